@@ -1,0 +1,47 @@
+"""Gaussian-process regression for massive, non-stationary data.
+
+The names below are the whole public interface; every submodule is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from prospar_lightning.data.datamodule import ProSparDataModule
+    from prospar_lightning.distributed.strategy import ExpertParallelStrategy
+    from prospar_lightning.errors import ProSparError
+    from prospar_lightning.gp.model import ProSparGP
+    from prospar_lightning.surrogate.estimator import ProSparRegressor
+    from prospar_lightning.surrogate.loaded import load
+    from prospar_lightning.training.module import ProSparModule
+
+# Imported on first use: `load` should not wait for Lightning, nor `--help` for torch.
+_HOMES = {
+    "ExpertParallelStrategy": "distributed.strategy",
+    "ProSparDataModule": "data.datamodule",
+    "ProSparError": "errors",
+    "ProSparGP": "gp.model",
+    "ProSparModule": "training.module",
+    "ProSparRegressor": "surrogate.estimator",
+    "load": "surrogate.loaded",
+}
+
+__all__ = [
+    "ExpertParallelStrategy",
+    "ProSparDataModule",
+    "ProSparError",
+    "ProSparGP",
+    "ProSparModule",
+    "ProSparRegressor",
+    "load",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

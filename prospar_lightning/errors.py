@@ -1,0 +1,18 @@
+"""The one error that users are meant to see."""
+
+from collections.abc import Collection
+
+
+class ProSparError(ValueError):
+    """Bad input or a failed run. The message names the place and the way out."""
+
+
+def require_at_least(option: str, value: float | None, minimum: float) -> None:
+    """Refuse a number below `minimum`, or NaN. None means "choose for me" and passes."""
+    if value is not None and not value >= minimum:
+        raise ProSparError(f"{option} is {value}; it must be at least {minimum}.")
+
+
+def require_one_of(option: str, value: str | None, choices: Collection[str]) -> None:
+    if value is not None and value not in choices:
+        raise ProSparError(f"{option} is {value!r}; choose from {', '.join(choices)}.")

@@ -1,0 +1,1 @@
+"""The mathematics: no Lightning, no files, no process groups."""

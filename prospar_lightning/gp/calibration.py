@@ -1,0 +1,46 @@
+"""Widening or narrowing the error bars so that they hold on rows the model has not seen."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.predictive import normal_crps, normal_quantile
+
+LEVEL = 0.95
+# With fewer rows than this, only the overall width is set.
+ROWS_TO_RESHAPE = 200
+MIN_FACTOR = 0.02
+
+
+def calibrate(moments: Moments, y: Tensor, known_variance: Tensor) -> Tensor:
+    """Factors on λ, v and γ², and a constant variance to add.
+
+    Each candidate mix of the four is scaled to cover 95% of the rows; the one with the best CRPS wins.
+    """
+    errors = y - moments.mean
+    parts = torch.stack([moments.residual, moments.explained, moments.noise, torch.ones_like(y)])
+    typical = float(moments.variance.median())
+    mixes = [(1.0, 1.0, 1.0, 0.0)]
+    if len(y) >= ROWS_TO_RESHAPE:
+        mixes += itertools.product(
+            [1.0], [1.0, 3.0, 9.0, 27.0], [1 / 3, 1.0, 3.0], [0.0, typical / 8, typical / 2, 2 * typical]
+        )
+    candidates = [
+        mix * _width(errors, mix @ parts, known_variance) for mix in torch.tensor(mixes, dtype=torch.float64)
+    ]
+    return min(
+        candidates, key=lambda mix: float(normal_crps(errors, (mix @ parts + known_variance).sqrt()).mean())
+    )
+
+
+def _width(errors: Tensor, variance: Tensor, known_variance: Tensor) -> float:
+    rows = len(errors)
+    needed = ((errors / normal_quantile(LEVEL)).square() - known_variance) / variance
+    by_quantile = float(needed.kthvalue(min(rows, math.ceil((rows + 1) * LEVEL))).values)
+    by_spread = float(((errors.square() - known_variance) / variance).mean())
+    # Few rows say little about the tail, and rows that are mostly known noise little about the rest.
+    least = max(MIN_FACTOR, 20 / (20 + rows), float((known_variance / (known_variance + variance)).mean()))
+    return max(by_quantile, least, by_spread if rows < ROWS_TO_RESHAPE else 0)

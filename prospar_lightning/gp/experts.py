@@ -1,0 +1,91 @@
+"""The experts' own parameters, stacked on axis 0 so that any subset of experts is a slice."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from prospar_lightning.gp.clustering import lloyd, neighbourhoods
+
+NUGGET_FLOOR = 1e-6
+LOG_LIMIT = 25.0
+# Adam moves every parameter at about the same speed; this factor slows the linear map down.
+MAP_RATE = 0.1
+
+
+def positive(log_value: Tensor) -> Tensor:
+    """Bounded, because Adam follows even a vanishing gradient for ever: say, for a useless input."""
+    return log_value.clamp(-LOG_LIMIT, LOG_LIMIT).exp()
+
+
+class Experts(nn.Module):
+    centre: Tensor
+    spread: Tensor
+    ids: Tensor
+
+    def __init__(self, count: int, inducing: int, inputs: int, own_map: bool, own_noise: bool) -> None:
+        super().__init__()
+
+        def parameter(*shape: int, value: float = 0.0) -> nn.Parameter:
+            return nn.Parameter(torch.full((count, *shape), value))
+
+        self.register_buffer("centre", torch.zeros(count, inputs))
+        self.register_buffer("spread", torch.ones(count, inputs))
+        self.register_buffer("ids", torch.arange(count), persistent=False)
+        self.offsets = parameter(inducing, inputs)  # (Z_j − centre) / spread
+        self.log_lengthscale = parameter(inputs)
+        self.map = parameter(inputs, inputs) if own_map else None  # H_j
+        self.log_variance = parameter()
+        self.log_nugget = parameter(inducing, value=math.log(0.01))  # relative to s_j²
+        self.log_temperature = parameter(value=math.log(10))
+        self.log_noise = parameter() if own_noise else None  # relative to the shared noise
+        self.q_mean = parameter(inducing)
+        self.q_log_scale = parameter(inducing, value=math.log(0.1))
+        self.q_shear = parameter(inducing, inducing)  # only the part below the diagonal is used
+
+    def transform(self, shared_map: Tensor | None) -> Tensor:
+        """W_j = (I + 0.1 G + 0.1 H_j) diag(1/ℓ_j)."""
+        turn = torch.eye(self.centre.shape[1], dtype=self.centre.dtype, device=self.centre.device)
+        for part in (shared_map, self.map):
+            if part is not None:
+                turn = turn + MAP_RATE * part
+        return turn * positive(-self.log_lengthscale)[:, None]
+
+    def nugget(self) -> Tensor:
+        return positive(self.log_nugget) + NUGGET_FLOOR
+
+    def q_root(self) -> Tensor:
+        """A unit lower triangle with scaled columns, so that Adam's steps shrink with q's spread."""
+        eye = torch.eye(self.q_mean.shape[1], dtype=self.centre.dtype, device=self.centre.device)
+        below = torch.ones_like(eye).tril(-1)
+        return torch.addcmul(eye, self.q_shear, below) * self.q_log_scale.exp()[:, None]
+
+    def kl(self, q_root: Tensor) -> Tensor:
+        """Σ_j KL(N(m_j, S_j) ‖ N(0, I))."""
+        flat = q_root.flatten()
+        return (flat @ flat + self.q_mean.square().sum() - self.q_mean.numel()) / 2 - self.q_log_scale.sum()
+
+    def select(self, index: Tensor, *others: "Experts") -> None:
+        """Keep only the experts at `index`, counting on into `others`."""
+        for name, tensor in [*self.named_parameters(), *self.named_buffers()]:
+            chosen = torch.cat([tensor, *(getattr(other, name) for other in others)]).detach()[index]
+            setattr(self, name, nn.Parameter(chosen) if isinstance(tensor, nn.Parameter) else chosen)
+        self.ids = index.to(self.centre.device)
+
+    @torch.no_grad()
+    def place(self, x: Tensor, reach: float, generator: torch.Generator) -> None:
+        """Start each expert on a k-means cluster of x, with length-scales of `reach` × its diameter."""
+        count, inducing, inputs = self.offsets.shape
+        size = min(4 * inducing, max(2 * inducing, len(x) // count))
+        members = x[neighbourhoods(x, count, size, generator)]
+        self.centre.copy_(members.mean(1))
+        members = members - members.mean(1, keepdim=True)
+        variance = members.square().mean(1)
+        # A cluster may be flat in some direction, or one repeated row.
+        spread = (variance + 0.1 * variance.mean(1, keepdim=True) + 1e-4 * variance.mean() + 1e-10).sqrt()
+        points = torch.cat([lloyd(part, part[:, :inducing], 3) for part in members.split(1024)])
+        # The jitter parts equal points, and keeps training rows out of the checkpoint.
+        jitter = 0.05 * torch.randn(points.shape, generator=generator, dtype=points.dtype)
+        self.spread.copy_(spread)
+        self.offsets.copy_(points / spread[:, None] + jitter)
+        self.log_lengthscale.copy_((reach * math.sqrt(inputs) * spread).log())

@@ -1,0 +1,33 @@
+"""What the per-row work needs of the experts, computed once a step or once for all predictions."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+# Experts meet only in these sums per row: Σp, Σpλ, Σpμ, Σp²v and Σpγ².
+SUMS = 5
+# Keeps λ^c finite.
+MAX_POWER = 40.0
+
+
+class Factors(NamedTuple):
+    """J experts, m inducing points, d inputs. Kernels have unit variance here; s_j enters later."""
+
+    centre: Tensor  # (J, d)
+    transform: Tensor  # (J, d, d), W_j
+    points: Tensor  # (J, m, d), (Z_j − centre) W_j
+    whitener: Tensor  # (J, m, m), L_j⁻¹
+    q_mean: Tensor  # (J, m), m_j
+    q_root: Tensor  # (J, m, m), lower triangular, S_j = q_root q_rootᵀ
+    log_variance: Tensor  # (J,), log s_j²
+    temperature: Tensor  # (J,), T_j
+    noise: Tensor  # (J,), γ_j²
+    exponent: Tensor  # (), c
+    ids: Tensor  # (J,), each expert's number in the whole model
+    envelopes: Tensor | None  # (J, features), for the shortlist
+    kernel: str
+
+
+def log_precision(log_lambda: Tensor, temperature: Tensor, exponent: Tensor) -> Tensor:
+    """log p_j = −T_j λ_j^c − log λ_j."""
+    return -temperature * (exponent * log_lambda).clamp(-MAX_POWER, MAX_POWER).exp() - log_lambda

@@ -1,0 +1,1 @@
+"""The CPU fast path: `gp.portable` restated in Numba, and tested against it."""

@@ -1,0 +1,210 @@
+"""A 64-byte vector type for Numba: 16 float32 or 8 float64 lanes.
+
+Numba's auto-vectoriser keeps running sums in memory. Explicit vectors stay in registers, and LLVM
+still lowers them to whatever the processor has (AVX2, AVX-512, NEON). Scalars broadcast.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+VECTOR_BYTES = 64
+_FUSE = ("contract",)
+
+
+class Vector(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
+        super().__init__(name=f"Vector({dtype})")
+
+    def llvm(self) -> ir.VectorType:
+        return ir.VectorType(ir.FloatType() if self.dtype.bitwidth == 32 else ir.DoubleType(), self.lanes)
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, vector.llvm())
+
+
+def _broadcast(context: Any, builder: Any, value: Any, source: Any, vector: Vector) -> Any:
+    if isinstance(source, Vector):
+        return value
+    blank = ir.Constant(vector.llvm(), ir.Undefined)
+    first = builder.insert_element(
+        blank, context.cast(builder, value, source, vector.dtype), ir.IntType(32)(0)
+    )
+    return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), vector.lanes)(None))
+
+
+def _lanewise(emit: Callable[..., Any], *operands: Any) -> tuple[Any, Callable[..., Any]]:
+    """The signature and code of an operation on vectors and broadcast scalars."""
+    vector = next(operand for operand in operands if isinstance(operand, Vector))
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(values, signature.args, strict=True)
+        return emit(builder, vector, *(_broadcast(context, builder, *pair, vector) for pair in pairs))
+
+    return vector(*operands), codegen
+
+
+def _define_operator(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(_: Any, a: Any, b: Any) -> Any:
+        return _lanewise(lambda builder, _, x, y: getattr(builder, instruction)(x, y, flags=_FUSE), a, b)
+
+    def choose(a, b):  # type: ignore[no-untyped-def]  # Numba compares this signature with the lambda's
+        return (lambda a, b: apply(a, b)) if isinstance(a, Vector) or isinstance(b, Vector) else None
+
+    for python_operator in operators:
+        overload(python_operator)(choose)
+
+
+_define_operator("fadd", operator.add, operator.iadd)
+_define_operator("fsub", operator.sub, operator.isub)
+_define_operator("fmul", operator.mul, operator.imul)
+_define_operator("fdiv", operator.truediv)
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    array_type = signature.args[0]
+    array = context.make_array(array_type)(context, builder, values[0])
+    index = [context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2)]
+    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    return builder.bitcast(pointer, Vector(array_type.dtype).llvm().as_pointer())
+
+
+@intrinsic
+def lanes(_: Any, array: Any) -> Any:
+    """How many of the array's numbers fill a vector."""
+    count = Vector(array.dtype).lanes
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any, column: Any) -> Any:
+    """array[row, column : column + lanes] of a C-contiguous matrix, unchecked."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return Vector(array.dtype)(array, row, column), codegen
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[3], _address(context, builder, signature, values), align=4)
+
+    return (types.none(array, row, column, vector), codegen) if vector == Vector(array.dtype) else None
+
+
+@intrinsic
+def splat(_: Any, array: Any, value: Any) -> Any:
+    """A vector of the array's type with `value` in every lane."""
+    vector = Vector(array.dtype)
+    return vector(array, value), lambda context, builder, signature, values: _broadcast(
+        context, builder, values[1], signature.args[1], vector
+    )
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes, in a fixed order."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        value, width = values[0], vector.lanes
+        while width > 1:
+            width //= 2
+            mask = ir.VectorType(ir.IntType(32), width)
+            low, high = (mask(list(range(start, start + width))) for start in (0, width))
+            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in (low, high)))
+        return builder.extract_element(value, ir.IntType(32)(0))
+
+    return vector.dtype(vector), codegen
+
+
+@intrinsic
+def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    def emit(builder: Any, _: Vector, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
+
+    return _lanewise(emit, a, b, then, otherwise)
+
+
+@intrinsic
+def sqrt(_: Any, x: Any) -> Any:
+    def emit(builder: Any, vector: Vector, x: Any) -> Any:
+        name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), name), [x]
+        )
+
+    return _lanewise(emit, x)
+
+
+class _Bits:
+    """Constants and polynomials for one floating-point format."""
+
+    def __init__(self, builder: Any, vector: Vector) -> None:
+        self.builder, self.vector = builder, vector
+        self.single = vector.dtype.bitwidth == 32
+        self.mantissa, self.bias = (23, 127) if self.single else (52, 1023)
+        self.integers = ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
+
+    def real(self, value: float) -> Any:
+        return self.vector.llvm()([value] * self.vector.lanes)
+
+    def integer(self, value: int) -> Any:
+        return self.integers([value] * self.vector.lanes)
+
+    def multiply_add(self, a: Any, b: Any, c: Any) -> Any:
+        return self.builder.fadd(self.builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
+
+    def polynomial(self, x: Any, coefficients: list[float]) -> Any:
+        value = self.real(coefficients[-1])
+        for coefficient in reversed(coefficients[:-1]):
+            value = self.multiply_add(value, x, self.real(coefficient))
+        return value
+
+
+@intrinsic
+def exp(_: Any, x: Any) -> Any:
+    """eˣ for |x| < 87, as 2ⁿ times a Taylor series in the remainder."""
+
+    def emit(builder: Any, vector: Vector, x: Any) -> Any:
+        bits = _Bits(builder, vector)
+        # Adding this rounds to an integer and leaves n + bias in the lowest bits.
+        rounder = bits.real(1.5 * 2.0**bits.mantissa + bits.bias)
+        shifted = bits.multiply_add(x, bits.real(1 / math.log(2)), rounder)
+        remainder = bits.multiply_add(builder.fsub(shifted, rounder), bits.real(-math.log(2)), x)
+        series = bits.polynomial(remainder, [1 / math.factorial(i) for i in range(8 if bits.single else 14)])
+        power = builder.shl(builder.bitcast(shifted, bits.integers), bits.integer(bits.mantissa))
+        return builder.fmul(series, builder.bitcast(power, x.type))
+
+    return _lanewise(emit, x)
+
+
+@intrinsic
+def log(_: Any, x: Any) -> Any:
+    """ln x for normal x > 0, as n ln 2 + 2 artanh((f − 1)/(f + 1)) with x = 2ⁿ f, f near 1."""
+
+    def emit(builder: Any, vector: Vector, x: Any) -> Any:
+        bits = _Bits(builder, vector)
+        raw, shift = builder.bitcast(x, bits.integers), bits.integer(bits.mantissa)
+        n = builder.ashr(builder.sub(raw, builder.bitcast(bits.real(0.5**0.5), bits.integers)), shift)
+        f = builder.bitcast(builder.sub(raw, builder.shl(n, shift)), x.type)
+        s = builder.fdiv(builder.fsub(f, bits.real(1)), builder.fadd(f, bits.real(1)))
+        series = bits.polynomial(
+            builder.fmul(s, s), [2 / (2 * i + 1) for i in range(5 if bits.single else 11)]
+        )
+        return bits.multiply_add(builder.sitofp(n, x.type), bits.real(math.log(2)), builder.fmul(s, series))
+
+    return _lanewise(emit, x)

@@ -1,0 +1,109 @@
+"""L⁻¹ of every expert's inducing correlations, and its gradient. One expert per float64 lane."""
+
+import numpy as np
+
+from prospar_lightning.gp.fused.blocks import correlation, new_block
+from prospar_lightning.gp.fused.jit import helper, inlined, threaded
+from prospar_lightning.gp.fused.simd import Vector, if_less, load, splat, sqrt, store
+
+LANES = 8
+CUTOFF = 40.0
+
+
+@helper
+def _interleave(source: np.ndarray, first: int, out: np.ndarray) -> None:
+    """out[:, lane] = source[first + lane].ravel(). Spare lanes repeat the last expert."""
+    for lane in range(LANES):
+        flat = source[min(first + lane, len(source) - 1)].ravel()
+        for i in range(len(flat)):
+            out[i, lane] = flat[i]
+
+
+@helper
+def _separate(block: np.ndarray, first: int, out: np.ndarray) -> None:
+    for lane in range(min(LANES, len(out) - first)):
+        flat = out[first + lane].ravel()
+        for i in range(len(flat)):
+            flat[i] = block[i, lane]
+
+
+@inlined
+def _dot(a: np.ndarray, a_at: int, a_step: int, b: np.ndarray, b_at: int, b_step: int, count: int) -> Vector:
+    out = splat(a, 0)
+    for i in range(count):
+        out += load(a, a_at + i * a_step, 0) * load(b, b_at + i * b_step, 0)
+    return out
+
+
+@inlined
+def _squared_distance(z: np.ndarray, i: int, j: int, d: int) -> Vector:
+    out = splat(z, 0)
+    for e in range(d):
+        gap = load(z, i * d + e, 0) - load(z, j * d + e, 0)
+        out += gap * gap
+    return out
+
+
+@threaded
+def forward(
+    worker: int, workers: int, points: np.ndarray, nugget: np.ndarray, order: int, out: np.ndarray
+) -> None:
+    experts, m, d = points.shape
+    double = np.empty(0)
+    z, diagonal = new_block(m * d, LANES, double), new_block(m, LANES, double)
+    root, inverse = new_block(m * m, LANES, double), new_block(m * m, LANES, double)
+    for first in range(worker * LANES, experts, workers * LANES):
+        _interleave(points, first, z)
+        _interleave(nugget, first, diagonal)
+        for j in range(m):
+            least = load(diagonal, j, 0)
+            pivot = 1.0 + least - _dot(root, j * m, 1, root, j * m, 1, j)
+            # In exact arithmetic no pivot is below its nugget; raising it adds just the jitter needed.
+            scale = 1.0 / sqrt(if_less(pivot, least, least, pivot))
+            for i in range(j + 1, m):
+                entry = correlation(_squared_distance(z, i, j, d), order, CUTOFF)[0]
+                store(root, i * m + j, 0, (entry - _dot(root, i * m, 1, root, j * m, 1, j)) * scale)
+            store(inverse, j * m + j, 0, scale)
+            for i in range(j):
+                store(
+                    inverse,
+                    j * m + i,
+                    0,
+                    _dot(root, j * m + i, 1, inverse, i * m + i, m, j - i) * scale * -1.0,
+                )
+        _separate(inverse, first, out)
+
+
+@threaded
+def backward(worker: int, workers: int, saved: tuple, order: int, grads: tuple) -> None:
+    """With A = L⁻¹, the gradient of R is −Aᵀ P A, where P mirrors half the lower triangle of Ā Aᵀ."""
+    points, whitener, whitener_grad = saved
+    experts, m, d = points.shape
+    double = np.empty(0)
+    z, z_grad = new_block(m * d, LANES, double), new_block(m * d, LANES, double)
+    a, work = new_block(m * m, LANES, double), new_block(m * m, LANES, double)
+    p, diagonal = new_block(m * m, LANES, double), new_block(m, LANES, double)
+    for first in range(worker * LANES, experts, workers * LANES):
+        _interleave(points, first, z)
+        _interleave(whitener, first, a)
+        _interleave(whitener_grad, first, work)
+        for i in range(m):
+            for j in range(i + 1):
+                entry = _dot(work, i * m, 1, a, j * m, 1, j + 1) * -0.5
+                store(p, i * m + j, 0, entry)
+                store(p, j * m + i, 0, entry)
+        for i in range(m):
+            for j in range(i + 1):
+                store(work, i * m + j, 0, _dot(p, i * m + j, 1, a, j * m + j, m, m - j))
+        z_grad[:] = 0
+        for i in range(m):
+            store(diagonal, i, 0, _dot(a, i * m + i, m, work, i * m + i, m, m - i))
+            for j in range(i):
+                slope = correlation(_squared_distance(z, i, j, d), order, CUTOFF)[1]
+                pull = _dot(a, i * m + i, m, work, i * m + j, m, m - i) * slope * 2.0
+                for e in range(d):
+                    step = pull * (load(z, i * d + e, 0) - load(z, j * d + e, 0))
+                    store(z_grad, i * d + e, 0, load(z_grad, i * d + e, 0) + step)
+                    store(z_grad, j * d + e, 0, load(z_grad, j * d + e, 0) - step)
+        _separate(z_grad, first, grads[0])
+        _separate(diagonal, first, grads[1])

@@ -1,0 +1,243 @@
+"""ProSpar-GP: a product of sparse GP experts. docs/model.md has the mathematics."""
+
+import math
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
+from prospar_lightning.gp import portable, routing
+from prospar_lightning.gp.experts import LOG_LIMIT, Experts, positive
+from prospar_lightning.gp.factors import Factors
+from prospar_lightning.gp.kernels import KERNELS
+from prospar_lightning.gp.moments import Moments, expected_log_likelihood
+from prospar_lightning.gp.partition import Partition
+from prospar_lightning.gp.scaling import Scaling
+
+NOISE_FLOOR = 1e-8
+# With more inputs than this, experts share one linear map: d × d each would outweigh all else.
+MAX_INPUTS_FOR_OWN_MAP = 32
+BLOCK_PAIRS = 2**19
+# The exponent c acts on every expert at once; at full speed it runs away early in training.
+EXPONENT_RATE = 0.1
+
+
+class Objective(NamedTuple):
+    """The parts of the training loss, for standardised targets."""
+
+    log_likelihood: Tensor  # summed over the batch
+    kl: Tensor
+    penalty: Tensor  # minus the log prior of the experts' noise levels
+    moments: Moments
+    slots: Tensor
+
+
+class ProSparGP(nn.Module):
+    """The model alone. Call `initialize`, maximise `elbo` with Adam, then call the model on new rows.
+
+    All methods take and return the user's units.
+
+    Args:
+        num_inputs: d.
+        num_experts: J.
+        num_inducing: m, inducing points per expert.
+        active_experts: k, the experts that each row uses. J or more gives the paper's dense model.
+        shortlist: How many candidates are scored exactly to find those k. Default: 4 k, and at least 64.
+        kernel: rbf, matern52, matern32 or matern12.
+        linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
+        local_noise: Give each expert its own noise level. The paper has one for all.
+        fused: Use the compiled kernels on a CPU.
+    """
+
+    def __init__(
+        self,
+        num_inputs: int,
+        num_experts: int = 200,
+        num_inducing: int = 25,
+        *,
+        active_experts: int = 16,
+        shortlist: int | None = None,
+        kernel: str = "rbf",
+        linear_map: bool = True,
+        local_noise: bool = False,
+        fused: bool = True,
+    ) -> None:
+        super().__init__()
+        sizes = {
+            "num_inputs": num_inputs,
+            "num_experts": num_experts,
+            "num_inducing": num_inducing,
+            "active_experts": active_experts,
+        }
+        for name, value in sizes.items():
+            require_at_least(name, value, 1)
+        require_at_least("shortlist", shortlist, min(active_experts, num_experts))
+        require_one_of("kernel", kernel, KERNELS)
+        self.num_inputs, self.num_experts, self.num_inducing = num_inputs, num_experts, num_inducing
+        self.active_experts, self.shortlist = active_experts, shortlist or max(64, 4 * active_experts)
+        self.kernel, self.linear_map, self.local_noise, self.fused = kernel, linear_map, local_noise, fused
+        self.partition = Partition()
+        self.scaling = Scaling(num_inputs)
+        self.experts = self.new_experts(num_experts)
+        self.map = nn.Parameter(torch.zeros(num_inputs, num_inputs)) if linear_map else None  # G
+        self.log_exponent = nn.Parameter(torch.zeros(()))
+        self.log_noise = nn.Parameter(torch.tensor(math.log(0.1)))
+
+    def new_experts(self, count: int) -> Experts:
+        own_map = self.linear_map and self.num_inputs <= MAX_INPUTS_FOR_OWN_MAP
+        return Experts(count, self.num_inducing, self.num_inputs, own_map, self.local_noise)
+
+    def architecture(self) -> dict[str, Any]:
+        names = "num_inputs num_experts num_inducing active_experts shortlist kernel linear_map local_noise"
+        return {name: getattr(self, name) for name in names.split()}
+
+    def initialize(
+        self, x: Tensor, y: Tensor, *, seed: int = 0, reach: float = 1.0, relevance: Tensor | None = None
+    ) -> None:
+        """Set the scaling and place the experts by k-means, from a sample x (n, d), y (n,) of the rows.
+
+        `reach` multiplies the starting length-scales, and `relevance` (d,) weighs the inputs.
+        """
+        self._check_shape(x)
+        self.scaling.fit(x.to(self.log_noise.device), y.to(self.log_noise.device))
+        if relevance is not None:
+            self.scaling.x_gain *= relevance.to(self.log_noise.device)
+        scaled = self.scaling.inputs(x.to(self.log_noise.device)).cpu()
+        self.experts.place(scaled, reach, torch.Generator().manual_seed(seed))
+
+    def elbo(self, x: Tensor, y: Tensor, num_rows: int | None = None) -> Tensor:
+        """An unbiased estimate of the ELBO of `num_rows` rows, from a batch of them."""
+        if y.shape != x.shape[:1]:
+            raise ProSparError(f"y has shape {tuple(y.shape)}; it must be ({len(x)},).")
+        objective, rows = self.objective(x, y), num_rows or len(x)
+        return objective.log_likelihood * (rows / len(x)) - objective.kl - rows * self.scaling.y_scale.log()
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of y at the rows of x (n, d), in float64."""
+        moments = self.predict(x, self.factors())
+        return moments.mean, moments.variance
+
+    # What follows serves the rest of the package, and is not part of the public interface.
+
+    def keep(self, partition: Partition) -> None:
+        """Drop the experts that other partitions hold."""
+        self.partition = partition
+        self.experts.select(partition.expert_ids(self.num_experts))
+
+    def is_finite(self) -> bool:
+        return bool(torch.stack([tensor.sum() for tensor in self.state_dict().values()]).isfinite().all())
+
+    @torch.no_grad()
+    def lengthscales(self) -> Tensor:
+        """How far each input must move, in its own units, to cross one length-scale of each expert: (J, d)."""
+        return 1 / (self.experts.transform(self.map).double().norm(dim=2) * self.scaling.x_gain)
+
+    def factors(self) -> Factors:
+        experts = self.experts
+        shared = [
+            self.log_exponent[None],
+            self.log_noise[None],
+            *([] if self.map is None else [self.map.flatten()]),
+        ]
+        packed = self.partition.share(torch.cat(shared))
+        transform = experts.transform(None if self.map is None else packed[2:].view_as(self.map))
+        offsets = experts.offsets * experts.spread[:, None]
+        points = offsets @ transform
+        log_noise = packed[1] + (
+            torch.zeros_like(experts.log_variance) if experts.log_noise is None else experts.log_noise
+        )
+        return Factors(
+            centre=experts.centre,
+            transform=transform,
+            points=points,
+            whitener=self._backend(points).whiten(points, experts.nugget(), self.kernel),
+            q_mean=experts.q_mean,
+            q_root=experts.q_root(),
+            log_variance=experts.log_variance.clamp(-LOG_LIMIT, LOG_LIMIT),
+            temperature=positive(experts.log_temperature),
+            noise=positive(log_noise) + NOISE_FLOOR,
+            exponent=positive(EXPONENT_RATE * packed[0]),
+            ids=experts.ids,
+            envelopes=routing.envelopes(experts.centre, offsets, transform)
+            if self.shortlist < self.num_experts
+            else None,
+            kernel=self.kernel,
+        )
+
+    def _backend(self, tensor: Tensor) -> ModuleType:
+        if self.fused and tensor.device.type == "cpu" and not torch.compiler.is_compiling():
+            from prospar_lightning.gp.fused import backend
+
+            return backend
+        return portable
+
+    def _check_shape(self, x: Tensor) -> None:
+        if x.ndim != 2 or x.shape[1] != self.num_inputs:
+            raise ProSparError(f"x has shape {tuple(x.shape)}; it must be (rows, {self.num_inputs}).")
+
+    def standardized(self, x: Tensor) -> Tensor:
+        self._check_shape(x)
+        return self.scaling.inputs(x).to(self.log_noise.dtype)
+
+    def route(
+        self, x: Tensor, factors: Factors, awake: Tensor | None = None, among: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Each standardised row's experts, and its largest log p_j. `among` fixes the experts."""
+        if among is not None:
+            slots = among.expand(x.shape[0], -1)
+            return slots, self._backend(x).best(x.detach(), slots, factors, 1)[0][:, 0].detach().to(x.dtype)
+        active = self.active_experts if self.active_experts < self.num_experts else None
+        return routing.route(x, factors, active, self.shortlist, self.partition, self._backend(x), awake)
+
+    def _sums(self, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
+        # The fused kernels have no gradient with respect to the rows.
+        return (portable if x.requires_grad else self._backend(x)).sums(x, slots, peak, factors)
+
+    def objective(
+        self, x: Tensor, y: Tensor, known_variance: Tensor | None = None, awake: Tensor | None = None
+    ) -> Objective:
+        x, factors = self.standardized(x), self.factors()
+        slots, peak = self.route(x, factors, awake)
+        sums = self._sums(x, slots, peak, factors)
+        levels = self.experts.log_noise
+        own = torch.stack(
+            [self.experts.kl(factors.q_root), x.new_zeros(()) if levels is None else levels @ levels / 2]
+        )
+        # One exchange carries the rows' sums and the experts' own terms.
+        total = self.partition.sum(torch.cat([sums.flatten(), own]))
+        moments = Moments.from_sums(total[:-2].view_as(sums))
+        if known_variance is not None:
+            moments = moments._replace(
+                noise=moments.noise + (known_variance / self.scaling.y_scale**2).to(x.dtype)
+            )
+        log_likelihood = expected_log_likelihood(moments, self.scaling.targets(y).to(x.dtype)).sum()
+        return Objective(log_likelihood, total[-2], total[-1], moments, slots)
+
+    def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
+        """Calibrated moments of one block of rows, in the user's units."""
+        x, scaling = self.standardized(x), self.scaling
+        raw = Moments.from_sums(
+            self.partition.sum(self._sums(x, *self.route(x, factors, among=among), factors)).double()
+        )
+        residual, explained, noise, floor = scaling.calibration * scaling.y_scale**2
+        return Moments(
+            scaling.y_shift + scaling.y_scale * raw.mean,
+            residual * raw.residual,
+            explained * raw.explained,
+            noise * raw.noise + floor,
+        )
+
+    def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:
+        """As many rows as keep the memory of one block small."""
+        width = (
+            len(among)
+            if among is not None
+            else min(self.num_experts, max(self.shortlist, self.active_experts))
+        )
+        return max(1, BLOCK_PAIRS // width // (16 if portable or not self.fused else 1))
+
+    def predict(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
+        blocks = [self.block_moments(block, factors, among) for block in x.split(self.block_rows(among))]
+        return Moments(*map(torch.cat, zip(*blocks, strict=True)))

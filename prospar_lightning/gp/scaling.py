@@ -1,0 +1,52 @@
+"""The user's units, kept in float64 so that timestamps near 1e9 and lengths near 1e-9 both work."""
+
+from collections.abc import Callable
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+# Standardised inputs stop here. All kernels vanished long before, and squares still fit in float32.
+FARTHEST = 1e6
+UNCALIBRATED = (1.0, 1.0, 1.0, 0.0)
+
+
+class Scaling(nn.Module):
+    x_shift: Tensor
+    x_gain: Tensor
+    y_shift: Tensor
+    y_scale: Tensor
+    calibration: Tensor  # factors on λ, v and γ², and a constant added to γ²
+
+    def __init__(self, inputs: int) -> None:
+        super().__init__()
+        self.register_buffer("x_shift", torch.zeros(inputs, dtype=torch.float64))
+        self.register_buffer("x_gain", torch.ones(inputs, dtype=torch.float64))
+        self.register_buffer("y_shift", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("y_scale", torch.ones((), dtype=torch.float64))
+        self.register_buffer("calibration", torch.tensor(UNCALIBRATED, dtype=torch.float64))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow the model to another device, but not to another precision."""
+        return super()._apply(lambda tensor: tensor.to(fn(tensor).device), recurse)
+
+    def fit(self, x: Tensor, y: Tensor) -> None:
+        self.x_shift, x_scale = _moments(x.double())
+        self.x_gain = torch.where(x_scale > 0, 1 / x_scale, 0)  # a constant input is ignored
+        self.y_shift, y_scale = _moments(y.double())
+        self.y_scale = torch.where(
+            y_scale > 0, y_scale, 1e-9 * torch.where(self.y_shift == 0, 1, self.y_shift.abs())
+        )
+
+    def inputs(self, x: Tensor) -> Tensor:
+        return ((x.double() - self.x_shift) * self.x_gain).clamp(-FARTHEST, FARTHEST)
+
+    def targets(self, y: Tensor) -> Tensor:
+        return (y.double() - self.y_shift) / self.y_scale
+
+
+def _moments(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Mean and spread, exactly zero for a constant, and free of overflow for any magnitude."""
+    low, span = values.amin(0), values.amax(0) - values.amin(0)
+    unit = (values - low) / torch.where(span > 0, span, 1)
+    return low + span * unit.mean(0), span * unit.std(0, correction=0)
