@@ -1,0 +1,1 @@
+"""Tables in, shards, batches out. Knows nothing of the model."""

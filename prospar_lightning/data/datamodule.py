@@ -1,0 +1,230 @@
+"""The LightningDataModule."""
+
+import os
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from prospar_lightning.data.columns import Columns, listing, matches, split_names
+from prospar_lightning.data.datasets import Dataset, Opener, Source, from_array
+from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
+from prospar_lightning.data.shards.reader import is_shards
+from prospar_lightning.data.tables.base import ReadOptions
+from prospar_lightning.data.tables.reader import Block, prediction_blocks
+from prospar_lightning.errors import ProSparError, require_at_least
+
+DEFAULT_BATCH_SIZE = 1024
+
+
+class ProSparDataModule(LightningDataModule):
+    """Tables or shards, as batches of float64 rows: the inputs, the target, then any known noise.
+
+    Args:
+        train: Training rows: a table, a list or pattern of tables, or a folder or URL of shards.
+        val: Validation rows. Default: the shards' own, or a few held out of the training rows.
+        test: Rows for `prospar test`.
+        predict: Tables of inputs for `prospar predict`.
+        target: The column to predict. Default: the last.
+        inputs: Input columns, as a,b,c or a list. Default: every other column of numbers.
+        noise_std: A column with each row's known noise, as a standard deviation.
+        log_target: Model the logarithm of a positive target.
+        carry: Columns to copy into the predictions, such as an id.
+        batch_size: Rows per batch, over all devices together. Default: from the data.
+        holdout: Rows to hold out for validation: a count, a fraction, or 0 for none.
+        num_workers: Loader processes per device.
+        max_memory_mb: Tables with more numbers than this are sharded into the run folder.
+        allow_pipe: Let a "pipe:COMMAND {}" location run its command.
+    """
+
+    def __init__(
+        self,
+        train: str | list[str] | None = None,
+        *,
+        val: str | list[str] | None = None,
+        test: str | list[str] | None = None,
+        predict: str | list[str] | None = None,
+        target: str | None = None,
+        inputs: str | list[str] | None = None,
+        noise_std: str | None = None,
+        log_target: bool = False,
+        carry: str | list[str] | None = None,
+        batch_size: int | None = None,
+        holdout: float | None = None,
+        num_workers: int = 0,
+        max_memory_mb: float = 256,
+        allow_pipe: bool = False,
+        **reading: Any,
+    ) -> None:
+        super().__init__()
+        require_at_least("--data.batch_size", batch_size, 1)
+        require_at_least("--data.holdout", holdout, 0)
+        require_at_least("--data.num_workers", num_workers, 0)
+        require_at_least("--data.max_memory_mb", max_memory_mb, 0)
+        roles = {
+            "inputs": split_names(inputs),
+            "target": target,
+            "noise_std": noise_std,
+            "log_target": log_target,
+        }
+        self.opener = Opener(ReadOptions(**reading), roles, allow_pipe)
+        self.sources = {"train": train, "val": val, "test": test, "predict": predict}
+        self.carry = split_names(carry) or []
+        self.batch_size, self.holdout = batch_size, holdout
+        self.num_workers, self.max_memory_mb = num_workers, max_memory_mb
+        self.planned_batch_size = DEFAULT_BATCH_SIZE  # the model sets this to suit its size
+        self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
+        self.columns: Columns | None = None
+        self._dataset: Dataset | None = None
+        self._batches: TrainingBatches | None = None
+        self._position = 0
+
+    def source(self, split: str) -> Source:
+        source = self.sources[split]
+        if not source:
+            raise ProSparError(f"No {split} rows. Give them with --data.{split} FILE.")
+        return source if isinstance(source, list) else str(source)
+
+    def training_data(self, run_folder: Path | None = None) -> Dataset:
+        """The training and validation rows, opened on first use."""
+        if self._dataset is None:
+            self._dataset = self._open(
+                run_folder or Path(self.trainer.default_root_dir if self.trainer else ".")
+            )
+        return self._dataset
+
+    def _open(self, folder: Path) -> Dataset:
+        def dataset(split: str) -> Dataset:
+            overflow = folder / f"shards-{split}"
+            return self.opener.dataset(
+                self.source(split), self._columns(), self.seed, overflow, self.max_memory_mb * 2**20
+            )
+
+        data = dataset("train")
+        if is_shards(self.sources["val"]):
+            return data._replace(val=self.opener.split(str(self.sources["val"]), "val", data.columns))
+        if self.sources["val"]:
+            return data._replace(val=dataset("val").rows)
+        return data if data.val else data.hold_out(self.holdout)
+
+    def _columns(self) -> Columns:
+        if self.columns is None:
+            given = next((split for split, source in self.sources.items() if source), "train")
+            self.columns = self.opener.columns(self.source(given))
+        return self.columns
+
+    def replica(self) -> Replica:
+        """Ranks that hold parts of one model are one replica, and get the same rows."""
+        layout = getattr(self.trainer.strategy, "distributed_sampler_kwargs", None) if self.trainer else None
+        return Replica(layout["rank"], layout["num_replicas"]) if layout else Replica()
+
+    def global_batch_size(self) -> int:
+        return min(self.batch_size or self.planned_batch_size, len(self.training_data().rows))
+
+    def train_dataloader(self) -> TrainingBatches:
+        size, replica = self.global_batch_size(), self.replica()
+        if size < replica.of:
+            raise ProSparError(
+                f"A batch of {size} rows cannot be shared by {replica.of} data replicas. "
+                "Raise --data.batch_size or use fewer devices."
+            )
+        self._close()
+        rounds = Rounds(self.training_data().rows, size, self.seed, replica)
+        self._batches = TrainingBatches(rounds, self.num_workers, self._position)
+        return self._batches
+
+    def val_dataloader(self) -> Iterable[Tensor]:
+        if self._dataset is None and (self.sources["val"] or not self.sources["train"]):
+            return self._stream("val")
+        rows = self.training_data().val
+        return EvaluationBatches(rows, self.replica()) if rows else []
+
+    def test_dataloader(self) -> Iterable[Tensor]:
+        return self._stream("test")
+
+    def _stream(self, split: str) -> Iterable[Tensor]:
+        source, columns, replica = self.source(split), self._columns(), self.replica()
+        if is_shards(source):
+            return EvaluationBatches(self.opener.split(str(source), split, columns), replica)
+        return (
+            torch.from_numpy(block[replica.share(len(block))])
+            for block in self.opener.blocks(source, columns)
+        )
+
+    def predict_dataloader(self) -> Iterator[tuple[Tensor, Block]]:
+        """This replica's rows of each block, with the whole block for whoever writes the output."""
+        blocks = prediction_blocks(self.source("predict"), self.opener.options, self._columns(), self.carry)
+        replica = self.replica()
+        return ((torch.from_numpy(block.values[replica.share(len(block.values))]), block) for block in blocks)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        return batch.to(device) if isinstance(batch, Tensor) else (batch[0].to(device), batch[1])
+
+    def _identity(self) -> list[int]:
+        data = self.training_data()
+        return [len(data.rows), zlib.crc32(data.sample.tobytes())]
+
+    def state_dict(self) -> dict[str, Any]:
+        if self._batches is None:
+            return {}
+        return {
+            "seed": self.seed,
+            "position": self._batches.position,
+            "batch_size": self.global_batch_size(),
+            "identity": self._identity(),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if self.trainer is not None and self.trainer.state.fn != "fit":
+            return
+        self.use_seed(state_dict["seed"])
+        if self._identity() != state_dict["identity"]:
+            raise ProSparError(
+                f"The rows of {self.sources['train']} are not those this run was training on. Restore them "
+                "and the --data options, or begin a new run from this model with --model.warm_start."
+            )
+        self.planned_batch_size = state_dict["batch_size"]
+        self._position = state_dict["position"] * state_dict["batch_size"] // self.global_batch_size()
+
+    def use_array(self, values: np.ndarray, columns: Columns, seed: int) -> None:
+        """Train on rows that are already in memory."""
+        self.columns, self.seed = columns, seed
+        self._dataset = from_array(values, columns, seed).hold_out(self.holdout)
+
+    def use_seed(self, seed: int) -> None:
+        """The seed decides the order of the rows and which are held out."""
+        if seed != self.seed:
+            self.seed, self._dataset = seed, None
+
+    def use_columns(self, columns: Columns) -> None:
+        """Read the columns that a trained model knows."""
+        roles = self.opener.roles
+        asked = [*(roles["inputs"] or []), roles["target"], roles["noise_std"]]
+        unknown = [name for name in asked if name and not matches(name, columns.names)]
+        if (
+            unknown
+            or roles["target"]
+            and not matches(roles["target"], [columns.target])
+            or roles["log_target"] > columns.log_target
+        ):
+            raise ProSparError(
+                f"The model predicts {columns.target!r} from {listing(columns.inputs)}. Leave out --data.target, "
+                "--data.inputs, --data.noise_std and --data.log_target, which it has fixed."
+            )
+        if columns != self.columns:
+            self.columns, self._dataset = columns, None
+
+    def _close(self) -> None:
+        if self._batches is not None:
+            self._batches.close()
+
+    def teardown(self, stage: str) -> None:
+        self._close()
+
+    def on_exception(self, exception: BaseException) -> None:
+        self._close()

@@ -1,0 +1,140 @@
+"""Batches. Each is a function of the seed and its number alone, whatever the layout.
+
+An epoch lays the rows out in a new order and cuts them into rounds of a few hundred batches. Within
+a round, each place in the batch owns a run of consecutive rows and takes one a step. So a replica,
+which fills some of the places, reads one consecutive stretch, and the replicas together always make
+the same global batch. The last (rows mod batch size) rows of an epoch's order are left out of it.
+"""
+
+import itertools
+import signal
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+from prospar_lightning.data.sources import Rows
+from prospar_lightning.errors import ProSparError
+
+ROUND_ROWS = 2**18
+MIN_ROUND_STEPS = 16
+EVALUATION_ROWS = 8192
+
+
+class Replica(NamedTuple):
+    rank: int = 0
+    of: int = 1
+
+    def share(self, rows: int) -> slice:
+        return slice(rows * self.rank // self.of, rows * (self.rank + 1) // self.of)
+
+
+class Rounds(Dataset):
+    """Item r is round r of an endless run, as (steps, this replica's places, columns)."""
+
+    def __init__(self, rows: Rows, batch_size: int, seed: int, replica: Replica) -> None:
+        self.rows, self.batch_size, self.seed, self.replica = rows, batch_size, seed, replica
+        self.epoch_steps = len(rows) // batch_size
+        self.round_steps = max(MIN_ROUND_STEPS, ROUND_ROWS // batch_size)
+        self.per_epoch = -(-self.epoch_steps // self.round_steps)
+
+    def locate(self, batch: int) -> tuple[int, int]:
+        """A batch's round, and its step within that round."""
+        epoch, step = divmod(batch, self.epoch_steps)
+        return epoch * self.per_epoch + step // self.round_steps, step % self.round_steps
+
+    def _read(self, epoch: int, start: int, stop: int) -> np.ndarray:
+        rng = np.random.default_rng([self.seed, epoch])
+        segments = rng.permutation(self.rows.segments())
+        # Starting at a random row changes which rows are left over, even with a single segment.
+        cut = rng.integers(*segments[0])
+        segments = np.vstack([[cut, segments[0, 1]], segments[1:], [segments[0, 0], cut]])
+        ends = np.cumsum(segments[:, 1] - segments[:, 0])
+        parts = []
+        while start < stop:
+            segment = np.searchsorted(ends, start, side="right")
+            shift, end = segments[segment, 1] - ends[segment], min(stop, ends[segment])
+            parts.append(self.rows.read(int(start + shift), int(end + shift)))
+            start = end
+        return np.concatenate(parts)
+
+    def __getitem__(self, number: int) -> Tensor | ProSparError:
+        epoch, index = divmod(number, self.per_epoch)
+        steps = min(self.round_steps, self.epoch_steps - index * self.round_steps)
+        places, origin = self.replica.share(self.batch_size), index * self.round_steps * self.batch_size
+        try:
+            values = self._read(epoch, origin + places.start * steps, origin + places.stop * steps)
+        except ProSparError as error:
+            return error  # raised in a worker, it would reach the user wrapped in a traceback
+        turns = np.random.default_rng([self.seed, epoch, index, 1]).integers(steps, size=self.batch_size)[
+            places
+        ]
+        order = (np.arange(steps)[:, None] + turns) % steps + np.arange(len(turns)) * steps
+        return torch.from_numpy(values.take(order, axis=0))
+
+
+def _leave_signals_to_the_trainer(_: int) -> None:
+    """A worker that died of Ctrl-C or pre-emption would end the run before it is saved."""
+    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), signal.SIG_IGN)
+
+
+class TrainingBatches:
+    """Each pass yields the next epoch's worth of one endless stream; `position` counts batches."""
+
+    def __init__(self, rounds: Rounds, workers: int = 0, position: int = 0) -> None:
+        self.rounds, self.workers, self.position = rounds, workers, position
+        self._stream: Any = None
+
+    def __len__(self) -> int:
+        return self.rounds.epoch_steps
+
+    def __iter__(self) -> Iterator[Tensor]:
+        self._stream = self._stream or self._batches()
+        for _ in range(len(self)):
+            batch = next(self._stream)
+            self.position += 1
+            yield batch
+
+    def _batches(self) -> Iterator[Tensor]:
+        first, skip = self.rounds.locate(self.position)
+        loader = DataLoader(
+            self.rounds,
+            batch_size=None,
+            sampler=itertools.count(first),
+            num_workers=self.workers,
+            prefetch_factor=1 if self.workers else None,
+            worker_init_fn=_leave_signals_to_the_trainer,
+            generator=torch.Generator(),  # leaves the global random state alone
+        )
+        for batches in loader:
+            if isinstance(batches, ProSparError):
+                raise batches
+            yield from batches[skip:]
+            skip = 0
+
+    def close(self) -> None:
+        """Stop the workers."""
+        if self._stream is not None:
+            self._stream.close()
+        self._stream = None
+
+
+class EvaluationBatches:
+    """Every row once. All replicas get the same number of batches, some of which may be empty."""
+
+    def __init__(self, rows: Rows, replica: Replica) -> None:
+        self.rows, self.replica = rows, replica
+        self.starts = range(0, len(rows), EVALUATION_ROWS * replica.of)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for start in self.starts:
+            mine = self.replica.share(min(self.starts.step, len(self.rows) - start))
+            yield torch.tensor(self.rows.read(start + mine.start, start + mine.stop))

@@ -1,0 +1,1 @@
+"""WebDataset shards: the manifest, writing and reading."""

@@ -1,0 +1,90 @@
+"""The manifest: what a folder of shards holds. docs/formats.md describes it."""
+
+import json
+import re
+import zlib
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from prospar_lightning.data.columns import Columns
+from prospar_lightning.errors import ProSparError
+
+FORMAT = "prospar-shards"
+FORMAT_VERSION = 1
+MANIFEST, SAMPLE = "manifest.json", "sample.npy"
+MAX_MEMBER_BYTES = 2**26
+MAX_MANIFEST_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class Member:
+    """One block of rows: its tar header, data and padding."""
+
+    rows: int
+    offset: int
+    size: int
+    crc32: int
+
+
+@dataclass(frozen=True)
+class Shard:
+    name: str
+    size: int
+    members: list[Member]
+
+
+@dataclass(frozen=True)
+class Manifest:
+    columns: Columns
+    splits: dict[str, list[Shard]]
+    statistics: dict[str, list[float]]  # of the training rows
+    sample: Member
+
+    def rows(self, split: str) -> int:
+        return sum(member.rows for shard in self.splits.get(split, []) for member in shard.members)
+
+    def to_json(self) -> str:
+        content = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        content |= {"rows": {split: self.rows(split) for split in self.splits}} | asdict(self)
+        return json.dumps(content | {"crc32": _checksum(content)})
+
+
+def _checksum(content: dict[str, Any]) -> int:
+    return zlib.crc32(json.dumps(content, sort_keys=True).encode())
+
+
+def parse_manifest(text: bytes, where: str) -> Manifest:
+    damaged = ProSparError(f"{where} is damaged, or was not written by prospar shard. Shard the data again.")
+    try:
+        content = json.loads(text)
+        if content["format"] != FORMAT:
+            raise damaged
+        if content["format_version"] > FORMAT_VERSION:
+            raise ProSparError(
+                f"{where} has format version {content['format_version']}, and this release reads up to "
+                f"{FORMAT_VERSION}. Upgrade prospar-lightning."
+            )
+        if content.pop("crc32") != _checksum(content):
+            raise damaged
+        splits = {
+            split: [Shard(s["name"], s["size"], [Member(**m) for m in s["members"]]) for s in shards]
+            for split, shards in content["splits"].items()
+        }
+        manifest = Manifest(
+            Columns(**content["columns"]), splits, content["statistics"], Member(**content["sample"])
+        )
+        shards = [shard for listed in splits.values() for shard in listed]
+        # Names go into paths, URLs and pipe commands.
+        if not all(re.fullmatch(r"\w[\w-]*\.tar", shard.name) for shard in shards) or not manifest.rows(
+            "train"
+        ):
+            raise damaged
+        if any(m.size > MAX_MEMBER_BYTES for m in [manifest.sample, *(m for s in shards for m in s.members)]):
+            raise ProSparError(
+                f"{where} lists a block over the limit of {MAX_MEMBER_BYTES >> 20} MiB. Shard the data again."
+            )
+    except ProSparError:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        raise damaged from None
+    return manifest

@@ -1,0 +1,150 @@
+"""Blocks of rows to a folder of shuffled WebDataset shards."""
+
+import io
+import itertools
+import os
+import shutil
+import tempfile
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from prospar_lightning.data.columns import Columns
+from prospar_lightning.data.shards.manifest import MANIFEST, SAMPLE, Manifest, Member, Shard
+from prospar_lightning.data.shards.shuffle import gather, scatter
+from prospar_lightning.data.shards.statistics import Statistics
+from prospar_lightning.data.sources import rebatch, sample_rows
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.files import cannot_write, write_text
+
+BLOCK_ROWS = 8192
+BLOCK_BYTES = 2**24
+SHARD_BYTES = 2**26
+
+
+def held_out_rows(amount: float, rows: int) -> int:
+    """An amount below 1 is a fraction; from 1 on it is a number of rows."""
+    return int(amount) if amount >= 1 or amount == 0 else max(1, round(amount * rows))
+
+
+def write_shards(
+    blocks: Iterable[np.ndarray],
+    columns: Columns,
+    folder: Path,
+    *,
+    val: float = 0,
+    test: float = 0,
+    seed: int = 0,
+    block_rows: int = BLOCK_ROWS,
+    shard_bytes: int = SHARD_BYTES,
+    progress: bool = False,
+) -> Manifest:
+    """Everything is built in a hidden folder, which takes the final name only when complete."""
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise ProSparError(f"{folder} is already in use. Remove it, or choose another --output.")
+    width, rng = len(columns.names), np.random.default_rng(seed)
+    try:
+        place = folder.resolve()
+        place.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=f".partial-{place.name}-", dir=place.parent) as scratch:
+            buckets = scatter(_counted(blocks, "Reading", None, progress), Path(scratch) / "rows", rng)
+            rows = sum(path.stat().st_size for path in buckets) // (8 * width)
+            sizes = {"val": held_out_rows(val, rows), "test": held_out_rows(test, rows)}
+            sizes["train"] = rows - sum(sizes.values())
+            if sizes["train"] < 1:
+                raise ProSparError(
+                    f"--val and --test leave none of the {rows:,} rows for training. Lower them."
+                )
+            shuffled = _counted(gather(buckets, width, rng), "Writing", rows, progress)
+            building = _Builder(
+                Path(scratch) / "shards", width, min(block_rows, BLOCK_BYTES // (8 * width)), shard_bytes
+            )
+            splits = {
+                split: building.write_split(split, (block for _, block in labelled))
+                for split, labelled in itertools.groupby(_label(shuffled, sizes), lambda item: item[0])
+            }
+            manifest = Manifest(columns, splits, building.statistics.as_dict(), building.write_sample())
+            write_text(building.folder / MANIFEST, manifest.to_json())
+            if place.exists():
+                place.rmdir()
+            shutil.move(building.folder, place)
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+    return manifest
+
+
+def _counted(blocks: Iterable[np.ndarray], label: str, rows: int | None, show: bool) -> Iterator[np.ndarray]:
+    with tqdm(
+        desc=label, total=rows, unit=" rows", unit_scale=True, disable=not show, mininterval=0.5
+    ) as bar:
+        for block in blocks:
+            yield block
+            bar.update(len(block))
+
+
+def _label(blocks: Iterable[np.ndarray], sizes: dict[str, int]) -> Iterator[tuple[str, np.ndarray]]:
+    remaining = dict(sizes)
+    for block in blocks:
+        for split in sizes:
+            part, block = block[: remaining[split]], block[remaining[split] :]
+            remaining[split] -= len(part)
+            if len(part):
+                yield split, part
+
+
+def _npy(block: np.ndarray) -> bytes:
+    buffer = io.BytesIO()
+    np.save(buffer, np.ascontiguousarray(block, "<f8"))
+    return buffer.getvalue()
+
+
+class _Builder:
+    def __init__(self, folder: Path, width: int, block_rows: int, shard_bytes: int) -> None:
+        folder.mkdir()
+        self.folder, self.block_rows = folder, block_rows
+        self.shard_blocks = max(1, shard_bytes // (8 * width * block_rows))
+        self.statistics = Statistics(width)
+        self.sample: list[np.ndarray] = []
+        self.sample_room = sample_rows(width)
+
+    def write_split(self, split: str, blocks: Iterable[np.ndarray]) -> list[Shard]:
+        numbered = enumerate(rebatch(blocks, self.block_rows))
+        groups = itertools.groupby(numbered, lambda item: item[0] // self.shard_blocks)
+        return [self._write_shard(split, f"{split}-{number:06d}.tar", group) for number, group in groups]
+
+    def _write_shard(self, split: str, name: str, blocks: Iterable[tuple[int, np.ndarray]]) -> Shard:
+        from webdataset import TarWriter
+
+        members = []
+        with (self.folder / name).open("w+b") as file:
+            with TarWriter(file, user="", group="", encoder=False, mtime=0) as tar:
+                # webdataset writes in stream mode, which buffers; the archive knows its own position.
+                for number, block in blocks:
+                    offset = tar.tarstream.offset
+                    tar.write({"__key__": f"{split}-{number:09d}", "npy": _npy(block)})
+                    members.append((len(block), offset, tar.tarstream.offset - offset))
+                    if split == "train":
+                        self._note(block)
+            size = file.tell()
+            file.seek(0)
+            checked = [
+                Member(rows, offset, length, zlib.crc32(file.read(length)))
+                for rows, offset, length in members
+            ]
+            os.fsync(file.fileno())
+        return Shard(name, size, checked)
+
+    def _note(self, block: np.ndarray) -> None:
+        self.statistics.add(block)
+        if self.sample_room > 0:
+            self.sample.append(block[: self.sample_room])
+            self.sample_room -= len(block)
+
+    def write_sample(self) -> Member:
+        """The rows are shuffled, so the first ones are a uniform sample."""
+        content = _npy(np.concatenate(self.sample))
+        (self.folder / SAMPLE).write_bytes(content)
+        return Member(sum(map(len, self.sample)), 0, len(content), zlib.crc32(content))
