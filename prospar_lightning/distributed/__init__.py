@@ -1,0 +1,1 @@
+"""Rank layout, collectives, the Lightning strategy and SLURM."""

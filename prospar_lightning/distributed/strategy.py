@@ -1,0 +1,150 @@
+"""The Lightning strategy that partitions experts across devices."""
+
+import logging
+from collections.abc import Callable, Mapping
+from datetime import timedelta
+from typing import Any
+
+import torch.distributed as dist
+from lightning.pytorch import Trainer
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor
+from torch.nn import Module
+from torch.optim import Optimizer
+
+from prospar_lightning.distributed.collectives import GroupPartition
+from prospar_lightning.distributed.layout import Layout
+from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.gp.partition import Partition
+
+log = logging.getLogger(__name__)
+
+PER_EXPERT = "gp.experts."  # in the name of every tensor whose axis 0 is the experts
+TIMEOUT_SECONDS = 600
+Reshape = Callable[[Mapping[Any, Tensor]], dict[Any, Tensor]]
+
+
+class ExpertParallelStrategy(DDPStrategy):
+    """D data replicas × E expert partitions. DDP syncs the ranks that hold the same experts.
+
+    Args:
+        expert_partitions: E, which must divide the number of ranks. Default: the devices of one
+            node, or fewer if the model is small.
+        timeout_seconds: How long a rank waits for the others before the job fails.
+        process_group_backend: Default: nccl on GPUs, gloo on CPUs.
+    """
+
+    def __init__(
+        self,
+        expert_partitions: int | None = None,
+        *,
+        timeout_seconds: float = TIMEOUT_SECONDS,
+        process_group_backend: str | None = None,
+    ) -> None:
+        require_at_least("expert_partitions", expert_partitions, 1)
+        require_at_least("timeout_seconds", timeout_seconds, 1)
+        super().__init__(
+            process_group_backend=process_group_backend,
+            timeout=timedelta(seconds=timeout_seconds),
+            forward_sync_buffers=False,
+        )
+        self.expert_partitions = expert_partitions
+        self._layout: Layout | None = None
+        self._partition = Partition()
+        self._num_experts = 0
+
+    def check_layout(self) -> None:
+        """Refuse an impossible layout before any process is started."""
+        Layout(self.num_nodes * self.num_processes, self.expert_partitions or 1)
+
+    def _configure_launcher(self) -> None:
+        self.check_layout()
+        super()._configure_launcher()
+
+    def partition(self, num_experts: int) -> Partition:
+        """This rank's share of a model. Every rank must call it, since it makes process groups."""
+        if self.expert_partitions is None:
+            layout = Layout.choose(self.world_size, self.num_processes, num_experts)
+        else:
+            layout = Layout(self.world_size, self.expert_partitions)
+        if num_experts < layout.partitions:
+            raise ProSparError(
+                f"{num_experts} expert(s) cannot fill {layout.partitions} partitions. "
+                "Raise --model.num_experts or lower expert_partitions."
+            )
+        if layout != self._layout:
+            expert_group, _ = dist.new_subgroups_by_enumeration(layout.expert_groups(), self._timeout)
+            self._ddp_kwargs["process_group"], _ = dist.new_subgroups_by_enumeration(
+                layout.data_groups(), self._timeout
+            )
+            self._partition = GroupPartition(expert_group) if layout.partitions > 1 else Partition()
+            self._layout = layout
+            log.info(f"Layout: {layout}.")
+        self._num_experts = num_experts
+        return self._partition
+
+    @property
+    def distributed_sampler_kwargs(self) -> dict[str, Any]:
+        count = self._partition.count
+        return {"num_replicas": self.world_size // count, "rank": self.global_rank // count}
+
+    def setup(self, trainer: Trainer) -> None:
+        if trainer.state.fn == TrainerFn.FITTING:
+            super().setup(trainer)
+            return
+        # Outside fit, DDPStrategy would overwrite every partition with rank 0's.
+        assert self.accelerator is not None and self.model is not None
+        self.accelerator.setup(trainer)
+        self.precision_plugin.convert_module(self.model)
+        self.model_to_device()
+        self.setup_precision_plugin()
+
+    def _setup_model(self, model: Module) -> Any:
+        if self._layout is None:
+            raise ProSparError("ExpertParallelStrategy works with ProSparModule only.")
+        return super()._setup_model(model)
+
+    def _whole(self, tensors: Mapping[Any, Tensor]) -> dict[Any, Tensor]:
+        if isinstance(self._partition, GroupPartition):
+            return self._partition.assemble(tensors, self._num_experts)
+        return dict(tensors)
+
+    def _mine(self, tensors: Mapping[Any, Tensor]) -> dict[Any, Tensor]:
+        ids = self._partition.expert_ids(self._num_experts)
+        return {key: tensor[ids] for key, tensor in tensors.items()}
+
+    @staticmethod
+    def _reshape_model(state: Mapping[str, Any], reshape: Reshape) -> dict[str, Any]:
+        return {**state, **reshape({key: value for key, value in state.items() if PER_EXPERT in key})}
+
+    def _reshape_optimizer(self, saved: dict[str, Any], reshape: Reshape) -> dict[str, Any]:
+        assert self.lightning_module is not None
+        names = [
+            name for name, parameter in self.lightning_module.named_parameters() if parameter.requires_grad
+        ]
+        state = {index: dict(entries) for index, entries in saved["state"].items()}
+        moments = {
+            (index, key): value
+            for index, entries in state.items()
+            for key, value in entries.items()
+            if PER_EXPERT in names[index] and value.ndim > 0
+        }
+        for (index, key), value in reshape(moments).items():
+            state[index][key] = value
+        return saved | {"state": state}
+
+    def lightning_module_state_dict(self) -> dict[str, Any]:
+        return self._reshape_model(super().lightning_module_state_dict(), self._whole)
+
+    def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:
+        super().load_model_state_dict(
+            {"state_dict": self._reshape_model(checkpoint["state_dict"], self._mine)}, strict
+        )
+
+    def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
+        return self._reshape_optimizer(super().optimizer_state(optimizer), self._whole)
+
+    def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
+        states = [self._reshape_optimizer(saved, self._mine) for saved in checkpoint["optimizer_states"]]
+        super().load_optimizer_state_dict({"optimizer_states": states})

@@ -1,0 +1,1 @@
+"""The Lightning modules, metrics, callbacks and the checkpoint format."""

@@ -1,0 +1,62 @@
+"""Default settings. No one set suits every surface, so there are a few, and a short race picks one."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
+MAX_EXPERT_GROWTH = 16
+DEFAULT_RECIPE = "turned"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    num_experts: int = 200
+    num_inducing: int = 25
+    active_experts: int = 16
+    shortlist: int | None = None
+    kernel: str = "rbf"
+    linear_map: bool = True
+    local_noise: bool = True
+    learning_rate: float = 0.1
+    expert_dropout: float = 0.0
+    reach: float = 1.0  # starting length-scales, in cluster diameters
+    pilot: bool = False  # weigh the inputs by a pilot fit before k-means
+    effort: float = 1.0  # scales the number of steps
+
+    def sized(self, rows: int, given: dict[str, Any]) -> "Recipe":
+        """The recipe for this many rows, with the user's settings laid over it."""
+        grown = self.num_experts * min(MAX_EXPERT_GROWTH, math.sqrt(max(1, rows / REFERENCE_ROWS)))
+        affordable = max(1, min(rows // 20, 6), round(1.5 * rows / self.num_inducing))
+        sizes = {"num_experts": min(round(grown), affordable), "num_inducing": min(self.num_inducing, rows)}
+        return replace(self, **sizes | given)
+
+    def architecture(self) -> dict[str, Any]:
+        names = "num_experts num_inducing active_experts shortlist kernel linear_map local_noise"
+        return {name: getattr(self, name) for name in names.split()}
+
+
+RECIPES = {
+    # Smooth, with features in any direction. Wide experts learn the trend first, then specialise.
+    "turned": Recipe(reach=3.0, pilot=True, learning_rate=0.15),
+    # Smooth, with features along the axes, which a linear map would only blur.
+    "axes": Recipe(linear_map=False),
+    # Detail at every scale.
+    "rough": Recipe(800, 16, kernel="matern32", learning_rate=0.04, effort=0.4),
+    # Rough and noisy. With some experts asleep in each step, several learn each place and average out.
+    "grainy": Recipe(
+        800, 16, 32, 64, kernel="matern12", learning_rate=0.02, expert_dropout=0.15, pilot=True, effort=0.25
+    ),
+    # A simple surface under much noise, which more experts would learn by heart.
+    "simple": Recipe(8, linear_map=False, pilot=True, learning_rate=0.05, reach=2.0, effort=0.3),
+}
+
+
+def default_batch_size(rows: int, num_experts: int) -> int:
+    """Grows with the experts, so that each sees enough rows a step to pay for its factorisation."""
+    return min(rows, 1024 * 2 ** int(math.log2(max(1, num_experts / 450))), 16_384)
+
+
+def default_steps(rows: int, batch_size: int, effort: float) -> int:
+    """At least one pass over the rows."""
+    return max(100 * max(3, round(effort * min(200, 0.27 * math.sqrt(rows)))), rows // batch_size)

@@ -1,0 +1,105 @@
+"""The run folder: saving as training goes, stopping on a signal, and noticing divergence."""
+
+import signal
+import time
+from pathlib import Path
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from prospar_lightning.distributed import signals
+from prospar_lightning.distributed.collectives import agree
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.training.checkpoint import read_checkpoint, write_checkpoint
+
+MODEL, LAST, CONFIG = "model.ckpt", "checkpoints/last.ckpt", "config.yaml"
+SAVE_EVERY_SECONDS = 300
+# Looking costs a wait for the device and for all ranks, so it is not done at every step.
+LOOK_EVERY_STEPS = 10
+
+
+class Stopped(Exception):  # noqa: N818 (not an error)
+    """Raised on every rank at the same step, once the run is saved."""
+
+    def __init__(self, number: int, step: int) -> None:
+        super().__init__(f"Stopped by {signal.Signals(number).name} and saved at step {step:,}.")
+        self.number = number
+
+
+class CheckpointFiles(TorchCheckpointIO):
+    """Lightning's own writer goes through the system's temporary folder, which is not atomic."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        write_checkpoint(checkpoint, path)
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
+        return read_checkpoint(path)
+
+
+class RunFolder(Callback):
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.saved_step: int | None = None
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        # This replaces Lightning's SIGTERM handler, which starts a collective from inside a signal.
+        signals.watch(signal.SIGINT, signal.SIGTERM, signals.TIME_LIMIT)
+        self._save(trainer)
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
+        self.step_before = trainer.global_step
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        step = trainer.global_step
+        scheduled = step % module.check_every == 0
+        if (
+            step == self.step_before
+            or step == trainer.max_steps
+            or not (scheduled or step % LOOK_EVERY_STEPS == 0)
+        ):
+            return
+        overdue = time.monotonic() - self.saved_at > SAVE_EVERY_SECONDS
+        stop, save = agree(
+            [signals.received[0] if signals.received else 0, int(scheduled or overdue)], module.device
+        )
+        if stop or save:
+            self._save(trainer)
+        if stop:
+            raise Stopped(stop, step)
+
+    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+        trainer.save_checkpoint(self.folder / MODEL, weights_only=True)
+        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+
+    def _save(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+        self.saved_step, self.saved_at = trainer.global_step, time.monotonic()
+
+
+class DivergenceGuard(Callback):
+    """Ends the run on all ranks. It must come before RunFolder, so that no bad weights are saved."""
+
+    def __init__(self, saver: RunFolder | None = None) -> None:
+        self.saver = saver
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        step = trainer.global_step
+        if step % LOOK_EVERY_STEPS and step % module.check_every and step != trainer.max_steps:
+            return
+        finite = bool(outputs["loss"].isfinite()) and module.gp.is_finite()
+        if agree([int(not finite)], module.device)[0]:
+            kept = (
+                f" The last good checkpoint, of step {self.saver.saved_step:,}, is {self.saver.folder / LAST}."
+                if self.saver
+                else ""
+            )
+            raise ProSparError(
+                f"Training diverged by step {step:,}.{kept} Try a lower --model.learning_rate."
+            )

@@ -1,0 +1,70 @@
+"""What the validation rows decide: which weights to keep, and how wide the error bars are."""
+
+import copy
+import logging
+
+import torch
+from torch import Tensor, nn
+
+from prospar_lightning.data.columns import Columns
+from prospar_lightning.gp.calibration import calibrate
+from prospar_lightning.gp.factors import Factors
+from prospar_lightning.gp.model import ProSparGP
+from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.training.optimization import split_batch, typical_error
+
+log = logging.getLogger(__name__)
+
+MAX_ROWS = 20_000
+# Earlier weights replace the final ones only if they are clearly better.
+CLEARLY_BETTER = 0.99
+
+
+def predictive(model: ProSparGP, factors: Factors, batch: Tensor, columns: Columns) -> Predictive:
+    """The distribution of the target, for rows laid out as in training."""
+    noise_std = batch[:, model.num_inputs + 1] if columns.noise_std else None
+    return model.predict(batch[:, : model.num_inputs], factors).predictive(
+        columns.log_target, noise_std=noise_std
+    )
+
+
+@torch.no_grad()
+def validation_error(model: ProSparGP, rows: Tensor, columns: Columns) -> float:
+    x, y, _ = split_batch(rows, model.num_inputs, columns.log_target)
+    return typical_error(model(x)[0] - y)
+
+
+@torch.no_grad()
+def fit_calibration(model: ProSparGP, rows: Tensor, columns: Columns) -> Tensor:
+    x, y, known_variance = split_batch(rows, model.num_inputs, columns.log_target)
+    moments = model.predict(x, model.factors())
+    known = torch.zeros_like(y) if known_variance is None else known_variance
+    calibration = calibrate(moments._make(part.cpu() for part in moments), y.cpu(), known.cpu())
+    calibration[3] /= float(model.scaling.y_scale) ** 2
+    return calibration
+
+
+class Best(nn.Module):
+    """The best weights so far. As part of the module, they are saved and partitioned with it."""
+
+    error: Tensor
+    step: Tensor
+
+    def __init__(self, model: ProSparGP) -> None:
+        super().__init__()
+        self.gp = copy.deepcopy(model, {id(model.partition): model.partition}).requires_grad_(False)
+        self.register_buffer("error", torch.tensor(torch.inf, dtype=torch.float64))
+        self.register_buffer("step", torch.tensor(0))
+
+    def offer(self, model: ProSparGP, error: float, step: int) -> None:
+        if error < float(self.error):
+            self.gp.load_state_dict(model.state_dict())
+            self.error.fill_(error)
+            self.step.fill_(step)
+
+    def restore_if_better(self, model: ProSparGP, error: float) -> None:
+        if float(self.error) < CLEARLY_BETTER * error:
+            model.load_state_dict(self.gp.state_dict())
+            log.info(
+                f"Keeping the weights of step {int(self.step):,}, which did best on the validation rows."
+            )

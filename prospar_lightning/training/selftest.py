@@ -1,0 +1,95 @@
+"""One rank's part in `prospar selftest`: train briefly on made-up rows, and note what happened."""
+
+import json
+import statistics
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from prospar_lightning.data.columns import Columns
+from prospar_lightning.data.datamodule import ProSparDataModule
+from prospar_lightning.data.synthetic import generate
+from prospar_lightning.distributed.strategy import ExpertParallelStrategy
+from prospar_lightning.training.environment import quiet_lightning
+from prospar_lightning.training.module import ProSparModule
+
+INPUTS = 5
+
+
+@dataclass(frozen=True)
+class Trial:
+    accelerator: str
+    replicas: int
+    partitions: int
+    precision: str
+    steps: int
+    num_experts: int
+    active_experts: int
+    batch_size: int
+
+
+class _Timer(Callback):
+    def __init__(self) -> None:
+        self.times: list[float] = []
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
+        float(outputs["loss"])  # waits for the device
+        self.times.append(time.perf_counter())
+        tensors = [
+            tensor
+            for p in module.gp.experts.parameters()
+            for tensor in (p, *trainer.optimizers[0].state[p].values())
+        ]
+        self.expert_bytes = sum(tensor.nbytes for tensor in tensors)
+
+
+def run_trial(trial: Trial, folder: Path) -> None:
+    """Rank 0 writes model.ckpt and measures.json into the folder."""
+    ranks, timer = trial.replicas * trial.partitions, _Timer()
+    rows = np.concatenate(
+        list(generate("gfunction", INPUTS, max(4 * trial.batch_size, 40 * trial.num_experts), seed=0))
+    )
+    data = ProSparDataModule(batch_size=trial.batch_size, holdout=0)
+    data.use_array(rows, Columns([f"x{i}" for i in range(INPUTS)], "y"), seed=0)
+    module = ProSparModule(
+        trial.num_experts,
+        active_experts=trial.active_experts,
+        recipe="axes",
+        linear_map=True,
+        learning_rate=0.01,
+    )
+    with quiet_lightning():
+        trainer = Trainer(
+            accelerator=trial.accelerator,
+            devices=ranks,
+            strategy=ExpertParallelStrategy(trial.partitions) if ranks > 1 else "auto",
+            precision=trial.precision,  # type: ignore[arg-type]
+            max_steps=trial.steps,
+            gradient_clip_val=0.5,
+            callbacks=[timer],
+            plugins=[LightningEnvironment()],
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        trainer.fit(module, datamodule=data)
+        trainer.save_checkpoint(folder / "model.ckpt", weights_only=True)
+    if trainer.is_global_zero:
+        step_seconds = statistics.median(np.diff(timer.times[trial.steps // 4 :]))
+        (folder / "measures.json").write_text(
+            json.dumps({"step_seconds": step_seconds, "expert_bytes": timer.expert_bytes})
+        )
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    run_trial(Trial(**json.loads(sys.argv[1])), Path(sys.argv[2]))
