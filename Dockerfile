@@ -1,0 +1,30 @@
+# CPU:  docker build -t prospar --build-arg TORCH_INDEX=<PyTorch's CPU wheel index> .
+# CUDA: docker build -t prospar .
+# Any Debian or Ubuntu base with Python 3.11 or later in apt will do, NVIDIA's CUDA images included.
+ARG BASE_IMAGE=debian:bookworm-slim
+FROM ${BASE_IMAGE}
+
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends ca-certificates python3-venv \
+    && rm -rf /var/lib/apt/lists/* \
+    && python3 -m venv /opt/prospar
+ENV PATH=/opt/prospar/bin:$PATH
+
+# Dependencies come first, so that a change to the code reuses this layer.
+ARG TORCH_INDEX=
+WORKDIR /src
+COPY pyproject.toml constraints.txt ./
+RUN pip install --no-cache-dir ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} --constraint constraints.txt torch \
+    && python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > requirements.txt \
+    && pip install --no-cache-dir --constraint constraints.txt --requirement requirements.txt
+
+COPY README.md ./
+COPY prospar_lightning prospar_lightning
+RUN pip install --no-cache-dir --no-deps . \
+    && useradd --create-home prospar \
+    && install --directory --owner prospar /work
+
+USER prospar
+WORKDIR /work
+ENTRYPOINT ["prospar"]
+CMD ["--help"]

@@ -1,0 +1,97 @@
+"""The `prospar` command. Each subcommand's module is imported only when it runs."""
+
+import logging
+import os
+import signal
+import sys
+from importlib import import_module
+
+from prospar_lightning.distributed import signals
+from prospar_lightning.errors import ProSparError
+
+# Each command with its module and summary.
+COMMANDS = {
+    "fit": ("trainer_commands", "Train a model on a table or on shards."),
+    "validate": ("trainer_commands", "Score a model on validation rows."),
+    "test": ("trainer_commands", "Score a model on test rows."),
+    "predict": ("predict", "Write predictions with error bars for a table of inputs."),
+    "report": ("report", "Write a web page that shows how good a model is, and what it learned."),
+    "export": ("export", "Write a model as a torch.export file, to use without this package."),
+    "generate": ("generate", "Write a table of one of the paper's test functions."),
+    "shard": ("shard", "Turn tables of any size into shuffled shards."),
+    "submit": ("submit", "Queue a fit as a SLURM job."),
+    "selftest": ("selftest", "Check that several devices give one device's result, and time them."),
+}
+EXAMPLE = """Example:
+  prospar fit --data.train train.csv --trainer.default_root_dir runs/first
+  prospar predict --ckpt_path runs/first/model.ckpt --data.predict new.csv --output pred.csv
+
+`prospar COMMAND --help` lists a command's options."""
+
+
+def overview() -> str:
+    lines = [f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items()]
+    return "\n".join(
+        [
+            "Gaussian-process regression for massive, non-stationary data.",
+            "",
+            "usage: prospar COMMAND [options]",
+            "",
+            *lines,
+            "",
+            EXAMPLE,
+        ]
+    )
+
+
+def global_rank() -> int:
+    """Known before the ranks have met, unlike torch.distributed's."""
+    if "RANK" in os.environ:
+        return int(os.environ["RANK"])
+    return (
+        int(os.environ.get("SLURM_PROCID", 0))
+        or int(os.environ.get("LOCAL_RANK", 0))
+        or int(os.environ.get("NODE_RANK", 0))
+    )
+
+
+def run(arguments: list[str]) -> None:
+    command = arguments[0] if arguments else "--help"
+    if command in ("-h", "--help"):
+        print(overview())
+    elif command == "--version":
+        print(import_module("importlib.metadata").version("prospar-lightning"))
+    elif command in COMMANDS:
+        import_module(f"prospar_lightning.cli.{COMMANDS[command][0]}").run(arguments)
+    else:
+        raise ProSparError(f"There is no command {command!r}. Choose from {', '.join(COMMANDS)}.")
+
+
+def _terminated(number: int, _: object) -> None:
+    raise SystemExit(128 + number)  # unwinds, so that partial files are removed
+
+
+def main() -> None:
+    log = logging.getLogger("prospar_lightning")
+    log.addHandler(logging.StreamHandler(sys.stdout))
+    log.setLevel(logging.INFO if global_rank() == 0 else logging.ERROR)
+    log.propagate = False
+    signals.watch(signals.TIME_LIMIT)
+    signal.signal(signal.SIGTERM, _terminated)
+    try:
+        run(sys.argv[1:])
+    except (ProSparError, MemoryError) as error:
+        message = (
+            str(error)
+            if isinstance(error, ProSparError)
+            else "Out of memory. Lower --data.batch_size or --model.num_experts."
+        )
+        rank = f" (rank {global_rank()})" if global_rank() else ""
+        print(f"prospar: error{rank}: {' '.join(message.splitlines())}", file=sys.stderr)
+        sys.exit(2)
+    except KeyboardInterrupt:
+        print("prospar: interrupted.", file=sys.stderr)
+        sys.exit(130)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)

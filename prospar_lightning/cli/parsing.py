@@ -1,0 +1,79 @@
+"""What all commands' parsers share: short errors, and readable help."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
+
+from prospar_lightning.cli.main import COMMANDS
+from prospar_lightning.data.tables.base import ReadOptions
+from prospar_lightning.errors import ProSparError
+
+
+class PlainHelp(DefaultHelpFormatter):
+    """Leaves out Python types, and defaults that say nothing."""
+
+    def _expand_help(self, action: argparse.Action) -> str:
+        text = (action.help or "").replace("%%", "%")
+        text = "" if text.startswith("_EMPTY") else text
+        shown = action.default not in (None, argparse.SUPPRESS, [], False) and "Default" not in text
+        return f"{text} Default: {action.default}." if shown else text
+
+    def _format_action_invocation(self, action: argparse.Action) -> str:
+        names = [name for name in action.option_strings if not name.endswith("+") and ":" not in name]
+        takes_value = action.nargs != 0 and "--print_config" not in names
+        return ", ".join(names) + " VALUE" * takes_value if names else action.dest
+
+
+def refuse_arguments(parser: Any, message: str, error: Exception | None = None) -> NoReturn:
+    """One line in place of a page of usage."""
+    while error is not None:
+        if isinstance(error, ProSparError):
+            raise error
+        error = error.__cause__  # type: ignore[assignment]
+    wrong_type = re.search(r'key "([\w.]+)".*Given value: ([^\n]*)', message, re.DOTALL)
+    if wrong_type and "does not accept" not in message.lower():
+        message = f"--{wrong_type[1]} cannot be {wrong_type[2].strip()!r}"
+    raise ProSparError(
+        f"{' '.join(message.split())[:400].rstrip('.')}. See prospar {parser.prog.split()[-1]} --help."
+    )
+
+
+class Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        refuse_arguments(self, message, ex)
+
+
+def new_parser(command: str, usage: str, more: str = "") -> Parser:
+    description = f"{COMMANDS[command][1]} {more}"
+    return Parser(
+        prog=f"prospar {command}",
+        usage=f"prospar {command} {usage}",
+        description=description,
+        formatter_class=PlainHelp,
+    )
+
+
+def add_read_options(parser: Parser) -> None:
+    parser.add_class_arguments(ReadOptions, "data", instantiate=False)
+
+
+def read_options(options: Namespace) -> ReadOptions:
+    return ReadOptions(**{name: options.data[name] for name in ReadOptions.__dataclass_fields__})
+
+
+def add_output_options(parser: Any) -> None:
+    parser.add_argument(
+        "--output",
+        type=str,
+        default="predictions.csv",
+        help="The file to write: .csv, .csv.gz, .tsv or .parquet.",
+    )
+    parser.add_argument("--level", type=float, default=0.95, help="The probability between lower and upper.")
+
+
+def require_checkpoint(path: str | None) -> str:
+    if not path:
+        raise ProSparError("Name a trained model with --ckpt_path, such as runs/first/model.ckpt.")
+    return str(path)

@@ -1,0 +1,62 @@
+"""prospar predict. One CPU needs no Trainer, and starts seconds sooner without importing one."""
+
+import os
+
+from prospar_lightning.cli.parsing import (
+    add_output_options,
+    add_read_options,
+    new_parser,
+    read_options,
+    require_checkpoint,
+)
+from prospar_lightning.data.columns import split_names
+from prospar_lightning.data.tables.base import ReadOptions
+from prospar_lightning.data.tables.reader import expand, prediction_blocks
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.files import refuse_overwriting
+
+_SIMPLE = {"--ckpt_path", "--output", "--level", "--help", "-h", "--data.predict", "--data.carry"}
+_SIMPLE |= {f"--data.{name}" for name in ReadOptions.__dataclass_fields__}
+
+
+def _needs_trainer(arguments: list[str]) -> bool:
+    flags = {word.partition("=")[0] for word in arguments if word.startswith("--") or word == "-c"}
+    launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
+    return launched or not flags <= _SIMPLE
+
+
+def run(arguments: list[str]) -> None:
+    if _needs_trainer(arguments):
+        from prospar_lightning.cli import trainer_commands
+
+        trainer_commands.run(arguments)
+        return
+    parser = new_parser(
+        "predict",
+        "--ckpt_path MODEL --data.predict TABLE --output FILE [options]",
+        "It also takes --config and fit's --trainer options, for GPUs and several devices.",
+    )
+    parser.add_argument("--ckpt_path", type=str | None, help="The trained model.")
+    parser.add_argument(
+        "--data.predict", type=str | list[str] | None, help="A table of inputs, or a list or pattern of them."
+    )
+    parser.add_argument(
+        "--data.carry", type=str | list[str] | None, help="Columns to copy into the output, as a,b,c."
+    )
+    add_output_options(parser)
+    add_read_options(parser)
+    options = parser.parse_args(arguments[1:])
+    path, source = require_checkpoint(options.ckpt_path), options.data.predict
+    if not source:
+        raise ProSparError("Name a table of inputs with --data.predict.")
+    refuse_overwriting(options.output, *expand(source))
+
+    from prospar_lightning.surrogate.loaded import load
+    from prospar_lightning.surrogate.predictions import predict_block, prediction_writer
+
+    model = load(path)
+    with prediction_writer(options.output, model._description, options.level) as write:
+        for block in prediction_blocks(
+            source, read_options(options), model._description.columns, split_names(options.data.carry) or []
+        ):
+            write(block, predict_block(model, block.values))

@@ -1,0 +1,81 @@
+"""prospar shard"""
+
+import logging
+import shlex
+from pathlib import Path
+
+from prospar_lightning.cli.parsing import add_read_options, new_parser, read_options
+from prospar_lightning.data.columns import listing, split_names
+from prospar_lightning.data.datasets import Opener
+from prospar_lightning.data.shards.writer import SHARD_BYTES, write_shards
+from prospar_lightning.data.tables.reader import choose_columns, read_blocks
+from prospar_lightning.errors import require_at_least
+
+log = logging.getLogger(__name__)
+
+
+def run(arguments: list[str]) -> None:
+    parser = new_parser("shard", "TABLE [TABLE ...] --output FOLDER [options]")
+    parser.add_argument(
+        "tables", type=str, nargs="+", help="Tables with the same columns, in any order and format."
+    )
+    parser.add_argument("--output", type=str, required=True, help="A new or empty folder.")
+    parser.add_argument(
+        "--target", "--data.target", type=str | None, help="The column to predict. Default: the last."
+    )
+    parser.add_argument(
+        "--inputs",
+        "--data.inputs",
+        type=str | list[str] | None,
+        help="Input columns, as a,b,c. Default: every other column of numbers.",
+    )
+    parser.add_argument(
+        "--noise_std",
+        "--data.noise_std",
+        type=str | None,
+        help="A column with each row's known noise, as a standard deviation.",
+    )
+    parser.add_argument(
+        "--log_target",
+        "--data.log_target",
+        type=bool,
+        default=False,
+        help="Model the logarithm of a positive target.",
+    )
+    parser.add_argument(
+        "--val", type=float, default=0, help="Rows to split off for validation: a count or a fraction."
+    )
+    parser.add_argument(
+        "--test", type=float, default=0, help="Rows to split off for testing: a count or a fraction."
+    )
+    parser.add_argument("--seed", type=int, default=0, help="The seed of the shuffle.")
+    parser.add_argument("--shard_mb", type=float, default=SHARD_BYTES / 2**20, help="The size of a shard.")
+    add_read_options(parser)
+    options = parser.parse_args(arguments[1:])
+    for name in ("val", "test", "seed", "shard_mb"):
+        require_at_least(f"--{name}", options[name], 0)
+
+    roles = {
+        "inputs": split_names(options.inputs),
+        "target": options.target,
+        "noise_std": options.noise_std,
+        "log_target": options.log_target,
+    }
+    tables = Opener(read_options(options), roles).tables(options.tables)
+    columns = choose_columns(tables, **roles)
+    log.info(f"Target: {columns.target!r}. Inputs: {listing(columns.inputs)}.")
+    manifest = write_shards(
+        (block.values for table in tables for block in read_blocks(table, columns)),
+        columns,
+        Path(options.output),
+        val=options.val,
+        test=options.test,
+        seed=options.seed,
+        shard_bytes=int(options.shard_mb * 2**20),
+        progress=True,
+    )
+    counts = ", ".join(
+        f"{manifest.rows(split):,} {split} rows in {len(shards)} shard(s)"
+        for split, shards in manifest.splits.items()
+    )
+    log.info(f"Wrote {counts}.\nNext: prospar fit --data.train {shlex.quote(options.output)}")

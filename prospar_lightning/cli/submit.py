@@ -1,0 +1,149 @@
+"""prospar submit"""
+
+import logging
+import shlex
+import shutil
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import yaml
+
+from prospar_lightning.cli.parsing import new_parser
+from prospar_lightning.distributed import slurm
+from prospar_lightning.distributed.slurm import SlurmJob
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.files import write_text
+
+log = logging.getLogger(__name__)
+
+_SWITCHES = ("--dry_run", "--resume", "--help", "-h")
+_FIELDS = [field.name for field in fields(SlurmJob)]
+
+
+def _separate(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """submit's own arguments, and fit's."""
+    own, rest, words = [], [], iter(arguments)
+    for word in words:
+        name, equals, _ = word.partition("=")
+        if (
+            name in _SWITCHES
+            or name.removeprefix("--").removesuffix("+") in _FIELDS
+            and name.startswith("--")
+        ):
+            own.append(word if equals or name in _SWITCHES else f"{word}={next(words, '')}")
+        else:
+            rest.append(word)
+    return own, rest
+
+
+def _inline_configs(arguments: list[str]) -> list[str]:
+    """Put each config's content in place of its name, so that later edits cannot change a queued job."""
+    words = [
+        part
+        for word in arguments
+        for part in (word.split("=", 1) if word.startswith("--config=") else [word])
+    ]
+    for i, word in enumerate(words[:-1]):
+        if word in ("--config", "-c") and "\n" not in words[i + 1] and Path(words[i + 1]).is_file():
+            content = Path(words[i + 1]).read_text(encoding="utf-8")
+            if yaml.safe_load(content):
+                words[i + 1] = f"\n{content}"
+    return words
+
+
+def run(arguments: list[str]) -> None:
+    parser = new_parser(
+        "submit",
+        "[--config FILE.yaml] [options] [fit's options]",
+        "The options below may also stand in the config, under slurm:.",
+    )
+    parser.add_class_arguments(SlurmJob, instantiate=False, as_group=False)
+    parser.add_argument(
+        "--dry_run", action="store_true", help="Check everything and print the script, but queue nothing."
+    )
+    parser.add_argument("--resume", action="store_true", help="Continue the run that the run folder holds.")
+    own, rest = _separate(arguments[1:])
+    parser.parse_args(own)
+
+    from prospar_lightning.cli.lightning_cli import CommandLine
+    from prospar_lightning.cli.trainer_commands import prepare_fit
+    from prospar_lightning.data.shards.reader import is_shards
+    from prospar_lightning.data.shards.store import is_remote
+    from prospar_lightning.data.tables.reader import expand
+    from prospar_lightning.distributed.layout import Layout
+    from prospar_lightning.training.environment import quiet_lightning
+
+    with quiet_lightning():
+        cli = CommandLine("fit", [*rest, *(["--ckpt_path", "last"] if "--resume" in own else [])])
+        if cli.config.ckpt_path and "--resume" not in own:
+            raise ProSparError(
+                "submit takes no --ckpt_path. Give the run's folder as --trainer.default_root_dir, and --resume."
+            )
+        described = cli.config.slurm or {}
+        if isinstance(described.get("time"), int):
+            raise ProSparError('slurm.time must be in quotes, as in "4:00:00", or YAML reads it as a number.')
+        options = parser.parse_args(own, namespace=parser.parse_object(described))
+        job = SlurmJob(**{name: options[name] for name in _FIELDS})
+        cli, folder, _ = prepare_fit(cli)
+
+    trainer = cli.config.trainer
+    wanted = {
+        "num_nodes": job.nodes,
+        "devices": job.ranks_per_node,
+        "accelerator": "cuda" if job.gpus_per_node else "cpu",
+    }
+    for name, unset in {"num_nodes": 1, "devices": "auto", "accelerator": "auto"}.items():
+        if str(trainer[name]).replace("gpu", "cuda") not in (str(unset), str(wanted[name])):
+            raise ProSparError(
+                f"trainer.{name} is {trainer[name]}, but the SLURM options mean {wanted[name]}. Leave out the first."
+            )
+    Layout(
+        job.nodes * job.ranks_per_node,
+        getattr(cli.config_init.trainer.strategy, "expert_partitions", None) or 1,
+    )
+
+    # Shards are checked whole; of a table, which may be huge, the first rows.
+    data, folder = cli.datamodule, folder.resolve()
+    sources = {
+        split: data.source(split) for split in ("train", "val") if split == "train" or data.sources[split]
+    }
+    columns = data.columns or data.opener.columns(sources["train"])
+    for split, source in sources.items():
+        for part in [source] if is_shards(source) else expand(source):
+            next(data.opener.stream(str(part), split, columns))
+    if job.image and "://" not in job.image and not Path(job.image).exists():
+        raise ProSparError(f"--image {job.image} does not exist. Check the path.")
+
+    local = [
+        path.resolve() for source in sources.values() if not is_remote(str(source)) for path in expand(source)
+    ]
+    local += [Path(cli.config.model.warm_start).resolve()] if cli.config.model.warm_start else []
+    binds = sorted({Path.cwd(), folder, *(path if path.is_dir() else path.parent for path in local)})
+    settings = [
+        f"--trainer.{name}={value}" for name, value in (wanted | {"default_root_dir": folder}).items()
+    ]
+    script = job.script(
+        sys.executable, ["fit", *_inline_configs(rest), *settings, "--ckpt_path=last"], folder, binds
+    )
+    if options.dry_run:
+        print(script, end="")
+        return
+    if shutil.which("sbatch") is None:
+        raise ProSparError(
+            "There is no sbatch here. Run this on the cluster's login node, or print the script with --dry_run."
+        )
+    path = folder / slurm.SCRIPT
+    if path.exists() and not options.resume:
+        raise ProSparError(
+            f"A job was already submitted for {folder}. Choose another --trainer.default_root_dir or, if it has ended, give --resume."
+        )
+    write_text(path, script)
+    try:
+        job_id = slurm.submit(path)
+    except ProSparError:
+        path.unlink()
+        raise
+    log.info(
+        f"Submitted job {job_id}. Follow it with: tail -f {shlex.quote(str(folder / f'slurm-{job_id}.out'))}"
+    )

@@ -1,0 +1,216 @@
+"""prospar fit, validate and test, and predict on several devices."""
+
+import logging
+import re
+import shlex
+import signal
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+
+from prospar_lightning.cli.lightning_cli import CommandLine
+from prospar_lightning.cli.parsing import require_checkpoint
+from prospar_lightning.cli.run_folder import CONFIG_HEADER, check_free, folder_of, unused_folder
+from prospar_lightning.data.columns import listing
+from prospar_lightning.data.tables.reader import expand
+from prospar_lightning.distributed import slurm
+from prospar_lightning.distributed.collectives import gather_from_all
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.files import refuse_overwriting, write_text
+from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.surrogate.predictions import prediction_writer
+from prospar_lightning.training.checkpoint import read_checkpoint
+from prospar_lightning.training.environment import quiet_lightning
+from prospar_lightning.training.monitoring import RunProgress, TrainingLog
+from prospar_lightning.training.saving import CONFIG, LAST, MODEL, DivergenceGuard, RunFolder, Stopped
+
+log = logging.getLogger(__name__)
+
+_LOST_RANK = re.compile(r"gloo|NCCL|Connection (closed|reset)|[Tt]imed out")
+
+
+def run(arguments: list[str]) -> None:
+    command = arguments[0]
+    with quiet_lightning():
+        try:
+            {"fit": fit, "predict": predict}.get(command, evaluate)(CommandLine(command, arguments[1:]))
+        except RuntimeError as error:
+            reason = str(error).partition("\n")[0][-200:]
+            if isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in reason:
+                raise MemoryError from None
+            if isinstance(error, torch.distributed.DistError) or _LOST_RANK.search(str(error)):
+                raise ProSparError(
+                    f"Another rank failed or did not answer ({reason}). A fit resumes from {LAST}."
+                ) from None
+            raise
+
+
+def scores_table(scores: dict[str, float]) -> str:
+    percent = f"{scores['rmspe']:.4g}%" if scores["rmspe"] == scores["rmspe"] else "undefined"
+    return (
+        f"  rmse      {scores['rmse']:.4g}\n  rmspe     {percent}\n  crps      {scores['crps']:.4g}\n"
+        f"  nlpd      {scores['nlpd']:.4g}\n  coverage  {scores['coverage']:.3f} (of the 95% interval)"
+    )
+
+
+class _SaveConfig(Callback):
+    def __init__(self, path: Path, text: str) -> None:
+        self.path, self.text = path, text
+
+    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+        if trainer.is_global_zero:
+            write_text(self.path, CONFIG_HEADER + self.text)
+
+
+def prepare_fit(cli: CommandLine) -> tuple[CommandLine, Path, str | None]:
+    """The full options, the run folder, and the checkpoint to resume from."""
+    resume, folder = cli.config.ckpt_path, cli.config.trainer.default_root_dir
+    if resume == "last":
+        if folder is None:
+            raise ProSparError("--ckpt_path last needs --trainer.default_root_dir, the run to continue.")
+        resume = str(Path(folder) / LAST) if (Path(folder) / LAST).exists() else None
+    if resume is not None:
+        checkpoint = read_checkpoint(resume)
+        if "optimizer_states" not in checkpoint:
+            raise ProSparError(
+                f"{resume} is a finished model. Resume from {LAST}, or train it further with --model.warm_start."
+            )
+        saved = folder_of(resume) / CONFIG
+        if not cli.config.data.train and saved.exists():
+            cli = CommandLine("fit", ["--config", str(saved), *cli.arguments])
+        folder = folder or folder_of(resume)
+        cli.model.adopt(checkpoint, resume)
+        cli.datamodule.use_columns(cli.model.description.columns)
+        cli.datamodule.use_seed(checkpoint.get("ProSparDataModule", {}).get("seed", cli.datamodule.seed))
+    elif earlier := cli.model.earlier_model():
+        cli.datamodule.use_columns(earlier[1].columns)
+    folder = Path(folder).expanduser() if folder else unused_folder(cli.datamodule.source("train"))
+    check_free(folder, resume)
+    return cli, folder, resume
+
+
+def fit(cli: CommandLine) -> None:
+    started = time.monotonic()
+    cli, folder, resume = prepare_fit(cli)
+    saver, settings = RunFolder(folder), cli.config.clone()
+    settings.ckpt_path, settings.trainer.default_root_dir = None, str(folder)
+    callbacks = [
+        _SaveConfig(folder / CONFIG, cli.parser.dump(settings)),
+        DivergenceGuard(saver),
+        TrainingLog(),
+        saver,
+    ]
+    has_bar = any(isinstance(c, ProgressBar) for c in cli.config_init.trainer.callbacks or [])
+    if cli.config.trainer.enable_progress_bar is not False and not has_bar:
+        callbacks.append(RunProgress())
+    trainer = cli.make_trainer(callbacks, folder)
+
+    data = cli.datamodule.training_data(folder)
+    default = (
+        " (the last column; --data.target chooses another)"
+        if not cli.config.data.target
+        and data.columns.source
+        and data.columns.source[-1] == data.columns.target
+        else ""
+    )
+    log.info(f"Target: {data.columns.target!r}{default}. Inputs: {listing(data.columns.inputs)}.")
+    log.info(
+        f"{len(data.rows):,} training rows, {len(data.val or []):,} for validation. Watch with: tensorboard --logdir {shlex.quote(str(folder))}"
+    )
+    try:
+        trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
+    except Stopped as stop:
+        # Other ranks end quietly: a failing one would get rank 0 killed before it requeues.
+        if trainer.is_global_zero:
+            log.info(f"{stop} Resume with: prospar fit --ckpt_path {shlex.quote(str(folder / LAST))}")
+            if slurm.requeue_after(stop.number, folder):
+                log.info("The job is requeued.")
+            else:
+                sys.exit(128 + signal.Signals(stop.number))
+        return
+    _summarize(cli, folder, time.monotonic() - started)
+
+
+def _summarize(cli: CommandLine, folder: Path, seconds: float) -> None:
+    model, scores = shlex.quote(str(folder / MODEL)), cli.model.final_scores
+    log.info(f"Finished in {seconds:.0f} s. The model is {model}.")
+    if scores:
+        log.info(f"On the validation rows, which also set the error bars:\n{scores_table(scores)}")
+        sample = cli.datamodule.training_data().sample[:, cli.model.gp.num_inputs]
+        if scores["rmse"] > 1.5 * sample.std() > 0:
+            log.warning(
+                "That is worse than predicting the average: training may have diverged. Try a lower --model.learning_rate."
+            )
+    elif not cli.datamodule.training_data().val:
+        log.info("With no validation rows there are no scores, and the error bars are not calibrated.")
+    log.info(f"Next: prospar predict --ckpt_path {model} --data.predict NEW.csv --output predictions.csv")
+
+
+def _trained(cli: CommandLine) -> str:
+    """Check the checkpoint before any other process is started."""
+    path = require_checkpoint(cli.config.ckpt_path)
+    checkpoint = read_checkpoint(path)
+    cli.model.adopt(checkpoint, path)
+    cli.datamodule.use_columns(cli.model.description.columns)
+    return path
+
+
+def evaluate(cli: CommandLine) -> None:
+    path, split = _trained(cli), "val" if cli.command == "validate" else "test"
+    if split == "test" or not cli.config.data.train:
+        cli.datamodule.source(split)
+    trainer = cli.make_trainer([])
+    results = getattr(trainer, cli.command)(
+        cli.model, datamodule=cli.datamodule, ckpt_path=path, verbose=False, weights_only=True
+    )
+    if not results:
+        raise ProSparError("There are no validation rows. Give them with --data.val FILE.")
+    scores = {name.removeprefix(f"{split}/"): value for name, value in results[0].items()}
+    log.info(
+        f"Scores for {cli.model.description.columns.target!r} on the {split} rows:\n{scores_table(scores)}"
+    )
+
+
+class _WritePredictions(Callback):
+    """Rank 0 puts the replicas' parts of each block together, so the file keeps the rows' order."""
+
+    def __init__(self, files: ExitStack, open_writer: Callable[[], Any]) -> None:
+        self.files, self.open_writer = files, open_writer
+
+    def on_predict_start(self, trainer: Trainer, module: Any) -> None:
+        if trainer.is_global_zero:
+            self.write = self.files.enter_context(self.open_writer())
+
+    def on_predict_batch_end(
+        self,
+        trainer: Trainer,
+        module: Any,
+        outputs: Predictive,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        partition = module.gp.partition
+        parts = gather_from_all(torch.stack(outputs[:2]).cpu() if partition.index == 0 else None)
+        if trainer.is_global_zero:
+            location, scale = torch.cat(parts[:: partition.count], dim=1)
+            self.write(batch[1], Predictive(location, scale, outputs.logarithmic))
+
+
+def predict(cli: CommandLine) -> None:
+    path, options = _trained(cli), cli.config
+    refuse_overwriting(options.output, *expand(cli.datamodule.source("predict")))
+    with ExitStack() as files:
+        writer = _WritePredictions(
+            files, lambda: prediction_writer(options.output, cli.model.description, options.level)
+        )
+        cli.make_trainer([writer]).predict(
+            cli.model, datamodule=cli.datamodule, ckpt_path=path, return_predictions=False, weights_only=True
+        )

@@ -1,0 +1,65 @@
+"""The table that `prospar predict` writes."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from prospar_lightning.data.columns import listing
+from prospar_lightning.data.tables.reader import Block
+from prospar_lightning.data.tables.writer import table_writer
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.predictive import Predictive, normal_quantile
+from prospar_lightning.surrogate.loaded import Surrogate
+from prospar_lightning.training.checkpoint import Description
+
+log = logging.getLogger(__name__)
+
+OUTPUT_COLUMNS = ("mean", "std", "lower", "upper")
+
+
+def predict_block(model: Surrogate, values: np.ndarray) -> Predictive:
+    """From rows of the inputs, perhaps followed by the known noise."""
+    rows, inputs = torch.from_numpy(values), len(model.inputs)
+    return model._predictive(rows[:, :inputs], noise_std=rows[:, inputs] if rows.shape[1] > inputs else None)
+
+
+@contextmanager
+def prediction_writer(
+    output: str, description: Description, level: float
+) -> Iterator[Callable[[Block, Predictive], None]]:
+    """Yield a function that appends a block's predictions. At the end, say what was written."""
+    normal_quantile(level)
+    columns = description.columns
+    rows = outside_rows = 0
+    outside_columns = np.zeros(len(columns.inputs), bool)
+    noise_missing = False
+
+    def write(block: Block, prediction: Predictive) -> None:
+        nonlocal rows, outside_rows, outside_columns, noise_missing
+        if clash := set(block.carried) & set(OUTPUT_COLUMNS):
+            raise ProSparError(
+                f"--data.carry {clash.pop()} would clash with an output column. Rename that column."
+            )
+        values = prediction.mean, prediction.std, *prediction.interval(level)
+        append(
+            block.carried | {name: value.numpy() for name, value in zip(OUTPUT_COLUMNS, values, strict=True)}
+        )
+        x = block.values[:, : len(columns.inputs)]
+        outside = (x < description.input_min) | (x > description.input_max)
+        rows, outside_rows = rows + len(x), outside_rows + int(outside.any(axis=1).sum())
+        outside_columns |= outside.any(axis=0)
+        noise_missing |= columns.noise_std is not None and block.values.shape == x.shape
+
+    with table_writer(output) as append:
+        yield write
+    log.info(
+        f"Wrote {rows:,} predictions of {columns.target!r}, with {100 * level:g}% intervals, to {output}."
+    )
+    names = [name for name, outside in zip(columns.inputs, outside_columns, strict=True) if outside]
+    detail = f" (in {listing(names)}); trust those less" if names else ""
+    log.info(f"{outside_rows:,} of {rows:,} rows lie outside the training range{detail}.")
+    if noise_missing:
+        log.info(f"The table has no column {columns.noise_std!r}, so the error bars leave that noise out.")
