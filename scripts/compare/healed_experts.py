@@ -1,0 +1,68 @@
+"""The healed product of experts (Cohen, Mbuvha, Marwala and Deisenroth, 2020)."""
+
+import numpy as np
+import torch
+from sklearn.cluster import KMeans
+
+from scripts.compare.peers import Predictor
+
+
+class ExactGPs:
+    """One exact squared-exponential GP per group of rows, each with its own fitted parameters."""
+
+    def __init__(self, xs: list[np.ndarray], ys: list[np.ndarray]) -> None:
+        self.groups = [(torch.tensor(x), torch.tensor(y)) for x, y in zip(xs, ys, strict=True)]
+        self.logs = [self._fit(x, y) for x, y in self.groups]
+        self.lengthscales = [logs[2:].exp().numpy() for logs in self.logs]
+        self.noise_ratio = [float((logs[1] - logs[0]).exp()) for logs in self.logs]
+
+    @staticmethod
+    def _kernel(logs: torch.Tensor, a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
+        a, b = a / logs[2:].exp(), b / logs[2:].exp()
+        return (logs[0] + a @ b.T - a.square().sum(1)[:, None] / 2 - b.square().sum(1) / 2).exp()
+
+    def _factor(self, logs: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        noise = logs[1].exp() + 1e-7 * logs[0].exp()
+        return torch.linalg.cholesky(self._kernel(logs, x, x) + noise * torch.eye(len(x)))
+
+    def _fit(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        spread = (x.std(0, correction=0) + 1e-2) * x.shape[1] ** 0.5 / 2
+        free = torch.cat([torch.tensor([0.0, -3.0]), spread.log()]).requires_grad_()
+        optimiser = torch.optim.LBFGS([free], max_iter=25, line_search_fn="strong_wolfe")
+
+        def loss() -> torch.Tensor:
+            optimiser.zero_grad()
+            factor = self._factor(free.clamp(-14, 7), x)
+            white = torch.linalg.solve_triangular(factor, y[:, None], upper=False)
+            value = (white.square().sum() / 2 + factor.diagonal().log().sum()) / len(x)
+            value.backward()
+            return value
+
+        optimiser.step(loss)
+        return free.detach().clamp(-14, 7)
+
+    def predict(self, new: np.ndarray) -> np.ndarray:
+        """Mean, variance of f and variance of y, as (3, groups, rows)."""
+        moments = []
+        for (x, y), logs in zip(self.groups, self.logs, strict=True):
+            right = torch.cat([y[:, None], self._kernel(logs, x, torch.tensor(new))], dim=1)
+            white = torch.linalg.solve_triangular(self._factor(logs, x), right, upper=False)
+            variance = (logs[0].exp() - white[:, 1:].square().sum(0)).clamp_min(1e-12)
+            moments.append(torch.stack([white[:, 0] @ white[:, 1:], variance, variance + logs[1].exp()]))
+        return torch.stack(moments, dim=1).numpy()
+
+
+def healed_experts(x: np.ndarray, y: np.ndarray, seed: int, rows_per_expert: int = 500) -> Predictor:
+    labels = KMeans(max(1, len(x) // rows_per_expert), random_state=seed).fit_predict(x)
+    members = [labels == label for label in np.unique(labels)]
+    experts = ExactGPs([x[rows] for rows in members], [y[rows] for rows in members])
+    temperature = 100
+
+    def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, latent, observed = experts.predict(new)
+        weight = torch.tensor(-temperature * latent).softmax(0).numpy()
+        precision = (weight / latent).sum(0)
+        noise = (weight * (observed - latent)).sum(0)
+        return (weight * mean / latent).sum(0) / precision, np.sqrt(1 / precision + noise)
+
+    return predict

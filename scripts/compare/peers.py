@@ -1,0 +1,155 @@
+"""The methods we compare against. Each takes standardised rows and returns a predictor of (mean, std)."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def subset(x: np.ndarray, y: np.ndarray, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    chosen = np.random.default_rng(seed).permutation(len(x))[:rows]
+    return x[chosen], y[chosen]
+
+
+def vecchia(x: np.ndarray, y: np.ndarray, seed: int, neighbours: int, estimation_rows: int) -> Predictor:
+    """Scaled Vecchia: parameters from a subset, prediction from all rows."""
+    import gpboost
+
+    def model(coordinates: np.ndarray) -> gpboost.GPModel:
+        return gpboost.GPModel(
+            gp_coords=coordinates,
+            cov_function="matern_ard",
+            cov_fct_shape=2.5,
+            gp_approx="vecchia",
+            num_neighbors=neighbours,
+            seed=seed,
+        )
+
+    few_x, few_y = subset(x, y, estimation_rows, seed)
+    pilot = model(few_x)
+    pilot.fit(y=few_y, params={"maxit": 60})
+    parameters = np.asarray(pilot.get_cov_pars()).ravel()
+    full = model(x)
+    full.set_prediction_data(num_neighbors_pred=max(100, neighbours))
+
+    def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        out = full.predict(y=y, gp_coords_pred=new, cov_pars=parameters, predict_var=True)
+        return out["mu"], np.sqrt(out["var"])
+
+    return predict
+
+
+def svgp(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 500) -> Predictor:
+    """GPyTorch's SVGP. Natural gradients and a k-means start make the most of few steps."""
+    import gpytorch
+    import torch
+    from sklearn.cluster import MiniBatchKMeans
+
+    class Model(gpytorch.models.ApproximateGP):
+        def __init__(self, points: torch.Tensor) -> None:
+            q = gpytorch.variational.NaturalVariationalDistribution(len(points))
+            super().__init__(gpytorch.variational.VariationalStrategy(self, points, q))
+            self.mean = gpytorch.means.ConstantMean()
+            self.kernel = gpytorch.kernels.ScaleKernel(
+                gpytorch.kernels.MaternKernel(2.5, ard_num_dims=points.shape[1])
+            )
+            self.kernel.base_kernel.lengthscale = points.shape[1] ** 0.5 / 2
+
+        def forward(self, rows: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
+            return gpytorch.distributions.MultivariateNormal(self.mean(rows), self.kernel(rows))
+
+    torch.manual_seed(seed)
+    centres = MiniBatchKMeans(1024, random_state=seed).fit(x).cluster_centers_
+    model, likelihood = Model(torch.tensor(centres).float()), gpytorch.likelihoods.GaussianLikelihood()
+    likelihood.noise = 0.1
+    elbo = gpytorch.mlls.VariationalELBO(likelihood, model, num_data=len(x))
+    optimisers = [
+        gpytorch.optim.NGD(model.variational_parameters(), num_data=len(x), lr=0.1),
+        torch.optim.Adam([*model.hyperparameters(), *likelihood.parameters()], lr=0.04),
+    ]
+    decays = [torch.optim.lr_scheduler.LinearLR(o, 1.0, 0.1, steps) for o in optimisers]
+    inputs, targets = torch.tensor(x).float(), torch.tensor(y).float()
+    for _ in range(steps):
+        batch = torch.randint(len(x), (1024,))
+        (-elbo(model(inputs[batch]), targets[batch])).backward()
+        for optimiser, decay in zip(optimisers, decays, strict=True):
+            optimiser.step()
+            optimiser.zero_grad()
+            decay.step()
+    model.eval()
+
+    @torch.no_grad()
+    def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        blocks = (likelihood(model(block)) for block in torch.tensor(new).float().split(2048))
+        mean, std = torch.cat([torch.stack([b.mean, b.stddev]) for b in blocks], dim=1).numpy()
+        return mean, std
+
+    return predict
+
+
+def local_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+    """Hybrid laGP: a global fit on 1,000 rows rescales the inputs; then designs of 50 by ALC."""
+    from laGPy import laGP
+
+    from scripts.compare.healed_experts import ExactGPs
+
+    few_x, few_y = subset(x, y, 1000, seed)
+    pilot = ExactGPs([few_x], [few_y])
+    scale = pilot.lengthscales[0] * 2**0.5
+    nugget = max(1e-4, pilot.noise_ratio[0])
+    scaled = x / scale
+
+    def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        prior = {"start": 1.0, "mle": True, "min": 1e-3, "max": 20.0, "ab": [1.5, 0.2]}
+        fits = [laGP(row, scaled, y, start=6, end=50, d=dict(prior), g=nugget) for row in new / scale]
+        variance = np.ravel([fit["s2"] * fit["df"] / (fit["df"] - 2) for fit in fits])
+        return np.ravel([fit["mean"] for fit in fits]), np.sqrt(variance)
+
+    return predict
+
+
+def deep_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+    """dgpsi's two-layer Vecchia deep GP, on as many rows as it can finish."""
+    import dgpsi
+
+    dgpsi.nb_seed(seed)
+    np.random.seed(seed)
+    few_x, few_y = subset(x, y, 1000, seed)
+    low, span = x.min(axis=0), np.ptp(x, axis=0)
+    # dgpsi's default structure, with a length-scale per input and a fitted nugget in the last layer.
+    hidden = [dgpsi.kernel(length=np.ones(1)) for _ in span]
+    output = dgpsi.kernel(
+        length=np.ones(2 * len(span)),
+        scale_est=True,
+        nugget=1e-2,
+        nugget_est=True,
+        connect=np.arange(len(span)),
+    )
+    model = dgpsi.dgp((few_x - low) / span, few_y[:, None], dgpsi.combine(hidden, [output]), vecchia=True)
+    model.train(N=100, disable=True)
+    emulator = dgpsi.emulator(model.estimate(), N=5)
+
+    def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = emulator.predict((new - low) / span)
+        return mean.ravel(), np.sqrt(variance.ravel())
+
+    return predict
+
+
+def trees(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+    """Gradient-boosted trees. A second model, of held-out squared errors, gives the error bars."""
+    from sklearn.ensemble import HistGradientBoostingRegressor as Boosting
+
+    x, y = subset(x, y, len(x), seed)
+    held = len(x) // 10
+    mean = Boosting(
+        max_iter=3000, max_leaf_nodes=63, early_stopping=True, n_iter_no_change=30, random_state=seed
+    )
+    mean.fit(x[held:], y[held:], X_val=x[:held], y_val=y[:held])
+    squared_errors = (mean.predict(x[:held]) - y[:held]) ** 2 + 1e-12
+    variance = Boosting(
+        loss="gamma", max_leaf_nodes=8, min_samples_leaf=50, early_stopping=True, random_state=seed
+    )
+    variance.fit(x[:held], squared_errors)
+    return lambda new: (mean.predict(new), np.sqrt(variance.predict(new)))

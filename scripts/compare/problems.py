@@ -1,0 +1,78 @@
+"""The benchmark's data sets: the paper's functions, made-up hard surfaces, and the user's tables."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from prospar_lightning.data.synthetic import FUNCTIONS, generate
+
+TRAIN_ROWS, TEST_ROWS = 50_000, 25_000
+Surface = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
+
+
+class Problem(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    x_test: np.ndarray
+    y_test: np.ndarray
+
+
+def rough(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Fractal terrain in two dimensions: waves of every scale, weaker as they get shorter."""
+    frequency = np.exp(rng.uniform(np.log(3), np.log(400), 600))
+    angle, phase = rng.uniform(0, 2 * np.pi, (2, 600))
+    x = rng.random((rows, 2))
+    waves = np.cos(x @ (frequency * [np.cos(angle), np.sin(angle)]) + phase)
+    return x, waves @ frequency**-0.7 / 3 + 0.01 * rng.standard_normal(rows)
+
+
+def ridges(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Three narrow ridges in six dimensions, none along an axis."""
+    directions = np.linalg.qr(rng.standard_normal((6, 3)))[0]
+    x = rng.uniform(-1, 1, (rows, 6))
+    t = x @ directions
+    return x, np.exp(-40 * (t - 0.2) ** 2).sum(axis=1) + np.sin(3 * t[:, 0]) * t[:, 1]
+
+
+def front(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """A jump across a wavy sphere in three dimensions, on a smooth background."""
+    centre = rng.uniform(0.35, 0.65, 3)
+    x = rng.random((rows, 3))
+    inside = np.linalg.norm(x - centre, axis=1) < 0.35 + 0.05 * np.sin(9 * x[:, 0])
+    return x, inside + 0.5 * np.sin(4 * x[:, 1]) * x[:, 2] + 0.01 * rng.standard_normal(rows)
+
+
+def noisy(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Friedman's function with seven useless inputs, one of them skewed, and noise that varies."""
+    x = rng.random((rows, 12))
+    x[:, 11] = rng.lognormal(0, 1.5, rows)
+    signal = 10 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2 + 10 * x[:, 3] + 5 * x[:, 4]
+    return x, signal + (0.5 + 3 * x[:, 0]) * rng.standard_normal(rows)
+
+
+SURFACES: dict[str, Surface] = {"rough": rough, "ridges": ridges, "front": front, "noisy": noisy}
+
+
+def load_problem(name: str, seed: int, folder: Path | None) -> Problem:
+    """`michalewicz5`, `gfunction10x100000`, a made-up surface, or a subfolder of `folder`."""
+    if name in SURFACES:
+        x, y = SURFACES[name](np.random.default_rng(seed), 30_000)
+        return Problem(x[:20_000], y[:20_000], x[20_000:], y[20_000:])
+    match = re.fullmatch(rf"({'|'.join(FUNCTIONS)})(\d+)(?:x(\d+))?", name)
+    if match:
+        function, dim, rows = match[1], int(match[2]), int(match[3] or TRAIN_ROWS)
+        train = np.concatenate(list(generate(function, dim, rows, 2 * seed)))
+        test = np.concatenate(list(generate(function, dim, TEST_ROWS, 2 * seed + 1)))
+    elif folder is not None and (folder / name).is_dir():
+        train, test = (
+            np.loadtxt(folder / name / f"{part}.csv.gz", delimiter=",", skiprows=1)
+            for part in ("train", "test")
+        )
+    else:
+        raise SystemExit(
+            f"No data set {name!r}: give --data, a folder with {name}/train.csv.gz and test.csv.gz."
+        )
+    return Problem(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1])

@@ -1,0 +1,93 @@
+"""One method on one data set, in a process of its own. Prints the result as a line of JSON."""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import yaml
+from scipy.stats import norm
+
+from scripts.compare import peers
+from scripts.compare.problems import load_problem
+
+Fit = Callable[[np.ndarray, np.ndarray, int], peers.Predictor]
+PAPER_CONFIG = Path(__file__).parents[2] / "configs" / "paper.yaml"
+
+
+class Method(NamedTuple):
+    label: str
+    fit: Fit
+    test_rows: int | None = None  # slow predictors score a random subset
+
+
+def prospar(x: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> peers.Predictor:
+    from prospar_lightning import ProSparRegressor
+
+    return partial(ProSparRegressor(random_state=seed, **options).fit(x, y).predict, return_std=True)
+
+
+def prospar_paper(x: np.ndarray, y: np.ndarray, seed: int) -> peers.Predictor:
+    config = yaml.safe_load(PAPER_CONFIG.read_text())
+    return prospar(x, y, seed, **config["model"], **config["data"], **config["trainer"])
+
+
+def healed(x: np.ndarray, y: np.ndarray, seed: int) -> peers.Predictor:
+    from scripts.compare.healed_experts import healed_experts
+
+    return healed_experts(x, y, seed)
+
+
+METHODS = {
+    "prospar": Method("ProSpar, default", prospar),
+    "prospar-quick": Method("ProSpar, 300 steps", partial(prospar, max_steps=300)),
+    "prospar-paper": Method("ProSpar, the paper's", prospar_paper),
+    "vecchia25": Method("Scaled Vecchia, 25", partial(peers.vecchia, neighbours=25, estimation_rows=5000)),
+    "vecchia150": Method(
+        "Scaled Vecchia, 150", partial(peers.vecchia, neighbours=150, estimation_rows=2000), 5000
+    ),
+    "svgp": Method("SVGP", peers.svgp),
+    "lagp": Method("Hybrid local GP", peers.local_gp, 500),
+    "deepgp": Method("Vecchia deep GP", peers.deep_gp, 500),
+    "healed": Method("Healed experts", healed, 5000),
+    "trees": Method("Boosted trees", peers.trees),
+}
+
+
+def scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> dict[str, float]:
+    z = (y - mean) / std
+    crps = std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+    return {
+        "rmse": float(np.sqrt(np.mean((y - mean) ** 2))),
+        "crps": float(crps.mean()),
+        "coverage": float(np.mean(np.abs(z) < norm.ppf(0.975))),
+    }
+
+
+def run_trial(method: Method, name: str, seed: int, folder: Path | None) -> dict[str, float]:
+    """Times are CPU seconds of one thread, which other load on the machine hardly changes."""
+    problem = load_problem(name, seed, folder)
+    x_mean, x_std = problem.x.mean(axis=0), problem.x.std(axis=0)
+    y_mean, y_std = problem.y.mean(), problem.y.std()
+    x_test, y_test = peers.subset(problem.x_test, problem.y_test, method.test_rows or len(problem.y_test), 0)
+    started = time.process_time()
+    predict = method.fit((problem.x - x_mean) / x_std, (problem.y - y_mean) / y_std, seed)
+    fitted = time.process_time()
+    mean, std = predict((x_test - x_mean) / x_std)
+    return scores(y_test, y_mean + y_std * mean, y_std * std) | {
+        "fit_seconds": fitted - started,
+        "predict_seconds": time.process_time() - fitted,
+        "test_rows": len(y_test),
+        "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+    }
+
+
+if __name__ == "__main__":
+    method_name, set_name, seed_text, *folders = sys.argv[1:]
+    folder_path = Path(folders[0]) if folders else None
+    print(json.dumps(run_trial(METHODS[method_name], set_name, int(seed_text), folder_path)))
