@@ -14,7 +14,7 @@ from prospar_lightning.cli.main import COMMANDS
 from prospar_lightning.cli.parsing import PlainHelp, add_output_options, refuse_arguments
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.training.environment import device_settings
+from prospar_lightning.training.environment import check_precision, device_settings
 from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import CheckpointFiles
 
@@ -29,7 +29,10 @@ _DEVICE_HELP = {
     "trainer.accelerator": "cpu or cuda. Default: cuda if there is a GPU.",
     "trainer.devices": "GPUs, or CPU processes, on each node. Default: all GPUs, or one process.",
     "trainer.num_nodes": "The number of nodes.",
-    "trainer.strategy": "ExpertParallelStrategy or ddp. Default: the first, whose layout --trainer.strategy.expert_partitions sets.",
+    "trainer.strategy": (
+        "ExpertParallelStrategy or ddp. Default: the first, whose layout "
+        "--trainer.strategy.expert_partitions sets."
+    ),
 }
 _FIT_HELP = {
     "ckpt_path": "Resume from this checkpoints/last.ckpt. 'last' resumes the run folder's, if it has one.",
@@ -64,7 +67,10 @@ class CommandLine(LightningCLI):
             parser_kwargs={
                 "prog": f"prospar {command}",
                 "usage": f"prospar {command} [--config FILE.yaml] [options]",
-                "description": f"{COMMANDS[command][1]} --print_config lists every option, all of Lightning's among them.",
+                "description": (
+                    f"{COMMANDS[command][1]} --print_config lists every option, all of Lightning's among "
+                    "them."
+                ),
                 "formatter_class": PlainHelp,
             },
             run=False,
@@ -145,10 +151,12 @@ class CommandLine(LightningCLI):
         else:
             settings["default_root_dir"] = str(folder)
         try:
-            return Trainer(**settings)
+            trainer = Trainer(**settings)
         except ProSparError:
             raise
         except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
             raise ProSparError(
                 f"The --trainer options cannot work: {' '.join(str(error).split())[:400]}"
             ) from None
+        check_precision(trainer)
+        return trainer

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import shutil
 from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
@@ -13,6 +14,9 @@ from prospar_lightning.errors import ProSparError
 
 class PlainHelp(DefaultHelpFormatter):
     """Leaves out Python types, and defaults that say nothing."""
+
+    def __init__(self, prog: str) -> None:
+        super().__init__(prog, max_help_position=34, width=max(100, shutil.get_terminal_size().columns - 2))
 
     def _expand_help(self, action: argparse.Action) -> str:
         text = (action.help or "").replace("%%", "%")

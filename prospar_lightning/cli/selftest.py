@@ -81,7 +81,8 @@ def run(arguments: list[str]) -> None:
             log.info(f"  {replicas}×{partitions} {label:<7} {gap:.1e}")
 
     log.info(
-        f"Speed with {options.num_experts:,} experts and batches of {options.batch_size:,} (replicas × partitions):"
+        f"Speed with {options.num_experts:,} experts and batches of {options.batch_size:,} (replicas × "
+        "partitions):"
     )
     single = Trial(accelerator, 1, 1, "32-true", 20, options.num_experts, 16, options.batch_size)
     alone = _run(single)
@@ -93,11 +94,13 @@ def run(arguments: list[str]) -> None:
         )
         log.info(
             f"  {replicas}×{partitions}  {1000 * measured['step_seconds']:7.1f} ms a step, "
-            f"{alone['step_seconds'] / measured['step_seconds']:.2f}× one device; experts and their Adam state "
+            f"{alone['step_seconds'] / measured['step_seconds']:.2f}× one device; experts and their Adam "
+            "state "
             f"take {measured['expert_bytes'] / 2**20:.1f} MiB a rank"
         )
     if worst > TOLERANCE:
         raise ProSparError(
-            f"Layouts differ by {worst:.1e}, more than {TOLERANCE:g}. Train on one device, and report this output."
+            f"Layouts differ by {worst:.1e}, more than {TOLERANCE:g}. Train on one device, and report "
+            "this output."
         )
     log.info("All layouts agree.")

@@ -78,7 +78,8 @@ def run(arguments: list[str]) -> None:
         cli = CommandLine("fit", [*rest, *(["--ckpt_path", "last"] if "--resume" in own else [])])
         if cli.config.ckpt_path and "--resume" not in own:
             raise ProSparError(
-                "submit takes no --ckpt_path. Give the run's folder as --trainer.default_root_dir, and --resume."
+                "submit takes no --ckpt_path. Give the run's folder as --trainer.default_root_dir, and "
+                "--resume."
             )
         described = cli.config.slurm or {}
         if isinstance(described.get("time"), int):
@@ -96,7 +97,8 @@ def run(arguments: list[str]) -> None:
     for name, unset in {"num_nodes": 1, "devices": "auto", "accelerator": "auto"}.items():
         if str(trainer[name]).replace("gpu", "cuda") not in (str(unset), str(wanted[name])):
             raise ProSparError(
-                f"trainer.{name} is {trainer[name]}, but the SLURM options mean {wanted[name]}. Leave out the first."
+                f"trainer.{name} is {trainer[name]}, but the SLURM options mean {wanted[name]}. Leave out "
+                "the first."
             )
     Layout(
         job.nodes * job.ranks_per_node,
@@ -131,12 +133,14 @@ def run(arguments: list[str]) -> None:
         return
     if shutil.which("sbatch") is None:
         raise ProSparError(
-            "There is no sbatch here. Run this on the cluster's login node, or print the script with --dry_run."
+            "There is no sbatch here. Run this on the cluster's login node, or print the script with "
+            "--dry_run."
         )
     path = folder / slurm.SCRIPT
     if path.exists() and not options.resume:
         raise ProSparError(
-            f"A job was already submitted for {folder}. Choose another --trainer.default_root_dir or, if it has ended, give --resume."
+            f"A job was already submitted for {folder}. Choose another --trainer.default_root_dir or, if "
+            "it has ended, give --resume."
         )
     write_text(path, script)
     try:

@@ -64,7 +64,7 @@ class _SaveConfig(Callback):
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.text = path, text
 
-    def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.is_global_zero:
             write_text(self.path, CONFIG_HEADER + self.text)
 
@@ -80,7 +80,8 @@ def prepare_fit(cli: CommandLine) -> tuple[CommandLine, Path, str | None]:
         checkpoint = read_checkpoint(resume)
         if "optimizer_states" not in checkpoint:
             raise ProSparError(
-                f"{resume} is a finished model. Resume from {LAST}, or train it further with --model.warm_start."
+                f"{resume} is a finished model. Resume from {LAST}, or train it further with "
+                "--model.warm_start."
             )
         saved = folder_of(resume) / CONFIG
         if not cli.config.data.train and saved.exists():
@@ -122,7 +123,8 @@ def fit(cli: CommandLine) -> None:
     )
     log.info(f"Target: {data.columns.target!r}{default}. Inputs: {listing(data.columns.inputs)}.")
     log.info(
-        f"{len(data.rows):,} training rows, {len(data.val or []):,} for validation. Watch with: tensorboard --logdir {shlex.quote(str(folder))}"
+        f"{len(data.rows):,} training rows, {len(data.val or []):,} for validation. Watch with: "
+        f"tensorboard --logdir {shlex.quote(str(folder))}"
     )
     try:
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
@@ -146,7 +148,8 @@ def _summarize(cli: CommandLine, folder: Path, seconds: float) -> None:
         sample = cli.datamodule.training_data().sample[:, cli.model.gp.num_inputs]
         if scores["rmse"] > 1.5 * sample.std() > 0:
             log.warning(
-                "That is worse than predicting the average: training may have diverged. Try a lower --model.learning_rate."
+                "That is worse than predicting the average: training may have diverged. Try a lower "
+                "--model.learning_rate."
             )
     elif not cli.datamodule.training_data().val:
         log.info("With no validation rows there are no scores, and the error bars are not calibrated.")

@@ -213,7 +213,8 @@ class ProSparDataModule(LightningDataModule):
             or roles["log_target"] > columns.log_target
         ):
             raise ProSparError(
-                f"The model predicts {columns.target!r} from {listing(columns.inputs)}. Leave out --data.target, "
+                f"The model predicts {columns.target!r} from {listing(columns.inputs)}. Leave out "
+                "--data.target, "
                 "--data.inputs, --data.noise_std and --data.log_target, which it has fixed."
             )
         if columns != self.columns:

@@ -47,7 +47,8 @@ class Layout:
         return [list(range(first, self.world_size, self.partitions)) for first in range(self.partitions)]
 
     def __str__(self) -> str:
-        return f"{self.world_size} ranks = {self.replicas} data replica(s) × {self.partitions} expert partition(s)"
+        shape = f"{self.replicas} data replica(s) × {self.partitions} expert partition(s)"
+        return f"{self.world_size} ranks = {shape}"
 
 
 def _divisors(number: int) -> list[int]:

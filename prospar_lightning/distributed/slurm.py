@@ -71,7 +71,8 @@ class SlurmJob:
         require_at_least("--gpus_per_node", self.gpus_per_node, 0)
         if self.gpus_per_node and self.tasks_per_node not in (None, self.gpus_per_node):
             raise ProSparError(
-                f"--tasks_per_node is {self.tasks_per_node} but --gpus_per_node is {self.gpus_per_node}. Leave out the first."
+                f"--tasks_per_node is {self.tasks_per_node} but --gpus_per_node is {self.gpus_per_node}. "
+                "Leave out the first."
             )
         if self.job_name in ("bash", "interactive"):
             raise ProSparError(
@@ -80,7 +81,8 @@ class SlurmJob:
         # SLURM may signal up to a minute early.
         if _seconds(self.time) <= self.warning_seconds + 60:
             raise ProSparError(
-                f"--time {self.time} leaves no time to train before the warning {self.warning_seconds} s from the end. "
+                f"--time {self.time} leaves no time to train before the warning {self.warning_seconds} s "
+                "from the end. "
                 "Raise it, or lower --warning_seconds."
             )
         if self.mem is not None and not re.fullmatch(r"(?i)\d+[KMGT]?B?", self.mem):
@@ -89,7 +91,8 @@ class SlurmJob:
             match = re.fullmatch(r"--([a-z][a-z-]*)(=.*)?", option)
             if match is None or match[1] in _OURS:
                 raise ProSparError(
-                    f"--sbatch_options cannot hold {option!r}. Write --name=value, and set nodes, tasks, GPUs, "
+                    f"--sbatch_options cannot hold {option!r}. Write --name=value, and set nodes, tasks, "
+                    "GPUs, "
                     "time and name with submit's own options."
                 )
 
@@ -145,7 +148,8 @@ class SlurmJob:
             f"export OMP_NUM_THREADS={self.cpus_per_task}",
             "trap : TERM USR1  # stay while the ranks save",
             "status=0",
-            f"srun --kill-on-bad-exit=1 --cpus-per-task={self.cpus_per_task} {shlex.join(command)} || status=$?",
+            f"srun --kill-on-bad-exit=1 --cpus-per-task={self.cpus_per_task} {shlex.join(command)} || "
+            "status=$?",
             "# Ranks that cannot call scontrol themselves, as in a container, leave this file.",
             f'if [ -e {mark} ]; then rm {mark}; scontrol requeue "$SLURM_JOB_ID"; fi',
             'exit "$status"',
@@ -156,7 +160,8 @@ class SlurmJob:
 def _directive(option: str) -> str:
     if not option.isprintable() or "\\" in option:
         raise ProSparError(
-            f"{option!r} has a line break, backslash or control character, which SLURM cannot take. Remove it."
+            f"{option!r} has a line break, backslash or control character, which SLURM cannot take. "
+            "Remove it."
         )
     name, equals, value = option.partition("=")
     return f"#SBATCH {name}{equals}{shlex.quote(value) if equals else ''}"
@@ -216,6 +221,7 @@ def requeue_after(received: int, run_folder: Path) -> bool:
     answer = subprocess.run(["scontrol", "requeue", job], capture_output=True, text=True)
     if answer.returncode:
         raise ProSparError(
-            f"The run is saved, but SLURM did not requeue it: {answer.stderr.strip()}. Submit it again with --resume."
+            f"The run is saved, but SLURM did not requeue it: {answer.stderr.strip()}. Submit it again "
+            "with --resume."
         )
     return True

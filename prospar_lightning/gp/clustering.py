@@ -14,7 +14,10 @@ def _bisect(x: Tensor, rows: Tensor, count: int, leaf: int) -> list[tuple[Tensor
     if count <= leaf:
         return [(rows, count)]
     centred = x[rows] - x[rows].mean(0)
-    order = rows[(centred @ torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -1]).argsort(stable=True)]
+    direction = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -1]
+    # Its sign is arbitrary, and would otherwise flip with rounding.
+    direction = direction.copysign(direction * (direction @ torch.arange(1, len(direction) + 1).to(x).sqrt()))
+    order = rows[(centred @ direction).argsort(stable=True)]
     left = count // 2
     cut = len(rows) * left // count
     return _bisect(x, order[:cut], left, leaf) + _bisect(x, order[cut:], count - left, leaf)

@@ -131,7 +131,7 @@ class ProSparGP(nn.Module):
 
     @torch.no_grad()
     def lengthscales(self) -> Tensor:
-        """How far each input must move, in its own units, to cross one length-scale of each expert: (J, d)."""
+        """Each expert's length-scale along each input, in that input's units: (J, d)."""
         return 1 / (self.experts.transform(self.map).double().norm(dim=2) * self.scaling.x_gain)
 
     def factors(self) -> Factors:

@@ -29,7 +29,8 @@ def as_rows(X: Any, columns: Columns) -> np.ndarray:
     if rows.size and not (np.isfinite(rows.min()) and np.isfinite(rows.max())):
         row, column = np.argwhere(~np.isfinite(rows))[0]
         raise ProSparError(
-            f"X, row {row} (from 0), column {inputs[column]!r}: {rows[row, column]} is not finite. Fill it in or drop the row."
+            f"X, row {row} (from 0), column {inputs[column]!r}: {rows[row, column]} is not finite. Fill "
+            "it in or drop the row."
         )
     return rows
 

@@ -30,12 +30,15 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
     `load` returns, with intervals, gradients and draws.
     """
 
+    model_: Surrogate
+
     def __init__(
         self,
         num_experts: int | None = None,
         num_inducing: int | None = None,
         *,
         active_experts: int | None = None,
+        shortlist: int | None = None,
         kernel: str | None = None,
         linear_map: bool | None = None,
         local_noise: bool | None = None,
@@ -54,6 +57,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         self.num_experts = num_experts
         self.num_inducing = num_inducing
         self.active_experts = active_experts
+        self.shortlist = shortlist
         self.kernel = kernel
         self.linear_map = linear_map
         self.local_noise = local_noise

@@ -135,7 +135,7 @@ class Surrogate:
         write_checkpoint(finished_checkpoint(self._model, self._description), path)
 
     def __repr__(self) -> str:
-        return f"<ProSpar model of {self.target!r} from {len(self.inputs)} inputs, {self._model.num_experts} experts>"
+        return f"<ProSpar model of {self.target!r} from {len(self.inputs)} inputs>"
 
     def _rows(self, X: Any) -> np.ndarray:
         return as_rows(X, self._description.columns)

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
+from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
@@ -44,6 +45,11 @@ def default_accelerator(accelerator: Any) -> Any:
     return accelerator if accelerator != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
 
 
+def check_precision(trainer: Trainer) -> None:
+    if trainer.precision not in ("32-true", "64-true"):
+        raise ProSparError(f"--trainer.precision is {trainer.precision}; a GP needs 32-true or 64-true.")
+
+
 def _launched_ranks() -> tuple[str, int, int] | None:
     """Who started this process, on how many nodes, with how many ranks on each."""
     if "TORCHELASTIC_RUN_ID" in os.environ:
@@ -76,7 +82,8 @@ def device_settings(config: dict[str, Any]) -> dict[str, Any]:
     )
     if launcher and launcher[1:] != (nodes, count):
         raise ProSparError(
-            f"{launcher[0]} started {launcher[1]} node(s) × {launcher[2]} rank(s), but the trainer has num_nodes={nodes} "
+            f"{launcher[0]} started {launcher[1]} node(s) × {launcher[2]} rank(s), but the trainer has "
+            f"num_nodes={nodes} "
             f"and devices={count}. Make them agree, or leave both out."
         )
     strategy = config["strategy"]

@@ -18,6 +18,7 @@ from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.scaling import UNCALIBRATED
 from prospar_lightning.training import optimization, planning, selection
 from prospar_lightning.training.checkpoint import Description, describe, read_checkpoint, restore_model
+from prospar_lightning.training.environment import check_precision
 from prospar_lightning.training.metrics import all_metrics, score_all
 from prospar_lightning.training.recipes import RECIPES
 
@@ -118,10 +119,7 @@ class ProSparModule(LightningModule):
         return self.earlier
 
     def setup(self, stage: str) -> None:
-        if self.trainer.precision not in ("32-true", "64-true"):
-            raise ProSparError(
-                f"--trainer.precision is {self.trainer.precision}; a GP needs 32-true or 64-true."
-            )
+        check_precision(self.trainer)
         if stage == "fit" and not self.built:
             earlier = self.earlier_model()
             if earlier:
@@ -145,16 +143,13 @@ class ProSparModule(LightningModule):
         self.adopt(checkpoint, "the checkpoint")
         if self._trainer is not None:
             self._attach()
-        # Only a resumed run has a use for the best weights so far.
-        state = {key: value for key, value in checkpoint["state_dict"].items() if not key.startswith("best.")}
-        if self.best is not None and len(state) == len(checkpoint["state_dict"]):
-            state |= {f"best.{key}": value for key, value in state.items()} | {
-                "best.error": self.best.error,
-                "best.step": self.best.step,
-            }
-        elif self.best is not None:
-            state = checkpoint["state_dict"]
-        checkpoint["state_dict"] = state
+        # Only a run with steps left has a use for the best weights so far.
+        if checkpoint.get("global_step", 0) >= self.description.schedule.steps:
+            self.best = None
+        saved = checkpoint["state_dict"]
+        checkpoint["state_dict"] = {key: value for key, value in saved.items() if key.startswith("gp.")}
+        if self.best is not None:
+            checkpoint["state_dict"] = self.best.blank_entries(checkpoint["state_dict"]) | saved
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(self.description.as_entry())

@@ -31,7 +31,8 @@ class RunProgress(ProgressBar):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         model, schedule = module.gp, module.description.schedule
         log.info(
-            f"{model.num_experts:,} experts of {model.num_inducing} points, {min(model.active_experts, model.num_experts)} "
+            f"{model.num_experts:,} experts of {model.num_inducing} points, "
+            f"{min(model.active_experts, model.num_experts)} "
             f"per row, {model.kernel} kernel; {schedule.steps:,} steps of {schedule.batch_size:,} rows."
         )
         # In a log file, every redraw is another line.
@@ -73,7 +74,8 @@ class TrainingLog(Callback):
         step, last = trainer.global_step, trainer.global_step == trainer.max_steps
         if step and (step % module.check_every == 0 or last):
             self._log_experts(trainer, module)
-        if not step or not trainer.log_every_n_steps or step % trainer.log_every_n_steps and not last:
+        every = trainer.log_every_n_steps  # type: ignore[attr-defined]
+        if not step or not every or step % every and not last:
             return
         about, objective, y_scale = module.description, module.latest, module.gp.scaling.y_scale
         # Per row and in the user's units, from this replica's part of the batch.

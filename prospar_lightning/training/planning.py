@@ -34,7 +34,8 @@ def check_fixed_settings(given: dict[str, Any], architecture: dict[str, Any], wh
     for name, value in given.items():
         if architecture.get(name, value) != value:
             raise ProSparError(
-                f"--model.{name} is {value}, but {where} has {architecture[name]}. Leave the option out, or start a new run."
+                f"--model.{name} is {value}, but {where} has {architecture[name]}. Leave the option out, "
+                "or start a new run."
             )
 
 
@@ -65,7 +66,8 @@ def plan(
         margin = 0.2 * (old_high - old_low)
         if ((low > old_low + margin) | (high < old_high - margin)).any():
             log.warning(
-                "These rows do not span the old ones. The model forgets what it is not shown, so give the old rows too."
+                "These rows do not span the old ones. The model forgets what it is not shown, so give "
+                "the old rows too."
             )
         starter.extend(model, ((x < old_low) | (x > old_high)).any(dim=1))
         recipe = Recipe(

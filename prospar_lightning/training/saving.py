@@ -96,7 +96,8 @@ class DivergenceGuard(Callback):
         finite = bool(outputs["loss"].isfinite()) and module.gp.is_finite()
         if agree([int(not finite)], module.device)[0]:
             kept = (
-                f" The last good checkpoint, of step {self.saver.saved_step:,}, is {self.saver.folder / LAST}."
+                f" The last good checkpoint, of step {self.saver.saved_step:,}, is "
+                f"{self.saver.folder / LAST}."
                 if self.saver
                 else ""
             )

@@ -10,6 +10,7 @@ from prospar_lightning.data.columns import Columns
 from prospar_lightning.gp.calibration import calibrate
 from prospar_lightning.gp.factors import Factors
 from prospar_lightning.gp.model import ProSparGP
+from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.training.optimization import split_batch, typical_error
 
@@ -39,7 +40,7 @@ def fit_calibration(model: ProSparGP, rows: Tensor, columns: Columns) -> Tensor:
     x, y, known_variance = split_batch(rows, model.num_inputs, columns.log_target)
     moments = model.predict(x, model.factors())
     known = torch.zeros_like(y) if known_variance is None else known_variance
-    calibration = calibrate(moments._make(part.cpu() for part in moments), y.cpu(), known.cpu())
+    calibration = calibrate(Moments(*(part.cpu() for part in moments)), y.cpu(), known.cpu())
     calibration[3] /= float(model.scaling.y_scale) ** 2
     return calibration
 
@@ -55,6 +56,12 @@ class Best(nn.Module):
         self.gp = copy.deepcopy(model, {id(model.partition): model.partition}).requires_grad_(False)
         self.register_buffer("error", torch.tensor(torch.inf, dtype=torch.float64))
         self.register_buffer("step", torch.tensor(0))
+
+    def blank_entries(self, state: dict[str, Tensor]) -> dict[str, Tensor]:
+        """What a checkpoint without best weights lacks, given its whole model's `state`."""
+        return {
+            f"best.{key}": value for key, value in (state | dict(self.named_buffers(recurse=False))).items()
+        }
 
     def offer(self, model: ProSparGP, error: float, step: int) -> None:
         if error < float(self.error):

@@ -4,6 +4,7 @@ import json
 import statistics
 import sys
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,7 @@ class _Timer(Callback):
         self.expert_bytes = sum(tensor.nbytes for tensor in tensors)
 
 
-def run_trial(trial: Trial, folder: Path) -> None:
+def run_trial(trial: Trial, folder: Path, callbacks: Sequence[Callback] = ()) -> Trainer:
     """Rank 0 writes model.ckpt and measures.json into the folder."""
     ranks, timer = trial.replicas * trial.partitions, _Timer()
     rows = np.concatenate(
@@ -73,7 +74,7 @@ def run_trial(trial: Trial, folder: Path) -> None:
             precision=trial.precision,  # type: ignore[arg-type]
             max_steps=trial.steps,
             gradient_clip_val=0.5,
-            callbacks=[timer],
+            callbacks=[timer, *callbacks],
             plugins=[LightningEnvironment()],
             logger=False,
             enable_checkpointing=False,
@@ -89,6 +90,7 @@ def run_trial(trial: Trial, folder: Path) -> None:
         )
     if torch.distributed.is_initialized():
         torch.distributed.destroy_process_group()
+    return trainer
 
 
 if __name__ == "__main__":

@@ -30,6 +30,9 @@ RACE_ROWS = 60_000
 RACE_STEPS = 500
 MIN_RACE_STEPS = 100
 MIN_RACE_ROWS = 300
+PRECISE = 0.1  # of the target's standard deviation
+# A recipe's error in the race is multiplied by its effort to this power. Under noise, less is safer.
+PRECISE_EFFORT_POWER, NOISY_EFFORT_POWER = -0.12, 0.01
 
 
 @dataclass
@@ -98,18 +101,18 @@ class Starter:
             with torch.no_grad():
                 errors[name] = typical_error(model(self.x[judged].to(self.device))[0].cpu() - self.y[judged])
             log.info(f"  {name:<8} typical error {errors[name]:.4g}")
-        best = min(errors, key=lambda name: errors[name])
+        # Where errors are small, optimisation is the limit, and the recipes that train long will pull ahead.
+        precise = min(errors.values()) < PRECISE * float(self.scaling.y_scale)
+        power = PRECISE_EFFORT_POWER if precise else NOISY_EFFORT_POWER
+        best = min(errors, key=lambda name: errors[name] * RECIPES[name].effort ** power)
         log.info(f"Using the recipe {best!r}.")
         return best, models[best].cpu()
 
     def _train(self, model: ProSparGP, schedule: Schedule, chosen: Tensor) -> None:
         rows = len(chosen)
         optimizer, generator = make_optimizer(model, schedule), torch.Generator().manual_seed(self.seed)
-        columns = [
-            column[chosen].to(self.device)
-            for column in (self.x, self.y, self.known_variance)
-            if column is not None
-        ]
+        x, y = self.x[chosen].to(self.device), self.y[chosen].to(self.device)
+        known = torch.zeros_like(y) if self.known_variance is None else self.known_variance[chosen].to(y)
         batches: list[Tensor] = []
         for step in range(schedule.steps):
             if not batches:
@@ -117,7 +120,7 @@ class Starter:
                 batches = list(order.split(schedule.batch_size)[: rows // schedule.batch_size])
             batch = batches.pop()
             objective = model.objective(
-                *(column[batch] for column in columns), awake=awake_experts(model, schedule, step)
+                x[batch], y[batch], known[batch], awake_experts(model, schedule, step)
             )
             set_learning_rate(optimizer, schedule, step)
             loss_per_row(objective, len(batch), rows).backward()

@@ -109,7 +109,8 @@ class GridTable(Table):
         self.header_line = max((line for line, cells in plain if not all(map(is_number, cells))), default=0)
         if plain and sum(map(bool, plain[-1][1])) > 1 and plain[-1][0] + 1 == first_line:
             raise ProSparError(
-                f"{self.path}, {self.unit} {plain[-1][0]}: {sum(map(bool, plain[-1][1]))} cells, but the rows "
+                f"{self.path}, {self.unit} {plain[-1][0]}: {sum(map(bool, plain[-1][1]))} cells, but the "
+                "rows "
                 f"below have {self.width}. Mend it or, if it is only a title, give --data.header_row 0."
             )
         # NumPy and gnuplot put the names in the last comment.

@@ -108,7 +108,8 @@ def choose_columns(
     last = max((i for i in range(len(first.names)) if reasons.get(i, "text") == "text"), default=None)
     if target is None and last in reasons:
         raise ProSparError(
-            f"{where}: the last column, {first.names[last]!r}, holds text. Name the target with --data.target."
+            f"{where}: the last column, {first.names[last]!r}, holds text. Name the target with "
+            "--data.target."
         )
     roles = assign_roles(
         first.names, where, inputs=inputs, target=target, noise_std=noise_std, left_out=list(reasons)

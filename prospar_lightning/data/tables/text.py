@@ -7,7 +7,7 @@ import io
 import logging
 import re
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -138,10 +138,9 @@ class TextTable(GridTable):
         """The one that leaves the most digits in cells that are numbers."""
 
         def merit(delimiter: str) -> tuple[int, bool, bool]:
-            try:
-                records = [r for r in islice(self._records(1, head, delimiter), 200) if any(r[1])]
-            except ProSparError:
-                return -1, False, False
+            records: list[Record] = []
+            with suppress(ProSparError):  # an unclosed quote is reported once the delimiter is known
+                records.extend(r for r in islice(self._records(1, head, delimiter), 200) if any(r[1]))
             numbers = "".join(cell for _, cells in records for cell in cells if is_number(cell))
             width = usual_width(records)
             # "x" over "1,5" is one column with decimal commas.

@@ -1,5 +1,7 @@
 """Small matrix products and the kernel function, on blocks that hold one data row per column."""
 
+from typing import Any
+
 import numpy as np
 
 from prospar_lightning.gp.fused.jit import helper, inlined
@@ -17,7 +19,7 @@ from prospar_lightning.gp.fused.simd import (
 )
 
 # Rows handled at a time. A block of m × 112 float32 numbers stays in the first-level cache.
-WIDTH = np.int64(112)
+WIDTH: Any = np.int64(112)
 # NumPy integers, because Numba compiles a function anew for each plain integer constant passed to it.
 FULL, LOWER, UPPER = np.arange(3)
 

@@ -82,7 +82,13 @@ def lengthscales(model: Surrogate, x: np.ndarray, shares: np.ndarray, ranked: li
             scale = axes.yaxis
         else:
             dots = axes.scatter(
-                *x[:, ranked[:2]].T, c=values, s=12, norm=LogNorm(low, high), cmap="viridis", rasterized=True
+                x[:, ranked[0]],
+                x[:, ranked[1]],
+                c=values,
+                s=12,
+                norm=LogNorm(low, high),
+                cmap="viridis",
+                rasterized=True,
             )
             scale = figure.colorbar(dots, label="share of its range").ax.yaxis
             axes.set(

@@ -41,7 +41,8 @@ def _image(figure: Figure, title: str) -> str:
     with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
         figure.savefig(svg, format="svg", dpi=160, metadata={"Date": None})
-    return f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}">'
+    content = base64.b64encode(svg.getvalue()).decode()
+    return f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{content}">'
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -72,7 +73,8 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray]) -> str:
         _section(
             "Scores",
             _table(["", "This model", "Linear baseline"], scores),
-            "Lower is better, except in the last row, which should be near 0.95. The baseline is a least-squares fit to the training rows.",
+            "Lower is better, except in the last row, which should be near 0.95. The baseline is a "
+            "least-squares fit to the training rows.",
         ),
         '<div class="pair">',
         _section(
@@ -83,18 +85,21 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray]) -> str:
         _section(
             "Calibration",
             charts.calibration(shown),
-            "Honest error bars follow the diagonal. Below it they are too narrow; above it, wider than they need be.",
+            "Honest error bars follow the diagonal. Below it they are too narrow; above it, wider than "
+            "they need be.",
         ),
         "</div>",
         _section(
             "The worst rows",
             _table(["Row", "Observed", "Predicted", "Std", *(model.inputs[i] for i in leading)], misses),
-            "The largest errors, with rows counted from 1 below the header. An error of many times its std points to a bad run, or to a region with too few.",
+            "The largest errors, with rows counted from 1 below the header. An error of many times its "
+            "std points to a bad run, or to a region with too few.",
         ),
         _section(
             "Which inputs matter",
             charts.importance(model, moves, ranked),
-            "Each bar is how far predictions move when that input alone is shuffled. An input with a short bar hardly matters.",
+            "Each bar is how far predictions move when that input alone is shuffled. An input with a "
+            "short bar hardly matters.",
         ),
         _section(
             "Slices",
@@ -105,14 +110,17 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray]) -> str:
         _section(
             "Local length-scales",
             charts.lengthscales(model, shown.x, analysis.local_lengthscales(model, shown.x), ranked),
-            f"Where the length-scale is short ({'dark' if several else 'low'} dots), the surface changes quickly. If it differs from place to place, the surface is non-stationary.",
+            f"Where the length-scale is short ({'dark' if several else 'low'} dots), the surface changes "
+            "quickly. If it differs from place to place, the surface is non-stationary.",
         ),
     ]
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>Surrogate of {target}</title><style>{STYLE}</style></head><body><h1>Surrogate of {target}</h1>"
-        f"<p>A ProSpar-GP with {model._model.num_experts:,} expert(s) and {len(model.inputs)} input(s), trained on "
+        f"<title>Surrogate of {target}</title><style>{STYLE}</style></head><body><h1>Surrogate of "
+        f"{target}</h1>"
+        f"<p>A ProSpar-GP with {model._model.num_experts:,} expert(s) and {len(model.inputs)} input(s), "
+        "trained on "
         f"{about.training_rows:,} rows and tested here on {result.rows:,}.</p>"
         + "\n".join(sections)
         + "</body></html>\n"

@@ -1,0 +1,68 @@
+"""What routing costs in accuracy: python -m scripts.speed.routing --data FOLDER SET ...
+
+Each set is fitted twice with the same seed: with the shortlist, and scoring every expert exactly.
+"""
+
+import argparse
+import copy
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from prospar_lightning import ProSparRegressor
+from prospar_lightning.gp import portable
+from prospar_lightning.surrogate.loaded import Surrogate
+from scripts.compare.problems import load_problem
+
+
+def chosen(surrogate: Surrogate, x: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
+    """Each row's experts and their weights."""
+    rows = surrogate._model.standardized(torch.tensor(x))
+    slots, peak = surrogate._model.route(rows, surrogate._factors)
+    return slots, portable.loadings(rows, slots, peak, surrogate._factors)[0]
+
+
+def jumps(surrogate: Surrogate, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The step in the mean where the experts change, found by bisection between pairs of rows."""
+    for _ in range(40):
+        middles = (starts + ends) / 2
+        same = (
+            chosen(surrogate, starts)[0].sort().values == chosen(surrogate, middles)[0].sort().values
+        ).all(1)[:, None]
+        starts, ends = np.where(same, middles, starts), np.where(same, ends, middles)
+    return np.abs(surrogate.predict(starts) - surrogate.predict(ends))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sets", nargs="+", help="NAME:RECIPE, such as michalewicz5:axes")
+    parser.add_argument("--data", type=Path)
+    parser.add_argument("--steps", type=int, default=1000)
+    options = parser.parse_args()
+    for entry in options.sets:
+        name, recipe = entry.split(":")
+        x, y, x_test, y_test = load_problem(name, 0, options.data)
+        listed, exact = (
+            ProSparRegressor(recipe=recipe, shortlist=size, max_steps=options.steps).fit(x, y).model_
+            for size in (None, 10**6)
+        )
+        unlisted = copy.copy(listed)
+        unlisted._factors = listed._factors._replace(envelopes=None)
+        slots, weights = chosen(unlisted, x_test[:2000])
+        found = (slots[:, :, None] == chosen(listed, x_test[:2000])[0][:, None]).any(2)
+        rmse, of_exact, of_all = (
+            np.sqrt(np.mean((m.predict(x_test) - y_test) ** 2)) for m in (listed, exact, listed.smooth())
+        )
+        median, high = np.quantile(jumps(listed, x_test[:300], x_test[300:600]), [0.5, 0.99]) / rmse
+        print(
+            f"{name}: recall {found.double().mean():.3f}, of the weight "
+            f"{(found * weights).sum(1).mean():.3f}; "
+            f"RMSE {rmse:.4g}, {rmse / of_exact - 1:+.1%} on exact routing; with all experts {of_all:.4g}; "
+            f"jumps in RMSEs: median {median:.2g}, 99th percentile {high:.2g}",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

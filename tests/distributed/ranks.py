@@ -1,0 +1,74 @@
+"""Run by torchrun: trains under each layout in turn, so that the processes start only once."""
+
+import json
+import sys
+from pathlib import Path
+
+import torch
+from lightning.pytorch import Callback, Trainer
+
+from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSparModule
+
+STEPS = 20
+MODELS = {
+    "dense": {"num_experts": 7, "active_experts": 7},
+    "routed": {"num_experts": 101, "active_experts": 5, "expert_dropout": 0.1},
+}
+
+
+class Recorder(Callback):
+    def __init__(self, folder):
+        self.folder, self.losses, self.gradients = folder, [], []
+
+    def on_before_optimizer_step(self, trainer, module, optimizer):
+        self.gradients.append(
+            {name: parameter.grad.clone() for name, parameter in module.gp.named_parameters()}
+        )
+
+    def on_train_batch_end(self, trainer, module, outputs, batch, batch_idx):
+        self.losses.append(trainer.strategy.reduce(outputs["loss"].clone()).item())
+        if trainer.global_step == STEPS // 2 and len(self.losses) == STEPS:
+            trainer.save_checkpoint(self.folder / "half.ckpt", weights_only=False)
+
+
+def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1):
+    recorder, data = Recorder(Path(folder)), ProSparDataModule("shards", test="shards", batch_size=45)
+    module = ProSparModule(
+        num_inducing=4, recipe="axes", linear_map=True, learning_rate=0.02, **MODELS[model]
+    )
+    trainer = Trainer(
+        accelerator="cpu",
+        devices=devices,
+        num_nodes=nodes,
+        strategy=strategy,
+        precision="64-true",
+        max_steps=STEPS,
+        gradient_clip_val=0.3,
+        accumulate_grad_batches=2,
+        callbacks=[recorder],
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    trainer.fit(module, datamodule=data, ckpt_path=resume)
+    trainer.save_checkpoint(f"{folder}/model.ckpt", weights_only=False)
+    record = {
+        "ids": module.gp.experts.ids,
+        "shared": torch.cat(
+            [parameter.detach().flatten() for parameter in module.gp.parameters(recurse=False)]
+        ),
+        "losses": recorder.losses,
+        "gradients": recorder.gradients,
+        "scores": trainer.test(
+            ProSparModule(), datamodule=data, ckpt_path=f"{folder}/model.ckpt", verbose=False
+        )[0],
+    }
+    torch.save(record, f"{folder}/rank{trainer.global_rank}.pt")
+
+
+if __name__ == "__main__":
+    for job in json.loads(sys.argv[1]):
+        partitions = job.pop("partitions")
+        train(**job, strategy=ExpertParallelStrategy(partitions) if partitions else "ddp")
+    torch.distributed.destroy_process_group()

@@ -1,0 +1,70 @@
+"""Real processes on gloo must give one process's losses, gradients, weights and scores."""
+
+import json
+import sys
+
+import pytest
+import torch
+
+from tests.distributed import ranks
+from tests.helpers import assert_same_weights, run_process, surface, write_csv
+
+TOLERANCE = 1e-8
+
+
+@pytest.mark.parametrize(("world", "layouts"), [(2, [2, 1, "ddp"]), (3, [3]), (4, [2])])
+def test_layouts_agree_with_one_process(prospar, world, layouts):
+    # One test row, so that some replicas get an empty batch.
+    prospar(
+        "shard",
+        write_csv("train.csv", surface(600, 0)),
+        "--output=shards",
+        "--val=50",
+        f"--test={1 if world == 4 else 51}",
+    )
+    jobs = []
+    for model in ranks.MODELS:
+        ranks.train(model, model)
+        for layout in layouts:
+            jobs.append(
+                {
+                    "folder": f"{model}-{layout}",
+                    "model": model,
+                    "partitions": 0 if layout == "ddp" else layout,
+                    "devices": world,
+                }
+            )
+    # Saved by one process and by the first layout; resumed by the first and the last.
+    resumes = [jobs[-1] | {"folder": "from-one", "resume": "routed/half.ckpt", "partitions": layouts[0]}]
+    resumes.append(
+        jobs[-1] | {"folder": "across", "resume": f"routed-{layouts[0]}/half.ckpt", "partitions": 1}
+    )
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        f"--nproc-per-node={world}",
+    ]
+    run_process(*torchrun, ranks.__file__, json.dumps(jobs + resumes))
+
+    for job in jobs:
+        expected = torch.load(f"{job['model']}/rank0.pt")
+        records = [torch.load(f"{job['folder']}/rank{rank}.pt") for rank in range(world)]
+        assert sum(len(record["ids"]) for record in records) == len(expected["ids"]) * world // (
+            job["partitions"] or 1
+        )
+        for record in records:
+            gradients = [
+                {name: value[record["ids"]] if "experts." in name else value for name, value in step.items()}
+                for step in expected["gradients"]
+            ]
+            torch.testing.assert_close(record["gradients"], gradients, rtol=0, atol=TOLERANCE)
+            assert record["losses"] == pytest.approx(expected["losses"], abs=TOLERANCE)
+            assert record["scores"] == pytest.approx(expected["scores"], rel=1e-6)
+            assert torch.equal(record["shared"], records[0]["shared"])
+        assert_same_weights(f"{job['folder']}/model.ckpt", f"{job['model']}/model.ckpt", TOLERANCE)
+    ranks.train("on-laptop", "routed", resume=f"routed-{layouts[0]}/half.ckpt")
+    for folder in ("from-one", "across", "on-laptop"):
+        assert_same_weights(f"{folder}/model.ckpt", "routed/model.ckpt", TOLERANCE)

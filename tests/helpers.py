@@ -1,0 +1,68 @@
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from prospar_lightning import ProSparGP
+
+ROOT = Path(__file__).parents[1]
+PROSPAR = [sys.executable, "-m", "prospar_lightning"]
+NAMES = ["speed", "angle", "drag"]
+NOISE = 0.05
+SMALL = ["--model.num_experts=6", "--model.num_inducing=5", "--model.recipe=axes", "--data.batch_size=64"]
+
+
+def truth(x):
+    return np.sin(x[:, 0] / 200) * np.cos(3 * x[:, 1]) + 3
+
+
+def surface(rows, seed):
+    """Two inputs on very different scales, and a noisy target."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform([5000, -1], [6000, 1], (rows, 2))
+    return np.column_stack([x, truth(x) + NOISE * rng.standard_normal(rows)])
+
+
+def write_csv(path, values, names=NAMES):
+    np.savetxt(path, values, delimiter=",", header=",".join(names), comments="", fmt="%.17g")
+    return str(path)
+
+
+def random_model(seed, inputs=2, experts=4, inducing=3, dtype=torch.float64, **options):
+    """A model with no parameter at a special value, and rows for it."""
+    generator = torch.Generator().manual_seed(seed)
+    x = torch.randn(max(30, 2 * experts), inputs, generator=generator, dtype=torch.float64)
+    y = x.sum(1).sin() + 0.1 * torch.randn(len(x), generator=generator, dtype=torch.float64)
+    model = ProSparGP(inputs, experts, inducing, **options).to(dtype)
+    model.initialize(x, y, seed=seed)
+    with torch.no_grad():
+        for parameter in model.parameters():
+            parameter += 0.3 * torch.randn(parameter.shape, generator=generator)
+    return model, x, y
+
+
+def weights(path):
+    return torch.load(path, weights_only=True)["state_dict"]
+
+
+def assert_same_weights(path, other, tolerance=0.0):
+    torch.testing.assert_close(weights(path), weights(other), rtol=0, atol=tolerance)
+
+
+def run_process(*command, **options):
+    done = subprocess.run(
+        [str(word) for word in command], capture_output=True, text=True, timeout=400, **options
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None, process.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.02)

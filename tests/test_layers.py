@@ -1,0 +1,51 @@
+"""Imports point one way, and the public names stay."""
+
+import ast
+
+import pytest
+
+import prospar_lightning
+from tests.helpers import ROOT
+
+PACKAGE = ROOT / "prospar_lightning"
+# What each part may import besides itself, errors.py and files.py.
+MAY_IMPORT = {
+    "gp": set(),
+    "data": set(),
+    "distributed": {"gp"},
+    "training": {"gp", "data", "distributed"},
+    "surrogate": {"gp", "data", "distributed", "training"},
+    "cli": {"gp", "data", "distributed", "training", "surrogate"},
+}
+
+
+def imports(part):
+    for path in (PACKAGE / part).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("part", MAY_IMPORT)
+def test_imports_point_one_way(part):
+    used = {name.split(".")[1] for name in imports(part) if name.startswith("prospar_lightning.")}
+    assert used <= MAY_IMPORT[part] | {part, "errors", "files"}
+
+
+def test_the_mathematics_knows_no_lightning_files_or_process_groups():
+    assert not [
+        name
+        for name in imports("gp")
+        if name.startswith(("lightning", "torch.distributed", "prospar_lightning.files"))
+    ]
+
+
+def test_public_names():
+    released = (
+        "ExpertParallelStrategy ProSparDataModule ProSparError ProSparGP ProSparModule ProSparRegressor load"
+    )
+    assert [
+        getattr(prospar_lightning, name).__name__ for name in prospar_lightning.__all__
+    ] == released.split()

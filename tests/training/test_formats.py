@@ -1,0 +1,65 @@
+"""Files of every released format version must keep opening. Never regenerate the fixtures."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from prospar_lightning import ProSparError, load
+from prospar_lightning.data.shards import manifest
+from prospar_lightning.data.shards.reader import ShardSet
+from prospar_lightning.training import checkpoint
+from tests.helpers import ROOT, surface, weights
+
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.mark.parametrize("version", range(1, checkpoint.FORMAT_VERSION + 1))
+def test_old_checkpoints_predict_and_resume(prospar, version):
+    folder = FIXTURES / f"checkpoint-v{version}"
+    expected = json.loads((folder / "expected.json").read_text())
+    mean, std = load(folder / "model.ckpt").predict(expected["x"], return_std=True)
+    np.testing.assert_allclose([mean, std], [expected["mean"], expected["std"]], rtol=1e-9)
+    shutil.copytree(FIXTURES / "shards-v1", "shards")
+    prospar("fit", "--config", folder / "config.yaml", "--ckpt_path", folder / "last.ckpt")
+    np.testing.assert_allclose(load("run/model.ckpt").predict(expected["x"]), expected["mean"], atol=0.02)
+
+
+@pytest.mark.parametrize("version", range(1, manifest.FORMAT_VERSION + 1))
+def test_old_shards_open_whole(version):
+    shards = ShardSet(str(FIXTURES / f"shards-v{version}"))
+    parts = [shards.rows(split, [0, 1, 2]) for split in ("train", "val", "test")]
+    found, expected = np.vstack([rows.read(0, len(rows)) for rows in parts]), surface(200, 0)
+    np.testing.assert_allclose(found[found[:, 0].argsort()], expected[expected[:, 0].argsort()], rtol=1e-14)
+
+
+def test_a_checkpoint_holds_no_training_rows(trained):
+    rows = np.loadtxt(trained / "train.csv", delimiter=",", skiprows=1)
+    assert not any(len(rows) * 0.9 in value.shape for value in weights(trained / "run/model.ckpt").values())
+    content = (trained / "run/checkpoints/last.ckpt").read_bytes()
+    assert not any(value.tobytes() in content for value in rows[:200].ravel())
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("sprung",)
+
+
+def test_bad_checkpoints_are_refused(trained):
+    good = (trained / "run/model.ckpt").read_bytes()
+    saved = torch.load(trained / "run/model.ckpt", weights_only=True)
+    spot = good.index(saved["state_dict"]["gp.experts.q_mean"].numpy().tobytes())
+    Path("cut.ckpt").write_bytes(good[:-100])
+    Path("flipped.ckpt").write_bytes(good[:spot] + bytes([good[spot] ^ 1]) + good[spot + 1 :])
+    torch.save({"state_dict": {}}, "foreign.ckpt")
+    torch.save(saved | {"more": Trap()}, "trap.ckpt")
+    torch.save(saved | {"state_dict": {}}, "hollow.ckpt")
+    torch.save(saved | {"prospar": {"format_version": 99}}, "newer.ckpt")
+    for name in ["missing.ckpt", *map(str, Path().glob("*.ckpt"))]:
+        with pytest.raises(ProSparError, match=name + (".*Upgrade" if name == "newer.ckpt" else "")):
+            load(name)
+    assert not Path("sprung").exists()
