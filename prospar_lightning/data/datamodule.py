@@ -82,7 +82,6 @@ class ProSparDataModule(LightningDataModule):
         self.columns: Columns | None = None
         self._dataset: Dataset | None = None
         self._batches: TrainingBatches | None = None
-        self._position = 0
 
     def source(self, split: str) -> Source:
         source = self.sources[split]
@@ -135,7 +134,7 @@ class ProSparDataModule(LightningDataModule):
             )
         self._close()
         rounds = Rounds(self.training_data().rows, size, self.seed, replica)
-        self._batches = TrainingBatches(rounds, self.num_workers, self._position)
+        self._batches = TrainingBatches(rounds, self.num_workers)
         return self._batches
 
     def val_dataloader(self) -> Iterable[Tensor]:
@@ -170,14 +169,7 @@ class ProSparDataModule(LightningDataModule):
         return [len(data.rows), zlib.crc32(data.sample.tobytes())]
 
     def state_dict(self) -> dict[str, Any]:
-        if self._batches is None:
-            return {}
-        return {
-            "seed": self.seed,
-            "position": self._batches.position,
-            "batch_size": self.global_batch_size(),
-            "identity": self._identity(),
-        }
+        return {} if self._batches is None else {"seed": self.seed, "identity": self._identity()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.trainer is not None and self.trainer.state.fn != "fit":
@@ -188,8 +180,6 @@ class ProSparDataModule(LightningDataModule):
                 f"The rows of {self.sources['train']} are not those this run was training on. Restore them "
                 "and the --data options, or begin a new run from this model with --model.warm_start."
             )
-        self.planned_batch_size = state_dict["batch_size"]
-        self._position = state_dict["position"] * state_dict["batch_size"] // self.global_batch_size()
 
     def use_array(self, values: np.ndarray, columns: Columns, seed: int) -> None:
         """Train on rows that are already in memory."""

@@ -86,8 +86,8 @@ def _leave_signals_to_the_trainer(_: int) -> None:
 class TrainingBatches:
     """Each pass yields the next epoch's worth of one endless stream; `position` counts batches."""
 
-    def __init__(self, rounds: Rounds, workers: int = 0, position: int = 0) -> None:
-        self.rounds, self.workers, self.position = rounds, workers, position
+    def __init__(self, rounds: Rounds, workers: int = 0) -> None:
+        self.rounds, self.workers, self.position = rounds, workers, 0
         self._stream: Any = None
 
     def __len__(self) -> int:
@@ -116,6 +116,14 @@ class TrainingBatches:
                 raise batches
             yield from batches[skip:]
             skip = 0
+
+    def state_dict(self) -> dict[str, int]:
+        """In rows, so that a run may resume with another batch size."""
+        return {"rows": self.position * self.rounds.batch_size}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.close()
+        self.position = state["rows"] // self.rounds.batch_size
 
     def close(self) -> None:
         """Stop the workers."""

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.gp import portable, routing
 from prospar_lightning.gp.experts import LOG_LIMIT, Experts, positive
-from prospar_lightning.gp.factors import Factors
+from prospar_lightning.gp.factors import Factors, log_precision
 from prospar_lightning.gp.kernels import KERNELS
 from prospar_lightning.gp.moments import Moments, expected_log_likelihood
 from prospar_lightning.gp.partition import Partition
@@ -148,21 +148,29 @@ class ProSparGP(nn.Module):
         log_noise = packed[1] + (
             torch.zeros_like(experts.log_variance) if experts.log_noise is None else experts.log_noise
         )
+        nugget, exponent = experts.nugget(), positive(EXPONENT_RATE * packed[0])
+        log_variance = experts.log_variance.clamp(-LOG_LIMIT, LOG_LIMIT)
+        temperature, envelopes = positive(experts.log_temperature), None
+        if self.shortlist < self.num_experts:
+            with torch.no_grad():
+                # At an inducing point, λ_j is at most s_j² D / (1 + D).
+                peak = log_precision(
+                    log_variance - nugget.amin(1).reciprocal().log1p(), temperature, exponent
+                )
+                envelopes = routing.envelopes(experts.centre, offsets, transform, peak)
         return Factors(
             centre=experts.centre,
             transform=transform,
             points=points,
-            whitener=self._backend(points).whiten(points, experts.nugget(), self.kernel),
+            whitener=self._backend(points).whiten(points, nugget, self.kernel),
             q_mean=experts.q_mean,
             q_root=experts.q_root(),
-            log_variance=experts.log_variance.clamp(-LOG_LIMIT, LOG_LIMIT),
-            temperature=positive(experts.log_temperature),
+            log_variance=log_variance,
+            temperature=temperature,
             noise=positive(log_noise) + NOISE_FLOOR,
-            exponent=positive(EXPONENT_RATE * packed[0]),
+            exponent=exponent,
             ids=experts.ids,
-            envelopes=routing.envelopes(experts.centre, offsets, transform)
-            if self.shortlist < self.num_experts
-            else None,
+            envelopes=envelopes,
             kernel=self.kernel,
         )
 

@@ -17,6 +17,7 @@ LOWEST_SCORE = -1e4
 # Past this many inputs an envelope keeps to the axes: its cross terms would cost more than they save.
 MAX_TILTED_INPUTS = 12
 ENVELOPE_MARGIN = 0.1
+PEAK_WEIGHT = 0.15
 
 
 def _quadratic(outer: Tensor) -> Tensor:
@@ -33,10 +34,11 @@ def features(x: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def envelopes(centre: Tensor, offsets: Tensor, transform: Tensor) -> Tensor:
-    """Weights of −(x − mean)ᵀ P (x − mean): an ellipsoid round each expert's inducing points.
+def envelopes(centre: Tensor, offsets: Tensor, transform: Tensor, peak: Tensor) -> Tensor:
+    """Weights of height − (x − mean)ᵀ P (x − mean): an ellipsoid round each expert's inducing points.
 
-    It is their spread in the expert's own metric, widened by a part of a length-scale.
+    It is their spread in the expert's own metric, widened by a part of a length-scale. The height
+    follows `peak`, the expert's largest log p_j, or experts that never win would crowd out the rest.
     """
     d, middle = centre.shape[1], offsets.mean(1, keepdim=True)
     spread = ((offsets - middle) @ transform).square().mean(1, keepdim=True) + ENVELOPE_MARGIN
@@ -47,7 +49,8 @@ def envelopes(centre: Tensor, offsets: Tensor, transform: Tensor) -> Tensor:
     products = _quadratic(precision * (2 - eye)) if d <= MAX_TILTED_INPUTS else precision.sum(2)
     mean = centre + middle[:, 0]
     pull = (precision * mean[:, None]).sum(2)
-    return torch.cat([-products, 2 * pull, -(pull * mean).sum(1, keepdim=True)], dim=1)
+    constant = PEAK_WEIGHT * peak.clamp(min=LOWEST_SCORE) - (pull * mean).sum(1)
+    return torch.cat([-products, 2 * pull, constant[:, None]], dim=1)
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ DEFAULT_RECIPE = "turned"
 
 @dataclass(frozen=True)
 class Recipe:
-    num_experts: int = 200
+    num_experts: int = 128
     num_inducing: int = 25
     active_experts: int = 16
     shortlist: int | None = None
@@ -29,18 +29,23 @@ class Recipe:
         grown = self.num_experts * min(MAX_EXPERT_GROWTH, math.sqrt(max(1, rows / REFERENCE_ROWS)))
         affordable = max(1, min(rows // 20, 6), round(1.5 * rows / self.num_inducing))
         sizes = {"num_experts": min(round(grown), affordable), "num_inducing": min(self.num_inducing, rows)}
-        return replace(self, **sizes | given)
+        recipe = replace(self, **sizes | given)
+        if "shortlist" not in given and (recipe.shortlist or 0) < 2 * recipe.active_experts:
+            return replace(recipe, shortlist=None)
+        return recipe
 
     def architecture(self) -> dict[str, Any]:
         names = "num_experts num_inducing active_experts shortlist kernel linear_map local_noise"
         return {name: getattr(self, name) for name in names.split()}
 
 
+# On smooth surfaces experts grow wide and overlap, which envelopes describe poorly. So those
+# recipes have few experts and a shortlist long enough to hold them all.
 RECIPES = {
     # Smooth, with features in any direction. Wide experts learn the trend first, then specialise.
-    "turned": Recipe(reach=3.0, pilot=True, learning_rate=0.15),
+    "turned": Recipe(128, shortlist=128, reach=3.0, pilot=True, learning_rate=0.15),
     # Smooth, with features along the axes, which a linear map would only blur.
-    "axes": Recipe(linear_map=False),
+    "axes": Recipe(128, shortlist=128, linear_map=False),
     # Detail at every scale.
     "rough": Recipe(800, 16, kernel="matern32", learning_rate=0.04, effort=0.4),
     # Rough and noisy. With some experts asleep in each step, several learn each place and average out.

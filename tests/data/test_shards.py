@@ -83,7 +83,8 @@ def test_rows_split_over_any_layout(
     )
 
     def epochs(count, replica, workers=0, position=0):
-        batches = TrainingBatches(Rounds(source, batch_size, 5, replica), workers, position)
+        batches = TrainingBatches(Rounds(source, batch_size, 5, replica), workers)
+        batches.load_state_dict({"rows": position * batch_size})
         seen = torch.stack([batch[:, 0] for _ in range(count) for batch in batches])
         batches.close()
         return seen

@@ -53,6 +53,10 @@ FORMS = {
     "Fortran": " a  b  y\n 1.5D0 -2.0D-3 30.25\n +2.25 1.0d-03 1234.5\n -3.5 .25 7.\n",
     "thousands": CLEAN.replace("1234.5", '"1,234.5"').replace("-", "−"),
     "German thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
+    "tabs, and labels with numbers": FRAME.assign(z=["run 1", "run 2", "run 3"]).to_csv(
+        sep="\t", index=False
+    ),
+    "empty column": FRAME.assign(z="")[[*"azby"]].to_csv(index=False),
     "pandas index": FRAME.to_csv(),
     "pandas index saved twice": FRAME.reset_index(names="Unnamed: 0").to_csv(),
     "row labels": FRAME.reset_index(names="run_id").to_csv(index=False),
@@ -139,7 +143,9 @@ def test_binary_formats(name, save):
         ("a,b,y\nm,s,kg\n" + BODY, "--data.header_row"),
         ("a\ty\n1,234\t5\n2,345\t6\n", "--data.decimal"),
         ("a;y\n1,5;5\n2.5;6\n3,5;7\n", "line 3.*--data.decimal"),
-        ("a,y\n1,u\n2,v\n", "holds text.*--data.target"),
+        ("a,y\n1,u\n2,v\n", "at least one input and a target"),
+        ("a,b,y\n1,2,5%\n2,3,6%\n", "line 2, column 'y': '5%' is not a number"),
+        ("run,a,y\nu,1,2\nv,2,3\nTotal,3,5\n", "line 4: 'Total' looks like a summary"),
         ("1," * 10_001 + "1\n", "limit is 10,000"),
         ("1" * 1_100_000, "line 1: longer than"),
         (b"\x89PNG\0\0\0" + bytes(range(256)), "not a table"),

@@ -27,7 +27,7 @@ class Recorder(Callback):
 
     def on_train_batch_end(self, trainer, module, outputs, batch, batch_idx):
         self.losses.append(trainer.strategy.reduce(outputs["loss"].clone()).item())
-        if trainer.global_step == STEPS // 2 and len(self.losses) == STEPS:
+        if trainer.global_step == STEPS // 2 and batch_idx % 2:
             trainer.save_checkpoint(self.folder / "half.ckpt", weights_only=False)
 
 

@@ -13,6 +13,7 @@ from prospar_lightning.errors import ProSparError
 
 Record = tuple[int, list[str]]  # a line number and its trimmed cells
 COMMENT_MARKS = ("#", "%", "//")
+SUMMARY_LABEL = re.compile(r"(?i)(grand |sub)?totals?:?|sum:?|average:?|mean:?")
 _UNIT = re.compile(r"|-|\[.*\]|\(.*\)")
 
 
@@ -59,6 +60,8 @@ class GridTable(Table):
             self.width = len(self.names)
         data = [cells for line, cells in rows if line > self.header_line]
         self._classify(data)
+        labels = Counter(cells[0] for cells in data)
+        self.categories = {label for label, count in labels.items() if count > 1}
         self.decimal = self.decimal or detect_decimal(
             (c for cells in data for c in cells if is_number(c)), delimiter
         )
@@ -153,7 +156,8 @@ class GridTable(Table):
     def _classify(self, data: list[list[str]]) -> None:
         for i, name in enumerate(self.names):
             column = [cells[i] for cells in data if i < len(cells) and not is_missing(cells[i])]
-            if not column and (not name or not self.named):
+            # An empty last column may be a target that is missing, so it is not passed over.
+            if not column and (not name or not self.named or i < len(self.names) - 1):
                 self.blank_columns.add(i)
             elif column and not any(map(is_number, column)):
                 self.text_columns.add(i)
@@ -172,6 +176,15 @@ class GridTable(Table):
                 raise ProSparError(
                     f"{self.path}, {self.unit} {line}: {len(cells)} cells where the table has {self.width}. "
                     "Mend or remove that row, or check --data.delimiter."
+                )
+            if (
+                0 in self.text_columns
+                and SUMMARY_LABEL.fullmatch(cells[0])
+                and cells[0] not in self.categories
+            ):
+                raise ProSparError(
+                    f"{self.path}, {self.unit} {line}: {cells[0]!r} looks like a summary of the other rows. "
+                    "Remove that row or, if it is a run, rename it."
                 )
             lines.append(line)
             rows.append(cells)

@@ -22,6 +22,7 @@ from prospar_lightning.errors import ProSparError
 log = logging.getLogger(__name__)
 
 _SAVED_INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")
+_NUMBER_WITH_UNIT = re.compile(r"\W{0,3}\d[\d.,]*\s?\D{0,5}")
 _COUNTER = re.compile(r"(?i)(.*[_ .])?(id|idx)|index|level_0|row|run|case|no\.?|#")
 
 
@@ -80,6 +81,12 @@ def open_table(path: Path, options: ReadOptions) -> Table:
         return TextTable(path, options)
 
 
+def _first_cells(table: Table, column: int) -> pa.Array:
+    with _reading(table.path):
+        block = next(table.cells([column]), None)
+    return block.columns[0] if block else pa.array([], pa.string())
+
+
 def _unsuitable(table: Table) -> dict[int, str]:
     """Columns that are not inputs unless the user says so, each with the reason."""
     reasons = dict.fromkeys(table.text_columns, "text") | dict.fromkeys(table.blank_columns, "empty")
@@ -87,9 +94,7 @@ def _unsuitable(table: Table) -> dict[int, str]:
         if i in table.index_columns or _SAVED_INDEX.fullmatch(name) and i not in table.blank_columns:
             reasons[i] = "a saved index"
         elif _COUNTER.fullmatch(name) and i not in reasons:
-            with _reading(table.path):
-                block = next(table.cells([i]), None)
-            values = to_floats(block.columns[0], table.decimal, False)[0] if block else np.empty(0)
+            values = to_floats(_first_cells(table, i), table.decimal, False)[0]
             if np.array_equal(np.unique(values.round()), np.sort(values)):
                 reasons[i] = "row labels"
     return reasons
@@ -104,13 +109,12 @@ def choose_columns(
     log_target: bool = False,
 ) -> Columns:
     first, where = tables[0], str(tables[0].path)
-    reasons = _unsuitable(first)
-    last = max((i for i in range(len(first.names)) if reasons.get(i, "text") == "text"), default=None)
-    if target is None and last in reasons:
-        raise ProSparError(
-            f"{where}: the last column, {first.names[last]!r}, holds text. Name the target with "
-            "--data.target."
-        )
+    reasons, last = _unsuitable(first), len(first.names) - 1
+    # Trailing remarks are passed over. A target such as 12% is not, so that its first cell is reported.
+    if reasons.get(last) == "text" and target is None:
+        cells = as_text(_first_cells(first, last)).drop_null()[:20].to_pylist()
+        if all(_NUMBER_WITH_UNIT.fullmatch(cell) for cell in cells):
+            target = first.names[last]
     roles = assign_roles(
         first.names, where, inputs=inputs, target=target, noise_std=noise_std, left_out=list(reasons)
     )
@@ -118,7 +122,7 @@ def choose_columns(
     skipped = [
         f"{first.names[i]!r} ({why})"
         for i, why in sorted(reasons.items())
-        if why != "empty" and first.names[i] not in columns.names
+        if (why != "empty" or first.named and first.names[i]) and first.names[i] not in columns.names
     ]
     if skipped and not inputs:
         log.info(f"Not used as inputs: {listing(skipped)}. --data.inputs chooses others.")

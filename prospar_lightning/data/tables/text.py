@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from prospar_lightning.data.tables.base import MAX_LINE_CHARACTERS, WHITE_SPACE, Cells, ReadOptions
-from prospar_lightning.data.tables.grid import COMMENT_MARKS, GridTable, Record, usual_width
+from prospar_lightning.data.tables.grid import COMMENT_MARKS, SUMMARY_LABEL, GridTable, Record, usual_width
 from prospar_lightning.data.tables.numbers import is_number
 from prospar_lightning.errors import ProSparError
 
@@ -148,7 +148,10 @@ class TextTable(GridTable):
             named = bool(words) and len(words[-1]) == width and not (width == 1 and "," in words[-1][0])
             return sum(map(str.isdigit, numbers)), named, width > 1
 
-        return max(DELIMITERS, key=merit)
+        merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS}
+        if any(merits[delimiter][0] and merits[delimiter][2] for delimiter in ";\t|"):
+            del merits[WHITE_SPACE]  # it would only cut labels such as "run 7" in two
+        return max(merits, key=lambda delimiter: merits[delimiter])
 
     def cells(self, columns: list[int]) -> Iterator[Cells]:
         for line, chunk in self._chunks():
@@ -165,6 +168,8 @@ class TextTable(GridTable):
         """Arrow's fast parser, for a chunk in which every line is a data row; otherwise None."""
         chunk = chunk.rstrip("\n")
         if any(mark in chunk for mark in COMMENT_MARKS) or not self.delimiter.isascii():
+            return None
+        if SUMMARY_LABEL.search(chunk[-2000:]):
             return None
         if self.delimiter == WHITE_SPACE:
             if '"' in chunk:

@@ -1,0 +1,73 @@
+"""The paper's two one-dimensional examples: python -m scripts.illustrations
+
+The paper gives no formulas for them, so these functions follow its descriptions.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+import yaml
+from matplotlib.axes import Axes
+
+from prospar_lightning import ProSparRegressor
+from prospar_lightning.surrogate.loaded import Surrogate
+from prospar_lightning.surrogate.report.analysis import local_lengthscales
+from prospar_lightning.training.figures import GUIDE, INK, new_figure
+from scripts.compare.trial import scores
+
+CONFIGS = Path(__file__).parents[1] / "configs"
+OUTPUT = Path("docs/results/illustrations.png")
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+def bursty(x: np.ndarray) -> np.ndarray:
+    return np.sin(1.5 * x) + np.exp(-((x / 0.4) ** 4)) * np.sin(25 * x)
+
+
+def trending(x: np.ndarray) -> np.ndarray:
+    return np.sin(2 * x) + 0.5 * x
+
+
+def show(axes: Axes, name: str, function: Function, x: np.ndarray, paper: bool) -> Surrogate:
+    settings = yaml.safe_load((CONFIGS / "experiments" / f"{name}.yaml").read_text())["model"]
+    if paper:
+        config = yaml.safe_load((CONFIGS / "paper.yaml").read_text())
+        settings = config["model"] | config["data"] | config["trainer"] | settings
+    rng, grid = np.random.default_rng(1), np.linspace(-3, 3, 1200)
+    noise = 0.15 * function(x).std()
+    y = rng.normal(function(x), noise)
+    model = ProSparRegressor(**settings).fit(x[:, None], y).model_
+    result = scores(rng.normal(function(grid), noise), *model.predict(grid, return_std=True))
+    axes.plot(x, y, ".", color=GUIDE, markersize=2, alpha=0.5)
+    axes.fill_between(grid, *model.interval(grid), color=INK, alpha=0.25, linewidth=0)
+    axes.plot(grid, function(grid), "--", color="darkorange", linewidth=1)
+    axes.plot(grid, model.predict(grid), color=INK, linewidth=1.2)
+    label = "The paper's model" if paper else "Defaults at the same size"
+    axes.set_title(f"{label}: CRPS {result['crps']:.3f}, coverage {result['coverage']:.2f}", fontsize=10)
+    return model
+
+
+def main() -> None:
+    figure, rng = new_figure(10, 8), np.random.default_rng(0)
+    everywhere = rng.uniform(-3, 3, 750)
+    around_gap = rng.uniform(0.8, 3, 2000) * rng.choice([-1, 1], 2000)
+    for (fit, scales, gap), paper in zip(
+        figure.subplots(3, 2, sharex=True, sharey="row").T, (True, False), strict=True
+    ):
+        model = show(fit, "one_dimension", bursty, everywhere, paper)
+        experts, scaling = model._model.experts, model._model.scaling
+        points = (
+            experts.centre[:, None] + experts.offsets * experts.spread[:, None]
+        ) / scaling.x_gain + scaling.x_shift
+        fit.plot(points[:, :, 0].T, np.full(points.shape[1], -2.1), "x", markersize=5)
+        grid = np.linspace(-3, 3, 600)[:, None]
+        scales.plot(grid, 1 / (np.ptp(everywhere) * local_lengthscales(model, grid)), color=INK)
+        scales.set(ylabel="1 / local length-scale", xlim=(-3, 3))
+        show(gap, "gap", trending, around_gap, paper)
+    figure.savefig(OUTPUT)
+    print(f"Wrote {OUTPUT}.")
+
+
+if __name__ == "__main__":
+    main()
