@@ -16,9 +16,9 @@ MIN_FACTOR = 0.02
 
 
 def calibrate(moments: Moments, y: Tensor, known_variance: Tensor) -> Tensor:
-    """Factors on λ, v and γ², and a constant variance to add.
+    """Factors on λ, v and γ², a constant variance to add, and the largest λ that these rows show.
 
-    Each candidate mix of the four is scaled to cover 95% of the rows; the one with the best CRPS wins.
+    Each mix of the first four is scaled to cover 95% of the rows; the one with the best CRPS wins.
     """
     errors = y - moments.mean
     parts = torch.stack([moments.residual, moments.explained, moments.noise, torch.ones_like(y)])
@@ -31,8 +31,21 @@ def calibrate(moments: Moments, y: Tensor, known_variance: Tensor) -> Tensor:
     candidates = [
         mix * _width(errors, mix @ parts, known_variance) for mix in torch.tensor(mixes, dtype=torch.float64)
     ]
-    return min(
+    best = min(
         candidates, key=lambda mix: float(normal_crps(errors, (mix @ parts + known_variance).sqrt()).mean())
+    )
+    return torch.cat([best, moments.residual.max()[None]])
+
+
+def calibrated(moments: Moments, calibration: Tensor) -> Moments:
+    on_residual, on_explained, on_noise, floor, largest_seen = calibration
+    # Validation rows lie among the data. They are no reason to narrow the error bars far from it.
+    unseen = (1 - on_residual).relu() * (moments.residual - largest_seen).relu()
+    return Moments(
+        moments.mean,
+        on_residual * moments.residual + unseen,
+        on_explained * moments.explained,
+        on_noise * moments.noise + floor,
     )
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.gp import portable, routing
+from prospar_lightning.gp.calibration import calibrated
 from prospar_lightning.gp.experts import LOG_LIMIT, Experts, positive
 from prospar_lightning.gp.factors import Factors, log_precision
 from prospar_lightning.gp.kernels import KERNELS
@@ -229,12 +230,9 @@ class ProSparGP(nn.Module):
         raw = Moments.from_sums(
             self.partition.sum(self._sums(x, *self.route(x, factors, among=among), factors)).double()
         )
-        residual, explained, noise, floor = scaling.calibration * scaling.y_scale**2
+        mean, *variances = calibrated(raw, scaling.calibration)
         return Moments(
-            scaling.y_shift + scaling.y_scale * raw.mean,
-            residual * raw.residual,
-            explained * raw.explained,
-            noise * raw.noise + floor,
+            scaling.y_shift + scaling.y_scale * mean, *(scaling.y_scale**2 * part for part in variances)
         )
 
     def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 # Standardised inputs stop here. All kernels vanished long before, and squares still fit in float32.
 FARTHEST = 1e6
-UNCALIBRATED = (1.0, 1.0, 1.0, 0.0)
+UNCALIBRATED = (1.0, 1.0, 1.0, 0.0, 0.0)
 
 
 class Scaling(nn.Module):
@@ -16,7 +16,7 @@ class Scaling(nn.Module):
     x_gain: Tensor
     y_shift: Tensor
     y_scale: Tensor
-    calibration: Tensor  # factors on λ, v and γ², and a constant added to γ²
+    calibration: Tensor  # see calibration.py
 
     def __init__(self, inputs: int) -> None:
         super().__init__()

@@ -244,13 +244,15 @@ class ProSparModule(LightningModule):
         if self.best is not None:
             self.best.restore_if_better(self.gp, self._validation_error())
             self.best = None
-        columns = self.description.columns
+        # Predictions are made in float64, and a very close fit has smaller errors there than in float32.
+        columns, precise = self.description.columns, selection.frozen_copy(self.gp).double()
         if self.hparams["calibrate"]:
-            self.gp.scaling.calibration.copy_(
-                self.trainer.strategy.broadcast(selection.fit_calibration(self.gp, self.held_out, columns))
+            found = self.trainer.strategy.broadcast(
+                selection.fit_calibration(precise, self.held_out, columns)
             )
-        with torch.no_grad():
-            prediction = selection.predictive(self.gp, self.gp.factors(), self.held_out, columns)
+            for model in (self.gp, precise):
+                model.scaling.calibration.copy_(found)
+        prediction = selection.predictive(precise, precise.factors(), self.held_out, columns)
         self.final_scores = score_all(
             prediction._replace(location=prediction.location.cpu(), scale=prediction.scale.cpu()),
             self.held_out[:, self.gp.num_inputs].cpu(),

@@ -29,6 +29,10 @@ def predictive(model: ProSparGP, factors: Factors, batch: Tensor, columns: Colum
     )
 
 
+def frozen_copy(model: ProSparGP) -> ProSparGP:
+    return copy.deepcopy(model, {id(model.partition): model.partition}).requires_grad_(False)
+
+
 @torch.no_grad()
 def validation_error(model: ProSparGP, rows: Tensor, columns: Columns) -> float:
     x, y, _ = split_batch(rows, model.num_inputs, columns.log_target)
@@ -41,7 +45,7 @@ def fit_calibration(model: ProSparGP, rows: Tensor, columns: Columns) -> Tensor:
     moments = model.predict(x, model.factors())
     known = torch.zeros_like(y) if known_variance is None else known_variance
     calibration = calibrate(Moments(*(part.cpu() for part in moments)), y.cpu(), known.cpu())
-    calibration[3] /= float(model.scaling.y_scale) ** 2
+    calibration[3:] /= float(model.scaling.y_scale) ** 2
     return calibration
 
 
@@ -53,7 +57,7 @@ class Best(nn.Module):
 
     def __init__(self, model: ProSparGP) -> None:
         super().__init__()
-        self.gp = copy.deepcopy(model, {id(model.partition): model.partition}).requires_grad_(False)
+        self.gp = frozen_copy(model)
         self.register_buffer("error", torch.tensor(torch.inf, dtype=torch.float64))
         self.register_buffer("step", torch.tensor(0))
 

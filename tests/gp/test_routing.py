@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prospar_lightning import ProSparError, ProSparGP, load
-from prospar_lightning.gp.calibration import calibrate
+from prospar_lightning.gp.calibration import calibrate, calibrated
 from prospar_lightning.gp.holes import patches_like_holes
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.partition import Partition
@@ -75,6 +75,16 @@ def test_calibration_finds_the_part_that_is_too_small():
     factors = calibrate(Moments(0 * y, residual, explained, noise), y, 0 * y)
     assert factors[1] == pytest.approx(18, rel=0.15)
     assert factors[0] < 4
+
+
+def test_calibration_does_not_narrow_error_bars_far_from_the_data():
+    rng = np.random.default_rng(0)
+    residual = torch.tensor(rng.uniform(1e-4, 2e-4, 2000))
+    near = Moments(0 * residual, residual, 0 * residual, 0 * residual)
+    found = calibrate(near, torch.tensor(rng.normal(0, (residual / 10).sqrt())), 0 * residual)
+    assert calibrated(near, found).variance.mean() == pytest.approx(1.5e-5, rel=0.15)
+    far = near._replace(residual=torch.ones_like(residual))
+    assert calibrated(far, found).variance.min() == pytest.approx(1, rel=1e-3)
 
 
 def test_patches_are_cut_only_where_inputs_have_holes():
