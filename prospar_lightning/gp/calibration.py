@@ -13,6 +13,8 @@ LEVEL = 0.95
 # With fewer rows than this, only the overall width is set.
 ROWS_TO_RESHAPE = 200
 MIN_FACTOR = 0.02
+# How far outside the training range confidence fades, as a share of that range.
+FADE = 0.25
 
 
 def calibrate(moments: Moments, y: Tensor, known_variance: Tensor) -> Tensor:
@@ -35,6 +37,16 @@ def calibrate(moments: Moments, y: Tensor, known_variance: Tensor) -> Tensor:
         candidates, key=lambda mix: float(normal_crps(errors, (mix @ parts + known_variance).sqrt()).mean())
     )
     return torch.cat([best, moments.residual.max()[None]])
+
+
+def extrapolation_variance(x: Tensor, trusted: Tensor) -> Tensor:
+    """Zero within the trusted range, rising smoothly to the variance of the standardised target.
+
+    An expert whose own patch is flat along an input would stay sure of itself at any distance.
+    """
+    low, high = trusted
+    beyond = (x - x.clamp(low, high)) / (FADE * (high - low)).clamp(min=1e-12)
+    return (-beyond.square().sum(1)).expm1().square()
 
 
 def calibrated(moments: Moments, calibration: Tensor) -> Moments:

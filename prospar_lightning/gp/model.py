@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.gp import portable, routing
-from prospar_lightning.gp.calibration import calibrated
+from prospar_lightning.gp.calibration import calibrated, extrapolation_variance
 from prospar_lightning.gp.experts import LOG_LIMIT, Experts, positive
 from prospar_lightning.gp.factors import Factors, log_precision
 from prospar_lightning.gp.kernels import KERNELS
@@ -226,14 +226,14 @@ class ProSparGP(nn.Module):
 
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         """Calibrated moments of one block of rows, in the user's units."""
-        x, scaling = self.standardized(x), self.scaling
+        scaling = self.scaling
+        x, doubt = self.standardized(x), extrapolation_variance(scaling.inputs(x), scaling.trusted)
         raw = Moments.from_sums(
             self.partition.sum(self._sums(x, *self.route(x, factors, among=among), factors)).double()
         )
-        mean, *variances = calibrated(raw, scaling.calibration)
-        return Moments(
-            scaling.y_shift + scaling.y_scale * mean, *(scaling.y_scale**2 * part for part in variances)
-        )
+        mean, residual, explained, noise = calibrated(raw, scaling.calibration)
+        variances = (scaling.y_scale**2 * part for part in (residual + doubt, explained, noise))
+        return Moments(scaling.y_shift + scaling.y_scale * mean, *variances)
 
     def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:
         """As many rows as keep the memory of one block small."""

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 # Standardised inputs stop here. All kernels vanished long before, and squares still fit in float32.
 FARTHEST = 1e6
-UNCALIBRATED = (1.0, 1.0, 1.0, 0.0, 0.0)
 
 
 class Scaling(nn.Module):
@@ -17,6 +16,7 @@ class Scaling(nn.Module):
     y_shift: Tensor
     y_scale: Tensor
     calibration: Tensor  # see calibration.py
+    trusted: Tensor  # (2, d), the standardised inputs' range, outside which error bars are widened
 
     def __init__(self, inputs: int) -> None:
         super().__init__()
@@ -24,7 +24,13 @@ class Scaling(nn.Module):
         self.register_buffer("x_gain", torch.ones(inputs, dtype=torch.float64))
         self.register_buffer("y_shift", torch.zeros((), dtype=torch.float64))
         self.register_buffer("y_scale", torch.ones((), dtype=torch.float64))
-        self.register_buffer("calibration", torch.tensor(UNCALIBRATED, dtype=torch.float64))
+        self.register_buffer("calibration", torch.empty(5, dtype=torch.float64))
+        self.register_buffer("trusted", torch.empty(2, inputs, dtype=torch.float64))
+        self.forget_calibration()
+
+    def forget_calibration(self) -> None:
+        self.calibration.copy_(torch.tensor([1.0, 1.0, 1.0, 0.0, 0.0]))
+        self.trusted.copy_(torch.tensor([[-FARTHEST], [FARTHEST]]))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow the model to another device, but not to another precision."""

@@ -15,11 +15,10 @@ from prospar_lightning.errors import ProSparError, require_at_least, require_one
 from prospar_lightning.gp.kernels import KERNELS
 from prospar_lightning.gp.model import Objective, ProSparGP
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.gp.scaling import UNCALIBRATED
 from prospar_lightning.training import optimization, planning, selection
 from prospar_lightning.training.checkpoint import Description, describe, read_checkpoint, restore_model
 from prospar_lightning.training.environment import check_precision
-from prospar_lightning.training.metrics import all_metrics, score_all
+from prospar_lightning.training.metrics import all_metrics
 from prospar_lightning.training.recipes import RECIPES
 
 log = logging.getLogger(__name__)
@@ -41,7 +40,7 @@ class ProSparModule(LightningModule):
         local_noise: Give each expert its own noise level.
         learning_rate: Adam's peak rate.
         expert_dropout: The share of experts that sit out each training step.
-        recipe: Where the defaults above come from: turned, axes, rough, grainy or simple.
+        recipe: Where the defaults above come from: turned, axes, rough, grainy, simple or single.
             Default: whichever wins a short trial.
         warm_start: A finished model to continue from, on the old rows and new ones.
         calibrate: Fit the width of the error bars to the validation rows.
@@ -167,7 +166,8 @@ class ProSparModule(LightningModule):
         self.best = None
         if fitting:
             self._set_schedule()
-            if self.hparams["keep_best"] and self.data.training_data().val:
+            val = self.data.training_data().val
+            if self.hparams["keep_best"] and val and len(val) >= selection.MIN_ROWS_TO_CHOOSE:
                 self.best = selection.Best(self.gp)
 
     def _set_schedule(self) -> None:
@@ -212,7 +212,7 @@ class ProSparModule(LightningModule):
             super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def on_train_start(self) -> None:
-        self.gp.scaling.calibration.copy_(torch.tensor(UNCALIBRATED))
+        self.gp.scaling.forget_calibration()
         self.rows_per_replica = self.description.schedule.batch_size / self.data.replica().of
 
     def on_train_batch_start(self, batch: Tensor, batch_idx: int) -> None:
@@ -239,24 +239,17 @@ class ProSparModule(LightningModule):
 
     def on_train_end(self) -> None:
         self.latest = None
-        if self.held_out is None:
-            return
         if self.best is not None:
             self.best.restore_if_better(self.gp, self._validation_error())
             self.best = None
-        # Predictions are made in float64, and a very close fit has smaller errors there than in float32.
-        columns, precise = self.description.columns, selection.frozen_copy(self.gp).double()
+        about, scaling = self.description, self.gp.scaling
         if self.hparams["calibrate"]:
-            found = self.trainer.strategy.broadcast(
-                selection.fit_calibration(precise, self.held_out, columns)
-            )
-            for model in (self.gp, precise):
-                model.scaling.calibration.copy_(found)
-        prediction = selection.predictive(precise, precise.factors(), self.held_out, columns)
-        self.final_scores = score_all(
-            prediction._replace(location=prediction.location.cpu(), scale=prediction.scale.cpu()),
-            self.held_out[:, self.gp.num_inputs].cpu(),
-        )
+            if self.held_out is not None:
+                found = selection.fit_calibration(self.gp, self.held_out, about.columns)
+                scaling.calibration.copy_(self.trainer.strategy.broadcast(found))
+            scaling.trusted = scaling.inputs(scaling.trusted.new_tensor([about.input_min, about.input_max]))
+        if self.held_out is not None:
+            self.final_scores = selection.final_scores(self.gp, self.held_out, about.columns)
 
     def _begin_evaluation(self) -> None:
         if not self.built:

@@ -9,7 +9,6 @@ from prospar_lightning.training.checkpoint import Schedule
 
 WARM_UP_STEPS = 30
 DECAY_SHARE = 0.6
-MIN_EXPERTS_FOR_DROPOUT = 10
 
 
 def make_optimizer(model: ProSparGP, schedule: Schedule) -> torch.optim.Adam:
@@ -39,7 +38,7 @@ def split_batch(batch: Tensor, inputs: int, log_target: bool) -> tuple[Tensor, T
 
 def awake_experts(model: ProSparGP, schedule: Schedule, step: int) -> Tensor | None:
     """Which of this partition's experts take part in a step. The same under every layout."""
-    if not schedule.expert_dropout or model.num_experts < MIN_EXPERTS_FOR_DROPOUT:
+    if not schedule.expert_dropout:
         return None
     order = torch.randperm(model.num_experts, generator=torch.Generator().manual_seed(step))
     awake = order >= int(schedule.expert_dropout * model.num_experts)

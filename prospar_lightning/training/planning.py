@@ -12,9 +12,10 @@ from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.model import ProSparGP
 from prospar_lightning.gp.scaling import Scaling
+from prospar_lightning.training import race
 from prospar_lightning.training.checkpoint import Description, Schedule
 from prospar_lightning.training.optimization import split_batch
-from prospar_lightning.training.recipes import Recipe, default_batch_size, default_steps
+from prospar_lightning.training.recipes import RECIPES, Recipe, default_batch_size, default_steps
 from prospar_lightning.training.start import Starter
 
 log = logging.getLogger(__name__)
@@ -58,8 +59,12 @@ def plan(
         steps = requested_steps(trainer, rows, batch_size) or default_steps(rows, batch_size, recipe.effort)
         return Schedule(steps, batch_size, recipe.learning_rate, recipe.expert_dropout)
 
-    if earlier is None:
-        recipe, model = starter.start(recipe_name, lambda recipe: schedule(recipe).steps)
+    if earlier is None and recipe_name is None:
+        partitions = getattr(trainer.strategy, "expert_partitions", None) or 1
+        recipe, model = race.choose(starter, lambda recipe: schedule(recipe).steps, partitions)
+    elif earlier is None:
+        recipe = RECIPES[str(recipe_name)].sized(rows, given)
+        model = starter.build(recipe)
     else:
         model, old = earlier
         old_low, old_high = torch.tensor([old.input_min, old.input_max], dtype=torch.float64)

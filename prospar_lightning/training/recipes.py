@@ -6,7 +6,6 @@ from typing import Any
 
 REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
 MAX_EXPERT_GROWTH = 16
-DEFAULT_RECIPE = "turned"
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,11 @@ RECIPES = {
         800, 16, 32, 64, kernel="matern12", learning_rate=0.02, expert_dropout=0.15, pilot=True, effort=0.25
     ),
     # A simple surface under much noise, which more experts would learn by heart.
-    "simple": Recipe(8, linear_map=False, pilot=True, learning_rate=0.05, reach=2.0, effort=0.3),
+    "simple": Recipe(
+        8, 20, linear_map=False, pilot=True, learning_rate=0.08, expert_dropout=0.4, reach=2.0, effort=0.3
+    ),
+    # A stationary surface. One expert is an ordinary sparse GP, which overfits least of all.
+    "single": Recipe(1, 40, linear_map=False, pilot=True, learning_rate=0.08, reach=2.0, effort=0.3),
 }
 
 

@@ -12,13 +12,14 @@ from prospar_lightning.gp.factors import Factors
 from prospar_lightning.gp.model import ProSparGP
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.training.metrics import score_all
 from prospar_lightning.training.optimization import split_batch, typical_error
 
 log = logging.getLogger(__name__)
 
 MAX_ROWS = 20_000
-# Earlier weights replace the final ones only if they are clearly better.
-CLEARLY_BETTER = 0.99
+# Earlier weights replace the final ones only if enough rows show them to be clearly better.
+MIN_ROWS_TO_CHOOSE, CLEARLY_BETTER = 50, 0.99
 
 
 def predictive(model: ProSparGP, factors: Factors, batch: Tensor, columns: Columns) -> Predictive:
@@ -29,8 +30,13 @@ def predictive(model: ProSparGP, factors: Factors, batch: Tensor, columns: Colum
     )
 
 
-def frozen_copy(model: ProSparGP) -> ProSparGP:
+def _frozen_copy(model: ProSparGP) -> ProSparGP:
     return copy.deepcopy(model, {id(model.partition): model.partition}).requires_grad_(False)
+
+
+def _as_deployed(model: ProSparGP) -> ProSparGP:
+    """Predictions are made in float64, where a very close fit has smaller errors than in float32."""
+    return _frozen_copy(model).double()
 
 
 @torch.no_grad()
@@ -42,11 +48,19 @@ def validation_error(model: ProSparGP, rows: Tensor, columns: Columns) -> float:
 @torch.no_grad()
 def fit_calibration(model: ProSparGP, rows: Tensor, columns: Columns) -> Tensor:
     x, y, known_variance = split_batch(rows, model.num_inputs, columns.log_target)
+    model = _as_deployed(model)
     moments = model.predict(x, model.factors())
     known = torch.zeros_like(y) if known_variance is None else known_variance
     calibration = calibrate(Moments(*(part.cpu() for part in moments)), y.cpu(), known.cpu())
     calibration[3:] /= float(model.scaling.y_scale) ** 2
     return calibration
+
+
+def final_scores(model: ProSparGP, rows: Tensor, columns: Columns) -> dict[str, float]:
+    model = _as_deployed(model)
+    prediction = predictive(model, model.factors(), rows, columns)
+    on_host = prediction._replace(location=prediction.location.cpu(), scale=prediction.scale.cpu())
+    return score_all(on_host, rows[:, model.num_inputs].cpu())
 
 
 class Best(nn.Module):
@@ -57,7 +71,7 @@ class Best(nn.Module):
 
     def __init__(self, model: ProSparGP) -> None:
         super().__init__()
-        self.gp = frozen_copy(model)
+        self.gp = _frozen_copy(model)
         self.register_buffer("error", torch.tensor(torch.inf, dtype=torch.float64))
         self.register_buffer("step", torch.tensor(0))
 

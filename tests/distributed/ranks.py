@@ -11,7 +11,7 @@ from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSpar
 
 STEPS = 20
 MODELS = {
-    "dense": {"num_experts": 7, "active_experts": 7},
+    "dense": {"num_experts": 7, "active_experts": 7, "expert_dropout": 0.6},
     "routed": {"num_experts": 101, "active_experts": 5, "expert_dropout": 0.1},
 }
 

@@ -124,3 +124,12 @@ def test_the_default_layout_keeps_a_model_within_a_node():
     assert Layout.choose(16, 4, 10_000).expert_groups()[1] == [4, 5, 6, 7]
     assert Layout.choose(16, 4, 150).data_groups()[1] == list(range(1, 16, 2))
     assert Layout.choose(16, 4, 20).partitions == 1
+
+
+def test_defaults_have_enough_experts_for_the_partitions():
+    write_csv("train.csv", surface(100, 0))
+    layout = (
+        "--trainer.devices=2 --trainer.strategy=ExpertParallelStrategy --trainer.strategy.expert_partitions=2"
+    )
+    said = run_process(*PROSPAR, "fit", "--data.train=train.csv", "--trainer.max_steps=5", *layout.split())
+    assert "2 expert partition(s)" in said

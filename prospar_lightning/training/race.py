@@ -1,0 +1,119 @@
+"""Choosing a recipe: train each briefly on a sample, and see which best predicts the rest of it."""
+
+import logging
+import statistics
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from prospar_lightning.gp.calibration import calibrate, calibrated
+from prospar_lightning.gp.holes import patches_like_holes
+from prospar_lightning.gp.model import ProSparGP
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.predictive import normal_crps
+from prospar_lightning.training import optimization
+from prospar_lightning.training.checkpoint import Schedule
+from prospar_lightning.training.recipes import RECIPES, Recipe
+from prospar_lightning.training.start import Starter
+
+log = logging.getLogger(__name__)
+
+MAX_ROWS = 60_000
+MAX_STEPS, MIN_STEPS = 500, 100
+# Small tables cannot feed many experts, and are cross-validated, since one split would be a toss-up.
+SMALL_ROWS, SMALL_RECIPES, FOLDS = 400, ("single", "simple"), 3
+MIN_ROWS = 60
+PRECISE = 0.085  # of the target's standard deviation
+# A recipe's score is multiplied by its effort to this power. Under noise, less is safer.
+PRECISE_EFFORT_POWER, NOISY_EFFORT_POWER = -0.12, 0.01
+
+
+def choose(starter: Starter, steps_for: Callable[[Recipe], int], partitions: int) -> tuple[Recipe, ProSparGP]:
+    """The race's winner or, if the run is too short to afford a race, the first recipe that fits."""
+    small = starter.rows < SMALL_ROWS
+    sized = {
+        name: RECIPES[name].sized(starter.rows, starter.given)
+        for name in (SMALL_RECIPES if small else RECIPES)
+    }
+    if "num_experts" in starter.given:
+        del sized["single"]
+    names = [name for name, recipe in sized.items() if recipe.num_experts >= partitions] or list(sized)
+    name, winner = names[0], None
+    steps = min(MAX_STEPS, steps_for(sized[name]) // (FOLDS if small else 4))
+    if len(names) > 1 and steps >= MIN_STEPS and len(starter.x) >= MIN_ROWS:
+        name, winner = _race(starter, names, steps)
+    # The winner carries on if it has the right size and saw most of the rows.
+    saw_most = not small and starter.rows <= min(MAX_ROWS, len(starter.x))
+    if winner is not None and saw_most and winner.num_experts == sized[name].num_experts:
+        return sized[name], winner
+    return sized[name], starter.build(sized[name])
+
+
+def _race(starter: Starter, names: list[str], steps: int) -> tuple[str, ProSparGP | None]:
+    rows = min(len(starter.x), MAX_ROWS)
+    every, splits = torch.arange(rows), _held_out(starter.scaling.inputs(starter.x[:rows]))
+    log.info(f"Trying {len(names)} recipes for {steps} steps each (--model.recipe skips this).")
+    scores, models = {}, {}
+    for name in names:
+        entry = RECIPES[name].sized(rows, starter.given)
+        entry = replace(entry, num_experts=min(entry.num_experts, RECIPES[name].sized(rows, {}).num_experts))
+        by_split = []
+        for held in splits:
+            models[name] = _train(starter, entry, steps, every[~held])
+            by_split.append(_score(starter, models[name], every[held]))
+        scores[name] = statistics.mean(by_split)
+        log.info(f"  {name:<8} typical error {scores[name]:.4g}")
+    # Where errors are small, optimisation is the limit, and the recipes that train long will pull ahead.
+    precise = min(scores.values()) < PRECISE * float(starter.scaling.y_scale)
+    power = PRECISE_EFFORT_POWER if precise else NOISY_EFFORT_POWER
+    best = min(names, key=lambda name: scores[name] * RECIPES[name].effort ** power)
+    log.info(f"Using the recipe {best!r}.")
+    # Under noise, a head start only leads to overfitting sooner.
+    return best, models[best].cpu() if precise else None
+
+
+def _held_out(x: Tensor) -> list[Tensor]:
+    """A mask for each split of rows that are in random order."""
+    rows = len(x)
+    if rows < SMALL_ROWS:
+        return [torch.arange(rows) % FOLDS == fold for fold in range(FOLDS)]
+    held = patches_like_holes(x, rows // 10)
+    held[-min(rows // 5, 4000) :] = True
+    return [held]
+
+
+def _rows(starter: Starter, chosen: Tensor, device: torch.device | str) -> list[Tensor]:
+    known = torch.zeros_like(starter.y) if starter.known_variance is None else starter.known_variance
+    return [column[chosen].to(device) for column in (starter.x, starter.y, known)]
+
+
+def _train(starter: Starter, recipe: Recipe, steps: int, chosen: Tensor) -> ProSparGP:
+    model, rows = starter.build(recipe, chosen).to(starter.device), len(chosen)
+    schedule = Schedule(steps, min(rows, 1024), recipe.learning_rate, recipe.expert_dropout)
+    optimizer = optimization.make_optimizer(model, schedule)
+    generator = torch.Generator().manual_seed(starter.seed)
+    x, y, known = _rows(starter, chosen, starter.device)
+    batches: list[Tensor] = []
+    for step in range(steps):
+        if not batches:
+            order = torch.randperm(rows, generator=generator).to(starter.device)
+            batches = list(order.split(schedule.batch_size)[: rows // schedule.batch_size])
+        batch, awake = batches.pop(), optimization.awake_experts(model, schedule, step)
+        objective = model.objective(x[batch], y[batch], known[batch], awake)
+        optimization.set_learning_rate(optimizer, schedule, step)
+        optimization.loss_per_row(objective, len(batch), rows).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return model
+
+
+@torch.no_grad()
+def _score(starter: Starter, model: ProSparGP, chosen: Tensor) -> float:
+    """Between the RMSE, which few rows decide, and the CRPS, which also rewards fitting error bars."""
+    x, y, known = _rows(starter, chosen, "cpu")
+    moments = Moments(*(part.cpu() for part in model.predict(x.to(starter.device), model.factors())))
+    errors, variance = y - moments.mean, calibrated(moments, calibrate(moments, y, known)).variance + known
+    score = errors.square().mean().sqrt() * normal_crps(errors, variance.sqrt()).mean()
+    return float(score.sqrt().nan_to_num(torch.inf))
