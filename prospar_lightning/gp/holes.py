@@ -5,8 +5,8 @@ from torch import Tensor
 
 from prospar_lightning.gp.kernels import squared_distances
 
-PROBES = 1000
-MIN_EMPTY_SHARE = 0.05
+PROBES = 2000
+MIN_EMPTY_SHARE = 0.02
 MIN_PATCHES = 20
 # A place is empty if the nearest row is this many times farther than rows are from each other.
 EMPTY_DISTANCE = 4

@@ -58,9 +58,8 @@ def describe(checkpoint: Any, where: str | Path) -> Description:
             "Upgrade prospar-lightning."
         )
     try:
-        return Description(
-            **fields | {"columns": Columns(**fields["columns"]), "schedule": Schedule(**fields["schedule"])}
-        )
+        fields["columns"], fields["schedule"] = Columns(**fields["columns"]), Schedule(**fields["schedule"])
+        return Description(**fields)
     except (KeyError, TypeError):
         raise _damaged(where) from None
 

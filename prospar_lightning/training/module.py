@@ -40,8 +40,8 @@ class ProSparModule(LightningModule):
         local_noise: Give each expert its own noise level.
         learning_rate: Adam's peak rate.
         expert_dropout: The share of experts that sit out each training step.
-        recipe: Where the defaults above come from: turned, axes, rough, grainy, simple or single.
-            Default: whichever wins a short trial.
+        recipe: Where the defaults above come from: turned, axes, stepped, rough, grainy, simple
+            or single. Default: whichever wins a short trial.
         warm_start: A finished model to continue from, on the old rows and new ones.
         calibrate: Fit the width of the error bars to the validation rows.
         keep_best: End with the weights that did best on the validation rows.

@@ -26,8 +26,8 @@ MAX_STEPS, MIN_STEPS = 500, 100
 SMALL_ROWS, SMALL_RECIPES, FOLDS = 400, ("single", "simple"), 3
 MIN_ROWS = 60
 PRECISE = 0.085  # of the target's standard deviation
-# A recipe's score is multiplied by its effort to this power. Under noise, less is safer.
-PRECISE_EFFORT_POWER, NOISY_EFFORT_POWER = -0.12, 0.01
+# Under noise a near tie goes to the recipe that trains least: scores count times effort to this power.
+EFFORT_POWER = 0.01
 
 
 def choose(starter: Starter, steps_for: Callable[[Recipe], int], partitions: int) -> tuple[Recipe, ProSparGP]:
@@ -60,28 +60,28 @@ def _race(starter: Starter, names: list[str], steps: int) -> tuple[str, ProSparG
         entry = RECIPES[name].sized(rows, starter.given)
         entry = replace(entry, num_experts=min(entry.num_experts, RECIPES[name].sized(rows, {}).num_experts))
         by_split = []
-        for held in splits:
-            models[name] = _train(starter, entry, steps, every[~held])
-            by_split.append(_score(starter, models[name], every[held]))
+        for scattered, patches in splits:
+            models[name] = _train(starter, entry, steps, every[~(scattered | patches)])
+            by_split.append(_score(starter, models[name], every[scattered], every[patches]))
         scores[name] = statistics.mean(by_split)
         log.info(f"  {name:<8} typical error {scores[name]:.4g}")
-    # Where errors are small, optimisation is the limit, and the recipes that train long will pull ahead.
+    # Where errors are small, recipes that train long will pull ahead, and those that overfit fall back.
     precise = min(scores.values()) < PRECISE * float(starter.scaling.y_scale)
-    power = PRECISE_EFFORT_POWER if precise else NOISY_EFFORT_POWER
-    best = min(names, key=lambda name: scores[name] * RECIPES[name].effort ** power)
+    for name in names:
+        scores[name] *= RECIPES[name].handicap if precise else RECIPES[name].effort ** EFFORT_POWER
+    best = min(names, key=scores.__getitem__)
     log.info(f"Using the recipe {best!r}.")
     # Under noise, a head start only leads to overfitting sooner.
     return best, models[best].cpu() if precise else None
 
 
-def _held_out(x: Tensor) -> list[Tensor]:
-    """A mask for each split of rows that are in random order."""
-    rows = len(x)
+def _held_out(x: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """For each split of rows in random order, masks of scattered rows and of whole patches."""
+    rows, every = len(x), torch.arange(len(x))
     if rows < SMALL_ROWS:
-        return [torch.arange(rows) % FOLDS == fold for fold in range(FOLDS)]
-    held = patches_like_holes(x, rows // 10)
-    held[-min(rows // 5, 4000) :] = True
-    return [held]
+        return [(every % FOLDS == fold, every < 0) for fold in range(FOLDS)]
+    patches, count = patches_like_holes(x, rows // 10), min(rows // 5, 4000)
+    return [((every < (count // 2 if patches.any() else count)).flip(0) & ~patches, patches)]
 
 
 def _rows(starter: Starter, chosen: Tensor, device: torch.device | str) -> list[Tensor]:
@@ -110,10 +110,13 @@ def _train(starter: Starter, recipe: Recipe, steps: int, chosen: Tensor) -> ProS
 
 
 @torch.no_grad()
-def _score(starter: Starter, model: ProSparGP, chosen: Tensor) -> float:
+def _score(starter: Starter, model: ProSparGP, scattered: Tensor, patches: Tensor) -> float:
     """Between the RMSE, which few rows decide, and the CRPS, which also rewards fitting error bars."""
-    x, y, known = _rows(starter, chosen, "cpu")
+    x, y, known = _rows(starter, torch.cat([scattered, patches]), "cpu")
     moments = Moments(*(part.cpu() for part in model.predict(x.to(starter.device), model.factors())))
-    errors, variance = y - moments.mean, calibrated(moments, calibrate(moments, y, known)).variance + known
+    # The finished model is calibrated on scattered rows alone, so a recipe must be honest in gaps by itself.
+    first = slice(len(scattered))
+    found = calibrate(Moments(*(part[first] for part in moments)), y[first], known[first])
+    errors, variance = y - moments.mean, calibrated(moments, found).variance + known
     score = errors.square().mean().sqrt() * normal_crps(errors, variance.sqrt()).mean()
     return float(score.sqrt().nan_to_num(torch.inf))

@@ -22,12 +22,16 @@ class Recipe:
     reach: float = 1.0  # starting length-scales, in cluster diameters
     pilot: bool = False  # weigh the inputs by a pilot fit before k-means
     effort: float = 1.0  # scales the number of steps
+    handicap: float = 1.0  # on its score in a close-fitting race: what a full run will make of that start
 
     def sized(self, rows: int, given: dict[str, Any]) -> "Recipe":
         """The recipe for this many rows, with the user's settings laid over it."""
         grown = self.num_experts * min(MAX_EXPERT_GROWTH, math.sqrt(max(1, rows / REFERENCE_ROWS)))
         affordable = max(1, min(rows // 20, 6), round(1.5 * rows / self.num_inducing))
-        sizes = {"num_experts": min(round(grown), affordable), "num_inducing": min(self.num_inducing, rows)}
+        sizes: dict[str, Any] = {
+            "num_experts": min(round(grown), affordable),
+            "num_inducing": min(self.num_inducing, rows),
+        }
         recipe = replace(self, **sizes | given)
         if "shortlist" not in given and (recipe.shortlist or 0) < 2 * recipe.active_experts:
             return replace(recipe, shortlist=None)
@@ -42,21 +46,45 @@ class Recipe:
 # recipes have few experts and a shortlist long enough to hold them all.
 RECIPES = {
     # Smooth, with features in any direction. Wide experts learn the trend first, then specialise.
-    "turned": Recipe(128, shortlist=128, reach=3.0, pilot=True, learning_rate=0.15),
+    "turned": Recipe(128, shortlist=128, reach=3.0, pilot=True, learning_rate=0.12),
     # Smooth, with features along the axes, which a linear map would only blur.
     "axes": Recipe(128, shortlist=128, linear_map=False),
+    # Plateaus and steps, where one bold expert can be badly wrong. With some experts asleep in each
+    # step, several learn each place and average out.
+    "stepped": Recipe(
+        64, shortlist=128, reach=3.0, pilot=True, learning_rate=0.08, expert_dropout=0.1, handicap=0.87
+    ),
     # Detail at every scale.
-    "rough": Recipe(800, 16, kernel="matern32", learning_rate=0.04, effort=0.4),
-    # Rough and noisy. With some experts asleep in each step, several learn each place and average out.
+    "rough": Recipe(800, 16, kernel="matern32", learning_rate=0.04, effort=0.4, handicap=1.12),
+    # Rough and noisy, or with gaps.
     "grainy": Recipe(
-        800, 16, 32, 64, kernel="matern12", learning_rate=0.02, expert_dropout=0.15, pilot=True, effort=0.25
+        800,
+        16,
+        32,
+        64,
+        kernel="matern12",
+        learning_rate=0.02,
+        expert_dropout=0.15,
+        pilot=True,
+        effort=0.25,
+        handicap=1.18,
     ),
     # A simple surface under much noise, which more experts would learn by heart.
     "simple": Recipe(
-        8, 20, linear_map=False, pilot=True, learning_rate=0.08, expert_dropout=0.4, reach=2.0, effort=0.3
+        8,
+        20,
+        linear_map=False,
+        pilot=True,
+        learning_rate=0.08,
+        expert_dropout=0.4,
+        reach=2.0,
+        effort=0.3,
+        handicap=1.15,
     ),
     # A stationary surface. One expert is an ordinary sparse GP, which overfits least of all.
-    "single": Recipe(1, 40, linear_map=False, pilot=True, learning_rate=0.08, reach=2.0, effort=0.3),
+    "single": Recipe(
+        1, 40, linear_map=False, pilot=True, learning_rate=0.08, reach=2.0, effort=0.3, handicap=1.15
+    ),
 }
 
 
