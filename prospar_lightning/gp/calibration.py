@@ -13,12 +13,14 @@ LEVEL = 0.95
 # With fewer rows than this, only the overall width is set.
 ROWS_TO_RESHAPE = 200
 MIN_FACTOR = 0.02
+# In holes of the inputs, errors grow faster than λ does. A λ above the usual is the sign of a hole.
+HOLE_BOOST = 1.0
 # How far outside the training range confidence fades, as a share of that range.
 FADE = 0.25
 
 
-def calibrate(moments: Moments, y: Tensor, known_variance: Tensor) -> Tensor:
-    """Factors on λ, v and γ², a constant variance to add, and the largest λ that these rows show.
+def calibrate(moments: Moments, y: Tensor, known_variance: Tensor, holes: bool = False) -> Tensor:
+    """Factors on λ, v and γ², a constant variance to add, a threshold, and a factor on λ's excess over it.
 
     Each mix of the first four is scaled to cover 95% of the rows; the one with the best CRPS wins.
     """
@@ -36,7 +38,10 @@ def calibrate(moments: Moments, y: Tensor, known_variance: Tensor) -> Tensor:
     best = min(
         candidates, key=lambda mix: float(normal_crps(errors, (mix @ parts + known_variance).sqrt()).mean())
     )
-    return torch.cat([best, moments.residual.max()[None]])
+    # These rows lie among the data. They are no reason to narrow the error bars far from it.
+    threshold, boost = (moments.residual.median(), HOLE_BOOST) if holes else (moments.residual.max(), 0.0)
+    on_excess = torch.maximum(boost * best[0], 1 - best[0])
+    return torch.cat([best, torch.stack([threshold, on_excess])])
 
 
 def extrapolation_variance(x: Tensor, trusted: Tensor) -> Tensor:
@@ -50,12 +55,10 @@ def extrapolation_variance(x: Tensor, trusted: Tensor) -> Tensor:
 
 
 def calibrated(moments: Moments, calibration: Tensor) -> Moments:
-    on_residual, on_explained, on_noise, floor, largest_seen = calibration
-    # Validation rows lie among the data. They are no reason to narrow the error bars far from it.
-    unseen = (1 - on_residual).relu() * (moments.residual - largest_seen).relu()
+    on_residual, on_explained, on_noise, floor, threshold, on_excess = calibration
     return Moments(
         moments.mean,
-        on_residual * moments.residual + unseen,
+        on_residual * moments.residual + on_excess * (moments.residual - threshold).relu(),
         on_explained * moments.explained,
         on_noise * moments.noise + floor,
     )

@@ -24,12 +24,12 @@ class Scaling(nn.Module):
         self.register_buffer("x_gain", torch.ones(inputs, dtype=torch.float64))
         self.register_buffer("y_shift", torch.zeros((), dtype=torch.float64))
         self.register_buffer("y_scale", torch.ones((), dtype=torch.float64))
-        self.register_buffer("calibration", torch.empty(5, dtype=torch.float64))
+        self.register_buffer("calibration", torch.empty(6, dtype=torch.float64))
         self.register_buffer("trusted", torch.empty(2, inputs, dtype=torch.float64))
         self.forget_calibration()
 
     def forget_calibration(self) -> None:
-        self.calibration.copy_(torch.tensor([1.0, 1.0, 1.0, 0.0, 0.0]))
+        self.calibration.copy_(torch.tensor([1.0, 1.0, 1.0, 0.0, 0.0, 0.0]))
         self.trusted.copy_(torch.tensor([[-FARTHEST], [FARTHEST]]))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -245,7 +245,8 @@ class ProSparModule(LightningModule):
         about, scaling = self.description, self.gp.scaling
         if self.hparams["calibrate"]:
             if self.held_out is not None:
-                found = selection.fit_calibration(self.gp, self.held_out, about.columns)
+                sample = self.data.training_data().sample
+                found = selection.fit_calibration(self.gp, self.held_out, about.columns, sample)
                 scaling.calibration.copy_(self.trainer.strategy.broadcast(found))
             scaling.trusted = scaling.inputs(scaling.trusted.new_tensor([about.input_min, about.input_max]))
         if self.held_out is not None:

@@ -65,7 +65,6 @@ def _race(starter: Starter, names: list[str], steps: int) -> tuple[str, ProSparG
             by_split.append(_score(starter, models[name], every[scattered], every[patches]))
         scores[name] = statistics.mean(by_split)
         log.info(f"  {name:<8} typical error {scores[name]:.4g}")
-    # Where errors are small, recipes that train long will pull ahead, and those that overfit fall back.
     precise = min(scores.values()) < PRECISE * float(starter.scaling.y_scale)
     for name in names:
         scores[name] *= RECIPES[name].handicap if precise else RECIPES[name].effort ** EFFORT_POWER

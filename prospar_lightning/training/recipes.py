@@ -22,7 +22,7 @@ class Recipe:
     reach: float = 1.0  # starting length-scales, in cluster diameters
     pilot: bool = False  # weigh the inputs by a pilot fit before k-means
     effort: float = 1.0  # scales the number of steps
-    handicap: float = 1.0  # on its score in a close-fitting race: what a full run will make of that start
+    handicap: float = 1.0  # on its score in a race of close fits, where long runs will pull ahead
 
     def sized(self, rows: int, given: dict[str, Any]) -> "Recipe":
         """The recipe for this many rows, with the user's settings laid over it."""
@@ -52,7 +52,7 @@ RECIPES = {
     # Plateaus and steps, where one bold expert can be badly wrong. With some experts asleep in each
     # step, several learn each place and average out.
     "stepped": Recipe(
-        64, shortlist=128, reach=3.0, pilot=True, learning_rate=0.08, expert_dropout=0.1, handicap=0.87
+        200, shortlist=128, local_noise=False, learning_rate=0.06, expert_dropout=0.05, effort=0.7
     ),
     # Detail at every scale.
     "rough": Recipe(800, 16, kernel="matern32", learning_rate=0.04, effort=0.4, handicap=1.12),

@@ -3,12 +3,14 @@
 import copy
 import logging
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.gp.calibration import calibrate
 from prospar_lightning.gp.factors import Factors
+from prospar_lightning.gp.holes import hole_depths
 from prospar_lightning.gp.model import ProSparGP
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.predictive import Predictive
@@ -46,13 +48,16 @@ def validation_error(model: ProSparGP, rows: Tensor, columns: Columns) -> float:
 
 
 @torch.no_grad()
-def fit_calibration(model: ProSparGP, rows: Tensor, columns: Columns) -> Tensor:
+def fit_calibration(model: ProSparGP, rows: Tensor, columns: Columns, sample: np.ndarray) -> Tensor:
+    """From the validation `rows`, and a `sample` of the training rows."""
+    inputs = model.scaling.inputs(rows.new_tensor(sample[:, : model.num_inputs])).cpu()
+    holes = len(hole_depths(inputs)) > 0
     x, y, known_variance = split_batch(rows, model.num_inputs, columns.log_target)
     model = _as_deployed(model)
     moments = model.predict(x, model.factors())
     known = torch.zeros_like(y) if known_variance is None else known_variance
-    calibration = calibrate(Moments(*(part.cpu() for part in moments)), y.cpu(), known.cpu())
-    calibration[3:] /= float(model.scaling.y_scale) ** 2
+    calibration = calibrate(Moments(*(part.cpu() for part in moments)), y.cpu(), known.cpu(), holes)
+    calibration[3:5] /= float(model.scaling.y_scale) ** 2
     return calibration
 
 

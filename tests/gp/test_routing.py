@@ -87,6 +87,20 @@ def test_calibration_does_not_narrow_error_bars_far_from_the_data():
     assert calibrated(far, found).variance.min() == pytest.approx(1, rel=1e-3)
 
 
+def test_holes_widen_only_the_more_doubtful_rows():
+    rng = np.random.default_rng(0)
+    residual = torch.tensor(rng.uniform(1, 3, 2000))
+    moments, y = (
+        Moments(0 * residual, residual, 0 * residual, 0 * residual),
+        torch.tensor(rng.normal(0, 2, 2000)),
+    )
+    plain, holed = (
+        calibrated(moments, calibrate(moments, y, 0 * y, holes)).variance for holes in (False, True)
+    )
+    torch.testing.assert_close(holed[residual < 1.9], plain[residual < 1.9])
+    assert (holed > plain)[residual > 2.1].all()
+
+
 def test_patches_are_cut_only_where_inputs_have_holes():
     x = torch.tensor(np.random.default_rng(0).uniform(-2, 2, (20_000, 2)))
     assert not patches_like_holes(x, 1000).any()
