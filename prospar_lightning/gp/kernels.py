@@ -8,6 +8,7 @@ KERNELS = {"rbf": 0, "matern52": 5, "matern32": 3, "matern12": 1}
 
 # The least λ_j / s_j². Below it, rounding decides the value.
 RESIDUAL_FLOOR = 1e-6
+CUSP = 1e-3
 
 
 def cutoff(dtype: torch.dtype) -> float:
@@ -23,7 +24,8 @@ def correlation(square: Tensor, kernel: str) -> Tensor:
     # The offset keeps the root's gradient finite at distance zero.
     t = (square.clamp(min=0) * order + 1e-12).sqrt().clamp(max=limit)
     if order == 1:
-        return (-t).exp()
+        # At the cusp, the gradient's direction is mostly rounding error.
+        return (-torch.where(t < CUSP, t.detach(), t)).exp()
     if order == 3:
         return (1 + t) * (-t).exp()
     return (1 + t + t * t / 3) * (-t).exp()

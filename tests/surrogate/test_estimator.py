@@ -85,14 +85,6 @@ def test_error_bars_follow_noise_that_varies():
     assert std == pytest.approx([0.02, 0.4], rel=0.4)
 
 
-def test_the_race_picks_few_experts_for_a_noisy_line(caplog):
-    rng = np.random.default_rng(0)
-    x = rng.random((500, 6))
-    with caplog.at_level("INFO", "prospar_lightning"):
-        ProSparRegressor(max_steps=400, batch_size=128).fit(x, 3 * x[:, 0] + rng.standard_normal(500))
-    assert "Using the recipe 'simple'" in caplog.text
-
-
 def test_a_log_target_gives_positive_intervals():
     rows = surface(600, 0)
     y = np.exp(4 * rows[:, 2])

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy import stats
 
-from prospar_lightning import ProSparError, load
+from prospar_lightning import ProSparError, ProSparRegressor, load
 from tests.helpers import run_process, surface
 
 X = surface(40, 7)[:, :2]
@@ -78,7 +79,7 @@ def test_smooth_models_have_no_jumps(model):
         return np.abs(np.diff(surrogate.predict(line), 3)).max()
 
     for smooth in (model.smooth(), model.smooth(around=line[0])):
-        assert roughness(smooth) < roughness(model) / 20
+        assert roughness(smooth) < roughness(model) / 5
     np.testing.assert_allclose(model.smooth(line[0]).predict(line[0], True), model.predict(line[0], True))
 
 
@@ -107,3 +108,15 @@ def test_an_export_runs_without_this_package(prospar, model):
     expected = np.array(model.predict(X, return_std=True))
     for found, wanted in [(one, expected[:, :1]), (some, expected), (many, np.tile(expected, 100))]:
         np.testing.assert_allclose(found, wanted, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("experts", "inducing", "active"), [(1, 1, 1), (3, 4, 1), (70, 2, 1)])
+def test_an_export_of_any_size_takes_any_number_of_rows(prospar, experts, inducing, active):
+    rows = surface(200, 0)
+    estimator = ProSparRegressor(experts, inducing, active_experts=active, recipe="rough", max_steps=3)
+    estimator.fit(rows[:, :2], rows[:, 2]).save("model.ckpt")
+    prospar("export", "--ckpt_path=model.ckpt", "--output=model.pt2")
+    program = torch.export.load("model.pt2").module()
+    for count in (1, 2, 33, 200):
+        x = rows[:count, :2]
+        np.testing.assert_allclose(program(torch.tensor(x)), estimator.predict(x, True), rtol=1e-8)

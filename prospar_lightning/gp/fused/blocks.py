@@ -17,6 +17,7 @@ from prospar_lightning.gp.fused.simd import (
     store,
     total,
 )
+from prospar_lightning.gp.kernels import CUSP
 
 # Rows handled at a time. A block of m × 112 float32 numbers stays in the first-level cache.
 WIDTH: Any = np.int64(112)
@@ -101,7 +102,7 @@ def correlation(square: Vector, order: int, cutoff: float) -> tuple[Vector, Vect
     t = if_less(cutoff, t, cutoff, t)
     decay = exp(t * -1.0)
     if order == 1:
-        return decay, if_less(t, 1e-3, 0.0, decay / t * -1.0)
+        return decay, if_less(t, CUSP, 0.0, decay / t * -1.0)
     if order == 3:
         return (1.0 + t) * decay, decay * -3.0
     return (1.0 + t + t * t * (1 / 3)) * decay, (1.0 + t) * decay * (-5 / 3)
