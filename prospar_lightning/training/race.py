@@ -21,7 +21,8 @@ from prospar_lightning.training.start import Starter
 log = logging.getLogger(__name__)
 
 MAX_ROWS = 60_000
-MAX_STEPS, MIN_STEPS = 500, 100
+MIN_STEPS, MAX_STEPS, FINAL_STEPS = 100, 500, 1000
+CLOSE, LONG_EFFORT = 1.25, 0.7
 # Small tables cannot feed many experts, and are cross-validated, since one split would be a toss-up.
 SMALL_ROWS, SMALL_RECIPES, FOLDS = 400, ("single", "simple"), 3
 MIN_ROWS = 60
@@ -41,9 +42,15 @@ def choose(starter: Starter, steps_for: Callable[[Recipe], int], partitions: int
         del sized["single"]
     names = [name for name, recipe in sized.items() if recipe.num_experts >= partitions] or list(sized)
     name, winner = names[0], None
-    steps = min(MAX_STEPS, steps_for(sized[name]) // (FOLDS if small else 4))
-    if len(names) > 1 and steps >= MIN_STEPS and len(starter.x) >= MIN_ROWS:
-        name, winner = _race(starter, names, steps)
+    affordable = steps_for(sized[name]) // (FOLDS if small else 4)
+    if len(names) > 1 and affordable >= MIN_STEPS and len(starter.x) >= MIN_ROWS:
+        close, winner = _race(starter, names, min(MAX_STEPS, affordable))
+        finalists = [name for name in close if RECIPES[name].effort >= LONG_EFFORT]
+        # Among slow starters, none of which has found the structure yet, a narrow lead means little.
+        if winner is None and close[0] in finalists and len(finalists) > 1 and affordable >= FINAL_STEPS:
+            close, winner = _race(starter, finalists, FINAL_STEPS)
+        name = close[0]
+        log.info(f"Using the recipe {name!r}.")
     # The winner carries on if it has the right size and saw most of the rows.
     saw_most = not small and starter.rows <= min(MAX_ROWS, len(starter.x))
     if winner is not None and saw_most and winner.num_experts == sized[name].num_experts:
@@ -51,7 +58,8 @@ def choose(starter: Starter, steps_for: Callable[[Recipe], int], partitions: int
     return sized[name], starter.build(sized[name])
 
 
-def _race(starter: Starter, names: list[str], steps: int) -> tuple[str, ProSparGP | None]:
+def _race(starter: Starter, names: list[str], steps: int) -> tuple[list[str], ProSparGP | None]:
+    """The best recipe and those close behind it, and the best one's model if it fits precisely."""
     rows = min(len(starter.x), MAX_ROWS)
     every, splits = torch.arange(rows), _held_out(starter.scaling.inputs(starter.x[:rows]))
     log.info(f"Trying {len(names)} recipes for {steps} steps each (--model.recipe skips this).")
@@ -68,10 +76,10 @@ def _race(starter: Starter, names: list[str], steps: int) -> tuple[str, ProSparG
     precise = min(scores.values()) < PRECISE * float(starter.scaling.y_scale)
     for name in names:
         scores[name] *= RECIPES[name].handicap if precise else RECIPES[name].effort ** EFFORT_POWER
-    best = min(names, key=scores.__getitem__)
-    log.info(f"Using the recipe {best!r}.")
+    ranked = sorted(names, key=scores.__getitem__)
+    close = [name for name in ranked if scores[name] <= CLOSE * scores[ranked[0]]]
     # Under noise, a head start only leads to overfitting sooner.
-    return best, models[best].cpu() if precise else None
+    return close, models[close[0]].cpu() if precise else None
 
 
 def _held_out(x: Tensor) -> list[tuple[Tensor, Tensor]]:
