@@ -30,10 +30,11 @@ def trending(x: np.ndarray) -> np.ndarray:
 
 
 def show(axes: Axes, name: str, function: Function, x: np.ndarray, paper: bool) -> Surrogate:
-    settings = yaml.safe_load((CONFIGS / "experiments" / f"{name}.yaml").read_text())["model"]
+    settings = {}
     if paper:
+        sizes = yaml.safe_load((CONFIGS / "experiments" / f"{name}.yaml").read_text())["model"]
         config = yaml.safe_load((CONFIGS / "paper.yaml").read_text())
-        settings = config["model"] | config["data"] | config["trainer"] | settings
+        settings = config["model"] | config["data"] | config["trainer"] | sizes
     rng, grid = np.random.default_rng(1), np.linspace(-3, 3, 1200)
     noise = 0.15 * function(x).std()
     y = rng.normal(function(x), noise)
@@ -43,7 +44,7 @@ def show(axes: Axes, name: str, function: Function, x: np.ndarray, paper: bool) 
     axes.fill_between(grid, *model.interval(grid), color=INK, alpha=0.25, linewidth=0)
     axes.plot(grid, function(grid), "--", color="darkorange", linewidth=1)
     axes.plot(grid, model.predict(grid), color=INK, linewidth=1.2)
-    label = "The paper's model" if paper else "Defaults at the same size"
+    label = "The paper's model" if paper else "Our defaults"
     axes.set_title(f"{label}: CRPS {result['crps']:.3f}, coverage {result['coverage']:.2f}", fontsize=10)
     return model
 
