@@ -80,7 +80,7 @@ def plan(
             expert_dropout=old.schedule.expert_dropout,
             effort=0.5,
         )
-        recipe = replace(recipe, **dict(given, num_experts=model.num_experts))
+        recipe = replace(replace(recipe, **given), num_experts=model.num_experts)
     return model, Description(
         model.architecture(),
         columns,
