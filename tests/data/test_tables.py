@@ -149,7 +149,7 @@ def test_binary_formats(name, save):
         ("1," * 10_001 + "1\n", "limit is 10,000"),
         ("1" * 1_100_000, "line 1: longer than"),
         (b"\x89PNG\0\0\0" + bytes(range(256)), "not a table"),
-        (gzip.compress(CLEAN.encode())[:-9], "Cannot read"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "Cannot read"),
     ],
     ids=lambda value: repr(value)[:25],
 )
