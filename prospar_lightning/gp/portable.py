@@ -32,7 +32,7 @@ def _tile(slots: Tensor, experts: int, tile_rows: int = TILE_ROWS) -> Tiles:
     shift = (tile_ends - tile_counts) * tile_rows - (counts.cumsum(0) - counts)
     sorted_places = torch.arange(pairs, device=flat.device) + shift.index_select(0, owner)
     # A spare tile, because torch.export refuses batches for which a size might be 1.
-    tiles = pairs // tile_rows + torch.sym_min(pairs, experts) + 1
+    tiles = pairs // tile_rows + torch.sym_min(pairs, experts + 1)
     tile_experts = torch.searchsorted(tile_ends, torch.arange(tiles, device=flat.device), right=True)
     rows = flat.new_zeros(tiles * tile_rows).scatter(0, sorted_places, order // slots.shape[1])
     places = torch.zeros_like(flat).scatter(0, order, sorted_places)
