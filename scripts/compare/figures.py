@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from prospar_lightning.training.figures import new_figure
 from scripts.compare.run import RESULTS, read_results
@@ -127,7 +127,7 @@ def finish(figure: Any, path: Path) -> None:
         handles |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
         low, high = axes.get_ylim()
         axes.yaxis.set_major_locator(
-            LogLocator(subs="all" if high < 4 * low else (1, 2, 5) if high < 60 * low else (1,))
+            MaxNLocator(5) if high < 4 * low else LogLocator(subs=(1, 2, 5) if high < 60 * low else (1,))
         )
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())

@@ -18,7 +18,8 @@ class ExactGPs:
 
     @staticmethod
     def _kernel(logs: torch.Tensor, a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
-        a, b = a / logs[2:].exp(), b / logs[2:].exp()
+        # Centred and bounded, or rounding in the expanded distance breaks the factorisation.
+        a, b = ((rows - a.mean(0)) / logs[2:].clamp(min=-9).exp() for rows in (a, b))
         return (logs[0] + a @ b.T - a.square().sum(1)[:, None] / 2 - b.square().sum(1) / 2).exp()
 
     def _factor(self, logs: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
