@@ -28,19 +28,23 @@ class ExactGPs:
 
     def _fit(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
         spread = (x.std(0, correction=0) + 1e-2) * x.shape[1] ** 0.5 / 2
-        free = torch.cat([torch.tensor([0.0, -3.0]), spread.log()]).requires_grad_()
+        free = torch.cat([torch.tensor([0.1, -3.0]), spread.log()]).requires_grad_()
         optimiser = torch.optim.LBFGS([free], max_iter=25, line_search_fn="strong_wolfe")
+
+        def bounded() -> torch.Tensor:
+            # Experts are weighed by variance, so one with a small prior variance would win far from home.
+            return torch.cat([free[:1].clamp(0, 7), free[1:].clamp(-14, 7)])
 
         def loss() -> torch.Tensor:
             optimiser.zero_grad()
-            factor = self._factor(free.clamp(-14, 7), x)
+            factor = self._factor(bounded(), x)
             white = torch.linalg.solve_triangular(factor, y[:, None], upper=False)
             value = (white.square().sum() / 2 + factor.diagonal().log().sum()) / len(x)
             value.backward()
             return value
 
         optimiser.step(loss)
-        return free.detach().clamp(-14, 7)
+        return bounded().detach()
 
     def predict(self, new: np.ndarray) -> np.ndarray:
         """Mean, variance of f and variance of y, as (3, groups, rows)."""
