@@ -226,8 +226,10 @@ class ProSparGP(nn.Module):
 
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         """Calibrated moments of one block of rows, in the user's units."""
+        self._check_shape(x)
         scaling = self.scaling
-        x, doubt = self.standardized(x), extrapolation_variance(scaling.inputs(x), scaling.trusted)
+        precise = scaling.inputs(x)
+        x, doubt = precise.to(self.log_noise.dtype), extrapolation_variance(precise, scaling.trusted)
         raw = Moments.from_sums(
             self.partition.sum(self._sums(x, *self.route(x, factors, among=among), factors)).double()
         )

@@ -49,11 +49,6 @@ def loss_per_row(objective: Objective, batch_rows: float, training_rows: int) ->
     return (objective.kl + objective.penalty) / training_rows - objective.log_likelihood / batch_rows
 
 
-def typical_error(errors: Tensor) -> float:
-    """What models are compared by: between the RMSE, which few rows decide, and the mean error."""
-    return float((errors.square().mean().sqrt() * errors.abs().mean()).sqrt().nan_to_num(torch.inf))
-
-
 def clip_gradient_norm(model: ProSparGP, limit: float) -> None:
     """By the norm over all partitions, in which shared parameters count once."""
 

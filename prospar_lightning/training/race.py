@@ -44,11 +44,12 @@ def choose(starter: Starter, steps_for: Callable[[Recipe], int], partitions: int
     name, winner = names[0], None
     affordable = steps_for(sized[name]) // (FOLDS if small else 4)
     if len(names) > 1 and affordable >= MIN_STEPS and len(starter.x) >= MIN_ROWS:
-        close, winner = _race(starter, names, min(MAX_STEPS, affordable))
+        splits = _held_out(starter.scaling.inputs(starter.x[:MAX_ROWS]))
+        close, winner = _race(starter, splits, names, min(MAX_STEPS, affordable))
         finalists = [name for name in close if RECIPES[name].effort >= LONG_EFFORT]
         # Among slow starters, none of which has found the structure yet, a narrow lead means little.
         if winner is None and close[0] in finalists and len(finalists) > 1 and affordable >= FINAL_STEPS:
-            close, winner = _race(starter, finalists, FINAL_STEPS)
+            close, winner = _race(starter, splits, finalists, FINAL_STEPS)
         name = close[0]
         log.info(f"Using the recipe {name!r}.")
     # The winner carries on if it has the right size and saw most of the rows.
@@ -58,10 +59,12 @@ def choose(starter: Starter, steps_for: Callable[[Recipe], int], partitions: int
     return sized[name], starter.build(sized[name])
 
 
-def _race(starter: Starter, names: list[str], steps: int) -> tuple[list[str], ProSparGP | None]:
+def _race(
+    starter: Starter, splits: list[tuple[Tensor, Tensor]], names: list[str], steps: int
+) -> tuple[list[str], ProSparGP | None]:
     """The best recipe and those close behind it, and the best one's model if it fits precisely."""
     rows = min(len(starter.x), MAX_ROWS)
-    every, splits = torch.arange(rows), _held_out(starter.scaling.inputs(starter.x[:rows]))
+    every = torch.arange(rows)
     log.info(f"Trying {len(names)} recipes for {steps} steps each (--model.recipe skips this).")
     scores, models = {}, {}
     for name in names:

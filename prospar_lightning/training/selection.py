@@ -15,7 +15,7 @@ from prospar_lightning.gp.model import ProSparGP
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.training.metrics import score_all
-from prospar_lightning.training.optimization import split_batch, typical_error
+from prospar_lightning.training.optimization import split_batch
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +43,10 @@ def _as_deployed(model: ProSparGP) -> ProSparGP:
 
 @torch.no_grad()
 def validation_error(model: ProSparGP, rows: Tensor, columns: Columns) -> float:
+    """What weights are compared by: between the RMSE, which few rows decide, and the mean error."""
     x, y, _ = split_batch(rows, model.num_inputs, columns.log_target)
-    return typical_error(model(x)[0] - y)
+    errors = model(x)[0] - y
+    return float((errors.square().mean().sqrt() * errors.abs().mean()).sqrt().nan_to_num(torch.inf))
 
 
 @torch.no_grad()
