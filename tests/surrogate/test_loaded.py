@@ -73,13 +73,13 @@ def test_error_bars_widen_away_from_the_data(trained):
 
 
 def test_smooth_models_have_no_jumps(model):
-    line = np.linspace([5200, -0.5], [5800, 0.5], 20_000)
+    line = np.linspace([5200, -0.5], [5800, 0.5], 60_000)
 
     def roughness(surrogate):
         return np.abs(np.diff(surrogate.predict(line), 3)).max()
 
     for smooth in (model.smooth(), model.smooth(around=line[0])):
-        assert roughness(smooth) < roughness(model) / 5
+        assert roughness(smooth) < roughness(model) / 20
     np.testing.assert_allclose(model.smooth(line[0]).predict(line[0], True), model.predict(line[0], True))
 
 
