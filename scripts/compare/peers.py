@@ -147,9 +147,16 @@ def trees(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
         max_iter=3000, max_leaf_nodes=63, early_stopping=True, n_iter_no_change=30, random_state=seed
     )
     mean.fit(x[held:], y[held:], X_val=x[:held], y_val=y[:held])
-    squared_errors = (mean.predict(x[:held]) - y[:held]) ** 2 + 1e-12
+    std = error_model(x[:held], mean.predict(x[:held]) - y[:held], seed)
+    return lambda new: (mean.predict(new), std(new))
+
+
+def error_model(x: np.ndarray, errors: np.ndarray, seed: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Error bars for a method that has none: boosted trees fitted to its held-out squared errors."""
+    from sklearn.ensemble import HistGradientBoostingRegressor as Boosting
+
     variance = Boosting(
         loss="gamma", max_leaf_nodes=8, min_samples_leaf=50, early_stopping=True, random_state=seed
     )
-    variance.fit(x[:held], squared_errors)
-    return lambda new: (mean.predict(new), np.sqrt(variance.predict(new)))
+    variance.fit(x, errors**2 + 1e-12)
+    return lambda new: np.sqrt(variance.predict(new))

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from scripts.compare.problems import load_problem
 
 Fit = Callable[[np.ndarray, np.ndarray, int], peers.Predictor]
 PAPER_CONFIG = Path(__file__).parents[2] / "configs" / "paper.yaml"
+PERCENT_SETS = ["satdrag"]  # their requirement is an error in percent
 
 
 class Method(NamedTuple):
@@ -37,16 +39,18 @@ def prospar_paper(x: np.ndarray, y: np.ndarray, seed: int) -> peers.Predictor:
     return prospar(x, y, seed, **config["model"], **config["data"], **config["trainer"])
 
 
-def healed(x: np.ndarray, y: np.ndarray, seed: int) -> peers.Predictor:
-    from scripts.compare.healed_experts import healed_experts
-
-    return healed_experts(x, y, seed)
+def imported(module: str, name: str) -> Fit:
+    """Imported when it runs, so that only the methods that need torch pay for it."""
+    return lambda *arguments: getattr(import_module(f"scripts.compare.{module}"), name)(*arguments)
 
 
 METHODS = {
     "prospar": Method("ProSpar, default", prospar),
     "prospar-quick": Method("ProSpar, 300 steps", partial(prospar, max_steps=300)),
     "prospar-paper": Method("ProSpar, the paper's", prospar_paper),
+    "network": Method("Plain network", imported("everyday", "network")),
+    "realmlp": Method("RealMLP", imported("everyday", "realmlp")),
+    "exact": Method("Exact GP", imported("everyday", "exact_gp")),
     "vecchia25": Method("Scaled Vecchia, 25", partial(peers.vecchia, neighbours=25, estimation_rows=5000)),
     "vecchia150": Method(
         "Scaled Vecchia, 150", partial(peers.vecchia, neighbours=150, estimation_rows=2000), 5000
@@ -54,7 +58,7 @@ METHODS = {
     "svgp": Method("SVGP", peers.svgp),
     "lagp": Method("Hybrid local GP", peers.local_gp, 500),
     "deepgp": Method("Vecchia deep GP", peers.deep_gp, 500),
-    "healed": Method("Healed experts", healed, 5000),
+    "healed": Method("Healed experts", imported("healed_experts", "healed_experts"), 5000),
     "trees": Method("Boosted trees", peers.trees),
 }
 
@@ -65,6 +69,7 @@ def scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> dict[str, float]
     return {
         "rmse": float(np.sqrt(np.mean((y - mean) ** 2))),
         "crps": float(crps.mean()),
+        "nlpd": float(-norm.logpdf(y, mean, std).mean()),
         "coverage": float(np.mean(np.abs(z) < norm.ppf(0.975))),
     }
 
@@ -73,13 +78,18 @@ def run_trial(method: Method, name: str, seed: int, folder: Path | None) -> dict
     """Times are CPU seconds of one thread, which other load on the machine hardly changes."""
     problem = load_problem(name, seed, folder)
     x_mean, x_std = problem.x.mean(axis=0), problem.x.std(axis=0)
+    x_std[np.ptp(problem.x, axis=0) == 0] = 1
     y_mean, y_std = problem.y.mean(), problem.y.std()
     x_test, y_test = peers.subset(problem.x_test, problem.y_test, method.test_rows or len(problem.y_test), 0)
     started = time.process_time()
     predict = method.fit((problem.x - x_mean) / x_std, (problem.y - y_mean) / y_std, seed)
     fitted = time.process_time()
     mean, std = predict((x_test - x_mean) / x_std)
-    return scores(y_test, y_mean + y_std * mean, y_std * std) | {
+    mean, std = y_mean + y_std * mean, y_std * std
+    found = scores(y_test, mean, std)
+    if name in PERCENT_SETS:
+        found["rmspe"] = float(100 * np.sqrt(np.mean((mean / y_test - 1) ** 2)))
+    return found | {
         "fit_seconds": fitted - started,
         "predict_seconds": time.process_time() - fitted,
         "test_rows": len(y_test),
