@@ -57,8 +57,11 @@ class GroupPartition(Partition):
     def sum(self, values: Tensor) -> Tensor:
         return _Sum.apply(values, self.group)
 
-    def share(self, values: Tensor) -> Tensor:
-        return _Share.apply(values, dist.get_world_size() // self.count)
+    def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        packed = torch.cat([value.flatten() for value in values.values()])
+        packed = _Share.apply(packed, dist.get_world_size() // self.count)
+        parts = packed.split([value.numel() for value in values.values()])
+        return {name: part.view_as(value) for (name, value), part in zip(values.items(), parts, strict=True)}
 
     def assemble(self, tensors: Mapping[Any, Tensor], num_experts: int) -> dict[Any, Tensor]:
         """Join the partitions' per-expert tensors on global rank 0. Other ranks keep their own."""

@@ -1,7 +1,6 @@
 """ProSpar-GP: a product of sparse GP experts. docs/model.md has the mathematics."""
 
 import math
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor, nn
 
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.gp import portable, routing
+from prospar_lightning.gp.backend import Backend
 from prospar_lightning.gp.calibration import calibrated, extrapolation_variance
 from prospar_lightning.gp.experts import LOG_LIMIT, Experts, positive
 from prospar_lightning.gp.factors import Factors, log_precision
@@ -137,19 +137,14 @@ class ProSparGP(nn.Module):
 
     def factors(self) -> Factors:
         experts = self.experts
-        shared = [
-            self.log_exponent[None],
-            self.log_noise[None],
-            *([] if self.map is None else [self.map.flatten()]),
-        ]
-        packed = self.partition.share(torch.cat(shared))
-        transform = experts.transform(None if self.map is None else packed[2:].view_as(self.map))
+        shared = self.partition.share(dict(self.named_parameters(recurse=False)))
+        transform = experts.transform(shared.get("map"))
         offsets = experts.offsets * experts.spread[:, None]
         points = offsets @ transform
-        log_noise = packed[1] + (
+        log_noise = shared["log_noise"] + (
             torch.zeros_like(experts.log_variance) if experts.log_noise is None else experts.log_noise
         )
-        nugget, exponent = experts.nugget(), positive(EXPONENT_RATE * packed[0])
+        nugget, exponent = experts.nugget(), positive(EXPONENT_RATE * shared["log_exponent"])
         log_variance = experts.log_variance.clamp(-LOG_LIMIT, LOG_LIMIT)
         temperature, envelopes = positive(experts.log_temperature), None
         if self.shortlist < self.num_experts:
@@ -175,7 +170,7 @@ class ProSparGP(nn.Module):
             kernel=self.kernel,
         )
 
-    def _backend(self, tensor: Tensor) -> ModuleType:
+    def _backend(self, tensor: Tensor) -> Backend:
         if self.fused and tensor.device.type == "cpu" and not torch.compiler.is_compiling():
             from prospar_lightning.gp.fused import backend
 

@@ -30,7 +30,7 @@ class Partition:
         """The sum over partitions, all of which must go on to compute the same loss from it."""
         return values
 
-    def share(self, values: Tensor) -> Tensor:
+    def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         """Mark values that all partitions hold and use, so that their gradients are summed."""
         return values
 

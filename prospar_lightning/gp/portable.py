@@ -41,7 +41,10 @@ def _tile(slots: Tensor, experts: int, tile_rows: int = TILE_ROWS) -> Tiles:
 
 def _project(x: Tensor, tiles: Tiles, factors: Factors) -> Tensor:
     """a = L⁻¹ k(Z, x), as (tiles, m, rows per tile)."""
-    centre, transform, points, whitener = (factor.index_select(0, tiles.experts) for factor in factors[:4])
+    centre, transform, points, whitener = (
+        factor.index_select(0, tiles.experts)
+        for factor in (factors.centre, factors.transform, factors.points, factors.whitener)
+    )
     mapped = (take(x, tiles.rows) - centre[:, None]) @ transform
     return whitener @ correlation(squared_distances(points, mapped), factors.kernel)
 

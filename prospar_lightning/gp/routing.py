@@ -1,11 +1,10 @@
 """Choosing each row's experts: a cheap shortlist by envelope, then the exact best within it."""
 
-from types import ModuleType
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from prospar_lightning.gp.backend import Backend
 from prospar_lightning.gp.factors import Factors
 from prospar_lightning.gp.partition import GROUPS, Partition
 
@@ -60,7 +59,7 @@ def route(
     active: int | None,
     shortlist: int,
     partition: Partition,
-    backend: ModuleType,
+    backend: Backend,
     awake: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """This partition's share of each row's `active` experts (None: all), and the row's largest log p_j.

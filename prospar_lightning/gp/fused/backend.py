@@ -1,4 +1,4 @@
-"""The fused kernels behind the same four functions as `gp.portable`."""
+"""The fused kernels as a `Backend`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,7 @@ from prospar_lightning.gp.factors import SUMS, Factors
 from prospar_lightning.gp.fused import pairs, select
 from prospar_lightning.gp.fused import whiten as whitening
 from prospar_lightning.gp.fused.jit import as_arrays
+from prospar_lightning.gp.fused.records import Gates, Kernel, Matrices
 from prospar_lightning.gp.kernels import KERNELS, cutoff
 
 
@@ -33,35 +34,46 @@ class _Whiten(torch.autograd.Function):
 
 
 class _Sums(torch.autograd.Function):
+    """Autograd sees only tensors that are arguments, so the factors come flat."""
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor, slots: Tensor, peak: Tensor, kernel: tuple, *factors: Tensor) -> Tensor:
-        ctx.pairs = pairs.sort_pairs(as_arrays(slots), len(factors[0]))
-        ctx.kernel = kernel
-        ctx.save_for_backward(x, peak, *factors)
-        shares, out = x.new_empty(len(ctx.pairs[1]), SUMS), x.new_zeros(len(x), SUMS)
-        pairs.forward(x, ctx.pairs, *_split(factors), kernel, peak, shares)
-        pairs.add_by_row(shares.numpy(), ctx.pairs[1], out.numpy())
+    def forward(ctx: Any, x: Tensor, slots: Tensor, peak: Tensor, kernel: Kernel, *flat: Tensor) -> Tensor:
+        matrices, gates = _unflatten(flat)
+        ctx.pairs, ctx.kernel = pairs.sort_pairs(as_arrays(slots), len(matrices.centre)), kernel
+        ctx.save_for_backward(x, peak, *flat)
+        shares, out = x.new_empty(len(ctx.pairs.rows), SUMS), x.new_zeros(len(x), SUMS)
+        pairs.forward(x, ctx.pairs, matrices, gates, kernel, peak, shares)
+        pairs.add_by_row(shares.numpy(), ctx.pairs.rows, out.numpy())
         return out
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        x, peak, *factors = ctx.saved_tensors
-        matrices, gates = _split(factors)
-        grads = *(x.new_zeros(matrix.shape) for matrix in matrices[1:]), x.new_zeros(4, len(gates[0]))
-        pairs.backward(
-            x, ctx.pairs, matrices, gates, ctx.kernel, torch.cat([upstream, peak[:, None]], dim=1), grads
-        )
-        return None, None, None, None, None, *grads[:-1], *grads[-1][:3], grads[-1][3].sum()
+        x, peak, *flat = ctx.saved_tensors
+        matrices, gates = _unflatten(flat)
+        grads = Matrices._make(x.new_zeros(matrix.shape) for matrix in matrices)
+        gate_grads = Gates._make(x.new_zeros(len(gates), len(matrices.centre)))
+        given = torch.cat([upstream, peak[:, None]], dim=1)
+        pairs.backward(x, ctx.pairs, matrices, gates, ctx.kernel, given, grads, gate_grads)
+        gate_grads = gate_grads._replace(exponent=gate_grads.exponent.sum(0, keepdim=True))
+        return None, None, None, None, *grads._replace(centre=None), *gate_grads
 
 
-def _split(factors: Sequence[Any]) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
-    """The leading fields of `Factors`, as the kernels take them: the matrices, and the gates."""
-    return tuple(factors[:6]), (*factors[6:9], factors[9].reshape(1))
+def _unflatten(flat: Sequence[Tensor]) -> tuple[Matrices, Gates]:
+    count = len(Matrices._fields)
+    return Matrices._make(flat[:count]), Gates._make(flat[count:])
 
 
-def _kernel(factors: Factors) -> tuple[int, float]:
-    return KERNELS[factors.kernel], cutoff(factors.centre.dtype)
+def _matrices(factors: Factors) -> Matrices:
+    return Matrices._make(getattr(factors, name) for name in Matrices._fields)
+
+
+def _gates(factors: Factors) -> Gates:
+    return Gates(factors.log_variance, factors.temperature, factors.noise, factors.exponent.reshape(1))
+
+
+def _kernel(factors: Factors) -> Kernel:
+    return Kernel(KERNELS[factors.kernel], cutoff(factors.centre.dtype))
 
 
 def whiten(points: Tensor, nugget: Tensor, kernel: str) -> Tensor:
@@ -69,7 +81,7 @@ def whiten(points: Tensor, nugget: Tensor, kernel: str) -> Tensor:
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
-    return _Sums.apply(x, slots, peak, _kernel(factors), *factors[:10])
+    return _Sums.apply(x, slots, peak, _kernel(factors), *_matrices(factors), *_gates(factors))
 
 
 def shortlist(features: Tensor, weights: Tensor, groups: int, depth: int) -> Tensor:
@@ -81,8 +93,8 @@ def shortlist(features: Tensor, weights: Tensor, groups: int, depth: int) -> Ten
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
     candidates = candidates.contiguous()
     sorted_pairs = pairs.sort_pairs(candidates.numpy(), len(factors.centre))
-    scores = x.new_empty(len(sorted_pairs[1]))
-    pairs.score(x, sorted_pairs, *_split(factors), _kernel(factors), scores)
+    scores = x.new_empty(len(sorted_pairs.rows))
+    pairs.score(x, sorted_pairs, _matrices(factors), _gates(factors), _kernel(factors), scores)
     keys, slots = torch.empty(len(x), count, dtype=torch.float64), candidates.new_empty(len(x), count)
-    select.best((scores, sorted_pairs[2], candidates), factors.ids, keys, slots)
+    select.best((scores, sorted_pairs.places, candidates), factors.ids, keys, slots)
     return keys, slots

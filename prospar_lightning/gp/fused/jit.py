@@ -123,5 +123,5 @@ def _kinds(value: Any) -> Any:
 
 def as_arrays(value: Any) -> Any:
     if isinstance(value, tuple):
-        return tuple(map(as_arrays, value))
+        return getattr(value, "_make", tuple)(map(as_arrays, value))
     return value.detach().contiguous().numpy() if isinstance(value, torch.Tensor) else value

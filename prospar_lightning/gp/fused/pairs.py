@@ -19,13 +19,14 @@ from prospar_lightning.gp.fused.blocks import (
     sum_of_squares,
 )
 from prospar_lightning.gp.fused.jit import helper, inlined, serial, threaded
+from prospar_lightning.gp.fused.records import Gates, Kernel, Matrices, Pairs, Scratch
 from prospar_lightning.gp.fused.simd import Vector, exp, if_less, lanes, load, log, splat, store, total
 from prospar_lightning.gp.kernels import RESIDUAL_FLOOR
 
 
 @serial
-def sort_pairs(slots: np.ndarray, experts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A counting sort: where each expert's pairs start, each pair's row, and each slot's pair."""
+def sort_pairs(slots: np.ndarray, experts: int) -> Pairs:
+    """A counting sort."""
     starts = np.zeros(experts + 2, np.int64)
     for expert in slots.ravel():
         if expert >= 0:
@@ -42,7 +43,7 @@ def sort_pairs(slots: np.ndarray, experts: int) -> tuple[np.ndarray, np.ndarray,
                 starts[expert + 1] = place + 1
                 rows[place] = row
             places[row, slot] = place
-    return starts[:-1], rows, places
+    return Pairs(starts[:-1], rows, places)
 
 
 @helper
@@ -56,16 +57,17 @@ def _share(worker: int, workers: int, starts: np.ndarray) -> tuple[int, int]:
 
 
 @helper
-def _scratch(x: np.ndarray, m: int) -> tuple:
+def _scratch(x: np.ndarray, m: int) -> Scratch:
     d = x.shape[1]
     inputs, mapped = new_block(d, WIDTH, x), new_block(d, WIDTH, x)
-    return inputs, mapped, new_block(m, WIDTH, x), new_block(m, WIDTH, x), new_block(m, WIDTH, x)
+    return Scratch(inputs, mapped, new_block(m, WIDTH, x), new_block(m, WIDTH, x), new_block(m, WIDTH, x))
 
 
 @helper
-def _project(x: np.ndarray, rows: np.ndarray, j: int, factors: tuple, kernel: tuple, scratch: tuple) -> None:
+def _project(x: np.ndarray, rows: np.ndarray, j: int, factors: Matrices, kernel: Kernel, scratch: Scratch) -> None:
     """Fill the scratch blocks for expert j, ending with a = L⁻¹ k(Z, x)."""
-    centre, transform, points, whitener = factors[0][j], factors[1][j], factors[2][j], factors[3][j]
+    centre, transform = factors.centre[j], factors.transform[j]
+    points, whitener = factors.points[j], factors.whitener[j]
     inputs, mapped, k, slope, a = scratch
     width, (m, d) = len(rows), points.shape
     for e in range(d):
@@ -81,16 +83,16 @@ def _project(x: np.ndarray, rows: np.ndarray, j: int, factors: tuple, kernel: tu
             store(k, i, t, square)
     for i in range(m):
         for t in range(0, width, lanes(x)):
-            value, derivative = correlation(load(k, i, t), kernel[0], kernel[1])
+            value, derivative = correlation(load(k, i, t), kernel.order, kernel.cutoff)
             store(k, i, t, value)
             store(slope, i, t, derivative)
     multiply(whitener, k, a, width, LOWER)
 
 
 @inlined
-def _gate(residual: Vector, gates: tuple, j: int) -> tuple[Vector, Vector, Vector]:
+def _gate(residual: Vector, gates: Gates, j: int) -> tuple[Vector, Vector, Vector]:
     """log λ_j, T_j λ_j^c and log p_j."""
-    log_variance, temperature, exponent = gates[0][j], gates[1][j], gates[3][0]
+    log_variance, temperature, exponent = gates.log_variance[j], gates.temperature[j], gates.exponent[0]
     log_lambda = log(if_less(residual, RESIDUAL_FLOOR, RESIDUAL_FLOOR, residual)) + log_variance
     power = log_lambda * exponent
     heat = (
@@ -117,21 +119,22 @@ def score(
     worker: int,
     workers: int,
     x: np.ndarray,
-    pairs: tuple,
-    factors: tuple,
-    gates: tuple,
-    kernel: tuple,
+    pairs: Pairs,
+    factors: Matrices,
+    gates: Gates,
+    kernel: Kernel,
     out: np.ndarray,
 ) -> None:
     """log p_j of every pair, in sorted order."""
-    starts, rows, _ = pairs
-    scratch, result = _scratch(x, factors[2].shape[1]), new_block(1, WIDTH, x)
+    starts, rows = pairs.starts, pairs.rows
+    scratch, result = _scratch(x, factors.points.shape[1]), new_block(1, WIDTH, x)
     for j in range(*_share(worker, workers, starts)):
         for start in range(starts[j], starts[j + 1], WIDTH):
             width = min(WIDTH, starts[j + 1] - start)
             _project(x, rows[start : start + width], j, factors, kernel, scratch)
             for t in range(0, width, lanes(x)):
-                store(result, 0, t, _gate(1.0 - sum_of_squares(scratch[4], t), gates, j)[2])
+                _, _, log_p = _gate(1.0 - sum_of_squares(scratch.a, t), gates, j)
+                store(result, 0, t, log_p)
             for t in range(width):
                 out[start + t] = result[0, t]
 
@@ -141,21 +144,21 @@ def forward(
     worker: int,
     workers: int,
     x: np.ndarray,
-    pairs: tuple,
-    factors: tuple,
-    gates: tuple,
-    kernel: tuple,
+    pairs: Pairs,
+    factors: Matrices,
+    gates: Gates,
+    kernel: Kernel,
     peak: np.ndarray,
     out: np.ndarray,
 ) -> None:
     """Every pair's share of its row's sums, in sorted order."""
-    starts, rows, _ = pairs
-    q_mean, q_root = factors[4], factors[5]
+    starts, rows = pairs.starts, pairs.rows
+    q_mean, q_root = factors.q_mean, factors.q_root
     m = q_mean.shape[1]
     scratch, b, result = _scratch(x, m), new_block(m, WIDTH, x), new_block(SUMS, WIDTH, x)
-    a = scratch[4]
+    a = scratch.a
     for j in range(*_share(worker, workers, starts)):
-        s = np.exp(gates[0][j] / 2)
+        s = np.exp(gates.log_variance[j] / 2)
         for start in range(starts[j], starts[j + 1], WIDTH):
             width = min(WIDTH, starts[j + 1] - start)
             _project(x, rows[start : start + width], j, factors, kernel, scratch)
@@ -164,12 +167,12 @@ def forward(
                 result[0, t] = peak[rows[start + t]]
             for t in range(0, width, lanes(x)):
                 log_lambda, _, log_p = _gate(1.0 - sum_of_squares(a, t), gates, j)
-                p = _weight(log_p - load(result, 0, t), kernel[1])
+                p = _weight(log_p - load(result, 0, t), kernel.cutoff)
                 store(result, 0, t, p)
                 store(result, 1, t, p * exp(log_lambda))
                 store(result, 2, t, p * s * _weighted_sum(q_mean[j], a, t))
                 store(result, 3, t, (p * s) * (p * s) * sum_of_squares(b, t))
-                store(result, 4, t, p * gates[2][j])
+                store(result, 4, t, p * gates.noise[j])
             for t in range(width):
                 for term in range(SUMS):
                     out[start + t, term] = result[term, t]
@@ -182,13 +185,13 @@ def _pull_back_sums(
     q_mean: np.ndarray,
     a: np.ndarray,
     b: np.ndarray,
-    gates: tuple,
+    gates: Gates,
     cutoff: float,
     given: np.ndarray,
-    gate_grads: np.ndarray,
+    gate_grads: Gates,
 ) -> None:
     """Turn `given` from the gradients of the sums into those of 1 − |a|², aᵀm and |b|²."""
-    s, exponent = np.exp(gates[0][j] / 2), gates[3][0]
+    s, exponent = np.exp(gates.log_variance[j] / 2), gates.exponent[0]
     for t in range(0, width, lanes(a)):
         residual = 1.0 - sum_of_squares(a, t)
         log_lambda, heat, log_p = _gate(residual, gates, j)
@@ -197,15 +200,15 @@ def _pull_back_sums(
         mean_grad, variance_grad = load(given, 2, t) * p * s, load(given, 3, t) * (p * s) * (p * s)
         through_s = mean_grad * _weighted_sum(q_mean, a, t) + variance_grad * sum_of_squares(b, t) * 2.0
         through_lambda, noise_grad = load(given, 1, t) * p * exp(log_lambda), load(given, 4, t) * p
-        log_p_grad = load(given, 0, t) * p + through_lambda + through_s + noise_grad * gates[2][j]
+        log_p_grad = load(given, 0, t) * p + through_lambda + through_s + noise_grad * gates.noise[j]
         log_p_grad = if_less(shifted * shifted, cutoff * cutoff, log_p_grad, 0.0)
         power = log_lambda * exponent
         power_grad = if_less(power * power, MAX_POWER * MAX_POWER, log_p_grad * heat * -1.0, 0.0)
         log_lambda_grad = through_lambda - log_p_grad + power_grad * exponent
-        gate_grads[0, j] += total(log_lambda_grad + through_s * 0.5)
-        gate_grads[1, j] -= total(log_p_grad * heat) / gates[1][j]
-        gate_grads[2, j] += total(noise_grad)
-        gate_grads[3, j] += total(power_grad * log_lambda)
+        gate_grads.log_variance[j] += total(log_lambda_grad + through_s * 0.5)
+        gate_grads.temperature[j] -= total(log_p_grad * heat) / gates.temperature[j]
+        gate_grads.noise[j] += total(noise_grad)
+        gate_grads.exponent[j] += total(power_grad * log_lambda)
         store(given, 0, t, if_less(residual, RESIDUAL_FLOOR, 0.0, log_lambda_grad / residual))
         store(given, 1, t, mean_grad)
         store(given, 2, t, variance_grad)
@@ -216,20 +219,20 @@ def backward(
     worker: int,
     workers: int,
     x: np.ndarray,
-    pairs: tuple,
-    factors: tuple,
-    gates: tuple,
-    kernel: tuple,
+    pairs: Pairs,
+    factors: Matrices,
+    gates: Gates,
+    kernel: Kernel,
     upstream: np.ndarray,
-    grads: tuple,
+    grads: Matrices,
+    gate_grads: Gates,
 ) -> None:
     """Recomputes the forward pass, which is quicker than fetching it from memory.
 
     Each row of `upstream` holds the gradients of that row's sums, then its peak.
     """
-    starts, rows, _ = pairs
-    _, _, points, whitener, q_mean, q_root = factors
-    transform_grad, points_grad, whitener_grad, q_mean_grad, q_root_grad, gate_grads = grads
+    starts, rows = pairs.starts, pairs.rows
+    points, whitener, q_mean, q_root = factors.points, factors.whitener, factors.q_mean, factors.q_root
     m, d = points.shape[1:]
     scratch = _scratch(x, m)
     inputs, mapped, k, slope, a = scratch
@@ -244,12 +247,12 @@ def backward(
                 for term in range(SUMS + 1):
                     given[term, t] = upstream[np.uintp(rows[start + t]), term]
             multiply(q_root[j].T, a, b, width, UPPER)
-            _pull_back_sums(j, width, q_mean[j], a, b, gates, kernel[1], given, gate_grads)
+            _pull_back_sums(j, width, q_mean[j], a, b, gates, kernel.cutoff, given, gate_grads)
 
             for i in range(m):
                 for t in range(0, width, lanes(x)):
                     store(b, i, t, load(b, i, t) * load(given, 2, t) * 2.0)
-            add_products(q_root_grad[j], a, b, width, LOWER)
+            add_products(grads.q_root[j], a, b, width, LOWER)
             multiply(q_root[j], b, a_grad, width, LOWER)
             for i in range(m):
                 mean_grad = splat(x, 0)
@@ -257,8 +260,8 @@ def backward(
                     mean_grad += load(a, i, t) * load(given, 1, t)
                     direct = q_mean[j, i] * load(given, 1, t) - load(a, i, t) * load(given, 0, t) * 2.0
                     store(a_grad, i, t, load(a_grad, i, t) + direct)
-                q_mean_grad[j, i] += total(mean_grad)
-            add_products(whitener_grad[j], a_grad, k, width, LOWER)
+                grads.q_mean[j, i] += total(mean_grad)
+            add_products(grads.whitener[j], a_grad, k, width, LOWER)
 
             # b becomes the gradient of half the squared distances.
             multiply(whitener[j].T, a_grad, b, width, UPPER)
@@ -273,8 +276,8 @@ def backward(
                         pull = load(b, i, t) * (load(mapped, e, t) - point)
                         point_grad -= pull
                         store(mapped_grad, e, t, load(mapped_grad, e, t) + pull)
-                    points_grad[j, i, e] += total(point_grad)
-            add_products(transform_grad[j], inputs, mapped_grad, width, FULL)
+                    grads.points[j, i, e] += total(point_grad)
+            add_products(grads.transform[j], inputs, mapped_grad, width, FULL)
 
 
 @serial

@@ -1,0 +1,17 @@
+"""The four heavy steps, which `portable` does in torch and `fused.backend` in Numba."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from prospar_lightning.gp.factors import Factors
+
+
+class Backend(Protocol):
+    def whiten(self, points: Tensor, nugget: Tensor, kernel: str) -> Tensor: ...
+
+    def shortlist(self, features: Tensor, weights: Tensor, groups: int, depth: int) -> Tensor: ...
+
+    def best(self, x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]: ...
+
+    def sums(self, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor: ...
