@@ -1,13 +1,11 @@
 # The model exactly as in Li and Mak's experiments. They do not state a learning rate or a number of steps.
 #   prospar fit --config configs/paper.yaml --data.train train.csv
 model:
-  recipe: axes
+  recipe: paper
   num_experts: 200
   num_inducing: 25
   active_experts: 200
   kernel: rbf
-  linear_map: false
-  local_noise: false
   calibrate: false
 data:
   batch_size: 1024

@@ -11,6 +11,7 @@ trainer:
     init_args:
       expert_partitions: 4
 model:
+  recipe: deep+turned
   num_experts: 8192
 data:
   num_workers: 2

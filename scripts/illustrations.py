@@ -57,13 +57,16 @@ def main() -> None:
         figure.subplots(3, 2, sharex=True, sharey="row").T, (True, False), strict=True
     ):
         model = show(fit, "one_dimension", bursty, everywhere, paper)
-        experts, scaling = model._model.experts, model._model.scaling
-        points = (
-            experts.centre[:, None] + experts.offsets * experts.spread[:, None]
-        ) / scaling.x_gain + scaling.x_shift
-        fit.plot(points[:, :, 0].T, np.full(points.shape[1], -2.1), "x", markersize=5)
+        if paper:
+            experts, scaling = (
+                getattr(model.posterior.blend.members["paper"].gp, part) for part in ("experts", "scaling")
+            )
+            points = (
+                experts.centre[:, None] + experts.offsets * experts.spread[:, None]
+            ) / scaling.x_gain + scaling.x_shift
+            fit.plot(points[:, :, 0].T, np.full(points.shape[1], -2.1), "x", markersize=5)
         grid = np.linspace(-3, 3, 600)[:, None]
-        scales.plot(grid, 1 / (np.ptp(everywhere) * local_lengthscales(model, grid)), color=INK)
+        scales.plot(grid, 1 / (np.ptp(everywhere) * local_lengthscales(model, grid, 0)), color=INK)
         scales.set(ylabel="1 / local length-scale", xlim=(-3, 3))
         show(gap, "gap", trending, around_gap, paper)
     figure.savefig(OUTPUT)

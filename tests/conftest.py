@@ -52,7 +52,8 @@ def trained(tmp_path_factory):
     write_csv(folder / "train.csv", surface(3000, 0))
     write_csv(folder / "test.csv", surface(1000, 1))
     options = (
-        "--model.num_experts 80 --model.num_inducing 8 --model.recipe axes --model.linear_map true "
+        "--model.num_experts 80 --model.shortlist 64 --model.num_inducing 8 --model.recipe axes "
+        "--model.linear_map true "
         "--data.batch_size 256 --trainer.max_steps 300"
     )
     main.run(

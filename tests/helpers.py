@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from prospar_lightning import ProSparGP
+from prospar_lightning.gp.grounded import GroundedExperts
 
 ROOT = Path(__file__).parents[1]
 PROSPAR = [sys.executable, "-m", "prospar_lightning"]
@@ -26,6 +27,14 @@ def surface(rows, seed):
     return np.column_stack([x, truth(x) + NOISE * rng.standard_normal(rows)])
 
 
+def sweep(rows, seed, sites=20):
+    """The same surface, with a third input that shifts it, measured along the angle at a few sites."""
+    rng = np.random.default_rng(seed)
+    speed, depth = np.repeat(rng.uniform([5000, 0], [6000, 1], (sites, 2)), rows // sites, axis=0).T
+    x = np.column_stack([speed, rng.uniform(-1, 1, len(speed)), depth])
+    return np.column_stack([x, truth(x) + depth / 2 + NOISE * rng.standard_normal(len(x))])
+
+
 def write_csv(path, values, names=NAMES):
     np.savetxt(path, values, delimiter=",", header=",".join(names), comments="", fmt="%.17g")
     return str(path)
@@ -42,6 +51,12 @@ def random_model(seed, inputs=2, experts=4, inducing=3, dtype=torch.float64, **o
         for parameter in model.parameters():
             parameter += 0.3 * torch.randn(parameter.shape, generator=generator)
     return model, x, y
+
+
+def on_level_ground(model):
+    member = GroundedExperts(model.num_inputs, model.architecture())
+    member.gp = model
+    return member
 
 
 def weights(path):

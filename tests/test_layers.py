@@ -12,10 +12,12 @@ PACKAGE = ROOT / "prospar_lightning"
 MAY_IMPORT = {
     "gp": set(),
     "data": set(),
+    "checkpoint": {"gp", "data"},
     "distributed": {"gp"},
-    "training": {"gp", "data", "distributed"},
-    "surrogate": {"gp", "data", "distributed", "training"},
-    "cli": {"gp", "data", "distributed", "training", "surrogate"},
+    "planning": {"gp", "data", "checkpoint"},
+    "training": {"gp", "data", "checkpoint", "distributed", "planning"},
+    "surrogate": {"gp", "data", "checkpoint", "distributed", "planning", "training"},
+    "cli": {"gp", "data", "checkpoint", "distributed", "planning", "training", "surrogate"},
 }
 
 
@@ -40,6 +42,11 @@ def test_the_mathematics_knows_no_lightning_files_or_process_groups():
         for name in imports("gp")
         if name.startswith(("lightning", "torch.distributed", "prospar_lightning.files"))
     ]
+
+
+@pytest.mark.parametrize("part", ["checkpoint", "planning"])
+def test_stored_models_and_plans_need_no_lightning(part):
+    assert not [name for name in imports(part) if name.startswith("lightning") or ".datamodule" in name]
 
 
 def test_public_names():

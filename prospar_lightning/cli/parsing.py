@@ -75,6 +75,12 @@ def add_output_options(parser: Any) -> None:
         help="The file to write: .csv, .csv.gz, .tsv or .parquet.",
     )
     parser.add_argument("--level", type=float, default=0.95, help="The probability between lower and upper.")
+    parser.add_argument(
+        "--median",
+        type=bool,
+        default=False,
+        help="Add a column with the median, for a model of a log target.",
+    )
 
 
 def require_checkpoint(path: str | None) -> str:

@@ -15,7 +15,7 @@ from prospar_lightning.data.tables.reader import expand, prediction_blocks
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting
 
-_SIMPLE = {"--ckpt_path", "--output", "--level", "--help", "-h", "--data.predict", "--data.carry"}
+_SIMPLE = {"--ckpt_path", "--output", "--level", "--median", "--help", "-h", "--data.predict", "--data.carry"}
 _SIMPLE |= {f"--data.{name}" for name in ReadOptions.__dataclass_fields__}
 
 
@@ -55,8 +55,8 @@ def run(arguments: list[str]) -> None:
     from prospar_lightning.surrogate.predictions import predict_block, prediction_writer
 
     model = load(path)
-    with prediction_writer(options.output, model._description, options.level) as write:
+    with prediction_writer(options.output, model.description, options.level, options.median) as write:
         for block in prediction_blocks(
-            source, read_options(options), model._description.columns, split_names(options.data.carry) or []
+            source, read_options(options), model.description.columns, split_names(options.data.carry) or []
         ):
             write(block, predict_block(model, block.values))

@@ -34,8 +34,7 @@ def run(arguments: list[str]) -> None:
     from prospar_lightning.surrogate.report.page import report_page
 
     model = load(path)
-    blocks = Opener(read_options(options), {}, options.data.allow_pipe).stream(
-        source, "test", model._description.columns
-    )
-    write_text(options.output, report_page(model, blocks))
+    opener = Opener(read_options(options), {}, options.data.allow_pipe)
+    blocks = opener.stream(source, "test", model.description.columns)
+    write_text(options.output, report_page(model, blocks, seen=opener.lacks_split(source, "test")))
     log.info(f"Wrote {options.output}. Open it in a browser.")

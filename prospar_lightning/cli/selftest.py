@@ -19,7 +19,7 @@ TOLERANCE = 1e-8
 
 
 def _run(trial: Any) -> dict[str, Any]:
-    from prospar_lightning.training.checkpoint import read_checkpoint
+    from prospar_lightning.checkpoint.storage import read_checkpoint
 
     with tempfile.TemporaryDirectory() as folder:
         command = [
@@ -74,8 +74,9 @@ def run(arguments: list[str]) -> None:
         for replicas, partitions in layouts:
             state = _run(replace(single, replicas=replicas, partitions=partitions))["state_dict"]
             gap = max(
-                float((state[name] - value).abs().max().nan_to_num(torch.inf))
+                float((state[name].double() - value).abs().max().nan_to_num(torch.inf))
                 for name, value in expected.items()
+                if value.numel()
             )
             worst = max(worst, gap)
             log.info(f"  {replicas}×{partitions} {label:<7} {gap:.1e}")

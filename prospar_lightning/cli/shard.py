@@ -43,6 +43,12 @@ def run(arguments: list[str]) -> None:
         help="Model the logarithm of a positive target.",
     )
     parser.add_argument(
+        "--group",
+        "--data.group",
+        type=str | list[str] | None,
+        help="Columns that name each row's group, such as a run. --test then takes whole groups.",
+    )
+    parser.add_argument(
         "--val", type=float, default=0, help="Rows to split off for validation: a count or a fraction."
     )
     parser.add_argument(
@@ -60,12 +66,13 @@ def run(arguments: list[str]) -> None:
         "target": options.target,
         "noise_std": options.noise_std,
         "log_target": options.log_target,
+        "group": split_names(options.group),
     }
     tables = Opener(read_options(options), roles).tables(options.tables)
     columns = choose_columns(tables, **roles)
     log.info(f"Target: {columns.target!r}. Inputs: {listing(columns.inputs)}.")
     manifest = write_shards(
-        (block.values for table in tables for block in read_blocks(table, columns)),
+        (block.values for table in tables for block in read_blocks(table, columns, with_group=True)),
         columns,
         Path(options.output),
         val=options.val,

@@ -15,6 +15,8 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 
+from prospar_lightning.checkpoint.storage import read_checkpoint, restore
+from prospar_lightning.cli import summaries
 from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.cli.parsing import require_checkpoint
 from prospar_lightning.cli.run_folder import CONFIG_HEADER, check_free, folder_of, unused_folder
@@ -26,10 +28,10 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting, write_text
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.predictions import prediction_writer
-from prospar_lightning.training.checkpoint import read_checkpoint
 from prospar_lightning.training.environment import quiet_lightning
 from prospar_lightning.training.monitoring import RunProgress, TrainingLog
-from prospar_lightning.training.saving import CONFIG, LAST, MODEL, DivergenceGuard, RunFolder, Stopped
+from prospar_lightning.training.preparation import use_description
+from prospar_lightning.training.saving import CONFIG, LAST, DivergenceGuard, RunFolder, Stopped
 
 log = logging.getLogger(__name__)
 
@@ -50,14 +52,6 @@ def run(arguments: list[str]) -> None:
                     f"Another rank failed or did not answer ({reason}). A fit resumes from {LAST}."
                 ) from None
             raise
-
-
-def scores_table(scores: dict[str, float]) -> str:
-    percent = f"{scores['rmspe']:.4g}%" if scores["rmspe"] == scores["rmspe"] else "undefined"
-    return (
-        f"  rmse      {scores['rmse']:.4g}\n  rmspe     {percent}\n  crps      {scores['crps']:.4g}\n"
-        f"  nlpd      {scores['nlpd']:.4g}\n  coverage  {scores['coverage']:.3f} (of the 95% interval)"
-    )
 
 
 class _SaveConfig(Callback):
@@ -87,11 +81,11 @@ def prepare_fit(cli: CommandLine) -> tuple[CommandLine, Path, str | None]:
         if not cli.config.data.train and saved.exists():
             cli = CommandLine("fit", ["--config", str(saved), *cli.arguments])
         folder = folder or folder_of(resume)
-        cli.model.adopt(checkpoint, resume)
-        cli.datamodule.use_columns(cli.model.description.columns)
+        cli.model.adopt(restore(checkpoint, resume), resume)
+        use_description(cli.datamodule, cli.model.description)
         cli.datamodule.use_seed(checkpoint.get("ProSparDataModule", {}).get("seed", cli.datamodule.seed))
-    elif earlier := cli.model.earlier_model():
-        cli.datamodule.use_columns(earlier[1].columns)
+    else:
+        cli.model.warm_start.prepare(cli.datamodule)
     folder = Path(folder).expanduser() if folder else unused_folder(cli.datamodule.source("train"))
     check_free(folder, resume)
     return cli, folder, resume
@@ -137,31 +131,14 @@ def fit(cli: CommandLine) -> None:
             else:
                 sys.exit(128 + signal.Signals(stop.number))
         return
-    _summarize(cli, folder, time.monotonic() - started)
-
-
-def _summarize(cli: CommandLine, folder: Path, seconds: float) -> None:
-    model, scores = shlex.quote(str(folder / MODEL)), cli.model.final_scores
-    log.info(f"Finished in {seconds:.0f} s. The model is {model}.")
-    if scores:
-        log.info(f"On the validation rows, which also set the error bars:\n{scores_table(scores)}")
-        sample = cli.datamodule.training_data().sample[:, cli.model.gp.num_inputs]
-        if scores["rmse"] > 1.5 * sample.std() > 0:
-            log.warning(
-                "That is worse than predicting the average: training may have diverged. Try a lower "
-                "--model.learning_rate."
-            )
-    elif not cli.datamodule.training_data().val:
-        log.info("With no validation rows there are no scores, and the error bars are not calibrated.")
-    log.info(f"Next: prospar predict --ckpt_path {model} --data.predict NEW.csv --output predictions.csv")
+    summaries.after_fit(cli.model, data, folder, time.monotonic() - started)
 
 
 def _trained(cli: CommandLine) -> str:
     """Check the checkpoint before any other process is started."""
     path = require_checkpoint(cli.config.ckpt_path)
-    checkpoint = read_checkpoint(path)
-    cli.model.adopt(checkpoint, path)
-    cli.datamodule.use_columns(cli.model.description.columns)
+    cli.model.adopt(restore(read_checkpoint(path), path), path)
+    use_description(cli.datamodule, cli.model.description)
     return path
 
 
@@ -176,9 +153,7 @@ def evaluate(cli: CommandLine) -> None:
     if not results:
         raise ProSparError("There are no validation rows. Give them with --data.val FILE.")
     scores = {name.removeprefix(f"{split}/"): value for name, value in results[0].items()}
-    log.info(
-        f"Scores for {cli.model.description.columns.target!r} on the {split} rows:\n{scores_table(scores)}"
-    )
+    summaries.after_evaluation(cli.model, cli.datamodule, split, scores)
 
 
 class _WritePredictions(Callback):
@@ -186,6 +161,7 @@ class _WritePredictions(Callback):
 
     def __init__(self, files: ExitStack, open_writer: Callable[[], Any]) -> None:
         self.files, self.open_writer = files, open_writer
+        self.write: Callable[[Any, Predictive], None] | None = None
 
     def on_predict_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.is_global_zero:
@@ -200,11 +176,13 @@ class _WritePredictions(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        partition = module.gp.partition
-        parts = gather_from_all(torch.stack(outputs[:2]).cpu() if partition.index == 0 else None)
-        if trainer.is_global_zero:
-            location, scale = torch.cat(parts[:: partition.count], dim=1)
-            self.write(batch[1], Predictive(location, scale, outputs.logarithmic))
+        partition, (_, block) = module.model.partition, batch
+        parts = [part for part in gather_from_all(outputs.cpu() if partition.index == 0 else None) if part]
+        if self.write is not None:
+            location, scale, usual = torch.cat(
+                [torch.stack([p.location, p.scale, p.usual]) for p in parts], dim=1
+            )
+            self.write(block, outputs.cpu()._replace(location=location, scale=scale, usual=usual))
 
 
 def predict(cli: CommandLine) -> None:
@@ -212,7 +190,8 @@ def predict(cli: CommandLine) -> None:
     refuse_overwriting(options.output, *expand(cli.datamodule.source("predict")))
     with ExitStack() as files:
         writer = _WritePredictions(
-            files, lambda: prediction_writer(options.output, cli.model.description, options.level)
+            files,
+            lambda: prediction_writer(options.output, cli.model.description, options.level, options.median),
         )
         cli.make_trainer([writer]).predict(
             cli.model, datamodule=cli.datamodule, ckpt_path=path, return_predictions=False, weights_only=True

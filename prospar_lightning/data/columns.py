@@ -11,7 +11,10 @@ from prospar_lightning.errors import ProSparError
 
 @dataclass(frozen=True)
 class Columns:
-    """Blocks of rows hold the inputs, then the target, then the known noise if there is any."""
+    """Blocks of rows hold the inputs, then the target, then the known noise if there is any.
+
+    Training rows end with a key for their group, if columns other than inputs name it.
+    """
 
     inputs: list[str]
     target: str
@@ -20,6 +23,19 @@ class Columns:
     # The training table's columns in order, to match tables that have no header.
     source: list[str] | None = None
     named: bool = True
+    group: list[str] | None = None
+
+    @property
+    def keyed(self) -> bool:
+        return not set(self.group or []) <= set(self.inputs)
+
+    @property
+    def training_width(self) -> int:
+        return len(self.names) + self.keyed
+
+    def group_positions(self) -> list[int]:
+        """The columns of a training row that tell its group."""
+        return [len(self.names)] if self.keyed else [self.inputs.index(name) for name in self.group or []]
 
     @property
     def names(self) -> list[str]:

@@ -3,6 +3,7 @@
 import os
 import zlib
 from collections.abc import Iterable, Iterator
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +12,10 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.data.columns import Columns, listing, matches, split_names
 from prospar_lightning.data.datasets import Dataset, Opener, Source, from_array
+from prospar_lightning.data.holdout import Holdout, substituted
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
 from prospar_lightning.data.shards.reader import is_shards
 from prospar_lightning.data.tables.base import ReadOptions
@@ -34,6 +37,8 @@ class ProSparDataModule(LightningDataModule):
         inputs: Input columns, as a,b,c or a list. Default: every other column of numbers.
         noise_std: A column with each row's known noise, as a standard deviation.
         log_target: Model the logarithm of a positive target.
+        group: Columns that name each row's group, such as a run or a site, as a,b or a list. Whole groups
+            judge the fit. Default: rows that agree on some inputs, if there are such.
         carry: Columns to copy into the predictions, such as an id.
         batch_size: Rows per batch, over all devices together. Default: from the data.
         holdout: Rows to hold out for validation: a count, a fraction, or 0 for none.
@@ -53,6 +58,7 @@ class ProSparDataModule(LightningDataModule):
         inputs: str | list[str] | None = None,
         noise_std: str | None = None,
         log_target: bool = False,
+        group: str | list[str] | None = None,
         carry: str | list[str] | None = None,
         batch_size: int | None = None,
         holdout: float | None = None,
@@ -71,6 +77,7 @@ class ProSparDataModule(LightningDataModule):
             "target": target,
             "noise_std": noise_std,
             "log_target": log_target,
+            "group": split_names(group),
         }
         self.opener = Opener(ReadOptions(**reading), roles, allow_pipe)
         self.sources = {"train": train, "val": val, "test": test, "predict": predict}
@@ -80,7 +87,12 @@ class ProSparDataModule(LightningDataModule):
         self.planned_batch_size = DEFAULT_BATCH_SIZE  # the model sets this to suit its size
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.columns: Columns | None = None
+        self.release_step = 0  # until then, training batches have no far rows
+        self._holdout: Holdout | None = None
+        self._earlier_holdout: Holdout | None = None
+        self._opened: Dataset | None = None  # before anything is held out
         self._dataset: Dataset | None = None
+        self._spare: np.ndarray | None = None
         self._batches: TrainingBatches | None = None
 
     def source(self, split: str) -> Source:
@@ -91,25 +103,38 @@ class ProSparDataModule(LightningDataModule):
 
     def training_data(self, run_folder: Path | None = None) -> Dataset:
         """The training and validation rows, opened on first use."""
+        if self._opened is None:
+            folder = run_folder or Path(self.trainer.default_root_dir if self.trainer else ".")
+            self._opened, self._dataset = self._open(folder), None
         if self._dataset is None:
-            self._dataset = self._open(
-                run_folder or Path(self.trainer.default_root_dir if self.trainer else ".")
-            )
+            data, rule = self._opened, self._holdout or self._draw_holdout(self._opened)
+            if rule.near_share or (rule.by_position and not data.val):
+                data = data if self.sources["val"] else data.hold_out(rule, self.holdout)
+            self._dataset, self._spare = data._replace(holdout=rule), None
         return self._dataset
 
     def _open(self, folder: Path) -> Dataset:
-        def dataset(split: str) -> Dataset:
+        def dataset(split: str, columns: Columns) -> Dataset:
             overflow = folder / f"shards-{split}"
             return self.opener.dataset(
-                self.source(split), self._columns(), self.seed, overflow, self.max_memory_mb * 2**20
+                self.source(split), columns, self.seed, overflow, self.max_memory_mb * 2**20
             )
 
-        data = dataset("train")
+        data = dataset("train", self._columns())
         if is_shards(self.sources["val"]):
             return data._replace(val=self.opener.split(str(self.sources["val"]), "val", data.columns))
         if self.sources["val"]:
-            return data._replace(val=dataset("val").rows)
-        return data if data.val else data.hold_out(self.holdout)
+            return data._replace(val=dataset("val", replace(data.columns, group=None)).rows)
+        return data
+
+    def _draw_holdout(self, data: Dataset) -> Holdout:
+        earlier = self._earlier_holdout
+        if self.sources["val"] or (data.val and not earlier and not data.val_has_twins()):
+            return Holdout(self.seed)
+        rule = data.draw_holdout(self.holdout, earlier.salt if earlier else self.seed)
+        if earlier and self.holdout is None:
+            return replace(rule, near_share=min(rule.near_share, earlier.near_share))
+        return rule
 
     def _columns(self) -> Columns:
         if self.columns is None:
@@ -138,7 +163,7 @@ class ProSparDataModule(LightningDataModule):
         return self._batches
 
     def val_dataloader(self) -> Iterable[Tensor]:
-        if self._dataset is None and (self.sources["val"] or not self.sources["train"]):
+        if self._opened is None and (self.sources["val"] or not self.sources["train"]):
             return self._stream("val")
         rows = self.training_data().val
         return EvaluationBatches(rows, self.replica()) if rows else []
@@ -161,20 +186,40 @@ class ProSparDataModule(LightningDataModule):
         replica = self.replica()
         return ((torch.from_numpy(block.values[replica.share(len(block.values))]), block) for block in blocks)
 
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if self.trainer is None or not self.trainer.training or self.trainer.global_step >= self.release_step:
+            return batch
+        data, rows = self.training_data(), batch.numpy()
+        if self._spare is None:
+            self._spare = data.sample[~data.holdout.far(data.sample)]
+        return torch.from_numpy(
+            substituted(rows, data.holdout.far(rows), self._spare, self.trainer.global_step)
+        )
+
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        return batch.to(device) if isinstance(batch, Tensor) else (batch[0].to(device), batch[1])
+        if isinstance(batch, Tensor):
+            return Batch.of(batch.to(device), self._columns())
+        rows, block = batch
+        return Questions.of(rows.to(device), self._columns()), block
 
     def _identity(self) -> list[int]:
         data = self.training_data()
         return [len(data.rows), zlib.crc32(data.sample.tobytes())]
 
     def state_dict(self) -> dict[str, Any]:
-        return {} if self._batches is None else {"seed": self.seed, "identity": self._identity()}
+        if self._batches is None:
+            return {}
+        return {
+            "seed": self.seed,
+            "identity": self._identity(),
+            "holdout": asdict(self.training_data().holdout),
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.trainer is not None and self.trainer.state.fn != "fit":
             return
         self.use_seed(state_dict["seed"])
+        self.use_holdout(Holdout(**state_dict.get("holdout", {"by_position": True})))
         if self._identity() != state_dict["identity"]:
             raise ProSparError(
                 f"The rows of {self.sources['train']} are not those this run was training on. Restore them "
@@ -184,12 +229,22 @@ class ProSparDataModule(LightningDataModule):
     def use_array(self, values: np.ndarray, columns: Columns, seed: int) -> None:
         """Train on rows that are already in memory."""
         self.columns, self.seed = columns, seed
-        self._dataset = from_array(values, columns, seed).hold_out(self.holdout)
+        self._opened, self._dataset = from_array(values, columns, seed), None
 
     def use_seed(self, seed: int) -> None:
-        """The seed decides the order of the rows and which are held out."""
+        """The seed decides the order of the rows, and which a new model holds out."""
         if seed != self.seed:
-            self.seed, self._dataset = seed, None
+            self.seed, self._opened = seed, None
+
+    def use_holdout(self, rule: Holdout) -> None:
+        """Hold out the rows that a model was planned with."""
+        if rule != self._holdout:
+            self._holdout, self._dataset = rule, None
+
+    def hold_out_within(self, earlier: Holdout) -> None:
+        """Hold out only rows that an earlier model held out too, or has never seen."""
+        if earlier.near_share and earlier != self._earlier_holdout:
+            self._earlier_holdout, self._dataset = earlier, None
 
     def use_columns(self, columns: Columns) -> None:
         """Read the columns that a trained model knows."""
@@ -207,8 +262,12 @@ class ProSparDataModule(LightningDataModule):
                 "--data.target, "
                 "--data.inputs, --data.noise_std and --data.log_target, which it has fixed."
             )
+        if roles["group"] and not all(matches(name, columns.group or []) for name in roles["group"]):
+            raise ProSparError(
+                "The model was not trained with that --data.group. Leave it out, or start a new run."
+            )
         if columns != self.columns:
-            self.columns, self._dataset = columns, None
+            self.columns, self._opened = columns, None
 
     def _close(self) -> None:
         if self._batches is not None:

@@ -5,16 +5,18 @@ import itertools
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from filelock import FileLock
 
-from prospar_lightning.data.columns import Columns, assign_roles, locate
+from prospar_lightning.data.columns import Columns, assign_roles, listing, locate, matches
+from prospar_lightning.data.holdout import Holdout, count_to_hold_out, lots, share_for, substituted
 from prospar_lightning.data.shards.manifest import MANIFEST
 from prospar_lightning.data.shards.reader import ShardSet, is_shards
-from prospar_lightning.data.shards.writer import BLOCK_ROWS, held_out_rows, write_shards
+from prospar_lightning.data.shards.writer import BLOCK_ROWS, write_shards
 from prospar_lightning.data.sources import Rows, in_memory, sample_rows
 from prospar_lightning.data.tables.base import ReadOptions, Table
 from prospar_lightning.data.tables.reader import choose_columns, expand, open_table, read_blocks
@@ -24,40 +26,66 @@ from prospar_lightning.files import cannot_write
 log = logging.getLogger(__name__)
 
 Source = str | list[str]
-MIN_ROWS_TO_HOLD_OUT = 40
+# What format version 1 held out of a middle-sized table.
+POSITIONAL_ROWS = 600
+# A validation split with more of its inputs in the training rows than this cannot judge a fit.
+MAX_TWIN_SHARE = 0.2
 
 
 class Dataset(NamedTuple):
     columns: Columns
     rows: Rows
-    sample: np.ndarray  # the first of `rows`, which are in random order
+    at_hand: np.ndarray  # the first of `rows`, which are in random order; all of them if they are in memory
     minimum: list[float]  # of each column
     maximum: list[float]
     val: Rows | None = None
+    holdout: Holdout = Holdout()
 
-    def hold_out(self, amount: float | None) -> "Dataset":
-        """Move some rows to validation. By default enough to calibrate on, and no more."""
-        total = len(self.rows)
-        if amount is not None:
-            count = held_out_rows(amount, total)
-        elif total >= MIN_ROWS_TO_HOLD_OUT:
-            count = min(total // 10, max(600, total // 25), 20_000)
-        else:
-            count = 0
-        if count >= total:
-            raise ProSparError(
-                f"--data.holdout {amount:g} leaves none of the {total:,} rows for training. Lower it."
+    @property
+    def sample(self) -> np.ndarray:
+        return self.at_hand[: sample_rows(self.at_hand.shape[1])]
+
+    def _inputs(self, rows: np.ndarray) -> np.ndarray:
+        return rows[:, : len(self.columns.inputs)]
+
+    def val_has_twins(self) -> bool:
+        """Whether many validation rows repeat the inputs of training rows."""
+        assert self.val is not None
+        held = lots(self._inputs(self.val.read(0, min(len(self.val), 5000))), 0)
+        found = np.isin(held, lots(self._inputs(self.at_hand), 0)).mean()
+        return bool(found > MAX_TWIN_SHARE * len(self.at_hand) / len(self.rows))
+
+    def draw_holdout(self, amount: float | None, seed: int) -> Holdout:
+        total, drawn = len(self.rows), lots(self._inputs(self.at_hand), seed)
+        count = count_to_hold_out(amount, total)
+        if len(drawn) < total:
+            # Only the rows at hand can serve, and the rule costs the same share of the rest.
+            count = count_to_hold_out(
+                amount if amount is None or amount < 1 else min(amount, len(drawn) // 2), len(drawn)
             )
-        if count == 0:
+        return Holdout(seed, share_for(drawn, count))
+
+    def hold_out(self, rule: Holdout, amount: float | None) -> "Dataset":
+        """Move the rule's near rows to validation."""
+        if rule.by_position:
+            count = count_to_hold_out(amount, len(self.rows), POSITIONAL_ROWS)
+            rows, val = self.rows.split(count)
+            return self._replace(rows=rows, at_hand=self.at_hand[: len(rows)], val=val) if count else self
+        near = rule.near(self._inputs(self.at_hand))
+        if near.all() or not near.any():
             return self
-        rows, val = self.rows.split(count)
-        return self._replace(rows=rows, sample=self.sample[: len(rows)], val=val)
+        held = self._replace(at_hand=self.at_hand[~near], val=in_memory(self.at_hand[near]))
+        if len(near) == len(self.rows):
+            return held._replace(rows=self.rows.only(np.flatnonzero(~near)))
+        return held._replace(rows=self.rows.mapped(partial(held._screened, rule)))
+
+    def _screened(self, rule: Holdout, rows: np.ndarray) -> np.ndarray:
+        return substituted(rows, rule.near(self._inputs(rows)), self.at_hand, rule.salt + 2)
 
 
 def from_array(values: np.ndarray, columns: Columns, seed: int) -> Dataset:
     values = values.take(np.random.default_rng(seed).permutation(len(values)), axis=0)
-    sample = values[: sample_rows(values.shape[1])]
-    return Dataset(columns, in_memory(values), sample, values.min(0).tolist(), values.max(0).tolist())
+    return Dataset(columns, in_memory(values), values, values.min(0).tolist(), values.max(0).tolist())
 
 
 @dataclass(frozen=True)
@@ -91,10 +119,14 @@ class Opener:
             target=target,
             noise_std=noise_std,
             log_target=roles["log_target"] or stored.log_target,
+            group=_shard_group(roles["group"], stored, inputs, shards.store.location),
         )
 
-    def blocks(self, source: Source, columns: Columns) -> Iterator[np.ndarray]:
-        return (block.values for table in self.tables(source) for block in read_blocks(table, columns))
+    def blocks(self, source: Source, columns: Columns, training: bool = False) -> Iterator[np.ndarray]:
+        tables = self.tables(source)
+        return (
+            block.values for table in tables for block in read_blocks(table, columns, with_group=training)
+        )
 
     def stream(self, source: Source, split: str, columns: Columns) -> Iterator[np.ndarray]:
         """Every row of tables, or of a split of shards, in order."""
@@ -111,11 +143,13 @@ class Opener:
         ]
         return hashlib.sha256(repr((files, columns, self.options, seed)).encode()).hexdigest()[:12]
 
+    def lacks_split(self, source: Source, split: str) -> bool:
+        """Whether these are shards whose training rows stand in for that split."""
+        return is_shards(source) and split not in ShardSet(str(source), self.allow_pipe).manifest.splits
+
     def split(self, location: str, split: str, columns: Columns) -> Rows:
-        """The named split of a shard set or, if it is not split, all of it."""
+        """The named split of a shard set or, if it has none, its training rows."""
         shards = ShardSet(location, self.allow_pipe)
-        if split not in shards.manifest.splits and split != "train":
-            log.info(f"{location} has no {split} split; using its training rows.")
         return shards.rows(split if split in shards.manifest.splits else "train", _positions(shards, columns))
 
     def dataset(
@@ -124,7 +158,7 @@ class Opener:
         """Tables are held in memory if they fit in `max_bytes`, and sharded into `overflow` if not."""
         if is_shards(source):
             return _from_shards(ShardSet(str(source), self.allow_pipe), columns)
-        blocks, held, size = self.blocks(source, columns), [], 0
+        blocks, held, size = self.blocks(source, columns, training=True), [], 0
         for block in blocks:
             held.append(block)
             size += block.nbytes
@@ -133,6 +167,17 @@ class Opener:
                 _shard_once(itertools.chain(_drain(held), blocks), columns, folder, seed)
                 return _from_shards(ShardSet(str(folder)), columns)
         return from_array(np.concatenate(list(_drain(held))), columns, seed)
+
+
+def _shard_group(asked: list[str] | None, stored: Columns, inputs: list[str], where: str) -> list[str] | None:
+    if asked is None or asked == stored.group:
+        return stored.group if stored.keyed or set(stored.group or []) <= set(inputs) else None
+    if not all(matches(name, inputs) for name in asked):
+        raise ProSparError(
+            f"{where} does not store the group {listing(asked)}. Name inputs with --data.group, or shard "
+            "the tables again with --group."
+        )
+    return [inputs[i] for i in locate(asked, inputs, where)]
 
 
 def _drain(blocks: list[np.ndarray]) -> Iterator[np.ndarray]:
@@ -169,6 +214,9 @@ def _positions(shards: ShardSet, columns: Columns) -> list[int]:
 def _from_shards(shards: ShardSet, columns: Columns) -> Dataset:
     positions, manifest = _positions(shards, columns), shards.manifest
     minimum, maximum = ([manifest.statistics[name][i] for i in positions] for name in ("min", "max"))
+    if columns.keyed and not manifest.columns.keyed:
+        raise ProSparError(f"{shards.store.location} stores no groups. Shard the tables again with --group.")
+    positions = positions + manifest.columns.group_positions() * columns.keyed
     val = shards.rows("val", positions) if "val" in manifest.splits else None
     return Dataset(
         columns, shards.rows("train", positions), shards.sample()[:, positions], minimum, maximum, val

@@ -38,6 +38,37 @@ class Rows:
         """All but the last `count` rows, and those."""
         return replace(self, last=self.last - count), replace(self, first=self.last - count)
 
+    def only(self, kept: np.ndarray) -> "Rows":
+        """The rows at these ascending positions."""
+        starts = np.searchsorted(kept, self.segments()[:, 0]).tolist()
+        return Rows(_SubsetReader(self, kept), starts, 0, len(kept))
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Rows":
+        return replace(self, reader=_MappedReader(self.reader, change))
+
+
+@dataclass(frozen=True)
+class _SubsetReader:
+    rows: Rows
+    kept: np.ndarray
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        wanted = self.kept[start:stop]
+        return (
+            self.rows.read(wanted[0], wanted[-1] + 1)[wanted - wanted[0]]
+            if len(wanted)
+            else self.rows.read(0, 0)
+        )
+
+
+@dataclass(frozen=True)
+class _MappedReader:
+    reader: Callable[[int, int], np.ndarray]
+    change: Callable[[np.ndarray], np.ndarray]
+
+    def __call__(self, start: int, stop: int) -> np.ndarray:
+        return self.change(self.reader(start, stop))
+
 
 @dataclass(frozen=True)
 class _ArrayReader:

@@ -63,7 +63,7 @@ class GroupPartition(Partition):
         parts = packed.split([value.numel() for value in values.values()])
         return {name: part.view_as(value) for (name, value), part in zip(values.items(), parts, strict=True)}
 
-    def assemble(self, tensors: Mapping[Any, Tensor], num_experts: int) -> dict[Any, Tensor]:
+    def assemble(self, tensors: Mapping[Any, Tensor]) -> dict[Any, Tensor]:
         """Join the partitions' per-expert tensors on global rank 0. Other ranks keep their own."""
         mine = {key: tensor.detach().cpu() for key, tensor in tensors.items()}
         if dist.get_rank() >= self.count:
@@ -72,8 +72,11 @@ class GroupPartition(Partition):
         dist.gather_object(mine, parts, dst=0, group=self.group)
         if parts is None:
             return mine
-        order = owners(num_experts, self.count).argsort(stable=True).argsort()
-        return {key: torch.cat([part[key] for part in parts])[order] for key in mine}
+        joined = {key: torch.cat([part[key] for part in parts]) for key in mine}
+        return {
+            key: value[owners(len(value), self.count).argsort(stable=True).argsort()]
+            for key, value in joined.items()
+        }
 
 
 def gather_from_all(value: Any) -> list[Any]:

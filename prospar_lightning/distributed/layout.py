@@ -26,9 +26,12 @@ class Layout:
             )
 
     @classmethod
-    def choose(cls, world_size: int, ranks_per_node: int, num_experts: int) -> "Layout":
-        """As many partitions as fit in a node and still have enough experts each."""
-        most = max(1, num_experts // MIN_EXPERTS_PER_PARTITION)
+    def choose(cls, world_size: int, ranks_per_node: int, num_experts: int, fewest: int = GROUPS) -> "Layout":
+        """As many partitions as fit in a node and still have enough experts each.
+
+        The largest member has `num_experts`, and the smallest `fewest`.
+        """
+        most = max(1, min(fewest, num_experts // MIN_EXPERTS_PER_PARTITION))
         return cls(world_size, max(count for count in _divisors(ranks_per_node) if count <= most))
 
     @property

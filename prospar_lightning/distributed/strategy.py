@@ -1,7 +1,7 @@
 """The Lightning strategy that partitions experts across devices."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -9,20 +9,18 @@ import torch.distributed as dist
 from lightning.pytorch import Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
-from torch import Tensor
 from torch.nn import Module
 from torch.optim import Optimizer
 
 from prospar_lightning.distributed.collectives import GroupPartition
+from prospar_lightning.distributed.experts import Reshape, is_per_expert, own_share, reshaped, whole
 from prospar_lightning.distributed.layout import Layout
 from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.gp.partition import Partition
+from prospar_lightning.gp.partition import GROUPS, Partition
 
 log = logging.getLogger(__name__)
 
-PER_EXPERT = "gp.experts."  # in the name of every tensor whose axis 0 is the experts
 TIMEOUT_SECONDS = 600
-Reshape = Callable[[Mapping[Any, Tensor]], dict[Any, Tensor]]
 
 
 class ExpertParallelStrategy(DDPStrategy):
@@ -52,7 +50,6 @@ class ExpertParallelStrategy(DDPStrategy):
         self.expert_partitions = expert_partitions
         self._layout: Layout | None = None
         self._partition = Partition()
-        self._num_experts = 0
 
     def check_layout(self) -> None:
         """Refuse an impossible layout before any process is started."""
@@ -62,10 +59,14 @@ class ExpertParallelStrategy(DDPStrategy):
         self.check_layout()
         super()._configure_launcher()
 
-    def partition(self, num_experts: int) -> Partition:
-        """This rank's share of a model. Every rank must call it, since it makes process groups."""
+    def partition(self, experts: list[int]) -> Partition:
+        """This rank's share of members with so many experts.
+
+        Every rank must call it: it makes process groups.
+        """
+        num_experts = min(experts, default=GROUPS)
         if self.expert_partitions is None:
-            layout = Layout.choose(self.world_size, self.num_processes, num_experts)
+            layout = Layout.choose(self.world_size, self.num_processes, max(experts, default=0), num_experts)
         else:
             layout = Layout(self.world_size, self.expert_partitions)
         if num_experts < layout.partitions:
@@ -81,7 +82,6 @@ class ExpertParallelStrategy(DDPStrategy):
             self._partition = GroupPartition(expert_group) if layout.partitions > 1 else Partition()
             self._layout = layout
             log.info(f"Layout: {layout}.")
-        self._num_experts = num_experts
         return self._partition
 
     @property
@@ -105,46 +105,34 @@ class ExpertParallelStrategy(DDPStrategy):
             raise ProSparError("ExpertParallelStrategy works with ProSparModule only.")
         return super()._setup_model(model)
 
-    def _whole(self, tensors: Mapping[Any, Tensor]) -> dict[Any, Tensor]:
-        if isinstance(self._partition, GroupPartition):
-            return self._partition.assemble(tensors, self._num_experts)
-        return dict(tensors)
-
-    def _mine(self, tensors: Mapping[Any, Tensor]) -> dict[Any, Tensor]:
-        ids = self._partition.expert_ids(self._num_experts)
-        return {key: tensor[ids] for key, tensor in tensors.items()}
-
-    @staticmethod
-    def _reshape_model(state: Mapping[str, Any], reshape: Reshape) -> dict[str, Any]:
-        return {**state, **reshape({key: value for key, value in state.items() if PER_EXPERT in key})}
-
-    def _reshape_optimizer(self, saved: dict[str, Any], reshape: Reshape) -> dict[str, Any]:
+    def _reshape_optimizer(
+        self, saved: dict[str, Any], optimizer: Optimizer, reshape: Reshape
+    ) -> dict[str, Any]:
         assert self.lightning_module is not None
-        names = [
-            name for name, parameter in self.lightning_module.named_parameters() if parameter.requires_grad
-        ]
+        names = {id(parameter): name for name, parameter in self.lightning_module.named_parameters()}
+        order = [names[id(parameter)] for group in optimizer.param_groups for parameter in group["params"]]
         state = {index: dict(entries) for index, entries in saved["state"].items()}
         moments = {
             (index, key): value
             for index, entries in state.items()
             for key, value in entries.items()
-            if PER_EXPERT in names[index] and value.ndim > 0
+            if is_per_expert(order[index]) and value.ndim > 0
         }
-        for (index, key), value in reshape(moments).items():
+        for (index, key), value in reshape(self._partition, moments).items():
             state[index][key] = value
         return saved | {"state": state}
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
-        return self._reshape_model(super().lightning_module_state_dict(), self._whole)
+        return reshaped(super().lightning_module_state_dict(), self._partition, whole)
 
     def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:
-        super().load_model_state_dict(
-            {"state_dict": self._reshape_model(checkpoint["state_dict"], self._mine)}, strict
-        )
+        state = reshaped(checkpoint["state_dict"], self._partition, own_share)
+        super().load_model_state_dict({"state_dict": state}, strict)
 
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
-        return self._reshape_optimizer(super().optimizer_state(optimizer), self._whole)
+        return self._reshape_optimizer(super().optimizer_state(optimizer), optimizer, whole)
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
-        states = [self._reshape_optimizer(saved, self._mine) for saved in checkpoint["optimizer_states"]]
+        pairs = zip(checkpoint["optimizer_states"], self.optimizers, strict=True)
+        states = [self._reshape_optimizer(saved, optimizer, own_share) for saved, optimizer in pairs]
         super().load_optimizer_state_dict({"optimizer_states": states})

@@ -1,74 +1,93 @@
-"""Widening or narrowing the error bars so that they hold on rows the model has not seen."""
+"""Turning a member's own variances into error bars that hold. planning/widths.py fits the numbers."""
 
-import itertools
-import math
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from prospar_lightning.gp.moments import Moments
-from prospar_lightning.gp.predictive import normal_crps, normal_quantile
+from prospar_lightning.gp.scaling import Precise
+from prospar_lightning.gp.support import UNBOUNDED, Novelty
 
-LEVEL = 0.95
-# With fewer rows than this, only the overall width is set.
-ROWS_TO_RESHAPE = 200
-MIN_FACTOR = 0.02
-# In holes of the inputs, errors grow faster than λ does. A λ above the usual is the sign of a hole.
-HOLE_BOOST = 1.0
-# How far outside the training range confidence fades, as a share of that range.
-FADE = 0.25
+# Keeps a power of the distance from a site differentiable at the site.
+NEAR_SITE = 0.01
+# Distance adds at most this many times the target's variance: that between two unrelated rows.
+MOST_ADDED = 2.0
 
 
-def calibrate(moments: Moments, y: Tensor, known_variance: Tensor, holes: bool = False) -> Tensor:
-    """Factors on λ, v and γ², a constant variance to add, a threshold, and a factor on λ's excess over it.
+class Calibrated(NamedTuple):
+    moments: Moments
+    widening: Tensor  # the part of the variance that is there because the row is far from the data
 
-    Each mix of the first four is scaled to cover 95% of the rows; the one with the best CRPS wins.
-    """
-    errors = y - moments.mean
-    parts = torch.stack([moments.residual, moments.explained, moments.noise, torch.ones_like(y)])
-    typical = float(moments.variance.median())
-    mixes = [(1.0, 1.0, 1.0, 0.0)]
-    if len(y) >= ROWS_TO_RESHAPE:
-        mixes += itertools.product(
-            [1.0], [1.0, 3.0, 9.0, 27.0], [1 / 3, 1.0, 3.0], [0.0, typical / 8, typical / 2, 2 * typical]
-        )
-    candidates = [
-        mix * _width(errors, mix @ parts, known_variance) for mix in torch.tensor(mixes, dtype=torch.float64)
-    ]
-    best = min(
-        candidates, key=lambda mix: float(normal_crps(errors, (mix @ parts + known_variance).sqrt()).mean())
+
+class Near(NamedTuple):
+    """For rows among the data: factors on λ, v and γ², and a constant to add."""
+
+    on_residual: float = 1.0
+    on_explained: float = 1.0
+    on_noise: float = 1.0
+    floor: float = 0.0
+    threshold: float = 0.0  # the largest λ that these factors were fitted on
+    on_excess: float = 0.0  # a further factor on λ's excess over it
+    ceiling: float = UNBOUNDED  # the largest variance that they gave
+
+
+class Far(NamedTuple):
+    """At a distance t from the nearest site, add t^power × (variance + factor × (λ + v))."""
+
+    site_variance: float = 0.0
+    site_factor: float = 0.0
+    site_power: float = 1.0
+
+
+Values = TypeVar("Values", Near, Far)
+
+
+class Calibration(Precise):
+    """Holds a `Near`, a `Far`, and the variance to add halfway between each stepped input's levels."""
+
+    level_variance: Tensor
+
+    def __init__(self, stepped_inputs: int) -> None:
+        super().__init__()
+        for name, value in (Near()._asdict() | Far()._asdict()).items():
+            self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
+        self.register_buffer("level_variance", torch.zeros(stepped_inputs, dtype=torch.float64))
+
+    def store(self, values: Near | Far) -> None:
+        for name, value in values._asdict().items():
+            getattr(self, name).fill_(value)
+
+    def stored(self, kind: type[Values]) -> Values:
+        return kind(*(float(getattr(self, name)) for name in kind._fields))
+
+    def forward(self, raw: Moments, novelty: Novelty, target_variance: Tensor) -> Calibrated:
+        near = Near._make(getattr(self, name) for name in Near._fields)
+        far = Far._make(getattr(self, name) for name in Far._fields)
+        return calibrated(raw, novelty, near, far, self.level_variance, target_variance)
+
+
+def site_growth(distance: Tensor, power: float) -> Tensor:
+    return ((distance + NEAR_SITE) ** power - NEAR_SITE**power).relu()
+
+
+def calibrated(
+    raw: Moments, novelty: Novelty, near: Near, far: Far, level_variance: Tensor, target_variance: Tensor
+) -> Calibrated:
+    usual = Moments(
+        raw.mean,
+        near.on_residual * raw.residual + near.on_excess * (raw.residual - near.threshold).relu(),
+        near.on_explained * raw.explained,
+        near.on_noise * raw.noise + near.floor,
     )
-    # These rows lie among the data. They are no reason to narrow the error bars far from it.
-    threshold, boost = (moments.residual.median(), HOLE_BOOST) if holes else (moments.residual.max(), 0.0)
-    on_excess = torch.maximum(boost * best[0], 1 - best[0])
-    return torch.cat([best, torch.stack([threshold, on_excess])])
-
-
-def extrapolation_variance(x: Tensor, trusted: Tensor) -> Tensor:
-    """Zero within the trusted range, rising smoothly to the variance of the standardised target.
-
-    An expert whose own patch is flat along an input would stay sure of itself at any distance.
-    """
-    low, high = trusted
-    beyond = (x - x.clamp(low, high)) / (FADE * (high - low)).clamp(min=1e-12)
-    return (-beyond.square().sum(1)).expm1().square()
-
-
-def calibrated(moments: Moments, calibration: Tensor) -> Moments:
-    on_residual, on_explained, on_noise, floor, threshold, on_excess = calibration
-    return Moments(
-        moments.mean,
-        on_residual * moments.residual + on_excess * (moments.residual - threshold).relu(),
-        on_explained * moments.explained,
-        on_noise * moments.noise + floor,
+    # Rows among the data are no reason to narrow the error bars anywhere else.
+    strange = (novelty.site + novelty.levels.sum(1)).clamp(max=1)
+    restored = strange * (raw.latent_variance - usual.latent_variance).relu()
+    added = site_growth(novelty.site, far.site_power) * (
+        far.site_variance + far.site_factor * raw.latent_variance
     )
-
-
-def _width(errors: Tensor, variance: Tensor, known_variance: Tensor) -> float:
-    rows = len(errors)
-    needed = ((errors / normal_quantile(LEVEL)).square() - known_variance) / variance
-    by_quantile = float(needed.kthvalue(min(rows, math.ceil((rows + 1) * LEVEL))).values)
-    by_spread = float(((errors.square() - known_variance) / variance).mean())
-    # Few rows say little about the tail, and rows that are mostly known noise little about the rest.
-    least = max(MIN_FACTOR, 20 / (20 + rows), float((known_variance / (known_variance + variance)).mean()))
-    return max(by_quantile, least, by_spread if rows < ROWS_TO_RESHAPE else 0)
+    limit = MOST_ADDED * target_variance
+    added = restored + limit * ((added + novelty.levels @ level_variance) / limit).tanh()
+    return Calibrated(
+        usual._replace(residual=usual.residual + added), added + (usual.variance - near.ceiling).relu()
+    )

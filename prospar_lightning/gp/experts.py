@@ -11,6 +11,8 @@ NUGGET_FLOOR = 1e-6
 LOG_LIMIT = 25.0
 # Adam moves every parameter at about the same speed; this factor slows the linear map down.
 MAP_RATE = 0.1
+# The precision of the prior on a tied expert's log nuggets, about their mean.
+EVENNESS = 4.0
 
 
 def positive(log_value: Tensor) -> Tensor:
@@ -22,8 +24,11 @@ class Experts(nn.Module):
     centre: Tensor
     spread: Tensor
     ids: Tensor
+    home: Tensor | None  # where the offsets started
 
-    def __init__(self, count: int, inducing: int, inputs: int, own_map: bool, own_noise: bool) -> None:
+    def __init__(
+        self, count: int, inducing: int, inputs: int, own_map: bool, own_noise: bool, still: bool
+    ) -> None:
         super().__init__()
 
         def parameter(*shape: int, value: float = 0.0) -> nn.Parameter:
@@ -32,6 +37,7 @@ class Experts(nn.Module):
         self.register_buffer("centre", torch.zeros(count, inputs))
         self.register_buffer("spread", torch.ones(count, inputs))
         self.register_buffer("ids", torch.arange(count), persistent=False)
+        self.register_buffer("home", torch.zeros(count, inducing, inputs) if still else None)
         self.offsets = parameter(inducing, inputs)  # (Z_j − centre) / spread
         self.log_lengthscale = parameter(inputs)
         self.map = parameter(inputs, inputs) if own_map else None  # H_j
@@ -65,6 +71,21 @@ class Experts(nn.Module):
         flat = q_root.flatten()
         return (flat @ flat + self.q_mean.square().sum() - self.q_mean.numel()) / 2 - self.q_log_scale.sum()
 
+    def traits(self) -> Tensor:
+        """What tied experts have alike, (J, d + 3): log length-scales, variance, temperature and nugget."""
+        scalars = torch.stack([self.log_variance, self.log_temperature, self.log_nugget.mean(1)], dim=1)
+        return torch.cat([self.log_lengthscale, scalars], dim=1)
+
+    def ties(self, typical: Tensor, likeness: float, stillness: float) -> Tensor:
+        """Minus the log prior that keeps the experts like the `typical` traits, and their points at home."""
+        total = likeness * (self.traits() - typical).square().sum()
+        total = total + EVENNESS * (self.log_nugget - self.log_nugget.mean(1, keepdim=True)).square().sum()
+        if self.map is not None:
+            total = total + likeness * (MAP_RATE * self.map).square().sum()
+        if self.home is not None:
+            total = total + stillness * (self.offsets - self.home).square().sum()
+        return total / 2
+
     def select(self, index: Tensor, *others: "Experts") -> None:
         """Keep only the experts at `index`, counting on into `others`."""
         for name, tensor in [*self.named_parameters(), *self.named_buffers()]:
@@ -88,4 +109,6 @@ class Experts(nn.Module):
         jitter = 0.05 * torch.randn(points.shape, generator=generator, dtype=points.dtype)
         self.spread.copy_(spread)
         self.offsets.copy_(points / spread[:, None] + jitter)
+        if self.home is not None:
+            self.home.copy_(self.offsets)
         self.log_lengthscale.copy_((reach * math.sqrt(inputs) * spread).log())

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.gp import portable, routing
 from prospar_lightning.gp.backend import Backend
-from prospar_lightning.gp.calibration import calibrated, extrapolation_variance
 from prospar_lightning.gp.experts import LOG_LIMIT, Experts, positive
 from prospar_lightning.gp.factors import Factors, log_precision
 from prospar_lightning.gp.kernels import KERNELS
@@ -21,8 +20,21 @@ NOISE_FLOOR = 1e-8
 # With more inputs than this, experts share one linear map: d × d each would outweigh all else.
 MAX_INPUTS_FOR_OWN_MAP = 32
 BLOCK_PAIRS = 2**19
+ARCHITECTURE = (
+    "num_inputs",
+    "num_experts",
+    "num_inducing",
+    "active_experts",
+    "shortlist",
+    "kernel",
+    "linear_map",
+    "local_noise",
+    "likeness",
+    "stillness",
+)
 # The exponent c acts on every expert at once; at full speed it runs away early in training.
 EXPONENT_RATE = 0.1
+HALF_TIED_NOISE = 0.003  # as a share of the target's variance
 
 
 class Objective(NamedTuple):
@@ -30,7 +42,7 @@ class Objective(NamedTuple):
 
     log_likelihood: Tensor  # summed over the batch
     kl: Tensor
-    penalty: Tensor  # minus the log prior of the experts' noise levels
+    penalty: Tensor  # minus the log prior of the experts' own parameters
     moments: Moments
     slots: Tensor
 
@@ -49,6 +61,9 @@ class ProSparGP(nn.Module):
         kernel: rbf, matern52, matern32 or matern12.
         linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
         local_noise: Give each expert its own noise level. The paper has one for all.
+        likeness: The precision of a prior that keeps the experts' length-scales, variances, temperatures
+            and nuggets alike, so that none can shrink onto a noisy row. The paper has none.
+        stillness: With `likeness`, the precision of a prior that keeps inducing points where they start.
         fused: Use the compiled kernels on a CPU.
     """
 
@@ -63,6 +78,8 @@ class ProSparGP(nn.Module):
         kernel: str = "rbf",
         linear_map: bool = True,
         local_noise: bool = False,
+        likeness: float = 0.0,
+        stillness: float = 0.0,
         fused: bool = True,
     ) -> None:
         super().__init__()
@@ -75,25 +92,30 @@ class ProSparGP(nn.Module):
         for name, value in sizes.items():
             require_at_least(name, value, 1)
         require_at_least("shortlist", shortlist, min(active_experts, num_experts))
+        require_at_least("likeness", likeness, 0)
+        require_at_least("stillness", stillness, 0)
         require_one_of("kernel", kernel, KERNELS)
         self.num_inputs, self.num_experts, self.num_inducing = num_inputs, num_experts, num_inducing
         self.active_experts, self.shortlist = active_experts, shortlist or max(64, 4 * active_experts)
         self.kernel, self.linear_map, self.local_noise, self.fused = kernel, linear_map, local_noise, fused
-        self.partition = Partition()
+        self.likeness, self.stillness, self.partition = likeness, stillness, Partition()
         self.scaling = Scaling(num_inputs)
         self.experts = self.new_experts(num_experts)
         self.map = nn.Parameter(torch.zeros(num_inputs, num_inputs)) if linear_map else None  # G
         self.log_exponent = nn.Parameter(torch.zeros(()))
         self.log_noise = nn.Parameter(torch.tensor(math.log(0.1)))
+        self.typical = nn.Parameter(self.experts.traits().detach().mean(0)) if likeness else None
 
     def new_experts(self, count: int) -> Experts:
         own_map = self.linear_map and self.num_inputs <= MAX_INPUTS_FOR_OWN_MAP
-        return Experts(count, self.num_inducing, self.num_inputs, own_map, self.local_noise)
+        return Experts(
+            count, self.num_inducing, self.num_inputs, own_map, self.local_noise, self.stillness > 0
+        )
 
     def architecture(self) -> dict[str, Any]:
-        names = "num_inputs num_experts num_inducing active_experts shortlist kernel linear_map local_noise"
-        return {name: getattr(self, name) for name in names.split()}
+        return {name: getattr(self, name) for name in ARCHITECTURE}
 
+    @torch.no_grad()
     def initialize(
         self, x: Tensor, y: Tensor, *, seed: int = 0, reach: float = 1.0, relevance: Tensor | None = None
     ) -> None:
@@ -107,13 +129,20 @@ class ProSparGP(nn.Module):
             self.scaling.x_gain *= relevance.to(self.log_noise.device)
         scaled = self.scaling.inputs(x.to(self.log_noise.device)).cpu()
         self.experts.place(scaled, reach, torch.Generator().manual_seed(seed))
+        if self.typical is not None:
+            self.typical.copy_(self.experts.traits().mean(0))
 
     def elbo(self, x: Tensor, y: Tensor, num_rows: int | None = None) -> Tensor:
-        """An unbiased estimate of the ELBO of `num_rows` rows, from a batch of them."""
+        """An unbiased estimate of the ELBO of `num_rows` rows, from a batch of them.
+
+        It includes the log prior of `local_noise`, `likeness` and `stillness`, up to a constant, as
+        `prospar fit` does.
+        """
         if y.shape != x.shape[:1]:
             raise ProSparError(f"y has shape {tuple(y.shape)}; it must be ({len(x)},).")
         objective, rows = self.objective(x, y), num_rows or len(x)
-        return objective.log_likelihood * (rows / len(x)) - objective.kl - rows * self.scaling.y_scale.log()
+        prior = objective.kl + objective.penalty
+        return objective.log_likelihood * (rows / len(x)) - prior - rows * self.scaling.y_scale.log()
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of y at the rows of x (n, d), in float64."""
@@ -127,17 +156,16 @@ class ProSparGP(nn.Module):
         self.partition = partition
         self.experts.select(partition.expert_ids(self.num_experts))
 
-    def is_finite(self) -> bool:
-        return bool(torch.stack([tensor.sum() for tensor in self.state_dict().values()]).isfinite().all())
-
     @torch.no_grad()
     def lengthscales(self) -> Tensor:
         """Each expert's length-scale along each input, in that input's units: (J, d)."""
         return 1 / (self.experts.transform(self.map).double().norm(dim=2) * self.scaling.x_gain)
 
-    def factors(self) -> Factors:
-        experts = self.experts
-        shared = self.partition.share(dict(self.named_parameters(recurse=False)))
+    def _shared(self) -> dict[str, Tensor]:
+        return self.partition.share(dict(self.named_parameters(recurse=False)))
+
+    def factors(self, shared: dict[str, Tensor] | None = None) -> Factors:
+        experts, shared = self.experts, shared or self._shared()
         transform = experts.transform(shared.get("map"))
         offsets = experts.offsets * experts.spread[:, None]
         points = offsets @ transform
@@ -199,38 +227,43 @@ class ProSparGP(nn.Module):
         # The fused kernels have no gradient with respect to the rows.
         return (portable if x.requires_grad else self._backend(x)).sums(x, slots, peak, factors)
 
+    def _penalty(self, shared: dict[str, Tensor]) -> Tensor:
+        """Minus the log prior of this partition's experts, up to a constant."""
+        levels = self.experts.log_noise
+        total = self.log_noise.new_zeros(()) if levels is None else levels @ levels / 2
+        if self.typical is None:
+            return total
+        ties = self.experts.ties(shared["typical"], self.likeness, self.stillness)
+        # Smooth experts are tied against noise, and set free as it vanishes. Rough ones are always tied.
+        if self.kernel == "rbf":
+            ties = ties * (self.log_noise.detach() - math.log(HALF_TIED_NOISE)).sigmoid()
+        return total + ties
+
     def objective(
         self, x: Tensor, y: Tensor, known_variance: Tensor | None = None, awake: Tensor | None = None
     ) -> Objective:
-        x, factors = self.standardized(x), self.factors()
+        shared = self._shared()
+        x, factors = self.standardized(x), self.factors(shared)
         slots, peak = self.route(x, factors, awake)
         sums = self._sums(x, slots, peak, factors)
-        levels = self.experts.log_noise
-        own = torch.stack(
-            [self.experts.kl(factors.q_root), x.new_zeros(()) if levels is None else levels @ levels / 2]
-        )
+        own = torch.stack([self.experts.kl(factors.q_root), self._penalty(shared)])
         # One exchange carries the rows' sums and the experts' own terms.
-        total = self.partition.sum(torch.cat([sums.flatten(), own]))
-        moments = Moments.from_sums(total[:-2].view_as(sums))
+        of_rows, of_experts = self.partition.sum(torch.cat([sums.flatten(), own])).split(
+            [sums.numel(), len(own)]
+        )
+        moments, (kl, penalty) = Moments.from_sums(of_rows.view_as(sums)), of_experts
         if known_variance is not None:
             moments = moments._replace(
                 noise=moments.noise + (known_variance / self.scaling.y_scale**2).to(x.dtype)
             )
         log_likelihood = expected_log_likelihood(moments, self.scaling.targets(y).to(x.dtype)).sum()
-        return Objective(log_likelihood, total[-2], total[-1], moments, slots)
+        return Objective(log_likelihood, kl, penalty, moments, slots)
 
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
-        """Calibrated moments of one block of rows, in the user's units."""
-        self._check_shape(x)
-        scaling = self.scaling
-        precise = scaling.inputs(x)
-        x, doubt = precise.to(self.log_noise.dtype), extrapolation_variance(precise, scaling.trusted)
-        raw = Moments.from_sums(
-            self.partition.sum(self._sums(x, *self.route(x, factors, among=among), factors)).double()
-        )
-        mean, residual, explained, noise = calibrated(raw, scaling.calibration)
-        variances = (scaling.y_scale**2 * part for part in (residual + doubt, explained, noise))
-        return Moments(scaling.y_shift + scaling.y_scale * mean, *variances)
+        """The moments of one block of rows, in the user's units."""
+        x, scaling = self.standardized(x), self.scaling
+        sums = self.partition.sum(self._sums(x, *self.route(x, factors, among=among), factors))
+        return Moments.from_sums(sums.double()).scaled(scaling.y_shift, scaling.y_scale)
 
     def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:
         """As many rows as keep the memory of one block small."""
@@ -243,4 +276,4 @@ class ProSparGP(nn.Module):
 
     def predict(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         blocks = [self.block_moments(block, factors, among) for block in x.split(self.block_rows(among))]
-        return Moments(*map(torch.cat, zip(*blocks, strict=True)))
+        return Moments.joined(blocks)

@@ -1,11 +1,11 @@
 """What the product of experts says about a row, and the ELBO's term for it."""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
-
-from prospar_lightning.gp.predictive import Predictive
 
 
 class Moments(NamedTuple):
@@ -27,14 +27,22 @@ class Moments(NamedTuple):
     def variance(self) -> Tensor:
         return self.latent_variance + self.noise
 
-    def predictive(
-        self, logarithmic: bool, *, latent: bool = False, noise_std: Tensor | None = None
-    ) -> Predictive:
-        """The distribution of y, with any known noise added, or of f if `latent`."""
-        variance = self.latent_variance if latent else self.variance
-        if noise_std is not None and not latent:
-            variance = variance + known_variance(noise_std, self.mean.exp() if logarithmic else None)
-        return Predictive(self.mean, variance.sqrt(), logarithmic)
+    @classmethod
+    def joined(cls, blocks: Iterable["Moments"]) -> "Moments":
+        return cls._make(map(torch.cat, zip(*blocks, strict=True)))
+
+    def pick(self, rows: Tensor | slice) -> "Moments":
+        return type(self)(*(part[rows] for part in self))
+
+    def cpu(self) -> "Moments":
+        return type(self)(*(part.cpu() for part in self))
+
+    def scaled(self, shift: Tensor, scale: Tensor) -> "Moments":
+        """The moments of shift + scale × y."""
+        square = scale**2
+        return Moments(
+            shift + scale * self.mean, square * self.residual, square * self.explained, square * self.noise
+        )
 
 
 def known_variance(noise_std: Tensor, level: Tensor | None) -> Tensor:

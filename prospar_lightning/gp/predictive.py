@@ -1,8 +1,9 @@
 """A predictive distribution per row, in the user's units."""
 
 import math
+from bisect import bisect
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.special import ndtr
@@ -19,6 +20,10 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+CURVE_LEVELS = (0.1, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99)
+CURVE_KNOTS = (0.0, *map(normal_quantile, CURVE_LEVELS))
+
+
 def normal_crps(error: Tensor, std: Tensor) -> Tensor:
     z = error / std
     return std * (
@@ -27,24 +32,50 @@ def normal_crps(error: Tensor, std: Tensor) -> Tensor:
 
 
 class Predictive(NamedTuple):
-    """y ~ N(location, scale²) or, if `logarithmic`, log y ~ N(location, scale²)."""
+    """y ~ N(location, scale²) or, if `logarithmic`, log y ~ N(location, scale²), with two refinements.
+
+    `usual` is the share of the variance that is not there for being far from the data. Only that share
+    raises the mean of a log-normal y, and only that share has the measured shape of errors, the `curve`:
+    the half-width of each of the `CURVE_LEVELS`' intervals, in units of the scale.
+    """
 
     location: Tensor
     scale: Tensor
     logarithmic: bool = False
+    usual: Tensor | float = 1.0
+    curve: Tensor | None = None
+
+    @property
+    def median(self) -> Tensor:
+        return self.location.exp() if self.logarithmic else self.location
 
     @property
     def mean(self) -> Tensor:
-        return (self.location + self.scale.square() / 2).exp() if self.logarithmic else self.location
+        return (
+            (self.location + self.usual * self.scale.square() / 2).exp()
+            if self.logarithmic
+            else self.location
+        )
 
     @property
     def std(self) -> Tensor:
         return self.mean * self.scale.square().expm1().sqrt() if self.logarithmic else self.scale
 
     def interval(self, level: float) -> tuple[Tensor, Tensor]:
-        half = normal_quantile(level) * self.scale
+        normal = measured = normal_quantile(level)
+        if self.curve is not None:
+            right = min(max(1, bisect(CURVE_KNOTS, normal)), len(CURVE_KNOTS) - 1)
+            share = (normal - CURVE_KNOTS[right - 1]) / (CURVE_KNOTS[right] - CURVE_KNOTS[right - 1])
+            measured = float(self.curve[right - 1].lerp(self.curve[right], share))
+        half = (self.usual * measured**2 + (1 - self.usual) * normal**2) ** 0.5 * self.scale
         lower, upper = self.location - half, self.location + half
         return (lower.exp(), upper.exp()) if self.logarithmic else (lower, upper)
+
+    def cpu(self) -> "Predictive":
+        moved: dict[str, Any] = {
+            name: part.cpu() for name, part in self._asdict().items() if isinstance(part, Tensor)
+        }
+        return self._replace(**moved)
 
     def standardize(self, y: Tensor) -> Tensor:
         return ((y.log() if self.logarithmic else y) - self.location) / self.scale

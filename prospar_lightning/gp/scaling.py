@@ -10,13 +10,18 @@ from torch import Tensor, nn
 FARTHEST = 1e6
 
 
-class Scaling(nn.Module):
+class Precise(nn.Module):
+    """Follows a model to another device, but not to another precision."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(lambda tensor: tensor.to(fn(tensor).device), recurse)
+
+
+class Scaling(Precise):
     x_shift: Tensor
     x_gain: Tensor
     y_shift: Tensor
     y_scale: Tensor
-    calibration: Tensor  # see calibration.py
-    trusted: Tensor  # (2, d), the standardised inputs' range, outside which error bars are widened
 
     def __init__(self, inputs: int) -> None:
         super().__init__()
@@ -24,17 +29,7 @@ class Scaling(nn.Module):
         self.register_buffer("x_gain", torch.ones(inputs, dtype=torch.float64))
         self.register_buffer("y_shift", torch.zeros((), dtype=torch.float64))
         self.register_buffer("y_scale", torch.ones((), dtype=torch.float64))
-        self.register_buffer("calibration", torch.empty(6, dtype=torch.float64))
-        self.register_buffer("trusted", torch.empty(2, inputs, dtype=torch.float64))
-        self.forget_calibration()
-
-    def forget_calibration(self) -> None:
-        self.calibration.copy_(torch.tensor([1.0, 1.0, 1.0, 0.0, 0.0, 0.0]))
-        self.trusted.copy_(torch.tensor([[-FARTHEST], [FARTHEST]]))
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow the model to another device, but not to another precision."""
-        return super()._apply(lambda tensor: tensor.to(fn(tensor).device), recurse)
+        self.register_load_state_dict_pre_hook(_drop_calibration)
 
     def fit(self, x: Tensor, y: Tensor) -> None:
         self.x_shift, x_scale = _moments(x.double())
@@ -49,6 +44,12 @@ class Scaling(nn.Module):
 
     def targets(self, y: Tensor) -> Tensor:
         return (y.double() - self.y_shift) / self.y_scale
+
+
+def _drop_calibration(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object) -> None:
+    """The state of a plain ProSparGP from release 0.1 has these two entries, always at their defaults."""
+    for name in ("calibration", "trusted"):
+        state.pop(prefix + name, None)
 
 
 def _moments(values: Tensor) -> tuple[Tensor, Tensor]:

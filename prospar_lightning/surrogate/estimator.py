@@ -1,10 +1,10 @@
 """The scikit-learn estimator."""
 
-import copy
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pyarrow as pa
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
@@ -12,14 +12,18 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from prospar_lightning.checkpoint.storage import finished_checkpoint, restore
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.datamodule import ProSparDataModule
+from prospar_lightning.data.tables.labels import group_keys
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.surrogate.loaded import Surrogate, load
-from prospar_lightning.training.checkpoint import finished_checkpoint
 from prospar_lightning.training.environment import default_accelerator, quiet_lightning
 from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import DivergenceGuard
+
+# What stands for the labels among the columns. No input can have this name by chance.
+GROUPS = "the groups given to fit"
 
 
 class ProSparRegressor(RegressorMixin, BaseEstimator):
@@ -45,6 +49,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         learning_rate: float | None = None,
         expert_dropout: float | None = None,
         recipe: str | None = None,
+        store_rows: bool = True,
         calibrate: bool = True,
         max_steps: int | None = None,
         batch_size: int | None = None,
@@ -64,6 +69,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         self.learning_rate = learning_rate
         self.expert_dropout = expert_dropout
         self.recipe = recipe
+        self.store_rows = store_rows
         self.calibrate = calibrate
         self.max_steps = max_steps
         self.batch_size = batch_size
@@ -73,8 +79,8 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         self.accelerator = accelerator
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, noise_std: Any = None) -> Self:
-        """`noise_std` is each row's known noise, as a standard deviation."""
+    def fit(self, X: Any, y: Any, noise_std: Any = None, groups: Any = None) -> Self:
+        """`noise_std` is each row's known noise, as a standard deviation, and `groups` its group's label."""
         # Grid searches pass NumPy scalars, which a checkpoint may not hold.
         options = {
             name: value.item() if isinstance(value, np.generic) else value
@@ -82,7 +88,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         }
         require_at_least("max_steps", options["max_steps"], 1)
         continuing = options.pop("warm_start") and hasattr(self, "model_")
-        values, columns = self._table(X, y, noise_std, continuing)
+        values, columns = self._table(X, y, noise_std, groups, continuing)
         data = ProSparDataModule(batch_size=options.pop("batch_size"), holdout=options.pop("holdout"))
         seed = options.pop("random_state")
         data.use_array(
@@ -91,7 +97,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         steps, accelerator, _ = (options.pop(name) for name in ("max_steps", "accelerator", "log_target"))
         module = ProSparModule(**options)
         if continuing:
-            module.earlier = copy.deepcopy(self.model_._model).requires_grad_(), self.model_._description
+            module.warm_start.use(restore(self.model_.checkpoint(), "the fitted model"), "the fitted model")
         with quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
             Trainer(
                 accelerator=default_accelerator(accelerator),
@@ -106,10 +112,12 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
                 enable_progress_bar=False,
                 enable_model_summary=False,
             ).fit(module, datamodule=data)
-        self.model_ = Surrogate(finished_checkpoint(module.gp, module.description))
+        self.model_ = Surrogate(finished_checkpoint(module.model, module.description))
         return self
 
-    def _table(self, X: Any, y: Any, noise_std: Any, continuing: bool) -> tuple[np.ndarray, Columns]:
+    def _table(
+        self, X: Any, y: Any, noise_std: Any, groups: Any, continuing: bool
+    ) -> tuple[np.ndarray, Columns]:
         target = getattr(y, "name", None)
         X, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64, reset=not continuing)
         if self.log_target and y.min() <= 0:
@@ -132,15 +140,22 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
             bool(self.log_target),
             None,
             named,
+            None if groups is None else [GROUPS],
         )
+        if groups is not None and np.shape(groups) != y.shape:
+            raise ProSparError(
+                f"groups has shape {np.shape(groups)}; give one label for each of the {len(y)} rows."
+            )
+        keys = [] if groups is None else [group_keys([pa.array(np.asarray(groups).astype(str))])]
         if continuing:
-            old = self.model_._description.columns
-            if (old.noise_std is None, old.log_target) != (not noise, self.log_target):
+            old = self.model_.description.columns
+            if (old.noise_std is None, old.keyed, old.log_target) != (not noise, bool(keys), self.log_target):
                 raise ProSparError(
-                    "A warm start must keep log_target, and give noise_std if and only if the first fit did."
+                    "A warm start must keep log_target, and give noise_std and groups if and only if "
+                    "the first fit did."
                 )
             columns = old
-        return np.column_stack([X, y, *(np.broadcast_to(part, y.shape) for part in noise)]).astype(
+        return np.column_stack([X, y, *(np.broadcast_to(part, y.shape) for part in noise), *keys]).astype(
             np.float64
         ), columns
 
@@ -160,7 +175,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
     def load(cls, path: str | Path) -> Self:
         """A fitted estimator from any ProSpar checkpoint."""
         model = load(path)
-        columns = model._description.columns
+        columns = model.description.columns
         estimator = cls(log_target=columns.log_target)
         estimator.model_, estimator.n_features_in_ = model, len(model.inputs)
         if columns.named:

@@ -14,24 +14,20 @@ COLUMNS_FILE = "columns.json"
 
 
 class _Program(nn.Module):
-    """Rows (n, d) to the mean and standard deviation of y, from cached factors."""
+    """Rows (n, d) to the mean and standard deviation of y. The model's tensors become its constants."""
 
     def __init__(self, surrogate: Surrogate) -> None:
         super().__init__()
-        self.model, self.template = surrogate._model, surrogate._factors
-        self.logarithmic = surrogate._logarithmic
-        self.cached = [name for name, value in self.template._asdict().items() if isinstance(value, Tensor)]
-        for name in self.cached:
-            self.register_buffer(name, getattr(self.template, name).detach().clone())
+        self.posterior, self.logarithmic = surrogate.posterior, surrogate.description.columns.log_target
+        self.blend = surrogate.posterior.blend
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        factors = self.template._replace(**{name: getattr(self, name) for name in self.cached})
-        prediction = self.model.block_moments(x, factors).predictive(self.logarithmic)
+        prediction = self.posterior.predictive(self.posterior.block_forecast(x), self.logarithmic)
         return prediction.mean, prediction.std
 
 
 def export(surrogate: Surrogate, path: str | Path) -> None:
-    example = torch.tensor(surrogate._description.input_min, dtype=torch.float64).repeat(1000, 1)
+    example = torch.tensor(surrogate.description.input_min, dtype=torch.float64).repeat(1000, 1)
     program = torch.export.export(
         _Program(surrogate), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
     )

@@ -9,18 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.gp import joint
-from prospar_lightning.gp.moments import Moments
-from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.surrogate.arrays import as_rows
-from prospar_lightning.training.checkpoint import (
-    describe,
+from prospar_lightning.checkpoint.description import Description
+from prospar_lightning.checkpoint.storage import (
     finished_checkpoint,
     read_checkpoint,
-    restore_model,
+    restore,
     write_checkpoint,
 )
+from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.gp.blend import BlendPosterior
+from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.surrogate.arrays import as_rows
 
 MAX_COVARIANCE_ROWS = 20_000
 
@@ -39,19 +38,18 @@ class Surrogate:
     """
 
     def __init__(self, checkpoint: Mapping[str, Any], where: str | Path = "the checkpoint") -> None:
-        self._description = describe(checkpoint, where)
-        self._model = restore_model(checkpoint, where).double().requires_grad_(False)
-        self._factors = self._model.factors()
-        self._logarithmic = self._description.columns.log_target
-        self._among: Tensor | None = None
+        model, description = restore(checkpoint, where)
+        # These two serve the rest of the package, and are not part of the public interface.
+        self.description: Description = description
+        self.posterior: BlendPosterior = model.double().requires_grad_(False).posterior()
 
     @property
     def inputs(self) -> list[str]:
-        return list(self._description.columns.inputs)
+        return list(self.description.columns.inputs)
 
     @property
     def target(self) -> str:
-        return self._description.columns.target
+        return self.description.columns.target
 
     def predict(
         self, X: Any, return_std: bool = False, *, return_cov: bool = False, latent: bool = False
@@ -62,18 +60,26 @@ class Surrogate:
         x = self._rows(X)
         mean, std = np.empty(len(x)), np.empty(len(x))
         for rows, block in self._blocks(x):
-            prediction = self._predictive(block, latent)
+            prediction = self.predictive(block, latent)
             mean[rows], std[rows] = prediction.mean, prediction.std
         if return_cov:
             return mean, self._covariance(x, mean, latent)
         return (mean, std) if return_std else mean
+
+    def median(self, X: Any) -> np.ndarray:
+        """The median (n,). It differs from the mean only for a log target, whose mean lies above it."""
+        x = self._rows(X)
+        median = np.empty(len(x))
+        for rows, block in self._blocks(x):
+            median[rows] = self.predictive(block).median
+        return median
 
     def interval(self, X: Any, level: float = 0.95, *, latent: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends, each (n,), of the central interval with probability `level`."""
         x = self._rows(X)
         lower, upper = np.empty(len(x)), np.empty(len(x))
         for rows, block in self._blocks(x):
-            lower[rows], upper[rows] = self._predictive(block, latent).interval(level)
+            lower[rows], upper[rows] = self.predictive(block, latent).interval(level)
         return lower, upper
 
     def gradient(self, X: Any, *, latent: bool = False) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +88,7 @@ class Surrogate:
         of_mean, of_std = np.empty(x.shape), np.empty(x.shape)
         with torch.inference_mode(False), torch.enable_grad():
             for rows, block in self._blocks(x, portable=True):
-                prediction = self._predictive(block.requires_grad_(), latent)
+                prediction = self.predictive(block.requires_grad_(), latent)
                 of_mean[rows] = torch.autograd.grad(prediction.mean.sum(), block, retain_graph=True)[0]
                 of_std[rows] = torch.autograd.grad(prediction.std.sum(), block)[0]
         return of_mean, of_std
@@ -93,25 +99,17 @@ class Surrogate:
         rng = np.random.default_rng(seed)
         # f has one value at a point, however often the point is listed.
         x, copies = np.unique(self._rows(X), axis=0, return_inverse=True)
-        white = torch.from_numpy(
-            rng.standard_normal((self._model.num_experts * self._model.num_inducing, draws))
+        if not len(x):
+            return np.empty((draws, 0))
+        rows = torch.from_numpy(x.astype(np.float64))
+        forecast = self.posterior.forecast(rows)
+        surfaces = self.posterior.draws(
+            rows, forecast, lambda count: torch.from_numpy(rng.standard_normal((count, draws)))
         )
-        values, noise = np.empty((len(x), draws)), np.empty((len(x), 1))
-        for rows, block in self._blocks(x, portable=True):
-            moments = self._moments(block)
-            own = moments.residual.sqrt()[:, None] * torch.from_numpy(
-                rng.standard_normal((len(block), draws))
-            )
-            values[rows] = (
-                moments.mean[:, None]
-                + joint.loadings(self._model, self._factors, block, self._among) @ white
-                + own
-            )
-            noise[rows, 0] = moments.noise.sqrt()
-        values = values[copies.ravel()]
+        values, noise = surfaces.numpy()[copies.ravel()], forecast.moments.noise.numpy()[copies.ravel(), None]
         if not latent:
-            values += noise[copies.ravel()] * rng.standard_normal(values.shape)
-        return (np.exp(values) if self._logarithmic else values).T
+            values += np.sqrt(noise) * rng.standard_normal(values.shape)
+        return (np.exp(values) if self.description.columns.log_target else values).T
 
     def smooth(self, around: Any = None) -> "Surrogate":
         """A copy that uses one fixed set of experts everywhere, and so has no jumps.
@@ -119,37 +117,34 @@ class Surrogate:
         With a single point `around`, it equals this model there and stays close nearby: call it
         again as an optimiser moves. Without, it uses all experts, which is slower and less accurate.
         """
+        points = None if around is None else torch.from_numpy(self._rows(around).astype(np.float64))
+        if points is not None and not len(points):
+            raise ProSparError("`around` has no rows. Give at least one point.")
         fixed = copy.copy(self)
-        fixed._among = torch.arange(self._model.num_experts)
-        if around is not None:
-            slots = self._model.route(
-                self._model.standardized(torch.tensor(self._rows(around))), self._factors
-            )[0]
-            fixed._among = slots[slots >= 0].unique()
-            if not len(fixed._among):
-                raise ProSparError("`around` has no rows. Give at least one point.")
+        fixed.posterior = self.posterior.without_jumps(points)
         return fixed
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint that the command line and `load` accept."""
-        write_checkpoint(finished_checkpoint(self._model, self._description), path)
+        write_checkpoint(self.checkpoint(), path)
+
+    def checkpoint(self) -> dict[str, Any]:
+        return finished_checkpoint(self.posterior.blend, self.description)
 
     def __repr__(self) -> str:
         return f"<ProSpar model of {self.target!r} from {len(self.inputs)} inputs>"
 
     def _rows(self, X: Any) -> np.ndarray:
-        return as_rows(X, self._description.columns)
+        return as_rows(X, self.description.columns)
 
     def _blocks(self, x: np.ndarray, portable: bool = False) -> Iterator[tuple[slice, Tensor]]:
-        size = self._model.block_rows(self._among, portable)
+        size = self.posterior.block_rows(portable)
         for start in range(0, len(x), size):
             yield slice(start, start + size), torch.from_numpy(x[start : start + size].astype(np.float64))
 
-    def _moments(self, x: Tensor) -> Moments:
-        return self._model.predict(x, self._factors, self._among)
-
-    def _predictive(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
-        return self._moments(x).predictive(self._logarithmic, latent=latent, noise_std=noise_std)
+    def predictive(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
+        forecast, logarithmic = self.posterior.forecast(x), self.description.columns.log_target
+        return self.posterior.predictive(forecast, logarithmic, latent=latent, noise_std=noise_std)
 
     def _covariance(self, x: np.ndarray, mean: np.ndarray, latent: bool) -> np.ndarray:
         if len(x) > MAX_COVARIANCE_ROWS:
@@ -157,8 +152,10 @@ class Surrogate:
                 f"A covariance of {len(x):,} rows is over the limit of {MAX_COVARIANCE_ROWS:,}. Use sample()."
             )
         rows = torch.from_numpy(x.astype(np.float64))
-        moments = self._moments(rows)
-        covariance = joint.latent_covariance(self._model, self._factors, rows, moments.residual, self._among)
+        forecast = self.posterior.forecast(rows)
+        covariance = self.posterior.covariance(rows, forecast)
         if not latent:
-            covariance.diagonal().add_(moments.noise)
-        return np.outer(mean, mean) * covariance.expm1().numpy() if self._logarithmic else covariance.numpy()
+            covariance.diagonal().add_(forecast.moments.noise)
+        if self.description.columns.log_target:
+            return np.outer(mean, mean) * covariance.expm1().numpy()
+        return covariance.numpy()

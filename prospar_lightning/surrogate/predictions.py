@@ -7,13 +7,14 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 
+from prospar_lightning.checkpoint.description import Description
+from prospar_lightning.data.batch import Questions
 from prospar_lightning.data.columns import listing
 from prospar_lightning.data.tables.reader import Block
 from prospar_lightning.data.tables.writer import table_writer
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.predictive import Predictive, normal_quantile
 from prospar_lightning.surrogate.loaded import Surrogate
-from prospar_lightning.training.checkpoint import Description
 
 log = logging.getLogger(__name__)
 
@@ -22,13 +23,13 @@ OUTPUT_COLUMNS = ("mean", "std", "lower", "upper")
 
 def predict_block(model: Surrogate, values: np.ndarray) -> Predictive:
     """From rows of the inputs, perhaps followed by the known noise."""
-    rows, inputs = torch.from_numpy(values), len(model.inputs)
-    return model._predictive(rows[:, :inputs], noise_std=rows[:, inputs] if rows.shape[1] > inputs else None)
+    questions = Questions.of(torch.from_numpy(values), model.description.columns)
+    return model.predictive(questions.inputs, noise_std=questions.noise_std)
 
 
 @contextmanager
 def prediction_writer(
-    output: str, description: Description, level: float
+    output: str, description: Description, level: float, median: bool
 ) -> Iterator[Callable[[Block, Predictive], None]]:
     """Yield a function that appends a block's predictions. At the end, say what was written."""
     normal_quantile(level)
@@ -39,14 +40,15 @@ def prediction_writer(
 
     def write(block: Block, prediction: Predictive) -> None:
         nonlocal rows, outside_rows, outside_columns, noise_missing
-        if clash := set(block.carried) & set(OUTPUT_COLUMNS):
+        values = prediction.mean, prediction.std, *prediction.interval(level)
+        results = dict(zip(OUTPUT_COLUMNS, values, strict=True)) | (
+            {"median": prediction.median} if median else {}
+        )
+        if clash := set(block.carried) & set(results):
             raise ProSparError(
                 f"--data.carry {clash.pop()} would clash with an output column. Rename that column."
             )
-        values = prediction.mean, prediction.std, *prediction.interval(level)
-        append(
-            block.carried | {name: value.numpy() for name, value in zip(OUTPUT_COLUMNS, values, strict=True)}
-        )
+        append(block.carried | {name: value.numpy() for name, value in results.items()})
         x = block.values[:, : len(columns.inputs)]
         outside = (x < description.input_min) | (x > description.input_max)
         rows, outside_rows = rows + len(x), outside_rows + int(outside.any(axis=1).sum())

@@ -1,34 +1,35 @@
 """The LightningModule."""
 
-import logging
-from dataclasses import replace
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import Callback, LightningModule
 from torch import Tensor
-from torchmetrics import MetricCollection
 
+from prospar_lightning.checkpoint.description import Description
+from prospar_lightning.checkpoint.schedule import Stage
+from prospar_lightning.checkpoint.storage import Stored, finished_entries, restore, upgraded
+from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.data.datamodule import ProSparDataModule
-from prospar_lightning.distributed.strategy import ExpertParallelStrategy
-from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
-from prospar_lightning.gp.kernels import KERNELS
-from prospar_lightning.gp.model import Objective, ProSparGP
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.blend import Blend, BlendPosterior
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.training import optimization, planning, selection
-from prospar_lightning.training.checkpoint import Description, describe, read_checkpoint, restore_model
-from prospar_lightning.training.environment import check_precision
-from prospar_lightning.training.metrics import all_metrics
-from prospar_lightning.training.recipes import RECIPES
-
-log = logging.getLogger(__name__)
-
-MAX_VALIDATIONS = 10
-MIN_STEPS_BETWEEN_VALIDATIONS = 100
+from prospar_lightning.planning import steps
+from prospar_lightning.planning.recipes import SETTINGS, recipe_names
+from prospar_lightning.planning.request import Wishes
+from prospar_lightning.planning.rows import observed
+from prospar_lightning.training import preparation
+from prospar_lightning.training.best import KeepBest
+from prospar_lightning.training.calibrating import Calibrate
+from prospar_lightning.training.metrics import Scores
+from prospar_lightning.training.pacing import Pace
 
 
 class ProSparModule(LightningModule):
-    """Trains a ProSparGP by its ELBO. Whatever is left out is chosen from the data.
+    """Trains ProSpar-GP by its ELBO. Whatever is left out is chosen from the data.
+
+    The options up to `expert_dropout` shape the experts. Giving any of them asks for experts alone,
+    unless `recipe` names more.
 
     Args:
         num_experts: J, the number of experts.
@@ -38,18 +39,18 @@ class ProSparModule(LightningModule):
         kernel: rbf, matern52, matern32 or matern12.
         linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
         local_noise: Give each expert its own noise level.
-        learning_rate: Adam's peak rate.
+        learning_rate: Adam's peak rate for the experts.
         expert_dropout: The share of experts that sit out each training step.
-        recipe: Where the defaults above come from: turned, axes, stepped, rough, grainy, simple
-            or single. Default: whichever wins a short trial.
+        recipe: The model's members, joined by +: exact, deep, curved, turned, axes, stepped, rough,
+            grainy, simple, single or paper. Default: those that earn weight in a short race.
+        store_rows: Allow a model that holds training rows, as an exact GP does.
         warm_start: A finished model to continue from, on the old rows and new ones.
-        calibrate: Fit the width of the error bars to the validation rows.
-        keep_best: End with the weights that did best on the validation rows.
+        calibrate: Fit the error bars to held-out rows.
+        keep_best: End with the weights that did best on the held-out rows.
         fused: Use the compiled kernels on a CPU.
     """
 
-    gp: ProSparGP
-    description: Description
+    model: Blend
 
     def __init__(
         self,
@@ -64,6 +65,7 @@ class ProSparModule(LightningModule):
         learning_rate: float | None = None,
         expert_dropout: float | None = None,
         recipe: str | None = None,
+        store_rows: bool = True,
         warm_start: str | None = None,
         calibrate: bool = True,
         keep_best: bool = True,
@@ -72,27 +74,27 @@ class ProSparModule(LightningModule):
         super().__init__()
         warm_start = warm_start and str(warm_start)  # a Path would not load with weights_only
         self.save_hyperparameters(logger=False)
-        for name in ("num_experts", "num_inducing", "active_experts", "shortlist"):
-            require_at_least(f"--model.{name}", self.hparams[name], 1)
-        require_one_of("--model.kernel", kernel, KERNELS)
-        require_one_of("--model.recipe", recipe, RECIPES)
-        if learning_rate is not None and not 0 < learning_rate < torch.inf:
-            raise ProSparError(f"--model.learning_rate is {learning_rate}; it must be above 0, such as 0.05.")
-        if expert_dropout is not None and not 0 <= expert_dropout <= 0.9:
-            raise ProSparError(f"--model.expert_dropout is {expert_dropout}; it must lie between 0 and 0.9.")
-        settings = vars(RECIPES["axes"])
-        self.given = {
-            name: value for name, value in self.hparams.items() if name in settings and value is not None
-        }
-        self.best: selection.Best | None = None
-        self.metrics = MetricCollection(dict(all_metrics()), compute_groups=False)
-        self.final_scores: dict[str, float] = {}
-        self.earlier: tuple[ProSparGP, Description] | None = None
-        self.latest: Objective | None = None
+        given = {name: self.hparams[name] for name in SETTINGS if self.hparams[name] is not None}
+        self.wishes = Wishes(
+            given=given, recipes=recipe_names(recipe), store_rows=store_rows, calibrate=calibrate, fused=fused
+        )
+        self.warm_start = preparation.WarmStart(warm_start, self.wishes)
+        self.register_module("model", None)
+        self._description: Description | None = None
+        self.scores = Scores()
+        self.sizes = steps.Sizes(1, 1)
+        self.latest: dict[Stage, steps.StageLoss] = {}
+        self._posterior: BlendPosterior | None = None
 
     @property
-    def built(self) -> bool:
-        return hasattr(self, "description")
+    def description(self) -> Description:
+        if self._description is None:
+            raise ProSparError("There is no trained model. Give one with --ckpt_path, or fit first.")
+        return self._description
+
+    @description.setter
+    def description(self, value: Description) -> None:
+        self._description = value
 
     @property
     def data(self) -> ProSparDataModule:
@@ -101,104 +103,31 @@ class ProSparModule(LightningModule):
             raise ProSparError("ProSparModule needs a ProSparDataModule: pass it as datamodule=.")
         return data
 
-    def adopt(self, checkpoint: dict[str, Any], where: str) -> None:
-        """Take a checkpoint's model, so that no new one is started."""
-        self.description = describe(checkpoint, where)
-        if not self.hparams["warm_start"]:
-            planning.check_fixed_settings(self.given, self.description.architecture, where)
-        self.gp = restore_model(checkpoint, where)
-
-    def earlier_model(self) -> tuple[ProSparGP, Description] | None:
-        """The model to warm-start from, read on first use."""
-        path = self.hparams["warm_start"]
-        if path and self.earlier is None:
-            checkpoint = read_checkpoint(path)
-            self.earlier = restore_model(checkpoint, path), describe(checkpoint, path)
-            planning.check_fixed_settings(self.given, self.earlier[1].architecture, path)
-        return self.earlier
-
-    def setup(self, stage: str) -> None:
-        check_precision(self.trainer)
-        if stage == "fit" and not self.built:
-            earlier = self.earlier_model()
-            if earlier:
-                self.data.use_columns(earlier[1].columns)
-            self.data.training_data()
-            start = None
-            if self.trainer.is_global_zero:
-                start = planning.plan(
-                    self.trainer,
-                    self.data,
-                    self.given,
-                    self.hparams["recipe"],
-                    self.hparams["fused"],
-                    earlier,
-                )
-            self.gp, self.description = self.trainer.strategy.broadcast(start)  # type: ignore[misc]
-        if self.built:
-            self._attach()
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.adopt(checkpoint, "the checkpoint")
-        if self._trainer is not None:
-            self._attach()
-        # Only a run with steps left has a use for the best weights so far.
-        if checkpoint.get("global_step", 0) >= self.description.schedule.steps:
-            self.best = None
-        saved = checkpoint["state_dict"]
-        checkpoint["state_dict"] = {key: value for key, value in saved.items() if key.startswith("gp.")}
-        if self.best is not None:
-            checkpoint["state_dict"] = self.best.blank_entries(checkpoint["state_dict"]) | saved
-
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.description.as_entry())
-
-    def _attach(self) -> None:
-        """Fit the model to this trainer: its precision, its share of the experts, its limits."""
-        trainer, fitting = self.trainer, self.trainer.state.fn == "fit"
-        self.data.use_columns(self.description.columns)
-        self.gp.fused = self.hparams["fused"]
-        self.gp.to(torch.float32 if fitting and trainer.precision == "32-true" else torch.float64)
-        if isinstance(trainer.strategy, ExpertParallelStrategy):
-            partition = trainer.strategy.partition(self.gp.num_experts)
-            if self.gp.partition.count == 1:
-                self.gp.keep(partition)
-        self.best = None
-        if fitting:
-            self._set_schedule()
-            val = self.data.training_data().val
-            if self.hparams["keep_best"] and val and len(val) >= selection.MIN_ROWS_TO_CHOOSE:
-                self.best = selection.Best(self.gp)
-
-    def _set_schedule(self) -> None:
-        trainer, schedule, rows = self.trainer, self.description.schedule, len(self.data.training_data().rows)
-        self.data.planned_batch_size = schedule.batch_size
-        batch_size = self.data.global_batch_size()
-        steps = planning.requested_steps(trainer, rows, batch_size) or schedule.steps
-        changed = {
-            name: self.given[name] for name in ("learning_rate", "expert_dropout") if name in self.given
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        """Minus the ELBO per row, summed over the members that are training."""
+        step, rows = self.global_step, observed(batch, self.description.columns)
+        self.latest = {
+            stage: steps.stage_loss(self.model.members[stage.member], stage, step, rows, self.sizes)
+            for stage in self.description.schedule.active(step)
         }
-        self.description = replace(
-            self.description, schedule=replace(schedule, steps=steps, batch_size=batch_size, **changed)
-        )
+        losses = [found.loss for found in self.latest.values()]
+        if self.trainer.world_size > 1 or not losses:
+            # DDP waits for a gradient of every parameter.
+            losses += [0 * parameter.sum() for parameter in self.optimizer.idle_parameters()]
+        return sum(losses[1:], losses[0])
 
-    def on_fit_start(self) -> None:
-        trainer, steps = self.trainer, self.description.schedule.steps
-        trainer.fit_loop.epoch_loop.max_steps, trainer.fit_loop.max_epochs = steps, -1
-        self.check_every = max(MIN_STEPS_BETWEEN_VALIDATIONS, -(-steps // MAX_VALIDATIONS))
-        val = self.data.training_data().val
-        self.held_out = (
-            torch.tensor(val.read(0, min(len(val), selection.MAX_ROWS)), device=self.device) if val else None
-        )
-        if val is None:
-            trainer.limit_val_batches = 0
-        elif trainer.val_check_interval == 1.0 and trainer.check_val_every_n_epoch == 1:
-            # An epoch may be one step or a million, so by default count steps.
-            trainer.check_val_every_n_epoch = None
-            trainer.val_check_interval = min(steps, self.check_every) * trainer.accumulate_grad_batches
+    @property
+    def optimizer(self) -> steps.StageOptimizer:
+        (optimizer,) = self.trainer.optimizers
+        assert isinstance(optimizer, steps.StageOptimizer)
+        return optimizer
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return optimization.make_optimizer(self.gp, self.description.schedule)
+        return steps.StageOptimizer(self.model)
+
+    def configure_callbacks(self) -> list[Callback]:
+        # In this order: a stage ends with its best weights, which are judged, and then the next begins.
+        return [KeepBest(self.hparams["keep_best"]), Calibrate(), Pace()]
 
     def configure_gradient_clipping(
         self,
@@ -207,80 +136,61 @@ class ProSparModule(LightningModule):
         gradient_clip_algorithm: str | None = None,
     ) -> None:
         if gradient_clip_val and gradient_clip_algorithm != "value":
-            optimization.clip_gradient_norm(self.gp, gradient_clip_val)
+            steps.clip_gradient_norm(self.model, gradient_clip_val)
         elif gradient_clip_val:
             super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
-    def on_train_start(self) -> None:
-        self.gp.scaling.forget_calibration()
-        self.rows_per_replica = self.description.schedule.batch_size / self.data.replica().of
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and self._description is None:
+            self.model, self.description = preparation.plan(self)
+        if self._description is not None:
+            preparation.attach(self)
 
-    def on_train_batch_start(self, batch: Tensor, batch_idx: int) -> None:
-        optimization.set_learning_rate(
-            self.trainer.optimizers[0], self.description.schedule, self.global_step
+    def adopt(self, stored: Stored, where: str) -> None:
+        """Take a checkpoint's model, so that no new one is planned."""
+        if not self.hparams["warm_start"]:
+            self.wishes.check_against(stored.description.members, where)
+        self.model, self.description = stored
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(upgraded(checkpoint, "the checkpoint"))
+        self.adopt(restore(checkpoint, "the checkpoint"), "the checkpoint")
+        if self._trainer is not None:
+            preparation.attach(self, checkpoint.get("global_step", 0))
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if "optimizer_states" in checkpoint:
+            checkpoint.update(self.description.as_entry())
+        else:
+            checkpoint.update(finished_entries(checkpoint["state_dict"], self.description))
+
+    def _predict(self, rows: Batch | Questions) -> Predictive:
+        logarithmic = self.description.columns.log_target
+        self._posterior = self._posterior or self.model.posterior()
+        return self._posterior.predictive(
+            self._posterior.forecast(rows.inputs), logarithmic, noise_std=rows.noise_std
         )
-        if self.best is not None and self.global_step % self.check_every == 0:
-            self.best.offer(self.gp, self._validation_error(), self.global_step)
 
-    def training_step(self, batch: Tensor, batch_idx: int) -> Tensor:
-        about = self.description
-        awake = optimization.awake_experts(self.gp, about.schedule, self.global_step)
-        self.latest = self.gp.objective(
-            *optimization.split_batch(batch, self.gp.num_inputs, about.columns.log_target), awake
-        )
-        return optimization.loss_per_row(self.latest, self.rows_per_replica, about.training_rows)
-
-    def _validation_error(self) -> float:
-        assert self.held_out is not None
-        # Rank 0's figure, so that rounding cannot make ranks decide differently.
-        return self.trainer.strategy.broadcast(
-            selection.validation_error(self.gp, self.held_out, self.description.columns)
-        )
-
-    def on_train_end(self) -> None:
-        self.latest = None
-        if self.best is not None:
-            self.best.restore_if_better(self.gp, self._validation_error())
-            self.best = None
-        about, scaling = self.description, self.gp.scaling
-        if self.hparams["calibrate"]:
-            if self.held_out is not None:
-                sample = self.data.training_data().sample
-                found = selection.fit_calibration(self.gp, self.held_out, about.columns, sample)
-                scaling.calibration.copy_(self.trainer.strategy.broadcast(found))
-            scaling.trusted = scaling.inputs(scaling.trusted.new_tensor([about.input_min, about.input_max]))
-        if self.held_out is not None:
-            self.final_scores = selection.final_scores(self.gp, self.held_out, about.columns)
-
-    def _begin_evaluation(self) -> None:
-        if not self.built:
-            raise ProSparError("There is no trained model. Give one with --ckpt_path, or fit first.")
-        with torch.no_grad():
-            self._factors = self.gp.factors()
-        self.metrics.reset()
-
-    def _evaluate(self, batch: Tensor) -> Predictive:
-        prediction = selection.predictive(self.gp, self._factors, batch, self.description.columns)
-        self.metrics.update(prediction, batch[:, self.gp.num_inputs])
+    def _evaluate(self, batch: Batch) -> Predictive:
+        prediction = self._predict(batch)
+        self.scores.update(prediction, batch.targets)
         return prediction
 
     def _log_scores(self, split: str) -> None:
-        self.log_dict({f"{split}/{name}": value for name, value in self.metrics.compute().items()})
+        self.log_dict({f"{split}/{name}": value for name, value in self.scores.compute().items()})
+        self.scores.reset()
+        self._posterior = None
 
-    def on_validation_start(self) -> None:
-        self._begin_evaluation()
-
-    def on_test_start(self) -> None:
-        self._begin_evaluation()
-
-    def on_predict_start(self) -> None:
-        self._begin_evaluation()
-
-    def validation_step(self, batch: Tensor, batch_idx: int) -> Any:
+    def validation_step(self, batch: Batch, batch_idx: int) -> Any:
         return self._evaluate(batch)
 
-    def test_step(self, batch: Tensor, batch_idx: int) -> Any:
+    def test_step(self, batch: Batch, batch_idx: int) -> Any:
         return self._evaluate(batch)
+
+    def predict_step(self, batch: tuple[Questions, Any], batch_idx: int) -> Predictive:
+        """The distribution of the target, with `mean`, `median`, `std` and `interval(level)`."""
+        questions, _ = batch
+        return self._predict(questions)
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -288,9 +198,5 @@ class ProSparModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self._log_scores("test")
 
-    def predict_step(self, batch: tuple[Tensor, Any], batch_idx: int) -> Predictive:
-        """The distribution of the target, with `mean`, `std` and `interval(level)`."""
-        values, inputs = batch[0], self.gp.num_inputs
-        moments = self.gp.predict(values[:, :inputs], self._factors)
-        noise_std = values[:, inputs] if values.shape[1] > inputs else None
-        return moments.predictive(self.description.columns.log_target, noise_std=noise_std)
+    def teardown(self, stage: str) -> None:
+        self._posterior, self.latest = None, {}

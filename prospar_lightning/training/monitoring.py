@@ -9,13 +9,18 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
 from tqdm import tqdm
 
 from prospar_lightning.data.columns import listing
 from prospar_lightning.distributed.collectives import gather_from_all
+from prospar_lightning.planning.steps import StageLoss, learning_rate
 from prospar_lightning.training.figures import new_figure, pixels, predicted_against_observed
+from prospar_lightning.training.stepwise import steps_between_checks
 
 log = logging.getLogger(__name__)
+
+MAX_HISTOGRAMS = 32
 
 
 class RunProgress(ProgressBar):
@@ -29,12 +34,12 @@ class RunProgress(ProgressBar):
         self.enabled = False
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        model, schedule = module.gp, module.description.schedule
-        log.info(
-            f"{model.num_experts:,} experts of {model.num_inducing} points, "
-            f"{min(model.active_experts, model.num_experts)} "
-            f"per row, {model.kernel} kernel; {schedule.steps:,} steps of {schedule.batch_size:,} rows."
-        )
+        schedule = module.description.schedule
+        for name, member in module.model.members.items():
+            log.info(f"Member {name!r}: {member.summary()}.")
+        if not schedule.stages:
+            return
+        log.info(f"Training for {schedule.steps:,} steps of {schedule.batch_size:,} rows.")
         # In a log file, every redraw is another line.
         interval = 0.2 if sys.stderr.isatty() else 30
         self.bar = tqdm(
@@ -64,70 +69,86 @@ class RunProgress(ProgressBar):
 
 
 class TrainingLog(Callback):
+    """With several members, `train/…` and `experts/…` are the first's, and the others' go
+    under their names.
+    """
+
+    def __init__(self) -> None:
+        self.since, self.batches = time.perf_counter(), 0
+
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        self.since = time.perf_counter(), 0
+        self.since, self.batches = time.perf_counter(), 0
 
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        started, batches = self.since = self.since[0], self.since[1] + 1
-        step, last = trainer.global_step, trainer.global_step == trainer.max_steps
-        if step and (step % module.check_every == 0 or last):
-            self._log_experts(trainer, module)
+        self.batches += 1
+        step, about = trainer.global_step, module.description
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
-        if not step or not every or step % every and not last:
-            return
-        about, objective, y_scale = module.description, module.latest, module.gp.scaling.y_scale
-        # Per row and in the user's units, from this replica's part of the batch.
-        likelihood = objective.log_likelihood.detach() / len(batch) - y_scale.log()
-        kl = objective.kl.detach() / about.training_rows
-        scalars = {
-            "train/elbo": likelihood - kl,
-            "train/expected_log_likelihood": likelihood,
-            "train/kl": kl,
-            "train/noise_std": objective.moments.noise.detach().mean().sqrt() * y_scale,
-            "train/learning_rate": trainer.optimizers[0].param_groups[0]["lr"],
-            "train/rows_per_second": batches * about.schedule.batch_size / (time.perf_counter() - started),
-        }
-        for logger in trainer.loggers:
-            logger.log_metrics({name: float(value) for name, value in scalars.items()}, step)
-        self.since = time.perf_counter(), 0
+        scalars: dict[str, Any] = {}
+        for stage, found in module.latest.items() if step else []:
+            prefix = "" if stage.member == about.schedule.stages[0].member else f"{stage.member}/"
+            if found.objective and (
+                step % steps_between_checks(trainer.max_steps) == 0 or step == stage.stop
+            ):
+                self._log_experts(module, stage.member, found.objective.slots, prefix)
+            if every and (step % every == 0 or step == stage.stop):
+                terms = _terms(found, about.training_rows) | {"learning_rate": learning_rate(stage, step - 1)}
+                scalars |= {f"{prefix}train/{name}": value for name, value in terms.items()}
+        if scalars:
+            rows = self.batches * about.schedule.batch_size
+            scalars["train/rows_per_second"] = rows / (time.perf_counter() - self.since)
+            for logger in trainer.loggers:
+                logger.log_metrics({name: float(value) for name, value in scalars.items()}, step)
+            self.since, self.batches = time.perf_counter(), 0
 
-    def _log_experts(self, trainer: Trainer, module: Any) -> None:
-        experts, slots = module.gp.experts, module.latest.slots
-        rows = torch.bincount(slots[slots >= 0], minlength=len(experts.ids))
-        parts = gather_from_all((experts.ids.cpu(), rows.cpu(), module.gp.lengthscales().cpu()))
+    def _log_experts(self, module: Any, name: str, slots: Tensor, prefix: str) -> None:
+        trainer, member = module.trainer, module.model.members[name]
+        gp, step = member.gp, trainer.global_step
+        rows = torch.bincount(slots[slots >= 0], minlength=len(gp.experts.ids))
+        parts = gather_from_all((gp.experts.ids.cpu(), rows.cpu(), gp.lengthscales().cpu()))
         if not (writer := _tensorboard(trainer)):
             return
         ids, rows, lengthscales = map(torch.cat, zip(*parts, strict=True))
-        use = torch.zeros(module.gp.num_experts).index_add(0, ids, rows.float())
+        use = torch.zeros(gp.num_experts).index_add(0, ids, rows.float())
         # 1 if all experts get as many rows; k / J if every row goes to the same k.
         evenness = torch.special.entr(use / use.sum()).sum().exp() / len(use)
-        writer.add_scalar("experts/evenness", evenness, trainer.global_step)
-        writer.add_histogram("experts/rows_per_batch", use, trainer.global_step)
-        for name, values in zip(module.description.columns.inputs[:32], lengthscales.T, strict=False):
+        writer.add_scalar(f"{prefix}experts/evenness", evenness, step)
+        writer.add_histogram(f"{prefix}experts/rows_per_batch", use, step)
+        # On a network, length-scales are along its features, which mean nothing to the user.
+        names = [] if member.network else module.description.columns.inputs[:MAX_HISTOGRAMS]
+        for column, values in zip(names, lengthscales.T, strict=False):
             if values.isfinite().all():
-                writer.add_histogram(
-                    f"log10_lengthscale/{listing([name])}", values.log10(), trainer.global_step
-                )
+                writer.add_histogram(f"{prefix}log10_lengthscale/{listing([column])}", values.log10(), step)
 
     def on_validation_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if (
             batch_idx == 0
-            and len(batch)
+            and len(batch.targets)
             and not trainer.sanity_checking
             and (writer := _tensorboard(trainer))
         ):
             figure = new_figure(4.5, 4.5)
-            observed = batch[:, module.gp.num_inputs].cpu().numpy()
+            observed = batch.targets.cpu().numpy()
             predicted_against_observed(
                 figure.subplots(), observed, outputs.mean.cpu().numpy(), module.description.columns.target
             )
             writer.add_image(
                 "val/predicted_against_observed", pixels(figure), trainer.global_step, dataformats="HWC"
             )
+
+
+def _terms(found: StageLoss, training_rows: int) -> dict[str, Tensor]:
+    """Per row and in the user's units, from this replica's part of the batch."""
+    objective, unit = found.objective, found.unit
+    if objective is None or unit is None:
+        return {"network_loss": found.loss.detach()}
+    likelihood = objective.log_likelihood.detach() / len(unit) - unit.log().mean()
+    kl = objective.kl.detach() / training_rows
+    noise = (objective.moments.noise.detach() * unit.square()).mean().sqrt()
+    return {"elbo": likelihood - kl, "expected_log_likelihood": likelihood, "kl": kl, "noise_std": noise}
 
 
 def _tensorboard(trainer: Trainer) -> Any:

@@ -8,10 +8,11 @@ from typing import Any
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
 from prospar_lightning.distributed import signals
 from prospar_lightning.distributed.collectives import agree
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.training.checkpoint import read_checkpoint, write_checkpoint
+from prospar_lightning.training.stepwise import steps_between_checks
 
 MODEL, LAST, CONFIG = "model.ckpt", "checkpoints/last.ckpt", "config.yaml"
 SAVE_EVERY_SECONDS = 300
@@ -43,6 +44,7 @@ class RunFolder(Callback):
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.saved_step: int | None = None
+        self.saved_at, self.step_before = time.monotonic(), 0
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         # This replaces Lightning's SIGTERM handler, which starts a collective from inside a signal.
@@ -56,7 +58,7 @@ class RunFolder(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         step = trainer.global_step
-        scheduled = step % module.check_every == 0
+        scheduled = step % steps_between_checks(trainer.max_steps) == 0
         if (
             step == self.step_before
             or step == trainer.max_steps
@@ -91,9 +93,13 @@ class DivergenceGuard(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         step = trainer.global_step
-        if step % LOOK_EVERY_STEPS and step % module.check_every and step != trainer.max_steps:
+        if (
+            step % LOOK_EVERY_STEPS
+            and step % steps_between_checks(trainer.max_steps)
+            and step != trainer.max_steps
+        ):
             return
-        finite = bool(outputs["loss"].isfinite()) and module.gp.is_finite()
+        finite = bool(outputs["loss"].isfinite()) and module.model.is_finite()
         if agree([int(not finite)], module.device)[0]:
             kept = (
                 f" The last good checkpoint, of step {self.saver.saved_step:,}, is "

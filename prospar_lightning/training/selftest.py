@@ -39,13 +39,15 @@ class Trial:
 class _Timer(Callback):
     def __init__(self) -> None:
         self.times: list[float] = []
+        self.expert_bytes = 0
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
         float(outputs["loss"])  # waits for the device
         self.times.append(time.perf_counter())
         tensors = [
             tensor
-            for p in module.gp.experts.parameters()
+            for member in module.model.grounded().values()
+            for p in member.gp.experts.parameters()
             for tensor in (p, *trainer.optimizers[0].state[p].values())
         ]
         self.expert_bytes = sum(tensor.nbytes for tensor in tensors)

@@ -3,21 +3,16 @@
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from prospar_lightning.data.synthetic import FUNCTIONS, generate
+from scripts.compare.collected import COLLECTED, Problem
+from scripts.compare.collected import TEST_ROWS as FEW_TEST_ROWS
+from scripts.compare.simulators import SIMULATORS
 
 TRAIN_ROWS, TEST_ROWS = 50_000, 25_000
 Surface = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
-
-
-class Problem(NamedTuple):
-    x: np.ndarray
-    y: np.ndarray
-    x_test: np.ndarray
-    y_test: np.ndarray
 
 
 def rough(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +52,18 @@ SURFACES: dict[str, Surface] = {"rough": rough, "ridges": ridges, "front": front
 
 
 def load_problem(name: str, seed: int, folder: Path | None) -> Problem:
-    """`michalewicz5`, `gfunction10x100000`, a made-up surface, or a subfolder of `folder`."""
+    """`michalewicz5`, `gfunction10x100000`, a made-up surface, `boreholes-500`, or a subfolder
+    of `folder`.
+    """
+    kind, _, size = name.partition("-")
+    if kind in COLLECTED and size.isdigit():
+        return COLLECTED[kind](np.random.default_rng(seed), int(size))
+    if kind in SIMULATORS and size.isdigit():
+        simulator, inputs = SIMULATORS[kind]
+        x, x_test = np.split(
+            np.random.default_rng(seed).random((int(size) + FEW_TEST_ROWS, inputs)), [int(size)]
+        )
+        return Problem(x, simulator(x), x_test, simulator(x_test))
     if name in SURFACES:
         x, y = SURFACES[name](np.random.default_rng(seed), 30_000)
         return Problem(x[:20_000], y[:20_000], x[20_000:], y[20_000:])

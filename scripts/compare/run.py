@@ -35,7 +35,8 @@ def run_and_record(method: str, name: str, seed: int, options: argparse.Namespac
     trial = subprocess.run(command, env=os.environ | ONE_THREAD, capture_output=True, text=True)
     if trial.returncode == 0:
         record |= {
-            key: float(f"{value:.5g}") for key, value in json.loads(trial.stdout.splitlines()[-1]).items()
+            key: value if isinstance(value, str) else float(f"{value:.5g}")
+            for key, value in json.loads(trial.stdout.splitlines()[-1]).items()
         }
     else:
         record["not_run"] = (trial.stderr.strip().splitlines() or [f"exit code {trial.returncode}"])[-1]
@@ -47,7 +48,8 @@ def run_and_record(method: str, name: str, seed: int, options: argparse.Namespac
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder of NAME/train.csv.gz and NAME/test.csv.gz")
-    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
+    runnable = [name for name, method in METHODS.items() if method.fit]
+    parser.add_argument("--methods", nargs="+", choices=runnable, default=runnable)
     parser.add_argument("--sets", nargs="+", help="default: the paper's functions, and all that --data holds")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--jobs", type=int, default=1, help="trials at a time, one thread each")

@@ -24,14 +24,25 @@ PERCENT_SETS = ["satdrag"]  # their requirement is an error in percent
 
 class Method(NamedTuple):
     label: str
-    fit: Fit
+    fit: Fit | None  # None for results that came from another checkout
     test_rows: int | None = None  # slow predictors score a random subset
 
 
-def prospar(x: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> peers.Predictor:
+class Fitted:
+    """A predictor that also knows intervals of its own, which need not be normal."""
+
+    def __init__(self, model: Any) -> None:
+        self.interval, self.members = model.interval, "+".join(model.description.members)
+        self.predict = partial(model.predict, return_std=True)
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.predict(x)
+
+
+def prospar(x: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> Fitted:
     from prospar_lightning import ProSparRegressor
 
-    return partial(ProSparRegressor(random_state=seed, **options).fit(x, y).predict, return_std=True)
+    return Fitted(ProSparRegressor(random_state=seed, **options).fit(x, y).model_)
 
 
 def prospar_paper(x: np.ndarray, y: np.ndarray, seed: int) -> peers.Predictor:
@@ -46,7 +57,7 @@ def imported(module: str, name: str) -> Fit:
 
 METHODS = {
     "prospar": Method("ProSpar, default", prospar),
-    "prospar-quick": Method("ProSpar, 300 steps", partial(prospar, max_steps=300)),
+    "prospar-0.1": Method("ProSpar 0.1", None),
     "prospar-paper": Method("ProSpar, the paper's", prospar_paper),
     "network": Method("Plain network", imported("everyday", "network")),
     "realmlp": Method("RealMLP", imported("everyday", "realmlp")),
@@ -74,7 +85,7 @@ def scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> dict[str, float]
     }
 
 
-def run_trial(method: Method, name: str, seed: int, folder: Path | None) -> dict[str, float]:
+def run_trial(method: Method, name: str, seed: int, folder: Path | None) -> dict[str, Any]:
     """Times are CPU seconds of one thread, which other load on the machine hardly changes."""
     problem = load_problem(name, seed, folder)
     x_mean, x_std = problem.x.mean(axis=0), problem.x.std(axis=0)
@@ -85,13 +96,21 @@ def run_trial(method: Method, name: str, seed: int, folder: Path | None) -> dict
     predict = method.fit((problem.x - x_mean) / x_std, (problem.y - y_mean) / y_std, seed)
     fitted = time.process_time()
     mean, std = predict((x_test - x_mean) / x_std)
+    predicted = time.process_time()
     mean, std = y_mean + y_std * mean, y_std * std
-    found = scores(y_test, mean, std)
+    found: dict[str, Any] = scores(y_test, mean, std)
+    for level in (0.5, 0.8):
+        lower, upper = norm.interval(level, mean, std)
+        if isinstance(predict, Fitted):
+            lower, upper = y_mean + y_std * np.array(predict.interval((x_test - x_mean) / x_std, level))
+        found[f"coverage{100 * level:.0f}"] = float(np.mean((lower <= y_test) & (y_test <= upper)))
+    if isinstance(predict, Fitted):
+        found["members"] = predict.members
     if name in PERCENT_SETS:
         found["rmspe"] = float(100 * np.sqrt(np.mean((mean / y_test - 1) ** 2)))
     return found | {
         "fit_seconds": fitted - started,
-        "predict_seconds": time.process_time() - fitted,
+        "predict_seconds": predicted - fitted,
         "test_rows": len(y_test),
         "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     }

@@ -5,6 +5,7 @@ Each set is fitted twice with the same seed: with the shortlist, and scoring eve
 
 import argparse
 import copy
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +19,17 @@ from scripts.compare.problems import load_problem
 
 def chosen(surrogate: Surrogate, x: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
     """Each row's experts and their weights."""
-    rows = surrogate._model.standardized(torch.tensor(x))
-    slots, peak = surrogate._model.route(rows, surrogate._factors)
-    return slots, portable.loadings(rows, slots, peak, surrogate._factors)[0]
+    (experts,) = surrogate.posterior.members.values()
+    rows = experts.member.gp.standardized(torch.tensor(x))
+    slots, peak = experts.member.gp.route(rows, experts.factors)
+    return slots, portable.loadings(rows, slots, peak, experts.factors)[0]
+
+
+def without_shortlist(surrogate: Surrogate) -> Surrogate:
+    twin, members = copy.copy(surrogate), surrogate.posterior.members.items()
+    exact = {name: replace(part, factors=part.factors._replace(envelopes=None)) for name, part in members}
+    twin.posterior = replace(surrogate.posterior, members=exact)
+    return twin
 
 
 def jumps(surrogate: Surrogate, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -47,9 +56,7 @@ def main() -> None:
             ProSparRegressor(recipe=recipe, shortlist=size, max_steps=options.steps).fit(x, y).model_
             for size in (None, 10**6)
         )
-        unlisted = copy.copy(listed)
-        unlisted._factors = listed._factors._replace(envelopes=None)
-        slots, weights = chosen(unlisted, x_test[:2000])
+        slots, weights = chosen(without_shortlist(listed), x_test[:2000])
         found = (slots[:, :, None] == chosen(listed, x_test[:2000])[0][:, None]).any(2)
         rmse, of_exact, of_all = (
             np.sqrt(np.mean((m.predict(x_test) - y_test) ** 2)) for m in (listed, exact, listed.smooth())

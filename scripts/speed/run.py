@@ -18,9 +18,8 @@ from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.shards.writer import write_shards
 from prospar_lightning.data.synthetic import generate
-from prospar_lightning.training.checkpoint import Schedule
+from prospar_lightning.gp.optimizer import TurningAdam
 from prospar_lightning.training.environment import quiet_lightning
-from prospar_lightning.training.optimization import make_optimizer
 from scripts.compare.figures import time_to_match_vecchia
 from scripts.compare.run import RESULTS, read_results
 from scripts.speed.baseline import dense_step
@@ -63,6 +62,11 @@ def step_of(
     return model, step
 
 
+def still_optimizer(model: ProSparGP) -> TurningAdam:
+    """It does all of a step's work, but leaves the weights where they are."""
+    return TurningAdam([{"params": model.parameters(), "lr": 1e-30}])
+
+
 def steps(rows: torch.Tensor) -> None:
     (model, fused), x, y = step_of(rows, 200, 1024), rows[:1024, :-1], rows[:1024, -1]
     scaled = model.standardized(x)
@@ -79,7 +83,7 @@ def steps(rows: torch.Tensor) -> None:
             f"Routed step, {name}: {1000 * times[name]:.1f} ms, {times['dense'] / times[name]:.1f}× the "
             "baseline"
         )
-    factors, optimizer = model.factors(), make_optimizer(model, Schedule(1, 1024, 0.0, 0.0))
+    factors, optimizer = model.factors(), still_optimizer(model)
     jobs = {"factorisation": model.factors, "routing": lambda: model.route(scaled, factors)}
     part = seconds(
         jobs | {"forward": lambda: model.elbo(x, y), "backward": fused, "optimiser": optimizer.step}, 20
@@ -124,8 +128,8 @@ def training(scratch: Path) -> None:
     np.save(scratch / "rows.npy", rows)
     from_memory, cli = fit(str(scratch / "rows.npy"), scratch / "memory")
     from_shards, _ = fit(shard(rows, scratch / "shards"), scratch / "sharded")
-    model, batch = cli.model.gp, torch.tensor(rows[:1024])
-    optimizer = make_optimizer(model, Schedule(1, 1024, 0.0, 0.0))
+    model, batch = cli.model.model.members["axes"].gp, torch.tensor(rows[:1024])
+    optimizer = still_optimizer(model)
 
     def bare_step() -> None:
         optimizer.zero_grad()

@@ -20,7 +20,7 @@ def parameters_per_expert(m: int, d: int) -> int:
 
 def payload(B: int, J: int, m: int, k: int, d: int, D: int, E: int) -> dict[str, float]:
     """Bytes that one rank hands to collectives in one float32 step."""
-    shared = FLOAT * (d * d + 2)
+    shared = FLOAT * (d * d + d + 5)
     exchange = (
         {"keys": 8 * k * B / D, "sums": FLOAT * (5 * B / D + 2) + shared} if E > 1 else {"keys": 0, "sums": 0}
     )

@@ -12,7 +12,9 @@ from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSpar
 STEPS = 20
 MODELS = {
     "dense": {"num_experts": 7, "active_experts": 7, "expert_dropout": 0.6},
-    "routed": {"num_experts": 101, "active_experts": 5, "expert_dropout": 0.1},
+    "routed": {"num_experts": 101, "active_experts": 5, "expert_dropout": 0.1, "shortlist": 32},
+    # A network trains, its experts are placed on it, and they train beside others, all within these steps.
+    "blend": {"num_experts": 9, "active_experts": 3, "recipe": "exact+curved+axes"},
 }
 
 
@@ -21,8 +23,9 @@ class Recorder(Callback):
         self.folder, self.losses, self.gradients = folder, [], []
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
+        trained = [(name, p) for name, p in module.model.named_parameters() if p.requires_grad]
         self.gradients.append(
-            {name: parameter.grad.clone() for name, parameter in module.gp.named_parameters()}
+            {name: 0 * p.detach() if p.grad is None else p.grad.clone() for name, p in trained}
         )
 
     def on_train_batch_end(self, trainer, module, outputs, batch, batch_idx):
@@ -34,7 +37,7 @@ class Recorder(Callback):
 def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1):
     recorder, data = Recorder(Path(folder)), ProSparDataModule("shards", test="shards", batch_size=45)
     module = ProSparModule(
-        num_inducing=4, recipe="axes", linear_map=True, learning_rate=0.02, **MODELS[model]
+        num_inducing=4, linear_map=True, learning_rate=0.02, **{"recipe": "axes"} | MODELS[model]
     )
     trainer = Trainer(
         accelerator="cpu",
@@ -54,9 +57,13 @@ def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1):
     trainer.fit(module, datamodule=data, ckpt_path=resume)
     trainer.save_checkpoint(f"{folder}/model.ckpt", weights_only=False)
     record = {
-        "ids": module.gp.experts.ids,
+        "ids": {name: member.gp.experts.ids for name, member in module.model.grounded().items()},
         "shared": torch.cat(
-            [parameter.detach().flatten() for parameter in module.gp.parameters(recurse=False)]
+            [
+                p.detach().flatten()
+                for name, p in module.model.named_parameters()
+                if ".gp.experts." not in name
+            ]
         ),
         "losses": recorder.losses,
         "gradients": recorder.gradients,

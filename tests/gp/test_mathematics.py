@@ -7,10 +7,11 @@ from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal, norm
 from torch.distributions import MultivariateNormal, kl_divergence
 
-from prospar_lightning.gp import joint
+from prospar_lightning import ProSparGP
+from prospar_lightning.gp.experts import EVENNESS
 from prospar_lightning.gp.kernels import KERNELS
 from tests.gp.reference import reference
-from tests.helpers import random_model
+from tests.helpers import on_level_ground, random_model
 
 both_paths = pytest.mark.parametrize("fused", [False, True])
 
@@ -41,8 +42,8 @@ def test_moments_and_covariance_equal_the_reference(fused, kernel, active):
     mean, variance = model(x)
     np.testing.assert_allclose(mean, shift + scale * ref.design @ ref.q_means.ravel(), atol=1e-8)
     np.testing.assert_allclose(variance, covariance.diagonal() + scale**2 * ref.noise, rtol=1e-7)
-    factors = model.factors()
-    ours = joint.latent_covariance(model, factors, x, model.predict(x, factors).residual)
+    posterior = on_level_ground(model).posterior()
+    ours = posterior.covariance(x, posterior.moments(x))
     np.testing.assert_allclose(ours, covariance, atol=1e-8)
 
 
@@ -97,6 +98,37 @@ def test_one_expert_with_optimal_q_gives_the_fitc_likelihood(fused):
     model, x, y = random_model(3, experts=1, inducing=6, fused=fused)
     set_optimal_q(model, x, y)
     assert model.elbo(x, y).item() == pytest.approx(log_marginal(model, x, y), abs=1e-8)
+
+
+def test_the_elbo_includes_the_priors_that_training_uses():
+    model, x, y = random_model(7, kernel="matern32", local_noise=True, likeness=3, stillness=7)
+    objective, experts = model.objective(x, y), model.experts
+    nuggets = experts.log_nugget.detach().numpy()
+    traits = np.column_stack(
+        [part.detach() for part in (experts.log_lengthscale, experts.log_variance, experts.log_temperature)]
+        + [nuggets.mean(1)]
+    )
+    deviations = [
+        (experts.log_noise.detach(), 1),
+        (traits - model.typical.detach().numpy(), 3),
+        (0.1 * experts.map.detach(), 3),
+        ((experts.offsets - experts.home).detach(), 7),
+        (nuggets - nuggets.mean(1, keepdims=True), EVENNESS),
+    ]
+    log_prior = sum(
+        (norm(0, precision**-0.5).logpdf(values) - norm(0, precision**-0.5).logpdf(0)).sum()
+        for values, precision in deviations
+    )
+    without = objective.log_likelihood - objective.kl - len(x) * model.scaling.y_scale.log()
+    assert (model.elbo(x, y) - without).item() == pytest.approx(log_prior)
+
+
+def test_a_state_dict_of_the_first_release_still_loads():
+    model, x, _ = random_model(8)
+    state = model.state_dict() | {"scaling.calibration": torch.zeros(6), "scaling.trusted": torch.zeros(2, 2)}
+    twin = ProSparGP(2, 4, 3).double()
+    twin.load_state_dict(state)
+    torch.testing.assert_close(twin(x), model(x))
 
 
 def test_predictive_moments_equal_those_of_ancestral_samples():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -5,9 +7,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prospar_lightning import ProSparError, ProSparGP, load
-from prospar_lightning.gp.calibration import calibrate, calibrated
-from prospar_lightning.gp.holes import patches_like_holes
-from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.partition import Partition
 from tests.helpers import random_model, surface
 
@@ -25,7 +24,9 @@ def test_the_shortlist_follows_experts_that_move(fused):
 def test_the_shortlist_changes_a_trained_model_little(trained):
     model, x = load(trained / "run/model.ckpt"), surface(2000, 2)[:, :2]
     listed = model.predict(x)
-    model._factors = model._factors._replace(envelopes=None)
+    experts = model.posterior.members["axes"]
+    assert experts.factors.envelopes is not None
+    model.posterior.members["axes"] = replace(experts, factors=experts.factors._replace(envelopes=None))
     assert np.sqrt(np.mean((listed - model.predict(x)) ** 2)) < 0.005
 
 
@@ -66,43 +67,3 @@ def test_wrong_shapes_are_refused():
         model(x[:, :1])
     with pytest.raises(ProSparError, match=r"\(30,\)"):
         model.elbo(x, y[:, None])
-
-
-def test_calibration_finds_the_part_that_is_too_small():
-    rng = np.random.default_rng(0)
-    residual, explained, noise = torch.tensor(rng.lognormal(0, 1, (3, 20_000)))
-    y = torch.tensor(rng.normal(0, (2 * residual + 18 * explained + 2 * noise).sqrt()))
-    factors = calibrate(Moments(0 * y, residual, explained, noise), y, 0 * y)
-    assert factors[1] == pytest.approx(18, rel=0.15)
-    assert factors[0] < 4
-
-
-def test_calibration_does_not_narrow_error_bars_far_from_the_data():
-    rng = np.random.default_rng(0)
-    residual = torch.tensor(rng.uniform(1e-4, 2e-4, 2000))
-    near = Moments(0 * residual, residual, 0 * residual, 0 * residual)
-    found = calibrate(near, torch.tensor(rng.normal(0, (residual / 10).sqrt())), 0 * residual)
-    assert calibrated(near, found).variance.mean() == pytest.approx(1.5e-5, rel=0.15)
-    far = near._replace(residual=torch.ones_like(residual))
-    assert calibrated(far, found).variance.min() == pytest.approx(1, rel=1e-3)
-
-
-def test_holes_widen_only_the_more_doubtful_rows():
-    rng = np.random.default_rng(0)
-    residual = torch.tensor(rng.uniform(1, 3, 2000))
-    moments, y = (
-        Moments(0 * residual, residual, 0 * residual, 0 * residual),
-        torch.tensor(rng.normal(0, 2, 2000)),
-    )
-    plain, holed = (
-        calibrated(moments, calibrate(moments, y, 0 * y, holes)).variance for holes in (False, True)
-    )
-    torch.testing.assert_close(holed[residual < 1.9], plain[residual < 1.9])
-    assert (holed > plain)[residual > 2.1].all()
-
-
-def test_patches_are_cut_only_where_inputs_have_holes():
-    x = torch.tensor(np.random.default_rng(0).uniform(-2, 2, (20_000, 2)))
-    assert not patches_like_holes(x, 1000).any()
-    ring = x[x.norm(dim=1) > 1]
-    assert 1000 <= patches_like_holes(ring, 1000).sum() < 1100

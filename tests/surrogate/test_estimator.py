@@ -10,7 +10,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
-from prospar_lightning import ProSparRegressor, load
+from prospar_lightning import ProSparError, ProSparRegressor, load
 from tests.helpers import NAMES, surface, truth
 
 QUICK = {"num_experts": 3, "num_inducing": 6, "recipe": "axes", "max_steps": 40}
@@ -73,15 +73,13 @@ def test_degenerate_tables_just_work(case):
     assert np.all((std > 0) & (std < 1))
 
 
-def test_error_bars_follow_noise_that_varies():
-    rng = np.random.default_rng(0)
-    x = rng.random((1500, 1))
-    y = np.sin(5 * x[:, 0]) + np.where(x[:, 0] < 0.5, 0.02, 0.4) * rng.standard_normal(1500)
-    std = (
-        ProSparRegressor(recipe="simple", batch_size=256)
-        .fit(x, y)
-        .predict([[0.2], [0.8]], return_std=True)[1]
-    )
+@pytest.mark.parametrize("seed", range(3))
+def test_error_bars_follow_noise_that_varies(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.random((6000, 1))
+    y = np.sin(5 * x[:, 0]) + np.where(x[:, 0] < 0.5, 0.02, 0.4) * rng.standard_normal(6000)
+    model = ProSparRegressor(recipe="simple", expert_dropout=0, batch_size=256, random_state=seed).fit(x, y)
+    std = model.predict([[0.2], [0.8]], return_std=True)[1]
     assert std == pytest.approx([0.02, 0.4], rel=0.4)
 
 
@@ -91,3 +89,25 @@ def test_a_log_target_gives_positive_intervals():
     model = ProSparRegressor(**QUICK | {"max_steps": 200}, log_target=True).fit(rows[:, :2], y).model_
     lower, upper = model.interval(rows[:, :2])
     assert lower.min() > 0 and np.mean((lower < y) & (y < upper)) > 0.9 and np.median(upper / lower) < 4
+
+
+def test_widening_leaves_the_mean_of_a_log_target_alone(prospar):
+    rng = np.random.default_rng(0)
+    x = rng.random((150, 2))
+    estimator = ProSparRegressor(log_target=True).fit(x, np.exp(rng.normal(4 * np.sin(6 * x[:, 0]), 0.3)))
+    model, new = estimator.model_, np.array([[0.3, 0.5], [0.3, 2]])
+    (lower, upper), median = model.interval(new), model.median(new)
+    assert upper[1] / lower[1] > 100 * upper[0] / lower[0]
+    assert model.predict(new) / median == pytest.approx(np.exp(0.3**2 / 2), abs=0.15)
+    np.testing.assert_allclose(median**2, lower * upper)
+    estimator.save("model.ckpt")
+    np.save("new.npy", new)
+    prospar("predict", "--ckpt_path=model.ckpt", "--data.predict=new.npy", "--median=true")
+    np.testing.assert_allclose(pd.read_csv("predictions.csv")["median"], median)
+
+
+def test_a_warm_start_refuses_another_architecture():
+    rows = surface(100, 0)
+    estimator = ProSparRegressor(**QUICK, warm_start=True).fit(rows[:, :2], rows[:, 2])
+    with pytest.raises(ProSparError, match="kernel is matern32, but the fitted model has rbf"):
+        estimator.set_params(kernel="matern32").fit(rows[:, :2], rows[:, 2])

@@ -18,8 +18,8 @@ X = surface(40, 7)[:, :2]
 def model(trained, request):
     """The log variant treats the same weights as a model of log y."""
     model = load(trained / "run/model.ckpt")
-    about = model._description
-    model._description = replace(about, columns=replace(about.columns, log_target=request.param))
+    about = model.description
+    model.description = replace(about, columns=replace(about.columns, log_target=request.param))
     model.save("model.ckpt")
     return load("model.ckpt")
 
@@ -85,10 +85,9 @@ def test_smooth_models_have_no_jumps(model):
 
 def test_prediction_works_in_blocks(trained, monkeypatch):
     model, sizes = load(trained / "run/model.ckpt"), []
-    original = model._model.block_moments
-    monkeypatch.setattr(
-        model._model, "block_moments", lambda x, *rest: sizes.append(len(x)) or original(x, *rest)
-    )
+    gp = model.posterior.blend.members["axes"].gp
+    original = gp.block_moments
+    monkeypatch.setattr(gp, "block_moments", lambda x, *rest: sizes.append(len(x)) or original(x, *rest))
     model.predict(np.tile(X, (1000, 1)))
     assert sum(sizes) == 40_000 and max(sizes) <= 8192
 

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from prospar_lightning import ProSparRegressor, load
+from prospar_lightning.data.synthetic import michalewicz
+from scripts.compare import simulators
 from tests.helpers import surface
 
 
@@ -35,3 +37,46 @@ def test_error_bars_widen_even_along_an_input_that_seemed_not_to_matter():
     y = np.sin(4 * x[:, 0])
     inside, edge, outside = ProSparRegressor().fit(x, y).predict([[0.5, 0.5], [0.5, 1], [0.5, 2]], True)[1]
     assert max(inside, edge) < 0.1 * y.std() < 0.95 * y.std() < outside
+
+
+def test_a_deterministic_simulator_is_interpolated():
+    x, new = np.split(np.random.default_rng(0).random((620, 2)), [120])
+
+    def simulator(x):
+        return np.sin(5 * x[:, 0]) * np.exp(x[:, 1])
+
+    model = ProSparRegressor().fit(x, simulator(x))
+    assert np.abs(model.predict(x) - simulator(x)).max() < 1e-3
+    assert np.sqrt(np.mean((model.predict(new) - simulator(new)) ** 2)) < 3e-3
+
+
+@pytest.mark.parametrize("recipe", ["exact", "deep", "rough"])
+def test_a_line_goes_on_beyond_the_data(recipe):
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 100, 300)
+    model = ProSparRegressor(recipe=recipe, max_steps=200).fit(t[:, None], rng.normal(3 * t, 4))
+    assert model.predict([[150], [-100]]) == pytest.approx([450, -300], abs=30)
+
+
+@pytest.mark.parametrize("recipe", ["exact", "axes"])
+def test_the_mean_of_a_noisy_curve_has_no_spikes(recipe):
+    rng, grid = np.random.default_rng(0), np.linspace(0.02, 0.98, 4000)
+
+    def chirp(x):
+        return np.sin(20 * x**3)
+
+    x = rng.random(700)
+    model = ProSparRegressor(recipe=recipe, max_steps=400).fit(x[:, None], rng.normal(chirp(x), 0.15))
+    assert np.abs(np.diff(model.predict(grid[:, None]))).sum() < 1.15 * np.abs(np.diff(chirp(grid))).sum()
+
+
+@pytest.mark.parametrize(
+    ("problem", "rows", "winners"), [(simulators.piston, 450, {"exact"}), (michalewicz, 6000, {"curved"})]
+)
+def test_the_race_finds_the_member_that_suits(prospar, problem, rows, winners):
+    x = np.random.default_rng(0).random((rows, 7))
+    np.save("t.npy", np.column_stack([x, problem(x * (np.pi if problem is michalewicz else 1))]))
+    said = prospar("fit", "--data.train=t.npy", "--trainer.max_steps=450")
+    leader, _, weight, effort = said.split("goes on\n")[1].split()[:4]
+    assert leader in winners and float(weight.strip("%")) > 60 and effort == "100%"
+    assert leader in load("runs/t/model.ckpt").description.members

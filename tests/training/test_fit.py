@@ -9,7 +9,7 @@ from lightning.pytorch import Trainer
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from prospar_lightning import ProSparDataModule, ProSparError, ProSparModule, load
-from prospar_lightning.training import optimization
+from prospar_lightning.planning.steps import StageOptimizer
 from tests.helpers import (
     NOISE,
     PROSPAR,
@@ -62,7 +62,7 @@ def test_a_killed_run_resumes_exactly(prospar, monkeypatch, options):
     prospar("shard", write_csv("train.csv", surface(1000, 0)), "--output=shards")
     options = ["--trainer.max_steps=130", "--model.num_experts=12", "--seed_everything=4", *options]
     fit(prospar, "whole", *options, train="shards")
-    original = optimization.set_learning_rate
+    original = StageOptimizer.pace
 
     def die_at_step_117(optimizer, schedule, step):
         if step == 117:
@@ -70,9 +70,12 @@ def test_a_killed_run_resumes_exactly(prospar, monkeypatch, options):
         original(optimizer, schedule, step)
 
     with monkeypatch.context() as patch, pytest.raises(SystemError):
-        patch.setattr(optimization, "set_learning_rate", die_at_step_117)
+        patch.setattr(StageOptimizer, "pace", die_at_step_117)
         fit(prospar, "parts", *options, train="shards")
     assert torch.load("parts/checkpoints/last.ckpt", weights_only=True)["global_step"] == 100
+    with pytest.raises(ProSparError, match="saved at step 100, so it cannot end at step 50"):
+        prospar("fit", "--ckpt_path=parts/checkpoints/last.ckpt", "--trainer.max_steps=50")
+    assert not Path("parts/model.ckpt").exists()
     prospar("fit", "--ckpt_path=parts/checkpoints/last.ckpt")
     assert_same_weights("whole/model.ckpt", "parts/model.ckpt")
 
@@ -122,11 +125,7 @@ def test_divergence_is_reported_and_the_last_good_checkpoint_kept(prospar):
     write_csv("train.csv", surface(200, 0))
     with pytest.raises(ProSparError, match="diverged.*run/checkpoints/last.ckpt.*learning_rate"):
         fit(prospar, "run", "--model.learning_rate=1e30")
-    assert all(
-        value.isfinite().all()
-        for name, value in weights("run/checkpoints/last.ckpt").items()
-        if name.startswith("gp.")
-    )
+    assert all(value.isfinite().all() for name, value in weights("run/checkpoints/last.ckpt").items())
     assert not Path("run/model.ckpt").exists()
 
 

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.training.metrics import all_metrics, score_all
+from prospar_lightning.gp.scores import score_all
+from prospar_lightning.training.metrics import Scores
 
 
 @given(location=st.floats(-2, 2), scale=st.floats(0.1, 1), y=st.floats(0.1, 8), logarithmic=st.booleans())
@@ -32,11 +33,24 @@ def test_scores_agree_with_scipy(location, scale, y, logarithmic):
 
 def test_uneven_batches_count_each_row_once():
     mean, std, y = torch.tensor(np.random.default_rng(0).uniform(1, 2, (3, 50)))
-    y[3] = 0  # has no percentage error
-    metrics = all_metrics()
+    metric = Scores()
     for rows in (slice(0, 3), slice(3, 3), slice(3, 50)):
-        for metric in metrics.values():
-            metric.update(Predictive(mean[rows], std[rows]), y[rows])
-    assert {name: metric.compute().item() for name, metric in metrics.items()} == pytest.approx(
-        score_all(Predictive(mean, std), y)
-    )
+        metric.update(Predictive(mean[rows], std[rows]), y[rows])
+    found = {name: value.item() for name, value in metric.compute().items()}
+    assert found == pytest.approx(score_all(Predictive(mean, std), y))
+
+
+@pytest.mark.parametrize(
+    ("targets", "logarithmic", "shown"),
+    [
+        ([1, 5], False, True),
+        ([-5, -1], False, True),
+        ([-1, 5], False, False),
+        ([0, 5], False, False),
+        ([-5, -1e-4], False, False),
+        ([1e-4, 5], True, True),
+    ],
+)
+def test_errors_in_percent_are_given_only_clear_of_zero(targets, logarithmic, shown):
+    y = torch.tensor(targets, dtype=torch.float64)
+    assert np.isfinite(score_all(Predictive(0 * y, 1 + 0 * y, logarithmic), y)["rmspe"]) == shown

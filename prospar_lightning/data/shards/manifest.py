@@ -10,7 +10,7 @@ from prospar_lightning.data.columns import Columns
 from prospar_lightning.errors import ProSparError
 
 FORMAT = "prospar-shards"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST, SAMPLE = "manifest.json", "sample.npy"
 MAX_MEMBER_BYTES = 2**26
 MAX_MANIFEST_BYTES = 2**28

@@ -41,7 +41,7 @@ class ShardSet:
         self.manifest = parse_manifest(
             self.store.read(MANIFEST, 0, MAX_MANIFEST_BYTES), self.store.describe(MANIFEST)
         )
-        self.width = len(self.manifest.columns.names)
+        self.width = self.manifest.columns.training_width
 
     def _damaged(self, name: str) -> ProSparError:
         return ProSparError(

@@ -13,6 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 from prospar_lightning.data.columns import Columns
+from prospar_lightning.data.holdout import held_out_rows, lots
 from prospar_lightning.data.shards.manifest import MANIFEST, SAMPLE, Manifest, Member, Shard
 from prospar_lightning.data.shards.shuffle import gather, scatter
 from prospar_lightning.data.shards.statistics import Statistics
@@ -23,11 +24,8 @@ from prospar_lightning.files import cannot_write, write_text
 BLOCK_ROWS = 8192
 BLOCK_BYTES = 2**24
 SHARD_BYTES = 2**26
-
-
-def held_out_rows(amount: float, rows: int) -> int:
-    """An amount below 1 is a fraction; from 1 on it is a number of rows."""
-    return int(amount) if amount >= 1 or amount == 0 else max(1, round(amount * rows))
+# Keeps the test groups from being those that a fit with the same seed would hold out.
+TEST_SALT = 2**32
 
 
 def write_shards(
@@ -45,7 +43,7 @@ def write_shards(
     """Everything is built in a hidden folder, which takes the final name only when complete."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ProSparError(f"{folder} is already in use. Remove it, or choose another --output.")
-    width, rng = len(columns.names), np.random.default_rng(seed)
+    width, rng = columns.training_width, np.random.default_rng(seed)
     try:
         place = folder.resolve()
         place.parent.mkdir(parents=True, exist_ok=True)
@@ -59,13 +57,22 @@ def write_shards(
                     f"--val and --test leave none of the {rows:,} rows for training. Lower them."
                 )
             shuffled = _counted(gather(buckets, width, rng), "Writing", rows, progress)
+            if columns.group:
+                labelled = _label_by_group(shuffled, columns, sizes, seed, Path(scratch) / "test")
+            else:
+                labelled = _label(shuffled, sizes)
             building = _Builder(
                 Path(scratch) / "shards", width, min(block_rows, BLOCK_BYTES // (8 * width)), shard_bytes
             )
             splits = {
-                split: building.write_split(split, (block for _, block in labelled))
-                for split, labelled in itertools.groupby(_label(shuffled, sizes), lambda item: item[0])
+                split: building.write_split(split, (block for _, block in of_split))
+                for split, of_split in itertools.groupby(labelled, lambda item: item[0])
             }
+            if "train" not in splits or (test and "test" not in splits):
+                raise ProSparError(
+                    f"--test takes whole groups, and took {'none' if 'train' in splits else 'all'}. "
+                    "Change it, or --seed."
+                )
             manifest = Manifest(columns, splits, building.statistics.as_dict(), building.write_sample())
             write_text(building.folder / MANIFEST, manifest.to_json())
             if place.exists():
@@ -93,6 +100,25 @@ def _label(blocks: Iterable[np.ndarray], sizes: dict[str, int]) -> Iterator[tupl
             remaining[split] -= len(part)
             if len(part):
                 yield split, part
+
+
+def _label_by_group(
+    blocks: Iterable[np.ndarray], columns: Columns, sizes: dict[str, int], seed: int, spill: Path
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each group goes to the test split by chance, and waits in a file until the others are written."""
+    share = sizes["test"] / sum(sizes.values())
+
+    def others() -> Iterator[np.ndarray]:
+        with spill.open("wb") as file:
+            for block in blocks:
+                chosen = lots(block[:, columns.group_positions()], seed + TEST_SALT) < share
+                file.write(block[chosen].tobytes())
+                yield block[~chosen]
+
+    yield from _label(others(), {"val": sizes["val"], "train": sum(sizes.values())})
+    with spill.open("rb") as file:
+        while content := file.read(8 * BLOCK_ROWS * columns.training_width):
+            yield "test", np.frombuffer(content).reshape(-1, columns.training_width)
 
 
 def _npy(block: np.ndarray) -> bytes:

@@ -15,6 +15,7 @@ import pyarrow as pa
 from prospar_lightning.data.columns import Columns, assign_roles, listing, locate, matches
 from prospar_lightning.data.tables.base import Cells, ReadOptions, Table, no_rows
 from prospar_lightning.data.tables.binary import ExcelTable, NumpyTable, ParquetTable
+from prospar_lightning.data.tables.labels import group_keys
 from prospar_lightning.data.tables.numbers import as_text, is_number, to_floats
 from prospar_lightning.data.tables.text import TextTable
 from prospar_lightning.errors import ProSparError
@@ -87,6 +88,11 @@ def _first_cells(table: Table, column: int) -> pa.Array:
     return block.columns[0] if block else pa.array([], pa.string())
 
 
+def _first_values(table: Table, column: int) -> np.ndarray:
+    values, _ = to_floats(_first_cells(table, column), table.decimal, False)
+    return values
+
+
 def _unsuitable(table: Table) -> dict[int, str]:
     """Columns that are not inputs unless the user says so, each with the reason."""
     reasons = dict.fromkeys(table.text_columns, "text") | dict.fromkeys(table.blank_columns, "empty")
@@ -94,7 +100,7 @@ def _unsuitable(table: Table) -> dict[int, str]:
         if i in table.index_columns or _SAVED_INDEX.fullmatch(name) and i not in table.blank_columns:
             reasons[i] = "a saved index"
         elif _COUNTER.fullmatch(name) and i not in reasons:
-            values = to_floats(_first_cells(table, i), table.decimal, False)[0]
+            values = _first_values(table, i)
             if np.array_equal(np.unique(values.round()), np.sort(values)):
                 reasons[i] = "row labels"
     return reasons
@@ -107,18 +113,29 @@ def choose_columns(
     target: str | None = None,
     noise_std: str | None = None,
     log_target: bool = False,
+    group: list[str] | None = None,
 ) -> Columns:
     first, where = tables[0], str(tables[0].path)
     reasons, last = _unsuitable(first), len(first.names) - 1
+    grouping = locate(group or [], first.names, where)
+    for i in grouping:
+        if i not in reasons and not (_first_values(first, i) % 1).any():
+            reasons[i] = "a group label"
     # Trailing remarks are passed over. A target such as 12% is not, so that its first cell is reported.
-    if reasons.get(last) == "text" and target is None:
+    if reasons.get(last) == "text" and target is None and last not in grouping:
         cells = as_text(_first_cells(first, last)).drop_null()[:20].to_pylist()
         if all(_NUMBER_WITH_UNIT.fullmatch(cell) for cell in cells):
             target = first.names[last]
     roles = assign_roles(
         first.names, where, inputs=inputs, target=target, noise_std=noise_std, left_out=list(reasons)
     )
-    columns = Columns(*roles, log_target, first.names, first.named)
+    columns = Columns(
+        *roles, log_target, first.names, first.named, [first.names[i] for i in grouping] or None
+    )
+    if columns.target in (columns.group or []):
+        raise ProSparError(
+            f"--data.group names the target, {columns.target!r}. Name a column such as a run's id."
+        )
     skipped = [
         f"{first.names[i]!r} ({why})"
         for i, why in sorted(reasons.items())
@@ -138,7 +155,12 @@ def choose_columns(
 
 
 def read_blocks(
-    table: Table, columns: Columns, *, with_target: bool = True, carry: Sequence[str] = ()
+    table: Table,
+    columns: Columns,
+    *,
+    with_target: bool = True,
+    with_group: bool = False,
+    carry: Sequence[str] = (),
 ) -> Iterator[Block]:
     """Blocks of inputs, target and noise. For prediction, inputs and (if the table has it) noise."""
     where = str(table.path)
@@ -147,14 +169,15 @@ def read_blocks(
     if not with_target and columns.noise_std and matches(columns.noise_std, names):
         wanted.append(columns.noise_std)
     positions, carried = locate(wanted, names, where), locate(carry, table.names, where)
+    labels = locate(columns.group or [], names, where) if with_group and columns.keyed else []
     kept = dropped = 0
     with _reading(table.path):
-        for cells in table.cells(positions + carried):
-            values = np.column_stack(
-                [_numbers(table, cells, i, name, columns) for i, name in enumerate(wanted)]
-            )
+        for cells in table.cells(positions + labels + carried):
+            numbers = [_numbers(table, cells, i, name, columns) for i, name in enumerate(wanted)]
+            rest = cells.columns[len(wanted) :]
+            values = np.column_stack(numbers + ([group_keys(rest[: len(labels)])] if labels else []))
             complete = np.isfinite(values).all(axis=1)
-            extras = dict(zip(carry, cells.columns[len(wanted) :], strict=True))
+            extras = dict(zip(carry, rest[len(labels) :], strict=True))
             if not complete.all():
                 dropped += int((~complete).sum())
                 values, extras = (

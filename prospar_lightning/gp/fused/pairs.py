@@ -64,7 +64,9 @@ def _scratch(x: np.ndarray, m: int) -> Scratch:
 
 
 @helper
-def _project(x: np.ndarray, rows: np.ndarray, j: int, factors: Matrices, kernel: Kernel, scratch: Scratch) -> None:
+def _project(
+    x: np.ndarray, rows: np.ndarray, j: int, factors: Matrices, kernel: Kernel, scratch: Scratch
+) -> None:
     """Fill the scratch blocks for expert j, ending with a = L⁻¹ k(Z, x)."""
     centre, transform = factors.centre[j], factors.transform[j]
     points, whitener = factors.points[j], factors.whitener[j]

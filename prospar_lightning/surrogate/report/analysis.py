@@ -7,15 +7,17 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
-from prospar_lightning.gp import portable
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.predictions import predict_block
-from prospar_lightning.training.metrics import all_metrics
+from prospar_lightning.training.metrics import Scores
 
 SHOWN_ROWS = 4000
 WORST_ROWS = 10
 PROBED_ROWS = 1500
+LEVELS = np.linspace(0.01, 0.99, 50)
+# Curvature is measured at this many places round a row, this share of the range apart.
+BEND_PLACES, BEND_STEP = 9, 0.01
 
 
 class Scored(NamedTuple):
@@ -26,7 +28,7 @@ class Scored(NamedTuple):
     y: np.ndarray
     mean: np.ndarray
     std: np.ndarray
-    z: np.ndarray  # the error in standard deviations
+    inside: np.ndarray  # whether the interval of each of the LEVELS holds y
     lot: np.ndarray  # a random number, to keep a uniform sample
 
     def top(self, other: "Scored | None", count: int, by_error: bool) -> "Scored":
@@ -45,19 +47,22 @@ class Evaluation(NamedTuple):
 
 def evaluate(model: Surrogate, blocks: Iterable[np.ndarray]) -> Evaluation:
     inputs, rng = len(model.inputs), np.random.default_rng(0)
-    intercept, *slopes, spread = model._description.baseline
-    ours, linear = all_metrics(), all_metrics()
+    line, ours, linear = model.description.baseline, Scores(), Scores()
     rows, shown, worst = 0, None, None
     for block in blocks:
         x, y = block[:, :inputs], torch.tensor(block[:, inputs])
         prediction = predict_block(model, np.delete(block, inputs, axis=1))
         plane = Predictive(
-            torch.tensor(intercept + x @ slopes), torch.full_like(y, spread), prediction.logarithmic
+            torch.tensor(line.intercept + x @ line.slopes),
+            torch.full_like(y, line.spread),
+            prediction.logarithmic,
         )
-        for name in ours:
-            ours[name].update(prediction, y)
-            linear[name].update(plane, y)
-        parts = y, prediction.mean, prediction.std, prediction.standardize(y)
+        ours.update(prediction, y)
+        linear.update(plane, y)
+        inside = torch.stack(
+            [(low <= y) & (y <= high) for low, high in map(prediction.interval, LEVELS)], dim=1
+        )
+        parts = y, prediction.mean, prediction.std, inside
         scored = Scored(
             rows + 1 + np.arange(len(y)), x, *(part.numpy() for part in parts), rng.random(len(y))
         )  # type: ignore[call-arg]
@@ -68,7 +73,7 @@ def evaluate(model: Surrogate, blocks: Iterable[np.ndarray]) -> Evaluation:
         )
     assert shown is not None and worst is not None  # readers refuse a table without rows
     scores, baseline = (
-        {name: float(metric.compute()) for name, metric in group.items()} for group in (ours, linear)
+        {name: float(value) for name, value in metric.compute().items()} for metric in (ours, linear)
     )
     return Evaluation(rows, scores, baseline, shown, worst)
 
@@ -90,11 +95,19 @@ def central_row(x: np.ndarray) -> np.ndarray:
     return x[KDTree(scaled).query(np.median(scaled, axis=0))[1]]
 
 
-def local_lengthscales(surrogate: Surrogate, x: np.ndarray) -> np.ndarray:
-    """At each row, the experts' length-scales averaged by their weights, as shares of each input's range."""
-    model, about = surrogate._model, surrogate._description
-    rows = model.standardized(torch.tensor(x[:PROBED_ROWS]))
-    slots, peak = model.route(rows, surrogate._factors)
-    weights = portable.loadings(rows, slots, peak, surrogate._factors)[0]
-    inverse = (weights[:, :, None] / model.lengthscales()[slots.clamp(min=0)]).sum(1).numpy()
-    return 1 / np.maximum(inverse * np.subtract(about.input_max, about.input_min), 1e-6)
+def local_lengthscales(model: Surrogate, x: np.ndarray, column: int) -> np.ndarray:
+    """At each row, the length-scale along one input, as a share of its range.
+
+    It is that of a stationary GP with the target's variance which bends as much as the model does round
+    that row. So it means the same for every kind of member.
+    """
+    about, x = model.description, x[:PROBED_ROWS]
+    low, span = about.input_min[column], about.input_max[column] - about.input_min[column]
+    steps = BEND_STEP * np.arange(BEND_PLACES + 2)
+    first = np.clip(x[:, column] - span * steps[-1] / 2, low, low + span * (1 - steps[-1]))
+    probes = np.repeat(x, len(steps), axis=0)
+    probes[:, column] = (first[:, None] + span * steps).ravel()
+    values = model.predictive(torch.from_numpy(probes)).location.numpy().reshape(len(x), -1)
+    bend = np.mean((np.diff(values, 2) / BEND_STEP**2) ** 2, axis=1)
+    variance = float(model.posterior.blend.mixing.target_variance)
+    return (3 / np.maximum(bend / variance, 1e-8)) ** 0.25

@@ -5,10 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
-from scipy.special import ndtri
 
 from prospar_lightning.surrogate.loaded import Surrogate
-from prospar_lightning.surrogate.report.analysis import Scored
+from prospar_lightning.surrogate.report.analysis import LEVELS, Scored, local_lengthscales
 from prospar_lightning.training.figures import GUIDE, INK, new_figure, plain, predicted_against_observed
 
 MAX_BARS = 30
@@ -31,11 +30,9 @@ def agreement(shown: Scored, target: str) -> Figure:
 
 def calibration(shown: Scored) -> Figure:
     figure = new_figure(5.2, 4.6)
-    axes, levels = figure.subplots(), np.linspace(0, 0.995, 200)
+    axes = figure.subplots()
     axes.plot([0, 1], [0, 1], color=GUIDE, linewidth=0.8)
-    axes.plot(
-        levels, (np.abs(shown.z)[:, None] <= ndtri((1 + levels) / 2)).mean(axis=0), color=INK, linewidth=2
-    )
+    axes.plot(LEVELS, shown.inside.mean(axis=0), color=INK, linewidth=2)
     axes.set(xlabel="stated probability of the interval", ylabel="share of test rows inside it")
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
@@ -54,7 +51,7 @@ def importance(model: Surrogate, moves: np.ndarray, ranked: list[int]) -> Figure
 
 def slices(model: Surrogate, shown: Scored, centre: np.ndarray, ranked: list[int]) -> Figure:
     figure, panels = _panels(min(len(ranked), MAX_SLICES), 3, 3.2, 3.0)
-    about = model._description
+    about = model.description
     for axes, column in zip(panels, ranked, strict=False):
         line = np.tile(centre, (300, 1))
         line[:, column] = grid = np.linspace(about.input_min[column], about.input_max[column], 300)
@@ -70,11 +67,11 @@ def slices(model: Surrogate, shown: Scored, centre: np.ndarray, ranked: list[int
     return figure
 
 
-def lengthscales(model: Surrogate, x: np.ndarray, shares: np.ndarray, ranked: list[int]) -> Figure:
+def lengthscales(model: Surrogate, x: np.ndarray, ranked: list[int]) -> Figure:
     figure, panels = _panels(min(len(ranked), MAX_MAPS), 2, 4.8, 3.8)
-    x = x[: len(shares)]
     for axes, column in zip(panels, ranked, strict=False):
-        name, values = plain(model.inputs[column], 22), shares[:, column]
+        name, values = plain(model.inputs[column], 22), local_lengthscales(model, x, column)
+        x = x[: len(values)]
         low, high = np.quantile(values, [0.02, 0.98]) * [0.9, 1.1]
         if len(ranked) == 1:
             axes.semilogy(x[:, column], values, ".", color=INK, markersize=4)

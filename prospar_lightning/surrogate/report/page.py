@@ -60,18 +60,24 @@ def _section(title: str, content: Figure | str, caption: str) -> str:
     return f"<section><h2>{title}</h2><figure>{shown}<figcaption>{caption}</figcaption></figure></section>"
 
 
-def report_page(model: Surrogate, blocks: Iterable[np.ndarray]) -> str:
-    result, about = analysis.evaluate(model, blocks), model._description
+def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = False) -> str:
+    """`seen` says that the rows are the training rows."""
+    result, about = analysis.evaluate(model, blocks), model.description
     shown, worst, target = result.shown, result.worst, escape(model.target)
     moves = analysis.importance(model, shown.x)
     ranked = np.argsort(-moves, kind="stable").tolist()
     leading = ranked[:WORST_ROW_INPUTS]
-    scores = ([label, result.scores[name], result.baseline[name]] for name, label in SCORE_NAMES.items())
+    scores = [
+        [label, result.scores[name], result.baseline[name]]
+        for name, label in SCORE_NAMES.items()
+        if not np.isnan(result.scores[name])
+    ]
+    members = "; ".join(member.summary() for member in model.posterior.blend.members.values())
     misses = zip(worst.number, worst.y, worst.mean, worst.std, *worst.x[:, leading].T, strict=True)
     several = len(ranked) > 1
     sections = [
         _section(
-            "Scores",
+            "Scores on the training rows, which flatter the model" if seen else "Scores",
             _table(["", "This model", "Linear baseline"], scores),
             "Lower is better, except in the last row, which should be near 0.95. The baseline is a "
             "least-squares fit to the training rows.",
@@ -109,7 +115,7 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray]) -> str:
         ),
         _section(
             "Local length-scales",
-            charts.lengthscales(model, shown.x, analysis.local_lengthscales(model, shown.x), ranked),
+            charts.lengthscales(model, shown.x, ranked),
             f"Where the length-scale is short ({'dark' if several else 'low'} dots), the surface changes "
             "quickly. If it differs from place to place, the surface is non-stationary.",
         ),
@@ -119,9 +125,9 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray]) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Surrogate of {target}</title><style>{STYLE}</style></head><body><h1>Surrogate of "
         f"{target}</h1>"
-        f"<p>A ProSpar-GP with {model._model.num_experts:,} expert(s) and {len(model.inputs)} input(s), "
-        "trained on "
-        f"{about.training_rows:,} rows and tested here on {result.rows:,}.</p>"
+        f"<p>A model of {len(model.inputs)} input(s), tested here on {result.rows:,} rows. It "
+        f"consists of {members}"
+        + (f", trained on {about.training_rows:,} rows.</p>" if about.schedule.stages else ".</p>")
         + "\n".join(sections)
         + "</body></html>\n"
     )

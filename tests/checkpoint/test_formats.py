@@ -10,21 +10,21 @@ import pytest
 import torch
 
 from prospar_lightning import ProSparError, load
+from prospar_lightning.checkpoint import description
 from prospar_lightning.data.shards import manifest
 from prospar_lightning.data.shards.reader import ShardSet
-from prospar_lightning.training import checkpoint
 from tests.helpers import ROOT, surface, weights
 
 FIXTURES = ROOT / "tests/fixtures"
 
 
-@pytest.mark.parametrize("version", range(1, checkpoint.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, description.FORMAT_VERSION + 1))
 def test_old_checkpoints_predict_and_resume(prospar, version):
     folder = FIXTURES / f"checkpoint-v{version}"
     expected = json.loads((folder / "expected.json").read_text())
     mean, std = load(folder / "model.ckpt").predict(expected["x"], return_std=True)
     np.testing.assert_allclose([mean, std], [expected["mean"], expected["std"]], rtol=1e-9)
-    shutil.copytree(FIXTURES / "shards-v1", "shards")
+    shutil.copytree(FIXTURES / f"shards-v{version}", "shards")
     prospar("fit", "--config", folder / "config.yaml", "--ckpt_path", folder / "last.ckpt")
     np.testing.assert_allclose(load("run/model.ckpt").predict(expected["x"]), expected["mean"], atol=0.02)
 
@@ -52,7 +52,7 @@ class Trap:
 def test_bad_checkpoints_are_refused(trained):
     good = (trained / "run/model.ckpt").read_bytes()
     saved = torch.load(trained / "run/model.ckpt", weights_only=True)
-    spot = good.index(saved["state_dict"]["gp.experts.q_mean"].numpy().tobytes())
+    spot = good.index(saved["state_dict"]["model.members.axes.gp.experts.q_mean"].numpy().tobytes())
     Path("cut.ckpt").write_bytes(good[:-100])
     Path("flipped.ckpt").write_bytes(good[:spot] + bytes([good[spot] ^ 1]) + good[spot + 1 :])
     torch.save({"state_dict": {}}, "foreign.ckpt")

@@ -1,0 +1,1 @@
+"""The stored model: its description, its versions and their migrations. docs/formats.md describes it."""

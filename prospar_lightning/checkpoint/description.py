@@ -1,0 +1,56 @@
+"""All that a checkpoint says besides its tensors."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from prospar_lightning.checkpoint.schedule import Schedule, Stage
+from prospar_lightning.data.columns import Columns
+from prospar_lightning.data.holdout import Holdout
+from prospar_lightning.gp.support import SupportShape
+
+KEY = "prospar"
+FORMAT_VERSION = 2
+MODEL_PREFIX = "model."
+# Where the best weights so far are kept, among Lightning's callback states.
+BEST_WEIGHTS = "KeepBest"
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A linear fit to compare with."""
+
+    intercept: float
+    slopes: list[float]
+    spread: float
+
+
+@dataclass(frozen=True)
+class Description:
+    members: dict[str, dict[str, Any]]  # each one's `architecture`, by its recipe
+    support: SupportShape
+    columns: Columns
+    holdout: Holdout
+    schedule: Schedule
+    input_min: list[float]
+    input_max: list[float]
+    training_rows: int
+    baseline: Baseline
+    finished: bool = False
+    scores: dict[str, dict[str, float]] = field(default_factory=dict)  # by the kind of held-out rows
+
+    def as_entry(self) -> dict[str, Any]:
+        return {KEY: {"format_version": FORMAT_VERSION, **asdict(self)}}
+
+    @classmethod
+    def from_entry(cls, entry: dict[str, Any]) -> "Description":
+        fields = {name: value for name, value in entry.items() if name != "format_version"}
+        stages = [Stage(**stage) for stage in fields["schedule"]["stages"]]
+        fields["schedule"] = fields["schedule"] | {"stages": stages}
+        records = {
+            "support": SupportShape,
+            "columns": Columns,
+            "holdout": Holdout,
+            "schedule": Schedule,
+            "baseline": Baseline,
+        }
+        return cls(**fields | {name: record(**fields[name]) for name, record in records.items()})

@@ -1,0 +1,97 @@
+"""Each step takes a checkpoint from one format version to the next."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from prospar_lightning.checkpoint.description import BEST_WEIGHTS, KEY
+from prospar_lightning.gp.predictive import CURVE_KNOTS
+
+Checkpoint = dict[str, Any]
+
+
+def _to_version_2(old: Checkpoint) -> Checkpoint:
+    """The one ProSpar-GP becomes the only member of a blend, on level ground."""
+    entry, state = old[KEY], old["state_dict"]
+    inputs, schedule = entry["architecture"]["num_inputs"], entry["schedule"]
+    scaling = {
+        key.removeprefix("gp.scaling."): value
+        for key, value in state.items()
+        if key.startswith("gp.scaling.")
+    }
+    variance = scaling["y_scale"] ** 2
+    on_residual, on_explained, on_noise, floor, threshold, on_excess = scaling["calibration"]
+    # Version 1 held the range in standardised units, ±1e6 meaning none, and ignored constant inputs.
+    bounded = (scaling["trusted"].abs() < 1e6).all(0) & (scaling["x_gain"] > 0)
+    box = torch.where(
+        bounded, _float64([entry["input_min"], entry["input_max"]]), _float64([[-1e300], [1e300]])
+    )
+    share = {
+        "on_residual": on_residual,
+        "on_explained": on_explained,
+        "on_noise": on_noise,
+        "floor": floor * variance,
+        "threshold": threshold * variance,
+        "on_excess": on_excess,
+        "ceiling": 1e300,
+        "site_variance": 0,
+        "site_factor": 0,
+        "site_power": 1,
+        "level_variance": [],
+        "weight": 1,
+    }
+    added = {f"shares.experts.{name}": value for name, value in share.items()} | {
+        "members.experts.ground.centre": [0] * inputs,
+        "members.experts.ground.slopes": [0] * inputs,
+        "support.box": box,
+        "support.sites": torch.zeros(0, 0),
+        "support.site_shift": [],
+        "support.site_gain": [],
+        "support.site_radius": 0,
+        "support.site_reach": 0,
+        "support.site_fade": 0,
+        "support.levels": torch.zeros(0, 0),
+        "mixing.sharpness": 1,
+        "mixing.width": 1,
+        "mixing.target_variance": variance,
+        "mixing.curve": CURVE_KNOTS,
+    }
+    new_state = {f"model.{key}": _float64(value) for key, value in added.items()}
+    new_state["model.support.learned_sites"] = torch.tensor(0)
+    new_state |= {f"model.members.experts.gp.{key}": value for key, value in _experts(state, "gp.").items()}
+    intercept, *slopes, spread = entry["baseline"]
+    stage = {"member": "experts", "part": "experts", "start": 0, "stop": schedule["steps"]}
+    stage |= {name: schedule[name] for name in ("learning_rate", "expert_dropout")}
+    new_entry = {name: entry[name] for name in ("columns", "input_min", "input_max", "training_rows")} | {
+        "format_version": 2,
+        "members": {"experts": {"kind": "experts", "experts": entry["architecture"], "network": None}},
+        "support": {},
+        "holdout": {"by_position": True},
+        "schedule": {"steps": schedule["steps"], "batch_size": schedule["batch_size"], "stages": [stage]},
+        "baseline": {"intercept": intercept, "slopes": slopes, "spread": spread},
+        "finished": old.get("global_step", schedule["steps"]) >= schedule["steps"],
+    }
+    new = old | {KEY: new_entry, "state_dict": new_state}
+    if "best.error" in state and state["best.error"].isfinite():
+        weights = {f"gp.{key}": value for key, value in _experts(state, "best.gp.").items()}
+        best = {"error": float(state["best.error"]), "step": int(state["best.step"]), "weights": weights}
+        new["callbacks"] = old.get("callbacks", {}) | {BEST_WEIGHTS: {"experts": best}}
+    return new
+
+
+def _float64(value: Any) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64).clone()
+
+
+def _experts(state: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    return {
+        key.removeprefix(prefix): value
+        for key, value in state.items()
+        if key.startswith(prefix) and not key.endswith(("scaling.calibration", "scaling.trusted"))
+    }
+
+
+# By the version that each starts from.
+MIGRATIONS: dict[int, Callable[[Checkpoint], Checkpoint]] = {1: _to_version_2}

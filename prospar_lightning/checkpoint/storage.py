@@ -1,0 +1,124 @@
+"""Reading and writing checkpoints. Needs torch but not Lightning."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+from prospar_lightning.checkpoint.description import FORMAT_VERSION, KEY, MODEL_PREFIX, Description
+from prospar_lightning.checkpoint.migrations import MIGRATIONS
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.files import atomic_path
+from prospar_lightning.gp.blend import Blend
+
+
+class Stored(NamedTuple):
+    model: Blend
+    description: Description
+
+
+def _damaged(where: str | Path) -> ProSparError:
+    return ProSparError(f"{where} is damaged, or is not a ProSpar checkpoint. Copy it again, or use another.")
+
+
+@contextmanager
+def _well_formed(where: str | Path) -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError):
+        raise _damaged(where) from None
+
+
+def upgraded(checkpoint: Any, where: str | Path) -> dict[str, Any]:
+    """The checkpoint in today's format."""
+    entry = checkpoint.get(KEY) if isinstance(checkpoint, Mapping) else None
+    if not isinstance(entry, Mapping) or not isinstance(entry.get("format_version"), int):
+        raise ProSparError(f"{where} is not a ProSpar checkpoint. Give a model.ckpt written by prospar fit.")
+    if entry["format_version"] > FORMAT_VERSION:
+        raise ProSparError(
+            f"{where} has format version {entry['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade prospar-lightning."
+        )
+    with _well_formed(where):
+        for older in range(entry["format_version"], FORMAT_VERSION):
+            checkpoint = MIGRATIONS[older](checkpoint)
+    return checkpoint
+
+
+def read_checkpoint(path: str | Path) -> dict[str, Any]:
+    """Load tensors and plain values only, after checking the checksums, which torch does not."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        hint = f"Did you mean {file / 'model.ckpt'}?" if file.is_dir() else "Check the path."
+        raise ProSparError(f"There is no checkpoint file {path}. {hint}")
+    try:
+        with zipfile.ZipFile(file) as archive, warnings.catch_warnings():
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+            warnings.simplefilter("ignore")  # about foreign files, which are refused anyway
+            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+    except PermissionError:
+        raise ProSparError(f"Cannot read {path}: permission denied. Check who may read it.") from None
+    except Exception:  # each kind of damage fails differently
+        raise _damaged(path) from None
+    return upgraded(checkpoint, path)
+
+
+def write_checkpoint(checkpoint: Mapping[str, Any], path: str | Path) -> None:
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        try:
+            torch.save(checkpoint, file)
+        except RuntimeError as error:
+            # torch hides a full disk behind its own complaint about the unfinished archive.
+            raise error.__context__ if isinstance(error.__context__, OSError) else error from None
+
+
+def finished_entries(state: Mapping[str, torch.Tensor], description: Description) -> dict[str, Any]:
+    """The state and description of a model without the members that earned no weight."""
+    kept = {
+        name: sizes
+        for name, sizes in description.members.items()
+        if state[f"{MODEL_PREFIX}shares.{name}.weight"]
+    }
+    dropped = tuple(
+        f"{MODEL_PREFIX}{group}.{name}."
+        for name in description.members.keys() - kept
+        for group in ("members", "shares")
+    )
+    stages = [stage for stage in description.schedule.stages if stage.member in kept]
+    description = replace(description, members=kept, schedule=replace(description.schedule, stages=stages))
+    state = {key: value.cpu() for key, value in state.items() if not key.startswith(dropped)}
+    return {"state_dict": state, **description.as_entry()}
+
+
+def finished_checkpoint(model: Blend, description: Description) -> dict[str, Any]:
+    """A model alone, without what resuming needs. Lightning's loader wants a version of its own."""
+    entries = finished_entries(model.state_dict(prefix=MODEL_PREFIX), description)
+    return entries | {"pytorch-lightning_version": version("lightning")}
+
+
+def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
+    """The whole model, in the precision it was saved in."""
+    checkpoint = upgraded(checkpoint, where)
+    with _well_formed(where):
+        about = Description.from_entry(checkpoint[KEY])
+        state = {key.removeprefix(MODEL_PREFIX): value for key, value in checkpoint["state_dict"].items()}
+        architecture = len(about.columns.inputs), about.members, about.support
+        # A trial without memory first, so that a false description cannot claim all there is.
+        with torch.device("meta"):
+            shapes = {key: value.shape for key, value in Blend.empty(*architecture).state_dict().items()}
+        if shapes != {key: value.shape for key, value in state.items()}:
+            raise KeyError
+        model = Blend.empty(*architecture)
+        for name, member in model.grounded().items():
+            member.to(state[f"members.{name}.gp.log_noise"].dtype)
+        model.load_state_dict(state)
+    if not model.is_finite() or not model.weights():
+        raise _damaged(where)
+    return Stored(model, about)

@@ -1,0 +1,90 @@
+"""Which rows are held out. The rule looks only at a row's own values.
+
+So it needs no memory, puts repeated inputs on one side, and picks the same rows from a table that has
+since grown or been reordered.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from prospar_lightning.errors import ProSparError
+
+MIN_ROWS_TO_HOLD_OUT = 40
+# Enough rows to measure coverage to a point or two, at any level.
+ENOUGH_ROWS, MAX_ROWS = 1500, 20_000
+
+
+def lots(values: np.ndarray, salt: int) -> np.ndarray:
+    """A number in [0, 1) for each row of (n, c) values, the same for equal rows.
+
+    The mixing is SplitMix64's.
+    """
+    state = np.full(len(values), (salt * 0x9E3779B97F4A7C15 + 1) % 2**64, np.uint64)
+    for column in (values.astype(np.float64) + 0.0).T:  # adding zero turns −0 into 0
+        state = (state ^ np.ascontiguousarray(column).view(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return (state >> np.uint64(11)) / 2.0**53
+
+
+def share_for(drawn: np.ndarray, count: int) -> float:
+    """The share that holds out `count` of these lots, or fewer where equal lots cannot be parted."""
+    return float(np.partition(drawn, count)[count]) if count else 0.0
+
+
+def held_out_rows(amount: float, rows: int) -> int:
+    """An amount below 1 is a fraction; from 1 on it is a number of rows."""
+    return int(amount) if amount >= 1 or amount == 0 else max(1, round(amount * rows))
+
+
+def count_to_hold_out(amount: float | None, rows: int, enough: int = ENOUGH_ROWS) -> int:
+    """By default enough to calibrate on, and no more."""
+    if amount is None:
+        return min(rows // 10, max(enough, rows // 25), MAX_ROWS) if rows >= MIN_ROWS_TO_HOLD_OUT else 0
+    if held_out_rows(amount, rows) >= rows:
+        raise ProSparError(
+            f"--data.holdout {amount:g} leaves none of the {rows:,} rows for training. Lower it."
+        )
+    return held_out_rows(amount, rows)
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """Near rows are scattered among the others, and validate. Far rows are whole groups or patches."""
+
+    salt: int = 0
+    near_share: float = 0.0
+    by_position: bool = False  # format version 1 held out the last rows instead
+    group_columns: list[int] = field(default_factory=list)
+    group_share: float = 0.0
+    patch_gain: list[float] = field(default_factory=list)  # scales the inputs
+    patch_centres: list[list[float]] = field(default_factory=list)
+    patch_radii: list[float] = field(default_factory=list)
+
+    @property
+    def has_far(self) -> bool:
+        return self.group_share > 0 or bool(self.patch_radii)
+
+    def near(self, inputs: np.ndarray) -> np.ndarray:
+        return lots(inputs, self.salt) < self.near_share
+
+    def group_lots(self, rows: np.ndarray) -> np.ndarray:
+        return lots(rows[:, self.group_columns], self.salt + 1)
+
+    def far(self, rows: np.ndarray) -> np.ndarray:
+        if not self.patch_radii:
+            return self.group_lots(rows) < self.group_share
+        origin = self.patch_centres[0]
+        x = (rows[:, : len(origin)] - origin) * self.patch_gain
+        centres = np.subtract(self.patch_centres, origin) * self.patch_gain
+        reach = np.square(self.patch_radii) - np.square(centres).sum(1)
+        blocks = np.array_split(x, 1 + len(x) // 8192)
+        return np.concatenate([(2 * b @ centres.T + reach).max(1) > np.square(b).sum(1) for b in blocks])
+
+
+def substituted(rows: np.ndarray, unwanted: np.ndarray, spare: np.ndarray, salt: int) -> np.ndarray:
+    """The rows with spare ones in the unwanted places, so that batches keep their size under any layout."""
+    rows = rows.copy()
+    rows[unwanted] = spare[(lots(rows[unwanted], salt) * len(spare)).astype(int), : rows.shape[1]]
+    return rows

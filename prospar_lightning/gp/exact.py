@@ -1,0 +1,152 @@
+"""An exact GP: one expert whose inducing points are the rows."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from prospar_lightning.gp.exact_kernel import JITTER, ExactKernel, Local, Points
+from prospar_lightning.gp.member import Member, WhiteNoise
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.scaling import Precise, Scaling
+
+BLOCK_CELLS = 2**21
+# Draws are exact at up to this many rows. Further rows follow those, and vary alone for the rest.
+DRAW_ANCHORS = 2000
+
+
+class ExactGP(Member, Precise):
+    """Only points up to the `admitted` tier count. The others wait while they judge other members."""
+
+    x: Tensor
+    y: Tensor
+    known: Tensor
+    repeats: Tensor
+    tier: Tensor  # each point's `Tier`
+    admitted: Tensor  # the last tier that counts
+    optimism: Tensor  # how many times too small plain leave-one-out made the variances
+    judged_points: Tensor  # how many points there were when that was measured
+
+    def __init__(self, inputs: int, points: int, kernels: list[str], waves: int) -> None:
+        super().__init__()
+        self.scaling, self.kernel = Scaling(inputs), ExactKernel(inputs, kernels, waves)
+        self.register_buffer("x", torch.zeros(points, inputs, dtype=torch.float64))
+        for name in ("y", "known", "repeats"):
+            self.register_buffer(name, torch.ones(points, dtype=torch.float64))
+        self.register_buffer("tier", torch.zeros(points, dtype=torch.uint8))
+        self.register_buffer("admitted", torch.tensor(0))
+        self.register_buffer("optimism", torch.ones((), dtype=torch.float64))
+        self.register_buffer("judged_points", torch.tensor(points))
+        self._cache: dict[tuple[int, torch.device], ExactPosterior] = {}
+        self.register_load_state_dict_pre_hook(_forget)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cache": {}}
+
+    def architecture(self) -> dict[str, Any]:
+        return {
+            "kind": "exact",
+            "points": len(self.x),
+            "kernels": self.kernel.kernels,
+            "waves": self.kernel.waves,
+        }
+
+    def summary(self) -> str:
+        return f"an exact GP on {len(self.x):,} rows" + ", non-stationary" * bool(self.kernel.waves)
+
+    @torch.no_grad()
+    def posterior(self) -> "ExactPosterior":
+        counted = self.tier <= self.admitted
+        key = int(counted.sum()), self.x.device
+        if key not in self._cache:
+            points = Points(self.x, self.y, self.known, self.repeats, torch.zeros_like(self.y)).pick(counted)
+            self._cache = {key: ExactPosterior.given(self.kernel, self.scaling, points)}
+        return self._cache[key]
+
+
+def _forget(member: ExactGP, *_: object) -> None:
+    member._cache = {}
+
+
+def safe_cholesky(covariance: Tensor, unit: Tensor) -> Tensor:
+    """Adds as few multiples of `unit` (n,) to the diagonal, in place, as the factorisation needs."""
+    for power in range(1, 14):
+        root, failed = torch.linalg.cholesky_ex(covariance)
+        if not failed:
+            break
+        covariance.diagonal().add_(10**power * unit)
+    return root
+
+
+@dataclass(frozen=True)
+class ExactPosterior:
+    kernel: ExactKernel
+    scaling: Scaling
+    local: Local
+    root: Tensor  # of the points' covariance
+    alpha: Tensor
+
+    @classmethod
+    def given(cls, kernel: ExactKernel, scaling: Scaling, points: Points) -> "ExactPosterior":
+        local = kernel.local(points.x)
+        blocks = points.x.split(max(1, BLOCK_CELLS // 8 // len(points.x)))
+        covariance = torch.cat([kernel.between(kernel.local(block), local) for block in blocks])
+        covariance.diagonal().copy_(kernel.variance(local) + kernel.diagonal(local, points))
+        root = safe_cholesky(covariance, JITTER * kernel.variance(local)).contiguous()
+        return cls(kernel, scaling, local, root, torch.cholesky_solve(points.y[:, None], root)[:, 0])
+
+    def project(self, local: Local) -> tuple[Tensor, Tensor]:
+        """The standardised mean (n,), and a = L⁻¹ k(X, x), (points, n)."""
+        cross = self.kernel.between(self.local, local)
+        return self.alpha @ cross, torch.linalg.solve_triangular(self.root, cross, upper=False)
+
+    def moments(self, x: Tensor) -> Moments:
+        local = self.kernel.local(self.scaling.inputs(x))
+        (mean, a), prior = self.project(local), self.kernel.variance(local)
+        residual = torch.maximum(prior - a.square().sum(0), JITTER * prior)
+        raw = Moments(mean, residual, torch.zeros_like(mean), local.noise)
+        return raw.scaled(self.scaling.y_shift, self.scaling.y_scale)
+
+    def block_rows(self, portable: bool) -> int:
+        return max(1, BLOCK_CELLS // (len(self.alpha) + 8 * self.local.x.shape[1] * (1 + self.kernel.waves)))
+
+    def _correlation(self, x: Tensor, others: Tensor) -> Tensor:
+        """The posterior correlation, (len(x), len(others))."""
+
+        def whitened(rows: Tensor) -> tuple[Local, Tensor, Tensor]:
+            local = self.kernel.local(self.scaling.inputs(rows))
+            (_, a), prior = self.project(local), self.kernel.variance(local)
+            # Where the variance is all rounding, the added jitter makes the correlations small.
+            return local, a, ((prior - a.square().sum(0)).relu() + JITTER * prior).sqrt()
+
+        right, b, right_std = whitened(others)
+        blocks = []
+        for block in x.split(self.block_rows(False)):
+            left, a, left_std = whitened(block)
+            blocks.append((self.kernel.between(left, right) - a.T @ b) / (left_std[:, None] * right_std))
+        return torch.cat(blocks)
+
+    def covariance(self, x: Tensor, scaled: Moments) -> Tensor:
+        correlation, std = self._correlation(x, x), scaled.latent_variance.sqrt()
+        _, point = x.unique(dim=0, return_inverse=True)
+        return torch.where(point[:, None] == point, 1, (correlation + correlation.T) / 2) * std[:, None] * std
+
+    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise) -> Tensor:
+        anchors = x[torch.linspace(0, len(x) - 1, min(len(x), DRAW_ANCHORS)).long()]
+        among = self._correlation(anchors, anchors).fill_diagonal_(1)
+        sizes, directions = torch.linalg.eigh((among + among.T) / 2)
+        # Rounding shows as negative sizes. Directions no larger than that hold nothing else.
+        kept = sizes > 1e-8 - 10 * sizes.min().clamp(max=0)
+        whitener = directions[:, kept] / sizes[kept].sqrt()
+        shared, blocks = white(int(kept.sum())), []
+        for block in x.split(4 * DRAW_ANCHORS):
+            loadings = self._correlation(block, anchors) @ whitener
+            share = loadings.square().sum(1, keepdim=True)
+            blocks.append(
+                loadings @ shared / share.clamp(min=1).sqrt() + (1 - share).relu().sqrt() * white(len(block))
+            )
+        return torch.cat(blocks) * scaled.latent_variance.sqrt()[:, None]
+
+    def without_jumps(self, around: Tensor | None) -> Self:
+        return self

@@ -1,0 +1,81 @@
+"""Adam, which for a network's matrices works in the eigenbasis of their gradients.
+
+That is SOAP (Vyas et al. 2024). It reaches a precise fit in several times fewer steps.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# A short memory: gradients grow by orders of magnitude as the noise estimate falls.
+BETAS = (0.9, 0.95)
+BASIS_MEMORY, BASIS_EVERY = 0.98, 20
+# A longer side keeps its axes, since turning it would cost more than the step.
+MAX_TURNED = 256
+WEIGHT_DECAY = 0.02
+
+
+class TurningAdam(torch.optim.Adam):
+    """Parameters in `turned` are stacks of matrices. A group whose rate is zero sits the step out."""
+
+    def __init__(self, groups: Iterable[dict[str, Any]], turned: Iterable[Tensor] = ()) -> None:
+        super().__init__(groups, 0.0, betas=BETAS, fused=True)
+        self.turned = {id(matrix) for matrix in turned}
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        loss = closure() if closure else None
+        with torch.no_grad():
+            for group in self.param_groups:
+                for parameter in group["params"]:
+                    turned = id(parameter) in self.turned
+                    if turned and group["lr"] and parameter.grad is not None:
+                        _turned_step(parameter, parameter.grad, self.state[parameter], group["lr"])
+                    if turned or not group["lr"]:
+                        parameter.grad = None
+        super().step()
+        return loss
+
+
+def _turned_step(matrices: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float) -> None:
+    matrices, gradient = matrices.flatten(0, -3), gradient.flatten(0, -3)
+    sides = {"left": gradient, "right": gradient.mT}
+    sides = {side: view for side, view in sides.items() if view.shape[1] <= MAX_TURNED}
+    if not state:
+        state["step"] = torch.zeros(())
+        state["exp_avg"], state["exp_avg_sq"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
+        for side, view in sides.items():
+            eye = torch.eye(view.shape[1], dtype=view.dtype, device=view.device)
+            state[side] = eye.repeat(len(view), 1, 1)
+            state[f"{side}_outer"] = torch.zeros_like(state[side])
+    state["step"] = state["step"].cpu() + 1
+    step = int(state["step"])
+    for side, view in sides.items():
+        state[f"{side}_outer"].baddbmm_(view, view.mT, beta=BASIS_MEMORY, alpha=1 - BASIS_MEMORY)
+        if step % BASIS_EVERY == 0 or step == 1:
+            _renew_basis(state, side)
+    if "left" in state:
+        gradient = state["left"].mT @ gradient
+    gradient = gradient @ state["right"]
+    first, second = BETAS
+    state["exp_avg"].lerp_(gradient, 1 - first)
+    state["exp_avg_sq"].mul_(second).addcmul_(gradient, gradient, value=1 - second)
+    update = state["exp_avg"] / state["exp_avg_sq"].sqrt().add_(1e-7)
+    if "left" in state:
+        update = state["left"] @ update
+    size = rate * math.sqrt(1 - second**step) / (1 - first**step)
+    matrices.baddbmm_(update, state["right"].mT, beta=1 - rate * WEIGHT_DECAY, alpha=-size)
+
+
+def _renew_basis(state: dict[str, Tensor], side: str) -> None:
+    """One step of subspace iteration, with the directions sorted by size and the moments following."""
+    basis, outer = state[side], state[f"{side}_outer"]
+    first, second = (state[name] if side == "left" else state[name].mT for name in ("exp_avg", "exp_avg_sq"))
+    # The ridge keeps directions that no gradient has taken from being chosen by rounding.
+    image = outer @ basis + (1e-6 * outer.diagonal(dim1=1, dim2=2).amax(1)[:, None, None] + 1e-30) * basis
+    order = (image * basis).sum(1).argsort(dim=1, descending=True, stable=True)
+    state[side] = torch.linalg.qr(image.take_along_dim(order[:, None], dim=2)).Q.contiguous()
+    first.copy_(state[side].mT @ basis @ first)
+    second.copy_(second.take_along_dim(order[:, :, None], dim=1))

@@ -1,0 +1,110 @@
+"""Maximising an exact GP's marginal likelihood."""
+
+import copy
+import math
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
+
+from prospar_lightning.gp.exact_kernel import ExactKernel, Points
+from prospar_lightning.planning.survey import ROWS_PER_LEVEL
+
+# Larger tables are cut into neighbourhoods of at most this many points, whose likelihoods are multiplied.
+# That uses every row, in time that grows only linearly.
+BLOCK_POINTS = 640
+# (length-scales over √d, noise variance), for a smooth surface, a busy one, and fine detail.
+STARTS = [(1.5, 0.05), (0.4, 0.01), (0.05, 0.01)]
+START_EVALUATIONS = 12
+LOG_LIMIT = 28.0
+WAVES = 24  # in all, shared out among the inputs
+
+
+def neighbourhoods(kernel: ExactKernel, points: Points) -> list[Points]:
+    """Halves the points along the input that matters most, until the parts are small."""
+    parts = -(-len(points.y) // BLOCK_POINTS)
+    if parts == 1:
+        return [points]
+    widest = (points.x.std(0) * (-kernel.log_lengthscale[0]).exp()).argmax()
+    order, cut = points.x[:, widest].argsort(stable=True), len(points.y) * (parts // 2) // parts
+    return neighbourhoods(kernel, points.pick(order[:cut])) + neighbourhoods(kernel, points.pick(order[cut:]))
+
+
+def optimize(kernel: ExactKernel, blocks: list[Points], evaluations: int) -> float:
+    """Move the kernel toward the posterior's mode, and return minus the log posterior there."""
+    parameters, count = list(kernel.parameters()), sum(len(block.y) for block in blocks)
+    least, best = math.inf, parameters_to_vector(parameters).clone()
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal least, best
+        vector_to_parameters(torch.tensor(point), parameters)
+        total = kernel.penalty() + sum(kernel.surprise(block) for block in blocks)
+        gradient = parameters_to_vector(torch.autograd.grad(total, parameters, materialize_grads=True))
+        if not (total.isfinite() and gradient.isfinite().all()):
+            return 1e6, np.zeros_like(point)
+        if total < least:
+            least, best = total.item(), torch.tensor(point)
+        # Scaled so that the first step, which is the gradient itself, is of a sensible size.
+        return total.item() * 4 / count, gradient.numpy() * 4 / count
+
+    kernel.requires_grad_(True)
+    with torch.enable_grad():
+        options = {"maxfun": evaluations, "ftol": 1e-5, "maxcor": 30, "maxls": 8}
+        minimize(
+            objective, best.numpy(), jac=True, bounds=[(-LOG_LIMIT, LOG_LIMIT)] * len(best), options=options
+        )
+    kernel.requires_grad_(False)
+    vector_to_parameters(best, parameters)
+    return least
+
+
+def refined(kernel: ExactKernel, points: Points, evaluations: int) -> ExactKernel:
+    kernel = copy.deepcopy(kernel)
+    optimize(kernel, neighbourhoods(kernel, points), evaluations)
+    return kernel
+
+
+def level_gaps(x: Tensor) -> Tensor:
+    """The usual gap between each stepped input's levels, and 0 for other inputs.
+
+    A 0/1 input counts only in a full grid of such. Elsewhere it is a switch, with nothing in between.
+    """
+    levels = [column.unique() for column in x.T]
+    fewest = 2 if math.prod(len(values) for values in levels) <= 2 * len(x) else 3
+    stepped = [fewest <= len(values) <= len(x) / ROWS_PER_LEVEL for values in levels]
+    return x.new_tensor(
+        [values.diff().median() if yes else 0 for values, yes in zip(levels, stepped, strict=True)]
+    )
+
+
+def best_start(points: Points, everything: Points) -> ExactKernel:
+    """A stationary Matérn 5/2 kernel: the best of several starts, after a few steps on some `points`."""
+    span, gap = torch.stack(everything.x.aminmax(dim=0)), level_gaps(everything.x)
+    inputs, tried = points.x.shape[1], []
+    for lengthscale, noise in STARTS:
+        kernel = ExactKernel(inputs, ["matern52"], 0)
+        kernel.span.copy_(span)
+        kernel.gap.copy_(gap)
+        kernel.log_lengthscale.fill_(math.log(lengthscale * math.sqrt(inputs)))
+        kernel.log_noise.fill_(math.log(noise))
+        kernel.log_trend.fill_(math.log(0.1 / inputs))
+        tried.append((optimize(kernel, neighbourhoods(kernel, points)[:2], START_EVALUATIONS), kernel))
+    _, kernel = min(tried, key=lambda trial: trial[0])
+    return kernel
+
+
+def loosened(stationary: ExactKernel) -> ExactKernel:
+    """A smooth kernel plus a rough one, free to vary over the inputs, that starts out like `stationary`."""
+    inputs = stationary.span.shape[1]
+    kernel = ExactKernel(inputs, ["rbf", "matern32"], max(3, WAVES // inputs))
+    kernel.span.copy_(stationary.span)
+    kernel.gap.copy_(stationary.gap)
+    # Long Matérn length-scales come with a large variance; the squared exponential needs neither.
+    shrink = stationary.log_variance.relu()
+    kernel.log_lengthscale.copy_(stationary.log_lengthscale - shrink / 4 + torch.tensor([[-0.3], [0.3]]))
+    kernel.log_variance.copy_(stationary.log_variance - shrink + torch.tensor([0.0, -2.0]))
+    kernel.log_noise.copy_(stationary.log_noise.clamp(min=-14))
+    kernel.log_trend.copy_(stationary.log_trend)
+    return kernel

@@ -1,0 +1,118 @@
+"""What held-out rows decide about a blend: the members' error bars and weights, and its own width."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from prospar_lightning.gp.blend import Blend, BlendPosterior
+from prospar_lightning.gp.calibration import Calibrated, Near
+from prospar_lightning.gp.member import Posterior
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.observations import Observations
+from prospar_lightning.planning import weights, widths
+from prospar_lightning.planning.weights import Trial
+
+# The blend's width moves halfway from its members' own, once this many rows say so.
+ROWS_TO_TRUST_WIDTH = 200
+MAX_WEIGHING_ROWS = 4000
+# A few groups tell little about which member is better at new ones.
+GROUPS_FOR_HALF_A_SAY = 8
+
+
+class Verdict(NamedTuple):
+    scores: dict[str, float]  # each member's own
+    shares: dict[str, float]  # of those that earned weight
+    together: float
+
+
+def _raw(member: Posterior, x: Tensor, device: torch.device) -> Moments:
+    return Moments.joined(
+        member.moments(block.to(device)).cpu() for block in x.split(member.block_rows(False))
+    )
+
+
+class Judge:
+    """Asks each member once about the held-out rows. Every rank of a model must take part.
+
+    `near` rows lie among the training rows. `far` rows, of which there may be none, come from `groups`
+    groups or patches. Exact members were calibrated on all their rows, and keep that.
+    """
+
+    def __init__(self, blend: Blend, near: Observations, far: Observations, groups: int) -> None:
+        self.blend, self.near, self.far, self.groups = blend, near, far, groups
+        self.device = blend.support.box.device
+        self.frozen = blend.deployed().posterior()
+        self.raw = {
+            kind: {name: _raw(member, rows.x, self.device) for name, member in self.frozen.members.items()}
+            for kind, rows in self._kinds().items()
+        }
+
+    def _kinds(self) -> dict[str, Observations]:
+        return {kind: rows for kind, rows in {"near": self.near, "far": self.far}.items() if rows.rows}
+
+    def calibrate(self, holes: bool, unjudged: Collection[str] = ()) -> None:
+        """The far rows are patches if there are `holes`. `unjudged` exact members are calibrated as well."""
+        blend, variance = self.blend, self.blend.mixing.target_variance.cpu()
+        distance = self.frozen.novelty(self.far.x.to(self.device)).site.cpu()
+        for name in self.frozen.members:
+            share, judged_here = blend.shares[name], name in blend.grounded() or name in unjudged
+            if judged_here and self.near.rows:
+                share.store(widths.fit_near(self.raw["near"][name], self.near))
+            if self.far.rows and (judged_here or holes):
+                raw, near = self.raw["far"][name], share.stored(Near)
+                share.store(widths.fit_far(raw, self.far, distance, self.groups, near, variance))
+
+    def probe_levels(self, sample: Observations) -> None:
+        """`sample` holds training rows. An exact GP knows by itself what it cannot tell between levels."""
+        for name, member in self.frozen.members.items():
+            if name in self.blend.grounded():
+                found = widths.level_variances(partial(self._mean, member), sample.x, self.blend.support)
+                self.blend.shares[name].level_variance.copy_(found)
+
+    def _mean(self, member: Posterior, x: Tensor) -> Tensor:
+        return _raw(member, x, self.device).mean
+
+    def _trials(self) -> list[Trial]:
+        trials, first = [], slice(MAX_WEIGHING_ROWS)
+        for kind, rows in self._kinds().items():
+            novelty, members = self.frozen.novelty(rows.x[first].to(self.device)), {}
+            for name, raw in self.raw[kind].items():
+                on_device = Moments._make(part[first].to(self.device) for part in raw)
+                moments, widening = self.blend.shares[name](
+                    on_device, novelty, self.blend.mixing.target_variance
+                )
+                members[name] = Calibrated(moments.cpu(), widening.cpu())
+            say = 1.0 if kind == "near" else self.groups / (self.groups + GROUPS_FOR_HALF_A_SAY)
+            trials.append(Trial(rows.pick(first), members, say))
+        return trials
+
+    def weigh(self) -> Verdict:
+        trials = self._trials()
+        found = weights.fit_weights(trials)
+        for name, share in self.blend.shares.items():
+            share.weight.fill_(found.by_member.get(name, 0.0))
+        self.blend.mixing.sharpness.fill_(found.sharpness)
+        scores = {name: weights.score(trials, name) for name in self.frozen.members}
+        return Verdict(scores, weights.average_shares(found, trials), found.score)
+
+    def posterior(self) -> BlendPosterior:
+        """Of the blend as it now stands."""
+        members = {name: self.frozen.members[name] for name in self.blend.weights()}
+        return BlendPosterior(self.blend, members, self.frozen.sites)
+
+    def set_width(self) -> None:
+        """Members that err independently leave a blend surer than their mixture says."""
+        mixing, rows = self.blend.mixing, self.near
+        if not rows.rows or not self.blend.weights().keys() & self.blend.grounded().keys():
+            return
+        mixing.width.fill_(1)
+        moments = self.posterior().forecast(rows.x.to(self.device)).moments.cpu()
+        errors, trust = rows.y - moments.mean, rows.rows**2 / (rows.rows**2 + ROWS_TO_TRUST_WIDTH**2)
+        if len(self.blend.weights()) > 1:
+            mixing.width.fill_(widths.width(errors, moments.variance, rows.known) ** trust)
+        mixing.curve.copy_(
+            widths.fit_curve(errors / (float(mixing.width) * moments.variance + rows.known).sqrt())
+        )

@@ -1,0 +1,79 @@
+"""Laying the members' training out in steps."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from prospar_lightning.checkpoint.schedule import Schedule, Stage
+from prospar_lightning.planning.recipes import Recipe
+
+NETWORK_RATE = 0.02
+# Experts on a network have little left to learn: this share of the network's steps, or at least so many.
+EXPERTS_AFTER_NETWORK, FEWEST_AFTER_NETWORK = 0.15, 60
+# With groups or patches held out, this share of each member's steps comes after they have joined.
+AFTER_RELEASE = 0.35
+# Trained weights go on at this share of the learning rate.
+CONTINUED_RATE = 0.5
+MAX_BATCH_SIZE = 16_384
+
+
+class Entry(NamedTuple):
+    """A member to train."""
+
+    recipe: Recipe
+    effort: float = 1.0  # the share of its full run that it gets
+    fresh: bool = True
+
+
+def preferred_batch_size(recipe: Recipe, rows: int) -> int:
+    if recipe.network:
+        # A network learns most from many small steps, but must get through all the rows.
+        size = 256 * 2 ** int(math.log2(max(1, rows / 20_000)) / 3)
+    else:
+        # Each expert must see enough rows a step to pay for its factorisation.
+        size = 1024 * 2 ** int(math.log2(max(1, recipe.num_experts / 450)))
+    return min(rows, size, MAX_BATCH_SIZE)
+
+
+def default_steps(rows: int, batch_size: int, effort: float) -> int:
+    """At least one pass over the rows."""
+    return max(100 * max(3, round(effort * min(200, 0.27 * math.sqrt(rows)))), rows // batch_size)
+
+
+def stages(name: str, recipe: Recipe, start: int, steps: int, stride: int, fresh: bool) -> Iterator[Stage]:
+    """One go at a member: `steps` for its network or, if it has none, for its experts."""
+    scale = 1.0 if fresh else CONTINUED_RATE
+    if recipe.network:
+        yield Stage(name, "network", start, start + steps, scale * NETWORK_RATE, stride=stride, fresh=fresh)
+        start, steps = start + steps, max(FEWEST_AFTER_NETWORK, round(EXPERTS_AFTER_NETWORK * steps))
+        scale, fresh = 1.0, True
+    yield Stage(
+        name,
+        "experts",
+        start,
+        start + steps,
+        scale * recipe.learning_rate,
+        recipe.expert_dropout,
+        fresh=fresh,
+    )
+
+
+def timetable(
+    entries: dict[str, Entry], rows: int, batch_size: int | None, has_far: bool, distinct: int
+) -> Schedule:
+    """For `rows` training rows, of which `distinct` are no copies."""
+    if not entries:
+        # Lightning needs one step, though an exact GP has nothing to learn in it.
+        return Schedule(1, min(rows, batch_size or rows), [])
+    preferred = {name: preferred_batch_size(entry.recipe, rows) for name, entry in entries.items()}
+    size = min(rows, batch_size or max(preferred.values()))
+    laid: list[Stage] = []
+    start = 0
+    for share in [1 - AFTER_RELEASE, AFTER_RELEASE] if has_far else [1.0]:
+        release = start
+        for name, (recipe, effort, fresh) in entries.items():
+            stride = max(1, size // preferred[name]) if recipe.network else 1
+            steps = round(share * default_steps(distinct, size // stride, effort * recipe.effort))
+            laid += stages(name, recipe, release, steps, stride, fresh and not release)
+        start = max(stage.stop for stage in laid)
+    return Schedule(start, size, laid, release)

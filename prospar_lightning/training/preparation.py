@@ -1,0 +1,133 @@
+"""Getting a module ready for a trainer: planning its model, and fitting that to the devices and limits."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import torch
+from lightning.pytorch import Trainer
+
+from prospar_lightning.checkpoint.description import Description
+from prospar_lightning.checkpoint.storage import Stored, read_checkpoint, restore
+from prospar_lightning.data.datamodule import ProSparDataModule
+from prospar_lightning.distributed.strategy import ExpertParallelStrategy
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.planning.choosing import plan_new
+from prospar_lightning.planning.request import Run, Wishes, shaped
+from prospar_lightning.planning.steps import Sizes
+from prospar_lightning.planning.timetable import CONTINUED_RATE
+from prospar_lightning.planning.warm import plan_warm
+from prospar_lightning.training.environment import check_precision
+
+if TYPE_CHECKING:
+    from prospar_lightning.training.module import ProSparModule
+
+
+@dataclass
+class WarmStart:
+    """The model to continue from, if any."""
+
+    path: str | None
+    wishes: Wishes
+    stored: Stored | None = None
+
+    def use(self, stored: Stored, where: str) -> None:
+        self.wishes.check_against(stored.description.members, where)
+        self.stored = stored
+
+    def prepare(self, data: ProSparDataModule) -> Stored | None:
+        """Read the model on first use, and have the data match it."""
+        if self.path and self.stored is None:
+            self.use(restore(read_checkpoint(self.path), self.path), self.path)
+        if self.stored:
+            data.use_columns(self.stored.description.columns)
+            data.hold_out_within(self.stored.description.holdout)
+        return self.stored
+
+
+def requested_steps(trainer: Trainer, rows: int, batch_size: int) -> int | None:
+    """The trainer's limit in optimiser steps, if it has one."""
+    limits = [trainer.max_steps] if trainer.max_steps > 0 else []
+    if trainer.max_epochs is not None and trainer.max_epochs > 0:
+        limits.append(trainer.max_epochs * -(-(rows // batch_size) // trainer.accumulate_grad_batches))
+    return min(limits, default=None)
+
+
+def plan(module: "ProSparModule") -> Stored:
+    """Rank 0 plans, and the others wait for the result."""
+    trainer, data = module.trainer, module.data
+    check_precision(trainer)
+    earlier = module.warm_start.prepare(data)
+    dataset, planned = data.training_data(), None
+    if trainer.is_global_zero:
+        run = Run(
+            seed=data.seed,
+            batch_size=data.batch_size,
+            step_limit=lambda batch_size: requested_steps(trainer, len(dataset.rows), batch_size),
+            partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
+            device=trainer.strategy.root_device,
+            own_validation=bool(data.sources["val"]),
+            keep_validation_out=bool(data.sources["val"] or data.holdout),
+        )
+        planned = (
+            plan_warm(dataset, module.wishes, run, earlier)
+            if earlier
+            else plan_new(dataset, module.wishes, run)
+        )
+    return trainer.strategy.broadcast(planned)  # type: ignore[return-value]
+
+
+def use_description(data: ProSparDataModule, about: Description) -> None:
+    data.use_columns(about.columns)
+    data.use_holdout(about.holdout)
+
+
+def attach(module: "ProSparModule", done: int | None = None) -> None:
+    """Fit the model to this trainer: its precision, its share of the experts, its limits.
+
+    `done` is the step that a checkpoint was saved at.
+    """
+    trainer, members, fitting = module.trainer, module.model.grounded(), module.trainer.state.fn == "fit"
+    check_precision(trainer)
+    use_description(module.data, module.description)
+    for member in members.values():
+        member.gp.fused = module.wishes.fused
+        member.to(torch.float32 if fitting and trainer.precision == "32-true" else torch.float64)
+    if not members:
+        # Lightning and DDP want something to train.
+        next(module.model.parameters()).requires_grad_(fitting)
+    if isinstance(trainer.strategy, ExpertParallelStrategy):
+        partition = trainer.strategy.partition([member.gp.num_experts for member in members.values()])
+        for member in members.values():
+            if member.gp.partition.count == 1:
+                member.gp.keep(partition)
+    if fitting:
+        _set_schedule(module, trainer.global_step if done is None else done)
+
+
+def _set_schedule(module: "ProSparModule", done: int) -> None:
+    about, data, given = module.description, module.data, module.wishes.given
+    data.planned_batch_size = about.schedule.batch_size
+    batch_size, replica = data.global_batch_size(), data.replica()
+    steps = (
+        requested_steps(module.trainer, len(data.training_data().rows), batch_size) or about.schedule.steps
+    )
+    if steps < done and not about.finished:
+        raise ProSparError(
+            f"The run was saved at step {done:,}, so it cannot end at step {steps:,}. Raise "
+            "--trainer.max_steps "
+            f"to {done + 1:,} or more, or leave it out."
+        )
+    # A run is finished by its last step, so an unfinished one needs at least one more.
+    schedule = about.schedule.stretched(max(steps, done + (not about.finished)), done)
+    changed = shaped({name: bool(member.network) for name, member in module.model.grounded().items()})
+    stages = list(schedule.stages)
+    for i, stage in enumerate(stages):
+        if stage.member in changed and stage.part == "experts":
+            slowed = CONTINUED_RATE if not stage.fresh and stage.start else 1
+            rate = slowed * given["learning_rate"] if "learning_rate" in given else stage.learning_rate
+            stages[i] = replace(
+                stage, learning_rate=rate, expert_dropout=given.get("expert_dropout", stage.expert_dropout)
+            )
+    module.description = replace(about, schedule=replace(schedule, batch_size=batch_size, stages=stages))
+    module.sizes = Sizes(about.training_rows, batch_size / replica.of, replica.share(batch_size).start)
+    data.release_step = schedule.release

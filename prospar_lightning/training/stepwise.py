@@ -1,0 +1,33 @@
+"""What the module's own callbacks have in common."""
+
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from prospar_lightning.planning.rows import SortedRows, sort_rows
+
+MAX_CHECKS = 10
+MIN_STEPS_BETWEEN_CHECKS = 100
+
+
+def steps_between_checks(steps: int) -> int:
+    return max(MIN_STEPS_BETWEEN_CHECKS, -(-steps // MAX_CHECKS))
+
+
+def rows_at_hand(module: Any) -> SortedRows:
+    return sort_rows(module.data.training_data(), module.description.holdout)
+
+
+class Stepwise(Callback):
+    """Acts once before each optimiser step, however many batches the step has."""
+
+    def __init__(self) -> None:
+        self.last_step: int | None = None
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
+        if trainer.global_step != self.last_step:
+            self.last_step = trainer.global_step
+            self.before_step(module, trainer.global_step)
+
+    def before_step(self, module: Any, step: int) -> None:
+        raise NotImplementedError

@@ -1,0 +1,67 @@
+"""What experts stand on: the linear trend, the network, and its optimiser."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import norm
+
+from prospar_lightning.gp.network import Network
+from prospar_lightning.gp.observations import Observations
+from prospar_lightning.gp.optimizer import BETAS, TurningAdam
+from prospar_lightning.gp.partition import Partition
+from prospar_lightning.gp.trend import shown_slopes
+
+
+def test_only_inputs_that_show_a_line_get_a_slope():
+    rng = np.random.default_rng(0)
+    x = rng.random((3000, 5)) * [100, 1, 1, 1, 0]
+    y = 0.03 * x[:, 0] + 2 * (x[:, 1] > 0.5) + 9 * (x[:, 2] - 0.3) ** 2 + rng.normal(0, 0.3, 3000)
+    assert shown_slopes(torch.tensor(x), torch.tensor(y)).tolist() == pytest.approx(
+        [0.03, 0, 0, 0, 0], rel=0.1
+    )
+
+
+def started_network(knots):
+    x = torch.tensor(np.random.default_rng(0).uniform(0, 10, (200, 2)))
+    rows = Observations(x, 3 * x[:, 0] + x[:, 1].sin(), torch.full((200,), 0.5, dtype=torch.float64))
+    network = Network(2, heads=2, width=8, depth=3, knots=knots).double()
+    network.initialize(rows, torch.stack(x.aminmax(dim=0)), seed=0)
+    return network, rows
+
+
+@pytest.mark.parametrize("knots", [0, 5])
+def test_far_outside_the_data_a_network_follows_the_trend(knots):
+    network, _ = started_network(knots)
+    near, far = network(torch.tensor([[100.0, 5], [200, 5]], dtype=torch.float64)).trend.tolist()
+    assert (far - near) / 100 == pytest.approx(3, rel=0.02)
+
+
+def test_the_loss_weighs_each_row_by_its_standard_deviation():
+    network, rows = started_network(0)
+    network.requires_grad_(False).last.zero_()
+    network.last_bias.copy_(torch.tensor([0.3, np.log(0.25)], dtype=torch.float64))
+    scale, shift = float(network.scaling.y_scale), float(network.scaling.y_shift)
+    surprise = (
+        -norm(0.3, np.sqrt(0.25 + 0.5 / scale**2)).logpdf((rows.y - shift) / scale) - np.log(2 * np.pi) / 2
+    )
+    assert network.loss(rows, Partition()).item() == pytest.approx(2 * (0.5 * surprise + 0.5).sum())
+
+
+def test_turned_steps_solve_an_oblique_problem_that_adam_cannot():
+    generator = torch.Generator().manual_seed(0)
+    turn = torch.linalg.qr(torch.randn(12, 12, generator=generator)).Q
+    x = torch.randn(300, 12, generator=generator) * torch.logspace(0, -2.5, 12) @ turn
+    wanted = torch.randn(2, 12, 6, generator=generator)
+
+    def distance(make):
+        matrices = torch.zeros_like(wanted, requires_grad=True)
+        optimizer = make(matrices)
+        for step in range(400):
+            optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 400)
+            optimizer.zero_grad()
+            (x @ (matrices - wanted)).square().mean().backward()
+            optimizer.step()
+        return (matrices - wanted).norm().item()
+
+    turned = distance(lambda matrices: TurningAdam([{"params": [matrices]}], [matrices]))
+    assert turned < distance(lambda matrices: torch.optim.Adam([matrices], betas=BETAS)) / 3

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+import torch
+
+from prospar_lightning.gp.calibration import Calibrated
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.observations import Observations
+from prospar_lightning.planning.judging import Verdict
+from prospar_lightning.planning.race import efforts_for
+from prospar_lightning.planning.weights import Trial, average_shares, fit_weights
+
+
+def trial(**errors):
+    zero = torch.zeros(4000, dtype=torch.float64)
+    members = {
+        name: Calibrated(Moments(torch.tensor(error), zero + error.var(), zero, zero), zero)
+        for name, error in errors.items()
+    }
+    return [Trial(Observations(zero[:, None], zero, zero), members)]
+
+
+def test_independent_members_get_inverse_variance_weights():
+    a, b = np.random.default_rng(0).standard_normal((2, 4000))
+    trials = trial(sharp=a, blunt=np.sqrt(3) * b)
+    assert average_shares(fit_weights(trials), trials) == pytest.approx(
+        {"sharp": 0.75, "blunt": 0.25}, abs=0.03
+    )
+
+
+def test_members_that_add_nothing_are_dropped():
+    a, b, c = np.random.default_rng(0).standard_normal((3, 4000))
+    found = fit_weights(trial(good=a, noisier_twin=a + 0.7 * c, other=b, wild=50 * c, broken=np.nan * c))
+    assert set(found.by_member) == {"good", "other"}
+
+
+def test_time_follows_weight_and_networks_count_as_one():
+    shares = {"deep": 0.2, "curved": 0.4, "turned": 0.3, "exact": 0.1}
+    assert efforts_for(Verdict({}, shares, 0)) == pytest.approx({"curved": 1, "turned": 0.5})
