@@ -1,24 +1,80 @@
 """What each part of the defaults is worth: python -m scripts.compare.ablation --data FOLDER
 
-Each line changes one thing in a recipe. Scores are on the last tenth of the shuffled training rows.
+Each line changes one thing in a short run. Real tables are scored on a tenth of their training rows.
 """
 
 import argparse
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import numpy as np
 
 from prospar_lightning import ProSparRegressor
+from prospar_lightning.gp.network import Network
+from prospar_lightning.planning import exact_fit, survey, timetable
+from prospar_lightning.planning.recipes import RECIPES, Recipe
 from scripts.compare.peers import subset
-from scripts.compare.problems import load_problem
+from scripts.compare.problems import Problem, load_problem
 from scripts.compare.trial import scores
 
-STEPS = 800
+STEPS = 600
+SEED = 100
+
+
+class Change(NamedTuple):
+    label: str
+    options: dict[str, Any] = {}
+    context: AbstractContextManager = nullcontext()
+
+
+def recipe_with(name: str, **changes: Any) -> AbstractContextManager:
+    return patch.dict(RECIPES, {name: replace(RECIPES[name], **changes)})
+
+
+ONE_NETWORK = {"heads": 1, "width": 64, "depth": 6, "knots": 0}
 CHANGES = {
-    ("ridges", "turned"): [{"linear_map": False}],
-    ("michalewicz10", "axes"): [{"linear_map": True}],
-    ("protein", "grainy"): [{"expert_dropout": 0.0}, {"kernel": "rbf"}, {"calibrate": False}],
-    ("rough", "rough"): [{"num_experts": 128}, {"local_noise": False}],
-    ("noisy", "single"): [{"num_experts": 128, "num_inducing": 25}],
+    ("satdrag", "deep"): [
+        Change("experts alone (`turned`)", {"recipe": "turned"}),
+        Change(
+            "one network, not three", context=patch.object(Recipe, "network_sizes", lambda *_: ONE_NETWORK)
+        ),
+        Change("plain Adam", context=patch.object(Network, "matrices", lambda self: [self.last])),
+    ],
+    ("front", "deep"): [
+        Change(
+            "experts on the network left untrained",
+            context=patch.multiple(timetable, EXPERTS_AFTER_NETWORK=0, FEWEST_AFTER_NETWORK=0),
+        )
+    ],
+    ("michalewicz10", "curved"): [Change("no curves (`deep`)", {"recipe": "deep"})],
+    ("ridges", "turned"): [Change("no linear map", {"linear_map": False})],
+    ("rough", "rough"): [Change("no ties", context=recipe_with("rough", likeness=0.0))],
+    ("islands", "rough"): [Change("no relief", context=recipe_with("rough", relief=False))],
+    ("airfoil", "exact+deep"): [
+        Change("`exact` alone", {"recipe": "exact"}),
+        Change("`deep` alone", {"recipe": "deep"}),
+        Change(
+            "`exact` alone, stationary",
+            {"recipe": "exact"},
+            patch.object(exact_fit, "_is_coarse_grid", lambda *_: True),
+        ),
+    ],
+    ("boreholes-3000", "axes"): [
+        Change("no groups held out", context=patch.object(survey, "find_groups", lambda _: []))
+    ],
 }
+
+
+def development_problem(name: str, folder: Path | None) -> Problem:
+    problem = load_problem(name, SEED, folder)
+    if folder is None or not (folder / name).is_dir():
+        return problem
+    x, y = subset(problem.x, problem.y, len(problem.y), 0)
+    (x, x_test), (y, y_test) = (np.split(part, [len(part) * 9 // 10]) for part in (x, y))
+    return Problem(x, y, x_test, y_test)
 
 
 def main() -> None:
@@ -27,15 +83,13 @@ def main() -> None:
     folder = parser.parse_args().data
     print("| set, recipe | change | RMSE | CRPS | coverage |\n|---|---|--:|--:|--:|")
     for (name, recipe), changes in CHANGES.items():
-        problem = load_problem(name, 0, folder)
-        x, y = subset(problem.x, problem.y, len(problem.y), 0)
-        cut = len(y) * 9 // 10
-        for change in [{}, *changes]:
-            model = ProSparRegressor(recipe=recipe, max_steps=STEPS, **change).fit(x[:cut], y[:cut])
-            found = scores(y[cut:], *model.predict(x[cut:], return_std=True))
-            label = ", ".join(f"`{key}={value}`" for key, value in change.items())
-            cells = ["" if change else f"{name}, `{recipe}`", label, *(f"{v:.3g}" for v in found.values())]
-            print(f"| {' | '.join(cells)} |", flush=True)
+        x, y, x_test, y_test = development_problem(name, folder)
+        for label, options, context in [Change(""), *changes]:
+            with context:
+                model = ProSparRegressor(**{"recipe": recipe, "max_steps": STEPS} | options).fit(x, y)
+            found = scores(y_test, *model.predict(x_test, return_std=True))
+            figures = (f"{found[key]:.3g}" for key in ("rmse", "crps", "coverage"))
+            print(f"| {' | '.join(['' if label else f'{name}, `{recipe}`', label, *figures])} |", flush=True)
 
 
 if __name__ == "__main__":

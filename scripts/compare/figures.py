@@ -1,6 +1,7 @@
 """Tables and figures from the comparison's results: python -m scripts.compare.figures"""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,9 @@ COLOURS = [
     "#1f5fa8",
     "#6fb0e8",
     "#7b52ab",
+    "#c0282d",
+    "#f08c8c",
+    "#000000",
     "#d9631e",
     "#8c3b0c",
     "#2a9d63",
@@ -26,99 +30,107 @@ COLOURS = [
 ]
 STYLES = {
     method: {"color": colour, "marker": marker}
-    for method, colour, marker in zip(METHODS, COLOURS, "ooDss^vPXh", strict=True)
+    for method, colour, marker in zip(METHODS, COLOURS, "ooD**pss^vPXh", strict=True)
 }
-# The sets of five or more inputs, where speed against Vecchia is judged.
-WIDE_SETS = [
-    "michalewicz5",
-    "michalewicz10",
-    "gfunction5",
-    "gfunction10",
-    "satdrag",
-    "kin40k",
-    "protein",
-    "pol",
-]
-FRONT_PAGE_SETS = ["michalewicz5", "gfunction10", "satdrag", "kin40k", "protein", "modis"]
+FRONT_PAGE_SETS = ["satdrag", "kin40k", "pol", "protein", "modis", "airfoil"]
+README = Path("README.md")
+REAL_SETS = {
+    "satdrag": "8,973 × 8",
+    "kin40k": "36,000 × 8",
+    "pol": "13,500 × 26",
+    "protein": "41,157 × 9",
+    "elevators": "14,940 × 18",
+    "pumadyn32nm": "7,373 × 32",
+    "modis": "105,569 × 2",
+    "sml": "3,724 × 26",
+    "airfoil": "1,051 × 5",
+    "energy": "538 × 8",
+    "housing": "354 × 13",
+    "yacht": "216 × 6",
+}
+# A poor test score on these prompted a change.
+NOT_BLIND = ["modis", "airfoil", "energy"]
+RIVALS = ["prospar-0.1", "network", "exact", "vecchia25"]
 
 
 def values(results: Results, method: str, name: str, key: str) -> np.ndarray:
-    trials = [
-        trial for trial in results if (trial["method"], trial["set"]) == (method, name) and "rmse" in trial
-    ]
-    return np.array(
-        [
-            trial["fit_seconds"] + trial["predict_seconds"] if key == "seconds" else trial[key]
-            for trial in trials
-        ]
-    )
+    trials = [trial for trial in results if (trial["method"], trial["set"]) == (method, name)]
+    if key == "seconds":
+        return np.array(
+            [trial["fit_seconds"] + trial["predict_seconds"] for trial in trials if "rmse" in trial]
+        )
+    return np.array([trial[key] for trial in trials if key in trial])
 
 
-def time_to_match_vecchia(results: Results) -> dict[str, float]:
-    """By set: the time of our quickest run with a CRPS as good, over Vecchia's. Infinite if none is."""
-    shares = {}
-    for name in WIDE_SETS:
-        crps, seconds = (values(results, "vecchia25", name, key) for key in ("crps", "seconds"))
-        ours = [
-            trial
-            for trial in results
-            if trial["set"] == name and trial["method"] in ("prospar", "prospar-quick") and "rmse" in trial
-        ]
-        if len(crps) and ours:
-            times = [
-                trial["fit_seconds"] + trial["predict_seconds"]
-                for trial in ours
-                if trial["crps"] <= crps.mean()
-            ]
-            shares[name] = min(times, default=np.inf) / seconds.mean()
-    return shares
+COLUMNS = {
+    "rmse": ("RMSE", ".3g"),
+    "crps": ("CRPS", ".3g"),
+    "nlpd": ("NLPD", ".2f"),
+    "coverage50": ("50%", ".3f"),
+    "coverage80": ("80%", ".3f"),
+    "coverage": ("95%", ".3f"),
+    "rmspe": ("RMSPE, %", ".2f"),
+    "fit_seconds": ("fit, s", ".0f"),
+    "predict_seconds": ("predict, s", ".1f"),
+    "test_rows": ("test rows", ",.0f"),
+    "peak_mb": ("peak MB", ",.0f"),
+}
+
+
+def markdown(header: list[str], rows: list[list[str]], text_columns: int) -> str:
+    rule = "|" + "---|" * text_columns + "--:|" * (len(header) - text_columns)
+    head, *body = (f"| {' | '.join(cells)} |" for cells in [header, *rows])
+    return "\n".join([head, rule, *body])
+
+
+def cell(results: Results, method: str, name: str, key: str) -> str:
+    found = values(results, method, name, key)
+    if not len(found):
+        return ""
+    spread = f" ± {found.std(ddof=1):.1g}" if len(found) > 1 and key in ("rmse", "crps") else ""
+    return format(found.mean(), COLUMNS[key][1]) + spread
 
 
 def table(results: Results) -> str:
-    lines = [
-        "| set | method | seeds | RMSE | CRPS | coverage | fit, s | predict, s | test rows | peak MB |",
-        "|---|---|" + "--:|" * 8,
+    rows = [
+        [name, about.label, str(seeds), *(cell(results, method, name, key) for key in COLUMNS)]
+        for name in sorted({trial["set"] for trial in results})
+        for method, about in METHODS.items()
+        if (seeds := len(values(results, method, name, "rmse")))
     ]
-    for name in sorted({trial["set"] for trial in results}):
-        for method, about in METHODS.items():
-            rmse, crps, *rest = (
-                values(results, method, name, key)
-                for key in (
-                    "rmse",
-                    "crps",
-                    "coverage",
-                    "fit_seconds",
-                    "predict_seconds",
-                    "test_rows",
-                    "peak_mb",
-                )
-            )
-            if len(rmse):
-                scores = [
-                    f"{v.mean():.3g}" + (f" ± {v.std(ddof=1):.1g}" if len(v) > 1 else "")
-                    for v in (rmse, crps)
-                ]
-                others = [
-                    format(v.mean(), form)
-                    for v, form in zip(rest, [".3f", ".0f", ".1f", ",.0f", ",.0f"], strict=True)
-                ]
-                lines.append(f"| {' | '.join([name, about.label, str(len(rmse)), *scores, *others])} |")
     failed = [f"- {t['method']} on {t['set']} did not run: {t['not_run']}" for t in results if "not_run" in t]
-    return (
-        "\n".join(
-            [
-                "# All results",
-                "",
-                "Written by `python -m scripts.compare.figures`; the method is in "
-                "[benchmarks](../benchmarks.md).",
-                "",
-                *lines,
-                "",
-                *failed,
-            ]
-        ).strip()
-        + "\n"
-    )
+    parts = [
+        "# All results",
+        "Written by `python -m scripts.compare.figures`; the method is in [benchmarks](../benchmarks.md).\n"
+        "NLPD is the negative log predictive density. 50%, 80% and 95% are the coverage of those intervals.",
+        markdown(["set", "method", "seeds", *(title for title, _ in COLUMNS.values())], rows, 2),
+        "\n".join(failed),
+    ]
+    return "\n\n".join(parts).strip() + "\n"
+
+
+def against_the_best(results: Results, name: str) -> float:
+    """Our CRPS over that of the best rival."""
+    rivals = [found.mean() for method in RIVALS if len(found := values(results, method, name, "crps"))]
+    return values(results, "prospar", name, "crps").mean() / min(rivals)
+
+
+def headline(results: Results) -> str:
+    """The README's table: CRPS on the real tables, with the best of each row in bold."""
+    methods, rows = ["prospar", "network", "exact", "vecchia25"], []
+    for name, size in REAL_SETS.items():
+        crps = {m: found.mean() for m in methods if len(found := values(results, m, name, "crps"))}
+        shown = {
+            m: f"**{value:.3g}**" if value == min(crps.values()) else f"{value:.3g}"
+            for m, value in crps.items()
+        }
+        ours = [
+            f"{values(results, 'prospar', name, key).mean():{form}}"
+            for key, form in [("coverage", ".2f"), ("fit_seconds", ".0f")]
+        ]
+        rows.append([name + "*" * (name in NOT_BLIND), size, *(shown.get(m, "") for m in methods), *ours])
+    header = ["table", "rows × inputs", "ProSpar", "plain network", "exact GP", "scaled Vecchia"]
+    return markdown([*header, "our 95% coverage", "our seconds"], rows, 1)
 
 
 def finish(figure: Any, path: Path) -> None:
@@ -182,10 +194,13 @@ def main() -> None:
     path.with_suffix(".md").write_text(table(results))
     accuracy_against_time(results, path.with_name("accuracy_time.png"))
     accuracy_against_dimension(results, path.with_name("accuracy_dimension.png"))
-    print(
-        "Share of Vecchia's time to reach its CRPS:",
-        {name: round(float(share), 2) for name, share in time_to_match_vecchia(results).items()},
+    readme = README.read_text()
+    README.write_text(
+        re.sub(r"(?m)^\| table \| rows(.*\n)+?\n", lambda _: headline(results) + "\n\n", readme)
     )
+    ratios = {name: against_the_best(results, name) for name in REAL_SETS}
+    print("CRPS over the best rival's:", {name: round(float(ratio), 2) for name, ratio in ratios.items()})
+    print(f"Geometric mean: {np.exp(np.log(list(ratios.values())).mean()):.2f}")
 
 
 if __name__ == "__main__":

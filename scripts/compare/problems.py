@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from prospar_lightning.data.synthetic import FUNCTIONS, generate
-from scripts.compare.collected import COLLECTED, Problem
+from scripts.compare.collected import COLLECTED, Problem, random_field
 from scripts.compare.collected import TEST_ROWS as FEW_TEST_ROWS
 from scripts.compare.simulators import SIMULATORS
 
@@ -51,6 +51,14 @@ def noisy(rng: np.random.Generator, rows: int) -> tuple[np.ndarray, np.ndarray]:
 SURFACES: dict[str, Surface] = {"rough": rough, "ridges": ridges, "front": front, "noisy": noisy}
 
 
+def islands(rng: np.random.Generator) -> Problem:
+    """Rough terrain on broad hills, asked about under clouds."""
+    x, y = rough(rng, 30_000)
+    y, clouds = y + random_field(rng, [0.4, 0.4])(x), random_field(rng, [0.12, 0.12])(x)
+    hidden = clouds > np.quantile(clouds, 0.7)
+    return Problem(x[~hidden], y[~hidden], x[hidden], y[hidden])
+
+
 def load_problem(name: str, seed: int, folder: Path | None) -> Problem:
     """`michalewicz5`, `gfunction10x100000`, a made-up surface, `boreholes-500`, or a subfolder
     of `folder`.
@@ -64,6 +72,8 @@ def load_problem(name: str, seed: int, folder: Path | None) -> Problem:
             np.random.default_rng(seed).random((int(size) + FEW_TEST_ROWS, inputs)), [int(size)]
         )
         return Problem(x, simulator(x), x_test, simulator(x_test))
+    if name == "islands":
+        return islands(np.random.default_rng(seed))
     if name in SURFACES:
         x, y = SURFACES[name](np.random.default_rng(seed), 30_000)
         return Problem(x[:20_000], y[:20_000], x[20_000:], y[20_000:])

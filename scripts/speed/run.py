@@ -20,8 +20,6 @@ from prospar_lightning.data.shards.writer import write_shards
 from prospar_lightning.data.synthetic import generate
 from prospar_lightning.gp.optimizer import TurningAdam
 from prospar_lightning.training.environment import quiet_lightning
-from scripts.compare.figures import time_to_match_vecchia
-from scripts.compare.run import RESULTS, read_results
 from scripts.speed.baseline import dense_step
 
 FIT_STEPS = 2000
@@ -170,12 +168,6 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for measure in (training, loading, prediction):
             measure(Path(folder))
-    shares = time_to_match_vecchia(read_results(RESULTS))
-    if shares:
-        print(
-            f"Time to reach Vecchia's CRPS, from {RESULTS}: {statistics.median(shares.values()):.2f} of "
-            f"its time (median of {len(shares)} sets)"
-        )
 
 
 if __name__ == "__main__":
