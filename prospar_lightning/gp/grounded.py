@@ -13,7 +13,7 @@ from prospar_lightning.gp.model import Objective, ProSparGP
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.network import Network
 from prospar_lightning.gp.observations import Observations
-from prospar_lightning.gp.trend import Plane
+from prospar_lightning.gp.trend import Terrain
 
 # A network's layers take far more memory a row than experts do.
 NETWORK_BLOCK_ROWS = 2048
@@ -24,11 +24,15 @@ class GroundedExperts(Member):
 
     The ground is fixed while the experts train, so this is a Gaussian process whenever g is.
     `experts` holds the arguments of `ProSparGP`, and `network` those of `Network`, if there is one.
+    Otherwise the ground is a `Terrain` with so many `cells`.
     """
 
-    def __init__(self, inputs: int, experts: dict[str, Any], network: dict[str, int] | None = None) -> None:
+    def __init__(
+        self, inputs: int, experts: dict[str, Any], network: dict[str, int] | None = None, cells: int = 0
+    ) -> None:
         super().__init__()
-        self.ground = Network(inputs, **network) if network else Plane(inputs)
+        self.ground = Network(inputs, **network) if network else Terrain(inputs, cells)
+        self.cells = cells
         features = self.network.num_features if self.network else inputs
         self.gp = ProSparGP(features, **{key: value for key, value in experts.items() if key != "num_inputs"})
 
@@ -41,6 +45,7 @@ class GroundedExperts(Member):
             "kind": "experts",
             "experts": self.gp.architecture(),
             "network": self.network and self.network.sizes(),
+            "cells": self.cells,
         }
 
     def summary(self) -> str:

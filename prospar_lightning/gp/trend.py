@@ -1,10 +1,11 @@
-"""A linear trend along the inputs that show one, for models to follow beyond the data."""
+"""What experts fall back on away from the data: a linear trend, and across holes a broad surface."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from prospar_lightning.gp.kernels import squared_distances
 from prospar_lightning.gp.scaling import Precise, Scaling
 
 # Each input's effect is compared with a polynomial of this degree.
@@ -13,6 +14,9 @@ DEGREE = 5
 LINEAR_SHARE = 0.9
 STANDARD_ERRORS = 4
 MAX_ROWS = 10_000
+# The relief's length-scale, in standard deviations of the inputs, and the noise in a cell of many rows.
+RELIEF_LENGTH, RELIEF_NUGGET = 4.0, 0.01
+RELIEF_ROWS = 100_000
 
 
 class Ground(NamedTuple):
@@ -45,21 +49,59 @@ def shown_slopes(x: Tensor, y: Tensor) -> Tensor:
     return slopes * shown * scaling.x_gain * scaling.y_scale
 
 
-class Plane(Precise):
-    """The simplest ground: a linear trend, with the inputs themselves as features."""
+class Terrain(Precise):
+    """The ground without a network: a linear trend, with the inputs themselves as features.
+
+    With `cells`, it also has a relief: the mean of a rough GP through that many local averages of the target.
+    Experts for fine detail forget within a few of their own widths, and would leave a hole flat.
+    """
 
     centre: Tensor
     slopes: Tensor
+    gain: Tensor
+    cells: Tensor
+    heights: Tensor
+    softness: Tensor  # rounds the kernel's cusp off, at the size of a cell
 
-    def __init__(self, inputs: int) -> None:
+    def __init__(self, inputs: int, cells: int = 0) -> None:
         super().__init__()
-        self.register_buffer("centre", torch.zeros(inputs, dtype=torch.float64))
-        self.register_buffer("slopes", torch.zeros(inputs, dtype=torch.float64))
+        sizes = {"centre": [inputs], "slopes": [inputs]}
+        if cells:
+            sizes |= {"gain": [inputs], "cells": [cells, inputs], "heights": [cells], "softness": []}
+        for name, size in sizes.items():
+            self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
+        self.num_cells = cells
 
     def fit(self, x: Tensor, y: Tensor) -> None:
         self.centre.copy_(x.mean(0))
-        self.slopes.copy_(shown_slopes(x.cpu(), y.cpu()))
+        self.slopes.copy_(shown_slopes(x, y))
+        if self.num_cells:
+            self._fit_relief(x[:RELIEF_ROWS], (y - (x - self.centre) @ self.slopes)[:RELIEF_ROWS])
+
+    def _fit_relief(self, x: Tensor, y: Tensor) -> None:
+        self.gain.copy_(torch.where(x.std(0) > 0, 1 / (RELIEF_LENGTH * x.std(0)), 0))
+        x = (x - self.centre) * self.gain
+        # Each cell starts at the row farthest from the others, so that islands in a hole get their own.
+        cell, square = torch.zeros(len(x), dtype=torch.long), torch.full_like(y, torch.inf)
+        for number in range(self.num_cells):
+            to_new = (x - x[square.argmax()]).square().sum(1)
+            cell[to_new < square], square = number, square.minimum(to_new)
+        size = cell.bincount(minlength=self.num_cells).double().clamp(min=1e-9)
+        self.cells.copy_(torch.zeros_like(self.cells).index_add(0, cell, x) / size[:, None])
+        self.softness.copy_(square.mean() + 1e-12)
+        means = cell.bincount(y, minlength=self.num_cells) / size
+        noise = RELIEF_NUGGET + (y - means[cell]).var() / y.var().clamp(min=1e-300) / size
+        self.heights.copy_(
+            torch.linalg.solve(self._relief_kernel(self.cells) + noise.diag(), means - y.mean())
+        )
+
+    def _relief_kernel(self, scaled: Tensor) -> Tensor:
+        return (-(squared_distances(scaled, self.cells).relu() + self.softness).sqrt()).exp()
 
     def forward(self, x: Tensor) -> Ground:
         trend = (x - self.centre) @ self.slopes
+        if self.num_cells:
+            trend = (
+                trend + self._relief_kernel(((x - self.centre) * self.gain).clamp(-1e6, 1e6)) @ self.heights
+            )
         return Ground(trend, torch.ones_like(trend), x, x[:, :0])

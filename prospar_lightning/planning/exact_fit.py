@@ -21,7 +21,7 @@ from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.support import Novelty, Support, nearest
 from prospar_lightning.planning import exact_search, widths
 from prospar_lightning.planning.rows import SortedRows
-from prospar_lightning.planning.weights import Trial, score
+from prospar_lightning.planning.weights import Trial, chance_margin, score
 
 # A larger table gives this many of its rows. Factorising them takes a second, and 130 MB.
 MAX_POINTS = 4096
@@ -213,7 +213,9 @@ def fit_exact(found: SortedRows, support: Support) -> ExactFit:
     ]
     scores = [score(list(trials.values()), KEY) for _, _, trials in results]
     # The flexible kernel must win by more than chance.
-    winner = int(scores[-1] * (1 + results[0][2]["near"].rows.rows ** -0.5) < scores[0])
+    near_trials = [trials["near"] for _, _, trials in results]
+    margin = chance_margin(near_trials[0], near_trials[-1], KEY)
+    winner = int(scores[-1] * (1 + margin) < scores[0])
     near, far, trials = results[winner]
     member = _member(table, exact_search.refined(kernels[winner], points, FINAL_EVALUATIONS))
     if len(table.first) < FLATTERED_POINTS:

@@ -16,7 +16,7 @@ from prospar_lightning.planning import weights, widths
 from prospar_lightning.planning.weights import Trial
 
 # The blend's width moves halfway from its members' own, once this many rows say so.
-ROWS_TO_TRUST_WIDTH = 200
+ROWS_TO_TRUST_WIDTH = 40
 MAX_WEIGHING_ROWS = 4000
 # A few groups tell little about which member is better at new ones.
 GROUPS_FOR_HALF_A_SAY = 8
@@ -113,6 +113,8 @@ class Judge:
         errors, trust = rows.y - moments.mean, rows.rows**2 / (rows.rows**2 + ROWS_TO_TRUST_WIDTH**2)
         if len(self.blend.weights()) > 1:
             mixing.width.fill_(widths.width(errors, moments.variance, rows.known) ** trust)
-        mixing.curve.copy_(
-            widths.fit_curve(errors / (float(mixing.width) * moments.variance + rows.known).sqrt())
-        )
+        # With too few rows for a curve, that of an exact member stays.
+        if rows.rows >= widths.ROWS_TO_RESHAPE:
+            mixing.curve.copy_(
+                widths.fit_curve(errors / (float(mixing.width) * moments.variance + rows.known).sqrt())
+            )

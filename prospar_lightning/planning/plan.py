@@ -35,7 +35,9 @@ class Plan:
         inputs = len(data.columns.inputs)
         self.found = sort_rows(data, holdout)
         self.box = torch.tensor([data.minimum[:inputs], data.maximum[:inputs]], dtype=torch.float64)
-        self.starter = Starter(self.found.learned(released=False), self.box, run.seed, wishes.fused)
+        self.starter = Starter(
+            self.found.learned(released=False), self.box, run.seed, wishes.fused, bool(holdout.patch_gain)
+        )
         self.scaling = Scaling(inputs)
         self.scaling.fit(self.found.rows.x, self.found.rows.y)
         # Copies of a row are no further evidence.

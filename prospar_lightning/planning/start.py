@@ -14,13 +14,14 @@ from prospar_lightning.gp.model import ProSparGP
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.pilot import input_relevance
 from prospar_lightning.gp.scaling import Scaling
-from prospar_lightning.gp.trend import Plane
+from prospar_lightning.gp.trend import Terrain
 from prospar_lightning.planning.recipes import Recipe
 
 log = logging.getLogger(__name__)
 
 # Experts on a network are placed from at most this many rows.
 PLACING_ROWS = 20_000
+RELIEF_CELLS, ROWS_PER_CELL = 400, 50
 # A warm start adds experts if at least this share of the rows is new to them.
 MIN_NOVEL_SHARE = 0.02
 
@@ -31,6 +32,7 @@ class Starter:
     box: Tensor  # the range of all training inputs
     seed: int
     fused: bool
+    holes: bool
 
     @cached_property
     def relevance(self) -> Tensor:
@@ -44,12 +46,14 @@ class Starter:
 
     def build(self, recipe: Recipe, network: dict[str, int] | None) -> GroundedExperts:
         inputs = self.sample.x.shape[1]
-        member = GroundedExperts(inputs, recipe.experts(), network)
+        relief = self.holes and recipe.relief
+        cells = min(RELIEF_CELLS, self.sample.rows // ROWS_PER_CELL) if relief else 0
+        member = GroundedExperts(inputs, recipe.experts(), network, cells)
         member.gp.fused = self.fused
         if member.network:
             member.network.initialize(self.sample, self.box, self.seed)
             return member
-        if recipe.trend and isinstance(member.ground, Plane):
+        if recipe.trend and isinstance(member.ground, Terrain):
             member.ground.fit(self.sample.x, self.sample.y)
         (x, y, _), _ = member.lifted(self.sample)
         relevance = self.relevance if recipe.pilot and inputs > 1 else None

@@ -14,11 +14,11 @@ from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.predictive import normal_crps
 
-# A member stays if it lowers the score by this share, plus the 1 / rows that any fitted weight
-# gains by chance.
-WORTH_KEEPING = 0.003
+# A member is dropped if it has less than this share at a typical row, or if it lowers the score by less than
+# this share. The second takes more than that many rows to show; with fewer, averaging is the safer bet.
+LEAST_SHARE, WORTH_KEEPING, ROWS_TO_SHOW = 0.05, 0.003, 500
 # The prior standard deviation of the log weights. With few rows, it pulls toward a plain average.
-LOG_WEIGHT_SPREAD = 3.0
+LOG_WEIGHT_SPREAD = 1.5
 # That of the sharpness about 1, which is right for members whose error bars are.
 SHARPNESS_SPREAD = 0.3
 
@@ -57,6 +57,17 @@ def score(trials: Sequence[Trial], name: str) -> float:
     """
     log_score = _overall(trials, [trial.members[name].moments for trial in trials])
     return float(log_score.exp().nan_to_num(torch.inf))
+
+
+def chance_margin(a: Trial, b: Trial, name: str) -> float:
+    """The standard error of the difference between two trials' CRPS on the same rows, as a share of it."""
+    first, second = (
+        normal_crps(
+            t.rows.y - t.members[name].moments.mean, (t.members[name].moments.variance + t.rows.known).sqrt()
+        )
+        for t in (a, b)
+    )
+    return float(((first - second).std(correction=0) / len(first) ** 0.5 / first.mean()).nan_to_num())
 
 
 def _unpacked(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -103,12 +114,12 @@ def fit_weights(trials: Sequence[Trial]) -> Weights:
     """Members are dropped one at a time, the least useful first, while that costs next to nothing."""
     alone = {name: score(trials, name) for name in trials[0].members}
     best = _best_weights(trials, [name for name in alone if np.isfinite(alone[name])] or list(alone)[:1])
-    slack = 1 + WORTH_KEEPING + 1 / trials[0].rows.rows
+    slack = 1 + WORTH_KEEPING * (1 - ROWS_TO_SHOW / trials[0].rows.rows)
     while len(best.by_member) > 1:
-        names = list(best.by_member)
-        weakest = min(names, key=lambda name: best.by_member[name] / alone[name] ** (2 * best.sharpness))
-        fewer = _best_weights(trials, [name for name in names if name != weakest])
-        if fewer.score > slack * best.score:
+        shares = average_shares(best, trials)
+        weakest = min(shares, key=shares.__getitem__)
+        fewer = _best_weights(trials, [name for name in shares if name != weakest])
+        if shares[weakest] >= LEAST_SHARE and fewer.score > slack * best.score:
             break
         best = fewer
     return best
