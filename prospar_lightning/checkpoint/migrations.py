@@ -39,6 +39,7 @@ def _to_version_2(old: Checkpoint) -> Checkpoint:
         "site_variance": 0,
         "site_factor": 0,
         "site_power": 1,
+        "site_handover": 0,
         "level_variance": [],
         "weight": 1,
     }

@@ -33,11 +33,15 @@ class Near(NamedTuple):
 
 
 class Far(NamedTuple):
-    """At a distance t from the nearest site, add t^power × (variance + factor × (λ + v))."""
+    """At a distance t from the nearest site, add t^power × (variance + factor × (λ + v)).
+
+    The member's own variance fades as exp(−handover × t).
+    """
 
     site_variance: float = 0.0
     site_factor: float = 0.0
     site_power: float = 1.0
+    site_handover: float = 0.0
 
 
 Values = TypeVar("Values", Near, Far)
@@ -87,7 +91,11 @@ def calibrated(
         far.site_variance + far.site_factor * raw.latent_variance
     )
     limit = MOST_ADDED * target_variance
-    added = restored + limit * ((added + novelty.levels @ level_variance) / limit).tanh()
+    kept = (-far.site_handover * novelty.site).exp().clamp(min=1e-12)
+    usual = usual._replace(
+        residual=kept * usual.residual, explained=kept * usual.explained, noise=kept * usual.noise
+    )
+    added = kept * restored + limit * ((added + novelty.levels @ level_variance) / limit).tanh()
     return Calibrated(
         usual._replace(residual=usual.residual + added), added + (usual.variance - near.ceiling).relu()
     )

@@ -28,11 +28,16 @@ class GroundedExperts(Member):
     """
 
     def __init__(
-        self, inputs: int, experts: dict[str, Any], network: dict[str, int] | None = None, cells: int = 0
+        self,
+        inputs: int,
+        experts: dict[str, Any],
+        network: dict[str, int] | None = None,
+        cells: int = 0,
+        bins: int = 0,
     ) -> None:
         super().__init__()
-        self.ground = Network(inputs, **network) if network else Terrain(inputs, cells)
-        self.cells = cells
+        self.ground = Network(inputs, **network) if network else Terrain(inputs, cells, bins)
+        self.cells, self.bins = cells, bins
         features = self.network.num_features if self.network else inputs
         self.gp = ProSparGP(features, **{key: value for key, value in experts.items() if key != "num_inputs"})
 
@@ -46,6 +51,7 @@ class GroundedExperts(Member):
             "experts": self.gp.architecture(),
             "network": self.network and self.network.sizes(),
             "cells": self.cells,
+            "bins": self.bins,
         }
 
     def summary(self) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from prospar_lightning.gp.emptiness import Emptiness
 from prospar_lightning.gp.kernels import squared_distances
 from prospar_lightning.gp.scaling import Precise, Scaling
 
@@ -14,8 +15,7 @@ DEGREE = 5
 LINEAR_SHARE = 0.9
 STANDARD_ERRORS = 4
 MAX_ROWS = 10_000
-# The relief's length-scale, in standard deviations of the inputs, and the noise in a cell of many rows.
-RELIEF_LENGTH, RELIEF_NUGGET = 4.0, 0.01
+RELIEF_STEPS = 60
 RELIEF_ROWS = 100_000
 
 
@@ -53,55 +53,91 @@ class Terrain(Precise):
     """The ground without a network: a linear trend, with the inputs themselves as features.
 
     With `cells`, it also has a relief: the mean of a rough GP through that many local averages of the target.
-    Experts for fine detail forget within a few of their own widths, and would leave a hole flat.
+    Experts for fine detail forget within a few of their own widths, and would leave a hole flat. With `bins`,
+    it has an `Emptiness` too.
     """
 
     centre: Tensor
     slopes: Tensor
-    gain: Tensor
+    map: Tensor  # turns and scales the inputs for the relief's kernel
     cells: Tensor
     heights: Tensor
     softness: Tensor  # rounds the kernel's cusp off, at the size of a cell
 
-    def __init__(self, inputs: int, cells: int = 0) -> None:
+    def __init__(self, inputs: int, cells: int = 0, bins: int = 0) -> None:
         super().__init__()
         sizes = {"centre": [inputs], "slopes": [inputs]}
         if cells:
-            sizes |= {"gain": [inputs], "cells": [cells, inputs], "heights": [cells], "softness": []}
+            sizes |= {"map": [inputs, inputs], "cells": [cells, inputs], "heights": [cells], "softness": []}
         for name, size in sizes.items():
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
-        self.num_cells = cells
+        self.num_cells, self.emptiness = cells, Emptiness(inputs, bins) if bins else None
 
-    def fit(self, x: Tensor, y: Tensor) -> None:
+    def fit(self, x: Tensor, y: Tensor, every_x: Tensor) -> None:
         self.centre.copy_(x.mean(0))
-        self.slopes.copy_(shown_slopes(x, y))
         if self.num_cells:
-            self._fit_relief(x[:RELIEF_ROWS], (y - (x - self.centre) @ self.slopes)[:RELIEF_ROWS])
+            self._fit_relief(x[:RELIEF_ROWS] - self.centre, y[:RELIEF_ROWS] - y.mean(), every_x - self.centre)
+        else:
+            self.slopes.copy_(shown_slopes(x, y))
 
-    def _fit_relief(self, x: Tensor, y: Tensor) -> None:
-        self.gain.copy_(torch.where(x.std(0) > 0, 1 / (RELIEF_LENGTH * x.std(0)), 0))
-        x = (x - self.centre) * self.gain
-        # Each cell starts at the row farthest from the others, so that islands in a hole get their own.
-        cell, square = torch.zeros(len(x), dtype=torch.long), torch.full_like(y, torch.inf)
-        for number in range(self.num_cells):
-            to_new = (x - x[square.argmax()]).square().sum(1)
-            cell[to_new < square], square = number, square.minimum(to_new)
+    @torch.enable_grad()
+    def _fit_relief(self, x: Tensor, y: Tensor, every_x: Tensor) -> None:
+        """Universal kriging of the cells' means, with the kernel's axes and lengths by
+        marginal likelihood.
+        """
+        gain, scale = torch.where(x.std(0) > 0, 1 / x.std(0), 0), y.std().clamp(min=1e-300)
+        cell, width = _cells(x * gain, self.num_cells)
+        if self.emptiness:
+            self.emptiness.fit(every_x, x, y, cell)
+            y = y - self.emptiness(x)
         size = cell.bincount(minlength=self.num_cells).double().clamp(min=1e-9)
-        self.cells.copy_(torch.zeros_like(self.cells).index_add(0, cell, x) / size[:, None])
-        self.softness.copy_(square.mean() + 1e-12)
-        means = cell.bincount(y, minlength=self.num_cells) / size
-        noise = RELIEF_NUGGET + (y - means[cell]).var() / y.var().clamp(min=1e-300) / size
-        self.heights.copy_(
-            torch.linalg.solve(self._relief_kernel(self.cells) + noise.diag(), means - y.mean())
+        cells = x.new_zeros(self.num_cells, len(gain)).index_add(0, cell, x * gain) / size[:, None]
+        means = cell.bincount(y / scale, self.num_cells) / size
+        doubt = (y / scale - means[cell]).var() / size
+        logs = torch.tensor([-1.0, -4.0], dtype=torch.float64, requires_grad=True)  # variance, nugget
+        turn, stretch = (
+            x.new_zeros(len(gain), len(gain), requires_grad=True),
+            torch.zeros_like(gain, requires_grad=True),
         )
-
-    def _relief_kernel(self, scaled: Tensor) -> Tensor:
-        return (-(squared_distances(scaled, self.cells).relu() + self.softness).sqrt()).exp()
+        optimizer = torch.optim.Adam([logs, turn, stretch], lr=0.1, betas=(0.8, 0.9))
+        for step in range(RELIEF_STEPS + 1):
+            matrix = (torch.eye(len(gain)) + turn.triu(1)) * stretch.exp()
+            softness, (variance, nugget) = width * matrix.square().sum() / len(gain), logs.exp()
+            covariance = variance * _rough_kernel(cells @ matrix, cells @ matrix, softness)
+            root = torch.linalg.cholesky(covariance + cells @ cells.T + 1 + (nugget + doubt + 1e-6).diag())
+            weights = torch.cholesky_solve(means[:, None], root)[:, 0]
+            if step < RELIEF_STEPS:
+                optimizer.zero_grad()
+                (weights @ means / 2 + root.diagonal().log().sum() + turn.square().sum() / 2).backward()
+                optimizer.step()
+        with torch.no_grad():
+            self.map.copy_(gain[:, None] * matrix)
+            self.cells.copy_(cells @ matrix)
+            self.softness.copy_(softness)
+            self.heights.copy_(scale * variance * weights)
+            self.slopes.copy_(scale * gain * (weights @ cells))
 
     def forward(self, x: Tensor) -> Ground:
         trend = (x - self.centre) @ self.slopes
         if self.num_cells:
-            trend = (
-                trend + self._relief_kernel(((x - self.centre) * self.gain).clamp(-1e6, 1e6)) @ self.heights
-            )
+            mapped = ((x - self.centre) @ self.map).clamp(-1e6, 1e6)
+            trend = trend + _rough_kernel(mapped, self.cells, self.softness) @ self.heights
+        if self.emptiness:
+            trend = trend + self.emptiness(x - self.centre)
         return Ground(trend, torch.ones_like(trend), x, x[:, :0])
+
+
+def _rough_kernel(a: Tensor, b: Tensor, softness: Tensor) -> Tensor:
+    return (-(squared_distances(a, b).relu() + softness).sqrt()).exp()
+
+
+def _cells(x: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """Each row's cell, and the cells' mean squared radius.
+
+    A cell starts at the row farthest from the others, so that islands in a hole get their own.
+    """
+    cell, square = torch.zeros(len(x), dtype=torch.long), torch.full_like(x[:, 0], torch.inf)
+    for number in range(count):
+        to_new = (x - x[square.argmax()]).square().sum(1)
+        cell[to_new < square], square = number, square.minimum(to_new)
+    return cell, square.mean() + 1e-12

@@ -63,7 +63,7 @@ class Judge:
                 share.store(widths.fit_near(self.raw["near"][name], self.near))
             if self.far.rows and (judged_here or holes):
                 raw, near = self.raw["far"][name], share.stored(Near)
-                share.store(widths.fit_far(raw, self.far, distance, self.groups, near, variance))
+                share.store(widths.fit_far(raw, self.far, distance, self.groups, near, variance, holes))
 
     def probe_levels(self, sample: Observations) -> None:
         """`sample` holds training rows. An exact GP knows by itself what it cannot tell between levels."""

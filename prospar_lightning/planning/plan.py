@@ -36,7 +36,12 @@ class Plan:
         self.found = sort_rows(data, holdout)
         self.box = torch.tensor([data.minimum[:inputs], data.maximum[:inputs]], dtype=torch.float64)
         self.starter = Starter(
-            self.found.learned(released=False), self.box, run.seed, wishes.fused, bool(holdout.patch_gain)
+            self.found.learned(released=False),
+            self.box,
+            run.seed,
+            wishes.fused,
+            bool(holdout.patch_gain),
+            self.found.rows.x,
         )
         self.scaling = Scaling(inputs)
         self.scaling.fit(self.found.rows.x, self.found.rows.y)

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from prospar_lightning.gp.emptiness import bins_for
 from prospar_lightning.gp.grounded import GroundedExperts
 from prospar_lightning.gp.model import ProSparGP
 from prospar_lightning.gp.observations import Observations
@@ -33,6 +34,7 @@ class Starter:
     seed: int
     fused: bool
     holes: bool
+    every_x: Tensor
 
     @cached_property
     def relevance(self) -> Tensor:
@@ -48,13 +50,15 @@ class Starter:
         inputs = self.sample.x.shape[1]
         relief = self.holes and recipe.relief
         cells = min(RELIEF_CELLS, self.sample.rows // ROWS_PER_CELL) if relief else 0
-        member = GroundedExperts(inputs, recipe.experts(), network, cells)
+        member = GroundedExperts(
+            inputs, recipe.experts(), network, cells, bins_for(len(self.every_x), inputs) if cells else 0
+        )
         member.gp.fused = self.fused
         if member.network:
             member.network.initialize(self.sample, self.box, self.seed)
             return member
         if recipe.trend and isinstance(member.ground, Terrain):
-            member.ground.fit(self.sample.x, self.sample.y)
+            member.ground.fit(self.sample.x, self.sample.y, self.every_x)
         (x, y, _), _ = member.lifted(self.sample)
         relevance = self.relevance if recipe.pilot and inputs > 1 else None
         member.gp.initialize(x, y, seed=self.seed, reach=recipe.reach, relevance=relevance)

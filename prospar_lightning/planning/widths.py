@@ -84,9 +84,20 @@ def fit_near(raw: Moments, rows: Observations, reshape: bool = True) -> Near:
 
 
 def fit_far(
-    raw: Moments, rows: Observations, distance: Tensor, groups: int, near: Near, target_variance: Tensor
+    raw: Moments,
+    rows: Observations,
+    distance: Tensor,
+    groups: int,
+    near: Near,
+    target_variance: Tensor,
+    replace: bool = False,
 ) -> Far:
-    """What must be added for rows at `distance` from any site, which come from only so many `groups`."""
+    """What must be added for rows at `distance` from any site, which come from only so many `groups`.
+
+    Deep in a hole, experts' variance is that of whichever happens to be surest, so there it is best to
+    `replace` it.
+    """
+    handover = float(replace)
     novelty = Novelty(distance, rows.x[:, :0], torch.zeros_like(distance))
 
     def variance(far: Far) -> Tensor:
@@ -97,17 +108,17 @@ def fit_far(
     # A group's errors go together, so a few groups measure them as poorly as a few rows would.
     errors = (rows.y - raw.mean) * caution(groups)
     missing, typical = (
-        (errors / normal_quantile(LEVEL)).square() - variance(Far()),
+        (errors / normal_quantile(LEVEL)).square() - variance(Far(site_handover=handover)),
         float(raw.latent_variance.mean()),
     )
     shapes = (
         itertools.product([0.25, 1.0, 2.0], [0.0, 0.5, 0.9]) if groups >= GROUPS_TO_RESHAPE else [(1.0, 0.5)]
     )
     candidates = []
-    for power, share in shapes:
+    for power, share in [(power, 0.0) for power in (0.25, 0.5, 1.0)] if replace else shapes:
         shape = site_growth(distance, power) * (1 - share + share * raw.latent_variance / typical)
         scale = max(0.0, _covering(missing / shape.clamp(min=0.05 * float(shape.mean()) + 1e-12)))
-        candidates.append(Far(scale * (1 - share), scale * share / typical, power))
+        candidates.append(Far(scale * (1 - share), scale * share / typical, power, handover))
     return min(candidates, key=lambda far: float(normal_crps(errors, variance(far).sqrt()).mean()))
 
 
