@@ -1,6 +1,6 @@
-# A short fit for a surface whose features run along the axes. Without these lines, fit finds
-# the recipe itself and trains about twice as long.
+# A short fit for a sum of curves, one for each input. Without these lines, fit finds the recipe
+# itself and trains several times as long.
 model:
-  recipe: axes
+  recipe: curved
 trainer:
-  max_steps: 4000
+  max_steps: 1500

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from prospar_lightning.errors import ProSparError
     from prospar_lightning.gp.model import ProSparGP
     from prospar_lightning.surrogate.estimator import ProSparRegressor
-    from prospar_lightning.surrogate.loaded import load
+    from prospar_lightning.surrogate.loaded import Surrogate, load
     from prospar_lightning.training.module import ProSparModule
 
 # Imported on first use: `load` should not wait for Lightning, nor `--help` for torch.
@@ -23,6 +23,7 @@ _HOMES = {
     "ProSparGP": "gp.model",
     "ProSparModule": "training.module",
     "ProSparRegressor": "surrogate.estimator",
+    "Surrogate": "surrogate.loaded",
     "load": "surrogate.loaded",
 }
 
@@ -33,6 +34,7 @@ __all__ = [
     "ProSparGP",
     "ProSparModule",
     "ProSparRegressor",
+    "Surrogate",
     "load",
 ]
 

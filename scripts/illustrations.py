@@ -59,7 +59,7 @@ def main() -> None:
         model = show(fit, "one_dimension", bursty, everywhere, paper)
         if paper:
             experts, scaling = (
-                getattr(model.posterior.blend.members["paper"].gp, part) for part in ("experts", "scaling")
+                getattr(model.posterior.model.members["paper"].gp, part) for part in ("experts", "scaling")
             )
             points = (
                 experts.centre[:, None] + experts.offsets * experts.spread[:, None]

@@ -54,7 +54,7 @@ def random_model(seed, inputs=2, experts=4, inducing=3, dtype=torch.float64, **o
 
 
 def on_level_ground(model):
-    member = GroundedExperts(model.num_inputs, model.architecture())
+    member = GroundedExperts([0] * model.num_inputs, model.architecture())
     member.gp = model
     return member
 

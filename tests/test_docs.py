@@ -11,7 +11,14 @@ from tests.helpers import NAMES, ROOT, surface, write_csv
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Later pages use the files that earlier ones make.
-GUIDES = ["README.md", "docs/data.md", "docs/big-data.md", "docs/python.md", "docs/cluster.md"]
+GUIDES = [
+    "README.md",
+    "docs/data.md",
+    "docs/big-data.md",
+    "docs/python.md",
+    "docs/design.md",
+    "docs/cluster.md",
+]
 # To keep this quick, fits are cut short and nothing is queued.
 EXTRA = {"fit": ["--trainer.max_steps=20"], "submit": ["--dry_run"]}
 

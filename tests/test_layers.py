@@ -51,7 +51,8 @@ def test_stored_models_and_plans_need_no_lightning(part):
 
 def test_public_names():
     released = (
-        "ExpertParallelStrategy ProSparDataModule ProSparError ProSparGP ProSparModule ProSparRegressor load"
+        "ExpertParallelStrategy ProSparDataModule ProSparError ProSparGP ProSparModule ProSparRegressor "
+        "Surrogate load"
     )
     assert [
         getattr(prospar_lightning, name).__name__ for name in prospar_lightning.__all__

@@ -13,6 +13,8 @@ FORMAT_VERSION = 2
 MODEL_PREFIX = "model."
 # Where the best weights so far are kept, among Lightning's callback states.
 BEST_WEIGHTS = "KeepBest"
+# By the kind of held-out rows, the target, and the score's name.
+HeldOutScores = dict[str, dict[str, dict[str, float]]]
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,8 @@ class Baseline:
 
 @dataclass(frozen=True)
 class Description:
-    members: dict[str, dict[str, Any]]  # each one's `architecture`, by its recipe
+    members: dict[str, dict[str, Any]]  # each one's `architecture`, by its name
+    components: int
     support: SupportShape
     columns: Columns
     holdout: Holdout
@@ -34,9 +37,10 @@ class Description:
     input_min: list[float]
     input_max: list[float]
     training_rows: int
-    baseline: Baseline
+    baselines: list[Baseline]  # for each target
     finished: bool = False
-    scores: dict[str, dict[str, float]] = field(default_factory=dict)  # by the kind of held-out rows
+    scores: HeldOutScores = field(default_factory=dict)
+    smooth_draws: bool = True  # unless asked otherwise
 
     def as_entry(self) -> dict[str, Any]:
         return {KEY: {"format_version": FORMAT_VERSION, **asdict(self)}}
@@ -46,11 +50,11 @@ class Description:
         fields = {name: value for name, value in entry.items() if name != "format_version"}
         stages = [Stage(**stage) for stage in fields["schedule"]["stages"]]
         fields["schedule"] = fields["schedule"] | {"stages": stages}
+        fields["baselines"] = [Baseline(**line) for line in fields["baselines"]]
         records = {
             "support": SupportShape,
             "columns": Columns,
             "holdout": Holdout,
             "schedule": Schedule,
-            "baseline": Baseline,
         }
         return cls(**fields | {name: record(**fields[name]) for name, record in records.items()})

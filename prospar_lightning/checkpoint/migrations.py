@@ -46,6 +46,10 @@ def _to_version_2(old: Checkpoint) -> Checkpoint:
     added = {f"shares.experts.{name}": value for name, value in share.items()} | {
         "members.experts.ground.centre": [0] * inputs,
         "members.experts.ground.slopes": [0] * inputs,
+        "basis.shift": [0],
+        "basis.scale": [1],
+        "basis.loadings": [[1]],
+        "basis.cut": [0],
         "support.box": box,
         "support.sites": torch.zeros(0, 0),
         "support.site_shift": [],
@@ -54,10 +58,10 @@ def _to_version_2(old: Checkpoint) -> Checkpoint:
         "support.site_reach": 0,
         "support.site_fade": 0,
         "support.levels": torch.zeros(0, 0),
-        "mixing.sharpness": 1,
-        "mixing.width": 1,
-        "mixing.target_variance": variance,
-        "mixing.curve": CURVE_KNOTS,
+        "mixings.0.sharpness": 1,
+        "mixings.0.width": 1,
+        "mixings.0.target_variance": variance,
+        "mixings.0.curve": CURVE_KNOTS,
     }
     new_state = {f"model.{key}": _float64(value) for key, value in added.items()}
     new_state["model.support.learned_sites"] = torch.tensor(0)
@@ -71,7 +75,9 @@ def _to_version_2(old: Checkpoint) -> Checkpoint:
         "support": {},
         "holdout": {"by_position": True},
         "schedule": {"steps": schedule["steps"], "batch_size": schedule["batch_size"], "stages": [stage]},
-        "baseline": {"intercept": intercept, "slopes": slopes, "spread": spread},
+        "baselines": [{"intercept": intercept, "slopes": slopes, "spread": spread}],
+        "components": 1,
+        "smooth_draws": False,
         "finished": old.get("global_step", schedule["steps"]) >= schedule["steps"],
     }
     new = old | {KEY: new_entry, "state_dict": new_state}

@@ -15,11 +15,13 @@ from prospar_lightning.checkpoint.description import FORMAT_VERSION, KEY, MODEL_
 from prospar_lightning.checkpoint.migrations import MIGRATIONS
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
-from prospar_lightning.gp.blend import Blend
+from prospar_lightning.gp.basis import Basis
+from prospar_lightning.gp.outputs import Model
+from prospar_lightning.gp.support import Support
 
 
 class Stored(NamedTuple):
-    model: Blend
+    model: Model
     description: Description
 
 
@@ -97,10 +99,18 @@ def finished_entries(state: Mapping[str, torch.Tensor], description: Description
     return {"state_dict": state, **description.as_entry()}
 
 
-def finished_checkpoint(model: Blend, description: Description) -> dict[str, Any]:
+def finished_checkpoint(model: Model, description: Description) -> dict[str, Any]:
     """A model alone, without what resuming needs. Lightning's loader wants a version of its own."""
     entries = finished_entries(model.state_dict(prefix=MODEL_PREFIX), description)
     return entries | {"pytorch-lightning_version": version("lightning")}
+
+
+def _empty_model(about: Description) -> Model:
+    support, basis = (
+        Support(len(about.columns.inputs), about.support),
+        Basis(len(about.columns.targets), about.components),
+    )
+    return Model.empty(about.columns.categories, about.members, support, basis)
 
 
 def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
@@ -109,16 +119,15 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
     with _well_formed(where):
         about = Description.from_entry(checkpoint[KEY])
         state = {key.removeprefix(MODEL_PREFIX): value for key, value in checkpoint["state_dict"].items()}
-        architecture = len(about.columns.inputs), about.members, about.support
         # A trial without memory first, so that a false description cannot claim all there is.
         with torch.device("meta"):
-            shapes = {key: value.shape for key, value in Blend.empty(*architecture).state_dict().items()}
+            shapes = {key: value.shape for key, value in _empty_model(about).state_dict().items()}
         if shapes != {key: value.shape for key, value in state.items()}:
             raise KeyError
-        model = Blend.empty(*architecture)
+        model = _empty_model(about)
         for name, member in model.grounded().items():
             member.to(state[f"members.{name}.gp.log_noise"].dtype)
         model.load_state_dict(state)
-    if not model.is_finite() or not model.weights():
+    if not model.is_finite() or not all(blend.weights() for blend in model.blends()):
         raise _damaged(where)
     return Stored(model, about)

@@ -11,20 +11,30 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("export", "--ckpt_path MODEL --output FILE.pt2")
+    parser = new_parser("export", "--ckpt_path MODEL --output FILE.onnx|FILE.pt2")
     parser.add_argument("--ckpt_path", type=str | None, help="The trained model.")
     parser.add_argument("--output", type=str, default="model.pt2", help="The file to write.")
     options = parser.parse_args(arguments[1:])
     refuse_overwriting(options.output, require_checkpoint(options.ckpt_path))
-    if not options.output.endswith(".pt2"):
-        raise ProSparError(f"--output {options.output} must end in .pt2, or torch will not load it.")
+    if not options.output.endswith((".pt2", ".onnx")):
+        raise ProSparError(f"--output {options.output} must end in .onnx, or in .pt2 for torch.")
 
-    from prospar_lightning.surrogate.export import export
+    from prospar_lightning.surrogate.export import export_onnx, export_torch
     from prospar_lightning.surrogate.loaded import load
 
-    model = load(options.ckpt_path)
-    export(model, options.output)
+    model, output = load(options.ckpt_path), options.output
+    if output.endswith(".onnx"):
+        export_onnx(model, output)
+        use = f"onnxruntime.InferenceSession({output!r}).run(None, {{'x': x}})"
+    else:
+        export_torch(model, output)
+        use = f"torch.export.load({output!r}).module()(x)"
     log.info(
-        f"Wrote {options.output}. With x a float64 tensor whose columns are {listing(model.inputs)}:\n"
-        f"  mean, std = torch.export.load({options.output!r}).module()(x)"
+        f"Wrote {output}. With x a float64 matrix whose columns are {listing(model.inputs)}:\n  mean, "
+        f"std = {use}"
     )
+    if model.description.columns.levels or model.description.columns.dates:
+        log.info(
+            "Give a level as its position in the file's columns.json, from 0, and a date as seconds "
+            "since 1970."
+        )

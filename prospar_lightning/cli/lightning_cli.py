@@ -44,7 +44,10 @@ _FIT_HELP = {
     "trainer.accumulate_grad_batches": "Batches in each optimiser step.",
     "seed_everything": "The seed of the start, the order of the rows and the held-out set.",
 }
-_FIT_ONLY = "train target inputs noise_std log_target group batch_size holdout num_workers max_memory_mb"
+_FIT_ONLY = (
+    "train target inputs noise_std log_target group categorical dates batch_size holdout num_workers "
+    "max_memory_mb"
+)
 
 
 class _Parser(LightningArgumentParser):

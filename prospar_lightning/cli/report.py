@@ -3,7 +3,7 @@
 import logging
 
 from prospar_lightning.cli.parsing import add_read_options, new_parser, read_options, require_checkpoint
-from prospar_lightning.data.datasets import Opener
+from prospar_lightning.data.opener import Opener
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting, write_text
 
@@ -34,7 +34,7 @@ def run(arguments: list[str]) -> None:
     from prospar_lightning.surrogate.report.page import report_page
 
     model = load(path)
-    opener = Opener(read_options(options), {}, options.data.allow_pipe)
+    opener = Opener(read_options(options), allow_pipe=options.data.allow_pipe)
     blocks = opener.stream(source, "test", model.description.columns)
     write_text(options.output, report_page(model, blocks, seen=opener.lacks_split(source, "test")))
     log.info(f"Wrote {options.output}. Open it in a browser.")

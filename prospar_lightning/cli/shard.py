@@ -2,13 +2,15 @@
 
 import logging
 import shlex
+from dataclasses import fields
 from pathlib import Path
 
 from prospar_lightning.cli.parsing import add_read_options, new_parser, read_options
-from prospar_lightning.data.columns import listing, split_names
-from prospar_lightning.data.datasets import Opener
+from prospar_lightning.data.columns import listing
+from prospar_lightning.data.opener import Opener
 from prospar_lightning.data.shards.writer import SHARD_BYTES, write_shards
-from prospar_lightning.data.tables.reader import choose_columns, read_blocks
+from prospar_lightning.data.tables.reader import read_blocks
+from prospar_lightning.data.tables.roles import Roles, choose_columns
 from prospar_lightning.errors import require_at_least
 
 log = logging.getLogger(__name__)
@@ -21,7 +23,10 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_argument("--output", type=str, required=True, help="A new or empty folder.")
     parser.add_argument(
-        "--target", "--data.target", type=str | None, help="The column to predict. Default: the last."
+        "--target",
+        "--data.target",
+        type=str | list[str] | None,
+        help="The column to predict, or several. Default: the last.",
     )
     parser.add_argument(
         "--inputs",
@@ -32,7 +37,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument(
         "--noise_std",
         "--data.noise_std",
-        type=str | None,
+        type=str | list[str] | None,
         help="A column with each row's known noise, as a standard deviation.",
     )
     parser.add_argument(
@@ -48,6 +53,10 @@ def run(arguments: list[str]) -> None:
         type=str | list[str] | None,
         help="Columns that name each row's group, such as a run. --test then takes whole groups.",
     )
+    for name, text in {"categorical": "unordered levels", "dates": "dates or times"}.items():
+        parser.add_argument(
+            f"--{name}", f"--data.{name}", type=str | list[str] | None, help=f"Input columns of {text}."
+        )
     parser.add_argument(
         "--val", type=float, default=0, help="Rows to split off for validation: a count or a fraction."
     )
@@ -61,16 +70,10 @@ def run(arguments: list[str]) -> None:
     for name in ("val", "test", "seed", "shard_mb"):
         require_at_least(f"--{name}", options[name], 0)
 
-    roles = {
-        "inputs": split_names(options.inputs),
-        "target": options.target,
-        "noise_std": options.noise_std,
-        "log_target": options.log_target,
-        "group": split_names(options.group),
-    }
+    roles = Roles.from_options(**{field.name: options[field.name] for field in fields(Roles)})
     tables = Opener(read_options(options), roles).tables(options.tables)
-    columns = choose_columns(tables, **roles)
-    log.info(f"Target: {columns.target!r}. Inputs: {listing(columns.inputs)}.")
+    columns = choose_columns(tables, roles)
+    log.info(f"Target: {columns.about_targets()}. Inputs: {listing(columns.inputs)}.")
     manifest = write_shards(
         (block.values for table in tables for block in read_blocks(table, columns, with_group=True)),
         columns,

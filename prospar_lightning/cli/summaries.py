@@ -5,9 +5,13 @@ import math
 import shlex
 from pathlib import Path
 
+import numpy as np
+
+from prospar_lightning.data.columns import listing
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp.blend import Tier
+from prospar_lightning.gp.scores import ROW_SCORES
 from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import MODEL
 
@@ -21,16 +25,26 @@ HEADINGS = {
 }
 
 
-def scores_table(scores: dict[str, float]) -> str:
-    percent = [] if math.isnan(scores["rmspe"]) else [f"  rmspe     {scores['rmspe']:.4g}%"]
-    lines = [
-        f"  rmse      {scores['rmse']:.4g}",
-        *percent,
-        f"  crps      {scores['crps']:.4g}",
-        f"  nlpd      {scores['nlpd']:.4g}",
-        f"  coverage  {scores['coverage']:.3f} (of the 95% interval)",
-    ]
-    return "\n".join(lines)
+def scores_table(scores: dict[str, dict[str, float]]) -> str:
+    """Of one target, or of several side by side."""
+    shown = [name for name in ROW_SCORES if not all(math.isnan(each[name]) for each in scores.values())]
+
+    def text(name: str, value: float) -> str:
+        return (
+            ""
+            if math.isnan(value)
+            else format(value, ".3f" if name == "coverage" else ".4g") + "%" * (name == "rmspe")
+        )
+
+    if len(scores) == 1:
+        (only,) = scores.values()
+        return "\n".join(f"  {name:<10}{text(name, only[name])}" for name in shown) + " (of the 95% interval)"
+    width = max(len(listing([label])) for label in scores) + 2
+    rows = [(listing([label]), [text(name, each[name]) for name in shown]) for label, each in scores.items()]
+    return "\n".join(
+        f"  {label:<{width}}" + "".join(f"{cell:>11}" for cell in cells)
+        for label, cells in [("", shown), *rows]
+    )
 
 
 def after_fit(module: ProSparModule, data: Dataset, folder: Path, seconds: float) -> None:
@@ -43,7 +57,8 @@ def after_fit(module: ProSparModule, data: Dataset, folder: Path, seconds: float
     for kind, heading in HEADINGS.items():
         if kind in scores:
             log.info(f"{heading}:\n{scores_table(scores[kind])}")
-    if "near" in scores and scores["near"]["rmse"] > 1.5 * data.sample[:, len(data.columns.inputs)].std() > 0:
+    first = scores.get("near", {}).get(data.columns.target)
+    if first and first["rmse"] > 1.5 * np.nanstd(data.sample[:, len(data.columns.inputs)]) > 0:
         log.warning(
             "That is worse than predicting the average: training may have diverged. Try a lower "
             "--model.learning_rate."
@@ -61,4 +76,11 @@ def after_evaluation(
         rows = f"the TRAINING rows, which flatter the model ({source} has no {split} split)"
     elif not source and any((member.tier == Tier.NEAR).any() for member in module.model.exact().values()):
         rows = "rows that its exact GP has LEARNED, which flatter the model (fit printed honest scores)"
-    log.info(f"Scores for {module.description.columns.target!r} on {rows}:\n{scores_table(scores)}")
+    columns = module.description.columns
+    each = {
+        target: {name: scores[f"{target}/{name}"] for name in ROW_SCORES}
+        for target in columns.targets
+        if f"{target}/rmse" in scores
+    }
+    table = scores_table(each or {columns.target: scores})
+    log.info(f"Scores for {columns.about_targets()} on {rows}:\n{table}")

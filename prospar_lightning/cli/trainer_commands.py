@@ -115,7 +115,7 @@ def fit(cli: CommandLine) -> None:
         and data.columns.source[-1] == data.columns.target
         else ""
     )
-    log.info(f"Target: {data.columns.target!r}{default}. Inputs: {listing(data.columns.inputs)}.")
+    log.info(f"Target: {data.columns.about_targets()}{default}. Inputs: {listing(data.columns.inputs)}.")
     log.info(
         f"{len(data.rows):,} training rows, {len(data.val or []):,} for validation. Watch with: "
         f"tensorboard --logdir {shlex.quote(str(folder))}"

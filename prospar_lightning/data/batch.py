@@ -11,13 +11,14 @@ class Batch(NamedTuple):
     """n rows in float64 and the user's units."""
 
     inputs: Tensor  # (n, d)
-    targets: Tensor  # (n,)
-    noise_std: Tensor | None  # (n,), if the noise is known
+    targets: Tensor  # (n,), or (n, t) with NaN in the gaps if there are several
+    noise_std: Tensor | None  # of the same shape, if the noise is known
 
     @classmethod
     def of(cls, rows: Tensor, columns: Columns) -> "Batch":
-        inputs = len(columns.inputs)
-        return cls(rows[:, :inputs], rows[:, inputs], rows[:, inputs + 1] if columns.noise_std else None)
+        sizes = [len(columns.inputs), len(columns.targets), len(columns.noises)]
+        inputs, targets, noise_std = rows[:, : sum(sizes)].split(sizes, dim=1)
+        return cls(inputs, targets.squeeze(1), noise_std.squeeze(1) if columns.noises else None)
 
 
 class Questions(NamedTuple):
@@ -30,4 +31,6 @@ class Questions(NamedTuple):
     def of(cls, rows: Tensor, columns: Columns) -> "Questions":
         """A table to predict from may lack the noise column."""
         inputs = len(columns.inputs)
-        return cls(rows[:, :inputs], rows[:, inputs] if rows.shape[1] > inputs else None)
+        return cls(
+            rows[:, :inputs], rows[:, inputs:].nan_to_num().squeeze(1) if rows.shape[1] > inputs else None
+        )

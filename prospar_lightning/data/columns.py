@@ -3,17 +3,19 @@
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from prospar_lightning.errors import ProSparError
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Blocks of rows hold the inputs, then the target, then the known noise if there is any.
+    """Blocks of rows hold the inputs, then the targets, then their known noise if there is any.
 
-    Training rows end with a key for their group, if columns other than inputs name it.
+    Training rows end with a key for their group, if columns other than inputs name it. A categorical
+    input holds its level's position, and a date seconds. With several targets, a missing one is NaN.
     """
 
     inputs: list[str]
@@ -24,6 +26,27 @@ class Columns:
     source: list[str] | None = None
     named: bool = True
     group: list[str] | None = None
+    more_targets: list[str] = field(default_factory=list)
+    more_noise: list[str] = field(default_factory=list)
+    levels: dict[str, list[str]] = field(default_factory=dict)  # of each categorical input
+    dates: list[str] = field(default_factory=list)
+
+    @property
+    def targets(self) -> list[str]:
+        return [self.target, *self.more_targets]
+
+    @property
+    def noises(self) -> list[str]:
+        return [self.noise_std, *self.more_noise] if self.noise_std else []
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.inputs, *self.targets, *self.noises]
+
+    @property
+    def categories(self) -> list[int]:
+        """Each input's number of levels, or 0 if it is a number."""
+        return [len(self.levels.get(name, [])) for name in self.inputs]
 
     @property
     def keyed(self) -> bool:
@@ -37,9 +60,14 @@ class Columns:
         """The columns of a training row that tell its group."""
         return [len(self.names)] if self.keyed else [self.inputs.index(name) for name in self.group or []]
 
-    @property
-    def names(self) -> list[str]:
-        return [*self.inputs, self.target, *([self.noise_std] if self.noise_std else [])]
+    def with_outputs(self, targets: list[str], noises: list[str]) -> "Columns":
+        noise_std = noises[0] if noises else None
+        return replace(
+            self, target=targets[0], more_targets=targets[1:], noise_std=noise_std, more_noise=noises[1:]
+        )
+
+    def about_targets(self) -> str:
+        return listing([repr(name) for name in self.targets], 6)
 
     def label(self, names: list[str], named: bool, where: str, need_target: bool) -> list[str]:
         """A table's names as this model knows them: its own or, lacking those, by position."""
@@ -60,7 +88,7 @@ def listing(names: Sequence[str], limit: int = 12) -> str:
     return shown + (f" and {len(names) - limit} more" if len(names) > limit else "")
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -71,7 +99,7 @@ def matches(name: str, names: Sequence[str], rivals: Sequence[str] = ()) -> list
     """
     exact = [i for i, other in enumerate(names) if other == name]
     return exact or [
-        i for i, other in enumerate(names) if _folded(other) == _folded(name) and other not in rivals
+        i for i, other in enumerate(names) if folded(other) == folded(name) and other not in rivals
     ]
 
 
@@ -100,31 +128,53 @@ def split_names(names: str | Sequence[str] | None) -> list[str] | None:
     return None if names is None else list(names)
 
 
+def expand_names(asked: str | Sequence[str] | None, names: Sequence[str], where: str) -> list[str]:
+    """A column's name, or several with commas between, in which * and ? stand for any text and any letter."""
+    if isinstance(asked, str) and matches(asked, names):
+        return [asked]
+    expanded = []
+    for name in split_names(asked) or []:
+        pattern = re.escape(name).replace(r"\*", ".*").replace(r"\?", ".")
+        found = [name] if matches(name, names) else [other for other in names if re.fullmatch(pattern, other)]
+        if not found and "*" in name:
+            raise ProSparError(f"{where} has no column like {name!r}. Its columns are: {listing(names)}.")
+        expanded += found or [name]
+    return expanded
+
+
 def assign_roles(
     names: list[str],
     where: str,
     *,
     inputs: list[str] | None,
-    target: str | None,
-    noise_std: str | None,
+    target: str | Sequence[str] | None,
+    noise_std: str | Sequence[str] | None,
     left_out: Sequence[int] = (),
-) -> tuple[list[str], str, str | None]:
-    """Inputs, target and noise. The target defaults to the last column and the inputs to the rest."""
+) -> Columns:
+    """Inputs, targets and noise. The target defaults to the last column and the inputs to the rest."""
     given = locate(inputs or [], names, where)
-    noise = locate([noise_std] if noise_std else [], names, where)
+    noise = locate(expand_names(noise_std, names, where), names, where)
     free = [i for i in range(len(names)) if i not in {*given, *noise, *left_out}]
-    output = locate([target], names, where) if target is not None else free[-1:]
-    chosen = given or [i for i in free if i not in output]
-    if not chosen or not output:
+    outputs = free[-1:] if target is None else locate(expand_names(target, names, where), names, where)
+    if isinstance(target, str) and "*" in target:
+        outputs = [i for i in outputs if i not in noise]
+    chosen = given or sorted(set(free) - set(outputs))
+    if not chosen or not outputs:
         raise ProSparError(
             f"{where} needs at least one input and a target, all numbers. Its columns are: {listing(names)}. "
             "Check --data.inputs, --data.target and --data.delimiter."
         )
-    used = [names[i] for i in chosen + output + noise]
+    used = [names[i] for i in chosen + outputs + noise]
     locate(used, names, where)
-    if len(set(used)) < len(used):
-        twice = next(name for name in used if used.count(name) > 1)
+    if twice := [name for name, count in Counter(used).items() if count > 1]:
         raise ProSparError(
-            f"Column {twice!r} is given twice. Check --data.inputs, --data.target and --data.noise_std."
+            f"Column {twice[0]!r} is given twice. Check --data.inputs, --data.target and --data.noise_std."
         )
-    return used[: len(chosen)], names[output[0]], names[noise[0]] if noise else None
+    if noise and len(noise) != len(outputs):
+        raise ProSparError(
+            f"--data.noise_std names {len(noise)} column(s) for {len(outputs)} target(s). Give one "
+            "for each, in order."
+        )
+    return Columns(used[: len(chosen)], "").with_outputs(
+        [names[i] for i in outputs], [names[i] for i in noise]
+    )

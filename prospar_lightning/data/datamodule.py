@@ -13,32 +13,37 @@ from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
 from prospar_lightning.data.batch import Batch, Questions
-from prospar_lightning.data.columns import Columns, listing, matches, split_names
-from prospar_lightning.data.datasets import Dataset, Opener, Source, from_array
+from prospar_lightning.data.columns import Columns, split_names
+from prospar_lightning.data.datasets import Dataset, from_array
 from prospar_lightning.data.holdout import Holdout, substituted
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
+from prospar_lightning.data.opener import Opener, Source
 from prospar_lightning.data.shards.reader import is_shards
 from prospar_lightning.data.tables.base import ReadOptions
 from prospar_lightning.data.tables.reader import Block, prediction_blocks
+from prospar_lightning.data.tables.roles import Roles
 from prospar_lightning.errors import ProSparError, require_at_least
 
 DEFAULT_BATCH_SIZE = 1024
 
 
 class ProSparDataModule(LightningDataModule):
-    """Tables or shards, as batches of float64 rows: the inputs, the target, then any known noise.
+    """Tables or shards, as batches of float64 rows: the inputs, the targets, then any known noise.
 
     Args:
         train: Training rows: a table, a list or pattern of tables, or a folder or URL of shards.
         val: Validation rows. Default: the shards' own, or a few held out of the training rows.
         test: Rows for `prospar test`.
         predict: Tables of inputs for `prospar predict`.
-        target: The column to predict. Default: the last.
+        target: The column to predict, or several: as a,b,c, a list, or a pattern such as 'p_*'.
+            Default: the last.
         inputs: Input columns, as a,b,c or a list. Default: every other column of numbers.
-        noise_std: A column with each row's known noise, as a standard deviation.
+        noise_std: A column with each row's known noise, as a standard deviation. One for each target.
         log_target: Model the logarithm of a positive target.
         group: Columns that name each row's group, such as a run or a site, as a,b or a list. Whole groups
             judge the fit. Default: rows that agree on some inputs, if there are such.
+        categorical: Input columns of unordered levels, in text or numbers, as a,b or a list.
+        dates: Input columns of dates or times, written with the year first.
         carry: Columns to copy into the predictions, such as an id.
         batch_size: Rows per batch, over all devices together. Default: from the data.
         holdout: Rows to hold out for validation: a count, a fraction, or 0 for none.
@@ -54,11 +59,13 @@ class ProSparDataModule(LightningDataModule):
         val: str | list[str] | None = None,
         test: str | list[str] | None = None,
         predict: str | list[str] | None = None,
-        target: str | None = None,
+        target: str | list[str] | None = None,
         inputs: str | list[str] | None = None,
-        noise_std: str | None = None,
+        noise_std: str | list[str] | None = None,
         log_target: bool = False,
         group: str | list[str] | None = None,
+        categorical: str | list[str] | None = None,
+        dates: str | list[str] | None = None,
         carry: str | list[str] | None = None,
         batch_size: int | None = None,
         holdout: float | None = None,
@@ -72,13 +79,15 @@ class ProSparDataModule(LightningDataModule):
         require_at_least("--data.holdout", holdout, 0)
         require_at_least("--data.num_workers", num_workers, 0)
         require_at_least("--data.max_memory_mb", max_memory_mb, 0)
-        roles = {
-            "inputs": split_names(inputs),
-            "target": target,
-            "noise_std": noise_std,
-            "log_target": log_target,
-            "group": split_names(group),
-        }
+        roles = Roles.from_options(
+            inputs=inputs,
+            target=target,
+            noise_std=noise_std,
+            log_target=log_target,
+            group=group,
+            categorical=categorical,
+            dates=dates,
+        )
         self.opener = Opener(ReadOptions(**reading), roles, allow_pipe)
         self.sources = {"train": train, "val": val, "test": test, "predict": predict}
         self.carry = split_names(carry) or []
@@ -246,26 +255,13 @@ class ProSparDataModule(LightningDataModule):
         if earlier.near_share and earlier != self._earlier_holdout:
             self._earlier_holdout, self._dataset = earlier, None
 
-    def use_columns(self, columns: Columns) -> None:
-        """Read the columns that a trained model knows."""
-        roles = self.opener.roles
-        asked = [*(roles["inputs"] or []), roles["target"], roles["noise_std"]]
-        unknown = [name for name in asked if name and not matches(name, columns.names)]
-        if (
-            unknown
-            or roles["target"]
-            and not matches(roles["target"], [columns.target])
-            or roles["log_target"] > columns.log_target
-        ):
-            raise ProSparError(
-                f"The model predicts {columns.target!r} from {listing(columns.inputs)}. Leave out "
-                "--data.target, "
-                "--data.inputs, --data.noise_std and --data.log_target, which it has fixed."
-            )
-        if roles["group"] and not all(matches(name, columns.group or []) for name in roles["group"]):
-            raise ProSparError(
-                "The model was not trained with that --data.group. Leave it out, or start a new run."
-            )
+    def use_columns(self, columns: Columns, new_levels: bool = False) -> None:
+        """Read the columns that a trained model knows, perhaps with the training rows' `new_levels`."""
+        if new_levels and self.sources["train"]:
+            columns = self.opener.with_new_levels(self.source("train"), columns)
+        elif new_levels and self.columns:
+            columns = self.columns
+        self.opener.roles.check_against(columns)
         if columns != self.columns:
             self.columns, self._opened = columns, None
 

@@ -1,4 +1,4 @@
-"""The whole model: calibrated members, averaged with weights that depend on x alone."""
+"""The model of one quantity: calibrated members, averaged with weights that depend on x alone."""
 
 import copy
 from collections.abc import Iterator, Sequence
@@ -13,13 +13,11 @@ from prospar_lightning.gp.calibration import Calibrated, Calibration
 from prospar_lightning.gp.exact import ExactGP
 from prospar_lightning.gp.grounded import GroundedExperts
 from prospar_lightning.gp.member import Member, Posterior, WhiteNoise
-from prospar_lightning.gp.moments import Moments, known_variance
+from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.partition import Partition
-from prospar_lightning.gp.predictive import CURVE_KNOTS, Predictive
+from prospar_lightning.gp.predictive import CURVE_KNOTS
 from prospar_lightning.gp.scaling import Precise
-from prospar_lightning.gp.support import Novelty, Support, SupportShape
-
-KINDS: dict[str, type[GroundedExperts | ExactGP]] = {"experts": GroundedExperts, "exact": ExactGP}
+from prospar_lightning.gp.support import Novelty, Support
 
 
 class Tier(IntEnum):
@@ -53,29 +51,17 @@ class Mixing(Precise):
         self.register_buffer("curve", torch.tensor(CURVE_KNOTS, dtype=torch.float64))
 
 
-class Blend(nn.Module):
-    def __init__(self, members: dict[str, Member], support: Support) -> None:
+class Members(nn.Module):
+    """Gaussian processes by name, each with its `Share`, and the support of the rows they learned."""
+
+    def __init__(self, support: Support) -> None:
         super().__init__()
-        self.members: Any = nn.ModuleDict(members)
-        self.shares: Any = nn.ModuleDict({name: Share(len(support.levels)) for name in members})
-        self.support, self.mixing = support, Mixing()
+        self.members: Any = nn.ModuleDict()
+        self.shares: Any = nn.ModuleDict()
+        self.support = support
 
-    @classmethod
-    def empty(cls, inputs: int, members: dict[str, dict[str, Any]], support: SupportShape) -> "Blend":
-        """Of the given architecture, ready to load a state."""
-        built = {
-            name: KINDS[sizes["kind"]](
-                inputs, **{key: value for key, value in sizes.items() if key != "kind"}
-            )
-            for name, sizes in members.items()
-        }
-        return cls(dict(built), Support(inputs, support))
-
-    def add(self, name: str, member: Member) -> None:
-        self.members[name], self.shares[name] = member, Share(len(self.support.levels))
-
-    def architecture(self) -> dict[str, dict[str, Any]]:
-        return {name: member.architecture() for name, member in self.members.items()}
+    def add(self, name: str, member: Member, share: Share | None = None) -> None:
+        self.members[name], self.shares[name] = member, share or Share(len(self.support.levels))
 
     def grounded(self) -> dict[str, GroundedExperts]:
         return {name: member for name, member in self.members.items() if isinstance(member, GroundedExperts)}
@@ -100,6 +86,14 @@ class Blend(nn.Module):
         """Let the exact members, which need no training to do so, learn the rows up to this tier."""
         for member in self.exact().values():
             member.admitted.fill_(tier)
+
+
+class Blend(Members):
+    """The members for one quantity."""
+
+    def __init__(self, support: Support, mixing: Mixing) -> None:
+        super().__init__(support)
+        self.mixing = mixing
 
     def deployed(self) -> "Blend":
         """A frozen copy in float64, where a very close fit has smaller errors than in float32."""
@@ -191,34 +185,21 @@ class BlendPosterior:
             [Moments.joined(parts) for parts in zip(*(block.parts for block in blocks), strict=True)],
         )
 
-    def predictive(
-        self, forecast: Forecast, logarithmic: bool, *, latent: bool = False, noise_std: Tensor | None = None
-    ) -> Predictive:
-        """The distribution of y, with any known noise added, or of f if `latent`."""
-        moments = forecast.moments
-        variance = moments.latent_variance if latent else moments.variance
-        if noise_std is not None and not latent:
-            variance = variance + known_variance(noise_std, moments.mean.exp() if logarithmic else None)
-        usual = (1 - forecast.widening / variance).relu()
-        return Predictive(
-            moments.mean, variance.sqrt(), logarithmic, usual, None if latent else self.blend.mixing.curve
-        )
-
     def _with_parts(self, forecast: Forecast) -> Iterator[tuple[Posterior, Moments]]:
         return zip(self.members.values(), forecast.parts, strict=True)
 
-    def covariance(self, x: Tensor, forecast: Forecast) -> Tensor:
+    def covariance(self, x: Tensor, forecast: Forecast, smooth: bool) -> Tensor:
         """Of f: the members' own, weighted, plus one direction for each member's disagreement."""
         total = x.new_zeros(len(x), len(x))
         for member, part in self._with_parts(forecast):
-            total.add_(member.covariance(x, part)).addr_(part.mean, part.mean)
+            total.add_(member.covariance(x, part, smooth)).addr_(part.mean, part.mean)
         return total
 
-    def draws(self, x: Tensor, forecast: Forecast, white: WhiteNoise) -> Tensor:
+    def draws(self, x: Tensor, forecast: Forecast, white: WhiteNoise, smooth: bool) -> Tensor:
         """Of f, (n, draws), at distinct rows."""
         total = forecast.moments.mean[:, None]
         for member, part in self._with_parts(forecast):
-            total = total + member.draws(x, part, white)
+            total = total + member.draws(x, part, white, smooth)
             if len(self.members) > 1:
                 total = total + part.mean[:, None] * white(1)
         return total

@@ -28,9 +28,10 @@ class ExactGP(Member, Precise):
     optimism: Tensor  # how many times too small plain leave-one-out made the variances
     judged_points: Tensor  # how many points there were when that was measured
 
-    def __init__(self, inputs: int, points: int, kernels: list[str], waves: int) -> None:
+    def __init__(self, categories: list[int], points: int, kernels: list[str], waves: int) -> None:
         super().__init__()
-        self.scaling, self.kernel = Scaling(inputs), ExactKernel(inputs, kernels, waves)
+        inputs = len(categories)
+        self.scaling, self.kernel = Scaling(inputs), ExactKernel(categories, kernels, waves)
         self.register_buffer("x", torch.zeros(points, inputs, dtype=torch.float64))
         for name in ("y", "known", "repeats"):
             self.register_buffer(name, torch.ones(points, dtype=torch.float64))
@@ -86,6 +87,8 @@ class ExactPosterior:
     local: Local
     root: Tensor  # of the points' covariance
     alpha: Tensor
+    points: Points
+    whitener: Tensor | None = None  # the root's inverse, for where only products are allowed
 
     @classmethod
     def given(cls, kernel: ExactKernel, scaling: Scaling, points: Points) -> "ExactPosterior":
@@ -94,12 +97,23 @@ class ExactPosterior:
         covariance = torch.cat([kernel.between(kernel.local(block), local) for block in blocks])
         covariance.diagonal().copy_(kernel.variance(local) + kernel.diagonal(local, points))
         root = safe_cholesky(covariance, JITTER * kernel.variance(local)).contiguous()
-        return cls(kernel, scaling, local, root, torch.cholesky_solve(points.y[:, None], root)[:, 0])
+        return cls(kernel, scaling, local, root, torch.cholesky_solve(points.y[:, None], root)[:, 0], points)
 
     def project(self, local: Local) -> tuple[Tensor, Tensor]:
         """The standardised mean (n,), and a = L⁻¹ k(X, x), (points, n)."""
         cross = self.kernel.between(self.local, local)
+        if self.whitener is not None:
+            return self.alpha @ cross, self.whitener @ cross
         return self.alpha @ cross, torch.linalg.solve_triangular(self.root, cross, upper=False)
+
+    def rows(self) -> Tensor:
+        """The points' inputs, in the user's units."""
+        gain = self.scaling.x_gain
+        return self.scaling.x_shift + self.points.x / torch.where(gain > 0, gain, 1)
+
+    def leave_one_out(self) -> Tensor:
+        """Each point's error when predicted from the others, in standard deviations."""
+        return self.alpha / torch.cholesky_inverse(self.root).diagonal().sqrt()
 
     def moments(self, x: Tensor) -> Moments:
         local = self.kernel.local(self.scaling.inputs(x))
@@ -127,12 +141,12 @@ class ExactPosterior:
             blocks.append((self.kernel.between(left, right) - a.T @ b) / (left_std[:, None] * right_std))
         return torch.cat(blocks)
 
-    def covariance(self, x: Tensor, scaled: Moments) -> Tensor:
+    def covariance(self, x: Tensor, scaled: Moments, smooth: bool = True) -> Tensor:
         correlation, std = self._correlation(x, x), scaled.latent_variance.sqrt()
         _, point = x.unique(dim=0, return_inverse=True)
         return torch.where(point[:, None] == point, 1, (correlation + correlation.T) / 2) * std[:, None] * std
 
-    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise) -> Tensor:
+    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise, smooth: bool) -> Tensor:
         anchors = x[torch.linspace(0, len(x) - 1, min(len(x), DRAW_ANCHORS)).long()]
         among = self._correlation(anchors, anchors).fill_diagonal_(1)
         sizes, directions = torch.linalg.eigh((among + among.T) / 2)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from prospar_lightning.gp import splines
+from prospar_lightning.gp.embedding import Embedding
 from prospar_lightning.gp.kernels import KERNELS, correlation, squared_distances
 from prospar_lightning.gp.scaling import Precise
 
@@ -48,15 +49,17 @@ class ExactKernel(Precise):
     """A constant, a linear trend, and a sum of `kernels` with a length-scale per input each.
 
     With `waves`, each input is warped, and the log amplitude and log noise are sums of a curve per input.
-    Each curve has that many cosine waves, with the prior of a random walk.
+    Each curve has that many cosine waves, with the prior of a random walk. Categories enter by their
+    levels' coordinates, which are fitted with the rest.
     """
 
     span: Tensor  # (2, d), the inputs' range
     gap: Tensor  # (d,), between the levels of stepped inputs
 
-    def __init__(self, inputs: int, kernels: list[str], waves: int) -> None:
+    def __init__(self, categories: list[int], kernels: list[str], waves: int) -> None:
         super().__init__()
-        self.kernels, self.waves = kernels, waves
+        self.kernels, self.waves, self.embedding = kernels, waves, Embedding(categories)
+        inputs = self.embedding.width
 
         def parameter(*shape: int) -> nn.Parameter:
             return nn.Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)
@@ -68,6 +71,7 @@ class ExactKernel(Precise):
         self.register_buffer("gap", torch.zeros(inputs, dtype=torch.float64))
 
     def local(self, x: Tensor) -> Local:
+        x = self.embedding(x)
         warped, log_amplitude, log_noise = x, torch.zeros_like(x[:, 0]), self.log_noise.expand(x.shape[0])
         if self.waves:
             low, high = self.span

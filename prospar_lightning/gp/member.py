@@ -21,10 +21,13 @@ class Posterior(Protocol):
 
     def block_rows(self, portable: bool) -> int: ...
 
-    def covariance(self, x: Tensor, scaled: Moments) -> Tensor:
-        """Of f, with its two parts stretched to the variances in `scaled`."""
+    def covariance(self, x: Tensor, scaled: Moments, smooth: bool) -> Tensor:
+        """Of f, with its two parts stretched to the variances in `scaled`.
 
-    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise) -> Tensor:
+        If `smooth`, none of it is white.
+        """
+
+    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise, smooth: bool) -> Tensor:
         """(n, draws) with mean zero and that covariance, at distinct rows."""
 
     def without_jumps(self, around: Tensor | None) -> "Posterior": ...

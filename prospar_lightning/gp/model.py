@@ -99,6 +99,7 @@ class ProSparGP(nn.Module):
         self.active_experts, self.shortlist = active_experts, shortlist or max(64, 4 * active_experts)
         self.kernel, self.linear_map, self.local_noise, self.fused = kernel, linear_map, local_noise, fused
         self.likeness, self.stillness, self.partition = likeness, stillness, Partition()
+        self.backend: Backend | None = None  # in place of the usual choice
         self.scaling = Scaling(num_inputs)
         self.experts = self.new_experts(num_experts)
         self.map = nn.Parameter(torch.zeros(num_inputs, num_inputs)) if linear_map else None  # G
@@ -199,6 +200,8 @@ class ProSparGP(nn.Module):
         )
 
     def _backend(self, tensor: Tensor) -> Backend:
+        if self.backend is not None:
+            return self.backend
         if self.fused and tensor.device.type == "cpu" and not torch.compiler.is_compiling():
             from prospar_lightning.gp.fused import backend
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from prospar_lightning.gp import splines
+from prospar_lightning.gp.embedding import Embedding
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.scaling import Precise, Scaling
@@ -29,8 +30,8 @@ HIDDEN_FEATURES, INPUT_FEATURES, INPUT_RELEVANCE = 4, 4, 0.6
 class Heads(NamedTuple):
     """For K networks and n rows, in standardised units."""
 
-    mean: Tensor  # (K, n)
-    variance: Tensor  # (K, n)
+    mean: Tensor  # (K, n, outputs)
+    variance: Tensor  # (K, n, outputs)
     hidden: Tensor  # (K, n, width), the last layer
 
 
@@ -41,39 +42,46 @@ class Frame(Precise):
     span: Tensor  # (2, d), the part of it that the curves cover
     slopes: Tensor
 
-    def __init__(self, inputs: int) -> None:
+    def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
         unit = torch.tensor([[-1.0], [1.0]], dtype=torch.float64).repeat(1, inputs)
         self.register_buffer("box", unit)
         self.register_buffer("span", unit.clone())
-        self.register_buffer("slopes", torch.zeros(inputs, dtype=torch.float64))
+        self.register_buffer("slopes", torch.zeros(outputs, inputs, dtype=torch.float64))
 
 
 class Network(nn.Module):
     """`heads` networks, each giving a mean and a variance. Their average is the experts' trend.
 
-    With `knots`, each input first passes through a learned curve of that many pieces.
+    With `knots`, each input first passes through a learned curve of that many pieces. Several
+    `outputs`, which must be of one size, share all but the last layer.
     """
 
     projection: Tensor
 
-    def __init__(self, inputs: int, heads: int, width: int, depth: int, knots: int) -> None:
+    def __init__(
+        self, categories: list[int], heads: int, width: int, depth: int, knots: int, outputs: int = 1
+    ) -> None:
         super().__init__()
+        self.embedding, self.outputs = Embedding(categories), outputs
+        inputs = self.embedding.width
         self.heads, self.width, self.depth, self.knots = heads, width, depth, knots
         self.num_features = HIDDEN_FEATURES + min(inputs, INPUT_FEATURES)
-        self.scaling, self.frame = Scaling(inputs), Frame(inputs)
+        self.scaling, self.frame = Scaling(inputs), Frame(inputs, outputs)
         self.first = nn.Parameter(torch.zeros(heads, inputs, width))
         self.hidden = nn.Parameter(torch.zeros(depth - 1, heads, width, width))
-        self.last = nn.Parameter(torch.zeros(heads, width, 2))
+        self.last = nn.Parameter(torch.zeros(heads, width, 2 * outputs))
         self.gain = nn.Parameter(torch.ones(heads, 1, inputs))
         self.bias = nn.Parameter(torch.zeros(depth, heads, 1, width))
-        self.last_bias = nn.Parameter(torch.zeros(heads, 1, 2))
-        self.log_level = nn.Parameter(torch.zeros(heads, 1))  # of the typical standard deviation
+        self.last_bias = nn.Parameter(torch.zeros(heads, 1, 2 * outputs))
+        self.log_level = nn.Parameter(torch.zeros(heads, 1, outputs))  # of the typical standard deviation
         self.curves = nn.Parameter(torch.zeros(inputs, knots + splines.EXTRA, heads)) if knots else None
+        # One output takes each curve as it is. Several take as much of it as they need.
+        self.skip = nn.Parameter(torch.ones(heads, inputs, outputs)) if knots and outputs > 1 else None
         self.register_buffer("projection", torch.zeros(heads * width + inputs, self.num_features))
 
     def sizes(self) -> dict[str, int]:
-        return {name: getattr(self, name) for name in ("heads", "width", "depth", "knots")}
+        return {name: getattr(self, name) for name in ("heads", "width", "depth", "knots", "outputs")}
 
     def matrices(self) -> list[nn.Parameter]:
         return [self.first, self.hidden, self.last]
@@ -81,7 +89,8 @@ class Network(nn.Module):
     @torch.no_grad()
     def initialize(self, sample: Observations, box: Tensor, seed: int) -> None:
         """`box` (2, d) is the range of all training inputs."""
-        self.scaling.fit(sample.x, sample.y)
+        self.embedding.fit(sample.x, sample.y)
+        self.scaling.fit(self.embedding(sample.x), sample.y[~sample.y.isnan()])
         self.cover(sample, box)
         self.frame.span.copy_(self.frame.box)
         generator = torch.Generator().manual_seed(seed)
@@ -91,13 +100,18 @@ class Network(nn.Module):
 
         for tensor in (self.hidden, self.bias):
             fill(tensor, self.width)
-        fill(self.first, len(box.T))
-        fill(self.bias[0], len(box.T))
+        fill(self.first, self.embedding.width)
+        fill(self.bias[0], self.embedding.width)
         fill(self.last, 100 * self.width)
 
     def cover(self, sample: Observations, box: Tensor) -> None:
-        self.frame.box.copy_(self.scaling.inputs(box))
-        self.frame.slopes.copy_(shown_slopes(self.scaling.inputs(sample.x), self.scaling.targets(sample.y)))
+        self.frame.box.copy_(self.scaling.inputs(self.embedding.bounds(box)))
+        for output, slopes in enumerate(self.frame.slopes):
+            x, y, _ = sample.component(output)
+            slopes.copy_(shown_slopes(self._standardized(x), self.scaling.targets(y)))
+
+    def _standardized(self, x: Tensor) -> Tensor:
+        return self.scaling.inputs(self.embedding(x))
 
     def _heads(self, x: Tensor, weights: dict[str, Tensor]) -> Heads:
         lines: Tensor | float = 0.0
@@ -105,12 +119,15 @@ class Network(nn.Module):
             low, high = self.frame.span.to(x.dtype)
             unit = ((x - low) / (high - low).clamp(min=1e-6)).clamp(0, 1)
             bends = splines.curves(weights["curves"], unit).permute(2, 0, 1)
-            x, lines = x + bends, CURVE_SKIP * bends.sum(2)
+            lines = CURVE_SKIP * (
+                bends.sum(2, keepdim=True) if self.skip is None else bends @ weights["skip"]
+            )
+            x = x + bends
         bias, *biases = weights["bias"].unbind()
         hidden = silu(torch.baddbmm(bias, x * weights["gain"], weights["first"]))
         for matrix, bias in zip(weights["hidden"].unbind(), biases, strict=True):
             hidden = hidden + silu(torch.baddbmm(bias, hidden, matrix))
-        mean, log_variance = torch.baddbmm(weights["last_bias"], hidden, weights["last"]).unbind(2)
+        mean, log_variance = torch.baddbmm(weights["last_bias"], hidden, weights["last"]).chunk(2, dim=2)
         return Heads(mean + lines, log_variance.clamp(*LOG_VARIANCE_RANGE).exp(), hidden)
 
     def loss(self, rows: Observations, partition: Partition) -> Tensor:
@@ -119,16 +136,22 @@ class Network(nn.Module):
         A row counts in proportion to its standard deviation, or the network would give up on hard
         places, and polish the easy ones.
         """
-        weights = partition.share(dict(self.named_parameters()))
+        weights = partition.share(dict(self.named_parameters(recurse=False)))
         x, y, known = rows.pick(slice(partition.index, None, partition.count))
-        heads = self._heads(self.scaling.inputs(x).to(self.first.dtype), weights)
-        variance = heads.variance + (known / self.scaling.y_scale**2).to(self.first.dtype)
-        surprise = (
-            variance.log() + (self.scaling.targets(y).to(variance.dtype) - heads.mean).square() / variance
+        heads, shape = (
+            self._heads(self._standardized(x).to(self.first.dtype), weights),
+            (len(x), self.outputs),
         )
+        y, known = (
+            part.to(self.first.dtype).reshape(shape)
+            for part in (self.scaling.targets(y), known / self.scaling.y_scale**2)
+        )
+        variance = heads.variance + known.nan_to_num()
+        surprise = variance.log() + (y.nan_to_num() - heads.mean).square() / variance
         # The level follows the mean standard deviation, so that the rows' weights average one.
         relative = heads.variance.detach().sqrt() / weights["log_level"].exp()
-        return partition.sum((relative.detach() * surprise / 2 + relative + weights["log_level"]).sum())
+        each = relative.detach() * surprise / 2 + relative + weights["log_level"]
+        return partition.sum((each * ~y.isnan()).sum())
 
     def penalty(self, progress: float) -> Tensor:
         """Minus the log prior. That on the curves sets in slowly, or it would flatten them unseen."""
@@ -138,19 +161,19 @@ class Network(nn.Module):
             total = total + min(1, 2 * progress) ** 2 * self.knots / 2 * roughness.log().sum()
         return total
 
-    def forward(self, x: Tensor) -> Ground:
-        x, scaling = self.scaling.inputs(x), self.scaling
+    def forward(self, x: Tensor, output: int = 0) -> Ground:
+        x, scaling = self._standardized(x), self.scaling
         low, high = self.frame.box
         inside, margin = x.clamp(low, high), (MARGIN * (high - low)).clamp(min=1e-12)
         followed = inside + margin * ((x - inside) / margin).tanh()
-        heads = self._heads(followed.to(self.first.dtype), dict(self.named_parameters()))
-        mean = heads.mean.mean(0)
-        floor = (AMPLITUDE_FLOOR * self.log_level.mean().exp()) ** 2
+        heads = self._heads(followed.to(self.first.dtype), dict(self.named_parameters(recurse=False)))
+        means, variances = heads.mean[:, :, output], heads.variance[:, :, output]
+        mean, floor = means.mean(0), (AMPLITUDE_FLOOR * self.log_level[:, 0, output].mean().exp()) ** 2
         return Ground(
-            trend=scaling.y_shift + scaling.y_scale * (mean + (x - followed) @ self.frame.slopes),
-            amplitude=scaling.y_scale * (heads.variance.mean(0) + floor).sqrt().double(),
+            trend=scaling.y_shift + scaling.y_scale * (mean + (x - followed) @ self.frame.slopes[output]),
+            amplitude=scaling.y_scale * (variances.mean(0) + floor).sqrt().double(),
             features=self._layers(x, heads) @ self.projection,
-            spread=scaling.y_scale * (heads.mean - mean).T.double() / math.sqrt(self.heads),
+            spread=scaling.y_scale * (means - mean).T.double() / math.sqrt(self.heads),
         )
 
     def relevance(self) -> Tensor:
@@ -167,8 +190,8 @@ class Network(nn.Module):
     @torch.no_grad()
     def choose_features(self, x: Tensor) -> None:
         """The leading directions of the last layer, and the inputs with the largest weights."""
-        x = self.scaling.inputs(x).to(self.first.dtype)
-        hidden = self._layers(x, self._heads(x, dict(self.named_parameters())))[:, : -x.shape[1]]
+        x = self._standardized(x).to(self.first.dtype)
+        hidden = self._layers(x, self._heads(x, dict(self.named_parameters(recurse=False))))[:, : -x.shape[1]]
         directions = torch.linalg.eigh(hidden.double().T.cov(correction=0)).eigenvectors.flip(1)[
             :, :HIDDEN_FEATURES
         ]

@@ -10,8 +10,8 @@ from prospar_lightning.gp.moments import known_variance
 
 class Observations(NamedTuple):
     x: Tensor  # (n, d)
-    y: Tensor  # (n,), the target as modelled: its logarithm, if that was asked for
-    known: Tensor  # (n,), the known noise variance on that scale
+    y: Tensor  # (n,), the target as modelled: its logarithm, if that was asked for. Or (n, t), with gaps
+    known: Tensor  # the known noise variance on that scale
 
     @classmethod
     def of(cls, x: Tensor, y: Tensor, noise_std: Tensor | None, logarithmic: bool) -> "Observations":
@@ -22,9 +22,11 @@ class Observations(NamedTuple):
         )
         return cls(x, y.log() if logarithmic else y, known)
 
-    @classmethod
-    def joined(cls, *parts: "Observations") -> "Observations":
-        return cls._make(map(torch.cat, zip(*parts, strict=True)))
+    def component(self, index: int) -> "Observations":
+        """The rows that have a value in this column of y."""
+        if self.y.ndim == 1:
+            return self
+        return Observations(self.x, self.y[:, index], self.known[:, index]).pick(~self.y[:, index].isnan())
 
     @property
     def rows(self) -> int:

@@ -5,6 +5,7 @@ from bisect import bisect
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.special import ndtr
 
@@ -36,7 +37,8 @@ class Predictive(NamedTuple):
 
     `usual` is the share of the variance that is not there for being far from the data. Only that share
     raises the mean of a log-normal y, and only that share has the measured shape of errors, the `curve`:
-    the half-width of each of the `CURVE_LEVELS`' intervals, in units of the scale.
+    the half-width of each of the `CURVE_LEVELS`' intervals, in units of the scale. With several targets,
+    each tensor has an axis for them: the last or, in the curve, the first.
     """
 
     location: Tensor
@@ -62,14 +64,22 @@ class Predictive(NamedTuple):
         return self.mean * self.scale.square().expm1().sqrt() if self.logarithmic else self.scale
 
     def interval(self, level: float) -> tuple[Tensor, Tensor]:
-        normal = measured = normal_quantile(level)
+        normal = normal_quantile(level)
+        measured: Tensor | float = normal
         if self.curve is not None:
             right = min(max(1, bisect(CURVE_KNOTS, normal)), len(CURVE_KNOTS) - 1)
             share = (normal - CURVE_KNOTS[right - 1]) / (CURVE_KNOTS[right] - CURVE_KNOTS[right - 1])
-            measured = float(self.curve[right - 1].lerp(self.curve[right], share))
+            measured = self.curve[..., right - 1].lerp(self.curve[..., right], share)
         half = (self.usual * measured**2 + (1 - self.usual) * normal**2) ** 0.5 * self.scale
         lower, upper = self.location - half, self.location + half
         return (lower.exp(), upper.exp()) if self.logarithmic else (lower, upper)
+
+    def part(self, rows: Tensor, target: int) -> "Predictive":
+        """Some rows, for one of the targets."""
+        parts = self.location, self.scale, torch.as_tensor(self.usual).expand_as(self.scale)
+        location, scale, usual = (values.reshape(len(values), -1)[rows, target] for values in parts)
+        curve = None if self.curve is None else self.curve.reshape(-1, len(CURVE_KNOTS))[target]
+        return Predictive(location, scale, self.logarithmic, usual, curve)
 
     def cpu(self) -> "Predictive":
         moved: dict[str, Any] = {

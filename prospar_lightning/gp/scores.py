@@ -59,9 +59,12 @@ def summarized(means: Tensor, lowest: Tensor, highest: Tensor, logarithmic: bool
 
 
 def row_scores(prediction: Predictive, target: Tensor) -> Tensor:
-    return torch.stack([score(prediction, target) for score in ROW_SCORES.values()])
+    """(scores, n), or (scores, n, t) with 0 in the targets' gaps."""
+    each = torch.stack([score(prediction, target) for score in ROW_SCORES.values()])
+    return torch.where(target.isnan(), 0, each)
 
 
 def score_all(prediction: Predictive, target: Tensor) -> dict[str, float]:
+    """Of one target."""
     scores = summarized(row_scores(prediction, target).mean(1), *target.aminmax(), prediction.logarithmic)
     return {name: float(value) for name, value in scores.items()}

@@ -85,7 +85,11 @@ class Support(Precise):
         if not self.shape.level_columns:
             return x[:, :0]
         values = x[:, self.shape.level_columns].T.contiguous()
-        above = torch.searchsorted(self.levels, values.detach()).clamp(1, self.shape.levels - 1)
+        if torch.compiler.is_compiling():  # ONNX has no search
+            above = (self.levels[:, None] < values[:, :, None]).sum(2)
+        else:
+            above = torch.searchsorted(self.levels, values.detach())
+        above = above.clamp(1, self.shape.levels - 1)
         low, high = self.levels.gather(1, above - 1), self.levels.gather(1, above)
         share = (values - low) / torch.where(high > low, high - low, 1)
         return (torch.pi * share.clamp(0, 1) * (high > low)).sin().square().T

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from prospar_lightning.gp.embedding import Embedding
 from prospar_lightning.gp.emptiness import Emptiness
 from prospar_lightning.gp.kernels import squared_distances
 from prospar_lightning.gp.scaling import Precise, Scaling
@@ -64,8 +65,10 @@ class Terrain(Precise):
     heights: Tensor
     softness: Tensor  # rounds the kernel's cusp off, at the size of a cell
 
-    def __init__(self, inputs: int, cells: int = 0, bins: int = 0) -> None:
+    def __init__(self, categories: list[int], cells: int = 0, bins: int = 0) -> None:
         super().__init__()
+        self.embedding = Embedding(categories)
+        self.num_features = inputs = self.embedding.width
         sizes = {"centre": [inputs], "slopes": [inputs]}
         if cells:
             sizes |= {"map": [inputs, inputs], "cells": [cells, inputs], "heights": [cells], "softness": []}
@@ -73,10 +76,19 @@ class Terrain(Precise):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
         self.num_cells, self.emptiness = cells, Emptiness(inputs, bins) if bins else None
 
-    def fit(self, x: Tensor, y: Tensor, every_x: Tensor) -> None:
+    def fit(self, x: Tensor, y: Tensor, trend: bool, every_x: Tensor) -> None:
+        """`every_x` has the inputs of held-out rows too."""
+        self.embedding.fit(x, y)
+        if not trend:
+            return
+        x = self.embedding(x)
         self.centre.copy_(x.mean(0))
         if self.num_cells:
-            self._fit_relief(x[:RELIEF_ROWS] - self.centre, y[:RELIEF_ROWS] - y.mean(), every_x - self.centre)
+            self._fit_relief(
+                x[:RELIEF_ROWS] - self.centre,
+                y[:RELIEF_ROWS] - y.mean(),
+                self.embedding(every_x) - self.centre,
+            )
         else:
             self.slopes.copy_(shown_slopes(x, y))
 
@@ -117,7 +129,8 @@ class Terrain(Precise):
             self.heights.copy_(scale * variance * weights)
             self.slopes.copy_(scale * gain * (weights @ cells))
 
-    def forward(self, x: Tensor) -> Ground:
+    def forward(self, x: Tensor, output: int = 0) -> Ground:
+        x = self.embedding(x)
         trend = (x - self.centre) @ self.slopes
         if self.num_cells:
             mapped = ((x - self.centre) @ self.map).clamp(-1e6, 1e6)

@@ -8,11 +8,14 @@ import torch
 from prospar_lightning.checkpoint.storage import Stored
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp.blend import Tier
+from prospar_lightning.gp.network import Network
+from prospar_lightning.gp.outputs import member_name
 from prospar_lightning.planning import exact_fit, race, survey
+from prospar_lightning.planning.judging import Verdict
 from prospar_lightning.planning.plan import Plan
 from prospar_lightning.planning.recipes import EXACT, RECIPES, Recipe
 from prospar_lightning.planning.request import Run, Wishes, shaped
-from prospar_lightning.planning.rows import count_points
+from prospar_lightning.planning.rows import SortedRows, count_points
 from prospar_lightning.planning.timetable import Entry
 
 log = logging.getLogger(__name__)
@@ -23,6 +26,14 @@ FEW_ROWS = 400
 RACE_SHARE, SHORTEST_TRIAL = 0.25, 1 / 3
 # Smaller tables get shorter trials, as they do shorter runs.
 FULL_TRIAL_ROWS = 4000
+# Experts alone cannot share their work among targets. They are tried on a further one if they led
+# on an earlier one, or if the other candidates fit it this many times worse than any that they were tried on.
+HARDER = 3.0
+# A component of a curve with less of the variance than this gets a quicker fit.
+MINOR_SHARE = 0.01
+SHOWN_RACES = 5
+
+Efforts = dict[str, float]
 
 
 def plan_new(data: Dataset, wishes: Wishes, run: Run) -> Stored:
@@ -36,8 +47,9 @@ def plan_new(data: Dataset, wishes: Wishes, run: Run) -> Stored:
         if names != [EXACT] and data.val:
             holdout = survey.with_far_rows(holdout, data.sample, data.columns)
     plan = Plan(data, holdout, wishes, run)
+    plan.say_what_is_compressed()
     if names:
-        _add_named(plan, dict.fromkeys(names, 1.0), None)
+        _add_members(plan, [dict.fromkeys(names, 1.0)] * len(plan.components), None)
     else:
         _add_winners(plan, points, min(length, math.sqrt(points / FULL_TRIAL_ROWS)))
     plan.say_what_is_held_out()
@@ -66,16 +78,37 @@ def _sized(plan: Plan, name: str, among: list[str], rows: int) -> Recipe:
     return RECIPES[name].sized(rows, given, plan.run.partitions)
 
 
-def _add_named(plan: Plan, efforts: dict[str, float], raced: race.Race | None) -> None:
-    for name, effort in efforts.items():
-        if name == EXACT:
-            fit = plan.exact_fit or exact_fit.fit_exact(plan.for_exact(plan.found), plan.support)
-            plan.add_exact(fit, plan.blend)
-            continue
-        recipe = _sized(plan, name, list(efforts), plan.rows)
-        member = raced and raced.carried_over(name, recipe)
-        plan.blend.add(name, member or plan.starter.build(recipe, recipe.network_sizes(plan.rows)))
-        plan.entries[name] = Entry(recipe, effort)
+def _share_of_variance(plan: Plan, component: int) -> float:
+    """Of the targets that it is part of."""
+    basis = plan.basis
+    return float((basis.loadings[component] / basis.scale).square().mean()) if basis.compressed else 1.0
+
+
+def _exact_fit(plan: Plan, found: SortedRows, component: int) -> exact_fit.ExactFit:
+    if component in plan.exact_fits:
+        return plan.exact_fits[component]
+    rows, categories = plan.for_exact(found, component), plan.data.columns.categories
+    if not plan.exact_fits:
+        return exact_fit.fit_exact(rows, plan.support, categories)
+    lead, minor = next(iter(plan.exact_fits.values())), _share_of_variance(plan, component) < MINOR_SHARE
+    return exact_fit.follow(lead.member, rows, plan.support, flexible=not minor)
+
+
+def _add_members(plan: Plan, efforts: list[Efforts], raced: race.Race | None) -> None:
+    networks: dict[str, Network] = {}
+    for component, chosen in enumerate(efforts):
+        for name, effort in chosen.items():
+            if name == EXACT:
+                plan.add_exact(_exact_fit(plan, plan.found, component), component, plan.model)
+                continue
+            recipe, full_name = _sized(plan, name, list(chosen), plan.rows), member_name(name, component)
+            member = raced and raced.carried_over(full_name, recipe)
+            sizes = recipe.network_sizes(plan.rows, len(efforts))
+            member = member or plan.starter.build(recipe, sizes, component, networks.get(name))
+            if member.network:
+                networks[name] = member.network
+            plan.model.add(full_name, member)
+            plan.entries[full_name] = Entry(recipe, effort)
 
 
 def _add_winners(plan: Plan, points: int, length: float) -> None:
@@ -85,42 +118,55 @@ def _add_winners(plan: Plan, points: int, length: float) -> None:
         spare = torch.arange(len(found.tier)) >= len(found.tier) - min(len(found.tier) // 10, 2000)
         found = found._replace(tier=torch.where(spare, Tier.NEAR, found.tier))
     starter = plan.starter.on(found.learned(released=False))
-    running = race.Race(
-        starter,
-        found.near(released=False),
-        found.far(),
-        found.far_groups(plan.holdout),
-        plan.empty_blend(),
-        length,
-        plan.run.device,
-    )
-    heats = {
-        name: next_one
-        for name, next_one in race.HEATS.items()
-        if not (wishes.given and RECIPES[name].network)
-    }
+    running = race.Race(starter, found, plan.holdout, plan.empty_model(), length, plan.run.device)
     all_exact = _may_be_exact(wishes) and points <= exact_fit.MAX_POINTS
-    if all_exact:
-        heats = dict.fromkeys(race.BESIDE_EXACT)
-    log.info(f"Trying {', '.join([EXACT] * _may_be_exact(wishes) + list(heats))}.")
-    if all_exact:
-        plan.add_exact(exact_fit.fit_exact(plan.for_exact(found), plan.support), running.blend)
-    elif _may_be_exact(wishes):
-        running.blend.add(EXACT, exact_fit.sketch(found.pick(found.tier == Tier.TRAINING)))
-        running.unjudged.add(EXACT)
-
-    def enter(names: list[str]) -> race.Verdict:
-        rows = min(plan.rows, race.MAX_ROWS)
-        for name in names:
-            default = RECIPES[name].sized(rows, {}, plan.run.partitions)
-            running.enter(name, race.for_trial(_sized(plan, name, [name], rows), default))
-        return running.verdict(holes=bool(plan.holdout.patch_radii))
-
-    verdict = enter(list(heats))
-    if relatives := [heats[name] for name in race.efforts_for(verdict) if heats.get(name)]:
-        verdict = enter([str(name) for name in relatives])
-    efforts = race.efforts_for(verdict)
+    heats = dict.fromkeys(race.BESIDE_EXACT) if all_exact else race.HEATS
+    networks = [name for name in heats if RECIPES[name].network and not wishes.given]
+    alone = {name: relative for name, relative in heats.items() if not RECIPES[name].network}
+    log.info(f"Trying {', '.join([EXACT] * _may_be_exact(wishes) + networks + list(alone))}.")
+    for component in plan.components if _may_be_exact(wishes) else []:
+        if all_exact:
+            plan.add_exact(_exact_fit(plan, found, component), component, running.model)
+        else:
+            rows = found.pick(found.tier == Tier.TRAINING).component(component)
+            running.enter_unjudged(component, exact_fit.sketch(rows, plan.data.columns.categories))
+    for name in networks:
+        running.enter(name, _for_trial(plan, name), plan.components)
+    verdicts = _with_experts_alone(plan, running, alone, everywhere=not networks)
+    efforts = race.efforts_for(verdicts)
     if not plan.data.val:
-        efforts = {next(iter(efforts)): 1.0}
-    race.report(verdict, efforts)
-    _add_named(plan, efforts, running)
+        efforts = [{next(iter(chosen)): 1.0} for chosen in efforts]
+    for component in plan.components[:SHOWN_RACES]:
+        race.report(
+            verdicts[component], efforts[component], plan.label(component) if len(efforts) > 1 else None
+        )
+    race.explain(efforts)
+    _add_members(plan, efforts, running)
+
+
+def _for_trial(plan: Plan, name: str) -> Recipe:
+    rows = min(plan.rows, race.MAX_ROWS)
+    return race.for_trial(
+        _sized(plan, name, [name], rows), RECIPES[name].sized(rows, {}, plan.run.partitions)
+    )
+
+
+def _with_experts_alone(
+    plan: Plan, running: race.Race, heats: dict[str, str | None], everywhere: bool
+) -> list[Verdict]:
+    verdicts, hardest = [], 0.0
+    for component in plan.components:
+        verdict = running.verdict(component) if component and not everywhere else None
+        weight = math.sqrt(_share_of_variance(plan, component))
+        if verdict is None or weight * verdict.together > HARDER * hardest:
+            for name in heats:
+                running.enter(name, _for_trial(plan, name), [component])
+            verdict = running.verdict(component)
+            (earned,) = race.efforts_for([verdict])
+            for relative in filter(None, map(heats.get, earned)):
+                running.enter(relative, _for_trial(plan, relative), [component])
+                verdict = running.verdict(component)
+            leader = next(iter(earned))
+            hardest, everywhere = max(hardest, weight * verdict.together), everywhere or leader in heats
+        verdicts.append(verdict)
+    return verdicts

@@ -6,34 +6,37 @@ it is. So rows are judged fold by fold, each with a kernel that was fitted witho
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from prospar_lightning.data.holdout import lots
-from prospar_lightning.gp.calibration import Far, Near, calibrated
-from prospar_lightning.gp.exact import ExactGP, ExactPosterior, safe_cholesky
-from prospar_lightning.gp.exact_kernel import JITTER, ExactKernel, Points
-from prospar_lightning.gp.moments import Moments
-from prospar_lightning.gp.scaling import Scaling
-from prospar_lightning.gp.support import Novelty, Support, nearest
+from prospar_lightning.gp.calibration import Far, Near
+from prospar_lightning.gp.exact import ExactGP, ExactPosterior
+from prospar_lightning.gp.exact_kernel import ExactKernel
+from prospar_lightning.gp.support import Support
 from prospar_lightning.planning import exact_search, widths
+from prospar_lightning.planning.leaving_out import (
+    FLATTERED_POINTS,
+    KEY,
+    Judged,
+    Table,
+    calibrate,
+    folds_of,
+    judge,
+    merged,
+    plain_leave_one_out,
+)
 from prospar_lightning.planning.rows import SortedRows
 from prospar_lightning.planning.weights import Trial, chance_margin, score
 
 # A larger table gives this many of its rows. Factorising them takes a second, and 130 MB.
 MAX_POINTS = 4096
 SKETCH_POINTS, SKETCH_SEARCH_POINTS = 2500, 1200
-FOLDS = 5
 COARSE_LEVELS = 8
-# Folds are judged until this many points, and this many groups, have been.
-ENOUGH_POINTS, ENOUGH_GROUPS = 400, 16
+# Without folds to judge it, a flexible kernel must gain this much log likelihood for each further parameter.
+GAIN_PER_PARAMETER = 0.75
 STATIONARY_EVALUATIONS, LOOSE_EVALUATIONS, FINAL_EVALUATIONS = 25, 50, 40
-# With more points than this, plain leave-one-out hardly flatters a kernel.
-FLATTERED_POINTS = 1600
-KEY = "exact"
 
 
 class ExactFit(NamedTuple):
@@ -44,50 +47,9 @@ class ExactFit(NamedTuple):
     trials: dict[str, Trial]  # its honest, calibrated predictions, by kind: near, far
 
 
-class _Table(NamedTuple):
-    """Rows, and the distinct points that they merge into."""
-
-    found: SortedRows
-    point: Tensor  # each row's
-    points: Points
-    first: Tensor  # each point's first row
-    scaling: Scaling
-
-
-class _Judged(NamedTuple):
-    """Rows of the table, and what a model that had not learned them said."""
-
-    rows: Tensor
-    moments: Moments
-    distance: Tensor  # from the nearest site that it had learned
-
-    @classmethod
-    def joined(cls, folds: list["_Judged"]) -> "_Judged":
-        rows, moments, distances = zip(*folds, strict=True)
-        return cls(torch.cat(rows), Moments.joined(moments), torch.cat(distances))
-
-
-def _table(found: SortedRows, most: int, scaling: Scaling | None = None) -> _Table:
-    drawn, point = torch.tensor(lots(found.rows.x.numpy(), 1)).unique(return_inverse=True)
-    # Lots put the points in an order that does not depend on the rows'.
-    found, point, count = found.pick(point < most), point[point < most], min(most, len(drawn))
-    if scaling is None:
-        scaling = Scaling(found.rows.x.shape[1])
-        scaling.fit(found.rows.x, found.rows.y)
-    y, size = scaling.targets(found.rows.y), point.bincount().double()
-    first = torch.zeros(count, dtype=torch.long).scatter_reduce(
-        0, point, torch.arange(len(y)), "amin", include_self=False
-    )
-    mean, known = point.bincount(y) / size, point.bincount(found.rows.known / scaling.y_scale**2) / size
-    points = Points(
-        scaling.inputs(found.rows.x[first]), mean, known, size, point.bincount((y - mean[point]).square())
-    )
-    return _Table(found, point, points, first, scaling)
-
-
-def _member(table: _Table, kernel: ExactKernel) -> ExactGP:
+def _member(table: Table, kernel: ExactKernel) -> ExactGP:
     points = table.points
-    member = ExactGP(points.x.shape[1], len(points.y), kernel.kernels, kernel.waves)
+    member = ExactGP(kernel.embedding.categories, len(points.y), kernel.kernels, kernel.waves)
     member.scaling, member.kernel = table.scaling, kernel
     for name in ("x", "y", "known", "repeats"):
         getattr(member, name).copy_(getattr(points, name))
@@ -95,76 +57,12 @@ def _member(table: _Table, kernel: ExactKernel) -> ExactGP:
     return member
 
 
-def sketch(found: SortedRows) -> ExactGP:
+def sketch(found: SortedRows, categories: list[int]) -> ExactGP:
     """A quick, stationary fit to some of the rows, which shows whether a full one is worth its time."""
-    table = _table(found, SKETCH_POINTS)
+    table = merged(found, SKETCH_POINTS, categories)
     few = table.points.pick(slice(SKETCH_SEARCH_POINTS))
-    kernel = exact_search.best_start(few.pick(slice(exact_search.BLOCK_POINTS)), table.points)
+    kernel = exact_search.best_start(few.pick(slice(exact_search.BLOCK_POINTS)), table.points, categories)
     return _member(table, exact_search.refined(kernel, few, STATIONARY_EVALUATIONS // 2))
-
-
-def _judge(
-    table: _Table, kernel: ExactKernel, held: Tensor, given: Tensor, support: Support | None = None
-) -> _Judged:
-    """Predict each `held` point from the `given` ones and, without a `support`, the other held ones."""
-    fold, scaling = table.points.pick(held), table.scaling
-    local = kernel.local(fold.x)
-    prior, diagonal = kernel.variance(local), kernel.diagonal(local, fold)
-    mean, covariance = torch.zeros_like(fold.y), kernel.between(local, local)
-    covariance.diagonal().copy_(prior + diagonal)
-    if given.any():
-        mean, a = ExactPosterior.given(kernel, scaling, table.points.pick(given)).project(local)
-        covariance -= a.T @ a
-    variance, distance = covariance.diagonal(), torch.full_like(mean, support is not None)
-    if support is None:
-        precision = torch.cholesky_inverse(safe_cholesky(covariance, JITTER * prior))
-        variance = 1 / precision.diagonal()
-        mean = fold.y - variance * (precision @ (fold.y - mean))
-    elif support.shape.sites:
-        sites = support.in_site_space(table.found.rows.x[table.first])
-        distance = nearest(sites[held], sites[given])
-    rows = held[table.point].nonzero()[:, 0]
-    place = (held.cumsum(0) - 1)[table.point[rows]]
-    raw = Moments(
-        mean, torch.maximum(variance - diagonal, JITTER * prior), torch.zeros_like(mean), local.noise
-    )
-    return _Judged(rows, raw.scaled(scaling.y_shift, scaling.y_scale).pick(place), distance[place])
-
-
-def _calibrate(table: _Table, judged: dict[str, _Judged], groups: int) -> tuple[Near, Far, dict[str, Trial]]:
-    rows = {kind: table.found.rows.pick(part.rows) for kind, part in judged.items()}
-    near, far = widths.fit_near(judged["near"].moments, rows["near"], reshape=False), Far()
-    variance, trials = table.scaling.y_scale**2, {}
-    if "far" in judged:
-        far = widths.fit_far(
-            judged["far"].moments, rows["far"], judged["far"].distance, groups, near, variance
-        )
-    for kind, (_, raw, distance) in judged.items():
-        novelty = Novelty(distance, rows[kind].x[:, :0], torch.zeros_like(distance))
-        trials[kind] = Trial(rows[kind], {KEY: calibrated(raw, novelty, near, far, distance[:0], variance)})
-    return near, far, trials
-
-
-def _plain_leave_one_out(table: _Table, kernel: ExactKernel) -> _Judged:
-    held = torch.arange(len(table.first)) < FLATTERED_POINTS
-    return _judge(table, kernel, held, ~held)
-
-
-def _folds(table: _Table) -> Iterator[tuple[Tensor, Tensor, int]]:
-    """Masks of scattered points and of whole groups, and how many groups have been held out so far."""
-    order, groups = torch.arange(len(table.first)), 0
-    group = torch.zeros_like(order)
-    if table.found.group is not None:
-        _, group = table.found.group[table.first].unique(return_inverse=True)
-    count = int(group.max()) + 1
-    for fold in range(min(FOLDS, len(order)) if len(order) > 1 else 0):
-        far = (group % FOLDS == fold) & (count > 1)
-        near = (order % FOLDS == fold) & ~far
-        groups += len(group[far].unique())
-        if near.any() and not (near | far).all():
-            yield near, far, groups
-        if (fold + 1) * len(order) / FOLDS >= ENOUGH_POINTS and (count == 1 or groups >= ENOUGH_GROUPS):
-            return
 
 
 def _is_coarse_grid(found: SortedRows, support: Support) -> bool:
@@ -177,7 +75,7 @@ def _is_coarse_grid(found: SortedRows, support: Support) -> bool:
     return fewest <= COARSE_LEVELS and math.prod(levels) <= 2 * found.rows.rows
 
 
-def _between_levels(table: _Table, kernel: ExactKernel, stationary: ExactKernel, support: Support) -> Tensor:
+def _between_levels(table: Table, kernel: ExactKernel, stationary: ExactKernel, support: Support) -> Tensor:
     if not len(support.levels):
         return torch.zeros(0)
     own = ExactPosterior.given(kernel, table.scaling, table.points)
@@ -185,30 +83,31 @@ def _between_levels(table: _Table, kernel: ExactKernel, stationary: ExactKernel,
     return widths.exact_level_variances(own, plainer, table.found.rows.x, support)
 
 
-def fit_exact(found: SortedRows, support: Support) -> ExactFit:
+def fit_exact(found: SortedRows, support: Support, categories: list[int]) -> ExactFit:
     """A stationary kernel and a flexible one are both judged, and the better is fitted to every row."""
-    table = _table(found, MAX_POINTS)
-    points, folds = table.points, list(_folds(table))
-    start = exact_search.best_start(points.pick(~(folds[0][0] | folds[0][1])) if folds else points, points)
+    table = merged(found, MAX_POINTS, categories)
+    points, folds = table.points, list(folds_of(table))
+    first = [points.pick(~(near | far)) for near, far, _ in folds[:1]] or [points]
+    start = exact_search.best_start(first[0], points, categories)
     if not folds:
         return ExactFit(_member(table, start), Near(), Far(), torch.zeros(len(support.levels)), {})
-    judged: list[dict[str, list[_Judged]]] = [
+    judged: list[dict[str, list[Judged]]] = [
         defaultdict(list) for _ in range(1 if _is_coarse_grid(found, support) else 2)
     ]
     for near_points, far_points, _ in folds:
         kept = ~(near_points | far_points)
         rest = points.pick(kept)
-        stationary = exact_search.refined(start, rest, STATIONARY_EVALUATIONS)
+        stationary = exact_search.refined(start, rest, STATIONARY_EVALUATIONS, forget_levels=True)
         kernels = [stationary]
         if len(judged) > 1:
             kernels.append(exact_search.refined(exact_search.loosened(stationary), rest, LOOSE_EVALUATIONS))
         for kinds, kernel in zip(judged, kernels, strict=True):
-            kinds["near"].append(_judge(table, kernel, near_points, kept))
+            kinds["near"].append(judge(table, kernel, near_points, kept))
             if far_points.any():
-                kinds["far"].append(_judge(table, kernel, far_points, ~far_points, support))
+                kinds["far"].append(judge(table, kernel, far_points, ~far_points, support))
     *_, groups = folds[-1]
     results = [
-        _calibrate(table, {kind: _Judged.joined(parts) for kind, parts in kinds.items()}, groups)
+        calibrate(table, {kind: Judged.joined(parts) for kind, parts in kinds.items()}, groups)
         for kinds in judged
     ]
     scores = [score(list(trials.values()), KEY) for _, _, trials in results]
@@ -219,23 +118,58 @@ def fit_exact(found: SortedRows, support: Support) -> ExactFit:
     near, far, trials = results[winner]
     member = _member(table, exact_search.refined(kernels[winner], points, FINAL_EVALUATIONS))
     if len(table.first) < FLATTERED_POINTS:
-        plain, _, _ = _calibrate(table, {"near": _plain_leave_one_out(table, member.kernel)}, 0)
+        plain, _, _ = calibrate(table, {"near": plain_leave_one_out(table, member.kernel)}, 0)
         member.optimism.fill_(max(1.0, near.on_residual / plain.on_residual))
     return ExactFit(member, near, far, _between_levels(table, member.kernel, stationary, support), trials)
 
 
-def refit_exact(old: ExactGP, far: Far, found: SortedRows, support: Support) -> ExactFit:
-    """Continue from an earlier fit, in a small part of the time: from its kernel, and without folds."""
-    table = _table(found, MAX_POINTS, old.scaling)
-    member = _member(table, exact_search.refined(old.kernel, table.points, STATIONARY_EVALUATIONS))
-    member.optimism.copy_(old.optimism)
-    member.judged_points.copy_(old.judged_points)
-    rows, raw, distance = _plain_leave_one_out(table, member.kernel)
-    # The errors are enlarged by as much as leave-one-out flattered the first fit.
-    y = table.found.rows.y[rows]
-    raw = raw._replace(mean=y + old.optimism.sqrt() * (raw.mean - y))
-    near, _, trials = _calibrate(table, {"near": _Judged(rows, raw, distance)}, 0)
-    plain = member.kernel
-    if plain.waves and len(support.levels):
-        plain = exact_search.best_start(table.points, table.points)
-    return ExactFit(member, near, far, _between_levels(table, member.kernel, plain, support), trials)
+def _without_folds(
+    table: Table, kernel: ExactKernel, stationary: ExactKernel, optimism: float, support: Support
+) -> ExactFit:
+    """Judged by plain leave-one-out, whose variances are known to be `optimism` times too small."""
+    member = _member(table, kernel)
+    member.optimism.fill_(optimism)
+    judged, folds = {"near": plain_leave_one_out(table, kernel)}, list(folds_of(table))
+    if far_parts := [judge(table, kernel, far, ~far, support) for _, far, _ in folds if far.any()]:
+        judged["far"] = Judged.joined(far_parts)
+    for kind, (rows, raw, distance) in judged.items():
+        _, y, known = table.found.rows.pick(rows)
+        # Known noise cannot be flattered.
+        enlarged = (1 + (optimism - 1) * raw.variance / (raw.variance + known)).sqrt()
+        judged[kind] = Judged(rows, raw._replace(mean=y + enlarged * (raw.mean - y)), distance)
+    near, far, trials = calibrate(table, judged, max((groups for _, _, groups in folds), default=0))
+    return ExactFit(member, near, far, _between_levels(table, kernel, stationary, support), trials)
+
+
+def follow(lead: ExactGP, found: SortedRows, support: Support, flexible: bool) -> ExactFit:
+    """A fit to a further target in a small part of the time, by what the folds showed for the `lead`."""
+    categories = lead.kernel.embedding.categories
+    table = merged(found, MAX_POINTS, categories)
+    points = table.points
+    start = exact_search.best_start(points.pick(slice(exact_search.BLOCK_POINTS // 2)), points, categories)
+    kernel = stationary = exact_search.refined(start, points, STATIONARY_EVALUATIONS // 2)
+    if flexible and not _is_coarse_grid(found, support):
+        loose = exact_search.refined(exact_search.loosened(stationary), points, 2 * LOOSE_EVALUATIONS // 3)
+        blocks = exact_search.neighbourhoods(stationary, points)
+        gain = exact_search.surprise(stationary, blocks) - exact_search.surprise(loose, blocks)
+        kernel = loose if gain > GAIN_PER_PARAMETER * (_size(loose) - _size(stationary)) else stationary
+    # Akaike's final prediction error, if about half the parameters are free to chase the rows.
+    expected = 1 + min(2.0, _size(kernel) / len(points.y))
+    measured = float(lead.optimism) if kernel.waves == lead.kernel.waves else 1.0
+    return _without_folds(table, kernel, stationary, math.sqrt(expected * max(expected, measured)), support)
+
+
+def _size(kernel: ExactKernel) -> int:
+    return sum(parameter.numel() for parameter in kernel.parameters())
+
+
+def refit_exact(old: ExactGP, found: SortedRows, support: Support) -> ExactFit:
+    """Continue from an earlier fit, in a small part of the time."""
+    categories = old.kernel.embedding.categories
+    table = merged(found, MAX_POINTS, categories, old.scaling)
+    kernel = stationary = exact_search.refined(old.kernel, table.points, STATIONARY_EVALUATIONS)
+    if kernel.waves and len(support.levels):
+        stationary = exact_search.best_start(table.points, table.points, categories)
+    fit = _without_folds(table, kernel, stationary, float(old.optimism), support)
+    fit.member.judged_points.copy_(old.judged_points)
+    return fit

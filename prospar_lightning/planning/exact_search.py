@@ -22,13 +22,19 @@ LOG_LIMIT = 28.0
 WAVES = 24  # in all, shared out among the inputs
 
 
+def surprise(kernel: ExactKernel, blocks: list[Points]) -> Tensor:
+    """Minus the log posterior."""
+    return kernel.penalty() + sum(kernel.surprise(block) for block in blocks)
+
+
 def neighbourhoods(kernel: ExactKernel, points: Points) -> list[Points]:
     """Halves the points along the input that matters most, until the parts are small."""
     parts = -(-len(points.y) // BLOCK_POINTS)
     if parts == 1:
         return [points]
-    widest = (points.x.std(0) * (-kernel.log_lengthscale[0]).exp()).argmax()
-    order, cut = points.x[:, widest].argsort(stable=True), len(points.y) * (parts // 2) // parts
+    x = kernel.embedding(points.x)
+    widest = (x.std(0) * (-kernel.log_lengthscale[0]).exp()).argmax()
+    order, cut = x[:, widest].argsort(stable=True), len(points.y) * (parts // 2) // parts
     return neighbourhoods(kernel, points.pick(order[:cut])) + neighbourhoods(kernel, points.pick(order[cut:]))
 
 
@@ -40,7 +46,7 @@ def optimize(kernel: ExactKernel, blocks: list[Points], evaluations: int) -> flo
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal least, best
         vector_to_parameters(torch.tensor(point), parameters)
-        total = kernel.penalty() + sum(kernel.surprise(block) for block in blocks)
+        total = surprise(kernel, blocks)
         gradient = parameters_to_vector(torch.autograd.grad(total, parameters, materialize_grads=True))
         if not (total.isfinite() and gradient.isfinite().all()):
             return 1e6, np.zeros_like(point)
@@ -60,8 +66,15 @@ def optimize(kernel: ExactKernel, blocks: list[Points], evaluations: int) -> flo
     return least
 
 
-def refined(kernel: ExactKernel, points: Points, evaluations: int) -> ExactKernel:
+def refined(
+    kernel: ExactKernel, points: Points, evaluations: int, forget_levels: bool = False
+) -> ExactKernel:
+    """A copy, fitted further. Levels' coordinates remember their rows, so an honest trial must
+    `forget_levels`.
+    """
     kernel = copy.deepcopy(kernel)
+    if forget_levels:
+        kernel.embedding.fit(points.x, points.y)
     optimize(kernel, neighbourhoods(kernel, points), evaluations)
     return kernel
 
@@ -79,15 +92,18 @@ def level_gaps(x: Tensor) -> Tensor:
     )
 
 
-def best_start(points: Points, everything: Points) -> ExactKernel:
+def best_start(points: Points, everything: Points, categories: list[int]) -> ExactKernel:
     """A stationary Matérn 5/2 kernel: the best of several starts, after a few steps on some `points`."""
-    span, gap = torch.stack(everything.x.aminmax(dim=0)), level_gaps(everything.x)
-    inputs, tried = points.x.shape[1], []
+    blank = ExactKernel(categories, ["matern52"], 0)
+    embedding, inputs, tried = blank.embedding, blank.embedding.width, []
+    # A coordinate along which the levels hardly differ starts with a long length-scale.
+    spreads = [spread / spread.max() for spread in embedding.fit(points.x, points.y)]
+    slack = -torch.cat([torch.ones(len(embedding.numeric)), *spreads]).clamp(min=0.1).log()
+    blank.span.copy_(embedding.bounds(torch.stack(everything.x.aminmax(dim=0))))
+    blank.gap[: len(embedding.numeric)] = level_gaps(everything.x[:, embedding.numeric])
     for lengthscale, noise in STARTS:
-        kernel = ExactKernel(inputs, ["matern52"], 0)
-        kernel.span.copy_(span)
-        kernel.gap.copy_(gap)
-        kernel.log_lengthscale.fill_(math.log(lengthscale * math.sqrt(inputs)))
+        kernel = copy.deepcopy(blank)
+        kernel.log_lengthscale.copy_(slack + math.log(lengthscale * math.sqrt(inputs)))
         kernel.log_noise.fill_(math.log(noise))
         kernel.log_trend.fill_(math.log(0.1 / inputs))
         tried.append((optimize(kernel, neighbourhoods(kernel, points)[:2], START_EVALUATIONS), kernel))
@@ -98,9 +114,10 @@ def best_start(points: Points, everything: Points) -> ExactKernel:
 def loosened(stationary: ExactKernel) -> ExactKernel:
     """A smooth kernel plus a rough one, free to vary over the inputs, that starts out like `stationary`."""
     inputs = stationary.span.shape[1]
-    kernel = ExactKernel(inputs, ["rbf", "matern32"], max(3, WAVES // inputs))
+    kernel = ExactKernel(stationary.embedding.categories, ["rbf", "matern32"], max(3, WAVES // inputs))
     kernel.span.copy_(stationary.span)
     kernel.gap.copy_(stationary.gap)
+    kernel.embedding.load_state_dict(stationary.embedding.state_dict())
     # Long Matérn length-scales come with a large variance; the squared exponential needs neither.
     shrink = stationary.log_variance.relu()
     kernel.log_lengthscale.copy_(stationary.log_lengthscale - shrink / 4 + torch.tensor([[-0.3], [0.3]]))

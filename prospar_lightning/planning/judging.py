@@ -7,11 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from prospar_lightning.data.columns import Columns
+from prospar_lightning.gp.basis import Basis
 from prospar_lightning.gp.blend import Blend, BlendPosterior
 from prospar_lightning.gp.calibration import Calibrated, Near
 from prospar_lightning.gp.member import Posterior
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
+from prospar_lightning.gp.outputs import recipe_of
+from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.gp.scores import score_all
 from prospar_lightning.planning import weights, widths
 from prospar_lightning.planning.weights import Trial
 
@@ -23,9 +28,27 @@ GROUPS_FOR_HALF_A_SAY = 8
 
 
 class Verdict(NamedTuple):
-    scores: dict[str, float]  # each member's own
+    scores: dict[str, float]  # each member's own, by its recipe
     shares: dict[str, float]  # of those that earned weight
     together: float
+
+
+def component_label(basis: Basis, component: int, columns: Columns) -> str:
+    return f"component {component + 1}" if basis.compressed else columns.targets[component]
+
+
+def component_scores(
+    prediction: Predictive, y: Tensor, basis: Basis, component: int, columns: Columns
+) -> dict[str, float]:
+    """In the units of the component's target, if it has one of its own."""
+    if basis.compressed:
+        return score_all(prediction, y)
+    shift, scale = float(basis.shift[component]), float(basis.scale[component])
+    location, y = shift + scale * prediction.location, shift + scale * y
+    prediction = prediction._replace(
+        location=location, scale=scale * prediction.scale, logarithmic=columns.log_target
+    )
+    return score_all(prediction, y.exp() if columns.log_target else y)
 
 
 def _raw(member: Posterior, x: Tensor, device: torch.device) -> Moments:
@@ -95,13 +118,22 @@ class Judge:
         for name, share in self.blend.shares.items():
             share.weight.fill_(found.by_member.get(name, 0.0))
         self.blend.mixing.sharpness.fill_(found.sharpness)
-        scores = {name: weights.score(trials, name) for name in self.frozen.members}
-        return Verdict(scores, weights.average_shares(found, trials), found.score)
+        scores = {recipe_of(name): weights.score(trials, name) for name in self.frozen.members}
+        shares = {recipe_of(name): share for name, share in weights.average_shares(found, trials).items()}
+        return Verdict(scores, shares, found.score)
 
     def posterior(self) -> BlendPosterior:
         """Of the blend as it now stands."""
         members = {name: self.frozen.members[name] for name in self.blend.weights()}
         return BlendPosterior(self.blend, members, self.frozen.sites)
+
+    def prediction(self, rows: Observations) -> Predictive:
+        moments, widening, _ = self.posterior().forecast(rows.x.to(self.device))
+        variance = moments.variance.cpu() + rows.known
+        usual = (1 - widening.cpu() / variance).relu()
+        return Predictive(
+            moments.mean.cpu(), variance.sqrt(), usual=usual, curve=self.blend.mixing.curve.cpu()
+        )
 
     def set_width(self) -> None:
         """Members that err independently leave a blend surer than their mixture says."""

@@ -11,17 +11,8 @@ from prospar_lightning.gp.partition import GROUPS
 REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
 MAX_EXPERT_GROWTH = 16
 # The options by which a user shapes the experts.
-SETTINGS = [
-    "num_experts",
-    "num_inducing",
-    "active_experts",
-    "shortlist",
-    "kernel",
-    "linear_map",
-    "local_noise",
-    "learning_rate",
-    "expert_dropout",
-]
+SETTINGS = [name for name in ARCHITECTURE if name not in ("num_inputs", "likeness", "stillness")]
+SETTINGS += ["learning_rate", "expert_dropout"]
 EXACT = "exact"
 # From this many rows, a wider network does better than one more.
 WIDE_NETWORK_ROWS = 300_000
@@ -65,9 +56,14 @@ class Recipe:
     def experts(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ARCHITECTURE if name != "num_inputs"}
 
-    def network_sizes(self, rows: int) -> dict[str, int] | None:
+    def network_sizes(self, rows: int, outputs: int) -> dict[str, int] | None:
         heads, width = (3, 64) if rows < WIDE_NETWORK_ROWS else (2, 128)
-        return {"heads": heads, "width": width, "depth": 6, "knots": self.knots} if self.network else None
+        width = width if outputs == 1 else width * 3 // 2
+        return (
+            {"heads": heads, "width": width, "depth": 6, "knots": self.knots, "outputs": outputs}
+            if self.network
+            else None
+        )
 
 
 _DEEP = Recipe(

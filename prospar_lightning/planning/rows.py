@@ -26,6 +26,12 @@ class SortedRows(NamedTuple):
         group = None if self.group is None else self.group[chosen]
         return SortedRows(self.rows.pick(chosen), self.tier[chosen], self.in_far[chosen], group)
 
+    def component(self, index: int) -> "SortedRows":
+        """The rows that have a value for this component."""
+        if self.rows.y.ndim == 1:
+            return self
+        return self.pick(~self.rows.y[:, index].isnan())._replace(rows=self.rows.component(index))
+
     def learned(self, released: bool) -> Observations:
         return self.rows.pick(self.tier <= (Tier.FAR if released else Tier.TRAINING))
 

@@ -4,7 +4,6 @@ import copy
 import logging
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,10 +11,10 @@ from torch import Tensor
 from prospar_lightning.gp.emptiness import bins_for
 from prospar_lightning.gp.grounded import GroundedExperts
 from prospar_lightning.gp.model import ProSparGP
+from prospar_lightning.gp.network import Network
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.pilot import input_relevance
 from prospar_lightning.gp.scaling import Scaling
-from prospar_lightning.gp.trend import Terrain
 from prospar_lightning.planning.recipes import Recipe
 
 log = logging.getLogger(__name__)
@@ -27,50 +26,48 @@ RELIEF_CELLS, ROWS_PER_CELL = 400, 50
 MIN_NOVEL_SHARE = 0.02
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Starter:
-    sample: Observations  # in random order
+    sample: Observations  # of all components, in random order
+    every_x: Tensor  # held-out rows' inputs too
+    categories: list[int]
     box: Tensor  # the range of all training inputs
     seed: int
     fused: bool
     holes: bool
-    every_x: Tensor
-
-    @cached_property
-    def relevance(self) -> Tensor:
-        x, y, _ = self.sample
-        scaling = Scaling(x.shape[1])
-        scaling.fit(x, y)
-        return input_relevance(scaling.inputs(x), scaling.targets(y))
 
     def on(self, sample: Observations) -> "Starter":
         return self if sample.rows == self.sample.rows else replace(self, sample=sample)
 
-    def build(self, recipe: Recipe, network: dict[str, int] | None) -> GroundedExperts:
-        inputs = self.sample.x.shape[1]
-        relief = self.holes and recipe.relief
-        cells = min(RELIEF_CELLS, self.sample.rows // ROWS_PER_CELL) if relief else 0
-        member = GroundedExperts(
-            inputs, recipe.experts(), network, cells, bins_for(len(self.every_x), inputs) if cells else 0
-        )
+    def build(
+        self, recipe: Recipe, sizes: dict[str, int] | None, component: int = 0, network: Network | None = None
+    ) -> GroundedExperts:
+        """With `sizes`, on a new network of those, or on the `network` of another component."""
+        sample = self.sample.component(component)
+        cells = min(RELIEF_CELLS, sample.rows // ROWS_PER_CELL) if self.holes and recipe.relief else 0
+        bins = bins_for(len(self.every_x), len(self.categories)) if cells and not any(self.categories) else 0
+        member = GroundedExperts(self.categories, recipe.experts(), sizes, cells, bins, component)
         member.gp.fused = self.fused
-        if member.network:
-            member.network.initialize(self.sample, self.box, self.seed)
-            return member
-        if recipe.trend and isinstance(member.ground, Terrain):
-            member.ground.fit(self.sample.x, self.sample.y, self.every_x)
-        (x, y, _), _ = member.lifted(self.sample)
-        relevance = self.relevance if recipe.pilot and inputs > 1 else None
-        member.gp.initialize(x, y, seed=self.seed, reach=recipe.reach, relevance=relevance)
+        if network:
+            member.ground = network
+        elif isinstance(member.ground, Network):
+            member.ground.initialize(self.sample, self.box, self.seed)
+        else:
+            member.ground.fit(sample.x, sample.y, recipe.trend, self.every_x)
+            (x, y, _), _ = member.lifted(sample)
+            relevance = _relevance(x, y) if recipe.pilot and x.shape[1] > 1 else None
+            member.gp.initialize(x, y, seed=self.seed, reach=recipe.reach, relevance=relevance)
         return member
 
     @torch.no_grad()
-    def extend(self, member: GroundedExperts, outside: Tensor) -> None:
-        """Add experts on the rows that the member does not explain, or that lie `outside` its old range."""
+    def extend(self, member: GroundedExperts, old_box: Tensor) -> None:
+        """Add experts on the rows that the member does not explain, or that lie outside its old range."""
         if member.network:
             member.network.cover(self.sample, self.box)
             return
-        model, ((x, y, known), _) = member.gp, member.lifted(self.sample)
+        sample, (low, high) = self.sample.component(member.output), old_box
+        model, ((x, y, known), _) = member.gp, member.lifted(sample)
+        outside = ((sample.x < low) | (sample.x > high)).any(dim=1)
         mean, variance = model(x)
         variance = variance + known
         novel = (
@@ -95,6 +92,12 @@ class Starter:
         log.info(f"{share:.0%} of the rows are new to the model; adding {count} experts for them.")
 
 
+def _relevance(x: Tensor, y: Tensor) -> Tensor:
+    scaling = Scaling(x.shape[1])
+    scaling.fit(x, y)
+    return input_relevance(scaling.inputs(x), scaling.targets(y))
+
+
 @torch.no_grad()
 def experts_for_network(member: GroundedExperts, sample: Observations, seed: int) -> dict[str, Tensor]:
     """The whole state of a member whose network is trained, with new experts placed on its features."""
@@ -102,8 +105,7 @@ def experts_for_network(member: GroundedExperts, sample: Observations, seed: int
     fresh = copy.deepcopy(member, {id(member.gp): ProSparGP(**member.gp.architecture())})
     fresh.cpu().to(member.gp.log_noise.dtype)
     assert fresh.network is not None
-    sample = sample.pick(slice(PLACING_ROWS))
-    fresh.network.choose_features(sample.x)
-    (x, y, _), _ = fresh.lifted(sample)
+    fresh.network.choose_features(sample.x[:PLACING_ROWS])
+    (x, y, _), _ = fresh.lifted(sample.component(member.output).pick(slice(PLACING_ROWS)))
     fresh.gp.initialize(x, y, seed=seed, relevance=fresh.network.relevance())
     return fresh.state_dict()

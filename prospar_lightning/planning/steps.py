@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.checkpoint.schedule import Part, Schedule, Stage
-from prospar_lightning.gp.blend import Blend
+from prospar_lightning.gp.blend import Members
 from prospar_lightning.gp.grounded import GroundedExperts
 from prospar_lightning.gp.model import Objective, ProSparGP
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.optimizer import TurningAdam
+from prospar_lightning.gp.outputs import recipe_of
 
 WARM_UP_STEPS = 30
 DECAY_SHARE: dict[Part, float] = {"experts": 0.6, "network": 0.8}
@@ -27,27 +28,34 @@ class Owner(NamedTuple):
 class StageOptimizer(TurningAdam):
     """A group of parameters for each part of each member."""
 
-    def __init__(self, blend: Blend) -> None:
+    def __init__(self, blend: Members) -> None:
         groups: dict[Owner, list[torch.nn.Parameter]] = {}
         turned: list[Tensor] = []
         for name, member in blend.grounded().items():
             groups[Owner(name, "experts")] = list(member.gp.parameters())
-            if network := member.network:
+            if (network := member.network) and Owner(recipe_of(name), "network") not in groups:
                 turned += network.matrices()
-                groups[Owner(name, "network")] = list(network.matrices())
-                rest = [p for p in network.parameters() if not any(p is matrix for matrix in turned)]
-                groups[Owner(name, "network", VECTOR_RATE)] = rest
+                groups[Owner(recipe_of(name), "network")] = list(network.matrices())
+                rest = [
+                    p for p in network.parameters(recurse=False) if not any(p is matrix for matrix in turned)
+                ]
+                groups[Owner(recipe_of(name), "network", VECTOR_RATE)] = rest
         groups = groups or {Owner("", "experts"): [p for p in blend.parameters() if p.requires_grad]}
         super().__init__([{"params": parameters} for parameters in groups.values()], turned)
         self.owners = list(groups)
 
     def pace(self, schedule: Schedule, step: int) -> None:
-        rates = {(stage.member, stage.part): learning_rate(stage, step) for stage in schedule.active(step)}
+        rates = {_owner(stage): learning_rate(stage, step) for stage in schedule.active(step)}
         for owner, group in zip(self.owners, self.param_groups, strict=True):
-            group["lr"] = owner.rate * rates.get((owner.member, owner.part), 0.0)
+            group["lr"] = owner.rate * rates.get(Owner(owner.member, owner.part), 0.0)
 
     def idle_parameters(self) -> list[Tensor]:
         return [parameter for group in self.param_groups if not group["lr"] for parameter in group["params"]]
+
+
+def _owner(stage: Stage) -> Owner:
+    """A network belongs to all members of its recipe."""
+    return Owner(recipe_of(stage.member) if stage.part == "network" else stage.member, stage.part)
 
 
 def learning_rate(stage: Stage, step: int) -> float:
@@ -89,12 +97,14 @@ def stage_loss(
         progress = (step - stage.start) / (stage.stop - stage.start) if stage.fresh else 1.0
         prior = member.network.penalty(progress) / sizes.training_rows
         return StageLoss(prior + member.network.loss(rows, member.gp.partition) / batch_rows)
-    objective, unit = member.objective(rows, awake_experts(member.gp, stage.expert_dropout, step))
+    objective, unit = member.objective(
+        rows.component(member.output), awake_experts(member.gp, stage.expert_dropout, step)
+    )
     prior = (objective.kl + objective.penalty) / sizes.training_rows
     return StageLoss(prior - objective.log_likelihood / batch_rows, objective, unit)
 
 
-def clip_gradient_norm(blend: Blend, limit: float) -> None:
+def clip_gradient_norm(blend: Members, limit: float) -> None:
     """By the norm over all partitions, in which shared parameters count once."""
     own = {id(p) for member in blend.grounded().values() for p in member.gp.experts.parameters()}
     squares = {side: blend.support.box.new_zeros(()) for side in (True, False)}

@@ -55,14 +55,18 @@ def with_far_rows(holdout: Holdout, sample: np.ndarray, columns: Columns) -> Hol
         return replace(holdout, group_share=share_for(drawn, min(max(count, 1), len(drawn) - 1)))
     x = torch.tensor(_distinct(sample[:, : len(columns.inputs)]))
     scaling = _standardizer(x)
-    patches = patches_like_holes(scaling.inputs(x), list(_levels(x.numpy())))
+    patches = patches_like_holes(
+        scaling.inputs(x), sorted({*_levels(x.numpy()), *np.flatnonzero(columns.categories).tolist()})
+    )
     if not patches.rows:
         return holdout
     gain, centres = scaling.x_gain.tolist(), x[patches.rows].tolist()
     return replace(holdout, patch_gain=gain, patch_centres=centres, patch_radii=patches.radii)
 
 
-def survey(found: SortedRows, holdout: Holdout, box: Tensor, store_rows: bool) -> Support:
+def survey(
+    found: SortedRows, holdout: Holdout, box: Tensor, categories: list[int], store_rows: bool
+) -> Support:
     """`box` is the range of all training inputs."""
     order = found.in_far.to(torch.uint8).argsort(stable=True)
     x, held = found.rows.x[order], found.in_far[order]
@@ -74,7 +78,7 @@ def survey(found: SortedRows, holdout: Holdout, box: Tensor, store_rows: bool) -
     sites, learned = _sites(x[:, columns], held, summary=found.group is None)
     if found.group is not None and (len(sites) > MAX_SITES or not store_rows):
         sites = sites[:0]
-    levels = {i: v for i, v in _levels(_distinct(x.numpy())).items() if len(v) > 1}
+    levels = {i: v for i, v in _levels(_distinct(x.numpy())).items() if len(v) > 1 and not categories[i]}
     levels = {i: v for i, v in levels.items() if found.group is None or i not in columns}
     shape = SupportShape(
         site_columns=columns if len(sites) else [],

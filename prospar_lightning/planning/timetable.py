@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from prospar_lightning.checkpoint.schedule import Schedule, Stage
+from prospar_lightning.gp.outputs import recipe_of
 from prospar_lightning.planning.recipes import Recipe
 
 NETWORK_RATE = 0.02
@@ -40,22 +41,29 @@ def default_steps(rows: int, batch_size: int, effort: float) -> int:
     return max(100 * max(3, round(effort * min(200, 0.27 * math.sqrt(rows)))), rows // batch_size)
 
 
-def stages(name: str, recipe: Recipe, start: int, steps: int, stride: int, fresh: bool) -> Iterator[Stage]:
-    """One go at a member: `steps` for its network or, if it has none, for its experts."""
+def stages(
+    names: list[str], recipe: Recipe, start: int, steps: int, stride: int, fresh: bool
+) -> Iterator[Stage]:
+    """One go at members of one recipe: `steps` for the network that they share or, without
+    one, their experts.
+    """
     scale = 1.0 if fresh else CONTINUED_RATE
     if recipe.network:
-        yield Stage(name, "network", start, start + steps, scale * NETWORK_RATE, stride=stride, fresh=fresh)
-        start, steps = start + steps, max(FEWEST_AFTER_NETWORK, round(EXPERTS_AFTER_NETWORK * steps))
-        scale, fresh = 1.0, True
-    yield Stage(
-        name,
-        "experts",
-        start,
-        start + steps,
-        scale * recipe.learning_rate,
-        recipe.expert_dropout,
-        fresh=fresh,
-    )
+        yield Stage(
+            names[0], "network", start, start + steps, scale * NETWORK_RATE, stride=stride, fresh=fresh
+        )
+        after = max(FEWEST_AFTER_NETWORK, EXPERTS_AFTER_NETWORK * steps) / math.sqrt(len(names))
+        start, steps, scale, fresh = start + steps, round(after), 1.0, True
+    for name in names:
+        yield Stage(
+            name,
+            "experts",
+            start,
+            start + steps,
+            scale * recipe.learning_rate,
+            recipe.expert_dropout,
+            fresh=fresh,
+        )
 
 
 def timetable(
@@ -67,13 +75,17 @@ def timetable(
         return Schedule(1, min(rows, batch_size or rows), [])
     preferred = {name: preferred_batch_size(entry.recipe, rows) for name, entry in entries.items()}
     size = min(rows, batch_size or max(preferred.values()))
+    together: dict[str, list[str]] = {}
+    for name, entry in entries.items():
+        together.setdefault(recipe_of(name) if entry.recipe.network else name, []).append(name)
     laid: list[Stage] = []
     start = 0
     for share in [1 - AFTER_RELEASE, AFTER_RELEASE] if has_far else [1.0]:
         release = start
-        for name, (recipe, effort, fresh) in entries.items():
-            stride = max(1, size // preferred[name]) if recipe.network else 1
+        for names in together.values():
+            recipe, effort, fresh = max((entries[name] for name in names), key=lambda entry: entry.effort)
+            stride = max(1, size // preferred[names[0]]) if recipe.network else 1
             steps = round(share * default_steps(distinct, size // stride, effort * recipe.effort))
-            laid += stages(name, recipe, release, steps, stride, fresh and not release)
+            laid += stages(names, recipe, release, steps, stride, fresh and not release)
         start = max(stage.stop for stage in laid)
     return Schedule(start, size, laid, release)

@@ -9,6 +9,7 @@ from prospar_lightning.checkpoint.storage import Stored
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp.calibration import Far, Near
 from prospar_lightning.gp.exact import ExactGP
+from prospar_lightning.gp.outputs import component_of
 from prospar_lightning.planning import exact_fit, survey
 from prospar_lightning.planning.choosing import plan_new
 from prospar_lightning.planning.plan import Plan
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 
 MAX_LEARNING_RATE, EFFORT = 0.05, 0.5
 # An exact GP is judged anew, and may meet rivals, once its table has grown this many times.
-OUTGROWN = 2
+OUTGROWN = 1.5
 # Of the old range, at either end.
 SPAN_MARGIN = 0.2
 
@@ -36,33 +37,37 @@ def plan_warm(data: Dataset, wishes: Wishes, run: Run, earlier: Stored) -> Store
     ):
         log.info("The table has outgrown the earlier model, so a new one is fitted.")
         return plan_new(data, wishes, run)
+    if data.columns.levels != old.columns.levels:
+        log.info("The table has levels that the earlier model lacks, so a new one is fitted.")
+        return plan_new(data, wishes, run)
     # The earlier model has learned its held-out groups, so what they showed carries over instead.
     holdout = replace(data.holdout, patch_gain=old.holdout.patch_gain)
     if old.holdout.group_columns and wishes.calibrate:
         holdout = replace(holdout, group_columns=old.holdout.group_columns)
-    plan = Plan(data, holdout, wishes, run)
+    plan = Plan(data, holdout, wishes, run, model.basis)
     if plan.support.shape.sites and model.support.shape.sites:
         plan.support.site_reach.copy_(model.support.site_reach)
     old_box = torch.tensor([old.input_min, old.input_max], dtype=torch.float64)
     _warn(plan, old_box, earlier, trained=len(exact) < len(members))
-    x, (low, high) = plan.starter.sample.x, old_box
     has_network = {name: bool(member.network) for name, member in model.grounded().items() if name in members}
     for name, member in members.items():
-        share = model.shares[name]
+        share, component = model.shares[name], component_of(name)
         if isinstance(member, ExactGP):
-            fit = exact_fit.refit_exact(member, share.stored(Far), plan.for_exact(plan.found), plan.support)
-            plan.add_exact(fit, plan.blend)
+            fit = exact_fit.refit_exact(member, plan.for_exact(plan.found, component), plan.support)
+            plan.add_exact(
+                fit if "far" in fit.trials else fit._replace(far=share.stored(Far)), component, plan.model
+            )
         else:
-            plan.starter.extend(member, ((x < low) | (x > high)).any(dim=1))
-            plan.blend.add(name, member)
+            plan.starter.extend(member, old_box)
+            plan.model.add(name, member)
             plan.entries[name] = _continued(
                 name, earlier, wishes.given if name in shaped(has_network) else {}
             )
             if wishes.calibrate:
-                plan.blend.shares[name].store(share.stored(Near))
-                plan.blend.shares[name].store(share.stored(Far))
-        plan.blend.shares[name].weight.copy_(share.weight)
-    plan.blend.mixing.sharpness.copy_(model.mixing.sharpness)
+                plan.model.shares[name].store(share.stored(Near))
+                plan.model.shares[name].store(share.stored(Far))
+        plan.model.shares[name].weight.copy_(share.weight)
+        plan.model.mixings[component].sharpness.copy_(model.mixings[component].sharpness)
     plan.say_what_is_held_out()
     return plan.finish()
 

@@ -45,8 +45,11 @@ def width(errors: Tensor, variance: Tensor, known: Tensor, points: int | None = 
     rows = points or len(errors)
     by_quantile = _covering(((errors / normal_quantile(LEVEL)).square() - known) / variance)
     by_spread = float(((errors.square() - known) / variance).mean())
+    # Known noise has the tail it has, and chance in it would swamp a quantile of the rest.
+    mostly_known = float((known / (known + variance)).mean())
+    by_quantile += mostly_known * (by_spread - by_quantile)
     # Few rows say little about the tail, and rows that are mostly known noise little about the rest.
-    least = max(MIN_FACTOR, (30 / (30 + rows)) ** 2, float((known / (known + variance)).mean()))
+    least = max(MIN_FACTOR, (30 / (30 + rows)) ** 2, mostly_known)
     if rows >= ROWS_TO_RESHAPE:
         return max(by_quantile, least)
     # Replicates share their error, so they leave the quantile as poorly known as their number of points does.
@@ -181,5 +184,5 @@ def exact_level_variances(
         probes[:, column] = halfway[torch.randint(len(halfway), (len(probes),), generator=generator)]
         own = member.moments(probes)
         stray = own.mean - plainer.moments(probes).mean if plainer else torch.zeros(())
-        found.append(float((stray.square() + (caution(2 * len(halfway)) ** 2 - 1) * own.residual).mean()))
+        found.append(float((stray.square() + (caution(1.5 * len(halfway)) ** 2 - 1) * own.residual).mean()))
     return torch.tensor(found, dtype=torch.float64)

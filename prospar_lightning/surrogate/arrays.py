@@ -1,31 +1,40 @@
 """Arrays and data frames from the user, checked and put in the model's column order."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from prospar_lightning.data.columns import Columns, listing, locate
+from prospar_lightning.data.tables.dates import as_dates, to_seconds
+from prospar_lightning.data.tables.labels import level_codes, unseen_levels_note
 from prospar_lightning.errors import ProSparError
 
 
 def as_rows(X: Any, columns: Columns) -> np.ndarray:
-    inputs = columns.inputs
+    """(n, d) numbers, with levels as their positions and dates as seconds."""
+    inputs, coded = columns.inputs, bool(columns.levels or columns.dates)
     labels = list(getattr(X, "column_names", getattr(X, "columns", [])))
     if not labels and hasattr(X, "iloc") and set(inputs) <= set(X.index):
         X = X[inputs]  # one row of a data frame
+    names = [str(label) for label in labels]
     # A frame made from a bare array has numbers for labels, and is matched by position.
-    if any(isinstance(label, str) for label in labels):
-        names = [str(label) for label in labels]
-        if columns.named or set(inputs) <= set(names):
-            chosen = [_numbers(X[labels[i]], f"X, column {names[i]!r}") for i in locate(inputs, names, "X")]
-            X = np.column_stack(chosen)
-    rows = _numbers(X, "X")
-    if rows.ndim < 2:
-        rows = rows.reshape(-1, 1) if len(inputs) == 1 else rows.reshape(1, -1)
-    if rows.ndim != 2 or rows.shape[1] != len(inputs):
-        raise ProSparError(
-            f"X has shape {np.shape(X)}, but the model takes {len(inputs)} inputs: {listing(inputs)}."
-        )
+    if any(isinstance(label, str) for label in labels) and (columns.named or set(inputs) <= set(names)):
+        chosen = zip(inputs, locate(inputs, names, "X"), strict=True)
+        rows = np.column_stack([_column(X[labels[i]], name, columns) for name, i in chosen])
+    else:
+        rows = np.asarray(X, object) if coded else _numbers(X, "X")
+        if rows.ndim < 2:
+            rows = rows.reshape(-1, 1) if len(inputs) == 1 else rows.reshape(1, -1)
+        if rows.ndim != 2 or rows.shape[1] != len(inputs):
+            raise ProSparError(
+                f"X has shape {np.shape(X)}, but the model takes {len(inputs)} inputs: {listing(inputs)}."
+            )
+        if coded:
+            rows = np.column_stack(
+                [_column(values, name, columns) for name, values in zip(inputs, rows.T, strict=True)]
+            )
     if rows.size and not (np.isfinite(rows.min()) and np.isfinite(rows.max())):
         row, column = np.argwhere(~np.isfinite(rows))[0]
         raise ProSparError(
@@ -33,6 +42,33 @@ def as_rows(X: Any, columns: Columns) -> np.ndarray:
             "it in or drop the row."
         )
     return rows
+
+
+def as_cells(values: Any) -> pa.Array:
+    """A column of any kind, with None and NaN as missing."""
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, TypeError):
+        return pa.array(
+            [None if value is None or value != value else str(value) for value in values], pa.string()
+        )
+
+
+def _column(values: Any, name: str, columns: Columns) -> np.ndarray:
+    where = f"X, column {name!r}"
+    if name in columns.levels:
+        codes, unseen = level_codes(as_cells(values), columns.levels[name])
+        if unseen:
+            warnings.warn(unseen_levels_note(where, unseen, columns.levels[name]), stacklevel=5)
+        return codes
+    if name in columns.dates:
+        seconds, unreadable = to_seconds(as_cells(values))
+        if len(unreadable):
+            raise ProSparError(
+                f"{where}, row {unreadable[0]} (from 0), is not a date or a time. Write the year first."
+            )
+        return seconds
+    return _numbers(values, where)
 
 
 def _numbers(values: Any, where: str) -> np.ndarray:
@@ -43,3 +79,11 @@ def _numbers(values: Any, where: str) -> np.ndarray:
         return array if array.dtype.kind in "biuf" else array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise ProSparError(f"{where} must hold real numbers: {error}.") from None
+
+
+def as_written(x: np.ndarray, columns: Columns) -> dict[str, Any]:
+    """The reverse of `as_rows`, by column: levels by name, and dates as text."""
+    written: dict[str, Any] = dict(zip(columns.inputs, x.T, strict=True))
+    for name, levels in columns.levels.items():
+        written[name] = [levels[int(code)] if code >= 0 else "(unseen)" for code in written[name]]
+    return written | {name: as_dates(written[name]) for name in columns.dates}

@@ -1,36 +1,35 @@
 """The scikit-learn estimator."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import pyarrow as pa
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_random_state
+from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prospar_lightning.checkpoint.storage import finished_checkpoint, restore
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.datamodule import ProSparDataModule
-from prospar_lightning.data.tables.labels import group_keys
 from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.surrogate.arrays import as_rows
+from prospar_lightning.surrogate.estimator_table import input_columns, target_names, with_outputs
 from prospar_lightning.surrogate.loaded import Surrogate, load
 from prospar_lightning.training.environment import default_accelerator, quiet_lightning
 from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import DivergenceGuard
-
-# What stands for the labels among the columns. No input can have this name by chance.
-GROUPS = "the groups given to fit"
 
 
 class ProSparRegressor(RegressorMixin, BaseEstimator):
     """ProSpar-GP for scikit-learn. It trains as `prospar fit` does, on one device and without files.
 
     The parameters are those of `ProSparModule` and `ProSparDataModule`; None means "choose from the
-    data". With `warm_start`, `fit` continues from the fitted model. After `fit`, `model_` is what
+    data". `categorical` gives inputs by name or position; a data frame's text and dates need no naming.
+    With `warm_start`, `fit` continues from the fitted model. After `fit`, `model_` is what
     `load` returns, with intervals, gradients and draws.
     """
 
@@ -55,6 +54,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         batch_size: int | None = None,
         holdout: float | None = None,
         log_target: bool = False,
+        categorical: list[str | int] | None = None,
         warm_start: bool = False,
         accelerator: str = "auto",
         random_state: Any = 0,
@@ -75,12 +75,16 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         self.batch_size = batch_size
         self.holdout = holdout
         self.log_target = log_target
+        self.categorical = categorical
         self.warm_start = warm_start
         self.accelerator = accelerator
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any, noise_std: Any = None, groups: Any = None) -> Self:
-        """`noise_std` is each row's known noise, as a standard deviation, and `groups` its group's label."""
+        """y is (n,), or (n, t) with NaN in any gaps.
+
+        `noise_std` is each row's known noise, as a standard deviation, and `groups` its group's label.
+        """
         # Grid searches pass NumPy scalars, which a checkpoint may not hold.
         options = {
             name: value.item() if isinstance(value, np.generic) else value
@@ -94,7 +98,8 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         data.use_array(
             values, columns, seed if isinstance(seed, int) else int(check_random_state(seed).randint(2**31))
         )
-        steps, accelerator, _ = (options.pop(name) for name in ("max_steps", "accelerator", "log_target"))
+        steps, accelerator = options.pop("max_steps"), options.pop("accelerator")
+        del options["log_target"], options["categorical"]
         module = ProSparModule(**options)
         if continuing:
             module.warm_start.use(restore(self.model_.checkpoint(), "the fitted model"), "the fitted model")
@@ -118,53 +123,61 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
     def _table(
         self, X: Any, y: Any, noise_std: Any, groups: Any, continuing: bool
     ) -> tuple[np.ndarray, Columns]:
-        target = getattr(y, "name", None)
-        X, y = validate_data(self, X, y, y_numeric=True, dtype=np.float64, reset=not continuing)
-        if self.log_target and y.min() <= 0:
-            raise ProSparError(f"y[{y.argmin()}] is {y.min()}, which has no logarithm. Leave log_target off.")
-        noise = [] if noise_std is None else [np.asarray(noise_std, np.float64)]
-        if noise and (
-            noise[0].shape not in ((), y.shape) or not np.all((noise[0] >= 0) & (noise[0] < np.inf))
+        old = self.model_.description.columns if continuing else None
+        columns = input_columns(X, list(old.levels) or None if old else self.categorical)
+        if old and all(
+            set(levels) <= set(old.levels.get(name, [])) for name, levels in columns.levels.items()
         ):
-            raise ProSparError(f"noise_std must be one number or {len(y)}, all finite and not negative.")
+            columns = replace(columns, levels=old.levels)
+        x = self._inputs(X, columns, reset=not continuing)
+        several = (
+            np.ndim(y) == 2 and np.shape(y)[1] > 1 if hasattr(y, "shape") or isinstance(y, list) else False
+        )
+        if several:
+            values = check_array(y, dtype=np.float64, ensure_all_finite="allow-nan", input_name="y")
+            check_consistent_length(x, values)
+        else:
+            _, values = check_X_y(x, y, y_numeric=True, multi_output=True, estimator=self)
+            values = values.reshape(len(x), -1)
         named = hasattr(self, "feature_names_in_")
         inputs = (
-            [str(name) for name in self.feature_names_in_]
-            if named
-            else [f"column{i + 1}" for i in range(X.shape[1])]
+            list(map(str, self.feature_names_in_)) if named else [f"column{i + 1}" for i in range(x.shape[1])]
         )
-        columns = Columns(
-            inputs,
-            target if isinstance(target, str) else "y",
-            "noise_std" if noise else None,
-            bool(self.log_target),
-            None,
-            named,
-            None if groups is None else [GROUPS],
+        columns = replace(columns, inputs=inputs, named=named, log_target=bool(self.log_target))
+        rows, columns = with_outputs(
+            x, columns, values.astype(np.float64), target_names(y, values.shape[1]), noise_std, groups
         )
-        if groups is not None and np.shape(groups) != y.shape:
+        if old is None:
+            return rows, columns
+        if (old.training_width, len(old.targets), old.log_target) != (
+            rows.shape[1],
+            len(columns.targets),
+            columns.log_target,
+        ):
             raise ProSparError(
-                f"groups has shape {np.shape(groups)}; give one label for each of the {len(y)} rows."
+                "A warm start must keep log_target and the targets, and give noise_std and groups if "
+                "and only if "
+                "the first fit did."
             )
-        keys = [] if groups is None else [group_keys([pa.array(np.asarray(groups).astype(str))])]
-        if continuing:
-            old = self.model_.description.columns
-            if (old.noise_std is None, old.keyed, old.log_target) != (not noise, bool(keys), self.log_target):
-                raise ProSparError(
-                    "A warm start must keep log_target, and give noise_std and groups if and only if "
-                    "the first fit did."
-                )
-            columns = old
-        return np.column_stack([X, y, *(np.broadcast_to(part, y.shape) for part in noise), *keys]).astype(
-            np.float64
-        ), columns
+        return rows, replace(old, levels=columns.levels)
+
+    def _inputs(self, X: Any, columns: Columns, reset: bool) -> np.ndarray:
+        if not columns.levels and not columns.dates:
+            return validate_data(self, X, dtype=np.float64, reset=reset)
+        validate_data(self, X, skip_check_array=True, reset=reset)
+        return as_rows(X, columns).astype(np.float64)
 
     def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
         """The mean of y, and on request its standard deviation or covariance."""
         check_is_fitted(self)
-        return self.model_.predict(
-            validate_data(self, X, dtype=np.float64, reset=False), return_std, return_cov=return_cov
-        )
+        columns = self.model_.description.columns
+        x = X if columns.levels or columns.dates else self._inputs(X, columns, reset=False)
+        return self.model_.predict(x, return_std, return_cov=return_cov)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        return tags
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint that the command line and `load` accept."""

@@ -1,37 +1,93 @@
-"""A trained model as a torch.export program, which needs only torch to run."""
+"""A trained model as a program that needs only torch, or only an ONNX runtime."""
 
+import copy
 import json
+import logging
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
+from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
+from prospar_lightning.gp import dense
+from prospar_lightning.gp.exact import ExactPosterior
+from prospar_lightning.gp.outputs import Components
 from prospar_lightning.surrogate.loaded import Surrogate
 
 COLUMNS_FILE = "columns.json"
+ONNX_OPSET = 20
 
 
 class _Program(nn.Module):
-    """Rows (n, d) to the mean and standard deviation of y. The model's tensors become its constants."""
+    """Rows (n, d) to the mean and standard deviation of y."""
 
     def __init__(self, surrogate: Surrogate) -> None:
         super().__init__()
         self.posterior, self.logarithmic = surrogate.posterior, surrogate.description.columns.log_target
-        self.blend = surrogate.posterior.blend
+        self.model = surrogate.posterior.model
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        prediction = self.posterior.predictive(self.posterior.block_forecast(x), self.logarithmic)
+        parts = Components.of([blend.block_forecast(x) for blend in self.posterior.blends], latent=False)
+        prediction = self.posterior.predictive(parts, self.logarithmic, latent=False)
         return prediction.mean, prediction.std
 
 
-def export(surrogate: Surrogate, path: str | Path) -> None:
+def _traced(surrogate: Surrogate) -> torch.export.ExportedProgram:
     example = torch.tensor(surrogate.description.input_min, dtype=torch.float64).repeat(1000, 1)
-    program = torch.export.export(
+    return torch.export.export(
         _Program(surrogate), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
     )
-    columns = json.dumps({"inputs": surrogate.inputs, "target": surrogate.target})
+
+
+def _columns(surrogate: Surrogate) -> str:
+    columns = surrogate.description.columns
+    more = {"targets": columns.targets, "levels": columns.levels, "dates": columns.dates}
+    return json.dumps({"inputs": columns.inputs, "target": columns.target} | more)
+
+
+def export_torch(surrogate: Surrogate, path: str | Path) -> None:
+    program = _traced(surrogate)
     with atomic_path(path) as temporary, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # torch's own use of its pytree classes
-        torch.export.save(program, temporary, extra_files={COLUMNS_FILE: columns})
+        torch.export.save(program, temporary, extra_files={COLUMNS_FILE: _columns(surrogate)})
+
+
+def _in_plain_products(surrogate: Surrogate) -> Surrogate:
+    """ONNX has neither a stable sort nor a triangular solve."""
+    plain = copy.deepcopy(surrogate)
+    for experts in plain.posterior.model.grounded().values():
+        experts.gp.backend = dense
+    for blend in plain.posterior.blends:
+        for name, member in blend.members.items():
+            if isinstance(member, ExactPosterior):
+                eye = torch.eye(len(member.root), dtype=torch.float64)
+                whitener = torch.linalg.solve_triangular(member.root, eye, upper=False).contiguous()
+                blend.members[name] = replace(member, whitener=whitener)
+    return plain
+
+
+def export_onnx(surrogate: Surrogate, path: str | Path) -> None:
+    try:
+        from prospar_lightning.surrogate.onnx_double import convert
+    except ImportError:
+        raise ProSparError(
+            "ONNX export needs the extra 'onnx': pip install '.[onnx]' in the project's folder."
+        ) from None
+    loggers = [logging.getLogger(name) for name in ("torch.onnx", "onnxscript", "onnx_ir")]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            content = convert(
+                _traced(_in_plain_products(surrogate)), ONNX_OPSET, {COLUMNS_FILE: _columns(surrogate)}
+            )
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+    with atomic_path(path) as temporary:
+        temporary.write_bytes(content)

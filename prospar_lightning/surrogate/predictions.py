@@ -44,6 +44,12 @@ def prediction_writer(
         results = dict(zip(OUTPUT_COLUMNS, values, strict=True)) | (
             {"median": prediction.median} if median else {}
         )
+        if columns.more_targets:
+            results = {
+                f"{target}_{name}": value[:, i]
+                for i, target in enumerate(columns.targets)
+                for name, value in results.items()
+            }
         if clash := set(block.carried) & set(results):
             raise ProSparError(
                 f"--data.carry {clash.pop()} would clash with an output column. Rename that column."
@@ -58,10 +64,14 @@ def prediction_writer(
     with table_writer(output) as append:
         yield write
     log.info(
-        f"Wrote {rows:,} predictions of {columns.target!r}, with {100 * level:g}% intervals, to {output}."
+        f"Wrote {rows:,} predictions of {columns.about_targets()}, with {100 * level:g}% intervals, "
+        f"to {output}."
     )
     names = [name for name, outside in zip(columns.inputs, outside_columns, strict=True) if outside]
     detail = f" (in {listing(names)}); trust those less" if names else ""
     log.info(f"{outside_rows:,} of {rows:,} rows lie outside the training range{detail}.")
     if noise_missing:
-        log.info(f"The table has no column {columns.noise_std!r}, so the error bars leave that noise out.")
+        log.info(
+            f"The table lacks {listing([repr(name) for name in columns.noises], 3)}, so the error "
+            "bars leave that noise out."
+        )

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -30,13 +31,18 @@ class Best(NamedTuple):
 
 
 @torch.no_grad()
-def held_out_error(member: GroundedExperts, stage: Stage, rows: Observations) -> float:
-    """Between the RMSE, which few rows decide, and the mean error."""
-    posterior = member.posterior()
-    blocks = rows.x.split(posterior.block_rows(portable=False))
-    means = [member.ground(x).trend if stage.part == "network" else posterior.moments(x).mean for x in blocks]
-    errors = torch.cat(means) - rows.y
-    return float((errors.square().mean().sqrt() * errors.abs().mean()).sqrt().nan_to_num(torch.inf))
+def held_out_errors(member: GroundedExperts, stage: Stage, rows: Observations) -> Iterator[float]:
+    """For each output that the stage trains: between the RMSE, which few rows decide, and the mean error."""
+    posterior, network = member.posterior(), member.network if stage.part == "network" else None
+    for output in range(network.outputs) if network else [member.output]:
+        x, y, _ = rows.component(output)
+        blocks = x.split(posterior.block_rows(portable=False))
+        errors = (
+            torch.cat([network(x, output).trend if network else posterior.moments(x).mean for x in blocks])
+            - y
+        )
+        if len(errors):
+            yield float((errors.square().mean().sqrt() * errors.abs().mean()).sqrt().nan_to_num(torch.inf))
 
 
 class KeepBest(Stepwise):
@@ -62,9 +68,9 @@ class KeepBest(Stepwise):
         released = stage.start >= module.description.schedule.release
         kinds = [self.found.near(released), *([] if released else [self.found.far()])]
         member = module.model.members[stage.member]
-        errors = [held_out_error(member, stage, rows.to(module.device)) for rows in kinds if rows.rows]
+        errors = [error for rows in kinds for error in held_out_errors(member, stage, rows.to(module.device))]
         # Rank 0's figure, so that rounding cannot make ranks decide differently.
-        return module.trainer.strategy.broadcast(math.prod(errors) ** (1 / len(errors)))
+        return module.trainer.strategy.broadcast(math.prod(errors) ** (1 / max(1, len(errors))))
 
     def before_step(self, module: Any, step: int) -> None:
         for stage in module.description.schedule.stages if self.found else []:

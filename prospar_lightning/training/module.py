@@ -12,7 +12,7 @@ from prospar_lightning.checkpoint.storage import Stored, finished_entries, resto
 from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.gp.blend import Blend, BlendPosterior
+from prospar_lightning.gp.outputs import Model, ModelPosterior
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.planning import steps
 from prospar_lightning.planning.recipes import SETTINGS, recipe_names
@@ -21,7 +21,7 @@ from prospar_lightning.planning.rows import observed
 from prospar_lightning.training import preparation
 from prospar_lightning.training.best import KeepBest
 from prospar_lightning.training.calibrating import Calibrate
-from prospar_lightning.training.metrics import Scores
+from prospar_lightning.training.metrics import Scores, by_name
 from prospar_lightning.training.pacing import Pace
 
 
@@ -50,7 +50,7 @@ class ProSparModule(LightningModule):
         fused: Use the compiled kernels on a CPU.
     """
 
-    model: Blend
+    model: Model
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class ProSparModule(LightningModule):
         self.scores = Scores()
         self.sizes = steps.Sizes(1, 1)
         self.latest: dict[Stage, steps.StageLoss] = {}
-        self._posterior: BlendPosterior | None = None
+        self._posterior: ModelPosterior | None = None
 
     @property
     def description(self) -> Description:
@@ -105,7 +105,7 @@ class ProSparModule(LightningModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """Minus the ELBO per row, summed over the members that are training."""
-        step, rows = self.global_step, observed(batch, self.description.columns)
+        step, rows = self.global_step, self.model.basis.encode(observed(batch, self.description.columns))
         self.latest = {
             stage: steps.stage_loss(self.model.members[stage.member], stage, step, rows, self.sizes)
             for stage in self.description.schedule.active(step)
@@ -167,9 +167,7 @@ class ProSparModule(LightningModule):
     def _predict(self, rows: Batch | Questions) -> Predictive:
         logarithmic = self.description.columns.log_target
         self._posterior = self._posterior or self.model.posterior()
-        return self._posterior.predictive(
-            self._posterior.forecast(rows.inputs), logarithmic, noise_std=rows.noise_std
-        )
+        return self._posterior.predict(rows.inputs, logarithmic, noise_std=rows.noise_std)
 
     def _evaluate(self, batch: Batch) -> Predictive:
         prediction = self._predict(batch)
@@ -177,7 +175,8 @@ class ProSparModule(LightningModule):
         return prediction
 
     def _log_scores(self, split: str) -> None:
-        self.log_dict({f"{split}/{name}": value for name, value in self.scores.compute().items()})
+        named = by_name(self.scores.compute(), self.description.columns.targets)
+        self.log_dict({f"{split}/{name}": value for name, value in named.items()})
         self.scores.reset()
         self._posterior = None
 

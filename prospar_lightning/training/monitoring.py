@@ -5,6 +5,7 @@ import sys
 import time
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
@@ -116,7 +117,10 @@ class TrainingLog(Callback):
         writer.add_scalar(f"{prefix}experts/evenness", evenness, step)
         writer.add_histogram(f"{prefix}experts/rows_per_batch", use, step)
         # On a network, length-scales are along its features, which mean nothing to the user.
-        names = [] if member.network else module.description.columns.inputs[:MAX_HISTOGRAMS]
+        inputs = module.description.columns.inputs
+        names = (
+            [] if member.network else [inputs[i] for i in member.ground.embedding.numeric[:MAX_HISTOGRAMS]]
+        )
         for column, values in zip(names, lengthscales.T, strict=False):
             if values.isfinite().all():
                 writer.add_histogram(f"{prefix}log10_lengthscale/{listing([column])}", values.log10(), step)
@@ -126,14 +130,20 @@ class TrainingLog(Callback):
     ) -> None:
         if (
             batch_idx == 0
-            and len(batch.targets)
+            and not batch.targets.reshape(len(batch.targets), len(module.description.columns.targets))[:, 0]
+            .isnan()
+            .all()
             and not trainer.sanity_checking
             and (writer := _tensorboard(trainer))
         ):
             figure = new_figure(4.5, 4.5)
-            observed = batch.targets.cpu().numpy()
+            # Of several targets, the first.
+            observed, predicted = (
+                part.reshape(len(part), -1)[:, 0].cpu().numpy() for part in (batch.targets, outputs.mean)
+            )
+            present = ~np.isnan(observed)
             predicted_against_observed(
-                figure.subplots(), observed, outputs.mean.cpu().numpy(), module.description.columns.target
+                figure.subplots(), observed[present], predicted[present], module.description.columns.target
             )
             writer.add_image(
                 "val/predicted_against_observed", pixels(figure), trainer.global_step, dataformats="HWC"

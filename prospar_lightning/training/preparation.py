@@ -17,6 +17,7 @@ from prospar_lightning.planning.steps import Sizes
 from prospar_lightning.planning.timetable import CONTINUED_RATE
 from prospar_lightning.planning.warm import plan_warm
 from prospar_lightning.training.environment import check_precision
+from prospar_lightning.training.metrics import Scores
 
 if TYPE_CHECKING:
     from prospar_lightning.training.module import ProSparModule
@@ -39,7 +40,7 @@ class WarmStart:
         if self.path and self.stored is None:
             self.use(restore(read_checkpoint(self.path), self.path), self.path)
         if self.stored:
-            data.use_columns(self.stored.description.columns)
+            data.use_columns(self.stored.description.columns, new_levels=True)
             data.hold_out_within(self.stored.description.holdout)
         return self.stored
 
@@ -66,7 +67,7 @@ def plan(module: "ProSparModule") -> Stored:
             partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
             device=trainer.strategy.root_device,
             own_validation=bool(data.sources["val"]),
-            keep_validation_out=bool(data.sources["val"] or data.holdout),
+            keep_validation_out=bool(data.holdout or (dataset.val and not dataset.holdout.near_share)),
         )
         planned = (
             plan_warm(dataset, module.wishes, run, earlier)
@@ -89,6 +90,7 @@ def attach(module: "ProSparModule", done: int | None = None) -> None:
     trainer, members, fitting = module.trainer, module.model.grounded(), module.trainer.state.fn == "fit"
     check_precision(trainer)
     use_description(module.data, module.description)
+    module.scores = Scores(len(module.description.columns.targets))
     for member in members.values():
         member.gp.fused = module.wishes.fused
         member.to(torch.float32 if fitting and trainer.precision == "32-true" else torch.float64)

@@ -15,7 +15,9 @@ def steps_between_checks(steps: int) -> int:
 
 
 def rows_at_hand(module: Any) -> SortedRows:
-    return sort_rows(module.data.training_data(), module.description.holdout)
+    found = sort_rows(module.data.training_data(), module.description.holdout)
+    basis = module.model.basis
+    return found._replace(rows=basis.encode(found.rows.to(basis.shift.device)).to("cpu"))
 
 
 class Stepwise(Callback):

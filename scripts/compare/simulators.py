@@ -24,5 +24,40 @@ def robot(x: np.ndarray) -> np.ndarray:
     return np.abs((lengths * np.exp(1j * angles)).sum(axis=1))
 
 
+def hartmann(x: np.ndarray) -> np.ndarray:
+    """Six inputs, with a second basin only 3.6% above the deepest."""
+    steepness = [
+        [10, 3, 17, 3.5, 1.7, 8],
+        [0.05, 10, 17, 0.1, 8, 14],
+        [3, 3.5, 1.7, 10, 17, 8],
+        [17, 8, 0.05, 10, 0.1, 14],
+    ]
+    centres = 1e-4 * np.array(
+        [
+            [1312, 1696, 5569, 124, 8283, 5886],
+            [2329, 4135, 8307, 3736, 1004, 9991],
+            [2348, 1451, 3522, 2883, 3047, 6650],
+            [4047, 8828, 8732, 5743, 1091, 381],
+        ]
+    )
+    return -np.exp(-(steepness * (x[:, None] - centres) ** 2).sum(axis=2)) @ [1, 1.2, 3, 3.2]
+
+
+HARTMANN_MINIMUM = -3.32237
+
+
+def peak(x: np.ndarray) -> np.ndarray:
+    """Gramacy and Lee's surface in two inputs: flat but for one corner."""
+    a, b = _scaled(x, (-2, 6), (-2, 6))
+    return a * np.exp(-(a**2) - b**2)
+
+
+def ishigami(x: np.ndarray) -> np.ndarray:
+    a, b, c = np.pi * (2 * x.T - 1)
+    return np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
+
+
+ISHIGAMI_FIRST_ORDER, ISHIGAMI_TOTAL = [0.3139, 0.4424, 0], [0.5576, 0.4424, 0.2437]
+
 # Each with its number of inputs, which lie in [0, 1].
 SIMULATORS = {"piston": (piston, 7), "robot": (robot, 8)}

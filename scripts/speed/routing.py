@@ -19,16 +19,18 @@ from scripts.compare.problems import load_problem
 
 def chosen(surrogate: Surrogate, x: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
     """Each row's experts and their weights."""
-    (experts,) = surrogate.posterior.members.values()
+    (experts,) = surrogate.posterior.blends[0].members.values()
     rows = experts.member.gp.standardized(torch.tensor(x))
     slots, peak = experts.member.gp.route(rows, experts.factors)
     return slots, portable.loadings(rows, slots, peak, experts.factors)[0]
 
 
 def without_shortlist(surrogate: Surrogate) -> Surrogate:
-    twin, members = copy.copy(surrogate), surrogate.posterior.members.items()
+    twin, members = copy.copy(surrogate), surrogate.posterior.blends[0].members.items()
     exact = {name: replace(part, factors=part.factors._replace(envelopes=None)) for name, part in members}
-    twin.posterior = replace(surrogate.posterior, members=exact)
+    twin.posterior = replace(
+        surrogate.posterior, blends=[replace(surrogate.posterior.blends[0], members=exact)]
+    )
     return twin
 
 

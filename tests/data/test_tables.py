@@ -14,7 +14,8 @@ from prospar_lightning import ProSparError
 from prospar_lightning.data.columns import Columns, locate
 from prospar_lightning.data.tables import text
 from prospar_lightning.data.tables.base import ReadOptions
-from prospar_lightning.data.tables.reader import choose_columns, open_table, read_blocks
+from prospar_lightning.data.tables.reader import open_table, read_blocks
+from prospar_lightning.data.tables.roles import Roles, choose_columns
 from prospar_lightning.data.tables.writer import table_writer
 
 VALUES = np.array([[1.5, -0.002, 30.25], [2.25, 0.001, 1234.5], [-3.5, 0.25, 7.0]])
@@ -25,7 +26,7 @@ CLEAN = "a,b,y\n" + BODY
 
 def read(path, roles=None, **options):
     table = open_table(Path(path), ReadOptions(**options))
-    columns = choose_columns([table], **roles or {})
+    columns = choose_columns([table], Roles(**roles or {}))
     return columns.names, np.concatenate([block.values for block in read_blocks(table, columns)])
 
 
@@ -192,7 +193,7 @@ def test_files_whose_columns_disagree():
     FRAME.assign(c=1.5).to_csv("2.csv", index=False)
     for names in (["1.csv", "2.csv"], ["2.csv", "1.csv"]):
         with pytest.raises(ProSparError, match=f"{names[1]} has"):
-            choose_columns([open_table(Path(name), ReadOptions()) for name in names])
+            choose_columns([open_table(Path(name), ReadOptions()) for name in names], Roles())
 
 
 def test_one_column_with_decimal_commas():

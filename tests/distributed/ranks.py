@@ -14,6 +14,7 @@ MODELS = {
     "dense": {"num_experts": 7, "active_experts": 7, "expert_dropout": 0.6},
     "routed": {"num_experts": 101, "active_experts": 5, "expert_dropout": 0.1, "shortlist": 32},
     # A network trains, its experts are placed on it, and they train beside others, all within these steps.
+    # It has two targets, which share the network.
     "blend": {"num_experts": 9, "active_experts": 3, "recipe": "exact+curved+axes"},
 }
 
@@ -35,7 +36,12 @@ class Recorder(Callback):
 
 
 def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1):
-    recorder, data = Recorder(Path(folder)), ProSparDataModule("shards", test="shards", batch_size=45)
+    recorder, data = (
+        Recorder(Path(folder)),
+        ProSparDataModule(
+            "shards", test="shards", target=None if model == "blend" else "drag", batch_size=45
+        ),
+    )
     module = ProSparModule(
         num_inducing=4, linear_map=True, learning_rate=0.02, **{"recipe": "axes"} | MODELS[model]
     )

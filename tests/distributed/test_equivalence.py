@@ -3,11 +3,12 @@
 import json
 import sys
 
+import numpy as np
 import pytest
 import torch
 
 from tests.distributed import ranks
-from tests.helpers import assert_same_weights, run_process, surface, write_csv
+from tests.helpers import NAMES, assert_same_weights, run_process, surface, write_csv
 
 TOLERANCE = 1e-8
 # A network's optimiser turns its axes by the gradients so far, which magnifies their rounding.
@@ -17,9 +18,12 @@ TOLERANCES = {"dense": TOLERANCE, "routed": TOLERANCE, "blend": 1e-6}
 @pytest.mark.parametrize(("world", "layouts"), [(2, [2, 1, "ddp"]), (3, [3]), (4, [2])])
 def test_layouts_agree_with_one_process(prospar, world, layouts):
     # One test row, so that some replicas get an empty batch.
+    rows = surface(300, 0)
+    lift = np.where(np.arange(300) % 10, 2 + np.sin(3 * rows[:, 1]) + rows[:, 2] / 3, np.nan)
     prospar(
         "shard",
-        write_csv("train.csv", surface(300, 0)),
+        write_csv("train.csv", np.column_stack([rows, lift]), [*NAMES, "lift"]),
+        "--target=drag,lift",
         "--output=shards",
         "--val=50",
         f"--test={1 if world == 4 else 51}",
@@ -72,7 +76,7 @@ def test_layouts_agree_with_one_process(prospar, world, layouts):
             ]
             torch.testing.assert_close(record["gradients"], gradients, rtol=0, atol=tolerance)
             assert record["losses"] == pytest.approx(expected["losses"], abs=tolerance)
-            assert record["scores"] == pytest.approx(expected["scores"], rel=1e-6)
+            assert record["scores"] == pytest.approx(expected["scores"], rel=1e-6, nan_ok=True)
             assert torch.equal(record["shared"], records[0]["shared"])
         assert_same_weights(f"{job['folder']}/model.ckpt", f"{job['model']}/model.ckpt", tolerance)
     ranks.train("on-laptop", models[-1], resume=f"{models[-1]}-{layouts[0]}/half.ckpt")

@@ -17,7 +17,7 @@ from prospar_lightning.gp.scaling import Scaling
 
 
 def random_kernel(seed, kernels, waves):
-    kernel, generator = ExactKernel(2, kernels, waves), torch.Generator().manual_seed(seed)
+    kernel, generator = ExactKernel([0, 0], kernels, waves), torch.Generator().manual_seed(seed)
     for parameter in kernel.parameters():
         parameter.copy_(0.5 * torch.randn(parameter.shape, generator=generator))
     kernel.log_noise -= 3

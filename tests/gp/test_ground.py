@@ -3,13 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from scipy.special import expit
 from scipy.stats import norm
 
+from prospar_lightning.gp.emptiness import bins_for
 from prospar_lightning.gp.network import Network
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.optimizer import BETAS, TurningAdam
 from prospar_lightning.gp.partition import Partition
-from prospar_lightning.gp.trend import shown_slopes
+from prospar_lightning.gp.trend import Terrain, shown_slopes
+from scripts.compare.collected import random_field
 
 
 def test_only_inputs_that_show_a_line_get_a_slope():
@@ -24,7 +27,7 @@ def test_only_inputs_that_show_a_line_get_a_slope():
 def started_network(knots):
     x = torch.tensor(np.random.default_rng(0).uniform(0, 10, (200, 2)))
     rows = Observations(x, 3 * x[:, 0] + x[:, 1].sin(), torch.full((200,), 0.5, dtype=torch.float64))
-    network = Network(2, heads=2, width=8, depth=3, knots=knots).double()
+    network = Network([0, 0], heads=2, width=8, depth=3, knots=knots).double()
     network.initialize(rows, torch.stack(x.aminmax(dim=0)), seed=0)
     return network, rows
 
@@ -65,3 +68,23 @@ def test_turned_steps_solve_an_oblique_problem_that_adam_cannot():
 
     turned = distance(lambda matrices: TurningAdam([{"params": [matrices]}], [matrices]))
     assert turned < distance(lambda matrices: torch.optim.Adam([matrices], betas=BETAS)) / 3
+
+
+@pytest.mark.parametrize("rise", [0, 2])
+def test_holes_that_are_not_there_by_chance_are_followed_inward(rise):
+    rng = np.random.default_rng(0)
+    x, clouds = (
+        np.stack(np.meshgrid(*[np.linspace(0, 1, 150)] * 2), axis=2).reshape(-1, 2),
+        random_field(rng, [0.05, 0.05]),
+    )
+    y = 3 * x[:, 0] + rise * expit(6 * (clouds(x) - 0.5)) + rng.normal(0, 0.3, len(x))
+    (x, y), seen = (torch.tensor(part) for part in (x, y)), torch.tensor(clouds(x) < 0.5)
+
+    def error(bins):
+        terrain = Terrain([0, 0], cells=100, bins=bins)
+        terrain.fit(x[seen], y[seen], True, x[seen])
+        rest = y - terrain(x).trend
+        return (rest[~seen].mean() - rest[seen].mean()).abs().item()
+
+    with_map, without = error(bins_for(int(seen.sum()), 2)), error(0)
+    assert with_map < without / 2 if rise else with_map == without

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from prospar_lightning.gp import portable
+from prospar_lightning.gp import dense, portable
 from prospar_lightning.gp.fused import backend
 from prospar_lightning.gp.kernels import KERNELS
 from tests.helpers import random_model
@@ -62,6 +62,13 @@ def test_fused_results_do_not_depend_on_the_thread_count():
     finally:
         torch.set_num_threads(1)
     torch.testing.assert_close(alone, together, rtol=0, atol=0)
+
+
+@given(seed=st.integers(0, 1000), experts=st.sampled_from([1, 9, 131]), active=st.sampled_from([1, 16, 200]))
+def test_dense_equals_portable(seed, experts, active):
+    model, x, _ = random_model(seed, 3, experts, 4, active_experts=active, local_noise=True, fused=False)
+    expected, model.backend = model(x), dense
+    torch.testing.assert_close(model(x), expected)
 
 
 def test_the_step_compiles_as_one_graph():

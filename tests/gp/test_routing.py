@@ -24,9 +24,11 @@ def test_the_shortlist_follows_experts_that_move(fused):
 def test_the_shortlist_changes_a_trained_model_little(trained):
     model, x = load(trained / "run/model.ckpt"), surface(2000, 2)[:, :2]
     listed = model.predict(x)
-    experts = model.posterior.members["axes"]
+    experts = model.posterior.blends[0].members["axes"]
     assert experts.factors.envelopes is not None
-    model.posterior.members["axes"] = replace(experts, factors=experts.factors._replace(envelopes=None))
+    model.posterior.blends[0].members["axes"] = replace(
+        experts, factors=experts.factors._replace(envelopes=None)
+    )
     assert np.sqrt(np.mean((listed - model.predict(x)) ** 2)) < 0.005
 
 

@@ -35,4 +35,4 @@ def test_members_that_add_nothing_are_dropped():
 
 def test_time_follows_weight_and_networks_count_as_one():
     shares = {"deep": 0.2, "curved": 0.4, "turned": 0.3, "exact": 0.1}
-    assert efforts_for(Verdict({}, shares, 0)) == pytest.approx({"curved": 1, "turned": 0.5})
+    assert efforts_for([Verdict({}, shares, 0)]) == [pytest.approx({"curved": 1, "turned": 0.5})]

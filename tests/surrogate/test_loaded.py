@@ -85,7 +85,7 @@ def test_smooth_models_have_no_jumps(model):
 
 def test_prediction_works_in_blocks(trained, monkeypatch):
     model, sizes = load(trained / "run/model.ckpt"), []
-    gp = model.posterior.blend.members["axes"].gp
+    gp = model.posterior.model.members["axes"].gp
     original = gp.block_moments
     monkeypatch.setattr(gp, "block_moments", lambda x, *rest: sizes.append(len(x)) or original(x, *rest))
     model.predict(np.tile(X, (1000, 1)))
@@ -119,3 +119,18 @@ def test_an_export_of_any_size_takes_any_number_of_rows(prospar, experts, induci
     for count in (1, 2, 33, 200):
         x = rows[:count, :2]
         np.testing.assert_allclose(program(torch.tensor(x)), estimator.predict(x, True), rtol=1e-8)
+
+
+def test_draws_are_smooth_unless_asked_to_be_rough(trained):
+    model, line = load(trained / "run/model.ckpt"), np.linspace([5200, -0.5], [5800, 0.5], 2000)
+    mean, std = model.predict(line, return_std=True, latent=True)
+    smooth, rough = (
+        (model.sample(line, 300, seed=0, latent=True, smooth=s) - mean) / std for s in (None, False)
+    )
+    assert np.mean(smooth[:, 1:] * smooth[:, :-1]) / np.mean(smooth**2) > 0.98
+    assert np.mean(np.diff(rough) ** 2) > 10 * np.mean(np.diff(smooth) ** 2)
+    assert [smooth.std(), rough.std()] == pytest.approx([1, 1], abs=0.06)
+    for choice in (True, False):
+        np.testing.assert_allclose(
+            model.predict(X, return_cov=True, smooth=choice)[1].diagonal(), model.predict(X, True)[1] ** 2
+        )

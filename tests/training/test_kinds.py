@@ -72,7 +72,7 @@ def test_the_finished_file_lacks_members_without_weight(fitted):
     _, folder = fitted
     checkpoint = torch.load(folder / "run/model.ckpt")
     stored = {key.split(".")[2] for key in checkpoint["state_dict"] if key.startswith("model.members.")}
-    assert stored == set(load(folder / "run/checkpoints/last.ckpt").posterior.blend.weights())
+    assert stored == set(load(folder / "run/checkpoints/last.ckpt").posterior.model.weights())
 
 
 def test_resuming_is_exact(prospar, monkeypatch, fitted):
@@ -180,5 +180,5 @@ def test_rows_are_stored_only_where_that_is_allowed(prospar):
         ProSparModule(recipe="deep+exact", store_rows=False)
     grouped = sweep(200, 0)
     model = ProSparRegressor(store_rows=False, max_steps=10).fit(grouped[:, :3], grouped[:, 3]).model_
-    assert not model.posterior.blend.exact() and model.description.support.always_new
-    assert not model.posterior.blend.support.sites.numel()
+    assert not model.posterior.model.exact() and model.description.support.always_new
+    assert not model.posterior.model.support.sites.numel()

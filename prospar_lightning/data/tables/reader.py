@@ -1,8 +1,7 @@
-"""Opening any table, choosing its columns, and streaming checked blocks of numbers from it."""
+"""Opening any table, and streaming checked blocks of numbers from it."""
 
 import glob
 import logging
-import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -12,23 +11,20 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from prospar_lightning.data.columns import Columns, assign_roles, listing, locate, matches
+from prospar_lightning.data.columns import Columns, locate, matches
 from prospar_lightning.data.tables.base import Cells, ReadOptions, Table, no_rows
 from prospar_lightning.data.tables.binary import ExcelTable, NumpyTable, ParquetTable
-from prospar_lightning.data.tables.labels import group_keys
+from prospar_lightning.data.tables.dates import to_seconds
+from prospar_lightning.data.tables.labels import MAX_LEVELS, group_keys, level_codes, unseen_levels_note
 from prospar_lightning.data.tables.numbers import as_text, is_number, to_floats
 from prospar_lightning.data.tables.text import TextTable
 from prospar_lightning.errors import ProSparError
 
 log = logging.getLogger(__name__)
 
-_SAVED_INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")
-_NUMBER_WITH_UNIT = re.compile(r"\W{0,3}\d[\d.,]*\s?\D{0,5}")
-_COUNTER = re.compile(r"(?i)(.*[_ .])?(id|idx)|index|level_0|row|run|case|no\.?|#")
-
 
 class Block(NamedTuple):
-    values: np.ndarray  # (rows, columns), float64 and finite
+    values: np.ndarray  # (rows, columns), float64 and finite, but for the gaps in several targets
     carried: dict[str, pa.Array]
 
 
@@ -43,7 +39,7 @@ def expand(sources: str | Path | Sequence[str | Path]) -> list[Path]:
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
+def reading(path: Path) -> Iterator[None]:
     """Parsers fail on damaged files in many ways; all of them become one line that names the file."""
     try:
         yield
@@ -63,7 +59,7 @@ def open_table(path: Path, options: ReadOptions) -> Table:
     if not path.is_file():
         problem = "is a folder or a pipe, not a table" if path.exists() else "does not exist"
         raise ProSparError(f"{path} {problem}. Check the path.")
-    with _reading(path):
+    with reading(path):
         with path.open("rb") as file:
             magic = file.read(6)
         if magic.startswith(b"PAR1") and path.suffix not in (".csv", ".tsv", ".txt", ".dat"):
@@ -82,78 +78,6 @@ def open_table(path: Path, options: ReadOptions) -> Table:
         return TextTable(path, options)
 
 
-def _first_cells(table: Table, column: int) -> pa.Array:
-    with _reading(table.path):
-        block = next(table.cells([column]), None)
-    return block.columns[0] if block else pa.array([], pa.string())
-
-
-def _first_values(table: Table, column: int) -> np.ndarray:
-    values, _ = to_floats(_first_cells(table, column), table.decimal, False)
-    return values
-
-
-def _unsuitable(table: Table) -> dict[int, str]:
-    """Columns that are not inputs unless the user says so, each with the reason."""
-    reasons = dict.fromkeys(table.text_columns, "text") | dict.fromkeys(table.blank_columns, "empty")
-    for i, name in enumerate(table.names):
-        if i in table.index_columns or _SAVED_INDEX.fullmatch(name) and i not in table.blank_columns:
-            reasons[i] = "a saved index"
-        elif _COUNTER.fullmatch(name) and i not in reasons:
-            values = _first_values(table, i)
-            if np.array_equal(np.unique(values.round()), np.sort(values)):
-                reasons[i] = "row labels"
-    return reasons
-
-
-def choose_columns(
-    tables: list[Table],
-    *,
-    inputs: list[str] | None = None,
-    target: str | None = None,
-    noise_std: str | None = None,
-    log_target: bool = False,
-    group: list[str] | None = None,
-) -> Columns:
-    first, where = tables[0], str(tables[0].path)
-    reasons, last = _unsuitable(first), len(first.names) - 1
-    grouping = locate(group or [], first.names, where)
-    for i in grouping:
-        if i not in reasons and not (_first_values(first, i) % 1).any():
-            reasons[i] = "a group label"
-    # Trailing remarks are passed over. A target such as 12% is not, so that its first cell is reported.
-    if reasons.get(last) == "text" and target is None and last not in grouping:
-        cells = as_text(_first_cells(first, last)).drop_null()[:20].to_pylist()
-        if all(_NUMBER_WITH_UNIT.fullmatch(cell) for cell in cells):
-            target = first.names[last]
-    roles = assign_roles(
-        first.names, where, inputs=inputs, target=target, noise_std=noise_std, left_out=list(reasons)
-    )
-    columns = Columns(
-        *roles, log_target, first.names, first.named, [first.names[i] for i in grouping] or None
-    )
-    if columns.target in (columns.group or []):
-        raise ProSparError(
-            f"--data.group names the target, {columns.target!r}. Name a column such as a run's id."
-        )
-    skipped = [
-        f"{first.names[i]!r} ({why})"
-        for i, why in sorted(reasons.items())
-        if (why != "empty" or first.named and first.names[i]) and first.names[i] not in columns.names
-    ]
-    if skipped and not inputs:
-        log.info(f"Not used as inputs: {listing(skipped)}. --data.inputs chooses others.")
-    for table in tables[1:]:
-        names = columns.label(table.names, table.named, str(table.path), need_target=True)
-        used = {*locate(columns.names, names, str(table.path)), *_unsuitable(table)}
-        extra = [name for i, name in enumerate(names) if i not in used and not matches(name, first.names)]
-        if extra and not inputs:
-            raise ProSparError(
-                f"{table.path} has columns that {where} lacks: {listing(extra)}. Choose with --data.inputs."
-            )
-    return columns
-
-
 def read_blocks(
     table: Table,
     columns: Columns,
@@ -166,17 +90,18 @@ def read_blocks(
     where = str(table.path)
     names = columns.label(table.names, table.named, where, with_target)
     wanted = columns.names if with_target else list(columns.inputs)
-    if not with_target and columns.noise_std and matches(columns.noise_std, names):
-        wanted.append(columns.noise_std)
+    if not with_target and all(matches(name, names) for name in columns.noises):
+        wanted += columns.noises
     positions, carried = locate(wanted, names, where), locate(carry, table.names, where)
     labels = locate(columns.group or [], names, where) if with_group and columns.keyed else []
+    unseen: dict[str, dict[str, None]] = {name: {} for name in columns.levels}
     kept = dropped = 0
-    with _reading(table.path):
+    with reading(table.path):
         for cells in table.cells(positions + labels + carried):
-            numbers = [_numbers(table, cells, i, name, columns) for i, name in enumerate(wanted)]
+            numbers = [_numbers(table, cells, i, name, columns, unseen) for i, name in enumerate(wanted)]
             rest = cells.columns[len(wanted) :]
             values = np.column_stack(numbers + ([group_keys(rest[: len(labels)])] if labels else []))
-            complete = np.isfinite(values).all(axis=1)
+            complete = _complete(values, columns, with_target, table, cells)
             extras = dict(zip(carry, rest[len(labels) :], strict=True))
             if not complete.all():
                 dropped += int((~complete).sum())
@@ -187,30 +112,75 @@ def read_blocks(
             kept += len(values)
             if len(values):
                 yield Block(values, extras)
+    for name, others in unseen.items():
+        if others:
+            log.warning(unseen_levels_note(f"{where}, column {name!r}", list(others), columns.levels[name]))
     if dropped:
         log.info(f"{where}: dropped {dropped:,} of {kept + dropped:,} rows for missing values.")
     if not kept:
         raise no_rows(where)
 
 
-def _numbers(table: Table, cells: Cells, index: int, name: str, columns: Columns) -> np.ndarray:
-    values, unreadable = to_floats(cells.columns[index], table.decimal, table.options.decimal is not None)
+def _complete(
+    values: np.ndarray, columns: Columns, with_target: bool, table: Table, cells: Cells
+) -> np.ndarray:
+    """Which rows have all they need. Of several targets, one is enough, and its noise."""
+    present = np.isfinite(values)
+    if not columns.more_targets:
+        return np.asarray(present.all(axis=1))
+    if not with_target:
+        return np.asarray(present[:, : len(columns.inputs)].all(axis=1))
+    inputs, targets, noises, _ = np.split(
+        present, np.cumsum([len(columns.inputs), len(columns.targets), len(columns.noises)]), 1
+    )
+    usable = targets.any(axis=1) & (~targets | noises).all(axis=1) if columns.noises else targets.any(axis=1)
+    if not usable.all() and not table.options.drop_missing:
+        raise ProSparError(
+            f"{table.path}, {table.unit} {cells.positions[usable.argmin()]} has no target, or a "
+            "target without its "
+            "noise. Fill it in, or drop such rows with --data.drop_missing true."
+        )
+    values[~present] = np.nan
+    return np.asarray(inputs.all(axis=1) & usable)
+
+
+def _numbers(
+    table: Table, cells: Cells, index: int, name: str, columns: Columns, unseen: dict[str, dict[str, None]]
+) -> np.ndarray:
+    """Levels that the model does not know are noted in `unseen`."""
+    column, advice = (
+        cells.columns[index],
+        "is not a number. Mend it, or leave the column out with --data.inputs",
+    )
+    is_output = name not in columns.inputs
+    if name in columns.levels:
+        (values, others), unreadable = level_codes(column, columns.levels[name]), np.empty(0, int)
+        unseen[name].update(dict.fromkeys(others[: MAX_LEVELS - len(unseen[name])]))
+    elif name in columns.dates:
+        values, unreadable = to_seconds(column)
+        advice = (
+            "is not a date or a time. Write it as 2024-03-01, 2024-03-01 14:30 or 14:30, with the year first"
+        )
+    else:
+        values, unreadable = to_floats(column, table.decimal, table.options.decimal is not None)
+        advice += "" if is_output else ", or name it in --data.categorical or --data.dates"
 
     def refuse(rows: np.ndarray, problem: str) -> None:
         if len(rows):
             cell = as_text(cells.columns[index].slice(rows[0], 1))[0].as_py() or ""
-            if rows is unreadable and is_number(cell):
+            if rows is unreadable and is_number(cell) and name not in columns.dates:
                 problem = "is ambiguous. Give the decimal mark with --data.decimal"
             place = f"{table.path}, {table.unit} {cells.positions[rows[0]]}, column {name!r}"
             raise ProSparError(f"{place}: {repr(cell[:40]) if cell else 'an empty cell'} {problem}.")
 
-    refuse(unreadable, "is not a number. Mend it, or leave the column out with --data.inputs")
+    refuse(unreadable, advice)
     if not table.options.drop_missing:
         problem = "is not a finite number. Fill it in, or drop such rows with --data.drop_missing true"
-        refuse(np.flatnonzero(~np.isfinite(values)), problem)
-    if name == columns.noise_std:
+        may_lack = is_output and columns.more_targets
+        refuse(np.flatnonzero(np.isinf(values) if may_lack else ~np.isfinite(values)), problem)
+    if is_output and name in columns.noises:
         refuse(np.flatnonzero(values < 0), "is negative, but --data.noise_std names a standard deviation")
-    if name == columns.target and columns.log_target:
+    if columns.log_target and name in columns.targets:
         refuse(np.flatnonzero(values <= 0), "has no logarithm. Mend it, or leave out --data.log_target")
     return values
 

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from torch import Tensor
 
+from prospar_lightning.data.batch import Batch
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.loaded import Surrogate
-from prospar_lightning.surrogate.predictions import predict_block
 from prospar_lightning.training.metrics import Scores
 
 SHOWN_ROWS = 4000
@@ -17,7 +18,7 @@ WORST_ROWS = 10
 PROBED_ROWS = 1500
 LEVELS = np.linspace(0.01, 0.99, 50)
 # Curvature is measured at this many places round a row, this share of the range apart.
-BEND_PLACES, BEND_STEP = 9, 0.01
+BEND_PLACES, BEND_STEP = 13, 0.01
 
 
 class Scored(NamedTuple):
@@ -45,48 +46,66 @@ class Evaluation(NamedTuple):
     worst: Scored
 
 
-def evaluate(model: Surrogate, blocks: Iterable[np.ndarray]) -> Evaluation:
-    inputs, rng = len(model.inputs), np.random.default_rng(0)
-    line, ours, linear = model.description.baseline, Scores(), Scores()
-    rows, shown, worst = 0, None, None
-    for block in blocks:
-        x, y = block[:, :inputs], torch.tensor(block[:, inputs])
-        prediction = predict_block(model, np.delete(block, inputs, axis=1))
-        plane = Predictive(
-            torch.tensor(line.intercept + x @ line.slopes),
-            torch.full_like(y, line.spread),
-            prediction.logarithmic,
-        )
-        ours.update(prediction, y)
-        linear.update(plane, y)
+class Evaluator:
+    """Scores a model of one target, block by block."""
+
+    def __init__(self, model: Surrogate) -> None:
+        self.model, self.rng = model, np.random.default_rng(0)
+        self.ours, self.linear = Scores(), Scores()
+        self.shown: Scored | None = None
+        self.worst: Scored | None = None
+
+    def add(self, number: np.ndarray, x: Tensor, y: Tensor, prediction: Predictive) -> None:
+        (line,) = self.model.description.baselines
+        plane = line.intercept + x @ torch.tensor(line.slopes, dtype=torch.float64)
+        self.ours.update(prediction, y)
+        self.linear.update(Predictive(plane, torch.full_like(y, line.spread), prediction.logarithmic), y)
         inside = torch.stack(
             [(low <= y) & (y <= high) for low, high in map(prediction.interval, LEVELS)], dim=1
         )
-        parts = y, prediction.mean, prediction.std, inside
         scored = Scored(
-            rows + 1 + np.arange(len(y)), x, *(part.numpy() for part in parts), rng.random(len(y))
-        )  # type: ignore[call-arg]
-        rows, shown, worst = (
-            rows + len(y),
-            scored.top(shown, SHOWN_ROWS, False),
-            scored.top(worst, WORST_ROWS, True),
+            number,
+            x.numpy(),
+            y.numpy(),
+            prediction.mean.numpy(),
+            prediction.std.numpy(),
+            inside.numpy(),
+            self.rng.random(len(y)),
         )
-    assert shown is not None and worst is not None  # readers refuse a table without rows
-    scores, baseline = (
-        {name: float(value) for name, value in metric.compute().items()} for metric in (ours, linear)
-    )
-    return Evaluation(rows, scores, baseline, shown, worst)
+        self.shown, self.worst = (
+            scored.top(self.shown, SHOWN_ROWS, False),
+            scored.top(self.worst, WORST_ROWS, True),
+        )
+
+    def result(self) -> Evaluation | None:
+        if self.shown is None or self.worst is None:
+            return None
+        scores, baseline = (
+            {name: float(v) for name, v in m.compute().items()} for m in (self.ours, self.linear)
+        )
+        return Evaluation(int(self.ours.rows), scores, baseline, self.shown, self.worst)
 
 
-def importance(model: Surrogate, x: np.ndarray) -> np.ndarray:
-    """How far predictions move, as a root mean square, when one input is shuffled among the rows."""
-    x = x[:PROBED_ROWS]
-    before, moves = model.predict(x), []
-    for column in range(x.shape[1]):
-        shuffled = x.copy()
-        shuffled[:, column] = np.roll(x[:, column], 1)  # the rows are in random order
-        moves.append(np.sqrt(np.mean((model.predict(shuffled) - before) ** 2)))
-    return np.array(moves)
+def evaluate(
+    model: Surrogate, blocks: Iterable[np.ndarray], targets: list[int]
+) -> tuple[dict[str, Tensor], dict[int, Evaluation]]:
+    """The scores of all targets, and the details of some: those of `targets` that the rows
+    have values for.
+    """
+    every, rows = Scores(len(model.targets)), 0
+    evaluators = {target: Evaluator(model.only(target)) for target in targets}
+    for block in blocks:
+        batch = Batch.of(torch.tensor(block), model.description.columns)
+        prediction = model.predictive(batch.inputs, noise_std=batch.noise_std)
+        every.update(prediction, batch.targets)
+        for target, evaluator in evaluators.items():
+            y = batch.targets.reshape(len(block), -1)[:, target]
+            if (present := ~y.isnan()).any():
+                number = rows + 1 + np.flatnonzero(present)
+                evaluator.add(number, batch.inputs[present], y[present], prediction.part(present, target))
+        rows += len(block)
+    results = {target: evaluator.result() for target, evaluator in evaluators.items()}
+    return every.compute(), {target: result for target, result in results.items() if result}
 
 
 def central_row(x: np.ndarray) -> np.ndarray:
@@ -103,11 +122,14 @@ def local_lengthscales(model: Surrogate, x: np.ndarray, column: int) -> np.ndarr
     """
     about, x = model.description, x[:PROBED_ROWS]
     low, span = about.input_min[column], about.input_max[column] - about.input_min[column]
-    steps = BEND_STEP * np.arange(BEND_PLACES + 2)
-    first = np.clip(x[:, column] - span * steps[-1] / 2, low, low + span * (1 - steps[-1]))
-    probes = np.repeat(x, len(steps), axis=0)
-    probes[:, column] = (first[:, None] + span * steps).ravel()
-    values = model.predictive(torch.from_numpy(probes)).location.numpy().reshape(len(x), -1)
-    bend = np.mean((np.diff(values, 2) / BEND_STEP**2) ** 2, axis=1)
-    variance = float(model.posterior.blend.mixing.target_variance)
+    # The places lie on one lattice for all rows, and count less with distance, so the result varies smoothly.
+    position = ((x[:, column] - low) / (span or 1)).clip(0, 1) / BEND_STEP
+    first = np.clip(position.round() - BEND_PLACES // 2, 0, round(1 / BEND_STEP) - BEND_PLACES + 1)
+    places = first[:, None] + np.arange(BEND_PLACES)
+    probes = np.repeat(x, BEND_PLACES, axis=0)
+    probes[:, column] = low + span * BEND_STEP * places.ravel()
+    (values,) = model.by_blocks(probes, lambda found: (found.location,))
+    weights = np.exp(-(((places[:, 1:-1] - position[:, None]) / (BEND_PLACES / 5)) ** 2))
+    bend = np.average((np.diff(values.reshape(len(x), -1), 2) / BEND_STEP**2) ** 2, axis=1, weights=weights)
+    variance = model.posterior.target_variance().item()
     return (3 / np.maximum(bend / variance, 1e-8)) ** 0.25

@@ -4,15 +4,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter, StrMethodFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
+from prospar_lightning.data.tables.dates import as_dates
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.report.analysis import LEVELS, Scored, local_lengthscales
+from prospar_lightning.surrogate.sensitivity import Sensitivity
 from prospar_lightning.training.figures import GUIDE, INK, new_figure, plain, predicted_against_observed
 
 MAX_BARS = 30
 MAX_SLICES = 6
 MAX_MAPS = 2
+MAX_LEVEL_TICKS = 12
+DAY = 86_400
 
 
 def _panels(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
@@ -39,31 +43,83 @@ def calibration(shown: Scored) -> Figure:
     return figure
 
 
-def importance(model: Surrogate, moves: np.ndarray, ranked: list[int]) -> Figure:
+def sensitivity(model: Surrogate, indices: Sensitivity, ranked: list[int]) -> Figure:
     ranked = ranked[:MAX_BARS]
-    figure = new_figure(7, 0.9 + 0.24 * len(ranked))
-    axes = figure.subplots()
-    axes.barh(range(len(ranked)), moves[ranked], color=INK, height=0.7)
-    axes.set_yticks(range(len(ranked)), [plain(model.inputs[i]) for i in ranked])
-    axes.set(xlabel=f"typical change in predicted {plain(model.target)}", ylim=(len(ranked) - 0.4, -0.6))
+    figure = new_figure(7, 1.3 + 0.24 * len(ranked))
+    axes, places = figure.subplots(), range(len(ranked))
+    axes.barh(
+        places, indices.total[ranked], color=INK, alpha=0.35, height=0.7, label="total, with its interactions"
+    )
+    axes.barh(places, indices.first_order[ranked], color=INK, height=0.7, label="first-order, alone")
+    axes.set_yticks(places, [plain(model.inputs[i]) for i in ranked])
+    axes.set(
+        xlabel=f"share of the variance of predicted {plain(model.target)}", ylim=(len(ranked) - 0.4, -0.6)
+    )
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
     return figure
+
+
+def _label_axis(axes: Axes, model: Surrogate, column: int, vertical: bool = False) -> None:
+    """Name the input, and write its levels or dates out."""
+    columns, name = model.description.columns, model.inputs[column]
+    axis, low, high = (
+        axes.yaxis if vertical else axes.xaxis,
+        *(ends[column] for ends in (model.description.input_min, model.description.input_max)),
+    )
+    axis.set_label_text(plain(name))
+    if name in columns.levels:
+        codes = range(0, len(columns.levels[name]), -(-len(columns.levels[name]) // MAX_LEVEL_TICKS))
+        axis.set_ticks(
+            codes, [plain(columns.levels[name][i], 12) for i in codes], rotation=0 if vertical else 90
+        )
+    elif name in columns.dates:
+        ticks = np.linspace(low, high, 3)
+        ticks = ticks // DAY * DAY + DAY * (ticks == low) if high - low > 10 * DAY else ticks
+        axis.set_ticks(ticks, as_dates(ticks), rotation=0 if vertical else 20)
+    else:
+        axis.set_major_locator(MaxNLocator(5))
 
 
 def slices(model: Surrogate, shown: Scored, centre: np.ndarray, ranked: list[int]) -> Figure:
     figure, panels = _panels(min(len(ranked), MAX_SLICES), 3, 3.2, 3.0)
     about = model.description
     for axes, column in zip(panels, ranked, strict=False):
-        line = np.tile(centre, (300, 1))
-        line[:, column] = grid = np.linspace(about.input_min[column], about.input_max[column], 300)
-        axes.fill_between(grid, *model.interval(line), color=INK, alpha=0.25, linewidth=0)
+        levels = about.columns.categories[column]
+        grid = np.linspace(about.input_min[column], about.input_max[column], levels or 300)
+        line = np.tile(centre, (len(grid), 1))
+        line[:, column] = grid
+        mean, lower, upper = model.by_blocks(line, lambda found: (found.mean, *found.interval(0.95)))
+        if levels:
+            axes.vlines(grid, lower, upper, color=INK, alpha=0.35, linewidth=3)
+        else:
+            axes.fill_between(grid, lower, upper, color=INK, alpha=0.25, linewidth=0)
         if len(ranked) == 1:
             axes.plot(shown.x[:500, 0], shown.y[:500], ".", color=GUIDE, markersize=3)
-        axes.plot(grid, model.predict(line), color=INK)
-        axes.set(xlabel=plain(model.inputs[column]), ylabel=plain(model.target, 22))
-        axes.locator_params(axis="x", nbins=5)
+        axes.plot(grid, mean, "." if levels else "-", color=INK)
+        axes.set(ylabel=plain(model.target, 22))
+        _label_axis(axes, model, column)
         if axes is not panels[0]:
             axes.sharey(panels[0])
     panels[0].autoscale(axis="y")
+    return figure
+
+
+def along_targets(model: Surrogate, scores: dict[str, np.ndarray]) -> Figure:
+    figure, (errors, coverage) = _panels(2, 2, 4.8, 3.0)
+    position, label = (
+        np.arange(1, len(model.targets) + 1),
+        f"target, from {plain(model.target, 14)} to {plain(model.targets[-1], 14)}",
+    )
+    errors.plot(position, scores["rmse"], color=INK)
+    errors.set(xlabel=label, ylabel="root mean squared error", ylim=(0, None))
+    coverage.axhline(0.95, color=GUIDE, linewidth=0.8)
+    coverage.plot(position, scores["coverage"], color=INK)
+    coverage.set(
+        xlabel=label,
+        ylabel="share inside the 95% interval",
+        ylim=(min(0.7, np.nanmin(scores["coverage"])), 1.01),
+    )
     return figure
 
 
@@ -75,7 +131,7 @@ def lengthscales(model: Surrogate, x: np.ndarray, ranked: list[int]) -> Figure:
         low, high = np.quantile(values, [0.02, 0.98]) * [0.9, 1.1]
         if len(ranked) == 1:
             axes.semilogy(x[:, column], values, ".", color=INK, markersize=4)
-            axes.set(xlabel=name, ylabel="length-scale, as a share of the range")
+            axes.set(ylabel="length-scale, as a share of the range")
             scale = axes.yaxis
         else:
             dots = axes.scatter(
@@ -88,11 +144,9 @@ def lengthscales(model: Surrogate, x: np.ndarray, ranked: list[int]) -> Figure:
                 rasterized=True,
             )
             scale = figure.colorbar(dots, label="share of its range").ax.yaxis
-            axes.set(
-                xlabel=plain(model.inputs[ranked[0]]),
-                ylabel=plain(model.inputs[ranked[1]]),
-                title=f"length-scale along {name}",
-            )
+            axes.set(title=f"length-scale along {name}")
+            _label_axis(axes, model, ranked[1], vertical=True)
+        _label_axis(axes, model, ranked[0])
         scale.set_major_locator(
             LogLocator(subs="all" if high < 4 * low else (1, 2, 5) if high < 300 * low else (1,))
         )

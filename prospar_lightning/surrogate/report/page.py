@@ -10,12 +10,17 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from prospar_lightning.data.columns import listing
+from prospar_lightning.gp.basis import MAX_SEPARATE
+from prospar_lightning.surrogate.arrays import as_written
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.report import analysis, charts
+from prospar_lightning.surrogate.sensitivity import Sensitivity
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 ~ h1 { margin-top: 3.5rem; border-top: 1px solid #ddd; padding-top: 1rem }
 h2 { margin-top: 2.2rem; font-size: 1.2rem }
 img { max-width: 100% }
 figure { margin: 0; overflow-x: auto }
@@ -33,6 +38,8 @@ SCORE_NAMES = {
     "coverage": "Share of rows inside the 95% interval",
 }
 WORST_ROW_INPUTS = 4
+# Up to this many targets each get their sections. Of more, only a few do.
+MAX_TARGETS, TARGETS_OF_MANY = 8, 4
 
 
 def _image(figure: Figure, title: str) -> str:
@@ -62,22 +69,71 @@ def _section(title: str, content: Figure | str, caption: str) -> str:
 
 def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = False) -> str:
     """`seen` says that the rows are the training rows."""
-    result, about = analysis.evaluate(model, blocks), model.description
-    shown, worst, target = result.shown, result.worst, escape(model.target)
-    moves = analysis.importance(model, shown.x)
-    ranked = np.argsort(-moves, kind="stable").tolist()
-    leading = ranked[:WORST_ROW_INPUTS]
+    count = len(model.targets)
+    shown = (
+        np.linspace(0, count - 1, count if count <= MAX_TARGETS else TARGETS_OF_MANY)
+        .round()
+        .astype(int)
+        .tolist()
+    )
+    scores, results = analysis.evaluate(model, blocks, shown)
+    indices, heading = (
+        model.sensitivity(),
+        "Scores on the training rows, which flatter the model" if seen else "Scores",
+    )
+    sections = (
+        [_overview(model, {name: value.numpy() for name, value in scores.items()}, heading)]
+        if count > 1
+        else []
+    )
+    for target, result in results.items():
+        own = Sensitivity(*(part.reshape(len(part), -1)[:, target] for part in indices))
+        sections += [f"<h1>{escape(model.targets[target])}</h1>"] * (count > 1)
+        sections += _sections(model.only(target), result, own, heading)
+    about, title = model.description, escape(listing(model.targets, 4))
+    members = "; ".join(dict.fromkeys(member.summary() for member in model.posterior.model.members.values()))
+    trained = f", trained on {about.training_rows:,} rows" * bool(about.schedule.stages)
+    tested = max((result.rows for result in results.values()), default=0)
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>Surrogate of {title}</title><style>{STYLE}</style></head><body><h1>Surrogate of {title}</h1>"
+        f"<p>A model of {len(model.inputs)} input(s), tested here on {tested:,} rows. It consists of "
+        f"{members}{trained}.</p>" + "\n".join(sections) + "</body></html>\n"
+    )
+
+
+def _overview(model: Surrogate, scores: dict[str, np.ndarray], heading: str) -> str:
+    if len(model.targets) > MAX_SEPARATE:
+        caption = f"All {len(model.targets):,} targets in their order. Some of them follow in detail."
+        return _section(heading, charts.along_targets(model, scores), caption)
+    rows = zip(
+        model.targets, *(scores[name].tolist() for name in ("rmse", "crps", "nlpd", "coverage")), strict=True
+    )
+    return _section(
+        heading,
+        _table(["Target", "RMSE", "CRPS", "NLPD", "Inside the 95% interval"], rows),
+        "Each in its own units.",
+    )
+
+
+def _sections(model: Surrogate, result: analysis.Evaluation, indices: Sensitivity, heading: str) -> list[str]:
+    """For a model of one target."""
+    shown, worst, columns = result.shown, result.worst, model.description.columns
+    ranked = np.argsort(-indices.total, kind="stable").tolist()
+    numeric = [i for i in ranked if not columns.categories[i]]
+    leading, written = [model.inputs[i] for i in ranked[:WORST_ROW_INPUTS]], as_written(worst.x, columns)
     scores = [
         [label, result.scores[name], result.baseline[name]]
         for name, label in SCORE_NAMES.items()
         if not np.isnan(result.scores[name])
     ]
-    members = "; ".join(member.summary() for member in model.posterior.blend.members.values())
-    misses = zip(worst.number, worst.y, worst.mean, worst.std, *worst.x[:, leading].T, strict=True)
-    several = len(ranked) > 1
+    misses = zip(
+        worst.number, worst.y, worst.mean, worst.std, *(written[name] for name in leading), strict=True
+    )
     sections = [
         _section(
-            "Scores on the training rows, which flatter the model" if seen else "Scores",
+            heading,
             _table(["", "This model", "Linear baseline"], scores),
             "Lower is better, except in the last row, which should be near 0.95. The baseline is a "
             "least-squares fit to the training rows.",
@@ -97,37 +153,30 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = Fal
         "</div>",
         _section(
             "The worst rows",
-            _table(["Row", "Observed", "Predicted", "Std", *(model.inputs[i] for i in leading)], misses),
+            _table(["Row", "Observed", "Predicted", "Std", *leading], misses),
             "The largest errors, with rows counted from 1 below the header. An error of many times its "
             "std points to a bad run, or to a region with too few.",
         ),
         _section(
             "Which inputs matter",
-            charts.importance(model, moves, ranked),
-            "Each bar is how far predictions move when that input alone is shuffled. An input with a "
-            "short bar hardly matters.",
+            charts.sensitivity(model, indices, ranked),
+            "Sobol indices of the prediction. They assume that the inputs vary independently, each "
+            "uniformly over "
+            "its training range or its levels. If your inputs go together, or crowd into part of "
+            "their range, "
+            "the indices describe places where the model has no data.",
         ),
         _section(
             "Slices",
             charts.slices(model, shown, analysis.central_row(shown.x), ranked),
             "The line is the prediction and the band its 95% interval, as one input varies"
-            + (" and the others stay at a typical test row." if several else "; dots are test rows."),
-        ),
-        _section(
-            "Local length-scales",
-            charts.lengthscales(model, shown.x, ranked),
-            f"Where the length-scale is short ({'dark' if several else 'low'} dots), the surface changes "
-            "quickly. If it differs from place to place, the surface is non-stationary.",
+            + (" and the others stay at a typical test row." if len(ranked) > 1 else "; dots are test rows."),
         ),
     ]
-    return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>Surrogate of {target}</title><style>{STYLE}</style></head><body><h1>Surrogate of "
-        f"{target}</h1>"
-        f"<p>A model of {len(model.inputs)} input(s), tested here on {result.rows:,} rows. It "
-        f"consists of {members}"
-        + (f", trained on {about.training_rows:,} rows.</p>" if about.schedule.stages else ".</p>")
-        + "\n".join(sections)
-        + "</body></html>\n"
+    if not numeric:
+        return sections
+    caption = (
+        f"Where the length-scale is short ({'dark' if len(numeric) > 1 else 'low'} dots), the surface bends "
+        "quickly. If it differs from place to place, the surface is non-stationary."
     )
+    return [*sections, _section("Local length-scales", charts.lengthscales(model, shown.x, numeric), caption)]

@@ -1,0 +1,221 @@
+"""From what the user names (tables or shards) to rows that can be trained on."""
+
+import hashlib
+import itertools
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from filelock import FileLock
+
+from prospar_lightning.data.columns import Columns, assign_roles, expand_names, listing, locate, matches
+from prospar_lightning.data.datasets import Dataset, from_array
+from prospar_lightning.data.shards.manifest import MANIFEST
+from prospar_lightning.data.shards.reader import ShardSet, is_shards
+from prospar_lightning.data.shards.writer import BLOCK_ROWS, write_shards
+from prospar_lightning.data.sources import Rows
+from prospar_lightning.data.tables.base import ReadOptions, Table
+from prospar_lightning.data.tables.labels import level_codes
+from prospar_lightning.data.tables.reader import expand, open_table, read_blocks
+from prospar_lightning.data.tables.roles import Roles, choose_columns, find_levels
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.files import cannot_write
+
+log = logging.getLogger(__name__)
+
+Source = str | list[str]
+
+
+@dataclass(frozen=True)
+class Opener:
+    """Opens sources under one set of options."""
+
+    options: ReadOptions
+    roles: Roles = Roles()
+    allow_pipe: bool = False
+
+    def tables(self, source: Source) -> list[Table]:
+        return [open_table(path, self.options) for path in expand(source)]
+
+    def columns(self, source: Source) -> Columns:
+        if is_shards(source):
+            return self._shard_columns(ShardSet(str(source), self.allow_pipe))
+        return choose_columns(self.tables(source), self.roles)
+
+    def _shard_columns(self, shards: ShardSet) -> Columns:
+        stored, roles = shards.manifest.columns, self.roles
+        where, asked = shards.store.location, [*(roles.categorical or []), *(roles.dates or [])]
+        if not all(matches(name, [*stored.levels, *stored.dates]) for name in asked):
+            raise ProSparError(
+                f"{where} holds those columns as numbers. Give --categorical or --dates to prospar shard."
+            )
+        targets = expand_names(roles.target, stored.names, where) or stored.targets
+        own_noise = dict(zip(stored.targets, stored.noises, strict=False))
+        chosen = assign_roles(
+            stored.names,
+            where,
+            inputs=roles.inputs,
+            target=targets,
+            noise_std=roles.noise_std or [own_noise[name] for name in targets if name in own_noise],
+            # Other outputs have gaps, and are not known where a prediction is wanted.
+            left_out=locate([*stored.targets, *stored.noises], stored.names, where)
+            if stored.more_targets
+            else [],
+        )
+        return replace(
+            stored.with_outputs(chosen.targets, chosen.noises),
+            inputs=chosen.inputs,
+            log_target=roles.log_target or stored.log_target,
+            group=_shard_group(roles.group, stored, chosen.inputs, where),
+            levels={name: levels for name, levels in stored.levels.items() if name in chosen.inputs},
+            dates=[name for name in stored.dates if name in chosen.inputs],
+        )
+
+    def with_new_levels(self, source: Source, columns: Columns) -> Columns:
+        """A trained model's columns, with the levels that these training rows have if any are new to it."""
+        if not columns.levels:
+            return columns
+        found = (
+            self.columns(source).levels
+            if is_shards(source)
+            else find_levels(self.tables(source), columns, list(columns.levels))
+        )
+        found = {name: found.get(name, []) for name in columns.levels}
+        return (
+            columns
+            if all(set(found[name]) <= set(columns.levels[name]) for name in found)
+            else replace(columns, levels=found)
+        )
+
+    def blocks(self, source: Source, columns: Columns, training: bool = False) -> Iterator[np.ndarray]:
+        tables = self.tables(source)
+        return (
+            block.values for table in tables for block in read_blocks(table, columns, with_group=training)
+        )
+
+    def stream(self, source: Source, split: str, columns: Columns) -> Iterator[np.ndarray]:
+        """Every row of tables, or of a split of shards, in order."""
+        if not is_shards(source):
+            return self.blocks(source, columns)
+        rows = self.split(str(source), split, columns)
+        return (
+            rows.read(start, min(start + BLOCK_ROWS, len(rows))) for start in range(0, len(rows), BLOCK_ROWS)
+        )
+
+    def fingerprint(self, source: Source, columns: Columns, seed: int) -> str:
+        files = [
+            (str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in expand(source)
+        ]
+        return hashlib.sha256(repr((files, columns, self.options, seed)).encode()).hexdigest()[:12]
+
+    def lacks_split(self, source: Source, split: str) -> bool:
+        """Whether these are shards whose training rows stand in for that split."""
+        return is_shards(source) and split not in ShardSet(str(source), self.allow_pipe).manifest.splits
+
+    def split(self, location: str, split: str, columns: Columns) -> Rows:
+        """The named split of a shard set or, if it has none, its training rows."""
+        shards = ShardSet(location, self.allow_pipe)
+        rows = shards.rows(split if split in shards.manifest.splits else "train", _positions(shards, columns))
+        return rows.mapped(_Recoding(shards.manifest.columns, columns))
+
+    def dataset(
+        self, source: Source, columns: Columns, seed: int, overflow: Path, max_bytes: float
+    ) -> Dataset:
+        """Tables are held in memory if they fit in `max_bytes`, and sharded into `overflow` if not."""
+        if is_shards(source):
+            return _from_shards(ShardSet(str(source), self.allow_pipe), columns)
+        blocks, held, size = self.blocks(source, columns, training=True), [], 0
+        for block in blocks:
+            held.append(block)
+            size += block.nbytes
+            if size > max_bytes:
+                folder = overflow.with_name(f"{overflow.name}-{self.fingerprint(source, columns, seed)}")
+                _shard_once(itertools.chain(_drain(held), blocks), columns, folder, seed)
+                return _from_shards(ShardSet(str(folder)), columns)
+        return from_array(np.concatenate(list(_drain(held))), columns, seed)
+
+
+def _shard_group(asked: list[str] | None, stored: Columns, inputs: list[str], where: str) -> list[str] | None:
+    if asked is None or asked == stored.group:
+        return stored.group if stored.keyed or set(stored.group or []) <= set(inputs) else None
+    if not all(matches(name, inputs) for name in asked):
+        raise ProSparError(
+            f"{where} does not store the group {listing(asked)}. Name inputs with --data.group, or shard "
+            "the tables again with --group."
+        )
+    return [inputs[i] for i in locate(asked, inputs, where)]
+
+
+@dataclass(frozen=True)
+class _Recoding:
+    """From the shards' positions of levels to a model's, by name."""
+
+    stored: Columns
+    wanted: Columns
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        for name, levels in self.wanted.levels.items():
+            if name not in self.stored.levels:
+                raise ProSparError(
+                    f"The shards hold {name!r} as numbers. Shard the tables again with --categorical."
+                )
+            if levels != self.stored.levels[name]:
+                codes, _ = level_codes(pa.array(self.stored.levels[name]), levels)
+                rows, column = rows.copy(), self.wanted.inputs.index(name)
+                rows[:, column] = codes[rows[:, column].astype(int)]
+        return rows
+
+
+def _drain(blocks: list[np.ndarray]) -> Iterator[np.ndarray]:
+    while blocks:
+        yield blocks.pop(0)
+
+
+def _shard_once(blocks: Iterable[np.ndarray], columns: Columns, folder: Path, seed: int) -> None:
+    """The first rank to get here writes the shards; other ranks, and a resumed run, reuse them."""
+    try:
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with FileLock(folder.with_name(f".{folder.name}.lock")):
+            if not (folder / MANIFEST).exists():
+                log.info(f"The table is larger than --data.max_memory_mb, so it is sharded into {folder}.")
+                write_shards(blocks, columns, folder, seed=seed, progress=log.isEnabledFor(logging.INFO))
+    except OSError as error:
+        raise cannot_write(folder, error) from None
+
+
+def _positions(shards: ShardSet, columns: Columns) -> list[int]:
+    stored, where = shards.manifest.columns, shards.store.location
+    positions = locate(
+        columns.names, columns.label(stored.names, stored.named, where, need_target=True), where
+    )
+    for name, position in zip(columns.targets, positions[len(columns.inputs) :], strict=False):
+        least = shards.manifest.statistics["min"][position]
+        if columns.log_target and least <= 0:
+            raise ProSparError(
+                f"{where}, column {name!r}: {least:g} has no logarithm. Leave out --data.log_target, "
+                "or give it to prospar shard to find the row."
+            )
+    return positions
+
+
+def _from_shards(shards: ShardSet, columns: Columns) -> Dataset:
+    positions, manifest = _positions(shards, columns), shards.manifest
+    minimum, maximum = ([manifest.statistics[name][i] for i in positions] for name in ("min", "max"))
+    if columns.keyed and not manifest.columns.keyed:
+        raise ProSparError(f"{shards.store.location} stores no groups. Shard the tables again with --group.")
+    positions = positions + manifest.columns.group_positions() * columns.keyed
+    recode = _Recoding(manifest.columns, columns)
+    val = shards.rows("val", positions).mapped(recode) if "val" in manifest.splits else None
+    for i, levels in enumerate(columns.categories):
+        minimum[i], maximum[i] = (0, levels - 1) if levels else (minimum[i], maximum[i])
+    return Dataset(
+        columns,
+        shards.rows("train", positions).mapped(recode),
+        recode(shards.sample()[:, positions]),
+        minimum,
+        maximum,
+        val,
+    )

@@ -1,0 +1,160 @@
+"""The rest of a surrogate's job, measured: python -m scripts.compare.jobs
+designs|optima|outputs|curves|categories
+"""
+
+import argparse
+import time
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+from prospar_lightning import ProSparRegressor
+from scripts.compare.collected import random_field
+from scripts.compare.simulators import HARTMANN_MINIMUM, hartmann, peak
+from scripts.design_loop import rounds
+
+SEEDS = range(5)
+
+
+def rmse(model: Any, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.mean((model.predict(x) - y) ** 2, axis=0))
+
+
+def timed_fit(x: np.ndarray, y: np.ndarray) -> tuple[ProSparRegressor, float]:
+    started = time.process_time()
+    return ProSparRegressor().fit(x, y), time.process_time() - started
+
+
+def shock(x: np.ndarray) -> np.ndarray:
+    return np.tanh(25 * (x[:, 0] + 0.4 * x[:, 1] ** 2 - 0.6)) + 0.3 * x[:, 1]
+
+
+def resonance(x: np.ndarray) -> np.ndarray:
+    return 1 / (0.03 + (x[:, 0] - 0.7) ** 2 + (x[:, 1] - 0.3) ** 2 + 0.5 * (x[:, 2] - 0.6) ** 2)
+
+
+def designs() -> None:
+    """The share of a Latin hypercube's 150 runs that suggested ones need to reach its error."""
+    for function, inputs in [(peak, 2), (shock, 2), (resonance, 3)]:
+        x_test, shares = np.random.default_rng(0).random((3000, inputs)), []
+        for seed in SEEDS:
+            x = qmc.LatinHypercube(inputs, rng=100 + seed).random(150)
+            wanted = rmse(ProSparRegressor().fit(x, function(x)), x_test, function(x_test))
+            loop = rounds(function, inputs, "accuracy", first=30, batch=10, budget=150, seed=seed)
+            shares.append(
+                next((len(y) / 150 for m, y in loop if rmse(m, x_test, function(x_test)) <= wanted), np.inf)
+            )
+        print(
+            f"{function.__name__}: median {np.median(shares):.0%} of the runs; by seed {np.round(shares, 2)}",
+            flush=True,
+        )
+
+
+def optima() -> None:
+    """The runs that it takes to come within 2% of Hartmann-6's minimum."""
+    for seed in SEEDS:
+        loop = rounds(hartmann, 6, "minimize", first=48, batch=6, budget=150, seed=seed)
+        found = next((len(y) for _, y in loop if y.min() < 0.98 * HARTMANN_MINIMUM), "not within 150")
+        print(f"seed {seed}: {found} runs", flush=True)
+
+
+def forces(x: np.ndarray) -> np.ndarray:
+    """Five outputs of one made-up flow."""
+    angle, mach, camber, thickness = x.T
+    lift = (0.3 + 2 * angle + camber) / (1 + np.exp(12 * (angle - 0.7 - 0.2 * thickness)))
+    wave = np.log1p(np.exp(10 * (mach + 0.3 * thickness - 0.9)))
+    drag = 0.01 + 0.05 * lift**2 + 0.02 * wave + 0.1 * angle**3
+    return np.column_stack(
+        [lift, drag, 0.2 * wave - 0.3 * lift * camber, 1e4 * (lift + wave), lift / (drag + 0.1)]
+    )
+
+
+def unrelated(x: np.ndarray) -> np.ndarray:
+    rng = np.random.default_rng(1)
+    fields = [random_field(rng, scales)(x) for scales in ([0.4, 0.4, 9, 9], [9, 9, 0.5, 0.3], [1, 1, 1, 1])]
+    return np.column_stack(fields) * [1e-6, 1, 1e6]
+
+
+def outputs(rows: int) -> None:
+    """Several targets in one fit, against a fit for each. The noise is 1% of each one's spread."""
+    rng = np.random.default_rng(0)
+    x, x_test = rng.random((rows, 4)), rng.random((3000, 4))
+    timed_fit(x[:50], x[:50, 0])  # so that no fit pays for imports
+    for simulator in (forces, unrelated):
+        y, y_test = (rng.normal(values, 0.01 * values.std(axis=0)) for values in map(simulator, (x, x_test)))
+        together, seconds = timed_fit(x, y)
+        alone = [timed_fit(x, column) for column in y.T]
+        ratios = rmse(together, x_test, y_test) / [
+            rmse(m, x_test, t) for (m, _), t in zip(alone, y_test.T, strict=True)
+        ]
+        print(
+            f"{simulator.__name__}, {rows:,} rows: {seconds:.0f} s, "
+            f"{seconds / np.mean([s for _, s in alone]):.1f}× one "
+            f"target's; RMSE over that of its own fit {ratios.round(2)}",
+            flush=True,
+        )
+
+
+def curves(rows: int) -> None:
+    """A curve of 500 points for each run."""
+
+    def simulator(x: np.ndarray) -> np.ndarray:
+        (damping, stiffness, load, start), time = x.T[:, :, None], np.linspace(0, 1, 500)
+        return (1 + load) * (
+            1 - np.exp(-(1 + 3 * damping) * time) * np.cos((6 + 6 * stiffness) * time + start)
+        )
+
+    rng = np.random.default_rng(0)
+    x, x_test = rng.random((rows, 4)), rng.random((1000, 4))
+    y, y_test = (rng.normal(simulator(inputs), 0.005) for inputs in (x, x_test))
+    estimator, seconds = timed_fit(x, y)
+    lower, upper = estimator.model_.interval(x_test)
+    covered = ((lower <= y_test) & (y_test <= upper)).mean()
+    print(
+        f"{rows:,} curves: {seconds:.0f} s, RMSE {rmse(estimator, x_test, y_test).mean():.4f} with "
+        f"noise 0.005, coverage {covered:.3f}"
+    )
+
+
+def categories(rows: int) -> None:
+    """Thirty alloys, each with two hidden properties that shape its response."""
+    rng = np.random.default_rng(0)
+    hidden, level, numbers = (
+        rng.random((30, 2)),
+        rng.integers(30, size=rows + 3000),
+        rng.random((rows + 3000, 2)),
+    )
+    (a, b), (u, v) = hidden[level].T, numbers.T
+    y = rng.normal(np.sin((3 + 4 * a) * u + 2 * b) + 2 * b * v**2, 0.05)
+    coded, one_hot = np.column_stack([numbers, level]), np.column_stack([numbers, np.eye(30)[level]])
+    trees = HistGradientBoostingRegressor(
+        max_iter=1000, min_samples_leaf=5, categorical_features=[2], random_state=0
+    )
+    rivals = [
+        ("categorical", ProSparRegressor(categorical=[2]), coded),
+        ("one-hot", ProSparRegressor(), one_hot),
+        ("trees", trees, coded),
+    ]
+    for label, model, x in rivals:
+        print(
+            f"{rows:,} rows, {label}: RMSE {rmse(model.fit(x[:rows], y[:rows]), x[rows:], y[rows:]):.4f}",
+            flush=True,
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("job", choices=["designs", "optima", "outputs", "curves", "categories"])
+    parser.add_argument("--rows", type=int, default=2000)
+    options = parser.parse_args()
+    by_rows = {"outputs": outputs, "curves": curves, "categories": categories}
+    if options.job in by_rows:
+        by_rows[options.job](options.rows)
+    else:
+        {"designs": designs, "optima": optima}[options.job]()
+
+
+if __name__ == "__main__":
+    main()
