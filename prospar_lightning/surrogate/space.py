@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from prospar_lightning.checkpoint.description import Description
 from prospar_lightning.data.columns import listing, matches
-from prospar_lightning.data.tables.dates import to_seconds
+from prospar_lightning.data.tables.dates import DAY, to_seconds
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.support import Support
 from prospar_lightning.surrogate.arrays import as_cells
@@ -24,7 +24,7 @@ class Space:
     low: np.ndarray
     high: np.ndarray
     choices: dict[int, np.ndarray]
-    whole: np.ndarray  # which inputs only ever had whole numbers for levels
+    step: np.ndarray  # 1 for whole numbers, a day or a second for dates, otherwise 0
 
     @classmethod
     def of(cls, about: Description, support: Support, bounds: Bounds | None) -> "Space":
@@ -34,7 +34,7 @@ class Space:
         columns = about.columns
         low, high = np.array([about.input_min, about.input_max])
         choices = {i: np.arange(float(count)) for i, count in enumerate(columns.categories) if count}
-        whole = np.isin(columns.inputs, columns.dates)
+        whole, dated = np.zeros(len(low), bool), np.isin(columns.inputs, columns.dates)
         for i, row in zip(support.shape.level_columns, support.levels, strict=True):
             levels = row.unique().numpy()
             whole[i] |= not (levels % 1).any() and np.diff(levels).min() == 1
@@ -54,13 +54,15 @@ class Space:
                 low[i], high[i] = _ends(name, values, columns.inputs[i] in columns.dates)
                 whole[i] &= not low[i] % 1 and not high[i] % 1
                 choices.pop(i, None)
-        return cls(low, high, choices, whole)
+        daily = (low % DAY == 0) & (high % DAY == 0) & (high - low > DAY)
+        return cls(low, high, choices, np.where(dated, np.where(daily, DAY, 1), whole))
 
     def at(self, unit: np.ndarray) -> np.ndarray:
         """Rows, from points of the unit cube."""
         x = self.low + unit * (self.high - self.low)
-        stepped = np.minimum(np.floor(self.low + unit * (self.high - self.low + 1)), self.high)
-        x[:, self.whole] = stepped[:, self.whole]
+        for i in np.flatnonzero(self.step):
+            low, high, step = self.low[i], self.high[i], self.step[i]
+            x[:, i] = np.minimum(low + step * np.floor(unit[:, i] * ((high - low) / step + 1)), high)
         for i, values in self.choices.items():
             x[:, i] = values[np.minimum(unit[:, i] * len(values), len(values) - 1).astype(int)]
         return x

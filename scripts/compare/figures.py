@@ -49,7 +49,7 @@ REAL_SETS = {
     "yacht": "216 × 6",
 }
 # A poor test score on these prompted a change.
-NOT_BLIND = ["modis", "airfoil", "energy"]
+NOT_BLIND = ["pol", "modis", "airfoil", "energy"]
 RIVALS = ["prospar-0.1", "network", "exact", "vecchia25"]
 
 

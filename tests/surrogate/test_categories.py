@@ -107,7 +107,7 @@ def test_level_names_stay_text(prospar, fitted):
     )
     written = pd.read_csv("next.csv")
     assert set(written["alloy"]) == {"'=1+1", "steel"} and set(written["mesh"]) <= {3, 5, 7}
-    assert written["day"].between("2024-02-01", "2024-02-03T1").all()
+    assert set(written["day"]) <= {"2024-02-01", "2024-02-02", "2024-02-03"}
     prospar("report", f"--ckpt_path={fitted}", f"--data.test={fitted.parent}/t.csv")
     assert "<b>" not in Path("report.html").read_text()
 
