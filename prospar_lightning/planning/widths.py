@@ -45,15 +45,16 @@ def width(errors: Tensor, variance: Tensor, known: Tensor, points: int | None = 
     rows = points or len(errors)
     by_quantile = _covering(((errors / normal_quantile(LEVEL)).square() - known) / variance)
     by_spread = float(((errors.square() - known) / variance).mean())
-    # Known noise has the tail it has, and chance in it would swamp a quantile of the rest.
+    # The quantile rests on a twentieth of the rows. If that is a handful, or if chance in known noise
+    # swamps it, the spread of all rows is the steadier guide.
     mostly_known = float((known / (known + variance)).mean())
-    by_quantile += mostly_known * (by_spread - by_quantile)
+    by_quantile += max(mostly_known, 1 - len(errors) / ROWS_TO_RESHAPE) * (by_spread - by_quantile)
     # Few rows say little about the tail, and rows that are mostly known noise little about the rest.
     least = max(MIN_FACTOR, (30 / (30 + rows)) ** 2, mostly_known)
     if rows >= ROWS_TO_RESHAPE:
         return max(by_quantile, least)
     # Replicates share their error, so they leave the quantile as poorly known as their number of points does.
-    return max(by_quantile * (caution(rows / 4) ** 2 if rows < len(errors) else 1), least, by_spread)
+    return max(by_quantile * caution(rows / 4 if rows < len(errors) else rows) ** 2, least, by_spread)
 
 
 def fit_near(raw: Moments, rows: Observations, reshape: bool = True) -> Near:

@@ -84,7 +84,7 @@ def test_error_bars_follow_noise_that_varies(seed):
 
 
 def test_a_log_target_gives_positive_intervals():
-    rows = surface(600, 0)
+    rows = surface(3000, 0)
     y = np.exp(4 * rows[:, 2])
     model = ProSparRegressor(**QUICK | {"max_steps": 200}, log_target=True).fit(rows[:, :2], y).model_
     lower, upper = model.interval(rows[:, :2])
