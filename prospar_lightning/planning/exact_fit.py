@@ -149,7 +149,7 @@ def follow(lead: ExactGP, found: SortedRows, support: Support, flexible: bool) -
     start = exact_search.best_start(points.pick(slice(exact_search.BLOCK_POINTS // 2)), points, categories)
     kernel = stationary = exact_search.refined(start, points, STATIONARY_EVALUATIONS // 2)
     if flexible and not _is_coarse_grid(found, support):
-        loose = exact_search.refined(exact_search.loosened(stationary), points, 2 * LOOSE_EVALUATIONS // 3)
+        loose = exact_search.refined(exact_search.loosened(stationary), points, FINAL_EVALUATIONS)
         blocks = exact_search.neighbourhoods(stationary, points)
         gain = exact_search.surprise(stationary, blocks) - exact_search.surprise(loose, blocks)
         kernel = loose if gain > GAIN_PER_PARAMETER * (_size(loose) - _size(stationary)) else stationary

@@ -165,3 +165,9 @@ def test_dates_are_read_in_each_form_and_written_back(moment):
         seconds - 7200,
         34_200,
     ]
+
+
+@pytest.mark.parametrize("typed", ["STEEL", "steel."])
+def test_levels_that_look_alike_are_pointed_out(prospar, typed):
+    table(40, 0, {"steel": 1.0, typed: 1.0}).to_csv("t.csv", index=False)
+    assert "count as two levels" in prospar("shard", "t.csv", "--output=s", *OPTIONS)

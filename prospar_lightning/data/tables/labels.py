@@ -84,10 +84,10 @@ def unseen_levels_note(where: str, unseen: list[str], levels: list[str]) -> str:
 
 
 def lookalikes_note(where: str, levels: list[str]) -> str | None:
-    """Levels that differ only in case or spacing were probably meant to be one."""
+    """Levels that differ only in case, spacing or a closing mark were probably meant to be one."""
     first: dict[str, str] = {}
     for level in levels:
-        if (other := first.setdefault(folded(level), level)) != level:
+        if (other := first.setdefault(folded(level).rstrip(".,;:"), level)) != level:
             return (
                 f"{where} has both {other!r} and {level!r}. They count as two levels; mend one if it is a "
                 "misspelling."

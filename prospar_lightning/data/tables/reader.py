@@ -175,7 +175,10 @@ def _numbers(
 
     refuse(unreadable, advice)
     if not table.options.drop_missing:
-        problem = "is not a finite number. Fill it in, or drop such rows with --data.drop_missing true"
+        wanted = (
+            "a level" if name in columns.levels else "a date" if name in columns.dates else "a finite number"
+        )
+        problem = f"is not {wanted}. Fill it in, or drop such rows with --data.drop_missing true"
         may_lack = is_output and columns.more_targets
         refuse(np.flatnonzero(np.isinf(values) if may_lack else ~np.isfinite(values)), problem)
     if is_output and name in columns.noises:
