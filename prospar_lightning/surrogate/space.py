@@ -60,7 +60,7 @@ class Space:
     def at(self, unit: np.ndarray) -> np.ndarray:
         """Rows, from points of the unit cube."""
         x = self.low + unit * (self.high - self.low)
-        for i in np.flatnonzero(self.step):
+        for i in np.flatnonzero(self.step).tolist():
             low, high, step = self.low[i], self.high[i], self.step[i]
             x[:, i] = np.minimum(low + step * np.floor(unit[:, i] * ((high - low) / step + 1)), high)
         for i, values in self.choices.items():
