@@ -66,7 +66,7 @@ class Basis(Precise):
         if not self.compressed:
             return Observations(rows.x, y, known)
         directions = self.loadings / self.scale
-        dual = directions / directions.square().sum(1, keepdim=True)
+        dual = _dual(directions)
         values, gappy = y.nan_to_num() @ dual.T, y.isnan().any(1)
         # With gaps, the components' most probable values, given what is there.
         weights = ~y[gappy].isnan() / ((self.cut / self.scale**2).mean() + 1e-9)
@@ -76,8 +76,12 @@ class Basis(Precise):
         return Observations(rows.x, values, known.nan_to_num() @ dual.square().T)
 
 
+def _dual(directions: Tensor) -> Tensor:
+    return torch.linalg.solve(directions @ directions.T, directions)
+
+
 def _principal(y: Tensor) -> Tensor:
-    """The leading directions of standardised rows, each as long as the rows' spread along it."""
+    """Directions that span the leading ones of standardised rows, with coefficients of variance 1."""
     gaps, filled = y.isnan(), y.nan_to_num()
     rank = min(4 * MAX_COMPONENTS, *y.shape)
     with torch.random.fork_rng():
@@ -86,7 +90,23 @@ def _principal(y: Tensor) -> Tensor:
             left, sizes, right = torch.svd_lowrank(filled, rank, niter=4)
             kept = slice(_needed(sizes.square(), filled.square().sum()))
             filled = torch.where(gaps, left[:, kept] * sizes[kept] @ right[:, kept].T, y)
-    return (right * sizes.clamp(min=1e-9) / len(y) ** 0.5).T[kept]
+        noise = _unshared_variance(filled)
+    directions = (right * sizes.clamp(min=1e-9) / len(y) ** 0.5).T[kept]
+    # Standardising magnifies the noise of targets that hardly vary, and the leading directions mix it with
+    # signal. The components are modelled as independent, so they are turned until their noise is.
+    dual = _dual(directions)
+    _, turn = torch.linalg.eigh(dual * noise @ dual.T)
+    return turn.T @ directions
+
+
+def _unshared_variance(y: Tensor) -> Tensor:
+    """What the odd columns cannot explain of each even one, and the reverse."""
+    found, rank = y.new_empty(y.shape[1]), max(1, min(2 * MAX_COMPONENTS, len(y) // 4, y.shape[1] // 2))
+    for half in (0, 1):
+        own, (others, _, _) = y[:, half::2], torch.svd_lowrank(y[:, 1 - half :: 2], rank, niter=4)
+        found[half::2] = (own - others @ (others.T @ own)).square().mean(0)
+    # The floor leaves noiseless targets their principal components.
+    return found + CUT_OFF
 
 
 def _needed(power: Tensor, total: Tensor) -> int:

@@ -144,6 +144,16 @@ def test_curves_are_compressed_and_what_is_cut_off_counts(prospar):
     np.testing.assert_allclose(model.sample(X[:3], 4000, seed=0).std(axis=0), std[:3], rtol=0.08)
 
 
+def test_a_curve_from_a_fixed_start_is_covered_along_its_whole_length():
+    rng, time = np.random.default_rng(0), np.linspace(0, 1, 80)
+    x = rng.random((1100, 2))
+    y = rng.normal((1 + x[:, :1]) * (1 - np.exp(-2 * time) * np.cos((6 + 6 * x[:, 1:]) * time)), 0.01)
+    model = ProSparRegressor().fit(x[:100], y[:100]).model_
+    lower, upper = model.interval(x[100:])
+    covered = ((lower < y[100:]) & (y[100:] < upper)).mean(axis=0)
+    assert covered.min() > 0.85 and 0.92 < covered.mean() < 0.985
+
+
 def test_components_are_found_despite_gaps():
     y = torch.tensor(curves(X))
     basis, gappy = Basis.fitted(y), y.masked_fill(torch.arange(60) % 3 > 0, torch.nan)
