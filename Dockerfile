@@ -1,5 +1,5 @@
 # CPU:  docker build -t prospar --build-arg TORCH_INDEX=<PyTorch's CPU wheel index> .
-# CUDA: docker build -t prospar .
+# CUDA: docker build -t prospar .   Run it with --gpus all --shm-size 8g.
 # Any Debian or Ubuntu base with Python 3.11 or later in apt will do, NVIDIA's CUDA images included.
 ARG BASE_IMAGE=debian:bookworm-slim
 FROM ${BASE_IMAGE}

@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test test-oldest lint
 
 setup: .venv/installed
 
@@ -17,6 +17,15 @@ demo: setup
 test: setup
 	$(BIN)/python -m tests.compile_kernels
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# The tests with every dependency at its lower bound. PyPI's torch for Linux takes 6 GB.
+test-oldest: export NUMBA_CACHE_DIR = $(CURDIR)/.venv-oldest/kernels
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) scripts/oldest.py > .venv-oldest/pins.txt
+	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable '.[dev]'
+	.venv-oldest/bin/python -m tests.compile_kernels
+	.venv-oldest/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check .

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from prospar_lightning import ProSparGP
 from prospar_lightning.gp.grounded import GroundedExperts
@@ -14,6 +15,22 @@ PROSPAR = [sys.executable, "-m", "prospar_lightning"]
 NAMES = ["speed", "angle", "drag"]
 NOISE = 0.05
 SMALL = ["--model.num_experts=6", "--model.num_inducing=5", "--model.recipe=axes", "--data.batch_size=64"]
+QUIET = dict.fromkeys(
+    ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
+)
+
+
+class Precisions(TorchDispatchMode):
+    """Notes the setting under which each float32 matrix product runs."""
+
+    def __init__(self):
+        super().__init__()
+        self.settings = set()
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        if operator.overloadpacket.__name__.rstrip("_").endswith("mm") and args[0].dtype == torch.float32:
+            self.settings.add(torch.get_float32_matmul_precision())
+        return operator(*args, **kwargs or {})
 
 
 def truth(x):

@@ -14,7 +14,8 @@ from prospar_lightning.cli.main import COMMANDS
 from prospar_lightning.cli.parsing import PlainHelp, add_output_options, refuse_arguments
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.training.environment import check_precision, device_settings
+from prospar_lightning.training.devices import check_device
+from prospar_lightning.training.environment import as_list, device_settings
 from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import CheckpointFiles
 
@@ -136,14 +137,7 @@ class CommandLine(LightningCLI):
         """With a folder, logs go there. Without, nothing is written."""
         given = self.config_init.trainer
         settings: dict[str, Any] = dict(vars(given)) if isinstance(given, Namespace) else dict(given)
-        own = (
-            settings["callbacks"]
-            if isinstance(settings["callbacks"], list)
-            else [settings["callbacks"]]
-            if settings["callbacks"]
-            else []
-        )
-        settings |= device_settings(settings) | {"callbacks": [*callbacks, *own]}
+        settings |= device_settings(settings) | {"callbacks": [*callbacks, *as_list(settings["callbacks"])]}
         settings["plugins"] = [*settings["plugins"], CheckpointFiles()]
         if settings["logger"] in (None, True):
             settings["logger"] = folder is not None and TensorBoardLogger(
@@ -161,5 +155,5 @@ class CommandLine(LightningCLI):
             raise ProSparError(
                 f"The --trainer options cannot work: {' '.join(str(error).split())[:400]}"
             ) from None
-        check_precision(trainer)
+        check_device(trainer)
         return trainer

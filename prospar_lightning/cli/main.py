@@ -6,7 +6,8 @@ import signal
 import sys
 from importlib import import_module
 
-from prospar_lightning.distributed import signals
+from prospar_lightning.distributed import failure, signals
+from prospar_lightning.distributed.launch import global_rank
 from prospar_lightning.errors import ProSparError
 
 # Each command with its module and summary.
@@ -21,7 +22,7 @@ COMMANDS = {
     "generate": ("generate", "Write a table of one of the paper's test functions."),
     "shard": ("shard", "Turn tables of any size into shuffled shards."),
     "submit": ("submit", "Queue a fit as a SLURM job."),
-    "selftest": ("selftest", "Check that several devices give one device's result, and time them."),
+    "selftest": ("selftest", "Check that this machine's devices give the CPU's results, and time them."),
 }
 EXAMPLE = """Example:
   prospar fit --data.train train.csv --trainer.default_root_dir runs/first
@@ -42,17 +43,6 @@ def overview() -> str:
             "",
             EXAMPLE,
         ]
-    )
-
-
-def global_rank() -> int:
-    """Known before the ranks have met, unlike torch.distributed's."""
-    if "RANK" in os.environ:
-        return int(os.environ["RANK"])
-    return (
-        int(os.environ.get("SLURM_PROCID", 0))
-        or int(os.environ.get("LOCAL_RANK", 0))
-        or int(os.environ.get("NODE_RANK", 0))
     )
 
 
@@ -79,8 +69,16 @@ def main() -> None:
     log.propagate = False
     signals.watch(signals.TIME_LIMIT)
     signal.signal(signal.SIGTERM, _terminated)
+    if code := _exit_code(sys.argv[1:]):
+        failure.leave(code)
+        sys.exit(code)
+
+
+def _exit_code(arguments: list[str]) -> int:
     try:
-        run(sys.argv[1:])
+        run(arguments)
+    except SystemExit as end:
+        return int(end.code or 0)
     except (ProSparError, MemoryError) as error:
         message = (
             str(error)
@@ -89,10 +87,11 @@ def main() -> None:
         )
         rank = f" (rank {global_rank()})" if global_rank() else ""
         print(f"prospar: error{rank}: {' '.join(message.splitlines())}", file=sys.stderr)
-        sys.exit(2)
+        return 2
     except KeyboardInterrupt:
         print("prospar: interrupted.", file=sys.stderr)
-        sys.exit(130)
+        return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(141)
+        return 141
+    return 0

@@ -1,7 +1,5 @@
 """prospar predict. One CPU needs no Trainer, and starts seconds sooner without importing one."""
 
-import os
-
 from prospar_lightning.cli.parsing import (
     add_output_options,
     add_read_options,
@@ -12,6 +10,7 @@ from prospar_lightning.cli.parsing import (
 from prospar_lightning.data.columns import split_names
 from prospar_lightning.data.tables.base import ReadOptions
 from prospar_lightning.data.tables.reader import expand, prediction_blocks
+from prospar_lightning.distributed.launch import launch
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting
 
@@ -21,8 +20,7 @@ _SIMPLE |= {f"--data.{name}" for name in ReadOptions.__dataclass_fields__}
 
 def _needs_trainer(arguments: list[str]) -> bool:
     flags = {word.partition("=")[0] for word in arguments if word.startswith("--") or word == "-c"}
-    launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 or int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1
-    return launched or not flags <= _SIMPLE
+    return launch() is not None or not flags <= _SIMPLE
 
 
 def run(arguments: list[str]) -> None:

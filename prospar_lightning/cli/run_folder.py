@@ -4,10 +4,13 @@ import itertools
 import re
 from pathlib import Path
 
+from prospar_lightning.cli.claim import LAPSE_SECONDS, Claim, holder_of
+from prospar_lightning.distributed.launch import global_rank
 from prospar_lightning.distributed.slurm import SCRIPT
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.saving import CONFIG, LAST, MODEL
 
+RUNS = Path("runs")
 CONFIG_HEADER = "# Written by prospar fit. Pass it to --config to repeat this run.\n"
 
 
@@ -20,15 +23,43 @@ def folder_of(checkpoint: str | Path) -> Path:
     return parent.parent if parent.name == Path(LAST).parent.name else parent
 
 
-def unused_folder(train: str | list[str]) -> Path:
+def choose_folder(
+    given: str | Path | None, train: str | list[str], resumed_from: str | None, claim: Claim | None
+) -> Path:
+    """The given folder or a new one, free for this run and, with a `claim`, kept for it."""
+    if not given:
+        return _new_folder(train, claim)
+    folder = Path(given).expanduser()
+    if global_rank() == 0:
+        _check_free(folder, resumed_from)
+        if holder := claim.take(folder) if claim else holder_of(folder):
+            raise ProSparError(
+                f"{folder} is in use by process {holder.pid} on {holder.host.split()[0]}. Choose another "
+                f"--trainer.default_root_dir or, if that run has died, wait up to {LAPSE_SECONDS} s."
+            )
+        _check_free(folder, resumed_from)  # another run may have just ended in it
+    return folder
+
+
+def _new_folder(train: str | list[str], claim: Claim | None) -> Path:
     """runs/NAME, or runs/NAME-2 and so on, after the training file."""
-    first = train[0] if isinstance(train, list) else train
+    first = (train[0] if isinstance(train, list) else train).partition("?")[0]
     name = re.sub(r"[^\w-]", "", Path(first).name.partition(".")[0]) or "run"
-    folders = (Path("runs") / (f"{name}-{count}" if count > 1 else name) for count in itertools.count(1))
-    return next(folder for folder in folders if not _holds_run(folder) and not (folder / SCRIPT).exists())
+    for folder in RUNS.glob(f"{name}*") if claim else []:
+        if claim and claim.holds(folder):
+            return folder  # another rank of this run came first
+    folders = (RUNS / (f"{name}-{count}" if count > 1 else name) for count in itertools.count(1))
+    folder = next(
+        folder
+        for folder in folders
+        if not (folder.is_file() or _holds_run(folder) or (folder / SCRIPT).exists())
+        and not (claim.take(folder) if claim else holder_of(folder))
+    )
+    _check_free(folder, None)
+    return folder
 
 
-def check_free(folder: Path, resumed_from: str | None) -> None:
+def _check_free(folder: Path, resumed_from: str | None) -> None:
     if folder.exists() and not folder.is_dir():
         raise ProSparError(f"{folder} is a file. Give a folder as --trainer.default_root_dir.")
     if resumed_from is not None and folder_of(resumed_from).resolve() == folder.resolve():

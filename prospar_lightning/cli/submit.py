@@ -9,6 +9,7 @@ from pathlib import Path
 
 import yaml
 
+from prospar_lightning.cli.claim import Claim
 from prospar_lightning.cli.parsing import new_parser
 from prospar_lightning.distributed import slurm
 from prospar_lightning.distributed.slurm import SlurmJob
@@ -53,6 +54,11 @@ def _inline_configs(arguments: list[str]) -> list[str]:
 
 
 def run(arguments: list[str]) -> None:
+    with Claim() as claim:
+        _submit(arguments, claim)
+
+
+def _submit(arguments: list[str], claim: Claim) -> None:
     parser = new_parser(
         "submit",
         "[--config FILE.yaml] [options] [fit's options]",
@@ -86,13 +92,13 @@ def run(arguments: list[str]) -> None:
             raise ProSparError('slurm.time must be in quotes, as in "4:00:00", or YAML reads it as a number.')
         options = parser.parse_args(own, namespace=parser.parse_object(described))
         job = SlurmJob(**{name: options[name] for name in _FIELDS})
-        cli, folder, _ = prepare_fit(cli)
+        cli, folder, _ = prepare_fit(cli, None if options.dry_run else claim)
 
     trainer = cli.config.trainer
     wanted = {
         "num_nodes": job.nodes,
         "devices": job.ranks_per_node,
-        "accelerator": "cuda" if job.gpus_per_node else "cpu",
+        "accelerator": "cuda" if job.gpus else "cpu",
     }
     for name, unset in {"num_nodes": 1, "devices": "auto", "accelerator": "auto"}.items():
         if str(trainer[name]).replace("gpu", "cuda") not in (str(unset), str(wanted[name])):
@@ -143,6 +149,7 @@ def run(arguments: list[str]) -> None:
             "it has ended, give --resume."
         )
     write_text(path, script)
+    claim.release()  # the script now keeps the folder, and the job may start at once
     try:
         job_id = slurm.submit(path)
     except ProSparError:

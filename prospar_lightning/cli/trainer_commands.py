@@ -1,7 +1,6 @@
 """prospar fit, validate and test, and predict on several devices."""
 
 import logging
-import re
 import shlex
 import signal
 import sys
@@ -17,25 +16,25 @@ from lightning.pytorch.callbacks import ProgressBar
 
 from prospar_lightning.checkpoint.storage import read_checkpoint, restore
 from prospar_lightning.cli import summaries
+from prospar_lightning.cli.claim import Claim
 from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.cli.parsing import require_checkpoint
-from prospar_lightning.cli.run_folder import CONFIG_HEADER, check_free, folder_of, unused_folder
+from prospar_lightning.cli.run_folder import CONFIG_HEADER, choose_folder, folder_of
 from prospar_lightning.data.columns import listing
 from prospar_lightning.data.tables.reader import expand
-from prospar_lightning.distributed import slurm
+from prospar_lightning.distributed import failure, slurm
 from prospar_lightning.distributed.collectives import gather_from_all
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting, write_text
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.predictions import prediction_writer
+from prospar_lightning.training import devices
 from prospar_lightning.training.environment import quiet_lightning
 from prospar_lightning.training.monitoring import RunProgress, TrainingLog
 from prospar_lightning.training.preparation import use_description
 from prospar_lightning.training.saving import CONFIG, LAST, DivergenceGuard, RunFolder, Stopped
 
 log = logging.getLogger(__name__)
-
-_LOST_RANK = re.compile(r"gloo|NCCL|Connection (closed|reset)|[Tt]imed out")
 
 
 def run(arguments: list[str]) -> None:
@@ -44,14 +43,9 @@ def run(arguments: list[str]) -> None:
         try:
             {"fit": fit, "predict": predict}.get(command, evaluate)(CommandLine(command, arguments[1:]))
         except RuntimeError as error:
-            reason = str(error).partition("\n")[0][-200:]
-            if isinstance(error, torch.OutOfMemoryError) or "can't allocate memory" in reason:
-                raise MemoryError from None
-            if isinstance(error, torch.distributed.DistError) or _LOST_RANK.search(str(error)):
-                raise ProSparError(
-                    f"Another rank failed or did not answer ({reason}). A fit resumes from {LAST}."
-                ) from None
-            raise
+            if (clearer := failure.explained(error, LAST)) is error:
+                raise
+            raise clearer from None
 
 
 class _SaveConfig(Callback):
@@ -63,7 +57,7 @@ class _SaveConfig(Callback):
             write_text(self.path, CONFIG_HEADER + self.text)
 
 
-def prepare_fit(cli: CommandLine) -> tuple[CommandLine, Path, str | None]:
+def prepare_fit(cli: CommandLine, claim: Claim | None) -> tuple[CommandLine, Path, str | None]:
     """The full options, the run folder, and the checkpoint to resume from."""
     resume, folder = cli.config.ckpt_path, cli.config.trainer.default_root_dir
     if resume == "last":
@@ -86,14 +80,16 @@ def prepare_fit(cli: CommandLine) -> tuple[CommandLine, Path, str | None]:
         cli.datamodule.use_seed(checkpoint.get("ProSparDataModule", {}).get("seed", cli.datamodule.seed))
     else:
         cli.model.warm_start.prepare(cli.datamodule)
-    folder = Path(folder).expanduser() if folder else unused_folder(cli.datamodule.source("train"))
-    check_free(folder, resume)
-    return cli, folder, resume
+    return cli, choose_folder(folder, cli.datamodule.source("train"), resume, claim), resume
 
 
 def fit(cli: CommandLine) -> None:
+    with Claim() as claim:
+        _fit(*prepare_fit(cli, claim), claim)
+
+
+def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim) -> None:
     started = time.monotonic()
-    cli, folder, resume = prepare_fit(cli)
     saver, settings = RunFolder(folder), cli.config.clone()
     settings.ckpt_path, settings.trainer.default_root_dir = None, str(folder)
     callbacks = [
@@ -106,6 +102,7 @@ def fit(cli: CommandLine) -> None:
     if cli.config.trainer.enable_progress_bar is not False and not has_bar:
         callbacks.append(RunProgress())
     trainer = cli.make_trainer(callbacks, folder)
+    devices.announce(trainer)
 
     data = cli.datamodule.training_data(folder)
     default = (
@@ -126,6 +123,7 @@ def fit(cli: CommandLine) -> None:
         # Other ranks end quietly: a failing one would get rank 0 killed before it requeues.
         if trainer.is_global_zero:
             log.info(f"{stop} Resume with: prospar fit --ckpt_path {shlex.quote(str(folder / LAST))}")
+            claim.release()  # a requeued job is killed, and may start again on another node
             if slurm.requeue_after(stop.number, folder):
                 log.info("The job is requeued.")
             else:

@@ -207,7 +207,9 @@ class ProSparDataModule(LightningDataModule):
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         if isinstance(batch, Tensor):
-            return Batch.of(batch.to(device), self._columns())
+            # Only a copy from pinned memory lets the host run ahead of the GPU.
+            rows = batch.pin_memory() if device.type == "cuda" else batch
+            return Batch.of(rows.to(device, non_blocking=True), self._columns())
         rows, block = batch
         return Questions.of(rows.to(device), self._columns()), block
 

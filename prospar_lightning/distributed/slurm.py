@@ -1,4 +1,4 @@
-"""Running under SLURM: the batch script, checking the allocation, and requeueing."""
+"""Running under SLURM: the batch script, and requeueing."""
 
 import os
 import re
@@ -14,6 +14,7 @@ from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.files import write_text
 
 SCRIPT, REQUEUE_MARK = "job.sbatch", "requeue"
+MAX_GPUS_PER_NODE = 64
 # Options that the script depends on, so an extra option may not set them again.
 _OURS = {
     "nodes",
@@ -22,6 +23,9 @@ _OURS = {
     "gpus",
     "gpus-per-task",
     "gpus-per-node",
+    "gpus-per-socket",
+    "ntasks-per-gpu",
+    "tres-per-task",
     "signal",
     "no-requeue",
     "job-name",
@@ -37,7 +41,8 @@ class SlurmJob:
 
     Args:
         nodes: Number of nodes.
-        gpus_per_node: GPUs on each node, one rank each. 0 trains on CPUs.
+        gpus_per_node: GPUs on each node, one rank each: a count, or a type and count such as a100:4.
+            0 trains on CPUs.
         tasks_per_node: Ranks on each node, when training on CPUs.
         cpus_per_task: Cores for each rank.
         mem: Memory per node, such as 64G.
@@ -47,12 +52,13 @@ class SlurmJob:
         account: The account to charge.
         job_name: The job's name.
         setup: Shell lines to run first, such as ["module load cuda"].
-        sbatch_options: More sbatch options, such as ["--qos=long"].
+        sbatch_options: More sbatch options, such as ["--qos=long"]. If a cluster wants GPUs asked for
+            as --gres=gpu:4, give that here in place of gpus_per_node.
         image: An Apptainer image to run in.
     """
 
     nodes: int = 1
-    gpus_per_node: int = 0
+    gpus_per_node: str | int = 0
     tasks_per_node: int | None = None
     cpus_per_task: int = 4
     mem: str | None = None
@@ -68,15 +74,12 @@ class SlurmJob:
     def __post_init__(self) -> None:
         for name in ("nodes", "tasks_per_node", "cpus_per_task", "warning_seconds"):
             require_at_least(f"--{name}", getattr(self, name), 1)
-        require_at_least("--gpus_per_node", self.gpus_per_node, 0)
-        if self.gpus_per_node and self.tasks_per_node not in (None, self.gpus_per_node):
+        if self._gpus_by_option() and self._gpus_by_gres():
+            raise ProSparError("GPUs are asked for twice, by --gpus_per_node and by --gres. Keep one.")
+        if self.gpus and self.tasks_per_node not in (None, self.gpus):
             raise ProSparError(
-                f"--tasks_per_node is {self.tasks_per_node} but --gpus_per_node is {self.gpus_per_node}. "
+                f"--tasks_per_node is {self.tasks_per_node} but there are {self.gpus} GPUs a node. "
                 "Leave out the first."
-            )
-        if self.job_name in ("bash", "interactive"):
-            raise ProSparError(
-                f"Lightning ignores SLURM in a job called {self.job_name!r}. Choose another --job_name."
             )
         # SLURM may signal up to a minute early.
         if _seconds(self.time) <= self.warning_seconds + 60:
@@ -89,7 +92,8 @@ class SlurmJob:
             raise ProSparError(f"--mem is {self.mem!r}; give a size such as 64G.")
         for option in self.sbatch_options:
             match = re.fullmatch(r"--([a-z][a-z-]*)(=.*)?", option)
-            if match is None or match[1] in _OURS:
+            # sbatch also takes the start of a name.
+            if match is None or any(name.startswith(match[1]) for name in _OURS):
                 raise ProSparError(
                     f"--sbatch_options cannot hold {option!r}. Write --name=value, and set nodes, tasks, "
                     "GPUs, "
@@ -98,7 +102,32 @@ class SlurmJob:
 
     @property
     def ranks_per_node(self) -> int:
-        return self.gpus_per_node or self.tasks_per_node or 1
+        return self.gpus or self.tasks_per_node or 1
+
+    @property
+    def gpus(self) -> int:
+        """On each node, however they were asked for."""
+        return self._gpus_by_option() or self._gpus_by_gres()
+
+    def _gpus_by_option(self) -> int:
+        match = re.fullmatch(r"(?:[\w.+-]+:)?(\d+)", str(self.gpus_per_node))
+        # YAML reads 2080:4 as a number of minutes.
+        if match is None or int(match[1]) > MAX_GPUS_PER_NODE:
+            raise ProSparError(
+                f"--gpus_per_node is {self.gpus_per_node!r}; give a count such as 4, or a type and a "
+                "count such "
+                "as a100:4 (in quotes, in a config)."
+            )
+        return int(match[1])
+
+    def _gpus_by_gres(self) -> int:
+        """As in sbatch, the last --gres counts."""
+        pairs = [option.partition("=")[::2] for option in self.sbatch_options]
+        lists = [value for name, value in pairs if name in ("--gre", "--gres")]
+        resources = [
+            each.removeprefix("gres/").split(":") for value in lists[-1:] for each in value.split(",")
+        ]
+        return sum(int(parts[-1]) if parts[-1].isdigit() else 1 for parts in resources if parts[0] == "gpu")
 
     def script(self, python: str, arguments: list[str], run_folder: Path, binds: list[Path]) -> str:
         """The batch script. Only the `setup` lines are shell code; all else is quoted."""
@@ -112,7 +141,7 @@ class SlurmJob:
             "--account": self.account,
             "--nodes": self.nodes,
             "--ntasks-per-node": self.ranks_per_node,
-            "--gpus-per-node": self.gpus_per_node or None,
+            "--gpus-per-node": self.gpus_per_node if self._gpus_by_option() else None,
             "--cpus-per-task": self.cpus_per_task,
             "--mem": self.mem,
             "--time": self.time,
@@ -131,7 +160,7 @@ class SlurmJob:
             command = [
                 "apptainer",
                 "exec",
-                *["--nv"] * bool(self.gpus_per_node),
+                *["--nv"] * bool(self.gpus),
                 *mounts,
                 self.image,
                 "prospar",
@@ -185,24 +214,6 @@ def submit(script: Path) -> str:
             f"sbatch refused the job ({' '.join(answer.stderr.split())}). --dry_run shows the script."
         )
     return answer.stdout.strip().partition(";")[0]
-
-
-def allocation() -> tuple[int, int] | None:
-    """(nodes, ranks per node) if srun started this process."""
-    if "SLURM_STEP_ID" not in os.environ and "SLURM_NTASKS" not in os.environ:
-        return None
-    if "TORCHELASTIC_RUN_ID" in os.environ or os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive"):
-        return None
-    nodes, tasks = int(os.environ.get("SLURM_NNODES", 1)), int(os.environ.get("SLURM_NTASKS", 1))
-    if tasks > 1 and "SLURM_NTASKS_PER_NODE" not in os.environ:
-        raise ProSparError(
-            f"SLURM has {tasks} tasks on {nodes} node(s). Ask for them with --ntasks-per-node, not --ntasks."
-        )
-    if tasks > 1 and "SLURM_STEP_ID" not in os.environ and "SLURM_TASK_PID" in os.environ:
-        raise ProSparError(
-            f"SLURM has {tasks} tasks, but only this one was started. Put srun before the command."
-        )
-    return nodes, max(1, tasks // nodes)
 
 
 def requeue_after(received: int, run_folder: Path) -> bool:

@@ -1,5 +1,6 @@
 """The Lightning strategy that partitions experts across devices."""
 
+import inspect
 import logging
 from collections.abc import Mapping
 from datetime import timedelta
@@ -7,20 +8,27 @@ from typing import Any
 
 import torch.distributed as dist
 from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
 from torch.nn import Module
+from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from prospar_lightning.distributed.collectives import GroupPartition
 from prospar_lightning.distributed.experts import Reshape, is_per_expert, own_share, reshaped, whole
+from prospar_lightning.distributed.launch import Launch, launch
 from prospar_lightning.distributed.layout import Layout
+from prospar_lightning.distributed.step import StepEnvironment
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.gp.partition import GROUPS, Partition
 
 log = logging.getLogger(__name__)
 
 TIMEOUT_SECONDS = 600
+# Ranks agree on their buffers anyway. The option has a new name from torch 2.13.
+_RENAMED = "forward_sync_buffers" in inspect.signature(DistributedDataParallel.__init__).parameters
+WITHOUT_BUFFER_SYNC: dict[str, Any] = {"forward_sync_buffers" if _RENAMED else "broadcast_buffers": False}
 
 
 class ExpertParallelStrategy(DDPStrategy):
@@ -45,7 +53,7 @@ class ExpertParallelStrategy(DDPStrategy):
         super().__init__(
             process_group_backend=process_group_backend,
             timeout=timedelta(seconds=timeout_seconds),
-            forward_sync_buffers=False,
+            **WITHOUT_BUFFER_SYNC,
         )
         self.expert_partitions = expert_partitions
         self._layout: Layout | None = None
@@ -57,6 +65,11 @@ class ExpertParallelStrategy(DDPStrategy):
 
     def _configure_launcher(self) -> None:
         self.check_layout()
+        # Lightning overlooks srun in a job called "interactive", as salloc's are.
+        as_asked = Launch("SLURM", self.num_nodes, self.num_processes)
+        if isinstance(self.cluster_environment, LightningEnvironment) and launch() == as_asked:
+            self.cluster_environment = StepEnvironment(as_asked)
+            self.set_world_ranks()
         super()._configure_launcher()
 
     def partition(self, experts: list[int]) -> Partition:

@@ -67,17 +67,21 @@ class Basis(Precise):
             return Observations(rows.x, y, known)
         directions = self.loadings / self.scale
         dual = _dual(directions)
-        values, gappy = y.nan_to_num() @ dual.T, y.isnan().any(1)
-        # With gaps, the components' most probable values, given what is there.
-        weights = ~y[gappy].isnan() / ((self.cut / self.scale**2).mean() + 1e-9)
-        outer = (directions[:, None] * directions).flatten(0, 1)
-        precision = (weights @ outer.T).view(-1, len(dual), len(dual)) + torch.eye(len(dual), device=y.device)
-        values[gappy] = torch.linalg.solve(precision, (y[gappy].nan_to_num() * weights) @ directions.T)
+        values, gaps = y.nan_to_num() @ dual.T, y.isnan()
+        if y.device.type != "cpu" or gaps.any():
+            # With gaps, the components' most probable values, given what is there.
+            weights = ~gaps / ((self.cut / self.scale**2).mean() + 1e-9)
+            outer = (directions[:, None] * directions).flatten(0, 1)
+            precision = (weights @ outer.T).view(-1, len(dual), len(dual)) + torch.eye(
+                len(dual), device=y.device
+            )
+            probable = torch.linalg.solve_ex(precision, (y.nan_to_num() * weights) @ directions.T).result
+            values = torch.where(gaps.any(1, keepdim=True), probable, values)
         return Observations(rows.x, values, known.nan_to_num() @ dual.square().T)
 
 
 def _dual(directions: Tensor) -> Tensor:
-    return torch.linalg.solve(directions @ directions.T, directions)
+    return torch.linalg.solve_ex(directions @ directions.T, directions).result
 
 
 def _principal(y: Tensor) -> Tensor:

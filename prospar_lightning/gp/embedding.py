@@ -41,7 +41,7 @@ class Embedding(Precise):
         """
         if not self.categorical:
             return x
-        parts = [x[:, self.numeric]]
+        parts = [x[:, column, None] for column in self.numeric]  # a list as index would be copied to the GPU
         for column, table in zip(self.categorical, self.tables, strict=True):
             centred, level = table - table.mean(0), x[:, column].detach()
             unit = centred / (centred.square().mean(0) + 1e-12).sqrt()

@@ -26,6 +26,7 @@ class Factors(NamedTuple):
     ids: Tensor  # (J,), each expert's number in the whole model
     envelopes: Tensor | None  # (J, features), for the shortlist
     kernel: str
+    partitioned: bool  # other ranks hold the rest, so most of a row's slots are empty
 
 
 def log_precision(log_lambda: Tensor, temperature: Tensor, exponent: Tensor) -> Tensor:

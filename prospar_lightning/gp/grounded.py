@@ -86,8 +86,13 @@ class GroundedExperts(Member):
 
     def objective(self, rows: Observations, awake: Tensor | None = None) -> tuple[Objective, Tensor]:
         """The experts' objective, and the size of their unit at each row, in the user's units."""
+        present = None
+        if rows.y.ndim > 1:
+            # Gaps are masked, not left out, so that shapes do not depend on values.
+            y, known = rows.y[:, self.output], rows.known[:, self.output]
+            rows, present = Observations(rows.x, y.nan_to_num(), known.nan_to_num()), ~y.isnan()
         lifted, amplitude = self.lifted(rows)
-        return self.gp.objective(*lifted, awake), amplitude * self.gp.scaling.y_scale
+        return self.gp.objective(*lifted, awake, present), amplitude * self.gp.scaling.y_scale
 
     def posterior(self) -> "ExpertsPosterior":
         with torch.no_grad():

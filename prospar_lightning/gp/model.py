@@ -14,6 +14,7 @@ from prospar_lightning.gp.factors import Factors, log_precision
 from prospar_lightning.gp.kernels import KERNELS
 from prospar_lightning.gp.moments import Moments, expected_log_likelihood
 from prospar_lightning.gp.partition import Partition
+from prospar_lightning.gp.precision import full_precision, with_precise_backward
 from prospar_lightning.gp.scaling import Scaling
 
 NOISE_FLOOR = 1e-8
@@ -141,14 +142,16 @@ class ProSparGP(nn.Module):
         """
         if y.shape != x.shape[:1]:
             raise ProSparError(f"y has shape {tuple(y.shape)}; it must be ({len(x)},).")
-        objective, rows = self.objective(x, y), num_rows or len(x)
-        prior = objective.kl + objective.penalty
-        return objective.log_likelihood * (rows / len(x)) - prior - rows * self.scaling.y_scale.log()
+        with full_precision():
+            objective, rows = self.objective(x, y), num_rows or len(x)
+        prior = objective.kl + objective.penalty + rows * self.scaling.y_scale.log()
+        return with_precise_backward(objective.log_likelihood * (rows / len(x)) - prior)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of y at the rows of x (n, d), in float64."""
-        moments = self.predict(x, self.factors())
-        return moments.mean, moments.variance
+        with full_precision():
+            moments = self.predict(x, self.factors())
+        return with_precise_backward(moments.mean), with_precise_backward(moments.variance)
 
     # What follows serves the rest of the package, and is not part of the public interface.
 
@@ -197,6 +200,7 @@ class ProSparGP(nn.Module):
             ids=experts.ids,
             envelopes=envelopes,
             kernel=self.kernel,
+            partitioned=self.partition.count > 1,
         )
 
     def _backend(self, tensor: Tensor) -> Backend:
@@ -243,8 +247,14 @@ class ProSparGP(nn.Module):
         return total + ties
 
     def objective(
-        self, x: Tensor, y: Tensor, known_variance: Tensor | None = None, awake: Tensor | None = None
+        self,
+        x: Tensor,
+        y: Tensor,
+        known_variance: Tensor | None = None,
+        awake: Tensor | None = None,
+        present: Tensor | None = None,
     ) -> Objective:
+        """Only the rows that are `present`, if that is given, count."""
         shared = self._shared()
         x, factors = self.standardized(x), self.factors(shared)
         slots, peak = self.route(x, factors, awake)
@@ -259,8 +269,8 @@ class ProSparGP(nn.Module):
             moments = moments._replace(
                 noise=moments.noise + (known_variance / self.scaling.y_scale**2).to(x.dtype)
             )
-        log_likelihood = expected_log_likelihood(moments, self.scaling.targets(y).to(x.dtype)).sum()
-        return Objective(log_likelihood, kl, penalty, moments, slots)
+        each = expected_log_likelihood(moments, self.scaling.targets(y).to(x.dtype))
+        return Objective((each if present is None else each * present).sum(), kl, penalty, moments, slots)
 
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         """The moments of one block of rows, in the user's units."""

@@ -97,9 +97,7 @@ def stage_loss(
         progress = (step - stage.start) / (stage.stop - stage.start) if stage.fresh else 1.0
         prior = member.network.penalty(progress) / sizes.training_rows
         return StageLoss(prior + member.network.loss(rows, member.gp.partition) / batch_rows)
-    objective, unit = member.objective(
-        rows.component(member.output), awake_experts(member.gp, stage.expert_dropout, step)
-    )
+    objective, unit = member.objective(rows, awake_experts(member.gp, stage.expert_dropout, step))
     prior = (objective.kl + objective.penalty) / sizes.training_rows
     return StageLoss(prior - objective.log_likelihood / batch_rows, objective, unit)
 

@@ -19,7 +19,8 @@ from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.surrogate.arrays import as_rows
 from prospar_lightning.surrogate.estimator_table import input_columns, target_names, with_outputs
 from prospar_lightning.surrogate.loaded import Surrogate, load
-from prospar_lightning.training.environment import default_accelerator, quiet_lightning
+from prospar_lightning.training.devices import default_accelerator
+from prospar_lightning.training.environment import quiet_lightning
 from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import DivergenceGuard
 

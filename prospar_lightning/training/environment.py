@@ -10,13 +10,18 @@ from typing import Any
 
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
-from lightning.pytorch import Trainer
-from lightning.pytorch.plugins.environments import SLURMEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
-from prospar_lightning.distributed import slurm
-from prospar_lightning.distributed.strategy import TIMEOUT_SECONDS, ExpertParallelStrategy
+from prospar_lightning.distributed.launch import Launch, launch, require_srun
+from prospar_lightning.distributed.step import StepEnvironment
+from prospar_lightning.distributed.strategy import (
+    TIMEOUT_SECONDS,
+    WITHOUT_BUFFER_SYNC,
+    ExpertParallelStrategy,
+)
 from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.training.devices import default_accelerator
 
 _LIGHTNING_LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
 
@@ -40,23 +45,29 @@ def quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def default_accelerator(accelerator: Any) -> Any:
-    """Never Apple's GPU unasked: it has no float64."""
-    return accelerator if accelerator != "auto" else "cuda" if torch.cuda.is_available() else "cpu"
+def as_list(value: Any) -> list[Any]:
+    """Lightning takes none, one or several callbacks and plugins."""
+    return value if isinstance(value, list) else [value] if value else []
 
 
-def check_precision(trainer: Trainer) -> None:
-    if trainer.precision not in ("32-true", "64-true"):
-        raise ProSparError(f"--trainer.precision is {trainer.precision}; a GP needs 32-true or 64-true.")
+def _count(devices: Any) -> int:
+    if isinstance(devices, list):
+        return len(devices)
+    return int(devices) if str(devices).isdigit() else len(str(devices).strip(",").split(","))
 
 
-def _launched_ranks() -> tuple[str, int, int] | None:
-    """Who started this process, on how many nodes, with how many ranks on each."""
-    if "TORCHELASTIC_RUN_ID" in os.environ:
-        per_node = int(os.environ["LOCAL_WORLD_SIZE"])
-        return "torchrun", int(os.environ["WORLD_SIZE"]) // per_node, per_node
-    allocation = slurm.allocation()
-    return ("SLURM", *allocation) if allocation else None
+def _check_launch(started: Launch, nodes: int, count: int, gpus: int | None) -> None:
+    if (started.nodes, started.ranks_per_node) != (nodes, count):
+        raise ProSparError(
+            f"{started.launcher} started {started.nodes} node(s) × {started.ranks_per_node} rank(s), but the "
+            f"trainer has num_nodes={nodes} and devices={count}. Make them agree, or leave both out."
+        )
+    if gpus is not None and gpus < count:
+        raise ProSparError(
+            f"{started.launcher} started {count} ranks a node, but this one sees {gpus} GPU(s). Each "
+            "must see one "
+            f"for every rank: ask for --gpus-per-node={count}, without --gpus-per-task or --gpu-bind."
+        )
 
 
 def device_settings(config: dict[str, Any]) -> dict[str, Any]:
@@ -67,40 +78,22 @@ def device_settings(config: dict[str, Any]) -> dict[str, Any]:
         config["num_nodes"],
     )
     require_at_least("--trainer.num_nodes", nodes, 1)
-    launcher = _launched_ranks()
+    require_srun()
+    started, gpus = launch(), torch.cuda.device_count() if accelerator in ("cuda", "gpu") else None
     if devices in ("auto", -1, "-1"):
-        devices = (
-            launcher[2] if launcher else torch.cuda.device_count() if accelerator in ("cuda", "gpu") else 1
-        )
-        nodes = launcher[1] if launcher and nodes == 1 else nodes
-    count = (
-        len(devices)
-        if isinstance(devices, list)
-        else int(devices)
-        if str(devices).isdigit()
-        else len(str(devices).strip(",").split(","))
-    )
-    if launcher and launcher[1:] != (nodes, count):
-        raise ProSparError(
-            f"{launcher[0]} started {launcher[1]} node(s) × {launcher[2]} rank(s), but the trainer has "
-            f"num_nodes={nodes} "
-            f"and devices={count}. Make them agree, or leave both out."
-        )
-    strategy = config["strategy"]
-    if strategy == "auto" and nodes * count > 1:
+        devices = started.ranks_per_node if started else gpus or 1
+        nodes = started.nodes if started and nodes == 1 else nodes
+    if started:
+        _check_launch(started, nodes, _count(devices), gpus)
+    strategy, plugins = config["strategy"], as_list(config["plugins"])
+    if strategy == "auto" and nodes * _count(devices) > 1:
         strategy = ExpertParallelStrategy()
     elif strategy == "ddp":
-        strategy = DDPStrategy(timeout=timedelta(seconds=TIMEOUT_SECONDS))
-    plugins = (
-        config["plugins"]
-        if isinstance(config["plugins"], list)
-        else [config["plugins"]]
-        if config["plugins"]
-        else []
-    )
-    if launcher and launcher[0] == "SLURM":
-        # Lightning would save inside the signal handler, perhaps halfway through a backward pass.
-        plugins = [*plugins, SLURMEnvironment(auto_requeue=False)]
+        strategy = DDPStrategy(timeout=timedelta(seconds=TIMEOUT_SECONDS), **WITHOUT_BUFFER_SYNC)
+    if "SLURM_JOB_ID" in os.environ or started:
+        plugins = plugins + _environment(started) * (
+            not any(isinstance(p, ClusterEnvironment) for p in plugins)
+        )
     return {
         "accelerator": accelerator,
         "devices": devices,
@@ -108,3 +101,10 @@ def device_settings(config: dict[str, Any]) -> dict[str, Any]:
         "strategy": strategy,
         "plugins": plugins,
     }
+
+
+def _environment(started: Launch | None) -> list[ClusterEnvironment]:
+    """A lone task starts a rank for each of its devices, as it would without SLURM."""
+    if started is None:
+        return [LightningEnvironment()]
+    return [StepEnvironment(started)] if started.launcher == "SLURM" else []

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
 from prospar_lightning.checkpoint.description import Description
@@ -21,8 +22,11 @@ from prospar_lightning.planning.rows import observed
 from prospar_lightning.training import preparation
 from prospar_lightning.training.best import KeepBest
 from prospar_lightning.training.calibrating import Calibrate
+from prospar_lightning.training.internals import has_trainer
+from prospar_lightning.training.leaving import LeaveOnFailure
 from prospar_lightning.training.metrics import Scores, by_name
 from prospar_lightning.training.pacing import Pace
+from prospar_lightning.training.precise import FullPrecision
 
 
 class ProSparModule(LightningModule):
@@ -127,7 +131,7 @@ class ProSparModule(LightningModule):
 
     def configure_callbacks(self) -> list[Callback]:
         # In this order: a stage ends with its best weights, which are judged, and then the next begins.
-        return [KeepBest(self.hparams["keep_best"]), Calibrate(), Pace()]
+        return [KeepBest(self.hparams["keep_best"]), Calibrate(), Pace(), FullPrecision(), LeaveOnFailure()]
 
     def configure_gradient_clipping(
         self,
@@ -155,7 +159,7 @@ class ProSparModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(upgraded(checkpoint, "the checkpoint"))
         self.adopt(restore(checkpoint, "the checkpoint"), "the checkpoint")
-        if self._trainer is not None:
+        if has_trainer(self):
             preparation.attach(self, checkpoint.get("global_step", 0))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -163,6 +167,7 @@ class ProSparModule(LightningModule):
             checkpoint.update(self.description.as_entry())
         else:
             checkpoint.update(finished_entries(checkpoint["state_dict"], self.description))
+        checkpoint.update(move_data_to_device(checkpoint, "cpu"))
 
     def _predict(self, rows: Batch | Questions) -> Predictive:
         logarithmic = self.description.columns.log_target

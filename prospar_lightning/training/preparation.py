@@ -16,7 +16,7 @@ from prospar_lightning.planning.request import Run, Wishes, shaped
 from prospar_lightning.planning.steps import Sizes
 from prospar_lightning.planning.timetable import CONTINUED_RATE
 from prospar_lightning.planning.warm import plan_warm
-from prospar_lightning.training.environment import check_precision
+from prospar_lightning.training.devices import check_device
 from prospar_lightning.training.metrics import Scores
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def requested_steps(trainer: Trainer, rows: int, batch_size: int) -> int | None:
 def plan(module: "ProSparModule") -> Stored:
     """Rank 0 plans, and the others wait for the result."""
     trainer, data = module.trainer, module.data
-    check_precision(trainer)
+    check_device(trainer)
     earlier = module.warm_start.prepare(data)
     dataset, planned = data.training_data(), None
     if trainer.is_global_zero:
@@ -88,7 +88,7 @@ def attach(module: "ProSparModule", done: int | None = None) -> None:
     `done` is the step that a checkpoint was saved at.
     """
     trainer, members, fitting = module.trainer, module.model.grounded(), module.trainer.state.fn == "fit"
-    check_precision(trainer)
+    check_device(trainer)
     use_description(module.data, module.description)
     module.scores = Scores(len(module.description.columns.targets))
     for member in members.values():

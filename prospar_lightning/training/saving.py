@@ -12,6 +12,7 @@ from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoi
 from prospar_lightning.distributed import signals
 from prospar_lightning.distributed.collectives import agree
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.training.internals import stop_asking_for_sigterm
 from prospar_lightning.training.stepwise import steps_between_checks
 
 MODEL, LAST, CONFIG = "model.ckpt", "checkpoints/last.ckpt", "config.yaml"
@@ -49,6 +50,7 @@ class RunFolder(Callback):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         # This replaces Lightning's SIGTERM handler, which starts a collective from inside a signal.
         signals.watch(signal.SIGINT, signal.SIGTERM, signals.TIME_LIMIT)
+        stop_asking_for_sigterm(trainer)
         self._save(trainer)
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:

@@ -27,13 +27,15 @@ INPUTS = 5
 @dataclass(frozen=True)
 class Trial:
     accelerator: str
-    replicas: int
-    partitions: int
     precision: str
-    steps: int
     num_experts: int
-    active_experts: int
-    batch_size: int
+    active_experts: int = 16
+    shortlist: int = 64
+    batch_size: int = 256
+    steps: int = 20
+    replicas: int = 1
+    partitions: int = 1
+    fused: bool = True
 
 
 class _Timer(Callback):
@@ -64,6 +66,8 @@ def run_trial(trial: Trial, folder: Path, callbacks: Sequence[Callback] = ()) ->
     module = ProSparModule(
         trial.num_experts,
         active_experts=trial.active_experts,
+        shortlist=trial.shortlist,
+        fused=trial.fused,
         recipe="axes",
         linear_map=True,
         learning_rate=0.01,

@@ -30,7 +30,7 @@ def payload(B: int, J: int, m: int, k: int, d: int, D: int, E: int) -> dict[str,
 def flops(B: int, J: int, m: int, k: int, d: int, D: int, E: int) -> float:
     """Per rank and step on the portable path, with a shortlist of 64."""
     pair = 2 * d * d + 2 * m * d + 2 * m * m
-    per_row = (d + 1) * (d + 2) * J / E + 64 / E * pair + 3 * min(k, 64 / E) * (pair + 2 * m * m)
+    per_row = (d + 1) * (d + 2) * J / E + 64 / E * pair + 3 * k / E * (pair + 2 * m * m)
     return B / D * per_row + 8 * m**3 * J / E
 
 
@@ -77,7 +77,10 @@ def project() -> None:
 
 
 def main() -> None:
-    trial, counter = selftest.Trial("cpu", 2, 2, "32-true", 4, 256, 16, 2048), ByteCounter()
+    trial, counter = (
+        selftest.Trial("cpu", "32-true", 256, batch_size=2048, steps=4, replicas=2, partitions=2),
+        ByteCounter(),
+    )
     with tempfile.TemporaryDirectory() as folder:
         trainer = selftest.run_trial(trial, Path(folder), [counter])
     if trainer.is_global_zero:

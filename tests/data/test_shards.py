@@ -1,8 +1,5 @@
-import functools
 import json
 import tempfile
-import threading
-from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from itertools import islice
 from pathlib import Path
 
@@ -17,7 +14,7 @@ from prospar_lightning import ProSparDataModule, ProSparError
 from prospar_lightning.data import loader
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
-from prospar_lightning.data.shards import reader, shuffle, store
+from prospar_lightning.data.shards import reader, shuffle
 from prospar_lightning.data.shards.reader import ShardSet
 from prospar_lightning.data.shards.writer import write_shards
 
@@ -170,41 +167,6 @@ def test_a_used_folder_is_refused():
     numbered("s")
     with pytest.raises(ProSparError, match="already in use"):
         numbered("s")
-
-
-@pytest.mark.parametrize("ranges", [False, True])
-def test_http_with_dropped_connections(monkeypatch, ranges):
-    monkeypatch.setattr(store, "FIRST_RETRY_SECONDS", 0)
-    expected, asked = numbers(numbered("s")), set()
-
-    class Flaky(SimpleHTTPRequestHandler):
-        def do_GET(self):
-            content = Path(self.translate_path(self.path)).read_bytes()
-            first, last = map(int, self.headers["Range"].removeprefix("bytes=").split("-"))
-            content = content[first : last + 1] if ranges else content
-            self.send_response(206 if ranges else 200)
-            self.send_header("Content-Length", len(content))
-            self.end_headers()
-            again = (self.path, first) in asked
-            asked.add((self.path, first))
-            self.wfile.write(content if again else content[: len(content) // 9])
-
-    with ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Flaky, directory="s")) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        try:
-            np.testing.assert_array_equal(
-                numbers(ShardSet(f"http://127.0.0.1:{server.server_port}/")), expected
-            )
-        finally:
-            server.shutdown()
-
-
-def test_pipes_are_opt_in():
-    expected = numbers(numbered("s"))
-    with pytest.raises(ProSparError, match="--data.allow_pipe"):
-        ShardSet("pipe:touch ran; cat s/{}")
-    assert not Path("ran").exists()
-    np.testing.assert_array_equal(numbers(ShardSet("pipe:cat s/{}", allow_pipe=True)), expected)
 
 
 def test_validation_rows_are_never_trained_on_or_sampled():

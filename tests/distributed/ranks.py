@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSparModule
+from prospar_lightning.gp import portable
 
 STEPS = 20
 MODELS = {
@@ -35,7 +36,7 @@ class Recorder(Callback):
             trainer.save_checkpoint(self.folder / "half.ckpt", weights_only=False)
 
 
-def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1):
+def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1, **options):
     recorder, data = (
         Recorder(Path(folder)),
         ProSparDataModule(
@@ -43,7 +44,7 @@ def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1):
         ),
     )
     module = ProSparModule(
-        num_inducing=4, linear_map=True, learning_rate=0.02, **{"recipe": "axes"} | MODELS[model]
+        num_inducing=4, linear_map=True, learning_rate=0.02, **{"recipe": "axes"} | MODELS[model] | options
     )
     trainer = Trainer(
         accelerator="cpu",
@@ -81,6 +82,7 @@ def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1):
 
 
 if __name__ == "__main__":
+    portable.SLOTS_WORTH_COUNTING = 0
     for job in json.loads(sys.argv[1]):
         partitions = job.pop("partitions")
         train(**job, strategy=ExpertParallelStrategy(partitions) if partitions else "ddp")

@@ -39,8 +39,14 @@ def test_layouts_agree_with_one_process(prospar, world, layouts):
                     "model": model,
                     "partitions": 0 if layout == "ddp" else layout,
                     "devices": world,
+                    "fused": world != 3,  # plain torch, as on GPUs
                 }
             )
+    if world == 3:
+        ranks.train("unlisted", "routed", shortlist=101)
+        assert torch.load("unlisted/rank0.pt")["losses"] != pytest.approx(
+            torch.load("routed/rank0.pt")["losses"], abs=1e-4
+        )
     # Saved by one process and by the first layout; resumed by the first and the last.
     resumes = [
         jobs[-1] | {"folder": "from-one", "resume": f"{models[-1]}/half.ckpt", "partitions": layouts[0]}

@@ -37,7 +37,7 @@ def start_two_nodes(stack, *options):
         "NTASKS": 2,
         "NTASKS_PER_NODE": 1,
         "LOCALID": 0,
-        "JOB_NAME": "test",
+        "JOB_NAME": "interactive",
     }
     processes = []
     for node in range(2):
@@ -86,14 +86,17 @@ def test_two_nodes_requeue_on_a_signal_to_one_rank(prospar):
     assert_same_weights("run/model.ckpt", "whole/model.ckpt", 1e-8)
 
 
-def test_a_killed_rank_ends_the_job(prospar):
+def test_a_killed_rank_ends_the_job(prospar, monkeypatch):
     write_csv("train.csv", surface(500, 0))
+    # It stands for the handler that destroys the process group, and under NCCL blocks.
+    Path("sitecustomize.py").write_text("import atexit; atexit.register(print, 'waited at exit')")
+    monkeypatch.setenv("PYTHONPATH", str(Path.cwd()))
     with ExitStack() as stack:
         first, second = start_two_nodes(stack, "--trainer.max_steps=100000")
         second.kill()
         said = first.communicate(timeout=200)[0]
         assert first.returncode == 2
-    assert "Another rank failed" in said and "Traceback" not in said
+    assert "Another rank failed" in said and "Traceback" not in said and "waited at exit" not in said
     assert "Finished" in prospar(
         *FIT, "--trainer.default_root_dir=run", "--ckpt_path=last", "--trainer.max_steps=5"
     )

@@ -79,7 +79,9 @@ def test_the_script_passes_hostile_names_as_text(prospar, tool):
     [
         (["--time=soon"], "--time"),
         (["--time=2"], "no time to train"),
-        (["--job_name=bash"], "--job_name"),
+        (["--gpus_per_node=a100"], "such as a100:4"),
+        (["--gpus_per_node=2", '--sbatch_options=["--gres=gpu:2"]'], "asked for twice"),
+        (['--sbatch_options=["--gpus-per-n=2"]'], "--sbatch_options"),
         (["--account=a\nrm x"], "line break"),
         (['--sbatch_options=["--nodes=3"]'], "--sbatch_options"),
         (["--gpus_per_node=4", "--trainer.devices=2"], "devices is 2, but the SLURM options mean 4"),
@@ -99,6 +101,29 @@ def test_the_script_passes_hostile_names_as_text(prospar, tool):
 def test_mistakes_are_found_before_queueing(prospar, options, message):
     with pytest.raises(ProSparError, match=message):
         prospar("submit", "--dry_run", "--data.train", write_csv("train.csv", surface(50, 0)), *options)
+
+
+@pytest.mark.parametrize(
+    ("option", "directive", "gpus"),
+    [
+        ("--gpus_per_node=a100:4", "--gpus-per-node=a100:4", 4),
+        ("--gpus_per_node=2080:4", "--gpus-per-node=2080:4", 4),
+        ("--gpus_per_node=2", "--gpus-per-node=2", 2),
+        ('--sbatch_options=["--gres=tmp:9,gpu:v100:2"]', "--gres=tmp:9,gpu:v100:2", 2),
+        ('--sbatch_options=["--gres=gpu"]', "--gres=gpu", 1),
+        ('--sbatch_options=["--gres=gpumem:9"]', "--gres=gpumem:9", 0),
+    ],
+)
+def test_gpus_that_are_reserved_are_used(prospar, capsys, option, directive, gpus):
+    prospar(
+        "submit", "--dry_run", "--job_name=bash", "--data.train", write_csv("t.csv", surface(50, 0)), option
+    )
+    script = capsys.readouterr().out
+    assert [line for line in script.splitlines() if line.startswith("#SBATCH --g")] == [
+        f"#SBATCH {directive}"
+    ]
+    assert f"--ntasks-per-node={gpus or 1}\n" in script
+    assert f"--trainer.devices={gpus or 1} --trainer.accelerator={'cuda' if gpus else 'cpu'}" in script
 
 
 def test_a_dry_run_prints_and_writes_nothing(prospar, capsys):

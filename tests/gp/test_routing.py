@@ -29,7 +29,7 @@ def test_the_shortlist_changes_a_trained_model_little(trained):
     model.posterior.blends[0].members["axes"] = replace(
         experts, factors=experts.factors._replace(envelopes=None)
     )
-    assert np.sqrt(np.mean((listed - model.predict(x)) ** 2)) < 0.005
+    assert 0 < np.sqrt(np.mean((listed - model.predict(x)) ** 2)) < 0.005
 
 
 @pytest.mark.parametrize("fused", [False, True])

@@ -14,6 +14,7 @@ from tests.helpers import (
     NOISE,
     PROSPAR,
     SMALL,
+    Precisions,
     assert_same_weights,
     surface,
     truth,
@@ -209,3 +210,11 @@ def test_a_plain_trainer_works():
     assert scores["test/rmse"] == pytest.approx(
         np.sqrt(np.mean((load("model.ckpt").predict(rows[:, :2]) - rows[:, 2]) ** 2))
     )
+
+
+def test_a_fit_keeps_full_precision_when_tf32_is_on(prospar, tf32):
+    write_csv("train.csv", surface(100, 0))
+    with Precisions() as seen:
+        fit(prospar, "run", "--model.recipe=deep+axes", "--trainer.max_steps=6")
+    assert seen.settings == {"highest"}
+    assert torch.get_float32_matmul_precision() == "high"

@@ -1,29 +1,32 @@
-"""Bytes of the files in a shard folder: on disk, behind HTTP, or from a command."""
+"""Bytes of the files in a shard folder: on disk, anywhere that fsspec reaches, or from a command."""
 
-import http.client
+import logging
 import os
-import subprocess
+import random
+import re
 import time
-import urllib.error
-import urllib.request
+from functools import partial
 from pathlib import Path
-from typing import IO
+from urllib.parse import urlsplit
 
+from prospar_lightning.data.shards import remote
+from prospar_lightning.data.shards.manifest import MANIFEST
 from prospar_lightning.errors import ProSparError
 
-HTTP_ATTEMPTS = 5
-HTTP_TIMEOUT_SECONDS = 30
-FIRST_RETRY_SECONDS = 0.2
+log = logging.getLogger(__name__)
+
+# An outage is ridden out for less time than the other ranks wait for this one.
+PATIENCE_SECONDS = 480
+# A place that has never answered is more likely misspelt than down.
+FIRST_CONTACT_SECONDS = 2
+FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.2, 30
+WORTH_MENTIONING_SECONDS = 3
+
+_answered: set[str] = set()
 
 
 def is_remote(location: str) -> bool:
-    return location.startswith(("http://", "https://", "pipe:"))
-
-
-def _read_from(stream: IO[bytes], skip: int, size: int) -> bytes:
-    while skip > 0 and (skipped := len(stream.read(min(skip, 2**20)))):
-        skip -= skipped
-    return stream.read(size)
+    return re.match(r"pipe:|[a-zA-Z][a-zA-Z0-9+]+://", location) is not None
 
 
 class Store:
@@ -37,7 +40,10 @@ class Store:
             raise ProSparError(
                 f"{location!r} needs {{}} where the file name goes, as in 'pipe:cat shards/{{}}'."
             )
-        self.location = location.removesuffix("manifest.json").rstrip("/") or "."
+        # A query goes after each file's name. It may be a secret, so messages leave it out.
+        self.query = urlsplit(location).query if remote.is_web(location) else ""
+        location = location.partition("?")[0] if self.query else location
+        self.location = location.removesuffix(MANIFEST).rstrip("/") or "."
         self.local = not is_remote(location)
 
     def describe(self, name: str) -> str:
@@ -46,47 +52,36 @@ class Store:
     def read(self, name: str, offset: int, size: int) -> bytes:
         """Up to `size` bytes from `offset`; fewer if the file ends."""
         where = self.describe(name)
+        if not self.local:
+            return self._read_patiently(where, offset, size)
         try:
-            if self.piped:
-                return self._read_pipe(where.removeprefix("pipe:"), offset, size)
-            if not self.local:
-                return self._read_http(where, offset, size)
             with Path(where).expanduser().open("rb") as file:
                 file.seek(offset)
                 return file.read(min(size, os.fstat(file.fileno()).st_size))
-        except (OSError, ValueError, http.client.HTTPException) as error:
-            reason = getattr(error, "strerror", None) or getattr(error, "reason", None) or error
-            raise ProSparError(
-                f"Cannot read {where}: {reason}. Restore it, or shard the data again."
-            ) from None
+        except OSError as error:
+            way_out = "Check who may read it." if isinstance(error, PermissionError) else remote.RESTORE
+            raise ProSparError(f"Cannot read {where}: {error.strerror}. {way_out}") from None
 
-    @staticmethod
-    def _read_pipe(command: str, offset: int, size: int) -> bytes:
-        with subprocess.Popen(
-            command, shell=True, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
-        ) as process:
-            assert process.stdout is not None
-            content = _read_from(process.stdout, offset, size)
-        if len(content) < size and process.returncode:
-            raise OSError(f"the command ended with code {process.returncode}")
-        return content
-
-    @staticmethod
-    def _read_http(url: str, offset: int, size: int) -> bytes:
-        request = urllib.request.Request(url, headers={"Range": f"bytes={offset}-{offset + size - 1}"})
-        for attempt in range(1, HTTP_ATTEMPTS + 1):
+    def _read_patiently(self, where: str, offset: int, size: int) -> bytes:
+        fetch = remote.from_command if self.piped else partial(remote.from_url, query=self.query)
+        started, pause = time.monotonic(), FIRST_RETRY_SECONDS
+        while True:
             try:
-                with urllib.request.urlopen(request, timeout=HTTP_TIMEOUT_SECONDS) as response:
-                    # A server may ignore the range and send the whole file.
-                    content = _read_from(response, 0 if response.status == 206 else offset, size)
-                    if len(content) < size and response.length:
-                        raise ConnectionError("the connection was dropped")
-                    return content
-            except (OSError, http.client.HTTPException) as error:
-                status = error.code if isinstance(error, urllib.error.HTTPError) else 500
-                if status == 416:
-                    break
-                if attempt == HTTP_ATTEMPTS or status < 500 and status not in (408, 429):
-                    raise
-                time.sleep(FIRST_RETRY_SECONDS * 2 ** (attempt - 1))
-        return b""
+                content = fetch(where, offset, size)
+            except remote.Outage as outage:
+                known = outage.answered or self.location in _answered
+                # The spread keeps ranks from all coming back at once.
+                wait = max(outage.retry_after, pause * random.SystemRandom().uniform(0.5, 1))
+                waited = time.monotonic() - started
+                if waited + wait > (PATIENCE_SECONDS if known else FIRST_CONTACT_SECONDS):
+                    way_out = "Try again later; a fit resumes." if known else "Check the location."
+                    raise ProSparError(
+                        f"Cannot read {where}, after trying for {waited:.0f} s: {outage}. {way_out}"
+                    ) from None
+                if wait > WORTH_MENTIONING_SECONDS:
+                    log.warning(f"Cannot read {where}: {outage}. Trying again in {wait:.0f} s.")
+                time.sleep(wait)
+                pause = min(2 * pause, LONGEST_RETRY_SECONDS)
+            else:
+                _answered.add(self.location)
+                return content

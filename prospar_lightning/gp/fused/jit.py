@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Callable
 from functools import cache, wraps
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 
 # Numba's portable thread pool aborts the process if two Python threads enter it at once.
 _POOL = threading.Lock()
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
 
 
 @cache
@@ -73,41 +73,51 @@ def _run_on_threads(address: int, workers: int, arguments: tuple, failed: np.nda
 _launch = serial(_run_on_threads, parallel=True)
 
 
+class _Compiled(NamedTuple):
+    call: Callable[..., None]
+    address: int
+
+
 def threaded(function: Callable[..., None]) -> Callable[..., None]:
     """Run `function(worker, workers, ...)` once per thread. Callers pass only the rest, as tensors.
 
     It follows torch's thread count, so one setting keeps ranks from oversubscribing cores.
     """
-    kernel, addresses = serial(function), {}
+    kernel = serial(function)
+    compiled: dict[Any, _Compiled] = {}
 
     @wraps(function)
     def call(*arguments: Any) -> None:
         arrays, wanted = as_arrays(arguments), torch.get_num_threads()
-        failed = np.zeros(min(wanted, numba.config.NUMBA_NUM_THREADS), bool)  # type: ignore[attr-defined]
+        workers = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+        if (key := _kinds(arrays)) not in compiled:
+            compiled[key] = _compile(kernel, (numba.int64, numba.int64, *map(numba.typeof, arrays)))
+        # A forked child has one thread, and must not enter its parent's pool.
+        if workers == 1:
+            return compiled[key].call(0, 1, *arrays)
+        failed = np.zeros(workers, bool)
         with _POOL:
-            key = _kinds(arrays)
-            if key not in addresses:
-                addresses[key] = _compile(kernel, (numba.int64, numba.int64, *map(numba.typeof, arrays)))
-            numba.set_num_threads(len(failed))
+            numba.set_num_threads(workers)
             # Numba's pool may reset OpenMP's thread count, which torch shares.
             if torch.get_num_threads() != wanted:
                 torch.set_num_threads(wanted)
-            _launch(addresses[key], len(failed), arrays, failed)
+            _launch(compiled[key].address, workers, arrays, failed)
         if failed.any():
             raise MemoryError("no memory for a kernel's scratch space")
+        return None
 
     return call
 
 
-def _compile(kernel: Any, signature: tuple) -> int:
+def _compile(kernel: Any, signature: tuple) -> _Compiled:
     notice = threading.Timer(1.0, _announce_compiling)
     notice.start()
     try:
-        kernel.compile(signature)
+        call = kernel.compile(signature)
     finally:
         notice.cancel()
     compiled = kernel.overloads[signature]
-    return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
+    return _Compiled(call, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
 @cache

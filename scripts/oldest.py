@@ -1,0 +1,11 @@
+"""Print pyproject.toml's lower bounds as pins, for `make test-oldest`."""
+
+import re
+import tomllib
+from pathlib import Path
+
+if __name__ == "__main__":
+    project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
+    for requirement in project["dependencies"] + project["optional-dependencies"]["onnx"]:
+        name, bound = re.match(r"([\w-]+).*?>=([\w.]+)", requirement).groups()
+        print(f"{name}=={bound}")

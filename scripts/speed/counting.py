@@ -1,0 +1,63 @@
+"""Counting what a step would ask of a GPU, on meta tensors, which have shapes but no data."""
+
+import weakref
+from collections import Counter
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from prospar_lightning.gp.partition import Partition
+
+_NO_WORK = {"empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "detach", "scalar_tensor"}
+
+
+class LonePartition(Partition):
+    """The first of `count` partitions. What its siblings would send has the right size."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def gather(self, values: Tensor) -> Tensor:
+        return values.repeat(1, self.count)
+
+    def sum(self, values: Tensor) -> Tensor:
+        return values.clone()
+
+
+class Counting(TorchDispatchMode):
+    """Operations that launch a kernel, the bytes that they write, and the most that is held at once.
+
+    A value that the host asks for is counted as a wait, and given as `answer`.
+    """
+
+    def __init__(self, answer: int = 0) -> None:
+        super().__init__()
+        self.operations: Counter[str] = Counter()
+        self.answer, self.waits, self.written, self.held, self.peak = answer, 0, 0, 0, 0
+        self._live: set[int] = set()
+
+    def _free(self, key: int, size: int) -> None:
+        self._live.discard(key)
+        self.held -= size
+
+    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if operator is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
+            self.waits += 1
+            return self.answer
+        result, name = operator(*args, **kwargs or {}), operator.overloadpacket.__name__
+        made = [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor) and leaf.is_meta]
+        if operator.is_view or not made:
+            return result
+        if name not in _NO_WORK and not (name.endswith("_") and torch.Tag.inplace_view in operator.tags):
+            self.operations[name] += 1
+            self.written += sum(tensor.nbytes for tensor in made)
+        for storage in (tensor.untyped_storage() for tensor in made):
+            if id(storage) not in self._live:
+                self._live.add(id(storage))
+                self.held += storage.nbytes()
+                weakref.finalize(storage, self._free, id(storage), storage.nbytes())
+        self.peak = max(self.peak, self.held)
+        return result

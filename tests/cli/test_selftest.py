@@ -1,0 +1,38 @@
+import json
+from pathlib import Path
+
+import pytest
+
+from prospar_lightning import ProSparError
+from prospar_lightning.cli import main, selftest
+from prospar_lightning.gp import portable
+from prospar_lightning.training.selftest import Trial, run_trial
+
+
+@pytest.fixture(autouse=True)
+def in_this_process(monkeypatch):
+    def run_module(module, *arguments):
+        if module == "prospar_lightning":
+            return main.run(list(arguments))
+        return run_trial(Trial(**json.loads(arguments[0])), Path(arguments[1]))
+
+    monkeypatch.setattr(selftest, "run_module", run_module)
+
+
+SELFTEST = ["selftest", "--devices=1", "--num_experts=8", "--batch_size=64"]
+
+
+def test_one_device_goes_the_whole_path(prospar):
+    said = prospar(*SELFTEST)
+    assert all(
+        words in said
+        for words in ["torch 2.", "cpu 1×1 routed", "Trying", "coverage 0.9", "whole path works"]
+    )
+
+
+def test_a_fault_in_the_shortlist_is_found(prospar, monkeypatch):
+    original = portable.shortlist
+    monkeypatch.setattr(portable, "shortlist", lambda features, *rest: original(features.roll(1, 0), *rest))
+    monkeypatch.setattr(selftest, "_whole_path", lambda *_: [])
+    with pytest.raises(ProSparError, match="failed: 1×1 routed differs by [^;]*$"):
+        prospar(*SELFTEST)
