@@ -4,11 +4,12 @@ from typing import Protocol
 
 from torch import Tensor
 
-from prospar_lightning.gp.factors import Factors
+from prospar_lightning.gp.experts import Experts, Shared
+from prospar_lightning.gp.factors import Factors, Prepared
 
 
 class Backend(Protocol):
-    def whiten(self, points: Tensor, nugget: Tensor, kernel: str) -> Tensor: ...
+    def prepare(self, experts: Experts, shared: Shared) -> Prepared: ...
 
     def shortlist(self, features: Tensor, weights: Tensor, groups: int, depth: int) -> Tensor: ...
 

@@ -11,7 +11,7 @@ from prospar_lightning.gp.factors import Factors, log_precision
 from prospar_lightning.gp.kernels import RESIDUAL_FLOOR, correlation, cutoff, squared_distances
 from prospar_lightning.gp.routing import LOWEST_SCORE, TIE_BREAK
 
-whiten, shortlist = portable.whiten, portable.shortlist
+prepare, shortlist = portable.prepare, portable.shortlist
 
 
 def _project(x: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
@@ -23,7 +23,7 @@ def _project(x: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-    _, _, scores = _project(x, factors)
+    (_, _, scores), candidates = _project(x, factors), candidates.expand(x.shape[0], -1)
     keys = (scores.clamp(min=LOWEST_SCORE).T - TIE_BREAK * factors.ids.double()).gather(
         1, candidates.clamp(min=0)
     )

@@ -1,13 +1,14 @@
 """The experts' own parameters, stacked on axis 0 so that any subset of experts is a slice."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from prospar_lightning.gp.clustering import lloyd, neighbourhoods
 
-NUGGET_FLOOR = 1e-6
+NUGGET_FLOOR, NOISE_FLOOR = 1e-6, 1e-8
 LOG_LIMIT = 25.0
 # Adam moves every parameter at about the same speed; this factor slows the linear map down.
 MAP_RATE = 0.1
@@ -18,6 +19,18 @@ EVENNESS = 4.0
 def positive(log_value: Tensor) -> Tensor:
     """Bounded, because Adam follows even a vanishing gradient for ever: say, for a useless input."""
     return log_value.clamp(-LOG_LIMIT, LOG_LIMIT).exp()
+
+
+class Shared(NamedTuple):
+    """What all experts have in common."""
+
+    map: Tensor | None
+    log_noise: Tensor
+    typical: Tensor | None
+    likeness: float
+    stillness: float
+    strength: Tensor | float  # of all ties
+    kernel: str
 
 
 class Experts(nn.Module):
@@ -85,6 +98,14 @@ class Experts(nn.Module):
         if self.home is not None:
             total = total + stillness * (self.offsets - self.home).square().sum()
         return total / 2
+
+    def penalty(self, shared: Shared) -> Tensor:
+        """Minus the log prior, up to a constant."""
+        levels = self.log_noise
+        total = shared.log_noise.new_zeros(()) if levels is None else levels @ levels / 2
+        if shared.typical is None:
+            return total
+        return total + shared.strength * self.ties(shared.typical, shared.likeness, shared.stillness)
 
     def select(self, index: Tensor, *others: "Experts") -> None:
         """Keep only the experts at `index`, counting on into `others`."""

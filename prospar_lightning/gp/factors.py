@@ -1,6 +1,6 @@
 """What the per-row work needs of the experts, computed once a step or once for all predictions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -8,6 +8,19 @@ from torch import Tensor
 SUMS = 5
 # Keeps λ^c finite.
 MAX_POWER = 40.0
+
+
+class Prepared(NamedTuple):
+    """The fields of `Factors` that a back end works out from the parameters."""
+
+    transform: Tensor
+    points: Tensor
+    whitener: Tensor
+    q_root: Tensor
+    log_variance: Tensor
+    temperature: Tensor
+    noise: Tensor
+    priors: Tensor
 
 
 class Factors(NamedTuple):
@@ -27,6 +40,8 @@ class Factors(NamedTuple):
     envelopes: Tensor | None  # (J, features), for the shortlist
     kernel: str
     partitioned: bool  # other ranks hold the rest, so most of a row's slots are empty
+    priors: Tensor  # (2,), the KL and minus the log prior, summed over these experts
+    cache: dict[str, Any]  # for a back end's own views of the above
 
 
 def log_precision(log_lambda: Tensor, temperature: Tensor, exponent: Tensor) -> Tensor:

@@ -9,15 +9,14 @@ from torch import Tensor, nn
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.gp import portable, routing
 from prospar_lightning.gp.backend import Backend
-from prospar_lightning.gp.experts import LOG_LIMIT, Experts, positive
-from prospar_lightning.gp.factors import Factors, log_precision
+from prospar_lightning.gp.experts import Experts, Shared, positive
+from prospar_lightning.gp.factors import Factors, Prepared, log_precision
 from prospar_lightning.gp.kernels import KERNELS
 from prospar_lightning.gp.moments import Moments, expected_log_likelihood
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.precision import full_precision, with_precise_backward
 from prospar_lightning.gp.scaling import Scaling
 
-NOISE_FLOOR = 1e-8
 # With more inputs than this, experts share one linear map: d × d each would outweigh all else.
 MAX_INPUTS_FOR_OWN_MAP = 32
 BLOCK_PAIRS = 2**19
@@ -165,43 +164,43 @@ class ProSparGP(nn.Module):
         """Each expert's length-scale along each input, in that input's units: (J, d)."""
         return 1 / (self.experts.transform(self.map).double().norm(dim=2) * self.scaling.x_gain)
 
-    def _shared(self) -> dict[str, Tensor]:
-        return self.partition.share(dict(self.named_parameters(recurse=False)))
-
-    def factors(self, shared: dict[str, Tensor] | None = None) -> Factors:
-        experts, shared = self.experts, shared or self._shared()
-        transform = experts.transform(shared.get("map"))
-        offsets = experts.offsets * experts.spread[:, None]
-        points = offsets @ transform
-        log_noise = shared["log_noise"] + (
-            torch.zeros_like(experts.log_variance) if experts.log_noise is None else experts.log_noise
+    def factors(self) -> Factors:
+        experts, values = self.experts, self.partition.share(dict(self.named_parameters(recurse=False)))
+        # Smooth experts are tied against noise, and set free as it vanishes. Rough ones are always tied.
+        loosened = self.typical is not None and self.kernel == "rbf"
+        shared = Shared(
+            map=values.get("map"),
+            log_noise=values["log_noise"],
+            typical=values.get("typical"),
+            likeness=self.likeness,
+            stillness=self.stillness,
+            strength=(self.log_noise.detach() - math.log(HALF_TIED_NOISE)).sigmoid() if loosened else 1.0,
+            kernel=self.kernel,
         )
-        nugget, exponent = experts.nugget(), positive(EXPONENT_RATE * shared["log_exponent"])
-        log_variance = experts.log_variance.clamp(-LOG_LIMIT, LOG_LIMIT)
-        temperature, envelopes = positive(experts.log_temperature), None
-        if self.shortlist < self.num_experts:
-            with torch.no_grad():
-                # At an inducing point, λ_j is at most s_j² D / (1 + D).
-                peak = log_precision(
-                    log_variance - nugget.amin(1).reciprocal().log1p(), temperature, exponent
-                )
-                envelopes = routing.envelopes(experts.centre, offsets, transform, peak)
+        prepared = self._backend(experts.centre).prepare(experts, shared)
+        exponent = positive(EXPONENT_RATE * values["log_exponent"])
         return Factors(
+            **prepared._asdict(),
             centre=experts.centre,
-            transform=transform,
-            points=points,
-            whitener=self._backend(points).whiten(points, nugget, self.kernel),
             q_mean=experts.q_mean,
-            q_root=experts.q_root(),
-            log_variance=log_variance,
-            temperature=temperature,
-            noise=positive(log_noise) + NOISE_FLOOR,
             exponent=exponent,
             ids=experts.ids,
-            envelopes=envelopes,
+            envelopes=self._envelopes(prepared, exponent) if self.shortlist < self.num_experts else None,
             kernel=self.kernel,
             partitioned=self.partition.count > 1,
+            cache={},
         )
+
+    @torch.no_grad()
+    def _envelopes(self, prepared: Prepared, exponent: Tensor) -> Tensor:
+        experts = self.experts
+        # At an inducing point, λ_j is at most s_j² D / (1 + D).
+        least = prepared.log_variance - experts.nugget().amin(1).reciprocal().log1p()
+        peak, offsets = (
+            log_precision(least, prepared.temperature, exponent),
+            experts.offsets * experts.spread[:, None],
+        )
+        return routing.envelopes(experts.centre, offsets, prepared.transform, peak)
 
     def _backend(self, tensor: Tensor) -> Backend:
         if self.backend is not None:
@@ -226,25 +225,9 @@ class ProSparGP(nn.Module):
         """Each standardised row's experts, and its largest log p_j. `among` fixes the experts."""
         if among is not None:
             slots = among.expand(x.shape[0], -1)
-            return slots, self._backend(x).best(x.detach(), slots, factors, 1)[0][:, 0].detach().to(x.dtype)
+            return slots, self._backend(x).best(x.detach(), among, factors, 1)[0][:, 0].detach().to(x.dtype)
         active = self.active_experts if self.active_experts < self.num_experts else None
         return routing.route(x, factors, active, self.shortlist, self.partition, self._backend(x), awake)
-
-    def _sums(self, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
-        # The fused kernels have no gradient with respect to the rows.
-        return (portable if x.requires_grad else self._backend(x)).sums(x, slots, peak, factors)
-
-    def _penalty(self, shared: dict[str, Tensor]) -> Tensor:
-        """Minus the log prior of this partition's experts, up to a constant."""
-        levels = self.experts.log_noise
-        total = self.log_noise.new_zeros(()) if levels is None else levels @ levels / 2
-        if self.typical is None:
-            return total
-        ties = self.experts.ties(shared["typical"], self.likeness, self.stillness)
-        # Smooth experts are tied against noise, and set free as it vanishes. Rough ones are always tied.
-        if self.kernel == "rbf":
-            ties = ties * (self.log_noise.detach() - math.log(HALF_TIED_NOISE)).sigmoid()
-        return total + ties
 
     def objective(
         self,
@@ -255,16 +238,16 @@ class ProSparGP(nn.Module):
         present: Tensor | None = None,
     ) -> Objective:
         """Only the rows that are `present`, if that is given, count."""
-        shared = self._shared()
-        x, factors = self.standardized(x), self.factors(shared)
+        x, factors = self.standardized(x), self.factors()
         slots, peak = self.route(x, factors, awake)
-        sums = self._sums(x, slots, peak, factors)
-        own = torch.stack([self.experts.kl(factors.q_root), self._penalty(shared)])
-        # One exchange carries the rows' sums and the experts' own terms.
-        of_rows, of_experts = self.partition.sum(torch.cat([sums.flatten(), own])).split(
-            [sums.numel(), len(own)]
-        )
-        moments, (kl, penalty) = Moments.from_sums(of_rows.view_as(sums)), of_experts
+        sums, priors = self._backend(x).sums(x, slots, peak, factors), factors.priors
+        if factors.partitioned:
+            # One exchange carries the rows' sums and the experts' own terms.
+            of_rows, priors = self.partition.sum(torch.cat([sums.flatten(), priors])).split(
+                [sums.numel(), len(priors)]
+            )
+            sums = of_rows.view_as(sums)
+        moments, (kl, penalty) = Moments.from_sums(sums), priors
         if known_variance is not None:
             moments = moments._replace(
                 noise=moments.noise + (known_variance / self.scaling.y_scale**2).to(x.dtype)
@@ -275,7 +258,7 @@ class ProSparGP(nn.Module):
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         """The moments of one block of rows, in the user's units."""
         x, scaling = self.standardized(x), self.scaling
-        sums = self.partition.sum(self._sums(x, *self.route(x, factors, among=among), factors))
+        sums = self.partition.sum(self._backend(x).sums(x, *self.route(x, factors, among=among), factors))
         return Moments.from_sums(sums.double()).scaled(scaling.y_shift, scaling.y_scale)
 
     def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:

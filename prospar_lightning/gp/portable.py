@@ -1,5 +1,7 @@
 """The heavy steps in plain torch, for any device. Shapes do not depend on values, but for `_pairs_in`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from prospar_lightning.gp.factors import Factors, log_precision
+from prospar_lightning.gp.experts import LOG_LIMIT, NOISE_FLOOR, Experts, Shared, positive
+from prospar_lightning.gp.factors import Factors, Prepared, log_precision
 from prospar_lightning.gp.kernels import RESIDUAL_FLOOR, correlation, cutoff, squared_distances
 from prospar_lightning.gp.routing import LOWEST_SCORE, TIE_BREAK
 from prospar_lightning.gp.waiting import may_wait
@@ -51,6 +54,12 @@ def _tile(slots: Tensor, experts: int, pairs: int, tile_rows: int = TILE_ROWS) -
     return Tiles(tile_experts.clamp(max=experts - 1), rows.view(tiles, tile_rows), places.view_as(slots))
 
 
+def _whole_tiles(experts: Tensor, count: int) -> Tiles:
+    """A tile of all rows for each expert, which needs no sorting."""
+    rows, tiles = (torch.arange(size, device=experts.device) for size in (count, len(experts)))
+    return Tiles(experts, rows.repeat(len(experts), 1), tiles * count + rows[:, None])
+
+
 def _blocks(rows: Tensor, numbers_per_row: int) -> Sequence[Tensor]:
     """An exported program must suit any number of rows, and leaves blocks to its user."""
     return [rows] if torch.compiler.is_compiling() else rows.split(max(1, BLOCK_NUMBERS // numbers_per_row))
@@ -83,6 +92,22 @@ def whiten(points: Tensor, nugget: Tensor, kernel: str) -> Tensor:
         jitter = failed[:, None] * matrix.abs().sum(-1)
     root = torch.linalg.cholesky_ex(matrix + torch.diag_embed(jitter)).L
     return torch.linalg.solve_triangular(root, eye, upper=False).to(points.dtype)
+
+
+def prepare(experts: Experts, shared: Shared) -> Prepared:
+    transform, q_root = experts.transform(shared.map), experts.q_root()
+    points = (experts.offsets * experts.spread[:, None]) @ transform
+    own_noise = torch.zeros_like(experts.log_variance) if experts.log_noise is None else experts.log_noise
+    return Prepared(
+        transform=transform,
+        points=points,
+        whitener=whiten(points, experts.nugget(), shared.kernel),
+        q_root=q_root,
+        log_variance=experts.log_variance.clamp(-LOG_LIMIT, LOG_LIMIT),
+        temperature=positive(experts.log_temperature),
+        noise=positive(shared.log_noise + own_noise) + NOISE_FLOOR,
+        priors=torch.stack([experts.kl(q_root), experts.penalty(shared)]),
+    )
 
 
 def _weights(a: Tensor, tiles: Tiles, peak: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
@@ -153,10 +178,18 @@ def shortlist(features: Tensor, weights: Tensor, groups: int, depth: int) -> Ten
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-    """The keys and indices of the `count` candidates with the largest p_j, each (B, count)."""
+    """The keys and indices of the `count` candidates with the largest p_j, each (B, count).
+
+    The candidates are (B, S), or (S,) if all rows have the same.
+    """
+    common = candidates.clamp(min=0) if candidates.ndim == 1 else None
+    candidates = candidates.expand(x.shape[0], -1)
 
     def of_block(x: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
-        tiles = _tile(candidates, len(factors.centre), candidates.numel(), 2 * TILE_ROWS)
+        if common is None:
+            tiles = _tile(candidates, len(factors.centre), candidates.numel(), 2 * TILE_ROWS)
+        else:
+            tiles = _whole_tiles(common, x.shape[0])
         _, _, scores = _gate(_project(x, tiles, factors), tiles, factors)
         keys = (
             scores.clamp(min=LOWEST_SCORE).double() - TIE_BREAK * factors.ids[tiles.experts[:, None]].double()

@@ -67,7 +67,7 @@ def route(
     The experts come as (B, slots), with −1 in empty slots. Only `awake` experts, if given, are chosen.
     """
     if factors.envelopes is None or active is None:
-        candidates = torch.arange(len(factors.centre), device=x.device).expand(x.shape[0], -1)
+        candidates = torch.arange(len(factors.centre), device=x.device)
         if awake is not None:
             candidates = torch.where(awake, candidates, -1)
     else:
@@ -78,9 +78,9 @@ def route(
             )
         candidates = backend.shortlist(features(x), weights, partition.groups, -(-shortlist // GROUPS))
     count = active or 1
-    keys, slots = backend.best(x, candidates, factors, min(count, candidates.shape[1]))
+    keys, slots = backend.best(x, candidates, factors, min(count, candidates.shape[-1]))
     leaders = keys
     if partition.count > 1:
         leaders = partition.gather(pad(keys, (0, count - keys.shape[1]), value=-torch.inf)).topk(count).values
         slots = torch.where(keys >= leaders[:, -1:], slots, -1)
-    return candidates if active is None else slots, leaders[:, 0].to(x.dtype)
+    return candidates.expand(x.shape[0], -1) if active is None else slots, leaders[:, 0].to(x.dtype)

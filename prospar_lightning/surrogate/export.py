@@ -38,7 +38,7 @@ class _Program(nn.Module):
 def _traced(surrogate: Surrogate) -> torch.export.ExportedProgram:
     example = torch.tensor(surrogate.description.input_min, dtype=torch.float64).repeat(1000, 1)
     return torch.export.export(
-        _Program(surrogate), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
+        _Program(surrogate), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), strict=False
     )
 
 

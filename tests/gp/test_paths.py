@@ -1,20 +1,21 @@
 """The fused kernels against plain torch, and plain torch's fitness for GPUs."""
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from prospar_lightning.gp import dense, portable
-from prospar_lightning.gp.fused import backend
+from prospar_lightning.gp.fused import whiten
 from prospar_lightning.gp.kernels import KERNELS
 from tests.helpers import random_model
 
 
 def value_and_gradients(model, x, y, fused):
     model.fused = fused
-    elbo = model.elbo(x, y)
-    return elbo, *torch.autograd.grad(elbo, list(model.parameters()))
+    elbo = model.elbo(x := x.clone().requires_grad_(), y)
+    return elbo, *torch.autograd.grad(elbo, [*model.parameters(), x])
 
 
 @given(
@@ -36,7 +37,9 @@ def test_fused_equals_portable(seed, inputs, experts, inducing, active, kernel, 
         active_experts=active,
         kernel=kernel,
         linear_map=linear_map,
-        local_noise=True,
+        local_noise=seed % 2 == 0,
+        likeness=seed % 3,
+        stillness=seed % 5 * bool(seed % 3),
     )
     x, y = x.repeat(repeats, 1), y.repeat(repeats)
     torch.testing.assert_close(
@@ -75,7 +78,7 @@ def test_the_step_compiles_as_one_graph():
     model, x, y = random_model(2, experts=100, active_experts=4)
     compiled = torch.compile(model.elbo, fullgraph=True, backend="aot_eager")(x, y)
     gradients = torch.autograd.grad(compiled, list(model.parameters()))
-    torch.testing.assert_close((compiled, *gradients), value_and_gradients(model, x, y, False))
+    torch.testing.assert_close((compiled, *gradients), value_and_gradients(model, x, y, False)[:-1])
 
 
 def test_the_step_needs_no_values_on_the_host():
@@ -85,9 +88,27 @@ def test_the_step_needs_no_values_on_the_host():
     assert all(parameter.grad.is_meta for parameter in model.parameters())
 
 
-@pytest.mark.parametrize("path", [portable, backend])
-def test_a_singular_matrix_gets_jitter(path):
-    points = torch.zeros(2, 6, 1, dtype=torch.float64, requires_grad=True)
-    whitener = path.whiten(points, torch.full((2, 6), 1e-30, dtype=torch.float64), "rbf")
+def test_a_singular_matrix_gets_jitter():
+    points, nugget = (
+        torch.zeros(2, 6, 1, dtype=torch.float64, requires_grad=True),
+        torch.full((2, 6), 1e-30).double(),
+    )
+    whitener = portable.whiten(points, nugget, "rbf")
     whitener.sum().backward()
     assert whitener.isfinite().all() and points.grad.isfinite().all()
+    z, fused, grads = np.zeros((2, 6, 1)), np.empty((2, 6, 6)), (np.empty((2, 6, 1)), np.empty((2, 6)))
+    whiten.forward(z, nugget.numpy(), 0, fused)
+    whiten.backward(z, fused, np.ones_like(fused), 0, *grads)
+    assert all(np.isfinite(part).all() for part in (fused, *grads))
+
+
+@pytest.mark.parametrize("frozen", [False, True])
+def test_second_derivatives_by_the_inputs(frozen):
+    model, x, _ = random_model(4, experts=9, active_experts=4)
+    model.requires_grad_(not frozen)
+    fused = torch.autograd.functional.hessian(lambda row: model(row)[0].sum(), x[:1])
+    model.fused = False
+    torch.testing.assert_close(
+        fused, torch.autograd.functional.hessian(lambda row: model(row)[0].sum(), x[:1])
+    )
+    assert fused.abs().min() > 0

@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from prospar_lightning.gp.fused.jit import helper, inlined
+from prospar_lightning.gp.fused.jit import allocating, helper, inlined
 from prospar_lightning.gp.fused.simd import (
     VECTOR_BYTES,
     Vector,
+    add_totals,
+    at_most,
     exp,
     if_less,
     lanes,
@@ -19,13 +21,18 @@ from prospar_lightning.gp.fused.simd import (
 )
 from prospar_lightning.gp.kernels import CUSP
 
-# Rows handled at a time. A block of m × 112 float32 numbers stays in the first-level cache.
-WIDTH: Any = np.int64(112)
+# Rows handled at a time. A block of m × 96 float32 numbers stays in the first-level cache.
+WIDTH: Any = np.int64(96)
 # NumPy integers, because Numba compiles a function anew for each plain integer constant passed to it.
 FULL, LOWER, UPPER = np.arange(3)
 
 
-@helper
+@inlined
+def share_of(worker: int, workers: int, count: int) -> tuple[int, int]:
+    return count * worker // workers, count * (worker + 1) // workers
+
+
+@allocating
 def new_block(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
     """Zeros, aligned so that no vector straddles two cache lines."""
     spare = np.zeros(rows * columns + lanes(like), like.dtype)
@@ -61,10 +68,29 @@ def multiply(matrix: np.ndarray, block: np.ndarray, out: np.ndarray, width: int,
 
 
 @helper
+def distances(points: np.ndarray, block: np.ndarray, out: np.ndarray, width: int) -> None:
+    """The squared distance of each point from each column. The last point may be done several times."""
+    last = len(points) - 1
+    for i in range(0, len(points), 4):
+        first, second, third, fourth = i, min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        for t in range(0, width, lanes(block)):
+            a = b = c = d = splat(block, 0)
+            for e in range(points.shape[1]):
+                column = load(block, e, t)
+                p, q = column - points[np.uintp(first), e], column - points[np.uintp(second), e]
+                r, s = column - points[np.uintp(third), e], column - points[np.uintp(fourth), e]
+                a, b, c, d = a + p * p, b + q * q, c + r * r, d + s * s
+            store(out, first, t, a)
+            store(out, second, t, b)
+            store(out, third, t, c)
+            store(out, fourth, t, d)
+
+
+@helper
 def add_products(out: np.ndarray, left: np.ndarray, right: np.ndarray, width: int, shape: int) -> None:
-    """out += left @ right.T, in full or in the lower triangle alone."""
+    """out += left @ right.T, in full or at least in the lower triangle."""
     for i in range(out.shape[0]):
-        columns = i + 1 if shape == LOWER else out.shape[1]
+        columns = min(i - i % 4 + 4, out.shape[1]) if shape == LOWER else out.shape[1]
         for j in range(0, columns - 3, 4):
             a = b = c = d = splat(left, 0)
             for t in range(0, width, lanes(left)):
@@ -73,10 +99,7 @@ def add_products(out: np.ndarray, left: np.ndarray, right: np.ndarray, width: in
                 b += row * load(right, j + 1, t)
                 c += row * load(right, j + 2, t)
                 d += row * load(right, j + 3, t)
-            out[i, j] += total(a)
-            out[i, j + 1] += total(b)
-            out[i, j + 2] += total(c)
-            out[i, j + 3] += total(d)
+            add_totals(out, i, j, a, b, c, d)
         for j in range(columns - columns % 4, columns):
             a = splat(left, 0)
             for t in range(0, width, lanes(left)):
@@ -96,10 +119,9 @@ def sum_of_squares(block: np.ndarray, t: int) -> Vector:
 def correlation(square: Vector, order: int, cutoff: float) -> tuple[Vector, Vector]:
     """ρ and 2 dρ/d(r²) at squared distance r², as in `gp.kernels`."""
     if order == 0:
-        value = exp(if_less(2 * cutoff, square, 2 * cutoff, square) * -0.5)
+        value = exp(at_most(square, 2 * cutoff) * -0.5)
         return value, value * -1.0
-    t = sqrt(square * order + 1e-12)
-    t = if_less(cutoff, t, cutoff, t)
+    t = at_most(sqrt(square * order + 1e-12), cutoff)
     decay = exp(t * -1.0)
     if order == 1:
         return decay, if_less(t, CUSP, 0.0, decay / t * -1.0)

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 import torch
-from numba.core import cgutils
 from numba.extending import intrinsic
+
+from prospar_lightning.gp.fused import internals
 
 log = logging.getLogger(__name__)
 
@@ -24,7 +25,9 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "n
 @cache
 def _source_version() -> int:
     """Numba's cache notices changes to a kernel's own file, but not to the files it calls into."""
-    constants = [files("prospar_lightning.gp") / f"{name}.py" for name in ("factors", "kernels", "routing")]
+    constants = [
+        files("prospar_lightning.gp") / f"{name}.py" for name in ("experts", "factors", "kernels", "routing")
+    ]
     kernels = [file for file in files("prospar_lightning.gp.fused").iterdir() if file.name.endswith(".py")]
     return zlib.crc32(b"".join(sorted(file.read_bytes() for file in constants + kernels)))
 
@@ -40,71 +43,79 @@ def serial(function: Callable[..., Any], **options: Any) -> Any:
         return numba.njit(**_OPTIONS, **options)(function)
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def allocating(function: Callable[..., Any]) -> Any:
     """Compile for calls from compiled code alone, which is quicker."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **internals.COUNTED)(function)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """The same, for a function that makes no arrays.
+
+    Counting references to them costs more than short loops do.
+    """
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **internals.UNCOUNTED)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS, **internals.UNCOUNTED)(function)
 
 
-@intrinsic
-def _call_at(_: Any, address: Any, worker: Any, workers: Any, arguments: Any) -> Any:
-    kinds = (numba.int64, numba.int64, *arguments)
-
-    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kernel = builder.inttoptr(
-            values[0], context.call_conv.get_function_type(numba.none, kinds).as_pointer()
-        )
-        unpacked = [*values[1:3], *cgutils.unpack_tuple(builder, values[3])]
-        return context.call_conv.call_function(builder, kernel, numba.none, kinds, unpacked)[0].is_error
-
-    return numba.boolean(address, numba.int64, numba.int64, arguments), codegen
+_run_job, _hand_over = intrinsic(internals.run_job), intrinsic(internals.hand_over)
 
 
-def _run_on_threads(address: int, workers: int, arguments: tuple, failed: np.ndarray) -> None:
-    """Calling by address keeps Numba from optimising each kernel three more times."""
-    boxed = [arguments]  # a parallel loop cannot capture nested tuples
+def _pool(job: int, payload: int, workers: int) -> None:
+    """A parallel loop is slow to compile, so this one serves all kernels, by their address."""
+    failures = 0
     for worker in numba.prange(workers):
-        failed[worker] = _call_at(address, np.int64(worker), workers, boxed[0])
+        failures += _run_job(job, np.int64(worker), payload)
+    if failures:
+        raise MemoryError
 
 
-_launch = serial(_run_on_threads, parallel=True)
+@serial
+def _spread(pool: int, kernel: int, workers: int, arguments: tuple) -> bool:
+    return _hand_over(pool, kernel, workers, arguments)
+
+
+@cache
+def _pool_address() -> int:
+    return _compile(serial(_pool, parallel=True), (numba.int64,) * 3).address
 
 
 class _Compiled(NamedTuple):
-    call: Callable[..., None]
+    call: Callable[..., Any]  # skips Numba's search for the signature
     address: int
 
 
 def threaded(function: Callable[..., None]) -> Callable[..., None]:
-    """Run `function(worker, workers, ...)` once per thread. Callers pass only the rest, as tensors.
+    """Run `function(worker, workers, ...)` once per thread. Callers pass only the rest.
 
-    It follows torch's thread count, so one setting keeps ranks from oversubscribing cores.
+    The first is an array whose type of float sets that of the others, and all are contiguous. It follows
+    torch's thread count, so one setting keeps ranks from oversubscribing cores.
     """
     kernel = serial(function)
-    compiled: dict[Any, _Compiled] = {}
+    alone: dict[np.dtype, _Compiled] = {}
+    together: dict[np.dtype, _Compiled] = {}
 
     @wraps(function)
-    def call(*arguments: Any) -> None:
-        arrays, wanted = as_arrays(arguments), torch.get_num_threads()
-        workers = min(wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
-        if (key := _kinds(arrays)) not in compiled:
-            compiled[key] = _compile(kernel, (numba.int64, numba.int64, *map(numba.typeof, arrays)))
+    def call(*arguments: Any, threads: int | None = None) -> None:
+        dtype, wanted = arguments[0].dtype, torch.get_num_threads()
+        workers = min(threads or wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+        if dtype not in alone:
+            alone[dtype] = _compile(kernel, (numba.int64, numba.int64, *map(numba.typeof, arguments)))
         # A forked child has one thread, and must not enter its parent's pool.
         if workers == 1:
-            return compiled[key].call(0, 1, *arrays)
-        failed = np.zeros(workers, bool)
+            alone[dtype].call(0, 1, *arguments)
+            return
         with _POOL:
+            if dtype not in together:
+                together[dtype] = _compile(_spread, (*[numba.int64] * 3, numba.typeof(arguments)))
             numba.set_num_threads(workers)
             # Numba's pool may reset OpenMP's thread count, which torch shares.
             if torch.get_num_threads() != wanted:
                 torch.set_num_threads(wanted)
-            _launch(compiled[key].address, workers, arrays, failed)
-        if failed.any():
-            raise MemoryError("no memory for a kernel's scratch space")
-        return None
+            if together[dtype].call(_pool_address(), alone[dtype].address, workers, arguments):
+                raise MemoryError("no memory for a kernel's scratch space")
 
     return call
 
@@ -116,8 +127,7 @@ def _compile(kernel: Any, signature: tuple) -> _Compiled:
         call = kernel.compile(signature)
     finally:
         notice.cancel()
-    compiled = kernel.overloads[signature]
-    return _Compiled(call, compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+    return _Compiled(call, internals.address_of(kernel, signature))
 
 
 @cache
@@ -125,13 +135,5 @@ def _announce_compiling() -> None:
     log.info("Compiling the CPU kernels. This takes up to half a minute, and happens once.")
 
 
-def _kinds(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(map(_kinds, value))
-    return (value.dtype, value.ndim) if isinstance(value, np.ndarray) else type(value)
-
-
-def as_arrays(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(as_arrays, value))
-    return value.detach().contiguous().numpy() if isinstance(value, torch.Tensor) else value
+def as_array(tensor: torch.Tensor) -> np.ndarray:
+    return tensor.contiguous().numpy(force=True)

@@ -7,20 +7,31 @@ threads, and the result does not depend on how many there are.
 import numpy as np
 
 from prospar_lightning.gp.factors import MAX_POWER, SUMS
+from prospar_lightning.gp.fused import expert
 from prospar_lightning.gp.fused.blocks import (
     FULL,
     LOWER,
     UPPER,
     WIDTH,
     add_products,
-    correlation,
     multiply,
     new_block,
     sum_of_squares,
 )
 from prospar_lightning.gp.fused.jit import helper, inlined, serial, threaded
-from prospar_lightning.gp.fused.records import Gates, Kernel, Matrices, Pairs, Scratch
-from prospar_lightning.gp.fused.simd import Vector, exp, if_less, lanes, load, log, splat, store, total
+from prospar_lightning.gp.fused.records import Arrays, Gates, Matrices, Pairs, Scratch
+from prospar_lightning.gp.fused.simd import (
+    Vector,
+    at_least,
+    at_most,
+    exp,
+    if_less,
+    lanes,
+    load,
+    splat,
+    store,
+    total,
+)
 from prospar_lightning.gp.kernels import RESIDUAL_FLOOR
 
 
@@ -28,20 +39,20 @@ from prospar_lightning.gp.kernels import RESIDUAL_FLOOR
 def sort_pairs(slots: np.ndarray, experts: int) -> Pairs:
     """A counting sort."""
     starts = np.zeros(experts + 2, np.int64)
-    for expert in slots.ravel():
-        if expert >= 0:
-            starts[expert + 2] += 1
-    for expert in range(experts):
-        starts[expert + 2] += starts[expert + 1]
+    for j in slots.ravel():
+        if j >= 0:
+            starts[np.uintp(j + 2)] += 1
+    for j in range(experts):
+        starts[np.uintp(j + 2)] += starts[np.uintp(j + 1)]
     rows, places = np.empty(starts[-1], np.int32), np.empty(slots.shape, np.int32)
     for row in range(slots.shape[0]):
         for slot in range(slots.shape[1]):
-            expert = slots[row, slot]
+            j = slots[row, slot]
             place = -1
-            if expert >= 0:
-                place = starts[expert + 1]
-                starts[expert + 1] = place + 1
-                rows[place] = row
+            if j >= 0:
+                place = starts[np.uintp(j + 1)]
+                starts[np.uintp(j + 1)] = place + 1
+                rows[np.uintp(place)] = row
             places[row, slot] = place
     return Pairs(starts[:-1], rows, places)
 
@@ -56,56 +67,9 @@ def _share(worker: int, workers: int, starts: np.ndarray) -> tuple[int, int]:
     return first, last
 
 
-@helper
-def _scratch(x: np.ndarray, m: int) -> Scratch:
-    d = x.shape[1]
-    inputs, mapped = new_block(d, WIDTH, x), new_block(d, WIDTH, x)
-    return Scratch(inputs, mapped, new_block(m, WIDTH, x), new_block(m, WIDTH, x), new_block(m, WIDTH, x))
-
-
-@helper
-def _project(
-    x: np.ndarray, rows: np.ndarray, j: int, factors: Matrices, kernel: Kernel, scratch: Scratch
-) -> None:
-    """Fill the scratch blocks for expert j, ending with a = L⁻¹ k(Z, x)."""
-    centre, transform = factors.centre[j], factors.transform[j]
-    points, whitener = factors.points[j], factors.whitener[j]
-    inputs, mapped, k, slope, a = scratch
-    width, (m, d) = len(rows), points.shape
-    for e in range(d):
-        for t in range(width):
-            inputs[e, t] = x[np.uintp(rows[t]), e] - centre[e]
-    multiply(transform.T, inputs, mapped, width, FULL)
-    for t in range(0, width, lanes(x)):
-        for i in range(m):
-            square = splat(x, 0)
-            for e in range(d):
-                gap = load(mapped, e, t) - points[i, e]
-                square += gap * gap
-            store(k, i, t, square)
-    for i in range(m):
-        for t in range(0, width, lanes(x)):
-            value, derivative = correlation(load(k, i, t), kernel.order, kernel.cutoff)
-            store(k, i, t, value)
-            store(slope, i, t, derivative)
-    multiply(whitener, k, a, width, LOWER)
-
-
-@inlined
-def _gate(residual: Vector, gates: Gates, j: int) -> tuple[Vector, Vector, Vector]:
-    """log λ_j, T_j λ_j^c and log p_j."""
-    log_variance, temperature, exponent = gates.log_variance[j], gates.temperature[j], gates.exponent[0]
-    log_lambda = log(if_less(residual, RESIDUAL_FLOOR, RESIDUAL_FLOOR, residual)) + log_variance
-    power = log_lambda * exponent
-    heat = (
-        exp(if_less(power, -MAX_POWER, -MAX_POWER, if_less(power, MAX_POWER, power, MAX_POWER))) * temperature
-    )
-    return log_lambda, heat, (heat + log_lambda) * -1.0
-
-
 @inlined
 def _weight(shifted: Vector, cutoff: float) -> Vector:
-    return exp(if_less(shifted, -cutoff, -cutoff, if_less(shifted, cutoff, shifted, cutoff)))
+    return exp(at_least(at_most(shifted, cutoff), -cutoff))
 
 
 @inlined
@@ -117,67 +81,61 @@ def _weighted_sum(weights: np.ndarray, block: np.ndarray, t: int) -> Vector:
 
 
 @threaded
-def score(
-    worker: int,
-    workers: int,
-    x: np.ndarray,
-    pairs: Pairs,
-    factors: Matrices,
-    gates: Gates,
-    kernel: Kernel,
-    out: np.ndarray,
-) -> None:
-    """log p_j of every pair, in sorted order."""
-    starts, rows = pairs.starts, pairs.rows
-    scratch, result = _scratch(x, factors.points.shape[1]), new_block(1, WIDTH, x)
+def score(worker: int, workers: int, x: np.ndarray, pairs: Pairs, experts: Arrays, out: np.ndarray) -> None:
+    """The key of every pair, in sorted order."""
+    starts, rows, factors = pairs.starts, pairs.rows, experts.matrices
+    scratch, result = (
+        expert.new_scratch(x, factors.points.shape[1], np.int64(0)),
+        new_block(np.int64(1), WIDTH, x),
+    )
     for j in range(*_share(worker, workers, starts)):
         for start in range(starts[j], starts[j + 1], WIDTH):
-            width = min(WIDTH, starts[j + 1] - start)
-            _project(x, rows[start : start + width], j, factors, kernel, scratch)
-            for t in range(0, width, lanes(x)):
-                _, _, log_p = _gate(1.0 - sum_of_squares(scratch.a, t), gates, j)
-                store(result, 0, t, log_p)
+            width, number = min(WIDTH, starts[j + 1] - start), experts.ids[j]
+            expert.gather(x, rows[start : start + width], factors.centre[j], scratch.inputs)
+            expert.score(j, width, experts, scratch, result)
             for t in range(width):
-                out[start + t] = result[0, t]
+                out[np.uintp(start + t)] = expert.key(result[0, t], number)
+
+
+@helper
+def _terms(j: int, width: int, experts: Arrays, a: np.ndarray, b: np.ndarray, result: np.ndarray) -> None:
+    """The first row of `result` comes with the peaks."""
+    gates, q_mean = experts.gates, experts.matrices.q_mean[j]
+    s = np.exp(gates.log_variance[j] / 2)
+    multiply(experts.matrices.q_root[j].T, a, b, width, UPPER)
+    for t in range(0, width, lanes(a)):
+        log_lambda, _, log_p = expert.gate(1.0 - sum_of_squares(a, t), gates, j)
+        p = _weight(log_p - load(result, 0, t), experts.kernel.cutoff)
+        store(result, 0, t, p)
+        store(result, 1, t, p * exp(log_lambda))
+        store(result, 2, t, p * s * _weighted_sum(q_mean, a, t))
+        store(result, 3, t, (p * s) * (p * s) * sum_of_squares(b, t))
+        store(result, 4, t, p * gates.noise[j])
+
+
+@helper
+def _unpack(block: np.ndarray, start: int, width: int, out: np.ndarray) -> None:
+    for t in range(width):
+        for term in range(out.shape[1]):
+            out[np.uintp(start + t), term] = block[term, t]
 
 
 @threaded
 def forward(
-    worker: int,
-    workers: int,
-    x: np.ndarray,
-    pairs: Pairs,
-    factors: Matrices,
-    gates: Gates,
-    kernel: Kernel,
-    peak: np.ndarray,
-    out: np.ndarray,
+    worker: int, workers: int, x: np.ndarray, pairs: Pairs, experts: Arrays, peak: np.ndarray, out: np.ndarray
 ) -> None:
     """Every pair's share of its row's sums, in sorted order."""
-    starts, rows = pairs.starts, pairs.rows
-    q_mean, q_root = factors.q_mean, factors.q_root
-    m = q_mean.shape[1]
-    scratch, b, result = _scratch(x, m), new_block(m, WIDTH, x), new_block(SUMS, WIDTH, x)
-    a = scratch.a
+    starts, rows, m = pairs.starts, pairs.rows, experts.matrices.points.shape[1]
+    scratch, result = expert.new_scratch(x, m, np.int64(0)), new_block(np.int64(SUMS), WIDTH, x)
     for j in range(*_share(worker, workers, starts)):
-        s = np.exp(gates.log_variance[j] / 2)
         for start in range(starts[j], starts[j + 1], WIDTH):
             width = min(WIDTH, starts[j + 1] - start)
-            _project(x, rows[start : start + width], j, factors, kernel, scratch)
-            multiply(q_root[j].T, a, b, width, UPPER)
+            expert.gather(x, rows[start : start + width], experts.matrices.centre[j], scratch.inputs)
+            expert.project(j, width, experts, scratch)
             for t in range(width):
-                result[0, t] = peak[rows[start + t]]
-            for t in range(0, width, lanes(x)):
-                log_lambda, _, log_p = _gate(1.0 - sum_of_squares(a, t), gates, j)
-                p = _weight(log_p - load(result, 0, t), kernel.cutoff)
-                store(result, 0, t, p)
-                store(result, 1, t, p * exp(log_lambda))
-                store(result, 2, t, p * s * _weighted_sum(q_mean[j], a, t))
-                store(result, 3, t, (p * s) * (p * s) * sum_of_squares(b, t))
-                store(result, 4, t, p * gates.noise[j])
-            for t in range(width):
-                for term in range(SUMS):
-                    out[start + t, term] = result[term, t]
+                result[0, t] = peak[np.uintp(rows[np.uintp(start + t)])]
+            _terms(j, width, experts, scratch.a, scratch.k, result)
+            _unpack(result, start, width, out)
 
 
 @helper
@@ -196,7 +154,7 @@ def _pull_back_sums(
     s, exponent = np.exp(gates.log_variance[j] / 2), gates.exponent[0]
     for t in range(0, width, lanes(a)):
         residual = 1.0 - sum_of_squares(a, t)
-        log_lambda, heat, log_p = _gate(residual, gates, j)
+        log_lambda, heat, log_p = expert.gate(residual, gates, j)
         shifted = log_p - load(given, SUMS, t)
         p = _weight(shifted, cutoff)
         mean_grad, variance_grad = load(given, 2, t) * p * s, load(given, 3, t) * (p * s) * (p * s)
@@ -216,74 +174,128 @@ def _pull_back_sums(
         store(given, 2, t, variance_grad)
 
 
+@helper
+def _pull_back_projection(
+    j: int,
+    width: int,
+    factors: Matrices,
+    scratch: Scratch,
+    given: np.ndarray,
+    b: np.ndarray,
+    a_grad: np.ndarray,
+    grads: Matrices,
+) -> None:
+    """From `given` as `_pull_back_sums` leaves it. b becomes the gradient of half the squared distances."""
+    a, q_mean, wanted = scratch.a, factors.q_mean[j], len(grads.q_root) > 0
+    for i in range(len(a)):
+        for t in range(0, width, lanes(a)):
+            store(b, i, t, load(b, i, t) * load(given, 2, t) * 2.0)
+    multiply(factors.q_root[j], b, a_grad, width, LOWER)
+    for i in range(len(a)):
+        mean_grad = splat(a, 0)
+        for t in range(0, width, lanes(a)):
+            mean_grad += load(a, i, t) * load(given, 1, t)
+            direct = q_mean[i] * load(given, 1, t) - load(a, i, t) * load(given, 0, t) * 2.0
+            store(a_grad, i, t, load(a_grad, i, t) + direct)
+        if wanted:
+            grads.q_mean[j, i] += total(mean_grad)
+    if wanted:
+        add_products(grads.q_root[j], a, b, width, LOWER)
+        add_products(grads.whitener[j], a_grad, scratch.k, width, LOWER)
+    multiply(factors.whitener[j].T, a_grad, b, width, UPPER)
+    for i in range(len(a)):
+        for t in range(0, width, lanes(a)):
+            store(b, i, t, load(b, i, t) * load(scratch.slope, i, t))
+
+
+@helper
+def _pull_back_distances(
+    j: int,
+    width: int,
+    points: np.ndarray,
+    scratch: Scratch,
+    pull: np.ndarray,
+    mapped_grad: np.ndarray,
+    grads: Matrices,
+) -> None:
+    """Σ pull × (mapped − point), over the points for each row and over the rows for each point."""
+    mapped, (m, d) = scratch.mapped, points.shape
+    multiply(points.T, pull, mapped_grad, width, FULL)
+    for t in range(0, width, lanes(pull)):
+        whole = splat(pull, 0)
+        for i in range(m):
+            whole += load(pull, i, t)
+        for e in range(d):
+            store(mapped_grad, e, t, load(mapped, e, t) * whole - load(mapped_grad, e, t))
+    if not len(grads.points):
+        return
+    for i in range(m):
+        whole = splat(pull, 0)
+        for t in range(0, width, lanes(pull)):
+            whole += load(pull, i, t)
+            store(pull, i, t, load(pull, i, t) * -1.0)
+        weight = total(whole)
+        for e in range(d):
+            grads.points[j, i, e] += weight * points[i, e]
+    add_products(grads.points[j], pull, mapped, width, FULL)
+    add_products(grads.transform[j], scratch.inputs, mapped_grad, width, FULL)
+
+
 @threaded
 def backward(
     worker: int,
     workers: int,
     x: np.ndarray,
     pairs: Pairs,
-    factors: Matrices,
-    gates: Gates,
-    kernel: Kernel,
+    experts: Arrays,
     upstream: np.ndarray,
     grads: Matrices,
     gate_grads: Gates,
+    x_grad: np.ndarray,
 ) -> None:
     """Recomputes the forward pass, which is quicker than fetching it from memory.
 
-    Each row of `upstream` holds the gradients of that row's sums, then its peak.
+    Each row of `upstream` holds the gradients of that row's sums, then its peak. `x_grad` gets a row for each
+    pair. It, or `grads`, may have no entries.
     """
-    starts, rows = pairs.starts, pairs.rows
-    points, whitener, q_mean, q_root = factors.points, factors.whitener, factors.q_mean, factors.q_root
-    m, d = points.shape[1:]
-    scratch = _scratch(x, m)
-    inputs, mapped, k, slope, a = scratch
-    b, a_grad = new_block(m, WIDTH, x), new_block(m, WIDTH, x)
-    mapped_grad, given = new_block(d, WIDTH, x), new_block(SUMS + 1, WIDTH, x)
+    starts, rows, factors = pairs.starts, pairs.rows, experts.matrices
+    m, d = factors.points.shape[1:]
+    scratch, b, a_grad = expert.new_scratch(x, m, m), new_block(m, WIDTH, x), new_block(m, WIDTH, x)
+    mapped_grad, given = new_block(d, WIDTH, x), new_block(upstream.shape[1], WIDTH, x)
+    origin = np.zeros(upstream.shape[1], x.dtype)
     for j in range(*_share(worker, workers, starts)):
         for start in range(starts[j], starts[j + 1], WIDTH):
             width = min(WIDTH, starts[j + 1] - start)
-            _project(x, rows[start : start + width], j, factors, kernel, scratch)
-            given[:] = 0  # so that the lanes past `width` add nothing
-            for t in range(width):
-                for term in range(SUMS + 1):
-                    given[term, t] = upstream[np.uintp(rows[start + t]), term]
-            multiply(q_root[j].T, a, b, width, UPPER)
-            _pull_back_sums(j, width, q_mean[j], a, b, gates, kernel.cutoff, given, gate_grads)
-
-            for i in range(m):
-                for t in range(0, width, lanes(x)):
-                    store(b, i, t, load(b, i, t) * load(given, 2, t) * 2.0)
-            add_products(grads.q_root[j], a, b, width, LOWER)
-            multiply(q_root[j], b, a_grad, width, LOWER)
-            for i in range(m):
-                mean_grad = splat(x, 0)
-                for t in range(0, width, lanes(x)):
-                    mean_grad += load(a, i, t) * load(given, 1, t)
-                    direct = q_mean[j, i] * load(given, 1, t) - load(a, i, t) * load(given, 0, t) * 2.0
-                    store(a_grad, i, t, load(a_grad, i, t) + direct)
-                grads.q_mean[j, i] += total(mean_grad)
-            add_products(grads.whitener[j], a_grad, k, width, LOWER)
-
-            # b becomes the gradient of half the squared distances.
-            multiply(whitener[j].T, a_grad, b, width, UPPER)
-            for i in range(m):
-                for t in range(0, width, lanes(x)):
-                    store(b, i, t, load(b, i, t) * load(slope, i, t))
-            mapped_grad[:] = 0
-            for i in range(m):
-                for e in range(d):
-                    point, point_grad = splat(x, points[j, i, e]), splat(x, 0)
-                    for t in range(0, width, lanes(x)):
-                        pull = load(b, i, t) * (load(mapped, e, t) - point)
-                        point_grad -= pull
-                        store(mapped_grad, e, t, load(mapped_grad, e, t) + pull)
-                    grads.points[j, i, e] += total(point_grad)
-            add_products(grads.transform[j], inputs, mapped_grad, width, FULL)
+            expert.gather(x, rows[start : start + width], factors.centre[j], scratch.inputs)
+            expert.project(j, width, experts, scratch)
+            for term in range(len(given)):
+                store(
+                    given, term, (width - 1) // lanes(x) * lanes(x), splat(x, 0)
+                )  # lanes past `width` add nothing
+            expert.gather(upstream, rows[start : start + width], origin, given)
+            multiply(factors.q_root[j].T, scratch.a, b, width, UPPER)
+            _pull_back_sums(
+                j,
+                width,
+                factors.q_mean[j],
+                scratch.a,
+                b,
+                experts.gates,
+                experts.kernel.cutoff,
+                given,
+                gate_grads,
+            )
+            _pull_back_projection(j, width, factors, scratch, given, b, a_grad, grads)
+            _pull_back_distances(j, width, factors.points[j], scratch, b, mapped_grad, grads)
+            if len(x_grad):
+                multiply(factors.transform[j], mapped_grad, scratch.inputs, width, FULL)
+                _unpack(scratch.inputs, start, width, x_grad)
 
 
 @serial
-def add_by_row(shares: np.ndarray, rows: np.ndarray, out: np.ndarray) -> None:
+def add_by_row(shares: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    out = np.zeros((count, shares.shape[1]), shares.dtype)
     for pair in range(len(rows)):
-        for term in range(SUMS):
+        for term in range(shares.shape[1]):
             out[np.uintp(rows[pair]), term] += shares[pair, term]
+    return out

@@ -1,4 +1,4 @@
-"""A 64-byte vector type for Numba: 16 float32 or 8 float64 lanes.
+"""A vector type for Numba, two registers wide, so that one half works while the other waits.
 
 Numba's auto-vectoriser keeps running sums in memory. Explicit vectors stay in registers, and LLVM
 still lowers them to whatever the processor has (AVX2, AVX-512, NEON). Scalars broadcast.
@@ -11,10 +11,12 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.polynomial import Chebyshev, Polynomial
 
-VECTOR_BYTES = 64
+from prospar_lightning.gp.fused import internals
+
+VECTOR_BYTES = 128 if internals.has_wide_registers() else 64
 _FUSE = ("contract",)
 
 
@@ -75,9 +77,8 @@ _define_operator("fdiv", operator.truediv)
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     array_type = signature.args[0]
-    array = context.make_array(array_type)(context, builder, values[0])
     index = [context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2)]
-    pointer = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    pointer = internals.element_pointer(context, builder, array_type, values[0], index)
     return builder.bitcast(pointer, Vector(array_type.dtype).llvm().as_pointer())
 
 
@@ -115,20 +116,39 @@ def splat(_: Any, array: Any, value: Any) -> Any:
     )
 
 
+def _totals(builder: Any, vectors: list[Any]) -> Any:
+    """A short vector of their sums. Each round adds halves, and packs the results of two vectors into one."""
+    run = vectors[0].type.count
+    while run > 1:
+        twins = list(zip(vectors[::2], vectors[1::2], strict=False)) or [(vectors[0], vectors[0])]
+        starts = range(0, vectors[0].type.count * min(2, len(vectors)), run)
+        run //= 2
+        low, high = ([start + half + i for start in starts for i in range(run)] for half in (0, run))
+        masks = [ir.VectorType(ir.IntType(32), len(low))(places) for places in (low, high)]
+        vectors = [builder.fadd(*(builder.shuffle_vector(*twin, mask) for mask in masks)) for twin in twins]
+    return vectors[0]
+
+
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
     """The sum of the lanes, in a fixed order."""
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value, width = values[0], vector.lanes
-        while width > 1:
-            width //= 2
-            mask = ir.VectorType(ir.IntType(32), width)
-            low, high = (mask(list(range(start, start + width))) for start in (0, width))
-            value = builder.fadd(*(builder.shuffle_vector(value, value, half) for half in (low, high)))
-        return builder.extract_element(value, ir.IntType(32)(0))
+        return builder.extract_element(_totals(builder, list(values)), ir.IntType(32)(0))
 
     return vector.dtype(vector), codegen
+
+
+@intrinsic
+def add_totals(_: Any, array: Any, row: Any, column: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """array[row, column : column + 4] += the four vectors' totals, for little more than the price of one."""
+
+    def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        sums = _totals(builder, list(values[3:]))
+        place = builder.bitcast(_address(context, builder, signature, values), sums.type.as_pointer())
+        builder.store(builder.fadd(builder.load(place, align=4), sums), place, align=4)
+
+    return types.none(array, row, column, a, b, c, d), codegen
 
 
 @intrinsic
@@ -140,12 +160,20 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 
 @intrinsic
+def at_most(_: Any, x: Any, bound: Any) -> Any:
+    return _lanewise(lambda builder, _, x, y: builder.select(builder.fcmp_ordered("<", y, x), y, x), x, bound)
+
+
+@intrinsic
+def at_least(_: Any, x: Any, bound: Any) -> Any:
+    return _lanewise(lambda builder, _, x, y: builder.select(builder.fcmp_ordered("<", x, y), y, x), x, bound)
+
+
+@intrinsic
 def sqrt(_: Any, x: Any) -> Any:
     def emit(builder: Any, vector: Vector, x: Any) -> Any:
         name = f"llvm.sqrt.v{vector.lanes}f{vector.dtype.bitwidth}"
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, ir.FunctionType(x.type, [x.type]), name), [x]
-        )
+        return builder.call(internals.declared(builder, name, ir.FunctionType(x.type, [x.type])), [x])
 
     return _lanewise(emit, x)
 
@@ -175,9 +203,19 @@ class _Bits:
         return value
 
 
+def _exp_series(degree: int) -> list[float]:
+    """Taylor's series, with its higher terms traded for the lower ones that are closest on ±(ln 2)/2."""
+    taylor = [1 / math.factorial(i) for i in range(2 * degree)]
+    tail = Polynomial([0] * (degree + 1) + taylor[degree + 1 :])
+    traded = (
+        tail.convert([-math.log(2) / 2, math.log(2) / 2], Chebyshev).cutdeg(degree).convert(kind=Polynomial)
+    )
+    return (traded.coef + taylor[: degree + 1]).tolist()
+
+
 @intrinsic
 def exp(_: Any, x: Any) -> Any:
-    """eˣ for |x| < 87, as 2ⁿ times a Taylor series in the remainder."""
+    """eˣ for |x| < 87, as 2ⁿ times a polynomial in the remainder."""
 
     def emit(builder: Any, vector: Vector, x: Any) -> Any:
         bits = _Bits(builder, vector)
@@ -185,7 +223,7 @@ def exp(_: Any, x: Any) -> Any:
         rounder = bits.real(1.5 * 2.0**bits.mantissa + bits.bias)
         shifted = bits.multiply_add(x, bits.real(1 / math.log(2)), rounder)
         remainder = bits.multiply_add(builder.fsub(shifted, rounder), bits.real(-math.log(2)), x)
-        series = bits.polynomial(remainder, [1 / math.factorial(i) for i in range(8 if bits.single else 14)])
+        series = bits.polynomial(remainder, _exp_series(6 if bits.single else 10))
         power = builder.shl(builder.bitcast(shifted, bits.integers), bits.integer(bits.mantissa))
         return builder.fmul(series, builder.bitcast(power, x.type))
 

@@ -1,30 +1,41 @@
 """L⁻¹ of every expert's inducing correlations, and its gradient. One expert per float64 lane."""
 
+from typing import Any
+
 import numpy as np
 
 from prospar_lightning.gp.fused.blocks import correlation, new_block
 from prospar_lightning.gp.fused.jit import helper, inlined, threaded
-from prospar_lightning.gp.fused.simd import Vector, if_less, load, splat, sqrt, store
+from prospar_lightning.gp.fused.simd import VECTOR_BYTES, Vector, if_less, load, splat, sqrt, store
 
-LANES = 8
+LANES: Any = np.int64(VECTOR_BYTES // 8)
 CUTOFF = 40.0
 
 
 @helper
-def _interleave(source: np.ndarray, first: int, out: np.ndarray) -> None:
-    """out[:, lane] = source[first + lane].ravel(). Spare lanes repeat the last expert."""
-    for lane in range(LANES):
-        flat = source[min(first + lane, len(source) - 1)].ravel()
-        for i in range(len(flat)):
-            out[i, lane] = flat[i]
+def _interleave(source: np.ndarray, first: int, out: np.ndarray, lower: bool) -> None:
+    """out[:, lane] = source[first + lane].ravel(), perhaps in the `lower` triangle alone.
+
+    Spare lanes repeat the last expert.
+    """
+    _, rows, columns = source.shape
+    for i in range(rows):
+        for lane in range(LANES):
+            expert = np.uintp(min(first + lane, len(source) - 1))
+            for c in range(i + 1 if lower else columns):
+                out[np.uintp(i * columns + c), lane] = source[expert, i, c]
 
 
 @helper
-def _separate(block: np.ndarray, first: int, out: np.ndarray) -> None:
-    for lane in range(min(LANES, len(out) - first)):
-        flat = out[first + lane].ravel()
-        for i in range(len(flat)):
-            flat[i] = block[i, lane]
+def _separate(block: np.ndarray, first: int, out: np.ndarray, lower: bool) -> None:
+    _, rows, columns = out.shape
+    for i in range(rows):
+        for lane in range(min(LANES, len(out) - first)):
+            row = out[first + lane, i]
+            for c in range(columns if lower else 0):
+                row[c] = 0
+            for c in range(i + 1 if lower else columns):
+                row[c] = block[np.uintp(i * columns + c), lane]
 
 
 @inlined
@@ -49,12 +60,12 @@ def forward(
     worker: int, workers: int, points: np.ndarray, nugget: np.ndarray, order: int, out: np.ndarray
 ) -> None:
     experts, m, d = points.shape
-    double = np.empty(0)
+    double, whole, lower = np.empty(0), np.bool_(False), np.bool_(True)
     z, diagonal = new_block(m * d, LANES, double), new_block(m, LANES, double)
     root, inverse = new_block(m * m, LANES, double), new_block(m * m, LANES, double)
     for first in range(worker * LANES, experts, workers * LANES):
-        _interleave(points, first, z)
-        _interleave(nugget, first, diagonal)
+        _interleave(points, first, z, whole)
+        _interleave(nugget.reshape(experts, 1, m), first, diagonal, whole)
         for j in range(m):
             least = load(diagonal, j, 0)
             pivot = 1.0 + least - _dot(root, j * m, 1, root, j * m, 1, j)
@@ -71,22 +82,30 @@ def forward(
                     0,
                     _dot(root, j * m + i, 1, inverse, i * m + i, m, j - i) * scale * -1.0,
                 )
-        _separate(inverse, first, out)
+        _separate(inverse, first, out, lower)
 
 
 @threaded
-def backward(worker: int, workers: int, saved: tuple, order: int, grads: tuple) -> None:
+def backward(
+    worker: int,
+    workers: int,
+    points: np.ndarray,
+    whitener: np.ndarray,
+    whitener_grad: np.ndarray,
+    order: int,
+    points_grad: np.ndarray,
+    nugget_grad: np.ndarray,
+) -> None:
     """With A = L⁻¹, the gradient of R is −Aᵀ P A, where P mirrors half the lower triangle of Ā Aᵀ."""
-    points, whitener, whitener_grad = saved
     experts, m, d = points.shape
-    double = np.empty(0)
+    double, whole, lower = np.empty(0), np.bool_(False), np.bool_(True)
     z, z_grad = new_block(m * d, LANES, double), new_block(m * d, LANES, double)
     a, work = new_block(m * m, LANES, double), new_block(m * m, LANES, double)
     p, diagonal = new_block(m * m, LANES, double), new_block(m, LANES, double)
     for first in range(worker * LANES, experts, workers * LANES):
-        _interleave(points, first, z)
-        _interleave(whitener, first, a)
-        _interleave(whitener_grad, first, work)
+        _interleave(points, first, z, whole)
+        _interleave(whitener, first, a, lower)
+        _interleave(whitener_grad, first, work, lower)
         for i in range(m):
             for j in range(i + 1):
                 entry = _dot(work, i * m, 1, a, j * m, 1, j + 1) * -0.5
@@ -95,7 +114,8 @@ def backward(worker: int, workers: int, saved: tuple, order: int, grads: tuple) 
         for i in range(m):
             for j in range(i + 1):
                 store(work, i * m + j, 0, _dot(p, i * m + j, 1, a, j * m + j, m, m - j))
-        z_grad[:] = 0
+        for i in range(m * d):
+            store(z_grad, i, 0, splat(z, 0))
         for i in range(m):
             store(diagonal, i, 0, _dot(a, i * m + i, m, work, i * m + i, m, m - i))
             for j in range(i):
@@ -105,5 +125,5 @@ def backward(worker: int, workers: int, saved: tuple, order: int, grads: tuple) 
                     step = pull * (load(z, i * d + e, 0) - load(z, j * d + e, 0))
                     store(z_grad, i * d + e, 0, load(z_grad, i * d + e, 0) + step)
                     store(z_grad, j * d + e, 0, load(z_grad, j * d + e, 0) - step)
-        _separate(z_grad, first, grads[0])
-        _separate(diagonal, first, grads[1])
+        _separate(z_grad, first, points_grad, whole)
+        _separate(diagonal, first, nugget_grad.reshape(experts, 1, m), whole)

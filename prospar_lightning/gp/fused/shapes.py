@@ -1,0 +1,204 @@
+"""From the experts' parameters to their shapes and priors, and back: the methods of `Experts`,
+in one pass.
+"""
+
+import numpy as np
+
+from prospar_lightning.gp.experts import EVENNESS, LOG_LIMIT, MAP_RATE, NOISE_FLOOR, NUGGET_FLOOR
+from prospar_lightning.gp.fused.blocks import share_of
+from prospar_lightning.gp.fused.jit import helper, inlined, threaded
+from prospar_lightning.gp.fused.records import Fixed, Shapes, Weights
+
+KL, PENALTY = range(2)
+# The traits after the length-scales.
+VARIANCE, TEMPERATURE, NUGGET = range(3)
+
+
+@inlined
+def _bounded(value: float) -> float:
+    return -LOG_LIMIT if value < -LOG_LIMIT else LOG_LIMIT if value > LOG_LIMIT else value
+
+
+@inlined
+def _free(value: float) -> bool:
+    """Whether a gradient passes the bound."""
+    return abs(value) <= LOG_LIMIT
+
+
+@inlined
+def _log_noise(weights: Weights, j: int) -> float:
+    return weights.shared_log_noise[0] + (weights.log_noise[j] if len(weights.log_noise) else 0.0)
+
+
+@helper
+def _mean(values: np.ndarray) -> float:
+    total = 0.0
+    for value in values:
+        total += value
+    return total / len(values)
+
+
+@helper
+def _ties(weights: Weights, fixed: Fixed, j: int, grads: Weights, pull: float) -> float:
+    """Minus the log prior of expert j's ties. Adds `pull` times its gradient to `grads`, unless that is 0."""
+    (m, d), total, level = weights.offsets.shape[1:], 0.0, _mean(weights.log_nugget[j])
+    typical, alike = weights.typical[0], pull * fixed.likeness
+    for trait in range(d + 3):
+        which = trait - d
+        own = (
+            weights.log_lengthscale[j]
+            if which < 0
+            else weights.log_variance
+            if which == VARIANCE
+            else weights.log_temperature
+        )
+        gap = (level if which == NUGGET else own[trait if which < 0 else j]) - typical[trait]
+        total += fixed.likeness * gap * gap
+        if pull:
+            grads.typical[j, trait] = -alike * gap
+    for i in range(m):
+        gap = weights.log_nugget[j, i] - level
+        total += EVENNESS * gap * gap
+        if pull:
+            grads.log_nugget[j, i] += pull * EVENNESS * gap - grads.typical[j, d + NUGGET] / m
+        for e in range(d if len(fixed.home) else 0):
+            gap = weights.offsets[j, i, e] - fixed.home[j, i, e]
+            total += fixed.stillness * gap * gap
+            if pull:
+                grads.offsets[j, i, e] += pull * fixed.stillness * gap
+    for e in range(d):
+        for f in range(d if len(weights.map) else 0):
+            turn = MAP_RATE * weights.map[j, e, f]
+            total += fixed.likeness * turn * turn
+            if pull:
+                grads.map[j, e, f] += alike * MAP_RATE * turn
+        if pull:
+            grads.log_lengthscale[j, e] -= grads.typical[j, e]
+    if pull:
+        grads.log_variance[j] -= grads.typical[j, d + VARIANCE]
+        grads.log_temperature[j] -= grads.typical[j, d + TEMPERATURE]
+    return total / 2
+
+
+@helper
+def _place(weights: Weights, fixed: Fixed, j: int, out: Shapes, work: np.ndarray) -> None:
+    """W_j, and the inducing points that it maps."""
+    (m, d), transform = weights.offsets.shape[1:], out.transform[j]
+    for f in range(d):
+        work[f] = np.exp(_bounded(-weights.log_lengthscale[j, f]))
+    for e in range(d):
+        for f in range(d):
+            turn = weights.shared_map[0, e, f] if len(weights.shared_map) else 0.0
+            turn += weights.map[j, e, f] if len(weights.map) else 0.0
+            transform[e, f] = ((e == f) + MAP_RATE * turn) * work[f]
+    turned = len(weights.shared_map) > 0
+    for i in range(m):
+        for e in range(d):
+            work[e] = weights.offsets[j, i, e] * fixed.spread[j, e]
+            out.points[j, i, e] = 0 if turned else work[e] * transform[e, e]
+        for e in range(d * turned):
+            for f in range(d):
+                out.points[j, i, f] += work[e] * transform[e, f]
+
+
+@threaded
+def forward(worker: int, workers: int, work: np.ndarray, weights: Weights, fixed: Fixed, out: Shapes) -> None:
+    """`work` has no entries, and gives the type."""
+    experts, m, d = weights.offsets.shape
+    work, squares = np.empty(max(m, d), work.dtype), np.empty(m, work.dtype)
+    for j in range(*share_of(worker, workers, experts)):
+        _place(weights, fixed, j, out, work)
+        shear, root, kl = weights.q_shear[j], out.q_root[j], 0.0
+        for i in range(m):
+            out.nugget[j, i] = np.exp(_bounded(weights.log_nugget[j, i])) + NUGGET_FLOOR
+            work[i], squares[i] = np.exp(weights.q_log_scale[j, i]), 1
+            for c in range(m):
+                root[i, c] = 0
+            for c in range(i):
+                root[i, c] = shear[i, c] * work[c]
+                squares[c] += shear[i, c] * shear[i, c]
+            root[i, i] = work[i]
+        for i in range(m):
+            mean = weights.q_mean[j, i]
+            kl += (squares[i] * work[i] * work[i] + mean * mean - 1) / 2 - weights.q_log_scale[j, i]
+        out.log_variance[j] = _bounded(weights.log_variance[j])
+        out.temperature[j] = np.exp(_bounded(weights.log_temperature[j]))
+        out.noise[j] = np.exp(_bounded(_log_noise(weights, j))) + NOISE_FLOOR
+        penalty = weights.log_noise[j] * weights.log_noise[j] / 2 if len(weights.log_noise) else 0.0
+        if len(weights.typical):
+            penalty += fixed.strength * _ties(weights, fixed, j, weights, 0.0)
+        out.priors[j, KL], out.priors[j, PENALTY] = kl, penalty
+
+
+@helper
+def _pull_back_place(
+    weights: Weights, fixed: Fixed, j: int, out: Shapes, given: Shapes, grads: Weights, work: np.ndarray
+) -> None:
+    """`work` (d, d) becomes the whole gradient of W_j."""
+    (m, d), transform, turned = weights.offsets.shape[1:], out.transform[j], len(weights.shared_map) > 0
+    for e in range(d):
+        for f in range(d):
+            work[e, f] = given.transform[j, e, f]
+    for i in range(m):
+        for e in range(d):
+            offset, total = weights.offsets[j, i, e] * fixed.spread[j, e], 0.0
+            for f in range(np.uintp(0 if turned else e), np.uintp(d if turned else e + 1)):
+                work[e, f] += offset * given.points[j, i, f]
+                total += transform[e, f] * given.points[j, i, f]
+            grads.offsets[j, i, e] = total * fixed.spread[j, e]
+    for f in range(d):
+        total, gain = 0.0, MAP_RATE * np.exp(_bounded(-weights.log_lengthscale[j, f]))
+        for e in range(d * turned):
+            grads.shared_map[j, e, f] = gain * work[e, f]
+            if len(weights.map):
+                grads.map[j, e, f] = gain * work[e, f]
+        for e in range(d):
+            total += work[e, f] * transform[e, f]
+        grads.log_lengthscale[j, f] = -total * _free(weights.log_lengthscale[j, f])
+
+
+@threaded
+def backward(
+    worker: int,
+    workers: int,
+    on_priors: np.ndarray,
+    weights: Weights,
+    fixed: Fixed,
+    out: Shapes,
+    given: Shapes,
+    grads: Weights,
+) -> None:
+    """`given` holds the gradients of `out`, and `on_priors` those of the KL's and the penalty's sums."""
+    experts, m, d = weights.offsets.shape
+    work, on_kl, on_penalty = np.empty((d, d), on_priors.dtype), on_priors[KL], on_priors[PENALTY]
+    scales = np.empty(m, on_priors.dtype)
+    for j in range(*share_of(worker, workers, experts)):
+        _pull_back_place(weights, fixed, j, out, given, grads, work)
+        root, on_root, on_shear, on_scale = (
+            out.q_root[j],
+            given.q_root[j],
+            grads.q_shear[j],
+            grads.q_log_scale[j],
+        )
+        for i in range(m):
+            nugget = out.nugget[j, i] - NUGGET_FLOOR
+            grads.log_nugget[j, i] = given.nugget[j, i] * nugget * _free(weights.log_nugget[j, i])
+            grads.q_mean[j, i], scales[i] = on_kl * weights.q_mean[j, i], root[i, i]
+            on_scale[i] = (on_root[i, i] + on_kl * root[i, i]) * root[i, i] - on_kl
+            for c in range(m):
+                on_shear[i, c] = 0
+            for c in range(i):
+                whole = on_root[i, c] + on_kl * root[i, c]
+                on_shear[i, c] = whole * scales[c]
+                on_scale[c] += whole * root[i, c]
+        grads.log_variance[j] = given.log_variance[j] * _free(weights.log_variance[j])
+        grads.log_temperature[j] = (
+            given.temperature[j] * out.temperature[j] * _free(weights.log_temperature[j])
+        )
+        log_noise = _log_noise(weights, j)
+        grads.shared_log_noise[j] = given.noise[j] * np.exp(_bounded(log_noise)) * _free(log_noise)
+        if len(weights.log_noise):
+            grads.log_noise[j] = grads.shared_log_noise[j] + on_penalty * weights.log_noise[j]
+        if len(weights.typical):
+            grads.typical[j] = 0
+            _ties(weights, fixed, j, grads, on_penalty * fixed.strength)
