@@ -6,12 +6,12 @@ It wastes work, but needs only products and gathers, which any ONNX runtime has.
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp import portable
-from prospar_lightning.gp.factors import Factors, log_precision
+from prospar_lightning.gp import portable, routing
+from prospar_lightning.gp.factors import LOWEST_SCORE, TIE_BREAK, Factors, log_precision
 from prospar_lightning.gp.kernels import RESIDUAL_FLOOR, correlation, cutoff, squared_distances
-from prospar_lightning.gp.routing import LOWEST_SCORE, TIE_BREAK
+from prospar_lightning.gp.partition import Partition
 
-prepare, shortlist = portable.prepare, portable.shortlist
+prepare, log_likelihood = portable.prepare, portable.log_likelihood
 
 
 def _project(x: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
@@ -29,6 +29,12 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
     )
     keys, order = torch.where(candidates >= 0, keys, -torch.inf).topk(count)
     return keys, candidates.gather(1, order)
+
+
+def route(
+    x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition, turn: routing.Turn
+) -> routing.Route:
+    return routing.route(x, factors, rule, partition, turn, best)
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:

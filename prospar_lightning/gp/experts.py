@@ -12,6 +12,8 @@ NUGGET_FLOOR, NOISE_FLOOR = 1e-6, 1e-8
 LOG_LIMIT = 25.0
 # Adam moves every parameter at about the same speed; this factor slows the linear map down.
 MAP_RATE = 0.1
+# The exponent c acts on every expert at once; at full speed it runs away early in training.
+EXPONENT_RATE = 0.1
 # The precision of the prior on a tied expert's log nuggets, about their mean.
 EVENNESS = 4.0
 
@@ -26,11 +28,13 @@ class Shared(NamedTuple):
 
     map: Tensor | None
     log_noise: Tensor
+    log_exponent: Tensor
     typical: Tensor | None
     likeness: float
     stillness: float
     strength: Tensor | float  # of all ties
     kernel: str
+    tilted: bool  # whether learned envelopes have cross terms
 
 
 class Experts(nn.Module):
@@ -40,7 +44,14 @@ class Experts(nn.Module):
     home: Tensor | None  # where the offsets started
 
     def __init__(
-        self, count: int, inducing: int, inputs: int, own_map: bool, own_noise: bool, still: bool
+        self,
+        count: int,
+        inducing: int,
+        inputs: int,
+        own_map: bool,
+        own_noise: bool,
+        still: bool,
+        own_envelope: bool,
     ) -> None:
         super().__init__()
 
@@ -61,6 +72,7 @@ class Experts(nn.Module):
         self.q_mean = parameter(inducing)
         self.q_log_scale = parameter(inducing, value=math.log(0.1))
         self.q_shear = parameter(inducing, inducing)  # only the part below the diagonal is used
+        self.envelope = parameter(2 * inputs + 1) if own_envelope else None  # see `envelopes.learned`
 
     def transform(self, shared_map: Tensor | None) -> Tensor:
         """W_j = (I + 0.1 G + 0.1 H_j) diag(1/ℓ_j)."""

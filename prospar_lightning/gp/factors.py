@@ -8,6 +8,10 @@ from torch import Tensor
 SUMS = 5
 # Keeps λ^c finite.
 MAX_POWER = 40.0
+# An expert's key is log p_j − TIE_BREAK × j in float64. Keys never tie, so all partitions agree on
+# the best k. The floor keeps the tie-break from being rounded away.
+TIE_BREAK = 2.0**-36
+LOWEST_SCORE = -1e4
 
 
 class Prepared(NamedTuple):
@@ -21,6 +25,8 @@ class Prepared(NamedTuple):
     temperature: Tensor
     noise: Tensor
     priors: Tensor
+    exponent: Tensor
+    envelopes: Tensor | None  # if they are learned
 
 
 class Factors(NamedTuple):
@@ -39,7 +45,7 @@ class Factors(NamedTuple):
     ids: Tensor  # (J,), each expert's number in the whole model
     envelopes: Tensor | None  # (J, features), for the shortlist
     kernel: str
-    partitioned: bool  # other ranks hold the rest, so most of a row's slots are empty
+    sparse: bool  # many of a row's slots are empty, as they are if other ranks hold the rest
     priors: Tensor  # (2,), the KL and minus the log prior, summed over these experts
     cache: dict[str, Any]  # for a back end's own views of the above
 

@@ -14,6 +14,7 @@ from prospar_lightning.gp.model import Objective, ProSparGP
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.network import Network
 from prospar_lightning.gp.observations import Observations
+from prospar_lightning.gp.routing import ORDINARY, Turn
 from prospar_lightning.gp.trend import Ground, Terrain
 
 # A network's layers take far more memory a row than experts do.
@@ -84,7 +85,7 @@ class GroundedExperts(Member):
             ground.amplitude,
         )
 
-    def objective(self, rows: Observations, awake: Tensor | None = None) -> tuple[Objective, Tensor]:
+    def objective(self, rows: Observations, turn: Turn = ORDINARY) -> tuple[Objective, Tensor]:
         """The experts' objective, and the size of their unit at each row, in the user's units."""
         present = None
         if rows.y.ndim > 1:
@@ -92,7 +93,7 @@ class GroundedExperts(Member):
             y, known = rows.y[:, self.output], rows.known[:, self.output]
             rows, present = Observations(rows.x, y.nan_to_num(), known.nan_to_num()), ~y.isnan()
         lifted, amplitude = self.lifted(rows)
-        return self.gp.objective(*lifted, awake, present), amplitude * self.gp.scaling.y_scale
+        return self.gp.objective(*lifted, turn, present), amplitude * self.gp.scaling.y_scale
 
     def posterior(self) -> "ExpertsPosterior":
         with torch.no_grad():
@@ -140,7 +141,7 @@ class ExpertsPosterior:
         """Φ as a sparse matrix, stretched to the explained variance. With `waves`, the residual's as well."""
         gp, ground = self.member.gp, self.member.ground_at(x)
         features = gp.standardized(ground.features)
-        slots, peak = gp.route(features, self.factors, among=self.among)
+        slots, peak, _ = gp.route(features, self.factors, among=self.among)
         weights, values = portable.loadings(features, slots, peak, self.factors)
         values, slots = values * (ground.amplitude * gp.scaling.y_scale)[:, None, None], slots.clamp(min=0)
         total = values.square().sum((1, 2)) + ground.spread.square().sum(1)
@@ -183,5 +184,5 @@ class ExpertsPosterior:
         gp = self.member.gp
         if around is None:
             return replace(self, among=torch.arange(gp.num_experts))
-        slots, _ = gp.route(gp.standardized(self.member.ground_at(around).features), self.factors)
+        slots = gp.route(gp.standardized(self.member.ground_at(around).features), self.factors).slots
         return replace(self, among=slots[slots >= 0].unique())

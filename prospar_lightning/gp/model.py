@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
-from prospar_lightning.gp import portable, routing
+from prospar_lightning.gp import envelopes, portable, routing
 from prospar_lightning.gp.backend import Backend
-from prospar_lightning.gp.experts import Experts, Shared, positive
-from prospar_lightning.gp.factors import Factors, Prepared, log_precision
+from prospar_lightning.gp.experts import Experts, Shared
+from prospar_lightning.gp.factors import Factors
 from prospar_lightning.gp.kernels import KERNELS
-from prospar_lightning.gp.moments import Moments, expected_log_likelihood
+from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.precision import full_precision, with_precise_backward
 from prospar_lightning.gp.scaling import Scaling
@@ -31,9 +31,8 @@ ARCHITECTURE = (
     "local_noise",
     "likeness",
     "stillness",
+    "learn_routes",
 )
-# The exponent c acts on every expert at once; at full speed it runs away early in training.
-EXPONENT_RATE = 0.1
 HALF_TIED_NOISE = 0.003  # as a share of the target's variance
 
 
@@ -41,10 +40,20 @@ class Objective(NamedTuple):
     """The parts of the training loss, for standardised targets."""
 
     log_likelihood: Tensor  # summed over the batch
-    kl: Tensor
-    penalty: Tensor  # minus the log prior of the experts' own parameters
-    moments: Moments
+    priors: Tensor  # the KL, and minus the log prior of the experts' own parameters
+    sums: Tensor
+    known: Tensor | None
     slots: Tensor
+
+    @property
+    def kl(self) -> Tensor:
+        kl, _ = self.priors
+        return kl
+
+    @property
+    def noise(self) -> Tensor:
+        """Each row's noise variance."""
+        return Moments.from_sums(self.sums).noise + (0 if self.known is None else self.known)
 
 
 class ProSparGP(nn.Module):
@@ -64,6 +73,8 @@ class ProSparGP(nn.Module):
         likeness: The precision of a prior that keeps the experts' length-scales, variances, temperatures
             and nuggets alike, so that none can shrink onto a noisy row. The paper has none.
         stillness: With `likeness`, the precision of a prior that keeps inducing points where they start.
+        learn_routes: Learn which experts a row needs, and score only those of the shortlist. `elbo` then has
+            a further gradient, for that alone. It pays from about a hundred experts.
         fused: Use the compiled kernels on a CPU.
     """
 
@@ -80,6 +91,7 @@ class ProSparGP(nn.Module):
         local_noise: bool = False,
         likeness: float = 0.0,
         stillness: float = 0.0,
+        learn_routes: bool = False,
         fused: bool = True,
     ) -> None:
         super().__init__()
@@ -99,6 +111,7 @@ class ProSparGP(nn.Module):
         self.active_experts, self.shortlist = active_experts, shortlist or max(64, 4 * active_experts)
         self.kernel, self.linear_map, self.local_noise, self.fused = kernel, linear_map, local_noise, fused
         self.likeness, self.stillness, self.partition = likeness, stillness, Partition()
+        self.learn_routes = learn_routes and active_experts < num_experts
         self.backend: Backend | None = None  # in place of the usual choice
         self.scaling = Scaling(num_inputs)
         self.experts = self.new_experts(num_experts)
@@ -110,7 +123,13 @@ class ProSparGP(nn.Module):
     def new_experts(self, count: int) -> Experts:
         own_map = self.linear_map and self.num_inputs <= MAX_INPUTS_FOR_OWN_MAP
         return Experts(
-            count, self.num_inducing, self.num_inputs, own_map, self.local_noise, self.stillness > 0
+            count,
+            self.num_inducing,
+            self.num_inputs,
+            own_map,
+            self.local_noise,
+            self.stillness > 0,
+            self.learn_routes,
         )
 
     def architecture(self) -> dict[str, Any]:
@@ -143,7 +162,7 @@ class ProSparGP(nn.Module):
             raise ProSparError(f"y has shape {tuple(y.shape)}; it must be ({len(x)},).")
         with full_precision():
             objective, rows = self.objective(x, y), num_rows or len(x)
-        prior = objective.kl + objective.penalty + rows * self.scaling.y_scale.log()
+        prior = objective.priors.sum() + rows * self.scaling.y_scale.log()
         return with_precise_backward(objective.log_likelihood * (rows / len(x)) - prior)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -171,6 +190,8 @@ class ProSparGP(nn.Module):
         shared = Shared(
             map=values.get("map"),
             log_noise=values["log_noise"],
+            log_exponent=values["log_exponent"],
+            tilted=self.linear_map and self.num_inputs <= envelopes.MAX_LEARNED_TILTED_INPUTS,
             typical=values.get("typical"),
             likeness=self.likeness,
             stillness=self.stillness,
@@ -178,29 +199,22 @@ class ProSparGP(nn.Module):
             kernel=self.kernel,
         )
         prepared = self._backend(experts.centre).prepare(experts, shared)
-        exponent = positive(EXPONENT_RATE * values["log_exponent"])
+        if not self.learn_routes and self.shortlist < self.num_experts:
+            prepared = prepared._replace(envelopes=envelopes.fixed(experts, prepared))
         return Factors(
             **prepared._asdict(),
             centre=experts.centre,
             q_mean=experts.q_mean,
-            exponent=exponent,
             ids=experts.ids,
-            envelopes=self._envelopes(prepared, exponent) if self.shortlist < self.num_experts else None,
             kernel=self.kernel,
-            partitioned=self.partition.count > 1,
+            sparse=self.partition.count > 1 or self.learn_routes,
             cache={},
         )
 
-    @torch.no_grad()
-    def _envelopes(self, prepared: Prepared, exponent: Tensor) -> Tensor:
-        experts = self.experts
-        # At an inducing point, λ_j is at most s_j² D / (1 + D).
-        least = prepared.log_variance - experts.nugget().amin(1).reciprocal().log1p()
-        peak, offsets = (
-            log_precision(least, prepared.temperature, exponent),
-            experts.offsets * experts.spread[:, None],
-        )
-        return routing.envelopes(experts.centre, offsets, prepared.transform, peak)
+    @property
+    def rule(self) -> routing.Rule:
+        active = self.active_experts if self.active_experts < self.num_experts else None
+        return routing.Rule(active, self.shortlist, self.learn_routes)
 
     def _backend(self, tensor: Tensor) -> Backend:
         if self.backend is not None:
@@ -220,45 +234,47 @@ class ProSparGP(nn.Module):
         return self.scaling.inputs(x).to(self.log_noise.dtype)
 
     def route(
-        self, x: Tensor, factors: Factors, awake: Tensor | None = None, among: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """Each standardised row's experts, and its largest log p_j. `among` fixes the experts."""
-        if among is not None:
-            slots = among.expand(x.shape[0], -1)
-            return slots, self._backend(x).best(x.detach(), among, factors, 1)[0][:, 0].detach().to(x.dtype)
-        active = self.active_experts if self.active_experts < self.num_experts else None
-        return routing.route(x, factors, active, self.shortlist, self.partition, self._backend(x), awake)
+        self, x: Tensor, factors: Factors, turn: routing.Turn = routing.ORDINARY, among: Tensor | None = None
+    ) -> routing.Route:
+        """For standardised rows. `among` fixes the experts."""
+        backend = self._backend(x)
+        if among is None:
+            return backend.route(x, factors, self.rule, self.partition, turn)
+        keys, _ = backend.best(x.detach(), among, factors, 1)
+        return routing.Route(among.expand(x.shape[0], -1), keys[:, 0].detach().to(x.dtype))
 
     def objective(
         self,
         x: Tensor,
         y: Tensor,
         known_variance: Tensor | None = None,
-        awake: Tensor | None = None,
+        turn: routing.Turn = routing.ORDINARY,
         present: Tensor | None = None,
     ) -> Objective:
         """Only the rows that are `present`, if that is given, count."""
         x, factors = self.standardized(x), self.factors()
-        slots, peak = self.route(x, factors, awake)
+        slots, peak, lesson = self.route(x, factors, turn)
         sums, priors = self._backend(x).sums(x, slots, peak, factors), factors.priors
-        if factors.partitioned:
+        if self.partition.count > 1:
             # One exchange carries the rows' sums and the experts' own terms.
             of_rows, priors = self.partition.sum(torch.cat([sums.flatten(), priors])).split(
                 [sums.numel(), len(priors)]
             )
             sums = of_rows.view_as(sums)
-        moments, (kl, penalty) = Moments.from_sums(sums), priors
-        if known_variance is not None:
-            moments = moments._replace(
-                noise=moments.noise + (known_variance / self.scaling.y_scale**2).to(x.dtype)
-            )
-        each = expected_log_likelihood(moments, self.scaling.targets(y).to(x.dtype))
-        return Objective((each if present is None else each * present).sum(), kl, penalty, moments, slots)
+        known = None if known_variance is None else known_variance / self.scaling.y_scale**2
+        log_likelihood = self._backend(x).log_likelihood(sums, self.scaling.targets(y), known, present)
+        if lesson is not None:
+            # It adds nothing to the value, and the lesson to the gradient.
+            taught = (factors.envelopes * lesson).sum()
+            log_likelihood = log_likelihood + (taught.detach() - taught)
+        return Objective(log_likelihood, priors, sums, known, slots)
 
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         """The moments of one block of rows, in the user's units."""
         x, scaling = self.standardized(x), self.scaling
-        sums = self.partition.sum(self._backend(x).sums(x, *self.route(x, factors, among=among), factors))
+        with torch.no_grad():
+            slots, peak, _ = self.route(x, factors, among=among)
+        sums = self.partition.sum(self._backend(x).sums(x, slots, peak, factors))
         return Moments.from_sums(sums.double()).scaled(scaling.y_shift, scaling.y_scale)
 
     def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:

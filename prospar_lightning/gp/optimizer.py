@@ -29,14 +29,41 @@ class TurningAdam(torch.optim.Adam):
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:
-                for parameter in group["params"]:
-                    turned = id(parameter) in self.turned
-                    if turned and group["lr"] and parameter.grad is not None:
-                        _turned_step(parameter, parameter.grad, self.state[parameter], group["lr"])
-                    if turned or not group["lr"]:
-                        parameter.grad = None
-        super().step()
+                moving = [p for p in group["params"] if p.grad is not None] if group["lr"] else []
+                for matrices in (p for p in moving if id(p) in self.turned):
+                    _turned_step(matrices, matrices.grad, self.state[matrices], group["lr"])
+                if plain := [p for p in moving if id(p) not in self.turned]:
+                    self._plain_step(plain, group)
         return loss
+
+    def _plain_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
+        """The kernel that torch's Adam calls, without the checks that take longer than it does."""
+        states = [self.state[parameter] for parameter in parameters]
+        for parameter, state in zip(parameters, states, strict=True):
+            if not state:
+                state["step"] = torch.zeros((), device=parameter.device)
+                state["exp_avg"], state["exp_avg_sq"] = (
+                    torch.zeros_like(parameter),
+                    torch.zeros_like(parameter),
+                )
+        steps, first, second = (
+            [state[name] for state in states] for name in ("step", "exp_avg", "exp_avg_sq")
+        )
+        (beta1, beta2), gradients = group["betas"], [parameter.grad for parameter in parameters]
+        options = {"eps": group["eps"], "weight_decay": 0.0, "amsgrad": False, "maximize": False}
+        torch._foreach_add_(steps, 1)
+        torch._fused_adam_(
+            parameters,
+            gradients,
+            first,
+            second,
+            [],
+            steps,
+            lr=group["lr"],
+            beta1=beta1,
+            beta2=beta2,
+            **options,
+        )
 
 
 def _turned_step(matrices: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float) -> None:

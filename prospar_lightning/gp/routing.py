@@ -1,86 +1,147 @@
 """Choosing each row's experts: a cheap shortlist by envelope, then the exact best within it."""
 
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from prospar_lightning.gp.backend import Backend
+from prospar_lightning.gp import envelopes
 from prospar_lightning.gp.factors import Factors
 from prospar_lightning.gp.partition import GROUPS, Partition
+from prospar_lightning.gp.tiles import in_blocks, joined, pairs_in, take, tile
 
-# An expert's key is log p_j − TIE_BREAK × j in float64. Keys never tie, so all partitions agree on
-# the best k. The floor keeps the tie-break from being rounded away.
-TIE_BREAK = 2.0**-36
-LOWEST_SCORE = -1e4
-
-# Past this many inputs an envelope keeps to the axes: its cross terms would cost more than they save.
-MAX_TILTED_INPUTS = 12
-ENVELOPE_MARGIN = 0.1
-PEAK_WEIGHT = 0.15
+# Learned envelopes aim at the experts' shares of p_j^(1 / SOFTNESS), which gives the minor ones a voice.
+SOFTNESS = 3.0
+# A candidate whose envelope promises less of that share is not scored.
+LEAST_LOG_SHARE = math.log(2e-3)
+# With learned envelopes, an expert with less than this share of the largest p_j is left out too.
+LEAST_LOG_WEIGHT = math.log(1e-5)
 
 
-def _quadratic(outer: Tensor) -> Tensor:
-    """The entries of (n, d, d) matrices that envelopes use."""
-    d = outer.shape[-1]
-    return torch.cat([outer[:, i, i:] for i in range(d)], dim=1)
+class Rule(NamedTuple):
+    active: int | None  # None: all
+    shortlist: int
+    learned: bool  # whether the envelopes are
+
+    @property
+    def depth(self) -> int:
+        return -(-self.shortlist // GROUPS)
 
 
-def features(x: Tensor) -> Tensor:
-    """Monomials of x. An envelope's score is their product with its weights."""
-    tilted = x.shape[1] <= MAX_TILTED_INPUTS
-    products = _quadratic(x[:, :, None] * x[:, None]) if tilted else x * x
-    return torch.cat([products, x, torch.ones_like(x[:, :1])], dim=1)
+class Turn(NamedTuple):
+    """What is special about one training step."""
+
+    awake: Tensor | None = None  # only these experts are chosen
+    audit: bool = False  # score every expert, so that learned envelopes hear of those they overlook
 
 
-@torch.no_grad()
-def envelopes(centre: Tensor, offsets: Tensor, transform: Tensor, peak: Tensor) -> Tensor:
-    """Weights of height − (x − mean)ᵀ P (x − mean): an ellipsoid round each expert's inducing points.
-
-    It is their spread in the expert's own metric, widened by a part of a length-scale. The height
-    follows `peak`, the expert's largest log p_j, or experts that never win would crowd out the rest.
-    """
-    d, middle = centre.shape[1], offsets.mean(1, keepdim=True)
-    spread = ((offsets - middle) @ transform).square().mean(1, keepdim=True) + ENVELOPE_MARGIN
-    precision = (transform / spread) @ transform.mT
-    eye = torch.eye(d, dtype=centre.dtype, device=centre.device)
-    if d > MAX_TILTED_INPUTS:
-        precision = precision * eye
-    products = _quadratic(precision * (2 - eye)) if d <= MAX_TILTED_INPUTS else precision.sum(2)
-    mean = centre + middle[:, 0]
-    pull = (precision * mean[:, None]).sum(2)
-    constant = PEAK_WEIGHT * peak.clamp(min=LOWEST_SCORE) - (pull * mean).sum(1)
-    return torch.cat([-products, 2 * pull, constant[:, None]], dim=1)
+ORDINARY = Turn()
 
 
-@torch.no_grad()
+class Route(NamedTuple):
+    slots: Tensor  # (B, k), this partition's share of each row's experts, with −1 in empty slots
+    peak: Tensor  # (B,), the largest log p_j
+    lesson: Tensor | None = None  # the gradient of the learned envelopes' cross-entropy, by their weights
+
+
 def route(
     x: Tensor,
     factors: Factors,
-    active: int | None,
-    shortlist: int,
+    rule: Rule,
     partition: Partition,
-    backend: Backend,
-    awake: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """This partition's share of each row's `active` experts (None: all), and the row's largest log p_j.
-
-    The experts come as (B, slots), with −1 in empty slots. Only `awake` experts, if given, are chosen.
-    """
-    if factors.envelopes is None or active is None:
-        candidates = torch.arange(len(factors.centre), device=x.device)
-        if awake is not None:
-            candidates = torch.where(awake, candidates, -1)
-    else:
-        weights = factors.envelopes
-        if awake is not None:
-            weights = torch.cat(
-                [weights[:, :-1], torch.where(awake, weights[:, -1], -torch.inf)[:, None]], dim=1
+    turn: Turn,
+    best: Callable[[Tensor, Tensor, Factors, int], tuple[Tensor, Tensor]],
+) -> Route:
+    weights, count = factors.envelopes if rule.active else None, rule.active or 1
+    with torch.no_grad():
+        if weights is not None:
+            features = envelopes.features(x, weights.shape[1])
+            listed, promised = _candidates(features, weights, rule, partition, turn.awake)
+        candidates = _everyone(factors, turn.awake) if weights is None or turn.audit else listed
+        keys, slots = best(x, candidates, factors, min(count, candidates.shape[-1]))
+        leaders = keys
+        if partition.count > 1:
+            leaders = (
+                partition.gather(pad(keys, (0, count - keys.shape[1]), value=-torch.inf)).topk(count).values
             )
-        candidates = backend.shortlist(features(x), weights, partition.groups, -(-shortlist // GROUPS))
-    count = active or 1
-    keys, slots = backend.best(x, candidates, factors, min(count, candidates.shape[-1]))
-    leaders = keys
-    if partition.count > 1:
-        leaders = partition.gather(pad(keys, (0, count - keys.shape[1]), value=-torch.inf)).topk(count).values
-        slots = torch.where(keys >= leaders[:, -1:], slots, -1)
-    return candidates.expand(x.shape[0], -1) if active is None else slots, leaders[:, 0].to(x.dtype)
+            slots = torch.where(keys >= leaders[:, -1:], slots, -1)
+        if rule.learned:
+            slots = torch.where(keys >= leaders[:, :1] + LEAST_LOG_WEIGHT, slots, -1)
+        found = Route(slots if rule.active else candidates.expand(x.shape[0], -1), leaders[:, 0].to(x.dtype))
+    if weights is None or not (weights.requires_grad and torch.is_grad_enabled()):
+        return found
+    with torch.no_grad():
+        earned = _softened(keys, leaders, x.dtype) / _softened(leaders, leaders, x.dtype).sum(1, keepdim=True)
+        gradient = tally(features, listed, promised, factors) - tally(features, slots, earned, factors)
+    return found._replace(lesson=gradient)
+
+
+def _softened(keys: Tensor, leaders: Tensor, dtype: torch.dtype) -> Tensor:
+    gaps = keys - leaders[:, :1]
+    return (gaps.to(dtype) / SOFTNESS).exp() * (gaps >= LEAST_LOG_WEIGHT)
+
+
+def _everyone(factors: Factors, awake: Tensor | None) -> Tensor:
+    numbers = torch.arange(len(factors.centre), device=factors.centre.device)
+    return numbers if awake is None else torch.where(awake, numbers, -1)
+
+
+def _candidates(
+    features: Tensor,
+    weights: Tensor,
+    rule: Rule,
+    partition: Partition,
+    awake: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """The candidates and, if the envelopes are learned, the shares that those promise."""
+    if awake is not None:
+        weights = torch.cat([weights[:, :-1], torch.where(awake, weights[:, -1], -torch.inf)[:, None]], dim=1)
+    candidates, scores = shortlist(features, weights, partition.groups, rule.depth)
+    if not rule.learned:
+        return candidates, scores
+    log_shares = scores - partition.gather(scores.logsumexp(1, keepdim=True)).logsumexp(1, keepdim=True)
+    return torch.where(log_shares >= LEAST_LOG_SHARE, candidates, -1), log_shares.exp()
+
+
+def shortlist(features: Tensor, weights: Tensor, groups: int, depth: int) -> tuple[Tensor, Tensor]:
+    """The `depth` best experts of each group by envelope and their scores, each (B, depth × groups).
+
+    −1 pads small groups.
+    """
+    members = max(depth, -(-len(weights) // groups))
+    # The last feature is 1, so the added experts score −∞.
+    absent = pad(
+        weights.new_zeros(members * groups - len(weights), weights.shape[1] - 1), (0, 1), value=-torch.inf
+    )
+    weights, group = torch.cat([weights, absent]), torch.arange(groups, device=weights.device)
+
+    def of_block(block: Tensor) -> tuple[Tensor, Tensor]:
+        top, chosen = (block @ weights.T).view(-1, members, groups).topk(depth, dim=1, sorted=False)
+        return torch.where(top > -torch.inf, chosen * groups + group, -1).flatten(1), top.flatten(1)
+
+    candidates, scores = zip(*map(of_block, in_blocks(features, len(weights))), strict=True)
+    return joined(candidates), joined(scores)
+
+
+def tally(features: Tensor, slots: Tensor, amounts: Tensor, factors: Factors) -> Tensor:
+    """For each expert, the sum of its rows' features times its slots' `amounts`."""
+    total, size = (
+        features.new_zeros(len(factors.centre), features.shape[1]),
+        slots.shape[1] * features.shape[1],
+    )
+    for rows, chosen, sizes in zip(
+        *(in_blocks(part, size) for part in (features, slots, amounts)), strict=True
+    ):
+        tiles = tile(chosen, len(total), pairs_in(chosen, factors))
+        by_tile = rows.new_zeros(tiles.rows.numel()).scatter_(
+            0, tiles.places.flatten(), (sizes * (chosen >= 0)).flatten()
+        )
+        total.index_add_(
+            0, tiles.experts, (by_tile.view_as(tiles.rows)[:, None] @ take(rows, tiles.rows))[:, 0]
+        )
+    return total

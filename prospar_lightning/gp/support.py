@@ -94,11 +94,14 @@ class Support(Precise):
         share = (values - low) / torch.where(high > low, high - low, 1)
         return (torch.pi * share.clamp(0, 1) * (high > low)).sin().square().T
 
+    def reach(self) -> Tensor:
+        """How far outside each input's range confidence fades."""
+        low, high = self.box
+        return torch.where(high > low, FADE * (high - low), (ROUNDING * high.abs()).clamp(min=1e-30))
+
     def _beyond_range(self, x: Tensor) -> Tensor:
         """An expert whose own patch is flat along an input would stay sure of itself at any distance."""
-        low, high = self.box
-        reach = torch.where(high > low, FADE * (high - low), (ROUNDING * high.abs()).clamp(min=1e-30))
-        return ((x - x.clamp(low, high)) / reach).clamp(-1e3, 1e3).square().sum(1)
+        return ((x - x.clamp(*self.box)) / self.reach()).clamp(-1e3, 1e3).square().sum(1)
 
 
 def nearest(points: Tensor, others: Tensor, beyond: float | None = None) -> Tensor:

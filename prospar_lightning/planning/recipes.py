@@ -11,9 +11,13 @@ from prospar_lightning.gp.partition import GROUPS
 REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
 MAX_EXPERT_GROWTH = 16
 # The options by which a user shapes the experts.
-SETTINGS = [name for name in ARCHITECTURE if name not in ("num_inputs", "likeness", "stillness")]
+SETTINGS = [
+    name for name in ARCHITECTURE if name not in ("num_inputs", "likeness", "stillness", "learn_routes")
+]
 SETTINGS += ["learning_rate", "expert_dropout"]
 EXACT = "exact"
+# With fewer experts than this for each that a row uses, scoring them all is as quick as learning routes.
+EXPERTS_PER_ACTIVE_TO_LEARN = 4
 # From this many rows, a wider network does better than one more.
 WIDE_NETWORK_ROWS = 300_000
 
@@ -29,6 +33,7 @@ class Recipe:
     local_noise: bool = True
     likeness: float = 16.0
     stillness: float = 10.0
+    learn_routes: bool = False  # set by `sized`
     learning_rate: float = 0.1
     expert_dropout: float = 0.0
     reach: float = 1.0  # starting length-scales, in cluster diameters
@@ -49,6 +54,9 @@ class Recipe:
             "knots": min(self.knots, max(4, rows // 40)),
         }
         recipe = replace(self, **sizes | given)
+        # A shortlist that the user made long enough for all experts asks for exact routing.
+        fewest = max(EXPERTS_PER_ACTIVE_TO_LEARN * recipe.active_experts, given.get("shortlist", 0))
+        recipe = replace(recipe, learn_routes=recipe.num_experts > fewest)
         if "shortlist" not in given and (recipe.shortlist or 0) < 2 * recipe.active_experts:
             return replace(recipe, shortlist=None)
         return recipe
@@ -82,8 +90,7 @@ RECIPES = {
     "deep": _DEEP,
     # The same, where each input acts through a detailed curve of its own.
     "curved": replace(_DEEP, knots=256),
-    # On smooth surfaces experts grow wide and overlap, which envelopes describe poorly. So the next
-    # three have few experts and a shortlist long enough to hold them all.
+    # On smooth surfaces experts grow wide and overlap, so the next three have a long shortlist.
     # Smooth, with features in any direction. Wide experts learn the trend first, then specialise.
     "turned": Recipe(shortlist=128, reach=3.0, pilot=True, learning_rate=0.12),
     # Smooth, with features along the axes, which a linear map would only blur.

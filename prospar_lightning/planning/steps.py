@@ -12,11 +12,14 @@ from prospar_lightning.gp.model import Objective, ProSparGP
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.optimizer import TurningAdam
 from prospar_lightning.gp.outputs import recipe_of
+from prospar_lightning.gp.routing import Turn
 
 WARM_UP_STEPS = 30
 DECAY_SHARE: dict[Part, float] = {"experts": 0.6, "network": 0.8}
 # Of the network's rate, for what is not a matrix: biases, gains and curves.
 VECTOR_RATE = 0.5
+# Audits come so often that they cost as much as this many more candidates in every step.
+AUDITED_EXPERTS = 8
 
 
 class Owner(NamedTuple):
@@ -65,6 +68,11 @@ def learning_rate(stage: Stage, step: int) -> float:
     return stage.learning_rate * min(warm, 1, (stage.stop - step) / (DECAY_SHARE[stage.part] * length))
 
 
+def turn_at(model: ProSparGP, dropout: float, step: int) -> Turn:
+    audit = model.learn_routes and step % -(-model.num_experts // AUDITED_EXPERTS) == 0
+    return Turn(awake_experts(model, dropout, step), audit)
+
+
 def awake_experts(model: ProSparGP, dropout: float, step: int) -> Tensor | None:
     """Which of this partition's experts take part in a step. The same under every layout."""
     if not dropout:
@@ -90,15 +98,16 @@ def stage_loss(
     member: GroundedExperts, stage: Stage, step: int, rows: Observations, sizes: Sizes
 ) -> StageLoss:
     """Minus the ELBO for experts. For a network, its own loss with its prior."""
-    rows = rows.pick(slice(-sizes.first_place % stage.stride, None, stage.stride))
+    if stage.stride > 1:
+        rows = rows.pick(slice(-sizes.first_place % stage.stride, None, stage.stride))
     batch_rows = sizes.batch_rows / stage.stride
     if stage.part == "network":
         assert member.network is not None
         progress = (step - stage.start) / (stage.stop - stage.start) if stage.fresh else 1.0
         prior = member.network.penalty(progress) / sizes.training_rows
         return StageLoss(prior + member.network.loss(rows, member.gp.partition) / batch_rows)
-    objective, unit = member.objective(rows, awake_experts(member.gp, stage.expert_dropout, step))
-    prior = (objective.kl + objective.penalty) / sizes.training_rows
+    objective, unit = member.objective(rows, turn_at(member.gp, stage.expert_dropout, step))
+    prior = objective.priors.sum() / sizes.training_rows
     return StageLoss(prior - objective.log_likelihood / batch_rows, objective, unit)
 
 

@@ -19,6 +19,7 @@ from prospar_lightning.checkpoint.storage import (
 )
 from prospar_lightning.data.columns import listing, matches
 from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.gp.one_row import OneRow
 from prospar_lightning.gp.outputs import ModelPosterior
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.arrays import as_rows, as_written
@@ -49,6 +50,11 @@ class Surrogate:
         model, description = restore(checkpoint, where)
         self.description: Description = description
         self.posterior: ModelPosterior = model.double().requires_grad_(False).posterior()
+        self._quick: OneRow | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies, which may get another posterior, make their own quick path."""
+        return self.__dict__ | {"_quick": None}
 
     @property
     def inputs(self) -> list[str]:
@@ -79,7 +85,10 @@ class Surrogate:
         if return_std and return_cov:
             raise ProSparError("Ask for return_std or return_cov, not both.")
         x = self._rows(X)
-        mean, std = self.by_blocks(x, lambda found: (found.mean, found.std), latent)
+        if len(x) == 1:
+            mean, std = self._one_row(x, latent)
+        else:
+            mean, std = self.by_blocks(x, lambda found: (found.mean, found.std), latent)
         if return_cov:
             return mean, self._covariance(x, mean, latent, smooth)
         return (mean, std) if return_std else mean
@@ -101,7 +110,7 @@ class Surrogate:
         """
         x, logarithmic = self._rows(X), self.description.columns.log_target
         of_mean, of_std = np.empty((2, *x.shape, *self._target_axis))
-        for rows, block in self._blocks(x, portable=True):
+        for rows, block in self._blocks(x):
             of_mean[rows], of_std[rows] = gradients(self.posterior, block, logarithmic, latent)
         return of_mean, of_std
 
@@ -130,7 +139,7 @@ class Surrogate:
             torch.from_numpy(copies.ravel()),
             lambda count: torch.from_numpy(rng.standard_normal((count, draws))),
             latent,
-            self.description.smooth_draws if smooth is None else smooth,
+            self._smooth_draws(smooth),
         )
         values = values.transpose(0, 1).squeeze(2)
         return (values.exp() if self.description.columns.log_target else values).numpy()
@@ -256,14 +265,22 @@ class Surrogate:
     def _target_axis(self) -> tuple[int, ...]:
         return (len(self.targets),) if len(self.targets) > 1 else ()
 
+    def _one_row(self, x: np.ndarray, latent: bool) -> tuple[np.ndarray, np.ndarray]:
+        self._quick = self._quick or OneRow(self.posterior)
+        mean, std = self._quick(x.astype(np.float64), self.description.columns.log_target, latent)
+        return (mean[None], std[None]) if len(mean) > 1 else (mean, std)
+
     def _rows(self, X: Any) -> np.ndarray:
         return as_rows(X, self.description.columns)
 
-    def _blocks(self, x: np.ndarray, portable: bool = False) -> Iterator[tuple[slice, Tensor]]:
+    def _blocks(self, x: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
         """At least one, which may be empty."""
-        size = self.posterior.block_rows(portable)
+        size = self.posterior.block_rows()
         for start in range(0, max(1, len(x)), size):
             yield slice(start, start + size), torch.from_numpy(x[start : start + size].astype(np.float64))
+
+    def _smooth_draws(self, asked: bool | None) -> bool:
+        return self.description.smooth_draws if asked is None else asked
 
     def _covariance(self, x: np.ndarray, mean: np.ndarray, latent: bool, smooth: bool | None) -> np.ndarray:
         most = int(MAX_COVARIANCE_ROWS / len(self.targets) ** 0.5)
@@ -271,9 +288,8 @@ class Surrogate:
             raise ProSparError(
                 f"A covariance of {len(x):,} rows is over the limit of {most:,}. Use sample()."
             )
-        smooth = self.description.smooth_draws if smooth is None else smooth
         covariance = self.posterior.covariance(
-            torch.from_numpy(x.astype(np.float64)), latent, smooth
+            torch.from_numpy(x.astype(np.float64)), latent, self._smooth_draws(smooth)
         ).squeeze(2)
         if self.description.columns.log_target:
             return mean[:, None] * mean * covariance.expm1().numpy()

@@ -1,5 +1,7 @@
 """Every use of a private name of Lightning. tests/training/test_internals.py fails if one changes."""
 
+from typing import Any
+
 from lightning.pytorch import LightningModule, Trainer
 
 
@@ -10,3 +12,15 @@ def has_trainer(module: LightningModule) -> bool:
 def stop_asking_for_sigterm(trainer: Trainer) -> None:
     """Before every step Lightning broadcasts a flag and reads it, which makes the host wait for the GPU."""
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
+
+
+class QuickHooks(LightningModule):
+    """Lightning notes each hook's name on the module, fifty times a step, and torch checks
+    each for a tensor.
+    """
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch import Callback
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
@@ -22,14 +22,15 @@ from prospar_lightning.planning.rows import observed
 from prospar_lightning.training import preparation
 from prospar_lightning.training.best import KeepBest
 from prospar_lightning.training.calibrating import Calibrate
-from prospar_lightning.training.internals import has_trainer
+from prospar_lightning.training.internals import QuickHooks, has_trainer
 from prospar_lightning.training.leaving import LeaveOnFailure
 from prospar_lightning.training.metrics import Scores, by_name
 from prospar_lightning.training.pacing import Pace
 from prospar_lightning.training.precise import FullPrecision
+from prospar_lightning.training.profiling import drop_idle_profiler
 
 
-class ProSparModule(LightningModule):
+class ProSparModule(QuickHooks):
     """Trains ProSpar-GP by its ELBO. Whatever is left out is chosen from the data.
 
     The options up to `expert_dropout` shape the experts. Giving any of them asks for experts alone,
@@ -110,10 +111,11 @@ class ProSparModule(LightningModule):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """Minus the ELBO per row, summed over the members that are training."""
         step, rows = self.global_step, self.model.basis.encode(observed(batch, self.description.columns))
-        self.latest = {
-            stage: steps.stage_loss(self.model.members[stage.member], stage, step, rows, self.sizes)
-            for stage in self.description.schedule.active(step)
-        }
+        self.latest.clear()
+        for stage in self.description.schedule.active(step):
+            self.latest[stage] = steps.stage_loss(
+                self.model.members[stage.member], stage, step, rows, self.sizes
+            )
         losses = [found.loss for found in self.latest.values()]
         if self.trainer.world_size > 1 or not losses:
             # DDP waits for a gradient of every parameter.
@@ -145,6 +147,7 @@ class ProSparModule(LightningModule):
             super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def setup(self, stage: str) -> None:
+        drop_idle_profiler(self.trainer)
         if stage == "fit" and self._description is None:
             self.model, self.description = preparation.plan(self)
         if self._description is not None:

@@ -22,6 +22,8 @@ from prospar_lightning.training.stepwise import steps_between_checks
 log = logging.getLogger(__name__)
 
 MAX_HISTOGRAMS = 32
+# A picture takes as long as dozens of steps.
+SECONDS_BETWEEN_PICTURES = 30
 
 
 class RunProgress(ProgressBar):
@@ -75,7 +77,7 @@ class TrainingLog(Callback):
     """
 
     def __init__(self) -> None:
-        self.since, self.batches = time.perf_counter(), 0
+        self.since, self.batches, self.drawn = time.perf_counter(), 0, time.perf_counter()
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.since, self.batches = time.perf_counter(), 0
@@ -134,9 +136,13 @@ class TrainingLog(Callback):
             .isnan()
             .all()
             and not trainer.sanity_checking
+            and (
+                trainer.global_step == trainer.max_steps
+                or time.perf_counter() > self.drawn + SECONDS_BETWEEN_PICTURES
+            )
             and (writer := _tensorboard(trainer))
         ):
-            figure = new_figure(4.5, 4.5)
+            figure, self.drawn = new_figure(4.5, 4.5), time.perf_counter()
             # Of several targets, the first.
             observed, predicted = (
                 part.reshape(len(part), -1)[:, 0].cpu().numpy() for part in (batch.targets, outputs.mean)
@@ -157,7 +163,7 @@ def _terms(found: StageLoss, training_rows: int) -> dict[str, Tensor]:
         return {"network_loss": found.loss.detach()}
     likelihood = objective.log_likelihood.detach() / len(unit) - unit.log().mean()
     kl = objective.kl.detach() / training_rows
-    noise = (objective.moments.noise.detach() * unit.square()).mean().sqrt()
+    noise = (objective.noise.detach() * unit.square()).mean().sqrt()
     return {"elbo": likelihood - kl, "expected_log_likelihood": likelihood, "kl": kl, "noise_std": noise}
 
 

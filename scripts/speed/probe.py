@@ -25,7 +25,10 @@ def fit(rows: int, steps: int, *options: str) -> dict[str, float]:
     run(["fit", *given, f"--trainer.default_root_dir={folder}", "--trainer.callbacks+=timing.Stopwatch"])
     Path(folder, "model.ckpt").replace("model.ckpt")
     error = np.sqrt(np.mean((load("model.ckpt").predict(test[:, :-1]) - test[:, -1]) ** 2))
-    return {f"step of a fit, {rows:,} rows (ms)": 1000 * Stopwatch.per_step, f"its test RMSE, {rows:,} rows": error}
+    return {
+        f"step of a fit, {rows:,} rows (ms)": 1000 * Stopwatch.per_step,
+        f"its test RMSE, {rows:,} rows": error,
+    }
 
 
 def reference() -> dict[str, float]:
@@ -50,7 +53,10 @@ def prediction() -> dict[str, float]:
         "one row (ms)": (lambda: model.predict(x[0], return_std=True), 1, 200),
         "one row's gradient (ms)": (lambda: model.gradient(x[0]), 1, 40),
     }
-    return {name: 1000 * times * seconds({name: job}, repeats, 3)[name] for name, (job, times, repeats) in jobs.items()}
+    return {
+        name: 1000 * times * seconds({name: job}, repeats, 3)[name]
+        for name, (job, times, repeats) in jobs.items()
+    }
 
 
 PROBES = {

@@ -5,7 +5,7 @@ import pytest
 
 from prospar_lightning import ProSparError
 from prospar_lightning.cli import main, selftest
-from prospar_lightning.gp import portable
+from prospar_lightning.gp import routing
 from prospar_lightning.training.selftest import Trial, run_trial
 
 
@@ -31,8 +31,8 @@ def test_one_device_goes_the_whole_path(prospar):
 
 
 def test_a_fault_in_the_shortlist_is_found(prospar, monkeypatch):
-    original = portable.shortlist
-    monkeypatch.setattr(portable, "shortlist", lambda features, *rest: original(features.roll(1, 0), *rest))
+    original = routing.shortlist
+    monkeypatch.setattr(routing, "shortlist", lambda features, *rest: original(features.roll(1, 0), *rest))
     monkeypatch.setattr(selftest, "_whole_path", lambda *_: [])
     with pytest.raises(ProSparError, match="failed: 1×1 routed differs by [^;]*$"):
         prospar(*SELFTEST)

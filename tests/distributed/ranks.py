@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSparModule
-from prospar_lightning.gp import portable
+from prospar_lightning.gp import tiles
 
 STEPS = 20
 MODELS = {
@@ -82,7 +82,7 @@ def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1, **opt
 
 
 if __name__ == "__main__":
-    portable.SLOTS_WORTH_COUNTING = 0
+    tiles.SLOTS_WORTH_COUNTING = 0
     for job in json.loads(sys.argv[1]):
         partitions = job.pop("partitions")
         train(**job, strategy=ExpertParallelStrategy(partitions) if partitions else "ddp")

@@ -4,7 +4,8 @@ import pytest
 import torch
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from prospar_lightning.gp import portable
+from prospar_lightning.gp import tiles
+from prospar_lightning.gp.routing import Turn
 from scripts.speed.counting import LonePartition
 from scripts.speed.device import count_step
 from tests.helpers import Precisions, random_model
@@ -29,25 +30,25 @@ def test_blocks_and_counted_slots_change_nothing(monkeypatch):
         return elbo, *torch.autograd.grad(elbo, list(model.parameters()))
 
     expected = result()
-    slots, _ = model.route(model.standardized(x), model.factors())
+    slots = model.route(model.standardized(x), model.factors()).slots
     assert (slots < 0).double().mean() > 0.5
-    monkeypatch.setattr(portable, "BLOCK_NUMBERS", 2000)
-    monkeypatch.setattr(portable, "SLOTS_WORTH_COUNTING", 0)
+    monkeypatch.setattr(tiles, "BLOCK_NUMBERS", 2000)
+    monkeypatch.setattr(tiles, "SLOTS_WORTH_COUNTING", 0)
     torch.testing.assert_close(result(), expected)
 
 
 @pytest.mark.parametrize("partitions", [1, 4])
 def test_a_recorded_step_replays_on_other_rows_and_weights(monkeypatch, partitions):
     """As in a CUDA graph, no Python runs in the replay, and reading a value while recording is an error."""
-    monkeypatch.setattr(portable, "SLOTS_WORTH_COUNTING", 0)
-    monkeypatch.setattr(portable, "may_wait", lambda _: False)
+    monkeypatch.setattr(tiles, "SLOTS_WORTH_COUNTING", 0)
+    monkeypatch.setattr(tiles, "may_wait", lambda _: False)
     model, x, y = random_model(0, experts=150, active_experts=6, shortlist=64, fused=False, likeness=1.0)
     model.keep(LonePartition(partitions))
     awake = torch.rand(2, len(model.experts.ids), generator=torch.Generator().manual_seed(0)) < 0.8
 
     def step(x, y, awake):
-        found = model.objective(x, y, awake=awake)
-        return torch.autograd.grad(found.kl + found.penalty - found.log_likelihood, list(model.parameters()))
+        found = model.objective(x, y, turn=Turn(awake))
+        return torch.autograd.grad(found.priors.sum() - found.log_likelihood, list(model.parameters()))
 
     replay = make_fx(step)(x[:100], y[:100], awake[0])
     with torch.no_grad():

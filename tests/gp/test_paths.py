@@ -38,6 +38,7 @@ def test_fused_equals_portable(seed, inputs, experts, inducing, active, kernel, 
         kernel=kernel,
         linear_map=linear_map,
         local_noise=seed % 2 == 0,
+        learn_routes=seed % 7 < 4,
         likeness=seed % 3,
         stillness=seed % 5 * bool(seed % 3),
     )

@@ -1,6 +1,6 @@
 """The fused kernels as a `Backend`."""
 
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,63 +9,16 @@ from torch import Tensor, from_numpy
 from torch.autograd.function import once_differentiable
 
 from prospar_lightning.gp import portable
-from prospar_lightning.gp.experts import Experts, Shared
-from prospar_lightning.gp.factors import Factors, Prepared
-from prospar_lightning.gp.fused import arrays, pairs, shapes, whiten
+from prospar_lightning.gp.factors import Factors
+from prospar_lightning.gp.fused import likelihood, pairs, preparing, routing
 from prospar_lightning.gp.fused.jit import as_array
-from prospar_lightning.gp.fused.records import Arrays, Fixed, Gates, Kernel, Matrices, Shapes, Weights
+from prospar_lightning.gp.fused.records import Arrays, Gates, Kernel, Matrices
 from prospar_lightning.gp.kernels import KERNELS, cutoff
+from prospar_lightning.gp.partition import Partition
+from prospar_lightning.gp.routing import Route, Rule, Turn
 
-_SHARED = {"shared_map": 3, "shared_log_noise": 1, "typical": 2}  # with their number of axes in the kernels
-_OWN = [name for name in Weights._fields if name not in _SHARED]
-_AXES = {"map": 3, "log_noise": 1} | _SHARED
+prepare = preparing.prepare
 _USED = (*Matrices._fields, *Gates._fields)
-
-
-def _tensors(values: Iterable[np.ndarray]) -> tuple[Tensor, ...]:
-    return tuple(map(from_numpy, values))
-
-
-class _Prepare(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, fixed: Fixed, order: int, *flat: Tensor | None) -> tuple[Tensor, ...]:
-        dtype = fixed.spread.dtype
-        weights = Weights._make(
-            np.empty((0,) * _AXES[name], dtype)
-            if value is None
-            else as_array(value[None] if name in _SHARED else value)
-            for name, value in zip(Weights._fields, flat, strict=True)
-        )
-        count, m, d = weights.offsets.shape
-        sizes = Shapes((d, d), (m, d), (m,), (m, m), (), (), (), (2,))  # type: ignore[arg-type]
-        out, whitener = (
-            Shapes._make(np.empty((count, *size), dtype) for size in sizes),
-            np.empty((count, m, m), dtype),
-        )
-        shapes.forward(np.empty(0, dtype), weights, fixed, out)
-        whiten.forward(out.points, out.nugget, order, whitener)
-        ctx.kept = weights, fixed, order, out, whitener
-        made = out._asdict() | {"whitener": whitener, "priors": out.priors.sum(0, np.float64).astype(dtype)}
-        return _tensors(made[name] for name in Prepared._fields)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor | None, ...]:
-        weights, fixed, order, out, whitener = ctx.kept
-        given = dict(zip(Prepared._fields, map(as_array, upstream), strict=True))
-        on_points, on_nugget = np.empty_like(out.points), np.empty_like(out.nugget)
-        whiten.backward(out.points, whitener, given.pop("whitener"), order, on_points, on_nugget)
-        on_points += given["points"]
-        grads = Weights._make(
-            np.empty((len(whitener) * bool(len(w)), *w.shape[1:]), w.dtype) for w in weights
-        )
-        on_shapes = Shapes(**given | {"points": on_points, "nugget": on_nugget, "priors": out.priors})
-        shapes.backward(given["priors"], weights, fixed, out, on_shapes, grads)
-        each = (
-            None if not len(grad) else from_numpy(np.asarray(grad.sum(0)) if name in _SHARED else grad)
-            for name, grad in zip(Weights._fields, grads, strict=True)
-        )
-        return None, None, *each
 
 
 class _Sums(torch.autograd.Function):
@@ -73,7 +26,7 @@ class _Sums(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors, *_: Tensor) -> Tensor:
-        total, ctx.pairs = arrays.sums(as_array(x), as_array(slots), as_array(peak), views(factors))
+        total, ctx.pairs = routing.sums(as_array(x), as_array(slots), as_array(peak), views(factors))
         ctx.factors = factors
         ctx.save_for_backward(x, slots, peak)
         return from_numpy(total)
@@ -97,7 +50,7 @@ class _Sums(torch.autograd.Function):
         if not wanted:
             return on_x, *[None] * (3 + len(_USED))
         gate_grads = gate_grads._replace(exponent=np.asarray(gate_grads.exponent.sum()))
-        return on_x, None, None, None, *_tensors([*grads, *gate_grads])
+        return on_x, None, None, None, *map(from_numpy, [*grads, *gate_grads])
 
 
 def _differentiable_backward(
@@ -128,22 +81,73 @@ def views(factors: Factors) -> Arrays:
     return factors.cache["fused"]
 
 
-def prepare(experts: Experts, shared: Shared) -> Prepared:
-    spread = as_array(experts.spread)
-    home = np.empty((0, 0, 0), spread.dtype) if experts.home is None else as_array(experts.home)
-    fixed = Fixed(spread, home, float(shared.likeness), float(shared.stillness), float(shared.strength))
-    flat = *(getattr(experts, name) for name in _OWN), shared.map, shared.log_noise, shared.typical
-    return Prepared._make(_Prepare.apply(fixed, KERNELS[shared.kernel], *flat))
-
-
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
     return _Sums.apply(x, slots, peak, factors, *(getattr(factors, name) for name in _USED))
 
 
-def shortlist(features: Tensor, weights: Tensor, groups: int, depth: int) -> Tensor:
-    return from_numpy(arrays.shortlist(as_array(features), as_array(weights), groups, depth))
-
-
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-    keys, slots = arrays.best(as_array(x), as_array(candidates), views(factors), count)
+    keys, slots, _ = routing.choose(
+        as_array(x), as_array(candidates), views(factors), Rule(count, count, learned=False)
+    )
     return from_numpy(keys), from_numpy(slots)
+
+
+def route(x: Tensor, factors: Factors, rule: Rule, partition: Partition, turn: Turn) -> Route:
+    rows, experts, siblings, listed = as_array(x), views(factors), routing.ALONE, None
+    if partition.count > 1:
+        siblings = routing.Siblings(
+            partition.groups, lambda values: partition.gather(from_numpy(values)).numpy()
+        )
+    candidates = np.arange(len(experts.ids))
+    if turn.awake is not None:
+        candidates[~turn.awake.numpy()] = -1
+    if rule.active and factors.envelopes is not None:
+        weights = as_array(factors.envelopes).copy()
+        weights[candidates < 0, -1] = -np.inf
+        listed = routing.shortlist(rows, weights, rule, siblings)
+    offered = listed.candidates if listed and not turn.audit else candidates
+    chosen = routing.choose(rows, offered, experts, rule, siblings)
+    slots = from_numpy(chosen.slots) if rule.active else from_numpy(candidates).expand(len(x), -1)
+    taught = listed and torch.is_grad_enabled() and factors.envelopes.requires_grad  # type: ignore[union-attr]
+    lesson = from_numpy(routing.lesson(listed, chosen, weights)) if listed and taught else None
+    return Route(slots, from_numpy(chosen.leaders[:, 0].astype(rows.dtype)), lesson)
+
+
+def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callable[[np.ndarray], np.ndarray]:
+    """From standardised rows to their sums, for a whole model that no longer trains."""
+    experts, routed = views(factors), among is None and rule.active
+    common = np.arange(len(experts.ids)) if among is None else as_array(among)
+    weights = as_array(factors.envelopes) if routed and factors.envelopes is not None else None
+
+    def of_rows(x: np.ndarray) -> np.ndarray:
+        candidates = common if weights is None else routing.shortlist(x, weights, rule).candidates
+        keys, slots, _ = routing.choose(x, candidates, experts, rule)
+        total, _ = routing.sums(
+            x, slots if routed else np.tile(common, (len(x), 1)), keys[:, 0].copy(), experts
+        )
+        return total
+
+    return of_rows
+
+
+class _LogLikelihood(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, sums: Tensor, *columns: Tensor | None) -> Tensor:
+        given = (
+            np.empty(0) if column is None else as_array(column).astype(float, copy=False)
+            for column in columns
+        )
+        total, gradient = likelihood.with_gradient(as_array(sums), *given)
+        ctx.gradient = from_numpy(gradient)
+        return sums.new_tensor(total)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return upstream * ctx.gradient, None, None, None
+
+
+def log_likelihood(sums: Tensor, y: Tensor, known: Tensor | None, present: Tensor | None) -> Tensor:
+    if y.requires_grad or known is not None and known.requires_grad:
+        return portable.log_likelihood(sums, y, known, present)
+    return _LogLikelihood.apply(sums, y, known, present)

@@ -32,6 +32,11 @@ def share_of(worker: int, workers: int, count: int) -> tuple[int, int]:
     return count * worker // workers, count * (worker + 1) // workers
 
 
+@inlined
+def whole_vectors(count: int, like: np.ndarray) -> int:
+    return -(-count // lanes(like)) * lanes(like)
+
+
 @allocating
 def new_block(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
     """Zeros, aligned so that no vector straddles two cache lines."""

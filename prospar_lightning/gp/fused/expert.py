@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from prospar_lightning.gp.factors import MAX_POWER
+from prospar_lightning.gp.factors import LOWEST_SCORE, MAX_POWER, TIE_BREAK
 from prospar_lightning.gp.fused.blocks import (
     FULL,
     LOWER,
@@ -17,7 +17,6 @@ from prospar_lightning.gp.fused.jit import allocating, helper, inlined
 from prospar_lightning.gp.fused.records import Arrays, Gates, Scratch
 from prospar_lightning.gp.fused.simd import Vector, at_least, at_most, exp, lanes, load, log, store
 from prospar_lightning.gp.kernels import RESIDUAL_FLOOR
-from prospar_lightning.gp.routing import LOWEST_SCORE, TIE_BREAK
 
 
 @allocating
@@ -73,5 +72,5 @@ def score(j: int, width: int, experts: Arrays, scratch: Scratch, out: np.ndarray
 
 @inlined
 def key(log_p: float, number: int) -> float:
-    """As in `gp.routing`."""
+    """As in `gp.factors`."""
     return (LOWEST_SCORE if log_p < LOWEST_SCORE else np.float64(log_p)) - TIE_BREAK * number

@@ -26,7 +26,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "n
 def _source_version() -> int:
     """Numba's cache notices changes to a kernel's own file, but not to the files it calls into."""
     constants = [
-        files("prospar_lightning.gp") / f"{name}.py" for name in ("experts", "factors", "kernels", "routing")
+        files("prospar_lightning.gp") / f"{name}.py"
+        for name in ("experts", "factors", "kernels", "envelopes")
     ]
     kernels = [file for file in files("prospar_lightning.gp.fused").iterdir() if file.name.endswith(".py")]
     return zlib.crc32(b"".join(sorted(file.read_bytes() for file in constants + kernels)))

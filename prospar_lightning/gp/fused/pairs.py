@@ -34,6 +34,9 @@ from prospar_lightning.gp.fused.simd import (
 )
 from prospar_lightning.gp.kernels import RESIDUAL_FLOOR
 
+# Taking up an expert costs as much as this many of its pairs.
+PAIRS_PER_EXPERT = 20
+
 
 @serial
 def sort_pairs(slots: np.ndarray, experts: int) -> Pairs:
@@ -59,11 +62,12 @@ def sort_pairs(slots: np.ndarray, experts: int) -> Pairs:
 
 @helper
 def _share(worker: int, workers: int, starts: np.ndarray) -> tuple[int, int]:
-    """A run of experts with an equal share of the pairs."""
+    """A run of experts with an equal share of the work."""
     first = last = 0
-    for start in starts:
-        first += start < starts[-1] * worker // workers
-        last += start < starts[-1] * (worker + 1) // workers
+    whole = starts[-1] + PAIRS_PER_EXPERT * (len(starts) - 1)
+    for j in range(len(starts)):
+        first += starts[j] + PAIRS_PER_EXPERT * j < whole * worker // workers
+        last += starts[j] + PAIRS_PER_EXPERT * j < whole * (worker + 1) // workers
     return first, last
 
 

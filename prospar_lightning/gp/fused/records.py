@@ -52,6 +52,16 @@ class Shapes(NamedTuple):
     priors: ndarray
 
 
+class Frames(NamedTuple):
+    """What learned envelopes are made from."""
+
+    corrections: ndarray
+    centre: ndarray
+    transform: ndarray
+    points: ndarray
+    tilted: bool
+
+
 class Matrices(NamedTuple):
     """Each expert's arrays, as in `Factors`, or their gradients."""
 

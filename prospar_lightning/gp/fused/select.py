@@ -3,12 +3,25 @@
 import numpy as np
 
 from prospar_lightning.gp.fused import expert
-from prospar_lightning.gp.fused.blocks import FULL, WIDTH, multiply, new_block, share_of
-from prospar_lightning.gp.fused.jit import helper, inlined, threaded
+from prospar_lightning.gp.fused.blocks import FULL, WIDTH, multiply, new_block, share_of, whole_vectors
+from prospar_lightning.gp.fused.jit import helper, inlined, serial, threaded
 from prospar_lightning.gp.fused.records import Arrays, Pairs
-from prospar_lightning.gp.fused.simd import Vector, at_least, at_most, if_less, lanes, load, splat, store
+from prospar_lightning.gp.fused.simd import (
+    Vector,
+    at_least,
+    at_most,
+    exp,
+    if_less,
+    lanes,
+    load,
+    log,
+    splat,
+    store,
+)
 
 ENVELOPES_AT_A_TIME = 16
+# They keep the argument of exp finite, and in its range.
+LOWEST, NEGLIGIBLE = -1e37, -60.0
 
 
 @inlined
@@ -32,7 +45,7 @@ def _clear(best: np.ndarray, labels: np.ndarray, width: int) -> None:
 @helper
 def _turn(rows: np.ndarray, start: int, width: int, block: np.ndarray) -> None:
     for t in range(width):
-        for f in range(rows.shape[1]):
+        for f in range(len(block)):
             block[f, t] = rows[np.uintp(start + t), f]
 
 
@@ -45,32 +58,97 @@ def _write(
             keys[np.uintp(start + t), rank], out[np.uintp(start + t), rank] = best[rank, t], labels[rank, t]
 
 
+@helper
+def _log_totals(scores: np.ndarray, width: int, out: np.ndarray) -> None:
+    """log Σ exp of each column."""
+    for t in range(0, width, lanes(scores)):
+        top, whole = splat(scores, -np.inf), splat(scores, 0)
+        for c in range(len(scores)):
+            top = at_least(top, load(scores, c, t))
+        for c in range(len(scores)):
+            whole += exp(at_least(load(scores, c, t) - at_least(top, LOWEST), NEGLIGIBLE))
+        store(out, 0, t, top + log(whole))
+
+
+@helper
+def _best_of_group(
+    weights: np.ndarray,
+    group: int,
+    groups: int,
+    block: np.ndarray,
+    width: int,
+    work: np.ndarray,
+    best: np.ndarray,
+    labels: np.ndarray,
+) -> None:
+    _clear(best, labels, width)
+    members = weights[group::groups]
+    for first in range(0, len(members), len(work)):
+        some = members[first : first + len(work)]
+        multiply(some, block, work, width, FULL)
+        for i in range(len(some)):
+            label = splat(block, (first + i) * groups + group)
+            for t in range(0, width, lanes(block)):
+                _insert(best, labels, t, load(work, i, t), label)
+
+
 @threaded
 def shortlist(
-    worker: int, workers: int, features: np.ndarray, weights: np.ndarray, groups: int, out: np.ndarray
+    worker: int,
+    workers: int,
+    features: np.ndarray,
+    weights: np.ndarray,
+    groups: int,
+    out: np.ndarray,
+    scores: np.ndarray,
+    totals: np.ndarray,
 ) -> None:
-    depth, (first_row, last_row) = out.shape[1] // groups, share_of(worker, workers, len(out))
-    block, scores = (
-        new_block(features.shape[1], WIDTH, features),
-        new_block(np.int64(ENVELOPES_AT_A_TIME), WIDTH, features),
+    """The candidates and their scores get a column for each row, and `totals` the log of the
+    sum of the scores' exp.
+    """
+    depth, (first_row, last_row) = len(out) // groups, share_of(worker, workers, len(features))
+    room = min(WIDTH, whole_vectors(last_row - first_row, features))
+    block, work = (
+        new_block(weights.shape[1], room, features),
+        new_block(np.int64(ENVELOPES_AT_A_TIME), room, features),
     )
-    best, labels = new_block(depth, WIDTH, features), new_block(depth, WIDTH, features)
+    best, labels = new_block(len(out), room, features), new_block(len(out), room, features)
     for start in range(first_row, last_row, WIDTH):
         width = min(WIDTH, last_row - start)
         _turn(features, start, width, block)
         for group in range(groups):
-            _clear(best, labels, width)
-            members = weights[group::groups]
-            for first in range(0, len(members), len(scores)):
-                some = members[first : first + len(scores)]
-                multiply(some, block, scores, width, FULL)
-                for i in range(len(some)):
-                    label = splat(block, (first + i) * groups + group)
-                    for t in range(0, width, lanes(block)):
-                        _insert(best, labels, t, load(scores, i, t), label)
-            for rank in range(depth):
-                for t in range(width):
-                    out[np.uintp(start + t), np.uintp(rank * groups + group)] = labels[rank, t]
+            ranks = slice(group * depth, (group + 1) * depth)
+            _best_of_group(weights, group, groups, block, width, work, best[ranks], labels[ranks])
+        _log_totals(best, width, work)
+        for c in range(len(out)):
+            for t in range(width):
+                out[c, np.uintp(start + t)], scores[c, np.uintp(start + t)] = labels[c, t], best[c, t]
+        for t in range(width):
+            totals[np.uintp(start + t)] = work[0, t]
+
+
+@serial
+def promising(
+    candidates: np.ndarray, scores: np.ndarray, totals: np.ndarray, least: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """From columns as `shortlist` gives them, to rows of candidates and log shares, no longer
+    than they need be.
+    """
+    counts, bound = np.zeros(len(totals), np.int32), scores.dtype.type(least)
+    for c in range(len(scores)):
+        for row in range(len(totals)):
+            counts[row] += scores[c, row] - totals[row] >= bound
+    most = 1
+    for row in range(len(totals)):
+        most, counts[row] = max(most, counts[row]), 0
+    kept, shares = np.full((len(totals), most), -1), np.zeros((len(totals), most), scores.dtype)
+    for c in range(len(scores)):
+        for row in range(len(totals)):
+            if scores[c, row] - totals[row] >= bound:
+                slot = np.uintp(counts[row])
+                kept[row, slot], shares[row, slot] = candidates[c, row], scores[c, row] - totals[row]
+                counts[row] += 1
+    return kept, shares
 
 
 @threaded
@@ -142,3 +220,32 @@ def best_of_scored(
             for t in range(0, width, lanes(keys)):
                 _insert(best, labels, t, load(offered, c, t), load(numbers, c, t))
         _write(best, labels, start, width, keys, out)
+
+
+@serial
+def drop(keys: np.ndarray, leaders: np.ndarray, least: float, slots: np.ndarray) -> None:
+    """Empty the slots that are not among the leaders, or have a log weight under `least`."""
+    for row in range(len(keys)):
+        bound = max(leaders[row, -1], leaders[row, 0] + least)
+        for slot in range(keys.shape[1]):
+            slots[row, slot] = slots[row, slot] if keys[row, slot] >= bound else -1
+
+
+@serial
+def earned(
+    keys: np.ndarray, leaders: np.ndarray, least: float, softness: float, like: np.ndarray
+) -> np.ndarray:
+    """Each key's softened share among the leaders."""
+    out = np.zeros(keys.shape, like.dtype)
+    for row in range(len(keys)):
+        whole, peak = 0.0, leaders[row, 0]
+        for slot in range(keys.shape[1]):
+            if leaders[row, slot] - peak < least:
+                break
+            share = np.exp(like.dtype.type((leaders[row, slot] - peak) / softness))
+            whole += share
+            same = keys[row, slot] == leaders[row, slot]
+            out[row, slot] = share if same else np.exp((keys[row, slot] - peak) / softness)
+        for slot in range(keys.shape[1]):
+            out[row, slot] *= 1 / whole
+    return out

@@ -10,6 +10,8 @@ from prospar_lightning.gp.fused.simd import VECTOR_BYTES, Vector, if_less, load,
 
 LANES: Any = np.int64(VECTOR_BYTES // 8)
 CUTOFF = 40.0
+# Which terms of a product of triangular matrices can be other than zero.
+UP_TO_COLUMN, FROM_COLUMN, FROM_ROW = np.arange(3)
 
 
 @helper
@@ -44,6 +46,43 @@ def _dot(a: np.ndarray, a_at: int, a_step: int, b: np.ndarray, b_at: int, b_step
     for i in range(count):
         out += load(a, a_at + i * a_step, 0) * load(b, b_at + i * b_step, 0)
     return out
+
+
+@helper
+def _lower_product(
+    a: np.ndarray,
+    a_row: int,
+    a_term: int,
+    b: np.ndarray,
+    b_column: int,
+    b_term: int,
+    out: np.ndarray,
+    m: int,
+    terms: int,
+) -> None:
+    """The lower triangle of a product, whose factors are given with their strides.
+
+    Four entries share their loads.
+    """
+    for i in range(0, m, 2):
+        for j in range(0, i + 1, 2):
+            below, right = min(i + 1, m - 1), min(j + 1, m - 1)
+            first = 0 if terms == UP_TO_COLUMN else j if terms == FROM_COLUMN else i
+            p = q = r = s = splat(a, 0)
+            for term in range(first, right + 1 if terms == UP_TO_COLUMN else m):
+                upper, lower = (
+                    load(a, i * a_row + term * a_term, 0),
+                    load(a, below * a_row + term * a_term, 0),
+                )
+                near, far = (
+                    load(b, j * b_column + term * b_term, 0),
+                    load(b, right * b_column + term * b_term, 0),
+                )
+                p, q, r, s = p + upper * near, q + upper * far, r + lower * near, s + lower * far
+            store(out, i * m + j, 0, p)
+            store(out, i * m + right, 0, q)
+            store(out, below * m + j, 0, r)
+            store(out, below * m + right, 0, s)
 
 
 @inlined
@@ -99,6 +138,7 @@ def backward(
     """With A = L⁻¹, the gradient of R is −Aᵀ P A, where P mirrors half the lower triangle of Ā Aᵀ."""
     experts, m, d = points.shape
     double, whole, lower = np.empty(0), np.bool_(False), np.bool_(True)
+    one = np.int64(1)
     z, z_grad = new_block(m * d, LANES, double), new_block(m * d, LANES, double)
     a, work = new_block(m * m, LANES, double), new_block(m * m, LANES, double)
     p, diagonal = new_block(m * m, LANES, double), new_block(m, LANES, double)
@@ -106,21 +146,21 @@ def backward(
         _interleave(points, first, z, whole)
         _interleave(whitener, first, a, lower)
         _interleave(whitener_grad, first, work, lower)
+        _lower_product(work, m, one, a, m, one, p, m, UP_TO_COLUMN)
         for i in range(m):
             for j in range(i + 1):
-                entry = _dot(work, i * m, 1, a, j * m, 1, j + 1) * -0.5
+                entry = load(p, i * m + j, 0) * -0.5
                 store(p, i * m + j, 0, entry)
                 store(p, j * m + i, 0, entry)
-        for i in range(m):
-            for j in range(i + 1):
-                store(work, i * m + j, 0, _dot(p, i * m + j, 1, a, j * m + j, m, m - j))
+        _lower_product(p, m, one, a, one, m, work, m, FROM_COLUMN)
+        _lower_product(a, one, m, work, one, m, p, m, FROM_ROW)
         for i in range(m * d):
             store(z_grad, i, 0, splat(z, 0))
         for i in range(m):
-            store(diagonal, i, 0, _dot(a, i * m + i, m, work, i * m + i, m, m - i))
+            store(diagonal, i, 0, load(p, i * m + i, 0))
             for j in range(i):
                 slope = correlation(_squared_distance(z, i, j, d), order, CUTOFF)[1]
-                pull = _dot(a, i * m + i, m, work, i * m + j, m, m - i) * slope * 2.0
+                pull = load(p, i * m + j, 0) * slope * 2.0
                 for e in range(d):
                     step = pull * (load(z, i * d + e, 0) - load(z, j * d + e, 0))
                     store(z_grad, i * d + e, 0, load(z_grad, i * d + e, 0) + step)
