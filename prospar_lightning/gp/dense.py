@@ -11,7 +11,7 @@ from prospar_lightning.gp.factors import LOWEST_SCORE, TIE_BREAK, Factors, log_p
 from prospar_lightning.gp.kernels import RESIDUAL_FLOOR, correlation, cutoff, squared_distances
 from prospar_lightning.gp.partition import Partition
 
-prepare, log_likelihood = portable.prepare, portable.log_likelihood
+prepare, objective = portable.prepare, portable.objective
 
 
 def _project(x: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
@@ -31,10 +31,8 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
     return keys, candidates.gather(1, order)
 
 
-def route(
-    x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition, turn: routing.Turn
-) -> routing.Route:
-    return routing.route(x, factors, rule, partition, turn, best)
+def route(x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition) -> routing.Route:
+    return routing.route(x, factors, rule, partition, routing.ORDINARY, best)
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.gp import portable
+from prospar_lightning.gp.backend import Objective
 from prospar_lightning.gp.factors import Factors
 from prospar_lightning.gp.member import Member, WhiteNoise
-from prospar_lightning.gp.model import Objective, ProSparGP
+from prospar_lightning.gp.model import ProSparGP
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.network import Network
 from prospar_lightning.gp.observations import Observations

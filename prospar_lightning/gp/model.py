@@ -1,14 +1,14 @@
 """ProSpar-GP: a product of sparse GP experts. docs/model.md has the mathematics."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.gp import envelopes, portable, routing
-from prospar_lightning.gp.backend import Backend
+from prospar_lightning.gp.backend import Backend, Objective, Rows, Setting
 from prospar_lightning.gp.experts import Experts, Shared
 from prospar_lightning.gp.factors import Factors
 from prospar_lightning.gp.kernels import KERNELS
@@ -34,26 +34,6 @@ ARCHITECTURE = (
     "learn_routes",
 )
 HALF_TIED_NOISE = 0.003  # as a share of the target's variance
-
-
-class Objective(NamedTuple):
-    """The parts of the training loss, for standardised targets."""
-
-    log_likelihood: Tensor  # summed over the batch
-    priors: Tensor  # the KL, and minus the log prior of the experts' own parameters
-    sums: Tensor
-    known: Tensor | None
-    slots: Tensor
-
-    @property
-    def kl(self) -> Tensor:
-        kl, _ = self.priors
-        return kl
-
-    @property
-    def noise(self) -> Tensor:
-        """Each row's noise variance."""
-        return Moments.from_sums(self.sums).noise + (0 if self.known is None else self.known)
 
 
 class ProSparGP(nn.Module):
@@ -183,7 +163,7 @@ class ProSparGP(nn.Module):
         """Each expert's length-scale along each input, in that input's units: (J, d)."""
         return 1 / (self.experts.transform(self.map).double().norm(dim=2) * self.scaling.x_gain)
 
-    def factors(self) -> Factors:
+    def _setting(self) -> Setting:
         experts, values = self.experts, self.partition.share(dict(self.named_parameters(recurse=False)))
         # Smooth experts are tied against noise, and set free as it vanishes. Rough ones are always tied.
         loosened = self.typical is not None and self.kernel == "rbf"
@@ -198,23 +178,19 @@ class ProSparGP(nn.Module):
             strength=(self.log_noise.detach() - math.log(HALF_TIED_NOISE)).sigmoid() if loosened else 1.0,
             kernel=self.kernel,
         )
-        prepared = self._backend(experts.centre).prepare(experts, shared)
-        if not self.learn_routes and self.shortlist < self.num_experts:
-            prepared = prepared._replace(envelopes=envelopes.fixed(experts, prepared))
-        return Factors(
-            **prepared._asdict(),
-            centre=experts.centre,
-            q_mean=experts.q_mean,
-            ids=experts.ids,
-            kernel=self.kernel,
-            sparse=self.partition.count > 1 or self.learn_routes,
-            cache={},
+        return Setting(experts, shared, self.rule, self.partition)
+
+    def factors(self) -> Factors:
+        setting = self._setting()
+        return setting.factors(
+            self._backend(setting.shared.log_noise).prepare(setting.experts, setting.shared)
         )
 
     @property
     def rule(self) -> routing.Rule:
         active = self.active_experts if self.active_experts < self.num_experts else None
-        return routing.Rule(active, self.shortlist, self.learn_routes)
+        listing = self.learn_routes or self.shortlist < self.num_experts
+        return routing.Rule(active, self.shortlist if listing else None, self.learn_routes)
 
     def _backend(self, tensor: Tensor) -> Backend:
         if self.backend is not None:
@@ -233,13 +209,11 @@ class ProSparGP(nn.Module):
         self._check_shape(x)
         return self.scaling.inputs(x).to(self.log_noise.dtype)
 
-    def route(
-        self, x: Tensor, factors: Factors, turn: routing.Turn = routing.ORDINARY, among: Tensor | None = None
-    ) -> routing.Route:
+    def route(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> routing.Route:
         """For standardised rows. `among` fixes the experts."""
         backend = self._backend(x)
         if among is None:
-            return backend.route(x, factors, self.rule, self.partition, turn)
+            return backend.route(x, factors, self.rule, self.partition)
         keys, _ = backend.best(x.detach(), among, factors, 1)
         return routing.Route(among.expand(x.shape[0], -1), keys[:, 0].detach().to(x.dtype))
 
@@ -252,22 +226,9 @@ class ProSparGP(nn.Module):
         present: Tensor | None = None,
     ) -> Objective:
         """Only the rows that are `present`, if that is given, count."""
-        x, factors = self.standardized(x), self.factors()
-        slots, peak, lesson = self.route(x, factors, turn)
-        sums, priors = self._backend(x).sums(x, slots, peak, factors), factors.priors
-        if self.partition.count > 1:
-            # One exchange carries the rows' sums and the experts' own terms.
-            of_rows, priors = self.partition.sum(torch.cat([sums.flatten(), priors])).split(
-                [sums.numel(), len(priors)]
-            )
-            sums = of_rows.view_as(sums)
-        known = None if known_variance is None else known_variance / self.scaling.y_scale**2
-        log_likelihood = self._backend(x).log_likelihood(sums, self.scaling.targets(y), known, present)
-        if lesson is not None:
-            # It adds nothing to the value, and the lesson to the gradient.
-            taught = (factors.envelopes * lesson).sum()
-            log_likelihood = log_likelihood + (taught.detach() - taught)
-        return Objective(log_likelihood, priors, sums, known, slots)
+        x, scaling = self.standardized(x), self.scaling
+        known = None if known_variance is None else known_variance / scaling.y_scale**2
+        return self._backend(x).objective(self._setting(), Rows(x, scaling.targets(y), known, present), turn)
 
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         """The moments of one block of rows, in the user's units."""

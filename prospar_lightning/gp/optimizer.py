@@ -36,6 +36,15 @@ class TurningAdam(torch.optim.Adam):
                     self._plain_step(plain, group)
         return loss
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """torch's own spends most of its time telling a profiler."""
+        if not set_to_none:
+            super().zero_grad(set_to_none)
+            return
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                parameter.grad = None
+
     def _plain_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
         """The kernel that torch's Adam calls, without the checks that take longer than it does."""
         states = [self.state[parameter] for parameter in parameters]

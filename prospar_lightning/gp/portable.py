@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.gp import envelopes, routing
+from prospar_lightning.gp.backend import Objective, Rows, Setting
 from prospar_lightning.gp.experts import EXPONENT_RATE, LOG_LIMIT, NOISE_FLOOR, Experts, Shared, positive
 from prospar_lightning.gp.factors import LOWEST_SCORE, TIE_BREAK, Factors, Prepared, log_precision
 from prospar_lightning.gp.kernels import RESIDUAL_FLOOR, correlation, cutoff, squared_distances
@@ -135,16 +136,27 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
     return joined(keys), joined(slots)
 
 
-def route(
-    x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition, turn: routing.Turn
-) -> routing.Route:
-    return routing.route(x, factors, rule, partition, turn, best)
+def route(x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition) -> routing.Route:
+    return routing.route(x, factors, rule, partition, routing.ORDINARY, best)
 
 
-def log_likelihood(sums: Tensor, y: Tensor, known: Tensor | None, present: Tensor | None) -> Tensor:
-    """Summed over the rows, or those that are `present`. `known` adds to their noise variance."""
-    moments = Moments.from_sums(sums)
+def objective(setting: Setting, rows: Rows, turn: routing.Turn) -> Objective:
+    factors, (x, y, known, present) = setting.factors(prepare(setting.experts, setting.shared)), rows
+    slots, peak, lesson = routing.route(x, factors, setting.rule, setting.partition, turn, best)
+    total, priors = sums(x, slots, peak, factors), factors.priors
+    if setting.partition.count > 1:
+        # One exchange carries the rows' sums and the experts' own terms.
+        of_rows, priors = setting.partition.sum(torch.cat([total.flatten(), priors])).split(
+            [total.numel(), len(priors)]
+        )
+        total = of_rows.view_as(total)
+    moments = Moments.from_sums(total)
     if known is not None:
-        moments = moments._replace(noise=moments.noise + known.to(sums.dtype))
-    each = expected_log_likelihood(moments, y.to(sums.dtype))
-    return (each if present is None else each * present).sum()
+        moments = moments._replace(noise=moments.noise + known.to(x.dtype))
+    each = expected_log_likelihood(moments, y.to(x.dtype))
+    log_likelihood = (each if present is None else each * present).sum()
+    if lesson is not None:
+        # It adds nothing to the value, and the lesson to the gradient.
+        taught = (factors.envelopes * lesson).sum()
+        log_likelihood = log_likelihood + (taught.detach() - taught)
+    return Objective(log_likelihood, priors, total, slots, known)

@@ -25,12 +25,12 @@ LEAST_LOG_WEIGHT = math.log(1e-5)
 
 class Rule(NamedTuple):
     active: int | None  # None: all
-    shortlist: int
+    shortlist: int | None  # None: all
     learned: bool  # whether the envelopes are
 
     @property
     def depth(self) -> int:
-        return -(-self.shortlist // GROUPS)
+        return -(-(self.shortlist or 0) // GROUPS)
 
 
 class Turn(NamedTuple):

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.checkpoint.schedule import Part, Schedule, Stage
+from prospar_lightning.gp.backend import Objective
 from prospar_lightning.gp.blend import Members
 from prospar_lightning.gp.grounded import GroundedExperts
-from prospar_lightning.gp.model import Objective, ProSparGP
+from prospar_lightning.gp.model import ProSparGP
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.optimizer import TurningAdam
 from prospar_lightning.gp.outputs import recipe_of

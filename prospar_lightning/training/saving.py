@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
@@ -85,6 +86,11 @@ class RunFolder(Callback):
         self.saved_step, self.saved_at = trainer.global_step, time.monotonic()
 
 
+@torch.no_grad()
+def _are_finite(tensors: list[torch.Tensor]) -> bool:
+    return bool(torch.stack([tensor.sum() for tensor in tensors]).isfinite().all())
+
+
 class DivergenceGuard(Callback):
     """Ends the run on all ranks. It must come before RunFolder, so that no bad weights are saved."""
 
@@ -101,7 +107,9 @@ class DivergenceGuard(Callback):
             and step != trainer.max_steps
         ):
             return
-        finite = bool(outputs["loss"].isfinite()) and module.model.is_finite()
+        finite = bool(outputs["loss"].isfinite()) and _are_finite(
+            [parameter for group in module.optimizer.param_groups for parameter in group["params"]]
+        )
         if agree([int(not finite)], module.device)[0]:
             kept = (
                 f" The last good checkpoint, of step {self.saver.saved_step:,}, is "

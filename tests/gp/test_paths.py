@@ -14,8 +14,18 @@ from tests.helpers import random_model
 
 def value_and_gradients(model, x, y, fused):
     model.fused = fused
-    elbo = model.elbo(x := x.clone().requires_grad_(), y)
-    return elbo, *torch.autograd.grad(elbo, [*model.parameters(), x])
+    elbo = model.elbo(x, y)
+    return elbo, *torch.autograd.grad(elbo, list(model.parameters()))
+
+
+def prediction_and_gradients(model, x, fused):
+    model.fused, x = fused, x.clone().requires_grad_()
+    mean, variance = model(x)
+    return (
+        mean,
+        variance,
+        *torch.autograd.grad((mean.sin() + variance).sum(), [x, *model.parameters()], materialize_grads=True),
+    )
 
 
 @given(
@@ -45,6 +55,12 @@ def test_fused_equals_portable(seed, inputs, experts, inducing, active, kernel, 
     x, y = x.repeat(repeats, 1), y.repeat(repeats)
     torch.testing.assert_close(
         value_and_gradients(model, x, y, True), value_and_gradients(model, x, y, False), rtol=1e-6, atol=1e-6
+    )
+    torch.testing.assert_close(
+        prediction_and_gradients(model, x, True),
+        prediction_and_gradients(model, x, False),
+        rtol=1e-6,
+        atol=1e-6,
     )
 
 
@@ -79,7 +95,7 @@ def test_the_step_compiles_as_one_graph():
     model, x, y = random_model(2, experts=100, active_experts=4)
     compiled = torch.compile(model.elbo, fullgraph=True, backend="aot_eager")(x, y)
     gradients = torch.autograd.grad(compiled, list(model.parameters()))
-    torch.testing.assert_close((compiled, *gradients), value_and_gradients(model, x, y, False)[:-1])
+    torch.testing.assert_close((compiled, *gradients), value_and_gradients(model, x, y, False))
 
 
 def test_the_step_needs_no_values_on_the_host():

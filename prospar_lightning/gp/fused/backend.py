@@ -9,16 +9,37 @@ from torch import Tensor, from_numpy
 from torch.autograd.function import once_differentiable
 
 from prospar_lightning.gp import portable
-from prospar_lightning.gp.factors import Factors
-from prospar_lightning.gp.fused import likelihood, pairs, preparing, routing
+from prospar_lightning.gp.experts import Experts, Shared
+from prospar_lightning.gp.factors import Factors, Prepared
+from prospar_lightning.gp.fused import routing, step
 from prospar_lightning.gp.fused.jit import as_array
+from prospar_lightning.gp.fused.preparing import Preparation, parameters
 from prospar_lightning.gp.fused.records import Arrays, Gates, Kernel, Matrices
 from prospar_lightning.gp.kernels import KERNELS, cutoff
 from prospar_lightning.gp.partition import Partition
-from prospar_lightning.gp.routing import Route, Rule, Turn
+from prospar_lightning.gp.routing import ORDINARY, Route, Rule, Turn
 
-prepare = preparing.prepare
+objective = step.objective
 _USED = (*Matrices._fields, *Gates._fields)
+
+
+class _Prepare(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, experts: Experts, shared: Shared, *tensors: Tensor | None
+    ) -> tuple[Tensor | None, ...]:
+        ctx.prepared = Preparation(experts, shared, tensors)
+        return tuple(ctx.prepared.tensors())
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
+        named = zip(Prepared._fields, upstream, strict=True)
+        return (
+            None,
+            None,
+            *ctx.prepared.backward({name: as_array(grad) for name, grad in named if grad is not None}),
+        )
 
 
 class _Sums(torch.autograd.Function):
@@ -36,21 +57,13 @@ class _Sums(torch.autograd.Function):
         (x, slots, peak), experts = ctx.saved_tensors, views(ctx.factors)
         if torch.is_grad_enabled():
             return _differentiable_backward(x, slots, peak, ctx.factors, upstream)
-        rows, count = as_array(x), len(experts.ids)
-        # The kernel skips the gradients that have no entries.
-        wanted = count * any(ctx.needs_input_grad[1:])
-        grads = Matrices._make(
-            np.zeros((wanted, *matrix.shape[1:]), rows.dtype) for matrix in experts.matrices
+        by_factors = any(ctx.needs_input_grad[1:])
+        matrices, gates, on_x = routing.pull_back(
+            as_array(x), ctx.pairs, as_array(peak), experts, as_array(upstream), by_factors, x.requires_grad
         )
-        gate_grads = Gates._make(np.zeros((len(Gates._fields), count), rows.dtype))
-        on_pairs = np.empty((len(ctx.pairs.rows) * x.requires_grad, x.shape[1]), rows.dtype)
-        given = np.concatenate([as_array(upstream), as_array(peak)[:, None]], axis=1)
-        pairs.backward(rows, ctx.pairs, experts, given, grads, gate_grads, on_pairs)
-        on_x = from_numpy(pairs.add_by_row(on_pairs, ctx.pairs.rows, len(x))) if x.requires_grad else None
-        if not wanted:
-            return on_x, *[None] * (3 + len(_USED))
-        gate_grads = gate_grads._replace(exponent=np.asarray(gate_grads.exponent.sum()))
-        return on_x, None, None, None, *map(from_numpy, [*grads, *gate_grads])
+        gates = gates._replace(exponent=np.asarray(gates.exponent.sum()))
+        each = [on_x, None, None, None, *([*matrices, *gates] if by_factors else [None] * len(_USED))]
+        return tuple(None if grad is None else from_numpy(grad) for grad in each)
 
 
 def _differentiable_backward(
@@ -81,73 +94,41 @@ def views(factors: Factors) -> Arrays:
     return factors.cache["fused"]
 
 
+def prepare(experts: Experts, shared: Shared) -> Prepared:
+    return Prepared._make(_Prepare.apply(experts, shared, *parameters(experts, shared)))
+
+
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
     return _Sums.apply(x, slots, peak, factors, *(getattr(factors, name) for name in _USED))
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-    keys, slots, _ = routing.choose(
+    chosen = routing.choose(
         as_array(x), as_array(candidates), views(factors), Rule(count, count, learned=False)
     )
-    return from_numpy(keys), from_numpy(slots)
+    return from_numpy(chosen.keys), from_numpy(chosen.slots)
 
 
-def route(x: Tensor, factors: Factors, rule: Rule, partition: Partition, turn: Turn) -> Route:
-    rows, experts, siblings, listed = as_array(x), views(factors), routing.ALONE, None
-    if partition.count > 1:
-        siblings = routing.Siblings(
-            partition.groups, lambda values: partition.gather(from_numpy(values)).numpy()
-        )
-    candidates = np.arange(len(experts.ids))
-    if turn.awake is not None:
-        candidates[~turn.awake.numpy()] = -1
-    if rule.active and factors.envelopes is not None:
-        weights = as_array(factors.envelopes).copy()
-        weights[candidates < 0, -1] = -np.inf
-        listed = routing.shortlist(rows, weights, rule, siblings)
-    offered = listed.candidates if listed and not turn.audit else candidates
-    chosen = routing.choose(rows, offered, experts, rule, siblings)
-    slots = from_numpy(chosen.slots) if rule.active else from_numpy(candidates).expand(len(x), -1)
-    taught = listed and torch.is_grad_enabled() and factors.envelopes.requires_grad  # type: ignore[union-attr]
-    lesson = from_numpy(routing.lesson(listed, chosen, weights)) if listed and taught else None
-    return Route(slots, from_numpy(chosen.leaders[:, 0].astype(rows.dtype)), lesson)
+def route(x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Route:
+    _, chosen = routing.route(
+        as_array(x), views(factors), _envelopes(factors), rule, routing.siblings_of(partition)
+    )
+    return Route(from_numpy(chosen.slots), from_numpy(chosen.peak))
+
+
+def _envelopes(factors: Factors) -> np.ndarray | None:
+    return None if factors.envelopes is None else as_array(factors.envelopes)
 
 
 def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callable[[np.ndarray], np.ndarray]:
     """From standardised rows to their sums, for a whole model that no longer trains."""
-    experts, routed = views(factors), among is None and rule.active
-    common = np.arange(len(experts.ids)) if among is None else as_array(among)
-    weights = as_array(factors.envelopes) if routed and factors.envelopes is not None else None
+    experts, weights, turn = views(factors), _envelopes(factors), ORDINARY
+    if among is not None:
+        rule, turn = Rule(None, None, learned=False), Turn(torch.isin(factors.ids, among))
 
     def of_rows(x: np.ndarray) -> np.ndarray:
-        candidates = common if weights is None else routing.shortlist(x, weights, rule).candidates
-        keys, slots, _ = routing.choose(x, candidates, experts, rule)
-        total, _ = routing.sums(
-            x, slots if routed else np.tile(common, (len(x), 1)), keys[:, 0].copy(), experts
-        )
+        _, chosen = routing.route(x, experts, weights, rule, turn=turn)
+        total, _ = routing.sums(x, chosen.slots, chosen.peak, experts)
         return total
 
     return of_rows
-
-
-class _LogLikelihood(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, sums: Tensor, *columns: Tensor | None) -> Tensor:
-        given = (
-            np.empty(0) if column is None else as_array(column).astype(float, copy=False)
-            for column in columns
-        )
-        total, gradient = likelihood.with_gradient(as_array(sums), *given)
-        ctx.gradient = from_numpy(gradient)
-        return sums.new_tensor(total)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return upstream * ctx.gradient, None, None, None
-
-
-def log_likelihood(sums: Tensor, y: Tensor, known: Tensor | None, present: Tensor | None) -> Tensor:
-    if y.requires_grad or known is not None and known.requires_grad:
-        return portable.log_likelihood(sums, y, known, present)
-    return _LogLikelihood.apply(sums, y, known, present)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numba
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import cgutils
 
 # Whether a function counts its references to arrays.
@@ -11,17 +11,6 @@ COUNTED, UNCOUNTED = {"_nrt": True}, {"_nrt": False}
 
 _WORD = ir.IntType(64)
 _JOB = ir.FunctionType(_WORD, [_WORD, _WORD])  # (worker, payload) to 1 on failure
-
-
-def has_wide_registers() -> bool:
-    config: Any = numba.config
-    features = config.CPU_FEATURES
-    if features is None:
-        try:
-            features = binding.get_host_cpu_features().flatten()
-        except RuntimeError:
-            return False
-    return "+avx512f" in features and bool(config.ENABLE_AVX)
 
 
 def address_of(function: Any, signature: tuple) -> int:

@@ -1,106 +1,103 @@
-"""`portable.prepare` as one step of autograd."""
+"""`portable.prepare` on plain arrays, and its gradient."""
 
 import math
-from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor, from_numpy
-from torch.autograd.function import once_differentiable
 
 from prospar_lightning.gp.envelopes import width
 from prospar_lightning.gp.experts import EXPONENT_RATE, LOG_LIMIT, Experts, Shared
 from prospar_lightning.gp.factors import Prepared
 from prospar_lightning.gp.fused import envelopes, shapes, whiten
 from prospar_lightning.gp.fused.jit import as_array
-from prospar_lightning.gp.fused.records import Fixed, Frames, Shapes, Weights
-from prospar_lightning.gp.kernels import KERNELS
+from prospar_lightning.gp.fused.records import Arrays, Fixed, Frames, Gates, Kernel, Matrices, Shapes, Weights
+from prospar_lightning.gp.kernels import KERNELS, cutoff
 
 _SHARED = {"shared_map": 3, "shared_log_noise": 1, "typical": 2}  # with their number of axes in the kernels
 _OWN = [name for name in Weights._fields if name not in _SHARED]
 _AXES = {"map": 3, "log_noise": 1} | _SHARED
 
 
-def _weights(flat: tuple[Tensor | None, ...], dtype: np.dtype) -> Weights:
-    return Weights._make(
-        np.empty((0,) * _AXES[name], dtype)
-        if value is None
-        else as_array(value)[None if name in _SHARED else ...]
-        for name, value in zip(Weights._fields, flat, strict=True)
-    )
+def parameters(experts: Experts, shared: Shared) -> tuple[Tensor | None, ...]:
+    """In the order that `Preparation` takes them, and gives their gradients."""
+    own = (getattr(experts, name) for name in _OWN)
+    return shared.log_exponent, experts.envelope, *own, shared.map, shared.log_noise, shared.typical
 
 
-class _Prepare(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any,
-        experts: Experts,
-        shared: Shared,
-        log_exponent: Tensor,
-        corrections: Tensor | None,
-        *flat: Tensor | None,
-    ) -> tuple[Tensor | None, ...]:
-        spread, home, order = as_array(experts.spread), experts.home, KERNELS[shared.kernel]
-        dtype, ties = spread.dtype, (shared.likeness, shared.stillness, shared.strength)
-        fixed = Fixed(
-            spread, np.empty((0, 0, 0), dtype) if home is None else as_array(home), *map(float, ties)
+class Preparation:
+    def __init__(self, experts: Experts, shared: Shared, tensors: tuple[Tensor | None, ...]) -> None:
+        (_, corrections, *flat), home, centre = tensors, experts.home, as_array(experts.centre)
+        dtype, ties = centre.dtype, map(float, (shared.likeness, shared.stillness, shared.strength))
+        self.fixed = Fixed(
+            as_array(experts.spread), np.empty((0, 0, 0), dtype) if home is None else as_array(home), *ties
         )
-        weights = _weights(flat, dtype)
+        self.weights = weights = Weights._make(
+            np.empty((0,) * _AXES[name], dtype)
+            if value is None
+            else as_array(value)[None if name in _SHARED else ...]
+            for name, value in zip(Weights._fields, flat, strict=True)
+        )
         count, m, d = weights.offsets.shape
-        sizes = dict(transform=(d, d), points=(m, d), nugget=(m,), q_root=(m, m), priors=(2,))  # noqa: C408
-        out = Shapes._make(np.empty((count, *sizes.get(name, ())), dtype) for name in Shapes._fields)
-        whitener, power = np.empty((count, m, m), dtype), EXPONENT_RATE * float(log_exponent)
-        exponent = math.exp(min(max(power, -LOG_LIMIT), LOG_LIMIT))
-        shapes.forward(np.empty(0, dtype), weights, fixed, out)
-        whiten.forward(out.points, out.nugget, order, whitener)
-        made = out._asdict() | {"whitener": whitener, "exponent": np.array(exponent, dtype)}
-        made["priors"], frames = out.priors.sum(0, np.float64).astype(dtype), None
-        if corrections is not None:
-            frames = Frames(
-                as_array(corrections), as_array(experts.centre), out.transform, out.points, shared.tilted
-            )
-            made["envelopes"] = np.empty((count, width(d, shared.tilted)), dtype)
-            envelopes.forward(made["envelopes"], frames, out, exponent)
-        ctx.kept = (
-            weights,
-            fixed,
-            order,
-            out,
-            whitener,
-            frames,
-            EXPONENT_RATE * exponent * (abs(power) <= LOG_LIMIT),
+        sizes = {"transform": (d, d), "points": (m, d), "nugget": (m,), "q_root": (m, m), "priors": (2,)}
+        self.shapes = out = Shapes._make(
+            np.empty((count, *sizes.get(name, ())), dtype) for name in Shapes._fields
         )
-        return tuple(from_numpy(made[name]) if name in made else None for name in Prepared._fields)
+        whitener, power = np.empty((count, m, m), dtype), EXPONENT_RATE * shared.log_exponent.item()
+        exponent = math.exp(min(max(power, -LOG_LIMIT), LOG_LIMIT))
+        self.exponent_slope = EXPONENT_RATE * exponent * (abs(power) <= LOG_LIMIT)
+        self.arrays = Arrays(
+            Matrices(centre, out.transform, out.points, whitener, weights.q_mean, out.q_root),
+            Gates(out.log_variance, out.temperature, out.noise, np.array([exponent], dtype)),
+            Kernel(KERNELS[shared.kernel], cutoff(shared.log_noise.dtype)),
+            as_array(experts.ids),
+        )
+        shapes.forward(np.empty(0, dtype), weights, self.fixed, out)
+        whiten.forward(out.points, out.nugget, self.arrays.kernel.order, whitener)
+        self.priors = np.einsum("ji->i", out.priors, dtype=np.float64).astype(dtype)
+        self.frames: Frames | None = None
+        self.envelopes: np.ndarray | None = None
+        if corrections is not None:
+            self.frames = Frames(as_array(corrections), centre, out.transform, out.points, shared.tilted)
+            self.envelopes = np.empty((count, width(d, shared.tilted)), dtype)
+            envelopes.forward(self.envelopes, self.frames, out, exponent)
 
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *upstream: Tensor | None) -> tuple[Tensor | None, ...]:
-        weights, fixed, order, out, whitener, frames, exponent_slope = ctx.kept
-        given = {
-            name: as_array(grad)
-            for name, grad in zip(Prepared._fields, upstream, strict=True)
-            if grad is not None
-        }
-        on_points, on_nugget, on_corrections = np.empty_like(out.points), np.empty_like(out.nugget), None
-        whiten.backward(out.points, whitener, given["whitener"], order, on_points, on_nugget)
+    def tensors(self) -> Prepared:
+        made = self.arrays.matrices._asdict() | self.arrays.gates._asdict() | {"priors": self.priors}
+        made |= {"exponent": self.arrays.gates.exponent.reshape(()), "envelopes": self.envelopes}
+        return Prepared._make(
+            None if made[name] is None else from_numpy(made[name]) for name in Prepared._fields
+        )
+
+    def backward(self, given: dict[str, np.ndarray]) -> list[Tensor | None]:
+        """From the gradients of the fields of `Prepared`, and perhaps of `q_mean`."""
+        out, whitener, on_corrections = self.shapes, self.arrays.matrices.whitener, None
+        on_points, on_nugget = np.empty_like(out.points), np.empty_like(out.nugget)
+        whiten.backward(
+            out.points, whitener, given["whitener"], self.arrays.kernel.order, on_points, on_nugget
+        )
         on_points += given["points"]
         grads = Weights._make(
-            np.empty((len(whitener) * bool(len(w)), *w.shape[1:]), w.dtype) for w in weights
+            np.empty((len(whitener) * bool(len(w)), *w.shape[1:]), w.dtype) for w in self.weights
         )
         on_shapes = given | {"points": on_points, "nugget": on_nugget, "priors": out.priors}
         shapes.backward(
-            given["priors"], weights, fixed, out, Shapes._make(map(on_shapes.get, Shapes._fields)), grads
+            given["priors"],
+            self.weights,
+            self.fixed,
+            out,
+            Shapes._make(on_shapes[name] for name in Shapes._fields),
+            grads,
         )
-        if frames is not None:
-            on_corrections = torch.empty(frames.corrections.shape, dtype=upstream[0].dtype)
-            envelopes.backward(given["envelopes"], frames, on_corrections.numpy())
-        each = (
-            from_numpy(np.asarray(grad.sum(0)) if name in _SHARED else grad) if len(grad) else None
-            for name, grad in zip(Weights._fields, grads, strict=True)
-        )
-        return None, None, from_numpy(np.asarray(given["exponent"] * exponent_slope)), on_corrections, *each
-
-
-def prepare(experts: Experts, shared: Shared) -> Prepared:
-    flat = *(getattr(experts, name) for name in _OWN), shared.map, shared.log_noise, shared.typical
-    return Prepared._make(_Prepare.apply(experts, shared, shared.log_exponent, experts.envelope, *flat))
+        np.add(grads.q_mean, given.get("q_mean", 0), out=grads.q_mean)
+        if self.frames is not None:
+            on_corrections = np.empty_like(self.frames.corrections)
+            envelopes.backward(given["envelopes"], self.frames, on_corrections)
+        each = [
+            np.asarray(given["exponent"].sum() * self.exponent_slope),
+            on_corrections,
+            *(
+                None if not len(grad) else np.asarray(grad.sum(0)) if name in _SHARED else grad
+                for name, grad in zip(Weights._fields, grads, strict=True)
+            ),
+        ]
+        return [None if grad is None else from_numpy(grad) for grad in each]

@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from torch import from_numpy
 
 from prospar_lightning.gp.factors import SUMS
 from prospar_lightning.gp.fused import envelopes, pairs, select
-from prospar_lightning.gp.fused.records import Arrays, Pairs
-from prospar_lightning.gp.partition import GROUPS
-from prospar_lightning.gp.routing import LEAST_LOG_SHARE, LEAST_LOG_WEIGHT, SOFTNESS, Rule
+from prospar_lightning.gp.fused.records import Arrays, Gates, Matrices, Pairs
+from prospar_lightning.gp.partition import GROUPS, Partition
+from prospar_lightning.gp.routing import LEAST_LOG_SHARE, LEAST_LOG_WEIGHT, ORDINARY, SOFTNESS, Rule, Turn
 
 # Waking other threads costs more than this many rows do.
 FEW_ROWS = 32
@@ -25,6 +26,18 @@ class Siblings(NamedTuple):
 ALONE = Siblings()
 
 
+def siblings_of(partition: Partition) -> Siblings:
+    if partition.count == 1:
+        return ALONE
+    return Siblings(partition.groups, lambda values: partition.gather(from_numpy(values)).numpy())
+
+
+class Gradients(NamedTuple):
+    matrices: Matrices
+    gates: Gates
+    x: np.ndarray | None
+
+
 class Listed(NamedTuple):
     features: np.ndarray
     candidates: np.ndarray
@@ -35,6 +48,7 @@ class Chosen(NamedTuple):
     keys: np.ndarray
     slots: np.ndarray
     leaders: np.ndarray  # the best keys of all partitions
+    peak: np.ndarray
 
 
 def _threads(x: np.ndarray) -> int | None:
@@ -72,7 +86,27 @@ def choose(
     if siblings.gather:
         leaders = np.ascontiguousarray(np.sort(siblings.gather(keys), axis=1)[:, : -count - 1 : -1])
     select.drop(keys, leaders, LEAST_LOG_WEIGHT if rule.learned else -np.inf, slots)
-    return Chosen(keys, slots, leaders)
+    return Chosen(keys, slots, leaders, leaders[:, 0].astype(x.dtype))
+
+
+def route(
+    x: np.ndarray,
+    experts: Arrays,
+    weights: np.ndarray | None,
+    rule: Rule,
+    siblings: Siblings = ALONE,
+    turn: Turn = ORDINARY,
+) -> tuple[Listed | None, Chosen]:
+    everyone, listed = np.arange(len(experts.ids)), None
+    if turn.awake is not None:
+        everyone[~turn.awake.numpy()] = -1
+    if rule.active and weights is not None:
+        if turn.awake is not None:
+            weights = weights.copy()
+            weights[everyone < 0, -1] = -np.inf
+        listed = shortlist(x, weights, rule, siblings)
+    chosen = choose(x, listed.candidates if listed and not turn.audit else everyone, experts, rule, siblings)
+    return listed, chosen if rule.active else chosen._replace(slots=np.tile(everyone, (len(x), 1)))
 
 
 def lesson(listed: Listed, chosen: Chosen, weights: np.ndarray) -> np.ndarray:
@@ -90,3 +124,23 @@ def sums(x: np.ndarray, slots: np.ndarray, peak: np.ndarray, experts: Arrays) ->
     shares = np.empty((len(found.rows), SUMS), x.dtype)
     pairs.forward(x, found, experts, peak, shares, threads=_threads(x))
     return pairs.add_by_row(shares, found.rows, len(x)), found
+
+
+def pull_back(
+    x: np.ndarray,
+    found: Pairs,
+    peak: np.ndarray,
+    experts: Arrays,
+    on_sums: np.ndarray,
+    by_factors: bool,
+    by_rows: bool,
+) -> Gradients:
+    """The kernel skips the gradients that have no entries."""
+    count, given = len(experts.ids), np.concatenate([on_sums, peak[:, None]], axis=1)
+    matrices = Matrices._make(
+        np.zeros((count * by_factors, *part.shape[1:]), x.dtype) for part in experts.matrices
+    )
+    gates = Gates._make(np.zeros((len(Gates._fields), count), x.dtype))
+    on_pairs = np.empty((len(found.rows) * by_rows, x.shape[1]), x.dtype)
+    pairs.backward(x, found, experts, given, matrices, gates, on_pairs, threads=_threads(x))
+    return Gradients(matrices, gates, pairs.add_by_row(on_pairs, found.rows, len(x)) if by_rows else None)

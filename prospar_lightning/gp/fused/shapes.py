@@ -5,11 +5,14 @@ in one pass.
 import numpy as np
 
 from prospar_lightning.gp.experts import EVENNESS, LOG_LIMIT, MAP_RATE, NOISE_FLOOR, NUGGET_FLOOR
-from prospar_lightning.gp.fused.blocks import share_of
-from prospar_lightning.gp.fused.jit import helper, inlined, threaded
+from prospar_lightning.gp.fused.blocks import new_block, share_of, whole_vectors
+from prospar_lightning.gp.fused.jit import allocating, helper, inlined, threaded
 from prospar_lightning.gp.fused.records import Fixed, Shapes, Weights
+from prospar_lightning.gp.fused.simd import at_least, at_most, exp, lanes, load, splat, store
+from prospar_lightning.gp.fused.simd import total as total_of
 
 KL, PENALTY = range(2)
+EXP_LIMIT = 86.0
 # The traits after the length-scales.
 VARIANCE, TEMPERATURE, NUGGET = range(3)
 
@@ -28,6 +31,37 @@ def _free(value: float) -> bool:
 @inlined
 def _log_noise(weights: Weights, j: int) -> float:
     return weights.shared_log_noise[0] + (weights.log_noise[j] if len(weights.log_noise) else 0.0)
+
+
+@allocating
+def _below(m: int, like: np.ndarray) -> np.ndarray:
+    """1 below the diagonal of a flattened matrix.
+
+    One long loop with it is quicker than a short one for each row.
+    """
+    mask = np.zeros(m * m, like.dtype)
+    for i in range(m):
+        for c in range(i):
+            mask[i * m + c] = 1
+    return mask
+
+
+@helper
+def _by_column(values: np.ndarray, m: int, out: np.ndarray) -> None:
+    """Repeat the first row of `values` as each row of the flattened matrix `out`, which has room to spare."""
+    for i in range(m):
+        for c in range(0, m, lanes(out)):
+            store(out, 0, i * m + c, load(values, 0, c))
+
+
+@helper
+def _sum_of_squares(rows: np.ndarray, j: int) -> float:
+    rest, squares, count = 0.0, splat(rows, 0), rows.shape[1] - rows.shape[1] % lanes(rows)
+    for c in range(0, count, lanes(rows)):
+        squares += load(rows, j, c) * load(rows, j, c)
+    for c in range(count, rows.shape[1]):
+        rest += rows[j, c] * rows[j, c]
+    return rest + total_of(squares)
 
 
 @helper
@@ -105,22 +139,31 @@ def _place(weights: Weights, fixed: Fixed, j: int, out: Shapes, work: np.ndarray
 def forward(worker: int, workers: int, work: np.ndarray, weights: Weights, fixed: Fixed, out: Shapes) -> None:
     """`work` has no entries, and gives the type."""
     experts, m, d = weights.offsets.shape
-    work, squares = np.empty(max(m, d), work.dtype), np.empty(m, work.dtype)
+    work, below, one = np.empty(d, work.dtype), _below(m, work), np.int64(1)
+    scales, nuggets = (
+        new_block(one, whole_vectors(m, work), work),
+        new_block(one, whole_vectors(m, work), work),
+    )
+    columns, shears, roots = (
+        new_block(one, m * m + lanes(work), work),
+        weights.q_shear.reshape(experts, -1),
+        out.q_root.reshape(experts, -1),
+    )
     for j in range(*share_of(worker, workers, experts)):
         _place(weights, fixed, j, out, work)
-        shear, root, kl = weights.q_shear[j], out.q_root[j], 0.0
         for i in range(m):
-            out.nugget[j, i] = np.exp(_bounded(weights.log_nugget[j, i])) + NUGGET_FLOOR
-            work[i], squares[i] = np.exp(weights.q_log_scale[j, i]), 1
-            for c in range(m):
-                root[i, c] = 0
-            for c in range(i):
-                root[i, c] = shear[i, c] * work[c]
-                squares[c] += shear[i, c] * shear[i, c]
-            root[i, i] = work[i]
+            scales[0, i], nuggets[0, i] = weights.q_log_scale[j, i], _bounded(weights.log_nugget[j, i])
+        for c in range(0, m, lanes(work)):
+            store(scales, 0, c, exp(at_least(at_most(load(scales, 0, c), EXP_LIMIT), -EXP_LIMIT)))
+            store(nuggets, 0, c, exp(load(nuggets, 0, c)) + NUGGET_FLOOR)
+        _by_column(scales, m, columns)
+        for c in range(m * m):
+            roots[j, c] = shears[j, c] * below[c] * columns[0, c]
+        kl = 0.0
         for i in range(m):
-            mean = weights.q_mean[j, i]
-            kl += (squares[i] * work[i] * work[i] + mean * mean - 1) / 2 - weights.q_log_scale[j, i]
+            out.nugget[j, i], out.q_root[j, i, i] = nuggets[0, i], scales[0, i]
+            kl += (weights.q_mean[j, i] * weights.q_mean[j, i] - 1) / 2 - weights.q_log_scale[j, i]
+        kl += _sum_of_squares(roots, j) / 2
         out.log_variance[j] = _bounded(weights.log_variance[j])
         out.temperature[j] = np.exp(_bounded(weights.log_temperature[j]))
         out.noise[j] = np.exp(_bounded(_log_noise(weights, j))) + NOISE_FLOOR
@@ -171,26 +214,27 @@ def backward(
     """`given` holds the gradients of `out`, and `on_priors` those of the KL's and the penalty's sums."""
     experts, m, d = weights.offsets.shape
     work, on_kl, on_penalty = np.empty((d, d), on_priors.dtype), on_priors[KL], on_priors[PENALTY]
-    scales = np.empty(m, on_priors.dtype)
+    below, one = _below(m, on_priors), np.int64(1)
+    scales, pulls = new_block(one, whole_vectors(m, work), work), new_block(one, m * m + lanes(work), work)
+    columns, roots = new_block(one, m * m + lanes(work), work), out.q_root.reshape(experts, -1)
+    on_roots, on_shears = given.q_root.reshape(experts, -1), grads.q_shear.reshape(experts, -1)
     for j in range(*share_of(worker, workers, experts)):
         _pull_back_place(weights, fixed, j, out, given, grads, work)
-        root, on_root, on_shear, on_scale = (
-            out.q_root[j],
-            given.q_root[j],
-            grads.q_shear[j],
-            grads.q_log_scale[j],
-        )
+        for i in range(m):
+            scales[0, i] = out.q_root[j, i, i]
+        _by_column(scales, m, columns)
+        for c in range(m * m):
+            whole = on_roots[j, c] + on_kl * roots[j, c]
+            on_shears[j, c], pulls[0, c] = whole * below[c] * columns[0, c], whole * roots[j, c]
+        for c in range(0, m, lanes(work)):
+            on_scales = splat(work, -on_kl)
+            for i in range(m):
+                on_scales += load(pulls, 0, i * m + c)
+            store(scales, 0, c, on_scales)
         for i in range(m):
             nugget = out.nugget[j, i] - NUGGET_FLOOR
             grads.log_nugget[j, i] = given.nugget[j, i] * nugget * _free(weights.log_nugget[j, i])
-            grads.q_mean[j, i], scales[i] = on_kl * weights.q_mean[j, i], root[i, i]
-            on_scale[i] = (on_root[i, i] + on_kl * root[i, i]) * root[i, i] - on_kl
-            for c in range(m):
-                on_shear[i, c] = 0
-            for c in range(i):
-                whole = on_root[i, c] + on_kl * root[i, c]
-                on_shear[i, c] = whole * scales[c]
-                on_scale[c] += whole * root[i, c]
+            grads.q_mean[j, i], grads.q_log_scale[j, i] = on_kl * weights.q_mean[j, i], scales[0, i]
         grads.log_variance[j] = given.log_variance[j] * _free(weights.log_variance[j])
         grads.log_temperature[j] = (
             given.temperature[j] * out.temperature[j] * _free(weights.log_temperature[j])

@@ -1,4 +1,4 @@
-"""A vector type for Numba, two registers wide, so that one half works while the other waits.
+"""A 64-byte vector type for Numba: 16 float32 or 8 float64 lanes.
 
 Numba's auto-vectoriser keeps running sums in memory. Explicit vectors stay in registers, and LLVM
 still lowers them to whatever the processor has (AVX2, AVX-512, NEON). Scalars broadcast.
@@ -16,7 +16,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from prospar_lightning.gp.fused import internals
 
-VECTOR_BYTES = 128 if internals.has_wide_registers() else 64
+VECTOR_BYTES = 64
 _FUSE = ("contract",)
 
 
