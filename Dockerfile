@@ -18,9 +18,13 @@ RUN pip install --no-cache-dir ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} --cons
     && python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" > requirements.txt \
     && pip install --no-cache-dir --constraint constraints.txt --requirement requirements.txt
 
+# Compiled kernels suit only the processor that they were made on. Others compile theirs here once.
+ENV NUMBA_CACHE_DIR=/opt/prospar/kernels
 COPY README.md ./
 COPY prospar_lightning prospar_lightning
 RUN pip install --no-cache-dir --no-deps . \
+    && cd / && python -m prospar_lightning.gp.fused \
+    && chmod -R a+rwX "$NUMBA_CACHE_DIR" \
     && useradd --create-home prospar \
     && install --directory --owner prospar /work
 

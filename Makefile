@@ -8,14 +8,15 @@ setup: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(BIN)/python -m prospar_lightning.gp.fused
 	touch $@
 
 demo: setup
 	$(BIN)/python -m scripts.demo
 
-# One short fit first, so that the test processes share its compiled kernels.
+# The kernels come first, or after a change to them every test process would compile its own.
 test: setup
-	$(BIN)/python -m tests.compile_kernels
+	$(BIN)/python -m prospar_lightning.gp.fused
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 # The tests with every dependency at its lower bound. PyPI's torch for Linux takes 6 GB.
@@ -24,7 +25,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) scripts/oldest.py > .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable '.[dev]'
-	.venv-oldest/bin/python -m tests.compile_kernels
+	.venv-oldest/bin/python -m prospar_lightning.gp.fused
 	.venv-oldest/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 lint: setup

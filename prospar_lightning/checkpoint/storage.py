@@ -127,6 +127,7 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
         model = _empty_model(about)
         for name, member in model.grounded().items():
             member.to(state[f"members.{name}.gp.log_noise"].dtype)
+            member.use_kernels(True, about.training_rows)
         model.load_state_dict(state)
     if not model.is_finite() or not all(blend.weights() for blend in model.blends()):
         raise _damaged(where)

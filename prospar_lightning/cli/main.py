@@ -4,6 +4,7 @@ import logging
 import os
 import signal
 import sys
+from contextlib import nullcontext
 from importlib import import_module
 
 from prospar_lightning.distributed import failure, signals
@@ -12,9 +13,9 @@ from prospar_lightning.errors import ProSparError
 
 # Each command with its module and summary.
 COMMANDS = {
-    "fit": ("trainer_commands", "Train a model on a table or on shards."),
-    "validate": ("trainer_commands", "Score a model on validation rows."),
-    "test": ("trainer_commands", "Score a model on test rows."),
+    "fit": ("trainer_options", "Train a model on a table or on shards."),
+    "validate": ("trainer_options", "Score a model on validation rows."),
+    "test": ("trainer_options", "Score a model on test rows."),
     "predict": ("predict", "Write predictions with error bars for a table of inputs."),
     "report": ("report", "Write a web page that shows how good a model is, and what it learned."),
     "suggest": ("suggest", "Write a table of the runs that are best made next."),
@@ -58,13 +59,22 @@ def run(arguments: list[str]) -> None:
         raise ProSparError(f"There is no command {command!r}. Choose from {', '.join(COMMANDS)}.")
 
 
+class _AboveTheBar(logging.StreamHandler):
+    """Clears any progress bar for a message, and draws it again below."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        bars = sys.modules.get("tqdm")
+        with bars.tqdm.external_write_mode() if bars else nullcontext():
+            super().emit(record)
+
+
 def _terminated(number: int, _: object) -> None:
     raise SystemExit(128 + number)  # unwinds, so that partial files are removed
 
 
 def main() -> None:
     log = logging.getLogger("prospar_lightning")
-    log.addHandler(logging.StreamHandler(sys.stdout))
+    log.addHandler(_AboveTheBar(sys.stdout))
     log.setLevel(logging.INFO if global_rank() == 0 else logging.ERROR)
     log.propagate = False
     signals.watch(signals.TIME_LIMIT)

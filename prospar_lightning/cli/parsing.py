@@ -59,8 +59,8 @@ def new_parser(command: str, usage: str, more: str = "") -> Parser:
     )
 
 
-def add_read_options(parser: Parser) -> None:
-    parser.add_class_arguments(ReadOptions, "data", instantiate=False)
+def add_read_options(parser: Parser, as_group: bool = True) -> None:
+    parser.add_class_arguments(ReadOptions, "data", instantiate=False, as_group=as_group)
 
 
 def read_options(options: Namespace) -> ReadOptions:

@@ -1,5 +1,6 @@
 """prospar predict. One CPU needs no Trainer, and starts seconds sooner without importing one."""
 
+from prospar_lightning.cli import trainer_options
 from prospar_lightning.cli.parsing import (
     add_output_options,
     add_read_options,
@@ -25,9 +26,7 @@ def _needs_trainer(arguments: list[str]) -> bool:
 
 def run(arguments: list[str]) -> None:
     if _needs_trainer(arguments):
-        from prospar_lightning.cli import trainer_commands
-
-        trainer_commands.run(arguments)
+        trainer_options.run(arguments)
         return
     parser = new_parser(
         "predict",

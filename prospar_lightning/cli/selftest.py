@@ -138,7 +138,7 @@ def run(arguments: list[str]) -> None:
 
     import torch
 
-    from prospar_lightning.gp.partition import GROUPS
+    from prospar_lightning.gp.names import GROUPS
     from prospar_lightning.training.devices import default_accelerator, warn_of_unusable_gpu
     from prospar_lightning.training.machine import describe_machine
     from prospar_lightning.training.selftest import Trial

@@ -30,18 +30,23 @@ from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.predictions import prediction_writer
 from prospar_lightning.training import devices
 from prospar_lightning.training.environment import quiet_lightning
-from prospar_lightning.training.monitoring import RunProgress, TrainingLog
+from prospar_lightning.training.monitoring import TrainingLog
 from prospar_lightning.training.preparation import use_description
+from prospar_lightning.training.progress import RunProgress
 from prospar_lightning.training.saving import CONFIG, LAST, DivergenceGuard, RunFolder, Stopped
 
 log = logging.getLogger(__name__)
 
 
-def run(arguments: list[str]) -> None:
+def run(arguments: list[str], asked_at: float) -> None:
     command = arguments[0]
     with quiet_lightning():
         try:
-            {"fit": fit, "predict": predict}.get(command, evaluate)(CommandLine(command, arguments[1:]))
+            cli = CommandLine(command, arguments[1:])
+            if command == "fit":
+                fit(cli, asked_at)
+            else:
+                (predict if command == "predict" else evaluate)(cli)
         except RuntimeError as error:
             if (clearer := failure.explained(error, LAST)) is error:
                 raise
@@ -83,13 +88,13 @@ def prepare_fit(cli: CommandLine, claim: Claim | None) -> tuple[CommandLine, Pat
     return cli, choose_folder(folder, cli.datamodule.source("train"), resume, claim), resume
 
 
-def fit(cli: CommandLine) -> None:
+def fit(cli: CommandLine, asked_at: float) -> None:
     with Claim() as claim:
-        _fit(*prepare_fit(cli, claim), claim)
+        _fit(*prepare_fit(cli, claim), claim, asked_at)
 
 
-def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim) -> None:
-    started = time.monotonic()
+def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked_at: float) -> None:
+    cli.model.asked_at = asked_at
     saver, settings = RunFolder(folder), cli.config.clone()
     settings.ckpt_path, settings.trainer.default_root_dir = None, str(folder)
     callbacks = [
@@ -113,10 +118,10 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim) -> No
         else ""
     )
     log.info(f"Target: {data.columns.about_targets()}{default}. Inputs: {listing(data.columns.inputs)}.")
-    log.info(
-        f"{len(data.rows):,} training rows, {len(data.val or []):,} for validation. Watch with: "
-        f"tensorboard --logdir {shlex.quote(str(folder))}"
-    )
+    rows = f"{len(data.rows) + len(data.val or []):,} rows"
+    if cli.config.data.val:
+        rows = f"{len(data.rows):,} training rows, {len(data.val or []):,} for validation"
+    log.info(f"{rows}. Watch with: tensorboard --logdir {shlex.quote(str(folder))}")
     try:
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
     except Stopped as stop:
@@ -129,7 +134,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim) -> No
             else:
                 sys.exit(128 + signal.Signals(stop.number))
         return
-    summaries.after_fit(cli.model, data, folder, time.monotonic() - started)
+    summaries.after_fit(cli.model, data, folder, time.monotonic() - asked_at)
 
 
 def _trained(cli: CommandLine) -> str:

@@ -16,13 +16,14 @@ from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.data.columns import Columns, split_names
 from prospar_lightning.data.datasets import Dataset, from_array
 from prospar_lightning.data.holdout import Holdout, substituted
+from prospar_lightning.data.limits import check_amounts
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
 from prospar_lightning.data.opener import Opener, Source
 from prospar_lightning.data.shards.reader import is_shards
 from prospar_lightning.data.tables.base import ReadOptions
 from prospar_lightning.data.tables.reader import Block, prediction_blocks
 from prospar_lightning.data.tables.roles import Roles
-from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.errors import ProSparError
 
 DEFAULT_BATCH_SIZE = 1024
 
@@ -75,10 +76,9 @@ class ProSparDataModule(LightningDataModule):
         **reading: Any,
     ) -> None:
         super().__init__()
-        require_at_least("--data.batch_size", batch_size, 1)
-        require_at_least("--data.holdout", holdout, 0)
-        require_at_least("--data.num_workers", num_workers, 0)
-        require_at_least("--data.max_memory_mb", max_memory_mb, 0)
+        check_amounts(
+            batch_size=batch_size, holdout=holdout, num_workers=num_workers, max_memory_mb=max_memory_mb
+        )
         roles = Roles.from_options(
             inputs=inputs,
             target=target,

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.gp.partition import GROUPS
+from prospar_lightning.gp.names import GROUPS
 
 # With fewer experts than this on a rank, syncing their gradients is cheaper than exchanging sums.
 MIN_EXPERTS_PER_PARTITION = 64

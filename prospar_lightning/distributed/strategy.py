@@ -21,7 +21,8 @@ from prospar_lightning.distributed.launch import Launch, launch
 from prospar_lightning.distributed.layout import Layout
 from prospar_lightning.distributed.step import StepEnvironment
 from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.gp.partition import GROUPS, Partition
+from prospar_lightning.gp.names import GROUPS
+from prospar_lightning.gp.partition import Partition
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from prospar_lightning.gp import splines
 from prospar_lightning.gp.embedding import Embedding
-from prospar_lightning.gp.kernels import KERNELS, correlation, squared_distances
+from prospar_lightning.gp.kernels import correlation, squared_distances
+from prospar_lightning.gp.names import KERNELS
 from prospar_lightning.gp.scaling import Precise
 
 # Relative to a row's prior variance. Below it, rounding decides whether the matrix factorises.

@@ -20,6 +20,7 @@ from prospar_lightning.gp.trend import Ground, Terrain
 
 # A network's layers take far more memory a row than experts do.
 NETWORK_BLOCK_ROWS = 2048
+SMALL_TABLE_ROWS = 2500
 # Smooth draws have this many waves in all, and at least so many for each expert.
 WAVES, FEWEST_WAVES = 256, 8
 WIDEST_SPACING = 1.0  # in length-scales
@@ -71,6 +72,10 @@ class GroundedExperts(Member):
         if network:
             return f"{experts}, on {network.heads} network(s) of {network.depth} × {network.width}"
         return f"{experts}, {min(gp.active_experts, gp.num_experts)} per row, {gp.kernel} kernel"
+
+    def use_kernels(self, allowed: bool, rows: int) -> None:
+        """A network's few experts on a small table would never repay the compiling."""
+        self.gp.fused = allowed and (self.network is None or rows >= SMALL_TABLE_ROWS)
 
     def ground_at(self, x: Tensor) -> Ground:
         return self.ground(x, self.output)

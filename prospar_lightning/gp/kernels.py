@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-# Each name with its order 2ν; 0 stands for the squared exponential.
-KERNELS = {"rbf": 0, "matern52": 5, "matern32": 3, "matern12": 1}
+from prospar_lightning.gp.names import KERNELS
 
 # The least λ_j / s_j². Below it, rounding decides the value.
 RESIDUAL_FLOOR = 1e-6

@@ -1,6 +1,7 @@
 """ProSpar-GP: a product of sparse GP experts. docs/model.md has the mathematics."""
 
 import math
+import os
 from typing import Any
 
 import torch
@@ -11,8 +12,8 @@ from prospar_lightning.gp import envelopes, portable, routing
 from prospar_lightning.gp.backend import Backend, Objective, Rows, Setting
 from prospar_lightning.gp.experts import Experts, Shared
 from prospar_lightning.gp.factors import Factors
-from prospar_lightning.gp.kernels import KERNELS
 from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.names import ARCHITECTURE, KERNELS
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.precision import full_precision, with_precise_backward
 from prospar_lightning.gp.scaling import Scaling
@@ -20,20 +21,11 @@ from prospar_lightning.gp.scaling import Scaling
 # With more inputs than this, experts share one linear map: d × d each would outweigh all else.
 MAX_INPUTS_FOR_OWN_MAP = 32
 BLOCK_PAIRS = 2**19
-ARCHITECTURE = (
-    "num_inputs",
-    "num_experts",
-    "num_inducing",
-    "active_experts",
-    "shortlist",
-    "kernel",
-    "linear_map",
-    "local_noise",
-    "likeness",
-    "stillness",
-    "learn_routes",
-)
 HALF_TIED_NOISE = 0.003  # as a share of the target's variance
+
+# OpenMP's threads do not survive a fork, and a child that calls on them waits for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 class ProSparGP(nn.Module):

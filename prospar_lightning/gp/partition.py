@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-# Expert j belongs to group j mod GROUPS. The shortlist takes the best few of every group, and a
-# partition holds whole groups, so a row's shortlist is the same under every layout.
-GROUPS = 32
+from prospar_lightning.gp.names import GROUPS
 
 
 class Partition:

@@ -155,7 +155,7 @@ def objective(setting: Setting, rows: Rows, turn: routing.Turn) -> Objective:
         moments = moments._replace(noise=moments.noise + known.to(x.dtype))
     each = expected_log_likelihood(moments, y.to(x.dtype))
     log_likelihood = (each if present is None else each * present).sum()
-    if lesson is not None:
+    if lesson is not None and factors.envelopes is not None:
         # It adds nothing to the value, and the lesson to the gradient.
         taught = (factors.envelopes * lesson).sum()
         log_likelihood = log_likelihood + (taught.detach() - taught)

@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 
 from prospar_lightning.gp import envelopes
 from prospar_lightning.gp.factors import Factors
-from prospar_lightning.gp.partition import GROUPS, Partition
+from prospar_lightning.gp.names import GROUPS
+from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.tiles import in_blocks, joined, pairs_in, take, tile
 
 # Learned envelopes aim at the experts' shares of p_j^(1 / SOFTNESS), which gives the minor ones a voice.

@@ -60,7 +60,7 @@ def in_blocks(rows: Tensor, numbers_per_row: int) -> Sequence[Tensor]:
 
 
 def joined(blocks: Sequence[Tensor]) -> Tensor:
-    return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+    return blocks[0] if len(blocks) == 1 else torch.cat(list(blocks))
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:

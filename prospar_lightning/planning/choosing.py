@@ -8,15 +8,17 @@ import torch
 from prospar_lightning.checkpoint.storage import Stored
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp.blend import Tier
+from prospar_lightning.gp.grounded import SMALL_TABLE_ROWS
 from prospar_lightning.gp.network import Network
 from prospar_lightning.gp.outputs import member_name
 from prospar_lightning.planning import exact_fit, race, survey
+from prospar_lightning.planning.clock import clock
 from prospar_lightning.planning.judging import Verdict
 from prospar_lightning.planning.plan import Plan
 from prospar_lightning.planning.recipes import EXACT, RECIPES, Recipe
 from prospar_lightning.planning.request import Run, Wishes, shaped
 from prospar_lightning.planning.rows import SortedRows, count_points
-from prospar_lightning.planning.timetable import Entry
+from prospar_lightning.planning.timetable import Entry, default_steps
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +34,10 @@ HARDER = 3.0
 # A component of a curve with less of the variance than this gets a quicker fit.
 MINOR_SHARE = 0.01
 SHOWN_RACES = 5
+# With less time than this there is no race.
+SHORTEST_RACE_SECONDS = 15
+# In trials of the race: a sketch of an exact GP, and a full fit to a thousand points.
+SKETCH_WORK, EXACT_WORK = 0.7, 2.0
 
 Efforts = dict[str, float]
 
@@ -63,10 +69,13 @@ def _may_be_exact(wishes: Wishes) -> bool:
 
 def _without_a_race(points: int, length: float, wishes: Wishes, can_weigh: bool) -> list[str]:
     """The members to use if the table is too small for a race, or the run too short. None otherwise."""
-    if points >= FEW_ROWS and length >= SHORTEST_TRIAL:
+    hurried = clock().seconds_left() < SHORTEST_RACE_SECONDS
+    if points >= FEW_ROWS and length >= SHORTEST_TRIAL and not hurried:
         return []
-    if _may_be_exact(wishes) and points < FEW_ROWS:
+    if _may_be_exact(wishes) and points < (SMALL_TABLE_ROWS if hurried else FEW_ROWS):
         return [EXACT]
+    if points >= FEW_ROWS and hurried and not wishes.given:
+        return ["deep"]
     if points >= FEW_ROWS:
         return ["turned"]
     return ["simple"] if "num_experts" in wishes.given else ["single", "simple"][: 1 + can_weigh]
@@ -84,9 +93,36 @@ def _share_of_variance(plan: Plan, component: int) -> float:
     return float((basis.loadings[component] / basis.scale).square().mean()) if basis.compressed else 1.0
 
 
-def _exact_fit(plan: Plan, found: SortedRows, component: int) -> exact_fit.ExactFit:
+def _exact_work(plan: Plan) -> float:
+    return EXACT_WORK * min(plan.rows, exact_fit.MAX_POINTS) / 1000
+
+
+def _training_work(plan: Plan, efforts: list[Efforts]) -> float:
+    """A network's full run has three heads, and takes about twice as long a step as its trial."""
+    total = 0.0
+    for name, effort in (
+        (name, effort) for chosen in efforts for name, effort in chosen.items() if name != EXACT
+    ):
+        steps = default_steps(plan.rows, 1024, effort * RECIPES[name].effort)
+        total += (
+            2 * steps / race.NETWORK_STEPS / len(efforts)
+            if RECIPES[name].network
+            else steps / race.EXPERT_STEPS
+        )
+    return total
+
+
+def _exact_fit(plan: Plan, found: SortedRows, component: int, share: float) -> exact_fit.ExactFit:
+    """All components' together may take this `share` of the time."""
     if component in plan.exact_fits:
         return plan.exact_fits[component]
+    with clock().part(
+        share / len(plan.components), "Fitting an exact GP", _exact_work(plan) / len(plan.components)
+    ):
+        return _new_exact_fit(plan, found, component)
+
+
+def _new_exact_fit(plan: Plan, found: SortedRows, component: int) -> exact_fit.ExactFit:
     rows, categories = plan.for_exact(found, component), plan.data.columns.categories
     if not plan.exact_fits:
         return exact_fit.fit_exact(rows, plan.support, categories)
@@ -96,10 +132,15 @@ def _exact_fit(plan: Plan, found: SortedRows, component: int) -> exact_fit.Exact
 
 def _add_members(plan: Plan, efforts: list[Efforts], raced: race.Race | None) -> None:
     networks: dict[str, Network] = {}
+    training = _training_work(plan, efforts)
+    unfitted = any(EXACT in chosen for chosen in efforts) and not plan.exact_fits
+    clock().expect(training + unfitted * _exact_work(plan))
     for component, chosen in enumerate(efforts):
         for name, effort in chosen.items():
             if name == EXACT:
-                plan.add_exact(_exact_fit(plan, plan.found, component), component, plan.model)
+                plan.add_exact(
+                    _exact_fit(plan, plan.found, component, 0.3 if training else 0.5), component, plan.model
+                )
                 continue
             recipe, full_name = _sized(plan, name, list(chosen), plan.rows), member_name(name, component)
             member = raced and raced.carried_over(full_name, recipe)
@@ -120,20 +161,28 @@ def _add_winners(plan: Plan, points: int, length: float) -> None:
     starter = plan.starter.on(found.learned(released=False))
     running = race.Race(starter, found, plan.holdout, plan.empty_model(), length, plan.run.device)
     all_exact = _may_be_exact(wishes) and points <= exact_fit.MAX_POINTS
-    heats = dict.fromkeys(race.BESIDE_EXACT) if all_exact else race.HEATS
+    small = all_exact and points < SMALL_TABLE_ROWS
+    heats = dict.fromkeys(race.ON_SMALL_TABLES if small else race.BESIDE_EXACT) if all_exact else race.HEATS
+    likely = 0 if small else _training_work(plan, [{"deep": 1.0}])
+    clock().expect(length * len(heats) + (_exact_work(plan) if all_exact else SKETCH_WORK) + likely)
     networks = [name for name in heats if RECIPES[name].network and not wishes.given]
     alone = {name: relative for name, relative in heats.items() if not RECIPES[name].network}
     log.info(f"Trying {', '.join([EXACT] * _may_be_exact(wishes) + networks + list(alone))}.")
     for component in plan.components if _may_be_exact(wishes) else []:
         if all_exact:
-            plan.add_exact(_exact_fit(plan, found, component), component, running.model)
+            plan.add_exact(_exact_fit(plan, found, component, 0.4), component, running.model)
         else:
             rows = found.pick(found.tier == Tier.TRAINING).component(component)
-            running.enter_unjudged(component, exact_fit.sketch(rows, plan.data.columns.categories))
+            with clock().part(
+                race.TRIAL_TIME_SHARE / len(plan.components),
+                "Trying exact",
+                SKETCH_WORK / len(plan.components),
+            ):
+                running.enter_unjudged(component, exact_fit.sketch(rows, plan.data.columns.categories))
     for name in networks:
         running.enter(name, _for_trial(plan, name), plan.components)
     verdicts = _with_experts_alone(plan, running, alone, everywhere=not networks)
-    efforts = race.efforts_for(verdicts)
+    efforts = race.efforts_for(verdicts, race.MIN_SHARE_ON_SMALL_TABLES if small else race.MIN_SHARE)
     if not plan.data.val:
         efforts = [{next(iter(chosen)): 1.0} for chosen in efforts]
     for component in plan.components[:SHOWN_RACES]:

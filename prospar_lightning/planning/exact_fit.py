@@ -61,8 +61,10 @@ def sketch(found: SortedRows, categories: list[int]) -> ExactGP:
     """A quick, stationary fit to some of the rows, which shows whether a full one is worth its time."""
     table = merged(found, SKETCH_POINTS, categories)
     few = table.points.pick(slice(SKETCH_SEARCH_POINTS))
-    kernel = exact_search.best_start(few.pick(slice(exact_search.BLOCK_POINTS)), table.points, categories)
-    return _member(table, exact_search.refined(kernel, few, STATIONARY_EVALUATIONS // 2))
+    kernel = exact_search.best_start(
+        few.pick(slice(exact_search.BLOCK_POINTS)), table.points, categories, 0.5
+    )
+    return _member(table, exact_search.refined(kernel, few, STATIONARY_EVALUATIONS // 2, 0.5))
 
 
 def _is_coarse_grid(found: SortedRows, support: Support) -> bool:
@@ -88,7 +90,7 @@ def fit_exact(found: SortedRows, support: Support, categories: list[int]) -> Exa
     table = merged(found, MAX_POINTS, categories)
     points, folds = table.points, list(folds_of(table))
     first = [points.pick(~(near | far)) for near, far, _ in folds[:1]] or [points]
-    start = exact_search.best_start(first[0], points, categories)
+    start = exact_search.best_start(first[0], points, categories, 0.15)
     if not folds:
         return ExactFit(_member(table, start), Near(), Far(), torch.zeros(len(support.levels)), {})
     judged: list[dict[str, list[Judged]]] = [
@@ -97,10 +99,16 @@ def fit_exact(found: SortedRows, support: Support, categories: list[int]) -> Exa
     for near_points, far_points, _ in folds:
         kept = ~(near_points | far_points)
         rest = points.pick(kept)
-        stationary = exact_search.refined(start, rest, STATIONARY_EVALUATIONS, forget_levels=True)
+        stationary = exact_search.refined(
+            start, rest, STATIONARY_EVALUATIONS, 0.15 / len(folds), forget_levels=True
+        )
         kernels = [stationary]
         if len(judged) > 1:
-            kernels.append(exact_search.refined(exact_search.loosened(stationary), rest, LOOSE_EVALUATIONS))
+            kernels.append(
+                exact_search.refined(
+                    exact_search.loosened(stationary), rest, LOOSE_EVALUATIONS, 0.35 / len(folds)
+                )
+            )
         for kinds, kernel in zip(judged, kernels, strict=True):
             kinds["near"].append(judge(table, kernel, near_points, kept))
             if far_points.any():
@@ -116,7 +124,7 @@ def fit_exact(found: SortedRows, support: Support, categories: list[int]) -> Exa
     margin = chance_margin(near_trials[0], near_trials[-1], KEY)
     winner = int(scores[-1] * (1 + margin) < scores[0])
     near, far, trials = results[winner]
-    member = _member(table, exact_search.refined(kernels[winner], points, FINAL_EVALUATIONS))
+    member = _member(table, exact_search.refined(kernels[winner], points, FINAL_EVALUATIONS, 0.35))
     if len(table.first) < FLATTERED_POINTS:
         plain, _, _ = calibrate(table, {"near": plain_leave_one_out(table, member.kernel)}, 0)
         member.optimism.fill_(max(1.0, near.on_residual / plain.on_residual))
@@ -146,10 +154,12 @@ def follow(lead: ExactGP, found: SortedRows, support: Support, flexible: bool) -
     categories = lead.kernel.embedding.categories
     table = merged(found, MAX_POINTS, categories)
     points = table.points
-    start = exact_search.best_start(points.pick(slice(exact_search.BLOCK_POINTS // 2)), points, categories)
-    kernel = stationary = exact_search.refined(start, points, STATIONARY_EVALUATIONS // 2)
+    start = exact_search.best_start(
+        points.pick(slice(exact_search.BLOCK_POINTS // 2)), points, categories, 0.2
+    )
+    kernel = stationary = exact_search.refined(start, points, STATIONARY_EVALUATIONS // 2, 0.2)
     if flexible and not _is_coarse_grid(found, support):
-        loose = exact_search.refined(exact_search.loosened(stationary), points, FINAL_EVALUATIONS)
+        loose = exact_search.refined(exact_search.loosened(stationary), points, FINAL_EVALUATIONS, 0.6)
         blocks = exact_search.neighbourhoods(stationary, points)
         gain = exact_search.surprise(stationary, blocks) - exact_search.surprise(loose, blocks)
         kernel = loose if gain > GAIN_PER_PARAMETER * (_size(loose) - _size(stationary)) else stationary
@@ -167,9 +177,9 @@ def refit_exact(old: ExactGP, found: SortedRows, support: Support) -> ExactFit:
     """Continue from an earlier fit, in a small part of the time."""
     categories = old.kernel.embedding.categories
     table = merged(found, MAX_POINTS, categories, old.scaling)
-    kernel = stationary = exact_search.refined(old.kernel, table.points, STATIONARY_EVALUATIONS)
+    kernel = stationary = exact_search.refined(old.kernel, table.points, STATIONARY_EVALUATIONS, 0.6)
     if kernel.waves and len(support.levels):
-        stationary = exact_search.best_start(table.points, table.points, categories)
+        stationary = exact_search.best_start(table.points, table.points, categories, 0.4)
     fit = _without_folds(table, kernel, stationary, float(old.optimism), support)
     fit.member.judged_points.copy_(old.judged_points)
     return fit

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from prospar_lightning.gp.exact_kernel import ExactKernel, Points
+from prospar_lightning.planning.clock import clock
 from prospar_lightning.planning.survey import ROWS_PER_LEVEL
 
 # Larger tables are cut into neighbourhoods of at most this many points, whose likelihoods are multiplied.
@@ -41,10 +43,12 @@ def neighbourhoods(kernel: ExactKernel, points: Points) -> list[Points]:
 def optimize(kernel: ExactKernel, blocks: list[Points], evaluations: int) -> float:
     """Move the kernel toward the posterior's mode, and return minus the log posterior there."""
     parameters, count = list(kernel.parameters()), sum(len(block.y) for block in blocks)
-    least, best = math.inf, parameters_to_vector(parameters).clone()
+    least, best, calls = math.inf, parameters_to_vector(parameters).clone(), 0
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal least, best
+        nonlocal least, best, calls
+        if clock().tick((calls := calls + 1) / (evaluations + 2)) > 1 and math.isfinite(least):
+            raise TimeoutError
         vector_to_parameters(torch.tensor(point), parameters)
         total = surprise(kernel, blocks)
         gradient = parameters_to_vector(torch.autograd.grad(total, parameters, materialize_grads=True))
@@ -56,7 +60,7 @@ def optimize(kernel: ExactKernel, blocks: list[Points], evaluations: int) -> flo
         return total.item() * 4 / count, gradient.numpy() * 4 / count
 
     kernel.requires_grad_(True)
-    with torch.enable_grad():
+    with torch.enable_grad(), suppress(TimeoutError):
         options = {"maxfun": evaluations, "ftol": 1e-5, "maxcor": 30, "maxls": 8}
         minimize(
             objective, best.numpy(), jac=True, bounds=[(-LOG_LIMIT, LOG_LIMIT)] * len(best), options=options
@@ -67,15 +71,17 @@ def optimize(kernel: ExactKernel, blocks: list[Points], evaluations: int) -> flo
 
 
 def refined(
-    kernel: ExactKernel, points: Points, evaluations: int, forget_levels: bool = False
+    kernel: ExactKernel, points: Points, evaluations: int, share: float, forget_levels: bool = False
 ) -> ExactKernel:
-    """A copy, fitted further. Levels' coordinates remember their rows, so an honest trial must
-    `forget_levels`.
+    """A copy, fitted further in this `share` of the time at hand.
+
+    Levels' coordinates remember their rows, so an honest trial must `forget_levels`.
     """
     kernel = copy.deepcopy(kernel)
     if forget_levels:
         kernel.embedding.fit(points.x, points.y)
-    optimize(kernel, neighbourhoods(kernel, points), evaluations)
+    with clock().part(share):
+        optimize(kernel, neighbourhoods(kernel, points), evaluations)
     return kernel
 
 
@@ -92,7 +98,7 @@ def level_gaps(x: Tensor) -> Tensor:
     )
 
 
-def best_start(points: Points, everything: Points, categories: list[int]) -> ExactKernel:
+def best_start(points: Points, everything: Points, categories: list[int], share: float) -> ExactKernel:
     """A stationary Matérn 5/2 kernel: the best of several starts, after a few steps on some `points`."""
     blank = ExactKernel(categories, ["matern52"], 0)
     embedding, inputs, tried = blank.embedding, blank.embedding.width, []
@@ -106,7 +112,8 @@ def best_start(points: Points, everything: Points, categories: list[int]) -> Exa
         kernel.log_lengthscale.copy_(slack + math.log(lengthscale * math.sqrt(inputs)))
         kernel.log_noise.fill_(math.log(noise))
         kernel.log_trend.fill_(math.log(0.1 / inputs))
-        tried.append((optimize(kernel, neighbourhoods(kernel, points)[:2], START_EVALUATIONS), kernel))
+        with clock().part(share / len(STARTS)):
+            tried.append((optimize(kernel, neighbourhoods(kernel, points)[:2], START_EVALUATIONS), kernel))
     _, kernel = min(tried, key=lambda trial: trial[0])
     return kernel
 

@@ -13,6 +13,7 @@ from prospar_lightning.gp.grounded import GroundedExperts
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.outputs import Model, member_name
 from prospar_lightning.planning import steps, timetable
+from prospar_lightning.planning.clock import clock
 from prospar_lightning.planning.judging import Judge, Verdict
 from prospar_lightning.planning.recipes import EXACT, RECIPES, Recipe
 from prospar_lightning.planning.rows import SortedRows
@@ -27,11 +28,15 @@ EXPERT_STEPS, NETWORK_STEPS = 300, 800
 HEATS = {"deep": None, "curved": None, "turned": None, "rough": "grainy"}
 # A full exact GP already has curves for its inputs, and detail at every scale.
 BESIDE_EXACT = ("deep", "turned")
+# On a small table a second member would double the wait, so it must be the better one.
+ON_SMALL_TABLES, MIN_SHARE_ON_SMALL_TABLES = ("deep",), 0.5
 # A candidate with less weight than this is not worth its time.
 MIN_SHARE = 0.15
 # All members together get at most this many full runs.
 MOST_RUNS = 1.5
 MIN_TRIAL_RATE = 0.04
+# Under a time limit, a trial gets this share of it, but always takes this many steps.
+TRIAL_TIME_SHARE, FEWEST_STEPS = 0.06, 30
 
 
 def train_briefly(model: Model, recipe: Recipe, sample: Observations, length: float, seed: int) -> None:
@@ -46,19 +51,23 @@ def train_briefly(model: Model, recipe: Recipe, sample: Observations, length: fl
     )
     on_device = sample.to(device)
     batches: list[torch.Tensor] = []
-    for step in range(schedule.steps):
+    step, waiting = 0, [stage for stage in stages if recipe.network and stage.part == "experts"]
+    while step < schedule.steps:
+        while waiting and waiting[0].start <= step:
+            member = model.members[waiting.pop(0).member]
+            member.load_state_dict(experts_for_network(member, sample, seed))
         if not batches:
             order = torch.randperm(rows, generator=generator).to(device)
             batches = list(order.split(schedule.batch_size)[: rows // schedule.batch_size])
         batch = on_device.pick(batches.pop())
         optimizer.pace(schedule, step)
         for stage in schedule.active(step):
-            member = model.members[stage.member]
-            if recipe.network and (stage.part, stage.start) == ("experts", step):
-                member.load_state_dict(experts_for_network(member, sample, seed))
-            steps.stage_loss(member, stage, step, batch, sizes).loss.backward()
+            steps.stage_loss(model.members[stage.member], stage, step, batch, sizes).loss.backward()
         optimizer.step()
         optimizer.zero_grad()
+        # A trial that is short of time skips ahead, and so still ends at a low rate.
+        gone = min(1, clock().tick(step / schedule.steps))
+        step = max(step + 1, min(int(gone * schedule.steps), step + 1 + schedule.steps // FEWEST_STEPS))
 
 
 @dataclass
@@ -68,7 +77,7 @@ class Race:
     holdout: Holdout
     model: Model  # of the candidates so far
     length: float  # of each trial, as a share of the usual
-    device: torch.device
+    device: str
     recipes: dict[str, Recipe] = field(default_factory=dict)
     unjudged: set[str] = field(default_factory=set)  # exact members that come without error bars
 
@@ -81,7 +90,7 @@ class Race:
             trial.add(full_name, member.to(self.device))
             self.model.add(full_name, member)
             self.recipes[full_name] = recipe
-        with torch.enable_grad():
+        with torch.enable_grad(), clock().part(TRIAL_TIME_SHARE, f"Trying {name}", self.length):
             train_briefly(trial, recipe, sample, self.length, self.starter.seed)
 
     def enter_unjudged(self, component: int, member: ExactGP) -> None:
@@ -122,7 +131,7 @@ def explain(efforts: list[dict[str, float]]) -> None:
     )
 
 
-def efforts_for(verdicts: list[Verdict]) -> list[dict[str, float]]:
+def efforts_for(verdicts: list[Verdict], least: float = MIN_SHARE) -> list[dict[str, float]]:
     """For each component, the candidates that go on, best first, each with its share of a full run.
 
     A network's full run averages several anyway, so only one goes on, with the weight of all.
@@ -133,8 +142,11 @@ def efforts_for(verdicts: list[Verdict]) -> list[dict[str, float]]:
     for verdict in verdicts:
         shares = {name: share for name, share in verdict.shares.items() if name not in networks}
         shares[network] = sum(verdict.shares.get(name, 0) for name in networks)
+        best = max(shares.values())
         shares = {
-            name: share for name, share in shares.items() if share >= min(MIN_SHARE, max(shares.values()))
+            name: share
+            for name, share in shares.items()
+            if share >= min(MIN_SHARE if name == EXACT else least, best)
         }
         full = max(*shares.values(), sum(shares.values()) / MOST_RUNS)
         ranked = sorted(shares, key=shares.__getitem__, reverse=True)

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.gp.model import ARCHITECTURE
-from prospar_lightning.gp.partition import GROUPS
+from prospar_lightning.gp.names import ARCHITECTURE, GROUPS
 
 REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
 MAX_EXPERT_GROWTH = 16
@@ -116,7 +115,7 @@ RECIPES = {
         num_experts=800,
         num_inducing=16,
         active_experts=32,
-        shortlist=64,
+        shortlist=128,
         kernel="matern12",
         likeness=30.0,
         relief=True,

@@ -1,14 +1,13 @@
 """What the user asked for. Whatever is left out is the plan's to choose."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-import torch
-
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
-from prospar_lightning.gp.kernels import KERNELS
-from prospar_lightning.planning.recipes import EXACT
+from prospar_lightning.gp.names import KERNELS
+from prospar_lightning.planning.recipes import EXACT, SETTINGS, recipe_names
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,12 +20,19 @@ class Wishes:
     calibrate: bool
     fused: bool
 
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> "Wishes":
+        """From those of `ProSparModule`."""
+        given = {name: options[name] for name in SETTINGS if options[name] is not None}
+        switches = {name: options[name] for name in ("store_rows", "calibrate", "fused")}
+        return cls(given=given, recipes=recipe_names(options["recipe"]), **switches)
+
     def __post_init__(self) -> None:
         for name in ("num_experts", "num_inducing", "active_experts", "shortlist"):
             require_at_least(f"--model.{name}", self.given.get(name), 1)
         require_one_of("--model.kernel", self.given.get("kernel"), KERNELS)
         rate, dropout = self.given.get("learning_rate", 0.1), self.given.get("expert_dropout", 0)
-        if not 0 < rate < torch.inf:
+        if not 0 < rate < math.inf:
             raise ProSparError(f"--model.learning_rate is {rate}; it must be above 0, such as 0.05.")
         if not 0 <= dropout <= 0.9:
             raise ProSparError(f"--model.expert_dropout is {dropout}; it must lie between 0 and 0.9.")
@@ -68,6 +74,6 @@ class Run:
     batch_size: int | None = None
     step_limit: Callable[[int], int | None] = lambda batch_size: None  # noqa: E731
     partitions: int = 1
-    device: torch.device = field(default_factory=lambda: torch.device("cpu"))
+    device: str = "cpu"
     own_validation: bool = False  # the user's validation rows stand for the questions to come
     keep_validation_out: bool = False  # the user set them aside, so not even an exact GP learns them

@@ -47,7 +47,7 @@ class Starter:
         cells = min(RELIEF_CELLS, sample.rows // ROWS_PER_CELL) if self.holes and recipe.relief else 0
         bins = bins_for(len(self.every_x), len(self.categories)) if cells and not any(self.categories) else 0
         member = GroundedExperts(self.categories, recipe.experts(), sizes, cells, bins, component)
-        member.gp.fused = self.fused
+        member.use_kernels(self.fused, len(self.every_x))
         if network:
             member.ground = network
         elif isinstance(member.ground, Network):

@@ -32,7 +32,7 @@ def preferred_batch_size(recipe: Recipe, rows: int) -> int:
         size = 256 * 2 ** int(math.log2(max(1, rows / 20_000)) / 3)
     else:
         # Each expert must see enough rows a step to pay for its factorisation.
-        size = 1024 * 2 ** int(math.log2(max(1, recipe.num_experts / 450)))
+        size = 1024 * 2 ** int(math.log2(max(1, recipe.num_experts * recipe.num_inducing / 7000)))
     return min(rows, size, MAX_BATCH_SIZE)
 
 

@@ -12,6 +12,7 @@ from prospar_lightning.gp.exact import ExactGP
 from prospar_lightning.gp.outputs import component_of
 from prospar_lightning.planning import exact_fit, survey
 from prospar_lightning.planning.choosing import plan_new
+from prospar_lightning.planning.clock import clock
 from prospar_lightning.planning.plan import Plan
 from prospar_lightning.planning.recipes import Recipe
 from prospar_lightning.planning.request import Run, Wishes, shaped
@@ -53,7 +54,8 @@ def plan_warm(data: Dataset, wishes: Wishes, run: Run, earlier: Stored) -> Store
     for name, member in members.items():
         share, component = model.shares[name], component_of(name)
         if isinstance(member, ExactGP):
-            fit = exact_fit.refit_exact(member, plan.for_exact(plan.found, component), plan.support)
+            with clock().part(0.7 / len(members), "Fitting an exact GP"):
+                fit = exact_fit.refit_exact(member, plan.for_exact(plan.found, component), plan.support)
             plan.add_exact(
                 fit if "far" in fit.trials else fit._replace(far=share.stored(Far)), component, plan.model
             )

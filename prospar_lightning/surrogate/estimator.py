@@ -1,6 +1,7 @@
 """The scikit-learn estimator."""
 
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, Self
 
@@ -52,6 +53,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         store_rows: bool = True,
         calibrate: bool = True,
         max_steps: int | None = None,
+        max_time: float | None = None,
         batch_size: int | None = None,
         holdout: float | None = None,
         log_target: bool = False,
@@ -73,6 +75,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         self.store_rows = store_rows
         self.calibrate = calibrate
         self.max_steps = max_steps
+        self.max_time = max_time
         self.batch_size = batch_size
         self.holdout = holdout
         self.log_target = log_target
@@ -92,6 +95,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
             for name, value in self.get_params().items()
         }
         require_at_least("max_steps", options["max_steps"], 1)
+        require_at_least("max_time", seconds := options.pop("max_time"), 0)
         continuing = options.pop("warm_start") and hasattr(self, "model_")
         values, columns = self._table(X, y, noise_std, groups, continuing)
         data = ProSparDataModule(batch_size=options.pop("batch_size"), holdout=options.pop("holdout"))
@@ -110,6 +114,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
                 devices=1,
                 max_steps=steps or -1,
                 max_epochs=-1,
+                max_time=None if seconds is None else timedelta(seconds=seconds),
                 limit_val_batches=0,
                 callbacks=[DivergenceGuard()],
                 plugins=[LightningEnvironment()],

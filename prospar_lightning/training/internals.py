@@ -3,6 +3,7 @@
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Timer
 
 
 def has_trainer(module: LightningModule) -> bool:
@@ -12,6 +13,15 @@ def has_trainer(module: LightningModule) -> bool:
 def stop_asking_for_sigterm(trainer: Trainer) -> None:
     """Before every step Lightning broadcasts a flag and reads it, which makes the host wait for the GPU."""
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
+
+
+def take_time_limit(trainer: Trainer) -> float | None:
+    """The seconds of `max_time`, which Lightning's timer then no longer enforces."""
+    for timer in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(timer, Timer) and timer._duration is not None:
+            timer._check_time_remaining = lambda trainer: None  # type: ignore[method-assign]
+            return timer._duration
+    return None
 
 
 class QuickHooks(LightningModule):

@@ -16,7 +16,7 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.outputs import Model, ModelPosterior
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.planning import steps
-from prospar_lightning.planning.recipes import SETTINGS, recipe_names
+from prospar_lightning.planning.clock import Clock
 from prospar_lightning.planning.request import Wishes
 from prospar_lightning.planning.rows import observed
 from prospar_lightning.training import preparation
@@ -28,6 +28,7 @@ from prospar_lightning.training.metrics import Scores, by_name
 from prospar_lightning.training.pacing import Pace
 from prospar_lightning.training.precise import FullPrecision
 from prospar_lightning.training.profiling import drop_idle_profiler
+from prospar_lightning.training.timing import KeepTime
 
 
 class ProSparModule(QuickHooks):
@@ -79,13 +80,12 @@ class ProSparModule(QuickHooks):
         super().__init__()
         warm_start = warm_start and str(warm_start)  # a Path would not load with weights_only
         self.save_hyperparameters(logger=False)
-        given = {name: self.hparams[name] for name in SETTINGS if self.hparams[name] is not None}
-        self.wishes = Wishes(
-            given=given, recipes=recipe_names(recipe), store_rows=store_rows, calibrate=calibrate, fused=fused
-        )
+        self.wishes = Wishes.from_options(self.hparams)
         self.warm_start = preparation.WarmStart(warm_start, self.wishes)
         self.register_module("model", None)
         self._description: Description | None = None
+        self.clock = Clock()
+        self.asked_at: float | None = None  # when the command began, if that was well before the fit
         self.scores = Scores()
         self.sizes = steps.Sizes(1, 1)
         self.latest: dict[Stage, steps.StageLoss] = {}
@@ -133,7 +133,14 @@ class ProSparModule(QuickHooks):
 
     def configure_callbacks(self) -> list[Callback]:
         # In this order: a stage ends with its best weights, which are judged, and then the next begins.
-        return [KeepBest(self.hparams["keep_best"]), Calibrate(), Pace(), FullPrecision(), LeaveOnFailure()]
+        return [
+            KeepTime(),
+            KeepBest(self.hparams["keep_best"]),
+            Calibrate(),
+            Pace(),
+            FullPrecision(),
+            LeaveOnFailure(),
+        ]
 
     def configure_gradient_clipping(
         self,
@@ -149,7 +156,8 @@ class ProSparModule(QuickHooks):
     def setup(self, stage: str) -> None:
         drop_idle_profiler(self.trainer)
         if stage == "fit" and self._description is None:
-            self.model, self.description = preparation.plan(self)
+            with self.clock.running():
+                self.model, self.description = preparation.plan(self)
         if self._description is not None:
             preparation.attach(self)
 

@@ -1,17 +1,13 @@
-"""What the user watches: the progress bar and TensorBoard."""
+"""What TensorBoard shows."""
 
-import logging
-import sys
 import time
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
-from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
-from tqdm import tqdm
 
 from prospar_lightning.data.columns import listing
 from prospar_lightning.distributed.collectives import gather_from_all
@@ -19,56 +15,9 @@ from prospar_lightning.planning.steps import StageLoss, learning_rate
 from prospar_lightning.training.figures import new_figure, pixels, predicted_against_observed
 from prospar_lightning.training.stepwise import steps_between_checks
 
-log = logging.getLogger(__name__)
-
 MAX_HISTOGRAMS = 32
 # A picture takes as long as dozens of steps.
 SECONDS_BETWEEN_PICTURES = 30
-
-
-class RunProgress(ProgressBar):
-    """One bar for the whole run. Lightning's restarts at each epoch, which may be a single step."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.enabled, self.bar = True, tqdm(disable=True)
-
-    def disable(self) -> None:
-        self.enabled = False
-
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        schedule = module.description.schedule
-        for name, member in module.model.members.items():
-            log.info(f"Member {name!r}: {member.summary()}.")
-        if not schedule.stages:
-            return
-        log.info(f"Training for {schedule.steps:,} steps of {schedule.batch_size:,} rows.")
-        # In a log file, every redraw is another line.
-        interval = 0.2 if sys.stderr.isatty() else 30
-        self.bar = tqdm(
-            desc="Training",
-            total=schedule.steps,
-            initial=trainer.global_step,
-            unit="step",
-            mininterval=interval,
-            maxinterval=60,
-            disable=not self.enabled,
-        )
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        self.bar.update(trainer.global_step - self.bar.n)
-
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if "val/rmse" in trainer.callback_metrics:
-            self.bar.set_postfix_str(
-                f"validation RMSE {trainer.callback_metrics['val/rmse']:.4g}", refresh=False
-            )
-
-    def on_train_end(self, *_: Any) -> None:
-        self.bar.close()
-
-    def on_exception(self, *_: Any) -> None:
-        self.bar.close()
 
 
 class TrainingLog(Callback):
@@ -137,7 +86,7 @@ class TrainingLog(Callback):
             .all()
             and not trainer.sanity_checking
             and (
-                trainer.global_step == trainer.max_steps
+                trainer.global_step + (trainer.val_check_batch or 1) > trainer.max_steps
                 or time.perf_counter() > self.drawn + SECONDS_BETWEEN_PICTURES
             )
             and (writer := _tensorboard(trainer))

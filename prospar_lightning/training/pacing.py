@@ -17,10 +17,16 @@ def place_experts(module: Any, name: str, released: bool) -> None:
     member.load_state_dict(reshaped(module.trainer.strategy.broadcast(state), member.gp.partition, own_share))
 
 
+def set_limits(trainer: Trainer, module: Any) -> None:
+    schedule = module.description.schedule
+    trainer.fit_loop.epoch_loop.max_steps, trainer.fit_loop.max_epochs = schedule.steps, -1
+    module.data.release_step = schedule.release
+
+
 class Pace(Stepwise):
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         steps = module.description.schedule.steps
-        trainer.fit_loop.epoch_loop.max_steps, trainer.fit_loop.max_epochs = steps, -1
+        set_limits(trainer, module)
         if module.data.training_data().val is None:
             trainer.limit_val_batches = 0
         elif trainer.val_check_interval == 1.0 and trainer.check_val_every_n_epoch == 1:

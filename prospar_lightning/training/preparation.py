@@ -65,7 +65,7 @@ def plan(module: "ProSparModule") -> Stored:
             batch_size=data.batch_size,
             step_limit=lambda batch_size: requested_steps(trainer, len(dataset.rows), batch_size),
             partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
-            device=trainer.strategy.root_device,
+            device=str(trainer.strategy.root_device),
             own_validation=bool(data.sources["val"]),
             keep_validation_out=bool(data.holdout or (dataset.val and not dataset.holdout.near_share)),
         )
@@ -92,7 +92,7 @@ def attach(module: "ProSparModule", done: int | None = None) -> None:
     use_description(module.data, module.description)
     module.scores = Scores(len(module.description.columns.targets))
     for member in members.values():
-        member.gp.fused = module.wishes.fused
+        member.use_kernels(module.wishes.fused, module.description.training_rows)
         member.to(torch.float32 if fitting and trainer.precision == "32-true" else torch.float64)
     if not members:
         # Lightning and DDP want something to train.
@@ -132,4 +132,3 @@ def _set_schedule(module: "ProSparModule", done: int) -> None:
             )
     module.description = replace(about, schedule=replace(schedule, batch_size=batch_size, stages=stages))
     module.sizes = Sizes(about.training_rows, batch_size / replica.of, replica.share(batch_size).start)
-    data.release_step = schedule.release

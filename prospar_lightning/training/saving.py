@@ -14,12 +14,10 @@ from prospar_lightning.distributed import signals
 from prospar_lightning.distributed.collectives import agree
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.internals import stop_asking_for_sigterm
-from prospar_lightning.training.stepwise import steps_between_checks
+from prospar_lightning.training.stepwise import LOOK_EVERY_STEPS, steps_between_checks
 
 MODEL, LAST, CONFIG = "model.ckpt", "checkpoints/last.ckpt", "config.yaml"
 SAVE_EVERY_SECONDS = 300
-# Looking costs a wait for the device and for all ranks, so it is not done at every step.
-LOOK_EVERY_STEPS = 10
 
 
 class Stopped(Exception):  # noqa: N818 (not an error)

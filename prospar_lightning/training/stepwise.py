@@ -8,6 +8,8 @@ from prospar_lightning.planning.rows import SortedRows, sort_rows
 
 MAX_CHECKS = 10
 MIN_STEPS_BETWEEN_CHECKS = 100
+# Looking at signals, losses and the time costs a wait for the device and for all ranks.
+LOOK_EVERY_STEPS = 10
 
 
 def steps_between_checks(steps: int) -> int:

@@ -21,7 +21,7 @@ def chosen(surrogate: Surrogate, x: np.ndarray) -> tuple[torch.Tensor, torch.Ten
     """Each row's experts and their weights."""
     (experts,) = surrogate.posterior.blends[0].members.values()
     rows = experts.member.gp.standardized(torch.tensor(x))
-    slots, peak = experts.member.gp.route(rows, experts.factors)
+    slots, peak, _ = experts.member.gp.route(rows, experts.factors)
     return slots, portable.loadings(rows, slots, peak, experts.factors)[0]
 
 

@@ -1,3 +1,4 @@
+import json
 import re
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 
 from prospar_lightning import ProSparError, load
+from prospar_lightning.cli import trainer_commands, trainer_options
 from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.cli.main import COMMANDS
 from prospar_lightning.data.synthetic import g_function, michalewicz
@@ -116,6 +118,42 @@ def test_help_is_short(prospar, capsys, command):
     with pytest.raises(SystemExit):
         prospar(command, "--help")
     assert 5 < len(capsys.readouterr().out.splitlines()) < 110
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ("fit --help", "--model.num_experts"),
+        ("test -h", "--data.test"),
+        ("fit --model.experts 3", "Did you mean --model.num_experts"),
+        ("fit --trainer.max_step_count 3", "Did you mean --trainer.max_steps"),
+        ("fit --model.kernel cubic", "choose from rbf"),
+        ("fit --data.batch_size=many", "--data.batch_size cannot be 'many'"),
+        ("fit --trainer.max_time 10:00", "DD:HH:MM:SS"),
+    ],
+)
+def test_help_and_mistakes_come_without_torch(arguments, said):
+    probe = "import sys; sys.modules['torch'] = None; from prospar_lightning.cli.main import main; main()"
+    done = subprocess.run([sys.executable, "-c", probe, *arguments.split()], capture_output=True, text=True)
+    assert said in done.stdout + done.stderr and "Traceback" not in done.stderr
+
+
+def test_the_quick_parser_takes_all_that_the_full_one_does(monkeypatch):
+    reached = []
+    monkeypatch.setattr(trainer_commands, "run", lambda arguments, _: reached.append(arguments))
+    full = CommandLine("fit", []).config.clone(with_meta=False)
+    arguments = [f"--{name}={json.dumps(value)}" for name, value in full.items() if name != "config"]
+    arguments += [
+        "--data.inputs+=a",
+        "--trainer.strategy.expert_partitions",
+        "2",
+        "--model.num_exp",
+        "3",
+        "--model={}",
+        "--print_config",
+    ]
+    trainer_options.run(["fit", *arguments])
+    assert len(arguments) > 70 and reached == [["fit", *arguments]]
 
 
 def test_help_and_predict_skip_needless_imports(trained):

@@ -9,7 +9,7 @@ from torch.distributions import MultivariateNormal, kl_divergence
 
 from prospar_lightning import ProSparGP
 from prospar_lightning.gp.experts import EVENNESS
-from prospar_lightning.gp.kernels import KERNELS
+from prospar_lightning.gp.names import KERNELS
 from tests.gp.reference import reference
 from tests.helpers import on_level_ground, random_model
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from prospar_lightning.gp import dense, portable
 from prospar_lightning.gp.fused import whiten
-from prospar_lightning.gp.kernels import KERNELS
+from prospar_lightning.gp.names import KERNELS
 from tests.helpers import random_model
 
 

@@ -26,3 +26,18 @@ def test_the_strategy_overrides_and_reads_what_exists():
         hasattr(DDPStrategy(), name)
         for name in ("_configure_launcher", "_setup_model", "_ddp_kwargs", "_timeout")
     )
+
+
+def test_the_time_limit_is_taken_from_lightnings_timer():
+    trainer = Trainer(max_time={"seconds": 0}, **QUIET)
+    (timer,) = trainer.callbacks
+    assert internals.take_time_limit(trainer) == 0
+    timer.on_fit_start(trainer)
+    assert not trainer.should_stop
+    del timer._check_time_remaining
+    timer.on_fit_start(trainer)
+    assert trainer.should_stop
+
+
+def test_hooks_are_still_noted_under_the_name_that_we_speed_up():
+    assert "_current_fx_name" in vars(LightningModule())

@@ -182,3 +182,12 @@ def test_rows_are_stored_only_where_that_is_allowed(prospar):
     model = ProSparRegressor(store_rows=False, max_steps=10).fit(grouped[:, :3], grouped[:, 3]).model_
     assert not model.posterior.model.exact() and model.description.support.always_new
     assert not model.posterior.model.support.sites.numel()
+
+
+@pytest.mark.parametrize("latent", [False, True])
+def test_a_single_row_gets_what_it_would_among_many(fitted, latent):
+    model, seen = everyone_speaks(fitted[1]), table(600, 0)[:3, :3]
+    x = np.vstack([X[:5], seen, X[:2] * [1.3, 2, -1], [[1e12, 0, 0]]])
+    for each in (model, model.smooth(), model.smooth(x[0])):
+        alone = [np.ravel(each.predict(row, True, latent=latent)) for row in x]
+        np.testing.assert_allclose(np.transpose(alone), each.predict(x, True, latent=latent), rtol=1e-7)

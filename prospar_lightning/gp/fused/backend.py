@@ -15,7 +15,8 @@ from prospar_lightning.gp.fused import routing, step
 from prospar_lightning.gp.fused.jit import as_array
 from prospar_lightning.gp.fused.preparing import Preparation, parameters
 from prospar_lightning.gp.fused.records import Arrays, Gates, Kernel, Matrices
-from prospar_lightning.gp.kernels import KERNELS, cutoff
+from prospar_lightning.gp.kernels import cutoff
+from prospar_lightning.gp.names import KERNELS
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.routing import ORDINARY, Route, Rule, Turn
 
@@ -73,9 +74,10 @@ def _differentiable_backward(
     inputs = [x, None, None, None, *(getattr(factors, name) for name in _USED)]
     # Views, so that no gradient is counted again through another input that depends on this one.
     inputs = [value.view_as(value) if value is not None and value.requires_grad else None for value in inputs]
-    factors = factors._replace(
-        **{name: v for name, v in zip(_USED, inputs[-len(_USED) :], strict=True) if v is not None}
-    )
+    viewed: dict[str, Any] = {
+        name: v for name, v in zip(_USED, inputs[-len(_USED) :], strict=True) if v is not None
+    }
+    factors = factors._replace(**viewed)
     total = portable.sums(x if inputs[0] is None else inputs[0], slots, peak, factors)
     found = iter(
         torch.autograd.grad(total, [v for v in inputs if v is not None], upstream, create_graph=True)

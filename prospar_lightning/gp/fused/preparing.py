@@ -11,7 +11,8 @@ from prospar_lightning.gp.factors import Prepared
 from prospar_lightning.gp.fused import envelopes, shapes, whiten
 from prospar_lightning.gp.fused.jit import as_array
 from prospar_lightning.gp.fused.records import Arrays, Fixed, Frames, Gates, Kernel, Matrices, Shapes, Weights
-from prospar_lightning.gp.kernels import KERNELS, cutoff
+from prospar_lightning.gp.kernels import cutoff
+from prospar_lightning.gp.names import KERNELS
 
 _SHARED = {"shared_map": 3, "shared_log_noise": 1, "typical": 2}  # with their number of axes in the kernels
 _OWN = [name for name in Weights._fields if name not in _SHARED]

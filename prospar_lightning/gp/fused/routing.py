@@ -11,7 +11,8 @@ from torch import from_numpy
 from prospar_lightning.gp.factors import SUMS
 from prospar_lightning.gp.fused import envelopes, pairs, select
 from prospar_lightning.gp.fused.records import Arrays, Gates, Matrices, Pairs
-from prospar_lightning.gp.partition import GROUPS, Partition
+from prospar_lightning.gp.names import GROUPS
+from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.routing import LEAST_LOG_SHARE, LEAST_LOG_WEIGHT, ORDINARY, SOFTNESS, Rule, Turn
 
 # Waking other threads costs more than this many rows do.

@@ -210,7 +210,7 @@ def _exp_series(degree: int) -> list[float]:
     traded = (
         tail.convert([-math.log(2) / 2, math.log(2) / 2], Chebyshev).cutdeg(degree).convert(kind=Polynomial)
     )
-    return (traded.coef + taylor[: degree + 1]).tolist()
+    return [float(term) + more for term, more in zip(traded.coef, taylor, strict=False)]
 
 
 @intrinsic

@@ -63,6 +63,5 @@ class _Objective(torch.autograd.Function):
 def objective(setting: Setting, rows: Rows, turn: Turn) -> Objective:
     if rows.x.requires_grad or rows.y.requires_grad:
         return portable.objective(setting, rows, turn)
-    return Objective(
-        *_Objective.apply(setting, rows, turn, *parameters(setting.experts, setting.shared)), rows.known
-    )
+    results = _Objective.apply(setting, rows, turn, *parameters(setting.experts, setting.shared))
+    return Objective._make([*results, rows.known])

@@ -1,0 +1,15 @@
+"""Compile the kernels now, so that no fit waits for them: python -m prospar_lightning.gp.fused"""
+
+import torch
+
+from prospar_lightning.gp.model import ProSparGP
+from prospar_lightning.gp.routing import Turn
+
+if __name__ == "__main__":
+    x = torch.rand(200, 2, dtype=torch.float64)
+    torch.set_num_threads(2)
+    for dtype in (torch.float32, torch.float64):
+        model = ProSparGP(2, 100, 3, learn_routes=True).to(dtype)
+        model.initialize(x, x.sum(1))
+        for audit in (False, True):
+            model.objective(x, x.sum(1), turn=Turn(audit=audit)).log_likelihood.backward()

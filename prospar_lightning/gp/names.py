@@ -1,0 +1,23 @@
+"""Names and counts that options are checked against, before torch is imported."""
+
+# Each kernel with its order 2ν; 0 stands for the squared exponential.
+KERNELS = {"rbf": 0, "matern52": 5, "matern32": 3, "matern12": 1}
+
+# Expert j belongs to group j mod GROUPS. The shortlist takes the best few of every group, and a
+# partition holds whole groups, so a row's shortlist is the same under every layout.
+GROUPS = 32
+
+# The arguments of `ProSparGP` that a checkpoint keeps.
+ARCHITECTURE = (
+    "num_inputs",
+    "num_experts",
+    "num_inducing",
+    "active_experts",
+    "shortlist",
+    "kernel",
+    "linear_map",
+    "local_noise",
+    "likeness",
+    "stillness",
+    "learn_routes",
+)

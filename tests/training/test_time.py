@@ -1,0 +1,89 @@
+"""Time limits and the time left, on a clock that only the work moves."""
+
+import re
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from prospar_lightning import load
+from prospar_lightning.cli import trainer_commands, trainer_options
+from prospar_lightning.planning import clock, exact_search, race, steps
+from prospar_lightning.training import progress, timing
+from tests.helpers import NOISE, SMALL, surface, sweep, write_csv
+
+
+@pytest.fixture
+def watch(monkeypatch):
+    """A stage's step takes `step` seconds, and an evaluation of an exact GP one."""
+    watch = SimpleNamespace(now=1000.0, step=0.1, rates=[], monotonic=lambda: watch.now)
+    for module in (clock, timing, progress, trainer_options, trainer_commands):
+        monkeypatch.setattr(module, "time", watch)
+    stage_loss, surprise = steps.stage_loss, exact_search.surprise
+
+    def slow_step(member, stage, step, *rest):
+        watch.now += watch.step
+        watch.rates.append(steps.learning_rate(stage, step) / stage.learning_rate)
+        return stage_loss(member, stage, step, *rest)
+
+    def slow_evaluation(*arguments):
+        watch.now += 1
+        return surprise(*arguments)
+
+    monkeypatch.setattr(steps, "stage_loss", slow_step)
+    monkeypatch.setattr(exact_search, "surprise", slow_evaluation)
+    return watch
+
+
+def coverage(path, rows):
+    lower, upper = load(path).interval(rows[:, :-1])
+    return np.mean((lower < rows[:, -1]) & (rows[:, -1] < upper))
+
+
+@pytest.mark.parametrize(
+    "options", [SMALL, ["--model.recipe=deep"], ["--model.recipe=exact"], ["--model.store_rows=false"]]
+)
+def test_a_fit_ends_in_time_with_a_finished_model(prospar, watch, options):
+    prospar(
+        "fit", "--data.train", write_csv("t.csv", surface(600, 0)), *options, "--trainer.max_time=00:00:00:30"
+    )
+    model, rows = load("runs/t/model.ckpt"), surface(2000, 1)
+    assert 1000 + 10 < watch.now <= 1000 + 30
+    assert model.description.finished and coverage("runs/t/model.ckpt", rows) > 0.85
+    assert np.sqrt(np.mean((model.predict(rows[:, :2]) - rows[:, 2]) ** 2)) < 3 * NOISE
+    assert (max(watch.rates), watch.rates[-1] < 0.2) == (1, True) if watch.rates else "exact" in options[0]
+
+
+def test_held_out_groups_still_join_and_the_run_resumes(prospar, watch):
+    write_csv("t.csv", sweep(600, 0), ["speed", "angle", "depth", "drag"])
+    prospar("fit", "--data.train=t.csv", *SMALL, "--trainer.max_time=00:00:00:15")
+    about = load("runs/t/model.ckpt").description
+    assert 0 < about.schedule.release < about.schedule.steps < 150 and "far" in about.scores
+    assert "Finished" in prospar("fit", "--ckpt_path=runs/t/checkpoints/last.ckpt")
+
+
+def test_ample_time_changes_nothing(prospar, watch):
+    fit = ["fit", "--data.train", write_csv("t.csv", surface(200, 0)), *SMALL, "--trainer.max_steps=50"]
+    prospar(*fit)
+    prospar(*fit, "--trainer.max_time=00:01:00:00")
+    x = surface(5, 1)[:, :2]
+    np.testing.assert_array_equal(
+        load("runs/t/model.ckpt").predict(x), load("runs/t-2/model.ckpt").predict(x)
+    )
+
+
+def test_one_display_covers_race_and_training_and_knows_the_time_left(prospar, watch, capsys, monkeypatch):
+    monkeypatch.setattr(race, "NETWORK_STEPS", 200)
+    watch.step = 1
+    prospar(
+        "fit",
+        "--data.train",
+        write_csv("t.csv", surface(420, 0)),
+        "--model.store_rows=false",
+        "--trainer.max_steps=400",
+    )
+    said = capsys.readouterr().err
+    assert re.search(r"left. Trying deep", said)
+    lines = re.findall(r"(\d+):(\d+) gone, about (\d+):(\d+) left. Training", said)
+    ends = [60 * (int(a) + int(c)) + int(b) + int(d) for a, b, c, d in lines]
+    assert len(ends) > 5 and ends == pytest.approx([watch.now - 1000] * len(ends), abs=5)
