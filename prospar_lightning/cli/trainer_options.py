@@ -1,6 +1,7 @@
 """The help of the commands that run a Trainer, and the mistakes in their options that show without one."""
 
 import difflib
+import itertools
 import re
 import time
 from typing import Any
@@ -91,7 +92,7 @@ def _checkable(arguments: list[str], known: list[str], command: str) -> list[str
         *(f"trainer.{name}" for name in option_names("lightning.pytorch.trainer.trainer", "Trainer")),
     ]
     kept = []
-    for word, following in zip(arguments, [*arguments[1:], "--"], strict=True):
+    for word, following in itertools.pairwise([*arguments, "--"]):
         if not (flag := re.fullmatch(r"--([\w.+-]+)(=.*)?", word, re.DOTALL)):
             continue
         name, stem = flag[1], ".".join(flag[1].rstrip("+").split(".")[:2])

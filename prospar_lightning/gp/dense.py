@@ -32,7 +32,7 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
 
 
 def route(x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition) -> routing.Route:
-    return routing.route(x, factors, rule, partition, routing.ORDINARY, best)
+    return routing.route(x, factors, rule, partition, None, best)
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:

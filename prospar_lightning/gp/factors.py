@@ -47,7 +47,7 @@ class Factors(NamedTuple):
     kernel: str
     sparse: bool  # many of a row's slots are empty, as they are if other ranks hold the rest
     priors: Tensor  # (2,), the KL and minus the log prior, summed over these experts
-    cache: dict[str, Any]  # for a back end's own views of the above
+    cache: dict[str, Any]  # for a back end's own copies of the above
 
 
 def log_precision(log_lambda: Tensor, temperature: Tensor, exponent: Tensor) -> Tensor:

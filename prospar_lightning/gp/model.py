@@ -225,8 +225,7 @@ class ProSparGP(nn.Module):
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         """The moments of one block of rows, in the user's units."""
         x, scaling = self.standardized(x), self.scaling
-        with torch.no_grad():
-            slots, peak, _ = self.route(x, factors, among=among)
+        slots, peak, _ = self.route(x, factors, among=among)
         sums = self.partition.sum(self._backend(x).sums(x, slots, peak, factors))
         return Moments.from_sums(sums.double()).scaled(scaling.y_shift, scaling.y_scale)
 

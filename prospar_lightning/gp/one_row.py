@@ -20,6 +20,11 @@ from prospar_lightning.gp.scaling import FARTHEST
 from prospar_lightning.gp.support import Support
 
 
+def _copied(tensor: torch.Tensor) -> np.ndarray:
+    """Sending a tensor to another process moves its memory from under any view."""
+    return tensor.numpy().copy()
+
+
 class _Said(NamedTuple):
     mean: float
     latent: float  # variance
@@ -35,10 +40,10 @@ class _Novelty(NamedTuple):
 
 class _Support:
     def __init__(self, support: Support, sites: torch.Tensor) -> None:
-        self.shape, self.sites = support.shape, sites.numpy()
+        self.shape, self.sites = support.shape, _copied(sites)
         self.ranges = list(zip(*support.box.tolist(), support.reach().tolist(), strict=True))
         self.levels = list(zip(support.shape.level_columns, support.levels.tolist(), strict=True))
-        self.shift, self.gain = support.site_shift.numpy(), support.site_gain.numpy()
+        self.shift, self.gain = _copied(support.site_shift), _copied(support.site_gain)
         self.radius, self.reach, self.fade = map(
             float, (support.site_radius, support.site_reach, support.site_fade)
         )
@@ -68,7 +73,7 @@ class _Experts:
 
         self.member, gp, scaling = posterior.member, posterior.member.gp, posterior.member.gp.scaling
         self.sums = backend.sums_on_arrays(posterior.factors, gp.rule, posterior.among)
-        self.x_shift, self.x_gain = scaling.x_shift.numpy(), scaling.x_gain.numpy()
+        self.x_shift, self.x_gain = _copied(scaling.x_shift), _copied(scaling.x_gain)
         self.y_shift, self.y_scale = float(scaling.y_shift), float(scaling.y_scale)
 
     def __call__(self, x: torch.Tensor) -> list[float]:
@@ -155,7 +160,7 @@ class OneRow:
         self.blends = [_Blend(blend) for blend in posterior.blends]
         self.support = _Support(posterior.model.support, posterior.blends[0].sites)
         self.shift, self.loadings, self.cut = (
-            t.numpy() for t in (posterior.shift, posterior.loadings, posterior.cut)
+            _copied(t) for t in (posterior.shift, posterior.loadings, posterior.cut)
         )
         self.squares = self.loadings**2
 

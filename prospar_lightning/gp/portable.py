@@ -120,7 +120,7 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
     candidates = candidates.expand(x.shape[0], -1)
 
     def of_block(x: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
-        if common is None:
+        if common is None or not torch.compiler.is_compiling() and not len(x):
             tiles = tile(candidates, len(factors.centre), pairs_in(candidates, factors), 2 * TILE_ROWS)
         else:
             tiles = whole_tiles(common, x.shape[0])
@@ -137,7 +137,7 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
 
 
 def route(x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition) -> routing.Route:
-    return routing.route(x, factors, rule, partition, routing.ORDINARY, best)
+    return routing.route(x, factors, rule, partition, None, best)
 
 
 def objective(setting: Setting, rows: Rows, turn: routing.Turn) -> Objective:

@@ -55,15 +55,17 @@ def route(
     factors: Factors,
     rule: Rule,
     partition: Partition,
-    turn: Turn,
+    turn: Turn | None,
     best: Callable[[Tensor, Tensor, Factors, int], tuple[Tensor, Tensor]],
 ) -> Route:
+    """Outside training there is no `turn`, and no lesson."""
+    awake, audit = turn or ORDINARY
     weights, count = factors.envelopes if rule.active else None, rule.active or 1
     with torch.no_grad():
         if weights is not None:
             features = envelopes.features(x, weights.shape[1])
-            listed, promised = _candidates(features, weights, rule, partition, turn.awake)
-        candidates = _everyone(factors, turn.awake) if weights is None or turn.audit else listed
+            listed, promised = _candidates(features, weights, rule, partition, awake)
+        candidates = _everyone(factors, awake) if weights is None or audit else listed
         keys, slots = best(x, candidates, factors, min(count, candidates.shape[-1]))
         leaders = keys
         if partition.count > 1:
@@ -74,7 +76,7 @@ def route(
         if rule.learned:
             slots = torch.where(keys >= leaders[:, :1] + LEAST_LOG_WEIGHT, slots, -1)
         found = Route(slots if rule.active else candidates.expand(x.shape[0], -1), leaders[:, 0].to(x.dtype))
-    if weights is None or not (weights.requires_grad and torch.is_grad_enabled()):
+    if weights is None or turn is None or not weights.requires_grad:
         return found
     with torch.no_grad():
         earned = _softened(keys, leaders, x.dtype) / _softened(leaders, leaders, x.dtype).sum(1, keepdim=True)

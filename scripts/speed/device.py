@@ -6,16 +6,21 @@ from prospar_lightning import ProSparGP
 from scripts.speed.counting import Counting, LonePartition
 
 GIB = 2**30
+# What a row has of candidates, and so at most of experts.
+CANDIDATES = 32
 
 
 def count_step(experts: int, batch: int, inputs: int, replicas: int, partitions: int) -> Counting:
     """Forward and backward on one rank, which gets an even share of the rows' experts."""
-    model, rows = ProSparGP(inputs, experts, local_noise=True), batch // replicas
+    model, rows = (
+        ProSparGP(inputs, experts, local_noise=True, shortlist=128, learn_routes=True),
+        batch // replicas,
+    )
     if partitions > 1:
         model.keep(LonePartition(partitions))
     model.to("meta")
     x, y = (torch.empty(shape, dtype=torch.float64, device="meta") for shape in [(rows, inputs), (rows,)])
-    with Counting(answer=rows * model.active_experts // partitions) as counted:
+    with Counting(answer=rows * CANDIDATES // partitions) as counted:
         model.elbo(x, y).backward()
     return counted
 

@@ -14,6 +14,7 @@ from prospar_lightning import load
 model = load(sys.argv[1])
 blocks = list(np.random.default_rng(0).uniform([5000, -1], [6000, 1], (4, 20_000, 2)))
 expected = [model.predict(block) for block in blocks]
+one = model.predict(blocks[0][0])
 assert torch.get_num_threads() == 2
 
 def inherited(block):
@@ -24,6 +25,7 @@ with multiprocessing.get_context("fork").Pool(2) as pool, ThreadPoolExecutor(4) 
     results.append(list(threads.map(model.predict, blocks)))
 results.append(joblib.Parallel(2)(joblib.delayed(model.predict)(block) for block in blocks))
 np.testing.assert_allclose(results, [expected] * 4, rtol=1e-12)
+assert model.predict(blocks[0][0]) == one
 print("all agree")
 """
 

@@ -1,4 +1,9 @@
-"""Compile the kernels now, so that no fit waits for them: python -m prospar_lightning.gp.fused"""
+"""Compile the kernels now, so that no fit waits for them: python -m prospar_lightning.gp.fused
+
+With --all, also those that only training in float64, or a gradient by the inputs, needs.
+"""
+
+import sys
 
 import torch
 
@@ -12,4 +17,6 @@ if __name__ == "__main__":
         model = ProSparGP(2, 100, 3, learn_routes=True).to(dtype)
         model.initialize(x, x.sum(1))
         for audit in (False, True):
-            model.objective(x, x.sum(1), turn=Turn(audit=audit)).log_likelihood.backward()
+            objective = model.objective(x, x.sum(1), turn=Turn(audit=audit))
+            if dtype == torch.float32 or "--all" in sys.argv:
+                objective.log_likelihood.backward()

@@ -48,14 +48,14 @@ class _Sums(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors, *_: Tensor) -> Tensor:
-        total, ctx.pairs = routing.sums(as_array(x), as_array(slots), as_array(peak), views(factors))
+        total, ctx.pairs = routing.sums(as_array(x), as_array(slots), as_array(peak), arrays_of(factors))
         ctx.factors = factors
         ctx.save_for_backward(x, slots, peak)
         return from_numpy(total)
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        (x, slots, peak), experts = ctx.saved_tensors, views(ctx.factors)
+        (x, slots, peak), experts = ctx.saved_tensors, arrays_of(ctx.factors)
         if torch.is_grad_enabled():
             return _differentiable_backward(x, slots, peak, ctx.factors, upstream)
         by_factors = any(ctx.needs_input_grad[1:])
@@ -85,14 +85,19 @@ def _differentiable_backward(
     return tuple(None if value is None else next(found) for value in inputs)
 
 
-def views(factors: Factors) -> Arrays:
+def arrays_of(factors: Factors) -> Arrays:
+    """Copies, because sending a tensor to another process moves its memory from under any view."""
+
+    def copied(name: str) -> np.ndarray:
+        return np.array(as_array(getattr(factors, name)), ndmin=1)
+
     if "fused" not in factors.cache:
-        factors.cache["fused"] = Arrays(
-            Matrices._make(as_array(getattr(factors, name)) for name in Matrices._fields),
-            Gates._make(as_array(getattr(factors, name)).reshape(-1) for name in Gates._fields),
-            Kernel(KERNELS[factors.kernel], cutoff(factors.centre.dtype)),
-            as_array(factors.ids),
+        matrices, gates = (
+            Matrices._make(map(copied, Matrices._fields)),
+            Gates._make(map(copied, Gates._fields)),
         )
+        kernel = Kernel(KERNELS[factors.kernel], cutoff(factors.centre.dtype))
+        factors.cache["fused"] = Arrays(matrices, gates, kernel, copied("ids"))
     return factors.cache["fused"]
 
 
@@ -106,25 +111,25 @@ def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
     chosen = routing.choose(
-        as_array(x), as_array(candidates), views(factors), Rule(count, count, learned=False)
+        as_array(x), as_array(candidates), arrays_of(factors), Rule(count, count, learned=False)
     )
     return from_numpy(chosen.keys), from_numpy(chosen.slots)
 
 
 def route(x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Route:
     _, chosen = routing.route(
-        as_array(x), views(factors), _envelopes(factors), rule, routing.siblings_of(partition)
+        as_array(x), arrays_of(factors), _envelopes(factors), rule, routing.siblings_of(partition)
     )
     return Route(from_numpy(chosen.slots), from_numpy(chosen.peak))
 
 
 def _envelopes(factors: Factors) -> np.ndarray | None:
-    return None if factors.envelopes is None else as_array(factors.envelopes)
+    return None if factors.envelopes is None else as_array(factors.envelopes).copy()
 
 
 def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callable[[np.ndarray], np.ndarray]:
     """From standardised rows to their sums, for a whole model that no longer trains."""
-    experts, weights, turn = views(factors), _envelopes(factors), ORDINARY
+    experts, weights, turn = arrays_of(factors), _envelopes(factors), ORDINARY
     if among is not None:
         rule, turn = Rule(None, None, learned=False), Turn(torch.isin(factors.ids, among))
 

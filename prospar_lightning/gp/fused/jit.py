@@ -133,7 +133,7 @@ def _compile(kernel: Any, signature: tuple) -> _Compiled:
 
 @cache
 def _announce_compiling() -> None:
-    log.info("Compiling the CPU kernels. This takes up to half a minute, and happens once.")
+    log.info("Compiling the CPU kernels. This takes about a minute, and happens once.")
 
 
 def as_array(tensor: torch.Tensor) -> np.ndarray:

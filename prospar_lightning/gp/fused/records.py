@@ -88,7 +88,7 @@ class Kernel(NamedTuple):
 
 
 class Arrays(NamedTuple):
-    """Views of `Factors`, made once for all the calls that use them."""
+    """The arrays of `Factors`, made once for all the calls that use them."""
 
     matrices: Matrices
     gates: Gates
