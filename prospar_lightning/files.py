@@ -42,7 +42,7 @@ def write_text(path: str | Path, text: str) -> None:
 
 def refuse_overwriting(output: str | Path, *inputs: str | Path | None) -> None:
     for source in inputs:
-        if source is not None and Path(source).resolve() == Path(output).resolve():
+        if source is not None and str(output) != "-" and Path(source).resolve() == Path(output).resolve():
             raise ProSparError(
                 f"--output {output} is also an input, which would be lost. Choose another name."
             )

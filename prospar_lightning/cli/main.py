@@ -1,5 +1,6 @@
 """The `prospar` command. Each subcommand's module is imported only when it runs."""
 
+import errno
 import logging
 import os
 import signal
@@ -13,6 +14,7 @@ from prospar_lightning.errors import ProSparError
 
 # Each command with its module and summary.
 COMMANDS = {
+    "inspect": ("inspect", "Show how a table is read, column by column."),
     "fit": ("trainer_options", "Train a model on a table or on shards."),
     "validate": ("trainer_options", "Score a model on validation rows."),
     "test": ("trainer_options", "Score a model on test rows."),
@@ -47,8 +49,14 @@ def overview() -> str:
     )
 
 
+def _joined(arguments: list[str], option: str) -> list[str]:
+    """With an equals sign, or a value such as -1e31 would be taken for another option."""
+    words = iter(arguments)
+    return [f"{word}={next(words, '')}" if word == option else word for word in words]
+
+
 def run(arguments: list[str]) -> None:
-    command = arguments[0] if arguments else "--help"
+    command, arguments = arguments[0] if arguments else "--help", _joined(arguments, "--data.missing_values")
     if command in ("-h", "--help"):
         print(overview())
     elif command == "--version":
@@ -59,13 +67,21 @@ def run(arguments: list[str]) -> None:
         raise ProSparError(f"There is no command {command!r}. Choose from {', '.join(COMMANDS)}.")
 
 
-class _AboveTheBar(logging.StreamHandler):
-    """Clears any progress bar for a message, and draws it again below."""
+class _Messages(logging.StreamHandler):
+    """Clears any progress bar for a message. If messages cannot be written, the work still goes on."""
+
+    failure: OSError | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
         bars = sys.modules.get("tqdm")
         with bars.tqdm.external_write_mode() if bars else nullcontext():
             super().emit(record)
+
+    def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802 (logging's name)
+        if isinstance(error := sys.exception(), OSError):
+            self.failure = error
+        else:
+            super().handleError(record)
 
 
 def _terminated(number: int, _: object) -> None:
@@ -73,15 +89,39 @@ def _terminated(number: int, _: object) -> None:
 
 
 def main() -> None:
+    arguments = sys.argv[1:]
+    # When the results go to standard output, the messages make way.
+    messages = _Messages(sys.stderr if "--output=-" in _joined(arguments, "--output") else sys.stdout)
     log = logging.getLogger("prospar_lightning")
-    log.addHandler(_AboveTheBar(sys.stdout))
+    log.addHandler(messages)
     log.setLevel(logging.INFO if global_rank() == 0 else logging.ERROR)
     log.propagate = False
     signals.watch(signals.TIME_LIMIT)
     signal.signal(signal.SIGTERM, _terminated)
-    if code := _exit_code(sys.argv[1:]):
+    code = _exit_code(arguments)
+    try:
+        sys.stdout.flush()
+    except OSError as error:
+        messages.failure = error
+    if messages.failure:
+        # Or Python would complain again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        code = code or _output_failed(messages.failure)
+    if code:
         failure.leave(code)
         sys.exit(code)
+
+
+def _output_failed(error: OSError) -> int:
+    if isinstance(error, BrokenPipeError):
+        return 128 + 13  # as if by SIGPIPE: the reader has seen enough
+    return _refuse(f"Cannot write to standard output: {error.strerror or error}. Send it somewhere else.")
+
+
+def _refuse(message: str) -> int:
+    rank = f" (rank {global_rank()})" if global_rank() else ""
+    print(f"prospar: error{rank}: {' '.join(message.splitlines())}", file=sys.stderr)
+    return 2
 
 
 def _exit_code(arguments: list[str]) -> int:
@@ -89,19 +129,15 @@ def _exit_code(arguments: list[str]) -> int:
         run(arguments)
     except SystemExit as end:
         return int(end.code or 0)
-    except (ProSparError, MemoryError) as error:
-        message = (
-            str(error)
-            if isinstance(error, ProSparError)
-            else "Out of memory. Lower --data.batch_size or --model.num_experts."
-        )
-        rank = f" (rank {global_rank()})" if global_rank() else ""
-        print(f"prospar: error{rank}: {' '.join(message.splitlines())}", file=sys.stderr)
-        return 2
+    except ProSparError as error:
+        return _refuse(str(error))
+    except MemoryError:
+        return _refuse("Out of memory. Lower --data.batch_size or --model.num_experts.")
     except KeyboardInterrupt:
         print("prospar: interrupted.", file=sys.stderr)
         return 130
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+    except OSError as error:
+        if error.errno in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT) and error.filename is None:
+            return _output_failed(error)
+        raise
     return 0

@@ -3,12 +3,14 @@
 import argparse
 import re
 import shutil
+from dataclasses import fields
 from typing import Any, NoReturn
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
 from prospar_lightning.cli.main import COMMANDS
 from prospar_lightning.data.tables.base import ReadOptions
+from prospar_lightning.data.tables.roles import Roles
 from prospar_lightning.errors import ProSparError
 
 
@@ -67,12 +69,54 @@ def read_options(options: Namespace) -> ReadOptions:
     return ReadOptions(**{name: options.data[name] for name in ReadOptions.__dataclass_fields__})
 
 
+def add_role_options(parser: Parser) -> None:
+    parser.add_argument(
+        "--target",
+        "--data.target",
+        type=str | list[str] | None,
+        help="The column to predict, or several. Default: the last.",
+    )
+    parser.add_argument(
+        "--inputs",
+        "--data.inputs",
+        type=str | list[str] | None,
+        help="Input columns, as a,b,c. Default: every other column of numbers.",
+    )
+    parser.add_argument(
+        "--noise_std",
+        "--data.noise_std",
+        type=str | list[str] | None,
+        help="A column with each row's known noise, as a standard deviation.",
+    )
+    parser.add_argument(
+        "--log_target",
+        "--data.log_target",
+        type=bool,
+        default=False,
+        help="Model the logarithm of a positive target.",
+    )
+    parser.add_argument(
+        "--group",
+        "--data.group",
+        type=str | list[str] | None,
+        help="Columns that name each row's group, such as a run. Shards keep a group on one side of --test.",
+    )
+    for name, text in {"categorical": "unordered levels", "dates": "dates or times"}.items():
+        parser.add_argument(
+            f"--{name}", f"--data.{name}", type=str | list[str] | None, help=f"Input columns of {text}."
+        )
+
+
+def chosen_roles(options: Namespace) -> Roles:
+    return Roles.from_options(**{field.name: options[field.name] for field in fields(Roles)})
+
+
 def add_output_options(parser: Any) -> None:
     parser.add_argument(
         "--output",
         type=str,
         default="predictions.csv",
-        help="The file to write: .csv, .csv.gz, .tsv or .parquet.",
+        help="The file to write: .csv, .csv.gz, .tsv or .parquet; or - for CSV on standard output.",
     )
     parser.add_argument("--level", type=float, default=0.95, help="The probability between lower and upper.")
     parser.add_argument(

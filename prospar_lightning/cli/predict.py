@@ -10,7 +10,8 @@ from prospar_lightning.cli.parsing import (
 )
 from prospar_lightning.data.columns import split_names
 from prospar_lightning.data.tables.base import ReadOptions
-from prospar_lightning.data.tables.reader import expand, prediction_blocks
+from prospar_lightning.data.tables.opening import expand
+from prospar_lightning.data.tables.reader import prediction_blocks
 from prospar_lightning.distributed.launch import launch
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting
@@ -35,7 +36,9 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_argument("--ckpt_path", type=str | None, help="The trained model.")
     parser.add_argument(
-        "--data.predict", type=str | list[str] | None, help="A table of inputs, or a list or pattern of them."
+        "--data.predict",
+        type=str | list[str] | None,
+        help="A table of inputs, or a list or pattern of them; - for standard input.",
     )
     parser.add_argument(
         "--data.carry", type=str | list[str] | None, help="Columns to copy into the output, as a,b,c."

@@ -2,15 +2,20 @@
 
 import logging
 import shlex
-from dataclasses import fields
 from pathlib import Path
 
-from prospar_lightning.cli.parsing import add_read_options, new_parser, read_options
+from prospar_lightning.cli.parsing import (
+    add_read_options,
+    add_role_options,
+    chosen_roles,
+    new_parser,
+    read_options,
+)
 from prospar_lightning.data.columns import listing
 from prospar_lightning.data.opener import Opener
 from prospar_lightning.data.shards.writer import SHARD_BYTES, write_shards
 from prospar_lightning.data.tables.reader import read_blocks
-from prospar_lightning.data.tables.roles import Roles, choose_columns
+from prospar_lightning.data.tables.roles import choose_columns
 from prospar_lightning.errors import require_at_least
 
 log = logging.getLogger(__name__)
@@ -22,41 +27,7 @@ def run(arguments: list[str]) -> None:
         "tables", type=str, nargs="+", help="Tables with the same columns, in any order and format."
     )
     parser.add_argument("--output", type=str, required=True, help="A new or empty folder.")
-    parser.add_argument(
-        "--target",
-        "--data.target",
-        type=str | list[str] | None,
-        help="The column to predict, or several. Default: the last.",
-    )
-    parser.add_argument(
-        "--inputs",
-        "--data.inputs",
-        type=str | list[str] | None,
-        help="Input columns, as a,b,c. Default: every other column of numbers.",
-    )
-    parser.add_argument(
-        "--noise_std",
-        "--data.noise_std",
-        type=str | list[str] | None,
-        help="A column with each row's known noise, as a standard deviation.",
-    )
-    parser.add_argument(
-        "--log_target",
-        "--data.log_target",
-        type=bool,
-        default=False,
-        help="Model the logarithm of a positive target.",
-    )
-    parser.add_argument(
-        "--group",
-        "--data.group",
-        type=str | list[str] | None,
-        help="Columns that name each row's group, such as a run. --test then takes whole groups.",
-    )
-    for name, text in {"categorical": "unordered levels", "dates": "dates or times"}.items():
-        parser.add_argument(
-            f"--{name}", f"--data.{name}", type=str | list[str] | None, help=f"Input columns of {text}."
-        )
+    add_role_options(parser)
     parser.add_argument(
         "--val", type=float, default=0, help="Rows to split off for validation: a count or a fraction."
     )
@@ -70,7 +41,7 @@ def run(arguments: list[str]) -> None:
     for name in ("val", "test", "seed", "shard_mb"):
         require_at_least(f"--{name}", options[name], 0)
 
-    roles = Roles.from_options(**{field.name: options[field.name] for field in fields(Roles)})
+    roles = chosen_roles(options)
     tables = Opener(read_options(options), roles).tables(options.tables)
     columns = choose_columns(tables, roles)
     log.info(f"Target: {columns.about_targets()}. Inputs: {listing(columns.inputs)}.")

@@ -76,7 +76,7 @@ def _submit(arguments: list[str], claim: Claim) -> None:
     from prospar_lightning.cli.trainer_commands import prepare_fit
     from prospar_lightning.data.shards.reader import is_shards
     from prospar_lightning.data.shards.store import is_remote
-    from prospar_lightning.data.tables.reader import expand
+    from prospar_lightning.data.tables.opening import expand
     from prospar_lightning.distributed.layout import Layout
     from prospar_lightning.training.environment import quiet_lightning
 

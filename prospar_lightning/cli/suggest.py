@@ -6,7 +6,8 @@ from typing import Any
 
 from prospar_lightning.cli.parsing import add_read_options, new_parser, read_options, require_checkpoint
 from prospar_lightning.data.columns import split_names
-from prospar_lightning.data.tables.reader import expand, prediction_blocks
+from prospar_lightning.data.tables.opening import expand
+from prospar_lightning.data.tables.reader import prediction_blocks
 from prospar_lightning.data.tables.writer import table_writer
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.files import refuse_overwriting

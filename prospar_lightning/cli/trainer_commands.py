@@ -21,7 +21,7 @@ from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.cli.parsing import require_checkpoint
 from prospar_lightning.cli.run_folder import CONFIG_HEADER, choose_folder, folder_of
 from prospar_lightning.data.columns import listing
-from prospar_lightning.data.tables.reader import expand
+from prospar_lightning.data.tables.opening import expand
 from prospar_lightning.distributed import failure, slurm
 from prospar_lightning.distributed.collectives import gather_from_all
 from prospar_lightning.errors import ProSparError

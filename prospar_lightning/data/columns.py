@@ -92,6 +92,11 @@ def folded(name: str) -> str:
     return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def _stem(name: str) -> str:
+    """A comment's mark or a comma may cling to a name in one file and not in another."""
+    return folded(name).lstrip("#%").rstrip(",") or folded(name)
+
+
 def matches(name: str, names: Sequence[str], rivals: Sequence[str] = ()) -> list[int]:
     """Exact matches or, failing those, ones that differ in case or spacing.
 
@@ -99,7 +104,7 @@ def matches(name: str, names: Sequence[str], rivals: Sequence[str] = ()) -> list
     """
     exact = [i for i, other in enumerate(names) if other == name]
     return exact or [
-        i for i, other in enumerate(names) if folded(other) == folded(name) and other not in rivals
+        i for i, other in enumerate(names) if _stem(other) == _stem(name) and other not in rivals
     ]
 
 
@@ -162,7 +167,7 @@ def assign_roles(
     if not chosen or not outputs:
         raise ProSparError(
             f"{where} needs at least one input and a target, all numbers. Its columns are: {listing(names)}. "
-            "Check --data.inputs, --data.target and --data.delimiter."
+            f"Check {'--data.delimiter' if len(names) == 1 else '--data.inputs and --data.target'}."
         )
     used = [names[i] for i in chosen + outputs + noise]
     locate(used, names, where)

@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,8 @@ from prospar_lightning.data.shards.writer import BLOCK_ROWS, write_shards
 from prospar_lightning.data.sources import Rows
 from prospar_lightning.data.tables.base import ReadOptions, Table
 from prospar_lightning.data.tables.labels import level_codes
-from prospar_lightning.data.tables.reader import expand, open_table, read_blocks
+from prospar_lightning.data.tables.opening import expand, open_table
+from prospar_lightning.data.tables.reader import read_blocks
 from prospar_lightning.data.tables.roles import Roles, choose_columns, find_levels
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import cannot_write
@@ -36,9 +37,18 @@ class Opener:
     options: ReadOptions
     roles: Roles = Roles()
     allow_pipe: bool = False
+    _open: dict[tuple, Table] = field(default_factory=dict, repr=False, compare=False)
 
-    def tables(self, source: Source) -> list[Table]:
-        return [open_table(path, self.options) for path in expand(source)]
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_open": {}}
+
+    def tables(self, source: Source, columns: Columns | None = None) -> list[Table]:
+        """Each file is opened once, so that what is said of it is said once."""
+        target = [self.roles.target] if isinstance(self.roles.target, str) else self.roles.target or []
+        for path in (paths := expand(source)):
+            if (key := (path, _stamp(path))) not in self._open:
+                self._open[key] = open_table(path, self.options, columns.names if columns else target)
+        return [self._open[path, _stamp(path)] for path in paths]
 
     def columns(self, source: Source) -> Columns:
         if is_shards(source):
@@ -91,7 +101,7 @@ class Opener:
         )
 
     def blocks(self, source: Source, columns: Columns, training: bool = False) -> Iterator[np.ndarray]:
-        tables = self.tables(source)
+        tables = self.tables(source, columns)
         return (
             block.values for table in tables for block in read_blocks(table, columns, with_group=training)
         )
@@ -107,7 +117,8 @@ class Opener:
 
     def fingerprint(self, source: Source, columns: Columns, seed: int) -> str:
         files = [
-            (str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in expand(source)
+            (str(path.resolve()), _stamp(table.source.file))
+            for path, table in zip(expand(source), self.tables(source), strict=True)
         ]
         return hashlib.sha256(repr((files, columns, self.options, seed)).encode()).hexdigest()[:12]
 
@@ -136,6 +147,12 @@ class Opener:
                 _shard_once(itertools.chain(_drain(held), blocks), columns, folder, seed)
                 return _from_shards(ShardSet(str(folder)), columns)
         return from_array(np.concatenate(list(_drain(held))), columns, seed)
+
+
+def _stamp(path: Path) -> tuple[tuple[int, int], ...]:
+    """It changes when the file, or any in the folder, does."""
+    files = sorted(path.rglob("*")) if path.is_dir() else [path]
+    return tuple((file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file())
 
 
 def _shard_group(asked: list[str] | None, stored: Columns, inputs: list[str], where: str) -> list[str] | None:

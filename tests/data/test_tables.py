@@ -12,28 +12,13 @@ from hypothesis import strategies as st
 
 from prospar_lightning import ProSparError
 from prospar_lightning.data.columns import Columns, locate
-from prospar_lightning.data.tables import text
 from prospar_lightning.data.tables.base import ReadOptions
-from prospar_lightning.data.tables.reader import open_table, read_blocks
+from prospar_lightning.data.tables.opening import open_table
+from prospar_lightning.data.tables.reader import read_blocks
 from prospar_lightning.data.tables.roles import Roles, choose_columns
 from prospar_lightning.data.tables.writer import table_writer
-
-VALUES = np.array([[1.5, -0.002, 30.25], [2.25, 0.001, 1234.5], [-3.5, 0.25, 7.0]])
-FRAME = pd.DataFrame(VALUES, columns=["a", "b", "y"])
-BODY = "1.5,-0.002,30.25\n2.25,0.001,1234.5\n-3.5,0.25,7\n"
-CLEAN = "a,b,y\n" + BODY
-
-
-def read(path, roles=None, **options):
-    table = open_table(Path(path), ReadOptions(**options))
-    columns = choose_columns([table], Roles(**roles or {}))
-    return columns.names, np.concatenate([block.values for block in read_blocks(table, columns)])
-
-
-def read_text(content, roles=None, **options):
-    Path("t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read("t.csv", roles, **options)
-
+from prospar_lightning.data.tables.written import lines as text
+from tests.data.reading import BODY, CLEAN, FRAME, VALUES, read, read_text
 
 FORMS = {
     "gzip": gzip.compress(CLEAN.encode()),
@@ -44,6 +29,7 @@ FORMS = {
     "titles": "Drag runs, batch 7\nexported today\n\n" + CLEAN,
     "padded title": "Drag runs,,\n,,\n" + CLEAN + ",,\n",
     "units": "a,b,y\n[m],(s),-\n" + BODY,
+    "bare units": "a,b,y\nm,m/s^2,kg\n" + BODY,
     "comments": '# 5" nozzle\n' + CLEAN.replace("\n2", "\n#9,9,9\n2"),
     "header in a comment": "# a b y\n" + BODY.replace(",", " "),
     "repeated header": CLEAN.replace("\n2", "\na,b,y\n2"),
@@ -91,7 +77,7 @@ def test_any_dialect_round_trips(monkeypatch, data, width, dialect, encoding, ne
     lines = [dialect[0].join(f'"{cell}"' if quoted else cell for cell in row) for row in rows]
     for _ in range(data.draw(st.integers(0, 3))):
         lines.insert(data.draw(st.integers(0, len(lines))), data.draw(st.sampled_from(["", "# 7"])))
-    found, parsed = read_text(newline.join(lines).encode(encoding))
+    found, parsed = read_text(newline.join(lines).encode(encoding), missing_values="none")
     np.testing.assert_array_equal(parsed, values)
     assert (found == names) == header
 
@@ -108,7 +94,7 @@ def save_workbook(path):
 @pytest.mark.parametrize(
     ("name", "save"),
     [
-        ("t.parquet", FRAME.set_axis([5, 9, 2]).rename_axis("k").to_parquet),
+        ("t.parquet", FRAME.set_axis([5, 9, 2]).rename_axis("id").to_parquet),
         ("t.parquet", FRAME.assign(when=pd.Timestamp(0))[["when", *"aby"]].to_parquet),
         ("t.npy", lambda path: np.save(path, VALUES.astype(">f8"))),
         ("t.npy", lambda path: np.save(path, np.asfortranarray(VALUES))),
@@ -141,11 +127,11 @@ def test_binary_formats(name, save):
         (CLEAN.replace("0.001", "0,001"), "line 3: 4 cells"),
         (CLEAN.replace("0.001", '"0.001'), "line 3: a quote"),
         (CLEAN.replace("b", "a"), "2 columns called 'a'"),
-        ("a,b,y\nm,s,kg\n" + BODY, "--data.header_row"),
+        ("a,b,y\nfirst,second,third\n" + BODY, "--data.header_row"),
         ("a\ty\n1,234\t5\n2,345\t6\n", "--data.decimal"),
         ("a;y\n1,5;5\n2.5;6\n3,5;7\n", "line 3.*--data.decimal"),
         ("a,y\n1,u\n2,v\n", "at least one input and a target"),
-        ("a,b,y\n1,2,5%\n2,3,6%\n", "line 2, column 'y': '5%' is not a number"),
+        ("a,b,y\n1,2,5%\n2,3,0.06\n", "line 2, column 'y': '5%' is written otherwise"),
         ("run,a,y\nu,1,2\nv,2,3\nTotal,3,5\n", "line 4: 'Total' looks like a summary"),
         ("1," * 10_001 + "1\n", "limit is 10,000"),
         ("1" * 1_100_000, "line 1: longer than"),

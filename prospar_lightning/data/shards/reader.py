@@ -18,6 +18,7 @@ from prospar_lightning.data.shards.manifest import (
 )
 from prospar_lightning.data.shards.store import Store, is_remote
 from prospar_lightning.data.sources import Rows
+from prospar_lightning.data.tables.stored.arrow_files import is_parquet_folder
 from prospar_lightning.errors import ProSparError
 
 # A set this small is checked whole before training; a larger one as it is read.
@@ -27,7 +28,9 @@ CHECK_WHOLE_BYTES = 2**28
 def is_shards(source: object) -> bool:
     if not isinstance(source, str | Path):
         return False
-    return is_remote(str(source)) or Path(source).expanduser().is_dir() or Path(source).name == MANIFEST
+    if is_remote(str(source)) or (path := Path(source).expanduser()).name == MANIFEST:
+        return True
+    return path.is_dir() and ((path / MANIFEST).exists() or not is_parquet_folder(path))
 
 
 class ShardSet:

@@ -1,6 +1,7 @@
 """What every file format's reader provides, and the options that settle an ambiguous file."""
 
 import codecs
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,8 +11,13 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from prospar_lightning.data.tables.numbers import is_flag, is_missing, is_value
+from prospar_lightning.data.tables.source import Source
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 
+log = logging.getLogger(__name__)
+
+HEAD_ROWS, SAMPLE_CELLS = 1000, 50
 MAX_COLUMNS = 10_000
 MAX_LINE_CHARACTERS = 1_000_000
 BLOCK_CELLS = 2**19
@@ -27,7 +33,8 @@ class ReadOptions:
         decimal: The decimal mark, "." or ",".
         encoding: The text encoding, such as cp1251.
         header_row: The line that holds the column names, from 1. 0 if there is none.
-        sheet: The workbook's sheet, or the array in an .npz file.
+        sheet: Which part of a file to read: a workbook's sheet, arrays as a,b, or a member of a zip.
+        missing_values: Numbers or words that stand for a missing value, as -9999,1e31; or none.
         drop_missing: Drop and count rows with missing or infinite values, instead of stopping.
     """
 
@@ -36,6 +43,7 @@ class ReadOptions:
     encoding: str | None = None
     header_row: int | None = None
     sheet: str | None = None
+    missing_values: str | float | list[str | float] | None = None
     drop_missing: bool = False
 
     def __post_init__(self) -> None:
@@ -52,6 +60,13 @@ class ReadOptions:
             ) from None
 
     @property
+    def missing_words(self) -> list[str] | None:
+        if (given := self.missing_values) is None:
+            return None
+        words = [str(word).strip() for word in (given if isinstance(given, list) else str(given).split(","))]
+        return [word for word in words if word.lower() not in ("none", "")]
+
+    @property
     def separator(self) -> str | None:
         return {"tab": "\t", "\\t": "\t", "space": WHITE_SPACE}.get(self.delimiter or "", self.delimiter)
 
@@ -64,18 +79,43 @@ class Cells(NamedTuple):
 
 
 class Table(ABC):
-    """An open file. Subclasses set `names`, and `text_columns` for those that hold no numbers."""
+    """An open file. Subclasses set `names`, and say which columns hold no numbers."""
 
-    unit = "row"
+    kind, unit = "a table", "row"
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
-        self.path, self.options = path, options
+    def __init__(self, source: Source, options: ReadOptions) -> None:
+        self.source, self.path, self.options = source, source.name, options
         self.names: list[str] = []
         self.named = True
-        self.text_columns: set[int] = set()
-        self.index_columns: set[int] = set()
-        self.blank_columns: set[int] = set()
+        self.header_line: int | None = None
+        self.rows: int | None = None  # if the file says
         self.decimal = options.decimal
+        self.text_columns: set[int] = set()
+        self.flag_columns: set[int] = set()  # true and false, in words
+        self.list_columns: set[int] = set()
+        self.blank_columns: set[int] = set()
+        self.aside: dict[int, str] = {}  # further columns that are no inputs, each with the reason
+        self.samples: dict[int, list[str]] = {}  # of the text columns
+        self.folder_values: dict[str, set[str | None]] = {}  # of the columns that folders' names hold
+        self.target_unclear = False  # whether the order of the columns says nothing
+        self.declares_gaps = False  # whether the file itself marks cells that hold no data
+        self._said: set[str] = set()
+
+    def say(self, note: str) -> None:
+        """Tell the user of something that was decided for them, once."""
+        if note not in self._said:
+            self._said.add(note)
+            log.info(f"{self.path}: {note}.")
+
+    def classify(self, column: int, cells: list[str]) -> None:
+        """From its first cells, as text."""
+        declared = self.options.missing_words or []
+        cells = [cell for cell in cells if not is_missing(cell) and cell not in declared]
+        if cells and all(map(is_flag, cells)):
+            self.flag_columns.add(column)
+        elif cells and not any(is_value(cell) and not is_flag(cell) for cell in cells):
+            self.text_columns.add(column)
+            self.samples[column] = cells[:SAMPLE_CELLS]
 
     def name_by_position(self, width: int) -> None:
         self.check_width(width)

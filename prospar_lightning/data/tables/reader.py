@@ -1,23 +1,22 @@
-"""Opening any table, and streaming checked blocks of numbers from it."""
+"""Streaming checked blocks of numbers from an open table."""
 
-import glob
 import logging
-import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from prospar_lightning.data.columns import Columns, locate, matches
+from prospar_lightning.data.columns import Columns, listing, locate, matches
 from prospar_lightning.data.tables.base import Cells, ReadOptions, Table, no_rows
-from prospar_lightning.data.tables.binary import ExcelTable, NumpyTable, ParquetTable
+from prospar_lightning.data.tables.codes import Suspects, without_declared
 from prospar_lightning.data.tables.dates import to_seconds
 from prospar_lightning.data.tables.labels import MAX_LEVELS, group_keys, level_codes, unseen_levels_note
-from prospar_lightning.data.tables.numbers import as_text, is_number, to_floats
-from prospar_lightning.data.tables.text import TextTable
+from prospar_lightning.data.tables.numbers import as_text, is_number, is_value, to_floats
+from prospar_lightning.data.tables.opening import expand, open_table, reading
+from prospar_lightning.data.tables.stored.arrow_files import is_parquet_folder
+from prospar_lightning.data.tables.summaries import refuse_summary
+from prospar_lightning.data.tables.written.grid import GridTable
 from prospar_lightning.errors import ProSparError
 
 log = logging.getLogger(__name__)
@@ -26,56 +25,6 @@ log = logging.getLogger(__name__)
 class Block(NamedTuple):
     values: np.ndarray  # (rows, columns), float64 and finite, but for the gaps in several targets
     carried: dict[str, pa.Array]
-
-
-def expand(sources: str | Path | Sequence[str | Path]) -> list[Path]:
-    """File names, with patterns such as runs/*.csv expanded."""
-    paths = []
-    for source in [sources] if isinstance(sources, str | Path) else sources:
-        path = Path(source).expanduser()
-        found = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207 (may be absolute)
-        paths += [Path(name) for name in found] or [path]
-    return paths
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Parsers fail on damaged files in many ways; all of them become one line that names the file."""
-    try:
-        yield
-    except ProSparError:
-        raise
-    except UnicodeError as error:
-        raise ProSparError(
-            f"{path} cannot be decoded ({error}). Give its encoding with --data.encoding."
-        ) from None
-    except Exception as error:
-        reason = getattr(error, "strerror", None) or str(error).partition("\n")[0] or type(error).__name__
-        raise ProSparError(f"Cannot read {path}: {reason}. Check the file, or export it again.") from None
-
-
-def open_table(path: Path, options: ReadOptions) -> Table:
-    """The format is told from the content, so a wrong file ending does no harm."""
-    if not path.is_file():
-        problem = "is a folder or a pipe, not a table" if path.exists() else "does not exist"
-        raise ProSparError(f"{path} {problem}. Check the path.")
-    with reading(path):
-        with path.open("rb") as file:
-            magic = file.read(6)
-        if magic.startswith(b"PAR1") and path.suffix not in (".csv", ".tsv", ".txt", ".dat"):
-            return ParquetTable(path, options)
-        if magic.startswith(b"PK\x03\x04"):
-            with zipfile.ZipFile(path) as archive:
-                members = archive.namelist()
-            if "[Content_Types].xml" in members:
-                return ExcelTable(path, options)
-            if not all(member.endswith(".npy") for member in members):
-                raise ProSparError(
-                    f"{path} is an archive, not a table. Unpack it, or save it as .xlsx or CSV."
-                )
-        if magic.startswith((b"\x93NUMPY", b"PK\x03\x04")):
-            return NumpyTable(path, options)
-        return TextTable(path, options)
 
 
 def read_blocks(
@@ -87,31 +36,61 @@ def read_blocks(
     carry: Sequence[str] = (),
 ) -> Iterator[Block]:
     """Blocks of inputs, target and noise. For prediction, inputs and (if the table has it) noise."""
-    where = str(table.path)
+    with reading(table.path):
+        yield from _blocks(table, columns, with_target, with_group, carry)
+
+
+def _blocks(
+    table: Table, columns: Columns, with_target: bool, with_group: bool, carry: Sequence[str]
+) -> Iterator[Block]:
+    where = table.path
     names = columns.label(table.names, table.named, where, with_target)
+    if names != table.names:
+        pairs = listing(
+            [
+                f"{own} as {name}"
+                for own, name in zip(table.names, names, strict=True)
+                if name in columns.names
+            ],
+            6,
+        )
+        table.say(
+            f"{'the model has no names for its columns' if table.named else 'it has no header'}, so "
+            f"they are matched by position: {pairs}"
+        )
     wanted = columns.names if with_target else list(columns.inputs)
     if not with_target and all(matches(name, names) for name in columns.noises):
         wanted += columns.noises
-    positions, carried = locate(wanted, names, where), locate(carry, table.names, where)
+    positions = locate(wanted, names, where)
+    carried = locate(
+        carry,
+        table.names if all(matches(name, table.names) for name in carry) or names == table.names else names,
+        where,
+    )
     labels = locate(columns.group or [], names, where) if with_group and columns.keyed else []
     unseen: dict[str, dict[str, None]] = {name: {} for name in columns.levels}
-    kept = dropped = 0
-    with reading(table.path):
-        for cells in table.cells(positions + labels + carried):
-            numbers = [_numbers(table, cells, i, name, columns, unseen) for i, name in enumerate(wanted)]
-            rest = cells.columns[len(wanted) :]
-            values = np.column_stack(numbers + ([group_keys(rest[: len(labels)])] if labels else []))
-            complete = _complete(values, columns, with_target, table, cells)
-            extras = dict(zip(carry, rest[len(labels) :], strict=True))
-            if not complete.all():
-                dropped += int((~complete).sum())
-                values, extras = (
-                    values[complete],
-                    {name: array.filter(complete) for name, array in extras.items()},
-                )
-            kept += len(values)
-            if len(values):
-                yield Block(values, extras)
+    plain = {
+        i: name for i, name in enumerate(wanted) if name not in columns.levels and name not in columns.dates
+    }
+    suspects, kept, dropped, blocks = Suspects(table, plain), 0, 0, 0
+    for blocks, cells in enumerate(table.cells(positions + labels + carried), 1):  # noqa: B007 (counted)
+        numbers = [_numbers(table, cells, i, name, columns, unseen) for i, name in enumerate(wanted)]
+        suspects.see(numbers, cells.positions)
+        rest = cells.columns[len(wanted) :]
+        values = np.column_stack(numbers + ([group_keys(rest[: len(labels)])] if labels else []))
+        complete, places = _complete(values, columns, with_target, table, cells), cells.positions
+        extras = dict(zip(carry, rest[len(labels) :], strict=True))
+        if not complete.all():
+            dropped += int((~complete).sum())
+            values, places = values[complete], places[complete]
+            extras = {name: array.filter(complete) for name, array in extras.items()}
+        kept += len(values)
+        if len(values):
+            yield Block(values, extras)
+    suspects.refuse()
+    # People add summaries by hand, and so to small tables in text or a workbook.
+    if blocks == 1 and with_target and isinstance(table, GridTable):
+        refuse_summary(table, values[:, list(plain)], places)
     for name, others in unseen.items():
         if others:
             log.warning(unseen_levels_note(f"{where}, column {name!r}", list(others), columns.levels[name]))
@@ -134,7 +113,7 @@ def _complete(
         present, np.cumsum([len(columns.inputs), len(columns.targets), len(columns.noises)]), 1
     )
     usable = targets.any(axis=1) & (~targets | noises).all(axis=1) if columns.noises else targets.any(axis=1)
-    if not usable.all() and not table.options.drop_missing:
+    if not (usable.all() or table.options.drop_missing or table.declares_gaps):
         raise ProSparError(
             f"{table.path}, {table.unit} {cells.positions[usable.argmin()]} has no target, or a "
             "target without its "
@@ -142,6 +121,15 @@ def _complete(
         )
     values[~present] = np.nan
     return np.asarray(inputs.all(axis=1) & usable)
+
+
+def to_numbers(table: Table, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """As `to_floats`, under the table's options."""
+    options = table.options
+    values, unreadable = to_floats(
+        cells, table.decimal, options.decimal is not None, options.missing_words or []
+    )
+    return without_declared(values, options), unreadable
 
 
 def _numbers(
@@ -162,23 +150,31 @@ def _numbers(
             "is not a date or a time. Write it as 2024-03-01, 2024-03-01 14:30 or 14:30, with the year first"
         )
     else:
-        values, unreadable = to_floats(column, table.decimal, table.options.decimal is not None)
+        values, unreadable = to_numbers(table, column)
         advice += "" if is_output else ", or name it in --data.categorical or --data.dates"
 
     def refuse(rows: np.ndarray, problem: str) -> None:
         if len(rows):
             cell = as_text(cells.columns[index].slice(rows[0], 1))[0].as_py() or ""
-            if rows is unreadable and is_number(cell) and name not in columns.dates:
-                problem = "is ambiguous. Give the decimal mark with --data.decimal"
+            if rows is unreadable and is_value(cell) and name not in columns.dates:
+                problem = (
+                    "is ambiguous. Give the decimal mark with --data.decimal"
+                    if is_number(cell)
+                    else "is written otherwise than the rest of its column. Make them alike"
+                )
             place = f"{table.path}, {table.unit} {cells.positions[rows[0]]}, column {name!r}"
             raise ProSparError(f"{place}: {repr(cell[:40]) if cell else 'an empty cell'} {problem}.")
 
     refuse(unreadable, advice)
-    if not table.options.drop_missing:
+    if not (table.options.drop_missing or table.declares_gaps):
         wanted = (
             "a level" if name in columns.levels else "a date" if name in columns.dates else "a finite number"
         )
         problem = f"is not {wanted}. Fill it in, or drop such rows with --data.drop_missing true"
+        if table.options.missing_words:
+            problem = (
+                "stands for a missing value. Fill it in, or drop such rows with --data.drop_missing true"
+            )
         may_lack = is_output and columns.more_targets
         refuse(np.flatnonzero(np.isinf(values) if may_lack else ~np.isfinite(values)), problem)
     if is_output and name in columns.noises:
@@ -193,8 +189,10 @@ def prediction_blocks(
 ) -> Iterator[Block]:
     """The inputs of one or more tables, in order."""
     for path in expand(source):
-        if path.is_dir():
+        if path.is_dir() and not is_parquet_folder(path):
             raise ProSparError(
                 f"{path} is a folder. Shards are shuffled, so predict takes the tables themselves."
             )
-        yield from read_blocks(open_table(path, options), columns, with_target=False, carry=carry)
+        yield from read_blocks(
+            open_table(path, options, columns.names), columns, with_target=False, carry=carry
+        )

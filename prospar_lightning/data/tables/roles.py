@@ -5,9 +5,6 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
 from prospar_lightning.data.columns import (
     Columns,
     assign_roles,
@@ -18,19 +15,25 @@ from prospar_lightning.data.columns import (
     split_names,
 )
 from prospar_lightning.data.tables.base import Table
-from prospar_lightning.data.tables.dates import to_seconds
 from prospar_lightning.data.tables.labels import MAX_LEVELS, checked_levels, labels, lookalikes_note
-from prospar_lightning.data.tables.numbers import as_text, to_floats
-from prospar_lightning.data.tables.reader import reading
+from prospar_lightning.data.tables.opening import reading
+from prospar_lightning.data.tables.unsuitable import (
+    DATES,
+    EMPTY,
+    LISTS,
+    NOT_PLAIN,
+    TEXT,
+    counts_rows,
+    example,
+    first_values,
+    unsuitable,
+)
 from prospar_lightning.errors import ProSparError
 
 log = logging.getLogger(__name__)
 
-_SAVED_INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__")
-_NUMBER_WITH_UNIT = re.compile(r"\W{0,3}\d[\d.,]*\s?\D{0,5}")
 _NUMBERING = re.compile(r"[_ ]?\d+$")
 _DAKOTA_RESPONSE = re.compile(r"(response_fn|obj_fn|least_sq_term|nln_(in)?eq_con)(_\d+)?")
-_COUNTER = re.compile(r"(?i)(.*[_ .])?(id|idx)|index|level_0|row|run|case|no\.?|#")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,45 +81,66 @@ class Roles:
             )
 
 
-def _first_cells(table: Table, column: int) -> pa.Array:
-    with reading(table.path):
-        block = next(table.cells([column]), None)
-    return block.columns[0] if block else pa.array([], pa.string())
+def reasons_to_leave_out(tables: list[Table], roles: Roles) -> dict[int, str]:
+    first = tables[0]
+    reasons, names = unsuitable(first), first.names
+    for name in first.folder_values:
+        if len({value for table in tables for value in table.folder_values.get(name, ())}) == 1:
+            reasons[names.index(name)] = "the same in every file"
+    for i in (i for name in roles.group or [] for i in matches(name, names)):
+        if i not in reasons and not (first_values(first, i) % 1).any():
+            reasons[i] = "a group label"
+    # Whether a run converged is often noted after its result, and is not what is to be predicted.
+    for i in reversed(range(len(names)) if roles.target is None else []):
+        if i not in reasons and i not in first.flag_columns:
+            break
+        reasons.setdefault(i, "true or false, after the target")
+    claimed = {i for name in [*(roles.categorical or []), *(roles.dates or [])] for i in matches(name, names)}
+    return {i: why for i, why in reasons.items() if i not in claimed}
 
 
-def _first_values(table: Table, column: int) -> np.ndarray:
-    values, _ = to_floats(_first_cells(table, column), table.decimal, False)
-    return values
+def _refuse_guesses(table: Table, roles: Roles, reasons: dict[int, str]) -> None:
+    """Where passing a column over would quietly make another the target, or lose inputs."""
+    usable = [i for i in range(len(table.names)) if i not in reasons]
+    for i, why in reasons.items():
+        place = f"{table.path}, column {table.names[i]!r},"
+        if why == LISTS and not roles.inputs:
+            raise ProSparError(
+                f"{place} holds lists. Give each number a column, or name the others with --data.inputs."
+            )
+        after_all = i > max(usable, default=-1) or set(table.samples.get(i, "x")) <= {"±", "+-", "+/-"}
+        if roles.target is None and after_all and (why == NOT_PLAIN or i < max(usable, default=-1)):
+            sample = example(table, i)
+            held = (
+                "complex numbers"
+                if re.fullmatch(r".*\d[-+].*\d[ij]\)?", sample)
+                else "what are not plain numbers"
+            )
+            raise ProSparError(
+                f"{place} may be the target, but holds {held}, such as {sample!r}. Make them plain, "
+                "or name the "
+                "target with --data.target."
+            )
+    if roles.target is None and table.target_unclear:
+        raise ProSparError(
+            f"{table.path} has {listing(table.names)}, in no telling order. Name the target with "
+            "--data.target."
+        )
 
 
-def _unsuitable(table: Table) -> dict[int, str]:
-    """Columns that are not inputs unless the user says so, each with the reason."""
-    reasons = dict.fromkeys(table.text_columns, "text") | dict.fromkeys(table.blank_columns, "empty")
-    for i, name in enumerate(table.names):
-        if i in table.index_columns or _SAVED_INDEX.fullmatch(name) and i not in table.blank_columns:
-            reasons[i] = "a saved index"
-        elif _COUNTER.fullmatch(name) and i not in reasons:
-            values = _first_values(table, i)
-            if np.array_equal(np.unique(values.round()), np.sort(values)):
-                reasons[i] = "row labels"
-    return reasons
+def choose_columns(tables: list[Table], roles: Roles, find: bool = True) -> Columns:
+    """Without `find`, a category's levels come from the first rows alone."""
+    with reading(tables[0].path):
+        return _choose_columns(tables, roles, find)
 
 
-def choose_columns(tables: list[Table], roles: Roles) -> Columns:
-    first, where = tables[0], str(tables[0].path)
-    reasons, last, target = _unsuitable(first), len(first.names) - 1, roles.target
+def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
+    first, where = tables[0], tables[0].path
     grouping, categorical, dates = (
         locate(names or [], first.names, where) for names in (roles.group, roles.categorical, roles.dates)
     )
-    for i in grouping:
-        if i not in reasons and not (_first_values(first, i) % 1).any():
-            reasons[i] = "a group label"
-    reasons = {i: why for i, why in reasons.items() if i not in categorical + dates}
-    # Trailing remarks are passed over. A target such as 12% is not, so that its first cell is reported.
-    if reasons.get(last) == "text" and target is None and last not in grouping:
-        cells = as_text(_first_cells(first, last)).drop_null()[:20].to_pylist()
-        if all(_NUMBER_WITH_UNIT.fullmatch(cell) for cell in cells):
-            target = [first.names[last]]
+    reasons, target = reasons_to_leave_out(tables, roles), roles.target
+    _refuse_guesses(first, roles, {i: why for i, why in reasons.items() if i not in grouping})
     if target is None and categorical + dates:
         target = _default_target(first, roles, [*reasons, *categorical, *dates])
     columns = assign_roles(
@@ -142,13 +166,13 @@ def choose_columns(tables: list[Table], roles: Roles) -> Columns:
         _warn_of_further_outputs(columns, roles.target is not None)
         for table in tables[1:]:
             _check_same_columns(table, first, columns)
-    return replace(columns, levels=find_levels(tables, columns, [first.names[i] for i in categorical]))
+    return replace(columns, levels=find_levels(tables, columns, [first.names[i] for i in categorical], find))
 
 
 def _default_target(table: Table, roles: Roles, left_out: list[int]) -> list[str]:
     """The last column that has no other role."""
-    noise = expand_names(roles.noise_std, table.names, str(table.path))
-    taken = {*locate([*(roles.inputs or []), *noise], table.names, str(table.path)), *left_out}
+    noise = expand_names(roles.noise_std, table.names, table.path)
+    taken = {*locate([*(roles.inputs or []), *noise], table.names, table.path), *left_out}
     return [name for i, name in enumerate(table.names) if i not in taken][-1:]
 
 
@@ -164,14 +188,22 @@ def _say_what_is_left_out(table: Table, reasons: dict[int, str], columns: Column
     skipped = {
         i: why
         for i, why in sorted(reasons.items())
-        if (why != "empty" or table.named and table.names[i]) and table.names[i] not in columns.names
+        if (why != EMPTY or table.named and table.names[i]) and table.names[i] not in columns.names
     }
-    options = {"--data.inputs chooses others"}
-    for i in [i for i, why in skipped.items() if why == "text"]:
-        seconds, unreadable = to_seconds(_first_cells(table, i)[:200])
-        is_date = not len(unreadable) and np.isfinite(seconds).any()
-        options.add(
-            "--data.dates takes dates and times" if is_date else "--data.categorical takes categories"
+    ways_in = {TEXT: "--data.categorical takes categories", DATES: "--data.dates takes dates and times"}
+    options = {"--data.inputs chooses others", *(ways_in[why] for why in skipped.values() if why in ways_in)}
+    if not table.named and table.header_line is None and table.unit == "line":
+        table.say(
+            "no line names the columns, so they are column1, column2 and so on (--data.header_row names one)"
+        )
+    if (
+        table.named
+        and len(columns.inputs) > 1
+        and columns.inputs[0] == table.names[0]
+        and counts_rows(first_values(table, 0))
+    ):
+        table.say(
+            f"{table.names[0]!r} counts the rows. If it is only a label, leave it out with --data.inputs"
         )
     if skipped:
         named = listing([f"{table.names[i]!r} ({why})" for i, why in skipped.items()])
@@ -201,26 +233,28 @@ def _warn_of_further_outputs(columns: Columns, target_named: bool) -> None:
 
 
 def _check_same_columns(table: Table, first: Table, columns: Columns) -> None:
-    names = columns.label(table.names, table.named, str(table.path), need_target=True)
-    used = {*locate(columns.names, names, str(table.path)), *_unsuitable(table)}
+    names = columns.label(table.names, table.named, table.path, need_target=True)
+    used = {*locate(columns.names, names, table.path), *unsuitable(table)}
     if extra := [name for i, name in enumerate(names) if i not in used and not matches(name, first.names)]:
         raise ProSparError(
             f"{table.path} has columns that {first.path} lacks: {listing(extra)}. Choose with --data.inputs."
         )
 
 
-def find_levels(tables: list[Table], columns: Columns, categorical: list[str]) -> dict[str, list[str]]:
-    """Each named column's levels, from a pass over all rows."""
+def find_levels(
+    tables: list[Table], columns: Columns, categorical: list[str], whole: bool = True
+) -> dict[str, list[str]]:
+    """Each named column's levels, from a pass over all rows or, unless `whole`, the first."""
     found: dict[str, set[str]] = {name: set() for name in categorical}
     rows = 0
     for table in tables if categorical else []:
-        names = columns.label(table.names, table.named, str(table.path), need_target=True)
+        names = columns.label(table.names, table.named, table.path, need_target=True)
         with reading(table.path):
-            for cells in table.cells(locate(categorical, names, str(table.path))):
+            for cells in table.cells(locate(categorical, names, table.path)):
                 rows += len(cells.positions)
                 for name, column in zip(categorical, cells.columns, strict=True):
                     found[name].update(labels(column)[0])
-                if max(map(len, found.values())) > MAX_LEVELS:
+                if not whole or max(map(len, found.values())) > MAX_LEVELS:
                     break
     places = {name: f"{tables[0].path}, column {name!r}," for name in categorical}
     levels = {name: checked_levels(found[name], rows, places[name]) for name in categorical}

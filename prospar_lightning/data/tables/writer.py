@@ -2,6 +2,7 @@
 
 import csv
 import io
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -16,6 +17,7 @@ from prospar_lightning.data.tables.numbers import as_text
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
 
+STANDARD_OUTPUT = "-"
 ENDINGS = (".csv", ".csv.gz", ".tsv", ".parquet")
 
 
@@ -29,9 +31,7 @@ def _inert(cells: pa.Array) -> pa.Array:
     return pc.if_else(pc.and_not(formula, number), pc.binary_join_element_wise("'", text, ""), text)
 
 
-def _csv_writer(stack: ExitStack, path: Path, names: list[str]) -> Callable[[pa.Table], None]:
-    stream = stack.enter_context(pa.output_stream(path))
-    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+def _csv_writer(stream: Any, delimiter: str, names: list[str]) -> Callable[[pa.Table], None]:
     header = io.StringIO()
     csv.writer(header, delimiter=delimiter, lineterminator="\n").writerow(_inert(pa.array(names)).to_pylist())
     stream.write(header.getvalue().encode())
@@ -41,9 +41,23 @@ def _csv_writer(stack: ExitStack, path: Path, names: list[str]) -> Callable[[pa.
     )
 
 
+def _standard_output_writer() -> Callable[[Mapping[str, Any]], None]:
+    append: Callable[[pa.Table], None] | None = None
+
+    def write(block: Mapping[str, Any]) -> None:
+        nonlocal append
+        append = append or _csv_writer(sys.stdout.buffer, ",", list(block))
+        append(pa.table(dict(block)))
+
+    return write
+
+
 @contextmanager
 def table_writer(path: str | Path) -> Iterator[Callable[[Mapping[str, Any]], None]]:
     """Yield a function that appends a block, given as columns by name."""
+    if str(path) == STANDARD_OUTPUT:
+        yield _standard_output_writer()
+        return
     if not str(path).lower().endswith(ENDINGS):
         raise ProSparError(f"--output {path} must end in one of {', '.join(ENDINGS)}.")
     with atomic_path(path) as temporary, ExitStack() as stack:
@@ -56,7 +70,11 @@ def table_writer(path: str | Path) -> Iterator[Callable[[Mapping[str, Any]], Non
                 writer = pyarrow.parquet.ParquetWriter(temporary, table.schema, use_dictionary=False)
                 append = stack.enter_context(writer).write_table
             elif append is None:
-                append = _csv_writer(stack, temporary, table.column_names)
+                append = _csv_writer(
+                    stack.enter_context(pa.output_stream(temporary)),
+                    "\t" if temporary.suffix.lower() == ".tsv" else ",",
+                    table.column_names,
+                )
             append(table)
 
         yield write

@@ -1,0 +1,1 @@
+"""Binary formats, whose columns have names and types of their own."""

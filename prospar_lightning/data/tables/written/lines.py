@@ -1,0 +1,85 @@
+"""A text file as chunks of whole lines, in any common encoding."""
+
+import codecs
+import io
+import re
+from collections.abc import Generator, Iterator
+
+from prospar_lightning.data.tables.base import MAX_LINE_CHARACTERS
+from prospar_lightning.data.tables.source import Source
+from prospar_lightning.errors import ProSparError
+
+CHUNK_CHARACTERS = 2**21
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+# A Windows file may show its first accent millions of rows in.
+codecs.register_error("prospar-cp1252", _as_cp1252)
+
+
+class Text:
+    def __init__(self, source: Source, encoding: str | None) -> None:
+        self.source, self.doubt = source, ""
+        self.encoding = encoding or self._detect_encoding()
+        self.errors = "prospar-cp1252" if self.encoding == "utf-8" and not encoding else "strict"
+
+    def _detect_encoding(self) -> str:
+        start = self.source.start(CHUNK_CHARACTERS)
+        for mark, encoding in _MARKS.items():
+            if start.startswith(mark):
+                return encoding
+        for offset, encoding in enumerate(["utf-16-be", "utf-16-le"]):
+            if start[offset::2].count(0) > 0.4 * len(start):
+                return encoding
+        try:
+            codecs.getincrementaldecoder("utf-8")().decode(start)
+        except UnicodeDecodeError:
+            self.doubt = "it is not UTF-8, and is read as cp1252 (--data.encoding sets another)"
+            # Western text has its accents one or two at a time.
+            if run := re.search(rb"[\x80-\xff]{4,12}", start):
+                sample = run[0].decode("cp1252", "replace")
+                self.doubt += f"; if {sample!r} is garbled, try gbk, shift_jis, euc_kr or cp1251"
+        return "utf-8"
+
+    def chunks(self) -> Generator[tuple[int, str], None, None]:
+        """Yield (first line number, whole lines), never ending inside a quoted cell."""
+        with io.TextIOWrapper(self.source.open(), self.encoding, self.errors) as file:
+            line = 1
+            while chunk := file.read(CHUNK_CHARACTERS):
+                chunk += file.readline(MAX_LINE_CHARACTERS + 1)
+                unclosed, allowance = chunk.count('"') % 2, MAX_LINE_CHARACTERS
+                rest = []
+                while unclosed and allowance > 0 and (more := file.readline(MAX_LINE_CHARACTERS + 1)):
+                    rest.append(more)
+                    unclosed, allowance = (unclosed + more.count('"')) % 2, allowance - len(more)
+                chunk = (chunk + "".join(rest)).replace("\ufeff", "").rstrip("\x1a")
+                self._check_line_lengths(line, chunk)
+                yield line, chunk
+                line += chunk.count("\n")
+
+    def lines(self) -> Iterator[tuple[int, str]]:
+        for first, chunk in self.chunks():
+            yield from enumerate(chunk.removesuffix("\n").split("\n"), first)
+
+    def _check_line_lengths(self, line: int, chunk: str) -> None:
+        start = 0
+        while len(chunk) - start > MAX_LINE_CHARACTERS:
+            end = chunk.rfind("\n", start, start + MAX_LINE_CHARACTERS + 1)
+            if end < 0:
+                line += chunk.count("\n", 0, start)
+                raise ProSparError(
+                    f"{self.source.name}, line {line}: longer than the limit of "
+                    f"{MAX_LINE_CHARACTERS:,} characters. "
+                    "Each run must be a line of its own."
+                )
+            start = end + 1
