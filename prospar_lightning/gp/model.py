@@ -225,6 +225,8 @@ class ProSparGP(nn.Module):
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         """The moments of one block of rows, in the user's units."""
         x, scaling = self.standardized(x), self.scaling
+        if not torch.compiler.is_compiling() and not len(x):
+            return Moments.from_sums(x.new_zeros(0, 5).double())
         slots, peak, _ = self.route(x, factors, among=among)
         sums = self.partition.sum(self._backend(x).sums(x, slots, peak, factors))
         return Moments.from_sums(sums.double()).scaled(scaling.y_shift, scaling.y_scale)

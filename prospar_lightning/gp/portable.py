@@ -120,7 +120,7 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
     candidates = candidates.expand(x.shape[0], -1)
 
     def of_block(x: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
-        if common is None or not torch.compiler.is_compiling() and not len(x):
+        if common is None:
             tiles = tile(candidates, len(factors.centre), pairs_in(candidates, factors), 2 * TILE_ROWS)
         else:
             tiles = whole_tiles(common, x.shape[0])

@@ -13,7 +13,7 @@ TILE_ROWS = 32
 # Routing takes a batch in blocks whose tensors have at most this many numbers each.
 BLOCK_NUMBERS = 2**26
 # From this many slots, working out the empty ones costs a GPU more than one wait for their count.
-SLOTS_WORTH_COUNTING = 2**17
+SLOTS_WORTH_COUNTING = 2**19
 
 
 class Tiles(NamedTuple):

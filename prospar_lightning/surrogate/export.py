@@ -35,6 +35,7 @@ class _Program(nn.Module):
         return prediction.mean, prediction.std
 
 
+@torch.no_grad()
 def _traced(surrogate: Surrogate) -> torch.export.ExportedProgram:
     example = torch.tensor(surrogate.description.input_min, dtype=torch.float64).repeat(1000, 1)
     return torch.export.export(

@@ -30,13 +30,15 @@ class LonePartition(Partition):
 class Counting(TorchDispatchMode):
     """Operations that launch a kernel, the bytes that they write, and the most that is held at once.
 
-    A value that the host asks for is counted as a wait, and given as `answer`.
+    The host waits only to count a table's filled slots. It is told that each row has
+    `candidates` while it routes, which is without gradients, and `active` experts after that.
     """
 
-    def __init__(self, answer: int = 0) -> None:
+    def __init__(self, candidates: int = 0, active: int = 0) -> None:
         super().__init__()
         self.operations: Counter[str] = Counter()
-        self.answer, self.waits, self.written, self.held, self.peak = answer, 0, 0, 0, 0
+        self.waits, self.written, self.held, self.peak = 0, 0, 0, 0
+        self.candidates, self.active, self._answer = candidates, active, 0
         self._live: set[int] = set()
 
     def _free(self, key: int, size: int) -> None:
@@ -46,7 +48,10 @@ class Counting(TorchDispatchMode):
     def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if operator is torch.ops.aten._local_scalar_dense.default and args[0].is_meta:
             self.waits += 1
-            return self.answer
+            return self._answer
+        if operator is torch.ops.aten.sum.default and args[0].dtype == torch.bool:
+            filled = self.active if torch.is_grad_enabled() else self.candidates
+            self._answer = len(args[0]) * min(filled, args[0].shape[-1])
         result, name = operator(*args, **kwargs or {}), operator.overloadpacket.__name__
         made = [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor) and leaf.is_meta]
         if operator.is_view or not made:

@@ -6,7 +6,7 @@ from prospar_lightning import ProSparGP
 from scripts.speed.counting import Counting, LonePartition
 
 GIB = 2**30
-# What a row has of candidates, and so at most of experts.
+# How many of its shortlist a row scores; trained models mostly need fewer.
 CANDIDATES = 32
 
 
@@ -20,7 +20,7 @@ def count_step(experts: int, batch: int, inputs: int, replicas: int, partitions:
         model.keep(LonePartition(partitions))
     model.to("meta")
     x, y = (torch.empty(shape, dtype=torch.float64, device="meta") for shape in [(rows, inputs), (rows,)])
-    with Counting(answer=rows * CANDIDATES // partitions) as counted:
+    with Counting(CANDIDATES // partitions, model.active_experts // partitions) as counted:
         model.elbo(x, y).backward()
     return counted
 

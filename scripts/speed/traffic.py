@@ -15,7 +15,7 @@ FLOAT = 4
 
 
 def parameters_per_expert(m: int, d: int) -> int:
-    return m * m + m * d + d * d + 3 * m + d + 3
+    return m * m + m * d + d * d + 3 * m + 3 * d + 4
 
 
 def payload(B: int, J: int, m: int, k: int, d: int, D: int, E: int) -> dict[str, float]:
@@ -28,9 +28,9 @@ def payload(B: int, J: int, m: int, k: int, d: int, D: int, E: int) -> dict[str,
 
 
 def flops(B: int, J: int, m: int, k: int, d: int, D: int, E: int) -> float:
-    """Per rank and step on the portable path, with a shortlist of 64."""
+    """Per rank and step on the portable path, if a row scores 32 candidates."""
     pair = 2 * d * d + 2 * m * d + 2 * m * m
-    per_row = (d + 1) * (d + 2) * J / E + 64 / E * pair + 3 * k / E * (pair + 2 * m * m)
+    per_row = 2 * (2 * d + 1) * J / E + 32 / E * pair + 3 * k / E * (pair + 2 * m * m)
     return B / D * per_row + 8 * m**3 * J / E
 
 

@@ -29,6 +29,7 @@ FORMS = {
     "titles": "Drag runs, batch 7\nexported today\n\n" + CLEAN,
     "padded title": "Drag runs,,\n,,\n" + CLEAN + ",,\n",
     "units": "a,b,y\n[m],(s),-\n" + BODY,
+    "no units": "a,b,y\n-,-,-\n" + BODY,
     "bare units": "a,b,y\nm,m/s^2,kg\n" + BODY,
     "comments": '# 5" nozzle\n' + CLEAN.replace("\n2", "\n#9,9,9\n2"),
     "header in a comment": "# a b y\n" + BODY.replace(",", " "),

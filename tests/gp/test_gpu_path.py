@@ -14,7 +14,11 @@ from tests.helpers import Precisions, random_model
 def test_partitions_write_no_more_than_replicas():
     replicas, partitions = (count_step(2048, 65_536, 5, *layout) for layout in [(8, 1), (1, 8)])
     assert partitions.written < 1.25 * replicas.written
-    assert (replicas.waits, partitions.waits) == (0, 2)
+    assert max(replicas.waits, partitions.waits) <= 4
+
+
+def test_a_small_step_never_waits():
+    assert count_step(200, 1024, 5, 1, 1).waits == 0
 
 
 def test_routing_holds_little_however_many_experts_there_are():

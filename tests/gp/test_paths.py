@@ -91,6 +91,7 @@ def test_dense_equals_portable(seed, experts, active):
     torch.testing.assert_close(model(x), expected)
 
 
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="its compiler cannot follow a named tuple's _replace")
 def test_the_step_compiles_as_one_graph():
     model, x, y = random_model(2, experts=100, active_experts=4)
     compiled = torch.compile(model.elbo, fullgraph=True, backend="aot_eager")(x, y)

@@ -113,4 +113,6 @@ def _first_row(body: list[Record], width: int, numeric: list[int]) -> int | None
 
 def _is_broken(body: list[Record], index: int) -> bool:
     """Whether a row of the wrong width is one of the table's: numbers or gaps throughout."""
-    return all(is_value(cell) or is_missing(cell) for cell in body[index].cells)
+    cells = body[index].cells
+    units = set(cells) <= {"", "-"}
+    return not units and all(is_value(cell) or is_missing(cell) for cell in cells)
