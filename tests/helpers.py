@@ -4,11 +4,13 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from prospar_lightning import ProSparGP
 from prospar_lightning.gp.grounded import GroundedExperts
+from prospar_lightning.surrogate.export import TESTED_TORCH
 
 ROOT = Path(__file__).parents[1]
 PROSPAR = [sys.executable, "-m", "prospar_lightning"]
@@ -18,6 +20,7 @@ SMALL = ["--model.num_experts=6", "--model.num_inducing=5", "--model.recipe=axes
 QUIET = dict.fromkeys(
     ["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False
 )
+exports = pytest.mark.skipif(torch.__version__ < TESTED_TORCH, reason="export needs a recent torch")
 
 
 class Precisions(TorchDispatchMode):

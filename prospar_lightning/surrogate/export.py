@@ -4,6 +4,8 @@ import copy
 import json
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -19,6 +21,8 @@ from prospar_lightning.surrogate.loaded import Surrogate
 
 COLUMNS_FILE = "columns.json"
 ONNX_OPSET = 20
+# torch.export changes from version to version; in 2.6 it fixes a least number of rows.
+TESTED_TORCH = "2.13"
 
 
 class _Program(nn.Module):
@@ -38,9 +42,26 @@ class _Program(nn.Module):
 @torch.no_grad()
 def _traced(surrogate: Surrogate) -> torch.export.ExportedProgram:
     example = torch.tensor(surrogate.description.input_min, dtype=torch.float64).repeat(1000, 1)
-    return torch.export.export(
+    program = torch.export.export(
         _Program(surrogate), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), strict=False
     )
+    if torch.__version__ < TESTED_TORCH:
+        with warnings.catch_warnings(action="ignore"):
+            program.module()(example[:1])
+    return program
+
+
+@contextmanager
+def _blaming_an_old_torch() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, ProSparError) or torch.__version__ >= TESTED_TORCH:
+            raise
+        raise ProSparError(
+            f"torch {torch.__version__} cannot export this model. Export the checkpoint where torch "
+            f"{TESTED_TORCH} or later is installed; that needs no GPU."
+        ) from error
 
 
 def _columns(surrogate: Surrogate) -> str:
@@ -49,6 +70,7 @@ def _columns(surrogate: Surrogate) -> str:
     return json.dumps({"inputs": columns.inputs, "target": columns.target} | more)
 
 
+@_blaming_an_old_torch()
 def export_torch(surrogate: Surrogate, path: str | Path) -> None:
     program = _traced(surrogate)
     with atomic_path(path) as temporary, warnings.catch_warnings():
@@ -70,6 +92,7 @@ def _in_plain_products(surrogate: Surrogate) -> Surrogate:
     return plain
 
 
+@_blaming_an_old_torch()
 def export_onnx(surrogate: Surrogate, path: str | Path) -> None:
     try:
         from prospar_lightning.surrogate.onnx_double import convert

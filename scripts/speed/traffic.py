@@ -22,7 +22,9 @@ def payload(B: int, J: int, m: int, k: int, d: int, D: int, E: int) -> dict[str,
     """Bytes that one rank hands to collectives in one float32 step."""
     shared = FLOAT * (d * d + d + 5)
     exchange = (
-        {"keys": 8 * k * B / D, "sums": FLOAT * (5 * B / D + 2) + shared} if E > 1 else {"keys": 0, "sums": 0}
+        {"keys": (8 * k + FLOAT) * B / D, "sums": FLOAT * (5 * B / D + 2) + shared}
+        if E > 1
+        else {"keys": 0, "sums": 0}
     )
     return exchange | {"gradients": FLOAT * parameters_per_expert(m, d) * J / E + shared}
 

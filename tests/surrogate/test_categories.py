@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from prospar_lightning import ProSparError, ProSparRegressor, load
 from prospar_lightning.cli import main
 from prospar_lightning.data.tables.dates import as_dates, to_seconds
-from tests.helpers import run_process
+from tests.helpers import exports, run_process
 from tests.surrogate.test_outputs import ONNX_USER
 
 ALLOYS = {"steel": 1.0, "Brass": 2.0, "=1+1": 2.1, "<b>tin</b>": 4.0}
@@ -112,6 +112,7 @@ def test_level_names_stay_text(prospar, fitted):
     assert "<b>" not in Path("report.html").read_text()
 
 
+@exports
 def test_onnx_takes_levels_by_position(prospar, fitted):
     prospar("export", f"--ckpt_path={fitted}", "--output=m.onnx")
     x = [[3.0, 0.4, 1.0, datetime(2024, 2, 1, tzinfo=UTC).timestamp()]]

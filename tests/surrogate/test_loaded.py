@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
-from tests.helpers import run_process, surface
+from tests.helpers import exports, run_process, surface
 
 X = surface(40, 7)[:, :2]
 
@@ -101,6 +101,7 @@ print(json.dumps([[part.tolist() for part in program(rows)] for rows in (x[:1], 
 """
 
 
+@exports
 def test_an_export_runs_without_this_package(prospar, model):
     prospar("export", "--ckpt_path=model.ckpt", "--output=model.pt2")
     one, some, many = json.loads(run_process(sys.executable, "-c", EXPORT_USER, json.dumps(X.tolist())))
@@ -110,6 +111,7 @@ def test_an_export_runs_without_this_package(prospar, model):
 
 
 @pytest.mark.parametrize(("experts", "inducing", "active"), [(1, 1, 1), (3, 4, 1), (70, 2, 1)])
+@exports
 def test_an_export_of_any_size_takes_any_number_of_rows(prospar, experts, inducing, active):
     rows = surface(200, 0)
     estimator = ProSparRegressor(experts, inducing, active_experts=active, recipe="rough", max_steps=3)
@@ -134,3 +136,10 @@ def test_draws_are_smooth_unless_asked_to_be_rough(trained):
         np.testing.assert_allclose(
             model.predict(X, return_cov=True, smooth=choice)[1].diagonal(), model.predict(X, True)[1] ** 2
         )
+
+
+def test_an_old_torch_that_cannot_export_is_named(prospar, trained, monkeypatch):
+    monkeypatch.setattr("prospar_lightning.surrogate.export.TESTED_TORCH", "99.0")
+    monkeypatch.setattr(torch.export, "export", None)
+    with pytest.raises(ProSparError, match="torch 99.0 or later"):
+        prospar("export", f"--ckpt_path={trained}/run/model.ckpt", "--output=model.pt2")

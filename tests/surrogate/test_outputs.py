@@ -13,7 +13,7 @@ from prospar_lightning import ProSparError, ProSparRegressor, load
 from prospar_lightning.cli import main
 from prospar_lightning.gp.basis import Basis
 from prospar_lightning.gp.observations import Observations
-from tests.helpers import run_process, write_csv
+from tests.helpers import exports, run_process, write_csv
 
 TARGETS, NOISE = ["lift", "drag", "moment"], np.array([0.02, 1e-7, 300])
 X = np.random.default_rng(9).uniform(0.05, 0.95, (400, 2))
@@ -114,6 +114,7 @@ print(json.dumps([json.loads(session.get_modelmeta().custom_metadata_map["column
 
 
 @pytest.mark.parametrize("fitted", ["deep+simple"], indirect=True)
+@exports
 def test_onnx_runs_without_torch(prospar, fitted):
     x = np.vstack([X[:30], [[1.3, 0.5]]])
     prospar("export", f"--ckpt_path={fitted}/model.ckpt", "--output=m.onnx")

@@ -12,7 +12,7 @@ from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ProSparDataModule, ProSparError, ProSparModule, ProSparRegressor, load
 from prospar_lightning.planning.steps import StageOptimizer
-from tests.helpers import NOISE, assert_same_weights, run_process, sweep, truth, write_csv
+from tests.helpers import NOISE, assert_same_weights, exports, run_process, sweep, truth, write_csv
 
 NAMES = ["speed", "angle", "depth", "drag", "sd"]
 KINDS = ["exact", "deep", "exact+curved+axes"]
@@ -138,6 +138,7 @@ print(json.dumps([[part.tolist() for part in program(rows)] for rows in (x[:1], 
 """
 
 
+@exports
 def test_export_and_report(prospar, fitted):
     _, folder = fitted
     expected = np.array(everyone_speaks(folder).predict(X, return_std=True))
