@@ -18,8 +18,8 @@ from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.routing import ORDINARY, Turn
 from prospar_lightning.gp.trend import Ground, Terrain
 
-# A network's layers take far more memory a row than experts do.
-NETWORK_BLOCK_ROWS = 2048
+# A network's layers, and a terrain's cells, take far more memory a row than experts do.
+NETWORK_BLOCK_ROWS, RELIEF_BLOCK_ROWS = 2048, 8192
 SMALL_TABLE_ROWS = 2500
 # Smooth draws have this many waves in all, and at least so many for each expert.
 WAVES, FEWEST_WAVES = 256, 8
@@ -126,7 +126,10 @@ class ExpertsPosterior:
 
     def block_rows(self, portable: bool) -> int:
         rows = self.member.gp.block_rows(self.among, portable)
-        return min(rows, NETWORK_BLOCK_ROWS) if self.member.network else rows
+        return min(
+            rows,
+            NETWORK_BLOCK_ROWS if self.member.network else RELIEF_BLOCK_ROWS if self.member.cells else rows,
+        )
 
     def _waves(self) -> Tensor:
         """Each expert's frequencies, (J, features, waves), in its own metric."""

@@ -20,7 +20,8 @@ from prospar_lightning.gp.scaling import Scaling
 
 # With more inputs than this, experts share one linear map: d × d each would outweigh all else.
 MAX_INPUTS_FOR_OWN_MAP = 32
-BLOCK_PAIRS = 2**19
+BLOCK_PAIRS, PORTABLE_BLOCK_PAIRS = 2**22, 2**15
+MAX_BLOCK_ROWS = 2**15
 HALF_TIED_NOISE = 0.003  # as a share of the target's variance
 
 # OpenMP's threads do not survive a fork, and a child that calls on them waits for ever.
@@ -227,18 +228,25 @@ class ProSparGP(nn.Module):
         x, scaling = self.standardized(x), self.scaling
         if not torch.compiler.is_compiling() and not len(x):
             return Moments.from_sums(x.new_zeros(0, 5).double())
-        slots, peak, _ = self.route(x, factors, among=among)
-        sums = self.partition.sum(self._backend(x).sums(x, slots, peak, factors))
+        backend, watched = (
+            self._backend(x),
+            torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in (x, *factors)),
+        )
+        if (plain := getattr(backend, "plain_sums", None)) and not watched and self.partition.count == 1:
+            sums = plain(x, factors, self.rule, among, self._slots(among))
+        else:
+            slots, peak, _ = self.route(x, factors, among=among)
+            sums = self.partition.sum(backend.sums(x, slots, peak, factors))
         return Moments.from_sums(sums.double()).scaled(scaling.y_shift, scaling.y_scale)
+
+    def _slots(self, among: Tensor | None) -> int:
+        most = min(self.num_experts, max(self.shortlist, self.active_experts))
+        return most if among is None else len(among)
 
     def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:
         """As many rows as keep the memory of one block small."""
-        width = (
-            len(among)
-            if among is not None
-            else min(self.num_experts, max(self.shortlist, self.active_experts))
-        )
-        return max(1, BLOCK_PAIRS // width // (16 if portable or not self.fused else 1))
+        pairs = PORTABLE_BLOCK_PAIRS if portable or not self.fused else BLOCK_PAIRS
+        return max(1, min(MAX_BLOCK_ROWS, pairs // self._slots(among)))
 
     def predict(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
         blocks = [self.block_moments(block, factors, among) for block in x.split(self.block_rows(among))]

@@ -18,6 +18,7 @@ from prospar_lightning.gp.member import Posterior
 from prospar_lightning.gp.outputs import ModelPosterior
 from prospar_lightning.gp.scaling import FARTHEST
 from prospar_lightning.gp.support import Support
+from prospar_lightning.gp.trend import Terrain
 
 
 def _copied(tensor: torch.Tensor) -> np.ndarray:
@@ -66,7 +67,7 @@ class _Support:
 
 
 class _Experts:
-    """Only the ground goes through torch."""
+    """Only a ground that is more than a plane goes through torch."""
 
     def __init__(self, posterior: ExpertsPosterior) -> None:
         from prospar_lightning.gp.fused import backend
@@ -75,15 +76,24 @@ class _Experts:
         self.sums = backend.sums_on_arrays(posterior.factors, gp.rule, posterior.among)
         self.x_shift, self.x_gain = _copied(scaling.x_shift), _copied(scaling.x_gain)
         self.y_shift, self.y_scale = float(scaling.y_shift), float(scaling.y_scale)
+        self.plane = None
+        if isinstance(ground := self.member.ground, Terrain) and ground.is_plane:
+            self.plane = _copied(ground.centre), _copied(ground.slopes)
 
-    def __call__(self, x: torch.Tensor) -> list[float]:
-        trend, amplitude, features, spread = self.member.ground_at(x)
-        scaled = np.minimum(np.maximum((features.numpy() - self.x_shift) * self.x_gain, -FARTHEST), FARTHEST)
+    def _ground(self, x: np.ndarray) -> tuple[float, float, np.ndarray, float]:
+        """The trend, the amplitude, the features, and the trend's variance."""
+        if self.plane:
+            centre, slopes = self.plane
+            return float(slopes.dot(x[0] - centre)), 1.0, x, 0.0
+        trend, amplitude, features, spread = self.member.ground_at(torch.from_numpy(x))
+        return trend.item(), amplitude.item(), features.numpy(), sum(each**2 for each in spread.tolist()[0])
+
+    def __call__(self, x: np.ndarray) -> list[float]:
+        trend, size, features, doubt = self._ground(x)
+        scaled = np.minimum(np.maximum((features - self.x_shift) * self.x_gain, -FARTHEST), FARTHEST)
         ((precision, residual, mean, explained, noise),) = self.sums(scaled).tolist()
-        size = amplitude.item()
         unit = (size * self.y_scale) ** 2 / precision
-        doubt = sum(loading**2 for loading in spread.tolist()[0])
-        mean = trend.item() + size * (self.y_shift + self.y_scale * mean / precision)
+        mean = trend + size * (self.y_shift + self.y_scale * mean / precision)
         return [mean, unit * residual, unit * explained / precision + doubt, unit * noise]
 
 
@@ -99,9 +109,9 @@ class _Member:
         self.level_variance = share.level_variance.tolist()
         self.limit = MOST_ADDED * float(blend.blend.mixing.target_variance)
 
-    def __call__(self, x: torch.Tensor, novelty: _Novelty) -> _Said:
+    def __call__(self, x: np.ndarray, novelty: _Novelty) -> _Said:
         mean, residual, explained, noise = (
-            self.experts(x) if self.experts else map(float, self.posterior.moments(x))
+            self.experts(x) if self.experts else map(float, self.posterior.moments(torch.from_numpy(x)))
         )
         near, far, site, raw = self.near, self.far, novelty.site, residual + explained
         latent = near.on_residual * residual + near.on_excess * max(0.0, residual - near.threshold)
@@ -145,7 +155,7 @@ class _Blend:
             latent=mixed.latent + float(weights @ [(said.mean - mixed.mean) ** 2 for said in each])
         )
 
-    def __call__(self, x: torch.Tensor, novelty: _Novelty) -> _Said:
+    def __call__(self, x: np.ndarray, novelty: _Novelty) -> _Said:
         each = [member(x, novelty) for member in self.members]
         mean, latent, noise, widening = each[0] if len(each) == 1 else self._mixed(each)
         factor, doubt = (
@@ -166,8 +176,8 @@ class OneRow:
 
     def __call__(self, x: np.ndarray, logarithmic: bool, latent: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of each target, at x (1, d) in float64."""
-        novelty, row = self.support(x[0]), torch.from_numpy(x)
-        each = [blend(row, novelty) for blend in self.blends]
+        novelty = self.support(x[0])
+        each = [blend(x, novelty) for blend in self.blends]
         mean = self.shift + np.dot([said.mean for said in each], self.loadings)
         variance = self.cut + np.dot([said.latent + said.noise * (not latent) for said in each], self.squares)
         if not logarithmic:

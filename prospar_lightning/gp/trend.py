@@ -129,6 +129,10 @@ class Terrain(Precise):
             self.heights.copy_(scale * variance * weights)
             self.slopes.copy_(scale * gain * (weights @ cells))
 
+    @property
+    def is_plane(self) -> bool:
+        return not (self.num_cells or self.emptiness or self.embedding.categorical)
+
     def forward(self, x: Tensor, output: int = 0) -> Ground:
         x = self.embedding(x)
         trend = (x - self.centre) @ self.slopes

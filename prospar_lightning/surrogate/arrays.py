@@ -35,7 +35,7 @@ def as_rows(X: Any, columns: Columns) -> np.ndarray:
             rows = np.column_stack(
                 [_column(values, name, columns) for name, values in zip(inputs, rows.T, strict=True)]
             )
-    if rows.size and not (np.isfinite(rows.min()) and np.isfinite(rows.max())):
+    if not np.isfinite(rows).all():
         row, column = np.argwhere(~np.isfinite(rows))[0]
         raise ProSparError(
             f"X, row {row} (from 0), column {inputs[column]!r}: {rows[row, column]} is not finite. Fill "

@@ -26,7 +26,10 @@ def fit(rows: int, steps: int, *options: str) -> dict[str, float]:
     Path(folder, "model.ckpt").replace("model.ckpt")
     error = np.sqrt(np.mean((load("model.ckpt").predict(test[:, :-1]) - test[:, -1]) ** 2))
     return {
-        f"step of a fit, {rows:,} rows (ms)": 1000 * Stopwatch.per_step,
+        f"1,024 rows of a fit's steps, {rows:,} rows (ms)": 1000
+        * Stopwatch.per_step
+        * 1024
+        / Stopwatch.batch_rows,
         f"its test RMSE, {rows:,} rows": error,
     }
 
@@ -39,7 +42,7 @@ def reference() -> dict[str, float]:
         model.zero_grad()
         model.elbo(rows[:1024, :-1], rows[:1024, -1]).backward()
 
-    return {"reference step (ms)": 1000 * seconds({"step": step}, 20)["step"]}
+    return {"reference step (ms)": 1000 * seconds({"step": step}, 20, 21)["step"]}
 
 
 def prediction() -> dict[str, float]:
@@ -49,12 +52,12 @@ def prediction() -> dict[str, float]:
     model, x = load("200.ckpt"), table(50_000, 1)[:, :-1]
     jobs = {
         "100,000 predictions with variance (ms)": (lambda: model.predict(x, return_std=True), 2, 1),
-        "100,000 gradients (ms)": (lambda: model.gradient(x[:10_000]), 10, 1),
+        "100,000 gradients (ms)": (lambda: model.gradient(x[:5000]), 20, 1),
         "one row (ms)": (lambda: model.predict(x[0], return_std=True), 1, 200),
         "one row's gradient (ms)": (lambda: model.gradient(x[0]), 1, 40),
     }
     return {
-        name: 1000 * times * seconds({name: job}, repeats, 3)[name]
+        name: 1000 * times * seconds({name: job}, repeats, 5)[name]
         for name, (job, times, repeats) in jobs.items()
     }
 

@@ -1,173 +1,110 @@
 """Speed, as ratios within one run on an idle machine: python -m scripts.speed.run"""
 
 import logging
-import statistics
+import os
+import sys
 import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback
 
 from prospar_lightning import ProSparDataModule, ProSparGP, load
-from prospar_lightning.cli import trainer_commands
-from prospar_lightning.cli.lightning_cli import CommandLine
+from prospar_lightning.cli.main import run
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.shards.writer import write_shards
 from prospar_lightning.data.synthetic import generate
-from prospar_lightning.gp.optimizer import TurningAdam
-from prospar_lightning.training.environment import quiet_lightning
+from prospar_lightning.gp.fused import backend, routing
 from scripts.speed.baseline import dense_step
+from scripts.speed.timing import Stopwatch, seconds
 
-FIT_STEPS = 2000
-
-
-def seconds(jobs: dict[str, Callable[[], Any]], repeats: int = 5, rounds: int = 7) -> dict[str, float]:
-    """Median times. The jobs take turns, so that a drifting machine treats them alike."""
-    times: dict[str, list[float]] = {name: [] for name in jobs}
-    for _ in range(rounds):
-        for name, job in jobs.items():
-            job()
-            started = time.perf_counter()
-            for _ in range(repeats):
-                job()
-            times[name].append((time.perf_counter() - started) / repeats)
-    return {name: statistics.median(values) for name, values in times.items()}
+ROWS, INPUTS, BATCH, FIT_STEPS = 50_000, 5, 1024, 2000
+MATRIX_SIDE = 1024
+# Page faults would slow the baseline's large tensors most, and flatter the ratios.
+KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "1000000000", "MALLOC_TRIM_THRESHOLD_": "4000000000"}
 
 
 def table(dim: int, rows: int) -> np.ndarray:
     return np.concatenate(list(generate("michalewicz", dim, rows, seed=0)))
 
 
-def shard(rows: np.ndarray, folder: Path) -> str:
+def shard(rows: np.ndarray, folder: Path) -> Path:
     write_shards(np.array_split(rows, 20), Columns([f"x{i}" for i in range(rows.shape[1] - 1)], "y"), folder)
-    return str(folder)
+    return folder
 
 
-def step_of(
-    rows: torch.Tensor, experts: int, batch: int, fused: bool = True
-) -> tuple[ProSparGP, Callable[[], None]]:
-    model = ProSparGP(rows.shape[1] - 1, experts, fused=fused, local_noise=True)
-    model.initialize(rows[:, :-1], rows[:, -1])
+def fit(source: Path, folder: Path, recipe: str) -> float:
+    """Seconds a step of `prospar fit`, with its validation, logging and checkpoints."""
+    options = [f"--data.train={source}", f"--model.recipe={recipe}", f"--trainer.max_steps={FIT_STEPS}"]
+    stopwatch = "--trainer.callbacks+=scripts.speed.timing.Stopwatch"
+    run(["fit", *options, f"--trainer.default_root_dir={folder}", stopwatch])
+    return Stopwatch.per_step
 
+
+def bare_step(model: ProSparGP, rows: torch.Tensor) -> Callable[[], None]:
     def step() -> None:
         model.zero_grad()
-        model.elbo(rows[:batch, :-1], rows[:batch, -1]).backward()
+        model.elbo(rows[:, :-1], rows[:, -1]).backward()
 
-    return model, step
-
-
-def still_optimizer(model: ProSparGP) -> TurningAdam:
-    """It does all of a step's work, but leaves the weights where they are."""
-    return TurningAdam([{"params": model.parameters(), "lr": 1e-30}])
+    return step
 
 
-def steps(rows: torch.Tensor) -> None:
-    (model, fused), x, y = step_of(rows, 200, 1024), rows[:1024, :-1], rows[:1024, -1]
-    scaled = model.standardized(x)
-    times = seconds(
-        {
-            "dense": dense_step(scaled, y.float(), 200, 25),
-            "torch": step_of(rows, 200, 1024, False)[1],
-            "fused": fused,
-        }
+@torch.no_grad()
+def useful_flops(model: ProSparGP, x: torch.Tensor) -> float:
+    """Of the pairs that a step scores and keeps, by the formulas in docs/cluster.md."""
+    factors, (m, d) = model.factors(), (model.num_inducing, model.num_inputs)
+    listed, chosen = routing.route(
+        model.standardized(x).numpy(), backend.arrays_of(factors), factors.envelopes.numpy(), model.rule
     )
-    print(f"Dense baseline (J = 200, m = 25, B = 1,024, d = 5): {1000 * times['dense']:.1f} ms")
-    for name in ("torch", "fused"):
-        print(
-            f"Routed step, {name}: {1000 * times[name]:.1f} ms, {times['dense'] / times[name]:.1f}× the "
-            "baseline"
-        )
-    factors, optimizer = model.factors(), still_optimizer(model)
-    jobs = {"factorisation": model.factors, "routing": lambda: model.route(scaled, factors)}
-    part = seconds(
-        jobs | {"forward": lambda: model.elbo(x, y), "backward": fused, "optimiser": optimizer.step}, 20
+    scored, kept, pair = (
+        (listed.candidates >= 0).sum(),
+        (chosen.slots >= 0).sum(),
+        2 * (d * d + m * d + m * m),
     )
-    part["backward"] -= part["forward"]
-    part["forward"] -= part["factorisation"] + part["routing"]
-    print("  " + ", ".join(f"{name} {1000 * value:.2f} ms" for name, value in part.items()))
-    times = seconds({str(experts): step_of(rows, experts, 16_384)[1] for experts in (200, 3200)}, 2, 5)
-    print(
-        f"Step at B = 16,384: J = 3,200 takes {times['3200'] / times['200']:.2f}× the "
-        f"{1000 * times['200']:.0f} ms of J = 200"
-    )
-
-
-class Stopwatch(Callback):
-    def on_train_start(self, *_: Any) -> None:
-        self.started = time.perf_counter()
-
-    def on_train_end(self, *_: Any) -> None:
-        self.per_step = (time.perf_counter() - self.started) / FIT_STEPS
-
-
-def fit(source: str, folder: Path) -> tuple[float, CommandLine]:
-    """Seconds a step of `prospar fit`, with its validation, logging and checkpoints."""
-    options = [
-        f"--data.train={source}",
-        f"--trainer.default_root_dir={folder}",
-        f"--trainer.max_steps={FIT_STEPS}",
-    ]
-    with quiet_lightning():
-        cli, stopwatch = (
-            CommandLine("fit", [*options, "--model.recipe=axes", "--model.num_experts=200"]),
-            Stopwatch(),
-        )
-        cli.config_init.trainer.callbacks = [stopwatch]
-        trainer_commands.fit(cli)
-    return stopwatch.per_step, cli
+    print(f"A row scores {scored / len(x):.1f} of {model.num_experts} experts, and keeps {kept / len(x):.1f}")
+    envelopes = 2 * len(x) * factors.envelopes.numel()
+    return float(envelopes + scored * pair + 3 * kept * (pair + 2 * m * m) + 8 * m**3 * model.num_experts)
 
 
 def training(scratch: Path) -> None:
-    rows = table(5, 50_000)
+    rows, matrix = table(INPUTS, ROWS), torch.rand(MATRIX_SIDE, MATRIX_SIDE)
     np.save(scratch / "rows.npy", rows)
-    from_memory, cli = fit(str(scratch / "rows.npy"), scratch / "memory")
-    from_shards, _ = fit(shard(rows, scratch / "shards"), scratch / "sharded")
-    model, batch = cli.model.model.members["axes"].gp, torch.tensor(rows[:1024])
-    optimizer = still_optimizer(model)
-
-    def bare_step() -> None:
-        optimizer.zero_grad()
-        model.elbo(batch[:, :-1], batch[:, -1]).backward()
-        optimizer.step()
-
-    batches = cli.datamodule.train_dataloader()
-    times = seconds({"bare": bare_step, "epoch": lambda: list(batches)}, 30)
-    loader = times["epoch"] / len(batches)
+    whole = fit(scratch / "rows.npy", scratch / "axes", "axes")
+    member = load(scratch / "axes/model.ckpt").posterior.model.members["axes"]
+    model, x, y = member.gp.float().requires_grad_(), *torch.tensor(rows[:BATCH]).split([INPUTS, 1], dim=1)
+    batch = torch.cat([x, y - member.ground_at(x).trend[:, None]], dim=1)
+    dense = dense_step(model.standardized(x), y[:, 0].float(), model.num_experts, model.num_inducing)
+    times = seconds({"dense": dense, "bare": bare_step(model, batch), "product": lambda: matrix @ matrix}, 10)
+    flops, peak = useful_flops(model, x), 2 * MATRIX_SIDE**3 / times["product"]
+    print(f"Dense baseline: {1000 * times['dense']:.1f} ms. Matrix product: {peak / 1e9:.0f} GFLOP/s")
+    for name, step in {"A step of a fit, all included": whole, "Forward and backward": times["bare"]}.items():
+        print(
+            f"{name}: {1000 * step:.1f} ms, {times['dense'] / step:.1f}× the baseline, "
+            f"{flops / step / peak:.0%} of the matrix product's rate"
+        )
+    sharded = fit(shard(rows, scratch / "shards"), scratch / "sharded", "axes")
+    print(f"Training from shards takes {sharded / whole:.2f}× the time from memory")
     print(
-        f"Loader, Lightning and logging add {from_memory / times['bare'] - 1:.0%} to the bare step of "
-        f"{1000 * times['bare']:.1f} ms"
+        f"A step of `deep`, on 256 rows: {1000 * fit(scratch / 'rows.npy', scratch / 'deep', 'deep'):.1f} ms"
     )
-    print(
-        f"  loader {1000 * loader:.2f} ms, Lightning and logging "
-        f"{1000 * (from_memory - times['bare'] - loader):.2f} ms"
-    )
-    print(f"Training from shards takes {from_shards / from_memory:.2f}× the time from memory")
 
 
 def loading(scratch: Path) -> None:
-    batches = ProSparDataModule(shard(table(10, 4_000_000), scratch / "wide"), holdout=0).train_dataloader()
+    source = str(shard(table(10, 4_000_000), scratch / "wide"))
+    batches = ProSparDataModule(source, holdout=0).train_dataloader()
     epoch = seconds({"epoch": lambda: sum(map(len, batches))}, 1, 3)["epoch"]
-    print(f"Loader alone (d = 10, no workers): {len(batches) * 1024 / epoch / 1e6:.1f} million rows/s")
-
-
-def prediction(scratch: Path) -> None:
-    model, x = load(scratch / "memory/model.ckpt"), table(5, 200_000)[:, :-1]
-    many = seconds({"many": lambda: model.predict(x, return_std=True)}, 1, 3)["many"]
-    one = seconds({"one": lambda: model.predict(x[0], return_std=True)}, 200)["one"]
-    print(f"Prediction with variance: {len(x) / many:,.0f} rows/s; one row takes {1000 * one:.2f} ms")
+    print(f"Loader alone (d = 10, no workers): {len(batches) * BATCH / epoch / 1e6:.1f} million rows/s")
 
 
 def main() -> None:
+    if not KEEP_MEMORY.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, os.environ | KEEP_MEMORY)
     logging.disable(logging.INFO)
     print(f"{torch.get_num_threads()} threads")
-    steps(torch.tensor(table(5, 200_000)))
     with tempfile.TemporaryDirectory() as folder:
-        for measure in (training, loading, prediction):
-            measure(Path(folder))
+        training(Path(folder))
+        loading(Path(folder))
 
 
 if __name__ == "__main__":

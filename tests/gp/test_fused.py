@@ -7,8 +7,9 @@ import pytest
 import torch
 from numba.core.errors import TypingError
 
-from prospar_lightning.gp.fused import jit, simd
+from prospar_lightning.gp.fused import backend, jit, simd
 from prospar_lightning.gp.fused.simd import add_totals, exp, load, log, store
+from tests.helpers import random_model
 
 
 @jit.threaded
@@ -37,3 +38,15 @@ def test_vectors_on_threads(dtype, error):
 def test_a_helper_really_counts_no_references():
     with pytest.raises((TypingError, RuntimeError), match="NRT"):
         jit.helper(lambda: np.empty(3)).compile(())
+
+
+def test_threads_that_take_whole_chunks_of_rows_change_nothing(monkeypatch):
+    model, x, _ = random_model(0, experts=100, active_experts=4, learn_routes=True)
+    expected = model(x)
+    monkeypatch.setattr(backend, "CHUNK_SLOTS", 1000)
+    torch.set_num_threads(2)
+    try:
+        with torch.no_grad():
+            torch.testing.assert_close(model(x), expected, rtol=1e-12, atol=0)
+    finally:
+        torch.set_num_threads(1)

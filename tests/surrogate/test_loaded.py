@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
+from prospar_lightning.gp.fused import routing
 from tests.helpers import exports, run_process, surface
 
 X = surface(40, 7)[:, :2]
@@ -88,8 +89,14 @@ def test_prediction_works_in_blocks(trained, monkeypatch):
     gp = model.posterior.model.members["axes"].gp
     original = gp.block_moments
     monkeypatch.setattr(gp, "block_moments", lambda x, *rest: sizes.append(len(x)) or original(x, *rest))
+    route, routed = routing.route, []
+    monkeypatch.setattr(
+        routing, "route", lambda x, *rest, **more: routed.append(len(x)) or route(x, *rest, **more)
+    )
     model.predict(np.tile(X, (1000, 1)))
-    assert sum(sizes) == 40_000 and max(sizes) <= 8192
+    assert sum(sizes) == sum(routed) == 40_000
+    assert max(sizes) <= 32_768
+    assert max(routed) <= 8192, "routing holds many numbers for each row"
 
 
 EXPORT_USER = """

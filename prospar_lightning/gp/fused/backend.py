@@ -12,7 +12,7 @@ from prospar_lightning.gp import portable
 from prospar_lightning.gp.experts import Experts, Shared
 from prospar_lightning.gp.factors import Factors, Prepared
 from prospar_lightning.gp.fused import routing, step
-from prospar_lightning.gp.fused.jit import as_array
+from prospar_lightning.gp.fused.jit import as_array, by_chunks
 from prospar_lightning.gp.fused.preparing import Preparation, parameters
 from prospar_lightning.gp.fused.records import Arrays, Gates, Kernel, Matrices
 from prospar_lightning.gp.kernels import cutoff
@@ -21,6 +21,8 @@ from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.routing import ORDINARY, Route, Rule, Turn
 
 objective = step.objective
+# The arrays for so many slots stay in the cache.
+CHUNK_SLOTS = 2**18
 _USED = (*Matrices._fields, *Gates._fields)
 
 
@@ -139,3 +141,9 @@ def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callab
         return total
 
     return of_rows
+
+
+def plain_sums(x: Tensor, factors: Factors, rule: Rule, among: Tensor | None, slots: int) -> Tensor:
+    """`route` and then `sums`, for a whole model and with no gradient. A row has up to so many `slots`."""
+    job = sums_on_arrays(factors, rule, among)
+    return from_numpy(by_chunks(job, as_array(x), max(1, CHUNK_SLOTS // slots)))

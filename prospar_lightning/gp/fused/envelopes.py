@@ -4,8 +4,6 @@ import numpy as np
 
 from prospar_lightning.gp.envelopes import (
     HEIGHT_RATE,
-    LEARNED_PEAK_WEIGHT,
-    LOWEST_LEARNED_PEAK,
     MARGIN,
     MOST_STRETCH,
     SHIFT_RATE,
@@ -56,7 +54,7 @@ def forward(
         _axes(frames, j, axes)
         place, transform = 0, frames.transform[j]
         constant = (
-            LEARNED_PEAK_WEIGHT * max(_peak(shapes, j, exponent), LOWEST_LEARNED_PEAK)
+            frames.peak_weight * max(_peak(shapes, j, exponent), frames.lowest_peak)
             + HEIGHT_RATE * frames.corrections[j, 2 * d]
         )
         for e in range(d):

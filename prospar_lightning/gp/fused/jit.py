@@ -4,6 +4,7 @@ import logging
 import threading
 import zlib
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
 from importlib.resources import files
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ log = logging.getLogger(__name__)
 
 # Numba's portable thread pool aborts the process if two Python threads enter it at once.
 _POOL = threading.Lock()
+_THREAD = threading.local()
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
 
 
@@ -101,6 +103,7 @@ def threaded(function: Callable[..., None]) -> Callable[..., None]:
     @wraps(function)
     def call(*arguments: Any, threads: int | None = None) -> None:
         dtype, wanted = arguments[0].dtype, torch.get_num_threads()
+        threads = 1 if hasattr(_THREAD, "has_own_rows") else threads
         workers = min(threads or wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
         if dtype not in alone:
             alone[dtype] = _compile(kernel, (numba.int64, numba.int64, *map(numba.typeof, arguments)))
@@ -119,6 +122,18 @@ def threaded(function: Callable[..., None]) -> Callable[..., None]:
                 raise MemoryError("no memory for a kernel's scratch space")
 
     return call
+
+
+def by_chunks(job: Callable[[np.ndarray], np.ndarray], x: np.ndarray, most_rows: int) -> np.ndarray:
+    """Each thread takes whole chunks of rows through all of a job's kernels, and so never
+    waits for another.
+    """
+    workers = torch.get_num_threads()
+    chunks = np.array_split(x, -(-len(x) // most_rows))
+    if workers == 1 or len(chunks) < 2 * workers:
+        return np.concatenate(list(map(job, chunks)))
+    with ThreadPoolExecutor(workers, initializer=setattr, initargs=(_THREAD, "has_own_rows", True)) as pool:
+        return np.concatenate(list(pool.map(job, chunks)))
 
 
 def _compile(kernel: Any, signature: tuple) -> _Compiled:

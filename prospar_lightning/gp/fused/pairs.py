@@ -272,10 +272,8 @@ def backward(
             width = min(WIDTH, starts[j + 1] - start)
             expert.gather(x, rows[start : start + width], factors.centre[j], scratch.inputs)
             expert.project(j, width, experts, scratch)
-            for term in range(len(given)):
-                store(
-                    given, term, (width - 1) // lanes(x) * lanes(x), splat(x, 0)
-                )  # lanes past `width` add nothing
+            for term in range(len(given)):  # so that lanes past `width` add nothing
+                store(given, term, (width - 1) // lanes(x) * lanes(x), splat(x, 0))
             expert.gather(upstream, rows[start : start + width], origin, given)
             multiply(factors.q_root[j].T, scratch.a, b, width, UPPER)
             _pull_back_sums(

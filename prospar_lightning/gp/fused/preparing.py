@@ -5,7 +5,14 @@ import math
 import numpy as np
 from torch import Tensor, from_numpy
 
-from prospar_lightning.gp.envelopes import width
+from prospar_lightning.gp.envelopes import (
+    LEARNED_PEAK_WEIGHT,
+    LOWEST_LEARNED_PEAK,
+    LOWEST_PEAK,
+    PEAK_WEIGHT,
+    STEEPNESS,
+    width,
+)
 from prospar_lightning.gp.experts import EXPONENT_RATE, LOG_LIMIT, Experts, Shared
 from prospar_lightning.gp.factors import Prepared
 from prospar_lightning.gp.fused import envelopes, shapes, whiten
@@ -58,9 +65,31 @@ class Preparation:
         self.frames: Frames | None = None
         self.envelopes: np.ndarray | None = None
         if corrections is not None:
-            self.frames = Frames(as_array(corrections), centre, out.transform, out.points, shared.tilted)
-            self.envelopes = np.empty((count, width(d, shared.tilted)), dtype)
-            envelopes.forward(self.envelopes, self.frames, out, exponent)
+            self.frames = Frames(
+                as_array(corrections),
+                centre,
+                out.transform,
+                out.points,
+                shared.tilted,
+                LEARNED_PEAK_WEIGHT,
+                LOWEST_LEARNED_PEAK,
+            )
+            self.envelopes = self._envelopes(self.frames)
+
+    def _envelopes(self, frames: Frames) -> np.ndarray:
+        count, d = frames.centre.shape
+        weights = np.empty((count, width(d, frames.tilted)), frames.centre.dtype)
+        envelopes.forward(weights, frames, self.shapes, float(self.arrays.gates.exponent[0]))
+        return weights
+
+    def fixed_envelopes(self) -> np.ndarray:
+        """A tilted one is a learned one with a set stretch."""
+        centre, out = self.arrays.matrices.centre, self.shapes
+        corrections = np.zeros((len(centre), 2 * centre.shape[1] + 1), centre.dtype)
+        corrections[:, : centre.shape[1]] = -math.log(STEEPNESS)
+        return self._envelopes(
+            Frames(corrections, centre, out.transform, out.points, True, PEAK_WEIGHT, LOWEST_PEAK)
+        )
 
     def tensors(self) -> Prepared:
         made = self.arrays.matrices._asdict() | self.arrays.gates._asdict() | {"priors": self.priors}

@@ -38,9 +38,7 @@ class Fixed(NamedTuple):
 
 
 class Shapes(NamedTuple):
-    """The fields of `Prepared` or their gradients, with the nugget for its whitener, and
-    priors per expert.
-    """
+    """The fields of `Prepared` or their gradients, with a nugget for its whitener, and priors per expert."""
 
     transform: ndarray
     points: ndarray
@@ -53,13 +51,15 @@ class Shapes(NamedTuple):
 
 
 class Frames(NamedTuple):
-    """What learned envelopes are made from."""
+    """What envelopes are made from."""
 
     corrections: ndarray
     centre: ndarray
     transform: ndarray
     points: ndarray
     tilted: bool
+    peak_weight: float
+    lowest_peak: float
 
 
 class Matrices(NamedTuple):
@@ -94,6 +94,15 @@ class Arrays(NamedTuple):
     gates: Gates
     kernel: Kernel
     ids: ndarray
+
+
+class Offers(NamedTuple):
+    """Each row's candidates. Only the first `counts` of a row are set."""
+
+    experts: ndarray
+    scores: ndarray
+    counts: ndarray
+    totals: ndarray  # log Σ exp of the scores of its whole shortlist
 
 
 class Pairs(NamedTuple):

@@ -1,6 +1,4 @@
-"""`gp.routing.route` and the rows' sums, on plain arrays, where a tensor's overhead would
-outweigh the work.
-"""
+"""`gp.routing.route` and the rows' sums, on plain arrays: a tensor's overhead would outweigh the work."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +8,7 @@ from torch import from_numpy
 
 from prospar_lightning.gp.factors import SUMS
 from prospar_lightning.gp.fused import envelopes, pairs, select
-from prospar_lightning.gp.fused.records import Arrays, Gates, Matrices, Pairs
+from prospar_lightning.gp.fused.records import Arrays, Gates, Matrices, Offers, Pairs
 from prospar_lightning.gp.names import GROUPS
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.routing import LEAST_LOG_SHARE, LEAST_LOG_WEIGHT, ORDINARY, SOFTNESS, Rule, Turn
@@ -57,18 +55,14 @@ def _threads(x: np.ndarray) -> int | None:
 
 
 def shortlist(x: np.ndarray, weights: np.ndarray, rule: Rule, siblings: Siblings = ALONE) -> Listed:
-    features, shape = envelopes.features(x, weights.shape[1]), (siblings.groups * rule.depth, len(x))
-    candidates, scores, totals = (
-        np.empty(shape, np.int32),
-        np.empty(shape, x.dtype),
-        np.empty(len(x), x.dtype),
-    )
-    select.shortlist(features, weights, siblings.groups, candidates, scores, totals, threads=_threads(x))
-    if not rule.learned:
-        return Listed(features, candidates.T.astype(np.int64, "C"), scores)
-    if siblings.gather:
+    features, shape = envelopes.features(x, weights.shape[1]), (len(x), siblings.groups * rule.depth)
+    least, counts = LEAST_LOG_SHARE if rule.learned else -np.inf, np.zeros(len(x), np.int32)
+    offers = Offers(np.empty(shape, np.int32), np.empty(shape, x.dtype), counts, np.empty(len(x), x.dtype))
+    select.shortlist(features, weights, siblings.groups, least, offers, threads=_threads(x))
+    totals = offers.totals
+    if siblings.gather and rule.learned:
         totals = np.logaddexp.reduce(siblings.gather(totals[:, None]), axis=1)
-    return Listed(features, *select.promising(candidates, scores, totals, LEAST_LOG_SHARE))
+    return Listed(features, *select.packed(offers, totals, least))
 
 
 def choose(

@@ -5,7 +5,7 @@ import numpy as np
 from prospar_lightning.gp.fused import expert
 from prospar_lightning.gp.fused.blocks import FULL, WIDTH, multiply, new_block, share_of, whole_vectors
 from prospar_lightning.gp.fused.jit import helper, inlined, serial, threaded
-from prospar_lightning.gp.fused.records import Arrays, Pairs
+from prospar_lightning.gp.fused.records import Arrays, Offers, Pairs
 from prospar_lightning.gp.fused.simd import (
     Vector,
     at_least,
@@ -17,6 +17,7 @@ from prospar_lightning.gp.fused.simd import (
     log,
     splat,
     store,
+    total,
 )
 
 ENVELOPES_AT_A_TIME = 16
@@ -25,9 +26,9 @@ LOWEST, NEGLIGIBLE = -1e37, -60.0
 
 
 @inlined
-def _insert(best: np.ndarray, labels: np.ndarray, t: int, value: Vector, label: Vector) -> None:
-    """Put a value into each lane's descending list, without a branch."""
-    for rank in range(best.shape[0]):
+def _insert(best: np.ndarray, labels: np.ndarray, t: int, value: Vector, label: Vector, count: int) -> None:
+    """Put a value into each lane's descending list of `count`, without a branch."""
+    for rank in range(min(count, len(best))):
         held, held_label = load(best, rank, t), load(labels, rank, t)
         store(best, rank, t, at_least(held, value))
         store(labels, rank, t, if_less(held, value, label, held_label))
@@ -89,7 +90,34 @@ def _best_of_group(
         for i in range(len(some)):
             label = splat(block, (first + i) * groups + group)
             for t in range(0, width, lanes(block)):
-                _insert(best, labels, t, load(work, i, t), label)
+                _insert(best, labels, t, load(work, i, t), label, first + i + 1)
+
+
+@helper
+def _keep_promising(
+    best: np.ndarray,
+    labels: np.ndarray,
+    totals: np.ndarray,
+    least: float,
+    start: int,
+    width: int,
+    out: Offers,
+) -> None:
+    """Most ranks hold nothing promising for any lane, and are passed over whole."""
+    for first in range(0, width, lanes(best)):
+        bounds = at_least(load(totals, 0, first), LOWEST) + least
+        for c in range(len(best)):
+            wanted = if_less(load(best, c, first), bounds, 0.0, 1.0)
+            if total(wanted) == 0:
+                continue
+            store(totals, 1, first, wanted)
+            for t in range(first, min(first + lanes(best), width)):
+                row, lane = np.uintp(start + t), np.uintp(t)
+                slot = np.uintp(out.counts[row])
+                out.experts[row, slot], out.scores[row, slot] = labels[c, lane], best[c, lane]
+                out.counts[row] += totals[1, lane] > 0
+    for t in range(width):
+        out.totals[np.uintp(start + t)] = totals[0, t]
 
 
 @threaded
@@ -99,20 +127,15 @@ def shortlist(
     features: np.ndarray,
     weights: np.ndarray,
     groups: int,
-    out: np.ndarray,
-    scores: np.ndarray,
-    totals: np.ndarray,
+    least: float,
+    out: Offers,
 ) -> None:
-    """The candidates and their scores get a column for each row, and `totals` the log of the
-    sum of the scores' exp.
-    """
-    depth, (first_row, last_row) = len(out) // groups, share_of(worker, workers, len(features))
-    room = min(WIDTH, whole_vectors(last_row - first_row, features))
-    block, work = (
-        new_block(weights.shape[1], room, features),
-        new_block(np.int64(ENVELOPES_AT_A_TIME), room, features),
-    )
-    best, labels = new_block(len(out), room, features), new_block(len(out), room, features)
+    """The best of each group, but for those whose log share among them is under `least`."""
+    size, (first_row, last_row) = out.experts.shape[1], share_of(worker, workers, len(features))
+    depth, room = size // groups, min(WIDTH, whole_vectors(last_row - first_row, features))
+    block = new_block(weights.shape[1], room, features)
+    work = new_block(np.int64(ENVELOPES_AT_A_TIME), room, features)
+    best, labels = new_block(size, room, features), new_block(size, room, features)
     for start in range(first_row, last_row, WIDTH):
         width = min(WIDTH, last_row - start)
         _turn(features, start, width, block)
@@ -120,34 +143,20 @@ def shortlist(
             ranks = slice(group * depth, (group + 1) * depth)
             _best_of_group(weights, group, groups, block, width, work, best[ranks], labels[ranks])
         _log_totals(best, width, work)
-        for c in range(len(out)):
-            for t in range(width):
-                out[c, np.uintp(start + t)], scores[c, np.uintp(start + t)] = labels[c, t], best[c, t]
-        for t in range(width):
-            totals[np.uintp(start + t)] = work[0, t]
+        _keep_promising(best, labels, work, least, start, width, out)
 
 
 @serial
-def promising(
-    candidates: np.ndarray, scores: np.ndarray, totals: np.ndarray, least: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """From columns as `shortlist` gives them, to rows of candidates and log shares, no longer
-    than they need be.
-    """
-    counts, bound = np.zeros(len(totals), np.int32), scores.dtype.type(least)
-    for c in range(len(scores)):
-        for row in range(len(totals)):
-            counts[row] += scores[c, row] - totals[row] >= bound
+def packed(offers: Offers, totals: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of candidates and their log shares of `totals`, no longer than they need be."""
     most = 1
+    for count in offers.counts:
+        most = max(most, count)
+    kept, shares = np.full((len(totals), most), -1), np.zeros((len(totals), most), totals.dtype)
     for row in range(len(totals)):
-        most, counts[row] = max(most, counts[row]), 0
-    kept, shares = np.full((len(totals), most), -1), np.zeros((len(totals), most), scores.dtype)
-    for c in range(len(scores)):
-        for row in range(len(totals)):
-            if scores[c, row] - totals[row] >= bound:
-                slot = np.uintp(counts[row])
-                kept[row, slot], shares[row, slot] = candidates[c, row], scores[c, row] - totals[row]
-                counts[row] += 1
+        for slot in range(offers.counts[row]):
+            shares[row, slot] = offers.scores[row, slot] - totals[row]
+            kept[row, slot] = -1 if shares[row, slot] < least else offers.experts[row, slot]
     return kept, shares
 
 
@@ -161,9 +170,7 @@ def best_of_all(
     keys: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Every row has the same `candidates`, so nothing needs sorting, and a block of rows stays
-    in the cache.
-    """
+    """All rows have the same `candidates`, so nothing needs sorting, and a block stays in the cache."""
     centre, (first_row, last_row) = experts.matrices.centre, share_of(worker, workers, len(x))
     scratch, one = expert.new_scratch(x, experts.matrices.points.shape[1], np.int64(0)), np.int64(1)
     block, scores, offered = (
@@ -187,7 +194,7 @@ def best_of_all(
             for t in range(width):
                 offered[0, t] = expert.key(scores[0, t], number)
             for t in range(0, width, lanes(keys)):
-                _insert(best, labels, t, load(offered, 0, t), splat(keys, j))
+                _insert(best, labels, t, load(offered, 0, t), splat(keys, j), len(best))
         _write(best, labels, start, width, keys, out)
 
 
@@ -218,7 +225,7 @@ def best_of_scored(
                 numbers[c, t] = candidates[row, c]
         for c in range(len(offered)):
             for t in range(0, width, lanes(keys)):
-                _insert(best, labels, t, load(offered, c, t), load(numbers, c, t))
+                _insert(best, labels, t, load(offered, c, t), load(numbers, c, t), c + 1)
         _write(best, labels, start, width, keys, out)
 
 

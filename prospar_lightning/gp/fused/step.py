@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, from_numpy
 from torch.autograd.function import once_differentiable
 
-from prospar_lightning.gp import portable
+from prospar_lightning.gp import envelopes, portable
 from prospar_lightning.gp.backend import Objective, Rows, Setting
 from prospar_lightning.gp.fused import likelihood, routing
 from prospar_lightning.gp.fused.jit import as_array
@@ -24,7 +24,12 @@ class _Objective(torch.autograd.Function):
         prepared = Preparation(experts, shared, tensors)
         weights, priors = prepared.envelopes, prepared.priors
         if weights is None and rule.shortlist is not None:
-            weights = as_array(setting.factors(prepared.tensors()).envelopes)  # type: ignore[arg-type]
+            tilted = x.shape[1] <= envelopes.MAX_TILTED_INPUTS
+            weights = (
+                prepared.fixed_envelopes()
+                if tilted
+                else as_array(envelopes.fixed(experts, prepared.tensors()))
+            )
         listed, chosen = routing.route(
             x, prepared.arrays, weights, rule, routing.siblings_of(partition), turn
         )
