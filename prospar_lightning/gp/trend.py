@@ -18,6 +18,7 @@ STANDARD_ERRORS = 4
 MAX_ROWS = 10_000
 RELIEF_STEPS = 60
 RELIEF_ROWS = 100_000
+CACHED_ROWS = 256
 
 
 class Ground(NamedTuple):
@@ -129,6 +130,17 @@ class Terrain(Precise):
             self.heights.copy_(scale * variance * weights)
             self.slopes.copy_(scale * gain * (weights @ cells))
 
+    def _relief(self, mapped: Tensor) -> Tensor:
+        """Every step of training asks for it, so without a gradient it works in place, and
+        within the cache.
+        """
+        if torch.compiler.is_compiling() or mapped.requires_grad or mapped.device.type != "cpu":
+            return _rough_kernel(mapped, self.cells, self.softness) @ self.heights
+        squares = (squared_distances(block, self.cells) for block in mapped.split(CACHED_ROWS))
+        return torch.cat(
+            [part.relu_().add_(self.softness).sqrt_().neg_().exp_() @ self.heights for part in squares]
+        )
+
     @property
     def is_plane(self) -> bool:
         return not (self.num_cells or self.emptiness or self.embedding.categorical)
@@ -138,7 +150,7 @@ class Terrain(Precise):
         trend = (x - self.centre) @ self.slopes
         if self.num_cells:
             mapped = ((x - self.centre) @ self.map).clamp(-1e6, 1e6)
-            trend = trend + _rough_kernel(mapped, self.cells, self.softness) @ self.heights
+            trend = trend + self._relief(mapped)
         if self.emptiness:
             trend = trend + self.emptiness(x - self.centre)
         return Ground(trend, torch.ones_like(trend), x, x[:, :0])

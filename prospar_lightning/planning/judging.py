@@ -26,6 +26,8 @@ MAX_WEIGHING_ROWS = 4000
 # A few groups tell little about which member is better at new ones.
 GROUPS_FOR_HALF_A_SAY = 8
 
+Answers = dict[str, dict[str, Moments]]  # by the kind of rows, and then by member
+
 
 class Verdict(NamedTuple):
     scores: dict[str, float]  # each member's own, by its recipe
@@ -64,14 +66,21 @@ class Judge:
     groups or patches. Exact members were calibrated on all their rows, and keep that.
     """
 
-    def __init__(self, blend: Blend, near: Observations, far: Observations, groups: int) -> None:
+    def __init__(
+        self, blend: Blend, near: Observations, far: Observations, groups: int, heard: Answers | None = None
+    ) -> None:
+        """`heard` has the answers of members that were asked about these rows before, and have
+        not changed.
+        """
         self.blend, self.near, self.far, self.groups = blend, near, far, groups
         self.device = blend.support.box.device
         self.frozen = blend.deployed().posterior()
-        self.raw = {
-            kind: {name: _raw(member, rows.x, self.device) for name, member in self.frozen.members.items()}
-            for kind, rows in self._kinds().items()
-        }
+        self.raw: Answers = {kind: {} for kind in self._kinds()}
+        for kind, rows in self._kinds().items():
+            for name, member in self.frozen.members.items():
+                self.raw[kind][name] = (heard or {}).get(kind, {}).get(name) or _raw(
+                    member, rows.x, self.device
+                )
 
     def _kinds(self) -> dict[str, Observations]:
         return {kind: rows for kind, rows in {"near": self.near, "far": self.far}.items() if rows.rows}

@@ -14,7 +14,7 @@ from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.outputs import Model, member_name
 from prospar_lightning.planning import steps, timetable
 from prospar_lightning.planning.clock import clock
-from prospar_lightning.planning.judging import Judge, Verdict
+from prospar_lightning.planning.judging import Answers, Judge, Verdict
 from prospar_lightning.planning.recipes import EXACT, RECIPES, Recipe
 from prospar_lightning.planning.rows import SortedRows
 from prospar_lightning.planning.start import Starter, experts_for_network
@@ -80,6 +80,7 @@ class Race:
     device: str
     recipes: dict[str, Recipe] = field(default_factory=dict)
     unjudged: set[str] = field(default_factory=set)  # exact members that come without error bars
+    heard: dict[int, Answers] = field(default_factory=dict)  # by component
 
     def enter(self, name: str, recipe: Recipe, components: Sequence[int]) -> None:
         sample, trial = self.starter.sample.pick(slice(MAX_ROWS)), Model(self.model.support, self.model.basis)
@@ -102,7 +103,14 @@ class Race:
         blend, found = self.model.blend(component).to(self.device), self.found.component(component)
         for share in blend.shares.values():
             share.weight.fill_(1)
-        judge = Judge(blend, found.near(released=False), found.far(), found.far_groups(self.holdout))
+        judge = Judge(
+            blend,
+            found.near(released=False),
+            found.far(),
+            found.far_groups(self.holdout),
+            self.heard.get(component),
+        )
+        self.heard[component] = judge.raw
         judge.calibrate(bool(self.holdout.patch_radii), self.unjudged)
         verdict = judge.weigh()
         blend.cpu()  # the rest of the planning shares its support and its exact members

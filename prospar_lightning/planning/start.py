@@ -3,7 +3,7 @@
 import copy
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from prospar_lightning.gp.network import Network
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.pilot import input_relevance
 from prospar_lightning.gp.scaling import Scaling
+from prospar_lightning.gp.trend import Terrain
 from prospar_lightning.planning.recipes import Recipe
 
 log = logging.getLogger(__name__)
@@ -35,6 +36,7 @@ class Starter:
     seed: int
     fused: bool
     holes: bool
+    _terrains: dict[tuple, Terrain] = field(default_factory=dict, init=False, repr=False)
 
     def on(self, sample: Observations) -> "Starter":
         return self if sample.rows == self.sample.rows else replace(self, sample=sample)
@@ -53,7 +55,10 @@ class Starter:
         elif isinstance(member.ground, Network):
             member.ground.initialize(self.sample, self.box, self.seed)
         else:
-            member.ground.fit(sample.x, sample.y, recipe.trend, self.every_x)
+            if (key := (component, cells, recipe.trend)) not in self._terrains:
+                member.ground.fit(sample.x, sample.y, recipe.trend, self.every_x)
+                self._terrains[key] = member.ground
+            member.ground = copy.deepcopy(self._terrains[key])
             (x, y, _), _ = member.lifted(sample)
             relevance = _relevance(x, y) if recipe.pilot and x.shape[1] > 1 else None
             member.gp.initialize(x, y, seed=self.seed, reach=recipe.reach, relevance=relevance)

@@ -37,10 +37,13 @@ class Weights(NamedTuple):
     score: float
 
 
+def _crps(moments: Moments, rows: Observations, width: Tensor | float = 1.0) -> Tensor:
+    return normal_crps(rows.y - moments.mean, (width * moments.variance + rows.known).sqrt())
+
+
 def _log_score(moments: Moments, rows: Observations, width: Tensor | float = 1.0) -> Tensor:
-    errors = rows.y - moments.mean
-    crps = normal_crps(errors, (width * moments.variance + rows.known).sqrt()).mean()
-    return (errors.square().mean().add(1e-300).log() / 2 + crps.log()) / 2
+    square = (rows.y - moments.mean).square().mean()
+    return (square.add(1e-300).log() / 2 + _crps(moments, rows, width).mean().log()) / 2
 
 
 def _overall(trials: Sequence[Trial], moments: Sequence[Moments], width: Tensor | float = 1.0) -> Tensor:
@@ -61,12 +64,7 @@ def score(trials: Sequence[Trial], name: str) -> float:
 
 def chance_margin(a: Trial, b: Trial, name: str) -> float:
     """The standard error of the difference between two trials' CRPS on the same rows, as a share of it."""
-    first, second = (
-        normal_crps(
-            t.rows.y - t.members[name].moments.mean, (t.members[name].moments.variance + t.rows.known).sqrt()
-        )
-        for t in (a, b)
-    )
+    first, second = (_crps(trial.members[name].moments, trial.rows) for trial in (a, b))
     return float(((first - second).std(correction=0) / len(first) ** 0.5 / first.mean()).nan_to_num())
 
 

@@ -115,13 +115,11 @@ def _exact_members(blend: BlendPosterior) -> list[ExactPosterior]:
 def _best_so_far(posterior: ModelPosterior, wish: Wish, pool: Tensor) -> Tensor:
     """The best prediction at a training row or, where the model holds none, anywhere in the pool."""
     exact = [member for blend in posterior.blends for member in _exact_members(blend)]
-    in_pool, _ = _to_minimize(posterior, wish, pool)
-    rows = exact[0].rows() if exact else pool
+    rows, margin = exact[0].rows() if exact else pool[:0], 0.01 * pool.std(0)
     # The best run may lie outside the bounds. Then there is still a best place within them.
-    inside = ((rows >= pool.amin(0) - 0.01 * pool.std(0)) & (rows <= pool.amax(0) + 0.01 * pool.std(0))).all(
-        1
-    )
-    return _to_minimize(posterior, wish, rows[inside])[0].min() if exact and inside.any() else in_pool.min()
+    inside = ((rows >= pool.amin(0) - margin) & (rows <= pool.amax(0) + margin)).all(1)
+    mean, _ = _to_minimize(posterior, wish, rows[inside] if inside.any() else pool)
+    return mean.min()
 
 
 def _log_improvement(gain: Tensor, std: Tensor) -> Tensor:
@@ -203,12 +201,10 @@ def _surprise(blend: BlendPosterior, x: Tensor) -> Tensor:
 
     Its kernel is nearly the same everywhere, so its variance alone would only fill the space evenly.
     """
-    for member in _exact_members(blend):
-        squares = member.leave_one_out().square()
-        here = member.kernel.local(member.scaling.inputs(x)).scaled[0]
-        distance, nearest = torch.cdist(here, member.local.scaled[0]).topk(
-            min(ERROR_NEIGHBOURS, len(squares)), largest=False
-        )
-        weights = (distance + 1e-12) ** -2
-        return (weights * squares[nearest]).sum(1) / weights.sum(1) / squares.mean().clamp(min=1e-300) + 0.02
-    return torch.ones(len(x), dtype=torch.float64)
+    if not (exact := _exact_members(blend)):
+        return torch.ones(len(x), dtype=torch.float64)
+    member, squares = exact[0], exact[0].leave_one_out().square()
+    apart = torch.cdist(member.kernel.local(member.scaling.inputs(x)).scaled[0], member.local.scaled[0])
+    distance, nearest = apart.topk(min(ERROR_NEIGHBOURS, len(squares)), largest=False)
+    weights = (distance + 1e-12) ** -2
+    return (weights * squares[nearest]).sum(1) / weights.sum(1) / squares.mean().clamp(min=1e-300) + 0.02

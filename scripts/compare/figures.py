@@ -18,6 +18,7 @@ COLOURS = [
     "#6fb0e8",
     "#7b52ab",
     "#c0282d",
+    "#7a1014",
     "#f08c8c",
     "#000000",
     "#d9631e",
@@ -30,7 +31,7 @@ COLOURS = [
 ]
 STYLES = {
     method: {"color": colour, "marker": marker}
-    for method, colour, marker in zip(METHODS, COLOURS, "ooD**pss^vPXh", strict=True)
+    for method, colour, marker in zip(METHODS, COLOURS, "ooD***pss^vPXh", strict=True)
 }
 FRONT_PAGE_SETS = ["satdrag", "kin40k", "pol", "protein", "modis", "airfoil"]
 README = Path("README.md")
@@ -186,6 +187,18 @@ def accuracy_against_dimension(results: Results, path: Path) -> None:
     finish(figure, path)
 
 
+def accuracy_against_rows(results: Results, path: Path) -> None:
+    figure, sizes = new_figure(10, 3.8), [10**power for power in range(4, 8)]
+    labels = {"rmse": "RMSE", "fit_seconds": "CPU seconds to fit"}
+    for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
+        axes.set(xlabel="training rows", ylabel=label, xscale="log", yscale="log")
+        for method, about in METHODS.items():
+            found = {n: v.mean() for n in sizes if len(v := values(results, method, f"gfunction5x{n}", key))}
+            if found:
+                axes.plot(list(found), list(found.values()), ms=8, label=about.label, **STYLES[method])
+    finish(figure, path)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--results", type=Path, default=RESULTS)
@@ -194,6 +207,7 @@ def main() -> None:
     path.with_suffix(".md").write_text(table(results))
     accuracy_against_time(results, path.with_name("accuracy_time.png"))
     accuracy_against_dimension(results, path.with_name("accuracy_dimension.png"))
+    accuracy_against_rows(results, path.with_name("accuracy_rows.png"))
     readme = README.read_text()
     README.write_text(
         re.sub(r"(?m)^\| table \| rows(.*\n)+?\n", lambda _: headline(results) + "\n\n", readme)

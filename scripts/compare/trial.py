@@ -50,9 +50,9 @@ def prospar_paper(x: np.ndarray, y: np.ndarray, seed: int) -> peers.Predictor:
     return prospar(x, y, seed, **config["model"], **config["data"], **config["trainer"])
 
 
-def imported(module: str, name: str) -> Fit:
+def imported(module: str, name: str, **options: Any) -> Fit:
     """Imported when it runs, so that only the methods that need torch pay for it."""
-    return lambda *arguments: getattr(import_module(f"scripts.compare.{module}"), name)(*arguments)
+    return lambda *arguments: getattr(import_module(f"scripts.compare.{module}"), name)(*arguments, **options)
 
 
 METHODS = {
@@ -60,6 +60,7 @@ METHODS = {
     "prospar-0.1": Method("ProSpar 0.1", None),
     "prospar-paper": Method("ProSpar, the paper's", prospar_paper),
     "network": Method("Plain network", imported("everyday", "network")),
+    "network-long": Method("Plain network, 5 × the steps", imported("everyday", "network", steps=60_000)),
     "realmlp": Method("RealMLP", imported("everyday", "realmlp")),
     "exact": Method("Exact GP", imported("everyday", "exact_gp")),
     "vecchia25": Method("Scaled Vecchia, 25", partial(peers.vecchia, neighbours=25, estimation_rows=5000)),

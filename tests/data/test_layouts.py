@@ -117,6 +117,7 @@ def as_csv(values, header="a,b,y\n"):
         (as_csv(runs(), "400,500,600\n"), "could be names or data"),
         (as_csv([*runs(), runs().mean(0).round(4)]), "line 22 holds the mean"),
         (as_csv([*runs(), runs().sum(0)]), "line 22 holds the sum"),
+        (as_csv([*runs(), runs().max(0)]), "line 22 holds the maximum"),
         (f"VARIABLES = a b y\nZONE I=4\n{SPACED}", "line 2: this zone ends"),
         (f"{THERMO}{SPACED}Loop time\n{THERMO.replace(' y', ' z')}{SPACED}", "--data.sheet"),
         ('{"a": 1, "y": 2}\n{"a": 2,\n', "line 2 is not a whole JSON object"),
@@ -176,3 +177,8 @@ def test_codes_stop_the_run_until_they_are_declared(code):
 def test_a_real_value_that_looks_like_a_code_is_kept(column):
     values = np.column_stack([runs(4)[:, :2], column])
     np.testing.assert_array_equal(read_text(as_csv(values))[1], values)
+
+
+def test_a_baseline_run_among_counts_is_no_summary():
+    counts = [[i, i % 2, 1 + i % 3] for i in range(1, 12)]
+    assert len(read_text(as_csv([*counts, [1, 0, 1]]))[1]) == 12

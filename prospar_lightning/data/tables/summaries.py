@@ -18,9 +18,10 @@ def _statistic_in(last: np.ndarray, before: np.ndarray) -> str | None:
     statistics = {
         "sum": (before.sum(0), rounding),
         "mean": (before.mean(0), rounding),
-        "minimum": (before.min(0), 0.0),
-        "maximum": (before.max(0), 0.0),
     }
+    # Among levels or counts, a run may well have the least of each.
+    if (np.diff(np.sort(before, axis=0), axis=0) > 0).mean(0).min() > 0.8:
+        statistics |= {"minimum": (before.min(0), 0.0), "maximum": (before.max(0), 0.0)}
     return next((name for name, (value, by) in statistics.items() if (abs(value - last) <= by).all()), None)
 
 
