@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-oldest lint
+.PHONY: setup demo docs test test-oldest lint constraints
 
 setup: .venv/installed
 
@@ -27,6 +27,19 @@ test-oldest:
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable '.[dev]'
 	.venv-oldest/bin/python -m prospar_lightning.gp.fused --all
 	.venv-oldest/bin/python -m pytest --numprocesses 2 --dist worksteal
+
+# It fails on a broken link. To search the manual: .venv/bin/mkdocs serve
+docs: setup
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
+	@echo "The manual is site/index.html."
+
+# Pin the newest of everything that pyproject.toml allows, but for torch.
+constraints:
+	$(PYTHON) -m venv --clear .venv-pins
+	grep '^torch==' constraints.txt > .venv-pins/torch.txt
+	.venv-pins/bin/pip install --quiet --constraint .venv-pins/torch.txt --editable '.[dev]'
+	.venv-pins/bin/pip freeze --exclude-editable | sed 's/+.*//' > .venv-pins/all.txt
+	mv .venv-pins/all.txt constraints.txt
 
 lint: setup
 	$(BIN)/ruff check .

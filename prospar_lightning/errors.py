@@ -4,7 +4,15 @@ from collections.abc import Collection
 
 
 class ProSparError(ValueError):
-    """Bad input or a failed run. The message names the place and the way out."""
+    """Bad input or a failed run. The message names the place and the way out.
+
+    Examples:
+        >>> try:
+        ...     load("absent.ckpt")
+        ... except ProSparError as error:
+        ...     print("absent.ckpt" in str(error))
+        True
+    """
 
 
 def require_at_least(option: str, value: float | None, minimum: float) -> None:

@@ -1,4 +1,4 @@
-"""The paper's two one-dimensional examples: python -m scripts.illustrations
+"""The README's picture, and the paper's two one-dimensional examples: python -m scripts.illustrations
 
 The paper gives no formulas for them, so these functions follow its descriptions.
 """
@@ -49,7 +49,23 @@ def show(axes: Axes, name: str, function: Function, x: np.ndarray, paper: bool) 
     return model
 
 
+def front_page() -> None:
+    rng, grid = np.random.default_rng(0), np.linspace(-3, 4, 1400)
+    x = np.concatenate([rng.uniform(-3, 0.9, 700), rng.uniform(2, 3.2, 200)])
+    y = rng.normal(bursty(x), 0.1)
+    model, figure = ProSparRegressor().fit(x[:, None], y).model_, new_figure(10, 2.7)
+    axes = figure.subplots()
+    axes.plot(x, y, ".", color=GUIDE, markersize=2.5, alpha=0.6, label="rows")
+    axes.plot(grid, bursty(grid), "--", color="darkorange", linewidth=1, label="truth")
+    axes.plot(grid, model.predict(grid), color=INK, linewidth=1.2, label="prediction")
+    axes.fill_between(grid, *model.interval(grid), color=INK, alpha=0.2, linewidth=0, label="95% interval")
+    axes.set(xlim=(-3, 4), xlabel="input", ylabel="target")
+    axes.legend(loc="upper left", ncols=4, frameon=False, fontsize=9, columnspacing=1)
+    figure.savefig(OUTPUT.with_name("front.png"))
+
+
 def main() -> None:
+    front_page()
     figure, rng = new_figure(10, 8), np.random.default_rng(0)
     everywhere = rng.uniform(-3, 3, 750)
     around_gap = rng.uniform(0.8, 3, 2000) * rng.choice([-1, 1], 2000)

@@ -1,58 +1,83 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples run, and its reference is whole. `make docs` checks its links."""
 
+import doctest
+import inspect
 import re
-import shlex
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
-from tests.helpers import NAMES, ROOT, surface, write_csv
+import prospar_lightning
+from scripts.manual.examples import TUTORIALS, run_page
+from tests.helpers import NAMES, ROOT, exports, surface, write_csv
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Later pages use the files that earlier ones make.
-GUIDES = [
-    "README.md",
-    "docs/data.md",
-    "docs/big-data.md",
-    "docs/python.md",
-    "docs/design.md",
-    "docs/cluster.md",
-]
+GUIDES = ["README.md", *(f"docs/{name}.md" for name in ("data", "big-data", "python", "design", "cluster"))]
 # To keep this quick, fits are cut short and nothing is queued.
 EXTRA = {"fit": ["--trainer.max_steps=20"], "submit": ["--dry_run"]}
+SMALLER = {"--rows 2000000": "--rows 5000", "--rows 600": "--rows 100", "ROUNDS = 4": "ROUNDS = 1"}
 
 
-def test_examples_run(prospar):
-    write_csv("train.csv", surface(400, 0))
-    write_csv("test.csv", surface(400, 1))
-    pd.DataFrame(surface(5, 2)[:, :2], columns=NAMES[:2]).assign(id=list("abcde")).to_csv(
-        "new.csv", index=False
-    )
+@pytest.fixture
+def briefly(prospar):
+    def run(command, *words):
+        if command != "selftest" and "--trainer.devices" not in words:
+            prospar(command, *words, *EXTRA.get(command, []))
+
+    return run
+
+
+@exports
+def test_the_guides_run(briefly):
+    write_csv("train.csv", surface(150, 0))
+    write_csv("test.csv", surface(150, 1))
+    new = pd.DataFrame(surface(5, 2)[:, :2], columns=NAMES[:2])
+    new.assign(id=list("abcde")).to_csv("new.csv", index=False)
     Path("configs").symlink_to(ROOT / "configs")
-    ran = 0
-    for guide in GUIDES:
-        names = {}
-        for language, code in re.findall(r"```(sh|python)\n(.*?)```", (ROOT / guide).read_text(), re.DOTALL):
-            if language == "python":
-                exec(code, names)
-                ran += 1
-                continue
-            for words in (shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()):
-                if words[:1] == ["prospar"] and words[1] != "selftest" and "--trainer.devices" not in words:
-                    prospar(*words[1:], *EXTRA.get(words[1], []))
-                    ran += 1
-    assert ran >= 20
+    assert sum(run_page((ROOT / guide).read_text(), briefly) for guide in GUIDES) >= 20
     assert list(pd.read_csv("pred.csv")["id"]) == list("abcde")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
-        path = page.parent / target if target else page
-        assert path.exists(), target
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings
-            ]
+@pytest.mark.parametrize(
+    ("page", "made"),
+    [
+        ("first-surrogate", "report.html"),
+        ("design-loop", "next.csv"),
+        ("large-data", "runs/trial/model.ckpt"),
+    ],
+)
+def test_the_tutorials_run(briefly, page, made):
+    text = (TUTORIALS / f"{page}.md").read_text()
+    for full, small in SMALLER.items():
+        text = text.replace(full, small)
+    run_page(text, briefly)
+    assert Path(made).stat().st_size > 0
+    assert Path(f"{page}.png").stat().st_size > 5000
+
+
+def documented():
+    """Each entry of the reference: a public name, and then its members."""
+    for entry in (ROOT / "docs/reference.md").read_text().split("::: prospar_lightning.")[1:]:
+        thing, members = getattr(prospar_lightning, entry.split()[0]), re.search(r"members: \[(.+)\]", entry)
+        yield [thing, *(getattr(thing, name) for name in (members[1].split(", ") if members else []))]
+
+
+def test_the_reference_has_every_name_parameter_and_result():
+    assert sorted(thing.__name__ for thing, *_ in documented()) == prospar_lightning.__all__
+    for thing in (thing for entry in documented() for thing in entry if callable(thing)):
+        assert ">>>" in thing.__doc__, thing
+        if thing not in (prospar_lightning.Surrogate, prospar_lightning.ProSparError):
+            signature = inspect.signature(thing)
+            assert all(f"{name}: " in thing.__doc__ for name in signature.parameters if name != "self"), thing
+            assert ("Returns:" in thing.__doc__) == (signature.return_annotation is not None), thing
+
+
+@pytest.mark.parametrize("entry", list(documented()), ids=lambda entry: entry[0].__name__)
+def test_the_examples_of_the_reference_hold(entry, trained):
+    write_csv("train.csv", surface(200, 0))
+    Path("model.ckpt").symlink_to(trained / "run/model.ckpt")
+    names = {name: getattr(prospar_lightning, name) for name in prospar_lightning.__all__}
+    text = "\n\n".join(inspect.getdoc(thing) for thing in entry)
+    failed, tried = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, "", None, 0))
+    assert tried and not failed

@@ -1,13 +1,17 @@
 """Imports point one way, and the public names stay."""
 
 import ast
+import graphlib
+import tomllib
 
 import pytest
+import yaml
 
 import prospar_lightning
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "prospar_lightning"
+OF_NAMED_TUPLES = {"_replace", "_make", "_asdict", "_fields"}
 # What each part may import besides itself, errors.py and files.py.
 MAY_IMPORT = {
     "gp": set(),
@@ -47,6 +51,44 @@ def test_the_mathematics_knows_no_lightning_files_or_process_groups():
 @pytest.mark.parametrize("part", ["checkpoint", "planning"])
 def test_stored_models_and_plans_need_no_lightning(part):
     assert not [name for name in imports(part) if name.startswith("lightning") or ".datamodule" in name]
+
+
+def test_private_names_of_others_are_used_only_where_a_test_watches_them():
+    def is_foreign(node, source):
+        holder = ast.unparse(node.value)
+        own = holder in ("self", "cls", "super()", "os") or f"\nclass {holder}(" in source
+        return node.attr[0] == "_" and node.attr[1] != "_" and not own and node.attr not in OF_NAMED_TUPLES
+
+    using = {
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Attribute) and is_foreign(node, path.read_text())
+    }
+    assert using == {
+        "training/internals.py",
+        "gp/optimizer.py",
+        "gp/precision.py",
+        "data/tables/written/excel.py",
+    }
+
+
+def test_the_scripts_import_in_no_circle():
+    graph = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): {
+            name
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        }
+        for path in (ROOT / "scripts").rglob("*.py")
+    }
+    assert set(graph) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_the_citation_has_the_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == project["version"]
 
 
 def test_public_names():

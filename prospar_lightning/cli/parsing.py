@@ -4,7 +4,7 @@ import argparse
 import re
 import shutil
 from dataclasses import fields
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
@@ -32,7 +32,7 @@ class PlainHelp(DefaultHelpFormatter):
         return ", ".join(names) + " VALUE" * takes_value if names else action.dest
 
 
-def refuse_arguments(parser: Any, message: str, error: Exception | None = None) -> NoReturn:
+def refuse_arguments(parser: ArgumentParser, message: str, error: Exception | None = None) -> NoReturn:
     """One line in place of a page of usage."""
     while error is not None:
         if isinstance(error, ProSparError):
@@ -70,48 +70,26 @@ def read_options(options: Namespace) -> ReadOptions:
 
 
 def add_role_options(parser: Parser) -> None:
-    parser.add_argument(
-        "--target",
-        "--data.target",
-        type=str | list[str] | None,
-        help="The column to predict, or several. Default: the last.",
-    )
-    parser.add_argument(
-        "--inputs",
-        "--data.inputs",
-        type=str | list[str] | None,
-        help="Input columns, as a,b,c. Default: every other column of numbers.",
-    )
-    parser.add_argument(
-        "--noise_std",
-        "--data.noise_std",
-        type=str | list[str] | None,
-        help="A column with each row's known noise, as a standard deviation.",
-    )
-    parser.add_argument(
-        "--log_target",
-        "--data.log_target",
-        type=bool,
-        default=False,
-        help="Model the logarithm of a positive target.",
-    )
-    parser.add_argument(
-        "--group",
-        "--data.group",
-        type=str | list[str] | None,
-        help="Columns that name each row's group, such as a run. Shards keep a group on one side of --test.",
-    )
-    for name, text in {"categorical": "unordered levels", "dates": "dates or times"}.items():
-        parser.add_argument(
-            f"--{name}", f"--data.{name}", type=str | list[str] | None, help=f"Input columns of {text}."
-        )
+    columns = {
+        "target": "The column to predict, or several. Default: the last.",
+        "inputs": "Input columns, as a,b,c. Default: every other column of numbers.",
+        "noise_std": "A column with each row's known noise, as a standard deviation.",
+        "group": "Columns that name each row's group, such as a run. Shards keep a group on one side "
+        "of --test.",
+        "categorical": "Input columns of unordered levels.",
+        "dates": "Input columns of dates or times.",
+    }
+    for name, text in columns.items():
+        parser.add_argument(f"--{name}", f"--data.{name}", type=str | list[str] | None, help=text)
+    logarithm = "Model the logarithm of a positive target."
+    parser.add_argument("--log_target", "--data.log_target", type=bool, default=False, help=logarithm)
 
 
 def chosen_roles(options: Namespace) -> Roles:
     return Roles.from_options(**{field.name: options[field.name] for field in fields(Roles)})
 
 
-def add_output_options(parser: Any) -> None:
+def add_output_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--output",
         type=str,

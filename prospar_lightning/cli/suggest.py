@@ -2,7 +2,9 @@
 
 import logging
 import shlex
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import Namespace
 
 from prospar_lightning.cli.parsing import add_read_options, new_parser, read_options, require_checkpoint
 from prospar_lightning.data.columns import split_names
@@ -11,6 +13,9 @@ from prospar_lightning.data.tables.reader import prediction_blocks
 from prospar_lightning.data.tables.writer import table_writer
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.files import refuse_overwriting
+
+if TYPE_CHECKING:
+    from prospar_lightning.surrogate.loaded import Surrogate
 
 log = logging.getLogger(__name__)
 
@@ -78,7 +83,7 @@ def run(arguments: list[str]) -> None:
     )
 
 
-def _next_runs(model: Any, options: Any, bounds: dict[str, list[str]] | None) -> dict[str, Any]:
+def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[str]] | None) -> dict[str, Any]:
     import numpy as np
     import pyarrow as pa
 

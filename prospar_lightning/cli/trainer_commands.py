@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -20,8 +20,10 @@ from prospar_lightning.cli.claim import Claim
 from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.cli.parsing import require_checkpoint
 from prospar_lightning.cli.run_folder import CONFIG_HEADER, choose_folder, folder_of
+from prospar_lightning.data.batch import Questions
 from prospar_lightning.data.columns import listing
 from prospar_lightning.data.tables.opening import expand
+from prospar_lightning.data.tables.reader import Block
 from prospar_lightning.distributed import failure, slurm
 from prospar_lightning.distributed.collectives import gather_from_all
 from prospar_lightning.errors import ProSparError
@@ -34,6 +36,9 @@ from prospar_lightning.training.monitoring import TrainingLog
 from prospar_lightning.training.preparation import use_description
 from prospar_lightning.training.progress import RunProgress
 from prospar_lightning.training.saving import CONFIG, LAST, DivergenceGuard, RunFolder, Stopped
+
+if TYPE_CHECKING:
+    from prospar_lightning.training.module import ProSparModule
 
 log = logging.getLogger(__name__)
 
@@ -57,7 +62,7 @@ class _SaveConfig(Callback):
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.text = path, text
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
         if trainer.is_global_zero:
             write_text(self.path, CONFIG_HEADER + self.text)
 
@@ -164,18 +169,18 @@ class _WritePredictions(Callback):
 
     def __init__(self, files: ExitStack, open_writer: Callable[[], Any]) -> None:
         self.files, self.open_writer = files, open_writer
-        self.write: Callable[[Any, Predictive], None] | None = None
+        self.write: Callable[[Block, Predictive], None] | None = None
 
-    def on_predict_start(self, trainer: Trainer, module: Any) -> None:
+    def on_predict_start(self, trainer: Trainer, module: "ProSparModule") -> None:
         if trainer.is_global_zero:
             self.write = self.files.enter_context(self.open_writer())
 
     def on_predict_batch_end(
         self,
         trainer: Trainer,
-        module: Any,
+        module: "ProSparModule",
         outputs: Predictive,
-        batch: Any,
+        batch: tuple[Questions, Block],
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:

@@ -51,6 +51,13 @@ class ProSparDataModule(LightningDataModule):
         num_workers: Loader processes per device.
         max_memory_mb: Tables with more numbers than this are sharded into the run folder.
         allow_pipe: Let a "pipe:COMMAND {}" location run its command.
+        **reading: How to read a table: `delimiter`, `decimal`, `encoding`, `header_row`, `sheet`,
+            `missing_values` and `drop_missing`, as in `prospar fit --help`.
+
+    Examples:
+        >>> data = ProSparDataModule("train.csv", target="drag", batch_size=32, delimiter=",")
+        >>> next(iter(data.train_dataloader())).shape
+        torch.Size([32, 3])
     """
 
     def __init__(

@@ -60,10 +60,11 @@ class Dataset(NamedTuple):
         held = self._replace(at_hand=self.at_hand[~near], val=in_memory(self.at_hand[near]))
         if len(near) == len(self.rows):
             return held._replace(rows=self.rows.only(np.flatnonzero(~near)))
-        return held._replace(rows=self.rows.mapped(partial(held._screened, rule)))
+        return held._replace(rows=self.rows.mapped(partial(_screened, held, rule)))
 
-    def _screened(self, rule: Holdout, rows: np.ndarray) -> np.ndarray:
-        return substituted(rows, rule.near(self._inputs(rows)), self.at_hand, rule.salt + 2)
+
+def _screened(data: Dataset, rule: Holdout, rows: np.ndarray) -> np.ndarray:
+    return substituted(rows, rule.near(rows[:, : len(data.columns.inputs)]), data.at_hand, rule.salt + 2)
 
 
 def from_array(values: np.ndarray, columns: Columns, seed: int) -> Dataset:

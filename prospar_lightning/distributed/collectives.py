@@ -14,7 +14,7 @@ class _Sum(torch.autograd.Function):
     """Every partition computes the same loss from the sum, so the gradient needs no exchange."""
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, group: Any) -> Tensor:
+    def forward(ctx: Any, values: Tensor, group: dist.ProcessGroup) -> Tensor:
         total = values.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total, group=group)
         return total
@@ -45,7 +45,7 @@ class _Share(torch.autograd.Function):
 class GroupPartition(Partition):
     """A partition whose siblings are the other ranks of a process group."""
 
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: dist.ProcessGroup) -> None:
         self.group = group
         self.index, self.count = dist.get_rank(group), dist.get_world_size(group)
 

@@ -40,6 +40,12 @@ class ExpertParallelStrategy(DDPStrategy):
             node, or fewer if the model is small.
         timeout_seconds: How long a rank waits for the others before the job fails.
         process_group_backend: Default: nccl on GPUs, gloo on CPUs.
+
+    Examples:
+        >>> from lightning.pytorch import Trainer
+        >>> two_by_two = ExpertParallelStrategy(expert_partitions=2)
+        >>> Trainer(accelerator="cpu", devices=4, strategy=two_by_two, logger=False).world_size
+        4
     """
 
     def __init__(

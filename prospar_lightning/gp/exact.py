@@ -40,7 +40,7 @@ class ExactGP(Member, Precise):
         self.register_buffer("optimism", torch.ones((), dtype=torch.float64))
         self.register_buffer("judged_points", torch.tensor(points))
         self._cache: dict[tuple[int, torch.device], ExactPosterior] = {}
-        self.register_load_state_dict_pre_hook(_forget)
+        self.register_load_state_dict_pre_hook(ExactGP._forget)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": {}}
@@ -65,9 +65,8 @@ class ExactGP(Member, Precise):
             self._cache = {key: ExactPosterior.given(self.kernel, self.scaling, points)}
         return self._cache[key]
 
-
-def _forget(member: ExactGP, *_: object) -> None:
-    member._cache = {}
+    def _forget(self, *_: object) -> None:
+        self._cache = {}
 
 
 def safe_cholesky(covariance: Tensor, unit: Tensor) -> Tensor:

@@ -49,6 +49,12 @@ class ProSparGP(nn.Module):
         learn_routes: Learn which experts a row needs, and score only those of the shortlist. `elbo` then has
             a further gradient, for that alone. It pays from about a hundred experts.
         fused: Use the compiled kernels on a CPU.
+
+    Examples:
+        >>> import torch
+        >>> x = torch.rand(200, 2, dtype=torch.float64)
+        >>> y = (6 * x[:, 0]).sin() * x[:, 1]
+        >>> gp = ProSparGP(num_inputs=2, num_experts=8, num_inducing=10)
     """
 
     def __init__(
@@ -112,9 +118,17 @@ class ProSparGP(nn.Module):
     def initialize(
         self, x: Tensor, y: Tensor, *, seed: int = 0, reach: float = 1.0, relevance: Tensor | None = None
     ) -> None:
-        """Set the scaling and place the experts by k-means, from a sample x (n, d), y (n,) of the rows.
+        """Set the scaling, and place the experts by k-means.
 
-        `reach` multiplies the starting length-scales, and `relevance` (d,) weighs the inputs.
+        Args:
+            x: A sample of the inputs, (n, d).
+            y: Their targets, (n,).
+            seed: For k-means.
+            reach: A factor on the starting length-scales.
+            relevance: A weight for each input, (d,).
+
+        Examples:
+            >>> gp.initialize(x, y)
         """
         self._check_shape(x)
         self.scaling.fit(x.to(self.log_noise.device), y.to(self.log_noise.device))
@@ -126,10 +140,25 @@ class ProSparGP(nn.Module):
             self.typical.copy_(self.experts.traits().mean(0))
 
     def elbo(self, x: Tensor, y: Tensor, num_rows: int | None = None) -> Tensor:
-        """An unbiased estimate of the ELBO of `num_rows` rows, from a batch of them.
+        """An unbiased estimate of the evidence lower bound, from a batch.
 
         It includes the log prior of `local_noise`, `likeness` and `stillness`, up to a constant, as
         `prospar fit` does.
+
+        Args:
+            x: The batch's inputs, (B, d).
+            y: Its targets, (B,).
+            num_rows: The rows of the whole table. Default: B.
+
+        Returns:
+            A scalar to maximise.
+
+        Examples:
+            >>> optimizer = torch.optim.Adam(gp.parameters(), lr=0.05)
+            >>> for batch in torch.randperm(200).split(50):
+            ...     optimizer.zero_grad()
+            ...     (-gp.elbo(x[batch], y[batch], num_rows=200)).backward()
+            ...     optimizer.step()
         """
         if y.shape != x.shape[:1]:
             raise ProSparError(f"y has shape {tuple(y.shape)}; it must be ({len(x)},).")
@@ -139,7 +168,19 @@ class ProSparGP(nn.Module):
         return with_precise_backward(objective.log_likelihood * (rows / len(x)) - prior)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance of y at the rows of x (n, d), in float64."""
+        """Predict a new observation. The variance is the model's own, without calibration.
+
+        Args:
+            x: The inputs, (n, d).
+
+        Returns:
+            The mean and the variance, each (n,), in float64.
+
+        Examples:
+            >>> mean, variance = gp(x[:3])
+            >>> variance.shape
+            torch.Size([3])
+        """
         with full_precision():
             moments = self.predict(x, self.factors())
         return with_precise_backward(moments.mean), with_precise_backward(moments.variance)

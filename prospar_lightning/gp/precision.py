@@ -5,7 +5,7 @@ small differences of products, and need all 23.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -49,7 +49,7 @@ def _raised() -> Iterator[None]:
         restore()
 
 
-def full_precision() -> Any:
+def full_precision() -> AbstractContextManager:
     """A context. A compiled graph cannot change the setting, and follows the one it is run under."""
     return nullcontext() if torch.compiler.is_compiling() or _is_full() else _raised()
 

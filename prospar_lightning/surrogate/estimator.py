@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -29,10 +30,46 @@ from prospar_lightning.training.saving import DivergenceGuard
 class ProSparRegressor(RegressorMixin, BaseEstimator):
     """ProSpar-GP for scikit-learn. It trains as `prospar fit` does, on one device and without files.
 
-    The parameters are those of `ProSparModule` and `ProSparDataModule`; None means "choose from the
-    data". `categorical` gives inputs by name or position; a data frame's text and dates need no naming.
-    With `warm_start`, `fit` continues from the fitted model. After `fit`, `model_` is what
-    `load` returns, with intervals, gradients and draws.
+    No parameter needs tuning: None means "choose from the data". Those up to `expert_dropout` shape the
+    experts, and giving any of them asks for experts alone, unless `recipe` names more.
+
+    Args:
+        num_experts: J, the number of experts.
+        num_inducing: m, the inducing points of each.
+        active_experts: k, the experts that each row uses. J or more gives the paper's dense model.
+        shortlist: At most this many experts are scored exactly to find those k.
+        kernel: "rbf", "matern52", "matern32" or "matern12".
+        linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
+        local_noise: Give each expert its own noise level.
+        learning_rate: Adam's peak rate for the experts.
+        expert_dropout: The share of experts that sit out each training step.
+        recipe: The model's members, joined by +, such as "exact" or "deep+rough". Default: those that earn
+            weight in a short race.
+        store_rows: Allow a model that holds training rows, as an exact GP does.
+        calibrate: Fit the error bars to held-out rows.
+        max_steps: Optimiser steps. If you have time to spare, raise this first.
+        max_time: Seconds within which to finish. The race and the training shrink to fit.
+        batch_size: Rows in each step.
+        holdout: Rows to hold out for calibration: a count, a fraction, or 0 for none.
+        log_target: Model the logarithm of a positive target.
+        categorical: Inputs that are unordered levels, by name or position. A data frame's text and dates
+            need no naming.
+        warm_start: Let `fit` continue from the fitted model. Give it the old rows with the new.
+        accelerator: "cpu", "cuda", or "auto" for a GPU if there is one.
+        random_state: A seed, a `RandomState`, or None for another result each time.
+
+    Attributes:
+        model_: The fitted model, with intervals, gradients, draws and suggestions.
+        n_features_in_ (int): d, the number of inputs.
+        feature_names_in_ (ndarray): Their names, (d,), if X had any.
+
+    Examples:
+        >>> import numpy as np
+        >>> X = np.random.default_rng(0).random((60, 2))
+        >>> y = np.sin(6 * X[:, 0]) * X[:, 1]
+        >>> estimator = ProSparRegressor().fit(X[:50], y[:50])
+        >>> estimator.score(X[50:], y[50:]) > 0.99
+        True
     """
 
     model_: Surrogate
@@ -60,7 +97,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         categorical: list[str | int] | None = None,
         warm_start: bool = False,
         accelerator: str = "auto",
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
     ) -> None:
         self.num_experts = num_experts
         self.num_inducing = num_inducing
@@ -84,10 +121,22 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         self.accelerator = accelerator
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, noise_std: Any = None, groups: Any = None) -> Self:
-        """y is (n,), or (n, t) with NaN in any gaps.
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, noise_std: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> Self:
+        """Choose, train and calibrate a model.
 
-        `noise_std` is each row's known noise, as a standard deviation, and `groups` its group's label.
+        Args:
+            X: The inputs, (n, d): an array or a data frame. They need no scaling.
+            y: The target, (n,); or several, (n, t), with NaN in any gaps.
+            noise_std: Each row's known noise as a standard deviation, in the shape of y.
+            groups: Each row's label, (n,). Rows with one label are held out together.
+
+        Returns:
+            This estimator.
+
+        Examples:
+            >>> estimator = ProSparRegressor().fit(X, y, noise_std=np.full(60, 0.01))
         """
         # Grid searches pass NumPy scalars, which a checkpoint may not hold.
         options = {
@@ -127,7 +176,12 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _table(
-        self, X: Any, y: Any, noise_std: Any, groups: Any, continuing: bool
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_std: ArrayLike | None,
+        groups: ArrayLike | None,
+        continuing: bool,
     ) -> tuple[np.ndarray, Columns]:
         old = self.model_.description.columns if continuing else None
         columns = input_columns(X, list(old.levels) or None if old else self.categorical)
@@ -167,14 +221,29 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
             )
         return rows, replace(old, levels=columns.levels)
 
-    def _inputs(self, X: Any, columns: Columns, reset: bool) -> np.ndarray:
+    def _inputs(self, X: ArrayLike, columns: Columns, reset: bool) -> np.ndarray:
         if not columns.levels and not columns.dates:
             return validate_data(self, X, dtype=np.float64, reset=reset)
         validate_data(self, X, skip_check_array=True, reset=reset)
         return as_rows(X, columns).astype(np.float64)
 
-    def predict(self, X: Any, return_std: bool = False, return_cov: bool = False) -> Any:
-        """The mean of y, and on request its standard deviation or covariance."""
+    def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
+        """The mean of a new observation and, on request, its error bar.
+
+        Args:
+            X: The inputs, (n, d).
+            return_std: Also return the standard deviation.
+            return_cov: Also return the covariance.
+
+        Returns:
+            The mean (n,); or that and the standard deviation (n,); or that and the covariance (n, n).
+                With t targets, each gains a last axis.
+
+        Examples:
+            >>> mean, std = estimator.predict(X[:3], return_std=True)
+            >>> std.shape
+            (3,)
+        """
         check_is_fitted(self)
         columns = self.model_.description.columns
         x = X if columns.levels or columns.dates else self._inputs(X, columns, reset=False)
@@ -186,13 +255,31 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def save(self, path: str | Path) -> None:
-        """Write a checkpoint that the command line and `load` accept."""
+        """Write a checkpoint that the command line and `load` accept. Unlike a pickle's, its format lasts.
+
+        Args:
+            path: The file.
+
+        Examples:
+            >>> estimator.save("fitted.ckpt")
+        """
         check_is_fitted(self)
         self.model_.save(path)
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """A fitted estimator from any ProSpar checkpoint."""
+        """Open any ProSpar checkpoint as an estimator.
+
+        Args:
+            path: The file.
+
+        Returns:
+            A fitted estimator, with default parameters.
+
+        Examples:
+            >>> ProSparRegressor.load("fitted.ckpt").n_features_in_
+            2
+        """
         model = load(path)
         columns = model.description.columns
         estimator = cls(log_target=columns.log_target)

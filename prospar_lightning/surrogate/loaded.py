@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from prospar_lightning.checkpoint.description import Description
@@ -33,17 +34,34 @@ MAX_COVARIANCE_ROWS = 20_000
 
 
 def load(path: str | Path) -> "Surrogate":
-    """Open a checkpoint written by `prospar fit` or `ProSparRegressor.save`."""
+    """Open a checkpoint written by `prospar fit` or `ProSparRegressor.save`.
+
+    Args:
+        path: The checkpoint, of this release or any earlier one.
+
+    Returns:
+        The trained model.
+
+    Examples:
+        >>> model = load("model.ckpt")
+        >>> model.inputs, model.target
+        (['speed', 'angle'], 'drag')
+    """
     return Surrogate(read_checkpoint(path), path)
 
 
 class Surrogate:
-    """What `load` returns. It computes on the CPU, in float64 and in the user's units.
+    """A trained model, as `load` returns it. It computes on the CPU, in float64 and in your units.
 
     X is an array (n, d) with the columns in the order of `inputs`, a single row (d,), or a data
     frame, whose columns are matched by name. Levels are given by name, and dates as such or as text.
-    With several `targets`, every result gains a last axis for them. `latent=True` asks about f, the
-    noise-free surface, rather than about a new observation y.
+    With t > 1 `targets`, every result gains a last axis of length t.
+
+    Examples:
+        >>> model = load("model.ckpt")
+        >>> X = [[5200.0, 0.1], [5400.0, 0.2], [5600.0, 0.3]]
+        >>> model.predict(X).shape
+        (3,)
     """
 
     def __init__(self, checkpoint: Mapping[str, Any], where: str | Path = "the checkpoint") -> None:
@@ -58,6 +76,7 @@ class Surrogate:
 
     @property
     def inputs(self) -> list[str]:
+        """The names of the d inputs, in the order of X's columns."""
         return list(self.description.columns.inputs)
 
     @property
@@ -67,20 +86,34 @@ class Surrogate:
 
     @property
     def targets(self) -> list[str]:
+        """The names of the t targets, in the order of the results' last axis."""
         return self.description.columns.targets
 
     def predict(
         self,
-        X: Any,
+        X: ArrayLike,
         return_std: bool = False,
         *,
         return_cov: bool = False,
         latent: bool = False,
         smooth: bool | None = None,
     ) -> Any:
-        """The mean (n,), and on request the standard deviation (n,) or the covariance (n, n).
+        """The mean and, on request, its error bar.
 
-        The covariance is that of `sample` with the same `smooth`.
+        Args:
+            X: The inputs, (n, d).
+            return_std: Also return the standard deviation.
+            return_cov: Also return the covariance, for at most 20,000 rows.
+            latent: Ask about the noise-free f rather than about a new observation.
+            smooth: Which kind of `sample` the covariance describes.
+
+        Returns:
+            The mean (n,); or that and the standard deviation (n,); or that and the covariance (n, n).
+
+        Examples:
+            >>> mean, std = model.predict(X, return_std=True)
+            >>> mean.shape, std.shape
+            ((3,), (3,))
         """
         if return_std and return_cov:
             raise ProSparError("Ask for return_std or return_cov, not both.")
@@ -93,20 +126,57 @@ class Surrogate:
             return mean, self._covariance(x, mean, latent, smooth)
         return (mean, std) if return_std else mean
 
-    def median(self, X: Any) -> np.ndarray:
-        """The median (n,). It differs from the mean only for a log target, whose mean lies above it."""
+    def median(self, X: ArrayLike) -> np.ndarray:
+        """The median. It differs from the mean only for a log target, whose mean lies above it.
+
+        Args:
+            X: The inputs, (n, d).
+
+        Returns:
+            The median, (n,).
+
+        Examples:
+            >>> model.median(X).shape
+            (3,)
+        """
         (median,) = self.by_blocks(self._rows(X), lambda found: (found.median,))
         return median
 
-    def interval(self, X: Any, level: float = 0.95, *, latent: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends, each (n,), of the central interval with probability `level`."""
+    def interval(
+        self, X: ArrayLike, level: float = 0.95, *, latent: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The central interval, which follows the measured shape of the errors.
+
+        Args:
+            X: The inputs, (n, d).
+            level: The probability between the two ends.
+            latent: Ask about the noise-free f rather than about a new observation.
+
+        Returns:
+            The lower and the upper end, each (n,).
+
+        Examples:
+            >>> lower, upper = model.interval(X, level=0.9)
+            >>> bool((lower < upper).all())
+            True
+        """
         lower, upper = self.by_blocks(self._rows(X), lambda found: found.interval(level), latent)
         return lower, upper
 
-    def gradient(self, X: Any, *, latent: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The gradients, each (n, d), of the mean and of the standard deviation.
+    def gradient(self, X: ArrayLike, *, latent: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes along each input. They are zero along a category, and per second along a date.
 
-        They are zero along a category, and per second along a date.
+        Args:
+            X: The inputs, (n, d).
+            latent: Ask about the noise-free f rather than about a new observation.
+
+        Returns:
+            The gradients of the mean and of the standard deviation, each (n, d).
+
+        Examples:
+            >>> of_mean, of_std = model.gradient(X)
+            >>> of_mean.shape
+            (3, 2)
         """
         x, logarithmic = self._rows(X), self.description.columns.log_target
         of_mean, of_std = np.empty((2, *x.shape, *self._target_axis))
@@ -116,17 +186,29 @@ class Surrogate:
 
     def sample(
         self,
-        X: Any,
+        X: ArrayLike,
         draws: int = 1,
         *,
         seed: int | None = None,
         latent: bool = False,
         smooth: bool | None = None,
     ) -> np.ndarray:
-        """Joint draws, (draws, n), in time linear in n.
+        """Joint draws, in time linear in n.
 
-        Draws of f are smooth surfaces. With `smooth=False`, what experts leave unknown is independent from
-        point to point instead. That is the default for a model fitted by release 0.1.
+        Args:
+            X: The inputs, (n, d).
+            draws: How many.
+            seed: The same seed and rows give the same draws.
+            latent: Ask about the noise-free f rather than about a new observation.
+            smooth: Whether draws of f are smooth surfaces. If not, what experts leave unknown is independent
+                from point to point. Default: smooth, unless release 0.1 fitted the model.
+
+        Returns:
+            The draws, (draws, n).
+
+        Examples:
+            >>> model.sample(X, 100, seed=0, latent=True).shape
+            (100, 3)
         """
         require_at_least("draws", draws, 1)
         rng = np.random.default_rng(seed)
@@ -144,11 +226,21 @@ class Surrogate:
         values = values.transpose(0, 1).squeeze(2)
         return (values.exp() if self.description.columns.log_target else values).numpy()
 
-    def smooth(self, around: Any = None) -> "Surrogate":
-        """A copy that uses one fixed set of experts everywhere, and so has no jumps.
+    def smooth(self, around: ArrayLike | None = None) -> "Surrogate":
+        """Fix the set of experts, so that the prediction has no jumps.
 
-        With a single point `around`, it equals this model there and stays close nearby: call it
-        again as an optimiser moves. Without, it uses all experts, which is slower and less accurate.
+        Args:
+            around: A point (d,), or several (n, d), whose experts are used. The result is accurate near
+                them, so call this again as an optimiser moves. Default: all experts, which is slower and
+                less accurate.
+
+        Returns:
+            A copy of the model. Around a single point, it equals this model there.
+
+        Examples:
+            >>> local = model.smooth(around=X[0])
+            >>> bool(abs(local.predict(X[0]) - model.predict(X[0]))[0] < 1e-9)
+            True
         """
         points = None if around is None else torch.from_numpy(self._rows(around).astype(np.float64))
         if points is not None and not len(points):
@@ -158,10 +250,22 @@ class Surrogate:
         return fixed
 
     def sensitivity(self, bounds: "Bounds | None" = None, *, seed: int | None = 0) -> "Sensitivity":
-        """The first-order and the total Sobol indices of the mean, each (d,).
+        """The Sobol indices of the mean.
 
-        They take the inputs to be independent, and uniform over the training range or the `bounds`, as in
-        `suggest`. Where inputs go together in the data, that asks the model about places it has not seen.
+        They take the inputs to be independent and uniform. Where inputs go together in the data, that asks
+        the model about places it has not seen.
+
+        Args:
+            bounds: As in `suggest`. Default: the training range.
+            seed: For the places at which the model is asked.
+
+        Returns:
+            The first-order and the total indices, each (d,).
+
+        Examples:
+            >>> first_order, total = model.sensitivity()
+            >>> total.shape
+            (2,)
         """
         from prospar_lightning.surrogate.sensitivity import sobol_indices
 
@@ -173,21 +277,28 @@ class Surrogate:
         goal: str = "accuracy",
         *,
         bounds: "Bounds | None" = None,
-        candidates: Any = None,
+        candidates: ArrayLike | None = None,
         target: str | None = None,
         seed: int | None = 0,
     ) -> np.ndarray:
-        """The next `count` runs, (count, d), best first. With levels or dates, the array holds objects.
+        """Choose the next runs.
 
         Args:
             count: How many runs. They are spread out, so that all are worth making at once.
             goal: "accuracy" reduces the model's error most. "minimize" and "maximize" balance promise
-            against doubt.
+                against doubt.
             bounds: For any inputs, by name: (low, high), one value to fix it at, or a list of levels.
                 Default: the training range.
-            candidates: Rows to choose from, in place of bounds.
+            candidates: Rows to choose from, (n, d), in place of bounds.
             target: Which of several targets counts. Default for "accuracy": all.
             seed: For the places that are considered.
+
+        Returns:
+            The runs, (count, d), best first. With levels or dates, the array holds objects.
+
+        Examples:
+            >>> model.suggest(5, goal="minimize", bounds={"speed": (5200, 5400)}).shape
+            (5, 2)
         """
         from prospar_lightning.surrogate import design
 
@@ -207,7 +318,14 @@ class Surrogate:
         )
 
     def save(self, path: str | Path) -> None:
-        """Write a checkpoint that the command line and `load` accept."""
+        """Write a checkpoint that the command line and `load` accept.
+
+        Args:
+            path: The file. It is replaced only once the new one is whole.
+
+        Examples:
+            >>> model.save("copy.ckpt")
+        """
         write_checkpoint(self.checkpoint(), path)
 
     def __repr__(self) -> str:
@@ -270,7 +388,7 @@ class Surrogate:
         mean, std = self._quick(x.astype(np.float64), self.description.columns.log_target, latent)
         return (mean[None], std[None]) if len(mean) > 1 else (mean, std)
 
-    def _rows(self, X: Any) -> np.ndarray:
+    def _rows(self, X: ArrayLike) -> np.ndarray:
         return as_rows(X, self.description.columns)
 
     def _blocks(self, x: np.ndarray) -> Iterator[tuple[slice, Tensor]]:

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from lightning.pytorch import Trainer
@@ -17,6 +17,9 @@ from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.planning.rows import SortedRows
 from prospar_lightning.training.stepwise import Stepwise, rows_at_hand, steps_between_checks
+
+if TYPE_CHECKING:
+    from prospar_lightning.training.module import ProSparModule
 
 log = logging.getLogger(__name__)
 
@@ -57,13 +60,13 @@ class KeepBest(Stepwise):
     def state_key(self) -> str:
         return BEST_WEIGHTS
 
-    def on_fit_start(self, trainer: Trainer, module: Any) -> None:
+    def on_fit_start(self, trainer: Trainer, module: "ProSparModule") -> None:
         self.partition = module.model.partition
         if self.enabled and module.description.schedule.stages:
             found = rows_at_hand(module)
             self.found = found if found.near(released=False).rows >= MIN_ROWS_TO_CHOOSE else None
 
-    def _error(self, module: Any, stage: Stage) -> float:
+    def _error(self, module: "ProSparModule", stage: Stage) -> float:
         assert self.found is not None
         released = stage.start >= module.description.schedule.release
         kinds = [self.found.near(released), *([] if released else [self.found.far()])]
@@ -72,7 +75,7 @@ class KeepBest(Stepwise):
         # Rank 0's figure, so that rounding cannot make ranks decide differently.
         return module.trainer.strategy.broadcast(math.prod(errors) ** (1 / max(1, len(errors))))
 
-    def before_step(self, module: Any, step: int) -> None:
+    def before_step(self, module: "ProSparModule", step: int) -> None:
         for stage in module.description.schedule.stages if self.found else []:
             if step == stage.stop:
                 self._end(module, stage)
@@ -87,7 +90,7 @@ class KeepBest(Stepwise):
                         error, step, {key: value.clone() for key, value in state.items()}
                     )
 
-    def _end(self, module: Any, stage: Stage) -> None:
+    def _end(self, module: "ProSparModule", stage: Stage) -> None:
         best = self.best.pop(stage.member, None)
         if best and best.error < CLEARLY_BETTER * self._error(module, stage):
             module.model.members[stage.member].load_state_dict(best.weights)
@@ -96,7 +99,7 @@ class KeepBest(Stepwise):
                 "held-out rows."
             )
 
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, module: "ProSparModule") -> None:
         for stage in module.description.schedule.active(trainer.global_step - 1) if self.found else []:
             self._end(module, stage)
 
@@ -106,7 +109,9 @@ class KeepBest(Stepwise):
             for name, best in self.best.items()
         }
 
-    def on_load_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(
+        self, trainer: Trainer, module: "ProSparModule", checkpoint: dict[str, Any]
+    ) -> None:
         self.partition = module.model.partition
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

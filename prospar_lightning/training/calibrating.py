@@ -3,7 +3,7 @@
 import copy
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from lightning.pytorch import Trainer
@@ -15,21 +15,24 @@ from prospar_lightning.planning.judging import Judge, component_label, component
 from prospar_lightning.training.pacing import place_experts
 from prospar_lightning.training.stepwise import Stepwise, rows_at_hand
 
+if TYPE_CHECKING:
+    from prospar_lightning.training.module import ProSparModule
+
 log = logging.getLogger(__name__)
 
 
 class Calibrate(Stepwise):
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
         module.description = replace(module.description, finished=False)
         release = module.description.schedule.release
         module.model.admit(Tier.FAR if trainer.global_step > release or not release else Tier.TRAINING)
 
-    def before_step(self, module: Any, step: int) -> None:
+    def before_step(self, module: "ProSparModule", step: int) -> None:
         if step == module.description.schedule.release and step:
             _judge(module, released=False, weigh=True)
             _release(module)
 
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, module: "ProSparModule") -> None:
         schedule, done = module.description.schedule, trainer.global_step
         # A run that was cut short may have a network without experts, and may not have judged its far rows.
         for name, member in module.model.grounded().items():
@@ -53,7 +56,7 @@ def _serves(stage: Stage, name: str) -> bool:
     return stage.member == name or (stage.part == "network" and recipe_of(stage.member) == recipe_of(name))
 
 
-def _release(module: Any) -> None:
+def _release(module: "ProSparModule") -> None:
     model, schedule = module.model, module.description.schedule
     model.admit(Tier.FAR)
     model.support.learned_sites.fill_(model.support.shape.sites)
@@ -65,7 +68,7 @@ def _release(module: Any) -> None:
 
 
 @torch.no_grad()
-def _judge(module: Any, released: bool, weigh: bool) -> None:
+def _judge(module: "ProSparModule", released: bool, weigh: bool) -> None:
     model, about, all_rows = module.model, module.description, rows_at_hand(module)
     scores = copy.deepcopy(about.scores)
     for component, blend in enumerate(model.blends()):

@@ -41,7 +41,7 @@ class ProSparModule(QuickHooks):
         num_experts: J, the number of experts.
         num_inducing: m, the inducing points of each.
         active_experts: k, the experts that each row uses. J or more gives the paper's dense model.
-        shortlist: How many experts are scored exactly to find those k.
+        shortlist: At most this many experts are scored exactly to find those k.
         kernel: rbf, matern52, matern32 or matern12.
         linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
         local_noise: Give each expert its own noise level.
@@ -54,6 +54,12 @@ class ProSparModule(QuickHooks):
         calibrate: Fit the error bars to held-out rows.
         keep_best: End with the weights that did best on the held-out rows.
         fused: Use the compiled kernels on a CPU.
+
+    Examples:
+        >>> from lightning.pytorch import Trainer
+        >>> trainer = Trainer(max_steps=20, accelerator="cpu", logger=False, enable_progress_bar=False)
+        >>> trainer.fit(ProSparModule(num_experts=20), datamodule=ProSparDataModule("train.csv"))
+        >>> trainer.save_checkpoint("trained.ckpt")
     """
 
     model: Model
@@ -144,7 +150,7 @@ class ProSparModule(QuickHooks):
 
     def configure_gradient_clipping(
         self,
-        optimizer: Any,
+        optimizer: torch.optim.Optimizer,
         gradient_clip_val: float | None = None,
         gradient_clip_algorithm: str | None = None,
     ) -> None:
@@ -196,14 +202,28 @@ class ProSparModule(QuickHooks):
         self.scores.reset()
         self._posterior = None
 
-    def validation_step(self, batch: Batch, batch_idx: int) -> Any:
+    def validation_step(self, batch: Batch, batch_idx: int) -> Predictive:
         return self._evaluate(batch)
 
-    def test_step(self, batch: Batch, batch_idx: int) -> Any:
+    def test_step(self, batch: Batch, batch_idx: int) -> Predictive:
         return self._evaluate(batch)
 
     def predict_step(self, batch: tuple[Questions, Any], batch_idx: int) -> Predictive:
-        """The distribution of the target, with `mean`, `median`, `std` and `interval(level)`."""
+        """What `Trainer.predict` gives for each batch of n rows.
+
+        Args:
+            batch: From the data module.
+            batch_idx: Its number.
+
+        Returns:
+            The target's distribution. Its `mean`, `median` and `std` are tensors (n,), and `interval(level)`
+                gives two.
+
+        Examples:
+            >>> module, data = trainer.lightning_module, ProSparDataModule(predict="train.csv")
+            >>> first, *_ = trainer.predict(module, datamodule=data)
+            >>> lower, upper = first.interval(0.9)
+        """
         questions, _ = batch
         return self._predict(questions)
 

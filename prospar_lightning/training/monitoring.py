@@ -1,19 +1,25 @@
 """What TensorBoard shows."""
 
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
 
+from prospar_lightning.data.batch import Batch
 from prospar_lightning.data.columns import listing
 from prospar_lightning.distributed.collectives import gather_from_all
+from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.planning.steps import StageLoss, learning_rate
 from prospar_lightning.training.figures import new_figure, pixels, predicted_against_observed
 from prospar_lightning.training.stepwise import steps_between_checks
+
+if TYPE_CHECKING:
+    from prospar_lightning.training.module import ProSparModule
 
 MAX_HISTOGRAMS = 32
 # A picture takes as long as dozens of steps.
@@ -28,11 +34,11 @@ class TrainingLog(Callback):
     def __init__(self) -> None:
         self.since, self.batches, self.drawn = time.perf_counter(), 0, time.perf_counter()
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
         self.since, self.batches = time.perf_counter(), 0
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+        self, trainer: Trainer, module: "ProSparModule", outputs: Any, batch: Batch, batch_idx: int
     ) -> None:
         self.batches += 1
         step, about = trainer.global_step, module.description
@@ -54,7 +60,7 @@ class TrainingLog(Callback):
                 logger.log_metrics({name: float(value) for name, value in scalars.items()}, step)
             self.since, self.batches = time.perf_counter(), 0
 
-    def _log_experts(self, module: Any, name: str, slots: Tensor, prefix: str) -> None:
+    def _log_experts(self, module: "ProSparModule", name: str, slots: Tensor, prefix: str) -> None:
         trainer, member = module.trainer, module.model.members[name]
         gp, step = member.gp, trainer.global_step
         rows = torch.bincount(slots[slots >= 0], minlength=len(gp.experts.ids))
@@ -77,26 +83,25 @@ class TrainingLog(Callback):
                 writer.add_histogram(f"{prefix}log10_lengthscale/{listing([column])}", values.log10(), step)
 
     def on_validation_batch_end(
-        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+        self,
+        trainer: Trainer,
+        module: "ProSparModule",
+        outputs: Predictive,
+        batch: Batch,
+        batch_idx: int,
+        dataloader_idx: int = 0,
     ) -> None:
-        if (
-            batch_idx == 0
-            and not batch.targets.reshape(len(batch.targets), len(module.description.columns.targets))[:, 0]
-            .isnan()
-            .all()
-            and not trainer.sanity_checking
-            and (
-                trainer.global_step + (trainer.val_check_batch or 1) > trainer.max_steps
-                or time.perf_counter() > self.drawn + SECONDS_BETWEEN_PICTURES
-            )
-            and (writer := _tensorboard(trainer))
-        ):
+        last = trainer.global_step + (trainer.val_check_batch or 1) > trainer.max_steps
+        due = last or time.perf_counter() > self.drawn + SECONDS_BETWEEN_PICTURES
+        if batch_idx or not due or trainer.sanity_checking or not len(batch.targets):
+            return
+        # Of several targets, the first.
+        observed, predicted = (
+            part.reshape(len(part), -1)[:, 0].cpu().numpy() for part in (batch.targets, outputs.mean)
+        )
+        present = ~np.isnan(observed)
+        if present.any() and (writer := _tensorboard(trainer)):
             figure, self.drawn = new_figure(4.5, 4.5), time.perf_counter()
-            # Of several targets, the first.
-            observed, predicted = (
-                part.reshape(len(part), -1)[:, 0].cpu().numpy() for part in (batch.targets, outputs.mean)
-            )
-            present = ~np.isnan(observed)
             predicted_against_observed(
                 figure.subplots(), observed[present], predicted[present], module.description.columns.target
             )
@@ -116,6 +121,6 @@ def _terms(found: StageLoss, training_rows: int) -> dict[str, Tensor]:
     return {"elbo": likelihood - kl, "expected_log_likelihood": likelihood, "kl": kl, "noise_std": noise}
 
 
-def _tensorboard(trainer: Trainer) -> Any:
+def _tensorboard(trainer: Trainer) -> SummaryWriter | None:
     boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
     return boards[0].experiment if boards and trainer.is_global_zero else None

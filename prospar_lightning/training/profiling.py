@@ -1,7 +1,6 @@
 """Not profiling, at no cost."""
 
-from contextlib import nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.profilers import PassThroughProfiler
@@ -10,7 +9,7 @@ from lightning.pytorch.profilers import PassThroughProfiler
 class _NoProfiler(PassThroughProfiler):
     nothing = nullcontext()
 
-    def profile(self, action_name: str) -> Any:
+    def profile(self, action_name: str) -> AbstractContextManager:
         return self.nothing
 
 

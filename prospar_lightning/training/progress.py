@@ -30,7 +30,7 @@ class RunProgress(ProgressBar):
     def disable(self) -> None:
         self.enabled = False
 
-    def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:  # type: ignore[override]
+    def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:
         super().setup(trainer, module, stage)
         if self.enabled:
             self.since = module.asked_at or time.monotonic()
@@ -56,7 +56,7 @@ class RunProgress(ProgressBar):
             self.bar.n = self.bar.n if left is None else gone / (gone + left)
             self.bar.set_description_str(text)
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
         schedule = module.description.schedule
         for name, member in module.model.members.items():
             log.info(f"Member {name!r}: {member.summary()}.")
@@ -64,11 +64,11 @@ class RunProgress(ProgressBar):
             fewer = ", or as many as --trainer.max_time allows" * (module.clock.limit < float("inf"))
             log.info(f"Training for {schedule.steps:,} steps of {schedule.batch_size:,} rows{fewer}.")
 
-    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, module: "ProSparModule") -> None:
         if "val/rmse" in trainer.callback_metrics:
             self.score = f", validation RMSE {trainer.callback_metrics['val/rmse']:.4g}"
 
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+    def on_train_end(self, trainer: Trainer, module: "ProSparModule") -> None:
         self.drawn -= TERMINAL_SECONDS
         module.clock.report("Setting the error bars", 0)
 

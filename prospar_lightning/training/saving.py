@@ -3,18 +3,22 @@
 import signal
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
+from prospar_lightning.data.batch import Batch
 from prospar_lightning.distributed import signals
 from prospar_lightning.distributed.collectives import agree
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.internals import stop_asking_for_sigterm
 from prospar_lightning.training.stepwise import LOOK_EVERY_STEPS, steps_between_checks
+
+if TYPE_CHECKING:
+    from prospar_lightning.training.module import ProSparModule
 
 MODEL, LAST, CONFIG = "model.ckpt", "checkpoints/last.ckpt", "config.yaml"
 SAVE_EVERY_SECONDS = 300
@@ -46,17 +50,19 @@ class RunFolder(Callback):
         self.saved_step: int | None = None
         self.saved_at, self.step_before = time.monotonic(), 0
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
         # This replaces Lightning's SIGTERM handler, which starts a collective from inside a signal.
         signals.watch(signal.SIGINT, signal.SIGTERM, signals.TIME_LIMIT)
         stop_asking_for_sigterm(trainer)
         self._save(trainer)
 
-    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, module: "ProSparModule", batch: Batch, batch_idx: int
+    ) -> None:
         self.step_before = trainer.global_step
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+        self, trainer: Trainer, module: "ProSparModule", outputs: Any, batch: Batch, batch_idx: int
     ) -> None:
         step = trainer.global_step
         scheduled = step % steps_between_checks(trainer.max_steps) == 0
@@ -75,7 +81,7 @@ class RunFolder(Callback):
         if stop:
             raise Stopped(stop, step)
 
-    def on_fit_end(self, trainer: Trainer, module: Any) -> None:
+    def on_fit_end(self, trainer: Trainer, module: "ProSparModule") -> None:
         trainer.save_checkpoint(self.folder / MODEL, weights_only=True)
         trainer.save_checkpoint(self.folder / LAST, weights_only=False)
 
@@ -96,7 +102,7 @@ class DivergenceGuard(Callback):
         self.saver = saver
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
+        self, trainer: Trainer, module: "ProSparModule", outputs: Any, batch: Batch, batch_idx: int
     ) -> None:
         step = trainer.global_step
         if (

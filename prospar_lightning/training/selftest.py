@@ -43,7 +43,7 @@ class _Timer(Callback):
         self.times: list[float] = []
         self.expert_bytes = 0
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, module: ProSparModule, outputs: Any, *_: Any) -> None:
         float(outputs["loss"])  # waits for the device
         self.times.append(time.perf_counter())
         tensors = [

@@ -1,10 +1,14 @@
 """What the module's own callbacks have in common."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from lightning.pytorch import Callback, Trainer
 
+from prospar_lightning.data.batch import Batch
 from prospar_lightning.planning.rows import SortedRows, sort_rows
+
+if TYPE_CHECKING:
+    from prospar_lightning.training.module import ProSparModule
 
 MAX_CHECKS = 10
 MIN_STEPS_BETWEEN_CHECKS = 100
@@ -16,7 +20,7 @@ def steps_between_checks(steps: int) -> int:
     return max(MIN_STEPS_BETWEEN_CHECKS, -(-steps // MAX_CHECKS))
 
 
-def rows_at_hand(module: Any) -> SortedRows:
+def rows_at_hand(module: "ProSparModule") -> SortedRows:
     found = sort_rows(module.data.training_data(), module.description.holdout)
     basis = module.model.basis
     return found._replace(rows=basis.encode(found.rows.to(basis.shift.device)).to("cpu"))
@@ -28,10 +32,12 @@ class Stepwise(Callback):
     def __init__(self) -> None:
         self.last_step: int | None = None
 
-    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, module: "ProSparModule", batch: Batch, batch_idx: int
+    ) -> None:
         if trainer.global_step != self.last_step:
             self.last_step = trainer.global_step
             self.before_step(module, trainer.global_step)
 
-    def before_step(self, module: Any, step: int) -> None:
+    def before_step(self, module: "ProSparModule", step: int) -> None:
         raise NotImplementedError

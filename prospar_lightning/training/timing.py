@@ -35,7 +35,7 @@ class KeepTime(Stepwise):
         self.last_look: tuple[float, int] | None = None  # the time, and the work that was left
         self.seconds = self.work = 0.0
 
-    def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:  # type: ignore[override]
+    def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:
         """Lightning's timer would cut training off at a high learning rate, and count neither
         race nor judging.
         """

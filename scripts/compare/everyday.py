@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from scripts.compare.peers import Predictor, error_model, subset
+from scripts.compare.peers import error_model, subset
+from scripts.compare.problems import Predictor
 
 Z95 = 1.959964
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from sklearn.cluster import KMeans
 
-from scripts.compare.peers import Predictor
+from scripts.compare.problems import Predictor
 
 
 class ExactGPs:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+from scripts.compare.problems import Predictor
 
 
 def subset(x: np.ndarray, y: np.ndarray, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:

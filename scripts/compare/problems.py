@@ -12,6 +12,7 @@ from scripts.compare.collected import TEST_ROWS as FEW_TEST_ROWS
 from scripts.compare.simulators import SIMULATORS
 
 TRAIN_ROWS, TEST_ROWS = 50_000, 25_000
+Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # to the mean and the standard deviation
 Surface = Callable[[np.random.Generator, int], tuple[np.ndarray, np.ndarray]]
 
 

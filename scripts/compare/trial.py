@@ -15,9 +15,9 @@ import yaml
 from scipy.stats import norm
 
 from scripts.compare import peers
-from scripts.compare.problems import load_problem
+from scripts.compare.problems import Predictor, load_problem
 
-Fit = Callable[[np.ndarray, np.ndarray, int], peers.Predictor]
+Fit = Callable[[np.ndarray, np.ndarray, int], Predictor]
 PAPER_CONFIG = Path(__file__).parents[2] / "configs" / "paper.yaml"
 PERCENT_SETS = ["satdrag"]  # their requirement is an error in percent
 
@@ -45,7 +45,7 @@ def prospar(x: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> Fitted:
     return Fitted(ProSparRegressor(random_state=seed, **options).fit(x, y).model_)
 
 
-def prospar_paper(x: np.ndarray, y: np.ndarray, seed: int) -> peers.Predictor:
+def prospar_paper(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
     config = yaml.safe_load(PAPER_CONFIG.read_text())
     return prospar(x, y, seed, **config["model"], **config["data"], **config["trainer"])
 

@@ -17,8 +17,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from scripts.compare import everyday
 from scripts.compare.collected import Problem
-from scripts.compare.peers import Predictor
-from scripts.compare.problems import load_problem
+from scripts.compare.problems import Predictor, load_problem
 from scripts.compare.trial import Fit, prospar, scores
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Trainer
+from scipy.stats import norm
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from prospar_lightning import ProSparDataModule, ProSparError, ProSparModule, load
@@ -46,11 +47,15 @@ def test_tensorboard_gets_everything(trained):
         f"val/{name}" for name in ["rmse", "rmspe", "crps", "nlpd", "coverage"]
     ]
     last = {tag: events.Scalars(tag)[-1].value for tag in [*wanted, "experts/evenness"]}
-    assert last["train/elbo"] == pytest.approx(
-        last["train/expected_log_likelihood"] - last["train/kl"], abs=1e-5
-    )
+    # A perfect model's log likelihood per row is minus the entropy of the noise.
+    assert last["train/expected_log_likelihood"] == pytest.approx(-norm.entropy(0, NOISE), abs=0.5)
+    gp = load(trained / "run/model.ckpt").posterior.model.members["axes"].gp
+    kl = float(gp.experts.kl(gp.experts.q_root())) / 2700
+    assert last["train/kl"] == pytest.approx(kl, rel=0.2)
+    assert last["train/expected_log_likelihood"] - last["train/elbo"] == pytest.approx(kl, rel=0.2)
     assert last["train/noise_std"] == pytest.approx(NOISE, rel=0.5)
-    assert 16 / 80 <= last["experts/evenness"] <= 1
+    assert 0.5 < last["experts/evenness"] < 0.999
+    assert last["val/rmse"] == pytest.approx(NOISE, rel=0.3)
     assert "log10_lengthscale/speed" in events.Tags()["histograms"]
     assert events.Tags()["images"] == ["val/predicted_against_observed"]
 

@@ -6,6 +6,7 @@ import lzma
 import sys
 import tempfile
 import zipfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -32,7 +33,7 @@ class Source:
     file: Path
     member: str | None = None  # of a zip archive
 
-    def _unpacker(self) -> Any:
+    def _unpacker(self) -> Callable[[Path], IO[bytes]] | None:
         with self.file.open("rb") as file:
             start = file.read(10)
         return next((unpack for magic, unpack in _UNPACKERS.items() if start.startswith(magic)), None)
@@ -72,7 +73,7 @@ def _spooled(stream: IO[bytes], name: str, limit: float) -> Path:
 
 
 @cache
-def _piped(stream: Any, name: str) -> Source:
+def _piped(stream: IO[bytes] | Path, name: str) -> Source:
     """A pipe can be read only once, and a table is read several times."""
     with stream.open("rb") if isinstance(stream, Path) else stream as file:
         return Source(name, _spooled(file, name, float("inf")))

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -31,7 +31,9 @@ def _inert(cells: pa.Array) -> pa.Array:
     return pc.if_else(pc.and_not(formula, number), pc.binary_join_element_wise("'", text, ""), text)
 
 
-def _csv_writer(stream: Any, delimiter: str, names: list[str]) -> Callable[[pa.Table], None]:
+def _csv_writer(
+    stream: IO[bytes] | pa.NativeFile, delimiter: str, names: list[str]
+) -> Callable[[pa.Table], None]:
     header = io.StringIO()
     csv.writer(header, delimiter=delimiter, lineterminator="\n").writerow(_inert(pa.array(names)).to_pylist())
     stream.write(header.getvalue().encode())

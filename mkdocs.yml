@@ -1,0 +1,53 @@
+site_name: ProSpar Lightning
+use_directory_urls: false
+hooks: [scripts/manual/pages.py]
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            docstring_section_style: list
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - Tutorials:
+      - tutorials/first-surrogate.md
+      - tutorials/design-loop.md
+      - tutorials/large-data.md
+  - Guides:
+      - data.md
+      - error-bars.md
+      - design.md
+      - python.md
+      - big-data.md
+      - cluster.md
+  - Reference:
+      - reference.md
+      - commands.md
+      - model.md
+      - formats.md
+      - benchmarks.md
+      - results/comparison.md
+      - upgrading.md
+  - Project:
+      - contributing.md
+      - architecture.md

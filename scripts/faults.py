@@ -1,0 +1,144 @@
+"""Whether the tests can fail: python -m scripts.faults [WORD ...]
+
+Each fault is planted in a copy of the project, where the tests that should notice it are then run.
+Words choose
+faults by name.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).resolve().parents[1]
+TESTS_FAILED = 1  # pytest's exit code
+
+
+class Fault(NamedTuple):
+    file: str  # in the package
+    right: str
+    wrong: str
+    tests: str  # under tests/
+    chosen: str = ""  # for pytest's -k
+
+
+LAYOUTS = "distributed/test_equivalence.py", "layouts2"
+FAULTS = {
+    "the paper's sign in the ELBO": Fault(
+        "gp/moments.py", "+ moments.explained) /", "- moments.explained) /", "gp/test_mathematics.py"
+    ),
+    "the weight of v not squared": Fault(
+        "gp/moments.py", "/ precision.square()", "/ precision", "gp/test_mathematics.py"
+    ),
+    "a batch not scaled to the table": Fault(
+        "gp/model.py", " * (rows / len(x))", "", "gp/test_mathematics.py"
+    ),
+    "priors weighed by the batch": Fault(
+        "planning/steps.py", "priors.sum() / sizes.training_rows", "priors.sum() / batch_rows", "planning"
+    ),
+    "no decay of the learning rate": Fault(
+        "planning/steps.py", "(stage.stop - step) / (", "1e9 / (", "planning"
+    ),
+    "envelopes that do not learn": Fault(
+        "gp/routing.py", "lesson=gradient", "lesson=0 * gradient", "gp/test_envelopes.py"
+    ),
+    "a blend blind to disagreement": Fault(
+        "gp/blend.py", "(parts.explained + parts.mean.square())", "parts.explained", "gp/test_blend.py"
+    ),
+    "no doubt outside the range": Fault(
+        "gp/blend.py", "doubt = novelty.outside *", "doubt = 0 *", "training/test_kinds.py", "single_row"
+    ),
+    "a log target's median for its mean": Fault(
+        "gp/predictive.py", "self.usual * self.scale.square() / 2", "0", "training/test_metrics.py"
+    ),
+    "sums not reduced over partitions": Fault(
+        "distributed/collectives.py", "dist.all_reduce(total, group=group)", "", *LAYOUTS
+    ),
+    "shared gradients not averaged": Fault(
+        "distributed/collectives.py", "total / ctx.replicas", "total", *LAYOUTS
+    ),
+    "clipping by one partition's norm": Fault(
+        "planning/steps.py", "blend.partition.sum(squares[True])", "squares[True]", *LAYOUTS
+    ),
+    "calibration skipped": Fault(
+        "training/calibrating.py",
+        "judge.calibrate(holes=bool(about.holdout.patch_radii))",
+        "",
+        "training/test_fit.py",
+        "calibrat",
+    ),
+    "the best weights not restored": Fault(
+        "training/best.py",
+        "module.model.members[stage.member].load_state_dict(best.weights)",
+        "",
+        "training/test_fit.py",
+        "best or calibrat",
+    ),
+    "the race's loser goes on": Fault(
+        "planning/race.py",
+        "shares.__getitem__, reverse=True",
+        "shares.__getitem__",
+        "planning/test_weights.py",
+    ),
+    "held-out rows trained on": Fault(
+        "data/datasets.py", "self.rows.only(np.flatnonzero(~near))", "self.rows", "data/test_holdout.py"
+    ),
+    "held-out rows in large shards trained on": Fault(
+        "data/datasets.py",
+        "self.rows.mapped(partial(_screened, held, rule))",
+        "self.rows",
+        "data",
+        "holdout or shards",
+    ),
+    "known noise left out of predictions": Fault(
+        "gp/moments.py",
+        "return noise_std.square() if",
+        "return 0 * noise_std if",
+        "training/test_fit.py",
+        "known_noise",
+    ),
+    "shards' checksums ignored": Fault(
+        "data/shards/reader.py", "zlib.crc32(part) != member.crc32", "False", "data/test_shards.py"
+    ),
+    "checkpoints unpickled": Fault(
+        "checkpoint/storage.py", "weights_only=True", "weights_only=False", "checkpoint"
+    ),
+    "files written in place": Fault(
+        "files.py", "yield temporary", "yield (temporary := path)", "data/test_tables.py", "failure"
+    ),
+    "a grid's offset dropped": Fault(
+        "data/tables/stored/arrays.py", " * scale + offset", " * scale", "data/test_stored.py"
+    ),
+}
+
+
+def is_noticed(fault: Fault, copy: Path) -> bool:
+    path = copy / "prospar_lightning" / fault.file
+    source = path.read_text(encoding="utf-8")
+    if source.count(fault.right) != 1:
+        raise SystemExit(f"{fault.file} must hold {fault.right!r} once. Bring this fault up to date.")
+    path.write_text(source.replace(fault.right, fault.wrong), encoding="utf-8")
+    command = [sys.executable, "-B", "-m", "pytest", "-x", f"tests/{fault.tests}", "-k", fault.chosen]
+    done = subprocess.run(command, cwd=copy, env=os.environ | {"PYTHONPATH": str(copy)}, capture_output=True)
+    path.write_text(source, encoding="utf-8")
+    return done.returncode == TESTS_FAILED
+
+
+def main() -> None:
+    missed = 0
+    with tempfile.TemporaryDirectory() as folder:
+        # The compiled kernels come along, and stay valid since the files keep their dates.
+        shutil.copytree(ROOT, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*", "runs", "site"))
+        for name, fault in FAULTS.items():
+            if any(word in name for word in sys.argv[1:] or [""]):
+                noticed = is_noticed(fault, Path(folder))
+                missed += not noticed
+                print(f"{'noticed' if noticed else 'MISSED':<8}{name}", flush=True)
+    sys.exit(int(missed > 0))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,47 @@
+"""Run the tutorials at full size, and keep their pictures: python -m scripts.manual.examples [PAGE ...]"""
+
+import contextlib
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+TUTORIALS = Path(__file__).resolve().parents[2] / "docs" / "tutorials"
+
+
+def run_page(text: str, prospar: Callable[..., object]) -> int:
+    """Its Python, and its `prospar` commands. Returns how many there were."""
+    names: dict[str, object] = {}
+    ran = 0
+    for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(code, names)
+            ran += 1
+            continue
+        for words in (shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()):
+            if words[:1] == ["prospar"]:
+                prospar(*words[1:])
+                ran += 1
+    return ran
+
+
+def in_a_process(*words: str) -> None:
+    print(f"\n$ prospar {shlex.join(words)}", flush=True)
+    queueing = ["--dry_run"] if words[0] == "submit" else []
+    subprocess.run([sys.executable, "-m", "prospar_lightning", *words, *queueing], check=True)
+
+
+def main() -> None:
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or sorted(TUTORIALS.glob("*.md")):
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+            run_page(page.read_text(encoding="utf-8"), in_a_process)
+            for picture in Path().glob("*.png"):
+                shutil.copy(picture, TUTORIALS)
+
+
+if __name__ == "__main__":
+    main()
