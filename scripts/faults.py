@@ -83,6 +83,9 @@ FAULTS = {
         "shares.__getitem__",
         "planning/test_weights.py",
     ),
+    "no way back from a plunge of the noise": Fault(
+        "planning/exact_search.py", "= 10.0, 2.0", "= 1e9, 2.0", "planning/test_exact_search.py"
+    ),
     "held-out rows trained on": Fault(
         "data/datasets.py", "self.rows.only(np.flatnonzero(~near))", "self.rows", "data/test_holdout.py"
     ),

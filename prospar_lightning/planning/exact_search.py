@@ -21,6 +21,8 @@ BLOCK_POINTS = 640
 STARTS = [(1.5, 0.05), (0.4, 0.01), (0.05, 0.01)]
 START_EVALUATIONS = 12
 LOG_LIMIT = 28.0
+# If the log noise falls this far in one search, another starts from only this much below where it was.
+PLUNGE, SECOND_TRY = 10.0, 2.0
 WAVES = 24  # in all, shared out among the inputs
 
 
@@ -80,9 +82,15 @@ def refined(
     kernel = copy.deepcopy(kernel)
     if forget_levels:
         kernel.embedding.fit(points.x, points.y)
+    blocks, noise_before = neighbourhoods(kernel, points), float(kernel.log_noise)
     with clock().part(share):
-        optimize(kernel, neighbourhoods(kernel, points), evaluations)
-    return kernel
+        least = optimize(kernel, blocks, evaluations)
+        if kernel.log_noise > noise_before - PLUNGE:
+            return kernel
+        # Once the noise is negligible, no gradient leads back, and useless inputs take its place.
+        noisy = copy.deepcopy(kernel)
+        noisy.log_noise.fill_(noise_before - SECOND_TRY)
+        return noisy if optimize(noisy, blocks, evaluations) < least else kernel
 
 
 def level_gaps(x: Tensor) -> Tensor:
