@@ -37,10 +37,13 @@ FAULTS = {
         "gp/model.py", " * (rows / len(x))", "", "gp/test_mathematics.py"
     ),
     "priors weighed by the batch": Fault(
-        "planning/steps.py", "priors.sum() / sizes.training_rows", "priors.sum() / batch_rows", "planning"
+        "planning/steps.py",
+        "priors.sum() / sizes.training_rows",
+        "priors.sum() / batch_rows",
+        "planning/test_steps.py",
     ),
     "no decay of the learning rate": Fault(
-        "planning/steps.py", "(stage.stop - step) / (", "1e9 / (", "planning"
+        "planning/steps.py", "(stage.stop - step) / (", "1e9 / (", "planning/test_steps.py"
     ),
     "envelopes that do not learn": Fault(
         "gp/routing.py", "lesson=gradient", "lesson=0 * gradient", "gp/test_envelopes.py"
@@ -67,17 +70,17 @@ FAULTS = {
         "training/calibrating.py",
         "judge.calibrate(holes=bool(about.holdout.patch_radii))",
         "",
-        "training/test_fit.py",
-        "calibrat",
+        "training/test_endings.py",
+        "calibration",
     ),
     "the best weights not restored": Fault(
         "training/best.py",
         "module.model.members[stage.member].load_state_dict(best.weights)",
         "",
-        "training/test_fit.py",
-        "best or calibrat",
+        "training/test_endings.py",
+        "best",
     ),
-    "the race's loser goes on": Fault(
+    "the race's winners out of order": Fault(
         "planning/race.py",
         "shares.__getitem__, reverse=True",
         "shares.__getitem__",

@@ -8,6 +8,7 @@ import pytest
 import yaml
 
 import prospar_lightning
+from scripts.faults import FAULTS
 from tests.helpers import ROOT
 
 PACKAGE = ROOT / "prospar_lightning"
@@ -99,3 +100,9 @@ def test_public_names():
     assert [
         getattr(prospar_lightning, name).__name__ for name in prospar_lightning.__all__
     ] == released.split()
+
+
+def test_the_planted_faults_still_fit_the_code():
+    for name, fault in FAULTS.items():
+        assert (PACKAGE / fault.file).read_text().count(fault.right) == 1, name
+        assert (ROOT / "tests" / fault.tests).exists(), name

@@ -36,3 +36,8 @@ def test_members_that_add_nothing_are_dropped():
 def test_time_follows_weight_and_networks_count_as_one():
     shares = {"deep": 0.2, "curved": 0.4, "turned": 0.3, "exact": 0.1}
     assert efforts_for([Verdict({}, shares, 0)]) == [pytest.approx({"curved": 1, "turned": 0.5})]
+
+
+def test_the_winner_comes_first_since_it_may_go_on_alone():
+    (efforts,) = efforts_for([Verdict({}, {"rough": 0.3, "turned": 0.5, "deep": 0.2}, 0)])
+    assert list(efforts) == ["turned", "rough", "deep"]
