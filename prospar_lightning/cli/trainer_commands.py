@@ -123,7 +123,9 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
         else ""
     )
     log.info(f"Target: {data.columns.about_targets()}{default}. Inputs: {listing(data.columns.inputs)}.")
-    rows = f"{len(data.rows) + len(data.val or []):,} rows"
+    # Of shards too large for their sample, the held-out rows are still counted among the others.
+    held = len(data.val or []) if len(data.at_hand) == len(data.rows) else 0
+    rows = f"{len(data.rows) + held:,} rows"
     if cli.config.data.val:
         rows = f"{len(data.rows):,} training rows, {len(data.val or []):,} for validation"
     log.info(f"{rows}. Watch with: tensorboard --logdir {shlex.quote(str(folder))}")

@@ -1,5 +1,6 @@
 """Running the schedule: the trainer's limits, the learning rates, and placing experts on a network."""
 
+import sys
 from typing import TYPE_CHECKING
 
 from lightning.pytorch import Trainer
@@ -29,20 +30,28 @@ def set_limits(trainer: Trainer, module: "ProSparModule") -> None:
 
 
 class Pace(Stepwise):
+    def __init__(self) -> None:
+        super().__init__()
+        self.validated_at: int | None = None  # None if the user says when
+
     def on_fit_start(self, trainer: Trainer, module: "ProSparModule") -> None:
-        steps = module.description.schedule.steps
         set_limits(trainer, module)
         if module.data.training_data().val is None:
             trainer.limit_val_batches = 0
         elif trainer.val_check_interval == 1.0 and trainer.check_val_every_n_epoch == 1:
             # An epoch may be one step or a million, so by default count steps.
-            trainer.check_val_every_n_epoch = None
-            trainer.val_check_interval = (
-                min(steps, steps_between_checks(steps)) * trainer.accumulate_grad_batches
-            )
+            trainer.check_val_every_n_epoch, trainer.val_check_interval, self.validated_at = None, 1, 0
+
+    def _pace_validation(self, trainer: Trainer, done: int, steps: int) -> None:
+        """Decided step by step, since a time limit moves the end."""
+        if self.validated_at is not None:
+            due = done == steps or done - self.validated_at >= steps_between_checks(steps)
+            trainer.val_check_batch = trainer.accumulate_grad_batches if due else sys.maxsize
+            self.validated_at = done if due else self.validated_at
 
     def before_step(self, module: "ProSparModule", step: int) -> None:
         schedule = module.description.schedule
+        self._pace_validation(module.trainer, step + 1, schedule.steps)
         for stage in schedule.stages:
             if stage.start == step and stage.part == "experts" and module.model.members[stage.member].network:
                 place_experts(module, stage.member, step >= schedule.release)

@@ -1,6 +1,6 @@
 """What routing costs in accuracy: python -m scripts.speed.routing --data FOLDER SET ...
 
-Each set is fitted twice with the same seed: with the shortlist, and scoring every expert exactly.
+Each set is fitted twice with the same seed: with learned envelopes, and scoring every expert exactly.
 """
 
 import argparse
@@ -60,14 +60,15 @@ def main() -> None:
         )
         slots, weights = chosen(without_shortlist(listed), x_test[:2000])
         found = (slots[:, :, None] == chosen(listed, x_test[:2000])[0][:, None]).any(2)
-        rmse, of_exact, of_all = (
-            np.sqrt(np.mean((m.predict(x_test) - y_test) ** 2)) for m in (listed, exact, listed.smooth())
+        rmse, of_exact, rescored = (
+            np.sqrt(np.mean((m.predict(x_test) - y_test) ** 2))
+            for m in (listed, exact, without_shortlist(listed))
         )
         median, high = np.quantile(jumps(listed, x_test[:300], x_test[300:600]), [0.5, 0.99]) / rmse
         print(
-            f"{name}: recall {found.double().mean():.3f}, of the weight "
-            f"{(found * weights).sum(1).mean():.3f}; "
-            f"RMSE {rmse:.4g}, {rmse / of_exact - 1:+.1%} on exact routing; with all experts {of_all:.4g}; "
+            f"{name}: {(found * weights).sum(1).mean():.4f} of the weight found; RMSE {rmse:.4g}, "
+            f"{rmse / rescored - 1:+.1%} on predicting and {rmse / of_exact - 1:+.1%} on training by "
+            "exact routing; "
             f"jumps in RMSEs: median {median:.2g}, 99th percentile {high:.2g}",
             flush=True,
         )

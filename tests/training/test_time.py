@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from prospar_lightning import load
 from prospar_lightning.cli import trainer_commands, trainer_options
@@ -60,6 +61,15 @@ def test_held_out_groups_still_join_and_the_run_resumes(prospar, watch):
     about = load("runs/t/model.ckpt").description
     assert 0 < about.schedule.release < about.schedule.steps < 150 and "far" in about.scores
     assert "Finished" in prospar("fit", "--ckpt_path=runs/t/checkpoints/last.ckpt")
+
+
+def test_a_shortened_run_is_still_watched_to_its_end(prospar, watch):
+    write_csv("t.csv", surface(600, 0))
+    prospar(
+        "fit", "--data.train=t.csv", *SMALL, "--trainer.max_steps=20000", "--trainer.max_time=00:00:00:40"
+    )
+    checked = [event.step + 1 for event in EventAccumulator("runs/t").Reload().Scalars("val/rmse")]
+    assert checked == [100, 200, 300, load("runs/t/model.ckpt").description.schedule.steps]
 
 
 def test_ample_time_changes_nothing(prospar, watch):
