@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 from prospar_lightning.cli import main  # noqa: E402
 from tests.helpers import surface, write_csv  # noqa: E402
 
+main.collect_less()
 settings.register_profile(
     "quick",
     max_examples=30,

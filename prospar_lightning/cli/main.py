@@ -1,6 +1,8 @@
 """The `prospar` command. Each subcommand's module is imported only when it runs."""
 
+import atexit
 import errno
+import gc
 import logging
 import os
 import signal
@@ -88,7 +90,16 @@ def _terminated(number: int, _: object) -> None:
     raise SystemExit(128 + number)  # unwinds, so that partial files are removed
 
 
+def collect_less() -> None:
+    """torch and Lightning make a million objects, and searching them for garbage is a fifth of
+    a short run.
+    """
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def main() -> None:
+    collect_less()
     arguments = sys.argv[1:]
     # When the results go to standard output, the messages make way.
     messages = _Messages(sys.stderr if "--output=-" in _joined(arguments, "--output") else sys.stdout)

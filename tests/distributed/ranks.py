@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSparModule
+from prospar_lightning.cli.main import collect_less
 from prospar_lightning.gp import tiles
 
 STEPS = 20
@@ -82,6 +83,7 @@ def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1, **opt
 
 
 if __name__ == "__main__":
+    collect_less()
     tiles.SLOTS_WORTH_COUNTING = 0
     for job in json.loads(sys.argv[1]):
         partitions = job.pop("partitions")
