@@ -91,9 +91,7 @@ def _terminated(number: int, _: object) -> None:
 
 
 def collect_less() -> None:
-    """torch and Lightning make a million objects, and searching them for garbage is a fifth of
-    a short run.
-    """
+    """torch and Lightning make a million objects. Searching them for garbage is a fifth of a short run."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 

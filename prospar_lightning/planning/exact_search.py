@@ -6,12 +6,12 @@ from contextlib import suppress
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from prospar_lightning.gp.exact_kernel import ExactKernel, Points
 from prospar_lightning.planning.clock import clock
+from prospar_lightning.planning.descent import descend
 from prospar_lightning.planning.survey import ROWS_PER_LEVEL
 
 # Larger tables are cut into neighbourhoods of at most this many points, whose likelihoods are multiplied.
@@ -63,10 +63,8 @@ def optimize(kernel: ExactKernel, blocks: list[Points], evaluations: int) -> flo
 
     kernel.requires_grad_(True)
     with torch.enable_grad(), suppress(TimeoutError):
-        options = {"maxfun": evaluations, "ftol": 1e-5, "maxcor": 30, "maxls": 8}
-        minimize(
-            objective, best.numpy(), jac=True, bounds=[(-LOG_LIMIT, LOG_LIMIT)] * len(best), options=options
-        )
+        bounds = [(-LOG_LIMIT, LOG_LIMIT)] * len(best)
+        descend(objective, best.numpy(), bounds, maxfun=evaluations, ftol=1e-5, maxcor=30, maxls=8)
     kernel.requires_grad_(False)
     vector_to_parameters(best, parameters)
     return least

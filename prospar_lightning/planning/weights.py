@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
 from prospar_lightning.gp.blend import mixed
@@ -13,6 +12,7 @@ from prospar_lightning.gp.calibration import Calibrated
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.predictive import normal_crps
+from prospar_lightning.planning.descent import descend
 
 # A member is dropped if it has less than this share at a typical row, or if it lowers the score by less than
 # this share. The second takes more than that many rows to show; with fewer, averaging is the safer bet.
@@ -97,9 +97,7 @@ def _best_weights(trials: Sequence[Trial], names: list[str]) -> Weights:
 
     bounds = [(0.0, 1.0), (-2.0, 0.5)] + [(-12.0, 12.0)] * len(names)
     start = np.array([0.7, 0.0] + [0.0] * len(names))
-    found = torch.tensor(
-        minimize(objective, start, jac=True, bounds=bounds, options={"maxfun": 40, "ftol": 1e-6}).x
-    )
+    found = torch.tensor(descend(objective, start, bounds, maxfun=40, ftol=1e-6))
     sharpness, _, logs = _unpacked(found)
     return Weights(
         dict(zip(names, logs.softmax(0).tolist(), strict=True)),
