@@ -36,9 +36,7 @@ class Embedding(Precise):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        """The numeric inputs, then each category's coordinates, with mean 0 and variance 1
-        over its levels.
-        """
+        """The numeric inputs, then each category's coordinates, standardised over its levels."""
         if not self.categorical:
             return x
         parts = [x[:, column, None] for column in self.numeric]  # a list as index would be copied to the GPU

@@ -95,9 +95,7 @@ class Terrain(Precise):
 
     @torch.enable_grad()
     def _fit_relief(self, x: Tensor, y: Tensor, every_x: Tensor) -> None:
-        """Universal kriging of the cells' means, with the kernel's axes and lengths by
-        marginal likelihood.
-        """
+        """Universal kriging of the cells' means. Marginal likelihood sets the kernel's axes and lengths."""
         gain, scale = torch.where(x.std(0) > 0, 1 / x.std(0), 0), y.std().clamp(min=1e-300)
         cell, width = _cells(x * gain, self.num_cells)
         if self.emptiness:
@@ -131,9 +129,7 @@ class Terrain(Precise):
             self.slopes.copy_(scale * gain * (weights @ cells))
 
     def _relief(self, mapped: Tensor) -> Tensor:
-        """Every step of training asks for it, so without a gradient it works in place, and
-        within the cache.
-        """
+        """Every training step needs it, so without a gradient it works in place, within the cache."""
         if torch.compiler.is_compiling() or mapped.requires_grad or mapped.device.type != "cpu":
             return _rough_kernel(mapped, self.cells, self.softness) @ self.heights
         squares = (squared_distances(block, self.cells) for block in mapped.split(CACHED_ROWS))

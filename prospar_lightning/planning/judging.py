@@ -69,9 +69,7 @@ class Judge:
     def __init__(
         self, blend: Blend, near: Observations, far: Observations, groups: int, heard: Answers | None = None
     ) -> None:
-        """`heard` has the answers of members that were asked about these rows before, and have
-        not changed.
-        """
+        """`heard` has earlier answers about these rows, from members that have not changed since."""
         self.blend, self.near, self.far, self.groups = blend, near, far, groups
         self.device = blend.support.box.device
         self.frozen = blend.deployed().posterior()

@@ -44,9 +44,7 @@ def default_steps(rows: int, batch_size: int, effort: float) -> int:
 def stages(
     names: list[str], recipe: Recipe, start: int, steps: int, stride: int, fresh: bool
 ) -> Iterator[Stage]:
-    """One go at members of one recipe: `steps` for the network that they share or, without
-    one, their experts.
-    """
+    """One go at a recipe's members: `steps` for their shared network or, without one, their experts."""
     scale = 1.0 if fresh else CONTINUED_RATE
     if recipe.network:
         yield Stage(

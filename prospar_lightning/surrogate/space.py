@@ -28,9 +28,7 @@ class Space:
 
     @classmethod
     def of(cls, about: Description, support: Support, bounds: Bounds | None) -> "Space":
-        """The training range, but for the inputs that `bounds` gives (low, high), one value,
-        or some levels.
-        """
+        """The training range, except where `bounds` gives (low, high), one value, or some levels."""
         columns = about.columns
         low, high = np.array([about.input_min, about.input_max])
         choices = {i: np.arange(float(count)) for i, count in enumerate(columns.categories) if count}

@@ -25,9 +25,7 @@ def take_time_limit(trainer: Trainer) -> float | None:
 
 
 class QuickHooks(LightningModule):
-    """Lightning notes each hook's name on the module, fifty times a step, and torch checks
-    each for a tensor.
-    """
+    """Lightning notes each hook's name on the module, fifty times a step, and torch checks every one."""
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "_current_fx_name":

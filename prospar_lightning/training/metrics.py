@@ -10,9 +10,7 @@ from prospar_lightning.gp.scores import ROW_SCORES, row_scores, summarized
 
 
 class Scores(Metric):
-    """Summed in float64. Ranks that hold parts of one model count the same rows, which leaves
-    a mean unchanged.
-    """
+    """Summed in float64. A model's partitions all count the same rows, which leaves a mean unchanged."""
 
     full_state_update = False
     totals: Tensor

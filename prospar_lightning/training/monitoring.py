@@ -27,9 +27,7 @@ SECONDS_BETWEEN_PICTURES = 30
 
 
 class TrainingLog(Callback):
-    """With several members, `train/…` and `experts/…` are the first's, and the others' go
-    under their names.
-    """
+    """`train/…` and `experts/…` are the first member's. The others' go under their names."""
 
     def __init__(self) -> None:
         self.since, self.batches, self.drawn = time.perf_counter(), 0, time.perf_counter()

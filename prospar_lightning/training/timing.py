@@ -36,9 +36,7 @@ class KeepTime(Stepwise):
         self.seconds = self.work = 0.0
 
     def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:
-        """Lightning's timer would cut training off at a high learning rate, and count neither
-        race nor judging.
-        """
+        """Lightning's timer would stop at a high learning rate, and count neither race nor judging."""
         module.clock.start(
             take_time_limit(trainer) if stage == "fit" else None, module.asked_at or time.monotonic()
         )

@@ -1,6 +1,4 @@
-"""The rest of a surrogate's job, measured: python -m scripts.compare.jobs
-designs|optima|outputs|curves|categories
-"""
+"""The rest of a surrogate's job, measured: python -m scripts.compare.jobs JOB"""
 
 import argparse
 import time

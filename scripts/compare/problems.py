@@ -61,9 +61,7 @@ def islands(rng: np.random.Generator) -> Problem:
 
 
 def load_problem(name: str, seed: int, folder: Path | None) -> Problem:
-    """`michalewicz5`, `gfunction10x100000`, a made-up surface, `boreholes-500`, or a subfolder
-    of `folder`.
-    """
+    """`michalewicz5`, `gfunction10x100000`, `boreholes-500`, a made-up surface, or a set in `folder`."""
     kind, _, size = name.partition("-")
     if kind in COLLECTED and size.isdigit():
         return COLLECTED[kind](np.random.default_rng(seed), int(size))

@@ -1,6 +1,4 @@
-"""MkDocs hooks: the pages that are made from other sources, and the files outside docs/ that
-pages link to.
-"""
+"""MkDocs hooks: pages made from other sources, and the files outside docs/ that pages link to."""
 
 import contextlib
 import io

@@ -1,6 +1,7 @@
 """What routing costs in accuracy: python -m scripts.speed.routing --data FOLDER SET ...
 
-Each set is fitted twice with the same seed: with learned envelopes, and scoring every expert exactly.
+For each seed a set is fitted twice: with learned envelopes, and scoring every expert exactly. Any change
+sends training down another path, so that one pair says little.
 """
 
 import argparse
@@ -10,10 +11,12 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.stats import sem
 
 from prospar_lightning import ProSparRegressor
 from prospar_lightning.gp import portable
 from prospar_lightning.surrogate.loaded import Surrogate
+from scripts.compare.collected import Problem
 from scripts.compare.problems import load_problem
 
 
@@ -45,33 +48,43 @@ def jumps(surrogate: Surrogate, starts: np.ndarray, ends: np.ndarray) -> np.ndar
     return np.abs(surrogate.predict(starts) - surrogate.predict(ends))
 
 
+def trial(problem: Problem, recipe: str, steps: int, seed: int) -> dict[str, float]:
+    x, y, x_test, y_test = problem
+    listed, exact = (
+        ProSparRegressor(recipe=recipe, shortlist=size, max_steps=steps, random_state=seed).fit(x, y).model_
+        for size in (None, 10**6)
+    )
+    slots, weights = chosen(without_shortlist(listed), x_test[:2000])
+    found = (slots[:, :, None] == chosen(listed, x_test[:2000])[0][:, None]).any(2)
+    rmse, of_exact, rescored = (
+        np.sqrt(np.mean((m.predict(x_test) - y_test) ** 2))
+        for m in (listed, exact, without_shortlist(listed))
+    )
+    median, high = np.quantile(jumps(listed, x_test[:300], x_test[300:600]), [0.5, 0.99]) / rmse
+    return {
+        "weight found": float((found * weights).sum(1).mean()),
+        "log RMSE over predicting by exact routing": np.log(rmse / rescored),
+        "log RMSE over training by it too": np.log(rmse / of_exact),
+        "median jump, in RMSEs": median,
+        "99th percentile": high,
+    }
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="+", help="NAME:RECIPE, such as michalewicz5:axes")
     parser.add_argument("--data", type=Path)
-    parser.add_argument("--steps", type=int, default=1000)
+    parser.add_argument("--steps", type=int, default=1200)
+    parser.add_argument("--seeds", type=int, default=4, help="how many; at least 2")
     options = parser.parse_args()
     for entry in options.sets:
         name, recipe = entry.split(":")
-        x, y, x_test, y_test = load_problem(name, 0, options.data)
-        listed, exact = (
-            ProSparRegressor(recipe=recipe, shortlist=size, max_steps=options.steps).fit(x, y).model_
-            for size in (None, 10**6)
-        )
-        slots, weights = chosen(without_shortlist(listed), x_test[:2000])
-        found = (slots[:, :, None] == chosen(listed, x_test[:2000])[0][:, None]).any(2)
-        rmse, of_exact, rescored = (
-            np.sqrt(np.mean((m.predict(x_test) - y_test) ** 2))
-            for m in (listed, exact, without_shortlist(listed))
-        )
-        median, high = np.quantile(jumps(listed, x_test[:300], x_test[300:600]), [0.5, 0.99]) / rmse
-        print(
-            f"{name}: {(found * weights).sum(1).mean():.4f} of the weight found; RMSE {rmse:.4g}, "
-            f"{rmse / rescored - 1:+.1%} on predicting and {rmse / of_exact - 1:+.1%} on training by "
-            "exact routing; "
-            f"jumps in RMSEs: median {median:.2g}, 99th percentile {high:.2g}",
-            flush=True,
-        )
+        problem = load_problem(name, 0, options.data)
+        trials = [trial(problem, recipe, options.steps, seed) for seed in range(options.seeds)]
+        print(f"{entry}, means and their standard errors:")
+        for measure in trials[0]:
+            each = [found[measure] for found in trials]
+            print(f"  {measure}: {np.mean(each):.4f} ± {sem(each):.4f}", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,4 @@
-"""Whole fits beside what users would run instead: OMP_NUM_THREADS=1 python -m scripts.speed.waits JOB
-[SET ...]
+"""Whole fits beside what users would run instead: python -m scripts.speed.waits JOB [SET ...]
 
 network: our CRPS when given no more time than the plain network takes.
 small: the default fit against scikit-learn's exact GP.

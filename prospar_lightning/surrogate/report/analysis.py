@@ -89,9 +89,7 @@ class Evaluator:
 def evaluate(
     model: Surrogate, blocks: Iterable[np.ndarray], targets: list[int]
 ) -> tuple[dict[str, Tensor], dict[int, Evaluation]]:
-    """The scores of all targets, and the details of some: those of `targets` that the rows
-    have values for.
-    """
+    """The scores of all targets, and the details of those `targets` that have values in the rows."""
     every, rows = Scores(len(model.targets)), 0
     evaluators = {target: Evaluator(model.only(target)) for target in targets}
     for block in blocks:

@@ -135,9 +135,7 @@ class ArraysTable(Table):
         return groups[0]
 
     def _with_target_last(self, chosen: list[Variable], ordered: bool) -> list[Variable]:
-        """The target defaults to the last column, so only an array that is clearly the target
-        may stand there.
-        """
+        """The last column is the default target, so only a clear target may stand there."""
         if len(chosen) == 1 or "," in (self.options.sheet or ""):
             return chosen
         vectors = {variable.name.lower(): variable for variable in chosen if len(variable.columns) == 1}

@@ -128,9 +128,7 @@ class TextTable(GridTable):
         )
 
     def _is_irregular(self, table: pa.Table) -> bool:
-        """Empty rows, rules, footers and repeated headers show in any column of numbers, and
-        summaries in text.
-        """
+        """Empty rows, rules, footers and repeated headers show among numbers; summaries show in text."""
         numeric = [i for i in range(self.width) if i not in self.text_columns | self.blank_columns]
         for i in numeric[-1:]:
             cells = pc.utf8_trim_whitespace(table[i])
