@@ -4,7 +4,8 @@ hooks: [scripts/manual/pages.py]
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight]
+  features: [content.code.copy, navigation.sections, navigation.footer, search.highlight, toc.integrate]
+extra_css: [manual.css]
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -28,7 +29,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 nav:
-  - index.md
+  - Start here: index.md
   - Tutorials:
       - tutorials/first-surrogate.md
       - tutorials/design-loop.md

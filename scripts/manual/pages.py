@@ -18,7 +18,7 @@ _LINK = re.compile(r"(?<=\]\()(?!https?:|#)[^)#]+")
 
 
 def commands() -> str:
-    parts = ["# Commands", "Each section is what `--help` prints."]
+    parts = ["---\nsearch: {boost: 0.2}\n---\n# Commands", "Each section is what `--help` prints."]
     for command in main.COMMANDS:
         with contextlib.redirect_stdout(io.StringIO()) as printed, contextlib.suppress(SystemExit):
             main.run([command, "--help"])
