@@ -6,9 +6,9 @@ import signal
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from lightning.pytorch import Callback, Trainer
@@ -29,7 +29,7 @@ from prospar_lightning.distributed.collectives import gather_from_all
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting, write_text
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.surrogate.predictions import prediction_writer
+from prospar_lightning.surrogate.predictions import Write, prediction_writer
 from prospar_lightning.training import devices
 from prospar_lightning.training.environment import quiet_lightning
 from prospar_lightning.training.monitoring import TrainingLog
@@ -169,9 +169,9 @@ def evaluate(cli: CommandLine) -> None:
 class _WritePredictions(Callback):
     """Rank 0 puts the replicas' parts of each block together, so the file keeps the rows' order."""
 
-    def __init__(self, files: ExitStack, open_writer: Callable[[], Any]) -> None:
+    def __init__(self, files: ExitStack, open_writer: Callable[[], AbstractContextManager[Write]]) -> None:
         self.files, self.open_writer = files, open_writer
-        self.write: Callable[[Block, Predictive], None] | None = None
+        self.write: Write | None = None
 
     def on_predict_start(self, trainer: Trainer, module: "ProSparModule") -> None:
         if trainer.is_global_zero:

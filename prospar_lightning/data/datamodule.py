@@ -212,7 +212,9 @@ class ProSparDataModule(LightningDataModule):
             substituted(rows, data.holdout.far(rows), self._spare, self.trainer.global_step)
         )
 
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+    def transfer_batch_to_device(
+        self, batch: Tensor | tuple[Tensor, Block], device: torch.device, dataloader_idx: int
+    ) -> Batch | tuple[Questions, Block]:
         if isinstance(batch, Tensor):
             # Only a copy from pinned memory lets the host run ahead of the GPU.
             rows = batch.pin_memory() if device.type == "cuda" else batch

@@ -8,8 +8,8 @@ the same global batch. The last (rows mod batch size) rows of an epoch's order a
 
 import itertools
 import signal
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -88,7 +88,7 @@ class TrainingBatches:
 
     def __init__(self, rounds: Rounds, workers: int = 0) -> None:
         self.rounds, self.workers, self.position = rounds, workers, 0
-        self._stream: Any = None
+        self._stream: Generator[Tensor, None, None] | None = None
 
     def __len__(self) -> int:
         return self.rounds.epoch_steps
@@ -100,7 +100,7 @@ class TrainingBatches:
             self.position += 1
             yield batch
 
-    def _batches(self) -> Iterator[Tensor]:
+    def _batches(self) -> Generator[Tensor, None, None]:
         first, skip = self.rounds.locate(self.position)
         loader = DataLoader(
             self.rounds,

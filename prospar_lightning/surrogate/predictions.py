@@ -17,6 +17,7 @@ from prospar_lightning.gp.predictive import Predictive, normal_quantile
 from prospar_lightning.surrogate.loaded import Surrogate
 
 log = logging.getLogger(__name__)
+Write = Callable[[Block, Predictive], None]
 
 OUTPUT_COLUMNS = ("mean", "std", "lower", "upper")
 
@@ -28,9 +29,7 @@ def predict_block(model: Surrogate, values: np.ndarray) -> Predictive:
 
 
 @contextmanager
-def prediction_writer(
-    output: str, description: Description, level: float, median: bool
-) -> Iterator[Callable[[Block, Predictive], None]]:
+def prediction_writer(output: str, description: Description, level: float, median: bool) -> Iterator[Write]:
     """Yield a function that appends a block's predictions. At the end, say what was written."""
     normal_quantile(level)
     columns = description.columns

@@ -4,17 +4,19 @@ import logging
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import Accelerator
 
 from prospar_lightning.errors import ProSparError
 
 log = logging.getLogger(__name__)
+Chosen = TypeVar("Chosen", bound=str | Accelerator)
 
 
-def default_accelerator(accelerator: Any) -> Any:
+def default_accelerator(accelerator: Chosen) -> Chosen | str:
     """Never Apple's GPU unasked: it has no float64."""
     if accelerator == "cuda" and (reason := _why_no_cuda()):
         raise ProSparError(f"The accelerator is cuda, but {reason}")

@@ -50,7 +50,7 @@ def as_list(value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value] if value else []
 
 
-def _count(devices: Any) -> int:
+def _count(devices: list[int] | str | int) -> int:
     if isinstance(devices, list):
         return len(devices)
     return int(devices) if str(devices).isdigit() else len(str(devices).strip(",").split(","))

@@ -12,6 +12,7 @@ from prospar_lightning.checkpoint.schedule import Stage
 from prospar_lightning.checkpoint.storage import Stored, finished_entries, restore, upgraded
 from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.data.datamodule import ProSparDataModule
+from prospar_lightning.data.tables.reader import Block
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.outputs import Model, ModelPosterior
 from prospar_lightning.gp.predictive import Predictive
@@ -208,7 +209,7 @@ class ProSparModule(QuickHooks):
     def test_step(self, batch: Batch, batch_idx: int) -> Predictive:
         return self._evaluate(batch)
 
-    def predict_step(self, batch: tuple[Questions, Any], batch_idx: int) -> Predictive:
+    def predict_step(self, batch: tuple[Questions, Block], batch_idx: int) -> Predictive:
         """What `Trainer.predict` gives for each batch of n rows.
 
         Args:

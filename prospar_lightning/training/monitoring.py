@@ -36,7 +36,7 @@ class TrainingLog(Callback):
         self.since, self.batches = time.perf_counter(), 0
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: "ProSparModule", outputs: Any, batch: Batch, batch_idx: int
+        self, trainer: Trainer, module: "ProSparModule", outputs: object, batch: Batch, batch_idx: int
     ) -> None:
         self.batches += 1
         step, about = trainer.global_step, module.description

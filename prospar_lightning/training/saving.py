@@ -62,7 +62,7 @@ class RunFolder(Callback):
         self.step_before = trainer.global_step
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: "ProSparModule", outputs: Any, batch: Batch, batch_idx: int
+        self, trainer: Trainer, module: "ProSparModule", outputs: object, batch: Batch, batch_idx: int
     ) -> None:
         step = trainer.global_step
         scheduled = step % steps_between_checks(trainer.max_steps) == 0
@@ -102,7 +102,12 @@ class DivergenceGuard(Callback):
         self.saver = saver
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: "ProSparModule", outputs: Any, batch: Batch, batch_idx: int
+        self,
+        trainer: Trainer,
+        module: "ProSparModule",
+        outputs: dict[str, torch.Tensor],
+        batch: Batch,
+        batch_idx: int,
     ) -> None:
         step = trainer.global_step
         if (

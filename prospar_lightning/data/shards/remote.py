@@ -4,12 +4,16 @@ import errno
 import subprocess
 import tempfile
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
-from typing import Any
+from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 from prospar_lightning.errors import ProSparError
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 TIMEOUT_SECONDS = 30
 MAX_COMPLAINT = 300
@@ -57,7 +61,7 @@ def from_url(url: str, offset: int, size: int, query: str = "") -> bytes:
     return content[offset : offset + size] if len(content) > size else content
 
 
-def _file_system(url: str) -> Any:
+def _file_system(url: str) -> "AbstractFileSystem":
     """fsspec keeps one for each process, so loader workers get their own connections."""
     import fsspec
 
@@ -106,7 +110,7 @@ def _sorted(error: Exception, url: str, query: str) -> Exception:
     return Outage(reason, answered="Payload" in kind)
 
 
-def _retry_after(headers: Any) -> float:
+def _retry_after(headers: Mapping[str, str]) -> float:
     """The header holds seconds or a date."""
     text = headers.get("Retry-After", "").strip()
     with suppress(ValueError):

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from prospar_lightning.data.tables.source import Source
 from prospar_lightning.data.tables.stored.arrays import ArraysTable, Variable
 from prospar_lightning.data.tables.stored.fields import FieldTable
 from prospar_lightning.errors import ProSparError
+
+if TYPE_CHECKING:
+    from h5py import Dataset
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 CHUNK_CACHE_BYTES = 2**25
@@ -62,7 +65,7 @@ def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> T
     @contextmanager
     def opener() -> Iterator[list[Variable]]:
         with h5py.File(source.file, "r", rdcc_nbytes=CHUNK_CACHE_BYTES, locking=False) as file:
-            found: list[Any] = []
+            found: list[Dataset] = []
             file.visititems(lambda name, item: found.append(item))  # it follows no link to another file
             if any("pandas_type" in item.attrs for item in found):
                 raise ProSparError(f"{source.name} is in pandas' own layout. Save the frame with to_parquet.")
@@ -84,7 +87,7 @@ def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> T
     return ArraysTable(source, options, wanted, "MATLAB" if matlab else "HDF5", opener, ordered=False)
 
 
-def _hdf5_variables(sets: list[Any]) -> list[Variable]:
+def _hdf5_variables(sets: list["Dataset"]) -> list[Variable]:
     variables = []
     for item in sets:
         if bytes(item.attrs.get("NAME", b"") or b"").startswith(_NO_VARIABLE):
@@ -102,10 +105,10 @@ def _hdf5_variables(sets: list[Any]) -> list[Variable]:
     return variables
 
 
-def _matlab_variables(sets: list[Any]) -> list[Variable]:
+def _matlab_variables(sets: list["Dataset"]) -> list[Variable]:
     """MATLAB stores a matrix by columns, so HDF5 shows it transposed."""
 
-    def read(item: Any, where: tuple[slice, ...]) -> np.ndarray:
+    def read(item: "Dataset", where: tuple[slice, ...]) -> np.ndarray:
         return (
             item[where][:, 0]
             if item.shape[1:] == (1,)

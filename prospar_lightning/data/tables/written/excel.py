@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from prospar_lightning.data.tables.base import HEAD_ROWS, MAX_LINE_CHARACTERS, Cells, ReadOptions
 from prospar_lightning.data.tables.numbers import is_number
@@ -15,6 +15,10 @@ from prospar_lightning.data.tables.source import Source
 from prospar_lightning.data.tables.written.block import Record
 from prospar_lightning.data.tables.written.grid import GridTable
 from prospar_lightning.errors import ProSparError
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet.worksheet import Worksheet
 
 # Sheets are streamed. A workbook's other parts, its text above all, are held whole.
 MAX_HELD_BYTES = 2**27
@@ -88,7 +92,7 @@ class ExcelTable(GridTable):
         return merged
 
     @contextmanager
-    def _workbook(self) -> Iterator[Any]:
+    def _workbook(self) -> Iterator["Workbook"]:
         import openpyxl
 
         with self.source.open() as file:
@@ -98,7 +102,7 @@ class ExcelTable(GridTable):
             with closing(book):
                 yield book
 
-    def _records(self, sheet: Any) -> Iterator[Record]:
+    def _records(self, sheet: "Worksheet") -> Iterator[Record]:
         """A cell that is merged down several rows counts in each."""
         from openpyxl.utils import range_boundaries
 
@@ -132,7 +136,7 @@ class ExcelTable(GridTable):
         self.note_footer(doubtful)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, float):
         # With an exponent, a true number cannot be mistaken for grouped thousands.
         return repr(value) + "e0" * (f"{value:.3f}" == repr(value))

@@ -31,7 +31,7 @@ def _flat(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
         yield from _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
 
 
-def _cell(value: Any) -> str | None:
+def _cell(value: object) -> str | None:
     return value if value is None or isinstance(value, str) else json.dumps(value)
 
 
