@@ -16,6 +16,7 @@ AFTER_RELEASE = 0.35
 # Trained weights go on at this share of the learning rate.
 CONTINUED_RATE = 0.5
 MAX_BATCH_SIZE = 16_384
+SHORTEST_RUN = 300  # steps, by default
 
 
 class Entry(NamedTuple):
@@ -38,7 +39,7 @@ def preferred_batch_size(recipe: Recipe, rows: int) -> int:
 
 def default_steps(rows: int, batch_size: int, effort: float) -> int:
     """At least one pass over the rows."""
-    return max(100 * max(3, round(effort * min(200, 0.27 * math.sqrt(rows)))), rows // batch_size)
+    return max(SHORTEST_RUN, 100 * round(effort * min(200, 0.27 * math.sqrt(rows))), rows // batch_size)
 
 
 def stages(

@@ -1,5 +1,6 @@
 """The time that a fit has left, and fitting the schedule to the trainer's max_time."""
 
+import logging
 import math
 import time
 from dataclasses import replace
@@ -9,12 +10,15 @@ from lightning.pytorch import Trainer
 
 from prospar_lightning.checkpoint.schedule import Schedule
 from prospar_lightning.distributed.collectives import agree
+from prospar_lightning.planning.timetable import SHORTEST_RUN
 from prospar_lightning.training.internals import take_time_limit
 from prospar_lightning.training.pacing import set_limits
 from prospar_lightning.training.stepwise import LOOK_EVERY_STEPS, Stepwise
 
 if TYPE_CHECKING:
     from prospar_lightning.training.module import ProSparModule
+
+log = logging.getLogger(__name__)
 
 # A schedule is left alone while it is this close to fitting, and keeps enough steps for each stage
 # to have some.
@@ -56,6 +60,18 @@ class KeepTime(Stepwise):
             if math.isfinite(module.clock.limit):
                 self._fit_schedule(module, step, module.clock.seconds_left() / max(needed, 1e-9))
         self.last_look = time.monotonic(), work_from(module.description.schedule, step)
+
+    def on_train_end(self, trainer: Trainer, module: "ProSparModule") -> None:
+        if (steps := module.description.schedule.steps) >= self.planned_steps:
+            return
+        said = f"--trainer.max_time left room for {steps:,} of the {self.planned_steps:,} steps."
+        if steps >= SHORTEST_RUN:
+            log.info(said)
+        else:
+            log.warning(
+                f"{said} That is too few to learn much; allow more time. Starting, reading and compiling "
+                "count too. To compile beforehand: python -m prospar_lightning.gp.fused"
+            )
 
     def _fit_schedule(self, module: "ProSparModule", step: int, affordable: float) -> None:
         schedule = module.description.schedule

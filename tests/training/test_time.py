@@ -57,17 +57,19 @@ def test_a_fit_ends_in_time_with_a_finished_model(prospar, watch, options):
 
 def test_held_out_groups_still_join_and_the_run_resumes(prospar, watch):
     write_csv("t.csv", sweep(600, 0), ["speed", "angle", "depth", "drag"])
-    prospar("fit", "--data.train=t.csv", *SMALL, "--trainer.max_time=00:00:00:15")
+    said = prospar("fit", "--data.train=t.csv", *SMALL, "--trainer.max_time=00:00:00:15")
     about = load("runs/t/model.ckpt").description
+    assert f"room for {about.schedule.steps} of the" in said and "too few" in said
     assert 0 < about.schedule.release < about.schedule.steps < 150 and "far" in about.scores
     assert "Finished" in prospar("fit", "--ckpt_path=runs/t/checkpoints/last.ckpt")
 
 
 def test_a_shortened_run_is_still_watched_to_its_end(prospar, watch):
     write_csv("t.csv", surface(600, 0))
-    prospar(
+    said = prospar(
         "fit", "--data.train=t.csv", *SMALL, "--trainer.max_steps=20000", "--trainer.max_time=00:00:00:40"
     )
+    assert "of the 20,000 steps" in said and "too few" not in said
     checked = [event.step + 1 for event in EventAccumulator("runs/t").Reload().Scalars("val/rmse")]
     assert checked == [100, 200, 300, load("runs/t/model.ckpt").description.schedule.steps]
 
@@ -75,7 +77,7 @@ def test_a_shortened_run_is_still_watched_to_its_end(prospar, watch):
 def test_ample_time_changes_nothing(prospar, watch):
     fit = ["fit", "--data.train", write_csv("t.csv", surface(200, 0)), *SMALL, "--trainer.max_steps=50"]
     prospar(*fit)
-    prospar(*fit, "--trainer.max_time=00:01:00:00")
+    assert "left room" not in prospar(*fit, "--trainer.max_time=00:01:00:00")
     x = surface(5, 1)[:, :2]
     np.testing.assert_array_equal(
         load("runs/t/model.ckpt").predict(x), load("runs/t-2/model.ckpt").predict(x)
