@@ -83,6 +83,12 @@ def test_any_dialect_round_trips(monkeypatch, data, width, dialect, encoding, ne
     assert (found == names) == header
 
 
+def test_numbers_whose_squares_overflow_make_no_row_a_summary():
+    values = np.random.default_rng(0).random((12, 3)) * 1e200
+    lines = [",".join(map(repr, row)) for row in values.tolist()]
+    np.testing.assert_array_equal(read_text("\n".join(lines).encode(), missing_values="none")[1], values)
+
+
 def save_workbook(path):
     book = openpyxl.Workbook()
     book.active.append(["About this file"])

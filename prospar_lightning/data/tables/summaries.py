@@ -15,6 +15,8 @@ def _statistic_in(last: np.ndarray, before: np.ndarray) -> str | None:
         return None
     # With only two columns, a run is near their means by chance too often.
     rounding = TOLERANCE * before.std(0) / (len(before) ** 0.5 if len(last) < 3 else 1)
+    if not np.isfinite(rounding).all():
+        return None  # the squares overflowed, and any row would match
     statistics = {
         "sum": (before.sum(0), rounding),
         "mean": (before.mean(0), rounding),
