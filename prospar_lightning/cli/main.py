@@ -116,6 +116,8 @@ def main() -> None:
         # Or Python would complain again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         code = code or _output_failed(messages.failure)
+    # Nothing is left to unwind, and a requeued job gets SIGTERM while Python's exit handlers run.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if code:
         failure.leave(code)
         sys.exit(code)

@@ -1,5 +1,6 @@
 import json
 import re
+import signal
 import subprocess
 import sys
 from html.parser import HTMLParser
@@ -193,3 +194,12 @@ def test_the_report_keeps_names_as_text(prospar):
     errors = load("runs/t/model.ckpt").predict(rows[:, :2]) - rows[:, 2]
     assert f"{np.sqrt(np.mean(errors**2)):.5g}" in text
     assert f"<tr><td>{np.abs(errors).argmax() + 1}</td>" in page
+
+
+def test_termination_on_the_way_out_leaves_no_traceback():
+    program = (
+        "import atexit, signal; from prospar_lightning.cli.main import main; "
+        "atexit.register(lambda: signal.raise_signal(signal.SIGTERM)); main()"
+    )
+    done = subprocess.run([sys.executable, "-c", program, "--help"], capture_output=True, text=True)
+    assert "usage" in done.stdout and (done.returncode, done.stderr) == (-signal.SIGTERM, "")
