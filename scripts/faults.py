@@ -1,8 +1,7 @@
 """Whether the tests can fail: python -m scripts.faults [WORD ...]
 
 Each fault is planted in a copy of the project, where the tests that should notice it are then run.
-Words choose
-faults by name.
+Words choose faults by name.
 """
 
 import os

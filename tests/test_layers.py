@@ -60,11 +60,12 @@ def test_private_names_of_others_are_used_only_where_a_test_watches_them():
         own = holder in ("self", "cls", "super()", "os") or f"\nclass {holder}(" in source
         return node.attr[0] == "_" and node.attr[1] != "_" and not own and node.attr not in OF_NAMED_TUPLES
 
+    sources = {path.relative_to(PACKAGE).as_posix(): path.read_text() for path in PACKAGE.rglob("*.py")}
     using = {
-        path.relative_to(PACKAGE).as_posix()
-        for path in PACKAGE.rglob("*.py")
-        for node in ast.walk(ast.parse(path.read_text()))
-        if isinstance(node, ast.Attribute) and is_foreign(node, path.read_text())
+        name
+        for name, source in sources.items()
+        for node in ast.walk(ast.parse(source))
+        if isinstance(node, ast.Attribute) and is_foreign(node, source)
     }
     assert using == {
         "training/internals.py",

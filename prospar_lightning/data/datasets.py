@@ -28,18 +28,18 @@ class Dataset(NamedTuple):
     def sample(self) -> np.ndarray:
         return self.at_hand[: sample_rows(self.at_hand.shape[1])]
 
-    def _inputs(self, rows: np.ndarray) -> np.ndarray:
+    def inputs_of(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, : len(self.columns.inputs)]
 
     def val_has_twins(self) -> bool:
         """Whether many validation rows repeat the inputs of training rows."""
         assert self.val is not None
-        held = lots(self._inputs(self.val.read(0, min(len(self.val), 5000))), 0)
-        found = np.isin(held, lots(self._inputs(self.at_hand), 0)).mean()
+        held = lots(self.inputs_of(self.val.read(0, min(len(self.val), 5000))), 0)
+        found = np.isin(held, lots(self.inputs_of(self.at_hand), 0)).mean()
         return bool(found > MAX_TWIN_SHARE * len(self.at_hand) / len(self.rows))
 
     def draw_holdout(self, amount: float | None, seed: int) -> Holdout:
-        total, drawn = len(self.rows), lots(self._inputs(self.at_hand), seed)
+        total, drawn = len(self.rows), lots(self.inputs_of(self.at_hand), seed)
         count = count_to_hold_out(amount, total)
         if len(drawn) < total:
             # Only the rows at hand can serve, and the rule costs the same share of the rest.
@@ -54,7 +54,7 @@ class Dataset(NamedTuple):
             count = count_to_hold_out(amount, len(self.rows), POSITIONAL_ROWS)
             rows, val = self.rows.split(count)
             return self._replace(rows=rows, at_hand=self.at_hand[: len(rows)], val=val) if count else self
-        near = rule.near(self._inputs(self.at_hand))
+        near = rule.near(self.inputs_of(self.at_hand))
         if near.all() or not near.any():
             return self
         held = self._replace(at_hand=self.at_hand[~near], val=in_memory(self.at_hand[near]))
@@ -64,7 +64,7 @@ class Dataset(NamedTuple):
 
 
 def _screened(data: Dataset, rule: Holdout, rows: np.ndarray) -> np.ndarray:
-    return substituted(rows, rule.near(rows[:, : len(data.columns.inputs)]), data.at_hand, rule.salt + 2)
+    return substituted(rows, rule.near(data.inputs_of(rows)), data.at_hand, rule.salt + 2)
 
 
 def from_array(values: np.ndarray, columns: Columns, seed: int) -> Dataset:

@@ -8,7 +8,6 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 
 from prospar_lightning.data.batch import Batch
 from prospar_lightning.data.columns import listing
@@ -19,6 +18,8 @@ from prospar_lightning.training.figures import new_figure, pixels, predicted_aga
 from prospar_lightning.training.stepwise import steps_between_checks
 
 if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
     from prospar_lightning.training.module import ProSparModule
 
 MAX_HISTOGRAMS = 32
@@ -119,6 +120,6 @@ def _terms(found: StageLoss, training_rows: int) -> dict[str, Tensor]:
     return {"elbo": likelihood - kl, "expected_log_likelihood": likelihood, "kl": kl, "noise_std": noise}
 
 
-def _tensorboard(trainer: Trainer) -> SummaryWriter | None:
+def _tensorboard(trainer: Trainer) -> "SummaryWriter | None":
     boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
     return boards[0].experiment if boards and trainer.is_global_zero else None

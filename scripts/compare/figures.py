@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 from prospar_lightning.training.figures import new_figure
@@ -173,17 +174,20 @@ def accuracy_against_time(results: Results, path: Path) -> None:
     finish(figure, path)
 
 
+def plot_lines(axes: Axes, results: Results, sets: dict[int, str], key: str, **style: float) -> None:
+    """A line for each method, through the sets that it ran on. `sets` gives their places on the x axis."""
+    for method, about in METHODS.items():
+        found = {x: v.mean() for x, name in sets.items() if len(v := values(results, method, name, key))}
+        if found:
+            axes.plot(list(found), list(found.values()), label=about.label, **STYLES[method], **style)
+
+
 def accuracy_against_dimension(results: Results, path: Path) -> None:
     figure, dims = new_figure(10, 6.4), [3, 5, 10]
     for row, key in zip(figure.subplots(2, 2), ("rmse", "crps"), strict=True):
         for axes, function in zip(row, ("michalewicz", "gfunction"), strict=True):
             axes.set(title=function, xlabel="inputs", ylabel=key.upper(), yscale="log", xticks=dims)
-            for method, about in METHODS.items():
-                found = {
-                    d: v.mean() for d in dims if len(v := values(results, method, f"{function}{d}", key))
-                }
-                if found:
-                    axes.plot(list(found), list(found.values()), label=about.label, **STYLES[method])
+            plot_lines(axes, results, {d: f"{function}{d}" for d in dims}, key)
     finish(figure, path)
 
 
@@ -192,10 +196,7 @@ def accuracy_against_rows(results: Results, path: Path) -> None:
     labels = {"rmse": "RMSE", "fit_seconds": "CPU seconds to fit"}
     for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
         axes.set(xlabel="training rows", ylabel=label, xscale="log", yscale="log")
-        for method, about in METHODS.items():
-            found = {n: v.mean() for n in sizes if len(v := values(results, method, f"gfunction5x{n}", key))}
-            if found:
-                axes.plot(list(found), list(found.values()), ms=8, label=about.label, **STYLES[method])
+        plot_lines(axes, results, {n: f"gfunction5x{n}" for n in sizes}, key, ms=8)
     finish(figure, path)
 
 
