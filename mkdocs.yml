@@ -34,6 +34,7 @@ nav:
       - tutorials/first-surrogate.md
       - tutorials/design-loop.md
       - tutorials/large-data.md
+      - tutorials/deep-kernel.md
   - Guides:
       - data.md
       - error-bars.md

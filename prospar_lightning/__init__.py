@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from prospar_lightning.data.datamodule import ProSparDataModule
     from prospar_lightning.distributed.strategy import ExpertParallelStrategy
     from prospar_lightning.errors import ProSparError
-    from prospar_lightning.gp.model import ProSparGP
+    from prospar_lightning.gp.experts.model import ProSparGP
     from prospar_lightning.surrogate.estimator import ProSparRegressor
     from prospar_lightning.surrogate.loaded import Surrogate, load
     from prospar_lightning.training.module import ProSparModule
@@ -20,7 +20,7 @@ _HOMES = {
     "ExpertParallelStrategy": "distributed.strategy",
     "ProSparDataModule": "data.datamodule",
     "ProSparError": "errors",
-    "ProSparGP": "gp.model",
+    "ProSparGP": "gp.experts.model",
     "ProSparModule": "training.module",
     "ProSparRegressor": "surrogate.estimator",
     "Surrogate": "surrogate.loaded",

@@ -24,37 +24,34 @@ class Fault(NamedTuple):
     chosen: str = ""  # for pytest's -k
 
 
+MATHEMATICS = "gp/experts/test_mathematics.py"
 LAYOUTS = "distributed/test_equivalence.py", "layouts2"
 FAULTS = {
     "the paper's sign in the ELBO": Fault(
-        "gp/moments.py", "+ moments.explained) /", "- moments.explained) /", "gp/test_mathematics.py"
+        "gp/experts/model.py", "+ q.variational) /", "- q.variational) /", MATHEMATICS
     ),
-    "the weight of v not squared": Fault(
-        "gp/moments.py", "/ precision.square()", "/ precision", "gp/test_mathematics.py"
-    ),
+    "the weight of v not squared": Fault("gp/moments.py", "* inverse**2", "* inverse", MATHEMATICS),
     "a batch not scaled to the table": Fault(
-        "gp/model.py", " * (rows / len(x))", "", "gp/test_mathematics.py"
+        "gp/experts/model.py", "(num_rows or len(x)) / len(x) * ", "", MATHEMATICS
     ),
     "priors weighed by the batch": Fault(
-        "planning/steps.py",
-        "priors.sum() / sizes.training_rows",
-        "priors.sum() / batch_rows",
-        "planning/test_steps.py",
+        "gp/experts/member.py", "sizes.training_rows * rows.rows / sizes.batch_rows", "rows.rows", MATHEMATICS
     ),
     "no decay of the learning rate": Fault(
-        "planning/steps.py", "(stage.stop - step) / (", "1e9 / (", "planning/test_steps.py"
+        "optim/schedules.py", "(self.stop - step) / (", "1e9 / (", "optim/test_schedules.py"
     ),
     "envelopes that do not learn": Fault(
-        "gp/routing.py", "lesson=gradient", "lesson=0 * gradient", "gp/test_envelopes.py"
+        "gp/experts/routing.py",
+        "_gradient=gradient",
+        "_gradient=0 * gradient",
+        "gp/experts/test_envelopes.py",
     ),
-    "a blend blind to disagreement": Fault(
-        "gp/blend.py", "(parts.explained + parts.mean.square())", "parts.explained", "gp/test_blend.py"
-    ),
-    "no doubt outside the range": Fault(
-        "gp/blend.py", "doubt = novelty.outside *", "doubt = 0 *", "training/test_kinds.py", "single_row"
+    "a blend blind to disagreement": Fault("gp/ensemble/mixture.py", " + part.mean**2", "", "gp/ensemble"),
+    "no widening outside the range": Fault(
+        "gp/ensemble/mixture.py", "= novelty.outside *", "= 0 *", "training/test_defaults.py"
     ),
     "a log target's median for its mean": Fault(
-        "gp/predictive.py", "self.usual * self.scale.square() / 2", "0", "training/test_metrics.py"
+        "gp/predictive.py", "self.usual * self.scale**2 / 2", "0", "training/test_metrics.py"
     ),
     "sums not reduced over partitions": Fault(
         "distributed/collectives.py", "dist.all_reduce(total, group=group)", "", *LAYOUTS
@@ -63,11 +60,18 @@ FAULTS = {
         "distributed/collectives.py", "total / ctx.replicas", "total", *LAYOUTS
     ),
     "clipping by one partition's norm": Fault(
-        "planning/steps.py", "blend.partition.sum(squares[True])", "squares[True]", *LAYOUTS
+        "distributed/partitioned.py", "self.partition.sum(local)", "local", *LAYOUTS
+    ),
+    "one partition's gradient for the layers under a GP": Fault(
+        "distributed/collectives.py",
+        "if x.requires_grad else",
+        "if False else",
+        "distributed/test_own_module.py",
+        "2",
     ),
     "calibration skipped": Fault(
         "training/calibrating.py",
-        "judge.calibrate(holes=bool(about.holdout.patch_radii))",
+        "validator.calibrate(holes=bool(about.holdout.patch_radii))",
         "",
         "training/test_endings.py",
         "calibration",
@@ -80,16 +84,16 @@ FAULTS = {
         "best",
     ),
     "the race's winners out of order": Fault(
-        "planning/race.py",
+        "planning/selection/race.py",
         "shares.__getitem__, reverse=True",
         "shares.__getitem__",
         "planning/test_weights.py",
     ),
     "no way back from a plunge of the noise": Fault(
-        "planning/exact_search.py", "= 10.0, 2.0", "= 1e9, 2.0", "planning/test_exact_search.py"
+        "gp/exact/search.py", "= 10.0, 2.0", "= 1e9, 2.0", "gp/exact/test_search.py"
     ),
     "held-out rows trained on": Fault(
-        "data/datasets.py", "self.rows.only(np.flatnonzero(~near))", "self.rows", "data/test_holdout.py"
+        "data/datasets.py", "self.rows.only(np.flatnonzero(~chosen))", "self.rows", "data/test_holdout.py"
     ),
     "held-out rows in large shards trained on": Fault(
         "data/datasets.py",

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,12 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from prospar_lightning import ProSparGP
-from prospar_lightning.gp.grounded import GroundedExperts
+from prospar_lightning.gp.calibration.support import Support
+from prospar_lightning.gp.experts import recipes as experts
+from prospar_lightning.gp.experts.member import ExpertsMember
+from prospar_lightning.gp.member import Task
+from prospar_lightning.gp.observations import Observations, Split, SplitRows
+from prospar_lightning.gp.recipe import Recipe
 from prospar_lightning.surrogate.export import TESTED_TORCH
 
 ROOT = Path(__file__).parents[1]
@@ -73,10 +79,29 @@ def random_model(seed, inputs=2, experts=4, inducing=3, dtype=torch.float64, **o
     return model, x, y
 
 
-def on_level_ground(model):
-    member = GroundedExperts([0] * model.num_inputs, model.architecture())
+def with_zero_mean(model):
+    member = ExpertsMember([0] * model.num_inputs, model.architecture())
     member.gp = model
     return member
+
+
+def shorten_trials(monkeypatch, steps):
+    monkeypatch.setattr(Recipe, "trial_steps", steps)
+    for name, recipe in experts.RECIPES.items():
+        monkeypatch.setitem(experts.RECIPES, name, replace(recipe, trial_steps=steps))
+
+
+def task_of(table, held_out=0):
+    """For a member's start, with the last rows held out."""
+    x, y = torch.tensor(table[:, :-1]), torch.tensor(table[:, -1])
+    split = torch.where(torch.arange(len(y)) < len(y) - held_out, Split.TRAINING, Split.HELD_OUT_ROWS)
+    return Task(
+        rows=SplitRows(Observations(x, y, 0 * y), split, split < 0, None),
+        support=Support.none(x.shape[1]),
+        categories=[0] * x.shape[1],
+        box=torch.stack(x.aminmax(dim=0)),
+        variance_shares=[1.0],
+    )
 
 
 def weights(path):
@@ -93,6 +118,17 @@ def run_process(*command, **options):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
+
+
+def torchrun(ranks):
+    return [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--standalone",
+        "--local-addr=127.0.0.1",
+        f"--nproc-per-node={ranks}",
+    ]
 
 
 def wait_for(condition, process):

@@ -3,14 +3,18 @@
 import doctest
 import inspect
 import re
+import sys
+from dataclasses import fields
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 import prospar_lightning
+from prospar_lightning.data.options import DataOptions
+from prospar_lightning.planning.options import ModelOptions
 from scripts.manual.examples import TUTORIALS, run_page
-from tests.helpers import NAMES, ROOT, exports, surface, write_csv
+from tests.helpers import NAMES, ROOT, exports, run_process, surface, write_csv
 
 # Later pages use the files that earlier ones make.
 GUIDES = ["README.md", *(f"docs/{name}.md" for name in ("data", "big-data", "python", "design", "cluster"))]
@@ -56,9 +60,23 @@ def test_the_tutorials_run(briefly, page, made):
     assert Path(f"{page}.png").stat().st_size > 5000
 
 
+def test_the_deep_kernel_tutorial_learns_on_two_ranks():
+    (script,) = re.findall(r"```py\n(.*?)```", (TUTORIALS / "deep-kernel.md").read_text(), re.DOTALL)
+    Path("deep_kernel.py").write_text(script.replace("max_epochs=20", "max_epochs=10"))
+    assert float(re.search(r"Test RMSE: (\S+)", run_process(sys.executable, "deep_kernel.py"))[1]) < 0.2
+
+
+@pytest.mark.parametrize("options", [ModelOptions, DataOptions])
+def test_every_option_is_described(options):
+    described = "".join(base.__doc__ for base in options.__mro__[:-1])
+    assert [field.name for field in fields(options) if f"        {field.name}: " not in described] == []
+
+
 def documented():
     """Each entry of the reference: a public name, and then its members."""
     for entry in (ROOT / "docs/reference.md").read_text().split("::: prospar_lightning.")[1:]:
+        if "." in entry.split()[0]:
+            continue  # the options of the entry before it
         thing, members = getattr(prospar_lightning, entry.split()[0]), re.search(r"members: \[(.+)\]", entry)
         yield [thing, *(getattr(thing, name) for name in (members[1].split(", ") if members else []))]
 

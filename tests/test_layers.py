@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import tomllib
 
 import pytest
@@ -13,8 +14,9 @@ from tests.helpers import ROOT
 
 PACKAGE = ROOT / "prospar_lightning"
 OF_NAMED_TUPLES = {"_replace", "_make", "_asdict", "_fields"}
-# What each part may import besides itself, errors.py and files.py.
+# What each part may import besides itself, optim/ and the modules at the top.
 MAY_IMPORT = {
+    "optim": set(),
     "gp": set(),
     "data": set(),
     "checkpoint": {"gp", "data"},
@@ -38,7 +40,7 @@ def imports(part):
 @pytest.mark.parametrize("part", MAY_IMPORT)
 def test_imports_point_one_way(part):
     used = {name.split(".")[1] for name in imports(part) if name.startswith("prospar_lightning.")}
-    assert used <= MAY_IMPORT[part] | {part, "errors", "files"}
+    assert used <= MAY_IMPORT[part] | {part, "optim", "errors", "files", "hashing"}
 
 
 def test_the_mathematics_knows_no_lightning_files_or_process_groups():
@@ -69,23 +71,30 @@ def test_private_names_of_others_are_used_only_where_a_test_watches_them():
     }
     assert using == {
         "training/internals.py",
-        "gp/optimizer.py",
+        "optim/soap.py",
         "gp/precision.py",
         "data/tables/written/excel.py",
     }
 
 
-def test_the_scripts_import_in_no_circle():
+@pytest.mark.parametrize("folder", [PACKAGE, ROOT / "scripts"])
+def test_imports_form_no_circle(folder):
+    def imported(node):
+        if isinstance(node, ast.ImportFrom):
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+            for child in ast.iter_child_nodes(node):
+                yield from imported(child)
+
     graph = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts): {
-            name
-            for node in ast.walk(ast.parse(path.read_text()))
-            if isinstance(node, ast.ImportFrom)
-            for name in (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
-        }
-        for path in (ROOT / "scripts").rglob("*.py")
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): set(imported(ast.parse(path.read_text())))
+        for path in folder.rglob("*.py")
     }
     assert set(graph) <= set(graphlib.TopologicalSorter(graph).static_order())
+
+
+def test_no_source_text_is_run():
+    assert not [path for path in PACKAGE.rglob("*.py") if re.search(r"\s(exec|eval)\(", path.read_text())]
 
 
 def test_the_citation_has_the_version():

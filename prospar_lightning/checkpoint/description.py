@@ -3,13 +3,13 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from prospar_lightning.checkpoint.schedule import Schedule, Stage
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.holdout import Holdout
-from prospar_lightning.gp.support import SupportShape
+from prospar_lightning.gp.calibration.support import SupportShape
+from prospar_lightning.optim.schedules import Schedule, Stage
 
 KEY = "prospar"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MODEL_PREFIX = "model."
 # Where the best weights so far are kept, among Lightning's callback states.
 BEST_WEIGHTS = "KeepBest"

@@ -1,5 +1,6 @@
 """Each step takes a checkpoint from one format version to the next."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ Checkpoint = dict[str, Any]
 
 
 def _to_version_2(old: Checkpoint) -> Checkpoint:
-    """The one ProSpar-GP becomes the only member of a blend, on level ground."""
+    """The one ProSpar-GP becomes the only member of a blend, with a mean of zero."""
     entry, state = old[KEY], old["state_dict"]
     inputs, schedule = entry["architecture"]["num_inputs"], entry["schedule"]
     scaling = {
@@ -100,5 +101,49 @@ def _experts(state: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
     }
 
 
+# Parts of the keys of tensors.
+_RENAMED_IN_3 = {
+    r"\bground\.emptiness\.": "mean.coarse.scarcity.",
+    r"\bground\.(map|cells|heights|softness)$": r"mean.coarse.\1",
+    r"\bground\.": "mean.",
+    r"\.frame\.": ".extrapolation.",
+    r"\.on_explained$": ".on_variational",
+    r"\.tier$": ".split",
+    r"\.judged_points$": ".validated_points",
+    r"\.stretch$": ".warp",
+    r"\.swell$": ".amplitude_field",
+    r"\.unrest$": ".noise_field",
+}
+
+
+def _to_version_3(old: Checkpoint) -> Checkpoint:
+    """New names, and stages that say what used to follow from their part."""
+
+    def renamed(state: dict[str, Tensor]) -> dict[str, Tensor]:
+        for pattern, new in _RENAMED_IN_3.items():
+            state = {re.sub(pattern, new, key): value for key, value in state.items()}
+        return state
+
+    def with_holdout(holder: dict[str, Any]) -> dict[str, Any]:
+        rule = {key.replace("near_share", "row_share"): value for key, value in holder["holdout"].items()}
+        return holder | {"holdout": rule}
+
+    entry, schedule = with_holdout(old[KEY]), old[KEY]["schedule"]
+    of_networks = {"shared": True, "decay_share": 0.8}
+    stages = [stage | of_networks if stage["part"] == "network" else stage for stage in schedule["stages"]]
+    scores = {
+        kind.replace("near", "rows").replace("far", "groups"): each
+        for kind, each in entry.get("scores", {}).items()
+    }
+    entry |= {"format_version": 3, "schedule": schedule | {"stages": stages}, "scores": scores}
+    new = old | {KEY: entry, "state_dict": renamed(old["state_dict"])}
+    if "holdout" in old.get("ProSparDataModule", {}):
+        new["ProSparDataModule"] = with_holdout(old["ProSparDataModule"])
+    if best := old.get("callbacks", {}).get(BEST_WEIGHTS):
+        best = {name: each | {"weights": renamed(each["weights"])} for name, each in best.items()}
+        new["callbacks"] = old["callbacks"] | {BEST_WEIGHTS: best}
+    return new
+
+
 # By the version that each starts from.
-MIGRATIONS: dict[int, Callable[[Checkpoint], Checkpoint]] = {1: _to_version_2}
+MIGRATIONS: dict[int, Callable[[Checkpoint], Checkpoint]] = {1: _to_version_2, 2: _to_version_3}

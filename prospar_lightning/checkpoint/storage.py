@@ -15,9 +15,9 @@ from prospar_lightning.checkpoint.description import FORMAT_VERSION, KEY, MODEL_
 from prospar_lightning.checkpoint.migrations import MIGRATIONS
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
-from prospar_lightning.gp.basis import Basis
-from prospar_lightning.gp.outputs import Model
-from prospar_lightning.gp.support import Support
+from prospar_lightning.gp.calibration.support import Support
+from prospar_lightning.gp.ensemble.outputs import Model
+from prospar_lightning.gp.transforms.basis import Basis
 
 
 class Stored(NamedTuple):
@@ -125,8 +125,9 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
         if shapes != {key: value.shape for key, value in state.items()}:
             raise KeyError
         model = _empty_model(about)
-        for name, member in model.grounded().items():
-            member.to(state[f"members.{name}.gp.log_noise"].dtype)
+        for name, member in model.members.items():
+            saved = {value.dtype for key, value in state.items() if key.startswith(f"members.{name}.")}
+            member.to(torch.float32 if torch.float32 in saved else torch.float64)
             member.use_kernels(True, about.training_rows)
         model.load_state_dict(state)
     if not model.is_finite() or not all(blend.weights() for blend in model.blends()):

@@ -9,8 +9,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from prospar_lightning.cli.parsing import add_output_options, refuse_arguments
-from prospar_lightning.cli.trainer_options import check_trainer_numbers
+from prospar_lightning.cli.parsing import add_output_options, check_trainer_numbers, refuse_arguments
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.devices import check_device

@@ -11,7 +11,7 @@ from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 from prospar_lightning.cli.main import COMMANDS
 from prospar_lightning.data.tables.base import ReadOptions
 from prospar_lightning.data.tables.roles import Roles
-from prospar_lightning.errors import ProSparError
+from prospar_lightning.errors import ProSparError, require_at_least
 
 
 class PlainHelp(DefaultHelpFormatter):
@@ -61,8 +61,8 @@ def new_parser(command: str, usage: str, more: str = "") -> Parser:
     )
 
 
-def add_read_options(parser: Parser, as_group: bool = True) -> None:
-    parser.add_class_arguments(ReadOptions, "data", instantiate=False, as_group=as_group)
+def add_read_options(parser: Parser) -> None:
+    parser.add_class_arguments(ReadOptions, "data", instantiate=False)
 
 
 def read_options(options: Namespace) -> ReadOptions:
@@ -109,3 +109,20 @@ def require_checkpoint(path: str | None) -> str:
     if not path:
         raise ProSparError("Name a trained model with --ckpt_path, such as runs/first/model.ckpt.")
     return str(path)
+
+
+def check_trainer_numbers(options: Namespace) -> None:
+    seed, trainer = options.seed_everything, options.trainer
+    if not 0 <= (seed or 0) < 2**32:
+        raise ProSparError(f"--seed_everything is {seed}; it must lie between 0 and {2**32 - 1}.")
+    for name in ("max_steps", "max_epochs"):
+        if trainer[name] != -1:
+            require_at_least(f"--trainer.{name}", trainer[name], 1)
+    require_at_least("--trainer.accumulate_grad_batches", trainer.accumulate_grad_batches, 1)
+    require_at_least("--trainer.gradient_clip_val", trainer.gradient_clip_val, 0)
+    if isinstance(trainer.max_time, str) and not re.fullmatch(
+        r"\s*(\d+:){3}\d+\s*|null|\{.*", trainer.max_time
+    ):
+        raise ProSparError(
+            f"--trainer.max_time is {trainer.max_time!r}; write it as DD:HH:MM:SS, such as 00:00:10:00."
+        )

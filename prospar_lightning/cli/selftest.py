@@ -14,7 +14,7 @@ from prospar_lightning.cli.parsing import new_parser
 from prospar_lightning.errors import ProSparError, require_at_least
 
 if TYPE_CHECKING:
-    from prospar_lightning.training.selftest import Trial
+    from prospar_lightning.training.selftest import Workload
 
 log = logging.getLogger(__name__)
 
@@ -38,30 +38,32 @@ def run_module(module: str, *arguments: object) -> str:
     return done.stdout
 
 
-def _run(trial: "Trial") -> dict[str, Any]:
+def _run(workload: "Workload") -> dict[str, Any]:
     from prospar_lightning.checkpoint.storage import read_checkpoint
 
     with tempfile.TemporaryDirectory() as folder:
-        run_module("prospar_lightning.training.selftest", json.dumps(asdict(trial)), folder)
+        run_module("prospar_lightning.training.selftest", json.dumps(asdict(workload)), folder)
         measures = json.loads(Path(folder, "measures.json").read_text())
         return measures | read_checkpoint(Path(folder, "model.ckpt"))
 
 
 def _agreement(accelerator: str, layouts: Layouts) -> list[str]:
     """Returns the faults."""
-    from prospar_lightning.training.selftest import Trial
+    from prospar_lightning.training.selftest import Workload
 
     log.info("Largest difference from the CPU's kernels in any parameter, after 20 steps in float64:")
     faults = []
     for label, active in {"routed": 8, "dense": 100}.items():
-        reference = Trial("cpu", "64-true", num_experts=100, active_experts=active, shortlist=max(32, active))
+        reference = Workload(
+            "cpu", "64-true", num_experts=100, active_experts=active, shortlist=max(32, active)
+        )
         expected = _run(reference)["state_dict"]
         for replicas, partitions in layouts:
             # Plain torch is what GPUs run, so it is tried on a CPU too.
-            trial = replace(
+            workload = replace(
                 reference, accelerator=accelerator, replicas=replicas, partitions=partitions, fused=False
             )
-            state = _run(trial)["state_dict"]
+            state = _run(workload)["state_dict"]
             gap = max(
                 float((state[name].double() - value).abs().max().nan_to_num(float("inf")))
                 for name, value in expected.items()
@@ -109,15 +111,15 @@ def _whole_path(accelerator: str, devices: int, folder: Path) -> list[str]:
     return [finding for finding, good in findings.items() if not good]
 
 
-def _speed(single: "Trial", layouts: Layouts) -> None:
+def _speed(single: "Workload", layouts: Layouts) -> None:
     log.info(f"Speed with {single.num_experts:,} experts and batches of {single.batch_size:,}:")
     trials = [replace(single, replicas=replicas, partitions=partitions) for replicas, partitions in layouts]
     core = None
-    for trial in dict.fromkeys([replace(single, accelerator="cpu"), *trials]):
-        measured = _run(trial)
+    for workload in dict.fromkeys([replace(single, accelerator="cpu"), *trials]):
+        measured = _run(workload)
         core = core or measured["step_seconds"]
         log.info(
-            f"  {trial.accelerator} {trial.replicas}×{trial.partitions} "
+            f"  {workload.accelerator} {workload.replicas}×{workload.partitions} "
             f"{1000 * measured['step_seconds']:7.1f} ms a "
             f"step, {core / measured['step_seconds']:.2f}× one core; experts and their Adam state take "
             f"{measured['expert_bytes'] / 2**20:.1f} MiB a rank"
@@ -141,7 +143,7 @@ def run(arguments: list[str]) -> None:
     from prospar_lightning.gp.names import GROUPS
     from prospar_lightning.training.devices import default_accelerator, warn_of_unusable_gpu
     from prospar_lightning.training.machine import describe_machine
-    from prospar_lightning.training.selftest import Trial
+    from prospar_lightning.training.selftest import Workload
 
     log.info("\n  ".join(["This machine:", *describe_machine()]))
     warn_of_unusable_gpu()
@@ -154,7 +156,7 @@ def run(arguments: list[str]) -> None:
     faults = _agreement(accelerator, layouts)
     with tempfile.TemporaryDirectory() as folder:
         faults += _whole_path(accelerator, devices, Path(folder))
-    _speed(Trial(accelerator, "32-true", options.num_experts, batch_size=options.batch_size), layouts)
+    _speed(Workload(accelerator, "32-true", options.num_experts, batch_size=options.batch_size), layouts)
     if faults:
         raise ProSparError(f"The self-test failed: {'; '.join(faults)}. Please report all of this output.")
     log.info("All layouts agree, and the whole path works.")

@@ -90,24 +90,24 @@ def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[st
     from prospar_lightning.surrogate import design
     from prospar_lightning.surrogate.arrays import as_written
 
-    wish, rng = design.Wish(options.count, options.goal), np.random.default_rng(options.seed)
-    posterior, columns = model.for_goal(wish.goal, options.target).posterior, model.description.columns
+    request, rng = design.Request(options.count, options.goal), np.random.default_rng(options.seed)
+    posterior, columns = model.for_goal(request.goal, options.target).posterior, model.description.columns
     if not options.candidates:
-        pool = design.pool_in(model.space(bounds), posterior, wish, rng)
-        return as_written(pool[design.choose(posterior, wish, pool)], columns)
+        pool = design.pool_in(model.space(bounds), posterior, request, rng)
+        return as_written(pool[design.choose(posterior, request, pool)], columns)
     # Levels and dates are copied as the table has them. A long table is narrowed down as it is read.
     carry = list(dict.fromkeys([*(split_names(options.data.carry) or []), *columns.levels, *columns.dates]))
     pool = np.empty((0, len(columns.inputs)))
     carried: dict[str, pa.Array] = {}
     for block in prediction_blocks(options.candidates, read_options(options), columns, carry):
         pool, kept = design.narrowed(
-            np.vstack([pool, block.values[:, : pool.shape[1]]]), posterior, wish, rng
+            np.vstack([pool, block.values[:, : pool.shape[1]]]), posterior, request, rng
         )
         carried = {
             name: pa.concat_arrays([*([carried[name].cast(cells.type)] if carried else []), cells]).take(kept)
             for name, cells in block.carried.items()
         }
-    chosen = design.choose(posterior, wish, pool)
+    chosen = design.choose(posterior, request, pool)
     copied = {name: cells.take(chosen) for name, cells in carried.items()}
     numbers = dict(zip(columns.inputs, pool[chosen].T, strict=True))
     return {name: cells for name, cells in copied.items() if name not in numbers} | numbers | copied

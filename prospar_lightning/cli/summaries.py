@@ -10,7 +10,9 @@ import numpy as np
 from prospar_lightning.data.columns import listing
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.data.datasets import Dataset
-from prospar_lightning.gp.blend import Tier
+from prospar_lightning.gp.ensemble.outputs import recipe_of
+from prospar_lightning.gp.kinds import stored_recipes
+from prospar_lightning.gp.observations import Split
 from prospar_lightning.gp.scores import ROW_SCORES
 from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import MODEL
@@ -18,10 +20,10 @@ from prospar_lightning.training.saving import MODEL
 log = logging.getLogger(__name__)
 
 HEADINGS = {
-    "near": "On the validation rows, which also set the error bars",
-    "far": "On the held-out groups or patches, before they were trained on",
-    "near, left out in turn": "On rows left out in turn, which also set the error bars",
-    "far, left out in turn": "On whole groups left out in turn",
+    "rows": "On the validation rows, which also set the error bars",
+    "groups": "On the held-out groups or patches, before they were trained on",
+    "rows, left out in turn": "On rows left out in turn, which also set the error bars",
+    "groups, left out in turn": "On whole groups left out in turn",
 }
 
 
@@ -50,18 +52,17 @@ def scores_table(scores: dict[str, dict[str, float]]) -> str:
 def after_fit(module: ProSparModule, data: Dataset, folder: Path, seconds: float) -> None:
     model, scores = shlex.quote(str(folder / MODEL)), module.description.scores
     log.info(f"Finished in {seconds:.0f} s. The model is {model}.")
-    if module.model.exact().keys() & module.model.weights().keys():
-        log.info(
-            "It has an exact GP, so the file holds training rows. --model.store_rows false forbids that."
-        )
+    recipes = stored_recipes(module.description.members)
+    if storing := [recipe_of(name) for name in module.model.weights() if recipes[name].stores_rows]:
+        log.info(f"Its member {storing[0]!r} holds training rows. --model.store_rows false forbids that.")
     for kind, heading in HEADINGS.items():
         if kind in scores:
             log.info(f"{heading}:\n{scores_table(scores[kind])}")
-    first = scores.get("near", {}).get(data.columns.target)
+    first = scores.get("rows", {}).get(data.columns.target)
     if first and first["rmse"] > 1.5 * np.nanstd(data.sample[:, len(data.columns.inputs)]) > 0:
         log.warning(
-            "That is worse than predicting the average: training may have diverged. Try a lower "
-            "--model.learning_rate."
+            "That is worse than predicting the average: training may have diverged. Try "
+            "--model.learning_rate_scale 0.3."
         )
     if not scores and not data.val:
         log.info("With no validation rows there are no scores, and the error bars are not calibrated.")
@@ -74,8 +75,8 @@ def after_evaluation(
     rows, source = f"the {split} rows", data.sources[split]
     if source and data.opener.lacks_split(source, split):
         rows = f"the TRAINING rows, which flatter the model ({source} has no {split} split)"
-    elif not source and any((member.tier == Tier.NEAR).any() for member in module.model.exact().values()):
-        rows = "rows that its exact GP has LEARNED, which flatter the model (fit printed honest scores)"
+    elif not source and any(member.stores(Split.HELD_OUT_ROWS) for member in module.model.members.values()):
+        rows = "rows that the model has LEARNED, which flatter it (fit printed honest scores)"
     columns = module.description.columns
     each = {
         target: {name: scores[f"{target}/{name}"] for name in ROW_SCORES}

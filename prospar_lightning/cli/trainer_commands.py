@@ -28,6 +28,7 @@ from prospar_lightning.distributed import failure, slurm
 from prospar_lightning.distributed.collectives import gather_from_all
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting, write_text
+from prospar_lightning.gp.partition import partitioned_in
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.predictions import Write, prediction_writer
 from prospar_lightning.training import devices
@@ -186,8 +187,8 @@ class _WritePredictions(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        partition, (_, block) = module.model.partition, batch
-        parts = [part for part in gather_from_all(outputs.cpu() if partition.index == 0 else None) if part]
+        first, (_, block) = all(part.partition.index == 0 for part in partitioned_in(module)), batch
+        parts = [part for part in gather_from_all(outputs.cpu() if first else None) if part]
         if self.write is not None:
             location, scale, usual = torch.cat(
                 [torch.stack([p.location, p.scale, p.usual]) for p in parts], dim=1

@@ -6,19 +6,15 @@ import re
 import time
 from typing import Any
 
-from jsonargparse import Namespace
-
 from prospar_lightning.cli.parsing import (
     Parser,
     add_output_options,
-    add_read_options,
+    check_trainer_numbers,
     new_parser,
-    read_options,
 )
-from prospar_lightning.cli.signatures import option_names, stand_in
-from prospar_lightning.data.limits import check_amounts
-from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.planning.request import Wishes
+from prospar_lightning.data.options import DataOptions
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.planning.options import ModelOptions
 
 # --help shows only these of the Trainer's options; --print_config lists them all.
 _DEVICE_OPTIONS = {
@@ -49,6 +45,16 @@ _FIT_ONLY = (
     "train target inputs noise_std log_target group categorical dates batch_size holdout num_workers "
     "max_memory_mb"
 )
+# The arguments of Lightning's Trainer, which takes seconds to import.
+TRAINER_OPTIONS = """
+    accelerator strategy devices num_nodes precision logger callbacks fast_dev_run max_epochs min_epochs
+    max_steps min_steps max_time limit_train_batches limit_val_batches limit_test_batches
+    limit_predict_batches overfit_batches val_check_interval check_val_every_n_epoch num_sanity_val_steps
+    log_every_n_steps enable_checkpointing enable_progress_bar enable_model_summary accumulate_grad_batches
+    gradient_clip_val gradient_clip_algorithm deterministic benchmark inference_mode use_distributed_sampler
+    profiler detect_anomaly barebones plugins sync_batchnorm reload_dataloaders_every_n_epochs
+    default_root_dir enable_autolog_hparams model_registry
+"""
 # Options whose values only the full parser can judge.
 _LEFT_TO_LIGHTNING = ("config", "print_config", "slurm", "model", "data", "trainer")
 
@@ -72,14 +78,10 @@ def light_parser(command: str, everything: bool) -> Parser:
         add_output_options(parser)
     own = {"fit": "val", "validate": "val"}.get(command, command)
     hidden = {"test", "val", "predict", "carry", *_FIT_ONLY.split() * (not fitting)} - {own}
-    data = stand_in("prospar_lightning.data.datamodule", "ProSparDataModule")
-    plain = {"instantiate": False, "as_group": False}
-    parser.add_class_arguments(data, "data", skip=set() if everything else hidden, **plain)  # type: ignore[arg-type]
-    add_read_options(parser, as_group=False)
+    plain: dict[str, Any] = {"instantiate": False, "as_group": False}
+    parser.add_class_arguments(DataOptions, "data", skip=set() if everything else set(hidden), **plain)
     if fitting:
-        parser.add_class_arguments(
-            stand_in("prospar_lightning.training.module", "ProSparModule"), "model", **plain
-        )  # type: ignore[arg-type]
+        parser.add_class_arguments(ModelOptions, "model", **plain)
     for name, text in (_DEVICE_OPTIONS | (_FIT_OPTIONS if fitting else {})).items():
         parser.add_argument(f"--{name}", help=text, type=_NUMBERS.get(name))
     return parser
@@ -89,7 +91,7 @@ def _checkable(arguments: list[str], known: list[str], command: str) -> list[str
     """The options of `known` name, with their values. One that no parser would know is refused."""
     others = [
         *_LEFT_TO_LIGHTNING,
-        *(f"trainer.{name}" for name in option_names("lightning.pytorch.trainer.trainer", "Trainer")),
+        *(f"trainer.{name}" for name in TRAINER_OPTIONS.split()),
     ]
     kept = []
     for word, following in itertools.pairwise([*arguments, "--"]):
@@ -107,23 +109,6 @@ def _checkable(arguments: list[str], known: list[str], command: str) -> list[str
     return kept
 
 
-def check_trainer_numbers(options: Namespace) -> None:
-    seed, trainer = options.seed_everything, options.trainer
-    if not 0 <= (seed or 0) < 2**32:
-        raise ProSparError(f"--seed_everything is {seed}; it must lie between 0 and {2**32 - 1}.")
-    for name in ("max_steps", "max_epochs"):
-        if trainer[name] != -1:
-            require_at_least(f"--trainer.{name}", trainer[name], 1)
-    require_at_least("--trainer.accumulate_grad_batches", trainer.accumulate_grad_batches, 1)
-    require_at_least("--trainer.gradient_clip_val", trainer.gradient_clip_val, 0)
-    if isinstance(trainer.max_time, str) and not re.fullmatch(
-        r"\s*(\d+:){3}\d+\s*|null|\{.*", trainer.max_time
-    ):
-        raise ProSparError(
-            f"--trainer.max_time is {trainer.max_time!r}; write it as DD:HH:MM:SS, such as 00:00:10:00."
-        )
-
-
 def run(arguments: list[str]) -> None:
     (command, *words), asked_at = arguments, time.monotonic()
     if {"-h", "--help"} & set(words):
@@ -132,11 +117,8 @@ def run(arguments: list[str]) -> None:
     known = [name for name in parser.get_defaults().keys() if name != "config"]  # noqa: SIM118 (a Namespace)
     options = parser.parse_args(_checkable(words, known, command))
     check_trainer_numbers(options)
-    check_amounts(
-        **{name: options.data[name] for name in ("batch_size", "holdout", "num_workers", "max_memory_mb")}
-    )
-    read_options(options)
-    Wishes.from_options(options.model.as_dict())
+    DataOptions(**options.data.as_dict())
+    ModelOptions(**options.model.as_dict())
 
     from prospar_lightning.cli import trainer_commands
 

@@ -16,13 +16,11 @@ from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.data.columns import Columns, split_names
 from prospar_lightning.data.datasets import Dataset, from_array
 from prospar_lightning.data.holdout import Holdout, substituted
-from prospar_lightning.data.limits import check_amounts
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
 from prospar_lightning.data.opener import Opener, Source
+from prospar_lightning.data.options import DataOptions
 from prospar_lightning.data.shards.reader import is_shards
-from prospar_lightning.data.tables.base import ReadOptions
 from prospar_lightning.data.tables.reader import Block, prediction_blocks
-from prospar_lightning.data.tables.roles import Roles
 from prospar_lightning.errors import ProSparError
 
 DEFAULT_BATCH_SIZE = 1024
@@ -33,26 +31,7 @@ class ProSparDataModule(LightningDataModule):
 
     Args:
         train: Training rows: a table, a list or pattern of tables, or a folder or URL of shards.
-        val: Validation rows. Default: the shards' own, or a few held out of the training rows.
-        test: Rows for `prospar test`.
-        predict: Tables of inputs for `prospar predict`.
-        target: The column to predict, or several: as a,b,c, a list, or a pattern such as 'p_*'.
-            Default: the last.
-        inputs: Input columns, as a,b,c or a list. Default: every other column of numbers.
-        noise_std: A column with each row's known noise, as a standard deviation. One for each target.
-        log_target: Model the logarithm of a positive target.
-        group: Columns that name each row's group, such as a run or a site, as a,b or a list. Whole groups
-            judge the fit. Default: rows that agree on some inputs, if there are such.
-        categorical: Input columns of unordered levels, in text or numbers, as a,b or a list.
-        dates: Input columns of dates or times, written with the year first.
-        carry: Columns to copy into the predictions, such as an id.
-        batch_size: Rows per batch, over all devices together. Default: from the data.
-        holdout: Rows to hold out for validation: a count, a fraction, or 0 for none.
-        num_workers: Loader processes per device.
-        max_memory_mb: Tables with more numbers than this are sharded into the run folder.
-        allow_pipe: Let a "pipe:COMMAND {}" location run its command.
-        **reading: How to read a table: `delimiter`, `decimal`, `encoding`, `header_row`, `sheet`,
-            `missing_values` and `drop_missing`, as in `prospar fit --help`.
+        **options: The other `--data` options of `prospar fit`, such as `target` and `batch_size`.
 
     Examples:
         >>> data = ProSparDataModule("train.csv", target="drag", batch_size=32, delimiter=",")
@@ -60,50 +39,17 @@ class ProSparDataModule(LightningDataModule):
         torch.Size([32, 3])
     """
 
-    def __init__(
-        self,
-        train: str | list[str] | None = None,
-        *,
-        val: str | list[str] | None = None,
-        test: str | list[str] | None = None,
-        predict: str | list[str] | None = None,
-        target: str | list[str] | None = None,
-        inputs: str | list[str] | None = None,
-        noise_std: str | list[str] | None = None,
-        log_target: bool = False,
-        group: str | list[str] | None = None,
-        categorical: str | list[str] | None = None,
-        dates: str | list[str] | None = None,
-        carry: str | list[str] | None = None,
-        batch_size: int | None = None,
-        holdout: float | None = None,
-        num_workers: int = 0,
-        max_memory_mb: float = 256,
-        allow_pipe: bool = False,
-        **reading: Any,
-    ) -> None:
+    def __init__(self, train: str | list[str] | None = None, **options: Any) -> None:
         super().__init__()
-        check_amounts(
-            batch_size=batch_size, holdout=holdout, num_workers=num_workers, max_memory_mb=max_memory_mb
-        )
-        roles = Roles.from_options(
-            inputs=inputs,
-            target=target,
-            noise_std=noise_std,
-            log_target=log_target,
-            group=group,
-            categorical=categorical,
-            dates=dates,
-        )
-        self.opener = Opener(ReadOptions(**reading), roles, allow_pipe)
-        self.sources = {"train": train, "val": val, "test": test, "predict": predict}
-        self.carry = split_names(carry) or []
-        self.batch_size, self.holdout = batch_size, holdout
-        self.num_workers, self.max_memory_mb = num_workers, max_memory_mb
+        self.options = given = DataOptions(train=train, **options)
+        self.opener = Opener(given.reading(), given.roles(), given.allow_pipe)
+        self.sources = {split: getattr(given, split) for split in ("train", "val", "test", "predict")}
+        self.carry = split_names(given.carry) or []
+        self.batch_size, self.holdout = given.batch_size, given.holdout
         self.planned_batch_size = DEFAULT_BATCH_SIZE  # the model sets this to suit its size
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.columns: Columns | None = None
-        self.release_step = 0  # until then, training batches have no far rows
+        self.release_step = 0  # until then, training batches have no rows of held-out groups
         self._holdout: Holdout | None = None
         self._earlier_holdout: Holdout | None = None
         self._opened: Dataset | None = None  # before anything is held out
@@ -124,7 +70,7 @@ class ProSparDataModule(LightningDataModule):
             self._opened, self._dataset = self._open(folder), None
         if self._dataset is None:
             data, rule = self._opened, self._holdout or self._draw_holdout(self._opened)
-            if rule.near_share or (rule.by_position and not data.val):
+            if rule.row_share or (rule.by_position and not data.val):
                 data = data if self.sources["val"] else data.hold_out(rule, self.holdout)
             self._dataset, self._spare = data._replace(holdout=rule), None
         return self._dataset
@@ -133,7 +79,7 @@ class ProSparDataModule(LightningDataModule):
         def dataset(split: str, columns: Columns) -> Dataset:
             overflow = folder / f"shards-{split}"
             return self.opener.dataset(
-                self.source(split), columns, self.seed, overflow, self.max_memory_mb * 2**20
+                self.source(split), columns, self.seed, overflow, self.options.max_memory_mb * 2**20
             )
 
         data = dataset("train", self._columns())
@@ -149,7 +95,7 @@ class ProSparDataModule(LightningDataModule):
             return Holdout(self.seed)
         rule = data.draw_holdout(self.holdout, earlier.salt if earlier else self.seed)
         if earlier and self.holdout is None:
-            return replace(rule, near_share=min(rule.near_share, earlier.near_share))
+            return replace(rule, row_share=min(rule.row_share, earlier.row_share))
         return rule
 
     def _columns(self) -> Columns:
@@ -175,7 +121,7 @@ class ProSparDataModule(LightningDataModule):
             )
         self._close()
         rounds = Rounds(self.training_data().rows, size, self.seed, replica)
-        self._batches = TrainingBatches(rounds, self.num_workers)
+        self._batches = TrainingBatches(rounds, self.options.num_workers)
         return self._batches
 
     def val_dataloader(self) -> Iterable[Tensor]:
@@ -207,9 +153,9 @@ class ProSparDataModule(LightningDataModule):
             return batch
         data, rows = self.training_data(), batch.numpy()
         if self._spare is None:
-            self._spare = data.sample[~data.holdout.far(data.sample)]
+            self._spare = data.sample[~data.holdout.holds_group(data.sample)]
         return torch.from_numpy(
-            substituted(rows, data.holdout.far(rows), self._spare, self.trainer.global_step)
+            substituted(rows, data.holdout.holds_group(rows), self._spare, self.trainer.global_step)
         )
 
     def transfer_batch_to_device(
@@ -263,7 +209,7 @@ class ProSparDataModule(LightningDataModule):
 
     def hold_out_within(self, earlier: Holdout) -> None:
         """Hold out only rows that an earlier model held out too, or has never seen."""
-        if earlier.near_share and earlier != self._earlier_holdout:
+        if earlier.row_share and earlier != self._earlier_holdout:
             self._earlier_holdout, self._dataset = earlier, None
 
     def use_columns(self, columns: Columns, new_levels: bool = False) -> None:

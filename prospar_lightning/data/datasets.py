@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from prospar_lightning.data.columns import Columns
-from prospar_lightning.data.holdout import Holdout, count_to_hold_out, lots, share_for, substituted
+from prospar_lightning.data.holdout import Holdout, count_to_hold_out, share_for, substituted
 from prospar_lightning.data.sources import Rows, in_memory, sample_rows
+from prospar_lightning.hashing import row_hashes
 
 # What format version 1 held out of a middle-sized table.
 POSITIONAL_ROWS = 600
@@ -34,37 +35,37 @@ class Dataset(NamedTuple):
     def val_has_twins(self) -> bool:
         """Whether many validation rows repeat the inputs of training rows."""
         assert self.val is not None
-        held = lots(self.inputs_of(self.val.read(0, min(len(self.val), 5000))), 0)
-        found = np.isin(held, lots(self.inputs_of(self.at_hand), 0)).mean()
+        held = row_hashes(self.inputs_of(self.val.read(0, min(len(self.val), 5000))), 0)
+        found = np.isin(held, row_hashes(self.inputs_of(self.at_hand), 0)).mean()
         return bool(found > MAX_TWIN_SHARE * len(self.at_hand) / len(self.rows))
 
     def draw_holdout(self, amount: float | None, seed: int) -> Holdout:
-        total, drawn = len(self.rows), lots(self.inputs_of(self.at_hand), seed)
+        total, hashes = len(self.rows), row_hashes(self.inputs_of(self.at_hand), seed)
         count = count_to_hold_out(amount, total)
-        if len(drawn) < total:
+        if len(hashes) < total:
             # Only the rows at hand can serve, and the rule costs the same share of the rest.
             count = count_to_hold_out(
-                amount if amount is None or amount < 1 else min(amount, len(drawn) // 2), len(drawn)
+                amount if amount is None or amount < 1 else min(amount, len(hashes) // 2), len(hashes)
             )
-        return Holdout(seed, share_for(drawn, count))
+        return Holdout(seed, share_for(hashes, count))
 
     def hold_out(self, rule: Holdout, amount: float | None) -> "Dataset":
-        """Move the rule's near rows to validation."""
+        """Move the rule's scattered rows to validation."""
         if rule.by_position:
             count = count_to_hold_out(amount, len(self.rows), POSITIONAL_ROWS)
             rows, val = self.rows.split(count)
             return self._replace(rows=rows, at_hand=self.at_hand[: len(rows)], val=val) if count else self
-        near = rule.near(self.inputs_of(self.at_hand))
-        if near.all() or not near.any():
+        chosen = rule.holds_row(self.inputs_of(self.at_hand))
+        if chosen.all() or not chosen.any():
             return self
-        held = self._replace(at_hand=self.at_hand[~near], val=in_memory(self.at_hand[near]))
-        if len(near) == len(self.rows):
-            return held._replace(rows=self.rows.only(np.flatnonzero(~near)))
+        held = self._replace(at_hand=self.at_hand[~chosen], val=in_memory(self.at_hand[chosen]))
+        if len(chosen) == len(self.rows):
+            return held._replace(rows=self.rows.only(np.flatnonzero(~chosen)))
         return held._replace(rows=self.rows.mapped(partial(_screened, held, rule)))
 
 
 def _screened(data: Dataset, rule: Holdout, rows: np.ndarray) -> np.ndarray:
-    return substituted(rows, rule.near(data.inputs_of(rows)), data.at_hand, rule.salt + 2)
+    return substituted(rows, rule.holds_row(data.inputs_of(rows)), data.at_hand, rule.salt + 2)
 
 
 def from_array(values: np.ndarray, columns: Columns, seed: int) -> Dataset:

@@ -9,28 +9,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.hashing import row_hashes
 
 MIN_ROWS_TO_HOLD_OUT = 40
 # Enough rows to measure coverage to a point or two, at any level.
 ENOUGH_ROWS, MAX_ROWS = 1500, 20_000
 
 
-def lots(values: np.ndarray, salt: int) -> np.ndarray:
-    """A number in [0, 1) for each row of (n, c) values, the same for equal rows.
-
-    The mixing is SplitMix64's.
-    """
-    state = np.full(len(values), (salt * 0x9E3779B97F4A7C15 + 1) % 2**64, np.uint64)
-    for column in (values.astype(np.float64) + 0.0).T:  # adding zero turns −0 into 0
-        state = (state ^ np.ascontiguousarray(column).view(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
-    return (state >> np.uint64(11)) / 2.0**53
-
-
-def share_for(drawn: np.ndarray, count: int) -> float:
-    """The share that holds out `count` of these lots, or fewer where equal lots cannot be parted."""
-    return float(np.partition(drawn, count)[count]) if count else 0.0
+def share_for(hashes: np.ndarray, count: int) -> float:
+    """The share that holds out `count` of these hashes, or fewer where equal hashes cannot be parted."""
+    return float(np.partition(hashes, count)[count]) if count else 0.0
 
 
 def held_out_rows(amount: float, rows: int) -> int:
@@ -51,10 +39,10 @@ def count_to_hold_out(amount: float | None, rows: int, enough: int = ENOUGH_ROWS
 
 @dataclass(frozen=True)
 class Holdout:
-    """Near rows are scattered among the others, and validate. Far rows are whole groups or patches."""
+    """Holds out scattered rows, which validate, and perhaps whole groups or patches, until their release."""
 
     salt: int = 0
-    near_share: float = 0.0
+    row_share: float = 0.0
     by_position: bool = False  # format version 1 held out the last rows instead
     group_columns: list[int] = field(default_factory=list)
     group_share: float = 0.0
@@ -63,18 +51,18 @@ class Holdout:
     patch_radii: list[float] = field(default_factory=list)
 
     @property
-    def has_far(self) -> bool:
+    def holds_out_groups(self) -> bool:
         return self.group_share > 0 or bool(self.patch_radii)
 
-    def near(self, inputs: np.ndarray) -> np.ndarray:
-        return lots(inputs, self.salt) < self.near_share
+    def holds_row(self, inputs: np.ndarray) -> np.ndarray:
+        return row_hashes(inputs, self.salt) < self.row_share
 
-    def group_lots(self, rows: np.ndarray) -> np.ndarray:
-        return lots(rows[:, self.group_columns], self.salt + 1)
+    def group_hashes(self, rows: np.ndarray) -> np.ndarray:
+        return row_hashes(rows[:, self.group_columns], self.salt + 1)
 
-    def far(self, rows: np.ndarray) -> np.ndarray:
+    def holds_group(self, rows: np.ndarray) -> np.ndarray:
         if not self.patch_radii:
-            return self.group_lots(rows) < self.group_share
+            return self.group_hashes(rows) < self.group_share
         origin = self.patch_centres[0]
         x = (rows[:, : len(origin)] - origin) * self.patch_gain
         centres = np.subtract(self.patch_centres, origin) * self.patch_gain
@@ -86,5 +74,5 @@ class Holdout:
 def substituted(rows: np.ndarray, unwanted: np.ndarray, spare: np.ndarray, salt: int) -> np.ndarray:
     """The rows with spare ones in the unwanted places, so that batches keep their size under any layout."""
     rows = rows.copy()
-    rows[unwanted] = spare[(lots(rows[unwanted], salt) * len(spare)).astype(int), : rows.shape[1]]
+    rows[unwanted] = spare[(row_hashes(rows[unwanted], salt) * len(spare)).astype(int), : rows.shape[1]]
     return rows

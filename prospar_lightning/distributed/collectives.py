@@ -1,13 +1,14 @@
 """What ranks say to each other."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from prospar_lightning.gp.partition import Partition, owners
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.partition import Partition
+from prospar_lightning.gp.waiting import may_wait
 
 
 class _Sum(torch.autograd.Function):
@@ -25,28 +26,25 @@ class _Sum(torch.autograd.Function):
 
 
 class _Share(torch.autograd.Function):
-    """Sums the gradient over partitions and averages it over replicas.
-
-    Doing both in one collective gives every rank the same bits, so shared parameters cannot drift.
-    """
+    """Sums the gradient over a group, and divides it by `replicas`."""
 
     @staticmethod
-    def forward(ctx: Any, values: Tensor, replicas: int) -> Tensor:
-        ctx.replicas = replicas
+    def forward(ctx: Any, values: Tensor, group: dist.ProcessGroup | None, replicas: int) -> Tensor:
+        ctx.group, ctx.replicas = group, replicas
         return values.view_as(values)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
         total = upstream.clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total)
-        return total / ctx.replicas, None
+        dist.all_reduce(total, group=ctx.group)
+        return total / ctx.replicas, None, None
 
 
 class GroupPartition(Partition):
     """A partition whose siblings are the other ranks of a process group."""
 
     def __init__(self, group: dist.ProcessGroup) -> None:
-        self.group = group
+        self.group, self.batches = group, 0
         self.index, self.count = dist.get_rank(group), dist.get_world_size(group)
 
     def gather(self, values: Tensor) -> Tensor:
@@ -58,25 +56,31 @@ class GroupPartition(Partition):
         return _Sum.apply(values, self.group)
 
     def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        """One collective over all ranks gives each the same bits, so shared parameters cannot drift."""
         packed = torch.cat([value.flatten() for value in values.values()])
-        packed = _Share.apply(packed, dist.get_world_size() // self.count)
+        packed = _Share.apply(packed, None, dist.get_world_size() // self.count)
         parts = packed.split([value.numel() for value in values.values()])
         return {name: part.view_as(value) for (name, value), part in zip(values.items(), parts, strict=True)}
 
-    def assemble(self, tensors: Mapping[Any, Tensor]) -> dict[Any, Tensor]:
-        """Join the partitions' per-expert tensors on global rank 0. Other ranks keep their own."""
-        mine = {key: tensor.detach().cpu() for key, tensor in tensors.items()}
-        if dist.get_rank() >= self.count:
-            return mine
-        parts: list[Any] | None = [None] * self.count if self.index == 0 else None
-        dist.gather_object(mine, parts, dst=0, group=self.group)
-        if parts is None:
-            return mine
-        joined = {key: torch.cat([part[key] for part in parts]) for key in mine}
-        return {
-            key: value[owners(len(value), self.count).argsort(stable=True).argsort()]
-            for key, value in joined.items()
-        }
+    def share_rows(self, x: Tensor) -> Tensor:
+        """As at the input of a tensor-parallel layer (Shoeybi et al. 2019)."""
+        self.batches += 1
+        # A check makes the host wait, and a loader that is wrong is wrong from the start.
+        if self.batches.bit_count() == 1 and may_wait(x):
+            self._require_same(x.detach().double().flatten().nan_to_num())
+        return _Share.apply(x, self.group, 1) if x.requires_grad else x
+
+    def _require_same(self, values: Tensor) -> None:
+        centred = values - values.mean().nan_to_num()
+        pattern = torch.arange(len(values), device=values.device).double().square().cos()
+        sums = torch.stack([centred @ pattern, centred.norm()])
+        checksums, sizes = self.gather(sums[:, None])
+        if checksums.max() - checksums.min() > 1e-4 * sizes.max():
+            raise ProSparError(
+                "The partitions of one ProSparGP got different inputs. Let the Trainer add the sampler, "
+                "or shard the rows by strategy.distributed_sampler_kwargs; and if layers under the GP are "
+                "random, call seed_everything."
+            )
 
 
 def gather_from_all(value: Any) -> list[Any]:

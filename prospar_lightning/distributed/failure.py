@@ -10,7 +10,7 @@ from collections.abc import Callable
 from prospar_lightning.errors import ProSparError
 
 MAX_CAUSE = 400
-_OF_RANKS = re.compile(r"gloo|NCCL|Connection (closed|reset)|[Tt]imed out")
+_OF_RANKS = re.compile(r"gloo|NCCL|c10d|TCPStore")
 _LOST = re.compile(
     r"Connection (closed|reset)|[Tt]imed? ?out|remote process exited|ncclRemoteError|Broken pipe"
 )

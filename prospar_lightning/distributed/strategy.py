@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import timedelta
 from typing import Any
 
@@ -11,18 +11,19 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor
 from torch.nn import Module
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
 from prospar_lightning.distributed.collectives import GroupPartition
-from prospar_lightning.distributed.experts import Reshape, is_per_expert, own_share, reshaped, whole
 from prospar_lightning.distributed.launch import Launch, launch
 from prospar_lightning.distributed.layout import Layout
+from prospar_lightning.distributed.partitioned import PartitionedModel, is_elementwise
 from prospar_lightning.distributed.step import StepEnvironment
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.gp.names import GROUPS
-from prospar_lightning.gp.partition import Partition
+from prospar_lightning.gp.partition import Partition, partitioned_in, whole_state
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +35,9 @@ WITHOUT_BUFFER_SYNC: dict[str, Any] = {"forward_sync_buffers" if _RENAMED else "
 
 class ExpertParallelStrategy(DDPStrategy):
     """D data replicas × E expert partitions. DDP syncs the ranks that hold the same experts.
+
+    It partitions every `ProSparGP` in the LightningModule for as long as the Trainer runs it. Checkpoints,
+    and the module afterwards, are whole.
 
     Args:
         expert_partitions: E, which must divide the number of ranks. Default: the devices of one
@@ -65,6 +69,8 @@ class ExpertParallelStrategy(DDPStrategy):
         self.expert_partitions = expert_partitions
         self._layout: Layout | None = None
         self._partition = Partition()
+        self._partitioned = PartitionedModel(Module(), self._partition)
+        self._failed = False
 
     def check_layout(self) -> None:
         """Refuse an impossible layout before any process is started."""
@@ -79,11 +85,8 @@ class ExpertParallelStrategy(DDPStrategy):
             self.set_world_ranks()
         super()._configure_launcher()
 
-    def partition(self, experts: list[int]) -> Partition:
-        """This rank's share of members with so many experts.
-
-        Every rank must call it: it makes process groups.
-        """
+    def _make_groups(self, experts: list[int]) -> None:
+        """For models with so many experts. Every rank must call it."""
         num_experts = min(experts, default=GROUPS)
         if self.expert_partitions is None:
             layout = Layout.choose(self.world_size, self.num_processes, max(experts, default=0), num_experts)
@@ -102,7 +105,6 @@ class ExpertParallelStrategy(DDPStrategy):
             self._partition = GroupPartition(expert_group) if layout.partitions > 1 else Partition()
             self._layout = layout
             log.info(f"Layout: {layout}.")
-        return self._partition
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
@@ -110,49 +112,61 @@ class ExpertParallelStrategy(DDPStrategy):
         return {"num_replicas": self.world_size // count, "rank": self.global_rank // count}
 
     def setup(self, trainer: Trainer) -> None:
-        if trainer.state.fn == TrainerFn.FITTING:
-            super().setup(trainer)
-            return
-        # Outside fit, DDPStrategy would overwrite every partition with rank 0's.
-        assert self.accelerator is not None and self.model is not None
+        module = self.lightning_module
+        assert self.accelerator is not None and module is not None
         self.accelerator.setup(trainer)
-        self.precision_plugin.convert_module(self.model)
+        self.precision_plugin.convert_module(module)
         self.model_to_device()
-        self.setup_precision_plugin()
+        self._make_groups([part.num_experts for part in partitioned_in(module) if part.num_experts])
+        self._partitioned, self._failed = PartitionedModel(module, self._partition), False
+        self._partitioned.start()
+        if trainer.state.fn != TrainerFn.FITTING:
+            # DDPStrategy would overwrite every partition with rank 0's.
+            self.setup_precision_plugin()
+            return
+        super().setup(trainer)
+        self.precision_plugin.clip_grad_by_norm = self._partitioned.clip_grad_by_norm  # type: ignore[method-assign,assignment]
 
-    def _setup_model(self, model: Module) -> Any:
-        if self._layout is None:
-            raise ProSparError("ExpertParallelStrategy works with ProSparModule only.")
-        return super()._setup_model(model)
+    def setup_optimizers(self, trainer: Trainer) -> None:
+        with self._partitioned.joined():
+            super().setup_optimizers(trainer)
+        self._partitioned.split_states(self.optimizers)
 
-    def _reshape_optimizer(
-        self, saved: dict[str, Any], optimizer: Optimizer, reshape: Reshape
-    ) -> dict[str, Any]:
-        assert self.lightning_module is not None
-        names = {id(parameter): name for name, parameter in self.lightning_module.named_parameters()}
-        order = [names[id(parameter)] for group in optimizer.param_groups for parameter in group["params"]]
-        state = {index: dict(entries) for index, entries in saved["state"].items()}
-        moments = {
-            (index, key): value
-            for index, entries in state.items()
-            for key, value in entries.items()
-            if is_per_expert(order[index]) and value.ndim > 0
-        }
-        for (index, key), value in reshape(self._partition, moments).items():
-            state[index][key] = value
-        return saved | {"state": state}
+    def post_backward(self, closure_loss: Tensor) -> None:
+        self._partitioned.align_gradients()
+
+    def optimizer_step(
+        self, optimizer: Optimizer, closure: Callable[[], Any], *args: Any, **kwargs: Any
+    ) -> Any:
+        if self._partition.count == 1 or is_elementwise(optimizer):
+            return super().optimizer_step(optimizer, closure, *args, **kwargs)
+
+        def in_shares() -> Any:
+            with self._partitioned.joined(False):
+                loss = closure()
+            # A line search must take the same turns on all ranks.
+            return None if loss is None else self.reduce(loss.detach().clone())
+
+        with self._partitioned.joined():
+            return super().optimizer_step(optimizer, in_shares, *args, **kwargs)
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
-        return reshaped(super().lightning_module_state_dict(), self._partition, whole)
-
-    def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:
-        state = reshaped(checkpoint["state_dict"], self._partition, own_share)
-        super().load_model_state_dict({"state_dict": state}, strict)
+        assert self.lightning_module is not None
+        return whole_state(self.lightning_module)
 
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
-        return self._reshape_optimizer(super().optimizer_state(optimizer), optimizer, whole)
+        return self._partitioned.whole_state_of(optimizer, super().optimizer_state(optimizer))
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
-        pairs = zip(checkpoint["optimizer_states"], self.optimizers, strict=True)
-        states = [self._reshape_optimizer(saved, optimizer, own_share) for saved, optimizer in pairs]
-        super().load_optimizer_state_dict({"optimizer_states": states})
+        super().load_optimizer_state_dict(checkpoint)
+        self._partitioned.split_states(self.optimizers)
+
+    def on_exception(self, exception: BaseException) -> None:
+        self._failed = True
+        super().on_exception(exception)
+
+    def teardown(self) -> None:
+        # After a failure the other ranks may be gone.
+        if not self._failed:
+            self._partitioned.finish(self.optimizers)
+        super().teardown()

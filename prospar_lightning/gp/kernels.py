@@ -35,3 +35,8 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     left = torch.cat([a, a.square().sum(-1, keepdim=True), torch.ones_like(a[..., :1])], dim=-1)
     right = torch.cat([-2 * b, torch.ones_like(b[..., :1]), b.square().sum(-1, keepdim=True)], dim=-1)
     return left @ right.mT
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """values[index], with a backward pass that is quick and, on a CPU, reproducible."""
+    return values.index_select(0, index.flatten()).view(*index.shape, *values.shape[1:])

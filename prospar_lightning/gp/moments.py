@@ -1,6 +1,5 @@
-"""What the product of experts says about a row, and the ELBO's term for it."""
+"""A Gaussian process's predictive mean at a row, and its variance in three parts."""
 
-import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -11,17 +10,24 @@ from torch import Tensor
 class Moments(NamedTuple):
     mean: Tensor  # μ
     residual: Tensor  # λ, the variance of f given the inducing values
-    explained: Tensor  # v, the variance of f from doubt about the inducing values
+    variational: Tensor  # v, the variance of f that comes from q, the inducing values' posterior
     noise: Tensor  # γ²
 
     @classmethod
     def from_sums(cls, sums: Tensor) -> "Moments":
-        precision, residual, mean, explained, noise = sums.unbind(1)
-        return cls(mean / precision, residual / precision, explained / precision.square(), noise / precision)
+        """Of a product of experts, from Σp, Σpλ, Σpμ, Σp²v and Σpγ² on the last axis."""
+        return cls.from_columns(*sums.unbind(1))
+
+    @classmethod
+    def from_columns(
+        cls, precision: Tensor, residual: Tensor, mean: Tensor, variational: Tensor, noise: Tensor
+    ) -> "Moments":
+        inverse = precision**-1
+        return cls(mean * inverse, residual * inverse, variational * inverse**2, noise * inverse)
 
     @property
     def latent_variance(self) -> Tensor:
-        return self.residual + self.explained
+        return self.residual + self.variational
 
     @property
     def variance(self) -> Tensor:
@@ -41,23 +47,10 @@ class Moments(NamedTuple):
         """The moments of shift + scale × y."""
         square = scale**2
         return Moments(
-            shift + scale * self.mean, square * self.residual, square * self.explained, square * self.noise
+            shift + scale * self.mean, square * self.residual, square * self.variational, square * self.noise
         )
 
 
 def known_variance(noise_std: Tensor, level: Tensor | None) -> Tensor:
     """The variance that known noise adds to y or, given y's `level`, to log y."""
     return noise_std.square() if level is None else (noise_std / level).square().log1p()
-
-
-def expected_log_likelihood(moments: Moments, y: Tensor) -> Tensor:
-    """E_q log p(y | u) = log N(y; μ, λ + γ²) − v / (2 (λ + γ²)), per row."""
-    variance = moments.residual + moments.noise
-    return (
-        -(
-            math.log(2 * math.pi)
-            + variance.log()
-            + ((y - moments.mean).square() + moments.explained) / variance
-        )
-        / 2
-    )

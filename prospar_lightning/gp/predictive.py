@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.special import ndtr
 
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.elementwise import exp, expm1, sqrt
 
 
 def normal_quantile(level: float) -> float:
@@ -49,19 +50,15 @@ class Predictive(NamedTuple):
 
     @property
     def median(self) -> Tensor:
-        return self.location.exp() if self.logarithmic else self.location
+        return exp(self.location) if self.logarithmic else self.location
 
     @property
     def mean(self) -> Tensor:
-        return (
-            (self.location + self.usual * self.scale.square() / 2).exp()
-            if self.logarithmic
-            else self.location
-        )
+        return exp(self.location + self.usual * self.scale**2 / 2) if self.logarithmic else self.location
 
     @property
     def std(self) -> Tensor:
-        return self.mean * self.scale.square().expm1().sqrt() if self.logarithmic else self.scale
+        return self.mean * sqrt(expm1(self.scale**2)) if self.logarithmic else self.scale
 
     def interval(self, level: float) -> tuple[Tensor, Tensor]:
         normal = normal_quantile(level)

@@ -9,23 +9,23 @@ import torch
 from prospar_lightning.checkpoint.description import Baseline, Description, HeldOutScores
 from prospar_lightning.checkpoint.storage import Stored
 from prospar_lightning.data.datasets import Dataset
-from prospar_lightning.data.holdout import Holdout, lots
+from prospar_lightning.data.holdout import Holdout
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.gp.basis import Basis
-from prospar_lightning.gp.blend import Tier
+from prospar_lightning.gp.calibration.fitting import fit_curve
+from prospar_lightning.gp.calibration.support import Support
+from prospar_lightning.gp.ensemble.outputs import Model, component_of
+from prospar_lightning.gp.member import Member, Task
 from prospar_lightning.gp.observations import Observations
-from prospar_lightning.gp.outputs import Model, member_name
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.gp.scaling import Scaling
-from prospar_lightning.gp.support import Support
-from prospar_lightning.planning import survey, widths
-from prospar_lightning.planning.exact_fit import ExactFit
-from prospar_lightning.planning.judging import component_label, component_scores
-from prospar_lightning.planning.leaving_out import KEY
-from prospar_lightning.planning.recipes import EXACT
-from prospar_lightning.planning.request import Run, Wishes
-from prospar_lightning.planning.rows import SortedRows, sort_rows
-from prospar_lightning.planning.start import Starter
+from prospar_lightning.gp.recipe import Sizing
+from prospar_lightning.gp.transforms.basis import Basis
+from prospar_lightning.gp.transforms.scaling import Scaling
+from prospar_lightning.hashing import row_hashes
+from prospar_lightning.planning.calibration.support import fitted_support
+from prospar_lightning.planning.calibration.validation import component_label, component_scores
+from prospar_lightning.planning.options import ModelOptions, Run
+from prospar_lightning.planning.splits.holdout import how_it_is_cross_validated, what_is_held_out
+from prospar_lightning.planning.splits.rows import count_points, split_rows
 from prospar_lightning.planning.timetable import Entry, timetable
 
 log = logging.getLogger(__name__)
@@ -37,33 +37,39 @@ class Plan:
     """A model in the making. Members are added to it, and `finish` lays out their training."""
 
     def __init__(
-        self, data: Dataset, holdout: Holdout, wishes: Wishes, run: Run, basis: Basis | None = None
+        self, data: Dataset, holdout: Holdout, options: ModelOptions, run: Run, basis: Basis | None = None
     ) -> None:
-        self.data, self.holdout, self.wishes, self.run = data, holdout, wishes, run
+        self.data, self.holdout, self.options, self.run = data, holdout, options, run
         columns, inputs = data.columns, len(data.columns.inputs)
-        as_read = sort_rows(data, holdout)
+        as_read = split_rows(data, holdout)
         _require_values(as_read.learned(released=False), columns.targets)
         self.baselines = _linear_fits(as_read.learned(released=True), columns.categories)
         self.basis = basis or Basis.fitted(as_read.learned(released=True).y)
         self.found = as_read._replace(rows=self.basis.encode(as_read.rows))
         self.box = torch.tensor([data.minimum[:inputs], data.maximum[:inputs]], dtype=torch.float64)
-        self.starter = Starter(
-            sample=self.found.learned(released=False),
-            every_x=self.found.rows.x,
-            categories=columns.categories,
-            box=self.box,
-            seed=run.seed,
-            fused=wishes.fused,
-            holes=bool(holdout.patch_gain),
-        )
+
         # Copies of a row are no further evidence.
         self.rows = round(len(data.rows) * self.found.learned(released=True).rows / len(data.sample))
+        self.sizing = Sizing(self.rows, count_points(data), run.partitions, options.given)
         self.support = Support.none(inputs)
-        if wishes.calibrate:
-            self.support = survey.survey(self.found, holdout, self.box, columns.categories, wishes.store_rows)
+        if options.calibrate:
+            self.support = fitted_support(
+                self.found, holdout, self.box, columns.categories, options.store_rows
+            )
+        shares = (self.basis.loadings / self.basis.scale).square().mean(1).tolist()
+        self.task = Task(
+            rows=self.found,
+            support=self.support,
+            categories=columns.categories,
+            box=self.box,
+            variance_shares=shares if self.basis.compressed else [1.0] * len(shares),
+            seed=run.seed,
+            fused=options.fused,
+            holes=bool(holdout.patch_gain),
+            keep_validation_out=run.keep_validation_out and bool(data.val),
+        )
         self.model = self.empty_model()
         self.entries: dict[str, Entry] = {}
-        self.exact_fits: dict[int, ExactFit] = {}
 
     @property
     def components(self) -> range:
@@ -75,31 +81,27 @@ class Plan:
     def empty_model(self) -> Model:
         model = Model(self.support, self.basis)
         for component, mixing in enumerate(model.mixings):
-            (x, y, _), scaling = self.found.rows.component(component), Scaling(1)
-            scaling.fit(x[:, :1], y)
+            rows, scaling = self.found.rows.component(component), Scaling(1)
+            scaling.fit(rows.x[:, :1], rows.y)
             mixing.target_variance.copy_(scaling.y_scale**2)
         return model
 
-    def for_exact(self, found: SortedRows, component: int) -> SortedRows:
-        """The rows that an exact GP may learn."""
-        return (found.pick(self.found.tier < Tier.NEAR) if self.run.keep_validation_out else found).component(
-            component
-        )
-
-    def add_exact(self, fit: ExactFit, component: int, model: Model) -> None:
-        name = member_name(EXACT, component)
-        model.add(name, fit.member)
-        self.exact_fits[component] = fit
-        if self.wishes.calibrate:
-            model.shares[name].store(fit.near)
-            model.shares[name].store(fit.far)
-            model.shares[name].level_variance.copy_(fit.level_variance)
+    def add(self, model: Model, name: str, member: Member) -> None:
+        """With the calibration that it brings, if any."""
+        model.add(name, member)
+        if member.cross_validation and self.options.calibrate:
+            rows, groups, level_variance = member.cross_validation.calibration
+            model.shares[name].store(rows)
+            model.shares[name].store(groups)
+            model.shares[name].level_variance.copy_(level_variance)
 
     def finish(self) -> Stored:
         data, holdout, model, run = self.data, self.holdout, self.model.cpu(), self.run
         if not self.entries:
             holdout = replace(holdout, group_share=0.0, patch_centres=[], patch_radii=[])
-        schedule = timetable(self.entries, len(data.rows), run.batch_size, holdout.has_far, self.rows)
+        schedule = timetable(
+            self.entries, len(data.rows), run.batch_size, holdout.holds_out_groups, self.rows
+        )
         low, high = self.box.tolist()
         about = Description(
             members=model.architecture(),
@@ -112,33 +114,34 @@ class Plan:
             input_max=high,
             training_rows=self.rows,
             baselines=self.baselines,
-            scores=self._judged_by_themselves(),
+            scores=self._cross_validation_scores(),
         )
         return Stored(model, about)
 
-    def _judged_by_themselves(self) -> HeldOutScores:
-        """Take the shape of errors from exact members, and the scores of those that stand alone."""
+    def _cross_validation_scores(self) -> HeldOutScores:
+        """Take the shape of errors from self-calibrated members, and the scores of those that stand alone."""
         scores: HeldOutScores = {}
-        for component, fit in self.exact_fits.items():
+        for name, member in self.model.members.items():
+            component, found, member.cross_validation = component_of(name), member.cross_validation, None
             blend = self.model.blend(component)
-            for kind, (rows, members, _) in fit.trials.items() if blend.exact() else []:
-                moments = members[KEY].moments
+            for kind, (rows, predicted, _) in found.held_out.items() if found else []:
+                ((moments, _),) = predicted.values()
                 prediction = Predictive(moments.mean, (moments.variance + rows.known).sqrt())
-                if kind == "near" and self.wishes.calibrate:
-                    blend.mixing.curve.copy_(widths.fit_curve((rows.y - moments.mean) / prediction.scale))
-                if not blend.grounded():
-                    found = component_scores(prediction, rows.y, self.basis, component, self.data.columns)
-                    scores.setdefault(f"{kind}, left out in turn", {})[self.label(component)] = found
+                if kind == "rows" and self.options.calibrate:
+                    blend.mixing.curve.copy_(fit_curve((rows.y - moments.mean) / prediction.scale))
+                if blend.self_calibrated():
+                    own = component_scores(prediction, rows.y, self.basis, component, self.data.columns)
+                    scores.setdefault(f"{kind}, left out in turn", {})[self.label(component)] = own
         return scores
 
     def say_what_is_held_out(self) -> None:
         columns = self.data.columns
-        drawn = lots(self.data.sample[:, : len(columns.inputs)], 0)
-        repeats = len(np.unique(drawn)) < len(drawn)
+        hashes = row_hashes(self.data.sample[:, : len(columns.inputs)], 0)
+        repeats = len(np.unique(hashes)) < len(hashes)
         if not self.entries:
-            log.info(survey.how_exact_is_judged(self.holdout, columns, repeats))
+            log.info(how_it_is_cross_validated(self.holdout, columns, repeats))
         elif self.data.val and not self.run.own_validation:
-            log.info(survey.what_is_held_out(self.found, self.holdout, columns, len(self.data.val), repeats))
+            log.info(what_is_held_out(self.found, self.holdout, columns, len(self.data.val), repeats))
 
     def say_what_is_compressed(self) -> None:
         if self.basis.compressed:

@@ -47,7 +47,8 @@ def as_rows(X: Any, columns: Columns) -> np.ndarray:
 def as_cells(values: Any) -> pa.Array:
     """A column of any kind, with None and NaN as missing."""
     try:
-        return pa.array(values, from_pandas=True)
+        cells = pa.array(values, from_pandas=True)
+        return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
     except (pa.ArrowException, TypeError):
         return pa.array(
             [None if value is None or value != value else str(value) for value in values], pa.string()

@@ -1,6 +1,9 @@
 """The scikit-learn estimator."""
 
-from dataclasses import replace
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Self
@@ -18,6 +21,7 @@ from prospar_lightning.checkpoint.storage import finished_checkpoint, restore
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.planning.options import CommonOptions
 from prospar_lightning.surrogate.arrays import as_rows
 from prospar_lightning.surrogate.estimator_table import input_columns, target_names, with_outputs
 from prospar_lightning.surrogate.loaded import Surrogate, load
@@ -27,7 +31,22 @@ from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import DivergenceGuard
 
 
-class ProSparRegressor(RegressorMixin, BaseEstimator):
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """On Ctrl-C, Lightning starts to ignore further ones, and exits. A library must do neither."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        if handler is not None:
+            signal.signal(signal.SIGINT, handler)
+        raise stop.__context__ from None
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
     """ProSpar-GP for scikit-learn. It trains as `prospar fit` does, on one device and without files.
 
     No parameter needs tuning: None means "choose from the data". Those up to `expert_dropout` shape the
@@ -39,10 +58,11 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         active_experts: k, the experts that each row uses. J or more gives the paper's dense model.
         shortlist: At most this many experts are scored exactly to find those k.
         kernel: "rbf", "matern52", "matern32" or "matern12".
-        linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
+        linear_map: Let each expert rotate its axes. False gives the paper's diagonal length-scales.
         local_noise: Give each expert its own noise level.
         learning_rate: Adam's peak rate for the experts.
         expert_dropout: The share of experts that sit out each training step.
+        learning_rate_scale: A factor on the learning rates of all members, networks too.
         recipe: The model's members, joined by +, such as "exact" or "deep+rough". Default: those that earn
             weight in a short race.
         store_rows: Allow a model that holds training rows, as an exact GP does.
@@ -72,54 +92,15 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         True
     """
 
-    model_: Surrogate
-
-    def __init__(
-        self,
-        num_experts: int | None = None,
-        num_inducing: int | None = None,
-        *,
-        active_experts: int | None = None,
-        shortlist: int | None = None,
-        kernel: str | None = None,
-        linear_map: bool | None = None,
-        local_noise: bool | None = None,
-        learning_rate: float | None = None,
-        expert_dropout: float | None = None,
-        recipe: str | None = None,
-        store_rows: bool = True,
-        calibrate: bool = True,
-        max_steps: int | None = None,
-        max_time: float | None = None,
-        batch_size: int | None = None,
-        holdout: float | None = None,
-        log_target: bool = False,
-        categorical: list[str | int] | None = None,
-        warm_start: bool = False,
-        accelerator: str = "auto",
-        random_state: int | np.random.RandomState | None = 0,
-    ) -> None:
-        self.num_experts = num_experts
-        self.num_inducing = num_inducing
-        self.active_experts = active_experts
-        self.shortlist = shortlist
-        self.kernel = kernel
-        self.linear_map = linear_map
-        self.local_noise = local_noise
-        self.learning_rate = learning_rate
-        self.expert_dropout = expert_dropout
-        self.recipe = recipe
-        self.store_rows = store_rows
-        self.calibrate = calibrate
-        self.max_steps = max_steps
-        self.max_time = max_time
-        self.batch_size = batch_size
-        self.holdout = holdout
-        self.log_target = log_target
-        self.categorical = categorical
-        self.warm_start = warm_start
-        self.accelerator = accelerator
-        self.random_state = random_state
+    max_steps: int | None = None
+    max_time: float | None = None
+    batch_size: int | None = None
+    holdout: float | None = None
+    log_target: bool = False
+    categorical: list[str | int] | None = None
+    warm_start: bool = False
+    accelerator: str = "auto"
+    random_state: int | np.random.RandomState | None = 0
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, noise_std: ArrayLike | None = None, groups: ArrayLike | None = None
@@ -157,7 +138,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
         module = ProSparModule(**options)
         if continuing:
             module.warm_start.use(restore(self.model_.checkpoint(), "the fitted model"), "the fitted model")
-        with quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
+        with _interruptible(), quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
             Trainer(
                 accelerator=default_accelerator(accelerator),
                 devices=1,
@@ -172,7 +153,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator):
                 enable_progress_bar=False,
                 enable_model_summary=False,
             ).fit(module, datamodule=data)
-        self.model_ = Surrogate(finished_checkpoint(module.model, module.description))
+        self.model_: Surrogate = Surrogate(finished_checkpoint(module.model, module.description))
         return self
 
     def _table(

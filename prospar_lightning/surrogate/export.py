@@ -6,7 +6,6 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -14,9 +13,7 @@ from torch import Tensor, nn
 
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
-from prospar_lightning.gp import dense
-from prospar_lightning.gp.exact import ExactPosterior
-from prospar_lightning.gp.outputs import Components
+from prospar_lightning.gp.ensemble.outputs import Components
 from prospar_lightning.surrogate.loaded import Surrogate
 
 COLUMNS_FILE = "columns.json"
@@ -78,17 +75,10 @@ def export_torch(surrogate: Surrogate, path: str | Path) -> None:
         torch.export.save(program, temporary, extra_files={COLUMNS_FILE: _columns(surrogate)})
 
 
-def _in_plain_products(surrogate: Surrogate) -> Surrogate:
-    """ONNX has neither a stable sort nor a triangular solve."""
+def _for_onnx(surrogate: Surrogate) -> Surrogate:
     plain = copy.deepcopy(surrogate)
-    for experts in plain.posterior.model.grounded().values():
-        experts.gp.backend = dense
     for blend in plain.posterior.blends:
-        for name, member in blend.members.items():
-            if isinstance(member, ExactPosterior):
-                eye = torch.eye(len(member.root), dtype=torch.float64)
-                whitener = torch.linalg.solve_triangular(member.root, eye, upper=False).contiguous()
-                blend.members[name] = replace(member, whitener=whitener)
+        blend.members.update({name: member.for_onnx() for name, member in blend.members.items()})
     return plain
 
 
@@ -107,9 +97,7 @@ def export_onnx(surrogate: Surrogate, path: str | Path) -> None:
             logger.setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            content = convert(
-                _traced(_in_plain_products(surrogate)), ONNX_OPSET, {COLUMNS_FILE: _columns(surrogate)}
-            )
+            content = convert(_traced(_for_onnx(surrogate)), ONNX_OPSET, {COLUMNS_FILE: _columns(surrogate)})
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

@@ -20,9 +20,10 @@ from prospar_lightning.checkpoint.storage import (
 )
 from prospar_lightning.data.columns import listing, matches
 from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.gp.one_row import OneRow
-from prospar_lightning.gp.outputs import ModelPosterior
+from prospar_lightning.gp.ensemble.one_row import OneRow
+from prospar_lightning.gp.ensemble.outputs import ModelPosterior
 from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.gp.threads import limit_threads_after_fork
 from prospar_lightning.surrogate.arrays import as_rows, as_written
 from prospar_lightning.surrogate.gradients import gradients
 
@@ -65,6 +66,7 @@ class Surrogate:
     """
 
     def __init__(self, checkpoint: Mapping[str, Any], where: str | Path = "the checkpoint") -> None:
+        limit_threads_after_fork()
         model, description = restore(checkpoint, where)
         self.description: Description = description
         self.posterior: ModelPosterior = model.double().requires_grad_(False).posterior()
@@ -302,15 +304,15 @@ class Surrogate:
         """
         from prospar_lightning.surrogate import design
 
-        wish, rng = design.Wish(count, goal), np.random.default_rng(seed)
+        request, rng = design.Request(count, goal), np.random.default_rng(seed)
         posterior = self.for_goal(goal, target).posterior
         if candidates is None:
-            pool = design.pool_in(self.space(bounds), posterior, wish, rng)
+            pool = design.pool_in(self.space(bounds), posterior, request, rng)
         elif bounds:
             raise ProSparError("Give bounds or candidates, not both.")
         else:
-            pool, _ = design.narrowed(self._rows(candidates).astype(np.float64), posterior, wish, rng)
-        x, columns = pool[design.choose(posterior, wish, pool)], self.description.columns
+            pool, _ = design.narrowed(self._rows(candidates).astype(np.float64), posterior, request, rng)
+        x, columns = pool[design.choose(posterior, request, pool)], self.description.columns
         return (
             np.array(list(as_written(x, columns).values()), object).T
             if columns.levels or columns.dates
@@ -358,6 +360,7 @@ class Surrogate:
     def space(self, bounds: "Bounds | None") -> "Space":
         from prospar_lightning.surrogate.space import Space
 
+        limit_threads_after_fork()
         return Space.of(self.description, self.posterior.model.support, bounds)
 
     def predictive(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
@@ -385,10 +388,10 @@ class Surrogate:
 
     def _one_row(self, x: np.ndarray, latent: bool) -> tuple[np.ndarray, np.ndarray]:
         self._quick = self._quick or OneRow(self.posterior)
-        mean, std = self._quick(x.astype(np.float64), self.description.columns.log_target, latent)
-        return (mean[None], std[None]) if len(mean) > 1 else (mean, std)
+        return self._quick(x.astype(np.float64), self.description.columns.log_target, latent)
 
     def _rows(self, X: ArrayLike) -> np.ndarray:
+        limit_threads_after_fork()
         return as_rows(X, self.description.columns)
 
     def _blocks(self, x: np.ndarray) -> Iterator[tuple[slice, Tensor]]:

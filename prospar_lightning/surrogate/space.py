@@ -11,7 +11,7 @@ from prospar_lightning.checkpoint.description import Description
 from prospar_lightning.data.columns import listing, matches
 from prospar_lightning.data.tables.dates import DAY, to_seconds
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.gp.support import Support
+from prospar_lightning.gp.calibration.support import Support
 from prospar_lightning.surrogate.arrays import as_cells
 
 Bounds = Mapping[str, Any]

@@ -1,1 +1,1 @@
-"""The Lightning modules, metrics, callbacks and the checkpoint format."""
+"""The LightningModule, its callbacks, and what it needs of a Trainer: devices, limits and a run folder."""

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -10,12 +9,9 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from prospar_lightning.checkpoint.description import BEST_WEIGHTS
-from prospar_lightning.checkpoint.schedule import Stage
-from prospar_lightning.distributed.experts import own_share, reshaped, whole
-from prospar_lightning.gp.grounded import GroundedExperts
-from prospar_lightning.gp.observations import Observations
-from prospar_lightning.gp.partition import Partition
-from prospar_lightning.planning.rows import SortedRows
+from prospar_lightning.gp.observations import SplitRows
+from prospar_lightning.gp.partition import whole_state
+from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.training.stepwise import Stepwise, rows_at_hand, steps_between_checks
 
 if TYPE_CHECKING:
@@ -33,19 +29,9 @@ class Best(NamedTuple):
     weights: dict[str, Tensor]
 
 
-@torch.no_grad()
-def held_out_errors(member: GroundedExperts, stage: Stage, rows: Observations) -> Iterator[float]:
-    """For each output that the stage trains: between the RMSE, which few rows decide, and the mean error."""
-    posterior, network = member.posterior(), member.network if stage.part == "network" else None
-    for output in range(network.outputs) if network else [member.output]:
-        x, y, _ = rows.component(output)
-        blocks = x.split(posterior.block_rows(portable=False))
-        errors = (
-            torch.cat([network(x, output).trend if network else posterior.moments(x).mean for x in blocks])
-            - y
-        )
-        if len(errors):
-            yield float((errors.square().mean().sqrt() * errors.abs().mean()).sqrt().nan_to_num(torch.inf))
+def _size(errors: Tensor) -> float:
+    """Between the RMSE, which few rows decide, and the mean absolute error."""
+    return float((errors.square().mean().sqrt() * errors.abs().mean()).sqrt().nan_to_num(torch.inf))
 
 
 class KeepBest(Stepwise):
@@ -53,25 +39,29 @@ class KeepBest(Stepwise):
         super().__init__()
         self.enabled = enabled
         self.best: dict[str, Best] = {}
-        self.partition = Partition()
-        self.found: SortedRows | None = None
+        self.found: SplitRows | None = None
 
     @property
     def state_key(self) -> str:
         return BEST_WEIGHTS
 
     def on_fit_start(self, trainer: Trainer, module: "ProSparModule") -> None:
-        self.partition = module.model.partition
         if self.enabled and module.description.schedule.stages:
             found = rows_at_hand(module)
-            self.found = found if found.near(released=False).rows >= MIN_ROWS_TO_CHOOSE else None
+            rows = found.held_out(released=False).get("rows")
+            self.found = found if rows and rows.rows >= MIN_ROWS_TO_CHOOSE else None
 
+    @torch.no_grad()
     def _error(self, module: "ProSparModule", stage: Stage) -> float:
         assert self.found is not None
         released = stage.start >= module.description.schedule.release
-        kinds = [self.found.near(released), *([] if released else [self.found.far()])]
-        member = module.model.members[stage.member]
-        errors = [error for rows in kinds for error in held_out_errors(member, stage, rows.to(module.device))]
+        member, kinds = module.model.members[stage.member], self.found.held_out(released).values()
+        errors = [
+            _size(each)
+            for rows in kinds
+            for each in member.errors(stage, rows.to(module.device))
+            if len(each)
+        ]
         # Rank 0's figure, so that rounding cannot make ranks decide differently.
         return module.trainer.strategy.broadcast(math.prod(errors) ** (1 / max(1, len(errors))))
 
@@ -85,9 +75,9 @@ class KeepBest(Stepwise):
             ):
                 error, best = self._error(module, stage), self.best.get(stage.member)
                 if error < (best.error if best else math.inf):
-                    state = module.model.members[stage.member].state_dict()
+                    state = whole_state(module.model.members[stage.member])
                     self.best[stage.member] = Best(
-                        error, step, {key: value.clone() for key, value in state.items()}
+                        error, step, {key: value.to("cpu", copy=True) for key, value in state.items()}
                     )
 
     def _end(self, module: "ProSparModule", stage: Stage) -> None:
@@ -104,19 +94,7 @@ class KeepBest(Stepwise):
             self._end(module, stage)
 
     def state_dict(self) -> dict[str, Any]:
-        return {
-            name: best._replace(weights=reshaped(best.weights, self.partition, whole))._asdict()
-            for name, best in self.best.items()
-        }
-
-    def on_load_checkpoint(
-        self, trainer: Trainer, module: "ProSparModule", checkpoint: dict[str, Any]
-    ) -> None:
-        self.partition = module.model.partition
+        return {name: best._asdict() for name, best in self.best.items()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        saved = {name: Best(**best) for name, best in state_dict.items()}
-        self.best = {
-            name: b._replace(weights=reshaped(b.weights, self.partition, own_share))
-            for name, b in saved.items()
-        }
+        self.best = {name: Best(**best) for name, best in state_dict.items()}

@@ -1,5 +1,7 @@
 """The LightningModule."""
 
+from collections.abc import Iterable
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -8,18 +10,20 @@ from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
 from prospar_lightning.checkpoint.description import Description
-from prospar_lightning.checkpoint.schedule import Stage
 from prospar_lightning.checkpoint.storage import Stored, finished_entries, restore, upgraded
 from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.data.tables.reader import Block
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.gp.outputs import Model, ModelPosterior
+from prospar_lightning.gp.ensemble.outputs import Model, ModelPosterior
+from prospar_lightning.gp.member import BatchSizes, Loss
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.planning import steps
-from prospar_lightning.planning.clock import Clock
-from prospar_lightning.planning.request import Wishes
-from prospar_lightning.planning.rows import observed
+from prospar_lightning.gp.threads import limit_threads_after_fork
+from prospar_lightning.optim.budget import Clock
+from prospar_lightning.optim.schedules import Stage
+from prospar_lightning.planning.options import ModelOptions
+from prospar_lightning.planning.splits.rows import observed
+from prospar_lightning.planning.steps import StageOptimizer, idle_parameters, parameter_groups
 from prospar_lightning.training import preparation
 from prospar_lightning.training.best import KeepBest
 from prospar_lightning.training.calibrating import Calibrate
@@ -33,28 +37,14 @@ from prospar_lightning.training.timing import KeepTime
 
 
 class ProSparModule(QuickHooks):
-    """Trains ProSpar-GP by its ELBO. Whatever is left out is chosen from the data.
+    """Trains ProSpar-GP by its ELBO.
 
-    The options up to `expert_dropout` shape the experts. Giving any of them asks for experts alone,
-    unless `recipe` names more.
+    A subclass may override `configure_optimizers`. Its optimiser then sets the learning rates.
 
     Args:
         num_experts: J, the number of experts.
         num_inducing: m, the inducing points of each.
-        active_experts: k, the experts that each row uses. J or more gives the paper's dense model.
-        shortlist: At most this many experts are scored exactly to find those k.
-        kernel: rbf, matern52, matern32 or matern12.
-        linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
-        local_noise: Give each expert its own noise level.
-        learning_rate: Adam's peak rate for the experts.
-        expert_dropout: The share of experts that sit out each training step.
-        recipe: The model's members, joined by +: exact, deep, curved, turned, axes, stepped, rough,
-            grainy, simple, single or paper. Default: those that earn weight in a short race.
-        store_rows: Allow a model that holds training rows, as an exact GP does.
-        warm_start: A finished model to continue from, on the old rows and new ones.
-        calibrate: Fit the error bars to held-out rows.
-        keep_best: End with the weights that did best on the held-out rows.
-        fused: Use the compiled kernels on a CPU.
+        **options: The other `--model` options of `prospar fit`, such as `recipe`.
 
     Examples:
         >>> from lightning.pytorch import Trainer
@@ -66,36 +56,18 @@ class ProSparModule(QuickHooks):
     model: Model
 
     def __init__(
-        self,
-        num_experts: int | None = None,
-        num_inducing: int | None = None,
-        *,
-        active_experts: int | None = None,
-        shortlist: int | None = None,
-        kernel: str | None = None,
-        linear_map: bool | None = None,
-        local_noise: bool | None = None,
-        learning_rate: float | None = None,
-        expert_dropout: float | None = None,
-        recipe: str | None = None,
-        store_rows: bool = True,
-        warm_start: str | None = None,
-        calibrate: bool = True,
-        keep_best: bool = True,
-        fused: bool = True,
+        self, num_experts: int | None = None, num_inducing: int | None = None, **options: Any
     ) -> None:
         super().__init__()
-        warm_start = warm_start and str(warm_start)  # a Path would not load with weights_only
-        self.save_hyperparameters(logger=False)
-        self.wishes = Wishes.from_options(self.hparams)
-        self.warm_start = preparation.WarmStart(warm_start, self.wishes)
+        self.options = ModelOptions(num_experts=num_experts, num_inducing=num_inducing, **options)
+        self.save_hyperparameters(asdict(self.options), logger=False)
+        self.warm_start = preparation.WarmStart(self.options)
         self.register_module("model", None)
         self._description: Description | None = None
         self.clock = Clock()
         self.asked_at: float | None = None  # when the command began, if that was well before the fit
         self.scores = Scores()
-        self.sizes = steps.Sizes(1, 1)
-        self.latest: dict[Stage, steps.StageLoss] = {}
+        self.latest: dict[Stage, Loss] = {}  # the losses of the last batch
         self._posterior: ModelPosterior | None = None
 
     @property
@@ -115,52 +87,48 @@ class ProSparModule(QuickHooks):
             raise ProSparError("ProSparModule needs a ProSparDataModule: pass it as datamodule=.")
         return data
 
+    def on_fit_start(self) -> None:
+        about, replica = self.description, self.data.replica()
+        rows = about.schedule.batch_size
+        self.sizes = BatchSizes(about.training_rows, rows / replica.of, replica.share(rows).start)
+        self.groups = parameter_groups(self.model)
+
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """Minus the ELBO per row, summed over the members that are training."""
         step, rows = self.global_step, self.model.basis.encode(observed(batch, self.description.columns))
         self.latest.clear()
         for stage in self.description.schedule.active(step):
-            self.latest[stage] = steps.stage_loss(
-                self.model.members[stage.member], stage, step, rows, self.sizes
-            )
-        losses = [found.loss for found in self.latest.values()]
-        if self.trainer.world_size > 1 or not losses:
-            # DDP waits for a gradient of every parameter.
-            losses += [0 * parameter.sum() for parameter in self.optimizer.idle_parameters()]
+            self.latest[stage] = self.model.members[stage.member].loss(stage, step, rows, self.sizes)
+        losses = [loss.value for loss in self.latest.values()]
+        # DDP waits for a gradient of every parameter.
+        losses += [0 * parameter.sum() for parameter in self._idle_parameters()]
         return sum(losses[1:], losses[0])
 
-    @property
-    def optimizer(self) -> steps.StageOptimizer:
-        (optimizer,) = self.trainer.optimizers
-        assert isinstance(optimizer, steps.StageOptimizer)
-        return optimizer
+    def _idle_parameters(self) -> Iterable[Tensor]:
+        needed = self.trainer.world_size > 1 or not self.latest
+        return idle_parameters(self.groups, list(self.latest)) if needed else []
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """With a gradient of zero, momentum and weight decay would move them."""
+        for parameter in self._idle_parameters():
+            parameter.grad = None
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return steps.StageOptimizer(self.model)
+        return StageOptimizer(self.model, self.options.learning_rate_scale)
 
     def configure_callbacks(self) -> list[Callback]:
-        # In this order: a stage ends with its best weights, which are judged, and then the next begins.
+        # In this order: a stage ends with its best weights, which are calibrated, and then the next begins.
         return [
             KeepTime(),
-            KeepBest(self.hparams["keep_best"]),
+            KeepBest(self.options.keep_best),
             Calibrate(),
             Pace(),
             FullPrecision(),
             LeaveOnFailure(),
         ]
 
-    def configure_gradient_clipping(
-        self,
-        optimizer: torch.optim.Optimizer,
-        gradient_clip_val: float | None = None,
-        gradient_clip_algorithm: str | None = None,
-    ) -> None:
-        if gradient_clip_val and gradient_clip_algorithm != "value":
-            steps.clip_gradient_norm(self.model, gradient_clip_val)
-        elif gradient_clip_val:
-            super().configure_gradient_clipping(optimizer, gradient_clip_val, gradient_clip_algorithm)
-
     def setup(self, stage: str) -> None:
+        limit_threads_after_fork()
         drop_idle_profiler(self.trainer)
         if stage == "fit" and self._description is None:
             with self.clock.running():
@@ -170,8 +138,8 @@ class ProSparModule(QuickHooks):
 
     def adopt(self, stored: Stored, where: str) -> None:
         """Take a checkpoint's model, so that no new one is planned."""
-        if not self.hparams["warm_start"]:
-            self.wishes.check_against(stored.description.members, where)
+        if not self.options.warm_start:
+            self.options.check_against(stored.description.members, where)
         self.model, self.description = stored
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

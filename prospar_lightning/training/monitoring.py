@@ -4,16 +4,14 @@ import time
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
 
 from prospar_lightning.data.batch import Batch
 from prospar_lightning.data.columns import listing
-from prospar_lightning.distributed.collectives import gather_from_all
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.planning.steps import StageLoss, learning_rate
+from prospar_lightning.optim.schedules import Stage
+from prospar_lightning.planning.steps import StageOptimizer
 from prospar_lightning.training.figures import new_figure, pixels, predicted_against_observed
 from prospar_lightning.training.stepwise import steps_between_checks
 
@@ -22,7 +20,6 @@ if TYPE_CHECKING:
 
     from prospar_lightning.training.module import ProSparModule
 
-MAX_HISTOGRAMS = 32
 # A picture takes as long as dozens of steps.
 SECONDS_BETWEEN_PICTURES = 30
 
@@ -45,12 +42,10 @@ class TrainingLog(Callback):
         scalars: dict[str, Any] = {}
         for stage, found in module.latest.items() if step else []:
             prefix = "" if stage.member == about.schedule.stages[0].member else f"{stage.member}/"
-            if found.objective and (
-                step % steps_between_checks(trainer.max_steps) == 0 or step == stage.stop
-            ):
-                self._log_experts(module, stage.member, found.objective.slots, prefix)
+            if step % steps_between_checks(trainer.max_steps) == 0 or step == stage.stop:
+                self._log_diagnostics(module, stage, prefix)
             if every and (step % every == 0 or step == stage.stop):
-                terms = _terms(found, about.training_rows) | {"learning_rate": learning_rate(stage, step - 1)}
+                terms = found.terms() | {"learning_rate": _learning_rate(module, stage)}
                 scalars |= {f"{prefix}train/{name}": value for name, value in terms.items()}
         if scalars:
             rows = self.batches * about.schedule.batch_size
@@ -59,27 +54,14 @@ class TrainingLog(Callback):
                 logger.log_metrics({name: float(value) for name, value in scalars.items()}, step)
             self.since, self.batches = time.perf_counter(), 0
 
-    def _log_experts(self, module: "ProSparModule", name: str, slots: Tensor, prefix: str) -> None:
-        trainer, member = module.trainer, module.model.members[name]
-        gp, step = member.gp, trainer.global_step
-        rows = torch.bincount(slots[slots >= 0], minlength=len(gp.experts.ids))
-        parts = gather_from_all((gp.experts.ids.cpu(), rows.cpu(), gp.lengthscales().cpu()))
-        if not (writer := _tensorboard(trainer)):
-            return
-        ids, rows, lengthscales = map(torch.cat, zip(*parts, strict=True))
-        use = torch.zeros(gp.num_experts).index_add(0, ids, rows.float())
-        # 1 if all experts get as many rows; k / J if every row goes to the same k.
-        evenness = torch.special.entr(use / use.sum()).sum().exp() / len(use)
-        writer.add_scalar(f"{prefix}experts/evenness", evenness, step)
-        writer.add_histogram(f"{prefix}experts/rows_per_batch", use, step)
-        # On a network, length-scales are along its features, which mean nothing to the user.
-        inputs = module.description.columns.inputs
-        names = (
-            [] if member.network else [inputs[i] for i in member.ground.embedding.numeric[:MAX_HISTOGRAMS]]
-        )
-        for column, values in zip(names, lengthscales.T, strict=False):
-            if values.isfinite().all():
-                writer.add_histogram(f"{prefix}log10_lengthscale/{listing([column])}", values.log10(), step)
+    def _log_diagnostics(self, module: "ProSparModule", stage: Stage, prefix: str) -> None:
+        inputs = [listing([name]) for name in module.description.columns.inputs]
+        found = module.model.members[stage.member].diagnostics(stage, inputs)
+        if writer := _tensorboard(module.trainer):
+            for name, values in found.items():
+                (writer.add_histogram if values.ndim else writer.add_scalar)(
+                    prefix + name, values.cpu(), module.global_step
+                )
 
     def on_validation_batch_end(
         self,
@@ -109,17 +91,13 @@ class TrainingLog(Callback):
             )
 
 
-def _terms(found: StageLoss, training_rows: int) -> dict[str, Tensor]:
-    """Per row and in the user's units, from this replica's part of the batch."""
-    objective, unit = found.objective, found.unit
-    if objective is None or unit is None:
-        return {"network_loss": found.loss.detach()}
-    likelihood = objective.log_likelihood.detach() / len(unit) - unit.log().mean()
-    kl = objective.kl.detach() / training_rows
-    noise = (objective.noise.detach() * unit.square()).mean().sqrt()
-    return {"elbo": likelihood - kl, "expected_log_likelihood": likelihood, "kl": kl, "noise_std": noise}
-
-
 def _tensorboard(trainer: Trainer) -> "SummaryWriter | None":
     boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
     return boards[0].experiment if boards and trainer.is_global_zero else None
+
+
+def _learning_rate(module: "ProSparModule", stage: Stage) -> float:
+    optimizer = module.trainer.optimizers[0]
+    if isinstance(optimizer, StageOptimizer):
+        return module.options.learning_rate_scale * stage.rate_at(module.global_step - 1)
+    return optimizer.param_groups[0]["lr"]

@@ -1,4 +1,4 @@
-"""Running the schedule: the trainer's limits, the learning rates, and placing experts on a network."""
+"""Running the schedule: the trainer's limits, the learning rates, and restarting parts at their stages."""
 
 import sys
 from typing import TYPE_CHECKING
@@ -6,21 +6,20 @@ from typing import TYPE_CHECKING
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from prospar_lightning.distributed.experts import own_share, reshaped
-from prospar_lightning.planning.start import experts_for_network
+from prospar_lightning.planning.steps import StageOptimizer
 from prospar_lightning.training.stepwise import Stepwise, rows_at_hand, steps_between_checks
 
 if TYPE_CHECKING:
     from prospar_lightning.training.module import ProSparModule
 
 
-def place_experts(module: "ProSparModule", name: str, released: bool) -> None:
-    """Rank 0 places them, and sends its network along, so that all ranks hold the same to the bit."""
+def restart_late_part(module: "ProSparModule", name: str, released: bool) -> None:
+    """Rank 0 does it, and sends the member's whole state, so that all ranks hold the same to the bit."""
     member = module.model.members[name]
     state: dict[str, Tensor] = {}
     if module.trainer.is_global_zero:
-        state = experts_for_network(member, rows_at_hand(module).learned(released), module.data.seed)
-    member.load_state_dict(reshaped(module.trainer.strategy.broadcast(state), member.gp.partition, own_share))
+        state = member.restarted(rows_at_hand(module).learned(released), module.data.seed)
+    member.load_state_dict(module.trainer.strategy.broadcast(state))
 
 
 def set_limits(trainer: Trainer, module: "ProSparModule") -> None:
@@ -53,6 +52,8 @@ class Pace(Stepwise):
         schedule = module.description.schedule
         self._pace_validation(module.trainer, step + 1, schedule.steps)
         for stage in schedule.stages:
-            if stage.start == step and stage.part == "experts" and module.model.members[stage.member].network:
-                place_experts(module, stage.member, step >= schedule.release)
-        module.optimizer.pace(schedule, step)
+            if stage.start == step and stage.part == module.model.members[stage.member].late_part:
+                restart_late_part(module, stage.member, step >= schedule.release)
+        for optimizer in module.trainer.optimizers:
+            if isinstance(optimizer, StageOptimizer):
+                optimizer.pace(schedule, step)

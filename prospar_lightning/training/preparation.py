@@ -9,13 +9,13 @@ from lightning.pytorch import Trainer
 from prospar_lightning.checkpoint.description import Description
 from prospar_lightning.checkpoint.storage import Stored, read_checkpoint, restore
 from prospar_lightning.data.datamodule import ProSparDataModule
-from prospar_lightning.distributed.strategy import ExpertParallelStrategy
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.planning.choosing import plan_new
-from prospar_lightning.planning.request import Run, Wishes, shaped
-from prospar_lightning.planning.steps import Sizes
-from prospar_lightning.planning.timetable import CONTINUED_RATE
-from prospar_lightning.planning.warm import plan_warm
+from prospar_lightning.gp.kinds import stored_recipes
+from prospar_lightning.gp.recipe import given_settings_go_to
+from prospar_lightning.optim.schedules import CONTINUED_RATE
+from prospar_lightning.planning.options import ModelOptions, Run
+from prospar_lightning.planning.selection.candidates import plan_new
+from prospar_lightning.planning.warm_start import plan_warm
 from prospar_lightning.training.devices import check_device
 from prospar_lightning.training.metrics import Scores
 
@@ -27,18 +27,17 @@ if TYPE_CHECKING:
 class WarmStart:
     """The model to continue from, if any."""
 
-    path: str | None
-    wishes: Wishes
+    options: ModelOptions
     stored: Stored | None = None
 
     def use(self, stored: Stored, where: str) -> None:
-        self.wishes.check_against(stored.description.members, where)
+        self.options.check_against(stored.description.members, where)
         self.stored = stored
 
     def prepare(self, data: ProSparDataModule) -> Stored | None:
         """Read the model on first use, and have the data match it."""
-        if self.path and self.stored is None:
-            self.use(restore(read_checkpoint(self.path), self.path), self.path)
+        if (path := self.options.warm_start) and self.stored is None:
+            self.use(restore(read_checkpoint(path), path), path)
         if self.stored:
             data.use_columns(self.stored.description.columns, new_levels=True)
             data.hold_out_within(self.stored.description.holdout)
@@ -67,12 +66,12 @@ def plan(module: "ProSparModule") -> Stored:
             partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
             device=str(trainer.strategy.root_device),
             own_validation=bool(data.sources["val"]),
-            keep_validation_out=bool(data.holdout or (dataset.val and not dataset.holdout.near_share)),
+            keep_validation_out=bool(data.holdout or (dataset.val and not dataset.holdout.row_share)),
         )
         planned = (
-            plan_warm(dataset, module.wishes, run, earlier)
+            plan_warm(dataset, module.options, run, earlier)
             if earlier
-            else plan_new(dataset, module.wishes, run)
+            else plan_new(dataset, module.options, run)
         )
     return trainer.strategy.broadcast(planned)  # type: ignore[return-value]
 
@@ -83,52 +82,46 @@ def use_description(data: ProSparDataModule, about: Description) -> None:
 
 
 def attach(module: "ProSparModule", done: int | None = None) -> None:
-    """Fit the model to this trainer: its precision, its share of the experts, its limits.
+    """Fit the model to this trainer: its precision and its limits.
 
     `done` is the step that a checkpoint was saved at.
     """
-    trainer, members, fitting = module.trainer, module.model.grounded(), module.trainer.state.fn == "fit"
+    trainer, fitting = module.trainer, module.trainer.state.fn == "fit"
     check_device(trainer)
     use_description(module.data, module.description)
     module.scores = Scores(len(module.description.columns.targets))
-    for member in members.values():
-        member.use_kernels(module.wishes.fused, module.description.training_rows)
+    for member in module.model.members.values():
+        member.use_kernels(module.options.fused, module.description.training_rows)
         member.to(torch.float32 if fitting and trainer.precision == "32-true" else torch.float64)
-    if not members:
+    if not any(member.parameter_groups() for member in module.model.members.values()):
         # Lightning and DDP want something to train.
         next(module.model.parameters()).requires_grad_(fitting)
-    if isinstance(trainer.strategy, ExpertParallelStrategy):
-        partition = trainer.strategy.partition([member.gp.num_experts for member in members.values()])
-        for member in members.values():
-            if member.gp.partition.count == 1:
-                member.gp.keep(partition)
+
     if fitting:
         _set_schedule(module, trainer.global_step if done is None else done)
 
 
 def _set_schedule(module: "ProSparModule", done: int) -> None:
-    about, data, given = module.description, module.data, module.wishes.given
+    about, data, given = module.description, module.data, module.options.given
     data.planned_batch_size = about.schedule.batch_size
-    batch_size, replica = data.global_batch_size(), data.replica()
-    steps = (
-        requested_steps(module.trainer, len(data.training_data().rows), batch_size) or about.schedule.steps
-    )
+    batch_size = data.global_batch_size()
+    requested = requested_steps(module.trainer, len(data.training_data().rows), batch_size)
+    steps = requested - about.schedule.trimmed if requested else about.schedule.steps
     if steps < done and not about.finished:
         raise ProSparError(
-            f"The run was saved at step {done:,}, so it cannot end at step {steps:,}. Raise "
+            f"The run was saved at step {done:,}, so it cannot end at step {requested or steps:,}. Raise "
             "--trainer.max_steps "
-            f"to {done + 1:,} or more, or leave it out."
+            f"to {done + 1 + about.schedule.trimmed:,} or more, or leave it out."
         )
     # A run is finished by its last step, so an unfinished one needs at least one more.
     schedule = about.schedule.stretched(max(steps, done + (not about.finished)), done)
-    changed = shaped({name: bool(member.network) for name, member in module.model.grounded().items()})
+    changed = given_settings_go_to(stored_recipes(about.members))
     stages = list(schedule.stages)
     for i, stage in enumerate(stages):
-        if stage.member in changed and stage.part == "experts":
+        if stage.member in changed and not stage.shared:
             slowed = CONTINUED_RATE if not stage.fresh and stage.start else 1
             rate = slowed * given["learning_rate"] if "learning_rate" in given else stage.learning_rate
             stages[i] = replace(
                 stage, learning_rate=rate, expert_dropout=given.get("expert_dropout", stage.expert_dropout)
             )
     module.description = replace(about, schedule=replace(schedule, batch_size=batch_size, stages=stages))
-    module.sizes = Sizes(about.training_rows, batch_size / replica.of, replica.share(batch_size).start)

@@ -117,7 +117,7 @@ class DivergenceGuard(Callback):
         ):
             return
         finite = bool(outputs["loss"].isfinite()) and _are_finite(
-            [parameter for group in module.optimizer.param_groups for parameter in group["params"]]
+            [parameter for _, group in module.groups for parameter in group.parameters]
         )
         if agree([int(not finite)], module.device)[0]:
             kept = (
@@ -127,5 +127,5 @@ class DivergenceGuard(Callback):
                 else ""
             )
             raise ProSparError(
-                f"Training diverged by step {step:,}.{kept} Try a lower --model.learning_rate."
+                f"Training diverged by step {step:,}.{kept} Try --model.learning_rate_scale 0.3."
             )

@@ -18,6 +18,7 @@ from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.data.synthetic import generate
 from prospar_lightning.distributed.strategy import ExpertParallelStrategy
+from prospar_lightning.gp.partition import partitioned_in
 from prospar_lightning.training.environment import quiet_lightning
 from prospar_lightning.training.module import ProSparModule
 
@@ -25,7 +26,7 @@ INPUTS = 5
 
 
 @dataclass(frozen=True)
-class Trial:
+class Workload:
     accelerator: str
     precision: str
     num_experts: int
@@ -48,37 +49,37 @@ class _Timer(Callback):
         self.times.append(time.perf_counter())
         tensors = [
             tensor
-            for member in module.model.grounded().values()
-            for p in member.gp.experts.parameters()
+            for part in partitioned_in(module)
+            for p in part.local_parameters()
             for tensor in (p, *trainer.optimizers[0].state[p].values())
         ]
         self.expert_bytes = sum(tensor.nbytes for tensor in tensors)
 
 
-def run_trial(trial: Trial, folder: Path, callbacks: Sequence[Callback] = ()) -> Trainer:
+def run_workload(workload: Workload, folder: Path, callbacks: Sequence[Callback] = ()) -> Trainer:
     """Rank 0 writes model.ckpt and measures.json into the folder."""
-    ranks, timer = trial.replicas * trial.partitions, _Timer()
+    ranks, timer = workload.replicas * workload.partitions, _Timer()
     rows = np.concatenate(
-        list(generate("gfunction", INPUTS, max(4 * trial.batch_size, 40 * trial.num_experts), seed=0))
+        list(generate("gfunction", INPUTS, max(4 * workload.batch_size, 40 * workload.num_experts), seed=0))
     )
-    data = ProSparDataModule(batch_size=trial.batch_size, holdout=0)
+    data = ProSparDataModule(batch_size=workload.batch_size, holdout=0)
     data.use_array(rows, Columns([f"x{i}" for i in range(INPUTS)], "y"), seed=0)
     module = ProSparModule(
-        trial.num_experts,
-        active_experts=trial.active_experts,
-        shortlist=trial.shortlist,
-        fused=trial.fused,
+        workload.num_experts,
+        active_experts=workload.active_experts,
+        shortlist=workload.shortlist,
+        fused=workload.fused,
         recipe="axes",
         linear_map=True,
         learning_rate=0.01,
     )
     with quiet_lightning():
         trainer = Trainer(
-            accelerator=trial.accelerator,
+            accelerator=workload.accelerator,
             devices=ranks,
-            strategy=ExpertParallelStrategy(trial.partitions) if ranks > 1 else "auto",
-            precision=trial.precision,  # type: ignore[arg-type]
-            max_steps=trial.steps,
+            strategy=ExpertParallelStrategy(workload.partitions) if ranks > 1 else "auto",
+            precision=workload.precision,  # type: ignore[arg-type]
+            max_steps=workload.steps,
             gradient_clip_val=0.5,
             callbacks=[timer, *callbacks],
             plugins=[LightningEnvironment()],
@@ -90,7 +91,7 @@ def run_trial(trial: Trial, folder: Path, callbacks: Sequence[Callback] = ()) ->
         trainer.fit(module, datamodule=data)
         trainer.save_checkpoint(folder / "model.ckpt", weights_only=True)
     if trainer.is_global_zero:
-        step_seconds = statistics.median(np.diff(timer.times[trial.steps // 4 :]))
+        step_seconds = statistics.median(np.diff(timer.times[workload.steps // 4 :]))
         (folder / "measures.json").write_text(
             json.dumps({"step_seconds": step_seconds, "expert_bytes": timer.expert_bytes})
         )
@@ -100,4 +101,4 @@ def run_trial(trial: Trial, folder: Path, callbacks: Sequence[Callback] = ()) ->
 
 
 if __name__ == "__main__":
-    run_trial(Trial(**json.loads(sys.argv[1])), Path(sys.argv[2]))
+    run_workload(Workload(**json.loads(sys.argv[1])), Path(sys.argv[2]))

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning.data.batch import Batch
-from prospar_lightning.planning.rows import SortedRows, sort_rows
+from prospar_lightning.gp.observations import SplitRows
+from prospar_lightning.planning.splits.rows import split_rows
 
 if TYPE_CHECKING:
     from prospar_lightning.training.module import ProSparModule
@@ -20,8 +21,8 @@ def steps_between_checks(steps: int) -> int:
     return max(MIN_STEPS_BETWEEN_CHECKS, -(-steps // MAX_CHECKS))
 
 
-def rows_at_hand(module: "ProSparModule") -> SortedRows:
-    found = sort_rows(module.data.training_data(), module.description.holdout)
+def rows_at_hand(module: "ProSparModule") -> SplitRows:
+    found = split_rows(module.data.training_data(), module.description.holdout)
     basis = module.model.basis
     return found._replace(rows=basis.encode(found.rows.to(basis.shift.device)).to("cpu"))
 

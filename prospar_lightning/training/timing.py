@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from lightning.pytorch import Trainer
 
-from prospar_lightning.checkpoint.schedule import Schedule
 from prospar_lightning.distributed.collectives import agree
+from prospar_lightning.optim.schedules import Schedule
 from prospar_lightning.planning.timetable import SHORTEST_RUN
 from prospar_lightning.training.internals import take_time_limit
 from prospar_lightning.training.pacing import set_limits
@@ -40,7 +40,7 @@ class KeepTime(Stepwise):
         self.seconds = self.work = 0.0
 
     def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:
-        """Lightning's timer would stop at a high learning rate, and count neither race nor judging."""
+        """Lightning's timer would stop at a high learning rate, and count neither race nor calibration."""
         module.clock.start(
             take_time_limit(trainer) if stage == "fit" else None, module.asked_at or time.monotonic()
         )
@@ -49,7 +49,7 @@ class KeepTime(Stepwise):
         schedule = module.description.schedule
         if step % LOOK_EVERY_STEPS or not step or not schedule.stages:
             return  # the first steps load the kernels, and say nothing of the pace
-        self.planned_steps = self.planned_steps or schedule.steps
+        self.planned_steps = self.planned_steps or schedule.steps + schedule.trimmed
         if self.last_look:
             then, work = self.last_look
             self.seconds += time.monotonic() - then - self.seconds / MEMORY
@@ -62,9 +62,10 @@ class KeepTime(Stepwise):
         self.last_look = time.monotonic(), work_from(module.description.schedule, step)
 
     def on_train_end(self, trainer: Trainer, module: "ProSparModule") -> None:
-        if (steps := module.description.schedule.steps) >= self.planned_steps:
+        schedule = module.description.schedule
+        if (steps := schedule.steps) >= (planned := self.planned_steps - schedule.trimmed):
             return
-        said = f"--trainer.max_time left room for {steps:,} of the {self.planned_steps:,} steps."
+        said = f"--trainer.max_time left room for {steps:,} of the {planned:,} steps."
         if steps >= SHORTEST_RUN:
             log.info(said)
         else:
@@ -76,7 +77,10 @@ class KeepTime(Stepwise):
     def _fit_schedule(self, module: "ProSparModule", step: int, affordable: float) -> None:
         schedule = module.description.schedule
         left = schedule.steps - step
-        wanted = min(self.planned_steps - step, max(min(left, FEWEST_STEPS_LEFT), int(affordable * left)))
+        wanted = min(
+            self.planned_steps - schedule.trimmed - step,
+            max(min(left, FEWEST_STEPS_LEFT), int(affordable * left)),
+        )
         (negated,) = agree([-wanted], module.device)  # the slowest rank decides
         if abs(left + negated) > CLOSE_ENOUGH * left:
             module.description = replace(

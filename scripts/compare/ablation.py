@@ -13,9 +13,11 @@ from unittest.mock import patch
 import numpy as np
 
 from prospar_lightning import ProSparRegressor
-from prospar_lightning.gp.network import Network
-from prospar_lightning.planning import exact_fit, survey, timetable
-from prospar_lightning.planning.recipes import RECIPES, Recipe
+from prospar_lightning.gp.exact import fitting
+from prospar_lightning.gp.experts import recipes
+from prospar_lightning.gp.experts.recipes import RECIPES, ExpertsRecipe
+from prospar_lightning.gp.means.network import Network
+from prospar_lightning.planning.splits import holdout
 from scripts.compare.peers import subset
 from scripts.compare.problems import Problem, load_problem
 from scripts.compare.trial import scores
@@ -39,31 +41,32 @@ CHANGES = {
     ("satdrag", "deep"): [
         Change("experts alone (`turned`)", {"recipe": "turned"}),
         Change(
-            "one network, not three", context=patch.object(Recipe, "network_sizes", lambda *_: ONE_NETWORK)
+            "one network, not three",
+            context=patch.object(ExpertsRecipe, "network_sizes", lambda *_: ONE_NETWORK),
         ),
         Change("plain Adam", context=patch.object(Network, "matrices", lambda self: [self.last])),
     ],
     ("front", "deep"): [
         Change(
             "experts on the network left untrained",
-            context=patch.multiple(timetable, EXPERTS_AFTER_NETWORK=0, FEWEST_AFTER_NETWORK=0),
+            context=patch.multiple(recipes, EXPERTS_AFTER_NETWORK=0, FEWEST_AFTER_NETWORK=0),
         )
     ],
     ("michalewicz10", "curved"): [Change("no curves (`deep`)", {"recipe": "deep"})],
     ("ridges", "turned"): [Change("no linear map", {"linear_map": False})],
-    ("rough", "rough"): [Change("no ties", context=recipe_with("rough", likeness=0.0))],
-    ("islands", "rough"): [Change("no relief", context=recipe_with("rough", relief=False))],
+    ("rough", "rough"): [Change("no hierarchical prior", context=recipe_with("rough", likeness=0.0))],
+    ("islands", "rough"): [Change("no coarse mean", context=recipe_with("rough", coarse_mean=False))],
     ("airfoil", "exact+deep"): [
         Change("`exact` alone", {"recipe": "exact"}),
         Change("`deep` alone", {"recipe": "deep"}),
         Change(
             "`exact` alone, stationary",
             {"recipe": "exact"},
-            patch.object(exact_fit, "_is_coarse_grid", lambda *_: True),
+            patch.object(fitting, "is_coarse_grid", lambda *_: True),
         ),
     ],
     ("boreholes-3000", "axes"): [
-        Change("no groups held out", context=patch.object(survey, "find_groups", lambda _: []))
+        Change("no groups held out", context=patch.object(holdout, "find_groups", lambda _: []))
     ],
 }
 

@@ -17,7 +17,7 @@ def count_step(experts: int, batch: int, inputs: int, replicas: int, partitions:
         batch // replicas,
     )
     if partitions > 1:
-        model.keep(LonePartition(partitions))
+        model.split(LonePartition(partitions))
     model.to("meta")
     x, y = (torch.empty(shape, dtype=torch.float64, device="meta") for shape in [(rows, inputs), (rows,)])
     with Counting(CANDIDATES // partitions, model.active_experts // partitions) as counted:

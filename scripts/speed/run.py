@@ -15,7 +15,7 @@ from prospar_lightning.cli.main import run
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.shards.writer import write_shards
 from prospar_lightning.data.synthetic import generate
-from prospar_lightning.gp.fused import backend, routing
+from prospar_lightning.gp.experts.backends.fused import backend, routing
 from scripts.speed.baseline import dense_step
 from scripts.speed.timing import Stopwatch, seconds
 

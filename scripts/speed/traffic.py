@@ -79,15 +79,15 @@ def project() -> None:
 
 
 def main() -> None:
-    trial, counter = (
-        selftest.Trial("cpu", "32-true", 256, batch_size=2048, steps=4, replicas=2, partitions=2),
+    workload, counter = (
+        selftest.Workload("cpu", "32-true", 256, batch_size=2048, steps=4, replicas=2, partitions=2),
         ByteCounter(),
     )
     with tempfile.TemporaryDirectory() as folder:
-        trainer = selftest.run_trial(trial, Path(folder), [counter])
+        trainer = selftest.run_workload(workload, Path(folder), [counter])
     if trainer.is_global_zero:
         predicted = payload(
-            trial.batch_size, trial.num_experts, 25, trial.active_experts, selftest.INPUTS, 2, 2
+            workload.batch_size, workload.num_experts, 25, workload.active_experts, selftest.INPUTS, 2, 2
         )
         for kind, size in predicted.items():
             print(f"{kind:<10} predicted {size:9,.0f} bytes, counted {counter.step[kind]:9,}")

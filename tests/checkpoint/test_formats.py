@@ -24,9 +24,31 @@ def test_old_checkpoints_predict_and_resume(prospar, version):
     expected = json.loads((folder / "expected.json").read_text())
     mean, std = load(folder / "model.ckpt").predict(expected["x"], return_std=True)
     np.testing.assert_allclose([mean, std], [expected["mean"], expected["std"]], rtol=1e-9)
-    shutil.copytree(FIXTURES / f"shards-v{version}", "shards")
+    shutil.copytree(FIXTURES / f"shards-v{min(version, 2)}", "shards")
     prospar("fit", "--config", folder / "config.yaml", "--ckpt_path", folder / "last.ckpt")
     np.testing.assert_allclose(load("run/model.ckpt").predict(expected["x"]), expected["mean"], atol=0.02)
+
+
+def assert_as_expected(path, folder, tolerance):
+    expected, model = json.loads((folder / "expected.json").read_text()), load(path)
+    x = np.array(expected.pop("x"), object)
+    mean, std = model.predict(x, return_std=True)
+    covariance = model.predict(x, return_cov=True, latent=True)[1][0]
+    found = {"mean": mean, "std": std, "upper": model.interval(x, 0.8)[1], "covariance": covariance}
+    for name, values in expected.items():
+        np.testing.assert_allclose(found[name], values, rtol=0, atol=tolerance * np.abs(values).max())
+
+
+@pytest.mark.parametrize("name", ["v2-holes", "v2-compressed"])
+def test_old_models_of_every_sort_predict_as_they_did(name):
+    assert_as_expected(FIXTURES / f"checkpoint-{name}/model.ckpt", FIXTURES / f"checkpoint-{name}", 1e-8)
+
+
+def test_an_old_unfinished_run_ends_as_it_would_have(prospar):
+    folder = FIXTURES / "checkpoint-v2-unfinished"
+    shutil.copy(folder / "train.csv", ".")
+    prospar("fit", "--config", folder / "config.yaml", "--ckpt_path", folder / "last.ckpt")
+    assert_as_expected("run/model.ckpt", folder, 1e-3)
 
 
 @pytest.mark.parametrize("version", range(1, manifest.FORMAT_VERSION + 1))

@@ -5,8 +5,8 @@ import pytest
 
 from prospar_lightning import ProSparError
 from prospar_lightning.cli import main, selftest
-from prospar_lightning.gp import routing
-from prospar_lightning.training.selftest import Trial, run_trial
+from prospar_lightning.gp.experts import routing
+from prospar_lightning.training.selftest import Workload, run_workload
 
 
 @pytest.fixture(autouse=True)
@@ -14,7 +14,7 @@ def in_this_process(monkeypatch):
     def run_module(module, *arguments):
         if module == "prospar_lightning":
             return main.run(list(arguments))
-        return run_trial(Trial(**json.loads(arguments[0])), Path(arguments[1]))
+        return run_workload(Workload(**json.loads(arguments[0])), Path(arguments[1]))
 
     monkeypatch.setattr(selftest, "run_module", run_module)
 

@@ -12,16 +12,16 @@ from scipy import stats
 
 from prospar_lightning import ProSparDataModule, ProSparError
 from prospar_lightning.data import sources
-from prospar_lightning.data.holdout import lots
 from prospar_lightning.data.shards.reader import ShardSet
+from prospar_lightning.hashing import row_hashes
 from tests.helpers import NAMES, surface, write_csv
 
 
 @given(salt=st.integers(0, 2**32 + 5), step=st.sampled_from([1, 0.1, 1e-9, 1024]))
 def test_lots_are_uniform_even_on_a_grid(salt, step):
     grid = step * np.stack(np.meshgrid(np.arange(60), np.arange(60)), axis=2).reshape(-1, 2)
-    assert stats.kstest(lots(grid, salt), "uniform").pvalue > 1e-5
-    assert lots(-grid[:1], salt) == lots(grid[:1], salt)
+    assert stats.kstest(row_hashes(grid, salt), "uniform").pvalue > 1e-5
+    assert row_hashes(-grid[:1], salt) == row_hashes(grid[:1], salt)
 
 
 def speeds(batches):

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSparModule
 from prospar_lightning.cli.main import collect_less
-from prospar_lightning.gp import tiles
+from prospar_lightning.gp.experts.backends import tiles
 
 STEPS = 20
 MODELS = {
@@ -24,6 +24,10 @@ MODELS = {
 class Recorder(Callback):
     def __init__(self, folder):
         self.folder, self.losses, self.gradients = folder, [], []
+
+    def on_train_start(self, trainer, module):
+        members = module.model.members.items()
+        self.ids = {name: member.gp.experts.ids.clone() for name, member in members if name[:5] != "exact"}
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
         trained = [(name, p) for name, p in module.model.named_parameters() if p.requires_grad]
@@ -65,14 +69,8 @@ def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1, **opt
     trainer.fit(module, datamodule=data, ckpt_path=resume)
     trainer.save_checkpoint(f"{folder}/model.ckpt", weights_only=False)
     record = {
-        "ids": {name: member.gp.experts.ids for name, member in module.model.grounded().items()},
-        "shared": torch.cat(
-            [
-                p.detach().flatten()
-                for name, p in module.model.named_parameters()
-                if ".gp.experts." not in name
-            ]
-        ),
+        "ids": recorder.ids,
+        "weights": torch.cat([p.detach().flatten() for name, p in module.model.named_parameters()]),
         "losses": recorder.losses,
         "gradients": recorder.gradients,
         "scores": trainer.test(

@@ -1,14 +1,13 @@
 """Real processes on gloo must give one process's losses, gradients, weights and scores."""
 
 import json
-import sys
 
 import numpy as np
 import pytest
 import torch
 
 from tests.distributed import ranks
-from tests.helpers import NAMES, assert_same_weights, run_process, surface, write_csv
+from tests.helpers import NAMES, assert_same_weights, run_process, surface, torchrun, write_csv
 
 TOLERANCE = 1e-8
 # A network's optimiser turns its axes by the gradients so far, which magnifies their rounding.
@@ -54,15 +53,7 @@ def test_layouts_agree_with_one_process(prospar, world, layouts):
     resumes.append(
         jobs[-1] | {"folder": "across", "resume": f"{models[-1]}-{layouts[0]}/half.ckpt", "partitions": 1}
     )
-    torchrun = [
-        sys.executable,
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--local-addr=127.0.0.1",
-        f"--nproc-per-node={world}",
-    ]
-    run_process(*torchrun, ranks.__file__, json.dumps(jobs + resumes))
+    run_process(*torchrun(world), ranks.__file__, json.dumps(jobs + resumes))
 
     for job in jobs:
         expected = torch.load(f"{job['model']}/rank0.pt")
@@ -83,7 +74,7 @@ def test_layouts_agree_with_one_process(prospar, world, layouts):
             torch.testing.assert_close(record["gradients"], gradients, rtol=0, atol=tolerance)
             assert record["losses"] == pytest.approx(expected["losses"], abs=tolerance)
             assert record["scores"] == pytest.approx(expected["scores"], rel=1e-6, nan_ok=True)
-            assert torch.equal(record["shared"], records[0]["shared"])
+            assert torch.equal(record["weights"], records[0]["weights"])
         assert_same_weights(f"{job['folder']}/model.ckpt", f"{job['model']}/model.ckpt", tolerance)
     ranks.train("on-laptop", models[-1], resume=f"{models[-1]}-{layouts[0]}/half.ckpt")
     for folder in ("from-one", "across", "on-laptop"):

@@ -35,6 +35,8 @@ STACK = (
         ),
         (f"{NCCL}Last error:\nCuda failure 2 'out of memory'", "MemoryError", []),
         ("CUDA out of memory. Tried to allocate 2.00 GiB", "MemoryError", []),
+        ("The download timed out: Connection reset", "RuntimeError", ["download"]),
+        ("[gloo/transport/tcp/pair.cc:547] Connection reset", "ProSparError", ["Another rank"]),
         ("shapes cannot be multiplied", "RuntimeError", ["shapes"]),
     ],
 )

@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 import torch
 
-from prospar_lightning.gp.calibration import Calibrated
+from prospar_lightning.gp.calibration.held_out import HeldOut
+from prospar_lightning.gp.calibration.variances import Calibrated
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
-from prospar_lightning.planning.judging import Verdict
-from prospar_lightning.planning.race import efforts_for
-from prospar_lightning.planning.weights import Trial, average_shares, fit_weights
+from prospar_lightning.planning.calibration.validation import Ranking
+from prospar_lightning.planning.calibration.weights import average_shares, fit_weights
+from prospar_lightning.planning.selection.race import efforts_for
 
 
 def trial(**errors):
@@ -16,7 +17,7 @@ def trial(**errors):
         name: Calibrated(Moments(torch.tensor(error), zero + error.var(), zero, zero), zero)
         for name, error in errors.items()
     }
-    return [Trial(Observations(zero[:, None], zero, zero), members)]
+    return [HeldOut(Observations(zero[:, None], zero, zero), members)]
 
 
 def test_independent_members_get_inverse_variance_weights():
@@ -35,9 +36,9 @@ def test_members_that_add_nothing_are_dropped():
 
 def test_time_follows_weight_and_networks_count_as_one():
     shares = {"deep": 0.2, "curved": 0.4, "turned": 0.3, "exact": 0.1}
-    assert efforts_for([Verdict({}, shares, 0)]) == [pytest.approx({"curved": 1, "turned": 0.5})]
+    assert efforts_for([Ranking({}, shares, 0)]) == [pytest.approx({"curved": 1, "turned": 0.5})]
 
 
 def test_the_winner_comes_first_since_it_may_go_on_alone():
-    (efforts,) = efforts_for([Verdict({}, {"rough": 0.3, "turned": 0.5, "deep": 0.2}, 0)])
+    (efforts,) = efforts_for([Ranking({}, {"rough": 0.3, "turned": 0.5, "deep": 0.2}, 0)])
     assert list(efforts) == ["turned", "rough", "deep"]

@@ -1,4 +1,5 @@
 import pickle
+import signal
 import warnings
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
+from prospar_lightning.gp.experts.member import ExpertsMember
 from tests.helpers import NAMES, surface, truth
 
 QUICK = {"num_experts": 3, "num_inducing": 6, "recipe": "axes", "max_steps": 40}
@@ -76,15 +78,15 @@ def test_degenerate_tables_just_work(case):
 @pytest.mark.parametrize("seed", range(3))
 def test_error_bars_follow_noise_that_varies(seed):
     rng = np.random.default_rng(seed)
-    x = rng.random((6000, 1))
-    y = np.sin(5 * x[:, 0]) + np.where(x[:, 0] < 0.5, 0.02, 0.4) * rng.standard_normal(6000)
-    model = ProSparRegressor(recipe="simple", expert_dropout=0, batch_size=256, random_state=seed).fit(x, y)
+    x = rng.random((1500, 1))
+    y = np.sin(5 * x[:, 0]) + np.where(x[:, 0] < 0.5, 0.02, 0.4) * rng.standard_normal(1500)
+    model = ProSparRegressor(recipe="simple", batch_size=256, random_state=seed).fit(x, y)
     std = model.predict([[0.2], [0.8]], return_std=True)[1]
     assert std == pytest.approx([0.02, 0.4], rel=0.4)
 
 
 def test_a_log_target_gives_positive_intervals():
-    rows = surface(3000, 0)
+    rows = surface(600, 0)
     y = np.exp(4 * rows[:, 2])
     model = ProSparRegressor(**QUICK | {"max_steps": 200}, log_target=True).fit(rows[:, :2], y).model_
     lower, upper = model.interval(rows[:, :2])
@@ -111,3 +113,21 @@ def test_a_warm_start_refuses_another_architecture():
     estimator = ProSparRegressor(**QUICK, warm_start=True).fit(rows[:, :2], rows[:, 2])
     with pytest.raises(ProSparError, match="kernel is matern32, but the fitted model has rbf"):
         estimator.set_params(kernel="matern32").fit(rows[:, :2], rows[:, 2])
+
+
+@pytest.mark.parametrize("during", [(ExpertsMember, "start"), (ExpertsMember, "loss")])
+def test_ctrl_c_interrupts_a_fit_and_nothing_else(monkeypatch, during):
+    rows, handler = surface(100, 0), signal.default_int_handler
+    signal.signal(signal.SIGINT, handler)  # a background job starts without it
+    monkeypatch.setattr(*during, lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        ProSparRegressor(**QUICK).fit(rows[:, :2], rows[:, 2])
+    assert signal.getsignal(signal.SIGINT) is handler
+
+
+def test_frames_that_were_concatenated_can_be_fitted_and_predicted():
+    rows = surface(40, 0)
+    frame = pd.DataFrame({"speed": rows[:, 0], "mesh": pd.array(["fine", "coarse"] * 20, "string[pyarrow]")})
+    both = pd.concat([frame[:25], frame[25:]])
+    estimator = ProSparRegressor().fit(both, rows[:, 2])
+    np.testing.assert_array_equal(estimator.predict(both), estimator.predict(frame))

@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
-from prospar_lightning.gp.fused import routing
+from prospar_lightning.gp.experts.backends.fused import routing
 from tests.helpers import exports, run_process, surface
 
 X = surface(40, 7)[:, :2]

@@ -35,3 +35,12 @@ def test_forked_pools_joblib_and_threads(trained):
     assert "all agree" in run_process(
         sys.executable, "-c", SCRIPT, trained / "run/model.ckpt", env=environment
     )
+
+
+def test_children_that_use_no_model_keep_their_threads():
+    lines = [
+        "import os, torch; from prospar_lightning import ProSparGP",
+        "torch.set_num_threads(2)",
+        "os.wait() if os.fork() else print(torch.get_num_threads())",
+    ]
+    assert run_process(sys.executable, "-c", "\n".join(lines)) == "2\n"

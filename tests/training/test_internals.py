@@ -5,6 +5,7 @@ import inspect
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
 
+from prospar_lightning.cli.trainer_options import TRAINER_OPTIONS
 from prospar_lightning.training import internals
 from tests.helpers import QUIET
 
@@ -22,10 +23,7 @@ def test_a_module_knows_whether_it_has_a_trainer():
 
 
 def test_the_strategy_overrides_and_reads_what_exists():
-    assert all(
-        hasattr(DDPStrategy(), name)
-        for name in ("_configure_launcher", "_setup_model", "_ddp_kwargs", "_timeout")
-    )
+    assert all(hasattr(DDPStrategy(), name) for name in ("_configure_launcher", "_ddp_kwargs", "_timeout"))
 
 
 def test_the_time_limit_is_taken_from_lightnings_timer():
@@ -41,3 +39,7 @@ def test_the_time_limit_is_taken_from_lightnings_timer():
 
 def test_hooks_are_still_noted_under_the_name_that_we_speed_up():
     assert "_current_fx_name" in vars(LightningModule())
+
+
+def test_the_options_that_are_known_without_importing_lightning_are_the_trainers():
+    assert set(inspect.signature(Trainer).parameters) <= set(TRAINER_OPTIONS.split())

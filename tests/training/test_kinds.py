@@ -181,7 +181,7 @@ def test_rows_are_stored_only_where_that_is_allowed(prospar):
         ProSparModule(recipe="deep+exact", store_rows=False)
     grouped = sweep(200, 0)
     model = ProSparRegressor(store_rows=False, max_steps=10).fit(grouped[:, :3], grouped[:, 3]).model_
-    assert not model.posterior.model.exact() and model.description.support.always_new
+    assert "exact" not in model.description.members and model.description.support.always_new
     assert not model.posterior.model.support.sites.numel()
 
 

@@ -1,6 +1,7 @@
 """Time limits and the time left, on a clock that only the work moves."""
 
 import re
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,7 +10,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from prospar_lightning import load
 from prospar_lightning.cli import trainer_commands, trainer_options
-from prospar_lightning.planning import clock, exact_search, race, steps
+from prospar_lightning.gp.exact import search
+from prospar_lightning.gp.experts.member import ExpertsMember
+from prospar_lightning.gp.experts.recipes import RECIPES
+from prospar_lightning.optim import budget
 from prospar_lightning.training import progress, timing
 from tests.helpers import NOISE, SMALL, surface, sweep, write_csv
 
@@ -18,21 +22,21 @@ from tests.helpers import NOISE, SMALL, surface, sweep, write_csv
 def watch(monkeypatch):
     """A stage's step takes `step` seconds, and an evaluation of an exact GP one."""
     watch = SimpleNamespace(now=1000.0, step=0.1, rates=[], monotonic=lambda: watch.now)
-    for module in (clock, timing, progress, trainer_options, trainer_commands):
+    for module in (budget, timing, progress, trainer_options, trainer_commands):
         monkeypatch.setattr(module, "time", watch)
-    stage_loss, surprise = steps.stage_loss, exact_search.surprise
+    loss, evaluation = ExpertsMember.loss, search.negative_log_posterior
 
     def slow_step(member, stage, step, *rest):
         watch.now += watch.step
-        watch.rates.append(steps.learning_rate(stage, step) / stage.learning_rate)
-        return stage_loss(member, stage, step, *rest)
+        watch.rates.append(stage.rate_at(step) / stage.learning_rate)
+        return loss(member, stage, step, *rest)
 
     def slow_evaluation(*arguments):
         watch.now += 1
-        return surprise(*arguments)
+        return evaluation(*arguments)
 
-    monkeypatch.setattr(steps, "stage_loss", slow_step)
-    monkeypatch.setattr(exact_search, "surprise", slow_evaluation)
+    monkeypatch.setattr(ExpertsMember, "loss", slow_step)
+    monkeypatch.setattr(search, "negative_log_posterior", slow_evaluation)
     return watch
 
 
@@ -60,7 +64,7 @@ def test_held_out_groups_still_join_and_the_run_resumes(prospar, watch):
     said = prospar("fit", "--data.train=t.csv", *SMALL, "--trainer.max_time=00:00:00:15")
     about = load("runs/t/model.ckpt").description
     assert f"room for {about.schedule.steps} of the" in said and "too few" in said
-    assert 0 < about.schedule.release < about.schedule.steps < 150 and "far" in about.scores
+    assert 0 < about.schedule.release < about.schedule.steps < 150 and "groups" in about.scores
     assert "Finished" in prospar("fit", "--ckpt_path=runs/t/checkpoints/last.ckpt")
 
 
@@ -85,7 +89,7 @@ def test_ample_time_changes_nothing(prospar, watch):
 
 
 def test_one_display_covers_race_and_training_and_knows_the_time_left(prospar, watch, capsys, monkeypatch):
-    monkeypatch.setattr(race, "NETWORK_STEPS", 200)
+    monkeypatch.setitem(RECIPES, "deep", replace(RECIPES["deep"], trial_steps=200))
     watch.step = 1
     prospar(
         "fit",

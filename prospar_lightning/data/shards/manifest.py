@@ -17,7 +17,7 @@ MAX_MANIFEST_BYTES = 2**28
 
 
 @dataclass(frozen=True)
-class Member:
+class TarMember:
     """One block of rows: its tar header, data and padding."""
 
     rows: int
@@ -30,7 +30,7 @@ class Member:
 class Shard:
     name: str
     size: int
-    members: list[Member]
+    members: list[TarMember]
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Manifest:
     columns: Columns
     splits: dict[str, list[Shard]]
     statistics: dict[str, list[float]]  # of the training rows
-    sample: Member
+    sample: TarMember
 
     def rows(self, split: str) -> int:
         return sum(member.rows for shard in self.splits.get(split, []) for member in shard.members)
@@ -67,11 +67,11 @@ def parse_manifest(text: bytes, where: str) -> Manifest:
         if content.pop("crc32") != _checksum(content):
             raise damaged
         splits = {
-            split: [Shard(s["name"], s["size"], [Member(**m) for m in s["members"]]) for s in shards]
+            split: [Shard(s["name"], s["size"], [TarMember(**m) for m in s["members"]]) for s in shards]
             for split, shards in content["splits"].items()
         }
         manifest = Manifest(
-            Columns(**content["columns"]), splits, content["statistics"], Member(**content["sample"])
+            Columns(**content["columns"]), splits, content["statistics"], TarMember(**content["sample"])
         )
         shards = [shard for listed in splits.values() for shard in listed]
         # Names go into paths, URLs and pipe commands.

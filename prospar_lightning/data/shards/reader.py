@@ -12,8 +12,8 @@ from prospar_lightning.data.shards.manifest import (
     MANIFEST,
     MAX_MANIFEST_BYTES,
     SAMPLE,
-    Member,
     Shard,
+    TarMember,
     parse_manifest,
 )
 from prospar_lightning.data.shards.store import Store, is_remote
@@ -52,7 +52,7 @@ class ShardSet:
             "Restore it, or shard the data again."
         )
 
-    def _checked(self, name: str, members: list[Member]) -> list[memoryview]:
+    def _checked(self, name: str, members: list[TarMember]) -> list[memoryview]:
         """The bytes of consecutive members, fetched in one request."""
         start = members[0].offset
         content = memoryview(self.store.read(name, start, members[-1].offset + members[-1].size - start))
@@ -72,7 +72,7 @@ class ShardSet:
             pass
         raise self._damaged(name)
 
-    def blocks(self, name: str, members: list[Member]) -> list[np.ndarray]:
+    def blocks(self, name: str, members: list[TarMember]) -> list[np.ndarray]:
         from webdataset.tariterators import tar_file_iterator
 
         files = (next(tar_file_iterator(io.BytesIO(part))) for part in self._checked(name, members))

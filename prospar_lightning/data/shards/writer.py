@@ -13,13 +13,14 @@ import numpy as np
 from tqdm import tqdm
 
 from prospar_lightning.data.columns import Columns
-from prospar_lightning.data.holdout import held_out_rows, lots
-from prospar_lightning.data.shards.manifest import MANIFEST, SAMPLE, Manifest, Member, Shard
+from prospar_lightning.data.holdout import held_out_rows
+from prospar_lightning.data.shards.manifest import MANIFEST, SAMPLE, Manifest, Shard, TarMember
 from prospar_lightning.data.shards.shuffle import gather, scatter
 from prospar_lightning.data.shards.statistics import Statistics
 from prospar_lightning.data.sources import rebatch, sample_rows
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import cannot_write, write_text
+from prospar_lightning.hashing import row_hashes
 
 BLOCK_ROWS = 8192
 BLOCK_BYTES = 2**24
@@ -111,7 +112,7 @@ def _label_by_group(
     def others() -> Iterator[np.ndarray]:
         with spill.open("wb") as file:
             for block in blocks:
-                chosen = lots(block[:, columns.group_positions()], seed + TEST_SALT) < share
+                chosen = row_hashes(block[:, columns.group_positions()], seed + TEST_SALT) < share
                 file.write(block[chosen].tobytes())
                 yield block[~chosen]
 
@@ -157,7 +158,7 @@ class _Builder:
             size = file.tell()
             file.seek(0)
             checked = [
-                Member(rows, offset, length, zlib.crc32(file.read(length)))
+                TarMember(rows, offset, length, zlib.crc32(file.read(length)))
                 for rows, offset, length in members
             ]
             os.fsync(file.fileno())
@@ -169,8 +170,8 @@ class _Builder:
             self.sample.append(block[: self.sample_room])
             self.sample_room -= len(block)
 
-    def write_sample(self) -> Member:
+    def write_sample(self) -> TarMember:
         """The rows are shuffled, so the first ones are a uniform sample."""
         content = _npy(np.concatenate(self.sample))
         (self.folder / SAMPLE).write_bytes(content)
-        return Member(sum(map(len, self.sample)), 0, len(content), zlib.crc32(content))
+        return TarMember(sum(map(len, self.sample)), 0, len(content), zlib.crc32(content))

@@ -1,1 +1,1 @@
-"""The CPU fast path: `gp.portable` restated in Numba, and tested against it."""
+"""What all Numba kernels share: compiling, threads and vector arithmetic."""

@@ -7,8 +7,7 @@ import sys
 
 import torch
 
-from prospar_lightning.gp.model import ProSparGP
-from prospar_lightning.gp.routing import Turn
+from prospar_lightning.gp.experts.model import ProSparGP
 
 if __name__ == "__main__":
     x = torch.rand(200, 2, dtype=torch.float64)
@@ -16,7 +15,7 @@ if __name__ == "__main__":
     for dtype in (torch.float32, torch.float64):
         model = ProSparGP(2, 100, 3, learn_routes=True).to(dtype)
         model.initialize(x, x.sum(1))
-        for audit in (False, True):
-            objective = model.objective(x, x.sum(1), turn=Turn(audit=audit))
+        for step in (0, 1):  # the first scores every expert
+            elbo = model.elbo(x, x.sum(1), step=step)
             if dtype == torch.float32 or "--all" in sys.argv:
-                objective.log_likelihood.backward()
+                elbo.backward()

@@ -1,4 +1,4 @@
-"""Every use of Numba beyond its documented interface. tests/gp/test_fused.py fails if one changes."""
+"""Every use of Numba beyond its documented interface. tests/gp/experts/test_fused.py fails if one changes."""
 
 from typing import Any
 

@@ -1,12 +1,14 @@
 """How the kernels are compiled, cached and given threads."""
 
 import logging
+import re
 import threading
 import zlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, wraps
-from importlib.resources import files
+from importlib import import_module
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numba
@@ -25,19 +27,28 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "n
 
 
 @cache
-def _source_version() -> int:
-    """Numba's cache notices changes to a kernel's own file, but not to the files it calls into."""
-    constants = [
-        files("prospar_lightning.gp") / f"{name}.py"
-        for name in ("experts", "factors", "kernels", "envelopes")
-    ]
-    kernels = [file for file in files("prospar_lightning.gp.fused").iterdir() if file.name.endswith(".py")]
-    return zlib.crc32(b"".join(sorted(file.read_bytes() for file in constants + kernels)))
+def _source_version(folder: Path) -> int:
+    """Numba's cache notices changes to a kernel's own file, but not to the files that it draws on.
+
+    Those are its neighbours, this folder, and any constants that they import from the rest of `gp`.
+    """
+    gp = Path(__file__).parents[1]
+    sources = {file.read_text(encoding="utf-8") for file in [*folder.glob("*.py"), *gp.glob("fused/*.py")]}
+    imports = re.findall(
+        r"^from (prospar_lightning\S+) import (\([^)]*\)|.*)", "\n".join(sources), re.MULTILINE
+    )
+    constants = {
+        f"{name} = {getattr(import_module(module), name)!r}"
+        for module, names in imports
+        if ".fused" not in module
+        for name in re.findall(r"\b[A-Z][A-Z_]+\b", names)
+    }
+    return zlib.crc32("".join(sorted(sources | constants)).encode())
 
 
 def serial(function: Callable[..., Any], **options: Any) -> Any:
     """Compile for calls from Python."""
-    function.__qualname__ += f"_{_source_version():x}"
+    function.__qualname__ += f"_{_source_version(Path(function.__code__.co_filename).parent):x}"
     try:
         # Numba caches beside the source or, if that is read-only, in the user's cache folder.
         return numba.njit(cache=True, **_OPTIONS, **options)(function)

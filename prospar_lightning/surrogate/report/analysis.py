@@ -30,11 +30,13 @@ class Scored(NamedTuple):
     mean: np.ndarray
     std: np.ndarray
     inside: np.ndarray  # whether the interval of each of the LEVELS holds y
-    lot: np.ndarray  # a random number, to keep a uniform sample
+    random_key: np.ndarray  # a random number, to keep a uniform sample
 
     def top(self, other: "Scored | None", count: int, by_error: bool) -> "Scored":
         both = self if other is None else Scored(*map(np.concatenate, zip(self, other, strict=True)))
-        order = np.argsort(-np.abs(both.y - both.mean) if by_error else both.lot, kind="stable")[:count]
+        order = np.argsort(-np.abs(both.y - both.mean) if by_error else both.random_key, kind="stable")[
+            :count
+        ]
         return Scored(*(field[order] for field in both))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from prospar_lightning.data.columns import listing
-from prospar_lightning.gp.basis import MAX_SEPARATE
+from prospar_lightning.gp.transforms.basis import MAX_SEPARATE
 from prospar_lightning.surrogate.arrays import as_written
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.report import analysis, charts

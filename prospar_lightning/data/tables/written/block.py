@@ -28,7 +28,7 @@ class Record(NamedTuple):
         return _RULE.fullmatch(joined) is not None and (len(self.cells) == 1 or "*" not in joined)
 
 
-class Block(NamedTuple):
+class NumberBlock(NamedTuple):
     rows: list[Record]  # of full width, from the first on
     above: list[Record]
     width: int
@@ -44,7 +44,7 @@ def usual_width(records: list[Record]) -> int:
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def find_block(head: list[Record], start: int) -> Block | None:
+def find_block(head: list[Record], start: int) -> NumberBlock | None:
     """Among records that are not empty. It begins after line `start`."""
     head = [record for record in head if not record.is_rule]
     body = [record for record in head if record.line > start and not record.is_comment]
@@ -67,7 +67,7 @@ def find_block(head: list[Record], start: int) -> Block | None:
     if first is None:
         return None
     rows = [record for record in full if record.line >= first]
-    return Block(rows, [record for record in head if record.line < first], width, numeric, bool(margin))
+    return NumberBlock(rows, [record for record in head if record.line < first], width, numeric, bool(margin))
 
 
 def _mostly_values(column: list[str]) -> bool:

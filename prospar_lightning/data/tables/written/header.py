@@ -7,7 +7,7 @@ import numpy as np
 
 from prospar_lightning.data.tables.base import WHITE_SPACE
 from prospar_lightning.data.tables.numbers import is_missing, is_number, is_value
-from prospar_lightning.data.tables.written.block import Block, Record
+from prospar_lightning.data.tables.written.block import NumberBlock, Record
 from prospar_lightning.data.tables.written.splitting import split
 from prospar_lightning.errors import ProSparError
 
@@ -27,7 +27,7 @@ class Header(NamedTuple):
 
 
 class Finder(NamedTuple):
-    block: Block
+    block: NumberBlock
     delimiter: str
     place: str  # such as "t.csv, line"
 

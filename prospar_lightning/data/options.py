@@ -1,0 +1,65 @@
+"""The data's options, each declared once. The command line checks them before torch is imported."""
+
+from dataclasses import dataclass, fields
+
+from prospar_lightning.data.tables.base import ReadOptions
+from prospar_lightning.data.tables.roles import Roles
+from prospar_lightning.errors import require_at_least
+
+Names = str | list[str] | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataOptions(ReadOptions):
+    """Where the rows are, what their columns mean, and how they are batched.
+
+    Args:
+        train: Training rows: a table, a list or pattern of tables, or a folder or URL of shards.
+        val: Validation rows. Default: the shards' own, or a few held out of the training rows.
+        test: Rows for `prospar test`.
+        predict: Tables of inputs for `prospar predict`.
+        target: The column to predict, or several: as a,b,c, a list, or a pattern such as 'p_*'.
+            Default: the last.
+        inputs: Input columns, as a,b,c or a list. Default: every other column of numbers.
+        noise_std: A column with each row's known noise, as a standard deviation. One for each target.
+        log_target: Model the logarithm of a positive target.
+        group: Columns that name each row's group, such as a run or a site, as a,b or a list. Whole groups
+            judge the fit. Default: rows that agree on some inputs, if there are such.
+        categorical: Input columns of unordered levels, in text or numbers, as a,b or a list.
+        dates: Input columns of dates or times, written with the year first.
+        carry: Columns to copy into the predictions, such as an id.
+        batch_size: Rows per batch, over all devices together. Default: from the data.
+        holdout: Rows to hold out for validation: a count, a fraction, or 0 for none.
+        num_workers: Loader processes per device.
+        max_memory_mb: Tables with more numbers than this are sharded into the run folder.
+        allow_pipe: Let a "pipe:COMMAND {}" location run its command.
+    """
+
+    train: Names = None
+    val: Names = None
+    test: Names = None
+    predict: Names = None
+    target: Names = None
+    inputs: Names = None
+    noise_std: Names = None
+    log_target: bool = False
+    group: Names = None
+    categorical: Names = None
+    dates: Names = None
+    carry: Names = None
+    batch_size: int | None = None
+    holdout: float | None = None
+    num_workers: int = 0
+    max_memory_mb: float = 256
+    allow_pipe: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, least in {"batch_size": 1, "holdout": 0, "num_workers": 0, "max_memory_mb": 0}.items():
+            require_at_least(f"--data.{name}", getattr(self, name), least)
+
+    def reading(self) -> ReadOptions:
+        return ReadOptions(**{field.name: getattr(self, field.name) for field in fields(ReadOptions)})
+
+    def roles(self) -> Roles:
+        return Roles.from_options(**{field.name: getattr(self, field.name) for field in fields(Roles)})

@@ -1,0 +1,45 @@
+"""Elementwise functions of tensors or plain numbers, so that one formula serves batches and single rows.
+
+An operation on a tensor costs as much as dozens on a float.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def exp(x: Any) -> Any:
+    return x.exp() if isinstance(x, Tensor) else np.exp(x)
+
+
+def expm1(x: Any) -> Any:
+    return x.expm1() if isinstance(x, Tensor) else np.expm1(x)
+
+
+def log(x: Any) -> Any:
+    return x.log() if isinstance(x, Tensor) else np.log(x)
+
+
+def sqrt(x: Any) -> Any:
+    return x.sqrt() if isinstance(x, Tensor) else np.sqrt(x)
+
+
+def tanh(x: Any) -> Any:
+    return x.tanh() if isinstance(x, Tensor) else np.tanh(x)
+
+
+def relu(x: Any) -> Any:
+    return x.relu() if isinstance(x, Tensor) else x * (x > 0)
+
+
+def maximum(x: Any, least: Any) -> Any:
+    if not isinstance(x, Tensor):
+        return max(x, least)
+    return torch.maximum(x, least) if isinstance(least, Tensor) else x.clamp(min=least)
+
+
+def plain(value: Tensor) -> Any:
+    """A float or an array. A copy, since sending a tensor to another process moves its memory."""
+    return value.numpy().copy() if value.ndim else value.item()

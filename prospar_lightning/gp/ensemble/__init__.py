@@ -1,0 +1,1 @@
+"""Members blended into one prediction for each target."""

@@ -1,0 +1,39 @@
+"""The prediction at one row, in plain numbers, for optimisers and samplers that ask millions of times."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from prospar_lightning.gp.calibration.support import Novelty
+from prospar_lightning.gp.elementwise import plain
+from prospar_lightning.gp.ensemble.outputs import Components, ModelPosterior
+
+
+class OneRow:
+    def __init__(self, posterior: ModelPosterior) -> None:
+        self.blends = [
+            (blend.mixture(plain), [member.one_row() for member in blend.members.values()])
+            for blend in posterior.blends
+        ]
+        self.support, self.sites = posterior.model.support, posterior.blends[0].sites
+        self.low, self.high = plain(self.support.box)
+        arrays = {name: plain(getattr(posterior, name)) for name in ("shift", "loadings", "cut")}
+        self.outputs = replace(posterior, curves=None, **arrays)
+        # Without sites or levels, all rows within the range are alike.
+        alike = not len(self.sites) and not self.support.shape.level_columns
+        self.inside = self._novelty(self.low[None]) if alike else None
+
+    def _novelty(self, x: np.ndarray) -> Novelty:
+        return Novelty._make(plain(part[0]) for part in self.support(torch.from_numpy(x), self.sites))
+
+    def __call__(self, x: np.ndarray, logarithmic: bool, latent: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation, (1,) or (1, t), at x (1, d) in float64."""
+        novelty = (
+            self.inside if self.inside and ((self.low <= x) & (x <= self.high)).all() else self._novelty(x)
+        )
+        forecasts = [mixture.forecast([of(x) for of in members], novelty) for mixture, members in self.blends]
+        parts = np.array([Components.of_one(forecast, latent) for forecast in forecasts]).T[:, None]
+        with np.errstate(over="ignore", invalid="ignore"):
+            prediction = self.outputs.predictive(Components(*parts), logarithmic, latent)
+            return np.asarray(prediction.mean), np.asarray(prediction.std)

@@ -1,0 +1,1 @@
+"""The exact GP. Start at member.py."""

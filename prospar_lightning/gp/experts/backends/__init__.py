@@ -1,0 +1,1 @@
+"""The experts' heavy steps, in plain torch and in Numba."""

@@ -1,0 +1,1 @@
+"""The mean functions that experts stand on."""

@@ -1,0 +1,1 @@
+"""Inputs and targets on their way in and out."""

@@ -1,0 +1,1 @@
+"""Fitting a blend's error bars and weights to held-out rows."""

@@ -1,0 +1,95 @@
+"""Finding the `Support` of a table: its range, its stepped inputs and its sites."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from prospar_lightning.data.holdout import Holdout
+from prospar_lightning.gp.calibration.levels import stepped_inputs
+from prospar_lightning.gp.calibration.support import FADE, UNBOUNDED, Support, SupportShape, nearest
+from prospar_lightning.gp.observations import SplitRows
+from prospar_lightning.gp.transforms.scaling import Scaling
+from prospar_lightning.hashing import distinct_rows
+from prospar_lightning.planning.splits.groups import constant_within
+
+MAX_SITES = 8192
+# A site is recognised to this share of the sites' spacing, which forgives rounded coordinates.
+SAME_SITE = 1e-3
+# Round holes, sites only summarise the rows. They count as covering this share of them.
+COVERED = 0.8
+
+
+def fitted_support(
+    found: SplitRows, holdout: Holdout, box: Tensor, categories: list[int], store_rows: bool
+) -> Support:
+    """`box` is the range of all training inputs."""
+    order = found.in_held_group.to(torch.uint8).argsort(stable=True)
+    x, held = found.rows.x[order], found.in_held_group[order]
+    columns: list[int] = []
+    if found.group is not None:
+        columns = constant_within(found.group.numpy(), found.rows.x.numpy())
+    elif holdout.patch_gain:
+        columns = list(range(x.shape[1]))
+    sites, learned = _sites(x[:, columns], held, summary=found.group is None)
+    if found.group is not None and (len(sites) > MAX_SITES or not store_rows):
+        sites = sites[:0]
+    levels = {
+        i: v for i, v in stepped_inputs(distinct_rows(x.numpy())).items() if len(v) > 1 and not categories[i]
+    }
+    levels = {i: v for i, v in levels.items() if found.group is None or i not in columns}
+    shape = SupportShape(
+        site_columns=columns if len(sites) else [],
+        sites=len(sites),
+        always_new=found.group is not None and not len(sites),
+        level_columns=list(levels),
+        levels=max(map(len, levels.values()), default=0),
+    )
+    support = Support(x.shape[1], shape)
+    support.box.copy_(box)
+    for row, values in zip(support.levels, levels.values(), strict=True):
+        row.copy_(torch.tensor(np.pad(values, (0, shape.levels - len(values)), mode="edge")))
+    if len(sites):
+        _place_sites(support, sites, learned, x, held, summary=found.group is None)
+    return support
+
+
+def _sites(x: Tensor, held: Tensor, summary: bool) -> tuple[Tensor, int]:
+    """The distinct rows, held-out ones last, and how many are not held out.
+
+    A `summary` has a limited number, each halfway between two rows that are neighbours.
+    """
+    if not x.shape[1]:
+        return x[:0], 0
+    parts = [torch.tensor(distinct_rows(x[side].numpy())) for side in (~held, held)]
+    if summary:
+        gain, total = Scaling.of_inputs(x).x_gain, sum(map(len, parts))
+        parts = [_midpoints(part, gain, len(part) * min(MAX_SITES, total // 2) // total) for part in parts]
+    return torch.cat(parts), len(parts[0])
+
+
+def _midpoints(x: Tensor, gain: Tensor, count: int) -> Tensor:
+    if count < 1:
+        return x[:0]
+    centred = (x - x.mean(0)) * gain
+    others = centred[count : 3 * count]
+    partner = torch.cat([torch.cdist(block, others).argmin(1) for block in centred[:count].split(256)])
+    return (x[:count] + x[count + partner]) / 2
+
+
+def _place_sites(
+    support: Support, sites: Tensor, learned: int, x: Tensor, held: Tensor, summary: bool
+) -> None:
+    scaling = Scaling.of_inputs(sites)
+    scaled = scaling.inputs(sites)
+    spacing = nearest(scaled[:2000], scaled, beyond=1e-6).median().nan_to_num(posinf=1.0)
+    support.site_shift.copy_(scaling.x_shift)
+    support.site_gain.copy_(scaling.x_gain / spacing)
+    support.sites.copy_(scaled / spacing)
+    support.learned_sites.fill_(learned)
+
+    def distances(rows: Tensor) -> Tensor:
+        return nearest(support.in_site_space(rows[-4000:]), support.sites[:learned])
+
+    support.site_radius.fill_(distances(x[~held]).quantile(COVERED) if summary else SAME_SITE)
+    support.site_reach.fill_(distances(x[held]).max() if held.any() else UNBOUNDED)
+    support.site_fade.fill_(FADE * (support.sites.amax(0) - support.sites.amin(0)).norm().clamp(min=1))

@@ -1,0 +1,1 @@
+"""Which members are trained."""

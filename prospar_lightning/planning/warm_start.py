@@ -1,0 +1,87 @@
+"""Planning a warm start: an earlier model, continued on the old rows and new ones."""
+
+import logging
+from dataclasses import replace
+
+import torch
+
+from prospar_lightning.checkpoint.storage import Stored
+from prospar_lightning.data.datasets import Dataset
+from prospar_lightning.gp import kinds
+from prospar_lightning.gp.ensemble.outputs import component_of
+from prospar_lightning.gp.recipe import given_settings_go_to
+from prospar_lightning.optim.budget import clock
+from prospar_lightning.planning.options import ModelOptions, Run
+from prospar_lightning.planning.plan import Plan
+from prospar_lightning.planning.selection.candidates import plan_new
+from prospar_lightning.planning.splits.holdout import within
+from prospar_lightning.planning.splits.rows import count_points
+from prospar_lightning.planning.timetable import Entry
+
+log = logging.getLogger(__name__)
+
+# The share of a full run that trained members get.
+EFFORT = 0.5
+# Of the old range, at either end.
+SPAN_MARGIN = 0.2
+
+
+def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -> Stored:
+    model, old = earlier
+    members = {name: model.members[name] for name in model.weights()}
+    points = count_points(data)
+    if all(member.outgrown(points) for member in members.values()):
+        log.info("The table has outgrown the earlier model, so a new one is fitted.")
+        return plan_new(data, options, run)
+    if data.columns.levels != old.columns.levels:
+        log.info("The table has levels that the earlier model lacks, so a new one is fitted.")
+        return plan_new(data, options, run)
+    # The earlier model has learned its held-out groups, so what they showed carries over instead.
+    holdout = replace(data.holdout, patch_gain=old.holdout.patch_gain)
+    if old.holdout.group_columns and options.calibrate:
+        holdout = replace(holdout, group_columns=old.holdout.group_columns)
+    plan = Plan(data, holdout, options, run, model.basis)
+    if plan.support.shape.sites and model.support.shape.sites:
+        plan.support.site_reach.copy_(model.support.site_reach)
+    old_box = torch.tensor([old.input_min, old.input_max], dtype=torch.float64)
+    recipes = kinds.stored_recipes({name: old.members[name] for name in members})
+    _warn(plan, old_box, earlier, trained=any(recipe.trained for recipe in recipes.values()))
+    for name, member in members.items():
+        share, component = model.shares[name], component_of(name)
+        task = replace(plan.task, weighed=len(model.blend(component).weights()) > 1)
+        with clock().part(0.7 / len(members)):
+            member = member.warm_started(task, component, old_box)
+        plan.add(plan.model, name, member)
+        if recipes[name].trained:
+            stage = next(stage for stage in old.schedule.stages if stage.member == name and not stage.shared)
+            recipe = kinds.stored_recipes({name: member.architecture()})[name]
+            given = options.given if name in given_settings_go_to(recipes) else {}
+            plan.entries[name] = Entry(recipe.continued(stage, given), EFFORT, fresh=False)
+        measured = member.cross_validation.held_out if member.cross_validation else {}
+        for kind in {"rows", "groups"} - set(measured) if options.calibrate else []:
+            plan.model.shares[name].store(getattr(share.calibration(), kind))
+        plan.model.shares[name].weight.copy_(share.weight)
+        plan.model.mixings[component].sharpness.copy_(model.mixings[component].sharpness)
+    plan.say_what_is_held_out()
+    return plan.finish()
+
+
+def _warn(plan: Plan, old_box: torch.Tensor, earlier: Stored, trained: bool) -> None:
+    (low, high), (old_low, old_high) = plan.box, old_box
+    margin = SPAN_MARGIN * (old_high - old_low)
+    if ((low > old_low + margin) | (high < old_high - margin)).any():
+        log.warning(
+            "These rows do not span the old ones. The model forgets what it is not shown, so give "
+            "the old rows too."
+        )
+    if (
+        trained
+        and plan.data.val
+        and not plan.run.own_validation
+        and not within(plan.holdout, earlier.description.holdout)
+    ):
+        log.warning(
+            "The earlier model may have learned some of the validation rows, so the scores and error "
+            "bars may be "
+            "too good. Give rows that it has not seen with --data.val."
+        )

@@ -1,0 +1,1 @@
+"""A whole kind of member, as small as one can be: Bayesian regression on Fourier features."""
