@@ -20,3 +20,18 @@ def distinct_rows(x: np.ndarray) -> np.ndarray:
     """In their order."""
     _, first = np.unique(row_hashes(x, 0), return_index=True)
     return x[np.sort(first)]
+
+
+def without_copies(rows: np.ndarray, inputs: int) -> np.ndarray:
+    """Rows that were pasted in twice say nothing new. But counts and ratings can agree by chance."""
+    if not len(rows):
+        return rows
+    _, first, copy_of, copies = np.unique(
+        row_hashes(rows, 0), return_index=True, return_inverse=True, return_counts=True
+    )
+    if len(first) == len(rows):
+        return rows
+    if len(np.unique(rows[first, inputs])) >= len(first) / 2:
+        return rows[np.sort(first)]
+    kept = np.argsort(copy_of, kind="stable")[:: np.gcd.reduce(copies)]
+    return rows[np.sort(kept)]

@@ -78,7 +78,7 @@ FAULTS = {
     ),
     "the best weights not restored": Fault(
         "training/best.py",
-        "module.model.members[stage.member].load_state_dict(best.weights)",
+        "module.model.members[stage.member].load_state_dict(best.weights, strict=False)",
         "",
         "training/test_endings.py",
         "best",

@@ -1,10 +1,13 @@
 """Reading and writing checkpoints. Needs torch but not Lightning."""
 
+import copy
+import mmap
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,11 +16,15 @@ import torch
 
 from prospar_lightning.checkpoint.description import FORMAT_VERSION, KEY, MODEL_PREFIX, Description
 from prospar_lightning.checkpoint.migrations import MIGRATIONS
+from prospar_lightning.checkpoint.tiles import with_references
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
+from prospar_lightning.gp.bulk import SUFFIX, bulks_in
 from prospar_lightning.gp.calibration.support import Support
 from prospar_lightning.gp.ensemble.outputs import Model
 from prospar_lightning.gp.transforms.basis import Basis
+
+MAPPED_BYTES = 2**24
 
 
 class Stored(NamedTuple):
@@ -33,6 +40,8 @@ def _damaged(where: str | Path) -> ProSparError:
 def _well_formed(where: str | Path) -> Iterator[None]:
     try:
         yield
+    except ProSparError:
+        raise
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError):
         raise _damaged(where) from None
 
@@ -53,6 +62,33 @@ def upgraded(checkpoint: Any, where: str | Path) -> dict[str, Any]:
     return checkpoint
 
 
+def _load(file: Path) -> Any:
+    """Large arrays of stored rows are mapped, and have checksums of their own for when they are read."""
+    load = partial(torch.load, file, map_location="cpu", weights_only=True)
+    with zipfile.ZipFile(file) as archive:
+        entries, checkpoint, unread = archive.infolist(), None, set()
+        if max(entry.file_size for entry in entries) > MAPPED_BYTES:
+            checkpoint = _load_mapped(load)
+            rows = {key: value for key, value in checkpoint["state_dict"].items() if key.endswith(SUFFIX)}
+            unread = {value.nbytes for value in rows.values() if value.nbytes > MAPPED_BYTES}
+            # The rest is copied, so that nothing writes to the file.
+            checkpoint = copy.deepcopy(checkpoint, {id(value): value for value in rows.values()})
+        for entry in (entry for entry in entries if entry.file_size not in unread):
+            with archive.open(entry) as content:
+                while content.read(2**24):  # which raises if the checksum is wrong
+                    pass
+    return checkpoint or load()
+
+
+def _load_mapped(load: Callable[..., Any]) -> Any:
+    try:
+        return load(mmap=True)
+    except RuntimeError:
+        # A private map must fit in memory, in case it is written to.
+        with torch.serialization.set_default_mmap_options(mmap.MAP_SHARED):
+            return load(mmap=True)
+
+
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     """Load tensors and plain values only, after checking the checksums, which torch does not."""
     file = Path(path).expanduser()
@@ -60,16 +96,15 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         hint = f"Did you mean {file / 'model.ckpt'}?" if file.is_dir() else "Check the path."
         raise ProSparError(f"There is no checkpoint file {path}. {hint}")
     try:
-        with zipfile.ZipFile(file) as archive, warnings.catch_warnings():
-            if archive.testzip() is not None:
-                raise zipfile.BadZipFile
-            warnings.simplefilter("ignore")  # about foreign files, which are refused anyway
-            checkpoint = torch.load(file, map_location="cpu", weights_only=True)
+        with warnings.catch_warnings(action="ignore"):  # about foreign files, which are refused anyway
+            checkpoint = _load(file)
     except PermissionError:
         raise ProSparError(f"Cannot read {path}: permission denied. Check who may read it.") from None
     except Exception:  # each kind of damage fails differently
         raise _damaged(path) from None
-    return upgraded(checkpoint, path)
+    checkpoint = upgraded(checkpoint, path)
+    with _well_formed(path):
+        return with_references(checkpoint, file)
 
 
 def write_checkpoint(checkpoint: Mapping[str, Any], path: str | Path) -> None:
@@ -130,6 +165,8 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
             member.to(torch.float32 if torch.float32 in saved else torch.float64)
             member.use_kernels(True, about.training_rows)
         model.load_state_dict(state)
+    for bulk in bulks_in(model):
+        bulk.where = str(where)
     if not model.is_finite() or not all(blend.weights() for blend in model.blends()):
         raise _damaged(where)
     return Stored(model, about)

@@ -120,9 +120,8 @@ def _speed(single: "Workload", layouts: Layouts) -> None:
         core = core or measured["step_seconds"]
         log.info(
             f"  {workload.accelerator} {workload.replicas}×{workload.partitions} "
-            f"{1000 * measured['step_seconds']:7.1f} ms a "
-            f"step, {core / measured['step_seconds']:.2f}× one core; experts and their Adam state take "
-            f"{measured['expert_bytes'] / 2**20:.1f} MiB a rank"
+            f"{1000 * measured['step_seconds']:7.1f} ms a step, {core / measured['step_seconds']:.2f}× one "
+            f"core; experts and their Adam state take {measured['expert_bytes'] / 2**20:.1f} MiB a rank"
         )
 
 

@@ -49,6 +49,7 @@ class ProSparDataModule(LightningDataModule):
         self.planned_batch_size = DEFAULT_BATCH_SIZE  # the model sets this to suit its size
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.columns: Columns | None = None
+        self.folder: Path | None = None  # where rows go that do not fit in memory
         self.release_step = 0  # until then, training batches have no rows of held-out groups
         self._holdout: Holdout | None = None
         self._earlier_holdout: Holdout | None = None
@@ -67,7 +68,7 @@ class ProSparDataModule(LightningDataModule):
         """The training and validation rows, opened on first use."""
         if self._opened is None:
             folder = run_folder or Path(self.trainer.default_root_dir if self.trainer else ".")
-            self._opened, self._dataset = self._open(folder), None
+            self._opened, self._dataset, self.folder = self._open(folder), None, folder
         if self._dataset is None:
             data, rule = self._opened, self._holdout or self._draw_holdout(self._opened)
             if rule.row_share or (rule.by_position and not data.val):

@@ -24,6 +24,7 @@ class Dataset(NamedTuple):
     maximum: list[float]
     val: Rows | None = None
     holdout: Holdout = Holdout()
+    with_held_out: Rows | None = None  # the rows before the rule took some out of them
 
     @property
     def sample(self) -> np.ndarray:
@@ -58,7 +59,9 @@ class Dataset(NamedTuple):
         chosen = rule.holds_row(self.inputs_of(self.at_hand))
         if chosen.all() or not chosen.any():
             return self
-        held = self._replace(at_hand=self.at_hand[~chosen], val=in_memory(self.at_hand[chosen]))
+        held = self._replace(
+            at_hand=self.at_hand[~chosen], val=in_memory(self.at_hand[chosen]), with_held_out=self.rows
+        )
         if len(chosen) == len(self.rows):
             return held._replace(rows=self.rows.only(np.flatnonzero(~chosen)))
         return held._replace(rows=self.rows.mapped(partial(_screened, held, rule)))

@@ -85,8 +85,7 @@ class SlurmJob:
         if _seconds(self.time) <= self.warning_seconds + 60:
             raise ProSparError(
                 f"--time {self.time} leaves no time to train before the warning {self.warning_seconds} s "
-                "from the end. "
-                "Raise it, or lower --warning_seconds."
+                "from the end. Raise it, or lower --warning_seconds."
             )
         if self.mem is not None and not re.fullmatch(r"(?i)\d+[KMGT]?B?", self.mem):
             raise ProSparError(f"--mem is {self.mem!r}; give a size such as 64G.")
@@ -96,8 +95,7 @@ class SlurmJob:
             if match is None or any(name.startswith(match[1]) for name in _OURS):
                 raise ProSparError(
                     f"--sbatch_options cannot hold {option!r}. Write --name=value, and set nodes, tasks, "
-                    "GPUs, "
-                    "time and name with submit's own options."
+                    "GPUs, time and name with submit's own options."
                 )
 
     @property
@@ -114,9 +112,8 @@ class SlurmJob:
         # YAML reads 2080:4 as a number of minutes.
         if match is None or int(match[1]) > MAX_GPUS_PER_NODE:
             raise ProSparError(
-                f"--gpus_per_node is {self.gpus_per_node!r}; give a count such as 4, or a type and a "
-                "count such "
-                "as a100:4 (in quotes, in a config)."
+                f"--gpus_per_node is {self.gpus_per_node!r}; give a count such as 4, or a type and a count "
+                "such as a100:4 (in quotes, in a config)."
             )
         return int(match[1])
 

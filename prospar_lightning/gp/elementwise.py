@@ -43,3 +43,22 @@ def maximum(x: Any, least: Any) -> Any:
 def plain(value: Tensor) -> Any:
     """A float or an array. A copy, since sending a tensor to another process moves its memory."""
     return value.numpy().copy() if value.ndim else value.item()
+
+
+def sigmoid(x: Any) -> Any:
+    return x.sigmoid() if isinstance(x, Tensor) else 0.5 + 0.5 * np.tanh(0.5 * x)
+
+
+def clip(x: Any, low: float, high: float) -> Any:
+    return x.clamp(low, high) if isinstance(x, Tensor) else np.minimum(np.maximum(x, low), high)
+
+
+def joined(first: Any, second: Any) -> Any:
+    """Two matrices side by side, in the type of the first."""
+    if isinstance(first, Tensor):
+        return torch.cat([first, second.to(first.dtype)], dim=1)
+    return np.concatenate([first, second], axis=1)
+
+
+def constant(x: Any) -> Any:
+    return x.detach() if isinstance(x, Tensor) else x

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 KINDS = {
     "exact": "prospar_lightning.gp.exact",
+    "nearest": "prospar_lightning.gp.nearest",
     "experts": "prospar_lightning.gp.experts",
 }
 

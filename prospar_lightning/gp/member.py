@@ -2,13 +2,15 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
+from prospar_lightning.gp.bulk import Store
 from prospar_lightning.gp.calibration.held_out import CrossValidation
 from prospar_lightning.gp.calibration.support import Support
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
@@ -30,6 +32,10 @@ class Task:
     holes: bool = False  # the inputs have holes
     keep_validation_out: bool = False  # the user set those rows aside, so no member may store them
     weighed: bool = True  # held-out rows will compare members, so no parameter may be fitted to them
+    # All rows in blocks, and about how many they are, if `rows` is only a sample of them.
+    stream: Callable[[], Iterable[SplitRows]] | None = None
+    streamed_rows: int = 0
+    store: Callable[[], AbstractContextManager[Store]] = Store  # for arrays as large as the table
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)  # for work that members have in common
 
     @cached_property
@@ -37,8 +43,21 @@ class Task:
         """Of the training rows, in random order."""
         return self.rows.learned(released=False)
 
+    @property
+    def total_rows(self) -> int:
+        return self.streamed_rows if self.stream else self.rows.rows.rows
+
+    def on_sample(self) -> "Task":
+        """The same in memory, as if the sample were the whole table."""
+        return replace(self, stream=None, store=Store)
+
+    def storable_blocks(self) -> Iterator[SplitRows]:
+        return map(self._storable, self.stream() if self.stream else [self.rows])
+
     def storable(self, component: int) -> SplitRows:
-        rows = self.rows.component(component)
+        return self._storable(self.rows.component(component))
+
+    def _storable(self, rows: SplitRows) -> SplitRows:
         return rows.pick(rows.split < Split.HELD_OUT_ROWS) if self.keep_validation_out else rows
 
 
@@ -74,6 +93,8 @@ class Member(nn.Module, ABC):
     # A self-calibrated member needs no held-out rows for its error bars: its start cross-validates it.
     self_calibrated = False
     cross_validation: CrossValidation | None = None
+    # It trains on rows that it leaves out, alone and in patches. So its variances need only one factor.
+    trains_on_left_out = False
 
     # Start
 

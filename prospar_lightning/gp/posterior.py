@@ -44,9 +44,13 @@ class Posterior(ABC):
         """One that is continuous everywhere, and accurate near these rows."""
         return self
 
-    def for_onnx(self) -> "Posterior":
-        """One that uses only operators that ONNX has. It may change this one, so call it on a copy."""
+    def for_export(self, onnx: bool) -> "Posterior":
+        """One that uses only operators that torch.export, or ONNX, has. It may change this one."""
         return self
+
+    def local_metrics(self, x: Tensor) -> Tensor | None:
+        """Q (n, d, d), such that f's squared change over a step h from each row goes with hᵀ Q h."""
+        return None
 
     def training_inputs(self) -> Tensor | None:
         """If it stores them."""

@@ -25,9 +25,12 @@ class Recipe:
 
     kind: ClassVar[str]
     stores_rows: ClassVar[bool] = False
+    # It leaves the batch's size to any other members, and makes up for a smaller one with more steps.
+    takes_any_batch: ClassVar[bool] = False
 
     learning_rate: float = 0.1
     effort: float = 1.0  # scales the number of steps
+    passes: int = 1  # over the rows, at the least
     trial_steps: int = 300  # in the race; 0 if the member is fitted at its start, and never trains
     start_work: float = 0.0  # the time that its start takes, in trials
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any
 
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
@@ -50,9 +51,9 @@ class ModelOptions(CommonOptions):
         learning_rate: Adam's peak rate for the experts.
         expert_dropout: The share of experts that sit out each training step.
         learning_rate_scale: A factor on the learning rates of all members, networks too.
-        recipe: The model's members, joined by +: exact, deep, curved, turned, axes, stepped, rough,
-            grainy, simple, single or paper. Default: those that earn weight in a short race.
-        store_rows: Allow a model that holds training rows, as an exact GP does.
+        recipe: The model's members, joined by +: exact, deep, curved, nearest, turned, axes, stepped,
+            rough, grainy, simple, single or paper. Default: those that earn weight in a short race.
+        store_rows: Allow a model that holds training rows, as exact and nearest do.
         warm_start: A finished model to continue from, on the old rows and new ones.
         calibrate: Fit the error bars to held-out rows.
         keep_best: End with the weights that did best on the held-out rows.
@@ -97,6 +98,11 @@ class ModelOptions(CommonOptions):
         return {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
 
     @property
+    def may_store_rows(self) -> bool:
+        """By default. Whoever shapes the experts wants experts."""
+        return self.store_rows and not self.given
+
+    @property
     def recipes(self) -> list[str]:
         return (
             []
@@ -130,5 +136,6 @@ class Run:
     step_limit: Callable[[int], int | None] = lambda batch_size: None  # noqa: E731
     partitions: int = 1
     device: str = "cpu"
+    tiles: Path | None = None  # the folder for stored rows that do not fit in memory
     own_validation: bool = False  # the user's validation rows stand for the questions to come
     keep_validation_out: bool = False  # the user set them aside, so not even an exact GP learns them

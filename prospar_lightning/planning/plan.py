@@ -1,21 +1,25 @@
 """From the user's options and the data to a starting model, and everything its checkpoint will say."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
 
 from prospar_lightning.checkpoint.description import Baseline, Description, HeldOutScores
 from prospar_lightning.checkpoint.storage import Stored
+from prospar_lightning.checkpoint.tiles import DiskStore
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import Holdout
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.bulk import Store
 from prospar_lightning.gp.calibration.fitting import fit_curve
 from prospar_lightning.gp.calibration.support import Support
 from prospar_lightning.gp.ensemble.outputs import Model, component_of
 from prospar_lightning.gp.member import Member, Task
-from prospar_lightning.gp.observations import Observations
+from prospar_lightning.gp.observations import Observations, SplitRows
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.recipe import Sizing
 from prospar_lightning.gp.transforms.basis import Basis
@@ -25,7 +29,7 @@ from prospar_lightning.planning.calibration.support import fitted_support
 from prospar_lightning.planning.calibration.validation import component_label, component_scores
 from prospar_lightning.planning.options import ModelOptions, Run
 from prospar_lightning.planning.splits.holdout import how_it_is_cross_validated, what_is_held_out
-from prospar_lightning.planning.splits.rows import count_points, split_rows
+from prospar_lightning.planning.splits.rows import all_rows, count_points, split_rows
 from prospar_lightning.planning.timetable import Entry, timetable
 
 log = logging.getLogger(__name__)
@@ -67,9 +71,19 @@ class Plan:
             fused=options.fused,
             holes=bool(holdout.patch_gain),
             keep_validation_out=run.keep_validation_out and bool(data.val),
+            stream=self._all_rows if len(data.sample) < len(data.rows) else None,
+            streamed_rows=len(data.with_held_out or data.rows),
+            store=partial(DiskStore, run.tiles)
+            if run.tiles and len(data.at_hand) < len(data.rows)
+            else Store,
         )
         self.model = self.empty_model()
         self.entries: dict[str, Entry] = {}
+
+    def _all_rows(self) -> Iterator[SplitRows]:
+        return (
+            block._replace(rows=self.basis.encode(block.rows)) for block in all_rows(self.data, self.holdout)
+        )
 
     @property
     def components(self) -> range:
@@ -96,7 +110,12 @@ class Plan:
             model.shares[name].level_variance.copy_(level_variance)
 
     def finish(self) -> Stored:
-        data, holdout, model, run = self.data, self.holdout, self.model.cpu(), self.run
+        data, model, run = self.data, self.model.cpu(), self.run
+        if self.holdout.patch_gain and all(member.trains_on_left_out for member in model.members.values()):
+            self.holdout = replace(self.holdout, patch_gain=[], patch_centres=[], patch_radii=[])
+            model.support = model.support.without_sites()
+        self._say_what_is_held_out()
+        holdout = self.holdout
         if not self.entries:
             holdout = replace(holdout, group_share=0.0, patch_centres=[], patch_radii=[])
         schedule = timetable(
@@ -134,7 +153,7 @@ class Plan:
                     scores.setdefault(f"{kind}, left out in turn", {})[self.label(component)] = own
         return scores
 
-    def say_what_is_held_out(self) -> None:
+    def _say_what_is_held_out(self) -> None:
         columns = self.data.columns
         hashes = row_hashes(self.data.sample[:, : len(columns.inputs)], 0)
         repeats = len(np.unique(hashes)) < len(hashes)
@@ -148,8 +167,7 @@ class Plan:
             kept = 1 - float((self.basis.cut / self.basis.scale**2).mean())
             log.info(
                 f"The {len(self.basis.shift):,} targets are compressed to {len(self.components)} "
-                "component(s), which "
-                f"hold {kept:.3%} of their variance. The rest counts in the error bars."
+                f"component(s), which hold {kept:.3%} of their variance. The rest counts in the error bars."
             )
 
 

@@ -25,9 +25,9 @@ def preferred_batch_size(recipe: Recipe, rows: int) -> int:
     return min(rows, recipe.batch_size(rows), MAX_BATCH_SIZE)
 
 
-def default_steps(rows: int, batch_size: int, effort: float) -> int:
-    """At least one pass over the rows."""
-    return max(SHORTEST_RUN, 100 * round(effort * min(200, 0.27 * math.sqrt(rows))), rows // batch_size)
+def default_steps(recipe: Recipe, rows: int, batch_size: int, effort: float) -> int:
+    steps = 100 * round(effort * recipe.effort * min(200, 0.27 * math.sqrt(rows)))
+    return max(SHORTEST_RUN, steps, recipe.passes * rows // batch_size)
 
 
 def timetable(
@@ -38,7 +38,8 @@ def timetable(
         # Lightning needs one step, though there is nothing to learn in it.
         return Schedule(1, min(rows, batch_size or rows), [])
     preferred = {name: preferred_batch_size(entry.recipe, rows) for name, entry in entries.items()}
-    size = min(rows, batch_size or max(preferred.values()))
+    needed = [size for name, size in preferred.items() if not entries[name].recipe.takes_any_batch]
+    size = min(rows, batch_size or max(needed or preferred.values()))
     together: dict[str, list[str]] = {}
     for name, entry in entries.items():
         together.setdefault(recipe_of(name) if entry.recipe.shared else name, []).append(name)
@@ -49,7 +50,8 @@ def timetable(
         for names in together.values():
             recipe, effort, fresh = max((entries[name] for name in names), key=lambda entry: entry.effort)
             stride = max(1, size // preferred[names[0]]) if recipe.shared else 1
-            steps = round(share * default_steps(distinct, size // stride, effort * recipe.effort))
+            more = max(1, preferred[names[0]] / size) if recipe.takes_any_batch else 1
+            steps = round(share * more * default_steps(recipe, distinct, size // stride, effort))
             laid += recipe.stages(names, release, steps, stride, fresh and not release)
         start = max(stage.stop for stage in laid)
     return Schedule(start, size, laid, release)

@@ -62,7 +62,6 @@ def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -
             plan.model.shares[name].store(getattr(share.calibration(), kind))
         plan.model.shares[name].weight.copy_(share.weight)
         plan.model.mixings[component].sharpness.copy_(model.mixings[component].sharpness)
-    plan.say_what_is_held_out()
     return plan.finish()
 
 
@@ -81,7 +80,6 @@ def _warn(plan: Plan, old_box: torch.Tensor, earlier: Stored, trained: bool) -> 
         and not within(plan.holdout, earlier.description.holdout)
     ):
         log.warning(
-            "The earlier model may have learned some of the validation rows, so the scores and error "
-            "bars may be "
-            "too good. Give rows that it has not seen with --data.val."
+            "The earlier model may have learned some of the validation rows, so the scores and error bars "
+            "may be too good. Give rows that it has not seen with --data.val."
         )

@@ -65,7 +65,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         learning_rate_scale: A factor on the learning rates of all members, networks too.
         recipe: The model's members, joined by +, such as "exact" or "deep+rough". Default: those that earn
             weight in a short race.
-        store_rows: Allow a model that holds training rows, as an exact GP does.
+        store_rows: Allow a model that holds training rows, as "exact" and "nearest" do.
         calibrate: Fit the error bars to held-out rows.
         max_steps: Optimiser steps. If you have time to spare, raise this first.
         max_time: Seconds within which to finish. The race and the training shrink to fit.
@@ -196,9 +196,8 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
             columns.log_target,
         ):
             raise ProSparError(
-                "A warm start must keep log_target and the targets, and give noise_std and groups if "
-                "and only if "
-                "the first fit did."
+                "A warm start must keep log_target and the targets, and give noise_std and groups if and "
+                "only if the first fit did."
             )
         return rows, replace(old, levels=columns.levels)
 

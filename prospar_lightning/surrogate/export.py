@@ -37,7 +37,10 @@ class _Program(nn.Module):
 
 
 @torch.no_grad()
-def _traced(surrogate: Surrogate) -> torch.export.ExportedProgram:
+def _traced(surrogate: Surrogate, onnx: bool) -> torch.export.ExportedProgram:
+    surrogate = copy.deepcopy(surrogate)
+    for blend in surrogate.posterior.blends:
+        blend.members.update({name: member.for_export(onnx) for name, member in blend.members.items()})
     example = torch.tensor(surrogate.description.input_min, dtype=torch.float64).repeat(1000, 1)
     program = torch.export.export(
         _Program(surrogate), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), strict=False
@@ -69,17 +72,10 @@ def _columns(surrogate: Surrogate) -> str:
 
 @_blaming_an_old_torch()
 def export_torch(surrogate: Surrogate, path: str | Path) -> None:
-    program = _traced(surrogate)
+    program = _traced(surrogate, onnx=False)
     with atomic_path(path) as temporary, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # torch's own use of its pytree classes
         torch.export.save(program, temporary, extra_files={COLUMNS_FILE: _columns(surrogate)})
-
-
-def _for_onnx(surrogate: Surrogate) -> Surrogate:
-    plain = copy.deepcopy(surrogate)
-    for blend in plain.posterior.blends:
-        blend.members.update({name: member.for_onnx() for name, member in blend.members.items()})
-    return plain
 
 
 @_blaming_an_old_torch()
@@ -97,7 +93,7 @@ def export_onnx(surrogate: Surrogate, path: str | Path) -> None:
             logger.setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            content = convert(_traced(_for_onnx(surrogate)), ONNX_OPSET, {COLUMNS_FILE: _columns(surrogate)})
+            content = convert(_traced(surrogate, onnx=True), ONNX_OPSET, {COLUMNS_FILE: _columns(surrogate)})
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

@@ -17,10 +17,21 @@ def _expm1(x: Tensor) -> Tensor:
     return torch.where(x < 1, 2 * half / (1 - half), x.exp() - 1)
 
 
+def _solve(matrices: Tensor, right: Tensor, **_: bool) -> tuple[Tensor, ...]:
+    """Gauss-Jordan elimination, which needs no pivoting for covariances."""
+    rest, eye = torch.cat([matrices, right], dim=2), torch.eye(matrices.shape[1], dtype=right.dtype)
+    for j, unit in enumerate(eye[:, :, None].unbind()):
+        column, rest = rest.split([1, rest.shape[2] - 1], dim=2)
+        rest = rest - (column - unit) * (rest[:, j : j + 1] / column[:, j : j + 1])
+    return rest, torch.zeros_like(rest[:, 0, 0]).int()
+
+
 # Runtimes lack these in float64, or lose their precision.
 REWRITTEN = {
+    aten.linalg_solve_ex.default: _solve,
     aten.cos.default: lambda x: (x + math.pi / 2).sin(),
     aten.expm1.default: _expm1,
+    aten.sigmoid.default: lambda x: 0.5 + 0.5 * (x / 2).tanh(),
     aten.silu.default: lambda x: x * (0.5 + 0.5 * (x / 2).tanh()),
 }
 

@@ -9,6 +9,7 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from prospar_lightning.checkpoint.description import BEST_WEIGHTS
+from prospar_lightning.gp.bulk import SUFFIX
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.partition import whole_state
 from prospar_lightning.optim.schedules import Stage
@@ -76,14 +77,14 @@ class KeepBest(Stepwise):
                 error, best = self._error(module, stage), self.best.get(stage.member)
                 if error < (best.error if best else math.inf):
                     state = whole_state(module.model.members[stage.member])
-                    self.best[stage.member] = Best(
-                        error, step, {key: value.to("cpu", copy=True) for key, value in state.items()}
-                    )
+                    kept = {key: state[key].to("cpu", copy=True) for key in state if not key.endswith(SUFFIX)}
+                    self.best[stage.member] = Best(error, step, kept)
 
     def _end(self, module: "ProSparModule", stage: Stage) -> None:
         best = self.best.pop(stage.member, None)
         if best and best.error < CLEARLY_BETTER * self._error(module, stage):
-            module.model.members[stage.member].load_state_dict(best.weights)
+            # They come without stored rows.
+            module.model.members[stage.member].load_state_dict(best.weights, strict=False)
             log.info(
                 f"Keeping the weights of step {best.step:,} for {stage.member!r}: they did best on "
                 "held-out rows."

@@ -42,9 +42,8 @@ def _why_no_cuda() -> str | None:
         return f"torch {torch.__version__} is a build for CPUs alone. Install one for CUDA (docs/cluster.md)."
     detail = f" ({str(said[0].message).partition('. Please')[0][:200]})" if said else ""
     return (
-        f"torch, built for CUDA {torch.version.cuda}, can use no GPU{detail}. Check that nvidia-smi "
-        "shows one, "
-        "and that its CUDA version is no lower (docs/cluster.md)."
+        f"torch, built for CUDA {torch.version.cuda}, can use no GPU{detail}. Check that nvidia-smi shows "
+        "one, and that its CUDA version is no lower (docs/cluster.md)."
     )
 
 

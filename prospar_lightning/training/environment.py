@@ -64,9 +64,9 @@ def _check_launch(started: Launch, nodes: int, count: int, gpus: int | None) -> 
         )
     if gpus is not None and gpus < count:
         raise ProSparError(
-            f"{started.launcher} started {count} ranks a node, but this one sees {gpus} GPU(s). Each "
-            "must see one "
-            f"for every rank: ask for --gpus-per-node={count}, without --gpus-per-task or --gpu-bind."
+            f"{started.launcher} started {count} ranks a node, but this one sees {gpus} GPU(s). Each must "
+            f"see one for every rank: ask for --gpus-per-node={count}, without --gpus-per-task or "
+            "--gpu-bind."
         )
 
 

@@ -8,6 +8,7 @@ from lightning.pytorch import Trainer
 
 from prospar_lightning.checkpoint.description import Description
 from prospar_lightning.checkpoint.storage import Stored, read_checkpoint, restore
+from prospar_lightning.checkpoint.tiles import TILES
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.kinds import stored_recipes
@@ -65,6 +66,7 @@ def plan(module: "ProSparModule") -> Stored:
             step_limit=lambda batch_size: requested_steps(trainer, len(dataset.rows), batch_size),
             partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
             device=str(trainer.strategy.root_device),
+            tiles=data.folder and data.folder / TILES,
             own_validation=bool(data.sources["val"]),
             keep_validation_out=bool(data.holdout or (dataset.val and not dataset.holdout.row_share)),
         )
@@ -110,8 +112,7 @@ def _set_schedule(module: "ProSparModule", done: int) -> None:
     if steps < done and not about.finished:
         raise ProSparError(
             f"The run was saved at step {done:,}, so it cannot end at step {requested or steps:,}. Raise "
-            "--trainer.max_steps "
-            f"to {done + 1 + about.schedule.trimmed:,} or more, or leave it out."
+            f"--trainer.max_steps to {done + 1 + about.schedule.trimmed:,} or more, or leave it out."
         )
     # A run is finished by its last step, so an unfinished one needs at least one more.
     schedule = about.schedule.stretched(max(steps, done + (not about.finished)), done)

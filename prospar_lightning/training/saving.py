@@ -10,6 +10,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
+from prospar_lightning.checkpoint.tiles import TILES, by_reference, remove_unused
 from prospar_lightning.data.batch import Batch
 from prospar_lightning.distributed import signals
 from prospar_lightning.distributed.collectives import agree
@@ -36,7 +37,10 @@ class CheckpointFiles(TorchCheckpointIO):
     """Lightning's own writer goes through the system's temporary folder, which is not atomic."""
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        write_checkpoint(checkpoint, path)
+        """`storage_options` may name a folder for stored rows, in place of the file itself."""
+        write_checkpoint(by_reference(checkpoint, storage_options) if storage_options else checkpoint, path)
+        if storage_options:
+            remove_unused(checkpoint, storage_options)
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: bool | None = None
@@ -83,10 +87,10 @@ class RunFolder(Callback):
 
     def on_fit_end(self, trainer: Trainer, module: "ProSparModule") -> None:
         trainer.save_checkpoint(self.folder / MODEL, weights_only=True)
-        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+        self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
-        trainer.save_checkpoint(self.folder / LAST, weights_only=False)
+        trainer.save_checkpoint(self.folder / LAST, weights_only=False, storage_options=self.folder / TILES)
         self.saved_step, self.saved_at = trainer.global_step, time.monotonic()
 
 

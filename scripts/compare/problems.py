@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet
 
 from prospar_lightning.data.synthetic import FUNCTIONS, generate
 from scripts.compare.collected import COLLECTED, Problem, random_field
@@ -60,6 +61,41 @@ def islands(rng: np.random.Generator) -> Problem:
     return Problem(x[~hidden], y[~hidden], x[hidden], y[hidden])
 
 
+def holes(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
+    """Which rows of the unit square lie outside 150 discs."""
+    centres, radii = rng.random((150, 2)), rng.uniform(0.005, 0.035, 150)
+    return np.all(
+        [np.hypot(*(x - centre).T) > radius for centre, radius in zip(centres, radii, strict=True)], 0
+    )
+
+
+def tracks(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
+    """Which lie on 120 straight lines."""
+    points, angles = rng.random((120, 2)), rng.uniform(0, np.pi, 120)
+    normals = np.column_stack([np.cos(angles), np.sin(angles)])
+    return np.any(
+        [np.abs((x - point) @ normal) < 7e-4 for point, normal in zip(points, normals, strict=True)], 0
+    )
+
+
+SURVEYS = {"earth-holes": holes, "earth-tracks": tracks}
+
+
+def survey(name: str, seed: int, folder: Path | None) -> Problem:
+    """Sixty degrees square of the Pacific's floor, asked about where the survey has no rows."""
+    x, y, *_ = load_problem("earth9e6", seed, folder)
+    inside = (np.abs(x - [10, 200]) < 30).all(1)
+    x, y = x[inside], y[inside]
+    seen = SURVEYS[name](np.random.default_rng(seed), (x - x.min(0)) / np.ptp(x, axis=0))
+    return Problem(x[seen], y[seen], x[~seen][:20_000], y[~seen][:20_000])
+
+
+def _read(stem: Path) -> np.ndarray:
+    if stem.with_suffix(".parquet").exists():
+        return np.column_stack(pyarrow.parquet.read_table(stem.with_suffix(".parquet")).columns)
+    return np.loadtxt(stem.with_suffix(".csv.gz"), delimiter=",", skiprows=1)
+
+
 def load_problem(name: str, seed: int, folder: Path | None) -> Problem:
     """`michalewicz5`, `gfunction10x100000`, `boreholes-500`, a made-up surface, or a set in `folder`."""
     kind, _, size = name.partition("-")
@@ -73,6 +109,8 @@ def load_problem(name: str, seed: int, folder: Path | None) -> Problem:
         return Problem(x, simulator(x), x_test, simulator(x_test))
     if name == "islands":
         return islands(np.random.default_rng(seed))
+    if name in SURVEYS:
+        return survey(name, seed, folder)
     if name in SURFACES:
         x, y = SURFACES[name](np.random.default_rng(seed), 30_000)
         return Problem(x[:20_000], y[:20_000], x[20_000:], y[20_000:])
@@ -82,12 +120,9 @@ def load_problem(name: str, seed: int, folder: Path | None) -> Problem:
         train = np.concatenate(list(generate(function, dim, rows, 2 * seed)))
         test = np.concatenate(list(generate(function, dim, TEST_ROWS, 2 * seed + 1)))
     elif folder is not None and (folder / name).is_dir():
-        train, test = (
-            np.loadtxt(folder / name / f"{part}.csv.gz", delimiter=",", skiprows=1)
-            for part in ("train", "test")
-        )
+        train, test = _read(folder / name / "train"), _read(folder / name / "test")
     else:
         raise SystemExit(
-            f"No data set {name!r}: give --data, a folder with {name}/train.csv.gz and test.csv.gz."
+            f"No data set {name!r}: give --data, a folder with {name}/train and test, as .csv.gz or .parquet."
         )
     return Problem(train[:, :-1], train[:, -1], test[:, :-1], test[:, -1])

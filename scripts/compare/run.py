@@ -47,7 +47,9 @@ def run_and_record(method: str, name: str, seed: int, options: argparse.Namespac
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder of NAME/train.csv.gz and NAME/test.csv.gz")
+    parser.add_argument(
+        "--data", type=Path, help="a folder of NAME/train and NAME/test, as .csv.gz or .parquet"
+    )
     runnable = [name for name, method in METHODS.items() if method.fit]
     parser.add_argument("--methods", nargs="+", choices=runnable, default=runnable)
     parser.add_argument("--sets", nargs="+", help="default: the paper's functions, and all that --data holds")
@@ -55,7 +57,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1, help="trials at a time, one thread each")
     parser.add_argument("--results", type=Path, default=RESULTS)
     options = parser.parse_args()
-    tables = sorted(path.parent.name for path in options.data.glob("*/train.csv.gz")) if options.data else []
+    tables = sorted(path.parent.name for path in options.data.glob("*/train.*")) if options.data else []
     options.results.parent.mkdir(parents=True, exist_ok=True)
     trials = itertools.product(options.seeds, options.methods, options.sets or FUNCTION_SETS + tables)
     with ThreadPoolExecutor(options.jobs) as pool:

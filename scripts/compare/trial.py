@@ -57,6 +57,7 @@ def imported(module: str, name: str, **options: Any) -> Fit:
 
 METHODS = {
     "prospar": Method("ProSpar, default", prospar),
+    "prospar-0.2": Method("ProSpar 0.2", None),
     "prospar-0.1": Method("ProSpar 0.1", None),
     "prospar-paper": Method("ProSpar, the paper's", prospar_paper),
     "network": Method("Plain network", imported("everyday", "network")),
@@ -72,6 +73,13 @@ METHODS = {
     "deepgp": Method("Vecchia deep GP", peers.deep_gp, 500),
     "healed": Method("Healed experts", imported("healed_experts", "healed_experts"), 5000),
     "trees": Method("Boosted trees", peers.trees),
+    "kriging": Method("Nearest-row kriging", imported("massive", "NeighbourKriging", local=False)),
+    "kriging-local": Method(
+        "Nearest-row kriging, local scale", imported("massive", "NeighbourKriging", local=True)
+    ),
+    "lightgbm": Method("LightGBM", imported("massive", "lightgbm")),
+    "vecchia-patches": Method("Vecchia, fitted on patches", imported("massive", "vecchia")),
+    "muygps": Method("MuyGPs", imported("massive", "muygps")),
 }
 
 

@@ -189,7 +189,7 @@ def test_the_report_keeps_names_as_text(prospar):
     parser.handle_starttag, parser.handle_data = lambda tag, _: tags.append(tag), text.append
     parser.feed(page)
     assert not {"script", "b", "link"} & set(tags) and names[0] in text
-    assert tags.count("figcaption") == 7 and re.findall(r'src="(\w+):', page) == ["data"] * 5
+    assert tags.count("figcaption") == 8 and re.findall(r'src="(\w+):', page) == ["data"] * 6
     rows = surface(300, 0)
     errors = load("runs/t/model.ckpt").predict(rows[:, :2]) - rows[:, 2]
     assert f"{np.sqrt(np.mean(errors**2)):.5g}" in text

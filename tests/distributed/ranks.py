@@ -17,7 +17,7 @@ MODELS = {
     "routed": {"num_experts": 101, "active_experts": 5, "expert_dropout": 0.1, "shortlist": 32},
     # A network trains, its experts are placed on it, and they train beside others, all within these steps.
     # It has two targets, which share the network.
-    "blend": {"num_experts": 9, "active_experts": 3, "recipe": "exact+curved+axes"},
+    "blend": {"num_experts": 9, "active_experts": 3, "recipe": "exact+curved+nearest+axes"},
 }
 
 
@@ -27,7 +27,9 @@ class Recorder(Callback):
 
     def on_train_start(self, trainer, module):
         members = module.model.members.items()
-        self.ids = {name: member.gp.experts.ids.clone() for name, member in members if name[:5] != "exact"}
+        self.ids = {
+            name: member.gp.experts.ids.clone() for name, member in members if name[:4] in ("curv", "axes")
+        }
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
         trained = [(name, p) for name, p in module.model.named_parameters() if p.requires_grad]

@@ -12,7 +12,7 @@ from prospar_lightning.surrogate.export import export_torch
 from tests.helpers import ROOT, exports, surface, truth
 
 # A recipe of each kind, and a blend of all.
-RECIPES = ["toy", "exact", "stepped", "deep", "toy+exact+simple"]
+RECIPES = ["toy", "exact", "nearest", "stepped", "deep", "toy+exact+simple"]
 ROWS, NEW = surface(250, 0), surface(300, 1)[:, :2]
 
 
@@ -46,9 +46,9 @@ def test_one_row_is_as_in_a_batch(estimator, row):
 
 
 def test_gradients_are_those_of_the_predictions(estimator):
-    model, step = estimator.model_.smooth(around=NEW[:5]), np.array([0, 1e-4])
+    model, step = estimator.model_.smooth(around=NEW[:5]), np.array([0, 1e-6])
     above, below = (np.array(model.predict(NEW[:5] + sign * step, True)) for sign in (1, -1))
-    np.testing.assert_allclose(np.array(model.gradient(NEW[:5]))[:, :, 1], (above - below) / 2e-4, atol=1e-3)
+    np.testing.assert_allclose(np.array(model.gradient(NEW[:5]))[:, :, 1], (above - below) / 2e-6, atol=1e-3)
 
 
 def test_covariances_and_draws_agree_with_the_variances(estimator):

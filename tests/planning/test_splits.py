@@ -5,9 +5,9 @@ import pytest
 
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.holdout import Holdout
+from prospar_lightning.hashing import without_copies
 from prospar_lightning.planning.splits.groups import find_groups
 from prospar_lightning.planning.splits.holdout import with_held_out_groups
-from prospar_lightning.planning.splits.rows import without_copies
 from scripts.compare.collected import COLLECTED
 
 

@@ -146,7 +146,7 @@ def test_export_and_report(prospar, fitted):
     one, some = json.loads(run_process(sys.executable, "-c", EXPORT_USER, json.dumps(X.tolist())))
     np.testing.assert_allclose(np.hstack([one, some]), np.hstack([expected[:, :1], expected]), rtol=1e-6)
     prospar("report", "--ckpt_path=all.ckpt", f"--data.test={folder}/shards")
-    assert Path("report.html").read_text().count("<img") == 5
+    assert Path("report.html").read_text().count("<img") == 6
     assert "Scores on the training rows" in Path("report.html").read_text()
     assert "TRAINING rows" in prospar("test", "--ckpt_path=all.ckpt", f"--data.test={folder}/shards")
 

@@ -8,6 +8,7 @@ from lightning.pytorch import Callback, Trainer
 from prospar_lightning import ProSparDataModule, ProSparModule, load
 from prospar_lightning.gp.exact import fitting, search
 from prospar_lightning.gp.experts.parameters import Experts
+from prospar_lightning.gp.nearest import member as nearest
 from prospar_lightning.training import stepwise
 from tests.helpers import QUIET, SMALL, assert_same_weights, shorten_trials, surface, sweep, write_csv
 from tests.second_device import DEVICE, WrongDeviceError, second_device
@@ -21,6 +22,7 @@ def hurried(monkeypatch):
         (fitting, "FLEXIBLE_EVALUATIONS", 1),
         (fitting, "FINAL_EVALUATIONS", 1),
         (stepwise, "MIN_STEPS_BETWEEN_CHECKS", 6),
+        (nearest, "START_STEPS", 2),
     ]:
         monkeypatch.setattr(module, name, value)
     monkeypatch.setattr("prospar_lightning.gp.experts.recipes.FEWEST_AFTER_NETWORK", 2)
@@ -43,7 +45,7 @@ def mixed_table(rows):
     "options",
     [
         ["--data.target=drag", "--data.inputs=mesh,speed,angle,depth"],
-        ["--data.target=drag,lift", "--model.recipe=exact+curved+grainy"],
+        ["--data.target=drag,lift", "--model.recipe=exact+curved+nearest+grainy"],
     ],
 )
 def test_fit_resume_test_and_predict(prospar, hurried, options):
@@ -64,8 +66,9 @@ def test_fit_resume_test_and_predict(prospar, hurried, options):
     )
 
 
-def test_the_device_gives_the_cpus_weights(prospar):
-    fit = ["fit", "--data.train", write_csv("t.csv", surface(200, 0)), *SMALL, "--trainer.max_steps=4"]
+@pytest.mark.parametrize("model", [SMALL, ["--model.recipe=nearest"]])
+def test_the_device_gives_the_cpus_weights(prospar, model):
+    fit = ["fit", "--data.train", write_csv("t.csv", surface(200, 0)), *model, "--trainer.max_steps=4"]
     prospar(*fit, "--trainer.precision=64-true")
     with second_device():
         prospar(*fit, "--trainer.precision=64-true")

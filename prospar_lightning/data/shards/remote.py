@@ -95,9 +95,8 @@ def _sorted(error: Exception, url: str, query: str) -> Exception:
     reason = reason.replace(f"?{query}", "") if query else reason
     if status in (401, 403) or isinstance(error, PermissionError) or "Credentials" in kind:
         return ProSparError(
-            f"Cannot read {url}: access was refused ({reason}). Check the credentials, and that a "
-            "signed link "
-            "has not expired."
+            f"Cannot read {url}: access was refused ({reason}). Check the credentials, and that a signed "
+            "link has not expired."
         )
     if status in (404, 410) or isinstance(error, FileNotFoundError):
         return ProSparError(

@@ -76,11 +76,9 @@ class Suspects:
         for (i, code), position in self.first_seen.items():
             if _stands_apart(code, self.extremes[i][self.extremes[i] != code]):
                 raise ProSparError(
-                    f"{self.table.path}, {self.table.unit} {position}: {code:g} in column "
-                    f"{self.names[i]!r} looks like "
-                    f"a code for missing values. If it is, give --data.missing_values {code:.10g} "
-                    "--data.drop_missing true; "
-                    "if not, --data.missing_values none."
+                    f"{self.table.path}, {self.table.unit} {position}: {code:g} in column {self.names[i]!r} "
+                    "looks like a code for missing values. If it is, give --data.missing_values "
+                    f"{code:.10g} --data.drop_missing true; if not, --data.missing_values none."
                 )
 
 

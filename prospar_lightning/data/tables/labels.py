@@ -51,9 +51,8 @@ def checked_levels(names: set[str], rows: int, where: str) -> list[str]:
     names = names - {""}
     if len(names) > MAX_LEVELS or (len(names) > 2 and rows < MIN_ROWS_PER_LEVEL * len(names)):
         raise ProSparError(
-            f"{where} has {len(names):,} levels in {rows:,} rows, so it names rows rather than kinds "
-            "of them. "
-            "Leave it out of the categories."
+            f"{where} has {len(names):,} levels in {rows:,} rows, so it names rows rather than kinds of "
+            "them. Leave it out of the categories."
         )
     if not names:
         raise ProSparError(f"{where} is empty. Leave it out of the categories.")
@@ -77,9 +76,8 @@ def unseen_levels_note(where: str, unseen: list[str], levels: list[str]) -> str:
         f" Is {name!r} a misspelling of {by_spelling[close[0]]!r}?" for name, close in guesses if close
     )
     return (
-        f"{where}: the model has not seen {listing([repr(name) for name in unseen], 5)}, so those "
-        "rows get wide "
-        f"error bars.{hints}"
+        f"{where}: the model has not seen {listing([repr(name) for name in unseen], 5)}, so those rows get "
+        f"wide error bars.{hints}"
     )
 
 

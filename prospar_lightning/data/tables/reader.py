@@ -115,9 +115,8 @@ def _complete(
     usable = targets.any(axis=1) & (~targets | noises).all(axis=1) if columns.noises else targets.any(axis=1)
     if not (usable.all() or table.options.drop_missing or table.declares_gaps):
         raise ProSparError(
-            f"{table.path}, {table.unit} {cells.positions[usable.argmin()]} has no target, or a "
-            "target without its "
-            "noise. Fill it in, or drop such rows with --data.drop_missing true."
+            f"{table.path}, {table.unit} {cells.positions[usable.argmin()]} has no target, or a target "
+            "without its noise. Fill it in, or drop such rows with --data.drop_missing true."
         )
     values[~present] = np.nan
     return np.asarray(inputs.all(axis=1) & usable)

@@ -74,10 +74,9 @@ class Roles:
         unknown = any(not matches(name, known) for names, known in asked for name in names or [])
         if unknown or self.log_target > columns.log_target:
             raise ProSparError(
-                f"The model predicts {columns.about_targets()} from {listing(columns.inputs)}. Leave "
-                "out --data.target, "
-                "--data.inputs and the other options that name columns, and --data.log_target: it "
-                "has fixed them."
+                f"The model predicts {columns.about_targets()} from {listing(columns.inputs)}. Leave out "
+                "--data.target, --data.inputs and the other options that name columns, and "
+                "--data.log_target: it has fixed them."
             )
 
 
@@ -117,9 +116,8 @@ def _refuse_guesses(table: Table, roles: Roles, reasons: dict[int, str]) -> None
                 else "what are not plain numbers"
             )
             raise ProSparError(
-                f"{place} may be the target, but holds {held}, such as {sample!r}. Make them plain, "
-                "or name the "
-                "target with --data.target."
+                f"{place} may be the target, but holds {held}, such as {sample!r}. Make them plain, or name "
+                "the target with --data.target."
             )
     if roles.target is None and table.target_unclear:
         raise ProSparError(
@@ -226,9 +224,8 @@ def _warn_of_further_outputs(columns: Columns, target_named: bool) -> None:
     suspects = [name for name in columns.inputs if name in later | alike or _DAKOTA_RESPONSE.fullmatch(name)]
     if suspects:
         log.warning(
-            f"These inputs look like further outputs: {listing(suspects)}. If they are, name all "
-            "outputs with "
-            "--data.target a,b,c, or the real inputs with --data.inputs."
+            f"These inputs look like further outputs: {listing(suspects)}. If they are, name all outputs "
+            "with --data.target a,b,c, or the real inputs with --data.inputs."
         )
 
 

@@ -47,11 +47,14 @@ def width(errors: Tensor, variance: Tensor, known: Tensor, points: int | None = 
     The rows lie at so many `points`.
     """
     rows = points or len(errors)
-    by_quantile = _covering(((errors / normal_quantile(LEVEL)).square() - known) / variance)
-    by_spread = float(((errors.square() - known) / variance).mean())
+    # A row tells about the rest only as far as its known noise lets it.
+    telling = variance / (variance + known)
+    needed = ((errors / normal_quantile(LEVEL)).square() - known) / variance
+    by_quantile = _covering(needed[telling >= telling.max() / 2])
+    by_spread = float(((errors.square() - known) / variance) @ telling**2 / (telling**2).sum())
     # The quantile rests on a twentieth of the rows. If that is a handful, or if chance in known noise
     # swamps it, the spread of all rows is the steadier guide.
-    mostly_known = float((known / (known + variance)).mean())
+    mostly_known = 1 - float(telling.mean())
     by_quantile += max(mostly_known, 1 - len(errors) / ROWS_TO_RESHAPE) * (by_spread - by_quantile)
     # Few rows say little about the tail, and rows that are mostly known noise little about the rest.
     least = max(MIN_FACTOR, (30 / (30 + rows)) ** 2, mostly_known)
@@ -64,7 +67,7 @@ def width(errors: Tensor, variance: Tensor, known: Tensor, points: int | None = 
 def fit_to_rows(raw: Moments, rows: Observations, reshape: bool = True) -> RowCalibration:
     """Each mix of λ, v, γ² and a constant is scaled to cover; the one with the best CRPS wins.
 
-    Without `reshape` the variances are an exact GP's, which need only be scaled.
+    Without `reshape` the variances are only scaled.
     """
     errors, known, points = rows.y - raw.mean, rows.known, len(rows.x.unique(dim=0))
     parts = torch.stack([raw.residual, raw.variational, raw.noise, torch.ones_like(errors)])
@@ -87,7 +90,7 @@ def fit_to_rows(raw: Moments, rows: Observations, reshape: bool = True) -> RowCa
     among_rows = RowCalibration(*best.tolist())._replace(
         threshold=float(raw.residual.max()), ceiling=float((best @ parts).max())
     )
-    # These rows lie among the data. They are no reason to narrow the error bars candidate from it.
+    # These rows lie among the data. They are no reason to narrow the error bars far from it.
     return among_rows._replace(on_excess=max(0.0, 1 - among_rows.on_residual))
 
 
@@ -155,7 +158,7 @@ def fit_curve(z: Tensor) -> Tensor:
 def level_variances(moments_at: Callable[[Tensor], Moments], x: Tensor, support: Support) -> Tensor:
     """For each stepped input, the squared error to expect halfway between two of its levels.
 
-    No row lies there, so the model is measured against itself: how candidate it strays from a polynomial
+    No row lies there, so the model is measured against itself: how far it strays from a polynomial
     through its values at the nearest levels, and how well those levels predict one another.
     """
     x, found, generator = x[:LEVEL_PROBES], [], torch.Generator().manual_seed(0)

@@ -1,6 +1,6 @@
 """Where the training inputs lie, and how far a new row is from them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -74,6 +74,11 @@ class Support(Float64Module):
     def none(cls, inputs: int) -> "Support":
         """One to which no row is new."""
         return cls(inputs, SupportShape())
+
+    def without_sites(self) -> "Support":
+        support = Support(self.box.shape[1], replace(self.shape, site_columns=[], sites=0))
+        support.box, support.levels = self.box, self.levels
+        return support
 
     def in_site_space(self, x: Tensor) -> Tensor:
         return ((x[:, self.shape.site_columns] - self.site_shift) * self.site_gain).clamp(-1e9, 1e9)

@@ -51,7 +51,9 @@ class Members(nn.Module):
 
     def is_finite(self) -> bool:
         return bool(
-            torch.stack([tensor.double().sum() for tensor in self.state_dict().values()]).isfinite().all()
+            torch.stack([tensor.double().sum() for tensor in (*self.parameters(), *self.buffers())])
+            .isfinite()
+            .all()
         )
 
     def admit(self, split: Split) -> None:

@@ -131,7 +131,7 @@ def plain_leave_one_out(table: MergedRows, kernel: ExactKernel) -> Predicted:
 
 
 def folds_of(table: MergedRows) -> Iterator[tuple[Tensor, Tensor, int]]:
-    """Masks of scattered points and of whole groups, and how many groups have been held out so grouped."""
+    """Masks of scattered points and of whole groups, and how many groups have been held out so far."""
     order, groups = torch.arange(len(table.first)), 0
     group = torch.zeros_like(order)
     if table.found.group is not None:

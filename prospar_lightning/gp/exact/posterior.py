@@ -110,8 +110,10 @@ class ExactPosterior(Posterior):
             )
         return torch.cat(blocks) * scaled.latent_variance.sqrt()[:, None]
 
-    def for_onnx(self) -> "ExactPosterior":
+    def for_export(self, onnx: bool) -> "ExactPosterior":
         """ONNX has no triangular solve."""
+        if not onnx:
+            return self
         eye = torch.eye(len(self.root), dtype=torch.float64)
         return replace(self, whitener=torch.linalg.solve_triangular(self.root, eye, upper=False).contiguous())
 

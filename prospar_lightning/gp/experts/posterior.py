@@ -117,8 +117,8 @@ class ExpertsPosterior(Posterior):
         slots = gp.route(gp.standardized(self.member.mean_at(around).features), self.factors).slots
         return replace(self, among=slots[slots >= 0].unique())
 
-    def for_onnx(self) -> "ExpertsPosterior":
-        self.member.gp.backend = dense
+    def for_export(self, onnx: bool) -> "ExpertsPosterior":
+        self.member.gp.backend = dense if onnx else None
         return self
 
     def one_row(self) -> Callable[[np.ndarray], Moments]:

@@ -7,7 +7,12 @@ import sys
 
 import torch
 
+from prospar_lightning.gp import kinds
+from prospar_lightning.gp.calibration.support import Support
 from prospar_lightning.gp.experts.model import ProSparGP
+from prospar_lightning.gp.member import BatchSizes, Task
+from prospar_lightning.gp.observations import Observations, SplitRows
+from prospar_lightning.optim.schedules import Stage
 
 if __name__ == "__main__":
     x = torch.rand(200, 2, dtype=torch.float64)
@@ -19,3 +24,16 @@ if __name__ == "__main__":
             elbo = model.elbo(x, x.sum(1), step=step)
             if dtype == torch.float32 or "--all" in sys.argv:
                 elbo.backward()
+    rows = Observations(x, x.sum(1), torch.zeros(len(x), dtype=torch.float64))
+    split = torch.zeros(len(x), dtype=torch.uint8)
+    task = Task(
+        rows=SplitRows(rows, split, split > 0, None),
+        support=Support.none(2),
+        categories=[0, 0],
+        box=x[:2],
+        variance_shares=[1.0],
+    )
+    member = kinds.member_class("nearest").start(kinds.recipes()["nearest"], task, 0, None, None).double()
+    member.posterior().moments(x)
+    if "--all" in sys.argv:
+        member.loss(Stage("", "", 0, 1, 0.0), 0, rows, BatchSizes(len(x), len(x))).value.backward()

@@ -213,36 +213,72 @@ def _exp_series(degree: int) -> list[float]:
     return [float(term) + more for term, more in zip(traded.coef, taylor, strict=False)]
 
 
+def _reduced(builder: Any, bits: _Bits, x: Any) -> tuple[Any, Any]:
+    """2ⁿ and a remainder r within ±(ln 2)/2, such that eˣ = 2ⁿ eʳ."""
+    # Adding this rounds to an integer and leaves n + bias in the lowest bits.
+    rounder = bits.real(1.5 * 2.0**bits.mantissa + bits.bias)
+    shifted = bits.multiply_add(x, bits.real(1 / math.log(2)), rounder)
+    remainder = bits.multiply_add(builder.fsub(shifted, rounder), bits.real(-math.log(2)), x)
+    power = builder.shl(builder.bitcast(shifted, bits.integers), bits.integer(bits.mantissa))
+    return builder.bitcast(power, x.type), remainder
+
+
 @intrinsic
 def exp(_: Any, x: Any) -> Any:
-    """eˣ for |x| < 87, as 2ⁿ times a polynomial in the remainder."""
+    """eˣ for |x| < 87."""
 
     def emit(builder: Any, vector: Vector, x: Any) -> Any:
         bits = _Bits(builder, vector)
-        # Adding this rounds to an integer and leaves n + bias in the lowest bits.
-        rounder = bits.real(1.5 * 2.0**bits.mantissa + bits.bias)
-        shifted = bits.multiply_add(x, bits.real(1 / math.log(2)), rounder)
-        remainder = bits.multiply_add(builder.fsub(shifted, rounder), bits.real(-math.log(2)), x)
-        series = bits.polynomial(remainder, _exp_series(6 if bits.single else 10))
-        power = builder.shl(builder.bitcast(shifted, bits.integers), bits.integer(bits.mantissa))
-        return builder.fmul(series, builder.bitcast(power, x.type))
+        power, remainder = _reduced(builder, bits, x)
+        return builder.fmul(bits.polynomial(remainder, _exp_series(6 if bits.single else 10)), power)
 
     return _lanewise(emit, x)
+
+
+@intrinsic
+def expm1(_: Any, x: Any) -> Any:
+    """eˣ − 1, which keeps its precision near zero."""
+
+    def emit(builder: Any, vector: Vector, x: Any) -> Any:
+        bits = _Bits(builder, vector)
+        power, remainder = _reduced(builder, bits, x)
+        series = bits.polynomial(remainder, _exp_series(6 if bits.single else 10)[1:])
+        return bits.multiply_add(builder.fmul(remainder, power), series, builder.fsub(power, bits.real(1)))
+
+    return _lanewise(emit, x)
+
+
+def _log(builder: Any, vector: Vector, x: Any, excess: Any = None) -> Any:
+    """n ln 2 + 2 artanh((f − 1)/(f + 1)), with x = 2ⁿ f and f near 1. `excess` is x − 1 before rounding."""
+    bits = _Bits(builder, vector)
+    raw, shift = builder.bitcast(x, bits.integers), bits.integer(bits.mantissa)
+    one, root, whole = (
+        builder.bitcast(bits.real(value), bits.integers) for value in (1, 0.5**0.5, 2.0**bits.mantissa)
+    )
+    # AVX2 can neither shift a signed 64-bit integer nor convert one, so n keeps its bias until it is a float.
+    biased = builder.lshr(builder.add(raw, builder.sub(one, root)), shift)
+    n = builder.fsub(
+        builder.bitcast(builder.or_(biased, whole), x.type), bits.real(2.0**bits.mantissa + bits.bias)
+    )
+    f = builder.bitcast(builder.sub(builder.add(raw, one), builder.shl(biased, shift)), x.type)
+    above = builder.fsub(f, bits.real(1))
+    if excess is not None:
+        above = builder.select(builder.fcmp_ordered("==", n, bits.real(0)), excess, above)
+    s = builder.fdiv(above, builder.fadd(f, bits.real(1)))
+    series = bits.polynomial(builder.fmul(s, s), [2 / (2 * i + 1) for i in range(5 if bits.single else 11)])
+    return bits.multiply_add(n, bits.real(math.log(2)), builder.fmul(s, series))
 
 
 @intrinsic
 def log(_: Any, x: Any) -> Any:
-    """ln x for normal x > 0, as n ln 2 + 2 artanh((f − 1)/(f + 1)) with x = 2ⁿ f, f near 1."""
+    """ln x for normal x > 0."""
+    return _lanewise(_log, x)
 
-    def emit(builder: Any, vector: Vector, x: Any) -> Any:
-        bits = _Bits(builder, vector)
-        raw, shift = builder.bitcast(x, bits.integers), bits.integer(bits.mantissa)
-        n = builder.ashr(builder.sub(raw, builder.bitcast(bits.real(0.5**0.5), bits.integers)), shift)
-        f = builder.bitcast(builder.sub(raw, builder.shl(n, shift)), x.type)
-        s = builder.fdiv(builder.fsub(f, bits.real(1)), builder.fadd(f, bits.real(1)))
-        series = bits.polynomial(
-            builder.fmul(s, s), [2 / (2 * i + 1) for i in range(5 if bits.single else 11)]
-        )
-        return bits.multiply_add(builder.sitofp(n, x.type), bits.real(math.log(2)), builder.fmul(s, series))
 
-    return _lanewise(emit, x)
+@intrinsic
+def log1p(_: Any, x: Any) -> Any:
+    """ln (1 + x), which keeps its precision near zero."""
+    return _lanewise(
+        lambda builder, vector, x: _log(builder, vector, builder.fadd(x, _Bits(builder, vector).real(1)), x),
+        x,
+    )

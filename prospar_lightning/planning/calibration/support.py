@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
 
 from prospar_lightning.data.holdout import Holdout
@@ -71,8 +72,7 @@ def _midpoints(x: Tensor, gain: Tensor, count: int) -> Tensor:
     if count < 1:
         return x[:0]
     centred = (x - x.mean(0)) * gain
-    others = centred[count : 3 * count]
-    partner = torch.cat([torch.cdist(block, others).argmin(1) for block in centred[:count].split(256)])
+    _, partner = KDTree(centred[count : 3 * count].numpy()).query(centred[:count].numpy())
     return (x[:count] + x[count + partner]) / 2
 
 

@@ -84,10 +84,12 @@ class Validator:
         """The groups are patches if there are `holes`, of which self-calibrated members know nothing."""
         variance, groups = self.blend.mixing.target_variance.cpu(), self.held_out.get("groups")
         for name in self.members:
-            share, needed = self.blend.shares[name], not self.blend.members[name].self_calibrated
+            share, member = self.blend.shares[name], self.blend.members[name]
+            needed = not member.self_calibrated
             if needed and "rows" in self.held_out:
-                share.store(fitting.fit_to_rows(self.raw["rows"][name], self.held_out["rows"]))
-            if groups and (needed or holes):
+                reshape = not member.trains_on_left_out
+                share.store(fitting.fit_to_rows(self.raw["rows"][name], self.held_out["rows"], reshape))
+            if groups and (not member.trains_on_left_out if holes else needed):
                 distance = self.posterior().novelty(groups.x.to(self.device)).site.cpu()
                 raw, among_rows = (
                     self.raw["groups"][name],
@@ -99,10 +101,15 @@ class Validator:
 
     def probe_levels(self, sample: Observations) -> None:
         """`sample` holds training rows."""
+        support, (rows, inputs) = self.blend.support, sample.x.shape
+        # A member that leaves rows out has been tested across levels, unless they lie much farther apart.
+        coarse = 1 + support.levels.diff().count_nonzero(1).cpu() < rows ** (1 / inputs) / 2
         for name in self.members:
-            if not self.blend.members[name].self_calibrated:
-                found = fitting.level_variances(partial(self._ask, name), sample.x, self.blend.support)
-                self.blend.shares[name].level_variance.copy_(found)
+            if not (member := self.blend.members[name]).self_calibrated:
+                found = fitting.level_variances(partial(self._ask, name), sample.x, support)
+                self.blend.shares[name].level_variance.copy_(
+                    found * coarse if member.trains_on_left_out else found
+                )
 
     def _calibrated(self, kind: str) -> HeldOut:
         first, members = slice(MAX_WEIGHING_ROWS), {}

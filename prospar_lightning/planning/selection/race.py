@@ -1,16 +1,19 @@
 """Choosing the members: train a few candidates briefly, and see what weight each earns in their blend."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from prospar_lightning.gp import kinds
-from prospar_lightning.gp.ensemble.outputs import Model, member_name
+from prospar_lightning.gp.ensemble.outputs import Model, member_name, recipe_of
 from prospar_lightning.gp.member import BatchSizes, Member
-from prospar_lightning.gp.observations import Observations, Split
+from prospar_lightning.gp.observations import Observations, Split, SplitRows
 from prospar_lightning.gp.recipe import TRIAL_ROWS, Recipe
+from prospar_lightning.hashing import row_hashes
 from prospar_lightning.optim.budget import clock
 from prospar_lightning.optim.schedules import Schedule
 from prospar_lightning.planning import timetable
@@ -22,12 +25,6 @@ from prospar_lightning.planning.steps import StageOptimizer
 log = logging.getLogger(__name__)
 
 
-# Each candidate of the first heat, and its near relative, which runs only if the first earns weight.
-HEATS = {"deep": None, "curved": None, "turned": None, "rough": "grainy"}
-# A full exact GP already has curves for its inputs, and detail at every scale.
-BESIDE_EXACT = ("deep", "turned")
-# On a small table a second member would double the wait, so it must be the better one.
-ON_SMALL_TABLES, MIN_SHARE_ON_SMALL_TABLES = ("deep",), 0.5
 # A candidate with less weight than this is not worth its time.
 MIN_SHARE = 0.15
 # All members together get at most this many full runs.
@@ -36,6 +33,8 @@ MOST_RUNS = 1.5
 TRIAL_TIME_SHARE, FEWEST_STEPS = 0.06, 30
 # The share for the start of a candidate, which for some is all their fitting.
 START_TIME_SHARE = 0.4
+# A trial that is this many times shorter shows how fast a candidate learns.
+SHORTER = 4
 
 
 def train_briefly(model: Model, recipe: Recipe, sample: Observations, length: float, plan: Plan) -> None:
@@ -68,6 +67,12 @@ def train_briefly(model: Model, recipe: Recipe, sample: Observations, length: fl
         step = max(step + 1, min(int(gone * schedule.steps), step + 1 + schedule.steps // FEWEST_STEPS))
 
 
+def _without(hashes: np.ndarray, block: SplitRows) -> SplitRows:
+    """The block with the rows of these inputs held out."""
+    held = torch.from_numpy(np.isin(row_hashes(block.rows.x.numpy(), 0), hashes))
+    return block._replace(split=torch.where(held, Split.HELD_OUT_ROWS, block.split))
+
+
 class Race:
     """Trials take `length` times their usual steps."""
 
@@ -78,7 +83,11 @@ class Race:
             count = len(plan.found.split)
             spare = torch.arange(count) >= count - min(count // 10, 2000)
             split = torch.where(spare, Split.HELD_OUT_ROWS, plan.found.split)
-            self.task = replace(plan.task, rows=plan.found._replace(split=split))
+            rows, stream = plan.found._replace(split=split), plan.task.stream
+            held = row_hashes(rows.rows.x[spare].numpy(), 0)
+            self.task = replace(
+                plan.task, rows=rows, stream=stream and (lambda: (_without(held, b) for b in stream()))
+            )
         self.model = plan.empty_model()  # of the candidates so far
         self.recipes: dict[str, Recipe] = {}
         self.answers: dict[int, Answers] = {}  # by component
@@ -91,7 +100,7 @@ class Race:
                 START_TIME_SHARE / len(components), f"Trying {name}", recipe.start_work / len(components)
             ):
                 member = kinds.member_class(recipe.kind).start(
-                    recipe, self.task, component, trial.sibling(name), None
+                    recipe, self.task, component, self.model.sibling(name), None
                 )
             trial.add(full_name, member)
             self.plan.add(self.model, full_name, member)
@@ -101,11 +110,11 @@ class Race:
             with torch.enable_grad(), clock().part(TRIAL_TIME_SHARE, f"Trying {name}", self.length):
                 train_briefly(trial, recipe, self.task.sample.pick(slice(TRIAL_ROWS)), self.length, self.plan)
 
-    def ranking(self, component: int) -> Ranking:
+    def ranking(self, component: int, without: str | None = None) -> Ranking:
         """By recipe."""
         blend, holdout = self.model.blend(component).to(self.plan.run.device), self.plan.holdout
-        for share in blend.shares.values():
-            share.weight.fill_(1)
+        for name, share in blend.shares.items():
+            share.weight.fill_(recipe_of(name) != without)
         found = self.task.rows.component(component)
         validator = Validator(
             blend,
@@ -118,6 +127,21 @@ class Race:
         ranking = validator.weigh()
         blend.cpu()  # the rest of the planning shares its support and its members
         return ranking
+
+    def projected(self, name: str) -> list[float]:
+        """A candidate's error in each component after its full run, if it falls as a power of the work.
+
+        Real curves flatten (Viering and Loog 2023), so this flatters it.
+        """
+        plan, trial, full = self.plan, self.recipes[name], kinds.recipes()[name].sized(self.plan.sizing)
+        shorter = Race(plan, self.length / SHORTER)
+        shorter.enter(name, trial, plan.components)
+        batch = plan.run.batch_size or timetable.preferred_batch_size(full, plan.rows)
+        steps = plan.run.step_limit(batch) or timetable.default_steps(full, plan.rows, batch, 1.0)
+        tried = self.length * trial.trial_steps * trial.batch_size(min(plan.rows, TRIAL_ROWS))
+        more = math.log(max(1, steps * batch / tried), SHORTER)
+        errors = ([race.ranking(c).scores[name] for race in (shorter, self)] for c in plan.components)
+        return [late * min(1, late / early) ** more for early, late in errors]
 
     def tried(self, name: str, recipe: Recipe) -> Member | None:
         """The candidate of this name, if its trial had this very recipe."""

@@ -1,5 +1,7 @@
 """The rows at hand, split into training and held-out rows."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
 
@@ -7,8 +9,9 @@ from prospar_lightning.data.batch import Batch
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import MAX_ROWS, Holdout
+from prospar_lightning.data.sources import sample_rows
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
-from prospar_lightning.hashing import row_hashes
+from prospar_lightning.hashing import row_hashes, without_copies
 
 
 def observed(batch: Batch, columns: Columns) -> Observations:
@@ -21,30 +24,30 @@ def count_points(data: Dataset) -> int:
     return round(len(np.unique(hashes)) / len(hashes) * (len(data.rows) + len(data.val or [])))
 
 
-def without_copies(rows: np.ndarray, inputs: int) -> np.ndarray:
-    """Rows that were pasted in twice say nothing new. But counts and ratings can agree by chance."""
-    if not len(rows):
-        return rows
-    _, first, copy_of, copies = np.unique(
-        row_hashes(rows, 0), return_index=True, return_inverse=True, return_counts=True
-    )
-    if len(first) == len(rows):
-        return rows
-    if len(np.unique(rows[first, inputs])) >= len(first) / 2:
-        return rows[np.sort(first)]
-    kept = np.argsort(copy_of, kind="stable")[:: np.gcd.reduce(copies)]
-    return rows[np.sort(kept)]
-
-
 def split_rows(data: Dataset, holdout: Holdout) -> SplitRows:
     columns, sample = data.columns, without_copies(data.sample, len(data.columns.inputs))
     val = data.val.read(0, min(len(data.val), MAX_ROWS)) if data.val else sample[:0]
     val = without_copies(val, len(columns.inputs))
     # The user's own validation rows do not name their group.
     values = np.vstack([sample, np.pad(val, [(0, 0), (0, sample.shape[1] - val.shape[1])])])
+    return _split(values, np.arange(len(values)) >= len(sample), data.columns, holdout)
+
+
+def all_rows(data: Dataset, holdout: Holdout) -> Iterator[SplitRows]:
+    """The training rows and those that the rule holds out of them, block by block."""
+    rows, size = data.with_held_out or data.rows, sample_rows(data.at_hand.shape[1])
+    for start in range(0, len(rows), size):
+        values = rows.read(start, min(start + size, len(rows)))
+        held = (
+            holdout.holds_row(data.inputs_of(values)) if data.with_held_out else np.zeros(len(values), bool)
+        )
+        yield _split(values, held, data.columns, holdout)
+
+
+def _split(values: np.ndarray, validating: np.ndarray, columns: Columns, holdout: Holdout) -> SplitRows:
     in_held_group = torch.tensor(holdout.holds_group(values))
     split = torch.where(in_held_group, Split.HELD_OUT_GROUPS, Split.TRAINING).to(torch.uint8)
-    split[len(sample) :] = Split.HELD_OUT_ROWS
+    split[torch.from_numpy(validating)] = Split.HELD_OUT_ROWS
     group = torch.tensor(holdout.group_hashes(values)) if holdout.group_columns else None
     return SplitRows(observed(Batch.of(torch.tensor(values), columns), columns), split, in_held_group, group)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter, StrMethodFormatter
@@ -60,7 +61,7 @@ def sensitivity(model: Surrogate, indices: Sensitivity, ranked: list[int]) -> Fi
     return figure
 
 
-def _label_axis(axes: Axes, model: Surrogate, column: int, vertical: bool = False) -> None:
+def label_axis(axes: Axes, model: Surrogate, column: int, vertical: bool = False) -> None:
     """Name the input, and write its levels or dates out."""
     columns, name = model.description.columns, model.inputs[column]
     axis, low, high = (
@@ -98,7 +99,7 @@ def slices(model: Surrogate, shown: Scored, centre: np.ndarray, ranked: list[int
             axes.plot(shown.x[:500, 0], shown.y[:500], ".", color=GUIDE, markersize=3)
         axes.plot(grid, mean, "." if levels else "-", color=INK)
         axes.set(ylabel=plain(model.target, 22))
-        _label_axis(axes, model, column)
+        label_axis(axes, model, column)
         if axes is not panels[0]:
             axes.sharey(panels[0])
     panels[0].autoscale(axis="y")
@@ -145,11 +146,15 @@ def lengthscales(model: Surrogate, x: np.ndarray, ranked: list[int]) -> Figure:
             )
             scale = figure.colorbar(dots, label="share of its range").ax.yaxis
             axes.set(title=f"length-scale along {name}")
-            _label_axis(axes, model, ranked[1], vertical=True)
-        _label_axis(axes, model, ranked[0])
-        scale.set_major_locator(
-            LogLocator(subs="all" if high < 4 * low else (1, 2, 5) if high < 300 * low else (1,))
-        )
-        scale.set_major_formatter(StrMethodFormatter("{x:g}"))
-        scale.set_minor_formatter(NullFormatter())
+            label_axis(axes, model, ranked[1], vertical=True)
+        label_axis(axes, model, ranked[0])
+        label_log_scale(scale, low, high)
     return figure
+
+
+def label_log_scale(axis: Axis, low: float, high: float) -> None:
+    axis.set_major_locator(
+        LogLocator(subs="all" if high < 4 * low else (1, 2, 5) if high < 300 * low else (1,))
+    )
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())

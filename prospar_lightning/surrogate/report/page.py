@@ -14,7 +14,7 @@ from prospar_lightning.data.columns import listing
 from prospar_lightning.gp.transforms.basis import MAX_SEPARATE
 from prospar_lightning.surrogate.arrays import as_written
 from prospar_lightning.surrogate.loaded import Surrogate
-from prospar_lightning.surrogate.report import analysis, charts
+from prospar_lightning.surrogate.report import analysis, charts, maps
 from prospar_lightning.surrogate.sensitivity import Sensitivity
 
 STYLE = """
@@ -52,13 +52,12 @@ def _image(figure: Figure, title: str) -> str:
     return f'<img alt="{escape(title)}" src="data:image/svg+xml;base64,{content}">'
 
 
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    def cell(value: object) -> str:
-        return (
-            ("–" if np.isnan(value) else f"{value:.5g}") if isinstance(value, float) else escape(str(value))
-        )
+def _text(value: object) -> str:
+    return ("–" if np.isnan(value) else f"{value:.5g}") if isinstance(value, float) else escape(str(value))
 
-    body = "".join(f"<tr>{''.join(f'<td>{cell(value)}</td>' for value in row)}</tr>" for row in rows)
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    body = "".join(f"<tr>{''.join(f'<td>{_text(value)}</td>' for value in row)}</tr>" for row in rows)
     return f"<table><tr>{''.join(f'<th>{escape(name)}</th>' for name in header)}</tr>{body}</table>"
 
 
@@ -161,10 +160,8 @@ def _sections(model: Surrogate, result: analysis.Evaluation, indices: Sensitivit
             "Which inputs matter",
             charts.sensitivity(model, indices, ranked),
             "Sobol indices of the prediction. They assume that the inputs vary independently, each "
-            "uniformly over "
-            "its training range or its levels. If your inputs go together, or crowd into part of "
-            "their range, "
-            "the indices describe places where the model has no data.",
+            "uniformly over its training range or its levels. If your inputs go together, or crowd into "
+            "part of their range, the indices describe places where the model has no data.",
         ),
         _section(
             "Slices",
@@ -173,6 +170,7 @@ def _sections(model: Surrogate, result: analysis.Evaluation, indices: Sensitivit
             + (" and the others stay at a typical test row." if len(ranked) > 1 else "; dots are test rows."),
         ),
     ]
+    sections += _maps(model, shown.x)
     if not numeric:
         return sections
     caption = (
@@ -180,3 +178,21 @@ def _sections(model: Surrogate, result: analysis.Evaluation, indices: Sensitivit
         "quickly. If it differs from place to place, the surface is non-stationary."
     )
     return [*sections, _section("Local length-scales", charts.lengthscales(model, shown.x, numeric), caption)]
+
+
+def _maps(model: Surrogate, x: np.ndarray) -> list[str]:
+    if (plane := maps.Plane.of(model, x, analysis.central_row(x))) is None:
+        return []
+    written, drawn = as_written(plane.centre[None], model.description.columns), (plane.across, plane.up)
+    fixed = [(name, written[name][0]) for i, name in enumerate(model.inputs) if i not in drawn]
+    where = "".join(f", where {escape(name)} is {_text(value)}" for name, value in fixed)
+    prediction, metrics = maps.prediction_maps(model, plane)
+    caption = f"The prediction{where}, and its error bar: wide where rows are scarce, or differ much."
+    sections = [_section("Maps", prediction, caption)]
+    if metrics:
+        caption = (
+            "The experts' metrics, over the prediction. The target changes most slowly along each ellipse's "
+            "long axis, so ellipses follow ridges and fronts. Only their shape counts, not their size."
+        )
+        sections.append(_section("Local metrics", metrics, caption))
+    return sections

@@ -111,9 +111,9 @@ class ArraysTable(Table):
                 (1,) if variable.dtype.names else (1, 2)
             ):
                 raise ProSparError(
-                    f"{self.path}: an array of shape {variable.shape} and type {variable.dtype} is "
-                    "not a table. "
-                    "Save a two-dimensional array of real numbers, or choose others with --data.sheet."
+                    f"{self.path}: an array of shape {variable.shape} and type {variable.dtype} is not a "
+                    "table. Save a two-dimensional array of real numbers, or choose others with "
+                    "--data.sheet."
                 )
             by_length[variable.shape[0]].append(variable)
         groups = list(by_length.values())

@@ -78,8 +78,7 @@ class Text:
             if end < 0:
                 line += chunk.count("\n", 0, start)
                 raise ProSparError(
-                    f"{self.source.name}, line {line}: longer than the limit of "
-                    f"{MAX_LINE_CHARACTERS:,} characters. "
-                    "Each run must be a line of its own."
+                    f"{self.source.name}, line {line}: longer than the limit of {MAX_LINE_CHARACTERS:,} "
+                    "characters. Each run must be a line of its own."
                 )
             start = end + 1

@@ -1,0 +1,1 @@
+"""Experts on the nearest rows: local kriging, with a variogram for each place."""

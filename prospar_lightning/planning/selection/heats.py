@@ -1,0 +1,164 @@
+"""Which candidates enter a race, in what order, and which go on."""
+
+import logging
+import math
+from collections.abc import Sequence
+
+from prospar_lightning.gp import kinds
+from prospar_lightning.gp.ensemble.outputs import member_name
+from prospar_lightning.gp.exact.recipes import MAX_POINTS
+from prospar_lightning.gp.recipe import Recipe
+from prospar_lightning.optim.budget import clock
+from prospar_lightning.planning.calibration.validation import Ranking
+from prospar_lightning.planning.plan import Plan
+from prospar_lightning.planning.selection.race import MIN_SHARE, Race, efforts_for
+from prospar_lightning.planning.timetable import default_steps
+
+log = logging.getLogger(__name__)
+
+EXACT, NEAREST = "exact", "nearest"
+# Beside `exact` and `nearest`. `rough` joins them if the inputs have holes, for the sake of its coarse mean.
+HEATS, IN_HOLES = ("deep", "curved", "turned"), ("rough",)
+# Without stored rows, it takes many small experts to follow detail at every scale.
+IN_PLACE_OF_NEAREST = ("rough", "grainy")
+# A full exact GP already has curves for its inputs, and detail at every scale.
+BESIDE_EXACT = ("deep", "turned")
+# On a small table a second member would double the wait, so it must be the better one.
+ON_SMALL_TABLES, MIN_SHARE_ON_SMALL_TABLES = ("deep",), 0.5
+# With fewer than this, an exact GP is hard to beat.
+SMALL_TABLE_ROWS = 2500
+# Experts alone cannot share their work among targets. They are tried on a further one if they led
+# on an earlier one, or if the other candidates fit it this many times worse than any that they were tried on.
+HARDER = 3.0
+# If a network would stay behind `nearest` even after its full run, the other members can only help a little,
+# and get this share of their steps. If it would have this many times the error, they are not tried.
+HELPERS_EFFORT, OUT_OF_REACH = 0.3, 1.5
+
+Efforts = dict[str, float]
+
+
+def winners(running: Race) -> tuple[list[Ranking], list[Efforts]]:
+    """For each component, how the candidates did, and the share of a full run for those that go on."""
+    if not running.plan.options.may_store_rows:
+        return _race_without_rows(running)
+    whole = running.plan.sizing.points <= MAX_POINTS
+    return _race_beside_exact(running) if whole else _race_beside_nearest(running)
+
+
+def _for_trial(plan: Plan, name: str) -> Recipe:
+    return kinds.recipes()[name].for_trial(plan.sizing)
+
+
+def training_work(plan: Plan, efforts: list[Efforts]) -> float:
+    """In trials. A shared network trains once for all components, at about twice its trial's time a step."""
+    total, recipes = 0.0, kinds.recipes()
+    for name, effort in (item for chosen in efforts for item in chosen.items()):
+        if (recipe := recipes[name]).trained:
+            trials = default_steps(recipe, plan.rows, 1024, effort) / recipe.trial_steps
+            total += 2 * trials / len(efforts) if recipe.shared else trials
+    return total
+
+
+def _announce(running: Race, names: list[str], more: float) -> None:
+    """`more` is the work that is likely to follow the race."""
+    starts = sum(_for_trial(running.plan, name).start_work for name in names)
+    clock().expect(running.length * len(set(names) - {EXACT}) + starts + more)
+    log.info(f"Trying {', '.join(names)}.")
+
+
+def _enter(running: Race, name: str, components: Sequence[int] | None = None) -> None:
+    """For all components by default, unless it has run for them already."""
+    among = running.plan.components if components is None else components
+    if new := [component for component in among if member_name(name, component) not in running.recipes]:
+        running.enter(name, _for_trial(running.plan, name), new)
+
+
+def _race_beside_exact(running: Race) -> tuple[list[Ranking], list[Efforts]]:
+    """Of a table that an exact GP holds whole."""
+    small = running.plan.sizing.points < SMALL_TABLE_ROWS
+    names = [EXACT, *(ON_SMALL_TABLES if small else BESIDE_EXACT)]
+    _announce(running, names, 0 if small else training_work(running.plan, [{"deep": 1.0}]))
+    rankings = _run(running, names)
+    return rankings, efforts_for(rankings, MIN_SHARE_ON_SMALL_TABLES if small else MIN_SHARE)
+
+
+def _race_without_rows(running: Race) -> tuple[list[Ranking], list[Efforts]]:
+    recipes, given = kinds.recipes(), running.plan.options.given
+    names = [name for name in HEATS + IN_PLACE_OF_NEAREST if not (recipes[name].shared and given)]
+    _announce(running, names, training_work(running.plan, [{"deep": 1.0}]))
+    rankings = _run(running, names)
+    return rankings, efforts_for(rankings)
+
+
+def _race_beside_nearest(running: Race) -> tuple[list[Ranking], list[Efforts]]:
+    plan, recipes = running.plan, kinds.recipes()
+    in_holes = IN_HOLES * plan.task.holes
+    names = [NEAREST, *HEATS, *in_holes, EXACT]
+    _announce(running, names, training_work(plan, [{"deep": 1.0}]))
+    if (lead := _lead_of_nearest(running, network=HEATS[0])) > OUT_OF_REACH:
+        log.info(f"{HEATS[0]!r} would not catch up with {NEAREST!r}, so the race ends early.")
+        rankings = _run(running, [NEAREST, *in_holes])
+        return rankings, efforts_for(rankings)
+    rankings, efforts = _run(running, names), []
+    # `nearest` is nearly trained after its trial, and the others far from it. So they are weighed without it.
+    others = efforts_for([running.ranking(component, without=NEAREST) for component in plan.components])
+    for ranking, chosen in zip(rankings, others, strict=True):
+        own = {NEAREST: 1.0} if ranking.shares.get(NEAREST, 0) >= MIN_SHARE else {}
+        helpers = {
+            name: HELPERS_EFFORT * effort if recipes[name].trained else 1.0 for name, effort in chosen.items()
+        }
+        efforts.append(own | helpers if own and lead > 1 else chosen | own)
+    return rankings, efforts
+
+
+def _lead_of_nearest(running: Race, network: str) -> float:
+    """The least, over the components, of the network's projected error over that of `nearest`.
+
+    It is 0 as soon as the network is the better one already.
+    """
+    _enter(running, network)
+    errors = []
+    for component in running.plan.components:
+        _enter(running, NEAREST, [component])
+        scores = running.ranking(component).scores
+        if scores[network] <= scores[NEAREST]:
+            return 0.0
+        errors.append(max(scores[NEAREST], 1e-300))
+    return min(other / own for own, other in zip(errors, running.projected(network), strict=True))
+
+
+def _run(running: Race, names: list[str]) -> list[Ranking]:
+    """The trials of these candidates, and a ranking for each component."""
+    plan, recipes = running.plan, kinds.recipes()
+    alone = [name for name in names if recipes[name].trained and not recipes[name].shared]
+    for name in (name for name in names if name not in alone):
+        _enter(running, name)
+    rankings, hardest, everywhere = [], 0.0, alone == names
+    for component in plan.components:
+        ranking = running.ranking(component) if component and not everywhere else None
+        weight = math.sqrt(plan.task.variance_shares[component])
+        if ranking is None or weight * ranking.together > HARDER * hardest:
+            for name in alone:
+                _enter(running, name, [component])
+            ranking = running.ranking(component)
+            (earned,) = efforts_for([ranking])
+            hardest = max(hardest, weight * ranking.together)
+            everywhere = everywhere or next(iter(earned)) in alone
+        rankings.append(ranking)
+    return rankings
+
+
+def say_what_stored_rows_would_gain(running: Race, ranking: Ranking) -> None:
+    """For the first component. The trial's rows stay in memory, and are no part of the model."""
+    trial = Race(running.plan, running.length)
+    trial.task = trial.task.on_sample()
+    _enter(trial, NEAREST, [0])
+    error = trial.ranking(0).together
+    left_out = f"--model.store_rows false leaves out {EXACT!r} and {NEAREST!r}."
+    if error < ranking.together:
+        log.info(
+            f"{left_out} In this race {NEAREST!r} would have an error of {error:.4g}, against "
+            f"{ranking.together:.4g} for the others together. Their full runs may make up some of that."
+        )
+    else:
+        log.info(f"{left_out} {NEAREST!r} would not lead this race: its error is {error:.4g}.")

@@ -1,0 +1,146 @@
+"""The rivals on massive tables: kriging from the nearest rows, LightGBM, GPBoost's Vecchia and MuyGPyS."""
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from scripts.compare.everyday import Z95
+from scripts.compare.peers import error_model, subset
+from scripts.compare.problems import Predictor
+
+NEIGHBOURS = 30
+
+
+class NeighbourKriging:
+    """A Matérn 1/2 plus a Matérn 5/2 and an unknown level, fitted by leave-one-out likelihood.
+
+    With `local`, each variance is scaled by its neighbours' misfit.
+    """
+
+    def __init__(self, x: np.ndarray, y: np.ndarray, seed: int, local: bool) -> None:
+        self.x, self.y, self.local, self.width = x, y, local, 1.0
+        self.log_scales = torch.zeros(x.shape[1], dtype=torch.float64, requires_grad=True)
+        # The smooth part's range relative to the rough one's, their variances, and the noise.
+        self.logs = torch.tensor([-2.0, -1.0, -1.0, -7.0], dtype=torch.float64, requires_grad=True)
+        generator = np.random.default_rng(seed)
+        for _ in range(2):  # the second search is in the fitted metric
+            self.metric = self.log_scales.detach().exp().numpy()
+            self.tree = KDTree(x / self.metric, balanced_tree=False)
+            optimizer = torch.optim.Adam([self.log_scales, self.logs], lr=0.15, betas=(0.8, 0.9))
+            decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 150)
+            for rows in generator.integers(len(x), size=(150, 256)):
+                mean, variance = self._moments(x[rows], skip=1)
+                (variance.log() + (torch.tensor(y[rows]) - mean).square() / variance).mean().backward()
+                optimizer.step()
+                optimizer.zero_grad()
+                decay.step()
+        rows = generator.integers(len(x), size=5000)
+        mean, std = self(x[rows], skip=1)
+        self.width = np.quantile(np.abs(y[rows] - mean) / std, 0.95) / Z95
+
+    def _moments(self, new: np.ndarray, skip: int) -> tuple[Tensor, Tensor]:
+        """With the question last, the factor's last row holds the whole answer."""
+        found = self.tree.query(new / self.metric, range(1 + skip, 1 + skip + NEIGHBOURS))[1]
+        points = np.concatenate([self.x[found], new[:, None]], axis=1) - new[:, None]
+        points, values = torch.tensor(points) / self.log_scales.exp(), torch.tensor(self.y[found])
+        apart = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+        reach, rough, smooth, noise = self.logs.exp()
+        near = apart / reach
+        kernel = 1 + rough * (-apart).exp() + smooth * (1 + near + near**2 / 3) * (-near).exp()
+        factor = torch.linalg.cholesky(kernel + (noise + 1e-9) * torch.eye(NEIGHBOURS + 1))
+        level = values.mean(1, keepdim=True)
+        white = torch.linalg.solve_triangular(factor[:, :-1, :-1], (values - level)[:, :, None], upper=False)
+        misfit = 0.01 + white.square().mean((1, 2)) if self.local else 1
+        return level[:, 0] + (factor[:, -1, :-1] * white[:, :, 0]).sum(1), misfit * factor[:, -1, -1] ** 2
+
+    @torch.no_grad()
+    def __call__(self, new: np.ndarray, skip: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        blocks = [
+            torch.stack(self._moments(block, skip)) for block in np.array_split(new, 1 + len(new) // 500)
+        ]
+        mean, variance = torch.cat(blocks, dim=1).numpy()
+        return mean, self.width * np.sqrt(variance)
+
+
+def lightgbm(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+    """Large trees on fine bins, stopped early. A second model, of held-out errors, gives the error bars."""
+    import lightgbm
+
+    x, y = subset(x, y, len(x), seed)
+    held = min(len(x) // 10, 20_000)
+    settings = {"num_leaves": 1023, "max_bin": 4095, "min_data_in_leaf": 5, "seed": seed, "verbose": -1}
+    trees = lightgbm.train(
+        settings | {"objective": "l2", "learning_rate": 0.2},
+        lightgbm.Dataset(x[held:], y[held:]),
+        num_boost_round=500,
+        valid_sets=[lightgbm.Dataset(x[:held], y[:held])],
+        callbacks=[lightgbm.early_stopping(20, verbose=False)],
+    )
+    std = error_model(x[:held], trees.predict(x[:held]) - y[:held], seed)
+    return lambda new: (trees.predict(new), std(new))
+
+
+def vecchia(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+    """Matérn 1/2 or 3/2, whichever is likelier. A random subset would hide the finest scale, so the
+    parameters come from 50 patches of 200 rows.
+    """
+    import gpboost
+
+    def model(rows: np.ndarray, shape: float, neighbours: int) -> gpboost.GPModel:
+        kernel = {"cov_function": "matern_ard", "cov_fct_shape": shape}
+        return gpboost.GPModel(
+            gp_coords=rows, gp_approx="vecchia", num_neighbors=neighbours, seed=seed, **kernel
+        )
+
+    patches = np.unique(KDTree(x, balanced_tree=False).query(subset(x, y, 50, seed)[0], 200)[1])
+    fits = {
+        shape: model(x[patches], shape, 20).fit(y=y[patches], params={"maxit": 40}) for shape in (0.5, 1.5)
+    }
+    shape = min(fits, key=lambda shape: fits[shape].get_current_neg_log_likelihood())
+    parameters = np.asarray(fits[shape].get_cov_pars()).ravel()
+    full = model(x, shape, 1)  # only the questions' neighbours count
+    full.set_prediction_data(vecchia_pred_type="order_obs_first_cond_obs_only", num_neighbors_pred=NEIGHBOURS)
+
+    def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = full.predict(y=y, gp_coords_pred=new, cov_pars=parameters, predict_var=True)
+        return found["mu"], np.sqrt(found["var"])
+
+    return predict
+
+
+def muygps(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+    """Matérn 3/2 with a length-scale per input and a nugget. A second fit searches in the first's metric."""
+    from MuyGPyS.examples.regress import make_regressor, regress_any
+    from MuyGPyS.gp.deformation import Anisotropy, l2
+    from MuyGPyS.gp.hyperparameter import AnalyticScale, Parameter, VectorParameter
+    from MuyGPyS.gp.kernels import Matern
+    from MuyGPyS.gp.noise import HomoscedasticNoise
+    from MuyGPyS.optimize import L_BFGS_B_optimize
+
+    np.random.seed(seed)
+    scales = np.full(x.shape[1], 0.1)
+    for again in (False, True):
+        lengths = VectorParameter(*(Parameter(1.0, (0.01, 100.0)) for _ in scales))
+        settings = {
+            "kernel": Matern(smoothness=Parameter(1.5), deformation=Anisotropy(l2, length_scale=lengths)),
+            "noise": HomoscedasticNoise(1e-4, (1e-8, 1.0)),
+            "scale": AnalyticScale(),
+        }
+        model, index = make_regressor(
+            x / scales,
+            y,
+            NEIGHBOURS,
+            2000,
+            opt_fn=L_BFGS_B_optimize,
+            k_kwargs=settings,
+            nn_kwargs={"nn_method": "exact", "algorithm": "kd_tree"},
+        )
+        if not again:
+            scales = scales * np.ravel(model.kernel.deformation.length_scale())
+
+    def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance, _ = regress_any(model, new / scales, x / scales, index, y)
+        return np.ravel(mean), np.sqrt(np.ravel(variance).clip(0) + model.scale() * model.noise())
+
+    return predict
