@@ -22,7 +22,7 @@ def test_a_clear_win_ends_the_race_and_is_judged_on_all_rows(prospar, field, mon
     prospar("shard", "t.npy", "--output=shards")
     said = prospar(*field, "--data.train=shards", "--trainer.default_root_dir=run")
     table = [line.split() for line in said.split("goes on\n")[1].split("The error")[0].splitlines()]
-    assert "ends early" in said and [row[0] for row in table] == ["nearest", "deep"]
+    assert "ends early" in said and [row[0] for row in table] == ["nearest"]
     assert float(table[0][1]) < 0.04  # from 1,000 rows it would be twice as large
     assert list(load("run/model.ckpt").description.members) == ["nearest"]
 

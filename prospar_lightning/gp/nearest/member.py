@@ -17,7 +17,7 @@ from prospar_lightning.gp.nearest.kriging import Kriged
 from prospar_lightning.gp.nearest.layout import LEAF
 from prospar_lightning.gp.nearest.model import NearestGP, predicted, search_metrics
 from prospar_lightning.gp.nearest.posterior import NearestPosterior
-from prospar_lightning.gp.nearest.recipes import NearestRecipe, level_shares, level_sizes
+from prospar_lightning.gp.nearest.recipes import FEW_INPUTS, NearestRecipe, level_shares, level_sizes
 from prospar_lightning.gp.observations import Observations, Split
 from prospar_lightning.gp.predictive import normal_crps, normal_quantile
 from prospar_lightning.gp.transforms.embedding import Embedding
@@ -27,8 +27,12 @@ from prospar_lightning.optim.budget import clock
 from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.optim.soap import Soap
 
-# Factors on the learning rate. The gradient by the search's metric is blind to rows that were not found.
+# Factors on the learning rate.
 LOCAL_RATE, NETWORK_RATE, METRIC_RATE = 0.2, 0.1, 0.5
+# The gradient by the search's metric is blind to rows that were not found, so it flattens the neighbourhood
+# until no expert can learn from another direction. With few inputs there are neighbours enough for all
+# directions: the common log metric is then shrunk by this much after the start, and held.
+METRIC_SHRINKAGE = 1.5
 # The start fits the common parameters alone, so that tiles can be cut in their metric.
 START_STEPS, START_ROWS, START_RATE = 80, 512, 0.15
 PROBES = 2000
@@ -105,11 +109,11 @@ class NearestMember(Member):
             return backend.krige
         return partial(kriging.krige, training=training)
 
-    def parameter_groups(self) -> list[ParameterGroup]:
-        gp = self.gp
+    def parameter_groups(self, starting: bool = False) -> list[ParameterGroup]:
+        gp, held = self.gp, self.index.inputs <= FEW_INPUTS and not starting
         return [
             ParameterGroup("nearest", [gp.common, gp.first_log_metric]),
-            ParameterGroup("nearest", [gp.log_metric], METRIC_RATE),
+            ParameterGroup("nearest", [gp.log_metric], 0.0 if held else METRIC_RATE),
             ParameterGroup("nearest", list(gp.local), LOCAL_RATE),
             ParameterGroup("nearest", list(gp.biases), NETWORK_RATE),
             ParameterGroup("nearest", list(gp.matrices), NETWORK_RATE, matrices=True),
@@ -186,7 +190,7 @@ class NearestMember(Member):
 
     @torch.enable_grad()
     def _fit_common(self, sample: Observations, seed: int) -> None:
-        groups, generator = self.parameter_groups(), torch.Generator().manual_seed(seed)
+        groups, generator = self.parameter_groups(starting=True), torch.Generator().manual_seed(seed)
         groups = [group for group in groups if group.parameters[0] is not self.gp.local[0]]
         optimizer = Soap([{"params": group.parameters} for group in groups], self.gp.matrices)
         stage = Stage("", "", 0, START_STEPS, START_RATE)
@@ -199,6 +203,9 @@ class NearestMember(Member):
             self._scores(batch, step, 0.0, 0.0)[0].mean().backward()
             optimizer.step()
             self.gp.zero_grad()
+        if self.index.inputs <= FEW_INPUTS:
+            logs = self.gp.log_metric.detach()
+            logs.copy_(torch.nn.functional.softshrink(logs - logs.mean(), METRIC_SHRINKAGE))
 
     @torch.no_grad()
     def warm_started(self, task: Task, component: int, old_box: Tensor) -> Self:

@@ -97,7 +97,9 @@ def _race_beside_nearest(running: Race) -> tuple[list[Ranking], list[Efforts]]:
     _announce(running, names, training_work(plan, [{"deep": 1.0}]))
     if (lead := _lead_of_nearest(running, network=HEATS[0])) > OUT_OF_REACH:
         log.info(f"{HEATS[0]!r} would not catch up with {NEAREST!r}, so the race ends early.")
-        rankings = _run(running, [NEAREST, *in_holes])
+        for name in in_holes:
+            _enter(running, name)
+        rankings = [running.ranking(component, without=HEATS[0]) for component in plan.components]
         return rankings, efforts_for(rankings)
     rankings, efforts = _run(running, names), []
     # `nearest` is nearly trained after its trial, and the others far from it. So they are weighed without it.
@@ -107,14 +109,14 @@ def _race_beside_nearest(running: Race) -> tuple[list[Ranking], list[Efforts]]:
         helpers = {
             name: HELPERS_EFFORT * effort if recipes[name].trained else 1.0 for name, effort in chosen.items()
         }
-        efforts.append(own | helpers if own and lead > 1 else chosen | own)
+        efforts.append(own | helpers if own and lead else chosen | own)
     return rankings, efforts
 
 
 def _lead_of_nearest(running: Race, network: str) -> float:
-    """The least, over the components, of the network's projected error over that of `nearest`.
+    """The least, over the components, of the network's error after its full run over that of `nearest`.
 
-    It is 0 as soon as the network is the better one already.
+    It is 0 if the network might catch up.
     """
     _enter(running, network)
     errors = []
@@ -123,8 +125,12 @@ def _lead_of_nearest(running: Race, network: str) -> float:
         scores = running.ranking(component).scores
         if scores[network] <= scores[NEAREST]:
             return 0.0
-        errors.append(max(scores[NEAREST], 1e-300))
-    return min(other / own for own, other in zip(errors, running.projected(network), strict=True))
+        errors.append((max(scores[NEAREST], 1e-300), scores[network]))
+    # The projection is the best case, and the trial the worst.
+    return min(
+        math.sqrt(best * worst) / own if best > own else 0.0
+        for (own, worst), best in zip(errors, running.projected(network), strict=True)
+    )
 
 
 def _run(running: Race, names: list[str]) -> list[Ranking]:
