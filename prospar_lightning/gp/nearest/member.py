@@ -41,8 +41,9 @@ PROBES = 2000
 IN_HOLES, HOLE_WEIGHT, SMALLEST_HOLE, LARGEST_HOLE = 0.1, 0.3, 3e-3, 6.0
 # A row counts by this power of its standard deviation. At 1, the loss would be the plain CRPS.
 BETA = 0.75
-# The weight of the 95% interval's score beside the CRPS, which alone would neglect heavy tails.
-INTERVAL_WEIGHT = 0.05
+# The weight of the 95% interval's score beside the CRPS, which alone would neglect heavy tails. In holes it
+# is higher, since no held-out rows will correct the error bars there.
+INTERVAL_WEIGHT, INTERVAL_WEIGHT_IN_HOLES = 0.05, 0.5
 
 
 class NearestMember(Member):
@@ -84,18 +85,19 @@ class NearestMember(Member):
             x, search_metrics(parameters), holes, np.float32 if single else np.float64
         )
         neighbours = Neighbours._make(torch.from_numpy(part).to(rows.x.device) for part in found)
-        moments = predicted(
-            parameters, neighbours, self.neighbours, self.kriging_for(rows.x, training=True), training=True
-        )
+        in_hole = torch.from_numpy(holes > 0).to(rows.x.device)
+        krige = self.kriging_for(rows.x, training=True)
+        moments = predicted(parameters, neighbours, self.neighbours, krige, in_hole)
         std = (moments.variance + rows.known).sqrt()
         crps = normal_crps(rows.y - moments.mean, std)
         # As in β-NLL (Seitzer et al. 2022): a few rough places would otherwise make up most of the gradient.
         counts = (std.detach() / self.gp.units.error) ** beta
-        counts = torch.where(torch.from_numpy(holes > 0).to(std.device), HOLE_WEIGHT, counts)
+        counts = torch.where(in_hole, HOLE_WEIGHT, counts)
         # Half the interval score (Gneiting and Raftery 2007).
         reach = normal_quantile(LEVEL) * std
-        interval = reach + ((rows.y - moments.mean).abs() - reach).relu() / (1 - LEVEL)
-        return counts * (crps + INTERVAL_WEIGHT * interval) / std.detach(), crps
+        interval = reach + ((rows.y - moments.mean.detach()).abs() - reach).relu() / (1 - LEVEL)
+        interval = interval * torch.where(in_hole, INTERVAL_WEIGHT_IN_HOLES, INTERVAL_WEIGHT)
+        return counts * (crps + interval) / std.detach(), crps
 
     def kriging_for(self, x: Tensor, training: bool = False) -> Callable[..., Kriged]:
         if (

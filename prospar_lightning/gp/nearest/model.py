@@ -166,10 +166,14 @@ def predicted(
     found: Neighbours,
     sizes: list[int],
     krige: Callable[..., Kriged],
-    training: bool = False,
+    in_hole: Tensor | None = None,
 ) -> Moments:
-    """Before calibration. `krige` is `kriging.krige`, or a fused version of it."""
-    raw = parameters.mixed_at(found, sizes)
+    """Before calibration. `krige` is `kriging.krige`, or a fused version. `in_hole` is given in training."""
+    raw, training = parameters.mixed_at(found, sizes), in_hole is not None
+    if in_hole is not None:
+        # The experts around a real hole cannot know what is in it, so only their mean learns from these.
+        mean = parameters.experts.mean(0)
+        raw = torch.where(in_hole[:, None], raw.detach() + (mean - mean.detach()), raw)
     variogram = parameters.variogram(raw)
     return parameters.moments(
         krige(found.rows, sizes, parameters.metrics(raw), variogram), found.centre, raw, variogram, training
