@@ -33,6 +33,7 @@ nav:
   - Tutorials:
       - tutorials/first-surrogate.md
       - tutorials/design-loop.md
+      - tutorials/maps.md
       - tutorials/large-data.md
       - tutorials/deep-kernel.md
   - Guides:

@@ -20,7 +20,12 @@ from tests.helpers import NAMES, ROOT, exports, run_process, surface, write_csv
 GUIDES = ["README.md", *(f"docs/{name}.md" for name in ("data", "big-data", "python", "design", "cluster"))]
 # To keep this quick, fits are cut short and nothing is queued.
 EXTRA = {"fit": ["--trainer.max_steps=20"], "submit": ["--dry_run"]}
-SMALLER = {"--rows 2000000": "--rows 5000", "--rows 600": "--rows 100", "ROUNDS = 4": "ROUNDS = 1"}
+SMALLER = {
+    "--rows 2000000": "--rows 5000",
+    "--rows 600": "--rows 100",
+    "ROUNDS = 4": "ROUNDS = 1",
+    "[::-1]": "[:30, :40]",
+}
 
 
 @pytest.fixture
@@ -48,6 +53,7 @@ def test_the_guides_run(briefly):
     [
         ("first-surrogate", "report.html"),
         ("design-loop", "next.csv"),
+        ("maps", "report.html"),
         ("large-data", "runs/trial/model.ckpt"),
     ],
 )
@@ -62,7 +68,7 @@ def test_the_tutorials_run(briefly, page, made):
 
 def test_the_deep_kernel_tutorial_learns_on_two_ranks():
     (script,) = re.findall(r"```py\n(.*?)```", (TUTORIALS / "deep-kernel.md").read_text(), re.DOTALL)
-    Path("deep_kernel.py").write_text(script.replace("max_epochs=20", "max_epochs=10"))
+    Path("deep_kernel.py").write_text(script.replace("max_epochs=20", "max_epochs=8"))
     assert float(re.search(r"Test RMSE: (\S+)", run_process(sys.executable, "deep_kernel.py"))[1]) < 0.2
 
 
