@@ -2,8 +2,9 @@
 
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import accumulate
 from pathlib import Path
 
 from prospar_lightning.errors import ProSparError
@@ -38,6 +39,37 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 def write_text(path: str | Path, text: str) -> None:
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+class Concatenation:
+    """Files, which other ranks may have written, read as one."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        try:
+            self.paths, self.starts = paths, [0, *accumulate(path.stat().st_size for path in paths)]
+        except FileNotFoundError as error:
+            raise _not_shared(error) from None
+        self.size = self.starts[-1]
+
+    def read(self, start: int, stop: int) -> bytearray:
+        content = bytearray(min(stop, self.size) - start)
+        for path, first, last in zip(self.paths, self.starts, self.starts[1:], strict=False):
+            if (low := max(first, start)) < (high := min(last, stop)):
+                try:
+                    with path.open("rb") as file:
+                        file.seek(low - first)
+                        file.readinto(memoryview(content)[low - start : high - start])
+                except FileNotFoundError as error:
+                    raise _not_shared(error) from None
+        return content
+
+    def remove(self) -> None:
+        for path in self.paths:
+            path.unlink()
+
+
+def _not_shared(error: FileNotFoundError) -> ProSparError:
+    return ProSparError(f"{error.filename} has vanished. The run folder must be visible from every node.")
 
 
 def refuse_overwriting(output: str | Path, *inputs: str | Path | None) -> None:

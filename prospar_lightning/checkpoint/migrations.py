@@ -117,7 +117,7 @@ _RENAMED_IN_3 = {
 
 
 def _to_version_3(old: Checkpoint) -> Checkpoint:
-    """New names, and stages that say what used to follow from their part."""
+    """New names, and stages that say what used to follow from their part, and take the whole batch."""
 
     def renamed(state: dict[str, Tensor]) -> dict[str, Tensor]:
         for pattern, new in _RENAMED_IN_3.items():
@@ -131,6 +131,7 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
     entry, schedule = with_holdout(old[KEY]), old[KEY]["schedule"]
     of_networks = {"shared": True, "decay_share": 0.8}
     stages = [stage | of_networks if stage["part"] == "network" else stage for stage in schedule["stages"]]
+    stages = [{name: value for name, value in stage.items() if name != "stride"} for stage in stages]
     scores = {
         kind.replace("near", "rows").replace("far", "groups"): each
         for kind, each in entry.get("scores", {}).items()

@@ -1,9 +1,11 @@
 """Stored rows in files of their own, so that they are written once, and mapped rather than read."""
 
+import math
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +14,16 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.files import atomic_path, cannot_write
-from prospar_lightning.gp.bulk import SUFFIX, Bulk, Store, checksums, file_name, mapped
+from prospar_lightning.files import Concatenation, atomic_path, cannot_write
+from prospar_lightning.gp.bulk import CHUNK, SUFFIX, Bulk, Store, checksums, file_name, mapped
+from prospar_lightning.team import Team, team
 
 # Within the run folder, beside last.ckpt.
 TILES = "checkpoints/tiles"
 # A checkpoint's entry for the tensors that it leaves to such files: their shapes, by key.
 REFERENCES = "tiles"
+# By one job, from the pieces to the whole.
+COPIED_BYTES = 2**24
 
 
 class DiskStore(Store):
@@ -38,23 +43,40 @@ class DiskStore(Store):
         except OSError as error:
             raise cannot_write(self.folder, error) from None
 
+    def team(self) -> Team:
+        return team()
+
     def append(self, name: str, records: np.ndarray) -> None:
         with self._writing(), (self.waiting / name).open("ab") as file:
             file.write(np.ascontiguousarray(records, "<f8").reshape(-1).data)
 
-    def take(self, name: str, record: tuple[int, ...]) -> np.ndarray:
-        path = self.waiting / name
-        values = np.fromfile(path, "<f8") if path.exists() else np.empty(0)
-        path.unlink(missing_ok=True)
+    def take(self, names: list[str], record: tuple[int, ...]) -> np.ndarray:
+        pieces = Concatenation([self.waiting / name for name in names])
+        values = np.frombuffer(pieces.read(0, pieces.size), "<f8")
+        pieces.remove()
         return values.reshape(-1, *record)
 
-    def finish(self, name: str, record: tuple[int, ...]) -> Bulk:
-        path = self.waiting / name
-        values = mapped(path, (path.stat().st_size // (8 * int(np.prod(record))), *record))
-        sums = checksums(values.numpy())
+    def finish(self, names: list[str], record: tuple[int, ...]) -> Bulk:
+        pieces, size = Concatenation([self.waiting / name for name in names]), 8 * math.prod(record)
+        # Whole chunks are whole pages too, so no two nodes write to one.
+        step, path = size * CHUNK * -(-COPIED_BYTES // (size * CHUNK)), self.waiting / "whole"
+        with self._writing(), path.open("wb") as file:
+            file.truncate(pieces.size)
+        copy = partial(self._copy, pieces, path, step, record)
+        sums = np.concatenate(list(team().map(copy, range(0, pieces.size, step))))
+        pieces.remove()
         with atomic_path(final := self.folder / file_name(sums)) as temporary:
             path.replace(temporary)
-        return Bulk.of(values, sums, final)
+        return Bulk.of(mapped(final, (pieces.size // size, *record)), sums, final)
+
+    def _copy(
+        self, pieces: Concatenation, path: Path, size: int, record: tuple[int, ...], start: int
+    ) -> np.ndarray:
+        content = pieces.read(start, start + size)
+        with self._writing(), path.open("r+b") as file:
+            file.seek(start)
+            file.write(content)
+        return checksums(np.frombuffer(content, "<f8").reshape(-1, *record))
 
 
 def _sums(state: Mapping[str, Tensor], key: str) -> np.ndarray:

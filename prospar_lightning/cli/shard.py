@@ -46,7 +46,7 @@ def run(arguments: list[str]) -> None:
     columns = choose_columns(tables, roles)
     log.info(f"Target: {columns.about_targets()}. Inputs: {listing(columns.inputs)}.")
     manifest = write_shards(
-        (block.values for table in tables for block in read_blocks(table, columns, with_group=True)),
+        [(block.values for table in tables for block in read_blocks(table, columns, with_group=True))],
         columns,
         Path(options.output),
         val=options.val,

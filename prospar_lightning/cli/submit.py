@@ -6,6 +6,7 @@ import shutil
 import sys
 from dataclasses import fields
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import yaml
 
@@ -15,6 +16,9 @@ from prospar_lightning.distributed import slurm
 from prospar_lightning.distributed.slurm import SlurmJob
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import write_text
+
+if TYPE_CHECKING:
+    from prospar_lightning.cli.lightning_cli import CommandLine
 
 log = logging.getLogger(__name__)
 
@@ -51,6 +55,20 @@ def _inline_configs(arguments: list[str]) -> list[str]:
             if yaml.safe_load(content):
                 words[i + 1] = f"\n{content}"
     return words
+
+
+def _say_if_devices_idle(cli: "CommandLine", job: SlurmJob) -> None:
+    """Before the race, a network stands for whatever will win."""
+    from prospar_lightning.gp.recipe import Sizing
+    from prospar_lightning.planning import filling
+
+    data, options = cli.datamodule, cli.model.options
+    rows = data.opener.estimated_rows(data.source("train"), data.read_columns())
+    sizing = Sizing(rows, rows, 1, options.given, options.effort)
+    members = options.recipes or ["turned" if options.given else "deep"]
+    ranks, device = job.nodes * job.ranks_per_node, "cuda" if job.gpus else "cpu"
+    if said := filling.advice(members, sizing, data.batch_size, ranks, device):
+        print(said, file=sys.stderr)  # a dry run's output is the script
 
 
 def run(arguments: list[str]) -> None:
@@ -122,6 +140,7 @@ def _submit(arguments: list[str], claim: Claim) -> None:
             next(data.opener.stream(str(part), split, columns))
     if job.image and "://" not in job.image and not Path(job.image).exists():
         raise ProSparError(f"--image {job.image} does not exist. Check the path.")
+    _say_if_devices_idle(cli, job)
 
     local = [
         path.resolve() for source in sources.values() if not is_remote(str(source)) for path in expand(source)

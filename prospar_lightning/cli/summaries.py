@@ -1,4 +1,4 @@
-"""What fit, validate and test say at the end."""
+"""What fit says at its start, and what it, validate and test say at the end."""
 
 import logging
 import math
@@ -6,6 +6,7 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+from jsonargparse import Namespace
 
 from prospar_lightning.data.columns import listing
 from prospar_lightning.data.datamodule import ProSparDataModule
@@ -47,6 +48,20 @@ def scores_table(scores: dict[str, dict[str, float]]) -> str:
         f"  {label:<{width}}" + "".join(f"{cell:>11}" for cell in cells)
         for label, cells in [("", shown), *rows]
     )
+
+
+def before_fit(data: Dataset, options: Namespace, folder: Path) -> None:
+    """`options` are those of --data."""
+    columns = data.columns
+    by_default = not options.target and columns.source and columns.source[-1] == columns.target
+    default = " (the last column; --data.target chooses another)" if by_default else ""
+    log.info(f"Target: {columns.about_targets()}{default}. Inputs: {listing(columns.inputs)}.")
+    # Of shards too large for their sample, the held-out rows are still counted among the others.
+    held = len(data.val or []) if len(data.at_hand) == len(data.rows) else 0
+    rows = f"{len(data.rows) + held:,} rows"
+    if options.val:
+        rows = f"{len(data.rows):,} training rows, {len(data.val or []):,} for validation"
+    log.info(f"{rows}. Watch with: tensorboard --logdir {shlex.quote(str(folder))}")
 
 
 def after_fit(module: ProSparModule, data: Dataset, folder: Path, seconds: float) -> None:

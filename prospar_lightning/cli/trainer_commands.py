@@ -5,12 +5,13 @@ import shlex
 import signal
 import sys
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
+from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 
@@ -21,11 +22,11 @@ from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.cli.parsing import require_checkpoint
 from prospar_lightning.cli.run_folder import CONFIG_HEADER, choose_folder, folder_of
 from prospar_lightning.data.batch import Questions
-from prospar_lightning.data.columns import listing
 from prospar_lightning.data.tables.opening import expand
 from prospar_lightning.data.tables.reader import Block
 from prospar_lightning.distributed import failure, slurm
 from prospar_lightning.distributed.collectives import gather_from_all
+from prospar_lightning.distributed.team import ranks_as_team
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting, write_text
 from prospar_lightning.gp.partition import partitioned_in
@@ -46,17 +47,33 @@ log = logging.getLogger(__name__)
 
 def run(arguments: list[str], asked_at: float) -> None:
     command = arguments[0]
-    with quiet_lightning():
-        try:
-            cli = CommandLine(command, arguments[1:])
-            if command == "fit":
-                fit(cli, asked_at)
-            else:
-                (predict if command == "predict" else evaluate)(cli)
-        except RuntimeError as error:
-            if (clearer := failure.explained(error, LAST)) is error:
-                raise
-            raise clearer from None
+    with quiet_lightning(), _explaining(None):
+        cli = CommandLine(command, arguments[1:])
+        if command == "fit":
+            fit(cli, asked_at)
+        else:
+            (predict if command == "predict" else evaluate)(cli)
+
+
+@contextmanager
+def _explaining(resume: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if (clearer := failure.explained(error, resume)) is error:
+            raise
+        raise clearer from None
+
+
+class _Introduce(Callback):
+    """Opens the rows, which ranks may have to shard together, and says what they are."""
+
+    def __init__(self, options: Namespace, folder: Path) -> None:
+        self.options, self.folder = options, folder
+
+    def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:
+        with ranks_as_team(trainer.world_size):
+            summaries.before_fit(module.data.training_data(), self.options, self.folder)
 
 
 class _SaveConfig(Callback):
@@ -96,7 +113,9 @@ def prepare_fit(cli: CommandLine, claim: Claim | None) -> tuple[CommandLine, Pat
 
 def fit(cli: CommandLine, asked_at: float) -> None:
     with Claim() as claim:
-        _fit(*prepare_fit(cli, claim), claim, asked_at)
+        cli, folder, resume = prepare_fit(cli, claim)
+        with _explaining(folder / LAST):
+            _fit(cli, folder, resume, claim, asked_at)
 
 
 def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked_at: float) -> None:
@@ -104,6 +123,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
     saver, settings = RunFolder(folder), cli.config.clone()
     settings.ckpt_path, settings.trainer.default_root_dir = None, str(folder)
     callbacks = [
+        _Introduce(cli.config.data, folder),
         _SaveConfig(folder / CONFIG, cli.parser.dump(settings)),
         DivergenceGuard(saver),
         TrainingLog(),
@@ -114,22 +134,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
         callbacks.append(RunProgress())
     trainer = cli.make_trainer(callbacks, folder)
     devices.announce(trainer)
-
-    data = cli.datamodule.training_data(folder)
-    default = (
-        " (the last column; --data.target chooses another)"
-        if not cli.config.data.target
-        and data.columns.source
-        and data.columns.source[-1] == data.columns.target
-        else ""
-    )
-    log.info(f"Target: {data.columns.about_targets()}{default}. Inputs: {listing(data.columns.inputs)}.")
-    # Of shards too large for their sample, the held-out rows are still counted among the others.
-    held = len(data.val or []) if len(data.at_hand) == len(data.rows) else 0
-    rows = f"{len(data.rows) + held:,} rows"
-    if cli.config.data.val:
-        rows = f"{len(data.rows):,} training rows, {len(data.val or []):,} for validation"
-    log.info(f"{rows}. Watch with: tensorboard --logdir {shlex.quote(str(folder))}")
+    cli.datamodule.read_columns()  # so that most faults of a table show before other ranks are started
     try:
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
     except Stopped as stop:
@@ -142,7 +147,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
             else:
                 sys.exit(128 + signal.Signals(stop.number))
         return
-    summaries.after_fit(cli.model, data, folder, time.monotonic() - asked_at)
+    summaries.after_fit(cli.model, cli.datamodule.training_data(), folder, time.monotonic() - asked_at)
 
 
 def _trained(cli: CommandLine) -> str:

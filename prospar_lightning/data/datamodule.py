@@ -64,10 +64,10 @@ class ProSparDataModule(LightningDataModule):
             raise ProSparError(f"No {split} rows. Give them with --data.{split} FILE.")
         return source if isinstance(source, list) else str(source)
 
-    def training_data(self, run_folder: Path | None = None) -> Dataset:
+    def training_data(self) -> Dataset:
         """The training and validation rows, opened on first use."""
         if self._opened is None:
-            folder = run_folder or Path(self.trainer.default_root_dir if self.trainer else ".")
+            folder = Path(self.trainer.default_root_dir if self.trainer else ".")
             self._opened, self._dataset, self.folder = self._open(folder), None, folder
         if self._dataset is None:
             data, rule = self._opened, self._holdout or self._draw_holdout(self._opened)
@@ -83,7 +83,7 @@ class ProSparDataModule(LightningDataModule):
                 self.source(split), columns, self.seed, overflow, self.options.max_memory_mb * 2**20
             )
 
-        data = dataset("train", self._columns())
+        data = dataset("train", self.read_columns())
         if is_shards(self.sources["val"]):
             return data._replace(val=self.opener.split(str(self.sources["val"]), "val", data.columns))
         if self.sources["val"]:
@@ -99,7 +99,8 @@ class ProSparDataModule(LightningDataModule):
             return replace(rule, row_share=min(rule.row_share, earlier.row_share))
         return rule
 
-    def _columns(self) -> Columns:
+    def read_columns(self) -> Columns:
+        """On first use, unless a model has set them."""
         if self.columns is None:
             given = next((split for split, source in self.sources.items() if source), "train")
             self.columns = self.opener.columns(self.source(given))
@@ -135,7 +136,7 @@ class ProSparDataModule(LightningDataModule):
         return self._stream("test")
 
     def _stream(self, split: str) -> Iterable[Tensor]:
-        source, columns, replica = self.source(split), self._columns(), self.replica()
+        source, columns, replica = self.source(split), self.read_columns(), self.replica()
         if is_shards(source):
             return EvaluationBatches(self.opener.split(str(source), split, columns), replica)
         return (
@@ -145,7 +146,9 @@ class ProSparDataModule(LightningDataModule):
 
     def predict_dataloader(self) -> Iterator[tuple[Tensor, Block]]:
         """This replica's rows of each block, with the whole block for whoever writes the output."""
-        blocks = prediction_blocks(self.source("predict"), self.opener.options, self._columns(), self.carry)
+        blocks = prediction_blocks(
+            self.source("predict"), self.opener.options, self.read_columns(), self.carry
+        )
         replica = self.replica()
         return ((torch.from_numpy(block.values[replica.share(len(block.values))]), block) for block in blocks)
 
@@ -165,9 +168,9 @@ class ProSparDataModule(LightningDataModule):
         if isinstance(batch, Tensor):
             # Only a copy from pinned memory lets the host run ahead of the GPU.
             rows = batch.pin_memory() if device.type == "cuda" else batch
-            return Batch.of(rows.to(device, non_blocking=True), self._columns())
+            return Batch.of(rows.to(device, non_blocking=True), self.read_columns())
         rows, block = batch
-        return Questions.of(rows.to(device), self._columns()), block
+        return Questions.of(rows.to(device), self.read_columns()), block
 
     def _identity(self) -> list[int]:
         data = self.training_data()

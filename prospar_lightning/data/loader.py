@@ -7,17 +7,16 @@ the same global batch. The last (rows mod batch size) rows of an epoch's order a
 """
 
 import itertools
-import signal
+from collections import deque
 from collections.abc import Generator, Iterator
+from multiprocessing.pool import ThreadPool
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from prospar_lightning.data.sources import Rows
-from prospar_lightning.errors import ProSparError
 
 ROUND_ROWS = 2**18
 MIN_ROUND_STEPS = 16
@@ -32,8 +31,8 @@ class Replica(NamedTuple):
         return slice(rows * self.rank // self.of, rows * (self.rank + 1) // self.of)
 
 
-class Rounds(Dataset):
-    """Item r is round r of an endless run, as (steps, this replica's places, columns)."""
+class Rounds:
+    """Those of an endless run."""
 
     def __init__(self, rows: Rows, batch_size: int, seed: int, replica: Replica) -> None:
         self.rows, self.batch_size, self.seed, self.replica = rows, batch_size, seed, replica
@@ -61,14 +60,12 @@ class Rounds(Dataset):
             start = end
         return np.concatenate(parts)
 
-    def __getitem__(self, number: int) -> Tensor | ProSparError:
+    def read(self, number: int) -> Tensor:
+        """As (steps, this replica's places, columns)."""
         epoch, index = divmod(number, self.per_epoch)
         steps = min(self.round_steps, self.epoch_steps - index * self.round_steps)
         places, origin = self.replica.share(self.batch_size), index * self.round_steps * self.batch_size
-        try:
-            values = self._read(epoch, origin + places.start * steps, origin + places.stop * steps)
-        except ProSparError as error:
-            return error  # raised in a worker, it would reach the user wrapped in a traceback
+        values = self._read(epoch, origin + places.start * steps, origin + places.stop * steps)
         turns = np.random.default_rng([self.seed, epoch, index, 1]).integers(steps, size=self.batch_size)[
             places
         ]
@@ -76,11 +73,13 @@ class Rounds(Dataset):
         return torch.from_numpy(values.take(order, axis=0))
 
 
-def _leave_signals_to_the_trainer(_: int) -> None:
-    """A worker that died of Ctrl-C or pre-emption would end the run before it is saved."""
-    for name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.SIG_IGN)
+def _read_ahead(rounds: Rounds, first: int, workers: int) -> Iterator[Tensor]:
+    """In threads: reading releases the interpreter's lock, and some stores' clients crash in a fork."""
+    with ThreadPool(workers) as pool:
+        waiting = deque(pool.apply_async(rounds.read, [first + i]) for i in range(workers))
+        for number in itertools.count(first + workers):
+            waiting.append(pool.apply_async(rounds.read, [number]))
+            yield waiting.popleft().get()
 
 
 class TrainingBatches:
@@ -102,18 +101,8 @@ class TrainingBatches:
 
     def _batches(self) -> Generator[Tensor, None, None]:
         first, skip = self.rounds.locate(self.position)
-        loader = DataLoader(
-            self.rounds,
-            batch_size=None,
-            sampler=itertools.count(first),
-            num_workers=self.workers,
-            prefetch_factor=1 if self.workers else None,
-            worker_init_fn=_leave_signals_to_the_trainer,
-            generator=torch.Generator(),  # leaves the global random state alone
-        )
-        for batches in loader:
-            if isinstance(batches, ProSparError):
-                raise batches
+        plain = map(self.rounds.read, itertools.count(first))
+        for batches in _read_ahead(self.rounds, first, self.workers) if self.workers else plain:
             yield from batches[skip:]
             skip = 0
 

@@ -1,15 +1,14 @@
 """From what the user names (tables or shards) to rows that can be trained on."""
 
 import hashlib
-import itertools
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from filelock import FileLock
 
 from prospar_lightning.data.columns import Columns, assign_roles, expand_names, listing, locate, matches
 from prospar_lightning.data.datasets import Dataset, from_array
@@ -23,11 +22,13 @@ from prospar_lightning.data.tables.opening import expand, open_table
 from prospar_lightning.data.tables.reader import read_blocks
 from prospar_lightning.data.tables.roles import Roles, choose_columns, find_levels
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.files import cannot_write
+from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)
 
 Source = str | list[str]
+# Many files are sharded in so many runs, which ranks share out.
+MAX_PARTS = 64
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,15 @@ class Opener:
             rows.read(start, min(start + BLOCK_ROWS, len(rows))) for start in range(0, len(rows), BLOCK_ROWS)
         )
 
+    def estimated_rows(self, source: Source, columns: Columns) -> int:
+        """Without reading them. A file that does not say is taken to have 8 bytes for each cell."""
+        if is_shards(source):
+            return ShardSet(str(source), self.allow_pipe).manifest.rows("train")
+        return 1 + sum(
+            table.rows or sum(size for size, _ in _stamp(table.source.file)) // (8 * len(table.names))
+            for table in self.tables(source, columns)
+        )
+
     def fingerprint(self, source: Source, columns: Columns, seed: int) -> str:
         files = [
             (str(path.resolve()), _stamp(table.source.file))
@@ -144,7 +154,8 @@ class Opener:
             size += block.nbytes
             if size > max_bytes:
                 folder = overflow.with_name(f"{overflow.name}-{self.fingerprint(source, columns, seed)}")
-                _shard_once(itertools.chain(_drain(held), blocks), columns, folder, seed)
+                held.clear()
+                team().lead(partial(_shard_once, self, source, columns, folder, seed))
                 return _from_shards(ShardSet(str(folder)), columns)
         return from_array(np.concatenate(list(_drain(held))), columns, seed)
 
@@ -191,16 +202,32 @@ def _drain(blocks: list[np.ndarray]) -> Iterator[np.ndarray]:
         yield blocks.pop(0)
 
 
-def _shard_once(blocks: Iterable[np.ndarray], columns: Columns, folder: Path, seed: int) -> None:
-    """The first rank to get here writes the shards; other ranks, and a resumed run, reuse them."""
+@dataclass(frozen=True)
+class _TrainingBlocks:
+    """Of some files, for whichever rank reads them."""
+
+    opener: Opener
+    files: list[str]
+    columns: Columns
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return self.opener.blocks(self.files, self.columns, training=True)
+
+
+def _shard_once(opener: Opener, source: Source, columns: Columns, folder: Path, seed: int) -> None:
+    """A resumed run reuses the shards."""
+    if (folder / MANIFEST).exists():
+        return
+    log.info(f"The table is larger than --data.max_memory_mb, so it is sharded into {folder}.")
+    files = list(map(str, expand(source)))
+    runs = np.array_split(files, min(len(files), MAX_PARTS))
+    parts = [_TrainingBlocks(opener, run.tolist(), columns) for run in runs]
     try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(folder.with_name(f".{folder.name}.lock")):
-            if not (folder / MANIFEST).exists():
-                log.info(f"The table is larger than --data.max_memory_mb, so it is sharded into {folder}.")
-                write_shards(blocks, columns, folder, seed=seed, progress=log.isEnabledFor(logging.INFO))
-    except OSError as error:
-        raise cannot_write(folder, error) from None
+        write_shards(parts, columns, folder, seed=seed, progress=log.isEnabledFor(logging.INFO))
+    except ProSparError:
+        # Processes that are no team yet each write the same shards, and the first to finish has the name.
+        if not (folder / MANIFEST).exists():
+            raise
 
 
 def _positions(shards: ShardSet, columns: Columns) -> list[int]:

@@ -30,7 +30,7 @@ class DataOptions(ReadOptions):
         carry: Columns to copy into the predictions, such as an id.
         batch_size: Rows per batch, over all devices together. Default: from the data.
         holdout: Rows to hold out for validation: a count, a fraction, or 0 for none.
-        num_workers: Loader processes per device.
+        num_workers: Threads that read ahead, for each device.
         max_memory_mb: Tables with more numbers than this are sharded into the run folder.
         allow_pipe: Let a "pipe:COMMAND {}" location run its command.
     """

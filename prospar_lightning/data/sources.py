@@ -1,6 +1,6 @@
 """Shuffled rows that can be read by position, whether in memory or in shards."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -80,18 +80,3 @@ class _ArrayReader:
 
 def in_memory(values: np.ndarray) -> Rows:
     return Rows(_ArrayReader(values), [0], 0, len(values))
-
-
-def rebatch(blocks: Iterable[np.ndarray], rows: int) -> Iterator[np.ndarray]:
-    """The same rows in blocks of `rows`; the last may be shorter."""
-    waiting: list[np.ndarray] = []
-    count = 0
-    for block in blocks:
-        while len(block):
-            waiting.append(block[: rows - count])
-            block, count = block[rows - count :], count + len(waiting[-1])
-            if count == rows:
-                yield np.concatenate(waiting)
-                waiting, count = [], 0
-    if waiting:
-        yield np.concatenate(waiting)

@@ -1,5 +1,7 @@
 """What ranks say to each other."""
 
+from datetime import timedelta
+from functools import cache
 from typing import Any
 
 import torch
@@ -55,6 +57,11 @@ class GroupPartition(Partition):
     def sum(self, values: Tensor) -> Tensor:
         return _Sum.apply(values, self.group)
 
+    def whole_with_gradient(self, values: Tensor, num_experts: int) -> Tensor:
+        ids = self.expert_ids(num_experts).to(values.device)
+        whole = self.sum(values.new_zeros(num_experts, *values.shape[1:]).index_copy(0, ids, values))
+        return _Share.apply(whole, self.group, 1)
+
     def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         """One collective over all ranks gives each the same bits, so shared parameters cannot drift."""
         packed = torch.cat([value.flatten() for value in values.values()])
@@ -81,6 +88,28 @@ class GroupPartition(Partition):
                 "or shard the rows by strategy.distributed_sampler_kwargs; and if layers under the GP are "
                 "random, call seed_everything."
             )
+
+
+def average_at_once(group: dist.ProcessGroup, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
+    """For DDP, whose own exchange goes on during the backward pass. NCCL allows only one group at a time."""
+    values, done = bucket.buffer(), torch.futures.Future[Tensor]()
+    if (replicas := dist.get_world_size(group)) > 1:
+        dist.all_reduce(values.div_(replicas), group=group)
+    done.set_result(values)
+    return done
+
+
+def patient_group() -> dist.ProcessGroup:
+    """All ranks, for waits that grow with the table. A rank that dies is still noticed at once.
+
+    Every rank must call it. It is on gloo, since NCCL would spin, and crash at its time limit.
+    """
+    return _patient_group(dist.group.WORLD)
+
+
+@cache
+def _patient_group(world: object) -> Any:
+    return dist.new_group(backend="gloo", timeout=timedelta(weeks=1))
 
 
 def gather_from_all(value: Any) -> list[Any]:

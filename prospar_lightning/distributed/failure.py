@@ -6,6 +6,7 @@ import re
 import signal
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
 from prospar_lightning.errors import ProSparError
 
@@ -21,8 +22,11 @@ _NO_SHARED_MEMORY = re.compile(r"/dev/shm|shared memory|\bshm\b")
 _abandoned: list[Callable[[signal.Signals], None] | None] = []
 
 
-def explained(error: RuntimeError, resume: str) -> Exception:
-    """The error that a user should see, which is the same one if it is of no known kind."""
+def explained(error: RuntimeError, resume: Path | None) -> Exception:
+    """The error that a user should see, which is the same one if it is of no known kind.
+
+    `resume` is where a fit saves its checkpoints.
+    """
     # NCCL's first line is the same for most faults. The cause comes last, before any C++ stack.
     lines = [line.strip() for line in str(error).partition("Exception raised from")[0].splitlines()]
     text = " ".join(filter(None, lines))
@@ -36,7 +40,8 @@ def explained(error: RuntimeError, resume: str) -> Exception:
     if not _OF_RANKS.search(text) and not type(error).__name__.startswith("Dist"):
         return error
     if _LOST.search(text) or "NCCL" not in text:
-        return ProSparError(f"Another rank failed or did not answer ({cause}). A fit resumes from {resume}.")
+        way_out = f"Resume from {resume}" if resume and resume.exists() else "Run the command again"
+        return ProSparError(f"Another rank failed or did not answer ({cause}). {way_out}.")
     return ProSparError(f"NCCL failed ({cause}). Run prospar selftest with NCCL_DEBUG=INFO set to see why.")
 
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.gp.names import GROUPS
 
-# With fewer experts than this on a rank, syncing their gradients is cheaper than exchanging sums.
-MIN_EXPERTS_PER_PARTITION = 64
+# Every replica factorises and syncs its experts, and every partition routes its replica's rows. One expert
+# costs as much as so many rows; `scripts/speed/layouts.py` measures it.
+ROWS_PER_EXPERT = 16
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,21 @@ class Layout:
             )
 
     @classmethod
-    def choose(cls, world_size: int, ranks_per_node: int, num_experts: int, fewest: int = GROUPS) -> "Layout":
-        """As many partitions as fit in a node and still have enough experts each.
+    def choose(
+        cls, world_size: int, ranks_per_node: int, experts: list[int], batch_rows: int, regional: bool
+    ) -> "Layout":
+        """For members with so many `experts` to deal out, and perhaps one that has regions.
 
-        The largest member has `num_experts`, and the smallest `fewest`.
+        Partitions of the former talk several times a step, so they stay within a node.
         """
-        most = max(1, min(fewest, num_experts // MIN_EXPERTS_PER_PARTITION))
-        return cls(world_size, max(count for count in _divisors(ranks_per_node) if count <= most))
+        counts = _divisors(ranks_per_node if experts else world_size)
+        counts = [count for count in counts if count <= min(experts, default=GROUPS)]
+
+        def repeated_work(count: int) -> float:
+            return batch_rows * count / world_size + ROWS_PER_EXPERT * sum(experts) / count
+
+        # More regions always pay: each rank then reads fewer of the stored rows.
+        return cls(world_size, max(counts) if regional else min(counts, key=repeated_work))
 
     @property
     def replicas(self) -> int:

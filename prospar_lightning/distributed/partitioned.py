@@ -9,8 +9,9 @@ import torch.distributed as dist
 from torch import Tensor, nn, optim
 from torch.optim import Optimizer
 
-from prospar_lightning.gp.partition import Partition, partitioned_in
+from prospar_lightning.gp.partition import Partition, Partitioned, partitioned_in
 
+Resize = Callable[[Tensor, Partitioned], Tensor]
 _ELEMENTWISE = {
     getattr(optim, name)
     for name in (
@@ -41,8 +42,8 @@ class PartitionedModel:
         self.model, self.partition = model, partition
         self.parts = partitioned_in(model) if partition.count > 1 else []
         self.is_split = False
-        # For each parameter that is shared out, its number of experts.
-        self.local = {p: part.num_experts for part in self.parts for p in part.local_parameters()}
+        # For each parameter that is shared out, its module.
+        self.local = {p: part for part in self.parts for p in part.local_parameters()}
         cooperating = {p for part in self.parts for p in part.parameters()}
         self.others = [p for p in model.parameters() if p not in cooperating] if self.parts else []
 
@@ -57,7 +58,7 @@ class PartitionedModel:
 
     def finish(self, optimizers: Sequence[Optimizer]) -> None:
         if self.is_split:
-            self._resize_states(optimizers, self.partition.whole)
+            self._resize_states(optimizers, self._whole)
             self._set_split(False)
             self._forget_shapes()
 
@@ -84,18 +85,17 @@ class PartitionedModel:
         self._set_split(joined)
 
     def split_states(self, optimizers: Sequence[Optimizer]) -> None:
-        self._resize_states(optimizers, lambda values, _: self.partition.own(values))
+        self._resize_states(optimizers, lambda values, part: part.view_of(self.partition).own(values))
 
-    def _resize_states(
-        self, optimizers: Sequence[Optimizer], resize: Callable[[Tensor, int], Tensor]
-    ) -> None:
+    def _whole(self, values: Tensor, part: Partitioned) -> Tensor:
+        return part.view_of(self.partition).whole(values, part.num_experts)
+
+    def _resize_states(self, optimizers: Sequence[Optimizer], resize: Resize) -> None:
         for optimizer in filter(is_elementwise, optimizers):
             for parameter in filter(optimizer.state.__contains__, self.local):
                 optimizer.state[parameter] = self._resized(optimizer.state[parameter], parameter, resize)
 
-    def _resized(
-        self, state: dict[str, Any], parameter: Any, resize: Callable[[Tensor, int], Tensor]
-    ) -> dict[str, Any]:
+    def _resized(self, state: dict[str, Any], parameter: Any, resize: Resize) -> dict[str, Any]:
         return {
             key: resize(value, self.local[parameter]) if isinstance(value, Tensor) and value.ndim else value
             for key, value in state.items()
@@ -108,9 +108,7 @@ class PartitionedModel:
         state = dict(saved["state"])
         for index, parameter in enumerate(p for group in optimizer.param_groups for p in group["params"]):
             if index in state and parameter in self.local:
-                state[index] = self._resized(
-                    state[index], parameter, lambda *part: self.partition.whole(*part).cpu()
-                )
+                state[index] = self._resized(state[index], parameter, lambda *part: self._whole(*part).cpu())
         return saved | {"state": state}
 
     def align_gradients(self) -> None:

@@ -16,21 +16,22 @@ from torch.nn import Module
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from prospar_lightning.distributed.collectives import GroupPartition
+from prospar_lightning.distributed.collectives import GroupPartition, average_at_once, patient_group
 from prospar_lightning.distributed.launch import Launch, launch
 from prospar_lightning.distributed.layout import Layout
 from prospar_lightning.distributed.partitioned import PartitionedModel, is_elementwise
 from prospar_lightning.distributed.step import StepEnvironment
 from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.gp.names import GROUPS
 from prospar_lightning.gp.partition import Partition, partitioned_in, whole_state
 
 log = logging.getLogger(__name__)
 
 TIMEOUT_SECONDS = 600
+# For a module that does not say how many `batch_rows` all replicas take together.
+USUAL_BATCH = 1024
 # Ranks agree on their buffers anyway. The option has a new name from torch 2.13.
 _RENAMED = "forward_sync_buffers" in inspect.signature(DistributedDataParallel.__init__).parameters
-WITHOUT_BUFFER_SYNC: dict[str, Any] = {"forward_sync_buffers" if _RENAMED else "broadcast_buffers": False}
+_WITHOUT_BUFFER_SYNC: dict[str, Any] = {"forward_sync_buffers" if _RENAMED else "broadcast_buffers": False}
 
 
 class ExpertParallelStrategy(DDPStrategy):
@@ -40,9 +41,9 @@ class ExpertParallelStrategy(DDPStrategy):
     and the module afterwards, are whole.
 
     Args:
-        expert_partitions: E, which must divide the number of ranks. Default: the devices of one
-            node, or fewer if the model is small.
-        timeout_seconds: How long a rank waits for the others before the job fails.
+        expert_partitions: E, which must divide the number of ranks. Default: what makes a step
+            quickest, for the model's size.
+        timeout_seconds: How long a rank waits for the others in a step before the job fails.
         process_group_backend: Default: nccl on GPUs, gloo on CPUs.
 
     Examples:
@@ -64,7 +65,7 @@ class ExpertParallelStrategy(DDPStrategy):
         super().__init__(
             process_group_backend=process_group_backend,
             timeout=timedelta(seconds=timeout_seconds),
-            **WITHOUT_BUFFER_SYNC,
+            **_WITHOUT_BUFFER_SYNC,
         )
         self.expert_partitions = expert_partitions
         self._layout: Layout | None = None
@@ -85,18 +86,23 @@ class ExpertParallelStrategy(DDPStrategy):
             self.set_world_ranks()
         super()._configure_launcher()
 
-    def _make_groups(self, experts: list[int]) -> None:
-        """For models with so many experts. Every rank must call it."""
-        num_experts = min(experts, default=GROUPS)
+    def _choose_layout(self, module: Module, fitting: bool) -> Layout:
+        parts = partitioned_in(module)
+        dealt = [part.num_experts for part in parts if part.num_experts and not part.regional]
+        if self.expert_partitions is None and not fitting:
+            return Layout(self.world_size, 1)  # with no gradients to sync, replicas need not talk at all
         if self.expert_partitions is None:
-            layout = Layout.choose(self.world_size, self.num_processes, max(experts, default=0), num_experts)
-        else:
-            layout = Layout(self.world_size, self.expert_partitions)
-        if num_experts < layout.partitions:
+            rows, regional = getattr(module, "batch_rows", USUAL_BATCH), any(part.regional for part in parts)
+            return Layout.choose(self.world_size, self.num_processes, dealt, rows, regional)
+        if dealt and min(dealt) < self.expert_partitions:
             raise ProSparError(
-                f"{num_experts} expert(s) cannot fill {layout.partitions} partitions. "
+                f"{min(dealt)} expert(s) cannot fill {self.expert_partitions} partitions. "
                 "Raise --model.num_experts or lower expert_partitions."
             )
+        return Layout(self.world_size, self.expert_partitions)
+
+    def _make_groups(self, layout: Layout) -> None:
+        """Every rank must call it."""
         if layout != self._layout:
             expert_group, _ = dist.new_subgroups_by_enumeration(layout.expert_groups(), self._timeout)
             self._ddp_kwargs["process_group"], _ = dist.new_subgroups_by_enumeration(
@@ -117,7 +123,7 @@ class ExpertParallelStrategy(DDPStrategy):
         self.accelerator.setup(trainer)
         self.precision_plugin.convert_module(module)
         self.model_to_device()
-        self._make_groups([part.num_experts for part in partitioned_in(module) if part.num_experts])
+        self._make_groups(self._choose_layout(module, trainer.state.fn == TrainerFn.FITTING))
         self._partitioned, self._failed = PartitionedModel(module, self._partition), False
         self._partitioned.start()
         if trainer.state.fn != TrainerFn.FITTING:
@@ -125,6 +131,9 @@ class ExpertParallelStrategy(DDPStrategy):
             self.setup_precision_plugin()
             return
         super().setup(trainer)
+        if self._partition.count > 1:
+            assert isinstance(self.model, DistributedDataParallel)
+            self.model.register_comm_hook(self._ddp_kwargs["process_group"], average_at_once)
         self.precision_plugin.clip_grad_by_norm = self._partitioned.clip_grad_by_norm  # type: ignore[method-assign,assignment]
 
     def setup_optimizers(self, trainer: Trainer) -> None:
@@ -160,6 +169,11 @@ class ExpertParallelStrategy(DDPStrategy):
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
         super().load_optimizer_state_dict(checkpoint)
         self._partitioned.split_states(self.optimizers)
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        super().save_checkpoint(checkpoint, filepath, storage_options)
+        if dist.is_initialized():
+            dist.barrier(patient_group())  # stored rows may take longer to write than a step may
 
     def on_exception(self, exception: BaseException) -> None:
         self._failed = True

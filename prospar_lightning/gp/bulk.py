@@ -11,9 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.team import Team
 
 # Records that share a checksum. Each such chunk is checked when it is first read.
-CHUNK = 256
+CHUNK = 64
 # How the keys of these arrays end in a state_dict.
 SUFFIX = "_extra_state"
 
@@ -78,7 +79,8 @@ class Bulk(nn.Module):
 
     def __getstate__(self) -> dict[str, Any]:
         """Other ranks map the same file."""
-        return super().__getstate__() | ({"values": tuple(self.values.shape)} if self.file else {})
+        unread = {"values": tuple(self.values.shape), "checked": np.zeros_like(self.checked)}
+        return super().__getstate__() | (unread if self.file else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(
@@ -98,16 +100,21 @@ class Store:
     def __exit__(self, *_: object) -> None:
         self.pieces.clear()
 
+    def team(self) -> Team:
+        """Of the processes that can reach it."""
+        return Team()
+
     def append(self, name: str, records: np.ndarray) -> None:
         self.pieces[name].append(records.ravel())
 
-    def take(self, name: str, record: tuple[int, ...]) -> np.ndarray:
-        """All that was appended under this name, which is then forgotten."""
-        return np.concatenate(self.pieces.pop(name, [np.empty(0)])).reshape(-1, *record)
+    def take(self, names: list[str], record: tuple[int, ...]) -> np.ndarray:
+        """All that was appended under these names, which are then forgotten."""
+        pieces = [piece for name in names for piece in self.pieces.pop(name)]
+        return np.concatenate([np.empty(0), *pieces]).reshape(-1, *record)
 
-    def finish(self, name: str, record: tuple[int, ...]) -> Bulk:
+    def finish(self, names: list[str], record: tuple[int, ...]) -> Bulk:
         """The same, to keep."""
-        return Bulk.of(torch.from_numpy(self.take(name, record)))
+        return Bulk.of(torch.from_numpy(self.take(names, record)))
 
 
 def bulks_in(model: nn.Module) -> set[Bulk]:

@@ -2,10 +2,10 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
@@ -28,12 +28,13 @@ class Task:
     box: Tensor  # (2, d), the range of all training inputs
     variance_shares: list[float]  # each component's share of the targets that it is part of
     seed: int = 0
+    effort: float = 1.0
     fused: bool = True
     holes: bool = False  # the inputs have holes
     keep_validation_out: bool = False  # the user set those rows aside, so no member may store them
     weighed: bool = True  # held-out rows will compare members, so no parameter may be fitted to them
     # All rows in blocks, and about how many they are, if `rows` is only a sample of them.
-    stream: Callable[[], Iterable[SplitRows]] | None = None
+    stream: Sequence[Callable[[], SplitRows]] = ()
     streamed_rows: int = 0
     store: Callable[[], AbstractContextManager[Store]] = Store  # for arrays as large as the table
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)  # for work that members have in common
@@ -49,22 +50,25 @@ class Task:
 
     def on_sample(self) -> "Task":
         """The same in memory, as if the sample were the whole table."""
-        return replace(self, stream=None, store=Store)
+        return replace(self, stream=(), store=Store)
 
-    def storable_blocks(self) -> Iterator[SplitRows]:
-        return map(self._storable, self.stream() if self.stream else [self.rows])
+    def storable_blocks(self) -> Sequence[Callable[[], SplitRows]]:
+        blocks = self.stream or [lambda: self.rows]
+        return [partial(_without_validation, read) for read in blocks] if self.keep_validation_out else blocks
 
     def storable(self, component: int) -> SplitRows:
-        return self._storable(self.rows.component(component))
+        (read,) = self.on_sample().storable_blocks()
+        return read().component(component)
 
-    def _storable(self, rows: SplitRows) -> SplitRows:
-        return rows.pick(rows.split < Split.HELD_OUT_ROWS) if self.keep_validation_out else rows
+
+def _without_validation(read: Callable[[], SplitRows]) -> SplitRows:
+    rows = read()
+    return rows.pick(rows.split < Split.HELD_OUT_ROWS)
 
 
 class BatchSizes(NamedTuple):
     training_rows: int
     batch_rows: float  # on each replica, on average
-    first_place: int = 0  # of this replica's rows in the whole batch
 
 
 class Loss(NamedTuple):

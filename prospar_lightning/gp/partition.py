@@ -1,5 +1,6 @@
 """Experts shared out among processes. The mathematics asks a `Partition`, and knows no process group."""
 
+import copy
 from collections.abc import Callable, Iterator
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ class Partition:
 
     index = 0
     count = 1
+    regional = False
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A copy of a model talks to the same processes."""
@@ -23,8 +25,16 @@ class Partition:
     def groups(self) -> int:
         return len(range(self.index, GROUPS, self.count))
 
+    def by_region(self) -> Self:
+        """The same partition, with a run of neighbouring experts as its share."""
+        other = copy.copy(self)
+        other.regional = True
+        return other
+
     def expert_ids(self, num_experts: int) -> Tensor:
         """Neighbours have consecutive numbers, so dealing them out spreads each row's work evenly."""
+        if self.regional:
+            return torch.arange(*(num_experts * (self.index + i) // self.count for i in (0, 1)))
         return torch.nonzero(torch.arange(num_experts) % GROUPS % self.count == self.index)[:, 0]
 
     def own(self, values: Tensor) -> Tensor:
@@ -33,8 +43,11 @@ class Partition:
 
     def whole(self, values: Tensor, num_experts: int) -> Tensor:
         """The inverse of `own`, on every partition. No gradient."""
-        ids = self.expert_ids(num_experts).to(values.device)
-        return self.sum(values.new_zeros(num_experts, *values.shape[1:]).index_copy(0, ids, values.detach()))
+        return self.whole_with_gradient(values.detach(), num_experts)
+
+    def whole_with_gradient(self, values: Tensor, num_experts: int) -> Tensor:
+        """The same, where each partition goes on to use it for other rows."""
+        return values
 
     def gather(self, values: Tensor) -> Tensor:
         """Every partition's (B, n) values side by side. No gradient."""
@@ -62,6 +75,7 @@ class Partitioned(nn.Module):
 
     experts: Any
     num_experts = 0
+    regional = False  # each partition gets the experts of one region, and may get none
 
     def __init__(self) -> None:
         super().__init__()
@@ -73,8 +87,11 @@ class Partitioned(nn.Module):
 
     def split(self, partition: Partition) -> None:
         """Drop the experts that other partitions hold."""
-        self._resize(partition.own)
-        self.partition = partition
+        self.partition = self.view_of(partition)
+        self._resize(self.partition.own)
+
+    def view_of(self, partition: Partition) -> Partition:
+        return partition.by_region() if self.regional else partition
 
     def join(self) -> None:
         """Fetch them back. Every partition must call it."""

@@ -1,13 +1,16 @@
 """What planning knows of a member before it exists. Options are checked against it, without torch."""
 
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 from prospar_lightning.optim.schedules import CONTINUED_RATE, Stage
 
 # A trial in the race trains on at most this many rows.
 TRIAL_ROWS = 60_000
+# Beyond this, the model and its batch grow instead. Devices can share those out, but not the steps.
+MOST_STEPS = 20_000
 
 
 class Sizing(NamedTuple):
@@ -17,6 +20,7 @@ class Sizing(NamedTuple):
     points: int  # distinct inputs
     partitions: int = 1
     given: Mapping[str, Any] = {}  # the user's settings for experts
+    effort: float = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,7 +33,9 @@ class Recipe:
     takes_any_batch: ClassVar[bool] = False
 
     learning_rate: float = 0.1
-    effort: float = 1.0  # scales the number of steps
+    length: float = 1.0  # scales the number of steps
+    # Its work over that of its base size. Each kind spends this where it lowers the error most.
+    growth: float = field(default=1.0, compare=False)
     passes: int = 1  # over the rows, at the least
     trial_steps: int = 300  # in the race; 0 if the member is fitted at its start, and never trains
     start_work: float = 0.0  # the time that its start takes, in trials
@@ -53,22 +59,30 @@ class Recipe:
         """The user's settings go to the members of highest priority. 0: it has no such settings."""
         return 0
 
+    def grown(self, sizing: Sizing) -> Self:
+        """With more or less training, but the same architecture."""
+        return replace(self, growth=sizing.effort)
+
     def sized(self, sizing: Sizing) -> Self:
-        return self
+        return self.grown(sizing)
 
     def for_trial(self, sizing: Sizing) -> Self:
         """If this equals `sized`, the member of the trial is offered to the full run's start."""
-        return self.sized(sizing)
+        return replace(self.sized(sizing), growth=1.0)
 
     def batch_size(self, rows: int) -> int:
         return 1024
 
-    def stages(self, names: list[str], start: int, steps: int, stride: int, fresh: bool) -> Iterator[Stage]:
+    def steps(self, rows: int) -> float:
+        return self.base_steps(rows) * self.growth
+
+    def base_steps(self, rows: int) -> float:
+        return self.length * min(MOST_STEPS, 27 * math.sqrt(rows))
+
+    def stages(self, names: list[str], start: int, steps: int, fresh: bool) -> Iterator[Stage]:
         """One run of about so many steps, for members that train together."""
         rate = self.learning_rate * (1.0 if fresh else CONTINUED_RATE)
-        return (
-            Stage(name, self.kind, start, start + steps, rate, stride=stride, fresh=fresh) for name in names
-        )
+        return (Stage(name, self.kind, start, start + steps, rate, fresh=fresh) for name in names)
 
     def continued(self, last: Stage, given: Mapping[str, Any]) -> Self:
         """For a warm start of a member that trained in this stage."""

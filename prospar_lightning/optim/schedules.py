@@ -17,7 +17,6 @@ class Stage:
     stop: int
     learning_rate: float
     expert_dropout: float = 0.0
-    stride: int = 1  # it takes every stride-th row of a batch
     fresh: bool = True  # it starts from untrained weights
     shared: bool = False  # the part belongs to all members of the recipe, one for each target
     decay_share: float = 0.6  # of the steps, over which the learning rate falls

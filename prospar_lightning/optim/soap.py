@@ -13,7 +13,7 @@ from torch import Tensor
 # A short memory: gradients grow by orders of magnitude as the noise estimate falls.
 BETAS = (0.9, 0.95)
 BASIS_MEMORY, BASIS_EVERY = 0.98, 20
-# A longer side keeps its axes, since rotating it would cost more than the step.
+# A tall matrix with more rows keeps their axes, since rotating them would cost more than the step.
 MAX_PRECONDITIONED = 256
 WEIGHT_DECAY = 0.02
 
@@ -50,7 +50,9 @@ class Soap(torch.optim.Adam):
         states = [self.state[parameter] for parameter in parameters]
         for parameter, state in zip(parameters, states, strict=True):
             if not state:
-                state["step"] = torch.zeros((), device=parameter.device)
+                state["step"] = torch.zeros(
+                    (), dtype=torch.float32, device=parameter.device
+                )  # as CUDA reads it
                 state["exp_avg"], state["exp_avg_sq"] = (
                     torch.zeros_like(parameter),
                     torch.zeros_like(parameter),
@@ -77,8 +79,8 @@ class Soap(torch.optim.Adam):
 
 def _soap_step(matrices: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float) -> None:
     matrices, gradient = matrices.flatten(0, -3), gradient.flatten(0, -3)
-    sides = {"left": gradient, "right": gradient.mT}
-    sides = {side: view for side, view in sides.items() if view.shape[1] <= MAX_PRECONDITIONED}
+    _, rows, columns = gradient.shape
+    sides = ({"left": gradient} if rows <= max(MAX_PRECONDITIONED, columns) else {}) | {"right": gradient.mT}
     if not state:
         state["step"] = torch.zeros(())
         state["exp_avg"], state["exp_avg_sq"] = torch.zeros_like(gradient), torch.zeros_like(gradient)

@@ -27,6 +27,7 @@ class CommonOptions:
     local_noise: bool | None = None
     learning_rate: float | None = None
     expert_dropout: float | None = None
+    effort: float = 1.0
     learning_rate_scale: float = 1.0
     recipe: str | None = None
     store_rows: bool = True
@@ -50,6 +51,7 @@ class ModelOptions(CommonOptions):
         local_noise: Give each expert its own noise level.
         learning_rate: Adam's peak rate for the experts.
         expert_dropout: The share of experts that sit out each training step.
+        effort: Scales the work of training. 4 takes about four times as long, for a lower error.
         learning_rate_scale: A factor on the learning rates of all members, networks too.
         recipe: The model's members, joined by +: exact, deep, curved, nearest, turned, axes, stepped,
             rough, grainy, simple, single or paper. Default: those that earn weight in a short race.
@@ -72,6 +74,8 @@ class ModelOptions(CommonOptions):
         for name in ("learning_rate", "learning_rate_scale"):
             if (rate := getattr(self, name)) is not None and not 0 < rate < math.inf:
                 raise ProSparError(f"--model.{name} is {rate}; it must be above 0, such as 0.05.")
+        if not 0 < self.effort < math.inf:
+            raise ProSparError(f"--model.effort is {self.effort}; it must be above 0, such as 0.25 or 4.")
         if not 0 <= (self.expert_dropout or 0) <= 0.9:
             raise ProSparError(
                 f"--model.expert_dropout is {self.expert_dropout}; it must lie between 0 and 0.9."

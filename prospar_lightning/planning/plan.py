@@ -1,7 +1,6 @@
 """From the user's options and the data to a starting model, and everything its checkpoint will say."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -19,7 +18,7 @@ from prospar_lightning.gp.calibration.fitting import fit_curve
 from prospar_lightning.gp.calibration.support import Support
 from prospar_lightning.gp.ensemble.outputs import Model, component_of
 from prospar_lightning.gp.member import Member, Task
-from prospar_lightning.gp.observations import Observations, SplitRows
+from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.recipe import Sizing
 from prospar_lightning.gp.transforms.basis import Basis
@@ -31,6 +30,7 @@ from prospar_lightning.planning.options import ModelOptions, Run
 from prospar_lightning.planning.splits.holdout import how_it_is_cross_validated, what_is_held_out
 from prospar_lightning.planning.splits.rows import all_rows, count_points, split_rows
 from prospar_lightning.planning.timetable import Entry, timetable
+from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)
 
@@ -54,13 +54,14 @@ class Plan:
 
         # Copies of a row are no further evidence.
         self.rows = round(len(data.rows) * self.found.learned(released=True).rows / len(data.sample))
-        self.sizing = Sizing(self.rows, count_points(data), run.partitions, options.given)
+        self.sizing = Sizing(self.rows, count_points(data), run.partitions, options.given, options.effort)
         self.support = Support.none(inputs)
         if options.calibrate:
             self.support = fitted_support(
                 self.found, holdout, self.box, columns.categories, options.store_rows
             )
         shares = (self.basis.loadings / self.basis.scale).square().mean(1).tolist()
+        sampled = len(data.sample) < len(data.rows)
         self.task = Task(
             rows=self.found,
             support=self.support,
@@ -68,22 +69,19 @@ class Plan:
             box=self.box,
             variance_shares=shares if self.basis.compressed else [1.0] * len(shares),
             seed=run.seed,
+            effort=options.effort,
             fused=options.fused,
             holes=bool(holdout.patch_gain),
             keep_validation_out=run.keep_validation_out and bool(data.val),
-            stream=self._all_rows if len(data.sample) < len(data.rows) else None,
+            stream=all_rows(data, holdout, self.basis) if sampled else (),
             streamed_rows=len(data.with_held_out or data.rows),
+            # Files let ranks build the tiles together, and spare each a copy.
             store=partial(DiskStore, run.tiles)
-            if run.tiles and len(data.at_hand) < len(data.rows)
+            if run.tiles and sampled and (len(data.at_hand) < len(data.rows) or team().size > 1)
             else Store,
         )
         self.model = self.empty_model()
         self.entries: dict[str, Entry] = {}
-
-    def _all_rows(self) -> Iterator[SplitRows]:
-        return (
-            block._replace(rows=self.basis.encode(block.rows)) for block in all_rows(self.data, self.holdout)
-        )
 
     @property
     def components(self) -> range:

@@ -9,25 +9,30 @@ from prospar_lightning.optim.schedules import Schedule, Stage
 
 # With groups or patches held out, this share of each member's steps comes after they have joined.
 AFTER_RELEASE = 0.35
-MAX_BATCH_SIZE = 16_384
-SHORTEST_RUN = 300  # steps, by default
+# Steps, by default. A low effort cuts them to this share.
+SHORTEST_RUN, LEAST_SHARE = 300, 0.2
+# The time of a network's step goes with this power of its batch.
+BATCH_COST = 0.65
 
 
 class Entry(NamedTuple):
     """A member to train."""
 
     recipe: Recipe
-    effort: float = 1.0  # the share of its full run that it gets
+    share: float = 1.0  # of its full run
     fresh: bool = True
 
 
 def preferred_batch_size(recipe: Recipe, rows: int) -> int:
-    return min(rows, recipe.batch_size(rows), MAX_BATCH_SIZE)
+    return min(rows, recipe.batch_size(rows))
 
 
-def default_steps(recipe: Recipe, rows: int, batch_size: int, effort: float) -> int:
-    steps = 100 * round(effort * recipe.effort * min(200, 0.27 * math.sqrt(rows)))
-    return max(SHORTEST_RUN, steps, recipe.passes * rows // batch_size)
+def default_steps(recipe: Recipe, rows: int, batch_size: int, share: float) -> int:
+    steps, at_least = (
+        100 * round(share * recipe.steps(rows) / 100),
+        max(SHORTEST_RUN, recipe.passes * rows // batch_size),
+    )
+    return max(steps, math.ceil(at_least * min(1, max(recipe.growth, LEAST_SHARE))))
 
 
 def timetable(
@@ -45,13 +50,14 @@ def timetable(
         together.setdefault(recipe_of(name) if entry.recipe.shared else name, []).append(name)
     laid: list[Stage] = []
     start = 0
-    for share in [1 - AFTER_RELEASE, AFTER_RELEASE] if holds_out_groups else [1.0]:
+    for phase in [1 - AFTER_RELEASE, AFTER_RELEASE] if holds_out_groups else [1.0]:
         release = start
         for names in together.values():
-            recipe, effort, fresh = max((entries[name] for name in names), key=lambda entry: entry.effort)
-            stride = max(1, size // preferred[names[0]]) if recipe.shared else 1
+            recipe, share, fresh = max((entries[name] for name in names), key=lambda entry: entry.share)
             more = max(1, preferred[names[0]] / size) if recipe.takes_any_batch else 1
-            steps = round(share * more * default_steps(recipe, distinct, size // stride, effort))
-            laid += recipe.stages(names, release, steps, stride, fresh and not release)
+            if recipe.shared and not batch_size:
+                share *= (preferred[names[0]] / size) ** BATCH_COST  # the same time in fewer, larger steps
+            steps = round(phase * more * default_steps(recipe, distinct, size, share))
+            laid += recipe.stages(names, release, steps, fresh and not release)
         start = max(stage.stop for stage in laid)
     return Schedule(start, size, laid, release)

@@ -1,7 +1,9 @@
 """Planning a warm start: an earlier model, continued on the old rows and new ones."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 
@@ -9,6 +11,7 @@ from prospar_lightning.checkpoint.storage import Stored
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp import kinds
 from prospar_lightning.gp.ensemble.outputs import component_of
+from prospar_lightning.gp.member import Member, Task
 from prospar_lightning.gp.recipe import given_settings_go_to
 from prospar_lightning.optim.budget import clock
 from prospar_lightning.planning.options import ModelOptions, Run
@@ -17,11 +20,12 @@ from prospar_lightning.planning.selection.candidates import plan_new
 from prospar_lightning.planning.splits.holdout import within
 from prospar_lightning.planning.splits.rows import count_points
 from prospar_lightning.planning.timetable import Entry
+from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)
 
 # The share of a full run that trained members get.
-EFFORT = 0.5
+SHARE = 0.5
 # Of the old range, at either end.
 SPAN_MARGIN = 0.2
 
@@ -46,23 +50,31 @@ def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -
     old_box = torch.tensor([old.input_min, old.input_max], dtype=torch.float64)
     recipes = kinds.stored_recipes({name: old.members[name] for name in members})
     _warn(plan, old_box, earlier, trained=any(recipe.trained for recipe in recipes.values()))
+    jobs: dict[str, Callable[[], Member]] = {}
     for name, member in members.items():
-        share, component = model.shares[name], component_of(name)
-        task = replace(plan.task, weighed=len(model.blend(component).weights()) > 1)
-        with clock().part(0.7 / len(members)):
-            member = member.warm_started(task, component, old_box)
+        task = replace(plan.task, weighed=len(model.blend(component_of(name)).weights()) > 1)
+        job = partial(_continued, member, task, component_of(name), old_box, 0.7 / len(members))
+        # Members that train may share parts, so they stay on this rank.
+        jobs[name] = job if recipes[name].trained else team().submit(job)
+    for name in members:
+        member, share, component = jobs[name](), model.shares[name], component_of(name)
         plan.add(plan.model, name, member)
         if recipes[name].trained:
             stage = next(stage for stage in old.schedule.stages if stage.member == name and not stage.shared)
             recipe = kinds.stored_recipes({name: member.architecture()})[name]
             given = options.given if name in given_settings_go_to(recipes) else {}
-            plan.entries[name] = Entry(recipe.continued(stage, given), EFFORT, fresh=False)
+            plan.entries[name] = Entry(recipe.continued(stage, given).grown(plan.sizing), SHARE, fresh=False)
         measured = member.cross_validation.held_out if member.cross_validation else {}
         for kind in {"rows", "groups"} - set(measured) if options.calibrate else []:
             plan.model.shares[name].store(getattr(share.calibration(), kind))
         plan.model.shares[name].weight.copy_(share.weight)
         plan.model.mixings[component].sharpness.copy_(model.mixings[component].sharpness)
     return plan.finish()
+
+
+def _continued(member: Member, task: Task, component: int, old_box: torch.Tensor, share: float) -> Member:
+    with clock().part(share):
+        return member.warm_started(task, component, old_box)
 
 
 def _warn(plan: Plan, old_box: torch.Tensor, earlier: Stored, trained: bool) -> None:

@@ -62,12 +62,13 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         local_noise: Give each expert its own noise level.
         learning_rate: Adam's peak rate for the experts.
         expert_dropout: The share of experts that sit out each training step.
+        effort: Scales the work of training. If you have time to spare, raise this first.
         learning_rate_scale: A factor on the learning rates of all members, networks too.
         recipe: The model's members, joined by +, such as "exact" or "deep+rough". Default: those that earn
             weight in a short race.
         store_rows: Allow a model that holds training rows, as "exact" and "nearest" do.
         calibrate: Fit the error bars to held-out rows.
-        max_steps: Optimiser steps. If you have time to spare, raise this first.
+        max_steps: Optimiser steps.
         max_time: Seconds within which to finish. The race and the training shrink to fit.
         batch_size: Rows in each step.
         holdout: Rows to hold out for calibration: a count, a fraction, or 0 for none.

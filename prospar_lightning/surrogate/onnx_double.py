@@ -2,13 +2,16 @@
 
 import math
 
+import onnx
 import onnxscript  # noqa: F401 (torch's converter needs it, and its absence should show here)
 import torch
+from onnx import helper
 from torch import Tensor
 
 from prospar_lightning.errors import ProSparError
 
 MAX_BYTES = 2**31 - 2**24  # of a protocol buffer
+BLOCK_NUMBERS = 2**23  # in the largest intermediate result
 aten = torch.ops.aten
 
 
@@ -58,4 +61,51 @@ def convert(program: torch.export.ExportedProgram, opset: int, metadata: dict[st
             "The model is over ONNX's limit of 2 GB. Export it as .pt2, or fit it with "
             "--model.store_rows false."
         )
-    return converted.model_proto.SerializeToString()
+    model = converted.model_proto
+    _work_in_blocks(model.graph, _block_rows(program))
+    return model.SerializeToString()
+
+
+def _block_rows(program: torch.export.ExportedProgram) -> int:
+    values = [node.meta.get("val") for node in program.graph.nodes]
+    sizes: list[object] = [value.numel() for value in values if isinstance(value, Tensor)]
+    # A size that grows with the rows is symbolic, and its hint is that for the traced example.
+    (rows,) = (node.meta["val"].shape[0] for node in program.graph.nodes if node.name == "x")
+    largest = max(size.node.hint or 0 for size in sizes if isinstance(size, torch.SymInt))
+    return max(1, BLOCK_NUMBERS * rows.node.hint // largest)
+
+
+def _work_in_blocks(graph: onnx.GraphProto, rows: int) -> None:
+    """Makes the graph the body of a scan over blocks of equal size, of which the last is padded."""
+    results = [output.name for output in graph.output]
+    renamed = {name: f"block_{name}" for name in ("x", *results)}
+    for names in (names for node in graph.node for names in (node.input, node.output)):
+        names[:] = [renamed.get(name, name) for name in names]
+    x, *outputs = (
+        helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, None) for name in renamed.values()
+    )
+    body, node = helper.make_graph(graph.node, "block", [x], outputs), helper.make_node
+    constants = {"zero": 0, "one": 1, "any": -1, "most_rows": rows}
+    nodes = [node("Constant", [], [name], value_ints=[value]) for name, value in constants.items()]
+    nodes += [
+        node("Shape", ["x"], ["rows"], end=1),
+        node("Shape", ["x"], ["inputs"], start=1),
+        node("Max", ["rows", "one"], ["some_rows"]),
+        node("Min", ["some_rows", "most_rows"], ["block_rows"]),
+        node("Sub", ["zero", "rows"], ["minus_rows"]),
+        node("Mod", ["minus_rows", "block_rows"], ["to_fill"]),
+        node("Sub", ["some_rows", "rows"], ["if_empty"]),
+        node("Add", ["to_fill", "if_empty"], ["padding"]),
+        node("Concat", ["zero", "zero", "padding", "zero"], ["pads"], axis=0),
+        node("Pad", ["x", "pads"], ["padded"]),
+        node("Concat", ["any", "block_rows", "inputs"], ["shape"], axis=0),
+        node("Reshape", ["padded", "shape"], ["blocks"]),
+        node("Scan", ["blocks"], [f"{name}_blocks" for name in results], body=body, num_scan_inputs=1),
+        node("Shape", [f"{results[0]}_blocks"], ["targets"], start=2),
+        node("Concat", ["any", "targets"], ["result_shape"], axis=0),
+    ]
+    for name in results:
+        nodes.append(node("Reshape", [f"{name}_blocks", "result_shape"], [f"{name}_padded"]))
+        nodes.append(node("Slice", [f"{name}_padded", "zero", "rows"], [name]))
+    del graph.node[:], graph.value_info[:]
+    graph.node.extend(nodes)

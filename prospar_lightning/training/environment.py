@@ -5,21 +5,15 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import timedelta
 from typing import Any
 
 import torch
 from lightning.fabric.utilities.warnings import PossibleUserWarning
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
 
 from prospar_lightning.distributed.launch import Launch, launch, require_srun
 from prospar_lightning.distributed.step import StepEnvironment
-from prospar_lightning.distributed.strategy import (
-    TIMEOUT_SECONDS,
-    WITHOUT_BUFFER_SYNC,
-    ExpertParallelStrategy,
-)
+from prospar_lightning.distributed.strategy import ExpertParallelStrategy
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.training.devices import default_accelerator
 
@@ -33,9 +27,7 @@ def quiet_lightning() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
-        warnings.filterwarnings(
-            "ignore", ".*(LeafSpec|predict returned None|does not have many workers|DataLoader will create)"
-        )
+        warnings.filterwarnings("ignore", ".*(LeafSpec|predict returned None|does not have many workers)")
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:
@@ -89,7 +81,7 @@ def device_settings(config: dict[str, Any]) -> dict[str, Any]:
     if strategy == "auto" and nodes * _count(devices) > 1:
         strategy = ExpertParallelStrategy()
     elif strategy == "ddp":
-        strategy = DDPStrategy(timeout=timedelta(seconds=TIMEOUT_SECONDS), **WITHOUT_BUFFER_SYNC)
+        strategy = ExpertParallelStrategy(1)
     if "SLURM_JOB_ID" in os.environ or started:
         plugins = plugins + _environment(started) * (
             not any(isinstance(p, ClusterEnvironment) for p in plugins)

@@ -14,6 +14,7 @@ from prospar_lightning.checkpoint.storage import Stored, finished_entries, resto
 from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.data.tables.reader import Block
+from prospar_lightning.distributed.team import ranks_as_team
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.ensemble.outputs import Model, ModelPosterior
 from prospar_lightning.gp.member import BatchSizes, Loss
@@ -87,10 +88,15 @@ class ProSparModule(QuickHooks):
             raise ProSparError("ProSparModule needs a ProSparDataModule: pass it as datamodule=.")
         return data
 
+    @property
+    def batch_rows(self) -> int:
+        """For `ExpertParallelStrategy`."""
+        return self.description.schedule.batch_size
+
     def on_fit_start(self) -> None:
         about, replica = self.description, self.data.replica()
         rows = about.schedule.batch_size
-        self.sizes = BatchSizes(about.training_rows, rows / replica.of, replica.share(rows).start)
+        self.sizes = BatchSizes(about.training_rows, rows / replica.of)
         self.groups = parameter_groups(self.model)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
@@ -130,11 +136,11 @@ class ProSparModule(QuickHooks):
     def setup(self, stage: str) -> None:
         limit_threads_after_fork()
         drop_idle_profiler(self.trainer)
-        if stage == "fit" and self._description is None:
-            with self.clock.running():
+        with ranks_as_team(self.trainer.world_size if stage == "fit" else 1), self.clock.running():
+            if stage == "fit" and self._description is None:
                 self.model, self.description = preparation.plan(self)
-        if self._description is not None:
-            preparation.attach(self)
+            if self._description is not None:
+                preparation.attach(self)
 
     def adopt(self, stored: Stored, where: str) -> None:
         """Take a checkpoint's model, so that no new one is planned."""

@@ -1,5 +1,6 @@
 """Getting a module ready for a trainer: planning its model, and fitting that to the devices and limits."""
 
+import logging
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -12,16 +13,20 @@ from prospar_lightning.checkpoint.tiles import TILES
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.kinds import stored_recipes
-from prospar_lightning.gp.recipe import given_settings_go_to
+from prospar_lightning.gp.recipe import Sizing, given_settings_go_to
 from prospar_lightning.optim.schedules import CONTINUED_RATE
+from prospar_lightning.planning import filling
 from prospar_lightning.planning.options import ModelOptions, Run
 from prospar_lightning.planning.selection.candidates import plan_new
 from prospar_lightning.planning.warm_start import plan_warm
+from prospar_lightning.team import team
 from prospar_lightning.training.devices import check_device
 from prospar_lightning.training.metrics import Scores
 
 if TYPE_CHECKING:
     from prospar_lightning.training.module import ProSparModule
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -54,28 +59,30 @@ def requested_steps(trainer: Trainer, rows: int, batch_size: int) -> int | None:
 
 
 def plan(module: "ProSparModule") -> Stored:
-    """Rank 0 plans, and the others wait for the result."""
-    trainer, data = module.trainer, module.data
+    """Rank 0 plans, and hands the others what work it can."""
+    trainer, data, options = module.trainer, module.data, module.options
     check_device(trainer)
-    earlier = module.warm_start.prepare(data)
-    dataset, planned = data.training_data(), None
-    if trainer.is_global_zero:
-        run = Run(
-            seed=data.seed,
-            batch_size=data.batch_size,
-            step_limit=lambda batch_size: requested_steps(trainer, len(dataset.rows), batch_size),
-            partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
-            device=str(trainer.strategy.root_device),
-            tiles=data.folder and data.folder / TILES,
-            own_validation=bool(data.sources["val"]),
-            keep_validation_out=bool(data.holdout or (dataset.val and not dataset.holdout.row_share)),
-        )
-        planned = (
-            plan_warm(dataset, module.options, run, earlier)
-            if earlier
-            else plan_new(dataset, module.options, run)
-        )
-    return trainer.strategy.broadcast(planned)  # type: ignore[return-value]
+    earlier, dataset = module.warm_start.prepare(data), data.training_data()
+    run = Run(
+        seed=data.seed,
+        batch_size=data.batch_size,
+        step_limit=lambda batch_size: requested_steps(trainer, len(dataset.rows), batch_size),
+        partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
+        device=str(trainer.strategy.root_device),
+        tiles=data.folder and data.folder / TILES,
+        own_validation=bool(data.sources["val"]),
+        keep_validation_out=bool(data.holdout or (dataset.val and not dataset.holdout.row_share)),
+    )
+    planned = team().lead(
+        lambda: plan_warm(dataset, options, run, earlier) if earlier else plan_new(dataset, options, run),
+        common=[dataset, run],
+    )
+    about, device = planned.description, trainer.strategy.root_device.type
+    sizing = Sizing(about.training_rows, about.training_rows, run.partitions, options.given, options.effort)
+    said = filling.advice(list(about.members), sizing, data.batch_size, trainer.world_size, device)
+    if said and trainer.is_global_zero:
+        log.warning(said)
+    return planned
 
 
 def use_description(data: ProSparDataModule, about: Description) -> None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from lightning.pytorch import Trainer
+from tqdm import tqdm
 
 from prospar_lightning.distributed.collectives import agree
 from prospar_lightning.optim.schedules import Schedule
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 CLOSE_ENOUGH, FEWEST_STEPS_LEFT = 0.03, 20
 # The pace is an average over about this many looks.
 MEMORY = 30
+WORTH_FORETELLING_SECONDS = 60
 
 
 def work_from(schedule: Schedule, step: int) -> int:
@@ -35,7 +37,7 @@ def work_from(schedule: Schedule, step: int) -> int:
 class KeepTime(Stepwise):
     def __init__(self) -> None:
         super().__init__()
-        self.planned_steps = 0
+        self.planned_steps, self.foretold = 0, False
         self.last_look: tuple[float, int] | None = None  # the time, and the work that was left
         self.seconds = self.work = 0.0
 
@@ -59,6 +61,13 @@ class KeepTime(Stepwise):
             module.clock.report(f"Training, step {step:,} of {schedule.steps:,}", needed)
             if math.isfinite(module.clock.limit):
                 self._fit_schedule(module, step, module.clock.seconds_left() / max(needed, 1e-9))
+            elif needed > WORTH_FORETELLING_SECONDS and not self.foretold:
+                self.foretold = True
+                log.info(
+                    f"Training should take about {tqdm.format_interval(needed)} more. A new run with "
+                    f"--model.effort {module.options.effort / 4:g} would take about a quarter of that, and "
+                    "--trainer.max_time sets a limit."
+                )
         self.last_look = time.monotonic(), work_from(module.description.schedule, step)
 
     def on_train_end(self, trainer: Trainer, module: "ProSparModule") -> None:

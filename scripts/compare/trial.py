@@ -57,6 +57,8 @@ def imported(module: str, name: str, **options: Any) -> Fit:
 
 METHODS = {
     "prospar": Method("ProSpar, default", prospar),
+    "prospar-quarter": Method("ProSpar, effort 1/4", partial(prospar, effort=0.25)),
+    "prospar-four": Method("ProSpar, effort 4", partial(prospar, effort=4.0)),
     "prospar-0.2": Method("ProSpar 0.2", None),
     "prospar-0.1": Method("ProSpar 0.1", None),
     "prospar-paper": Method("ProSpar, the paper's", prospar_paper),

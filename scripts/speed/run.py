@@ -30,7 +30,9 @@ def table(dim: int, rows: int) -> np.ndarray:
 
 
 def shard(rows: np.ndarray, folder: Path) -> Path:
-    write_shards(np.array_split(rows, 20), Columns([f"x{i}" for i in range(rows.shape[1] - 1)], "y"), folder)
+    write_shards(
+        [np.array_split(rows, 20)], Columns([f"x{i}" for i in range(rows.shape[1] - 1)], "y"), folder
+    )
     return folder
 
 

@@ -1,11 +1,13 @@
 """Shards behind a loopback server, a command, or another of fsspec's protocols."""
 
+import sys
 import threading
 import time
 from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
+from urllib.parse import urlsplit
 
 import fsspec
 import numpy as np
@@ -127,7 +129,8 @@ def test_a_place_that_never_answers_is_given_up_quickly(site, clock):
     assert clock.now <= 2
 
 
-def test_forked_loader_workers_read_from_a_server(site):
+def test_loader_workers_read_from_a_server_and_never_fork(site, monkeypatch):
+    monkeypatch.delattr("os.fork")
     batches = ProSparDataModule(site.url, batch_size=100, holdout=0, num_workers=1).train_dataloader()
     assert sorted(np.concatenate(list(batches))[:, 0]) == list(range(1000))
     batches.close()
@@ -143,9 +146,36 @@ def test_other_protocols(monkeypatch):
     def missing(*_, **__):
         raise ImportError
 
-    monkeypatch.setattr(fsspec, "filesystem", missing)
+    monkeypatch.setattr(fsspec.core, "url_to_fs", missing)
     with pytest.raises(ProSparError, match=r"pip install '.\[s3\]'"):
         ShardSet("s3://bucket/shards")
+
+
+class Hosted(fsspec.AbstractFileSystem):
+    """As FTP and HDFS, it takes its host from the URL. As gcsfs, it refuses with a plain OSError."""
+
+    @staticmethod
+    def _get_kwargs_from_urls(url):
+        return {"host": urlsplit(url).hostname}
+
+    @classmethod
+    def _strip_protocol(cls, url):
+        return urlsplit(url).path
+
+    def cat_file(self, path, start, end):
+        if self.storage_options["host"] != "open":
+            raise OSError(f"Forbidden: {path}")
+        assert self.storage_options["requests_timeout"] < store.PATIENCE_SECONDS
+        return Path(f".{path}").read_bytes()[start:end]
+
+
+def test_the_host_is_kept_and_a_refusal_is_no_outage(monkeypatch, clock):
+    expected = numbers(numbered("s"))
+    monkeypatch.setitem(sys.modules["fsspec.registry"]._registry, "gs", Hosted)
+    np.testing.assert_array_equal(numbers(ShardSet("gs://open/s")), expected)
+    with pytest.raises(ProSparError, match="access was refused"):
+        ShardSet("gs://closed/s")
+    assert clock.now == 0
 
 
 def test_pipes_are_opt_in():

@@ -23,7 +23,7 @@ def numbered(folder, rows=1000, block_rows=50, shard_blocks=4, **options):
     """Shards whose first column is the row's number."""
     values = np.column_stack([np.arange(rows), 1e9 + np.arange(rows) % 7])
     write_shards(
-        np.array_split(values, 3),
+        [np.array_split(part, 2) for part in np.array_split(values, 3)],
         Columns(["x"], "y"),
         Path(folder),
         block_rows=block_rows,
@@ -67,7 +67,6 @@ def test_stock_webdataset_reads_them():
     workers=st.sampled_from([0, 0, 0, 1, 3]),
     resume=st.integers(0, 80),
 )
-@pytest.mark.filterwarnings("ignore:This DataLoader")
 def test_rows_split_over_any_layout(
     monkeypatch, rows, block_rows, shard_blocks, batch_size, replicas, workers, resume
 ):

@@ -12,6 +12,7 @@ from prospar_lightning.cli.main import collect_less
 from prospar_lightning.gp.experts.backends import tiles
 
 STEPS = 20
+GROUPS = set()
 MODELS = {
     "dense": {"num_experts": 7, "active_experts": 7, "expert_dropout": 0.6},
     "routed": {"num_experts": 101, "active_experts": 5, "expert_dropout": 0.1, "shortlist": 32},
@@ -27,9 +28,8 @@ class Recorder(Callback):
 
     def on_train_start(self, trainer, module):
         members = module.model.members.items()
-        self.ids = {
-            name: member.gp.experts.ids.clone() for name, member in members if name[:4] in ("curv", "axes")
-        }
+        split = {name: member.gp for name, member in members if name[:4] in ("curv", "axes", "near")}
+        self.ids = {name: gp.partition.expert_ids(gp.num_experts) for name, gp in split.items()}
 
     def on_before_optimizer_step(self, trainer, module, optimizer):
         trained = [(name, p) for name, p in module.model.named_parameters() if p.requires_grad]
@@ -72,6 +72,7 @@ def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1, **opt
     trainer.save_checkpoint(f"{folder}/model.ckpt", weights_only=False)
     record = {
         "ids": recorder.ids,
+        "groups": list(GROUPS),
         "weights": torch.cat([p.detach().flatten() for name, p in module.model.named_parameters()]),
         "losses": recorder.losses,
         "gradients": recorder.gradients,
@@ -82,7 +83,15 @@ def train(folder, model, strategy="auto", resume=None, devices=1, nodes=1, **opt
     torch.save(record, f"{folder}/rank{trainer.global_rank}.pt")
 
 
+def in_turn(values, *arguments, all_reduce=torch.distributed.all_reduce, group=None, **options):
+    """DDP's own exchange would not come through here, and could overlap with that of another group."""
+    assert not options.get("async_op")
+    GROUPS.add(tuple(torch.distributed.get_process_group_ranks(group or torch.distributed.group.WORLD)))
+    return all_reduce(values, *arguments, group=group, **options)
+
+
 if __name__ == "__main__":
+    torch.distributed.all_reduce = in_turn
     collect_less()
     tiles.SLOTS_WORTH_COUNTING = 0
     for job in json.loads(sys.argv[1]):

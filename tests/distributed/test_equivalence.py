@@ -59,6 +59,7 @@ def test_layouts_agree_with_one_process(prospar, world, layouts):
         expected = torch.load(f"{job['model']}/rank0.pt")
         tolerance = TOLERANCES[job["model"]]
         records = [torch.load(f"{job['folder']}/rank{rank}.pt") for rank in range(world)]
+        assert world != 4 or {(0, 1), (0, 2)} <= set(records[0]["groups"])
         for member, ids in expected["ids"].items():
             assert sum(len(record["ids"][member]) for record in records) == len(ids) * world // (
                 job["partitions"] or 1

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from prospar_lightning import ProSparError, load
-from prospar_lightning.distributed.layout import Layout
+from prospar_lightning.distributed.layout import ROWS_PER_EXPERT, Layout
 from tests.helpers import PROSPAR, SMALL, assert_same_weights, run_process, surface, wait_for, write_csv
 
 FIT = [
@@ -124,9 +124,15 @@ def test_impossible_layouts_are_refused_at_once(prospar, monkeypatch):
 
 
 def test_the_default_layout_keeps_a_model_within_a_node():
-    assert Layout.choose(16, 4, 10_000).expert_groups()[1] == [4, 5, 6, 7]
-    assert Layout.choose(16, 4, 150).data_groups()[1] == list(range(1, 16, 2))
-    assert Layout.choose(16, 4, 20).partitions == 1
+    assert Layout.choose(16, 4, [10_000], 4096, False).expert_groups()[1] == [4, 5, 6, 7]
+    assert Layout.choose(16, 4, [100], 400 * ROWS_PER_EXPERT, False).data_groups()[1] == list(range(1, 16, 2))
+    assert Layout.choose(16, 4, [20], 65_536, False).partitions == 1
+    assert Layout.choose(16, 4, [10_000, 3], 4096, False).partitions == 2
+
+
+def test_regions_may_span_nodes_if_no_experts_are_dealt_out():
+    assert Layout.choose(64, 4, [], 65_536, True).partitions == 32
+    assert Layout.choose(64, 4, [32], 65_536, True).partitions == 4
 
 
 def test_defaults_have_enough_experts_for_the_partitions():

@@ -7,7 +7,7 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from urllib.parse import quote
 
 from prospar_lightning.errors import ProSparError
@@ -15,7 +15,8 @@ from prospar_lightning.errors import ProSparError
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
-TIMEOUT_SECONDS = 30
+# For a connection or a packet; and for a whole request, where only that can be limited.
+TIMEOUT_SECONDS, REQUEST_SECONDS = 30, 60
 MAX_COMPLAINT = 300
 EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gs", "gcs": "gs"}
 RESTORE = "Restore it, or shard the data again."
@@ -49,8 +50,8 @@ def from_command(location: str, offset: int, size: int) -> bytes:
 
 
 def from_url(url: str, offset: int, size: int, query: str = "") -> bytes:
-    system = _file_system(url)
-    path = quote(url + f"?{query}" * bool(query), safe="%/:?&=@+,;!$'()*[]") if is_web(url) else url
+    system, path = _file_system(url)
+    path = quote(url + f"?{query}" * bool(query), safe="%/:?&=@+,;!$'()*[]") if is_web(url) else path
     try:
         content = system.cat_file(path, start=offset, end=offset + size)
     except Exception as error:  # each protocol's library has its own kinds
@@ -61,11 +62,12 @@ def from_url(url: str, offset: int, size: int, query: str = "") -> bytes:
     return content[offset : offset + size] if len(content) > size else content
 
 
-def _file_system(url: str) -> "AbstractFileSystem":
-    """fsspec keeps one for each process, so loader workers get their own connections."""
+def _file_system(url: str) -> tuple["AbstractFileSystem", str]:
+    """For the URL's host, and the path within it. fsspec keeps the connections."""
     import fsspec
 
-    protocol, options = url.partition("://")[0].lower(), {}
+    protocol = url.partition("://")[0].lower()
+    options: dict[str, Any] = {"requests_timeout": REQUEST_SECONDS} if EXTRAS.get(protocol) == "gs" else {}
     if is_web(url):
         from aiohttp import ClientTimeout
 
@@ -75,12 +77,14 @@ def _file_system(url: str) -> "AbstractFileSystem":
     if protocol not in fsspec.available_protocols():
         raise ProSparError(f"Cannot read {url}: {protocol}:// is unknown. Use https://, s3:// or gs://.")
     try:
-        return fsspec.filesystem(protocol, **options)
+        return fsspec.core.url_to_fs(protocol + url[len(protocol) :], **options)
     except ImportError as error:
         extra = EXTRAS.get(protocol)
         way_out = f"It needs the extra {extra!r}: pip install '.[{extra}]' in the project's folder."
         raise ProSparError(f"Cannot read {url}. {way_out if extra else error}") from None
-    except (TypeError, ValueError, OSError) as error:
+    except OSError as error:  # some protocols connect at once
+        raise _sorted(error, url, "") from None
+    except Exception as error:
         raise ProSparError(f"Cannot read {url}: {error}. Check fsspec's settings for {protocol}.") from None
 
 
@@ -93,7 +97,9 @@ def _sorted(error: Exception, url: str, query: str) -> Exception:
     status, kind = _status(error), type(error).__name__
     reason = f"HTTP status {status}" if status else str(error) or kind
     reason = reason.replace(f"?{query}", "") if query else reason
-    if status in (401, 403) or isinstance(error, PermissionError) or "Credentials" in kind:
+    # gcsfs gives a 403 as a plain OSError.
+    refused = isinstance(error, PermissionError) or "Credentials" in kind or reason.startswith("Forbidden")
+    if status in (401, 403) or refused:
         return ProSparError(
             f"Cannot read {url}: access was refused ({reason}). Check the credentials, and that a signed "
             "link has not expired."

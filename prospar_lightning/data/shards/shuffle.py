@@ -1,10 +1,12 @@
-"""A uniform shuffle of more rows than fit in memory."""
+"""A uniform shuffle of more rows than fit in memory: deal them into files at random, and shuffle each."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+
+from prospar_lightning.files import Concatenation
 
 FAN_OUT = 64
 MEMORY_BYTES = 2**24
@@ -28,21 +30,21 @@ def scatter(
 
 
 def gather(paths: list[Path], width: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Yield each file's rows in random order and delete it. A large file is scattered again first."""
-    for path in paths:
-        size = path.stat().st_size
-        if size <= max(MEMORY_BYTES, 8 * width):
-            rows = np.fromfile(path).reshape(-1, width)
-            path.unlink()
-            order = rng.permutation(len(rows))
-            yield from (rows.take(order[start : start + 8192], axis=0) for start in range(0, len(rows), 8192))
-        else:
-            parts = scatter(_read(path, width), path, rng, min(FAN_OUT, 2 * size // MEMORY_BYTES + 1))
-            path.unlink()
-            yield from gather(parts, width, rng)
+    """Yield the rows of these files in random order, and delete them. Too many are scattered again first."""
+    files, most = Concatenation(paths), max(1, MEMORY_BYTES // (8 * width))
+    blocks = read_rows(files, width, range(0, files.size // (8 * width), most))
+    if files.size <= 8 * width * most:
+        yield from (rows.take(rng.permutation(len(rows)), axis=0) for rows in blocks)
+        files.remove()
+        return
+    parts = scatter(blocks, paths[0], rng, min(FAN_OUT, 2 * files.size // MEMORY_BYTES + 1))
+    files.remove()
+    for part in parts:
+        yield from gather([part], width, rng)
 
 
-def _read(path: Path, width: int) -> Iterator[np.ndarray]:
-    with path.open("rb") as file:
-        while raw := file.read(8 * width * max(1, MEMORY_BYTES // (32 * width))):
-            yield np.frombuffer(raw).reshape(-1, width)
+def read_rows(files: Concatenation, width: int, rows: range) -> Iterator[np.ndarray]:
+    """A block for each step of the range."""
+    for start in rows:
+        content = files.read(8 * width * start, 8 * width * min(start + rows.step, rows.stop))
+        yield np.frombuffer(content).reshape(-1, width)

@@ -1,13 +1,14 @@
-"""Blocks of rows to a folder of shuffled WebDataset shards."""
+"""Blocks of rows to a folder of shuffled WebDataset shards. A team of ranks shares out each pass."""
 
 import io
-import itertools
 import os
-import shutil
 import tempfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -15,12 +16,13 @@ from tqdm import tqdm
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.holdout import held_out_rows
 from prospar_lightning.data.shards.manifest import MANIFEST, SAMPLE, Manifest, Shard, TarMember
-from prospar_lightning.data.shards.shuffle import gather, scatter
+from prospar_lightning.data.shards.shuffle import FAN_OUT, gather, read_rows, scatter
 from prospar_lightning.data.shards.statistics import Statistics
-from prospar_lightning.data.sources import rebatch, sample_rows
+from prospar_lightning.data.sources import sample_rows
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.files import cannot_write, write_text
+from prospar_lightning.files import Concatenation, cannot_write, write_text
 from prospar_lightning.hashing import row_hashes
+from prospar_lightning.team import team
 
 BLOCK_ROWS = 8192
 BLOCK_BYTES = 2**24
@@ -29,8 +31,13 @@ SHARD_BYTES = 2**26
 TEST_SALT = 2**32
 
 
+class _Split(NamedTuple):
+    files: Concatenation
+    rows: range
+
+
 def write_shards(
-    blocks: Iterable[np.ndarray],
+    parts: Sequence[Iterable[np.ndarray]],
     columns: Columns,
     folder: Path,
     *,
@@ -41,137 +48,158 @@ def write_shards(
     shard_bytes: int = SHARD_BYTES,
     progress: bool = False,
 ) -> Manifest:
-    """Everything is built in a hidden folder, which takes the final name only when complete."""
+    """Each of the `parts` gives blocks of rows, and may be read by another rank.
+
+    Everything is built in a hidden folder, which takes the final name only when complete.
+    """
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ProSparError(f"{folder} is already in use. Remove it, or choose another --output.")
-    width, rng = columns.training_width, np.random.default_rng(seed)
     try:
         place = folder.resolve()
         place.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=f".partial-{place.name}-", dir=place.parent) as scratch:
-            buckets = scatter(_counted(blocks, "Reading", None, progress), Path(scratch) / "rows", rng)
-            rows = sum(path.stat().st_size for path in buckets) // (8 * width)
-            sizes = {"val": held_out_rows(val, rows), "test": held_out_rows(test, rows)}
-            sizes["train"] = rows - sum(sizes.values())
-            if sizes["train"] < 1:
-                raise ProSparError(
-                    f"--val and --test leave none of the {rows:,} rows for training. Lower them."
-                )
-            shuffled = _counted(gather(buckets, width, rng), "Writing", rows, progress)
-            if columns.group:
-                labelled = _label_by_group(shuffled, columns, sizes, seed, Path(scratch) / "test")
-            else:
-                labelled = _label(shuffled, sizes)
-            building = _Builder(
-                Path(scratch) / "shards", width, min(block_rows, BLOCK_BYTES // (8 * width)), shard_bytes
-            )
-            splits = {
-                split: building.write_split(split, (block for _, block in of_split))
-                for split, of_split in itertools.groupby(labelled, lambda item: item[0])
-            }
-            if "train" not in splits or (test and "test" not in splits):
-                raise ProSparError(
-                    f"--test takes whole groups, and took {'none' if 'train' in splits else 'all'}. "
-                    "Change it, or --seed."
-                )
-            manifest = Manifest(columns, splits, building.statistics.as_dict(), building.write_sample())
-            write_text(building.folder / MANIFEST, manifest.to_json())
+            writer = _Writer(columns, Path(scratch), seed, progress)
+            manifest = writer.write(writer.split(writer.deal(parts), val, test), block_rows, shard_bytes)
             if place.exists():
                 place.rmdir()
-            shutil.move(building.folder, place)
+            writer.building.rename(place)
     except OSError as error:
         raise cannot_write(folder, error) from None
     return manifest
 
 
-def _counted(blocks: Iterable[np.ndarray], label: str, rows: int | None, show: bool) -> Iterator[np.ndarray]:
-    with tqdm(
-        desc=label, total=rows, unit=" rows", unit_scale=True, disable=not show, mininterval=0.5
-    ) as bar:
-        for block in blocks:
-            yield block
-            bar.update(len(block))
+@dataclass(frozen=True)
+class _Writer:
+    columns: Columns
+    scratch: Path
+    seed: int
+    progress: bool
+
+    @property
+    def building(self) -> Path:
+        return self.scratch / "shards"
+
+    def _bar(self, label: str, rows: int | None) -> tqdm:
+        return tqdm(
+            desc=label, total=rows, unit=" rows", unit_scale=True, disable=not self.progress, mininterval=0.5
+        )
+
+    def _rows_in(self, paths: Sequence[Path]) -> int:
+        return Concatenation(paths).size // (8 * self.columns.training_width)
+
+    def deal(self, parts: Sequence[Iterable[np.ndarray]]) -> list[list[Path]]:
+        """Each part's files, one for each bucket."""
+        with self._bar("Reading", None) as bar:
+            if len(parts) == 1:
+                return [self._deal_part(0, _counted(parts[0], bar))]
+            dealt = []
+            for paths in team().map(self._deal_part, range(len(parts)), parts):
+                dealt.append(paths)
+                bar.update(self._rows_in(paths))
+        return dealt
+
+    def _deal_part(self, number: int, blocks: Iterable[np.ndarray]) -> list[Path]:
+        return scatter(blocks, self.scratch / f"part-{number}", np.random.default_rng([self.seed, 0, number]))
+
+    def split(self, dealt: list[list[Path]], val: float, test: float) -> dict[str, _Split]:
+        """With groups, each goes to the test split by chance."""
+        rows = sum(map(self._rows_in, dealt))
+        for_val, for_test = held_out_rows(val, rows), held_out_rows(test, rows)
+        if for_val + for_test >= rows:
+            raise ProSparError(f"--val and --test leave none of the {rows:,} rows for training. Lower them.")
+        shuffle, shuffled = partial(self._shuffle, for_test / rows if self.columns.group else 0), []
+        with self._bar("Shuffling", rows) as bar:
+            for paths in team().map(shuffle, range(FAN_OUT), map(list, zip(*dealt, strict=True))):
+                shuffled.append(paths)
+                bar.update(self._rows_in(paths))
+        kept, apart = zip(*shuffled, strict=True)
+        files, first = Concatenation(kept), for_val + for_test * (not self.columns.group)
+        splits = {
+            "train": _Split(files, range(first, self._rows_in(kept))),
+            "val": _Split(files, range(for_val)),
+            "test": _Split(files, range(for_val, first)),
+        }
+        if self.columns.group:
+            splits["test"] = _Split(Concatenation(apart), range(self._rows_in(apart)))
+            if not splits["train"].rows or (test and not splits["test"].rows):
+                taken = "none" if splits["train"].rows else "all"
+                raise ProSparError(f"--test takes whole groups, and took {taken}. Change it, or --seed.")
+        return {name: split for name, split in splits.items() if split.rows}
+
+    def _shuffle(self, test_share: float, bucket: int, paths: list[Path]) -> list[Path]:
+        """Returns a file of the other rows, and one of the test groups' rows."""
+        written = [self.scratch / f"{name}-{bucket}" for name in ("kept", "apart")]
+        rng, groups = np.random.default_rng([self.seed, 1, bucket]), self.columns.group_positions()
+        with written[0].open("wb") as kept, written[1].open("wb") as apart:
+            for block in gather(paths, self.columns.training_width, rng):
+                if test_share:
+                    chosen = row_hashes(block[:, groups], self.seed + TEST_SALT) < test_share
+                    apart.write(block[chosen].tobytes())
+                    block = block[~chosen]
+                kept.write(block.tobytes())
+        return written
+
+    def write(self, splits: dict[str, _Split], block_rows: int, shard_bytes: int) -> Manifest:
+        self.building.mkdir()
+        width, statistics = self.columns.training_width, Statistics(self.columns.training_width)
+        block_rows = min(block_rows, BLOCK_BYTES // (8 * width))
+        shard_rows = block_rows * max(1, shard_bytes // (8 * width * block_rows))
+        shards: dict[str, list[Shard]] = {name: [] for name in splits}
+        with self._bar("Writing", sum(len(split.rows) for split in splits.values())) as bar:
+            for name, (files, rows) in splits.items():
+                runs = [rows[first : first + shard_rows] for first in range(0, len(rows), shard_rows)]
+                write = partial(self._write_shard, name, files, block_rows, shard_rows // block_rows)
+                for shard, own in team().map(write, range(len(runs)), runs):
+                    shards[name].append(shard)
+                    bar.update(sum(member.rows for member in shard.members))
+                    if name == "train":
+                        statistics.merge(own)
+        manifest = Manifest(self.columns, shards, statistics.as_dict(), self._write_sample(splits["train"]))
+        write_text(self.building / MANIFEST, manifest.to_json())
+        return manifest
+
+    def _write_shard(
+        self, split: str, files: Concatenation, block_rows: int, blocks: int, number: int, rows: range
+    ) -> tuple[Shard, Statistics]:
+        """A full one has so many `blocks`."""
+        from webdataset import TarWriter
+
+        name, width = f"{split}-{number:06d}.tar", self.columns.training_width
+        members, statistics = [], Statistics(width)
+        with (self.building / name).open("w+b") as file:
+            with TarWriter(file, user="", group="", encoder=False, mtime=0) as tar:
+                # webdataset writes in stream mode, which buffers; the archive knows its own position.
+                for key, block in enumerate(read_rows(files, width, rows[::block_rows]), number * blocks):
+                    offset = tar.tarstream.offset
+                    tar.write({"__key__": f"{split}-{key:09d}", "npy": _npy(block)})
+                    members.append((len(block), offset, tar.tarstream.offset - offset))
+                    statistics.merge(Statistics.of(block))
+            size = file.tell()
+            file.seek(0)
+            checked = [
+                TarMember(count, offset, length, zlib.crc32(file.read(length)))
+                for count, offset, length in members
+            ]
+            os.fsync(file.fileno())
+        return Shard(name, size, checked), statistics
+
+    def _write_sample(self, train: _Split) -> TarMember:
+        """The rows are shuffled, so the first ones are a uniform sample."""
+        width = self.columns.training_width
+        first = train.rows[: sample_rows(width)]
+        (sample,) = read_rows(train.files, width, first[:: len(first)])
+        content = _npy(sample)
+        (self.building / SAMPLE).write_bytes(content)
+        return TarMember(len(sample), 0, len(content), zlib.crc32(content))
 
 
-def _label(blocks: Iterable[np.ndarray], sizes: dict[str, int]) -> Iterator[tuple[str, np.ndarray]]:
-    remaining = dict(sizes)
+def _counted(blocks: Iterable[np.ndarray], bar: tqdm) -> Iterator[np.ndarray]:
     for block in blocks:
-        for split in sizes:
-            part, block = block[: remaining[split]], block[remaining[split] :]
-            remaining[split] -= len(part)
-            if len(part):
-                yield split, part
-
-
-def _label_by_group(
-    blocks: Iterable[np.ndarray], columns: Columns, sizes: dict[str, int], seed: int, spill: Path
-) -> Iterator[tuple[str, np.ndarray]]:
-    """Each group goes to the test split by chance, and waits in a file until the others are written."""
-    share = sizes["test"] / sum(sizes.values())
-
-    def others() -> Iterator[np.ndarray]:
-        with spill.open("wb") as file:
-            for block in blocks:
-                chosen = row_hashes(block[:, columns.group_positions()], seed + TEST_SALT) < share
-                file.write(block[chosen].tobytes())
-                yield block[~chosen]
-
-    yield from _label(others(), {"val": sizes["val"], "train": sum(sizes.values())})
-    with spill.open("rb") as file:
-        while content := file.read(8 * BLOCK_ROWS * columns.training_width):
-            yield "test", np.frombuffer(content).reshape(-1, columns.training_width)
+        yield block
+        bar.update(len(block))
 
 
 def _npy(block: np.ndarray) -> bytes:
     buffer = io.BytesIO()
     np.save(buffer, np.ascontiguousarray(block, "<f8"))
     return buffer.getvalue()
-
-
-class _Builder:
-    def __init__(self, folder: Path, width: int, block_rows: int, shard_bytes: int) -> None:
-        folder.mkdir()
-        self.folder, self.block_rows = folder, block_rows
-        self.shard_blocks = max(1, shard_bytes // (8 * width * block_rows))
-        self.statistics = Statistics(width)
-        self.sample: list[np.ndarray] = []
-        self.sample_room = sample_rows(width)
-
-    def write_split(self, split: str, blocks: Iterable[np.ndarray]) -> list[Shard]:
-        numbered = enumerate(rebatch(blocks, self.block_rows))
-        groups = itertools.groupby(numbered, lambda item: item[0] // self.shard_blocks)
-        return [self._write_shard(split, f"{split}-{number:06d}.tar", group) for number, group in groups]
-
-    def _write_shard(self, split: str, name: str, blocks: Iterable[tuple[int, np.ndarray]]) -> Shard:
-        from webdataset import TarWriter
-
-        members = []
-        with (self.folder / name).open("w+b") as file:
-            with TarWriter(file, user="", group="", encoder=False, mtime=0) as tar:
-                # webdataset writes in stream mode, which buffers; the archive knows its own position.
-                for number, block in blocks:
-                    offset = tar.tarstream.offset
-                    tar.write({"__key__": f"{split}-{number:09d}", "npy": _npy(block)})
-                    members.append((len(block), offset, tar.tarstream.offset - offset))
-                    if split == "train":
-                        self._note(block)
-            size = file.tell()
-            file.seek(0)
-            checked = [
-                TarMember(rows, offset, length, zlib.crc32(file.read(length)))
-                for rows, offset, length in members
-            ]
-            os.fsync(file.fileno())
-        return Shard(name, size, checked)
-
-    def _note(self, block: np.ndarray) -> None:
-        self.statistics.add(block)
-        if self.sample_room > 0:
-            self.sample.append(block[: self.sample_room])
-            self.sample_room -= len(block)
-
-    def write_sample(self) -> TarMember:
-        """The rows are shuffled, so the first ones are a uniform sample."""
-        content = _npy(np.concatenate(self.sample))
-        (self.folder / SAMPLE).write_bytes(content)
-        return TarMember(sum(map(len, self.sample)), 0, len(content), zlib.crc32(content))

@@ -95,7 +95,7 @@ def _blocks(
         if others:
             log.warning(unseen_levels_note(f"{where}, column {name!r}", list(others), columns.levels[name]))
     if dropped:
-        log.info(f"{where}: dropped {dropped:,} of {kept + dropped:,} rows for missing values.")
+        table.say(f"dropped {dropped:,} of {kept + dropped:,} rows for missing values")
     if not kept:
         raise no_rows(where)
 

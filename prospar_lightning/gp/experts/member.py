@@ -103,11 +103,9 @@ class ExpertsMember(Member):
     def _network_loss(
         network: Network, stage: Stage, step: int, rows: Observations, sizes: BatchSizes
     ) -> Loss:
-        if stage.stride > 1:
-            rows = rows.pick(slice(-sizes.first_place % stage.stride, None, stage.stride))
         progress = (step - stage.start) / (stage.stop - stage.start) if stage.fresh else 1.0
         prior = network.penalty(progress) / sizes.training_rows
-        loss = prior + network.loss(rows) / (sizes.batch_rows / stage.stride)
+        loss = prior + network.loss(rows) / sizes.batch_rows
         return Loss(loss, lambda: {"network_loss": loss.detach()})
 
     def _elbo_terms(self, amplitude: Tensor, present: Tensor | None, training_rows: int) -> dict[str, Tensor]:

@@ -10,7 +10,6 @@ from prospar_lightning.gp.recipe import TRIAL_ROWS, Recipe, Sizing
 from prospar_lightning.optim.schedules import CONTINUED_RATE, Stage
 
 REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
-MAX_EXPERT_GROWTH = 16
 # The options by which a user shapes the experts.
 SETTINGS = [
     name for name in ARCHITECTURE if name not in ("num_inputs", "likeness", "stillness", "learn_routes")
@@ -18,9 +17,13 @@ SETTINGS = [
 SETTINGS += ["learning_rate", "expert_dropout"]
 # With fewer experts than this for each that a row uses, scoring them all is as quick as learning routes.
 EXPERTS_PER_ACTIVE_TO_LEARN = 4
+# Beyond so many rows, a network's work grows with this power of them.
+NETWORK_ROWS, ROWS_POWER = 100_000, 0.8
+# The powers of that growth that lowered the error most. A row's cost goes with the width to the power 1.5.
+BATCH_POWER, WIDTH_POWER, STEPS_POWER, RATE_POWER = 0.65, 0.17, 0.1, -0.6
 # From this many rows, a wider network does better than one more.
 WIDE_NETWORK_ROWS = 300_000
-NETWORK_RATE, NETWORK_DECAY_SHARE = 0.02, 0.8
+NETWORK_RATE, LEAST_NETWORK_RATE, NETWORK_DECAY_SHARE = 0.02, 0.003, 0.8
 # Experts on a network have little left to learn: this share of the network's steps, or at least so many.
 EXPERTS_AFTER_NETWORK, FEWEST_AFTER_NETWORK = 0.15, 60
 # A slower trial would hardly start, and a quicker warm start would forget.
@@ -67,19 +70,25 @@ class ExpertsRecipe(Recipe):
         """Experts that stand alone come before those on a network."""
         return 1 if self.network else 2
 
+    def grown(self, sizing: Sizing) -> Self:
+        by_rows = max(1, sizing.rows / NETWORK_ROWS) ** ROWS_POWER if self.network else 1
+        return replace(self, growth=sizing.effort * by_rows)
+
     def sized(self, sizing: Sizing) -> Self:
         """The recipe for this many rows, with the user's settings laid over it."""
-        rows, _, partitions, given = sizing
-        grown = self.num_experts * min(MAX_EXPERT_GROWTH, math.sqrt(max(1, rows / REFERENCE_ROWS)))
+        rows, _, partitions, given, effort = sizing
+        recipe = self.grown(sizing)
+        grown = self.num_experts * math.sqrt(effort * max(1, rows / REFERENCE_ROWS))
         affordable = max(1, min(rows // 20, 6), round(1.5 * rows / self.num_inducing))
         sizes: dict[str, Any] = {
             "num_experts": max(partitions, min(round(grown), affordable)),
             "num_inducing": min(self.num_inducing, rows),
             "knots": min(self.knots, max(4, rows // 40)),
         }
-        if rows >= WIDE_NETWORK_ROWS:
-            sizes |= {"heads": 2, "width": 128}
-        recipe = replace(self, **{**sizes, **given})
+        if self.network:
+            sizes["heads"] = self.heads - (rows >= WIDE_NETWORK_ROWS)
+            sizes["width"] = 8 * round(self.width * max(1, recipe.growth) ** WIDTH_POWER / 8)
+        recipe = replace(recipe, **{**sizes, **given})
         # A shortlist that the user made long enough for all experts asks for exact routing.
         fewest = max(EXPERTS_PER_ACTIVE_TO_LEARN * recipe.active_experts, given.get("shortlist", 0))
         recipe = replace(recipe, learn_routes=recipe.num_experts > fewest)
@@ -97,7 +106,7 @@ class ExpertsRecipe(Recipe):
 
     def for_trial(self, sizing: Sizing) -> Self:
         """One network in place of several, and no more experts than the trial's rows can feed."""
-        sizing = sizing._replace(rows=min(sizing.rows, TRIAL_ROWS))
+        sizing = sizing._replace(rows=min(sizing.rows, TRIAL_ROWS), effort=1.0)
         recipe, default = self.sized(sizing), self.sized(sizing._replace(given={}))
         return replace(
             recipe,
@@ -108,12 +117,17 @@ class ExpertsRecipe(Recipe):
 
     def batch_size(self, rows: int) -> int:
         if self.network:
-            # A network learns most from many small steps, but must get through all the rows.
-            return 256 * 2 ** int(math.log2(max(1, rows / 20_000)) / 3)
+            return 64 * round(4 * max(1, self.growth) ** BATCH_POWER)
         # Each expert must see enough rows a step to pay for its factorisation.
-        return 1024 * 2 ** int(math.log2(max(1, self.num_experts * self.num_inducing / 7000)))
+        points = self.num_experts * self.num_inducing / math.sqrt(self.growth)
+        return 64 * math.ceil(16 * math.sqrt(self.growth)) * 2 ** int(math.log2(max(1, points / 7000)))
 
-    def stages(self, names: list[str], start: int, steps: int, stride: int, fresh: bool) -> Iterator[Stage]:
+    def steps(self, rows: int) -> float:
+        if self.network:
+            return self.base_steps(min(rows, NETWORK_ROWS)) * min(self.growth, self.growth**STEPS_POWER)
+        return self.base_steps(rows) * math.sqrt(self.growth)
+
+    def stages(self, names: list[str], start: int, steps: int, fresh: bool) -> Iterator[Stage]:
         """The steps go to the experts or to the shared network, after which new experts train briefly."""
         scale = 1.0 if fresh else CONTINUED_RATE
         if self.network:
@@ -122,8 +136,7 @@ class ExpertsRecipe(Recipe):
                 "network",
                 start,
                 start + steps,
-                scale * NETWORK_RATE,
-                stride=stride,
+                scale * max(LEAST_NETWORK_RATE, NETWORK_RATE * max(1, self.growth) ** RATE_POWER),
                 fresh=fresh,
                 shared=True,
                 decay_share=NETWORK_DECAY_SHARE,
@@ -162,7 +175,7 @@ _DEEP = ExpertsRecipe(
     stillness=1.0,
     learning_rate=0.04,
 )
-_FEW = ExpertsRecipe(linear_map=False, weigh_inputs=True, learning_rate=0.08, reach=2.0, effort=0.3)
+_FEW = ExpertsRecipe(linear_map=False, weigh_inputs=True, learning_rate=0.08, reach=2.0, length=0.3)
 RECIPES = {
     # One structure that repeats across the inputs, which a network learns for all experts.
     "deep": _DEEP,
@@ -176,7 +189,7 @@ RECIPES = {
     # Plateaus and steps, where one bold expert can be badly wrong. With some experts dropped in each
     # step, several learn each place and average out.
     "stepped": ExpertsRecipe(
-        num_experts=200, shortlist=128, local_noise=False, learning_rate=0.06, expert_dropout=0.05, effort=0.7
+        num_experts=200, shortlist=128, local_noise=False, learning_rate=0.06, expert_dropout=0.05, length=0.7
     ),
     # Detail at every scale.
     "rough": ExpertsRecipe(
@@ -187,7 +200,7 @@ RECIPES = {
         coarse_mean=True,
         stillness=0.0,
         learning_rate=0.04,
-        effort=0.4,
+        length=0.4,
     ),
     # Rough and noisy, or with gaps.
     "grainy": ExpertsRecipe(
@@ -202,7 +215,7 @@ RECIPES = {
         learning_rate=0.02,
         expert_dropout=0.15,
         weigh_inputs=True,
-        effort=0.25,
+        length=0.25,
     ),
     # A simple surface under much noise, which more experts would learn by heart.
     "simple": replace(_FEW, num_experts=8, num_inducing=20, expert_dropout=0.4),

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 import threading
 import zlib
 from collections.abc import Callable
@@ -93,6 +94,10 @@ def _spread(pool: int, kernel: int, workers: int, arguments: tuple) -> bool:
 
 @cache
 def _pool_address() -> int:
+    config: Any = numba.config
+    if sys.platform == "darwin" and config.THREADING_LAYER == "default":
+        # There Numba's OpenMP is another copy than torch's, and two crash (numba #10492).
+        config.THREADING_LAYER = "workqueue"
     return _compile(serial(_pool, parallel=True), (numba.int64,) * 3).address
 
 

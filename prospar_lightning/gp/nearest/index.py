@@ -38,11 +38,19 @@ class Index(Float64Module):
 
     roots: Tensor
     ends: Tensor  # the leaf at which each level ends
+    cuts: Tensor  # between the leaves of the first level, as `kd_order` gives them
     admitted: Tensor  # the last `Split` that counts
     stored: Tensor  # the last that it holds
 
     def __init__(
-        self, categories: list[int], leaves: int, nodes: int, levels: int, components: int, known: bool
+        self,
+        categories: list[int],
+        levels: int,
+        components: int,
+        known: bool,
+        leaves: int = 0,
+        nodes: int = 0,
+        cuts: int = 0,
     ) -> None:
         super().__init__()
         self.embedding, self.components, self.known = Embedding(categories), components, known
@@ -54,12 +62,14 @@ class Index(Float64Module):
         )
         for name, shape in {"roots": [levels], "ends": [levels], "admitted": [], "stored": []}.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.int64))
+        self.register_buffer("cuts", torch.zeros(cuts, 2, dtype=torch.float64))
 
     def sizes(self) -> dict[str, int]:
         counts = {
             "leaves": len(self.leaves.values),
             "nodes": len(self.nodes.values),
             "levels": len(self.roots),
+            "cuts": len(self.cuts),
         }
         return counts | {"components": self.components, "known": self.known}
 
@@ -69,6 +79,13 @@ class Index(Float64Module):
 
     def standardized(self, x: Tensor) -> Tensor:
         return self.scaling.inputs(self.embedding(x))
+
+    def regions(self, x: Tensor, count: int) -> np.ndarray:
+        """The region of each row, among so many. They hold equal shares of the stored points."""
+        from prospar_lightning.gp.nearest.fused.ordering import run_of
+
+        leaves = run_of(self.standardized(x).detach().cpu().contiguous().numpy(), self.cuts.cpu().numpy())
+        return leaves * count // len(self.cuts)
 
     def points(self, places: Tensor) -> Tensor:
         """The stored inputs there, standardised."""

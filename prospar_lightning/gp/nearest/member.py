@@ -15,7 +15,7 @@ from prospar_lightning.gp.nearest import kriging, tiles
 from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Searcher
 from prospar_lightning.gp.nearest.kriging import Kriged
 from prospar_lightning.gp.nearest.layout import LEAF
-from prospar_lightning.gp.nearest.model import NearestGP, predicted, search_metrics
+from prospar_lightning.gp.nearest.model import FAMILY, NearestGP, predicted, search_metrics
 from prospar_lightning.gp.nearest.posterior import NearestPosterior
 from prospar_lightning.gp.nearest.recipes import FEW_INPUTS, NearestRecipe, level_shares, level_sizes
 from prospar_lightning.gp.observations import Observations, Split
@@ -63,14 +63,21 @@ class NearestMember(Member):
         return Query(self.output, self.neighbours, float(self.gp.units.spacing), float(self.gp.units.unit))
 
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
-        """Partitions take a share of the rows each."""
-        partition = self.gp.partition
-        own = rows.pick(slice(partition.index, None, partition.count)).component(self.output)
+        own = rows.pick(self.in_region(rows.x)).component(self.output)
         each, crps = self._scores(own, step, IN_HOLES, BETA)
-        return Loss(
-            partition.sum(each.sum()) / sizes.batch_rows + self.gp.penalty() / sizes.training_rows,
-            lambda: {"crps": crps.detach().mean()},
-        )
+        share = each.sum() / sizes.batch_rows + self.gp.penalty() / sizes.training_rows
+        return Loss(self.gp.partition.sum(share), lambda: {"crps": crps.detach().mean()})
+
+    def in_region(self, x: Tensor) -> Tensor | slice:
+        """The rows that this partition answers for.
+
+        It maps all tiles, but reads only those of its region, and of the margin that its searches reach.
+        """
+        partition = self.gp.partition
+        if partition.count == 1:
+            return slice(None)
+        own = np.flatnonzero(self.index.regions(x, partition.count) == partition.index)
+        return torch.from_numpy(own).to(x.device)
 
     def _scores(self, rows: Observations, step: int, in_holes: float, beta: float) -> tuple[Tensor, Tensor]:
         """Each row's loss and its plain CRPS, when predicted from the others (Muyskens et al. 2021).
@@ -116,7 +123,7 @@ class NearestMember(Member):
         return [
             ParameterGroup("nearest", [gp.common, gp.first_log_metric]),
             ParameterGroup("nearest", [gp.log_metric], 0.0 if held else METRIC_RATE),
-            ParameterGroup("nearest", list(gp.local), LOCAL_RATE),
+            ParameterGroup("nearest", list(gp.experts), LOCAL_RATE),
             ParameterGroup("nearest", list(gp.biases), NETWORK_RATE),
             ParameterGroup("nearest", list(gp.matrices), NETWORK_RATE, matrices=True),
         ]
@@ -129,13 +136,7 @@ class NearestMember(Member):
             return tried
         known = bool(task.rows.rows.known.nan_to_num().any())
         neighbours = level_sizes(task.total_rows, Embedding(task.categories).width, task.holes)
-        sizes = {
-            "leaves": 0,
-            "nodes": 0,
-            "levels": len(neighbours),
-            "components": len(task.variance_shares),
-            "known": known,
-        }
+        sizes = {"levels": len(neighbours), "components": len(task.variance_shares), "known": known}
         member = cls.empty(
             task.categories, sibling, index=sizes, experts=1, neighbours=neighbours, output=component
         )
@@ -163,7 +164,7 @@ class NearestMember(Member):
         index, sample = self.index, self.index.standardized(task.sample.x[: tiles.SAMPLE_ROWS]).numpy()
         points = task.total_rows * len(distinct_rows(sample)) / len(sample)
         first, experts = search_metrics(self.gp.in_use())
-        shares = level_shares(round(points), index.inputs, len(self.neighbours))
+        shares = level_shares(round(points), index.inputs, len(self.neighbours), task.effort)
         scales = [np.exp(first)] + [np.exp(experts.mean(0))] * (len(shares) - 1)
         with task.store() as store:
             tiles.build(index, task.storable_blocks(), task.total_rows, sample, shares, scales, store)
@@ -193,7 +194,7 @@ class NearestMember(Member):
     @torch.enable_grad()
     def _fit_common(self, sample: Observations, seed: int) -> None:
         groups, generator = self.parameter_groups(starting=True), torch.Generator().manual_seed(seed)
-        groups = [group for group in groups if group.parameters[0] is not self.gp.local[0]]
+        groups = [group for group in groups if group.parameters[0] is not self.gp.experts[0]]
         optimizer = Soap([{"params": group.parameters} for group in groups], self.gp.matrices)
         stage = Stage("", "", 0, START_STEPS, START_RATE)
         for step in range(START_STEPS):
@@ -225,13 +226,13 @@ class NearestMember(Member):
             Neighbours(rows.to(parameters.log_metric.dtype), found, centre), self.neighbours
         )
         self.gp.resize(len(places))
-        self.gp.local[-1].flatten(0, 2)[: len(places)] = inherited - torch.cat(
+        self.gp.experts[-1].flatten(0, 2)[: len(places)] = inherited - torch.cat(
             [self.gp.common, self.gp.log_metric]
         )
         return self
 
     def architecture(self) -> dict[str, Any]:
-        sizes = {"index": self.index.sizes(), "experts": self.gp.local[-1].shape[:3].numel()}
+        sizes = {"index": self.index.sizes(), "experts": self.gp.num_experts * FAMILY**2}
         return {"kind": "nearest", **sizes, "neighbours": self.neighbours, "output": self.output}
 
     @classmethod

@@ -110,7 +110,9 @@ class Units(Float64Module):
 
 
 class NearestGP(Partitioned):
-    """The parameters for one component. Every partition holds all of them."""
+    """The parameters for one component. Its `experts` have a row for each grandparent."""
+
+    regional = True
 
     def __init__(self, inputs: int, experts: int) -> None:
         super().__init__()
@@ -131,7 +133,8 @@ class NearestGP(Partitioned):
         """An expert's parameters are the common ones plus its own, its parent's and its grandparent's."""
         families, width = -(-experts // FAMILY**2), len(self.common) + len(self.log_metric)
         shapes = [(1, 1), (FAMILY, 1), (FAMILY, FAMILY)]
-        self.local = nn.ParameterList(self.common.new_zeros(families, *shape, width) for shape in shapes)
+        self.experts = nn.ParameterList(self.common.new_zeros(families, *shape, width) for shape in shapes)
+        self.num_experts = families
 
     @torch.no_grad()
     def initialize(self, seed: int) -> None:
@@ -140,15 +143,17 @@ class NearestGP(Partitioned):
             matrix.copy_(torch.randn(matrix.shape, generator=generator) / matrix.shape[1] ** 0.5)
 
     def penalty(self) -> Tensor:
-        """Minus the log prior."""
-        return PRIOR_PRECISION / 2 * torch.stack([part.square().sum() for part in self.local]).sum()
+        """Minus the log prior of this partition's experts."""
+        return PRIOR_PRECISION / 2 * torch.stack([part.square().sum() for part in self.experts]).sum()
 
     def in_use(self) -> Parameters:
-        values = self.partition.share(dict(self.named_parameters()))
+        """Near the edge of a region, other partitions' experts count too. So all must call it."""
+        named = self.named_parameters()
+        values = self.partition.share({name: p for name, p in named if not name.startswith("experts.")})
         others, units, d = values["log_metric"], self.units, len(self.log_metric)
-        experts = (
-            torch.cat([values["common"], others]) + values["local.0"] + values["local.1"] + values["local.2"]
-        )
+        grandparents, parents, own = self.experts
+        offsets = self.partition.whole_with_gradient(grandparents + parents + own, self.num_experts)
+        experts = torch.cat([values["common"], others]) + offsets
         rest, logs = experts.flatten(0, 2).split([len(self.common), d], dim=1)
         return Parameters(
             torch.cat([rest, _centred(logs)], dim=1),

@@ -54,7 +54,12 @@ class NearestPosterior(Posterior):
         return Neighbours(rows.to(metric.dtype), places, centre)
 
     def moments(self, x: Tensor) -> Moments:
-        return predicted(self.parameters, self._neighbours(x), self.query.sizes, self.member.kriging_for(x))
+        member, own = self.member, self.member.in_region(x)
+        found = predicted(self.parameters, self._neighbours(x[own]), self.query.sizes, member.kriging_for(x))
+        if isinstance(own, slice):
+            return found
+        table = x.new_zeros(len(found), len(x)).index_copy(1, own, torch.stack(found).double())
+        return Moments._make(member.gp.partition.sum(table))
 
     def block_rows(self, portable: bool) -> int:
         return max(1, min(MAX_BLOCK_ROWS, BLOCK_CELLS // self.member.index.inputs))

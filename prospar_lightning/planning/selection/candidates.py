@@ -2,13 +2,16 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 from prospar_lightning.checkpoint.storage import Stored
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp import kinds
 from prospar_lightning.gp.ensemble.outputs import member_name
+from prospar_lightning.gp.member import Member, Task
 from prospar_lightning.gp.recipe import Recipe, given_settings_go_to
 from prospar_lightning.optim.budget import clock
 from prospar_lightning.planning.options import ModelOptions, Run
@@ -18,6 +21,7 @@ from prospar_lightning.planning.selection.heats import EXACT, SMALL_TABLE_ROWS, 
 from prospar_lightning.planning.splits.holdout import with_groups, with_held_out_groups
 from prospar_lightning.planning.splits.rows import count_points
 from prospar_lightning.planning.timetable import Entry
+from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +55,8 @@ def plan_new(data: Dataset, options: ModelOptions, run: Run) -> Stored:
     if names:
         _add_members(plan, [dict.fromkeys(names, 1.0)] * len(plan.components))
     else:
-        _add_winners(plan, min(length, math.sqrt(points / FULL_TRIAL_ROWS)))
+        by_effort = max(SHORTEST_TRIAL, math.sqrt(options.effort))
+        _add_winners(plan, min(length, by_effort, math.sqrt(points / FULL_TRIAL_ROWS)))
     return plan.finish()
 
 
@@ -75,24 +80,47 @@ def _sized(plan: Plan, name: str, among: Iterable[str]) -> Recipe:
     return recipes[name].sized(plan.sizing if shaped else plan.sizing._replace(given={}))
 
 
+class _Start(NamedTuple):
+    name: str
+    recipe: Recipe
+    task: Task
+    component: int
+    tried: Member | None
+
+    @property
+    def work(self) -> float:
+        return 0 if self.tried else self.recipe.start_work / len(self.task.variance_shares)
+
+    def member(self, time_share: float, sibling: Member | None) -> Member:
+        with clock().part(time_share, work=self.work):
+            kind = kinds.member_class(self.recipe.kind)
+            return kind.start(self.recipe, self.task, self.component, sibling, self.tried)
+
+
 def _add_members(plan: Plan, efforts: list[Efforts], raced: race.Race | None = None) -> None:
-    chosen = []
+    starts = {}
     for component, among in enumerate(efforts):
         for name in among:
-            recipe = _sized(plan, name, among)
-            tried = raced and raced.tried(member_name(name, component), recipe)
-            chosen.append((component, name, recipe, tried, 0 if tried else recipe.start_work / len(efforts)))
-    training = heats.training_work(plan, efforts)
-    clock().expect(training + sum(work for *_, work in chosen))
-    for component, name, recipe, tried, work in chosen:
-        task = replace(plan.task, weighed=len(efforts[component]) > 1)
-        with clock().part((0.3 if training else 0.5) / len(efforts), work=work):
-            member = kinds.member_class(recipe.kind).start(
-                recipe, task, component, plan.model.sibling(name), tried
+            full_name, recipe = member_name(name, component), _sized(plan, name, among)
+            task, tried = (
+                replace(plan.task, weighed=len(among) > 1),
+                raced.tried(full_name, recipe) if raced else None,
             )
-        plan.add(plan.model, member_name(name, component), member)
-        if recipe.trained:
-            plan.entries[member_name(name, component)] = Entry(recipe, efforts[component][name])
+            starts[full_name] = _Start(name, recipe, task, component, tried)
+    training = heats.training_work(plan, efforts)
+    clock().expect(training + sum(start.work for start in starts.values()))
+    share = (0.3 if training else 0.5) / len(efforts)
+    begun: dict[str, Callable[[], Member]] = {}
+    for full_name, start in starts.items():
+        sibling = plan.model.sibling(start.name)
+        member = begun[full_name]() if full_name in begun else start.member(share, sibling)
+        plan.add(plan.model, full_name, member)
+        if start.recipe.trained:
+            plan.entries[full_name] = Entry(start.recipe, efforts[start.component][start.name])
+        elif not sibling:
+            # Its start is all its fitting, so other ranks take some of the further components.
+            later = (item for item in starts.items() if item[1].name == start.name and item[1] is not start)
+            begun |= {key: team().submit(partial(other.member, share, member)) for key, other in later}
 
 
 def _add_winners(plan: Plan, length: float) -> None:

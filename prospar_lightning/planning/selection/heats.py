@@ -2,12 +2,10 @@
 
 import logging
 import math
-from collections.abc import Sequence
 
 from prospar_lightning.gp import kinds
-from prospar_lightning.gp.ensemble.outputs import member_name
 from prospar_lightning.gp.exact.recipes import MAX_POINTS
-from prospar_lightning.gp.recipe import Recipe
+from prospar_lightning.gp.recipe import TRIAL_ROWS
 from prospar_lightning.optim.budget import clock
 from prospar_lightning.planning.calibration.validation import Ranking
 from prospar_lightning.planning.plan import Plan
@@ -45,32 +43,23 @@ def winners(running: Race) -> tuple[list[Ranking], list[Efforts]]:
     return _race_beside_exact(running) if whole else _race_beside_nearest(running)
 
 
-def _for_trial(plan: Plan, name: str) -> Recipe:
-    return kinds.recipes()[name].for_trial(plan.sizing)
-
-
 def training_work(plan: Plan, efforts: list[Efforts]) -> float:
     """In trials. A shared network trains once for all components, at about twice its trial's time a step."""
     total, recipes = 0.0, kinds.recipes()
     for name, effort in (item for chosen in efforts for item in chosen.items()):
-        if (recipe := recipes[name]).trained:
-            trials = default_steps(recipe, plan.rows, 1024, effort) / recipe.trial_steps
+        if (base := recipes[name]).trained:
+            batch = (recipe := base.sized(plan.sizing)).batch_size(plan.rows)
+            rows = batch * default_steps(recipe, plan.rows, batch, effort)
+            trials = rows / (base.trial_steps * base.batch_size(min(plan.rows, TRIAL_ROWS)))
             total += 2 * trials / len(efforts) if recipe.shared else trials
     return total
 
 
 def _announce(running: Race, names: list[str], more: float) -> None:
     """`more` is the work that is likely to follow the race."""
-    starts = sum(_for_trial(running.plan, name).start_work for name in names)
+    starts = sum(kinds.recipes()[name].for_trial(running.plan.sizing).start_work for name in names)
     clock().expect(running.length * len(set(names) - {EXACT}) + starts + more)
     log.info(f"Trying {', '.join(names)}.")
-
-
-def _enter(running: Race, name: str, components: Sequence[int] | None = None) -> None:
-    """For all components by default, unless it has run for them already."""
-    among = running.plan.components if components is None else components
-    if new := [component for component in among if member_name(name, component) not in running.recipes]:
-        running.enter(name, _for_trial(running.plan, name), new)
 
 
 def _race_beside_exact(running: Race) -> tuple[list[Ranking], list[Efforts]]:
@@ -95,10 +84,16 @@ def _race_beside_nearest(running: Race) -> tuple[list[Ranking], list[Efforts]]:
     in_holes = IN_HOLES * plan.task.holes
     names = [NEAREST, *HEATS, *in_holes, EXACT]
     _announce(running, names, training_work(plan, [{"deep": 1.0}]))
+    # Other ranks try these while this one starts `nearest`, and then help to index the rows.
+    running.begin(HEATS[0])
+    running.shorter.begin(HEATS[0])
+    for name in in_holes:
+        running.begin(name)
+    running.enter(NEAREST, [0])
     if (lead := _lead_of_nearest(running, network=HEATS[0])) > OUT_OF_REACH:
         log.info(f"{HEATS[0]!r} would not catch up with {NEAREST!r}, so the race ends early.")
         for name in in_holes:
-            _enter(running, name)
+            running.enter(name)
         rankings = [running.ranking(component, without=HEATS[0]) for component in plan.components]
         return rankings, efforts_for(rankings)
     rankings, efforts = _run(running, names), []
@@ -118,10 +113,10 @@ def _lead_of_nearest(running: Race, network: str) -> float:
 
     It is 0 if the network might catch up.
     """
-    _enter(running, network)
+    running.enter(network)
     errors = []
     for component in running.plan.components:
-        _enter(running, NEAREST, [component])
+        running.enter(NEAREST, [component])
         scores = running.ranking(component).scores
         if scores[network] <= scores[NEAREST]:
             return 0.0
@@ -137,15 +132,19 @@ def _run(running: Race, names: list[str]) -> list[Ranking]:
     """The trials of these candidates, and a ranking for each component."""
     plan, recipes = running.plan, kinds.recipes()
     alone = [name for name in names if recipes[name].trained and not recipes[name].shared]
+    for name in (name for name in names if name != NEAREST):
+        running.begin(name, [0] if name in alone else None)
     for name in (name for name in names if name not in alone):
-        _enter(running, name)
+        running.enter(name)
     rankings, hardest, everywhere = [], 0.0, alone == names
     for component in plan.components:
         ranking = running.ranking(component) if component and not everywhere else None
         weight = math.sqrt(plan.task.variance_shares[component])
         if ranking is None or weight * ranking.together > HARDER * hardest:
+            for name in (name for name in alone if name != NEAREST):
+                running.begin(name, [component])
             for name in alone:
-                _enter(running, name, [component])
+                running.enter(name, [component])
             ranking = running.ranking(component)
             (earned,) = efforts_for([ranking])
             hardest = max(hardest, weight * ranking.together)
@@ -158,7 +157,7 @@ def say_what_stored_rows_would_gain(running: Race, ranking: Ranking) -> None:
     """For the first component. The trial's rows stay in memory, and are no part of the model."""
     trial = Race(running.plan, running.length)
     trial.task = trial.task.on_sample()
-    _enter(trial, NEAREST, [0])
+    trial.enter(NEAREST, [0])
     error = trial.ranking(0).together
     left_out = f"--model.store_rows false leaves out {EXACT!r} and {NEAREST!r}."
     if error < ranking.together:

@@ -2,25 +2,25 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 
 from prospar_lightning.gp import kinds
-from prospar_lightning.gp.ensemble.outputs import Model, member_name, recipe_of
-from prospar_lightning.gp.member import BatchSizes, Member
-from prospar_lightning.gp.observations import Observations, Split, SplitRows
+from prospar_lightning.gp.ensemble.outputs import member_name, recipe_of
+from prospar_lightning.gp.member import Member
+from prospar_lightning.gp.observations import Split, SplitRows
 from prospar_lightning.gp.recipe import TRIAL_ROWS, Recipe
 from prospar_lightning.hashing import row_hashes
-from prospar_lightning.optim.budget import clock
-from prospar_lightning.optim.schedules import Schedule
 from prospar_lightning.planning import timetable
 from prospar_lightning.planning.calibration.validation import Answers, Ranking, Validator
 from prospar_lightning.planning.plan import Plan
+from prospar_lightning.planning.selection.trial import Trial
 from prospar_lightning.planning.splits.rows import count_held_groups
-from prospar_lightning.planning.steps import StageOptimizer
+from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)
 
@@ -29,46 +29,13 @@ log = logging.getLogger(__name__)
 MIN_SHARE = 0.15
 # All members together get at most this many full runs.
 MOST_RUNS = 1.5
-# Under a time limit, a trial gets this share of it, but always takes this many steps.
-TRIAL_TIME_SHARE, FEWEST_STEPS = 0.06, 30
-# The share for the start of a candidate, which for some is all their fitting.
-START_TIME_SHARE = 0.4
 # A trial that is this many times shorter shows how fast a candidate learns.
 SHORTER = 4
 
 
-def train_briefly(model: Model, recipe: Recipe, sample: Observations, length: float, plan: Plan) -> None:
-    """The model's members, all of one recipe, for `length` times the usual trial."""
-    rows, device, seed = sample.rows, plan.run.device, plan.run.seed
-    stages = list(recipe.stages(list(model.members), 0, round(length * recipe.trial_steps), 1, fresh=True))
-    schedule = Schedule(stages[-1].stop, timetable.preferred_batch_size(recipe, rows), stages)
-    optimizer, generator = (
-        StageOptimizer(model, plan.options.learning_rate_scale),
-        torch.Generator().manual_seed(seed),
-    )
-    on_device, sizes = sample.to(device), BatchSizes(rows, schedule.batch_size)
-    batches: list[torch.Tensor] = []
-    step, waiting = 0, [stage for stage in stages if stage.part == model.members[stage.member].late_part]
-    while step < schedule.steps:
-        while waiting and waiting[0].start <= step:
-            member = model.members[waiting.pop(0).member]
-            member.load_state_dict(member.restarted(sample, seed))
-        if not batches:
-            order = torch.randperm(rows, generator=generator).to(device)
-            batches = list(order.split(schedule.batch_size)[: rows // schedule.batch_size])
-        batch = on_device.pick(batches.pop())
-        optimizer.pace(schedule, step)
-        for stage in schedule.active(step):
-            model.members[stage.member].loss(stage, step, batch, sizes).value.backward()
-        optimizer.step()
-        optimizer.zero_grad()
-        # A trial that is short of time skips ahead, and so still ends at a low rate.
-        gone = min(1, clock().tick(step / schedule.steps))
-        step = max(step + 1, min(int(gone * schedule.steps), step + 1 + schedule.steps // FEWEST_STEPS))
-
-
-def _without(hashes: np.ndarray, block: SplitRows) -> SplitRows:
-    """The block with the rows of these inputs held out."""
+def _without(hashes: np.ndarray, read: Callable[[], SplitRows]) -> SplitRows:
+    """A block with the rows of these inputs held out."""
+    block = read()
     held = torch.from_numpy(np.isin(row_hashes(block.rows.x.numpy(), 0), hashes))
     return block._replace(split=torch.where(held, Split.HELD_OUT_ROWS, block.split))
 
@@ -83,32 +50,48 @@ class Race:
             count = len(plan.found.split)
             spare = torch.arange(count) >= count - min(count // 10, 2000)
             split = torch.where(spare, Split.HELD_OUT_ROWS, plan.found.split)
-            rows, stream = plan.found._replace(split=split), plan.task.stream
-            held = row_hashes(rows.rows.x[spare].numpy(), 0)
-            self.task = replace(
-                plan.task, rows=rows, stream=stream and (lambda: (_without(held, b) for b in stream()))
-            )
+            rows, held = plan.found._replace(split=split), row_hashes(plan.found.rows.x[spare].numpy(), 0)
+            stream = [partial(_without, held, read) for read in plan.task.stream]
+            self.task = replace(plan.task, rows=rows, stream=stream)
         self.model = plan.empty_model()  # of the candidates so far
         self.recipes: dict[str, Recipe] = {}
         self.answers: dict[int, Answers] = {}  # by component
+        self.begun: dict[str, Callable[[], dict[str, Member]]] = {}  # by the first of a trial's members
 
-    def enter(self, name: str, recipe: Recipe, components: Sequence[int]) -> None:
-        trial = Model(self.model.support, self.model.basis)
-        for component in components:
-            full_name = member_name(name, component)
-            with clock().part(
-                START_TIME_SHARE / len(components), f"Trying {name}", recipe.start_work / len(components)
-            ):
-                member = kinds.member_class(recipe.kind).start(
-                    recipe, self.task, component, self.model.sibling(name), None
-                )
-            trial.add(full_name, member)
-            self.plan.add(self.model, full_name, member)
-            self.recipes[full_name] = recipe
-        if recipe.trained:
-            trial.members.to(self.plan.run.device)
-            with torch.enable_grad(), clock().part(TRIAL_TIME_SHARE, f"Trying {name}", self.length):
-                train_briefly(trial, recipe, self.task.sample.pick(slice(TRIAL_ROWS)), self.length, self.plan)
+    def _trial(self, name: str, entered: int) -> Trial:
+        plan = self.plan
+        recipe, rate_scale = kinds.recipes()[name].for_trial(plan.sizing), plan.options.learning_rate_scale
+        return Trial(name, recipe, self.length, self.task, plan.run, rate_scale, entered)
+
+    def _new(self, name: str, components: Sequence[int] | None) -> list[list[int]]:
+        """The components that it has not run for, in groups that train together."""
+        among = self.plan.components if components is None else components
+        new = [component for component in among if member_name(name, component) not in self.recipes]
+        return [new] if new and kinds.recipes()[name].shared else [[component] for component in new]
+
+    def begin(self, name: str, components: Sequence[int] | None = None) -> None:
+        """Let other ranks start on what `enter` will be asked for. Further components wait for a sibling."""
+        groups, sibling = self._new(name, components), self.model.sibling(name)
+        for group in groups if sibling else groups[:1]:
+            if (first := member_name(name, group[0])) not in self.begun:
+                trial = self._trial(name, len(self.plan.components if components is None else components))
+                self.begun[first] = team().submit(partial(trial.members, group, sibling))
+
+    def enter(self, name: str, components: Sequence[int] | None = None) -> None:
+        """For all components by default."""
+        trial = self._trial(name, len(self.plan.components if components is None else components))
+        for done, group in enumerate(self._new(name, components)):
+            if done == 1:
+                self.begin(name, components)
+            begun = self.begun.pop(member_name(name, group[0]), None)
+            members = begun() if begun else trial.members(group, self.model.sibling(name))
+            for full_name, member in members.items():
+                self.plan.add(self.model, full_name, member)
+                self.recipes[full_name] = trial.recipe
+
+    @cached_property
+    def shorter(self) -> "Race":
+        return Race(self.plan, self.length / SHORTER)
 
     def ranking(self, component: int, without: str | None = None) -> Ranking:
         """By recipe."""
@@ -134,13 +117,12 @@ class Race:
         Real curves flatten (Viering and Loog 2023), so this flatters it.
         """
         plan, trial, full = self.plan, self.recipes[name], kinds.recipes()[name].sized(self.plan.sizing)
-        shorter = Race(plan, self.length / SHORTER)
-        shorter.enter(name, trial, plan.components)
+        self.shorter.enter(name)
         batch = plan.run.batch_size or timetable.preferred_batch_size(full, plan.rows)
         steps = plan.run.step_limit(batch) or timetable.default_steps(full, plan.rows, batch, 1.0)
         tried = self.length * trial.trial_steps * trial.batch_size(min(plan.rows, TRIAL_ROWS))
         more = math.log(max(1, steps * batch / tried), SHORTER)
-        errors = ([race.ranking(c).scores[name] for race in (shorter, self)] for c in plan.components)
+        errors = ([race.ranking(c).scores[name] for race in (self.shorter, self)] for c in plan.components)
         return [late * min(1, late / early) ** more for early, late in errors]
 
     def tried(self, name: str, recipe: Recipe) -> Member | None:

@@ -1,6 +1,7 @@
 """The rows at hand, split into training and held-out rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import MAX_ROWS, Holdout
 from prospar_lightning.data.sources import sample_rows
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
+from prospar_lightning.gp.transforms.basis import Basis
 from prospar_lightning.hashing import row_hashes, without_copies
 
 
@@ -33,15 +35,17 @@ def split_rows(data: Dataset, holdout: Holdout) -> SplitRows:
     return _split(values, np.arange(len(values)) >= len(sample), data.columns, holdout)
 
 
-def all_rows(data: Dataset, holdout: Holdout) -> Iterator[SplitRows]:
-    """The training rows and those that the rule holds out of them, block by block."""
-    rows, size = data.with_held_out or data.rows, sample_rows(data.at_hand.shape[1])
-    for start in range(0, len(rows), size):
-        values = rows.read(start, min(start + size, len(rows)))
-        held = (
-            holdout.holds_row(data.inputs_of(values)) if data.with_held_out else np.zeros(len(values), bool)
-        )
-        yield _split(values, held, data.columns, holdout)
+def all_rows(data: Dataset, holdout: Holdout, basis: Basis) -> list[Callable[[], SplitRows]]:
+    """The training rows and those that the rule holds out of them, in blocks that are read when asked for."""
+    rows, size = len(data.with_held_out or data.rows), sample_rows(data.at_hand.shape[1])
+    return [partial(_block, data, holdout, basis, i, min(i + size, rows)) for i in range(0, rows, size)]
+
+
+def _block(data: Dataset, holdout: Holdout, basis: Basis, start: int, stop: int) -> SplitRows:
+    values = (data.with_held_out or data.rows).read(start, stop)
+    held = holdout.holds_row(data.inputs_of(values)) if data.with_held_out else np.zeros(len(values), bool)
+    block = _split(values, held, data.columns, holdout)
+    return block._replace(rows=basis.encode(block.rows))
 
 
 def _split(values: np.ndarray, validating: np.ndarray, columns: Columns, holdout: Holdout) -> SplitRows:

@@ -1,6 +1,7 @@
 """The tiles and both searches, against brute force."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -22,9 +23,9 @@ def indexed(x, y, split=None, store=None, shares=(0.1, 1.0), blocks=3):
     split = torch.zeros(len(x), dtype=torch.uint8) if split is None else torch.tensor(split)
     rows, index = (
         SplitRows(Observations(x, y, 0 * y), split, split > 0, None),
-        Index([0] * x.shape[1], 0, 0, 2, 1, False),
+        Index([0] * x.shape[1], 2, 1, False),
     )
-    parts = [rows.pick(part) for part in torch.arange(len(x)).chunk(blocks)]
+    parts = [partial(rows.pick, part) for part in torch.arange(len(x)).chunk(blocks)]
     with pytest.MonkeyPatch.context() as patch, store or Store() as store:
         patch.setattr(tiles, "TILE_NUMBERS", 1000)
         tiles.build(index, parts, len(x), x.numpy(), list(shares), [np.ones(x.shape[1])] * 2, store)
@@ -108,10 +109,18 @@ def test_tiles_on_disk_equal_those_in_memory_however_the_rows_come(tmp_path):
     assert len(sent) < x.nbytes / 2 and torch.equal(pickle.loads(sent).leaves.values, in_memory.leaves.values)
 
 
+@given(seed=st.integers(0, 1000), count=st.integers(2, 8))
+def test_regions_are_balanced_when_rows_are_clustered(seed, count):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(rng.random((5, 2))[rng.zipf(2, 6000) % 5], 0.001)
+    regions = indexed(x, x[:, 0], shares=(0.5, 1.0)).regions(torch.tensor(x), count)
+    np.testing.assert_allclose(np.bincount(regions), len(x) / count, rtol=0.2)
+
+
 def test_a_full_disk_is_a_clear_error_and_leaves_nothing(tmp_path):
     store, x = DiskStore(tmp_path / "tiles"), np.random.default_rng(0).random((2000, 3))
     store.waiting.mkdir(parents=True)
-    (store.waiting / "leaves").symlink_to("/dev/full")
+    (store.waiting / "leaves-1-0").symlink_to("/dev/full")
     with pytest.raises(ProSparError, match="tiles: No space left.*Free some space"):
         indexed(x, x[:, 0], store=store)
     assert not list((tmp_path / "tiles").iterdir())

@@ -1,0 +1,40 @@
+"""Whether a step is large enough to keep several devices busy."""
+
+from collections.abc import Iterable
+
+from prospar_lightning.gp import kinds
+from prospar_lightning.gp.ensemble.outputs import recipe_of
+from prospar_lightning.gp.recipe import Sizing
+from prospar_lightning.planning.timetable import Entry, timetable
+
+# With fewer rows than this, a step's fixed cost outweighs them. For a GPU that is an estimate, from the
+# launches that docs/cluster.md counts.
+ROWS_TO_FILL = {"cpu": 512, "cuda": 4096}
+
+
+def default_batch_size(members: Iterable[str], sizing: Sizing) -> int | None:
+    """None if none of them trains."""
+    recipes = kinds.recipes()
+    sized = {name: recipes[name].sized(sizing) for name in map(recipe_of, members) if name in recipes}
+    entries = {name: Entry(recipe) for name, recipe in sized.items() if recipe.trained}
+    return timetable(entries, sizing.rows, None, False, sizing.rows).batch_size if entries else None
+
+
+def advice(members: list[str], sizing: Sizing, batch_size: int | None, ranks: int, device: str) -> str | None:
+    """For a fit whose step is too small. `batch_size` is the user's."""
+    needed = ranks * ROWS_TO_FILL.get(device, ROWS_TO_FILL["cuda"])
+
+    def default_at(effort: float) -> int:
+        return default_batch_size(members, sizing._replace(effort=effort)) or needed
+
+    size = min(sizing.rows, batch_size or default_at(sizing.effort))
+    if ranks == 1 or size >= needed:
+        return None
+    said = f"A step of {size:,} rows is too small to fill {ranks} devices, which takes about {needed:,}."
+    if needed > sizing.rows:
+        return f"{said} This table is quicker on fewer."
+    effort = 1
+    while default_at(effort) < needed:
+        effort *= 2
+    without = ", without --data.batch_size," * bool(batch_size)
+    return f"{said} --model.effort {effort}{without} would fill them, for a lower error. Or use fewer."
