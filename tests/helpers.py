@@ -11,9 +11,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from prospar_lightning import ProSparGP
 from prospar_lightning.gp.calibration.support import Support
+from prospar_lightning.gp.exact import fitting, search
 from prospar_lightning.gp.experts import recipes as experts
 from prospar_lightning.gp.experts.member import ExpertsMember
 from prospar_lightning.gp.member import Task
+from prospar_lightning.gp.nearest import member as nearest
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
 from prospar_lightning.gp.recipe import Recipe
 from prospar_lightning.surrogate.export import TESTED_TORCH
@@ -89,6 +91,18 @@ def shorten_trials(monkeypatch, steps):
     monkeypatch.setattr(Recipe, "trial_steps", steps)
     for name, recipe in experts.RECIPES.items():
         monkeypatch.setitem(experts.RECIPES, name, replace(recipe, trial_steps=steps))
+
+
+def shorten_starts(monkeypatch):
+    """For tests of what is done with members, not of how good they are."""
+    for module, name in [
+        (search, "START_EVALUATIONS"),
+        (fitting, "STATIONARY_EVALUATIONS"),
+        (fitting, "FLEXIBLE_EVALUATIONS"),
+        (fitting, "FINAL_EVALUATIONS"),
+        (nearest, "START_STEPS"),
+    ]:
+        monkeypatch.setattr(module, name, 2)
 
 
 def task_of(table, held_out=0):

@@ -1,11 +1,13 @@
-"""prospar selftest. Each run is a process of its own, so that this one never holds a GPU."""
+"""prospar selftest. Other processes do the training, so that this one never holds a GPU."""
 
+import itertools
 import json
 import logging
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -25,6 +27,8 @@ ROWS, STEPS, NOISE = 1000, 400, 0.05
 MOST_ERROR, LEAST_COVERAGE = 3 * NOISE, 0.85
 
 Layouts = list[tuple[int, int]]
+Trials = dict[str, list["Workload"]]
+Results = dict["Workload", dict[str, Any]]
 
 
 def run_module(module: str, *arguments: object) -> str:
@@ -38,39 +42,41 @@ def run_module(module: str, *arguments: object) -> str:
     return done.stdout
 
 
-def _run(workload: "Workload") -> dict[str, Any]:
+def run_workloads(workloads: Iterable["Workload"]) -> Results:
+    """Each one's measures and checkpoint."""
     from prospar_lightning.checkpoint.storage import read_checkpoint
 
-    with tempfile.TemporaryDirectory() as folder:
-        run_module("prospar_lightning.training.selftest", json.dumps(asdict(workload)), folder)
-        measures = json.loads(Path(folder, "measures.json").read_text())
-        return measures | read_checkpoint(Path(folder, "model.ckpt"))
+    launches: dict[int, list[Workload]] = {}
+    for workload in dict.fromkeys(workloads):
+        launches.setdefault(workload.ranks, []).append(workload)
+    results = {}
+    for together in launches.values():
+        with tempfile.TemporaryDirectory() as name:
+            run_module("prospar_lightning.training.selftest", json.dumps(list(map(asdict, together))), name)
+            for number, workload in enumerate(together):
+                measures = json.loads(Path(name, f"{number}/measures.json").read_text())
+                results[workload] = measures | read_checkpoint(Path(name, f"{number}/model.ckpt"))
+    return results
 
 
-def _agreement(accelerator: str, layouts: Layouts) -> list[str]:
+def _on(reference: "Workload", accelerator: str, layouts: Layouts) -> list["Workload"]:
+    return [replace(reference, accelerator=accelerator, replicas=d, partitions=e) for d, e in layouts]
+
+
+def _agreement(references: dict[str, "Workload"], trials: Trials, results: Results) -> list[str]:
     """Returns the faults."""
-    from prospar_lightning.training.selftest import Workload
-
     log.info("Largest difference from the CPU's kernels in any parameter, after 20 steps in float64:")
     faults = []
-    for label, active in {"routed": 8, "dense": 100}.items():
-        reference = Workload(
-            "cpu", "64-true", num_experts=100, active_experts=active, shortlist=max(32, active)
-        )
-        expected = _run(reference)["state_dict"]
-        for replicas, partitions in layouts:
-            # Plain torch is what GPUs run, so it is tried on a CPU too.
-            workload = replace(
-                reference, accelerator=accelerator, replicas=replicas, partitions=partitions, fused=False
-            )
-            state = _run(workload)["state_dict"]
+    for label, reference in references.items():
+        for workload in trials[label]:
+            state, layout = results[workload]["state_dict"], f"{workload.replicas}×{workload.partitions}"
             gap = max(
                 float((state[name].double() - value).abs().max().nan_to_num(float("inf")))
-                for name, value in expected.items()
-                if value.numel()
+                for name, value in results[reference]["state_dict"].items()
+                if value.numel() and value.is_floating_point()
             )
-            log.info(f"  {accelerator} {replicas}×{partitions} {label:<7} {gap:.1e}")
-            faults += [f"{replicas}×{partitions} {label} differs by {gap:.1e}"] * (gap > TOLERANCE)
+            log.info(f"  {workload.accelerator} {layout} {label:<7} {gap:.1e}")
+            faults += [f"{layout} {label} differs by {gap:.1e}"] * (gap > TOLERANCE)
     return faults
 
 
@@ -111,18 +117,27 @@ def _whole_path(accelerator: str, devices: int, folder: Path) -> list[str]:
     return [finding for finding, good in findings.items() if not good]
 
 
-def _speed(single: "Workload", layouts: Layouts) -> None:
-    log.info(f"Speed with {single.num_experts:,} experts and batches of {single.batch_size:,}:")
-    trials = [replace(single, replicas=replicas, partitions=partitions) for replicas, partitions in layouts]
-    core = None
-    for workload in dict.fromkeys([replace(single, accelerator="cpu"), *trials]):
-        measured = _run(workload)
-        core = core or measured["step_seconds"]
-        log.info(
-            f"  {workload.accelerator} {workload.replicas}×{workload.partitions} "
-            f"{1000 * measured['step_seconds']:7.1f} ms a step, {core / measured['step_seconds']:.2f}× one "
-            f"core; experts and their Adam state take {measured['expert_bytes'] / 2**20:.1f} MiB a rank"
-        )
+def _speed(trials: Trials, results: Results) -> None:
+    """The first trial of each member is on one core, and the second on one device."""
+    log.info("Speed of a step. A star marks the layout that fit would choose.")
+    row = "  {:<9}{:>8}  {:<11}{:>9}{:>12}{:>14}{:>22}".format
+    log.info(row("member", "batch", "layout", "ms", "× one core", "× one device", "experts, MiB a rank"))
+    for label, workloads in trials.items():
+        core, device = (results[workload]["step_seconds"] for workload in workloads[:2])
+        for workload in dict.fromkeys(workloads):
+            found, seconds = results[workload], results[workload]["step_seconds"]
+            star = "*" * (found["default"] and workload.ranks > 1)
+            layout = f"{workload.accelerator} {workload.replicas}×{workload.partitions}{star}"
+            figures = (f"{1000 * seconds:.1f}", f"{core / seconds:.2f}", f"{device / seconds:.2f}")
+            log.info(
+                row(
+                    label,
+                    f"{workload.batch_size:,}",
+                    layout,
+                    *figures,
+                    f"{found['expert_bytes'] / 2**20:.1f}",
+                )
+            )
 
 
 def run(arguments: list[str]) -> None:
@@ -152,10 +167,31 @@ def run(arguments: list[str]) -> None:
         (devices // count, count) for count in range(1, min(devices, GROUPS) + 1) if devices % count == 0
     ]
     layouts = list(dict.fromkeys([(1, 1), *several]))
-    faults = _agreement(accelerator, layouts)
+    precise = Workload("cpu", "64-true", num_experts=100)
+    references = {
+        "routed": replace(precise, active_experts=8, shortlist=32),
+        "dense": replace(precise, active_experts=100, shortlist=100),
+        "nearest": replace(precise, recipe="nearest", num_experts=300),
+    }
+    # Plain torch is what GPUs run, so it is tried on a CPU too.
+    checks = {
+        name: _on(replace(each, fused=False), accelerator, layouts) for name, each in references.items()
+    }
+    large = Workload("cpu", "32-true", options.num_experts, batch_size=options.batch_size, steps=12)
+    # A row costs these two more than it does the experts.
+    smaller = replace(large, batch_size=max(devices, options.batch_size // 8))
+    cores = {
+        "experts": large,
+        "network": replace(smaller, recipe="deep"),
+        "nearest": replace(smaller, recipe="nearest"),
+    }
+    timed = {name: [each, *_on(each, accelerator, layouts)] for name, each in cores.items()}
+    log.info(f"Training briefly under {len(layouts)} layout(s).")
+    results = run_workloads(itertools.chain(references.values(), *checks.values(), *timed.values()))
+    faults = _agreement(references, checks, results)
+    _speed(timed, results)
     with tempfile.TemporaryDirectory() as folder:
         faults += _whole_path(accelerator, devices, Path(folder))
-    _speed(Workload(accelerator, "32-true", options.num_experts, batch_size=options.batch_size), layouts)
     if faults:
         raise ProSparError(f"The self-test failed: {'; '.join(faults)}. Please report all of this output.")
     log.info("All layouts agree, and the whole path works.")

@@ -34,6 +34,19 @@ _RENAMED = "forward_sync_buffers" in inspect.signature(DistributedDataParallel._
 _WITHOUT_BUFFER_SYNC: dict[str, Any] = {"forward_sync_buffers" if _RENAMED else "broadcast_buffers": False}
 
 
+def _dealt_out(module: Module) -> list[int]:
+    """The number of experts of each part that has no regions."""
+    return [part.num_experts for part in partitioned_in(module) if part.num_experts and not part.regional]
+
+
+def default_layout(module: Module, world_size: int, ranks_per_node: int) -> Layout:
+    rows, regional = (
+        getattr(module, "batch_rows", USUAL_BATCH),
+        any(p.regional for p in partitioned_in(module)),
+    )
+    return Layout.choose(world_size, ranks_per_node, _dealt_out(module), rows, regional)
+
+
 class ExpertParallelStrategy(DDPStrategy):
     """D data replicas × E expert partitions. DDP syncs the ranks that hold the same experts.
 
@@ -87,16 +100,13 @@ class ExpertParallelStrategy(DDPStrategy):
         super()._configure_launcher()
 
     def _choose_layout(self, module: Module, fitting: bool) -> Layout:
-        parts = partitioned_in(module)
-        dealt = [part.num_experts for part in parts if part.num_experts and not part.regional]
-        if self.expert_partitions is None and not fitting:
-            return Layout(self.world_size, 1)  # with no gradients to sync, replicas need not talk at all
+        if self.expert_partitions is None and fitting:
+            return default_layout(module, self.world_size, self.num_processes)
         if self.expert_partitions is None:
-            rows, regional = getattr(module, "batch_rows", USUAL_BATCH), any(part.regional for part in parts)
-            return Layout.choose(self.world_size, self.num_processes, dealt, rows, regional)
-        if dealt and min(dealt) < self.expert_partitions:
+            return Layout(self.world_size, 1)  # with no gradients to sync, replicas need not talk at all
+        if (fewest := min(_dealt_out(module), default=self.expert_partitions)) < self.expert_partitions:
             raise ProSparError(
-                f"{min(dealt)} expert(s) cannot fill {self.expert_partitions} partitions. "
+                f"{fewest} expert(s) cannot fill {self.expert_partitions} partitions. "
                 "Raise --model.num_experts or lower expert_partitions."
             )
         return Layout(self.world_size, self.expert_partitions)

@@ -9,8 +9,6 @@ from prospar_lightning.optim.schedules import CONTINUED_RATE, Stage
 
 # A trial in the race trains on at most this many rows.
 TRIAL_ROWS = 60_000
-# Beyond this, the model and its batch grow instead. Devices can share those out, but not the steps.
-MOST_STEPS = 20_000
 
 
 class Sizing(NamedTuple):
@@ -31,6 +29,8 @@ class Recipe:
     stores_rows: ClassVar[bool] = False
     # It leaves the batch's size to any other members, and makes up for a smaller one with more steps.
     takes_any_batch: ClassVar[bool] = False
+    # Times `length`. Beyond it the model and its batch grow, which devices can share out, unlike the steps.
+    most_steps: ClassVar[int] = 10_000
 
     learning_rate: float = 0.1
     length: float = 1.0  # scales the number of steps
@@ -77,7 +77,7 @@ class Recipe:
         return self.base_steps(rows) * self.growth
 
     def base_steps(self, rows: int) -> float:
-        return self.length * min(MOST_STEPS, 27 * math.sqrt(rows))
+        return self.length * min(self.most_steps, 27 * math.sqrt(rows))
 
     def stages(self, names: list[str], start: int, steps: int, fresh: bool) -> Iterator[Stage]:
         """One run of about so many steps, for members that train together."""

@@ -11,7 +11,7 @@ from prospar_lightning.optim.schedules import Schedule, Stage
 AFTER_RELEASE = 0.35
 # Steps, by default. A low effort cuts them to this share.
 SHORTEST_RUN, LEAST_SHARE = 300, 0.2
-# The time of a network's step goes with this power of its batch.
+# The time of a step goes with this power of its batch.
 BATCH_COST = 0.65
 
 
@@ -28,11 +28,9 @@ def preferred_batch_size(recipe: Recipe, rows: int) -> int:
 
 
 def default_steps(recipe: Recipe, rows: int, batch_size: int, share: float) -> int:
-    steps, at_least = (
-        100 * round(share * recipe.steps(rows) / 100),
-        max(SHORTEST_RUN, recipe.passes * rows // batch_size),
-    )
-    return max(steps, math.ceil(at_least * min(1, max(recipe.growth, LEAST_SHARE))))
+    steps, at_least = share * recipe.steps(rows), max(SHORTEST_RUN, recipe.passes * rows // batch_size)
+    at_least = math.ceil(at_least * min(1, max(recipe.growth, LEAST_SHARE)))
+    return max(int(round(steps, -2 if steps > SHORTEST_RUN else -1)), at_least)
 
 
 def timetable(
@@ -54,9 +52,10 @@ def timetable(
         release = start
         for names in together.values():
             recipe, share, fresh = max((entries[name] for name in names), key=lambda entry: entry.share)
-            more = max(1, preferred[names[0]] / size) if recipe.takes_any_batch else 1
-            if recipe.shared and not batch_size:
-                share *= (preferred[names[0]] / size) ** BATCH_COST  # the same time in fewer, larger steps
+            # With another's batch, these take the same time: in more small steps, or in fewer large ones.
+            same_time = (preferred[names[0]] / size) ** BATCH_COST
+            more = max(1, same_time) if recipe.takes_any_batch else 1
+            share *= same_time if recipe.shared and not batch_size else 1
             steps = round(phase * more * default_steps(recipe, distinct, size, share))
             laid += recipe.stages(names, release, steps, fresh and not release)
         start = max(stage.stop for stage in laid)

@@ -1,5 +1,6 @@
 """Converting a program to ONNX in float64 throughout, with the operators that runtimes have for it."""
 
+import copy
 import math
 
 import onnx
@@ -81,9 +82,10 @@ def _work_in_blocks(graph: onnx.GraphProto, rows: int) -> None:
     renamed = {name: f"block_{name}" for name in ("x", *results)}
     for names in (names for node in graph.node for names in (node.input, node.output)):
         names[:] = [renamed.get(name, name) for name in names]
-    x, *outputs = (
-        helper.make_tensor_value_info(name, onnx.TensorProto.DOUBLE, None) for name in renamed.values()
-    )
+    x, *outputs = map(copy.deepcopy, [*graph.input, *graph.output])
+    for value in (x, *outputs):
+        value.name = renamed[value.name]
+        value.type.tensor_type.shape.dim[0].dim_param = "block"
     body, node = helper.make_graph(graph.node, "block", [x], outputs), helper.make_node
     constants = {"zero": 0, "one": 1, "any": -1, "most_rows": rows}
     nodes = [node("Constant", [], [name], value_ints=[value]) for name, value in constants.items()]

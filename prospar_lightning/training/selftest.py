@@ -17,12 +17,13 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.data.synthetic import generate
-from prospar_lightning.distributed.strategy import ExpertParallelStrategy
+from prospar_lightning.distributed.strategy import ExpertParallelStrategy, default_layout
 from prospar_lightning.gp.partition import partitioned_in
 from prospar_lightning.training.environment import quiet_lightning
 from prospar_lightning.training.module import ProSparModule
 
-INPUTS = 5
+# Those of the made-up rows, for each recipe that is tried.
+INPUTS = {"axes": 5, "deep": 5, "nearest": 2}
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,23 @@ class Workload:
     replicas: int = 1
     partitions: int = 1
     fused: bool = True
+    recipe: str = "axes"
+
+    @property
+    def ranks(self) -> int:
+        return self.replicas * self.partitions
 
 
 class _Timer(Callback):
-    def __init__(self) -> None:
+    def __init__(self, fused: bool) -> None:
+        self.fused = fused
         self.times: list[float] = []
         self.expert_bytes = 0
+
+    def on_fit_start(self, trainer: Trainer, module: ProSparModule) -> None:
+        """Only now, so that all runs start from the same weights."""
+        for member in module.model.members.values():
+            member.use_kernels(self.fused, module.description.training_rows)
 
     def on_train_batch_end(self, trainer: Trainer, module: ProSparModule, outputs: Any, *_: Any) -> None:
         float(outputs["loss"])  # waits for the device
@@ -51,28 +63,22 @@ class _Timer(Callback):
             tensor
             for part in partitioned_in(module)
             for p in part.local_parameters()
-            for tensor in (p, *trainer.optimizers[0].state[p].values())
+            for tensor in (p, *trainer.optimizers[0].state.get(p, {}).values())
         ]
         self.expert_bytes = sum(tensor.nbytes for tensor in tensors)
 
 
 def run_workload(workload: Workload, folder: Path, callbacks: Sequence[Callback] = ()) -> Trainer:
     """Rank 0 writes model.ckpt and measures.json into the folder."""
-    ranks, timer = workload.replicas * workload.partitions, _Timer()
+    ranks, timer, inputs = workload.ranks, _Timer(workload.fused), INPUTS[workload.recipe]
     rows = np.concatenate(
-        list(generate("gfunction", INPUTS, max(4 * workload.batch_size, 40 * workload.num_experts), seed=0))
+        list(generate("gfunction", inputs, max(4 * workload.batch_size, 40 * workload.num_experts), seed=0))
     )
     data = ProSparDataModule(batch_size=workload.batch_size, holdout=0)
-    data.use_array(rows, Columns([f"x{i}" for i in range(INPUTS)], "y"), seed=0)
-    module = ProSparModule(
-        workload.num_experts,
-        active_experts=workload.active_experts,
-        shortlist=workload.shortlist,
-        fused=workload.fused,
-        recipe="axes",
-        linear_map=True,
-        learning_rate=0.01,
-    )
+    data.use_array(rows, Columns([f"x{i}" for i in range(inputs)], "y"), seed=0)
+    experts: dict[str, Any] = {"linear_map": True, "learning_rate": 0.01}
+    experts |= {name: getattr(workload, name) for name in ("num_experts", "active_experts", "shortlist")}
+    module = ProSparModule(recipe=workload.recipe, **(experts if workload.recipe == "axes" else {}))
     with quiet_lightning():
         trainer = Trainer(
             accelerator=workload.accelerator,
@@ -92,13 +98,19 @@ def run_workload(workload: Workload, folder: Path, callbacks: Sequence[Callback]
         trainer.save_checkpoint(folder / "model.ckpt", weights_only=True)
     if trainer.is_global_zero:
         step_seconds = statistics.median(np.diff(timer.times[workload.steps // 4 :]))
-        (folder / "measures.json").write_text(
-            json.dumps({"step_seconds": step_seconds, "expert_bytes": timer.expert_bytes})
-        )
-    if torch.distributed.is_initialized():
-        torch.distributed.destroy_process_group()
+        measures = {"step_seconds": step_seconds, "expert_bytes": timer.expert_bytes}
+        chosen = default_layout(module, ranks, ranks).partitions == workload.partitions
+        (folder / "measures.json").write_text(json.dumps(measures | {"default": chosen}))
     return trainer
 
 
+def main(workloads: str, folder: str) -> None:
+    """They have the same number of ranks, which start only once."""
+    for number, workload in enumerate(json.loads(workloads)):
+        run_workload(Workload(**workload), Path(folder, str(number)))
+    if torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
+
+
 if __name__ == "__main__":
-    run_workload(Workload(**json.loads(sys.argv[1])), Path(sys.argv[2]))
+    main(*sys.argv[1:])

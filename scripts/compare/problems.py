@@ -103,9 +103,8 @@ def load_problem(name: str, seed: int, folder: Path | None) -> Problem:
         return COLLECTED[kind](np.random.default_rng(seed), int(size))
     if kind in SIMULATORS and size.isdigit():
         simulator, inputs = SIMULATORS[kind]
-        x, x_test = np.split(
-            np.random.default_rng(seed).random((int(size) + FEW_TEST_ROWS, inputs)), [int(size)]
-        )
+        rows = int(size) + (FEW_TEST_ROWS if int(size) < 10_000 else TEST_ROWS)
+        x, x_test = np.split(np.random.default_rng(seed).random((rows, inputs)), [int(size)])
         return Problem(x, simulator(x), x_test, simulator(x_test))
     if name == "islands":
         return islands(np.random.default_rng(seed))

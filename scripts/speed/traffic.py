@@ -7,7 +7,6 @@ from typing import Any
 
 import torch.distributed as dist
 from lightning.pytorch import Callback
-from torch.distributed.algorithms.ddp_comm_hooks.default_hooks import allreduce_hook
 
 from prospar_lightning.training import selftest
 
@@ -50,11 +49,12 @@ class ByteCounter(Callback):
             return gather(parts, tensor, **options)
 
         def counted_reduce(tensor: Any, *rest: Any, **options: Any) -> Any:
-            self.bytes["gradients" if options.get("async_op") else "sums"] += tensor.nbytes
+            self.bytes[
+                "gradients" if options.get("group") is trainer.strategy.model.process_group else "sums"
+            ] += tensor.nbytes
             return reduce(tensor, *rest, **options)
 
         dist.all_gather, dist.all_reduce = counted_gather, counted_reduce
-        trainer.strategy.model.register_comm_hook(trainer.strategy.model.process_group, allreduce_hook)
 
     def on_train_batch_start(self, *_: Any) -> None:
         self.bytes.clear()
@@ -87,7 +87,13 @@ def main() -> None:
         trainer = selftest.run_workload(workload, Path(folder), [counter])
     if trainer.is_global_zero:
         predicted = payload(
-            workload.batch_size, workload.num_experts, 25, workload.active_experts, selftest.INPUTS, 2, 2
+            workload.batch_size,
+            workload.num_experts,
+            25,
+            workload.active_experts,
+            selftest.INPUTS["axes"],
+            2,
+            2,
         )
         for kind, size in predicted.items():
             print(f"{kind:<10} predicted {size:9,.0f} bytes, counted {counter.step[kind]:9,}")

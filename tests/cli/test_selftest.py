@@ -1,12 +1,10 @@
-import json
-from pathlib import Path
-
 import pytest
 
 from prospar_lightning import ProSparError
 from prospar_lightning.cli import main, selftest
 from prospar_lightning.gp.experts import routing
-from prospar_lightning.training.selftest import Workload, run_workload
+from prospar_lightning.gp.nearest import member
+from prospar_lightning.training import selftest as one_rank
 
 
 @pytest.fixture(autouse=True)
@@ -14,9 +12,10 @@ def in_this_process(monkeypatch):
     def run_module(module, *arguments):
         if module == "prospar_lightning":
             return main.run(list(arguments))
-        return run_workload(Workload(**json.loads(arguments[0])), Path(arguments[1]))
+        return one_rank.main(*arguments)
 
     monkeypatch.setattr(selftest, "run_module", run_module)
+    monkeypatch.setattr(member, "START_STEPS", 3)
 
 
 SELFTEST = ["selftest", "--devices=1", "--num_experts=8", "--batch_size=64"]
@@ -26,7 +25,15 @@ def test_one_device_goes_the_whole_path(prospar):
     said = prospar(*SELFTEST)
     assert all(
         words in said
-        for words in ["torch 2.", "cpu 1×1 routed", "Trying", "coverage 0.9", "whole path works"]
+        for words in [
+            "torch 2.",
+            "cpu 1×1 routed",
+            "cpu 1×1 nearest",
+            "× one device",
+            "Trying",
+            "coverage 0.9",
+            "whole path works",
+        ]
     )
 
 

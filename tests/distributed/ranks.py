@@ -4,12 +4,14 @@ import json
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSparModule
 from prospar_lightning.cli.main import collect_less
 from prospar_lightning.gp.experts.backends import tiles
+from tests.helpers import shorten_starts
 
 STEPS = 20
 GROUPS = set()
@@ -93,6 +95,7 @@ def in_turn(values, *arguments, all_reduce=torch.distributed.all_reduce, group=N
 if __name__ == "__main__":
     torch.distributed.all_reduce = in_turn
     collect_less()
+    shorten_starts(pytest.MonkeyPatch())
     tiles.SLOTS_WORTH_COUNTING = 0
     for job in json.loads(sys.argv[1]):
         partitions = job.pop("partitions")

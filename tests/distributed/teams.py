@@ -17,12 +17,12 @@ from prospar_lightning.data import sources
 from prospar_lightning.data.shards import writer
 from prospar_lightning.distributed import team
 from prospar_lightning.gp import bulk
-from prospar_lightning.gp.exact import fitting, search
-from prospar_lightning.gp.nearest import member, tiles
+from prospar_lightning.gp.exact import fitting
+from prospar_lightning.gp.nearest import tiles
 from prospar_lightning.planning.selection import heats, trial
 from prospar_lightning.training import preparation
 from prospar_lightning.training.calibrating import Calibrate
-from tests.helpers import shorten_trials
+from tests.helpers import shorten_starts, shorten_trials
 
 notes = Counter()
 
@@ -32,14 +32,10 @@ def shrink(patch):
     for module, name, value in [
         (sources, "MAX_SAMPLE_ROWS", 3000),
         (tiles, "TILE_NUMBERS", 10_000),
-        (member, "START_STEPS", 4),
-        (search, "START_EVALUATIONS", 2),
-        (fitting, "STATIONARY_EVALUATIONS", 2),
-        (fitting, "FLEXIBLE_EVALUATIONS", 2),
-        (fitting, "FINAL_EVALUATIONS", 2),
         (heats, "OUT_OF_REACH", 0),
     ]:
         patch.setattr(module, name, value)
+    shorten_starts(patch)
     shorten_trials(patch, 16)
 
 

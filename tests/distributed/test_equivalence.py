@@ -7,15 +7,26 @@ import pytest
 import torch
 
 from tests.distributed import ranks
-from tests.helpers import NAMES, assert_same_weights, run_process, surface, torchrun, write_csv
+from tests.helpers import (
+    NAMES,
+    ROOT,
+    assert_same_weights,
+    run_process,
+    shorten_starts,
+    surface,
+    torchrun,
+    write_csv,
+)
 
 TOLERANCE = 1e-8
 # A network's optimiser turns its axes by the gradients so far, which magnifies their rounding.
 TOLERANCES = {"dense": TOLERANCE, "routed": TOLERANCE, "blend": 1e-6}
 
 
-@pytest.mark.parametrize(("world", "layouts"), [(2, [2, 1, "ddp"]), (3, [3]), (4, [2])])
-def test_layouts_agree_with_one_process(prospar, world, layouts):
+@pytest.mark.parametrize(("world", "layouts"), [(2, [2, "ddp", 1]), (3, [3]), (4, [2])])
+def test_layouts_agree_with_one_process(prospar, monkeypatch, world, layouts):
+    shorten_starts(monkeypatch)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     # One test row, so that some replicas get an empty batch.
     rows = surface(300, 0)
     lift = np.where(np.arange(300) % 10, 2 + np.sin(3 * rows[:, 1]) + rows[:, 2] / 3, np.nan)

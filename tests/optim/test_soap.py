@@ -1,3 +1,4 @@
+import pytest
 import torch
 
 from prospar_lightning.optim.soap import BETAS, Soap
@@ -21,3 +22,24 @@ def test_soap_solves_an_oblique_problem_that_adam_cannot():
 
     with_soap = distance(lambda matrices: Soap([{"params": [matrices]}], [matrices]))
     assert with_soap < distance(lambda matrices: torch.optim.Adam([matrices], betas=BETAS)) / 3
+
+
+@pytest.mark.parametrize("shape", [(1, 300, 300), (1, 300, 2), (1, 2, 300)])
+def test_matrices_of_any_shape_move_downhill(shape):
+    matrices = torch.ones(shape, requires_grad=True)
+    optimizer = Soap([{"params": [matrices], "lr": 0.1}], [matrices])
+    matrices.sum().backward()
+    optimizer.step()
+    assert matrices.sum() < 0.998 * matrices.numel()
+
+
+def test_the_step_counter_is_what_cudas_adam_reads():
+    torch.set_default_dtype(torch.float64)
+    try:
+        weight = torch.ones(2, requires_grad=True)
+        optimizer = Soap([{"params": [weight], "lr": 0.1}])
+        weight.sum().backward()
+        optimizer.step()
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert optimizer.state[weight]["step"].dtype == torch.float32

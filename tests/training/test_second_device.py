@@ -6,25 +6,25 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ProSparDataModule, ProSparModule, load
-from prospar_lightning.gp.exact import fitting, search
 from prospar_lightning.gp.experts.parameters import Experts
-from prospar_lightning.gp.nearest import member as nearest
 from prospar_lightning.training import stepwise
-from tests.helpers import QUIET, SMALL, assert_same_weights, shorten_trials, surface, sweep, write_csv
+from tests.helpers import (
+    QUIET,
+    SMALL,
+    assert_same_weights,
+    shorten_starts,
+    shorten_trials,
+    surface,
+    sweep,
+    write_csv,
+)
 from tests.second_device import DEVICE, WrongDeviceError, second_device
 
 
 @pytest.fixture
 def hurried(monkeypatch):
-    for module, name, value in [
-        (search, "START_EVALUATIONS", 1),
-        (fitting, "STATIONARY_EVALUATIONS", 1),
-        (fitting, "FLEXIBLE_EVALUATIONS", 1),
-        (fitting, "FINAL_EVALUATIONS", 1),
-        (stepwise, "MIN_STEPS_BETWEEN_CHECKS", 6),
-        (nearest, "START_STEPS", 2),
-    ]:
-        monkeypatch.setattr(module, name, value)
+    shorten_starts(monkeypatch)
+    monkeypatch.setattr(stepwise, "MIN_STEPS_BETWEEN_CHECKS", 6)
     monkeypatch.setattr("prospar_lightning.gp.experts.recipes.FEWEST_AFTER_NETWORK", 2)
     shorten_trials(monkeypatch, 2)
 

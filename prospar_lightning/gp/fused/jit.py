@@ -21,6 +21,11 @@ from prospar_lightning.gp.fused import internals
 
 log = logging.getLogger(__name__)
 
+_CONFIG: Any = numba.config
+if sys.platform == "darwin" and _CONFIG.THREADING_LAYER == "default":
+    # There Numba's OpenMP is another copy than torch's, and two can crash (numba #10492).
+    _CONFIG.THREADING_LAYER = "workqueue"
+
 # Numba's portable thread pool aborts the process if two Python threads enter it at once.
 _POOL = threading.Lock()
 _THREAD = threading.local()
@@ -94,10 +99,6 @@ def _spread(pool: int, kernel: int, workers: int, arguments: tuple) -> bool:
 
 @cache
 def _pool_address() -> int:
-    config: Any = numba.config
-    if sys.platform == "darwin" and config.THREADING_LAYER == "default":
-        # There Numba's OpenMP is another copy than torch's, and two crash (numba #10492).
-        config.THREADING_LAYER = "workqueue"
     return _compile(serial(_pool, parallel=True), (numba.int64,) * 3).address
 
 
@@ -120,7 +121,7 @@ def threaded(function: Callable[..., None]) -> Callable[..., None]:
     def call(*arguments: Any, threads: int | None = None) -> None:
         dtype, wanted = arguments[0].dtype, torch.get_num_threads()
         threads = 1 if hasattr(_THREAD, "has_own_rows") else threads
-        workers = min(threads or wanted, numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+        workers = min(threads or wanted, _CONFIG.NUMBA_NUM_THREADS)
         if dtype not in alone:
             alone[dtype] = _compile(kernel, (numba.int64, numba.int64, *map(numba.typeof, arguments)))
         # A forked child has one thread, and must not enter its parent's pool.

@@ -22,6 +22,7 @@ class NearestRecipe(Recipe):
     kind = "nearest"
     stores_rows = True
     takes_any_batch = True
+    most_steps = 20_000
 
     learning_rate: float = 0.08
     length: float = 0.025

@@ -1,6 +1,7 @@
 """What the kernels lean on in Numba and LLVM."""
 
 import math
+import sys
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from numba.core.errors import TypingError
 from prospar_lightning.gp.experts.backends.fused import backend
 from prospar_lightning.gp.fused import jit, simd
 from prospar_lightning.gp.fused.simd import add_totals, exp, load, log, store
-from tests.helpers import random_model
+from tests.helpers import ROOT, random_model, run_process
 
 
 @jit.threaded
@@ -34,6 +35,25 @@ def test_vectors_on_threads(dtype, error):
     np.testing.assert_allclose(out[:2], [np.exp(x[0].astype(float)), np.log(x[1].astype(float))], rtol=error)
     assert out[2, :4] == pytest.approx([math.fsum(row) for row in x], abs=1e-4)
     assert torch.get_num_threads() == 1
+
+
+ON_A_MAC = """
+import sys, numba, torch
+from tests.helpers import random_model
+platform, sys.platform = sys.platform, "darwin"
+import prospar_lightning.gp.fused.jit
+sys.platform = platform
+model, x, _ = random_model(0, experts=40)
+expected = model(x)
+torch.set_num_threads(2)
+torch.testing.assert_close(model(x), expected)
+print(numba.threading_layer())
+"""
+
+
+def test_on_a_mac_the_kernels_bring_no_second_openmp(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "2")
+    assert run_process(sys.executable, "-c", ON_A_MAC, cwd=ROOT) == "workqueue\n"
 
 
 def test_a_helper_really_counts_no_references():

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -15,6 +16,7 @@ from prospar_lightning import ProSparError, ProSparRegressor, load
 from prospar_lightning.checkpoint import storage
 from prospar_lightning.data import sources
 from prospar_lightning.gp.nearest import member
+from prospar_lightning.surrogate import onnx_double
 from prospar_lightning.surrogate.export import export_onnx
 from prospar_lightning.surrogate.report.page import report_page
 from prospar_lightning.training.saving import RunFolder
@@ -112,9 +114,14 @@ def test_replicates_known_noise_categories_and_gaps():
 def test_onnx_gives_the_same(monkeypatch):
     monkeypatch.setattr(member, "level_sizes", lambda *_: [3, 5])  # a small graph
     model = fitted(X[:6000], Y[:6000], steps=5)
+    monkeypatch.setattr(onnx_double, "BLOCK_NUMBERS", 250_000)
     export_onnx(model, "model.onnx")
-    found = onnxruntime.InferenceSession("model.onnx").run(None, {"x": X[-50:]})
-    np.testing.assert_allclose(found, model.predict(X[-50:], return_std=True), atol=1e-6)
+    session, graph = onnxruntime.InferenceSession("model.onnx"), onnx.load("model.onnx").graph
+    # A question's largest intermediate is 256 leaves of 16 rows and 4 columns.
+    assert [node.attribute[0].ints for node in graph.node if node.output == ["most_rows"]] == [[15]]
+    for x in (X[:1], X[-30:], X[-50:]):
+        np.testing.assert_allclose(session.run(None, {"x": x}), model.predict(x, return_std=True), atol=1e-6)
+    assert session.run(None, {"x": X[:0]})[0].shape == (0,)
 
 
 @pytest.fixture
