@@ -1,5 +1,6 @@
 """Whether a step is large enough to keep several devices busy."""
 
+import math
 from collections.abc import Iterable
 
 from prospar_lightning.gp import kinds
@@ -33,8 +34,10 @@ def advice(members: list[str], sizing: Sizing, batch_size: int | None, ranks: in
     said = f"A step of {size:,} rows is too small to fill {ranks} devices, which takes about {needed:,}."
     if needed > sizing.rows:
         return f"{said} This table is quicker on fewer."
-    effort = 1
+    if default_at(sizing.effort) >= needed:
+        return f"{said} Leave out --data.batch_size, or use fewer."
+    effort = 2 ** math.floor(math.log2(sizing.effort))
     while default_at(effort) < needed:
         effort *= 2
     without = ", without --data.batch_size," * bool(batch_size)
-    return f"{said} --model.effort {effort}{without} would fill them, for a lower error. Or use fewer."
+    return f"{said} --model.effort {effort:g}{without} would fill them, for a lower error. Or use fewer."

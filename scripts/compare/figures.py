@@ -8,31 +8,30 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from scipy.stats import gmean
 
 from prospar_lightning.training.figures import new_figure
 from scripts.compare.run import RESULTS, read_results
 from scripts.compare.trial import METHODS
 
 Results = list[dict[str, Any]]
-COLOURS = [
-    "#1f5fa8",
-    "#6fb0e8",
-    "#7b52ab",
-    "#c0282d",
-    "#7a1014",
-    "#f08c8c",
-    "#000000",
-    "#d9631e",
-    "#8c3b0c",
-    "#2a9d63",
-    "#c9a400",
-    "#d1468c",
-    "#1aa6a6",
-    "#666666",
-]
 STYLES = {
     method: {"color": colour, "marker": marker}
-    for method, colour, marker in zip(METHODS, COLOURS, "ooD***pss^vPXh", strict=True)
+    for method, colour, marker in [
+        ("prospar", "#1f5fa8", "o"),
+        ("prospar-paper", "#7b52ab", "D"),
+        ("network", "#c0282d", "*"),
+        ("network-long", "#7a1014", "*"),
+        ("realmlp", "#f08c8c", "*"),
+        ("exact", "#000000", "p"),
+        ("vecchia25", "#d9631e", "s"),
+        ("vecchia150", "#8c3b0c", "s"),
+        ("svgp", "#2a9d63", "^"),
+        ("lagp", "#c9a400", "v"),
+        ("deepgp", "#d1468c", "P"),
+        ("healed", "#1aa6a6", "X"),
+        ("trees", "#666666", "h"),
+    ]
 }
 FRONT_PAGE_SETS = ["satdrag", "kin40k", "pol", "protein", "modis", "airfoil"]
 README = Path("README.md")
@@ -50,9 +49,24 @@ REAL_SETS = {
     "housing": "354 × 13",
     "yacht": "216 × 6",
 }
+MASSIVE_SETS = {
+    "earth1e5": "100,000 × 2",
+    "earth1e6": "1,000,000 × 2",
+    "earth9e6": "9,315,520 × 2",
+    "winds": "1,367,584 × 3",
+    "sea": "698,725 × 3",
+}
 # A poor test score on these prompted a change.
-NOT_BLIND = ["pol", "modis", "airfoil", "energy"]
-RIVALS = ["prospar-0.1", "network", "exact", "vecchia25"]
+NOT_BLIND = ["pol", "modis", "airfoil", "energy", "winds", "sea"]
+# Each column of the README's tables shows the best of its methods.
+RIVALS = {"plain network": ["network"], "exact GP": ["exact"], "scaled Vecchia": ["vecchia25"]}
+MASSIVE_RIVALS = {
+    "nearest-row kriging": ["kriging", "kriging-local"],
+    "MuyGPs": ["muygps"],
+    "Vecchia": ["vecchia-patches"],
+    "LightGBM": ["lightgbm"],
+}
+EFFORTS = {0.25: "prospar-quarter", 1: "prospar", 4: "prospar-four"}
 
 
 def values(results: Results, method: str, name: str, key: str) -> np.ndarray:
@@ -111,28 +125,23 @@ def table(results: Results) -> str:
     return "\n\n".join(parts).strip() + "\n"
 
 
-def against_the_best(results: Results, name: str) -> float:
-    """Our CRPS over that of the best rival."""
-    rivals = [found.mean() for method in RIVALS if len(found := values(results, method, name, "crps"))]
-    return values(results, "prospar", name, "crps").mean() / min(rivals)
+def best_crps(results: Results, methods: list[str], name: str) -> float:
+    return min(
+        (v.mean() for method in methods if len(v := values(results, method, name, "crps"))), default=np.inf
+    )
 
 
-def headline(results: Results) -> str:
-    """The README's table: CRPS on the real tables, with the best of each row in bold."""
-    methods, rows = ["prospar", "network", "exact", "vecchia25"], []
-    for name, size in REAL_SETS.items():
-        crps = {m: found.mean() for m in methods if len(found := values(results, m, name, "crps"))}
-        shown = {
-            m: f"**{value:.3g}**" if value == min(crps.values()) else f"{value:.3g}"
-            for m, value in crps.items()
-        }
-        ours = [
-            f"{values(results, 'prospar', name, key).mean():{form}}"
-            for key, form in [("coverage", ".2f"), ("fit_seconds", ".0f")]
-        ]
-        rows.append([name + "*" * (name in NOT_BLIND), size, *(shown.get(m, "") for m in methods), *ours])
-    header = ["table", "rows × inputs", "ProSpar", "plain network", "exact GP", "scaled Vecchia"]
-    return markdown([*header, "our 95% coverage", "our seconds"], rows, 1)
+def headline(results: Results, title: str, sets: dict[str, str], rivals: dict[str, list[str]]) -> str:
+    """A table of the README: the CRPS, with the best of each row in bold."""
+    columns, rows, ratios = {"ProSpar": ["prospar"]} | rivals, [], []
+    for name, size in sets.items():
+        crps = [best_crps(results, methods, name) for methods in columns.values()]
+        shown = ["" if np.isinf(v) else f"**{v:.3g}**" if v == min(crps) else f"{v:.3g}" for v in crps]
+        coverage, seconds = (values(results, "prospar", name, key).mean() for key in ("coverage", "seconds"))
+        rows.append([name + "*" * (name in NOT_BLIND), size, *shown, f"{coverage:.2f}", f"{seconds:.0f}"])
+        ratios.append(crps[0] / min(crps[1:]))
+    print(f"{title}: CRPS over the best rival's {np.round(ratios, 2)}, geometric mean {gmean(ratios):.2f}")
+    return markdown([title, "rows × inputs", *columns, "our 95% coverage", "our seconds"], rows, 1)
 
 
 def finish(figure: Any, path: Path) -> None:
@@ -161,14 +170,14 @@ def accuracy_against_time(results: Results, path: Path) -> None:
             yscale="log",
             xlim=(1, 3000),
         )
-        for method, about in METHODS.items():
+        for method in STYLES:
             if len(crps := values(results, method, name, "crps")):
                 axes.plot(
                     values(results, method, name, "seconds").mean(),
                     crps.mean(),
                     ls="",
                     ms=8,
-                    label=about.label,
+                    label=METHODS[method].label,
                     **STYLES[method],
                 )
     finish(figure, path)
@@ -176,10 +185,12 @@ def accuracy_against_time(results: Results, path: Path) -> None:
 
 def plot_lines(axes: Axes, results: Results, sets: dict[int, str], key: str, **style: float) -> None:
     """A line for each method, through the sets that it ran on. `sets` gives their places on the x axis."""
-    for method, about in METHODS.items():
+    for method in STYLES:
         found = {x: v.mean() for x, name in sets.items() if len(v := values(results, method, name, key))}
         if found:
-            axes.plot(list(found), list(found.values()), label=about.label, **STYLES[method], **style)
+            axes.plot(
+                list(found), list(found.values()), label=METHODS[method].label, **STYLES[method], **style
+            )
 
 
 def accuracy_against_dimension(results: Results, path: Path) -> None:
@@ -191,12 +202,21 @@ def accuracy_against_dimension(results: Results, path: Path) -> None:
     finish(figure, path)
 
 
-def accuracy_against_rows(results: Results, path: Path) -> None:
-    figure, sizes = new_figure(10, 3.8), [10**power for power in range(4, 8)]
-    labels = {"rmse": "RMSE", "fit_seconds": "CPU seconds to fit"}
-    for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
-        axes.set(xlabel="training rows", ylabel=label, xscale="log", yscale="log")
-        plot_lines(axes, results, {n: f"gfunction5x{n}" for n in sizes}, key, ms=8)
+def accuracy_against_work(results: Results, path: Path) -> None:
+    figure = new_figure(10, 3.6)
+    curves = {
+        "effort, at 10⁶ rows": {effort: (method, "robot-1000000") for effort, method in EFFORTS.items()},
+        "rows, at effort 1": {10**power: ("prospar", f"robot-{10**power}") for power in range(4, 8)},
+    }
+    for axes, (label, trials) in zip(figure.subplots(1, 2, sharey=True), curves.items(), strict=True):
+        errors = [values(results, *trial, "rmse").mean() for trial in trials.values()]
+        axes.plot(list(trials), errors, label=METHODS["prospar"].label, **STYLES["prospar"])
+        for (place, trial), error in zip(trials.items(), errors, strict=True):
+            seconds = f"{values(results, *trial, 'fit_seconds').mean():,.0f} s"
+            axes.annotate(seconds, (place, error), xytext=(6, 4), textcoords="offset points")
+        axes.set(xlabel=label, xscale="log", yscale="log", xmargin=0.15, ymargin=0.1)
+    figure.axes[0].set(ylabel="RMSE", xticks=list(EFFORTS), xticklabels=map(str, EFFORTS))
+    figure.axes[0].xaxis.set_minor_formatter(NullFormatter())
     finish(figure, path)
 
 
@@ -208,14 +228,11 @@ def main() -> None:
     path.with_suffix(".md").write_text(table(results))
     accuracy_against_time(results, path.with_name("accuracy_time.png"))
     accuracy_against_dimension(results, path.with_name("accuracy_dimension.png"))
-    accuracy_against_rows(results, path.with_name("accuracy_rows.png"))
-    readme = README.read_text()
-    README.write_text(
-        re.sub(r"(?m)^\| table \| rows(.*\n)+?\n", lambda _: headline(results) + "\n\n", readme)
-    )
-    ratios = {name: against_the_best(results, name) for name in REAL_SETS}
-    print("CRPS over the best rival's:", {name: round(float(ratio), 2) for name, ratio in ratios.items()})
-    print(f"Geometric mean: {np.exp(np.log(list(ratios.values())).mean()):.2f}")
+    accuracy_against_work(results, path.with_name("accuracy_work.png"))
+    tables = [("field", MASSIVE_SETS, MASSIVE_RIVALS), ("table", REAL_SETS, RIVALS)]
+    for title, sets, rivals in tables:
+        new = headline(results, title, sets, rivals)
+        README.write_text(re.sub(rf"(?m)^\| {title} \| rows(.*\n)+?\n", f"{new}\n\n", README.read_text()))
 
 
 if __name__ == "__main__":

@@ -4,13 +4,14 @@
 source "$(dirname "$0")/cluster.sh"
 
 submit() {
-    prospar submit --tasks_per_node 2 --cpus_per_task 1 --time 30 --data.train rows.csv \
-        --model.recipe axes --model.num_experts 128 --model.num_inducing 8 --data.batch_size 256 \
+    prospar submit --tasks_per_node 2 --cpus_per_task 1 --time 30 --data.train "rows-*.parquet" --data.max_memory_mb 1 \
+        --model.recipe axes+nearest --model.num_experts 128 --model.num_inducing 8 --data.batch_size 256 \
         --trainer.max_steps 600 --trainer.default_root_dir "$1" | sed -E 's/Submitted job ([0-9]+).*/\1/'
 }
 pending() { [ "$(squeue --noheader --jobs "$1" --format %T)" = PENDING ]; }
 
-prospar generate gfunction --dim 3 --rows 5000 --output rows.csv
+# Enough rows that the ranks shard them, and build tiles, together.
+for seed in 0 1; do prospar generate gfunction --dim 7 --rows 300000 --seed $seed --output rows-$seed.parquet; done
 job=$(submit interrupted)
 await test -e interrupted/checkpoints/last.ckpt
 scancel --signal=USR1 "$job"
