@@ -1,5 +1,9 @@
 """What ranks say to each other."""
 
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from functools import cache
 from typing import Any
@@ -59,8 +63,7 @@ class GroupPartition(Partition):
 
     def whole_with_gradient(self, values: Tensor, num_experts: int) -> Tensor:
         ids = self.expert_ids(num_experts).to(values.device)
-        whole = self.sum(values.new_zeros(num_experts, *values.shape[1:]).index_copy(0, ids, values))
-        return _Share.apply(whole, self.group, 1)
+        return self.sum(values.new_zeros(num_experts, *values.shape[1:]).index_copy(0, ids, values))
 
     def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         """One collective over all ranks gives each the same bits, so shared parameters cannot drift."""
@@ -97,6 +100,20 @@ def average_at_once(group: dist.ProcessGroup, bucket: dist.GradBucket) -> torch.
         dist.all_reduce(values.div_(replicas), group=group)
     done.set_result(values)
     return done
+
+
+@contextmanager
+def as_batch_threads() -> Iterator[None]:
+    """Threads that start within it do not interrupt others when they wake.
+
+    Gloo's would interrupt the sender, and then spin on its lock. That doubles the time of an exchange.
+    """
+    with ExitStack() as afterwards:
+        with suppress(OSError):
+            if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+                afterwards.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+        yield
 
 
 def patient_group() -> dist.ProcessGroup:

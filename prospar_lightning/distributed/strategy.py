@@ -16,7 +16,12 @@ from torch.nn import Module
 from torch.nn.parallel import DistributedDataParallel
 from torch.optim import Optimizer
 
-from prospar_lightning.distributed.collectives import GroupPartition, average_at_once, patient_group
+from prospar_lightning.distributed.collectives import (
+    GroupPartition,
+    as_batch_threads,
+    average_at_once,
+    patient_group,
+)
 from prospar_lightning.distributed.launch import Launch, launch
 from prospar_lightning.distributed.layout import Layout
 from prospar_lightning.distributed.partitioned import PartitionedModel, is_elementwise
@@ -111,6 +116,11 @@ class ExpertParallelStrategy(DDPStrategy):
             )
         return Layout(self.world_size, self.expert_partitions)
 
+    @as_batch_threads()
+    def setup_distributed(self) -> None:
+        super().setup_distributed()
+
+    @as_batch_threads()
     def _make_groups(self, layout: Layout) -> None:
         """Every rank must call it."""
         if layout != self._layout:

@@ -46,7 +46,7 @@ class Partition:
         return self.whole_with_gradient(values.detach(), num_experts)
 
     def whole_with_gradient(self, values: Tensor, num_experts: int) -> Tensor:
-        """The same, where each partition goes on to use it for other rows."""
+        """The same, to be passed on to `share`."""
         return values
 
     def gather(self, values: Tensor) -> Tensor:
@@ -56,6 +56,10 @@ class Partition:
     def sum(self, values: Tensor) -> Tensor:
         """The sum over partitions, all of which must go on to compute the same loss from it."""
         return values
+
+    def part_of_loss(self, value: Tensor) -> Tensor:
+        """In place of `sum`, without an exchange. It has the same gradient, and the same mean over ranks."""
+        return value + (self.count - 1) * value.detach()
 
     def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         """Mark parameters that all partitions hold and use, so that their gradients are summed."""

@@ -20,6 +20,7 @@ from prospar_lightning.data.synthetic import generate
 from prospar_lightning.distributed.strategy import ExpertParallelStrategy, default_layout
 from prospar_lightning.gp.partition import partitioned_in
 from prospar_lightning.training.environment import quiet_lightning
+from prospar_lightning.training.internals import stop_asking_for_sigterm
 from prospar_lightning.training.module import ProSparModule
 
 # Those of the made-up rows, for each recipe that is tried.
@@ -56,6 +57,9 @@ class _Timer(Callback):
         for member in module.model.members.values():
             member.use_kernels(self.fused, module.description.training_rows)
 
+    def on_train_start(self, trainer: Trainer, module: ProSparModule) -> None:
+        stop_asking_for_sigterm(trainer)  # as `prospar fit` does
+
     def on_train_batch_end(self, trainer: Trainer, module: ProSparModule, outputs: Any, *_: Any) -> None:
         float(outputs["loss"])  # waits for the device
         self.times.append(time.perf_counter())
@@ -86,7 +90,7 @@ def run_workload(workload: Workload, folder: Path, callbacks: Sequence[Callback]
             strategy=ExpertParallelStrategy(workload.partitions) if ranks > 1 else "auto",
             precision=workload.precision,  # type: ignore[arg-type]
             max_steps=workload.steps,
-            gradient_clip_val=0.5,
+            gradient_clip_val=0.5 if workload.precision == "64-true" else None,
             callbacks=[timer, *callbacks],
             plugins=[LightningEnvironment()],
             logger=False,

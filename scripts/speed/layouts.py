@@ -13,7 +13,7 @@ from prospar_lightning.training.selftest import Workload
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--accelerator", default="cpu")
-    sizes = [(experts, rows * experts) for experts in (256, 2048) for rows in (1, 4, 16, 32)]
+    sizes = [(experts, rows * experts) for experts in (512, 2048) for rows in (1, 2, 4, 8)]
     alone = [Workload(parser.parse_args().accelerator, "32-true", J, batch_size=B) for J, B in sizes]
     shared = [replace(each, **{layout: 2}) for layout in ("replicas", "partitions") for each in alone]
     times = {each: found["step_seconds"] for each, found in run_workloads(alone + shared).items()}

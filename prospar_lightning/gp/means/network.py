@@ -147,7 +147,7 @@ class Network(Partitioned):
         # The level follows the mean standard deviation, so that the rows' weights average one.
         relative = heads.variance.detach().sqrt() / weights["log_level"].exp()
         each = relative.detach() * nll / 2 + relative + weights["log_level"]
-        return partition.sum((each * ~y.isnan()).sum())
+        return partition.part_of_loss((each * ~y.isnan()).sum())
 
     def penalty(self, progress: float) -> Tensor:
         """Minus the log prior. That on the curves sets in slowly, or it would flatten them unseen."""

@@ -66,7 +66,7 @@ class NearestMember(Member):
         own = rows.pick(self.in_region(rows.x)).component(self.output)
         each, crps = self._scores(own, step, IN_HOLES, BETA)
         share = each.sum() / sizes.batch_rows + self.gp.penalty() / sizes.training_rows
-        return Loss(self.gp.partition.sum(share), lambda: {"crps": crps.detach().mean()})
+        return Loss(self.gp.partition.part_of_loss(share), lambda: {"crps": crps.detach().mean()})
 
     def in_region(self, x: Tensor) -> Tensor | slice:
         """The rows that this partition answers for.

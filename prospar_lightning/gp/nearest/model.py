@@ -148,12 +148,12 @@ class NearestGP(Partitioned):
 
     def in_use(self) -> Parameters:
         """Near the edge of a region, other partitions' experts count too. So all must call it."""
-        named = self.named_parameters()
-        values = self.partition.share({name: p for name, p in named if not name.startswith("experts.")})
-        others, units, d = values["log_metric"], self.units, len(self.log_metric)
         grandparents, parents, own = self.experts
         offsets = self.partition.whole_with_gradient(grandparents + parents + own, self.num_experts)
-        experts = torch.cat([values["common"], others]) + offsets
+        shared = {name: p for name, p in self.named_parameters() if not name.startswith("experts.")}
+        values = self.partition.share(shared | {"offsets": offsets})
+        units, d = self.units, len(self.log_metric)
+        experts = torch.cat([values["common"], values["log_metric"]]) + values["offsets"]
         rest, logs = experts.flatten(0, 2).split([len(self.common), d], dim=1)
         return Parameters(
             torch.cat([rest, _centred(logs)], dim=1),
