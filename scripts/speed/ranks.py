@@ -1,9 +1,10 @@
-"""Whole commands on one rank and on two, with a thread each: python -m scripts.speed.ranks TRAIN TEST
+"""Whole commands on one rank and on two, with a thread each: python -m scripts.speed.ranks TRAIN [TEST]
 
 It reads each rank's CPU time and memory from Linux's /proc. A rank that waits uses no CPU.
 """
 
 import argparse
+import itertools
 import os
 import re
 import subprocess
@@ -27,12 +28,12 @@ def measured(command: list[str]) -> tuple[float, str]:
     """The seconds, and a line for each rank."""
     started, seen = time.perf_counter(), dict[int, tuple[float, ...]]()
     process = subprocess.Popen([sys.executable, *command], env=os.environ | {"OMP_NUM_THREADS": "1"})
-    while process.poll() is None:
+    for look in itertools.takewhile(lambda _: process.poll() is None, itertools.count()):
         with suppress(OSError):
             for pid in family(process.pid)[command[:2] == TORCHRUN[:2] :]:
                 ticks = sum(map(int, Path(f"/proc/{pid}/stat").read_text().split()[13:15]))
                 own = re.findall(r"RssAnon:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())
-                maps = Path(f"/proc/{pid}/smaps").read_text() if ticks % 8 == 0 else ""
+                maps = Path(f"/proc/{pid}/smaps").read_text() if look % 8 == 0 else ""
                 sizes = re.findall(r"\.tiles\nSize:\s*(\d+).*?Rss:\s*(\d+)", maps, re.DOTALL)
                 shares = [
                     int(read) / int(size) for size, read in sorted(sizes, key=lambda pair: int(pair[0]))[-1:]
@@ -44,7 +45,7 @@ def measured(command: list[str]) -> tuple[float, str]:
                     *earlier,
                     *shares,
                 )
-        time.sleep(0.1)
+        time.sleep(0.4)
     seconds, lines = time.perf_counter() - started, []
     if process.returncode:
         raise SystemExit("That command failed.")
@@ -59,7 +60,7 @@ def measured(command: list[str]) -> tuple[float, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("train", help="a table, or shards")
-    parser.add_argument("test", help="a large table")
+    parser.add_argument("test", nargs="?", help="a large table, to time test and predict too")
     options, found = parser.parse_args(), []
     prospar = ["-m", "prospar_lightning"]
     starts = {"one rank": (prospar, 1), "two by torchrun": ([*TORCHRUN, *prospar], 2), "two": (prospar, 2)}
@@ -71,7 +72,7 @@ def main() -> None:
                 "test": [model, f"--data.test={options.test}"],
                 "predict": [model, f"--data.predict={options.test}", f"--output={folder}/out.parquet"],
             }
-            for command in commands if name != "two" else ["fit"]:
+            for command in commands if options.test and name != "two" else ["fit"]:
                 found.append(
                     (
                         command,

@@ -39,13 +39,14 @@ def assert_as_expected(path, folder, tolerance):
         np.testing.assert_allclose(found[name], values, rtol=0, atol=tolerance * np.abs(values).max())
 
 
-@pytest.mark.parametrize("name", ["v2-holes", "v2-compressed"])
+@pytest.mark.parametrize("name", ["v2-holes", "v2-compressed", "v3-nearest"])
 def test_old_models_of_every_sort_predict_as_they_did(name):
     assert_as_expected(FIXTURES / f"checkpoint-{name}/model.ckpt", FIXTURES / f"checkpoint-{name}", 1e-8)
 
 
-def test_an_old_unfinished_run_ends_as_it_would_have(prospar):
-    folder = FIXTURES / "checkpoint-v2-unfinished"
+@pytest.mark.parametrize("name", ["v2-unfinished", "v3-nearest"])
+def test_an_old_unfinished_run_ends_as_it_would_have(prospar, name):
+    folder = FIXTURES / f"checkpoint-{name}"
     shutil.copy(folder / "train.csv", ".")
     prospar("fit", "--config", folder / "config.yaml", "--ckpt_path", folder / "last.ckpt")
     assert_as_expected("run/model.ckpt", folder, 1e-3)
