@@ -14,7 +14,7 @@ import prospar_lightning
 from prospar_lightning.data.options import DataOptions
 from prospar_lightning.planning.options import ModelOptions
 from scripts.manual.examples import TUTORIALS, run_page
-from tests.helpers import NAMES, ROOT, exports, run_process, surface, write_csv
+from tests.helpers import NAMES, ROOT, exports, run_process, shorten_starts, surface, write_csv
 
 # Later pages use the files that earlier ones make.
 GUIDES = ["README.md", *(f"docs/{name}.md" for name in ("data", "big-data", "python", "design", "cluster"))]
@@ -29,7 +29,9 @@ SMALLER = {
 
 
 @pytest.fixture
-def briefly(prospar):
+def briefly(prospar, monkeypatch):
+    shorten_starts(monkeypatch)
+
     def run(command, *words):
         if command != "selftest" and "--trainer.devices" not in words:
             prospar(command, *words, *EXTRA.get(command, []))

@@ -134,7 +134,10 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
         callbacks.append(RunProgress())
     trainer = cli.make_trainer(callbacks, folder)
     devices.announce(trainer)
-    cli.datamodule.read_columns()  # so that most faults of a table show before other ranks are started
+    # Faults of a table should show before anything is written or started. Several ranks read it together.
+    cli.datamodule.read_columns()
+    if trainer.world_size == 1:
+        cli.datamodule.training_data(folder)
     try:
         trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
     except Stopped as stop:

@@ -64,10 +64,10 @@ class ProSparDataModule(LightningDataModule):
             raise ProSparError(f"No {split} rows. Give them with --data.{split} FILE.")
         return source if isinstance(source, list) else str(source)
 
-    def training_data(self) -> Dataset:
+    def training_data(self, run_folder: Path | None = None) -> Dataset:
         """The training and validation rows, opened on first use."""
         if self._opened is None:
-            folder = Path(self.trainer.default_root_dir if self.trainer else ".")
+            folder = run_folder or Path(self.trainer.default_root_dir if self.trainer else ".")
             self._opened, self._dataset, self.folder = self._open(folder), None, folder
         if self._dataset is None:
             data, rule = self._opened, self._holdout or self._draw_holdout(self._opened)

@@ -1,4 +1,4 @@
-"""Check the cost model against counted bytes, then project it: python -m scripts.speed.traffic"""
+"""Check the cost model against counted bytes: python -m scripts.speed.traffic"""
 
 import tempfile
 from collections import Counter
@@ -26,13 +26,6 @@ def payload(B: int, J: int, m: int, k: int, d: int, D: int, E: int) -> dict[str,
         else {"keys": 0, "sums": 0}
     )
     return exchange | {"gradients": FLOAT * parameters_per_expert(m, d) * J / E + shared}
-
-
-def flops(B: int, J: int, m: int, k: int, d: int, D: int, E: int) -> float:
-    """Per rank and step on the portable path, if a row scores 32 candidates."""
-    pair = 2 * d * d + 2 * m * d + 2 * m * m
-    per_row = 2 * (2 * d + 1) * J / E + 32 / E * pair + 3 * k / E * (pair + 2 * m * m)
-    return B / D * per_row + 8 * m**3 * J / E
 
 
 class ByteCounter(Callback):
@@ -63,21 +56,6 @@ class ByteCounter(Callback):
         self.step = dict(self.bytes)
 
 
-def project() -> None:
-    B, J, m, k, d, D, E = 2**20, 32_768, 25, 16, 8, 8, 8
-    sent = payload(B, J, m, k, d, D, E)
-    in_node = ((E - 1) * sent["keys"] + 2 * (E - 1) / E * sent["sums"]) / 100e9
-    between = 2 * (D - 1) / D * sent["gradients"] / 3e9
-    compute = flops(B, J, m, k, d, D, E) / 1e12
-    step = in_node + between + compute
-    print(
-        f"Projection for {D}×{E}, J = {J:,}, B = {B:,}, d = {d}: compute {1000 * compute:.0f} ms, within "
-        "nodes "
-        f"{1000 * in_node:.1f} ms, between nodes {1000 * between:.1f} ms; one pass over 10⁹ rows "
-        f"{step * 1e9 / B:.0f} s"
-    )
-
-
 def main() -> None:
     workload, counter = (
         selftest.Workload("cpu", "32-true", 256, batch_size=2048, steps=4, replicas=2, partitions=2),
@@ -97,7 +75,6 @@ def main() -> None:
         )
         for kind, size in predicted.items():
             print(f"{kind:<10} predicted {size:9,.0f} bytes, counted {counter.step[kind]:9,}")
-        project()
         raise SystemExit(int(predicted != counter.step))
 
 

@@ -3,8 +3,8 @@ import pytest
 from prospar_lightning import ProSparError
 from prospar_lightning.cli import main, selftest
 from prospar_lightning.gp.experts import routing
-from prospar_lightning.gp.nearest import member
 from prospar_lightning.training import selftest as one_rank
+from tests.helpers import shorten_starts
 
 
 @pytest.fixture(autouse=True)
@@ -15,7 +15,7 @@ def in_this_process(monkeypatch):
         return one_rank.main(*arguments)
 
     monkeypatch.setattr(selftest, "run_module", run_module)
-    monkeypatch.setattr(member, "START_STEPS", 3)
+    shorten_starts(monkeypatch)
 
 
 SELFTEST = ["selftest", "--devices=1", "--num_experts=8", "--batch_size=64"]

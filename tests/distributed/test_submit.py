@@ -63,7 +63,7 @@ def test_the_script_passes_hostile_names_as_text(prospar, tool):
     assert (
         fit.trainer.num_nodes,
         int(fit.trainer.devices),
-        fit.trainer.strategy.init_args.expert_partitions,
+        fit.model.effort,
     ) == (
         2,
         4,

@@ -7,8 +7,10 @@ from prospar_lightning import load
 from prospar_lightning.data import sources
 from prospar_lightning.gp.experts.recipes import ExpertsRecipe
 from prospar_lightning.gp.nearest.recipes import NearestRecipe
+from prospar_lightning.planning.selection import heats
 from prospar_lightning.planning.timetable import Entry, timetable
 from scripts.compare.problems import rough
+from tests.helpers import shorten_starts
 
 
 @pytest.fixture
@@ -29,6 +31,8 @@ def test_a_clear_win_ends_the_race_and_is_judged_on_all_rows(prospar, field, mon
 
 def test_unused_tiles_are_removed(prospar, monkeypatch, tmp_path):
     monkeypatch.setattr(sources, "MAX_SAMPLE_ROWS", 2000)
+    monkeypatch.setattr(heats, "HEATS", ("deep",))
+    shorten_starts(monkeypatch)
     x = np.random.default_rng(0).random((5000, 8))
     np.save("t.npy", np.column_stack([x, x.sum(1) ** 2]))
     (tmp_path / "run/checkpoints/tiles/.partial-of-a-killed-run").mkdir(parents=True)

@@ -67,7 +67,7 @@ def test_fit_resume_test_and_predict(prospar, hurried, options):
 
 
 @pytest.mark.parametrize("model", [SMALL, ["--model.recipe=nearest"]])
-def test_the_device_gives_the_cpus_weights(prospar, model):
+def test_the_device_gives_the_cpus_weights(prospar, hurried, model):
     fit = ["fit", "--data.train", write_csv("t.csv", surface(200, 0)), *model, "--trainer.max_steps=4"]
     prospar(*fit, "--trainer.precision=64-true")
     with second_device():

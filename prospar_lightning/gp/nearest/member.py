@@ -99,7 +99,9 @@ class NearestMember(Member):
         crps = normal_crps(rows.y - moments.mean, std)
         # As in β-NLL (Seitzer et al. 2022): a few rough places would otherwise make up most of the gradient.
         counts = (std.detach() / self.gp.units.error) ** beta
-        counts = torch.where(in_hole, HOLE_WEIGHT, counts)
+        # With few rows or many inputs, a hole may swallow them all, and leave nothing to learn.
+        has_rows = neighbours.rows[:, :, x.shape[1] + 1].amax(1) >= 1
+        counts = torch.where(in_hole, HOLE_WEIGHT, counts) * has_rows
         # Half the interval score (Gneiting and Raftery 2007).
         reach = normal_quantile(LEVEL) * std
         interval = reach + ((rows.y - moments.mean.detach()).abs() - reach).relu() / (1 - LEVEL)

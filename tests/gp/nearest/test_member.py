@@ -15,13 +15,15 @@ import torch
 from prospar_lightning import ProSparError, ProSparRegressor, load
 from prospar_lightning.checkpoint import storage
 from prospar_lightning.data import sources
+from prospar_lightning.gp.member import BatchSizes
 from prospar_lightning.gp.nearest import member
+from prospar_lightning.gp.nearest.recipes import NearestRecipe
 from prospar_lightning.surrogate import onnx_double
 from prospar_lightning.surrogate.export import export_onnx
 from prospar_lightning.surrogate.report.page import report_page
 from prospar_lightning.training.saving import RunFolder
 from scripts.compare.problems import rough
-from tests.helpers import assert_same_weights, exports, surface, weights, write_csv
+from tests.helpers import assert_same_weights, exports, surface, task_of, weights, write_csv
 
 X, Y = rough(np.random.default_rng(0), 14_000)
 # The left edge is flat, and a strip near the right has no rows.
@@ -95,6 +97,16 @@ def test_local_metrics_follow_ridges():
         left[0, 1] > 0.5 * left.diagonal().prod().sqrt()
         and right[0, 1] < -0.5 * right.diagonal().prod().sqrt()
     )
+
+
+def test_a_hole_that_swallows_every_row_teaches_nothing(monkeypatch):
+    monkeypatch.setattr(member, "START_STEPS", 10)
+    x = np.random.default_rng(0).random((500, 8))
+    task = task_of(np.column_stack([x, x.sum(1)]))
+    started = member.NearestMember.start(NearestRecipe(), task, 0, None, None)
+    for step in range(5):
+        started.loss(None, step, task.sample, BatchSizes(500, 500)).value.backward()
+    assert started.gp.common.grad.abs().max() < 10
 
 
 def test_replicates_known_noise_categories_and_gaps():
