@@ -19,6 +19,7 @@ STYLES = {
     method: {"color": colour, "marker": marker}
     for method, colour, marker in [
         ("prospar", "#1f5fa8", "o"),
+        ("prospar-0.2", "#6fb0e8", "."),
         ("prospar-paper", "#7b52ab", "D"),
         ("network", "#c0282d", "*"),
         ("network-long", "#7a1014", "*"),

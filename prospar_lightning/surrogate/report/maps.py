@@ -18,6 +18,8 @@ from prospar_lightning.training.figures import new_figure, plain
 PIXELS, ELLIPSES = (280, 180), (24, 14)  # across and up
 # Inputs whose ranges differ by less than this factor are taken to share a unit, and drawn to one scale.
 LIKE_RANGES = 3
+# A map with one of these running across would look mirrored.
+UPWARD = {"lat", "latitude", "north", "northing", "y"}
 
 
 class Plane(NamedTuple):
@@ -37,9 +39,9 @@ class Plane(NamedTuple):
             return None
         free.sort(key=lambda i: (model.inputs[i] in about.columns.dates, -len(np.unique(x[:, i]))))
         first, second = sorted(free[:2])
-        return (
-            cls(second, first, centre) if spans[second] > 1.2 * spans[first] else cls(first, second, centre)
-        )
+        wider_first = [second, first] if spans[second] > 1.2 * spans[first] else [first, second]
+        across, up = sorted(wider_first, key=lambda i: model.inputs[i].lower() in UPWARD)
+        return cls(across, up, centre)
 
     def edges(self, model: Surrogate) -> np.ndarray:
         """(2, 2): each input's least and greatest value."""
@@ -72,7 +74,12 @@ def _bar(axes: Axes, image: AxesImage, label: str) -> Colorbar:
 
 def prediction_maps(model: Surrogate, plane: Plane) -> tuple[Figure, Figure | None]:
     """The mean above the standard deviation; and the local metrics, if a member has any."""
-    mean, std = model.predict(plane.cells(model, PIXELS), return_std=True)
+    rows = plane.cells(model, PIXELS)
+    mean = model.predict(rows)
+    # The error bar dips at each row, so gridded rows would beat against the pixels' middles.
+    jitter = np.random.default_rng(0).uniform(-0.5, 0.5, (len(rows), 2))
+    rows[:, [plane.across, plane.up]] += jitter * np.ptp(plane.edges(model), axis=1) / PIXELS
+    _, std = model.predict(rows, return_std=True)
     figure = new_figure(9, 8.6)
     above, below = figure.subplots(2)
     _bar(above, _draw(above, model, plane, mean, cmap="viridis"), f"predicted {plain(model.target, 22)}")

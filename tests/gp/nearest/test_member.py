@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import onnx
 import onnxruntime
+import pandas as pd
 import pytest
 import torch
 
@@ -20,6 +21,7 @@ from prospar_lightning.gp.nearest import member
 from prospar_lightning.gp.nearest.recipes import NearestRecipe
 from prospar_lightning.surrogate import onnx_double
 from prospar_lightning.surrogate.export import export_onnx
+from prospar_lightning.surrogate.report.maps import Plane
 from prospar_lightning.surrogate.report.page import report_page
 from prospar_lightning.training.saving import RunFolder
 from scripts.compare.problems import rough
@@ -79,6 +81,12 @@ def test_draws_are_a_surface_that_does_not_depend_on_the_other_rows(model):
 def test_the_report_draws_maps_and_local_metrics(model):
     page = report_page(model, [np.column_stack([X, Y])[-500:]])
     assert '<img alt="Maps"' in page and '<img alt="Local metrics"' in page
+
+
+def test_latitude_runs_up_a_map():
+    frame = pd.DataFrame(X[:40], columns=["lat", "lon"])
+    model = ProSparRegressor().fit(frame, Y[:40]).model_
+    assert Plane.of(model, X[:40], X[0])[:2] == (1, 0)
 
 
 def test_error_bars_widen_between_levels_only_if_those_are_far_apart():
