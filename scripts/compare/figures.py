@@ -214,8 +214,8 @@ def accuracy_against_work(results: Results, path: Path) -> None:
         axes.plot(list(trials), errors, label=METHODS["prospar"].label, **STYLES["prospar"])
         for (place, trial), error in zip(trials.items(), errors, strict=True):
             seconds = f"{values(results, *trial, 'fit_seconds').mean():,.0f} s"
-            axes.annotate(seconds, (place, error), xytext=(6, 4), textcoords="offset points")
-        axes.set(xlabel=label, xscale="log", yscale="log", xmargin=0.15, ymargin=0.1)
+            axes.annotate(seconds, (place, error), xytext=(0, 8), textcoords="offset points", ha="left")
+        axes.set(xlabel=label, xscale="log", yscale="log", xmargin=0.22, ymargin=0.1)
     figure.axes[0].set(ylabel="RMSE", xticks=list(EFFORTS), xticklabels=map(str, EFFORTS))
     figure.axes[0].xaxis.set_minor_formatter(NullFormatter())
     finish(figure, path)
