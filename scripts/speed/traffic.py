@@ -58,7 +58,7 @@ class ByteCounter(Callback):
 
 def main() -> None:
     workload, counter = (
-        selftest.Workload("cpu", "32-true", 256, batch_size=2048, steps=4, replicas=2, partitions=2),
+        selftest.Workload("cpu", "32-true", 256, batch_size=2048, steps=5, replicas=2, partitions=2),
         ByteCounter(),
     )
     with tempfile.TemporaryDirectory() as folder:

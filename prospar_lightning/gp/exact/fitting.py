@@ -28,7 +28,7 @@ from prospar_lightning.gp.exact.cross_validation import (
 from prospar_lightning.gp.exact.kernel import ExactKernel
 from prospar_lightning.gp.exact.levels import exact_level_variances, is_coarse_grid
 from prospar_lightning.gp.exact.posterior import ExactPosterior
-from prospar_lightning.gp.observations import Split, SplitRows
+from prospar_lightning.gp.observations import SplitRows
 
 SKETCH_POINTS, SKETCH_SEARCH_POINTS = 2500, 1200
 # Without folds to test it, a flexible kernel must gain this much log likelihood for each further parameter.
@@ -90,13 +90,6 @@ def cross_validated(table: MergedRows, support: Support, categories: list[int]) 
     return ExactFit(
         table, kernel, _with_levels(results[winner], table, kernel, stationary, support), optimism
     )
-
-
-def on_all_points(kernel: ExactKernel, table: MergedRows) -> ExactKernel:
-    """For a kernel that was fitted without the held-out points."""
-    if (table.found.split == Split.TRAINING).all():
-        return kernel
-    return search.refined(kernel, table.points, STATIONARY_EVALUATIONS // 2, 1.0)
 
 
 def following(

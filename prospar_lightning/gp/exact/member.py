@@ -100,13 +100,11 @@ class ExactGP(Member, Float64Module):
                 return cls._of(fitting.sketch(rows.pick(rows.split == Split.TRAINING), categories))
         if tried and task.weighed:
             return tried
-        table = merged(rows, MAX_POINTS, categories, task.weighed)
+        table = merged(rows, MAX_POINTS, categories, task.weighed, tried.scaling if tried else None)
         with clock().part(1.0, "Fitting an exact GP"):
             if tried:
                 # It won alone, so the rows that compared it with others may now fit its kernel too.
-                tried.kernel = fitting.on_all_points(tried.kernel, table)
-                tried.forget()
-                return tried
+                return cls._of(fitting.continued(tried.kernel, float(tried.optimism), table, task.support))
             if sibling is None:
                 return cls._of(fitting.cross_validated(table, task.support, categories))
             flexible = task.variance_shares[component] >= MINOR_SHARE
