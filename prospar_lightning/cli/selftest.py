@@ -73,7 +73,7 @@ def _agreement(references: dict[str, "Workload"], trials: Trials, results: Resul
             gap = max(
                 float((state[name].double() - value).abs().max().nan_to_num(float("inf")))
                 for name, value in results[reference]["state_dict"].items()
-                if value.numel() and value.is_floating_point()
+                if value.numel()
             )
             log.info(f"  {workload.accelerator} {layout} {label:<7} {gap:.1e}")
             faults += [f"{layout} {label} differs by {gap:.1e}"] * (gap > TOLERANCE)
