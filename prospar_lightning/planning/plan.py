@@ -2,7 +2,7 @@
 
 import logging
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -89,6 +89,11 @@ class Plan:
 
     def label(self, component: int) -> str:
         return component_label(self.basis, component, self.data.columns)
+
+    @cached_property
+    def tasks(self) -> dict[bool, Task]:
+        """By whether the member will be weighed against others. Each keeps its own copy of the sample."""
+        return {weighed: replace(self.task, weighed=weighed) for weighed in (False, True)}
 
     def empty_model(self) -> Model:
         model = Model(self.support, self.basis)

@@ -52,7 +52,7 @@ def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -
     _warn(plan, old_box, earlier, trained=any(recipe.trained for recipe in recipes.values()))
     jobs: dict[str, Callable[[], Member]] = {}
     for name, member in members.items():
-        task = replace(plan.task, weighed=len(model.blend(component_of(name)).weights()) > 1)
+        task = plan.tasks[len(model.blend(component_of(name)).weights()) > 1]
         job = partial(_continued, member, task, component_of(name), old_box, 0.7 / len(members))
         # Members that train may share parts, so they stay on this rank.
         jobs[name] = job if recipes[name].trained else team().submit(job)

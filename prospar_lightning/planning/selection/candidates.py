@@ -3,7 +3,6 @@
 import logging
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -102,11 +101,8 @@ def _add_members(plan: Plan, efforts: list[Efforts], raced: race.Race | None = N
     for component, among in enumerate(efforts):
         for name in among:
             full_name, recipe = member_name(name, component), _sized(plan, name, among)
-            task, tried = (
-                replace(plan.task, weighed=len(among) > 1),
-                raced.tried(full_name, recipe) if raced else None,
-            )
-            starts[full_name] = _Start(name, recipe, task, component, tried)
+            tried = raced.tried(full_name, recipe) if raced else None
+            starts[full_name] = _Start(name, recipe, plan.tasks[len(among) > 1], component, tried)
     training = heats.training_work(plan, efforts)
     clock().expect(training + sum(start.work for start in starts.values()))
     share = (0.3 if training else 0.5) / len(efforts)
