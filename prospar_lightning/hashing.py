@@ -23,7 +23,10 @@ def distinct_rows(x: np.ndarray) -> np.ndarray:
 
 
 def without_copies(rows: np.ndarray, inputs: int) -> np.ndarray:
-    """Rows that were pasted in twice say nothing new. But counts and ratings can agree by chance."""
+    """Rows that were pasted in twice say nothing new. But counts and ratings can agree by chance.
+
+    That shows in other rows with equal inputs, which do not agree.
+    """
     if not len(rows):
         return rows
     _, first, copy_of, copies = np.unique(
@@ -31,7 +34,8 @@ def without_copies(rows: np.ndarray, inputs: int) -> np.ndarray:
     )
     if len(first) == len(rows):
         return rows
-    if len(np.unique(rows[first, inputs])) >= len(first) / 2:
+    disagreeing = len(first) - len(distinct_rows(rows[:, :inputs]))
+    if len(np.unique(rows[first, inputs])) >= len(first) / 2 or 10 * disagreeing < (copies > 1).sum():
         return rows[np.sort(first)]
     kept = np.argsort(copy_of, kind="stable")[:: np.gcd.reduce(copies)]
     return rows[np.sort(kept)]

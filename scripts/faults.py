@@ -89,8 +89,8 @@ FAULTS = {
         "shares.__getitem__",
         "planning/test_weights.py",
     ),
-    "no way back from a plunge of the noise": Fault(
-        "gp/exact/search.py", "= 10.0, 2.0", "= 1e9, 2.0", "gp/exact/test_search.py"
+    "no charge for a kernel's parameters": Fault(
+        "gp/exact/search.py", "cost = value + float(", "cost = value + 0 * float(", "gp/exact/test_search.py"
     ),
     "held-out rows trained on": Fault(
         "data/datasets.py", "self.rows.only(np.flatnonzero(~chosen))", "self.rows", "data/test_holdout.py"

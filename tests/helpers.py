@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from prospar_lightning import ProSparGP
 from prospar_lightning.gp.calibration.support import Support
-from prospar_lightning.gp.exact import fitting, search
+from prospar_lightning.gp.exact import search
 from prospar_lightning.gp.experts import recipes as experts
 from prospar_lightning.gp.experts.member import ExpertsMember
 from prospar_lightning.gp.member import Task
@@ -95,14 +95,8 @@ def shorten_trials(monkeypatch, steps):
 
 def shorten_starts(monkeypatch):
     """For tests of what is done with members, not of how good they are."""
-    for module, name in [
-        (search, "START_EVALUATIONS"),
-        (fitting, "STATIONARY_EVALUATIONS"),
-        (fitting, "FLEXIBLE_EVALUATIONS"),
-        (fitting, "FINAL_EVALUATIONS"),
-        (nearest, "START_STEPS"),
-    ]:
-        monkeypatch.setattr(module, name, 2)
+    monkeypatch.setattr(search, "STEPS", 1)
+    monkeypatch.setattr(nearest, "START_STEPS", 2)
 
 
 def task_of(table, held_out=0):

@@ -41,6 +41,8 @@ class Description:
     finished: bool = False
     scores: HeldOutScores = field(default_factory=dict)
     smooth_draws: bool = True  # unless asked otherwise
+    shared_components: int = 0  # see `Basis`
+    wrong_rows: list[str] = field(default_factory=list)  # where the worst are
 
     def as_entry(self) -> dict[str, Any]:
         return {KEY: {"format_version": FORMAT_VERSION, **asdict(self)}}

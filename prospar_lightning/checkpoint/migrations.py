@@ -109,7 +109,6 @@ _RENAMED_IN_3 = {
     r"\.frame\.": ".extrapolation.",
     r"\.on_explained$": ".on_variational",
     r"\.tier$": ".split",
-    r"\.judged_points$": ".validated_points",
     r"\.stretch$": ".warp",
     r"\.swell$": ".amplitude_field",
     r"\.unrest$": ".noise_field",
@@ -137,7 +136,20 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
         for kind, each in entry.get("scores", {}).items()
     }
     entry |= {"format_version": 3, "schedule": schedule | {"stages": stages}, "scores": scores}
-    new = old | {KEY: entry, "state_dict": renamed(old["state_dict"])}
+    state = renamed(old["state_dict"])
+    for name in (name for name, sizes in entry["members"].items() if sizes["kind"] == "exact"):
+        member, categories = f"model.members.{name}.", len(entry["columns"].get("levels", {}))
+        del state[member + "optimism"], state[member + "judged_points"]
+        # It had no random intercepts, and no switches.
+        none = torch.zeros_like(state[member + "kernel.gap"])
+        added = {
+            "log_intercept": [-700] * categories,
+            "log_switch_trend": 0,
+            "switch": none,
+            "switch_gain": none,
+        }
+        state |= {f"{member}kernel.{key}": _float64(value) for key, value in added.items()}
+    new = old | {KEY: entry, "state_dict": state}
     if "holdout" in old.get("ProSparDataModule", {}):
         new["ProSparDataModule"] = with_holdout(old["ProSparDataModule"])
     if best := old.get("callbacks", {}).get(BEST_WEIGHTS):

@@ -143,7 +143,7 @@ def finished_checkpoint(model: Model, description: Description) -> dict[str, Any
 def _empty_model(about: Description) -> Model:
     support, basis = (
         Support(len(about.columns.inputs), about.support),
-        Basis(len(about.columns.targets), about.components),
+        Basis(len(about.columns.targets), about.components, about.shared_components),
     )
     return Model.empty(about.columns.categories, about.members, support, basis)
 

@@ -7,7 +7,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.hashing import row_hashes
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,10 @@ class Columns:
     @property
     def training_width(self) -> int:
         return len(self.names) + self.keyed
+
+    def row_hashes(self, rows: np.ndarray) -> np.ndarray:
+        """Of their inputs and targets. Gaps all count alike."""
+        return row_hashes(np.nan_to_num(rows[:, : len(self.inputs) + len(self.targets)]), 0)
 
     def group_positions(self) -> list[int]:
         """The columns of a training row that tell its group."""

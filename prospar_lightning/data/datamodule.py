@@ -4,6 +4,7 @@ import os
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,11 @@ from prospar_lightning.data.tables.reader import Block, prediction_blocks
 from prospar_lightning.errors import ProSparError
 
 DEFAULT_BATCH_SIZE = 1024
+
+
+def _places(values: np.ndarray, columns: Columns, hashes: list[float]) -> dict[float, str]:
+    every = columns.row_hashes(values)
+    return {float(every[row]): f"Row {row} (from 0)" for row in np.flatnonzero(np.isin(every, hashes))}
 
 
 class ProSparDataModule(LightningDataModule):
@@ -84,6 +90,8 @@ class ProSparDataModule(LightningDataModule):
             )
 
         data = dataset("train", self.read_columns())
+        sources = [self.source(split) for split in ("train", "val") if self.sources[split]]
+        data = data._replace(places=partial(self.opener.places, sources, data.columns))
         if is_shards(self.sources["val"]):
             return data._replace(val=self.opener.split(str(self.sources["val"]), "val", data.columns))
         if self.sources["val"]:
@@ -98,6 +106,11 @@ class ProSparDataModule(LightningDataModule):
         if earlier and self.holdout is None:
             return replace(rule, row_share=min(rule.row_share, earlier.row_share))
         return rule
+
+    def keeps_validation_out(self) -> bool:
+        """Whether the user set those rows aside, so that no member may store them."""
+        data = self.training_data()
+        return bool(self.holdout or (data.val and not data.holdout.row_share))
 
     def read_columns(self) -> Columns:
         """On first use, unless a model has set them."""
@@ -153,14 +166,18 @@ class ProSparDataModule(LightningDataModule):
         return ((torch.from_numpy(block.values[replica.share(len(block.values))]), block) for block in blocks)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        if self.trainer is None or not self.trainer.training or self.trainer.global_step >= self.release_step:
+        if self.trainer is None or not self.trainer.training:
             return batch
-        data, rows = self.training_data(), batch.numpy()
+        data, step = self.training_data(), self.trainer.global_step
+        if not ((early := step < self.release_step) or data.holdout.wrong_rows):
+            return batch
+
+        def unwanted(rows: np.ndarray, groups: bool) -> np.ndarray:
+            return data.holdout.is_wrong(rows, data.columns) | (groups and data.holdout.holds_group(rows))
+
         if self._spare is None:
-            self._spare = data.sample[~data.holdout.holds_group(data.sample)]
-        return torch.from_numpy(
-            substituted(rows, data.holdout.holds_group(rows), self._spare, self.trainer.global_step)
-        )
+            self._spare = data.sample[~unwanted(data.sample, self.release_step > 0)]
+        return torch.from_numpy(substituted(batch.numpy(), unwanted(batch.numpy(), early), self._spare, step))
 
     def transfer_batch_to_device(
         self, batch: Tensor | tuple[Tensor, Block], device: torch.device, dataloader_idx: int
@@ -199,7 +216,10 @@ class ProSparDataModule(LightningDataModule):
     def use_array(self, values: np.ndarray, columns: Columns, seed: int) -> None:
         """Train on rows that are already in memory."""
         self.columns, self.seed = columns, seed
-        self._opened, self._dataset = from_array(values, columns, seed), None
+        self._opened, self._dataset = (
+            from_array(values, columns, seed)._replace(places=partial(_places, values, columns)),
+            None,
+        )
 
     def use_seed(self, seed: int) -> None:
         """The seed decides the order of the rows, and which a new model holds out."""

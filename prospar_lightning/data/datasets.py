@@ -1,5 +1,6 @@
 """Rows to train on, and taking validation rows out of them."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +17,10 @@ POSITIONAL_ROWS = 600
 MAX_TWIN_SHARE = 0.2
 
 
+def _nowhere(hashes: list[float]) -> dict[float, str]:
+    return {}
+
+
 class Dataset(NamedTuple):
     columns: Columns
     rows: Rows
@@ -25,6 +30,7 @@ class Dataset(NamedTuple):
     val: Rows | None = None
     holdout: Holdout = Holdout()
     with_held_out: Rows | None = None  # the rows before the rule took some out of them
+    places: Callable[[list[float]], dict[float, str]] = _nowhere  # where the rows of these hashes stand
 
     @property
     def sample(self) -> np.ndarray:

@@ -5,9 +5,11 @@ since grown or been reordered.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from prospar_lightning.data.columns import Columns
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.hashing import row_hashes
 
@@ -49,6 +51,19 @@ class Holdout:
     patch_gain: list[float] = field(default_factory=list)  # scales the inputs
     patch_centres: list[list[float]] = field(default_factory=list)
     patch_radii: list[float] = field(default_factory=list)
+    wrong_rows: list[float] = field(
+        default_factory=list
+    )  # never used; the hashes of their inputs and targets
+
+    @cached_property
+    def _wrong(self) -> np.ndarray:
+        return np.sort([*self.wrong_rows, 2.0])
+
+    def is_wrong(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
+        if not self.wrong_rows:
+            return np.zeros(len(rows), bool)
+        hashes = columns.row_hashes(rows)
+        return np.asarray(self._wrong[self._wrong.searchsorted(hashes)] == hashes)
 
     @property
     def holds_out_groups(self) -> bool:

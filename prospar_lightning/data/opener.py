@@ -107,6 +107,18 @@ class Opener:
             block.values for table in tables for block in read_blocks(table, columns, with_group=training)
         )
 
+    def places(self, sources: list[Source], columns: Columns, hashes: list[float]) -> dict[float, str]:
+        """The file and line of rows, by `Columns.row_hashes`. Shards do not remember them."""
+        found: dict[float, str] = {}
+        for table in (t for source in sources if not is_shards(source) for t in self.tables(source, columns)):
+            for block in read_blocks(table, columns):
+                every = columns.row_hashes(block.values)
+                for row in np.flatnonzero(np.isin(every, hashes)):
+                    found.setdefault(float(every[row]), f"{table.path}, {table.unit} {block.positions[row]}")
+                if len(found) == len(hashes):
+                    return found
+        return found
+
     def stream(self, source: Source, split: str, columns: Columns) -> Iterator[np.ndarray]:
         """Every row of tables, or of a split of shards, in order."""
         if not is_shards(source):

@@ -3,6 +3,7 @@
 An operation on a tensor costs as much as dozens on a float.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -62,3 +63,10 @@ def joined(first: Any, second: Any) -> Any:
 
 def constant(x: Any) -> Any:
     return x.detach() if isinstance(x, Tensor) else x
+
+
+def side_by_side(columns: Sequence[Any]) -> Any:
+    """A matrix of tensors (n,) or (n, k); or one row, of numbers and arrays (k,)."""
+    if isinstance(columns[0], Tensor):
+        return torch.cat([column if column.ndim > 1 else column[:, None] for column in columns], dim=1)
+    return np.array([columns]) if np.ndim(columns[-1]) == 0 else np.hstack(columns)[None]

@@ -111,10 +111,6 @@ class Member(nn.Module, ABC):
         """This member or a successor, ready to go on with more rows."""
         return self
 
-    def outgrown(self, points: int) -> bool:
-        """Whether a table of so many distinct inputs calls for a new race."""
-        return False
-
     # Storage
 
     @abstractmethod

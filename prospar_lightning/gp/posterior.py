@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from prospar_lightning.gp.elementwise import plain
 from prospar_lightning.gp.moments import Moments
 
 # Returns standard normal numbers, (rows, draws), given the rows.
@@ -38,7 +39,7 @@ class Posterior(ABC):
 
     def one_row(self) -> Callable[[np.ndarray], Moments]:
         """`moments` from an array (1, d) to floats, for a kind that has a quicker way."""
-        return lambda x: Moments._make(part.item() for part in self.moments(torch.from_numpy(x)))
+        return lambda x: Moments._make(plain(part[0]) for part in self.moments(torch.from_numpy(x)))
 
     def without_jumps(self, around: Tensor | None) -> "Posterior":
         """One that is continuous everywhere, and accurate near these rows."""

@@ -32,6 +32,7 @@ class CommonOptions:
     recipe: str | None = None
     store_rows: bool = True
     calibrate: bool = True
+    screen_rows: bool = True
 
 
 @dataclass(kw_only=True)
@@ -58,6 +59,7 @@ class ModelOptions(CommonOptions):
         store_rows: Allow a model that holds training rows, as exact and nearest do.
         warm_start: A finished model to continue from, on the old rows and new ones.
         calibrate: Fit the error bars to held-out rows.
+        screen_rows: Name rows that disagree with all around them, and give them no weight.
         keep_best: End with the weights that did best on the held-out rows.
         fused: Use the compiled kernels on a CPU.
     """

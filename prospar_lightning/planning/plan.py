@@ -16,17 +16,27 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.bulk import Store
 from prospar_lightning.gp.calibration.fitting import fit_curve
 from prospar_lightning.gp.calibration.support import Support
-from prospar_lightning.gp.ensemble.outputs import Model, component_of
+from prospar_lightning.gp.ensemble.blend import Mixing
+from prospar_lightning.gp.ensemble.outputs import Model, component_of, member_name
+from prospar_lightning.gp.exact.shared import shared_components
 from prospar_lightning.gp.member import Member, Task
-from prospar_lightning.gp.observations import Observations
-from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.gp.observations import Observations, Split
 from prospar_lightning.gp.recipe import Sizing
 from prospar_lightning.gp.transforms.basis import Basis
 from prospar_lightning.gp.transforms.scaling import Scaling
 from prospar_lightning.hashing import row_hashes
+from prospar_lightning.optim.budget import clock
+from prospar_lightning.planning.calibration.curves import left_out_curve_scores
 from prospar_lightning.planning.calibration.support import fitted_support
-from prospar_lightning.planning.calibration.validation import component_label, component_scores
+from prospar_lightning.planning.calibration.validation import (
+    ALL_TARGETS,
+    LEFT_OUT_ROWS,
+    component_label,
+    component_scores,
+    cross_validated,
+)
 from prospar_lightning.planning.options import ModelOptions, Run
+from prospar_lightning.planning.screening import Screened, screened
 from prospar_lightning.planning.splits.holdout import how_it_is_cross_validated, what_is_held_out
 from prospar_lightning.planning.splits.rows import all_rows, count_points, split_rows
 from prospar_lightning.planning.timetable import Entry, timetable
@@ -35,6 +45,7 @@ from prospar_lightning.team import team
 log = logging.getLogger(__name__)
 
 BASELINE_CELLS = 2**23
+SHARED_TIME_SHARE = 0.1
 
 
 class Plan:
@@ -43,12 +54,14 @@ class Plan:
     def __init__(
         self, data: Dataset, holdout: Holdout, options: ModelOptions, run: Run, basis: Basis | None = None
     ) -> None:
+        self.wrong = screened(data, options.store_rows) if options.screen_rows else Screened()
+        holdout = replace(holdout, wrong_rows=self.wrong.hashes)
         self.data, self.holdout, self.options, self.run = data, holdout, options, run
         columns, inputs = data.columns, len(data.columns.inputs)
-        as_read = split_rows(data, holdout)
+        self.as_read = as_read = split_rows(data, holdout)
         _require_values(as_read.learned(released=False), columns.targets)
         self.baselines = _linear_fits(as_read.learned(released=True), columns.categories)
-        self.basis = basis or Basis.fitted(as_read.learned(released=True).y)
+        self.basis = basis or Basis.fitted(as_read.learned(released=True).y, options.store_rows)
         self.found = as_read._replace(rows=self.basis.encode(as_read.rows))
         self.box = torch.tensor([data.minimum[:inputs], data.maximum[:inputs]], dtype=torch.float64)
 
@@ -85,7 +98,7 @@ class Plan:
 
     @property
     def components(self) -> range:
-        return range(len(self.basis.loadings))
+        return range(self.basis.own)
 
     def label(self, component: int) -> str:
         return component_label(self.basis, component, self.data.columns)
@@ -105,14 +118,10 @@ class Plan:
 
     def add(self, model: Model, name: str, member: Member) -> None:
         """With the calibration that it brings, if any."""
-        model.add(name, member)
-        if member.cross_validation and self.options.calibrate:
-            rows, groups, level_variance = member.cross_validation.calibration
-            model.shares[name].store(rows)
-            model.shares[name].store(groups)
-            model.shares[name].level_variance.copy_(level_variance)
+        (model.add_calibrated if self.options.calibrate else model.add)(name, member)
 
     def finish(self) -> Stored:
+        self._share_further_components()
         data, model, run = self.data, self.model.cpu(), self.run
         if self.holdout.patch_gain and all(member.trains_on_left_out for member in model.members.values()):
             self.holdout = replace(self.holdout, patch_gain=[], patch_centres=[], patch_radii=[])
@@ -127,7 +136,9 @@ class Plan:
         low, high = self.box.tolist()
         about = Description(
             members=model.architecture(),
-            components=len(self.components),
+            components=model.basis.own,
+            shared_components=model.basis.shared,
+            wrong_rows=self.wrong.named,
             support=model.support.shape,
             columns=data.columns,
             holdout=holdout,
@@ -140,19 +151,45 @@ class Plan:
         )
         return Stored(model, about)
 
+    def _share_further_components(self) -> None:
+        model, basis = self.model, self.basis
+        if not basis.compressed:
+            return
+        if self.options.store_rows:
+            rows = (
+                self.as_read.pick(self.as_read.split < Split.HELD_OUT_ROWS)
+                if self.task.keep_validation_out
+                else self.as_read
+            )
+            with clock().part(SHARED_TIME_SHARE, "Fitting further components"):
+                basis, member = shared_components(rows, basis, self.support, self.task.categories)
+            if member:
+                model.basis = basis
+                model.mixings.append(Mixing())
+                model.mixings[-1].target_variance.copy_(self.basis.cut.sum() / basis.squares()[-1].sum())
+                self.add(model, member_name("exact", basis.own), member)
+        kept = 1 - float((basis.cut / basis.scale**2).mean())
+        log.info(
+            f"The {len(basis.shift):,} targets are compressed to {len(basis.loadings)} component(s), which "
+            f"hold "
+            f"{kept:.3%} of their variance. The rest counts in the error bars."
+        )
+
     def _cross_validation_scores(self) -> HeldOutScores:
         """Take the shape of errors from self-calibrated members, and the scores of those that stand alone."""
         scores: HeldOutScores = {}
-        for name, member in self.model.members.items():
+        model, columns = self.model, self.data.columns
+        if self.basis.compressed and not self.entries and self.found.rows.rows > 1:
+            scores[LEFT_OUT_ROWS] = {ALL_TARGETS: left_out_curve_scores(model, self.as_read.rows, columns)}
+        for name, member in model.members.items():
             component, found, member.cross_validation = component_of(name), member.cross_validation, None
-            blend = self.model.blend(component)
-            for kind, (rows, predicted, _) in found.held_out.items() if found else []:
-                ((moments, _),) = predicted.values()
-                prediction = Predictive(moments.mean, (moments.variance + rows.known).sqrt())
+            blend = model.blend(component)
+            for kind, held in found.held_out.items() if found and not self.basis.compressed else []:
+                prediction = cross_validated(held)
                 if kind == "rows" and self.options.calibrate:
-                    blend.mixing.curve.copy_(fit_curve((rows.y - moments.mean) / prediction.scale))
+                    blend.mixing.curve.copy_(fit_curve(prediction.standardize(held.rows.y)))
                 if blend.self_calibrated():
-                    own = component_scores(prediction, rows.y, self.basis, component, self.data.columns)
+                    own = component_scores(prediction, held.rows.y, self.basis, component, columns)
                     scores.setdefault(f"{kind}, left out in turn", {})[self.label(component)] = own
         return scores
 
@@ -164,14 +201,6 @@ class Plan:
             log.info(how_it_is_cross_validated(self.holdout, columns, repeats))
         elif self.data.val and not self.run.own_validation:
             log.info(what_is_held_out(self.found, self.holdout, columns, len(self.data.val), repeats))
-
-    def say_what_is_compressed(self) -> None:
-        if self.basis.compressed:
-            kept = 1 - float((self.basis.cut / self.basis.scale**2).mean())
-            log.info(
-                f"The {len(self.basis.shift):,} targets are compressed to {len(self.components)} "
-                f"component(s), which hold {kept:.3%} of their variance. The rest counts in the error bars."
-            )
 
 
 def _require_values(rows: Observations, targets: list[str]) -> None:

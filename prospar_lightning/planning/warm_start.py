@@ -1,6 +1,7 @@
 """Planning a warm start: an earlier model, continued on the old rows and new ones."""
 
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,6 +9,7 @@ from functools import partial
 import torch
 
 from prospar_lightning.checkpoint.storage import Stored
+from prospar_lightning.data.batch import Batch
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp import kinds
 from prospar_lightning.gp.ensemble.outputs import component_of
@@ -18,7 +20,7 @@ from prospar_lightning.planning.options import ModelOptions, Run
 from prospar_lightning.planning.plan import Plan
 from prospar_lightning.planning.selection.candidates import plan_new
 from prospar_lightning.planning.splits.holdout import within
-from prospar_lightning.planning.splits.rows import count_points
+from prospar_lightning.planning.splits.rows import observed
 from prospar_lightning.planning.timetable import Entry
 from prospar_lightning.team import team
 
@@ -26,25 +28,25 @@ log = logging.getLogger(__name__)
 
 # The share of a full run that trained members get.
 SHARE = 0.5
+# A model starts afresh on this many times its rows. So it does if rows that it misses by this many times its
+# variance add this share to its squared error.
+OUTGROWN, FAR_OFF, NEW_ERROR = 2.0, 16.0, 1.0
+PROBED_CELLS = 200_000
 # Of the old range, at either end.
 SPAN_MARGIN = 0.2
 
 
 def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -> Stored:
     model, old = earlier
-    members = {name: model.members[name] for name in model.weights()}
-    points = count_points(data)
-    if all(member.outgrown(points) for member in members.values()):
-        log.info("The table has outgrown the earlier model, so a new one is fitted.")
-        return plan_new(data, options, run)
-    if data.columns.levels != old.columns.levels:
-        log.info("The table has levels that the earlier model lacks, so a new one is fitted.")
+    members = {name: model.members[name] for name in model.weights() if component_of(name) < model.basis.own}
+    if reason := _reason_to_start_afresh(data, run, earlier):
+        log.info(f"{reason}, so a new model is fitted.")
         return plan_new(data, options, run)
     # The earlier model has learned its held-out groups, so what they showed carries over instead.
     holdout = replace(data.holdout, patch_gain=old.holdout.patch_gain)
     if old.holdout.group_columns and options.calibrate:
         holdout = replace(holdout, group_columns=old.holdout.group_columns)
-    plan = Plan(data, holdout, options, run, model.basis)
+    plan = Plan(data, holdout, options, run, model.basis.own_part())
     if plan.support.shape.sites and model.support.shape.sites:
         plan.support.site_reach.copy_(model.support.site_reach)
     old_box = torch.tensor([old.input_min, old.input_max], dtype=torch.float64)
@@ -70,6 +72,31 @@ def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -
         plan.model.shares[name].weight.copy_(share.weight)
         plan.model.mixings[component].sharpness.copy_(model.mixings[component].sharpness)
     return plan.finish()
+
+
+def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | None:
+    """A short run at a low rate cannot unlearn much, and keeps members and sizes that suited the old rows."""
+    model, old = earlier
+    if data.columns.levels != old.columns.levels:
+        return "The table has levels that the earlier model lacks"
+    if not any(recipe.trained for recipe in kinds.stored_recipes(old.members).values()):
+        return "An exact GP gains nothing from a warm start"
+    if (run.step_limit(old.schedule.batch_size) or math.inf) < old.schedule.steps:
+        return None  # there is no time for a new one
+    if len(data.rows) > OUTGROWN * old.training_rows:
+        return "The table has outgrown the earlier model"
+    rows = observed(
+        Batch.of(torch.tensor(data.sample[: PROBED_CELLS // len(data.columns.targets)]), data.columns),
+        data.columns,
+    )
+    predicted = model.frozen_posterior().predict(rows.x, logarithmic=False)
+    errors, expected = (rows.y - predicted.location).square(), predicted.scale.square() + rows.known
+    # Its error bars outside the old range are wide, and would excuse any error.
+    usual = expected.clamp(max=expected.nanquantile(0.8, dim=0) * FAR_OFF)
+    excess = torch.where(errors > FAR_OFF * usual, errors, 0).sum(0)
+    if (excess > NEW_ERROR * torch.minimum(errors, FAR_OFF * usual).nansum(0)).any():
+        return "The new rows show what the earlier model did not expect"
+    return None
 
 
 def _continued(member: Member, task: Task, component: int, old_box: torch.Tensor, share: float) -> Member:

@@ -91,7 +91,7 @@ def narrowed(
 def _appeal(posterior: ModelPosterior, request: Request, x: Tensor) -> Callable[[np.ndarray], np.ndarray]:
     """Scores rows one by one, in a column for each way of judging them."""
     if request.goal == "accuracy":
-        return lambda rows: Components.of(posterior.forecasts(torch.from_numpy(rows)), True).variance.numpy()
+        return lambda rows: Components.of(posterior.forecasts(torch.from_numpy(rows))).latent_variance.numpy()
     best = _best_so_far(posterior, request, x)
 
     def improvement(rows: np.ndarray) -> np.ndarray:
@@ -172,7 +172,7 @@ def _for_optimum(posterior: ModelPosterior, request: Request, x: Tensor) -> list
 def _for_accuracy(posterior: ModelPosterior, request: Request, x: Tensor) -> list[int]:
     """Each run takes the most variance out of the pool (Cohn 1996), each target counted by its spread."""
     blends = posterior.blends[:STEERING_COMPONENTS] if posterior.model.basis.compressed else posterior.blends
-    importance = (posterior.loadings / posterior.loadings.norm(dim=0)).square().sum(1)
+    importance = (posterior.squares / posterior.squares.sum(0)).sum(1)
     covariances, noises = [], []
     for blend, weight in zip(blends, importance, strict=False):
         forecast = blend.forecast(x)

@@ -68,6 +68,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
             weight in a short race.
         store_rows: Allow a model that holds training rows, as "exact" and "nearest" do.
         calibrate: Fit the error bars to held-out rows.
+        screen_rows: Name rows that disagree with all around them in a warning, and give them no weight.
         max_steps: Optimiser steps.
         max_time: Seconds within which to finish. The race and the training shrink to fit.
         batch_size: Rows in each step.

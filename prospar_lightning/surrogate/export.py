@@ -31,7 +31,7 @@ class _Program(nn.Module):
         self.model = surrogate.posterior.model
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        parts = Components.of([blend.block_forecast(x) for blend in self.posterior.blends], latent=False)
+        parts = Components.of([blend.block_forecast(x) for blend in self.posterior.blends])
         prediction = self.posterior.predictive(parts, self.logarithmic, latent=False)
         return prediction.mean, prediction.std
 

@@ -17,7 +17,7 @@ def gradients(posterior: ModelPosterior, x: Tensor, logarithmic: bool, latent: b
             (gradient,) = torch.autograd.grad(values.sum(), x, retain_graph=True, materialize_grads=True)
             return gradient
 
-        parts = Components.of(posterior.forecasts(x), latent)
+        parts = Components.of(posterior.forecasts(x))
         if len(posterior.shift) == 1:
             prediction = posterior.predictive(parts, logarithmic, latent)
             return along_inputs(prediction.mean), along_inputs(prediction.std)

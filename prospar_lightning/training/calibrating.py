@@ -10,8 +10,15 @@ from lightning.pytorch import Trainer
 
 from prospar_lightning.gp.ensemble.blend import Blend
 from prospar_lightning.gp.observations import Split
-from prospar_lightning.planning.calibration.validation import Validator, component_label, component_scores
-from prospar_lightning.planning.splits.rows import count_held_groups
+from prospar_lightning.planning.calibration.validation import (
+    ALL_TARGETS,
+    Validator,
+    component_label,
+    component_scores,
+    target_scores,
+)
+from prospar_lightning.planning.fidelities import with_borrowing
+from prospar_lightning.planning.splits.rows import count_held_groups, split_rows
 from prospar_lightning.planning.steps import trains
 from prospar_lightning.training.pacing import restart_late_part, set_limits
 from prospar_lightning.training.stepwise import Stepwise, rows_at_hand
@@ -20,6 +27,8 @@ if TYPE_CHECKING:
     from prospar_lightning.training.module import ProSparModule
 
 log = logging.getLogger(__name__)
+
+SCORED_CELLS = 2**21
 
 
 class Calibrate(Stepwise):
@@ -52,6 +61,12 @@ class Calibrate(Stepwise):
         if done > schedule.release:
             module.model.support.learned_sites.fill_(module.model.support.shape.sites)
         module.model.admit(Split.HELD_OUT_ROWS)
+        if module.model.basis.own > 1 and not module.model.basis.compressed and module.options.store_rows:
+            found = rows_at_hand(module)
+            found = (
+                found.pick(found.split < Split.HELD_OUT_ROWS) if module.data.keeps_validation_out() else found
+            )
+            module.description = with_borrowing(module.model, module.description, found)
         module.description = replace(module.description, finished=True)
 
 
@@ -71,7 +86,7 @@ def _release(module: "ProSparModule") -> None:
 def _calibrate(module: "ProSparModule", released: bool, weigh: bool) -> None:
     model, about, all_rows = module.model, module.description, rows_at_hand(module)
     scores = copy.deepcopy(about.scores)
-    for component, blend in enumerate(model.blends()):
+    for component, blend in enumerate(model.blends()[: model.basis.own]):
         found, label = all_rows.component(component), component_label(model.basis, component, about.columns)
         held = found.held_out(released)
         if not held or all(member.self_calibrated for member in blend.members.values()):
@@ -92,9 +107,15 @@ def _calibrate(module: "ProSparModule", released: bool, weigh: bool) -> None:
         if module.options.calibrate:
             validator.set_width()
         _agree(module.trainer, blend)
-        for kind, rows in held.items():
+        for kind, rows in held.items() if not model.basis.compressed else []:
             own = component_scores(validator.prediction(kind), rows.y, model.basis, component, about.columns)
             scores.setdefault(kind, {})[label] = own
+    if model.basis.compressed:
+        for kind, rows in split_rows(module.data.training_data(), about.holdout).held_out(released).items():
+            rows = rows.pick(slice(SCORED_CELLS // rows.y.shape[1]))
+            predicted = model.frozen_posterior().predict(rows.x.to(module.device), logarithmic=False).cpu()
+            predicted = predicted._replace(scale=(predicted.scale.square() + rows.known).sqrt())
+            scores[kind] = {ALL_TARGETS: target_scores(predicted, rows.y, about.columns)}
     module.description = replace(about, scores=scores)
 
 

@@ -71,7 +71,7 @@ def plan(module: "ProSparModule") -> Stored:
         device=str(trainer.strategy.root_device),
         tiles=data.folder and data.folder / TILES,
         own_validation=bool(data.sources["val"]),
-        keep_validation_out=bool(data.holdout or (dataset.val and not dataset.holdout.row_share)),
+        keep_validation_out=data.keeps_validation_out(),
     )
     planned = team().lead(
         lambda: plan_warm(dataset, options, run, earlier) if earlier else plan_new(dataset, options, run),

@@ -60,7 +60,7 @@ CHANGES = {
         Change("`exact` alone", {"recipe": "exact"}),
         Change("`deep` alone", {"recipe": "deep"}),
         Change(
-            "`exact` alone, stationary",
+            "`exact` alone, a Matérn",
             {"recipe": "exact"},
             patch.object(fitting, "is_coarse_grid", lambda *_: True),
         ),

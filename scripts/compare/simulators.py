@@ -3,14 +3,14 @@
 import numpy as np
 
 
-def _scaled(x: np.ndarray, *ranges: tuple[float, float]) -> np.ndarray:
+def scaled(x: np.ndarray, *ranges: tuple[float, float]) -> np.ndarray:
     low, high = np.array(ranges).T
     return (low + x * (high - low)).T
 
 
 def piston(x: np.ndarray) -> np.ndarray:
     """The cycle time of a piston."""
-    mass, area, volume, spring, pressure, ambient, gas = _scaled(
+    mass, area, volume, spring, pressure, ambient, gas = scaled(
         x, (30, 60), (0.005, 0.02), (0.002, 0.01), (1000, 5000), (9e4, 1.1e5), (290, 296), (340, 360)
     )
     force, heat = pressure * area + 19.62 * mass - spring * volume / area, pressure * volume * ambient / gas
@@ -48,7 +48,7 @@ HARTMANN_MINIMUM = -3.32237
 
 def peak(x: np.ndarray) -> np.ndarray:
     """Gramacy and Lee's surface in two inputs: flat but for one corner."""
-    a, b = _scaled(x, (-2, 6), (-2, 6))
+    a, b = scaled(x, (-2, 6), (-2, 6))
     return a * np.exp(-(a**2) - b**2)
 
 

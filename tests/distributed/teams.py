@@ -56,7 +56,7 @@ def watch(patch):
         (tiles._Tiling, "deal"),
         (tiles._Tiling, "sort"),
         (trial.Trial, "members"),
-        (fitting, "following"),
+        (fitting, "calibrated"),
     ]:
         # The pause leaves the other ranks time to take a job, however busy the machine is.
         before(owner, name, lambda *_, name=name: (notes.update([name]), time.sleep(0.02)))

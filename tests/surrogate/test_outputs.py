@@ -137,9 +137,10 @@ def test_curves_are_compressed_and_what_is_cut_off_counts(prospar):
     y = rng.normal(curves(x), 0.05)
     y[rng.random(y.shape) < 0.1] = np.nan
     write_csv("t.csv", np.column_stack([x, y]), ["a", "b", *(f"p_{i}" for i in range(60))])
-    assert "compressed to 2 component" in prospar("fit", "--data.train=t.csv", "--data.target=p_*")
+    assert "60 targets are compressed to" in prospar("fit", "--data.train=t.csv", "--data.target=p_*")
     model, new = load("runs/t/model.ckpt"), rng.normal(curves(X), 0.05)
     (mean, std), (lower, upper) = model.predict(X, True), model.interval(X)
+    assert model.description.components == 2 and model.description.shared_components < 5
     assert np.sqrt(np.mean((mean - curves(X)) ** 2)) < 0.025
     assert 0.92 < np.mean((lower < new) & (new < upper)) < 0.985
     np.testing.assert_allclose(model.sample(X[:3], 4000, seed=0).std(axis=0), std[:3], rtol=0.08)

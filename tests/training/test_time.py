@@ -20,23 +20,23 @@ from tests.helpers import NOISE, SMALL, surface, sweep, write_csv
 
 @pytest.fixture
 def watch(monkeypatch):
-    """A stage's step takes `step` seconds, and an evaluation of an exact GP one."""
+    """A stage's step takes `step` seconds, and an evaluation of an exact GP on 600 points one."""
     watch = SimpleNamespace(now=1000.0, step=0.1, rates=[], monotonic=lambda: watch.now)
     for module in (budget, timing, progress, trainer_options, trainer_commands):
         monkeypatch.setattr(module, "time", watch)
-    loss, evaluation = ExpertsMember.loss, search.negative_log_posterior
+    loss, evaluation = ExpertsMember.loss, search.Likelihood
 
     def slow_step(member, stage, step, *rest):
         watch.now += watch.step
         watch.rates.append(stage.rate_at(step) / stage.learning_rate)
         return loss(member, stage, step, *rest)
 
-    def slow_evaluation(*arguments):
-        watch.now += 1
-        return evaluation(*arguments)
+    def slow_evaluation(kernel, points):
+        watch.now += (len(points.y) / 600) ** 3
+        return evaluation(kernel, points)
 
     monkeypatch.setattr(ExpertsMember, "loss", slow_step)
-    monkeypatch.setattr(search, "negative_log_posterior", slow_evaluation)
+    monkeypatch.setattr(search, "Likelihood", slow_evaluation)
     return watch
 
 

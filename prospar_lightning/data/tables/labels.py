@@ -70,8 +70,13 @@ def level_codes(cells: pa.Array, levels: list[str]) -> tuple[np.ndarray, list[st
 
 
 def unseen_levels_note(where: str, unseen: list[str], levels: list[str]) -> str:
+    """Numbered levels are alike without being misspelled."""
     by_spelling = {folded(level): level for level in levels}
-    guesses = ((name, difflib.get_close_matches(folded(name), by_spelling, 1, 0.75)) for name in unseen[:5])
+    guesses = (
+        (name, difflib.get_close_matches(folded(name), by_spelling, 1, 0.75))
+        for name in unseen[:5]
+        if not name[-1:].isdigit()
+    )
     hints = "".join(
         f" Is {name!r} a misspelling of {by_spelling[close[0]]!r}?" for name, close in guesses if close
     )

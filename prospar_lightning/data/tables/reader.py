@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 class Block(NamedTuple):
     values: np.ndarray  # (rows, columns), float64 and finite, but for the gaps in several targets
     carried: dict[str, pa.Array]
+    positions: np.ndarray  # each row's line or row number
 
 
 def read_blocks(
@@ -86,7 +87,7 @@ def _blocks(
             extras = {name: array.filter(complete) for name, array in extras.items()}
         kept += len(values)
         if len(values):
-            yield Block(values, extras)
+            yield Block(values, extras, places)
     suspects.refuse()
     # People add summaries by hand, and so to small tables in text or a workbook.
     if blocks == 1 and with_target and isinstance(table, GridTable):

@@ -23,12 +23,14 @@ from prospar_lightning.gp.predictive import CURVE_KNOTS, CURVE_LEVELS, normal_cr
 LEVEL = 0.95
 # With fewer rows or groups than these, only the overall width is set.
 ROWS_TO_RESHAPE, GROUPS_TO_RESHAPE = 200, 10
-MIN_FACTOR = 0.02
+MIN_FACTOR, ROWS_TO_HALF_TRUST = 0.02, 20
 # It takes this many points to halve an exact GP's own variances.
 POINTS_TO_OVERRULE = 150
 # Normal errors exceed this misfit of their curve once in twenty times.
 CHANCE_MISFIT = 0.5
 LEVEL_PROBES, LEVEL_WINDOW = 200, 5
+# So many levels of a category tell half of what a further one may do.
+LEVELS_TO_TRUST = 10
 
 
 def _covering(needed: Tensor) -> float:
@@ -56,6 +58,9 @@ def width(errors: Tensor, variance: Tensor, known: Tensor, points: int | None = 
     # swamps it, the spread of all rows is the steadier guide.
     mostly_known = 1 - float(telling.mean())
     by_quantile += max(mostly_known, 1 - len(errors) / ROWS_TO_RESHAPE) * (by_spread - by_quantile)
+    # Rows that are mostly known noise leave the factor uncertain, and it is shrunk toward 1.
+    trust = 1 / (1 + ROWS_TO_HALF_TRUST * mostly_known / float(telling.square().sum()))
+    by_quantile, by_spread = 1 + trust * (by_quantile - 1), 1 + trust * (by_spread - 1)
     # Few rows say little about the tail, and rows that are mostly known noise little about the rest.
     least = max(MIN_FACTOR, (30 / (30 + rows)) ** 2, mostly_known)
     if rows >= ROWS_TO_RESHAPE:
@@ -76,12 +81,7 @@ def fit_to_rows(raw: Moments, rows: Observations, reshape: bool = True) -> RowCa
     if reshape and rows.rows >= ROWS_TO_RESHAPE:
         floors = [0.0, typical / 8, typical / 2, 2 * typical]
         mixes += itertools.product([1.0], [1.0, 3.0, 9.0, 27.0], [1 / 3, 1.0, 3.0], floors)
-    # A kernel fitted to a few points for each of its parameters is less sure than it says.
-    least = (
-        0.0
-        if reshape
-        else student_factor(points / (rows.x.shape[1] + 2)) ** 2 / (1 + (points / POINTS_TO_OVERRULE) ** 2)
-    )
+    least = 0.0 if reshape else 1 / (1 + (points / POINTS_TO_OVERRULE) ** 2)
     candidates = [
         mix * max(least, width(errors, mix @ parts, known, points))
         for mix in torch.tensor(mixes, dtype=torch.float64)
@@ -179,4 +179,20 @@ def level_variances(moments_at: Callable[[Tensor], Moments], x: Tensor, support:
         # The highest difference, over its middle weight, is the error of predicting that level from the rest.
         level_error = at_levels.diff(n=size - 1)[:, 0] / max(2, math.comb(size - 1, (size - 1) // 2))
         found.append(float((stray.square() + level_error.square()).mean()))
+    return torch.tensor(found, dtype=torch.float64)
+
+
+def unseen_variances(
+    moments_at: Callable[[Tensor], Moments], x: Tensor, support: Support, target_variance: Tensor
+) -> Tensor:
+    """For each category, what the model's own variance lacks at an unseen level.
+
+    That level is taken to differ from the middle as the seen ones do or, if those are few, as rows do.
+    """
+    x, found = x[: 5 * LEVEL_PROBES], []
+    for column in support.shape.category_columns:
+        seen, unseen = moments_at(x), moments_at(x.index_fill(1, torch.tensor(column), -1))
+        lacking = ((seen.mean - unseen.mean).square() + seen.variance - unseen.variance).mean().relu()
+        doubt = 1 / (1 + (float(support.box[1, column] + 1) / LEVELS_TO_TRUST) ** 2)
+        found.append(float(lacking) + doubt * float(target_variance))
     return torch.tensor(found, dtype=torch.float64)

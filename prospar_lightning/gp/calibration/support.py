@@ -21,7 +21,8 @@ class Novelty(NamedTuple):
     """Zero throughout at a row like the training rows."""
 
     site: Tensor  # (n,), the distance to the nearest site, in units of the sites' spacing
-    levels: Tensor  # (n, stepped inputs), rising to 1 halfway between two levels
+    # For each stepped input, rising to 1 halfway between two levels. Then for each category, 1 if unseen.
+    levels: Tensor
     outside: Tensor  # (n,), rising to 1 outside the range, and farther from a site than was ever measured
 
     @classmethod
@@ -37,6 +38,7 @@ class SupportShape:
     always_new: bool = False  # the rows came in groups, but no row can be told to belong to one
     level_columns: list[int] = field(default_factory=list)
     levels: int = 0
+    category_columns: list[int] = field(default_factory=list)
 
 
 class Support(Float64Module):
@@ -75,6 +77,11 @@ class Support(Float64Module):
         """One to which no row is new."""
         return cls(inputs, SupportShape())
 
+    @property
+    def kinds_of_gap(self) -> int:
+        """The columns of `Novelty.levels`."""
+        return len(self.shape.level_columns) + len(self.shape.category_columns)
+
     def without_sites(self) -> "Support":
         support = Support(self.box.shape[1], replace(self.shape, site_columns=[], sites=0))
         support.box, support.levels = self.box, self.levels
@@ -89,7 +96,12 @@ class Support(Float64Module):
         if len(sites):
             site = (nearest(self.in_site_space(x), sites) - self.site_radius).relu()
             beyond = beyond + ((site - self.site_reach).relu() / self.site_fade).square()
-        return Novelty(site, self._between_levels(x), (-beyond).expm1().square())
+        unseen = [(x[:, i, None] < 0) | (x[:, i, None] > self.box[1, i]) for i in self.shape.category_columns]
+        return Novelty(
+            site,
+            torch.cat([self._between_levels(x), *(each.double() for each in unseen)], 1),
+            (-beyond).expm1().square(),
+        )
 
     def _between_levels(self, x: Tensor) -> Tensor:
         if not self.shape.level_columns:
@@ -111,7 +123,8 @@ class Support(Float64Module):
 
     def _beyond_range(self, x: Tensor) -> Tensor:
         """An expert whose own patch is flat along an input would stay sure of itself at any distance."""
-        return ((x - x.clamp(*self.box)) / self.reach()).clamp(-1e3, 1e3).square().sum(1)
+        each = ((x - x.clamp(*self.box)) / self.reach()).clamp(-1e3, 1e3).square()
+        return each.sum(1) - sum(each[:, i] for i in self.shape.category_columns)
 
 
 def nearest(points: Tensor, others: Tensor, beyond: float | None = None) -> Tensor:

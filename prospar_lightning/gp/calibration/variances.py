@@ -51,7 +51,7 @@ class Calibration(NamedTuple):
 
     rows: RowCalibration
     groups: GroupCalibration
-    level_variance: Tensor  # to add halfway between each stepped input's levels
+    level_variance: Tensor  # to add for each column of `Novelty.levels`
 
     def apply(self, raw: Moments, novelty: Novelty, target_variance: Tensor) -> Calibrated:
         rows, groups, latent = self.rows, self.groups, raw.latent_variance
@@ -82,11 +82,11 @@ class Share(Float64Module):
     level_variance: Tensor
     weight: Tensor
 
-    def __init__(self, stepped_inputs: int) -> None:
+    def __init__(self, kinds_of_gap: int) -> None:
         super().__init__()
         for name, value in (RowCalibration()._asdict() | GroupCalibration()._asdict()).items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
-        self.register_buffer("level_variance", torch.zeros(stepped_inputs, dtype=torch.float64))
+        self.register_buffer("level_variance", torch.zeros(kinds_of_gap, dtype=torch.float64))
         self.register_buffer("weight", torch.ones((), dtype=torch.float64))
 
     def store(self, values: RowCalibration | GroupCalibration) -> None:

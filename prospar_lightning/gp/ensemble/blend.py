@@ -43,7 +43,7 @@ class Members(nn.Module):
         self.support = support
 
     def add(self, name: str, member: Member, share: Share | None = None) -> None:
-        self.members[name], self.shares[name] = member, share or Share(len(self.support.levels))
+        self.members[name], self.shares[name] = member, share or Share(self.support.kinds_of_gap)
 
     def weights(self) -> dict[str, float]:
         """Of the members that take part."""
@@ -128,8 +128,8 @@ class BlendPosterior:
         return total
 
     def draws(self, x: Tensor, forecast: Forecast, white: WhiteNoise, smooth: bool) -> Tensor:
-        """Of f, (n, draws), at distinct rows."""
-        total = forecast.moments.mean[:, None]
+        """Of f less its mean, (n, draws), at distinct rows."""
+        total = x.new_zeros(())
         for member, part in self._with_parts(forecast):
             total = total + member.draws(x, part, white, smooth)
             if len(self.members) > 1:

@@ -18,7 +18,10 @@ class OneRow:
         ]
         self.support, self.sites = posterior.model.support, posterior.blends[0].sites
         self.low, self.high = plain(self.support.box)
-        arrays = {name: plain(getattr(posterior, name)) for name in ("shift", "loadings", "cut")}
+        arrays = {
+            name: plain(getattr(posterior, name))
+            for name in ("shift", "loadings", "squares", "noise_squares", "cut")
+        }
         self.outputs = replace(posterior, curves=None, **arrays)
         # Without sites or levels, all rows within the range are alike.
         alike = not len(self.sites) and not self.support.shape.level_columns
@@ -33,7 +36,6 @@ class OneRow:
             self.inside if self.inside and ((self.low <= x) & (x <= self.high)).all() else self._novelty(x)
         )
         forecasts = [mixture.forecast([of(x) for of in members], novelty) for mixture, members in self.blends]
-        parts = np.array([Components.of_one(forecast, latent) for forecast in forecasts]).T[:, None]
         with np.errstate(over="ignore", invalid="ignore"):
-            prediction = self.outputs.predictive(Components(*parts), logarithmic, latent)
+            prediction = self.outputs.predictive(Components.of(forecasts), logarithmic, latent)
             return np.asarray(prediction.mean), np.asarray(prediction.std)

@@ -1,5 +1,6 @@
 """The whole model: a blend for each component of the targets."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -7,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from prospar_lightning.gp.calibration.support import Support
-from prospar_lightning.gp.elementwise import relu, sqrt
+from prospar_lightning.gp.elementwise import relu, side_by_side, sqrt
 from prospar_lightning.gp.ensemble.blend import Blend, BlendPosterior, Members, Mixing
 from prospar_lightning.gp.ensemble.mixture import Forecast
 from prospar_lightning.gp.kinds import member_class
 from prospar_lightning.gp.member import Member
 from prospar_lightning.gp.moments import known_variance
-from prospar_lightning.gp.posterior import WhiteNoise
+from prospar_lightning.gp.posterior import Posterior, WhiteNoise
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.transforms.basis import Basis
 
@@ -36,7 +37,7 @@ class Model(Members):
     def __init__(self, support: Support, basis: Basis) -> None:
         super().__init__(support)
         self.basis = basis
-        self.mixings: Any = nn.ModuleList(Mixing() for _ in basis.loadings)
+        self.mixings: Any = nn.ModuleList(Mixing() for _ in basis.squares())
 
     @classmethod
     def empty(
@@ -49,6 +50,15 @@ class Model(Members):
             kind = member_class(architecture["kind"])
             model.add(name, kind.empty(categories, model.sibling(recipe_of(name)), **sizes))
         return model
+
+    def add_calibrated(self, name: str, member: Member) -> None:
+        """With the error bars that its own cross-validation found, if any."""
+        self.add(name, member)
+        if member.cross_validation:
+            rows, groups, level_variance = member.cross_validation.calibration
+            self.shares[name].store(rows)
+            self.shares[name].store(groups)
+            self.shares[name].level_variance.copy_(level_variance)
 
     def sibling(self, recipe: str) -> Member | None:
         """The first member of this recipe."""
@@ -68,30 +78,38 @@ class Model(Members):
     def blends(self) -> list[Blend]:
         return [self.blend(component) for component in range(len(self.mixings))]
 
-    def posterior(self) -> "ModelPosterior":
-        basis, blends = self.basis, [blend.posterior() for blend in self.blends()]
+    def frozen_posterior(self) -> "ModelPosterior":
+        """In float64, of a model that is still training."""
+        return self.posterior({name: self.members[name].frozen().posterior() for name in self.weights()})
+
+    def posterior(self, members: Mapping[str, Posterior] | None = None) -> "ModelPosterior":
+        basis, blends = self.basis, [blend.posterior(members) for blend in self.blends()]
         # A sum of many components is nearly normal.
         curves = None if basis.compressed else torch.stack([mixing.curve for mixing in self.mixings])
-        return ModelPosterior(self, blends, basis.shift, basis.loadings, basis.cut, curves)
+        return ModelPosterior(
+            self,
+            blends,
+            basis.shift,
+            basis.loadings,
+            basis.squares(),
+            basis.squares(of_noise=True),
+            basis.cut,
+            curves,
+        )
 
 
 class Components(NamedTuple):
-    """Each (n, k)."""
+    """The mean has a column for each component, and the others one for each blend."""
 
     mean: Tensor
-    variance: Tensor
+    latent_variance: Tensor
+    noise: Tensor
     widening: Tensor
 
     @classmethod
-    def of_one(cls, forecast: Forecast, latent: bool) -> "Components":
-        """Without the last axis."""
-        moments = forecast.moments
-        return cls(moments.mean, moments.latent_variance if latent else moments.variance, forecast.widening)
-
-    @classmethod
-    def of(cls, forecasts: list[Forecast], latent: bool) -> "Components":
-        each = (cls.of_one(forecast, latent) for forecast in forecasts)
-        return cls._make(torch.stack(part, dim=1) for part in zip(*each, strict=True))
+    def of(cls, forecasts: list[Forecast]) -> "Components":
+        each = ((f.moments.mean, f.moments.latent_variance, f.moments.noise, f.widening) for f in forecasts)
+        return cls._make(map(side_by_side, zip(*each, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -105,23 +123,33 @@ class ModelPosterior:
     blends: list[BlendPosterior]
     shift: Tensor
     loadings: Tensor
+    squares: Tensor  # see `Basis.squares`
+    noise_squares: Tensor
     cut: Tensor
     curves: Tensor | None
 
     def only(self, target: int) -> "ModelPosterior":
         """The posterior of one target, without the components that it has no part in."""
-        used, one = self.loadings[:, target].nonzero()[:, 0], slice(target, target + 1)
+        used, one = self.squares[:, target].nonzero()[:, 0], slice(target, target + 1)
+        used = torch.arange(len(self.blends)) if self.model.basis.compressed else used
+        loadings = self.loadings[:, one] if self.model.basis.compressed else self.loadings[used, one]
         curves = None if self.curves is None else self.curves[one]
         blends = [self.blends[k] for k in used]
         return ModelPosterior(
-            self.model, blends, self.shift[one], self.loadings[used, one], self.cut[one], curves
+            self.model,
+            blends,
+            self.shift[one],
+            loadings,
+            self.squares[used, one],
+            self.noise_squares[used, one],
+            self.cut[one],
+            curves,
         )
 
     def target_variance(self) -> Tensor:
         """Of each target over the training rows."""
         return (
-            torch.stack([blend.blend.mixing.target_variance for blend in self.blends])
-            @ self.loadings.square()
+            torch.stack([blend.blend.mixing.target_variance for blend in self.blends]) @ self.squares
             + self.cut
         )
 
@@ -135,34 +163,34 @@ class ModelPosterior:
         self, parts: Components, logarithmic: bool, latent: bool, noise_std: Tensor | None = None
     ) -> Predictive:
         """The distribution of y, with any known noise added, or of f if `latent`."""
-        squares = self.loadings**2
         # One target has no axis. ONNX refuses to squeeze one that is longer.
         each = 0 if len(self.shift) == 1 else slice(None)
         mean, variance = (
             (self.shift + parts.mean @ self.loadings)[:, each],
-            (parts.variance @ squares + self.cut)[:, each],
+            parts.latent_variance @ self.squares + self.cut,
         )
+        variance = (variance if latent else variance + parts.noise @ self.noise_squares)[:, each]
         if noise_std is not None and not latent:
             variance = variance + known_variance(noise_std, mean.exp() if logarithmic else None)
-        usual = relu(1 - (parts.widening @ squares)[:, each] / variance)
+        usual = relu(1 - (parts.widening @ self.squares)[:, each] / variance)
         curves = None if latent or self.curves is None else self.curves[each]
         return Predictive(mean, sqrt(variance), logarithmic, usual, curves)
 
     def predict(
         self, x: Tensor, logarithmic: bool, latent: bool = False, noise_std: Tensor | None = None
     ) -> Predictive:
-        return self.predictive(Components.of(self.forecasts(x), latent), logarithmic, latent, noise_std)
+        return self.predictive(Components.of(self.forecasts(x)), logarithmic, latent, noise_std)
 
     def noise(self, forecasts: list[Forecast]) -> Tensor:
         """The variance (n, t) that a new observation adds to f."""
-        return torch.stack([forecast.moments.noise for forecast in forecasts], dim=1) @ self.loadings.square()
+        return torch.stack([forecast.moments.noise for forecast in forecasts], dim=1) @ self.noise_squares
 
     def covariance(self, x: Tensor, latent: bool, smooth: bool) -> Tensor:
         """Of each target between the rows, (n, n, t)."""
         forecasts = self.forecasts(x)
         _, point = x.unique(dim=0, return_inverse=True)
         total = (point[:, None] == point)[:, :, None] * self.cut
-        for blend, forecast, squares in zip(self.blends, forecasts, self.loadings.square(), strict=True):
+        for blend, forecast, squares in zip(self.blends, forecasts, self.squares, strict=True):
             total.addcmul_(blend.covariance(x, forecast, smooth)[:, :, None], squares)
         if not latent:
             total.diagonal().add_(self.noise(forecasts).T)
@@ -171,15 +199,22 @@ class ModelPosterior:
     def draws(self, x: Tensor, copies: Tensor, white: WhiteNoise, latent: bool, smooth: bool) -> Tensor:
         """(len(copies), draws, t), at the `copies` of distinct rows x."""
         forecasts = self.forecasts(x)
-        each = [
-            blend.draws(x, f, white, smooth)[copies] for blend, f in zip(self.blends, forecasts, strict=True)
-        ]
+        sizes = [1] * (len(self.blends) - 1) + [len(self.loadings) - len(self.blends) + 1]
+
+        def widened(size: int) -> WhiteNoise:
+            return lambda rows: white(rows * size).unflatten(0, (rows, size)).flatten(1)
+
+        surfaces, noises = [], []
+        for blend, forecast, size in zip(self.blends, forecasts, sizes, strict=True):
+            surfaces.append(blend.draws(x, forecast, widened(size), smooth).unflatten(1, (size, -1)))
+        surface = Components.of(forecasts).mean[:, :, None] + torch.cat(surfaces, dim=1)
+        values = self.shift + surface[copies].mT @ self.loadings
         if not latent:
-            each = [
-                f + at.moments.noise[copies, None].sqrt() * white(len(copies))
-                for f, at in zip(each, forecasts, strict=True)
-            ]
-        values = self.shift + torch.stack(each, dim=2) @ self.loadings
+            for forecast, size in zip(forecasts, sizes, strict=True):
+                noise = forecast.moments.noise[copies, None].sqrt() * widened(size)(len(copies))
+                noises.append(noise.unflatten(1, (size, -1)))
+            loadings = self.loadings if self.model.basis.compressed else self.noise_squares.sqrt()
+            values += torch.cat(noises, dim=1).mT @ loadings
         if self.model.basis.compressed:
             values += (
                 white(len(x) * len(self.cut)).view(len(x), len(self.cut), -1).mT[copies] * self.cut.sqrt()

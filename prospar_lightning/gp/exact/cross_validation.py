@@ -17,11 +17,10 @@ from prospar_lightning.gp.observations import Split, SplitRows
 from prospar_lightning.gp.transforms.scaling import Scaling
 from prospar_lightning.hashing import row_hashes
 
-FOLDS = 5
-# Folds are run until this many points, and this many groups, have been.
-ENOUGH_POINTS, ENOUGH_GROUPS = 400, 16
-# With more points than this, plain leave-one-out hardly flatters a kernel.
-FLATTERED_POINTS = 1600
+# Groups are left out in so many folds, until this many have been.
+FOLDS, ENOUGH_GROUPS = 5, 16
+# So many points are left out in turn.
+ENOUGH_POINTS = 1600
 KEY = "exact"
 
 
@@ -35,9 +34,8 @@ class MergedRows(NamedTuple):
     scaling: Scaling
     visible: Tensor  # the points that a kernel may be fitted to
 
-    def to_fit(self, among: Tensor | bool = True) -> Points:
-        chosen = self.visible & among
-        return self.points.pick(chosen if chosen.any() else torch.ones_like(chosen) & among)
+    def to_fit(self) -> Points:
+        return self.points.pick(self.visible) if self.visible.any() else self.points
 
 
 class Predicted(NamedTuple):
@@ -69,20 +67,23 @@ def merged(
     first = torch.zeros(count, dtype=torch.long).scatter_reduce(
         0, point, torch.arange(len(y)), "amin", include_self=False
     )
-    mean, known = point.bincount(y) / size, point.bincount(found.rows.known / scaling.y_scale**2) / size
-    points = Points(
-        scaling.inputs(found.rows.x[first]), mean, known, size, point.bincount((y - mean[point]).square())
+    mean = y.new_zeros(count, *y.shape[1:]).index_add_(0, point, y).div(size.view(-1, *[1] * (y.ndim - 1)))
+    known = point.bincount(found.rows.known / scaling.y_scale**2) / size
+    x, scatter = (
+        scaling.inputs(found.rows.x[first]),
+        point.bincount((y - mean[point]).square().reshape(len(y), -1).sum(1)),
     )
+    points = Points(x, mean, known, size, scatter, x[:, :0])
     return MergedRows(
         found, point, points, first, scaling, (found.split[first] == Split.TRAINING) | (not weighed)
     )
 
 
 def predict_fold(
-    table: MergedRows, kernel: ExactKernel, held: Tensor, given: Tensor, support: Support | None = None
+    table: MergedRows, kernel: ExactKernel, held: Tensor, support: Support | None = None
 ) -> Predicted:
-    """Predict each `held` point from the `given` ones and, without a `support`, the other held ones."""
-    fold, scaling = table.points.pick(held), table.scaling
+    """Predict each `held` point from the rest and, without a `support`, the other held ones."""
+    fold, scaling, given = table.points.pick(held), table.scaling, ~held
     local = kernel.local(fold.x)
     prior, diagonal = kernel.variance(local), kernel.diagonal(local, fold)
     mean, covariance = torch.zeros_like(fold.y), kernel.between(local, local)
@@ -125,23 +126,19 @@ def calibrate(table: MergedRows, predicted: dict[str, Predicted], groups: int) -
     return CrossValidation(calibration, held_out)
 
 
-def plain_leave_one_out(table: MergedRows, kernel: ExactKernel) -> Predicted:
-    held = torch.arange(len(table.first)) < FLATTERED_POINTS
-    return predict_fold(table, kernel, held, ~held)
+def leave_one_out(table: MergedRows, kernel: ExactKernel) -> Predicted:
+    return predict_fold(table, kernel, torch.arange(len(table.first)) < ENOUGH_POINTS)
 
 
-def folds_of(table: MergedRows) -> Iterator[tuple[Tensor, Tensor, int]]:
-    """Masks of scattered points and of whole groups, and how many groups have been held out so far."""
-    order, groups = torch.arange(len(table.first)), 0
-    group = torch.zeros_like(order)
-    if table.found.group is not None:
-        _, group = table.found.group[table.first].unique(return_inverse=True)
-    count = int(group.max()) + 1
-    for fold in range(min(FOLDS, len(order)) if len(order) > 1 else 0):
-        grouped = (group % FOLDS == fold) & (count > 1)
-        scattered = (order % FOLDS == fold) & ~grouped
-        groups += len(group[grouped].unique())
-        if scattered.any() and not (scattered | grouped).all():
-            yield scattered, grouped, groups
-        if (fold + 1) * len(order) / FOLDS >= ENOUGH_POINTS and (count == 1 or groups >= ENOUGH_GROUPS):
+def group_folds(table: MergedRows) -> Iterator[tuple[Tensor, int]]:
+    """Masks of the points of whole groups, and how many groups have been held out so far."""
+    if table.found.group is None:
+        return
+    names, group = table.found.group[table.first].unique(return_inverse=True)
+    groups = 0
+    for fold in range(min(FOLDS, len(names)) if len(names) > 1 else 0):
+        held = group % FOLDS == fold
+        groups += len(group[held].unique())
+        yield held, groups
+        if groups >= ENOUGH_GROUPS and (fold + 1) * len(group) >= FOLDS * ENOUGH_POINTS // 4:
             return

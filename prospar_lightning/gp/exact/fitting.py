@@ -1,154 +1,119 @@
-"""Choosing and fitting an exact GP's kernel.
-
-Plain leave-one-out flatters a kernel that was fitted to the same rows, the more so the more flexible
-it is. So rows are predicted fold by fold, each with a kernel that was fitted without its fold.
-"""
+"""An exact GP's kernel, and its error bars from leaving rows out."""
 
 import math
-from collections import defaultdict
 from typing import NamedTuple
 
 import torch
 
-from prospar_lightning.gp.calibration.held_out import CrossValidation, chance_margin, score
+from prospar_lightning.gp.calibration.fitting import unseen_variances
+from prospar_lightning.gp.calibration.held_out import CrossValidation, score
 from prospar_lightning.gp.calibration.support import Support
 from prospar_lightning.gp.calibration.variances import Calibration, GroupCalibration, RowCalibration
 from prospar_lightning.gp.exact import search
 from prospar_lightning.gp.exact.cross_validation import (
-    FLATTERED_POINTS,
     KEY,
     MergedRows,
     Predicted,
     calibrate,
-    folds_of,
+    group_folds,
+    leave_one_out,
     merged,
-    plain_leave_one_out,
     predict_fold,
 )
 from prospar_lightning.gp.exact.kernel import ExactKernel
 from prospar_lightning.gp.exact.levels import exact_level_variances, is_coarse_grid
 from prospar_lightning.gp.exact.posterior import ExactPosterior
 from prospar_lightning.gp.observations import SplitRows
+from prospar_lightning.optim.budget import clock
 
 SKETCH_POINTS, SKETCH_SEARCH_POINTS = 2500, 1200
-# Without folds to test it, a flexible kernel must gain this much log likelihood for each further parameter.
-GAIN_PER_PARAMETER = 0.75
-STATIONARY_EVALUATIONS, FLEXIBLE_EVALUATIONS, FINAL_EVALUATIONS = 25, 50, 40
+# Leaving a row out flatters a kernel that was fitted to it. With p effective parameters and n points, squared
+# errors at new rows are about exp(c p / n) times larger. For noise, c is that of Akaike's (1970) final
+# prediction error. For the surface it was measured on noise-free functions, where few rows decide the fit.
+NOISE_OPTIMISM, SURFACE_OPTIMISM = 2.0, 6.0
+GROUPS_TIME_SHARE = 0.4
 
 
 class ExactFit(NamedTuple):
     table: MergedRows
     kernel: ExactKernel
     validation: CrossValidation | None = None
-    optimism: float = 1.0  # how many times too small plain leave-one-out makes the variances
 
 
 def sketch(found: SplitRows, categories: list[int]) -> ExactFit:
     """A quick, stationary fit to some of the rows, without error bars."""
     table = merged(found, SKETCH_POINTS, categories, weighed=True)
-    few = table.points.pick(slice(SKETCH_SEARCH_POINTS))
-    kernel = search.best_start(few.pick(slice(search.BLOCK_POINTS)), table.points, categories, 0.5)
-    return ExactFit(table, search.refined(kernel, few, STATIONARY_EVALUATIONS // 2, 0.5))
+    fits = search.materns(table.points.pick(slice(SKETCH_SEARCH_POINTS)), table.points.x, categories, 1.0)
+    return ExactFit(table, search.best(fits).kernel)
 
 
-def cross_validated(table: MergedRows, support: Support, categories: list[int]) -> ExactFit:
-    """A stationary kernel and a flexible one are compared, and the better is fitted to all folds."""
-    folds = list(folds_of(table))
-    kept = [~(scattered | grouped) for scattered, grouped, _ in folds]
-    start = search.best_start(table.to_fit(*kept[:1]), table.points, categories, 0.15)
-    if not folds:
-        unchanged = Calibration(RowCalibration(), GroupCalibration(), torch.zeros(len(support.levels)))
-        return ExactFit(table, start, CrossValidation(unchanged, {}))
-    count = 1 if is_coarse_grid(table.found.rows.x, support) else 2
-    predicted: list[dict[str, list[Predicted]]] = [defaultdict(list) for _ in range(count)]
-    for (scattered, grouped, _), given in zip(folds, kept, strict=True):
-        rest = table.to_fit(given)
-        stationary = search.refined(
-            start, rest, STATIONARY_EVALUATIONS, 0.15 / len(folds), refit_embedding=True
-        )
-        kernels = [stationary]
-        if count > 1:
-            flexible = search.non_stationary(stationary)
-            kernels.append(search.refined(flexible, rest, FLEXIBLE_EVALUATIONS, 0.35 / len(folds)))
-        for kinds, kernel in zip(predicted, kernels, strict=True):
-            kinds["rows"].append(predict_fold(table, kernel, scattered, given))
-            if grouped.any():
-                kinds["groups"].append(predict_fold(table, kernel, grouped, ~grouped, support))
-    *_, groups = folds[-1]
-    results = [
-        calibrate(table, {kind: Predicted.joined(parts) for kind, parts in kinds.items()}, groups)
-        for kinds in predicted
-    ]
-    scores = [score(list(result.held_out.values()), KEY) for result in results]
-    # The flexible kernel must win by more than chance.
-    margin = chance_margin(results[0].held_out["rows"], results[-1].held_out["rows"], KEY)
-    winner = int(scores[-1] * (1 + margin) < scores[0])
-    kernel, optimism = search.refined(kernels[winner], table.to_fit(), FINAL_EVALUATIONS, 0.35), 1.0
-    if len(table.first) < FLATTERED_POINTS:
-        plain = calibrate(table, {"rows": plain_leave_one_out(table, kernel)}, 0)
-        optimism = max(1.0, results[winner].calibration.rows.on_residual / plain.calibration.rows.on_residual)
-    return ExactFit(
-        table, kernel, _with_levels(results[winner], table, kernel, stationary, support), optimism
+def candidates(table: MergedRows, support: Support, categories: list[int]) -> list[search.Fitted]:
+    with clock().part(1.0 if table.found.group is None else 1 - GROUPS_TIME_SHARE):
+        if is_coarse_grid(table.found.rows.x, support):
+            return search.materns(table.to_fit(), table.points.x, categories, 1.0)
+        return search.candidates(table.to_fit(), table.points.x, categories)
+
+
+def _by_rows(table: MergedRows, fit: search.Fitted) -> Predicted:
+    """With the errors enlarged to what they would be if the kernel had not seen the row."""
+    places, raw, distance = leave_one_out(table, fit.kernel)
+    rows = table.found.rows.pick(places)
+    share = max(0, fit.degrees - 1) / len(table.to_fit().y)  # the overall scale moves no prediction
+    honest = (
+        math.exp(SURFACE_OPTIMISM * share) * raw.latent_variance
+        + math.exp(NOISE_OPTIMISM * share) * raw.noise
     )
+    factor = (honest + rows.known) / (raw.variance + rows.known)
+    # No error grows much beyond the target's own spread.
+    unexplained = (raw.variance.mean() / table.scaling.y_scale**2).clamp(max=1)
+    enlarged = (factor / (1 + (factor - 1) * unexplained)).sqrt()
+    return Predicted(places, raw._replace(mean=rows.y + enlarged * (raw.mean - rows.y)), distance)
 
 
-def following(
-    lead: ExactKernel, lead_optimism: float, table: MergedRows, support: Support, flexible: bool
-) -> ExactFit:
-    """A fit to a further target in a small part of the time, by what the folds showed for the `lead`."""
-    points = table.to_fit()
-    few = points.pick(slice(search.BLOCK_POINTS // 2))
-    start = search.best_start(few, table.points, lead.embedding.categories, 0.2)
-    kernel = stationary = search.refined(start, points, STATIONARY_EVALUATIONS // 2, 0.2)
-    if flexible and not is_coarse_grid(table.found.rows.x, support):
-        other = search.refined(search.non_stationary(stationary), points, FINAL_EVALUATIONS, 0.6)
-        blocks = search.neighbourhoods(stationary, points)
-        gain = search.negative_log_posterior(stationary, blocks) - search.negative_log_posterior(
-            other, blocks
-        )
-        kernel = other if gain > GAIN_PER_PARAMETER * (_size(other) - _size(stationary)) else stationary
-    # Akaike's (1970) final prediction error, if about half the parameters are free to chase the rows.
-    expected = 1 + min(2.0, _size(kernel) / len(points.y))
-    measured = lead_optimism if kernel.waves == lead.waves else 1.0
-    return _without_folds(table, kernel, stationary, math.sqrt(expected * max(expected, measured)), support)
-
-
-def continued(old: ExactKernel, optimism: float, table: MergedRows, support: Support) -> ExactFit:
-    """A warm start, in a small part of the time."""
-    kernel = stationary = search.refined(old, table.to_fit(), STATIONARY_EVALUATIONS, 0.6)
-    if kernel.waves and len(support.levels):
-        stationary = search.best_start(table.to_fit(), table.points, old.embedding.categories, 0.4)
-    return _without_folds(table, kernel, stationary, optimism, support)
-
-
-def _size(kernel: ExactKernel) -> int:
-    return sum(parameter.numel() for parameter in kernel.parameters())
-
-
-def _without_folds(
-    table: MergedRows, kernel: ExactKernel, stationary: ExactKernel, optimism: float, support: Support
-) -> ExactFit:
-    """Calibrated by plain leave-one-out, whose variances are known to be `optimism` times too small."""
-    predicted, folds = {"rows": plain_leave_one_out(table, kernel)}, list(folds_of(table))
-    if parts := [predict_fold(table, kernel, held, ~held, support) for _, held, _ in folds if held.any()]:
-        predicted["groups"] = Predicted.joined(parts)
-    for kind, (places, raw, distance) in predicted.items():
-        rows = table.found.rows.pick(places)
-        # Known noise cannot be flattered.
-        enlarged = (1 + (optimism - 1) * raw.variance / (raw.variance + rows.known)).sqrt()
-        predicted[kind] = Predicted(
-            places, raw._replace(mean=rows.y + enlarged * (raw.mean - rows.y)), distance
-        )
-    found = calibrate(table, predicted, max((groups for _, _, groups in folds), default=0))
-    return ExactFit(table, kernel, _with_levels(found, table, kernel, stationary, support), optimism)
-
-
-def _with_levels(
-    found: CrossValidation, table: MergedRows, kernel: ExactKernel, stationary: ExactKernel, support: Support
+def _validated(
+    table: MergedRows, fit: search.Fitted, start: ExactKernel, support: Support
 ) -> CrossValidation:
-    if not len(support.levels):
-        return found
-    own = ExactPosterior.given(kernel, table.scaling, table.points)
-    plainer = ExactPosterior.given(stationary, table.scaling, table.points) if kernel.waves else None
-    variances = exact_level_variances(own, plainer, table.found.rows.x, support)
-    return found._replace(calibration=found.calibration._replace(level_variance=variances))
+    """A kernel can learn a few groups by heart, so each fold of them gets its own, from the `start`."""
+    folds, predicted, parts = list(group_folds(table)), {"rows": _by_rows(table, fit)}, []
+    for held, _ in folds:
+        blocks = search.neighbourhoods(fit.kernel, table.points.pick(~held))
+        kernel = search.optimized(start, blocks, GROUPS_TIME_SHARE / 2 / len(folds), fit.isotropic).kernel
+        parts.append(predict_fold(table, kernel, held, support))
+    if parts:
+        predicted["groups"] = Predicted.joined(parts)
+    found = calibrate(table, predicted, folds[-1][1] if folds else 0)
+    # No left-out row tests a question that repeats a row. It gets the noise that the rows cannot rule out.
+    raw = predicted["rows"].moments
+    hidden = min(fit.hidden_noise * float(table.scaling.y_scale) ** 2, float(raw.variance.quantile(0.05)))
+    among_rows = found.calibration.rows._replace(
+        floor=max(0.0, hidden - float(raw.noise.median() + table.found.rows.known.median()))
+    )
+    return found._replace(calibration=found.calibration._replace(rows=among_rows))
+
+
+def calibrated(table: MergedRows, fits: list[search.Fitted], support: Support) -> ExactFit:
+    """With the kernel that has the most evidence, unless a Matérn does better at new groups."""
+    best, matern = search.best(fits), search.best(fit for fit in fits if fit.kernel.kernels == ["matern52"])
+    if len(table.first) < 2:
+        unchanged = Calibration(RowCalibration(), GroupCalibration(), torch.zeros(support.kinds_of_gap))
+        return ExactFit(table, best.kernel, CrossValidation(unchanged, {}))
+    kernel = best.kernel
+    found = _validated(
+        table,
+        best,
+        search.smoother(matern.kernel, kernel.kernels, kernel.waves) if kernel.waves else kernel,
+        support,
+    )
+    if "groups" in found.held_out and best is not matern:
+        other = _validated(table, matern, matern.kernel, support)
+        if score(list(other.held_out.values()), KEY) < score(list(found.held_out.values()), KEY):
+            kernel, found = matern.kernel, other
+    if not support.kinds_of_gap:
+        return ExactFit(table, kernel, found)
+    own, x = ExactPosterior.given(kernel, table.scaling, table.points), table.found.rows.x
+    plainer = ExactPosterior.given(matern.kernel, table.scaling, table.points) if kernel.waves else None
+    unseen = unseen_variances(own.moments, x, support, table.scaling.y_scale**2)
+    gaps = torch.cat([exact_level_variances(own, plainer, x, support), unseen])
+    return ExactFit(
+        table, kernel, found._replace(calibration=found.calibration._replace(level_variance=gaps))
+    )

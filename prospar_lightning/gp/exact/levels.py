@@ -9,7 +9,7 @@ from prospar_lightning.gp.calibration.levels import is_grid, stepped_inputs
 from prospar_lightning.gp.calibration.support import Support
 from prospar_lightning.gp.exact.posterior import ExactPosterior
 
-# With this few levels on a grid, a flexible kernel does far worse between them than on them.
+# With this few levels on a grid, any kernel but a Matérn does far worse between them than on them.
 COARSE_LEVELS = 8
 
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.exact import fitting
+from prospar_lightning.gp.exact import fitting, search
 from prospar_lightning.gp.exact.cross_validation import merged
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
 from prospar_lightning.gp.exact.posterior import ExactPosterior
@@ -15,16 +15,16 @@ from prospar_lightning.gp.observations import Split
 from prospar_lightning.gp.transforms.scaling import Float64Module, Scaling
 from prospar_lightning.optim.budget import clock
 
-# A component of a curve with less of the variance than this gets a stationary kernel.
-MINOR_SHARE = 0.01
 # Of the time that a full fit may take.
 SKETCH_TIME_SHARE = 0.15
-# Once its table has grown this many times, it is cross-validated anew, and may meet rivals.
-OUTGROWN = 1.5
 
 
 class ExactGP(Member, Float64Module):
-    """Only points up to the `admitted` split count. The others are held out, to compare members on."""
+    """Only points up to the `admitted` split count. The others are held out, to compare members on.
+
+    With `outputs`, so many components share the kernel, and so one factorisation and one variance (Gu and
+    Berger 2016). The mean then has a column for each.
+    """
 
     self_calibrated = True
 
@@ -34,20 +34,19 @@ class ExactGP(Member, Float64Module):
     repeats: Tensor
     split: Tensor  # each point's `Split`
     admitted: Tensor  # the last split that counts
-    optimism: Tensor  # how many times too small plain leave-one-out made the variances
-    validated_points: Tensor  # how many points there were when that was measured
 
-    def __init__(self, categories: list[int], points: int, kernels: list[str], waves: int) -> None:
+    def __init__(
+        self, categories: list[int], points: int, kernels: list[str], waves: int, outputs: int = 0
+    ) -> None:
         super().__init__()
         inputs = len(categories)
         self.scaling, self.kernel = Scaling(inputs), ExactKernel(categories, kernels, waves)
         self.register_buffer("x", torch.zeros(points, inputs, dtype=torch.float64))
-        for name in ("y", "known", "repeats"):
+        self.register_buffer("y", torch.ones((points, outputs) if outputs else points, dtype=torch.float64))
+        for name in ("known", "repeats"):
             self.register_buffer(name, torch.ones(points, dtype=torch.float64))
         self.register_buffer("split", torch.zeros(points, dtype=torch.uint8))
         self.register_buffer("admitted", torch.tensor(0))
-        self.register_buffer("optimism", torch.ones((), dtype=torch.float64))
-        self.register_buffer("validated_points", torch.tensor(points))
         self._cache: dict[tuple[int, torch.device], ExactPosterior] = {}
         self.register_load_state_dict_pre_hook(ExactGP.forget)
 
@@ -60,17 +59,21 @@ class ExactGP(Member, Float64Module):
             "points": len(self.x),
             "kernels": self.kernel.kernels,
             "waves": self.kernel.waves,
+            "outputs": len(self.y.T) if self.y.ndim > 1 else 0,
         }
 
     def summary(self) -> str:
-        return f"an exact GP on {len(self.x):,} rows" + ", non-stationary" * bool(self.kernel.waves)
+        shared = f" for {self.y.shape[-1]} components" * (self.y.ndim > 1)
+        return f"an exact GP on {len(self.x):,} rows{shared}" + ", non-stationary" * bool(self.kernel.waves)
 
     @torch.no_grad()
     def posterior(self) -> ExactPosterior:
         counted = self.split <= self.admitted
         key = int(counted.sum()), self.x.device
         if key not in self._cache:
-            points = Points(self.x, self.y, self.known, self.repeats, torch.zeros_like(self.y)).pick(counted)
+            points = (
+                Points.plain(self.x, self.y)._replace(known=self.known, repeats=self.repeats).pick(counted)
+            )
             self._cache = {key: ExactPosterior.given(self.kernel, self.scaling, points)}
         return self._cache[key]
 
@@ -79,14 +82,19 @@ class ExactGP(Member, Float64Module):
         self._cache = {}
 
     @classmethod
-    def _of(cls, fit: fitting.ExactFit) -> Self:
+    def of(cls, fit: fitting.ExactFit) -> Self:
         table, kernel = fit.table, fit.kernel
-        member = cls(kernel.embedding.categories, len(table.first), kernel.kernels, kernel.waves)
+        member = cls(
+            kernel.embedding.categories,
+            len(table.first),
+            kernel.kernels,
+            kernel.waves,
+            *table.points.y.shape[1:],
+        )
         member.scaling, member.kernel = table.scaling, kernel
         for name in ("x", "y", "known", "repeats"):
             getattr(member, name).copy_(getattr(table.points, name))
         member.split.copy_(table.found.split[table.first])
-        member.optimism.fill_(fit.optimism)
         member.cross_validation, member.self_calibrated = fit.validation, fit.validation is not None
         return member
 
@@ -97,30 +105,26 @@ class ExactGP(Member, Float64Module):
         rows, categories = task.storable(component), task.categories
         if recipe.sketch:
             with clock().part(SKETCH_TIME_SHARE, work=recipe.start_work / len(task.variance_shares)):
-                return cls._of(fitting.sketch(rows.pick(rows.split == Split.TRAINING), categories))
-        if tried and task.weighed:
-            return tried
-        table = merged(rows, MAX_POINTS, categories, task.weighed, tried.scaling if tried else None)
+                return cls.of(fitting.sketch(rows.pick(rows.split == Split.TRAINING), categories))
+        if tried and not task.weighed and (tried.split == Split.HELD_OUT_GROUPS).any():
+            # It won the race alone, so the groups that judged it may now fit its kernel too.
+            table = merged(rows, MAX_POINTS, categories, False, tried.scaling)
+            tried.kernel = search.optimized(
+                tried.kernel, search.neighbourhoods(tried.kernel, table.points), 1.0
+            ).kernel
+            tried.forget()
+        return tried or cls.fitted(task, component)
+
+    @classmethod
+    def fitted(cls, task: Task, component: int) -> Self:
+        table = merged(task.storable(component), MAX_POINTS, task.categories, task.weighed)
         with clock().part(1.0, "Fitting an exact GP"):
-            if tried:
-                # It won alone, so the rows that compared it with others may now fit its kernel too.
-                return cls._of(fitting.continued(tried.kernel, float(tried.optimism), table, task.support))
-            if sibling is None:
-                return cls._of(fitting.cross_validated(table, task.support, categories))
-            flexible = task.variance_shares[component] >= MINOR_SHARE
-            return cls._of(
-                fitting.following(sibling.kernel, float(sibling.optimism), table, task.support, flexible)
-            )
+            fits = fitting.candidates(table, task.support, task.categories)
+        return cls.of(fitting.calibrated(table, fits, task.support))
 
     def warm_started(self, task: Task, component: int, old_box: Tensor) -> Self:
-        table = merged(task.storable(component), MAX_POINTS, task.categories, task.weighed, self.scaling)
-        with clock().part(1.0, "Fitting an exact GP"):
-            member = self._of(fitting.continued(self.kernel, float(self.optimism), table, task.support))
-        member.validated_points.copy_(self.validated_points)
-        return member
-
-    def outgrown(self, points: int) -> bool:
-        return min(points, MAX_POINTS + 1) > OUTGROWN * int(self.validated_points)
+        """Afresh: from the old kernel, the search may never find what the new rows show."""
+        return self.fitted(task, component)
 
     def admit(self, split: Split) -> None:
         self.admitted.fill_(split)

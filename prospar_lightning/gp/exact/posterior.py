@@ -46,28 +46,35 @@ class ExactPosterior(Posterior):
         covariance = torch.cat([kernel.between(kernel.local(block), local) for block in blocks])
         covariance.diagonal().copy_(kernel.variance(local) + kernel.diagonal(local, points))
         root = safe_cholesky(covariance, JITTER * kernel.variance(local)).contiguous()
-        return cls(kernel, scaling, local, root, torch.cholesky_solve(points.y[:, None], root)[:, 0], points)
+        alpha = (
+            torch.cholesky_solve(points.y.reshape(len(root), -1), root).reshape(points.y.shape).contiguous()
+        )
+        return cls(kernel, scaling, local, root, alpha, points)
 
     def project(self, local: Local) -> tuple[Tensor, Tensor]:
         """The standardised mean (n,), and a = L⁻¹ k(X, x), (points, n)."""
         cross = self.kernel.between(self.local, local)
         if self.whitener is not None:
-            return self.alpha @ cross, self.whitener @ cross
-        return self.alpha @ cross, torch.linalg.solve_triangular(self.root, cross, upper=False)
+            return cross.T @ self.alpha, self.whitener @ cross
+        return cross.T @ self.alpha, torch.linalg.solve_triangular(self.root, cross, upper=False)
 
     def training_inputs(self) -> Tensor:
         gain = self.scaling.x_gain
         return self.scaling.x_shift + self.points.x / torch.where(gain > 0, gain, 1)
 
-    def leave_one_out(self) -> Tensor:
-        """Each point's error when predicted from the others, in standard deviations."""
-        return self.alpha / torch.cholesky_inverse(self.root).diagonal().sqrt()
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each point's errors (points, outputs) given the others, and the same in standard deviations."""
+        alpha, precision = (
+            self.alpha.reshape(len(self.root), -1),
+            torch.cholesky_inverse(self.root).diagonal()[:, None],
+        )
+        return alpha / precision, alpha / precision.sqrt()
 
     def moments(self, x: Tensor) -> Moments:
         local = self.kernel.local(self.scaling.inputs(x))
         (mean, a), prior = self.project(local), self.kernel.variance(local)
         residual = torch.maximum(prior - a.square().sum(0), JITTER * prior)
-        raw = Moments(mean, residual, torch.zeros_like(mean), local.noise)
+        raw = Moments(mean, residual, torch.zeros_like(prior), local.noise)
         return raw.scaled(self.scaling.y_shift, self.scaling.y_scale)
 
     def block_rows(self, portable: bool) -> int:
@@ -118,7 +125,7 @@ class ExactPosterior(Posterior):
         return replace(self, whitener=torch.linalg.solve_triangular(self.root, eye, upper=False).contiguous())
 
     def error_ratio(self, x: Tensor) -> Tensor:
-        squares = self.leave_one_out().square()
+        squares = self.leave_one_out()[1].square().mean(1)
         apart = torch.cdist(self.kernel.local(self.scaling.inputs(x)).scaled[0], self.local.scaled[0])
         distance, nearest = apart.topk(min(ERROR_NEIGHBOURS, len(squares)), largest=False)
         weights = (distance + 1e-12) ** -2

@@ -1,5 +1,6 @@
 """The user's units, kept in float64 so that timestamps near 1e9 and lengths near 1e-9 both work."""
 
+import copy
 from collections.abc import Callable
 from typing import Self
 
@@ -44,6 +45,12 @@ class Scaling(Float64Module):
         self.y_scale = torch.where(
             y_scale > 0, y_scale, 1e-9 * torch.where(self.y_shift == 0, 1, self.y_shift.abs())
         )
+
+    def without_shift(self) -> Self:
+        """A copy that leaves the targets' zero where it is."""
+        scaling = copy.deepcopy(self)
+        scaling.y_shift.zero_()
+        return scaling
 
     def inputs(self, x: Tensor) -> Tensor:
         return ((x.double() - self.x_shift) * self.x_gain).clamp(-FARTHEST, FARTHEST)

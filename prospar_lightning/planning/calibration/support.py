@@ -44,6 +44,7 @@ def fitted_support(
         always_new=found.group is not None and not len(sites),
         level_columns=list(levels),
         levels=max(map(len, levels.values()), default=0),
+        category_columns=np.flatnonzero(categories).tolist(),
     )
     support = Support(x.shape[1], shape)
     support.box.copy_(box)

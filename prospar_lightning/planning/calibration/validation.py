@@ -3,6 +3,7 @@
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from prospar_lightning.data.columns import Columns
@@ -25,6 +26,8 @@ MAX_WEIGHING_ROWS = 4000
 # A few groups tell little about which member is better at new ones.
 GROUPS_TO_COUNT_HALF = 8
 
+LEFT_OUT_ROWS, ALL_TARGETS = "rows, left out in turn", "all targets"
+
 Answers = dict[str, dict[str, Moments]]  # by the kind of rows, and then by member
 
 
@@ -38,18 +41,31 @@ def component_label(basis: Basis, component: int, columns: Columns) -> str:
     return f"component {component + 1}" if basis.compressed else columns.targets[component]
 
 
+def cross_validated(held: HeldOut) -> Predictive:
+    """The prediction of the only member."""
+    ((moments, _),) = held.members.values()
+    return Predictive(moments.mean, (moments.variance + held.rows.known).sqrt())
+
+
+def target_scores(prediction: Predictive, y: Tensor, columns: Columns) -> dict[str, float]:
+    """Of targets as they are modelled, in the user's units. Several count as one."""
+    prediction, present = prediction._replace(logarithmic=columns.log_target), ~y.isnan()
+    usual = torch.as_tensor(prediction.usual).expand_as(y)
+    flat = prediction._replace(
+        location=prediction.location[present], scale=prediction.scale[present], usual=usual[present]
+    )
+    return score_all(flat, y[present].exp() if columns.log_target else y[present])
+
+
 def component_scores(
     prediction: Predictive, y: Tensor, basis: Basis, component: int, columns: Columns
 ) -> dict[str, float]:
-    """In the units of the component's target, if it has one of its own."""
-    if basis.compressed:
-        return score_all(prediction, y)
+    """In the units of the component's own target."""
     shift, scale = float(basis.shift[component]), float(basis.scale[component])
-    location, y = shift + scale * prediction.location, shift + scale * y
     prediction = prediction._replace(
-        location=location, scale=scale * prediction.scale, logarithmic=columns.log_target
+        location=shift + scale * prediction.location, scale=scale * prediction.scale
     )
-    return score_all(prediction, y.exp() if columns.log_target else y)
+    return target_scores(prediction, shift + scale * y, columns)
 
 
 class Validator:
@@ -106,10 +122,11 @@ class Validator:
         coarse = 1 + support.levels.diff().count_nonzero(1).cpu() < rows ** (1 / inputs) / 2
         for name in self.members:
             if not (member := self.blend.members[name]).self_calibrated:
-                found = fitting.level_variances(partial(self._ask, name), sample.x, support)
-                self.blend.shares[name].level_variance.copy_(
-                    found * coarse if member.trains_on_left_out else found
-                )
+                ask = partial(self._ask, name)
+                found = fitting.level_variances(ask, sample.x, support)
+                unseen = fitting.unseen_variances(ask, sample.x, support, self.blend.mixing.target_variance)
+                found = found * coarse if member.trains_on_left_out else found
+                self.blend.shares[name].level_variance.copy_(torch.cat([found, unseen]))
 
     def _calibrated(self, kind: str) -> HeldOut:
         first, members = slice(MAX_WEIGHING_ROWS), {}

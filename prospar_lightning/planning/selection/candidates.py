@@ -46,7 +46,6 @@ def plan_new(data: Dataset, options: ModelOptions, run: Run) -> Stored:
         if names != [EXACT] and data.val:
             holdout = with_held_out_groups(holdout, data.sample, data.columns)
     plan = Plan(data, holdout, options, run)
-    plan.say_what_is_compressed()
     if options.given and not options.recipes:
         log.info(
             f"--model.{next(iter(options.given))} asks for experts alone. --model.recipe can add others."
@@ -124,6 +123,9 @@ def _add_winners(plan: Plan, length: float) -> None:
     rankings, efforts = heats.winners(running)
     if not plan.data.val:
         efforts = [{next(iter(chosen)): 1.0} for chosen in efforts]
+    for component in plan.components if plan.options.may_store_rows else []:
+        if plan.found.rows.component(component).rows < FEW_ROWS <= plan.found.rows.rows:
+            efforts[component] = {EXACT: 1.0}
     for component in plan.components[:SHOWN_RACES]:
         label = plan.label(component) if len(efforts) > 1 else None
         race.report(rankings[component], efforts[component], label)

@@ -99,9 +99,10 @@ class Race:
         for name, share in blend.shares.items():
             share.weight.fill_(recipe_of(name) != without)
         found = self.task.rows.component(component)
+        # A scarce target may have no held-out rows. Its ranking is then flattered, and is not used.
         validator = Validator(
             blend,
-            found.held_out(released=False),
+            found.held_out(released=False) or {"rows": found.rows},
             count_held_groups(found, holdout),
             self.answers.get(component),
         )

@@ -53,7 +53,8 @@ def _split(values: np.ndarray, validating: np.ndarray, columns: Columns, holdout
     split = torch.where(in_held_group, Split.HELD_OUT_GROUPS, Split.TRAINING).to(torch.uint8)
     split[torch.from_numpy(validating)] = Split.HELD_OUT_ROWS
     group = torch.tensor(holdout.group_hashes(values)) if holdout.group_columns else None
-    return SplitRows(observed(Batch.of(torch.tensor(values), columns), columns), split, in_held_group, group)
+    rows = SplitRows(observed(Batch.of(torch.tensor(values), columns), columns), split, in_held_group, group)
+    return rows.pick(torch.from_numpy(~holdout.is_wrong(values, columns))) if holdout.wrong_rows else rows
 
 
 def count_held_groups(found: SplitRows, holdout: Holdout) -> int:

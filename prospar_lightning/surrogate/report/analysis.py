@@ -10,11 +10,12 @@ from torch import Tensor
 
 from prospar_lightning.data.batch import Batch
 from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.gp.transforms.basis import MAX_SEPARATE
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.training.metrics import Scores
 
 SHOWN_ROWS = 4000
-WORST_ROWS = 10
+WORST_ROWS, SHOWN_CURVES = 10, 6
 PROBED_ROWS = 1500
 LEVELS = np.linspace(0.01, 0.99, 50)
 # Curvature is measured at this many places round a row, this share of the range apart.
@@ -46,6 +47,31 @@ class Evaluation(NamedTuple):
     baseline: dict[str, float]
     shown: Scored
     worst: Scored
+
+
+class Curve(NamedTuple):
+    """All targets of one test row."""
+
+    number: int
+    y: np.ndarray
+    mean: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def error(self) -> float:
+        return float(np.nanmean((self.y - self.mean) ** 2))
+
+
+def _with_worst(curves: list[Curve], before: int, y: Tensor, prediction: Predictive) -> list[Curve]:
+    """The first few rows and, last, the worst of the others so far."""
+    parts = [part.numpy() for part in (y, prediction.mean, *prediction.interval(0.95))]
+    first = range(min(len(y), max(0, SHOWN_CURVES - len(curves))))
+    worst = {int((y - prediction.mean).square().nanmean(1).argmax())} - set(first)
+    curves = curves + [
+        Curve(before + 1 + row, *(part[row].copy() for part in parts)) for row in (*first, *worst)
+    ]
+    return curves[: SHOWN_CURVES - 1] + sorted(curves[SHOWN_CURVES - 1 :], key=lambda curve: curve.error)[-1:]
 
 
 class Evaluator:
@@ -90,14 +116,17 @@ class Evaluator:
 
 def evaluate(
     model: Surrogate, blocks: Iterable[np.ndarray], targets: list[int]
-) -> tuple[dict[str, Tensor], dict[int, Evaluation]]:
-    """The scores of all targets, and the details of those `targets` that have values in the rows."""
+) -> tuple[dict[str, Tensor], dict[int, Evaluation], list[Curve]]:
+    """The scores of all targets, the details of those `targets` that have values, and some whole rows."""
     every, rows = Scores(len(model.targets)), 0
+    curves: list[Curve] = []
     evaluators = {target: Evaluator(model.only(target)) for target in targets}
     for block in blocks:
         batch = Batch.of(torch.tensor(block), model.description.columns)
         prediction = model.predictive(batch.inputs, noise_std=batch.noise_std)
         every.update(prediction, batch.targets)
+        if len(model.targets) > MAX_SEPARATE:
+            curves = _with_worst(curves, rows, batch.targets, prediction)
         for target, evaluator in evaluators.items():
             y = batch.targets.reshape(len(block), -1)[:, target]
             if (present := ~y.isnan()).any():
@@ -105,7 +134,7 @@ def evaluate(
                 evaluator.add(number, batch.inputs[present], y[present], prediction.part(present, target))
         rows += len(block)
     results = {target: evaluator.result() for target, evaluator in evaluators.items()}
-    return every.compute(), {target: result for target, result in results.items() if result}
+    return every.compute(), {target: result for target, result in results.items() if result}, curves
 
 
 def central_row(x: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFor
 
 from prospar_lightning.data.tables.dates import as_dates
 from prospar_lightning.surrogate.loaded import Surrogate
-from prospar_lightning.surrogate.report.analysis import LEVELS, Scored, local_lengthscales
+from prospar_lightning.surrogate.report.analysis import LEVELS, Curve, Scored, local_lengthscales
 from prospar_lightning.surrogate.sensitivity import Sensitivity
 from prospar_lightning.training.figures import GUIDE, INK, new_figure, plain, predicted_against_observed
 
@@ -121,6 +121,17 @@ def along_targets(model: Surrogate, scores: dict[str, np.ndarray]) -> Figure:
         ylabel="share inside the 95% interval",
         ylim=(min(0.7, np.nanmin(scores["coverage"])), 1.01),
     )
+    return figure
+
+
+def curves(shown: list[Curve]) -> Figure:
+    figure, panels = _panels(len(shown), 3, 3.2, 2.6)
+    for axes, curve in zip(panels, shown, strict=True):
+        position = np.arange(1, len(curve.y) + 1)
+        axes.fill_between(position, curve.lower, curve.upper, color=INK, alpha=0.25, linewidth=0)
+        axes.plot(position, curve.mean, color=INK)
+        axes.plot(position, curve.y, ".", color="black", markersize=2)
+        axes.set(title=f"row {curve.number:,}", xlabel="target")
     return figure
 
 

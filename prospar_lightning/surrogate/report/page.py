@@ -75,7 +75,7 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = Fal
         .astype(int)
         .tolist()
     )
-    scores, results = analysis.evaluate(model, blocks, shown)
+    scores, results, curves = analysis.evaluate(model, blocks, shown)
     indices, heading = (
         model.sensitivity(),
         "Scores on the training rows, which flatter the model" if seen else "Scores",
@@ -85,6 +85,13 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = Fal
         if count > 1
         else []
     )
+    if curves:
+        caption = (
+            "The first test rows and, last, the worst of the others. Dots are observed; the line is "
+            "the prediction, and the band its 95% interval."
+        )
+        sections.append(_section("Predicted curves", charts.curves(curves), caption))
+    sections += _wrong_rows(model)
     for target, result in results.items():
         own = Sensitivity(*(part.reshape(len(part), -1)[:, target] for part in indices))
         sections += [f"<h1>{escape(model.targets[target])}</h1>"] * (count > 1)
@@ -100,6 +107,17 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = Fal
         f"<p>A model of {len(model.inputs)} input(s), tested here on {tested:,} rows. It consists of "
         f"{members}{trained}.</p>" + "\n".join(sections) + "</body></html>\n"
     )
+
+
+def _wrong_rows(model: Surrogate) -> list[str]:
+    named, count = model.description.wrong_rows, len(model.description.holdout.wrong_rows)
+    if not count:
+        return []
+    caption = (
+        f"{count:,} training row(s) disagreed with all around them, and got no weight. If they are "
+        "right, fit again with --model.screen_rows false."
+    )
+    return [_section("Wrong training rows", "".join(f"<p>{escape(row)}</p>" for row in named), caption)]
 
 
 def _overview(model: Surrogate, scores: dict[str, np.ndarray], heading: str) -> str:

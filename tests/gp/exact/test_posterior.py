@@ -12,13 +12,14 @@ from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
+from prospar_lightning.gp.exact.likelihood import Likelihood
 from prospar_lightning.gp.exact.posterior import ExactPosterior, safe_cholesky
 from prospar_lightning.gp.transforms import splines
 from prospar_lightning.gp.transforms.scaling import Scaling
 
 
-def random_kernel(seed, kernels, waves):
-    kernel, generator = ExactKernel([0, 0], kernels, waves), torch.Generator().manual_seed(seed)
+def random_kernel(seed, kernels, waves, categories=(0, 0)):
+    kernel, generator = ExactKernel(list(categories), kernels, waves), torch.Generator().manual_seed(seed)
     for parameter in kernel.parameters():
         parameter.copy_(0.5 * torch.randn(parameter.shape, generator=generator))
     kernel.log_noise -= 3
@@ -27,9 +28,7 @@ def random_kernel(seed, kernels, waves):
 
 def random_points(seed, rows=15):
     x, y = torch.tensor(np.random.default_rng(seed).uniform(-1.2, 1.2, (rows, 3))).split([2, 1], dim=1)
-    return Points(
-        x, y[:, 0], known=0.02 * x[:, 0].abs(), repeats=torch.ones(rows).double(), scatter=0 * y[:, 0]
-    )
+    return Points.plain(x, y[:, 0])._replace(known=0.02 * x[:, 0].abs())
 
 
 @given(seed=st.integers(0, 1000), intervals=st.integers(1, 9))
@@ -59,20 +58,71 @@ def test_a_stationary_posterior_equals_scikit_learn():
     np.testing.assert_allclose(moments.mean, mean, atol=1e-8)
     np.testing.assert_allclose(posterior.covariance(new, moments), covariance, atol=1e-8)
     constant = len(points.y) / 2 * np.log(2 * np.pi)
-    assert -kernel.negative_log_marginal_likelihood(points).item() - constant == pytest.approx(
+    assert -Likelihood(kernel, points).value - constant == pytest.approx(
         reference.log_marginal_likelihood_value_
     )
+
+
+def with_levels(kernels, waves):
+    """A kernel with every part, and points with replicates and a covariate."""
+    kernel, points = random_kernel(1, kernels, waves, (0, 0, 3)), random_points(2)
+    kernel.switch[1:] = 1
+    kernel.span *= 3
+    x = torch.column_stack([points.x, torch.arange(15) % 3])
+    return kernel, points._replace(x=x, covariates=x[:, :1].sin())
+
+
+def differences(kernel, name, of, step=1e-6):
+    """Central ones, by each entry of a parameter."""
+    found = []
+    for entry in kernel.get_parameter(name).detach().view(-1):
+        entry += step
+        above = of()
+        entry -= 2 * step
+        found.append((above - of()) / (2 * step))
+        entry += step
+    return found
 
 
 @pytest.mark.parametrize(
     ("kernels", "waves"), [(["matern52"], 0), (["rbf", "matern32"], 3), (["matern12"], 0)]
 )
 def test_the_likelihood_has_the_gradient_of_its_values(kernels, waves):
-    kernel, points = random_kernel(1, kernels, waves).requires_grad_(), random_points(2)
-    kernel.gap.fill_(0.7)
+    kernel, points = with_levels(kernels, waves)
+    kernel.requires_grad_().gap.fill_(0.7)
     points = points._replace(repeats=points.repeats + 1, scatter=points.scatter + 0.1)
-    used = tuple(parameter for parameter in kernel.parameters() if parameter.numel())
-    assert torch.autograd.gradcheck(lambda *_: kernel.negative_log_marginal_likelihood(points), used)
+    Likelihood(kernel, points).proxy().backward()
+    for name, parameter in kernel.named_parameters():
+        if parameter.numel():
+            expected = differences(kernel, name, lambda: Likelihood(kernel, points).value)
+            np.testing.assert_allclose(parameter.grad.flatten(), expected, rtol=1e-4, atol=1e-5, err_msg=name)
+
+
+def test_the_average_information_follows_from_the_covariances_slopes():
+    kernel, points = with_levels(["rbf", "matern32"], 3)
+
+    def covariance():
+        local = kernel.local(points.x)
+        return kernel.between(local, local) + kernel.diagonal(local, points).diag()
+
+    names, precision = (
+        list(kernel.prior_precision()),
+        (covariance() + points.covariates @ points.covariates.T).inverse(),
+    )
+    moves = torch.stack(
+        [slope @ precision @ points.y for name in names for slope in differences(kernel, name, covariance)]
+    )
+    torch.testing.assert_close(
+        Likelihood(kernel, points).information(names), moves @ precision @ moves.T / 2, rtol=1e-4, atol=1e-5
+    )
+
+
+def test_components_that_share_a_kernel_are_predicted_as_each_alone():
+    kernel, points, new = random_kernel(0, ["rbf"], 2), random_points(0), random_points(1).x
+    y = torch.stack([points.y, points.y.square()], dim=1)
+    both = ExactPosterior.given(kernel, Scaling(2), points._replace(y=y)).moments(new)
+    second = ExactPosterior.given(kernel, Scaling(2), points._replace(y=y[:, 1])).moments(new)
+    torch.testing.assert_close((both.mean[:, 1], both.variance), (second.mean, second.variance))
 
 
 def test_merged_replicates_have_the_likelihood_of_the_separate_rows():
@@ -85,8 +135,7 @@ def test_merged_replicates_have_the_likelihood_of_the_separate_rows():
         local = kernel.local(points.x.repeat(3, 1))
         covariance = kernel.between(local, local) + (local.noise + points.known.repeat(3)).diag()
         offsets.append(
-            multivariate_normal(cov=covariance).logpdf(y.flatten())
-            + kernel.negative_log_marginal_likelihood(merged).item()
+            multivariate_normal(cov=covariance).logpdf(y.flatten()) + Likelihood(kernel, merged).value
         )
     assert offsets == pytest.approx([offsets[0]] * 3, abs=1e-6)
 

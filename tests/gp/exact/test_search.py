@@ -8,14 +8,15 @@ from prospar_lightning.gp.exact import search
 from prospar_lightning.gp.exact.kernel import Points
 from prospar_lightning.gp.exact.member import ExactGP
 from prospar_lightning.gp.exact.recipes import ExactRecipe
+from scripts.compare.few_rows import design
 from scripts.speed.waits import wide_problem
 from tests.helpers import surface, task_of
 
 
 def test_useless_inputs_do_not_take_the_place_of_noise():
     x, y = (torch.tensor(part) for part in wide_problem()[:2])
-    points = Points((x - 0.5) * 12**0.5, (y - y.mean()) / y.std(), 0 * y, 0 * y + 1, 0 * y)
-    kernel = search.refined(search.best_start(points, points, [0] * 128, 1), points, 25, 1)
+    points = Points.plain((x - 0.5) * 12**0.5, (y - y.mean()) / y.std())
+    kernel = search.best(search.materns(points, points.x, [0] * 128, 1)).kernel
     assert float(kernel.log_noise) == pytest.approx(math.log(0.05**2 / y.var()), abs=3)
 
 
@@ -31,3 +32,12 @@ def test_rows_that_will_weigh_an_exact_gp_do_not_fit_its_kernel(weighed):
     ]
     first, second = (kernel.log_lengthscale[0] for kernel in kernels)
     assert torch.allclose(first, second, atol=1e-3) == weighed
+
+
+@pytest.mark.parametrize(
+    ("function", "smooth"), [("Rosenbrock", True), ("borehole", True), ("Gramacy 2", False)]
+)
+def test_the_evidence_chooses_a_kernel_that_is_no_richer_than_it_need_be(function, smooth):
+    x, y, *_ = design(function, 0)
+    points = Points.plain(torch.tensor(x), torch.tensor(y))
+    assert (search.best(search.candidates(points, points.x, [0] * x.shape[1])).kernel.waves == 0) == smooth
