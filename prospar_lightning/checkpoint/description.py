@@ -1,11 +1,16 @@
 """All that a checkpoint says besides its tensors."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.holdout import Holdout
 from prospar_lightning.gp.calibration.support import SupportShape
+from prospar_lightning.gp.transforms.inputs import InputTransform
+from prospar_lightning.gp.transforms.table import Transforms
+from prospar_lightning.gp.transforms.targets import IDENTITY, LOGARITHM
 from prospar_lightning.optim.schedules import Schedule, Stage
 
 KEY = "prospar"
@@ -19,11 +24,16 @@ HeldOutScores = dict[str, dict[str, dict[str, float]]]
 
 @dataclass(frozen=True)
 class Baseline:
-    """A linear fit to compare with."""
+    """A linear fit to the features, to compare with."""
 
     intercept: float
     slopes: list[float]
     spread: float
+
+
+def declared_transforms(columns: Columns) -> Transforms:
+    """Those that need no look at the rows."""
+    return Transforms(InputTransform(columns.categories), [LOGARITHM if columns.log_target else IDENTITY])
 
 
 @dataclass(frozen=True)
@@ -38,14 +48,18 @@ class Description:
     input_max: list[float]
     training_rows: int
     baselines: list[Baseline]  # for each target
+    transforms: Transforms
     finished: bool = False
     scores: HeldOutScores = field(default_factory=dict)
     smooth_draws: bool = True  # unless asked otherwise
+    seams: dict[int, float] = field(default_factory=dict)  # where an angle starts anew, if within its range
     shared_components: int = 0  # see `Basis`
     wrong_rows: list[str] = field(default_factory=list)  # where the worst are
 
     def as_entry(self) -> dict[str, Any]:
-        return {KEY: {"format_version": FORMAT_VERSION, **asdict(self)}}
+        return {
+            KEY: {"format_version": FORMAT_VERSION, **asdict(self), "transforms": self.transforms.as_entry()}
+        }
 
     @classmethod
     def from_entry(cls, entry: dict[str, Any]) -> "Description":
@@ -59,4 +73,17 @@ class Description:
             "holdout": Holdout,
             "schedule": Schedule,
         }
-        return cls(**fields | {name: record(**fields[name]) for name, record in records.items()})
+        fields |= {name: record(**fields[name]) for name, record in records.items()}
+        # Earlier releases had only the transforms that the columns declare.
+        earlier, stored = (
+            replace(declared_transforms(fields["columns"]), shaped=False),
+            fields.pop("transforms", None),
+        )
+        return cls(**fields, transforms=Transforms.from_entry(stored) if stored else earlier)
+
+    def outside(self, x: np.ndarray) -> np.ndarray:
+        """Which cells lie outside the training range. That of an angle may run across its seam."""
+        beyond = x - self.input_min
+        for column, period in self.transforms.inputs.angles.items():
+            beyond[:, column] %= period
+        return np.asarray((beyond < 0) | (beyond > np.subtract(self.input_max, self.input_min)))

@@ -147,6 +147,7 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
             "log_switch_trend": 0,
             "switch": none,
             "switch_gain": none,
+            "log_switch_noise": none,
         }
         state |= {f"{member}kernel.{key}": _float64(value) for key, value in added.items()}
     new = old | {KEY: entry, "state_dict": state}

@@ -142,10 +142,10 @@ def finished_checkpoint(model: Model, description: Description) -> dict[str, Any
 
 def _empty_model(about: Description) -> Model:
     support, basis = (
-        Support(len(about.columns.inputs), about.support),
+        Support(len(about.transforms.inputs.categories), about.support),
         Basis(len(about.columns.targets), about.components, about.shared_components),
     )
-    return Model.empty(about.columns.categories, about.members, support, basis)
+    return Model.empty(about.transforms, about.members, support, basis)
 
 
 def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:

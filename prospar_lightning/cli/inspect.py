@@ -19,6 +19,7 @@ from prospar_lightning.cli.parsing import (
     read_options,
 )
 from prospar_lightning.data.columns import Columns, listing
+from prospar_lightning.data.meanings import spans_decades, transform_of
 from prospar_lightning.data.opener import Opener
 from prospar_lightning.data.shards.reader import ShardSet, is_shards
 from prospar_lightning.data.tables import roles as choosing
@@ -41,6 +42,7 @@ class Seen:
 
     low: float = np.inf
     high: float = -np.inf
+    median: float = np.nan  # of the first block
     missing: int = 0
     unreadable: int = 0
     levels: tuple[str, ...] = ()
@@ -50,6 +52,8 @@ class Seen:
             np.fmin.reduce([self.low, *_ends(values)]),
             np.fmax.reduce([self.high, *_ends(values)]),
         )
+        if np.isnan(self.median) and np.isfinite(values).any():
+            self.median = float(np.nanmedian(values))
         self.missing += int((~np.isfinite(values)).sum()) - len(unreadable)
         self.unreadable += len(unreadable)
 
@@ -83,23 +87,40 @@ def _tabulated(rows: list[list[str]]) -> str:
     if len(rows) > SHOWN_COLUMNS:
         rows = [
             *rows[: SHOWN_COLUMNS - 10],
-            [f"… {len(rows) - SHOWN_COLUMNS:,} more", "", "", ""],
+            [f"… {len(rows) - SHOWN_COLUMNS:,} more", "", "", "", ""],
             *rows[-10:],
         ]
-    rows = [["column", "role", "missing", "range"], *rows]
-    name, role, missing, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(f"  {a:<{name}}  {b:<{role}}  {c:>{missing}}  {d}".rstrip() for a, b, c, d in rows)
+    rows = [["column", "role", "transform", "missing", "range"], *rows]
+    name, role, transform, missing, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return "\n".join(
+        f"  {a:<{name}}  {b:<{role}}  {c:<{transform}}  {d:>{missing}}  {e}".rstrip()
+        for a, b, c, d, e in rows
+    )
 
 
 def _role(name: str, columns: Columns | None, reason: str | None) -> str:
     if columns is None:
         return f"left out: {reason}" if reason else "numbers"
     kinds = {"target": columns.targets, "known noise": columns.noises, "input, a category": columns.levels}
-    kinds |= {"input, a date": columns.dates, "input": columns.inputs, "group": columns.group or []}
+    kinds |= {
+        "input, a date": columns.dates,
+        "input": columns.inputs,
+        "group": columns.group or [],
+        "weight": [columns.weight or ""],
+    }
     return next(
         (kind for kind, names in kinds.items() if name in names),
         f"left out: {reason or 'not in --data.inputs'}",
     )  # type: ignore[operator]
+
+
+def _transform(name: str, columns: Columns | None, seen: Seen) -> str:
+    if columns is None or name not in columns.names:
+        return ""
+    said = transform_of(columns, name)
+    plain = name in columns.inputs and name not in [*columns.dates, *columns.periods, *columns.sphere]
+    tried = "a log scale is tried" * bool(plain and spans_decades(seen.low, seen.median, seen.high))
+    return ", ".join(filter(None, [tried, said])) or "none"
 
 
 def _describe(table: Table, columns: Columns | None, reasons: dict[int, str]) -> int:
@@ -140,6 +161,7 @@ def _describe(table: Table, columns: Columns | None, reasons: dict[int, str]) ->
         [
             _short(name) or "(no name)",
             _role(name, columns, reasons.get(i)),
+            _transform(name, columns, each),
             f"{each.missing:,}",
             each.range(name in dates),
         ]
@@ -174,7 +196,7 @@ def _inspect(opener: Opener, source: list[str]) -> None:
         blocks = _describe(first, columns, choosing.reasons_to_leave_out(tables, opener.roles))
     if len(tables) > 1:
         log.info(f"The other {len(tables) - 1:,} file(s) have these columns too.")
-    for _ in islice(read_blocks(first, columns), blocks):
+    for _ in islice(read_blocks(first, columns, with_group=True), blocks):
         pass
 
 
@@ -183,12 +205,27 @@ def _describe_shards(shards: ShardSet) -> None:
     columns, statistics = manifest.columns, manifest.statistics
     counts = ", ".join(f"{manifest.rows(split):,} {split}" for split in manifest.splits)
     log.info(f"{shards.store.location}: shards\nRows: {counts}.")
-    ranges = zip(columns.names, statistics["min"], statistics["max"], strict=False)
-    each = [(name, Seen(low, high, levels=tuple(columns.levels.get(name, ())))) for name, low, high in ranges]
+    ranges = zip(
+        columns.names,
+        statistics["min"],
+        statistics["max"],
+        np.nanmedian(shards.sample(), axis=0),
+        strict=False,
+    )
+    each = [
+        (name, Seen(low, high, median, levels=tuple(columns.levels.get(name, ()))))
+        for name, low, high, median in ranges
+    ]
     log.info(
         _tabulated(
             [
-                [_short(name), _role(name, columns, None), "", seen.range(name in columns.dates)]
+                [
+                    _short(name),
+                    _role(name, columns, None),
+                    _transform(name, columns, seen),
+                    "",
+                    seen.range(name in columns.dates),
+                ]
                 for name, seen in each
             ]
         )

@@ -58,7 +58,9 @@ def _joined(arguments: list[str], option: str) -> list[str]:
 
 
 def run(arguments: list[str]) -> None:
-    command, arguments = arguments[0] if arguments else "--help", _joined(arguments, "--data.missing_values")
+    command, arguments = arguments[0] if arguments else "--help", arguments
+    for flag in ("--data.missing_values", "--data.target_range", "--target_range"):
+        arguments = _joined(arguments, flag)
     if command in ("-h", "--help"):
         print(overview())
     elif command == "--version":

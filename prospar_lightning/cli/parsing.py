@@ -78,11 +78,19 @@ def add_role_options(parser: Parser) -> None:
         "of --test.",
         "categorical": "Input columns of unordered levels.",
         "dates": "Input columns of dates or times.",
+        "target_range": "Where the target can lie, as 0.. or 0..1; or each one, as yield=0..100,rain=0..",
+        "periodic": "Inputs that come round, as heading=360,time=year.",
+        "sphere": "A longitude and a latitude in degrees, as lon,lat; or none.",
     }
     for name, text in columns.items():
         parser.add_argument(f"--{name}", f"--data.{name}", type=str | list[str] | None, help=text)
-    logarithm = "Model the logarithm of a positive target."
-    parser.add_argument("--log_target", "--data.log_target", type=bool, default=False, help=logarithm)
+    parser.add_argument("--weight", "--data.weight", type=str | None, help="A column of rows' weights.")
+    flags = {
+        "log_target": "Model the logarithm of a positive target.",
+        "keep_missing": "Keep rows with empty inputs.",
+    }
+    for name, text in flags.items():
+        parser.add_argument(f"--{name}", f"--data.{name}", type=bool, default=False, help=text)
 
 
 def chosen_roles(options: Namespace) -> Roles:
@@ -101,7 +109,7 @@ def add_output_options(parser: ArgumentParser) -> None:
         "--median",
         type=bool,
         default=False,
-        help="Add a column with the median, for a model of a log target.",
+        help="Add a column with the median, for a log target or one with a range.",
     )
 
 

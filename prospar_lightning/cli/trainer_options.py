@@ -43,7 +43,7 @@ _NUMBERS: dict[str, Any] = {
 _NUMBERS |= {"trainer.gradient_clip_val": float | None, "seed_everything": bool | int | None}
 _FIT_ONLY = (
     "train target inputs noise_std log_target group categorical dates batch_size holdout num_workers "
-    "max_memory_mb"
+    "max_memory_mb target_range weight periodic sphere keep_missing"
 )
 # The arguments of Lightning's Trainer, which takes seconds to import.
 TRAINER_OPTIONS = """

@@ -21,6 +21,25 @@ class Batch(NamedTuple):
         return cls(inputs, targets.squeeze(1), noise_std.squeeze(1) if columns.noises else None)
 
 
+class WeightedBatch(NamedTuple):
+    """A `Batch` of a table with weights."""
+
+    inputs: Tensor
+    targets: Tensor
+    noise_std: Tensor | None
+    weight: Tensor  # (n,)
+
+
+def batch_of(rows: Tensor, columns: Columns) -> Batch | WeightedBatch:
+    """Only training rows have a weight."""
+    batch = Batch.of(rows, columns)
+    return (
+        WeightedBatch(*batch, rows[:, -1])
+        if columns.weight and rows.shape[1] == columns.training_width
+        else batch
+    )
+
+
 class Questions(NamedTuple):
     """Rows to predict."""
 

@@ -17,8 +17,9 @@ from prospar_lightning.hashing import row_hashes
 class Columns:
     """Blocks of rows hold the inputs, then the targets, then their known noise if there is any.
 
-    Training rows end with a key for their group, if columns other than inputs name it. A categorical
-    input holds its level's position, and a date seconds. With several targets, a missing one is NaN.
+    Training rows end with a key for their group, if columns other than inputs name it, and then any weight. A
+    categorical input holds its level's position, and a date seconds. With several targets, a missing one is
+    NaN, as is an input that is kept missing.
     """
 
     inputs: list[str]
@@ -33,6 +34,12 @@ class Columns:
     more_noise: list[str] = field(default_factory=list)
     levels: dict[str, list[str]] = field(default_factory=dict)  # of each categorical input
     dates: list[str] = field(default_factory=list)
+    # The rest came with release 0.3.
+    weight: str | None = None
+    ranges: dict[str, list[float | None]] = field(default_factory=dict)  # of targets; None is an open end
+    periods: dict[str, list[float]] = field(default_factory=dict)
+    sphere: list[str] = field(default_factory=list)  # the longitude and the latitude
+    keep_missing: bool = False
 
     @property
     def targets(self) -> list[str]:
@@ -57,7 +64,7 @@ class Columns:
 
     @property
     def training_width(self) -> int:
-        return len(self.names) + self.keyed
+        return len(self.names) + self.keyed + bool(self.weight)
 
     def row_hashes(self, rows: np.ndarray) -> np.ndarray:
         """Of their inputs and targets. Gaps all count alike."""
@@ -72,6 +79,10 @@ class Columns:
         return replace(
             self, target=targets[0], more_targets=targets[1:], noise_std=noise_std, more_noise=noises[1:]
         )
+
+    def for_validation(self) -> "Columns":
+        """The user's own validation rows need name no group, and have no weight."""
+        return replace(self, group=None, weight=None)
 
     def about_targets(self) -> str:
         return listing([repr(name) for name in self.targets], 6)

@@ -13,7 +13,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from prospar_lightning.data.batch import Batch, Questions
+from prospar_lightning.data.batch import Batch, Questions, WeightedBatch, batch_of
 from prospar_lightning.data.columns import Columns, split_names
 from prospar_lightning.data.datasets import Dataset, from_array
 from prospar_lightning.data.holdout import Holdout, substituted
@@ -95,7 +95,7 @@ class ProSparDataModule(LightningDataModule):
         if is_shards(self.sources["val"]):
             return data._replace(val=self.opener.split(str(self.sources["val"]), "val", data.columns))
         if self.sources["val"]:
-            return data._replace(val=dataset("val", replace(data.columns, group=None)).rows)
+            return data._replace(val=dataset("val", data.columns.for_validation()).rows)
         return data
 
     def _draw_holdout(self, data: Dataset) -> Holdout:
@@ -181,11 +181,11 @@ class ProSparDataModule(LightningDataModule):
 
     def transfer_batch_to_device(
         self, batch: Tensor | tuple[Tensor, Block], device: torch.device, dataloader_idx: int
-    ) -> Batch | tuple[Questions, Block]:
+    ) -> Batch | WeightedBatch | tuple[Questions, Block]:
         if isinstance(batch, Tensor):
             # Only a copy from pinned memory lets the host run ahead of the GPU.
             rows = batch.pin_memory() if device.type == "cuda" else batch
-            return Batch.of(rows.to(device, non_blocking=True), self.read_columns())
+            return batch_of(rows.to(device, non_blocking=True), self.read_columns())
         rows, block = batch
         return Questions.of(rows.to(device), self.read_columns()), block
 
@@ -215,9 +215,10 @@ class ProSparDataModule(LightningDataModule):
 
     def use_array(self, values: np.ndarray, columns: Columns, seed: int) -> None:
         """Train on rows that are already in memory."""
-        self.columns, self.seed = columns, seed
+        self.columns, self.seed, places = columns, seed, partial(_places, values, columns)
+        values = values[values[:, -1] > 0] if columns.weight else values
         self._opened, self._dataset = (
-            from_array(values, columns, seed)._replace(places=partial(_places, values, columns)),
+            from_array(values, columns, seed)._replace(places=places),
             None,
         )
 

@@ -51,6 +51,7 @@ class Holdout:
     patch_gain: list[float] = field(default_factory=list)  # scales the inputs
     patch_centres: list[list[float]] = field(default_factory=list)
     patch_radii: list[float] = field(default_factory=list)
+    forecasts: bool = False  # the one patch holds the latest dates
     wrong_rows: list[float] = field(
         default_factory=list
     )  # never used; the hashes of their inputs and targets
@@ -69,6 +70,10 @@ class Holdout:
     def holds_out_groups(self) -> bool:
         return self.group_share > 0 or bool(self.patch_radii)
 
+    @property
+    def holes(self) -> bool:
+        return bool(self.patch_gain) and not self.forecasts
+
     def holds_row(self, inputs: np.ndarray) -> np.ndarray:
         return row_hashes(inputs, self.salt) < self.row_share
 
@@ -79,7 +84,7 @@ class Holdout:
         if not self.patch_radii:
             return self.group_hashes(rows) < self.group_share
         origin = self.patch_centres[0]
-        x = (rows[:, : len(origin)] - origin) * self.patch_gain
+        x = np.where(np.equal(self.patch_gain, 0), 0, (rows[:, : len(origin)] - origin) * self.patch_gain)
         centres = np.subtract(self.patch_centres, origin) * self.patch_gain
         reach = np.square(self.patch_radii) - np.square(centres).sum(1)
         blocks = np.array_split(x, 1 + len(x) // 8192)

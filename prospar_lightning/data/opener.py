@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from prospar_lightning.data.columns import Columns, assign_roles, expand_names, listing, locate, matches
 from prospar_lightning.data.datasets import Dataset, from_array
+from prospar_lightning.data.meanings import breaches
 from prospar_lightning.data.shards.manifest import MANIFEST
 from prospar_lightning.data.shards.reader import ShardSet, is_shards
 from prospar_lightning.data.shards.writer import BLOCK_ROWS, write_shards
@@ -76,14 +77,25 @@ class Opener:
             if stored.more_targets
             else [],
         )
-        return replace(
+        if roles.weight and not matches(roles.weight, [stored.weight or ""]):
+            raise ProSparError(f"{where} does not store that weight. Shard the tables again with --weight.")
+        columns = replace(
             stored.with_outputs(chosen.targets, chosen.noises),
             inputs=chosen.inputs,
             log_target=roles.log_target or stored.log_target,
             group=_shard_group(roles.group, stored, chosen.inputs, where),
             levels={name: levels for name, levels in stored.levels.items() if name in chosen.inputs},
             dates=[name for name in stored.dates if name in chosen.inputs],
+            keep_missing=roles.keep_missing or stored.keep_missing,
+            ranges={
+                name: ends
+                for name, ends in stored.ranges.items()
+                if name in chosen.targets and not roles.log_target
+            },
+            periods={name: periods for name, periods in stored.periods.items() if name in chosen.inputs},
+            sphere=stored.sphere if set(stored.sphere) <= set(chosen.inputs) else [],
         )
+        return roles.meant(columns, where)
 
     def with_new_levels(self, source: Source, columns: Columns) -> Columns:
         """A trained model's columns, with the levels that these training rows have if any are new to it."""
@@ -205,7 +217,7 @@ class _Recoding:
             if levels != self.stored.levels[name]:
                 codes, _ = level_codes(pa.array(self.stored.levels[name]), levels)
                 rows, column = rows.copy(), self.wanted.inputs.index(name)
-                rows[:, column] = codes[rows[:, column].astype(int)]
+                rows[:, column] = np.append(codes, np.nan)[np.nan_to_num(rows[:, column], nan=-1).astype(int)]
         return rows
 
 
@@ -247,12 +259,17 @@ def _positions(shards: ShardSet, columns: Columns) -> list[int]:
     positions = locate(
         columns.names, columns.label(stored.names, stored.named, where, need_target=True), where
     )
-    for name, position in zip(columns.targets, positions[len(columns.inputs) :], strict=False):
-        least = shards.manifest.statistics["min"][position]
-        if columns.log_target and least <= 0:
+    if stored.keep_missing > columns.keep_missing:
+        raise ProSparError(
+            f"{where} may have empty inputs, which the model does not take. Shard without --keep_missing."
+        )
+    for name, position in zip(columns.names, positions, strict=True):
+        ends = np.array([shards.manifest.statistics[end][position] for end in ("min", "max")])
+        wrong, problem = breaches(columns, name, ends)
+        if len(wrong):
             raise ProSparError(
-                f"{where}, column {name!r}: {least:g} has no logarithm. Leave out --data.log_target, "
-                "or give it to prospar shard to find the row."
+                f"{where}, column {name!r}: {ends[wrong[0]]:g} {problem}. Given the option, prospar shard "
+                f"finds the row."
             )
     return positions
 
@@ -262,7 +279,12 @@ def _from_shards(shards: ShardSet, columns: Columns) -> Dataset:
     minimum, maximum = ([manifest.statistics[name][i] for i in positions] for name in ("min", "max"))
     if columns.keyed and not manifest.columns.keyed:
         raise ProSparError(f"{shards.store.location} stores no groups. Shard the tables again with --group.")
+    if columns.weight and not manifest.columns.weight:
+        raise ProSparError(
+            f"{shards.store.location} stores no weights. Shard the tables again with --weight."
+        )
     positions = positions + manifest.columns.group_positions() * columns.keyed
+    positions += [manifest.columns.training_width - 1] * bool(columns.weight)
     recode = _Recoding(manifest.columns, columns)
     val = shards.rows("val", positions).mapped(recode) if "val" in manifest.splits else None
     for i, levels in enumerate(columns.categories):

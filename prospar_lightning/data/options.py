@@ -27,6 +27,11 @@ class DataOptions(ReadOptions):
             judge the fit. Default: rows that agree on some inputs, if there are such.
         categorical: Input columns of unordered levels, in text or numbers, as a,b or a list.
         dates: Input columns of dates or times, written with the year first.
+        target_range: Where the target can lie, as 0.. or 0..1; or each one, as yield=0..100,rain=0..
+        weight: A column that says how many rows each row counts as. 0 leaves it out.
+        periodic: Inputs that come round, as heading=360,time=year. A date takes day, week or year.
+        sphere: A longitude and a latitude in degrees, as lon,lat; or none. Default: a global NetCDF field's.
+        keep_missing: Learn and predict rows with empty inputs.
         carry: Columns to copy into the predictions, such as an id.
         batch_size: Rows per batch, over all devices together. Default: from the data.
         holdout: Rows to hold out for validation: a count, a fraction, or 0 for none.
@@ -46,6 +51,11 @@ class DataOptions(ReadOptions):
     group: Names = None
     categorical: Names = None
     dates: Names = None
+    target_range: Names = None
+    weight: str | None = None
+    periodic: Names = None
+    sphere: Names = None
+    keep_missing: bool = False
     carry: Names = None
     batch_size: int | None = None
     holdout: float | None = None

@@ -49,8 +49,3 @@ class Moments(NamedTuple):
         return Moments(
             shift + scale * self.mean, square * self.residual, square * self.variational, square * self.noise
         )
-
-
-def known_variance(noise_std: Tensor, level: Tensor | None) -> Tensor:
-    """The variance that known noise adds to y or, given y's `level`, to log y."""
-    return noise_std.square() if level is None else (noise_std / level).square().log1p()

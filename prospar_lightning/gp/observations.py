@@ -1,46 +1,48 @@
 """Rows as the mathematics sees them, and their split into training and held-out rows."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.moments import known_variance
-
 # More rows of held-out groups than this would not change a calibration.
 MAX_GROUP_ROWS = 20_000
 
 
 class Observations(NamedTuple):
-    x: Tensor  # (n, d)
-    y: Tensor  # (n,), the target as modelled: its logarithm, if that was asked for. Or (n, t), with gaps
+    x: Tensor  # (n, features)
+    y: Tensor  # (n,), the target on its warped scale. Or (n, t), with gaps
     known: Tensor  # the known noise variance on that scale
-
-    @classmethod
-    def of(cls, x: Tensor, y: Tensor, noise_std: Tensor | None, logarithmic: bool) -> "Observations":
-        known = (
-            torch.zeros_like(y)
-            if noise_std is None
-            else known_variance(noise_std, y if logarithmic else None)
-        )
-        return cls(x, y.log() if logarithmic else y, known)
+    weight: Tensor | None = None  # (n,), with a mean of about 1
 
     def component(self, index: int) -> "Observations":
         """The rows that have a value in this column of y."""
         if self.y.ndim == 1:
             return self
-        return Observations(self.x, self.y[:, index], self.known[:, index]).pick(~self.y[:, index].isnan())
+        return self._replace(y=self.y[:, index], known=self.known[:, index]).pick(~self.y[:, index].isnan())
+
+    def by_weight(self) -> Tensor | slice:
+        """Positions, each as often as its weight says: systematic resampling (Kitagawa 1996)."""
+        if self.weight is None or not self.rows:
+            return slice(None)
+        steps = (torch.arange(self.rows) + 0.5) * self.weight.mean()
+        return torch.searchsorted(self.weight.cumsum(0), steps).clamp(max=self.rows - 1)
 
     @property
     def rows(self) -> int:
         return len(self.y)
 
     def pick(self, rows: Tensor | slice) -> "Observations":
-        return type(self)(*(column[rows] for column in self))
+        return self._mapped(lambda column: column[rows])
 
     def to(self, device: torch.device | str) -> "Observations":
-        return type(self)(*(column.to(device) for column in self))
+        return self._mapped(lambda column: column.to(device))
+
+    def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Observations":
+        weight = None if self.weight is None else change(self.weight)
+        return Observations(change(self.x), change(self.y), change(self.known), weight)
 
 
 class Split(IntEnum):
@@ -78,4 +80,4 @@ class SplitRows(NamedTuple):
             "rows": self.rows.pick((self.split == Split.HELD_OUT_ROWS) & (released | ~self.in_held_group)),
             "groups": self.rows.pick(self.in_held_group).pick(slice(0 if released else MAX_GROUP_ROWS)),
         }
-        return {kind: rows for kind, rows in kinds.items() if rows.rows}
+        return {kind: rows.pick(rows.by_weight()) for kind, rows in kinds.items() if rows.rows}

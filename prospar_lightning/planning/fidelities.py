@@ -37,7 +37,7 @@ def with_borrowing(model: Model, about: Description, found: SplitRows) -> Descri
             or basis.loadings[:, scarce].count_nonzero() > 1
         ):
             continue
-        fit = _fitted(model, found.component(scarce), richer, about.columns.categories)
+        fit = _fitted(model, found.component(scarce), richer, model.transforms.inputs.categories)
         if fit is None or fit.rest.cross_validation is None:
             continue
         held = fit.rest.cross_validation.held_out["rows"]
@@ -45,11 +45,7 @@ def with_borrowing(model: Model, about: Description, found: SplitRows) -> Descri
         borrowed = fit.slope * _standardized(model, held.rows.x)[fit.other].location
         predicted = cross_validated(held)
         own = component_scores(
-            predicted._replace(location=predicted.location + borrowed),
-            held.rows.y + borrowed,
-            basis,
-            scarce,
-            about.columns,
+            predicted._replace(location=predicted.location + borrowed), held.rows.y + borrowed, model, scarce
         )
         if own["rmse"] > scores.get("rows", {}).get(name, {}).get("rmse", math.inf):
             continue
@@ -69,7 +65,7 @@ def with_borrowing(model: Model, about: Description, found: SplitRows) -> Descri
 def _standardized(model: Model, x: torch.Tensor) -> list[Predictive]:
     """Each target's f, on the scale of its component."""
     basis = model.basis
-    mean, std, *_ = model.frozen_posterior().predict(x.to(basis.shift.device), logarithmic=False, latent=True)
+    mean, std, *_ = model.frozen_posterior().of_features().predict(x.to(basis.shift.device), latent=True)
     return list(map(Predictive, ((mean - basis.shift) / basis.scale).T.cpu(), (std / basis.scale).T.cpu()))
 
 

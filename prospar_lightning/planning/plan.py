@@ -24,10 +24,11 @@ from prospar_lightning.gp.observations import Observations, Split
 from prospar_lightning.gp.recipe import Sizing
 from prospar_lightning.gp.transforms.basis import Basis
 from prospar_lightning.gp.transforms.scaling import Scaling
+from prospar_lightning.gp.transforms.table import Transforms
 from prospar_lightning.hashing import row_hashes
 from prospar_lightning.optim.budget import clock
 from prospar_lightning.planning.calibration.curves import left_out_curve_scores
-from prospar_lightning.planning.calibration.support import fitted_support
+from prospar_lightning.planning.calibration.support import feature_box, fitted_support, input_ranges
 from prospar_lightning.planning.calibration.validation import (
     ALL_TARGETS,
     LEFT_OUT_ROWS,
@@ -40,6 +41,7 @@ from prospar_lightning.planning.screening import Screened, screened
 from prospar_lightning.planning.splits.holdout import how_it_is_cross_validated, what_is_held_out
 from prospar_lightning.planning.splits.rows import all_rows, count_points, split_rows
 from prospar_lightning.planning.timetable import Entry, timetable
+from prospar_lightning.planning.transforms import chosen_transforms
 from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)
@@ -52,41 +54,53 @@ class Plan:
     """A model in the making. Members are added to it, and `finish` lays out their training."""
 
     def __init__(
-        self, data: Dataset, holdout: Holdout, options: ModelOptions, run: Run, basis: Basis | None = None
+        self,
+        data: Dataset,
+        holdout: Holdout,
+        options: ModelOptions,
+        run: Run,
+        transforms: Transforms,
+        basis: Basis | None = None,
     ) -> None:
-        self.wrong = screened(data, options.store_rows) if options.screen_rows else Screened()
+        """With the `basis` of an earlier model, its transforms stay too."""
+        self.wrong = screened(data, transforms, options.store_rows) if options.screen_rows else Screened()
         holdout = replace(holdout, wrong_rows=self.wrong.hashes)
         self.data, self.holdout, self.options, self.run = data, holdout, options, run
-        columns, inputs = data.columns, len(data.columns.inputs)
-        self.as_read = as_read = split_rows(data, holdout)
+        columns = data.columns
+        if basis is None:
+            transforms = chosen_transforms(
+                data, data.sample[~holdout.is_wrong(data.sample, columns)], transforms
+            )
+        self.transforms, categories = transforms, transforms.inputs.categories
+        self.as_read = as_read = split_rows(data, holdout, transforms)
         _require_values(as_read.learned(released=False), columns.targets)
-        self.baselines = _linear_fits(as_read.learned(released=True), columns.categories)
+        self.baselines = _linear_fits(as_read.learned(released=True), categories)
         self.basis = basis or Basis.fitted(as_read.learned(released=True).y, options.store_rows)
         self.found = as_read._replace(rows=self.basis.encode(as_read.rows))
-        self.box = torch.tensor([data.minimum[:inputs], data.maximum[:inputs]], dtype=torch.float64)
+        self.box = feature_box(transforms.inputs, self.found.rows.x, *input_ranges(data, transforms.inputs))
 
         # Copies of a row are no further evidence.
         self.rows = round(len(data.rows) * self.found.learned(released=True).rows / len(data.sample))
         self.sizing = Sizing(self.rows, count_points(data), run.partitions, options.given, options.effort)
-        self.support = Support.none(inputs)
+        self.support = Support.none(len(categories))
         if options.calibrate:
             self.support = fitted_support(
-                self.found, holdout, self.box, columns.categories, options.store_rows
+                self.found, holdout, self.box, transforms.inputs, options.store_rows
             )
         shares = (self.basis.loadings / self.basis.scale).square().mean(1).tolist()
         sampled = len(data.sample) < len(data.rows)
         self.task = Task(
             rows=self.found,
             support=self.support,
-            categories=columns.categories,
+            categories=categories,
             box=self.box,
             variance_shares=shares if self.basis.compressed else [1.0] * len(shares),
             seed=run.seed,
             effort=options.effort,
             fused=options.fused,
-            holes=bool(holdout.patch_gain),
+            holes=holdout.holes,
             keep_validation_out=run.keep_validation_out and bool(data.val),
-            stream=all_rows(data, holdout, self.basis) if sampled else (),
+            stream=all_rows(data, holdout, transforms, self.basis) if sampled else (),
             streamed_rows=len(data.with_held_out or data.rows),
             # Files let ranks build the tiles together, and spare each a copy.
             store=partial(DiskStore, run.tiles)
@@ -109,7 +123,7 @@ class Plan:
         return {weighed: replace(self.task, weighed=weighed) for weighed in (False, True)}
 
     def empty_model(self) -> Model:
-        model = Model(self.support, self.basis)
+        model = Model(self.support, self.basis, self.transforms)
         for component, mixing in enumerate(model.mixings):
             rows, scaling = self.found.rows.component(component), Scaling(1)
             scaling.fit(rows.x[:, :1], rows.y)
@@ -123,7 +137,7 @@ class Plan:
     def finish(self) -> Stored:
         self._share_further_components()
         data, model, run = self.data, self.model.cpu(), self.run
-        if self.holdout.patch_gain and all(member.trains_on_left_out for member in model.members.values()):
+        if self.holdout.holes and all(member.trains_on_left_out for member in model.members.values()):
             self.holdout = replace(self.holdout, patch_gain=[], patch_centres=[], patch_radii=[])
             model.support = model.support.without_sites()
         self._say_what_is_held_out()
@@ -133,10 +147,15 @@ class Plan:
         schedule = timetable(
             self.entries, len(data.rows), run.batch_size, holdout.holds_out_groups, self.rows
         )
-        low, high = self.box.tolist()
+        low, high = input_ranges(data, self.transforms.inputs)
         about = Description(
             members=model.architecture(),
             components=model.basis.own,
+            seams={
+                i: -period / 2 * (data.minimum[i] < 0)
+                for i, period in self.transforms.inputs.angles.items()
+                if high[i] > data.maximum[i]
+            },
             shared_components=model.basis.shared,
             wrong_rows=self.wrong.named,
             support=model.support.shape,
@@ -147,6 +166,7 @@ class Plan:
             input_max=high,
             training_rows=self.rows,
             baselines=self.baselines,
+            transforms=self.transforms,
             scores=self._cross_validation_scores(),
         )
         return Stored(model, about)
@@ -178,9 +198,9 @@ class Plan:
     def _cross_validation_scores(self) -> HeldOutScores:
         """Take the shape of errors from self-calibrated members, and the scores of those that stand alone."""
         scores: HeldOutScores = {}
-        model, columns = self.model, self.data.columns
+        model = self.model
         if self.basis.compressed and not self.entries and self.found.rows.rows > 1:
-            scores[LEFT_OUT_ROWS] = {ALL_TARGETS: left_out_curve_scores(model, self.as_read.rows, columns)}
+            scores[LEFT_OUT_ROWS] = {ALL_TARGETS: left_out_curve_scores(model, self.as_read.rows)}
         for name, member in model.members.items():
             component, found, member.cross_validation = component_of(name), member.cross_validation, None
             blend = model.blend(component)
@@ -189,7 +209,9 @@ class Plan:
                 if kind == "rows" and self.options.calibrate:
                     blend.mixing.curve.copy_(fit_curve(prediction.standardize(held.rows.y)))
                 if blend.self_calibrated():
-                    own = component_scores(prediction, held.rows.y, self.basis, component, columns)
+                    own = component_scores(
+                        prediction._replace(curve=blend.mixing.curve), held.rows.y, model, component
+                    )
                     scores.setdefault(f"{kind}, left out in turn", {})[self.label(component)] = own
         return scores
 

@@ -2,22 +2,22 @@
 
 import logging
 from collections.abc import Iterator
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from prospar_lightning.data.batch import Batch
+from prospar_lightning.data.batch import batch_of
 from prospar_lightning.data.columns import Columns, listing
 from prospar_lightning.data.datasets import Dataset
-from prospar_lightning.data.holdout import MAX_ROWS
 from prospar_lightning.data.sources import sample_rows
 from prospar_lightning.gp.exact.outliers import wrong_rows
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.transforms.basis import MAX_SEPARATE
-from prospar_lightning.hashing import without_copies
+from prospar_lightning.gp.transforms.table import Transforms
 from prospar_lightning.optim.budget import clock
-from prospar_lightning.planning.splits.rows import observed
+from prospar_lightning.planning.splits.rows import rows_in_memory
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class _Wrong(NamedTuple):
     fault: str
 
 
-def screened(data: Dataset, with_values: bool) -> Screened:
+def screened(data: Dataset, transforms: Transforms, with_values: bool) -> Screened:
     """`with_values` allows the names to tell what the rows hold."""
     columns = data.columns
     found: dict[float, _Wrong] = {}
@@ -47,14 +47,14 @@ def screened(data: Dataset, with_values: bool) -> Screened:
                 "The table has too many wrong rows to list, so its later rows count as they are. Mend them."
             )
             break
-        rows = observed(Batch.of(torch.tensor(block), columns), columns)
-        for name, positions, own in _targets(rows, columns):
+        rows = transforms.observed(*batch_of(torch.tensor(block), columns))
+        for warp, (name, positions, own) in zip(
+            cycle(transforms.warps), _targets(rows, columns), strict=False
+        ):
             with clock().part(TIME_SHARE / min(len(columns.targets), MAX_SEPARATE)):
-                wrong, expected = wrong_rows(own, columns.categories)
+                wrong, expected = wrong_rows(own, transforms.inputs.categories)
             for row, has, others in zip(block[positions[wrong].numpy()], own.y[wrong], expected, strict=True):
-                said = "{:.4g}, not about {:.3g}".format(
-                    *(v.exp() if columns.log_target else v for v in (has, others))
-                )
+                said = f"{warp.inverse(has):.4g}, not about {warp.inverse(others):.3g}"
                 found[float(columns.row_hashes(row[None])[0])] = _Wrong(
                     float((has - others).abs() / own.y.std()), row, f"{name} is {said}"
                 )
@@ -82,11 +82,8 @@ def screened(data: Dataset, with_values: bool) -> Screened:
 
 def _blocks(data: Dataset) -> Iterator[np.ndarray]:
     """The sample with the validation rows. Then, if that is not the whole table, all its rows."""
-    sample, inputs = data.sample, len(data.columns.inputs)
-    val = data.val.read(0, min(len(data.val), MAX_ROWS)) if data.val else sample[:0]
-    width = len(data.columns.names)
-    yield without_copies(np.vstack([sample[:, :width], val[:, :width]]), inputs)
-    if len(sample) < len(data.rows):
+    yield rows_in_memory(data)[0]
+    if len(sample := data.sample) < len(data.rows):
         rows = data.with_held_out or data.rows
         edges = np.linspace(0, len(rows), 2 + len(rows) // sample_rows(sample.shape[1])).astype(int).tolist()
         yield from map(rows.read, edges, edges[1:])

@@ -9,18 +9,18 @@ from functools import partial
 import torch
 
 from prospar_lightning.checkpoint.storage import Stored
-from prospar_lightning.data.batch import Batch
+from prospar_lightning.data.batch import batch_of
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp import kinds
 from prospar_lightning.gp.ensemble.outputs import component_of
 from prospar_lightning.gp.member import Member, Task
 from prospar_lightning.gp.recipe import given_settings_go_to
 from prospar_lightning.optim.budget import clock
+from prospar_lightning.planning.calibration.support import feature_box
 from prospar_lightning.planning.options import ModelOptions, Run
 from prospar_lightning.planning.plan import Plan
 from prospar_lightning.planning.selection.candidates import plan_new
 from prospar_lightning.planning.splits.holdout import within
-from prospar_lightning.planning.splits.rows import observed
 from prospar_lightning.planning.timetable import Entry
 from prospar_lightning.team import team
 
@@ -46,10 +46,10 @@ def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -
     holdout = replace(data.holdout, patch_gain=old.holdout.patch_gain)
     if old.holdout.group_columns and options.calibrate:
         holdout = replace(holdout, group_columns=old.holdout.group_columns)
-    plan = Plan(data, holdout, options, run, model.basis.own_part())
+    plan = Plan(data, holdout, options, run, old.transforms, model.basis.own_part())
     if plan.support.shape.sites and model.support.shape.sites:
         plan.support.site_reach.copy_(model.support.site_reach)
-    old_box = torch.tensor([old.input_min, old.input_max], dtype=torch.float64)
+    old_box = feature_box(old.transforms.inputs, plan.found.rows.x, old.input_min, old.input_max)
     recipes = kinds.stored_recipes({name: old.members[name] for name in members})
     _warn(plan, old_box, earlier, trained=any(recipe.trained for recipe in recipes.values()))
     jobs: dict[str, Callable[[], Member]] = {}
@@ -81,15 +81,15 @@ def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | N
         return "The table has levels that the earlier model lacks"
     if not any(recipe.trained for recipe in kinds.stored_recipes(old.members).values()):
         return "An exact GP gains nothing from a warm start"
+    if old.holdout.forecasts:
+        return "Forecasts are judged on dates that the model has not learned"
     if (run.step_limit(old.schedule.batch_size) or math.inf) < old.schedule.steps:
         return None  # there is no time for a new one
     if len(data.rows) > OUTGROWN * old.training_rows:
         return "The table has outgrown the earlier model"
-    rows = observed(
-        Batch.of(torch.tensor(data.sample[: PROBED_CELLS // len(data.columns.targets)]), data.columns),
-        data.columns,
-    )
-    predicted = model.frozen_posterior().predict(rows.x, logarithmic=False)
+    probed = torch.tensor(data.sample[: PROBED_CELLS // len(data.columns.targets)])
+    rows = old.transforms.observed(*batch_of(probed, data.columns))
+    predicted = model.frozen_posterior().of_features().predict(rows.x)
     errors, expected = (rows.y - predicted.location).square(), predicted.scale.square() + rows.known
     # Its error bars outside the old range are wide, and would excuse any error.
     usual = expected.clamp(max=expected.nanquantile(0.8, dim=0) * FAR_OFF)

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from prospar_lightning.data.columns import Columns, listing, locate
+from prospar_lightning.data.meanings import breaches
 from prospar_lightning.data.tables.dates import as_dates, to_seconds
 from prospar_lightning.data.tables.labels import level_codes, unseen_levels_note
 from prospar_lightning.errors import ProSparError
@@ -35,13 +36,23 @@ def as_rows(X: Any, columns: Columns) -> np.ndarray:
             rows = np.column_stack(
                 [_column(values, name, columns) for name, values in zip(inputs, rows.T, strict=True)]
             )
-    if not np.isfinite(rows).all():
-        row, column = np.argwhere(~np.isfinite(rows))[0]
+    if (unusable := np.isinf(rows) if columns.keep_missing else ~np.isfinite(rows)).any():
+        row, column = np.argwhere(unusable)[0]
         raise ProSparError(
             f"X, row {row} (from 0), column {inputs[column]!r}: {rows[row, column]} is not finite. Fill "
-            "it in or drop the row."
+            "it in, drop the row, or fit with keep_missing."
         )
+    for name in columns.sphere[1:]:
+        refuse_breaches(columns, name, rows[:, inputs.index(name)], f"X, column {name!r}")
     return rows
+
+
+def refuse_breaches(columns: Columns, name: str, values: np.ndarray, where: str) -> None:
+    wrong, problem = breaches(columns, name, values)
+    if len(wrong):
+        raise ProSparError(
+            f"{where}, row {wrong[0]} (from 0): {values[wrong[0]]:g} {problem.replace('--data.', '')}."
+        )
 
 
 def as_cells(values: Any) -> pa.Array:
@@ -86,5 +97,7 @@ def as_written(x: np.ndarray, columns: Columns) -> dict[str, Any]:
     """The reverse of `as_rows`, by column: levels by name, and dates as text."""
     written: dict[str, Any] = dict(zip(columns.inputs, x.T, strict=True))
     for name, levels in columns.levels.items():
-        written[name] = [levels[int(code)] if code >= 0 else "(unseen)" for code in written[name]]
+        written[name] = [
+            levels[int(code)] if code >= 0 else "(unseen)" if code < 0 else "" for code in written[name]
+        ]
     return written | {name: as_dates(written[name]) for name in columns.dates}

@@ -52,7 +52,8 @@ def choose(posterior: ModelPosterior, request: Request, pool: np.ndarray) -> lis
             "the choice."
         )
     first = np.sort(first)
-    chosen = (_for_accuracy if request.goal == "accuracy" else _for_optimum)(posterior, request, x[first])
+    chooser = _for_accuracy if request.goal == "accuracy" else _for_optimum
+    chosen = chooser(posterior.of_features(), request, posterior.transforms.inputs(x[first]))
     return first[chosen].tolist()
 
 
@@ -92,7 +93,7 @@ def _appeal(posterior: ModelPosterior, request: Request, x: Tensor) -> Callable[
     """Scores rows one by one, in a column for each way of judging them."""
     if request.goal == "accuracy":
         return lambda rows: Components.of(posterior.forecasts(torch.from_numpy(rows))).latent_variance.numpy()
-    best = _best_so_far(posterior, request, x)
+    best = _best_so_far(posterior.of_features(), request, posterior.transforms.inputs(x))
 
     def improvement(rows: np.ndarray) -> np.ndarray:
         mean, variance = _to_minimize(posterior, request, torch.from_numpy(rows))
@@ -104,7 +105,7 @@ def _appeal(posterior: ModelPosterior, request: Request, x: Tensor) -> Callable[
 
 
 def _to_minimize(posterior: ModelPosterior, request: Request, x: Tensor) -> tuple[Tensor, Tensor]:
-    prediction = posterior.predict(x, logarithmic=False, latent=True)
+    prediction = posterior.predict(x, latent=True)
     return prediction.location * (1 if request.goal == "minimize" else -1), prediction.scale.square()
 
 

@@ -20,10 +20,16 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from prospar_lightning.checkpoint.storage import finished_checkpoint, restore
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.datamodule import ProSparDataModule
+from prospar_lightning.data.meanings import calendar_inputs
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.planning.options import CommonOptions
 from prospar_lightning.surrogate.arrays import as_rows
-from prospar_lightning.surrogate.estimator_table import input_columns, target_names, with_outputs
+from prospar_lightning.surrogate.estimator_table import (
+    input_columns,
+    target_names,
+    with_checked_meanings,
+    with_outputs,
+)
 from prospar_lightning.surrogate.loaded import Surrogate, load
 from prospar_lightning.training.devices import default_accelerator
 from prospar_lightning.training.environment import quiet_lightning
@@ -76,6 +82,11 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         log_target: Model the logarithm of a positive target.
         categorical: Inputs that are unordered levels, by name or position. A data frame's text and dates
             need no naming.
+        target_range: Where the target can lie: "0..", "0..1" or (0, 1); or a dict of such, by target.
+        periodic: Inputs that come round, such as {"heading": 360, "time": "year"}. A date takes "day", "week"
+            or "year". An array's columns are given by position.
+        sphere: The longitude and the latitude, in degrees, by name or position.
+        keep_missing: Learn and predict rows with NaN in their inputs.
         warm_start: Let `fit` continue from the fitted model. Give it the old rows with the new.
         accelerator: "cpu", "cuda", or "auto" for a GPU if there is one.
         random_state: A seed, a `RandomState`, or None for another result each time.
@@ -100,12 +111,21 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
     holdout: float | None = None
     log_target: bool = False
     categorical: list[str | int] | None = None
+    target_range: Any = None
+    periodic: Any = None
+    sphere: Any = None
+    keep_missing: bool = False
     warm_start: bool = False
     accelerator: str = "auto"
     random_state: int | np.random.RandomState | None = 0
 
     def fit(
-        self, X: ArrayLike, y: ArrayLike, noise_std: ArrayLike | None = None, groups: ArrayLike | None = None
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        noise_std: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
     ) -> Self:
         """Choose, train and calibrate a model.
 
@@ -114,6 +134,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
             y: The target, (n,); or several, (n, t), with NaN in any gaps.
             noise_std: Each row's known noise as a standard deviation, in the shape of y.
             groups: Each row's label, (n,). Rows with one label are held out together.
+            sample_weight: How many rows each counts as, beside the others, (n,). 0 leaves it out.
 
         Returns:
             This estimator.
@@ -129,14 +150,15 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         require_at_least("max_steps", options["max_steps"], 1)
         require_at_least("max_time", seconds := options.pop("max_time"), 0)
         continuing = options.pop("warm_start") and hasattr(self, "model_")
-        values, columns = self._table(X, y, noise_std, groups, continuing)
+        values, columns = self._table(X, y, noise_std, groups, sample_weight, continuing)
         data = ProSparDataModule(batch_size=options.pop("batch_size"), holdout=options.pop("holdout"))
         seed = options.pop("random_state")
         data.use_array(
             values, columns, seed if isinstance(seed, int) else int(check_random_state(seed).randint(2**31))
         )
         steps, accelerator = options.pop("max_steps"), options.pop("accelerator")
-        del options["log_target"], options["categorical"]
+        for name in ("log_target", "categorical", "target_range", "periodic", "sphere", "keep_missing"):
+            del options[name]
         module = ProSparModule(**options)
         if continuing:
             module.warm_start.use(restore(self.model_.checkpoint(), "the fitted model"), "the fitted model")
@@ -164,10 +186,14 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         y: ArrayLike,
         noise_std: ArrayLike | None,
         groups: ArrayLike | None,
+        weight: ArrayLike | None,
         continuing: bool,
     ) -> tuple[np.ndarray, Columns]:
         old = self.model_.description.columns if continuing else None
-        columns = input_columns(X, list(old.levels) or None if old else self.categorical)
+        columns = input_columns(
+            X, list(old.levels) or None if old else self.categorical, calendar_inputs(self.periodic)
+        )
+        columns = replace(columns, keep_missing=bool(self.keep_missing))
         if old and all(
             set(levels) <= set(old.levels.get(name, [])) for name, levels in columns.levels.items()
         ):
@@ -180,7 +206,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
             values = check_array(y, dtype=np.float64, ensure_all_finite="allow-nan", input_name="y")
             check_consistent_length(x, values)
         else:
-            _, values = check_X_y(x, y, y_numeric=True, multi_output=True, estimator=self)
+            _, values = check_X_y(np.nan_to_num(x), y, y_numeric=True, multi_output=True, estimator=self)
             values = values.reshape(len(x), -1)
         named = hasattr(self, "feature_names_in_")
         inputs = (
@@ -188,24 +214,35 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         )
         columns = replace(columns, inputs=inputs, named=named, log_target=bool(self.log_target))
         rows, columns = with_outputs(
-            x, columns, values.astype(np.float64), target_names(y, values.shape[1]), noise_std, groups
+            x, columns, values.astype(np.float64), target_names(y, values.shape[1]), noise_std, groups, weight
         )
+        columns = with_checked_meanings(rows, columns, self.target_range, self.periodic, self.sphere)
         if old is None:
             return rows, columns
-        if (old.training_width, len(old.targets), old.log_target) != (
-            rows.shape[1],
-            len(columns.targets),
-            columns.log_target,
+        given = [
+            (each.training_width, len(each.targets), each.log_target, each.keep_missing, bool(each.weight))
+            for each in (old, columns)
+        ]
+        if (
+            given[0] != given[1]
+            or with_checked_meanings(rows, old, self.target_range, self.periodic, self.sphere) != old
         ):
             raise ProSparError(
-                "A warm start must keep log_target and the targets, and give noise_std and groups if and "
-                "only if the first fit did."
+                "A warm start must keep the targets, log_target, target_range, periodic, sphere and "
+                "keep_missing, "
+                "and give noise_std, groups and sample_weight if and only if the first fit did."
             )
         return rows, replace(old, levels=columns.levels)
 
     def _inputs(self, X: ArrayLike, columns: Columns, reset: bool) -> np.ndarray:
         if not columns.levels and not columns.dates:
-            return validate_data(self, X, dtype=np.float64, reset=reset)
+            return validate_data(
+                self,
+                X,
+                dtype=np.float64,
+                reset=reset,
+                ensure_all_finite="allow-nan" if columns.keep_missing else True,
+            )
         validate_data(self, X, skip_check_array=True, reset=reset)
         return as_rows(X, columns).astype(np.float64)
 
@@ -233,7 +270,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
+        tags.target_tags.multi_output, tags.input_tags.allow_nan = True, bool(self.keep_missing)
         return tags
 
     def save(self, path: str | Path) -> None:
@@ -264,7 +301,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         """
         model = load(path)
         columns = model.description.columns
-        estimator = cls(log_target=columns.log_target)
+        estimator = cls(log_target=columns.log_target, keep_missing=columns.keep_missing)
         estimator.model_, estimator.n_features_in_ = model, len(model.inputs)
         if columns.named:
             estimator.feature_names_in_ = np.array(model.inputs, object)

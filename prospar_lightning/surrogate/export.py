@@ -27,12 +27,13 @@ class _Program(nn.Module):
 
     def __init__(self, surrogate: Surrogate) -> None:
         super().__init__()
-        self.posterior, self.logarithmic = surrogate.posterior, surrogate.description.columns.log_target
+        self.posterior = surrogate.posterior
         self.model = surrogate.posterior.model
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        x = self.posterior.transforms.inputs(x)
         parts = Components.of([blend.block_forecast(x) for blend in self.posterior.blends])
-        prediction = self.posterior.predictive(parts, self.logarithmic, latent=False)
+        prediction = self.posterior.predictive(parts, latent=False)
         return prediction.mean, prediction.std
 
 

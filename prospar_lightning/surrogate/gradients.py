@@ -6,7 +6,7 @@ from torch import Tensor
 from prospar_lightning.gp.ensemble.outputs import Components, ModelPosterior
 
 
-def gradients(posterior: ModelPosterior, x: Tensor, logarithmic: bool, latent: bool) -> tuple[Tensor, Tensor]:
+def gradients(posterior: ModelPosterior, x: Tensor, latent: bool) -> tuple[Tensor, Tensor]:
     """Of the mean and the standard deviation, each (n, d) or (n, d, t)."""
     with torch.inference_mode(False), torch.enable_grad():
         x = x.clone().requires_grad_()
@@ -19,13 +19,13 @@ def gradients(posterior: ModelPosterior, x: Tensor, logarithmic: bool, latent: b
 
         parts = Components.of(posterior.forecasts(x))
         if len(posterior.shift) == 1:
-            prediction = posterior.predictive(parts, logarithmic, latent)
+            prediction = posterior.predictive(parts, latent)
             return along_inputs(prediction.mean), along_inputs(prediction.std)
         # There may be thousands of targets, but only a few components to go backward from.
         slopes = [torch.stack([along_inputs(column) for column in part.T], dim=2) for part in parts]
 
         def targets(*values: Tensor) -> tuple[Tensor, Tensor]:
-            prediction = posterior.predictive(Components(*values), logarithmic, latent)
+            prediction = posterior.predictive(Components(*values), latent)
             return prediction.mean, prediction.std
 
         at = tuple(part.detach() for part in parts)

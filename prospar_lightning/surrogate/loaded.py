@@ -22,8 +22,9 @@ from prospar_lightning.data.columns import listing, matches
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.gp.ensemble.one_row import OneRow
 from prospar_lightning.gp.ensemble.outputs import ModelPosterior
-from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.gp.predictive import Predictive, is_normal
 from prospar_lightning.gp.threads import limit_threads_after_fork
+from prospar_lightning.gp.transforms.targets import Warp, by_target
 from prospar_lightning.surrogate.arrays import as_rows, as_written
 from prospar_lightning.surrogate.gradients import gradients
 
@@ -125,11 +126,11 @@ class Surrogate:
         else:
             mean, std = self.by_blocks(x, lambda found: (found.mean, found.std), latent)
         if return_cov:
-            return mean, self._covariance(x, mean, latent, smooth)
+            return mean, self._covariance(x, mean, std, latent, smooth)
         return (mean, std) if return_std else mean
 
     def median(self, X: ArrayLike) -> np.ndarray:
-        """The median. It differs from the mean only for a log target, whose mean lies above it.
+        """The median. It differs from the mean only for a log target, or one with a range.
 
         Args:
             X: The inputs, (n, d).
@@ -180,10 +181,10 @@ class Surrogate:
             >>> of_mean.shape
             (3, 2)
         """
-        x, logarithmic = self._rows(X), self.description.columns.log_target
+        x = self._rows(X)
         of_mean, of_std = np.empty((2, *x.shape, *self._target_axis))
         for rows, block in self._blocks(x):
-            of_mean[rows], of_std[rows] = gradients(self.posterior, block, logarithmic, latent)
+            of_mean[rows], of_std[rows] = gradients(self.posterior, block, latent)
         return of_mean, of_std
 
     def sample(
@@ -215,10 +216,12 @@ class Surrogate:
         require_at_least("draws", draws, 1)
         rng = np.random.default_rng(seed)
         # f has one value at a point, however often the point is listed.
-        x, copies = np.unique(self._rows(X).astype(np.float64), axis=0, return_inverse=True)
+        features = self.description.transforms.inputs(torch.from_numpy(self._rows(X).astype(np.float64)))
+        x, copies = np.unique(features.numpy(), axis=0, return_inverse=True)
         if not len(x):
             return np.empty((draws, 0, *self._target_axis))
-        values = self.posterior.draws(
+        posterior = self.posterior.of_features()
+        values = posterior.draws(
             torch.from_numpy(x),
             torch.from_numpy(copies.ravel()),
             lambda count: torch.from_numpy(rng.standard_normal((count, draws))),
@@ -226,7 +229,11 @@ class Surrogate:
             self._smooth_draws(smooth),
         )
         values = values.transpose(0, 1).squeeze(2)
-        return (values.exp() if self.description.columns.log_target else values).numpy()
+        if latent or self._are_errors_normal():
+            return by_target(posterior.transforms.warps, Warp.inverse, values).numpy()
+        # The draws go together as normal ones do, and each has the measured shape.
+        found = posterior.predict(features)
+        return found.quantile((values - found.location) / found.scale).numpy()
 
     def smooth(self, around: ArrayLike | None = None) -> "Surrogate":
         """Fix the set of experts, so that the prediction has no jumps.
@@ -344,8 +351,10 @@ class Surrogate:
         about, view = self.description, copy.copy(self)
         one = slice(target, target + 1)
         columns = about.columns.with_outputs(about.columns.targets[one], about.columns.noises[one])
-        view.description = replace(about, columns=columns, baselines=about.baselines[one])
         view.posterior = self.posterior.only(target)
+        view.description = replace(
+            about, columns=columns, baselines=about.baselines[one], transforms=view.posterior.transforms
+        )
         return view
 
     def for_goal(self, goal: str, target: str | None) -> "Surrogate":
@@ -364,7 +373,7 @@ class Surrogate:
         return Space.of(self.description, self.posterior.model.support, bounds)
 
     def predictive(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
-        return self.posterior.predict(x, self.description.columns.log_target, latent, noise_std)
+        return self.posterior.predict(x, latent, noise_std)
 
     def mean_at(self, x: np.ndarray) -> np.ndarray:
         (mean,) = self.by_blocks(x, lambda found: (found.mean,))
@@ -388,7 +397,7 @@ class Surrogate:
 
     def _one_row(self, x: np.ndarray, latent: bool) -> tuple[np.ndarray, np.ndarray]:
         self._quick = self._quick or OneRow(self.posterior)
-        return self._quick(x.astype(np.float64), self.description.columns.log_target, latent)
+        return self._quick(x.astype(np.float64), latent)
 
     def _rows(self, X: ArrayLike) -> np.ndarray:
         limit_threads_after_fork()
@@ -400,10 +409,16 @@ class Surrogate:
         for start in range(0, max(1, len(x)), size):
             yield slice(start, start + size), torch.from_numpy(x[start : start + size].astype(np.float64))
 
+    def _are_errors_normal(self) -> bool:
+        curves = self.posterior.curves
+        return not self.description.transforms.shaped or curves is None or is_normal(curves)
+
     def _smooth_draws(self, asked: bool | None) -> bool:
         return self.description.smooth_draws if asked is None else asked
 
-    def _covariance(self, x: np.ndarray, mean: np.ndarray, latent: bool, smooth: bool | None) -> np.ndarray:
+    def _covariance(
+        self, x: np.ndarray, mean: np.ndarray, std: np.ndarray, latent: bool, smooth: bool | None
+    ) -> np.ndarray:
         most = int(MAX_COVARIANCE_ROWS / len(self.targets) ** 0.5)
         if len(x) > most:
             raise ProSparError(
@@ -414,4 +429,8 @@ class Surrogate:
         ).squeeze(2)
         if self.description.columns.log_target:
             return mean[:, None] * mean * covariance.expm1().numpy()
+        if self.description.columns.ranges:
+            # The correlation on the warped scale stands for that in the range.
+            gain = std / covariance.diagonal().movedim(-1, 0).sqrt().numpy()
+            return np.asarray(gain[:, None] * gain * covariance.numpy())
         return covariance.numpy()

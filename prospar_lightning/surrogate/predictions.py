@@ -55,7 +55,7 @@ def prediction_writer(output: str, description: Description, level: float, media
             )
         append(block.carried | {name: value.numpy() for name, value in results.items()})
         x = block.values[:, : len(columns.inputs)]
-        outside = (x < description.input_min) | (x > description.input_max)
+        outside = description.outside(x)
         rows, outside_rows = rows + len(x), outside_rows + int(outside.any(axis=1).sum())
         outside_columns |= outside.any(axis=0)
         noise_missing |= columns.noise_std is not None and block.values.shape == x.shape

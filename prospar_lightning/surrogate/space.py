@@ -24,6 +24,7 @@ class Space:
     low: np.ndarray
     high: np.ndarray
     choices: dict[int, np.ndarray]
+    seams: dict[int, tuple[float, float]]  # the value at which an angle starts anew, and its period
     step: np.ndarray  # 1 for whole numbers, a day or a second for dates, otherwise 0
 
     @classmethod
@@ -52,8 +53,13 @@ class Space:
                 low[i], high[i] = _ends(name, values, columns.inputs[i] in columns.dates)
                 whole[i] &= not low[i] % 1 and not high[i] % 1
                 choices.pop(i, None)
+        seams = {
+            i: (start, period)
+            for i, period in about.transforms.inputs.angles.items()
+            if (start := about.seams.get(i)) is not None and low[i] == about.input_min[i]
+        }
         daily = (low % DAY == 0) & (high % DAY == 0) & (high - low > DAY)
-        return cls(low, high, choices, np.where(dated, np.where(daily, DAY, 1), whole))
+        return cls(low, high, choices, seams, np.where(dated, np.where(daily, DAY, 1), whole))
 
     def at(self, unit: np.ndarray) -> np.ndarray:
         """Rows, from points of the unit cube."""
@@ -61,6 +67,8 @@ class Space:
         for i in np.flatnonzero(self.step).tolist():
             low, high, step = self.low[i], self.high[i], self.step[i]
             x[:, i] = np.minimum(low + step * np.floor(unit[:, i] * ((high - low) / step + 1)), high)
+        for i, (start, period) in self.seams.items():
+            x[:, i] = start + (x[:, i] - start) % period
         for i, values in self.choices.items():
             x[:, i] = values[np.minimum(unit[:, i] * len(values), len(values) - 1).astype(int)]
         return x

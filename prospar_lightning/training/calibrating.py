@@ -2,14 +2,17 @@
 
 import copy
 import logging
+import shlex
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import torch
 from lightning.pytorch import Trainer
 
+from prospar_lightning.data.meanings import range_text
 from prospar_lightning.gp.ensemble.blend import Blend
 from prospar_lightning.gp.observations import Split
+from prospar_lightning.gp.transforms.basis import MAX_SEPARATE
 from prospar_lightning.planning.calibration.validation import (
     ALL_TARGETS,
     Validator,
@@ -29,6 +32,9 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 SCORED_CELLS = 2**21
+# A range is suggested if this share of so many rows' intervals cross zero, or the top of a share or a
+# percentage.
+CROSSING_SHARE, PROBED_ROWS, NATURAL_TOPS = 0.02, 300, (1.0, 100.0)
 
 
 class Calibrate(Stepwise):
@@ -67,7 +73,41 @@ class Calibrate(Stepwise):
                 found.pick(found.split < Split.HELD_OUT_ROWS) if module.data.keeps_validation_out() else found
             )
             module.description = with_borrowing(module.model, module.description, found)
+        _suggest_range(module)
         module.description = replace(module.description, finished=True)
+
+
+@torch.no_grad()
+def _suggest_range(module: "ProSparModule") -> None:
+    """If intervals cross a natural bound that every row respects."""
+    data, suggested = module.data.training_data(), []
+    columns, first = data.columns, len(data.columns.inputs)
+    free = [
+        i
+        for i, name in enumerate(columns.targets)
+        if data.minimum[first + i] >= 0 and name not in columns.ranges
+    ]
+    if columns.log_target or not free:
+        return
+    x = torch.tensor(data.sample[:PROBED_ROWS, :first], device=module.device)
+    lower, upper = (
+        end.reshape(len(x), -1).cpu() for end in module.model.frozen_posterior().predict(x).interval(0.95)
+    )
+    for i in free:
+        top = next((top for top in NATURAL_TOPS if data.maximum[first + i] <= top), torch.inf)
+        below, above = (
+            (crossing.double().mean() > CROSSING_SHARE) for crossing in (lower[:, i] < 0, upper[:, i] > top)
+        )
+        if below or above:
+            suggested.append(
+                f"{columns.targets[i]}=" * bool(columns.more_targets) + range_text(0, top if above else None)
+            )
+    if suggested:
+        option = ",".join(suggested) if len(columns.targets) <= MAX_SEPARATE else "0.."
+        log.info(
+            "Some intervals cross a bound that all rows respect. If the target cannot cross it, give "
+            f"--data.target_range {shlex.quote(option)}"
+        )
 
 
 def _release(module: "ProSparModule") -> None:
@@ -93,7 +133,7 @@ def _calibrate(module: "ProSparModule", released: bool, weigh: bool) -> None:
             continue
         validator = Validator(blend, held, count_held_groups(found, about.holdout))
         if module.options.calibrate:
-            validator.calibrate(holes=bool(about.holdout.patch_radii))
+            validator.calibrate(holes=about.holdout.holes)
             validator.probe_levels(found.learned(released))
         if weigh and len(blend.weights()) > 1:
             ranking = validator.weigh()
@@ -108,14 +148,18 @@ def _calibrate(module: "ProSparModule", released: bool, weigh: bool) -> None:
             validator.set_width()
         _agree(module.trainer, blend)
         for kind, rows in held.items() if not model.basis.compressed else []:
-            own = component_scores(validator.prediction(kind), rows.y, model.basis, component, about.columns)
+            own = component_scores(validator.prediction(kind), rows.y, model, component)
             scores.setdefault(kind, {})[label] = own
     if model.basis.compressed:
-        for kind, rows in split_rows(module.data.training_data(), about.holdout).held_out(released).items():
+        for kind, rows in (
+            split_rows(module.data.training_data(), about.holdout, model.transforms)
+            .held_out(released)
+            .items()
+        ):
             rows = rows.pick(slice(SCORED_CELLS // rows.y.shape[1]))
-            predicted = model.frozen_posterior().predict(rows.x.to(module.device), logarithmic=False).cpu()
+            predicted = model.frozen_posterior().of_features().predict(rows.x.to(module.device)).cpu()
             predicted = predicted._replace(scale=(predicted.scale.square() + rows.known).sqrt())
-            scores[kind] = {ALL_TARGETS: target_scores(predicted, rows.y, about.columns)}
+            scores[kind] = {ALL_TARGETS: target_scores(predicted, rows.y, model.transforms)}
     module.description = replace(about, scores=scores)
 
 

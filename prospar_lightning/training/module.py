@@ -23,7 +23,6 @@ from prospar_lightning.gp.threads import limit_threads_after_fork
 from prospar_lightning.optim.budget import Clock
 from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.planning.options import ModelOptions
-from prospar_lightning.planning.splits.rows import observed
 from prospar_lightning.planning.steps import StageOptimizer, idle_parameters, parameter_groups
 from prospar_lightning.training import preparation
 from prospar_lightning.training.best import KeepBest
@@ -101,7 +100,7 @@ class ProSparModule(QuickHooks):
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """Minus the ELBO per row, summed over the members that are training."""
-        step, rows = self.global_step, self.model.basis.encode(observed(batch, self.description.columns))
+        step, rows = self.global_step, self.model.basis.encode(self.model.transforms.observed(*batch))
         self.latest.clear()
         for stage in self.description.schedule.active(step):
             self.latest[stage] = self.model.members[stage.member].loss(stage, step, rows, self.sizes)
@@ -162,9 +161,8 @@ class ProSparModule(QuickHooks):
         checkpoint.update(move_data_to_device(checkpoint, "cpu"))
 
     def _predict(self, rows: Batch | Questions) -> Predictive:
-        logarithmic = self.description.columns.log_target
         self._posterior = self._posterior or self.model.posterior()
-        return self._posterior.predict(rows.inputs, logarithmic, noise_std=rows.noise_std)
+        return self._posterior.predict(rows.inputs, noise_std=rows.noise_std)
 
     def _evaluate(self, batch: Batch) -> Predictive:
         prediction = self._predict(batch)

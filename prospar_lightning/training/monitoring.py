@@ -55,7 +55,12 @@ class TrainingLog(Callback):
             self.since, self.batches = time.perf_counter(), 0
 
     def _log_diagnostics(self, module: "ProSparModule", stage: Stage, prefix: str) -> None:
-        inputs = [listing([name]) for name in module.description.columns.inputs]
+        names, transform = module.description.columns.inputs, module.model.transforms.inputs
+        made_of = [*transform.sources, *([i] for i in transform.flagged)]
+        inputs = [
+            listing([names[i] if i < len(names) else f"{names[own[0]]} ({i})"])
+            for i, own in enumerate(made_of)
+        ]
         found = module.model.members[stage.member].diagnostics(stage, inputs)
         if writer := _tensorboard(module.trainer):
             for name, values in found.items():

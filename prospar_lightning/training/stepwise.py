@@ -22,7 +22,7 @@ def steps_between_checks(steps: int) -> int:
 
 
 def rows_at_hand(module: "ProSparModule") -> SplitRows:
-    found = split_rows(module.data.training_data(), module.description.holdout)
+    found = split_rows(module.data.training_data(), module.description.holdout, module.model.transforms)
     basis = module.model.basis
     return found._replace(rows=basis.encode(found.rows.to(basis.shift.device)).to("cpu"))
 

@@ -13,7 +13,7 @@ from prospar_lightning import ProSparError, load
 from prospar_lightning.checkpoint import description
 from prospar_lightning.data.shards import manifest
 from prospar_lightning.data.shards.reader import ShardSet
-from tests.helpers import ROOT, surface, weights
+from tests.helpers import ROOT, surface, weights, write_csv
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -86,3 +86,15 @@ def test_bad_checkpoints_are_refused(trained):
         with pytest.raises(ProSparError, match=name + (".*Upgrade" if name == "newer.ckpt" else "")):
             load(name)
     assert not Path("sprung").exists()
+
+
+def test_shards_are_of_version_3_only_if_they_need_its_fields(prospar):
+    shards = ShardSet(str(FIXTURES / "shards-v3"))
+    columns, rows = shards.manifest.columns, shards.rows("train", [0, 1, 2, 3]).read(0, 100)
+    assert (columns.weight, columns.ranges, columns.periods) == ("w", {"drag": [0, None]}, {"angle": [2]})
+    np.testing.assert_array_equal(rows[:, 3], 1 + (rows[:, 1] > 0))
+    prospar("shard", write_csv("t.csv", surface(50, 0)), "--output=plain")
+    written, old = (
+        json.loads((Path(name) / "manifest.json").read_text()) for name in ("plain", FIXTURES / "shards-v2")
+    )
+    assert written["format_version"] == 2 and written["columns"].keys() == old["columns"].keys()

@@ -10,7 +10,7 @@ from prospar_lightning.gp.nearest.recipes import NearestRecipe
 from prospar_lightning.planning.selection import heats
 from prospar_lightning.planning.timetable import Entry, timetable
 from scripts.compare.problems import rough
-from tests.helpers import shorten_starts
+from tests.helpers import shorten_starts, shorten_trials
 
 
 @pytest.fixture
@@ -61,3 +61,13 @@ def test_nearest_leaves_the_batch_to_others_and_takes_more_steps():
     )
     assert both.batch_size == others.batch_size < alone.batch_size
     assert (both.batch_size, alone.batch_size, alone.steps, both.stages[0].stop) == (1024, 4096, 500, 1231)
+
+
+def test_nearest_does_not_race_on_a_coarse_grid(prospar, monkeypatch):
+    shorten_trials(monkeypatch, 3)
+    shorten_starts(monkeypatch)
+    x = np.indices([6] * 5).reshape(5, -1).T
+    np.save("t.npy", np.column_stack([x, np.sin(x).sum(axis=1)]))
+    assert "Trying deep, curved, turned, exact." in prospar(
+        "fit", "--data.train=t.npy", "--trainer.max_steps=12"
+    )

@@ -17,7 +17,7 @@ NEW = surface(500, 9)[:, :2]
 
 
 def found(x, y):
-    rows = Observations.of(torch.tensor(x), torch.tensor(y), None, False)
+    rows = Observations(*map(torch.tensor, (x, y, 0 * y)))
     return sorted(wrong_rows(rows, [0] * x.shape[1])[0].tolist())
 
 

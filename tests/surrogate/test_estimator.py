@@ -19,7 +19,11 @@ QUICK = {"num_experts": 3, "num_inducing": 6, "recipe": "axes", "max_steps": 40}
 
 
 def test_check_estimator():
-    check_estimator(ProSparRegressor(**QUICK))
+    reason = "Rows that are pasted in twice count once, and training is stochastic."
+    check_estimator(
+        ProSparRegressor(**QUICK),
+        expected_failed_checks={"check_sample_weight_equivalence_on_dense_data": reason},
+    )
 
 
 def test_it_is_silent_pickles_and_shares_the_checkpoint_format(prospar, capfd):

@@ -7,13 +7,16 @@ from scipy import integrate, stats
 
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.scores import score_all
+from prospar_lightning.gp.transforms.targets import IDENTITY, LOGARITHM
 from prospar_lightning.training.metrics import Scores
 
 
 @given(location=st.floats(-2, 2), scale=st.floats(0.1, 1), y=st.floats(0.1, 8), logarithmic=st.booleans())
 def test_scores_agree_with_scipy(location, scale, y, logarithmic):
     law = stats.lognorm(scale, scale=np.exp(location)) if logarithmic else stats.norm(location, scale)
-    prediction = Predictive(*torch.tensor([[location], [scale]], dtype=torch.float64), logarithmic)
+    prediction = Predictive(
+        *torch.tensor([[location], [scale]], dtype=torch.float64), [LOGARITHM if logarithmic else IDENTITY]
+    )
     low, high = min(y, law.ppf(1e-9)), max(y, law.isf(1e-9))
     below, above = np.linspace(low, y, 50_001), np.geomspace(y, high, 50_001)
     crps = integrate.simpson(law.cdf(below) ** 2, x=below) + integrate.simpson(law.sf(above) ** 2, x=above)
@@ -53,4 +56,9 @@ def test_uneven_batches_count_each_row_once():
 )
 def test_errors_in_percent_are_given_only_clear_of_zero(targets, logarithmic, shown):
     y = torch.tensor(targets, dtype=torch.float64)
-    assert np.isfinite(score_all(Predictive(0 * y, 1 + 0 * y, logarithmic), y)["rmspe"]) == shown
+    assert (
+        np.isfinite(
+            score_all(Predictive(0 * y, 1 + 0 * y, [LOGARITHM if logarithmic else IDENTITY]), y)["rmspe"]
+        )
+        == shown
+    )

@@ -10,7 +10,8 @@ from prospar_lightning.data.columns import Columns
 from prospar_lightning.errors import ProSparError
 
 FORMAT = "prospar-shards"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_COLUMNS_SINCE_3 = ("weight", "ranges", "periods", "sphere", "keep_missing")
 MANIFEST, SAMPLE = "manifest.json", "sample.npy"
 MAX_MEMBER_BYTES = 2**26
 MAX_MANIFEST_BYTES = 2**28
@@ -44,8 +45,14 @@ class Manifest:
         return sum(member.rows for shard in self.splits.get(split, []) for member in shard.members)
 
     def to_json(self) -> str:
-        content = {"format": FORMAT, "format_version": FORMAT_VERSION}
+        """In version 2, which release 0.2 reads, if that can say it all."""
+        content: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
         content |= {"rows": {split: self.rows(split) for split in self.splits}} | asdict(self)
+        if not any(content["columns"][name] for name in _COLUMNS_SINCE_3):
+            content["format_version"] = 2
+            content["columns"] = {
+                name: value for name, value in content["columns"].items() if name not in _COLUMNS_SINCE_3
+            }
         return json.dumps(content | {"crc32": _checksum(content)})
 
 

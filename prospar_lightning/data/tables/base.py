@@ -99,6 +99,9 @@ class Table(ABC):
         self.folder_values: dict[str, set[str | None]] = {}  # of the columns that folders' names hold
         self.target_unclear = False  # whether the order of the columns says nothing
         self.declares_gaps = False  # whether the file itself marks cells that hold no data
+        self.globe: list[
+            str
+        ] = []  # the longitude and the latitude, if the file says so and they go right round
         self._said: set[str] = set()
 
     def say(self, note: str) -> None:

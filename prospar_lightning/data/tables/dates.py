@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from prospar_lightning.data.meanings import DAY
 from prospar_lightning.data.tables.numbers import as_text, is_missing
 
 # 01/02/2024 is a day in January or in February, so only forms that start with the year are read.
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?([T ].+)?")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")
-DAY = 86_400
 
 
 def _seconds(cell: str) -> float:
@@ -49,6 +49,9 @@ def to_seconds(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 def as_dates(seconds: np.ndarray) -> list[str]:
     """In ISO 8601, to the second, and no longer than the values need."""
+    if np.isnan(seconds).any():
+        written = iter(as_dates(seconds[~np.isnan(seconds)]))
+        return ["" if np.isnan(value) else next(written) for value in seconds]
     stamps = np.round(seconds).astype("datetime64[s]")
     if len(seconds) and 0 <= seconds.min() <= seconds.max() < DAY:
         return [text.partition("T")[2] for text in np.datetime_as_string(stamps)]

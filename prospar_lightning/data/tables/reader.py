@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from prospar_lightning.data.columns import Columns, listing, locate, matches
+from prospar_lightning.data.meanings import breaches
 from prospar_lightning.data.tables.base import Cells, ReadOptions, Table, no_rows
 from prospar_lightning.data.tables.codes import Suspects, without_declared
 from prospar_lightning.data.tables.dates import to_seconds
@@ -23,7 +24,7 @@ log = logging.getLogger(__name__)
 
 
 class Block(NamedTuple):
-    values: np.ndarray  # (rows, columns), float64 and finite, but for the gaps in several targets
+    values: np.ndarray  # (rows, columns), float64 and finite, but for gaps that are kept
     carried: dict[str, pa.Array]
     positions: np.ndarray  # each row's line or row number
 
@@ -69,20 +70,27 @@ def _blocks(
         where,
     )
     labels = locate(columns.group or [], names, where) if with_group and columns.keyed else []
+    weighing = [columns.weight] if with_group and columns.weight else []
+    weights = locate(weighing, names, where)
     unseen: dict[str, dict[str, None]] = {name: {} for name in columns.levels}
     plain = {
         i: name for i, name in enumerate(wanted) if name not in columns.levels and name not in columns.dates
     }
     suspects, kept, dropped, blocks = Suspects(table, plain), 0, 0, 0
-    for blocks, cells in enumerate(table.cells(positions + labels + carried), 1):  # noqa: B007 (counted)
-        numbers = [_numbers(table, cells, i, name, columns, unseen) for i, name in enumerate(wanted)]
-        suspects.see(numbers, cells.positions)
-        rest = cells.columns[len(wanted) :]
-        values = np.column_stack(numbers + ([group_keys(rest[: len(labels)])] if labels else []))
+    for cells in table.cells(positions + weights + labels + carried):
+        blocks += 1
+        numbers = [
+            _numbers(table, cells, i, name, columns, unseen) for i, name in enumerate(wanted + weighing)
+        ]
+        suspects.see(numbers[: len(wanted)], cells.positions)
+        rest = cells.columns[len(numbers) :]
+        numbers[len(wanted) : len(wanted)] = [group_keys(rest[: len(labels)])] if labels else []
+        values = np.column_stack(numbers)
         complete, places = _complete(values, columns, with_target, table, cells), cells.positions
         extras = dict(zip(carry, rest[len(labels) :], strict=True))
+        dropped += int((~complete).sum())
+        complete &= values[:, -1] > 0 if weights else True
         if not complete.all():
-            dropped += int((~complete).sum())
             values, places = values[complete], places[complete]
             extras = {name: array.filter(complete) for name, array in extras.items()}
         kept += len(values)
@@ -106,6 +114,8 @@ def _complete(
 ) -> np.ndarray:
     """Which rows have all they need. Of several targets, one is enough, and its noise."""
     present = np.isfinite(values)
+    if columns.keep_missing:
+        values[~present], present[:, : len(columns.inputs)] = np.nan, True
     if not columns.more_targets:
         return np.asarray(present.all(axis=1))
     if not with_target:
@@ -166,21 +176,16 @@ def _numbers(
             raise ProSparError(f"{place}: {repr(cell[:40]) if cell else 'an empty cell'} {problem}.")
 
     refuse(unreadable, advice)
+    refuse(*breaches(columns, name, values))
     if not (table.options.drop_missing or table.declares_gaps):
         wanted = (
             "a level" if name in columns.levels else "a date" if name in columns.dates else "a finite number"
         )
-        problem = f"is not {wanted}. Fill it in, or drop such rows with --data.drop_missing true"
-        if table.options.missing_words:
-            problem = (
-                "stands for a missing value. Fill it in, or drop such rows with --data.drop_missing true"
-            )
-        may_lack = is_output and columns.more_targets
+        problem = "stands for a missing value" if table.options.missing_words else f"is not {wanted}"
+        problem += ". Fill it in, or drop such rows with --data.drop_missing true"
+        problem += "" if is_output else ", or fit with --data.keep_missing true to keep them"
+        may_lack = columns.more_targets if is_output else columns.keep_missing
         refuse(np.flatnonzero(np.isinf(values) if may_lack else ~np.isfinite(values)), problem)
-    if is_output and name in columns.noises:
-        refuse(np.flatnonzero(values < 0), "is negative, but --data.noise_std names a standard deviation")
-    if columns.log_target and name in columns.targets:
-        refuse(np.flatnonzero(values <= 0), "has no logarithm. Mend it, or leave out --data.log_target")
     return values
 
 

@@ -14,6 +14,7 @@ from prospar_lightning.data.columns import (
     matches,
     split_names,
 )
+from prospar_lightning.data.meanings import calendar_inputs, with_meanings
 from prospar_lightning.data.tables.base import Table
 from prospar_lightning.data.tables.labels import MAX_LEVELS, checked_levels, labels, lookalikes_note
 from prospar_lightning.data.tables.opening import reading
@@ -32,6 +33,7 @@ from prospar_lightning.errors import ProSparError
 
 log = logging.getLogger(__name__)
 
+WEIGHT = "the weight"
 _NUMBERING = re.compile(r"[_ ]?\d+$")
 _DAKOTA_RESPONSE = re.compile(r"(response_fn|obj_fn|least_sq_term|nln_(in)?eq_con)(_\d+)?")
 
@@ -47,6 +49,11 @@ class Roles:
     group: list[str] | None = None
     categorical: list[str] | None = None
     dates: list[str] | None = None
+    weight: str | None = None
+    keep_missing: bool = False
+    target_range: Any = None
+    periodic: Any = None
+    sphere: Any = None
 
     @classmethod
     def from_options(cls, **options: Any) -> "Roles":
@@ -54,7 +61,13 @@ class Roles:
         lists: dict[str, Any] = {
             name: split_names(options[name]) for name in ("inputs", "group", "categorical", "dates")
         }
+        dates = list(dict.fromkeys([*(lists["dates"] or []), *calendar_inputs(options["periodic"])]))
+        lists["dates"] = dates or None
         return cls(**options | lists)
+
+    def meant(self, columns: Columns, where: str) -> Columns:
+        """With the ranges, periods and sphere that were given."""
+        return with_meanings(columns, where, self.target_range, self.periodic, self.sphere)
 
     def check_against(self, columns: Columns) -> None:
         """A trained model has fixed its columns."""
@@ -70,9 +83,11 @@ class Roles:
             (self.group, columns.group or []),
             (self.categorical, list(columns.levels)),
             (self.dates, columns.dates),
+            ([self.weight] if self.weight else [], [columns.weight or ""]),
         ]
         unknown = any(not matches(name, known) for names, known in asked for name in names or [])
-        if unknown or self.log_target > columns.log_target:
+        switched = self.log_target > columns.log_target or self.keep_missing > columns.keep_missing
+        if unknown or switched or self.meant(columns, "the model") != columns:
             raise ProSparError(
                 f"The model predicts {columns.about_targets()} from {listing(columns.inputs)}. Leave out "
                 "--data.target, --data.inputs and the other options that name columns, and "
@@ -89,6 +104,7 @@ def reasons_to_leave_out(tables: list[Table], roles: Roles) -> dict[int, str]:
     for i in (i for name in roles.group or [] for i in matches(name, names)):
         if i not in reasons and not (first_values(first, i) % 1).any():
             reasons[i] = "a group label"
+    reasons |= dict.fromkeys(locate([roles.weight] if roles.weight else [], names, first.path), WEIGHT)
     # Whether a run converged is often noted after its result, and is not what is to be predicted.
     for i in reversed(range(len(names)) if roles.target is None else []):
         if i not in reasons and i not in first.flag_columns:
@@ -158,13 +174,27 @@ def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
         named=first.named,
         group=[first.names[i] for i in grouping] or None,
         dates=[first.names[i] for i in dates],
+        weight=next((first.names[i] for i, why in reasons.items() if why == WEIGHT), None),
+        keep_missing=roles.keep_missing,
+        sphere=first.globe if set(first.globe) <= set(columns.inputs) else [],
     )
+    if columns.weight in columns.names:
+        raise ProSparError(
+            f"--data.weight names {columns.weight!r}, which has another role. Name another column."
+        )
     if not roles.inputs:
         _say_what_is_left_out(first, reasons, columns)
         _warn_of_further_outputs(columns, roles.target is not None)
         for table in tables[1:]:
             _check_same_columns(table, first, columns)
-    return replace(columns, levels=find_levels(tables, columns, [first.names[i] for i in categorical], find))
+    columns = replace(
+        columns, levels=find_levels(tables, columns, [first.names[i] for i in categorical], find)
+    )
+    if columns.sphere and roles.sphere is None and not roles.periodic:
+        first.say(
+            f"{' and '.join(columns.sphere)} span the globe, and are taken on a sphere (--data.sphere none)"
+        )
+    return roles.meant(columns, where)
 
 
 def _default_target(table: Table, roles: Roles, left_out: list[int]) -> list[str]:
@@ -186,7 +216,8 @@ def _say_what_is_left_out(table: Table, reasons: dict[int, str], columns: Column
     skipped = {
         i: why
         for i, why in sorted(reasons.items())
-        if (why != EMPTY or table.named and table.names[i]) and table.names[i] not in columns.names
+        if (why != EMPTY or table.named and table.names[i])
+        and table.names[i] not in [*columns.names, columns.weight]
     }
     ways_in = {TEXT: "--data.categorical takes categories", DATES: "--data.dates takes dates and times"}
     options = {"--data.inputs chooses others", *(ways_in[why] for why in skipped.values() if why in ways_in)}

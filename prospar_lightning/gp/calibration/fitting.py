@@ -23,6 +23,8 @@ from prospar_lightning.gp.predictive import CURVE_KNOTS, CURVE_LEVELS, normal_cr
 LEVEL = 0.95
 # With fewer rows or groups than these, only the overall width is set.
 ROWS_TO_RESHAPE, GROUPS_TO_RESHAPE = 200, 10
+# The errors of a forecast go together. They count as so many groups.
+FORECAST_GROUPS = 20
 MIN_FACTOR, ROWS_TO_HALF_TRUST = 0.02, 20
 # It takes this many points to halve an exact GP's own variances.
 POINTS_TO_OVERRULE = 150
@@ -185,14 +187,18 @@ def level_variances(moments_at: Callable[[Tensor], Moments], x: Tensor, support:
 def unseen_variances(
     moments_at: Callable[[Tensor], Moments], x: Tensor, support: Support, target_variance: Tensor
 ) -> Tensor:
-    """For each category, what the model's own variance lacks at an unseen level.
+    """For each unseen level and each empty cell, what the model's own variance lacks there.
 
-    That level is taken to differ from the middle as the seen ones do or, if those are few, as rows do.
+    What it hides is taken to vary as it does among the rows. But a few levels say little of a further one.
     """
     x, found = x[: 5 * LEVEL_PROBES], []
-    for column in support.shape.category_columns:
-        seen, unseen = moments_at(x), moments_at(x.index_fill(1, torch.tensor(column), -1))
+    for blank in support.shape.blanks:
+        *_, (flag, value) = blank.items()
+        known = x if value < 0 or x[:, flag].all() else x[x[:, flag] == 0]
+        blanked = known.clone()
+        blanked[:, list(blank)] = x.new_tensor(list(blank.values()))
+        seen, unseen = moments_at(known), moments_at(blanked)
         lacking = ((seen.mean - unseen.mean).square() + seen.variance - unseen.variance).mean().relu()
-        doubt = 1 / (1 + (float(support.box[1, column] + 1) / LEVELS_TO_TRUST) ** 2)
+        doubt = (value < 0) / (1 + (float(support.box[1, flag] + 1) / LEVELS_TO_TRUST) ** 2)
         found.append(float(lacking) + doubt * float(target_variance))
     return torch.tensor(found, dtype=torch.float64)

@@ -21,7 +21,8 @@ class Novelty(NamedTuple):
     """Zero throughout at a row like the training rows."""
 
     site: Tensor  # (n,), the distance to the nearest site, in units of the sites' spacing
-    # For each stepped input, rising to 1 halfway between two levels. Then for each category, 1 if unseen.
+    # For each stepped input, rising to 1 halfway between two levels. Then 1 for each of the `blanks` that it
+    # has.
     levels: Tensor
     outside: Tensor  # (n,), rising to 1 outside the range, and farther from a site than was ever measured
 
@@ -38,7 +39,10 @@ class SupportShape:
     always_new: bool = False  # the rows came in groups, but no row can be told to belong to one
     level_columns: list[int] = field(default_factory=list)
     levels: int = 0
-    category_columns: list[int] = field(default_factory=list)
+    blanks: list[dict[int, float]] = field(default_factory=list)  # see `InputTransform`
+    forecasts: bool = (
+        False  # the sites stand for the dates that were learned, and the held-out ones come later
+    )
 
 
 class Support(Float64Module):
@@ -80,7 +84,7 @@ class Support(Float64Module):
     @property
     def kinds_of_gap(self) -> int:
         """The columns of `Novelty.levels`."""
-        return len(self.shape.level_columns) + len(self.shape.category_columns)
+        return len(self.shape.level_columns) + len(self.shape.blanks)
 
     def without_sites(self) -> "Support":
         support = Support(self.box.shape[1], replace(self.shape, site_columns=[], sites=0))
@@ -96,7 +100,11 @@ class Support(Float64Module):
         if len(sites):
             site = (nearest(self.in_site_space(x), sites) - self.site_radius).relu()
             beyond = beyond + ((site - self.site_reach).relu() / self.site_fade).square()
-        unseen = [(x[:, i, None] < 0) | (x[:, i, None] > self.box[1, i]) for i in self.shape.category_columns]
+        flags = (next(reversed(blank.items())) for blank in self.shape.blanks)
+        unseen = [
+            (x[:, i, None] > 0) if value > 0 else (x[:, i, None] < 0) | (x[:, i, None] > self.box[1, i])
+            for i, value in flags
+        ]
         return Novelty(
             site,
             torch.cat([self._between_levels(x), *(each.double() for each in unseen)], 1),
@@ -124,7 +132,7 @@ class Support(Float64Module):
     def _beyond_range(self, x: Tensor) -> Tensor:
         """An expert whose own patch is flat along an input would stay sure of itself at any distance."""
         each = ((x - x.clamp(*self.box)) / self.reach()).clamp(-1e3, 1e3).square()
-        return each.sum(1) - sum(each[:, i] for i in self.shape.category_columns)
+        return each.sum(1) - sum(each[:, next(reversed(blank))] for blank in self.shape.blanks)
 
 
 def nearest(points: Tensor, others: Tensor, beyond: float | None = None) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from prospar_lightning.gp.calibration.support import Novelty
 from prospar_lightning.gp.elementwise import plain
 from prospar_lightning.gp.ensemble.outputs import Components, ModelPosterior
+from prospar_lightning.gp.transforms.targets import IDENTITY, LOGARITHM
 
 
 class OneRow:
@@ -23,19 +24,30 @@ class OneRow:
             for name in ("shift", "loadings", "squares", "noise_squares", "cut")
         }
         self.outputs = replace(posterior, curves=None, **arrays)
+        self.curves, self.needs_tensors = (
+            posterior.curves,
+            not set(posterior.transforms.warps) <= {IDENTITY, LOGARITHM},
+        )
         # Without sites or levels, all rows within the range are alike.
-        alike = not len(self.sites) and not self.support.shape.level_columns
+        alike = not len(self.sites) and not self.support.kinds_of_gap
         self.inside = self._novelty(self.low[None]) if alike else None
 
     def _novelty(self, x: np.ndarray) -> Novelty:
         return Novelty._make(plain(part[0]) for part in self.support(torch.from_numpy(x), self.sites))
 
-    def __call__(self, x: np.ndarray, logarithmic: bool, latent: bool) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, x: np.ndarray, latent: bool) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation, (1,) or (1, t), at x (1, d) in float64."""
+        if not (inputs := self.outputs.transforms.inputs).is_identity:
+            x = inputs(torch.from_numpy(x)).numpy()
         novelty = (
             self.inside if self.inside and ((self.low <= x) & (x <= self.high)).all() else self._novelty(x)
         )
         forecasts = [mixture.forecast([of(x) for of in members], novelty) for mixture, members in self.blends]
         with np.errstate(over="ignore", invalid="ignore"):
-            prediction = self.outputs.predictive(Components.of(forecasts), logarithmic, latent)
+            prediction = self.outputs.predictive(Components.of(forecasts), latent)
+            if self.needs_tensors:
+                parts = prediction.location, prediction.scale, prediction.usual
+                location, scale, usual = map(torch.as_tensor, parts)
+                curve = None if latent or self.curves is None else self.curves.squeeze(0)
+                prediction = prediction._replace(location=location, scale=scale, usual=usual, curve=curve)
             return np.asarray(prediction.mean), np.asarray(prediction.std)

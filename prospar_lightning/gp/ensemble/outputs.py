@@ -13,10 +13,12 @@ from prospar_lightning.gp.ensemble.blend import Blend, BlendPosterior, Members, 
 from prospar_lightning.gp.ensemble.mixture import Forecast
 from prospar_lightning.gp.kinds import member_class
 from prospar_lightning.gp.member import Member
-from prospar_lightning.gp.moments import known_variance
 from prospar_lightning.gp.posterior import Posterior, WhiteNoise
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.transforms.basis import Basis
+from prospar_lightning.gp.transforms.inputs import InputTransform
+from prospar_lightning.gp.transforms.table import Transforms
+from prospar_lightning.gp.transforms.targets import Warp, by_target
 
 
 def member_name(recipe: str, component: int) -> str:
@@ -34,21 +36,21 @@ def component_of(name: str) -> int:
 class Model(Members):
     """The members of all components, each named by its recipe and its component."""
 
-    def __init__(self, support: Support, basis: Basis) -> None:
+    def __init__(self, support: Support, basis: Basis, transforms: Transforms) -> None:
         super().__init__(support)
-        self.basis = basis
+        self.basis, self.transforms = basis, transforms
         self.mixings: Any = nn.ModuleList(Mixing() for _ in basis.squares())
 
     @classmethod
     def empty(
-        cls, categories: list[int], members: dict[str, dict[str, Any]], support: Support, basis: Basis
+        cls, transforms: Transforms, members: dict[str, dict[str, Any]], support: Support, basis: Basis
     ) -> "Model":
         """Of the given architecture, ready to load a state."""
-        model = cls(support, basis)
+        model = cls(support, basis, transforms)
         for name, architecture in members.items():
             sizes = {key: value for key, value in architecture.items() if key != "kind"}
             kind = member_class(architecture["kind"])
-            model.add(name, kind.empty(categories, model.sibling(recipe_of(name)), **sizes))
+            model.add(name, kind.empty(transforms.inputs.categories, model.sibling(recipe_of(name)), **sizes))
         return model
 
     def add_calibrated(self, name: str, member: Member) -> None:
@@ -95,6 +97,7 @@ class Model(Members):
             basis.squares(of_noise=True),
             basis.cut,
             curves,
+            self.transforms,
         )
 
 
@@ -127,6 +130,7 @@ class ModelPosterior:
     noise_squares: Tensor
     cut: Tensor
     curves: Tensor | None
+    transforms: Transforms
 
     def only(self, target: int) -> "ModelPosterior":
         """The posterior of one target, without the components that it has no part in."""
@@ -134,7 +138,7 @@ class ModelPosterior:
         used = torch.arange(len(self.blends)) if self.model.basis.compressed else used
         loadings = self.loadings[:, one] if self.model.basis.compressed else self.loadings[used, one]
         curves = None if self.curves is None else self.curves[one]
-        blends = [self.blends[k] for k in used]
+        blends, warps = [self.blends[k] for k in used], self.transforms.warps
         return ModelPosterior(
             self.model,
             blends,
@@ -144,6 +148,14 @@ class ModelPosterior:
             self.noise_squares[used, one],
             self.cut[one],
             curves,
+            replace(self.transforms, warps=[warps[target % len(warps)]]),
+        )
+
+    def of_features(self) -> "ModelPosterior":
+        """One that takes the features for x."""
+        return replace(
+            self,
+            transforms=replace(self.transforms, inputs=InputTransform(self.transforms.inputs.categories)),
         )
 
     def target_variance(self) -> Tensor:
@@ -157,12 +169,12 @@ class ModelPosterior:
         return min(2**22 // len(self.shift), *(blend.block_rows(portable) for blend in self.blends))
 
     def forecasts(self, x: Tensor) -> list[Forecast]:
-        return [blend.forecast(x) for blend in self.blends]
+        features = self.transforms.inputs(x)
+        return [blend.forecast(features) for blend in self.blends]
 
-    def predictive(
-        self, parts: Components, logarithmic: bool, latent: bool, noise_std: Tensor | None = None
-    ) -> Predictive:
+    def predictive(self, parts: Components, latent: bool, noise_std: Tensor | None = None) -> Predictive:
         """The distribution of y, with any known noise added, or of f if `latent`."""
+        warps = self.transforms.warps
         # One target has no axis. ONNX refuses to squeeze one that is longer.
         each = 0 if len(self.shift) == 1 else slice(None)
         mean, variance = (
@@ -171,15 +183,15 @@ class ModelPosterior:
         )
         variance = (variance if latent else variance + parts.noise @ self.noise_squares)[:, each]
         if noise_std is not None and not latent:
-            variance = variance + known_variance(noise_std, mean.exp() if logarithmic else None)
+            variance = variance + by_target(
+                warps, Warp.known_variance, noise_std, by_target(warps, Warp.inverse, mean)
+            )
         usual = relu(1 - (parts.widening @ self.squares)[:, each] / variance)
         curves = None if latent or self.curves is None else self.curves[each]
-        return Predictive(mean, sqrt(variance), logarithmic, usual, curves)
+        return Predictive(mean, sqrt(variance), warps, usual, curves, self.transforms.shaped)
 
-    def predict(
-        self, x: Tensor, logarithmic: bool, latent: bool = False, noise_std: Tensor | None = None
-    ) -> Predictive:
-        return self.predictive(Components.of(self.forecasts(x)), logarithmic, latent, noise_std)
+    def predict(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
+        return self.predictive(Components.of(self.forecasts(x)), latent, noise_std)
 
     def noise(self, forecasts: list[Forecast]) -> Tensor:
         """The variance (n, t) that a new observation adds to f."""
@@ -187,7 +199,7 @@ class ModelPosterior:
 
     def covariance(self, x: Tensor, latent: bool, smooth: bool) -> Tensor:
         """Of each target between the rows, (n, n, t)."""
-        forecasts = self.forecasts(x)
+        forecasts, x = self.forecasts(x), self.transforms.inputs(x)
         _, point = x.unique(dim=0, return_inverse=True)
         total = (point[:, None] == point)[:, :, None] * self.cut
         for blend, forecast, squares in zip(self.blends, forecasts, self.squares, strict=True):
@@ -197,8 +209,8 @@ class ModelPosterior:
         return total
 
     def draws(self, x: Tensor, copies: Tensor, white: WhiteNoise, latent: bool, smooth: bool) -> Tensor:
-        """(len(copies), draws, t), at the `copies` of distinct rows x."""
-        forecasts = self.forecasts(x)
+        """(len(copies), draws, t), on the warped scale, at the `copies` of distinct rows x."""
+        forecasts, x = self.forecasts(x), self.transforms.inputs(x)
         sizes = [1] * (len(self.blends) - 1) + [len(self.loadings) - len(self.blends) + 1]
 
         def widened(size: int) -> WhiteNoise:
@@ -222,4 +234,5 @@ class ModelPosterior:
         return values
 
     def without_jumps(self, around: Tensor | None) -> "ModelPosterior":
+        around = None if around is None else self.transforms.inputs(around)
         return replace(self, blends=[blend.without_jumps(around) for blend in self.blends])

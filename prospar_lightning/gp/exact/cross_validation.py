@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.calibration.fitting import fit_to_groups, fit_to_rows
+from prospar_lightning.gp.calibration.fitting import FORECAST_GROUPS, fit_to_groups, fit_to_rows
 from prospar_lightning.gp.calibration.held_out import CrossValidation, HeldOut
 from prospar_lightning.gp.calibration.support import Novelty, Support, nearest
 from prospar_lightning.gp.calibration.variances import Calibration, GroupCalibration
@@ -63,17 +63,21 @@ def merged(
         # The kernel looks levels up by their positions.
         categorical = torch.tensor(categories) > 0
         scaling.x_shift[categorical], scaling.x_gain[categorical] = 0, 1
-    y, size = scaling.targets(found.rows.y), point.bincount().double()
-    first = torch.zeros(count, dtype=torch.long).scatter_reduce(
-        0, point, torch.arange(len(y)), "amin", include_self=False
+    y, first = scaling.targets(found.rows.y), torch.zeros(count, dtype=torch.long)
+    first.scatter_reduce_(0, point, torch.arange(len(y)), "amin", include_self=False)
+    weight = torch.ones_like(found.rows.known) if found.rows.weight is None else found.rows.weight
+    size, columns = point.bincount(weight), y.reshape(len(y), -1)
+    mean = (
+        y.new_zeros(count, columns.shape[1]).index_add_(0, point, weight[:, None] * columns) / size[:, None]
     )
-    mean = y.new_zeros(count, *y.shape[1:]).index_add_(0, point, y).div(size.view(-1, *[1] * (y.ndim - 1)))
-    known = point.bincount(found.rows.known / scaling.y_scale**2) / size
+    known = point.bincount(weight * found.rows.known / scaling.y_scale**2) / size
     x, scatter = (
         scaling.inputs(found.rows.x[first]),
-        point.bincount((y - mean[point]).square().reshape(len(y), -1).sum(1)),
+        point.bincount(weight * (columns - mean[point]).square().sum(1)),
     )
-    points = Points(x, mean, known, size, scatter, x[:, :0])
+    points = Points(
+        x, mean.view(count, *y.shape[1:]), known, size, point.bincount().double() - 1, scatter, x[:, :0]
+    )
     return MergedRows(
         found, point, points, first, scaling, (found.split[first] == Split.TRAINING) | (not weighed)
     )
@@ -100,6 +104,7 @@ def predict_fold(
         sites = support.in_site_space(table.found.rows.x[table.first])
         distance = nearest(sites[held], sites[given])
     rows = held[table.point].nonzero()[:, 0]
+    rows = rows[table.found.rows.pick(rows).by_weight()]
     place = (held.cumsum(0) - 1)[table.point[rows]]
     raw = Moments(
         mean, torch.maximum(variance - diagonal, JITTER * prior), torch.zeros_like(mean), local.noise
@@ -130,8 +135,10 @@ def leave_one_out(table: MergedRows, kernel: ExactKernel) -> Predicted:
     return predict_fold(table, kernel, torch.arange(len(table.first)) < ENOUGH_POINTS)
 
 
-def group_folds(table: MergedRows) -> Iterator[tuple[Tensor, int]]:
+def group_folds(table: MergedRows, support: Support) -> Iterator[tuple[Tensor, int]]:
     """Masks of the points of whole groups, and how many groups have been held out so far."""
+    if support.shape.forecasts and 0 < (late := table.found.in_held_group[table.first]).sum() < len(late):
+        yield late, FORECAST_GROUPS
     if table.found.group is None:
         return
     names, group = table.found.group[table.first].unique(return_inverse=True)

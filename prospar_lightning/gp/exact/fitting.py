@@ -74,16 +74,23 @@ def _validated(
     table: MergedRows, fit: search.Fitted, start: ExactKernel, support: Support
 ) -> CrossValidation:
     """A kernel can learn a few groups by heart, so each fold of them gets its own, from the `start`."""
-    folds, predicted, parts = list(group_folds(table)), {"rows": _by_rows(table, fit)}, []
+    folds, predicted, parts = list(group_folds(table, support)), {"rows": _by_rows(table, fit)}, []
     for held, _ in folds:
         blocks = search.neighbourhoods(fit.kernel, table.points.pick(~held))
         kernel = search.optimized(start, blocks, GROUPS_TIME_SHARE / 2 / len(folds), fit.isotropic).kernel
         parts.append(predict_fold(table, kernel, held, support))
     if parts:
         predicted["groups"] = Predicted.joined(parts)
-    found = calibrate(table, predicted, folds[-1][1] if folds else 0)
-    # No left-out row tests a question that repeats a row. It gets the noise that the rows cannot rule out.
-    raw = predicted["rows"].moments
+    return _with_hidden_noise(
+        calibrate(table, predicted, folds[-1][1] if folds else 0), table, fit, predicted["rows"]
+    )
+
+
+def _with_hidden_noise(
+    found: CrossValidation, table: MergedRows, fit: search.Fitted, left_out: Predicted
+) -> CrossValidation:
+    """No left-out row tests a question that repeats a row. It gets the noise that cannot be ruled out."""
+    raw = left_out.moments
     hidden = min(fit.hidden_noise * float(table.scaling.y_scale) ** 2, float(raw.variance.quantile(0.05)))
     among_rows = found.calibration.rows._replace(
         floor=max(0.0, hidden - float(raw.noise.median() + table.found.rows.known.median()))
@@ -116,4 +123,16 @@ def calibrated(table: MergedRows, fits: list[search.Fitted], support: Support) -
     gaps = torch.cat([exact_level_variances(own, plainer, x, support), unseen])
     return ExactFit(
         table, kernel, found._replace(calibration=found.calibration._replace(level_variance=gaps))
+    )
+
+
+def refitted(table: MergedRows, kernel: ExactKernel, earlier: CrossValidation) -> ExactFit:
+    """To more rows. What groups and levels showed carries over."""
+    fit = search.optimized(kernel, search.neighbourhoods(kernel, table.points), 1.0)
+    left_out = _by_rows(table, fit)
+    calibration, held_out = _with_hidden_noise(calibrate(table, {"rows": left_out}, 0), table, fit, left_out)
+    return ExactFit(
+        table,
+        fit.kernel,
+        CrossValidation(earlier.calibration._replace(rows=calibration.rows), earlier.held_out | held_out),
     )

@@ -31,15 +31,16 @@ class Points(NamedTuple):
     x: Tensor
     y: Tensor  # their mean target; for prediction alone, there may be a column for each of several
     known: Tensor  # their mean known variance
-    repeats: Tensor
-    scatter: Tensor  # their targets' squared distances from that mean, summed
+    repeats: Tensor  # their total weight
+    replicates: Tensor  # their number, less one
+    scatter: Tensor  # their targets' squared distances from that mean, summed by weight
     covariates: Tensor  # (n, r), on which y depends linearly, with slopes of variance 1
 
     @classmethod
     def plain(cls, x: Tensor, y: Tensor) -> "Points":
         """One row each, without known noise."""
         none = torch.zeros_like(x[:, 0])
-        return cls(x, y, none, none + 1, none, x[:, :0])
+        return cls(x, y, none, none + 1, none, none, x[:, :0])
 
     def pick(self, rows: Tensor | slice) -> "Points":
         return type(self)(*(column[rows] for column in self))
@@ -61,7 +62,8 @@ class ExactKernel(Float64Module):
     With `waves`, each input is warped (as in Snoek et al. 2014), and the log amplitude and log noise are
     sums of a curve per input. Each curve has that many cosine waves, with the prior of a random walk.
     Categories enter by their levels' coordinates, and by a random intercept for each level. Along a `switch`,
-    the amplitude and the trend's slopes may change. So one level can be a multiple of another plus a plane.
+    the amplitude, the noise and the trend's slopes may change. So one level can be a multiple of another plus
+    a plane.
     """
 
     span: Tensor  # (2, d), the inputs' range
@@ -80,6 +82,7 @@ class ExactKernel(Float64Module):
         self.log_noise, self.log_trend = parameter(), parameter()
         self.log_intercept = parameter(len(self.embedding.categorical))
         self.switch_gain, self.log_switch_trend = parameter(inputs), parameter()
+        self.log_switch_noise = parameter(inputs)
         self.warp, self.amplitude_field, self.noise_field = (parameter(inputs, waves) for _ in range(3))
         self.register_buffer("span", torch.tensor([[-1.0], [1.0]], dtype=torch.float64).repeat(1, inputs))
         for name in ("gap", "switch"):
@@ -95,13 +98,17 @@ class ExactKernel(Float64Module):
             log_amplitude = log_amplitude + basis @ self.amplitude_field.flatten() * AMPLITUDE_STD
             log_noise = log_noise + basis @ self.noise_field.flatten() * NOISE_STD
         amplitude = (log_amplitude + self.log_variance[:, None] / 2).exp()
-        noise = log_noise.exp()
+        noise = log_noise.exp() + self.switch_noises(x).sum(1)
         if torch.compiler.is_compiling() or self.gap.any():
             noise = noise + LEVEL_NOISE_SHARE * self._variance_between_levels() @ amplitude.square()
         return Local(x, warped * (-self.log_lengthscale).exp()[:, None], amplitude, noise, levels)
 
     def switches(self, x: Tensor) -> Tensor:
         return SWITCH_STD * x.clamp(*self.span) * self.switch
+
+    def switch_noises(self, x: Tensor) -> Tensor:
+        """(n, d). The flag of an empty cell is a switch, and what the cell hides acts as noise."""
+        return self.switches(x).relu() * self.log_switch_noise.exp()
 
     def _unit(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Embedded inputs as shares of their range, and that range."""
@@ -158,7 +165,11 @@ class ExactKernel(Float64Module):
         precisions = dict.fromkeys(["log_variance", "log_trend", "log_intercept"], SCALE_PRECISION)
         precisions |= {"log_noise": NOISE_PRECISION, "warp": 1, "amplitude_field": 1, "noise_field": 1}
         if self.switch.any():
-            precisions |= {"switch_gain": 1, "log_switch_trend": SCALE_PRECISION}
+            precisions |= {
+                "switch_gain": 1,
+                "log_switch_trend": SCALE_PRECISION,
+                "log_switch_noise": NOISE_PRECISION,
+            }
         return {"log_lengthscale": torch.block_diag(*[lengthscales] * kernels)} | {
             name: precision * torch.eye(self.get_parameter(name).numel(), dtype=torch.float64)
             for name, precision in precisions.items()

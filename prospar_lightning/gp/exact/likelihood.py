@@ -22,7 +22,7 @@ class Likelihood:
         self.kernel, self.points, self.local = kernel, points, (local := kernel.local(points.x))
         self.diagonal = kernel.diagonal(local, points)
         each = self.diagonal * points.repeats
-        self.within = ((points.repeats - 1) * each.log() + points.scatter / each).sum() / 2
+        self.within = (points.replicates * each.log() + points.scatter / each).sum() / 2
         with torch.no_grad():
             self.shapes = list(map(_correlation_and_slope, local.scaled, kernel.kernels))
             covariance = torch.addmm(local.x.new_ones(()), local.x * kernel.log_trend.exp(), local.x.T)
@@ -77,7 +77,11 @@ class Likelihood:
         kernel, local, alpha, repeats = self.kernel, self.local, self.alpha, self.points.repeats
         basis, fitted = kernel.field_basis(local.x), self._by_amplitude(local.x.new_ones(len(alpha), 1))
         on_noise = (kernel.log_noise + basis @ kernel.noise_field.flatten() * NOISE_STD).exp()[:, None]
-        noises = {"log_noise": on_noise, "noise_field": on_noise * NOISE_STD * basis}
+        noises = {
+            "log_noise": on_noise,
+            "noise_field": on_noise * NOISE_STD * basis,
+            "log_switch_noise": kernel.switch_noises(local.x),
+        }
         columns = {name: slopes * (alpha / repeats)[:, None] for name, slopes in noises.items()} | {
             "log_lengthscale": torch.cat(
                 [self._by_position(i, -z[:, :, None]) for i, z in enumerate(local.scaled)], 1
@@ -108,9 +112,9 @@ class Likelihood:
         white = torch.linalg.solve_triangular(
             self.root, torch.cat([columns[name] for name in names], 1), upper=False
         )
-        if (repeats > 1).any():
+        if self.points.replicates.any():
             # The scatter of replicates tells of the noise alone.
-            share = ((repeats - 1).sqrt() / (self.diagonal * repeats))[:, None]
+            share = (self.points.replicates.sqrt() / (self.diagonal * repeats))[:, None]
             more = [share * noises[name] if name in noises else 0 * columns[name] for name in names]
             white = torch.cat([white, torch.cat(more, dim=1)])
         return white.T @ white / 2

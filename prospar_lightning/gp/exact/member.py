@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.exact import fitting, search
+from prospar_lightning.gp.exact import fitting
 from prospar_lightning.gp.exact.cross_validation import merged
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
 from prospar_lightning.gp.exact.posterior import ExactPosterior
@@ -106,13 +106,15 @@ class ExactGP(Member, Float64Module):
         if recipe.sketch:
             with clock().part(SKETCH_TIME_SHARE, work=recipe.start_work / len(task.variance_shares)):
                 return cls.of(fitting.sketch(rows.pick(rows.split == Split.TRAINING), categories))
-        if tried and not task.weighed and (tried.split == Split.HELD_OUT_GROUPS).any():
+        if (
+            tried
+            and tried.cross_validation
+            and not task.weighed
+            and (tried.split == Split.HELD_OUT_GROUPS).any()
+        ):
             # It won the race alone, so the groups that judged it may now fit its kernel too.
             table = merged(rows, MAX_POINTS, categories, False, tried.scaling)
-            tried.kernel = search.optimized(
-                tried.kernel, search.neighbourhoods(tried.kernel, table.points), 1.0
-            ).kernel
-            tried.forget()
+            return cls.of(fitting.refitted(table, tried.kernel, tried.cross_validation))
         return tried or cls.fitted(task, component)
 
     @classmethod

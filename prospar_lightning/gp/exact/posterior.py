@@ -54,9 +54,11 @@ class ExactPosterior(Posterior):
     def project(self, local: Local) -> tuple[Tensor, Tensor]:
         """The standardised mean (n,), and a = L⁻¹ k(X, x), (points, n)."""
         cross = self.kernel.between(self.local, local)
+        # ONNX Runtime gets a transposed matrix times a vector wrong.
+        mean = self.alpha @ cross if self.alpha.ndim == 1 else cross.T @ self.alpha
         if self.whitener is not None:
-            return cross.T @ self.alpha, self.whitener @ cross
-        return cross.T @ self.alpha, torch.linalg.solve_triangular(self.root, cross, upper=False)
+            return mean, self.whitener @ cross
+        return mean, torch.linalg.solve_triangular(self.root, cross, upper=False)
 
     def training_inputs(self) -> Tensor:
         gain = self.scaling.x_gain

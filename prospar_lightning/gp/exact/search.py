@@ -139,7 +139,16 @@ def best(fits: Iterable[Fitted]) -> Fitted:
 def smoother(matern: ExactKernel, kernels: list[str], waves: int = 0) -> ExactKernel:
     """A squared exponential, perhaps plus a smaller, rough kernel, that starts out like this Matérn."""
     kernel = ExactKernel(matern.embedding.categories, kernels, waves)
-    for name in ("span", "gap", "switch", "switch_gain", "log_trend", "log_switch_trend", "log_intercept"):
+    for name in (
+        "span",
+        "gap",
+        "switch",
+        "switch_gain",
+        "log_trend",
+        "log_switch_trend",
+        "log_switch_noise",
+        "log_intercept",
+    ):
         getattr(kernel, name).copy_(getattr(matern, name))
     kernel.embedding.load_state_dict(matern.embedding.state_dict())
     # Long Matérn length-scales come with a large variance; the squared exponential needs neither.
@@ -160,6 +169,7 @@ def _start(points: Points, every_x: Tensor, categories: list[int]) -> ExactKerne
     kernel.log_noise.fill_(math.log(START_NOISE))
     kernel.log_trend.fill_(math.log(0.1 / inputs))
     kernel.log_switch_trend.copy_(kernel.log_trend)
+    kernel.log_switch_noise.fill_(math.log(START_NOISE))
     kernel.log_intercept.fill_(math.log(0.1))
     two_valued = torch.tensor([len(every_x[:, i].unique()) == 2 for i in embedding.numeric])
     kernel.switch[: len(embedding.numeric)] = two_valued * (kernel.gap[: len(embedding.numeric)] == 0)
@@ -234,10 +244,10 @@ def candidates(points: Points, every_x: Tensor, categories: list[int]) -> list[F
         kernel = smoother(matern, kernels, count)
         if _size(kernel) - _size(kernel.embedding) <= MOST_PARAMETERS and clock().tick(0) < 1:
             fits.append(optimized(kernel, blocks, share))
-    if points.known.median() > 0:
+    if points.known.min() > 0:
         # Known noise is taken to be all there is, unless the evidence for more is strong.
         kernel, isotropic, *_ = copy.deepcopy(best(fits))
-        kernel.log_noise.copy_((points.known.median() / 1000).log())
+        kernel.log_noise.copy_((1e-6 * points.known.min()).log())
         told = optimized(kernel, blocks, 0.1, isotropic)
         fits.append(told._replace(cost=told.cost - STRONG_EVIDENCE))
     return fits

@@ -83,6 +83,8 @@ class ExpertsMember(Member):
             # Gaps are masked, not left out, so that shapes do not depend on values.
             y, known = rows.y[:, self.output], rows.known[:, self.output]
             rows, present = rows._replace(y=y.nan_to_num(), known=known.nan_to_num()), ~y.isnan()
+        if rows.weight is not None:
+            present = rows.weight if present is None else present * rows.weight
         rows, amplitude = self.residuals(rows)
         # Replicas' shares of a batch may differ by a row, and each row must count the same.
         num_rows = sizes.training_rows * rows.rows / sizes.batch_rows
@@ -182,7 +184,10 @@ class ExpertsMember(Member):
             task.cache[key] = member.mean
         member.mean = copy.deepcopy(task.cache[key])
         rows, _ = member.residuals(sample)
-        relevance = input_relevance(rows.x, rows.y) if recipe.weigh_inputs and rows.x.shape[1] > 1 else None
+        weighed = recipe.weigh_inputs and rows.x.shape[1] > 1
+        if weighed and (input_relevance, key) not in task.cache:
+            task.cache[input_relevance, key] = input_relevance(rows.x, rows.y)
+        relevance = task.cache[input_relevance, key] if weighed else None
         member.gp.initialize(rows.x, rows.y, seed=task.seed, reach=recipe.reach, relevance=relevance)
         return member
 

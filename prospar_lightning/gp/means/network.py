@@ -147,6 +147,7 @@ class Network(Partitioned):
         # The level follows the mean standard deviation, so that the rows' weights average one.
         relative = heads.variance.detach().sqrt() / weights["log_level"].exp()
         each = relative.detach() * nll / 2 + relative + weights["log_level"]
+        each = each if rows.weight is None else each * rows.weight[:, None].to(dtype)
         return partition.part_of_loss((each * ~y.isnan()).sum())
 
     def penalty(self, progress: float) -> Tensor:

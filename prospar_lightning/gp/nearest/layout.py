@@ -6,8 +6,9 @@ corner, and its number, which is −1 − i for leaf i.
 """
 
 LEAF, FAN = 16, 8
-# A tag is the number of rows that were merged into a point, plus this times their `Split`.
-SPLIT_UNIT = 2.0**40
+# A tag is the total weight of the rows that were merged into a point, plus this times their `Split`. A
+# smaller weight than the least would be lost in that sum.
+SPLIT_UNIT, LEAST_COUNT = 2.0**40, 2.0**-10
 # The tag of padding or of a gap, and the distance to it.
 ABSENT = 1e200
 # A search takes the leaves in order of distance, and at most this many. It is then exact unless there are

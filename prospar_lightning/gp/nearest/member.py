@@ -14,7 +14,7 @@ from prospar_lightning.gp.member import BatchSizes, Loss, Member, ParameterGroup
 from prospar_lightning.gp.nearest import kriging, tiles
 from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Searcher
 from prospar_lightning.gp.nearest.kriging import Kriged
-from prospar_lightning.gp.nearest.layout import LEAF
+from prospar_lightning.gp.nearest.layout import LEAF, LEAST_COUNT
 from prospar_lightning.gp.nearest.model import FAMILY, NearestGP, predicted, search_metrics
 from prospar_lightning.gp.nearest.posterior import NearestPosterior
 from prospar_lightning.gp.nearest.recipes import FEW_INPUTS, NearestRecipe, level_shares, level_sizes
@@ -100,8 +100,9 @@ class NearestMember(Member):
         # As in β-NLL (Seitzer et al. 2022): a few rough places would otherwise make up most of the gradient.
         counts = (std.detach() / self.gp.units.error) ** beta
         # With few rows or many inputs, a hole may swallow them all, and leave nothing to learn.
-        has_rows = neighbours.rows[:, :, x.shape[1] + 1].amax(1) >= 1
+        has_rows = neighbours.rows[:, :, x.shape[1] + 1].amax(1) >= LEAST_COUNT
         counts = torch.where(in_hole, HOLE_WEIGHT, counts) * has_rows
+        counts = counts if rows.weight is None else counts * rows.weight
         # Half the interval score (Gneiting and Raftery 2007).
         reach = normal_quantile(LEVEL) * std
         interval = reach + ((rows.y - moments.mean.detach()).abs() - reach).relu() / (1 - LEVEL)

@@ -14,7 +14,7 @@ import torch
 
 from prospar_lightning.gp.bulk import Bulk, Store
 from prospar_lightning.gp.nearest.index import Index
-from prospar_lightning.gp.nearest.layout import ABSENT, FAN, LEAF, SPLIT_UNIT
+from prospar_lightning.gp.nearest.layout import ABSENT, FAN, LEAF, LEAST_COUNT, SPLIT_UNIT
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.hashing import row_hashes, without_copies
 from prospar_lightning.optim.budget import clock
@@ -155,7 +155,8 @@ def _count_nodes(entries: int) -> int:
 def _records(index: Index, block: SplitRows) -> np.ndarray:
     rows = block.rows
     y, known = (part.reshape(rows.rows, -1) for part in (rows.y, rows.known))
-    tag = torch.where(y.isnan(), ABSENT, 1 + SPLIT_UNIT * block.split[:, None].double())
+    weight = 1 if rows.weight is None else rows.weight[:, None].clamp(min=LEAST_COUNT)
+    tag = torch.where(y.isnan(), ABSENT, weight + SPLIT_UNIT * block.split[:, None].double())
     fields = torch.stack([y.nan_to_num(), tag, known.nan_to_num()][: 2 + index.known], dim=2)
     return torch.cat([index.standardized(rows.x), fields.flatten(1)], dim=1).numpy()
 
@@ -169,16 +170,17 @@ def _merged(index: Index, records: np.ndarray) -> np.ndarray:
     records = without_copies(records, d)
     tags = records[:, d + 1 :: each]
     present = tags < ABSENT
+    weights = np.where(present, tags % SPLIT_UNIT, 0)
     split = np.where(present, tags // SPLIT_UNIT, 0).max(1)
     _, first, point = np.unique(
         row_hashes(np.column_stack([records[:, :d], split]), 0), return_index=True, return_inverse=True
     )
     points = records[first]
     for component, column in enumerate(range(d, records.shape[1], each)):
-        count = np.bincount(point, present[:, component])
+        count = np.bincount(point, weights[:, component])
         for field in (column, column + 2)[: each - 1]:
-            points[:, field] = np.bincount(point, records[:, field] * present[:, component]) / count.clip(
-                min=1
+            points[:, field] = np.bincount(point, records[:, field] * weights[:, component]) / count.clip(
+                min=LEAST_COUNT
             )
         points[:, column + 1] = np.where(count > 0, count + SPLIT_UNIT * split[first], ABSENT)
     return points

@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 
-from prospar_lightning.data.columns import Columns
 from prospar_lightning.gp.ensemble.outputs import Model, component_of
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.predictive import Predictive
@@ -11,7 +10,7 @@ from prospar_lightning.hashing import row_hashes
 from prospar_lightning.planning.calibration.validation import target_scores
 
 
-def left_out_curve_scores(model: Model, rows: Observations, columns: Columns) -> dict[str, float]:
+def left_out_curve_scores(model: Model, rows: Observations) -> dict[str, float]:
     """For a model of exact GPs alone, at the inputs that all of them have left out."""
     basis, held = model.basis, []
     for name in sorted(model.members, key=component_of):
@@ -30,4 +29,4 @@ def left_out_curve_scores(model: Model, rows: Observations, columns: Columns) ->
     )
     rows = rows.pick(torch.from_numpy(among))
     scale = (variances @ basis.squares() + basis.cut + rows.known).sqrt()
-    return target_scores(Predictive(basis.shift + means @ basis.loadings, scale), rows.y, columns)
+    return target_scores(Predictive(basis.shift + means @ basis.loadings, scale), rows.y, model.transforms)

@@ -12,12 +12,14 @@ from prospar_lightning.gp.calibration.held_out import HeldOut, score
 from prospar_lightning.gp.calibration.variances import Calibrated, RowCalibration
 from prospar_lightning.gp.ensemble.blend import Blend, BlendPosterior
 from prospar_lightning.gp.ensemble.mixture import Forecast
-from prospar_lightning.gp.ensemble.outputs import recipe_of
+from prospar_lightning.gp.ensemble.outputs import Model, recipe_of
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.scores import score_all
 from prospar_lightning.gp.transforms.basis import Basis
+from prospar_lightning.gp.transforms.table import Transforms
+from prospar_lightning.gp.transforms.targets import Warp, by_target
 from prospar_lightning.planning.calibration import weights
 
 # The blend's width moves halfway from its members' own, once this many rows say so.
@@ -47,25 +49,23 @@ def cross_validated(held: HeldOut) -> Predictive:
     return Predictive(moments.mean, (moments.variance + held.rows.known).sqrt())
 
 
-def target_scores(prediction: Predictive, y: Tensor, columns: Columns) -> dict[str, float]:
-    """Of targets as they are modelled, in the user's units. Several count as one."""
-    prediction, present = prediction._replace(logarithmic=columns.log_target), ~y.isnan()
-    usual = torch.as_tensor(prediction.usual).expand_as(y)
-    flat = prediction._replace(
-        location=prediction.location[present], scale=prediction.scale[present], usual=usual[present]
-    )
-    return score_all(flat, y[present].exp() if columns.log_target else y[present])
-
-
-def component_scores(
-    prediction: Predictive, y: Tensor, basis: Basis, component: int, columns: Columns
+def target_scores(
+    prediction: Predictive, y: Tensor, transforms: Transforms, target: int = 0
 ) -> dict[str, float]:
+    """From the warped scale, in the user's units. Several targets, which have no curve, count as one."""
+    warps = transforms.warps if y.ndim > 1 else [transforms.warps[target % len(transforms.warps)]]
+    return score_all(
+        prediction._replace(warps=warps, shaped=transforms.shaped), by_target(warps, Warp.inverse, y)
+    )
+
+
+def component_scores(prediction: Predictive, y: Tensor, model: Model, component: int) -> dict[str, float]:
     """In the units of the component's own target."""
-    shift, scale = float(basis.shift[component]), float(basis.scale[component])
+    shift, scale = float(model.basis.shift[component]), float(model.basis.scale[component])
     prediction = prediction._replace(
         location=shift + scale * prediction.location, scale=scale * prediction.scale
     )
-    return target_scores(prediction, shift + scale * y, columns)
+    return target_scores(prediction, shift + scale * y, model.transforms, component)
 
 
 class Validator:

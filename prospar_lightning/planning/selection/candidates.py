@@ -17,9 +17,10 @@ from prospar_lightning.planning.options import ModelOptions, Run
 from prospar_lightning.planning.plan import Plan
 from prospar_lightning.planning.selection import heats, race
 from prospar_lightning.planning.selection.heats import EXACT, SMALL_TABLE_ROWS, Efforts
-from prospar_lightning.planning.splits.holdout import with_groups, with_held_out_groups
+from prospar_lightning.planning.splits.holdout import with_groups, with_held_out_groups, with_latest_dates
 from prospar_lightning.planning.splits.rows import count_points
 from prospar_lightning.planning.timetable import Entry
+from prospar_lightning.planning.transforms import first_transforms
 from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)
@@ -40,12 +41,15 @@ def plan_new(data: Dataset, options: ModelOptions, run: Run) -> Stored:
     limit = run.step_limit(min(len(data.rows), run.batch_size or 1024))
     length = 1.0 if limit is None else min(1.0, RACE_SHARE * limit / Recipe.trial_steps)
     names = options.recipes or _without_a_race(points, length, options, data.val is not None)
-    holdout = data.holdout
+    holdout, transforms = data.holdout, first_transforms(data)
     if options.calibrate and not run.own_validation:
-        holdout = with_groups(holdout, data.sample, data.columns)
-        if names != [EXACT] and data.val:
-            holdout = with_held_out_groups(holdout, data.sample, data.columns)
-    plan = Plan(data, holdout, options, run)
+        if transforms.inputs.dated and not data.columns.group:
+            holdout = with_latest_dates(holdout, data, transforms.inputs.dated[0])
+        else:
+            holdout = with_groups(holdout, data.sample, data.columns)
+            if names != [EXACT] and data.val:
+                holdout = with_held_out_groups(holdout, data.sample, data.columns)
+    plan = Plan(data, holdout, options, run, transforms)
     if options.given and not options.recipes:
         log.info(
             f"--model.{next(iter(options.given))} asks for experts alone. --model.recipe can add others."

@@ -4,6 +4,7 @@ import logging
 import math
 
 from prospar_lightning.gp import kinds
+from prospar_lightning.gp.exact.levels import is_coarse_grid
 from prospar_lightning.gp.exact.recipes import MAX_POINTS
 from prospar_lightning.gp.recipe import TRIAL_ROWS
 from prospar_lightning.optim.budget import clock
@@ -39,8 +40,12 @@ def winners(running: Race) -> tuple[list[Ranking], list[Efforts]]:
     """For each component, how the candidates did, and the share of a full run for those that go on."""
     if not running.plan.options.may_store_rows:
         return _race_without_rows(running)
-    whole = running.plan.sizing.points <= MAX_POINTS
-    return _race_beside_exact(running) if whole else _race_beside_nearest(running)
+    if running.plan.sizing.points <= MAX_POINTS:
+        return _race_beside_exact(running)
+    # `nearest` may be perfect at a grid's held-out rows, and is step-like at the questions between them.
+    if is_coarse_grid(running.plan.found.rows.x, running.plan.support):
+        return _plain_race(running, [*HEATS, EXACT])
+    return _race_beside_nearest(running)
 
 
 def training_work(plan: Plan, efforts: list[Efforts]) -> float:
@@ -74,6 +79,10 @@ def _race_beside_exact(running: Race) -> tuple[list[Ranking], list[Efforts]]:
 def _race_without_rows(running: Race) -> tuple[list[Ranking], list[Efforts]]:
     recipes, given = kinds.recipes(), running.plan.options.given
     names = [name for name in HEATS + IN_PLACE_OF_NEAREST if not (recipes[name].shared and given)]
+    return _plain_race(running, names)
+
+
+def _plain_race(running: Race, names: list[str]) -> tuple[list[Ranking], list[Efforts]]:
     _announce(running, names, training_work(running.plan, [{"deep": 1.0}]))
     rankings = _run(running, names)
     return rankings, efforts_for(rankings)

@@ -107,7 +107,7 @@ class Race:
             self.answers.get(component),
         )
         self.answers[component] = validator.raw
-        validator.calibrate(holes=bool(holdout.patch_radii))
+        validator.calibrate(holes=holdout.holes)
         ranking = validator.weigh()
         blend.cpu()  # the rest of the planning shares its support and its members
         return ranking

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from prospar_lightning.data.columns import Columns, listing
+from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import Holdout, share_for
 from prospar_lightning.gp.calibration.levels import stepped_inputs
 from prospar_lightning.gp.observations import SplitRows
@@ -16,7 +17,9 @@ from prospar_lightning.planning.splits.holes import patches_like_holes
 from prospar_lightning.planning.splits.rows import count_held_groups
 
 ENOUGH_GROUPS = 30
+FORECAST_SHARE = 0.2
 
+_LATEST = f"the latest {FORECAST_SHARE:.0%} of the dates"
 _TOGETHER = " (repeated inputs stay together)"
 
 
@@ -35,6 +38,8 @@ def with_held_out_groups(holdout: Holdout, sample: np.ndarray, columns: Columns)
         count = min(len(hashes) // MIN_GROUPS, max(ENOUGH_GROUPS, len(hashes) // 25))
         return replace(holdout, group_share=share_for(hashes, min(max(count, 1), len(hashes) - 1)))
     x = torch.tensor(distinct_rows(sample[:, : len(columns.inputs)]))
+    if columns.periods or columns.keep_missing and not len(x := x[~x.isnan().any(1)]):
+        return holdout
     scaling = Scaling.of_inputs(x)
     patches = patches_like_holes(
         scaling.inputs(x), sorted({*stepped_inputs(x.numpy()), *np.flatnonzero(columns.categories).tolist()})
@@ -43,6 +48,22 @@ def with_held_out_groups(holdout: Holdout, sample: np.ndarray, columns: Columns)
         return holdout
     gain, centres = scaling.x_gain.tolist(), x[patches.rows].tolist()
     return replace(holdout, patch_gain=gain, patch_centres=centres, patch_radii=patches.radii)
+
+
+def with_latest_dates(holdout: Holdout, data: Dataset, column: int) -> Holdout:
+    """The rule, holding out the end of a date's range as one patch."""
+    low, high, others = data.minimum[column], data.maximum[column], np.zeros(len(data.columns.inputs))
+    if not high > low:
+        return holdout
+    gain, centre = others.copy(), others.copy()
+    gain[column], centre[column] = 1 / (high - low), high
+    return replace(
+        holdout,
+        forecasts=True,
+        patch_gain=gain.tolist(),
+        patch_centres=[centre.tolist()],
+        patch_radii=[FORECAST_SHARE],
+    )
 
 
 def what_is_held_out(found: SplitRows, holdout: Holdout, columns: Columns, rows: int, repeats: bool) -> str:
@@ -54,6 +75,8 @@ def what_is_held_out(found: SplitRows, holdout: Holdout, columns: Columns, rows:
             f"Held out: {scattered}, and {held:,} of {total:,} {groups_label(holdout, columns)}, to judge "
             "predictions for new ones. Those groups are trained on afterwards."
         )
+    if holdout.forecasts:
+        return f"Held out: {scattered}, and {_LATEST}, to judge forecasts. Those are trained on afterwards."
     if holdout.holds_out_groups:
         return (
             f"Held out: {scattered}, and {len(holdout.patch_radii)} patches, to judge predictions in the "
@@ -64,6 +87,7 @@ def what_is_held_out(found: SplitRows, holdout: Holdout, columns: Columns, rows:
 
 def how_it_is_cross_validated(holdout: Holdout, columns: Columns, repeats: bool) -> str:
     groups = f", and so are {groups_label(holdout, columns)}" if holdout.group_columns else ""
+    groups += f", and so is {_LATEST}" * holdout.forecasts
     return (
         f"Held out: each row in turn{_TOGETHER * repeats}{groups}, to judge the fit and set the error bars."
     )

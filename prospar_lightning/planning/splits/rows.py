@@ -6,18 +6,16 @@ from functools import partial
 import numpy as np
 import torch
 
-from prospar_lightning.data.batch import Batch
+from prospar_lightning.data.batch import batch_of
 from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import MAX_ROWS, Holdout
 from prospar_lightning.data.sources import sample_rows
-from prospar_lightning.gp.observations import Observations, Split, SplitRows
+from prospar_lightning.gp.calibration.fitting import FORECAST_GROUPS
+from prospar_lightning.gp.observations import Split, SplitRows
 from prospar_lightning.gp.transforms.basis import Basis
+from prospar_lightning.gp.transforms.table import Transforms
 from prospar_lightning.hashing import row_hashes, without_copies
-
-
-def observed(batch: Batch, columns: Columns) -> Observations:
-    return Observations.of(batch.inputs, batch.targets, batch.noise_std, columns.log_target)
 
 
 def count_points(data: Dataset) -> int:
@@ -26,37 +24,57 @@ def count_points(data: Dataset) -> int:
     return round(len(np.unique(hashes)) / len(hashes) * (len(data.rows) + len(data.val or [])))
 
 
-def split_rows(data: Dataset, holdout: Holdout) -> SplitRows:
-    columns, sample = data.columns, without_copies(data.sample, len(data.columns.inputs))
-    val = data.val.read(0, min(len(data.val), MAX_ROWS)) if data.val else sample[:0]
-    val = without_copies(val, len(columns.inputs))
-    # The user's own validation rows do not name their group.
+def rows_in_memory(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The sample and then the first validation rows, without copies; and which are the latter."""
+    inputs = len(data.columns.inputs)
+    sample = without_copies(data.sample, inputs)
+    val = without_copies(data.val.read(0, min(len(data.val), MAX_ROWS)) if data.val else sample[:0], inputs)
+    # The user's own validation rows have no group, and the usual weight.
     values = np.vstack([sample, np.pad(val, [(0, 0), (0, sample.shape[1] - val.shape[1])])])
-    return _split(values, np.arange(len(values)) >= len(sample), data.columns, holdout)
+    if data.columns.weight and val.shape[1] < sample.shape[1]:
+        values[len(sample) :, -1] = sample[:, -1].mean()
+    return values, np.arange(len(values)) >= len(sample)
 
 
-def all_rows(data: Dataset, holdout: Holdout, basis: Basis) -> list[Callable[[], SplitRows]]:
+def split_rows(data: Dataset, holdout: Holdout, transforms: Transforms) -> SplitRows:
+    return _split(*rows_in_memory(data), data.columns, holdout, transforms)
+
+
+def all_rows(
+    data: Dataset, holdout: Holdout, transforms: Transforms, basis: Basis
+) -> list[Callable[[], SplitRows]]:
     """The training rows and those that the rule holds out of them, in blocks that are read when asked for."""
     rows, size = len(data.with_held_out or data.rows), sample_rows(data.at_hand.shape[1])
-    return [partial(_block, data, holdout, basis, i, min(i + size, rows)) for i in range(0, rows, size)]
+    return [
+        partial(_block, data, holdout, transforms, basis, i, min(i + size, rows))
+        for i in range(0, rows, size)
+    ]
 
 
-def _block(data: Dataset, holdout: Holdout, basis: Basis, start: int, stop: int) -> SplitRows:
+def _block(
+    data: Dataset, holdout: Holdout, transforms: Transforms, basis: Basis, start: int, stop: int
+) -> SplitRows:
     values = (data.with_held_out or data.rows).read(start, stop)
     held = holdout.holds_row(data.inputs_of(values)) if data.with_held_out else np.zeros(len(values), bool)
-    block = _split(values, held, data.columns, holdout)
+    block = _split(values, held, data.columns, holdout, transforms)
     return block._replace(rows=basis.encode(block.rows))
 
 
-def _split(values: np.ndarray, validating: np.ndarray, columns: Columns, holdout: Holdout) -> SplitRows:
+def _split(
+    values: np.ndarray, validating: np.ndarray, columns: Columns, holdout: Holdout, transforms: Transforms
+) -> SplitRows:
     in_held_group = torch.tensor(holdout.holds_group(values))
     split = torch.where(in_held_group, Split.HELD_OUT_GROUPS, Split.TRAINING).to(torch.uint8)
     split[torch.from_numpy(validating)] = Split.HELD_OUT_ROWS
     group = torch.tensor(holdout.group_hashes(values)) if holdout.group_columns else None
-    rows = SplitRows(observed(Batch.of(torch.tensor(values), columns), columns), split, in_held_group, group)
+    rows = SplitRows(
+        transforms.observed(*batch_of(torch.tensor(values), columns)), split, in_held_group, group
+    )
     return rows.pick(torch.from_numpy(~holdout.is_wrong(values, columns))) if holdout.wrong_rows else rows
 
 
 def count_held_groups(found: SplitRows, holdout: Holdout) -> int:
     """How many groups or patches are held out."""
+    if holdout.forecasts:
+        return FORECAST_GROUPS
     return len(holdout.patch_radii) if found.group is None else len(found.group[found.in_held_group].unique())

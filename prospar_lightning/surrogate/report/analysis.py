@@ -85,9 +85,11 @@ class Evaluator:
 
     def add(self, number: np.ndarray, x: Tensor, y: Tensor, prediction: Predictive) -> None:
         (line,) = self.model.description.baselines
-        plane = line.intercept + x @ torch.tensor(line.slopes, dtype=torch.float64)
+        plane = line.intercept + self.model.description.transforms.inputs(x) @ torch.tensor(
+            line.slopes, dtype=torch.float64
+        )
         self.ours.update(prediction, y)
-        self.linear.update(Predictive(plane, torch.full_like(y, line.spread), prediction.logarithmic), y)
+        self.linear.update(Predictive(plane, torch.full_like(y, line.spread), prediction.warps), y)
         inside = torch.stack(
             [(low <= y) & (y <= high) for low, high in map(prediction.interval, LEVELS)], dim=1
         )
@@ -139,6 +141,7 @@ def evaluate(
 
 def central_row(x: np.ndarray) -> np.ndarray:
     """The row nearest the median, which unlike the median itself is sure to be a possible input."""
+    x = np.where(np.isnan(x), np.nan_to_num(np.nanquantile(x, 0.5, axis=0, method="nearest")), x)
     scaled = x / np.where(x.std(axis=0) > 0, x.std(axis=0), 1)
     return x[KDTree(scaled).query(np.median(scaled, axis=0))[1]]
 

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFor
 
 from prospar_lightning.data.tables.dates import as_dates
 from prospar_lightning.surrogate.loaded import Surrogate
-from prospar_lightning.surrogate.report.analysis import LEVELS, Curve, Scored, local_lengthscales
+from prospar_lightning.surrogate.report.analysis import LEVELS, Curve, Scored, central_row, local_lengthscales
 from prospar_lightning.surrogate.sensitivity import Sensitivity
 from prospar_lightning.training.figures import GUIDE, INK, new_figure, plain, predicted_against_observed
 
@@ -78,6 +78,8 @@ def label_axis(axes: Axes, model: Surrogate, column: int, vertical: bool = False
         ticks = np.linspace(low, high, 3)
         ticks = ticks // DAY * DAY + DAY * (ticks == low) if high - low > 10 * DAY else ticks
         axis.set_ticks(ticks, as_dates(ticks), rotation=0 if vertical else 20)
+    elif column in model.description.transforms.inputs.logged and not axes.images:
+        (axes.set_yscale if vertical else axes.set_xscale)("log")
     else:
         axis.set_major_locator(MaxNLocator(5))
 
@@ -88,6 +90,8 @@ def slices(model: Surrogate, shown: Scored, centre: np.ndarray, ranked: list[int
     for axes, column in zip(panels, ranked, strict=False):
         levels = about.columns.categories[column]
         grid = np.linspace(about.input_min[column], about.input_max[column], levels or 300)
+        if column in about.transforms.inputs.logged:
+            grid = np.geomspace(grid[0], grid[-1], len(grid))
         line = np.tile(centre, (len(grid), 1))
         line[:, column] = grid
         mean, lower, upper = model.by_blocks(line, lambda found: (found.mean, *found.interval(0.95)))
@@ -136,6 +140,7 @@ def curves(shown: list[Curve]) -> Figure:
 
 
 def lengthscales(model: Surrogate, x: np.ndarray, ranked: list[int]) -> Figure:
+    x = np.where(np.isnan(x), central_row(x), x)
     figure, panels = _panels(min(len(ranked), MAX_MAPS), 2, 4.8, 3.8)
     for axes, column in zip(panels, ranked, strict=False):
         name, values = plain(model.inputs[column], 22), local_lengthscales(model, x, column)

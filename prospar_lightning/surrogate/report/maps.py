@@ -101,12 +101,18 @@ def _ellipses(model: Surrogate, plane: Plane) -> np.ndarray | None:
     """Outlines (n, points, 2) round a grid of places, along which the target changes equally much."""
     rows, shown = plane.cells(model, ELLIPSES), [plane.across, plane.up]
     members = (member for blend in model.posterior.blends[:1] for member in blend.members.values())
-    found = (member.local_metrics(torch.tensor(rows)) for member in members)
+    features, cell = model.description.transforms.inputs, np.ptp(plane.edges(model), axis=1) / ELLIPSES
+    found = (member.local_metrics(features(torch.tensor(rows))) for member in members)
     if (metrics := next((each for each in found if each is not None), None)) is None:
         return None
-    sizes, directions = np.linalg.eigh(metrics.numpy()[:, shown][:, :, shown])
+    # The metrics are those of the features, whose slopes carry them back to the two inputs.
+    steps = np.eye(rows.shape[1])[shown] * cell[:, None] / 100
+    slopes = torch.stack(
+        [(features(torch.tensor(rows + step)) - features(torch.tensor(rows))) / step.sum() for step in steps],
+        dim=2,
+    )
+    sizes, directions = np.linalg.eigh((slopes.mT @ metrics @ slopes).numpy())
     angles = np.linspace(0, 2 * np.pi, 40)
     circle = np.column_stack([np.cos(angles), np.sin(angles)])
     offsets = circle / np.sqrt(sizes.clip(min=1e-300))[:, None] @ directions.mT
-    cell = np.ptp(plane.edges(model), axis=1) / ELLIPSES
     return rows[:, None, shown] + 0.45 * offsets / np.abs(offsets / cell).max((1, 2), keepdims=True)

@@ -90,7 +90,9 @@ def differences(kernel, name, of, step=1e-6):
 def test_the_likelihood_has_the_gradient_of_its_values(kernels, waves):
     kernel, points = with_levels(kernels, waves)
     kernel.requires_grad_().gap.fill_(0.7)
-    points = points._replace(repeats=points.repeats + 1, scatter=points.scatter + 0.1)
+    points = points._replace(
+        repeats=points.repeats + 1, replicates=points.repeats, scatter=points.scatter + 0.1
+    )
     Likelihood(kernel, points).proxy().backward()
     for name, parameter in kernel.named_parameters():
         if parameter.numel():
@@ -128,7 +130,12 @@ def test_components_that_share_a_kernel_are_predicted_as_each_alone():
 def test_merged_replicates_have_the_likelihood_of_the_separate_rows():
     points = random_points(3)
     y = points.y + torch.tensor(np.random.default_rng(0).normal(0, 0.2, (3, 15)))
-    merged = points._replace(y=y.mean(0), repeats=3 * points.repeats, scatter=(y - y.mean(0)).square().sum(0))
+    merged = points._replace(
+        y=y.mean(0),
+        repeats=3 * points.repeats,
+        replicates=2 * points.repeats,
+        scatter=(y - y.mean(0)).square().sum(0),
+    )
     offsets = []
     for seed in range(3):
         kernel = random_kernel(seed, ["rbf", "matern32"], 2)

@@ -1,6 +1,7 @@
 """A variable on named dimensions, as in NetCDF: each cell is a row, with its coordinates as inputs."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -50,8 +51,22 @@ class FieldTable(Table):
         }
         if len(main.shape) > 1:
             self.aside = {self.names.index(v.name): "another variable" for v in others}
+        self.globe = self._globe([v.name for v in coordinates if len(v.shape) == 1])
         sizes = (f"{size:,} {name}" for name, size in zip(self.dimensions, self.shape, strict=True))
         self.kind += f", {main.name} on {' × '.join(sizes)}"
+
+    def _globe(self, axes: list[str]) -> list[str]:
+        with self.opener() as variables:
+            units = {
+                re.sub("degrees?_?", "", str(v.attributes.get("units")).lower())[:1]: v
+                for v in variables
+                if v.name in axes and "degree" in str(v.attributes.get("units")).lower()
+            }
+            if not {"e", "n"} <= set(units) or units["e"].shape[0] < 4:
+                return []
+            east = np.unique(units["e"].decoded((slice(None),)) % 360)
+            gaps = np.diff(east, append=east[0] + 360)
+            return [units["e"].name, units["n"].name] if gaps.max() < 2 * np.median(gaps) < 180 else []
 
     def _choose(self, fields: list[Variable], wanted: Sequence[str]) -> Variable:
         names, sheet = [field.name for field in fields], self.options.sheet

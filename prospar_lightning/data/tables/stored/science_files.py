@@ -29,7 +29,7 @@ DEFAULT_FILLS = {
 }
 _CF = (
     "_FillValue missing_value scale_factor add_offset valid_range valid_min valid_max _Unsigned "
-    "coordinates bounds"
+    "coordinates bounds units"
 )
 _NO_VARIABLE = b"This is a netCDF dimension but not"
 

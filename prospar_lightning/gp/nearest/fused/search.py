@@ -277,7 +277,8 @@ def _gather(x: np.ndarray, places: np.ndarray, trees: Trees, rows: np.ndarray) -
         for e in range(d):
             rows[j, e] = min(max((leaves[first + e, lane] - x[e]) * per_spacing, -FAR), FAR)
         rows[j, d] = (leaves[first + target, lane] - centre) * per_unit
-        rows[j, d + 1] = np.int64(leaves[first + target + 1, lane]) & (np.int64(SPLIT_UNIT) - 1)
+        tag = leaves[first + target + 1, lane]
+        rows[j, d + 1] = tag - SPLIT_UNIT * np.floor(tag / SPLIT_UNIT)
         if rows.shape[1] > d + 2:
             rows[j, d + 2] = leaves[first + target + 2, lane] * per_unit * per_unit
     return centre

@@ -1,0 +1,41 @@
+"""What the sphere and the errors' shape are worth: python -m scripts.compare.meanings --data FOLDER"""
+
+import argparse
+import time
+from pathlib import Path
+
+import torch
+
+from prospar_lightning import ProSparRegressor
+from prospar_lightning.gp.scores import score_all
+from scripts.compare.problems import load_problem
+
+# The positions of the longitude and the latitude.
+GLOBAL_SETS = {"earth1e5": [1, 0], "earth1e6": [1, 0], "winds": [2, 1]}
+
+
+def compare(name: str, folder: Path, sphere: list[int] | None) -> None:
+    x, y, x_test, y_test = load_problem(name, 0, folder)
+    started = time.process_time()
+    model = ProSparRegressor(sphere=sphere).fit(x, y).model_
+    seconds, found = time.process_time() - started, model.predictive(torch.tensor(x_test))
+    for shaped in (True, False):
+        scores = score_all(found._replace(shaped=shaped), torch.tensor(y_test))
+        cells = ", ".join(f"{score} {scores[score]:.4g}" for score in ("rmse", "crps", "nlpd", "coverage"))
+        kind = f"{'sphere' if sphere else 'flat'}, {'measured' if shaped else 'normal'} shape"
+        print(f"{name}, {kind}: {cells}, {seconds:.0f} s", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, required=True)
+    parser.add_argument("--sets", nargs="+", default=[*GLOBAL_SETS, "houses", "pol", "protein"])
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    for name in options.sets:
+        for sphere in [None, GLOBAL_SETS[name]] if name in GLOBAL_SETS else [None]:
+            compare(name, options.data, sphere)
+
+
+if __name__ == "__main__":
+    main()
