@@ -39,3 +39,15 @@ def without_copies(rows: np.ndarray, inputs: int) -> np.ndarray:
         return rows[np.sort(first)]
     kept = np.argsort(copy_of, kind="stable")[:: np.gcd.reduce(copies)]
     return rows[np.sort(kept)]
+
+
+def tidied(values: np.ndarray, step: np.ndarray | float | None = None) -> np.ndarray:
+    """To 13 digits of their own size, or of the step's if that is larger, so that 0.1 + 0.2 is 0.3."""
+    size = np.fmax(np.abs(values), 1e-280 if step is None else step)
+    unit = 10.0 ** np.clip(12 - np.floor(np.log10(size)), 0, 300)
+    return np.asarray(np.round(values * unit) / unit)
+
+
+def run_hashes(x: np.ndarray) -> np.ndarray:
+    """The same for inputs that differ only by rounding, as after a trip through text."""
+    return row_hashes(tidied(x), 0)

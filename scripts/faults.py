@@ -71,7 +71,7 @@ FAULTS = {
     ),
     "calibration skipped": Fault(
         "training/calibrating.py",
-        "validator.calibrate(holes=bool(about.holdout.patch_radii))",
+        "validator.calibrate(holes=about.holdout.holes)",
         "",
         "training/test_endings.py",
         "calibration",
@@ -103,9 +103,9 @@ FAULTS = {
         "holdout or shards",
     ),
     "known noise left out of predictions": Fault(
-        "gp/moments.py",
-        "return noise_std.square() if",
-        "return 0 * noise_std if",
+        "gp/transforms/targets.py",
+        "else noise_std.square()",
+        "else 0 * noise_std",
         "training/test_fit.py",
         "known_noise",
     ),

@@ -31,6 +31,18 @@ class Baseline:
     spread: float
 
 
+@dataclass(frozen=True)
+class RunPattern:
+    """What all the table's runs have in common."""
+
+    steps: list[float] = field(default_factory=list)  # between each input's values, or 0
+    relations: list[list[float]] = field(
+        default_factory=list
+    )  # a coefficient for each input, and their sum's value
+    seams: dict[int, float] = field(default_factory=dict)  # where an angle starts anew, if within its range
+    made: list[float] = field(default_factory=list)  # the `run_hashes` of a table that shows no noise
+
+
 def declared_transforms(columns: Columns) -> Transforms:
     """Those that need no look at the rows."""
     return Transforms(InputTransform(columns.categories), [LOGARITHM if columns.log_target else IDENTITY])
@@ -52,7 +64,7 @@ class Description:
     finished: bool = False
     scores: HeldOutScores = field(default_factory=dict)
     smooth_draws: bool = True  # unless asked otherwise
-    seams: dict[int, float] = field(default_factory=dict)  # where an angle starts anew, if within its range
+    pattern: RunPattern = RunPattern()
     shared_components: int = 0  # see `Basis`
     wrong_rows: list[str] = field(default_factory=list)  # where the worst are
 
@@ -72,8 +84,9 @@ class Description:
             "columns": Columns,
             "holdout": Holdout,
             "schedule": Schedule,
+            "pattern": RunPattern,
         }
-        fields |= {name: record(**fields[name]) for name, record in records.items()}
+        fields |= {name: record(**fields.get(name, {})) for name, record in records.items()}
         # Earlier releases had only the transforms that the columns declare.
         earlier, stored = (
             replace(declared_transforms(fields["columns"]), shaped=False),

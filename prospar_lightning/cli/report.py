@@ -23,6 +23,10 @@ def run(arguments: list[str]) -> None:
         help='Let a "pipe:COMMAND {}" location run its command.',
     )
     parser.add_argument("--output", type=str, default="report.html", help="The page to write.")
+    parser.add_argument("--goal", type=str, default="minimize", help="For the Pareto front, as in suggest.")
+    parser.add_argument(
+        "--target", type=str | None, help="The targets of that front. Default: the first two."
+    )
     add_read_options(parser)
     options = parser.parse_args(arguments[1:])
     path, source = require_checkpoint(options.ckpt_path), options.data.test
@@ -30,11 +34,17 @@ def run(arguments: list[str]) -> None:
         raise ProSparError("Name rows that the model has not seen with --data.test.")
     refuse_overwriting(options.output, path, *([source] if isinstance(source, str) else source))
 
+    from prospar_lightning.surrogate.design.request import signs_of
     from prospar_lightning.surrogate.loaded import load
     from prospar_lightning.surrogate.report.page import report_page
 
     model = load(path)
+    signs = None
+    if options.target or options.goal != "minimize":
+        signs = signs_of(options.goal, options.target or model.targets[:2], model.description.columns)
+        if len(signs) < 2 or not all(signs.values()):
+            raise ProSparError("A Pareto front needs two or more targets, each to minimize or to maximize.")
     opener = Opener(read_options(options), allow_pipe=options.data.allow_pipe)
     blocks = opener.stream(source, "test", model.description.columns)
-    write_text(options.output, report_page(model, blocks, seen=opener.lacks_split(source, "test")))
+    write_text(options.output, report_page(model, blocks, opener.lacks_split(source, "test"), signs))
     log.info(f"Wrote {options.output}. Open it in a browser.")

@@ -1,17 +1,22 @@
 """prospar suggest"""
 
 import logging
+import re
 import shlex
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pyarrow as pa
 from jsonargparse import Namespace
 
 from prospar_lightning.cli.parsing import add_read_options, new_parser, read_options, require_checkpoint
 from prospar_lightning.data.columns import split_names
 from prospar_lightning.data.tables.opening import expand
-from prospar_lightning.data.tables.reader import prediction_blocks
+from prospar_lightning.data.tables.reader import Block, prediction_blocks
 from prospar_lightning.data.tables.writer import table_writer
-from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.files import refuse_overwriting
 
 if TYPE_CHECKING:
@@ -19,18 +24,29 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+TABLES = {
+    "candidates": "Tables of inputs to choose from, in place of bounds.",
+    "pending": "Tables of runs that are under way. They count as made.",
+    "failed": "Tables of runs that gave no result. Runs keep away from where those lie.",
+}
+
 
 def parse_bounds(text: str | None) -> dict[str, list[str]] | None:
-    """speed=100..200,angle=5,alloy=steel|brass"""
+    """speed=100..200,width=16..128:16,angle=5,alloy=steel|brass"""
     if text is None:
         return None
     parts = [part.partition("=") for part in text.split(",")]
     if not all(name.strip() and values.strip() for name, _, values in parts):
-        raise ProSparError(f"--bounds is {text!r}. Write it as speed=100..200,angle=5,alloy=steel|brass.")
-    return {
-        name.strip(): [value.strip() for value in values.split("|" if "|" in values else "..")]
-        for name, _, values in parts
-    }
+        raise ProSparError(
+            f"--bounds is {text!r}. Write it as speed=100..200,width=16..128:16,angle=5,alloy=steel|brass."
+        )
+    return {name.strip(): [value.strip() for value in _values(values)] for name, _, values in parts}
+
+
+def _values(text: str) -> list[str]:
+    """A time of day has colons too, and so takes no step."""
+    stepped = re.fullmatch(r"([^:|]+?)\.\.([^:|]+):([^:|]+)", text)
+    return list(stepped.groups()) if stepped else text.split("|" if "|" in text else "..")
 
 
 def run(arguments: list[str]) -> None:
@@ -39,21 +55,24 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--count", type=int, default=10, help="How many runs.")
     parser.add_argument(
         "--goal",
-        choices=["accuracy", "minimize", "maximize"],
+        type=str,
         default="accuracy",
-        help="accuracy reduces the model's error most; minimize and maximize balance promise against doubt.",
+        help="accuracy reduces the model's error most; minimize and maximize balance promise against doubt. "
+        "For several targets, give one goal for all, or one for each, as minimize,maximize.",
     )
     parser.add_argument(
-        "--target", type=str | None, help="Which of several targets counts. Default for accuracy: all."
+        "--target", type=str | None, help="Which of several targets count, as a,b. Default for accuracy: all."
     )
     parser.add_argument(
         "--bounds",
         type=str | None,
-        help="Such as 'speed=100..200,angle=5,alloy=steel|brass'. Default: the training range.",
+        help="Such as 'speed=100..200,width=16..128:16,angle=5,alloy=tin|zinc'. Default: the training range.",
     )
     parser.add_argument(
-        "--candidates", type=str | list[str] | None, help="Tables of inputs to choose from instead."
+        "--constraints", type=str | None, help="On inputs or targets, such as 'a + 2*b <= 1; stress <= 4'."
     )
+    for name, text in TABLES.items():
+        parser.add_argument(f"--{name}", type=str | list[str] | None, help=text)
     parser.add_argument(
         "--data.carry", type=str | list[str] | None, help="Columns of the candidates to copy, as a,b,c."
     )
@@ -66,7 +85,11 @@ def run(arguments: list[str]) -> None:
     path, bounds = require_checkpoint(options.ckpt_path), parse_bounds(options.bounds)
     require_at_least("--count", options.count, 1)
     require_at_least("--seed", options.seed, 0)
-    refuse_overwriting(options.output, path, *expand(options.candidates or []))
+    for goal in split_names(options.goal) or []:
+        require_one_of("--goal", goal, ["accuracy", "minimize", "maximize"])
+    refuse_overwriting(
+        options.output, path, *(file for name in TABLES for file in expand(options[name] or []))
+    )
     if options.candidates and bounds:
         raise ProSparError("Give --bounds or --candidates, not both.")
     if options.data.carry and not options.candidates:
@@ -84,30 +107,38 @@ def run(arguments: list[str]) -> None:
 
 
 def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[str]] | None) -> dict[str, Any]:
-    import numpy as np
-    import pyarrow as pa
-
-    from prospar_lightning.surrogate import design
     from prospar_lightning.surrogate.arrays import as_written
+    from prospar_lightning.surrogate.design import search
+    from prospar_lightning.surrogate.design.request import Request
 
-    request, rng = design.Request(options.count, options.goal), np.random.default_rng(options.seed)
-    posterior, columns = model.for_goal(request.goal, options.target).posterior, model.description.columns
-    if not options.candidates:
-        pool = design.pool_in(model.space(bounds), posterior, request, rng)
-        return as_written(pool[design.choose(posterior, request, pool)], columns)
-    # Levels and dates are copied as the table has them. A long table is narrowed down as it is read.
-    carry = list(dict.fromkeys([*(split_names(options.data.carry) or []), *columns.levels, *columns.dates]))
-    pool = np.empty((0, len(columns.inputs)))
-    carried: dict[str, pa.Array] = {}
-    for block in prediction_blocks(options.candidates, read_options(options), columns, carry):
-        pool, kept = design.narrowed(
-            np.vstack([pool, block.values[:, : pool.shape[1]]]), posterior, request, rng
+    columns, rng = model.description.columns, np.random.default_rng(options.seed)
+
+    def blocks(name: str, carry: list[str]) -> Iterator[Block]:
+        return prediction_blocks(
+            options[name] or [], read_options(options), replace(columns, noise_std=None), carry
         )
-        carried = {
-            name: pa.concat_arrays([*([carried[name].cast(cells.type)] if carried else []), cells]).take(kept)
-            for name, cells in block.carried.items()
-        }
-    chosen = design.choose(posterior, request, pool)
-    copied = {name: cells.take(chosen) for name, cells in carried.items()}
-    numbers = dict(zip(columns.inputs, pool[chosen].T, strict=True))
+
+    pending, failed = (
+        np.vstack([np.empty((0, len(columns.inputs))), *(block.values for block in blocks(name, []))])
+        for name in ("pending", "failed")
+    )
+    request = Request.of(
+        columns, options.count, options.goal, options.target, options.constraints, pending, failed
+    )
+    if not options.candidates:
+        return as_written(search.within_bounds(model, request, bounds, rng), columns)
+    # Levels and dates are copied as the table has them.
+    carry = list(dict.fromkeys([*(split_names(options.data.carry) or []), *columns.levels, *columns.dates]))
+    carried: list[dict[str, pa.Array]] = []
+
+    def values(block: Block) -> np.ndarray:
+        carried.append(block.carried)
+        return block.values
+
+    x, positions = search.among_candidates(model, request, map(values, blocks("candidates", carry)), rng)
+    copied = {
+        name: pa.concat_arrays([each[name].cast(carried[-1][name].type) for each in carried]).take(positions)
+        for name in carry
+    }
+    numbers = dict(zip(columns.inputs, x.T, strict=True))
     return {name: cells for name, cells in copied.items() if name not in numbers} | numbers | copied

@@ -37,6 +37,7 @@ from prospar_lightning.planning.calibration.validation import (
     cross_validated,
 )
 from prospar_lightning.planning.options import ModelOptions, Run
+from prospar_lightning.planning.pattern import run_pattern
 from prospar_lightning.planning.screening import Screened, screened
 from prospar_lightning.planning.splits.holdout import how_it_is_cross_validated, what_is_held_out
 from prospar_lightning.planning.splits.rows import all_rows, count_points, split_rows
@@ -151,11 +152,7 @@ class Plan:
         about = Description(
             members=model.architecture(),
             components=model.basis.own,
-            seams={
-                i: -period / 2 * (data.minimum[i] < 0)
-                for i, period in self.transforms.inputs.angles.items()
-                if high[i] > data.maximum[i]
-            },
+            pattern=run_pattern(data, self.transforms.inputs, high, self.options.store_rows),
             shared_components=model.basis.shared,
             wrong_rows=self.wrong.named,
             support=model.support.shape,

@@ -156,7 +156,7 @@ def _left_out(
     on_bound = warp.on_bound(y)
     if on_bound.any() and not warp.doubt:
         doubt = DOUBT * float(on_bound.double().mean() * moments.variance.median())
-        return _left_out(columns, sample, transforms, target, replace(warp, doubt=doubt + 1e-300))
+        return _left_out(columns, sample, transforms, target, warp._replace(doubt=doubt + 1e-300))
     predicted = Predictive(
         moments.mean, (moments.variance + known - warp.doubt * on_bound.double()).sqrt(), [warp]
     )

@@ -206,6 +206,11 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
             values = check_array(y, dtype=np.float64, ensure_all_finite="allow-nan", input_name="y")
             check_consistent_length(x, values)
         else:
+            if (array := np.asarray(y)).dtype.kind == "f" and np.isnan(array).any():
+                raise ProSparError(
+                    f"y[{np.isnan(array).argmax()}] is NaN. Drop that row. If the run failed, give it to "
+                    f"suggest as failed=."
+                )
             _, values = check_X_y(np.nan_to_num(x), y, y_numeric=True, multi_output=True, estimator=self)
             values = values.reshape(len(x), -1)
         named = hasattr(self, "feature_names_in_")

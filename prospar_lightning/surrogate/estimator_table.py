@@ -81,7 +81,8 @@ def with_outputs(
         )
     if np.isnan(y).all(axis=1).any():
         raise ProSparError(
-            f"y[{np.isnan(y).all(axis=1).argmax()}] has no value for any target. Drop that row."
+            f"y[{np.isnan(y).all(axis=1).argmax()}] is NaN for every target. Drop that row. If the run "
+            f"failed, give it to suggest as failed=."
         )
     parts, noises = [x, y], []
     if noise_std is not None:

@@ -1,7 +1,8 @@
 """A trained model, ready for use from Python."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,6 @@ from prospar_lightning.checkpoint.storage import (
     restore,
     write_checkpoint,
 )
-from prospar_lightning.data.columns import listing, matches
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.gp.ensemble.one_row import OneRow
 from prospar_lightning.gp.ensemble.outputs import ModelPosterior
@@ -26,6 +26,7 @@ from prospar_lightning.gp.predictive import Predictive, is_normal
 from prospar_lightning.gp.threads import limit_threads_after_fork
 from prospar_lightning.gp.transforms.targets import Warp, by_target
 from prospar_lightning.surrogate.arrays import as_rows, as_written
+from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.gradients import gradients
 
 if TYPE_CHECKING:
@@ -276,18 +277,23 @@ class Surrogate:
             >>> total.shape
             (2,)
         """
-        from prospar_lightning.surrogate.sensitivity import sobol_indices
+        from prospar_lightning.surrogate.sensitivity import dependence_note, sobol_indices
 
+        if tied := relations(self.description.pattern.relations, self.description.columns):
+            warnings.warn(dependence_note(tied), stacklevel=2)
         return sobol_indices(self.mean_at, self.space(bounds), seed)
 
     def suggest(
         self,
         count: int,
-        goal: str = "accuracy",
+        goal: str | Sequence[str] = "accuracy",
         *,
         bounds: "Bounds | None" = None,
         candidates: ArrayLike | None = None,
-        target: str | None = None,
+        target: str | Sequence[str] | Mapping[str, str] | None = None,
+        constraints: str | Sequence[str] | None = None,
+        pending: ArrayLike | None = None,
+        failed: ArrayLike | None = None,
         seed: int | None = 0,
     ) -> np.ndarray:
         """Choose the next runs.
@@ -295,11 +301,15 @@ class Surrogate:
         Args:
             count: How many runs. They are spread out, so that all are worth making at once.
             goal: "accuracy" reduces the model's error most. "minimize" and "maximize" balance promise
-                against doubt.
-            bounds: For any inputs, by name: (low, high), one value to fix it at, or a list of levels.
-                Default: the training range.
+                against doubt. Several targets take one for all, or a list.
+            bounds: For any inputs, by name: (low, high), (low, high, step), one value to fix it at, or a list
+                of levels. Default: the training range.
             candidates: Rows to choose from, (n, d), in place of bounds.
-            target: Which of several targets counts. Default for "accuracy": all.
+            target: Which of several targets count: a name, a list, or a dict from name to goal. With more
+                than one, runs enlarge their Pareto front. Default for "accuracy": all.
+            constraints: Linear ones on inputs or targets, such as "a + 2*b <= 1; stress <= 4".
+            pending: Runs that are under way, (n, d). They count as made.
+            failed: Runs that gave no result, (n, d). Runs keep away from where those lie.
             seed: For the places that are considered.
 
         Returns:
@@ -309,17 +319,24 @@ class Surrogate:
             >>> model.suggest(5, goal="minimize", bounds={"speed": (5200, 5400)}).shape
             (5, 2)
         """
-        from prospar_lightning.surrogate import design
+        from prospar_lightning.surrogate.design import search
+        from prospar_lightning.surrogate.design.request import Request
 
-        request, rng = design.Request(count, goal), np.random.default_rng(seed)
-        posterior = self.for_goal(goal, target).posterior
+        def numbers(rows: Any) -> np.ndarray:
+            return (
+                np.empty((0, len(self.inputs)))
+                if rows is None or not len(rows)
+                else self._rows(rows).astype(np.float64)
+            )
+
+        columns, rng = self.description.columns, np.random.default_rng(seed)
+        request = Request.of(columns, count, goal, target, constraints, numbers(pending), numbers(failed))
         if candidates is None:
-            pool = design.pool_in(self.space(bounds), posterior, request, rng)
+            x = search.within_bounds(self, request, bounds, rng)
         elif bounds:
             raise ProSparError("Give bounds or candidates, not both.")
         else:
-            pool, _ = design.narrowed(self._rows(candidates).astype(np.float64), posterior, request, rng)
-        x, columns = pool[design.choose(posterior, request, pool)], self.description.columns
+            x, _ = search.among_candidates(self, request, [numbers(candidates)], rng)
         return (
             np.array(list(as_written(x, columns).values()), object).T
             if columns.levels or columns.dates
@@ -356,15 +373,6 @@ class Surrogate:
             about, columns=columns, baselines=about.baselines[one], transforms=view.posterior.transforms
         )
         return view
-
-    def for_goal(self, goal: str, target: str | None) -> "Surrogate":
-        if target is None and (goal == "accuracy" or len(self.targets) == 1):
-            return self
-        if not (found := matches(target or "", self.targets)):
-            raise ProSparError(
-                f"Name the target to {goal.replace('accuracy', 'learn')}, one of: {listing(self.targets)}."
-            )
-        return self.only(found[0])
 
     def space(self, bounds: "Bounds | None") -> "Space":
         from prospar_lightning.surrogate.space import Space

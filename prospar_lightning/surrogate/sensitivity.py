@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from prospar_lightning.surrogate.design.constraints import Constraint
 from prospar_lightning.surrogate.space import Space
 
 # The predictions to spend, and the fewest and most base points that they are cut into.
@@ -38,3 +39,11 @@ def sobol_indices(mean_at: Callable[[np.ndarray], np.ndarray], space: Space, see
     # Sampling error may put an estimate just outside what is possible.
     first = np.nan_to_num(first).clip(0, 1)
     return Sensitivity(first, np.nan_to_num(total).clip(first, 1))
+
+
+def dependence_note(relations: list[Constraint]) -> str:
+    return (
+        f"The inputs are not independent: all training rows obey "
+        f"{'; '.join(each.text for each in relations[:3])}. "
+        "Sobol indices vary them one by one, and so rest on places where the model has no data."
+    )

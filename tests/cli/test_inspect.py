@@ -21,8 +21,8 @@ def test_each_column_has_its_role_range_and_gaps(prospar):
         "Names: line 2. Rows: 3.",
         "id left out: row labels 0 1 to 3",
         "alloy left out: text 0 steel, brass",
-        "speed input 1 2.5 to 4.5",
-        "drag target 0 7 to 9.5",
+        "speed input none 1 2.5 to 4.5",
+        "drag target none 0 7 to 9.5",
     } <= set(said)
 
 

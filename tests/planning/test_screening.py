@@ -13,6 +13,7 @@ from prospar_lightning.gp.observations import Observations
 from prospar_lightning.planning import screening
 from tests.helpers import NOISE, surface, truth, write_csv
 
+pytestmark = pytest.mark.usefixtures("full_size")
 NEW = surface(500, 9)[:, :2]
 
 

@@ -11,7 +11,6 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from prospar_lightning import ProSparRegressor, load
 from prospar_lightning.cli import main
 from prospar_lightning.gp.transforms import basis
-from prospar_lightning.surrogate import sensitivity
 from prospar_lightning.surrogate.report import page
 from tests.helpers import exports, write_csv
 
@@ -71,7 +70,6 @@ def test_one_row_draws_and_gradients_agree_with_predictions(fitted):
 
 def test_the_report_draws_curves(prospar, fitted, monkeypatch):
     monkeypatch.setattr(page, "TARGETS_OF_MANY", 1)
-    monkeypatch.setattr(sensitivity, "PREDICTIONS", 1)
     prospar(
         "report",
         f"--ckpt_path={fitted}",

@@ -9,6 +9,7 @@ import torch
 from scipy import stats
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
+from prospar_lightning.checkpoint.description import declared_transforms
 from prospar_lightning.gp.experts.backends.fused import routing
 from tests.helpers import exports, run_process, surface
 
@@ -20,7 +21,8 @@ def model(trained, request):
     """The log variant treats the same weights as a model of log y."""
     model = load(trained / "run/model.ckpt")
     about = model.description
-    model.description = replace(about, columns=replace(about.columns, log_target=request.param))
+    columns = replace(about.columns, log_target=request.param)
+    model.description = replace(about, columns=columns, transforms=declared_transforms(columns))
     model.save("model.ckpt")
     return load("model.ckpt")
 

@@ -87,7 +87,7 @@ def test_the_commands_name_each_target(prospar, fitted):
         assert list(written)[:5] == ["lift_mean", "lift_std", "lift_lower", "lift_upper", "drag_mean"]
         np.testing.assert_allclose(written.iloc[:, ::4], mean, rtol=1e-6)
     prospar("report", path, "--data.test=test.csv")
-    assert Path("report.html").read_text().count("<img") == 18
+    assert Path("report.html").read_text().count("<img") == 19
     with pytest.raises(ProSparError, match="Name the target to minimize, one of: lift, drag, moment"):
         prospar("suggest", path, "--goal=minimize")
     prospar("suggest", path, "--goal=maximize", "--target=lift", "--count=1")

@@ -104,7 +104,10 @@ def _blocks(
         if others:
             log.warning(unseen_levels_note(f"{where}, column {name!r}", list(others), columns.levels[name]))
     if dropped:
-        table.say(f"dropped {dropped:,} of {kept + dropped:,} rows for missing values")
+        table.say(
+            f"dropped {dropped:,} of {kept + dropped:,} rows for missing values"
+            + with_group * " (if those runs failed, give them to prospar suggest --failed)"
+        )
     if not kept:
         raise no_rows(where)
 
@@ -127,7 +130,8 @@ def _complete(
     if not (usable.all() or table.options.drop_missing or table.declares_gaps):
         raise ProSparError(
             f"{table.path}, {table.unit} {cells.positions[usable.argmin()]} has no target, or a target "
-            "without its noise. Fill it in, or drop such rows with --data.drop_missing true."
+            "without its noise. Fill it in, or drop such rows with --data.drop_missing true. "
+            "prospar suggest --failed takes runs that failed."
         )
     values[~present] = np.nan
     return np.asarray(inputs.all(axis=1) & usable)
@@ -183,7 +187,11 @@ def _numbers(
         )
         problem = "stands for a missing value" if table.options.missing_words else f"is not {wanted}"
         problem += ". Fill it in, or drop such rows with --data.drop_missing true"
-        problem += "" if is_output else ", or fit with --data.keep_missing true to keep them"
+        problem += (
+            " (prospar suggest --failed takes runs that failed)"
+            if is_output
+            else ", or fit with --data.keep_missing true to keep them"
+        )
         may_lack = columns.more_targets if is_output else columns.keep_missing
         refuse(np.flatnonzero(np.isinf(values) if may_lack else ~np.isfinite(values)), problem)
     return values

@@ -107,6 +107,13 @@ class InputTransform:
         ]
         return torch.stack([*features, *(gaps[:, i].to(x.dtype) for i in self.flagged)], dim=1)
 
+    def own_inputs(self, features: Tensor) -> Tensor:
+        """The reverse, for the `monotone` inputs. The other columns are as they come."""
+        x = features[:, : len(self.levels)].clone()
+        for i, least in self.logged.items():
+            x[:, i] = least * x[:, i].exp()
+        return x
+
     def _features(self, x: Tensor) -> list[Tensor]:
         features = [x[:, i] for i in range(len(self.levels))]
         for i, least in self.logged.items():

@@ -38,7 +38,7 @@ class Transforms:
     def as_entry(self) -> dict[str, Any]:
         entry = asdict(self)
         entry["inputs"]["cycles"] = list(map(list, self.inputs.cycles))
-        return entry
+        return entry | {"warps": [warp._asdict() for warp in self.warps]}
 
     @classmethod
     def from_entry(cls, entry: dict[str, Any]) -> "Transforms":

@@ -1,8 +1,8 @@
 """From a target to the scale on which it is modelled as normal, and back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,8 +10,7 @@ from torch import Tensor
 from prospar_lightning.gp.elementwise import exp
 
 
-@dataclass(frozen=True)
-class Warp:
+class Warp(NamedTuple):
     """A rising function of a target in a range (Snelson et al. 2004). Without bounds, it changes nothing.
 
     With one bound, it is Box and Cox's (1964) `power` of the distance from it, plus an `offset`. With two, it

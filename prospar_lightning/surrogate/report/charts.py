@@ -20,7 +20,7 @@ MAX_LEVEL_TICKS = 12
 DAY = 86_400
 
 
-def _panels(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
+def panels(count: int, columns: int, width: float, height: float) -> tuple[Figure, list[Axes]]:
     columns = min(count, columns)
     rows = -(-count // columns)
     figure = new_figure(max(6.0, width * columns), height * rows)
@@ -85,9 +85,9 @@ def label_axis(axes: Axes, model: Surrogate, column: int, vertical: bool = False
 
 
 def slices(model: Surrogate, shown: Scored, centre: np.ndarray, ranked: list[int]) -> Figure:
-    figure, panels = _panels(min(len(ranked), MAX_SLICES), 3, 3.2, 3.0)
+    figure, each = panels(min(len(ranked), MAX_SLICES), 3, 3.2, 3.0)
     about = model.description
-    for axes, column in zip(panels, ranked, strict=False):
+    for axes, column in zip(each, ranked, strict=False):
         levels = about.columns.categories[column]
         grid = np.linspace(about.input_min[column], about.input_max[column], levels or 300)
         if column in about.transforms.inputs.logged:
@@ -104,14 +104,14 @@ def slices(model: Surrogate, shown: Scored, centre: np.ndarray, ranked: list[int
         axes.plot(grid, mean, "." if levels else "-", color=INK)
         axes.set(ylabel=plain(model.target, 22))
         label_axis(axes, model, column)
-        if axes is not panels[0]:
-            axes.sharey(panels[0])
-    panels[0].autoscale(axis="y")
+        if axes is not each[0]:
+            axes.sharey(each[0])
+    each[0].autoscale(axis="y")
     return figure
 
 
 def along_targets(model: Surrogate, scores: dict[str, np.ndarray]) -> Figure:
-    figure, (errors, coverage) = _panels(2, 2, 4.8, 3.0)
+    figure, (errors, coverage) = panels(2, 2, 4.8, 3.0)
     position, label = (
         np.arange(1, len(model.targets) + 1),
         f"target, from {plain(model.target, 14)} to {plain(model.targets[-1], 14)}",
@@ -129,8 +129,8 @@ def along_targets(model: Surrogate, scores: dict[str, np.ndarray]) -> Figure:
 
 
 def curves(shown: list[Curve]) -> Figure:
-    figure, panels = _panels(len(shown), 3, 3.2, 2.6)
-    for axes, curve in zip(panels, shown, strict=True):
+    figure, each = panels(len(shown), 3, 3.2, 2.6)
+    for axes, curve in zip(each, shown, strict=True):
         position = np.arange(1, len(curve.y) + 1)
         axes.fill_between(position, curve.lower, curve.upper, color=INK, alpha=0.25, linewidth=0)
         axes.plot(position, curve.mean, color=INK)
@@ -141,8 +141,8 @@ def curves(shown: list[Curve]) -> Figure:
 
 def lengthscales(model: Surrogate, x: np.ndarray, ranked: list[int]) -> Figure:
     x = np.where(np.isnan(x), central_row(x), x)
-    figure, panels = _panels(min(len(ranked), MAX_MAPS), 2, 4.8, 3.8)
-    for axes, column in zip(panels, ranked, strict=False):
+    figure, each = panels(min(len(ranked), MAX_MAPS), 2, 4.8, 3.8)
+    for axes, column in zip(each, ranked, strict=False):
         name, values = plain(model.inputs[column], 22), local_lengthscales(model, x, column)
         x = x[: len(values)]
         low, high = np.quantile(values, [0.02, 0.98]) * [0.9, 1.1]

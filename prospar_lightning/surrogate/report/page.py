@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 from prospar_lightning.data.columns import listing
 from prospar_lightning.gp.transforms.basis import MAX_SEPARATE
 from prospar_lightning.surrogate.arrays import as_written
+from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.loaded import Surrogate
-from prospar_lightning.surrogate.report import analysis, charts, maps
-from prospar_lightning.surrogate.sensitivity import Sensitivity
+from prospar_lightning.surrogate.report import analysis, charts, fronts, maps
+from prospar_lightning.surrogate.sensitivity import Sensitivity, dependence_note, sobol_indices
 
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem;
@@ -66,8 +67,10 @@ def _section(title: str, content: Figure | str, caption: str) -> str:
     return f"<section><h2>{title}</h2><figure>{shown}<figcaption>{caption}</figcaption></figure></section>"
 
 
-def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = False) -> str:
-    """`seen` says that the rows are the training rows."""
+def report_page(
+    model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = False, signs: dict[int, int] | None = None
+) -> str:
+    """`seen` says that the rows are the training rows. `signs` are the goals for a Pareto front."""
     count = len(model.targets)
     shown = (
         np.linspace(0, count - 1, count if count <= MAX_TARGETS else TARGETS_OF_MANY)
@@ -77,7 +80,7 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = Fal
     )
     scores, results, curves = analysis.evaluate(model, blocks, shown)
     indices, heading = (
-        model.sensitivity(),
+        sobol_indices(model.mean_at, model.space(None), 0),
         "Scores on the training rows, which flatter the model" if seen else "Scores",
     )
     sections = (
@@ -91,7 +94,11 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = Fal
             "the prediction, and the band its 95% interval."
         )
         sections.append(_section("Predicted curves", charts.curves(curves), caption))
+    if signs or 1 < count <= MAX_SEPARATE:
+        sections.append(_front(model, signs or {0: 1, 1: 1}))
     sections += _wrong_rows(model)
+    if tied := relations(model.description.pattern.relations, model.description.columns):
+        sections.append(f"<p><strong>{escape(dependence_note(tied))}</strong></p>")
     for target, result in results.items():
         own = Sensitivity(*(part.reshape(len(part), -1)[:, target] for part in indices))
         sections += [f"<h1>{escape(model.targets[target])}</h1>"] * (count > 1)
@@ -107,6 +114,19 @@ def report_page(model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = Fal
         f"<p>A model of {len(model.inputs)} input(s), tested here on {tested:,} rows. It consists of "
         f"{members}{trained}.</p>" + "\n".join(sections) + "</body></html>\n"
     )
+
+
+def _front(model: Surrogate, signs: dict[int, int]) -> str:
+    wishes = " and ".join(
+        f"{'low' if sign > 0 else 'high'} {escape(model.targets[i])}" for i, sign in signs.items()
+    )
+    caption = (
+        f"For {wishes}; --goal and --target choose otherwise. Pale dots are predictions across the "
+        f"training range. Dark "
+        "ones are those that no other beats in every target, with their 95% intervals. Confirm them with "
+        "the simulator."
+    )
+    return _section("Pareto front", fronts.pareto_figure(model, signs), caption)
 
 
 def _wrong_rows(model: Surrogate) -> list[str]:

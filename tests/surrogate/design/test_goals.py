@@ -9,12 +9,12 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
-from prospar_lightning.surrogate.design import _log_improvement
+from prospar_lightning.surrogate.design.improvement import log_improvement
 from scripts.compare.simulators import ISHIGAMI_FIRST_ORDER, ISHIGAMI_TOTAL, ishigami, peak
 from scripts.design_loop import rounds
 
 
-def test_sobol_indices_of_the_ishigami_function():
+def test_sobol_indices_of_the_ishigami_function(full_size):
     x = qmc.LatinHypercube(3, rng=0).random(300)
     model = ProSparRegressor().fit(x, ishigami(x)).model_
     first_order, total = model.sensitivity()
@@ -27,11 +27,11 @@ def test_expected_improvement_equals_its_integral(z):
     scaled, _ = integrate.quad(
         lambda t: t * np.exp(stats.norm.logpdf(t - z) - stats.norm.logpdf(z)), 0, 20, points=[0.1]
     )
-    found = _log_improvement(*torch.tensor([[2.0 * z], [2.0]], dtype=torch.float64))
+    found = log_improvement(*torch.tensor([[2.0 * z], [2.0]], dtype=torch.float64))
     assert found.item() == pytest.approx(np.log(2 * scaled) + stats.norm.logpdf(z), abs=1e-6)
 
 
-def test_suggested_runs_beat_a_latin_hypercube():
+def test_suggested_runs_beat_a_latin_hypercube(full_size):
     x, new = qmc.LatinHypercube(2, rng=1).random(80), np.random.default_rng(0).random((2000, 2))
     *_, (adaptive, _) = rounds(peak, 2, "accuracy", first=35, batch=15, budget=80, seed=0)
     ours, plain = (
@@ -41,7 +41,7 @@ def test_suggested_runs_beat_a_latin_hypercube():
     assert ours < 0.7 * plain
 
 
-def test_rounds_find_the_deeper_of_two_basins():
+def test_rounds_find_the_deeper_of_two_basins(full_size):
     def simulator(x):
         return -np.exp(-30 * ((x - 0.8) ** 2).sum(1)) - 0.8 * np.exp(-8 * ((x - 0.25) ** 2).sum(1))
 
