@@ -1,6 +1,8 @@
 """The one error that users are meant to see."""
 
+import importlib
 from collections.abc import Collection
+from types import ModuleType
 
 
 class ProSparError(ValueError):
@@ -24,3 +26,12 @@ def require_at_least(option: str, value: float | None, minimum: float) -> None:
 def require_one_of(option: str, value: str | None, choices: Collection[str]) -> None:
     if value is not None and value not in choices:
         raise ProSparError(f"{option} is {value!r}; choose from {', '.join(choices)}.")
+
+
+def require_extra(module: str, extra: str, who: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ProSparError(
+            f"{who} needs the extra '{extra}': pip install '.[{extra}]' in the project's folder."
+        ) from None

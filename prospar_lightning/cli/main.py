@@ -3,6 +3,7 @@
 import atexit
 import errno
 import gc
+import io
 import logging
 import os
 import signal
@@ -101,6 +102,8 @@ def collect_less() -> None:
 def main() -> None:
     collect_less()
     arguments = sys.argv[1:]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII locale cannot show every name
     # When the results go to standard output, the messages make way.
     messages = _Messages(sys.stderr if "--output=-" in _joined(arguments, "--output") else sys.stdout)
     log = logging.getLogger("prospar_lightning")

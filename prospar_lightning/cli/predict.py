@@ -55,8 +55,9 @@ def run(arguments: list[str]) -> None:
     from prospar_lightning.surrogate.predictions import predict_block, prediction_writer
 
     model = load(path)
-    with prediction_writer(options.output, model.description, options.level, options.median) as write:
-        for block in prediction_blocks(
-            source, read_options(options), model.description.columns, split_names(options.data.carry) or []
-        ):
+    reading, carry = read_options(options), split_names(options.data.carry) or []
+    with prediction_writer(
+        options.output, model.description, options.level, options.median, source, reading, carry
+    ) as write:
+        for block in prediction_blocks(source, reading, model.description.columns, carry):
             write(block, predict_block(model, block.values))

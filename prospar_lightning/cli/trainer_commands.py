@@ -205,12 +205,20 @@ class _WritePredictions(Callback):
 
 
 def predict(cli: CommandLine) -> None:
-    path, options = _trained(cli), cli.config
-    refuse_overwriting(options.output, *expand(cli.datamodule.source("predict")))
+    path, options, data = _trained(cli), cli.config, cli.datamodule
+    refuse_overwriting(options.output, *expand(source := data.source("predict")))
     with ExitStack() as files:
         writer = _WritePredictions(
             files,
-            lambda: prediction_writer(options.output, cli.model.description, options.level, options.median),
+            lambda: prediction_writer(
+                options.output,
+                cli.model.description,
+                options.level,
+                options.median,
+                source,
+                data.opener.options,
+                data.carry,
+            ),
         )
         cli.make_trainer([writer]).predict(
             cli.model, datamodule=cli.datamodule, ckpt_path=path, return_predictions=False, weights_only=True

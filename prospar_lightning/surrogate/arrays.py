@@ -11,11 +11,13 @@ from prospar_lightning.data.meanings import breaches
 from prospar_lightning.data.tables.dates import as_dates, to_seconds
 from prospar_lightning.data.tables.labels import level_codes, unseen_levels_note
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.surrogate.labelled_arrays import as_frame, is_field
 
 
 def as_rows(X: Any, columns: Columns) -> np.ndarray:
     """(n, d) numbers, with levels as their positions and dates as seconds."""
     inputs, coded = columns.inputs, bool(columns.levels or columns.dates)
+    X = as_frame(X, inputs) if is_field(X, inputs) else X
     labels = list(getattr(X, "column_names", getattr(X, "columns", [])))
     if not labels and hasattr(X, "iloc") and set(inputs) <= set(X.index):
         X = X[inputs]  # one row of a data frame

@@ -30,6 +30,7 @@ from prospar_lightning.surrogate.estimator_table import (
     with_checked_meanings,
     with_outputs,
 )
+from prospar_lightning.surrogate.labelled_arrays import is_field, training_table
 from prospar_lightning.surrogate.loaded import Surrogate, load
 from prospar_lightning.training.devices import default_accelerator
 from prospar_lightning.training.environment import quiet_lightning
@@ -122,7 +123,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
     def fit(
         self,
         X: ArrayLike,
-        y: ArrayLike,
+        y: ArrayLike | None = None,
         noise_std: ArrayLike | None = None,
         groups: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
@@ -130,8 +131,8 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         """Choose, train and calibrate a model.
 
         Args:
-            X: The inputs, (n, d): an array or a data frame. They need no scaling.
-            y: The target, (n,); or several, (n, t), with NaN in any gaps.
+            X: The inputs, (n, d): an array or a data frame. They need no scaling. Or an xarray field.
+            y: The target, (n,); or several, (n, t), with NaN in any gaps. Of a Dataset, its name.
             noise_std: Each row's known noise as a standard deviation, in the shape of y.
             groups: Each row's label, (n,). Rows with one label are held out together.
             sample_weight: How many rows each counts as, beside the others, (n,). 0 leaves it out.
@@ -150,6 +151,12 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         require_at_least("max_steps", options["max_steps"], 1)
         require_at_least("max_time", seconds := options.pop("max_time"), 0)
         continuing = options.pop("warm_start") and hasattr(self, "model_")
+        X, y, kept = training_table(X, y)
+        if kept is not None:
+            noise_std, groups, sample_weight = (
+                np.ravel(each)[kept] if each is not None and np.size(each) == len(kept) else each
+                for each in (noise_std, groups, sample_weight)
+            )
         values, columns = self._table(X, y, noise_std, groups, sample_weight, continuing)
         data = ProSparDataModule(batch_size=options.pop("batch_size"), holdout=options.pop("holdout"))
         seed = options.pop("random_state")
@@ -183,7 +190,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
     def _table(
         self,
         X: ArrayLike,
-        y: ArrayLike,
+        y: Any,
         noise_std: ArrayLike | None,
         groups: ArrayLike | None,
         weight: ArrayLike | None,
@@ -270,7 +277,8 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         """
         check_is_fitted(self)
         columns = self.model_.description.columns
-        x = X if columns.levels or columns.dates else self._inputs(X, columns, reset=False)
+        by_name = columns.levels or columns.dates or is_field(X, columns.inputs)
+        x = X if by_name else self._inputs(X, columns, reset=False)
         return self.model_.predict(x, return_std, return_cov=return_cov)
 
     def __sklearn_tags__(self) -> Tags:

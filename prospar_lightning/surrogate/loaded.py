@@ -28,6 +28,7 @@ from prospar_lightning.gp.transforms.targets import Warp, by_target
 from prospar_lightning.surrogate.arrays import as_rows, as_written
 from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.gradients import gradients
+from prospar_lightning.surrogate.labelled_arrays import is_field, on_grid
 
 if TYPE_CHECKING:
     from prospar_lightning.surrogate.sensitivity import Sensitivity
@@ -105,7 +106,7 @@ class Surrogate:
         """The mean and, on request, its error bar.
 
         Args:
-            X: The inputs, (n, d).
+            X: The inputs, (n, d). For an xarray object, the mean and the error bar lie on its grid.
             return_std: Also return the standard deviation.
             return_cov: Also return the covariance, for at most 20,000 rows.
             latent: Ask about the noise-free f rather than about a new observation.
@@ -128,7 +129,7 @@ class Surrogate:
             mean, std = self.by_blocks(x, lambda found: (found.mean, found.std), latent)
         if return_cov:
             return mean, self._covariance(x, mean, std, latent, smooth)
-        return (mean, std) if return_std else mean
+        return (self._like(X, mean), self._like(X, std)) if return_std else self._like(X, mean)
 
     def median(self, X: ArrayLike) -> np.ndarray:
         """The median. It differs from the mean only for a log target, or one with a range.
@@ -144,7 +145,7 @@ class Surrogate:
             (3,)
         """
         (median,) = self.by_blocks(self._rows(X), lambda found: (found.median,))
-        return median
+        return self._like(X, median)
 
     def interval(
         self, X: ArrayLike, level: float = 0.95, *, latent: bool = False
@@ -165,7 +166,7 @@ class Surrogate:
             True
         """
         lower, upper = self.by_blocks(self._rows(X), lambda found: found.interval(level), latent)
-        return lower, upper
+        return self._like(X, lower), self._like(X, upper)
 
     def gradient(self, X: ArrayLike, *, latent: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The slopes along each input. They are zero along a category, and per second along a date.
@@ -410,6 +411,9 @@ class Surrogate:
     def _rows(self, X: ArrayLike) -> np.ndarray:
         limit_threads_after_fork()
         return as_rows(X, self.description.columns)
+
+    def _like(self, X: ArrayLike, values: np.ndarray) -> Any:
+        return on_grid(values, X, self.inputs, self.targets) if is_field(X, self.inputs) else values
 
     def _blocks(self, x: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
         """At least one, which may be empty."""

@@ -10,6 +10,9 @@ import torch
 from prospar_lightning.checkpoint.description import Description
 from prospar_lightning.data.batch import Questions
 from prospar_lightning.data.columns import listing
+from prospar_lightning.data.field_writer import field_writer
+from prospar_lightning.data.tables.base import ReadOptions
+from prospar_lightning.data.tables.opening import expand, open_table
 from prospar_lightning.data.tables.reader import Block
 from prospar_lightning.data.tables.writer import table_writer
 from prospar_lightning.errors import ProSparError
@@ -29,39 +32,58 @@ def predict_block(model: Surrogate, values: np.ndarray) -> Predictive:
 
 
 @contextmanager
-def prediction_writer(output: str, description: Description, level: float, median: bool) -> Iterator[Write]:
+def prediction_writer(
+    output: str,
+    description: Description,
+    level: float,
+    median: bool,
+    source: str | list[str],
+    options: ReadOptions,
+    carry: list[str],
+) -> Iterator[Write]:
     """Yield a function that appends a block's predictions. At the end, say what was written."""
     normal_quantile(level)
     columns = description.columns
     rows = outside_rows = 0
     outside_columns = np.zeros(len(columns.inputs), bool)
     noise_missing = False
+    outputs = {
+        f"{target}_{name}" if columns.more_targets else name: (target, name)
+        for target in columns.targets
+        for name in [*OUTPUT_COLUMNS, *["median"] * median]
+    }
 
     def write(block: Block, prediction: Predictive) -> None:
         nonlocal rows, outside_rows, outside_columns, noise_missing
         values = prediction.mean, prediction.std, *prediction.interval(level)
-        results = dict(zip(OUTPUT_COLUMNS, values, strict=True)) | (
-            {"median": prediction.median} if median else {}
+        each = [
+            v.reshape(len(block.values), -1).numpy()
+            for v in (*values, *([prediction.median] if median else []))
+        ]
+        results = dict(
+            zip(outputs, (v[:, i] for i in range(len(columns.targets)) for v in each), strict=True)
         )
-        if columns.more_targets:
-            results = {
-                f"{target}_{name}": value[:, i]
-                for i, target in enumerate(columns.targets)
-                for name, value in results.items()
-            }
         if clash := set(block.carried) & set(results):
             raise ProSparError(
                 f"--data.carry {clash.pop()} would clash with an output column. Rename that column."
             )
-        append(block.carried | {name: value.numpy() for name, value in results.items()})
+        if gridded:
+            place(results, block.positions)
+        else:
+            append(block.carried | results)
         x = block.values[:, : len(columns.inputs)]
         outside = description.outside(x)
         rows, outside_rows = rows + len(x), outside_rows + int(outside.any(axis=1).sum())
         outside_columns |= outside.any(axis=0)
         noise_missing |= columns.noise_std is not None and block.values.shape == x.shape
 
-    with table_writer(output) as append:
-        yield write
+    if gridded := str(output).lower().endswith(".nc"):
+        tables = [open_table(path, options, columns.names) for path in expand(source)]
+        with field_writer(output, tables, outputs, carry) as place:
+            yield write
+    else:
+        with table_writer(output) as append:
+            yield write
     log.info(
         f"Wrote {rows:,} predictions of {columns.about_targets()}, with {100 * level:g}% intervals, "
         f"to {output}."

@@ -163,6 +163,77 @@ def test_merged_cells_count_in_each_row_and_notes_beside_the_table_in_none():
     assert read("t.xlsx")[1].tolist() == [[1, 2, 3], [1, 4, 5], [2, 6, 7], [3, 7, 9]]
 
 
+def test_a_cell_far_out_is_refused_before_it_fills_the_memory():
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["XFD1000000"] = 1, 2
+    book.save("t.xlsx")
+    with pytest.raises(ProSparError, match="spans more than the limit"):
+        read("t.xlsx")
+
+
+def test_a_table_may_start_anywhere_in_a_sheet():
+    FRAME.to_excel("t.xlsx", startrow=3, startcol=2, index=False)
+    np.testing.assert_array_equal(read("t.xlsx")[1], VALUES)
+    FRAME.assign(b=[1, "oops", 3]).to_excel("t.xlsx", startrow=3, startcol=2, index=False)
+    with pytest.raises(ProSparError, match="row 6, column 'b'"):
+        read("t.xlsx")
+
+
+def test_an_opendocument_sheet_is_read():
+    space = "urn:oasis:names:tc:opendocument:xmlns"
+    cell = '<table:table-cell office:value-type="{0}" office:{1}value="{2}"/>'.format
+    rows = [
+        [cell("string", "string-", n) for n in "aby"],
+        *([cell("float", "", v) for v in r] for r in VALUES),
+    ]
+    body = "".join(f"<table:table-row>{''.join(row)}</table:table-row>" for row in rows)
+    content = (
+        f'<office:document-content xmlns:office="{space}:office:1.0" xmlns:table="{space}:table:1.0">'
+        f'<table:table table:name="runs">{body}</table:table></office:document-content>'
+    )
+    parts = {"content.xml": content, "META-INF/manifest.xml": "<manifest/>"}
+    save_zip("t.ods", mimetype="application/vnd.oasis.opendocument.spreadsheet", **parts)
+    np.testing.assert_array_equal(read("t.ods")[1], VALUES)
+
+
+@pytest.mark.parametrize(
+    "save", [np.savez, save_hdf5, lambda path, **arrays: savemat(path, arrays, appendmat=False)]
+)
+def test_an_array_with_a_vector_for_each_side_is_a_grid(save):
+    x, t, z = np.arange(4.0), np.array([0.5, 1, 3]), np.array([7.0, 8])
+    save("t.npz", u=np.asfortranarray(x[:, None, None] + 10 * t[:, None] + 100 * z), t=t, x=x, z=z)
+    names, values = read("t.npz")
+    assert names == ["x", "t", "z", "u"] and len(values) == 24
+    np.testing.assert_array_equal(values[:, :3] @ [1, 10, 100], values[:, 3])
+    save("t.npz", u=x[:3, None] + 10 * t, t=t, x=x[:3])
+    with pytest.raises(ProSparError, match="order of its axes"):
+        read("t.npz", {"target": "u"})
+    names, values = read("t.npz", {"target": "u"}, sheet="x,t")
+    np.testing.assert_array_equal(values[:, :2] @ [1, 10], values[:, 2])
+
+
+def test_matlab_may_have_text_another_banner_and_unrelated_arrays():
+    fuel = np.array(["gas ", "coal"] * 3)
+    savemat("old.mat", {"fuel": fuel, "mass": np.arange(6.0), "y": np.ones(6), "cube": np.ones((2, 2, 2))})
+    Path("old.mat").write_bytes(b"Written elsewhere" + Path("old.mat").read_bytes()[17:])
+    save_hdf5(
+        "new.mat", b"MATLAB 7.3", fuel=fuel.view("u4").reshape(6, 4).T, mass=[np.arange(6.0)], y=[np.ones(6)]
+    )
+    with h5py.File("new.mat", "a") as file:
+        file["fuel"].attrs["MATLAB_class"] = np.bytes_("char")
+    for path in ("old.mat", "new.mat"):
+        assert read(path, {"target": "y", "categorical": ["fuel"]})[1][:2].tolist() == [[1, 0, 1], [0, 1, 1]]
+    with pytest.raises(ProSparError, match=r"array cube of shape \(2, 2, 2\)"):
+        read("old.mat")
+
+
+def test_plain_hdf5_is_unpacked_too():
+    save_hdf5("t.h5", x=[1.0, 2, 3], y=PACKED[1])
+    with h5py.File("t.h5", "a") as file:
+        file["y"].attrs.update(ATTRIBUTES)
+    assert read("t.h5")[1].tolist() == [[1, 272], [2, 273], [3, 274]]
+
+
 def test_a_workbook_past_the_limits_is_refused(monkeypatch):
     FRAME.assign(note="filler").to_excel("t.xlsx", index=False)
     with zipfile.ZipFile("t.xlsx") as book:

@@ -62,6 +62,10 @@ def _checksum(content: dict[str, Any]) -> int:
 
 def parse_manifest(text: bytes, where: str) -> Manifest:
     damaged = ProSparError(f"{where} is damaged, or was not written by prospar shard. Shard the data again.")
+    if len(text) >= MAX_MANIFEST_BYTES:
+        raise ProSparError(
+            f"{where} is larger than the limit of {MAX_MANIFEST_BYTES >> 20} MiB. Shard the data again."
+        )
     try:
         content = json.loads(text)
         if content["format"] != FORMAT:

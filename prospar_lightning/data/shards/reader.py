@@ -18,7 +18,7 @@ from prospar_lightning.data.shards.manifest import (
 )
 from prospar_lightning.data.shards.store import Store, is_remote
 from prospar_lightning.data.sources import Rows
-from prospar_lightning.data.tables.stored.arrow_files import is_parquet_folder
+from prospar_lightning.data.tables.opening import is_table_folder
 from prospar_lightning.errors import ProSparError
 
 # A set this small is checked whole before training; a larger one as it is read.
@@ -30,7 +30,7 @@ def is_shards(source: object) -> bool:
         return False
     if is_remote(str(source)) or (path := Path(source).expanduser()).name == MANIFEST:
         return True
-    return path.is_dir() and ((path / MANIFEST).exists() or not is_parquet_folder(path))
+    return path.is_dir() and ((path / MANIFEST).exists() or not is_table_folder(path))
 
 
 class ShardSet:

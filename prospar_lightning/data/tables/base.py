@@ -96,19 +96,23 @@ class Table(ABC):
         self.blank_columns: set[int] = set()
         self.aside: dict[int, str] = {}  # further columns that are no inputs, each with the reason
         self.samples: dict[int, list[str]] = {}  # of the text columns
-        self.folder_values: dict[str, set[str | None]] = {}  # of the columns that folders' names hold
+        self.folder_values: dict[str, set[str | None]] = {}  # of the columns that have one for each file
         self.target_unclear = False  # whether the order of the columns says nothing
         self.declares_gaps = False  # whether the file itself marks cells that hold no data
-        self.globe: list[
-            str
-        ] = []  # the longitude and the latitude, if the file says so and they go right round
+        self.globe: list[str] = []  # the longitude and the latitude, if they go right round
+        self.axes: tuple[str, ...] = ()  # of a grid
+        self.dated: list[str] = []  # the columns that the file itself calls dates
+        self.labelled: list[str] = []  # and categories
+        # Set by whoever reads: the dates that are wanted as raw offsets, and whether the rows' order matters.
+        self.undated: set[str] = set()
+        self.in_order = False
         self._said: set[str] = set()
 
-    def say(self, note: str) -> None:
+    def say(self, note: str, level: int = logging.INFO) -> None:
         """Tell the user of something that was decided for them, once."""
         if note not in self._said:
             self._said.add(note)
-            log.info(f"{self.path}: {note}.")
+            log.log(level, f"{self.path}: {note}.")
 
     def classify(self, column: int, cells: list[str]) -> None:
         """From its first cells, as text."""
@@ -137,7 +141,7 @@ class Table(ABC):
 
     @abstractmethod
     def cells(self, columns: list[int]) -> Iterator[Cells]:
-        """The given columns, block by block, in file order."""
+        """The given columns, block by block."""
 
 
 def no_rows(path: Path | str) -> ProSparError:

@@ -1,5 +1,6 @@
 """Numbers that stand for a missing value, such as -9999: declared by the user, or suspected."""
 
+import logging
 import re
 
 import numpy as np
@@ -8,36 +9,25 @@ from prospar_lightning.data.tables.base import ReadOptions, Table
 from prospar_lightning.data.tables.numbers import is_number
 from prospar_lightning.errors import ProSparError
 
-_NINES = re.compile(r"-9{2,}(\.9+)?|9{3,}(\.9+)?|99\.9+|-9\.99+")
-_CUSTOMARY = {
-    -999.25,
-    -8888,
-    -7777,
-    -6999,
-    -32768,
-    -32767,
-    32767,
-    65535,
-    -(2**31),
-    1 - 2**31,
-    2**31 - 1,
-    2**32 - 1,
-}
-# The default fill of NetCDF, and the largest numbers of single and double precision.
-_HUGE, _LARGEST = 1e20, ("9.97e+36", "3.40e+38", "1.70e+38", "1.80e+308")
 # A code lies this many times the others' range beyond them: below them, below others that are
 # never negative, above.
 BELOW, BELOW_ZERO, ABOVE = 1.0, 0.05, 3.0
 KEPT, FEWEST_OTHERS = 6, 3
 
 
-def is_code(value: float) -> bool:
-    if abs(value) >= _HUGE:
-        return f"{abs(value):.2e}" in _LARGEST or re.match(r"\d\.0000|9\.99", f"{abs(value):.4e}") is not None
-    return (
-        value in _CUSTOMARY
-        or _NINES.fullmatch(f"{value:.0f}" if value % 1 == 0 else f"{value:.7g}") is not None
+def _is_contrived(value: float) -> bool:
+    """No measurement looks so, even once: a run of one digit, the end of a type's range, or 1e31."""
+    if abs(value) >= 1e20:
+        ends = re.match(r"\d\.0000|9\.9[69]|3\.40\d*e.38|1\.70\d*e.38|1\.79\d*e.308", f"{abs(value):.4e}")
+        return ends is not None
+    digits = f"{value:.0f}" if value % 1 == 0 else f"{value:.7g}"
+    return abs(value) + (value > 0 or value % 2) in (2**15, 2**16, 2**31, 2**32) or bool(
+        re.fullmatch(r"(-9{2,}|9{3,})(\.9+|\.25)?|(99|-9\.9)\.?9+(?<!^999)|-(\d)\4{3,}|-\d999", digits)
     )
+
+
+def _is_round(value: float) -> bool:
+    return value != 0 and float(f"{value:.2g}") == value
 
 
 def without_declared(values: np.ndarray, options: ReadOptions) -> np.ndarray:
@@ -57,29 +47,38 @@ class Suspects:
     def __init__(self, table: Table, names: dict[int, str]) -> None:
         self.table, self.names = table, names if table.options.missing_words is None else {}
         self.extremes = {i: np.empty(0) for i in self.names}
-        self.first_seen: dict[tuple[int, float], int] = {}
+        self.seen: dict[tuple[int, float], tuple[int, int]] = {}  # where first, and how often
 
     def see(self, columns: list[np.ndarray], positions: np.ndarray) -> None:
         for i in self.names if len(positions) else []:
-            values = columns[i]
-            ends = [float(np.fmin.reduce(values)), float(np.fmax.reduce(values))]
-            codes = [end for end in ends if np.isfinite(end) and is_code(end)]
+            values, known = columns[i], self.extremes[i]
+            ends = {float(np.fmin.reduce(values)), float(np.fmax.reduce(values))}
+            outer = [
+                end for end in ends if np.isfinite(end) and not (len(known) and known[0] < end < known[-1])
+            ]
+            codes = [end for end in outer if _is_contrived(end) or _is_round(end)]
             for code in codes:
-                self.first_seen.setdefault((i, code), positions[np.argmax(values == code)])
-            known = np.unique(np.concatenate([self.extremes[i], values if codes else ends]))
+                first, count = self.seen.get((i, code)) or (positions[np.argmax(values == code)], 0)
+                self.seen[i, code] = first, count + int(np.count_nonzero(values == code))
+            known = np.unique(np.concatenate([known, values if codes or not len(known) else list(ends)]))
             known = known[np.isfinite(known)]
-            self.extremes[i] = (
-                known if len(known) <= 2 * KEPT else np.concatenate([known[:KEPT], known[-KEPT:]])
-            )
+            self.extremes[i] = known if len(known) <= 2 * KEPT else np.r_[known[:KEPT], known[-KEPT:]]
 
     def refuse(self) -> None:
-        for (i, code), position in self.first_seen.items():
-            if _stands_apart(code, self.extremes[i][self.extremes[i] != code]):
-                raise ProSparError(
-                    f"{self.table.path}, {self.table.unit} {position}: {code:g} in column {self.names[i]!r} "
-                    "looks like a code for missing values. If it is, give --data.missing_values "
-                    f"{code:.10g} --data.drop_missing true; if not, --data.missing_values none."
+        for (i, code), (position, count) in self.seen.items():
+            others = self.extremes[i][self.extremes[i] != code]
+            # Levels of a design are round and repeated too, but few, or evenly spaced.
+            steps = np.diff(others[: KEPT - 1] if code < 0 else others[1 - KEPT :])
+            lone = count > 1 and len(others) > KEPT and abs(others - code).min() > ABOVE * steps.max()
+            if (lone or _is_contrived(code)) and _stands_apart(code, others):
+                note = (
+                    f"{self.table.unit} {position}: {code:g} in column {self.names[i]!r} looks like a code "
+                    f"for missing values. If it is, give --data.missing_values {code:.10g} "
+                    "--data.drop_missing true; if not, --data.missing_values none"
                 )
+                if _is_contrived(code) or code < 0 or not f"{code:g}".strip("9."):
+                    raise ProSparError(f"{self.table.path}, {note}.")
+                self.table.say(note, logging.WARNING)  # it may as well be a limit, such as a time-out
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -88,7 +87,7 @@ def _stands_apart(code: float, others: np.ndarray) -> bool:
         return False
     side = np.sort(others * np.sign(code))
     span, gap = side[-1] - side[0], abs(code) - side[-1]
-    if code < 0 and others[0] >= 0:
+    if code <= -9 and others[0] >= 0:
         return gap > BELOW_ZERO * span
     # In a sweep by factors, such as 9, 99, 999, each value is far beyond the last.
     ratios = np.diff(np.log(side[side > 0][-KEPT + 1 :]))

@@ -1,31 +1,71 @@
 """Dates and times as seconds: since 1970 in UTC or, for a time of day alone, since midnight."""
 
 import re
-from datetime import UTC, date, datetime, time
+import warnings
+from datetime import UTC, datetime
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from dateutil.parser import parse
 
 from prospar_lightning.data.meanings import DAY
 from prospar_lightning.data.tables.numbers import as_text, is_missing
 
-# 01/02/2024 is a day in January or in February, so only forms that start with the year are read.
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?([T ].+)?")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")
+# A whole year, with a month's name or two further numbers.
+_SPELLED = re.compile(
+    r"(?i)(?=.*(?<![\d+:])(1[5-9]|2\d)\d\d(?!\d)).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"|\d\d?([-/.])\d\d?\3\d{4}\b|\d{4}(\.\d\d?\.\d\d?|[01]\d[0-3]\d)(\b|T)"
+)
+EPOCH = "seconds since 1970-01-01"
+_MODEL_YEARS = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "360_day": 360}
 
 
 def _seconds(cell: str) -> float:
     if _CLOCK.fullmatch(cell):
-        clock = time.fromisoformat(cell if cell[1] != ":" else f"0{cell}")
-        return datetime.combine(date(1970, 1, 1), clock, UTC).timestamp()
-    parts = _DATE.fullmatch(cell)
-    if parts is None:
+        cell = f"1970-01-01 {cell}"
+    if parts := _DATE.fullmatch(cell):
+        year, month, day, rest = parts.groups()
+        clock = re.sub(r"^[T ]+(\d:)", r"T0\1", rest or "")
+        moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day or 1:0>2}{clock}")
+    elif _SPELLED.match(cell) and not re.search(r":\d\d ?(?![AP]M|UTC|GMT)[A-Z]{2,5}\b", cell):
+        # Zones' names are ambiguous, and so is 01/02/2024, which is a day in January or in February.
+        moment, other = (
+            parse(cell, default=datetime(1, 1, 1), dayfirst=first and not cell[:4].isdigit())
+            for first in (True, False)
+        )
+        if moment != other:
+            raise ValueError
+    else:
         raise ValueError
-    year, month, day, rest = parts.groups()
-    clock_text = re.sub(r"^[T ]+(\d:)", r"T0\1", rest or "")
-    moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day or 1:0>2}{clock_text}")
     return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+
+
+def is_time_axis(attributes: dict[str, Any]) -> bool:
+    return " since " in str(attributes.get("units")).lower()
+
+
+def to_instants(offsets: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
+    """From a CF time axis. Each year of a climate model's calendar is laid over the real one."""
+    import cftime
+
+    units, calendar = str(attributes["units"]).strip(), str(attributes.get("calendar", "standard")).lower()
+    word, days = units.split()[0], _MODEL_YEARS.get(calendar)
+    year = (days or 365.2425) * DAY
+    # cftime refuses these units, whose lengths vary.
+    step = {"month": year / 12, "year": year, "nanosecond": 1e-9}.get(word.lower().rstrip("s"))
+    units = units.replace(word, "seconds", 1) if step else units
+    with warnings.catch_warnings(action="ignore"):  # of the year 0
+        first, second = cftime.num2date([0, 1], units, calendar, has_year_zero=" 0000" in units or None)
+        origin = float(cftime.date2num(first, EPOCH, calendar, first.has_year_zero))
+    seconds = origin + np.asarray(offsets, np.float64) * (step or (second - first).total_seconds())
+    if days:
+        years, within = np.divmod(seconds, year)
+        seconds = years.astype("M8[Y]").astype("M8[s]").astype(np.float64) + within * 365 / days
+    return np.asarray(np.round(seconds * 1e6)).astype("M8[us]")
 
 
 def to_seconds(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +81,7 @@ def to_seconds(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     for i, cell in enumerate(encoded.dictionary.to_pylist()):
         try:
             values[i] = _seconds(cell)
-        except ValueError:
+        except (ValueError, OverflowError):
             unreadable[i] = not is_missing(cell)
     places = encoded.indices.to_numpy()
     return values[places], np.flatnonzero(unreadable[places])

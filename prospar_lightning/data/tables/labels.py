@@ -49,7 +49,11 @@ def group_keys(columns: Sequence[pa.Array]) -> np.ndarray:
 def checked_levels(names: set[str], rows: int, where: str) -> list[str]:
     """A category's levels, sorted."""
     names = names - {""}
-    if len(names) > MAX_LEVELS or (len(names) > 2 and rows < MIN_ROWS_PER_LEVEL * len(names)):
+    if len(names) > MAX_LEVELS:
+        raise ProSparError(
+            f"{where} has more levels than the limit of {MAX_LEVELS:,}. Leave it out of the categories."
+        )
+    if len(names) > 2 and rows < MIN_ROWS_PER_LEVEL * len(names):
         raise ProSparError(
             f"{where} has {len(names):,} levels in {rows:,} rows, so it names rows rather than kinds of "
             "them. Leave it out of the categories."

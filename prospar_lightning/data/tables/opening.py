@@ -6,11 +6,14 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from prospar_lightning.data.tables.base import ReadOptions, Table
 from prospar_lightning.data.tables.source import ZIP, Source, source_at
 from prospar_lightning.data.tables.stored import arrow_files, numpy_files, science_files
+from prospar_lightning.data.tables.stored.cf_files import is_zarr, zarr_variables
+from prospar_lightning.data.tables.stored.fields import FieldTable
 from prospar_lightning.data.tables.written.excel import ExcelTable
 from prospar_lightning.data.tables.written.json_lines import JsonLinesTable, is_json_lines
 from prospar_lightning.data.tables.written.text import TextTable
@@ -19,10 +22,6 @@ from prospar_lightning.errors import ProSparError
 _AS_CSV = "Export the table as CSV"
 # What cannot be read, by how it starts, and the way out.
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": (
-        "an old or password-protected Office file",
-        "Save it as .xlsx or CSV, without a password",
-    ),
     b"SQLite format 3": ("an SQLite database", _AS_CSV),
     b"%PDF-": ("a PDF document", _AS_CSV),
     b"\x89PNG": ("a picture, not a table", _AS_CSV),
@@ -91,17 +90,27 @@ def reading(name: str) -> Iterator[None]:
         raise ProSparError(
             f"{name} cannot be decoded ({error}). Give its encoding with --data.encoding."
         ) from None
-    except Exception as error:
+    except (KeyboardInterrupt, SystemExit, GeneratorExit):
+        raise
+    except BaseException as error:  # a panic in Rust is no Exception
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0] or type(error).__name__
         raise ProSparError(
             f"Cannot read {name}: {reason.rstrip('.')}. Check the file, or export it again."
         ) from None
 
 
+def is_table_folder(path: Path) -> bool:
+    return is_zarr(path) or any(
+        next(path.rglob(pattern), None) for pattern in ("*.parquet", "*.parq", "*.pq")
+    )
+
+
 def open_table(path: Path, options: ReadOptions, wanted: Sequence[str] = ()) -> Table:
     """Of a file with several tables, the one that has the `wanted` columns."""
     source = source_at(path)
     with reading(source.name):
+        if is_zarr(path):
+            return FieldTable(source, options, wanted, "Zarr", partial(zarr_variables, path))
         return arrow_files.ParquetTable(source, options) if path.is_dir() else _open(source, options, wanted)
 
 
@@ -113,6 +122,8 @@ def _open(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
         return arrow_files.ParquetTable(source.unpacked(), options)
     if start.startswith((b"ARROW1\0", b"\xff\xff\xff\xff")):
         return arrow_files.ArrowTable(source.unpacked(), options)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return ExcelTable(source.unpacked(), options)
     if start.startswith(b"\x93NUMPY"):
         return numpy_files.open_npy(source.unpacked(), options)
     if opener := science_files.opener_for(start):
@@ -128,9 +139,9 @@ def _open(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
 def _open_archive(source: Source, options: ReadOptions, wanted: Sequence[str], nested: bool) -> Table:
     with zipfile.ZipFile(source.file) as archive:
         members = [name for name in archive.namelist() if not name.endswith("/")]
-    if "xl/workbook.bin" in members or "content.xml" in members:
-        raise ProSparError(f"{source.name} is an .xlsb or OpenDocument file. Save it as .xlsx or CSV.")
-    if "[Content_Types].xml" in members:
+    if "xl/workbook.bin" in members:
+        raise ProSparError(f"{source.name} is an .xlsb file. Save it as .xlsx or CSV.")
+    if "[Content_Types].xml" in members or "content.xml" in members:
         return ExcelTable(source, options)
     if all(member.endswith(".npy") for member in members):
         return numpy_files.open_npz(source, options, wanted)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,9 @@ from prospar_lightning.data.tables.base import Cells, ReadOptions, Table, no_row
 from prospar_lightning.data.tables.codes import Suspects, without_declared
 from prospar_lightning.data.tables.dates import to_seconds
 from prospar_lightning.data.tables.labels import MAX_LEVELS, group_keys, level_codes, unseen_levels_note
+from prospar_lightning.data.tables.leaks import Leaks
 from prospar_lightning.data.tables.numbers import as_text, is_number, is_value, to_floats
-from prospar_lightning.data.tables.opening import expand, open_table, reading
-from prospar_lightning.data.tables.stored.arrow_files import is_parquet_folder
+from prospar_lightning.data.tables.opening import expand, is_table_folder, open_table, reading
 from prospar_lightning.data.tables.summaries import refuse_summary
 from prospar_lightning.data.tables.written.grid import GridTable
 from prospar_lightning.errors import ProSparError
@@ -74,9 +75,11 @@ def _blocks(
     weights = locate(weighing, names, where)
     unseen: dict[str, dict[str, None]] = {name: {} for name in columns.levels}
     plain = {
-        i: name for i, name in enumerate(wanted) if name not in columns.levels and name not in columns.dates
+        i: name for i, name in enumerate(wanted) if name not in {*columns.levels, *columns.dates, *table.axes}
     }
     suspects, kept, dropped, blocks = Suspects(table, plain), 0, 0, 0
+    # Release 0.2 took a time axis for plain numbers, and its models still do.
+    table.undated, table.in_order, leaks = set(wanted) - set(columns.dates), not with_target, Leaks(columns)
     for cells in table.cells(positions + weights + labels + carried):
         blocks += 1
         numbers = [
@@ -88,15 +91,18 @@ def _blocks(
         values = np.column_stack(numbers)
         complete, places = _complete(values, columns, with_target, table, cells), cells.positions
         extras = dict(zip(carry, rest[len(labels) :], strict=True))
-        dropped += int((~complete).sum())
+        dropped += len(complete) - int(np.count_nonzero(complete))
         complete &= values[:, -1] > 0 if weights else True
         if not complete.all():
-            values, places = values[complete], places[complete]
+            values, places = values.compress(complete, 0), places[complete]
             extras = {name: array.filter(complete) for name, array in extras.items()}
         kept += len(values)
+        if len(values) and with_target:
+            leaks.see(values)
         if len(values):
             yield Block(values, extras, places)
     suspects.refuse()
+    leaks.warn(table)
     # People add summaries by hand, and so to small tables in text or a workbook.
     if blocks == 1 and with_target and isinstance(table, GridTable):
         refuse_summary(table, values[:, list(plain)], places)
@@ -116,11 +122,12 @@ def _complete(
     values: np.ndarray, columns: Columns, with_target: bool, table: Table, cells: Cells
 ) -> np.ndarray:
     """Which rows have all they need. Of several targets, one is enough, and its noise."""
-    present = np.isfinite(values)
+    if (present := np.isfinite(values)).all():
+        return np.ones(len(values), bool)
     if columns.keep_missing:
         values[~present], present[:, : len(columns.inputs)] = np.nan, True
     if not columns.more_targets:
-        return np.asarray(present.all(axis=1))
+        return np.asarray(reduce(np.logical_and, present.T))  # quicker than all() along short rows
     if not with_target:
         return np.asarray(present[:, : len(columns.inputs)].all(axis=1))
     inputs, targets, noises, _ = np.split(
@@ -160,9 +167,7 @@ def _numbers(
         unseen[name].update(dict.fromkeys(others[: MAX_LEVELS - len(unseen[name])]))
     elif name in columns.dates:
         values, unreadable = to_seconds(column)
-        advice = (
-            "is not a date or a time. Write it as 2024-03-01, 2024-03-01 14:30 or 14:30, with the year first"
-        )
+        advice = "is not a date or a time. Write it with the year first, or as 1 Mar 2024 or 14:30"
     else:
         values, unreadable = to_numbers(table, column)
         advice += "" if is_output else ", or name it in --data.categorical or --data.dates"
@@ -202,7 +207,7 @@ def prediction_blocks(
 ) -> Iterator[Block]:
     """The inputs of one or more tables, in order."""
     for path in expand(source):
-        if path.is_dir() and not is_parquet_folder(path):
+        if path.is_dir() and not is_table_folder(path):
             raise ProSparError(
                 f"{path} is a folder. Shards are shuffled, so predict takes the tables themselves."
             )

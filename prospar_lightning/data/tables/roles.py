@@ -150,6 +150,7 @@ def choose_columns(tables: list[Table], roles: Roles, find: bool = True) -> Colu
 
 def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
     first, where = tables[0], tables[0].path
+    roles = _with_declared(tables, roles)
     grouping, categorical, dates = (
         locate(names or [], first.names, where) for names in (roles.group, roles.categorical, roles.dates)
     )
@@ -197,6 +198,30 @@ def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
     return roles.meant(columns, where)
 
 
+def _with_declared(tables: list[Table], roles: Roles) -> Roles:
+    """With the dates and categories that the file declares, or the dates that are the only input."""
+    first, reasons = tables[0], reasons_to_leave_out(tables, roles)
+    dated = [name for name in first.dated if first.names.index(name) not in reasons or roles.inputs]
+    if len(first.names) - len(reasons) == 1:
+        dated += [first.names[i] for i, why in reasons.items() if why == DATES][:1]
+    labelled = [name for name in first.labelled if reasons.get(first.names.index(name)) == TEXT]
+    taken = [
+        *expand_names(roles.target, first.names, first.path),
+        *(roles.categorical or []),
+        *(roles.dates or []),
+    ]
+
+    def extended(given: list[str] | None, found: list[str]) -> list[str]:
+        return [
+            *(given or []),
+            *(n for n in found if matches(n, roles.inputs or [n]) and not matches(n, taken)),
+        ]
+
+    return replace(
+        roles, dates=extended(roles.dates, dated), categorical=extended(roles.categorical, labelled)
+    )
+
+
 def _default_target(table: Table, roles: Roles, left_out: list[int]) -> list[str]:
     """The last column that has no other role."""
     noise = expand_names(roles.noise_std, table.names, table.path)
@@ -221,6 +246,8 @@ def _say_what_is_left_out(table: Table, reasons: dict[int, str], columns: Column
     }
     ways_in = {TEXT: "--data.categorical takes categories", DATES: "--data.dates takes dates and times"}
     options = {"--data.inputs chooses others", *(ways_in[why] for why in skipped.values() if why in ways_in)}
+    if skipped.get(0) == DATES and not table.names[0]:
+        options.add("--data.dates '' takes the first column")
     if not table.named and table.header_line is None and table.unit == "line":
         table.say(
             "no line names the columns, so they are column1, column2 and so on (--data.header_row names one)"

@@ -59,7 +59,7 @@ def unsuitable(table: Table) -> dict[int, str]:
         dict.fromkeys(table.blank_columns, EMPTY) | dict.fromkeys(table.list_columns, LISTS) | table.aside
     )
     for i, name in enumerate(table.names):
-        if _SAVED_INDEX.fullmatch(name) and i not in table.blank_columns:
+        if _SAVED_INDEX.fullmatch(name) and reasons.get(i) not in (EMPTY, DATES):
             reasons[i] = "a saved index" if name or i == 0 else "it has no name"
         elif i not in reasons and _LABEL.fullmatch(name):
             values = first_values(table, i)

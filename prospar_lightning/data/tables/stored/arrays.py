@@ -3,16 +3,18 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-import pyarrow as pa
 
-from prospar_lightning.data.columns import expand_names, listing, matches
+from prospar_lightning.data.columns import expand_names, listing, matches, split_names
 from prospar_lightning.data.tables.base import Cells, ReadOptions, Table
 from prospar_lightning.data.tables.source import Source
+from prospar_lightning.data.tables.stored.fields import FieldTable
+from prospar_lightning.data.tables.stored.variables import Box, Opener, Variable, as_column
 from prospar_lightning.errors import ProSparError
 
 _TARGET = re.compile(
@@ -20,53 +22,47 @@ _TARGET = re.compile(
 )
 
 
-class Variable(NamedTuple):
-    """An array in a file. `read` takes a slice for each of its first axes."""
+def open_arrays(
+    source: Source, options: ReadOptions, wanted: Sequence[str], kind: str, opener: Opener, ordered: bool
+) -> Table:
+    """As a grid, if an array has a vector for each of its sides and no column is asked for."""
+    with opener() as variables:
+        listed = split_names(options.sheet) or []
+        vectors = [v for v in variables if len(v.shape) == 1 and v.numeric and v.name in (listed or [v.name])]
+        vectors.sort(key=lambda v: listed.index(v.name) if listed else 0)
+        grids = [
+            v for v in variables if v.numeric and min(v.shape, default=0) > 1 and _is_a_grid([v], vectors)
+        ]
+        named = [v for v in grids if v.name in wanted]
+        if not named and not wanted and not listed and len(grids) == 1:
+            sides = [v for v in vectors if v.shape[0] in grids[0].shape]
+            steady = all(abs(np.sign(np.diff(v.whole().astype(float))).mean()) == 1 for v in sides)
+            named = grids if steady and len(set(grids[0].shape)) == len(sides) > 1 else []
+    if not named:
+        return ArraysTable(source, options, wanted, kind, opener, ordered)
+    shape, axes = named[-1].shape, []
+    for size in shape:
+        fitting = [v.name for v in vectors if v.shape == (size,) and v.name not in axes]
+        if not fitting or len(fitting) > 1 and not listed:
+            raise ProSparError(
+                f"{source.name}: it is unclear which vectors are the sides of {named[-1].name} {shape}. "
+                "Name them in the order of its axes, with --data.sheet a,b."
+            )
+        axes.append(fitting[0])
 
-    name: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    read: Callable[[tuple[slice, ...]], np.ndarray]
-    dimensions: tuple[str, ...] = ()  # if its axes have names
-    attributes: dict[str, Any] = {}  # noqa: RUF012 (never changed)
+    def read(variable: Variable, box: Box) -> np.ndarray:
+        return variable.read(box[:1])[:, *box[1:]]
 
-    @property
-    def columns(self) -> list[str]:
-        if self.dtype.names:
-            return list(self.dtype.names)
-        return [f"{self.name}{i + 1}" for i in range(self.shape[1])] if len(self.shape) == 2 else [self.name]
+    @contextmanager
+    def gridded() -> Iterator[list[Variable]]:
+        with opener() as variables:
+            yield [
+                v._replace(dimensions=(v.name,) if v.name in axes else tuple(axes), read=partial(read, v))
+                for v in variables
+                if v.name in axes or v.shape == shape
+            ]
 
-    def decoded(self, where: tuple[slice, ...]) -> np.ndarray:
-        """With NaN for fill values, and scale and offset applied, as the CF conventions have it."""
-        raw, given = np.asarray(self.read(where)), self.attributes
-        raw = raw.astype(raw.dtype.newbyteorder("="), copy=False)
-        if raw.dtype.kind not in "iuf" or not given:
-            return raw
-        codes = [code for name in ("_FillValue", "missing_value") for code in np.ravel(given.get(name, []))]
-        missing = np.isin(raw, np.array(codes).astype(raw.dtype))
-        if str(given.get("_Unsigned", "")).lower() == "true" and raw.dtype.kind == "i":
-            raw = raw.view(f"u{raw.itemsize}")
-        low, high = np.ravel(
-            given.get("valid_range", [given.get("valid_min", -np.inf), given.get("valid_max", np.inf)])
-        )
-        scale, offset = (
-            float(np.ravel(given.get(*default))[0]) for default in (("scale_factor", 1), ("add_offset", 0))
-        )
-        values = raw.astype(np.float64) * scale + offset
-        # Whole numbers bound the values as they are stored, and others the values themselves.
-        bounded = (
-            raw
-            if raw.dtype.kind == "f" or np.asarray(low if np.isfinite(low) else high).dtype.kind in "iu"
-            else values
-        )
-        return np.where(missing | (bounded < low) | (bounded > high), np.nan, values)
-
-
-Opener = Callable[[], AbstractContextManager[list[Variable]]]
-
-
-def as_column(values: np.ndarray) -> pa.Array:
-    return pa.array(np.char.decode(values, errors="replace") if values.dtype.kind == "S" else values)
+    return FieldTable(source, replace(options, sheet=named[-1].name), wanted, kind, gridded)
 
 
 class ArraysTable(Table):
@@ -107,15 +103,14 @@ class ArraysTable(Table):
             ]
         # Single numbers are settings, not columns.
         for variable in [v for v in variables if math.prod(v.shape) > 1] or variables:
-            if variable.dtype.kind in "cO" or len(variable.shape) not in (
-                (1,) if variable.dtype.names else (1, 2)
-            ):
+            if variable.dtype.kind not in "cO" and 0 < len(variable.shape) < 3 - bool(variable.dtype.names):
+                by_length[variable.shape[0]].append(variable)
+            elif not wanted or variable.name in wanted or self.options.sheet:
                 raise ProSparError(
-                    f"{self.path}: an array of shape {variable.shape} and type {variable.dtype} is not a "
-                    "table. Save a two-dimensional array of real numbers, or choose others with "
-                    "--data.sheet."
+                    f"{self.path}: the array {variable.name} of shape {variable.shape} and type "
+                    f"{variable.dtype} is not a table. Save a two-dimensional array of real numbers, or "
+                    f"choose among {listing(names)} with --data.sheet."
                 )
-            by_length[variable.shape[0]].append(variable)
         groups = list(by_length.values())
         if len(groups) > 1 and wanted:
             groups = [
@@ -138,16 +133,24 @@ class ArraysTable(Table):
         """The last column is the default target, so only a clear target may stand there."""
         if len(chosen) == 1 or "," in (self.options.sheet or ""):
             return chosen
-        vectors = {variable.name.lower(): variable for variable in chosen if len(variable.columns) == 1}
-        targets = [variable for variable in chosen if _TARGET.fullmatch(variable.name)]
+        vectors = {
+            variable.name.lower(): variable
+            for variable in chosen
+            if len(variable.columns) == 1 and variable.numeric
+        }
+        targets = [
+            variable
+            for variable in chosen
+            if _TARGET.fullmatch(variable.name) and variable.dtype.kind not in "SU"
+        ]
         if {"x", "y"} <= set(vectors) and len(chosen) > 2:
             # y is then a coordinate.
             targets = [variable for variable in targets if variable is not vectors["y"]]
             targets = [vectors["z"]] if set(vectors) == {"x", "y", "z"} and len(chosen) == 3 else targets
         elif not targets and len(vectors) == 1:
             targets = list(vectors.values())
-        elif not targets and ordered and len(chosen[-1].columns) == 1:
-            targets = chosen[-1:]
+        elif not targets and ordered:
+            targets = [v for v in [v for v in chosen if v.dtype.kind not in "SU"][-1:] if len(v.columns) == 1]
         self.target_unclear = len(targets) != 1
         return sorted(chosen, key=lambda variable: any(variable is target for target in targets))
 
@@ -158,7 +161,7 @@ class ArraysTable(Table):
             needed = dict.fromkeys(owners[column][0] for column in columns)
             for start in range(0, self.rows or 0, self.block_rows):
                 rows = slice(start, min(start + self.block_rows, self.rows or 0))
-                blocks = {name: _split(by_name[name].decoded((rows,))) for name in needed}
+                blocks = {name: _split(by_name[name].read((rows,))) for name in needed}
                 arrays = [as_column(blocks[name][i]) for name, i in (owners[column] for column in columns)]
                 yield Cells(arrays, np.arange(rows.start, rows.stop) + 1)
 
@@ -172,9 +175,9 @@ def _split(block: np.ndarray) -> list[np.ndarray]:
 
 
 def _is_a_grid(group: list[Variable], variables: list[Variable]) -> bool:
-    """Whether a matrix has a vector for each of its two sides, and so may be values on a grid."""
+    """Whether an array has a vector for each of its sides, and so may be values on a grid."""
     lengths = {v.shape[0] for v in variables if len(v.shape) == 1 and v.dtype.kind in "iuf"}
-    return any(len(v.shape) == 2 and set(v.shape) <= lengths for v in group)
+    return any(len(v.shape) > 1 and set(v.shape) <= lengths for v in group)
 
 
 def _has_splits(group: list[Variable]) -> bool:

@@ -74,10 +74,6 @@ def parquet_files(folder: Path) -> list[Path]:
     return sorted(map(Path, found.files))
 
 
-def is_parquet_folder(folder: Path) -> bool:
-    return any(next(folder.rglob(pattern), None) for pattern in ("*.parquet", "*.parq", "*.pq"))
-
-
 def partition_of(file: Path) -> dict[str, str | None]:
     """The columns that the names of the folders round it hold, as in mach=0.2/part-0.parquet."""
     found: dict[str, str | None] = {}

@@ -1,16 +1,30 @@
 """A variable on named dimensions, as in NetCDF: each cell is a row, with its coordinates as inputs."""
 
+import itertools
 import math
-import re
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from prospar_lightning.data.columns import expand_names, listing, matches
 from prospar_lightning.data.tables.base import Cells, ReadOptions, Table
+from prospar_lightning.data.tables.dates import is_time_axis, to_instants
 from prospar_lightning.data.tables.source import Source
-from prospar_lightning.data.tables.stored.arrays import Opener, Variable, as_column
+from prospar_lightning.data.tables.stored.coordinates import globe, of_instances, referred_to
+from prospar_lightning.data.tables.stored.variables import Box, Opener, Variable, as_column
 from prospar_lightning.errors import ProSparError
+
+MOST_CELLS_HELD = 2**25
+
+
+def boxes(shape: Sequence[int], most: int, chunk: Sequence[int] | None = None) -> Iterator[Box]:
+    """Each of whole chunks, as many as hold `most` cells. Without chunks, the cells come in order."""
+    sides = list(chunk or [1] * len(shape))
+    for axis in reversed(range(len(shape))):
+        sides[axis] = max(1, min(shape[axis], sides[axis] * max(1, most // math.prod(sides))))
+    for corner in itertools.product(*map(range, [0] * len(shape), shape, sides)):
+        yield tuple(map(slice, corner, np.minimum(np.add(corner, sides), shape).tolist()))
 
 
 class FieldTable(Table):
@@ -20,69 +34,27 @@ class FieldTable(Table):
         self, source: Source, options: ReadOptions, wanted: Sequence[str], kind: str, opener: Opener
     ) -> None:
         super().__init__(source, options)
-        self.kind, self.opener, self.declares_gaps = kind, opener, True
-        with opener() as everything:
-            variables = [v for v in everything if v.dimensions and len(set(v.dimensions)) == len(v.shape)]
-        described = {
-            name
-            for v in variables
-            for key in ("coordinates", "bounds")
-            for name in str(v.attributes.get(key, "")).split()
-        }
-        fields = [
-            v
-            for v in variables
-            if v.dimensions != (v.name,) and v.name not in described and v.dtype.kind in "biuf"
-        ]
-        main = self._choose(fields, wanted)
-        self.dimensions, self.shape, self.rows = main.dimensions, main.shape, math.prod(main.shape)
-        on_it = [v for v in variables if set(v.dimensions) <= set(main.dimensions)]
-        named = str(main.attributes.get("coordinates", "")).split()
-        coordinates = [v for v in on_it if v.dimensions == (v.name,) or v.name in named]
-        # Records along one dimension are an ordinary table. On a grid, a dimension without
-        # coordinates is counted.
-        placed = {name for v in coordinates for name in v.dimensions}
-        counted = [name for name in main.dimensions if name not in placed and len(main.shape) > 1]
-        coordinates.sort(key=lambda v: main.dimensions.index(v.dimensions[0]))
-        others = [v for v in on_it if all(v is not used for used in [main, *coordinates])]
-        self.names = [*counted, *(v.name for v in [*coordinates, *others, main])]
-        self.text_columns = {
-            self.names.index(v.name) for v in [*coordinates, *others] if v.dtype.kind not in "biuf"
-        }
-        if len(main.shape) > 1:
-            self.aside = {self.names.index(v.name): "another variable" for v in others}
-        self.globe = self._globe([v.name for v in coordinates if len(v.shape) == 1])
-        sizes = (f"{size:,} {name}" for name, size in zip(self.dimensions, self.shape, strict=True))
-        self.kind += f", {main.name} on {' × '.join(sizes)}"
+        self.opener, self.declares_gaps = opener, True
+        with opener() as variables:
+            self.main = main = self._choose(variables, wanted)
+            self.axes = main.dimensions
+            self._find_roles(self.on_grid(variables), {v.name for v in variables if v.dimensions})
+        sizes = (f"{size:,} {name}" for name, size in zip(main.dimensions, main.shape, strict=True))
+        self.kind, self.rows = f"{kind}, {main.name} on {' × '.join(sizes)}", math.prod(main.shape)
 
-    def _globe(self, axes: list[str]) -> list[str]:
-        with self.opener() as variables:
-            units = {
-                re.sub("degrees?_?", "", str(v.attributes.get("units")).lower())[:1]: v
-                for v in variables
-                if v.name in axes and "degree" in str(v.attributes.get("units")).lower()
-            }
-            if not {"e", "n"} <= set(units) or units["e"].shape[0] < 4:
-                return []
-            east = np.unique(units["e"].decoded((slice(None),)) % 360)
-            gaps = np.diff(east, append=east[0] + 360)
-            return [units["e"].name, units["n"].name] if gaps.max() < 2 * np.median(gaps) < 180 else []
-
-    def _choose(self, fields: list[Variable], wanted: Sequence[str]) -> Variable:
-        names, sheet = [field.name for field in fields], self.options.sheet
-        asked = [
-            fields[i]
-            for name in ([sheet] if sheet else wanted)
-            for each in _expanded(name, names)
-            for i in matches(each, names)
-        ]
+    def _choose(self, variables: list[Variable], wanted: Sequence[str]) -> Variable:
+        every, sheet = {v.name for v in variables}, self.options.sheet
+        used = {n for v in variables for key in ("coordinates", "bounds") for n in referred_to(v, key, every)}
+        fields = [v for v in variables if v.numeric and 0 < len(set(v.dimensions)) == len(v.shape)]
+        fields = [v for v in fields if v.dimensions != (v.name,) and v.name not in used]
+        fields = [v for v in fields if not {"sample_dimension", "instance_dimension"} & set(v.attributes)]
+        names, asked = [field.name for field in fields], []
+        for name in [sheet] if sheet else wanted:
+            with suppress(ProSparError):
+                asked += [fields[i] for each in expand_names(name, names, "") for i in matches(each, names)]
         if asked:
-            return max(reversed(asked), key=lambda field: len(field.shape))
-        largest = [
-            field
-            for field in fields
-            if math.prod(field.shape) == max(math.prod(each.shape) for each in fields)
-        ]
+            return max(reversed(asked), key=lambda field: (len(field.shape), math.prod(field.shape)))
+        largest = [v for v in fields if math.prod(v.shape) == max(math.prod(each.shape) for each in fields)]
         if sheet or len({field.dimensions for field in largest}) != 1:
             raise ProSparError(
                 f"{self.path} has the variables {listing(names) or '(none)'}. Choose one with --data.target."
@@ -90,42 +62,68 @@ class FieldTable(Table):
         self.target_unclear = len(largest) > 1
         return largest[-1]
 
-    def _slabs(self) -> Iterator[tuple[slice, ...]]:
-        """Consecutive runs of cells, each of at most a block."""
-        axis = next(i for i in range(len(self.shape)) if math.prod(self.shape[i + 1 :]) <= self.block_rows)
-        step, rest = (
-            self.block_rows // max(1, math.prod(self.shape[axis + 1 :])),
-            [slice(0, n) for n in self.shape[axis + 1 :]],
-        )
-        for index in np.ndindex(self.shape[:axis]):
-            for start in range(0, self.shape[axis], step):
-                yield (
-                    *(slice(i, i + 1) for i in index),
-                    slice(start, min(start + step, self.shape[axis])),
-                    *rest,
-                )
+    def on_grid(self, variables: list[Variable]) -> dict[str, Variable]:
+        """Whatever has a value at each cell. A dimension without a variable is counted."""
+        axes, names = self.axes, {v.name for v in variables}
+        named = referred_to(self.main, "coordinates", names)
+        counted = [
+            Variable(name, (size,), np.dtype(int), lambda box: np.arange(box[0].start, box[0].stop), (name,))
+            for name, size in zip(axes, self.main.shape, strict=True)
+            if name not in names and len(axes) > 1  # records along one dimension are an ordinary table
+        ]
+        own = [v for v in variables if len(set(axes) & set(v.dimensions)) == len(v.shape)]
+        own = [v for v in own if (v.shape or v.name in named) and "instance_dimension" not in v.attributes]
+        return {v.name: v for v in [*counted, *own, *of_instances(variables, axes[0])]}
 
-    def _spread(self, name: str, variable: Variable | None, slab: tuple[slice, ...]) -> np.ndarray:
-        where = dict(zip(self.dimensions, slab, strict=True))
-        own = variable.dimensions if variable else (name,)
-        parts = tuple(where[each] for each in own)
-        values = variable.decoded(parts) if variable else np.arange(parts[0].start, parts[0].stop)
-        values = values.transpose([own.index(each) for each in self.dimensions if each in own])
-        sizes = [part.stop - part.start for part in slab]
-        shape = [size if each in own else 1 for each, size in zip(self.dimensions, sizes, strict=True)]
-        return np.broadcast_to(values.reshape(shape), sizes).ravel()
+    def _find_roles(self, variables: dict[str, Variable], stored: set[str]) -> None:
+        main, axes = variables.pop(self.main.name), self.axes
+        named = referred_to(main, "coordinates", set(variables))
+        located = [v for v in variables.values() if v.dimensions == (v.name,) or v.name in named]
+        located.sort(key=lambda v: (v.name in stored, axes.index(v.dimensions[0]) if v.shape else -1))
+        self.coordinates = [v.name for v in located]
+        self.names = [*self.coordinates, *(n for n in variables if n not in self.coordinates), main.name]
+        placed = {axis for v in located if v.numeric and v.name in stored for axis in v.dimensions}
+        for i, v in enumerate(variables[name] for name in self.names[:-1]):
+            if not v.shape:
+                values = to_instants(v.whole(), v.attributes) if is_time_axis(v.attributes) else v.whole()
+                self.folder_values[v.name] = {str(values)}
+            if not v.numeric:
+                self.text_columns.add(i)
+                if len(axes) > 1 and v.name in self.coordinates and not placed >= set(v.dimensions):
+                    self.labelled.append(v.name)
+                    placed |= set(v.dimensions)
+            elif v.name not in self.coordinates and len(axes) > 1:
+                self.aside[i] = "another variable"
+            elif all(np.isnan(v.read(box)).all() for box in boxes(v.shape, self.block_rows, v.chunks)):
+                self.blank_columns.add(i)
+            elif is_time_axis(v.attributes):
+                self.dated.append(v.name)
+        self.aside |= {i: "an index" for i, name in enumerate(self.names) if name in placed - stored}
+        self.globe = globe(located)
 
     def cells(self, columns: list[int]) -> Iterator[Cells]:
-        with self.opener() as variables:
-            by_name, done = {variable.name: variable for variable in variables}, 0
-            for slab in self._slabs():
-                arrays = [self._spread(self.names[i], by_name.get(self.names[i]), slab) for i in columns]
-                yield Cells(list(map(as_column, arrays)), done + 1 + np.arange(len(arrays[0])))
-                done += len(arrays[0])
+        shape, chunk, most = self.main.shape, self.main.chunks, self.block_rows
+        if chunk and (self.in_order or math.prod(chunk) > MOST_CELLS_HELD):
+            most, chunk = max(most, min(MOST_CELLS_HELD, chunk[0] * math.prod(shape[1:]))), None
+        with self.opener() as everything:
+            variables = self.on_grid(everything)
+            for box in boxes(shape, most, chunk):
+                arrays = [self._spread(variables[self.names[i]], box) for i in columns]
+                for part in boxes([side.stop - side.start for side in box], self.block_rows):
+                    places = np.ix_(
+                        *(
+                            np.arange(a.start + b.start, a.start + b.stop)
+                            for a, b in zip(box, part, strict=True)
+                        )
+                    )
+                    cells = sum((place * math.prod(shape[i + 1 :]) for i, place in enumerate(places)), 1)
+                    yield Cells([as_column(array[part].ravel()) for array in arrays], np.ravel(cells))
 
-
-def _expanded(asked: str, names: list[str]) -> list[str]:
-    try:
-        return expand_names(asked, names, "")
-    except ProSparError:
-        return []
+    def _spread(self, variable: Variable, box: Box) -> np.ndarray:
+        axes, own = self.axes, variable.dimensions
+        values = variable.read(tuple(box[axes.index(axis)] for axis in own))
+        if variable.name in self.dated and variable.name not in self.undated:
+            values = to_instants(values, variable.attributes)
+        values = values.transpose([own.index(axis) for axis in axes if axis in own])
+        values = np.expand_dims(values, [i for i, axis in enumerate(axes) if axis not in own])
+        return np.broadcast_to(values, [side.stop - side.start for side in box])

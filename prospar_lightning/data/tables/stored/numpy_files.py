@@ -10,7 +10,8 @@ import numpy as np
 
 from prospar_lightning.data.tables.base import ReadOptions, Table
 from prospar_lightning.data.tables.source import Source
-from prospar_lightning.data.tables.stored.arrays import ArraysTable, Variable
+from prospar_lightning.data.tables.stored.arrays import ArraysTable, open_arrays
+from prospar_lightning.data.tables.stored.variables import Variable
 
 
 def _variable(name: str, file: IO[bytes]) -> Variable:
@@ -28,7 +29,8 @@ def _variable(name: str, file: IO[bytes]) -> Variable:
         (rows,) = where
         count = rows.stop - rows.start
         if by_column:
-            return np.stack([run(column * shape[0] + rows.start, count) for column in range(width)], axis=1)
+            columns = [run(column * shape[0] + rows.start, count) for column in range(width)]
+            return np.stack(columns, axis=1).reshape(count, *shape[1:], order="F")
         return run(rows.start * width, count * width).reshape(count, *shape[1:])
 
     return Variable(name, shape, np.dtype(object) if dtype.hasobject else dtype, read)
@@ -52,4 +54,4 @@ def open_npz(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Tab
                 for name in archive.namelist()
             ]
 
-    return ArraysTable(source, options, wanted, "NumPy arrays", opener, ordered=True)
+    return open_arrays(source, options, wanted, "NumPy arrays", opener, ordered=True)

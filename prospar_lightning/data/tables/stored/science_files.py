@@ -1,8 +1,9 @@
 """HDF5, NetCDF and MATLAB files, as lists of variables."""
 
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,28 +11,18 @@ import numpy as np
 
 from prospar_lightning.data.tables.base import ReadOptions, Table
 from prospar_lightning.data.tables.source import Source
-from prospar_lightning.data.tables.stored.arrays import ArraysTable, Variable
+from prospar_lightning.data.tables.stored.arrays import open_arrays
+from prospar_lightning.data.tables.stored.cf_files import netcdf_variables
 from prospar_lightning.data.tables.stored.fields import FieldTable
-from prospar_lightning.errors import ProSparError
+from prospar_lightning.data.tables.stored.variables import Box, Variable
+from prospar_lightning.errors import ProSparError, require_extra
 
 if TYPE_CHECKING:
     from h5py import Dataset
 
 HDF5 = b"\x89HDF\r\n\x1a\n"
 CHUNK_CACHE_BYTES = 2**25
-# What NetCDF puts where nothing was written, for each type of number that has no fill value of its own.
-DEFAULT_FILLS = {
-    "i2": -32767,
-    "i4": -2147483647,
-    "u2": 65535,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
-}
-_CF = (
-    "_FillValue missing_value scale_factor add_offset valid_range valid_min valid_max _Unsigned "
-    "coordinates bounds units"
-)
-_NO_VARIABLE = b"This is a netCDF dimension but not"
+_PACKING = re.compile("_FillValue|missing_value|scale_factor|add_offset|valid_(range|min|max)|_Unsigned")
 
 
 def opener_for(start: bytes) -> Callable[[Source, ReadOptions, Sequence[str]], Table] | None:
@@ -39,127 +30,81 @@ def opener_for(start: bytes) -> Callable[[Source, ReadOptions, Sequence[str]], T
         return _open_hdf5
     if start.startswith((b"CDF\x01", b"CDF\x02")):
         return _open_netcdf3
-    return _open_matlab if start.startswith(b"MATLAB 5.0") else None
-
-
-def _conventions(get: Callable[[str], Any], dtype: np.dtype, netcdf: bool) -> dict[str, Any]:
-    found = {name: value for name in _CF.split() if (value := get(name)) is not None}
-    found = {
-        name: value.decode(errors="replace") if isinstance(value, bytes) else value
-        for name, value in found.items()
-    }
-    if netcdf and dtype.str[1:] in DEFAULT_FILLS:
-        found.setdefault("_FillValue", DEFAULT_FILLS[dtype.str[1:]])
-    return found
-
-
-def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
-    try:
-        import h5py
-    except ImportError:
-        raise ProSparError(
-            f"{source.name} needs the extra 'hdf5': pip install '.[hdf5]' in the project's folder."
-        ) from None
-    matlab = source.start(6) == b"MATLAB"
-
-    @contextmanager
-    def opener() -> Iterator[list[Variable]]:
-        with h5py.File(source.file, "r", rdcc_nbytes=CHUNK_CACHE_BYTES, locking=False) as file:
-            found: list[Dataset] = []
-            file.visititems(lambda name, item: found.append(item))  # it follows no link to another file
-            if any("pandas_type" in item.attrs for item in found):
-                raise ProSparError(f"{source.name} is in pandas' own layout. Save the frame with to_parquet.")
-            sets = [
-                item
-                for item in found
-                if isinstance(item, h5py.Dataset) and item.shape and not item.name.startswith("/#")
-            ]
-            if outside := next((item.name for item in sets if item.external or item.is_virtual), None):
-                raise ProSparError(
-                    f"{source.name}: {outside} is kept in other files. Copy it in with h5repack."
-                )
-            yield _matlab_variables(sets) if matlab else _hdf5_variables(sets)
-
-    with opener() as variables:
-        gridded = any(variable.dimensions for variable in variables)
-    if gridded:
-        return FieldTable(source, options, wanted, "NetCDF", opener)
-    return ArraysTable(source, options, wanted, "MATLAB" if matlab else "HDF5", opener, ordered=False)
-
-
-def _hdf5_variables(sets: list["Dataset"]) -> list[Variable]:
-    variables = []
-    for item in sets:
-        if bytes(item.attrs.get("NAME", b"") or b"").startswith(_NO_VARIABLE):
-            continue
-        scales = [item] if item.is_scale else [axis[0] for axis in item.dims if len(axis)]
-        dimensions = tuple(scale.name[1:] for scale in scales) if len(scales) == item.ndim else ()
-        conventions, read, dtype = (
-            _conventions(item.attrs.get, item.dtype, bool(dimensions)),
-            item.__getitem__,
-            item.dtype,
-        )
-        if (dtype.metadata or {}).get("vlen") in (str, bytes):
-            read, dtype = item.asstr(errors="replace").__getitem__, np.dtype(str)
-        variables.append(Variable(item.name[1:], item.shape, dtype, read, dimensions, conventions))
-    return variables
-
-
-def _matlab_variables(sets: list["Dataset"]) -> list[Variable]:
-    """MATLAB stores a matrix by columns, so HDF5 shows it transposed."""
-
-    def read(item: "Dataset", where: tuple[slice, ...]) -> np.ndarray:
-        return (
-            item[where][:, 0]
-            if item.shape[1:] == (1,)
-            else item[(..., *where)].T.squeeze(1)
-            if item.shape[0] == 1
-            else item[(..., *where)].T
-        )
-
-    kept = [
-        item
-        for item in sets
-        if item.attrs.get("MATLAB_class") not in (b"char", b"cell")
-        and "MATLAB_object_decode" not in item.attrs
-    ]
-    shapes = [tuple(size for size in item.shape[::-1] if size > 1) for item in kept]
-    return [
-        Variable(
-            item.name[1:], shape, np.dtype(complex) if item.dtype.names else item.dtype, partial(read, item)
-        )
-        for item, shape in zip(kept, shapes, strict=True)
-    ]
+    return _open_matlab if start[124:128] in (b"\0\1IM", b"\1\0MI") and all(start[:4]) else None
 
 
 def _open_netcdf3(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
     from scipy.io import netcdf_file
 
+    with warnings.catch_warnings(action="ignore"):
+        netcdf_file(source.file, mmap=True).close()  # it fails on a file cut short, where netCDF4 reads zeros
+    return FieldTable(source, options, wanted, "NetCDF", partial(netcdf_variables, source.file))
+
+
+def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    h5py, matlab = require_extra("h5py", "hdf5", source.name), source.start(128)[124:] == b"\0\2IM"
+    matlab |= source.start(6) == b"MATLAB"
+
+    @contextmanager
+    def datasets() -> Iterator[list["Dataset"]]:
+        with h5py.File(source.file, "r", rdcc_nbytes=CHUNK_CACHE_BYTES, locking=False) as file:
+            found: list[Dataset] = []
+            file.visititems(lambda name, item: found.append(item))  # it follows no link to another file
+            if any("pandas_type" in item.attrs for item in found):
+                raise ProSparError(f"{source.name} is in pandas' own layout. Save the frame with to_parquet.")
+            yield [
+                i for i in found if isinstance(i, h5py.Dataset) and i.shape and not i.name.startswith("/#")
+            ]
+
+    with datasets() as sets:
+        gridded = any(item.is_scale for item in sets)
+        packed = {item.name[1:] for item in sets if any(map(_PACKING.fullmatch, item.attrs))}
+        outside = next((item.name for item in sets if item.external or item.is_virtual), None)
+        if not outside and (gridded or packed):  # netCDF4 does follow links
+            outside = sets[0].file.visititems_links(
+                lambda name, link: name if hasattr(link, "filename") else None
+            )
+    if outside:
+        raise ProSparError(f"{source.name}: {outside} is kept in other files. Copy it in with h5repack.")
+    if gridded:
+        return FieldTable(source, options, wanted, "NetCDF", partial(netcdf_variables, source.file))
+
     @contextmanager
     def opener() -> Iterator[list[Variable]]:
-        file = netcdf_file(source.file, mmap=True)
+        with datasets() as sets, ExitStack() as stack:
+            decoded = stack.enter_context(netcdf_variables(source.file)) if packed else []
+            own = {v.name: v._replace(dimensions=()) for v in decoded if v.name in packed}
+            yield _matlab_variables(sets) if matlab else [own.get(i.name[1:]) or _variable(i) for i in sets]
 
-        def variable(name: str) -> Variable:
-            item = file.variables[name]
-            conventions = _conventions(lambda key: getattr(item, key, None), item.data.dtype, netcdf=True)
-            return Variable(
-                name,
-                item.shape,
-                item.data.dtype,
-                lambda where: file.variables[name].data[where].copy(),
-                item.dimensions,
-                conventions,
-            )
+    return open_arrays(source, options, wanted, "MATLAB" if matlab else "HDF5", opener, ordered=False)
 
-        try:
-            yield list(map(variable, file.variables))
-        finally:
-            with warnings.catch_warnings(
-                action="ignore"
-            ):  # of views that are still about, and are never used again
-                file.close()
 
-    return FieldTable(source, options, wanted, "NetCDF", opener)
+def _variable(item: "Dataset") -> Variable:
+    if (item.dtype.metadata or {}).get("vlen") in (str, bytes):
+        return Variable(item.name[1:], item.shape, np.dtype(str), item.asstr(errors="replace").__getitem__)
+    return Variable(item.name[1:], item.shape, item.dtype, item.__getitem__)
+
+
+def _matlab_variables(sets: list["Dataset"]) -> list[Variable]:
+    """MATLAB stores a matrix by columns, so HDF5 shows it transposed."""
+
+    def variable(item: "Dataset") -> Variable:
+        text, shape = item.attrs.get("MATLAB_class") == b"char", item.shape[::-1]
+
+        def read(where: Box) -> np.ndarray:
+            if text:
+                return np.array(["".join(map(chr, row)).strip() for row in item[:, where[0]].T])
+            return item[where][:, 0] if shape[:-1] == (1,) else item[..., where[0]].T.reshape(-1, *kept[1:])
+
+        kept = shape[:1] if text else tuple(size for size in shape if size > 1)
+        return Variable(
+            item.name[1:], kept, np.dtype(str if text else complex if item.dtype.names else item.dtype), read
+        )
+
+    plain = [
+        i for i in sets if i.attrs.get("MATLAB_class") != b"cell" and "MATLAB_object_decode" not in i.attrs
+    ]
+    return list(map(variable, plain))
 
 
 def _open_matlab(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
@@ -170,16 +115,14 @@ def _open_matlab(source: Source, options: ReadOptions, wanted: Sequence[str]) ->
         for name, value in content.items():
             if isinstance(value, dict):
                 yield from arrays(value, f"{prefix}{name}/")
-            elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc" and not name.startswith("__"):
-                yield Variable(prefix + name, value.shape, value.dtype, value.__getitem__)
+            elif isinstance(value, np.ndarray) and not name.startswith("__"):
+                if value.ndim == 1 and all(isinstance(cell, str) for cell in value):
+                    value = value.astype(str)
+                if value.dtype.kind in "biufc" or value.dtype.kind == "U" and value.ndim == 1:
+                    yield Variable(prefix + name, value.shape, value.dtype, value.__getitem__)
 
     with source.open() as file, warnings.catch_warnings(action="ignore"):
         variables = list(arrays(loadmat(file, simplify_cells=True)))
     if not variables:
         raise ProSparError(f"{source.name} holds no arrays of numbers. Write a MATLAB table with writetable.")
-
-    @contextmanager
-    def opener() -> Iterator[list[Variable]]:
-        yield variables
-
-    return ArraysTable(source, options, wanted, "MATLAB", opener, ordered=True)
+    return open_arrays(source, options, wanted, "MATLAB", lambda: nullcontext(variables), ordered=True)

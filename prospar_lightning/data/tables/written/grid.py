@@ -50,7 +50,7 @@ class GridTable(Table):
         if header is None:
             self.name_by_position(block.width)
         else:
-            self.names, self.header_line = header.names, header.line
+            self.names, self.header_line = finder.told_apart(header), header.line
             self.header_cells = next(record.cells for record in head if record.line == header.line)
         if skipped := [
             r.line
@@ -74,6 +74,8 @@ class GridTable(Table):
             if not column and (not name or not self.named or i < len(self.names) - 1):
                 self.blank_columns.add(i)
             self.classify(i, column)
+            if {cells[i] for cells in rows if i < len(cells)} == {"*"}:  # a mark, and no overflow
+                self.text_columns.add(i)
         labels = Counter(cells[i] for cells in rows for i in self.text_columns if i < len(cells))
         self.categories = {label for label, count in labels.items() if count > 1}
         self.decimal = self.decimal or detect_decimal(
@@ -116,6 +118,10 @@ class GridTable(Table):
     def _is_footer(self, record: Record) -> bool:
         """Words that are no row of the table, such as "End of data"."""
         first, *rest = record.cells
+        if self.width - len(self.text_columns | self.blank_columns) > 1 and not any(
+            map(is_value, record.cells)
+        ):
+            return not all(map(is_missing, record.cells))
         if is_value(first) or is_missing(first):
             return False
         if len(record.cells) == self.width:

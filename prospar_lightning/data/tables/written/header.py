@@ -13,9 +13,10 @@ from prospar_lightning.errors import ProSparError
 
 _SYMBOL = (
     r"(?:[nµμumcdhkMG]?(?:m|s|g|N|Pa|K|J|W|V|A|Hz|L|l|mol|bar|rad|eV|S|T|C|F|Ω|Wh|Nm)|°[CF]?"
-    r"|deg(?:rees?|[CFK])?|%|ppm|ppb|rpm|psi|ft|in|lbf?|min|h|hr|sec|days?|yr|dB|kt|1)(?:\^?-?[1-4²³])?"
+    r"|deg(?:rees?|[CFKT])?|%|ppm|ppb|rpm|psi|ft|in|lbf?|min|h|hr|sec|days?|yr|dB|kt|1)(?:\^?-?[1-4²³])?"
 )
-_UNIT = re.compile(rf"|-+|\[.*\]|\(.*\)|{_SYMBOL}(?:[/*·. ]{_SYMBOL})*")
+# USGS gives widths and types, such as 12n, in place of units.
+_UNIT = re.compile(rf"|-+|\d+[sdnSDN]|\[.*\]|\(.*\)|{_SYMBOL}(?:[/*·. ]{_SYMBOL})*")
 _LEADING_LABEL = re.compile(r"(?i)^\s*(?:data|columns?|fields?|variables?|names?|header)\s*[:=]\s*")
 _WORD_WITH_UNIT = re.compile(r"(?:\"[^\"]*\"|\S+)(?:\s+(?:\([^()]*\)|\[[^\[\]]*\])(?!\S))?")
 _JOINING_WORDS = re.compile("by|of|the|for|with|from|and|is|are|was|were|using|on|in|at|to")
@@ -63,6 +64,17 @@ class Finder(NamedTuple):
             )
         return self._of_comments([Header(record.line, names) for record, names in found])
 
+    def told_apart(self, header: Header) -> list[str]:
+        """Names that repeat take the name of their group, from a cell above that may span several."""
+        above = next((record.cells for record in self.block.above if record.line + 1 == header.line), [])
+        groups = [next(filter(None, above[i::-1]), "") for i in range(len(above))]
+        pairs = zip(groups, header.names, strict=False)
+        names = [
+            f"{group} {name}".strip() if name and header.names.count(name) > 1 else name
+            for group, name in pairs
+        ]
+        return names if len(names) == len(header.names) and self.delimiter != WHITE_SPACE else header.names
+
     def _two(self, first: Header, second: Header) -> ProSparError:
         return ProSparError(
             f"{self.place}s {first.line} and {second.line} could each be the header. Name the right one with "
@@ -74,7 +86,8 @@ class Finder(NamedTuple):
         found = _without_units([h for h in found if 2 * sum(map(is_value, h.names)) <= len(h.names)] or found)
         # A short title can pass for R's header, but not beside a header of full width.
         *earlier, last = [header for header in found if header.names[0]] or found
-        if earlier and earlier[-1].line + 1 == last.line and not self._is_title(earlier[-1]):
+        grouped = len(set(last.names)) < len(last.names)
+        if earlier and earlier[-1].line + 1 == last.line and not (grouped or self._is_title(earlier[-1])):
             raise self._two(earlier[-1], last)
         return last
 
@@ -240,4 +253,6 @@ def _is_units(header: Header, before: Header) -> bool:
     """Names such as m, g and T look like units too, so bare ones count only straight under other names."""
     bracketed = all(re.fullmatch(r"|-|\[.*\]|\(.*\)", name) for name in header.names)
     bare = before.line + 1 == header.line and not (_is_prose(before.names) or _is_sentence(before.names))
-    return bracketed or bare and all(map(_UNIT.fullmatch, header.names))
+    units = [name for name in header.names if _UNIT.fullmatch(name)]
+    mostly = 2 * len(units) > len(header.names) and any(len(name) > 2 for name in units)
+    return bracketed or bare and (mostly or units == header.names)

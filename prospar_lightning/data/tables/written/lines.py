@@ -5,11 +5,14 @@ import io
 import re
 from collections.abc import Generator, Iterator
 
+from charset_normalizer import from_bytes
+
 from prospar_lightning.data.tables.base import MAX_LINE_CHARACTERS
 from prospar_lightning.data.tables.source import Source
 from prospar_lightning.errors import ProSparError
 
 CHUNK_CHARACTERS = 2**21
+_CODE_PAGES = ["gb18030", "cp932", "cp949", "big5", "cp1251", "cp1253", "cp1252"]
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -44,11 +47,16 @@ class Text:
         try:
             codecs.getincrementaldecoder("utf-8")().decode(start)
         except UnicodeDecodeError:
-            self.doubt = "it is not UTF-8, and is read as cp1252 (--data.encoding sets another)"
             # Western text has its accents one or two at a time.
-            if run := re.search(rb"[\x80-\xff]{4,12}", start):
-                sample = run[0].decode("cp1252", "replace")
-                self.doubt += f"; if {sample!r} is garbled, try gbk, shift_jis, euc_kr or cp1251"
+            foreign = b"\n".join(line for line in start.splitlines() if re.search(rb"[\x80-\xff]{4}", line))
+            # A few Chinese names can pass for Korean, but then with ideographs among the Hangul.
+            found = list(from_bytes(foreign, cp_isolation=_CODE_PAGES)) if foreign else []
+            guess = next(
+                (g for g in found if g.encoding != "cp949" or not re.search("[一-鿿]", str(g))), None
+            )
+            encoding = guess.encoding if guess else "cp1252"
+            self.doubt = f"it is not UTF-8, and is read as {encoding} (--data.encoding sets another)"
+            return encoding if guess else "utf-8"
         return "utf-8"
 
     def chunks(self) -> Generator[tuple[int, str], None, None]:

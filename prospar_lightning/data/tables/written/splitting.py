@@ -44,13 +44,14 @@ def _bare(line: str, delimiter: str) -> str:
         if len(before) > 1 and is_number(before[-1]) and not is_missing(after[0]):
             line = line[: remark.start()]
     # One number alone in brackets may be an accountant's negative.
-    inner = r"\s" if delimiter == WHITE_SPACE else re.escape(delimiter)
+    inner = r"\s" if delimiter.isspace() else re.escape(delimiter)
     if (
         ("(" in line or "[" in line or "{" in line)
         and _ONLY_NUMBERS.fullmatch(line)
         and re.search(rf"[(\[{{]\s*[^\s)\]}}]+{inner}+[^)\]}}]*\d", line)
     ):
-        return line.translate(_BRACKETS)
+        line = line.translate(_BRACKETS)
+        return "\t".join(line.split()) if delimiter == "\t" else line
     return line
 
 
