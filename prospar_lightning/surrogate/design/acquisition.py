@@ -216,7 +216,8 @@ class Acquisition:
 
     def _log_gain(self, x: np.ndarray, mean: Tensor, std: Tensor, chosen: list[int], turn: int) -> Tensor:
         """Chosen runs are believed to give their mean (Ginsbourger et al. 2010)."""
-        (values, reference), bold = self._front, BOLDNESS[turn % len(BOLDNESS)]
+        # The gaps in a front spread a batch out by themselves.
+        (values, reference), bold = self._front, BOLDNESS[turn % len(BOLDNESS) if len(self.signs) == 1 else 0]
         boxes = open_boxes(
             torch.cat([values, self._feasible_values(x[chosen], mean[chosen], std[chosen])]), reference
         )

@@ -127,7 +127,8 @@ def _crowded(
     """With further places round the most promising ones."""
     scores = acquisition.appeal(x)
     for shake in SHAKES:
-        leaders = unit[scores.argsort(0)[-LEADERS:].ravel()]
+        # A front has many gaps to fill.
+        leaders = unit[scores.argsort(0)[-LEADERS * len(acquisition.signs) ** 2 :].ravel()]
         more, shaken = region.runs(
             rng.choice(leaders, SHAKEN) + shake * rng.standard_normal((SHAKEN, unit.shape[1]))
         )
