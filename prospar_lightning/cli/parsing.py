@@ -102,7 +102,7 @@ def add_output_options(parser: ArgumentParser) -> None:
         "--output",
         type=str,
         default="predictions.csv",
-        help="The file to write: .csv, .csv.gz, .tsv, .parquet or, for a grid, .nc; or - for CSV on standard output.",
+        help="The file to write: .csv, .csv.gz, .tsv, .parquet, .nc, or - for CSV on standard output.",
     )
     parser.add_argument("--level", type=float, default=0.95, help="The probability between lower and upper.")
     parser.add_argument(

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from datetime import date
 from itertools import islice
 
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
+from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from prospar_lightning.data.tables.base import HEAD_ROWS, MAX_LINE_CHARACTERS, Cells, ReadOptions
 from prospar_lightning.data.tables.numbers import is_number
@@ -19,7 +19,6 @@ from prospar_lightning.errors import ProSparError
 # The text is held whole, and so is a sheet, with all the empty cells up to its last row and column.
 MAX_HELD_BYTES, MAX_CELLS = 2**27, 2**26
 _FILLED = re.compile(rb"""[<:]c\s[^>]*?\br=["']([A-Za-z]+)(\d+)[^>]*[^/>]>(?!</)""")
-_LONG_TEXT = re.compile(rb">[^<]{%d}" % MAX_LINE_CHARACTERS)
 
 
 class ExcelTable(GridTable):
@@ -31,7 +30,8 @@ class ExcelTable(GridTable):
             raise ProSparError(f"{self.path} has {excess}. Save the table alone, as CSV.")
         try:
             with source.open() as file, CalamineWorkbook.from_filelike(file) as book:
-                shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+                plain = SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible
+                shown = [s.name for s in book.sheets_metadata if (s.typ, s.visible) == plain]
                 asked = [name for name in book.sheet_names if name == options.sheet]
                 sheets = {name: book.get_sheet_by_name(name) for name in asked or shown}
         except CalamineError as error:
@@ -67,7 +67,7 @@ def _excess(source: Source) -> str | None:
             with archive.open(name) as file:
                 tail, height, width = b"", 0, 0
                 while block := file.read(4 * MAX_LINE_CHARACTERS):
-                    if _LONG_TEXT.search(block := tail + block):
+                    if max(map(len, (block := tail + block).split(b"<"))) > MAX_LINE_CHARACTERS:
                         return f"a cell longer than the limit of {MAX_LINE_CHARACTERS:,} bytes"
                     tail, cells = block[block.rfind(b"<", 0, -200) :], _FILLED.findall(block)
                     height = max([height, *(int(row) for _, row in cells)])
