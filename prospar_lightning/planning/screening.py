@@ -54,7 +54,7 @@ def screened(data: Dataset, transforms: Transforms, with_values: bool) -> Screen
             with clock().part(TIME_SHARE / min(len(columns.targets), MAX_SEPARATE)):
                 wrong, expected = wrong_rows(own, transforms.inputs.categories)
             for row, has, others in zip(block[positions[wrong].numpy()], own.y[wrong], expected, strict=True):
-                said = f"{warp.inverse(has):.4g}, not about {warp.inverse(others):.3g}"
+                said = f"{warp.inverse(has):.6g}, not about {warp.inverse(others):.4g}"
                 found[float(columns.row_hashes(row[None])[0])] = _Wrong(
                     float((has - others).abs() / own.y.std()), row, f"{name} is {said}"
                 )

@@ -65,6 +65,17 @@ def test_real_features_are_kept(feature, seed):
     assert found(x, y) == []
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_rows_without_a_twin_are_not_wrong_for_that(seed):
+    rng = np.random.default_rng(seed)
+    lat, lon = (axis.ravel() for axis in np.meshgrid(np.linspace(-1.4, 1.4, 12), np.arange(20) * np.pi / 10))
+    x = np.column_stack([np.sin(lat), np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon)])
+    kept = rng.permutation(240)[:190]
+    assert found(x[kept], (np.cos(lat) * (1 + 0.3 * np.cos(2 * lon)))[kept]) == []
+    x = rng.random((100, 2))[np.r_[:100, :92]]
+    assert found(x, truth(x)) == []
+
+
 def test_a_doubted_row_no_longer_informs_the_others():
     x = torch.linspace(0, 1, 30, dtype=torch.float64)
     covariance, y = (-((x[:, None] - x) ** 2) / 0.2).exp() + 1e-3 * torch.eye(30), x.sin()

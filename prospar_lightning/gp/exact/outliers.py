@@ -143,7 +143,8 @@ def _errors(kernel: ExactKernel, points: Points) -> Errors:
         squares.diagonal(dim1=1, dim2=2).fill_(torch.inf)
         nearest = squares.topk(NEIGHBOURS, largest=False).indices
         neighbours[some] = some.gather(1, nearest.flatten(1)).view_as(nearest)
-    return Errors(error, z.abs() * MEDIAN_SIZE / z.abs().median().clamp(min=1e-12), neighbours)
+    # Where most rows have a twin, the usual error is nil. So the kernel must be surprised too.
+    return Errors(error, z.abs() / (z.abs().median() / MEDIAN_SIZE).clamp(min=DOUBTED / WRONG), neighbours)
 
 
 def _pursued(covariance: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
