@@ -118,8 +118,8 @@ FAULTS = {
     "files written in place": Fault(
         "files.py", "yield temporary", "yield (temporary := path)", "data/test_tables.py", "failure"
     ),
-    "a grid's offset dropped": Fault(
-        "data/tables/stored/arrays.py", " * scale + offset", " * scale", "data/test_stored.py"
+    "a time axis's origin dropped": Fault(
+        "data/tables/dates.py", "seconds = origin + ", "seconds = ", "data/test_fields.py"
     ),
 }
 

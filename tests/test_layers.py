@@ -73,7 +73,6 @@ def test_private_names_of_others_are_used_only_where_a_test_watches_them():
         "training/internals.py",
         "optim/soap.py",
         "gp/precision.py",
-        "data/tables/written/excel.py",
     }
 
 

@@ -112,7 +112,8 @@ def _blocks(
     if dropped:
         table.say(
             f"dropped {dropped:,} of {kept + dropped:,} rows for missing values"
-            + with_group * " (if those runs failed, give them to prospar suggest --failed)"
+            + (with_group and not table.axes)
+            * " (if those runs failed, give them to prospar suggest --failed)"
         )
     if not kept:
         raise no_rows(where)

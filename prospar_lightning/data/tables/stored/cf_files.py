@@ -43,7 +43,11 @@ def netcdf_variables(path: Path) -> Iterator[list[Variable]]:
             yield Variable(
                 f"{group.path}/{name}".lstrip("/"),
                 item.shape[: len(axes)],
-                np.dtype(object if item.dtype is not str and item._isvlen else item.dtype),
+                np.dtype(
+                    object
+                    if item.dtype is not str and isinstance(item.datatype, netCDF4.VLType)
+                    else item.dtype
+                ),
                 partial(_read, item),
                 tuple(f"{axis.group().path}/{axis.name}".lstrip("/") for axis in axes),
                 item.__dict__,
