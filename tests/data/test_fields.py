@@ -64,6 +64,11 @@ def test_times_become_dates(units, calendar, offset, date):
     assert read("t.nc")[1][0, 0] == seconds(date)[0]
 
 
+def test_a_time_without_a_calendar_date_stays_a_number():
+    save("t.nc", time=("time", [4, 5], {"units": "days since launch"}), v=("time", [1.0, 3]))
+    assert read("t.nc")[1][:, 0].tolist() == [4, 5]
+
+
 def test_files_that_count_from_their_own_midnight_do_not_overlap_but_an_old_model_keeps_its_offsets():
     for day in (1, 2):
         units = {"units": f"hours since 2023-05-0{day}"}

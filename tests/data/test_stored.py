@@ -120,6 +120,19 @@ def test_a_gridded_variable_has_its_coordinates_as_inputs(save, cells, monkeypat
     assert values.tolist() == [[10, 1, 270], [10, 2, 271], [20, 1, 272], [20, 2, 273], [20, 3, 274]]
 
 
+@pytest.mark.parametrize("oddity", ["a reference", "an axis without a scale"])
+def test_hdf5_with_scales_need_not_be_netcdf(oddity):
+    save_netcdf4("t.h5")
+    with h5py.File("t.h5", "a") as file:
+        for name in ATTRIBUTES:
+            del file["sst"].attrs[name]
+        if oddity == "a reference":
+            file["sst"].attrs["along"] = file["lat"].ref
+        else:
+            file.create_dataset("other", (2, 5), "f4").dims[0].attach_scale(file["lat"])
+    assert read("t.h5", {"target": "sst"})[1][-1].tolist() == [20, 3, 8]
+
+
 def test_hdf5_is_read_a_block_at_a_time(monkeypatch):
     monkeypatch.setattr("prospar_lightning.data.tables.base.BLOCK_CELLS", 3000)
     rows = np.random.default_rng(0).random((200_000, 3))

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 
@@ -45,7 +46,13 @@ def _seconds(cell: str) -> float:
 
 
 def is_time_axis(attributes: dict[str, Any]) -> bool:
-    return " since " in str(attributes.get("units")).lower()
+    """Not so "days since launch", which is a plain number."""
+    with suppress(ValueError, TypeError):
+        return (
+            " since " in str(attributes.get("units")).lower()
+            and len(to_instants(np.zeros(1), attributes)) > 0
+        )
+    return False
 
 
 def to_instants(offsets: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:

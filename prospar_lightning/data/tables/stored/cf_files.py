@@ -17,8 +17,8 @@ from prospar_lightning.errors import ProSparError, require_extra
 def _read(item: Any, where: Box) -> np.ndarray:
     import netCDF4
 
-    given, packed = item.__dict__, np.dtype(item.dtype).kind in "iu" and "scale_factor" in item.ncattrs()
-    limits = np.ravel(given.get("valid_range", []))
+    packed = np.dtype(item.dtype).kind in "iu" and hasattr(item, "scale_factor")
+    limits = np.ravel(getattr(item, "valid_range", []))
     # NCEP gives the range of the unpacked values, and netCDF4 would hold the packed ones to it.
     item.set_auto_mask(not (unpacked_range := packed and limits.dtype.kind == "f" and len(limits) == 2))
     with warnings.catch_warnings(action="ignore"):  # of attributes that it rightly passes over

@@ -96,7 +96,7 @@ class FieldTable(Table):
                 self.aside[i] = "another variable"
             elif all(np.isnan(v.read(box)).all() for box in boxes(v.shape, self.block_rows, v.chunks)):
                 self.blank_columns.add(i)
-            elif is_time_axis(v.attributes):
+            if v.numeric and is_time_axis(v.attributes):
                 self.dated.append(v.name)
         self.aside |= {i: "an index" for i, name in enumerate(self.names) if name in placed - stored}
         self.globe = globe(located)

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -67,7 +67,8 @@ def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> T
     if outside:
         raise ProSparError(f"{source.name}: {outside} is kept in other files. Copy it in with h5repack.")
     if gridded:
-        return FieldTable(source, options, wanted, "NetCDF", partial(netcdf_variables, source.file))
+        with suppress(AttributeError, KeyError):  # HDF5 allows axes and attributes that NetCDF does not
+            return FieldTable(source, options, wanted, "NetCDF", partial(netcdf_variables, source.file))
 
     @contextmanager
     def opener() -> Iterator[list[Variable]]:
@@ -76,13 +77,16 @@ def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> T
             own = {v.name: v._replace(dimensions=()) for v in decoded if v.name in packed}
             yield _matlab_variables(sets) if matlab else [own.get(i.name[1:]) or _variable(i) for i in sets]
 
+    if gridded:
+        return FieldTable(source, options, wanted, "HDF5", opener)
     return open_arrays(source, options, wanted, "MATLAB" if matlab else "HDF5", opener, ordered=False)
 
 
 def _variable(item: "Dataset") -> Variable:
     if (item.dtype.metadata or {}).get("vlen") in (str, bytes):
         return Variable(item.name[1:], item.shape, np.dtype(str), item.asstr(errors="replace").__getitem__)
-    return Variable(item.name[1:], item.shape, item.dtype, item.__getitem__)
+    axes = tuple(s.name[1:] for s in ([item] if item.is_scale else [a[0] for a in item.dims if len(a)]))
+    return Variable(item.name[1:], item.shape, item.dtype, item.__getitem__, axes, dict(item.attrs))
 
 
 def _matlab_variables(sets: list["Dataset"]) -> list[Variable]:
