@@ -67,7 +67,9 @@ def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> T
     if outside:
         raise ProSparError(f"{source.name}: {outside} is kept in other files. Copy it in with h5repack.")
     if gridded:
-        with suppress(AttributeError, KeyError):  # HDF5 allows axes and attributes that NetCDF does not
+        with suppress(
+            AttributeError, KeyError, RuntimeError
+        ):  # HDF5 allows axes and attributes that NetCDF does not
             return FieldTable(source, options, wanted, "NetCDF", partial(netcdf_variables, source.file))
 
     @contextmanager
