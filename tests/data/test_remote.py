@@ -22,8 +22,15 @@ from tests.data.test_shards import numbered, numbers
 @pytest.fixture
 def clock(monkeypatch):
     """Time that passes only by sleeping."""
-    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
-    clock.sleep = lambda seconds: setattr(clock, "now", clock.now + seconds)
+    clock, earlier = SimpleNamespace(now=0.0, monotonic=lambda: clock.now), set(threading.enumerate())
+    earlier.remove(threading.current_thread())
+
+    def sleep(seconds):
+        if threading.current_thread() in earlier:
+            raise RuntimeError("This thread reads ahead for an earlier test, whose server is gone.")
+        clock.now += seconds
+
+    clock.sleep = sleep
     monkeypatch.setattr(store, "time", clock)
     monkeypatch.setattr(store, "_answered", set())
     return clock
