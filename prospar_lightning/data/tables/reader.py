@@ -74,9 +74,8 @@ def _blocks(
     weighing = [columns.weight] if with_group and columns.weight else []
     weights = locate(weighing, names, where)
     unseen: dict[str, dict[str, None]] = {name: {} for name in columns.levels}
-    plain = {
-        i: name for i, name in enumerate(wanted) if name not in {*columns.levels, *columns.dates, *table.axes}
-    }
+    coded = {*columns.levels, *columns.dates, *table.axes}
+    plain = {i: name for i, name in enumerate(wanted) if name not in coded}
     suspects, kept, dropped, blocks = Suspects(table, plain), 0, 0, 0
     # Release 0.2 took a time axis for plain numbers, and its models still do.
     table.undated, table.in_order, leaks = set(wanted) - set(columns.dates), not with_target, Leaks(columns)

@@ -72,6 +72,10 @@ class Acquisition:
             min=1e-150
         )
 
+    @cached_property
+    def _spread_moments(self) -> tuple[Tensor, Tensor]:
+        return self._moments(self._features(self.spread))
+
     def _slacks(self, x: np.ndarray, mean: Tensor, std: Tensor) -> Tensor:
         """By how many standard deviations each limit is met, (n, limits). Warps are taken as straight."""
         warps, found = self.posterior.transforms.warps, [mean[:, :0]]
@@ -122,7 +126,7 @@ class Acquisition:
         A model that holds no rows gives its predictions anywhere in the region.
         """
         x, places = self.spread, self._features(self.spread)
-        mean, std = self._moments(places)
+        mean, std = self._spread_moments
         anywhere, values = mean[:, self.objectives] * self.signs, self._feasible_values(x, mean, std)
         if self.stored is not None and len(runs := self._allowed_runs(self.stored, places)):
             values = self._feasible_values(self.features.own_inputs(runs).numpy(), *self._moments(runs))
@@ -138,7 +142,7 @@ class Acquisition:
 
     @cached_property
     def _extent(self) -> Tensor:
-        mean, std = self._moments(self._features(self.spread))
+        mean, std = self._spread_moments
         return (mean.std(0, correction=0) + std.mean(0))[self.objectives]
 
     def _allowed_runs(self, runs: Tensor, places: Tensor) -> Tensor:
