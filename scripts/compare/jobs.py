@@ -9,7 +9,7 @@ from scipy.stats import qmc
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from prospar_lightning import ProSparRegressor
-from scripts.compare.collected import random_field
+from scripts.compare.collected import Problem, random_field
 from scripts.compare.simulators import HARTMANN_MINIMUM, hartmann, peak
 from scripts.design_loop import rounds
 
@@ -116,17 +116,27 @@ def curves(rows: int) -> None:
     )
 
 
-def categories(rows: int) -> None:
-    """Thirty alloys, each with two hidden properties that shape its response."""
-    rng = np.random.default_rng(0)
-    hidden, level, numbers = (
-        rng.random((30, 2)),
-        rng.integers(30, size=rows + 3000),
-        rng.random((rows + 3000, 2)),
-    )
-    (a, b), (u, v) = hidden[level].T, numbers.T
+def alloys(rng: np.random.Generator, rows: int) -> Problem:
+    """Measure thirty alloys, each with two hidden properties that shape its response.
+
+    The last input is the alloy's number.
+    """
+    hidden = rng.random((30, 2))
+    alloy = rng.integers(30, size=rows + 3000)
+    numbers = rng.random((rows + 3000, 2))
+    a, b = hidden[alloy].T
+    u, v = numbers.T
     y = rng.normal(np.sin((3 + 4 * a) * u + 2 * b) + 2 * b * v**2, 0.05)
-    coded, one_hot = np.column_stack([numbers, level]), np.column_stack([numbers, np.eye(30)[level]])
+    x = np.column_stack([numbers, alloy])
+    return Problem(x[:rows], y[:rows], x[rows:], y[rows:])
+
+
+def categories(rows: int) -> None:
+    """Compare a categorical input with one-hot coding, and with boosted trees."""
+    problem = alloys(np.random.default_rng(0), rows)
+    coded = np.vstack([problem.x, problem.x_test])
+    y = np.concatenate([problem.y, problem.y_test])
+    one_hot = np.column_stack([coded[:, :2], np.eye(30)[coded[:, 2].astype(int)]])
     trees = HistGradientBoostingRegressor(
         max_iter=1000, min_samples_leaf=5, categorical_features=[2], random_state=0
     )
