@@ -73,6 +73,7 @@ def test_private_names_of_others_are_used_only_where_a_test_watches_them():
         "training/internals.py",
         "optim/soap.py",
         "gp/precision.py",
+        "gp/func_transforms.py",
     }
 
 

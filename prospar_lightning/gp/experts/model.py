@@ -12,6 +12,7 @@ from prospar_lightning.gp.experts.backends import portable
 from prospar_lightning.gp.experts.backends.protocol import Backend, ModelView
 from prospar_lightning.gp.experts.factors import Factors
 from prospar_lightning.gp.experts.parameters import Experts, Shared
+from prospar_lightning.gp.func_transforms import is_transforming
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.names import ARCHITECTURE, KERNELS
 from prospar_lightning.gp.partition import Partitioned
@@ -197,7 +198,7 @@ class ProSparGP(Partitioned):
         total = (log_likelihood if weights is None else weights * log_likelihood).sum() - experts.routing_loss
         elbo = (num_rows or len(x)) / len(x) * total - experts.kl - experts.penalty
 
-        if not torch.compiler.is_compiling():
+        if not torch.compiler.is_compiling() and not is_transforming():
             self.last_terms = ElboTerms(
                 log_likelihood.detach(), experts.kl.detach(), noise.detach(), experts.slots
             )
@@ -258,7 +259,9 @@ class ProSparGP(Partitioned):
     def _backend(self, tensor: Tensor) -> Backend:
         if self.backend is not None:
             return self.backend
-        if self.fused and tensor.device.type == "cpu" and not torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or is_transforming():
+            return portable
+        if self.fused and tensor.device.type == "cpu":
             from prospar_lightning.gp.experts.backends.fused import backend
 
             return backend
@@ -315,7 +318,7 @@ class ProSparGP(Partitioned):
 
     def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:
         """As many rows as keep the memory of one block small."""
-        pairs = PORTABLE_BLOCK_PAIRS if portable or not self.fused else BLOCK_PAIRS
+        pairs = PORTABLE_BLOCK_PAIRS if portable or not self.fused or is_transforming() else BLOCK_PAIRS
         return max(1, min(MAX_BLOCK_ROWS, pairs // self._slots(among)))
 
     def predict(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:

@@ -153,7 +153,7 @@ def tally(features: Tensor, slots: Tensor, amounts: Tensor, factors: Factors) ->
         *(in_blocks(part, size) for part in (features, slots, amounts)), strict=True
     ):
         tiles = tile(chosen, len(total), pairs_in(chosen, factors))
-        by_tile = rows.new_zeros(tiles.rows.numel()).scatter_(
+        by_tile = rows.new_zeros(tiles.rows.numel()).scatter(
             0, tiles.places.flatten(), (sizes * (chosen >= 0)).flatten()
         )
         total.index_add_(

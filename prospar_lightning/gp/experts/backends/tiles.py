@@ -43,8 +43,8 @@ def tile(slots: Tensor, experts: int, pairs: int, tile_rows: int = TILE_ROWS) ->
     sorted_places = torch.arange(owner.shape[0], device=owner.device) + shift.index_select(0, owner)
     sorted_places = sorted_places.clamp(max=tiles * tile_rows - 1)
     tile_experts = torch.searchsorted(tile_ends, torch.arange(tiles, device=owner.device), right=True)
-    rows = order.new_zeros(tiles * tile_rows).scatter_(0, sorted_places, order // slots.shape[1])
-    places = torch.empty_like(order).scatter_(0, order, sorted_places)
+    rows = order.new_zeros(tiles * tile_rows).scatter(0, sorted_places, order // slots.shape[1])
+    places = torch.empty_like(order).scatter(0, order, sorted_places)
     return Tiles(tile_experts.clamp(max=experts - 1), rows.view(tiles, tile_rows), places.view_as(slots))
 
 

@@ -13,6 +13,7 @@ from prospar_lightning.gp.experts.backends.fused.records import Arrays, Gates, K
 from prospar_lightning.gp.experts.backends.fused.step import statistics as statistics
 from prospar_lightning.gp.experts.factors import Factors
 from prospar_lightning.gp.experts.routing import ORDINARY, Route, Rule, StepRouting
+from prospar_lightning.gp.func_transforms import gradients_by_autograd, needs_plain_backward
 from prospar_lightning.gp.fused.jit import as_array, by_chunks
 from prospar_lightning.gp.kernels import cutoff
 from prospar_lightning.gp.names import KERNELS
@@ -36,8 +37,8 @@ class _Sums(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         (x, slots, peak), experts = ctx.saved_tensors, arrays_of(ctx.factors)
-        if torch.is_grad_enabled():
-            return _differentiable_backward(x, slots, peak, ctx.factors, upstream)
+        if needs_plain_backward(upstream):
+            return _plain_backward(x, slots, peak, ctx.factors, upstream)
         by_factors = any(ctx.needs_input_grad[1:])
         matrices, gates, on_x = routing.pull_back(
             as_array(x), ctx.pairs, as_array(peak), experts, as_array(upstream), by_factors, x.requires_grad
@@ -47,22 +48,17 @@ class _Sums(torch.autograd.Function):
         return tuple(None if grad is None else from_numpy(grad) for grad in each)
 
 
-def _differentiable_backward(
+def _plain_backward(
     x: Tensor, slots: Tensor, peak: Tensor, factors: Factors, upstream: Tensor
 ) -> tuple[Tensor | None, ...]:
-    """For second derivatives, plain torch takes over."""
-    inputs = [x, None, None, None, *(getattr(factors, name) for name in _USED)]
-    # Views, so that no gradient is counted again through another input that depends on this one.
-    inputs = [value.view_as(value) if value is not None and value.requires_grad else None for value in inputs]
-    viewed: dict[str, Any] = {
-        name: v for name, v in zip(_USED, inputs[-len(_USED) :], strict=True) if v is not None
-    }
-    factors = factors._replace(**viewed)
-    total = portable.sums(x if inputs[0] is None else inputs[0], slots, peak, factors)
-    found = iter(
-        torch.autograd.grad(total, [v for v in inputs if v is not None], upstream, create_graph=True)
-    )
-    return tuple(None if value is None else next(found) for value in inputs)
+    """Return the gradients of `_Sums` from `portable.sums`, which autograd can differentiate and batch."""
+
+    def plain_sums(x: Tensor, *used: Any) -> list[Tensor]:
+        return [portable.sums(x, slots, peak, factors._replace(**dict(zip(_USED, used, strict=True))))]
+
+    inputs = [x, *(getattr(factors, name) for name in _USED)]
+    on_x, *on_factors = gradients_by_autograd(plain_sums, inputs, [upstream])
+    return on_x, None, None, None, *on_factors
 
 
 def arrays_of(factors: Factors) -> Arrays:

@@ -1,6 +1,9 @@
 """`portable.prepare` on plain arrays, and its gradient."""
 
+import copy
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor, from_numpy
@@ -39,6 +42,17 @@ def parameters(experts: Experts, shared: Shared) -> tuple[Tensor | None, ...]:
     """In the order that `Preparation` takes them, and gives their gradients."""
     own = (getattr(experts, name) for name in _OWN)
     return shared.log_exponent, experts.envelope, *own, shared.map, shared.log_noise, shared.typical
+
+
+def with_parameters(experts: Experts, shared: Shared, tensors: Sequence[Any]) -> tuple[Experts, Shared]:
+    """Return copies of `experts` and `shared` that hold these `parameters` in place of their own."""
+    log_exponent, envelope, *own, shared_map, log_noise, typical = tensors
+    replaced = copy.copy(experts)
+    # A module would refuse plain tensors as parameters. Entries of its dictionary take precedence over those.
+    vars(replaced).update(zip(_OWN, own, strict=True), envelope=envelope)
+    return replaced, shared._replace(
+        log_exponent=log_exponent, map=shared_map, log_noise=log_noise, typical=typical
+    )
 
 
 class Preparation:

@@ -1,18 +1,19 @@
 """`portable.statistics` as a single node of autograd. Between the kernels all is plain arrays."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, from_numpy
-from torch.autograd.function import once_differentiable
 
 from prospar_lightning.gp.experts import envelopes
 from prospar_lightning.gp.experts.backends import portable
 from prospar_lightning.gp.experts.backends.fused import routing
-from prospar_lightning.gp.experts.backends.fused.preparing import Preparation, parameters
+from prospar_lightning.gp.experts.backends.fused.preparing import Preparation, parameters, with_parameters
 from prospar_lightning.gp.experts.backends.protocol import ModelView, Statistics
 from prospar_lightning.gp.experts.routing import StepRouting
+from prospar_lightning.gp.func_transforms import gradients_by_autograd, needs_plain_backward
 from prospar_lightning.gp.fused.jit import as_array
 
 
@@ -39,14 +40,23 @@ class _Statistics(torch.autograd.Function):
             whole = partition.sum(from_numpy(np.append(sums, priors))).numpy()
             sums, priors = whole[: sums.size].reshape(sums.shape), whole[sums.size :].copy()
         ctx.kept = prepared, x, listed, chosen, pairs
+        ctx.arguments = view, rows, step
+        ctx.save_for_backward(*tensors)
         kl, penalty = (np.array(value) for value in priors)
         results = [from_numpy(part) for part in (sums, kl, penalty, np.zeros((), x.dtype), chosen.slots)]
         ctx.mark_non_differentiable(results[-1])
         return tuple(results)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, on_sums: Tensor, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        if needs_plain_backward(on_sums, *upstream):
+            plain = partial(_plain_statistics, *ctx.arguments)
+            return (
+                None,
+                None,
+                None,
+                *gradients_by_autograd(plain, ctx.saved_tensors, [on_sums, *upstream[:3]]),
+            )
         prepared, x, listed, chosen, pairs = ctx.kept
         on_kl, on_penalty, on_routing = (grad.item() for grad in upstream[:3])
         found = routing.pull_back(
@@ -57,6 +67,15 @@ class _Statistics(torch.autograd.Function):
         if prepared.envelopes is not None:
             given["envelopes"] = on_routing * routing.envelope_gradient(listed, chosen, prepared.envelopes)
         return None, None, None, *prepared.backward(given)
+
+
+def _plain_statistics(view: ModelView, x: Tensor, step: StepRouting, *tensors: Tensor | None) -> list[Any]:
+    """Return the differentiable outputs of `_Statistics` from plain torch, as a function of its `tensors`."""
+    experts, shared = with_parameters(view.experts, view.shared, tensors)
+    sums, kl, penalty, routing_loss, _ = portable.statistics(
+        view._replace(experts=experts, shared=shared), x, step
+    )
+    return [sums, kl, penalty, routing_loss]
 
 
 def statistics(view: ModelView, x: Tensor, step: StepRouting) -> Statistics:
