@@ -17,6 +17,10 @@ class ProSparError(ValueError):
     """
 
 
+class CheckpointWarning(UserWarning):
+    """A checkpoint can predict, but its error bars should not be trusted."""
+
+
 def require_at_least(option: str, value: float | None, minimum: float) -> None:
     """Refuse a number below `minimum`, or NaN. None means "choose for me" and passes."""
     if value is not None and not value >= minimum:

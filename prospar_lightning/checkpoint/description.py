@@ -14,7 +14,9 @@ from prospar_lightning.gp.transforms.targets import IDENTITY, LOGARITHM
 from prospar_lightning.optim.schedules import Schedule, Stage
 
 KEY = "prospar"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+# The tests hold stored files of every version up to this one. A later one may still change.
+RELEASED_FORMAT_VERSION = 3
 MODEL_PREFIX = "model."
 # Where the best weights so far are kept, among Lightning's callback states.
 BEST_WEIGHTS = "KeepBest"

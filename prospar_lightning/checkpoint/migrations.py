@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.checkpoint.description import BEST_WEIGHTS, KEY
+from prospar_lightning.gp.calibration.support import fading_length
 from prospar_lightning.gp.predictive import CURVE_KNOTS
 
 Checkpoint = dict[str, Any]
@@ -159,5 +160,22 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
     return new
 
 
+def _to_version_4(old: Checkpoint) -> Checkpoint:
+    """Note how labels were spelled, and correct the length over which confidence fades.
+
+    That length was too long between distant clusters of rows.
+    """
+    entry, state = old[KEY], dict(old["state_dict"])
+    sites = state["model.support.sites"]
+    if len(sites) and not entry["support"].get("forecasts"):
+        state["model.support.site_fade"] = fading_length(sites)
+    entry = entry | {"format_version": 4, "columns": entry["columns"] | {"drop_thousands": True}}
+    return old | {KEY: entry, "state_dict": state}
+
+
 # By the version that each starts from.
-MIGRATIONS: dict[int, Callable[[Checkpoint], Checkpoint]] = {1: _to_version_2, 2: _to_version_3}
+MIGRATIONS: dict[int, Callable[[Checkpoint], Checkpoint]] = {
+    1: _to_version_2,
+    2: _to_version_3,
+    3: _to_version_4,
+}

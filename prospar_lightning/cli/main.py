@@ -8,12 +8,15 @@ import logging
 import os
 import signal
 import sys
-from contextlib import nullcontext
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
+from typing import Any
 
 from prospar_lightning.distributed import failure, signals
 from prospar_lightning.distributed.launch import global_rank
-from prospar_lightning.errors import ProSparError
+from prospar_lightning.errors import CheckpointWarning, ProSparError
 
 # Each command with its module and summary.
 COMMANDS = {
@@ -58,6 +61,22 @@ def _joined(arguments: list[str], option: str) -> list[str]:
     return [f"{word}={next(words, '')}" if word == option else word for word in words]
 
 
+@contextmanager
+def _checkpoint_warnings_as_messages() -> Iterator[None]:
+    """Log these warnings like the command's other messages, without Python's file name and source line."""
+    show_others = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
+        if category is CheckpointWarning:
+            logging.getLogger("prospar_lightning").warning(str(message))
+        else:
+            show_others(message, category, *details, **more)
+
+    with warnings.catch_warnings(action="always", category=CheckpointWarning):
+        warnings.showwarning = show
+        yield
+
+
 def run(arguments: list[str]) -> None:
     command, arguments = arguments[0] if arguments else "--help", arguments
     for flag in ("--data.missing_values", "--data.target_range", "--target_range"):
@@ -67,7 +86,8 @@ def run(arguments: list[str]) -> None:
     elif command == "--version":
         print(import_module("importlib.metadata").version("prospar-lightning"))
     elif command in COMMANDS:
-        import_module(f"prospar_lightning.cli.{COMMANDS[command][0]}").run(arguments)
+        with _checkpoint_warnings_as_messages():
+            import_module(f"prospar_lightning.cli.{COMMANDS[command][0]}").run(arguments)
     else:
         raise ProSparError(f"There is no command {command!r}. Choose from {', '.join(COMMANDS)}.")
 

@@ -111,6 +111,12 @@ def add_output_options(parser: ArgumentParser) -> None:
         default=False,
         help="Add a column with the median, for a log target or one with a range.",
     )
+    parser.add_argument(
+        "--far",
+        type=bool,
+        default=False,
+        help="Add the column far, which is 1 for rows that are far from the training data and 0 for others.",
+    )
 
 
 def require_checkpoint(path: str | None) -> str:

@@ -16,7 +16,17 @@ from prospar_lightning.distributed.launch import launch
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting
 
-_SIMPLE = {"--ckpt_path", "--output", "--level", "--median", "--help", "-h", "--data.predict", "--data.carry"}
+_SIMPLE = {
+    "--ckpt_path",
+    "--output",
+    "--level",
+    "--median",
+    "--far",
+    "--help",
+    "-h",
+    "--data.predict",
+    "--data.carry",
+}
 _SIMPLE |= {f"--data.{name}" for name in ReadOptions.__dataclass_fields__}
 
 
@@ -52,12 +62,11 @@ def run(arguments: list[str]) -> None:
     refuse_overwriting(options.output, *expand(source))
 
     from prospar_lightning.surrogate.loaded import load
-    from prospar_lightning.surrogate.predictions import predict_block, prediction_writer
+    from prospar_lightning.surrogate.predictions import OutputOptions, predict_block, prediction_writer
 
     model = load(path)
     reading, carry = read_options(options), split_names(options.data.carry) or []
-    with prediction_writer(
-        options.output, model.description, options.level, options.median, source, reading, carry
-    ) as write:
+    wanted = OutputOptions(options.output, options.level, options.median, options.far)
+    with prediction_writer(wanted, model.description, source, reading, carry) as write:
         for block in prediction_blocks(source, reading, model.description.columns, carry):
             write(block, predict_block(model, block.values))

@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer
@@ -31,9 +32,10 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting, write_text
 from prospar_lightning.gp.partition import partitioned_in
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.surrogate.predictions import Write, prediction_writer
+from prospar_lightning.surrogate.loaded import Surrogate
+from prospar_lightning.surrogate.predictions import BlockResult, OutputOptions, Write, prediction_writer
 from prospar_lightning.training import devices
-from prospar_lightning.training.environment import quiet_lightning
+from prospar_lightning.training.environment import as_list, quiet_lightning
 from prospar_lightning.training.monitoring import TrainingLog
 from prospar_lightning.training.preparation import use_description
 from prospar_lightning.training.progress import RunProgress
@@ -129,7 +131,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
         TrainingLog(),
         saver,
     ]
-    has_bar = any(isinstance(c, ProgressBar) for c in cli.config_init.trainer.callbacks or [])
+    has_bar = any(isinstance(c, ProgressBar) for c in as_list(cli.config_init.trainer.callbacks))
     if cli.config.trainer.enable_progress_bar is not False and not has_bar:
         callbacks.append(RunProgress())
     trainer = cli.make_trainer(callbacks, folder)
@@ -178,7 +180,10 @@ def evaluate(cli: CommandLine) -> None:
 class _WritePredictions(Callback):
     """Rank 0 puts the replicas' parts of each block together, so the file keeps the rows' order."""
 
-    def __init__(self, files: ExitStack, open_writer: Callable[[], AbstractContextManager[Write]]) -> None:
+    def __init__(
+        self, model: Surrogate, files: ExitStack, open_writer: Callable[[], AbstractContextManager[Write]]
+    ) -> None:
+        self.model = model  # a whole copy on the CPU, which judges the distance from the data
         self.files, self.open_writer = files, open_writer
         self.write: Write | None = None
 
@@ -195,30 +200,28 @@ class _WritePredictions(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        first, (_, block) = all(part.partition.index == 0 for part in partitioned_in(module)), batch
-        parts = [part for part in gather_from_all(outputs.cpu() if first else None) if part]
+        questions, block = batch
+        # The partitions of a replica all have the same predictions, so only the first sends them.
+        own = None
+        if all(part.partition.index == 0 for part in partitioned_in(module)):
+            own = BlockResult(outputs.cpu(), self.model.far_rows(questions.inputs.cpu().numpy()))
+        parts = [part for part in gather_from_all(own) if part]
         if self.write is not None:
-            location, scale, usual = torch.cat(
-                [torch.stack([p.location, p.scale, p.usual]) for p in parts], dim=1
-            )
-            self.write(block, outputs.cpu()._replace(location=location, scale=scale, usual=usual))
+            stacked = [torch.stack([each.location, each.scale, each.usual]) for each, _ in parts]
+            location, scale, usual = torch.cat(stacked, dim=1)
+            prediction = outputs.cpu()._replace(location=location, scale=scale, usual=usual)
+            self.write(block, BlockResult(prediction, np.concatenate([far for _, far in parts])))
 
 
 def predict(cli: CommandLine) -> None:
     path, options, data = _trained(cli), cli.config, cli.datamodule
     refuse_overwriting(options.output, *expand(source := data.source("predict")))
+    wanted = OutputOptions(options.output, options.level, options.median, options.far)
     with ExitStack() as files:
         writer = _WritePredictions(
+            Surrogate(read_checkpoint(path), path),
             files,
-            lambda: prediction_writer(
-                options.output,
-                cli.model.description,
-                options.level,
-                options.median,
-                source,
-                data.opener.options,
-                data.carry,
-            ),
+            lambda: prediction_writer(wanted, cli.model.description, source, data.opener.options, data.carry),
         )
         cli.make_trainer([writer]).predict(
             cli.model, datamodule=cli.datamodule, ckpt_path=path, return_predictions=False, weights_only=True

@@ -40,6 +40,8 @@ class Columns:
     periods: dict[str, list[float]] = field(default_factory=dict)
     sphere: list[str] = field(default_factory=list)  # the longitude and the latitude
     keep_missing: bool = False
+    # Set only for checkpoints of format 3 or earlier, which stored a label such as 10,000 as 10.
+    drop_thousands: bool = field(default=False, compare=False)
 
     @property
     def targets(self) -> list[str]:

@@ -199,6 +199,7 @@ class ProSparDataModule(LightningDataModule):
         return {
             "seed": self.seed,
             "identity": self._identity(),
+            "checksum": self.training_data().checksum,
             "holdout": asdict(self.training_data().holdout),
         }
 
@@ -207,7 +208,9 @@ class ProSparDataModule(LightningDataModule):
             return
         self.use_seed(state_dict["seed"])
         self.use_holdout(Holdout(**state_dict.get("holdout", {"by_position": True})))
-        if self._identity() != state_dict["identity"]:
+        # Checkpoints of format 3 or earlier have no checksum of all rows, only their count and a sample's.
+        checksum = self.training_data().checksum
+        if self._identity() != state_dict["identity"] or checksum != state_dict.get("checksum", checksum):
             raise ProSparError(
                 f"The rows of {self.sources['train']} are not those this run was training on. Restore them "
                 "and the --data options, or begin a new run from this model with --model.warm_start."

@@ -1,5 +1,6 @@
 """Rows to train on, and taking validation rows out of them."""
 
+import zlib
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -30,6 +31,7 @@ class Dataset(NamedTuple):
     val: Rows | None = None
     holdout: Holdout = Holdout()
     with_held_out: Rows | None = None  # the rows before the rule took some out of them
+    checksum: int = 0  # of every training row, so that a resumed run notices any edit
     places: Callable[[list[float]], dict[float, str]] = _nowhere  # where the rows of these hashes stand
 
     @property
@@ -79,6 +81,6 @@ def _screened(data: Dataset, rule: Holdout, rows: np.ndarray) -> np.ndarray:
 
 def from_array(values: np.ndarray, columns: Columns, seed: int) -> Dataset:
     values = values.take(np.random.default_rng(seed).permutation(len(values)), axis=0)
-    return Dataset(
-        columns, in_memory(values), values, np.fmin.reduce(values).tolist(), np.fmax.reduce(values).tolist()
-    )
+    minimum, maximum = np.fmin.reduce(values).tolist(), np.fmax.reduce(values).tolist()
+    checksum = zlib.crc32(np.ascontiguousarray(values).data)
+    return Dataset(columns, in_memory(values), values, minimum, maximum, checksum=checksum)

@@ -18,11 +18,16 @@ _KEPT = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
 
 @contextmanager
 def field_writer(
-    path: str, tables: list[Table], outputs: dict[str, tuple[str, str]], carried: list[str]
+    path: str,
+    tables: list[Table],
+    outputs: dict[str, tuple[str, str]],
+    flags: dict[str, str],
+    carried: list[str],
 ) -> Iterator[Callable[[Mapping[str, Any], np.ndarray], None]]:
     """Yield a function that takes results by name, and their cells' numbers.
 
     `outputs` has each result's target and statistic. A target is written too, its gaps filled by its mean.
+    `flags` has the descriptions of further results, which are 0 or 1 and belong to no target.
     """
     import netCDF4
 
@@ -65,12 +70,14 @@ def field_writer(
                 else {}
             )
             create(name, grid.dimensions, "f8", units | {"long_name": f"predicted {statistic} of {target}"})
+        for name, description in flags.items():
+            create(name, grid.dimensions, "f8", {"long_name": description})
 
         def write(results: Mapping[str, Any], cells: np.ndarray) -> None:
             places = np.unravel_index(cells - 1, grid.shape)
             box: Box = tuple(slice(int(place.min()), int(place.max()) + 1) for place in places)
             within = tuple(place - side.start for place, side in zip(places, box, strict=True))
-            for name, source in {**{name: name for name in outputs}, **filled}.items():
+            for name, source in {**{name: name for name in (*outputs, *flags)}, **filled}.items():
                 values = np.ma.filled(file[_plain(name)][box], np.nan)
                 values[within] = np.where(np.isnan(values[within]), results[source], values[within])
                 file[_plain(name)][box] = values

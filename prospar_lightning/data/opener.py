@@ -215,7 +215,9 @@ class _Recoding:
                     f"The shards hold {name!r} as numbers. Shard the tables again with --categorical."
                 )
             if levels != self.stored.levels[name]:
-                codes, _ = level_codes(pa.array(self.stored.levels[name]), levels)
+                codes, _ = level_codes(
+                    pa.array(self.stored.levels[name]), levels, None, self.wanted.drop_thousands
+                )
                 rows, column = rows.copy(), self.wanted.inputs.index(name)
                 rows[:, column] = np.append(codes, np.nan)[np.nan_to_num(rows[:, column], nan=-1).astype(int)]
         return rows
@@ -296,4 +298,5 @@ def _from_shards(shards: ShardSet, columns: Columns) -> Dataset:
         minimum,
         maximum,
         val,
+        checksum=manifest.checksum("train"),
     )

@@ -54,11 +54,16 @@ def clip(x: Any, low: float, high: float) -> Any:
     return x.clamp(low, high) if isinstance(x, Tensor) else np.minimum(np.maximum(x, low), high)
 
 
-def joined(first: Any, second: Any) -> Any:
-    """Two matrices side by side, in the type of the first."""
-    if isinstance(first, Tensor):
-        return torch.cat([first, second.to(first.dtype)], dim=1)
-    return np.concatenate([first, second], axis=1)
+def joined(*matrices: Any) -> Any:
+    """Return matrices side by side, in the type of the first."""
+    if isinstance(matrices[0], Tensor):
+        return torch.cat([matrix.to(matrices[0].dtype) for matrix in matrices], dim=1)
+    return np.concatenate(matrices, axis=1)
+
+
+def largest(matrix: Any) -> Any:
+    """Return the largest entry of each row."""
+    return matrix.amax(1) if isinstance(matrix, Tensor) else matrix.max(1)
 
 
 def constant(x: Any) -> Any:

@@ -128,6 +128,10 @@ class Member(nn.Module, ABC):
 
     # Training
 
+    def measures_noise(self) -> bool:
+        """Return whether it learns its noise directly from replicates, so that calibration must keep that."""
+        return False
+
     def use_kernels(self, allowed: bool, rows: int) -> None:
         """Say whether compiled CPU kernels are allowed, and how many training rows there are."""
 

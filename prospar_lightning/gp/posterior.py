@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from prospar_lightning.gp.calibration.extrapolation import FittedMean
 from prospar_lightning.gp.elementwise import plain
 from prospar_lightning.gp.moments import Moments
 
@@ -32,6 +33,14 @@ class Posterior(ABC):
     @abstractmethod
     def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise, smooth: bool) -> Tensor:
         """(n, draws) with mean zero and that covariance, at distinct rows."""
+
+    @abstractmethod
+    def is_far(self, x: Tensor) -> np.ndarray:
+        """Return whether each point is far from the data, as `gp/remoteness.py` defines that."""
+
+    def fitted_mean(self) -> FittedMean | None:
+        """Describe the mean function if its error is missing from the variance, so that the blend adds it."""
+        return None
 
     def all_moments(self, x: Tensor) -> Moments:
         """For any number of rows."""

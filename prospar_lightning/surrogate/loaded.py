@@ -12,14 +12,16 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from prospar_lightning.checkpoint.caveats import caveat
 from prospar_lightning.checkpoint.description import Description
 from prospar_lightning.checkpoint.storage import (
+    Stored,
     finished_checkpoint,
     read_checkpoint,
     restore,
     write_checkpoint,
 )
-from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.errors import CheckpointWarning, ProSparError, require_at_least
 from prospar_lightning.gp.ensemble.one_row import OneRow
 from prospar_lightning.gp.ensemble.outputs import ModelPosterior
 from prospar_lightning.gp.predictive import Predictive, is_normal
@@ -40,6 +42,8 @@ MAX_COVARIANCE_ROWS = 20_000
 def load(path: str | Path) -> "Surrogate":
     """Open a checkpoint written by `prospar fit` or `ProSparRegressor.save`.
 
+    It warns if the checkpoint was saved before its fit had finished, or if its error bars are not calibrated.
+
     Args:
         path: The checkpoint, of this release or any earlier one.
 
@@ -51,7 +55,10 @@ def load(path: str | Path) -> "Surrogate":
         >>> model.inputs, model.target
         (['speed', 'angle'], 'drag')
     """
-    return Surrogate(read_checkpoint(path), path)
+    model = Surrogate(read_checkpoint(path), path)
+    if message := caveat(Stored(model.posterior.model, model.description), path):
+        warnings.warn(message, CheckpointWarning, stacklevel=2)
+    return model
 
 
 class Surrogate:
@@ -167,6 +174,26 @@ class Surrogate:
         """
         lower, upper = self.by_blocks(self._rows(X), lambda found: found.interval(level), latent)
         return self._like(X, lower), self._like(X, upper)
+
+    def is_far(self, X: ArrayLike) -> np.ndarray:
+        """Tell which points are far from the training data, so that their predictions are extrapolations.
+
+        A point is far if it is clearly farther from the nearest training row than the rows are from each
+        other. That includes points between clusters of rows, which lie within every input's range. A model
+        that stores no rows measures to its inducing points instead.
+
+        Args:
+            X: The inputs, (n, d).
+
+        Returns:
+            True for each point that is far, (n,), however many targets there are.
+
+        Examples:
+            >>> model.is_far([[5500.0, 0.0], [9000.0, 0.0]]).tolist()
+            [False, True]
+        """
+        far = self.far_rows(self._rows(X))
+        return on_grid(far, X, self.inputs, ["far"]) if is_field(X, self.inputs) else far
 
     def gradient(self, X: ArrayLike, *, latent: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The slopes along each input. They are zero along a category, and per second along a date.
@@ -383,6 +410,9 @@ class Surrogate:
 
     def predictive(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
         return self.posterior.predict(x, latent, noise_std)
+
+    def far_rows(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.posterior.is_far(block) for _, block in self._blocks(x)])
 
     def mean_at(self, x: np.ndarray) -> np.ndarray:
         (mean,) = self.by_blocks(x, lambda found: (found.mean,))

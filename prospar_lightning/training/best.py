@@ -50,7 +50,9 @@ class KeepBest(Stepwise):
         if self.enabled and module.description.schedule.stages:
             found = rows_at_hand(module)
             rows = found.held_out(released=False).get("rows")
-            self.found = found if rows and rows.rows >= MIN_ROWS_TO_CHOOSE else None
+            # Replicates share their error, so only distinct inputs count.
+            places = len(rows.x.unique(dim=0)) if rows else 0
+            self.found = found if places >= MIN_ROWS_TO_CHOOSE else None
 
     @torch.no_grad()
     def _error(self, module: "ProSparModule", stage: Stage) -> float:

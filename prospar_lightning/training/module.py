@@ -1,5 +1,6 @@
 """The LightningModule."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
@@ -9,13 +10,14 @@ from lightning.pytorch import Callback
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
+from prospar_lightning.checkpoint.caveats import caveat
 from prospar_lightning.checkpoint.description import Description
 from prospar_lightning.checkpoint.storage import Stored, finished_entries, restore, upgraded
 from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.data.tables.reader import Block
 from prospar_lightning.distributed.team import ranks_as_team
-from prospar_lightning.errors import ProSparError
+from prospar_lightning.errors import CheckpointWarning, ProSparError
 from prospar_lightning.gp.ensemble.outputs import Model, ModelPosterior
 from prospar_lightning.gp.member import BatchSizes, Loss
 from prospar_lightning.gp.predictive import Predictive
@@ -161,8 +163,16 @@ class ProSparModule(QuickHooks):
         checkpoint.update(move_data_to_device(checkpoint, "cpu"))
 
     def _predict(self, rows: Batch | Questions) -> Predictive:
-        self._posterior = self._posterior or self.model.posterior()
+        if self._posterior is None:
+            self._posterior = self.model.posterior()
+            if self.trainer.state.fn != "fit" and self.trainer.is_global_zero:
+                self._warn_if_unfinished()
         return self._posterior.predict(rows.inputs, noise_std=rows.noise_std)
+
+    def _warn_if_unfinished(self) -> None:
+        where = self.trainer.ckpt_path or "This model"
+        if message := caveat(Stored(self.model, self.description), where):
+            warnings.warn(message, CheckpointWarning, stacklevel=1)
 
     def _evaluate(self, batch: Batch) -> Predictive:
         prediction = self._predict(batch)

@@ -18,7 +18,7 @@ from tests.helpers import ROOT, surface, weights, write_csv
 FIXTURES = ROOT / "tests/fixtures"
 
 
-@pytest.mark.parametrize("version", range(1, description.FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, description.RELEASED_FORMAT_VERSION + 1))
 def test_old_checkpoints_predict_and_resume(prospar, version):
     folder = FIXTURES / f"checkpoint-v{version}"
     expected = json.loads((folder / "expected.json").read_text())

@@ -44,10 +44,15 @@ class Manifest:
     def rows(self, split: str) -> int:
         return sum(member.rows for shard in self.splits.get(split, []) for member in shard.members)
 
+    def checksum(self, split: str) -> int:
+        """Return a checksum of all rows of a split, made from those of its blocks without reading them."""
+        return _checksum([member.crc32 for shard in self.splits[split] for member in shard.members])
+
     def to_json(self) -> str:
         """In version 2, which release 0.2 reads, if that can say it all."""
         content: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
         content |= {"rows": {split: self.rows(split) for split in self.splits}} | asdict(self)
+        del content["columns"]["drop_thousands"]  # It is a property of a model, and never of shards.
         if not any(content["columns"][name] for name in _COLUMNS_SINCE_3):
             content["format_version"] = 2
             content["columns"] = {
@@ -56,7 +61,7 @@ class Manifest:
         return json.dumps(content | {"crc32": _checksum(content)})
 
 
-def _checksum(content: dict[str, Any]) -> int:
+def _checksum(content: object) -> int:
     return zlib.crc32(json.dumps(content, sort_keys=True).encode())
 
 

@@ -19,28 +19,43 @@ MAX_LEVELS = 10_000
 # With fewer rows a level than this, on average, the column names rows rather than kinds of them.
 MIN_ROWS_PER_LEVEL = 1.5
 _WHOLE_NUMBER = re.compile(r"([+-]?\d+)[.,]0*")
+# In 10,000 or 10.000, the mark may be a decimal mark or a thousands separator.
+_MAYBE_THOUSANDS = re.compile(r"([+-]?[1-9]\d{0,2})([.,])000")
 
 
-def labels(cells: pa.Array) -> tuple[list[str], np.ndarray]:
-    """The distinct labels, and each cell's position among them.
+def _label(cell: str, drop_thousands: bool) -> str:
+    if cell in ("True", "False", "TRUE", "FALSE"):
+        return cell.lower()
+    whole = _WHOLE_NUMBER.fullmatch(cell)
+    if whole and (drop_thousands or not _MAYBE_THOUSANDS.fullmatch(cell)):
+        return whole[1]
+    return cell
 
-    2 and 2.0 are one label; an empty cell is "".
+
+def labels(cells: pa.Array, drop_thousands: bool = False) -> tuple[list[str], np.ndarray]:
+    """Return the labels of the distinct cells, and each cell's position among those.
+
+    2 and 2.0 are one label, and an empty cell is "". But 10,000 and 10.000 are kept as they are written,
+    since they need not mean 10. `drop_thousands` is explained in `Columns`.
     """
     encoded = pc.utf8_trim_whitespace(as_text(cells).fill_null("")).dictionary_encode()
-    names = [
-        whole[1] if (whole := _WHOLE_NUMBER.fullmatch(name)) else name
-        for name in encoded.dictionary.to_pylist()
-    ]
-    return [
-        name.lower() if name in ("True", "False", "TRUE", "FALSE") else name for name in names
-    ], encoded.indices.to_numpy()
+    names = [_label(cell, drop_thousands) for cell in encoded.dictionary.to_pylist()]
+    return names, encoded.indices.to_numpy()
 
 
-def group_keys(columns: Sequence[pa.Array]) -> np.ndarray:
-    """A whole number for each row, below 2⁴⁸, that depends only on its labels."""
+def _as_plain_number(label: str, decimal: str | None) -> str:
+    """Return a label such as 10,000 or 10.000 without its mark, and any other label as it is."""
+    number = _MAYBE_THOUSANDS.fullmatch(label)
+    if not number:
+        return label
+    return number[1] if number[2] == (decimal or ".") else f"{number[1]}000"
+
+
+def group_keys(columns: Sequence[pa.Array], drop_thousands: bool = False) -> np.ndarray:
+    """Return a whole number below 2⁴⁸ for each row, which depends only on the row's labels."""
     keys = np.zeros(len(columns[0]), np.uint64)
     for cells in columns:
-        names, places = labels(cells)
+        names, places = labels(cells, drop_thousands)
         hashes = [int.from_bytes(blake2b(name.encode(), digest_size=6).digest()) for name in names]
         keys = (keys * np.uint64(1_000_003) + np.array(hashes, np.uint64)[places]) % np.uint64(2**48)
     return keys.astype(np.float64)
@@ -63,14 +78,26 @@ def checked_levels(names: set[str], rows: int, where: str) -> list[str]:
     return sorted(names)
 
 
-def level_codes(cells: pa.Array, levels: list[str]) -> tuple[np.ndarray, list[str]]:
-    """Each cell's position among the levels: NaN if it is empty, UNSEEN if it is none of them.
+def level_codes(
+    cells: pa.Array, levels: list[str], decimal: str | None = None, drop_thousands: bool = False
+) -> tuple[np.ndarray, list[str]]:
+    """Return each cell's position among the `levels`, and the labels that are none of them.
 
-    And those others.
+    The position is NaN for an empty cell, and `UNSEEN` for such a label. A label that is not spelled like any
+    level may still be the same number as one, given the table's `decimal` mark: 10000 finds 10,000.
     """
-    (names, places), known = labels(cells), {name: float(i) for i, name in enumerate(levels)} | {"": np.nan}
-    codes = np.array([known.get(name, UNSEEN) for name in names], np.float64)[places]
-    return codes, [name for name in names if name not in known]
+    by_spelling = {level: float(i) for i, level in enumerate(levels)} | {"": np.nan}
+    by_number = {_as_plain_number(level, decimal): code for level, code in by_spelling.items()}
+
+    def code_of(name: str) -> float:
+        for spelling in (name, _label(name, drop_thousands)):
+            if spelling in by_spelling:
+                return by_spelling[spelling]
+        return by_number.get(_as_plain_number(name, decimal), UNSEEN)
+
+    names, places = labels(cells)
+    codes = np.array([code_of(name) for name in names], np.float64)
+    return codes[places], [name for name, code in zip(names, codes, strict=True) if code == UNSEEN]
 
 
 def unseen_levels_note(where: str, unseen: list[str], levels: list[str]) -> str:
@@ -91,10 +118,11 @@ def unseen_levels_note(where: str, unseen: list[str], levels: list[str]) -> str:
 
 
 def lookalikes_note(where: str, levels: list[str]) -> str | None:
-    """Levels that differ only in case, spacing or a closing mark were probably meant to be one."""
+    """Point out two levels that differ only in case, spacing, a closing mark or how a number is written."""
     first: dict[str, str] = {}
     for level in levels:
-        if (other := first.setdefault(folded(level).rstrip(".,;:"), level)) != level:
+        spelling = _as_plain_number(folded(level).rstrip(".,;:"), decimal=None)
+        if (other := first.setdefault(spelling, level)) != level:
             return (
                 f"{where} has both {other!r} and {level!r}. They count as two levels; mend one if it is a "
                 "misspelling."

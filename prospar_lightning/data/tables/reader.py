@@ -86,7 +86,8 @@ def _blocks(
         ]
         suspects.see(numbers[: len(wanted)], cells.positions)
         rest = cells.columns[len(numbers) :]
-        numbers[len(wanted) : len(wanted)] = [group_keys(rest[: len(labels)])] if labels else []
+        if labels:
+            numbers.insert(len(wanted), group_keys(rest[: len(labels)], columns.drop_thousands))
         values = np.column_stack(numbers)
         complete, places = _complete(values, columns, with_target, table, cells), cells.positions
         extras = dict(zip(carry, rest[len(labels) :], strict=True))
@@ -163,7 +164,8 @@ def _numbers(
     )
     is_output = name not in columns.inputs
     if name in columns.levels:
-        (values, others), unreadable = level_codes(column, columns.levels[name]), np.empty(0, int)
+        values, others = level_codes(column, columns.levels[name], table.decimal, columns.drop_thousands)
+        unreadable = np.empty(0, int)
         unseen[name].update(dict.fromkeys(others[: MAX_LEVELS - len(unseen[name])]))
     elif name in columns.dates:
         values, unreadable = to_seconds(column)

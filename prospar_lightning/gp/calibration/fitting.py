@@ -28,6 +28,8 @@ FORECAST_GROUPS = 20
 MIN_FACTOR, ROWS_TO_HALF_TRUST = 0.02, 20
 # It takes this many points to halve an exact GP's own variances.
 POINTS_TO_OVERRULE = 150
+# A noise variance that was learned from replicates is scaled by at most this, which allows for heavy tails.
+MOST_ON_MEASURED_NOISE = 2.0
 # Normal errors exceed this misfit of their curve once in twenty times.
 CHANCE_MISFIT = 0.5
 LEVEL_PROBES, LEVEL_WINDOW = 200, 5
@@ -94,6 +96,22 @@ def fit_to_rows(raw: Moments, rows: Observations, reshape: bool = True) -> RowCa
     )
     # These rows lie among the data. They are no reason to narrow the error bars far from it.
     return among_rows._replace(on_excess=max(0.0, 1 - among_rows.on_residual))
+
+
+def fit_with_measured_noise(raw: Moments, rows: Observations) -> RowCalibration:
+    """Scale the variances of a member that learned its noise from replicates.
+
+    Held-out rows lie at new places. Large errors there are the surface's, so beyond a limit they widen only
+    the latent variance, and leave the error bars at the known places alone.
+    """
+    scaled = fit_to_rows(raw, rows, reshape=False)
+    if scaled.on_noise <= MOST_ON_MEASURED_NOISE:
+        return scaled
+    noise = MOST_ON_MEASURED_NOISE * raw.noise
+    latent = fit_to_rows(
+        raw._replace(noise=0 * noise), rows._replace(known=rows.known + noise), reshape=False
+    )
+    return latent._replace(on_noise=MOST_ON_MEASURED_NOISE, ceiling=latent.ceiling + float(noise.max()))
 
 
 def fit_to_groups(

@@ -11,6 +11,9 @@ from prospar_lightning.gp.transforms.scaling import Float64Module
 
 # How far outside the training range confidence fades, as a share of that range.
 FADE = 0.25
+# Points that are scattered at random fill a cube whose side is up to 2.9 times that of a grid with their
+# median spacing. This factor is larger, to leave room for ordinary holes.
+LOOSE_PACKING = 4.0
 # An input that never varied has no range. It has changed once the change is more than rounding.
 ROUNDING = 1e-5
 UNBOUNDED = 1e300
@@ -25,11 +28,12 @@ class Novelty(NamedTuple):
     # has.
     levels: Tensor
     outside: Tensor  # (n,), rising to 1 outside the range, and farther from a site than was ever measured
+    gap: Tensor  # (n,), rising to 1 that far from a site, but only within the range
 
     @classmethod
     def at_distance(cls, site: Tensor) -> "Novelty":
         """Of rows that are new in no other way."""
-        return cls(site, site.new_zeros(len(site), 0), torch.zeros_like(site))
+        return cls(site, site.new_zeros(len(site), 0), torch.zeros_like(site), torch.zeros_like(site))
 
 
 @dataclass(frozen=True)
@@ -96,10 +100,12 @@ class Support(Float64Module):
 
     def forward(self, x: Tensor, sites: Tensor) -> Novelty:
         """`sites` are those of `self.sites` that count as seen."""
-        site, beyond = torch.full_like(x[:, 0], self.shape.always_new), self._beyond_range(x)
+        site = torch.full_like(x[:, 0], self.shape.always_new)
+        beyond_range = self._beyond_range(x)
+        beyond_sites = torch.zeros_like(site)
         if len(sites):
             site = (nearest(self.in_site_space(x), sites) - self.site_radius).relu()
-            beyond = beyond + ((site - self.site_reach).relu() / self.site_fade).square()
+            beyond_sites = ((site - self.site_reach).relu() / self.site_fade).square()
         flags = (next(reversed(blank.items())) for blank in self.shape.blanks)
         unseen = [
             (x[:, i, None] > 0) if value > 0 else (x[:, i, None] < 0) | (x[:, i, None] > self.box[1, i])
@@ -108,7 +114,8 @@ class Support(Float64Module):
         return Novelty(
             site,
             torch.cat([self._between_levels(x), *(each.double() for each in unseen)], 1),
-            (-beyond).expm1().square(),
+            outside=_faded(beyond_range + beyond_sites),
+            gap=_faded(beyond_sites) * (1 - _faded(beyond_range)),
         )
 
     def _between_levels(self, x: Tensor) -> Tensor:
@@ -133,6 +140,23 @@ class Support(Float64Module):
         """An expert whose own patch is flat along an input would stay sure of itself at any distance."""
         each = ((x - x.clamp(*self.box)) / self.reach()).clamp(-1e3, 1e3).square()
         return each.sum(1) - sum(each[:, next(reversed(blank))] for blank in self.shape.blanks)
+
+
+def _faded(squared_distance: Tensor) -> Tensor:
+    """Rise smoothly from 0 to 1, as the distance grows to about two of the lengths that it is measured in."""
+    return (-squared_distance).expm1().square()
+
+
+def fading_length(sites: Tensor) -> Tensor:
+    """Return the length over which confidence fades away from the sites (n, d), which are about 1 apart.
+
+    It is a share of the diagonal of the region that they occupy. Their bounding box would overstate that
+    region if they lie in distant clusters, so the diagonal is at most that of a cube that holds them loosely.
+    """
+    count, inputs = sites.shape
+    diagonal = (sites.amax(0) - sites.amin(0)).norm()
+    cube_diagonal = LOOSE_PACKING * count ** (1 / inputs) * inputs**0.5
+    return FADE * diagonal.clamp(1, cube_diagonal)
 
 
 def nearest(points: Tensor, others: Tensor, beyond: float | None = None) -> Tensor:

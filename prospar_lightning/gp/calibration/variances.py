@@ -89,6 +89,11 @@ class Share(Float64Module):
         self.register_buffer("level_variance", torch.zeros(kinds_of_gap, dtype=torch.float64))
         self.register_buffer("weight", torch.ones((), dtype=torch.float64))
 
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether its factors were ever fitted to held-out rows."""
+        return tuple(map(float, self.calibration().rows)) != RowCalibration()
+
     def store(self, values: RowCalibration | GroupCalibration) -> None:
         for name, value in values._asdict().items():
             getattr(self, name).fill_(value)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -96,11 +97,21 @@ class BlendPosterior:
 
     def mixture(self, convert: Callable[[Tensor], Any] = lambda value: value) -> Mixture:
         shares, mixing = [self.blend.shares[name] for name in self.members], self.blend.mixing
+        fitted_means = [member.fitted_mean() for member in self.members.values()]
         return Mixture(
             [share.calibration(convert) for share in shares],
+            [mean and mean._replace(target_mean=convert(mean.target_mean)) for mean in fitted_means],
             [convert(share.weight) for share in shares],
             *map(convert, (mixing.sharpness, mixing.width, mixing.target_variance)),
         )
+
+    def is_far(self, x: Tensor) -> np.ndarray:
+        """Return whether each point is far from the data.
+
+        Members that store rows know best. Inducing points only stand in for the rows if there are none.
+        """
+        storing = [name for name in self.members if self.blend.members[name].stores(Split.TRAINING)]
+        return np.logical_and.reduce([self.members[name].is_far(x) for name in storing or self.members])
 
     def block_forecast(self, x: Tensor) -> Forecast:
         return self.mixture().forecast(

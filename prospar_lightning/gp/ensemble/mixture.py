@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from prospar_lightning.gp.calibration.extrapolation import FittedMean
 from prospar_lightning.gp.calibration.support import Novelty
 from prospar_lightning.gp.calibration.variances import Calibrated, Calibration
 from prospar_lightning.gp.elementwise import exp, log, maximum, sqrt
@@ -62,16 +63,19 @@ class Mixture(NamedTuple):
     """A blend's fitted numbers. `Share` and `Mixing` store them."""
 
     calibrations: list[Calibration]
+    fitted_means: list[FittedMean | None]
     weights: list[Tensor]
     sharpness: Tensor
     width: Tensor
     target_variance: Tensor
 
     def forecast(self, raw: Sequence[Moments], novelty: Novelty) -> Forecast:
-        members = [
-            calibration.apply(moments, novelty, self.target_variance)
-            for calibration, moments in zip(self.calibrations, raw, strict=True)
-        ]
+        members = []
+        for calibration, fitted_mean, own in zip(self.calibrations, self.fitted_means, raw, strict=True):
+            member = calibration.apply(own, novelty, self.target_variance)
+            if fitted_mean is not None:
+                member = fitted_mean.extrapolated(member, novelty, self.target_variance)
+            members.append(member)
         moments, widening, parts = mixed(members, self.weights, self.sharpness)
         # The width was fitted among the data, so it leaves the widening alone.
         factor = self.width + (1 - self.width) * widening / moments.variance

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -171,6 +172,10 @@ class ModelPosterior:
     def forecasts(self, x: Tensor) -> list[Forecast]:
         features = self.transforms.inputs(x)
         return [blend.forecast(features) for blend in self.blends]
+
+    def is_far(self, x: Tensor) -> np.ndarray:
+        """Return whether each point is far from the rows of the first component."""
+        return self.blends[0].is_far(self.transforms.inputs(x))
 
     def predictive(self, parts: Components, latent: bool, noise_std: Tensor | None = None) -> Predictive:
         """The distribution of y, with any known noise added, or of f if `latent`."""

@@ -1,7 +1,9 @@
 """The posterior of an exact GP (Rasmussen and Williams 2006, algorithm 2.1)."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.exact.kernel import JITTER, ExactKernel, Local, Points
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.posterior import Posterior, WhiteNoise
+from prospar_lightning.gp.remoteness import PointCloud
 from prospar_lightning.gp.transforms.scaling import Scaling
 
 BLOCK_CELLS = 2**21
@@ -63,6 +66,13 @@ class ExactPosterior(Posterior):
     def training_inputs(self) -> Tensor:
         gain = self.scaling.x_gain
         return self.scaling.x_shift + self.points.x / torch.where(gain > 0, gain, 1)
+
+    @cached_property
+    def _stored_rows(self) -> PointCloud:
+        return PointCloud(self.local.x.cpu().numpy())
+
+    def is_far(self, x: Tensor) -> np.ndarray:
+        return self._stored_rows.is_far(self.kernel.embedding(self.scaling.inputs(x)).cpu().numpy())
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each point's errors (points, outputs) given the others, and the same in standard deviations."""

@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from prospar_lightning.gp.calibration.extrapolation import FittedMean
 from prospar_lightning.gp.elementwise import plain
 from prospar_lightning.gp.experts.backends import dense, portable
 from prospar_lightning.gp.experts.factors import Factors
 from prospar_lightning.gp.means.linear import LinearMean
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.posterior import Posterior, WhiteNoise
+from prospar_lightning.gp.remoteness import PointCloud
 from prospar_lightning.gp.transforms.scaling import FARTHEST
 
 if TYPE_CHECKING:
@@ -44,6 +47,21 @@ class ExpertsPosterior(Posterior):
         own = self.member.gp.block_moments(base.features, self.factors, self.among)
         own = own.scaled(base.trend, base.amplitude)
         return own._replace(variational=own.variational + base.spread.square().sum(1))
+
+    def fitted_mean(self) -> FittedMean:
+        network = self.member.network
+        scaling = network.scaling if network else self.member.gp.scaling
+        return FittedMean(scaling.y_shift, swings_in_gaps=network is not None)
+
+    @cached_property
+    def _inducing_points(self) -> PointCloud:
+        experts = self.member.gp.experts
+        points = experts.centre[:, None] + experts.offsets * experts.spread[:, None]
+        return PointCloud(points.detach().flatten(0, 1).cpu().numpy())
+
+    def is_far(self, x: Tensor) -> np.ndarray:
+        features = self.member.gp.standardized(self.member.mean_at(x).features)
+        return self._inducing_points.is_far(features.cpu().numpy())
 
     def block_rows(self, portable: bool) -> int:
         rows = self.member.gp.block_rows(self.among, portable)

@@ -1,6 +1,7 @@
 """Experts on the nearest rows as a member of a blend. They are trained on leave-one-out predictions."""
 
 import copy
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
@@ -17,7 +18,14 @@ from prospar_lightning.gp.nearest.kriging import Kriged
 from prospar_lightning.gp.nearest.layout import LEAF, LEAST_COUNT
 from prospar_lightning.gp.nearest.model import FAMILY, NearestGP, predicted, search_metrics
 from prospar_lightning.gp.nearest.posterior import NearestPosterior
-from prospar_lightning.gp.nearest.recipes import FEW_INPUTS, NearestRecipe, level_shares, level_sizes
+from prospar_lightning.gp.nearest.recipes import (
+    FEW_INPUTS,
+    FEWEST_EXPERTS,
+    NearestRecipe,
+    level_shares,
+    level_sizes,
+)
+from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES, share_at_known_places, take_own_row_out
 from prospar_lightning.gp.observations import Observations, Split
 from prospar_lightning.gp.predictive import normal_crps, normal_quantile
 from prospar_lightning.gp.transforms.embedding import Embedding
@@ -26,6 +34,8 @@ from prospar_lightning.hashing import distinct_rows, row_hashes
 from prospar_lightning.optim.budget import clock
 from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.optim.soap import Soap
+
+log = logging.getLogger(__name__)
 
 # Factors on the learning rate.
 LOCAL_RATE, NETWORK_RATE, METRIC_RATE = 0.2, 0.1, 0.5
@@ -46,18 +56,41 @@ BETA = 0.75
 INTERVAL_WEIGHT, INTERVAL_WEIGHT_IN_HOLES = 0.05, 0.5
 
 
+def _warn_of_few_places(x: Tensor) -> None:
+    """Leaving out each of a few places in turn teaches the model those places, and little about new ones."""
+    places = len(distinct_rows(x.numpy()))
+    if places < FEWEST_EXPERTS:
+        log.warning(
+            f"The rows lie at only {places} distinct places, so the error bars of 'nearest' cannot be "
+            "trusted between those places. Leave out --model.recipe, or choose 'exact'."
+        )
+
+
 class NearestMember(Member):
-    """`index` holds the arguments of `Index`. There is room for so many `experts`."""
+    """A member that kriges from the stored rows nearest to each test point.
+
+    `index` holds the arguments of `Index`, and `experts` is the number of experts to make room for.
+    `replicate_share` of the training predictions leave out only the row itself, and keep its replicates.
+    """
 
     trains_on_left_out = True
 
     def __init__(
-        self, categories: list[int], index: dict[str, Any], experts: int, neighbours: list[int], output: int
+        self,
+        categories: list[int],
+        index: dict[str, Any],
+        experts: int,
+        neighbours: list[int],
+        output: int,
+        replicate_share: float = 0.0,
     ) -> None:
         super().__init__()
         self.index = Index(categories, **index)
-        self.gp = NearestGP(self.index.inputs, experts)
+        self.gp = NearestGP(self.index.inputs, experts, replicate_share)
         self.neighbours, self.output, self.fused = list(neighbours), output, True
+
+    def measures_noise(self) -> bool:
+        return self.gp.replicate_share > MOSTLY_REPLICATES
 
     def query(self) -> Query:
         return Query(self.output, self.neighbours, float(self.gp.units.spacing), float(self.gp.units.unit))
@@ -85,12 +118,18 @@ class NearestMember(Member):
         Real questions also lie in gaps, so for some rows all within a random distance are left out too.
         """
         x, parameters = self.index.standardized(rows.x).cpu().numpy(), self.gp.in_use()
-        chance = row_hashes(rows.x.cpu().numpy(), step) / max(in_holes, 1e-300)
+        hashes = row_hashes(rows.x.cpu().numpy(), step)
+        chance = hashes / max(in_holes, 1e-300)
         holes = np.where(chance < 1, SMALLEST_HOLE * (LARGEST_HOLE / SMALLEST_HOLE) ** chance.clip(max=1), 0)
+        # The rows with the largest hashes are never in a hole. A negative radius leaves no stored point out.
+        at_known_place = hashes >= 1 - self.gp.replicate_share
+        holes[at_known_place] = -1.0
         single = parameters.log_metric.dtype == torch.float32
         found = Searcher(self.index, self.query())(
             x, search_metrics(parameters), holes, np.float32 if single else np.float64
         )
+        if at_known_place.any():
+            self._leave_out_only_own_row(found, rows)
         neighbours = Neighbours._make(torch.from_numpy(part).to(rows.x.device) for part in found)
         in_hole = torch.from_numpy(holes > 0).to(rows.x.device)
         krige = self.kriging_for(rows.x, training=True)
@@ -108,6 +147,13 @@ class NearestMember(Member):
         interval = reach + ((rows.y - moments.mean.detach()).abs() - reach).relu() / (1 - LEVEL)
         interval = interval * torch.where(in_hole, INTERVAL_WEIGHT_IN_HOLES, INTERVAL_WEIGHT)
         return counts * (crps + interval) / std.detach(), crps
+
+    def _leave_out_only_own_row(self, found: tuple[np.ndarray, ...], rows: Observations) -> None:
+        """Change the neighbours that were `found`, so that none of them holds the row's own target."""
+        neighbours, _, centre = found
+        y = (rows.y.cpu().numpy() - centre) / float(self.gp.units.unit)
+        weight = np.ones(rows.rows) if rows.weight is None else rows.weight.cpu().numpy()
+        take_own_row_out(neighbours, self.index.inputs, y, np.maximum(weight, LEAST_COUNT))
 
     def kriging_for(self, x: Tensor, training: bool = False) -> Callable[..., Kriged]:
         if (
@@ -152,10 +198,12 @@ class NearestMember(Member):
         self.gp.initialize(task.seed)
         sample = task.sample.component(self.output)
         if own_index:
+            _warn_of_few_places(task.rows.rows.x)
             self.index.embedding.fit(task.sample.x, task.sample.y)
             self.index.scaling = Scaling.of_inputs(self.index.embedding(task.sample.x))
             with clock().part(0.1):
                 self._index_rows(task.on_sample())
+        self.gp.replicate_share = share_at_known_places(sample.x.numpy())
         self._measure(sample)
         self._fit_common(sample, task.seed)
         if own_index:
@@ -223,6 +271,7 @@ class NearestMember(Member):
             self.index = task.cache[Index] = copy.deepcopy(self.index)
             with clock().part(1.0, f"Indexing {task.total_rows:,} rows"):
                 self._index_rows(task)
+        self.gp.replicate_share = share_at_known_places(task.sample.component(component).x.numpy())
         places = self.index.points(torch.arange(int(self.index.ends[0]) * LEAF))
         rows, found, centre = map(torch.from_numpy, old(places.numpy(), search_metrics(parameters)))
         inherited = parameters.mixed_at(
@@ -236,7 +285,8 @@ class NearestMember(Member):
 
     def architecture(self) -> dict[str, Any]:
         sizes = {"index": self.index.sizes(), "experts": self.gp.num_experts * FAMILY**2}
-        return {"kind": "nearest", **sizes, "neighbours": self.neighbours, "output": self.output}
+        settings = {"neighbours": self.neighbours, "replicate_share": self.gp.replicate_share}
+        return {"kind": "nearest", **sizes, **settings, "output": self.output}
 
     @classmethod
     def empty(cls, categories: list[int], sibling: Self | None, **sizes: Any) -> Self:
@@ -260,7 +310,7 @@ class NearestMember(Member):
 
     @torch.no_grad()
     def posterior(self) -> NearestPosterior:
-        return NearestPosterior(self, self.gp.in_use(), self.query())
+        return NearestPosterior.of(self)
 
 
 MEMBER = NearestMember

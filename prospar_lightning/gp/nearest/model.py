@@ -2,17 +2,30 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from prospar_lightning.gp.elementwise import clip, constant, exp, expm1, joined, log, sigmoid, sqrt, tanh
+from prospar_lightning.gp.elementwise import (
+    clip,
+    constant,
+    exp,
+    expm1,
+    joined,
+    log,
+    plain,
+    sigmoid,
+    sqrt,
+    tanh,
+)
 from prospar_lightning.gp.kernels import take
 from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.nearest.far_field import FarField, surroundings
 from prospar_lightning.gp.nearest.index import Neighbours
 from prospar_lightning.gp.nearest.kriging import LEAST_WEIGHT, STATISTICS, TERMS, Kriged, Variogram, nearness
+from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES
 from prospar_lightning.gp.partition import Partitioned
 from prospar_lightning.gp.transforms.scaling import Float64Module
 
@@ -21,7 +34,7 @@ FAMILY = 8
 HIDDEN = 32
 # Bounds on log scales, log amplitudes and the log nugget, and on the correction of the log variance.
 LOG_LIMIT, MOST_CORRECTION = 12.0, 6.0
-# Far from all rows, the variance levels off at this many times the target's.
+# The variance of the local model is at most this many times the target's.
 MOST_VARIANCE = 4.0
 # Even where all neighbours agree, the standard deviation is this share of the usual error.
 LEAST_ERROR = 0.05
@@ -41,6 +54,19 @@ class Parameters(NamedTuple):
     y_scale: Tensor
     unit: Tensor
     error: Tensor
+    measured_noise: bool = False  # see `Member.measures_noise`
+
+    def as_arrays(self) -> "Parameters":
+        """Return a copy in plain arrays and numbers, on the host."""
+
+        def copied(value: Tensor) -> Any:
+            return plain(value.detach().cpu().double())
+
+        layers = [(copied(matrix), copied(bias)) for matrix, bias in self.layers]
+        tensors: dict[str, Any] = {
+            name: copied(value) for name, value in self._asdict().items() if isinstance(value, Tensor)
+        }
+        return self._replace(**tensors, layers=layers)
 
     def at(self, offsets: Tensor, places: Tensor) -> Tensor:
         """The experts sit at the rows of the first level, and are mixed by Shepard's (1968) local weights."""
@@ -91,7 +117,8 @@ class Parameters(NamedTuple):
         variance = self.unit**2 * total * kriged.misfit * exp(width + raw[:, -1 - len(self.log_metric)])
         variance = variance + (LEAST_ERROR * self.error) ** 2
         variance = variance / (1 + variance / (MOST_VARIANCE * self.y_scale**2))
-        spread = sqrt(variance)
+        # The mean is corrected in units of its possible error, of which noise that is measured is no part.
+        spread = sqrt(variance * kriged.variance / total if self.measured_noise else variance)
         mean = mean + shift * (constant(spread) if training else spread)
         return Moments(mean, variance * kriged.variance / total, 0 * variance, variance * nugget / total)
 
@@ -110,12 +137,16 @@ class Units(Float64Module):
 
 
 class NearestGP(Partitioned):
-    """The parameters for one component. Its `experts` have a row for each grandparent."""
+    """The parameters for one component. Its `experts` have a row for each grandparent.
+
+    `replicate_share` is the `replicates.share_at_known_places` of the training rows.
+    """
 
     regional = True
 
-    def __init__(self, inputs: int, experts: int) -> None:
+    def __init__(self, inputs: int, experts: int, replicate_share: float = 0.0) -> None:
         super().__init__()
+        self.replicate_share = replicate_share
         self.units = Units()
         # A smooth term and a rough one, with little noise: the rough term should have the first try at that.
         _, shears, drifts, *_ = Variogram.widths(inputs)
@@ -163,6 +194,7 @@ class NearestGP(Partitioned):
             units.y_scale,
             units.unit,
             units.error,
+            measured_noise=self.replicate_share > MOSTLY_REPLICATES,
         )
 
 
@@ -172,17 +204,25 @@ def predicted(
     sizes: list[int],
     krige: Callable[..., Kriged],
     in_hole: Tensor | None = None,
+    far_field: FarField | None = None,
 ) -> Moments:
-    """Before calibration. `krige` is `kriging.krige`, or a fused version. `in_hole` is given in training."""
+    """Return the moments at the test points whose neighbours were `found`, before calibration.
+
+    `krige` is `kriging.krige`, or a fused version. Training gives `in_hole`, and prediction the `far_field`.
+    """
     raw, training = parameters.mixed_at(found, sizes), in_hole is not None
     if in_hole is not None:
         # The experts around a real hole cannot know what is in it, so only their mean learns from these.
         mean = parameters.experts.mean(0)
         raw = torch.where(in_hole[:, None], raw.detach() + (mean - mean.detach()), raw)
     variogram = parameters.variogram(raw)
-    return parameters.moments(
-        krige(found.rows, sizes, parameters.metrics(raw), variogram), found.centre, raw, variogram, training
-    )
+    metrics = parameters.metrics(raw)
+    kriged = krige(found.rows, sizes, metrics, variogram)
+    local = parameters.moments(kriged, found.centre, raw, variogram, training)
+    if far_field is None:
+        return local
+    distance, level = surroundings(found, sizes, metrics)
+    return far_field.mixed_with(local, distance, found.centre + parameters.unit * level)
 
 
 def _centred(logs: Tensor) -> Tensor:

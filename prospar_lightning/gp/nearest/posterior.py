@@ -12,10 +12,12 @@ from torch import Tensor
 from prospar_lightning.gp.elementwise import clip, plain
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.nearest import kriging
-from prospar_lightning.gp.nearest.index import Neighbours, Query, Scanner, Searcher
+from prospar_lightning.gp.nearest.far_field import FarField, practical_range, surroundings
+from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Scanner, Searcher
 from prospar_lightning.gp.nearest.kriging import TERMS
 from prospar_lightning.gp.nearest.model import Parameters, predicted, search_metrics
 from prospar_lightning.gp.posterior import Posterior, WhiteNoise
+from prospar_lightning.gp.remoteness import covered_radius
 from prospar_lightning.gp.transforms.scaling import FARTHEST
 
 if TYPE_CHECKING:
@@ -28,6 +30,17 @@ WAVES, NOISE_WAVES = 192, 64
 DRAW_ROWS = 128
 
 
+def _distances_to_rows(
+    index: Index, query: Query, parameters: Parameters, x: np.ndarray, leave_own_out: bool = False
+) -> np.ndarray:
+    """Return the distance from each standardised point (n, d) to the nearest stored row, in row spacings."""
+    holes = np.zeros(len(x)) if leave_own_out else None
+    found = Neighbours._make(Searcher(index, query)(x, search_metrics(parameters), holes))
+    parameters = parameters.as_arrays()
+    metrics = parameters.metrics(parameters.mixed_at(found, query.sizes))
+    return np.asarray(surroundings(found, query.sizes, metrics).distance)
+
+
 @dataclass(frozen=True)
 class NearestPosterior(Posterior):
     """Draws are conditioned by kriging (Journel 1974): a random field less its kriging from the same rows.
@@ -38,7 +51,24 @@ class NearestPosterior(Posterior):
     member: "NearestMember"
     parameters: Parameters
     query: Query
+    far_field: FarField
     scanner: Scanner | None = None
+
+    @classmethod
+    def of(cls, member: "NearestMember") -> "NearestPosterior":
+        """Gather the member's parameters, and measure its far field on a sample of the stored rows."""
+        parameters, query, index = member.gp.in_use(), member.query(), member.index
+        x, y = index.sample(query.component)
+        radius = covered_radius(_distances_to_rows(index, query, parameters, x, leave_own_out=True))
+        # The range looks at all pairs of rows, so it makes do with half of the sample.
+        correlated = max(radius, practical_range(x[::2], y[::2]) / query.spacing)
+        far_field = FarField(parameters.y_shift, parameters.y_scale**2, radius, correlated)
+        return cls(member, parameters, query, far_field)
+
+    def is_far(self, x: Tensor) -> np.ndarray:
+        index = self.member.index
+        points = index.standardized(x).cpu().numpy()
+        return _distances_to_rows(index, self.query, self.parameters, points) > self.far_field.radius
 
     def _neighbours(self, x: Tensor) -> Neighbours:
         x, metric = self.member.index.standardized(x), self.parameters.log_metric
@@ -55,7 +85,8 @@ class NearestPosterior(Posterior):
 
     def moments(self, x: Tensor) -> Moments:
         member, own = self.member, self.member.in_region(x)
-        found = predicted(self.parameters, self._neighbours(x[own]), self.query.sizes, member.kriging_for(x))
+        neighbours, krige = self._neighbours(x[own]), member.kriging_for(x)
+        found = predicted(self.parameters, neighbours, self.query.sizes, krige, far_field=self.far_field)
         if isinstance(own, slice):
             return found
         table = x.new_zeros(len(found), len(x)).index_copy(1, own, torch.stack(found).double())
@@ -67,19 +98,16 @@ class NearestPosterior(Posterior):
     def one_row(self) -> Callable[[np.ndarray], Moments]:
         from prospar_lightning.gp.nearest.fused.backend import krige_arrays
 
-        index, (experts, metric, layers, *units) = self.member.index, self.parameters
-        parameters = Parameters(
-            plain(experts), plain(metric), [(plain(a), plain(b)) for a, b in layers], *map(plain, units)
-        )
+        index, parameters = self.member.index, self.parameters.as_arrays()
+        far_field = self.far_field._replace(mean=parameters.y_shift, variance=parameters.y_scale**2)
         searcher, scale = Searcher(index, self.query), search_metrics(self.parameters)
         shift, gain = plain(index.scaling.x_shift), plain(index.scaling.x_gain)
 
         def moments(x: np.ndarray) -> Moments:
             x = index.embedding(torch.from_numpy(x)).numpy() if index.embedding.categorical else x
             found = Neighbours._make(searcher(clip((x - shift) * gain, -FARTHEST, FARTHEST), scale))
-            return Moments._make(
-                part.item() for part in predicted(parameters, found, self.query.sizes, krige_arrays)
-            )
+            result = predicted(parameters, found, self.query.sizes, krige_arrays, far_field=far_field)
+            return Moments._make(part.item() for part in result)
 
         return moments
 

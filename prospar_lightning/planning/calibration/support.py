@@ -8,7 +8,14 @@ from torch import Tensor
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import Holdout
 from prospar_lightning.gp.calibration.levels import stepped_inputs
-from prospar_lightning.gp.calibration.support import FADE, UNBOUNDED, Support, SupportShape, nearest
+from prospar_lightning.gp.calibration.support import (
+    FADE,
+    UNBOUNDED,
+    Support,
+    SupportShape,
+    fading_length,
+    nearest,
+)
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.transforms.inputs import InputTransform
 from prospar_lightning.gp.transforms.scaling import Scaling
@@ -147,4 +154,4 @@ def _place_sites(
 
     support.site_radius.fill_(distances(x[~held]).quantile(COVERED) if summary else SAME_SITE)
     support.site_reach.fill_(distances(x[held]).max() if held.any() else UNBOUNDED)
-    support.site_fade.fill_(FADE * (support.sites.amax(0) - support.sites.amin(0)).norm().clamp(min=1))
+    support.site_fade.fill_(fading_length(support.sites))

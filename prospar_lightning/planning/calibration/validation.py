@@ -103,8 +103,11 @@ class Validator:
             share, member = self.blend.shares[name], self.blend.members[name]
             needed = not member.self_calibrated
             if needed and "rows" in self.held_out:
-                reshape = not member.trains_on_left_out
-                share.store(fitting.fit_to_rows(self.raw["rows"][name], self.held_out["rows"], reshape))
+                raw, rows = self.raw["rows"][name], self.held_out["rows"]
+                if member.measures_noise():
+                    share.store(fitting.fit_with_measured_noise(raw, rows))
+                else:
+                    share.store(fitting.fit_to_rows(raw, rows, reshape=not member.trains_on_left_out))
             if groups and (not member.trains_on_left_out if holes else needed):
                 distance = self.posterior().novelty(groups.x.to(self.device)).site.cpu()
                 raw, among_rows = (

@@ -63,6 +63,9 @@ class ToyPosterior(Posterior):
         raw = Moments(features @ member.mean.double(), 1e-9 * ones, variance, member.log_noise.exp() * ones)
         return raw.scaled(member.scaling.y_shift, member.scaling.y_scale)
 
+    def is_far(self, x):
+        return (self.member.scaling.inputs(x).abs().amax(1) > 3).numpy()
+
     def block_rows(self, portable):
         return 10_000
 

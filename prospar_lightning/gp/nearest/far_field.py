@@ -1,0 +1,102 @@
+"""What `nearest` predicts far from all rows, where its local model no longer holds.
+
+A linear drift and a power variogram describe the field near the rows. Neither has a limit, so on their own
+they would follow the last slope for ever. Away from the rows, the prediction is therefore a mixture of the
+local one and the target's overall distribution. Among the rows nothing changes.
+
+The functions take tensors or plain arrays, and work on the result of the kriging. So the fused kernel, the
+plain path and the exports all share them.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import pdist
+from torch import Tensor
+
+from prospar_lightning.gp.elementwise import clip, exp, joined, largest, relu, sqrt
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.nearest.index import Neighbours
+
+# Keeps the weights finite at a stored row, and where all neighbours are equally far.
+TINY = 1e-20
+# The local model is used as it is up to this many times the radius that the rows cover. Over so short a way,
+# the kriging variance holds the error of following the slope.
+TRUSTED_RADII = 1.5
+# The semivariance of fewer pairs than this is too noisy to tell the range.
+FEWEST_PAIRS = 100
+
+
+class Surroundings(NamedTuple):
+    """What the neighbours say about each of n test points without any kriging."""
+
+    distance: Tensor  # (n,), to the nearest row, in units of the rows' spacing
+    level: Tensor  # (n,), the neighbours' weighted mean target, in the units of `Neighbours.rows`
+
+
+def surroundings(found: Neighbours, sizes: list[int], metrics: Tensor) -> Surroundings:
+    """Weigh the neighbours by their inverse squared distance (Shepard 1968).
+
+    `sizes` and `metrics` (n, 2 d) are as in `kriging.krige`. The distance is Euclidean, so that a point is
+    also far along an input that the search's metric all but ignores. A weight falls to zero at the edge of
+    its level, so neither result jumps where one neighbour gives way to another.
+    """
+    inputs = metrics.shape[1] // 2
+    squared_offsets = found.rows[:, :, :inputs] ** 2
+    tapers = []
+    for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
+        metric = metrics[:, inputs:] if start else metrics[:, :inputs]
+        searched = (squared_offsets[:, start:stop] * metric[:, None]).sum(2)
+        toward_edge = (searched - searched[:, :1]) / (searched[:, -1:] - searched[:, :1] + TINY)
+        tapers.append(clip(1 - toward_edge, 0, 1))
+    weights = joined(*tapers) / (squared_offsets.sum(2) + TINY)
+    level = (weights * found.rows[:, :, inputs]).sum(1) / weights.sum(1)
+    return Surroundings(1 / sqrt(largest(weights)), level)
+
+
+def practical_range(x: np.ndarray, y: np.ndarray) -> float:
+    """Return the distance over which the targets y (n,) of a sample of rows x (n, d) lose their correlation.
+
+    It is twice the lag at which the empirical semivariance, averaged over all closer pairs, reaches half of
+    the variance. The approach to the whole variance is too slow and too noisy to locate.
+    """
+    if len(x) < 2:
+        return 0.0
+    lags = pdist(x)
+    order = lags.argsort()
+    semivariances = pdist(y[:, None], "sqeuclidean")[order] / 2
+    running_mean = semivariances.cumsum() / np.arange(1, len(order) + 1)
+    reached = running_mean >= running_mean[-1] / 2
+    reached[: min(FEWEST_PAIRS, len(order) - 1)] = False
+    return 2 * float(lags[order[reached.argmax()]])
+
+
+class FarField(NamedTuple):
+    """The target's overall distribution, and the distances over which it takes over from the local model."""
+
+    mean: Tensor
+    variance: Tensor
+    radius: float  # that the rows cover, in units of their spacing
+    range: float  # the `practical_range`, in the same units
+
+    def mixed_with(self, local: Moments, distance: Tensor, neighbours_level: Tensor) -> Moments:
+        """Return the moments of a mixture that gives the weight exp(−t⁴) to the `local` prediction.
+
+        t is the distance beyond the trusted radius, in ranges, times 1 + (Δ / σ)². Here σ is the target's
+        standard deviation, and Δ is how far the slope has carried the mean from the `neighbours_level`. So a
+        level persists for about one range, and a steep slope ends sooner. The fourth power leaves holes
+        that are small beside the range to the local model, which is trained on such holes.
+        """
+        ranges_beyond = relu(distance - TRUSTED_RADII * self.radius) / self.range
+        slope_factor = 1 + (local.mean - neighbours_level) ** 2 / self.variance
+        kept = exp(-((ranges_beyond * slope_factor) ** 4))
+
+        offset = local.mean - self.mean
+        between = kept * (1 - kept) * offset**2
+        return Moments(
+            mean=local.mean - (1 - kept) * offset,
+            residual=kept * local.residual + (1 - kept) * self.variance + between,
+            variational=kept * local.variational,
+            noise=kept * local.noise,
+        )

@@ -1,0 +1,40 @@
+"""Leave-one-out predictions for rows that share their inputs with other rows.
+
+The index merges such replicates into one point. Leaving that whole point out teaches the model to predict a
+new place, but says nothing about the noise, nor about a further reading at a known place. So `nearest` also
+trains on predictions that leave out only the row itself.
+"""
+
+import numpy as np
+
+from prospar_lightning.gp.nearest.layout import LEAST_COUNT, NO_COUNT
+from prospar_lightning.hashing import distinct_rows
+
+# A neighbour lies at the test point if their squared distance, in row spacings, is below this.
+SAME_PLACE = 1e-12
+# Above this `share_at_known_places`, more than half of the rows repeat another row's inputs.
+MOSTLY_REPLICATES = 0.25
+
+
+def share_at_known_places(x: np.ndarray) -> float:
+    """Return the share of training predictions that should keep the row's replicates as neighbours.
+
+    It is half the share of the rows of x (n, d) that repeat an earlier row's inputs. A table without
+    replicates gets none, and one that consists of them is trained equally for known and for new places.
+    """
+    return (1 - len(distinct_rows(x)) / len(x)) / 2
+
+
+def take_own_row_out(neighbours: np.ndarray, inputs: int, y: np.ndarray, weight: np.ndarray) -> None:
+    """Remove each row from the mean and the count of the stored point that it was merged into, in place.
+
+    `neighbours` (n, slots, columns) is `Neighbours.rows`, and the rows' targets y (n,) are in its units.
+    A point that held no other row is left without weight.
+    """
+    row, slot = np.nonzero(np.square(neighbours[:, :, :inputs]).sum(2) < SAME_PLACE)
+    mean, count = neighbours[row, slot, inputs], neighbours[row, slot, inputs + 1]
+    others = count - weight[row]
+    has_others = others >= LEAST_COUNT
+    change = weight[row] * (mean - y[row]) / np.maximum(others, LEAST_COUNT)
+    neighbours[row, slot, inputs] = np.where(has_others, mean + change, mean)
+    neighbours[row, slot, inputs + 1] = np.where(has_others, others, NO_COUNT)

@@ -1,0 +1,48 @@
+"""How far a test point lies from the data, measured against how far the rows lie from each other.
+
+Every kind of member uses this one definition, on the rows that it stores or else on its inducing points. A
+point's *remoteness* is its distance to the nearest of those, divided by the `covered_radius`. A point among
+the data has a remoteness below 1.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+# The radius is measured at this many of the points.
+PROBES = 1000
+# Among uniformly scattered rows, about one test point in a thousand lies beyond this radius in one input, and
+# fewer do in more inputs.
+QUANTILE, MARGIN = 0.99, 1.5
+
+
+def covered_radius(distances: np.ndarray) -> float:
+    """Return the radius that the data cover, from each of some rows' `distances` to its nearest other row."""
+    return MARGIN * float(np.quantile(distances, QUANTILE))
+
+
+def probe_positions(count: int) -> np.ndarray:
+    """Return up to `PROBES` positions that are evenly spread among `count` points."""
+    return np.linspace(0, count - 1, min(count, PROBES)).round().astype(np.int64)
+
+
+class PointCloud:
+    """Standardised points (n, d) that stand for the training data, with a tree to search them."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.tree = KDTree(np.unique(points, axis=0))
+
+    @cached_property
+    def radius(self) -> float:
+        if self.tree.n == 1:
+            return 0.0
+        distances, _ = self.tree.query(self.tree.data[probe_positions(self.tree.n)], k=[2])
+        return covered_radius(distances)
+
+    def is_far(self, x: np.ndarray) -> np.ndarray:
+        """Return whether each of the standardised points x (n, d) has a remoteness above 1."""
+        # An exact search is slow in many inputs. A rough one already finds a near point for most rows.
+        far = self.tree.query(x, eps=10.0)[0] > self.radius
+        far[far] = self.tree.query(x[far])[0] > self.radius
+        return far
