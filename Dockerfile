@@ -23,7 +23,7 @@ ENV NUMBA_CACHE_DIR=/opt/prospar/kernels
 COPY README.md ./
 COPY prospar_lightning prospar_lightning
 RUN pip install --no-cache-dir --no-deps . \
-    && cd / && python -m prospar_lightning.gp.fused \
+    && cd / && python -m prospar_lightning compile \
     && chmod -R a+rwX "$NUMBA_CACHE_DIR" \
     && useradd --create-home prospar \
     && install --directory --owner prospar /work

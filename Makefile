@@ -8,7 +8,7 @@ setup: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	$(BIN)/python -m prospar_lightning.gp.fused
+	$(BIN)/python -m prospar_lightning compile
 	touch $@
 
 demo: setup
@@ -16,7 +16,7 @@ demo: setup
 
 # The kernels come first, or after a change to them every test process would compile its own.
 test: setup
-	$(BIN)/python -m prospar_lightning.gp.fused --all
+	$(BIN)/python -m prospar_lightning compile --all
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 # The tests with every dependency at its lower bound. PyPI's torch for Linux takes 6 GB.
@@ -25,7 +25,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) scripts/oldest.py > .venv-oldest/pins.txt
 	.venv-oldest/bin/pip install --quiet --constraint .venv-oldest/pins.txt --editable '.[dev]'
-	.venv-oldest/bin/python -m prospar_lightning.gp.fused --all
+	.venv-oldest/bin/python -m prospar_lightning compile --all
 	.venv-oldest/bin/python -m pytest --numprocesses 2 --dist worksteal
 
 # It fails on a broken link. To search the manual: .venv/bin/mkdocs serve

@@ -7,21 +7,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from prospar_lightning.data.datamodule import ProSparDataModule
+    from prospar_lightning.auto.module import ProSparModule
     from prospar_lightning.distributed.strategy import ExpertParallelStrategy
     from prospar_lightning.errors import ProSparError
-    from prospar_lightning.gp.experts.model import ProSparGP
+    from prospar_lightning.gp.prospar.model import ProSparGP
     from prospar_lightning.surrogate.estimator import ProSparRegressor
     from prospar_lightning.surrogate.loaded import Surrogate, load
-    from prospar_lightning.training.module import ProSparModule
+    from prospar_lightning.training.datamodule import ProSparDataModule
 
 # Imported on first use: `load` should not wait for Lightning, nor `--help` for torch.
 _HOMES = {
     "ExpertParallelStrategy": "distributed.strategy",
-    "ProSparDataModule": "data.datamodule",
+    "ProSparDataModule": "training.datamodule",
     "ProSparError": "errors",
-    "ProSparGP": "gp.experts.model",
-    "ProSparModule": "training.module",
+    "ProSparGP": "gp.prospar.model",
+    "ProSparModule": "auto.module",
     "ProSparRegressor": "surrogate.estimator",
     "Surrogate": "surrogate.loaded",
     "load": "surrogate.loaded",

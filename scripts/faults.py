@@ -24,31 +24,34 @@ class Fault(NamedTuple):
     chosen: str = ""  # for pytest's -k
 
 
-MATHEMATICS = "gp/experts/test_mathematics.py"
+MATHEMATICS = "gp/prospar/test_mathematics.py"
 LAYOUTS = "distributed/test_equivalence.py", "layouts2"
 FAULTS = {
     "the paper's sign in the ELBO": Fault(
-        "gp/experts/model.py", "+ q.variational) /", "- q.variational) /", MATHEMATICS
+        "gp/prospar/model.py", "+ q.variational) /", "- q.variational) /", MATHEMATICS
     ),
     "the weight of v not squared": Fault("gp/moments.py", "* inverse**2", "* inverse", MATHEMATICS),
     "a batch not scaled to the table": Fault(
-        "gp/experts/model.py", "(num_rows or len(x)) / len(x) * ", "", MATHEMATICS
+        "gp/prospar/model.py", "(num_rows or len(x)) / len(x) * ", "", MATHEMATICS
     ),
     "priors weighed by the batch": Fault(
-        "gp/experts/member.py", "sizes.training_rows * rows.rows / sizes.batch_rows", "rows.rows", MATHEMATICS
+        "auto/members/experts/member.py",
+        "sizes.training_rows * rows.rows / sizes.batch_rows",
+        "rows.rows",
+        MATHEMATICS,
     ),
     "no decay of the learning rate": Fault(
         "optim/schedules.py", "(self.stop - step) / (", "1e9 / (", "optim/test_schedules.py"
     ),
     "envelopes that do not learn": Fault(
-        "gp/experts/routing.py",
+        "gp/prospar/routing.py",
         "_gradient=gradient",
         "_gradient=0 * gradient",
-        "gp/experts/test_envelopes.py",
+        "gp/prospar/test_envelopes.py",
     ),
-    "a blend blind to disagreement": Fault("gp/ensemble/mixture.py", " + part.mean**2", "", "gp/ensemble"),
+    "a blend blind to disagreement": Fault("auto/blend/mixture.py", " + part.mean**2", "", "gp/ensemble"),
     "no widening outside the range": Fault(
-        "gp/ensemble/mixture.py", "= novelty.outside *", "= 0 *", "training/test_defaults.py"
+        "auto/blend/mixture.py", "= novelty.outside *", "= 0 *", "auto/test_defaults.py"
     ),
     "a log target's median for its mean": Fault(
         "gp/predictive.py", "self.usual * self.scale**2 / 2", "0", "training/test_metrics.py"
@@ -70,24 +73,24 @@ FAULTS = {
         "2",
     ),
     "calibration skipped": Fault(
-        "training/calibrating.py",
+        "auto/callbacks/calibrating.py",
         "validator.calibrate(holes=about.holdout.holes)",
         "",
-        "training/test_endings.py",
+        "auto/test_endings.py",
         "calibration",
     ),
     "the best weights not restored": Fault(
-        "training/best.py",
+        "auto/callbacks/best.py",
         "module.model.members[stage.member].load_state_dict(best.weights, strict=False)",
         "",
-        "training/test_endings.py",
+        "auto/test_endings.py",
         "best",
     ),
     "the race's winners out of order": Fault(
-        "planning/selection/race.py",
+        "auto/selection/race.py",
         "shares.__getitem__, reverse=True",
         "shares.__getitem__",
-        "planning/test_weights.py",
+        "auto/test_weights.py",
     ),
     "no charge for a kernel's parameters": Fault(
         "gp/exact/search.py", "cost = value + float(", "cost = value + 0 * float(", "gp/exact/test_search.py"
@@ -103,10 +106,10 @@ FAULTS = {
         "holdout or shards",
     ),
     "known noise left out of predictions": Fault(
-        "gp/transforms/targets.py",
+        "gp/warps.py",
         "else noise_std.square()",
         "else 0 * noise_std",
-        "training/test_fit.py",
+        "auto/test_fit.py",
         "known_noise",
     ),
     "shards' checksums ignored": Fault(
@@ -116,10 +119,10 @@ FAULTS = {
         "checkpoint/storage.py", "weights_only=True", "weights_only=False", "checkpoint"
     ),
     "files written in place": Fault(
-        "files.py", "yield temporary", "yield (temporary := path)", "data/test_tables.py", "failure"
+        "files.py", "yield temporary", "yield (temporary := path)", "io/test_tables.py", "failure"
     ),
     "a time axis's origin dropped": Fault(
-        "data/tables/dates.py", "seconds = origin + ", "seconds = ", "data/test_fields.py"
+        "io/tables/dates.py", "seconds = origin + ", "seconds = ", "io/test_fields.py"
     ),
 }
 

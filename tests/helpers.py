@@ -10,14 +10,14 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from prospar_lightning import ProSparGP
-from prospar_lightning.gp.calibration.support import Support
+from prospar_lightning.auto.calibration.support import Support
+from prospar_lightning.auto.members.experts import recipes as experts
+from prospar_lightning.auto.members.experts.member import ExpertsMember
+from prospar_lightning.auto.members.member import Task
+from prospar_lightning.auto.members.nearest import member as nearest
+from prospar_lightning.auto.members.recipe import Recipe
 from prospar_lightning.gp.exact import search
-from prospar_lightning.gp.experts import recipes as experts
-from prospar_lightning.gp.experts.member import ExpertsMember
-from prospar_lightning.gp.member import Task
-from prospar_lightning.gp.nearest import member as nearest
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
-from prospar_lightning.gp.recipe import Recipe
 from prospar_lightning.surrogate.export import TESTED_TORCH
 
 ROOT = Path(__file__).parents[1]

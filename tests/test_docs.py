@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import prospar_lightning
+from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.data.options import DataOptions
-from prospar_lightning.planning.options import ModelOptions
 from scripts.manual.examples import TUTORIALS, run_page
 from tests.helpers import NAMES, ROOT, exports, run_process, shorten_starts, surface, write_csv
 

@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 
 import torch
 
-from prospar_lightning.checkpoint.description import FORMAT_VERSION, KEY, MODEL_PREFIX, Description
-from prospar_lightning.checkpoint.migrations import MIGRATIONS
+from prospar_lightning.auto.blend.outputs import Model
+from prospar_lightning.auto.calibration.support import Support
+from prospar_lightning.auto.description import FORMAT_VERSION, KEY, MODEL_PREFIX, Description
+from prospar_lightning.auto.transforms.basis import Basis
+from prospar_lightning.checkpoint.compat.migrations import MIGRATIONS
 from prospar_lightning.checkpoint.tiles import with_references
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
 from prospar_lightning.gp.bulk import SUFFIX, bulks_in
-from prospar_lightning.gp.calibration.support import Support
-from prospar_lightning.gp.ensemble.outputs import Model
-from prospar_lightning.gp.transforms.basis import Basis
 
 MAPPED_BYTES = 2**24
 

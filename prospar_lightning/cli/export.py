@@ -3,9 +3,9 @@
 import logging
 
 from prospar_lightning.cli.parsing import new_parser, require_checkpoint
-from prospar_lightning.data.columns import listing
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting
+from prospar_lightning.io.columns import listing
 
 log = logging.getLogger(__name__)
 

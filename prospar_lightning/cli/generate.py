@@ -4,9 +4,9 @@ import logging
 
 from prospar_lightning.cli.parsing import new_parser
 from prospar_lightning.data.synthetic import FUNCTIONS, generate
-from prospar_lightning.data.tables.base import MAX_COLUMNS
-from prospar_lightning.data.tables.writer import table_writer
 from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.io.tables.base import MAX_COLUMNS
+from prospar_lightning.io.tables.writer import table_writer
 
 log = logging.getLogger(__name__)
 

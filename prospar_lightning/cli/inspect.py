@@ -18,18 +18,18 @@ from prospar_lightning.cli.parsing import (
     new_parser,
     read_options,
 )
-from prospar_lightning.data.columns import Columns, listing
-from prospar_lightning.data.meanings import spans_decades, transform_of
 from prospar_lightning.data.opener import Opener
 from prospar_lightning.data.shards.reader import ShardSet, is_shards
-from prospar_lightning.data.tables import roles as choosing
-from prospar_lightning.data.tables.base import Table
-from prospar_lightning.data.tables.dates import as_dates, to_seconds
-from prospar_lightning.data.tables.labels import labels
-from prospar_lightning.data.tables.opening import TableError, expand, reading
-from prospar_lightning.data.tables.reader import read_blocks, to_numbers
-from prospar_lightning.data.tables.source import source_at
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import Columns, listing
+from prospar_lightning.io.meanings import spans_decades, transform_of
+from prospar_lightning.io.tables import roles as choosing
+from prospar_lightning.io.tables.base import Table
+from prospar_lightning.io.tables.dates import as_dates, to_seconds
+from prospar_lightning.io.tables.labels import labels
+from prospar_lightning.io.tables.opening import TableError, expand, reading
+from prospar_lightning.io.tables.reader import read_blocks, to_numbers
+from prospar_lightning.io.tables.source import source_at
 
 log = logging.getLogger(__name__)
 

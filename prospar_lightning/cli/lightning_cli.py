@@ -9,12 +9,12 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from prospar_lightning.auto.module import ProSparModule
 from prospar_lightning.cli.parsing import add_output_options, check_trainer_numbers, refuse_arguments
-from prospar_lightning.data.datamodule import ProSparDataModule
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.training.datamodule import ProSparDataModule
 from prospar_lightning.training.devices import check_device
 from prospar_lightning.training.environment import as_list, device_settings
-from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import CheckpointFiles
 
 TRAINER_DEFAULTS = {

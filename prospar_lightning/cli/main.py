@@ -31,6 +31,7 @@ COMMANDS = {
     "generate": ("generate", "Write a table of one of the paper's test functions."),
     "shard": ("shard", "Turn tables of any size into shuffled shards."),
     "submit": ("submit", "Queue a fit as a SLURM job."),
+    "compile": ("compile", "Compile the CPU kernels now, so that no later fit has to wait for them."),
     "selftest": ("selftest", "Check that this machine's devices give the CPU's results, and time them."),
 }
 EXAMPLE = """Example:

@@ -9,9 +9,9 @@ from typing import NoReturn
 from jsonargparse import ArgumentParser, DefaultHelpFormatter, Namespace
 
 from prospar_lightning.cli.main import COMMANDS
-from prospar_lightning.data.tables.base import ReadOptions
-from prospar_lightning.data.tables.roles import Roles
 from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.io.tables.base import ReadOptions
+from prospar_lightning.io.tables.roles import Roles
 
 
 class PlainHelp(DefaultHelpFormatter):

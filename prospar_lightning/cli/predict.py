@@ -8,13 +8,13 @@ from prospar_lightning.cli.parsing import (
     read_options,
     require_checkpoint,
 )
-from prospar_lightning.data.columns import split_names
-from prospar_lightning.data.tables.base import ReadOptions
-from prospar_lightning.data.tables.opening import expand
-from prospar_lightning.data.tables.reader import prediction_blocks
 from prospar_lightning.distributed.launch import launch
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting
+from prospar_lightning.io.columns import split_names
+from prospar_lightning.io.tables.base import ReadOptions
+from prospar_lightning.io.tables.opening import expand
+from prospar_lightning.io.tables.reader import prediction_blocks
 
 _SIMPLE = {
     "--ckpt_path",

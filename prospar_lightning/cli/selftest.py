@@ -16,7 +16,7 @@ from prospar_lightning.cli.parsing import new_parser
 from prospar_lightning.errors import ProSparError, require_at_least
 
 if TYPE_CHECKING:
-    from prospar_lightning.training.selftest import Workload
+    from prospar_lightning.auto.selftest import Workload
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +52,7 @@ def run_workloads(workloads: Iterable["Workload"]) -> Results:
     results = {}
     for together in launches.values():
         with tempfile.TemporaryDirectory() as name:
-            run_module("prospar_lightning.training.selftest", json.dumps(list(map(asdict, together))), name)
+            run_module("prospar_lightning.auto.selftest", json.dumps(list(map(asdict, together))), name)
             for number, workload in enumerate(together):
                 measures = json.loads(Path(name, f"{number}/measures.json").read_text())
                 results[workload] = measures | read_checkpoint(Path(name, f"{number}/model.ckpt"))
@@ -154,10 +154,10 @@ def run(arguments: list[str]) -> None:
 
     import torch
 
+    from prospar_lightning.auto.selftest import Workload
     from prospar_lightning.gp.names import GROUPS
     from prospar_lightning.training.devices import default_accelerator, warn_of_unusable_gpu
     from prospar_lightning.training.machine import describe_machine
-    from prospar_lightning.training.selftest import Workload
 
     log.info("\n  ".join(["This machine:", *describe_machine()]))
     warn_of_unusable_gpu()

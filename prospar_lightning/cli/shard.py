@@ -11,12 +11,12 @@ from prospar_lightning.cli.parsing import (
     new_parser,
     read_options,
 )
-from prospar_lightning.data.columns import listing
 from prospar_lightning.data.opener import Opener
 from prospar_lightning.data.shards.writer import SHARD_BYTES, write_shards
-from prospar_lightning.data.tables.reader import read_blocks
-from prospar_lightning.data.tables.roles import choose_columns
 from prospar_lightning.errors import require_at_least
+from prospar_lightning.io.columns import listing
+from prospar_lightning.io.tables.reader import read_blocks
+from prospar_lightning.io.tables.roles import choose_columns
 
 log = logging.getLogger(__name__)
 

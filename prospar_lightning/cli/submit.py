@@ -59,8 +59,8 @@ def _inline_configs(arguments: list[str]) -> list[str]:
 
 def _say_if_devices_idle(cli: "CommandLine", job: SlurmJob) -> None:
     """Before the race, a network stands for whatever will win."""
-    from prospar_lightning.gp.recipe import Sizing
-    from prospar_lightning.planning import filling
+    from prospar_lightning.auto import filling
+    from prospar_lightning.auto.members.recipe import Sizing
 
     data, options = cli.datamodule, cli.model.options
     rows = data.opener.estimated_rows(data.source("train"), data.read_columns())
@@ -94,8 +94,8 @@ def _submit(arguments: list[str], claim: Claim) -> None:
     from prospar_lightning.cli.trainer_commands import prepare_fit
     from prospar_lightning.data.shards.reader import is_shards
     from prospar_lightning.data.shards.store import is_remote
-    from prospar_lightning.data.tables.opening import expand
     from prospar_lightning.distributed.layout import Layout
+    from prospar_lightning.io.tables.opening import expand
     from prospar_lightning.training.environment import quiet_lightning
 
     with quiet_lightning():

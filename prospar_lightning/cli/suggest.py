@@ -12,12 +12,12 @@ import pyarrow as pa
 from jsonargparse import Namespace
 
 from prospar_lightning.cli.parsing import add_read_options, new_parser, read_options, require_checkpoint
-from prospar_lightning.data.columns import split_names
-from prospar_lightning.data.tables.opening import expand
-from prospar_lightning.data.tables.reader import Block, prediction_blocks
-from prospar_lightning.data.tables.writer import table_writer
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.files import refuse_overwriting
+from prospar_lightning.io.columns import split_names
+from prospar_lightning.io.tables.opening import expand
+from prospar_lightning.io.tables.reader import Block, prediction_blocks
+from prospar_lightning.io.tables.writer import table_writer
 
 if TYPE_CHECKING:
     from prospar_lightning.surrogate.loaded import Surrogate

@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 from jsonargparse import Namespace
 
-from prospar_lightning.data.columns import listing
-from prospar_lightning.data.datamodule import ProSparDataModule
+from prospar_lightning.auto.blend.outputs import recipe_of
+from prospar_lightning.auto.members.kinds import stored_recipes
+from prospar_lightning.auto.module import ProSparModule
 from prospar_lightning.data.datasets import Dataset
-from prospar_lightning.gp.ensemble.outputs import recipe_of
-from prospar_lightning.gp.kinds import stored_recipes
 from prospar_lightning.gp.observations import Split
 from prospar_lightning.gp.scores import ROW_SCORES
-from prospar_lightning.training.module import ProSparModule
+from prospar_lightning.io.columns import listing
+from prospar_lightning.training.datamodule import ProSparDataModule
 from prospar_lightning.training.saving import MODEL
 
 log = logging.getLogger(__name__)

@@ -16,6 +16,9 @@ from jsonargparse import Namespace
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 
+from prospar_lightning.auto.callbacks.monitoring import TrainingLog
+from prospar_lightning.auto.callbacks.progress import RunProgress
+from prospar_lightning.auto.preparation import use_description
 from prospar_lightning.checkpoint.storage import read_checkpoint, restore
 from prospar_lightning.cli import summaries
 from prospar_lightning.cli.claim import Claim
@@ -23,8 +26,6 @@ from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.cli.parsing import require_checkpoint
 from prospar_lightning.cli.run_folder import CONFIG_HEADER, choose_folder, folder_of
 from prospar_lightning.data.batch import Questions
-from prospar_lightning.data.tables.opening import expand
-from prospar_lightning.data.tables.reader import Block
 from prospar_lightning.distributed import failure, slurm
 from prospar_lightning.distributed.collectives import gather_from_all
 from prospar_lightning.distributed.team import ranks_as_team
@@ -32,17 +33,16 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting, write_text
 from prospar_lightning.gp.partition import partitioned_in
 from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.io.tables.opening import expand
+from prospar_lightning.io.tables.reader import Block
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.predictions import BlockResult, OutputOptions, Write, prediction_writer
 from prospar_lightning.training import devices
 from prospar_lightning.training.environment import as_list, quiet_lightning
-from prospar_lightning.training.monitoring import TrainingLog
-from prospar_lightning.training.preparation import use_description
-from prospar_lightning.training.progress import RunProgress
 from prospar_lightning.training.saving import CONFIG, LAST, DivergenceGuard, RunFolder, Stopped
 
 if TYPE_CHECKING:
-    from prospar_lightning.training.module import ProSparModule
+    from prospar_lightning.auto.module import ProSparModule
 
 log = logging.getLogger(__name__)
 

@@ -6,6 +6,7 @@ import re
 import time
 from typing import Any
 
+from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.cli.parsing import (
     Parser,
     add_output_options,
@@ -14,7 +15,6 @@ from prospar_lightning.cli.parsing import (
 )
 from prospar_lightning.data.options import DataOptions
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.planning.options import ModelOptions
 
 # --help shows only these of the Trainer's options; --print_config lists them all.
 _DEVICE_OPTIONS = {

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from prospar_lightning.data.columns import Columns
+from prospar_lightning.io.columns import Columns
 
 
 class Batch(NamedTuple):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.holdout import Holdout, count_to_hold_out, share_for, substituted
 from prospar_lightning.data.sources import Rows, in_memory, sample_rows
 from prospar_lightning.hashing import row_hashes
+from prospar_lightning.io.columns import Columns
 
 # What format version 1 held out of a middle-sized table.
 POSITIONAL_ROWS = 600

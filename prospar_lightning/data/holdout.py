@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from prospar_lightning.data.columns import Columns
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.hashing import row_hashes
+from prospar_lightning.io.columns import Columns
 
 MIN_ROWS_TO_HOLD_OUT = 40
 # Enough rows to measure coverage to a point or two, at any level.

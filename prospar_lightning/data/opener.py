@@ -10,19 +10,19 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from prospar_lightning.data.columns import Columns, assign_roles, expand_names, listing, locate, matches
 from prospar_lightning.data.datasets import Dataset, from_array
-from prospar_lightning.data.meanings import breaches
 from prospar_lightning.data.shards.manifest import MANIFEST
 from prospar_lightning.data.shards.reader import ShardSet, is_shards
 from prospar_lightning.data.shards.writer import BLOCK_ROWS, write_shards
 from prospar_lightning.data.sources import Rows
-from prospar_lightning.data.tables.base import ReadOptions, Table
-from prospar_lightning.data.tables.labels import level_codes
-from prospar_lightning.data.tables.opening import expand, open_table
-from prospar_lightning.data.tables.reader import read_blocks
-from prospar_lightning.data.tables.roles import Roles, choose_columns, find_levels
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import Columns, assign_roles, expand_names, listing, locate, matches
+from prospar_lightning.io.meanings import breaches
+from prospar_lightning.io.tables.base import ReadOptions, Table
+from prospar_lightning.io.tables.labels import level_codes
+from prospar_lightning.io.tables.opening import expand, open_table
+from prospar_lightning.io.tables.reader import read_blocks
+from prospar_lightning.io.tables.roles import Roles, choose_columns, find_levels
 from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, fields
 
-from prospar_lightning.data.tables.base import ReadOptions
-from prospar_lightning.data.tables.roles import Roles
 from prospar_lightning.errors import require_at_least
+from prospar_lightning.io.tables.base import ReadOptions
+from prospar_lightning.io.tables.roles import Roles
 
 Names = str | list[str] | None
 

@@ -11,7 +11,7 @@ from torch.special import ndtr
 
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.elementwise import exp, expm1, sqrt
-from prospar_lightning.gp.transforms.targets import IDENTITY, LOGARITHM, Warp, by_target
+from prospar_lightning.gp.warps import IDENTITY, LOGARITHM, Warp, by_target
 
 
 def normal_quantile(level: float) -> float:

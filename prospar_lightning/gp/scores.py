@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.special import log_ndtr, ndtr
 
 from prospar_lightning.gp.predictive import Predictive, normal_crps, normal_nodes
-from prospar_lightning.gp.transforms.targets import Warp, by_target
+from prospar_lightning.gp.warps import Warp, by_target
 
 # Errors in percent mean something only if no target is nearer zero than this share of the largest.
 SMALLEST_SHARE = 0.01

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from prospar_lightning.data.columns import Columns, listing, locate
-from prospar_lightning.data.meanings import breaches
-from prospar_lightning.data.tables.dates import as_dates, to_seconds
-from prospar_lightning.data.tables.labels import level_codes, unseen_levels_note
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import Columns, listing, locate
+from prospar_lightning.io.meanings import breaches
+from prospar_lightning.io.tables.dates import as_dates, to_seconds
+from prospar_lightning.io.tables.labels import level_codes, unseen_levels_note
 from prospar_lightning.surrogate.labelled_arrays import as_frame, is_field
 
 

@@ -17,12 +17,12 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_array, check_consistent_length, check_random_state, check_X_y
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from prospar_lightning.auto.module import ProSparModule
+from prospar_lightning.auto.options import CommonOptions
 from prospar_lightning.checkpoint.storage import finished_checkpoint, restore
-from prospar_lightning.data.columns import Columns
-from prospar_lightning.data.datamodule import ProSparDataModule
-from prospar_lightning.data.meanings import calendar_inputs
 from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.planning.options import CommonOptions
+from prospar_lightning.io.columns import Columns
+from prospar_lightning.io.meanings import calendar_inputs
 from prospar_lightning.surrogate.arrays import as_rows
 from prospar_lightning.surrogate.estimator_table import (
     input_columns,
@@ -32,9 +32,9 @@ from prospar_lightning.surrogate.estimator_table import (
 )
 from prospar_lightning.surrogate.labelled_arrays import is_field, training_table
 from prospar_lightning.surrogate.loaded import Surrogate, load
+from prospar_lightning.training.datamodule import ProSparDataModule
 from prospar_lightning.training.devices import default_accelerator
 from prospar_lightning.training.environment import quiet_lightning
-from prospar_lightning.training.module import ProSparModule
 from prospar_lightning.training.saving import DivergenceGuard
 
 

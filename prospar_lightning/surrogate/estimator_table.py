@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from prospar_lightning.data.columns import Columns, locate
-from prospar_lightning.data.meanings import with_meanings
-from prospar_lightning.data.tables.labels import checked_levels, group_keys, labels
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import Columns, locate
+from prospar_lightning.io.meanings import with_meanings
+from prospar_lightning.io.tables.labels import checked_levels, group_keys, labels
 from prospar_lightning.surrogate.arrays import as_cells, refuse_breaches
 
 # What stands for the labels among the columns. No input can have this name by chance.

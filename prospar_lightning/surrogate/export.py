@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from prospar_lightning.auto.blend.outputs import Components
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
-from prospar_lightning.gp.ensemble.outputs import Components
 from prospar_lightning.surrogate.loaded import Surrogate
 
 COLUMNS_FILE = "columns.json"

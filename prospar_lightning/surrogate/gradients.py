@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.ensemble.outputs import Components, ModelPosterior
+from prospar_lightning.auto.blend.outputs import Components, ModelPosterior
 
 
 def gradients(posterior: ModelPosterior, x: Tensor, latent: bool) -> tuple[Tensor, Tensor]:

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from prospar_lightning.data.columns import listing
-from prospar_lightning.data.tables.dates import EPOCH, to_instants
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import listing
+from prospar_lightning.io.tables.dates import EPOCH, to_instants
 
 
 def _is_xarray(X: Any) -> bool:

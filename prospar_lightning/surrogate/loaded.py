@@ -12,8 +12,10 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from prospar_lightning.checkpoint.caveats import caveat
-from prospar_lightning.checkpoint.description import Description
+from prospar_lightning.auto.blend.one_row import OneRow
+from prospar_lightning.auto.blend.outputs import ModelPosterior
+from prospar_lightning.auto.caveats import caveat
+from prospar_lightning.auto.description import Description
 from prospar_lightning.checkpoint.storage import (
     Stored,
     finished_checkpoint,
@@ -22,11 +24,9 @@ from prospar_lightning.checkpoint.storage import (
     write_checkpoint,
 )
 from prospar_lightning.errors import CheckpointWarning, ProSparError, require_at_least
-from prospar_lightning.gp.ensemble.one_row import OneRow
-from prospar_lightning.gp.ensemble.outputs import ModelPosterior
 from prospar_lightning.gp.predictive import Predictive, is_normal
 from prospar_lightning.gp.threads import limit_threads_after_fork
-from prospar_lightning.gp.transforms.targets import Warp, by_target
+from prospar_lightning.gp.warps import Warp, by_target
 from prospar_lightning.surrogate.arrays import as_rows, as_written
 from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.gradients import gradients

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from prospar_lightning.checkpoint.description import Description
+from prospar_lightning.auto.description import Description
 from prospar_lightning.data.batch import Questions
-from prospar_lightning.data.columns import listing
-from prospar_lightning.data.field_writer import field_writer
-from prospar_lightning.data.tables.base import ReadOptions
-from prospar_lightning.data.tables.opening import expand, open_table
-from prospar_lightning.data.tables.reader import Block
-from prospar_lightning.data.tables.writer import table_writer
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.predictive import Predictive, normal_quantile
+from prospar_lightning.io.columns import listing
+from prospar_lightning.io.field_writer import field_writer
+from prospar_lightning.io.tables.base import ReadOptions
+from prospar_lightning.io.tables.opening import expand, open_table
+from prospar_lightning.io.tables.reader import Block
+from prospar_lightning.io.tables.writer import table_writer
 from prospar_lightning.surrogate.loaded import Surrogate
 
 log = logging.getLogger(__name__)

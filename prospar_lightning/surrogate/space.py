@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from prospar_lightning.checkpoint.description import Description
-from prospar_lightning.data.columns import listing, matches
-from prospar_lightning.data.meanings import DAY
-from prospar_lightning.data.tables.dates import to_seconds
+from prospar_lightning.auto.calibration.support import Support
+from prospar_lightning.auto.description import Description
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.gp.calibration.support import Support
 from prospar_lightning.hashing import tidied
+from prospar_lightning.io.columns import listing, matches
+from prospar_lightning.io.meanings import DAY
+from prospar_lightning.io.tables.dates import to_seconds
 from prospar_lightning.surrogate.arrays import as_cells
 
 Bounds = Mapping[str, Any]

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from prospar_lightning.auto.transforms.basis import MAX_SEPARATE
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.scores import ROW_SCORES, row_scores, summarized
-from prospar_lightning.gp.transforms.basis import MAX_SEPARATE
 
 
 class Scores(Metric):

@@ -9,6 +9,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from prospar_lightning.auto.callbacks.stepwise import LOOK_EVERY_STEPS, steps_between_checks
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
 from prospar_lightning.checkpoint.tiles import TILES, by_reference, remove_unused
 from prospar_lightning.data.batch import Batch
@@ -16,10 +17,9 @@ from prospar_lightning.distributed import signals
 from prospar_lightning.distributed.collectives import agree
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.internals import stop_asking_for_sigterm
-from prospar_lightning.training.stepwise import LOOK_EVERY_STEPS, steps_between_checks
 
 if TYPE_CHECKING:
-    from prospar_lightning.training.module import ProSparModule
+    from prospar_lightning.auto.module import ProSparModule
 
 MODEL, LAST, CONFIG = "model.ckpt", "checkpoints/last.ckpt", "config.yaml"
 SAVE_EVERY_SECONDS = 300

@@ -13,11 +13,11 @@ from unittest.mock import patch
 import numpy as np
 
 from prospar_lightning import ProSparRegressor
-from prospar_lightning.gp.exact import fitting
-from prospar_lightning.gp.experts import recipes
-from prospar_lightning.gp.experts.recipes import RECIPES, ExpertsRecipe
-from prospar_lightning.gp.means.network import Network
-from prospar_lightning.planning.splits import holdout
+from prospar_lightning.auto.holdout import holdout
+from prospar_lightning.auto.means.network import Network
+from prospar_lightning.auto.members.exact import fitting
+from prospar_lightning.auto.members.experts import recipes
+from prospar_lightning.auto.members.experts.recipes import RECIPES, ExpertsRecipe
 from scripts.compare.peers import subset
 from scripts.compare.problems import Problem, load_problem
 from scripts.compare.trial import scores

@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 from prospar_lightning import load
-from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.shards.writer import write_shards
+from prospar_lightning.io.columns import Columns
 from scripts.compare.trial import scores
 
 BLOCK_ROWS, WAVES = 2**15, 32

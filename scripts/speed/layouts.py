@@ -6,8 +6,8 @@
 import argparse
 from dataclasses import replace
 
+from prospar_lightning.auto.selftest import Workload
 from prospar_lightning.cli.selftest import run_workloads
-from prospar_lightning.training.selftest import Workload
 
 
 def main() -> None:

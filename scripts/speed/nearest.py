@@ -11,8 +11,8 @@ from pykdtree.kdtree import KDTree as PyKDTree
 from scipy.spatial import KDTree
 
 from prospar_lightning import Surrogate, load
+from prospar_lightning._backends.nearest.backend import krige
 from prospar_lightning.cli.main import run
-from prospar_lightning.gp.nearest.fused.backend import krige
 from prospar_lightning.gp.nearest.index import Neighbours, Searcher
 from prospar_lightning.gp.nearest.kriging import TERMS
 from prospar_lightning.gp.nearest.model import search_metrics

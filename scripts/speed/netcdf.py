@@ -7,7 +7,7 @@ import netCDF4
 import numpy as np
 
 from prospar_lightning.data.opener import Opener
-from prospar_lightning.data.tables.base import ReadOptions
+from prospar_lightning.io.tables.base import ReadOptions
 
 SIZES, CHUNK = {"time": 48, "lat": 721, "lon": 1440}, (24, 181, 360)
 

@@ -7,16 +7,16 @@ import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from prospar_lightning.gp import kinds
-from prospar_lightning.gp.means.network import Network
+from prospar_lightning.auto.means.network import Network
+from prospar_lightning.auto.members import kinds
+from prospar_lightning.auto.members.nearest.recipes import level_shares, level_sizes
+from prospar_lightning.auto.members.recipe import Sizing
+from prospar_lightning.auto.timetable import Entry, timetable
 from prospar_lightning.gp.nearest import kriging
 from prospar_lightning.gp.nearest.index import Neighbours
 from prospar_lightning.gp.nearest.model import NearestGP, predicted
-from prospar_lightning.gp.nearest.recipes import level_shares, level_sizes
 from prospar_lightning.gp.observations import Observations
-from prospar_lightning.gp.recipe import Sizing
 from prospar_lightning.optim.soap import Soap
-from prospar_lightning.planning.timetable import Entry, timetable
 from scripts.speed.counting import Counting
 
 ROWS, GPUS, CORES = 10**9, 64, 8

@@ -14,7 +14,7 @@ import torch
 from scipy.stats import sem
 
 from prospar_lightning import ProSparRegressor
-from prospar_lightning.gp.experts.backends import portable
+from prospar_lightning.gp.prospar import portable
 from prospar_lightning.surrogate.loaded import Surrogate
 from scripts.compare.collected import Problem
 from scripts.compare.problems import load_problem

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 
 from prospar_lightning import ProSparDataModule, ProSparGP, load
+from prospar_lightning._backends.prospar import backend, routing
 from prospar_lightning.cli.main import run
-from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.shards.writer import write_shards
 from prospar_lightning.data.synthetic import generate
-from prospar_lightning.gp.experts.backends.fused import backend, routing
+from prospar_lightning.io.columns import Columns
 from scripts.speed.baseline import dense_step
 from scripts.speed.timing import Stopwatch, seconds
 

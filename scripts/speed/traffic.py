@@ -8,7 +8,7 @@ from typing import Any
 import torch.distributed as dist
 from lightning.pytorch import Callback
 
-from prospar_lightning.training import selftest
+from prospar_lightning.auto import selftest
 
 FLOAT = 4
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from prospar_lightning import ProSparError, load
-from prospar_lightning.checkpoint import description
+from prospar_lightning.auto import description
 from prospar_lightning.data.shards import manifest
 from prospar_lightning.data.shards.reader import ShardSet
 from tests.helpers import ROOT, surface, weights, write_csv

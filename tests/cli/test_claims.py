@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 from prospar_lightning import ProSparError
+from prospar_lightning.auto import preparation
 from prospar_lightning.cli import claim as claiming
 from prospar_lightning.cli.claim import Claim
 from prospar_lightning.cli.run_folder import choose_folder
-from prospar_lightning.training import preparation
 from tests.helpers import SMALL, surface, write_csv
 
 

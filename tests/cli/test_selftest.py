@@ -1,9 +1,9 @@
 import pytest
 
 from prospar_lightning import ProSparError
+from prospar_lightning.auto import selftest as one_rank
 from prospar_lightning.cli import main, selftest
-from prospar_lightning.gp.experts import routing
-from prospar_lightning.training import selftest as one_rank
+from prospar_lightning.gp.prospar import routing
 from tests.helpers import shorten_starts
 
 

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 
 from prospar_lightning import ProSparDataModule, ProSparError
 from prospar_lightning.data import loader
-from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
 from prospar_lightning.data.shards import reader, shuffle
 from prospar_lightning.data.shards.reader import ShardSet
 from prospar_lightning.data.shards.writer import write_shards
+from prospar_lightning.io.columns import Columns
 
 
 def numbered(folder, rows=1000, block_rows=50, shard_blocks=4, **options):

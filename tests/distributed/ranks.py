@@ -10,7 +10,7 @@ from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSparModule
 from prospar_lightning.cli.main import collect_less
-from prospar_lightning.gp.experts.backends import tiles
+from prospar_lightning.gp.prospar import tiles
 from tests.helpers import shorten_starts
 
 STEPS = 20

@@ -12,16 +12,16 @@ import torch
 import torch.distributed as dist
 
 from prospar_lightning import ProSparError
+from prospar_lightning.auto import preparation
+from prospar_lightning.auto.callbacks.calibrating import Calibrate
+from prospar_lightning.auto.members.exact import fitting
+from prospar_lightning.auto.selection import heats, trial
 from prospar_lightning.cli import main
 from prospar_lightning.data import sources
 from prospar_lightning.data.shards import writer
 from prospar_lightning.distributed import team
 from prospar_lightning.gp import bulk
-from prospar_lightning.gp.exact import fitting
 from prospar_lightning.gp.nearest import tiles
-from prospar_lightning.planning.selection import heats, trial
-from prospar_lightning.training import preparation
-from prospar_lightning.training.calibrating import Calibrate
 from tests.helpers import shorten_starts, shorten_trials
 
 notes = Counter()

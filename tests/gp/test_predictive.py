@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from prospar_lightning.auto.calibration.fitting import fit_curve
 from prospar_lightning.gp import scores
-from prospar_lightning.gp.calibration.fitting import fit_curve
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.gp.transforms.targets import IDENTITY, LOGARITHM, Warp
+from prospar_lightning.gp.warps import IDENTITY, LOGARITHM, Warp
 
 WARPS = [
     IDENTITY,

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
 from prospar_lightning.cli import main
-from prospar_lightning.data.tables.dates import as_dates, to_seconds
+from prospar_lightning.io.tables.dates import as_dates, to_seconds
 from tests.helpers import exports, run_process
 from tests.surrogate.test_outputs import ONNX_USER
 

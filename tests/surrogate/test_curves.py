@@ -9,8 +9,8 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
 from prospar_lightning import ProSparRegressor, load
+from prospar_lightning.auto.transforms import basis
 from prospar_lightning.cli import main
-from prospar_lightning.gp.transforms import basis
 from prospar_lightning.surrogate.report import page
 from tests.helpers import exports, write_csv
 

@@ -12,7 +12,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
-from prospar_lightning.gp.experts.member import ExpertsMember
+from prospar_lightning.auto.members.experts.member import ExpertsMember
 from tests.helpers import NAMES, surface, truth
 
 QUICK = {"num_experts": 3, "num_inducing": 6, "recipe": "axes", "max_steps": 40}

@@ -9,8 +9,8 @@ import torch
 from scipy import stats
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
-from prospar_lightning.checkpoint.description import declared_transforms
-from prospar_lightning.gp.experts.backends.fused import routing
+from prospar_lightning._backends.prospar import routing
+from prospar_lightning.auto.description import declared_transforms
 from tests.helpers import exports, run_process, surface
 
 X = surface(40, 7)[:, :2]

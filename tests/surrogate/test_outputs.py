@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
+from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.cli import main
 from prospar_lightning.gp.observations import Observations
-from prospar_lightning.gp.transforms.basis import Basis
 from tests.helpers import exports, run_process, write_csv
 
 TARGETS, NOISE = ["lift", "drag", "moment"], np.array([0.02, 1e-7, 300])

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.scores import score_all
-from prospar_lightning.gp.transforms.targets import IDENTITY, LOGARITHM
+from prospar_lightning.gp.warps import IDENTITY, LOGARITHM
 from prospar_lightning.training.metrics import Scores
 
 

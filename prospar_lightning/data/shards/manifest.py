@@ -6,8 +6,8 @@ import zlib
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from prospar_lightning.data.columns import Columns
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import Columns
 
 FORMAT = "prospar-shards"
 FORMAT_VERSION = 3

@@ -18,8 +18,8 @@ from prospar_lightning.data.shards.manifest import (
 )
 from prospar_lightning.data.shards.store import Store, is_remote
 from prospar_lightning.data.sources import Rows
-from prospar_lightning.data.tables.opening import is_table_folder
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.tables.opening import is_table_folder
 
 # A set this small is checked whole before training; a larger one as it is read.
 CHECK_WHOLE_BYTES = 2**28

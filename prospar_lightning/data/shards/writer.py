@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from prospar_lightning.data.columns import Columns
 from prospar_lightning.data.holdout import held_out_rows
 from prospar_lightning.data.shards.manifest import MANIFEST, SAMPLE, Manifest, Shard, TarMember
 from prospar_lightning.data.shards.shuffle import FAN_OUT, gather, read_rows, scatter
@@ -22,6 +21,7 @@ from prospar_lightning.data.sources import sample_rows
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import Concatenation, cannot_write, write_text
 from prospar_lightning.hashing import row_hashes
+from prospar_lightning.io.columns import Columns
 from prospar_lightning.team import team
 
 BLOCK_ROWS = 8192

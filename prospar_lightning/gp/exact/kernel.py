@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from prospar_lightning.gp import splines
+from prospar_lightning.gp.embedding import Embedding
 from prospar_lightning.gp.kernels import correlation, squared_distances
 from prospar_lightning.gp.names import KERNELS
-from prospar_lightning.gp.transforms import splines
-from prospar_lightning.gp.transforms.embedding import Embedding
-from prospar_lightning.gp.transforms.scaling import Float64Module
+from prospar_lightning.gp.scaling import Float64Module
 
 # Relative to a row's prior variance. Below it, rounding decides whether the matrix factorises.
 JITTER = 1e-12

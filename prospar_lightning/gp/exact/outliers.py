@@ -11,12 +11,12 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from prospar_lightning.gp.embedding import Embedding
 from prospar_lightning.gp.exact import search
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
 from prospar_lightning.gp.kernels import correlation, squared_distances
 from prospar_lightning.gp.observations import Observations
-from prospar_lightning.gp.transforms.embedding import Embedding
-from prospar_lightning.gp.transforms.scaling import Scaling
+from prospar_lightning.gp.scaling import Scaling
 
 FEWEST_ROWS, KERNEL_ROWS = 20, 256
 # Rows are predicted within blocks. Their covariances have about this many cells in all, and so many rows

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.gp.bulk import Bulk
+from prospar_lightning.gp.embedding import Embedding
 from prospar_lightning.gp.nearest.layout import ABSENT, FAN, FAR, LEAF, MAX_LEAVES, NO_COUNT, SPLIT_UNIT
 from prospar_lightning.gp.remoteness import probe_positions
-from prospar_lightning.gp.transforms.embedding import Embedding
-from prospar_lightning.gp.transforms.scaling import Float64Module, Scaling
+from prospar_lightning.gp.scaling import Float64Module, Scaling
 
 
 class Neighbours(NamedTuple):
@@ -83,7 +83,7 @@ class Index(Float64Module):
 
     def regions(self, x: Tensor, count: int) -> np.ndarray:
         """The region of each row, among so many. They hold equal shares of the stored points."""
-        from prospar_lightning.gp.nearest.fused.ordering import run_of
+        from prospar_lightning._backends.nearest.ordering import run_of
 
         leaves = run_of(self.standardized(x).detach().cpu().contiguous().numpy(), self.cuts.cpu().numpy())
         return leaves * count // len(self.cuts)
@@ -107,7 +107,7 @@ class Searcher:
     """Searches on the host, in plain arrays."""
 
     def __init__(self, index: Index, query: Query) -> None:
-        from prospar_lightning.gp.nearest.fused.search import Records, Trees
+        from prospar_lightning._backends.nearest.search import Records, Trees
 
         def records(bulk: Bulk) -> Records:
             values = bulk.values.numpy()
@@ -139,7 +139,7 @@ class Searcher:
         With `holes`, rows at the question itself are left out, and so are those within this share of the
         squared distance to the edge of the first level.
         """
-        from prospar_lightning.gp.nearest.fused import backend, search
+        from prospar_lightning._backends.nearest import backend, search
 
         rows: np.ndarray = np.empty((len(x), *self.shape), dtype)
         places, centres = np.empty(rows.shape[:2], np.int64), np.empty(len(x))

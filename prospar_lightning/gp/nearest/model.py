@@ -27,7 +27,7 @@ from prospar_lightning.gp.nearest.index import Neighbours
 from prospar_lightning.gp.nearest.kriging import LEAST_WEIGHT, STATISTICS, TERMS, Kriged, Variogram, nearness
 from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES
 from prospar_lightning.gp.partition import Partitioned
-from prospar_lightning.gp.transforms.scaling import Float64Module
+from prospar_lightning.gp.scaling import Float64Module
 
 # Experts have consecutive numbers if they are neighbours. So many share a parent, and so many parents theirs.
 FAMILY = 8

@@ -43,7 +43,7 @@ def build(
     The levels up to each hold these `shares` of the distinct inputs. A standardised `sample` decides the
     tiles, and each level's scale weighs the inputs when a box is cut.
     """
-    from prospar_lightning.gp.nearest.fused.ordering import kd_order
+    from prospar_lightning._backends.nearest.ordering import kd_order
 
     leaf, node = (index.column(index.components), LEAF), (2 * index.inputs + 1, FAN)
     index.leaves, index.nodes = Bulk([0, *leaf]), Bulk([0, *node])  # the jobs carry the index
@@ -95,7 +95,7 @@ class _Tiling:
 
     def deal(self, job: int, blocks: Sequence[Block]) -> tuple[set[tuple[int, int]], int]:
         """Returns the tiles that got rows, and the last `Split` among them."""
-        from prospar_lightning.gp.nearest.fused.ordering import run_of
+        from prospar_lightning._backends.nearest.ordering import run_of
 
         written, split = set(), 0
         for block in (read() for read in blocks):
@@ -113,7 +113,7 @@ class _Tiling:
 
     def sort(self, name: tuple[int, int], pieces: list[int]) -> tuple[int, np.ndarray | None]:
         """Returns the number of leaves and, in the first level, the cuts between them."""
-        from prospar_lightning.gp.nearest.fused.ordering import kd_order
+        from prospar_lightning._backends.nearest.ordering import kd_order
 
         (level, tile), d, width = name, self.index.inputs, self.index.column(self.index.components)
         records = self.store.take([f"rows-{level}-{tile}-{job}" for job in pieces], (width,))

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 from torch.special import log_ndtr
 
+from prospar_lightning.auto.blend.blend import BlendPosterior
+from prospar_lightning.auto.blend.outputs import ModelPosterior
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.gp.ensemble.blend import BlendPosterior
-from prospar_lightning.gp.ensemble.outputs import ModelPosterior
-from prospar_lightning.gp.transforms.targets import Warp, by_target
+from prospar_lightning.gp.warps import Warp, by_target
 from prospar_lightning.surrogate.design.failures import safety_margin
 from prospar_lightning.surrogate.design.improvement import log_volume_improvement, open_boxes, pareto_front
 from prospar_lightning.surrogate.design.request import Request

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prospar_lightning.data.columns import Columns, listing, matches
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import Columns, listing, matches
 
 MAX_CHARACTERS = 10_000
 _SIDES = {ast.LtE: 1, ast.Lt: 1, ast.GtE: -1, ast.Gt: -1, ast.Eq: 1}

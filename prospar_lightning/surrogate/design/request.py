@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from prospar_lightning.data.columns import Columns, listing, matches, split_names
 from prospar_lightning.errors import ProSparError, require_one_of
+from prospar_lightning.io.columns import Columns, listing, matches, split_names
 from prospar_lightning.surrogate.design.constraints import Constraint, parse_constraints
 
 GOALS = {"accuracy": 0, "minimize": 1, "maximize": -1}

@@ -8,9 +8,9 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from prospar_lightning.auto.transforms.basis import MAX_SEPARATE
 from prospar_lightning.data.batch import Batch
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.gp.transforms.basis import MAX_SEPARATE
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.training.metrics import Scores
 

@@ -7,7 +7,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, PercentFormatter, StrMethodFormatter
 
-from prospar_lightning.data.tables.dates import as_dates
+from prospar_lightning.io.tables.dates import as_dates
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.report.analysis import LEVELS, Curve, Scored, central_row, local_lengthscales
 from prospar_lightning.surrogate.sensitivity import Sensitivity

@@ -10,8 +10,8 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from prospar_lightning.data.columns import listing
-from prospar_lightning.gp.transforms.basis import MAX_SEPARATE
+from prospar_lightning.auto.transforms.basis import MAX_SEPARATE
+from prospar_lightning.io.columns import listing
 from prospar_lightning.surrogate.arrays import as_written
 from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.loaded import Surrogate

@@ -10,12 +10,12 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
 
+from prospar_lightning.auto.members.exact.posterior import ExactPosterior, safe_cholesky
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp import splines
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
 from prospar_lightning.gp.exact.likelihood import Likelihood
-from prospar_lightning.gp.exact.posterior import ExactPosterior, safe_cholesky
-from prospar_lightning.gp.transforms import splines
-from prospar_lightning.gp.transforms.scaling import Scaling
+from prospar_lightning.gp.scaling import Scaling
 
 
 def random_kernel(seed, kernels, waves, categories=(0, 0)):

@@ -4,10 +4,10 @@ from dataclasses import replace
 import pytest
 import torch
 
+from prospar_lightning.auto.members.exact.member import ExactGP
+from prospar_lightning.auto.members.exact.recipes import ExactRecipe
 from prospar_lightning.gp.exact import search
 from prospar_lightning.gp.exact.kernel import Points
-from prospar_lightning.gp.exact.member import ExactGP
-from prospar_lightning.gp.exact.recipes import ExactRecipe
 from scripts.compare.few_rows import design
 from scripts.speed.waits import wide_problem
 from tests.helpers import surface, task_of

@@ -6,8 +6,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from prospar_lightning._backends.nearest import backend
 from prospar_lightning.gp.nearest import kriging
-from prospar_lightning.gp.nearest.fused import backend
 from prospar_lightning.gp.nearest.kriging import Variogram
 
 

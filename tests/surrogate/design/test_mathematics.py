@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from prospar_lightning import ProSparError
-from prospar_lightning.data.columns import Columns
+from prospar_lightning.auto.pattern import run_pattern
+from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.data.datasets import from_array
-from prospar_lightning.gp.transforms.inputs import InputTransform
-from prospar_lightning.planning.pattern import run_pattern
+from prospar_lightning.io.columns import Columns
 from prospar_lightning.surrogate.design.constraints import parse_constraints
 from prospar_lightning.surrogate.design.improvement import log_volume_improvement, open_boxes
 from prospar_lightning.surrogate.design.region import Region

@@ -1,0 +1,119 @@
+"""The fused kernels as a `Backend`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, from_numpy
+
+from prospar_lightning._backends.jit import as_array, by_chunks
+from prospar_lightning._backends.prospar import routing
+from prospar_lightning._backends.prospar.records import Arrays, Gates, Kernel, Matrices
+from prospar_lightning._backends.prospar.step import statistics as statistics
+from prospar_lightning.gp.func_transforms import gradients_by_autograd, needs_plain_backward
+from prospar_lightning.gp.kernels import cutoff
+from prospar_lightning.gp.names import KERNELS
+from prospar_lightning.gp.partition import Partition
+from prospar_lightning.gp.prospar import portable
+from prospar_lightning.gp.prospar.factors import Factors
+from prospar_lightning.gp.prospar.routing import ORDINARY, Route, Rule, StepRouting
+
+# The arrays for so many slots stay in the cache.
+CHUNK_SLOTS = 2**18
+_USED = (*Matrices._fields, *Gates._fields)
+
+
+class _Sums(torch.autograd.Function):
+    """Autograd sees only tensors that are arguments, so those of the factors come again, flat."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors, *_: Tensor) -> Tensor:
+        total, ctx.pairs = routing.sums(as_array(x), as_array(slots), as_array(peak), arrays_of(factors))
+        ctx.factors = factors
+        ctx.save_for_backward(x, slots, peak)
+        return from_numpy(total)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        (x, slots, peak), experts = ctx.saved_tensors, arrays_of(ctx.factors)
+        if needs_plain_backward(upstream):
+            return _plain_backward(x, slots, peak, ctx.factors, upstream)
+        by_factors = any(ctx.needs_input_grad[1:])
+        matrices, gates, on_x = routing.pull_back(
+            as_array(x), ctx.pairs, as_array(peak), experts, as_array(upstream), by_factors, x.requires_grad
+        )
+        gates = gates._replace(exponent=np.asarray(gates.exponent.sum()))
+        each = [on_x, None, None, None, *([*matrices, *gates] if by_factors else [None] * len(_USED))]
+        return tuple(None if grad is None else from_numpy(grad) for grad in each)
+
+
+def _plain_backward(
+    x: Tensor, slots: Tensor, peak: Tensor, factors: Factors, upstream: Tensor
+) -> tuple[Tensor | None, ...]:
+    """Return the gradients of `_Sums` from `portable.sums`, which autograd can differentiate and batch."""
+
+    def plain_sums(x: Tensor, *used: Any) -> list[Tensor]:
+        return [portable.sums(x, slots, peak, factors._replace(**dict(zip(_USED, used, strict=True))))]
+
+    inputs = [x, *(getattr(factors, name) for name in _USED)]
+    on_x, *on_factors = gradients_by_autograd(plain_sums, inputs, [upstream])
+    return on_x, None, None, None, *on_factors
+
+
+def arrays_of(factors: Factors) -> Arrays:
+    """Copies, because sending a tensor to another process moves its memory from under any view."""
+
+    def copied(name: str) -> np.ndarray:
+        return np.array(as_array(getattr(factors, name)), ndmin=1)
+
+    if "fused" not in factors.cache:
+        matrices, gates = (
+            Matrices._make(map(copied, Matrices._fields)),
+            Gates._make(map(copied, Gates._fields)),
+        )
+        kernel = Kernel(KERNELS[factors.kernel], cutoff(factors.centre.dtype))
+        factors.cache["fused"] = Arrays(matrices, gates, kernel, copied("ids"))
+    return factors.cache["fused"]
+
+
+def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
+    return _Sums.apply(x, slots, peak, factors, *(getattr(factors, name) for name in _USED))
+
+
+def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
+    chosen = routing.choose(
+        as_array(x), as_array(candidates), arrays_of(factors), Rule(count, count, learned=False)
+    )
+    return from_numpy(chosen.keys), from_numpy(chosen.slots)
+
+
+def route(x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Route:
+    _, chosen = routing.route(
+        as_array(x), arrays_of(factors), _envelopes(factors), rule, routing.siblings_of(partition)
+    )
+    return Route(from_numpy(chosen.slots), from_numpy(chosen.peak))
+
+
+def _envelopes(factors: Factors) -> np.ndarray | None:
+    return None if factors.envelopes is None else as_array(factors.envelopes).copy()
+
+
+def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callable[[np.ndarray], np.ndarray]:
+    """From standardised rows to their sums, for a whole model that no longer trains."""
+    experts, weights, step = arrays_of(factors), _envelopes(factors), ORDINARY
+    if among is not None:
+        rule, step = Rule(None, None, learned=False), StepRouting(torch.isin(factors.ids, among))
+
+    def of_rows(x: np.ndarray) -> np.ndarray:
+        _, chosen = routing.route(x, experts, weights, rule, step=step)
+        total, _ = routing.sums(x, chosen.slots, chosen.peak, experts)
+        return total
+
+    return of_rows
+
+
+def plain_sums(x: Tensor, factors: Factors, rule: Rule, among: Tensor | None, slots: int) -> Tensor:
+    """`route` and then `sums`, for a whole model and with no gradient. A row has up to so many `slots`."""
+    job = sums_on_arrays(factors, rule, among)
+    return from_numpy(by_chunks(job, as_array(x), max(1, CHUNK_SLOTS // slots)))

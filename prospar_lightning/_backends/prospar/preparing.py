@@ -1,0 +1,158 @@
+"""`portable.prepare` on plain arrays, and its gradient."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor, from_numpy
+
+from prospar_lightning._backends.jit import as_array
+from prospar_lightning._backends.prospar import envelopes, shapes, whiten
+from prospar_lightning._backends.prospar.records import (
+    Arrays,
+    Fixed,
+    Frames,
+    Gates,
+    Kernel,
+    Matrices,
+    Parameters,
+    Shapes,
+)
+from prospar_lightning.gp.kernels import cutoff
+from prospar_lightning.gp.names import KERNELS
+from prospar_lightning.gp.prospar.envelopes import (
+    LEARNED_PEAK_WEIGHT,
+    LOWEST_LEARNED_PEAK,
+    LOWEST_PEAK,
+    PEAK_WEIGHT,
+    STEEPNESS,
+    width,
+)
+from prospar_lightning.gp.prospar.factors import Prepared
+from prospar_lightning.gp.prospar.parameters import EXPONENT_RATE, LOG_LIMIT, Experts, Shared
+
+_SHARED = {"shared_map": 3, "shared_log_noise": 1, "typical": 2}  # with their number of axes in the kernels
+_OWN = [name for name in Parameters._fields if name not in _SHARED]
+_AXES = {"map": 3, "log_noise": 1} | _SHARED
+
+
+def parameters(experts: Experts, shared: Shared) -> tuple[Tensor | None, ...]:
+    """In the order that `Preparation` takes them, and gives their gradients."""
+    own = (getattr(experts, name) for name in _OWN)
+    return shared.log_exponent, experts.envelope, *own, shared.map, shared.log_noise, shared.typical
+
+
+def with_parameters(experts: Experts, shared: Shared, tensors: Sequence[Any]) -> tuple[Experts, Shared]:
+    """Return copies of `experts` and `shared` that hold these `parameters` in place of their own."""
+    log_exponent, envelope, *own, shared_map, log_noise, typical = tensors
+    replaced = copy.copy(experts)
+    # A module would refuse plain tensors as parameters. Entries of its dictionary take precedence over those.
+    vars(replaced).update(zip(_OWN, own, strict=True), envelope=envelope)
+    return replaced, shared._replace(
+        log_exponent=log_exponent, map=shared_map, log_noise=log_noise, typical=typical
+    )
+
+
+class Preparation:
+    def __init__(self, experts: Experts, shared: Shared, tensors: tuple[Tensor | None, ...]) -> None:
+        (_, corrections, *flat), home, centre = tensors, experts.home, as_array(experts.centre)
+        dtype, precisions = centre.dtype, map(float, (shared.likeness, shared.stillness, shared.strength))
+        self.fixed = Fixed(
+            as_array(experts.spread),
+            np.empty((0, 0, 0), dtype) if home is None else as_array(home),
+            *precisions,
+        )
+        self.weights = weights = Parameters._make(
+            np.empty((0,) * _AXES[name], dtype)
+            if value is None
+            else as_array(value)[None if name in _SHARED else ...]
+            for name, value in zip(Parameters._fields, flat, strict=True)
+        )
+        count, m, d = weights.offsets.shape
+        sizes = {"transform": (d, d), "points": (m, d), "nugget": (m,), "q_root": (m, m), "priors": (2,)}
+        self.shapes = out = Shapes._make(
+            np.empty((count, *sizes.get(name, ())), dtype) for name in Shapes._fields
+        )
+        whitener, power = np.empty((count, m, m), dtype), EXPONENT_RATE * shared.log_exponent.item()
+        exponent = math.exp(min(max(power, -LOG_LIMIT), LOG_LIMIT))
+        self.exponent_slope = EXPONENT_RATE * exponent * (abs(power) <= LOG_LIMIT)
+        self.arrays = Arrays(
+            Matrices(centre, out.transform, out.points, whitener, weights.q_mean, out.q_root),
+            Gates(out.log_variance, out.temperature, out.noise, np.array([exponent], dtype)),
+            Kernel(KERNELS[shared.kernel], cutoff(shared.log_noise.dtype)),
+            as_array(experts.ids),
+        )
+        shapes.forward(np.empty(0, dtype), weights, self.fixed, out)
+        whiten.forward(out.points, out.nugget, self.arrays.kernel.order, whitener)
+        self.priors = np.einsum("ji->i", out.priors, dtype=np.float64).astype(dtype)
+        self.frames: Frames | None = None
+        self.envelopes: np.ndarray | None = None
+        if corrections is not None:
+            self.frames = Frames(
+                as_array(corrections),
+                centre,
+                out.transform,
+                out.points,
+                shared.tilted,
+                LEARNED_PEAK_WEIGHT,
+                LOWEST_LEARNED_PEAK,
+            )
+            self.envelopes = self._envelopes(self.frames)
+
+    def _envelopes(self, frames: Frames) -> np.ndarray:
+        count, d = frames.centre.shape
+        weights = np.empty((count, width(d, frames.tilted)), frames.centre.dtype)
+        envelopes.forward(weights, frames, self.shapes, float(self.arrays.gates.exponent[0]))
+        return weights
+
+    def fixed_envelopes(self) -> np.ndarray:
+        """A tilted one is a learned one with a set stretch."""
+        centre, out = self.arrays.matrices.centre, self.shapes
+        corrections = np.zeros((len(centre), 2 * centre.shape[1] + 1), centre.dtype)
+        corrections[:, : centre.shape[1]] = -math.log(STEEPNESS)
+        return self._envelopes(
+            Frames(corrections, centre, out.transform, out.points, True, PEAK_WEIGHT, LOWEST_PEAK)
+        )
+
+    def tensors(self) -> Prepared:
+        made = self.arrays.matrices._asdict() | self.arrays.gates._asdict() | {"priors": self.priors}
+        made |= {"exponent": self.arrays.gates.exponent.reshape(()), "envelopes": self.envelopes}
+        return Prepared._make(
+            None if made[name] is None else from_numpy(made[name]) for name in Prepared._fields
+        )
+
+    def backward(self, given: dict[str, np.ndarray]) -> list[Tensor | None]:
+        """From the gradients of the fields of `Prepared`, and of `q_mean`."""
+        out, whitener, on_corrections = self.shapes, self.arrays.matrices.whitener, None
+        on_points, on_nugget = np.empty_like(out.points), np.empty_like(out.nugget)
+        whiten.backward(
+            out.points, whitener, given["whitener"], self.arrays.kernel.order, on_points, on_nugget
+        )
+        on_points += given["points"]
+        grads = Parameters._make(
+            np.empty((len(whitener) * bool(len(w)), *w.shape[1:]), w.dtype) for w in self.weights
+        )
+        on_shapes = given | {"points": on_points, "nugget": on_nugget, "priors": out.priors}
+        shapes.backward(
+            given["priors"],
+            self.weights,
+            self.fixed,
+            out,
+            Shapes._make(on_shapes[name] for name in Shapes._fields),
+            grads,
+        )
+        np.add(grads.q_mean, given["q_mean"], out=grads.q_mean)
+        if self.frames is not None:
+            on_corrections = np.empty_like(self.frames.corrections)
+            envelopes.backward(given["envelopes"], self.frames, on_corrections)
+        each = [
+            np.asarray(given["exponent"].sum() * self.exponent_slope),
+            on_corrections,
+            *(
+                None if not len(grad) else np.asarray(grad.sum(0)) if name in _SHARED else grad
+                for name, grad in zip(Parameters._fields, grads, strict=True)
+            ),
+        ]
+        return [None if grad is None else from_numpy(grad) for grad in each]

@@ -1,0 +1,83 @@
+"""`portable.statistics` as a single node of autograd. Between the kernels all is plain arrays."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, from_numpy
+
+from prospar_lightning._backends.jit import as_array
+from prospar_lightning._backends.prospar import routing
+from prospar_lightning._backends.prospar.preparing import Preparation, parameters, with_parameters
+from prospar_lightning.gp.func_transforms import gradients_by_autograd, needs_plain_backward
+from prospar_lightning.gp.prospar import envelopes, portable
+from prospar_lightning.gp.prospar.backend import ModelView, Statistics
+from prospar_lightning.gp.prospar.routing import StepRouting
+
+
+class _Statistics(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, view: ModelView, rows: Tensor, step: StepRouting, *tensors: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        (experts, shared, rule, partition), x = view, as_array(rows)
+        prepared = Preparation(experts, shared, tensors)
+        weights, priors = prepared.envelopes, prepared.priors
+        if weights is None and rule.shortlist is not None:
+            tilted = x.shape[1] <= envelopes.MAX_TILTED_INPUTS
+            weights = (
+                prepared.fixed_envelopes()
+                if tilted
+                else as_array(envelopes.fixed(experts, prepared.tensors()))
+            )
+        listed, chosen = routing.route(
+            x, prepared.arrays, weights, rule, routing.siblings_of(partition), step
+        )
+        sums, pairs = routing.sums(x, chosen.slots, chosen.peak, prepared.arrays)
+        if partition.count > 1:
+            whole = partition.sum(from_numpy(np.append(sums, priors))).numpy()
+            sums, priors = whole[: sums.size].reshape(sums.shape), whole[sums.size :].copy()
+        ctx.kept = prepared, x, listed, chosen, pairs
+        ctx.arguments = view, rows, step
+        ctx.save_for_backward(*tensors)
+        kl, penalty = (np.array(value) for value in priors)
+        results = [from_numpy(part) for part in (sums, kl, penalty, np.zeros((), x.dtype), chosen.slots)]
+        ctx.mark_non_differentiable(results[-1])
+        return tuple(results)
+
+    @staticmethod
+    def backward(ctx: Any, on_sums: Tensor, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        if needs_plain_backward(on_sums, *upstream):
+            plain = partial(_plain_statistics, *ctx.arguments)
+            return (
+                None,
+                None,
+                None,
+                *gradients_by_autograd(plain, ctx.saved_tensors, [on_sums, *upstream[:3]]),
+            )
+        prepared, x, listed, chosen, pairs = ctx.kept
+        on_kl, on_penalty, on_routing = (grad.item() for grad in upstream[:3])
+        found = routing.pull_back(
+            x, pairs, chosen.peak, prepared.arrays, as_array(on_sums), by_factors=True, by_rows=False
+        )
+        given = found.matrices._asdict() | found.gates._asdict()
+        given["priors"] = np.array([on_kl, on_penalty], x.dtype)
+        if prepared.envelopes is not None:
+            given["envelopes"] = on_routing * routing.envelope_gradient(listed, chosen, prepared.envelopes)
+        return None, None, None, *prepared.backward(given)
+
+
+def _plain_statistics(view: ModelView, x: Tensor, step: StepRouting, *tensors: Tensor | None) -> list[Any]:
+    """Return the differentiable outputs of `_Statistics` from plain torch, as a function of its `tensors`."""
+    experts, shared = with_parameters(view.experts, view.shared, tensors)
+    sums, kl, penalty, routing_loss, _ = portable.statistics(
+        view._replace(experts=experts, shared=shared), x, step
+    )
+    return [sums, kl, penalty, routing_loss]
+
+
+def statistics(view: ModelView, x: Tensor, step: StepRouting) -> Statistics:
+    if x.requires_grad:
+        return portable.statistics(view, x, step)
+    return Statistics._make(_Statistics.apply(view, x, step, *parameters(view.experts, view.shared)))

@@ -1,0 +1,153 @@
+"""The model of one quantity: calibrated members, averaged with weights that depend on x alone."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from prospar_lightning.auto.blend.mixture import Forecast, Mixture
+from prospar_lightning.auto.calibration.support import Novelty, Support
+from prospar_lightning.auto.calibration.variances import Share
+from prospar_lightning.auto.members.member import Member
+from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.observations import Split
+from prospar_lightning.gp.predictive import CURVE_KNOTS
+from prospar_lightning.gp.scaling import Float64Module
+
+
+class Mixing(Float64Module):
+    """What a blend stores besides its members' shares."""
+
+    sharpness: Tensor  # how much a member's weight follows its precision at the row, from 0 to 1
+    width: Tensor  # a factor on the blend's variance among the data
+    curve: Tensor  # see `Predictive`
+    target_variance: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("sharpness", "width", "target_variance"):
+            self.register_buffer(name, torch.ones((), dtype=torch.float64))
+        self.register_buffer("curve", torch.tensor(CURVE_KNOTS, dtype=torch.float64))
+
+
+class Members(nn.Module):
+    """Gaussian processes by name, each with its `Share`, and the support of the rows they learned."""
+
+    def __init__(self, support: Support) -> None:
+        super().__init__()
+        self.members: Any = nn.ModuleDict()
+        self.shares: Any = nn.ModuleDict()
+        self.support = support
+
+    def add(self, name: str, member: Member, share: Share | None = None) -> None:
+        self.members[name], self.shares[name] = member, share or Share(self.support.kinds_of_gap)
+
+    def weights(self) -> dict[str, float]:
+        """Of the members that take part."""
+        return {name: float(share.weight) for name, share in self.shares.items() if share.weight > 0}
+
+    def is_finite(self) -> bool:
+        return bool(
+            torch.stack([tensor.double().sum() for tensor in (*self.parameters(), *self.buffers())])
+            .isfinite()
+            .all()
+        )
+
+    def admit(self, split: Split) -> None:
+        for member in self.members.values():
+            member.admit(split)
+
+    def self_calibrated(self) -> bool:
+        """Whether no member that takes part needs held-out rows for its error bars."""
+        return all(self.members[name].self_calibrated for name in self.weights())
+
+
+class Blend(Members):
+    """The members for one quantity."""
+
+    def __init__(self, support: Support, mixing: Mixing) -> None:
+        super().__init__(support)
+        self.mixing = mixing
+
+    def posterior(self, members: Mapping[str, Posterior] | None = None) -> "BlendPosterior":
+        """`members` has their posteriors, if those are at hand."""
+        chosen = {
+            name: members[name] if members else self.members[name].posterior() for name in self.weights()
+        }
+        return BlendPosterior(self, chosen, self.support.sites[: int(self.support.learned_sites)])
+
+
+@dataclass(frozen=True)
+class BlendPosterior:
+    """x is (n, d), in float64 and the user's units. Results are on the scale of the target as modelled."""
+
+    blend: Blend
+    members: dict[str, Posterior]
+    sites: Tensor
+
+    def block_rows(self, portable: bool = False) -> int:
+        return min(member.block_rows(portable) for member in self.members.values())
+
+    def novelty(self, x: Tensor) -> Novelty:
+        return self.blend.support(x, self.sites)
+
+    def mixture(self, convert: Callable[[Tensor], Any] = lambda value: value) -> Mixture:
+        shares, mixing = [self.blend.shares[name] for name in self.members], self.blend.mixing
+        fitted_means = [member.fitted_mean() for member in self.members.values()]
+        return Mixture(
+            [share.calibration(convert) for share in shares],
+            [mean and mean._replace(target_mean=convert(mean.target_mean)) for mean in fitted_means],
+            [convert(share.weight) for share in shares],
+            *map(convert, (mixing.sharpness, mixing.width, mixing.target_variance)),
+        )
+
+    def is_far(self, x: Tensor) -> np.ndarray:
+        """Return whether each point is far from the data.
+
+        Members that store rows know best. Inducing points only stand in for the rows if there are none.
+        """
+        storing = [name for name in self.members if self.blend.members[name].stores(Split.TRAINING)]
+        return np.logical_and.reduce([self.members[name].is_far(x) for name in storing or self.members])
+
+    def block_forecast(self, x: Tensor) -> Forecast:
+        return self.mixture().forecast(
+            [member.moments(x) for member in self.members.values()], self.novelty(x)
+        )
+
+    def forecast(self, x: Tensor) -> Forecast:
+        blocks = [self.block_forecast(block) for block in x.split(self.block_rows())]
+        if len(blocks) == 1:
+            return blocks[0]
+        return Forecast(
+            Moments.joined(block.moments for block in blocks),
+            torch.cat([block.widening for block in blocks]),
+            [Moments.joined(parts) for parts in zip(*(block.parts for block in blocks), strict=True)],
+        )
+
+    def _with_parts(self, forecast: Forecast) -> Iterator[tuple[Posterior, Moments]]:
+        return zip(self.members.values(), forecast.parts, strict=True)
+
+    def covariance(self, x: Tensor, forecast: Forecast, smooth: bool) -> Tensor:
+        """Of f: the members' own, weighted, plus one direction for each member's disagreement."""
+        total = x.new_zeros(len(x), len(x))
+        for member, part in self._with_parts(forecast):
+            total.add_(member.covariance(x, part, smooth)).addr_(part.mean, part.mean)
+        return total
+
+    def draws(self, x: Tensor, forecast: Forecast, white: WhiteNoise, smooth: bool) -> Tensor:
+        """Of f less its mean, (n, draws), at distinct rows."""
+        total = x.new_zeros(())
+        for member, part in self._with_parts(forecast):
+            total = total + member.draws(x, part, white, smooth)
+            if len(self.members) > 1:
+                total = total + part.mean[:, None] * white(1)
+        return total
+
+    def without_jumps(self, around: Tensor | None) -> "BlendPosterior":
+        return replace(
+            self, members={name: member.without_jumps(around) for name, member in self.members.items()}
+        )

@@ -1,0 +1,243 @@
+"""The whole model: a blend for each component of the targets."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from prospar_lightning.auto.blend.blend import Blend, BlendPosterior, Members, Mixing
+from prospar_lightning.auto.blend.mixture import Forecast
+from prospar_lightning.auto.calibration.support import Support
+from prospar_lightning.auto.members.kinds import member_class
+from prospar_lightning.auto.members.member import Member
+from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.auto.transforms.basis import Basis
+from prospar_lightning.auto.transforms.inputs import InputTransform
+from prospar_lightning.auto.transforms.table import Transforms
+from prospar_lightning.gp.elementwise import relu, side_by_side, sqrt
+from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.gp.warps import Warp, by_target
+
+
+def member_name(recipe: str, component: int) -> str:
+    return f"{recipe}:{component}" if component else recipe
+
+
+def recipe_of(name: str) -> str:
+    return name.partition(":")[0]
+
+
+def component_of(name: str) -> int:
+    return int(name.partition(":")[2] or 0)
+
+
+class Model(Members):
+    """The members of all components, each named by its recipe and its component."""
+
+    def __init__(self, support: Support, basis: Basis, transforms: Transforms) -> None:
+        super().__init__(support)
+        self.basis, self.transforms = basis, transforms
+        self.mixings: Any = nn.ModuleList(Mixing() for _ in basis.squares())
+
+    @classmethod
+    def empty(
+        cls, transforms: Transforms, members: dict[str, dict[str, Any]], support: Support, basis: Basis
+    ) -> "Model":
+        """Of the given architecture, ready to load a state."""
+        model = cls(support, basis, transforms)
+        for name, architecture in members.items():
+            sizes = {key: value for key, value in architecture.items() if key != "kind"}
+            kind = member_class(architecture["kind"])
+            model.add(name, kind.empty(transforms.inputs.categories, model.sibling(recipe_of(name)), **sizes))
+        return model
+
+    def add_calibrated(self, name: str, member: Member) -> None:
+        """With the error bars that its own cross-validation found, if any."""
+        self.add(name, member)
+        if member.cross_validation:
+            rows, groups, level_variance = member.cross_validation.calibration
+            self.shares[name].store(rows)
+            self.shares[name].store(groups)
+            self.shares[name].level_variance.copy_(level_variance)
+
+    def sibling(self, recipe: str) -> Member | None:
+        """The first member of this recipe."""
+        return next((member for name, member in self.members.items() if recipe_of(name) == recipe), None)
+
+    def architecture(self) -> dict[str, dict[str, Any]]:
+        return {name: member.architecture() for name, member in self.members.items()}
+
+    def blend(self, component: int) -> Blend:
+        """A view of one component's members."""
+        blend = Blend(self.support, self.mixings[component])
+        for name, member in self.members.items():
+            if component_of(name) == component:
+                blend.add(name, member, self.shares[name])
+        return blend
+
+    def blends(self) -> list[Blend]:
+        return [self.blend(component) for component in range(len(self.mixings))]
+
+    def frozen_posterior(self) -> "ModelPosterior":
+        """In float64, of a model that is still training."""
+        return self.posterior({name: self.members[name].frozen().posterior() for name in self.weights()})
+
+    def posterior(self, members: Mapping[str, Posterior] | None = None) -> "ModelPosterior":
+        basis, blends = self.basis, [blend.posterior(members) for blend in self.blends()]
+        # A sum of many components is nearly normal.
+        curves = None if basis.compressed else torch.stack([mixing.curve for mixing in self.mixings])
+        return ModelPosterior(
+            self,
+            blends,
+            basis.shift,
+            basis.loadings,
+            basis.squares(),
+            basis.squares(of_noise=True),
+            basis.cut,
+            curves,
+            self.transforms,
+        )
+
+
+class Components(NamedTuple):
+    """The mean has a column for each component, and the others one for each blend."""
+
+    mean: Tensor
+    latent_variance: Tensor
+    noise: Tensor
+    widening: Tensor
+
+    @classmethod
+    def of(cls, forecasts: list[Forecast]) -> "Components":
+        each = ((f.moments.mean, f.moments.latent_variance, f.moments.noise, f.widening) for f in forecasts)
+        return cls._make(map(side_by_side, zip(*each, strict=True)))
+
+
+@dataclass(frozen=True)
+class ModelPosterior:
+    """x is (n, d), in float64 and the user's units. With several targets, results have a last axis for them.
+
+    Components are independent. What compression cut off counts as part of f, and differs from row to row.
+    """
+
+    model: Model
+    blends: list[BlendPosterior]
+    shift: Tensor
+    loadings: Tensor
+    squares: Tensor  # see `Basis.squares`
+    noise_squares: Tensor
+    cut: Tensor
+    curves: Tensor | None
+    transforms: Transforms
+
+    def only(self, target: int) -> "ModelPosterior":
+        """The posterior of one target, without the components that it has no part in."""
+        used, one = self.squares[:, target].nonzero()[:, 0], slice(target, target + 1)
+        used = torch.arange(len(self.blends)) if self.model.basis.compressed else used
+        loadings = self.loadings[:, one] if self.model.basis.compressed else self.loadings[used, one]
+        curves = None if self.curves is None else self.curves[one]
+        blends, warps = [self.blends[k] for k in used], self.transforms.warps
+        return ModelPosterior(
+            self.model,
+            blends,
+            self.shift[one],
+            loadings,
+            self.squares[used, one],
+            self.noise_squares[used, one],
+            self.cut[one],
+            curves,
+            replace(self.transforms, warps=[warps[target % len(warps)]]),
+        )
+
+    def of_features(self) -> "ModelPosterior":
+        """One that takes the features for x."""
+        return replace(
+            self,
+            transforms=replace(self.transforms, inputs=InputTransform(self.transforms.inputs.categories)),
+        )
+
+    def target_variance(self) -> Tensor:
+        """Of each target over the training rows."""
+        return (
+            torch.stack([blend.blend.mixing.target_variance for blend in self.blends]) @ self.squares
+            + self.cut
+        )
+
+    def block_rows(self, portable: bool = False) -> int:
+        return min(2**22 // len(self.shift), *(blend.block_rows(portable) for blend in self.blends))
+
+    def forecasts(self, x: Tensor) -> list[Forecast]:
+        features = self.transforms.inputs(x)
+        return [blend.forecast(features) for blend in self.blends]
+
+    def is_far(self, x: Tensor) -> np.ndarray:
+        """Return whether each point is far from the rows of the first component."""
+        return self.blends[0].is_far(self.transforms.inputs(x))
+
+    def predictive(self, parts: Components, latent: bool, noise_std: Tensor | None = None) -> Predictive:
+        """The distribution of y, with any known noise added, or of f if `latent`."""
+        warps = self.transforms.warps
+        # One target has no axis. ONNX refuses to squeeze one that is longer.
+        each = 0 if len(self.shift) == 1 else slice(None)
+        mean, variance = (
+            (self.shift + parts.mean @ self.loadings)[:, each],
+            parts.latent_variance @ self.squares + self.cut,
+        )
+        variance = (variance if latent else variance + parts.noise @ self.noise_squares)[:, each]
+        if noise_std is not None and not latent:
+            variance = variance + by_target(
+                warps, Warp.known_variance, noise_std, by_target(warps, Warp.inverse, mean)
+            )
+        usual = relu(1 - (parts.widening @ self.squares)[:, each] / variance)
+        curves = None if latent or self.curves is None else self.curves[each]
+        return Predictive(mean, sqrt(variance), warps, usual, curves, self.transforms.shaped)
+
+    def predict(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
+        return self.predictive(Components.of(self.forecasts(x)), latent, noise_std)
+
+    def noise(self, forecasts: list[Forecast]) -> Tensor:
+        """The variance (n, t) that a new observation adds to f."""
+        return torch.stack([forecast.moments.noise for forecast in forecasts], dim=1) @ self.noise_squares
+
+    def covariance(self, x: Tensor, latent: bool, smooth: bool) -> Tensor:
+        """Of each target between the rows, (n, n, t)."""
+        forecasts, x = self.forecasts(x), self.transforms.inputs(x)
+        _, point = x.unique(dim=0, return_inverse=True)
+        total = (point[:, None] == point)[:, :, None] * self.cut
+        for blend, forecast, squares in zip(self.blends, forecasts, self.squares, strict=True):
+            total.addcmul_(blend.covariance(x, forecast, smooth)[:, :, None], squares)
+        if not latent:
+            total.diagonal().add_(self.noise(forecasts).T)
+        return total
+
+    def draws(self, x: Tensor, copies: Tensor, white: WhiteNoise, latent: bool, smooth: bool) -> Tensor:
+        """(len(copies), draws, t), on the warped scale, at the `copies` of distinct rows x."""
+        forecasts, x = self.forecasts(x), self.transforms.inputs(x)
+        sizes = [1] * (len(self.blends) - 1) + [len(self.loadings) - len(self.blends) + 1]
+
+        def widened(size: int) -> WhiteNoise:
+            return lambda rows: white(rows * size).unflatten(0, (rows, size)).flatten(1)
+
+        surfaces, noises = [], []
+        for blend, forecast, size in zip(self.blends, forecasts, sizes, strict=True):
+            surfaces.append(blend.draws(x, forecast, widened(size), smooth).unflatten(1, (size, -1)))
+        surface = Components.of(forecasts).mean[:, :, None] + torch.cat(surfaces, dim=1)
+        values = self.shift + surface[copies].mT @ self.loadings
+        if not latent:
+            for forecast, size in zip(forecasts, sizes, strict=True):
+                noise = forecast.moments.noise[copies, None].sqrt() * widened(size)(len(copies))
+                noises.append(noise.unflatten(1, (size, -1)))
+            loadings = self.loadings if self.model.basis.compressed else self.noise_squares.sqrt()
+            values += torch.cat(noises, dim=1).mT @ loadings
+        if self.model.basis.compressed:
+            values += (
+                white(len(x) * len(self.cut)).view(len(x), len(self.cut), -1).mT[copies] * self.cut.sqrt()
+            )
+        return values
+
+    def without_jumps(self, around: Tensor | None) -> "ModelPosterior":
+        around = None if around is None else self.transforms.inputs(around)
+        return replace(self, blends=[blend.without_jumps(around) for blend in self.blends])

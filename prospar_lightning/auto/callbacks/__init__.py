@@ -1,0 +1,1 @@
+"""The callbacks with which `ProSparModule` runs the automatic fit."""

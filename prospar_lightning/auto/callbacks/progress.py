@@ -1,0 +1,79 @@
+"""One progress display, from the race to the end."""
+
+import logging
+import sys
+import time
+from typing import TYPE_CHECKING, Any
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm import tqdm
+
+if TYPE_CHECKING:
+    from prospar_lightning.auto.module import ProSparModule
+
+log = logging.getLogger(__name__)
+
+# In a log file, every redraw is another line.
+TERMINAL_SECONDS, LOG_SECONDS = 0.2, 30
+
+
+class RunProgress(ProgressBar):
+    """It counts time, which race and training have in common. Lightning's counts the steps of an epoch."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.enabled, self.bar = True, tqdm(disable=True)
+        self.since = self.drawn = time.monotonic()
+        self.score = ""
+
+    def disable(self) -> None:
+        self.enabled = False
+
+    def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:
+        super().setup(trainer, module, stage)
+        if self.enabled:
+            self.since = module.asked_at or time.monotonic()
+            module.clock.show = self._show
+            if sys.stderr.isatty():
+                self.bar = tqdm(
+                    total=1,
+                    bar_format="{percentage:3.0f}% |{bar:20}| {desc}",
+                    leave=False,
+                    dynamic_ncols=True,
+                )
+
+    def _show(self, label: str, left: float | None) -> None:
+        now = time.monotonic()
+        if now - self.drawn < (LOG_SECONDS if self.bar.disable else TERMINAL_SECONDS):
+            return
+        self.drawn, gone = now, now - self.since
+        rest = "" if left is None else f", about {tqdm.format_interval(left)} left"
+        text = f"{tqdm.format_interval(gone)} gone{rest}. {label}{self.score}"
+        if self.bar.disable:
+            print(text, file=sys.stderr, flush=True)
+        else:
+            self.bar.n = self.bar.n if left is None else gone / (gone + left)
+            self.bar.set_description_str(text)
+
+    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
+        schedule = module.description.schedule
+        for name, member in module.model.members.items():
+            log.info(f"Member {name!r}: {member.summary()}.")
+        if schedule.stages:
+            fewer = ", or as many as --trainer.max_time allows" * (module.clock.limit < float("inf"))
+            log.info(f"Training for {schedule.steps:,} steps of {schedule.batch_size:,} rows{fewer}.")
+
+    def on_validation_end(self, trainer: Trainer, module: "ProSparModule") -> None:
+        if "val/rmse" in trainer.callback_metrics:
+            self.score = f", validation RMSE {trainer.callback_metrics['val/rmse']:.4g}"
+
+    def on_train_end(self, trainer: Trainer, module: "ProSparModule") -> None:
+        self.drawn -= TERMINAL_SECONDS
+        module.clock.report("Setting the error bars", 0)
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self.bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self.bar.close()

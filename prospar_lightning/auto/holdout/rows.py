@@ -1,0 +1,80 @@
+"""The rows at hand, split into training and held-out rows."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+
+from prospar_lightning.auto.calibration.fitting import FORECAST_GROUPS
+from prospar_lightning.auto.transforms.basis import Basis
+from prospar_lightning.auto.transforms.table import Transforms
+from prospar_lightning.data.batch import batch_of
+from prospar_lightning.data.datasets import Dataset
+from prospar_lightning.data.holdout import MAX_ROWS, Holdout
+from prospar_lightning.data.sources import sample_rows
+from prospar_lightning.gp.observations import Split, SplitRows
+from prospar_lightning.hashing import row_hashes, without_copies
+from prospar_lightning.io.columns import Columns
+
+
+def count_points(data: Dataset) -> int:
+    """About how many distinct inputs the training and validation rows have."""
+    hashes = row_hashes(data.sample[:, : len(data.columns.inputs)], 0)
+    return round(len(np.unique(hashes)) / len(hashes) * (len(data.rows) + len(data.val or [])))
+
+
+def rows_in_memory(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The sample and then the first validation rows, without copies; and which are the latter."""
+    inputs = len(data.columns.inputs)
+    sample = without_copies(data.sample, inputs)
+    val = without_copies(data.val.read(0, min(len(data.val), MAX_ROWS)) if data.val else sample[:0], inputs)
+    # The user's own validation rows have no group, and the usual weight.
+    values = np.vstack([sample, np.pad(val, [(0, 0), (0, sample.shape[1] - val.shape[1])])])
+    if data.columns.weight and val.shape[1] < sample.shape[1]:
+        values[len(sample) :, -1] = sample[:, -1].mean()
+    return values, np.arange(len(values)) >= len(sample)
+
+
+def split_rows(data: Dataset, holdout: Holdout, transforms: Transforms) -> SplitRows:
+    return _split(*rows_in_memory(data), data.columns, holdout, transforms)
+
+
+def all_rows(
+    data: Dataset, holdout: Holdout, transforms: Transforms, basis: Basis
+) -> list[Callable[[], SplitRows]]:
+    """The training rows and those that the rule holds out of them, in blocks that are read when asked for."""
+    rows, size = len(data.with_held_out or data.rows), sample_rows(data.at_hand.shape[1])
+    return [
+        partial(_block, data, holdout, transforms, basis, i, min(i + size, rows))
+        for i in range(0, rows, size)
+    ]
+
+
+def _block(
+    data: Dataset, holdout: Holdout, transforms: Transforms, basis: Basis, start: int, stop: int
+) -> SplitRows:
+    values = (data.with_held_out or data.rows).read(start, stop)
+    held = holdout.holds_row(data.inputs_of(values)) if data.with_held_out else np.zeros(len(values), bool)
+    block = _split(values, held, data.columns, holdout, transforms)
+    return block._replace(rows=basis.encode(block.rows))
+
+
+def _split(
+    values: np.ndarray, validating: np.ndarray, columns: Columns, holdout: Holdout, transforms: Transforms
+) -> SplitRows:
+    in_held_group = torch.tensor(holdout.holds_group(values))
+    split = torch.where(in_held_group, Split.HELD_OUT_GROUPS, Split.TRAINING).to(torch.uint8)
+    split[torch.from_numpy(validating)] = Split.HELD_OUT_ROWS
+    group = torch.tensor(holdout.group_hashes(values)) if holdout.group_columns else None
+    rows = SplitRows(
+        transforms.observed(*batch_of(torch.tensor(values), columns)), split, in_held_group, group
+    )
+    return rows.pick(torch.from_numpy(~holdout.is_wrong(values, columns))) if holdout.wrong_rows else rows
+
+
+def count_held_groups(found: SplitRows, holdout: Holdout) -> int:
+    """How many groups or patches are held out."""
+    if holdout.forecasts:
+        return FORECAST_GROUPS
+    return len(holdout.patch_radii) if found.group is None else len(found.group[found.in_held_group].unique())

@@ -1,0 +1,1 @@
+"""The kinds of Gaussian process that the automatic fit can blend, behind one protocol."""

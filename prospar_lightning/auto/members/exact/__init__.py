@@ -1,0 +1,1 @@
+"""The exact GP as a member of a blend."""

@@ -1,0 +1,141 @@
+"""An exact GP as a member of a blend. It is fitted at its start, and has nothing to train."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from prospar_lightning.auto.members.exact import fitting
+from prospar_lightning.auto.members.exact.cross_validation import merged
+from prospar_lightning.auto.members.exact.posterior import ExactPosterior
+from prospar_lightning.auto.members.exact.recipes import MAX_POINTS, ExactRecipe
+from prospar_lightning.auto.members.member import Member, Task
+from prospar_lightning.gp.exact.kernel import ExactKernel, Points
+from prospar_lightning.gp.observations import Split
+from prospar_lightning.gp.scaling import Float64Module, Scaling
+from prospar_lightning.optim.budget import clock
+
+# Of the time that a full fit may take.
+SKETCH_TIME_SHARE = 0.15
+
+
+class ExactGP(Member, Float64Module):
+    """Only points up to the `admitted` split count. The others are held out, to compare members on.
+
+    With `outputs`, so many components share the kernel, and so one factorisation and one variance (Gu and
+    Berger 2016). The mean then has a column for each.
+    """
+
+    self_calibrated = True
+
+    x: Tensor
+    y: Tensor
+    known: Tensor
+    repeats: Tensor
+    split: Tensor  # each point's `Split`
+    admitted: Tensor  # the last split that counts
+
+    def __init__(
+        self, categories: list[int], points: int, kernels: list[str], waves: int, outputs: int = 0
+    ) -> None:
+        super().__init__()
+        inputs = len(categories)
+        self.scaling, self.kernel = Scaling(inputs), ExactKernel(categories, kernels, waves)
+        self.register_buffer("x", torch.zeros(points, inputs, dtype=torch.float64))
+        self.register_buffer("y", torch.ones((points, outputs) if outputs else points, dtype=torch.float64))
+        for name in ("known", "repeats"):
+            self.register_buffer(name, torch.ones(points, dtype=torch.float64))
+        self.register_buffer("split", torch.zeros(points, dtype=torch.uint8))
+        self.register_buffer("admitted", torch.tensor(0))
+        self._cache: dict[tuple[int, torch.device], ExactPosterior] = {}
+        self.register_load_state_dict_pre_hook(ExactGP.forget)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cache": {}}
+
+    def architecture(self) -> dict[str, Any]:
+        return {
+            "kind": "exact",
+            "points": len(self.x),
+            "kernels": self.kernel.kernels,
+            "waves": self.kernel.waves,
+            "outputs": len(self.y.T) if self.y.ndim > 1 else 0,
+        }
+
+    def summary(self) -> str:
+        shared = f" for {self.y.shape[-1]} components" * (self.y.ndim > 1)
+        return f"an exact GP on {len(self.x):,} rows{shared}" + ", non-stationary" * bool(self.kernel.waves)
+
+    @torch.no_grad()
+    def posterior(self) -> ExactPosterior:
+        counted = self.split <= self.admitted
+        key = int(counted.sum()), self.x.device
+        if key not in self._cache:
+            points = (
+                Points.plain(self.x, self.y)._replace(known=self.known, repeats=self.repeats).pick(counted)
+            )
+            self._cache = {key: ExactPosterior.given(self.kernel, self.scaling, points)}
+        return self._cache[key]
+
+    def forget(self, *_: object) -> None:
+        """Drop the cached factorisation."""
+        self._cache = {}
+
+    @classmethod
+    def of(cls, fit: fitting.ExactFit) -> Self:
+        table, kernel = fit.table, fit.kernel
+        member = cls(
+            kernel.embedding.categories,
+            len(table.first),
+            kernel.kernels,
+            kernel.waves,
+            *table.points.y.shape[1:],
+        )
+        member.scaling, member.kernel = table.scaling, kernel
+        for name in ("x", "y", "known", "repeats"):
+            getattr(member, name).copy_(getattr(table.points, name))
+        member.split.copy_(table.found.split[table.first])
+        member.cross_validation, member.self_calibrated = fit.validation, fit.validation is not None
+        return member
+
+    @classmethod
+    def start(
+        cls, recipe: ExactRecipe, task: Task, component: int, sibling: Self | None, tried: Self | None
+    ) -> Self:
+        rows, categories = task.storable(component), task.categories
+        if recipe.sketch:
+            with clock().part(SKETCH_TIME_SHARE, work=recipe.start_work / len(task.variance_shares)):
+                return cls.of(fitting.sketch(rows.pick(rows.split == Split.TRAINING), categories))
+        if (
+            tried
+            and tried.cross_validation
+            and not task.weighed
+            and (tried.split == Split.HELD_OUT_GROUPS).any()
+        ):
+            # It won the race alone, so the groups that judged it may now fit its kernel too.
+            table = merged(rows, MAX_POINTS, categories, False, tried.scaling)
+            return cls.of(fitting.refitted(table, tried.kernel, tried.cross_validation))
+        return tried or cls.fitted(task, component)
+
+    @classmethod
+    def fitted(cls, task: Task, component: int) -> Self:
+        table = merged(task.storable(component), MAX_POINTS, task.categories, task.weighed)
+        with clock().part(1.0, "Fitting an exact GP"):
+            fits = fitting.candidates(table, task.support, task.categories)
+        return cls.of(fitting.calibrated(table, fits, task.support))
+
+    def warm_started(self, task: Task, component: int, old_box: Tensor) -> Self:
+        """Afresh: from the old kernel, the search may never find what the new rows show."""
+        return self.fitted(task, component)
+
+    def admit(self, split: Split) -> None:
+        self.admitted.fill_(split)
+
+    def stores(self, split: Split) -> bool:
+        return bool((self.split == split).any())
+
+    def frozen(self) -> Self:
+        return self
+
+
+MEMBER = ExactGP

@@ -1,0 +1,265 @@
+"""ProSpar-GP as a member of a blend, on a linear mean or on a network's mean, amplitude and features."""
+
+import copy
+import logging
+import math
+from collections.abc import Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from prospar_lightning.auto.means.linear import LinearMean, MeanOutput
+from prospar_lightning.auto.means.network import Network
+from prospar_lightning.auto.means.scarcity import bins_for
+from prospar_lightning.auto.members.experts.posterior import NETWORK_BLOCK_ROWS, ExpertsPosterior
+from prospar_lightning.auto.members.experts.recipes import ExpertsRecipe
+from prospar_lightning.auto.members.member import BatchSizes, Loss, Member, ParameterGroup, Task
+from prospar_lightning.gp.exact.search import input_relevance
+from prospar_lightning.gp.observations import Observations
+from prospar_lightning.gp.prospar.model import ProSparGP
+from prospar_lightning.optim.schedules import Stage
+
+log = logging.getLogger(__name__)
+
+# On a smaller table, a network's few experts would never repay compiling the kernels.
+FEWEST_FUSED_ROWS = 2500
+# Experts on a network are placed from at most this many rows.
+PLACING_ROWS = 20_000
+COARSE_CELLS, ROWS_PER_CELL = 400, 50
+# Of the network's learning rate, for what is not a matrix: biases, gains and curves.
+VECTOR_RATE = 0.5
+# A warm start adds experts if at least this share of the rows is new to them.
+MIN_NOVEL_SHARE = 0.02
+MAX_HISTOGRAMS = 32
+
+
+class ExpertsMember(Member):
+    """y(x) = trend(x) + amplitude(x) g(features(x)), where g is a ProSpar-GP.
+
+    The mean function is fixed while the experts train, so this is a Gaussian process whenever g is.
+    `experts` holds the arguments of `ProSparGP`, and `network` those of `Network`, if there is one. Otherwise
+    the mean is a `LinearMean` with so many `cells` and `bins`. Members for several components share one
+    network, and each takes its own `output`.
+    """
+
+    def __init__(
+        self,
+        categories: list[int],
+        experts: dict[str, Any],
+        network: dict[str, int] | None = None,
+        cells: int = 0,
+        bins: int = 0,
+        output: int = 0,
+    ) -> None:
+        super().__init__()
+        self.mean = Network(categories, **network) if network else LinearMean(categories, cells, bins)
+        self.cells, self.bins, self.output = cells, bins, output
+        self.late_part = "experts" if network else None
+        sizes = {name: value for name, value in experts.items() if name != "num_inputs"}
+        self.gp = ProSparGP(self.mean.num_features, **sizes)
+
+    @property
+    def network(self) -> Network | None:
+        return self.mean if isinstance(self.mean, Network) else None
+
+    def mean_at(self, x: Tensor) -> MeanOutput:
+        return self.mean(x, self.output)
+
+    @torch.no_grad()
+    def residuals(self, rows: Observations) -> tuple[Observations, Tensor]:
+        """The rows as g sees them, and the amplitude that they were divided by."""
+        trend, amplitude, features, _ = self.mean_at(rows.x)
+        return rows._replace(
+            x=features, y=(rows.y - trend) / amplitude, known=rows.known / amplitude**2
+        ), amplitude
+
+    def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
+        """Minus the ELBO or, in a network's stage, its own loss."""
+        if self.network and stage.part == "network":
+            return self._network_loss(self.network, stage, step, rows, sizes)
+        present = None
+        if rows.y.ndim > 1:
+            # Gaps are masked, not left out, so that shapes do not depend on values.
+            y, known = rows.y[:, self.output], rows.known[:, self.output]
+            rows, present = rows._replace(y=y.nan_to_num(), known=known.nan_to_num()), ~y.isnan()
+        if rows.weight is not None:
+            present = rows.weight if present is None else present * rows.weight
+        rows, amplitude = self.residuals(rows)
+        # Replicas' shares of a batch may differ by a row, and each row must count the same.
+        num_rows = sizes.training_rows * rows.rows / sizes.batch_rows
+        elbo = self.gp.elbo(
+            rows.x,
+            rows.y,
+            num_rows,
+            known_variance=rows.known,
+            weights=present,
+            step=step,
+            expert_dropout=stage.expert_dropout,
+        )
+        return Loss(
+            elbo / -sizes.training_rows, lambda: self._elbo_terms(amplitude, present, sizes.training_rows)
+        )
+
+    @staticmethod
+    def _network_loss(
+        network: Network, stage: Stage, step: int, rows: Observations, sizes: BatchSizes
+    ) -> Loss:
+        progress = (step - stage.start) / (stage.stop - stage.start) if stage.fresh else 1.0
+        prior = network.penalty(progress) / sizes.training_rows
+        loss = prior + network.loss(rows) / sizes.batch_rows
+        return Loss(loss, lambda: {"network_loss": loss.detach()})
+
+    def _elbo_terms(self, amplitude: Tensor, present: Tensor | None, training_rows: int) -> dict[str, Tensor]:
+        """Per row, in the user's units."""
+        terms = self.gp.last_terms
+        if terms is None:
+            return {}
+        each = terms.log_likelihood - amplitude.log()
+        likelihood, kl = (each if present is None else each * present).mean(), terms.kl / training_rows
+        noise = (terms.noise * amplitude.square()).mean().sqrt() * self.gp.scaling.y_scale
+        return {"elbo": likelihood - kl, "expected_log_likelihood": likelihood, "kl": kl, "noise_std": noise}
+
+    def parameter_groups(self) -> list[ParameterGroup]:
+        groups = [ParameterGroup("experts", list(self.gp.parameters()))]
+        if network := self.network:
+            matrices = network.matrices()
+            rest = [p for p in network.parameters(recurse=False) if not any(p is other for other in matrices)]
+            groups.append(ParameterGroup("network", matrices, shared=True, matrices=True))
+            groups.append(ParameterGroup("network", rest, VECTOR_RATE, shared=True))
+        return groups
+
+    def errors(self, stage: Stage, rows: Observations) -> Iterator[Tensor]:
+        if not self.network or stage.part != "network":
+            yield from super().errors(stage, rows)
+            return
+        for output in range(self.network.outputs):
+            own = rows.component(output)
+            yield torch.cat([self.network(x, output).trend for x in own.x.split(NETWORK_BLOCK_ROWS)]) - own.y
+
+    def diagnostics(self, stage: Stage, inputs: list[str]) -> dict[str, Tensor]:
+        gp = self.gp
+        if stage.part != "experts" or gp.last_terms is None:
+            return {}
+        slots = gp.last_terms.slots
+        use = gp.partition.whole(
+            slots[slots >= 0].bincount(minlength=len(gp.experts.ids)).float(), gp.num_experts
+        )
+        # 1 if all experts get as many rows; k / J if every row goes to the same k.
+        evenness = torch.special.entr(use / use.sum()).sum().exp() / len(use)
+        found = {"experts/evenness": evenness, "experts/rows_per_batch": use}
+        if self.network:
+            return found  # its length-scales are along features, which mean nothing to the user
+        lengthscales = gp.partition.whole(gp.lengthscales(), gp.num_experts).log10().T
+        named = zip(self.mean.embedding.numeric[:MAX_HISTOGRAMS], lengthscales, strict=False)
+        return found | {
+            f"log10_lengthscale/{inputs[i]}": values for i, values in named if values.isfinite().all()
+        }
+
+    @classmethod
+    def start(
+        cls, recipe: ExpertsRecipe, task: Task, component: int, sibling: Self | None, tried: Self | None
+    ) -> Self:
+        if tried and not recipe.network:
+            return tried
+        sample, every_x, categories = task.sample.component(component), task.rows.rows.x, task.categories
+        cells = min(COARSE_CELLS, sample.rows // ROWS_PER_CELL) if task.holes and recipe.coarse_mean else 0
+        bins = bins_for(len(every_x), len(categories)) if cells and not any(categories) else 0
+        member = cls.empty(
+            categories,
+            sibling,
+            experts=recipe.experts(),
+            network=recipe.network_sizes(len(task.variance_shares)),
+            cells=cells,
+            bins=bins,
+            output=component,
+        )
+        member.use_kernels(task.fused, len(every_x))
+        if isinstance(member.mean, Network):
+            if not sibling:
+                member.mean.initialize(task.sample, task.box, task.seed)
+            return member
+        if (key := (LinearMean, component, sample.rows, cells, recipe.trend)) not in task.cache:
+            member.mean.fit(sample.x, sample.y, recipe.trend, every_x)
+            task.cache[key] = member.mean
+        member.mean = copy.deepcopy(task.cache[key])
+        rows, _ = member.residuals(sample)
+        weighed = recipe.weigh_inputs and rows.x.shape[1] > 1
+        if weighed and (input_relevance, key) not in task.cache:
+            task.cache[input_relevance, key] = input_relevance(rows.x, rows.y)
+        relevance = task.cache[input_relevance, key] if weighed else None
+        member.gp.initialize(rows.x, rows.y, seed=task.seed, reach=recipe.reach, relevance=relevance)
+        return member
+
+    @torch.no_grad()
+    def restarted(self, sample: Observations, seed: int) -> dict[str, Tensor]:
+        """New experts, placed on the features of the network as it now is."""
+        fresh = copy.deepcopy(self, {id(self.gp): ProSparGP(**self.gp.architecture())})
+        fresh.cpu().to(self.gp.log_noise.dtype)
+        assert fresh.network is not None
+        fresh.network.choose_features(sample.x[:PLACING_ROWS])
+        rows, _ = fresh.residuals(sample.component(self.output).pick(slice(PLACING_ROWS)))
+        fresh.gp.initialize(rows.x, rows.y, seed=seed, relevance=fresh.network.relevance())
+        return fresh.state_dict()
+
+    @torch.no_grad()
+    def warm_started(self, task: Task, component: int, old_box: Tensor) -> Self:
+        """Adds experts on the rows that it does not explain, or that lie outside its old range."""
+        if self.network:
+            self.network.cover(task.sample, task.box)
+            return self
+        sample, (low, high), gp = task.sample.component(component), old_box, self.gp
+        rows, _ = self.residuals(sample)
+        mean, variance = gp(rows.x)
+        variance = variance + rows.known
+        novel = (
+            ((sample.x < low) | (sample.x > high)).any(dim=1)
+            | ((rows.y - mean).square() > 16 * variance)
+            | (variance > 100 * variance.quantile(0.1).clamp(min=1e-3 * rows.y.var()))
+        )
+        if (share := float(novel.double().mean())) < MIN_NOVEL_SHARE:
+            return self
+        count = math.ceil(min(gp.num_experts * min(3, share / max(1 - share, 1e-9)), int(novel.sum()) / 10))
+        added = gp.new_experts(count).to(gp.log_noise.dtype)
+        added.place(gp.scaling.inputs(rows.x[novel]), count, 1.0, torch.Generator().manual_seed(task.seed))
+        # They have learned nothing yet, so they start as noisy as a new model does.
+        if added.log_noise is not None:
+            added.log_noise.fill_(max(0.0, math.log(0.01) - float(gp.log_noise)))
+        gp.experts.append(added)
+        gp.num_experts += count
+        log.info(f"{share:.0%} of the rows are new to the model; adding {count} experts for them.")
+        return self
+
+    def architecture(self) -> dict[str, Any]:
+        return {
+            "kind": "experts",
+            "experts": self.gp.architecture(),
+            "network": self.network and self.network.sizes(),
+            "cells": self.cells,
+            "bins": self.bins,
+            "output": self.output,
+        }
+
+    @classmethod
+    def empty(cls, categories: list[int], sibling: Self | None, **sizes: Any) -> Self:
+        member = cls(categories, **sizes)
+        if sibling and sibling.network:
+            member.mean = sibling.network
+        return member
+
+    def summary(self) -> str:
+        gp, network = self.gp, self.network
+        experts = f"{gp.num_experts:,} expert(s) of {gp.num_inducing} points"
+        if network:
+            return f"{experts}, on {network.heads} network(s) of {network.depth} × {network.width}"
+        return f"{experts}, {min(gp.active_experts, gp.num_experts)} per row, {gp.kernel} kernel"
+
+    def use_kernels(self, allowed: bool, rows: int) -> None:
+        self.gp.fused = allowed and (self.network is None or rows >= FEWEST_FUSED_ROWS)
+
+    @torch.no_grad()
+    def posterior(self) -> ExpertsPosterior:
+        return ExpertsPosterior(self, self.gp.factors())
+
+
+MEMBER = ExpertsMember

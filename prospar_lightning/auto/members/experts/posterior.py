@@ -1,0 +1,169 @@
+"""Predictions, covariances and draws of a trained `ExpertsMember`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from prospar_lightning.auto.calibration.extrapolation import FittedMean
+from prospar_lightning.auto.means.linear import LinearMean
+from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.gp.elementwise import plain
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.prospar import dense, portable
+from prospar_lightning.gp.prospar.factors import Factors
+from prospar_lightning.gp.remoteness import PointCloud
+from prospar_lightning.gp.scaling import FARTHEST
+
+if TYPE_CHECKING:
+    from prospar_lightning.auto.members.experts.member import ExpertsMember
+
+# A network's layers, and a coarse mean's cells, take far more memory a row than experts do.
+NETWORK_BLOCK_ROWS, COARSE_BLOCK_ROWS = 2048, 8192
+# Smooth draws have this many random Fourier features in all, and at least so many for each expert.
+WAVES, FEWEST_WAVES = 256, 8
+WIDEST_SPACING = 1.0  # in length-scales
+
+
+@dataclass(frozen=True)
+class ExpertsPosterior(Posterior):
+    """f(x) = μ(x) + Φ(x) ε + √λ(x) r(x), with ε white noise that all rows share.
+
+    The model leaves r independent from point to point. A `smooth` r has the same variance, but is a sum of
+    random Fourier features (Rahimi and Recht 2007) round each expert, with waves about as long as its
+    inducing points are apart.
+    """
+
+    member: "ExpertsMember"
+    factors: Factors
+    among: Tensor | None = None  # fixed experts, in place of each row's own
+
+    def moments(self, x: Tensor) -> Moments:
+        base = self.member.mean_at(x)
+        own = self.member.gp.block_moments(base.features, self.factors, self.among)
+        own = own.scaled(base.trend, base.amplitude)
+        return own._replace(variational=own.variational + base.spread.square().sum(1))
+
+    def fitted_mean(self) -> FittedMean:
+        network = self.member.network
+        scaling = network.scaling if network else self.member.gp.scaling
+        return FittedMean(scaling.y_shift, swings_in_gaps=network is not None)
+
+    @cached_property
+    def _inducing_points(self) -> PointCloud:
+        experts = self.member.gp.experts
+        points = experts.centre[:, None] + experts.offsets * experts.spread[:, None]
+        return PointCloud(points.detach().flatten(0, 1).cpu().numpy())
+
+    def is_far(self, x: Tensor) -> np.ndarray:
+        features = self.member.gp.standardized(self.member.mean_at(x).features)
+        return self._inducing_points.is_far(features.cpu().numpy())
+
+    def block_rows(self, portable: bool) -> int:
+        rows = self.member.gp.block_rows(self.among, portable)
+        return min(
+            rows,
+            NETWORK_BLOCK_ROWS if self.member.network else COARSE_BLOCK_ROWS if self.member.cells else rows,
+        )
+
+    def _waves(self) -> Tensor:
+        """Each expert's frequencies, (J, features, waves), in its own metric."""
+        points, count = self.factors.points, max(FEWEST_WAVES, WAVES // len(self.factors.points))
+        apart = torch.cdist(points, points) + torch.eye(points.shape[1]) * WIDEST_SPACING
+        spacing = apart.amin(2).mean(1).clamp(0.01, WIDEST_SPACING)
+        shape, generator = (len(points), points.shape[2], count), torch.Generator().manual_seed(0)
+        return (
+            self.factors.transform @ torch.randn(shape, generator=generator).double() / spacing[:, None, None]
+        )
+
+    def _columns(self, waves: Tensor | None) -> int:
+        gp, network = self.member.gp, self.member.network
+        each = gp.num_inducing + (0 if waves is None else 2 * waves.shape[2])
+        return gp.num_experts * each + (network.heads if network else 0)
+
+    def _loadings(self, x: Tensor, scaled: Moments, waves: Tensor | None) -> Tensor:
+        """Φ as a sparse matrix, rescaled to the variational variance. With `waves`, the residual's too."""
+        gp, base = self.member.gp, self.member.mean_at(x)
+        features = gp.standardized(base.features)
+        slots, peak, _ = gp.route(features, self.factors, among=self.among)
+        weights, values = portable.loadings(features, slots, peak, self.factors)
+        values, slots = values * (base.amplitude * gp.scaling.y_scale)[:, None, None], slots.clamp(min=0)
+        total = values.square().sum((1, 2)) + base.spread.square().sum(1)
+        rescale = (scaled.variational / total.clamp(min=1e-300)).sqrt()[:, None]
+        values = values * rescale[:, None]
+        if waves is not None:
+            phases = ((features[:, None] - self.factors.centre[slots])[:, :, None] @ waves[slots])[:, :, 0]
+            height = (weights * scaled.residual[:, None] / waves.shape[2]).sqrt()[:, :, None]
+            values = torch.cat([values, height * phases.cos(), height * phases.sin()], dim=2)
+        each, heads = values.shape[2], base.spread.shape[1]
+        columns = (slots[:, :, None] * each + torch.arange(each)).flatten(1)
+        columns = torch.cat(
+            [columns, (gp.num_experts * each + torch.arange(heads)).expand(len(x), -1)], dim=1
+        )
+        index = torch.stack([torch.arange(len(x))[:, None].expand_as(columns).flatten(), columns.flatten()])
+        values = torch.cat([values.flatten(1), rescale * base.spread], dim=1).flatten()
+        return torch.sparse_coo_tensor(index, values, (len(x), self._columns(waves)), check_invariants=False)
+
+    def _blocks(self, x: Tensor, scaled: Moments, waves: Tensor | None) -> Iterator[Tensor]:
+        size = self.block_rows(portable=True)
+        for rows in (slice(start, start + size) for start in range(0, max(1, len(x)), size)):
+            yield self._loadings(x[rows], scaled.pick(rows), waves)
+
+    def covariance(self, x: Tensor, scaled: Moments, smooth: bool = False) -> Tensor:
+        blocks = list(self._blocks(x, scaled, self._waves() if smooth else None))
+        everything = torch.cat(blocks)
+        covariance = torch.cat([everything @ block.to_dense().T for block in blocks], dim=1)
+        _, point = x.unique(dim=0, return_inverse=True)
+        return (covariance + covariance.T) / 2 + (
+            0 if smooth else (point[:, None] == point) * scaled.residual
+        )
+
+    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise, smooth: bool) -> Tensor:
+        waves = self._waves() if smooth else None
+        shared = white(self._columns(waves))
+        together = torch.cat([block @ shared for block in self._blocks(x, scaled, waves)])
+        return together if smooth else together + scaled.residual.sqrt()[:, None] * white(len(x))
+
+    def without_jumps(self, around: Tensor | None) -> "ExpertsPosterior":
+        gp = self.member.gp
+        if around is None:
+            return replace(self, among=torch.arange(gp.num_experts))
+        slots = gp.route(gp.standardized(self.member.mean_at(around).features), self.factors).slots
+        return replace(self, among=slots[slots >= 0].unique())
+
+    def for_export(self, onnx: bool) -> "ExpertsPosterior":
+        self.member.gp.backend = dense if onnx else None
+        return self
+
+    def one_row(self) -> Callable[[np.ndarray], Moments]:
+        """Only a mean function that is more than a plane goes through torch."""
+        gp, mean = self.member.gp, self.member.mean
+        if not gp.fused:
+            return super().one_row()
+        from prospar_lightning._backends.prospar import backend
+
+        sums = backend.sums_on_arrays(self.factors, gp.rule, self.among)
+        x_shift, x_gain, y_shift, y_scale = map(plain, gp.scaling.buffers())
+        plane = (
+            (plain(mean.centre), plain(mean.slopes))
+            if isinstance(mean, LinearMean) and mean.is_plane
+            else None
+        )
+
+        def moments(x: np.ndarray) -> Moments:
+            if plane:
+                centre, slopes = plane
+                trend, amplitude, spread = float(slopes.dot(x[0] - centre)), 1.0, 0.0
+            else:
+                base = self.member.mean_at(torch.from_numpy(x))
+                trend, amplitude, x = base.trend.item(), base.amplitude.item(), base.features.numpy()
+                spread = sum(each**2 for each in base.spread.tolist()[0])
+            (own,) = sums(np.minimum(np.maximum((x - x_shift) * x_gain, -FARTHEST), FARTHEST)).tolist()
+            found = Moments.from_columns(*own).scaled(trend + amplitude * y_shift, amplitude * y_scale)
+            return found._replace(variational=found.variational + spread)
+
+        return moments

@@ -1,0 +1,234 @@
+"""The recipes of ProSpar-GP, each with its settings for a table of a given size."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from prospar_lightning.auto.members.recipe import TRIAL_ROWS, Recipe, Sizing
+from prospar_lightning.gp.names import ARCHITECTURE, GROUPS
+from prospar_lightning.optim.schedules import CONTINUED_RATE, Stage
+
+REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
+# The options by which a user shapes the experts.
+SETTINGS = [
+    name for name in ARCHITECTURE if name not in ("num_inputs", "likeness", "stillness", "learn_routes")
+]
+SETTINGS += ["learning_rate", "expert_dropout"]
+# With fewer experts than this for each that a row uses, scoring them all is as quick as learning routes.
+EXPERTS_PER_ACTIVE_TO_LEARN = 4
+# Beyond so many rows, a network's work grows with this power of them.
+NETWORK_ROWS, ROWS_POWER = 100_000, 0.8
+# The powers of that growth that lowered the error most. A row's cost goes with the width to the power 1.5.
+BATCH_POWER, WIDTH_POWER, STEPS_POWER, RATE_POWER = 0.65, 0.17, 0.1, -0.6
+# From this many rows, a wider network does better than one more.
+WIDE_NETWORK_ROWS = 300_000
+NETWORK_RATE, LEAST_NETWORK_RATE, NETWORK_DECAY_SHARE = 0.02, 0.003, 0.8
+# Experts on a network have little left to learn: this share of the network's steps, or at least so many.
+EXPERTS_AFTER_NETWORK, FEWEST_AFTER_NETWORK = 0.15, 60
+# A slower trial would hardly start, and a quicker warm start would forget.
+MIN_TRIAL_RATE, MAX_WARM_RATE = 0.04, 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExpertsRecipe(Recipe):
+    """The first fields are the arguments of `ProSparGP`."""
+
+    kind = "experts"
+
+    num_experts: int = 128
+    num_inducing: int = 25
+    active_experts: int = 16
+    shortlist: int | None = None
+    kernel: str = "rbf"
+    linear_map: bool = True
+    local_noise: bool = True
+    likeness: float = 16.0
+    stillness: float = 10.0
+    learn_routes: bool = False  # set by `sized`
+    expert_dropout: float = 0.0
+    reach: float = 1.0  # starting length-scales, in cluster diameters
+    weigh_inputs: bool = False  # by a small exact GP, before k-means
+    trend: bool = True
+    coarse_mean: bool = False  # if the inputs have holes
+    network: bool = False
+    knots: int = 0  # the most pieces in the network's curve for each input
+    heads: int = 3
+    width: int = 64
+
+    @classmethod
+    def of(cls, architecture: Mapping[str, Any]) -> Self:
+        sizes = {name: value for name, value in architecture["experts"].items() if name != "num_inputs"}
+        return cls(**sizes, network=bool(architecture["network"]))
+
+    @property
+    def shared(self) -> bool:
+        return self.network
+
+    @property
+    def settings_priority(self) -> int:
+        """Experts that stand alone come before those on a network."""
+        return 1 if self.network else 2
+
+    def grown(self, sizing: Sizing) -> Self:
+        by_rows = max(1, sizing.rows / NETWORK_ROWS) ** ROWS_POWER if self.network else 1
+        return replace(self, growth=sizing.effort * by_rows)
+
+    def sized(self, sizing: Sizing) -> Self:
+        """The recipe for this many rows, with the user's settings laid over it."""
+        rows, _, partitions, given, effort = sizing
+        recipe = self.grown(sizing)
+        grown = self.num_experts * math.sqrt(effort * max(1, rows / REFERENCE_ROWS))
+        affordable = max(1, min(rows // 20, 6), round(1.5 * rows / self.num_inducing))
+        sizes: dict[str, Any] = {
+            "num_experts": max(partitions, min(round(grown), affordable)),
+            "num_inducing": min(self.num_inducing, rows),
+            "knots": min(self.knots, max(4, rows // 40)),
+        }
+        if self.network:
+            sizes["heads"] = self.heads - (rows >= WIDE_NETWORK_ROWS)
+            sizes["width"] = 8 * round(self.width * max(1, recipe.growth) ** WIDTH_POWER / 8)
+        recipe = replace(recipe, **{**sizes, **given})
+        # A shortlist that the user made long enough for all experts asks for exact routing.
+        fewest = max(EXPERTS_PER_ACTIVE_TO_LEARN * recipe.active_experts, given.get("shortlist", 0))
+        recipe = replace(recipe, learn_routes=recipe.num_experts > fewest)
+        if "shortlist" not in given and (recipe.shortlist or 0) < 2 * recipe.active_experts:
+            return replace(recipe, shortlist=None)
+        return recipe
+
+    def experts(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ARCHITECTURE if name != "num_inputs"}
+
+    def network_sizes(self, outputs: int) -> dict[str, int] | None:
+        width = self.width if outputs == 1 else self.width * 3 // 2
+        sizes = {"heads": self.heads, "width": width, "depth": 6, "knots": self.knots, "outputs": outputs}
+        return sizes if self.network else None
+
+    def for_trial(self, sizing: Sizing) -> Self:
+        """One network in place of several, and no more experts than the trial's rows can feed."""
+        sizing = sizing._replace(rows=min(sizing.rows, TRIAL_ROWS), effort=1.0)
+        recipe, default = self.sized(sizing), self.sized(sizing._replace(given={}))
+        return replace(
+            recipe,
+            num_experts=min(recipe.num_experts, default.num_experts),
+            learning_rate=max(recipe.learning_rate, MIN_TRIAL_RATE),
+            heads=1 if self.network else recipe.heads,
+        )
+
+    def batch_size(self, rows: int) -> int:
+        if self.network:
+            return 64 * round(4 * max(1, self.growth) ** BATCH_POWER)
+        # Each expert must see enough rows a step to pay for its factorisation.
+        points = self.num_experts * self.num_inducing / math.sqrt(self.growth)
+        return 64 * math.ceil(16 * math.sqrt(self.growth)) * 2 ** int(math.log2(max(1, points / 7000)))
+
+    def steps(self, rows: int) -> float:
+        if self.network:
+            return self.base_steps(min(rows, NETWORK_ROWS)) * min(self.growth, self.growth**STEPS_POWER)
+        return self.base_steps(rows) * math.sqrt(self.growth)
+
+    def stages(self, names: list[str], start: int, steps: int, fresh: bool) -> Iterator[Stage]:
+        """The steps go to the experts or to the shared network, after which new experts train briefly."""
+        scale = 1.0 if fresh else CONTINUED_RATE
+        if self.network:
+            yield Stage(
+                names[0],
+                "network",
+                start,
+                start + steps,
+                scale * max(LEAST_NETWORK_RATE, NETWORK_RATE * max(1, self.growth) ** RATE_POWER),
+                fresh=fresh,
+                shared=True,
+                decay_share=NETWORK_DECAY_SHARE,
+            )
+            after = max(FEWEST_AFTER_NETWORK, EXPERTS_AFTER_NETWORK * steps) / math.sqrt(len(names))
+            start, steps, scale, fresh = start + steps, round(after), 1.0, True
+        for name in names:
+            yield Stage(
+                name,
+                "experts",
+                start,
+                start + steps,
+                scale * self.learning_rate,
+                self.expert_dropout,
+                fresh=fresh,
+            )
+
+    def continued(self, last: Stage, given: Mapping[str, Any]) -> Self:
+        earlier = last.learning_rate / (1 if last.fresh else CONTINUED_RATE)
+        rate = given.get("learning_rate", min(MAX_WARM_RATE, earlier))
+        return replace(
+            self,
+            learning_rate=rate if self.network else rate / CONTINUED_RATE,
+            expert_dropout=given.get("expert_dropout", last.expert_dropout),
+        )
+
+
+_DEEP = ExpertsRecipe(
+    network=True,
+    trial_steps=800,
+    num_experts=GROUPS,
+    num_inducing=16,
+    active_experts=8,
+    kernel="matern32",
+    linear_map=False,
+    stillness=1.0,
+    learning_rate=0.04,
+)
+_FEW = ExpertsRecipe(linear_map=False, weigh_inputs=True, learning_rate=0.08, reach=2.0, length=0.3)
+RECIPES = {
+    # One structure that repeats across the inputs, which a network learns for all experts.
+    "deep": _DEEP,
+    # The same, where each input acts through a detailed curve of its own.
+    "curved": replace(_DEEP, knots=256),
+    # On smooth surfaces experts grow wide and overlap, so the next three have a long shortlist.
+    # Smooth, with features in any direction. Wide experts learn the trend first, then specialise.
+    "turned": ExpertsRecipe(shortlist=128, reach=3.0, weigh_inputs=True, learning_rate=0.12),
+    # Smooth, with features along the axes, which a linear map would only blur.
+    "axes": ExpertsRecipe(shortlist=128, linear_map=False),
+    # Plateaus and steps, where one bold expert can be badly wrong. With some experts dropped in each
+    # step, several learn each place and average out.
+    "stepped": ExpertsRecipe(
+        num_experts=200, shortlist=128, local_noise=False, learning_rate=0.06, expert_dropout=0.05, length=0.7
+    ),
+    # Detail at every scale.
+    "rough": ExpertsRecipe(
+        num_experts=800,
+        num_inducing=16,
+        kernel="matern32",
+        likeness=100.0,
+        coarse_mean=True,
+        stillness=0.0,
+        learning_rate=0.04,
+        length=0.4,
+    ),
+    # Rough and noisy, or with gaps.
+    "grainy": ExpertsRecipe(
+        num_experts=800,
+        num_inducing=16,
+        active_experts=32,
+        shortlist=128,
+        kernel="matern12",
+        likeness=30.0,
+        coarse_mean=True,
+        stillness=0.0,
+        learning_rate=0.02,
+        expert_dropout=0.15,
+        weigh_inputs=True,
+        length=0.25,
+    ),
+    # A simple surface under much noise, which more experts would learn by heart.
+    "simple": replace(_FEW, num_experts=8, num_inducing=20, expert_dropout=0.4),
+    # A stationary surface. One expert is an ordinary sparse GP.
+    "single": replace(_FEW, num_experts=1, num_inducing=40),
+    # Li and Mak's model, with nothing added.
+    "paper": ExpertsRecipe(
+        num_experts=200,
+        active_experts=200,
+        linear_map=False,
+        local_noise=False,
+        likeness=0.0,
+        stillness=0.0,
+        trend=False,
+    ),
+}

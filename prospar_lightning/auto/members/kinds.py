@@ -1,0 +1,36 @@
+"""The registry of the kinds of member.
+
+A kind is a package with two modules. `recipes` has `RECIPES`, its `Recipe`s by name, and imports no torch.
+`member` has `MEMBER`, its subclass of `Member`.
+"""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from prospar_lightning.auto.members.recipe import Recipe
+
+if TYPE_CHECKING:
+    from prospar_lightning.auto.members.member import Member
+
+KINDS = {
+    "exact": "prospar_lightning.auto.members.exact",
+    "nearest": "prospar_lightning.auto.members.nearest",
+    "experts": "prospar_lightning.auto.members.experts",
+}
+
+
+def recipes() -> dict[str, Recipe]:
+    """Those of all kinds, by name."""
+    modules = (import_module(f"{package}.recipes") for package in KINDS.values())
+    return {name: recipe for module in modules for name, recipe in module.RECIPES.items()}
+
+
+def stored_recipes(members: Mapping[str, Mapping[str, Any]]) -> dict[str, Recipe]:
+    """From each member's `architecture`."""
+    by_kind = {recipe.kind: recipe for recipe in recipes().values()}
+    return {name: by_kind[sizes["kind"]].of(sizes) for name, sizes in members.items()}
+
+
+def member_class(kind: str) -> type["Member"]:
+    return import_module(f"{KINDS[kind]}.member").MEMBER

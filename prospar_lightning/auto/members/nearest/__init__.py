@@ -1,0 +1,1 @@
+"""Kriging from the nearest rows as a member of a blend."""

@@ -1,0 +1,316 @@
+"""Experts on the nearest rows as a member of a blend. They are trained on leave-one-out predictions."""
+
+import copy
+import logging
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from prospar_lightning.auto.calibration.fitting import LEVEL
+from prospar_lightning.auto.members.member import BatchSizes, Loss, Member, ParameterGroup, Task
+from prospar_lightning.auto.members.nearest.posterior import NearestPosterior
+from prospar_lightning.auto.members.nearest.recipes import (
+    FEW_INPUTS,
+    FEWEST_EXPERTS,
+    NearestRecipe,
+    level_shares,
+    level_sizes,
+)
+from prospar_lightning.gp.embedding import Embedding
+from prospar_lightning.gp.nearest import kriging, tiles
+from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Searcher
+from prospar_lightning.gp.nearest.kriging import Kriged
+from prospar_lightning.gp.nearest.layout import LEAF, LEAST_COUNT
+from prospar_lightning.gp.nearest.model import FAMILY, NearestGP, predicted, search_metrics
+from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES, share_at_known_places, take_own_row_out
+from prospar_lightning.gp.observations import Observations, Split
+from prospar_lightning.gp.predictive import normal_crps, normal_quantile
+from prospar_lightning.gp.scaling import Scaling
+from prospar_lightning.hashing import distinct_rows, row_hashes
+from prospar_lightning.optim.budget import clock
+from prospar_lightning.optim.schedules import Stage
+from prospar_lightning.optim.soap import Soap
+
+log = logging.getLogger(__name__)
+
+# Factors on the learning rate.
+LOCAL_RATE, NETWORK_RATE, METRIC_RATE = 0.2, 0.1, 0.5
+# The gradient by the search's metric is blind to rows that were not found, so it flattens the neighbourhood
+# until no expert can learn from another direction. With few inputs there are neighbours enough for all
+# directions: the common log metric is then shrunk by this much after the start, and held.
+METRIC_SHRINKAGE = 1.5
+# The start fits the common parameters alone, so that tiles can be cut in their metric.
+START_STEPS, START_ROWS, START_RATE = 80, 512, 0.15
+PROBES = 2000
+# This share of the training questions is asked from within a hole, and counts so much. Its squared radius
+# lies between these multiples of that of the sparsest level's neighbourhood.
+IN_HOLES, HOLE_WEIGHT, SMALLEST_HOLE, LARGEST_HOLE = 0.1, 0.3, 3e-3, 6.0
+# A row counts by this power of its standard deviation. At 1, the loss would be the plain CRPS.
+BETA = 0.75
+# The weight of the 95% interval's score beside the CRPS, which alone would neglect heavy tails. In holes it
+# is higher, since no held-out rows will correct the error bars there.
+INTERVAL_WEIGHT, INTERVAL_WEIGHT_IN_HOLES = 0.05, 0.5
+
+
+def _warn_of_few_places(x: Tensor) -> None:
+    """Leaving out each of a few places in turn teaches the model those places, and little about new ones."""
+    places = len(distinct_rows(x.numpy()))
+    if places < FEWEST_EXPERTS:
+        log.warning(
+            f"The rows lie at only {places} distinct places, so the error bars of 'nearest' cannot be "
+            "trusted between those places. Leave out --model.recipe, or choose 'exact'."
+        )
+
+
+class NearestMember(Member):
+    """A member that kriges from the stored rows nearest to each test point.
+
+    `index` holds the arguments of `Index`, and `experts` is the number of experts to make room for.
+    `replicate_share` of the training predictions leave out only the row itself, and keep its replicates.
+    """
+
+    trains_on_left_out = True
+
+    def __init__(
+        self,
+        categories: list[int],
+        index: dict[str, Any],
+        experts: int,
+        neighbours: list[int],
+        output: int,
+        replicate_share: float = 0.0,
+    ) -> None:
+        super().__init__()
+        self.index = Index(categories, **index)
+        self.gp = NearestGP(self.index.inputs, experts, replicate_share)
+        self.neighbours, self.output, self.fused = list(neighbours), output, True
+
+    def measures_noise(self) -> bool:
+        return self.gp.replicate_share > MOSTLY_REPLICATES
+
+    def query(self) -> Query:
+        return Query(self.output, self.neighbours, float(self.gp.units.spacing), float(self.gp.units.unit))
+
+    def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
+        own = rows.pick(self.in_region(rows.x)).component(self.output)
+        each, crps = self._scores(own, step, IN_HOLES, BETA)
+        share = each.sum() / sizes.batch_rows + self.gp.penalty() / sizes.training_rows
+        return Loss(self.gp.partition.part_of_loss(share), lambda: {"crps": crps.detach().mean()})
+
+    def in_region(self, x: Tensor) -> Tensor | slice:
+        """The rows that this partition answers for.
+
+        It maps all tiles, but reads only those of its region, and of the margin that its searches reach.
+        """
+        partition = self.gp.partition
+        if partition.count == 1:
+            return slice(None)
+        own = np.flatnonzero(self.index.regions(x, partition.count) == partition.index)
+        return torch.from_numpy(own).to(x.device)
+
+    def _scores(self, rows: Observations, step: int, in_holes: float, beta: float) -> tuple[Tensor, Tensor]:
+        """Each row's loss and its plain CRPS, when predicted from the others (Muyskens et al. 2021).
+
+        Real questions also lie in gaps, so for some rows all within a random distance are left out too.
+        """
+        x, parameters = self.index.standardized(rows.x).cpu().numpy(), self.gp.in_use()
+        hashes = row_hashes(rows.x.cpu().numpy(), step)
+        chance = hashes / max(in_holes, 1e-300)
+        holes = np.where(chance < 1, SMALLEST_HOLE * (LARGEST_HOLE / SMALLEST_HOLE) ** chance.clip(max=1), 0)
+        # The rows with the largest hashes are never in a hole. A negative radius leaves no stored point out.
+        at_known_place = hashes >= 1 - self.gp.replicate_share
+        holes[at_known_place] = -1.0
+        single = parameters.log_metric.dtype == torch.float32
+        found = Searcher(self.index, self.query())(
+            x, search_metrics(parameters), holes, np.float32 if single else np.float64
+        )
+        if at_known_place.any():
+            self._leave_out_only_own_row(found, rows)
+        neighbours = Neighbours._make(torch.from_numpy(part).to(rows.x.device) for part in found)
+        in_hole = torch.from_numpy(holes > 0).to(rows.x.device)
+        krige = self.kriging_for(rows.x, training=True)
+        moments = predicted(parameters, neighbours, self.neighbours, krige, in_hole)
+        std = (moments.variance + rows.known).sqrt()
+        crps = normal_crps(rows.y - moments.mean, std)
+        # As in β-NLL (Seitzer et al. 2022): a few rough places would otherwise make up most of the gradient.
+        counts = (std.detach() / self.gp.units.error) ** beta
+        # With few rows or many inputs, a hole may swallow them all, and leave nothing to learn.
+        has_rows = neighbours.rows[:, :, x.shape[1] + 1].amax(1) >= LEAST_COUNT
+        counts = torch.where(in_hole, HOLE_WEIGHT, counts) * has_rows
+        counts = counts if rows.weight is None else counts * rows.weight
+        # Half the interval score (Gneiting and Raftery 2007).
+        reach = normal_quantile(LEVEL) * std
+        interval = reach + ((rows.y - moments.mean.detach()).abs() - reach).relu() / (1 - LEVEL)
+        interval = interval * torch.where(in_hole, INTERVAL_WEIGHT_IN_HOLES, INTERVAL_WEIGHT)
+        return counts * (crps + interval) / std.detach(), crps
+
+    def _leave_out_only_own_row(self, found: tuple[np.ndarray, ...], rows: Observations) -> None:
+        """Change the neighbours that were `found`, so that none of them holds the row's own target."""
+        neighbours, _, centre = found
+        y = (rows.y.cpu().numpy() - centre) / float(self.gp.units.unit)
+        weight = np.ones(rows.rows) if rows.weight is None else rows.weight.cpu().numpy()
+        take_own_row_out(neighbours, self.index.inputs, y, np.maximum(weight, LEAST_COUNT))
+
+    def kriging_for(self, x: Tensor, training: bool = False) -> Callable[..., Kriged]:
+        if (
+            self.fused
+            and x.device.type == "cpu"
+            and not x.requires_grad
+            and not torch.compiler.is_compiling()
+        ):
+            from prospar_lightning._backends.nearest import backend
+
+            return backend.krige
+        return partial(kriging.krige, training=training)
+
+    def parameter_groups(self, starting: bool = False) -> list[ParameterGroup]:
+        gp, held = self.gp, self.index.inputs <= FEW_INPUTS and not starting
+        return [
+            ParameterGroup("nearest", [gp.common, gp.first_log_metric]),
+            ParameterGroup("nearest", [gp.log_metric], 0.0 if held else METRIC_RATE),
+            ParameterGroup("nearest", list(gp.experts), LOCAL_RATE),
+            ParameterGroup("nearest", list(gp.biases), NETWORK_RATE),
+            ParameterGroup("nearest", list(gp.matrices), NETWORK_RATE, matrices=True),
+        ]
+
+    @classmethod
+    def start(
+        cls, recipe: NearestRecipe, task: Task, component: int, sibling: Self | None, tried: Self | None
+    ) -> Self:
+        if tried:
+            return tried
+        known = bool(task.rows.rows.known.nan_to_num().any())
+        neighbours = level_sizes(task.total_rows, Embedding(task.categories).width, task.holes)
+        sizes = {"levels": len(neighbours), "components": len(task.variance_shares), "known": known}
+        member = cls.empty(
+            task.categories, sibling, index=sizes, experts=1, neighbours=neighbours, output=component
+        )
+        member.use_kernels(task.fused, task.total_rows)
+        member.initialize(task, own_index=not sibling)
+        return member
+
+    def initialize(self, task: Task, own_index: bool) -> None:
+        """An index of the sample serves to find the metric, in which all rows are then indexed."""
+        self.gp.initialize(task.seed)
+        sample = task.sample.component(self.output)
+        if own_index:
+            _warn_of_few_places(task.rows.rows.x)
+            self.index.embedding.fit(task.sample.x, task.sample.y)
+            self.index.scaling = Scaling.of_inputs(self.index.embedding(task.sample.x))
+            with clock().part(0.1):
+                self._index_rows(task.on_sample())
+        self.gp.replicate_share = share_at_known_places(sample.x.numpy())
+        self._measure(sample)
+        self._fit_common(sample, task.seed)
+        if own_index:
+            with clock().part(0.7, f"Indexing {task.total_rows:,} rows"):
+                self._index_rows(task)
+            self._measure(sample)
+
+    def _index_rows(self, task: Task) -> None:
+        index, sample = self.index, self.index.standardized(task.sample.x[: tiles.SAMPLE_ROWS]).numpy()
+        points = task.total_rows * len(distinct_rows(sample)) / len(sample)
+        first, experts = search_metrics(self.gp.in_use())
+        shares = level_shares(round(points), index.inputs, len(self.neighbours), task.effort)
+        scales = [np.exp(first)] + [np.exp(experts.mean(0))] * (len(shares) - 1)
+        with task.store() as store:
+            tiles.build(index, task.storable_blocks(), task.total_rows, sample, shares, scales, store)
+
+    @torch.no_grad()
+    def _measure(self, sample: Observations) -> None:
+        """Set the units, and make room for the index's experts."""
+        self.gp.resize(int(self.index.ends[0]) * LEAF)
+        units, scaling, probes = self.gp.units, Scaling(1), sample.pick(slice(PROBES))
+        scaling.fit(sample.x[:, :1], sample.y)
+        x, query = self.index.standardized(probes.x).numpy(), Query(self.output, self.neighbours, 1.0, 1.0)
+        rows, _, nearest = Searcher(self.index, query)(x, search_metrics(self.gp.in_use()), np.zeros(len(x)))
+        apart = np.linalg.norm(rows[:, 3 - self.neighbours[-1], : x.shape[1]], axis=1)
+        units.spacing.fill_(min(np.median(apart), x.shape[1] ** 0.5))
+        units.unit.copy_(
+            (probes.y - torch.from_numpy(nearest))
+            .square()
+            .mean()
+            .sqrt()
+            .clamp(1e-4 * scaling.y_scale, 2 * scaling.y_scale)
+        )
+        units.y_shift.copy_(scaling.y_shift)
+        units.y_scale.copy_(scaling.y_scale)
+        units.error.zero_()
+        units.error.copy_(self._scores(probes, 0, 0.0, 0.0)[1].mean())
+
+    @torch.enable_grad()
+    def _fit_common(self, sample: Observations, seed: int) -> None:
+        groups, generator = self.parameter_groups(starting=True), torch.Generator().manual_seed(seed)
+        groups = [group for group in groups if group.parameters[0] is not self.gp.experts[0]]
+        optimizer = Soap([{"params": group.parameters} for group in groups], self.gp.matrices)
+        stage = Stage("", "", 0, START_STEPS, START_RATE)
+        for step in range(START_STEPS):
+            for settings, group in zip(optimizer.param_groups, groups, strict=True):
+                settings["lr"] = group.rate * stage.rate_at(step)
+            batch = sample.pick(
+                torch.randint(sample.rows, (min(START_ROWS, sample.rows),), generator=generator)
+            )
+            self._scores(batch, step, 0.0, 0.0)[0].mean().backward()
+            optimizer.step()
+            self.gp.zero_grad()
+        if self.index.inputs <= FEW_INPUTS:
+            logs = self.gp.log_metric.detach()
+            logs.copy_(torch.nn.functional.softshrink(logs - logs.mean(), METRIC_SHRINKAGE))
+
+    @torch.no_grad()
+    def warm_started(self, task: Task, component: int, old_box: Tensor) -> Self:
+        """The rows are indexed anew, and the new experts take over the old variograms at their places."""
+        old, parameters = Searcher(self.index, self.query()), self.gp.in_use()
+        if Index in task.cache:
+            self.index = task.cache[Index]
+        else:
+            self.index = task.cache[Index] = copy.deepcopy(self.index)
+            with clock().part(1.0, f"Indexing {task.total_rows:,} rows"):
+                self._index_rows(task)
+        self.gp.replicate_share = share_at_known_places(task.sample.component(component).x.numpy())
+        places = self.index.points(torch.arange(int(self.index.ends[0]) * LEAF))
+        rows, found, centre = map(torch.from_numpy, old(places.numpy(), search_metrics(parameters)))
+        inherited = parameters.mixed_at(
+            Neighbours(rows.to(parameters.log_metric.dtype), found, centre), self.neighbours
+        )
+        self.gp.resize(len(places))
+        self.gp.experts[-1].flatten(0, 2)[: len(places)] = inherited - torch.cat(
+            [self.gp.common, self.gp.log_metric]
+        )
+        return self
+
+    def architecture(self) -> dict[str, Any]:
+        sizes = {"index": self.index.sizes(), "experts": self.gp.num_experts * FAMILY**2}
+        settings = {"neighbours": self.neighbours, "replicate_share": self.gp.replicate_share}
+        return {"kind": "nearest", **sizes, **settings, "output": self.output}
+
+    @classmethod
+    def empty(cls, categories: list[int], sibling: Self | None, **sizes: Any) -> Self:
+        member = cls(categories, **sizes)
+        if sibling:
+            member.index = sibling.index
+        return member
+
+    def summary(self) -> str:
+        experts, neighbours = int(self.index.ends[0]) * LEAF, sum(self.neighbours) - len(self.neighbours)
+        return f"about {experts:,} experts, each on the {neighbours} rows nearest to a question"
+
+    def use_kernels(self, allowed: bool, rows: int) -> None:
+        self.fused = allowed
+
+    def admit(self, split: Split) -> None:
+        self.index.admitted.fill_(split)
+
+    def stores(self, split: Split) -> bool:
+        return int(self.index.stored) >= split
+
+    @torch.no_grad()
+    def posterior(self) -> NearestPosterior:
+        return NearestPosterior.of(self)
+
+
+MEMBER = NearestMember

@@ -1,0 +1,183 @@
+"""Predictions, covariances and draws of a trained `NearestMember`."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.gp.elementwise import clip, plain
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.nearest import kriging
+from prospar_lightning.gp.nearest.far_field import FarField, practical_range, surroundings
+from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Scanner, Searcher
+from prospar_lightning.gp.nearest.kriging import TERMS
+from prospar_lightning.gp.nearest.model import Parameters, predicted, search_metrics
+from prospar_lightning.gp.remoteness import covered_radius
+from prospar_lightning.gp.scaling import FARTHEST
+
+if TYPE_CHECKING:
+    from prospar_lightning.auto.members.nearest.member import NearestMember
+
+# Rows times inputs in a block. Plain torch holds every pair of neighbours for each.
+BLOCK_CELLS, MAX_BLOCK_ROWS = 2**14, 4096
+# Draws are made of this many waves for each term of the variogram, and for the neighbours' noise.
+WAVES, NOISE_WAVES = 192, 64
+DRAW_ROWS = 128
+
+
+def _distances_to_rows(
+    index: Index, query: Query, parameters: Parameters, x: np.ndarray, leave_own_out: bool = False
+) -> np.ndarray:
+    """Return the distance from each standardised point (n, d) to the nearest stored row, in row spacings."""
+    holes = np.zeros(len(x)) if leave_own_out else None
+    found = Neighbours._make(Searcher(index, query)(x, search_metrics(parameters), holes))
+    parameters = parameters.as_arrays()
+    metrics = parameters.metrics(parameters.mixed_at(found, query.sizes))
+    return np.asarray(surroundings(found, query.sizes, metrics).distance)
+
+
+@dataclass(frozen=True)
+class NearestPosterior(Posterior):
+    """Draws are conditioned by kriging (Journel 1974): a random field less its kriging from the same rows.
+
+    The field has the experts' average variogram, and the result is rescaled to each row's variance.
+    """
+
+    member: "NearestMember"
+    parameters: Parameters
+    query: Query
+    far_field: FarField
+    scanner: Scanner | None = None
+
+    @classmethod
+    def of(cls, member: "NearestMember") -> "NearestPosterior":
+        """Gather the member's parameters, and measure its far field on a sample of the stored rows."""
+        parameters, query, index = member.gp.in_use(), member.query(), member.index
+        x, y = index.sample(query.component)
+        radius = covered_radius(_distances_to_rows(index, query, parameters, x, leave_own_out=True))
+        # The range looks at all pairs of rows, so it makes do with half of the sample.
+        correlated = max(radius, practical_range(x[::2], y[::2]) / query.spacing)
+        far_field = FarField(parameters.y_shift, parameters.y_scale**2, radius, correlated)
+        return cls(member, parameters, query, far_field)
+
+    def is_far(self, x: Tensor) -> np.ndarray:
+        index = self.member.index
+        points = index.standardized(x).cpu().numpy()
+        return _distances_to_rows(index, self.query, self.parameters, points) > self.far_field.radius
+
+    def _neighbours(self, x: Tensor) -> Neighbours:
+        x, metric = self.member.index.standardized(x), self.parameters.log_metric
+        if self.scanner:
+            return self.scanner(x, metric, self.parameters.at)
+        found = Searcher(self.member.index, self.query)(
+            x.detach().cpu().numpy(), search_metrics(self.parameters)
+        )
+        rows, places, centre = (torch.from_numpy(part).to(x.device) for part in found)
+        if x.requires_grad:
+            moved = (x.detach() - x) / self.query.spacing
+            rows = rows + torch.nn.functional.pad(moved, (0, rows.shape[2] - x.shape[1]))[:, None]
+        return Neighbours(rows.to(metric.dtype), places, centre)
+
+    def moments(self, x: Tensor) -> Moments:
+        member, own = self.member, self.member.in_region(x)
+        neighbours, krige = self._neighbours(x[own]), member.kriging_for(x)
+        found = predicted(self.parameters, neighbours, self.query.sizes, krige, far_field=self.far_field)
+        if isinstance(own, slice):
+            return found
+        table = x.new_zeros(len(found), len(x)).index_copy(1, own, torch.stack(found).double())
+        return Moments._make(member.gp.partition.sum(table))
+
+    def block_rows(self, portable: bool) -> int:
+        return max(1, min(MAX_BLOCK_ROWS, BLOCK_CELLS // self.member.index.inputs))
+
+    def one_row(self) -> Callable[[np.ndarray], Moments]:
+        from prospar_lightning._backends.nearest.backend import krige_arrays
+
+        index, parameters = self.member.index, self.parameters.as_arrays()
+        far_field = self.far_field._replace(mean=parameters.y_shift, variance=parameters.y_scale**2)
+        searcher, scale = Searcher(index, self.query), search_metrics(self.parameters)
+        shift, gain = plain(index.scaling.x_shift), plain(index.scaling.x_gain)
+
+        def moments(x: np.ndarray) -> Moments:
+            x = index.embedding(torch.from_numpy(x)).numpy() if index.embedding.categorical else x
+            found = Neighbours._make(searcher(clip((x - shift) * gain, -FARTHEST, FARTHEST), scale))
+            result = predicted(parameters, found, self.query.sizes, krige_arrays, far_field=far_field)
+            return Moments._make(part.item() for part in result)
+
+        return moments
+
+    def for_export(self, onnx: bool) -> "NearestPosterior":
+        return replace(self, scanner=Scanner(self.member.index, self.query))
+
+    def local_metrics(self, x: Tensor) -> Tensor | None:
+        index = self.member.index
+        if index.embedding.categorical:
+            return None
+        variogram = self.parameters.variogram(self.parameters.mixed_at(self._neighbours(x), self.query.sizes))
+        axes, total = torch.diag(index.scaling.x_gain).expand(len(x), -1, -1), x.new_zeros(())
+        for term, scale in enumerate(variogram.scale.chunk(TERMS, dim=1)):
+            # Each term counts by its slope at the rows' spacing.
+            power, mapped = variogram.power[:, term], variogram.mapped(axes, term)
+            slope = variogram.amplitude[:, term] * power * (1 + scale.square().mean(1)) ** (power - 1)
+            total = total + slope[:, None, None] * mapped @ mapped.mT
+        return total
+
+    def _waves(self) -> tuple[Tensor, Tensor]:
+        """Frequencies (d, waves) and heights. A term is a mixture of Gaussian variograms, one a wave."""
+        variogram, d = (
+            self.parameters.variogram(self.parameters.experts.mean(0, keepdim=True)),
+            len(self.parameters.log_metric),
+        )
+        generator, frequencies, heights = torch.Generator().manual_seed(0), [], []
+        for term, scale in enumerate(variogram.scale.chunk(TERMS, dim=1)):
+            # From a hundred spacings to well within the term's scale.
+            logs = torch.linspace(
+                math.log(min(1e-4 / float(scale.square().mean()), 0.01)), 1.5, WAVES
+            ).double()
+            power, amplitude = float(variogram.power[0, term]), float(variogram.amplitude[0, term])
+            density = amplitude * power / math.gamma(1 - power) * (-logs.exp() - power * logs).exp()
+            mapped = variogram.mapped(torch.eye(d, dtype=torch.float64)[None], term)[0]
+            frequencies.append(
+                mapped @ torch.randn(d, WAVES, generator=generator).double() * (2 * logs.exp()).sqrt()
+            )
+            heights.append((density * (logs[1] - logs[0])).sqrt())
+        # Waves this short are unrelated from row to row.
+        frequencies.append(1e3 * torch.randn(d, NOISE_WAVES, generator=generator).double())
+        heights.append((variogram.nugget[0] / NOISE_WAVES).sqrt().expand(NOISE_WAVES))
+        return torch.cat(frequencies, dim=1), torch.cat(heights)
+
+    def _loadings(self, x: Tensor, scaled: Moments) -> Iterator[Tensor]:
+        """On white noise that all rows share, block by block."""
+        (frequencies, heights), (_, sizes, spacing, _) = self._waves(), self.query
+        at_question = (torch.arange(len(heights)) < TERMS * WAVES).double()
+        for block, variance in zip(x.split(DRAW_ROWS), scaled.latent_variance.split(DRAW_ROWS), strict=True):
+            found = self._neighbours(block)
+            raw = self.parameters.mixed_at(found, sizes)
+            weights = kriging.krige(
+                found.rows, sizes, self.parameters.metrics(raw), self.parameters.variogram(raw)
+            ).weights
+            assert weights is not None
+            own = self.member.index.standardized(block) / spacing @ frequencies
+            theirs = (
+                own[:, None]
+                + kriging.without_edges(found.rows, sizes)[:, :, : len(frequencies)] @ frequencies
+            )
+            parts = [
+                heights * (at_question * wave(own) - (weights[:, None] @ wave(theirs))[:, 0])
+                for wave in (torch.cos, torch.sin)
+            ]
+            loadings = torch.cat(parts, dim=1)
+            yield loadings * (variance / loadings.square().sum(1).clamp(min=1e-300)).sqrt()[:, None]
+
+    def covariance(self, x: Tensor, scaled: Moments, smooth: bool) -> Tensor:
+        loadings = torch.cat(list(self._loadings(x, scaled)))
+        return loadings @ loadings.T
+
+    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise, smooth: bool) -> Tensor:
+        shared = white(2 * (TERMS * WAVES + NOISE_WAVES))
+        return torch.cat([loadings @ shared for loadings in self._loadings(x, scaled)])

@@ -1,0 +1,147 @@
+"""The model's options, each declared once. Whatever is left out is the plan's to choose."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import Any
+
+from prospar_lightning.auto.members import kinds
+from prospar_lightning.auto.members.experts.recipes import SETTINGS
+from prospar_lightning.auto.members.recipe import given_settings_go_to
+from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
+from prospar_lightning.gp.names import KERNELS
+
+
+@dataclass(eq=False, repr=False)
+class CommonOptions:
+    """Those that the estimator has too."""
+
+    num_experts: int | None = None
+    num_inducing: int | None = None
+    _: KW_ONLY
+    active_experts: int | None = None
+    shortlist: int | None = None
+    kernel: str | None = None
+    linear_map: bool | None = None
+    local_noise: bool | None = None
+    learning_rate: float | None = None
+    expert_dropout: float | None = None
+    effort: float = 1.0
+    learning_rate_scale: float = 1.0
+    recipe: str | None = None
+    store_rows: bool = True
+    calibrate: bool = True
+    screen_rows: bool = True
+
+
+@dataclass(kw_only=True)
+class ModelOptions(CommonOptions):
+    """The model's options. Whatever is left out is chosen from the data.
+
+    Those up to `expert_dropout` shape the experts. Giving any of them asks for experts alone, unless `recipe`
+    names more.
+
+    Args:
+        num_experts: J, the number of experts.
+        num_inducing: m, the inducing points of each.
+        active_experts: k, the experts that each row uses. J or more gives the paper's dense model.
+        shortlist: At most this many experts are scored exactly to find those k.
+        kernel: rbf, matern52, matern32 or matern12.
+        linear_map: Let each expert rotate its axes. False gives the paper's diagonal length-scales.
+        local_noise: Give each expert its own noise level.
+        learning_rate: Adam's peak rate for the experts.
+        expert_dropout: The share of experts that sit out each training step.
+        effort: Scales the work of training. 4 takes about four times as long, for a lower error.
+        learning_rate_scale: A factor on the learning rates of all members, networks too.
+        recipe: The model's members, joined by +: exact, deep, curved, nearest, turned, axes, stepped,
+            rough, grainy, simple, single or paper. Default: those that earn weight in a short race.
+        store_rows: Allow a model that holds training rows, as exact and nearest do.
+        warm_start: A finished model to continue from, on the old rows and new ones.
+        calibrate: Fit the error bars to held-out rows.
+        screen_rows: Name rows that disagree with all around them, and give them no weight.
+        keep_best: End with the weights that did best on the held-out rows.
+        fused: Use the compiled kernels on a CPU.
+    """
+
+    warm_start: str | None = None
+    keep_best: bool = True
+    fused: bool = True
+
+    def __post_init__(self) -> None:
+        self.warm_start = self.warm_start and str(self.warm_start)  # a Path would not load with weights_only
+        for name in ("num_experts", "num_inducing", "active_experts", "shortlist"):
+            require_at_least(f"--model.{name}", getattr(self, name), 1)
+        require_one_of("--model.kernel", self.kernel, KERNELS)
+        for name in ("learning_rate", "learning_rate_scale"):
+            if (rate := getattr(self, name)) is not None and not 0 < rate < math.inf:
+                raise ProSparError(f"--model.{name} is {rate}; it must be above 0, such as 0.05.")
+        if not 0 < self.effort < math.inf:
+            raise ProSparError(f"--model.effort is {self.effort}; it must be above 0, such as 0.25 or 4.")
+        if not 0 <= (self.expert_dropout or 0) <= 0.9:
+            raise ProSparError(
+                f"--model.expert_dropout is {self.expert_dropout}; it must lie between 0 and 0.9."
+            )
+        known = kinds.recipes()
+        if not set(self.recipes) <= set(known):
+            raise ProSparError(
+                f"--model.recipe is {self.recipe!r}; choose from {', '.join(known)}, or join several with +."
+            )
+        chosen = {name: known[name] for name in self.recipes}
+        for name, recipe in chosen.items():
+            if recipe.stores_rows and not self.store_rows:
+                raise ProSparError(
+                    f"{name!r} stores its rows. Leave out --model.store_rows, or choose another recipe."
+                )
+        if chosen and self.given and not given_settings_go_to(chosen):
+            raise ProSparError(
+                f"The recipe {self.recipe!r} has no --model.{next(iter(self.given))}. Leave the option out."
+            )
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The settings for experts that the user chose."""
+        return {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
+
+    @property
+    def may_store_rows(self) -> bool:
+        """By default. Whoever shapes the experts wants experts."""
+        return self.store_rows and not self.given
+
+    @property
+    def recipes(self) -> list[str]:
+        return (
+            []
+            if self.recipe is None
+            else list(dict.fromkeys(name.strip() for name in self.recipe.split("+")))
+        )
+
+    def check_against(self, members: dict[str, dict[str, Any]], where: str) -> None:
+        """A trained model's architecture is fixed."""
+        recipes = kinds.stored_recipes(members)
+        if not self.store_rows and any(recipe.stores_rows for recipe in recipes.values()):
+            raise ProSparError(
+                f"{where} stores training rows, which --model.store_rows forbids. Start a new run."
+            )
+        shaped = given_settings_go_to(recipes)
+        for name, value in self.given.items():
+            found = members[shaped[0]]["experts"].get(name, value) if shaped else "no experts"
+            if found != value:
+                raise ProSparError(
+                    f"--model.{name} is {value}, but {where} has {found}. Leave the option out, or "
+                    "start a new run."
+                )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """What the trainer and the data options allow."""
+
+    seed: int = 0
+    batch_size: int | None = None
+    step_limit: Callable[[int], int | None] = lambda batch_size: None  # noqa: E731
+    partitions: int = 1
+    device: str = "cpu"
+    tiles: Path | None = None  # the folder for stored rows that do not fit in memory
+    own_validation: bool = False  # the user's validation rows stand for the questions to come
+    keep_validation_out: bool = False  # the user set them aside, so not even an exact GP learns them

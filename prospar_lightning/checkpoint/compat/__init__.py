@@ -1,0 +1,1 @@
+"""Everything that exists only to open the files of earlier releases."""

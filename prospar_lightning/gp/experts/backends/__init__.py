@@ -1,1 +1,0 @@
-"""The experts' heavy steps, in plain torch and in Numba."""

@@ -1,0 +1,151 @@
+"""The experts' own parameters, stacked on axis 0 so that any subset of experts is a slice."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from prospar_lightning.gp.prospar.clustering import lloyd, neighbourhoods
+
+NUGGET_FLOOR, NOISE_FLOOR = 1e-6, 1e-8
+LOG_LIMIT = 25.0
+# Adam moves every parameter at about the same speed; this factor slows the linear map down.
+MAP_RATE = 0.1
+# The exponent c acts on every expert at once; at full speed it runs away early in training.
+EXPONENT_RATE = 0.1
+# The precision of the prior on an expert's log nuggets, about their mean.
+EVENNESS = 4.0
+
+
+def positive(log_value: Tensor) -> Tensor:
+    """Bounded, because Adam follows even a vanishing gradient for ever: say, for a useless input."""
+    return log_value.clamp(-LOG_LIMIT, LOG_LIMIT).exp()
+
+
+class Shared(NamedTuple):
+    """What all experts have in common."""
+
+    map: Tensor | None
+    log_noise: Tensor
+    log_exponent: Tensor
+    typical: Tensor | None
+    likeness: float
+    stillness: float
+    strength: Tensor | float  # a factor on the hierarchical prior
+    kernel: str
+    tilted: bool  # whether learned envelopes have cross terms
+
+
+class Experts(nn.Module):
+    centre: Tensor
+    spread: Tensor
+    ids: Tensor
+    home: Tensor | None  # where the offsets started
+
+    def __init__(
+        self,
+        count: int,
+        inducing: int,
+        inputs: int,
+        own_map: bool,
+        own_noise: bool,
+        still: bool,
+        own_envelope: bool,
+    ) -> None:
+        super().__init__()
+
+        def parameter(*shape: int, value: float = 0.0) -> nn.Parameter:
+            return nn.Parameter(torch.full((count, *shape), value))
+
+        self.register_buffer("centre", torch.zeros(count, inputs))
+        self.register_buffer("spread", torch.ones(count, inputs))
+        self.register_buffer("ids", torch.arange(count), persistent=False)
+        self.register_buffer("home", torch.zeros(count, inducing, inputs) if still else None)
+        self.offsets = parameter(inducing, inputs)  # (Z_j − centre) / spread
+        self.log_lengthscale = parameter(inputs)
+        self.map = parameter(inputs, inputs) if own_map else None  # H_j
+        self.log_variance = parameter()
+        self.log_nugget = parameter(inducing, value=math.log(0.01))  # relative to s_j²
+        self.log_temperature = parameter(value=math.log(10))
+        self.log_noise = parameter() if own_noise else None  # relative to the shared noise
+        self.q_mean = parameter(inducing)
+        self.q_log_scale = parameter(inducing, value=math.log(0.1))
+        self.q_shear = parameter(inducing, inducing)  # only the part below the diagonal is used
+        self.envelope = parameter(2 * inputs + 1) if own_envelope else None  # see `envelopes.learned`
+
+    def transform(self, shared_map: Tensor | None) -> Tensor:
+        """W_j = (I + 0.1 G + 0.1 H_j) diag(1/ℓ_j)."""
+        matrix = torch.eye(self.centre.shape[1], dtype=self.centre.dtype, device=self.centre.device)
+        for part in (shared_map, self.map):
+            if part is not None:
+                matrix = matrix + MAP_RATE * part
+        return matrix * positive(-self.log_lengthscale)[:, None]
+
+    def nugget(self) -> Tensor:
+        return positive(self.log_nugget) + NUGGET_FLOOR
+
+    def q_root(self) -> Tensor:
+        """A unit lower triangle with scaled columns, so that Adam's steps shrink with q's spread."""
+        eye = torch.eye(self.q_mean.shape[1], dtype=self.centre.dtype, device=self.centre.device)
+        below = torch.ones_like(eye).tril(-1)
+        return torch.addcmul(eye, self.q_shear, below) * self.q_log_scale.exp()[:, None]
+
+    def kl(self, q_root: Tensor) -> Tensor:
+        """Σ_j KL(N(m_j, S_j) ‖ N(0, I))."""
+        flat = q_root.flatten()
+        return (flat @ flat + self.q_mean.square().sum() - self.q_mean.numel()) / 2 - self.q_log_scale.sum()
+
+    def log_hyperparameters(self) -> Tensor:
+        """(J, d + 3): the log length-scales, variance, temperature and nugget."""
+        scalars = torch.stack([self.log_variance, self.log_temperature, self.log_nugget.mean(1)], dim=1)
+        return torch.cat([self.log_lengthscale, scalars], dim=1)
+
+    def hierarchical_prior(self, typical: Tensor, likeness: float, stillness: float) -> Tensor:
+        """Minus its log. It keeps hyperparameters near the `typical`, and points near their start."""
+        total = likeness * (self.log_hyperparameters() - typical).square().sum()
+        total = total + EVENNESS * (self.log_nugget - self.log_nugget.mean(1, keepdim=True)).square().sum()
+        if self.map is not None:
+            total = total + likeness * (MAP_RATE * self.map).square().sum()
+        if self.home is not None:
+            total = total + stillness * (self.offsets - self.home).square().sum()
+        return total / 2
+
+    def penalty(self, shared: Shared) -> Tensor:
+        """Minus the log prior, up to a constant."""
+        levels = self.log_noise
+        total = shared.log_noise.new_zeros(()) if levels is None else levels @ levels / 2
+        if shared.typical is None:
+            return total
+        return total + shared.strength * self.hierarchical_prior(
+            shared.typical, shared.likeness, shared.stillness
+        )
+
+    def append(self, others: "Experts") -> None:
+        for name, tensor in [*self.named_parameters(), *self.named_buffers()]:
+            joined = torch.cat([tensor, getattr(others, name)]).detach()
+            setattr(self, name, nn.Parameter(joined) if isinstance(tensor, nn.Parameter) else joined)
+        self.ids = torch.arange(len(self.ids), device=self.ids.device)
+
+    @torch.no_grad()
+    def place(self, x: Tensor, count: int, reach: float, generator: torch.Generator) -> None:
+        """Start each expert on a k-means cluster of x, with length-scales of `reach` × its diameter.
+
+        The whole model has `count` experts, of which these may be a part.
+        """
+        (_, inducing, inputs), own = self.offsets.shape, self.ids.cpu()
+        size = min(4 * inducing, max(2 * inducing, len(x) // count))
+        members = x[neighbourhoods(x, count, size, generator)]
+        self.centre.copy_(members.mean(1)[own])
+        members = members - members.mean(1, keepdim=True)
+        variance = members.square().mean(1)
+        # A cluster may be flat in some direction, or one repeated row.
+        spread = (variance + 0.1 * variance.mean(1, keepdim=True) + 1e-4 * variance.mean() + 1e-10).sqrt()
+        points = torch.cat([lloyd(part, part[:, :inducing], 3) for part in members.split(1024)])
+        # The jitter parts equal points, and keeps training rows out of the checkpoint.
+        jitter = 0.05 * torch.randn(points.shape, generator=generator, dtype=points.dtype)
+        self.spread.copy_(spread[own])
+        self.offsets.copy_((points / spread[:, None] + jitter)[own])
+        if self.home is not None:
+            self.home.copy_(self.offsets)
+        self.log_lengthscale.copy_((reach * math.sqrt(inputs) * spread[own]).log())

@@ -1,0 +1,170 @@
+"""The heavy steps in plain torch, for any device."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from prospar_lightning.gp.kernels import RESIDUAL_FLOOR, correlation, cutoff, squared_distances, take
+from prospar_lightning.gp.partition import Partition
+from prospar_lightning.gp.prospar import envelopes, routing
+from prospar_lightning.gp.prospar.backend import ModelView, Statistics
+from prospar_lightning.gp.prospar.factors import LOWEST_SCORE, TIE_BREAK, Factors, Prepared, log_precision
+from prospar_lightning.gp.prospar.parameters import (
+    EXPONENT_RATE,
+    LOG_LIMIT,
+    NOISE_FLOOR,
+    Experts,
+    Shared,
+    positive,
+)
+from prospar_lightning.gp.prospar.tiles import (
+    TILE_ROWS,
+    Tiles,
+    in_blocks,
+    joined,
+    pairs_in,
+    tile,
+    whole_tiles,
+)
+
+
+def _project(x: Tensor, tiles: Tiles, factors: Factors) -> Tensor:
+    """a = L⁻¹ k(Z, x), as (tiles, m, rows per tile)."""
+    centre, transform, points, whitener = (
+        factor.index_select(0, tiles.experts)
+        for factor in (factors.centre, factors.transform, factors.points, factors.whitener)
+    )
+    mapped = (take(x, tiles.rows) - centre[:, None]) @ transform
+    return whitener @ correlation(squared_distances(points, mapped), factors.kernel)
+
+
+def whiten(points: Tensor, nugget: Tensor, kernel: str) -> Tensor:
+    """L⁻¹, where L Lᵀ = ρ(points, points) + diag(nugget). Factorised in float64."""
+    precise = points.double()
+    eye = torch.eye(points.shape[1], dtype=torch.float64, device=points.device)
+    matrix = correlation(squared_distances(precise, precise), kernel) * (1 - eye)
+    matrix = matrix + torch.diag_embed(1 + nugget.double())
+    with torch.no_grad():
+        # Where the factorisation fails, add enough jitter to make the matrix diagonally dominant.
+        failed = torch.linalg.cholesky_ex(matrix).info > 0
+        jitter = failed[:, None] * matrix.abs().sum(-1)
+    root = torch.linalg.cholesky_ex(matrix + torch.diag_embed(jitter)).L
+    return torch.linalg.solve_triangular(root, eye, upper=False).to(points.dtype)
+
+
+def prepare(experts: Experts, shared: Shared) -> Prepared:
+    transform, q_root = experts.transform(shared.map), experts.q_root()
+    points = (experts.offsets * experts.spread[:, None]) @ transform
+    own_noise = torch.zeros_like(experts.log_variance) if experts.log_noise is None else experts.log_noise
+    prepared = Prepared(
+        transform=transform,
+        points=points,
+        whitener=whiten(points, experts.nugget(), shared.kernel),
+        q_root=q_root,
+        log_variance=experts.log_variance.clamp(-LOG_LIMIT, LOG_LIMIT),
+        temperature=positive(experts.log_temperature),
+        noise=positive(shared.log_noise + own_noise) + NOISE_FLOOR,
+        priors=torch.stack([experts.kl(q_root), experts.penalty(shared)]),
+        exponent=positive(EXPONENT_RATE * shared.log_exponent),
+        envelopes=None,
+    )
+    if experts.envelope is None:
+        return prepared
+    return prepared._replace(envelopes=envelopes.learned(experts, prepared, shared.tilted))
+
+
+def _weights(a: Tensor, tiles: Tiles, peak: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
+    """p_j / e^peak, λ_j and s_j, by tile."""
+    log_variance, log_lambda, log_p = _gate(a, tiles, factors)
+    limit = cutoff(a.dtype)
+    return (
+        (log_p - take(peak, tiles.rows)).clamp(-limit, limit).exp(),
+        log_lambda.exp(),
+        (log_variance / 2).exp(),
+    )
+
+
+def _gate(a: Tensor, tiles: Tiles, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
+    """log s_j², log λ_j and log p_j, by tile."""
+    owner = tiles.experts[:, None]
+    log_variance = take(factors.log_variance, owner)
+    log_lambda = (1 - (a * a).sum(1)).clamp(min=RESIDUAL_FLOOR).log() + log_variance
+    return (
+        log_variance,
+        log_lambda,
+        log_precision(log_lambda, take(factors.temperature, owner), factors.exponent),
+    )
+
+
+def _by_slot(values: Tensor, tiles: Tiles, slots: Tensor) -> Tensor:
+    """From (tiles, rows per tile, n) to (B, k, n), with zeros in empty slots."""
+    return take(values.flatten(0, 1), tiles.places) * (slots >= 0)[:, :, None]
+
+
+def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
+    """Σp, Σpλ, Σpμ, Σp²v and Σpγ² over each row's slots, as (B, 5), with p divided by e^peak."""
+    tiles = tile(slots, len(factors.centre), pairs_in(slots, factors))
+    a = _project(x, tiles, factors)
+    b = factors.q_root.index_select(0, tiles.experts).mT @ a
+    mean = (factors.q_mean.index_select(0, tiles.experts)[:, None] @ a)[:, 0]
+    p, lam, s = _weights(a, tiles, peak, factors)
+    scaled, noise = p * s, take(factors.noise, tiles.experts[:, None])
+    terms = p, p * lam, scaled * mean, scaled.square() * (b * b).sum(1), p * noise
+    return _by_slot(torch.stack(terms, dim=2), tiles, slots).sum(1)
+
+
+def loadings(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
+    """The weights w_j, (B, k), and how f(x) depends on each expert's white noise, (B, k, m)."""
+    tiles = tile(slots, len(factors.centre), slots.numel())
+    a = _project(x, tiles, factors)
+    p, _, s = _weights(a, tiles, peak, factors)
+    b = (p * s)[:, :, None] * (a.mT @ factors.q_root.index_select(0, tiles.experts))
+    p = _by_slot(p[:, :, None], tiles, slots)
+    total = p.sum(1, keepdim=True)
+    return (p / total)[:, :, 0], _by_slot(b, tiles, slots) / total
+
+
+def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
+    """The keys and indices of the `count` candidates with the largest p_j, each (B, count).
+
+    The candidates are (B, S), or (S,) if all rows have the same.
+    """
+    common = candidates.clamp(min=0) if candidates.ndim == 1 else None
+    candidates = candidates.expand(x.shape[0], -1)
+
+    def of_block(x: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        if common is None:
+            tiles = tile(candidates, len(factors.centre), pairs_in(candidates, factors), 2 * TILE_ROWS)
+        else:
+            tiles = whole_tiles(common, x.shape[0])
+        _, _, scores = _gate(_project(x, tiles, factors), tiles, factors)
+        keys = (
+            scores.clamp(min=LOWEST_SCORE).double() - TIE_BREAK * factors.ids[tiles.experts[:, None]].double()
+        )
+        keys, order = torch.where(candidates >= 0, take(keys.flatten(), tiles.places), -torch.inf).topk(count)
+        return keys, candidates.gather(1, order)
+
+    size = candidates.shape[1] * max(factors.points.shape[1:])
+    keys, slots = zip(*map(of_block, in_blocks(x, size), in_blocks(candidates, size)), strict=True)
+    return joined(keys), joined(slots)
+
+
+def route(x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition) -> routing.Route:
+    return routing.route(x, factors, rule, partition, None, best)
+
+
+def statistics(view: ModelView, x: Tensor, step: routing.StepRouting) -> Statistics:
+    factors = view.factors(prepare(view.experts, view.shared))
+    slots, peak, envelope_gradient = routing.route(x, factors, view.rule, view.partition, step, best)
+    total, priors = sums(x, slots, peak, factors), factors.priors
+    if view.partition.count > 1:
+        # One exchange carries the rows' sums and the experts' own terms.
+        whole = view.partition.sum(torch.cat([total.flatten(), priors]))
+        total, priors = whole[: total.numel()].view_as(total), whole[total.numel() :]
+    routing_loss: Tensor | float = 0.0
+    if envelope_gradient is not None and factors.envelopes is not None:
+        linearized = (factors.envelopes * envelope_gradient).sum()
+        routing_loss = linearized - linearized.detach()
+    kl, penalty = priors
+    return Statistics(total, kl, penalty, routing_loss, slots)

@@ -1,0 +1,90 @@
+"""Writing predictions as NetCDF, on the grid of the file that they are for."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.files import atomic_path
+from prospar_lightning.io.tables.base import Table
+from prospar_lightning.io.tables.stored.fields import FieldTable, boxes
+from prospar_lightning.io.tables.stored.variables import Box
+
+# Values are written unpacked, so the attributes of their packing would be wrong.
+_KEPT = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
+
+
+@contextmanager
+def field_writer(
+    path: str,
+    tables: list[Table],
+    outputs: dict[str, tuple[str, str]],
+    flags: dict[str, str],
+    carried: list[str],
+) -> Iterator[Callable[[Mapping[str, Any], np.ndarray], None]]:
+    """Yield a function that takes results by name, and their cells' numbers.
+
+    `outputs` has each result's target and statistic. A target is written too, its gaps filled by its mean.
+    `flags` has the descriptions of further results, which are 0 or 1 and belong to no target.
+    """
+    import netCDF4
+
+    if len(tables) != 1 or not isinstance(table := tables[0], FieldTable):
+        raise ProSparError(
+            f"--output {path} needs one gridded file as --data.predict. Or write .csv or .parquet."
+        )
+    grid = table.main
+    with atomic_path(path) as temporary, table.opener() as found, netCDF4.Dataset(temporary, "w") as file:
+        given, file.Conventions = table.on_grid(found), "CF-1.8"
+        for axis, size in zip(grid.dimensions, grid.shape, strict=True):
+            file.createDimension(_plain(axis), size)
+        auxiliary = " ".join(_plain(name) for name in table.coordinates if name not in grid.dimensions)
+
+        def create(name: str, axes: tuple[str, ...], kind: Any, attributes: Mapping[str, Any]) -> Any:
+            if _plain(name) in file.variables:
+                raise ProSparError(f"{table.path} has a variable {name!r}, as the output would. Rename it.")
+            fill = np.nan if kind == "f8" and axes != (name,) else None
+            item = file.createVariable(_plain(name), kind, tuple(map(_plain, axes)), fill_value=fill)
+            item.setncatts({key: attributes[key] for key in _KEPT if key in attributes})
+            if auxiliary and name not in table.coordinates:
+                item.coordinates = auxiliary
+            return item
+
+        targets = {target: name for name, (target, statistic) in outputs.items() if statistic == "mean"}
+        filled = {
+            t: mean for t, mean in targets.items() if t in given and given[t].dimensions == grid.dimensions
+        }
+        for v in (
+            given[name] for name in dict.fromkeys([*table.coordinates, *carried, *filled]) if name in given
+        ):
+            item = create(v.name, v.dimensions, "f8" if v.numeric else str, v.attributes)
+            for box in boxes(v.shape, table.block_rows, v.chunks):
+                values = v.read(box)
+                item[box or ...] = values if v.numeric else values.astype(str).astype(object)
+        for name, (target, statistic) in outputs.items():
+            units = (
+                {"units": given[target].attributes["units"]}
+                if "units" in getattr(given.get(target), "attributes", {})
+                else {}
+            )
+            create(name, grid.dimensions, "f8", units | {"long_name": f"predicted {statistic} of {target}"})
+        for name, description in flags.items():
+            create(name, grid.dimensions, "f8", {"long_name": description})
+
+        def write(results: Mapping[str, Any], cells: np.ndarray) -> None:
+            places = np.unravel_index(cells - 1, grid.shape)
+            box: Box = tuple(slice(int(place.min()), int(place.max()) + 1) for place in places)
+            within = tuple(place - side.start for place, side in zip(places, box, strict=True))
+            for name, source in {**{name: name for name in (*outputs, *flags)}, **filled}.items():
+                values = np.ma.filled(file[_plain(name)][box], np.nan)
+                values[within] = np.where(np.isnan(values[within]), results[source], values[within])
+                file[_plain(name)][box] = values
+
+        yield write
+
+
+def _plain(name: str) -> str:
+    """The output has no groups."""
+    return name.replace("/", "_")

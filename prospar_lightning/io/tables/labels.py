@@ -1,0 +1,130 @@
+"""Cells that name something, such as a run or an alloy, rather than measure it."""
+
+import difflib
+import re
+from collections.abc import Sequence
+from hashlib import blake2b
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import folded, listing
+from prospar_lightning.io.tables.numbers import as_text
+
+# The code of a level that the model has not seen. It lies far outside the range of the others.
+UNSEEN = -1e6
+MAX_LEVELS = 10_000
+# With fewer rows a level than this, on average, the column names rows rather than kinds of them.
+MIN_ROWS_PER_LEVEL = 1.5
+_WHOLE_NUMBER = re.compile(r"([+-]?\d+)[.,]0*")
+# In 10,000 or 10.000, the mark may be a decimal mark or a thousands separator.
+_MAYBE_THOUSANDS = re.compile(r"([+-]?[1-9]\d{0,2})([.,])000")
+
+
+def _label(cell: str, drop_thousands: bool) -> str:
+    if cell in ("True", "False", "TRUE", "FALSE"):
+        return cell.lower()
+    whole = _WHOLE_NUMBER.fullmatch(cell)
+    if whole and (drop_thousands or not _MAYBE_THOUSANDS.fullmatch(cell)):
+        return whole[1]
+    return cell
+
+
+def labels(cells: pa.Array, drop_thousands: bool = False) -> tuple[list[str], np.ndarray]:
+    """Return the labels of the distinct cells, and each cell's position among those.
+
+    2 and 2.0 are one label, and an empty cell is "". But 10,000 and 10.000 are kept as they are written,
+    since they need not mean 10. `drop_thousands` is explained in `Columns`.
+    """
+    encoded = pc.utf8_trim_whitespace(as_text(cells).fill_null("")).dictionary_encode()
+    names = [_label(cell, drop_thousands) for cell in encoded.dictionary.to_pylist()]
+    return names, encoded.indices.to_numpy()
+
+
+def _as_plain_number(label: str, decimal: str | None) -> str:
+    """Return a label such as 10,000 or 10.000 without its mark, and any other label as it is."""
+    number = _MAYBE_THOUSANDS.fullmatch(label)
+    if not number:
+        return label
+    return number[1] if number[2] == (decimal or ".") else f"{number[1]}000"
+
+
+def group_keys(columns: Sequence[pa.Array], drop_thousands: bool = False) -> np.ndarray:
+    """Return a whole number below 2⁴⁸ for each row, which depends only on the row's labels."""
+    keys = np.zeros(len(columns[0]), np.uint64)
+    for cells in columns:
+        names, places = labels(cells, drop_thousands)
+        hashes = [int.from_bytes(blake2b(name.encode(), digest_size=6).digest()) for name in names]
+        keys = (keys * np.uint64(1_000_003) + np.array(hashes, np.uint64)[places]) % np.uint64(2**48)
+    return keys.astype(np.float64)
+
+
+def checked_levels(names: set[str], rows: int, where: str) -> list[str]:
+    """A category's levels, sorted."""
+    names = names - {""}
+    if len(names) > MAX_LEVELS:
+        raise ProSparError(
+            f"{where} has more levels than the limit of {MAX_LEVELS:,}. Leave it out of the categories."
+        )
+    if len(names) > 2 and rows < MIN_ROWS_PER_LEVEL * len(names):
+        raise ProSparError(
+            f"{where} has {len(names):,} levels in {rows:,} rows, so it names rows rather than kinds of "
+            "them. Leave it out of the categories."
+        )
+    if not names:
+        raise ProSparError(f"{where} is empty. Leave it out of the categories.")
+    return sorted(names)
+
+
+def level_codes(
+    cells: pa.Array, levels: list[str], decimal: str | None = None, drop_thousands: bool = False
+) -> tuple[np.ndarray, list[str]]:
+    """Return each cell's position among the `levels`, and the labels that are none of them.
+
+    The position is NaN for an empty cell, and `UNSEEN` for such a label. A label that is not spelled like any
+    level may still be the same number as one, given the table's `decimal` mark: 10000 finds 10,000.
+    """
+    by_spelling = {level: float(i) for i, level in enumerate(levels)} | {"": np.nan}
+    by_number = {_as_plain_number(level, decimal): code for level, code in by_spelling.items()}
+
+    def code_of(name: str) -> float:
+        for spelling in (name, _label(name, drop_thousands)):
+            if spelling in by_spelling:
+                return by_spelling[spelling]
+        return by_number.get(_as_plain_number(name, decimal), UNSEEN)
+
+    names, places = labels(cells)
+    codes = np.array([code_of(name) for name in names], np.float64)
+    return codes[places], [name for name, code in zip(names, codes, strict=True) if code == UNSEEN]
+
+
+def unseen_levels_note(where: str, unseen: list[str], levels: list[str]) -> str:
+    """Numbered levels are alike without being misspelled."""
+    by_spelling = {folded(level): level for level in levels}
+    guesses = (
+        (name, difflib.get_close_matches(folded(name), by_spelling, 1, 0.75))
+        for name in unseen[:5]
+        if not name[-1:].isdigit()
+    )
+    hints = "".join(
+        f" Is {name!r} a misspelling of {by_spelling[close[0]]!r}?" for name, close in guesses if close
+    )
+    return (
+        f"{where}: the model has not seen {listing([repr(name) for name in unseen], 5)}, so those rows get "
+        f"wide error bars.{hints}"
+    )
+
+
+def lookalikes_note(where: str, levels: list[str]) -> str | None:
+    """Point out two levels that differ only in case, spacing, a closing mark or how a number is written."""
+    first: dict[str, str] = {}
+    for level in levels:
+        spelling = _as_plain_number(folded(level).rstrip(".,;:"), decimal=None)
+        if (other := first.setdefault(spelling, level)) != level:
+            return (
+                f"{where} has both {other!r} and {level!r}. They count as two levels; mend one if it is a "
+                "misspelling."
+            )
+    return None

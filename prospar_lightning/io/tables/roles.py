@@ -1,0 +1,319 @@
+"""Choosing a table's columns: which are inputs, categories, dates, the target, or left out."""
+
+import logging
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import (
+    Columns,
+    assign_roles,
+    expand_names,
+    listing,
+    locate,
+    matches,
+    split_names,
+)
+from prospar_lightning.io.meanings import calendar_inputs, with_meanings
+from prospar_lightning.io.tables.base import Table
+from prospar_lightning.io.tables.labels import MAX_LEVELS, checked_levels, labels, lookalikes_note
+from prospar_lightning.io.tables.opening import reading
+from prospar_lightning.io.tables.unsuitable import (
+    DATES,
+    EMPTY,
+    LISTS,
+    NOT_PLAIN,
+    TEXT,
+    counts_rows,
+    example,
+    first_values,
+    unsuitable,
+)
+
+log = logging.getLogger(__name__)
+
+WEIGHT = "the weight"
+_NUMBERING = re.compile(r"[_ ]?\d+$")
+_DAKOTA_RESPONSE = re.compile(r"(response_fn|obj_fn|least_sq_term|nln_(in)?eq_con)(_\d+)?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """The columns that the user named."""
+
+    inputs: list[str] | None = None
+    target: str | list[str] | None = None
+    noise_std: str | list[str] | None = None
+    log_target: bool = False
+    group: list[str] | None = None
+    categorical: list[str] | None = None
+    dates: list[str] | None = None
+    weight: str | None = None
+    keep_missing: bool = False
+    target_range: Any = None
+    periodic: Any = None
+    sphere: Any = None
+
+    @classmethod
+    def from_options(cls, **options: Any) -> "Roles":
+        """Lists of columns may come as text with commas. Targets are split later: a name may hold one."""
+        lists: dict[str, Any] = {
+            name: split_names(options[name]) for name in ("inputs", "group", "categorical", "dates")
+        }
+        dates = list(dict.fromkeys([*(lists["dates"] or []), *calendar_inputs(options["periodic"])]))
+        lists["dates"] = dates or None
+        return cls(**options | lists)
+
+    def meant(self, columns: Columns, where: str) -> Columns:
+        """With the ranges, periods and sphere that were given."""
+        return with_meanings(columns, where, self.target_range, self.periodic, self.sphere)
+
+    def check_against(self, columns: Columns) -> None:
+        """A trained model has fixed its columns."""
+        try:
+            targets = expand_names(self.target, columns.targets, "")
+            noises = expand_names(self.noise_std, columns.noises, "")
+        except ProSparError:
+            targets, noises = [""], []
+        asked = [
+            (self.inputs, columns.names),
+            (targets, columns.targets),
+            (noises, columns.noises),
+            (self.group, columns.group or []),
+            (self.categorical, list(columns.levels)),
+            (self.dates, columns.dates),
+            ([self.weight] if self.weight else [], [columns.weight or ""]),
+        ]
+        unknown = any(not matches(name, known) for names, known in asked for name in names or [])
+        switched = self.log_target > columns.log_target or self.keep_missing > columns.keep_missing
+        if unknown or switched or self.meant(columns, "the model") != columns:
+            raise ProSparError(
+                f"The model predicts {columns.about_targets()} from {listing(columns.inputs)}. Leave out "
+                "--data.target, --data.inputs and the other options that name columns, and "
+                "--data.log_target: it has fixed them."
+            )
+
+
+def reasons_to_leave_out(tables: list[Table], roles: Roles) -> dict[int, str]:
+    first = tables[0]
+    reasons, names = unsuitable(first), first.names
+    for name in first.folder_values:
+        if len({value for table in tables for value in table.folder_values.get(name, ())}) == 1:
+            reasons[names.index(name)] = "the same in every file"
+    for i in (i for name in roles.group or [] for i in matches(name, names)):
+        if i not in reasons and not (first_values(first, i) % 1).any():
+            reasons[i] = "a group label"
+    reasons |= dict.fromkeys(locate([roles.weight] if roles.weight else [], names, first.path), WEIGHT)
+    # Whether a run converged is often noted after its result, and is not what is to be predicted.
+    for i in reversed(range(len(names)) if roles.target is None else []):
+        if i not in reasons and i not in first.flag_columns:
+            break
+        reasons.setdefault(i, "true or false, after the target")
+    claimed = {i for name in [*(roles.categorical or []), *(roles.dates or [])] for i in matches(name, names)}
+    return {i: why for i, why in reasons.items() if i not in claimed}
+
+
+def _refuse_guesses(table: Table, roles: Roles, reasons: dict[int, str]) -> None:
+    """Where passing a column over would quietly make another the target, or lose inputs."""
+    usable = [i for i in range(len(table.names)) if i not in reasons]
+    for i, why in reasons.items():
+        place = f"{table.path}, column {table.names[i]!r},"
+        if why == LISTS and not roles.inputs:
+            raise ProSparError(
+                f"{place} holds lists. Give each number a column, or name the others with --data.inputs."
+            )
+        after_all = i > max(usable, default=-1) or set(table.samples.get(i, "x")) <= {"±", "+-", "+/-"}
+        if roles.target is None and after_all and (why == NOT_PLAIN or i < max(usable, default=-1)):
+            sample = example(table, i)
+            held = (
+                "complex numbers"
+                if re.fullmatch(r".*\d[-+].*\d[ij]\)?", sample)
+                else "what are not plain numbers"
+            )
+            raise ProSparError(
+                f"{place} may be the target, but holds {held}, such as {sample!r}. Make them plain, or name "
+                "the target with --data.target."
+            )
+    if roles.target is None and table.target_unclear:
+        raise ProSparError(
+            f"{table.path} has {listing(table.names)}, in no telling order. Name the target with "
+            "--data.target."
+        )
+
+
+def choose_columns(tables: list[Table], roles: Roles, find: bool = True) -> Columns:
+    """Without `find`, a category's levels come from the first rows alone."""
+    with reading(tables[0].path):
+        return _choose_columns(tables, roles, find)
+
+
+def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
+    first, where = tables[0], tables[0].path
+    roles = _with_declared(tables, roles)
+    grouping, categorical, dates = (
+        locate(names or [], first.names, where) for names in (roles.group, roles.categorical, roles.dates)
+    )
+    reasons, target = reasons_to_leave_out(tables, roles), roles.target
+    _refuse_guesses(first, roles, {i: why for i, why in reasons.items() if i not in grouping})
+    if target is None and categorical + dates:
+        target = _default_target(first, roles, [*reasons, *categorical, *dates])
+    columns = assign_roles(
+        first.names,
+        where,
+        inputs=roles.inputs,
+        target=target,
+        noise_std=roles.noise_std,
+        left_out=list(reasons),
+    )
+    for option, named in {"group": grouping, "categorical": categorical, "dates": dates}.items():
+        _check_role(option, [first.names[i] for i in named], columns)
+    columns = replace(
+        columns,
+        log_target=roles.log_target,
+        source=first.names,
+        named=first.named,
+        group=[first.names[i] for i in grouping] or None,
+        dates=[first.names[i] for i in dates],
+        weight=next((first.names[i] for i, why in reasons.items() if why == WEIGHT), None),
+        keep_missing=roles.keep_missing,
+        sphere=first.globe if set(first.globe) <= set(columns.inputs) else [],
+    )
+    if columns.weight in columns.names:
+        raise ProSparError(
+            f"--data.weight names {columns.weight!r}, which has another role. Name another column."
+        )
+    if not roles.inputs:
+        _say_what_is_left_out(first, reasons, columns)
+        _warn_of_further_outputs(columns, roles.target is not None)
+        for table in tables[1:]:
+            _check_same_columns(table, first, columns)
+    columns = replace(
+        columns, levels=find_levels(tables, columns, [first.names[i] for i in categorical], find)
+    )
+    if columns.sphere and roles.sphere is None and not roles.periodic:
+        first.say(
+            f"{' and '.join(columns.sphere)} span the globe, and are taken on a sphere (--data.sphere none)"
+        )
+    return roles.meant(columns, where)
+
+
+def _with_declared(tables: list[Table], roles: Roles) -> Roles:
+    """With the dates and categories that the file declares, or the dates that are the only input."""
+    first, reasons = tables[0], reasons_to_leave_out(tables, roles)
+    dated = [name for name in first.dated if first.names.index(name) not in reasons or roles.inputs]
+    if len(first.names) - len(reasons) == 1:
+        dated += [first.names[i] for i, why in reasons.items() if why == DATES][:1]
+    labelled = [name for name in first.labelled if reasons.get(first.names.index(name)) == TEXT]
+    taken = [
+        *expand_names(roles.target, first.names, first.path),
+        *(roles.categorical or []),
+        *(roles.dates or []),
+    ]
+
+    def extended(given: list[str] | None, found: list[str]) -> list[str]:
+        return [
+            *(given or []),
+            *(n for n in found if matches(n, roles.inputs or [n]) and not matches(n, taken)),
+        ]
+
+    return replace(
+        roles, dates=extended(roles.dates, dated), categorical=extended(roles.categorical, labelled)
+    )
+
+
+def _default_target(table: Table, roles: Roles, left_out: list[int]) -> list[str]:
+    """The last column that has no other role."""
+    noise = expand_names(roles.noise_std, table.names, table.path)
+    taken = {*locate([*(roles.inputs or []), *noise], table.names, table.path), *left_out}
+    return [name for i, name in enumerate(table.names) if i not in taken][-1:]
+
+
+def _check_role(option: str, named: list[str], columns: Columns) -> None:
+    for name in named:
+        if name in columns.targets:
+            raise ProSparError(f"--data.{option} names the target, {name!r}. Name another column.")
+        if option != "group" and name not in columns.inputs:
+            raise ProSparError(f"--data.{option} names {name!r}, which is no input. Add it to --data.inputs.")
+
+
+def _say_what_is_left_out(table: Table, reasons: dict[int, str], columns: Columns) -> None:
+    skipped = {
+        i: why
+        for i, why in sorted(reasons.items())
+        if (why != EMPTY or table.named and table.names[i])
+        and table.names[i] not in [*columns.names, columns.weight]
+    }
+    ways_in = {TEXT: "--data.categorical takes categories", DATES: "--data.dates takes dates and times"}
+    options = {"--data.inputs chooses others", *(ways_in[why] for why in skipped.values() if why in ways_in)}
+    if skipped.get(0) == DATES and not table.names[0]:
+        options.add("--data.dates '' takes the first column")
+    if not table.named and table.header_line is None and table.unit == "line":
+        table.say(
+            "no line names the columns, so they are column1, column2 and so on (--data.header_row names one)"
+        )
+    if (
+        table.named
+        and len(columns.inputs) > 1
+        and columns.inputs[0] == table.names[0]
+        and counts_rows(first_values(table, 0))
+    ):
+        table.say(
+            f"{table.names[0]!r} counts the rows. If it is only a label, leave it out with --data.inputs"
+        )
+    if skipped:
+        named = listing([f"{table.names[i]!r} ({why})" for i, why in skipped.items()])
+        log.info(f"Not used as inputs: {named}. {'; '.join(sorted(options, reverse=True))}.")
+
+
+def _warn_of_further_outputs(columns: Columns, target_named: bool) -> None:
+    """Simulators write their outputs after the inputs, and often number them."""
+    source, stem = columns.source or [], _NUMBERING.sub("", columns.target)
+    first_target = min(map(source.index, columns.targets))
+    later = (
+        set(source[first_target:])
+        if target_named and set(source[:first_target]) & set(columns.inputs)
+        else set()
+    )
+    alike = {
+        name for name in columns.inputs if name != stem == _NUMBERING.sub("", name) and stem != columns.target
+    }
+    alike = alike if len(alike) < len(columns.inputs) else set()
+    suspects = [name for name in columns.inputs if name in later | alike or _DAKOTA_RESPONSE.fullmatch(name)]
+    if suspects:
+        log.warning(
+            f"These inputs look like further outputs: {listing(suspects)}. If they are, name all outputs "
+            "with --data.target a,b,c, or the real inputs with --data.inputs."
+        )
+
+
+def _check_same_columns(table: Table, first: Table, columns: Columns) -> None:
+    names = columns.label(table.names, table.named, table.path, need_target=True)
+    used = {*locate(columns.names, names, table.path), *unsuitable(table)}
+    if extra := [name for i, name in enumerate(names) if i not in used and not matches(name, first.names)]:
+        raise ProSparError(
+            f"{table.path} has columns that {first.path} lacks: {listing(extra)}. Choose with --data.inputs."
+        )
+
+
+def find_levels(
+    tables: list[Table], columns: Columns, categorical: list[str], whole: bool = True
+) -> dict[str, list[str]]:
+    """Each named column's levels, from a pass over all rows or, unless `whole`, the first."""
+    found: dict[str, set[str]] = {name: set() for name in categorical}
+    rows = 0
+    for table in tables if categorical else []:
+        names = columns.label(table.names, table.named, table.path, need_target=True)
+        with reading(table.path):
+            for cells in table.cells(locate(categorical, names, table.path)):
+                rows += len(cells.positions)
+                for name, column in zip(categorical, cells.columns, strict=True):
+                    found[name].update(labels(column)[0])
+                if not whole or max(map(len, found.values())) > MAX_LEVELS:
+                    break
+    places = {name: f"{tables[0].path}, column {name!r}," for name in categorical}
+    levels = {name: checked_levels(found[name], rows, places[name]) for name in categorical}
+    for name in categorical:
+        if note := lookalikes_note(places[name].rstrip(","), levels[name]):
+            log.warning(note)
+    return levels

@@ -1,0 +1,129 @@
+"""A variable on named dimensions, as in NetCDF: each cell is a row, with its coordinates as inputs."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.io.columns import expand_names, listing, matches
+from prospar_lightning.io.tables.base import Cells, ReadOptions, Table
+from prospar_lightning.io.tables.dates import is_time_axis, to_instants
+from prospar_lightning.io.tables.source import Source
+from prospar_lightning.io.tables.stored.coordinates import globe, of_instances, referred_to
+from prospar_lightning.io.tables.stored.variables import Box, Opener, Variable, as_column
+
+MOST_CELLS_HELD = 2**25
+
+
+def boxes(shape: Sequence[int], most: int, chunk: Sequence[int] | None = None) -> Iterator[Box]:
+    """Each of whole chunks, as many as hold `most` cells. Without chunks, the cells come in order."""
+    sides = list(chunk or [1] * len(shape))
+    for axis in reversed(range(len(shape))):
+        sides[axis] = max(1, min(shape[axis], sides[axis] * max(1, most // math.prod(sides))))
+    for corner in itertools.product(*map(range, [0] * len(shape), shape, sides)):
+        yield tuple(map(slice, corner, np.minimum(np.add(corner, sides), shape).tolist()))
+
+
+class FieldTable(Table):
+    unit = "cell"
+
+    def __init__(
+        self, source: Source, options: ReadOptions, wanted: Sequence[str], kind: str, opener: Opener
+    ) -> None:
+        super().__init__(source, options)
+        self.opener, self.declares_gaps = opener, True
+        with opener() as variables:
+            self.main = main = self._choose(variables, wanted)
+            self.axes = main.dimensions
+            self._find_roles(self.on_grid(variables), {v.name for v in variables if v.dimensions})
+        sizes = (f"{size:,} {name}" for name, size in zip(main.dimensions, main.shape, strict=True))
+        self.kind, self.rows = f"{kind}, {main.name} on {' × '.join(sizes)}", math.prod(main.shape)
+
+    def _choose(self, variables: list[Variable], wanted: Sequence[str]) -> Variable:
+        every, sheet = {v.name for v in variables}, self.options.sheet
+        used = {n for v in variables for key in ("coordinates", "bounds") for n in referred_to(v, key, every)}
+        fields = [v for v in variables if v.numeric and 0 < len(set(v.dimensions)) == len(v.shape)]
+        fields = [v for v in fields if v.dimensions != (v.name,) and v.name not in used]
+        fields = [v for v in fields if not {"sample_dimension", "instance_dimension"} & set(v.attributes)]
+        names, asked = [field.name for field in fields], []
+        for name in [sheet] if sheet else wanted:
+            with suppress(ProSparError):
+                asked += [fields[i] for each in expand_names(name, names, "") for i in matches(each, names)]
+        if asked:
+            return max(reversed(asked), key=lambda field: (len(field.shape), math.prod(field.shape)))
+        largest = [v for v in fields if math.prod(v.shape) == max(math.prod(each.shape) for each in fields)]
+        if sheet or len({field.dimensions for field in largest}) != 1:
+            raise ProSparError(
+                f"{self.path} has the variables {listing(names) or '(none)'}. Choose one with --data.target."
+            )
+        self.target_unclear = len(largest) > 1
+        return largest[-1]
+
+    def on_grid(self, variables: list[Variable]) -> dict[str, Variable]:
+        """Whatever has a value at each cell. A dimension without a variable is counted."""
+        axes, names = self.axes, {v.name for v in variables}
+        named = referred_to(self.main, "coordinates", names)
+        counted = [
+            Variable(name, (size,), np.dtype(int), lambda box: np.arange(box[0].start, box[0].stop), (name,))
+            for name, size in zip(axes, self.main.shape, strict=True)
+            if name not in names and len(axes) > 1  # records along one dimension are an ordinary table
+        ]
+        own = [v for v in variables if len(set(axes) & set(v.dimensions)) == len(v.shape)]
+        own = [v for v in own if (v.shape or v.name in named) and "instance_dimension" not in v.attributes]
+        return {v.name: v for v in [*counted, *own, *of_instances(variables, axes[0])]}
+
+    def _find_roles(self, variables: dict[str, Variable], stored: set[str]) -> None:
+        main, axes = variables.pop(self.main.name), self.axes
+        named = referred_to(main, "coordinates", set(variables))
+        located = [v for v in variables.values() if v.dimensions == (v.name,) or v.name in named]
+        located.sort(key=lambda v: (v.name in stored, axes.index(v.dimensions[0]) if v.shape else -1))
+        self.coordinates = [v.name for v in located]
+        self.names = [*self.coordinates, *(n for n in variables if n not in self.coordinates), main.name]
+        placed = {axis for v in located if v.numeric and v.name in stored for axis in v.dimensions}
+        for i, v in enumerate(variables[name] for name in self.names[:-1]):
+            if not v.shape:
+                values = to_instants(v.whole(), v.attributes) if is_time_axis(v.attributes) else v.whole()
+                self.folder_values[v.name] = {str(values)}
+            if not v.numeric:
+                self.text_columns.add(i)
+                if len(axes) > 1 and v.name in self.coordinates and not placed >= set(v.dimensions):
+                    self.labelled.append(v.name)
+                    placed |= set(v.dimensions)
+            elif v.name not in self.coordinates and len(axes) > 1:
+                self.aside[i] = "another variable"
+            elif all(np.isnan(v.read(box)).all() for box in boxes(v.shape, self.block_rows, v.chunks)):
+                self.blank_columns.add(i)
+            if v.numeric and is_time_axis(v.attributes):
+                self.dated.append(v.name)
+        self.aside |= {i: "an index" for i, name in enumerate(self.names) if name in placed - stored}
+        self.globe = globe(located)
+
+    def cells(self, columns: list[int]) -> Iterator[Cells]:
+        shape, chunk, most = self.main.shape, self.main.chunks, self.block_rows
+        if chunk and (self.in_order or math.prod(chunk) > MOST_CELLS_HELD):
+            most, chunk = max(most, min(MOST_CELLS_HELD, chunk[0] * math.prod(shape[1:]))), None
+        with self.opener() as everything:
+            variables = self.on_grid(everything)
+            for box in boxes(shape, most, chunk):
+                arrays = [self._spread(variables[self.names[i]], box) for i in columns]
+                for part in boxes([side.stop - side.start for side in box], self.block_rows):
+                    places = np.ix_(
+                        *(
+                            np.arange(a.start + b.start, a.start + b.stop)
+                            for a, b in zip(box, part, strict=True)
+                        )
+                    )
+                    cells = sum((place * math.prod(shape[i + 1 :]) for i, place in enumerate(places)), 1)
+                    yield Cells([as_column(array[part].ravel()) for array in arrays], np.ravel(cells))
+
+    def _spread(self, variable: Variable, box: Box) -> np.ndarray:
+        axes, own = self.axes, variable.dimensions
+        values = variable.read(tuple(box[axes.index(axis)] for axis in own))
+        if variable.name in self.dated and variable.name not in self.undated:
+            values = to_instants(values, variable.attributes)
+        values = values.transpose([own.index(axis) for axis in axes if axis in own])
+        values = np.expand_dims(values, [i for i, axis in enumerate(axes) if axis not in own])
+        return np.broadcast_to(values, [side.stop - side.start for side in box])

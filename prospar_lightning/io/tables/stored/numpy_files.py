@@ -1,0 +1,57 @@
+"""NumPy's .npy and .npz. Only headers are parsed, so nothing is unpickled."""
+
+import math
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import IO
+
+import numpy as np
+
+from prospar_lightning.io.tables.base import ReadOptions, Table
+from prospar_lightning.io.tables.source import Source
+from prospar_lightning.io.tables.stored.arrays import ArraysTable, open_arrays
+from prospar_lightning.io.tables.stored.variables import Variable
+
+
+def _variable(name: str, file: IO[bytes]) -> Variable:
+    old = np.lib.format.read_magic(file) == (1, 0)
+    shape, by_column, dtype = (
+        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    )(file)
+    width, origin = math.prod(shape[1:]), file.tell()
+
+    def run(first: int, count: int) -> np.ndarray:
+        file.seek(origin + first * dtype.itemsize)
+        return np.frombuffer(file.read(count * dtype.itemsize), dtype, count)
+
+    def read(where: tuple[slice, ...]) -> np.ndarray:
+        (rows,) = where
+        count = rows.stop - rows.start
+        if by_column:
+            columns = [run(column * shape[0] + rows.start, count) for column in range(width)]
+            return np.stack(columns, axis=1).reshape(count, *shape[1:], order="F")
+        return run(rows.start * width, count * width).reshape(count, *shape[1:])
+
+    return Variable(name, shape, np.dtype(object) if dtype.hasobject else dtype, read)
+
+
+def open_npy(source: Source, options: ReadOptions) -> Table:
+    @contextmanager
+    def opener() -> Iterator[list[Variable]]:
+        with source.open() as file:
+            yield [_variable(options.sheet or "", file)]
+
+    return ArraysTable(source, options, (), "NumPy", opener, ordered=True)
+
+
+def open_npz(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    @contextmanager
+    def opener() -> Iterator[list[Variable]]:
+        with zipfile.ZipFile(source.file) as archive, ExitStack() as files:
+            yield [
+                _variable(name.removesuffix(".npy"), files.enter_context(archive.open(name)))
+                for name in archive.namelist()
+            ]
+
+    return open_arrays(source, options, wanted, "NumPy arrays", opener, ordered=True)

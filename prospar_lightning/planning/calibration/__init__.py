@@ -1,1 +1,0 @@
-"""Fitting a blend's error bars and weights to held-out rows."""
