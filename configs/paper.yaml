@@ -7,6 +7,8 @@ model:
   active_experts: 200
   kernel: rbf
   calibrate: false
+  screen_rows: false
+  log_inputs: false
 data:
   batch_size: 1024
   holdout: 0

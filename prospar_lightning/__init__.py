@@ -1,12 +1,14 @@
 """Gaussian-process regression for massive, non-stationary data.
 
-The names below are the whole public interface; every submodule is private.
+The names below are the whole public interface; of the submodules, only `kernels`, `means` and `likelihoods`
+are public.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from prospar_lightning import kernels, likelihoods, means
     from prospar_lightning.auto.module import ProSparModule
     from prospar_lightning.distributed.strategy import ExpertParallelStrategy
     from prospar_lightning.errors import ProSparError
@@ -14,9 +16,12 @@ if TYPE_CHECKING:
     from prospar_lightning.surrogate.estimator import ProSparRegressor
     from prospar_lightning.surrogate.loaded import Surrogate, load
     from prospar_lightning.training.datamodule import ProSparDataModule
+    from prospar_lightning.training.elbo import ElboModule
 
 # Imported on first use: `load` should not wait for Lightning, nor `--help` for torch.
+_SUBMODULES = ("kernels", "likelihoods", "means")
 _HOMES = {
+    "ElboModule": "training.elbo",
     "ExpertParallelStrategy": "distributed.strategy",
     "ProSparDataModule": "training.datamodule",
     "ProSparError": "errors",
@@ -28,6 +33,7 @@ _HOMES = {
 }
 
 __all__ = [
+    "ElboModule",
     "ExpertParallelStrategy",
     "ProSparDataModule",
     "ProSparError",
@@ -35,11 +41,16 @@ __all__ = [
     "ProSparModule",
     "ProSparRegressor",
     "Surrogate",
+    "kernels",
+    "likelihoods",
     "load",
+    "means",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -72,7 +72,7 @@ def _not_shared(error: FileNotFoundError) -> ProSparError:
     return ProSparError(f"{error.filename} has vanished. The run folder must be visible from every node.")
 
 
-def refuse_overwriting(output: str | Path, *inputs: str | Path | None) -> None:
+def refuse_overwriting(output: str | Path, *inputs: str | os.PathLike[str] | None) -> None:
     for source in inputs:
         if source is not None and str(output) != "-" and Path(source).resolve() == Path(output).resolve():
             raise ProSparError(

@@ -28,7 +28,7 @@ MATHEMATICS = "gp/prospar/test_mathematics.py"
 LAYOUTS = "distributed/test_equivalence.py", "layouts2"
 FAULTS = {
     "the paper's sign in the ELBO": Fault(
-        "gp/prospar/model.py", "+ q.variational) /", "- q.variational) /", MATHEMATICS
+        "gp/likelihoods.py", "+ moments.variational) /", "- moments.variational) /", MATHEMATICS
     ),
     "the weight of v not squared": Fault("gp/moments.py", "* inverse**2", "* inverse", MATHEMATICS),
     "a batch not scaled to the table": Fault(
@@ -41,7 +41,7 @@ FAULTS = {
         MATHEMATICS,
     ),
     "no decay of the learning rate": Fault(
-        "optim/schedules.py", "(self.stop - step) / (", "1e9 / (", "optim/test_schedules.py"
+        "optim/schedules.py", "(steps - step) / (", "1e9 / (", "optim/test_schedules.py"
     ),
     "envelopes that do not learn": Fault(
         "gp/prospar/routing.py",
@@ -49,7 +49,7 @@ FAULTS = {
         "_gradient=0 * gradient",
         "gp/prospar/test_envelopes.py",
     ),
-    "a blend blind to disagreement": Fault("auto/blend/mixture.py", " + part.mean**2", "", "gp/ensemble"),
+    "a blend blind to disagreement": Fault("auto/blend/mixture.py", " + part.mean**2", "", "auto/blend"),
     "no widening outside the range": Fault(
         "auto/blend/mixture.py", "= novelty.outside *", "= 0 *", "auto/test_defaults.py"
     ),

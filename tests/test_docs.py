@@ -20,6 +20,7 @@ from tests.helpers import NAMES, ROOT, exports, run_process, shorten_starts, sur
 GUIDES = ["README.md", *(f"docs/{name}.md" for name in ("data", "big-data", "python", "design", "cluster"))]
 # To keep this quick, fits are cut short and nothing is queued.
 EXTRA = {"fit": ["--trainer.max_steps=20"], "submit": ["--dry_run"]}
+TRAINER_HOOKS = ("training_step", "predict_step", "configure_optimizers")
 SMALLER = {
     "--rows 2000000": "--rows 5000",
     "--rows 600": "--rows 100",
@@ -90,13 +91,22 @@ def documented():
 
 
 def test_the_reference_has_every_name_parameter_and_result():
-    assert sorted(thing.__name__ for thing, *_ in documented()) == prospar_lightning.__all__
-    for thing in (thing for entry in documented() for thing in entry if callable(thing)):
-        assert ">>>" in thing.__doc__, thing
-        if thing not in (prospar_lightning.Surrogate, prospar_lightning.ProSparError):
-            signature = inspect.signature(thing)
-            assert all(f"{name}: " in thing.__doc__ for name in signature.parameters if name != "self"), thing
-            assert ("Returns:" in thing.__doc__) == (signature.return_annotation is not None), thing
+    assert (
+        sorted(thing.__name__.rpartition(".")[2] for thing, *_ in documented()) == prospar_lightning.__all__
+    )
+    for owner, *members in documented():
+        if inspect.ismodule(owner):
+            assert sorted(member.__name__ for member in members) == sorted(owner.__all__)
+            continue
+        for thing in filter(callable, [owner, *members]):
+            # A Trainer calls the hooks, so they have no example of their own.
+            assert ">>>" in thing.__doc__ or thing.__name__ in TRAINER_HOOKS, thing
+            if thing not in (prospar_lightning.Surrogate, prospar_lightning.ProSparError):
+                signature = inspect.signature(thing)
+                assert all(f"{name}: " in thing.__doc__ for name in signature.parameters if name != "self"), (
+                    thing
+                )
+                assert ("Returns:" in thing.__doc__) == (signature.return_annotation is not None), thing
 
 
 @pytest.mark.parametrize("entry", list(documented()), ids=lambda entry: entry[0].__name__)

@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import re
+import sys
 import tomllib
 
 import pytest
@@ -10,21 +11,24 @@ import yaml
 
 import prospar_lightning
 from scripts.faults import FAULTS
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_process
 
 PACKAGE = ROOT / "prospar_lightning"
 OF_NAMED_TUPLES = {"_replace", "_make", "_asdict", "_fields"}
-# What each part may import besides itself, optim/ and the modules at the top.
+# What each part may import besides itself, optim/ and the modules at the top. The kernels in _backends/ serve
+# gp/, and take their constants from it.
 MAY_IMPORT = {
     "optim": set(),
-    "gp": set(),
-    "data": set(),
-    "checkpoint": {"gp", "data"},
+    "gp": {"_backends"},
+    "_backends": {"gp"},
+    "io": set(),
+    "data": {"io"},
+    "checkpoint": {"gp"},
     "distributed": {"gp"},
-    "planning": {"gp", "data", "checkpoint"},
-    "training": {"gp", "data", "checkpoint", "distributed", "planning"},
-    "surrogate": {"gp", "data", "checkpoint", "distributed", "planning", "training"},
-    "cli": {"gp", "data", "checkpoint", "distributed", "planning", "training", "surrogate"},
+    "training": {"gp", "io", "data", "checkpoint", "distributed"},
+    "auto": {"gp", "_backends", "io", "data", "checkpoint", "distributed", "training"},
+    "surrogate": {"gp", "io", "data", "checkpoint", "distributed", "training", "auto"},
+    "cli": {"gp", "io", "data", "checkpoint", "distributed", "training", "auto", "surrogate"},
 }
 
 
@@ -51,9 +55,20 @@ def test_the_mathematics_knows_no_lightning_files_or_process_groups():
     ]
 
 
-@pytest.mark.parametrize("part", ["checkpoint", "planning"])
-def test_stored_models_and_plans_need_no_lightning(part):
-    assert not [name for name in imports(part) if name.startswith("lightning") or ".datamodule" in name]
+def test_stored_models_and_plans_need_no_lightning():
+    modules = ["checkpoint.storage", "auto.stored", "auto.selection.candidates", "auto.warm_start"]
+    assert "lightning" not in modules_after("; ".join(f"import prospar_lightning.{name}" for name in modules))
+
+
+def modules_after(statement):
+    return run_process(sys.executable, "-c", f"import sys; {statement}; print(*sys.modules)").split()
+
+
+def test_the_elbo_module_loads_little_and_none_of_the_automatic_fit():
+    loaded = modules_after("from prospar_lightning import ElboModule")
+    ours = [name for name in loaded if name.startswith("prospar_lightning")]
+    assert len(ours) <= 45
+    assert not [name for name in ours if name.split(".")[1:2] in (["auto"], ["surrogate"], ["io"])]
 
 
 def test_private_names_of_others_are_used_only_where_a_test_watches_them():
@@ -104,12 +119,13 @@ def test_the_citation_has_the_version():
 
 def test_public_names():
     released = (
-        "ExpertParallelStrategy ProSparDataModule ProSparError ProSparGP ProSparModule ProSparRegressor "
-        "Surrogate load"
+        "ExpertParallelStrategy ProSparDataModule ProSparError ProSparGP ProSparModule ProSparRegressor"
     )
-    assert [
-        getattr(prospar_lightning, name).__name__ for name in prospar_lightning.__all__
-    ] == released.split()
+    names = [*released.split(), "Surrogate", "load", "ElboModule", "kernels", "likelihoods", "means"]
+    found = [
+        getattr(prospar_lightning, name).__name__.rpartition(".")[2] for name in prospar_lightning.__all__
+    ]
+    assert found == sorted(names)
 
 
 def test_the_planted_faults_still_fit_the_code():

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from prospar_lightning.checkpoint.storage import Stored
+from prospar_lightning.auto.stored import Stored
 
 
 def caveat(stored: Stored, where: str | Path) -> str | None:
@@ -17,7 +17,7 @@ def caveat(stored: Stored, where: str | Path) -> str | None:
     if not any(model.shares[name].is_calibrated for name in model.weights()):
         return (
             f"The error bars of {where} were never checked against held-out rows, so they may be much too "
-            "narrow or too wide. To calibrate them, fit at least 40 rows without turning off calibrate or "
-            "holdout."
+            "narrow or too wide. Check their coverage with prospar test. The automatic fit calibrates them, "
+            "given at least 40 rows, unless calibrate or holdout is turned off."
         )
     return None

@@ -8,18 +8,13 @@ import numpy as np
 from prospar_lightning.auto.calibration.support import SupportShape
 from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.auto.transforms.table import Transforms
+from prospar_lightning.checkpoint.format import FORMAT_VERSION, KEY
 from prospar_lightning.data.holdout import Holdout
 from prospar_lightning.gp.warps import IDENTITY, LOGARITHM
 from prospar_lightning.io.columns import Columns
 from prospar_lightning.optim.schedules import Schedule, Stage
 
-KEY = "prospar"
-FORMAT_VERSION = 4
-# The tests hold stored files of every version up to this one. A later one may still change.
-RELEASED_FORMAT_VERSION = 3
 MODEL_PREFIX = "model."
-# Where the best weights so far are kept, among Lightning's callback states.
-BEST_WEIGHTS = "KeepBest"
 # By the kind of held-out rows, the target, and the score's name.
 HeldOutScores = dict[str, dict[str, dict[str, float]]]
 

@@ -20,8 +20,11 @@ from prospar_lightning.auto.caveats import caveat
 from prospar_lightning.auto.description import Description
 from prospar_lightning.auto.members.member import BatchSizes, Loss
 from prospar_lightning.auto.options import ModelOptions
+from prospar_lightning.auto.scores import by_name
 from prospar_lightning.auto.steps import StageOptimizer, idle_parameters, parameter_groups
-from prospar_lightning.checkpoint.storage import Stored, finished_entries, restore, upgraded
+from prospar_lightning.auto.stored import Stored, finished_entries, restore
+from prospar_lightning.checkpoint.format import is_plain
+from prospar_lightning.checkpoint.storage import upgraded
 from prospar_lightning.data.batch import Batch, Questions
 from prospar_lightning.distributed.team import ranks_as_team
 from prospar_lightning.errors import CheckpointWarning, ProSparError
@@ -33,7 +36,7 @@ from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.training.datamodule import ProSparDataModule
 from prospar_lightning.training.internals import QuickHooks, has_trainer
 from prospar_lightning.training.leaving import LeaveOnFailure
-from prospar_lightning.training.metrics import Scores, by_name
+from prospar_lightning.training.metrics import Scores
 from prospar_lightning.training.precise import FullPrecision
 from prospar_lightning.training.profiling import drop_idle_profiler
 
@@ -151,7 +154,11 @@ class ProSparModule(QuickHooks):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(upgraded(checkpoint, "the checkpoint"))
+        if is_plain(checkpoint) and has_trainer(self) and self.trainer.state.fn == "fit":
+            raise ProSparError("An ElboModule wrote this checkpoint. Resume it with an ElboModule.")
         self.adopt(restore(checkpoint, "the checkpoint"), "the checkpoint")
+        if is_plain(checkpoint):
+            checkpoint["state_dict"] = self.state_dict()
         if has_trainer(self):
             preparation.attach(self, checkpoint.get("global_step", 0))
 

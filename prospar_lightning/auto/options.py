@@ -33,6 +33,7 @@ class CommonOptions:
     store_rows: bool = True
     calibrate: bool = True
     screen_rows: bool = True
+    log_inputs: bool = True
 
 
 @dataclass(kw_only=True)
@@ -60,6 +61,7 @@ class ModelOptions(CommonOptions):
         warm_start: A finished model to continue from, on the old rows and new ones.
         calibrate: Fit the error bars to held-out rows.
         screen_rows: Name rows that disagree with all around them, and give them no weight.
+        log_inputs: Put an input that spans decades on a log scale, if that fits better.
         keep_best: End with the weights that did best on the held-out rows.
         fused: Use the compiled kernels on a CPU.
     """

@@ -29,11 +29,11 @@ from prospar_lightning.auto.members.recipe import Sizing
 from prospar_lightning.auto.options import ModelOptions, Run
 from prospar_lightning.auto.pattern import run_pattern
 from prospar_lightning.auto.screening import Screened, screened
+from prospar_lightning.auto.stored import Stored
 from prospar_lightning.auto.timetable import Entry, timetable
 from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.auto.transforms.choosing import chosen_transforms
 from prospar_lightning.auto.transforms.table import Transforms
-from prospar_lightning.checkpoint.storage import Stored
 from prospar_lightning.checkpoint.tiles import DiskStore
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import Holdout
@@ -70,7 +70,7 @@ class Plan:
         columns = data.columns
         if basis is None:
             transforms = chosen_transforms(
-                data, data.sample[~holdout.is_wrong(data.sample, columns)], transforms
+                data, data.sample[~holdout.is_wrong(data.sample, columns)], transforms, options.log_inputs
             )
         self.transforms, categories = transforms, transforms.inputs.categories
         self.as_read = as_read = split_rows(data, holdout, transforms)

@@ -13,8 +13,9 @@ from prospar_lightning.auto.members.kinds import stored_recipes
 from prospar_lightning.auto.members.recipe import Sizing, given_settings_go_to
 from prospar_lightning.auto.options import ModelOptions, Run
 from prospar_lightning.auto.selection.candidates import plan_new
+from prospar_lightning.auto.stored import Stored, restore
 from prospar_lightning.auto.warm_start import plan_warm
-from prospar_lightning.checkpoint.storage import Stored, read_checkpoint, restore
+from prospar_lightning.checkpoint.storage import read_checkpoint
 from prospar_lightning.checkpoint.tiles import TILES
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.optim.schedules import CONTINUED_RATE
@@ -65,7 +66,7 @@ def plan(module: "ProSparModule") -> Stored:
     earlier, dataset = module.warm_start.prepare(data), data.training_data()
     run = Run(
         seed=data.seed,
-        batch_size=data.batch_size,
+        batch_size=data.given_batch_size,
         step_limit=lambda batch_size: requested_steps(trainer, len(dataset.rows), batch_size),
         partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
         device=str(trainer.strategy.root_device),
@@ -79,7 +80,7 @@ def plan(module: "ProSparModule") -> Stored:
     )
     about, device = planned.description, trainer.strategy.root_device.type
     sizing = Sizing(about.training_rows, about.training_rows, run.partitions, options.given, options.effort)
-    said = filling.advice(list(about.members), sizing, data.batch_size, trainer.world_size, device)
+    said = filling.advice(list(about.members), sizing, data.given_batch_size, trainer.world_size, device)
     if said and trainer.is_global_zero:
         log.warning(said)
     return planned

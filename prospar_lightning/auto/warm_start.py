@@ -17,8 +17,8 @@ from prospar_lightning.auto.members.recipe import given_settings_go_to
 from prospar_lightning.auto.options import ModelOptions, Run
 from prospar_lightning.auto.plan import Plan
 from prospar_lightning.auto.selection.candidates import plan_new
+from prospar_lightning.auto.stored import Stored
 from prospar_lightning.auto.timetable import Entry
-from prospar_lightning.checkpoint.storage import Stored
 from prospar_lightning.data.batch import batch_of
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.optim.budget import clock

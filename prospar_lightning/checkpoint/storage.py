@@ -6,44 +6,34 @@ import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
-from prospar_lightning.auto.blend.outputs import Model
-from prospar_lightning.auto.calibration.support import Support
-from prospar_lightning.auto.description import FORMAT_VERSION, KEY, MODEL_PREFIX, Description
-from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.checkpoint.compat.migrations import MIGRATIONS
+from prospar_lightning.checkpoint.format import FORMAT_VERSION, KEY
 from prospar_lightning.checkpoint.tiles import with_references
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
-from prospar_lightning.gp.bulk import SUFFIX, bulks_in
+from prospar_lightning.gp.bulk import SUFFIX
 
 MAPPED_BYTES = 2**24
 
 
-class Stored(NamedTuple):
-    model: Model
-    description: Description
-
-
-def _damaged(where: str | Path) -> ProSparError:
+def damaged(where: str | Path) -> ProSparError:
     return ProSparError(f"{where} is damaged, or is not a ProSpar checkpoint. Copy it again, or use another.")
 
 
 @contextmanager
-def _well_formed(where: str | Path) -> Iterator[None]:
+def well_formed(where: str | Path) -> Iterator[None]:
     try:
         yield
     except ProSparError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError):
-        raise _damaged(where) from None
+        raise damaged(where) from None
 
 
 def upgraded(checkpoint: Any, where: str | Path) -> dict[str, Any]:
@@ -56,7 +46,7 @@ def upgraded(checkpoint: Any, where: str | Path) -> dict[str, Any]:
             f"{where} has format version {entry['format_version']}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade prospar-lightning."
         )
-    with _well_formed(where):
+    with well_formed(where):
         for older in range(entry["format_version"], FORMAT_VERSION):
             checkpoint = MIGRATIONS[older](checkpoint)
     return checkpoint
@@ -101,9 +91,9 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     except PermissionError:
         raise ProSparError(f"Cannot read {path}: permission denied. Check who may read it.") from None
     except Exception:  # each kind of damage fails differently
-        raise _damaged(path) from None
+        raise damaged(path) from None
     checkpoint = upgraded(checkpoint, path)
-    with _well_formed(path):
+    with well_formed(path):
         return with_references(checkpoint, file)
 
 
@@ -114,59 +104,3 @@ def write_checkpoint(checkpoint: Mapping[str, Any], path: str | Path) -> None:
         except RuntimeError as error:
             # torch hides a full disk behind its own complaint about the unfinished archive.
             raise error.__context__ if isinstance(error.__context__, OSError) else error from None
-
-
-def finished_entries(state: Mapping[str, torch.Tensor], description: Description) -> dict[str, Any]:
-    """The state and description of a model without the members that earned no weight."""
-    kept = {
-        name: sizes
-        for name, sizes in description.members.items()
-        if state[f"{MODEL_PREFIX}shares.{name}.weight"]
-    }
-    dropped = tuple(
-        f"{MODEL_PREFIX}{group}.{name}."
-        for name in description.members.keys() - kept
-        for group in ("members", "shares")
-    )
-    stages = [stage for stage in description.schedule.stages if stage.member in kept]
-    description = replace(description, members=kept, schedule=replace(description.schedule, stages=stages))
-    state = {key: value.cpu() for key, value in state.items() if not key.startswith(dropped)}
-    return {"state_dict": state, **description.as_entry()}
-
-
-def finished_checkpoint(model: Model, description: Description) -> dict[str, Any]:
-    """A model alone, without what resuming needs. Lightning's loader wants a version of its own."""
-    entries = finished_entries(model.state_dict(prefix=MODEL_PREFIX), description)
-    return entries | {"pytorch-lightning_version": version("lightning")}
-
-
-def _empty_model(about: Description) -> Model:
-    support, basis = (
-        Support(len(about.transforms.inputs.categories), about.support),
-        Basis(len(about.columns.targets), about.components, about.shared_components),
-    )
-    return Model.empty(about.transforms, about.members, support, basis)
-
-
-def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
-    """The whole model, in the precision it was saved in."""
-    checkpoint = upgraded(checkpoint, where)
-    with _well_formed(where):
-        about = Description.from_entry(checkpoint[KEY])
-        state = {key.removeprefix(MODEL_PREFIX): value for key, value in checkpoint["state_dict"].items()}
-        # A trial without memory first, so that a false description cannot claim all there is.
-        with torch.device("meta"):
-            shapes = {key: value.shape for key, value in _empty_model(about).state_dict().items()}
-        if shapes != {key: value.shape for key, value in state.items()}:
-            raise KeyError
-        model = _empty_model(about)
-        for name, member in model.members.items():
-            saved = {value.dtype for key, value in state.items() if key.startswith(f"members.{name}.")}
-            member.to(torch.float32 if torch.float32 in saved else torch.float64)
-            member.use_kernels(True, about.training_rows)
-        model.load_state_dict(state)
-    for bulk in bulks_in(model):
-        bulk.where = str(where)
-    if not model.is_finite() or not all(blend.weights() for blend in model.blends()):
-        raise _damaged(where)
-    return Stored(model, about)

@@ -29,7 +29,7 @@ from prospar_lightning.io.tables.dates import as_dates, to_seconds
 from prospar_lightning.io.tables.labels import labels
 from prospar_lightning.io.tables.opening import TableError, expand, reading
 from prospar_lightning.io.tables.reader import read_blocks, to_numbers
-from prospar_lightning.io.tables.source import source_at
+from prospar_lightning.io.tables.source import Url, source_at
 
 log = logging.getLogger(__name__)
 
@@ -172,13 +172,13 @@ def _describe(table: Table, columns: Columns | None, reasons: dict[int, str]) ->
 
 
 @contextmanager
-def _showing_first_lines(path: Path) -> Iterator[None]:
+def _showing_first_lines(path: Path | Url) -> Iterator[None]:
     """If a text file cannot be opened as a table, so that the user can count its lines."""
     try:
         yield
     except TableError:
         with suppress(Exception):
-            if b"\0" not in (start := source_at(path).start(2**16)):
+            if isinstance(path, Path) and b"\0" not in (start := source_at(path).start(2**16)):
                 lines = enumerate(start.decode(errors="replace").splitlines()[:SHOWN_LINES], 1)
                 log.info(
                     "\n".join(f"{number:>4}  {_short(line.expandtabs(), 100)}" for number, line in lines)

@@ -1,28 +1,34 @@
-"""LightningCLI, with this package's parser, defaults and callbacks."""
+"""LightningCLI, with this package's parser, defaults and callbacks.
 
+Without a `model.class_path`, the options are those of the automatic fit, `ProSparModule`. With one, they
+follow LightningCLI's usual form for any `ElboModule`, and may name an `optimizer` and an `lr_scheduler`.
+"""
+
+import warnings
 from pathlib import Path
 from typing import Any, NoReturn
 
 from jsonargparse import Namespace
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from prospar_lightning.auto.module import ProSparModule
+from prospar_lightning.cli.given import given_options, leaves_inputs_open, names_class
 from prospar_lightning.cli.parsing import add_output_options, check_trainer_numbers, refuse_arguments
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.datamodule import ProSparDataModule
 from prospar_lightning.training.devices import check_device
+from prospar_lightning.training.elbo import ElboModule
 from prospar_lightning.training.environment import as_list, device_settings
 from prospar_lightning.training.saving import CheckpointFiles
 
-TRAINER_DEFAULTS = {
-    "max_epochs": -1,
-    "num_sanity_val_steps": 0,
-    "enable_model_summary": False,
-    "enable_checkpointing": False,
-}
+TRAINER_DEFAULTS = {"num_sanity_val_steps": 0, "enable_model_summary": False, "enable_checkpointing": False}
+# An ElboModule takes this many steps if no limit is given. Lightning would run a thousand epochs.
+DEFAULT_ELBO_STEPS = 1500
+_NUM_INPUTS = "model.init_args.gp.init_args.num_inputs"
 
 
 class _Parser(LightningArgumentParser):
@@ -34,17 +40,24 @@ class CommandLine(LightningCLI):
     """Parses one command, with --config and --print_config. The caller decides what to run."""
 
     def __init__(self, command: str, arguments: list[str]) -> None:
-        self.command, self.arguments = command, arguments
+        self.command = command
+        self.arguments = arguments
+        given = given_options(arguments)
+        self.names_model = names_class(given, "model")
+        self.counts_inputs = self.names_model and leaves_inputs_open(given)
         super().__init__(
-            ProSparModule,
+            ElboModule if self.names_model else ProSparModule,
             ProSparDataModule,
+            subclass_mode_model=self.names_model,
+            subclass_mode_data=names_class(given, "data"),
             save_config_callback=None,
-            trainer_defaults=TRAINER_DEFAULTS,
+            # With max_epochs=-1, the automatic fit chooses the length of the run.
+            trainer_defaults=TRAINER_DEFAULTS | ({} if self.names_model else {"max_epochs": -1}),
             seed_everything_default=0,
             parser_class=_Parser,
             parser_kwargs={"prog": f"prospar {command}"},
             run=False,
-            auto_configure_optimizers=False,
+            auto_configure_optimizers=self.names_model,
             load_from_checkpoint_support=False,
         )
 
@@ -55,23 +68,52 @@ class CommandLine(LightningCLI):
             add_output_options(parser)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        self.config = parser.parse_args(self.arguments)
+        arguments = list(self.arguments)
+        if self.counts_inputs:
+            # This stands in until the table is open, and its inputs can be counted.
+            arguments.append("--model.gp.num_inputs=1")
+        self.config = parser.parse_args(arguments)
         check_trainer_numbers(self.config)
+        limits = self.config.trainer
+        if self.names_model and limits.max_steps == -1 and limits.max_epochs is None and not limits.max_time:
+            limits.max_steps = DEFAULT_ELBO_STEPS
 
     def instantiate_classes(self) -> None:
-        """The Trainer is left for `make_trainer`, once the run folder is known."""
+        """Build the module and the data module. The Trainer has to wait until the run folder is known."""
+        self._instantiate()
+        if self.command != "fit" and self.names_model:
+            # A trained model of either kind is scored and used as the automatic fit's is.
+            self.model = ProSparModule()
+            return
+        if self.counts_inputs and self.datamodule.sources["train"]:
+            self.config[_NUM_INPUTS] = len(self.datamodule.read_columns().inputs)
+            opened = self.datamodule
+            self._instantiate()
+            self.datamodule = opened
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*configure_optimizers` will be overridden")
+            self._add_configure_optimizers_method_to_model(None)
+        if self.config.get("lr_scheduler") and not self.config.get("optimizer"):
+            raise ProSparError(
+                "lr_scheduler needs an optimizer beside it, such as torch.optim.Adam. Give both."
+            )
+
+    def _instantiate(self) -> None:
         try:
             self.config_init = self.parser.instantiate(self.config)
         except (ValueError, TypeError) as error:
             refuse_arguments(self.parser, str(error), error)
-        self.model, self.datamodule = self.config_init.model, self.config_init.data
+        self.model = self.config_init.model
+        self.datamodule = self.config_init.data
 
     def make_trainer(self, callbacks: list[Callback], folder: Path | None = None) -> Trainer:
-        """With a folder, logs go there. Without, nothing is written."""
+        """Build the Trainer, with these callbacks before the user's. With no `folder`, it logs nothing."""
         given = self.config_init.trainer
         settings: dict[str, Any] = dict(vars(given)) if isinstance(given, Namespace) else dict(given)
         settings |= device_settings(settings) | {"callbacks": [*callbacks, *as_list(settings["callbacks"])]}
         settings["plugins"] = [*settings["plugins"], CheckpointFiles()]
+        if any(isinstance(callback, Checkpoint) for callback in settings["callbacks"]):
+            settings["enable_checkpointing"] = True
         if settings["logger"] in (None, True):
             settings["logger"] = folder is not None and TensorBoardLogger(
                 folder, name="", version="", default_hp_metric=False

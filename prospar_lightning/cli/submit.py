@@ -1,6 +1,7 @@
 """prospar submit"""
 
 import logging
+import os
 import shlex
 import shutil
 import sys
@@ -67,7 +68,7 @@ def _say_if_devices_idle(cli: "CommandLine", job: SlurmJob) -> None:
     sizing = Sizing(rows, rows, 1, options.given, options.effort)
     members = options.recipes or ["turned" if options.given else "deep"]
     ranks, device = job.nodes * job.ranks_per_node, "cuda" if job.gpus else "cpu"
-    if said := filling.advice(members, sizing, data.batch_size, ranks, device):
+    if said := filling.advice(members, sizing, data.given_batch_size, ranks, device):
         print(said, file=sys.stderr)  # a dry run's output is the script
 
 
@@ -137,15 +138,19 @@ def _submit(arguments: list[str], claim: Claim) -> None:
     columns = data.columns or data.opener.columns(sources["train"])
     for split, source in sources.items():
         for part in [source] if is_shards(source) else expand(source):
-            next(data.opener.stream(str(part), split, columns))
+            next(data.opener.stream(os.fspath(part), split, columns))
     if job.image and "://" not in job.image and not Path(job.image).exists():
         raise ProSparError(f"--image {job.image} does not exist. Check the path.")
-    _say_if_devices_idle(cli, job)
+    warm_start = None
+    if cli.names_model:
+        data.use_plain_columns(None, cli.model.gp.num_inputs)
+    else:
+        _say_if_devices_idle(cli, job)
+        warm_start = cli.config.model.warm_start
 
-    local = [
-        path.resolve() for source in sources.values() if not is_remote(str(source)) for path in expand(source)
-    ]
-    local += [Path(cli.config.model.warm_start).resolve()] if cli.config.model.warm_start else []
+    files = [path for source in sources.values() if not is_remote(str(source)) for path in expand(source)]
+    local = [path.resolve() for path in files if isinstance(path, Path)]
+    local += [Path(warm_start).resolve()] if warm_start else []
     binds = sorted({Path.cwd(), folder, *(path if path.is_dir() else path.parent for path in local)})
     settings = [
         f"--trainer.{name}={value}" for name, value in (wanted | {"default_root_dir": folder}).items()

@@ -3,15 +3,17 @@
 import logging
 import math
 import shlex
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jsonargparse import Namespace
 
 from prospar_lightning.auto.blend.outputs import recipe_of
 from prospar_lightning.auto.members.kinds import stored_recipes
 from prospar_lightning.auto.module import ProSparModule
 from prospar_lightning.data.datasets import Dataset
+from prospar_lightning.data.options import DataOptions
 from prospar_lightning.gp.observations import Split
 from prospar_lightning.gp.scores import ROW_SCORES
 from prospar_lightning.io.columns import listing
@@ -50,8 +52,7 @@ def scores_table(scores: dict[str, dict[str, float]]) -> str:
     )
 
 
-def before_fit(data: Dataset, options: Namespace, folder: Path) -> None:
-    """`options` are those of --data."""
+def before_fit(data: Dataset, options: DataOptions, folder: Path) -> None:
     columns = data.columns
     by_default = not options.target and columns.source and columns.source[-1] == columns.target
     default = " (the last column; --data.target chooses another)" if by_default else ""
@@ -81,6 +82,19 @@ def after_fit(module: ProSparModule, data: Dataset, folder: Path, seconds: float
         )
     if not scores and not data.val:
         log.info("With no validation rows there are no scores, and the error bars are not calibrated.")
+    log.info(f"Next: prospar predict --ckpt_path {model} --data.predict NEW.csv --output predictions.csv")
+
+
+def after_elbo_fit(steps: int, logged: Mapping[str, Any], folder: Path, seconds: float) -> None:
+    """Say how the fit of an `ElboModule` ended, from the values that it `logged` last."""
+    model = shlex.quote(str(folder / MODEL))
+    log.info(f"Finished {steps:,} steps in {seconds:.0f} s. The model is {model}.")
+    if "train/elbo" in logged:
+        log.info(f"The ELBO of the last batch is {float(logged['train/elbo']):.4g} per row.")
+    if "val/rmse" in logged:
+        scores = {name: float(logged[f"val/{name}"]) for name in ROW_SCORES}
+        log.info(f"At the latest validation:\n{scores_table({'': scores})}")
+    log.info("The error bars are the model's own, and are not calibrated.")
     log.info(f"Next: prospar predict --ckpt_path {model} --data.predict NEW.csv --output predictions.csv")
 
 

@@ -8,18 +8,20 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import torch
-from jsonargparse import Namespace
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 
 from prospar_lightning.auto.callbacks.monitoring import TrainingLog
 from prospar_lightning.auto.callbacks.progress import RunProgress
+from prospar_lightning.auto.module import ProSparModule
 from prospar_lightning.auto.preparation import use_description
-from prospar_lightning.checkpoint.storage import read_checkpoint, restore
+from prospar_lightning.auto.stored import restore
+from prospar_lightning.checkpoint.format import is_plain
+from prospar_lightning.checkpoint.storage import read_checkpoint
 from prospar_lightning.cli import summaries
 from prospar_lightning.cli.claim import Claim
 from prospar_lightning.cli.lightning_cli import CommandLine
@@ -38,11 +40,13 @@ from prospar_lightning.io.tables.reader import Block
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.predictions import BlockResult, OutputOptions, Write, prediction_writer
 from prospar_lightning.training import devices
+from prospar_lightning.training.datamodule import ProSparDataModule
+from prospar_lightning.training.elbo import ElboModule
+from prospar_lightning.training.elbo_checkpoint import check_against
 from prospar_lightning.training.environment import as_list, quiet_lightning
+from prospar_lightning.training.leaving import LeaveOnFailure
+from prospar_lightning.training.progress import StepProgress
 from prospar_lightning.training.saving import CONFIG, LAST, DivergenceGuard, RunFolder, Stopped
-
-if TYPE_CHECKING:
-    from prospar_lightning.auto.module import ProSparModule
 
 log = logging.getLogger(__name__)
 
@@ -70,19 +74,20 @@ def _explaining(resume: Path | None) -> Iterator[None]:
 class _Introduce(Callback):
     """Opens the rows, which ranks may have to shard together, and says what they are."""
 
-    def __init__(self, options: Namespace, folder: Path) -> None:
-        self.options, self.folder = options, folder
+    def __init__(self, data: ProSparDataModule, folder: Path) -> None:
+        self.data = data
+        self.folder = folder
 
-    def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
         with ranks_as_team(trainer.world_size):
-            summaries.before_fit(module.data.training_data(), self.options, self.folder)
+            summaries.before_fit(self.data.training_data(), self.data.options, self.folder)
 
 
 class _SaveConfig(Callback):
     def __init__(self, path: Path, text: str) -> None:
         self.path, self.text = path, text
 
-    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:
             write_text(self.path, CONFIG_HEADER + self.text)
 
@@ -102,15 +107,31 @@ def prepare_fit(cli: CommandLine, claim: Claim | None) -> tuple[CommandLine, Pat
                 "--model.warm_start."
             )
         saved = folder_of(resume) / CONFIG
-        if not cli.config.data.train and saved.exists():
+        if not cli.datamodule.sources["train"] and saved.exists():
             cli = CommandLine("fit", ["--config", str(saved), *cli.arguments])
         folder = folder or folder_of(resume)
-        cli.model.adopt(restore(checkpoint, resume), resume)
-        use_description(cli.datamodule, cli.model.description)
+        _adopt_run(cli, checkpoint, resume)
         cli.datamodule.use_seed(checkpoint.get("ProSparDataModule", {}).get("seed", cli.datamodule.seed))
-    else:
+    elif isinstance(cli.model, ProSparModule):
         cli.model.warm_start.prepare(cli.datamodule)
     return cli, choose_folder(folder, cli.datamodule.source("train"), resume, claim), resume
+
+
+def _adopt_run(cli: CommandLine, checkpoint: dict[str, Any], path: str) -> None:
+    """Check that the options describe the run to resume, before any other process is started."""
+    if is_plain(checkpoint) != isinstance(cli.model, ElboModule):
+        writer = "an ElboModule" if is_plain(checkpoint) else "the automatic fit"
+        raise ProSparError(
+            f"{path} was written by {writer}, but the options describe another kind of model. Resume with "
+            f"the run's own options, which are in {folder_of(path) / CONFIG}."
+        )
+    if isinstance(cli.model, ElboModule):
+        cli.datamodule.use_plain_columns(
+            check_against(checkpoint, cli.model.gp)["columns"], cli.model.gp.num_inputs
+        )
+    else:
+        cli.model.adopt(restore(checkpoint, path), path)
+        use_description(cli.datamodule, cli.model.description)
 
 
 def fit(cli: CommandLine, asked_at: float) -> None:
@@ -121,19 +142,22 @@ def fit(cli: CommandLine, asked_at: float) -> None:
 
 
 def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked_at: float) -> None:
-    cli.model.asked_at = asked_at
     saver, settings = RunFolder(folder), cli.config.clone()
     settings.ckpt_path, settings.trainer.default_root_dir = None, str(folder)
-    callbacks = [
-        _Introduce(cli.config.data, folder),
+    callbacks: list[Callback] = [
+        _Introduce(cli.datamodule, folder),
         _SaveConfig(folder / CONFIG, cli.parser.dump(settings)),
-        DivergenceGuard(saver),
-        TrainingLog(),
-        saver,
     ]
     has_bar = any(isinstance(c, ProgressBar) for c in as_list(cli.config_init.trainer.callbacks))
-    if cli.config.trainer.enable_progress_bar is not False and not has_bar:
-        callbacks.append(RunProgress())
+    needs_bar = cli.config.trainer.enable_progress_bar is not False and not has_bar
+    if isinstance(cli.model, ElboModule):
+        cli.datamodule.use_plain_columns(None, cli.model.gp.num_inputs)
+        callbacks += [DivergenceGuard(saver, "Lower the learning rate."), saver, LeaveOnFailure()]
+        callbacks += [StepProgress()] if needs_bar else []
+    else:
+        cli.model.asked_at = asked_at
+        callbacks += [DivergenceGuard(saver), TrainingLog(), saver]
+        callbacks += [RunProgress()] if needs_bar else []
     trainer = cli.make_trainer(callbacks, folder)
     devices.announce(trainer)
     # Faults of a table should show before anything is written or started. Several ranks read it together.
@@ -152,7 +176,11 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
             else:
                 sys.exit(128 + signal.Signals(stop.number))
         return
-    summaries.after_fit(cli.model, cli.datamodule.training_data(), folder, time.monotonic() - asked_at)
+    seconds = time.monotonic() - asked_at
+    if isinstance(cli.model, ElboModule):
+        summaries.after_elbo_fit(trainer.global_step, trainer.callback_metrics, folder, seconds)
+    else:
+        summaries.after_fit(cli.model, cli.datamodule.training_data(), folder, seconds)
 
 
 def _trained(cli: CommandLine) -> str:
@@ -165,7 +193,7 @@ def _trained(cli: CommandLine) -> str:
 
 def evaluate(cli: CommandLine) -> None:
     path, split = _trained(cli), "val" if cli.command == "validate" else "test"
-    if split == "test" or not cli.config.data.train:
+    if split == "test" or not cli.datamodule.sources["train"]:
         cli.datamodule.source(split)
     trainer = cli.make_trainer([])
     results = getattr(trainer, cli.command)(
@@ -187,14 +215,14 @@ class _WritePredictions(Callback):
         self.files, self.open_writer = files, open_writer
         self.write: Write | None = None
 
-    def on_predict_start(self, trainer: Trainer, module: "ProSparModule") -> None:
+    def on_predict_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:
             self.write = self.files.enter_context(self.open_writer())
 
     def on_predict_batch_end(
         self,
         trainer: Trainer,
-        module: "ProSparModule",
+        module: LightningModule,
         outputs: Predictive,
         batch: tuple[Questions, Block],
         batch_idx: int,

@@ -7,6 +7,7 @@ import time
 from typing import Any
 
 from prospar_lightning.auto.options import ModelOptions
+from prospar_lightning.cli.given import given_options, names_class
 from prospar_lightning.cli.parsing import (
     Parser,
     add_output_options,
@@ -41,6 +42,11 @@ _NUMBERS: dict[str, Any] = {
     for name in ("num_nodes", "max_steps", "max_epochs", "accumulate_grad_batches")
 }
 _NUMBERS |= {"trainer.gradient_clip_val": float | None, "seed_everything": bool | int | None}
+_ABOUT_ELBO_MODULE = (
+    " The --model options below are those of the automatic fit. To train a model of your own choice instead, "
+    "give a config whose model has the class_path prospar_lightning.ElboModule, as configs/paper_elbo.yaml "
+    "does."
+)
 _FIT_ONLY = (
     "train target inputs noise_std log_target group categorical dates batch_size holdout num_workers "
     "max_memory_mb target_range weight periodic sphere keep_missing"
@@ -56,7 +62,16 @@ TRAINER_OPTIONS = """
     default_root_dir enable_autolog_hparams model_registry
 """
 # Options whose values only the full parser can judge.
-_LEFT_TO_LIGHTNING = ("config", "print_config", "slurm", "model", "data", "trainer")
+_LEFT_TO_LIGHTNING = (
+    "optimizer",
+    "lr_scheduler",
+    "config",
+    "print_config",
+    "slurm",
+    "model",
+    "data",
+    "trainer",
+)
 
 
 def light_parser(command: str, everything: bool) -> Parser:
@@ -64,7 +79,8 @@ def light_parser(command: str, everything: bool) -> Parser:
     parser = new_parser(
         command,
         "[--config FILE.yaml] [options]",
-        "--print_config lists every option, all of Lightning's among them.",
+        "--print_config lists every option, all of Lightning's among them."
+        + _ABOUT_ELBO_MODULE * (command == "fit"),
     )
     fitting = command == "fit" or everything
     parser.add_argument(
@@ -113,13 +129,20 @@ def run(arguments: list[str]) -> None:
     (command, *words), asked_at = arguments, time.monotonic()
     if {"-h", "--help"} & set(words):
         light_parser(command, everything=False).parse_args(["--help"])
+    given = given_options(words)
+    if names_class(given, "model") or names_class(given, "data"):
+        _run_with_lightning(arguments, asked_at)  # Only its parser can judge the options of a named class.
+        return
     parser = light_parser(command, everything=True)
     known = [name for name in parser.get_defaults().keys() if name != "config"]  # noqa: SIM118 (a Namespace)
     options = parser.parse_args(_checkable(words, known, command))
     check_trainer_numbers(options)
     DataOptions(**options.data.as_dict())
     ModelOptions(**options.model.as_dict())
+    _run_with_lightning(arguments, asked_at)
 
+
+def _run_with_lightning(arguments: list[str], asked_at: float) -> None:
     from prospar_lightning.cli import trainer_commands
 
     trainer_commands.run(arguments, asked_at)

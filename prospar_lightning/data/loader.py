@@ -83,16 +83,24 @@ def _read_ahead(rounds: Rounds, first: int, workers: int) -> Iterator[Tensor]:
 
 
 class TrainingBatches:
-    """Each pass yields the next epoch's worth of one endless stream; `position` counts batches."""
+    """Each pass yields the next epoch of one endless stream of batches, and `position` counts the batches.
 
-    def __init__(self, rounds: Rounds, workers: int = 0) -> None:
-        self.rounds, self.workers, self.position = rounds, workers, 0
+    With `repeat_first_epoch`, every pass starts from the first batch, as Lightning's `overfit_batches` needs.
+    """
+
+    def __init__(self, rounds: Rounds, workers: int = 0, repeat_first_epoch: bool = False) -> None:
+        self.rounds = rounds
+        self.workers = workers
+        self.repeat_first_epoch = repeat_first_epoch
+        self.position = 0
         self._stream: Generator[Tensor, None, None] | None = None
 
     def __len__(self) -> int:
         return self.rounds.epoch_steps
 
     def __iter__(self) -> Iterator[Tensor]:
+        if self.repeat_first_epoch:
+            self.load_state_dict({"rows": 0})
         self._stream = self._stream or self._batches()
         for _ in range(len(self)):
             batch = next(self._stream)

@@ -2,10 +2,12 @@
 
 import hashlib
 import logging
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,17 +21,34 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, assign_roles, expand_names, listing, locate, matches
 from prospar_lightning.io.meanings import breaches
 from prospar_lightning.io.tables.base import ReadOptions, Table
+from prospar_lightning.io.tables.in_memory import InMemory, MemoryTable, is_location
 from prospar_lightning.io.tables.labels import level_codes
 from prospar_lightning.io.tables.opening import expand, open_table
 from prospar_lightning.io.tables.reader import read_blocks
 from prospar_lightning.io.tables.roles import Roles, choose_columns, find_levels
+from prospar_lightning.io.tables.source import RemoteSource, Url
 from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)
 
-Source = str | list[str]
+Source = str | list[str] | InMemory
 # Many files are sharded in so many runs, which ranks share out.
 MAX_PARTS = 64
+
+
+def as_source(given: Any, split: str, options: ReadOptions) -> Source | None:
+    """Return what the user gave for a split as an `Opener` takes it, or None if that was nothing."""
+    if given is None:
+        return None
+    if not is_location(given):
+        return InMemory(given, f"the {split} data")
+    if isinstance(given, list | tuple):
+        return [str(name) for name in given] or None
+    folder = Path(given).expanduser()
+    if options.x_key and folder.is_dir() and not (folder / MANIFEST).exists():
+        shards = [str(path) for ending in ("tar", "tar.gz", "tgz") for path in folder.glob(f"*.{ending}")]
+        return sorted(shards) or str(given)
+    return str(given) or None
 
 
 @dataclass(frozen=True)
@@ -46,6 +65,10 @@ class Opener:
 
     def tables(self, source: Source, columns: Columns | None = None) -> list[Table]:
         """Each file is opened once, so that what is said of it is said once."""
+        if isinstance(source, InMemory):
+            if (source,) not in self._open:
+                self._open[source,] = MemoryTable(source, self.options)
+            return [self._open[source,]]
         target = [self.roles.target] if isinstance(self.roles.target, str) else self.roles.target or []
         for path in (paths := expand(source)):
             if (key := (path, _stamp(path))) not in self._open:
@@ -145,13 +168,13 @@ class Opener:
         if is_shards(source):
             return ShardSet(str(source), self.allow_pipe).manifest.rows("train")
         return 1 + sum(
-            table.rows or sum(size for size, _ in _stamp(table.source.file)) // (8 * len(table.names))
+            table.rows or sum(size for size, _ in _stamp(_file_of(table))) // (8 * len(table.names))
             for table in self.tables(source, columns)
         )
 
-    def fingerprint(self, source: Source, columns: Columns, seed: int) -> str:
+    def fingerprint(self, source: str | list[str], columns: Columns, seed: int) -> str:
         files = [
-            (str(path.resolve()), _stamp(table.source.file))
+            (str(path.resolve() if isinstance(path, Path) else path), _stamp(_file_of(table)))
             for path, table in zip(expand(source), self.tables(source), strict=True)
         ]
         return hashlib.sha256(repr((files, columns, self.options, seed)).encode()).hexdigest()[:12]
@@ -176,7 +199,7 @@ class Opener:
         for block in blocks:
             held.append(block)
             size += block.nbytes
-            if size > max_bytes:
+            if size > max_bytes and not isinstance(source, InMemory):
                 folder = overflow.with_name(f"{overflow.name}-{self.fingerprint(source, columns, seed)}")
                 held.clear()
                 team().lead(partial(_shard_once, self, source, columns, folder, seed))
@@ -184,8 +207,14 @@ class Opener:
         return from_array(np.concatenate(list(_drain(held))), columns, seed)
 
 
-def _stamp(path: Path) -> tuple[tuple[int, int], ...]:
-    """It changes when the file, or any in the folder, does."""
+def _file_of(table: Table) -> Path | Url:
+    return table.source.url if isinstance(table.source, RemoteSource) else table.source.file
+
+
+def _stamp(path: Path | Url) -> tuple[tuple[int, int], ...]:
+    """Return sizes and times that change when the file, or any in the folder, does. A URL has none."""
+    if isinstance(path, Url):
+        return ()
     files = sorted(path.rglob("*")) if path.is_dir() else [path]
     return tuple((file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.is_file())
 
@@ -240,12 +269,12 @@ class _TrainingBlocks:
         return self.opener.blocks(self.files, self.columns, training=True)
 
 
-def _shard_once(opener: Opener, source: Source, columns: Columns, folder: Path, seed: int) -> None:
+def _shard_once(opener: Opener, source: str | list[str], columns: Columns, folder: Path, seed: int) -> None:
     """A resumed run reuses the shards."""
     if (folder / MANIFEST).exists():
         return
     log.info(f"The table is larger than --data.max_memory_mb, so it is sharded into {folder}.")
-    files = list(map(str, expand(source)))
+    files = list(map(os.fspath, expand(source)))
     runs = np.array_split(files, min(len(files), MAX_PARTS))
     parts = [_TrainingBlocks(opener, run.tolist(), columns) for run in runs]
     try:

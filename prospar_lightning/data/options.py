@@ -1,12 +1,19 @@
 """The data's options, each declared once. The command line checks them before torch is imported."""
 
 from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from prospar_lightning.errors import require_at_least
 from prospar_lightning.io.tables.base import ReadOptions
 from prospar_lightning.io.tables.roles import Roles
 
 Names = str | list[str] | None
+# From Python, rows may also be arrays, tensors or data frames. The command line, which reads its types at run
+# time, can only name files.
+if TYPE_CHECKING:
+    GivenRows: TypeAlias = Any
+else:
+    GivenRows = Names
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,10 +47,10 @@ class DataOptions(ReadOptions):
         allow_pipe: Let a "pipe:COMMAND {}" location run its command.
     """
 
-    train: Names = None
-    val: Names = None
-    test: Names = None
-    predict: Names = None
+    train: GivenRows = None
+    val: GivenRows = None
+    test: GivenRows = None
+    predict: GivenRows = None
     target: Names = None
     inputs: Names = None
     noise_std: Names = None

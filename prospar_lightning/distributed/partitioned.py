@@ -45,6 +45,7 @@ class PartitionedModel:
         # For each parameter that is shared out, its module.
         self.local = {p: part for part in self.parts for p in part.local_parameters()}
         cooperating = {p for part in self.parts for p in part.parameters()}
+        cooperating -= {p for part in self.parts for p in part.replicated_parameters()}
         self.others = [p for p in model.parameters() if p not in cooperating] if self.parts else []
 
     def start(self) -> None:

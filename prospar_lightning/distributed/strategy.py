@@ -8,6 +8,7 @@ from typing import Any
 
 import torch.distributed as dist
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
@@ -34,6 +35,8 @@ log = logging.getLogger(__name__)
 TIMEOUT_SECONDS = 600
 # For a module that does not say how many `batch_rows` all replicas take together.
 USUAL_BATCH = 1024
+# These callbacks copy the whole model before it is partitioned.
+_AVERAGING = (StochasticWeightAveraging, WeightAveraging)
 # Ranks agree on their buffers anyway. The option has a new name from torch 2.13.
 _RENAMED = "forward_sync_buffers" in inspect.signature(DistributedDataParallel.__init__).parameters
 _WITHOUT_BUFFER_SYNC: dict[str, Any] = {"forward_sync_buffers" if _RENAMED else "broadcast_buffers": False}
@@ -90,6 +93,7 @@ class ExpertParallelStrategy(DDPStrategy):
         self._partition = Partition()
         self._partitioned = PartitionedModel(Module(), self._partition)
         self._failed = False
+        self._fitting = False
 
     def check_layout(self) -> None:
         """Refuse an impossible layout before any process is started."""
@@ -104,11 +108,17 @@ class ExpertParallelStrategy(DDPStrategy):
             self.set_world_ranks()
         super()._configure_launcher()
 
-    def _choose_layout(self, module: Module, fitting: bool) -> Layout:
-        if self.expert_partitions is None and fitting:
-            return default_layout(module, self.world_size, self.num_processes)
+    def _choose_layout(self, module: Module, trainer: Trainer) -> Layout:
+        averaging = [type(each).__name__ for each in trainer.callbacks if isinstance(each, _AVERAGING)]  # type: ignore[attr-defined]
         if self.expert_partitions is None:
-            return Layout(self.world_size, 1)  # with no gradients to sync, replicas need not talk at all
+            if self._fitting and not averaging:
+                return default_layout(module, self.world_size, self.num_processes)
+            return Layout(self.world_size, 1)  # With no gradients to sync, replicas need not talk at all.
+        if self.expert_partitions > 1 and self._fitting and averaging:
+            raise ProSparError(
+                f"{averaging[0]} keeps a whole copy of the model on every rank, so the experts cannot be "
+                "partitioned. Leave out expert_partitions, or that callback."
+            )
         if (fewest := min(_dealt_out(module), default=self.expert_partitions)) < self.expert_partitions:
             raise ProSparError(
                 f"{fewest} expert(s) cannot fill {self.expert_partitions} partitions. "
@@ -143,10 +153,11 @@ class ExpertParallelStrategy(DDPStrategy):
         self.accelerator.setup(trainer)
         self.precision_plugin.convert_module(module)
         self.model_to_device()
-        self._make_groups(self._choose_layout(module, trainer.state.fn == TrainerFn.FITTING))
+        self._fitting = trainer.state.fn == TrainerFn.FITTING
+        self._make_groups(self._choose_layout(module, trainer))
         self._partitioned, self._failed = PartitionedModel(module, self._partition), False
         self._partitioned.start()
-        if trainer.state.fn != TrainerFn.FITTING:
+        if not self._fitting:
             # DDPStrategy would overwrite every partition with rank 0's.
             self.setup_precision_plugin()
             return
@@ -202,5 +213,6 @@ class ExpertParallelStrategy(DDPStrategy):
     def teardown(self) -> None:
         # After a failure the other ranks may be gone.
         if not self._failed:
-            self._partitioned.finish(self.optimizers)
+            # Outside a fit, any optimisers are those of an earlier fit, and are whole already.
+            self._partitioned.finish(self.optimizers if self._fitting else [])
         super().teardown()

@@ -5,6 +5,7 @@ has no public way to detect a transform, so the tests watch the private names th
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
@@ -15,6 +16,17 @@ from torch.autograd import forward_ad
 def is_transforming() -> bool:
     """Return whether `vmap`, `jacrev`, `jacfwd` or another transform is active, or forward mode is."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def outside_transforms() -> AbstractContextManager:
+    """Return a context in which no transform is active, for making tensors that outlive the transform."""
+    return torch._C._DisableFuncTorch()
+
+
+def push_forward(function: Callable[[Tensor], Tensor], x: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """Return function(x), and how it changes along each of the `steps`, which have a further first axis."""
+    results = [torch.func.jvp(function, (x,), (step.contiguous(),)) for step in steps]
+    return results[0][0], torch.stack([result[1] for result in results])
 
 
 def needs_plain_backward(*upstream: Tensor) -> bool:

@@ -1,7 +1,7 @@
 """Names and counts that options are checked against, before torch is imported."""
 
-# Each kernel with its order 2ν; 0 stands for the squared exponential.
-KERNELS = {"rbf": 0, "matern52": 5, "matern32": 3, "matern12": 1}
+# The names of the built-in kernels, which `gp/kernels.py` defines.
+KERNELS = ("rbf", "matern52", "matern32", "matern12")
 
 # Expert j belongs to group j mod GROUPS. The shortlist takes the best few of every group, and a
 # partition holds whole groups, so a row's shortlist is the same under every layout.

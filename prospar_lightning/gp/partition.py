@@ -89,6 +89,10 @@ class Partitioned(nn.Module):
     def local_parameters(self) -> list[nn.Parameter]:
         return list(self.experts.parameters()) if self.num_experts else []
 
+    def replicated_parameters(self) -> list[nn.Parameter]:
+        """Return the parameters whose whole gradient every partition works out by itself."""
+        return []
+
     def split(self, partition: Partition) -> None:
         """Drop the experts that other partitions hold."""
         self.partition = self.view_of(partition)

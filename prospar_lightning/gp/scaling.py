@@ -46,6 +46,12 @@ class Scaling(Float64Module):
             y_scale > 0, y_scale, 1e-9 * torch.where(self.y_shift == 0, 1, self.y_shift.abs())
         )
 
+    def fit_without_shift(self, x: Tensor, y: Tensor) -> None:
+        """Fit the scaling, but leave the targets' zero where it is. Their unit is their root mean square."""
+        self.fit(x, y)
+        self.y_scale = torch.hypot(self.y_scale, self.y_shift)
+        self.y_shift = torch.zeros_like(self.y_shift)
+
     def without_shift(self) -> Self:
         """A copy that leaves the targets' zero where it is."""
         scaling = copy.deepcopy(self)

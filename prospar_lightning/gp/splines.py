@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.kernels import take
+from prospar_lightning.gp.tensors import take
 
 # A spline on k intervals has k + EXTRA coefficients.
 EXTRA = 2

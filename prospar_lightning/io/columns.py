@@ -43,6 +43,11 @@ class Columns:
     # Set only for checkpoints of format 3 or earlier, which stored a label such as 10,000 as 10.
     drop_thousands: bool = field(default=False, compare=False)
 
+    @classmethod
+    def by_position(cls, num_inputs: int) -> "Columns":
+        """Return the columns of a model that was trained on arrays, and so knows no names."""
+        return cls([f"column{i + 1}" for i in range(num_inputs)], "y", named=False)
+
     @property
     def targets(self) -> list[str]:
         return [self.target, *self.more_targets]

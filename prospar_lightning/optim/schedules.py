@@ -1,10 +1,26 @@
 """Which parameters train at which step, and at what learning rate."""
 
+import math
 from dataclasses import dataclass, replace
 
 WARM_UP_STEPS = 30
 # Trained weights go on at this share of the learning rate.
 CONTINUED_RATE = 0.5
+# The learning rate falls over this share of a run's steps.
+DECAY_SHARE = 0.6
+# In a run of unknown length, it starts to fall after this many steps.
+STEPS_BEFORE_OPEN_DECAY = 200
+
+
+def rate_factor(step: int, steps: float, decay_share: float = DECAY_SHARE) -> float:
+    """Return the share of the peak learning rate at this step of a run: warm up, hold, then fall to zero.
+
+    If the number of `steps` is infinite, the rate falls as one over the square root of the step instead.
+    """
+    if math.isinf(steps):
+        return min((step + 1) / WARM_UP_STEPS, 1, math.sqrt(STEPS_BEFORE_OPEN_DECAY / (step + 1)))
+    warm_up = (step + 1) / min(WARM_UP_STEPS, 1 + steps // 10)
+    return max(0, min(warm_up, 1, (steps - step) / (decay_share * steps)))
 
 
 @dataclass(frozen=True)
@@ -19,13 +35,10 @@ class Stage:
     expert_dropout: float = 0.0
     fresh: bool = True  # it starts from untrained weights
     shared: bool = False  # the part belongs to all members of the recipe, one for each target
-    decay_share: float = 0.6  # of the steps, over which the learning rate falls
+    decay_share: float = DECAY_SHARE  # of the steps, over which the learning rate falls
 
     def rate_at(self, step: int) -> float:
-        """Warm up, hold, then fall linearly to zero."""
-        length = self.stop - self.start
-        warm = (step - self.start + 1) / min(WARM_UP_STEPS, 1 + length // 10)
-        return self.learning_rate * min(warm, 1, (self.stop - step) / (self.decay_share * length))
+        return self.learning_rate * rate_factor(step - self.start, self.stop - self.start, self.decay_share)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prospar_lightning.auto.module import ProSparModule
 from prospar_lightning.auto.options import CommonOptions
-from prospar_lightning.checkpoint.storage import finished_checkpoint, restore
+from prospar_lightning.auto.stored import finished_checkpoint, restore
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.io.columns import Columns
 from prospar_lightning.io.meanings import calendar_inputs
@@ -76,6 +76,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         store_rows: Allow a model that holds training rows, as "exact" and "nearest" do.
         calibrate: Fit the error bars to held-out rows.
         screen_rows: Name rows that disagree with all around them in a warning, and give them no weight.
+        log_inputs: Put an input that spans decades on a log scale, if that fits better.
         max_steps: Optimiser steps.
         max_time: Seconds within which to finish. The race and the training shrink to fit.
         batch_size: Rows in each step.

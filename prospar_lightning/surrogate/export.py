@@ -11,10 +11,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from prospar_lightning.auto.blend.outputs import Components
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
 from prospar_lightning.surrogate.loaded import Surrogate
+from prospar_lightning.surrogate.torch_module import for_export, predict_in_one_block
 
 COLUMNS_FILE = "columns.json"
 ONNX_OPSET = 20
@@ -23,28 +23,22 @@ TESTED_TORCH = "2.13"
 
 
 class _Program(nn.Module):
-    """Rows (n, d) to the mean and standard deviation of y."""
+    """Maps rows (n, d) to the mean and the standard deviation of y, by operators that can be exported."""
 
-    def __init__(self, surrogate: Surrogate) -> None:
+    def __init__(self, surrogate: Surrogate, onnx: bool) -> None:
         super().__init__()
-        self.posterior = surrogate.posterior
-        self.model = surrogate.posterior.model
+        self.posterior = for_export(copy.deepcopy(surrogate.posterior), onnx)
+        self.model = self.posterior.model
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        x = self.posterior.transforms.inputs(x)
-        parts = Components.of([blend.block_forecast(x) for blend in self.posterior.blends])
-        prediction = self.posterior.predictive(parts, latent=False)
-        return prediction.mean, prediction.std
+        return predict_in_one_block(self.posterior, x)
 
 
 @torch.no_grad()
 def _traced(surrogate: Surrogate, onnx: bool) -> torch.export.ExportedProgram:
-    surrogate = copy.deepcopy(surrogate)
-    for blend in surrogate.posterior.blends:
-        blend.members.update({name: member.for_export(onnx) for name, member in blend.members.items()})
     example = torch.tensor(surrogate.description.input_min, dtype=torch.float64).repeat(1000, 1)
     program = torch.export.export(
-        _Program(surrogate), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), strict=False
+        _Program(surrogate, onnx), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), strict=False
     )
     if torch.__version__ < TESTED_TORCH:
         with warnings.catch_warnings(action="ignore"):

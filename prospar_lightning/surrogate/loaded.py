@@ -16,13 +16,8 @@ from prospar_lightning.auto.blend.one_row import OneRow
 from prospar_lightning.auto.blend.outputs import ModelPosterior
 from prospar_lightning.auto.caveats import caveat
 from prospar_lightning.auto.description import Description
-from prospar_lightning.checkpoint.storage import (
-    Stored,
-    finished_checkpoint,
-    read_checkpoint,
-    restore,
-    write_checkpoint,
-)
+from prospar_lightning.auto.stored import Stored, finished_checkpoint, restore
+from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
 from prospar_lightning.errors import CheckpointWarning, ProSparError, require_at_least
 from prospar_lightning.gp.predictive import Predictive, is_normal
 from prospar_lightning.gp.threads import limit_threads_after_fork
@@ -31,6 +26,8 @@ from prospar_lightning.surrogate.arrays import as_rows, as_written
 from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.gradients import gradients
 from prospar_lightning.surrogate.labelled_arrays import is_field, on_grid
+from prospar_lightning.surrogate.lengthscales import lengthscales_at
+from prospar_lightning.surrogate.torch_module import SurrogateModule
 
 if TYPE_CHECKING:
     from prospar_lightning.surrogate.sensitivity import Sensitivity
@@ -263,6 +260,54 @@ class Surrogate:
         # The draws go together as normal ones do, and each has the measured shape.
         found = posterior.predict(features)
         return found.quantile((values - found.location) / found.scale).numpy()
+
+    def lengthscales(self, X: ArrayLike) -> np.ndarray:
+        """The model's own length-scales at these points, which are short where the target changes quickly.
+
+        Each is the step along one input, in that input's units, over which the model's kernel has a scaled
+        distance of 1. Those of several experts or members are averaged by their weights at the point. The
+        member `nearest` has a variogram instead, and gives the lag at which that reaches 39% of the target's
+        variance, as a squared exponential kernel does at one length-scale.
+
+        Args:
+            X: The inputs, (n, d).
+
+        Returns:
+            The length-scales, (n, d). They are infinite along an input that was constant, NaN along a
+                category, and in seconds along a date.
+
+        Examples:
+            >>> model.lengthscales(X).shape
+            (3, 2)
+        """
+        x = self._rows(X)
+        result = np.empty((*x.shape, len(self.targets)))
+        # A block holds a step along every input for each of its rows.
+        size = max(1, self.posterior.block_rows(portable=True) // x.shape[1])
+        for start in range(0, len(x), size):
+            block = torch.from_numpy(x[start : start + size].astype(np.float64))
+            result[start : start + size] = lengthscales_at(self.posterior, block)
+        return result.reshape(*x.shape, *self._target_axis)
+
+    def as_module(self) -> torch.nn.Module:
+        """A frozen copy of the model as a torch module, to use inside your own torch code.
+
+        It maps a tensor x (..., d) to the mean and the standard deviation of a new observation. They can be
+        differentiated by x to any order, also under `torch.func`. Give a level as its position in the model's
+        sorted list of levels, and a date as seconds since 1970.
+
+        Returns:
+            The module. It computes in float64, and returns the precision of x.
+
+        Examples:
+            >>> import torch
+            >>> x = torch.tensor(X, requires_grad=True)
+            >>> mean, std = model.as_module()(x)
+            >>> mean.sum().backward()
+            >>> x.grad.shape
+            torch.Size([3, 2])
+        """
+        return SurrogateModule(self.posterior)
 
     def smooth(self, around: ArrayLike | None = None) -> "Surrogate":
         """Fix the set of experts, so that the prediction has no jumps.

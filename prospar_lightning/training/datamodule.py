@@ -17,12 +17,13 @@ from prospar_lightning.data.batch import Batch, Questions, WeightedBatch, batch_
 from prospar_lightning.data.datasets import Dataset, from_array
 from prospar_lightning.data.holdout import Holdout, substituted
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
-from prospar_lightning.data.opener import Opener, Source
-from prospar_lightning.data.options import DataOptions
+from prospar_lightning.data.opener import Opener, Source, as_source
+from prospar_lightning.data.options import DataOptions, GivenRows
 from prospar_lightning.data.shards.reader import is_shards
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, split_names
 from prospar_lightning.io.tables.reader import Block, prediction_blocks
+from prospar_lightning.training.table_rows import TableRows, require_plain
 
 DEFAULT_BATCH_SIZE = 1024
 
@@ -33,25 +34,37 @@ def _places(values: np.ndarray, columns: Columns, hashes: list[float]) -> dict[f
 
 
 class ProSparDataModule(LightningDataModule):
-    """Tables or shards, as batches of float64 rows: the inputs, the targets, then any known noise.
+    """Serves tables, shards or rows in memory as batches, for `ElboModule` and `ProSparModule`.
+
+    It shuffles the rows, holds some out for validation, and shares each batch among the data replicas. A run
+    resumes at the very batch at which it stopped. Its loaders yield matrices of float64 with the inputs, the
+    targets, and then any known noise.
 
     Args:
-        train: Training rows: a table, a list or pattern of tables, or a folder or URL of shards.
+        train: The training rows. They may be a table, a list or pattern of tables, or a folder or URL of
+            shards. They may also be in memory: a data frame, an array or tensor whose last column is the
+            target, a pair `(x, y)`, or a `TensorDataset`. `val`, `test` and `predict` take the same.
         **options: The other `--data` options of `prospar fit`, such as `target` and `batch_size`.
 
     Examples:
         >>> data = ProSparDataModule("train.csv", target="drag", batch_size=32, delimiter=",")
         >>> next(iter(data.train_dataloader())).shape
         torch.Size([32, 3])
+        >>> import numpy as np
+        >>> in_memory = ProSparDataModule((np.random.rand(100, 2), np.random.rand(100)))
     """
 
-    def __init__(self, train: str | list[str] | None = None, **options: Any) -> None:
+    def __init__(self, train: GivenRows = None, **options: Any) -> None:
         super().__init__()
         self.options = given = DataOptions(train=train, **options)
         self.opener = Opener(given.reading(), given.roles(), given.allow_pipe)
-        self.sources = {split: getattr(given, split) for split in ("train", "val", "test", "predict")}
+        self.sources = {
+            split: as_source(getattr(given, split), split, given)
+            for split in ("train", "val", "test", "predict")
+        }
         self.carry = split_names(given.carry) or []
-        self.batch_size, self.holdout = given.batch_size, given.holdout
+        self.holdout = given.holdout
+        self.given_batch_size = given.batch_size
         self.planned_batch_size = DEFAULT_BATCH_SIZE  # the model sets this to suit its size
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.columns: Columns | None = None
@@ -63,12 +76,22 @@ class ProSparDataModule(LightningDataModule):
         self._dataset: Dataset | None = None
         self._spare: np.ndarray | None = None
         self._batches: TrainingBatches | None = None
+        self._resumed_position: dict[str, int] | None = None  # where the next training loader starts
+
+    @property
+    def batch_size(self) -> int:
+        """The rows in a batch on all data replicas together. Lightning's `Tuner` reads and sets it."""
+        return self.given_batch_size or self.planned_batch_size
+
+    @batch_size.setter
+    def batch_size(self, rows: int | None) -> None:
+        self.given_batch_size = rows
 
     def source(self, split: str) -> Source:
         source = self.sources[split]
-        if not source:
+        if source is None:
             raise ProSparError(f"No {split} rows. Give them with --data.{split} FILE.")
-        return source if isinstance(source, list) else str(source)
+        return source
 
     def training_data(self, run_folder: Path | None = None) -> Dataset:
         """The training and validation rows, opened on first use."""
@@ -125,7 +148,7 @@ class ProSparDataModule(LightningDataModule):
         return Replica(layout["rank"], layout["num_replicas"]) if layout else Replica()
 
     def global_batch_size(self) -> int:
-        return min(self.batch_size or self.planned_batch_size, len(self.training_data().rows))
+        return min(self.batch_size, len(self.training_data().rows))
 
     def train_dataloader(self) -> TrainingBatches:
         size, replica = self.global_batch_size(), self.replica()
@@ -134,9 +157,16 @@ class ProSparDataModule(LightningDataModule):
                 f"A batch of {size} rows cannot be shared by {replica.of} data replicas. "
                 "Raise --data.batch_size or use fewer devices."
             )
+        position = self._resumed_position
+        if position is None and self._batches and self.trainer and self.trainer.global_step:
+            position = self._batches.state_dict()  # The Trainer reloads its loaders in the middle of a run.
         self._close()
         rounds = Rounds(self.training_data().rows, size, self.seed, replica)
-        self._batches = TrainingBatches(rounds, self.options.num_workers)
+        overfitting = bool(self.trainer and self.trainer.overfit_batches)  # type: ignore[attr-defined]
+        self._batches = TrainingBatches(rounds, self.options.num_workers, repeat_first_epoch=overfitting)
+        self._resumed_position = None
+        if position is not None:
+            self._batches.load_state_dict(position)
         return self._batches
 
     def val_dataloader(self) -> Iterable[Tensor]:
@@ -199,6 +229,8 @@ class ProSparDataModule(LightningDataModule):
         return {
             "seed": self.seed,
             "identity": self._identity(),
+            # Lightning saves this too, but drops it if an optimiser asks for the length of the run.
+            "position": self._batches.state_dict(),
             "checksum": self.training_data().checksum,
             "holdout": asdict(self.training_data().holdout),
         }
@@ -206,6 +238,7 @@ class ProSparDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if self.trainer is not None and self.trainer.state.fn != "fit":
             return
+        self._resumed_position = state_dict.get("position")
         self.use_seed(state_dict["seed"])
         self.use_holdout(Holdout(**state_dict.get("holdout", {"by_position": True})))
         # Checkpoints of format 3 or earlier have no checksum of all rows, only their count and a sample's.
@@ -215,6 +248,19 @@ class ProSparDataModule(LightningDataModule):
                 f"The rows of {self.sources['train']} are not those this run was training on. Restore them "
                 "and the --data options, or begin a new run from this model with --model.warm_start."
             )
+
+    def plain_training_rows(self) -> TableRows:
+        """Return the training rows as `ElboModule` asks about them."""
+        return TableRows(self.training_data)
+
+    def use_plain_columns(self, known: dict[str, Any] | None, num_inputs: int) -> dict[str, Any]:
+        """Read the columns that are `known` to an `ElboModule`, or else the table's, and return them."""
+        if known:
+            self.use_columns(Columns(**known))
+        elif self.columns is None and not any(self.sources[split] for split in ("train", "val", "test")):
+            self.columns = Columns.by_position(num_inputs)  # A table to predict at has no target to tell by.
+        require_plain(self.read_columns(), num_inputs)
+        return asdict(self.read_columns())
 
     def use_array(self, values: np.ndarray, columns: Columns, seed: int) -> None:
         """Train on rows that are already in memory."""

@@ -2,12 +2,35 @@
 
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
+from torch.utils.data import DistributedSampler
 
 
 def has_trainer(module: LightningModule) -> bool:
     return module._trainer is not None
+
+
+def training_loader(trainer: Trainer) -> Any:
+    """Return the training loader as the user gave it, before Lightning has added a sampler."""
+    return trainer.fit_loop._data_source.dataloader()
+
+
+def active_datamodule(module: LightningModule) -> Any:
+    """Return the data module of the Trainer's latest call. `trainer.datamodule` may be an earlier one's."""
+    hooks = module._trainer and module._trainer._data_connector._datahook_selector
+    return hooks.datamodule if hooks else None
+
+
+def through_batch_hooks(module: LightningModule, batch: Any) -> Any:
+    """Return a batch as a step would get it on the CPU, after the hooks around its transfer to the device."""
+    return module._apply_batch_transfer_handler(module._on_before_batch_transfer(batch), torch.device("cpu"))
+
+
+def sampler_within(sampler: DistributedSampler) -> Any:
+    """Return the user's sampler if this is Lightning's wrapper, which shares it among the ranks."""
+    return getattr(sampler.dataset, "_sampler", None)
 
 
 def stop_asking_for_sigterm(trainer: Trainer) -> None:

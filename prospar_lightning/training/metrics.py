@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from prospar_lightning.auto.transforms.basis import MAX_SEPARATE
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.scores import ROW_SCORES, row_scores, summarized
 
@@ -42,22 +41,27 @@ class Scores(Metric):
         return summarized(self.totals / self.rows, self.lowest, self.highest, self.logarithmic)
 
 
-def overall(scores: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Over all targets: root mean squares of the errors, and means of the rest."""
-    squared = {
-        "rmse": scores["rmse"].square().nanmean().sqrt(),
-        "rmspe": scores["rmspe"].square().mean().sqrt(),
-    }
-    return {name: value.nanmean() for name, value in scores.items()} | squared
+class ScoresByLoader:
+    """The `Scores` of normal predictions, for each of the loaders of one pass of validation or testing."""
 
+    def __init__(self) -> None:
+        self.scores: dict[int, Scores] = {}
 
-def by_name(scores: dict[str, Tensor], targets: list[str]) -> dict[str, Tensor]:
-    """The overall scores and, for a few targets, each one's as TARGET/SCORE."""
-    if len(targets) == 1:
-        return scores
-    each = {
-        f"{target}/{name}": value[i]
-        for i, target in enumerate(targets[:MAX_SEPARATE])
-        for name, value in scores.items()
-    }
-    return overall(scores) | (each if len(targets) <= MAX_SEPARATE else {})
+    def _of(self, loader: int, device: torch.device) -> Scores:
+        if loader not in self.scores:
+            self.scores[loader] = Scores().to(device)
+        return self.scores[loader]
+
+    def update(self, loader: int, mean: Tensor, variance: Tensor, target: Tensor) -> None:
+        self._of(loader, mean.device).update(Predictive(mean, variance.sqrt()), target.double())
+
+    def finish(self, split: str, loaders: int, device: torch.device) -> dict[str, Tensor]:
+        """Return the scores under the names to log, and start afresh. Every rank must call it."""
+        named: dict[str, Tensor] = {}
+        for loader in range(loaders):
+            # This is how Lightning itself tells several loaders apart.
+            suffix = f"/dataloader_idx_{loader}" if loaders > 1 else ""
+            scores = self._of(loader, device).compute()
+            named |= {f"{split}/{name}{suffix}": value for name, value in scores.items()}
+        self.scores = {}
+        return named

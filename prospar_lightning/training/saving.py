@@ -3,23 +3,19 @@
 import signal
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from prospar_lightning.auto.callbacks.stepwise import LOOK_EVERY_STEPS, steps_between_checks
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
 from prospar_lightning.checkpoint.tiles import TILES, by_reference, remove_unused
-from prospar_lightning.data.batch import Batch
 from prospar_lightning.distributed import signals
 from prospar_lightning.distributed.collectives import agree
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.internals import stop_asking_for_sigterm
-
-if TYPE_CHECKING:
-    from prospar_lightning.auto.module import ProSparModule
+from prospar_lightning.training.intervals import LOOK_EVERY_STEPS, steps_between_checks
 
 MODEL, LAST, CONFIG = "model.ckpt", "checkpoints/last.ckpt", "config.yaml"
 SAVE_EVERY_SECONDS = 300
@@ -54,19 +50,19 @@ class RunFolder(Callback):
         self.saved_step: int | None = None
         self.saved_at, self.step_before = time.monotonic(), 0
 
-    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         # This replaces Lightning's SIGTERM handler, which starts a collective from inside a signal.
         signals.watch(signal.SIGINT, signal.SIGTERM, signals.TIME_LIMIT)
         stop_asking_for_sigterm(trainer)
         self._save(trainer)
 
     def on_train_batch_start(
-        self, trainer: Trainer, module: "ProSparModule", batch: Batch, batch_idx: int
+        self, trainer: Trainer, module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
         self.step_before = trainer.global_step
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: "ProSparModule", outputs: object, batch: Batch, batch_idx: int
+        self, trainer: Trainer, module: LightningModule, outputs: object, batch: Any, batch_idx: int
     ) -> None:
         step = trainer.global_step
         scheduled = step % steps_between_checks(trainer.max_steps) == 0
@@ -85,7 +81,7 @@ class RunFolder(Callback):
         if stop:
             raise Stopped(stop, step)
 
-    def on_fit_end(self, trainer: Trainer, module: "ProSparModule") -> None:
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         trainer.save_checkpoint(self.folder / MODEL, weights_only=True)
         self._save(trainer)
 
@@ -102,15 +98,18 @@ def _are_finite(tensors: list[torch.Tensor]) -> bool:
 class DivergenceGuard(Callback):
     """Ends the run on all ranks. It must come before RunFolder, so that no bad weights are saved."""
 
-    def __init__(self, saver: RunFolder | None = None) -> None:
+    def __init__(
+        self, saver: RunFolder | None = None, advice: str = "Try --model.learning_rate_scale 0.3."
+    ) -> None:
         self.saver = saver
+        self.advice = advice
 
     def on_train_batch_end(
         self,
         trainer: Trainer,
-        module: "ProSparModule",
+        module: LightningModule,
         outputs: dict[str, torch.Tensor],
-        batch: Batch,
+        batch: Any,
         batch_idx: int,
     ) -> None:
         step = trainer.global_step
@@ -121,7 +120,7 @@ class DivergenceGuard(Callback):
         ):
             return
         finite = bool(outputs["loss"].isfinite()) and _are_finite(
-            [parameter for _, group in module.groups for parameter in group.parameters]
+            [parameter for parameter in module.parameters() if parameter.requires_grad]
         )
         if agree([int(not finite)], module.device)[0]:
             kept = (
@@ -130,6 +129,4 @@ class DivergenceGuard(Callback):
                 if self.saver
                 else ""
             )
-            raise ProSparError(
-                f"Training diverged by step {step:,}.{kept} Try --model.learning_rate_scale 0.3."
-            )
+            raise ProSparError(f"Training diverged by step {step:,}.{kept} {self.advice}")

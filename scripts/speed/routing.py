@@ -25,7 +25,8 @@ def chosen(surrogate: Surrogate, x: np.ndarray) -> tuple[torch.Tensor, torch.Ten
     (experts,) = surrogate.posterior.blends[0].members.values()
     rows = experts.member.gp.standardized(torch.tensor(x))
     slots, peak, _ = experts.member.gp.route(rows, experts.factors)
-    return slots, portable.loadings(rows, slots, peak, experts.factors)[0]
+    precisions, _ = portable.precisions_and_loadings(rows, slots, peak, experts.factors)
+    return slots, precisions / precisions.sum(1, keepdim=True)
 
 
 def without_shortlist(surrogate: Surrogate) -> Surrogate:

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from prospar_lightning import ProSparError, load
-from prospar_lightning.auto import description
+from prospar_lightning.checkpoint.format import RELEASED_FORMAT_VERSION
 from prospar_lightning.data.shards import manifest
 from prospar_lightning.data.shards.reader import ShardSet
 from tests.helpers import ROOT, surface, weights, write_csv
@@ -18,7 +18,7 @@ from tests.helpers import ROOT, surface, weights, write_csv
 FIXTURES = ROOT / "tests/fixtures"
 
 
-@pytest.mark.parametrize("version", range(1, description.RELEASED_FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", range(1, RELEASED_FORMAT_VERSION + 1))
 def test_old_checkpoints_predict_and_resume(prospar, version):
     folder = FIXTURES / f"checkpoint-v{version}"
     expected = json.loads((folder / "expected.json").read_text())

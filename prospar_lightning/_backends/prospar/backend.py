@@ -1,7 +1,7 @@
 """The fused kernels as a `Backend`."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,12 +12,12 @@ from prospar_lightning._backends.prospar import routing
 from prospar_lightning._backends.prospar.records import Arrays, Gates, Kernel, Matrices
 from prospar_lightning._backends.prospar.step import statistics as statistics
 from prospar_lightning.gp.func_transforms import gradients_by_autograd, needs_plain_backward
-from prospar_lightning.gp.kernels import cutoff
-from prospar_lightning.gp.names import KERNELS
+from prospar_lightning.gp.kernels import BuiltInKernel
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.prospar import portable
 from prospar_lightning.gp.prospar.factors import Factors
 from prospar_lightning.gp.prospar.routing import ORDINARY, Route, Rule, StepRouting
+from prospar_lightning.gp.tensors import cutoff
 
 # The arrays for so many slots stay in the cache.
 CHUNK_SLOTS = 2**18
@@ -72,7 +72,7 @@ def arrays_of(factors: Factors) -> Arrays:
             Matrices._make(map(copied, Matrices._fields)),
             Gates._make(map(copied, Gates._fields)),
         )
-        kernel = Kernel(KERNELS[factors.kernel], cutoff(factors.centre.dtype))
+        kernel = Kernel(cast(BuiltInKernel, factors.kernel).order, cutoff(factors.centre.dtype))
         factors.cache["fused"] = Arrays(matrices, gates, kernel, copied("ids"))
     return factors.cache["fused"]
 

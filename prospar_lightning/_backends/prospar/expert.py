@@ -15,8 +15,7 @@ from prospar_lightning._backends.prospar.blocks import (
 )
 from prospar_lightning._backends.prospar.records import Arrays, Gates, Scratch
 from prospar_lightning._backends.simd import Vector, at_least, at_most, exp, lanes, load, log, store
-from prospar_lightning.gp.kernels import RESIDUAL_FLOOR
-from prospar_lightning.gp.prospar.factors import LOWEST_SCORE, MAX_POWER, TIE_BREAK
+from prospar_lightning.gp.prospar.factors import LOWEST_SCORE, MAX_POWER, RESIDUAL_FLOOR, TIE_BREAK
 
 
 @allocating

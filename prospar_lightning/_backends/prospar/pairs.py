@@ -31,8 +31,7 @@ from prospar_lightning._backends.simd import (
     store,
     total,
 )
-from prospar_lightning.gp.kernels import RESIDUAL_FLOOR
-from prospar_lightning.gp.prospar.factors import MAX_POWER, SUMS
+from prospar_lightning.gp.prospar.factors import MAX_POWER, RESIDUAL_FLOOR, SUMS
 
 # Taking up an expert costs as much as this many of its pairs.
 PAIRS_PER_EXPERT = 20

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from torch import Tensor, from_numpy
@@ -20,8 +20,7 @@ from prospar_lightning._backends.prospar.records import (
     Parameters,
     Shapes,
 )
-from prospar_lightning.gp.kernels import cutoff
-from prospar_lightning.gp.names import KERNELS
+from prospar_lightning.gp.kernels import BuiltInKernel
 from prospar_lightning.gp.prospar.envelopes import (
     LEARNED_PEAK_WEIGHT,
     LOWEST_LEARNED_PEAK,
@@ -32,6 +31,7 @@ from prospar_lightning.gp.prospar.envelopes import (
 )
 from prospar_lightning.gp.prospar.factors import Prepared
 from prospar_lightning.gp.prospar.parameters import EXPONENT_RATE, LOG_LIMIT, Experts, Shared
+from prospar_lightning.gp.tensors import cutoff
 
 _SHARED = {"shared_map": 3, "shared_log_noise": 1, "typical": 2}  # with their number of axes in the kernels
 _OWN = [name for name in Parameters._fields if name not in _SHARED]
@@ -81,7 +81,7 @@ class Preparation:
         self.arrays = Arrays(
             Matrices(centre, out.transform, out.points, whitener, weights.q_mean, out.q_root),
             Gates(out.log_variance, out.temperature, out.noise, np.array([exponent], dtype)),
-            Kernel(KERNELS[shared.kernel], cutoff(shared.log_noise.dtype)),
+            Kernel(cast(BuiltInKernel, shared.kernel).order, cutoff(shared.log_noise.dtype)),
             as_array(experts.ids),
         )
         shapes.forward(np.empty(0, dtype), weights, self.fixed, out)

@@ -126,6 +126,7 @@ class BlendPosterior:
             Moments.joined(block.moments for block in blocks),
             torch.cat([block.widening for block in blocks]),
             [Moments.joined(parts) for parts in zip(*(block.parts for block in blocks), strict=True)],
+            [torch.cat(weights) for weights in zip(*(block.weights for block in blocks), strict=True)],
         )
 
     def _with_parts(self, forecast: Forecast) -> Iterator[tuple[Posterior, Moments]]:

@@ -20,6 +20,7 @@ class Forecast(NamedTuple):
     widening: Tensor  # the part of the variance that is there because the row is far from the data
     # Each member's share of the variances and, as `mean`, its weighted distance from the blend's mean.
     parts: list[Moments]
+    weights: list[Tensor]  # each member's weight in the mean
 
 
 def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: Tensor) -> Forecast:
@@ -29,7 +30,7 @@ def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: T
     """
     if len(members) == 1:
         ((moments, widening),) = members
-        return Forecast(moments, widening, [Moments(0 * widening, *moments[1:])])
+        return Forecast(moments, widening, [Moments(0 * widening, *moments[1:])], [0 * widening + 1])
     logs = []
     for (moments, widening), weight in zip(members, weights, strict=True):
         variance = moments.variance
@@ -52,7 +53,9 @@ def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: T
         _sum([part.variational + part.mean**2 for part in parts]),
         _sum([part.noise for part in parts]),
     )
-    return Forecast(moments, _sum([w * widening for w, _, widening in weighted]), parts)
+    return Forecast(
+        moments, _sum([w * widening for w, _, widening in weighted]), parts, [w for w, _, _ in weighted]
+    )
 
 
 def _sum(terms: list[Tensor]) -> Tensor:
@@ -76,7 +79,7 @@ class Mixture(NamedTuple):
             if fitted_mean is not None:
                 member = fitted_mean.extrapolated(member, novelty, self.target_variance)
             members.append(member)
-        moments, widening, parts = mixed(members, self.weights, self.sharpness)
+        moments, widening, parts, weights = mixed(members, self.weights, self.sharpness)
         # The width was fitted among the data, so it leaves the widening alone.
         factor = self.width + (1 - self.width) * widening / moments.variance
         outside = novelty.outside * self.target_variance
@@ -86,4 +89,4 @@ class Mixture(NamedTuple):
             return Moments(mean, residual, factor * part.variational, factor * part.noise)
 
         parts = [finished(part, sqrt(factor) * part.mean) for part in parts]
-        return Forecast(finished(moments, moments.mean), widening + outside, parts)
+        return Forecast(finished(moments, moments.mean), widening + outside, parts, weights)

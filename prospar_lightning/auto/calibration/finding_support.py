@@ -5,7 +5,6 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from prospar_lightning.auto.calibration.levels import stepped_inputs
 from prospar_lightning.auto.calibration.support import (
     FADE,
     UNBOUNDED,
@@ -20,6 +19,7 @@ from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import Holdout
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.scaling import Scaling
+from prospar_lightning.gp.stepped_inputs import stepped_inputs
 from prospar_lightning.hashing import distinct_rows
 
 MAX_SITES = 8192

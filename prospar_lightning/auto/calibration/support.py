@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.kernels import squared_distances
 from prospar_lightning.gp.scaling import Float64Module
+from prospar_lightning.gp.tensors import squared_distances
 
 # How far outside the training range confidence fades, as a share of that range.
 FADE = 0.25

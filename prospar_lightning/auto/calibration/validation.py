@@ -161,7 +161,7 @@ class Validator:
         return posterior.mixture().forecast(raw, posterior.novelty(self.held_out[kind].x.to(self.device)))
 
     def prediction(self, kind: str) -> Predictive:
-        moments, widening, _ = self._forecast(kind)
+        moments, widening, *_ = self._forecast(kind)
         variance = moments.variance.cpu() + self.held_out[kind].known
         usual = (1 - widening.cpu() / variance).relu()
         return Predictive(

@@ -8,12 +8,13 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from prospar_lightning.auto.callbacks.stepwise import Stepwise, rows_at_hand, steps_between_checks
-from prospar_lightning.auto.description import BEST_WEIGHTS
+from prospar_lightning.auto.callbacks.stepwise import Stepwise, rows_at_hand
+from prospar_lightning.checkpoint.format import BEST_WEIGHTS
 from prospar_lightning.gp.bulk import SUFFIX
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.partition import whole_state
 from prospar_lightning.optim.schedules import Stage
+from prospar_lightning.training.intervals import steps_between_checks
 
 if TYPE_CHECKING:
     from prospar_lightning.auto.module import ProSparModule

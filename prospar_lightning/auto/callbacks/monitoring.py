@@ -7,13 +7,13 @@ import numpy as np
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from prospar_lightning.auto.callbacks.stepwise import steps_between_checks
 from prospar_lightning.auto.steps import StageOptimizer
 from prospar_lightning.data.batch import Batch
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.io.columns import listing
 from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.training.figures import new_figure, pixels, predicted_against_observed
+from prospar_lightning.training.intervals import steps_between_checks
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from prospar_lightning.auto.callbacks.stepwise import Stepwise, rows_at_hand, steps_between_checks
+from prospar_lightning.auto.callbacks.stepwise import Stepwise, rows_at_hand
 from prospar_lightning.auto.steps import StageOptimizer
+from prospar_lightning.training.intervals import steps_between_checks
 
 if TYPE_CHECKING:
     from prospar_lightning.auto.module import ProSparModule

@@ -9,13 +9,12 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+from prospar_lightning.training.progress import LOG_SECONDS, TERMINAL_SECONDS
+
 if TYPE_CHECKING:
     from prospar_lightning.auto.module import ProSparModule
 
 log = logging.getLogger(__name__)
-
-# In a log file, every redraw is another line.
-TERMINAL_SECONDS, LOG_SECONDS = 0.2, 30
 
 
 class RunProgress(ProgressBar):

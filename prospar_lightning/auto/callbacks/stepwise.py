@@ -11,15 +11,6 @@ from prospar_lightning.gp.observations import SplitRows
 if TYPE_CHECKING:
     from prospar_lightning.auto.module import ProSparModule
 
-MAX_CHECKS = 10
-MIN_STEPS_BETWEEN_CHECKS = 100
-# Looking at signals, losses and the time costs a wait for the device and for all ranks.
-LOOK_EVERY_STEPS = 10
-
-
-def steps_between_checks(steps: int) -> int:
-    return max(MIN_STEPS_BETWEEN_CHECKS, -(-steps // MAX_CHECKS))
-
 
 def rows_at_hand(module: "ProSparModule") -> SplitRows:
     found = split_rows(module.data.training_data(), module.description.holdout, module.model.transforms)

@@ -10,11 +10,12 @@ from lightning.pytorch import Trainer
 from tqdm import tqdm
 
 from prospar_lightning.auto.callbacks.pacing import set_limits
-from prospar_lightning.auto.callbacks.stepwise import LOOK_EVERY_STEPS, Stepwise
+from prospar_lightning.auto.callbacks.stepwise import Stepwise
 from prospar_lightning.auto.timetable import SHORTEST_RUN
 from prospar_lightning.distributed.collectives import agree
 from prospar_lightning.optim.schedules import Schedule
 from prospar_lightning.training.internals import take_time_limit
+from prospar_lightning.training.intervals import LOOK_EVERY_STEPS
 
 if TYPE_CHECKING:
     from prospar_lightning.auto.module import ProSparModule

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from prospar_lightning.auto.calibration.levels import stepped_inputs
 from prospar_lightning.auto.holdout.groups import MIN_GROUPS, find_groups
 from prospar_lightning.auto.holdout.holes import patches_like_holes
 from prospar_lightning.auto.holdout.rows import count_held_groups
@@ -13,6 +12,7 @@ from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import Holdout, share_for
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.scaling import Scaling
+from prospar_lightning.gp.stepped_inputs import stepped_inputs
 from prospar_lightning.hashing import distinct_rows
 from prospar_lightning.io.columns import Columns, listing
 

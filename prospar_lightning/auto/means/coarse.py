@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.auto.means.scarcity import Scarcity
-from prospar_lightning.gp.kernels import squared_distances
+from prospar_lightning.gp.func_transforms import is_transforming
 from prospar_lightning.gp.scaling import Float64Module
+from prospar_lightning.gp.tensors import squared_distances
 
 STEPS, MAX_ROWS = 60, 100_000
 CACHED_ROWS = 256
@@ -65,7 +66,12 @@ class CoarseMean(Float64Module):
 
     def _kriged(self, mapped: Tensor) -> Tensor:
         """Every training step needs it, so without a gradient it works in place, within the cache."""
-        if torch.compiler.is_compiling() or mapped.requires_grad or mapped.device.type != "cpu":
+        if (
+            torch.compiler.is_compiling()
+            or is_transforming()
+            or mapped.requires_grad
+            or mapped.device.type != "cpu"
+        ):
             return _rough_kernel(mapped, self.cells, self.softness) @ self.heights
         squares = (squared_distances(block, self.cells) for block in mapped.split(CACHED_ROWS))
         return torch.cat(

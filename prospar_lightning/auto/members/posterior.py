@@ -38,6 +38,10 @@ class Posterior(ABC):
     def is_far(self, x: Tensor) -> np.ndarray:
         """Return whether each point is far from the data, as `gp/remoteness.py` defines that."""
 
+    @abstractmethod
+    def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
+        """Return how many length-scales long each of s `steps` (s, n, d) from x (n, d) is, as (s, n)."""
+
     def fitted_mean(self) -> FittedMean | None:
         """Describe the mean function if its error is missing from the variance, so that the blend adds it."""
         return None

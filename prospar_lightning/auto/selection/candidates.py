@@ -16,9 +16,9 @@ from prospar_lightning.auto.options import ModelOptions, Run
 from prospar_lightning.auto.plan import Plan
 from prospar_lightning.auto.selection import heats, race
 from prospar_lightning.auto.selection.heats import EXACT, SMALL_TABLE_ROWS, Efforts
+from prospar_lightning.auto.stored import Stored
 from prospar_lightning.auto.timetable import Entry
 from prospar_lightning.auto.transforms.choosing import first_transforms
-from prospar_lightning.checkpoint.storage import Stored
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.optim.budget import clock
 from prospar_lightning.team import team

@@ -73,7 +73,7 @@ def _warps(columns: Columns, sample: np.ndarray, target: int) -> list[Warp]:
     return [Warp(low, high, offset, power) for power in POWERS]
 
 
-def chosen_transforms(data: Dataset, sample: np.ndarray, first: Transforms) -> Transforms:
+def chosen_transforms(data: Dataset, sample: np.ndarray, first: Transforms, log_inputs: bool) -> Transforms:
     """`sample` has no wrong rows."""
     columns = data.columns
     sample = without_copies(sample[: 100 * PILOT_ROWS], len(columns.inputs))
@@ -83,7 +83,7 @@ def chosen_transforms(data: Dataset, sample: np.ndarray, first: Transforms) -> T
         .astype(int)
         .tolist()
     )
-    transforms = _with_logs(data, sample, first, targets)
+    transforms = _with_logs(data, sample, first, targets) if log_inputs else first
     if not columns.ranges:
         return transforms
     warps = [_warps(columns, data.sample, target) for target in range(len(columns.targets))]

@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from prospar_lightning.auto.calibration.support import fading_length
-from prospar_lightning.auto.description import BEST_WEIGHTS, KEY
+from prospar_lightning.checkpoint.format import BEST_WEIGHTS, KEY
 from prospar_lightning.gp.predictive import CURVE_KNOTS
 
 Checkpoint = dict[str, Any]
@@ -168,7 +167,10 @@ def _to_version_4(old: Checkpoint) -> Checkpoint:
     entry, state = old[KEY], dict(old["state_dict"])
     sites = state["model.support.sites"]
     if len(sites) and not entry["support"].get("forecasts"):
-        state["model.support.site_fade"] = fading_length(sites)
+        # This is a quarter of the diagonal of a cube that holds the sites loosely, as in format 4.
+        count, inputs = sites.shape
+        longest = count ** (1 / inputs) * inputs**0.5
+        state["model.support.site_fade"] = state["model.support.site_fade"].clamp(max=longest)
     entry = entry | {"format_version": 4, "columns": entry["columns"] | {"drop_thousands": True}}
     return old | {KEY: entry, "state_dict": state}
 

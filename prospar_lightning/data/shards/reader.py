@@ -20,13 +20,14 @@ from prospar_lightning.data.shards.store import Store, is_remote
 from prospar_lightning.data.sources import Rows
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.tables.opening import is_table_folder
+from prospar_lightning.io.tables.source import Url
 
 # A set this small is checked whole before training; a larger one as it is read.
 CHECK_WHOLE_BYTES = 2**28
 
 
 def is_shards(source: object) -> bool:
-    if not isinstance(source, str | Path):
+    if not isinstance(source, str | Path) or Url.is_shard(source):
         return False
     if is_remote(str(source)) or (path := Path(source).expanduser()).name == MANIFEST:
         return True
@@ -39,7 +40,8 @@ class ShardSet:
         if self.store.local and not Path(self.store.describe(MANIFEST)).expanduser().exists():
             raise ProSparError(
                 f"{location} has no {MANIFEST}. Give a folder written by prospar shard, a table, "
-                "or a pattern such as 'folder/*.csv'."
+                "or a pattern such as 'folder/*.csv'. If it holds WebDataset shards that another tool wrote, "
+                "name their keys with --data.x_key and --data.y_key."
             )
         self.manifest = parse_manifest(
             self.store.read(MANIFEST, 0, MAX_MANIFEST_BYTES), self.store.describe(MANIFEST)

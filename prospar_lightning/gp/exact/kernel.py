@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from prospar_lightning.gp import splines
 from prospar_lightning.gp.embedding import Embedding
-from prospar_lightning.gp.kernels import correlation, squared_distances
-from prospar_lightning.gp.names import KERNELS
+from prospar_lightning.gp.kernels import BUILT_IN
 from prospar_lightning.gp.scaling import Float64Module
+from prospar_lightning.gp.tensors import squared_distances
 
 # Relative to a row's prior variance. Below it, rounding decides whether the matrix factorises.
 JITTER = 1e-12
@@ -73,6 +73,7 @@ class ExactKernel(Float64Module):
     def __init__(self, categories: list[int], kernels: list[str], waves: int) -> None:
         super().__init__()
         self.kernels, self.waves, self.embedding = kernels, waves, Embedding(categories)
+        self.correlations = [BUILT_IN[name]() for name in kernels]
         inputs = self.embedding.width
 
         def parameter(*shape: int) -> nn.Parameter:
@@ -134,7 +135,7 @@ class ExactKernel(Float64Module):
 
     def _variance_between_levels(self) -> Tensor:
         """Roughly, each kernel's variance halfway between levels given its values at them, over its own."""
-        power = self.gap.new_tensor([KERNELS[kernel] or 6 for kernel in self.kernels])[:, None]
+        power = self.gap.new_tensor([kernel.order or 6 for kernel in self.correlations])[:, None]
         return (0.02 * (self.gap * (-self.log_lengthscale).exp()) ** power).sum(1).tanh()
 
     def between(self, a: Local, b: Local) -> Tensor:
@@ -144,8 +145,8 @@ class ExactKernel(Float64Module):
         total = 1 + slopes * (a.x @ b.x.T)
         for i in range(len(self.log_intercept)):
             total = total + self.log_intercept[i].exp() * (a.levels[:, i, None] == b.levels[:, i])
-        for i, kernel in enumerate(self.kernels):
-            rho = correlation(squared_distances(a.scaled[i], b.scaled[i]), kernel)
+        for i, kernel in enumerate(self.correlations):
+            rho = kernel(squared_distances(a.scaled[i], b.scaled[i]))
             total = total + rho * a.amplitude[i][:, None] * b.amplitude[i]
         return total
 

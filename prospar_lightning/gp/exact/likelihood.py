@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from prospar_lightning.gp.exact.kernel import AMPLITUDE_STD, NOISE_STD, ExactKernel, Points
-from prospar_lightning.gp.kernels import CUSP, squared_distances
-from prospar_lightning.gp.names import KERNELS
+from prospar_lightning.gp.tensors import squared_distances
 
 
 class Likelihood:
@@ -24,7 +23,10 @@ class Likelihood:
         each = self.diagonal * points.repeats
         self.within = (points.replicates * each.log() + points.scatter / each).sum() / 2
         with torch.no_grad():
-            self.shapes = list(map(_correlation_and_slope, local.scaled, kernel.kernels))
+            self.shapes = [
+                correlation.with_slope(squared_distances(z, z).fill_diagonal_(0))
+                for correlation, z in zip(kernel.correlations, local.scaled, strict=True)
+            ]
             covariance = torch.addmm(local.x.new_ones(()), local.x * kernel.log_trend.exp(), local.x.T)
             covariance.addmm_(points.covariates, points.covariates.T).diagonal().add_(self.diagonal)
             for (rho, _), amplitude in zip(self.shapes, local.amplitude, strict=True):
@@ -145,20 +147,3 @@ class Likelihood:
             (slope @ parts.flatten(1)).view_as(parts).split([1, 1, *[moves.shape[2]] * 2], 2)
         )
         return 2 * amplitude[:, None] * (moves * (z * one - of_z) - z * of_moves + of_both).flatten(1)
-
-
-def _correlation_and_slope(z: Tensor, kernel: str) -> tuple[Tensor, Tensor]:
-    """ρ between all rows of z, and its derivative by the squared distance."""
-    order, squares = KERNELS[kernel], squared_distances(z, z)
-    if order == 0:
-        rho = squares.mul_(-0.5).clamp_(-40, 0).exp_()
-        return rho, rho * -0.5
-    t = squares.mul_(order).clamp_(0, 1600).sqrt_()
-    decay = t.neg().exp_()
-    if order == 1:
-        # At the cusp there is no slope, as in `correlation`.
-        return decay.fill_diagonal_(1), torch.where(t < CUSP, 0, decay / (-2 * t))
-    first = torch.addcmul(decay, decay, t)
-    if order == 3:
-        return first, decay.mul_(-1.5)
-    return torch.addcmul(first, decay, t.square_(), value=1 / 3), first.mul_(-5 / 6)

@@ -14,9 +14,10 @@ from torch import Tensor
 from prospar_lightning.gp.embedding import Embedding
 from prospar_lightning.gp.exact import search
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
-from prospar_lightning.gp.kernels import correlation, squared_distances
+from prospar_lightning.gp.kernels import Matern52
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.scaling import Scaling
+from prospar_lightning.gp.tensors import squared_distances
 
 FEWEST_ROWS, KERNEL_ROWS = 20, 256
 # Rows are predicted within blocks. Their covariances have about this many cells in all, and so many rows
@@ -134,11 +135,7 @@ def _errors(kernel: ExactKernel, points: Points) -> Errors:
         x, scaled = points.x[some], local.scaled[0, some]
         scaled = scaled - scaled[:, :1]
         squares = squared_distances(scaled, scaled)
-        covariance = (
-            correlation(squares, "matern52") * kernel.log_variance.exp()
-            + 1
-            + kernel.log_trend.exp() * x @ x.mT
-        )
+        covariance = Matern52()(squares) * kernel.log_variance.exp() + 1 + kernel.log_trend.exp() * x @ x.mT
         error[some], z[some] = _pursued(covariance + diagonal[some].diag_embed(), points.y[some])
         squares.diagonal(dim1=1, dim2=2).fill_(torch.inf)
         nearest = squares.topk(NEIGHBOURS, largest=False).indices

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from prospar_lightning.gp.bulk import Bulk
 from prospar_lightning.gp.embedding import Embedding
-from prospar_lightning.gp.nearest.layout import ABSENT, FAN, FAR, LEAF, MAX_LEAVES, NO_COUNT, SPLIT_UNIT
+from prospar_lightning.gp.nearest.layout import FAN, FAR, LEAF, MAX_LEAVES, NO_COUNT, SPLIT_UNIT
 from prospar_lightning.gp.remoteness import probe_positions
 from prospar_lightning.gp.scaling import Float64Module, Scaling
 
@@ -89,11 +89,11 @@ class Index(Float64Module):
         return leaves * count // len(self.cuts)
 
     def sample(self, component: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the standardised inputs (n, d) and the targets (n,) of an evenly spread sample of points."""
+        """Return the standardised inputs (n, d) and the targets (n,) of a sample of the admitted points."""
         leaves, column = self.leaves.values.numpy(), self.column(component)
         leaf, lane = np.divmod(probe_positions(len(leaves) * LEAF), LEAF)
         points = leaves[leaf, :, lane]
-        present = points[:, column + 1] < ABSENT
+        present = points[:, column + 1] < (int(self.admitted) + 1) * SPLIT_UNIT
         # A target with very few values may have none in the sample.
         points = points[present] if present.any() else points[:1]
         return np.ascontiguousarray(points[:, : self.inputs]), points[:, column]

@@ -24,6 +24,8 @@ LEAST_MISFIT = 1e-5
 # Of an expert at the edge. It only matters if all are equally far.
 LEAST_WEIGHT = 1e-5
 STATISTICS = 15
+# A lag is found by so many bisections of its logarithm, between minus and plus this limit.
+BISECTIONS, LOG_LAG_LIMIT = 40, 30.0
 
 
 class Variogram(NamedTuple):
@@ -56,6 +58,26 @@ class Variogram(NamedTuple):
             for column in range(row + 1, d):
                 columns[row] = columns[row] + next(shears)[:, None] * columns[column]
         return torch.stack(columns, dim=2)
+
+    def lag_reaching(self, level: Tensor, directions: Tensor) -> Tensor:
+        """Return how far along each unit direction (n, k, d) the variogram reaches `level`, as (n, k).
+
+        Half the square of the drift's change counts too, and the nugget does not.
+        """
+        squares = [self.mapped(directions, term).square().sum(2) for term in range(TERMS)]
+        slopes = (directions * self.drift[:, None]).sum(2)
+        low = torch.full_like(slopes, -LOG_LAG_LIMIT)
+        high = torch.full_like(slopes, LOG_LAG_LIMIT)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            squared_lag = (2 * middle).exp()
+            value = squared_lag * slopes.square() / 2
+            for term, square in enumerate(squares):
+                growth = (self.power[:, term, None] * (squared_lag * square).log1p()).expm1()
+                value = value + self.amplitude[:, term, None] * growth
+            low = torch.where(value < level, middle, low)
+            high = torch.where(value < level, high, middle)
+        return high.exp()
 
     def among(self, offsets: Tensor) -> Tensor:
         """Without the nugget, between all pairs of offsets: (n, k, k)."""

@@ -20,7 +20,6 @@ from prospar_lightning.gp.elementwise import (
     sqrt,
     tanh,
 )
-from prospar_lightning.gp.kernels import take
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.nearest.far_field import FarField, surroundings
 from prospar_lightning.gp.nearest.index import Neighbours
@@ -28,6 +27,7 @@ from prospar_lightning.gp.nearest.kriging import LEAST_WEIGHT, STATISTICS, TERMS
 from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES
 from prospar_lightning.gp.partition import Partitioned
 from prospar_lightning.gp.scaling import Float64Module
+from prospar_lightning.gp.tensors import take
 
 # Experts have consecutive numbers if they are neighbours. So many share a parent, and so many parents theirs.
 FAMILY = 8

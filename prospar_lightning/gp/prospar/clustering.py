@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.kernels import squared_distances
+from prospar_lightning.gp.tensors import squared_distances
 
 # Lloyd's iterations run within regions of at most this many clusters.
 REGION_CLUSTERS = 64

@@ -6,10 +6,16 @@ It wastes work, but needs only products and gathers, which any ONNX runtime has.
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.kernels import RESIDUAL_FLOOR, correlation, cutoff, squared_distances
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.prospar import portable, routing
-from prospar_lightning.gp.prospar.factors import LOWEST_SCORE, TIE_BREAK, Factors, log_precision
+from prospar_lightning.gp.prospar.factors import (
+    LOWEST_SCORE,
+    RESIDUAL_FLOOR,
+    TIE_BREAK,
+    Factors,
+    log_precision,
+)
+from prospar_lightning.gp.tensors import cutoff, squared_distances
 
 statistics = portable.statistics
 
@@ -17,7 +23,7 @@ statistics = portable.statistics
 def _project(x: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
     """a = L⁻¹ k(Z, x) as (J, m, n), and log λ_j and log p_j as (J, n)."""
     mapped = (x - factors.centre[:, None]) @ factors.transform
-    a = factors.whitener @ correlation(squared_distances(factors.points, mapped), factors.kernel)
+    a = factors.whitener @ factors.kernel(squared_distances(factors.points, mapped))
     log_lambda = (1 - (a * a).sum(1)).clamp(min=RESIDUAL_FLOOR).log() + factors.log_variance[:, None]
     return a, log_lambda, log_precision(log_lambda, factors.temperature[:, None], factors.exponent)
 

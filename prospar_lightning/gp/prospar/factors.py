@@ -1,11 +1,14 @@
 """What the per-row work needs of the experts, computed once a step or once for all predictions."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 # Experts meet only in these sums per row: Σp, Σpλ, Σpμ, Σp²v and Σpγ².
 SUMS = 5
+# The least λ_j / s_j². Below it, rounding decides the value.
+RESIDUAL_FLOOR = 1e-6
 # Keeps λ^c finite.
 MAX_POWER = 40.0
 # An expert's key is log p_j − TIE_BREAK × j in float64. Keys never tie, so all partitions agree on
@@ -44,7 +47,7 @@ class Factors(NamedTuple):
     exponent: Tensor  # (), c
     ids: Tensor  # (J,), each expert's number in the whole model
     envelopes: Tensor | None  # (J, features), for the shortlist
-    kernel: str
+    kernel: Callable[[Tensor], Tensor]  # ρ, from squared distances
     sparse: bool  # many of a row's slots are empty, as they are if other ranks hold the rest
     priors: Tensor  # (2,), the KL and minus the log prior, summed over these experts
     cache: dict[str, Any]  # for a back end's own copies of the above

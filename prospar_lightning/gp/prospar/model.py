@@ -1,26 +1,37 @@
-"""ProSpar-GP (Li and Mak): a product of sparse GP experts. docs/model.md has the mathematics."""
+"""ProSpar-GP (Li and Mak 2025), a product of sparse Gaussian-process experts, as a torch module.
+
+Start reading at `ProSparGP.elbo`. The work on each pair of a row and an expert is done by a back end, of
+which `portable.py` is the one in plain torch. docs/model.md has the formulas and the symbols.
+"""
 
 import math
+import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
+from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.gp import kernels, means
 from prospar_lightning.gp.func_transforms import is_transforming
+from prospar_lightning.gp.kernels import Kernel
+from prospar_lightning.gp.likelihoods import Likelihood, as_gaussian
+from prospar_lightning.gp.means import Mean
 from prospar_lightning.gp.moments import Moments
-from prospar_lightning.gp.names import ARCHITECTURE, KERNELS
+from prospar_lightning.gp.names import ARCHITECTURE
 from prospar_lightning.gp.partition import Partitioned
 from prospar_lightning.gp.precision import full_precision, with_precise_backward
-from prospar_lightning.gp.prospar import envelopes, portable, routing
+from prospar_lightning.gp.prospar import envelopes, joint, portable, routing
 from prospar_lightning.gp.prospar.backend import Backend, ModelView
-from prospar_lightning.gp.prospar.factors import Factors
-from prospar_lightning.gp.prospar.parameters import Experts, Shared
+from prospar_lightning.gp.prospar.factors import SUMS, Factors
+from prospar_lightning.gp.prospar.parameters import LOG_LIMIT, Experts, Shared
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.threads import limit_threads_after_fork
 
-# With more inputs than this, experts share one linear map: d × d each would outweigh all else.
+# With more inputs than this, all experts share one linear map, since d × d each would outweigh all else.
 MAX_INPUTS_FOR_OWN_MAP = 32
+# Predictions are made in blocks with at most this many pairs of a row and an expert, and this many rows.
 BLOCK_PAIRS, PORTABLE_BLOCK_PAIRS = 2**22, 2**15
 MAX_BLOCK_ROWS = 2**15
 # At this noise, as a share of the target's variance, the hierarchical prior of smooth experts is halved.
@@ -28,40 +39,45 @@ HALF_PRIOR_NOISE = 0.003
 
 
 class ElboTerms(NamedTuple):
-    """Of one batch, without gradients."""
+    """The parts of the latest `ProSparGP.elbo`, without gradients, for logs. The batch has B rows."""
 
-    log_likelihood: Tensor  # (B,), expected under q
-    kl: Tensor
-    noise: Tensor  # (B,), the noise variance, in units of the target's
-    slots: Tensor
+    log_likelihood: Tensor  # (B,), each row's expected log likelihood under q, before any weights
+    kl: Tensor  # the sum over the experts of KL(q_j ‖ prior)
+    log_prior: Tensor  # of the experts' hyperparameters, up to a constant; the paper has none
+    noise: Tensor  # (B,), each row's noise variance, as a share of the target's variance
+    slots: Tensor  # (B, k), the experts that each row used, with −1 in an empty slot
 
 
 class ProSparGP(Partitioned):
-    """The model alone. Call `initialize`, maximise `elbo` with Adam, then call the model on new rows.
+    """A product of J sparse Gaussian processes, each with its own inducing points and length-scales.
 
-    All methods take and return the user's units.
+    Train it with `ElboModule`. Or call `initialize`, and maximise `elbo` in a loop of your own. All methods
+    take and return your own units. While `ExpertParallelStrategy` partitions the experts, they still answer
+    for the whole model, so every rank must make the same calls in the same order.
 
     Args:
-        num_inputs: d.
-        num_experts: J.
-        num_inducing: m, inducing points per expert.
-        active_experts: k, the experts that each row uses. J or more gives the paper's dense model.
+        num_inputs: The number of inputs, d.
+        num_experts: The number of experts, J.
+        num_inducing: The number of inducing points of each expert, m.
+        active_experts: The number of experts that each row uses, k. J or more gives the paper's dense model.
         shortlist: How many candidates are scored exactly to find those k. Default: 4 k, and at least 64.
-        kernel: rbf, matern52, matern32 or matern12.
+        kernel: A `kernels.Kernel`, or the name of a built-in one: rbf, matern52, matern32 or matern12.
+        mean: A `means.Mean`. Default: the mean of the targets that `initialize` is given.
+        likelihood: A `likelihoods.Gaussian`. Default: one whose noise is learned.
         linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
         local_noise: Give each expert its own noise level. The paper has one for all.
         likeness: The precision of a prior that keeps the experts' length-scales, variances, temperatures
-            and nuggets alike, so that none can shrink onto a noisy row. The paper has none.
+            and nuggets alike, so that none can shrink onto a noisy row. The paper has no such prior.
         stillness: With `likeness`, the precision of a prior that keeps inducing points where they start.
-        learn_routes: Learn which experts a row needs, and score only those of the shortlist. `elbo` then has
-            a further gradient, for that alone. It pays from about a hundred experts.
-        fused: Use the compiled kernels on a CPU.
+        learn_routes: Learn which experts a row needs, and score only those. `elbo` then has a further
+            gradient, which trains that choice alone. It saves time from about a hundred experts.
+        fused: Use the compiled code for the CPU, where the kernel is a built-in one.
 
     Examples:
         >>> import torch
         >>> x = torch.rand(200, 2, dtype=torch.float64)
         >>> y = (6 * x[:, 0]).sin() * x[:, 1]
-        >>> gp = ProSparGP(num_inputs=2, num_experts=8, num_inducing=10)
+        >>> gp = ProSparGP(2, num_experts=8, num_inducing=10, kernel=kernels.Matern52(), mean=means.Linear())
     """
 
     def __init__(
@@ -72,7 +88,9 @@ class ProSparGP(Partitioned):
         *,
         active_experts: int = 16,
         shortlist: int | None = None,
-        kernel: str = "rbf",
+        kernel: Kernel | str = "rbf",
+        mean: Mean | None = None,
+        likelihood: Likelihood | None = None,
         linear_map: bool = True,
         local_noise: bool = False,
         likeness: float = 0.0,
@@ -81,73 +99,92 @@ class ProSparGP(Partitioned):
         fused: bool = True,
     ) -> None:
         super().__init__()
-        sizes = {
-            "num_inputs": num_inputs,
-            "num_experts": num_experts,
-            "num_inducing": num_inducing,
-            "active_experts": active_experts,
-        }
-        for name, value in sizes.items():
-            require_at_least(name, value, 1)
+        require_at_least("num_inputs", num_inputs, 1)
+        require_at_least("num_experts", num_experts, 1)
+        require_at_least("num_inducing", num_inducing, 1)
+        require_at_least("active_experts", active_experts, 1)
         require_at_least("shortlist", shortlist, min(active_experts, num_experts))
         require_at_least("likeness", likeness, 0)
         require_at_least("stillness", stillness, 0)
-        require_one_of("kernel", kernel, KERNELS)
-        self.num_inputs, self.num_experts, self.num_inducing = num_inputs, num_experts, num_inducing
-        self.active_experts, self.shortlist = active_experts, shortlist or max(64, 4 * active_experts)
-        self.kernel, self.linear_map, self.local_noise, self.fused = kernel, linear_map, local_noise, fused
-        self.likeness, self.stillness = likeness, stillness
-        self.last_terms: ElboTerms | None = None  # for logs
+        if mean is not None and not isinstance(mean, Mean):
+            raise ProSparError(
+                f"mean is {mean!r}. Give an instance of a subclass of means.Mean, such as means.Linear()."
+            )
+        self.num_inputs = num_inputs
+        self.num_experts = num_experts
+        self.num_inducing = num_inducing
+        self.active_experts = active_experts
+        self.shortlist = shortlist or max(64, 4 * active_experts)
+        self.linear_map = linear_map
+        self.local_noise = local_noise
+        self.likeness = likeness
+        self.stillness = stillness
         self.learn_routes = learn_routes and active_experts < num_experts
-        self.backend: Backend | None = None  # in place of the usual choice
+        self.fused = fused
+        self.backend: Backend | None = None  # An export sets this, to override the usual choice.
+        self.last_terms: ElboTerms | None = None
+        self._initialization_checked = False
+
         self.scaling = Scaling(num_inputs)
         self.experts = self.new_experts(num_experts)
         self.map = nn.Parameter(torch.zeros(num_inputs, num_inputs)) if linear_map else None  # G
-        self.log_exponent = nn.Parameter(torch.zeros(()))
-        self.log_noise = nn.Parameter(torch.tensor(math.log(0.1)))
+        self.log_exponent = nn.Parameter(torch.zeros(()))  # for c
+        self.log_noise = nn.Parameter(torch.tensor(math.log(0.1)))  # log γ², in standardised units
+        # The centre of the prior on the experts' log hyperparameters.
         self.typical = nn.Parameter(self.experts.log_hyperparameters().detach().mean(0)) if likeness else None
 
-    def new_experts(self, count: int) -> Experts:
-        own_map = self.linear_map and self.num_inputs <= MAX_INPUTS_FOR_OWN_MAP
-        return Experts(
-            count,
-            self.num_inducing,
-            self.num_inputs,
-            own_map,
-            self.local_noise,
-            self.stillness > 0,
-            self.learn_routes,
-        )
+        self.kernel = kernels.as_kernel(kernel)
+        self.mean = mean
+        if mean is not None:
+            mean.build(num_inputs)
+        self.likelihood = as_gaussian(likelihood)
+        self.likelihood.follow(self.log_noise, self.scaling)
+        if self.likelihood.noise_std is not None:
+            if local_noise:
+                raise ProSparError(
+                    "local_noise learns the noise, but noise_std fixes it. Leave one of them out."
+                )
+            self.log_noise.requires_grad_(False)
 
-    def architecture(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ARCHITECTURE}
+    # Training
 
     @torch.no_grad()
     def initialize(
         self, x: Tensor, y: Tensor, *, seed: int = 0, reach: float = 1.0, relevance: Tensor | None = None
     ) -> None:
-        """Set the scaling, and place the experts by k-means.
+        """Set the model's units from a sample of the rows, and place the experts on its k-means clusters.
 
         Args:
-            x: A sample of the inputs, (n, d).
+            x: A random sample of the inputs, (n, d).
             y: Their targets, (n,).
-            seed: For k-means.
+            seed: The seed for k-means.
             reach: A factor on the starting length-scales.
-            relevance: A weight for each input, (d,).
+            relevance: A weight for each input, (d,), by which distances along it are multiplied.
 
         Examples:
             >>> gp.initialize(x, y)
         """
-        self._check_shape(x)
-        self.scaling.fit(x.to(self.log_noise.device), y.to(self.log_noise.device))
+        x, y = self._checked_sample(x, y)
+        if self.mean is None:
+            self.scaling.fit(x, y)
+        else:
+            self.mean.initialize(x, y)
+            self.scaling.fit_without_shift(x, y - means.evaluate(self.mean, x))
         if relevance is not None:
-            self.scaling.x_gain *= relevance.to(self.log_noise.device)
-        scaled = self.scaling.inputs(x.to(self.log_noise.device)).cpu()
-        self.experts.place(scaled, self.num_experts, reach, torch.Generator().manual_seed(seed))
+            self.scaling.x_gain *= relevance.to(x.device)
+        if self.likelihood.noise_std is not None:
+            relative_noise = (self.likelihood.noise_std / self.scaling.y_scale) ** 2
+            self.log_noise.copy_(relative_noise.log().clamp(min=-LOG_LIMIT))
+
+        generator = torch.Generator().manual_seed(seed)
+        self.experts.place(self.scaling.inputs(x).cpu(), self.num_experts, reach, generator)
         if self.typical is not None:
-            self.typical.copy_(
-                self.partition.whole(self.experts.log_hyperparameters(), self.num_experts).mean(0)
-            )
+            self.typical.copy_(self._of_all_experts(self.experts.log_hyperparameters()).mean(0))
+
+    @property
+    def is_initialized(self) -> bool:
+        """Whether the experts have been placed, by `initialize` or by loading a state."""
+        return bool((self.experts.spread != 1).any())
 
     def elbo(
         self,
@@ -160,18 +197,20 @@ class ProSparGP(Partitioned):
         step: int | None = None,
         expert_dropout: float = 0.0,
     ) -> Tensor:
-        """An unbiased estimate of the evidence lower bound, from a batch. `prospar fit` maximises this.
+        """Return an unbiased estimate of the evidence lower bound, from a batch of B among N rows.
+
+            ELBO = N / B × Σ_i E_q log p(y_i | u) − Σ_j KL(q(u_j) ‖ p(u_j))
 
         It includes the log prior of `local_noise`, `likeness` and `stillness`, up to a constant.
 
         Args:
             x: The batch's inputs, (B, d).
             y: Its targets, (B,).
-            num_rows: The rows of the whole table. Default: B.
+            num_rows: The number of rows in the whole training set, N. Default: B.
             known_variance: Noise that each row is known to have besides the model's own, (B,).
             weights: A factor on each row's log likelihood, (B,).
             step: The number of the optimiser's step. With it, learned routes are checked now and then.
-            expert_dropout: The share of experts that sit this `step` out.
+            expert_dropout: The share of the experts that are left out of this `step`.
 
         Returns:
             A scalar to maximise.
@@ -183,28 +222,37 @@ class ProSparGP(Partitioned):
             ...     (-gp.elbo(x[batch], y[batch], num_rows=200)).backward()
             ...     optimizer.step()
         """
+        self._warn_if_not_initialized()
         self._check_rows(len(x), y=y, known_variance=known_variance, weights=weights)
-        x, y, unit = self.standardized(x), self.scaling.targets(y), self.scaling.y_scale
-        with full_precision():
-            experts = self._backend(x).statistics(self._view(), x, self._routing_at(step, expert_dropout))
-        q = Moments.from_sums(experts.sums.double())
-        noise = q.noise if known_variance is None else q.noise + known_variance / unit**2
 
-        # E_q log p(y | u) = log N(y; μ, λ + γ²) − v / (2 (λ + γ²)), and ELBO = N/B Σ E_q log p − Σ_j KL_j.
-        variance = q.residual + noise
-        misfit = ((y - q.mean).square() + q.variational) / variance
-        log_likelihood = -0.5 * (variance.log() + misfit) - (math.sqrt(2 * math.pi) * unit).log()
-        total = (log_likelihood if weights is None else weights * log_likelihood).sum() - experts.routing_loss
-        elbo = (num_rows or len(x)) / len(x) * total - experts.kl - experts.penalty
+        # The experts meet only in five sums for each row, which give the moments μ, λ, v and γ².
+        inputs = self.standardized(x)
+        with full_precision():
+            experts = self._backend(inputs).statistics(
+                self._view(), inputs, self._routing_at(step, expert_dropout)
+            )
+        moments = Moments.from_sums(experts.sums.double())
+
+        # The moments are in standardised units. Dividing the density by the unit brings it to the user's.
+        unit = self.scaling.y_scale
+        if known_variance is not None:
+            moments = moments._replace(noise=moments.noise + known_variance / unit**2)
+        targets = self.scaling.targets(y if self.mean is None else y - means.evaluate(self.mean, x))
+        log_likelihood = self.likelihood.expected_log_density(targets, moments) - unit.log()
+
+        weighted = log_likelihood if weights is None else weights * log_likelihood
+        batch_total = weighted.sum() - experts.routing_loss
+        elbo = (num_rows or len(x)) / len(x) * batch_total - experts.kl - experts.penalty
 
         if not torch.compiler.is_compiling() and not is_transforming():
-            self.last_terms = ElboTerms(
-                log_likelihood.detach(), experts.kl.detach(), noise.detach(), experts.slots
-            )
+            terms = log_likelihood, experts.kl, -experts.penalty.detach(), moments.noise, experts.slots
+            self.last_terms = ElboTerms._make(term.detach() for term in terms)
         return with_precise_backward(elbo)
 
+    # Predictions
+
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Predict a new observation. The variance is the model's own, without calibration.
+        """Predict a new observation y. The variance is the model's own, without any calibration.
 
         Args:
             x: The inputs, (n, d).
@@ -217,21 +265,232 @@ class ProSparGP(Partitioned):
             >>> variance.shape
             torch.Size([3])
         """
-        with full_precision():
-            moments = self.predict(x, self.factors())
+        moments = self._moments(x)
         return with_precise_backward(moments.mean), with_precise_backward(moments.variance)
 
-    # What follows serves the rest of the package, and is not part of the public interface.
+    def latent(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Predict the noise-free function f. Its variance is λ + v in the paper's symbols.
+
+        Args:
+            x: The inputs, (n, d).
+
+        Returns:
+            The mean and the variance, each (n,), in float64.
+
+        Examples:
+            >>> bool((gp.latent(x)[1] < gp(x)[1]).all())
+            True
+        """
+        moments = self._moments(x)
+        return with_precise_backward(moments.mean), with_precise_backward(moments.latent_variance)
+
+    def noise_variance(self, x: Tensor) -> Tensor:
+        """Return the variance γ² of the noise. It varies with x only if the model has `local_noise`.
+
+        Args:
+            x: The inputs, (n, d).
+
+        Returns:
+            The variance, (n,), in float64.
+
+        Examples:
+            >>> torch.allclose(gp.latent(x)[1] + gp.noise_variance(x), gp(x)[1])
+            True
+        """
+        return with_precise_backward(self._moments(x).noise)
+
+    def covariance(self, x: Tensor) -> Tensor:
+        """Return the joint posterior covariance of the noise-free function f.
+
+            Cov(f(x), f(x′)) = [x = x′] λ(x) + Σ_j w_j(x) w_j(x′) a_j(x)ᵀ S_j a_j(x′)
+
+        For new observations, add `noise_variance` to the diagonal.
+
+        Args:
+            x: The inputs, (n, d).
+
+        Returns:
+            The covariance, (n, n), in float64.
+
+        Examples:
+            >>> gp.covariance(x[:3]).shape
+            torch.Size([3, 3])
+        """
+        residual = self._moments(x).residual
+        with full_precision():
+            inputs, factors = self.standardized(x), self.factors()
+            shared = joint.variational_covariance(
+                inputs, self.route(inputs, factors), factors, self.partition
+            )
+        same_point = (x[:, None] == x).all(2)
+        return with_precise_backward(self.scaling.y_scale**2 * shared + same_point * residual)
+
+    # What the model has learned
+
+    def expert_weights(self, x: Tensor) -> Tensor:
+        """Return each expert's weight w_j in the prediction. A row's weights add up to 1.
+
+        Args:
+            x: The inputs, (n, d).
+
+        Returns:
+            The weights, (n, J), in float64. At most `active_experts` of a row's are above zero.
+
+        Examples:
+            >>> gp.expert_weights(x[:3]).shape
+            torch.Size([3, 8])
+        """
+        with full_precision():
+            inputs, factors = self.standardized(x), self.factors()
+            route = self.route(inputs, factors)
+            weights = joint.expert_weights(inputs, route, factors, self.partition, self.num_experts)
+        return with_precise_backward(weights)
+
+    def kl_divergence(self) -> Tensor:
+        """Return the KL term of the ELBO, Σ_j KL(q(u_j) ‖ p(u_j)).
+
+        Returns:
+            A scalar, in nats.
+
+        Examples:
+            >>> bool(gp.kl_divergence() > 0)
+            True
+        """
+        return self.partition.sum(self.experts.kl(self.experts.q_root()))
+
+    @torch.no_grad()
+    def inducing_points(self) -> Tensor:
+        """Return the inducing points Z_j of all experts.
+
+        Returns:
+            The points, (J, m, d), in float64 and without a gradient.
+
+        Examples:
+            >>> gp.inducing_points().shape
+            torch.Size([8, 10, 2])
+        """
+        standardized = self._of_all_experts(self.experts.inducing_points()).double()
+        gain = self.scaling.x_gain
+        # An input that was constant has a gain of zero, and all points lie at its one value.
+        return self.scaling.x_shift + standardized * torch.where(gain > 0, 1 / gain, 0)
 
     @torch.no_grad()
     def lengthscales(self) -> Tensor:
-        """Each expert's length-scale along each input, in that input's units: (J, d)."""
-        return 1 / (self.experts.transform(self.map).double().norm(dim=2) * self.scaling.x_gain)
+        """Return how far each expert's kernel reaches along each input.
+
+        With `linear_map`, an expert's own axes may be turned. The result is then the step along one input
+        alone that has a scaled distance of 1. It is infinite for an input that was constant.
+
+        Returns:
+            The length-scales, (J, d), in float64 and without a gradient.
+
+        Examples:
+            >>> gp.lengthscales().shape
+            torch.Size([8, 2])
+        """
+        transform = self._of_all_experts(self.experts.transform(self.map)).double()
+        return 1 / (transform.norm(dim=2) * self.scaling.x_gain)
+
+    # What follows serves the rest of the package, and is not part of the public interface.
+
+    def new_experts(self, count: int) -> Experts:
+        """Return the parameters of `count` experts that suit this model and are not yet placed."""
+        return Experts(
+            count,
+            self.num_inducing,
+            self.num_inputs,
+            own_map=self.linear_map and self.num_inputs <= MAX_INPUTS_FOR_OWN_MAP,
+            own_noise=self.local_noise,
+            still=self.stillness > 0,
+            own_envelope=self.learn_routes,
+        )
+
+    def architecture(self) -> dict[str, Any]:
+        """Return the arguments that shape the experts, as plain values. A user's own kernel is None."""
+        kernel = self.kernel.name if kernels.is_built_in(self.kernel) else None
+        return {name: getattr(self, name) for name in ARCHITECTURE} | {"kernel": kernel}
+
+    def replicated_parameters(self) -> list[nn.Parameter]:
+        return [] if self.mean is None else list(self.mean.parameters())
+
+    def standardized(self, x: Tensor) -> Tensor:
+        """Return the inputs (n, d) as the experts see them: standardised, and in their precision."""
+        self._check_shape(x)
+        return self.scaling.inputs(self.partition.share_rows(x)).to(self.log_noise.dtype)
+
+    def factors(self) -> Factors:
+        """Factorise every expert's kernel matrix. One result serves any number of predictions."""
+        view = self._view()
+        return view.factors(portable.prepare(view.experts, view.shared))
+
+    @property
+    def rule(self) -> routing.Rule:
+        """How each row's experts are chosen."""
+        active = self.active_experts if self.active_experts < self.num_experts else None
+        has_shortlist = self.learn_routes or self.shortlist < self.num_experts
+        return routing.Rule(active, self.shortlist if has_shortlist else None, self.learn_routes)
+
+    def route(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> routing.Route:
+        """Choose the experts of the standardised rows x (n, d). With `among`, all rows get those experts."""
+        backend = self._backend(x)
+        if among is None:
+            return backend.route(x, factors, self.rule, self.partition)
+        keys, _ = backend.best(x.detach(), among, factors, 1)
+        return routing.Route(among.expand(x.shape[0], -1), keys[:, 0].detach().to(x.dtype))
+
+    def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
+        """Return the experts' moments at one block of rows, in the user's units but without the `mean`."""
+        x = self.standardized(x)
+        if not torch.compiler.is_compiling() and not len(x):
+            return Moments.from_sums(x.new_zeros(0, SUMS).double())
+        backend = self._backend(x)
+        tensors = (value for value in (x, *factors) if isinstance(value, Tensor))
+        needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        sums_without_gradient = getattr(backend, "plain_sums", None)
+        if sums_without_gradient and not needs_gradient and self.partition.count == 1:
+            sums = sums_without_gradient(x, factors, self.rule, among, self._slots(among))
+        else:
+            slots, peak, _ = self.route(x, factors, among=among)
+            sums = self.partition.sum(backend.sums(x, slots, peak, factors))
+        return Moments.from_sums(sums.double()).scaled(self.scaling.y_shift, self.scaling.y_scale)
+
+    def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:
+        """Return how many rows `block_moments` can take at once in little memory."""
+        pairs = BLOCK_PAIRS if self._can_fuse() and not portable else PORTABLE_BLOCK_PAIRS
+        return max(1, min(MAX_BLOCK_ROWS, pairs // self._slots(among)))
+
+    def predict(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
+        """Return `block_moments` for any number of rows."""
+        blocks = [self.block_moments(block, factors, among) for block in x.split(self.block_rows(among))]
+        return Moments.joined(blocks)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the last batch's terms out of copies, since they would stay on this process's device."""
+        return super().__getstate__() | {"last_terms": None}
+
+    def _moments(self, x: Tensor) -> Moments:
+        self._warn_if_not_initialized()
+        self._check_shape(x)
+        with full_precision():
+            moments = self.predict(x, self.factors())
+        if self.mean is None:
+            return moments
+        return moments._replace(mean=moments.mean + means.evaluate(self.mean, x))
 
     def _view(self) -> ModelView:
-        experts, values = self.experts, self.partition.share(dict(self.named_parameters(recurse=False)))
-        # Smooth experts need the hierarchical prior only against noise. Rough ones always do.
-        loosened = self.typical is not None and self.kernel == "rbf"
+        """Gather what a back end needs, and mark the parameters that the experts of all partitions use."""
+        own = dict(self.named_parameters(recurse=False))
+        of_kernel = dict(self.kernel.named_parameters(prefix="kernel"))
+        values = self.partition.share({**own, **of_kernel})
+        correlation: Any = self.kernel
+        if not kernels.is_built_in(self.kernel):
+            parameters = {name.removeprefix("kernel."): values[name] for name in of_kernel}
+            correlation = partial(_own_correlation, self.kernel, parameters)
+
+        # Smooth experts need the hierarchical prior only against noise. Rough ones always need it.
+        prior_strength: Tensor | float = 1.0
+        if self.typical is not None and isinstance(self.kernel, kernels.RBF):
+            prior_strength = (self.log_noise.detach() - math.log(HALF_PRIOR_NOISE)).sigmoid()
         shared = Shared(
             map=values.get("map"),
             log_noise=values["log_noise"],
@@ -240,31 +499,54 @@ class ProSparGP(Partitioned):
             typical=values.get("typical"),
             likeness=self.likeness,
             stillness=self.stillness,
-            strength=(self.log_noise.detach() - math.log(HALF_PRIOR_NOISE)).sigmoid() if loosened else 1.0,
-            kernel=self.kernel,
+            strength=prior_strength,
+            kernel=correlation,
         )
-        return ModelView(experts, shared, self.rule, self.partition)
+        return ModelView(self.experts, shared, self.rule, self.partition)
 
-    def factors(self) -> Factors:
-        view = self._view()
-        return view.factors(portable.prepare(view.experts, view.shared))
+    def _can_fuse(self) -> bool:
+        if torch.compiler.is_compiling() or is_transforming():
+            return False
+        return self.fused and kernels.is_built_in(self.kernel)
 
-    @property
-    def rule(self) -> routing.Rule:
-        active = self.active_experts if self.active_experts < self.num_experts else None
-        listing = self.learn_routes or self.shortlist < self.num_experts
-        return routing.Rule(active, self.shortlist if listing else None, self.learn_routes)
-
-    def _backend(self, tensor: Tensor) -> Backend:
+    def _backend(self, x: Tensor) -> Backend:
         if self.backend is not None:
             return self.backend
-        if torch.compiler.is_compiling() or is_transforming():
-            return portable
-        if self.fused and tensor.device.type == "cpu":
+        if self._can_fuse() and x.device.type == "cpu":
+            # Importing Numba takes a while, and a GPU never needs it.
             from prospar_lightning._backends.prospar import backend
 
             return backend
         return portable
+
+    def _routing_at(self, step: int | None, dropout: float) -> routing.StepRouting:
+        if not 0 <= dropout < 1 or (dropout and step is None):
+            raise ProSparError(f"expert_dropout is {dropout}; it must lie in [0, 1), and needs a step.")
+        if step is None:
+            return routing.ORDINARY
+        return routing.StepRouting.at(step, dropout, self.experts.ids, self.num_experts, self.learn_routes)
+
+    def _slots(self, among: Tensor | None) -> int:
+        """Return the most experts that are worked out for one row."""
+        if among is not None:
+            return len(among)
+        return min(self.num_experts, max(self.shortlist, self.active_experts))
+
+    def _of_all_experts(self, values: Tensor) -> Tensor:
+        """Return values that have a row for each of this partition's experts with a row for each expert."""
+        return self.partition.whole(values, self.num_experts)
+
+    def _warn_if_not_initialized(self) -> None:
+        """Check only once, because reading a tensor makes the host wait for a GPU."""
+        if self._initialization_checked or torch.compiler.is_compiling() or is_transforming():
+            return
+        self._initialization_checked = True
+        if not self.is_initialized:
+            warnings.warn(
+                "This ProSparGP was not initialized, so all of its experts lie at the origin and it will fit "
+                "poorly. Call gp.initialize(x, y) with a sample of the rows first.",
+                stacklevel=3,
+            )
 
     def _check_shape(self, x: Tensor) -> None:
         limit_threads_after_fork()
@@ -276,50 +558,26 @@ class ProSparGP(Partitioned):
             if values is not None and values.shape != (rows,):
                 raise ProSparError(f"{name} has shape {tuple(values.shape)}; it must be ({rows},).")
 
-    def _routing_at(self, step: int | None, dropout: float) -> routing.StepRouting:
-        if not 0 <= dropout < 1 or (dropout and step is None):
-            raise ProSparError(f"expert_dropout is {dropout}; it must lie in [0, 1), and needs a step.")
-        if step is None:
-            return routing.ORDINARY
-        return routing.StepRouting.at(step, dropout, self.experts.ids, self.num_experts, self.learn_routes)
-
-    def standardized(self, x: Tensor) -> Tensor:
+    def _checked_sample(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the rows in float64 on the model's device, unless they would spoil its parameters."""
+        x, y = (torch.as_tensor(part).to(self.log_noise.device, torch.float64) for part in (x, y))
         self._check_shape(x)
-        return self.scaling.inputs(self.partition.share_rows(x)).to(self.log_noise.dtype)
+        y = y.squeeze(1) if y.ndim == 2 else y
+        self._check_rows(len(x), y=y)
+        if not len(x):
+            raise ProSparError("x has no rows. Give a sample of the training rows.")
+        for name, values in {"x": x, "y": y}.items():
+            bad_places = (~values.isfinite()).nonzero()
+            if len(bad_places):
+                place = bad_places[0].tolist()
+                raise ProSparError(
+                    f"{name}{place} is {float(values[*place])}, but the rows that initialize the model "
+                    "must be finite. Fill it in, or drop that row."
+                )
+        return x, y
 
-    def route(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> routing.Route:
-        """For standardised rows. `among` fixes the experts."""
-        backend = self._backend(x)
-        if among is None:
-            return backend.route(x, factors, self.rule, self.partition)
-        keys, _ = backend.best(x.detach(), among, factors, 1)
-        return routing.Route(among.expand(x.shape[0], -1), keys[:, 0].detach().to(x.dtype))
 
-    def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
-        """The moments of one block of rows, in the user's units."""
-        x, scaling = self.standardized(x), self.scaling
-        if not torch.compiler.is_compiling() and not len(x):
-            return Moments.from_sums(x.new_zeros(0, 5).double())
-        backend, watched = (
-            self._backend(x),
-            torch.is_grad_enabled() and any(isinstance(t, Tensor) and t.requires_grad for t in (x, *factors)),
-        )
-        if (plain := getattr(backend, "plain_sums", None)) and not watched and self.partition.count == 1:
-            sums = plain(x, factors, self.rule, among, self._slots(among))
-        else:
-            slots, peak, _ = self.route(x, factors, among=among)
-            sums = self.partition.sum(backend.sums(x, slots, peak, factors))
-        return Moments.from_sums(sums.double()).scaled(scaling.y_shift, scaling.y_scale)
-
-    def _slots(self, among: Tensor | None) -> int:
-        most = min(self.num_experts, max(self.shortlist, self.active_experts))
-        return most if among is None else len(among)
-
-    def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:
-        """As many rows as keep the memory of one block small."""
-        pairs = PORTABLE_BLOCK_PAIRS if portable or not self.fused or is_transforming() else BLOCK_PAIRS
-        return max(1, min(MAX_BLOCK_ROWS, pairs // self._slots(among)))
-
-    def predict(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
-        blocks = [self.block_moments(block, factors, among) for block in x.split(self.block_rows(among))]
-        return Moments.joined(blocks)
+def _own_correlation(kernel: Kernel, parameters: dict[str, Tensor], squared_distance: Tensor) -> Tensor:
+    """Evaluate a user's kernel with these parameters, and spare it distances that are zero or negative."""
+    positive = squared_distance.clamp(min=kernels.SMALLEST_SQUARE)
+    return torch.func.functional_call(kernel, parameters, (positive,)).to(squared_distance.dtype)

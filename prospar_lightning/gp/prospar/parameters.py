@@ -1,6 +1,7 @@
 """The experts' own parameters, stacked on axis 0 so that any subset of experts is a slice."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -33,7 +34,7 @@ class Shared(NamedTuple):
     likeness: float
     stillness: float
     strength: Tensor | float  # a factor on the hierarchical prior
-    kernel: str
+    kernel: Callable[[Tensor], Tensor]  # ρ, from squared distances
     tilted: bool  # whether learned envelopes have cross terms
 
 
@@ -81,6 +82,10 @@ class Experts(nn.Module):
             if part is not None:
                 matrix = matrix + MAP_RATE * part
         return matrix * positive(-self.log_lengthscale)[:, None]
+
+    def inducing_points(self) -> Tensor:
+        """Return the inducing points Z_j, (J, m, d), in standardised inputs."""
+        return self.centre[:, None] + self.offsets * self.spread[:, None]
 
     def nugget(self) -> Tensor:
         return positive(self.log_nugget) + NUGGET_FLOOR

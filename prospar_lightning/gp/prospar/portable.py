@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
-from prospar_lightning.gp.kernels import RESIDUAL_FLOOR, correlation, cutoff, squared_distances, take
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.prospar import envelopes, routing
 from prospar_lightning.gp.prospar.backend import ModelView, Statistics
-from prospar_lightning.gp.prospar.factors import LOWEST_SCORE, TIE_BREAK, Factors, Prepared, log_precision
+from prospar_lightning.gp.prospar.factors import (
+    LOWEST_SCORE,
+    RESIDUAL_FLOOR,
+    TIE_BREAK,
+    Factors,
+    Prepared,
+    log_precision,
+)
 from prospar_lightning.gp.prospar.parameters import (
     EXPONENT_RATE,
     LOG_LIMIT,
@@ -27,6 +35,7 @@ from prospar_lightning.gp.prospar.tiles import (
     tile,
     whole_tiles,
 )
+from prospar_lightning.gp.tensors import cutoff, squared_distances, take
 
 
 def _project(x: Tensor, tiles: Tiles, factors: Factors) -> Tensor:
@@ -36,14 +45,14 @@ def _project(x: Tensor, tiles: Tiles, factors: Factors) -> Tensor:
         for factor in (factors.centre, factors.transform, factors.points, factors.whitener)
     )
     mapped = (take(x, tiles.rows) - centre[:, None]) @ transform
-    return whitener @ correlation(squared_distances(points, mapped), factors.kernel)
+    return whitener @ factors.kernel(squared_distances(points, mapped))
 
 
-def whiten(points: Tensor, nugget: Tensor, kernel: str) -> Tensor:
+def whiten(points: Tensor, nugget: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor:
     """L⁻¹, where L Lᵀ = ρ(points, points) + diag(nugget). Factorised in float64."""
     precise = points.double()
     eye = torch.eye(points.shape[1], dtype=torch.float64, device=points.device)
-    matrix = correlation(squared_distances(precise, precise), kernel) * (1 - eye)
+    matrix = kernel(squared_distances(precise, precise)) * (1 - eye)
     matrix = matrix + torch.diag_embed(1 + nugget.double())
     with torch.no_grad():
         # Where the factorisation fails, add enough jitter to make the matrix diagonally dominant.
@@ -114,15 +123,19 @@ def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
     return _by_slot(torch.stack(terms, dim=2), tiles, slots).sum(1)
 
 
-def loadings(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> tuple[Tensor, Tensor]:
-    """The weights w_j, (B, k), and how f(x) depends on each expert's white noise, (B, k, m)."""
+def precisions_and_loadings(
+    x: Tensor, slots: Tensor, peak: Tensor, factors: Factors
+) -> tuple[Tensor, Tensor]:
+    """Return p_j, (B, k), and p_j a_jᵀ S_j^½, (B, k, m), for each row's experts, both divided by e^peak.
+
+    Divided by Σ p, the first is the weight w_j, and the second says how f(x) depends on standard normal
+    numbers behind that expert's inducing values.
+    """
     tiles = tile(slots, len(factors.centre), slots.numel())
     a = _project(x, tiles, factors)
     p, _, s = _weights(a, tiles, peak, factors)
     b = (p * s)[:, :, None] * (a.mT @ factors.q_root.index_select(0, tiles.experts))
-    p = _by_slot(p[:, :, None], tiles, slots)
-    total = p.sum(1, keepdim=True)
-    return (p / total)[:, :, 0], _by_slot(b, tiles, slots) / total
+    return _by_slot(p[:, :, None], tiles, slots)[:, :, 0], _by_slot(b, tiles, slots)
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from prospar_lightning.gp.kernels import take
 from prospar_lightning.gp.names import GROUPS
 from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.prospar import envelopes
 from prospar_lightning.gp.prospar.factors import Factors
 from prospar_lightning.gp.prospar.tiles import in_blocks, joined, pairs_in, tile
+from prospar_lightning.gp.tensors import take
 
 # Learned envelopes aim at the experts' shares of p_j^(1 / SOFTNESS), which gives the minor ones a voice.
 SOFTNESS = 3.0

@@ -36,6 +36,8 @@ class ReadOptions:
         sheet: Which part of a file to read: a workbook's sheet, arrays as a,b, or a member of a zip.
         missing_values: Numbers or words that stand for a missing value, as -9999,1e31; or none.
         drop_missing: Drop and count rows with missing or infinite values, instead of stopping.
+        x_key: In WebDataset shards that another tool wrote, the key that holds a sample's inputs, as x.npy.
+        y_key: The key that holds its target. The columns are then named x1, x2 and so on, and y.
     """
 
     delimiter: str | None = None
@@ -45,6 +47,8 @@ class ReadOptions:
     sheet: str | None = None
     missing_values: str | float | list[str | float] | None = None
     drop_missing: bool = False
+    x_key: str | None = None
+    y_key: str | None = None
 
     def __post_init__(self) -> None:
         require_one_of("--data.decimal", self.decimal, [".", ","])
@@ -98,6 +102,7 @@ class Table(ABC):
         self.samples: dict[int, list[str]] = {}  # of the text columns
         self.folder_values: dict[str, set[str | None]] = {}  # of the columns that have one for each file
         self.target_unclear = False  # whether the order of the columns says nothing
+        self.given_targets: list[str] = []  # the columns that came separately, as the targets
         self.declares_gaps = False  # whether the file itself marks cells that hold no data
         self.globe: list[str] = []  # the longitude and the latitude, if they go right round
         self.axes: tuple[str, ...] = ()  # of a grid

@@ -1,6 +1,8 @@
 """Telling a file's format from its content, so that a wrong file ending does no harm."""
 
 import glob
+import itertools
+import os
 import shlex
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -9,16 +11,20 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from braceexpand import braceexpand
+
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.tables.base import ReadOptions, Table
-from prospar_lightning.io.tables.source import ZIP, Source, source_at
+from prospar_lightning.io.tables.source import ZIP, RemoteSource, Source, Url, source_at
 from prospar_lightning.io.tables.stored import arrow_files, numpy_files, science_files
 from prospar_lightning.io.tables.stored.cf_files import is_zarr, zarr_variables
 from prospar_lightning.io.tables.stored.fields import FieldTable
+from prospar_lightning.io.tables.stored.webdataset_files import WebDatasetTable, is_tar
 from prospar_lightning.io.tables.written.excel import ExcelTable
 from prospar_lightning.io.tables.written.json_lines import JsonLinesTable, is_json_lines
 from prospar_lightning.io.tables.written.text import TextTable
 
+MAX_FILES = 1_000_000
 _AS_CSV = "Export the table as CSV"
 # What cannot be read, by how it starts, and the way out.
 _FOREIGN = {
@@ -67,14 +73,30 @@ class TableError(ProSparError):
         return ProSparError, self.args
 
 
-def expand(sources: str | Path | Sequence[str | Path]) -> list[Path]:
-    """File names, with patterns such as runs/*.csv expanded."""
-    paths = []
+def expand(sources: str | Path | Sequence[str | Path]) -> list[Path | Url]:
+    """Return the files, with patterns such as runs/*.csv and WebDataset's data-{00..31}.tar expanded."""
+    paths: list[Path | Url] = []
     for source in [sources] if isinstance(sources, str | Path) else sources:
-        path = Path(source).expanduser()
-        found = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207 (may be absolute)
-        paths += [Path(name) for name in found] or [path]
+        for name in _without_braces(os.fspath(source)):
+            if Url.is_shard(name):
+                paths.append(Url(name))
+                continue
+            path = Path(name).expanduser()
+            found = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207 (may be absolute)
+            paths += [Path(each) for each in found] or [path]
     return paths
+
+
+def _without_braces(name: str) -> list[str]:
+    if "{" not in name or Path(name).exists():
+        return [name]
+    try:
+        names = list(itertools.islice(braceexpand(name, escape=False), MAX_FILES + 1))
+    except ValueError:
+        return [name]
+    if len(names) > MAX_FILES:
+        raise ProSparError(f"{name.partition('?')[0]} names over {MAX_FILES:,} files. Check its range.")
+    return names
 
 
 @contextmanager
@@ -105,8 +127,11 @@ def is_table_folder(path: Path) -> bool:
     )
 
 
-def open_table(path: Path, options: ReadOptions, wanted: Sequence[str] = ()) -> Table:
+def open_table(path: Path | Url, options: ReadOptions, wanted: Sequence[str] = ()) -> Table:
     """Of a file with several tables, the one that has the `wanted` columns."""
+    if isinstance(path, Url):
+        with reading(str(path)):
+            return WebDatasetTable(RemoteSource(str(path), Path(), url=path), options)
     source = source_at(path)
     with reading(source.name):
         if is_zarr(path):
@@ -129,8 +154,8 @@ def _open(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
     if opener := science_files.opener_for(start):
         return opener(source.unpacked(), options, wanted)
     foreign = next((what for magic, what in _FOREIGN.items() if start.startswith(magic)), None)
-    if start[257:262] == b"ustar":
-        foreign = "a tar archive", "Unpack it or, if it is a shard, give its folder"
+    if is_tar(start):
+        return WebDatasetTable(source, options)
     if foreign:
         raise ProSparError(f"{source.name} is {foreign[0]}. {foreign[1]}.")
     return JsonLinesTable(source, options) if is_json_lines(source, start) else TextTable(source, options)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from functools import reduce
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from prospar_lightning.io.meanings import breaches
 from prospar_lightning.io.tables.base import Cells, ReadOptions, Table, no_rows
 from prospar_lightning.io.tables.codes import Suspects, without_declared
 from prospar_lightning.io.tables.dates import to_seconds
+from prospar_lightning.io.tables.in_memory import InMemory, MemoryTable
 from prospar_lightning.io.tables.labels import MAX_LEVELS, group_keys, level_codes, unseen_levels_note
 from prospar_lightning.io.tables.leaks import Leaks
 from prospar_lightning.io.tables.numbers import as_text, is_number, is_value, to_floats
@@ -205,11 +207,14 @@ def _numbers(
 
 
 def prediction_blocks(
-    source: str | list[str], options: ReadOptions, columns: Columns, carry: Sequence[str]
+    source: str | list[str] | InMemory, options: ReadOptions, columns: Columns, carry: Sequence[str]
 ) -> Iterator[Block]:
     """The inputs of one or more tables, in order."""
+    if isinstance(source, InMemory):
+        yield from read_blocks(MemoryTable(source, options), columns, with_target=False, carry=carry)
+        return
     for path in expand(source):
-        if path.is_dir() and not is_table_folder(path):
+        if isinstance(path, Path) and path.is_dir() and not is_table_folder(path):
             raise ProSparError(
                 f"{path} is a folder. Shards are shuffled, so predict takes the tables themselves."
             )

@@ -200,6 +200,8 @@ def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
 
 def _with_declared(tables: list[Table], roles: Roles) -> Roles:
     """With the dates and categories that the file declares, or the dates that are the only input."""
+    if roles.target is None and tables[0].given_targets:
+        roles = replace(roles, target=tables[0].given_targets)
     first, reasons = tables[0], reasons_to_leave_out(tables, roles)
     dated = [name for name in first.dated if first.names.index(name) not in reasons or roles.inputs]
     if len(first.names) - len(reasons) == 1:

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 import sys
 import tempfile
 import zipfile
@@ -53,6 +54,45 @@ class Source:
             return self
         with self.open() as file:
             return Source(self.name, _spooled(file, self.name, MAX_UNPACKED_BYTES))
+
+
+@dataclass(frozen=True)
+class Url:
+    """A WebDataset shard on a server. It stands where a `Path` does, and is read from front to back."""
+
+    address: str
+
+    @staticmethod
+    def is_shard(location: object) -> bool:
+        return (
+            re.fullmatch(r"[a-zA-Z][a-zA-Z0-9+]+://[^?]*\.(tar|tar\.gz|tgz)(\?.*)?", str(location))
+            is not None
+        )
+
+    def __fspath__(self) -> str:
+        return self.address
+
+    def __str__(self) -> str:
+        """Return the address without any password or query, which may be secrets."""
+        return re.sub(r"(?<=://)[^/]*@", "", self.address.partition("?")[0])
+
+
+@dataclass(frozen=True)
+class RemoteSource(Source):
+    url: Url = Url("")
+
+    def open(self) -> IO[bytes]:
+        import fsspec
+
+        # A block size of zero makes a web server send the whole file as one stream.
+        streaming = {"block_size": 0} if self.url.address.startswith("http") else {}
+        try:
+            filesystem, path = fsspec.core.url_to_fs(self.url.address)
+            return filesystem.open(path, "rb", **streaming)
+        except Exception as error:  # Each store fails in its own ways, and may quote the address's secrets.
+            raise ProSparError(
+                f"Cannot open {self.name} ({type(error).__name__}). Check the address, and your access to it."
+            ) from None
 
 
 @cache

@@ -84,12 +84,11 @@ class Evaluator:
         self.worst: Scored | None = None
 
     def add(self, number: np.ndarray, x: Tensor, y: Tensor, prediction: Predictive) -> None:
-        (line,) = self.model.description.baselines
-        plane = line.intercept + self.model.description.transforms.inputs(x) @ torch.tensor(
-            line.slopes, dtype=torch.float64
-        )
         self.ours.update(prediction, y)
-        self.linear.update(Predictive(plane, torch.full_like(y, line.spread), prediction.warps), y)
+        for line in self.model.description.baselines:  # There is one, or none for an ElboModule's model.
+            slopes = torch.tensor(line.slopes, dtype=torch.float64)
+            plane = line.intercept + self.model.description.transforms.inputs(x) @ slopes
+            self.linear.update(Predictive(plane, torch.full_like(y, line.spread), prediction.warps), y)
         inside = torch.stack(
             [(low <= y) & (y <= high) for low, high in map(prediction.interval, LEVELS)], dim=1
         )
@@ -110,9 +109,9 @@ class Evaluator:
     def result(self) -> Evaluation | None:
         if self.shown is None or self.worst is None:
             return None
-        scores, baseline = (
-            {name: float(v) for name, v in m.compute().items()} for m in (self.ours, self.linear)
-        )
+        scores = {name: float(value) for name, value in self.ours.compute().items()}
+        linear = self.linear.compute() if self.model.description.baselines else {}
+        baseline = {name: float(value) for name, value in linear.items()}
         return Evaluation(int(self.ours.rows), scores, baseline, self.shown, self.worst)
 
 

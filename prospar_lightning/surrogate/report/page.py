@@ -160,8 +160,12 @@ def _sections(model: Surrogate, result: analysis.Evaluation, indices: Sensitivit
     ranked = np.argsort(-indices.total, kind="stable").tolist()
     numeric = [i for i in ranked if not columns.categories[i]]
     leading, written = [model.inputs[i] for i in ranked[:WORST_ROW_INPUTS]], as_written(worst.x, columns)
+    compared = {"This model": result.scores} | (
+        {"Linear baseline": result.baseline} if result.baseline else {}
+    )
+    about_baseline = " The baseline is a least-squares fit to the training rows." if result.baseline else ""
     scores = [
-        [label, result.scores[name], result.baseline[name]]
+        [label, *(each[name] for each in compared.values())]
         for name, label in SCORE_NAMES.items()
         if not np.isnan(result.scores[name])
     ]
@@ -171,9 +175,8 @@ def _sections(model: Surrogate, result: analysis.Evaluation, indices: Sensitivit
     sections = [
         _section(
             heading,
-            _table(["", "This model", "Linear baseline"], scores),
-            "Lower is better, except in the last row, which should be near 0.95. The baseline is a "
-            "least-squares fit to the training rows.",
+            _table(["", *compared], scores),
+            f"Lower is better, except in the last row, which should be near 0.95.{about_baseline}",
         ),
         '<div class="pair">',
         _section(

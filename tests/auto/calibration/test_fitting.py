@@ -19,7 +19,7 @@ def rows_of(y):
 
 
 def variance(raw, near, far=None, distance=0.0):
-    novelty = Novelty(distance + 0 * raw.mean, raw.mean[:, None][:, :0], 0 * raw.mean)
+    novelty = Novelty.at_distance(distance + 0 * raw.mean)
     calibration = Calibration(near, far or GroupCalibration(), raw.mean[:0])
     return calibration.apply(raw, novelty, TARGET_VARIANCE).moments.variance
 

@@ -62,6 +62,28 @@ def test_covariances_and_draws_agree_with_the_variances(estimator):
     np.testing.assert_allclose(draws.T @ draws / len(draws), covariance / np.outer(std, std), atol=0.07)
 
 
+def test_it_is_a_torch_module_under_every_kind_of_differentiation(estimator):
+    model, x = estimator.model_, torch.tensor(NEW[:4])
+    module = model.as_module().float()
+    np.testing.assert_allclose(torch.stack(module(x)), model.predict(NEW[:4], True), rtol=1e-9)
+    assert module(x.float().view(2, 2, 2))[0].shape == (2, 2) and module(x.float())[0].dtype == torch.float32
+    assert not any(parameter.requires_grad for parameter in module.parameters())
+
+    slopes = torch.stack(torch.func.vmap(torch.func.jacrev(module))(x))
+    np.testing.assert_allclose(slopes, model.gradient(NEW[:4]), rtol=1e-6, atol=1e-9)
+    curvature = torch.autograd.functional.hessian(lambda row: module(row)[0], x[0])
+    torch.testing.assert_close(torch.func.hessian(lambda row: module(row)[0])(x[0]), curvature)
+    assert curvature[1, 1] != 0
+
+
+def test_its_lengthscales_are_in_the_units_of_the_inputs(estimator):
+    """The surface is sin(speed / 200) cos(3 angle), so it changes over some hundreds and over about one."""
+    lengthscales = estimator.model_.lengthscales(NEW)
+    assert lengthscales.shape == NEW.shape and (lengthscales > 0).all()
+    relative = np.median(lengthscales, axis=0) / [200, 1 / 3]
+    assert (relative > 0.2).all() and (relative < 30).all()
+
+
 def test_it_suggests_runs(estimator):
     assert truth(estimator.model_.suggest(2, "minimize"))[0] < np.quantile(truth(NEW), 0.1)
 

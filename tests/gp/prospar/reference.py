@@ -21,15 +21,16 @@ def reference(model, x):
     p = {name: value.double().numpy() for name, value in model.state_dict().items()}
     x = (x.numpy() - p["scaling.x_shift"]) * p["scaling.x_gain"]
     d, m = x.shape[1], model.num_inducing
-    experts = []
+    experts, distances = [], []
     for j in range(model.num_experts):
         e = {name.removeprefix("experts."): value[j] for name, value in p.items() if "experts." in name}
         w = (np.eye(d) + 0.1 * p.get("map", 0) + 0.1 * e.get("map", 0)) @ np.diag(
             np.exp(-e["log_lengthscale"])
         )
         z, s2 = e["centre"] + e["offsets"] * e["spread"], np.exp(e["log_variance"])
-        prior = s2 * (correlation(z @ w, z @ w, model.kernel) + np.diag(np.exp(e["log_nugget"]) + 1e-6))
-        cross = s2 * correlation(x @ w, z @ w, model.kernel)
+        prior = s2 * (correlation(z @ w, z @ w, model.kernel.name) + np.diag(np.exp(e["log_nugget"]) + 1e-6))
+        cross = s2 * correlation(x @ w, z @ w, model.kernel.name)
+        distances.append(cdist(x @ w, z @ w))
         smoother = np.linalg.solve(prior, cross.T).T
         lam = s2 - (smoother * cross).sum(1)
         root = np.linalg.cholesky(prior)
@@ -47,6 +48,8 @@ def reference(model, x):
     return SimpleNamespace(
         design=np.hstack(weights[:, :, None] * smoothers),
         lam=lam,
+        weights=weights,
+        distances=distances,
         noise=noises @ weights,
         priors=priors,
         q_means=q_means,

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prospar_lightning._backends.prospar import whiten
+from prospar_lightning.gp.kernels import RBF
 from prospar_lightning.gp.names import KERNELS
 from prospar_lightning.gp.prospar import dense, portable
 from tests.helpers import random_model
@@ -111,7 +112,7 @@ def test_a_singular_matrix_gets_jitter():
         torch.zeros(2, 6, 1, dtype=torch.float64, requires_grad=True),
         torch.full((2, 6), 1e-30).double(),
     )
-    whitener = portable.whiten(points, nugget, "rbf")
+    whitener = portable.whiten(points, nugget, RBF())
     whitener.sum().backward()
     assert whitener.isfinite().all() and points.grad.isfinite().all()
     z, fused, grads = np.zeros((2, 6, 1)), np.empty((2, 6, 6)), (np.empty((2, 6, 1)), np.empty((2, 6)))

@@ -1,13 +1,12 @@
 """An exact GP on stepped inputs, between whose levels no row can test it."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from prospar_lightning.auto.calibration.fitting import LEVEL_PROBES, student_factor
-from prospar_lightning.auto.calibration.levels import is_grid, stepped_inputs
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.exact.posterior import ExactPosterior
+from prospar_lightning.gp.stepped_inputs import is_grid
 
 # With this few levels on a grid, any kernel but a Matérn does far worse between them than on them.
 COARSE_LEVELS = 8
@@ -32,18 +31,6 @@ def exact_level_variances(
             float((stray.square() + (student_factor(1.5 * len(halfway)) ** 2 - 1) * own.residual).mean())
         )
     return torch.tensor(found, dtype=torch.float64)
-
-
-def level_gaps(x: np.ndarray) -> Tensor:
-    """The usual gap between each stepped input's levels, and 0 for other inputs.
-
-    A 0/1 input counts only in a full grid. Elsewhere it is a switch, with nothing in between.
-    """
-    gaps, fewest = torch.zeros(x.shape[1], dtype=torch.float64), 2 if is_grid(x) else 3
-    for column, levels in stepped_inputs(x).items():
-        if len(levels) >= fewest:
-            gaps[column] = torch.tensor(levels).diff().median()
-    return gaps
 
 
 def is_coarse_grid(x: Tensor, support: Support) -> bool:

@@ -10,6 +10,7 @@ from torch import Tensor
 from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.exact.kernel import JITTER, ExactKernel, Local, Points
+from prospar_lightning.gp.func_transforms import push_forward
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.remoteness import PointCloud
 from prospar_lightning.gp.scaling import Scaling
@@ -73,6 +74,12 @@ class ExactPosterior(Posterior):
 
     def is_far(self, x: Tensor) -> np.ndarray:
         return self._stored_rows.is_far(self.kernel.embedding(self.scaling.inputs(x)).cpu().numpy())
+
+    def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
+        """A sum of kernels has the mean of their squared rates, weighted by their variances."""
+        _, moved = push_forward(lambda x: self.kernel.local(self.scaling.inputs(x)).scaled, x, steps)
+        variances = self.kernel.local(self.scaling.inputs(x)).amplitude.square()
+        return ((variances * moved.square().sum(3)).sum(1) / variances.sum(0)).sqrt()
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each point's errors (points, outputs) given the others, and the same in standard deviations."""

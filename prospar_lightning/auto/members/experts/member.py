@@ -150,7 +150,7 @@ class ExpertsMember(Member):
         found = {"experts/evenness": evenness, "experts/rows_per_batch": use}
         if self.network:
             return found  # its length-scales are along features, which mean nothing to the user
-        lengthscales = gp.partition.whole(gp.lengthscales(), gp.num_experts).log10().T
+        lengthscales = gp.lengthscales().log10().T
         named = zip(self.mean.embedding.numeric[:MAX_HISTOGRAMS], lengthscales, strict=False)
         return found | {
             f"log10_lengthscale/{inputs[i]}": values for i, values in named if values.isfinite().all()
@@ -252,7 +252,7 @@ class ExpertsMember(Member):
         experts = f"{gp.num_experts:,} expert(s) of {gp.num_inducing} points"
         if network:
             return f"{experts}, on {network.heads} network(s) of {network.depth} × {network.width}"
-        return f"{experts}, {min(gp.active_experts, gp.num_experts)} per row, {gp.kernel} kernel"
+        return f"{experts}, {min(gp.active_experts, gp.num_experts)} per row, {gp.kernel.name} kernel"
 
     def use_kernels(self, allowed: bool, rows: int) -> None:
         self.gp.fused = allowed and (self.network is None or rows >= FEWEST_FUSED_ROWS)

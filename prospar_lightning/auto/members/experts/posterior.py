@@ -13,6 +13,7 @@ from prospar_lightning.auto.calibration.extrapolation import FittedMean
 from prospar_lightning.auto.means.linear import LinearMean
 from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
 from prospar_lightning.gp.elementwise import plain
+from prospar_lightning.gp.func_transforms import push_forward
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.prospar import dense, portable
 from prospar_lightning.gp.prospar.factors import Factors
@@ -55,13 +56,23 @@ class ExpertsPosterior(Posterior):
 
     @cached_property
     def _inducing_points(self) -> PointCloud:
-        experts = self.member.gp.experts
-        points = experts.centre[:, None] + experts.offsets * experts.spread[:, None]
+        points = self.member.gp.experts.inducing_points()
         return PointCloud(points.detach().flatten(0, 1).cpu().numpy())
 
     def is_far(self, x: Tensor) -> np.ndarray:
         features = self.member.gp.standardized(self.member.mean_at(x).features)
         return self._inducing_points.is_far(features.cpu().numpy())
+
+    def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
+        """Take the weighted geometric mean over each row's experts, through any network's features."""
+        gp = self.member.gp
+        features, moved = push_forward(lambda x: gp.standardized(self.member.mean_at(x).features), x, steps)
+        slots, peak, _ = gp.route(features, self.factors, among=self.among)
+        precisions, _ = portable.precisions_and_loadings(features, slots, peak, self.factors)
+        weights = precisions / precisions.sum(1, keepdim=True)
+        transforms = self.factors.transform[slots.clamp(min=0)]
+        rates = torch.einsum("snf,nkfg->snkg", moved, transforms).norm(dim=3)
+        return torch.xlogy(weights, rates).sum(2).exp()
 
     def block_rows(self, portable: bool) -> int:
         rows = self.member.gp.block_rows(self.among, portable)
@@ -90,7 +101,9 @@ class ExpertsPosterior(Posterior):
         gp, base = self.member.gp, self.member.mean_at(x)
         features = gp.standardized(base.features)
         slots, peak, _ = gp.route(features, self.factors, among=self.among)
-        weights, values = portable.loadings(features, slots, peak, self.factors)
+        precisions, values = portable.precisions_and_loadings(features, slots, peak, self.factors)
+        total_precision = precisions.sum(1, keepdim=True)
+        weights, values = precisions / total_precision, values / total_precision[:, :, None]
         values, slots = values * (base.amplitude * gp.scaling.y_scale)[:, None, None], slots.clamp(min=0)
         total = values.square().sum((1, 2)) + base.spread.square().sum(1)
         rescale = (scaled.variational / total.clamp(min=1e-300)).sqrt()[:, None]

@@ -50,6 +50,7 @@ class ExpertsRecipe(Recipe):
     reach: float = 1.0  # starting length-scales, in cluster diameters
     weigh_inputs: bool = False  # by a small exact GP, before k-means
     trend: bool = True
+    dense: bool = False  # Every row uses every expert, so more rows do not bring more experts.
     coarse_mean: bool = False  # if the inputs have holes
     network: bool = False
     knots: int = 0  # the most pieces in the network's curve for each input
@@ -78,7 +79,8 @@ class ExpertsRecipe(Recipe):
         """The recipe for this many rows, with the user's settings laid over it."""
         rows, _, partitions, given, effort = sizing
         recipe = self.grown(sizing)
-        grown = self.num_experts * math.sqrt(effort * max(1, rows / REFERENCE_ROWS))
+        by_rows = 1 if self.dense else max(1, rows / REFERENCE_ROWS)
+        grown = self.num_experts * math.sqrt(effort * by_rows)
         affordable = max(1, min(rows // 20, 6), round(1.5 * rows / self.num_inducing))
         sizes: dict[str, Any] = {
             "num_experts": max(partitions, min(round(grown), affordable)),
@@ -89,6 +91,8 @@ class ExpertsRecipe(Recipe):
             sizes["heads"] = self.heads - (rows >= WIDE_NETWORK_ROWS)
             sizes["width"] = 8 * round(self.width * max(1, recipe.growth) ** WIDTH_POWER / 8)
         recipe = replace(recipe, **{**sizes, **given})
+        if self.dense and "active_experts" not in given:
+            recipe = replace(recipe, active_experts=max(recipe.active_experts, recipe.num_experts))
         # A shortlist that the user made long enough for all experts asks for exact routing.
         fewest = max(EXPERTS_PER_ACTIVE_TO_LEARN * recipe.active_experts, given.get("shortlist", 0))
         recipe = replace(recipe, learn_routes=recipe.num_experts > fewest)
@@ -225,6 +229,7 @@ RECIPES = {
     "paper": ExpertsRecipe(
         num_experts=200,
         active_experts=200,
+        dense=True,
         linear_map=False,
         local_noise=False,
         likeness=0.0,

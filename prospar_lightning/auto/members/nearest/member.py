@@ -12,7 +12,7 @@ from torch import Tensor
 
 from prospar_lightning.auto.calibration.fitting import LEVEL
 from prospar_lightning.auto.members.member import BatchSizes, Loss, Member, ParameterGroup, Task
-from prospar_lightning.auto.members.nearest.posterior import NearestPosterior
+from prospar_lightning.auto.members.nearest.posterior import NearestPosterior, measure_far_lengths
 from prospar_lightning.auto.members.nearest.recipes import (
     FEW_INPUTS,
     FEWEST_EXPERTS,
@@ -21,6 +21,7 @@ from prospar_lightning.auto.members.nearest.recipes import (
     level_sizes,
 )
 from prospar_lightning.gp.embedding import Embedding
+from prospar_lightning.gp.func_transforms import is_transforming
 from prospar_lightning.gp.nearest import kriging, tiles
 from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Searcher
 from prospar_lightning.gp.nearest.kriging import Kriged
@@ -71,6 +72,8 @@ class NearestMember(Member):
 
     `index` holds the arguments of `Index`, and `experts` is the number of experts to make room for.
     `replicate_share` of the training predictions leave out only the row itself, and keep its replicates.
+    `far_lengths` are the radius and the range of its `FarField`. They are stored, so that opening a large
+    model need not read rows from all over it.
     """
 
     trains_on_left_out = True
@@ -83,8 +86,10 @@ class NearestMember(Member):
         neighbours: list[int],
         output: int,
         replicate_share: float = 0.0,
+        far_lengths: list[float] | None = None,
     ) -> None:
         super().__init__()
+        self.far_lengths = far_lengths
         self.index = Index(categories, **index)
         self.gp = NearestGP(self.index.inputs, experts, replicate_share)
         self.neighbours, self.output, self.fused = list(neighbours), output, True
@@ -161,6 +166,7 @@ class NearestMember(Member):
             and x.device.type == "cpu"
             and not x.requires_grad
             and not torch.compiler.is_compiling()
+            and not is_transforming()
         ):
             from prospar_lightning._backends.nearest import backend
 
@@ -210,6 +216,7 @@ class NearestMember(Member):
             with clock().part(0.7, f"Indexing {task.total_rows:,} rows"):
                 self._index_rows(task)
             self._measure(sample)
+        self.far_lengths = measure_far_lengths(self.index, self.query(), self.gp.in_use())
 
     def _index_rows(self, task: Task) -> None:
         index, sample = self.index, self.index.standardized(task.sample.x[: tiles.SAMPLE_ROWS]).numpy()
@@ -281,11 +288,16 @@ class NearestMember(Member):
         self.gp.experts[-1].flatten(0, 2)[: len(places)] = inherited - torch.cat(
             [self.gp.common, self.gp.log_metric]
         )
+        self.far_lengths = measure_far_lengths(self.index, self.query(), self.gp.in_use())
         return self
 
     def architecture(self) -> dict[str, Any]:
         sizes = {"index": self.index.sizes(), "experts": self.gp.num_experts * FAMILY**2}
-        settings = {"neighbours": self.neighbours, "replicate_share": self.gp.replicate_share}
+        settings = {
+            "neighbours": self.neighbours,
+            "replicate_share": self.gp.replicate_share,
+            "far_lengths": self.far_lengths,
+        }
         return {"kind": "nearest", **sizes, **settings, "output": self.output}
 
     @classmethod

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
 from prospar_lightning.gp.elementwise import clip, plain
+from prospar_lightning.gp.func_transforms import push_forward
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.nearest import kriging
 from prospar_lightning.gp.nearest.far_field import FarField, practical_range, surroundings
@@ -41,6 +42,14 @@ def _distances_to_rows(
     return np.asarray(surroundings(found, query.sizes, metrics).distance)
 
 
+def measure_far_lengths(index: Index, query: Query, parameters: Parameters) -> list[float]:
+    """Return the radius and the range of the `FarField`, from a sample of the stored rows."""
+    x, y = index.sample(query.component)
+    radius = covered_radius(_distances_to_rows(index, query, parameters, x, leave_own_out=True))
+    # The range looks at all pairs of rows, so it makes do with half of the sample.
+    return [radius, max(radius, practical_range(x[::2], y[::2]) / query.spacing)]
+
+
 @dataclass(frozen=True)
 class NearestPosterior(Posterior):
     """Draws are conditioned by kriging (Journel 1974): a random field less its kriging from the same rows.
@@ -56,14 +65,13 @@ class NearestPosterior(Posterior):
 
     @classmethod
     def of(cls, member: "NearestMember") -> "NearestPosterior":
-        """Gather the member's parameters, and measure its far field on a sample of the stored rows."""
-        parameters, query, index = member.gp.in_use(), member.query(), member.index
-        x, y = index.sample(query.component)
-        radius = covered_radius(_distances_to_rows(index, query, parameters, x, leave_own_out=True))
-        # The range looks at all pairs of rows, so it makes do with half of the sample.
-        correlated = max(radius, practical_range(x[::2], y[::2]) / query.spacing)
+        parameters = member.gp.in_use()
+        # Checkpoints of format 3 or earlier did not store these lengths.
+        radius, correlated = member.far_lengths or measure_far_lengths(
+            member.index, member.query(), parameters
+        )
         far_field = FarField(parameters.y_shift, parameters.y_scale**2, radius, correlated)
-        return cls(member, parameters, query, far_field)
+        return cls(member, parameters, member.query(), far_field)
 
     def is_far(self, x: Tensor) -> np.ndarray:
         index = self.member.index
@@ -113,6 +121,21 @@ class NearestPosterior(Posterior):
 
     def for_export(self, onnx: bool) -> "NearestPosterior":
         return replace(self, scanner=Scanner(self.member.index, self.query))
+
+    def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
+        """A power variogram has no sill, and so no length-scale of its own.
+
+        Its stand-in is the lag at which the variogram, with the drift's part, reaches the value that a
+        squared exponential kernel with the target's variance has at one length-scale.
+        """
+        parameters = self.parameters
+        variogram = parameters.variogram(parameters.mixed_at(self._neighbours(x), self.query.sizes))
+        _, moved = push_forward(self.member.index.standardized, x, steps)
+        moved = moved.transpose(0, 1) / self.query.spacing
+        lengths = moved.norm(dim=2)
+        level = -math.expm1(-0.5) * (parameters.y_scale / parameters.unit) ** 2
+        lags = variogram.lag_reaching(level, moved / lengths.clamp(min=1e-300)[:, :, None])
+        return (lengths / lags).T
 
     def local_metrics(self, x: Tensor) -> Tensor | None:
         index = self.member.index

@@ -24,7 +24,7 @@ def _is_numeric(kind: pa.DataType) -> bool:
     )
 
 
-class _Batched(Table):
+class BatchedTable(Table):
     """Columns that pandas took for the index come first, as they do in its CSV."""
 
     @abstractmethod
@@ -85,7 +85,7 @@ def partition_of(file: Path) -> dict[str, str | None]:
     return found
 
 
-class ParquetTable(_Batched):
+class ParquetTable(BatchedTable):
     kind = "Parquet"
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
@@ -138,7 +138,7 @@ def _without_ranges(schema: pa.Schema) -> pa.Schema:
     return schema.remove_metadata() if any(isinstance(rule, dict) for rule in index) else schema
 
 
-class ArrowTable(_Batched):
+class ArrowTable(BatchedTable):
     kind = "Arrow"
 
     def __init__(self, source: Source, options: ReadOptions) -> None:

@@ -66,6 +66,10 @@ class ToyPosterior(Posterior):
     def is_far(self, x):
         return (self.member.scaling.inputs(x).abs().amax(1) > 3).numpy()
 
+    def inverse_lengthscales(self, x, steps):
+        phases = steps * self.member.scaling.x_gain @ self.member.frequencies.double()
+        return phases.square().mean(2).sqrt()
+
     def block_rows(self, portable):
         return 10_000
 

@@ -1,0 +1,62 @@
+"""Turns a checkpoint of `ElboModule` into a blend of one member, which `load` and the commands can use.
+
+The result predicts exactly as the module does. Nothing is calibrated, and no error bar is widened.
+"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from prospar_lightning.auto.blend.outputs import Model
+from prospar_lightning.auto.calibration.support import Support
+from prospar_lightning.auto.description import Description, declared_transforms
+from prospar_lightning.auto.members.experts.plain import as_member
+from prospar_lightning.auto.transforms.basis import Basis
+from prospar_lightning.checkpoint.format import KEY
+from prospar_lightning.data.holdout import Holdout
+from prospar_lightning.gp.prospar import stored
+from prospar_lightning.io.columns import Columns
+from prospar_lightning.optim.schedules import Schedule
+
+MEMBER_NAME = "experts"
+
+
+def as_blend(checkpoint: Mapping[str, Any], where: str | Path) -> tuple[Model, Description]:
+    """Return the blend and its description. A model with a class of the user's own is refused."""
+    entry, state = checkpoint[KEY], checkpoint["state_dict"]
+    own_state = {key.removeprefix("gp."): value for key, value in state.items() if key.startswith("gp.")}
+    # A trial without memory comes first, so that a false description cannot claim all there is.
+    with torch.device("meta"):
+        shapes = {key: value.shape for key, value in stored.rebuild(entry["gp"], where).state_dict().items()}
+    if shapes != {key: value.shape for key, value in own_state.items()}:
+        raise KeyError("The stored tensors are not those of the described model.")
+    gp = stored.rebuild(entry["gp"], where).to(own_state["log_noise"].dtype)
+    gp.load_state_dict(own_state)
+
+    columns = Columns(**entry["columns"]) if entry["columns"] else Columns.by_position(gp.num_inputs)
+    model = Model(Support.none(gp.num_inputs), Basis(1, 1), declared_transforms(columns))
+    model.add(MEMBER_NAME, as_member(gp))
+    model.mixings[0].target_variance.copy_(gp.scaling.y_scale**2)
+
+    input_range = state["input_range"].double()
+    if input_range.isnan().any():
+        input_range = torch.stack(gp.inducing_points().flatten(0, 1).aminmax(dim=0))
+    steps = checkpoint.get("global_step", 0)
+    description = Description(
+        members=model.architecture(),
+        components=1,
+        support=model.support.shape,
+        columns=columns,
+        holdout=Holdout(**checkpoint.get("ProSparDataModule", {}).get("holdout", {})),
+        schedule=Schedule(steps, batch_size=1, stages=[]),
+        input_min=input_range[0].tolist(),
+        input_max=input_range[1].tolist(),
+        training_rows=1,  # The count only serves to train a member further, which a warm start does anew.
+        baselines=[],
+        transforms=model.transforms,
+        finished=gp.is_initialized,
+        smooth_draws=False,
+    )
+    return model, description

@@ -1,0 +1,64 @@
+"""A first look at a command's options and config files, which decides what the real parser must accept.
+
+It imports no torch, and complains of nothing: whatever it cannot read is left for that parser to explain.
+"""
+
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+_SECTIONS = ("model", "data")
+
+
+def given_options(arguments: list[str]) -> dict[str, Any]:
+    """Return all options that the arguments set, directly or in their configs, by their dotted names."""
+    options: dict[str, Any] = {}
+    for word, following in itertools.pairwise([*arguments, ""]):
+        if not word.startswith("--") and word != "-c":
+            continue
+        name, equals, value = word.lstrip("-").partition("=")
+        value = value if equals else following
+        if name in ("config", "c"):
+            options.update(_flattened(_parsed(value), prefix=""))
+        elif name in _SECTIONS:
+            options.update(_flattened({name: _parsed(value)}, prefix=""))
+        else:
+            options[name] = value
+    return options
+
+
+def names_class(options: dict[str, Any], section: str) -> bool:
+    """Return whether the options choose a class for the model or the data, as LightningCLI lets them."""
+    return f"{section}.class_path" in options
+
+
+def leaves_inputs_open(options: dict[str, Any]) -> bool:
+    """Return whether the options describe an `ElboModule` whose model lacks its `num_inputs`."""
+    names = {part for key in options if key.startswith("model.") for part in key.split(".")}
+    # A subclass may build its model itself, and then has no `gp` among its options.
+    takes_gp = "gp" in names or str(options.get("model.class_path")).rpartition(".")[2] == "ElboModule"
+    return takes_gp and "num_inputs" not in names
+
+
+def _parsed(value: str) -> Any:
+    """Return the content of a YAML file, or of the text itself if it names no file."""
+    try:
+        is_file = "\n" not in value and Path(value).is_file()
+        return yaml.safe_load(Path(value).read_text(encoding="utf-8") if is_file else value)
+    except (OSError, ValueError, yaml.YAMLError):
+        return None
+
+
+def _flattened(settings: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items() if isinstance(settings, dict) else []:
+        key = f"{prefix}{name}"
+        if key in _SECTIONS and isinstance(value, str):
+            # The value is a file of its own, or else short for the section's class_path.
+            value = _parsed(value) if value.endswith((".yaml", ".yml")) else {"class_path": value}
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{key}.")
+        elif value is not None:
+            yield key, value

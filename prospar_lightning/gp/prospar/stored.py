@@ -1,0 +1,63 @@
+"""Describes a `ProSparGP` in plain values, and rebuilds it from those, for checkpoints that hold no code."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp import means
+from prospar_lightning.gp.likelihoods import Gaussian
+from prospar_lightning.gp.names import ARCHITECTURE
+from prospar_lightning.gp.prospar.model import ProSparGP
+
+# Stands in the place of a name, for a class that is the user's own.
+OWN_CLASS = "own"
+# Two models that differ in any of these predict differently from the same state, or cannot share one.
+DECIDES_PREDICTIONS = (
+    "num_inputs",
+    "num_experts",
+    "num_inducing",
+    "kernel",
+    "mean",
+    "linear_map",
+    "local_noise",
+    "learn_routes",
+    "active_experts",
+    "shortlist",
+)
+
+
+def describe(gp: ProSparGP) -> dict[str, Any]:
+    """Return the model's arguments as plain values. `own_classes` names each part that is not built in."""
+    mean_names = {kind: name for name, kind in means.BUILT_IN.items()}
+    description = gp.architecture()
+    description["kernel"] = description["kernel"] or OWN_CLASS
+    description["mean"] = None if gp.mean is None else mean_names.get(type(gp.mean), OWN_CLASS)
+    description["noise_std"] = gp.likelihood.noise_std
+
+    own = {part: getattr(gp, part) for part in ("kernel", "mean") if description[part] == OWN_CLASS}
+    if type(gp.likelihood) is not Gaussian:
+        own["likelihood"] = gp.likelihood
+    if type(gp) is not ProSparGP:
+        own["gp"] = gp
+    description["own_classes"] = {part: type(value).__name__ for part, value in own.items()}
+    # A checkpoint cannot hold NumPy's scalars, which a search over settings may have passed.
+    return {name: value.item() if hasattr(value, "item") else value for name, value in description.items()}
+
+
+def rebuild(description: Mapping[str, Any], where: object, **parts: Any) -> ProSparGP:
+    """Return a model that is ready to load the described one's state.
+
+    `parts` may give its kernel, mean and likelihood, and must give those that are of the user's own classes.
+    """
+    missing = {part: name for part, name in description["own_classes"].items() if part not in parts}
+    if missing:
+        arguments = ", ".join(f"{part}={name}(...)" for part, name in missing.items())
+        raise ProSparError(
+            f"{where} uses your own {' and '.join(missing.values())}, and a checkpoint stores no code. Open "
+            f"it in Python with ElboModule.load_from_checkpoint(path, {arguments})."
+        )
+    arguments_of_model = {name: description[name] for name in ARCHITECTURE}
+    if description["mean"] in means.BUILT_IN:
+        arguments_of_model["mean"] = means.BUILT_IN[description["mean"]]()
+    arguments_of_model["likelihood"] = Gaussian(description["noise_std"])
+    return ProSparGP(**arguments_of_model | parts)

@@ -1,0 +1,39 @@
+"""Finds stepped inputs: numeric inputs that take only a few values, their levels, as in a factorial design.
+
+No row lies between two levels, so the rows cannot show how the target behaves there. The exact GP and the
+calibration both allow for that.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# An input is stepped if it has at most this many values, and this many rows for each on average.
+MAX_LEVELS, ROWS_PER_LEVEL = 256, 4
+
+
+def stepped_inputs(x: np.ndarray) -> dict[int, np.ndarray]:
+    """Return the ascending levels of each stepped column of the distinct rows x. A constant has one level."""
+    most_levels = min(MAX_LEVELS, len(x) // ROWS_PER_LEVEL)
+    values_by_column = {index: np.unique(column) for index, column in enumerate(x.T)}
+    return {index: values for index, values in values_by_column.items() if len(values) <= most_levels}
+
+
+def is_grid(x: np.ndarray) -> bool:
+    """Return whether the rows hold at least half of all combinations of the columns' values."""
+    return math.prod(len(np.unique(column)) for column in x.T) <= 2 * len(x)
+
+
+def level_gaps(x: np.ndarray) -> Tensor:
+    """Return the median gap between each stepped input's levels, and 0 for the other inputs, (d,).
+
+    An input with two levels counts only in a full grid. Elsewhere it is a switch, with nothing in between.
+    """
+    gaps = torch.zeros(x.shape[1], dtype=torch.float64)
+    fewest_levels = 2 if is_grid(x) else 3
+    for column, levels in stepped_inputs(x).items():
+        if len(levels) >= fewest_levels:
+            gaps[column] = torch.tensor(levels).diff().median()
+    return gaps

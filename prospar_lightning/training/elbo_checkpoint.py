@@ -1,0 +1,80 @@
+"""What a checkpoint of `ElboModule` says about its model, so that the model can be rebuilt without code.
+
+The entry names the built-in kernel and mean. A class of the user's own is only noted by its name, for
+messages, and is never imported.
+"""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.fabric.utilities.cloud_io import get_filesystem
+
+from prospar_lightning.checkpoint.format import ELBO_MODULE, FORMAT_VERSION, KEY
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.prospar import stored
+from prospar_lightning.gp.prospar.model import ProSparGP
+
+_PARTS = ("kernel", "mean", "likelihood")
+
+
+def describe(gp: ProSparGP, columns: dict[str, Any] | None) -> dict[str, Any]:
+    """Return the checkpoint's entry for this model, and for the table's `columns` if they have names."""
+    entry = {"format_version": FORMAT_VERSION, "module": ELBO_MODULE, "columns": columns}
+    return {KEY: entry | {"gp": stored.describe(gp)}}
+
+
+def _entry(checkpoint: Any, where: object) -> dict[str, Any]:
+    entry = checkpoint.get(KEY) if isinstance(checkpoint, Mapping) else None
+    if not isinstance(entry, dict) or entry.get("module") != ELBO_MODULE:
+        raise ProSparError(
+            f"{where} was not written by an ElboModule. If the automatic fit wrote it, open it with "
+            "prospar_lightning.load or ProSparModule.load_from_checkpoint."
+        )
+    if entry["format_version"] > FORMAT_VERSION:
+        raise ProSparError(
+            f"{where} has format version {entry['format_version']}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade prospar-lightning."
+        )
+    return entry
+
+
+def check_against(checkpoint: Mapping[str, Any], gp: ProSparGP) -> dict[str, Any]:
+    """Return the checkpoint's entry, unless `gp` would compute something else with the stored values.
+
+    Another kernel, for example, has the same parameters, so torch itself would not notice it.
+    """
+    entry = _entry(checkpoint, "The checkpoint")
+    given = stored.describe(gp)
+    for name in stored.DECIDES_PREDICTIONS:
+        if given[name] != entry["gp"][name]:
+            raise ProSparError(
+                f"The checkpoint's model has {name}={entry['gp'][name]!r}, but the given one has "
+                f"{given[name]!r}. Build the model as it was when it was saved."
+            )
+    return entry
+
+
+def with_model(module_class: type, path: Any, keywords: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords for Lightning's `load_from_checkpoint`, with the model that it has to be given."""
+    keywords = {"weights_only": True} | keywords
+    parameters = inspect.signature(module_class).parameters
+    passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
+    if "gp" not in parameters and not passes_on:
+        return keywords  # This subclass builds its model itself.
+    checkpoint = _read(path, keywords["weights_only"])
+    entry, state = _entry(checkpoint, path), checkpoint["state_dict"]
+    parts = {name: keywords.pop(name) for name in _PARTS if name in keywords}
+    gp = keywords.get("gp") or stored.rebuild(entry["gp"], path, **parts)
+    return keywords | {"gp": gp.to(state["gp.log_noise"].dtype)}
+
+
+def _read(path: Any, weights_only: bool) -> Any:
+    if hasattr(path, "read"):
+        start = path.tell()
+        checkpoint = torch.load(path, "cpu", weights_only=weights_only)
+        path.seek(start)
+        return checkpoint
+    with get_filesystem(path).open(path, "rb") as file:
+        return torch.load(file, "cpu", weights_only=weights_only)

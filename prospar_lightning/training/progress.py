@@ -1,0 +1,52 @@
+"""A progress display that counts optimiser steps, for a run of `ElboModule` from the command line."""
+
+import sys
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm import tqdm
+
+from prospar_lightning.training.intervals import LOOK_EVERY_STEPS
+
+# The seconds between two redraws. In a log file, every redraw is another line.
+TERMINAL_SECONDS, LOG_SECONDS = 0.2, 30
+
+
+class StepProgress(ProgressBar):
+    """One bar for the whole run. Lightning's own starts anew with each epoch, which may be a single step."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.enabled = True
+        self.bar = tqdm(disable=True)
+
+    def disable(self) -> None:
+        self.enabled = False
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        steps = trainer.estimated_stepping_batches
+        interval = TERMINAL_SECONDS if sys.stderr.isatty() else LOG_SECONDS
+        self.bar = tqdm(
+            total=steps if 0 < steps < float("inf") else None,
+            initial=trainer.global_step,
+            unit="step",
+            disable=not self.enabled,
+            leave=False,
+            delay=interval,
+            mininterval=interval,
+            maxinterval=interval,
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any, **__: Any) -> None:
+        if self.enabled and trainer.global_step % LOOK_EVERY_STEPS == 0:
+            shown = {name: trainer.callback_metrics.get(name) for name in ("train/elbo", "val/rmse")}
+            values = {name: float(value) for name, value in shown.items() if value is not None}
+            self.bar.set_postfix(values, refresh=False)
+            self.bar.update(trainer.global_step - self.bar.n)
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        self.bar.close()
+
+    def on_exception(self, *_: Any) -> None:
+        self.bar.close()
