@@ -25,7 +25,7 @@ from prospar_lightning.auto.steps import StageOptimizer, idle_parameters, parame
 from prospar_lightning.auto.stored import Stored, finished_entries, restore
 from prospar_lightning.checkpoint.format import is_plain
 from prospar_lightning.checkpoint.storage import upgraded
-from prospar_lightning.data.batch import Batch, Questions
+from prospar_lightning.data.batch import Batch, QueryBatch
 from prospar_lightning.distributed.team import ranks_as_team
 from prospar_lightning.errors import CheckpointWarning, ProSparError
 from prospar_lightning.gp.predictive import Predictive
@@ -169,7 +169,7 @@ class ProSparModule(QuickHooks):
             checkpoint.update(finished_entries(checkpoint["state_dict"], self.description))
         checkpoint.update(move_data_to_device(checkpoint, "cpu"))
 
-    def _predict(self, rows: Batch | Questions) -> Predictive:
+    def _predict(self, rows: Batch | QueryBatch) -> Predictive:
         if self._posterior is None:
             self._posterior = self.model.posterior()
             if self.trainer.state.fn != "fit" and self.trainer.is_global_zero:
@@ -198,7 +198,7 @@ class ProSparModule(QuickHooks):
     def test_step(self, batch: Batch, batch_idx: int) -> Predictive:
         return self._evaluate(batch)
 
-    def predict_step(self, batch: tuple[Questions, Block], batch_idx: int) -> Predictive:
+    def predict_step(self, batch: tuple[QueryBatch, Block], batch_idx: int) -> Predictive:
         """What `Trainer.predict` gives for each batch of n rows.
 
         Args:

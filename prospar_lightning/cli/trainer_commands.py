@@ -27,7 +27,7 @@ from prospar_lightning.cli.claim import Claim
 from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.cli.parsing import require_checkpoint
 from prospar_lightning.cli.run_folder import CONFIG_HEADER, choose_folder, folder_of
-from prospar_lightning.data.batch import Questions
+from prospar_lightning.data.batch import QueryBatch
 from prospar_lightning.distributed import failure, slurm
 from prospar_lightning.distributed.collectives import gather_from_all
 from prospar_lightning.distributed.team import ranks_as_team
@@ -224,7 +224,7 @@ class _WritePredictions(Callback):
         trainer: Trainer,
         module: LightningModule,
         outputs: Predictive,
-        batch: tuple[Questions, Block],
+        batch: tuple[QueryBatch, Block],
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:

@@ -40,14 +40,14 @@ def batch_of(rows: Tensor, columns: Columns) -> Batch | WeightedBatch:
     )
 
 
-class Questions(NamedTuple):
+class QueryBatch(NamedTuple):
     """Rows to predict."""
 
     inputs: Tensor
     noise_std: Tensor | None
 
     @classmethod
-    def of(cls, rows: Tensor, columns: Columns) -> "Questions":
+    def of(cls, rows: Tensor, columns: Columns) -> "QueryBatch":
         """A table to predict from may lack the noise column."""
         inputs = len(columns.inputs)
         return cls(

@@ -17,7 +17,7 @@ ARCHITECTURE = (
     "kernel",
     "linear_map",
     "local_noise",
-    "likeness",
-    "stillness",
+    "hyperparameter_precision",
+    "inducing_precision",
     "learn_routes",
 )

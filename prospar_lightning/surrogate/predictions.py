@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from prospar_lightning.auto.description import Description
-from prospar_lightning.data.batch import Questions
+from prospar_lightning.data.batch import QueryBatch
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.predictive import Predictive, normal_quantile
 from prospar_lightning.io.columns import listing
@@ -47,7 +47,7 @@ Write = Callable[[Block, BlockResult], None]
 
 def predict_block(model: Surrogate, values: np.ndarray) -> BlockResult:
     """Predict at rows that hold the inputs, perhaps followed by the known noise."""
-    questions = Questions.of(torch.from_numpy(values), model.description.columns)
+    questions = QueryBatch.of(torch.from_numpy(values), model.description.columns)
     prediction = model.predictive(questions.inputs, noise_std=questions.noise_std)
     return BlockResult(prediction, model.far_rows(questions.inputs.numpy()))
 

@@ -13,7 +13,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from prospar_lightning.data.batch import Batch, Questions, WeightedBatch, batch_of
+from prospar_lightning.data.batch import Batch, QueryBatch, WeightedBatch, batch_of
 from prospar_lightning.data.datasets import Dataset, from_array
 from prospar_lightning.data.holdout import Holdout, substituted
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
@@ -211,13 +211,13 @@ class ProSparDataModule(LightningDataModule):
 
     def transfer_batch_to_device(
         self, batch: Tensor | tuple[Tensor, Block], device: torch.device, dataloader_idx: int
-    ) -> Batch | WeightedBatch | tuple[Questions, Block]:
+    ) -> Batch | WeightedBatch | tuple[QueryBatch, Block]:
         if isinstance(batch, Tensor):
             # Only a copy from pinned memory lets the host run ahead of the GPU.
             rows = batch.pin_memory() if device.type == "cuda" else batch
             return batch_of(rows.to(device, non_blocking=True), self.read_columns())
         rows, block = batch
-        return Questions.of(rows.to(device), self.read_columns()), block
+        return QueryBatch.of(rows.to(device), self.read_columns()), block
 
     def _identity(self) -> list[int]:
         data = self.training_data()

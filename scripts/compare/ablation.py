@@ -54,7 +54,9 @@ CHANGES = {
     ],
     ("michalewicz10", "curved"): [Change("no curves (`deep`)", {"recipe": "deep"})],
     ("ridges", "turned"): [Change("no linear map", {"linear_map": False})],
-    ("rough", "rough"): [Change("no hierarchical prior", context=recipe_with("rough", likeness=0.0))],
+    ("rough", "rough"): [
+        Change("no hierarchical prior", context=recipe_with("rough", hyperparameter_precision=0.0))
+    ],
     ("islands", "rough"): [Change("no coarse mean", context=recipe_with("rough", coarse_mean=False))],
     ("airfoil", "exact+deep"): [
         Change("`exact` alone", {"recipe": "exact"}),

@@ -42,7 +42,13 @@ def test_the_papers_config_trains_the_papers_model(prospar):
     gp = ElboModule.load_from_checkpoint("run/model.ckpt").gp
     assert (gp.num_inputs, gp.num_experts, gp.num_inducing, gp.rule.active) == (2, 200, 25, None)
     assert isinstance(gp.kernel, kernels.RBF) and gp.mean is None
-    assert not (gp.linear_map or gp.local_noise or gp.likeness or gp.stillness or gp.learn_routes)
+    assert not (
+        gp.linear_map
+        or gp.local_noise
+        or gp.hyperparameter_precision
+        or gp.inducing_precision
+        or gp.learn_routes
+    )
 
 
 def test_the_other_commands_use_its_checkpoint(prospar):

@@ -32,7 +32,9 @@ class DeepKernel(LightningModule):
         super().__init__()
         self.optimizer, self.held = optimizer, None
         self.features = nn.Sequential(nn.Linear(3, 8), nn.Tanh(), nn.Linear(8, 2)).double()
-        self.gp = ProSparGP(2, 70, 3, active_experts=5, likeness=1.0, learn_routes=True).double()
+        self.gp = ProSparGP(
+            2, 70, 3, active_experts=5, hyperparameter_precision=1.0, learn_routes=True
+        ).double()
         self.other = ProSparGP(3, 3, 4).double()
         self.gp.initialize(self.features(X).detach(), Y)
 

@@ -180,7 +180,11 @@ BUILT_IN = {
     "the defaults": lambda: {},
     "a zero mean": lambda: {"mean": means.Zero(), "kernel": "matern12", "active_experts": 2},
     "a constant": lambda: {"mean": means.Constant(), "likelihood": likelihoods.Gaussian(0.05)},
-    "a plane": lambda: {"mean": means.Linear(), "kernel": kernels.Matern32(), "likeness": 1.0},
+    "a plane": lambda: {
+        "mean": means.Linear(),
+        "kernel": kernels.Matern32(),
+        "hyperparameter_precision": 1.0,
+    },
 }
 
 

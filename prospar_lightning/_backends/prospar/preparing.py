@@ -58,7 +58,10 @@ def with_parameters(experts: Experts, shared: Shared, tensors: Sequence[Any]) ->
 class Preparation:
     def __init__(self, experts: Experts, shared: Shared, tensors: tuple[Tensor | None, ...]) -> None:
         (_, corrections, *flat), home, centre = tensors, experts.home, as_array(experts.centre)
-        dtype, precisions = centre.dtype, map(float, (shared.likeness, shared.stillness, shared.strength))
+        dtype, precisions = (
+            centre.dtype,
+            map(float, (shared.hyperparameter_precision, shared.inducing_precision, shared.strength)),
+        )
         self.fixed = Fixed(
             as_array(experts.spread),
             np.empty((0, 0, 0), dtype) if home is None else as_array(home),

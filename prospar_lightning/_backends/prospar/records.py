@@ -32,8 +32,8 @@ class Fixed(NamedTuple):
 
     spread: ndarray
     home: ndarray
-    likeness: float
-    stillness: float
+    hyperparameter_precision: float
+    inducing_precision: float
     strength: float  # a factor on the hierarchical prior
 
 

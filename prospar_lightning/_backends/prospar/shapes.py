@@ -76,7 +76,7 @@ def _mean(values: np.ndarray) -> float:
 def _ties(weights: Parameters, fixed: Fixed, j: int, grads: Parameters, pull: float) -> float:
     """Minus expert j's log hierarchical prior. Adds `pull` times its gradient to `grads`, unless it is 0."""
     (m, d), total, level = weights.offsets.shape[1:], 0.0, _mean(weights.log_nugget[j])
-    typical, alike = weights.typical[0], pull * fixed.likeness
+    typical, alike = weights.typical[0], pull * fixed.hyperparameter_precision
     for trait in range(d + 3):
         which = trait - d
         own = (
@@ -87,7 +87,7 @@ def _ties(weights: Parameters, fixed: Fixed, j: int, grads: Parameters, pull: fl
             else weights.log_temperature
         )
         gap = (level if which == NUGGET else own[trait if which < 0 else j]) - typical[trait]
-        total += fixed.likeness * gap * gap
+        total += fixed.hyperparameter_precision * gap * gap
         if pull:
             grads.typical[j, trait] = -alike * gap
     for i in range(m):
@@ -97,13 +97,13 @@ def _ties(weights: Parameters, fixed: Fixed, j: int, grads: Parameters, pull: fl
             grads.log_nugget[j, i] += pull * EVENNESS * gap - grads.typical[j, d + NUGGET] / m
         for e in range(d if len(fixed.home) else 0):
             gap = weights.offsets[j, i, e] - fixed.home[j, i, e]
-            total += fixed.stillness * gap * gap
+            total += fixed.inducing_precision * gap * gap
             if pull:
-                grads.offsets[j, i, e] += pull * fixed.stillness * gap
+                grads.offsets[j, i, e] += pull * fixed.inducing_precision * gap
     for e in range(d):
         for f in range(d if len(weights.map) else 0):
             turn = MAP_RATE * weights.map[j, e, f]
-            total += fixed.likeness * turn * turn
+            total += fixed.hyperparameter_precision * turn * turn
             if pull:
                 grads.map[j, e, f] += alike * MAP_RATE * turn
         if pull:

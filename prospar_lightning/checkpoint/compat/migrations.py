@@ -159,8 +159,15 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
     return new
 
 
+def _with_renamed_priors(member: dict[str, Any]) -> dict[str, Any]:
+    if "experts" not in member:
+        return member
+    new_names = {"likeness": "hyperparameter_precision", "stillness": "inducing_precision"}
+    return member | {"experts": {new_names.get(key, key): value for key, value in member["experts"].items()}}
+
+
 def _to_version_4(old: Checkpoint) -> Checkpoint:
-    """Note how labels were spelled, and correct the length over which confidence fades.
+    """Note how labels were spelled, rename two priors, and correct the length over which confidence fades.
 
     That length was too long between distant clusters of rows.
     """
@@ -171,7 +178,11 @@ def _to_version_4(old: Checkpoint) -> Checkpoint:
         count, inputs = sites.shape
         longest = count ** (1 / inputs) * inputs**0.5
         state["model.support.site_fade"] = state["model.support.site_fade"].clamp(max=longest)
-    entry = entry | {"format_version": 4, "columns": entry["columns"] | {"drop_thousands": True}}
+    entry = entry | {
+        "format_version": 4,
+        "columns": entry["columns"] | {"drop_thousands": True},
+        "members": {name: _with_renamed_priors(member) for name, member in entry["members"].items()},
+    }
     return old | {KEY: entry, "state_dict": state}
 
 

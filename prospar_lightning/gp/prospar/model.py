@@ -66,12 +66,16 @@ class ProSparGP(Partitioned):
         likelihood: A `likelihoods.Gaussian`. Default: one whose noise is learned.
         linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
         local_noise: Give each expert its own noise level. The paper has one for all.
-        likeness: The precision of a prior that keeps the experts' length-scales, variances, temperatures
-            and nuggets alike, so that none can shrink onto a noisy row. The paper has no such prior.
-        stillness: With `likeness`, the precision of a prior that keeps inducing points where they start.
+        hyperparameter_precision: The precision of a normal prior that keeps the experts' length-scales,
+            variances, temperatures and nuggets alike, so that none can shrink onto a noisy row. The default,
+            0, is the paper's model, which has no such prior.
+        inducing_precision: The precision of a normal prior that keeps inducing points where they start. It
+            acts only together with `hyperparameter_precision`.
         learn_routes: Learn which experts a row needs, and score only those. `elbo` then has a further
             gradient, which trains that choice alone. It saves time from about a hundred experts.
         fused: Use the compiled code for the CPU, where the kernel is a built-in one.
+        likeness: The earlier name of `hyperparameter_precision`.
+        stillness: The earlier name of `inducing_precision`.
 
     Examples:
         >>> import torch
@@ -93,19 +97,28 @@ class ProSparGP(Partitioned):
         likelihood: Likelihood | None = None,
         linear_map: bool = True,
         local_noise: bool = False,
-        likeness: float = 0.0,
-        stillness: float = 0.0,
+        hyperparameter_precision: float = 0.0,
+        inducing_precision: float = 0.0,
         learn_routes: bool = False,
         fused: bool = True,
+        likeness: float = 0.0,
+        stillness: float = 0.0,
     ) -> None:
         super().__init__()
+        if (likeness and hyperparameter_precision) or (stillness and inducing_precision):
+            raise ProSparError(
+                "likeness is another name for hyperparameter_precision, and stillness for "
+                "inducing_precision. Give each precision under one name only."
+            )
+        hyperparameter_precision = hyperparameter_precision or likeness
+        inducing_precision = inducing_precision or stillness
         require_at_least("num_inputs", num_inputs, 1)
         require_at_least("num_experts", num_experts, 1)
         require_at_least("num_inducing", num_inducing, 1)
         require_at_least("active_experts", active_experts, 1)
         require_at_least("shortlist", shortlist, min(active_experts, num_experts))
-        require_at_least("likeness", likeness, 0)
-        require_at_least("stillness", stillness, 0)
+        require_at_least("hyperparameter_precision", hyperparameter_precision, 0)
+        require_at_least("inducing_precision", inducing_precision, 0)
         if mean is not None and not isinstance(mean, Mean):
             raise ProSparError(
                 f"mean is {mean!r}. Give an instance of a subclass of means.Mean, such as means.Linear()."
@@ -117,8 +130,8 @@ class ProSparGP(Partitioned):
         self.shortlist = shortlist or max(64, 4 * active_experts)
         self.linear_map = linear_map
         self.local_noise = local_noise
-        self.likeness = likeness
-        self.stillness = stillness
+        self.hyperparameter_precision = hyperparameter_precision
+        self.inducing_precision = inducing_precision
         self.learn_routes = learn_routes and active_experts < num_experts
         self.fused = fused
         self.backend: Backend | None = None  # An export sets this, to override the usual choice.
@@ -131,7 +144,11 @@ class ProSparGP(Partitioned):
         self.log_exponent = nn.Parameter(torch.zeros(()))  # for c
         self.log_noise = nn.Parameter(torch.tensor(math.log(0.1)))  # log γ², in standardised units
         # The centre of the prior on the experts' log hyperparameters.
-        self.typical = nn.Parameter(self.experts.log_hyperparameters().detach().mean(0)) if likeness else None
+        self.typical = (
+            nn.Parameter(self.experts.log_hyperparameters().detach().mean(0))
+            if hyperparameter_precision
+            else None
+        )
 
         self.kernel = kernels.as_kernel(kernel)
         self.mean = mean
@@ -201,7 +218,8 @@ class ProSparGP(Partitioned):
 
             ELBO = N / B × Σ_i E_q log p(y_i | u) − Σ_j KL(q(u_j) ‖ p(u_j))
 
-        It includes the log prior of `local_noise`, `likeness` and `stillness`, up to a constant.
+        It includes the log prior of `local_noise`, `hyperparameter_precision` and `inducing_precision`, up to
+        a constant.
 
         Args:
             x: The batch's inputs, (B, d).
@@ -393,6 +411,14 @@ class ProSparGP(Partitioned):
 
     # What follows serves the rest of the package, and is not part of the public interface.
 
+    @property
+    def likeness(self) -> float:
+        return self.hyperparameter_precision
+
+    @property
+    def stillness(self) -> float:
+        return self.inducing_precision
+
     def new_experts(self, count: int) -> Experts:
         """Return the parameters of `count` experts that suit this model and are not yet placed."""
         return Experts(
@@ -401,7 +427,7 @@ class ProSparGP(Partitioned):
             self.num_inputs,
             own_map=self.linear_map and self.num_inputs <= MAX_INPUTS_FOR_OWN_MAP,
             own_noise=self.local_noise,
-            still=self.stillness > 0,
+            still=self.inducing_precision > 0,
             own_envelope=self.learn_routes,
         )
 
@@ -497,8 +523,8 @@ class ProSparGP(Partitioned):
             log_exponent=values["log_exponent"],
             tilted=self.linear_map and self.num_inputs <= envelopes.MAX_LEARNED_TILTED_INPUTS,
             typical=values.get("typical"),
-            likeness=self.likeness,
-            stillness=self.stillness,
+            hyperparameter_precision=self.hyperparameter_precision,
+            inducing_precision=self.inducing_precision,
             strength=prior_strength,
             kernel=correlation,
         )

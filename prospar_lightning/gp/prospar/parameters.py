@@ -31,8 +31,8 @@ class Shared(NamedTuple):
     log_noise: Tensor
     log_exponent: Tensor
     typical: Tensor | None
-    likeness: float
-    stillness: float
+    hyperparameter_precision: float
+    inducing_precision: float
     strength: Tensor | float  # a factor on the hierarchical prior
     kernel: Callable[[Tensor], Tensor]  # ρ, from squared distances
     tilted: bool  # whether learned envelopes have cross terms
@@ -106,14 +106,16 @@ class Experts(nn.Module):
         scalars = torch.stack([self.log_variance, self.log_temperature, self.log_nugget.mean(1)], dim=1)
         return torch.cat([self.log_lengthscale, scalars], dim=1)
 
-    def hierarchical_prior(self, typical: Tensor, likeness: float, stillness: float) -> Tensor:
+    def hierarchical_prior(
+        self, typical: Tensor, hyperparameter_precision: float, inducing_precision: float
+    ) -> Tensor:
         """Minus its log. It keeps hyperparameters near the `typical`, and points near their start."""
-        total = likeness * (self.log_hyperparameters() - typical).square().sum()
+        total = hyperparameter_precision * (self.log_hyperparameters() - typical).square().sum()
         total = total + EVENNESS * (self.log_nugget - self.log_nugget.mean(1, keepdim=True)).square().sum()
         if self.map is not None:
-            total = total + likeness * (MAP_RATE * self.map).square().sum()
+            total = total + hyperparameter_precision * (MAP_RATE * self.map).square().sum()
         if self.home is not None:
-            total = total + stillness * (self.offsets - self.home).square().sum()
+            total = total + inducing_precision * (self.offsets - self.home).square().sum()
         return total / 2
 
     def penalty(self, shared: Shared) -> Tensor:
@@ -123,7 +125,7 @@ class Experts(nn.Module):
         if shared.typical is None:
             return total
         return total + shared.strength * self.hierarchical_prior(
-            shared.typical, shared.likeness, shared.stillness
+            shared.typical, shared.hyperparameter_precision, shared.inducing_precision
         )
 
     def append(self, others: "Experts") -> None:

@@ -10,7 +10,13 @@ from tests.helpers import random_model
 
 MODELS = {
     "dense": {},
-    "routed": {"experts": 40, "active_experts": 3, "shortlist": 32, "local_noise": True, "likeness": 2.0},
+    "routed": {
+        "experts": 40,
+        "active_experts": 3,
+        "shortlist": 32,
+        "local_noise": True,
+        "hyperparameter_precision": 2.0,
+    },
     "learned routes": {"experts": 40, "active_experts": 3, "learn_routes": True, "kernel": "matern52"},
 }
 

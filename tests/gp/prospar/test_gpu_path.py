@@ -46,7 +46,9 @@ def test_a_recorded_step_replays_on_other_rows_and_weights(monkeypatch, partitio
     """As in a CUDA graph, no Python runs in the replay, and reading a value while recording is an error."""
     monkeypatch.setattr(tiles, "SLOTS_WORTH_COUNTING", 0)
     monkeypatch.setattr(tiles, "may_wait", lambda _: False)
-    model, x, y = random_model(0, experts=150, active_experts=6, shortlist=64, fused=False, likeness=1.0)
+    model, x, y = random_model(
+        0, experts=150, active_experts=6, shortlist=64, fused=False, hyperparameter_precision=1.0
+    )
     model.split(LonePartition(partitions))
     kept = torch.rand(2, len(model.experts.ids), generator=torch.Generator().manual_seed(0)) < 0.8
 

@@ -112,3 +112,11 @@ def test_rows_that_cannot_initialize_the_model_leave_it_as_it_was(x, y, message)
     with pytest.raises(ProSparError, match=message):
         gp.initialize(x, y)
     assert_close(gp.state_dict(), ProSparGP(2, 3, 4).state_dict())
+
+
+def test_the_released_names_of_the_priors_still_work():
+    old, x, y = random_model(0, likeness=3, stillness=7)
+    new, _, _ = random_model(0, hyperparameter_precision=3, inducing_precision=7)
+    assert old.elbo(x, y) == new.elbo(x, y) and (new.likeness, new.stillness) == (3, 7)
+    with pytest.raises(ProSparError, match="one name only"):
+        ProSparGP(2, likeness=1, hyperparameter_precision=2)

@@ -107,7 +107,9 @@ def test_one_expert_with_optimal_q_gives_the_fitc_likelihood(fused):
 
 
 def test_the_elbo_includes_the_priors_that_training_uses():
-    model, x, y = random_model(7, kernel="matern32", local_noise=True, likeness=3, stillness=7)
+    model, x, y = random_model(
+        7, kernel="matern32", local_noise=True, hyperparameter_precision=3, inducing_precision=7
+    )
     elbo, experts = model.elbo(x, y), model.experts
     nuggets = experts.log_nugget.detach().numpy()
     log_hyperparameters = np.column_stack(
@@ -173,7 +175,7 @@ def test_gradcheck(fused, kernel):
 
 
 def test_the_loss_of_a_step_is_minus_the_elbo_per_row():
-    model, x, y = random_model(0, local_noise=True, likeness=2.0)
+    model, x, y = random_model(0, local_noise=True, hyperparameter_precision=2.0)
     stage, sizes = Stage("axes", "experts", 100, 1100, 0.1), BatchSizes(5000, len(x))
     found = with_zero_mean(model).loss(stage, 100, Observations(x, y, 0 * y), sizes)
     torch.testing.assert_close(found.value, -model.elbo(x, y, 5000) / 5000)

@@ -50,8 +50,8 @@ def test_fused_equals_portable(seed, inputs, experts, inducing, active, kernel, 
         linear_map=linear_map,
         local_noise=seed % 2 == 0,
         learn_routes=seed % 7 < 4,
-        likeness=seed % 3,
-        stillness=seed % 5 * bool(seed % 3),
+        hyperparameter_precision=seed % 3,
+        inducing_precision=seed % 5 * bool(seed % 3),
     )
     x, y = x.repeat(repeats, 1), y.repeat(repeats)
     torch.testing.assert_close(

@@ -12,7 +12,9 @@ from prospar_lightning.optim.schedules import CONTINUED_RATE, Stage
 REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
 # The options by which a user shapes the experts.
 SETTINGS = [
-    name for name in ARCHITECTURE if name not in ("num_inputs", "likeness", "stillness", "learn_routes")
+    name
+    for name in ARCHITECTURE
+    if name not in ("num_inputs", "hyperparameter_precision", "inducing_precision", "learn_routes")
 ]
 SETTINGS += ["learning_rate", "expert_dropout"]
 # With fewer experts than this for each that a row uses, scoring them all is as quick as learning routes.
@@ -43,8 +45,8 @@ class ExpertsRecipe(Recipe):
     kernel: str = "rbf"
     linear_map: bool = True
     local_noise: bool = True
-    likeness: float = 16.0
-    stillness: float = 10.0
+    hyperparameter_precision: float = 16.0
+    inducing_precision: float = 10.0
     learn_routes: bool = False  # set by `sized`
     expert_dropout: float = 0.0
     reach: float = 1.0  # starting length-scales, in cluster diameters
@@ -176,7 +178,7 @@ _DEEP = ExpertsRecipe(
     active_experts=8,
     kernel="matern32",
     linear_map=False,
-    stillness=1.0,
+    inducing_precision=1.0,
     learning_rate=0.04,
 )
 _FEW = ExpertsRecipe(linear_map=False, weigh_inputs=True, learning_rate=0.08, reach=2.0, length=0.3)
@@ -200,9 +202,9 @@ RECIPES = {
         num_experts=800,
         num_inducing=16,
         kernel="matern32",
-        likeness=100.0,
+        hyperparameter_precision=100.0,
         coarse_mean=True,
-        stillness=0.0,
+        inducing_precision=0.0,
         learning_rate=0.04,
         length=0.4,
     ),
@@ -213,9 +215,9 @@ RECIPES = {
         active_experts=32,
         shortlist=128,
         kernel="matern12",
-        likeness=30.0,
+        hyperparameter_precision=30.0,
         coarse_mean=True,
-        stillness=0.0,
+        inducing_precision=0.0,
         learning_rate=0.02,
         expert_dropout=0.15,
         weigh_inputs=True,
@@ -232,8 +234,8 @@ RECIPES = {
         dense=True,
         linear_map=False,
         local_noise=False,
-        likeness=0.0,
-        stillness=0.0,
+        hyperparameter_precision=0.0,
+        inducing_precision=0.0,
         trend=False,
     ),
 }
