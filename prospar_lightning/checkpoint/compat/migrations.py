@@ -160,7 +160,7 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
 
 
 def _with_renamed_priors(member: dict[str, Any]) -> dict[str, Any]:
-    if "experts" not in member:
+    if member["kind"] != "experts":
         return member
     new_names = {"likeness": "hyperparameter_precision", "stillness": "inducing_precision"}
     return member | {"experts": {new_names.get(key, key): value for key, value in member["experts"].items()}}
