@@ -35,12 +35,14 @@ nav:
       - tutorials/design-loop.md
       - tutorials/maps.md
       - tutorials/large-data.md
+      - tutorials/own-training.md
       - tutorials/deep-kernel.md
   - Guides:
       - data.md
       - error-bars.md
       - design.md
       - python.md
+      - framework.md
       - big-data.md
       - cluster.md
   - Reference:

@@ -17,7 +17,10 @@ from scripts.manual.examples import TUTORIALS, run_page
 from tests.helpers import NAMES, ROOT, exports, run_process, shorten_starts, surface, write_csv
 
 # Later pages use the files that earlier ones make.
-GUIDES = ["README.md", *(f"docs/{name}.md" for name in ("data", "big-data", "python", "design", "cluster"))]
+GUIDES = [
+    "README.md",
+    *(f"docs/{name}.md" for name in ("data", "big-data", "python", "framework", "design", "cluster")),
+]
 # To keep this quick, fits are cut short and nothing is queued.
 EXTRA = {"fit": ["--trainer.max_steps=20"], "submit": ["--dry_run"]}
 TRAINER_HOOKS = ("training_step", "predict_step", "configure_optimizers")
@@ -67,6 +70,25 @@ def test_the_tutorials_run(briefly, page, made):
     run_page(text, briefly)
     assert Path(made).stat().st_size > 0
     assert Path(f"{page}.png").stat().st_size > 5000
+
+
+def test_the_tutorial_of_your_own_training_learns_on_two_processes():
+    (script,) = re.findall(r"```py\n(.*?)```", (TUTORIALS / "own-training.md").read_text(), re.DOTALL)
+    Path("own_training.py").write_text(script.replace("max_epochs=20", "max_epochs=10"))
+    printed = run_process(sys.executable, "own_training.py", 2)
+    assert float(re.findall(r"RMSE ([\d.]+)", printed)[-1]) < 0.15
+    assert Path("own-training.png").stat().st_size > 5000
+
+
+def test_the_paths_that_the_architecture_names_exist():
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/architecture.md").read_text())
+    everything = [
+        path.as_posix() for top in ("prospar_lightning", "tests") for path in (ROOT / top).rglob("*")
+    ]
+    assert len(paths) > 50
+    assert [
+        path for path in paths if not any(each.endswith(f"/{path.rstrip('/')}") for each in everything)
+    ] == []
 
 
 def test_the_deep_kernel_tutorial_learns_on_two_ranks():

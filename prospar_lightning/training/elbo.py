@@ -155,11 +155,11 @@ class ElboModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         scores = self._scores.finish("val", len(self.trainer.num_val_batches), self.device)
-        self.log_dict(scores, add_dataloader_idx=False)
+        self.log_dict(scores, add_dataloader_idx=False, sync_dist=True)
 
     def on_test_epoch_end(self) -> None:
         scores = self._scores.finish("test", len(self.trainer.num_test_batches), self.device)
-        self.log_dict(scores, add_dataloader_idx=False)
+        self.log_dict(scores, add_dataloader_idx=False, sync_dist=True)
 
     def setup(self, stage: str) -> None:
         """Initialize the model from a sample of the rows, unless the user has or a checkpoint will."""

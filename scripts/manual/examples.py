@@ -29,6 +29,14 @@ def run_page(text: str, prospar: Callable[..., object]) -> int:
     return ran
 
 
+def run_script(text: str) -> None:
+    """Save a page's whole script, if it has one, and run it in each way that the page tells the reader to."""
+    for script in re.findall(r"```py\n(.*?)```", text, re.DOTALL):
+        for name, arguments in re.findall(r"`python (\w+\.py)([^`]*)`", text):
+            Path(name).write_text(script, encoding="utf-8")
+            subprocess.run([sys.executable, name, *arguments.split()], check=True)
+
+
 def in_a_process(*words: str) -> None:
     print(f"\n$ prospar {shlex.join(words)}", flush=True)
     queueing = ["--dry_run"] if words[0] == "submit" else []
@@ -38,7 +46,9 @@ def in_a_process(*words: str) -> None:
 def main() -> None:
     for page in [Path(name).resolve() for name in sys.argv[1:]] or sorted(TUTORIALS.glob("*.md")):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-            run_page(page.read_text(encoding="utf-8"), in_a_process)
+            text = page.read_text(encoding="utf-8")
+            run_page(text, in_a_process)
+            run_script(text)
             for picture in Path().glob("*.png"):
                 shutil.copy(picture, TUTORIALS)
 

@@ -2,12 +2,16 @@
 
 import inspect
 
-from lightning.pytorch import LightningModule, Trainer
+import torch
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
+from torch.utils.data import SubsetRandomSampler
 
 from prospar_lightning.cli.trainer_options import TRAINER_OPTIONS
 from prospar_lightning.training import internals
 from tests.helpers import QUIET
+from tests.training.plain import loader, small, trainer
 
 
 def test_the_broadcast_that_we_drop_is_still_the_one_before_each_step():
@@ -20,6 +24,27 @@ def test_a_module_knows_whether_it_has_a_trainer():
     assert not internals.has_trainer(module)
     module.trainer = Trainer(**QUIET)
     assert internals.has_trainer(module)
+
+
+def test_the_users_loader_data_module_and_batch_hooks_are_found():
+    class Doubling(LightningDataModule):
+        def train_dataloader(self):
+            return batches
+
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            return [batch[0], 2 * batch[1]]
+
+    batches, module, data, fitter = loader(), small(), Doubling(), trainer(max_steps=1)
+    fitter.fit(module, datamodule=data)
+    assert internals.training_loader(fitter) is batches and internals.active_datamodule(module) is data
+    assert internals.through_batch_hooks(module, [torch.ones(1), torch.ones(1)])[1] == 2
+    fitter.test(module, batches, verbose=False)
+    assert internals.active_datamodule(module) is None
+
+
+def test_a_users_sampler_is_found_within_lightnings():
+    sampler = SubsetRandomSampler([3, 1, 2])
+    assert internals.sampler_within(DistributedSamplerWrapper(sampler, num_replicas=2, rank=0)) is sampler
 
 
 def test_the_strategy_overrides_and_reads_what_exists():
