@@ -1,4 +1,8 @@
-"""The LightningDataModule."""
+"""`ProSparDataModule`, the LightningDataModule that turns tables, shards and arrays into batches.
+
+The command line builds one from the `--data` options, and the scikit-learn estimator builds one from its
+arrays. The modules call its `use_*` methods, so that rows are read in the way that a stored model expects.
+"""
 
 import os
 import zlib
@@ -28,9 +32,14 @@ from prospar_lightning.training.table_rows import TableRows, require_plain
 DEFAULT_BATCH_SIZE = 1024
 
 
-def _places(values: np.ndarray, columns: Columns, hashes: list[float]) -> dict[float, str]:
-    every = columns.row_hashes(values)
-    return {float(every[row]): f"Row {row} (from 0)" for row in np.flatnonzero(np.isin(every, hashes))}
+def _locate_rows(values: np.ndarray, columns: Columns, hashes: list[float]) -> dict[float, str]:
+    """Return the position in `values` of each row whose hash is in `hashes`, as text for a message.
+
+    The result is keyed by the hash, which is that of `Columns.row_hashes`.
+    """
+    all_hashes = columns.row_hashes(values)
+    matching_rows = np.flatnonzero(np.isin(all_hashes, hashes))
+    return {float(all_hashes[row]): f"Row {row} (from 0)" for row in matching_rows}
 
 
 class ProSparDataModule(LightningDataModule):
@@ -65,18 +74,19 @@ class ProSparDataModule(LightningDataModule):
         self.carry = split_names(given.carry) or []
         self.holdout = given.holdout
         self.given_batch_size = given.batch_size
-        self.planned_batch_size = DEFAULT_BATCH_SIZE  # the model sets this to suit its size
+        self.planned_batch_size = DEFAULT_BATCH_SIZE  # The model sets this to suit its size.
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.columns: Columns | None = None
-        self.folder: Path | None = None  # where rows go that do not fit in memory
-        self.release_step = 0  # until then, training batches have no rows of held-out groups
-        self._holdout: Holdout | None = None
-        self._earlier_holdout: Holdout | None = None
-        self._opened: Dataset | None = None  # before anything is held out
+        self.folder: Path | None = None  # Rows that do not fit in memory are sharded into this folder.
+        self.release_step = 0  # Before this step, training batches have no rows of held-out groups.
+        self._holdout: Holdout | None = None  # This is the rule that a model was planned with, if any.
+        self._earlier_holdout: Holdout | None = None  # This is the earlier model's rule in a warm start.
+        # `_opened` has the rows before any are held out, and `_dataset` has them afterwards.
+        self._opened: Dataset | None = None
         self._dataset: Dataset | None = None
-        self._spare: np.ndarray | None = None
+        self._spare: np.ndarray | None = None  # These rows replace those that must not be trained on.
         self._batches: TrainingBatches | None = None
-        self._resumed_position: dict[str, int] | None = None  # where the next training loader starts
+        self._resumed_position: dict[str, int] | None = None  # The next training loader starts here.
 
     @property
     def batch_size(self) -> int:
@@ -88,40 +98,58 @@ class ProSparDataModule(LightningDataModule):
         self.given_batch_size = rows
 
     def source(self, split: str) -> Source:
+        """Return the source of the rows of `split`, or raise an error if the user gave none."""
         source = self.sources[split]
         if source is None:
             raise ProSparError(f"No {split} rows. Give them with --data.{split} FILE.")
         return source
 
     def training_data(self, run_folder: Path | None = None) -> Dataset:
-        """The training and validation rows, opened on first use."""
+        """Return the training and validation rows, opening them on first use.
+
+        A table that does not fit in memory is sharded into `run_folder`, which defaults to the Trainer's root
+        folder. The result is cached until the columns, the seed or the rule for holding rows out changes.
+        """
         if self._opened is None:
             folder = run_folder or Path(self.trainer.default_root_dir if self.trainer else ".")
-            self._opened, self._dataset, self.folder = self._open(folder), None, folder
+            self._opened = self._open(folder)
+            self._dataset = None
+            self.folder = folder
         if self._dataset is None:
-            data, rule = self._opened, self._holdout or self._draw_holdout(self._opened)
+            data = self._opened
+            rule = self._holdout or self._draw_holdout(self._opened)
             if rule.row_share or (rule.by_position and not data.val):
                 data = data if self.sources["val"] else data.hold_out(rule, self.holdout)
-            self._dataset, self._spare = data._replace(holdout=rule), None
+            self._dataset = data._replace(holdout=rule)
+            self._spare = None
         return self._dataset
 
     def _open(self, folder: Path) -> Dataset:
-        def dataset(split: str, columns: Columns) -> Dataset:
-            overflow = folder / f"shards-{split}"
+        """Open the training rows and any validation rows that the user gave, and hold nothing out yet."""
+
+        def open_split(split: str, columns: Columns) -> Dataset:
+            shard_folder = folder / f"shards-{split}"
             return self.opener.dataset(
-                self.source(split), columns, self.seed, overflow, self.options.max_memory_mb * 2**20
+                self.source(split), columns, self.seed, shard_folder, self.options.max_memory_mb * 2**20
             )
 
-        data = dataset("train", self.read_columns())
+        data = open_split("train", self.read_columns())
         sources = [self.source(split) for split in ("train", "val") if self.sources[split]]
         data = data._replace(places=partial(self.opener.places, sources, data.columns))
         if is_shards(self.sources["val"]):
             return data._replace(val=self.opener.split(str(self.sources["val"]), "val", data.columns))
         if self.sources["val"]:
-            return data._replace(val=dataset("val", data.columns.for_validation()).rows)
+            return data._replace(val=open_split("val", data.columns.for_validation()).rows)
         return data
 
     def _draw_holdout(self, data: Dataset) -> Holdout:
+        """Choose the rule by which scattered rows of `data` are held out for validation.
+
+        The rule holds out nothing if the user gave validation rows. The same goes for shards with a
+        validation split, unless its inputs recur in the training rows or this is a warm start. A warm start
+        reuses the earlier rule's salt and, unless the `holdout` option is given, at most its share of the
+        rows. It then holds out no row that the earlier model was trained on.
+        """
         earlier = self._earlier_holdout
         if self.sources["val"] or (data.val and not earlier and not data.val_has_twins()):
             return Holdout(self.seed)
@@ -131,27 +159,36 @@ class ProSparDataModule(LightningDataModule):
         return rule
 
     def keeps_validation_out(self) -> bool:
-        """Whether the user set those rows aside, so that no member may store them."""
+        """Return whether the user set the validation rows aside, so that no member may store them.
+
+        That is so if the user gave the rows, or asked for a number of them with the `holdout` option.
+        """
         data = self.training_data()
         return bool(self.holdout or (data.val and not data.holdout.row_share))
 
     def read_columns(self) -> Columns:
-        """On first use, unless a model has set them."""
+        """Return the columns. Unless a model has set them, read them from the first source on first use."""
         if self.columns is None:
-            given = next((split for split, source in self.sources.items() if source), "train")
-            self.columns = self.opener.columns(self.source(given))
+            first_split = next((split for split, source in self.sources.items() if source), "train")
+            self.columns = self.opener.columns(self.source(first_split))
         return self.columns
 
     def replica(self) -> Replica:
-        """Ranks that hold parts of one model are one replica, and get the same rows."""
+        """Return the number of this rank's data replica, and how many replicas there are.
+
+        Ranks that hold parts of one model count as one replica, and get the same rows.
+        """
         layout = getattr(self.trainer.strategy, "distributed_sampler_kwargs", None) if self.trainer else None
         return Replica(layout["rank"], layout["num_replicas"]) if layout else Replica()
 
     def global_batch_size(self) -> int:
+        """Return the batch size over all replicas, limited to the number of training rows."""
         return min(self.batch_size, len(self.training_data().rows))
 
     def train_dataloader(self) -> TrainingBatches:
-        size, replica = self.global_batch_size(), self.replica()
+        """Return a new loader of training batches, which goes on from where a resumed run stopped."""
+        size = self.global_batch_size()
+        replica = self.replica()
         if size < replica.of:
             raise ProSparError(
                 f"A batch of {size} rows cannot be shared by {replica.of} data replicas. "
@@ -170,6 +207,11 @@ class ProSparDataModule(LightningDataModule):
         return self._batches
 
     def val_dataloader(self) -> Iterable[Tensor]:
+        """Return a loader of this replica's share of the validation rows, which may be none.
+
+        If the user gave validation rows and the training rows are not open, as in `Trainer.validate`, the
+        rows are streamed from their source.
+        """
         if self._opened is None and (self.sources["val"] or not self.sources["train"]):
             return self._stream("val")
         rows = self.training_data().val
@@ -179,7 +221,10 @@ class ProSparDataModule(LightningDataModule):
         return self._stream("test")
 
     def _stream(self, split: str) -> Iterable[Tensor]:
-        source, columns, replica = self.source(split), self.read_columns(), self.replica()
+        """Return this replica's share of the rows of `split`, read one block at a time."""
+        source = self.source(split)
+        columns = self.read_columns()
+        replica = self.replica()
         if is_shards(source):
             return EvaluationBatches(self.opener.split(str(source), split, columns), replica)
         return (
@@ -188,7 +233,11 @@ class ProSparDataModule(LightningDataModule):
         )
 
     def predict_dataloader(self) -> Iterator[tuple[Tensor, Block]]:
-        """This replica's rows of each block, with the whole block for whoever writes the output."""
+        """Return the rows to predict at, read one block at a time.
+
+        Each item is this replica's share of a block's rows, followed by the whole block, which is needed to
+        write the output.
+        """
         blocks = prediction_blocks(
             self.source("predict"), self.opener.options, self.read_columns(), self.carry
         )
@@ -196,22 +245,35 @@ class ProSparDataModule(LightningDataModule):
         return ((torch.from_numpy(block.values[replica.share(len(block.values))]), block) for block in blocks)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Replace the rows of a training batch that must not be trained on.
+
+        Those are the rows that were found to be wrong and, before `release_step`, the rows of held-out
+        groups. Rows from the training sample take their places, so that the batch keeps its size.
+        """
         if self.trainer is None or not self.trainer.training:
             return batch
-        data, step = self.training_data(), self.trainer.global_step
-        if not ((early := step < self.release_step) or data.holdout.wrong_rows):
+        data = self.training_data()
+        step = self.trainer.global_step
+        groups_held_out = step < self.release_step
+        if not (groups_held_out or data.holdout.wrong_rows):
             return batch
 
-        def unwanted(rows: np.ndarray, groups: bool) -> np.ndarray:
-            return data.holdout.is_wrong(rows, data.columns) | (groups and data.holdout.holds_group(rows))
+        def is_excluded(rows: np.ndarray, exclude_groups: bool) -> np.ndarray:
+            wrong = data.holdout.is_wrong(rows, data.columns)
+            return wrong | (exclude_groups and data.holdout.holds_group(rows))
 
         if self._spare is None:
-            self._spare = data.sample[~unwanted(data.sample, self.release_step > 0)]
-        return torch.from_numpy(substituted(batch.numpy(), unwanted(batch.numpy(), early), self._spare, step))
+            self._spare = data.sample[~is_excluded(data.sample, self.release_step > 0)]
+        excluded = is_excluded(batch.numpy(), groups_held_out)
+        return torch.from_numpy(substituted(batch.numpy(), excluded, self._spare, step))
 
     def transfer_batch_to_device(
         self, batch: Tensor | tuple[Tensor, Block], device: torch.device, dataloader_idx: int
     ) -> Batch | WeightedBatch | tuple[QueryBatch, Block]:
+        """Move a matrix of rows to `device`, and split its columns into the fields of a batch.
+
+        Rows to predict at come with their `Block`, which stays on the host.
+        """
         if isinstance(batch, Tensor):
             # Only a copy from pinned memory lets the host run ahead of the GPU.
             rows = batch.pin_memory() if device.type == "cuda" else batch
@@ -219,16 +281,18 @@ class ProSparDataModule(LightningDataModule):
         rows, block = batch
         return QueryBatch.of(rows.to(device), self.read_columns()), block
 
-    def _identity(self) -> list[int]:
+    def _fingerprint(self) -> list[int]:
+        """Return the number of training rows and a checksum of their sample, to recognise them by."""
         data = self.training_data()
         return [len(data.rows), zlib.crc32(data.sample.tobytes())]
 
     def state_dict(self) -> dict[str, Any]:
+        """Return what a resumed run needs to go on at the same batch, and to check that its rows match."""
         if self._batches is None:
             return {}
         return {
             "seed": self.seed,
-            "identity": self._identity(),
+            "identity": self._fingerprint(),
             # Lightning saves this too, but drops it if an optimiser asks for the length of the run.
             "position": self._batches.state_dict(),
             "checksum": self.training_data().checksum,
@@ -236,6 +300,11 @@ class ProSparDataModule(LightningDataModule):
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the seed, the held-out rows and the loader's position when a fit resumes.
+
+        Raises an error if the training rows are not those that the checkpoint was trained on. Does nothing
+        when the Trainer validates, tests or predicts.
+        """
         if self.trainer is not None and self.trainer.state.fn != "fit":
             return
         self._resumed_position = state_dict.get("position")
@@ -243,7 +312,7 @@ class ProSparDataModule(LightningDataModule):
         self.use_holdout(Holdout(**state_dict.get("holdout", {"by_position": True})))
         # Checkpoints of format 3 or earlier have no checksum of all rows, only their count and a sample's.
         checksum = self.training_data().checksum
-        if self._identity() != state_dict["identity"] or checksum != state_dict.get("checksum", checksum):
+        if self._fingerprint() != state_dict["identity"] or checksum != state_dict.get("checksum", checksum):
             raise ProSparError(
                 f"The rows of {self.sources['train']} are not those this run was training on. Restore them "
                 "and the --data options, or begin a new run from this model with --model.warm_start."
@@ -258,45 +327,58 @@ class ProSparDataModule(LightningDataModule):
         if known:
             self.use_columns(Columns(**known))
         elif self.columns is None and not any(self.sources[split] for split in ("train", "val", "test")):
-            self.columns = Columns.by_position(num_inputs)  # A table to predict at has no target to tell by.
+            # A table to predict at has no target column, by which the inputs could be told from the rest.
+            self.columns = Columns.by_position(num_inputs)
         require_plain(self.read_columns(), num_inputs)
         return asdict(self.read_columns())
 
     def use_array(self, values: np.ndarray, columns: Columns, seed: int) -> None:
-        """Train on rows that are already in memory."""
-        self.columns, self.seed, places = columns, seed, partial(_places, values, columns)
+        """Train on `values` (n, columns), rows that are already in memory.
+
+        If the rows have weights, those are the last column, and only rows of positive weight are kept.
+        """
+        self.columns = columns
+        self.seed = seed
+        places = partial(_locate_rows, values, columns)
         values = values[values[:, -1] > 0] if columns.weight else values
-        self._opened, self._dataset = (
-            from_array(values, columns, seed)._replace(places=places),
-            None,
-        )
+        self._opened = from_array(values, columns, seed)._replace(places=places)
+        self._dataset = None
 
     def use_seed(self, seed: int) -> None:
-        """The seed decides the order of the rows, and which a new model holds out."""
+        """Set the seed, which decides the order of the rows and which of them a new model holds out."""
         if seed != self.seed:
-            self.seed, self._opened = seed, None
+            self.seed = seed
+            self._opened = None
 
     def use_holdout(self, rule: Holdout) -> None:
         """Hold out the rows that a model was planned with."""
         if rule != self._holdout:
-            self._holdout, self._dataset = rule, None
+            self._holdout = rule
+            self._dataset = None
 
     def hold_out_within(self, earlier: Holdout) -> None:
         """Hold out only rows that an earlier model held out too, or has never seen."""
         if earlier.row_share and earlier != self._earlier_holdout:
-            self._earlier_holdout, self._dataset = earlier, None
+            self._earlier_holdout = earlier
+            self._dataset = None
 
     def use_columns(self, columns: Columns, new_levels: bool = False) -> None:
-        """Read the columns that a trained model knows, perhaps with the training rows' `new_levels`."""
+        """Read the columns that a trained model knows, in place of choosing them from the table.
+
+        With `new_levels`, the columns also take in any categories of the training rows that are new to the
+        model.
+        """
         if new_levels and self.sources["train"]:
             columns = self.opener.with_new_levels(self.source("train"), columns)
         elif new_levels and self.columns:
             columns = self.columns
         self.opener.roles.check_against(columns)
         if columns != self.columns:
-            self.columns, self._opened = columns, None
+            self.columns = columns
+            self._opened = None
 
     def _close(self) -> None:
+        """Close the current training loader, if there is one."""
         if self._batches is not None:
             self._batches.close()
 

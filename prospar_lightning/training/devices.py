@@ -1,4 +1,8 @@
-"""Which devices there are, which a trainer uses, and why any are left idle."""
+"""Choosing an accelerator, checking that it suits a GP, and telling the user which devices are in use.
+
+The command line and the estimator call this module as they build a Trainer. The LightningModules call
+`check_device` during their setup.
+"""
 
 import logging
 import os
@@ -13,17 +17,26 @@ from lightning.pytorch.accelerators import Accelerator
 from prospar_lightning.errors import ProSparError
 
 log = logging.getLogger(__name__)
-Chosen = TypeVar("Chosen", bound=str | Accelerator)
+GivenAccelerator = TypeVar("GivenAccelerator", bound=str | Accelerator)
 
 
-def default_accelerator(accelerator: Chosen) -> Chosen | str:
-    """Never Apple's GPU unasked: it has no float64."""
-    if accelerator == "cuda" and (reason := _why_no_cuda()):
-        raise ProSparError(f"The accelerator is cuda, but {reason}")
-    return accelerator if accelerator != "auto" else "cpu" if _why_no_cuda() else "cuda"
+def default_accelerator(accelerator: GivenAccelerator) -> GivenAccelerator | str:
+    """Resolve "auto" to "cuda" if torch can use a GPU, and otherwise to "cpu".
+
+    Any other accelerator is returned as it is, but "cuda" without a usable GPU raises an error that says why.
+    Apple's GPU is never chosen, because it has no float64.
+    """
+    if accelerator == "cuda":
+        reason = _why_no_cuda()
+        if reason:
+            raise ProSparError(f"The accelerator is cuda, but {reason}")
+    if accelerator != "auto":
+        return accelerator
+    return "cpu" if _why_no_cuda() else "cuda"
 
 
 def check_device(trainer: Trainer) -> None:
+    """Raise an error if the Trainer uses Apple's GPU, or a precision other than 32-true or 64-true."""
     if trainer.strategy.root_device.type == "mps":
         raise ProSparError(
             "Apple's GPU (MPS) has no float64, which a GP needs. Use Trainer(accelerator='cpu'), or "
@@ -34,13 +47,17 @@ def check_device(trainer: Trainer) -> None:
 
 
 def _why_no_cuda() -> str | None:
-    with warnings.catch_warnings(record=True) as said:
+    """Return why torch cannot use a CUDA GPU and what to do about it, or None if it can.
+
+    The text is the end of a sentence that the caller begins. It quotes the warning that torch gave, if any.
+    """
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if torch.cuda.is_available():
             return None
     if torch.version.cuda is None:
         return f"torch {torch.__version__} is a build for CPUs alone. Install one for CUDA (docs/cluster.md)."
-    detail = f" ({str(said[0].message).partition('. Please')[0][:200]})" if said else ""
+    detail = f" ({str(caught[0].message).partition('. Please')[0][:200]})" if caught else ""
     return (
         f"torch, built for CUDA {torch.version.cuda}, can use no GPU{detail}. Check that nvidia-smi shows "
         "one, and that its CUDA version is no lower (docs/cluster.md)."
@@ -48,29 +65,42 @@ def _why_no_cuda() -> str | None:
 
 
 def _has_gpu() -> bool:
-    """Whether the system has given this process one, whatever torch says."""
+    """Return whether the system has given this process a GPU, whether or not torch can use it.
+
+    Under SLURM only `CUDA_VISIBLE_DEVICES` counts, because a node's GPUs may belong to other jobs.
+    """
     if "CUDA_VISIBLE_DEVICES" in os.environ:
         return os.environ["CUDA_VISIBLE_DEVICES"] not in ("", "-1", "NoDevFiles")
     return "SLURM_JOB_ID" not in os.environ and any(Path("/dev").glob("nvidia[0-9]*"))
 
 
 def warn_of_unusable_gpu() -> None:
-    if _has_gpu() and (reason := _why_no_cuda()):
+    """Log a warning, with the reason, if this process has a GPU that torch cannot use."""
+    if not _has_gpu():
+        return
+    reason = _why_no_cuda()
+    if reason:
         log.warning(f"There is a GPU, but {reason}")
 
 
 def announce(trainer: Trainer) -> None:
-    device, count = trainer.strategy.root_device, trainer.num_devices
-    nodes = f", on each of {trainer.num_nodes} nodes" * (trainer.num_nodes > 1)
+    """Log which devices the Trainer uses, and warn of any GPU that is unusable or left idle."""
+    device = trainer.strategy.root_device
+    count = trainer.num_devices
+    nodes = f", on each of {trainer.num_nodes} nodes" if trainer.num_nodes > 1 else ""
     if device.type == "cuda":
         log.info(f"Devices: {count} × {torch.cuda.get_device_name(device)}{nodes}.")
     else:
-        processes = f"{count} processes of " * (count > 1)
+        processes = f"{count} processes of " if count > 1 else ""
         log.info(
             f"Devices: the {device.type.upper()}, with {processes}{torch.get_num_threads()} thread(s){nodes}."
         )
     warn_of_unusable_gpu()
-    if not _why_no_cuda() and (idle := torch.cuda.device_count() - count * (device.type == "cuda")):
+    if _why_no_cuda():
+        return
+    gpus_in_use = count if device.type == "cuda" else 0
+    idle = torch.cuda.device_count() - gpus_in_use
+    if idle:
         log.warning(
             f"{idle} GPU(s) stay idle. To use them, leave out --trainer.accelerator and --trainer.devices "
             "and, under srun, start a task for each."

@@ -1,4 +1,8 @@
-"""Fitting a Lightning Trainer to the machine, and keeping it quiet."""
+"""Fitting a Trainer's settings to the machine and its launcher, and keeping Lightning quiet.
+
+The command line calls `device_settings` as it builds a Trainer. It and the estimator run their Trainers
+inside `quiet_lightning`.
+"""
 
 import logging
 import os
@@ -22,7 +26,10 @@ _LIGHTNING_LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
 
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
-    """Hide Lightning's banners, and its advice for ordinary loaders and networks."""
+    """Hide Lightning's banners and advice within this context.
+
+    The advice is meant for ordinary loaders and networks, and does not apply to this package's.
+    """
     loggers = [logging.getLogger(name) for name in _LIGHTNING_LOGGERS]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
@@ -38,17 +45,25 @@ def quiet_lightning() -> Iterator[None]:
 
 
 def as_list(value: Any) -> list[Any]:
-    """Lightning takes none, one or several callbacks and plugins."""
-    return value if isinstance(value, list) else [value] if value else []
+    """Return a setting as a list. For callbacks and plugins, Lightning takes None, one item or a list."""
+    if isinstance(value, list):
+        return value
+    return [value] if value else []
 
 
-def _count(devices: list[int] | str | int) -> int:
+def _count_devices(devices: list[int] | str | int) -> int:
+    """Return how many devices a Trainer's `devices` setting means, such as 2, [0, 1] or "0,1"."""
     if isinstance(devices, list):
         return len(devices)
     return int(devices) if str(devices).isdigit() else len(str(devices).strip(",").split(","))
 
 
 def _check_launch(started: Launch, nodes: int, count: int, gpus: int | None) -> None:
+    """Raise an error if the ranks that the launcher started do not fit the Trainer or the GPUs.
+
+    The Trainer is set to `nodes` nodes with `count` devices each. `gpus` is the number of GPUs that this rank
+    sees, or None if the Trainer uses none.
+    """
     if (started.nodes, started.ranks_per_node) != (nodes, count):
         raise ProSparError(
             f"{started.launcher} started {started.nodes} node(s) × {started.ranks_per_node} rank(s), but the "
@@ -63,29 +78,34 @@ def _check_launch(started: Launch, nodes: int, count: int, gpus: int | None) -> 
 
 
 def device_settings(config: dict[str, Any]) -> dict[str, Any]:
-    """The trainer's accelerator, devices, nodes, strategy and plugins, with the blanks filled in."""
-    accelerator, devices, nodes = (
-        default_accelerator(config["accelerator"]),
-        config["devices"],
-        config["num_nodes"],
-    )
+    """Return the Trainer's accelerator, devices, nodes, strategy and plugins, with "auto" resolved.
+
+    `config` holds the Trainer's arguments. The numbers of devices and nodes follow the launcher (torchrun or
+    SLURM) if there is one. Without one, the default is every GPU, or else one process. Several ranks get an
+    `ExpertParallelStrategy` by default, and "ddp" means that strategy with the experts in one partition.
+    """
+    accelerator = default_accelerator(config["accelerator"])
+    devices = config["devices"]
+    nodes = config["num_nodes"]
     require_at_least("--trainer.num_nodes", nodes, 1)
     require_srun()
-    started, gpus = launch(), torch.cuda.device_count() if accelerator in ("cuda", "gpu") else None
+    started = launch()
+    gpus = torch.cuda.device_count() if accelerator in ("cuda", "gpu") else None
     if devices in ("auto", -1, "-1"):
         devices = started.ranks_per_node if started else gpus or 1
         nodes = started.nodes if started and nodes == 1 else nodes
     if started:
-        _check_launch(started, nodes, _count(devices), gpus)
-    strategy, plugins = config["strategy"], as_list(config["plugins"])
-    if strategy == "auto" and nodes * _count(devices) > 1:
+        _check_launch(started, nodes, _count_devices(devices), gpus)
+    strategy = config["strategy"]
+    plugins = as_list(config["plugins"])
+    if strategy == "auto" and nodes * _count_devices(devices) > 1:
         strategy = ExpertParallelStrategy()
     elif strategy == "ddp":
         strategy = ExpertParallelStrategy(1)
     if "SLURM_JOB_ID" in os.environ or started:
-        plugins = plugins + _environment(started) * (
-            not any(isinstance(p, ClusterEnvironment) for p in plugins)
-        )
+        environment = _environment_plugins(started)
+        user_gave_one = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+        plugins = plugins + ([] if user_gave_one else environment)
     return {
         "accelerator": accelerator,
         "devices": devices,
@@ -95,8 +115,12 @@ def device_settings(config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _environment(started: Launch | None) -> list[ClusterEnvironment]:
-    """A lone task starts a rank for each of its devices, as it would without SLURM."""
+def _environment_plugins(started: Launch | None) -> list[ClusterEnvironment]:
+    """Return the cluster environment for this launch, in a list that is empty if Lightning may choose.
+
+    `started` is None for a lone task in a SLURM job. Such a task starts a rank for each of its devices, as it
+    would without SLURM.
+    """
     if started is None:
         return [LightningEnvironment()]
     return [StepEnvironment(started)] if started.launcher == "SLURM" else []

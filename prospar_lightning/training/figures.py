@@ -1,4 +1,7 @@
-"""Drawing that TensorBoard and the report share. No pyplot, so no window and no global state."""
+"""Drawing helpers that the figures for TensorBoard and those of the report share.
+
+They do not use pyplot, so they open no window and leave no global state.
+"""
 
 import warnings
 
@@ -7,20 +10,29 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
-INK, GUIDE = "#1f5fa8", "#666666"
+INK = "#1f5fa8"  # This is the colour of the data.
+GUIDE = "#666666"  # This is the colour of reference lines.
 
 
 def new_figure(width: float, height: float) -> Figure:
+    """Return an empty figure of this size in inches, at 100 pixels an inch."""
     return Figure((width, height), dpi=100, layout="constrained")
 
 
 def plain(name: str, limit: int = 32) -> str:
-    """A column name as a label: not too long, and never read as TeX."""
+    """Turn a column's name into a label of at most `limit` printable characters.
+
+    Dollar signs are then escaped, so that matplotlib never reads the label as TeX.
+    """
     name = "".join(letter if letter.isprintable() else " " for letter in name)
     return (name if len(name) <= limit else name[: limit - 1] + "…").replace("$", r"\$")
 
 
 def pixels(figure: Figure) -> np.ndarray:
+    """Render a figure, and return its RGB pixels as bytes, (height, width, 3).
+
+    Warnings about characters that the font lacks are hidden.
+    """
     canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")
@@ -29,6 +41,10 @@ def pixels(figure: Figure) -> np.ndarray:
 
 
 def predicted_against_observed(axes: Axes, observed: np.ndarray, predicted: np.ndarray, target: str) -> None:
+    """Plot predictions (n,) against observations (n,), with the diagonal on which they would agree.
+
+    `target` is the name of the target column, for the labels of the axes.
+    """
     axes.plot(
         observed,
         predicted,

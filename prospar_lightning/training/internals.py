@@ -1,4 +1,8 @@
-"""Every use of a private name of Lightning. tests/training/test_internals.py fails if one changes."""
+"""The package's uses of Lightning's private names, kept together so that they are easy to review.
+
+The LightningModules and their callbacks call these functions. tests/training/test_internals.py fails if
+Lightning changes one of the names.
+"""
 
 from typing import Any
 
@@ -9,6 +13,7 @@ from torch.utils.data import DistributedSampler
 
 
 def has_trainer(module: LightningModule) -> bool:
+    """Return whether a Trainer is attached. Reading `module.trainer` raises an error if none is."""
     return module._trainer is not None
 
 
@@ -34,12 +39,19 @@ def sampler_within(sampler: DistributedSampler) -> Any:
 
 
 def stop_asking_for_sigterm(trainer: Trainer) -> None:
-    """Before every step Lightning broadcasts a flag and reads it, which makes the host wait for the GPU."""
+    """Stop Lightning from asking all ranks before every step whether they have received SIGTERM.
+
+    It broadcasts a flag and then reads it, which makes the host wait for the GPU.
+    """
     trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 
 
 def take_time_limit(trainer: Trainer) -> float | None:
-    """The seconds of `max_time`, which Lightning's timer then no longer enforces."""
+    """Return the Trainer's `max_time` in seconds, or None, and stop Lightning's timer from enforcing it.
+
+    The caller shortens the schedule to fit the time. The timer would cut training off at a high learning
+    rate.
+    """
     for timer in trainer.callbacks:  # type: ignore[attr-defined]
         if isinstance(timer, Timer) and timer._duration is not None:
             timer._check_time_remaining = lambda trainer: None  # type: ignore[method-assign]
@@ -48,7 +60,12 @@ def take_time_limit(trainer: Trainer) -> float | None:
 
 
 class QuickHooks(LightningModule):
-    """Lightning notes each hook's name on the module, fifty times a step, and torch checks every one."""
+    """A LightningModule on which Lightning's hooks cost less time.
+
+    Lightning stores the name of the running hook on the module about fifty times a step, and torch's
+    `__setattr__` checks each value for being a parameter, a buffer or a module. This class skips those checks
+    for that one attribute.
+    """
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "_current_fx_name":

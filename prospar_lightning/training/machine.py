@@ -1,4 +1,4 @@
-"""What a bug report needs to know of the machine."""
+"""A description of the machine for bug reports, which `prospar selftest` prints."""
 
 import os
 import platform
@@ -11,7 +11,8 @@ from importlib.metadata import version
 import torch
 
 PACKAGES = ("prospar-lightning", "torch", "lightning", "numba", "numpy", "jsonargparse")
-SETTINGS = (
+# The description includes each environment variable whose name begins with one of these.
+VARIABLE_PREFIXES = (
     "CUDA_VISIBLE",
     "NCCL_",
     "GLOO_",
@@ -24,6 +25,7 @@ SETTINGS = (
 
 
 def describe_machine() -> Iterator[str]:
+    """Yield lines of text on package versions, CPUs, GPUs, shared memory and environment variables."""
     yield ", ".join(f"{name} {version(name)}" for name in PACKAGES)
     yield f"Python {platform.python_version()} on {platform.platform()}"
     yield f"{os.cpu_count()} cores with {torch.backends.cpu.get_cpu_capability()}"
@@ -35,4 +37,6 @@ def describe_machine() -> Iterator[str]:
         yield from subprocess.run(query, capture_output=True, text=True, timeout=30).stdout.splitlines()
     with suppress(OSError):
         yield f"Free in /dev/shm: {shutil.disk_usage('/dev/shm').free / 2**30:.2f} GiB"
-    yield from (f"{name}={value}" for name, value in sorted(os.environ.items()) if name.startswith(SETTINGS))
+    yield from (
+        f"{name}={value}" for name, value in sorted(os.environ.items()) if name.startswith(VARIABLE_PREFIXES)
+    )

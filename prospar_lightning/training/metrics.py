@@ -1,4 +1,7 @@
-"""The scores of `gp.scores`, gathered over batches and ranks."""
+"""Metrics that accumulate the scores of `gp/scores.py` over batches and ranks.
+
+The LightningModules use them to validate and test, and the report uses them to score a table.
+"""
 
 import torch
 from torch import Tensor
@@ -9,7 +12,15 @@ from prospar_lightning.gp.scores import ROW_SCORES, row_scores, summarized
 
 
 class Scores(Metric):
-    """Summed in float64. A model's partitions all count the same rows, which leaves a mean unchanged."""
+    """Accumulates the RMSE, RMSPE, CRPS, NLPD and coverage of predictions, in float64.
+
+    `totals` holds the sum of each of the `ROW_SCORES`, and `rows` the number of observed targets. `lowest`
+    and `highest` hold the targets' range, which decides whether an error in percent means anything. With
+    several targets, each of these has a last axis with one entry per target.
+
+    The ranks that hold the partitions of one model all count the same rows. That multiplies the sums and the
+    counts alike, and so leaves the means unchanged.
+    """
 
     full_state_update = False
     totals: Tensor
@@ -29,6 +40,7 @@ class Scores(Metric):
         self.add_state("highest", torch.full(shape, -torch.inf, dtype=torch.float64), dist_reduce_fx="max")
 
     def update(self, prediction: Predictive, target: Tensor) -> None:
+        """Add the scores of a batch. `target` is (n,) or (n, targets), with NaN where a value is missing."""
         self.logarithmic = prediction.logarithmic
         self.totals += row_scores(prediction, target).sum(1)
         self.rows += (~target.isnan()).sum(0)
@@ -37,23 +49,25 @@ class Scores(Metric):
             self.highest = self.highest.maximum(target.nan_to_num(-torch.inf).amax(0))
 
     def compute(self) -> dict[str, Tensor]:
-        """Each has an entry per target, if there are several."""
+        """Return the scores by name. If there are several targets, each score has an entry per target."""
         return summarized(self.totals / self.rows, self.lowest, self.highest, self.logarithmic)
 
 
 class ScoresByLoader:
-    """The `Scores` of normal predictions, for each of the loaders of one pass of validation or testing."""
+    """Keeps the `Scores` of normal predictions for each loader, over one pass of validation or testing."""
 
     def __init__(self) -> None:
         self.scores: dict[int, Scores] = {}
 
-    def _of(self, loader: int, device: torch.device) -> Scores:
+    def _scores_of(self, loader: int, device: torch.device) -> Scores:
+        """Return the scores of the loader with this number, creating them on `device` on first use."""
         if loader not in self.scores:
             self.scores[loader] = Scores().to(device)
         return self.scores[loader]
 
     def update(self, loader: int, mean: Tensor, variance: Tensor, target: Tensor) -> None:
-        self._of(loader, mean.device).update(Predictive(mean, variance.sqrt()), target.double())
+        """Add a batch to the scores of its loader. `mean`, `variance` and `target` are each (n,)."""
+        self._scores_of(loader, mean.device).update(Predictive(mean, variance.sqrt()), target.double())
 
     def finish(self, split: str, loaders: int, device: torch.device) -> dict[str, Tensor]:
         """Return the scores under the names to log, and start afresh. Every rank must call it."""
@@ -61,7 +75,7 @@ class ScoresByLoader:
         for loader in range(loaders):
             # This is how Lightning itself tells several loaders apart.
             suffix = f"/dataloader_idx_{loader}" if loaders > 1 else ""
-            scores = self._of(loader, device).compute()
+            scores = self._scores_of(loader, device).compute()
             named |= {f"{split}/{name}{suffix}": value for name, value in scores.items()}
         self.scores = {}
         return named

@@ -1,4 +1,7 @@
-"""Full float32 precision for as long as a trainer runs the module."""
+"""A callback that keeps float32 matrix products at full precision while a Trainer runs.
+
+`ProSparModule` adds it to its Trainer. `gp/precision.py` explains why TF32 is not accurate enough.
+"""
 
 from contextlib import ExitStack
 
@@ -8,7 +11,11 @@ from prospar_lightning.gp.precision import full_precision
 
 
 class FullPrecision(Callback):
-    """Callbacks are set up before the module is, so this covers the race too."""
+    """Switches TF32 off from setup to teardown, and then restores the user's setting.
+
+    Lightning sets up callbacks before the module, so this also covers the model selection that the module
+    runs in its own setup.
+    """
 
     def __init__(self) -> None:
         self.raised = ExitStack()

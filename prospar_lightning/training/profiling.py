@@ -1,4 +1,7 @@
-"""Not profiling, at no cost."""
+"""Removing the overhead of Lightning's default profiler, which measures nothing.
+
+`ProSparModule` calls `drop_idle_profiler` on its Trainer.
+"""
 
 from contextlib import AbstractContextManager, nullcontext
 
@@ -7,6 +10,8 @@ from lightning.pytorch.profilers import PassThroughProfiler
 
 
 class _NoProfiler(PassThroughProfiler):
+    """A profiler that answers every request with the same empty context."""
+
     nothing = nullcontext()
 
     def profile(self, action_name: str) -> AbstractContextManager:
@@ -14,6 +19,9 @@ class _NoProfiler(PassThroughProfiler):
 
 
 def drop_idle_profiler(trainer: Trainer) -> None:
-    """Lightning's default does nothing too, but through a generator round every hook of every callback."""
+    """Replace the Trainer's default profiler with a cheaper one. A profiler that the user chose stays.
+
+    Lightning's default does nothing either, but it runs a generator around every hook of every callback.
+    """
     if type(trainer.profiler) is PassThroughProfiler:  # type: ignore[attr-defined]
         trainer.profiler = _NoProfiler()  # type: ignore[attr-defined]

@@ -1,4 +1,8 @@
-"""The run folder: saving as training goes, stopping on a signal, and noticing divergence."""
+"""Saving checkpoints to the run folder, stopping on a signal, and noticing that training has diverged.
+
+`prospar fit` gives its Trainer the callbacks `RunFolder` and `DivergenceGuard`, and the plugin
+`CheckpointFiles`. The estimator, which has no run folder, uses only `DivergenceGuard`.
+"""
 
 import signal
 import time
@@ -17,12 +21,18 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.internals import stop_asking_for_sigterm
 from prospar_lightning.training.intervals import LOOK_EVERY_STEPS, steps_between_checks
 
-MODEL, LAST, CONFIG = "model.ckpt", "checkpoints/last.ckpt", "config.yaml"
+# These paths are relative to the run folder.
+MODEL = "model.ckpt"
+LAST = "checkpoints/last.ckpt"
+CONFIG = "config.yaml"
 SAVE_EVERY_SECONDS = 300
 
 
 class Stopped(Exception):  # noqa: N818 (not an error)
-    """Raised on every rank at the same step, once the run is saved."""
+    """Ends a run that a signal has interrupted. `number` is the signal's number.
+
+    It is raised on every rank at the same step, once the run is saved.
+    """
 
     def __init__(self, number: int, step: int) -> None:
         super().__init__(f"Stopped by {signal.Signals(number).name} and saved at step {step:,}.")
@@ -30,10 +40,18 @@ class Stopped(Exception):  # noqa: N818 (not an error)
 
 
 class CheckpointFiles(TorchCheckpointIO):
-    """Lightning's own writer goes through the system's temporary folder, which is not atomic."""
+    """Makes a Trainer write and read its checkpoints through `checkpoint/storage.py`.
+
+    Lightning's own writer goes through the system's temporary folder, which is not atomic.
+    """
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        """`storage_options` may name a folder for stored rows, in place of the file itself."""
+        """Write a checkpoint to `path` atomically.
+
+        `storage_options` may name a folder. Any training rows that the model stores then go into files in
+        that folder, and not into the checkpoint itself. Files there that the checkpoint does not use are
+        deleted.
+        """
         write_checkpoint(by_reference(checkpoint, storage_options) if storage_options else checkpoint, path)
         if storage_options:
             remove_unused(checkpoint, storage_options)
@@ -45,10 +63,18 @@ class CheckpointFiles(TorchCheckpointIO):
 
 
 class RunFolder(Callback):
+    """Saves a run as it trains, and stops it cleanly on a signal.
+
+    It writes `last.ckpt`, from which the run can resume, when training starts and ends, at regular steps, and
+    whenever `SAVE_EVERY_SECONDS` have passed since the last save. It writes `model.ckpt` when the fit ends.
+    After SIGINT, SIGTERM or SLURM's warning of its time limit, it saves and raises `Stopped`.
+    """
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.saved_step: int | None = None
-        self.saved_at, self.step_before = time.monotonic(), 0
+        self.saved_at = time.monotonic()
+        self.step_before = 0  # This is the global step at the start of the current batch.
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         # This replaces Lightning's SIGTERM handler, which starts a collective from inside a signal.
@@ -64,39 +90,50 @@ class RunFolder(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: object, batch: Any, batch_idx: int
     ) -> None:
+        """Save if a save is due or a signal has arrived on any rank, and stop in the second case.
+
+        The ranks must wait for each other to agree on this, so they do it only every few steps.
+        """
         step = trainer.global_step
         scheduled = step % steps_between_checks(trainer.max_steps) == 0
-        if (
-            step == self.step_before
-            or step == trainer.max_steps
-            or not (scheduled or step % LOOK_EVERY_STEPS == 0)
-        ):
+        if step == self.step_before:
+            return  # The batch only accumulated gradients.
+        if step == trainer.max_steps:
+            return  # `on_fit_end` saves the last step.
+        if not (scheduled or step % LOOK_EVERY_STEPS == 0):
             return
         overdue = time.monotonic() - self.saved_at > SAVE_EVERY_SECONDS
-        stop, save = agree(
-            [signals.received[0] if signals.received else 0, int(scheduled or overdue)], module.device
-        )
-        if stop or save:
+        own_signal = signals.received[0] if signals.received else 0
+        stop_signal, save_is_due = agree([own_signal, int(scheduled or overdue)], module.device)
+        if stop_signal or save_is_due:
             self._save(trainer)
-        if stop:
-            raise Stopped(stop, step)
+        if stop_signal:
+            raise Stopped(stop_signal, step)
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         trainer.save_checkpoint(self.folder / MODEL, weights_only=True)
         self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
+        """Write `last.ckpt`, with any stored training rows in files beside it."""
         trainer.save_checkpoint(self.folder / LAST, weights_only=False, storage_options=self.folder / TILES)
-        self.saved_step, self.saved_at = trainer.global_step, time.monotonic()
+        self.saved_step = trainer.global_step
+        self.saved_at = time.monotonic()
 
 
 @torch.no_grad()
 def _are_finite(tensors: list[torch.Tensor]) -> bool:
+    """Return whether the sum of each tensor is finite, which it is not if any entry is NaN or infinite."""
     return bool(torch.stack([tensor.sum() for tensor in tensors]).isfinite().all())
 
 
 class DivergenceGuard(Callback):
-    """Ends the run on all ranks. It must come before RunFolder, so that no bad weights are saved."""
+    """Ends the run on all ranks with an error if the loss or a trained parameter is no longer finite.
+
+    The message names the last good checkpoint of `saver`, if there is one, and ends with `advice`. This
+    callback checks at every step at which `RunFolder` may save. It must come before `RunFolder` among the
+    callbacks, so that no bad weights are saved.
+    """
 
     def __init__(
         self, saver: RunFolder | None = None, advice: str = "Try --model.learning_rate_scale 0.3."
@@ -113,20 +150,22 @@ class DivergenceGuard(Callback):
         batch_idx: int,
     ) -> None:
         step = trainer.global_step
-        if (
-            step % LOOK_EVERY_STEPS
-            and step % steps_between_checks(trainer.max_steps)
-            and step != trainer.max_steps
-        ):
+        check_is_due = (
+            step % LOOK_EVERY_STEPS == 0
+            or step % steps_between_checks(trainer.max_steps) == 0
+            or step == trainer.max_steps
+        )
+        if not check_is_due:
             return
         finite = bool(outputs["loss"].isfinite()) and _are_finite(
             [parameter for parameter in module.parameters() if parameter.requires_grad]
         )
-        if agree([int(not finite)], module.device)[0]:
-            kept = (
+        diverged_on_any_rank = agree([int(not finite)], module.device)[0]
+        if diverged_on_any_rank:
+            last_good = (
                 f" The last good checkpoint, of step {self.saver.saved_step:,}, is "
                 f"{self.saver.folder / LAST}."
                 if self.saver
                 else ""
             )
-            raise ProSparError(f"Training diverged by step {step:,}.{kept} {self.advice}")
+            raise ProSparError(f"Training diverged by step {step:,}.{last_good} {self.advice}")
