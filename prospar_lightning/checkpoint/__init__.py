@@ -1,1 +1,4 @@
-"""The stored model: its description, its versions and their migrations. docs/formats.md describes it."""
+"""Reading and writing checkpoints, and upgrading those of earlier format versions.
+
+Start at `storage.py`. docs/formats.md describes what a checkpoint holds.
+"""

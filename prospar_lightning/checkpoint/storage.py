@@ -1,4 +1,9 @@
-"""Reading and writing checkpoints. Needs torch but not Lightning."""
+"""Reading and writing checkpoint files.
+
+The Trainer's `CheckpointFiles` plugin, `Surrogate` and warm starts all go through this module. It needs torch
+but not Lightning, so that a model can be loaded for prediction without the time that Lightning takes to
+import.
+"""
 
 import copy
 import mmap
@@ -19,15 +24,21 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
 from prospar_lightning.gp.bulk import SUFFIX
 
+# Arrays of stored training rows with more bytes than this are memory-mapped instead of read.
 MAPPED_BYTES = 2**24
 
 
 def damaged(where: str | Path) -> ProSparError:
+    """Return the error for a checkpoint that cannot be read. `where` names it in the message."""
     return ProSparError(f"{where} is damaged, or is not a ProSpar checkpoint. Copy it again, or use another.")
 
 
 @contextmanager
 def well_formed(where: str | Path) -> Iterator[None]:
+    """Report the errors that malformed content causes within this context as a damaged checkpoint.
+
+    A `ProSparError` passes through unchanged, since it already has a message for the user.
+    """
     try:
         yield
     except ProSparError:
@@ -37,7 +48,10 @@ def well_formed(where: str | Path) -> Iterator[None]:
 
 
 def upgraded(checkpoint: Any, where: str | Path) -> dict[str, Any]:
-    """The checkpoint in today's format."""
+    """Return the checkpoint in the current format, after applying each migration that it needs.
+
+    Raises an error, which names it as `where`, if it is not a ProSpar checkpoint or is of a later format.
+    """
     entry = checkpoint.get(KEY) if isinstance(checkpoint, Mapping) else None
     if not isinstance(entry, Mapping) or not isinstance(entry.get("format_version"), int):
         raise ProSparError(f"{where} is not a ProSpar checkpoint. Give a model.ckpt written by prospar fit.")
@@ -47,30 +61,37 @@ def upgraded(checkpoint: Any, where: str | Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade prospar-lightning."
         )
     with well_formed(where):
-        for older in range(entry["format_version"], FORMAT_VERSION):
-            checkpoint = MIGRATIONS[older](checkpoint)
+        for version in range(entry["format_version"], FORMAT_VERSION):
+            checkpoint = MIGRATIONS[version](checkpoint)
     return checkpoint
 
 
 def _load(file: Path) -> Any:
-    """Large arrays of stored rows are mapped, and have checksums of their own for when they are read."""
+    """Load a checkpoint onto the CPU, and verify the checksums of the zip archive that holds it.
+
+    Arrays of stored training rows that are larger than `MAPPED_BYTES` are memory-mapped and not read. They
+    are not verified here, because they have checksums of their own, which are checked as the rows are used.
+    """
     load = partial(torch.load, file, map_location="cpu", weights_only=True)
     with zipfile.ZipFile(file) as archive:
-        entries, checkpoint, unread = archive.infolist(), None, set()
+        entries = archive.infolist()
+        checkpoint = None
+        mapped_sizes: set[int] = set()  # Entries that stay mapped are recognised by their sizes in bytes.
         if max(entry.file_size for entry in entries) > MAPPED_BYTES:
             checkpoint = _load_mapped(load)
             rows = {key: value for key, value in checkpoint["state_dict"].items() if key.endswith(SUFFIX)}
-            unread = {value.nbytes for value in rows.values() if value.nbytes > MAPPED_BYTES}
-            # The rest is copied, so that nothing writes to the file.
+            mapped_sizes = {value.nbytes for value in rows.values() if value.nbytes > MAPPED_BYTES}
+            # Everything but the stored rows is copied out of the map, so that nothing writes to the file.
             checkpoint = copy.deepcopy(checkpoint, {id(value): value for value in rows.values()})
-        for entry in (entry for entry in entries if entry.file_size not in unread):
+        for entry in (entry for entry in entries if entry.file_size not in mapped_sizes):
             with archive.open(entry) as content:
-                while content.read(2**24):  # which raises if the checksum is wrong
+                while content.read(2**24):  # Reading to the end raises an error if the checksum is wrong.
                     pass
     return checkpoint or load()
 
 
 def _load_mapped(load: Callable[..., Any]) -> Any:
+    """Call `load` with memory mapping, using a private map if possible and otherwise a shared one."""
     try:
         return load(mmap=True)
     except RuntimeError:
@@ -80,17 +101,22 @@ def _load_mapped(load: Callable[..., Any]) -> Any:
 
 
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
-    """Load tensors and plain values only, after checking the checksums, which torch does not."""
+    """Read a checkpoint file, and return its content in the current format.
+
+    Only tensors and plain values are unpickled. The file's checksums are verified, which torch does not do.
+    Training rows that the checkpoint keeps in separate files are mapped into its `state_dict`.
+    """
     file = Path(path).expanduser()
     if not file.is_file():
         hint = f"Did you mean {file / 'model.ckpt'}?" if file.is_dir() else "Check the path."
         raise ProSparError(f"There is no checkpoint file {path}. {hint}")
     try:
-        with warnings.catch_warnings(action="ignore"):  # about foreign files, which are refused anyway
+        # torch warns about files from other programs, which are refused anyway.
+        with warnings.catch_warnings(action="ignore"):
             checkpoint = _load(file)
     except PermissionError:
         raise ProSparError(f"Cannot read {path}: permission denied. Check who may read it.") from None
-    except Exception:  # each kind of damage fails differently
+    except Exception:  # Each kind of damage raises a different exception.
         raise damaged(path) from None
     checkpoint = upgraded(checkpoint, path)
     with well_formed(path):
@@ -98,6 +124,7 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
 
 
 def write_checkpoint(checkpoint: Mapping[str, Any], path: str | Path) -> None:
+    """Write a checkpoint under a temporary name, and rename it to `path` once it is complete."""
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         try:
             torch.save(checkpoint, file)

@@ -1,4 +1,10 @@
-"""Stored rows in files of their own, so that they are written once, and mapped rather than read."""
+"""Keeping a model's stored training rows in files of their own, beside its checkpoints.
+
+The member `nearest` predicts from the training rows, so its arrays grow with the table. In separate files
+they are written once, not at every save, and are memory-mapped instead of read. The automatic fit builds the
+files with a `DiskStore`. `training/saving.py` leaves the arrays out of `last.ckpt` with `by_reference`, and
+`storage.py` puts them back with `with_references`. See "Stored rows" in docs/formats.md.
+"""
 
 import math
 import secrets
@@ -18,25 +24,31 @@ from prospar_lightning.files import Concatenation, atomic_path, cannot_write
 from prospar_lightning.gp.bulk import CHUNK, SUFFIX, Bulk, Store, checksums, file_name, mapped
 from prospar_lightning.team import Team, team
 
-# Within the run folder, beside last.ckpt.
+# The files lie in this subfolder of the run folder, beside last.ckpt.
 TILES = "checkpoints/tiles"
-# A checkpoint's entry for the tensors that it leaves to such files: their shapes, by key.
+# This entry of a checkpoint gives the shape of each array in such a file, by its key in the `state_dict`.
 REFERENCES = "tiles"
-# By one job, from the pieces to the whole.
+# Each job copies about this many bytes from the pieces to the finished file.
 COPIED_BYTES = 2**24
 
 
 class DiskStore(Store):
-    """Pieces wait in a hidden folder, which goes when the work ends or fails."""
+    """Assembles arrays of float64 records from named pieces, in files in `folder`.
+
+    Until they are joined, the pieces are files in the hidden subfolder `waiting`. Use the store as a context
+    manager, which deletes that subfolder when the work ends or fails.
+    """
 
     def __init__(self, folder: Path) -> None:
-        self.folder, self.waiting = folder, folder / f".partial-{secrets.token_hex(4)}"
+        self.folder = folder
+        self.waiting = folder / f".partial-{secrets.token_hex(4)}"
 
     def __exit__(self, *_: object) -> None:
         shutil.rmtree(self.waiting, ignore_errors=True)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        """Create the folder for the pieces, and report any `OSError` in this context as a failed write."""
         try:
             self.waiting.mkdir(parents=True, exist_ok=True)
             yield
@@ -44,34 +56,49 @@ class DiskStore(Store):
             raise cannot_write(self.folder, error) from None
 
     def team(self) -> Team:
+        """Return the ranks of the running fit, which can all reach the files and so share the work."""
         return team()
 
     def append(self, name: str, records: np.ndarray) -> None:
+        """Add `records` to the end of the piece called `name`, as little-endian float64."""
         with self._writing(), (self.waiting / name).open("ab") as file:
             file.write(np.ascontiguousarray(records, "<f8").reshape(-1).data)
 
     def take(self, names: list[str], record: tuple[int, ...]) -> np.ndarray:
+        """Read the named pieces into one array of shape (n, *record), and delete them."""
         pieces = Concatenation([self.waiting / name for name in names])
         values = np.frombuffer(pieces.read(0, pieces.size), "<f8")
         pieces.remove()
         return values.reshape(-1, *record)
 
     def finish(self, names: list[str], record: tuple[int, ...]) -> Bulk:
-        pieces, size = Concatenation([self.waiting / name for name in names]), 8 * math.prod(record)
-        # Whole chunks are whole pages too, so no two nodes write to one.
-        step, path = size * CHUNK * -(-COPIED_BYTES // (size * CHUNK)), self.waiting / "whole"
+        """Join the named pieces into one permanent file, and return it as a mapped array, (n, *record).
+
+        The ranks share the copying, in jobs that each fill one range of the file. The pieces are then
+        deleted, and the file is named after the checksums of its content.
+        """
+        pieces = Concatenation([self.waiting / name for name in names])
+        record_bytes = 8 * math.prod(record)
+        # A chunk is the run of records that share a checksum, and each job copies whole chunks. Those are
+        # whole pages of the file too, so no two nodes write to the same page.
+        chunk_bytes = record_bytes * CHUNK
+        chunks_per_job = -(-COPIED_BYTES // chunk_bytes)
+        job_bytes = chunk_bytes * chunks_per_job
+        path = self.waiting / "whole"
         with self._writing(), path.open("wb") as file:
             file.truncate(pieces.size)
-        copy = partial(self._copy, pieces, path, step, record)
-        sums = np.concatenate(list(team().map(copy, range(0, pieces.size, step))))
+        copy = partial(self._copy, pieces, path, job_bytes, record)
+        sums = np.concatenate(list(team().map(copy, range(0, pieces.size, job_bytes))))
         pieces.remove()
-        with atomic_path(final := self.folder / file_name(sums)) as temporary:
+        final = self.folder / file_name(sums)
+        with atomic_path(final) as temporary:
             path.replace(temporary)
-        return Bulk.of(mapped(final, (pieces.size // size, *record)), sums, final)
+        return Bulk.of(mapped(final, (pieces.size // record_bytes, *record)), sums, final)
 
     def _copy(
         self, pieces: Concatenation, path: Path, size: int, record: tuple[int, ...], start: int
     ) -> np.ndarray:
+        """Copy up to `size` bytes of the pieces, from `start`, into `path`, and return their checksums."""
         content = pieces.read(start, start + size)
         with self._writing(), path.open("r+b") as file:
             file.seek(start)
@@ -79,15 +106,21 @@ class DiskStore(Store):
         return checksums(np.frombuffer(content, "<f8").reshape(-1, *record))
 
 
-def _sums(state: Mapping[str, Tensor], key: str) -> np.ndarray:
+def _checksums_of(state: Mapping[str, Tensor], key: str) -> np.ndarray:
+    """Return the checksums that a `state_dict` holds for the array of stored rows under `key`."""
     return state[key.removesuffix(SUFFIX) + "checksums"].numpy()
 
 
 def by_reference(checkpoint: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """The checkpoint without its stored rows, which are put in `folder` unless they are there already."""
-    state, references = dict(checkpoint["state_dict"]), {}
+    """Return a copy of the checkpoint that has only the shapes of its arrays of stored rows.
+
+    Each array is written to a file in `folder`, unless that file is there already.
+    """
+    state = dict(checkpoint["state_dict"])
+    references = {}
     for key in [key for key in state if key.endswith(SUFFIX)]:
-        values, path = state.pop(key), folder / file_name(_sums(state, key))
+        values = state.pop(key)
+        path = folder / file_name(_checksums_of(state, key))
         if not path.is_file() or path.stat().st_size != values.nbytes:
             with atomic_path(path) as temporary, temporary.open("wb") as file:
                 file.write(values.numpy().reshape(-1).data)
@@ -96,9 +129,13 @@ def by_reference(checkpoint: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def remove_unused(checkpoint: Mapping[str, Any], folder: Path) -> None:
-    """Rows of candidates that lost the race, and whatever a killed run left half written."""
+    """Delete the files of stored rows in `folder` that this checkpoint does not use.
+
+    They belong to candidates that model selection rejected. Whatever a killed run left half written is
+    deleted too.
+    """
     state = checkpoint["state_dict"]
-    used = {folder / file_name(_sums(state, key)) for key in state if key.endswith(SUFFIX)}
+    used = {folder / file_name(_checksums_of(state, key)) for key in state if key.endswith(SUFFIX)}
     for path in set(folder.glob("*.tiles")) - used:
         path.unlink()
     for path in folder.glob(".partial-*"):
@@ -106,10 +143,14 @@ def remove_unused(checkpoint: Mapping[str, Any], folder: Path) -> None:
 
 
 def with_references(checkpoint: dict[str, Any], path: Path) -> dict[str, Any]:
-    """The checkpoint at `path`, with the rows that it refers to mapped into it."""
+    """Map the stored rows that a checkpoint refers to into its `state_dict`, undoing `by_reference`.
+
+    The files are looked for beside `path`, from which the checkpoint was read. The checkpoint is changed in
+    place and returned.
+    """
     state = checkpoint["state_dict"]
     for key, shape in checkpoint.pop(REFERENCES, {}).items():
-        file = path.parent / Path(TILES).name / file_name(_sums(state, key))
+        file = path.parent / Path(TILES).name / file_name(_checksums_of(state, key))
         if not file.is_file() or file.stat().st_size != 8 * torch.Size(shape).numel():
             raise ProSparError(
                 f"{path} keeps its training rows in {file}, which is missing or cut short. Copy the whole "

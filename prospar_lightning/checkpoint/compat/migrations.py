@@ -1,4 +1,8 @@
-"""Each step takes a checkpoint from one format version to the next."""
+"""Migrations, each of which takes a checkpoint from one format version to the next.
+
+`upgraded` in `checkpoint/storage.py` applies them in turn. Each spells its keys as they were in the two
+versions that it connects, which may differ from the names in the rest of the package.
+"""
 
 import re
 from collections.abc import Callable
@@ -14,9 +18,16 @@ Checkpoint = dict[str, Any]
 
 
 def _to_version_2(old: Checkpoint) -> Checkpoint:
-    """The one ProSpar-GP becomes the only member of a blend, with a mean of zero."""
-    entry, state = old[KEY], old["state_dict"]
-    inputs, schedule = entry["architecture"]["num_inputs"], entry["schedule"]
+    """Convert a checkpoint of version 1, which held a single ProSpar-GP, to version 2.
+
+    The GP becomes the only member of a blend, under the name "experts", with a mean function of zero. Its
+    calibration and its range of inputs move from its scaling to the blend. Whatever else version 2 adds is
+    given a value at which it has no effect.
+    """
+    entry = old[KEY]
+    state = old["state_dict"]
+    inputs = entry["architecture"]["num_inputs"]
+    schedule = entry["schedule"]
     scaling = {
         key.removeprefix("gp.scaling."): value
         for key, value in state.items()
@@ -29,6 +40,7 @@ def _to_version_2(old: Checkpoint) -> Checkpoint:
     box = torch.where(
         bounded, _float64([entry["input_min"], entry["input_max"]]), _float64([[-1e300], [1e300]])
     )
+    # A member's share is its weight in the blend and its calibration.
     share = {
         "on_residual": on_residual,
         "on_explained": on_explained,
@@ -66,7 +78,9 @@ def _to_version_2(old: Checkpoint) -> Checkpoint:
     }
     new_state = {f"model.{key}": _float64(value) for key, value in added.items()}
     new_state["model.support.learned_sites"] = torch.tensor(0)
-    new_state |= {f"model.members.experts.gp.{key}": value for key, value in _experts(state, "gp.").items()}
+    new_state |= {
+        f"model.members.experts.gp.{key}": value for key, value in _gp_tensors(state, "gp.").items()
+    }
     intercept, *slopes, spread = entry["baseline"]
     stage = {"member": "experts", "part": "experts", "start": 0, "stop": schedule["steps"]}
     stage |= {name: schedule[name] for name in ("learning_rate", "expert_dropout")}
@@ -83,17 +97,22 @@ def _to_version_2(old: Checkpoint) -> Checkpoint:
     }
     new = old | {KEY: new_entry, "state_dict": new_state}
     if "best.error" in state and state["best.error"].isfinite():
-        weights = {f"gp.{key}": value for key, value in _experts(state, "best.gp.").items()}
+        weights = {f"gp.{key}": value for key, value in _gp_tensors(state, "best.gp.").items()}
         best = {"error": float(state["best.error"]), "step": int(state["best.step"]), "weights": weights}
         new["callbacks"] = old.get("callbacks", {}) | {BEST_WEIGHTS: {"experts": best}}
     return new
 
 
 def _float64(value: Any) -> Tensor:
+    """Return a copy of `value` as a tensor of float64."""
     return torch.as_tensor(value, dtype=torch.float64).clone()
 
 
-def _experts(state: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+def _gp_tensors(state: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """Return the tensors of a version 1 GP whose keys begin with `prefix`, with that prefix removed.
+
+    The calibration and the trusted range of inputs are left out, because version 2 keeps them elsewhere.
+    """
     return {
         key.removeprefix(prefix): value
         for key, value in state.items()
@@ -101,7 +120,7 @@ def _experts(state: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
     }
 
 
-# Parts of the keys of tensors.
+# Version 3 renames these parts of the tensors' keys. The regular expressions are applied in this order.
 _RENAMED_IN_3 = {
     r"\bground\.emptiness\.": "mean.coarse.scarcity.",
     r"\bground\.(map|cells|heights|softness)$": r"mean.coarse.\1",
@@ -116,50 +135,61 @@ _RENAMED_IN_3 = {
 
 
 def _to_version_3(old: Checkpoint) -> Checkpoint:
-    """New names, and stages that say what used to follow from their part, and take the whole batch."""
+    """Convert a checkpoint of version 2 to version 3.
 
-    def renamed(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    Many keys are renamed. A stage that trains a network states the settings that version 2 inferred from its
+    `part`. Stages lose their `stride`, and so take the whole batch. An exact GP gains further terms in its
+    kernel, with values at which they have no effect.
+    """
+
+    def with_new_keys(state: dict[str, Tensor]) -> dict[str, Tensor]:
         for pattern, new in _RENAMED_IN_3.items():
             state = {re.sub(pattern, new, key): value for key, value in state.items()}
         return state
 
-    def with_holdout(holder: dict[str, Any]) -> dict[str, Any]:
+    def with_renamed_holdout(holder: dict[str, Any]) -> dict[str, Any]:
         rule = {key.replace("near_share", "row_share"): value for key, value in holder["holdout"].items()}
         return holder | {"holdout": rule}
 
-    entry, schedule = with_holdout(old[KEY]), old[KEY]["schedule"]
-    of_networks = {"shared": True, "decay_share": 0.8}
-    stages = [stage | of_networks if stage["part"] == "network" else stage for stage in schedule["stages"]]
+    entry = with_renamed_holdout(old[KEY])
+    schedule = old[KEY]["schedule"]
+    network_settings = {"shared": True, "decay_share": 0.8}
+    stages = [
+        stage | network_settings if stage["part"] == "network" else stage for stage in schedule["stages"]
+    ]
     stages = [{name: value for name, value in stage.items() if name != "stride"} for stage in stages]
     scores = {
-        kind.replace("near", "rows").replace("far", "groups"): each
-        for kind, each in entry.get("scores", {}).items()
+        kind.replace("near", "rows").replace("far", "groups"): values
+        for kind, values in entry.get("scores", {}).items()
     }
     entry |= {"format_version": 3, "schedule": schedule | {"stages": stages}, "scores": scores}
-    state = renamed(old["state_dict"])
+    state = with_new_keys(old["state_dict"])
     for name in (name for name, sizes in entry["members"].items() if sizes["kind"] == "exact"):
-        member, categories = f"model.members.{name}.", len(entry["columns"].get("levels", {}))
+        member = f"model.members.{name}."
+        categories = len(entry["columns"].get("levels", {}))
         del state[member + "optimism"], state[member + "judged_points"]
-        # It had no random intercepts, and no switches.
-        none = torch.zeros_like(state[member + "kernel.gap"])
+        # The kernel of version 2 had no random intercepts and no switches. exp(-700) stands for zero.
+        zeros = torch.zeros_like(state[member + "kernel.gap"])
         added = {
             "log_intercept": [-700] * categories,
             "log_switch_trend": 0,
-            "switch": none,
-            "switch_gain": none,
-            "log_switch_noise": none,
+            "switch": zeros,
+            "switch_gain": zeros,
+            "log_switch_noise": zeros,
         }
         state |= {f"{member}kernel.{key}": _float64(value) for key, value in added.items()}
     new = old | {KEY: entry, "state_dict": state}
     if "holdout" in old.get("ProSparDataModule", {}):
-        new["ProSparDataModule"] = with_holdout(old["ProSparDataModule"])
-    if best := old.get("callbacks", {}).get(BEST_WEIGHTS):
-        best = {name: each | {"weights": renamed(each["weights"])} for name, each in best.items()}
+        new["ProSparDataModule"] = with_renamed_holdout(old["ProSparDataModule"])
+    best = old.get("callbacks", {}).get(BEST_WEIGHTS)
+    if best:
+        best = {name: saved | {"weights": with_new_keys(saved["weights"])} for name, saved in best.items()}
         new["callbacks"] = old["callbacks"] | {BEST_WEIGHTS: best}
     return new
 
 
 def _with_renamed_priors(member: dict[str, Any]) -> dict[str, Any]:
+    """Return a member's description with the names that version 4 gives to the experts' two priors."""
     if member["kind"] != "experts":
         return member
     new_names = {"likeness": "hyperparameter_precision", "stillness": "inducing_precision"}
@@ -167,11 +197,14 @@ def _with_renamed_priors(member: dict[str, Any]) -> dict[str, Any]:
 
 
 def _to_version_4(old: Checkpoint) -> Checkpoint:
-    """Note how labels were spelled, rename two priors, and correct the length over which confidence fades.
+    """Convert a checkpoint of version 3 to version 4.
 
-    That length was too long between distant clusters of rows.
+    The columns note how version 3 spelled labels (see `Columns.drop_thousands`), and two priors are renamed.
+    The length over which confidence fades away from the training sites is capped, because in version 3 it was
+    too long between distant clusters of rows.
     """
-    entry, state = old[KEY], dict(old["state_dict"])
+    entry = old[KEY]
+    state = dict(old["state_dict"])
     sites = state["model.support.sites"]
     if len(sites) and not entry["support"].get("forecasts"):
         # This is a quarter of the diagonal of a cube that holds the sites loosely, as in format 4.
@@ -186,7 +219,7 @@ def _to_version_4(old: Checkpoint) -> Checkpoint:
     return old | {KEY: entry, "state_dict": state}
 
 
-# By the version that each starts from.
+# Each migration is listed under the version that it starts from.
 MIGRATIONS: dict[int, Callable[[Checkpoint], Checkpoint]] = {
     1: _to_version_2,
     2: _to_version_3,
