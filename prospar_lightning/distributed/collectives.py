@@ -1,4 +1,8 @@
-"""What ranks say to each other."""
+"""The collective operations through which ranks exchange values and gradients.
+
+The strategy gives each partitioned model a `GroupPartition`, which is how the model reaches the other ranks.
+Callbacks call `agree` to take a decision together, and the command line calls `gather_from_all`.
+"""
 
 import os
 import sys
@@ -17,8 +21,11 @@ from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.waiting import may_wait
 
 
-class _Sum(torch.autograd.Function):
-    """Every partition computes the same loss from the sum, so the gradient needs no exchange."""
+class _SumInForward(torch.autograd.Function):
+    """Sums a tensor over a process group in the forward pass, and passes its gradient back unchanged.
+
+    Every partition computes the same loss from the sum, so the gradient needs no exchange.
+    """
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, group: dist.ProcessGroup) -> Tensor:
@@ -27,65 +34,93 @@ class _Sum(torch.autograd.Function):
         return total
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
-        return upstream, None
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, None]:
+        return grad_output, None
 
 
-class _Share(torch.autograd.Function):
-    """Sums the gradient over a group, and divides it by `replicas`."""
+class _SumInBackward(torch.autograd.Function):
+    """Passes a tensor on unchanged, and in the backward pass sums its gradient over a process group.
+
+    The sum is then divided by `replicas`. A `group` of None stands for all ranks.
+    """
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, group: dist.ProcessGroup | None, replicas: int) -> Tensor:
-        ctx.group, ctx.replicas = group, replicas
+        ctx.group = group
+        ctx.replicas = replicas
         return values.view_as(values)
 
     @staticmethod
-    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None, None]:
-        total = upstream.clone(memory_format=torch.contiguous_format)
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, None, None]:
+        total = grad_output.clone(memory_format=torch.contiguous_format)
         dist.all_reduce(total, group=ctx.group)
         return total / ctx.replicas, None, None
 
 
 class GroupPartition(Partition):
-    """A partition whose siblings are the other ranks of a process group."""
+    """One partition of a model's experts, whose other partitions are the other ranks of a process group.
+
+    `Partition` defines what the methods mean. They are collectives, so every rank must call them in the same
+    order.
+    """
 
     def __init__(self, group: dist.ProcessGroup) -> None:
-        self.group, self.batches = group, 0
-        self.index, self.count = dist.get_rank(group), dist.get_world_size(group)
+        self.group = group
+        self.batches = 0  # the number of calls of `share_rows` so far
+        self.index = dist.get_rank(group)
+        self.count = dist.get_world_size(group)
 
     def gather(self, values: Tensor) -> Tensor:
+        """Concatenate the (B, n) `values` of all E partitions into (B, E n). No gradient flows back."""
         parts = [torch.empty_like(values) for _ in range(self.count)]
         dist.all_gather(parts, values.contiguous(), group=self.group)
         return torch.cat(parts, dim=1)
 
     def sum(self, values: Tensor) -> Tensor:
-        return _Sum.apply(values, self.group)
+        """Sum `values` over the partitions, all of which must go on to compute the same loss from the sum."""
+        return _SumInForward.apply(values, self.group)
 
     def whole_with_gradient(self, values: Tensor, num_experts: int) -> Tensor:
+        """Assemble the rows of all `num_experts` experts from the rows that each partition holds.
+
+        Each partition writes its rows into a tensor of zeros, and those tensors are summed.
+        """
         ids = self.expert_ids(num_experts).to(values.device)
         return self.sum(values.new_zeros(num_experts, *values.shape[1:]).index_copy(0, ids, values))
 
     def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
-        """One collective over all ranks gives each the same bits, so shared parameters cannot drift."""
+        """Return `values` with their gradients summed over partitions and averaged over replicas.
+
+        This is for parameters that all partitions hold. A single collective over all ranks gives each of them
+        the same bits, so the copies of a parameter cannot drift apart.
+        """
         packed = torch.cat([value.flatten() for value in values.values()])
-        packed = _Share.apply(packed, None, dist.get_world_size() // self.count)
+        packed = _SumInBackward.apply(packed, None, dist.get_world_size() // self.count)
         parts = packed.split([value.numel() for value in values.values()])
         return {name: part.view_as(value) for (name, value), part in zip(values.items(), parts, strict=True)}
 
     def share_rows(self, x: Tensor) -> Tensor:
-        """As at the input of a tensor-parallel layer (Shoeybi et al. 2019)."""
+        """Return the inputs `x` with their gradient summed over partitions, which must all have the same `x`.
+
+        The same is done at the input of a tensor-parallel layer (Shoeybi et al. 2019).
+        """
         self.batches += 1
-        # A check makes the host wait, and a loader that is wrong is wrong from the start.
+        # Only batches 1, 2, 4, 8 and so on are checked. A check makes the host wait for the device, and a
+        # loader that is set up wrongly is wrong from its first batches.
         if self.batches.bit_count() == 1 and may_wait(x):
             self._require_same(x.detach().double().flatten().nan_to_num())
-        return _Share.apply(x, self.group, 1) if x.requires_grad else x
+        return _SumInBackward.apply(x, self.group, 1) if x.requires_grad else x
 
     def _require_same(self, values: Tensor) -> None:
+        """Raise an error unless the vector `values` is the same on all partitions, up to rounding.
+
+        The partitions compare a checksum, whose irregular weights make it depend on the order of the values.
+        """
         centred = values - values.mean().nan_to_num()
-        pattern = torch.arange(len(values), device=values.device).double().square().cos()
-        sums = torch.stack([centred @ pattern, centred.norm()])
-        checksums, sizes = self.gather(sums[:, None])
-        if checksums.max() - checksums.min() > 1e-4 * sizes.max():
+        weights = torch.arange(len(values), device=values.device).double().square().cos()
+        checksum_and_norm = torch.stack([centred @ weights, centred.norm()])
+        checksums, norms = self.gather(checksum_and_norm[:, None])
+        if checksums.max() - checksums.min() > 1e-4 * norms.max():
             raise ProSparError(
                 "The partitions of one ProSparGP got different inputs. Let the Trainer add the sampler, "
                 "or shard the rows by strategy.distributed_sampler_kwargs; and if layers under the GP are "
@@ -94,9 +129,15 @@ class GroupPartition(Partition):
 
 
 def average_at_once(group: dist.ProcessGroup, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
-    """For DDP, whose own exchange goes on during the backward pass. NCCL allows only one group at a time."""
-    values, done = bucket.buffer(), torch.futures.Future[Tensor]()
-    if (replicas := dist.get_world_size(group)) > 1:
+    """Average a bucket of gradients over the replicas in `group`, and return only when that is done.
+
+    This is a communication hook for DDP. DDP's own exchange runs while the backward pass goes on, and so
+    would overlap with the partitions' collectives, but NCCL allows only one process group at a time.
+    """
+    values = bucket.buffer()
+    done = torch.futures.Future[Tensor]()
+    replicas = dist.get_world_size(group)
+    if replicas > 1:
         dist.all_reduce(values.div_(replicas), group=group)
     done.set_result(values)
     return done
@@ -104,33 +145,36 @@ def average_at_once(group: dist.ProcessGroup, bucket: dist.GradBucket) -> torch.
 
 @contextmanager
 def as_batch_threads() -> Iterator[None]:
-    """Threads that start within it do not interrupt others when they wake.
+    """Put threads that start in this context under Linux's SCHED_BATCH policy, where that is possible.
 
-    Gloo's would interrupt the sender, and then spin on its lock. That doubles the time of an exchange.
+    Such threads do not pre-empt others when they wake. Gloo's threads would otherwise interrupt the sending
+    thread and then spin on its lock, which doubles the time of an exchange.
     """
-    with ExitStack() as afterwards:
+    with ExitStack() as cleanup:
         with suppress(OSError):
             if sys.platform == "linux" and os.sched_getscheduler(0) == os.SCHED_OTHER:
                 os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-                afterwards.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
+                cleanup.callback(os.sched_setscheduler, 0, os.SCHED_OTHER, os.sched_param(0))
         yield
 
 
 def patient_group() -> dist.ProcessGroup:
-    """All ranks, for waits that grow with the table. A rank that dies is still noticed at once.
+    """Return a process group of all ranks whose timeout is a week, for waits that grow with the table.
 
-    Every rank must call it. It is on gloo, since NCCL would spin, and crash at its time limit.
+    Every rank must call this, because the first call creates the group. A rank that dies is still noticed at
+    once. The group uses gloo, since NCCL would spin while it waits, and crash at its time limit.
     """
     return _patient_group(dist.group.WORLD)
 
 
 @cache
 def _patient_group(world: object) -> Any:
+    """Create the group. `world` is only the cache's key, so that a new default group gets a new one."""
     return dist.new_group(backend="gloo", timeout=timedelta(weeks=1))
 
 
 def gather_from_all(value: Any) -> list[Any]:
-    """Every rank's value, in order, on global rank 0; an empty list elsewhere."""
+    """Collect every rank's `value` on global rank 0, in order of rank. Other ranks get an empty list."""
     if not dist.is_initialized():
         return [value]
     values: list[Any] | None = [None] * dist.get_world_size() if dist.get_rank() == 0 else None
@@ -139,7 +183,7 @@ def gather_from_all(value: Any) -> list[Any]:
 
 
 def agree(flags: list[int], device: torch.device) -> list[int]:
-    """The largest value of each flag over all ranks."""
+    """Return the largest value of each flag over all ranks, so that they all take the same decision."""
     if not dist.is_initialized():
         return flags
     values = torch.tensor(flags, device=device)

@@ -1,4 +1,7 @@
-"""When a rank fails: saying why, and leaving without waiting for the others."""
+"""What a rank does when it fails: explain the cause, and exit without waiting for the other ranks.
+
+The `LeaveOnFailure` callback calls `abandon`. The command line calls `explained` and `leave`.
+"""
 
 import atexit
 import os
@@ -10,24 +13,28 @@ from pathlib import Path
 
 from prospar_lightning.errors import ProSparError
 
+# A message quotes at most this many characters of the original error.
 MAX_CAUSE = 400
-_OF_RANKS = re.compile(r"gloo|NCCL|c10d|TCPStore")
-_LOST = re.compile(
+_COMMUNICATION_ERROR = re.compile(r"gloo|NCCL|c10d|TCPStore")
+_LOST_RANK = re.compile(
     r"Connection (closed|reset)|[Tt]imed? ?out|remote process exited|ncclRemoteError|Broken pipe"
 )
 _NO_MEMORY = re.compile(r"can't allocate memory|out of memory|ALLOC_FAILED")
 _NO_SHARED_MEMORY = re.compile(r"/dev/shm|shared memory|\bshm\b")
 
-# How to end the ranks that this process started, once it has dropped out of a run.
-_abandoned: list[Callable[[signal.Signals], None] | None] = []
+# This has an entry for each run that this process has abandoned: the function that kills the ranks which it
+# started, or None if there is no such function.
+_child_killers: list[Callable[[signal.Signals], None] | None] = []
 
 
 def explained(error: RuntimeError, resume: Path | None) -> Exception:
-    """The error that a user should see, which is the same one if it is of no known kind.
+    """Translate an error of memory or of communication between ranks into one that a user can act on.
 
-    `resume` is where a fit saves its checkpoints.
+    An error of no known kind is returned as it is. `resume` is the path where a fit saves its checkpoints. If
+    that exists, the message about a lost rank advises resuming from it.
     """
-    # NCCL's first line is the same for most faults. The cause comes last, before any C++ stack.
+    # The end of the message is kept, because NCCL's first line is the same for most faults. The cause comes
+    # last, just before any C++ stack trace.
     lines = [line.strip() for line in str(error).partition("Exception raised from")[0].splitlines()]
     text = " ".join(filter(None, lines))
     cause = text if len(text) <= MAX_CAUSE else f"…{text[-MAX_CAUSE:]}"
@@ -37,37 +44,44 @@ def explained(error: RuntimeError, resume: Path | None) -> Exception:
         )
     if _NO_MEMORY.search(text):
         return MemoryError()
-    if not _OF_RANKS.search(text) and not type(error).__name__.startswith("Dist"):
+    if not _COMMUNICATION_ERROR.search(text) and not type(error).__name__.startswith("Dist"):
         return error
-    if _LOST.search(text) or "NCCL" not in text:
-        way_out = f"Resume from {resume}" if resume and resume.exists() else "Run the command again"
-        return ProSparError(f"Another rank failed or did not answer ({cause}). {way_out}.")
+    if _LOST_RANK.search(text) or "NCCL" not in text:
+        advice = f"Resume from {resume}" if resume and resume.exists() else "Run the command again"
+        return ProSparError(f"Another rank failed or did not answer ({cause}). {advice}.")
     return ProSparError(f"NCCL failed ({cause}). Run prospar selftest with NCCL_DEBUG=INFO set to see why.")
 
 
 def abandon(kill_children: Callable[[signal.Signals], None] | None) -> None:
-    """Note that this rank has left a run, in which the others may be waiting for it.
+    """Record that this rank has dropped out of a run, in which the other ranks may be waiting for it.
 
-    An orderly exit would destroy the process group, which under NCCL blocks until they time out.
+    `kill_children` sends a signal to the ranks that this process started. After this call, `leave` or an
+    uncaught exception ends the process abruptly. An orderly exit would destroy the process group, which under
+    NCCL blocks until the other ranks time out.
     """
-    if not _abandoned:
-        atexit.register(_after_a_traceback)  # runs before Lightning's handler, which was registered earlier
-    _abandoned.append(kill_children)
+    if not _child_killers:
+        # Exit handlers run in reverse order, so this runs before Lightning's, which was registered earlier.
+        atexit.register(_leave_after_traceback)
+    _child_killers.append(kill_children)
 
 
 def leave(code: int) -> None:
-    """End the process here and now if it has abandoned a run."""
-    if not _abandoned:
+    """Exit at once with `code` if this process has abandoned a run, and otherwise do nothing.
+
+    The ranks that it started are killed first. Python's exit handlers are skipped.
+    """
+    if not _child_killers:
         return
     try:
         sys.stdout.flush()
         sys.stderr.flush()
-        for kill in filter(None, _abandoned):
+        for kill in filter(None, _child_killers):
             kill(getattr(signal, "SIGKILL", signal.SIGTERM))
     finally:
         os._exit(code)
 
 
-def _after_a_traceback() -> None:
+def _leave_after_traceback() -> None:
+    """Call `leave` if Python is exiting on an uncaught exception, which is when it sets `sys.last_value`."""
     if hasattr(sys, "last_value"):
         leave(1)

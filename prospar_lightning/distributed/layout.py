@@ -1,18 +1,26 @@
-"""How ranks are arranged: D data replicas × E expert partitions."""
+"""The arrangement of ranks into D data replicas × E expert partitions.
+
+`ExpertParallelStrategy` builds its process groups from a `Layout`. `prospar submit` also consults one before
+it queues a job.
+"""
 
 from dataclasses import dataclass
 
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.gp.names import GROUPS
 
-# Every replica factorises and syncs its experts, and every partition routes its replica's rows. One expert
-# costs as much as so many rows; `scripts/speed/layouts.py` measures it.
+# Every replica factorises its experts and syncs their gradients, and every partition routes all of its
+# replica's rows. That work for one expert takes as long as routing this many rows.
+# `scripts/speed/layouts.py` measures the ratio.
 ROWS_PER_EXPERT = 16
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Rank r is partition r mod E of replica r div E, so a model's ranks are neighbours in a node."""
+    """An arrangement of `world_size` ranks into replicas of a model, each split into `partitions` parts.
+
+    Rank r is partition r mod E of replica r div E, so the ranks of one replica are neighbours in a node.
+    """
 
     world_size: int
     partitions: int
@@ -30,17 +38,23 @@ class Layout:
     def choose(
         cls, world_size: int, ranks_per_node: int, experts: list[int], batch_rows: int, regional: bool
     ) -> "Layout":
-        """For members with so many `experts` to deal out, and perhaps one that has regions.
+        """Choose the layout that should make a training step quickest.
 
-        Partitions of the former talk several times a step, so they stay within a node.
+        `experts` has the number of experts of each module whose experts are dealt out among partitions.
+        `regional` says whether there is also a module that is partitioned by regions of the input space.
+        `batch_rows` is the batch size of all replicas together.
+
+        Partitions whose experts are dealt out communicate several times a step, so they are kept within a
+        node.
         """
         counts = _divisors(ranks_per_node if experts else world_size)
         counts = [count for count in counts if count <= min(experts, default=GROUPS)]
 
         def repeated_work(count: int) -> float:
+            """Estimate the part of a rank's work that depends on the number of partitions, in rows."""
             return batch_rows * count / world_size + ROWS_PER_EXPERT * sum(experts) / count
 
-        # More regions always pay: each rank then reads fewer of the stored rows.
+        # More regions are always better, because each rank then reads fewer of the stored rows.
         return cls(world_size, max(counts) if regional else min(counts, key=repeated_work))
 
     @property
@@ -48,14 +62,14 @@ class Layout:
         return self.world_size // self.partitions
 
     def expert_groups(self) -> list[list[int]]:
-        """The ranks that hold one model between them."""
+        """Return, for each replica, the ranks that hold its partitions."""
         return [
             list(range(first, first + self.partitions))
             for first in range(0, self.world_size, self.partitions)
         ]
 
     def data_groups(self) -> list[list[int]]:
-        """The ranks that hold the same experts."""
+        """Return, for each partition, the ranks that hold a copy of its experts."""
         return [list(range(first, self.world_size, self.partitions)) for first in range(self.partitions)]
 
     def __str__(self) -> str:
@@ -64,4 +78,5 @@ class Layout:
 
 
 def _divisors(number: int) -> list[int]:
+    """Return the divisors of `number` up to `GROUPS`, which is the most partitions that a model can have."""
     return [count for count in range(1, min(number, GROUPS) + 1) if number % count == 0]

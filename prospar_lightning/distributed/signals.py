@@ -1,21 +1,29 @@
-"""Signals only leave a note here. Training acts on it between steps, when all ranks can agree."""
+"""Record the signals that ask a run to stop, without acting on them.
+
+`training/saving.py` reads `received` between steps, when all ranks can agree on what to do.
+"""
 
 import signal
 import threading
 from types import FrameType
 
-# SLURM sends this shortly before the time limit.
+# SLURM sends this signal shortly before the job's time limit.
 TIME_LIMIT = getattr(signal, "SIGUSR1", signal.SIGTERM)
+# These are the signals that have arrived so far, in order.
 received: list[int] = []
 
 
-def _note(number: int, _: FrameType | None) -> None:
+def _record_signal(number: int, _: FrameType | None) -> None:
     if number == signal.SIGINT and number in received:
-        raise KeyboardInterrupt  # a second Ctrl-C does not wait
+        raise KeyboardInterrupt  # A second Ctrl-C does not wait for the step to end.
     received.append(number)
 
 
 def watch(*numbers: int) -> None:
+    """Record these signals in `received` whenever they arrive.
+
+    Outside the main thread this does nothing, since Python allows only that thread to set a handler.
+    """
     if threading.current_thread() is threading.main_thread():
         for number in numbers:
-            signal.signal(number, _note)
+            signal.signal(number, _record_signal)

@@ -1,4 +1,8 @@
-"""Running under SLURM: the batch script, and requeueing."""
+"""Write a SLURM batch script, queue it, and requeue a job that was interrupted.
+
+`prospar submit` uses `SlurmJob` and `submit`. `prospar fit` calls `requeue_after` when a signal has stopped
+it.
+"""
 
 import os
 import re
@@ -13,10 +17,12 @@ from prospar_lightning.distributed.signals import TIME_LIMIT
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.files import write_text
 
-SCRIPT, REQUEUE_MARK = "job.sbatch", "requeue"
+# These two files are in the run folder. The second asks the batch script to requeue the job.
+SCRIPT = "job.sbatch"
+REQUEUE_MARK = "requeue"
 MAX_GPUS_PER_NODE = 64
-# Options that the script depends on, so an extra option may not set them again.
-_OURS = {
+# The batch script depends on these options of sbatch, so `sbatch_options` may not set them.
+_RESERVED_OPTIONS = {
     "nodes",
     "ntasks",
     "ntasks-per-node",
@@ -37,7 +43,7 @@ _OURS = {
 
 @dataclass(frozen=True)
 class SlurmJob:
-    """What to ask SLURM for.
+    """The resources to request from SLURM, and how to start the job.
 
     Args:
         nodes: Number of nodes.
@@ -81,8 +87,8 @@ class SlurmJob:
                 f"--tasks_per_node is {self.tasks_per_node} but there are {self.gpus} GPUs a node. "
                 "Leave out the first."
             )
-        # SLURM may signal up to a minute early.
-        if _seconds(self.time) <= self.warning_seconds + 60:
+        # SLURM may send its warning signal up to a minute early.
+        if _time_limit_seconds(self.time) <= self.warning_seconds + 60:
             raise ProSparError(
                 f"--time {self.time} leaves no time to train before the warning {self.warning_seconds} s "
                 "from the end. Raise it, or lower --warning_seconds."
@@ -91,8 +97,8 @@ class SlurmJob:
             raise ProSparError(f"--mem is {self.mem!r}; give a size such as 64G.")
         for option in self.sbatch_options:
             match = re.fullmatch(r"--([a-z][a-z-]*)(=.*)?", option)
-            # sbatch also takes the start of a name.
-            if match is None or any(name.startswith(match[1]) for name in _OURS):
+            # sbatch accepts an abbreviated name, so a prefix of a reserved option is refused too.
+            if match is None or any(name.startswith(match[1]) for name in _RESERVED_OPTIONS):
                 raise ProSparError(
                     f"--sbatch_options cannot hold {option!r}. Write --name=value, and set nodes, tasks, "
                     "GPUs, time and name with submit's own options."
@@ -104,12 +110,13 @@ class SlurmJob:
 
     @property
     def gpus(self) -> int:
-        """On each node, however they were asked for."""
+        """Return the number of GPUs on each node, whether `gpus_per_node` or `--gres` asks for them."""
         return self._gpus_by_option() or self._gpus_by_gres()
 
     def _gpus_by_option(self) -> int:
+        """Return the count in `gpus_per_node`, which is written as 4 or as a100:4."""
         match = re.fullmatch(r"(?:[\w.+-]+:)?(\d+)", str(self.gpus_per_node))
-        # YAML reads 2080:4 as a number of minutes.
+        # The upper limit catches an unquoted 2080:4 in a config, which YAML reads as one number in base 60.
         if match is None or int(match[1]) > MAX_GPUS_PER_NODE:
             raise ProSparError(
                 f"--gpus_per_node is {self.gpus_per_node!r}; give a count such as 4, or a type and a count "
@@ -118,16 +125,24 @@ class SlurmJob:
         return int(match[1])
 
     def _gpus_by_gres(self) -> int:
-        """As in sbatch, the last --gres counts."""
+        """Return the number of GPUs that `--gres` in `sbatch_options` asks for on each node.
+
+        As in sbatch, only the last `--gres` counts.
+        """
         pairs = [option.partition("=")[::2] for option in self.sbatch_options]
-        lists = [value for name, value in pairs if name in ("--gre", "--gres")]
+        gres_values = [value for name, value in pairs if name in ("--gre", "--gres")]
         resources = [
-            each.removeprefix("gres/").split(":") for value in lists[-1:] for each in value.split(",")
+            each.removeprefix("gres/").split(":") for value in gres_values[-1:] for each in value.split(",")
         ]
         return sum(int(parts[-1]) if parts[-1].isdigit() else 1 for parts in resources if parts[0] == "gpu")
 
     def script(self, python: str, arguments: list[str], run_folder: Path, binds: list[Path]) -> str:
-        """The batch script. Only the `setup` lines are shell code; all else is quoted."""
+        """Return the text of a batch script that runs `prospar` with these `arguments` on every rank.
+
+        The interpreter `python` runs the command, unless there is an `image`, in which case the folders in
+        `binds` are mounted in the container. SLURM's log goes to `run_folder`. Only the `setup` lines are
+        taken as shell code, and everything else is quoted.
+        """
         if "\\" in str(run_folder):
             raise ProSparError(
                 f"SLURM cannot log to {run_folder}, which has a backslash. Choose another run folder."
@@ -184,6 +199,7 @@ class SlurmJob:
 
 
 def _directive(option: str) -> str:
+    """Turn `--name=value` or `--name` into an #SBATCH line, with the value quoted."""
     if not option.isprintable() or "\\" in option:
         raise ProSparError(
             f"{option!r} has a line break, backslash or control character, which SLURM cannot take. "
@@ -193,28 +209,34 @@ def _directive(option: str) -> str:
     return f"#SBATCH {name}{equals}{shlex.quote(value) if equals else ''}"
 
 
-def _seconds(limit: str) -> int:
+def _time_limit_seconds(limit: str) -> int:
+    """Convert a time limit in any of SLURM's forms, such as 90, 4:00:00 or 2-12, to seconds."""
     match = re.fullmatch(r"(?:(\d+)-)?(\d+)(?::(\d+))?(?::(\d+))?", limit)
     if match is None:
         raise ProSparError(f"--time is {limit!r}; give minutes, hours:minutes:seconds or days-hours.")
     days, first, second, third = (int(part or 0) for part in match.groups())
     if match[1] is None and match[4] is None:
+        # With neither days nor a third field, SLURM reads the limit as minutes or as minutes:seconds.
         return 60 * first + second
     return 86_400 * days + 3600 * first + 60 * second + third
 
 
 def submit(script: Path) -> str:
-    """Queue a script and return the job's id."""
-    answer = subprocess.run(["sbatch", "--parsable", str(script)], capture_output=True, text=True)
-    if answer.returncode:
+    """Queue a batch script with sbatch, and return the job's id."""
+    process = subprocess.run(["sbatch", "--parsable", str(script)], capture_output=True, text=True)
+    if process.returncode:
         raise ProSparError(
-            f"sbatch refused the job ({' '.join(answer.stderr.split())}). --dry_run shows the script."
+            f"sbatch refused the job ({' '.join(process.stderr.split())}). --dry_run shows the script."
         )
-    return answer.stdout.strip().partition(";")[0]
+    return process.stdout.strip().partition(";")[0]
 
 
 def requeue_after(received: int, run_folder: Path) -> bool:
-    """Requeue this job if it was stopped by its time limit or by pre-emption, but not by scancel."""
+    """Requeue this job if the signal `received` came from its time limit or pre-emption, but not scancel.
+
+    Returns whether the job will run again. Where `scontrol` is missing, as in a container, only the time
+    limit is recognised, and a file is left in `run_folder` that tells the batch script to requeue the job.
+    """
     job = os.environ.get("SLURM_JOB_ID")
     if job is None or received not in (TIME_LIMIT, signal.SIGTERM):
         return False
@@ -223,13 +245,14 @@ def requeue_after(received: int, run_folder: Path) -> bool:
             write_text(run_folder / REQUEUE_MARK, "")
         return received == TIME_LIMIT
     if received != TIME_LIMIT:
+        # Both pre-emption and scancel send SIGTERM, so only the job's state tells them apart.
         state = subprocess.run(["scontrol", "show", "job", job], capture_output=True, text=True).stdout
         if not re.search(r"\bPreemptTime=\d", state):
             return False
-    answer = subprocess.run(["scontrol", "requeue", job], capture_output=True, text=True)
-    if answer.returncode:
+    process = subprocess.run(["scontrol", "requeue", job], capture_output=True, text=True)
+    if process.returncode:
         raise ProSparError(
-            f"The run is saved, but SLURM did not requeue it: {answer.stderr.strip()}. Submit it again "
+            f"The run is saved, but SLURM did not requeue it: {process.stderr.strip()}. Submit it again "
             "with --resume."
         )
     return True

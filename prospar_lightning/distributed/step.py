@@ -1,4 +1,7 @@
-"""The tasks of one srun, as Lightning's cluster environment."""
+"""A Lightning cluster environment for a SLURM job step, which is the set of tasks that one srun starts.
+
+`training/environment.py` and `ExpertParallelStrategy` put it in the place of Lightning's own.
+"""
 
 import os
 
@@ -6,18 +9,28 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvi
 
 from prospar_lightning.distributed.launch import Launch, launch
 
-FIRST_PORT, PORTS, PORTS_PER_JOB = 15_000, 10_000, 17
+# The main rank's port is one of `PORTS` ports from `FIRST_PORT` up. Consecutive jobs start `PORTS_PER_JOB`
+# apart, which leaves room for their steps.
+FIRST_PORT = 15_000
+PORTS = 10_000
+PORTS_PER_JOB = 17
 
 
 class StepEnvironment(ClusterEnvironment):
-    """Lightning's own goes by the job's name and size, and saves inside a signal handler."""
+    """Tells Lightning the ranks and the main address of the job step that this process belongs to.
+
+    Lightning's `SLURMEnvironment` is not used, because it goes by the job's name and size rather than by the
+    step, and saves a checkpoint inside a signal handler.
+    """
 
     def __init__(self, started: Launch) -> None:
         self.started = started
 
     @staticmethod
     def detect() -> bool:
-        return (started := launch()) is not None and started.launcher == "SLURM"
+        """Tell whether srun started this process as one of several tasks."""
+        started = launch()
+        return started is not None and started.launcher == "SLURM"
 
     @property
     def creates_processes_externally(self) -> bool:
@@ -30,7 +43,10 @@ class StepEnvironment(ClusterEnvironment):
 
     @property
     def main_port(self) -> int:
-        """Steps of one job may run side by side on a node."""
+        """Return `MASTER_PORT` if it is set, and otherwise a port derived from the job and the step.
+
+        The step counts too, because steps of one job may run side by side on a node.
+        """
         job, step = (int(os.environ.get(name, 0)) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID"))
         return int(os.environ.get("MASTER_PORT", FIRST_PORT + (PORTS_PER_JOB * job + step) % PORTS))
 
@@ -38,7 +54,8 @@ class StepEnvironment(ClusterEnvironment):
         return self.started.nodes * self.started.ranks_per_node
 
     def global_rank(self) -> int:
-        # Not SLURM_PROCID, which may be dealt out in turn: a model's ranks must be neighbours in a node.
+        # SLURM_PROCID will not do, because SLURM may deal tasks out to the nodes in turn, whereas the ranks
+        # of one replica must be neighbours in a node.
         return self.node_rank() * self.started.ranks_per_node + self.local_rank()
 
     def local_rank(self) -> int:
@@ -48,7 +65,7 @@ class StepEnvironment(ClusterEnvironment):
         return int(os.environ["SLURM_NODEID"])
 
     def set_world_size(self, size: int) -> None:
-        """SLURM has set it."""
+        """Do nothing, because SLURM has set the number of ranks."""
 
     def set_global_rank(self, rank: int) -> None:
-        """SLURM has set it."""
+        """Do nothing, because SLURM has set the rank."""

@@ -1,4 +1,7 @@
-"""The Lightning strategy that partitions experts across devices."""
+"""`ExpertParallelStrategy`, the Lightning strategy that partitions experts across devices.
+
+Users pass it to a Trainer, and `training/environment.py` chooses it for a run on several devices.
+"""
 
 import inspect
 import logging
@@ -33,33 +36,37 @@ from prospar_lightning.gp.partition import Partition, partitioned_in, whole_stat
 log = logging.getLogger(__name__)
 
 TIMEOUT_SECONDS = 600
-# For a module that does not say how many `batch_rows` all replicas take together.
+# The batch size of all replicas together is taken to be this if the module has no `batch_rows`.
 USUAL_BATCH = 1024
 # These callbacks copy the whole model before it is partitioned.
-_AVERAGING = (StochasticWeightAveraging, WeightAveraging)
-# Ranks agree on their buffers anyway. The option has a new name from torch 2.13.
-_RENAMED = "forward_sync_buffers" in inspect.signature(DistributedDataParallel.__init__).parameters
-_WITHOUT_BUFFER_SYNC: dict[str, Any] = {"forward_sync_buffers" if _RENAMED else "broadcast_buffers": False}
+_AVERAGING_CALLBACKS = (StochasticWeightAveraging, WeightAveraging)
+# DDP need not sync buffers, since the ranks agree on them anyway. Its option has a new name from torch 2.13.
+_HAS_NEW_NAME = "forward_sync_buffers" in inspect.signature(DistributedDataParallel.__init__).parameters
+_WITHOUT_BUFFER_SYNC: dict[str, Any] = {
+    "forward_sync_buffers" if _HAS_NEW_NAME else "broadcast_buffers": False
+}
 
 
-def _dealt_out(module: Module) -> list[int]:
-    """The number of experts of each part that has no regions."""
+def _expert_counts(module: Module) -> list[int]:
+    """Return the number of experts of each partitioned module, except those partitioned by region."""
     return [part.num_experts for part in partitioned_in(module) if part.num_experts and not part.regional]
 
 
 def default_layout(module: Module, world_size: int, ranks_per_node: int) -> Layout:
-    rows, regional = (
-        getattr(module, "batch_rows", USUAL_BATCH),
-        any(p.regional for p in partitioned_in(module)),
-    )
-    return Layout.choose(world_size, ranks_per_node, _dealt_out(module), rows, regional)
+    """Choose the layout that should train this module quickest, from its experts and its batch size."""
+    rows = getattr(module, "batch_rows", USUAL_BATCH)
+    regional = any(part.regional for part in partitioned_in(module))
+    return Layout.choose(world_size, ranks_per_node, _expert_counts(module), rows, regional)
 
 
 class ExpertParallelStrategy(DDPStrategy):
-    """D data replicas × E expert partitions. DDP syncs the ranks that hold the same experts.
+    """Arranges the ranks as D data replicas × E expert partitions.
 
-    It partitions every `ProSparGP` in the LightningModule for as long as the Trainer runs it. Checkpoints,
-    and the module afterwards, are whole.
+    Each replica sees a part of every batch, and each of its E ranks holds a part of the experts. DDP averages
+    the gradients among the ranks that hold the same experts.
+
+    The strategy partitions every `ProSparGP` in the LightningModule for as long as the Trainer runs it.
+    Checkpoints hold the whole model, and so does the module afterwards.
 
     Args:
         expert_partitions: E, which must divide the number of ranks. Default: what makes a step
@@ -100,16 +107,19 @@ class ExpertParallelStrategy(DDPStrategy):
         Layout(self.num_nodes * self.num_processes, self.expert_partitions or 1)
 
     def _configure_launcher(self) -> None:
+        """Check the layout, and notice ranks that srun has started, before Lightning starts its own."""
         self.check_layout()
-        # Lightning overlooks srun in a job called "interactive", as salloc's are.
-        as_asked = Launch("SLURM", self.num_nodes, self.num_processes)
-        if isinstance(self.cluster_environment, LightningEnvironment) and launch() == as_asked:
-            self.cluster_environment = StepEnvironment(as_asked)
+        # Lightning overlooks srun in a job named "interactive", which is the name that salloc gives.
+        expected_launch = Launch("SLURM", self.num_nodes, self.num_processes)
+        if isinstance(self.cluster_environment, LightningEnvironment) and launch() == expected_launch:
+            self.cluster_environment = StepEnvironment(expected_launch)
             self.set_world_ranks()
         super()._configure_launcher()
 
     def _choose_layout(self, module: Module, trainer: Trainer) -> Layout:
-        averaging = [type(each).__name__ for each in trainer.callbacks if isinstance(each, _AVERAGING)]  # type: ignore[attr-defined]
+        """Return the default layout, or the one that the user asked for after checking that it can work."""
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        averaging = [type(each).__name__ for each in callbacks if isinstance(each, _AVERAGING_CALLBACKS)]
         if self.expert_partitions is None:
             if self._fitting and not averaging:
                 return default_layout(module, self.world_size, self.num_processes)
@@ -119,7 +129,8 @@ class ExpertParallelStrategy(DDPStrategy):
                 f"{averaging[0]} keeps a whole copy of the model on every rank, so the experts cannot be "
                 "partitioned. Leave out expert_partitions, or that callback."
             )
-        if (fewest := min(_dealt_out(module), default=self.expert_partitions)) < self.expert_partitions:
+        fewest = min(_expert_counts(module), default=self.expert_partitions)
+        if fewest < self.expert_partitions:
             raise ProSparError(
                 f"{fewest} expert(s) cannot fill {self.expert_partitions} partitions. "
                 "Raise --model.num_experts or lower expert_partitions."
@@ -132,7 +143,7 @@ class ExpertParallelStrategy(DDPStrategy):
 
     @as_batch_threads()
     def _make_groups(self, layout: Layout) -> None:
-        """Every rank must call it."""
+        """Create the process groups of a layout, unless it is the current one. Every rank must call this."""
         if layout != self._layout:
             expert_group, _ = dist.new_subgroups_by_enumeration(layout.expert_groups(), self._timeout)
             self._ddp_kwargs["process_group"], _ = dist.new_subgroups_by_enumeration(
@@ -144,10 +155,12 @@ class ExpertParallelStrategy(DDPStrategy):
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
+        """Return the arguments for a `DistributedSampler` that gives a replica's partitions the same rows."""
         count = self._partition.count
         return {"num_replicas": self.world_size // count, "rank": self.global_rank // count}
 
     def setup(self, trainer: Trainer) -> None:
+        """Choose the layout and partition the module. For a fit, also set up DDP and the optimisers."""
         module = self.lightning_module
         assert self.accelerator is not None and module is not None
         self.accelerator.setup(trainer)
@@ -155,10 +168,11 @@ class ExpertParallelStrategy(DDPStrategy):
         self.model_to_device()
         self._fitting = trainer.state.fn == TrainerFn.FITTING
         self._make_groups(self._choose_layout(module, trainer))
-        self._partitioned, self._failed = PartitionedModel(module, self._partition), False
+        self._partitioned = PartitionedModel(module, self._partition)
+        self._failed = False
         self._partitioned.start()
         if not self._fitting:
-            # DDPStrategy would overwrite every partition with rank 0's.
+            # `DDPStrategy.setup` is skipped, as it would copy rank 0's experts over every partition's.
             self.setup_precision_plugin()
             return
         super().setup(trainer)
@@ -168,6 +182,7 @@ class ExpertParallelStrategy(DDPStrategy):
         self.precision_plugin.clip_grad_by_norm = self._partitioned.clip_grad_by_norm  # type: ignore[method-assign,assignment]
 
     def setup_optimizers(self, trainer: Trainer) -> None:
+        """Create the optimisers on the whole model, and then keep only this partition's state."""
         with self._partitioned.joined():
             super().setup_optimizers(trainer)
         self._partitioned.split_states(self.optimizers)
@@ -178,40 +193,49 @@ class ExpertParallelStrategy(DDPStrategy):
     def optimizer_step(
         self, optimizer: Optimizer, closure: Callable[[], Any], *args: Any, **kwargs: Any
     ) -> Any:
+        """Take an optimiser's step, on the whole model if the optimiser is not elementwise.
+
+        The `closure`, which computes the loss and its gradients, always runs on the partitioned model.
+        """
         if self._partition.count == 1 or is_elementwise(optimizer):
             return super().optimizer_step(optimizer, closure, *args, **kwargs)
 
-        def in_shares() -> Any:
+        def partitioned_closure() -> Any:
             with self._partitioned.joined(False):
                 loss = closure()
-            # A line search must take the same turns on all ranks.
+            # The loss is averaged over the ranks, so that a line search takes the same decisions on all.
             return None if loss is None else self.reduce(loss.detach().clone())
 
         with self._partitioned.joined():
-            return super().optimizer_step(optimizer, in_shares, *args, **kwargs)
+            return super().optimizer_step(optimizer, partitioned_closure, *args, **kwargs)
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
+        """Return the module's state with the experts of all partitions. Every rank must call this."""
         assert self.lightning_module is not None
         return whole_state(self.lightning_module)
 
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
+        """Return the optimiser's state for the experts of all partitions. Every rank must call this."""
         return self._partitioned.whole_state_of(optimizer, super().optimizer_state(optimizer))
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
+        """Load the whole state of the optimisers, and then keep only this partition's part."""
         super().load_optimizer_state_dict(checkpoint)
         self._partitioned.split_states(self.optimizers)
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
         super().save_checkpoint(checkpoint, filepath, storage_options)
         if dist.is_initialized():
-            dist.barrier(patient_group())  # stored rows may take longer to write than a step may
+            # Writing a model's stored rows may take longer than the timeout of a step.
+            dist.barrier(patient_group())
 
     def on_exception(self, exception: BaseException) -> None:
         self._failed = True
         super().on_exception(exception)
 
     def teardown(self) -> None:
-        # After a failure the other ranks may be gone.
+        """Make the module and its optimisers whole again, unless the run has failed."""
+        # Rejoining the experts needs the other ranks, which may be gone after a failure.
         if not self._failed:
             # Outside a fit, any optimisers are those of an earlier fit, and are whole already.
             self._partitioned.finish(self.optimizers if self._fitting else [])

@@ -1,4 +1,9 @@
-"""A team of ranks. The first hands out jobs, and each of the others takes one whenever it is free."""
+"""`RankTeam`, which spreads the jobs that precede training over all ranks.
+
+Rank 0 hands out the jobs, and each other rank takes one whenever it is free. The code that submits jobs knows
+only the interface in `prospar_lightning.team`. The LightningModule of the automatic fit and the command line
+switch this version on with `ranks_as_team`.
+"""
 
 import io
 import logging
@@ -23,74 +28,99 @@ from prospar_lightning.team import Result, Team
 
 
 class _Report(NamedTuple):
-    """Of a job that another rank did."""
+    """The outcome of a job, which the rank that ran it sends back to rank 0."""
 
     result: Any
     error: Exception | None
-    work: float  # by the clock
-    messages: list[tuple[str, int, str]]
+    work: float  # as `Clock.work_done` counts it
+    messages: list[tuple[str, int, str]]  # the logger's name, the level and the text of each
 
 
 class _Job(NamedTuple):
+    """A queued job: the function, its pickled form for other ranks, and the future for its `_Report`."""
+
     run: Callable[[], Any]
     pickled: bytes
     future: Future
 
 
 def _dumps(value: object, common: Sequence[object]) -> bytes:
-    numbers, content = {id(each): number for number, each in enumerate(common)}, io.BytesIO()
+    """Pickle `value`, writing only an index for each object in `common`, which every rank has."""
+    index_by_id = {id(each): index for index, each in enumerate(common)}
+    content = io.BytesIO()
 
     class Pickler(pickle.Pickler):
         def persistent_id(self, each: object) -> int | None:
-            return numbers.get(id(each))
+            return index_by_id.get(id(each))
 
     Pickler(content, pickle.HIGHEST_PROTOCOL).dump(value)
     return content.getvalue()
 
 
 def _loads(content: bytes, common: Sequence[object]) -> Any:
+    """Unpickle what `_dumps` wrote, putting this rank's `common` objects in the place of their indices."""
+
     class Unpickler(pickle.Unpickler):
-        def persistent_load(self, number: int) -> object:
-            return common[number]
+        def persistent_load(self, index: int) -> object:
+            return common[index]
 
     return Unpickler(io.BytesIO(content)).load()
 
 
 @contextmanager
-def _kept_messages() -> Iterator[list[logging.LogRecord]]:
-    """Only the first rank speaks to the user."""
-    log, kept = logging.getLogger("prospar_lightning"), BufferingHandler(2**31)
-    before = log.handlers, log.propagate, log.level
-    log.handlers, log.propagate = [kept], False
+def _captured_log_records() -> Iterator[list[logging.LogRecord]]:
+    """Collect the package's log records in a list within this context, instead of emitting them.
+
+    Only rank 0 shows messages to the user, so the other ranks send theirs to it.
+    """
+    log = logging.getLogger("prospar_lightning")
+    capture = BufferingHandler(2**31)
+    previous_handlers = log.handlers
+    previous_propagate = log.propagate
+    previous_level = log.level
+    log.handlers = [capture]
+    log.propagate = False
     log.setLevel(logging.INFO)
     try:
-        yield kept.buffer
+        yield capture.buffer
     finally:
-        log.handlers, log.propagate, level = before
-        log.setLevel(level)
+        log.handlers = previous_handlers
+        log.propagate = previous_propagate
+        log.setLevel(previous_level)
 
 
 class RankTeam(Team):
-    """Of all ranks."""
+    """The team of all ranks. Every rank must construct it, since that may create a process group."""
 
     def __init__(self) -> None:
-        self.group, self.size = patient_group(), dist.get_world_size()
+        self.group = patient_group()
+        self.size = dist.get_world_size()
         self.common: Sequence[object] = ()
         self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
 
     def _send(self, content: bytes, rank: int) -> None:
+        """Send bytes to `rank`, after their length."""
         dist.send(torch.tensor([len(content)], device="cpu"), rank, self.group)
         if content:
             dist.send(torch.frombuffer(bytearray(content), dtype=torch.uint8), rank, self.group)
 
     def _receive(self, rank: int) -> bytes:
-        dist.recv(size := torch.tensor([0], device="cpu"), rank, self.group)
-        if content := bytearray(int(size)):
+        """Wait for the bytes that `rank` sends with `_send`."""
+        size = torch.tensor([0], device="cpu")
+        dist.recv(size, rank, self.group)
+        content = bytearray(int(size))
+        if content:
             dist.recv(torch.frombuffer(content, dtype=torch.uint8), rank, self.group)
         return bytes(content)
 
     def lead(self, job: Callable[[], Result], common: Sequence[object] = ()) -> Result:
-        self.common, pickled = common, [b""]
+        """Run `job` on rank 0, while the other ranks run the jobs that it submits, and return its result.
+
+        Every rank must call this, and every rank gets the result. Rank 0 starts a feeder thread for each
+        other rank. Jobs that a submitted job submits in turn stay on the rank that runs it.
+        """
+        self.common = common
+        pickled = [b""]
         if dist.get_rank():
             with Team().working():
                 self._serve()
@@ -103,26 +133,36 @@ class RankTeam(Team):
                 feeder.start()
             pickled = [_dumps(job(), common)]
             while self._next_job():
-                pass  # nobody asked for these
+                pass  # Discard the queued jobs, whose results nobody asked for.
             for _ in feeders:
-                self.jobs.put(None)
+                self.jobs.put(None)  # This tells one feeder to stop.
             for feeder in feeders:
                 feeder.join()
         dist.broadcast_object_list(pickled, 0, self.group)
         return _loads(pickled[0], common)
 
     def submit(self, job: Callable[[], Result]) -> Callable[[], Result]:
-        self.jobs.put(waiting := _Job(job, _dumps(job, self.common), Future()))
-        return cache(partial(self._result, waiting.future))
+        """Queue `job` for the next free rank, and return a function that waits for its result."""
+        queued = _Job(job, _dumps(job, self.common), Future())
+        self.jobs.put(queued)
+        return cache(partial(self._result, queued.future))
 
     def _next_job(self) -> _Job | None:
+        """Take a job from the queue without waiting, or return None if there is none."""
         with suppress(queue.Empty):
             return self.jobs.get_nowait()
         return None
 
     def _result(self, future: Future) -> Any:
-        """The first rank does other jobs while it waits."""
-        while not future.done() and (job := self._next_job()):
+        """Wait for a job, and return its result or raise its error.
+
+        Rank 0 runs queued jobs itself while it waits. The job's work is added to the clock, and its log
+        messages are emitted here.
+        """
+        while not future.done():
+            job = self._next_job()
+            if job is None:
+                break
             with Team().working():
                 job.future.set_result(_Report(job.run(), None, 0.0, []))
         report: _Report = future.result()
@@ -133,34 +173,53 @@ class RankTeam(Team):
             raise report.error
         return report.result
 
-    def _feed(self, rank: int, running: Clock) -> None:
-        """A thread of the first rank."""
-        while job := self.jobs.get():
+    def _feed(self, rank: int, fit_clock: Clock) -> None:
+        """Send queued jobs to `rank` one at a time, and collect its reports. This runs in a thread of rank 0.
+
+        Each job goes with the fit's time limit and the seconds elapsed so far. A None in the queue ends the
+        thread, which then releases the rank with an empty message.
+        """
+        while True:
+            job = self.jobs.get()
+            if job is None:
+                break
             try:
-                self._send(pickle.dumps((job.pickled, running.limit, time.monotonic() - running.since)), rank)
+                elapsed = time.monotonic() - fit_clock.since
+                self._send(pickle.dumps((job.pickled, fit_clock.limit, elapsed)), rank)
                 job.future.set_result(_loads(self._receive(rank), self.common))
             except Exception as error:
                 job.future.set_exception(error)
-        with suppress(RuntimeError):  # a lost rank shows in the next collective
+        with suppress(RuntimeError):  # If the rank is lost, the next collective will report it.
             self._send(b"", rank)
 
     def _serve(self) -> None:
-        while content := self._receive(0):
-            (job, limit, gone), own, result, error = pickle.loads(content), Clock(), None, None
-            own.start(limit, time.monotonic() - gone)
-            with own.running(), _kept_messages() as records:
+        """Run the jobs that rank 0 sends, and report on each, until it sends an empty message."""
+        while True:
+            content = self._receive(0)
+            if not content:
+                break
+            pickled_job, limit, elapsed = pickle.loads(content)
+            job_clock = Clock()
+            result = None
+            error = None
+            job_clock.start(limit, time.monotonic() - elapsed)
+            with job_clock.running(), _captured_log_records() as records:
                 try:
-                    result = _loads(job, self.common)()
+                    result = _loads(pickled_job, self.common)()
                 except Exception as raised:
                     error = raised
                     error.add_note(f"On rank {dist.get_rank()}:\n{traceback.format_exc()}")
             messages = [(record.name, record.levelno, record.getMessage()) for record in records]
-            self._send(_dumps(_Report(result, error, own.work_done, messages), self.common), 0)
+            self._send(_dumps(_Report(result, error, job_clock.work_done, messages), self.common), 0)
 
 
 @contextmanager
 def ranks_as_team(ranks: int) -> Iterator[None]:
-    """They leave it together, so that none then waits under the collectives' time limit."""
+    """Make all ranks the current team within this context. `ranks` is their number.
+
+    They leave the context together, so that none then waits for another in a collective with the usual
+    timeout.
+    """
     if ranks == 1:
         yield
         return
