@@ -1,4 +1,7 @@
-"""The one error that users are meant to see."""
+"""The error and the warning that users are meant to see, and checks that raise that error.
+
+Every part of the package raises `ProSparError` for a problem that the user can put right.
+"""
 
 import importlib
 from collections.abc import Collection
@@ -6,7 +9,7 @@ from types import ModuleType
 
 
 class ProSparError(ValueError):
-    """Bad input or a failed run. The message names the place and the way out.
+    """Reports bad input or a failed run. The message says where the problem is and what to do about it.
 
     Examples:
         >>> try:
@@ -18,21 +21,26 @@ class ProSparError(ValueError):
 
 
 class CheckpointWarning(UserWarning):
-    """A checkpoint can predict, but its error bars should not be trusted."""
+    """Warns that a checkpoint can predict, but that its error bars should not be trusted."""
 
 
 def require_at_least(option: str, value: float | None, minimum: float) -> None:
-    """Refuse a number below `minimum`, or NaN. None means "choose for me" and passes."""
+    """Raise an error if an option's value is below `minimum` or NaN. None asks for a default, and passes."""
     if value is not None and not value >= minimum:
         raise ProSparError(f"{option} is {value}; it must be at least {minimum}.")
 
 
 def require_one_of(option: str, value: str | None, choices: Collection[str]) -> None:
+    """Raise an error if an option's value is not among `choices`. None asks for a default, and passes."""
     if value is not None and value not in choices:
         raise ProSparError(f"{option} is {value!r}; choose from {', '.join(choices)}.")
 
 
 def require_extra(module: str, extra: str, who: str) -> ModuleType:
+    """Import and return an optional `module`, or raise an error that says which `extra` to install.
+
+    `who` is the subject of that message: the file or the feature that needs the module.
+    """
     try:
         return importlib.import_module(module)
     except ImportError:

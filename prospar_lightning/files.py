@@ -1,4 +1,8 @@
-"""Writing files so that a reader sees all of one or none of it."""
+"""Helpers for files: writing one atomically, reading several as one, and protecting a command's inputs.
+
+Checkpoints, exports and tables are written through `atomic_path`, so that a reader sees all of a file or none
+of it.
+"""
 
 import os
 import secrets
@@ -11,13 +15,17 @@ from prospar_lightning.errors import ProSparError
 
 
 def cannot_write(path: Path, error: OSError) -> ProSparError:
+    """Return the error to show a user when writing `path` has failed with `error`."""
     reason = os.strerror(error.errno) if error.errno else str(error)
     return ProSparError(f"Cannot write {path}: {reason}. Free some space or choose another place.")
 
 
 @contextmanager
 def atomic_path(path: str | Path) -> Iterator[Path]:
-    """Yield a temporary path to write. It replaces `path` only if the block succeeds."""
+    """Yield a temporary path to write to, which replaces `path` only if the block succeeds.
+
+    The temporary file is in the same folder, so that renaming it is atomic. Missing folders are created.
+    """
     path = Path(path)
     if path.exists() and not path.is_file():
         raise ProSparError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
@@ -37,42 +45,50 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
 
 
 def write_text(path: str | Path, text: str) -> None:
+    """Write `text` to `path` atomically, in UTF-8."""
     with atomic_path(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
 
 class Concatenation:
-    """Files, which other ranks may have written, read as one."""
+    """Reads several files as one sequence of bytes. Other ranks may have written the files."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
+        self.paths = paths
         try:
-            self.paths, self.starts = paths, [0, *accumulate(path.stat().st_size for path in paths)]
+            # These are the offsets at which the files start, followed by their total size.
+            self.starts = [0, *accumulate(path.stat().st_size for path in paths)]
         except FileNotFoundError as error:
-            raise _not_shared(error) from None
+            raise _vanished_file_error(error) from None
         self.size = self.starts[-1]
 
     def read(self, start: int, stop: int) -> bytearray:
+        """Return the bytes from offset `start` up to `stop`, or up to the end if that comes first."""
         content = bytearray(min(stop, self.size) - start)
-        for path, first, last in zip(self.paths, self.starts, self.starts[1:], strict=False):
-            if (low := max(first, start)) < (high := min(last, stop)):
+        for path, file_start, file_stop in zip(self.paths, self.starts, self.starts[1:], strict=False):
+            low = max(file_start, start)
+            high = min(file_stop, stop)
+            if low < high:
                 try:
                     with path.open("rb") as file:
-                        file.seek(low - first)
+                        file.seek(low - file_start)
                         file.readinto(memoryview(content)[low - start : high - start])
                 except FileNotFoundError as error:
-                    raise _not_shared(error) from None
+                    raise _vanished_file_error(error) from None
         return content
 
     def remove(self) -> None:
+        """Delete the files."""
         for path in self.paths:
             path.unlink()
 
 
-def _not_shared(error: FileNotFoundError) -> ProSparError:
+def _vanished_file_error(error: FileNotFoundError) -> ProSparError:
     return ProSparError(f"{error.filename} has vanished. The run folder must be visible from every node.")
 
 
 def refuse_overwriting(output: str | Path, *inputs: str | os.PathLike[str] | None) -> None:
+    """Raise an error if `output` is one of the `inputs`. An output of "-" is standard output, and passes."""
     for source in inputs:
         if source is not None and str(output) != "-" and Path(source).resolve() == Path(output).resolve():
             raise ProSparError(

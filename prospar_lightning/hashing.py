@@ -1,15 +1,19 @@
-"""Random numbers that depend on a row's values alone."""
+"""Hashes of a table's rows, and the removal of duplicate rows.
+
+A row's hash serves as a random number that depends only on the row's values. The code that holds rows out or
+samples them uses it, so that equal rows are treated alike wherever they stand in the table.
+"""
 
 import numpy as np
 
 
 def row_hashes(values: np.ndarray, salt: int) -> np.ndarray:
-    """A number in [0, 1) for each row of (n, c) values, the same for equal rows.
+    """Hash each row of `values`, (n, c), to a number in [0, 1). Equal rows get equal numbers.
 
-    The mixing is SplitMix64's (Steele et al. 2014).
+    Another `salt` gives other numbers. The bits are mixed as in SplitMix64 (Steele et al. 2014).
     """
     state = np.full(len(values), (salt * 0x9E3779B97F4A7C15 + 1) % 2**64, np.uint64)
-    for column in (values.astype(np.float64) + 0.0).T:  # adding zero turns −0 into 0
+    for column in (values.astype(np.float64) + 0.0).T:  # Adding zero turns −0 into 0.
         state = (state ^ np.ascontiguousarray(column).view(np.uint64)) + np.uint64(0x9E3779B97F4A7C15)
         for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
             state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
@@ -17,15 +21,21 @@ def row_hashes(values: np.ndarray, salt: int) -> np.ndarray:
 
 
 def distinct_rows(x: np.ndarray) -> np.ndarray:
-    """In their order."""
+    """Return the first occurrence of each distinct row of `x`, in their original order."""
     _, first = np.unique(row_hashes(x, 0), return_index=True)
     return x[np.sort(first)]
 
 
 def without_copies(rows: np.ndarray, inputs: int) -> np.ndarray:
-    """Rows that were pasted in twice say nothing new. But counts and ratings can agree by chance.
+    """Remove the rows that are copies of others, but keep those that are equal by chance.
 
-    That shows in other rows with equal inputs, which do not agree.
+    `rows` is (n, c), with the first `inputs` columns followed by a target. A row that was pasted in twice
+    says nothing new. But targets such as counts and ratings can agree by chance, and then the table also has
+    rows with equal inputs that do not agree.
+
+    So all duplicates are removed if the target has at least half as many distinct values as there are
+    distinct rows, or if disagreements are fewer than a tenth of the duplicated rows. Otherwise only
+    repetitions of the whole table are removed.
     """
     if not len(rows):
         return rows
@@ -37,17 +47,24 @@ def without_copies(rows: np.ndarray, inputs: int) -> np.ndarray:
     disagreeing = len(first) - len(distinct_rows(rows[:, :inputs]))
     if len(np.unique(rows[first, inputs])) >= len(first) / 2 or 10 * disagreeing < (copies > 1).sum():
         return rows[np.sort(first)]
+    # Equal rows are adjacent in this order, so the stride divides every row's count by the same number.
     kept = np.argsort(copy_of, kind="stable")[:: np.gcd.reduce(copies)]
     return rows[np.sort(kept)]
 
 
 def tidied(values: np.ndarray, step: np.ndarray | float | None = None) -> np.ndarray:
-    """To 13 digits of their own size, or of the step's if that is larger, so that 0.1 + 0.2 is 0.3."""
+    """Round values to 13 significant digits, so that 0.1 + 0.2 becomes 0.3.
+
+    If `step`, the spacing of a grid, is larger than a value, the digits are counted from the step's size.
+    """
     size = np.fmax(np.abs(values), 1e-280 if step is None else step)
     unit = 10.0 ** np.clip(12 - np.floor(np.log10(size)), 0, 300)
     return np.asarray(np.round(values * unit) / unit)
 
 
 def run_hashes(x: np.ndarray) -> np.ndarray:
-    """The same for inputs that differ only by rounding, as after a trip through text."""
+    """Hash each row of the inputs `x`, (n, d), so as to recognise a simulator's run that was already made.
+
+    Inputs that differ only by rounding, as after being written as text and read back, get the same hash.
+    """
     return row_hashes(tidied(x), 0)

@@ -1,6 +1,8 @@
-"""Jobs that the ranks of a fit can share out before it trains. One process does them all itself.
+"""An interface for sharing out the jobs that precede training among the ranks of a fit.
 
-Any part of the planning may have such jobs, so the running fit's team is found through a context variable.
+Such jobs include reading files, writing shards and trying candidate models. `Team` runs them all in one
+process, and `RankTeam` in `distributed/team.py` spreads them over ranks. Any part of the planning may have
+jobs, so `team` finds the running fit's team through a context variable.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,30 +15,40 @@ Result = TypeVar("Result")
 
 
 class Team:
-    """This base class is one process. Jobs and results must pickle, and not depend on who does the work."""
+    """The processes that share the jobs. This base class is a single process, which runs them all itself.
+
+    Jobs and their results must be picklable, and a result must not depend on which rank computes it.
+    """
 
     size = 1
 
     def lead(self, job: Callable[[], Result], common: Sequence[object] = ()) -> Result:
-        """Every rank calls this, and gets the result. The first does the job, and may `submit` parts of it.
+        """Run `job` on the first rank, where it may `submit` parts of its work, and return its result.
 
-        Each rank has its own copy of the `common` objects, so they are never sent.
+        Every rank must call this, and every rank gets the result. Each rank has its own copy of the `common`
+        objects, so they are never sent.
         """
         return job()
 
     def submit(self, job: Callable[[], Result]) -> Callable[[], Result]:
-        """Returns a function that waits for the result. It may never be done if nobody asks."""
+        """Hand a job to the team, and return a function that waits for its result.
+
+        If that function is never called, the job may never run.
+        """
         return cache(job)
 
     def map(self, function: Callable[..., Result], *arguments: Iterable[Any]) -> Iterator[Result]:
-        """As the built-in."""
+        """Apply `function` to `arguments` as the built-in `map` does, with a job for each call."""
         jobs: list[Callable[[], Result]] = [
             partial(function, *each) for each in zip(*arguments, strict=False)
         ]
-        return (result() for result in (list(map(self.submit, jobs)) if len(jobs) > 1 else jobs))
+        # A single job is not worth sending to another rank.
+        pending = list(map(self.submit, jobs)) if len(jobs) > 1 else jobs
+        return (get_result() for get_result in pending)
 
     @contextmanager
     def working(self) -> Iterator[None]:
+        """Make this the team that `team` returns within this context."""
         token = _current.set(self)
         try:
             yield
@@ -48,4 +60,5 @@ _current: ContextVar[Team] = ContextVar("team")
 
 
 def team() -> Team:
+    """Return the running fit's team or, if there is none, a team of this process alone."""
     return _current.get(None) or Team()

@@ -1,1 +1,1 @@
-"""Optimisers, learning-rate schedules, and the time that they may take."""
+"""Optimisers, learning-rate schedules and time budgets, for the code that fits and trains models."""

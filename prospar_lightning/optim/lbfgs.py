@@ -1,4 +1,4 @@
-"""SciPy's bounded L-BFGS, for objectives that torch works out."""
+"""SciPy's L-BFGS with bounds, for objectives that torch computes. Calibration fits weights with it."""
 
 from collections.abc import Callable
 from functools import cache
@@ -9,8 +9,8 @@ from threadpoolctl import ThreadpoolController
 
 
 @cache
-def _other_pools() -> ThreadpoolController:
-    """Those of NumPy's and SciPy's BLAS. torch's threads are OpenMP's."""
+def _blas_thread_pools() -> ThreadpoolController:
+    """Return the thread pools of NumPy's and SciPy's BLAS. They do not include torch's, which uses OpenMP."""
     return ThreadpoolController().select(threading_layer="pthreads")
 
 
@@ -20,7 +20,11 @@ def lbfgs(
     bounds: list[tuple[float, float]],
     **options: float,
 ) -> np.ndarray:
-    """The lowest point found. The objective gives its value and its gradient."""
-    # After each of SciPy's tiny products, their threads would spin on torch's cores, and treble the time.
-    with _other_pools().limit(limits=1):
+    """Minimise `objective` from the point `start` within `bounds`, and return the best point found.
+
+    The objective returns its value and its gradient. `options` go to `scipy.optimize.minimize`.
+    """
+    # BLAS is limited to one thread. After each of SciPy's tiny matrix products, its other threads would spin
+    # on the cores that torch needs, which trebles the time.
+    with _blas_thread_pools().limit(limits=1):
         return minimize(objective, start, jac=True, bounds=bounds, options=options).x

@@ -1,10 +1,13 @@
-"""Which parameters train at which step, and at what learning rate."""
+"""Schedules, which say which parameters train at which step, and at what learning rate.
+
+The automatic fit plans its training as a `Schedule` of `Stage`s. `ElboModule` uses only `rate_factor`.
+"""
 
 import math
 from dataclasses import dataclass, replace
 
 WARM_UP_STEPS = 30
-# Trained weights go on at this share of the learning rate.
+# Weights that are already trained continue at this share of the learning rate.
 CONTINUED_RATE = 0.5
 # The learning rate falls over this share of a run's steps.
 DECAY_SHARE = 0.6
@@ -25,7 +28,10 @@ def rate_factor(step: int, steps: float, decay_share: float = DECAY_SHARE) -> fl
 
 @dataclass(frozen=True)
 class Stage:
-    """One part of one member trains from step `start` to step `stop`. Members train side by side."""
+    """The training of one part of one ensemble member, from step `start` up to but excluding step `stop`.
+
+    Members train side by side, so their stages may overlap. `learning_rate` is the stage's peak rate.
+    """
 
     member: str
     part: str
@@ -33,44 +39,57 @@ class Stage:
     stop: int
     learning_rate: float
     expert_dropout: float = 0.0
-    fresh: bool = True  # it starts from untrained weights
-    shared: bool = False  # the part belongs to all members of the recipe, one for each target
-    decay_share: float = DECAY_SHARE  # of the steps, over which the learning rate falls
+    fresh: bool = True  # whether the stage starts from untrained weights
+    shared: bool = False  # whether the part is shared by the recipe's members, one for each target
+    decay_share: float = DECAY_SHARE  # the share of the steps over which the learning rate falls
 
     def rate_at(self, step: int) -> float:
+        """Return this stage's learning rate at `step`, which counts from the start of the whole run."""
         return self.learning_rate * rate_factor(step - self.start, self.stop - self.start, self.decay_share)
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """The plan of a training run: its number of steps, its batch size and the stages of all members."""
+
     steps: int
     batch_size: int
     stages: list[Stage]
-    release: int = 0  # held-out groups or patches are scored at this step, and are then trained on
+    release: int = 0  # the step at which held-out groups or patches are scored and join the training rows
     trimmed: int = 0  # steps cut from the end, because only dropped members would have trained in them
 
     def active(self, step: int) -> list[Stage]:
+        """Return the stages that train at this step."""
         return [stage for stage in self.stages if stage.start <= step < stage.stop]
 
     def keeping(self, stages: list[Stage]) -> "Schedule":
-        """Only these stages, at the release. The run ends with the last of them."""
+        """Return a schedule with only these stages, which ends when the last of them does.
+
+        This is called at the step `release`, once the members to keep are known, so the run lasts at least
+        one step beyond that.
+        """
         steps = max([self.release + 1, *(stage.stop for stage in stages)])
         return replace(self, stages=stages, steps=steps, trimmed=self.steps - steps)
 
     def stretched(self, steps: int, done: int = 0) -> "Schedule":
-        """The same plan in `steps` steps.
+        """Return the same plan, stretched or shrunk to take `steps` steps in all.
 
-        What lies within the `done` steps stays, and what is left scales.
+        The first `done` steps have been taken, so what lies within them stays in place, and only the rest is
+        rescaled.
         """
         if steps == self.steps or not self.stages:
             return self
 
-        def moved(step: int) -> int:
+        def rescaled(step: int) -> int:
             if step == self.steps:
                 return steps
-            return (
-                step if step <= done else done + round((step - done) * (steps - done) / (self.steps - done))
-            )
+            if step <= done:
+                return step
+            return done + round((step - done) * (steps - done) / (self.steps - done))
 
-        stages = [replace(stage, start=moved(stage.start), stop=moved(stage.stop)) for stage in self.stages]
-        return replace(self, steps=steps, stages=stages, release=moved(self.release) or min(1, self.release))
+        stages = [
+            replace(stage, start=rescaled(stage.start), stop=rescaled(stage.stop)) for stage in self.stages
+        ]
+        # A `release` of 0 means that there is no such step, so a later one must not be rounded down to 0.
+        release = rescaled(self.release) or min(1, self.release)
+        return replace(self, steps=steps, stages=stages, release=release)

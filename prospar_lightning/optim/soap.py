@@ -1,6 +1,7 @@
-"""Adam, which for a network's matrices works in the eigenbasis of their gradients.
+"""The SOAP optimiser (Vyas et al. 2024), with which the automatic fit trains its members.
 
-That is SOAP (Vyas et al. 2024). It reaches a precise fit in several times fewer steps.
+SOAP is Adam, except that for a network's weight matrices it works in the eigenbasis of their gradients. It
+reaches a precise fit in several times fewer steps.
 """
 
 import math
@@ -10,16 +11,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# A short memory: gradients grow by orders of magnitude as the noise estimate falls.
+# The second moment has a short memory, because gradients grow by orders of magnitude as the noise estimate
+# falls.
 BETAS = (0.9, 0.95)
-BASIS_MEMORY, BASIS_EVERY = 0.98, 20
-# A tall matrix with more rows keeps their axes, since rotating them would cost more than the step.
+# This is the decay of the moving averages of G Gᵀ and Gᵀ G, whose eigenvectors are the bases.
+BASIS_MEMORY = 0.98
+# The bases are updated once in this many steps.
+BASIS_EVERY = 20
+# A tall matrix with more rows than this is not rotated on the left, which would cost more than the step.
 MAX_PRECONDITIONED = 256
 WEIGHT_DECAY = 0.02
 
 
 class Soap(torch.optim.Adam):
-    """SOAP for `preconditioned` stacks of matrices, Adam for the rest. A group of rate zero is skipped."""
+    """Applies SOAP to the `preconditioned` parameters, and Adam to the rest.
+
+    A preconditioned parameter is a stack of matrices, (..., rows, columns), with at least three dimensions.
+    The learning rate is zero until it is set on a parameter group, and a group whose rate is zero is skipped.
+    """
 
     def __init__(self, groups: Iterable[dict[str, Any]], preconditioned: Iterable[Tensor] = ()) -> None:
         super().__init__(groups, 0.0, betas=BETAS, fused=True)
@@ -32,12 +41,13 @@ class Soap(torch.optim.Adam):
                 moving = [p for p in group["params"] if p.grad is not None] if group["lr"] else []
                 for matrices in (p for p in moving if id(p) in self.preconditioned):
                     _soap_step(matrices, matrices.grad, self.state[matrices], group["lr"])
-                if plain := [p for p in moving if id(p) not in self.preconditioned]:
-                    self._plain_step(plain, group)
+                plain = [p for p in moving if id(p) not in self.preconditioned]
+                if plain:
+                    self._adam_step(plain, group)
         return loss
 
     def zero_grad(self, set_to_none: bool = True) -> None:
-        """torch's own spends most of its time telling a profiler."""
+        """Reset the gradients. This avoids torch's version, which spends most of its time on the profiler."""
         if not set_to_none:
             super().zero_grad(set_to_none)
             return
@@ -45,29 +55,31 @@ class Soap(torch.optim.Adam):
             for parameter in group["params"]:
                 parameter.grad = None
 
-    def _plain_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
-        """The kernel that torch's Adam calls, without the checks that take longer than it does."""
+    def _adam_step(self, parameters: list[Any], group: dict[str, Any]) -> None:
+        """Take an Adam step for these parameters of one group.
+
+        This calls the fused kernel of torch's Adam directly, because the checks around it take longer than
+        the kernel does.
+        """
         states = [self.state[parameter] for parameter in parameters]
         for parameter, state in zip(parameters, states, strict=True):
             if not state:
-                state["step"] = torch.zeros(
-                    (), dtype=torch.float32, device=parameter.device
-                )  # as CUDA reads it
-                state["exp_avg"], state["exp_avg_sq"] = (
-                    torch.zeros_like(parameter),
-                    torch.zeros_like(parameter),
-                )
-        steps, first, second = (
-            [state[name] for state in states] for name in ("step", "exp_avg", "exp_avg_sq")
-        )
-        (beta1, beta2), gradients = group["betas"], [parameter.grad for parameter in parameters]
+                # The CUDA kernel reads the step count as a float32 on the parameter's device.
+                state["step"] = torch.zeros((), dtype=torch.float32, device=parameter.device)
+                state["exp_avg"] = torch.zeros_like(parameter)
+                state["exp_avg_sq"] = torch.zeros_like(parameter)
+        steps = [state["step"] for state in states]
+        first_moments = [state["exp_avg"] for state in states]
+        second_moments = [state["exp_avg_sq"] for state in states]
+        beta1, beta2 = group["betas"]
+        gradients = [parameter.grad for parameter in parameters]
         options = {"eps": group["eps"], "weight_decay": 0.0, "amsgrad": False, "maximize": False}
         torch._foreach_add_(steps, 1)
         torch._fused_adam_(
             parameters,
             gradients,
-            first,
-            second,
+            first_moments,
+            second_moments,
             [],
             steps,
             lr=group["lr"],
@@ -78,12 +90,21 @@ class Soap(torch.optim.Adam):
 
 
 def _soap_step(matrices: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float) -> None:
-    matrices, gradient = matrices.flatten(0, -3), gradient.flatten(0, -3)
+    """Take a SOAP step with weight decay, in place, for a stack of matrices, (..., rows, columns).
+
+    For each matrix with gradient G, `state` holds moving averages of G Gᵀ and Gᵀ G as "left_outer" and
+    "right_outer", and their approximate eigenvectors L and R as "left" and "right". Adam's moments are those
+    of the rotated gradient Lᵀ G R, and its update U is rotated back as L U Rᵀ.
+    """
+    matrices = matrices.flatten(0, -3)
+    gradient = gradient.flatten(0, -3)
     _, rows, columns = gradient.shape
-    sides = ({"left": gradient} if rows <= max(MAX_PRECONDITIONED, columns) else {}) | {"right": gradient.mT}
+    sides = {"left": gradient} if rows <= max(MAX_PRECONDITIONED, columns) else {}
+    sides["right"] = gradient.mT
     if not state:
         state["step"] = torch.zeros(())
-        state["exp_avg"], state["exp_avg_sq"] = torch.zeros_like(gradient), torch.zeros_like(gradient)
+        state["exp_avg"] = torch.zeros_like(gradient)
+        state["exp_avg_sq"] = torch.zeros_like(gradient)
         for side, view in sides.items():
             eye = torch.eye(view.shape[1], dtype=view.dtype, device=view.device)
             state[side] = eye.repeat(len(view), 1, 1)
@@ -93,27 +114,33 @@ def _soap_step(matrices: Tensor, gradient: Tensor, state: dict[str, Tensor], rat
     for side, view in sides.items():
         state[f"{side}_outer"].baddbmm_(view, view.mT, beta=BASIS_MEMORY, alpha=1 - BASIS_MEMORY)
         if step % BASIS_EVERY == 0 or step == 1:
-            _renew_basis(state, side)
+            _update_eigenbasis(state, side)
     if "left" in state:
         gradient = state["left"].mT @ gradient
     gradient = gradient @ state["right"]
-    first, second = BETAS
-    state["exp_avg"].lerp_(gradient, 1 - first)
-    state["exp_avg_sq"].mul_(second).addcmul_(gradient, gradient, value=1 - second)
+    beta1, beta2 = BETAS
+    state["exp_avg"].lerp_(gradient, 1 - beta1)
+    state["exp_avg_sq"].mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
     update = state["exp_avg"] / state["exp_avg_sq"].sqrt().add_(1e-7)
     if "left" in state:
         update = state["left"] @ update
-    size = rate * math.sqrt(1 - second**step) / (1 - first**step)
-    matrices.baddbmm_(update, state["right"].mT, beta=1 - rate * WEIGHT_DECAY, alpha=-size)
+    step_size = rate * math.sqrt(1 - beta2**step) / (1 - beta1**step)
+    matrices.baddbmm_(update, state["right"].mT, beta=1 - rate * WEIGHT_DECAY, alpha=-step_size)
 
 
-def _renew_basis(state: dict[str, Tensor], side: str) -> None:
-    """One step of subspace iteration, with the directions sorted by size and the moments following."""
-    basis, outer = state[side], state[f"{side}_outer"]
-    first, second = (state[name] if side == "left" else state[name].mT for name in ("exp_avg", "exp_avg_sq"))
-    # The ridge keeps directions that no gradient has taken from being chosen by rounding.
+def _update_eigenbasis(state: dict[str, Tensor], side: str) -> None:
+    """Improve the eigenvectors of one `side`, "left" or "right", by a step of subspace iteration.
+
+    The directions are sorted by their estimated eigenvalues, largest first. Adam's first moment is rotated
+    into the new basis, and its second moment is put in the new order.
+    """
+    basis = state[side]
+    outer = state[f"{side}_outer"]
+    first_moment = state["exp_avg"] if side == "left" else state["exp_avg"].mT
+    second_moment = state["exp_avg_sq"] if side == "left" else state["exp_avg_sq"].mT
+    # Without the ridge, rounding error would choose the directions in which there has been no gradient.
     image = outer @ basis + (1e-6 * outer.diagonal(dim1=1, dim2=2).amax(1)[:, None, None] + 1e-30) * basis
     order = (image * basis).sum(1).argsort(dim=1, descending=True, stable=True)
     state[side] = torch.linalg.qr(image.take_along_dim(order[:, None], dim=2)).Q.contiguous()
-    first.copy_(state[side].mT @ basis @ first)
-    second.copy_(second.take_along_dim(order[:, :, None], dim=1))
+    first_moment.copy_(state[side].mT @ basis @ first_moment)
+    second_moment.copy_(second_moment.take_along_dim(order[:, :, None], dim=1))
