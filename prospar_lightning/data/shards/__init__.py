@@ -1,1 +1,5 @@
-"""WebDataset shards: the manifest, writing and reading."""
+"""Writes and reads shards, the WebDataset tar files that hold a table too large for memory.
+
+A folder of shards is called a shard set. `writer.py` makes one, `manifest.py` lists what it holds, and
+`reader.py` reads its rows, from disk or from a remote store. docs/formats.md describes the format.
+"""

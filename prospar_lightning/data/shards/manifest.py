@@ -1,4 +1,7 @@
-"""The manifest: what a folder of shards holds. docs/formats.md describes it."""
+"""The manifest, a JSON file that lists the columns, shards and checksums of a shard set.
+
+`writer.py` writes it and `reader.py` parses it. docs/formats.md describes the format.
+"""
 
 import json
 import re
@@ -11,15 +14,20 @@ from prospar_lightning.io.columns import Columns
 
 FORMAT = "prospar-shards"
 FORMAT_VERSION = 3
+# These fields of `Columns` cannot be stored in a format version before 3.
 _COLUMNS_SINCE_3 = ("weight", "ranges", "periods", "sphere", "keep_missing")
-MANIFEST, SAMPLE = "manifest.json", "sample.npy"
+MANIFEST = "manifest.json"
+SAMPLE = "sample.npy"
 MAX_MEMBER_BYTES = 2**26
 MAX_MANIFEST_BYTES = 2**28
 
 
 @dataclass(frozen=True)
 class TarMember:
-    """One block of rows: its tar header, data and padding."""
+    """Locates one block of rows in its file.
+
+    `offset` and `size` are in bytes. They and the checksum cover the block's tar header, data and padding.
+    """
 
     rows: int
     offset: int
@@ -29,6 +37,8 @@ class TarMember:
 
 @dataclass(frozen=True)
 class Shard:
+    """Describes one tar file: its name, its size in bytes, and its blocks of rows in order."""
+
     name: str
     size: int
     members: list[TarMember]
@@ -36,12 +46,15 @@ class Shard:
 
 @dataclass(frozen=True)
 class Manifest:
+    """Describes a whole shard set. Its fields are stored under the same names in the JSON file."""
+
     columns: Columns
-    splits: dict[str, list[Shard]]
-    statistics: dict[str, list[float]]  # of the training rows
-    sample: TarMember
+    splits: dict[str, list[Shard]]  # the shards of "train", and perhaps of "val" and "test"
+    statistics: dict[str, list[float]]  # each column's mean, std, min and max over the training rows
+    sample: TarMember  # the whole of the file `SAMPLE`, which is a plain .npy file and not in a tar
 
     def rows(self, split: str) -> int:
+        """Return the number of rows in a split, or 0 if there is no such split."""
         return sum(member.rows for shard in self.splits.get(split, []) for member in shard.members)
 
     def checksum(self, split: str) -> int:
@@ -49,7 +62,10 @@ class Manifest:
         return _checksum([member.crc32 for shard in self.splits[split] for member in shard.members])
 
     def to_json(self) -> str:
-        """In version 2, which release 0.2 reads, if that can say it all."""
+        """Return the text of the manifest's file, which includes a checksum of its own content.
+
+        It is written in format version 2, which release 0.2 can read, unless the columns need version 3.
+        """
         content: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
         content |= {"rows": {split: self.rows(split) for split in self.splits}} | asdict(self)
         del content["columns"]["drop_thousands"]  # It is a property of a model, and never of shards.
@@ -62,10 +78,15 @@ class Manifest:
 
 
 def _checksum(content: object) -> int:
+    """Return the CRC-32 of `content` as JSON, whatever the order of its keys."""
     return zlib.crc32(json.dumps(content, sort_keys=True).encode())
 
 
 def parse_manifest(text: bytes, where: str) -> Manifest:
+    """Parse and check the content of a manifest's file, which messages refer to as `where`.
+
+    This raises a `ProSparError` if the file is damaged, exceeds a limit, or has a later format version.
+    """
     damaged = ProSparError(f"{where} is damaged, or was not written by prospar shard. Shard the data again.")
     if len(text) >= MAX_MANIFEST_BYTES:
         raise ProSparError(
@@ -83,19 +104,22 @@ def parse_manifest(text: bytes, where: str) -> Manifest:
         if content.pop("crc32") != _checksum(content):
             raise damaged
         splits = {
-            split: [Shard(s["name"], s["size"], [TarMember(**m) for m in s["members"]]) for s in shards]
+            split: [
+                Shard(shard["name"], shard["size"], [TarMember(**member) for member in shard["members"]])
+                for shard in shards
+            ]
             for split, shards in content["splits"].items()
         }
         manifest = Manifest(
             Columns(**content["columns"]), splits, content["statistics"], TarMember(**content["sample"])
         )
         shards = [shard for listed in splits.values() for shard in listed]
-        # Names go into paths, URLs and pipe commands.
-        if not all(re.fullmatch(r"\w[\w-]*\.tar", shard.name) for shard in shards) or not manifest.rows(
-            "train"
-        ):
+        # The shards' names are put into paths, URLs and shell commands, so only plain ones are safe.
+        names_are_plain = all(re.fullmatch(r"\w[\w-]*\.tar", shard.name) for shard in shards)
+        if not names_are_plain or not manifest.rows("train"):
             raise damaged
-        if any(m.size > MAX_MEMBER_BYTES for m in [manifest.sample, *(m for s in shards for m in s.members)]):
+        members = [manifest.sample, *(member for shard in shards for member in shard.members)]
+        if any(member.size > MAX_MEMBER_BYTES for member in members):
             raise ProSparError(
                 f"{where} lists a block over the limit of {MAX_MEMBER_BYTES >> 20} MiB. Shard the data again."
             )

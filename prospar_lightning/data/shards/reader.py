@@ -1,4 +1,7 @@
-"""Reading rows from shards by position, checking every byte against the manifest."""
+"""`ShardSet`, which reads rows from shards by position and checks every block against the manifest.
+
+`Opener` calls it for training and evaluation, and `prospar inspect` to describe a folder of shards.
+"""
 
 import io
 import zlib
@@ -22,19 +25,30 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.tables.opening import is_table_folder
 from prospar_lightning.io.tables.source import Url
 
-# A set this small is checked whole before training; a larger one as it is read.
+# A split of up to this size has all its checksums verified before training. A larger one is verified only
+# as it is read.
 CHECK_WHOLE_BYTES = 2**28
 
 
 def is_shards(source: object) -> bool:
+    """Return whether `source` should be opened as a shard set, rather than as tables.
+
+    That is so for a manifest, a remote location, or a folder that has a manifest or is not itself a table.
+    The URL of a tar file names another tool's WebDataset shard, which is read as a table.
+    """
     if not isinstance(source, str | Path) or Url.is_shard(source):
         return False
-    if is_remote(str(source)) or (path := Path(source).expanduser()).name == MANIFEST:
+    if is_remote(str(source)):
+        return True
+    path = Path(source).expanduser()
+    if path.name == MANIFEST:
         return True
     return path.is_dir() and ((path / MANIFEST).exists() or not is_table_folder(path))
 
 
 class ShardSet:
+    """Reads the shards at a location that `prospar shard` wrote. Opening it reads only the manifest."""
+
     def __init__(self, location: str, allow_pipe: bool = False) -> None:
         self.store = Store(location, allow_pipe)
         if self.store.local and not Path(self.store.describe(MANIFEST)).expanduser().exists():
@@ -49,13 +63,14 @@ class ShardSet:
         self.width = self.manifest.columns.training_width
 
     def _damaged(self, name: str) -> ProSparError:
+        """Return the error to raise when the file called `name` does not match the manifest."""
         return ProSparError(
             f"{self.store.describe(name)} is cut short or altered: it does not match {MANIFEST}. "
             "Restore it, or shard the data again."
         )
 
-    def _checked(self, name: str, members: list[TarMember]) -> list[memoryview]:
-        """The bytes of consecutive members, fetched in one request."""
+    def _read_verified(self, name: str, members: list[TarMember]) -> list[memoryview]:
+        """Fetch consecutive tar members in one request, verify their checksums, and return their bytes."""
         start = members[0].offset
         content = memoryview(self.store.read(name, start, members[-1].offset + members[-1].size - start))
         parts = [content[member.offset - start :][: member.size] for member in members]
@@ -64,52 +79,68 @@ class ShardSet:
         return parts
 
     def _decode(self, name: str, content: bytes | memoryview, rows: int) -> np.ndarray:
-        """Only the header is parsed, so nothing can be unpickled or over-allocated."""
+        """Return the matrix (rows, width) that the bytes of an .npy file hold, without copying them.
+
+        Only the header is parsed, and it must give exactly the expected shape and type. A crafted file
+        therefore cannot cause anything to be unpickled, or too much memory to be allocated.
+        """
         try:
             stream = io.BytesIO(content[:4096])
             np.lib.format.read_magic(stream)
-            if np.lib.format.read_array_header_1_0(stream) == ((rows, self.width), False, np.dtype("<f8")):
+            header = np.lib.format.read_array_header_1_0(stream)  # (shape, Fortran order, type)
+            if header == ((rows, self.width), False, np.dtype("<f8")):
                 return np.frombuffer(content, "<f8", offset=stream.tell()).reshape(rows, self.width)
         except ValueError:
             pass
         raise self._damaged(name)
 
     def blocks(self, name: str, members: list[TarMember]) -> list[np.ndarray]:
+        """Return the rows of consecutive members of the shard called `name`, as one matrix for each."""
         from webdataset.tariterators import tar_file_iterator
 
-        files = (next(tar_file_iterator(io.BytesIO(part))) for part in self._checked(name, members))
+        files = (next(tar_file_iterator(io.BytesIO(part))) for part in self._read_verified(name, members))
         return [
             self._decode(name, file["data"], member.rows) for file, member in zip(files, members, strict=True)
         ]
 
     def sample(self) -> np.ndarray:
+        """Return the stored sample of the training rows, (n, width), from which models are initialised."""
         member = self.manifest.sample
-        return self._decode(SAMPLE, self._checked(SAMPLE, [member])[0], member.rows)
+        return self._decode(SAMPLE, self._read_verified(SAMPLE, [member])[0], member.rows)
 
     def check(self, split: str) -> None:
-        """Find a missing or cut shard now, not hours into training."""
+        """Raise an error if a shard of this split is missing or cut short, rather than hours into training.
+
+        The size of every shard is checked. In a small split, the checksums of all blocks are too.
+        """
         shards = self.manifest.splits[split]
-        whole = sum(shard.size for shard in shards) <= CHECK_WHOLE_BYTES
+        check_all_bytes = sum(shard.size for shard in shards) <= CHECK_WHOLE_BYTES
 
         def check_one(shard: Shard) -> None:
-            if whole:
-                self._checked(shard.name, shard.members)
+            if check_all_bytes:
+                self._read_verified(shard.name, shard.members)
+            # Asking for two bytes from the last one on gives exactly one if the file has the right size.
             if len(self.store.read(shard.name, shard.size - 1, 2)) != 1:
                 raise self._damaged(shard.name)
 
-        if whole or not self.store.piped:  # a pipe cannot skip to the end
+        # A pipe cannot skip to the end of a file, so a large split that comes through one is not checked.
+        if check_all_bytes or not self.store.piped:
             with ThreadPoolExecutor(1 if self.store.local else 8) as pool:
                 list(pool.map(check_one, shards))
 
     def rows(self, split: str, columns: list[int]) -> Rows:
+        """Check a split, and return a view of its rows that has only the columns at these positions."""
         self.check(split)
         sizes = [sum(member.rows for member in shard.members) for shard in self.manifest.splits[split]]
         return Rows(_SplitReader(self, split, columns), [0, *accumulate(sizes)], 0, sum(sizes))
 
 
 class _SplitReader:
+    """Reads a range of a split's rows, by fetching every block that overlaps the range."""
+
     def __init__(self, shards: ShardSet, split: str, columns: list[int]) -> None:
-        self.shards, self.columns = shards, columns
+        self.shards = shards
+        self.columns = columns
         self.members = [
             (shard.name, member) for shard in shards.manifest.splits[split] for member in shard.members
         ]
@@ -118,10 +149,8 @@ class _SplitReader:
     def __call__(self, start: int, stop: int) -> np.ndarray:
         if start == stop:
             return np.empty((0, len(self.columns)))
-        first, last = (
-            np.searchsorted(self.starts, start, side="right") - 1,
-            np.searchsorted(self.starts, stop),
-        )
+        first = np.searchsorted(self.starts, start, side="right") - 1
+        last = np.searchsorted(self.starts, stop)
         blocks = []
         for name, group in groupby(self.members[first:last], lambda item: item[0]):
             blocks += self.shards.blocks(name, [member for _, member in group])

@@ -1,4 +1,8 @@
-"""One try at a range of bytes from a URL or a command, and whether a failure may pass."""
+"""Makes one attempt to fetch a range of bytes from a URL or from a shell command.
+
+A failure that may be temporary raises `Outage`, and any other raises `ProSparError`. `Store`, in `store.py`,
+calls these functions and tries again after an outage.
+"""
 
 import errno
 import subprocess
@@ -15,18 +19,30 @@ from prospar_lightning.errors import ProSparError
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
-# For a connection or a packet; and for a whole request, where only that can be limited.
-TIMEOUT_SECONDS, REQUEST_SECONDS = 30, 60
+# This is the longest wait for a connection, or for the next packet.
+TIMEOUT_SECONDS = 30
+# This is the longest wait for a whole request, with a client that can limit only that.
+REQUEST_SECONDS = 60
+# A message quotes at most this many characters of the reason for a failure.
 MAX_COMPLAINT = 300
+# Each of these protocols needs the named extra of this package to be installed.
 EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gs", "gcs": "gs"}
 RESTORE = "Restore it, or shard the data again."
-_PASSING_STATUSES = (408, 425, 429)
+# Request Timeout, Too Early and Too Many Requests are worth another try, as are all statuses from 500 up.
+_TEMPORARY_STATUSES = (408, 425, 429)
 
 
-class Outage(Exception):  # noqa: N818 (it may pass)
+class Outage(Exception):  # noqa: N818 (it is not named an error, because it may be temporary)
+    """Reports a failure to read that may be temporary, so that the read is worth trying again.
+
+    `answered` says whether the server responded at all. `retry_after` is the number of seconds for which it
+    asked to be left alone. The message is the end of `reason`, on one line.
+    """
+
     def __init__(self, reason: str, answered: bool = False, retry_after: float = 0) -> None:
         super().__init__(" ".join(reason.split()).rstrip(".")[-MAX_COMPLAINT:])
-        self.answered, self.retry_after = answered, retry_after
+        self.answered = answered
+        self.retry_after = retry_after
 
 
 def is_web(location: str) -> bool:
@@ -34,36 +50,54 @@ def is_web(location: str) -> bool:
 
 
 def from_command(location: str, offset: int, size: int) -> bytes:
-    with tempfile.TemporaryFile() as complaints:
+    """Run the shell command of a `pipe:` location, and return up to `size` bytes of output from `offset`.
+
+    A pipe cannot seek, so the bytes before `offset` are read and discarded. The exit code matters only if the
+    output fell short, since a command may fail merely because its pipe was closed early.
+    """
+    with tempfile.TemporaryFile() as stderr:
         with subprocess.Popen(
-            location.removeprefix("pipe:"), shell=True, stdout=subprocess.PIPE, stderr=complaints
+            location.removeprefix("pipe:"), shell=True, stdout=subprocess.PIPE, stderr=stderr
         ) as process:
             assert process.stdout is not None
-            while offset > 0 and (skipped := len(process.stdout.read(min(offset, 2**20)))):
+            while offset > 0:
+                skipped = len(process.stdout.read(min(offset, 2**20)))
+                if not skipped:
+                    break
                 offset -= skipped
             content = process.stdout.read(size)
         if len(content) < size and process.returncode:
-            complaints.seek(max(0, complaints.tell() - MAX_COMPLAINT + 50))
-            said = complaints.read().decode(errors="replace").strip() or "nothing"
+            stderr.seek(max(0, stderr.tell() - MAX_COMPLAINT + 50))
+            said = stderr.read().decode(errors="replace").strip() or "nothing"
             raise Outage(f"the command ended with code {process.returncode}, and said: {said}")
     return content
 
 
 def from_url(url: str, offset: int, size: int, query: str = "") -> bytes:
+    """Return up to `size` bytes from `offset` in the file at `url`, or fewer if the file ends first.
+
+    `query` is appended to a web address. It may be a secret, so it is left out of messages.
+    """
     system, path = _file_system(url)
-    path = quote(url + f"?{query}" * bool(query), safe="%/:?&=@+,;!$'()*[]") if is_web(url) else path
+    if is_web(url):
+        address = f"{url}?{query}" if query else url
+        path = quote(address, safe="%/:?&=@+,;!$'()*[]")
     try:
         content = system.cat_file(path, start=offset, end=offset + size)
-    except Exception as error:  # each protocol's library has its own kinds
+    except Exception as error:  # Each protocol's library has its own kinds of exception.
+        # These errors mean that the range begins beyond the end of the file.
         if _status(error) == 416 or getattr(error, "errno", None) == errno.EINVAL and "range" in str(error):
             return b""
-        raise _sorted(error, url, query) from None
+        raise _classify_failure(error, url, query) from None
     # A server may ignore the range and send the whole file.
     return content[offset : offset + size] if len(content) > size else content
 
 
 def _file_system(url: str) -> tuple["AbstractFileSystem", str]:
-    """For the URL's host, and the path within it. fsspec keeps the connections."""
+    """Return the fsspec file system for the URL's host, and the URL's path within it.
+
+    fsspec caches its file systems, so connections are reused from one call to the next.
+    """
     import fsspec
 
     protocol = url.partition("://")[0].lower()
@@ -73,31 +107,35 @@ def _file_system(url: str) -> tuple["AbstractFileSystem", str]:
 
         timeout = ClientTimeout(sock_connect=TIMEOUT_SECONDS, sock_read=TIMEOUT_SECONDS)
         client = {"timeout": timeout, "trust_env": True, "headers": {"Accept-Encoding": "identity"}}
-        options = {"client_kwargs": client, "encoded": True}  # a signed query must arrive as it was given
+        # `encoded` keeps the URL from being quoted again, since a signed query must arrive as it was given.
+        options = {"client_kwargs": client, "encoded": True}
     if protocol not in fsspec.available_protocols():
         raise ProSparError(f"Cannot read {url}: {protocol}:// is unknown. Use https://, s3:// or gs://.")
     try:
         return fsspec.core.url_to_fs(protocol + url[len(protocol) :], **options)
     except ImportError as error:
         extra = EXTRAS.get(protocol)
-        way_out = f"It needs the extra {extra!r}: pip install '.[{extra}]' in the project's folder."
-        raise ProSparError(f"Cannot read {url}. {way_out if extra else error}") from None
-    except OSError as error:  # some protocols connect at once
-        raise _sorted(error, url, "") from None
+        advice = f"It needs the extra {extra!r}: pip install '.[{extra}]' in the project's folder."
+        raise ProSparError(f"Cannot read {url}. {advice if extra else error}") from None
+    except OSError as error:  # Some protocols connect as soon as their file system is made.
+        raise _classify_failure(error, url, "") from None
     except Exception as error:
         raise ProSparError(f"Cannot read {url}: {error}. Check fsspec's settings for {protocol}.") from None
 
 
 def _status(error: Exception) -> int:
+    """Return the HTTP status that a library's exception carries, or 0 if it has none."""
     codes = (getattr(error, name, None) for name in ("status", "code"))
     return next((code for code in codes if isinstance(code, int)), 0)
 
 
-def _sorted(error: Exception, url: str, query: str) -> Exception:
-    status, kind = _status(error), type(error).__name__
+def _classify_failure(error: Exception, url: str, query: str) -> Exception:
+    """Return the exception to raise for `error`: an `Outage` if it may pass, or else a `ProSparError`."""
+    status = _status(error)
+    kind = type(error).__name__
     reason = f"HTTP status {status}" if status else str(error) or kind
     reason = reason.replace(f"?{query}", "") if query else reason
-    # gcsfs gives a 403 as a plain OSError.
+    # gcsfs reports status 403 as a plain OSError, whose text begins with "Forbidden".
     refused = isinstance(error, PermissionError) or "Credentials" in kind or reason.startswith("Forbidden")
     if status in (401, 403) or refused:
         return ProSparError(
@@ -108,15 +146,19 @@ def _sorted(error: Exception, url: str, query: str) -> Exception:
         return ProSparError(
             f"There is no {url}. The location must be a folder that prospar shard wrote, with all its files."
         )
-    if status >= 500 or status in _PASSING_STATUSES:
+    if status >= 500 or status in _TEMPORARY_STATUSES:
         return Outage(reason, True, _retry_after(getattr(error, "headers", None) or {}))
     if status or isinstance(error, ValueError):
         return ProSparError(f"Cannot read {url}: {reason}. Check the location.")
+    # A payload error means that the server did answer, but its response broke off.
     return Outage(reason, answered="Payload" in kind)
 
 
 def _retry_after(headers: Mapping[str, str]) -> float:
-    """The header holds seconds or a date."""
+    """Return the seconds to wait that a Retry-After header asks for, or 0 if there is no valid one.
+
+    The header holds either a number of seconds or a date.
+    """
     text = headers.get("Retry-After", "").strip()
     with suppress(ValueError):
         return int(text) if text.isdigit() else parsedate_to_datetime(text).timestamp() - time.time()

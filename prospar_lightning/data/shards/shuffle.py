@@ -1,4 +1,8 @@
-"""A uniform shuffle of more rows than fit in memory: deal them into files at random, and shuffle each."""
+"""A uniform shuffle of more rows than fit in memory, for `writer.py`.
+
+`scatter` sends each row to one of several files at random, and `gather` then shuffles each file in memory.
+The files hold nothing but rows of float64, so a row of `width` columns takes 8 × `width` bytes.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -8,32 +12,41 @@ import numpy as np
 
 from prospar_lightning.files import Concatenation
 
+# Rows are scattered into at most this many files at once.
 FAN_OUT = 64
+# No more than this many bytes of rows are shuffled in memory at once.
 MEMORY_BYTES = 2**24
 
 
 def scatter(
     blocks: Iterable[np.ndarray], prefix: Path, rng: np.random.Generator, count: int = FAN_OUT
 ) -> list[Path]:
-    """Append each row to one of `count` files, chosen at random."""
+    """Write each row of the `blocks` to one of `count` new files, chosen at random, and return their paths.
+
+    Each path is `prefix` followed by the file's number.
+    """
     paths = [prefix.with_name(f"{prefix.name}-{i}") for i in range(count)]
     with ExitStack() as stack:
         files = [stack.enter_context(path.open("wb")) for path in paths]
         for block in blocks:
-            labels = rng.integers(count, size=len(block), dtype=np.uint8)
-            ordered = block.take(labels.argsort(kind="stable"), axis=0)
-            for file, part in zip(
-                files, np.split(ordered, np.bincount(labels, minlength=count).cumsum()), strict=False
-            ):
+            destinations = rng.integers(count, size=len(block), dtype=np.uint8)
+            ordered = block.take(destinations.argsort(kind="stable"), axis=0)
+            ends = np.bincount(destinations, minlength=count).cumsum()
+            for file, part in zip(files, np.split(ordered, ends), strict=False):
                 file.write(part.tobytes())
     return paths
 
 
 def gather(paths: list[Path], width: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Yield the rows of these files in random order, and delete them. Too many are scattered again first."""
-    files, most = Concatenation(paths), max(1, MEMORY_BYTES // (8 * width))
-    blocks = read_rows(files, width, range(0, files.size // (8 * width), most))
-    if files.size <= 8 * width * most:
+    """Yield the rows of these files in random order, in blocks (n, width), and delete the files.
+
+    If the rows take more than `MEMORY_BYTES`, they are first scattered into smaller files, each of which is
+    then gathered in turn.
+    """
+    files = Concatenation(paths)
+    max_rows = max(1, MEMORY_BYTES // (8 * width))
+    blocks = read_rows(files, width, range(0, files.size // (8 * width), max_rows))
+    if files.size <= 8 * width * max_rows:
         yield from (rows.take(rng.permutation(len(rows)), axis=0) for rows in blocks)
         files.remove()
         return
@@ -44,7 +57,7 @@ def gather(paths: list[Path], width: int, rng: np.random.Generator) -> Iterator[
 
 
 def read_rows(files: Concatenation, width: int, rows: range) -> Iterator[np.ndarray]:
-    """A block for each step of the range."""
+    """Yield the rows from `rows.start` up to `rows.stop`, in blocks of at most `rows.step` rows."""
     for start in rows:
         content = files.read(8 * width * start, 8 * width * min(start + rows.step, rows.stop))
         yield np.frombuffer(content).reshape(-1, width)

@@ -1,4 +1,8 @@
-"""Bytes of the files in a shard folder: on disk, anywhere that fsspec reaches, or from a command."""
+"""`Store`, which reads ranges of bytes from the files of a shard set, wherever they are.
+
+They may be on disk, at any URL that fsspec can read, or the output of a shell command. `ShardSet`, in
+`reader.py`, does all its reading through a `Store`.
+"""
 
 import logging
 import os
@@ -15,21 +19,32 @@ from prospar_lightning.errors import ProSparError
 
 log = logging.getLogger(__name__)
 
-# An outage is ridden out for less time than the other ranks wait for this one.
+# A read is retried for this long, which is less than the other ranks will wait for this one.
 PATIENCE_SECONDS = 480
-# A place that has never answered is more likely misspelt than down.
+# A location that has never answered is retried only briefly, since it is more likely misspelt than down.
 FIRST_CONTACT_SECONDS = 2
-FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS = 0.2, 30
+# The pause between tries doubles, from the first of these up to the second.
+FIRST_RETRY_SECONDS = 0.2
+LONGEST_RETRY_SECONDS = 30
+# The user is warned of any pause that is longer than this.
 WORTH_MENTIONING_SECONDS = 3
 
+# These are the remote locations from which this process has read successfully.
 _answered: set[str] = set()
 
 
 def is_remote(location: str) -> bool:
+    """Return whether `location` is a URL or a `pipe:` command, rather than a local path."""
     return re.match(r"pipe:|[a-zA-Z][a-zA-Z0-9+]+://", location) is not None
 
 
 class Store:
+    """Reads the files of one shard set by name, and tries again if a remote read fails for a while.
+
+    `location` is a folder, a URL, the manifest within either, or `pipe:COMMAND` with `{}` where a file's name
+    goes. A command is refused unless `allow_pipe` is true.
+    """
+
     def __init__(self, location: str, allow_pipe: bool = False) -> None:
         self.piped = location.startswith("pipe:")
         if self.piped and not allow_pipe:
@@ -40,43 +55,51 @@ class Store:
             raise ProSparError(
                 f"{location!r} needs {{}} where the file name goes, as in 'pipe:cat shards/{{}}'."
             )
-        # A query goes after each file's name. It may be a secret, so messages leave it out.
+        # A URL's query must follow each file's name. It may be a secret, so messages leave it out.
         self.query = urlsplit(location).query if remote.is_web(location) else ""
         location = location.partition("?")[0] if self.query else location
         self.location = location.removesuffix(MANIFEST).rstrip("/") or "."
         self.local = not is_remote(location)
 
     def describe(self, name: str) -> str:
+        """Return the path, URL or `pipe:` command of the file called `name`, without any query."""
         return self.location.replace("{}", name) if self.piped else f"{self.location}/{name}"
 
     def read(self, name: str, offset: int, size: int) -> bytes:
-        """Up to `size` bytes from `offset`; fewer if the file ends."""
+        """Return `size` bytes from `offset` in the file called `name`, or fewer if the file ends first."""
         where = self.describe(name)
         if not self.local:
-            return self._read_patiently(where, offset, size)
+            return self._read_with_retries(where, offset, size)
         try:
             with Path(where).expanduser().open("rb") as file:
                 file.seek(offset)
                 return file.read(min(size, os.fstat(file.fileno()).st_size))
         except OSError as error:
-            way_out = "Check who may read it." if isinstance(error, PermissionError) else remote.RESTORE
-            raise ProSparError(f"Cannot read {where}: {error.strerror}. {way_out}") from None
+            advice = "Check who may read it." if isinstance(error, PermissionError) else remote.RESTORE
+            raise ProSparError(f"Cannot read {where}: {error.strerror}. {advice}") from None
 
-    def _read_patiently(self, where: str, offset: int, size: int) -> bytes:
+    def _read_with_retries(self, where: str, offset: int, size: int) -> bytes:
+        """Fetch bytes from a URL or a command, trying again after each outage with exponential backoff.
+
+        This gives up within `PATIENCE_SECONDS`, or within `FIRST_CONTACT_SECONDS` if the location has never
+        answered.
+        """
         fetch = remote.from_command if self.piped else partial(remote.from_url, query=self.query)
-        started, pause = time.monotonic(), FIRST_RETRY_SECONDS
+        started = time.monotonic()
+        pause = FIRST_RETRY_SECONDS
         while True:
             try:
                 content = fetch(where, offset, size)
             except remote.Outage as outage:
-                known = outage.answered or self.location in _answered
-                # The spread keeps ranks from all coming back at once.
+                has_answered = outage.answered or self.location in _answered
+                # The random jitter keeps the ranks from all trying again at the same moment.
                 wait = max(outage.retry_after, pause * random.SystemRandom().uniform(0.5, 1))
                 waited = time.monotonic() - started
-                if waited + wait > (PATIENCE_SECONDS if known else FIRST_CONTACT_SECONDS):
-                    way_out = "Try again later; a fit resumes." if known else "Check the location."
+                time_limit = PATIENCE_SECONDS if has_answered else FIRST_CONTACT_SECONDS
+                if waited + wait > time_limit:
+                    advice = "Try again later; a fit resumes." if has_answered else "Check the location."
                     raise ProSparError(
-                        f"Cannot read {where}, after trying for {waited:.0f} s: {outage}. {way_out}"
+                        f"Cannot read {where}, after trying for {waited:.0f} s: {outage}. {advice}"
                     ) from None
                 if wait > WORTH_MENTIONING_SECONDS:
                     log.warning(f"Cannot read {where}: {outage}. Trying again in {wait:.0f} s.")

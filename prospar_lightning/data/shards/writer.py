@@ -1,4 +1,9 @@
-"""Blocks of rows to a folder of shuffled WebDataset shards. A team of ranks shares out each pass."""
+"""`write_shards`, which turns blocks of rows into a folder of shuffled WebDataset shards.
+
+`prospar shard` calls it, and so does `Opener` for a table that is too large for memory. It makes three passes
+over the rows. The first scatters them at random into files called buckets, the second shuffles each bucket,
+and the third writes the shards. The ranks of a fit share the work of each pass (see `team.py`).
+"""
 
 import io
 import os
@@ -24,14 +29,17 @@ from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
 from prospar_lightning.team import team
 
+# A block of rows, which is one member of a tar file, stays within both of these limits by default.
 BLOCK_ROWS = 8192
 BLOCK_BYTES = 2**24
 SHARD_BYTES = 2**26
-# Keeps the test groups from being those that a fit with the same seed would hold out.
+# This is added to the seed, so that the test groups are not those that a fit with the same seed holds out.
 TEST_SALT = 2**32
 
 
 class _Split(NamedTuple):
+    """Says which rows of the shuffled scratch files belong to one split."""
+
     files: Concatenation
     rows: range
 
@@ -48,21 +56,28 @@ def write_shards(
     shard_bytes: int = SHARD_BYTES,
     progress: bool = False,
 ) -> Manifest:
-    """Each of the `parts` gives blocks of rows, and may be read by another rank.
+    """Shuffle rows, write them as a shard set into a new or empty `folder`, and return its manifest.
 
-    Everything is built in a hidden folder, which takes the final name only when complete.
+    Each of the `parts` yields blocks of rows, (n, columns.training_width). If there are several parts, other
+    ranks may read them. `val` and `test` are the sizes of those splits, each a count or a fraction.
+    `block_rows` is the most rows in a tar member, and `shard_bytes` is the rough size of a shard.
+
+    Everything is built in a hidden folder, which takes the final name only when it is complete.
     """
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise ProSparError(f"{folder} is already in use. Remove it, or choose another --output.")
     try:
-        place = folder.resolve()
-        place.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=f".partial-{place.name}-", dir=place.parent) as scratch:
+        destination = folder.resolve()
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        prefix = f".partial-{destination.name}-"
+        with tempfile.TemporaryDirectory(prefix=prefix, dir=destination.parent) as scratch:
             writer = _Writer(columns, Path(scratch), seed, progress)
-            manifest = writer.write(writer.split(writer.deal(parts), val, test), block_rows, shard_bytes)
-            if place.exists():
-                place.rmdir()
-            writer.building.rename(place)
+            dealt = writer.deal(parts)
+            splits = writer.split(dealt, val, test)
+            manifest = writer.write(splits, block_rows, shard_bytes)
+            if destination.exists():
+                destination.rmdir()
+            writer.building.rename(destination)
     except OSError as error:
         raise cannot_write(folder, error) from None
     return manifest
@@ -70,6 +85,8 @@ def write_shards(
 
 @dataclass(frozen=True)
 class _Writer:
+    """Makes the three passes of `write_shards` in the folder `scratch`: `deal`, `split` and `write`."""
+
     columns: Columns
     scratch: Path
     seed: int
@@ -77,6 +94,7 @@ class _Writer:
 
     @property
     def building(self) -> Path:
+        """Return the folder in which the shard set is built, before it gets its final name."""
         return self.scratch / "shards"
 
     def _bar(self, label: str, rows: int | None) -> tqdm:
@@ -88,7 +106,7 @@ class _Writer:
         return Concatenation(paths).size // (8 * self.columns.training_width)
 
     def deal(self, parts: Sequence[Iterable[np.ndarray]]) -> list[list[Path]]:
-        """Each part's files, one for each bucket."""
+        """Scatter the rows of all parts into buckets, and return each part's files, one for each bucket."""
         with self._bar("Reading", None) as bar:
             if len(parts) == 1:
                 return [self._deal_part(0, _counted(parts[0], bar))]
@@ -99,25 +117,35 @@ class _Writer:
         return dealt
 
     def _deal_part(self, number: int, blocks: Iterable[np.ndarray]) -> list[Path]:
+        """Scatter the rows of part `number`, and return its files, one for each bucket."""
         return scatter(blocks, self.scratch / f"part-{number}", np.random.default_rng([self.seed, 0, number]))
 
     def split(self, dealt: list[list[Path]], val: float, test: float) -> dict[str, _Split]:
-        """With groups, each goes to the test split by chance."""
+        """Shuffle each bucket of the files that `deal` wrote, and return the splits that have any rows.
+
+        The validation rows are the first of the shuffled rows, and the test rows follow them. But if the rows
+        have groups, each whole group goes to the test split by chance, so its size is only near `test`.
+        """
         rows = sum(map(self._rows_in, dealt))
-        for_val, for_test = held_out_rows(val, rows), held_out_rows(test, rows)
-        if for_val + for_test >= rows:
+        val_rows = held_out_rows(val, rows)
+        test_rows = held_out_rows(test, rows)
+        if val_rows + test_rows >= rows:
             raise ProSparError(f"--val and --test leave none of the {rows:,} rows for training. Lower them.")
-        shuffle, shuffled = partial(self._shuffle, for_test / rows if self.columns.group else 0), []
+        test_share = test_rows / rows if self.columns.group else 0
+        shuffle = partial(self._shuffle, test_share)
+        shuffled = []
         with self._bar("Shuffling", rows) as bar:
-            for paths in team().map(shuffle, range(FAN_OUT), map(list, zip(*dealt, strict=True))):
+            files_by_bucket = map(list, zip(*dealt, strict=True))
+            for paths in team().map(shuffle, range(FAN_OUT), files_by_bucket):
                 shuffled.append(paths)
                 bar.update(self._rows_in(paths))
         kept, apart = zip(*shuffled, strict=True)
-        files, first = Concatenation(kept), for_val + for_test * (not self.columns.group)
+        files = Concatenation(kept)
+        train_start = val_rows if self.columns.group else val_rows + test_rows
         splits = {
-            "train": _Split(files, range(first, self._rows_in(kept))),
-            "val": _Split(files, range(for_val)),
-            "test": _Split(files, range(for_val, first)),
+            "train": _Split(files, range(train_start, self._rows_in(kept))),
+            "val": _Split(files, range(val_rows)),
+            "test": _Split(files, range(val_rows, train_start)),
         }
         if self.columns.group:
             splits["test"] = _Split(Concatenation(apart), range(self._rows_in(apart)))
@@ -127,79 +155,106 @@ class _Writer:
         return {name: split for name, split in splits.items() if split.rows}
 
     def _shuffle(self, test_share: float, bucket: int, paths: list[Path]) -> list[Path]:
-        """Returns a file of the other rows, and one of the test groups' rows."""
+        """Shuffle one bucket's rows into two new files, and return their paths.
+
+        The second file holds the rows of the test groups, which are about `test_share` of all groups. The
+        first holds the other rows.
+        """
         written = [self.scratch / f"{name}-{bucket}" for name in ("kept", "apart")]
-        rng, groups = np.random.default_rng([self.seed, 1, bucket]), self.columns.group_positions()
+        rng = np.random.default_rng([self.seed, 1, bucket])
+        group_columns = self.columns.group_positions()
         with written[0].open("wb") as kept, written[1].open("wb") as apart:
             for block in gather(paths, self.columns.training_width, rng):
                 if test_share:
-                    chosen = row_hashes(block[:, groups], self.seed + TEST_SALT) < test_share
+                    chosen = row_hashes(block[:, group_columns], self.seed + TEST_SALT) < test_share
                     apart.write(block[chosen].tobytes())
                     block = block[~chosen]
                 kept.write(block.tobytes())
         return written
 
     def write(self, splits: dict[str, _Split], block_rows: int, shard_bytes: int) -> Manifest:
+        """Write the shards of every split, then the sample and the manifest, and return the manifest."""
         self.building.mkdir()
-        width, statistics = self.columns.training_width, Statistics(self.columns.training_width)
+        width = self.columns.training_width
+        statistics = Statistics(width)
         block_rows = min(block_rows, BLOCK_BYTES // (8 * width))
         shard_rows = block_rows * max(1, shard_bytes // (8 * width * block_rows))
         shards: dict[str, list[Shard]] = {name: [] for name in splits}
         with self._bar("Writing", sum(len(split.rows) for split in splits.values())) as bar:
             for name, (files, rows) in splits.items():
-                runs = [rows[first : first + shard_rows] for first in range(0, len(rows), shard_rows)]
+                ranges = [rows[first : first + shard_rows] for first in range(0, len(rows), shard_rows)]
                 write = partial(self._write_shard, name, files, block_rows, shard_rows // block_rows)
-                for shard, own in team().map(write, range(len(runs)), runs):
+                for shard, shard_statistics in team().map(write, range(len(ranges)), ranges):
                     shards[name].append(shard)
                     bar.update(sum(member.rows for member in shard.members))
                     if name == "train":
-                        statistics.merge(own)
+                        statistics.merge(shard_statistics)
         manifest = Manifest(self.columns, shards, statistics.as_dict(), self._write_sample(splits["train"]))
         write_text(self.building / MANIFEST, manifest.to_json())
         return manifest
 
     def _write_shard(
-        self, split: str, files: Concatenation, block_rows: int, blocks: int, number: int, rows: range
+        self,
+        split: str,
+        files: Concatenation,
+        block_rows: int,
+        blocks_per_shard: int,
+        number: int,
+        rows: range,
     ) -> tuple[Shard, Statistics]:
-        """A full one has so many `blocks`."""
+        """Write these `rows` of `files` as shard `number` of a split, and return it with its statistics.
+
+        A full shard has `blocks_per_shard` blocks, from which follows the key of this shard's first block.
+        """
         from webdataset import TarWriter
 
-        name, width = f"{split}-{number:06d}.tar", self.columns.training_width
-        members, statistics = [], Statistics(width)
+        name = f"{split}-{number:06d}.tar"
+        width = self.columns.training_width
+        first_key = number * blocks_per_shard
+        extents = []  # each block's number of rows, and its offset and length in bytes
+        statistics = Statistics(width)
         with (self.building / name).open("w+b") as file:
             with TarWriter(file, user="", group="", encoder=False, mtime=0) as tar:
-                # webdataset writes in stream mode, which buffers; the archive knows its own position.
-                for key, block in enumerate(read_rows(files, width, rows[::block_rows]), number * blocks):
+                # webdataset writes in stream mode, which buffers, so offsets must come from the archive and
+                # not from the file.
+                for key, block in enumerate(read_rows(files, width, rows[::block_rows]), first_key):
                     offset = tar.tarstream.offset
                     tar.write({"__key__": f"{split}-{key:09d}", "npy": _npy(block)})
-                    members.append((len(block), offset, tar.tarstream.offset - offset))
+                    extents.append((len(block), offset, tar.tarstream.offset - offset))
                     statistics.merge(Statistics.of(block))
             size = file.tell()
             file.seek(0)
-            checked = [
+            # The blocks lie end to end from the start of the file, so one pass reads each for its checksum.
+            members = [
                 TarMember(count, offset, length, zlib.crc32(file.read(length)))
-                for count, offset, length in members
+                for count, offset, length in extents
             ]
             os.fsync(file.fileno())
-        return Shard(name, size, checked), statistics
+        return Shard(name, size, members), statistics
 
     def _write_sample(self, train: _Split) -> TarMember:
-        """The rows are shuffled, so the first ones are a uniform sample."""
+        """Write the first training rows to the file `SAMPLE`, and return its entry for the manifest.
+
+        The rows are shuffled, so the first ones are a uniform sample.
+        """
         width = self.columns.training_width
-        first = train.rows[: sample_rows(width)]
-        (sample,) = read_rows(train.files, width, first[:: len(first)])
+        rows = train.rows[: sample_rows(width)]
+        # A step as long as the range makes `read_rows` yield a single block.
+        (sample,) = read_rows(train.files, width, rows[:: len(rows)])
         content = _npy(sample)
         (self.building / SAMPLE).write_bytes(content)
         return TarMember(len(sample), 0, len(content), zlib.crc32(content))
 
 
 def _counted(blocks: Iterable[np.ndarray], bar: tqdm) -> Iterator[np.ndarray]:
+    """Yield the blocks, and advance the progress bar by the rows of each."""
     for block in blocks:
         yield block
         bar.update(len(block))
 
 
 def _npy(block: np.ndarray) -> bytes:
+    """Return the bytes of an .npy file that holds `block` as little-endian float64."""
     buffer = io.BytesIO()
     np.save(buffer, np.ascontiguousarray(block, "<f8"))
     return buffer.getvalue()
