@@ -1,4 +1,8 @@
-"""Rows to train on, and taking validation rows out of them."""
+"""`Dataset`, which holds a run's training rows and can move some of them to validation.
+
+`Opener.dataset` and `from_array` make one. `ProSparDataModule` serves its rows, and the code in `auto/` plans
+a fit from its sample.
+"""
 
 import zlib
 from collections.abc import Callable
@@ -12,54 +16,76 @@ from prospar_lightning.data.sources import Rows, in_memory, sample_rows
 from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
 
-# What format version 1 held out of a middle-sized table.
+# A run with checkpoints of format version 1 holds out this many rows of a middle-sized table.
 POSITIONAL_ROWS = 600
-# A validation split with more of its inputs in the training rows than this cannot judge a fit.
+# A validation split cannot judge a fit if more than this share of its inputs recur in the training rows.
 MAX_TWIN_SHARE = 0.2
 
 
-def _nowhere(hashes: list[float]) -> dict[float, str]:
+def _no_places(hashes: list[float]) -> dict[float, str]:
+    """Find none of the rows. This is `Dataset.places` for rows whose origin is not known."""
     return {}
 
 
 class Dataset(NamedTuple):
+    """Holds shuffled training rows, any validation rows, and what is known about them.
+
+    The rows may be in memory or in shards. Their columns are laid out as `Columns` describes.
+    """
+
     columns: Columns
-    rows: Rows
-    at_hand: np.ndarray  # the first of `rows`, which are in random order; all of them if they are in memory
-    minimum: list[float]  # of each column
-    maximum: list[float]
-    val: Rows | None = None
+    rows: Rows  # the training rows, in random order
+    at_hand: np.ndarray  # the training rows that are in memory: all of them, or the first of large shards
+    minimum: list[float]  # the least value of each column
+    maximum: list[float]  # the greatest value of each column
+    val: Rows | None = None  # the validation rows
     holdout: Holdout = Holdout()
-    with_held_out: Rows | None = None  # the rows before the rule took some out of them
-    checksum: int = 0  # of every training row, so that a resumed run notices any edit
-    places: Callable[[list[float]], dict[float, str]] = _nowhere  # where the rows of these hashes stand
+    with_held_out: Rows | None = None  # `rows` as they were before `hold_out` took some of them
+    checksum: int = 0  # It covers every training row, so that a resumed run notices any edit.
+    # Given the `Columns.row_hashes` of some rows, this says where the user can find each, such as its line.
+    places: Callable[[list[float]], dict[float, str]] = _no_places
 
     @property
     def sample(self) -> np.ndarray:
+        """Return a uniform sample of the training rows, from which models are initialised."""
         return self.at_hand[: sample_rows(self.at_hand.shape[1])]
 
     def inputs_of(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, : len(self.columns.inputs)]
 
     def val_has_twins(self) -> bool:
-        """Whether many validation rows repeat the inputs of training rows."""
+        """Return whether so many validation rows repeat training inputs that they cannot judge a fit.
+
+        Only the training rows in memory are searched, so the limit is scaled by their share of all rows.
+        """
         assert self.val is not None
-        held = row_hashes(self.inputs_of(self.val.read(0, min(len(self.val), 5000))), 0)
-        found = np.isin(held, row_hashes(self.inputs_of(self.at_hand), 0)).mean()
-        return bool(found > MAX_TWIN_SHARE * len(self.at_hand) / len(self.rows))
+        val_rows = self.val.read(0, min(len(self.val), 5000))
+        val_hashes = row_hashes(self.inputs_of(val_rows), 0)
+        training_hashes = row_hashes(self.inputs_of(self.at_hand), 0)
+        repeated_share = np.isin(val_hashes, training_hashes).mean()
+        return bool(repeated_share > MAX_TWIN_SHARE * len(self.at_hand) / len(self.rows))
 
     def draw_holdout(self, amount: float | None, seed: int) -> Holdout:
-        total, hashes = len(self.rows), row_hashes(self.inputs_of(self.at_hand), seed)
+        """Return a rule that holds out scattered rows, as many as `amount` asks for.
+
+        `amount` is `--data.holdout`: a count, a fraction, or None for the default.
+        """
+        total = len(self.rows)
+        hashes = row_hashes(self.inputs_of(self.at_hand), seed)
         count = count_to_hold_out(amount, total)
         if len(hashes) < total:
-            # Only the rows at hand can serve, and the rule costs the same share of the rest.
-            count = count_to_hold_out(
-                amount if amount is None or amount < 1 else min(amount, len(hashes) // 2), len(hashes)
-            )
+            # Only the rows in memory can serve for validation, so the count is taken among them. The rule
+            # also keeps the same share of all the other rows out of training.
+            capped_amount = amount if amount is None or amount < 1 else min(amount, len(hashes) // 2)
+            count = count_to_hold_out(capped_amount, len(hashes))
         return Holdout(seed, share_for(hashes, count))
 
     def hold_out(self, rule: Holdout, amount: float | None) -> "Dataset":
-        """Move the rule's scattered rows to validation."""
+        """Return this dataset with the scattered rows that `rule` holds out moved to `val`.
+
+        Nothing is moved if the rule picks none of the rows in memory, or all of them. `amount` is
+        `--data.holdout`, which only a rule that holds out by position needs.
+        """
         if rule.by_position:
             count = count_to_hold_out(amount, len(self.rows), POSITIONAL_ROWS)
             rows, val = self.rows.split(count)
@@ -72,15 +98,19 @@ class Dataset(NamedTuple):
         )
         if len(chosen) == len(self.rows):
             return held._replace(rows=self.rows.only(np.flatnonzero(~chosen)))
+        # Held-out rows in large shards are recognised only as they are read, and are replaced then.
         return held._replace(rows=self.rows.mapped(partial(_screened, held, rule)))
 
 
 def _screened(data: Dataset, rule: Holdout, rows: np.ndarray) -> np.ndarray:
+    """Return `rows` with each row that `rule` holds out replaced by a training row that is in memory."""
     return substituted(rows, rule.holds_row(data.inputs_of(rows)), data.at_hand, rule.salt + 2)
 
 
 def from_array(values: np.ndarray, columns: Columns, seed: int) -> Dataset:
+    """Return a `Dataset` with a shuffled copy of the rows in `values`, none of which is held out yet."""
     values = values.take(np.random.default_rng(seed).permutation(len(values)), axis=0)
-    minimum, maximum = np.fmin.reduce(values).tolist(), np.fmax.reduce(values).tolist()
+    minimum = np.fmin.reduce(values).tolist()
+    maximum = np.fmax.reduce(values).tolist()
     checksum = zlib.crc32(np.ascontiguousarray(values).data)
     return Dataset(columns, in_memory(values), values, minimum, maximum, checksum=checksum)

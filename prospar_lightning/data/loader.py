@@ -1,9 +1,13 @@
-"""Batches. Each is a function of the seed and its number alone, whatever the layout.
+"""The loaders of training and evaluation batches, which `ProSparDataModule` gives to the Trainer.
 
-An epoch lays the rows out in a new order and cuts them into rounds of a few hundred batches. Within
-a round, each place in the batch owns a run of consecutive rows and takes one a step. So a replica,
-which fills some of the places, reads one consecutive stretch, and the replicas together always make
-the same global batch. The last (rows mod batch size) rows of an epoch's order are left out of it.
+A training batch depends only on the seed and on its own number. It does not depend on the number of devices
+or reading threads, or on whether the run was resumed.
+
+Each epoch puts the rows in a new order and cuts them into rounds. A round is a few hundred batches that are
+read together. Within a round, each position in the batch owns a run of consecutive rows, and takes one of
+them at each step. A data replica fills a range of those positions, so it reads one consecutive stretch of
+rows, and the replicas together always make up the same global batch. The last (rows mod batch size) rows in
+an epoch's order are left out of that epoch.
 """
 
 import itertools
@@ -18,63 +22,91 @@ from torch import Tensor
 
 from prospar_lightning.data.sources import Rows
 
+# A round holds about this many rows over all replicas, unless that would be fewer than this many batches.
 ROUND_ROWS = 2**18
 MIN_ROUND_STEPS = 16
+# This is the most rows in one replica's batch for validation or testing.
 EVALUATION_ROWS = 8192
 
 
 class Replica(NamedTuple):
+    """Identifies one data replica, the one numbered `rank` out of `of`.
+
+    A data replica is one copy of the model, on one or more devices, which takes its own part of each batch.
+    """
+
     rank: int = 0
     of: int = 1
 
     def share(self, rows: int) -> slice:
+        """Return this replica's part of `rows` rows. The parts differ in size by at most one row."""
         return slice(rows * self.rank // self.of, rows * (self.rank + 1) // self.of)
 
 
 class Rounds:
-    """Those of an endless run."""
+    """Reads one replica's training batches a round at a time. The module's docstring defines a round.
+
+    Rounds and batches are numbered from the start of the run, through any number of epochs. `batch_size` is
+    the number of rows in a batch over all replicas together.
+    """
 
     def __init__(self, rows: Rows, batch_size: int, seed: int, replica: Replica) -> None:
-        self.rows, self.batch_size, self.seed, self.replica = rows, batch_size, seed, replica
+        self.rows = rows
+        self.batch_size = batch_size
+        self.seed = seed
+        self.replica = replica
         self.epoch_steps = len(rows) // batch_size
         self.round_steps = max(MIN_ROUND_STEPS, ROUND_ROWS // batch_size)
-        self.per_epoch = -(-self.epoch_steps // self.round_steps)
+        self.per_epoch = -(-self.epoch_steps // self.round_steps)  # rounds in an epoch, rounded up
 
     def locate(self, batch: int) -> tuple[int, int]:
-        """A batch's round, and its step within that round."""
+        """Return the number of the round that holds batch number `batch`, and its step in that round."""
         epoch, step = divmod(batch, self.epoch_steps)
         return epoch * self.per_epoch + step // self.round_steps, step % self.round_steps
 
     def _read(self, epoch: int, start: int, stop: int) -> np.ndarray:
+        """Return the rows from position `start` up to `stop` in the order of this epoch.
+
+        An epoch shuffles the segments (shards), and keeps the order of the rows within each.
+        """
         rng = np.random.default_rng([self.seed, epoch])
         segments = rng.permutation(self.rows.segments())
-        # Starting at a random row changes which rows are left over, even with a single segment.
+        # The epoch starts at a random row of its first segment, and ends with the rows before that one. This
+        # changes which rows are left out of each epoch, even if there is only a single segment.
         cut = rng.integers(*segments[0])
         segments = np.vstack([[cut, segments[0, 1]], segments[1:], [segments[0, 0], cut]])
         ends = np.cumsum(segments[:, 1] - segments[:, 0])
         parts = []
         while start < stop:
             segment = np.searchsorted(ends, start, side="right")
-            shift, end = segments[segment, 1] - ends[segment], min(stop, ends[segment])
+            # Adding `shift` turns a position in the epoch's order into a position in `self.rows`.
+            shift = segments[segment, 1] - ends[segment]
+            end = min(stop, ends[segment])
             parts.append(self.rows.read(int(start + shift), int(end + shift)))
             start = end
         return np.concatenate(parts)
 
     def read(self, number: int) -> Tensor:
-        """As (steps, this replica's places, columns)."""
+        """Return this replica's batches of round `number`, as (steps, rows of this replica, columns)."""
         epoch, index = divmod(number, self.per_epoch)
         steps = min(self.round_steps, self.epoch_steps - index * self.round_steps)
-        places, origin = self.replica.share(self.batch_size), index * self.round_steps * self.batch_size
-        values = self._read(epoch, origin + places.start * steps, origin + places.stop * steps)
-        turns = np.random.default_rng([self.seed, epoch, index, 1]).integers(steps, size=self.batch_size)[
-            places
-        ]
-        order = (np.arange(steps)[:, None] + turns) % steps + np.arange(len(turns)) * steps
+        positions = self.replica.share(self.batch_size)
+        first_row = index * self.round_steps * self.batch_size
+        values = self._read(epoch, first_row + positions.start * steps, first_row + positions.stop * steps)
+        # Each position goes through its run of rows cyclically, from a random offset. Every replica draws the
+        # offsets of the whole batch, so that they do not depend on the number of replicas.
+        rng = np.random.default_rng([self.seed, epoch, index, 1])
+        offsets = rng.integers(steps, size=self.batch_size)[positions]
+        order = (np.arange(steps)[:, None] + offsets) % steps + np.arange(len(offsets)) * steps
         return torch.from_numpy(values.take(order, axis=0))
 
 
 def _read_ahead(rounds: Rounds, first: int, workers: int) -> Iterator[Tensor]:
-    """In threads: reading releases the interpreter's lock, and some stores' clients crash in a fork."""
+    """Yield the rounds from number `first` on, while `workers` threads read the ones that follow.
+
+    The workers are threads rather than processes, because reading releases the global interpreter lock, and
+    because the clients of some remote stores crash in a forked process.
+    """
     with ThreadPool(workers) as pool:
         waiting = deque(pool.apply_async(rounds.read, [first + i]) for i in range(workers))
         for number in itertools.count(first + workers):
@@ -83,9 +115,11 @@ def _read_ahead(rounds: Rounds, first: int, workers: int) -> Iterator[Tensor]:
 
 
 class TrainingBatches:
-    """Each pass yields the next epoch of one endless stream of batches, and `position` counts the batches.
+    """Serves one endless stream of training batches, of which each iteration yields the next epoch's worth.
 
-    With `repeat_first_epoch`, every pass starts from the first batch, as Lightning's `overfit_batches` needs.
+    `position` counts the batches that have been served. `workers` is the number of threads that read ahead.
+    With `repeat_first_epoch`, every iteration starts from the first batch, as Lightning's `overfit_batches`
+    needs.
     """
 
     def __init__(self, rounds: Rounds, workers: int = 0, repeat_first_epoch: bool = False) -> None:
@@ -108,32 +142,38 @@ class TrainingBatches:
             yield batch
 
     def _batches(self) -> Generator[Tensor, None, None]:
+        """Yield batches without end, starting from the one at `position`."""
         first, skip = self.rounds.locate(self.position)
-        plain = map(self.rounds.read, itertools.count(first))
-        for batches in _read_ahead(self.rounds, first, self.workers) if self.workers else plain:
+        on_demand = map(self.rounds.read, itertools.count(first))
+        for batches in _read_ahead(self.rounds, first, self.workers) if self.workers else on_demand:
             yield from batches[skip:]
             skip = 0
 
     def state_dict(self) -> dict[str, int]:
-        """In rows, so that a run may resume with another batch size."""
+        """Return the position, counted in rows so that a run may resume with another batch size."""
         return {"rows": self.position * self.rounds.batch_size}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
+        """Move to a position that `state_dict` gave, and drop any rounds that were read ahead."""
         self.close()
         self.position = state["rows"] // self.rounds.batch_size
 
     def close(self) -> None:
-        """Stop the workers."""
+        """Stop the threads that read ahead. The next iteration starts them again."""
         if self._stream is not None:
             self._stream.close()
         self._stream = None
 
 
 class EvaluationBatches:
-    """Every row once. All replicas get the same number of batches, some of which may be empty."""
+    """Serves one replica's batches for validation or testing, so that the replicas see every row once.
+
+    All replicas get the same number of batches, so some batches may be empty.
+    """
 
     def __init__(self, rows: Rows, replica: Replica) -> None:
-        self.rows, self.replica = rows, replica
+        self.rows = rows
+        self.replica = replica
         self.starts = range(0, len(rows), EVALUATION_ROWS * replica.of)
 
     def __len__(self) -> int:
@@ -141,5 +181,5 @@ class EvaluationBatches:
 
     def __iter__(self) -> Iterator[Tensor]:
         for start in self.starts:
-            mine = self.replica.share(min(self.starts.step, len(self.rows) - start))
-            yield torch.tensor(self.rows.read(start + mine.start, start + mine.stop))
+            share = self.replica.share(min(self.starts.step, len(self.rows) - start))
+            yield torch.tensor(self.rows.read(start + share.start, start + share.stop))

@@ -1,4 +1,8 @@
-"""From what the user names (tables or shards) to rows that can be trained on."""
+"""`Opener`, which turns the tables or shards that the user names into columns, rows and datasets.
+
+`ProSparDataModule` and the commands that read data, such as `prospar shard` and `prospar report`, call it.
+The parsing of tables is in `io/tables/`, and that of shards in `data/shards/`.
+"""
 
 import hashlib
 import logging
@@ -31,13 +35,18 @@ from prospar_lightning.team import team
 
 log = logging.getLogger(__name__)
 
+# Rows come from one path, pattern or URL, from a list of them, or from an object in memory.
 Source = str | list[str] | InMemory
-# Many files are sharded in so many runs, which ranks share out.
+# To be sharded, a list of files is cut into at most this many parts, which the ranks share among them.
 MAX_PARTS = 64
 
 
 def as_source(given: Any, split: str, options: ReadOptions) -> Source | None:
-    """Return what the user gave for a split as an `Opener` takes it, or None if that was nothing."""
+    """Convert what the user gave for a split into a `Source`, or return None if nothing was given.
+
+    With `--data.x_key`, a folder without a manifest stands for the WebDataset shards that another tool wrote
+    in it.
+    """
     if given is None:
         return None
     if not is_location(given):
@@ -53,7 +62,11 @@ def as_source(given: Any, split: str, options: ReadOptions) -> Source | None:
 
 @dataclass(frozen=True)
 class Opener:
-    """Opens sources under one set of options."""
+    """Opens tables and shards under one set of options, and remembers the tables that it has opened.
+
+    `options` say how files are parsed, and `roles` say which columns the user chose for what. `allow_pipe`
+    lets a `pipe:` location run its shell command.
+    """
 
     options: ReadOptions
     roles: Roles = Roles()
@@ -61,44 +74,61 @@ class Opener:
     _open: dict[tuple, Table] = field(default_factory=dict, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, object]:
+        """Leave the open tables out of a pickle. Whoever receives it opens them again."""
         return vars(self) | {"_open": {}}
 
     def tables(self, source: Source, columns: Columns | None = None) -> list[Table]:
-        """Each file is opened once, so that what is said of it is said once."""
+        """Return the tables of a source that is not a shard set, opening those that are not open yet.
+
+        If a file holds several tables, the one with the `columns` is taken, or else the one with the target.
+        Each file is opened only once unless it changes, so that messages about it are logged only once.
+        """
         if isinstance(source, InMemory):
             if (source,) not in self._open:
                 self._open[source,] = MemoryTable(source, self.options)
             return [self._open[source,]]
         target = [self.roles.target] if isinstance(self.roles.target, str) else self.roles.target or []
-        for path in (paths := expand(source)):
-            if (key := (path, _stamp(path))) not in self._open:
+        paths = expand(source)
+        for path in paths:
+            key = (path, _stamp(path))
+            if key not in self._open:
                 self._open[key] = open_table(path, self.options, columns.names if columns else target)
         return [self._open[path, _stamp(path)] for path in paths]
 
     def columns(self, source: Source) -> Columns:
+        """Return the columns of a source, with the roles that the user's options give them."""
         if is_shards(source):
             return self._shard_columns(ShardSet(str(source), self.allow_pipe))
         return choose_columns(self.tables(source), self.roles)
 
     def _shard_columns(self, shards: ShardSet) -> Columns:
-        stored, roles = shards.manifest.columns, self.roles
-        where, asked = shards.store.location, [*(roles.categorical or []), *(roles.dates or [])]
-        if not all(matches(name, [*stored.levels, *stored.dates]) for name in asked):
+        """Return the columns that a shard set stores, with the user's choice of roles applied to them.
+
+        The user may choose other inputs and targets among the stored columns. Categories, dates and weights
+        are fixed when the shards are written, so asking for others is an error.
+        """
+        stored = shards.manifest.columns
+        roles = self.roles
+        where = shards.store.location
+        categories_and_dates = [*(roles.categorical or []), *(roles.dates or [])]
+        if not all(matches(name, [*stored.levels, *stored.dates]) for name in categories_and_dates):
             raise ProSparError(
                 f"{where} holds those columns as numbers. Give --categorical or --dates to prospar shard."
             )
         targets = expand_names(roles.target, stored.names, where) or stored.targets
-        own_noise = dict(zip(stored.targets, stored.noises, strict=False))
+        noise_of = dict(zip(stored.targets, stored.noises, strict=False))
+        noise_std = roles.noise_std or [noise_of[name] for name in targets if name in noise_of]
+        # If the shards store several targets, those that are not chosen do not become inputs. They have
+        # missing values, and are not known at the points where a prediction is wanted.
+        outputs = [*stored.targets, *stored.noises]
+        left_out = locate(outputs, stored.names, where) if stored.more_targets else []
         chosen = assign_roles(
             stored.names,
             where,
             inputs=roles.inputs,
             target=targets,
-            noise_std=roles.noise_std or [own_noise[name] for name in targets if name in own_noise],
-            # Other outputs have gaps, and are not known where a prediction is wanted.
-            left_out=locate([*stored.targets, *stored.noises], stored.names, where)
-            if stored.more_targets
-            else [],
+            noise_std=noise_std,
+            left_out=left_out,
         )
         if roles.weight and not matches(roles.weight, [stored.weight or ""]):
             raise ProSparError(f"{where} does not store that weight. Shard the tables again with --weight.")
@@ -121,41 +151,52 @@ class Opener:
         return roles.meant(columns, where)
 
     def with_new_levels(self, source: Source, columns: Columns) -> Columns:
-        """A trained model's columns, with the levels that these training rows have if any are new to it."""
+        """Return a trained model's `columns`, updated for the categories in the training rows of `source`.
+
+        If the rows have no category that is new to the model, `columns` is returned unchanged. Otherwise
+        every categorical input gets the categories that are found in these rows.
+        """
         if not columns.levels:
             return columns
-        found = (
-            self.columns(source).levels
-            if is_shards(source)
-            else find_levels(self.tables(source), columns, list(columns.levels))
-        )
+        if is_shards(source):
+            found = self.columns(source).levels
+        else:
+            found = find_levels(self.tables(source), columns, list(columns.levels))
         found = {name: found.get(name, []) for name in columns.levels}
-        return (
-            columns
-            if all(set(found[name]) <= set(columns.levels[name]) for name in found)
-            else replace(columns, levels=found)
-        )
+        if all(set(found[name]) <= set(columns.levels[name]) for name in found):
+            return columns
+        return replace(columns, levels=found)
 
     def blocks(self, source: Source, columns: Columns, training: bool = False) -> Iterator[np.ndarray]:
+        """Return an iterator over the rows of a source's tables, in order, as one matrix for each block.
+
+        With `training`, the rows also end with any group key and weight.
+        """
         tables = self.tables(source, columns)
         return (
             block.values for table in tables for block in read_blocks(table, columns, with_group=training)
         )
 
     def places(self, sources: list[Source], columns: Columns, hashes: list[float]) -> dict[float, str]:
-        """The file and line of rows, by `Columns.row_hashes`. Shards do not remember them."""
+        """Find the rows that have these `Columns.row_hashes`, and return the file and line of each by hash.
+
+        Shards are not searched, because they do not record where their rows came from.
+        """
         found: dict[float, str] = {}
-        for table in (t for source in sources if not is_shards(source) for t in self.tables(source, columns)):
+        table_sources = (source for source in sources if not is_shards(source))
+        tables = (table for source in table_sources for table in self.tables(source, columns))
+        for table in tables:
             for block in read_blocks(table, columns):
-                every = columns.row_hashes(block.values)
-                for row in np.flatnonzero(np.isin(every, hashes)):
-                    found.setdefault(float(every[row]), f"{table.path}, {table.unit} {block.positions[row]}")
+                block_hashes = columns.row_hashes(block.values)
+                for row in np.flatnonzero(np.isin(block_hashes, hashes)):
+                    place = f"{table.path}, {table.unit} {block.positions[row]}"
+                    found.setdefault(float(block_hashes[row]), place)
                 if len(found) == len(hashes):
                     return found
         return found
 
     def stream(self, source: Source, split: str, columns: Columns) -> Iterator[np.ndarray]:
-        """Every row of tables, or of a split of shards, in order."""
+        """Return an iterator over all rows of tables, or of one split of shards, in order and in blocks."""
         if not is_shards(source):
             return self.blocks(source, columns)
         rows = self.split(str(source), split, columns)
@@ -164,7 +205,10 @@ class Opener:
         )
 
     def estimated_rows(self, source: Source, columns: Columns) -> int:
-        """Without reading them. A file that does not say is taken to have 8 bytes for each cell."""
+        """Estimate the number of training rows in a source, without reading them.
+
+        A file that does not state its number of rows is assumed to take 8 bytes for each cell.
+        """
         if is_shards(source):
             return ShardSet(str(source), self.allow_pipe).manifest.rows("train")
         return 1 + sum(
@@ -173,6 +217,10 @@ class Opener:
         )
 
     def fingerprint(self, source: str | list[str], columns: Columns, seed: int) -> str:
+        """Return a short hash of what decides the shards that are made from these tables.
+
+        It covers the files' paths, sizes and modification times, the columns, the options and the seed.
+        """
         files = [
             (str(path.resolve() if isinstance(path, Path) else path), _stamp(_file_of(table)))
             for path, table in zip(expand(source), self.tables(source), strict=True)
@@ -180,11 +228,11 @@ class Opener:
         return hashlib.sha256(repr((files, columns, self.options, seed)).encode()).hexdigest()[:12]
 
     def lacks_split(self, source: Source, split: str) -> bool:
-        """Whether these are shards whose training rows stand in for that split."""
+        """Return whether `source` is a shard set without this split, so that its training rows stand in."""
         return is_shards(source) and split not in ShardSet(str(source), self.allow_pipe).manifest.splits
 
     def split(self, location: str, split: str, columns: Columns) -> Rows:
-        """The named split of a shard set or, if it has none, its training rows."""
+        """Return the named split of a shard set or, if it has no such split, its training rows."""
         shards = ShardSet(location, self.allow_pipe)
         rows = shards.rows(split if split in shards.manifest.splits else "train", _positions(shards, columns))
         return rows.mapped(_Recoding(shards.manifest.columns, columns))
@@ -192,10 +240,17 @@ class Opener:
     def dataset(
         self, source: Source, columns: Columns, seed: int, overflow: Path, max_bytes: float
     ) -> Dataset:
-        """Tables are held in memory if they fit in `max_bytes`, and sharded into `overflow` if not."""
+        """Open a source as a `Dataset` of shuffled rows to train on.
+
+        Tables are held in memory if their numbers fit in `max_bytes`. Larger ones are written as shards, into
+        a folder whose name is that of `overflow` followed by their `fingerprint`. Rows that the user gave in
+        memory always stay there.
+        """
         if is_shards(source):
             return _from_shards(ShardSet(str(source), self.allow_pipe), columns)
-        blocks, held, size = self.blocks(source, columns, training=True), [], 0
+        blocks = self.blocks(source, columns, training=True)
+        held = []
+        size = 0
         for block in blocks:
             held.append(block)
             size += block.nbytes
@@ -212,7 +267,10 @@ def _file_of(table: Table) -> Path | Url:
 
 
 def _stamp(path: Path | Url) -> tuple[tuple[int, int], ...]:
-    """Return sizes and times that change when the file, or any in the folder, does. A URL has none."""
+    """Return sizes and modification times that change when the file, or any file in the folder, does.
+
+    A URL has none.
+    """
     if isinstance(path, Url):
         return ()
     files = sorted(path.rglob("*")) if path.is_dir() else [path]
@@ -220,6 +278,11 @@ def _stamp(path: Path | Url) -> tuple[tuple[int, int], ...]:
 
 
 def _shard_group(asked: list[str] | None, stored: Columns, inputs: list[str], where: str) -> list[str] | None:
+    """Return the names of the columns that identify a row's group in a shard set, or None for no groups.
+
+    `asked` is `--data.group`. The stored group applies by default, unless it relies on columns that are not
+    among the chosen `inputs`. Any other group must be named by inputs.
+    """
     if asked is None or asked == stored.group:
         return stored.group if stored.keyed or set(stored.group or []) <= set(inputs) else None
     if not all(matches(name, inputs) for name in asked):
@@ -232,7 +295,11 @@ def _shard_group(asked: list[str] | None, stored: Columns, inputs: list[str], wh
 
 @dataclass(frozen=True)
 class _Recoding:
-    """From the shards' positions of levels to a model's, by name."""
+    """Converts the codes of categories in rows from the shards' numbering to a model's.
+
+    A categorical input holds the position of its category in a list of names. The shards' list (`stored`) may
+    differ from the model's (`wanted`), so the categories are matched by name.
+    """
 
     stored: Columns
     wanted: Columns
@@ -247,19 +314,22 @@ class _Recoding:
                 codes, _ = level_codes(
                     pa.array(self.stored.levels[name]), levels, None, self.wanted.drop_thousands
                 )
-                rows, column = rows.copy(), self.wanted.inputs.index(name)
+                rows = rows.copy()
+                column = self.wanted.inputs.index(name)
+                # An empty input is NaN. It becomes index −1, which picks the NaN appended to the codes.
                 rows[:, column] = np.append(codes, np.nan)[np.nan_to_num(rows[:, column], nan=-1).astype(int)]
         return rows
 
 
 def _drain(blocks: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield the blocks and empty their list, so that the list does not keep their memory alive."""
     while blocks:
         yield blocks.pop(0)
 
 
 @dataclass(frozen=True)
 class _TrainingBlocks:
-    """Of some files, for whichever rank reads them."""
+    """Yields the training rows of some files in blocks. It can be pickled, so any rank may read them."""
 
     opener: Opener
     files: list[str]
@@ -270,56 +340,69 @@ class _TrainingBlocks:
 
 
 def _shard_once(opener: Opener, source: str | list[str], columns: Columns, folder: Path, seed: int) -> None:
-    """A resumed run reuses the shards."""
+    """Write the tables as shards into `folder`, unless they are already there, as when a run resumes."""
     if (folder / MANIFEST).exists():
         return
     log.info(f"The table is larger than --data.max_memory_mb, so it is sharded into {folder}.")
     files = list(map(os.fspath, expand(source)))
-    runs = np.array_split(files, min(len(files), MAX_PARTS))
-    parts = [_TrainingBlocks(opener, run.tolist(), columns) for run in runs]
+    files_by_part = np.array_split(files, min(len(files), MAX_PARTS))
+    parts = [_TrainingBlocks(opener, part_files.tolist(), columns) for part_files in files_by_part]
     try:
         write_shards(parts, columns, folder, seed=seed, progress=log.isEnabledFor(logging.INFO))
     except ProSparError:
-        # Processes that are no team yet each write the same shards, and the first to finish has the name.
+        # Processes that do not share their work yet (see `team.py`) each write the same shards. The first to
+        # finish takes the folder's name. The others then fail, and can use its shards.
         if not (folder / MANIFEST).exists():
             raise
 
 
 def _positions(shards: ShardSet, columns: Columns) -> list[int]:
-    stored, where = shards.manifest.columns, shards.store.location
-    positions = locate(
-        columns.names, columns.label(stored.names, stored.named, where, need_target=True), where
-    )
+    """Return the position of each of `columns.names` among the columns that the shards store.
+
+    This also checks that the shards suit the model. They must not keep empty inputs unless it takes them, and
+    each column's least and greatest values must be ones that it allows.
+    """
+    stored = shards.manifest.columns
+    where = shards.store.location
+    stored_names = columns.label(stored.names, stored.named, where, need_target=True)
+    positions = locate(columns.names, stored_names, where)
     if stored.keep_missing > columns.keep_missing:
         raise ProSparError(
             f"{where} may have empty inputs, which the model does not take. Shard without --keep_missing."
         )
     for name, position in zip(columns.names, positions, strict=True):
-        ends = np.array([shards.manifest.statistics[end][position] for end in ("min", "max")])
-        wrong, problem = breaches(columns, name, ends)
+        extremes = np.array([shards.manifest.statistics[end][position] for end in ("min", "max")])
+        wrong, problem = breaches(columns, name, extremes)
         if len(wrong):
             raise ProSparError(
-                f"{where}, column {name!r}: {ends[wrong[0]]:g} {problem}. Given the option, prospar shard "
-                f"finds the row."
+                f"{where}, column {name!r}: {extremes[wrong[0]]:g} {problem}. Given the option, prospar "
+                f"shard finds the row."
             )
     return positions
 
 
 def _from_shards(shards: ShardSet, columns: Columns) -> Dataset:
-    positions, manifest = _positions(shards, columns), shards.manifest
-    minimum, maximum = ([manifest.statistics[name][i] for i in positions] for name in ("min", "max"))
+    """Return a `Dataset` that reads these columns from shards, and holds only their sample in memory."""
+    positions = _positions(shards, columns)
+    manifest = shards.manifest
+    minimum = [manifest.statistics["min"][i] for i in positions]
+    maximum = [manifest.statistics["max"][i] for i in positions]
     if columns.keyed and not manifest.columns.keyed:
         raise ProSparError(f"{shards.store.location} stores no groups. Shard the tables again with --group.")
     if columns.weight and not manifest.columns.weight:
         raise ProSparError(
             f"{shards.store.location} stores no weights. Shard the tables again with --weight."
         )
+    # Training rows end with the group's key and then the weight, if the model uses them.
     positions = positions + manifest.columns.group_positions() * columns.keyed
     positions += [manifest.columns.training_width - 1] * bool(columns.weight)
     recode = _Recoding(manifest.columns, columns)
     val = shards.rows("val", positions).mapped(recode) if "val" in manifest.splits else None
-    for i, levels in enumerate(columns.categories):
-        minimum[i], maximum[i] = (0, levels - 1) if levels else (minimum[i], maximum[i])
+    # The stored range of a categorical input is in the shards' codes, which may not be the model's.
+    for i, num_categories in enumerate(columns.categories):
+        if num_categories:
+            minimum[i] = 0
+            maximum[i] = num_categories - 1
     return Dataset(
         columns,
         shards.rows("train", positions).mapped(recode),

@@ -1,4 +1,7 @@
-"""The data's options, each declared once. The command line checks them before torch is imported."""
+"""The `--data` options, declared once for both the command line and `ProSparDataModule`.
+
+The command line checks the options before it imports torch, so this module must not import it.
+"""
 
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -18,7 +21,7 @@ else:
 
 @dataclass(frozen=True, kw_only=True)
 class DataOptions(ReadOptions):
-    """Where the rows are, what their columns mean, and how they are batched.
+    """Says where the rows are, what their columns mean, and how they are batched.
 
     Args:
         train: Training rows: a table, a list or pattern of tables, or a folder or URL of shards.
@@ -76,7 +79,9 @@ class DataOptions(ReadOptions):
             require_at_least(f"--data.{name}", getattr(self, name), least)
 
     def reading(self) -> ReadOptions:
+        """Return just the options that say how a table's file is parsed, such as its delimiter."""
         return ReadOptions(**{field.name: getattr(self, field.name) for field in fields(ReadOptions)})
 
     def roles(self) -> Roles:
+        """Return just the options that say what the columns mean, such as which is the target."""
         return Roles.from_options(**{field.name: getattr(self, field.name) for field in fields(Roles)})

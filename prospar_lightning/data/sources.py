@@ -1,25 +1,34 @@
-"""Shuffled rows that can be read by position, whether in memory or in shards."""
+"""`Rows`, a view of shuffled rows that can be read by position, whether they are in memory or in shards.
+
+A `Dataset` keeps its training and validation rows in this form, and the loaders in `loader.py` read them. The
+readers here are classes rather than closures, so that a `Rows` can be pickled.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+# A model is initialised from a sample of the training rows, which stays within both of these limits.
 SAMPLE_BYTES = 2**25
 MAX_SAMPLE_ROWS = 2**19
 
 
 def sample_rows(width: int) -> int:
-    """How many rows the start of a model may use."""
+    """Return the most rows of `width` float64 columns in the sample from which a model is initialised."""
     return min(MAX_SAMPLE_ROWS, SAMPLE_BYTES // (8 * width))
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows first to last of a store. Its segments (shards) are best read from front to back."""
+    """Gives access by position to the rows of a store from `first` up to, but not including, `last`.
 
-    reader: Callable[[int, int], np.ndarray]
-    segment_starts: list[int]
+    The store is divided into segments, each of which is best read from front to back. A segment is one shard,
+    or the whole of an array in memory.
+    """
+
+    reader: Callable[[int, int], np.ndarray]  # returns the store's rows from a start up to a stop
+    segment_starts: list[int]  # the position in the store of each segment's first row
     first: int
     last: int
 
@@ -27,42 +36,47 @@ class Rows:
         return self.last - self.first
 
     def read(self, start: int, stop: int) -> np.ndarray:
+        """Return the rows from `start` up to `stop`, counted from this view's first row, as a matrix."""
         return self.reader(self.first + start, self.first + stop)
 
     def segments(self) -> np.ndarray:
-        """Each segment's (start, stop), counted from this set's first row."""
+        """Return the start and stop of each segment, (segments, 2), counted from this view's first row."""
         edges = np.unique(np.clip([*self.segment_starts, self.last], self.first, self.last)) - self.first
         return np.column_stack([edges[:-1], edges[1:]])
 
     def split(self, count: int) -> tuple["Rows", "Rows"]:
-        """All but the last `count` rows, and those."""
+        """Return a view of all but the last `count` rows, and a view of those last rows."""
         return replace(self, last=self.last - count), replace(self, first=self.last - count)
 
     def only(self, kept: np.ndarray) -> "Rows":
-        """The rows at these ascending positions."""
+        """Return a view of just the rows at the positions `kept`, which must be in ascending order."""
         starts = np.searchsorted(kept, self.segments()[:, 0]).tolist()
         return Rows(_SubsetReader(self, kept), starts, 0, len(kept))
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Rows":
+        """Return a view that applies `change` to each matrix of rows as it is read."""
         return replace(self, reader=_MappedReader(self.reader, change))
 
 
 @dataclass(frozen=True)
 class _SubsetReader:
+    """Reads the `kept` rows, by reading the whole range that they span and dropping the others."""
+
     rows: Rows
     kept: np.ndarray
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
         wanted = self.kept[start:stop]
-        return (
-            self.rows.read(wanted[0], wanted[-1] + 1)[wanted - wanted[0]]
-            if len(wanted)
-            else self.rows.read(0, 0)
-        )
+        if not len(wanted):
+            return self.rows.read(0, 0)
+        spanned = self.rows.read(wanted[0], wanted[-1] + 1)
+        return spanned[wanted - wanted[0]]
 
 
 @dataclass(frozen=True)
 class _MappedReader:
+    """Reads rows with another reader, and applies `change` to them."""
+
     reader: Callable[[int, int], np.ndarray]
     change: Callable[[np.ndarray], np.ndarray]
 
@@ -79,4 +93,5 @@ class _ArrayReader:
 
 
 def in_memory(values: np.ndarray) -> Rows:
+    """Return a view of the rows of a matrix, as a single segment. The matrix is not copied."""
     return Rows(_ArrayReader(values), [0], 0, len(values))
