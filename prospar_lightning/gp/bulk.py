@@ -1,4 +1,9 @@
-"""Arrays that grow with the table: kept on the host, perhaps mapped from a file, and never copied."""
+"""Arrays that grow with the table, such as the training rows that the nearest-rows model stores.
+
+Such an array stays on the host, may be memory-mapped from a file, and is never copied. `gp/nearest/` builds
+and searches these arrays, and `checkpoint/tiles.py` keeps them in files. A *record* is one entry along an
+array's first axis.
+"""
 
 import hashlib
 import warnings
@@ -13,83 +18,110 @@ from torch import Tensor, nn
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.team import Team
 
-# Records that share a checksum. Each such chunk is checked when it is first read.
+# This many records form a chunk, which has one checksum. A chunk is checked when it is first read.
 CHUNK = 64
-# How the keys of these arrays end in a state_dict.
+# In a state_dict, the key of each of these arrays ends with this.
 SUFFIX = "_extra_state"
 
 
 def checksums(values: np.ndarray) -> np.ndarray:
-    """Of float64 records (n, ...). The words' weights are odd, so a change in any one of them shows."""
+    """Return an int64 checksum for each chunk of the float64 records `values` (n, ...).
+
+    A checksum is a weighted sum of the chunk's 64-bit words. The weights are odd, so a change in any one word
+    changes the sum.
+    """
     sums = np.empty(-(-len(values) // CHUNK), np.uint64)
-    odd = np.arange(1, 2 * values[:CHUNK].size, 2, dtype=np.uint64)
+    odd_weights = np.arange(1, 2 * values[:CHUNK].size, 2, dtype=np.uint64)
     for chunk in range(len(sums)):
         words = values[chunk * CHUNK : (chunk + 1) * CHUNK].reshape(-1).view(np.uint64)
-        sums[chunk] = (words ^ (words >> np.uint64(32))) @ odd[: len(words)]
+        sums[chunk] = (words ^ (words >> np.uint64(32))) @ odd_weights[: len(words)]
     return sums.view(np.int64)
 
 
 def file_name(sums: np.ndarray) -> str:
-    """Of an array's own file. It follows from the content, so that a file is never written twice."""
+    """Return the name of the file for an array whose checksums are `sums`.
+
+    The name follows from the content, so that the same array is never written twice.
+    """
     return f"{hashlib.sha256(sums.tobytes()).hexdigest()[:16]}.tiles"
 
 
 def mapped(path: Path, shape: tuple[int, ...]) -> Tensor:
-    """Read-only, since the system would reserve memory for a writable copy."""
+    """Memory-map a file of float64 numbers as a tensor of this shape.
+
+    The map is read-only, because the system would reserve memory for a writable copy.
+    """
     with warnings.catch_warnings(action="ignore"):
         return torch.from_numpy(np.memmap(path, "<f8", "r", shape=shape))
 
 
 class Bulk(nn.Module):
-    """A read-only array of float64 records. As extra state it is saved, but not moved, cast or synced."""
+    """Holds a read-only array of float64 records, and the checksums of its chunks.
+
+    The array is the module's extra state and not a buffer. It is therefore saved with the model, but is not
+    moved to a device, cast to another precision, or synchronised between ranks.
+    """
 
     checksums: Tensor
 
     def __init__(self, shape: list[int]) -> None:
         super().__init__()
         self.register_buffer("checksums", torch.zeros(-(-shape[0] // CHUNK), dtype=torch.int64))
-        self.where = "The model"  # for messages
+        self.where = "The model"  # Error messages name this as the array's source.
         self.set_extra_state(torch.zeros((), dtype=torch.float64).expand(shape))
 
     @classmethod
     def of(cls, values: Tensor, sums: np.ndarray | None = None, file: Path | None = None) -> Self:
+        """Wrap `values` without copying them.
+
+        `sums` are their checksums, if those are already known. `file` is the file that they are mapped from.
+        """
         bulk = cls(list(values.shape))
         bulk.checksums.copy_(torch.from_numpy(checksums(values.numpy()) if sums is None else sums))
-        bulk.values, bulk.file, bulk.where = values, file, str(file or bulk.where)
+        bulk.values = values
+        bulk.file = file
+        bulk.where = str(file or bulk.where)
         return bulk
 
     def get_extra_state(self) -> Tensor:
         return self.values
 
     def set_extra_state(self, state: Tensor) -> None:
+        """Take `state` as the array, and mark all of its chunks as not yet checked."""
         self.values = state
         self.file: Path | None = None
         self.checked = np.zeros(len(self.checksums), np.bool_)
 
     def damaged(self) -> ProSparError:
+        """Return the error to raise when a chunk does not match its checksum."""
         return ProSparError(f"{self.where} has a damaged tile of training rows. Copy it again, or fit again.")
 
     def check(self) -> None:
-        """All chunks at once."""
+        """Compare all chunks with their checksums at once, and raise an error if any differs."""
         if not np.array_equal(checksums(self.values.numpy()), self.checksums.cpu().numpy()):
             raise self.damaged()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Let a copy of the model share the array, which is large and never changes."""
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        """Other ranks map the same file."""
-        unread = {"values": tuple(self.values.shape), "checked": np.zeros_like(self.checked)}
-        return super().__getstate__() | (unread if self.file else {})
+        """Pickle only the shape of an array that has a file, since other ranks map the same file."""
+        without_values = {"values": tuple(self.values.shape), "checked": np.zeros_like(self.checked)}
+        return super().__getstate__() | (without_values if self.file else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(
-            state | ({"values": mapped(state["file"], state["values"])} if state["file"] else {})
-        )
+        """Restore the module, and map its file again if it has one."""
+        remapped = {"values": mapped(state["file"], state["values"])} if state["file"] else {}
+        super().__setstate__(state | remapped)
 
 
 class Store:
-    """Where arrays are put together from pieces. This one is in memory."""
+    """Collects named pieces of arrays in memory, and joins them.
+
+    As a context manager, it drops any pieces that are left at the end. The subclass `DiskStore`, in
+    `checkpoint/tiles.py`, keeps the pieces in files instead.
+    """
 
     def __init__(self) -> None:
         self.pieces: dict[str, list[np.ndarray]] = defaultdict(list)
@@ -101,19 +133,20 @@ class Store:
         self.pieces.clear()
 
     def team(self) -> Team:
-        """Of the processes that can reach it."""
+        """Return the team of processes that can reach this store. For a store in memory, it is this one."""
         return Team()
 
     def append(self, name: str, records: np.ndarray) -> None:
+        """Add `records` to the pieces that are kept under `name`."""
         self.pieces[name].append(records.ravel())
 
     def take(self, names: list[str], record: tuple[int, ...]) -> np.ndarray:
-        """All that was appended under these names, which are then forgotten."""
+        """Remove all that was appended under `names`, and return it as one array of shape (n, *record)."""
         pieces = [piece for name in names for piece in self.pieces.pop(name)]
         return np.concatenate([np.empty(0), *pieces]).reshape(-1, *record)
 
     def finish(self, names: list[str], record: tuple[int, ...]) -> Bulk:
-        """The same, to keep."""
+        """Join the pieces as `take` does, but return them as a `Bulk` for a model to keep."""
         return Bulk.of(torch.from_numpy(self.take(names, record)))
 
 

@@ -1,6 +1,7 @@
-"""Elementwise functions of tensors or plain numbers, so that one formula serves batches and single rows.
+"""Functions that accept tensors, NumPy arrays or plain numbers, so that one formula serves them all.
 
-An operation on a tensor costs as much as dozens on a float.
+The blend, the calibration and the nearest-rows model use them to predict both batches and single rows. A
+single row is computed in plain numbers, because one operation on a tensor costs as much as dozens on a float.
 """
 
 from collections.abc import Sequence
@@ -42,7 +43,10 @@ def maximum(x: Any, least: Any) -> Any:
 
 
 def plain(value: Tensor) -> Any:
-    """A float or an array. A copy, since sending a tensor to another process moves its memory."""
+    """Convert a CPU tensor to a Python number if it is a scalar, and otherwise to a NumPy array.
+
+    The array is a copy, because sending a tensor to another process moves the tensor's memory.
+    """
     return value.numpy().copy() if value.ndim else value.item()
 
 
@@ -67,11 +71,18 @@ def largest(matrix: Any) -> Any:
 
 
 def constant(x: Any) -> Any:
+    """Return x without a gradient."""
     return x.detach() if isinstance(x, Tensor) else x
 
 
 def side_by_side(columns: Sequence[Any]) -> Any:
-    """A matrix of tensors (n,) or (n, k); or one row, of numbers and arrays (k,)."""
+    """Join columns into a matrix.
+
+    Tensors of shape (n,) or (n, k) give a tensor with n rows. Numbers and arrays (k,) give an array with one
+    row.
+    """
     if isinstance(columns[0], Tensor):
         return torch.cat([column if column.ndim > 1 else column[:, None] for column in columns], dim=1)
-    return np.array([columns]) if np.ndim(columns[-1]) == 0 else np.hstack(columns)[None]
+    if np.ndim(columns[-1]) == 0:
+        return np.array([columns])
+    return np.hstack(columns)[None]

@@ -1,23 +1,32 @@
-"""Categorical inputs as coordinates, in which levels that act alike lie close together."""
+"""Turns categorical inputs into coordinates, in which categories that act alike lie close together.
+
+The exact GP, the nearest-rows model, the linear trend and the network each have an `Embedding`. A *level* is
+one of the categories that an input can take.
+"""
 
 import torch
 from torch import Tensor, nn
 
 from prospar_lightning.gp.scaling import Float64Module, Scaling
 
+# A categorical input gets at most this many coordinates.
 COORDINATES = 4
-# Levels are compared by how the target follows this many smooth functions of the other inputs.
-PROBES, PROFILE_ROWS, PROFILE_TARGETS = 24, 100_000, 8
-# With fewer rows for each level than probes, a direction must stand out this far over those of shuffled
-# levels.
-OVER_CHANCE = 1.5
+# Levels are compared by how the target follows this many smooth functions of the numeric inputs.
+PROBES = 24
+# The comparison uses at most this many rows, and this many targets.
+PROFILE_ROWS = 100_000
+PROFILE_TARGETS = 8
+# With fewer than `PROBES` rows for each level, a coordinate is used only if its variance is this many times
+# the largest that shuffled levels show.
+MIN_RATIO_TO_SHUFFLED = 1.5
 
 
 class Embedding(Float64Module):
-    """`categories` gives, for each input, its number of levels, or 0 if it is a number.
+    """Replaces each categorical input by a few coordinates, and passes the numeric inputs through.
 
-    Such an input holds a level's position. Any other value stands for an unseen level, which lies in
-    the middle.
+    `categories` gives each input's number of levels, or 0 for a numeric input. A categorical input holds the
+    index of its level. Any value outside the range of those indices stands for an unseen level, which is
+    placed at the mean of the others.
     """
 
     def __init__(self, categories: list[int]) -> None:
@@ -31,31 +40,35 @@ class Embedding(Float64Module):
             for levels in categories
             if levels
         )
-        self.categories, self.width = (
-            categories,
-            len(self.numeric) + sum(table.shape[1] for table in self.tables),
-        )
+        self.categories = categories
+        self.width = len(self.numeric) + sum(table.shape[1] for table in self.tables)
 
     def forward(self, x: Tensor) -> Tensor:
-        """The numeric inputs, then each category's coordinates, standardised over its levels."""
+        """Embed the rows x (n, d), and return (n, width).
+
+        The numeric inputs come first. Then come each categorical input's coordinates, standardised over its
+        levels.
+        """
         if not self.categorical:
             return x
-        parts = [x[:, column, None] for column in self.numeric]  # a list as index would be copied to the GPU
+        # Columns are taken one by one, because a list as an index would be copied to the GPU.
+        parts = [x[:, column, None] for column in self.numeric]
         for column, table in zip(self.categorical, self.tables, strict=True):
-            centred, level = table - table.mean(0), x[:, column].detach()
-            unit = centred / (centred.square().mean(0) + 1e-12).sqrt()
+            centred = table - table.mean(0)
+            level = x[:, column].detach()
+            standardized = centred / (centred.square().mean(0) + 1e-12).sqrt()
             seen = (level >= 0) & (level < len(table))
-            parts.append(unit.index_select(0, torch.where(seen, level, 0).long()) * seen[:, None])
+            parts.append(standardized.index_select(0, torch.where(seen, level, 0).long()) * seen[:, None])
         return torch.cat(parts, dim=1)
 
     def in_use(self) -> Tensor:
-        """Which of the embedded inputs are numbers, or coordinates in which levels differ."""
+        """Return a mask (width,) of the numeric inputs, and of the coordinates in which levels differ."""
         return torch.cat(
             [torch.ones(len(self.numeric), dtype=torch.bool), *(table.any(0) for table in self.tables)]
         )
 
     def bounds(self, box: Tensor) -> Tensor:
-        """The range (2, width) of the coordinates, from that of the inputs."""
+        """Return the range (2, width) of the embedded inputs, given the range `box` (2, d) of the inputs."""
         rows = box[:1].repeat(max([2, *self.categories]), 1)
         rows[1:] = box[1]
         for column in self.categorical:
@@ -64,64 +77,88 @@ class Embedding(Float64Module):
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor, every: bool = False) -> list[Tensor]:
-        """Lay the levels out along the main directions in which their responses y, (n,) or (n, t), differ.
+        """Place the levels along the main directions in which their responses differ.
 
-        Unless `every` one is wanted, coordinates that would only tell the rows' noise stay at zero.
-        Returns the spread along each coordinate, as a share of the target's.
+        A level's response is described by the target's coefficients on a basis of smooth functions of the
+        numeric inputs. Its coordinates are its random effects along the leading principal directions of those
+        coefficients.
+
+        Args:
+            x: The inputs, (n, d).
+            y: The targets, (n,) or (n, t).
+            every: Fill in every coordinate. Otherwise those that would only reflect noise stay at zero.
+
+        Returns:
+            For each categorical input, the spread along each coordinate, as a share of the target's spread.
         """
         y = y.reshape(len(y), -1)[:PROFILE_ROWS, :PROFILE_TARGETS].nan_to_num()
-        x, scaling = x[:PROFILE_ROWS], Scaling(x.shape[1])
+        x = x[:PROFILE_ROWS]
+        scaling = Scaling(x.shape[1])
         if not self.categorical:
             return []
         scaling.fit(x, y.flatten())
-        numbers, y, generator = (
-            scaling.inputs(x)[:, self.numeric],
-            scaling.targets(y),
-            torch.Generator().manual_seed(0),
-        )
-        waves = torch.randn(len(self.numeric), PROBES, generator=generator, dtype=torch.float64)
-        waves = numbers @ waves * (1.5 / max(1, len(self.numeric)) ** 0.5) + torch.arange(PROBES)
-        probes = torch.cat([torch.ones_like(y[:, :1]), numbers[:, :PROBES], waves.cos()], dim=1)
-        basis, sizes, _ = torch.linalg.svd(probes, full_matrices=False)
-        # Orthonormal over the rows, so that profiles differ as much as the responses do.
-        basis = basis[:, sizes > 0.05 * sizes[0]] * len(y) ** 0.5
-        rest, spreads = y - basis @ (basis.T @ y) / len(y), []
+        numbers = scaling.inputs(x)[:, self.numeric]
+        y = scaling.targets(y)
+        generator = torch.Generator().manual_seed(0)
+
+        # The basis spans a constant, the numeric inputs, and random Fourier features of those inputs.
+        frequencies = torch.randn(len(self.numeric), PROBES, generator=generator, dtype=torch.float64)
+        phases = numbers @ frequencies * (1.5 / max(1, len(self.numeric)) ** 0.5) + torch.arange(PROBES)
+        features = torch.cat([torch.ones_like(y[:, :1]), numbers[:, :PROBES], phases.cos()], dim=1)
+        basis, singular_values, _ = torch.linalg.svd(features, full_matrices=False)
+        # It is orthonormal over the rows, so that levels' coefficients differ as much as their responses do.
+        basis = basis[:, singular_values > 0.05 * singular_values[0]] * len(y) ** 0.5
+        residuals = y - basis @ (basis.T @ y) / len(y)
+
+        spreads = []
         for column, table in zip(self.categorical, self.tables, strict=True):
             level = x[:, column].long()
-            sizes, directions = _between_levels(basis, rest, level, table.shape)
-            chance, _ = _between_levels(
-                basis, rest, level[torch.randperm(len(x), generator=generator)], table.shape
-            )
-            shown = (sizes > OVER_CHANCE * chance[0]) | (len(x) >= PROBES * len(table)) | every
-            sizes = sizes.clamp(min=1e-3 * float(rest.var(correction=0)) + 1e-12)
-            profiles = _best_linear_predictions(basis, rest, level, directions * sizes.sqrt(), len(table))
-            profiles = profiles * sizes.sqrt() + 1e-3 * torch.randn(table.shape, generator=generator)
-            spreads.append(profiles.std(0, correction=0))
-            table.copy_(shown * (profiles - profiles.mean(0)) / spreads[-1].clamp(min=1e-12))
+            variances, directions = _principal_directions(basis, residuals, level, table.shape)
+            shuffled = level[torch.randperm(len(x), generator=generator)]
+            shuffled_variances, _ = _principal_directions(basis, residuals, shuffled, table.shape)
+            significant = variances > MIN_RATIO_TO_SHUFFLED * shuffled_variances[0]
+            used = significant | (len(x) >= PROBES * len(table)) | every
+
+            variances = variances.clamp(min=1e-3 * float(residuals.var(correction=0)) + 1e-12)
+            loadings = directions * variances.sqrt()
+            effects = _best_linear_predictions(basis, residuals, level, loadings, len(table))
+            effects = effects * variances.sqrt() + 1e-3 * torch.randn(table.shape, generator=generator)
+            spreads.append(effects.std(0, correction=0))
+            table.copy_(used * (effects - effects.mean(0)) / spreads[-1].clamp(min=1e-12))
         return spreads
 
 
-def _between_levels(basis: Tensor, y: Tensor, level: Tensor, shape: torch.Size) -> tuple[Tensor, Tensor]:
-    """The leading variances (c,) and directions (probes, t, c) of the levels' coefficients on the basis.
+def _principal_directions(
+    basis: Tensor, y: Tensor, level: Tensor, shape: torch.Size
+) -> tuple[Tensor, Tensor]:
+    """Return the leading variances (c,) and directions (p, t, c) of the levels' coefficients on a basis.
 
-    Only products of two different rows of a level count, which leaves their noise out.
+    `basis` is (n, p), y is (n, t), and `level` (n,) holds each row's level. `shape` gives the number of
+    levels and the number of coordinates, c. The covariance counts only products of two different rows of a
+    level, which leaves the rows' noise out of it.
     """
-    (levels, coordinates), counts = shape, level.bincount()
+    levels, coordinates = shape
+    counts = level.bincount()
     products = (basis[:, :, None] * y[:, None]).flatten(1)
     sums = products.new_zeros(levels, products.shape[1]).index_add_(0, level, products)
     covariance = (sums.T @ sums - products.T @ products) / (counts * (counts - 1)).sum().clamp(min=1)
-    sizes, directions = torch.linalg.eigh(covariance)
-    leading = torch.arange(coordinates).clamp(max=len(sizes) - 1)
+    variances, directions = torch.linalg.eigh(covariance)
+    leading = torch.arange(coordinates).clamp(max=len(variances) - 1)
     directions = directions.flip(1)[:, leading] * (leading == torch.arange(coordinates))
-    return sizes.flip(0)[leading], directions.unflatten(0, (basis.shape[1], -1))
+    return variances.flip(0)[leading], directions.unflatten(0, (basis.shape[1], -1))
 
 
 def _best_linear_predictions(
     basis: Tensor, y: Tensor, level: Tensor, loadings: Tensor, levels: int
 ) -> Tensor:
-    """Of each level's random effects, of variance 1, along the `loadings` (Henderson 1975)."""
-    design, count = torch.einsum("np,ptc->ntc", basis, loadings), loadings.shape[2]
+    """Return the best linear unbiased predictions (Henderson 1975) of the levels' random effects.
+
+    The effects are (levels, c), and have a prior variance of 1. They act on y (n, t) through the `basis`
+    (n, p) and the `loadings` (p, t, c).
+    """
+    design = torch.einsum("np,ptc->ntc", basis, loadings)
+    count = loadings.shape[2]
     noise = (y.square().mean() - design.square().sum(2).mean()).clamp(min=0.1 * y.square().mean() + 1e-12)
     gram = y.new_zeros(levels, count, count).index_add_(0, level, design.mT @ design)
-    pull = y.new_zeros(levels, count).index_add_(0, level, (design * y[:, :, None]).sum(1))
-    return torch.linalg.solve(gram + noise * torch.eye(count), pull)
+    right_side = y.new_zeros(levels, count).index_add_(0, level, (design * y[:, :, None]).sum(1))
+    return torch.linalg.solve(gram + noise * torch.eye(count), right_side)

@@ -1,4 +1,7 @@
-"""Names and counts that options are checked against, before torch is imported."""
+"""Names and counts that the models share with the code that checks options.
+
+They have a module of their own so that options can be checked before torch is imported.
+"""
 
 # The names of the built-in kernels, which `gp/kernels.py` defines.
 KERNELS = ("rbf", "matern52", "matern32", "matern12")

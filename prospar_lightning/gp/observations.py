@@ -1,4 +1,8 @@
-"""Rows as the mathematics sees them, and their split into training and held-out rows."""
+"""Rows as the models see them, and their split into training rows and held-out rows.
+
+`auto/transforms/` turns the user's table into `Observations`. The code in `auto/` then trains and calibrates
+the models on them.
+"""
 
 from collections.abc import Callable
 from enum import IntEnum
@@ -12,19 +16,24 @@ MAX_GROUP_ROWS = 20_000
 
 
 class Observations(NamedTuple):
+    """Holds n rows, after the inputs have been turned into features and the targets have been warped."""
+
     x: Tensor  # (n, features)
-    y: Tensor  # (n,), the target on its warped scale. Or (n, t), with gaps
-    known: Tensor  # the known noise variance on that scale
+    y: Tensor  # (n,), the target on its warped scale. Or (n, t), with NaN where a value is missing
+    known: Tensor  # the known noise variance on that scale, in the shape of y
     weight: Tensor | None = None  # (n,), with a mean of about 1
 
     def component(self, index: int) -> "Observations":
-        """The rows that have a value in this column of y."""
+        """Return the rows that have a value in column `index` of y, with that column as their only target."""
         if self.y.ndim == 1:
             return self
         return self._replace(y=self.y[:, index], known=self.known[:, index]).pick(~self.y[:, index].isnan())
 
     def by_weight(self) -> Tensor | slice:
-        """Positions, each as often as its weight says: systematic resampling (Kitagawa 1996)."""
+        """Return an index that picks each row about as often as its weight says.
+
+        This is systematic resampling (Kitagawa 1996). Without weights, the index picks every row once.
+        """
         if self.weight is None or not self.rows:
             return slice(None)
         steps = (torch.arange(self.rows) + 0.5) * self.weight.mean()
@@ -35,47 +44,59 @@ class Observations(NamedTuple):
         return len(self.y)
 
     def pick(self, rows: Tensor | slice) -> "Observations":
+        """Return the chosen rows."""
         return self._mapped(lambda column: column[rows])
 
     def to(self, device: torch.device | str) -> "Observations":
         return self._mapped(lambda column: column.to(device))
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> "Observations":
+        """Apply `change` to each of the tensors."""
         weight = None if self.weight is None else change(self.weight)
         return Observations(change(self.x), change(self.y), change(self.known), weight)
 
 
 class Split(IntEnum):
-    """The order in which a model may come to learn rows."""
+    """Says whether and how a row is held out. A model may come to learn rows in this order."""
 
     TRAINING = 0
-    HELD_OUT_GROUPS = 1  # whole groups or patches, which join the training at their release
+    HELD_OUT_GROUPS = 1  # whole groups or patches, which join the training rows later in the run
     HELD_OUT_ROWS = 2  # validation rows, scattered among the others
 
 
 class SplitRows(NamedTuple):
-    """A sample of the training rows and the first validation rows, without copies, each in random order."""
+    """Holds a sample of the training rows and the first validation rows, with each row's `Split`.
+
+    No row is held twice, and each of the two parts is in random order. In the methods, `released` says
+    whether the held-out groups have joined the training rows.
+    """
 
     rows: Observations
     split: Tensor  # each row's `Split`
-    in_held_group: Tensor  # whether it lies in a held-out group or patch, as a validation row also may
-    group: Tensor | None  # its group's hash
+    in_held_group: Tensor  # whether each row is in a held-out group or patch, as a validation row may be
+    group: Tensor | None  # the hash of each row's group, if the rows have groups
 
     def pick(self, chosen: Tensor) -> "SplitRows":
+        """Return the chosen rows."""
         group = None if self.group is None else self.group[chosen]
         return SplitRows(self.rows.pick(chosen), self.split[chosen], self.in_held_group[chosen], group)
 
     def component(self, index: int) -> "SplitRows":
-        """The rows that have a value for this component."""
+        """Return the rows that have a value in column `index` of y, with that column as their only target."""
         if self.rows.y.ndim == 1:
             return self
         return self.pick(~self.rows.y[:, index].isnan())._replace(rows=self.rows.component(index))
 
     def learned(self, released: bool) -> Observations:
+        """Return the rows that a model may train on. They include the held-out groups once `released`."""
         return self.rows.pick(self.split <= (Split.HELD_OUT_GROUPS if released else Split.TRAINING))
 
     def held_out(self, released: bool) -> dict[str, Observations]:
-        """The scattered "rows" and, until they are released, the "groups". An empty kind is left out."""
+        """Return the held-out rows by kind, each resampled by its weights.
+
+        The key "rows" has the scattered validation rows. The key "groups" has the rows of held-out groups,
+        unless those are `released`. A kind that has no rows is left out.
+        """
         kinds = {
             "rows": self.rows.pick((self.split == Split.HELD_OUT_ROWS) & (released | ~self.in_held_group)),
             "groups": self.rows.pick(self.in_held_group).pick(slice(0 if released else MAX_GROUP_ROWS)),

@@ -1,4 +1,8 @@
-"""Experts shared out among processes. The mathematics asks a `Partition`, and knows no process group."""
+"""Shares a model's experts out among processes, without the model knowing of any process group.
+
+A model derives from `Partitioned`, and asks its `Partition` for every exchange between processes.
+`distributed/` supplies a subclass of `Partition` that makes those exchanges, and splits and joins the models.
+"""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -11,54 +15,68 @@ from prospar_lightning.gp.names import GROUPS
 
 
 class Partition:
-    """Partition `index` of `count`. This base class is the whole model, with nobody to talk to."""
+    """Stands for part `index` of the `count` parts into which a model's experts are divided.
+
+    This base class is the only part of an undivided model, so its exchanges return their arguments. Their
+    docstrings say what they do in a subclass with several parts.
+    """
 
     index = 0
     count = 1
     regional = False
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """A copy of a model talks to the same processes."""
+        """Return this same object, since a copy of a model talks to the same processes."""
         return self
 
     @property
     def groups(self) -> int:
+        """How many of the `GROUPS` groups of experts this partition holds."""
         return len(range(self.index, GROUPS, self.count))
 
     def by_region(self) -> Self:
-        """The same partition, with a run of neighbouring experts as its share."""
+        """Return a copy of this partition whose share is one run of neighbouring experts."""
         other = copy.copy(self)
         other.regional = True
         return other
 
     def expert_ids(self, num_experts: int) -> Tensor:
-        """Neighbours have consecutive numbers, so dealing them out spreads each row's work evenly."""
+        """Return the numbers, in the whole model, of the experts that this partition holds.
+
+        Unless the partition is `regional`, the experts are dealt out in turn, by group. Neighbouring experts
+        have consecutive numbers, so this spreads each row's work evenly over the partitions.
+        """
         if self.regional:
-            return torch.arange(*(num_experts * (self.index + i) // self.count for i in (0, 1)))
+            start = num_experts * self.index // self.count
+            end = num_experts * (self.index + 1) // self.count
+            return torch.arange(start, end)
         return torch.nonzero(torch.arange(num_experts) % GROUPS % self.count == self.index)[:, 0]
 
     def own(self, values: Tensor) -> Tensor:
-        """This partition's part of a tensor that has a row for each expert."""
+        """Return this partition's rows of a tensor that has a row for each expert of the whole model."""
         return values[self.expert_ids(len(values)).to(values.device)]
 
     def whole(self, values: Tensor, num_experts: int) -> Tensor:
-        """The inverse of `own`, on every partition. No gradient."""
+        """Undo `own`: give every partition the rows of all experts. The result has no gradient."""
         return self.whole_with_gradient(values.detach(), num_experts)
 
     def whole_with_gradient(self, values: Tensor, num_experts: int) -> Tensor:
-        """The same, to be passed on to `share`."""
+        """Do what `whole` does, but keep the gradient. The result must be passed on to `share`."""
         return values
 
     def gather(self, values: Tensor) -> Tensor:
-        """Every partition's (B, n) values side by side. No gradient."""
+        """Return the `values` (B, n) of all partitions side by side, (B, count × n), without a gradient."""
         return values
 
     def sum(self, values: Tensor) -> Tensor:
-        """The sum over partitions, all of which must go on to compute the same loss from it."""
+        """Sum `values` over the partitions, all of which must go on to compute the same loss from the sum."""
         return values
 
     def part_of_loss(self, value: Tensor) -> Tensor:
-        """In place of `sum`, without an exchange. It has the same gradient, and the same mean over ranks."""
+        """Stand in for `sum` on a term of the loss, without an exchange between processes.
+
+        The result has the same gradient as that of `sum`, and the same mean over the ranks.
+        """
         return value + (self.count - 1) * value.detach()
 
     def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -66,20 +84,21 @@ class Partition:
         return values
 
     def share_rows(self, x: Tensor) -> Tensor:
-        """The same for a batch of inputs, which all partitions must have been given alike."""
+        """Do what `share` does for a batch of inputs. All partitions must have been given the same batch."""
         return x
 
 
 class Partitioned(nn.Module):
-    """A module that works together with its copies in other processes, and sums its own gradients over them.
+    """Works together with its copies in other processes, and sums its own gradients over them.
 
-    `experts`, if it has any, is the submodule that is shared out: each of its parameters and buffers has
-    `num_experts` rows. A whole state can be loaded into any partition.
+    `experts`, if the module has any, is the submodule that is shared out. In the whole model, each of its
+    parameters and buffers has `num_experts` rows. The state of a whole model can be loaded into any
+    partition.
     """
 
     experts: Any
     num_experts = 0
-    regional = False  # each partition gets the experts of one region, and may get none
+    regional = False  # If true, each partition gets the experts of one region, and may get none.
 
     def __init__(self) -> None:
         super().__init__()
@@ -87,6 +106,7 @@ class Partitioned(nn.Module):
         self.register_load_state_dict_pre_hook(_take_own_rows)
 
     def local_parameters(self) -> list[nn.Parameter]:
+        """Return the parameters that only this partition holds, which are those of its experts."""
         return list(self.experts.parameters()) if self.num_experts else []
 
     def replicated_parameters(self) -> list[nn.Parameter]:
@@ -94,22 +114,29 @@ class Partitioned(nn.Module):
         return []
 
     def split(self, partition: Partition) -> None:
-        """Drop the experts that other partitions hold."""
+        """Become one partition of the model, and drop the experts that the other partitions hold."""
         self.partition = self.view_of(partition)
         self._resize(self.partition.own)
 
     def view_of(self, partition: Partition) -> Partition:
+        """Return `partition` as this module uses it, which is by region if the module is `regional`."""
         return partition.by_region() if self.regional else partition
 
     def join(self) -> None:
-        """Fetch them back. Every partition must call it."""
+        """Undo `split`, by fetching the other partitions' experts. Every partition must call it."""
         self._resize(lambda values: self.partition.whole(values, self.num_experts))
         self.partition = Partition()
 
     def _resize(self, resized: Callable[[Tensor], Tensor]) -> None:
-        """In place, since optimisers know parameters by identity."""
-        for tensor in [*self.experts.parameters(), *self.experts.buffers()] if self.num_experts else []:
-            gradient, tensor.grad = tensor.grad, None
+        """Apply `resized` to each of the experts' parameters and buffers, and to their gradients.
+
+        The tensors are changed in place, because optimisers know their parameters by identity.
+        """
+        if not self.num_experts:
+            return
+        for tensor in [*self.experts.parameters(), *self.experts.buffers()]:
+            gradient = tensor.grad
+            tensor.grad = None
             tensor.data = resized(tensor.detach())
             tensor.grad = None if gradient is None else resized(gradient)
 
@@ -119,18 +146,20 @@ def partitioned_in(model: nn.Module) -> list[Partitioned]:
 
 
 def _local_keys(module: Partitioned, prefix: str) -> Iterator[str]:
+    """Yield the `state_dict` keys of the tensors of which this partition holds only a part."""
     if module.num_experts and module.partition.count > 1:
         yield from module.experts.state_dict(prefix=f"{prefix}experts.")
 
 
 def _take_own_rows(module: Partitioned, state: dict[str, Tensor], prefix: str, *_: object) -> None:
+    """Cut a whole model's `state` down to this partition's experts, just before it is loaded."""
     for key in _local_keys(module, prefix):
         if key in state and len(state[key]) == module.num_experts:
             state[key] = module.partition.own(state[key])
 
 
 def whole_state(model: nn.Module) -> dict[str, Tensor]:
-    """The model's `state_dict` with all experts in it. Every partition must call it."""
+    """Return the model's `state_dict` with the experts of all partitions. Every partition must call it."""
     state = model.state_dict()
     for name, module in model.named_modules(remove_duplicate=False):
         if isinstance(module, Partitioned):

@@ -1,7 +1,8 @@
-"""Keeping float32 products at full precision.
+"""Keeps float32 matrix products at full precision while a model runs, whatever the user has set.
 
-TF32, which NVIDIA's images switch on, keeps 10 bits of each factor. Squared distances and 1 − |a|² are
-small differences of products, and need all 23.
+TF32, which NVIDIA's container images switch on, keeps 10 bits of each factor. Squared distances and 1 − |a|²
+are small differences of products, and need all 23. A model therefore computes within `full_precision()`, and
+passes its result through `with_precise_backward`.
 """
 
 from collections.abc import Callable, Iterator
@@ -12,8 +13,11 @@ import torch
 from torch import Tensor
 
 
-def _overall() -> str | None:
-    """From 2.9 torch also has a setting for each back end, and no overall one once those disagree."""
+def _overall_setting() -> str | None:
+    """Return torch's overall precision for float32 matrix products, or None if it has none.
+
+    From version 2.9, torch also has a setting for each back end, and no overall one once those disagree.
+    """
     try:
         return torch.get_float32_matmul_precision()
     except RuntimeError:
@@ -21,27 +25,27 @@ def _overall() -> str | None:
 
 
 def _is_full() -> bool:
-    return _overall() == "highest"
+    return _overall_setting() == "highest"
 
 
 def _raise_precision() -> Callable[[], None]:
-    """Returns the function that puts the user's setting back."""
+    """Switch to full precision, and return a function that puts the user's settings back."""
     backends: Any = torch.backends
     parts = [backends.cuda.matmul, backends.mkldnn.matmul] if hasattr(backends, "fp32_precision") else []
-    each: list[tuple[Any, str]] = [(part, part.fp32_precision) for part in parts]
-    overall = _overall() or "highest"
+    settings: list[tuple[Any, str]] = [(part, part.fp32_precision) for part in parts]
+    overall = _overall_setting() or "highest"
     torch.set_float32_matmul_precision("highest")
 
     def restore() -> None:
         torch.set_float32_matmul_precision(overall)
-        for part, value in each:
+        for part, value in settings:
             part.fp32_precision = value
 
     return restore
 
 
 @contextmanager
-def _raised() -> Iterator[None]:
+def _raised_precision() -> Iterator[None]:
     restore = _raise_precision()
     try:
         yield
@@ -50,17 +54,22 @@ def _raised() -> Iterator[None]:
 
 
 def full_precision() -> AbstractContextManager:
-    """A context. A compiled graph cannot change the setting, and follows the one it is run under."""
-    return nullcontext() if torch.compiler.is_compiling() or _is_full() else _raised()
+    """Return a context in which float32 matrix products run at full precision.
+
+    It does nothing during compilation. A compiled graph cannot change the setting, and follows the one that
+    it is run under.
+    """
+    return nullcontext() if torch.compiler.is_compiling() or _is_full() else _raised_precision()
 
 
 def with_precise_backward(value: Tensor) -> Tensor:
-    """The same value. A backward pass from it runs at full precision."""
+    """Return `value` itself, with a hook that makes a backward pass from it run at full precision."""
     if value.requires_grad and not torch.compiler.is_compiling():
         value.register_hook(_raise_until_the_pass_ends)
     return value
 
 
 def _raise_until_the_pass_ends(_: Tensor) -> None:
+    """Switch to full precision, and have autograd put the user's settings back after the backward pass."""
     if not _is_full():
         torch.autograd.Variable._execution_engine.queue_callback(_raise_precision())

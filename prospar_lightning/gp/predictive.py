@@ -1,4 +1,8 @@
-"""A predictive distribution per row, in the user's units."""
+"""The predictive distribution of each row, in the user's units.
+
+`auto/blend/` builds a `Predictive` from the calibrated mean and variance. The means, standard deviations and
+intervals that a user gets, and the scores in `scores.py`, are all computed from it.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,7 +19,7 @@ from prospar_lightning.gp.warps import IDENTITY, LOGARITHM, Warp, by_target
 
 
 def normal_quantile(level: float) -> float:
-    """Half the width of the central interval, in standard deviations."""
+    """Return the half-width, in standard deviations, of the central normal interval with coverage `level`."""
     if not 0 < level < 1:
         raise ProSparError(
             f"The interval level is {level}; give a probability between 0 and 1, such as 0.95."
@@ -23,17 +27,23 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
+# The shape of the errors is measured at the central intervals with these coverages. The knots are zero and
+# those intervals' half-widths under a standard normal distribution.
 CURVE_LEVELS = (0.1, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99)
 CURVE_KNOTS = (0.0, *map(normal_quantile, CURVE_LEVELS))
-# Integrals over a standard normal number take it out to this size. Moments take so many nodes.
-FARTHEST, MOMENT_NODES = 6.0, 49
+# Integrals over a standard normal variable run out to this many standard deviations.
+FARTHEST = 6.0
+# The integrals for the mean and the standard deviation use this many nodes.
+MOMENT_NODES = 49
 
 
 def is_normal(curve: Tensor) -> bool:
+    """Return whether a `Predictive.curve` is that of normal errors, for which h(z) = z."""
     return curve.allclose(curve.new_tensor(CURVE_KNOTS))
 
 
 def normal_crps(error: Tensor, std: Tensor) -> Tensor:
+    """Return the continuous ranked probability score of a normal prediction that misses by `error`."""
     z = error / std
     return std * (
         z * (2 * ndtr(z) - 1) + math.sqrt(2 / math.pi) * (-z * z / 2).exp() - 1 / math.sqrt(math.pi)
@@ -41,22 +51,32 @@ def normal_crps(error: Tensor, std: Tensor) -> Tensor:
 
 
 def normal_nodes(count: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes and weights, along a new first axis. Even spacing copes with kinks, unlike Gauss's."""
+    """Return `count` nodes and their weights, for an expectation over a standard normal variable.
+
+    Both have the shape (count, 1, ..., 1), so that they broadcast against `like` along a new first axis. The
+    nodes are evenly spaced, which copes with kinks in the integrand where Gaussian quadrature does not.
+    """
     nodes = [FARTHEST * (2 * i / (count - 1) - 1) for i in range(count)]
     weights = [math.exp(-z * z / 2) for z in nodes]
-    table = like.new_tensor([nodes, [weight / sum(weights) for weight in weights]]).view(
-        2, count, *[1] * like.ndim
-    )
+    normalized = [weight / sum(weights) for weight in weights]
+    table = like.new_tensor([nodes, normalized]).view(2, count, *[1] * like.ndim)
     return table[0], table[1]
 
 
 class Predictive(NamedTuple):
-    """y = warp⁻¹(location + scale × h(z)), with z standard normal. Everything follows from this `quantile`.
+    """Describes each row's predictive distribution by its quantile function, from which all else follows.
 
-    h is the measured shape of the errors. The `curve` has it at the `CURVE_KNOTS`, and it runs straight
-    between and beyond them. `usual` is the share of the variance that is not there for being far from the
-    data. Only that share has the shape, and only that share moves the mean of a warped y. With several
-    targets, each tensor has an axis for them: the last or, in the curve, the first.
+        y = warp⁻¹(location + scale × h(z)),      z standard normal
+
+    h is the shape of the errors, as the calibration measured it. `curve` holds its values at the
+    `CURVE_KNOTS`, and it is linear between and beyond them. Without a curve, h(z) = z.
+
+    Some of the variance may have been added because the row is far from the data. `usual` is the share of the
+    variance that remains without that. Only this share has the measured shape, and only this share moves the
+    mean of a warped y.
+
+    With several targets, each tensor has an axis for them. It is the first axis of `curve`, and the last axis
+    of the others.
     """
 
     location: Tensor
@@ -64,10 +84,11 @@ class Predictive(NamedTuple):
     warps: Sequence[Warp] = (IDENTITY,)
     usual: Tensor | float = 1.0
     curve: Tensor | None = None
-    shaped: bool = True  # see `Transforms`
+    shaped: bool = True  # whether draws and scores follow the curve, as intervals do; see `Transforms`
 
     @property
     def logarithmic(self) -> bool:
+        """Whether the first target is modelled by its plain logarithm."""
         return self.warps[0] == LOGARITHM
 
     @property
@@ -76,6 +97,7 @@ class Predictive(NamedTuple):
 
     @property
     def mean(self) -> Tensor:
+        """The mean of y. Under a warp other than the logarithm, it is found by quadrature."""
         if len(self.warps) > 1:
             return self.each_target(lambda own, _: own.mean)
         if self.logarithmic:
@@ -89,7 +111,7 @@ class Predictive(NamedTuple):
 
     @property
     def std(self) -> Tensor:
-        """That of a normal h, which has the same 95% interval."""
+        """The standard deviation that y would have with normal errors, which give the same 95% interval."""
         if len(self.warps) > 1:
             return self.each_target(lambda own, _: own.std)
         if self.logarithmic:
@@ -98,37 +120,43 @@ class Predictive(NamedTuple):
             return self.scale
         z, weights = normal_nodes(MOMENT_NODES, self.location)
         values = self._replace(curve=None).quantile(z)
-        spread = (weights * (values - (weights * values).sum(0)).square()).sum(0)
-        return (spread + 1e-30).sqrt()
+        variance = (weights * (values - (weights * values).sum(0)).square()).sum(0)
+        return (variance + 1e-30).sqrt()
 
     def shape(self, z: Tensor) -> Tensor:
-        """h(z)."""
+        """Return h(z): the error, in units of `scale`, that corresponds to the standard normal value z."""
         if self.curve is None:
             return z
-        measured, size = torch.zeros_like(z), z.abs()
+        measured = torch.zeros_like(z)
+        size = z.abs()
         for i, (left, right) in enumerate(zip(CURVE_KNOTS, CURVE_KNOTS[1:], strict=False)):
             share = ((size - left) / (right - left)).clamp(0, 1 if right < CURVE_KNOTS[-1] else None)
             measured = measured + share * (self.curve[..., i + 1] - self.curve[..., i])
         return z.sign() * (self.usual * measured**2 + (1 - self.usual) * size**2) ** 0.5
 
     def quantile(self, z: Tensor) -> Tensor:
-        """The y that lies at this standard normal number."""
+        """Return the quantile of y at the probability Φ(z), where z is a standard normal value."""
         return by_target(self.warps, Warp.inverse, self.location + self.scale * self.shape(z))
 
     def interval(self, level: float) -> tuple[Tensor, Tensor]:
+        """Return the lower and upper ends of the central interval with coverage `level`."""
         z = self.scale.new_full((), normal_quantile(level))
         return self.quantile(-z), self.quantile(z)
 
     def for_scores(self) -> "Predictive":
-        """The distribution that draws and scores follow. It has no curve if that is normal."""
+        """Return the distribution that draws and scores follow.
+
+        It has no curve if the curve is that of normal errors, or if `shaped` is false.
+        """
         shaped = self.shaped and self.curve is not None and not is_normal(self.curve)
         return self if shaped else self._replace(curve=None)
 
     def each_target(self, function: Callable[["Predictive", int], Tensor]) -> Tensor:
+        """Call `function` with each target's distribution and index, and stack the results on a last axis."""
         return torch.stack([function(self.part(slice(None), i), i) for i in range(len(self.warps))], dim=-1)
 
     def part(self, rows: Tensor | slice, target: int | None = None) -> "Predictive":
-        """Some rows, for all targets or for one."""
+        """Return the distribution of the chosen rows, for all targets or only for the one given."""
         parts = self.location, self.scale, self.usual + torch.zeros_like(self.scale)
         if target is None or self.location.ndim == 1:
             return self._replace(location=parts[0][rows], scale=parts[1][rows], usual=parts[2][rows])
@@ -143,5 +171,5 @@ class Predictive(NamedTuple):
         return self._replace(**moved)
 
     def standardize(self, y: Tensor) -> Tensor:
-        """h(z) at y."""
+        """Return the error of y on the warped scale, in units of `scale`. This is h(z), and not z itself."""
         return (by_target(self.warps, Warp.__call__, y) - self.location) / self.scale

@@ -14,7 +14,8 @@ from scipy.spatial import KDTree
 PROBES = 1000
 # Among uniformly scattered rows, about one test point in a thousand lies beyond this radius in one input, and
 # fewer do in more inputs.
-QUANTILE, MARGIN = 0.99, 1.5
+QUANTILE = 0.99
+MARGIN = 1.5
 
 
 def covered_radius(distances: np.ndarray) -> float:
@@ -35,6 +36,7 @@ class PointCloud:
 
     @cached_property
     def radius(self) -> float:
+        """The `covered_radius` of the points, or 0 if there is only one."""
         if self.tree.n == 1:
             return 0.0
         distances, _ = self.tree.query(self.tree.data[probe_positions(self.tree.n)], k=[2])

@@ -1,4 +1,8 @@
-"""Scores of predictions in the user's units, row by row."""
+"""Scores predictions against their targets, row by row and in the user's units.
+
+The training metrics, the validation of a calibrated model and the choice of a target's warp all use these
+scores. Each of the `ROW_SCORES` returns a tensor in the shape of its `target`.
+"""
 
 import math
 
@@ -11,8 +15,14 @@ from prospar_lightning.gp.warps import Warp, by_target
 
 # Errors in percent mean something only if no target is nearer zero than this share of the largest.
 SMALLEST_SHARE = 0.01
-CRPS_NODES, BLOCK_CELLS, BISECTIONS = 121, 2**18, 36
-# Where many errors are equal, the measured shape has no slope, and the density would be infinite.
+# Where the CRPS has no closed form, it is integrated over this many nodes.
+CRPS_NODES = 121
+# That integral takes the rows in blocks, each with about this many pairs of a node and a target value.
+BLOCK_CELLS = 2**18
+# `nlpd` inverts the measured shape of the errors by this many steps of bisection.
+BISECTIONS = 36
+# Where many errors are equal, the measured shape has no slope, and the density would be infinite. So
+# the slope is taken to be at least this.
 LEAST_SLOPE = 1e-3
 
 
@@ -25,43 +35,57 @@ def squared_percent_error(prediction: Predictive, target: Tensor) -> Tensor:
 
 
 def crps(prediction: Predictive, target: Tensor) -> Tensor:
-    """Continuous ranked probability score: ∫ (F(t) − [t ≥ y])² dt."""
+    """Return the continuous ranked probability score, ∫ (F(t) − [t ≥ y])² dt.
+
+    F is the predictive distribution function, and y is the target. Normal and log-normal predictions have
+    closed forms, and all others are integrated numerically.
+    """
     prediction = prediction.for_scores()
     if prediction.curve is None and prediction.logarithmic:
-        z, scale = prediction.standardize(target), prediction.scale
+        z = prediction.standardize(target)
+        scale = prediction.scale
         mean = prediction._replace(usual=1.0).mean
         return target * (2 * ndtr(z) - 1) - 2 * mean * (ndtr(z - scale) - ndtr(-scale / math.sqrt(2)))
     if prediction.curve is None and not any(warp.bounded for warp in prediction.warps):
         return normal_crps(target - prediction.location, prediction.scale)
-    # Twice the quantile loss, over all levels (Gneiting and Ranjan 2011).
-    (z, weights), size, blocks = (
-        normal_nodes(CRPS_NODES, target),
-        1 + BLOCK_CELLS // CRPS_NODES // target[:1].numel(),
-        [],
-    )
-    for start in range(0, len(target), size):
-        above = prediction.part(slice(start, start + size)).quantile(z) - target[start : start + size]
-        blocks.append(2 * (weights * above * ((above > 0).double() - ndtr(z))).sum(0))
+
+    # The CRPS is twice the quantile loss, integrated over all probabilities (Gneiting and Ranjan 2011).
+    z, weights = normal_nodes(CRPS_NODES, target)
+    block_rows = 1 + BLOCK_CELLS // CRPS_NODES // target[:1].numel()
+    blocks = []
+    for start in range(0, len(target), block_rows):
+        rows = slice(start, start + block_rows)
+        excess = prediction.part(rows).quantile(z) - target[rows]
+        blocks.append(2 * (weights * excess * ((excess > 0).double() - ndtr(z))).sum(0))
     return torch.cat(blocks)
 
 
 def nlpd(prediction: Predictive, target: Tensor) -> Tensor:
-    """Negative log predictive density or, for a row on a bound, negative log probability."""
+    """Return the negative log predictive density or, for a row on a bound, the negative log probability."""
     prediction = prediction.for_scores()
-    z, log_slope = prediction.standardize(target), torch.zeros_like(target)
+    z = prediction.standardize(target)
+    log_slope = torch.zeros_like(target)
     if prediction.curve is not None:
-        # h(z) is at least z from the 95% interval on.
-        size, found, step = z.abs(), torch.zeros_like(z), z.abs().clamp(min=2)
+        # So far `z` holds h(z), which bisection inverts. From the 95% interval on, h(z) is at least z, so the
+        # root lies below the larger of |h(z)| and 2.
+        size = z.abs()
+        root = torch.zeros_like(z)
+        step = z.abs().clamp(min=2)
         for _ in range(BISECTIONS):
             step = step / 2
-            found = found + step * (prediction.shape(found + step) <= size)
-        log_slope = ((prediction.shape(found + 1e-4) - size) / 1e-4).clamp(min=LEAST_SLOPE).log()
-        z = z.sign() * found
-    density = z.square() / 2 + math.log(2 * math.pi) / 2 + log_slope + prediction.scale.log()
-    return by_target(prediction.warps, _in_own_units, density, z, target)
+            root = root + step * (prediction.shape(root + step) <= size)
+        log_slope = ((prediction.shape(root + 1e-4) - size) / 1e-4).clamp(min=LEAST_SLOPE).log()
+        z = z.sign() * root
+    warped_nlpd = z.square() / 2 + math.log(2 * math.pi) / 2 + log_slope + prediction.scale.log()
+    return by_target(prediction.warps, _unwarped_nlpd, warped_nlpd, z, target)
 
 
-def _in_own_units(warp: Warp, cost: Tensor, z: Tensor, y: Tensor) -> Tensor:
+def _unwarped_nlpd(warp: Warp, cost: Tensor, z: Tensor, y: Tensor) -> Tensor:
+    """Convert `cost`, a negative log density on the warped scale, to the units of the target y.
+
+    A row on a bound gets the negative log probability of lying there or beyond. That follows from z, the
+    standard normal value that corresponds to y.
+    """
     cost = cost - warp.slope(y).log()
     for sign, bound in (1, warp.low), (-1, warp.high):
         if bound is not None:
@@ -70,11 +94,12 @@ def _in_own_units(warp: Warp, cost: Tensor, z: Tensor, y: Tensor) -> Tensor:
 
 
 def covered(prediction: Predictive, target: Tensor) -> Tensor:
-    """Whether the central 95% interval holds the target."""
+    """Return 1 where the central 95% interval holds the target, and 0 elsewhere."""
     lower, upper = prediction.interval(0.95)
     return ((lower <= target) & (target <= upper)).double()
 
 
+# Each key names the summary that `summarized` makes from the mean of that function over the rows.
 ROW_SCORES = {
     "rmse": squared_error,
     "rmspe": squared_percent_error,
@@ -85,7 +110,11 @@ ROW_SCORES = {
 
 
 def summarized(means: Tensor, lowest: Tensor, highest: Tensor, logarithmic: bool) -> dict[str, Tensor]:
-    """From the means of the `ROW_SCORES`, and the targets' range. The RMSPE is NaN if it would mislead."""
+    """Turn the `means` of the `ROW_SCORES` over the rows into the scores that are reported, by name.
+
+    `lowest` and `highest` are the range of the targets. If that comes near zero, the root mean squared
+    percentage error (RMSPE) would mislead, and is NaN unless the target is `logarithmic`.
+    """
     scores = dict(zip(ROW_SCORES, means, strict=True))
     clear_of_zero = (lowest > SMALLEST_SHARE * highest) | (highest < SMALLEST_SHARE * lowest)
     percent = torch.where(clear_of_zero | logarithmic, scores["rmspe"].sqrt(), torch.nan)
@@ -93,7 +122,7 @@ def summarized(means: Tensor, lowest: Tensor, highest: Tensor, logarithmic: bool
 
 
 def row_scores(prediction: Predictive, target: Tensor) -> Tensor:
-    """(scores, n), or (scores, n, t) with 0 in the targets' gaps."""
+    """Return all of the `ROW_SCORES`, as (scores, n) or (scores, n, t), with 0 where a target is missing."""
     if not len(target):
         return target.new_zeros(len(ROW_SCORES), *target.shape)
     each = torch.stack([score(prediction, target) for score in ROW_SCORES.values()])
@@ -101,7 +130,7 @@ def row_scores(prediction: Predictive, target: Tensor) -> Tensor:
 
 
 def score_all(prediction: Predictive, target: Tensor) -> dict[str, float]:
-    """Of all the targets' values together."""
+    """Return the summarised scores over the values of all targets together, leaving out missing ones."""
     present = ~target.isnan()
     means = row_scores(prediction, target)[:, present].mean(1)
     scores = summarized(means, *target[present].aminmax(), prediction.logarithmic)

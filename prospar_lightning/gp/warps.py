@@ -1,4 +1,7 @@
-"""From a target to the scale on which it is modelled as normal, and back."""
+"""Maps a target to the scale on which it is modelled as normal, and back.
+
+`auto/transforms/` chooses a `Warp` for each target and applies it to the rows. `Predictive` inverts it.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -11,37 +14,43 @@ from prospar_lightning.gp.elementwise import exp
 
 
 class Warp(NamedTuple):
-    """A rising function of a target in a range (Snelson et al. 2004). Without bounds, it changes nothing.
+    """Maps a bounded target by an increasing function (Snelson et al. 2004).
 
-    With one bound, it is Box and Cox's (1964) `power` of the distance from it, plus an `offset`. With two, it
-    is the logit in a range that is wider by that offset. All beyond a bound maps back onto it, so rows may
-    lie there.
+    Without bounds, it changes nothing. With one bound, the warp is Box and Cox's (1964) transform of the
+    distance from that bound plus `offset`. It raises that to `power`, or takes its logarithm if `power` is 0.
+    With two bounds, the warp is the logit in a range that is wider by `offset` at each end.
+
+    The inverse maps everything beyond a bound back onto that bound, so rows may lie exactly on it.
     """
 
     low: float | None = None
     high: float | None = None
     offset: float = 0.0
     power: float = 0.0
-    doubt: float = 0.0  # the variance of a row on a bound, which only says that it lies there or beyond
+    # The noise variance added to a row on a bound, which only says that the value lies there or beyond.
+    doubt: float = 0.0
 
     @property
     def bounded(self) -> bool:
         return self.low is not None or self.high is not None
 
     def _distances(self, y: Tensor) -> list[tuple[int, Tensor]]:
-        """From each bound, with the sign of its slope."""
+        """Return, for each bound, the sign of the distance's slope in y, and the distance plus `offset`."""
         bounds = (1, self.low), (-1, self.high)
         return [(sign, sign * (y - bound) + self.offset) for sign, bound in bounds if bound is not None]
 
     def __call__(self, y: Tensor) -> Tensor:
+        """Map y to the warped scale."""
         terms = [sign * (u**self.power if self.power else u.log()) for sign, u in self._distances(y)]
         return sum(terms[1:], terms[0]) if terms else y
 
     def slope(self, y: Tensor) -> Tensor:
+        """Return the derivative of the warp at y."""
         terms = [(self.power or 1) * u ** (self.power - 1) for _, u in self._distances(y)]
         return sum(terms[1:], terms[0]) if terms else torch.ones_like(y)
 
     def inverse(self, z: Tensor) -> Tensor:
+        """Map z from the warped scale back to the target's units, within the bounds."""
         if self == LOGARITHM:
             return exp(z)
         if self.low is not None and self.high is not None:
@@ -54,20 +63,26 @@ class Warp(NamedTuple):
         return z
 
     def on_bound(self, y: Tensor) -> Tensor:
+        """Return whether each y lies on a bound or beyond it, up to rounding."""
         sides = [distance <= self.offset * (1 + 1e-9) for _, distance in self._distances(y)]
         return reduce(torch.logical_or, sides, torch.zeros_like(y, dtype=torch.bool))
 
     def known_variance(self, noise_std: Tensor, y: Tensor) -> Tensor:
-        """What known noise at this y adds on the warped scale."""
+        """Return the variance on the warped scale of known noise that has the size `noise_std` at y."""
         square = (noise_std * self.slope(y)).square() if self.bounded else noise_std.square()
         return square.log1p() if self.bounded and not self.power else square
 
 
-IDENTITY, LOGARITHM = Warp(), Warp(low=0.0)
+IDENTITY = Warp()
+LOGARITHM = Warp(low=0.0)
 
 
 def by_target(warps: Sequence[Warp], function: Callable[..., Tensor], *values: Tensor) -> Tensor:
-    """Applies a method of `Warp`. One warp serves all targets; several take one each of the last axis."""
+    """Call `function(warp, *values)` for each target, where `function` is usually a method of `Warp`.
+
+    A single warp serves all targets at once. With several, warp i gets entry i of the last axis of each of
+    the `values`, and the results are stacked along that axis.
+    """
     if len(warps) == 1:
         return function(warps[0], *values)
     return torch.stack(
