@@ -1,1 +1,1 @@
-"""ProSpar-GP (Li and Mak 2025): a product of sparse GP experts. Start at model.py."""
+"""ProSpar-GP (Li and Mak 2025), a product of sparse Gaussian-process experts. Start reading at `model.py`."""

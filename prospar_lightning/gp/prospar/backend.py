@@ -1,4 +1,8 @@
-"""The heavy steps, which `portable` does in torch and `fused.backend` in Numba. The first describes them."""
+"""The interface between `ProSparGP` and the back ends that do the work on each pair of a row and an expert.
+
+A back end is a module with the functions of `Backend`. `portable.py` has them in plain torch, and documents
+each in full. `_backends/prospar/backend.py` has them in Numba for the CPU, and `dense.py` for export to ONNX.
+"""
 
 from typing import NamedTuple, Protocol
 
@@ -12,7 +16,7 @@ from prospar_lightning.gp.prospar.routing import Route, Rule, StepRouting
 
 
 class ModelView(NamedTuple):
-    """A model as a back end sees it."""
+    """Holds the parts of a `ProSparGP` that a back end needs."""
 
     experts: Experts
     shared: Shared
@@ -20,6 +24,7 @@ class ModelView(NamedTuple):
     partition: Partition
 
     def factors(self, prepared: Prepared) -> Factors:
+        """Complete a back end's `prepared` values into `Factors`, with fixed envelopes if they are needed."""
         experts = self.experts
         if self.rule.shortlist is not None and not self.rule.learned:
             prepared = prepared._replace(envelopes=envelopes.fixed(experts, prepared))
@@ -35,20 +40,26 @@ class ModelView(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """All that the ELBO needs of the experts for one batch, summed over partitions."""
+    """Holds all that the ELBO needs from the experts for one batch of B rows, summed over the partitions."""
 
     sums: Tensor  # (B, 5), see `Moments.from_sums`
-    kl: Tensor
+    kl: Tensor  # Σ_j KL(q_j ‖ prior)
     penalty: Tensor  # minus the log prior of the experts' hyperparameters
     routing_loss: Tensor | float  # zero, but with the gradient of the learned envelopes' cross-entropy
-    slots: Tensor  # this partition's share of each row's experts
+    slots: Tensor  # (B, k), this partition's share of each row's experts
 
 
 class Backend(Protocol):
-    def statistics(self, view: ModelView, x: Tensor, step: StepRouting) -> Statistics: ...
+    """Lists the functions that a back end provides. In each, x is a batch of standardised inputs, (B, d)."""
 
-    def route(self, x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Route: ...
+    def statistics(self, view: ModelView, x: Tensor, step: StepRouting) -> Statistics:
+        """Compute the experts' part of the ELBO for one training step."""
 
-    def best(self, x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]: ...
+    def route(self, x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Route:
+        """Choose each row's experts for a prediction."""
 
-    def sums(self, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor: ...
+    def best(self, x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
+        """Return the keys and indices of each row's `count` candidates with the largest precision p_j."""
+
+    def sums(self, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
+        """Return the five sums over each row's experts, (B, 5), that `Moments.from_sums` takes."""

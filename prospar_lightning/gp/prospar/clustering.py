@@ -1,4 +1,8 @@
-"""k-means for the start, in time that grows with the rows but hardly with the number of experts."""
+"""The k-means clustering with which `Experts.place` chooses where the experts start.
+
+The rows are first cut into regions, and each region is clustered alone. The time therefore grows with the
+number of rows, but hardly with the number of experts.
+"""
 
 import torch
 from torch import Tensor
@@ -10,21 +14,27 @@ REGION_CLUSTERS = 64
 
 
 def _bisect(x: Tensor, rows: Tensor, count: int, leaf: int) -> list[tuple[Tensor, int]]:
-    """Halve the rows along their widest direction until each part is due at most `leaf` clusters."""
+    """Halve the `rows` of x along their widest direction, until each part is due at most `leaf` clusters.
+
+    The rows are due `count` clusters in all. Returns the row numbers and the number of clusters of each part.
+    """
     if count <= leaf:
         return [(rows, count)]
     centred = x[rows] - x[rows].mean(0)
     direction = torch.linalg.eigh(centred.T @ centred).eigenvectors[:, -1]
-    # Its sign is arbitrary, and would otherwise flip with rounding.
+    # An eigenvector's sign is arbitrary and could flip with rounding, so a fixed vector decides it.
     direction = direction.copysign(direction * (direction @ torch.arange(1, len(direction) + 1).to(x).sqrt()))
-    order = rows[(centred @ direction).argsort(stable=True)]
+    sorted_rows = rows[(centred @ direction).argsort(stable=True)]
     left = count // 2
     cut = len(rows) * left // count
-    return _bisect(x, order[:cut], left, leaf) + _bisect(x, order[cut:], count - left, leaf)
+    return _bisect(x, sorted_rows[:cut], left, leaf) + _bisect(x, sorted_rows[cut:], count - left, leaf)
 
 
 def lloyd(x: Tensor, centres: Tensor, iterations: int) -> Tensor:
-    """Batched k-means on x (..., n, d) from centres (..., k, d). An empty cluster stays put."""
+    """Run Lloyd's k-means iterations on x (..., n, d) from `centres` (..., k, d), and return the new centres.
+
+    Leading axes are independent problems. The centre of an empty cluster stays where it is.
+    """
     for _ in range(iterations):
         labels = squared_distances(x, centres).argmin(-1, keepdim=True)
         counts = torch.zeros_like(centres[..., :1]).scatter_add(-2, labels, torch.ones_like(x[..., :1]))
@@ -34,20 +44,21 @@ def lloyd(x: Tensor, centres: Tensor, iterations: int) -> Tensor:
 
 
 def neighbourhoods(x: Tensor, count: int, size: int, generator: torch.Generator) -> Tensor:
-    """Cluster the rows, and return `size` row numbers from each of `count` clusters.
+    """Divide the rows x (n, d) into `count` clusters, and return `size` row numbers from each, (count, size).
 
-    Neighbouring clusters get consecutive numbers. A small cluster borrows the nearest other rows.
+    Neighbouring clusters get consecutive numbers. A cluster with too few rows borrows the nearest other rows.
     """
+    # With fewer rows than clusters, the rows are repeated.
     rows = torch.arange(len(x)).repeat(-(-count // len(x)))
     chosen = []
     for region, clusters in _bisect(x, rows, count, REGION_CLUSTERS):
         seeds = torch.stack([x[part].mean(0) for part, _ in _bisect(x, region, clusters, 1)])
         distances = squared_distances(lloyd(x[region], seeds, 10), x[region])
-        member = distances.argmin(0) == torch.arange(clusters)[:, None]
-        # Members come first, in random order, and the rest by distance.
-        order = torch.where(
-            member, -1 - torch.rand(member.shape, generator=generator, dtype=x.dtype), distances
+        in_cluster = distances.argmin(0) == torch.arange(clusters)[:, None]
+        # A cluster's own rows come first, in random order, and the other rows follow by distance.
+        sort_keys = torch.where(
+            in_cluster, -1 - torch.rand(in_cluster.shape, generator=generator, dtype=x.dtype), distances
         )
-        nearest = order.topk(min(size, len(region)), largest=False).indices
+        nearest = sort_keys.topk(min(size, len(region)), largest=False).indices
         chosen.append(region[nearest[:, torch.randperm(size, generator=generator) % nearest.shape[1]]])
     return torch.cat(chosen)

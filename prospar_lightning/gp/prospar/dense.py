@@ -1,6 +1,7 @@
-"""The heavy steps with every expert at every row, masked afterwards.
+"""The back end for export to ONNX, which evaluates every expert at every row and then masks the results.
 
-It wastes work, but needs only products and gathers, which any ONNX runtime has.
+That wastes work, but needs only products and gathers, which any ONNX runtime has. The functions have the same
+arguments and results as those in `portable.py`. `auto/members/experts/posterior.py` selects this back end.
 """
 
 import torch
@@ -21,7 +22,7 @@ statistics = portable.statistics
 
 
 def _project(x: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
-    """a = L⁻¹ k(Z, x) as (J, m, n), and log λ_j and log p_j as (J, n)."""
+    """Return a_j = L_j⁻¹ k(Z_j, x) as (J, m, n), and log λ_j and log p_j as (J, n), for the rows x (n, d)."""
     mapped = (x - factors.centre[:, None]) @ factors.transform
     a = factors.whitener @ factors.kernel(squared_distances(factors.points, mapped))
     log_lambda = (1 - (a * a).sum(1)).clamp(min=RESIDUAL_FLOOR).log() + factors.log_variance[:, None]
@@ -29,23 +30,29 @@ def _project(x: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-    (_, _, scores), candidates = _project(x, factors), candidates.expand(x.shape[0], -1)
-    keys = (scores.clamp(min=LOWEST_SCORE).T - TIE_BREAK * factors.ids.double()).gather(
-        1, candidates.clamp(min=0)
-    )
+    """Return the keys and indices of each row's `count` candidates with the largest p_j, each (B, count)."""
+    _, _, log_p = _project(x, factors)
+    candidates = candidates.expand(x.shape[0], -1)
+    keys = log_p.clamp(min=LOWEST_SCORE).T - TIE_BREAK * factors.ids.double()
+    keys = keys.gather(1, candidates.clamp(min=0))
     keys, order = torch.where(candidates >= 0, keys, -torch.inf).topk(count)
     return keys, candidates.gather(1, order)
 
 
 def route(x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition) -> routing.Route:
+    """Choose each row's experts for a prediction."""
     return routing.route(x, factors, rule, partition, None, best)
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
-    (a, log_lambda, log_p), limit = _project(x, factors), cutoff(x.dtype)
-    p, s = (log_p - peak).clamp(-limit, limit).exp(), (factors.log_variance[:, None] / 2).exp()
-    b = factors.q_root.mT @ a
-    mean, variance = (factors.q_mean[:, :, None] * a).sum(1), (b * b).sum(1)
+    """Return Σp, Σpλ, Σpμ, Σp²v and Σpγ² over each row's slots, as (B, 5), with p divided by e^peak."""
+    a, log_lambda, log_p = _project(x, factors)
+    limit = cutoff(x.dtype)
+    p = (log_p - peak).clamp(-limit, limit).exp()
+    s = (factors.log_variance[:, None] / 2).exp()
+    b = factors.q_root.mT @ a  # ‖b‖² = aᵀ S a
+    mean = (factors.q_mean[:, :, None] * a).sum(1)
+    variance = (b * b).sum(1)
     terms = p, p * log_lambda.exp(), p * s * mean, (p * s) ** 2 * variance, p * factors.noise[:, None]
     return torch.stack(
         [(term.T.gather(1, slots.clamp(min=0)) * (slots >= 0)).sum(1) for term in terms], dim=1

@@ -1,6 +1,8 @@
-"""Envelopes: a quadratic in x for each expert, which guesses at a glance whether it is worth scoring.
+"""Envelopes: a quadratic in x for each expert, which cheaply guesses whether the expert matters at x.
 
-An envelope's score is the product of its weights with the `features` of x.
+`routing.py` uses them to shortlist the experts whose precision p_j is then computed exactly. An envelope is
+stored as a vector of weights, and its score at x is the dot product of those with the `features` of x. A
+*tilted* envelope has the cross terms x_i x_k, so its axes need not be those of the inputs.
 """
 
 import torch
@@ -10,70 +12,100 @@ from prospar_lightning.gp.prospar.factors import Prepared, log_precision
 from prospar_lightning.gp.prospar.parameters import Experts
 
 # Past this many inputs an envelope keeps to the axes: its cross terms would cost more than they save.
-MAX_TILTED_INPUTS, MAX_LEARNED_TILTED_INPUTS = 12, 32
-MARGIN = 0.1  # in squared length-scales
-PEAK_WEIGHT, LOWEST_PEAK = 0.15, -1e4
-# A learned envelope starts from these, and its parameters count this much.
-LEARNED_PEAK_WEIGHT, LOWEST_LEARNED_PEAK, STEEPNESS = 0.25, -50.0, 0.5
-SHIFT_RATE, HEIGHT_RATE, MOST_STRETCH = 0.5, 2.0, 10.0
+MAX_TILTED_INPUTS = 12
+MAX_LEARNED_TILTED_INPUTS = 32
+# This is added to the variance of an expert's inducing points, in squared length-scales, to widen it.
+MARGIN = 0.1
+# A fixed envelope's height is PEAK_WEIGHT times the expert's largest log p_j, floored at LOWEST_PEAK.
+PEAK_WEIGHT = 0.15
+LOWEST_PEAK = -1e4
+# A learned envelope starts from these values instead, and with this factor on its quadratic term.
+LEARNED_PEAK_WEIGHT = 0.25
+LOWEST_LEARNED_PEAK = -50.0
+STEEPNESS = 0.5
+# Its learned shift and height are multiplied by these rates, and its log stretch is clamped to ±MOST_STRETCH.
+SHIFT_RATE = 0.5
+HEIGHT_RATE = 2.0
+MOST_STRETCH = 10.0
 
 
 def width(inputs: int, tilted: bool) -> int:
-    return (inputs * (inputs + 1) // 2 if tilted else inputs) + inputs + 1
+    """Return how many weights an envelope has: its quadratic terms, its linear terms and a constant."""
+    quadratic_terms = inputs * (inputs + 1) // 2 if tilted else inputs
+    return quadratic_terms + inputs + 1
 
 
 def features(x: Tensor, count: int) -> Tensor:
-    """Monomials of x, for envelopes with `count` weights."""
+    """Return the monomials of x (n, d) up to degree 2, as (n, count), for envelopes with `count` weights."""
     tilted = count > width(x.shape[1], tilted=False)
-    products = _upper(x[:, :, None] * x[:, None]) if tilted else x * x
+    products = _upper_triangle(x[:, :, None] * x[:, None]) if tilted else x * x
     return torch.cat([products, x, torch.ones_like(x[:, :1])], dim=1)
 
 
-def _upper(matrices: Tensor) -> Tensor:
+def _upper_triangle(matrices: Tensor) -> Tensor:
+    """Flatten the upper triangle of each of the `matrices` (n, d, d), with its diagonal, row by row."""
     return torch.cat([matrices[:, i, i:] for i in range(matrices.shape[-1])], dim=1)
 
 
-def _weights(precision: Tensor, pull: Tensor, constant: Tensor, tilted: bool) -> Tensor:
-    """Of constant + 2 pull · x − xᵀ precision x."""
-    eye = torch.eye(pull.shape[1], dtype=pull.dtype, device=pull.device)
-    products = _upper(precision * (eye - 2)) if tilted else -(precision * eye).sum(2)
-    return torch.cat([products, 2 * pull, constant[:, None]], dim=1)
+def _quadratic_weights(precision: Tensor, linear: Tensor, constant: Tensor, tilted: bool) -> Tensor:
+    """Return the weights on the `features` that give constant + 2 linear · x − xᵀ precision x.
+
+    `precision` is (J, d, d), `linear` is (J, d) and `constant` is (J,). Unless the envelopes are `tilted`,
+    only the diagonal of `precision` is used.
+    """
+    eye = torch.eye(linear.shape[1], dtype=linear.dtype, device=linear.device)
+    products = _upper_triangle(precision * (eye - 2)) if tilted else -(precision * eye).sum(2)
+    return torch.cat([products, 2 * linear, constant[:, None]], dim=1)
 
 
 @torch.no_grad()
 def _peaks(experts: Experts, prepared: Prepared) -> Tensor:
-    """About each expert's largest log p_j. At an inducing point, λ_j is at most s_j² D / (1 + D)."""
-    least = prepared.log_variance - experts.nugget().amin(1).reciprocal().log1p()
-    return log_precision(least, prepared.temperature, prepared.exponent)
+    """Estimate each expert's largest log p_j, (J,).
+
+    It is reached near an inducing point, where λ_j is at most s_j² D / (1 + D), with D that point's nugget.
+    """
+    least_log_lambda = prepared.log_variance - experts.nugget().amin(1).reciprocal().log1p()
+    return log_precision(least_log_lambda, prepared.temperature, prepared.exponent)
 
 
 @torch.no_grad()
 def fixed(experts: Experts, prepared: Prepared) -> Tensor:
-    """height − (x − mean)ᵀ P (x − mean): an ellipsoid round each expert's inducing points.
+    """Return the weights (J, width) of the envelopes that are not learned.
 
-    It is their spread in the expert's own metric, widened by a part of a length-scale. The height
-    follows the peak, or experts that never win would crowd out the rest.
+        score(x) = height − (x − mean)ᵀ P (x − mean)
+
+    This is an ellipsoid round each expert's inducing points. Its size is their spread in the expert's own
+    metric, widened by a part of a length-scale. The height follows the expert's largest log p_j, or else
+    experts that never win would crowd the others out of the shortlist.
     """
-    centre, offsets, transform = experts.centre, experts.offsets * experts.spread[:, None], prepared.transform
-    d, middle = centre.shape[1], offsets.mean(1, keepdim=True)
+    centre = experts.centre
+    offsets = experts.offsets * experts.spread[:, None]
+    transform = prepared.transform
+    d = centre.shape[1]
+    middle = offsets.mean(1, keepdim=True)
     spread = ((offsets - middle) @ transform).square().mean(1, keepdim=True) + MARGIN
     precision = (transform / spread) @ transform.mT
     if d > MAX_TILTED_INPUTS:
         precision = precision * torch.eye(d, dtype=centre.dtype, device=centre.device)
     mean = centre + middle[:, 0]
-    pull = (precision * mean[:, None]).sum(2)
-    constant = PEAK_WEIGHT * _peaks(experts, prepared).clamp(min=LOWEST_PEAK) - (pull * mean).sum(1)
-    return _weights(precision, pull, constant, d <= MAX_TILTED_INPUTS)
+    linear = (precision * mean[:, None]).sum(2)
+    constant = PEAK_WEIGHT * _peaks(experts, prepared).clamp(min=LOWEST_PEAK) - (linear * mean).sum(1)
+    return _quadratic_weights(precision, linear, constant, d <= MAX_TILTED_INPUTS)
 
 
 def learned(experts: Experts, prepared: Prepared, tilted: bool) -> Tensor:
-    """Much the same ellipsoid, so that it moves with the expert, but stretched, shifted and raised.
+    """Return the weights (J, width) of the learned envelopes.
 
-    `experts.envelope` says by how much along each of the expert's own axes, and alone gets a gradient.
+    Each starts as much the same ellipsoid as in `fixed`, so that it moves with its expert. `experts.envelope`
+    then stretches and shifts it along each of the expert's own axes, and raises it. Only that parameter gets
+    a gradient.
     """
-    centre, corrections = experts.centre, experts.envelope
+    centre = experts.centre
+    corrections = experts.envelope
     assert corrections is not None
-    d, points, transform = centre.shape[1], prepared.points.detach(), prepared.transform.detach()
+    d = centre.shape[1]
+    points = prepared.points.detach()
+    transform = prepared.transform.detach()
     if not tilted:
         transform = transform * torch.eye(d, dtype=centre.dtype, device=centre.device)
     stretch, shift, height = corrections.split([d, d, 1], dim=1)
@@ -84,10 +116,10 @@ def learned(experts: Experts, prepared: Prepared, tilted: bool) -> Tensor:
         LEARNED_PEAK_WEIGHT * _peaks(experts, prepared).clamp(min=LOWEST_LEARNED_PEAK)
         + HEIGHT_RATE * height[:, 0]
     )
-    steep = transform * steepness[:, None]
-    return _weights(
-        steep @ transform.mT,
-        (steep * mean[:, None]).sum(2),
+    scaled_transform = transform * steepness[:, None]
+    return _quadratic_weights(
+        scaled_transform @ transform.mT,
+        (scaled_transform * mean[:, None]).sum(2),
         constant - (steepness * mean * mean).sum(1),
         tilted,
     )

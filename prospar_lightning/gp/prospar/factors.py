@@ -1,4 +1,8 @@
-"""What the per-row work needs of the experts, computed once a step or once for all predictions."""
+"""The quantities that depend on the experts' parameters but not on the rows, such as Cholesky factors.
+
+A back end computes them once for each training step, or once for any number of predictions, and then uses
+them for every row. The constants here are shared by all back ends. docs/model.md defines the symbols.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,16 +13,17 @@ from torch import Tensor
 SUMS = 5
 # The least λ_j / s_j². Below it, rounding decides the value.
 RESIDUAL_FLOOR = 1e-6
-# Keeps λ^c finite.
+# c log λ is clamped to this size, which keeps λ^c finite.
 MAX_POWER = 40.0
-# An expert's key is log p_j − TIE_BREAK × j in float64. Keys never tie, so all partitions agree on
-# the best k. The floor keeps the tie-break from being rounded away.
+# Experts are ranked by a key, which is log p_j − TIE_BREAK × j in float64. Keys never tie, so all partitions
+# agree on the best k. log p_j is first raised to at least LOWEST_SCORE, so that the tie-break is not rounded
+# away.
 TIE_BREAK = 2.0**-36
 LOWEST_SCORE = -1e4
 
 
 class Prepared(NamedTuple):
-    """The fields of `Factors` that a back end works out from the parameters."""
+    """Holds the fields of `Factors` that a back end computes. `ModelView.factors` adds the others."""
 
     transform: Tensor
     points: Tensor
@@ -29,13 +34,16 @@ class Prepared(NamedTuple):
     noise: Tensor
     priors: Tensor
     exponent: Tensor
-    envelopes: Tensor | None  # if they are learned
+    envelopes: Tensor | None  # None unless the envelopes are learned
 
 
 class Factors(NamedTuple):
-    """J experts, m inducing points, d inputs. Kernels have unit variance here; s_j enters later."""
+    """Holds all that a back end needs to evaluate J experts, with m inducing points each, in d inputs.
 
-    centre: Tensor  # (J, d)
+    The kernels have unit variance here. Each expert's own scale s_j is applied later.
+    """
+
+    centre: Tensor  # (J, d), the centre of the cluster on which each expert started
     transform: Tensor  # (J, d, d), W_j
     points: Tensor  # (J, m, d), (Z_j − centre) W_j
     whitener: Tensor  # (J, m, m), L_j⁻¹
@@ -48,11 +56,11 @@ class Factors(NamedTuple):
     ids: Tensor  # (J,), each expert's number in the whole model
     envelopes: Tensor | None  # (J, features), for the shortlist
     kernel: Callable[[Tensor], Tensor]  # ρ, from squared distances
-    sparse: bool  # many of a row's slots are empty, as they are if other ranks hold the rest
+    sparse: bool  # whether many of a row's slots are empty, as they are if other ranks hold its experts
     priors: Tensor  # (2,), the KL and minus the log prior, summed over these experts
     cache: dict[str, Any]  # for a back end's own copies of the above
 
 
 def log_precision(log_lambda: Tensor, temperature: Tensor, exponent: Tensor) -> Tensor:
-    """log p_j = −T_j λ_j^c − log λ_j."""
+    """Return an expert's log precision, log p_j = −T_j λ_j^c − log λ_j."""
     return -temperature * (exponent * log_lambda).clamp(-MAX_POWER, MAX_POWER).exp() - log_lambda

@@ -1,4 +1,8 @@
-"""The experts' own parameters, stacked on axis 0 so that any subset of experts is a slice."""
+"""The parameters of a `ProSparGP`'s experts, with their priors and their starting values.
+
+Each parameter is stacked over the experts on axis 0, so that any subset of the experts is a slice. The back
+ends turn them into `Factors`. docs/model.md defines the symbols.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,28 +13,36 @@ from torch import Tensor, nn
 
 from prospar_lightning.gp.prospar.clustering import lloyd, neighbourhoods
 
-NUGGET_FLOOR, NOISE_FLOOR = 1e-6, 1e-8
+# These are added to every nugget and to every noise variance.
+NUGGET_FLOOR = 1e-6
+NOISE_FLOOR = 1e-8
+# The logarithm of a positive parameter is clamped to this size.
 LOG_LIMIT = 25.0
 # Adam moves every parameter at about the same speed; this factor slows the linear map down.
 MAP_RATE = 0.1
-# The exponent c acts on every expert at once; at full speed it runs away early in training.
+# The exponent c acts on every expert at once; at full speed it runs away early in training. This factor
+# slows it down.
 EXPONENT_RATE = 0.1
 # The precision of the prior on an expert's log nuggets, about their mean.
 EVENNESS = 4.0
 
 
 def positive(log_value: Tensor) -> Tensor:
-    """Bounded, because Adam follows even a vanishing gradient for ever: say, for a useless input."""
+    """Return exp(log_value), with the exponent clamped to ±`LOG_LIMIT`.
+
+    The limit is needed because Adam follows even a vanishing gradient for ever, as it would for the
+    length-scale of a useless input.
+    """
     return log_value.clamp(-LOG_LIMIT, LOG_LIMIT).exp()
 
 
 class Shared(NamedTuple):
-    """What all experts have in common."""
+    """Holds the parameters and settings that all experts have in common."""
 
-    map: Tensor | None
-    log_noise: Tensor
-    log_exponent: Tensor
-    typical: Tensor | None
+    map: Tensor | None  # (d, d), G
+    log_noise: Tensor  # log γ², in standardised units
+    log_exponent: Tensor  # log c, divided by `EXPONENT_RATE`
+    typical: Tensor | None  # (d + 3,), the centre of the prior on `Experts.log_hyperparameters`
     hyperparameter_precision: float
     inducing_precision: float
     strength: Tensor | float  # a factor on the hierarchical prior
@@ -39,10 +51,22 @@ class Shared(NamedTuple):
 
 
 class Experts(nn.Module):
-    centre: Tensor
-    spread: Tensor
-    ids: Tensor
-    home: Tensor | None  # where the offsets started
+    """Holds the parameters of the experts in one partition, which may be the whole model.
+
+    Args:
+        count: The number of experts, J.
+        inducing: The number of inducing points of each, m.
+        inputs: The number of inputs, d.
+        own_map: Give each expert a linear map H_j of its own.
+        own_noise: Give each expert a noise level of its own.
+        still: Remember where the inducing points start, for the prior that keeps them there.
+        own_envelope: Give each expert the parameters of a learned envelope.
+    """
+
+    centre: Tensor  # (J, d), the centre of the cluster on which each expert started
+    spread: Tensor  # (J, d), that cluster's spread, which is the unit of the offsets
+    ids: Tensor  # (J,), each expert's number in the whole model
+    home: Tensor | None  # (J, m, d), where the offsets started
 
     def __init__(
         self,
@@ -76,7 +100,7 @@ class Experts(nn.Module):
         self.envelope = parameter(2 * inputs + 1) if own_envelope else None  # see `envelopes.learned`
 
     def transform(self, shared_map: Tensor | None) -> Tensor:
-        """W_j = (I + 0.1 G + 0.1 H_j) diag(1/ℓ_j)."""
+        """Return the linear maps W_j = (I + 0.1 G + 0.1 H_j) diag(1/ℓ_j), (J, d, d). G is `shared_map`."""
         matrix = torch.eye(self.centre.shape[1], dtype=self.centre.dtype, device=self.centre.device)
         for part in (shared_map, self.map):
             if part is not None:
@@ -88,28 +112,36 @@ class Experts(nn.Module):
         return self.centre[:, None] + self.offsets * self.spread[:, None]
 
     def nugget(self) -> Tensor:
+        """Return the diagonal nugget D_j of each expert's kernel matrix, (J, m), relative to s_j²."""
         return positive(self.log_nugget) + NUGGET_FLOOR
 
     def q_root(self) -> Tensor:
-        """A unit lower triangle with scaled columns, so that Adam's steps shrink with q's spread."""
+        """Return the lower Cholesky factors of the variational covariances S_j, (J, m, m).
+
+        Each is a unit lower triangle with scaled columns, so that Adam's steps shrink with the spread of q.
+        """
         eye = torch.eye(self.q_mean.shape[1], dtype=self.centre.dtype, device=self.centre.device)
         below = torch.ones_like(eye).tril(-1)
         return torch.addcmul(eye, self.q_shear, below) * self.q_log_scale.exp()[:, None]
 
     def kl(self, q_root: Tensor) -> Tensor:
-        """Σ_j KL(N(m_j, S_j) ‖ N(0, I))."""
+        """Return Σ_j KL(N(m_j, S_j) ‖ N(0, I)), given the result of `q_root()`."""
         flat = q_root.flatten()
         return (flat @ flat + self.q_mean.square().sum() - self.q_mean.numel()) / 2 - self.q_log_scale.sum()
 
     def log_hyperparameters(self) -> Tensor:
-        """(J, d + 3): the log length-scales, variance, temperature and nugget."""
+        """Return each expert's log length-scales, variance, temperature and mean log nugget, (J, d + 3)."""
         scalars = torch.stack([self.log_variance, self.log_temperature, self.log_nugget.mean(1)], dim=1)
         return torch.cat([self.log_lengthscale, scalars], dim=1)
 
     def hierarchical_prior(
         self, typical: Tensor, hyperparameter_precision: float, inducing_precision: float
     ) -> Tensor:
-        """Minus its log. It keeps hyperparameters near the `typical`, and points near their start."""
+        """Return minus the log of the hierarchical prior, up to a constant.
+
+        Its normal terms keep the log hyperparameters near `typical`, each expert's log nuggets near their
+        mean, its own linear map near zero, and its inducing points near their start.
+        """
         total = hyperparameter_precision * (self.log_hyperparameters() - typical).square().sum()
         total = total + EVENNESS * (self.log_nugget - self.log_nugget.mean(1, keepdim=True)).square().sum()
         if self.map is not None:
@@ -119,9 +151,13 @@ class Experts(nn.Module):
         return total / 2
 
     def penalty(self, shared: Shared) -> Tensor:
-        """Minus the log prior, up to a constant."""
-        levels = self.log_noise
-        total = shared.log_noise.new_zeros(()) if levels is None else levels @ levels / 2
+        """Return minus the whole log prior, up to a constant.
+
+        That is a standard normal prior on the experts' own log noise levels and the `hierarchical_prior`,
+        each only if the model has it.
+        """
+        own_log_noise = self.log_noise
+        total = shared.log_noise.new_zeros(()) if own_log_noise is None else own_log_noise @ own_log_noise / 2
         if shared.typical is None:
             return total
         return total + shared.strength * self.hierarchical_prior(
@@ -129,6 +165,7 @@ class Experts(nn.Module):
         )
 
     def append(self, others: "Experts") -> None:
+        """Add the experts of `others` after these, and renumber them all. Each parameter is a new object."""
         for name, tensor in [*self.named_parameters(), *self.named_buffers()]:
             joined = torch.cat([tensor, getattr(others, name)]).detach()
             setattr(self, name, nn.Parameter(joined) if isinstance(tensor, nn.Parameter) else joined)
@@ -138,18 +175,19 @@ class Experts(nn.Module):
     def place(self, x: Tensor, count: int, reach: float, generator: torch.Generator) -> None:
         """Start each expert on a k-means cluster of x, with length-scales of `reach` × its diameter.
 
-        The whole model has `count` experts, of which these may be a part.
+        x (n, d) holds standardised inputs. The whole model has `count` experts, of which these may be a part.
         """
-        (_, inducing, inputs), own = self.offsets.shape, self.ids.cpu()
+        _, inducing, inputs = self.offsets.shape
+        own = self.ids.cpu()
         size = min(4 * inducing, max(2 * inducing, len(x) // count))
-        members = x[neighbourhoods(x, count, size, generator)]
-        self.centre.copy_(members.mean(1)[own])
-        members = members - members.mean(1, keepdim=True)
-        variance = members.square().mean(1)
-        # A cluster may be flat in some direction, or one repeated row.
+        cluster_rows = x[neighbourhoods(x, count, size, generator)]
+        self.centre.copy_(cluster_rows.mean(1)[own])
+        cluster_rows = cluster_rows - cluster_rows.mean(1, keepdim=True)
+        variance = cluster_rows.square().mean(1)
+        # A cluster may be flat in some direction, or be one repeated row, so its spread gets a floor.
         spread = (variance + 0.1 * variance.mean(1, keepdim=True) + 1e-4 * variance.mean() + 1e-10).sqrt()
-        points = torch.cat([lloyd(part, part[:, :inducing], 3) for part in members.split(1024)])
-        # The jitter parts equal points, and keeps training rows out of the checkpoint.
+        points = torch.cat([lloyd(part, part[:, :inducing], 3) for part in cluster_rows.split(1024)])
+        # The jitter separates equal points, and keeps training rows out of the checkpoint.
         jitter = 0.05 * torch.randn(points.shape, generator=generator, dtype=points.dtype)
         self.spread.copy_(spread[own])
         self.offsets.copy_((points / spread[:, None] + jitter)[own])

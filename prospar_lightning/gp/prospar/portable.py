@@ -1,4 +1,10 @@
-"""The heavy steps in plain torch, for any device."""
+"""The back end in plain torch, which works on any device and with any kernel.
+
+`ProSparGP` uses it wherever the Numba code for the CPU does not apply. Start reading at `statistics`, which
+is one training step. Throughout, x is a batch of standardised inputs, (B, d), and `slots` (B, k) holds the
+indices of each row's experts, with −1 in an empty slot. The pairs of a row and an expert are computed in the
+tiles of `tiles.py`. docs/model.md defines the symbols.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +45,7 @@ from prospar_lightning.gp.tensors import cutoff, squared_distances, take
 
 
 def _project(x: Tensor, tiles: Tiles, factors: Factors) -> Tensor:
-    """a = L⁻¹ k(Z, x), as (tiles, m, rows per tile)."""
+    """Return the projection a = L⁻¹ k(Z, x) of each pair in the tiles, as (tiles, m, rows per tile)."""
     centre, transform, points, whitener = (
         factor.index_select(0, tiles.experts)
         for factor in (factors.centre, factors.transform, factors.points, factors.whitener)
@@ -49,7 +55,11 @@ def _project(x: Tensor, tiles: Tiles, factors: Factors) -> Tensor:
 
 
 def whiten(points: Tensor, nugget: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor:
-    """L⁻¹, where L Lᵀ = ρ(points, points) + diag(nugget). Factorised in float64."""
+    """Return L⁻¹, (J, m, m), where L Lᵀ = ρ(points, points) + diag(nugget).
+
+    `points` is (J, m, d), and `nugget` is (J, m). The matrix is factorised in float64, and the result has the
+    precision of `points`.
+    """
     precise = points.double()
     eye = torch.eye(points.shape[1], dtype=torch.float64, device=points.device)
     matrix = kernel(squared_distances(precise, precise)) * (1 - eye)
@@ -63,7 +73,9 @@ def whiten(points: Tensor, nugget: Tensor, kernel: Callable[[Tensor], Tensor]) -
 
 
 def prepare(experts: Experts, shared: Shared) -> Prepared:
-    transform, q_root = experts.transform(shared.map), experts.q_root()
+    """Compute from the parameters everything that does not depend on the rows."""
+    transform = experts.transform(shared.map)
+    q_root = experts.q_root()
     points = (experts.offsets * experts.spread[:, None]) @ transform
     own_noise = torch.zeros_like(experts.log_variance) if experts.log_noise is None else experts.log_noise
     prepared = Prepared(
@@ -83,42 +95,44 @@ def prepare(experts: Experts, shared: Shared) -> Prepared:
     return prepared._replace(envelopes=envelopes.learned(experts, prepared, shared.tilted))
 
 
-def _weights(a: Tensor, tiles: Tiles, peak: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
-    """p_j / e^peak, λ_j and s_j, by tile."""
-    log_variance, log_lambda, log_p = _gate(a, tiles, factors)
+def _precisions(a: Tensor, tiles: Tiles, peak: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
+    """Return p_j / e^peak and λ_j, each (tiles, rows per tile), and s_j, (tiles, 1).
+
+    `peak` (B,) is each row's largest log p_j. The division keeps p_j in range, and cancels in the weights.
+    """
+    log_variance, log_lambda, log_p = _log_precisions(a, tiles, factors)
     limit = cutoff(a.dtype)
-    return (
-        (log_p - take(peak, tiles.rows)).clamp(-limit, limit).exp(),
-        log_lambda.exp(),
-        (log_variance / 2).exp(),
-    )
+    p = (log_p - take(peak, tiles.rows)).clamp(-limit, limit).exp()
+    return p, log_lambda.exp(), (log_variance / 2).exp()
 
 
-def _gate(a: Tensor, tiles: Tiles, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
-    """log s_j², log λ_j and log p_j, by tile."""
+def _log_precisions(a: Tensor, tiles: Tiles, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
+    """Return log s_j², (tiles, 1), and log λ_j and log p_j, each (tiles, rows per tile)."""
     owner = tiles.experts[:, None]
     log_variance = take(factors.log_variance, owner)
     log_lambda = (1 - (a * a).sum(1)).clamp(min=RESIDUAL_FLOOR).log() + log_variance
-    return (
-        log_variance,
-        log_lambda,
-        log_precision(log_lambda, take(factors.temperature, owner), factors.exponent),
-    )
+    log_p = log_precision(log_lambda, take(factors.temperature, owner), factors.exponent)
+    return log_variance, log_lambda, log_p
 
 
 def _by_slot(values: Tensor, tiles: Tiles, slots: Tensor) -> Tensor:
-    """From (tiles, rows per tile, n) to (B, k, n), with zeros in empty slots."""
+    """Rearrange `values` from (tiles, rows per tile, n) to (B, k, n), with zeros in empty slots."""
     return take(values.flatten(0, 1), tiles.places) * (slots >= 0)[:, :, None]
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
-    """Σp, Σpλ, Σpμ, Σp²v and Σpγ² over each row's slots, as (B, 5), with p divided by e^peak."""
+    """Return Σp, Σpλ, Σpμ, Σp²v and Σpγ² over each row's slots, as (B, 5), with p divided by e^peak.
+
+    Here μ = s_j aᵀ m_j and v = s_j² aᵀ S_j a are one expert's mean and its variance from q.
+    `Moments.from_sums` turns the sums into a prediction.
+    """
     tiles = tile(slots, len(factors.centre), pairs_in(slots, factors))
     a = _project(x, tiles, factors)
-    b = factors.q_root.index_select(0, tiles.experts).mT @ a
+    b = factors.q_root.index_select(0, tiles.experts).mT @ a  # ‖b‖² = aᵀ S a
     mean = (factors.q_mean.index_select(0, tiles.experts)[:, None] @ a)[:, 0]
-    p, lam, s = _weights(a, tiles, peak, factors)
-    scaled, noise = p * s, take(factors.noise, tiles.experts[:, None])
+    p, lam, s = _precisions(a, tiles, peak, factors)
+    scaled = p * s
+    noise = take(factors.noise, tiles.experts[:, None])
     terms = p, p * lam, scaled * mean, scaled.square() * (b * b).sum(1), p * noise
     return _by_slot(torch.stack(terms, dim=2), tiles, slots).sum(1)
 
@@ -133,50 +147,56 @@ def precisions_and_loadings(
     """
     tiles = tile(slots, len(factors.centre), slots.numel())
     a = _project(x, tiles, factors)
-    p, _, s = _weights(a, tiles, peak, factors)
+    p, _, s = _precisions(a, tiles, peak, factors)
     b = (p * s)[:, :, None] * (a.mT @ factors.q_root.index_select(0, tiles.experts))
     return _by_slot(p[:, :, None], tiles, slots)[:, :, 0], _by_slot(b, tiles, slots)
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-    """The keys and indices of the `count` candidates with the largest p_j, each (B, count).
+    """Return the keys and indices of each row's `count` candidates with the largest p_j, each (B, count).
 
-    The candidates are (B, S), or (S,) if all rows have the same.
+    `candidates` is (B, S), or (S,) if all rows have the same, and −1 stands for no expert. A key is log p_j
+    with the `TIE_BREAK`, in float64, or −∞ for no expert.
     """
     common = candidates.clamp(min=0) if candidates.ndim == 1 else None
     candidates = candidates.expand(x.shape[0], -1)
 
-    def of_block(x: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
+    def best_in_block(x: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
         if common is None:
             tiles = tile(candidates, len(factors.centre), pairs_in(candidates, factors), 2 * TILE_ROWS)
         else:
             tiles = whole_tiles(common, x.shape[0])
-        _, _, scores = _gate(_project(x, tiles, factors), tiles, factors)
-        keys = (
-            scores.clamp(min=LOWEST_SCORE).double() - TIE_BREAK * factors.ids[tiles.experts[:, None]].double()
-        )
+        _, _, log_p = _log_precisions(_project(x, tiles, factors), tiles, factors)
+        keys = log_p.clamp(min=LOWEST_SCORE).double()
+        keys = keys - TIE_BREAK * factors.ids[tiles.experts[:, None]].double()
         keys, order = torch.where(candidates >= 0, take(keys.flatten(), tiles.places), -torch.inf).topk(count)
         return keys, candidates.gather(1, order)
 
-    size = candidates.shape[1] * max(factors.points.shape[1:])
-    keys, slots = zip(*map(of_block, in_blocks(x, size), in_blocks(candidates, size)), strict=True)
+    numbers_per_row = candidates.shape[1] * max(factors.points.shape[1:])
+    blocks = map(best_in_block, in_blocks(x, numbers_per_row), in_blocks(candidates, numbers_per_row))
+    keys, slots = zip(*blocks, strict=True)
     return joined(keys), joined(slots)
 
 
 def route(x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition) -> routing.Route:
+    """Choose each row's experts for a prediction."""
     return routing.route(x, factors, rule, partition, None, best)
 
 
 def statistics(view: ModelView, x: Tensor, step: routing.StepRouting) -> Statistics:
+    """Compute the experts' part of the ELBO for one training step: factorise, choose experts, and sum."""
     factors = view.factors(prepare(view.experts, view.shared))
     slots, peak, envelope_gradient = routing.route(x, factors, view.rule, view.partition, step, best)
-    total, priors = sums(x, slots, peak, factors), factors.priors
+    total = sums(x, slots, peak, factors)
+    priors = factors.priors
     if view.partition.count > 1:
         # One exchange carries the rows' sums and the experts' own terms.
         whole = view.partition.sum(torch.cat([total.flatten(), priors]))
-        total, priors = whole[: total.numel()].view_as(total), whole[total.numel() :]
+        total = whole[: total.numel()].view_as(total)
+        priors = whole[total.numel() :]
     routing_loss: Tensor | float = 0.0
     if envelope_gradient is not None and factors.envelopes is not None:
+        # This loss is zero, but autograd gives the envelopes `envelope_gradient` from it.
         linearized = (factors.envelopes * envelope_gradient).sum()
         routing_loss = linearized - linearized.detach()
     kl, penalty = priors

@@ -1,4 +1,8 @@
-"""Choosing each row's experts: a cheap shortlist by envelope, then the exact best within it."""
+"""Chooses each row's experts: a cheap shortlist by envelope, and then the best of those by exact precision.
+
+The back ends call `route`. To *score* an expert is to compute its precision p_j at a row exactly.
+docs/model.md describes the method under "Finding a row's experts".
+"""
 
 from __future__ import annotations
 
@@ -17,49 +21,64 @@ from prospar_lightning.gp.prospar.factors import Factors
 from prospar_lightning.gp.prospar.tiles import in_blocks, joined, pairs_in, tile
 from prospar_lightning.gp.tensors import take
 
-# Learned envelopes aim at the experts' shares of p_j^(1 / SOFTNESS), which gives the minor ones a voice.
+# The softmax of the learned envelopes is trained toward the experts' shares of p_j^(1 / SOFTNESS). The root
+# gives the minor experts some weight in that target.
 SOFTNESS = 3.0
-# A candidate whose envelope promises less of that share is not scored.
+# A candidate is not scored if its learned envelope predicts a smaller log share than this.
 LEAST_LOG_SHARE = math.log(2e-3)
-# With learned envelopes, an expert with less than this share of the largest p_j is left out too.
+# With learned envelopes, an expert is also left out if its log p_j lies this far below the largest.
 LEAST_LOG_WEIGHT = math.log(1e-5)
-# Steps that score every expert come so often that they cost as much as this many more candidates a step.
+# One step in every J / SCORED_IN_PASSING scores all J experts. On average that costs as much as this many
+# more candidates in each step.
 SCORED_IN_PASSING = 8
 
 
 class Rule(NamedTuple):
-    active: int | None  # None: all
-    shortlist: int | None  # None: all
-    learned: bool  # whether the envelopes are
+    """Says how each row's experts are chosen."""
+
+    active: int | None  # how many experts a row uses, or None for all
+    shortlist: int | None  # how many candidates are scored to find those, or None for all
+    learned: bool  # whether the envelopes are learned
 
     @property
     def depth(self) -> int:
+        """How many candidates the shortlist takes from each of the `GROUPS` groups of experts."""
         return -(-(self.shortlist or 0) // GROUPS)
 
 
 class StepRouting(NamedTuple):
-    """What is special about one training step."""
+    """Says how the routing of one training step differs from that of a prediction."""
 
-    kept: Tensor | None = None  # only these experts are chosen
-    score_all: bool = False  # score every expert, so that learned envelopes hear of those they overlook
+    kept: Tensor | None = None  # (J,), a mask of the experts that dropout leaves in, or None for all
+    score_all: bool = False  # score every expert, so that learned envelopes learn of those that they overlook
 
     @classmethod
     def at(cls, step: int, dropout: float, ids: Tensor, num_experts: int, learned: bool) -> StepRouting:
-        """For the partition that holds these `ids`. The dropout is the same under every layout."""
+        """Return the routing of training step `step`, for the partition that holds the experts `ids`.
+
+        A share `dropout` of the experts is left out. They are drawn from the whole model with the step as the
+        seed, so they are the same however the experts are partitioned.
+        """
         score_all = learned and step % -(-num_experts // SCORED_IN_PASSING) == 0
         if not dropout:
             return cls(None, score_all)
         order = torch.randperm(num_experts, generator=torch.Generator().manual_seed(step))
-        return cls((order >= int(dropout * num_experts)).to(ids.device, non_blocking=True)[ids], score_all)
+        kept = order >= int(dropout * num_experts)
+        return cls(kept.to(ids.device, non_blocking=True)[ids], score_all)
 
 
+# The routing of a step that leaves no expert out, and scores only the shortlist.
 ORDINARY = StepRouting()
 
 
 class Route(NamedTuple):
+    """Holds the experts that were chosen for a batch of B rows."""
+
     slots: Tensor  # (B, k), this partition's share of each row's experts, with −1 in empty slots
     peak: Tensor  # (B,), the largest log p_j
-    envelope_gradient: Tensor | None = None  # of the learned envelopes' cross-entropy, by their weights
+    envelope_gradient: Tensor | None = (
+        None  # of the learned envelopes' cross-entropy, in their weights' shape
+    )
 
 
 def route(
@@ -70,38 +89,51 @@ def route(
     step: StepRouting | None,
     best: Callable[[Tensor, Tensor, Factors, int], tuple[Tensor, Tensor]],
 ) -> Route:
-    """Outside training there is no `step`, and no gradient for the envelopes."""
+    """Choose the experts with the largest p_j for each of the standardised rows x (B, d).
+
+    `best` is the back end's function that scores candidates. In training, the result also has the gradient
+    for learned envelopes. Outside training, `step` is None and there is no such gradient.
+    """
     kept, score_all = step or ORDINARY
-    weights, count = factors.envelopes if rule.active else None, rule.active or 1
+    weights = factors.envelopes if rule.active else None
+    count = rule.active or 1  # If a row uses all experts, only the largest p_j is needed, for the peak.
     with torch.no_grad():
         if weights is not None:
             features = envelopes.features(x, weights.shape[1])
-            listed, promised = _candidates(features, weights, rule, partition, kept)
-        candidates = _everyone(factors, kept) if weights is None or score_all else listed
+            listed, predicted_shares = _candidates(features, weights, rule, partition, kept)
+        candidates = _all_experts(factors, kept) if weights is None or score_all else listed
         keys, slots = best(x, candidates, factors, min(count, candidates.shape[-1]))
-        leaders = keys
+
+        # The top keys are those of the whole model. A partition keeps only its experts that are among them.
+        top_keys = keys
         if partition.count > 1:
-            leaders = (
-                partition.gather(pad(keys, (0, count - keys.shape[1]), value=-torch.inf)).topk(count).values
-            )
-            slots = torch.where(keys >= leaders[:, -1:], slots, -1)
+            padded = pad(keys, (0, count - keys.shape[1]), value=-torch.inf)
+            top_keys = partition.gather(padded).topk(count).values
+            slots = torch.where(keys >= top_keys[:, -1:], slots, -1)
         if rule.learned:
-            slots = torch.where(keys >= leaders[:, :1] + LEAST_LOG_WEIGHT, slots, -1)
-        found = Route(slots if rule.active else candidates.expand(x.shape[0], -1), leaders[:, 0].to(x.dtype))
+            slots = torch.where(keys >= top_keys[:, :1] + LEAST_LOG_WEIGHT, slots, -1)
+        used = slots if rule.active else candidates.expand(x.shape[0], -1)
+        found = Route(used, top_keys[:, 0].to(x.dtype))
     if weights is None or step is None or not weights.requires_grad:
         return found
+
+    # The gradient of a softmax's cross-entropy is the features times the predicted less the target shares.
     with torch.no_grad():
-        earned = _softened(keys, leaders, x.dtype) / _softened(leaders, leaders, x.dtype).sum(1, keepdim=True)
-        gradient = tally(features, listed, promised, factors) - tally(features, slots, earned, factors)
+        softened = _softened_precisions(keys, top_keys, x.dtype)
+        target_shares = softened / _softened_precisions(top_keys, top_keys, x.dtype).sum(1, keepdim=True)
+        predicted = tally(features, listed, predicted_shares, factors)
+        gradient = predicted - tally(features, slots, target_shares, factors)
     return found._replace(envelope_gradient=gradient)
 
 
-def _softened(keys: Tensor, leaders: Tensor, dtype: torch.dtype) -> Tensor:
-    gaps = keys - leaders[:, :1]
+def _softened_precisions(keys: Tensor, top_keys: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return (p_j / the row's largest p_j)^(1 / SOFTNESS), or 0 for an expert below `LEAST_LOG_WEIGHT`."""
+    gaps = keys - top_keys[:, :1]
     return (gaps.to(dtype) / SOFTNESS).exp() * (gaps >= LEAST_LOG_WEIGHT)
 
 
-def _everyone(factors: Factors, kept: Tensor | None) -> Tensor:
+def _all_experts(factors: Factors, kept: Tensor | None) -> Tensor:
+    """Return the indices of all of this partition's experts, (J,), with −1 for those that are not `kept`."""
     numbers = torch.arange(len(factors.centre), device=factors.centre.device)
     return numbers if kept is None else torch.where(kept, numbers, -1)
 
@@ -113,8 +145,13 @@ def _candidates(
     partition: Partition,
     kept: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """The candidates and, if the envelopes are learned, the shares that those promise."""
+    """Return each row's shortlisted experts and their envelopes' scores, each (B, S).
+
+    If the envelopes are learned, the second result is instead each candidate's predicted share, which is the
+    softmax of the scores over all partitions. A candidate with too small a share is then replaced by −1.
+    """
     if kept is not None:
+        # The last weight is the constant term, so an expert that is not kept scores −∞.
         weights = torch.cat([weights[:, :-1], torch.where(kept, weights[:, -1], -torch.inf)[:, None]], dim=1)
     candidates, scores = shortlist(features, weights, partition.groups, rule.depth)
     if not rule.learned:
@@ -124,39 +161,41 @@ def _candidates(
 
 
 def shortlist(features: Tensor, weights: Tensor, groups: int, depth: int) -> tuple[Tensor, Tensor]:
-    """The `depth` best experts of each group by envelope and their scores, each (B, depth × groups).
+    """Return each group's `depth` best experts by envelope, and their scores, each (B, depth × groups).
 
-    −1 pads small groups.
+    `features` is (B, F), and the envelopes' `weights` are (J, F). Expert j is in group j mod `groups`. A
+    group with too few experts is padded with −1.
     """
-    members = max(depth, -(-len(weights) // groups))
-    # The last feature is 1, so the added experts score −∞.
-    absent = pad(
-        weights.new_zeros(members * groups - len(weights), weights.shape[1] - 1), (0, 1), value=-torch.inf
+    group_size = max(depth, -(-len(weights) // groups))
+    # Dummy experts make all groups the same size. The last feature is 1, so they score −∞.
+    padding = pad(
+        weights.new_zeros(group_size * groups - len(weights), weights.shape[1] - 1), (0, 1), value=-torch.inf
     )
-    weights, group = torch.cat([weights, absent]), torch.arange(groups, device=weights.device)
+    weights = torch.cat([weights, padding])
+    group = torch.arange(groups, device=weights.device)
 
-    def of_block(block: Tensor) -> tuple[Tensor, Tensor]:
-        top, chosen = (block @ weights.T).view(-1, members, groups).topk(depth, dim=1, sorted=False)
+    def shortlist_of_block(block: Tensor) -> tuple[Tensor, Tensor]:
+        top, chosen = (block @ weights.T).view(-1, group_size, groups).topk(depth, dim=1, sorted=False)
         return torch.where(top > -torch.inf, chosen * groups + group, -1).flatten(1), top.flatten(1)
 
-    candidates, scores = zip(*map(of_block, in_blocks(features, len(weights))), strict=True)
+    candidates, scores = zip(*map(shortlist_of_block, in_blocks(features, len(weights))), strict=True)
     return joined(candidates), joined(scores)
 
 
 def tally(features: Tensor, slots: Tensor, amounts: Tensor, factors: Factors) -> Tensor:
-    """For each expert, the sum of its rows' features times its slots' `amounts`."""
-    total, size = (
-        features.new_zeros(len(factors.centre), features.shape[1]),
-        slots.shape[1] * features.shape[1],
-    )
-    for rows, chosen, sizes in zip(
-        *(in_blocks(part, size) for part in (features, slots, amounts)), strict=True
-    ):
-        tiles = tile(chosen, len(total), pairs_in(chosen, factors))
-        by_tile = rows.new_zeros(tiles.rows.numel()).scatter(
-            0, tiles.places.flatten(), (sizes * (chosen >= 0)).flatten()
+    """Return, for each expert, the weighted sum of the features of the rows that use it, (J, F).
+
+    `features` is (B, F). `slots` (B, k) holds each row's experts, and `amounts` (B, k) the weight of each
+    slot.
+    """
+    total = features.new_zeros(len(factors.centre), features.shape[1])
+    numbers_per_row = slots.shape[1] * features.shape[1]
+    blocks = (in_blocks(part, numbers_per_row) for part in (features, slots, amounts))
+    for block_features, block_slots, block_amounts in zip(*blocks, strict=True):
+        tiles = tile(block_slots, len(total), pairs_in(block_slots, factors))
+        tiled_amounts = block_features.new_zeros(tiles.rows.numel()).scatter(
+            0, tiles.places.flatten(), (block_amounts * (block_slots >= 0)).flatten()
         )
-        total.index_add_(
-            0, tiles.experts, (by_tile.view_as(tiles.rows)[:, None] @ take(rows, tiles.rows))[:, 0]
-        )
+        tile_sums = tiled_amounts.view_as(tiles.rows)[:, None] @ take(block_features, tiles.rows)
+        total.index_add_(0, tiles.experts, tile_sums[:, 0])
     return total

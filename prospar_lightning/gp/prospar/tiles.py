@@ -1,4 +1,8 @@
-"""Laying (row, expert) pairs out for batched products. Shapes do not depend on values, but for `pairs_in`."""
+"""Arranges the pairs of a row and an expert so that `portable.py` and `routing.py` can use batched products.
+
+A *tile* is a fixed number of rows that all use one expert. The shapes of the results do not depend on the
+values of any tensor, except through `pairs_in`, so a step can be compiled or captured as a CUDA graph.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,33 +16,43 @@ from prospar_lightning.gp.waiting import may_wait
 TILE_ROWS = 32
 # Routing takes a batch in blocks whose tensors have at most this many numbers each.
 BLOCK_NUMBERS = 2**26
-# From this many slots, working out the empty ones costs a GPU more than one wait for their count.
+# From this many slots on, computing the empty ones costs a GPU more than one wait for a count of the others.
 SLOTS_WORTH_COUNTING = 2**19
 
 
 class Tiles(NamedTuple):
-    """(row, expert) pairs sorted by expert and padded, so that batched products can handle them."""
+    """Holds the pairs of a row and an expert, sorted by expert and padded to whole tiles."""
 
-    experts: Tensor  # (tiles,)
-    rows: Tensor  # (tiles, rows per tile)
+    experts: Tensor  # (tiles,), each tile's expert
+    rows: Tensor  # (tiles, rows per tile), each tile's rows, as indices into the batch
     places: Tensor  # (B, k), each slot's position in the flattened tiles
 
 
 def pairs_in(slots: Tensor, factors: Factors) -> int:
-    """At least the number of slots that hold an expert."""
+    """Return an upper bound on the number of `slots` that hold an expert.
+
+    The bound is the number of all slots, unless an exact count is allowed and worth the wait for the device.
+    """
     if factors.sparse and may_wait(slots) and slots.numel() >= SLOTS_WORTH_COUNTING:
         return int((slots >= 0).sum())
     return slots.numel()
 
 
 def tile(slots: Tensor, experts: int, pairs: int, tile_rows: int = TILE_ROWS) -> Tiles:
-    """Empty slots (−1) sort last, and share whatever room is left; their results are never used."""
+    """Sort the pairs in `slots` (B, k) into tiles of `tile_rows` rows.
+
+    `experts` is the number of experts, and `pairs` is the bound from `pairs_in`. Empty slots (−1) sort last,
+    and share whatever room is left, since their results are never used.
+    """
+    # The remainder turns −1 into `experts`, which sorts after every real expert.
     owner, order = (slots.flatten().int() % (experts + 1)).sort(stable=True)
     starts = torch.searchsorted(owner, torch.arange(experts + 2, dtype=owner.dtype, device=owner.device))
     tile_counts = (starts.diff() + (tile_rows - 1)) // tile_rows
     tile_ends = tile_counts.cumsum(0)
+    # Each expert's pairs move by this much, from their place in the sorted order to the start of its tiles.
     shift = (tile_ends - tile_counts) * tile_rows - starts[:-1]
-    # One spare tile for the empty slots, and one because torch.export refuses a size that might be 1.
+    # Each expert may have one tile that is only partly filled. One spare tile is for the empty slots, and
+    # another is there because torch.export refuses a size that might be 1.
     tiles = pairs // tile_rows + torch.sym_min(pairs, experts) + 2
     sorted_places = torch.arange(owner.shape[0], device=owner.device) + shift.index_select(0, owner)
     sorted_places = sorted_places.clamp(max=tiles * tile_rows - 1)
@@ -49,15 +63,23 @@ def tile(slots: Tensor, experts: int, pairs: int, tile_rows: int = TILE_ROWS) ->
 
 
 def whole_tiles(experts: Tensor, count: int) -> Tiles:
-    """A tile of all rows for each expert, which needs no sorting."""
-    rows, tiles = (torch.arange(size, device=experts.device) for size in (count, len(experts)))
+    """Return one tile of all `count` rows for each of the `experts`, which needs no sorting."""
+    rows = torch.arange(count, device=experts.device)
+    tiles = torch.arange(len(experts), device=experts.device)
     return Tiles(experts, rows.repeat(len(experts), 1), tiles * count + rows[:, None])
 
 
 def in_blocks(rows: Tensor, numbers_per_row: int) -> Sequence[Tensor]:
-    """An exported program must suit any number of rows, and leaves blocks to its user."""
-    return [rows] if torch.compiler.is_compiling() else rows.split(max(1, BLOCK_NUMBERS // numbers_per_row))
+    """Split `rows` into blocks of at most `BLOCK_NUMBERS` numbers, if each row needs `numbers_per_row`.
+
+    During compilation the rows stay in one block, because an exported program must suit any number of rows.
+    Its user has to split large batches.
+    """
+    if torch.compiler.is_compiling():
+        return [rows]
+    return rows.split(max(1, BLOCK_NUMBERS // numbers_per_row))
 
 
 def joined(blocks: Sequence[Tensor]) -> Tensor:
+    """Concatenate blocks of rows, without a copy if there is only one."""
     return blocks[0] if len(blocks) == 1 else torch.cat(list(blocks))
