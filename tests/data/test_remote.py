@@ -1,5 +1,6 @@
 """Shards behind a loopback server, a command, or another of fsspec's protocols."""
 
+import base64
 import sys
 import threading
 import time
@@ -43,13 +44,18 @@ def site(clock):
     `trouble` may answer a request with a status and headers, "cut" or "hang up".
     """
     site = SimpleNamespace(
-        expected=numbers(numbered("s")), ranges=True, trouble=lambda request: None, queries=set()
+        expected=numbers(numbered("s")),
+        ranges=True,
+        trouble=lambda request: None,
+        queries=set(),
+        logins=set(),
     )
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
             path, _, query = self.path.partition("?")
             site.queries.add(query)
+            site.logins.add(self.headers["Authorization"])
             file, trouble = Path("s", Path(path).name), site.trouble(self)
             if trouble == "hang up":
                 return
@@ -116,6 +122,17 @@ def test_a_query_goes_with_every_request_and_into_no_message(site, clock, end):
     with pytest.raises(ProSparError, match="access was refused .*403.*credentials") as refusal:
         ShardSet(f"{site.url}?{query}")
     assert "sig=" not in str(refusal.value) and clock.now == 0
+
+
+def test_a_password_goes_with_every_request_and_into_no_message(site, clock):
+    url = site.url.replace("://", "://ada:sesame@")
+    np.testing.assert_array_equal(numbers(ShardSet(url)), site.expected)
+    assert site.logins == {f"Basic {base64.b64encode(b'ada:sesame').decode()}"}
+    for trouble in [(403, {}), (404, {}), "hang up"]:
+        site.trouble = lambda _, trouble=trouble: trouble
+        with pytest.raises(ProSparError) as refusal:
+            ShardSet(url)
+        assert site.url in str(refusal.value) and "sesame" not in str(refusal.value)
 
 
 def test_missing_or_cut_files_are_named_at_once(site, clock):

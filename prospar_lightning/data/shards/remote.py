@@ -73,14 +73,15 @@ def from_command(location: str, offset: int, size: int) -> bytes:
     return content
 
 
-def from_url(url: str, offset: int, size: int, query: str = "") -> bytes:
+def from_url(url: str, offset: int, size: int, query: str = "", login: str = "") -> bytes:
     """Return up to `size` bytes from `offset` in the file at `url`, or fewer if the file ends first.
 
-    `query` is appended to a web address. It may be a secret, so it is left out of messages.
+    `query` is appended to a web address, and `login`, as in `user:password@`, is put before the host. Both
+    may be secrets, so they are left out of messages.
     """
-    system, path = _file_system(url)
+    system, path = _file_system(url, login)
     if is_web(url):
-        address = f"{url}?{query}" if query else url
+        address = f"{path}?{query}" if query else path
         path = quote(address, safe="%/:?&=@+,;!$'()*[]")
     try:
         content = system.cat_file(path, start=offset, end=offset + size)
@@ -88,12 +89,12 @@ def from_url(url: str, offset: int, size: int, query: str = "") -> bytes:
         # These errors mean that the range begins beyond the end of the file.
         if _status(error) == 416 or getattr(error, "errno", None) == errno.EINVAL and "range" in str(error):
             return b""
-        raise _classify_failure(error, url, query) from None
+        raise _classify_failure(error, url, query, login) from None
     # A server may ignore the range and send the whole file.
     return content[offset : offset + size] if len(content) > size else content
 
 
-def _file_system(url: str) -> tuple["AbstractFileSystem", str]:
+def _file_system(url: str, login: str) -> tuple["AbstractFileSystem", str]:
     """Return the fsspec file system for the URL's host, and the URL's path within it.
 
     fsspec caches its file systems, so connections are reused from one call to the next.
@@ -112,13 +113,13 @@ def _file_system(url: str) -> tuple["AbstractFileSystem", str]:
     if protocol not in fsspec.available_protocols():
         raise ProSparError(f"Cannot read {url}: {protocol}:// is unknown. Use https://, s3:// or gs://.")
     try:
-        return fsspec.core.url_to_fs(protocol + url[len(protocol) :], **options)
+        return fsspec.core.url_to_fs(f"{protocol}://{login}{url.partition('://')[2]}", **options)
     except ImportError as error:
         extra = EXTRAS.get(protocol)
         advice = f"It needs the extra {extra!r}: pip install '.[{extra}]' in the project's folder."
         raise ProSparError(f"Cannot read {url}. {advice if extra else error}") from None
     except OSError as error:  # Some protocols connect as soon as their file system is made.
-        raise _classify_failure(error, url, "") from None
+        raise _classify_failure(error, url, "", login) from None
     except Exception as error:
         raise ProSparError(f"Cannot read {url}: {error}. Check fsspec's settings for {protocol}.") from None
 
@@ -129,12 +130,13 @@ def _status(error: Exception) -> int:
     return next((code for code in codes if isinstance(code, int)), 0)
 
 
-def _classify_failure(error: Exception, url: str, query: str) -> Exception:
+def _classify_failure(error: Exception, url: str, query: str, login: str) -> Exception:
     """Return the exception to raise for `error`: an `Outage` if it may pass, or else a `ProSparError`."""
     status = _status(error)
     kind = type(error).__name__
     reason = f"HTTP status {status}" if status else str(error) or kind
     reason = reason.replace(f"?{query}", "") if query else reason
+    reason = reason.replace(login, "")
     # gcsfs reports status 403 as a plain OSError, whose text begins with "Forbidden".
     refused = isinstance(error, PermissionError) or "Credentials" in kind or reason.startswith("Forbidden")
     if status in (401, 403) or refused:

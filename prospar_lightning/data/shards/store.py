@@ -58,11 +58,15 @@ class Store:
         # A URL's query must follow each file's name. It may be a secret, so messages leave it out.
         self.query = urlsplit(location).query if remote.is_web(location) else ""
         location = location.partition("?")[0] if self.query else location
+        # Nor do messages show a user and a password before the host.
+        login = None if self.piped else re.match(r"[^/]+://([^/]*:[^/]*@)", location)
+        self.login = login[1] if login else ""
+        location = location.replace(self.login, "", 1)
         self.location = location.removesuffix(MANIFEST).rstrip("/") or "."
         self.local = not is_remote(location)
 
     def describe(self, name: str) -> str:
-        """Return the path, URL or `pipe:` command of the file called `name`, without any query."""
+        """Return the path, URL or `pipe:` command of the file called `name`, without any query or login."""
         return self.location.replace("{}", name) if self.piped else f"{self.location}/{name}"
 
     def read(self, name: str, offset: int, size: int) -> bytes:
@@ -84,7 +88,8 @@ class Store:
         This gives up within `PATIENCE_SECONDS`, or within `FIRST_CONTACT_SECONDS` if the location has never
         answered.
         """
-        fetch = remote.from_command if self.piped else partial(remote.from_url, query=self.query)
+        from_url = partial(remote.from_url, query=self.query, login=self.login)
+        fetch = remote.from_command if self.piped else from_url
         started = time.monotonic()
         pause = FIRST_RETRY_SECONDS
         while True:
