@@ -19,10 +19,9 @@ import torch
 
 from prospar_lightning.checkpoint.compat.migrations import MIGRATIONS
 from prospar_lightning.checkpoint.format import FORMAT_VERSION, KEY
-from prospar_lightning.checkpoint.tiles import with_references
+from prospar_lightning.checkpoint.tiles import stored_row_keys, with_references
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
-from prospar_lightning.gp.bulk import SUFFIX
 
 # Arrays of stored training rows with more bytes than this are memory-mapped instead of read.
 MAPPED_BYTES = 2**24
@@ -79,7 +78,8 @@ def _load(file: Path) -> Any:
         mapped_sizes: set[int] = set()  # Entries that stay mapped are recognised by their sizes in bytes.
         if max(entry.file_size for entry in entries) > MAPPED_BYTES:
             checkpoint = _load_mapped(load)
-            rows = {key: value for key, value in checkpoint["state_dict"].items() if key.endswith(SUFFIX)}
+            state = checkpoint["state_dict"]
+            rows = {key: state[key] for key in stored_row_keys(state)}
             mapped_sizes = {value.nbytes for value in rows.values() if value.nbytes > MAPPED_BYTES}
             # Everything but the stored rows is copied out of the map, so that nothing writes to the file.
             checkpoint = copy.deepcopy(checkpoint, {id(value): value for value in rows.values()})

@@ -106,6 +106,14 @@ class DiskStore(Store):
         return checksums(np.frombuffer(content, "<f8").reshape(-1, *record))
 
 
+def stored_row_keys(state: Mapping[str, Any]) -> list[str]:
+    """Return the keys of the arrays of stored rows in a `state_dict`.
+
+    A user's module may have extra state too, but only these arrays have checksums beside them.
+    """
+    return [key for key in state if key.endswith(SUFFIX) and key.removesuffix(SUFFIX) + "checksums" in state]
+
+
 def _checksums_of(state: Mapping[str, Tensor], key: str) -> np.ndarray:
     """Return the checksums that a `state_dict` holds for the array of stored rows under `key`."""
     return state[key.removesuffix(SUFFIX) + "checksums"].numpy()
@@ -118,7 +126,7 @@ def by_reference(checkpoint: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """
     state = dict(checkpoint["state_dict"])
     references = {}
-    for key in [key for key in state if key.endswith(SUFFIX)]:
+    for key in stored_row_keys(state):
         values = state.pop(key)
         path = folder / file_name(_checksums_of(state, key))
         if not path.is_file() or path.stat().st_size != values.nbytes:
@@ -135,7 +143,7 @@ def remove_unused(checkpoint: Mapping[str, Any], folder: Path) -> None:
     deleted too.
     """
     state = checkpoint["state_dict"]
-    used = {folder / file_name(_checksums_of(state, key)) for key in state if key.endswith(SUFFIX)}
+    used = {folder / file_name(_checksums_of(state, key)) for key in stored_row_keys(state)}
     for path in set(folder.glob("*.tiles")) - used:
         path.unlink()
     for path in folder.glob(".partial-*"):

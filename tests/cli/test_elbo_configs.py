@@ -111,6 +111,20 @@ def test_a_users_class_trains_and_the_commands_then_point_to_python(prospar):
             prospar(*command, "--ckpt_path=run/model.ckpt")
 
 
+class WithExtraState(means.Zero):
+    def get_extra_state(self):
+        return {"unit": "newton"}
+
+    def set_extra_state(self, state):
+        self.unit = state["unit"]
+
+
+def test_a_users_extra_state_is_saved(prospar):
+    fit(prospar, "run", f"--model.gp.mean={__name__}.WithExtraState")
+    for path in ("run/model.ckpt", "run/checkpoints/last.ckpt"):
+        assert ElboModule.load_from_checkpoint(path, mean=WithExtraState()).gp.mean.unit == "newton"
+
+
 @pytest.mark.parametrize(
     ("option", "message"),
     [
