@@ -106,7 +106,7 @@ def _role(name: str, columns: Columns | None, reason: str | None) -> str:
         "input, a date": columns.dates,
         "input": columns.inputs,
         "group": columns.group or [],
-        "weight": [columns.weight or ""],
+        "weight": [columns.weight] if columns.weight else [],
     }
     return next(
         (kind for kind, names in kinds.items() if name in names),

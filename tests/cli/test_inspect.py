@@ -59,3 +59,9 @@ def test_a_full_standard_output_gives_one_line(arguments):
     assert done.returncode == 2
     assert done.stderr.count("\n") == 1
     assert "No space left" in done.stderr
+
+
+def test_a_column_without_a_name_is_not_called_the_weight(prospar):
+    Path("t.csv").write_text("speed,drag,\n" + "".join(f"{i * i / 7},{i % 5 / 3},\n" for i in range(20)))
+    (line,) = [line for line in prospar("inspect", "t.csv").splitlines() if "(no name)" in line]
+    assert "left out" in line
