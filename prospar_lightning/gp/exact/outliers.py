@@ -1,7 +1,9 @@
-"""Finding rows whose target no neighbour bears out, such as a result with a slipped decimal point.
+"""Finding rows with a wrong target, such as a result with a slipped decimal point.
 
-A row is wrong if its leave-one-out error is far beyond the tail of the others', and it stands alone.
-Heavy-tailed noise has no such gap in its tail. At a peak or a shock, the neighbours have large errors too.
+`auto/screening.py` calls `wrong_rows` before a model is fitted. A quick exact GP predicts each row from the
+others. A row is wrong if its leave-one-out error lies far beyond the tail of the other rows' errors, and if
+its neighbours' errors are ordinary. The first condition spares heavy-tailed noise, which has no such gap in
+its tail. The second spares peaks and shocks, where the neighbours have large errors too.
 """
 
 import math
@@ -19,152 +21,194 @@ from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.tensors import squared_distances
 
-FEWEST_ROWS, KERNEL_ROWS = 20, 256
-# Rows are predicted within blocks. Their covariances have about this many cells in all, and so many rows
-# each.
-CELLS, BLOCK_ROWS = 2**22, (32, 1024)
+# A table with fewer rows than this is not screened.
+FEWEST_ROWS = 20
+# The kernel's hyperparameters are fitted to this many rows.
+KERNEL_ROWS = 256
+# Each row is predicted from a block of nearby rows. The blocks' covariance matrices have about `CELLS`
+# entries in all, as long as that keeps the limit on a block's rows within the range `BLOCK_ROWS`.
+CELLS = 2**22
+BLOCK_ROWS = (32, 1024)
 # At most this share of the rows can be wrong.
 MOST_WRONG = 0.1
-# In robust standard deviations: past the first, a row does not inform others; past the second, it may be
-# wrong.
-DOUBTED, WRONG = 4.0, 8.0
-# Errors down to a third of theirs add under a third to the wrong rows' number. Even Cauchy's tail would
-# treble it.
+# A row whose error is more than this many robust standard deviations is not used to predict other rows.
+DOUBTED = 4.0
+# A row whose error is more than this many may be wrong.
+WRONG = 8.0
+# The factor that must separate the wrong rows' errors from the rest. Counting all errors down to a third of
+# theirs must add less than a third to their number. Even a Cauchy distribution's tail would treble it.
 GAP = 3.0
-NEIGHBOURS, ADJACENT = 6, 3
-CHANCE = 0.02  # below it, rows lie together for a reason
-MEDIAN_SIZE = 0.6745  # of a standard normal number
+# A row's error is compared with those of this many neighbours.
+NEIGHBOURS = 6
+# This many of the nearest must be ordinary, for the row to count as isolated.
+ADJACENT = 3
+# If suspects would lie as close together as they do with a probability below this, that is not put down to
+# chance.
+CHANCE = 0.02
+# The median of the absolute value of a standard normal variable.
+NORMAL_MEDIAN_SIZE = 0.6745
 
 
 class Errors(NamedTuple):
-    """Of each row, when it is predicted from the others."""
+    """The leave-one-out errors of n rows."""
 
-    error: Tensor
-    size: Tensor  # in robust standard deviations
-    neighbours: Tensor  # (n, NEIGHBOURS)
+    error: Tensor  # (n,), the standardised target less its prediction
+    size: Tensor  # (n,), the absolute error in robust standard deviations
+    neighbours: Tensor  # (n, NEIGHBOURS), the positions of the nearest rows, nearest first
 
 
 def wrong_rows(rows: Observations, categories: list[int]) -> tuple[Tensor, Tensor]:
-    """Their positions among rows in random order, and the targets that the others suggest for them."""
-    none = rows.y[:0].long(), rows.y[:0]
-    # If most rows have one value, the others are events and no errors.
+    """Return the positions of the rows with a wrong target, and the targets that the others predict for them.
+
+    The rows must be in random order, since the kernel is fitted to the first of them. `categories` gives each
+    input's number of levels, or 0 if it is numeric.
+    """
+    none_found = rows.y[:0].long(), rows.y[:0]
+    # If most rows have the same target, the other rows are rare events and not mistakes.
     if rows.rows < FEWEST_ROWS or (rows.y == rows.y.median()).double().mean() > 0.5:
-        return none
-    few = rows.pick(slice(KERNEL_ROWS))
-    points, kernel, unit = _fitted(rows, few, categories)
-    doubted = _errors(kernel, points.pick(slice(KERNEL_ROWS))).size > DOUBTED
+        return none_found
+    sample = rows.pick(slice(KERNEL_ROWS))
+    points, kernel, y_scale = _fit_kernel(rows, sample, categories)
+    doubted = _leave_one_out_errors(kernel, points.pick(slice(KERNEL_ROWS))).size > DOUBTED
     if doubted.any():
-        points, kernel, unit = _fitted(rows, few.pick(~doubted), categories)
-    error, size, neighbours = _errors(kernel, points)
+        points, kernel, y_scale = _fit_kernel(rows, sample.pick(~doubted), categories)
+    error, size, neighbours = _leave_one_out_errors(kernel, points)
+    # An error counts for less where the neighbours' errors are large too.
     size = size / size[neighbours].quantile(0.5, dim=1).clamp(min=1)
+
+    # Look for a gap below the k largest errors, for each k in `counts`.
     descending = size.sort(descending=True).values
     largest = descending[: int(MOST_WRONG * rows.rows)]
     counts = torch.arange(1, len(largest) + 1)
-    # A gap below one row or two is often chance, so it must be wider.
-    within_gap = torch.searchsorted(-descending, -largest / (GAP + GAP / counts**2))
-    apart = (within_gap < (1 + 1 / GAP) * counts) & (largest > WRONG)
-    if not apart.any():
-        return none
-    suspect = size >= largest[apart].min()
-    wrong = _scattered(points, suspect, Errors(error, size, neighbours))
-    return wrong, rows.y[wrong] - unit * error[wrong]
+    # A gap below only one or two rows often arises by chance, so it must be wider.
+    counts_with_gap = torch.searchsorted(-descending, -largest / (GAP + GAP / counts**2))
+    above_gap = (counts_with_gap < (1 + 1 / GAP) * counts) & (largest > WRONG)
+    if not above_gap.any():
+        return none_found
+    suspect = size >= largest[above_gap].min()
+    wrong = _isolated_suspects(points, suspect, Errors(error, size, neighbours))
+    return wrong, rows.y[wrong] - y_scale * error[wrong]
 
 
-def _scattered(points: Points, suspect: Tensor, errors: Errors) -> Tensor:
-    """The positions of those suspects that nothing in their inputs ties together.
+def _isolated_suspects(points: Points, suspect: Tensor, errors: Errors) -> Tensor:
+    """Return the positions of the `suspect` rows (a mask) whose inputs do not explain their large errors.
 
-    A peak has flanks. So if the drop from the suspects to the rest is sheer, a tie must be much clearer.
+    Suspects that lie together, or beside rows with similar targets or large errors, are probably a real
+    feature such as a peak. But a peak has flanks, with errors of middling size. So if the drop from the
+    suspects' errors to the others' is sheer, the signs of a real feature must be much clearer.
     """
-    found, x, (error, size, neighbours) = suspect.nonzero()[:, 0], points.x, errors
+    suspects = suspect.nonzero()[:, 0]
+    x = points.x
+    error, size, neighbours = errors
     sheer = bool(size[suspect].min() > GAP**3 * size[~suspect].max())
-    # A resonance lies in a thin slice of an input or two, and its rows need not be neighbours.
-    widths = ((x >= x[found].amin(0)) & (x <= x[found].amax(0))).double().mean(0)
-    chances = (x.shape[1] * len(found) * widths ** (len(found) - 1)).clamp(max=1)
+
+    # A resonance lies in a thin slice of one or two inputs, and its rows need not be neighbours. For each
+    # input, find the share of all rows within the suspects' range, and the chance of so thin a slice.
+    widths = ((x >= x[suspects].amin(0)) & (x <= x[suspects].amax(0))).double().mean(0)
+    chances = (x.shape[1] * len(suspects) * widths ** (len(suspects) - 1)).clamp(max=1)
     if chances.sort().values[:2].prod() < CHANCE ** (1 + 2 * sheer):
-        return found[:0]
-    # The kernel knows nothing of an input that differs only at these rows, so plain distances count too.
-    distances, near = map(
-        torch.from_numpy, KDTree(x).query(torch.cat([x[found], x[:KERNEL_ROWS]]), NEIGHBOURS + 1)
+        return suspects[:0]
+
+    # The kernel knows nothing of an input that varies only at the suspects, so Euclidean distances count too.
+    # The rows that follow the suspects in this query show how far neighbours usually are.
+    distances, nearest = map(
+        torch.from_numpy, KDTree(x).query(torch.cat([x[suspects], x[:KERNEL_ROWS]]), NEIGHBOURS + 1)
     )
-    surrounded = distances[: len(found), -1] <= GAP * distances[len(found) :, -1].median()
-    near = torch.cat([neighbours[found, :ADJACENT], near[: len(found), : ADJACENT + 1]], dim=1)
-    alike = (points.y[near] - points.y[found, None]).abs() < error[found, None].abs() / GAP**2
-    alone = surrounded & ~(((size[near] > DOUBTED) | alike) & (near != found[:, None])).any(1)
-    # If a fair share stand alone, the others are neighbours by chance.
-    return found[surrounded if sheer or GAP * alone.sum() >= len(found) else alone]
+    surrounded = distances[: len(suspects), -1] <= GAP * distances[len(suspects) :, -1].median()
+    adjacent = torch.cat([neighbours[suspects, :ADJACENT], nearest[: len(suspects), : ADJACENT + 1]], dim=1)
+    alike = (points.y[adjacent] - points.y[suspects, None]).abs() < error[suspects, None].abs() / GAP**2
+    supported = (((size[adjacent] > DOUBTED) | alike) & (adjacent != suspects[:, None])).any(1)
+    isolated = surrounded & ~supported
+    # If a fair share of the suspects are isolated, the others are taken to be neighbours by chance.
+    if sheer or GAP * isolated.sum() >= len(suspects):
+        return suspects[surrounded]
+    return suspects[isolated]
 
 
-def _fitted(
-    rows: Observations, few: Observations, categories: list[int]
+def _fit_kernel(
+    rows: Observations, sample: Observations, categories: list[int]
 ) -> tuple[Points, ExactKernel, Tensor]:
-    """All rows as points, a kernel for a few of them, and the targets' unit."""
+    """Fit a Matérn kernel to a `sample` of the rows.
+
+    Returns all `rows` as embedded and standardised points, the kernel, and the scale by which the targets
+    were divided.
+    """
     embedding = Embedding(categories)
-    embedding.fit(rows.x, rows.y.clamp(*few.y.aminmax()))
+    embedding.fit(rows.x, rows.y.clamp(*sample.y.aminmax()))
     scaling = Scaling(embedding.width)
-    scaling.fit(embedding(rows.x), few.y)
-    every, some = (
-        Points.plain(scaling.inputs(embedding(part.x)), scaling.targets(part.y))._replace(
-            known=part.known / scaling.y_scale**2
-        )
-        for part in (rows, few)
-    )
-    return (
-        every,
-        search.best(search.materns(some, some.x, [0] * embedding.width, 1.0)).kernel,
-        scaling.y_scale,
-    )
+    scaling.fit(embedding(rows.x), sample.y)
+
+    def as_points(part: Observations) -> Points:
+        points = Points.plain(scaling.inputs(embedding(part.x)), scaling.targets(part.y))
+        return points._replace(known=part.known / scaling.y_scale**2)
+
+    all_points = as_points(rows)
+    sample_points = as_points(sample)
+    fit = search.best(search.materns(sample_points, sample_points.x, [0] * embedding.width, 1.0))
+    return all_points, fit.kernel, scaling.y_scale
 
 
-def _errors(kernel: ExactKernel, points: Points) -> Errors:
-    local, count = kernel.local(points.x), len(points.y)
-    most = min(max(CELLS // count, BLOCK_ROWS[0]), BLOCK_ROWS[1])
-    # A k-d tree halves the rows again and again, so these runs of its order are its boxes.
-    parts = 2 ** max(0, math.ceil(math.log2(count / most)))
-    size = -(-count // parts)
+def _leave_one_out_errors(kernel: ExactKernel, points: Points) -> Errors:
+    """Predict each point from the others in a block of nearby points, with a kernel from `_fit_kernel`."""
+    local = kernel.local(points.x)
+    count = len(points.y)
+    most_rows = min(max(CELLS // count, BLOCK_ROWS[0]), BLOCK_ROWS[1])
+    # A k-d tree halves the points again and again, so with a power of two of blocks, equal runs of its order
+    # are its boxes. The runs overlap a little where the points do not divide evenly.
+    num_blocks = 2 ** max(0, math.ceil(math.log2(count / most_rows)))
+    size = -(-count // num_blocks)
     order = torch.from_numpy(KDTree(local.scaled[0].numpy(), leafsize=size, compact_nodes=False).indices)
-    blocks = order[
-        (torch.arange(parts) * count // parts).clamp(max=count - size)[:, None] + torch.arange(size)
-    ]
-    error, z, neighbours = (
-        torch.zeros_like(points.y),
-        torch.zeros_like(points.y),
-        order[:, None].repeat(1, NEIGHBOURS),
-    )
+    starts = (torch.arange(num_blocks) * count // num_blocks).clamp(max=count - size)
+    blocks = order[starts[:, None] + torch.arange(size)]
+
+    error = torch.zeros_like(points.y)
+    z = torch.zeros_like(points.y)  # the error in the kernel's standard deviations
+    neighbours = order[:, None].repeat(1, NEIGHBOURS)
     diagonal = kernel.diagonal(local, points) + 1e-9 * kernel.variance(local)
-    for some in blocks.split(max(1, CELLS // 16 // size**2)):
-        x, scaled = points.x[some], local.scaled[0, some]
+    for batch in blocks.split(max(1, CELLS // 16 // size**2)):
+        x = points.x[batch]
+        scaled = local.scaled[0, batch]
         scaled = scaled - scaled[:, :1]
         squares = squared_distances(scaled, scaled)
         covariance = Matern52()(squares) * kernel.log_variance.exp() + 1 + kernel.log_trend.exp() * x @ x.mT
-        error[some], z[some] = _pursued(covariance + diagonal[some].diag_embed(), points.y[some])
+        error[batch], z[batch] = _pursued(covariance + diagonal[batch].diag_embed(), points.y[batch])
         squares.diagonal(dim1=1, dim2=2).fill_(torch.inf)
         nearest = squares.topk(NEIGHBOURS, largest=False).indices
-        neighbours[some] = some.gather(1, nearest.flatten(1)).view_as(nearest)
-    # Where most rows have a twin, the usual error is nil. So the kernel must be surprised too.
-    return Errors(error, z.abs() / (z.abs().median() / MEDIAN_SIZE).clamp(min=DOUBTED / WRONG), neighbours)
+        neighbours[batch] = batch.gather(1, nearest.flatten(1)).view_as(nearest)
+    # Where most rows have a copy, the median error is zero. With this floor, a wrong row's error must also be
+    # `DOUBTED` of the kernel's own standard deviations.
+    robust_std = (z.abs().median() / NORMAL_MEDIAN_SIZE).clamp(min=DOUBTED / WRONG)
+    return Errors(error, z.abs() / robust_std, neighbours)
 
 
 def _pursued(covariance: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Leave-one-out errors (blocks, m), and the same in the kernel's standard deviations.
+    """Compute leave-one-out errors that outliers among the other rows do not spoil.
 
-    The worst row in turn is set aside, so that it cannot spoil its neighbours' predictions. This is relevance
-    pursuit (Ament et al. 2024), with the row's own noise taken to be infinite.
+    `covariance` (blocks, m, m) includes the noise, and y is (blocks, m). Returns the errors (blocks, m), and
+    the same divided by their predictive standard deviations.
+
+    In each block, the row with the worst error is set aside in turn, so that it takes no part in its
+    neighbours' predictions. This is relevance pursuit (Ament et al. 2024), with that row's own noise taken to
+    be infinite.
     """
-    precision, each = torch.linalg.inv(covariance), torch.arange(len(y))
-    kept, variance = torch.ones_like(y, dtype=torch.bool), torch.ones_like(y)
-    for left in reversed(range(1 + int(MOST_WRONG * y.shape[1]))):
+    precision = torch.linalg.inv(covariance)
+    block = torch.arange(len(y))
+    kept = torch.ones_like(y, dtype=torch.bool)  # the rows that have not been set aside
+    variance = torch.ones_like(y)
+    for removals_left in reversed(range(1 + int(MOST_WRONG * y.shape[1]))):
         alpha = (precision @ (y * kept)[:, :, None])[:, :, 0] * kept
         variance = torch.where(kept, 1 / precision.diagonal(dim1=1, dim2=2).abs(), variance)
         sizes = alpha.abs() * variance.sqrt()
-        size, worst = sizes.max(1)
-        doubted = size * MEDIAN_SIZE > DOUBTED * sizes.median(1).values
-        if not (left and doubted.any()):
+        worst_size, worst = sizes.max(1)
+        doubted = worst_size * NORMAL_MEDIAN_SIZE > DOUBTED * sizes.median(1).values
+        if not (removals_left and doubted.any()):
             break
-        column, kept[each[doubted], worst[doubted]] = precision[each, worst], False
-        precision.baddbmm_(
-            (column * (doubted * variance[each, worst])[:, None])[:, :, None], column[:, None], alpha=-1
-        )
-    # Solved anew, since the products above are too inexact to predict from.
+        # A rank-one update takes the worst row out of the precision matrix, in blocks where it is doubted.
+        column = precision[block, worst]
+        kept[block[doubted], worst[doubted]] = False
+        scaled_column = column * (doubted * variance[block, worst])[:, None]
+        precision.baddbmm_(scaled_column[:, :, None], column[:, None], alpha=-1)
+    # The system is solved anew, because the updated precision matrix is too inexact to predict from.
     among_kept = torch.where(kept[:, None] & kept[:, :, None], covariance, torch.eye(y.shape[1]))
     weights = torch.linalg.solve(among_kept, (y * kept)[:, :, None])
     error = torch.where(kept, weights[:, :, 0] * variance, y - (covariance @ weights)[:, :, 0])

@@ -1,4 +1,11 @@
-"""Choosing an exact GP's kernel: ever richer ones are fitted, and the one with the most evidence wins."""
+"""Fitting an exact GP's hyperparameters, and choosing its kernel by the evidence.
+
+`candidates` fits a series of ever richer kernels, each by `optimized`, and `best` picks the one with the most
+evidence. `auto/members/exact` builds its model that way. The quicker `materns` also serves to choose
+transforms, to find wrong rows, and to weigh the inputs before experts are placed.
+
+A `share` is the fraction of the caller's time that a step may take. See `optim/budget.py`.
+"""
 
 import copy
 import math
@@ -16,128 +23,174 @@ from prospar_lightning.gp.stepped_inputs import level_gaps
 from prospar_lightning.optim.budget import clock
 
 # Larger tables are cut into neighbourhoods of at most this many points, whose likelihoods are multiplied.
-# That uses every row, in time that grows only linearly.
+# That uses every row, in time that grows only linearly with their number.
 BLOCK_POINTS = 640
-# Length-scales over √d, from a smooth surface to fine detail, and the noise variance to try them with.
-START_LENGTHSCALES, START_NOISE = (1.0, 3.0, 0.3, 0.1, 0.03, 0.01), 0.02
-LINEAR_REST = -5.0  # the log variance that a linear start leaves to the surface, and to the noise
-# Minus the log prior odds that all inputs matter alike.
+# The first fit starts from the likeliest of these length-scales, each times √d for d numeric inputs. They
+# range from a smooth surface to fine detail, and are tried with this noise variance.
+START_LENGTHSCALES = (1.0, 3.0, 0.3, 0.1, 0.03, 0.01)
+START_NOISE = 0.02
+# The log variance that a nearly linear start gives to the Matérn term, and to the noise.
+LINEAR_REST = -5.0
+# The negative log of the prior odds that all inputs have the same length-scale.
 ISOTROPY_COST = 6.0
 # A gain in log evidence that counts as strong (Kass and Raftery 1995).
 STRONG_EVIDENCE = 3.0
-# A fit ends after so many steps, or when the next promises less log posterior than this for each point.
-STEPS, TOLERANCE = 40, 3e-4
-# A step takes the cube of this in time, so richer kernels are not tried.
+# A fit ends after `STEPS` steps, or when the next is predicted to raise the log posterior by less than
+# `TOLERANCE` for each point.
+STEPS = 40
+TOLERANCE = 3e-4
+# A kernel with more parameters is not tried, because a step's time grows with the cube of their number.
 MOST_PARAMETERS = 700
-# Of a non-stationary kernel, shared out among the inputs. More would fit few points by heart.
-MOST_WAVES, POINTS_PER_WAVE = 24, 8
-MOST_COORDINATES, POINTS_PER_COORDINATE = 200, 5  # the same, of all levels together
+# Limits on the number of cosine basis functions of a non-stationary kernel, which the inputs share out among
+# them. With more, the kernel would overfit a small table.
+MOST_COSINES = 24
+POINTS_PER_COSINE = 8
+# The same limits on the number of coordinates, counted over all levels of all categorical inputs.
+MOST_COORDINATES = 200
+POINTS_PER_COORDINATE = 5
 
 
 class Fitted(NamedTuple):
+    """A kernel with fitted hyperparameters, and what is needed to compare it with others and calibrate it."""
+
     kernel: ExactKernel
-    isotropic: bool
-    cost: float  # minus the log evidence, by Laplace's approximation (MacKay 1992)
+    isotropic: bool  # whether all inputs were held to one length-scale
+    cost: float  # the negative log evidence, by Laplace's approximation (MacKay 1992)
     degrees: float  # the effective number of parameters
-    hidden_noise: float  # the standard error of the noise variance: so much could pass for fine detail
+    hidden_noise: float  # the standard error of the noise variance: so much noise could pass for fine detail
 
 
 def neighbourhoods(kernel: ExactKernel, points: Points) -> list[Points]:
-    """Halves the points along the input that matters most, until the parts are small."""
+    """Split the points into blocks of at most `BLOCK_POINTS` that lie close together.
+
+    They are cut in two again and again, along the input in which they spread over the most length-scales.
+    """
     parts = -(-len(points.y) // BLOCK_POINTS)
     if parts == 1:
         return [points]
     x = kernel.embedding(points.x)
     widest = (x.std(0) * (-kernel.log_lengthscale[0]).exp()).argmax()
-    order, cut = x[:, widest].argsort(stable=True), len(points.y) * (parts // 2) // parts
+    order = x[:, widest].argsort(stable=True)
+    cut = len(points.y) * (parts // 2) // parts
     return neighbourhoods(kernel, points.pick(order[:cut])) + neighbourhoods(kernel, points.pick(order[cut:]))
 
 
-def _freedom(kernel: ExactKernel, isotropic: bool) -> tuple[list[str], Tensor, Tensor]:
-    """The parameters to fit, the directions that they may move in, and their prior's precision."""
+def _free_parameters(kernel: ExactKernel, isotropic: bool) -> tuple[list[str], Tensor, Tensor]:
+    """Return the names of the parameters to fit, the directions they may move in, and their prior precision.
+
+    If those parameters have p entries in all, the precision is (p, p), and the directions are the columns of
+    a (p, q) matrix. Coordinates that are not in use have no direction, and neither have their length-scales.
+    If `isotropic`, one direction moves all length-scales of a kernel together.
+    """
     precisions = {name: precision for name, precision in kernel.prior_precision().items() if len(precision)}
     directions = {name: torch.eye(len(precision)) for name, precision in precisions.items()}
     used = torch.eye(kernel.embedding.width)[:, kernel.embedding.in_use()]
-    directions["log_lengthscale"] = torch.block_diag(
-        *[used.sum(1, True) if isotropic else used] * len(kernel.kernels)
-    )
+    of_one_kernel = used.sum(1, True) if isotropic else used
+    directions["log_lengthscale"] = torch.block_diag(*[of_one_kernel] * len(kernel.kernels))
     for name, table in kernel.embedding.named_parameters("embedding"):
         if table.any():
             precisions[name] = torch.zeros(table.numel(), table.numel())
             directions[name] = torch.eye(table.numel())[:, table.any(0).repeat(len(table))]
-    moves, prior = (torch.block_diag(*map(Tensor.double, each.values())) for each in (directions, precisions))
-    return list(precisions), moves, prior
+    all_directions = torch.block_diag(*map(Tensor.double, directions.values()))
+    prior = torch.block_diag(*map(Tensor.double, precisions.values()))
+    return list(precisions), all_directions, prior
 
 
 @torch.enable_grad()
 def optimized(kernel: ExactKernel, blocks: list[Points], share: float, isotropic: bool = False) -> Fitted:
-    """A copy at the posterior's mode, by Levenberg and Marquardt's method, in this `share` of the time."""
+    """Fit a copy of the kernel to the mode of its hyperparameters' posterior, and estimate its evidence.
+
+    The optimiser is Levenberg and Marquardt's, with `Likelihood.information` as the curvature.
+
+    Args:
+        kernel: The kernel to start from. It is not changed.
+        blocks: The points, as `neighbourhoods` splits them. The blocks' likelihoods are multiplied.
+        share: The fraction of the caller's time that the fit may take.
+        isotropic: Whether to move all length-scales together.
+    """
     kernel = copy.deepcopy(kernel)
-    names, directions, prior = _freedom(kernel, isotropic)
+    names, directions, prior = _free_parameters(kernel, isotropic)
     parameters = [kernel.get_parameter(name).requires_grad_() for name in names]
-    eye, count = torch.eye(directions.shape[1], dtype=torch.float64), sum(len(block.y) for block in blocks)
+    eye = torch.eye(directions.shape[1], dtype=torch.float64)
+    num_points = sum(len(block.y) for block in blocks)
     prior_curvature = directions.T @ prior @ directions
-    coordinates = prior_curvature.diagonal() == 0  # standardised, so as if they had a standard normal prior
+    # The levels' coordinates have no prior. They are standardised, which acts like a standard normal one.
+    coordinates = prior_curvature.diagonal() == 0
     prior_curvature += coordinates.diag()
 
-    def evaluate(point: Tensor, bound: float) -> tuple[float, Tensor, Tensor] | None:
-        """Minus the log posterior, its gradient and the likelihood's curvature, if it is under the bound."""
-        vector_to_parameters(point, parameters)
-        parts = [Likelihood(kernel, block) for block in blocks]
-        if not (value := sum(part.value for part in parts) + float(point @ prior @ point) / 2) < bound:
+    def evaluate(theta: Tensor, bound: float) -> tuple[float, Tensor, Tensor] | None:
+        """Return the negative log posterior at `theta`, its gradient, and the likelihood's curvature.
+
+        The derivatives are along the `directions`. If the value is not below `bound`, return None instead.
+        """
+        vector_to_parameters(theta, parameters)
+        likelihoods = [Likelihood(kernel, block) for block in blocks]
+        value = sum(each.value for each in likelihoods) + float(theta @ prior @ theta) / 2
+        if not value < bound:
             return None
         gradient = parameters_to_vector(
-            torch.autograd.grad([part.proxy() for part in parts], parameters, materialize_grads=True)
+            torch.autograd.grad([each.proxy() for each in likelihoods], parameters, materialize_grads=True)
         )
-        information = torch.stack([part.information(names) for part in parts]).sum(0)
-        return value, (gradient + prior @ point) @ directions, directions.T @ information @ directions
+        information = torch.stack([each.information(names) for each in likelihoods]).sum(0)
+        return value, (gradient + prior @ theta) @ directions, directions.T @ information @ directions
 
-    point, damping = parameters_to_vector(parameters).detach(), 1.0
-    value, gradient, information = evaluate(point, math.inf) or (math.inf, 0 * eye[0], 0 * eye)
+    theta = parameters_to_vector(parameters).detach()
+    damping = 1.0
+    value, gradient, information = evaluate(theta, math.inf) or (math.inf, 0 * eye[0], 0 * eye)
     with clock().part(share):
         for done in range(STEPS):
             curvature = information + prior_curvature
             step = -torch.linalg.solve(curvature + damping * eye, gradient)
-            step = step / (step.abs().max() / 3).clamp(min=1)
-            promised = -float(step @ gradient + step @ curvature @ step / 2)
-            if not promised > TOLERANCE * count or clock().tick(done / STEPS) > 1:
+            step = step / (step.abs().max() / 3).clamp(min=1)  # so that no parameter moves by more than 3
+            predicted_gain = -float(step @ gradient + step @ curvature @ step / 2)
+            if not predicted_gain > TOLERANCE * num_points or clock().tick(done / STEPS) > 1:
                 break
-            found = evaluate(point + directions @ step, value)
-            # Nielsen's (1999) rule: less damping, the better the promise was kept.
-            damping *= max(1 / 3, 1 - (2 * (value - found[0]) / promised - 1) ** 3) if found else 6
-            if found:
-                point, (value, gradient, information) = point + directions @ step, found
-    vector_to_parameters(point, parameters)
+            improved = evaluate(theta + directions @ step, value)
+            if improved:
+                # By Nielsen's (1999) rule, the more of the predicted gain came true, the less damping.
+                damping *= max(1 / 3, 1 - (2 * (value - improved[0]) / predicted_gain - 1) ** 3)
+                theta = theta + directions @ step
+                value, gradient, information = improved
+            else:
+                damping *= 6
+    vector_to_parameters(theta, parameters)
     kernel.requires_grad_(False)
+
     curvature = information + prior_curvature
     degrees = torch.linalg.solve(curvature, information).diagonal()
     cost = value + float(curvature.logdet() - prior_curvature.logdet() + degrees[coordinates].sum()) / 2
-    # Laplace's approximation flatters a kernel with nearly as many parameters as points (Hurvich and Tsai
-    # 1989).
-    cost += float(degrees.sum() ** 2 / (count - degrees.sum()).clamp(min=1))
+    # Laplace's approximation flatters a kernel that has nearly as many parameters as there are points, so a
+    # small-sample correction is added (Hurvich and Tsai 1989).
+    cost += float(degrees.sum() ** 2 / (num_points - degrees.sum()).clamp(min=1))
     cost += ISOTROPY_COST * (isotropic and kernel.embedding.in_use().sum().item() > 1)
-    # What the rows alone say of the log noise, while all else adjusts.
-    others = (
-        parameters_to_vector([torch.full_like(p, p is kernel.log_noise) for p in parameters]) @ directions
-        == 0
-    )
-    tied = information[~others][0, others]
-    said = information[~others, ~others] - tied @ torch.linalg.solve(curvature[others][:, others], tied)
+
+    # The information that the rows alone give about the log noise, when all other parameters may adjust to
+    # it, is a Schur complement.
+    is_noise = parameters_to_vector([torch.full_like(p, p is kernel.log_noise) for p in parameters])
+    others = is_noise @ directions == 0
+    coupling = information[~others][0, others]
+    lost = coupling @ torch.linalg.solve(curvature[others][:, others], coupling)
+    noise_information = information[~others, ~others] - lost
     return Fitted(
         kernel,
         isotropic,
-        cost if math.isfinite(cost) else math.inf,
-        float(degrees.sum()),
-        float(kernel.log_noise.exp() / said.clamp(min=1e-300).sqrt()),
+        cost=cost if math.isfinite(cost) else math.inf,
+        degrees=float(degrees.sum()),
+        hidden_noise=float(kernel.log_noise.exp() / noise_information.clamp(min=1e-300).sqrt()),
     )
 
 
 def best(fits: Iterable[Fitted]) -> Fitted:
+    """Return the fit with the most evidence."""
     return min(fits, key=lambda fit: fit.cost)
 
 
 def smoother(matern: ExactKernel, kernels: list[str], waves: int = 0) -> ExactKernel:
-    """A squared exponential, perhaps plus a smaller, rough kernel, that starts out like this Matérn."""
+    """Return a smoother kernel whose starting hyperparameters make it resemble a fitted Matérn.
+
+    `kernels` names a squared exponential, and perhaps a rough kernel after it, which starts with a smaller
+    variance. `waves` is the number of cosine basis functions per input, as in `ExactKernel`.
+    """
     kernel = ExactKernel(matern.embedding.categories, kernels, waves)
     for name in (
         "span",
@@ -151,21 +204,27 @@ def smoother(matern: ExactKernel, kernels: list[str], waves: int = 0) -> ExactKe
     ):
         getattr(kernel, name).copy_(getattr(matern, name))
     kernel.embedding.load_state_dict(matern.embedding.state_dict())
-    # Long Matérn length-scales come with a large variance; the squared exponential needs neither.
-    shrink, rough = matern.log_variance.relu(), torch.arange(len(kernels))
+    # A Matérn imitates a smooth surface with long length-scales and a large variance. The squared exponential
+    # needs neither, so both are reduced.
+    shrink = matern.log_variance.relu()
+    rough = torch.arange(len(kernels))  # 0 for the squared exponential, and 1 for the rough kernel
     kernel.log_lengthscale.copy_(matern.log_lengthscale - shrink / 4 + 0.6 * rough[:, None] - 0.3)
     kernel.log_variance.copy_(matern.log_variance - shrink - 2 * rough)
     kernel.log_noise.copy_(matern.log_noise.clamp(min=-14))
     return kernel
 
 
-def _start(points: Points, every_x: Tensor, categories: list[int]) -> ExactKernel:
-    """A Matérn 5/2 with the likeliest of a few length-scales."""
+def _initial_matern(points: Points, every_x: Tensor, categories: list[int]) -> ExactKernel:
+    """Return a Matérn 5/2 kernel to start from, with the likeliest of the `START_LENGTHSCALES`.
+
+    The arguments are those of `materns`.
+    """
     kernel = ExactKernel(categories, ["matern52"], 0)
     embedding = kernel.embedding
     kernel.span[:, : len(embedding.numeric)] = torch.stack(every_x[:, embedding.numeric].aminmax(dim=0))
     kernel.gap[: len(embedding.numeric)] = level_gaps(every_x[:, embedding.numeric].numpy())
-    inputs, block = max(1, len(embedding.numeric)), neighbourhoods(kernel, points)[0]
+    inputs = max(1, len(embedding.numeric))
+    block = neighbourhoods(kernel, points)[0]
     kernel.log_noise.fill_(math.log(START_NOISE))
     kernel.log_trend.fill_(math.log(0.1 / inputs))
     kernel.log_switch_trend.copy_(kernel.log_trend)
@@ -174,17 +233,23 @@ def _start(points: Points, every_x: Tensor, categories: list[int]) -> ExactKerne
     two_valued = torch.tensor([len(every_x[:, i].unique()) == 2 for i in embedding.numeric])
     kernel.switch[: len(embedding.numeric)] = two_valued * (kernel.gap[: len(embedding.numeric)] == 0)
 
-    def value(lengthscale: float) -> float:
+    def negative_log_likelihood(lengthscale: float) -> float:
         kernel.log_lengthscale.fill_(math.log(lengthscale * math.sqrt(inputs)))
         return Likelihood(kernel, block).value
 
+    # The first length-scale is always tried, and the others only as long as time remains.
     in_time = (each for i, each in enumerate(START_LENGTHSCALES) if not i or clock().tick(0) < 1)
-    kernel.log_lengthscale.fill_(math.log(min(in_time, key=value) * math.sqrt(inputs)))
+    likeliest = min(in_time, key=negative_log_likelihood)
+    kernel.log_lengthscale.fill_(math.log(likeliest * math.sqrt(inputs)))
     return kernel
 
 
-def _linear(matern: ExactKernel) -> ExactKernel:
-    """Nearly ridge regression. Among correlated inputs, no path leads from gentle slopes to steep ones."""
+def _nearly_linear(matern: ExactKernel) -> ExactKernel:
+    """Return a copy whose linear trend dominates, so that a fit starts from nearly ridge regression.
+
+    This needs a start of its own. Among correlated inputs, the optimiser finds no path from gentle slopes to
+    steep ones.
+    """
     kernel = copy.deepcopy(matern)
     kernel.log_trend.zero_()
     kernel.log_variance.fill_(LINEAR_REST)
@@ -192,8 +257,12 @@ def _linear(matern: ExactKernel) -> ExactKernel:
     return kernel
 
 
-def _with_coordinates(old: ExactKernel, points: Points, every_x: Tensor) -> ExactKernel:
-    kernel = copy.deepcopy(old)
+def _with_coordinates(original: ExactKernel, points: Points, every_x: Tensor) -> ExactKernel:
+    """Return a copy in which the levels of categorical inputs have coordinates, estimated from the points.
+
+    Coordinates that there are too few points to fit stay at zero, which takes them out of use.
+    """
+    kernel = copy.deepcopy(original)
     embedding = kernel.embedding
     # A coordinate along which the levels hardly differ starts with a long length-scale.
     spreads = torch.cat([spread / spread.max() for spread in embedding.fit(points.x, points.y, every=True)])
@@ -208,55 +277,82 @@ def _with_coordinates(old: ExactKernel, points: Points, every_x: Tensor) -> Exac
     return kernel
 
 
-def _size(module: torch.nn.Module) -> int:
+def _count_parameters(module: torch.nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
 
 
 def materns(points: Points, every_x: Tensor, categories: list[int], share: float) -> list[Fitted]:
-    """With one length-scale, with one for each input, and with coordinates for the levels."""
+    """Fit up to three Matérn 5/2 kernels, and return them from the simplest to the richest.
+
+    The first has one length-scale, the second has one for each input, and the third also has coordinates for
+    the levels of categorical inputs. The last two are skipped if they add nothing or are too large.
+
+    Args:
+        points: The points to fit to.
+        every_x: The standardised inputs of all points, including any that are not fitted to. They give each
+            input's range and levels.
+        categories: For each input, its number of levels, or 0 if it is numeric.
+        share: The fraction of the caller's time that the fits may take.
+    """
     with clock().part(share / 10):
-        kernel = _start(points, every_x, categories)
-    blocks, numbers = neighbourhoods(kernel, points), len(kernel.embedding.numeric)
+        kernel = _initial_matern(points, every_x, categories)
+    blocks = neighbourhoods(kernel, points)
+    numeric_inputs = len(kernel.embedding.numeric)
     fits = [optimized(kernel, blocks, share / 3, isotropic=True)]
-    if 1 < numbers <= MOST_PARAMETERS:
+    if 1 < numeric_inputs <= MOST_PARAMETERS:
         starts = [fits[0].kernel]
-        if fits[0].kernel.log_lengthscale[0, 0] < (smooth := math.log(numbers) / 2) - 1:
-            # If only a few inputs matter, one length-scale for all sees white noise, where nothing has a
-            # slope.
+        smooth_log_lengthscale = math.log(numeric_inputs) / 2
+        if fits[0].kernel.log_lengthscale[0, 0] < smooth_log_lengthscale - 1:
+            # If only a few inputs matter, a single length-scale shrinks until the targets look like white
+            # noise. The likelihood is flat there, so a start with long length-scales is tried as well.
             starts.append(kernel)
-            kernel.log_lengthscale.fill_(smooth)
+            kernel.log_lengthscale.fill_(smooth_log_lengthscale)
         fits.append(best(optimized(start, blocks, share / 3 / len(starts)) for start in starts))
-    if any(categories) and _size(kernel) <= MOST_PARAMETERS:
+    if any(categories) and _count_parameters(kernel) <= MOST_PARAMETERS:
         kernel = _with_coordinates(fits[-1].kernel, points, every_x)
-        if kernel.embedding.in_use().sum() > numbers:
+        if kernel.embedding.in_use().sum() > numeric_inputs:
             fits.append(optimized(kernel, blocks, share / 3))
     return fits
 
 
 def candidates(points: Points, every_x: Tensor, categories: list[int]) -> list[Fitted]:
-    """The `materns`, a plane, a squared exponential, its sum with a rough kernel, and that sum warped."""
+    """Fit all the kernels that an exact GP chooses among. The arguments are those of `materns`.
+
+    They are the `materns`, a nearly linear Matérn, a squared exponential, its sum with a Matérn 3/2, and that
+    sum with warped inputs and an amplitude and noise that vary. The last three are skipped if they are too
+    large or time has run out. If every point has known noise, the best is fitted again without further noise.
+    """
     fits = materns(points, every_x, categories, 0.3)
     matern = best(fits[1:] or fits).kernel
-    fits.append(optimized(_linear(fits[0].kernel), neighbourhoods(matern, points), 0.05, isotropic=True))
-    blocks, waves = neighbourhoods(matern, points), min(MOST_WAVES, len(points.y) // POINTS_PER_WAVE)
-    waves, both = max(2, waves // matern.embedding.width), ["rbf", "matern32"]
-    for kernels, count, share in [(["rbf"], 0, 0.1), (both, 0, 0.2), (both, waves, 0.35)]:
-        kernel = smoother(matern, kernels, count)
-        if _size(kernel) - _size(kernel.embedding) <= MOST_PARAMETERS and clock().tick(0) < 1:
+    linear = _nearly_linear(fits[0].kernel)
+    fits.append(optimized(linear, neighbourhoods(matern, points), 0.05, isotropic=True))
+    blocks = neighbourhoods(matern, points)
+    total_cosines = min(MOST_COSINES, len(points.y) // POINTS_PER_COSINE)
+    cosines_per_input = max(2, total_cosines // matern.embedding.width)
+    both = ["rbf", "matern32"]
+    for kernels, cosines, share in [(["rbf"], 0, 0.1), (both, 0, 0.2), (both, cosines_per_input, 0.35)]:
+        kernel = smoother(matern, kernels, cosines)
+        size = _count_parameters(kernel) - _count_parameters(kernel.embedding)
+        if size <= MOST_PARAMETERS and clock().tick(0) < 1:
             fits.append(optimized(kernel, blocks, share))
     if points.known.min() > 0:
-        # Known noise is taken to be all there is, unless the evidence for more is strong.
+        # The known noise is taken to be all the noise there is, unless the evidence for more is strong.
         kernel, isotropic, *_ = copy.deepcopy(best(fits))
         kernel.log_noise.copy_((1e-6 * points.known.min()).log())
-        told = optimized(kernel, blocks, 0.1, isotropic)
-        fits.append(told._replace(cost=told.cost - STRONG_EVIDENCE))
+        known_noise_only = optimized(kernel, blocks, 0.1, isotropic)
+        fits.append(known_noise_only._replace(cost=known_noise_only.cost - STRONG_EVIDENCE))
     return fits
 
 
 def input_relevance(x: Tensor, y: Tensor) -> Tensor:
-    """Inverse length-scales with a mean square of 1, by a quick fit to the first of rows in random order."""
+    """Estimate how much each input matters, as inverse length-scales (d,) with a mean square of 1.
+
+    They come from a quick fit to the first `BLOCK_POINTS` rows of x (n, d) and y (n,), so the rows must be in
+    random order.
+    """
     scaling = Scaling(x.shape[1])
     scaling.fit(x, y)
     points = Points.plain(scaling.inputs(x[:BLOCK_POINTS]), scaling.targets(y[:BLOCK_POINTS]))
-    relevance = (-materns(points, points.x, [0] * x.shape[1], 0.3)[-1].kernel.log_lengthscale[0]).exp()
+    kernel = materns(points, points.x, [0] * x.shape[1], 0.3)[-1].kernel
+    relevance = (-kernel.log_lengthscale[0]).exp()
     return relevance / relevance.square().mean().sqrt()
