@@ -1,1 +1,6 @@
-"""Experts on the nearest rows: local kriging, with a variogram for each place."""
+"""The mathematics of the member `nearest`: local kriging, with a variogram that varies from place to place.
+
+`tiles.py` stores the training rows in an index, as `layout.py` describes, and `index.py` finds the neighbours
+of a query point in it. `model.py` holds the learned parameters, and predicts from those neighbours by means
+of `kriging.py` and `far_field.py`. `auto/members/nearest` trains the model, with help from `replicates.py`.
+"""

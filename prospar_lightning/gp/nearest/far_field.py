@@ -4,8 +4,8 @@ A linear drift and a power variogram describe the field near the rows. Neither h
 they would follow the last slope for ever. Away from the rows, the prediction is therefore a mixture of the
 local one and the target's overall distribution. Among the rows nothing changes.
 
-The functions take tensors or plain arrays, and work on the result of the kriging. So the fused kernel, the
-plain path and the exports all share them.
+`model.predicted` applies the mixture to the result of the kriging. The functions take tensors or NumPy
+arrays, so the compiled kriging, the one in plain torch and the exported models all share them.
 """
 
 import itertools
@@ -29,30 +29,31 @@ FEWEST_PAIRS = 100
 
 
 class Surroundings(NamedTuple):
-    """What the neighbours say about each of n test points without any kriging."""
+    """What the neighbours say about each of n query points without any kriging."""
 
     distance: Tensor  # (n,), to the nearest row, in units of the rows' spacing
     level: Tensor  # (n,), the neighbours' weighted mean target, in the units of `Neighbours.rows`
 
 
 def surroundings(found: Neighbours, sizes: list[int], metrics: Tensor) -> Surroundings:
-    """Weigh the neighbours by their inverse squared distance (Shepard 1968).
+    """Return each query point's distance to the nearest row, and a weighted mean of its neighbours' targets.
 
-    `sizes` and `metrics` (n, 2 d) are as in `kriging.krige`. The distance is Euclidean, so that a point is
-    also far along an input that the search's metric all but ignores. A weight falls to zero at the edge of
-    its level, so neither result jumps where one neighbour gives way to another.
+    The weights are inverse squared distances (Shepard 1968). `sizes` and `metrics` (n, 2 d) are as in
+    `kriging.krige`. The distance is Euclidean, so that a point also counts as far along an input that the
+    search's metric all but ignores. A weight falls to zero at the farthest neighbour that was found in its
+    level of the index, so neither result jumps where one neighbour gives way to another.
     """
     inputs = metrics.shape[1] // 2
     squared_offsets = found.rows[:, :, :inputs] ** 2
     tapers = []
     for start, stop in itertools.pairwise(itertools.accumulate(sizes, initial=0)):
         metric = metrics[:, inputs:] if start else metrics[:, :inputs]
-        searched = (squared_offsets[:, start:stop] * metric[:, None]).sum(2)
-        toward_edge = (searched - searched[:, :1]) / (searched[:, -1:] - searched[:, :1] + TINY)
+        squares = (squared_offsets[:, start:stop] * metric[:, None]).sum(2)
+        toward_edge = (squares - squares[:, :1]) / (squares[:, -1:] - squares[:, :1] + TINY)
         tapers.append(clip(1 - toward_edge, 0, 1))
     weights = joined(*tapers) / (squared_offsets.sum(2) + TINY)
-    level = (weights * found.rows[:, :, inputs]).sum(1) / weights.sum(1)
-    return Surroundings(1 / sqrt(largest(weights)), level)
+    mean_target = (weights * found.rows[:, :, inputs]).sum(1) / weights.sum(1)
+    return Surroundings(1 / sqrt(largest(weights)), mean_target)
 
 
 def practical_range(x: np.ndarray, y: np.ndarray) -> float:
@@ -77,26 +78,27 @@ class FarField(NamedTuple):
 
     mean: Tensor
     variance: Tensor
-    radius: float  # that the rows cover, in units of their spacing
+    radius: float  # a point farther than this from all rows counts as far. In units of the rows' spacing
     range: float  # the `practical_range`, in the same units
 
     def mixed_with(self, local: Moments, distance: Tensor, neighbours_level: Tensor) -> Moments:
         """Return the moments of a mixture that gives the weight exp(−t⁴) to the `local` prediction.
 
         t is the distance beyond the trusted radius, in ranges, times 1 + (Δ / σ)². Here σ is the target's
-        standard deviation, and Δ is how far the slope has carried the mean from the `neighbours_level`. So a
-        level persists for about one range, and a steep slope ends sooner. The fourth power leaves holes
-        that are small beside the range to the local model, which is trained on such holes.
+        standard deviation, and Δ is how far the slope has carried the mean from `neighbours_level`, the
+        neighbours' mean target. So a flat prediction persists for about one range, and a steep slope ends
+        sooner. The fourth power leaves holes that are small beside the range to the local model, which is
+        trained on such holes.
         """
         ranges_beyond = relu(distance - TRUSTED_RADII * self.radius) / self.range
         slope_factor = 1 + (local.mean - neighbours_level) ** 2 / self.variance
-        kept = exp(-((ranges_beyond * slope_factor) ** 4))
+        local_weight = exp(-((ranges_beyond * slope_factor) ** 4))
 
         offset = local.mean - self.mean
-        between = kept * (1 - kept) * offset**2
+        variance_of_means = local_weight * (1 - local_weight) * offset**2
         return Moments(
-            mean=local.mean - (1 - kept) * offset,
-            residual=kept * local.residual + (1 - kept) * self.variance + between,
-            variational=kept * local.variational,
-            noise=kept * local.noise,
+            mean=local.mean - (1 - local_weight) * offset,
+            residual=local_weight * local.residual + (1 - local_weight) * self.variance + variance_of_means,
+            variational=local_weight * local.variational,
+            noise=local_weight * local.noise,
         )

@@ -1,4 +1,8 @@
-"""The stored rows, and finding those nearest to a question."""
+"""The training rows that `nearest` stores, and the search for those nearest to a query point.
+
+`tiles.build` fills an `Index`. `auto/members/nearest` then finds neighbours in it with a `Searcher`, which is
+compiled code for the CPU, or in an exported model with a `Scanner`, which is plain torch.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,33 +19,51 @@ from prospar_lightning.gp.scaling import Float64Module, Scaling
 
 
 class Neighbours(NamedTuple):
-    """Of n questions, level by level and nearest first. The last of each level only marks its edge."""
+    """The stored points that a search found for each of n query points.
 
-    rows: Tensor  # (n, slots, columns): the offset, the target less the centre, the count, any known variance
-    places: Tensor  # (n, slots), among the stored rows
-    centre: Tensor  # (n,), the target of a near row, in the user's units
+    The slots hold the neighbours from each level of the `Index` in turn, and within a level the nearest comes
+    first. The last slot of each level only marks the edge of that level's neighbourhood.
+
+    The columns of `rows` are the neighbour's offset from the query point (d columns, in units of
+    `Query.spacing`), its target less `centre` (in units of `Query.unit`), its count, which is the total
+    weight of the rows merged into it, and its known noise variance if the table has any.
+    """
+
+    rows: Tensor  # (n, slots, columns)
+    places: Tensor  # (n, slots), the neighbours' positions among the stored points
+    centre: Tensor  # (n,), the target of one near neighbour, in the user's units
 
 
 class Query(NamedTuple):
-    """What a search is for."""
+    """The settings of a search: which target to read, how many neighbours to find, and in what units."""
 
-    component: int
-    sizes: list[int]  # how many rows to find in each level
+    component: int  # the component of the target
+    sizes: list[int]  # how many neighbours to find in each level, counting the one that marks its edge
     spacing: float  # the unit of the offsets, in standardised inputs
-    unit: float  # that of the targets
+    unit: float  # the unit of the targets
 
 
 class Index(Float64Module):
-    """Rows in levels of rising density, which share no row. So a few from each reach both near and far.
+    """The training rows, stored in search trees. The members for all components share one index.
 
-    `layout` describes the arrays. The components' members share one index.
+    The rows are dealt at random into *levels* of rising density, which have no row in common and a tree each.
+    A few neighbours from every level therefore reach both near and far. `layout.py` describes the arrays.
+
+    Args:
+        categories: For each input, its number of categories, or 0 if it is numeric.
+        levels: The number of levels.
+        components: The number of components of the target.
+        known: Whether the rows have known noise variances.
+        leaves: The number of leaves to make room for, when a saved index is to be loaded.
+        nodes: The same for the nodes.
+        cuts: The same for the cuts.
     """
 
-    roots: Tensor
-    ends: Tensor  # the leaf at which each level ends
-    cuts: Tensor  # between the leaves of the first level, as `kd_order` gives them
-    admitted: Tensor  # the last `Split` that counts
-    stored: Tensor  # the last that it holds
+    roots: Tensor  # (levels,), the number of each level's root node
+    ends: Tensor  # (levels,), one past the number of each level's last leaf
+    cuts: Tensor  # the planes between the leaves of the first level, as `kd_order` returns them
+    admitted: Tensor  # the last `Split` whose rows a search may find
+    stored: Tensor  # the last `Split` of which the index holds rows
 
     def __init__(
         self,
@@ -54,18 +76,19 @@ class Index(Float64Module):
         cuts: int = 0,
     ) -> None:
         super().__init__()
-        self.embedding, self.components, self.known = Embedding(categories), components, known
-        self.inputs = inputs = self.embedding.width
-        self.scaling = Scaling(inputs)
-        self.leaves, self.nodes = (
-            Bulk([leaves, self.column(components), LEAF]),
-            Bulk([nodes, 2 * inputs + 1, FAN]),
-        )
+        self.embedding = Embedding(categories)
+        self.components = components
+        self.known = known
+        self.inputs = self.embedding.width
+        self.scaling = Scaling(self.inputs)
+        self.leaves = Bulk([leaves, self.column(components), LEAF])
+        self.nodes = Bulk([nodes, 2 * self.inputs + 1, FAN])
         for name, shape in {"roots": [levels], "ends": [levels], "admitted": [], "stored": []}.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.int64))
         self.register_buffer("cuts", torch.zeros(cuts, 2, dtype=torch.float64))
 
     def sizes(self) -> dict[str, int]:
+        """Return the arguments, other than `categories`, that create an empty index of the same shape."""
         counts = {
             "leaves": len(self.leaves.values),
             "nodes": len(self.nodes.values),
@@ -75,14 +98,21 @@ class Index(Float64Module):
         return counts | {"components": self.components, "known": self.known}
 
     def column(self, component: int) -> int:
-        """That of its target."""
+        """Return the column of `leaves` that holds this component's target.
+
+        Its tag and any known noise follow it. So `column(self.components)` is the number of columns.
+        """
         return self.inputs + component * (2 + self.known)
 
     def standardized(self, x: Tensor) -> Tensor:
+        """Embed and standardise the inputs x, which gives the coordinates (n, d) that the index stores."""
         return self.scaling.inputs(self.embedding(x))
 
     def regions(self, x: Tensor, count: int) -> np.ndarray:
-        """The region of each row, among so many. They hold equal shares of the stored points."""
+        """Return the region (n,) in which each row of x lies, when the inputs are divided into `count`.
+
+        A region is a run of leaves of the first level, so the regions hold equal shares of the stored points.
+        """
         from prospar_lightning._backends.nearest.ordering import run_of
 
         leaves = run_of(self.standardized(x).detach().cpu().contiguous().numpy(), self.cuts.cpu().numpy())
@@ -90,7 +120,8 @@ class Index(Float64Module):
 
     def sample(self, component: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the standardised inputs (n, d) and the targets (n,) of a sample of the admitted points."""
-        leaves, column = self.leaves.values.numpy(), self.column(component)
+        leaves = self.leaves.values.numpy()
+        column = self.column(component)
         leaf, lane = np.divmod(probe_positions(len(leaves) * LEAF), LEAF)
         points = leaves[leaf, :, lane]
         present = points[:, column + 1] < (int(self.admitted) + 1) * SPLIT_UNIT
@@ -99,33 +130,35 @@ class Index(Float64Module):
         return np.ascontiguousarray(points[:, : self.inputs]), points[:, column]
 
     def points(self, places: Tensor) -> Tensor:
-        """The stored inputs there, standardised."""
+        """Return the standardised inputs (n, d) of the stored points at the positions `places` (n,)."""
         return self.leaves.values[places // LEAF, : self.inputs, places % LEAF]
 
 
 class Searcher:
-    """Searches on the host, in plain arrays."""
+    """A search of an index's trees by compiled code. It runs on the CPU, and works on NumPy arrays."""
 
     def __init__(self, index: Index, query: Query) -> None:
         from prospar_lightning._backends.nearest.search import Records, Trees
 
         def records(bulk: Bulk) -> Records:
             values = bulk.values.numpy()
-            flat, sums = values.reshape(-1, values.shape[2]), bulk.checksums.cpu().numpy().copy()
-            return Records(flat, flat.reshape(-1).view(np.uint64), sums, bulk.checked, values.shape[1])
+            flat = values.reshape(-1, values.shape[2])
+            checksums = bulk.checksums.cpu().numpy().copy()
+            return Records(flat, flat.reshape(-1).view(np.uint64), checksums, bulk.checked, values.shape[1])
 
-        self.index, limit = index, (int(index.admitted) + 1) * SPLIT_UNIT
+        self.index = index
+        tag_limit = (int(index.admitted) + 1) * SPLIT_UNIT
         self.trees = Trees(
             records(index.leaves),
             records(index.nodes),
             np.array(index.roots.tolist()),
             np.array(query.sizes),
             index.column(query.component),
-            limit,
+            tag_limit,
             query.spacing,
             query.unit,
         )
-        self.shape = sum(query.sizes), index.inputs + 2 + index.known
+        self.shape = (sum(query.sizes), index.inputs + 2 + index.known)  # the slots and columns of a result
 
     def __call__(
         self,
@@ -134,15 +167,24 @@ class Searcher:
         holes: np.ndarray | None = None,
         dtype: type = np.float64,
     ) -> tuple[np.ndarray, ...]:
-        """The fields of `Neighbours`, nearest in the two `search.Metrics`.
+        """Find the neighbours of each query point, and return the three fields of `Neighbours` as arrays.
 
-        With `holes`, rows at the question itself are left out, and so are those within this share of the
-        squared distance to the edge of the first level.
+        Args:
+            x: The standardised query points, (n, d).
+            metrics: The log metrics in which distances are measured, as `model.search_metrics` returns them.
+            holes: Which points to leave out around each query point, (n,). A negative value leaves out none,
+                which is the default. Zero leaves out those at the query point itself. A positive value leaves
+                out all within that multiple of the squared distance to the edge of the first level.
+            dtype: The precision of `Neighbours.rows`.
+
+        Raises:
+            ProSparError: If a part of the index that was read does not match its checksum.
         """
         from prospar_lightning._backends.nearest import backend, search
 
         rows: np.ndarray = np.empty((len(x), *self.shape), dtype)
-        places, centres = np.empty(rows.shape[:2], np.int64), np.empty(len(x))
+        places = np.empty(rows.shape[:2], np.int64)
+        centres = np.empty(len(x))
         holes = np.full(len(x), -1.0) if holes is None else holes
         search.find(
             rows,
@@ -160,59 +202,84 @@ class Searcher:
 
 
 class Scanner:
-    """Finds what a `Searcher` does, by operators that can be exported. It looks at every leaf's box."""
+    """A search that finds the same neighbours as a `Searcher`, with torch operators that can be exported.
+
+    It does not descend the trees, but measures the distance to every leaf's bounding box.
+    """
 
     def __init__(self, index: Index, query: Query) -> None:
         index.leaves.check()
-        leaves, d, column = index.leaves.values, index.inputs, index.column(query.component)
+        leaves = index.leaves.values
+        d = index.inputs
+        column = index.column(query.component)
         y, tag, known = leaves[:, column : column + 2 + index.known].split([1, 1, index.known], dim=1)
         admitted = tag < (int(index.admitted) + 1) * SPLIT_UNIT
         fields = [y, tag % SPLIT_UNIT, known / query.unit**2]
+        # The table is (leaves, LEAF, columns): each point's inputs, target, count and any known noise. A
+        # point that is absent or not admitted has a count of zero.
         self.table = torch.cat(
             [leaves[:, :d], *(torch.where(admitted, field, 0) for field in fields)], dim=1
         ).mT.contiguous()
+        # The corners of the leaves' bounding boxes are (d, leaves) each.
         self.low, self.high = (corner.T.contiguous() for corner in leaves[:, :d].aminmax(dim=2))
-        self.query, self.ends = query, index.ends.tolist()
+        self.query = query
+        self.ends = index.ends.tolist()
+        # The target, count and known noise of a neighbour that could not be found.
         self.missing = leaves.new_tensor([0, NO_COUNT] + [0] * index.known)
 
-    def _in_level(self, x: Tensor, scale: Tensor, start: int, stop: int, size: int) -> tuple[Tensor, Tensor]:
-        """The places of the nearest rows, and whether each is real."""
-        gaps, d = x.new_zeros(()), scale.shape[1]
-        for e in range(d):
-            inside = x[:, e, None].maximum(self.low[e, start:stop]).minimum(self.high[e, start:stop])
-            gaps = gaps + ((x[:, e, None] - inside) * scale[:, e, None]).square()
-        near = start + gaps.topk(min(MAX_LEAVES, stop - start), largest=False).indices
-        found = self.table[near].flatten(1, 2)
-        squares = torch.where(
-            found[:, :, d + 1] > 0, ((found[:, :, :d] - x[:, None]) * scale[:, None]).square().sum(2), 1e30
-        )
-        # A level may hold fewer rows than are asked for.
+    def _nearest_in_level(
+        self, x: Tensor, scale: Tensor, start: int, stop: int, size: int
+    ) -> tuple[Tensor, Tensor]:
+        """Find the `size` points nearest to each row of x (n, d), in the leaves from `start` up to `stop`.
+
+        Offsets are multiplied by `scale`, which is (n, d) or (1, d). Returns the points' positions (n, size),
+        and a mask of those that exist. The others have the position 0.
+        """
+        to_boxes = x.new_zeros(())
+        d = scale.shape[1]
+        for axis in range(d):
+            closest = x[:, axis, None].maximum(self.low[axis, start:stop])
+            closest = closest.minimum(self.high[axis, start:stop])
+            to_boxes = to_boxes + ((x[:, axis, None] - closest) * scale[:, axis, None]).square()
+        near_leaves = start + to_boxes.topk(min(MAX_LEAVES, stop - start), largest=False).indices
+        candidates = self.table[near_leaves].flatten(1, 2)
+        present = candidates[:, :, d + 1] > 0
+        squares = ((candidates[:, :, :d] - x[:, None]) * scale[:, None]).square().sum(2)
+        squares = torch.where(present, squares, 1e30)
+        # A level may hold fewer points than are asked for, so the distances are padded.
         squares = torch.cat([squares, torch.full_like(x[:, :1], 1e30).expand(-1, size)], dim=1)
         squares, chosen = squares.topk(size, largest=False)
-        real = squares < 1e29
-        places = (near[:, :, None] * LEAF + torch.arange(LEAF)).flatten(1)
-        return places.gather(1, chosen * real) * real, real
+        exists = squares < 1e29
+        places = (near_leaves[:, :, None] * LEAF + torch.arange(LEAF)).flatten(1)
+        return places.gather(1, chosen * exists) * exists, exists
 
-    def _offsets(self, x: Tensor, places: Tensor, real: Tensor) -> Tensor:
+    def _offsets(self, x: Tensor, places: Tensor, exists: Tensor) -> Tensor:
+        """Return the offsets (n, k, d) from x to the points at `places` (n, k), in the rows' spacing."""
         inputs = self.table.flatten(0, 1)[:, : x.shape[1]][places]
         return torch.where(
-            real[:, :, None], ((inputs - x[:, None]) / self.query.spacing).clamp(-FAR, FAR), FAR
+            exists[:, :, None], ((inputs - x[:, None]) / self.query.spacing).clamp(-FAR, FAR), FAR
         )
 
     def __call__(
         self, x: Tensor, log_metric: Tensor, mixed: Callable[[Tensor, Tensor], Tensor]
     ) -> Neighbours:
-        """From the first level's offsets and places, `mixed` gives parameters that end in a log metric."""
-        query, d = self.query, len(log_metric)
+        """Find the neighbours of the standardised query points x (n, d).
+
+        The first level is searched in the `log_metric` (d,). `mixed` is `model.Parameters.at`. It takes that
+        level's offsets and positions, and returns parameters for each query point, of which the last d are
+        the log metric in which the other levels are searched.
+        """
+        query = self.query
+        d = len(log_metric)
         first, *others = zip([0, *self.ends], self.ends, query.sizes, strict=False)
-        places, real = self._in_level(x, log_metric[None].exp(), *first)
-        scale, levels = mixed(self._offsets(x, places, real), places)[:, -d:].exp(), [(places, real)]
-        levels += [self._in_level(x, scale, *level) for level in others]
-        places, real = (torch.cat(part, dim=1) for part in zip(*levels, strict=True))
+        places, exists = self._nearest_in_level(x, log_metric[None].exp(), *first)
+        scale = mixed(self._offsets(x, places, exists), places)[:, -d:].exp()
+        levels = [(places, exists)]
+        levels += [self._nearest_in_level(x, scale, *level) for level in others]
+        places, exists = (torch.cat(part, dim=1) for part in zip(*levels, strict=True))
         fields = self.table.flatten(0, 1)[:, d:][places]
         centre = fields[:, -query.sizes[-1], 0]
         fields = torch.cat([(fields[:, :, :1] - centre[:, None, None]) / query.unit, fields[:, :, 1:]], dim=2)
-        rows = torch.cat(
-            [self._offsets(x, places, real), torch.where(real[:, :, None], fields, self.missing)], dim=2
-        )
+        offsets = self._offsets(x, places, exists)
+        rows = torch.cat([offsets, torch.where(exists[:, :, None], fields, self.missing)], dim=2)
         return Neighbours(rows, places, centre)

@@ -1,6 +1,11 @@
-"""Ordinary kriging from a question's neighbours, in plain torch. `fused.kriging` restates it for a CPU.
+"""Ordinary kriging of each query point from its neighbours, in plain torch.
 
-Offsets are in units of the rows' spacing, and targets in units of the usual difference between neighbours.
+`model.predicted` calls `krige`, or the compiled version of it for the CPU in `_backends/nearest/kriging.py`.
+The two must compute the same.
+
+In the shapes below there are n query points, with k neighbours each, in d inputs. Offsets are in units of the
+rows' spacing, and targets in units of the usual difference between neighbours. The neighbours come from the
+levels of an `Index`. The *edge* of a level is the farthest point found in it, which is not kriged from.
 """
 
 from typing import NamedTuple
@@ -10,33 +15,39 @@ from torch import Tensor
 
 # A variogram has this many terms, each with its own metric, amplitude and power.
 TERMS = 2
-# Past this many inputs, metrics keep to the axes.
+# With more inputs than this, the terms' metrics are diagonal.
 MAX_SHEARED_INPUTS = 4
-# A neighbour gets this many times its variogram as noise, times s / (1 − s)², where s rises to 1 at the edge.
-TAPER, EDGE_MARGIN = 0.1, 1e-3
-# s is measured from this share of the nearest neighbour's squared distance, or all would be near the edge
-# in a hole, or among many inputs.
+# A neighbour gets the extra noise TAPER × γ × s / (1 + EDGE_MARGIN − s)². Here γ is the variogram between it
+# and the query point, and s is the cube of its `nearness`, which rises to 1 at the edge of its level.
+TAPER = 0.1
+EDGE_MARGIN = 1e-3
+# `nearness` is measured from this share of the nearest neighbour's squared distance. If it were measured from
+# zero, all neighbours would be near the edge in a hole, or when there are many inputs.
 INNER = 0.8
-# Of a neighbour's variogram. With less noise, float32 could not factorise.
+# Every neighbour gets this share of γ as noise. With less, the covariance would not factorise in float32.
 JITTER = 1e-5
-# Neighbours that all agree make the variance this small, but not zero.
+# The misfit of neighbours that all agree. It makes the variance very small, but not zero.
 LEAST_MISFIT = 1e-5
-# Of an expert at the edge. It only matters if all are equally far.
+# An expert at the edge has the square of this as its weight. It matters only if all experts are equally far.
 LEAST_WEIGHT = 1e-5
+# The number of statistics that `_statistics` returns.
 STATISTICS = 15
-# A lag is found by so many bisections of its logarithm, between minus and plus this limit.
-BISECTIONS, LOG_LAG_LIMIT = 40, 30.0
+# `Variogram.lag_reaching` bisects the logarithm of a lag so many times, between minus and plus this limit.
+BISECTIONS = 40
+LOG_LAG_LIMIT = 30.0
 
 
 class Variogram(NamedTuple):
-    """γ(h) = nugget + Σ amplitude × ((1 + |U diag(scale) h|²)^power − 1), for each of n questions.
+    """The variogram and the linear drift at each of n query points.
 
-    Each term is smooth within its scale, and grows as a power beyond (Schlather and Moreva 2017). U is a unit
-    upper triangle.
+        γ(h) = nugget + Σ amplitude × ((1 + ‖U diag(scale) h‖²)^power − 1)
+
+    Each term of the sum is smooth within its scale, and grows as a power law beyond it (Schlather and Moreva
+    2017). U is an upper triangular matrix with ones on its diagonal.
     """
 
-    scale: Tensor  # (n, TERMS × d)
-    shear: Tensor  # (n, TERMS × shears), the entries of each U, row by row
+    scale: Tensor  # (n, TERMS × d), the inverse length-scales of each term
+    shear: Tensor  # (n, TERMS × shears), the entries above the diagonal of each U, row by row
     drift: Tensor  # (n, d), the slopes of a linear trend, which is taken out before kriging
     amplitude: Tensor  # (n, TERMS)
     power: Tensor  # (n, TERMS), between 0 and 1
@@ -44,16 +55,18 @@ class Variogram(NamedTuple):
 
     @staticmethod
     def widths(inputs: int) -> list[int]:
+        """Return the number of columns of each field, in order, for this number of inputs."""
         shears = inputs * (inputs - 1) // 2 if inputs <= MAX_SHEARED_INPUTS else 0
         return [TERMS * inputs, TERMS * shears, inputs, TERMS, TERMS, 1]
 
     def mapped(self, offsets: Tensor, term: int) -> Tensor:
-        """Offsets (n, k, d) in one term's metric."""
+        """Map the offsets h (n, k, d) into one term's metric, which gives U diag(scale) h, (n, k, d)."""
         d = offsets.shape[2]
         scaled = offsets * self.scale[:, None, term * d : (term + 1) * d]
         if not self.shear.shape[1]:
             return scaled
-        columns, shears = list(scaled.unbind(2)), iter(self.shear.chunk(TERMS, dim=1)[term].unbind(1))
+        columns = list(scaled.unbind(2))
+        shears = iter(self.shear.chunk(TERMS, dim=1)[term].unbind(1))
         for row in range(d):
             for column in range(row + 1, d):
                 columns[row] = columns[row] + next(shears)[:, None] * columns[column]
@@ -62,7 +75,7 @@ class Variogram(NamedTuple):
     def lag_reaching(self, level: Tensor, directions: Tensor) -> Tensor:
         """Return how far along each unit direction (n, k, d) the variogram reaches `level`, as (n, k).
 
-        Half the square of the drift's change counts too, and the nugget does not.
+        Half the square of the drift's change over that lag is added to the variogram. The nugget is left out.
         """
         squares = [self.mapped(directions, term).square().sum(2) for term in range(TERMS)]
         slopes = (directions * self.drift[:, None]).sum(2)
@@ -80,7 +93,7 @@ class Variogram(NamedTuple):
         return high.exp()
 
     def among(self, offsets: Tensor) -> Tensor:
-        """Without the nugget, between all pairs of offsets: (n, k, k)."""
+        """Return the variogram without its nugget between all pairs of `offsets` (n, k, d), as (n, k, k)."""
         total = offsets.new_zeros(())
         for term in range(TERMS):
             columns = self.mapped(offsets, term).unbind(2)
@@ -94,56 +107,73 @@ class Variogram(NamedTuple):
 
 
 class Kriged(NamedTuple):
-    mean: Tensor  # (n,)
-    variance: Tensor  # of f
-    misfit: Tensor  # yᵀ K⁻¹ y per neighbour: how much rougher the neighbours are than the variogram says
-    statistics: Tensor  # (n, STATISTICS), of the neighbours' residuals
-    weights: Tensor | None = None  # (n, k), of the neighbours that are no edge
+    """The result of kriging at n query points, in the units of `Neighbours.rows`."""
+
+    mean: Tensor  # (n,), relative to `Neighbours.centre`
+    variance: Tensor  # (n,), the kriging variance of f, without the nugget
+    misfit: Tensor  # (n,), yᵀ K⁻¹ y / k: how much rougher the neighbours are than the variogram says
+    statistics: Tensor  # (n, STATISTICS), summaries of the neighbours' residuals
+    weights: Tensor | None = None  # (n, k), the kriging weights of the neighbours, without the edges
 
 
 def nearness(squares: Tensor) -> Tensor:
-    """From a level's ascending squared distances, (n, k + 1), to shares of the way to its edge, the last."""
+    """Return how far each neighbour lies toward the edge of its level, from 0 to 1 at the edge, as (n, k).
+
+    `squares` (n, k + 1) are the ascending squared distances of one level's neighbours. The last is the edge.
+    """
     inner = INNER * squares[:, :1]
     return (squares[:, :-1] - inner) / (squares[:, -1:] - inner + 1e-20)
 
 
 def without_edges(values: Tensor, sizes: list[int]) -> Tensor:
+    """Drop the last slot of each level from `values` (n, slots, ...), where the levels have `sizes` slots."""
     return torch.cat([level[:, :-1] for level in values.split(sizes, dim=1)], dim=1)
 
 
 def krige(
     rows: Tensor, sizes: list[int], metrics: Tensor, variogram: Variogram, training: bool = False
 ) -> Kriged:
-    """From `Neighbours.rows`, whose first level was found in one metric and the others in another.
+    """Predict f at each query point by ordinary kriging, after taking the drift out of its neighbours.
 
-    `metrics` (n, 2 d) has the weights of both on the squared offsets.
+    A neighbour's noise rises steeply toward the edge of its level, so the prediction has no jump where one
+    neighbour gives way to another (Gribov and Krivoruchko 2004).
 
-    A neighbour's noise grows without bound toward the edge of its level, so the prediction has no jump where
-    it gives way to another (Gribov and Krivoruchko 2004). In `training`, the statistics have no gradient.
+    Args:
+        rows: The neighbours, as in `Neighbours.rows`, (n, slots, columns).
+        sizes: The number of slots of each level, counting its edge.
+        metrics: The weights on the squared offsets with which the neighbours were found, (n, 2 d). The first
+            d are for the first level, and the rest for all other levels.
+        variogram: The variogram at each query point.
+        training: Whether to return the statistics without a gradient.
     """
     d = metrics.shape[1] // 2
-    parts = zip(
-        rows[:, :, :d].square().split([sizes[0], sum(sizes[1:])], dim=1), metrics.chunk(2, dim=1), strict=True
-    )
+    squared_offsets = rows[:, :, :d].square().split([sizes[0], sum(sizes[1:])], dim=1)
+    parts = zip(squared_offsets, metrics.chunk(2, dim=1), strict=True)
     squares = torch.cat([(part * metric[:, None]).sum(2) for part, metric in parts], dim=1)
     edge = torch.cat([nearness(level) for level in squares.split(sizes, dim=1)], dim=1).clamp(max=1) ** 3
-    rows, squares = without_edges(rows, sizes), without_edges(squares, sizes)
-    offsets, y, count, known = rows[:, :, :d], rows[:, :, d], rows[:, :, d + 1], rows[:, :, d + 2 :].sum(2)
+    rows = without_edges(rows, sizes)
+    squares = without_edges(squares, sizes)
+    offsets = rows[:, :, :d]
+    y = rows[:, :, d]
+    count = rows[:, :, d + 1]
+    known = rows[:, :, d + 2 :].sum(2)  # zero if there is no column of known noise
     y = y - (offsets * variogram.drift[:, None]).sum(2)
 
-    # The covariance of the neighbours' differences from f at the question, which is then their common mean.
+    # The neighbours' differences from f at the query point have the covariance γ(hᵢ) + γ(hⱼ) − γ(hᵢ − hⱼ),
+    # plus noise. That value of f is then their common mean, and is estimated by generalised least squares.
     gamma = variogram.among(torch.cat([torch.zeros_like(offsets[:, :1]), offsets], dim=1))
-    own = gamma[:, 0, 1:]
-    noise = (variogram.nugget + known) / count + own * (JITTER + TAPER * edge / (1 + EDGE_MARGIN - edge) ** 2)
+    to_query = gamma[:, 0, 1:]
+    noise = (variogram.nugget + known) / count
+    noise = noise + to_query * (JITTER + TAPER * edge / (1 + EDGE_MARGIN - edge) ** 2)
     eye = torch.eye(y.shape[1], dtype=y.dtype, device=y.device)
-    covariance = own[:, :, None] + own[:, None] - gamma[:, 1:, 1:] + noise[:, :, None] * eye
-    of_ones, of_y = torch.linalg.solve_ex(
-        covariance, torch.stack([torch.ones_like(y), y], dim=2)
-    ).result.unbind(2)
-    precision = of_ones.sum(1, keepdim=True)
-    weights, variance = of_ones / precision, 1 / precision.abs()  # rounding may turn its sign
+    covariance = to_query[:, :, None] + to_query[:, None] - gamma[:, 1:, 1:] + noise[:, :, None] * eye
+    right_sides = torch.stack([torch.ones_like(y), y], dim=2)
+    solved_ones, solved_y = torch.linalg.solve_ex(covariance, right_sides).result.unbind(2)
+    precision = solved_ones.sum(1, keepdim=True)
+    weights = solved_ones / precision
+    variance = 1 / precision.abs()  # rounding error can make the precision negative
     mean = (weights * y).sum(1, keepdim=True)
-    alpha = of_y - mean * of_ones
+    alpha = solved_y - mean * solved_ones
     misfit = (alpha * (y - mean)).mean(1, keepdim=True).relu() + LEAST_MISFIT
 
     total = variance + variogram.nugget
@@ -157,14 +187,24 @@ def krige(
 def _statistics(
     weights: Tensor, residuals: Tensor, deviations: Tensor, squares: Tensor, total: Tensor, misfit: Tensor
 ) -> Tensor:
-    """Means under the kriging weights, which vanish at the edge, so that these have no jumps either.
+    """Summarise the neighbours as (n, STATISTICS) inputs for the network that corrects the prediction.
 
-    `residuals` are near the neighbours' own leave-one-out errors, and `deviations` are from the kriging mean.
+    The summaries are averages under weights made from the kriging weights. Those vanish at the edge of a
+    level, so the summaries, like the prediction, have no jump where one neighbour gives way to another.
+
+    Args:
+        weights: The kriging weights, (n, k).
+        residuals: Roughly the neighbours' own leave-one-out errors, in standard deviations, (n, k).
+        deviations: The neighbours' targets less the kriging mean, in standard deviations, (n, k).
+        squares: The neighbours' squared distances in the search's metric, (n, k).
+        total: The kriging variance plus the nugget, (n, 1).
+        misfit: As in `Kriged`, (n, 1).
     """
+    # `broad` and `narrow` each sum to 1. The second is concentrated on the neighbours that matter most.
     broad = weights.abs() / weights.abs().sum(1, keepdim=True)
-    focus = broad.square().sum(1, keepdim=True)
-    narrow = broad.square() / focus
-    sizes = [
+    concentration = broad.square().sum(1, keepdim=True)
+    narrow = broad.square() / concentration
+    positive_terms = [
         broad * residuals**2,
         narrow * residuals**2,
         broad * residuals.abs(),
@@ -172,7 +212,7 @@ def _statistics(
         narrow * deviations.abs(),
         broad * squares,
     ]
-    signed = [
+    signed_terms = [
         broad * residuals,
         narrow * residuals,
         broad * deviations,
@@ -180,6 +220,8 @@ def _statistics(
         weights * deviations.abs(),
         weights * deviations / (1 + deviations.abs()),
     ]
-    size, sign = (torch.stack([each.sum(1) for each in group], dim=1) for group in (sizes, signed))
-    logs = torch.cat([total, misfit, focus, size + 1e-3], dim=1).log() / 3
-    return torch.cat([logs, sign / (1 + sign.square()).sqrt().sqrt()], dim=1)
+    positive = torch.stack([term.sum(1) for term in positive_terms], dim=1)
+    signed = torch.stack([term.sum(1) for term in signed_terms], dim=1)
+    # Large values are compressed: positive ones by a logarithm, and signed ones to about their square root.
+    logs = torch.cat([total, misfit, concentration, positive + 1e-3], dim=1).log() / 3
+    return torch.cat([logs, signed / (1 + signed.square()).sqrt().sqrt()], dim=1)

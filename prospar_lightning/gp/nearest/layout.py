@@ -1,19 +1,33 @@
-"""How rows are stored for searching: packed R-trees (Leutenegger et al. 1997), with one field to a vector.
+"""The layout of the arrays in which an `Index` stores the training rows, and the limits of a search.
 
-`leaves` is (n, columns, LEAF): the standardised inputs, then for each component its target, its tag and, if
-the table has any, its known noise variance. `nodes` is (m, 2 d + 1, FAN): each child's lower and upper
-corner, and its number, which is −1 − i for leaf i.
+`tiles.py` writes these arrays, and `index.py` and the compiled search read them. They are packed R-trees
+(Leutenegger et al. 1997). The last axis runs over the points of a leaf or the children of a node, so that one
+field of all of them can be loaded as one vector.
+
+`leaves` is (number of leaves, columns, LEAF). The columns are the d standardised inputs and then, for each
+component of the target, its value, its tag and, if the table has any known noise, that noise's variance.
+
+`nodes` is (number of nodes, 2 d + 1, FAN). It holds the lower and the upper corner of each child's bounding
+box, and the child's number. That is i for node i, and −1 − i for leaf i.
 """
 
-LEAF, FAN = 16, 8
-# A tag is the total weight of the rows that were merged into a point, plus this times their `Split`. A
-# smaller weight than the least would be lost in that sum.
-SPLIT_UNIT, LEAST_COUNT = 2.0**40, 2.0**-10
-# The tag of padding or of a gap, and the distance to it.
+# The number of points in a leaf, and of children of a node.
+LEAF = 16
+FAN = 8
+# A point's tag packs two numbers into one: it is the total weight of the rows that were merged into the
+# point, which is called its count, plus `SPLIT_UNIT` times their `Split`.
+SPLIT_UNIT = 2.0**40
+# A row's weight is raised to at least this, since a smaller one would be lost to rounding in the tag.
+LEAST_COUNT = 2.0**-10
+# The tag of padding or of a missing target. A search also takes it as the distance to such a point.
 ABSENT = 1e200
-# A search takes the leaves in order of distance, and at most this many. It is then exact unless there are
-# many inputs. Both limits fill the 12 lowest bits of a distance, which number the candidates.
-MAX_LEAVES, MAX_NODES = 256, 512
+# A search visits the leaves in order of distance, and opens at most this many leaves and nodes. That is exact
+# unless there are many inputs. The search numbers its candidates in the 12 lowest bits of their distances,
+# and MAX_LEAVES × LEAF and MAX_NODES × FAN each fill those bits.
+MAX_LEAVES = 256
+MAX_NODES = 512
+# A search can find at most this many neighbours in one level of the index.
 MAX_NEIGHBOURS = 32
-# The offset and the count of a neighbour that could not be found, which leave it without effect.
-FAR, NO_COUNT = 1e7, 1e-20
+# The offset and the count of a neighbour that could not be found. They leave it without effect on kriging.
+FAR = 1e7
+NO_COUNT = 1e-20

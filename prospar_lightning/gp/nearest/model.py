@@ -1,4 +1,9 @@
-"""Experts on the nearest rows. docs/model.md has the mathematics."""
+"""The learned parameters of the member `nearest`, and its prediction from a query point's neighbours.
+
+An *expert* is a set of variogram parameters that sits at one point of the first, sparsest level of the
+`Index`. `NearestGP` holds the parameters as they are trained, and `Parameters` as a prediction uses them.
+`auto/members/nearest` finds the neighbours and calls `predicted`. docs/model.md has the mathematics.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -29,35 +34,44 @@ from prospar_lightning.gp.partition import Partitioned
 from prospar_lightning.gp.scaling import Float64Module
 from prospar_lightning.gp.tensors import take
 
-# Experts have consecutive numbers if they are neighbours. So many share a parent, and so many parents theirs.
+# Experts share parameters in a tree: this many experts have one parent, and this many parents have one
+# grandparent. They are grouped by consecutive numbers, which belong to experts that lie close together.
 FAMILY = 8
+# The width of the hidden layers of the network that corrects the prediction.
 HIDDEN = 32
-# Bounds on log scales, log amplitudes and the log nugget, and on the correction of the log variance.
-LOG_LIMIT, MOST_CORRECTION = 12.0, 6.0
+# The bound on the size of the variogram's raw parameters, such as its log scales, amplitudes and nugget.
+LOG_LIMIT = 12.0
+# The bound on the size of the network's corrections to the log variance and to the standardised mean.
+MOST_CORRECTION = 6.0
 # The variance of the local model is at most this many times the target's.
 MOST_VARIANCE = 4.0
-# Even where all neighbours agree, the standard deviation is this share of the usual error.
+# Even where all neighbours agree, the standard deviation is at least this share of the usual error.
 LEAST_ERROR = 0.05
 # Adam moves every parameter at about the same speed; this factor slows the drift down.
 DRIFT_RATE = 0.3
-# Of the normal prior on each expert's own parameters, and on its ancestors'.
+# The precision of the normal prior on each expert's own parameters, and on its parent's and grandparent's.
 PRIOR_PRECISION = 4.0
 
 
 class Parameters(NamedTuple):
-    """The parameters as a prediction uses them, in tensors or in plain arrays."""
+    """The parameters of a `NearestGP` as a prediction uses them, in tensors or in NumPy arrays.
 
-    experts: Tensor  # (J, the variogram's raw parameters, a log factor on the variance, and a log metric)
-    log_metric: Tensor  # (d,), in which the experts are found. Its mean is zero, as is that of theirs
-    layers: list[tuple[Tensor, Tensor]]
-    y_shift: Tensor
+    A row of `experts` holds one expert's *raw* parameters: the unconstrained values of the fields of a
+    `Variogram`, then a log factor on the variance, and last the d entries of a log metric. A log metric holds
+    the logarithms of the factors by which a search multiplies the offsets, and has a mean of zero.
+    """
+
+    experts: Tensor  # (J, raw parameters)
+    log_metric: Tensor  # (d,), in which the experts are found. The other neighbours are found in the experts'
+    layers: list[tuple[Tensor, Tensor]]  # the matrix and the bias of each layer of the correcting network
+    y_shift: Tensor  # this and the next three are as in `Units`
     y_scale: Tensor
     unit: Tensor
     error: Tensor
     measured_noise: bool = False  # see `Member.measures_noise`
 
     def as_arrays(self) -> "Parameters":
-        """Return a copy in plain arrays and numbers, on the host."""
+        """Return a copy in NumPy arrays and plain numbers, which are quicker for a single query point."""
 
         def copied(value: Tensor) -> Any:
             return plain(value.detach().cpu().double())
@@ -69,7 +83,11 @@ class Parameters(NamedTuple):
         return self._replace(**tensors, layers=layers)
 
     def at(self, offsets: Tensor, places: Tensor) -> Tensor:
-        """The experts sit at the rows of the first level, and are mixed by Shepard's (1968) local weights."""
+        """Interpolate the nearest experts' raw parameters to each query point, as (n, raw parameters).
+
+        `offsets` (n, k + 1, d) and `places` (n, k + 1) are those of the neighbours in the first level, where
+        the experts sit. They are mixed by Shepard's (1968) local weights, which vanish at the last of them.
+        """
         squares = offsets**2 @ exp(2 * self.log_metric)
         weights = (1 + LEAST_WEIGHT - clip(nearness(squares), 0, 1)) ** 2
         places = places[:, :-1]
@@ -77,22 +95,31 @@ class Parameters(NamedTuple):
         return (weights[:, :, None] * chosen).sum(1) / weights.sum(1)[:, None]
 
     def mixed_at(self, found: Neighbours, sizes: list[int]) -> Tensor:
-        """The raw parameters at each question."""
+        """Return the raw parameters at each query point, from its neighbours in levels of these `sizes`."""
         return self.at(found.rows[:, : sizes[0], : len(self.log_metric)], found.places[:, : sizes[0]])
 
     def metrics(self, raw: Tensor) -> Tensor:
-        """For `krige`."""
+        """Return the weights (n, 2 d) that the search put on the squared offsets, which `krige` needs.
+
+        The first d are those of the first level. The rest come from the `raw` parameters at each query point.
+        """
         local = raw[:, -len(self.log_metric) :]
         return exp(2 * joined(0 * local + self.log_metric, local))
 
     def variogram(self, raw: Tensor) -> Variogram:
-        """A raw amplitude is its term's log at the rows' spacing, so it does not trade with the rest."""
-        d, raw = len(self.log_metric), clip(raw, -LOG_LIMIT, LOG_LIMIT)
+        """Turn the `raw` parameters at each query point into a `Variogram`.
+
+        A raw amplitude is the logarithm of its term's value at a lag of one row spacing. That way a change of
+        the scale or the power does not have to be offset by a change of the amplitude.
+        """
+        d = len(self.log_metric)
+        raw = clip(raw, -LOG_LIMIT, LOG_LIMIT)
         ends = itertools.accumulate(Variogram.widths(d), initial=0)
         scale, shear, drift, amplitude, power, nugget = (
             raw[:, start:stop] for start, stop in itertools.pairwise(ends)
         )
-        scale, power = exp(scale), 0.01 + 0.98 * sigmoid(power)
+        scale = exp(scale)
+        power = 0.01 + 0.98 * sigmoid(power)
         at_spacing = expm1(power * log(1.0001 + (scale**2).reshape(-1, TERMS, d).mean(2)))
         return Variogram(
             scale, shear, DRIFT_RATE * drift, exp(amplitude) / at_spacing, power, exp(1.5 * nugget)
@@ -101,34 +128,41 @@ class Parameters(NamedTuple):
     def moments(
         self, kriged: Kriged, centre: Tensor, raw: Tensor, variogram: Variogram, training: bool = False
     ) -> Moments:
-        """The variance is scaled by the neighbours' misfit, as in a Student-t process (Shah et al. 2014).
+        """Turn the result of kriging into predictive moments in the target's units.
 
-        A small network then corrects it, and the mean, from the statistics of their residuals.
+        The kriging variance is scaled by the neighbours' misfit, as in a Student-t process (Shah et al.
+        2014). A small network then corrects it, and the mean, from the statistics of their residuals.
+        `centre` (n,) is `Neighbours.centre`. In `training`, no gradient flows from the mean to the variance.
         """
-        mean, nugget = centre + self.unit * kriged.mean, variogram.nugget[:, 0]
-        level = clip((mean - self.y_shift) / self.y_scale, -4, 4)
-        hidden = joined(kriged.statistics, level[:, None])
+        mean = centre + self.unit * kriged.mean
+        nugget = variogram.nugget[:, 0]
+        standardized_mean = clip((mean - self.y_shift) / self.y_scale, -4, 4)
+        hidden = joined(kriged.statistics, standardized_mean[:, None])
         for matrix, bias in self.layers[:-1]:
             hidden = hidden @ matrix + bias
             hidden = hidden * sigmoid(hidden)
         matrix, bias = self.layers[-1]
-        shift, width = (MOST_CORRECTION * tanh((hidden @ matrix + bias) / MOST_CORRECTION)).T
+        shift, log_factor = (MOST_CORRECTION * tanh((hidden @ matrix + bias) / MOST_CORRECTION)).T
         total = kriged.variance + nugget
-        variance = self.unit**2 * total * kriged.misfit * exp(width + raw[:, -1 - len(self.log_metric)])
+        experts_log_factor = raw[:, -1 - len(self.log_metric)]
+        variance = self.unit**2 * total * kriged.misfit * exp(log_factor + experts_log_factor)
         variance = variance + (LEAST_ERROR * self.error) ** 2
         variance = variance / (1 + variance / (MOST_VARIANCE * self.y_scale**2))
-        # The mean is corrected in units of its possible error, of which noise that is measured is no part.
+        # The mean is corrected in units of its possible error. Noise that replicates have measured is known
+        # to be no part of that error.
         spread = sqrt(variance * kriged.variance / total if self.measured_noise else variance)
         mean = mean + shift * (constant(spread) if training else spread)
         return Moments(mean, variance * kriged.variance / total, 0 * variance, variance * nugget / total)
 
 
 class Units(Float64Module):
-    y_shift: Tensor
+    """The scales of the data, which are measured before training and kept in float64."""
+
+    y_shift: Tensor  # the shift and the scale that standardise the target
     y_scale: Tensor
-    spacing: Tensor  # between neighbours, in standardised inputs
-    unit: Tensor  # the root mean square difference of their targets
-    error: Tensor  # the mean CRPS at the start
+    spacing: Tensor  # the usual distance between neighbouring rows, in standardised inputs
+    unit: Tensor  # the root mean square difference between the targets of neighbouring rows
+    error: Tensor  # the usual error: the mean CRPS of leave-one-out predictions at the start of training
 
     def __init__(self) -> None:
         super().__init__()
@@ -137,9 +171,16 @@ class Units(Float64Module):
 
 
 class NearestGP(Partitioned):
-    """The parameters for one component. Its `experts` have a row for each grandparent.
+    """The trainable parameters of `nearest`, for one component of the target.
 
-    `replicate_share` is the `replicates.share_at_known_places` of the training rows.
+    An expert's raw parameters (see `Parameters`) are the common ones plus three offsets: its grandparent's,
+    its parent's and its own. `experts` holds those three arrays. Their first axis runs over the grandparents,
+    which are what the partitions share out, so `num_experts` counts grandparents.
+
+    Args:
+        inputs: The number of embedded inputs, d.
+        experts: The number of experts to make room for.
+        replicate_share: The `replicates.share_at_known_places` of the training rows.
     """
 
     regional = True
@@ -148,46 +189,56 @@ class NearestGP(Partitioned):
         super().__init__()
         self.replicate_share = replicate_share
         self.units = Units()
-        # A smooth term and a rough one, with little noise: the rough term should have the first try at that.
+        # The variogram starts with a smooth term and a rough one. The nugget starts small, so that the rough
+        # term has the first chance to explain what looks like noise.
         _, shears, drifts, *_ = Variogram.widths(inputs)
-        scales, amplitudes, powers, nugget = [-0.7] * inputs + [1.0] * inputs, [0.0, -1.0], [1.0, 0.0], -3.0
+        scales = [-0.7] * inputs + [1.0] * inputs
+        amplitudes = [0.0, -1.0]
+        powers = [1.0, 0.0]
+        nugget = -3.0
         start = [*scales, *[0.0] * (shears + drifts), *amplitudes, *powers, nugget, 0.0]
         self.common = nn.Parameter(torch.tensor(start))
-        self.first_log_metric = nn.Parameter(torch.zeros(inputs))  # in which experts are found
-        self.log_metric = nn.Parameter(torch.zeros(inputs))  # in which the other neighbours are
+        self.first_log_metric = nn.Parameter(torch.zeros(inputs))  # the metric in which experts are found
+        self.log_metric = nn.Parameter(torch.zeros(inputs))  # the common one for the other neighbours
         self.resize(experts)
         widths = list(itertools.pairwise([STATISTICS + 1, HIDDEN, HIDDEN, 2]))
         self.matrices = nn.ParameterList(torch.zeros(1, *shape) for shape in widths)
         self.biases = nn.ParameterList(torch.zeros(width) for _, width in widths)
 
     def resize(self, experts: int) -> None:
-        """An expert's parameters are the common ones plus its own, its parent's and its grandparent's."""
-        families, width = -(-experts // FAMILY**2), len(self.common) + len(self.log_metric)
+        """Make room for at least this many experts, and set all their offsets to zero."""
+        families = -(-experts // FAMILY**2)
+        width = len(self.common) + len(self.log_metric)
         shapes = [(1, 1), (FAMILY, 1), (FAMILY, FAMILY)]
         self.experts = nn.ParameterList(self.common.new_zeros(families, *shape, width) for shape in shapes)
         self.num_experts = families
 
     @torch.no_grad()
     def initialize(self, seed: int) -> None:
+        """Draw the network's hidden layers at random. Its last layer stays zero, so it corrects nothing."""
         generator = torch.Generator().manual_seed(seed)
         for matrix in list(self.matrices)[:-1]:
             matrix.copy_(torch.randn(matrix.shape, generator=generator) / matrix.shape[1] ** 0.5)
 
     def penalty(self) -> Tensor:
-        """Minus the log prior of this partition's experts."""
+        """Return the negative log prior of this partition's experts, up to a constant."""
         return PRIOR_PRECISION / 2 * torch.stack([part.square().sum() for part in self.experts]).sum()
 
     def in_use(self) -> Parameters:
-        """Near the edge of a region, other partitions' experts count too. So all must call it."""
+        """Gather the experts of all partitions, and return the `Parameters` that a prediction uses.
+
+        Every partition must call it. Each needs the others' experts near the border of its region.
+        """
         grandparents, parents, own = self.experts
         offsets = self.partition.whole_with_gradient(grandparents + parents + own, self.num_experts)
         shared = {name: p for name, p in self.named_parameters() if not name.startswith("experts.")}
         values = self.partition.share(shared | {"offsets": offsets})
-        units, d = self.units, len(self.log_metric)
+        units = self.units
+        d = len(self.log_metric)
         experts = torch.cat([values["common"], values["log_metric"]]) + values["offsets"]
-        rest, logs = experts.flatten(0, 2).split([len(self.common), d], dim=1)
+        rest, log_metrics = experts.flatten(0, 2).split([len(self.common), d], dim=1)
         return Parameters(
-            torch.cat([rest, _centred(logs)], dim=1),
+            torch.cat([rest, _centred(log_metrics)], dim=1),
             _centred(values["first_log_metric"]),
             [(values[f"matrices.{i}"][0], values[f"biases.{i}"]) for i in range(len(self.matrices))],
             units.y_shift,
@@ -206,13 +257,22 @@ def predicted(
     in_hole: Tensor | None = None,
     far_field: FarField | None = None,
 ) -> Moments:
-    """Return the moments at the test points whose neighbours were `found`, before calibration.
+    """Return the moments at the query points whose neighbours were `found`, before calibration.
 
-    `krige` is `kriging.krige`, or a fused version. Training gives `in_hole`, and prediction the `far_field`.
+    Args:
+        parameters: The result of `NearestGP.in_use`.
+        found: The neighbours of n query points.
+        sizes: The number of neighbours from each level of the index, counting the one that marks its edge.
+        krige: `kriging.krige`, or its compiled version.
+        in_hole: Given only in training: a mask (n,) of the points around which rows were left out, to
+            simulate a hole in the data.
+        far_field: Given only in prediction: the distribution that takes over far from all rows.
     """
-    raw, training = parameters.mixed_at(found, sizes), in_hole is not None
+    raw = parameters.mixed_at(found, sizes)
+    training = in_hole is not None
     if in_hole is not None:
-        # The experts around a real hole cannot know what is in it, so only their mean learns from these.
+        # The experts around a real hole cannot know what is in it. So the gradient from a simulated hole
+        # goes to the mean of all experts, and not to the nearest ones. The values of `raw` do not change.
         mean = parameters.experts.mean(0)
         raw = torch.where(in_hole[:, None], raw.detach() + (mean - mean.detach()), raw)
     variogram = parameters.variogram(raw)
@@ -221,15 +281,17 @@ def predicted(
     local = parameters.moments(kriged, found.centre, raw, variogram, training)
     if far_field is None:
         return local
-    distance, level = surroundings(found, sizes, metrics)
-    return far_field.mixed_with(local, distance, found.centre + parameters.unit * level)
+    distance, mean_target = surroundings(found, sizes, metrics)
+    return far_field.mixed_with(local, distance, found.centre + parameters.unit * mean_target)
 
 
 def _centred(logs: Tensor) -> Tensor:
+    """Shift log metrics (..., d) to a mean of zero, since only their ratios matter, and then bound them."""
     return (logs - logs.mean(-1, keepdim=True)).clamp(-LOG_LIMIT / 2, LOG_LIMIT / 2)
 
 
 def search_metrics(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    """For a `Searcher`."""
-    first, experts = parameters.log_metric, parameters.experts[:, -len(parameters.log_metric) :]
+    """Return the log metrics that a `Searcher` needs: the first level's (d,), and each expert's (J, d)."""
+    first = parameters.log_metric
+    experts = parameters.experts[:, -len(parameters.log_metric) :]
     return first.detach().cpu().double().numpy().copy(), experts.detach().cpu().double().numpy().copy()

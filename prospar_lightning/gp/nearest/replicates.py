@@ -2,7 +2,8 @@
 
 The index merges such replicates into one point. Leaving that whole point out teaches the model to predict a
 new place, but says nothing about the noise, nor about a further reading at a known place. So `nearest` also
-trains on predictions that leave out only the row itself.
+trains on predictions that leave out only the row itself. `auto/members/nearest/member.py` calls these
+functions to make them.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from prospar_lightning.gp.nearest.layout import LEAST_COUNT, NO_COUNT
 from prospar_lightning.hashing import distinct_rows
 
-# A neighbour lies at the test point if their squared distance, in row spacings, is below this.
+# A neighbour lies at the query point if their squared distance, in row spacings, is below this.
 SAME_PLACE = 1e-12
 # Above this `share_at_known_places`, more than half of the rows repeat another row's inputs.
 MOSTLY_REPLICATES = 0.25
@@ -32,7 +33,8 @@ def take_own_row_out(neighbours: np.ndarray, inputs: int, y: np.ndarray, weight:
     A point that held no other row is left without weight.
     """
     row, slot = np.nonzero(np.square(neighbours[:, :, :inputs]).sum(2) < SAME_PLACE)
-    mean, count = neighbours[row, slot, inputs], neighbours[row, slot, inputs + 1]
+    mean = neighbours[row, slot, inputs]
+    count = neighbours[row, slot, inputs + 1]
     others = count - weight[row]
     has_others = others >= LEAST_COUNT
     change = weight[row] * (mean - y[row]) / np.maximum(others, LEAST_COUNT)

@@ -1,7 +1,14 @@
 """Building an `Index` from a stream of rows, in memory that does not grow with their number.
 
-One pass deals the rows into levels, and each level into spatial tiles. A second sorts each tile into leaves,
-and a third puts a tree over them. The tiles lie end to end, neighbours together. Ranks share out each pass.
+`auto/members/nearest/member.py` calls `build`, which makes three passes:
+
+1. Deal the rows at random into the index's levels, and each level into *tiles*, which are boxes of the input
+   space that hold few enough rows to fit in memory.
+2. Sort each tile's rows into leaves.
+3. Put a tree over each tile's leaves.
+
+A level's root then joins the trees of its tiles. The tiles are stored end to end, with neighbouring ones
+together. Each pass consists of jobs, which the ranks of a distributed run share out.
 """
 
 import itertools
@@ -19,13 +26,17 @@ from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.hashing import row_hashes, without_copies
 from prospar_lightning.optim.budget import clock
 
-# A tile holds about this many numbers. Its cuts come from a sample of this many rows.
-TILE_NUMBERS, SAMPLE_ROWS = 2**21, 2**18
-# The first pass is so many jobs, or two for each rank. Each writes a piece of every tile.
+# A tile holds about this many numbers.
+TILE_NUMBERS = 2**21
+# The cuts between the tiles are chosen from a sample of this many rows.
+SAMPLE_ROWS = 2**18
+# The first pass has this many jobs, or two for each rank if that is more. Each writes a piece of every tile.
 FEWEST_JOBS = 16
-# No hold-out rule has this salt.
+# The salt of the hash that deals rows into levels. No rule for holding out rows uses it, so a row's level is
+# independent of whether it is held out.
 SALT = -7
 
+# A function that reads one block of the table's rows.
 Block = Callable[[], SplitRows]
 
 
@@ -38,87 +49,121 @@ def build(
     scales: list[np.ndarray],
     store: Store,
 ) -> None:
-    """Fills an index whose scaling is set, from about `total` rows.
+    """Fill an index with the rows of all `blocks`, in place of any that it holds.
 
-    The levels up to each hold these `shares` of the distinct inputs. A standardised `sample` decides the
-    tiles, and each level's scale weighs the inputs when a box is cut.
+    Args:
+        index: The index. Its embedding and its scaling must be set already.
+        blocks: Functions that each read a block of rows.
+        total: About how many rows there are.
+        sample: The standardised inputs (n, d) of a sample of the rows, which decides where tiles are cut.
+        shares: For each level, the share of the distinct inputs that it and the levels before it hold.
+        scales: For each level, the factors (d,) on the inputs when choosing the input along which to cut.
+        store: Where the pieces of the arrays are kept between the passes.
     """
     from prospar_lightning._backends.nearest.ordering import kd_order
 
-    leaf, node = (index.column(index.components), LEAF), (2 * index.inputs + 1, FAN)
-    index.leaves, index.nodes = Bulk([0, *leaf]), Bulk([0, *node])  # the jobs carry the index
-    # The first level is one tile, whose own cuts part the regions.
-    counts = [1, *(1 + int(share * total * leaf[0] / TILE_NUMBERS) for share in np.diff(shares))]
+    leaf_shape = (index.column(index.components), LEAF)
+    node_shape = (2 * index.inputs + 1, FAN)
+    # The index is sent along with the jobs, so it is emptied first.
+    index.leaves = Bulk([0, *leaf_shape])
+    index.nodes = Bulk([0, *node_shape])
+    # The first level is a single tile, because the cuts between its leaves define `Index.regions`.
+    tile_counts = [1, *(1 + int(share * total * leaf_shape[0] / TILE_NUMBERS) for share in np.diff(shares))]
     cuts = [
         kd_order(sample, scale, -(-len(sample) // count))[1]
-        for count, scale in zip(counts, scales, strict=True)
+        for count, scale in zip(tile_counts, scales, strict=True)
     ]
     tiling = _Tiling(index, shares, scales, cuts, store)
 
-    def each(share: float, function: Callable[..., Any], jobs: Sequence[Any], *more: Sequence[Any]) -> list:
+    def run_pass(
+        time_share: float, function: Callable[..., Any], jobs: Sequence[Any], *more: Sequence[Any]
+    ) -> list:
+        """Map a function over the jobs and any `more` arguments on all ranks, and report the progress."""
         results = []
-        with clock().part(share):
+        with clock().part(time_share):
             for result in store.team().map(function, jobs, *more):
                 results.append(result)
                 clock().tick(len(results) / len(jobs))
         return results
 
-    runs = np.array_split(np.array(blocks), min(len(blocks), max(FEWEST_JOBS, 2 * store.team().size)))
-    written, splits = zip(*each(0.3, tiling.deal, range(len(runs)), runs), strict=True)
+    job_blocks = np.array_split(np.array(blocks), min(len(blocks), max(FEWEST_JOBS, 2 * store.team().size)))
+    written, splits = zip(*run_pass(0.3, tiling.deal, range(len(job_blocks)), job_blocks), strict=True)
     index.stored.fill_(max(splits))
-    # A level without rows still gets a tile, to be its root.
+
+    # A level without rows still gets a tile, so that it has a root.
     tiles = sorted({(level, 0) for level in range(len(cuts))}.union(*written))
-    pieces = [[job for job, own in enumerate(written) if tile in own] for tile in tiles]
-    sizes, regions = zip(*each(0.55, tiling.sort, tiles, pieces), strict=True)
-    index.cuts = torch.from_numpy(regions[0])
-    first_leaves = [0, *itertools.accumulate(sizes)]
-    *first_nodes, nodes = 0, *itertools.accumulate(map(_count_nodes, sizes))
-    tops = each(0.05, tiling.join, tiles, first_leaves, first_nodes)
+    pieces = [[job for job, its_tiles in enumerate(written) if tile in its_tiles] for tile in tiles]
+    leaf_counts, leaf_cuts = zip(*run_pass(0.55, tiling.sort, tiles, pieces), strict=True)
+    index.cuts = torch.from_numpy(leaf_cuts[0])
+
+    first_leaves = [0, *itertools.accumulate(leaf_counts)]
+    *first_nodes, next_node = [0, *itertools.accumulate(map(_count_nodes, leaf_counts))]
+    tile_roots = run_pass(0.05, tiling.join, tiles, first_leaves, first_nodes)
+
     for level in range(len(cuts)):
-        own = [number for number, tile in enumerate(tiles) if tile[0] == level]
-        entries = np.concatenate([tops[number] for number in own])
-        index.roots[level] = int(_join(entries, nodes, store, "roots")[0, -1])
-        index.ends[level], nodes = first_leaves[own[-1] + 1], nodes + _count_nodes(len(own))
-    index.leaves = store.finish([f"leaves-{level}-{tile}" for level, tile in tiles], leaf)
-    index.nodes = store.finish([*(f"nodes-{level}-{tile}" for level, tile in tiles), "roots"], node)
+        in_level = [number for number, tile in enumerate(tiles) if tile[0] == level]
+        entries = np.concatenate([tile_roots[number] for number in in_level])
+        index.roots[level] = int(_write_tree(entries, next_node, store, "roots")[0, -1])
+        index.ends[level] = first_leaves[in_level[-1] + 1]
+        next_node += _count_nodes(len(in_level))
+    index.leaves = store.finish([f"leaves-{level}-{tile}" for level, tile in tiles], leaf_shape)
+    index.nodes = store.finish([*(f"nodes-{level}-{tile}" for level, tile in tiles), "roots"], node_shape)
 
 
 @dataclass(frozen=True)
 class _Tiling:
-    """The jobs of the three passes. A tile is named by its level and its number."""
+    """The jobs of the three passes of `build`, and what they all need. A tile's name is (level, number)."""
 
     index: Index
     shares: list[float]
     scales: list[np.ndarray]
-    cuts: list[np.ndarray]
+    cuts: list[np.ndarray]  # for each level, the planes between its tiles, as `kd_order` returns them
     store: Store
 
     def deal(self, job: int, blocks: Sequence[Block]) -> tuple[set[tuple[int, int]], int]:
-        """Returns the tiles that got rows, and the last `Split` among them."""
+        """Read some blocks, and append each row to this job's piece of the tile that it belongs to.
+
+        Returns the names of the tiles that got rows, and the last `Split` among the rows. A row's level
+        follows from a hash of its inputs, so rows with the same inputs end up in the same tile.
+        """
         from prospar_lightning._backends.nearest.ordering import run_of
 
-        written, split = set(), 0
+        written = set()
+        last_split = 0
         for block in (read() for read in blocks):
-            records, split = _records(self.index, block), max(split, int(block.split.max()))
+            records = _records(self.index, block)
+            last_split = max(last_split, int(block.split.max()))
             levels = np.searchsorted(self.shares[:-1], row_hashes(records[:, : self.index.inputs], SALT))
             for level, cuts in enumerate(self.cuts):
-                own = records[levels == level]
-                tiles = run_of(own, cuts).astype(np.min_scalar_type(len(cuts)))
-                own = own.take(tiles.argsort(kind="stable"), axis=0)
-                for tile, part in enumerate(np.split(own, np.bincount(tiles).cumsum()[:-1])):
+                in_level = records[levels == level]
+                tiles = run_of(in_level, cuts).astype(np.min_scalar_type(len(cuts)))
+                in_level = in_level.take(tiles.argsort(kind="stable"), axis=0)
+                for tile, part in enumerate(np.split(in_level, np.bincount(tiles).cumsum()[:-1])):
                     if len(part):
                         self.store.append(f"rows-{level}-{tile}-{job}", part)
                         written.add((level, tile))
-        return written, split
+        return written, last_split
 
     def sort(self, name: tuple[int, int], pieces: list[int]) -> tuple[int, np.ndarray | None]:
-        """Returns the number of leaves and, in the first level, the cuts between them."""
+        """Merge a tile's replicates, sort its points into leaves, and store those with their bounding boxes.
+
+        `pieces` are the numbers of the jobs that dealt rows to the tile. Returns the number of leaves, and
+        the cuts between them if the tile is in the first level, or otherwise None.
+        """
         from prospar_lightning._backends.nearest.ordering import kd_order
 
-        (level, tile), d, width = name, self.index.inputs, self.index.column(self.index.components)
+        level, tile = name
+        d = self.index.inputs
+        width = self.index.column(self.index.components)
         records = self.store.take([f"rows-{level}-{tile}-{job}" for job in pieces], (width,))
-        points = _merged(self.index, records) if pieces else np.where(np.arange(width) < d, 0, ABSENT)[None]
+        # A tile without rows gets one absent point at the origin.
+        points = (
+            _merge_replicates(self.index, records)
+            if pieces
+            else np.where(np.arange(width) < d, 0, ABSENT)[None]
+        )
         order, cuts = kd_order(points, self.scales[level], LEAF)
+        # The last leaf is filled up with absent copies of its last point, which do not enlarge its box.
         points = points.take(np.pad(order, (0, -len(order) % LEAF), mode="edge"), axis=0)
         points[len(order) :, d:] = ABSENT
         leaves = np.ascontiguousarray(points.reshape(-1, LEAF, width).swapaxes(1, 2))
@@ -127,60 +172,77 @@ class _Tiling:
         return len(leaves), None if level else cuts
 
     def join(self, name: tuple[int, int], first_leaf: int, first_node: int) -> np.ndarray:
+        """Store a tree over a tile's leaves, and return its root's entry, as `_write_tree` does.
+
+        `first_leaf` and `first_node` are the numbers that the tile's first leaf and node have in the index.
+        """
         level, tile = name
         boxes = self.store.take([f"boxes-{level}-{tile}"], (2 * self.index.inputs,))
         entries = np.column_stack([boxes, -1 - first_leaf - np.arange(len(boxes))])
-        return _join(entries, first_node, self.store, f"nodes-{level}-{tile}")
+        return _write_tree(entries, first_node, self.store, f"nodes-{level}-{tile}")
 
 
-def _join(entries: np.ndarray, first: int, store: Store, name: str) -> np.ndarray:
-    """Puts nodes over the entries, and returns that of the top one. It is two corners and a number."""
+def _write_tree(entries: np.ndarray, first: int, store: Store, name: str) -> np.ndarray:
+    """Build a tree over the `entries` from the bottom up, and return the entry (1, 2 d + 1) of its root.
+
+    An entry is the lower and the upper corner of a leaf's or a node's bounding box, followed by its number.
+    The new nodes are numbered from `first`, and are appended to the store under this `name`.
+    """
     d = entries.shape[1] // 2
     while True:
+        # The last node is filled up with empty boxes, whose lower corner lies above the upper one.
         padding = np.tile([ABSENT] * d + [-ABSENT] * d + [0], (-len(entries) % FAN, 1))
         nodes = np.ascontiguousarray(np.vstack([entries, padding]).reshape(-1, FAN, 2 * d + 1).swapaxes(1, 2))
         store.append(name, nodes)
-        numbers, first = first + np.arange(len(nodes)), first + len(nodes)
+        numbers = first + np.arange(len(nodes))
+        first += len(nodes)
         entries = np.column_stack([nodes[:, :d].min(2), nodes[:, d : 2 * d].max(2), numbers])
         if len(entries) == 1:
             return entries
 
 
 def _count_nodes(entries: int) -> int:
-    """That `_join` makes."""
+    """Return the number of nodes that `_write_tree` makes for this many entries."""
     nodes = -(-entries // FAN)
     return 1 if nodes == 1 else nodes + _count_nodes(nodes)
 
 
 def _records(index: Index, block: SplitRows) -> np.ndarray:
+    """Return a block's rows as an array (n, columns), with the columns of a leaf. See `layout.py`."""
     rows = block.rows
-    y, known = (part.reshape(rows.rows, -1) for part in (rows.y, rows.known))
+    y = rows.y.reshape(rows.rows, -1)
+    known = rows.known.reshape(rows.rows, -1)
     weight = 1 if rows.weight is None else rows.weight[:, None].clamp(min=LEAST_COUNT)
     tag = torch.where(y.isnan(), ABSENT, weight + SPLIT_UNIT * block.split[:, None].double())
     fields = torch.stack([y.nan_to_num(), tag, known.nan_to_num()][: 2 + index.known], dim=2)
     return torch.cat([index.standardized(rows.x), fields.flatten(1)], dim=1).numpy()
 
 
-def _merged(index: Index, records: np.ndarray) -> np.ndarray:
-    """Rows with the same inputs become one point with their mean, or they would crowd out other rows."""
-    d, each = index.inputs, 2 + index.known
+def _merge_replicates(index: Index, records: np.ndarray) -> np.ndarray:
+    """Merge the `records` (n, columns) that have the same inputs and the same `Split` into one point each.
+
+    The point has their total weight, and the weighted means of their targets and their known noise. Left as
+    they are, replicates would crowd all other rows out of a neighbourhood.
+    """
+    d = index.inputs
+    per_component = 2 + index.known
     hashes = np.sort(row_hashes(records[:, :d], 0))
     if (hashes[1:] != hashes[:-1]).all():
         return records
     records = without_copies(records, d)
-    tags = records[:, d + 1 :: each]
+    tags = records[:, d + 1 :: per_component]
     present = tags < ABSENT
     weights = np.where(present, tags % SPLIT_UNIT, 0)
     split = np.where(present, tags // SPLIT_UNIT, 0).max(1)
-    _, first, point = np.unique(
+    _, first, point_of_row = np.unique(
         row_hashes(np.column_stack([records[:, :d], split]), 0), return_index=True, return_inverse=True
     )
     points = records[first]
-    for component, column in enumerate(range(d, records.shape[1], each)):
-        count = np.bincount(point, weights[:, component])
-        for field in (column, column + 2)[: each - 1]:
-            points[:, field] = np.bincount(point, records[:, field] * weights[:, component]) / count.clip(
-                min=LEAST_COUNT
-            )
+    for component, column in enumerate(range(d, records.shape[1], per_component)):
+        count = np.bincount(point_of_row, weights[:, component])
+        # The fields to average are the target and, if the table has any, the known noise.
+        for field in (column, column + 2)[: per_component - 1]:
+            weighted_sum = np.bincount(point_of_row, records[:, field] * weights[:, component])
+            points[:, field] = weighted_sum / count.clip(min=LEAST_COUNT)
         points[:, column + 1] = np.where(count > 0, count + SPLIT_UNIT * split[first], ABSENT)
     return points
