@@ -172,3 +172,10 @@ def test_dates_are_read_in_each_form_and_written_back(moment):
 def test_levels_that_look_alike_are_pointed_out(prospar, typed):
     table(40, 0, {"steel": 1.0, typed: 1.0}).to_csv("t.csv", index=False)
     assert "count as two levels" in prospar("shard", "t.csv", "--output=s", *OPTIONS)
+
+
+def test_a_category_has_no_lengthscale_and_a_dates_is_in_seconds(fitted):
+    model = load(fitted)
+    found = pd.DataFrame(model.lengthscales(table(5, 1)), columns=model.inputs)
+    assert found[["alloy", "mesh"]].isna().all(axis=None)
+    assert (found["load"] > 0.1).all() and (found["day"] > 10 * 86_400).all()

@@ -199,3 +199,11 @@ def test_bad_targets_are_refused(prospar, options, message):
     table(60, 0, gaps=0.5).to_csv("t.csv", index=False)
     with pytest.raises(ProSparError, match=message):
         prospar("fit", "--data.train=t.csv", *options.split())
+
+
+def test_lengthscales_and_the_torch_module_have_an_axis_for_the_targets(fitted):
+    model = load(fitted / "model.ckpt")
+    lengthscales = model.lengthscales(X[:20])
+    assert lengthscales.shape == (20, 2, 3) and (lengthscales > 0).all()
+    mean, std = model.as_module()(torch.tensor(X[:20]))
+    np.testing.assert_allclose([mean, std], model.predict(X[:20], return_std=True), rtol=1e-9)
