@@ -36,7 +36,7 @@ class Kernel(nn.Module, ABC):
         """Return the correlation ρ, which must be 1 at a distance of zero and positive definite.
 
         Args:
-            squared_distance: Squared distances in units of the length-scales, of any shape.
+            squared_distance: r², where r is the distance in units of the length-scales. It has any shape.
 
         Returns:
             The correlations, in the same shape.

@@ -27,7 +27,7 @@ def rows_of(batch: Any, num_inputs: int) -> Observations:
     if y.shape not in ((len(x),), (len(x), 1)):
         raise ProSparError(
             f"A batch has x of shape {tuple(x.shape)} and y of shape {tuple(y.shape)}. y must hold one "
-            "target for each row. For several targets, train a model for each, or use ProSparModule."
+            "target for each row. For several targets, train a model for each, or use the automatic fit."
         )
     return Observations(x, y.flatten(), _known_variance(batch, x), getattr(batch, "weight", None))
 

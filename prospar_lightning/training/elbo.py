@@ -26,14 +26,15 @@ class ElboModule(LightningModule):
     The Trainer's limits, validation settings, loggers, strategies and callbacks all keep their meaning. If
     the model is not initialized yet, the module does that from a sample of the training rows.
 
-    Each step logs `train/loss`, and `train/elbo` with its terms `train/expected_log_likelihood` and
-    `train/kl`, all divided by the number of rows. Validation and testing log `rmse`, `rmspe`, `crps`, `nlpd`
-    and the `coverage` of the 95% interval, under `val/` and `test/`.
+    Each step logs `train/loss`, `train/noise_std`, `train/log_prior`, and `train/elbo` with its terms
+    `train/expected_log_likelihood` and `train/kl`. The loss, the prior and the ELBO are divided by N, the
+    number of training rows. Validation and testing log `rmse`, `rmspe`, `crps`, `nlpd` and the `coverage` of
+    the 95% interval, under `val/` and `test/`. docs/framework.md explains them, and the few limits.
 
     Args:
         gp: The model.
-        num_rows: The number of training rows on all ranks together, N. It is needed only for a stream that
-            has no length.
+        num_rows: The number of training rows on all ranks together, N. Default: it is taken from the
+            loader's length. Give it for a stream that has none, or whose length counts only one rank's rows.
         learning_rate: The peak learning rate of the default optimiser.
 
     Examples:
@@ -130,6 +131,8 @@ class ElboModule(LightningModule):
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> tuple[Tensor, Tensor]:
         """Predict a new observation at each row of a batch, for `Trainer.predict`.
 
+        Unlike `forward`, it adds each row's measurement error if `ProSparDataModule` supplies one.
+
         Args:
             batch: The inputs (n, d), alone or followed by targets, which are ignored.
             batch_idx: The batch's number.
@@ -162,7 +165,7 @@ class ElboModule(LightningModule):
         self.log_dict(scores, add_dataloader_idx=False, sync_dist=True)
 
     def setup(self, stage: str) -> None:
-        """Initialize the model from a sample of the rows, unless the user has or a checkpoint will."""
+        """Initialize the model from a sample of the rows, unless that is done or a checkpoint is given."""
         check_device(self.trainer)
         if self.trainer.precision == "64-true":
             self.double()  # Lightning would do this only after any checkpoint had been rounded to float32.

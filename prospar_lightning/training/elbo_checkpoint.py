@@ -41,9 +41,9 @@ def _entry(checkpoint: Any, where: object) -> dict[str, Any]:
 
 
 def check_against(checkpoint: Mapping[str, Any], gp: ProSparGP) -> dict[str, Any]:
-    """Return the checkpoint's entry, unless `gp` would compute something else with the stored values.
+    """Return the checkpoint's entry, or raise an error if `gp` was built differently from the saved model.
 
-    Another kernel, for example, has the same parameters, so torch itself would not notice it.
+    `load_state_dict` would not notice another kernel, for example, since it has the same parameters.
     """
     entry = _entry(checkpoint, "The checkpoint")
     given = stored.describe(gp)

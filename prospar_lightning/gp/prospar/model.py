@@ -55,6 +55,9 @@ class ProSparGP(Partitioned):
     take and return your own units. While `ExpertParallelStrategy` partitions the experts, they still answer
     for the whole model, so every rank must make the same calls in the same order.
 
+    The section "The experts" of docs/model.md defines the symbols below, and an expert's temperature and
+    nugget. The paper's model has `active_experts=num_experts` and `linear_map=False`.
+
     Args:
         num_inputs: The number of inputs, d.
         num_experts: The number of experts, J.
@@ -64,15 +67,17 @@ class ProSparGP(Partitioned):
         kernel: A `kernels.Kernel`, or the name of a built-in one: rbf, matern52, matern32 or matern12.
         mean: A `means.Mean`. Default: the mean of the targets that `initialize` is given.
         likelihood: A `likelihoods.Gaussian`. Default: one whose noise is learned.
-        linear_map: Let each expert turn its axes. False gives the paper's diagonal length-scales.
+        linear_map: Learn a linear map of the inputs, for each expert up to 32 inputs and shared beyond that.
+            False gives an expert only a length-scale for each input.
         local_noise: Give each expert its own noise level. The paper has one for all.
         hyperparameter_precision: The precision of a normal prior that keeps the experts' length-scales,
-            variances, temperatures and nuggets alike, so that none can shrink onto a noisy row. The default,
-            0, is the paper's model, which has no such prior.
+            variances, temperatures and nuggets alike, so that no expert collapses onto a single row. The
+            automatic fit mostly uses 16. The paper has no such prior.
         inducing_precision: The precision of a normal prior that keeps inducing points where they start. It
             acts only together with `hyperparameter_precision`.
-        learn_routes: Learn which experts a row needs, and score only those. `elbo` then has a further
-            gradient, which trains that choice alone. It saves time from about a hundred experts.
+        learn_routes: Train a router that picks each row's candidate experts, so that fewer are scored. `elbo`
+            then has an auxiliary gradient that updates only the router, and should be given its `step`. It
+            saves time from about a hundred experts.
         fused: Use the compiled code for the CPU, where the kernel is a built-in one.
         likeness: The earlier name of `hyperparameter_precision`.
         stillness: The earlier name of `inducing_precision`.
@@ -227,8 +232,9 @@ class ProSparGP(Partitioned):
             num_rows: The number of rows in the whole training set, N. Default: B.
             known_variance: Noise that each row is known to have besides the model's own, (B,).
             weights: A factor on each row's log likelihood, (B,).
-            step: The number of the optimiser's step. With it, learned routes are checked now and then.
-            expert_dropout: The share of the experts that are left out of this `step`.
+            step: The number of the optimiser's step. With `learn_routes`, some steps then score all experts,
+                so that the router finds those it has overlooked.
+            expert_dropout: The share of the experts that are left out at random in this step.
 
         Returns:
             A scalar to maximise.
@@ -322,7 +328,8 @@ class ProSparGP(Partitioned):
 
             Cov(f(x), f(x′)) = [x = x′] λ(x) + Σ_j w_j(x) w_j(x′) a_j(x)ᵀ S_j a_j(x′)
 
-        For new observations, add `noise_variance` to the diagonal.
+        The variance λ that the inducing points leave unexplained is independent from point to point, as in
+        FITC, so draws are not smooth. For new observations, add `noise_variance` to the diagonal.
 
         Args:
             x: The inputs, (n, d).
@@ -513,7 +520,8 @@ class ProSparGP(Partitioned):
             parameters = {name.removeprefix("kernel."): values[name] for name in of_kernel}
             correlation = partial(_own_correlation, self.kernel, parameters)
 
-        # Smooth experts need the hierarchical prior only against noise. Rough ones always need it.
+        # With the RBF kernel the prior only guards against noise, and fades with it. Other kernels need it
+        # all.
         prior_strength: Tensor | float = 1.0
         if self.typical is not None and isinstance(self.kernel, kernels.RBF):
             prior_strength = (self.log_noise.detach() - math.log(HALF_PRIOR_NOISE)).sigmoid()
@@ -559,7 +567,7 @@ class ProSparGP(Partitioned):
         return min(self.num_experts, max(self.shortlist, self.active_experts))
 
     def _of_all_experts(self, values: Tensor) -> Tensor:
-        """Return values that have a row for each of this partition's experts with a row for each expert."""
+        """Gather values with a row for each expert from all partitions, into one tensor (J, ...)."""
         return self.partition.whole(values, self.num_experts)
 
     def _warn_if_not_initialized(self) -> None:
