@@ -26,7 +26,7 @@ def distinct_rows(x: np.ndarray) -> np.ndarray:
     return x[np.sort(first)]
 
 
-def without_copies(rows: np.ndarray, inputs: int) -> np.ndarray:
+def drop_copied_rows(rows: np.ndarray, inputs: int) -> np.ndarray:
     """Remove the rows that are copies of others, but keep those that are equal by chance.
 
     `rows` is (n, c), with the first `inputs` columns followed by a target. A row that was pasted in twice
@@ -52,7 +52,7 @@ def without_copies(rows: np.ndarray, inputs: int) -> np.ndarray:
     return rows[np.sort(kept)]
 
 
-def tidied(values: np.ndarray, step: np.ndarray | float | None = None) -> np.ndarray:
+def round_significant(values: np.ndarray, step: np.ndarray | float | None = None) -> np.ndarray:
     """Round values to 13 significant digits, so that 0.1 + 0.2 becomes 0.3.
 
     If `step`, the spacing of a grid, is larger than a value, the digits are counted from the step's size.
@@ -67,4 +67,4 @@ def run_hashes(x: np.ndarray) -> np.ndarray:
 
     Inputs that differ only by rounding, as after being written as text and read back, get the same hash.
     """
-    return row_hashes(tidied(x), 0)
+    return row_hashes(round_significant(x), 0)

@@ -100,7 +100,7 @@ FAULTS = {
     ),
     "held-out rows in large shards trained on": Fault(
         "data/datasets.py",
-        "self.rows.mapped(partial(_screened, held, rule))",
+        "self.rows.mapped(partial(_replace_held_out, held, rule))",
         "self.rows",
         "data",
         "holdout or shards",

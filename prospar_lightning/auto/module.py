@@ -34,10 +34,10 @@ from prospar_lightning.io.tables.reader import Block
 from prospar_lightning.optim.budget import Clock
 from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.training.datamodule import ProSparDataModule
+from prospar_lightning.training.exit_on_failure import LeaveOnFailure
+from prospar_lightning.training.full_precision import FullPrecision
 from prospar_lightning.training.internals import QuickHooks, has_trainer
-from prospar_lightning.training.leaving import LeaveOnFailure
 from prospar_lightning.training.metrics import Scores
-from prospar_lightning.training.precise import FullPrecision
 from prospar_lightning.training.profiling import drop_idle_profiler
 
 

@@ -102,7 +102,7 @@ class Plan:
             holes=holdout.holes,
             keep_validation_out=run.keep_validation_out and bool(data.val),
             stream=all_rows(data, holdout, transforms, self.basis) if sampled else (),
-            streamed_rows=len(data.with_held_out or data.rows),
+            streamed_rows=len(data.rows_before_holdout or data.rows),
             # Files let ranks build the tiles together, and spare each a copy.
             store=partial(DiskStore, run.tiles)
             if run.tiles and sampled and (len(data.at_hand) < len(data.rows) or team().size > 1)

@@ -84,7 +84,7 @@ def _blocks(data: Dataset) -> Iterator[np.ndarray]:
     """The sample with the validation rows. Then, if that is not the whole table, all its rows."""
     yield rows_in_memory(data)[0]
     if len(sample := data.sample) < len(data.rows):
-        rows = data.with_held_out or data.rows
+        rows = data.rows_before_holdout or data.rows
         edges = np.linspace(0, len(rows), 2 + len(rows) // sample_rows(sample.shape[1])).astype(int).tolist()
         yield from map(rows.read, edges, edges[1:])
 

@@ -14,7 +14,7 @@ from prospar_lightning.auto.description import MODEL_PREFIX, Description
 from prospar_lightning.auto.plain_models import as_blend
 from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.checkpoint.format import KEY, is_plain
-from prospar_lightning.checkpoint.storage import damaged, upgraded, well_formed
+from prospar_lightning.checkpoint.storage import damaged, reporting_damage, upgraded
 from prospar_lightning.gp.bulk import bulks_in
 
 
@@ -59,9 +59,9 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
     """The whole model, in the precision it was saved in."""
     checkpoint = upgraded(checkpoint, where)
     if is_plain(checkpoint):
-        with well_formed(where):
+        with reporting_damage(where):
             return Stored(*as_blend(checkpoint, where))
-    with well_formed(where):
+    with reporting_damage(where):
         about = Description.from_entry(checkpoint[KEY])
         state = {key.removeprefix(MODEL_PREFIX): value for key, value in checkpoint["state_dict"].items()}
         # A trial without memory first, so that a false description cannot claim all there is.

@@ -19,7 +19,7 @@ import torch
 
 from prospar_lightning.checkpoint.compat.migrations import MIGRATIONS
 from prospar_lightning.checkpoint.format import FORMAT_VERSION, KEY
-from prospar_lightning.checkpoint.tiles import stored_row_keys, with_references
+from prospar_lightning.checkpoint.tiles import map_external_rows, stored_row_keys
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
 
@@ -33,7 +33,7 @@ def damaged(where: str | Path) -> ProSparError:
 
 
 @contextmanager
-def well_formed(where: str | Path) -> Iterator[None]:
+def reporting_damage(where: str | Path) -> Iterator[None]:
     """Report the errors that malformed content causes within this context as a damaged checkpoint.
 
     A `ProSparError` passes through unchanged, since it already has a message for the user.
@@ -59,7 +59,7 @@ def upgraded(checkpoint: Any, where: str | Path) -> dict[str, Any]:
             f"{where} has format version {entry['format_version']}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade prospar-lightning."
         )
-    with well_formed(where):
+    with reporting_damage(where):
         for version in range(entry["format_version"], FORMAT_VERSION):
             checkpoint = MIGRATIONS[version](checkpoint)
     return checkpoint
@@ -119,8 +119,8 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     except Exception:  # Each kind of damage raises a different exception.
         raise damaged(path) from None
     checkpoint = upgraded(checkpoint, path)
-    with well_formed(path):
-        return with_references(checkpoint, file)
+    with reporting_damage(path):
+        return map_external_rows(checkpoint, file)
 
 
 def write_checkpoint(checkpoint: Mapping[str, Any], path: str | Path) -> None:

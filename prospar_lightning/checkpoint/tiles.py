@@ -2,8 +2,8 @@
 
 The member `nearest` predicts from the training rows, so its arrays grow with the table. In separate files
 they are written once, not at every save, and are memory-mapped instead of read. The automatic fit builds the
-files with a `DiskStore`. `training/saving.py` leaves the arrays out of `last.ckpt` with `by_reference`, and
-`storage.py` puts them back with `with_references`. See "Stored rows" in docs/formats.md.
+files with a `DiskStore`. `training/saving.py` leaves the arrays out of `last.ckpt` with `externalize_rows`,
+and `storage.py` puts them back with `map_external_rows`. See "Stored rows" in docs/formats.md.
 """
 
 import math
@@ -119,7 +119,7 @@ def _checksums_of(state: Mapping[str, Tensor], key: str) -> np.ndarray:
     return state[key.removesuffix(SUFFIX) + "checksums"].numpy()
 
 
-def by_reference(checkpoint: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+def externalize_rows(checkpoint: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Return a copy of the checkpoint that has only the shapes of its arrays of stored rows.
 
     Each array is written to a file in `folder`, unless that file is there already.
@@ -150,8 +150,8 @@ def remove_unused(checkpoint: Mapping[str, Any], folder: Path) -> None:
         shutil.rmtree(path, ignore_errors=True)
 
 
-def with_references(checkpoint: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Map the stored rows that a checkpoint refers to into its `state_dict`, undoing `by_reference`.
+def map_external_rows(checkpoint: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Map the stored rows that a checkpoint refers to into its `state_dict`, undoing `externalize_rows`.
 
     The files are looked for beside `path`, from which the checkpoint was read. The checkpoint is changed in
     place and returned.

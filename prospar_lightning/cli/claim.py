@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from prospar_lightning.distributed.launch import global_rank, shared_name
+from prospar_lightning.distributed.launch import global_rank, launch_id
 from prospar_lightning.files import cannot_write
 
 PREFIX = ".claim-"
@@ -74,7 +74,7 @@ class Claim:
 
     def __init__(self) -> None:
         self.inherited = os.environ.get(INHERITED)
-        self.run = self.inherited or shared_name() or secrets.token_hex(8)
+        self.run = self.inherited or launch_id() or secrets.token_hex(8)
         self.first_rank = global_rank() == 0
         self.path: Path | None = None
         self.made: list[Path] = []

@@ -44,7 +44,7 @@ from prospar_lightning.training.datamodule import ProSparDataModule
 from prospar_lightning.training.elbo import ElboModule
 from prospar_lightning.training.elbo_checkpoint import check_against
 from prospar_lightning.training.environment import as_list, quiet_lightning
-from prospar_lightning.training.leaving import LeaveOnFailure
+from prospar_lightning.training.exit_on_failure import LeaveOnFailure
 from prospar_lightning.training.progress import StepProgress
 from prospar_lightning.training.saving import CONFIG, LAST, DivergenceGuard, RunFolder, Stopped
 
@@ -66,7 +66,7 @@ def _explaining(resume: Path | None) -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if (clearer := failure.explained(error, resume)) is error:
+        if (clearer := failure.explain_error(error, resume)) is error:
             raise
         raise clearer from None
 
@@ -159,7 +159,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
         callbacks += [DivergenceGuard(saver), TrainingLog(), saver]
         callbacks += [RunProgress()] if needs_bar else []
     trainer = cli.make_trainer(callbacks, folder)
-    devices.announce(trainer)
+    devices.log_devices(trainer)
     # Faults of a table should show before anything is written or started. Several ranks read it together.
     cli.datamodule.read_columns()
     if trainer.world_size == 1:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from prospar_lightning.data.holdout import Holdout, count_to_hold_out, share_for, substituted
+from prospar_lightning.data.holdout import Holdout, count_to_hold_out, hash_threshold, replace_rows
 from prospar_lightning.data.sources import Rows, in_memory, sample_rows
 from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
@@ -40,7 +40,7 @@ class Dataset(NamedTuple):
     maximum: list[float]  # the greatest value of each column
     val: Rows | None = None  # the validation rows
     holdout: Holdout = Holdout()
-    with_held_out: Rows | None = None  # `rows` as they were before `hold_out` took some of them
+    rows_before_holdout: Rows | None = None  # `rows` as they were before `hold_out` took some of them
     checksum: int = 0  # It covers every training row, so that a resumed run notices any edit.
     # Given the `Columns.row_hashes` of some rows, this says where the user can find each, such as its line.
     places: Callable[[list[float]], dict[float, str]] = _no_places
@@ -53,7 +53,7 @@ class Dataset(NamedTuple):
     def inputs_of(self, rows: np.ndarray) -> np.ndarray:
         return rows[:, : len(self.columns.inputs)]
 
-    def val_has_twins(self) -> bool:
+    def val_repeats_training_inputs(self) -> bool:
         """Return whether so many validation rows repeat training inputs that they cannot judge a fit.
 
         Only the training rows in memory are searched, so the limit is scaled by their share of all rows.
@@ -78,7 +78,7 @@ class Dataset(NamedTuple):
             # also keeps the same share of all the other rows out of training.
             capped_amount = amount if amount is None or amount < 1 else min(amount, len(hashes) // 2)
             count = count_to_hold_out(capped_amount, len(hashes))
-        return Holdout(seed, share_for(hashes, count))
+        return Holdout(seed, hash_threshold(hashes, count))
 
     def hold_out(self, rule: Holdout, amount: float | None) -> "Dataset":
         """Return this dataset with the scattered rows that `rule` holds out moved to `val`.
@@ -90,21 +90,21 @@ class Dataset(NamedTuple):
             count = count_to_hold_out(amount, len(self.rows), POSITIONAL_ROWS)
             rows, val = self.rows.split(count)
             return self._replace(rows=rows, at_hand=self.at_hand[: len(rows)], val=val) if count else self
-        chosen = rule.holds_row(self.inputs_of(self.at_hand))
+        chosen = rule.is_held_out_row(self.inputs_of(self.at_hand))
         if chosen.all() or not chosen.any():
             return self
         held = self._replace(
-            at_hand=self.at_hand[~chosen], val=in_memory(self.at_hand[chosen]), with_held_out=self.rows
+            at_hand=self.at_hand[~chosen], val=in_memory(self.at_hand[chosen]), rows_before_holdout=self.rows
         )
         if len(chosen) == len(self.rows):
             return held._replace(rows=self.rows.only(np.flatnonzero(~chosen)))
         # Held-out rows in large shards are recognised only as they are read, and are replaced then.
-        return held._replace(rows=self.rows.mapped(partial(_screened, held, rule)))
+        return held._replace(rows=self.rows.mapped(partial(_replace_held_out, held, rule)))
 
 
-def _screened(data: Dataset, rule: Holdout, rows: np.ndarray) -> np.ndarray:
+def _replace_held_out(data: Dataset, rule: Holdout, rows: np.ndarray) -> np.ndarray:
     """Return `rows` with each row that `rule` holds out replaced by a training row that is in memory."""
-    return substituted(rows, rule.holds_row(data.inputs_of(rows)), data.at_hand, rule.salt + 2)
+    return replace_rows(rows, rule.is_held_out_row(data.inputs_of(rows)), data.at_hand, rule.salt + 2)
 
 
 def from_array(values: np.ndarray, columns: Columns, seed: int) -> Dataset:

@@ -23,7 +23,7 @@ ENOUGH_ROWS = 1500
 MAX_ROWS = 20_000
 
 
-def share_for(hashes: np.ndarray, count: int) -> float:
+def hash_threshold(hashes: np.ndarray, count: int) -> float:
     """Return the threshold below which `count` of these hashes lie, to serve as a share in a `Holdout`.
 
     Fewer lie below it if equal hashes straddle the threshold, since those cannot be separated.
@@ -102,7 +102,7 @@ class Holdout:
         """Return whether the rule has patches that imitate holes in the inputs, rather than a forecast."""
         return bool(self.patch_gain) and not self.forecasts
 
-    def holds_row(self, inputs: np.ndarray) -> np.ndarray:
+    def is_held_out_row(self, inputs: np.ndarray) -> np.ndarray:
         """Return a mask (n,) of the scattered rows that are held out, given the rows' inputs (n, d)."""
         return row_hashes(inputs, self.salt) < self.row_share
 
@@ -110,7 +110,7 @@ class Holdout:
         """Return a number in [0, 1) for each row, which is the same for all rows of a group."""
         return row_hashes(rows[:, self.group_columns], self.salt + 1)
 
-    def holds_group(self, rows: np.ndarray) -> np.ndarray:
+    def is_in_held_out_group(self, rows: np.ndarray) -> np.ndarray:
         """Return a mask (n,) of the rows in a held-out patch or, without patches, in a held-out group.
 
         A row with scaled inputs x lies in the patch with centre c and radius r if ‖x − c‖² < r². That is
@@ -129,7 +129,7 @@ class Holdout:
         return np.concatenate(inside)
 
 
-def substituted(rows: np.ndarray, unwanted: np.ndarray, spare: np.ndarray, salt: int) -> np.ndarray:
+def replace_rows(rows: np.ndarray, unwanted: np.ndarray, spare: np.ndarray, salt: int) -> np.ndarray:
     """Return a copy of `rows` in which each row of the mask `unwanted` is replaced by one of `spare`.
 
     Rows are replaced rather than dropped so that a batch keeps its size. The replacement is chosen by a hash

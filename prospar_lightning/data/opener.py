@@ -150,7 +150,7 @@ class Opener:
         )
         return roles.meant(columns, where)
 
-    def with_new_levels(self, source: Source, columns: Columns) -> Columns:
+    def with_new_categories(self, source: Source, columns: Columns) -> Columns:
         """Return a trained model's `columns`, updated for the categories in the training rows of `source`.
 
         If the rows have no category that is new to the model, `columns` is returned unchanged. Otherwise

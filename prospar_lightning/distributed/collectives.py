@@ -1,7 +1,7 @@
 """The collective operations through which ranks exchange values and gradients.
 
 The strategy gives each partitioned model a `GroupPartition`, which is how the model reaches the other ranks.
-Callbacks call `agree` to take a decision together, and the command line calls `gather_from_all`.
+Callbacks call `max_over_ranks` to take a decision together, and the command line calls `gather_from_all`.
 """
 
 import os
@@ -66,7 +66,7 @@ class GroupPartition(Partition):
 
     def __init__(self, group: dist.ProcessGroup) -> None:
         self.group = group
-        self.batches = 0  # the number of calls of `share_rows` so far
+        self.batches = 0  # the number of calls of `sync_input_gradient` so far
         self.index = dist.get_rank(group)
         self.count = dist.get_world_size(group)
 
@@ -99,7 +99,7 @@ class GroupPartition(Partition):
         parts = packed.split([value.numel() for value in values.values()])
         return {name: part.view_as(value) for (name, value), part in zip(values.items(), parts, strict=True)}
 
-    def share_rows(self, x: Tensor) -> Tensor:
+    def sync_input_gradient(self, x: Tensor) -> Tensor:
         """Return the inputs `x` with their gradient summed over partitions, which must all have the same `x`.
 
         The same is done at the input of a tensor-parallel layer (Shoeybi et al. 2019).
@@ -128,7 +128,7 @@ class GroupPartition(Partition):
             )
 
 
-def average_at_once(group: dist.ProcessGroup, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
+def blocking_average_hook(group: dist.ProcessGroup, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
     """Average a bucket of gradients over the replicas in `group`, and return only when that is done.
 
     This is a communication hook for DDP. DDP's own exchange runs while the backward pass goes on, and so
@@ -158,17 +158,17 @@ def as_batch_threads() -> Iterator[None]:
         yield
 
 
-def patient_group() -> dist.ProcessGroup:
+def long_timeout_group() -> dist.ProcessGroup:
     """Return a process group of all ranks whose timeout is a week, for waits that grow with the table.
 
     Every rank must call this, because the first call creates the group. A rank that dies is still noticed at
     once. The group uses gloo, since NCCL would spin while it waits, and crash at its time limit.
     """
-    return _patient_group(dist.group.WORLD)
+    return _long_timeout_group(dist.group.WORLD)
 
 
 @cache
-def _patient_group(world: object) -> Any:
+def _long_timeout_group(world: object) -> Any:
     """Create the group. `world` is only the cache's key, so that a new default group gets a new one."""
     return dist.new_group(backend="gloo", timeout=timedelta(weeks=1))
 
@@ -182,7 +182,7 @@ def gather_from_all(value: Any) -> list[Any]:
     return values or []
 
 
-def agree(flags: list[int], device: torch.device) -> list[int]:
+def max_over_ranks(flags: list[int], device: torch.device) -> list[int]:
     """Return the largest value of each flag over all ranks, so that they all take the same decision."""
     if not dist.is_initialized():
         return flags

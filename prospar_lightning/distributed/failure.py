@@ -1,6 +1,6 @@
 """What a rank does when it fails: explain the cause, and exit without waiting for the other ranks.
 
-The `LeaveOnFailure` callback calls `abandon`. The command line calls `explained` and `leave`.
+The `LeaveOnFailure` callback calls `abandon`. The command line calls `explain_error` and `leave`.
 """
 
 import atexit
@@ -27,7 +27,7 @@ _NO_SHARED_MEMORY = re.compile(r"/dev/shm|shared memory|\bshm\b")
 _child_killers: list[Callable[[signal.Signals], None] | None] = []
 
 
-def explained(error: RuntimeError, resume: Path | None) -> Exception:
+def explain_error(error: RuntimeError, resume: Path | None) -> Exception:
     """Translate an error of memory or of communication between ranks into one that a user can act on.
 
     An error of no known kind is returned as it is. `resume` is the path where a fit saves its checkpoints. If

@@ -68,7 +68,7 @@ def require_srun() -> None:
         )
 
 
-def shared_name() -> str | None:
+def launch_id() -> str | None:
     """Return a name that is the same on all ranks of this launch, and unique among running launches.
 
     Returns None if the environment shows no launch of several ranks.

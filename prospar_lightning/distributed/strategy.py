@@ -23,8 +23,8 @@ from torch.optim import Optimizer
 from prospar_lightning.distributed.collectives import (
     GroupPartition,
     as_batch_threads,
-    average_at_once,
-    patient_group,
+    blocking_average_hook,
+    long_timeout_group,
 )
 from prospar_lightning.distributed.launch import Launch, launch
 from prospar_lightning.distributed.layout import Layout
@@ -178,7 +178,7 @@ class ExpertParallelStrategy(DDPStrategy):
         super().setup(trainer)
         if self._partition.count > 1:
             assert isinstance(self.model, DistributedDataParallel)
-            self.model.register_comm_hook(self._ddp_kwargs["process_group"], average_at_once)
+            self.model.register_comm_hook(self._ddp_kwargs["process_group"], blocking_average_hook)
         self.precision_plugin.clip_grad_by_norm = self._partitioned.clip_grad_by_norm  # type: ignore[method-assign,assignment]
 
     def setup_optimizers(self, trainer: Trainer) -> None:
@@ -227,7 +227,7 @@ class ExpertParallelStrategy(DDPStrategy):
         super().save_checkpoint(checkpoint, filepath, storage_options)
         if dist.is_initialized():
             # Writing a model's stored rows may take longer than the timeout of a step.
-            dist.barrier(patient_group())
+            dist.barrier(long_timeout_group())
 
     def on_exception(self, exception: BaseException) -> None:
         self._failed = True

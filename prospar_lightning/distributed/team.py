@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.distributed as dist
 
-from prospar_lightning.distributed.collectives import patient_group
+from prospar_lightning.distributed.collectives import long_timeout_group
 from prospar_lightning.optim.budget import Clock, clock
 from prospar_lightning.team import Result, Team
 
@@ -93,7 +93,7 @@ class RankTeam(Team):
     """The team of all ranks. Every rank must construct it, since that may create a process group."""
 
     def __init__(self) -> None:
-        self.group = patient_group()
+        self.group = long_timeout_group()
         self.size = dist.get_world_size()
         self.common: Sequence[object] = ()
         self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
@@ -225,4 +225,4 @@ def ranks_as_team(ranks: int) -> Iterator[None]:
         return
     with RankTeam().working():
         yield
-    dist.barrier(patient_group())
+    dist.barrier(long_timeout_group())

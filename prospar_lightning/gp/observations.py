@@ -29,7 +29,7 @@ class Observations(NamedTuple):
             return self
         return self._replace(y=self.y[:, index], known=self.known[:, index]).pick(~self.y[:, index].isnan())
 
-    def by_weight(self) -> Tensor | slice:
+    def resampling_index(self) -> Tensor | slice:
         """Return an index that picks each row about as often as its weight says.
 
         This is systematic resampling (Kitagawa 1996). Without weights, the index picks every row once.
@@ -101,4 +101,4 @@ class SplitRows(NamedTuple):
             "rows": self.rows.pick((self.split == Split.HELD_OUT_ROWS) & (released | ~self.in_held_group)),
             "groups": self.rows.pick(self.in_held_group).pick(slice(0 if released else MAX_GROUP_ROWS)),
         }
-        return {kind: rows.pick(rows.by_weight()) for kind, rows in kinds.items() if rows.rows}
+        return {kind: rows.pick(rows.resampling_index()) for kind, rows in kinds.items() if rows.rows}

@@ -83,7 +83,7 @@ class Partition:
         """Mark parameters that all partitions hold and use, so that their gradients are summed."""
         return values
 
-    def share_rows(self, x: Tensor) -> Tensor:
+    def sync_input_gradient(self, x: Tensor) -> Tensor:
         """Do what `share` does for a batch of inputs. All partitions must have been given the same batch."""
         return x
 

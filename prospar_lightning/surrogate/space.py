@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.description import Description
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.hashing import tidied
+from prospar_lightning.hashing import round_significant
 from prospar_lightning.io.columns import listing, matches
 from prospar_lightning.io.meanings import DAY
 from prospar_lightning.io.tables.dates import to_seconds
@@ -64,7 +64,9 @@ class Space:
             return None
         counts = np.round(width / self.step.clip(1e-300) * (self.step > 0)).astype(int) + 1
         return [
-            self.choices.get(i, tidied(self.low[i] + self.step[i] * np.arange(count), self.step[i] or None))
+            self.choices.get(
+                i, round_significant(self.low[i] + self.step[i] * np.arange(count), self.step[i] or None)
+            )
             for i, count in enumerate(counts)
         ]
 
@@ -72,7 +74,7 @@ class Space:
         """The nearest rows within the bounds."""
         x, stepped = x.clip(self.low, self.high), self.step > 0
         low, step = self.low[stepped], self.step[stepped]
-        x[:, stepped] = tidied(low + step * np.round((x[:, stepped] - low) / step), step)
+        x[:, stepped] = round_significant(low + step * np.round((x[:, stepped] - low) / step), step)
         return x
 
     def at(self, unit: np.ndarray) -> np.ndarray:
@@ -136,6 +138,6 @@ def _ends(
     if step:
         first, last = np.ceil((low - origin) / step - SLACK), np.floor((high - origin) / step + SLACK)
         if first < last or first == last and (own.size or low == high):
-            low, high = tidied(origin + step * np.array([first, last]), step)
+            low, high = round_significant(origin + step * np.array([first, last]), step)
             return low, high, step
     return low, high, float(is_date)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from prospar_lightning.data.batch import Batch, QueryBatch, WeightedBatch, batch_of
 from prospar_lightning.data.datasets import Dataset, from_array
-from prospar_lightning.data.holdout import Holdout, substituted
+from prospar_lightning.data.holdout import Holdout, replace_rows
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
 from prospar_lightning.data.opener import Opener, Source, as_source
 from prospar_lightning.data.options import DataOptions, GivenRows
@@ -78,7 +78,7 @@ class ProSparDataModule(LightningDataModule):
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.columns: Columns | None = None
         self.folder: Path | None = None  # Rows that do not fit in memory are sharded into this folder.
-        self.release_step = 0  # Before this step, training batches have no rows of held-out groups.
+        self.groups_join_step = 0  # Before this step, training batches have no rows of held-out groups.
         self._holdout: Holdout | None = None  # This is the rule that a model was planned with, if any.
         self._earlier_holdout: Holdout | None = None  # This is the earlier model's rule in a warm start.
         # `_opened` has the rows before any are held out, and `_dataset` has them afterwards.
@@ -151,7 +151,7 @@ class ProSparDataModule(LightningDataModule):
         rows. It then holds out no row that the earlier model was trained on.
         """
         earlier = self._earlier_holdout
-        if self.sources["val"] or (data.val and not earlier and not data.val_has_twins()):
+        if self.sources["val"] or (data.val and not earlier and not data.val_repeats_training_inputs()):
             return Holdout(self.seed)
         rule = data.draw_holdout(self.holdout, earlier.salt if earlier else self.seed)
         if earlier and self.holdout is None:
@@ -247,25 +247,25 @@ class ProSparDataModule(LightningDataModule):
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Replace the rows of a training batch that must not be trained on.
 
-        Those are the rows that were found to be wrong and, before `release_step`, the rows of held-out
+        Those are the rows that were found to be wrong and, before `groups_join_step`, the rows of held-out
         groups. Rows from the training sample take their places, so that the batch keeps its size.
         """
         if self.trainer is None or not self.trainer.training:
             return batch
         data = self.training_data()
         step = self.trainer.global_step
-        groups_held_out = step < self.release_step
+        groups_held_out = step < self.groups_join_step
         if not (groups_held_out or data.holdout.wrong_rows):
             return batch
 
         def is_excluded(rows: np.ndarray, exclude_groups: bool) -> np.ndarray:
             wrong = data.holdout.is_wrong(rows, data.columns)
-            return wrong | (exclude_groups and data.holdout.holds_group(rows))
+            return wrong | (exclude_groups and data.holdout.is_in_held_out_group(rows))
 
         if self._spare is None:
-            self._spare = data.sample[~is_excluded(data.sample, self.release_step > 0)]
+            self._spare = data.sample[~is_excluded(data.sample, self.groups_join_step > 0)]
         excluded = is_excluded(batch.numpy(), groups_held_out)
-        return torch.from_numpy(substituted(batch.numpy(), excluded, self._spare, step))
+        return torch.from_numpy(replace_rows(batch.numpy(), excluded, self._spare, step))
 
     def transfer_batch_to_device(
         self, batch: Tensor | tuple[Tensor, Block], device: torch.device, dataloader_idx: int
@@ -369,7 +369,7 @@ class ProSparDataModule(LightningDataModule):
         model.
         """
         if new_levels and self.sources["train"]:
-            columns = self.opener.with_new_levels(self.source("train"), columns)
+            columns = self.opener.with_new_categories(self.source("train"), columns)
         elif new_levels and self.columns:
             columns = self.columns
         self.opener.roles.check_against(columns)

@@ -83,7 +83,7 @@ def warn_of_unusable_gpu() -> None:
         log.warning(f"There is a GPU, but {reason}")
 
 
-def announce(trainer: Trainer) -> None:
+def log_devices(trainer: Trainer) -> None:
     """Log which devices the Trainer uses, and warn of any GPU that is unusable or left idle."""
     device = trainer.strategy.root_device
     count = trainer.num_devices

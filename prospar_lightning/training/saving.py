@@ -14,9 +14,9 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
-from prospar_lightning.checkpoint.tiles import TILES, by_reference, remove_unused
+from prospar_lightning.checkpoint.tiles import TILES, externalize_rows, remove_unused
 from prospar_lightning.distributed import signals
-from prospar_lightning.distributed.collectives import agree
+from prospar_lightning.distributed.collectives import max_over_ranks
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.internals import stop_asking_for_sigterm
 from prospar_lightning.training.intervals import LOOK_EVERY_STEPS, steps_between_checks
@@ -52,7 +52,9 @@ class CheckpointFiles(TorchCheckpointIO):
         that folder, and not into the checkpoint itself. Files there that the checkpoint does not use are
         deleted.
         """
-        write_checkpoint(by_reference(checkpoint, storage_options) if storage_options else checkpoint, path)
+        write_checkpoint(
+            externalize_rows(checkpoint, storage_options) if storage_options else checkpoint, path
+        )
         if storage_options:
             remove_unused(checkpoint, storage_options)
 
@@ -104,7 +106,7 @@ class RunFolder(Callback):
             return
         overdue = time.monotonic() - self.saved_at > SAVE_EVERY_SECONDS
         own_signal = signals.received[0] if signals.received else 0
-        stop_signal, save_is_due = agree([own_signal, int(scheduled or overdue)], module.device)
+        stop_signal, save_is_due = max_over_ranks([own_signal, int(scheduled or overdue)], module.device)
         if stop_signal or save_is_due:
             self._save(trainer)
         if stop_signal:
@@ -160,7 +162,7 @@ class DivergenceGuard(Callback):
         finite = bool(outputs["loss"].isfinite()) and _are_finite(
             [parameter for parameter in module.parameters() if parameter.requires_grad]
         )
-        diverged_on_any_rank = agree([int(not finite)], module.device)[0]
+        diverged_on_any_rank = max_over_ranks([int(not finite)], module.device)[0]
         if diverged_on_any_rank:
             last_good = (
                 f" The last good checkpoint, of step {self.saver.saved_step:,}, is "

@@ -9,7 +9,7 @@ import torch
 from prospar_lightning import ProSparRegressor, load
 from prospar_lightning.auto import screening
 from prospar_lightning.data import datasets
-from prospar_lightning.gp.exact.outliers import _pursued, wrong_rows
+from prospar_lightning.gp.exact.outliers import _robust_leave_one_out, wrong_rows
 from prospar_lightning.gp.observations import Observations
 from tests.helpers import NOISE, surface, truth, write_csv
 
@@ -80,7 +80,7 @@ def test_a_doubted_row_no_longer_informs_the_others():
     x = torch.linspace(0, 1, 30, dtype=torch.float64)
     covariance, y = (-((x[:, None] - x) ** 2) / 0.2).exp() + 1e-3 * torch.eye(30), x.sin()
     y = y + 0.01 * (-1) ** torch.arange(30) + 50 * (torch.arange(30) == 7)
-    errors, _ = _pursued(covariance[None], y[None])
+    errors, _ = _robust_leave_one_out(covariance[None], y[None])
     for row in (6, 7, 20):
         given = [other for other in range(30) if other not in (7, row)]
         mean = covariance[row, given] @ covariance[given][:, given].inverse() @ y[given]

@@ -6,8 +6,8 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ProSparDataModule, ProSparModule, load
-from prospar_lightning.auto.callbacks import stepwise
 from prospar_lightning.gp.prospar.parameters import Experts
+from prospar_lightning.training import intervals
 from tests.helpers import (
     QUIET,
     SMALL,
@@ -24,7 +24,7 @@ from tests.second_device import DEVICE, WrongDeviceError, second_device
 @pytest.fixture
 def hurried(monkeypatch):
     shorten_starts(monkeypatch)
-    monkeypatch.setattr(stepwise, "MIN_STEPS_BETWEEN_CHECKS", 6)
+    monkeypatch.setattr(intervals, "MIN_STEPS_BETWEEN_CHECKS", 6)
     monkeypatch.setattr("prospar_lightning.auto.members.experts.recipes.FEWEST_AFTER_NETWORK", 2)
     shorten_trials(monkeypatch, 2)
 
@@ -97,7 +97,7 @@ def test_a_planted_fault_is_caught_only_there(prospar, monkeypatch, owner, name,
 
 
 def test_an_ordinary_step_never_makes_the_host_wait(hurried, monkeypatch):
-    monkeypatch.setattr(stepwise, "MIN_STEPS_BETWEEN_CHECKS", 100)
+    monkeypatch.setattr(intervals, "MIN_STEPS_BETWEEN_CHECKS", 100)
     mixed_table(200)
     seen = {}
 

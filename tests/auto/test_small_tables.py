@@ -7,7 +7,7 @@ from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from sklearn.linear_model import RidgeCV
 
 from prospar_lightning import ProSparRegressor
-from prospar_lightning.hashing import without_copies
+from prospar_lightning.hashing import drop_copied_rows
 from scripts.compare.few_rows import compared
 from tests.helpers import shorten_trials
 
@@ -51,7 +51,7 @@ def test_pasted_rows_of_a_rounded_target_do_not_prove_that_there_is_no_noise():
     x = rng.random((250, 2))
     y = rng.normal(wavy(x), 0.3).round(1)
     rows = np.r_[:250, :40]
-    assert len(without_copies(np.column_stack([x, y])[rows], 2)) == 250
+    assert len(drop_copied_rows(np.column_stack([x, y])[rows], 2)) == 250
     assert ProSparRegressor().fit(x[rows], y[rows]).predict(x[:40], True)[1].min() > 0.2
 
 

@@ -6,7 +6,7 @@ import pytest
 from prospar_lightning.auto.holdout.groups import find_groups
 from prospar_lightning.auto.holdout.holdout import with_held_out_groups
 from prospar_lightning.data.holdout import Holdout
-from prospar_lightning.hashing import without_copies
+from prospar_lightning.hashing import drop_copied_rows
 from prospar_lightning.io.columns import Columns
 from scripts.compare.collected import COLLECTED
 
@@ -40,7 +40,7 @@ def test_patches_are_cut_only_where_inputs_have_holes():
 
     def far_share(x):
         columns = Columns([f"x{i}" for i in range(x.shape[1])], "y")
-        return with_held_out_groups(Holdout(), x, columns).holds_group(x).mean()
+        return with_held_out_groups(Holdout(), x, columns).is_in_held_out_group(x).mean()
 
     x = rng.uniform(-2, 2, (20_000, 2))
     assert far_share(x) == 0
@@ -52,8 +52,8 @@ def test_copies_are_dropped_but_counts_that_agree_by_chance_are_not():
     rng = np.random.default_rng(0)
     measured = rng.random((50, 2))
     counted = np.column_stack([rng.integers(10, size=200), rng.integers(3, size=200)]).astype(float)
-    np.testing.assert_array_equal(without_copies(np.vstack([measured, measured[:20]]), 1), measured)
+    np.testing.assert_array_equal(drop_copied_rows(np.vstack([measured, measured[:20]]), 1), measured)
     for copies in (1, 3):
-        assert sorted(map(tuple, without_copies(np.tile(counted, (copies, 1)), 1))) == sorted(
+        assert sorted(map(tuple, drop_copied_rows(np.tile(counted, (copies, 1)), 1))) == sorted(
             map(tuple, counted)
         )

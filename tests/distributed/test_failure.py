@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from prospar_lightning.distributed.failure import explained
+from prospar_lightning.distributed.failure import explain_error
 
 NCCL = (
     "NCCL error in: NCCLUtils.cpp:77, unhandled system error (run with NCCL_DEBUG=INFO for details), "
@@ -41,15 +41,15 @@ STACK = (
     ],
 )
 def test_the_cause_survives(text, kind, words):
-    error = explained(RuntimeError(text), None)
+    error = explain_error(RuntimeError(text), None)
     assert type(error).__name__ == kind and all(word in str(error) for word in words)
 
 
 def test_only_a_checkpoint_that_exists_is_offered(tmp_path):
     lost, last = RuntimeError("gloo: Connection reset"), tmp_path / "last.ckpt"
-    assert "last.ckpt" not in str(explained(lost, last))
+    assert "last.ckpt" not in str(explain_error(lost, last))
     last.touch()
-    assert f"Resume from {last}" in str(explained(lost, last))
+    assert f"Resume from {last}" in str(explain_error(lost, last))
 
 
 @pytest.mark.parametrize(("ending", "code"), [("failure.leave(2)", 2), ("raise RuntimeError('mine')", 1)])

@@ -111,7 +111,7 @@ def trainer_on(device, count=1):
 def test_idle_gpus_are_mentioned(gpus, caplog, device, count, idle):
     gpus(4)
     with caplog.at_level("INFO", "prospar_lightning"):
-        devices.announce(trainer_on(device, count))
+        devices.log_devices(trainer_on(device, count))
     assert (f"{count} × A100" in caplog.text) == (device == "cuda")
     assert f"{idle} GPU(s) stay idle" in caplog.text if idle else "idle" not in caplog.text
 

@@ -26,7 +26,7 @@ def restart_late_part(module: "ProSparModule", name: str, released: bool) -> Non
 def set_limits(trainer: Trainer, module: "ProSparModule") -> None:
     schedule = module.description.schedule
     trainer.fit_loop.epoch_loop.max_steps, trainer.fit_loop.max_epochs = schedule.steps, -1
-    module.data.release_step = schedule.release
+    module.data.groups_join_step = schedule.release
 
 
 class Pace(Stepwise):

@@ -12,7 +12,7 @@ from tqdm import tqdm
 from prospar_lightning.auto.callbacks.pacing import set_limits
 from prospar_lightning.auto.callbacks.stepwise import Stepwise
 from prospar_lightning.auto.timetable import SHORTEST_RUN
-from prospar_lightning.distributed.collectives import agree
+from prospar_lightning.distributed.collectives import max_over_ranks
 from prospar_lightning.optim.schedules import Schedule
 from prospar_lightning.training.internals import take_time_limit
 from prospar_lightning.training.intervals import LOOK_EVERY_STEPS
@@ -91,7 +91,7 @@ class KeepTime(Stepwise):
             self.planned_steps - schedule.trimmed - step,
             max(min(left, FEWEST_STEPS_LEFT), int(affordable * left)),
         )
-        (negated,) = agree([-wanted], module.device)  # the slowest rank decides
+        (negated,) = max_over_ranks([-wanted], module.device)  # the slowest rank decides
         if abs(left + negated) > CLOSE_ENOUGH * left:
             module.description = replace(
                 module.description, schedule=schedule.stretched(step - negated, step)

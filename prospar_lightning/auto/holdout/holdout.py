@@ -9,7 +9,7 @@ from prospar_lightning.auto.holdout.groups import MIN_GROUPS, find_groups
 from prospar_lightning.auto.holdout.holes import patches_like_holes
 from prospar_lightning.auto.holdout.rows import count_held_groups
 from prospar_lightning.data.datasets import Dataset
-from prospar_lightning.data.holdout import Holdout, share_for
+from prospar_lightning.data.holdout import Holdout, hash_threshold
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.stepped_inputs import stepped_inputs
@@ -36,7 +36,7 @@ def with_held_out_groups(holdout: Holdout, sample: np.ndarray, columns: Columns)
     if holdout.group_columns:
         hashes = np.unique(holdout.group_hashes(sample))
         count = min(len(hashes) // MIN_GROUPS, max(ENOUGH_GROUPS, len(hashes) // 25))
-        return replace(holdout, group_share=share_for(hashes, min(max(count, 1), len(hashes) - 1)))
+        return replace(holdout, group_share=hash_threshold(hashes, min(max(count, 1), len(hashes) - 1)))
     x = torch.tensor(distinct_rows(sample[:, : len(columns.inputs)]))
     if columns.periods or columns.keep_missing and not len(x := x[~x.isnan().any(1)]):
         return holdout

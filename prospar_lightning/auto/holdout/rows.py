@@ -14,7 +14,7 @@ from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import MAX_ROWS, Holdout
 from prospar_lightning.data.sources import sample_rows
 from prospar_lightning.gp.observations import Split, SplitRows
-from prospar_lightning.hashing import row_hashes, without_copies
+from prospar_lightning.hashing import drop_copied_rows, row_hashes
 from prospar_lightning.io.columns import Columns
 
 
@@ -27,8 +27,8 @@ def count_points(data: Dataset) -> int:
 def rows_in_memory(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The sample and then the first validation rows, without copies; and which are the latter."""
     inputs = len(data.columns.inputs)
-    sample = without_copies(data.sample, inputs)
-    val = without_copies(data.val.read(0, min(len(data.val), MAX_ROWS)) if data.val else sample[:0], inputs)
+    sample = drop_copied_rows(data.sample, inputs)
+    val = drop_copied_rows(data.val.read(0, min(len(data.val), MAX_ROWS)) if data.val else sample[:0], inputs)
     # The user's own validation rows have no group, and the usual weight.
     values = np.vstack([sample, np.pad(val, [(0, 0), (0, sample.shape[1] - val.shape[1])])])
     if data.columns.weight and val.shape[1] < sample.shape[1]:
@@ -44,7 +44,7 @@ def all_rows(
     data: Dataset, holdout: Holdout, transforms: Transforms, basis: Basis
 ) -> list[Callable[[], SplitRows]]:
     """The training rows and those that the rule holds out of them, in blocks that are read when asked for."""
-    rows, size = len(data.with_held_out or data.rows), sample_rows(data.at_hand.shape[1])
+    rows, size = len(data.rows_before_holdout or data.rows), sample_rows(data.at_hand.shape[1])
     return [
         partial(_block, data, holdout, transforms, basis, i, min(i + size, rows))
         for i in range(0, rows, size)
@@ -54,8 +54,12 @@ def all_rows(
 def _block(
     data: Dataset, holdout: Holdout, transforms: Transforms, basis: Basis, start: int, stop: int
 ) -> SplitRows:
-    values = (data.with_held_out or data.rows).read(start, stop)
-    held = holdout.holds_row(data.inputs_of(values)) if data.with_held_out else np.zeros(len(values), bool)
+    values = (data.rows_before_holdout or data.rows).read(start, stop)
+    held = (
+        holdout.is_held_out_row(data.inputs_of(values))
+        if data.rows_before_holdout
+        else np.zeros(len(values), bool)
+    )
     block = _split(values, held, data.columns, holdout, transforms)
     return block._replace(rows=basis.encode(block.rows))
 
@@ -63,7 +67,7 @@ def _block(
 def _split(
     values: np.ndarray, validating: np.ndarray, columns: Columns, holdout: Holdout, transforms: Transforms
 ) -> SplitRows:
-    in_held_group = torch.tensor(holdout.holds_group(values))
+    in_held_group = torch.tensor(holdout.is_in_held_out_group(values))
     split = torch.where(in_held_group, Split.HELD_OUT_GROUPS, Split.TRAINING).to(torch.uint8)
     split[torch.from_numpy(validating)] = Split.HELD_OUT_ROWS
     group = torch.tensor(holdout.group_hashes(values)) if holdout.group_columns else None

@@ -18,7 +18,7 @@ from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.scores import nlpd
 from prospar_lightning.gp.warps import Warp
-from prospar_lightning.hashing import without_copies
+from prospar_lightning.hashing import drop_copied_rows
 from prospar_lightning.io.columns import Columns, listing
 from prospar_lightning.io.meanings import DAY, spans_decades
 from prospar_lightning.optim.budget import clock
@@ -76,7 +76,7 @@ def _warps(columns: Columns, sample: np.ndarray, target: int) -> list[Warp]:
 def chosen_transforms(data: Dataset, sample: np.ndarray, first: Transforms, log_inputs: bool) -> Transforms:
     """`sample` has no wrong rows."""
     columns = data.columns
-    sample = without_copies(sample[: 100 * PILOT_ROWS], len(columns.inputs))
+    sample = drop_copied_rows(sample[: 100 * PILOT_ROWS], len(columns.inputs))
     targets = (
         np.linspace(0, len(columns.targets) - 1, min(len(columns.targets), PILOT_TARGETS))
         .round()

@@ -1,7 +1,7 @@
 """An exact GP's marginal likelihood, with its gradient and its curvature in the hyperparameters.
 
-`search.optimized` needs all three for each step of Levenberg and Marquardt's method. Throughout, K (n, n) is
-the covariance of the points' targets y, noise included, and α = K⁻¹ y.
+`search.fit_hyperparameters` needs all three for each step of Levenberg and Marquardt's method. Throughout, K
+(n, n) is the covariance of the points' targets y, noise included, and α = K⁻¹ y.
 """
 
 from collections.abc import Iterator

@@ -171,7 +171,9 @@ def _leave_one_out_errors(kernel: ExactKernel, points: Points) -> Errors:
         scaled = scaled - scaled[:, :1]
         squares = squared_distances(scaled, scaled)
         covariance = Matern52()(squares) * kernel.log_variance.exp() + 1 + kernel.log_trend.exp() * x @ x.mT
-        error[batch], z[batch] = _pursued(covariance + diagonal[batch].diag_embed(), points.y[batch])
+        error[batch], z[batch] = _robust_leave_one_out(
+            covariance + diagonal[batch].diag_embed(), points.y[batch]
+        )
         squares.diagonal(dim1=1, dim2=2).fill_(torch.inf)
         nearest = squares.topk(NEIGHBOURS, largest=False).indices
         neighbours[batch] = batch.gather(1, nearest.flatten(1)).view_as(nearest)
@@ -181,7 +183,7 @@ def _leave_one_out_errors(kernel: ExactKernel, points: Points) -> Errors:
     return Errors(error, z.abs() / robust_std, neighbours)
 
 
-def _pursued(covariance: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def _robust_leave_one_out(covariance: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """Compute leave-one-out errors that outliers among the other rows do not spoil.
 
     `covariance` (blocks, m, m) includes the noise, and y is (blocks, m). Returns the errors (blocks, m), and

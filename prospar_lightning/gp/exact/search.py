@@ -1,8 +1,8 @@
 """Fitting an exact GP's hyperparameters, and choosing its kernel by the evidence.
 
-`candidates` fits a series of ever richer kernels, each by `optimized`, and `best` picks the one with the most
-evidence. `auto/members/exact` builds its model that way. The quicker `materns` also serves to choose
-transforms, to find wrong rows, and to weigh the inputs before experts are placed.
+`candidates` fits a series of ever richer kernels, each by `fit_hyperparameters`, and `best` picks the one
+with the most evidence. `auto/members/exact` builds its model that way. The quicker `materns` also serves to
+choose transforms, to find wrong rows, and to weigh the inputs before experts are placed.
 
 A `share` is the fraction of the caller's time that a step may take. See `optim/budget.py`.
 """
@@ -57,7 +57,9 @@ class Fitted(NamedTuple):
     isotropic: bool  # whether all inputs were held to one length-scale
     cost: float  # the negative log evidence, by Laplace's approximation (MacKay 1992)
     degrees: float  # the effective number of parameters
-    hidden_noise: float  # the standard error of the noise variance: so much noise could pass for fine detail
+    noise_standard_error: (
+        float  # the standard error of the noise variance: so much noise could pass for fine detail
+    )
 
 
 def neighbourhoods(kernel: ExactKernel, points: Points) -> list[Points]:
@@ -97,7 +99,9 @@ def _free_parameters(kernel: ExactKernel, isotropic: bool) -> tuple[list[str], T
 
 
 @torch.enable_grad()
-def optimized(kernel: ExactKernel, blocks: list[Points], share: float, isotropic: bool = False) -> Fitted:
+def fit_hyperparameters(
+    kernel: ExactKernel, blocks: list[Points], share: float, isotropic: bool = False
+) -> Fitted:
     """Fit a copy of the kernel to the mode of its hyperparameters' posterior, and estimate its evidence.
 
     The optimiser is Levenberg and Marquardt's, with `Likelihood.information` as the curvature.
@@ -176,7 +180,7 @@ def optimized(kernel: ExactKernel, blocks: list[Points], share: float, isotropic
         isotropic,
         cost=cost if math.isfinite(cost) else math.inf,
         degrees=float(degrees.sum()),
-        hidden_noise=float(kernel.log_noise.exp() / noise_information.clamp(min=1e-300).sqrt()),
+        noise_standard_error=float(kernel.log_noise.exp() / noise_information.clamp(min=1e-300).sqrt()),
     )
 
 
@@ -298,7 +302,7 @@ def materns(points: Points, every_x: Tensor, categories: list[int], share: float
         kernel = _initial_matern(points, every_x, categories)
     blocks = neighbourhoods(kernel, points)
     numeric_inputs = len(kernel.embedding.numeric)
-    fits = [optimized(kernel, blocks, share / 3, isotropic=True)]
+    fits = [fit_hyperparameters(kernel, blocks, share / 3, isotropic=True)]
     if 1 < numeric_inputs <= MOST_PARAMETERS:
         starts = [fits[0].kernel]
         smooth_log_lengthscale = math.log(numeric_inputs) / 2
@@ -307,11 +311,11 @@ def materns(points: Points, every_x: Tensor, categories: list[int], share: float
             # noise. The likelihood is flat there, so a start with long length-scales is tried as well.
             starts.append(kernel)
             kernel.log_lengthscale.fill_(smooth_log_lengthscale)
-        fits.append(best(optimized(start, blocks, share / 3 / len(starts)) for start in starts))
+        fits.append(best(fit_hyperparameters(start, blocks, share / 3 / len(starts)) for start in starts))
     if any(categories) and _count_parameters(kernel) <= MOST_PARAMETERS:
         kernel = _with_coordinates(fits[-1].kernel, points, every_x)
         if kernel.embedding.in_use().sum() > numeric_inputs:
-            fits.append(optimized(kernel, blocks, share / 3))
+            fits.append(fit_hyperparameters(kernel, blocks, share / 3))
     return fits
 
 
@@ -325,7 +329,7 @@ def candidates(points: Points, every_x: Tensor, categories: list[int]) -> list[F
     fits = materns(points, every_x, categories, 0.3)
     matern = best(fits[1:] or fits).kernel
     linear = _nearly_linear(fits[0].kernel)
-    fits.append(optimized(linear, neighbourhoods(matern, points), 0.05, isotropic=True))
+    fits.append(fit_hyperparameters(linear, neighbourhoods(matern, points), 0.05, isotropic=True))
     blocks = neighbourhoods(matern, points)
     total_cosines = min(MOST_COSINES, len(points.y) // POINTS_PER_COSINE)
     cosines_per_input = max(2, total_cosines // matern.embedding.width)
@@ -334,12 +338,12 @@ def candidates(points: Points, every_x: Tensor, categories: list[int]) -> list[F
         kernel = smoother(matern, kernels, cosines)
         size = _count_parameters(kernel) - _count_parameters(kernel.embedding)
         if size <= MOST_PARAMETERS and clock().tick(0) < 1:
-            fits.append(optimized(kernel, blocks, share))
+            fits.append(fit_hyperparameters(kernel, blocks, share))
     if points.known.min() > 0:
         # The known noise is taken to be all the noise there is, unless the evidence for more is strong.
         kernel, isotropic, *_ = copy.deepcopy(best(fits))
         kernel.log_noise.copy_((1e-6 * points.known.min()).log())
-        known_noise_only = optimized(kernel, blocks, 0.1, isotropic)
+        known_noise_only = fit_hyperparameters(kernel, blocks, 0.1, isotropic)
         fits.append(known_noise_only._replace(cost=known_noise_only.cost - STRONG_EVIDENCE))
     return fits
 

@@ -18,11 +18,11 @@ TERMS = 2
 # With more inputs than this, the terms' metrics are diagonal.
 MAX_SHEARED_INPUTS = 4
 # A neighbour gets the extra noise TAPER × γ × s / (1 + EDGE_MARGIN − s)². Here γ is the variogram between it
-# and the query point, and s is the cube of its `nearness`, which rises to 1 at the edge of its level.
+# and the query point, and s is the cube of its `fraction_to_edge`, which rises to 1 at the edge of its level.
 TAPER = 0.1
 EDGE_MARGIN = 1e-3
-# `nearness` is measured from this share of the nearest neighbour's squared distance. If it were measured from
-# zero, all neighbours would be near the edge in a hole, or when there are many inputs.
+# `fraction_to_edge` is measured from this share of the nearest neighbour's squared distance. If it were
+# measured from zero, all neighbours would be near the edge in a hole, or when there are many inputs.
 INNER = 0.8
 # Every neighbour gets this share of γ as noise. With less, the covariance would not factorise in float32.
 JITTER = 1e-5
@@ -116,7 +116,7 @@ class Kriged(NamedTuple):
     weights: Tensor | None = None  # (n, k), the kriging weights of the neighbours, without the edges
 
 
-def nearness(squares: Tensor) -> Tensor:
+def fraction_to_edge(squares: Tensor) -> Tensor:
     """Return how far each neighbour lies toward the edge of its level, from 0 to 1 at the edge, as (n, k).
 
     `squares` (n, k + 1) are the ascending squared distances of one level's neighbours. The last is the edge.
@@ -150,7 +150,9 @@ def krige(
     squared_offsets = rows[:, :, :d].square().split([sizes[0], sum(sizes[1:])], dim=1)
     parts = zip(squared_offsets, metrics.chunk(2, dim=1), strict=True)
     squares = torch.cat([(part * metric[:, None]).sum(2) for part, metric in parts], dim=1)
-    edge = torch.cat([nearness(level) for level in squares.split(sizes, dim=1)], dim=1).clamp(max=1) ** 3
+    edge = (
+        torch.cat([fraction_to_edge(level) for level in squares.split(sizes, dim=1)], dim=1).clamp(max=1) ** 3
+    )
     rows = without_edges(rows, sizes)
     squares = without_edges(squares, sizes)
     offsets = rows[:, :, :d]

@@ -28,7 +28,14 @@ from prospar_lightning.gp.elementwise import (
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.nearest.far_field import FarField, surroundings
 from prospar_lightning.gp.nearest.index import Neighbours
-from prospar_lightning.gp.nearest.kriging import LEAST_WEIGHT, STATISTICS, TERMS, Kriged, Variogram, nearness
+from prospar_lightning.gp.nearest.kriging import (
+    LEAST_WEIGHT,
+    STATISTICS,
+    TERMS,
+    Kriged,
+    Variogram,
+    fraction_to_edge,
+)
 from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES
 from prospar_lightning.gp.partition import Partitioned
 from prospar_lightning.gp.scaling import Float64Module
@@ -89,7 +96,7 @@ class Parameters(NamedTuple):
         the experts sit. They are mixed by Shepard's (1968) local weights, which vanish at the last of them.
         """
         squares = offsets**2 @ exp(2 * self.log_metric)
-        weights = (1 + LEAST_WEIGHT - clip(nearness(squares), 0, 1)) ** 2
+        weights = (1 + LEAST_WEIGHT - clip(fraction_to_edge(squares), 0, 1)) ** 2
         places = places[:, :-1]
         chosen = take(self.experts, places) if isinstance(places, Tensor) else self.experts[places]
         return (weights[:, :, None] * chosen).sum(1) / weights.sum(1)[:, None]

@@ -23,7 +23,7 @@ from prospar_lightning.gp.bulk import Bulk, Store
 from prospar_lightning.gp.nearest.index import Index
 from prospar_lightning.gp.nearest.layout import ABSENT, FAN, LEAF, LEAST_COUNT, SPLIT_UNIT
 from prospar_lightning.gp.observations import SplitRows
-from prospar_lightning.hashing import row_hashes, without_copies
+from prospar_lightning.hashing import drop_copied_rows, row_hashes
 from prospar_lightning.optim.budget import clock
 
 # A tile holds about this many numbers.
@@ -229,7 +229,7 @@ def _merge_replicates(index: Index, records: np.ndarray) -> np.ndarray:
     hashes = np.sort(row_hashes(records[:, :d], 0))
     if (hashes[1:] != hashes[:-1]).all():
         return records
-    records = without_copies(records, d)
+    records = drop_copied_rows(records, d)
     tags = records[:, d + 1 :: per_component]
     present = tags < ABSENT
     weights = np.where(present, tags % SPLIT_UNIT, 0)

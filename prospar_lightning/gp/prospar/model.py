@@ -202,6 +202,7 @@ class ProSparGP(Partitioned):
         self.experts.place(self.scaling.inputs(x).cpu(), self.num_experts, reach, generator)
         if self.typical is not None:
             self.typical.copy_(self._of_all_experts(self.experts.log_hyperparameters()).mean(0))
+        self._initialization_checked = True
 
     @property
     def is_initialized(self) -> bool:
@@ -449,7 +450,7 @@ class ProSparGP(Partitioned):
     def standardized(self, x: Tensor) -> Tensor:
         """Return the inputs (n, d) as the experts see them: standardised, and in their precision."""
         self._check_shape(x)
-        return self.scaling.inputs(self.partition.share_rows(x)).to(self.log_noise.dtype)
+        return self.scaling.inputs(self.partition.sync_input_gradient(x)).to(self.log_noise.dtype)
 
     def factors(self) -> Factors:
         """Factorise every expert's kernel matrix. One result serves any number of predictions."""
@@ -572,7 +573,8 @@ class ProSparGP(Partitioned):
 
     def _warn_if_not_initialized(self) -> None:
         """Check only once, because reading a tensor makes the host wait for a GPU."""
-        if self._initialization_checked or torch.compiler.is_compiling() or is_transforming():
+        has_values = not (torch.compiler.is_compiling() or is_transforming() or self.log_noise.is_meta)
+        if self._initialization_checked or not has_values:
             return
         self._initialization_checked = True
         if not self.is_initialized:

@@ -28,9 +28,9 @@ SOFTNESS = 3.0
 LEAST_LOG_SHARE = math.log(2e-3)
 # With learned envelopes, an expert is also left out if its log p_j lies this far below the largest.
 LEAST_LOG_WEIGHT = math.log(1e-5)
-# One step in every J / SCORED_IN_PASSING scores all J experts. On average that costs as much as this many
+# One step in every J / FULL_SCORING_COST scores all J experts. On average that costs as much as this many
 # more candidates in each step.
-SCORED_IN_PASSING = 8
+FULL_SCORING_COST = 8
 
 
 class Rule(NamedTuple):
@@ -59,7 +59,7 @@ class StepRouting(NamedTuple):
         A share `dropout` of the experts is left out. They are drawn from the whole model with the step as the
         seed, so they are the same however the experts are partitioned.
         """
-        score_all = learned and step % -(-num_experts // SCORED_IN_PASSING) == 0
+        score_all = learned and step % -(-num_experts // FULL_SCORING_COST) == 0
         if not dropout:
             return cls(None, score_all)
         order = torch.randperm(num_experts, generator=torch.Generator().manual_seed(step))

@@ -104,7 +104,7 @@ def predict_fold(
         sites = support.in_site_space(table.found.rows.x[table.first])
         distance = nearest(sites[held], sites[given])
     rows = held[table.point].nonzero()[:, 0]
-    rows = rows[table.found.rows.pick(rows).by_weight()]
+    rows = rows[table.found.rows.pick(rows).resampling_index()]
     place = (held.cumsum(0) - 1)[table.point[rows]]
     raw = Moments(
         mean, torch.maximum(variance - diagonal, JITTER * prior), torch.zeros_like(mean), local.noise

@@ -77,7 +77,9 @@ def _validated(
     folds, predicted, parts = list(group_folds(table, support)), {"rows": _by_rows(table, fit)}, []
     for held, _ in folds:
         blocks = search.neighbourhoods(fit.kernel, table.points.pick(~held))
-        kernel = search.optimized(start, blocks, GROUPS_TIME_SHARE / 2 / len(folds), fit.isotropic).kernel
+        kernel = search.fit_hyperparameters(
+            start, blocks, GROUPS_TIME_SHARE / 2 / len(folds), fit.isotropic
+        ).kernel
         parts.append(predict_fold(table, kernel, held, support))
     if parts:
         predicted["groups"] = Predicted.joined(parts)
@@ -91,7 +93,9 @@ def _with_hidden_noise(
 ) -> CrossValidation:
     """No left-out row tests a question that repeats a row. It gets the noise that cannot be ruled out."""
     raw = left_out.moments
-    hidden = min(fit.hidden_noise * float(table.scaling.y_scale) ** 2, float(raw.variance.quantile(0.05)))
+    hidden = min(
+        fit.noise_standard_error * float(table.scaling.y_scale) ** 2, float(raw.variance.quantile(0.05))
+    )
     among_rows = found.calibration.rows._replace(
         floor=max(0.0, hidden - float(raw.noise.median() + table.found.rows.known.median()))
     )
@@ -128,7 +132,7 @@ def calibrated(table: MergedRows, fits: list[search.Fitted], support: Support) -
 
 def refitted(table: MergedRows, kernel: ExactKernel, earlier: CrossValidation) -> ExactFit:
     """To more rows. What groups and levels showed carries over."""
-    fit = search.optimized(kernel, search.neighbourhoods(kernel, table.points), 1.0)
+    fit = search.fit_hyperparameters(kernel, search.neighbourhoods(kernel, table.points), 1.0)
     left_out = _by_rows(table, fit)
     calibration, held_out = _with_hidden_noise(calibrate(table, {"rows": left_out}, 0), table, fit, left_out)
     return ExactFit(
