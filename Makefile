@@ -14,8 +14,9 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/python -m scripts.demo
 
-# The kernels come first, or after a change to them every test process would compile its own.
+# The kernels and the bytecode come first, or after a change every test process would compile its own.
 test: setup
+	$(BIN)/python -m compileall -q prospar_lightning scripts
 	$(BIN)/python -m prospar_lightning compile --all
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 

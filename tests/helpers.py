@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import time
@@ -137,6 +138,14 @@ def torchrun(ranks):
         "--local-addr=127.0.0.1",
         f"--nproc-per-node={ranks}",
     ]
+
+
+def run_ranks(ranks, script, *arguments):
+    """Run a script on so many processes, as torchrun would."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    return run_process(
+        sys.executable, "-m", "tests.distributed.forking", ranks, script, *arguments, env=environment
+    )
 
 
 def wait_for(condition, process):

@@ -1,4 +1,4 @@
-"""Trains an `ElboModule` with a user's own kernel and mean. Run by torchrun, it does so under each layout."""
+"""Trains an `ElboModule` with a user's own kernel and mean. As a script, it does so under each layout."""
 
 import json
 import sys

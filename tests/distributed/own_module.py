@@ -1,4 +1,4 @@
-"""A user's own LightningModule with layers under two GPs. Run by torchrun, it trains under each layout."""
+"""A user's own LightningModule with layers under two GPs. As a script, it trains under each layout."""
 
 import json
 import sys

@@ -1,4 +1,4 @@
-"""Run by torchrun: trains under each layout in turn, so that the processes start only once."""
+"""Run on several ranks: trains under each layout in turn, so that the processes start only once."""
 
 import json
 import sys
@@ -9,7 +9,6 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ExpertParallelStrategy, ProSparDataModule, ProSparModule
-from prospar_lightning.cli.main import collect_less
 from prospar_lightning.gp.prospar import tiles
 from tests.helpers import shorten_starts
 
@@ -94,7 +93,6 @@ def in_turn(values, *arguments, all_reduce=torch.distributed.all_reduce, group=N
 
 if __name__ == "__main__":
     torch.distributed.all_reduce = in_turn
-    collect_less()
     shorten_starts(pytest.MonkeyPatch())
     tiles.SLOTS_WORTH_COUNTING = 0
     for job in json.loads(sys.argv[1]):

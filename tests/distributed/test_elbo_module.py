@@ -6,7 +6,7 @@ from functools import partial
 import torch
 
 from tests.distributed import elbo_module
-from tests.helpers import ROOT, run_process, torchrun
+from tests.helpers import run_ranks
 
 assert_close = partial(torch.testing.assert_close, rtol=1e-7, atol=1e-8)
 # Lightning logs scores in float32.
@@ -16,8 +16,7 @@ assert_same_scores = partial(torch.testing.assert_close, rtol=1e-5, atol=0, equa
 HELD = {0: [7, 7], 1: [7, 7], 2: [4, 3]}
 
 
-def test_every_layout_trains_scores_and_predicts_as_one_process_does(monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+def test_every_layout_trains_scores_and_predicts_as_one_process_does():
     jobs = [{"data": data, "partitions": count} for data in ("loader", "table") for count in HELD]
     jobs.append({"data": "loader", "partitions": None, "averaging": True})
     jobs.append({"data": "table", "partitions": 2, "resume": "stopped.ckpt"})
@@ -28,7 +27,7 @@ def test_every_layout_trains_scores_and_predicts_as_one_process_does(monkeypatch
     elbo_module.train("table-stopped.ckpt", "table", resume="stopped.ckpt")
 
     jobs = [job | {"name": f"job{index}", "devices": 2} for index, job in enumerate(jobs)]
-    run_process(*torchrun(2), elbo_module.__file__, json.dumps(jobs))
+    run_ranks(2, elbo_module.__file__, json.dumps(jobs))
     for job in jobs:
         alone = torch.load(f"{job['data']}-{job.get('averaging') or job.get('resume')}-0.pt")
         ranks = [torch.load(f"{job['name']}-{rank}.pt") for rank in range(2)]

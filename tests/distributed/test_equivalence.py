@@ -9,12 +9,10 @@ import torch
 from tests.distributed import ranks
 from tests.helpers import (
     NAMES,
-    ROOT,
     assert_same_weights,
-    run_process,
+    run_ranks,
     shorten_starts,
     surface,
-    torchrun,
     write_csv,
 )
 
@@ -26,7 +24,6 @@ TOLERANCES = {"dense": TOLERANCE, "routed": TOLERANCE, "blend": 1e-6}
 @pytest.mark.parametrize(("world", "layouts"), [(2, [2, "ddp", 1]), (3, [3]), (4, [2])])
 def test_layouts_agree_with_one_process(prospar, monkeypatch, world, layouts):
     shorten_starts(monkeypatch)
-    monkeypatch.setenv("PYTHONPATH", str(ROOT))
     # One test row, so that some replicas get an empty batch.
     rows = surface(300, 0)
     lift = np.where(np.arange(300) % 10, 2 + np.sin(3 * rows[:, 1]) + rows[:, 2] / 3, np.nan)
@@ -64,7 +61,7 @@ def test_layouts_agree_with_one_process(prospar, monkeypatch, world, layouts):
     resumes.append(
         jobs[-1] | {"folder": "across", "resume": f"{models[-1]}-{layouts[0]}/half.ckpt", "partitions": 1}
     )
-    run_process(*torchrun(world), ranks.__file__, json.dumps(jobs + resumes))
+    run_ranks(world, ranks.__file__, json.dumps(jobs + resumes))
 
     for job in jobs:
         expected = torch.load(f"{job['model']}/rank0.pt")

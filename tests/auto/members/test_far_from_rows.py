@@ -6,7 +6,7 @@ import torch
 
 from prospar_lightning import ProSparRegressor, load
 from prospar_lightning.auto.members import kinds
-from prospar_lightning.surrogate.export import export_onnx, export_torch
+from prospar_lightning.surrogate.export import export_torch
 from tests.helpers import ROOT, exports, shorten_starts
 
 # A recipe of each kind, with each kind of mean function, and a blend.
@@ -111,12 +111,9 @@ def test_the_fused_kernel_the_plain_path_and_one_row_agree_far_from_the_rows(rel
 
 
 @exports
-def test_both_exports_agree_far_from_the_rows(released_nearest):
-    onnxruntime = pytest.importorskip("onnxruntime")
+def test_the_torch_export_agrees_far_from_the_rows(released_nearest):
+    """test_nearest.py checks the ONNX export there, which takes much longer to make."""
     expected = released_nearest.predict(RAY, return_std=True)
     export_torch(released_nearest, "model.pt2")
     found = torch.export.load("model.pt2").module()(torch.tensor(RAY))
     np.testing.assert_allclose(torch.stack(found), expected, rtol=1e-6)
-    export_onnx(released_nearest, "model.onnx")
-    session = onnxruntime.InferenceSession("model.onnx")
-    np.testing.assert_allclose(session.run(None, {session.get_inputs()[0].name: RAY}), expected, rtol=1e-6)

@@ -139,7 +139,8 @@ def test_onnx_gives_the_same(monkeypatch):
     session, graph = onnxruntime.InferenceSession("model.onnx"), onnx.load("model.onnx").graph
     # A question's largest intermediate is 256 leaves of 16 rows and 4 columns.
     assert [node.attribute[0].ints for node in graph.node if node.output == ["most_rows"]] == [[15]]
-    for x in (X[:1], X[-30:], X[-50:]):
+    far_away = np.column_stack([np.r_[np.linspace(0.9, 2, 45), np.geomspace(2.1, 1e9, 15)], np.full(60, 0.9)])
+    for x in (X[:1], X[-30:], X[-50:], far_away):
         np.testing.assert_allclose(session.run(None, {"x": x}), model.predict(x, return_std=True), atol=1e-6)
     assert session.run(None, {"x": X[:0]})[0].shape == (0,)
 
@@ -200,12 +201,13 @@ def test_a_large_model_is_mapped_and_checked_as_it_is_read(model, monkeypatch):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits private maps in this way")
 def test_rows_that_exceed_the_memory_are_still_mapped():
-    torch.save({"state_dict": {"rows._extra_state": torch.ones(2**24, dtype=torch.float64)}}, "large.ckpt")
+    state = {"rows._extra_state": torch.ones(2**24, dtype=torch.float64), "rows.checksums": torch.zeros(1)}
+    torch.save({"state_dict": state}, "large.ckpt")
     used = int(re.search(r"VmData:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
     before = resource.getrlimit(resource.RLIMIT_DATA)
     resource.setrlimit(resource.RLIMIT_DATA, (used + 2**26, before[1]))
     try:
-        (rows,) = storage._load(Path("large.ckpt"))["state_dict"].values()
+        rows = storage._load(Path("large.ckpt"))["state_dict"]["rows._extra_state"]
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, before)
     assert rows[-1] == 1
