@@ -1,4 +1,4 @@
-"""The LightningModule."""
+"""`ProSparModule`, the LightningModule that runs the automatic fit."""
 
 import warnings
 from collections.abc import Iterable
@@ -42,7 +42,9 @@ from prospar_lightning.training.profiling import drop_idle_profiler
 
 
 class ProSparModule(QuickHooks):
-    """Trains ProSpar-GP by its ELBO.
+    """Runs the automatic fit on a `ProSparDataModule`: it chooses, trains, blends and calibrates models.
+
+    To train a model that you have chosen, on any loader, use `ElboModule`.
 
     A subclass may override `configure_optimizers`. Its optimiser then sets the learning rates.
 
@@ -104,7 +106,10 @@ class ProSparModule(QuickHooks):
         self.groups = parameter_groups(self.model)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        """Minus the ELBO per row, summed over the members that are training."""
+        """Return the sum of the losses of the members that train at this step.
+
+        That of experts is minus the ELBO per row. A network has the β-NLL, and `nearest` mainly the CRPS.
+        """
         step, rows = self.global_step, self.model.basis.encode(self.model.transforms.observed(*batch))
         self.latest.clear()
         for stage in self.description.schedule.active(step):
@@ -214,8 +219,8 @@ class ProSparModule(QuickHooks):
             >>> first, *_ = trainer.predict(module, datamodule=data)
             >>> lower, upper = first.interval(0.9)
         """
-        questions, _ = batch
-        return self._predict(questions)
+        query, _ = batch
+        return self._predict(query)
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
