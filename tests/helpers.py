@@ -140,11 +140,11 @@ def torchrun(ranks):
     ]
 
 
-def run_ranks(ranks, script, *arguments):
-    """Run a script on so many processes, as torchrun would."""
+def run_ranks(ranks, module, *arguments):
+    """Run a module on so many processes, as torchrun would."""
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     return run_process(
-        sys.executable, "-m", "tests.distributed.forking", ranks, script, *arguments, env=environment
+        sys.executable, "-m", "tests.distributed.forking", ranks, module, *arguments, env=environment
     )
 
 

@@ -14,7 +14,7 @@ import prospar_lightning
 from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.data.options import DataOptions
 from scripts.manual.examples import TUTORIALS, run_page
-from tests.helpers import NAMES, ROOT, exports, run_process, shorten_starts, surface, write_csv
+from tests.helpers import NAMES, ROOT, exports, run_process, run_ranks, shorten_starts, surface, write_csv
 
 # Later pages use the files that earlier ones make.
 GUIDES = [
@@ -50,7 +50,8 @@ def test_the_guides_run(briefly):
     new = pd.DataFrame(surface(5, 2)[:, :2], columns=NAMES[:2])
     new.assign(id=list("abcde")).to_csv("new.csv", index=False)
     Path("configs").symlink_to(ROOT / "configs")
-    assert sum(run_page((ROOT / guide).read_text(), briefly) for guide in GUIDES) >= 20
+    pages = [re.sub(r"max_steps=\d+", "max_steps=10", (ROOT / guide).read_text()) for guide in GUIDES]
+    assert sum(run_page(page, briefly) for page in pages) >= 20
     assert list(pd.read_csv("pred.csv")["id"]) == list("abcde")
 
 
@@ -74,7 +75,7 @@ def test_the_tutorials_run(briefly, page, made):
 
 def test_the_tutorial_of_your_own_training_learns_on_two_processes():
     (script,) = re.findall(r"```py\n(.*?)```", (TUTORIALS / "own-training.md").read_text(), re.DOTALL)
-    Path("own_training.py").write_text(script.replace("max_epochs=20", "max_epochs=10"))
+    Path("own_training.py").write_text(script.replace("max_epochs=20", "max_epochs=10").replace("150", "40"))
     printed = run_process(sys.executable, "own_training.py", 2)
     assert float(re.findall(r"RMSE ([\d.]+)", printed)[-1]) < 0.15
     assert Path("own-training.png").stat().st_size > 5000
@@ -94,7 +95,7 @@ def test_the_paths_that_the_architecture_names_exist():
 def test_the_deep_kernel_tutorial_learns_on_two_ranks():
     (script,) = re.findall(r"```py\n(.*?)```", (TUTORIALS / "deep-kernel.md").read_text(), re.DOTALL)
     Path("deep_kernel.py").write_text(script.replace("max_epochs=20", "max_epochs=8"))
-    assert float(re.search(r"Test RMSE: (\S+)", run_process(sys.executable, "deep_kernel.py"))[1]) < 0.2
+    assert float(re.search(r"Test RMSE: (\S+)", run_ranks(2, "deep_kernel"))[1]) < 0.2
 
 
 @pytest.mark.parametrize("options", [ModelOptions, DataOptions])

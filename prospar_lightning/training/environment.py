@@ -35,6 +35,8 @@ def quiet_lightning() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=PossibleUserWarning)
         warnings.filterwarnings("ignore", ".*(LeafSpec|predict returned None|does not have many workers)")
+        # The data module serves an empty list of validation batches if no rows are held out.
+        warnings.filterwarnings("ignore", "Total length of `list` across ranks is zero")
         for logger in loggers:
             logger.setLevel(logging.WARNING)
         try:

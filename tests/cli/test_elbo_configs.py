@@ -37,8 +37,9 @@ def fit(prospar, folder, *options, steps=12):
     )
 
 
-def test_the_papers_config_trains_the_papers_model(prospar):
+def test_the_papers_config_trains_the_papers_model(prospar, recwarn):
     prospar("fit", *PAPER, "--trainer.max_steps=1", "--trainer.default_root_dir=run")
+    assert not [warning for warning in recwarn if warning.category is UserWarning]
     gp = ElboModule.load_from_checkpoint("run/model.ckpt").gp
     assert (gp.num_inputs, gp.num_experts, gp.num_inducing, gp.rule.active) == (2, 200, 25, None)
     assert isinstance(gp.kernel, kernels.RBF) and gp.mean is None

@@ -1,4 +1,4 @@
-"""A quicker stand-in for torchrun: python -m tests.distributed.forking RANKS SCRIPT [ARGUMENTS]
+"""A quicker stand-in for torchrun: python -m tests.distributed.forking RANKS MODULE [ARGUMENTS]
 
 The ranks are real processes with torchrun's environment. They are forked after torch and Lightning have been
 imported, which otherwise takes each of them several seconds.
@@ -14,7 +14,7 @@ from prospar_lightning.cli.main import collect_less
 
 def run_rank(rank):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank))
-    runpy.run_path(sys.argv[0], run_name="__main__")
+    runpy.run_module(sys.argv[0], run_name="__main__", alter_sys=True)
 
 
 if __name__ == "__main__":

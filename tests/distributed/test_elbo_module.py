@@ -27,7 +27,7 @@ def test_every_layout_trains_scores_and_predicts_as_one_process_does():
     elbo_module.train("table-stopped.ckpt", "table", resume="stopped.ckpt")
 
     jobs = [job | {"name": f"job{index}", "devices": 2} for index, job in enumerate(jobs)]
-    run_ranks(2, elbo_module.__file__, json.dumps(jobs))
+    run_ranks(2, elbo_module.__name__, json.dumps(jobs))
     for job in jobs:
         alone = torch.load(f"{job['data']}-{job.get('averaging') or job.get('resume')}-0.pt")
         ranks = [torch.load(f"{job['name']}-{rank}.pt") for rank in range(2)]

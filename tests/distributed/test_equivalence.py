@@ -54,14 +54,15 @@ def test_layouts_agree_with_one_process(prospar, monkeypatch, world, layouts):
         assert torch.load("unlisted/rank0.pt")["losses"] != pytest.approx(
             torch.load("routed/rank0.pt")["losses"], abs=1e-4
         )
-    # Saved by one process and by the first layout; resumed by the first and the last.
+    # Saved by one process and by the first layout; resumed by the first and the last. The blend is slow, so
+    # only two ranks resume it.
+    resumed = "blend" if world == 2 else "routed"
+    last_job = [job for job in jobs if job["model"] == resumed][-1]
     resumes = [
-        jobs[-1] | {"folder": "from-one", "resume": f"{models[-1]}/half.ckpt", "partitions": layouts[0]}
+        last_job | {"folder": "from-one", "resume": f"{resumed}/half.ckpt", "partitions": layouts[0]},
+        last_job | {"folder": "across", "resume": f"{resumed}-{layouts[0]}/half.ckpt", "partitions": 1},
     ]
-    resumes.append(
-        jobs[-1] | {"folder": "across", "resume": f"{models[-1]}-{layouts[0]}/half.ckpt", "partitions": 1}
-    )
-    run_ranks(world, ranks.__file__, json.dumps(jobs + resumes))
+    run_ranks(world, ranks.__name__, json.dumps(jobs + resumes))
 
     for job in jobs:
         expected = torch.load(f"{job['model']}/rank0.pt")
@@ -85,6 +86,6 @@ def test_layouts_agree_with_one_process(prospar, monkeypatch, world, layouts):
             assert record["scores"] == pytest.approx(expected["scores"], rel=1e-6, nan_ok=True)
             assert torch.equal(record["weights"], records[0]["weights"])
         assert_same_weights(f"{job['folder']}/model.ckpt", f"{job['model']}/model.ckpt", tolerance)
-    ranks.train("on-laptop", models[-1], resume=f"{models[-1]}-{layouts[0]}/half.ckpt")
+    ranks.train("on-laptop", resumed, resume=f"{resumed}-{layouts[0]}/half.ckpt")
     for folder in ("from-one", "across", "on-laptop"):
-        assert_same_weights(f"{folder}/model.ckpt", f"{models[-1]}/model.ckpt", TOLERANCES[models[-1]])
+        assert_same_weights(f"{folder}/model.ckpt", f"{resumed}/model.ckpt", TOLERANCES[resumed])

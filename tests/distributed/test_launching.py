@@ -12,7 +12,16 @@ import pytest
 
 from prospar_lightning import ProSparError, load
 from prospar_lightning.distributed.layout import ROWS_PER_EXPERT, Layout
-from tests.helpers import PROSPAR, SMALL, assert_same_weights, run_process, surface, wait_for, write_csv
+from tests.helpers import (
+    PROSPAR,
+    SMALL,
+    assert_same_weights,
+    run_process,
+    run_ranks,
+    surface,
+    wait_for,
+    write_csv,
+)
 
 FIT = [
     "fit",
@@ -106,9 +115,11 @@ def test_a_killed_rank_ends_the_job(prospar, monkeypatch):
 def test_predict_on_two_devices_writes_one_ordered_file(trained, strategy):
     rows, model = surface(70_001, 5), trained / "run/model.ckpt"
     np.save("new.npy", rows[:, :2])
-    run_process(
-        *PROSPAR, "predict", "--ckpt_path", model, "--data.predict=new.npy", "--trainer.devices=2", *strategy
-    )
+    command = ["predict", "--ckpt_path", model, "--data.predict=new.npy", "--trainer.devices=2", *strategy]
+    if strategy:
+        run_ranks(2, "prospar_lightning", *command)
+    else:
+        run_process(*PROSPAR, *command)  # Here Lightning starts the second rank.
     written = np.loadtxt("predictions.csv", delimiter=",", skiprows=1)
     np.testing.assert_allclose(written[:, :2].T, load(model).predict(rows[:, :2], return_std=True), atol=1e-9)
 
@@ -140,5 +151,7 @@ def test_defaults_have_enough_experts_for_the_partitions():
     layout = (
         "--trainer.devices=2 --trainer.strategy=ExpertParallelStrategy --trainer.strategy.expert_partitions=2"
     )
-    said = run_process(*PROSPAR, "fit", "--data.train=train.csv", "--trainer.max_steps=5", *layout.split())
+    said = run_ranks(
+        2, "prospar_lightning", "fit", "--data.train=train.csv", "--trainer.max_steps=5", *layout.split()
+    )
     assert "2 expert partition(s)" in said

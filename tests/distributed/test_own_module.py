@@ -18,7 +18,7 @@ def test_layouts_end_with_the_weights_of_one_process(world):
         own_module.train(f"{name}-half", name, epochs=1)
         jobs.append(layout | {"name": f"{name}-split", "optimizer": name})
         jobs.append(layout | {"name": f"{name}-resumed", "optimizer": name, "resume": f"{name}-half.ckpt"})
-    run_ranks(world, own_module.__file__, json.dumps(jobs))
+    run_ranks(world, own_module.__name__, json.dumps(jobs))
     for job in jobs:
         expected, found = (torch.load(f"{job[key]}.ckpt") for key in ("optimizer", "name"))
         close = {"rtol": 1e-7, "atol": 1e-8}
