@@ -1,13 +1,10 @@
 """An interface for sharing out the jobs that precede training among the ranks of a fit.
 
 Such jobs include reading files, writing shards and trying candidate models. `Team` runs them all in one
-process, and `RankTeam` in `distributed/team.py` spreads them over ranks. Any part of the planning may have
-jobs, so `team` finds the running fit's team through a context variable.
+process, and `RankTeam` in `distributed/team.py` spreads them over ranks.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -46,19 +43,6 @@ class Team:
         pending = list(map(self.submit, jobs)) if len(jobs) > 1 else jobs
         return (get_result() for get_result in pending)
 
-    @contextmanager
-    def working(self) -> Iterator[None]:
-        """Make this the team that `team` returns within this context."""
-        token = _current.set(self)
-        try:
-            yield
-        finally:
-            _current.reset(token)
 
-
-_current: ContextVar[Team] = ContextVar("team")
-
-
-def team() -> Team:
-    """Return the running fit's team or, if there is none, a team of this process alone."""
-    return _current.get(None) or Team()
+# The team of one process, for callers that have no other.
+ALONE = Team()

@@ -73,35 +73,35 @@ FAULTS = {
         "2",
     ),
     "calibration skipped": Fault(
-        "auto/callbacks/calibrating.py",
-        "validator.calibrate(holes=about.holdout.holes)",
+        "auto/calibration/calibrator.py",
+        "self.blend.shares[name].store(fitted.rows)",
         "",
         "auto/test_endings.py",
         "calibration",
     ),
     "the best weights not restored": Fault(
-        "auto/callbacks/best.py",
-        "module.model.members[stage.member].load_state_dict(best.weights, strict=False)",
-        "",
+        "auto/rounds.py",
+        "fit.model.members[name].load_state_dict(fit.earlier_weights[name], strict=False)",
+        "pass",
         "auto/test_endings.py",
         "best",
     ),
     "the race's winners out of order": Fault(
         "auto/selection/race.py",
-        "shares.__getitem__, reverse=True",
-        "shares.__getitem__",
+        "pooled[name].doubt - pooled[name].weight",
+        "pooled[name].weight",
         "auto/test_weights.py",
     ),
     "no charge for a kernel's parameters": Fault(
         "gp/exact/search.py", "cost = value + float(", "cost = value + 0 * float(", "gp/exact/test_search.py"
     ),
     "held-out rows trained on": Fault(
-        "data/datasets.py", "self.rows.only(np.flatnonzero(~chosen))", "self.rows", "data/test_holdout.py"
+        "data/holdout.py", "rows.only(np.flatnonzero(~chosen))", "rows", "data/test_holdout.py"
     ),
     "held-out rows in large shards trained on": Fault(
-        "data/datasets.py",
-        "self.rows.mapped(partial(_replace_held_out, held, rule))",
-        "self.rows",
+        "data/holdout.py",
+        "rows.mapped(partial(self._replace_held_out, kept, columns))",
+        "rows",
         "data",
         "holdout or shards",
     ),

@@ -10,10 +10,6 @@ import torch  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 from prospar_lightning.cli import main  # noqa: E402
-from prospar_lightning.gp.exact import outliers  # noqa: E402
-from prospar_lightning.surrogate import sensitivity  # noqa: E402
-from prospar_lightning.surrogate.design import search  # noqa: E402
-from prospar_lightning.surrogate.report import analysis, fronts, maps  # noqa: E402
 from tests.helpers import surface, write_csv  # noqa: E402
 
 main.collect_less()
@@ -27,26 +23,20 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-# Most tests pass through this work without being about it. Those that are take `full_size`.
-_SMALLER = [
-    (outliers, "KERNEL_ROWS", 64),
-    (sensitivity, "PREDICTIONS", 1),
-    (search, "POOL", 256),
-    (search, "SHORTLIST", 200),
-    (search, "SHAKEN", 100),
-    (analysis, "PROBED_ROWS", 100),
-    (fronts, "PLACES", 256),
-    (maps, "PIXELS", (42, 27)),
-]
-_FULL = [(module, name, getattr(module, name)) for module, name, _ in _SMALLER]
-for _change in _SMALLER:
-    setattr(*_change)
-
 
 @pytest.fixture
-def full_size(monkeypatch):
-    for change in _FULL:
-        monkeypatch.setattr(*change)
+def coarse_searches(monkeypatch):
+    """For tests of what is done with a suggestion or a report, and not of how finely it was searched for."""
+    for name, value in {
+        "sensitivity.PREDICTIONS": 1,
+        "design.search.POOL": 256,
+        "design.search.SHORTLIST": 200,
+        "design.search.SHAKEN": 100,
+        "report.analysis.PROBED_ROWS": 100,
+        "report.fronts.PLACES": 256,
+        "report.maps.PIXELS": (42, 27),
+    }.items():
+        monkeypatch.setattr(f"prospar_lightning.surrogate.{name}", value)
 
 
 @pytest.fixture(autouse=True)

@@ -16,7 +16,6 @@ from prospar_lightning.auto.members.experts import recipes as experts
 from prospar_lightning.auto.members.experts.member import ExpertsMember
 from prospar_lightning.auto.members.member import Task
 from prospar_lightning.auto.members.nearest import member as nearest
-from prospar_lightning.auto.members.recipe import Recipe
 from prospar_lightning.gp.exact import search
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
 from prospar_lightning.surrogate.export import TESTED_TORCH
@@ -89,7 +88,6 @@ def with_zero_mean(model):
 
 
 def shorten_trials(monkeypatch, steps):
-    monkeypatch.setattr(Recipe, "trial_steps", steps)
     for name, recipe in experts.RECIPES.items():
         monkeypatch.setitem(experts.RECIPES, name, replace(recipe, trial_steps=steps))
 

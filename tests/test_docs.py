@@ -33,17 +33,21 @@ SMALLER = {
 
 
 @pytest.fixture
-def briefly(prospar, monkeypatch):
+def briefly(prospar, monkeypatch, coarse_searches):
+    """Runs a command unless it needs several processes. `run.commands` lists those that really ran."""
     shorten_starts(monkeypatch)
 
     def run(command, *words):
         if command != "selftest" and "--trainer.devices" not in words:
             prospar(command, *words, *EXTRA.get(command, []))
+            run.commands.append(command)
 
+    run.commands = []
     return run
 
 
 @exports
+@pytest.mark.usefixtures("coarse_searches")
 def test_the_guides_run(briefly):
     write_csv("train.csv", surface(150, 0))
     write_csv("test.csv", surface(150, 1))
@@ -51,7 +55,10 @@ def test_the_guides_run(briefly):
     new.assign(id=list("abcde")).to_csv("new.csv", index=False)
     Path("configs").symlink_to(ROOT / "configs")
     pages = [re.sub(r"max_steps=\d+", "max_steps=10", (ROOT / guide).read_text()) for guide in GUIDES]
-    assert sum(run_page(page, briefly) for page in pages) >= 20
+    for page in pages:
+        run_page(page, briefly)
+    assert len(briefly.commands) >= 20
+    assert {"fit", "predict", "shard", "submit", "suggest", "export"} <= set(briefly.commands)
     assert list(pd.read_csv("pred.csv")["id"]) == list("abcde")
 
 

@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "_backends": {"gp"},
     "io": set(),
     "data": {"io"},
-    "checkpoint": {"gp"},
+    "checkpoint": {"gp", "io", "data"},
     "distributed": {"gp"},
     "training": {"gp", "io", "data", "checkpoint", "distributed"},
     "auto": {"gp", "_backends", "io", "data", "checkpoint", "distributed", "training"},
@@ -56,7 +56,7 @@ def test_the_mathematics_knows_no_lightning_files_or_process_groups():
 
 
 def test_stored_models_and_plans_need_no_lightning():
-    modules = ["checkpoint.storage", "auto.stored", "auto.selection.candidates", "auto.warm_start"]
+    modules = ["checkpoint.storage", "auto.stored", "auto.method"]
     assert "lightning" not in modules_after("; ".join(f"import prospar_lightning.{name}" for name in modules))
 
 
@@ -97,7 +97,7 @@ def test_imports_form_no_circle(folder):
     def imported(node):
         if isinstance(node, ast.ImportFrom):
             yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
-        elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        else:
             for child in ast.iter_child_nodes(node):
                 yield from imported(child)
 

@@ -7,7 +7,7 @@ from prospar_lightning.auto.stored import Stored
 
 def caveat(stored: Stored, where: str | Path) -> str | None:
     """Return what a user must know before predicting from this model, or None if it is a finished one."""
-    if not stored.description.finished:
+    if not stored.schedule.finished:
         return (
             f"{where} was saved before its fit had finished, so its predictions may be poor and its error "
             "bars are not calibrated. Use the model that was saved after the fit, such as the run's "

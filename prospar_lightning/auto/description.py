@@ -1,6 +1,6 @@
-"""All that a checkpoint says besides its tensors."""
+"""The description of a model: its shape, and the table that it was made for. Planning writes it, once."""
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,15 +8,10 @@ import numpy as np
 from prospar_lightning.auto.calibration.support import SupportShape
 from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.auto.transforms.table import Transforms
-from prospar_lightning.checkpoint.format import FORMAT_VERSION, KEY
+from prospar_lightning.checkpoint.records import columns_from_entry, holdout_as_entry, holdout_from_entry
 from prospar_lightning.data.holdout import Holdout
 from prospar_lightning.gp.warps import IDENTITY, LOGARITHM
 from prospar_lightning.io.columns import Columns
-from prospar_lightning.optim.schedules import Schedule, Stage
-
-MODEL_PREFIX = "model."
-# By the kind of held-out rows, the target, and the score's name.
-HeldOutScores = dict[str, dict[str, dict[str, float]]]
 
 
 @dataclass(frozen=True)
@@ -52,44 +47,33 @@ class Description:
     support: SupportShape
     columns: Columns
     holdout: Holdout
-    schedule: Schedule
     input_min: list[float]
     input_max: list[float]
     training_rows: int
     baselines: list[Baseline]  # for each target
     transforms: Transforms
-    finished: bool = False
-    scores: HeldOutScores = field(default_factory=dict)
-    smooth_draws: bool = True  # unless asked otherwise
+    smooth_draws: bool = True  # by default. A model that `ElboModule` trained draws as its formulas say.
     pattern: RunPattern = RunPattern()
     shared_components: int = 0  # see `Basis`
     wrong_rows: list[str] = field(default_factory=list)  # where the worst are
 
     def as_entry(self) -> dict[str, Any]:
-        return {
-            KEY: {"format_version": FORMAT_VERSION, **asdict(self), "transforms": self.transforms.as_entry()}
+        return asdict(self) | {
+            "transforms": self.transforms.as_entry(),
+            "holdout": holdout_as_entry(self.holdout),
         }
 
     @classmethod
     def from_entry(cls, entry: dict[str, Any]) -> "Description":
-        fields = {name: value for name, value in entry.items() if name != "format_version"}
-        stages = [Stage(**stage) for stage in fields["schedule"]["stages"]]
-        fields["schedule"] = fields["schedule"] | {"stages": stages}
-        fields["baselines"] = [Baseline(**line) for line in fields["baselines"]]
-        records = {
-            "support": SupportShape,
-            "columns": Columns,
-            "holdout": Holdout,
-            "schedule": Schedule,
-            "pattern": RunPattern,
+        records: dict[str, Any] = {
+            "support": SupportShape(**entry["support"]),
+            "columns": columns_from_entry(entry["columns"]),
+            "holdout": holdout_from_entry(entry["holdout"]),
+            "baselines": [Baseline(**line) for line in entry["baselines"]],
+            "transforms": Transforms.from_entry(entry["transforms"]),
+            "pattern": RunPattern(**entry["pattern"]),
         }
-        fields |= {name: record(**fields.get(name, {})) for name, record in records.items()}
-        # Earlier releases had only the transforms that the columns declare.
-        earlier, stored = (
-            replace(declared_transforms(fields["columns"]), shaped=False),
-            fields.pop("transforms", None),
-        )
-        return cls(**fields, transforms=Transforms.from_entry(stored) if stored else earlier)
+        return cls(**entry | records)
 
     def outside(self, x: np.ndarray) -> np.ndarray:
         """Which cells lie outside the training range. That of an angle may run across its seam."""

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from prospar_lightning.auto.blend.outputs import recipe_of
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.recipe import Sizing
-from prospar_lightning.auto.timetable import Entry, timetable
 
 # With fewer rows than this, a step's fixed cost outweighs them. For a GPU that is an estimate, from the
 # launches that docs/cluster.md counts.
@@ -16,9 +15,8 @@ ROWS_TO_FILL = {"cpu": 512, "cuda": 4096}
 def default_batch_size(members: Iterable[str], sizing: Sizing) -> int | None:
     """None if none of them trains."""
     recipes = kinds.recipes()
-    sized = {name: recipes[name].sized(sizing) for name in map(recipe_of, members) if name in recipes}
-    entries = {name: Entry(recipe) for name, recipe in sized.items() if recipe.trained}
-    return timetable(entries, sizing.rows, None, False, sizing.rows).batch_size if entries else None
+    sized = [recipes[name].sized(sizing) for name in map(recipe_of, members) if name in recipes]
+    return max((recipe.batch_size(sizing.rows) for recipe in sized if recipe.trained), default=None)
 
 
 def advice(members: list[str], sizing: Sizing, batch_size: int | None, ranks: int, device: str) -> str | None:

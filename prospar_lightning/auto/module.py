@@ -1,50 +1,64 @@
 """`ProSparModule`, the LightningModule that runs the automatic fit."""
 
+import logging
+import math
+import time
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback
 from lightning.pytorch.utilities import move_data_to_device
-from torch import Tensor
+from torch import Tensor, nn
 
-from prospar_lightning.auto import preparation
+from prospar_lightning.auto import filling, limits, loaders, timing
 from prospar_lightning.auto.blend.outputs import Model, ModelPosterior
-from prospar_lightning.auto.callbacks.best import KeepBest
-from prospar_lightning.auto.callbacks.calibrating import Calibrate
-from prospar_lightning.auto.callbacks.pacing import Pace
-from prospar_lightning.auto.callbacks.timing import KeepTime
+from prospar_lightning.auto.callbacks.running import RunRounds
 from prospar_lightning.auto.caveats import caveat
 from prospar_lightning.auto.description import Description
+from prospar_lightning.auto.fit import Fit
+from prospar_lightning.auto.logged_scores import by_name
 from prospar_lightning.auto.members.member import BatchSizes, Loss
+from prospar_lightning.auto.members.recipe import Sizing
+from prospar_lightning.auto.method import automatic_fit
 from prospar_lightning.auto.options import ModelOptions
-from prospar_lightning.auto.scores import by_name
+from prospar_lightning.auto.plan import Run
+from prospar_lightning.auto.schedule import Schedule
 from prospar_lightning.auto.steps import StageOptimizer, idle_parameters, parameter_groups
-from prospar_lightning.auto.stored import Stored, finished_entries, restore
-from prospar_lightning.checkpoint.format import is_plain
+from prospar_lightning.auto.stored import Stored, restore, use_given_settings
+from prospar_lightning.auto.warm_start import WarmStart
+from prospar_lightning.checkpoint.format import KEY, is_plain
 from prospar_lightning.checkpoint.storage import upgraded
+from prospar_lightning.checkpoint.tiles import TILES
 from prospar_lightning.data.batch import Batch, QueryBatch
 from prospar_lightning.distributed.team import ranks_as_team
 from prospar_lightning.errors import CheckpointWarning, ProSparError
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.threads import limit_threads_after_fork
-from prospar_lightning.io.tables.reader import Block
-from prospar_lightning.optim.budget import Clock
 from prospar_lightning.optim.schedules import Stage
+from prospar_lightning.team import ALONE, Team
+from prospar_lightning.training import internals
 from prospar_lightning.training.datamodule import ProSparDataModule
+from prospar_lightning.training.devices import check_device
 from prospar_lightning.training.exit_on_failure import LeaveOnFailure
 from prospar_lightning.training.full_precision import FullPrecision
-from prospar_lightning.training.internals import QuickHooks, has_trainer
 from prospar_lightning.training.metrics import Scores
 from prospar_lightning.training.profiling import drop_idle_profiler
 
+log = logging.getLogger(__name__)
 
-class ProSparModule(QuickHooks):
-    """Runs the automatic fit on a `ProSparDataModule`: it chooses, trains, blends and calibrates models.
 
-    To train a model that you have chosen, on any loader, use `ElboModule`.
+class ProSparModule(internals.QuickHooks):
+    """Runs the automatic fit: it chooses, trains, blends and calibrates models.
+
+    It takes a `ProSparDataModule`, or any loaders of `(x, y)`, whose rows it then reads into memory. To train
+    a model that you have chosen, use `ElboModule`.
+
+    A limit on the Trainer's steps or epochs sets the length of the run. With `max_epochs=-1` and no
+    `max_steps`, training ends when it no longer lowers the held-out error. Within a `max_time`, the whole fit
+    is finished. Training logs `train/loss` and, while experts train, `train/elbo`.
 
     A subclass may override `configure_optimizers`. Its optimiser then sets the learning rates.
 
@@ -68,56 +82,211 @@ class ProSparModule(QuickHooks):
         super().__init__()
         self.options = ModelOptions(num_experts=num_experts, num_inducing=num_inducing, **options)
         self.save_hyperparameters(asdict(self.options), logger=False)
-        self.warm_start = preparation.WarmStart(self.options)
+        self.warm_start = WarmStart(self.options)
         self.register_module("model", None)
-        self._description: Description | None = None
-        self.clock = Clock()
+        self._stored: Stored | None = None
+        self._data: ProSparDataModule | None = None
+        self._posterior: ModelPosterior | None = None
+        self._placeholder = (
+            nn.Parameter(torch.zeros(())),
+        )  # See `parameters`. The tuple keeps it unregistered.
+        self._displaced: list[Any] = []  # the user's data module or None, while ours stands in for it
+        self._hands_model_back = False
         self.asked_at: float | None = None  # when the command began, if that was well before the fit
+        self.show_progress: timing.Show | None = None
         self.scores = Scores()
         self.latest: dict[Stage, Loss] = {}  # the losses of the last batch
-        self._posterior: ModelPosterior | None = None
+
+    @property
+    def stored(self) -> Stored:
+        if self._stored is None:
+            raise ProSparError("There is no trained model. Give one with --ckpt_path, or fit first.")
+        return self._stored
 
     @property
     def description(self) -> Description:
-        if self._description is None:
-            raise ProSparError("There is no trained model. Give one with --ckpt_path, or fit first.")
-        return self._description
-
-    @description.setter
-    def description(self, value: Description) -> None:
-        self._description = value
+        return self.stored.description
 
     @property
-    def data(self) -> ProSparDataModule:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if not isinstance(data, ProSparDataModule):
-            raise ProSparError("ProSparModule needs a ProSparDataModule: pass it as datamodule=.")
-        return data
+    def schedule(self) -> Schedule:
+        return self.stored.schedule
 
     @property
     def batch_rows(self) -> int:
-        """For `ExpertParallelStrategy`."""
-        return self.description.schedule.batch_size
+        """The rows in a batch, by which `ExpertParallelStrategy` chooses its layout."""
+        return self.schedule.batch_size
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Predict a new observation, as `ElboModule` does. For many calls, use `load(...).as_module()`.
+
+        Args:
+            x: The inputs, (n, d). A category is given by the position of its level.
+
+        Returns:
+            The mean and the variance in float64, each (n,), or (n, t) for t targets.
+
+        Examples:
+            >>> mean, variance = trainer.lightning_module(torch.tensor([[5200.0, 0.1]]))
+        """
+        prediction = self.stored.model.frozen_posterior().predict(x.double())
+        return prediction.mean, prediction.std.square()
+
+    # Setting up
+
+    def configure_callbacks(self) -> list[Callback]:
+        limits.leave_out_weight_averaging(self.trainer)
+        return [RunRounds(), FullPrecision(), LeaveOnFailure()]
+
+    def setup(self, stage: str) -> None:
+        """Plan a new model, or get the present one ready.
+
+        Lightning does not say here whether it is about to load a checkpoint. If it does load one, that
+        replaces the new model. `prospar fit` avoids the wasted planning by calling `adopt` first.
+        """
+        self._began = self.asked_at or time.monotonic()
+        limit_threads_after_fork()
+        drop_idle_profiler(self.trainer)
+        check_device(self.trainer)
+        data = internals.active_datamodule(self)
+        self._data = data if isinstance(data, ProSparDataModule) else None
+        if stage == "fit" and self._data is None:
+            self._data = loaders.serve_from_memory(self)
+            self._displaced = [data]
+        if stage == "fit" or self._stored:
+            with ranks_as_team(self.trainer.world_size if stage == "fit" else 1) as team:
+                self._prepare(team, self.trainer.global_step)
+
+    def _prepare(self, team: Team, done: int) -> None:
+        """Get the model and the data ready for what the Trainer is about to do, after `done` steps."""
+        fitting = self.trainer.state.fn == "fit"
+        if self._data and self._stored:
+            self._data.use_columns(self.description.columns)
+            self._data.use_holdout(self.description.holdout)
+        if fitting:
+            self._begin_fit(team, done)
+        self.scores = Scores(len(self.description.columns.targets))
+        for member in self.model.members.values():
+            member.use_kernels(self.options.fused, self.description.training_rows)
+            member.to(torch.float32 if fitting and self.trainer.precision == "32-true" else torch.float64)
+        if not any(member.parameter_groups() for member in self.model.members.values()):
+            # Lightning and DDP want something to train.
+            next(self.model.parameters()).requires_grad_(fitting)
+
+    def _begin_fit(self, team: Team, done: int) -> None:
+        """Run the method up to its first round of training, and leave the rest to `RunRounds`."""
+        trainer, data, is_new = self.trainer, self._data, self._stored is None
+        assert data is not None
+        earlier = self.warm_start.read() if is_new else None
+        if earlier:
+            data.continue_from(earlier.description.columns, earlier.description.holdout)
+        dataset = data.training_data(team=team)
+        run = self._run_on(data, team)
+        fit = Fit(dataset, self.options, run, earlier, trainer.is_global_zero, trainer.strategy.broadcast)
+        if not is_new:
+            fit.stored = self.stored
+            use_given_settings(self.stored, self.options)
+        method = automatic_fit(fit)
+        next(method)
+        self._take(fit.stored)
+        data.use_holdout(self.description.holdout)
+        if is_new and trainer.is_global_zero:
+            self._warn_if_devices_would_idle(run)
+        (runner,) = (each for each in trainer.callbacks if isinstance(each, RunRounds))  # type: ignore[attr-defined]
+        runner.take_over(trainer, fit, method, data, self.show_progress, done)
+
+    def _run_on(self, data: ProSparDataModule, team: Team) -> Run:
+        trainer, rows = self.trainer, len(data.training_data().rows)
+        time_limit = internals.take_time_limit(trainer)
+        time_limit = math.inf if time_limit is None else time_limit
+        return Run(
+            seed=data.seed,
+            batch_size=data.given_batch_size,
+            step_limit=lambda batch_size: limits.expected_step_limit(trainer, rows, batch_size),
+            budget=timing.budget_until_training_ends(time_limit, self._began, self.show_progress),
+            reserved_seconds=timing.reserved_seconds(time_limit),
+            team=team,
+            partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
+            device=str(trainer.strategy.root_device),
+            tiles=data.folder and data.folder / TILES,
+            own_validation=bool(data.sources["val"]),
+            keep_validation_out=data.keeps_validation_out(),
+        )
+
+    def _warn_if_devices_would_idle(self, run: Run) -> None:
+        rows, options = self.description.training_rows, self.options
+        sizing = Sizing(rows, rows, run.partitions, options.given, options.effort)
+        device = self.trainer.strategy.root_device.type
+        advice = filling.advice(
+            list(self.model.members), sizing, run.batch_size, self.trainer.world_size, device
+        )
+        if advice:
+            log.warning(advice)
+
+    def configure_optimizers(self) -> Any:
+        return StageOptimizer(self.model, self.options.learning_rate_scale)
+
+    def parameters(self, recurse: bool = True) -> Iterator[nn.Parameter]:
+        """Yield the model's parameters or, before there is a model, a placeholder.
+
+        LightningCLI builds the optimiser of a config before the fit begins. `on_fit_start` gives it the real
+        parameters.
+        """
+        return iter(self._placeholder) if self._stored is None else super().parameters(recurse)
 
     def on_fit_start(self) -> None:
-        about, replica = self.description, self.data.replica()
-        rows = about.schedule.batch_size
-        self.sizes = BatchSizes(about.training_rows, rows / replica.of)
         self.groups = parameter_groups(self.model)
+        for group in (group for optimizer in self.trainer.optimizers for group in optimizer.param_groups):
+            if group["params"] and group["params"][0] is self._placeholder[0]:
+                group["params"][:] = super().parameters()
+
+    def on_fit_end(self) -> None:
+        if self._displaced:
+            self.trainer.datamodule = self._displaced.pop()  # type: ignore[attr-defined]
+
+    # Training
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """Return the sum of the losses of the members that train at this step.
 
         That of experts is minus the ELBO per row. A network has the β-NLL, and `nearest` mainly the CRPS.
         """
-        step, rows = self.global_step, self.model.basis.encode(self.model.transforms.observed(*batch))
+        assert self._data is not None
+        step, batch_size, replica = self.global_step, self.schedule.batch_size, self._data.replica()
+        rows = self.model.basis.encode(self.model.transforms.observed(*batch))
         self.latest.clear()
-        for stage in self.description.schedule.active(step):
-            self.latest[stage] = self.model.members[stage.member].loss(stage, step, rows, self.sizes)
+        for stage in self.schedule.active(step):
+            # A stage counts its stride from the start of the whole batch, however the replicas share that.
+            own = rows.pick(slice(-replica.share(batch_size).start % stage.stride, None, stage.stride))
+            sizes = BatchSizes(
+                self.description.training_rows, math.ceil(batch_size / stage.stride) / replica.of
+            )
+            self.latest[stage] = self.model.members[stage.member].loss(stage, step, own, sizes)
         losses = [loss.value for loss in self.latest.values()]
         # DDP waits for a gradient of every parameter.
         losses += [0 * parameter.sum() for parameter in self._idle_parameters()]
-        return sum(losses[1:], losses[0])
+        total = sum(losses[1:], losses[0])
+        if self._is_time_to_log():
+            self._log_losses(total)
+        return total
+
+    def _is_time_to_log(self) -> bool:
+        """Logging takes half as long as a small step, so it is done at the Trainer's interval for logs.
+
+        It is also done as each stage begins, so that a callback finds every value from the start.
+        """
+        step = self.global_step
+        every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
+        at_edge = any(step in (stage.start, stage.stop - 1) for stage in self.latest)
+        return at_edge or not self.latest or bool(every and (step + 1) % every == 0)
+
+    def _log_losses(self, total: Tensor) -> None:
+        """Log the first ELBO under train/, and any other member's terms under its own name."""
+        logged = {"train/loss": total.detach()}
+        for stage, loss in self.latest.items():
+            terms = loss.terms()
+            prefix = f"{stage.member}/" if any(f"train/{name}" in logged for name in terms) else ""
+            logged |= {f"{prefix}train/{name}": value for name, value in terms.items()}
+        self.log_dict(logged, batch_size=1)
 
     def _idle_parameters(self) -> Iterable[Tensor]:
         needed = self.trainer.world_size > 1 or not self.latest
@@ -128,51 +297,50 @@ class ProSparModule(QuickHooks):
         for parameter in self._idle_parameters():
             parameter.grad = None
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return StageOptimizer(self.model, self.options.learning_rate_scale)
-
-    def configure_callbacks(self) -> list[Callback]:
-        # In this order: a stage ends with its best weights, which are calibrated, and then the next begins.
-        return [
-            KeepTime(),
-            KeepBest(self.options.keep_best),
-            Calibrate(),
-            Pace(),
-            FullPrecision(),
-            LeaveOnFailure(),
-        ]
-
-    def setup(self, stage: str) -> None:
-        limit_threads_after_fork()
-        drop_idle_profiler(self.trainer)
-        with ranks_as_team(self.trainer.world_size if stage == "fit" else 1), self.clock.running():
-            if stage == "fit" and self._description is None:
-                self.model, self.description = preparation.plan(self)
-            if self._description is not None:
-                preparation.attach(self)
+    # Checkpoints
 
     def adopt(self, stored: Stored, where: str) -> None:
         """Take a checkpoint's model, so that no new one is planned."""
         if not self.options.warm_start:
             self.options.check_against(stored.description.members, where)
-        self.model, self.description = stored
+        self._take(stored)
+
+    def _take(self, stored: Stored) -> None:
+        self._stored = stored
+        self.model = stored.model
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(upgraded(checkpoint, "the checkpoint"))
-        if is_plain(checkpoint) and has_trainer(self) and self.trainer.state.fn == "fit":
+        running = internals.has_trainer(self)
+        if is_plain(checkpoint) and running and self.trainer.state.fn == "fit":
             raise ProSparError("An ElboModule wrote this checkpoint. Resume it with an ElboModule.")
         self.adopt(restore(checkpoint, "the checkpoint"), "the checkpoint")
         if is_plain(checkpoint):
             checkpoint["state_dict"] = self.state_dict()
-        if has_trainer(self):
-            preparation.attach(self, checkpoint.get("global_step", 0))
+        if running:
+            if self._data and self.trainer.state.fn == "fit":
+                self._data.use_seed(checkpoint.get("ProSparDataModule", {}).get("seed", self._data.seed))
+            self._prepare(ALONE, checkpoint.get("global_step", 0))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "optimizer_states" in checkpoint:
-            checkpoint.update(self.description.as_entry())
+            checkpoint[KEY] = self.stored.entry()
         else:
-            checkpoint.update(finished_entries(checkpoint["state_dict"], self.description))
+            checkpoint.update(self.stored.finished_entries(checkpoint["state_dict"]))
         checkpoint.update(move_data_to_device(checkpoint, "cpu"))
+
+    def state_dict(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:  # type: ignore[override]
+        """Return the tensors. A child process of ddp_spawn adds the model's description, for its parent."""
+        state = super().state_dict(*arguments, **keywords)
+        return {**state, KEY: self.stored.entry()} if self._hands_model_back else state
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *arguments: Any, **keywords: Any) -> Any:
+        tensors = {key: value for key, value in state_dict.items() if key != KEY}
+        if KEY in state_dict:
+            self._take(restore({KEY: state_dict[KEY], "state_dict": tensors}, "the trained model"))
+        return super().load_state_dict(tensors, *arguments, **keywords)
+
+    # Predicting
 
     def _predict(self, rows: Batch | QueryBatch) -> Predictive:
         if self._posterior is None:
@@ -183,10 +351,11 @@ class ProSparModule(QuickHooks):
 
     def _warn_if_unfinished(self) -> None:
         where = self.trainer.ckpt_path or "This model"
-        if message := caveat(Stored(self.model, self.description), where):
+        if message := caveat(self.stored, where):
             warnings.warn(message, CheckpointWarning, stacklevel=1)
 
-    def _evaluate(self, batch: Batch) -> Predictive:
+    def _evaluate(self, given: Any) -> Predictive:
+        batch = loaders.as_batch(given)
         prediction = self._predict(batch)
         self.scores.update(prediction, batch.targets)
         return prediction
@@ -203,11 +372,11 @@ class ProSparModule(QuickHooks):
     def test_step(self, batch: Batch, batch_idx: int) -> Predictive:
         return self._evaluate(batch)
 
-    def predict_step(self, batch: tuple[QueryBatch, Block], batch_idx: int) -> Predictive:
-        """What `Trainer.predict` gives for each batch of n rows.
+    def predict_step(self, batch: Any, batch_idx: int) -> Predictive:
+        """Predict a batch of n rows, for `Trainer.predict`.
 
         Args:
-            batch: From the data module.
+            batch: One from `ProSparDataModule`, or the inputs (n, d), alone or followed by targets.
             batch_idx: Its number.
 
         Returns:
@@ -219,8 +388,10 @@ class ProSparModule(QuickHooks):
             >>> first, *_ = trainer.predict(module, datamodule=data)
             >>> lower, upper = first.interval(0.9)
         """
-        query, _ = batch
-        return self._predict(query)
+        query = batch[0] if isinstance(batch, tuple | list) else batch
+        return self._predict(
+            query if isinstance(query, QueryBatch) else QueryBatch(loaders.as_matrix(query), None)
+        )
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -229,4 +400,8 @@ class ProSparModule(QuickHooks):
         self._log_scores("test")
 
     def teardown(self, stage: str) -> None:
-        self._posterior, self.latest = None, {}
+        self._posterior = None
+        self._data = None
+        self.latest = {}
+        self.show_progress = None
+        self._hands_model_back = stage == "fit" and internals.runs_in_child_process(self.trainer)

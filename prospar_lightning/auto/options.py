@@ -1,10 +1,9 @@
-"""The model's options, each declared once. Whatever is left out is the plan's to choose."""
+"""The options of the automatic fit. The command line, the estimator and the reference are made from them."""
 
 import math
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
-from pathlib import Path
-from typing import Any
+import re
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, TypeVar
 
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.experts.recipes import SETTINGS
@@ -12,10 +11,12 @@ from prospar_lightning.auto.members.recipe import given_settings_go_to
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.gp.names import KERNELS
 
+Class = TypeVar("Class", bound=type)
+
 
 @dataclass(eq=False, repr=False)
 class CommonOptions:
-    """Those that the estimator has too."""
+    """The options that the estimator has too. `ModelOptions` describes them."""
 
     num_experts: int | None = None
     num_inducing: int | None = None
@@ -62,7 +63,7 @@ class ModelOptions(CommonOptions):
         calibrate: Fit the error bars to held-out rows.
         screen_rows: Name rows that disagree with all around them, and give them no weight.
         log_inputs: Put an input that spans decades on a log scale, if that fits better.
-        keep_best: End with the weights that did best on the held-out rows.
+        keep_best: Undo a round of training that raised the error on the held-out rows.
         fused: Use the compiled kernels on a CPU.
     """
 
@@ -135,15 +136,11 @@ class ModelOptions(CommonOptions):
                 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class Run:
-    """What the trainer and the data options allow."""
-
-    seed: int = 0
-    batch_size: int | None = None
-    step_limit: Callable[[int], int | None] = lambda batch_size: None  # noqa: E731
-    partitions: int = 1
-    device: str = "cpu"
-    tiles: Path | None = None  # the folder for stored rows that do not fit in memory
-    own_validation: bool = False  # the user's validation rows stand for the questions to come
-    keep_validation_out: bool = False  # the user set them aside, so not even an exact GP learns them
+def documents_common_options(cls: Class) -> Class:
+    """Put the descriptions of the `CommonOptions` at the start of the arguments in a class's docstring."""
+    if cls.__doc__ and ModelOptions.__doc__:  # Python's -OO removes docstrings.
+        names = "|".join(field.name for field in fields(CommonOptions))
+        # An entry goes on for as long as the lines are indented further than its first.
+        entries = re.finditer(rf"^( +)({names}): .*\n(\1 .*\n)*", ModelOptions.__doc__, re.MULTILINE)
+        cls.__doc__ = cls.__doc__.replace("Args:\n", "Args:\n" + "".join(entry[0] for entry in entries), 1)
+    return cls

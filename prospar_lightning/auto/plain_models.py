@@ -13,18 +13,18 @@ from prospar_lightning.auto.blend.outputs import Model
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.description import Description, declared_transforms
 from prospar_lightning.auto.members.experts.plain import as_member
+from prospar_lightning.auto.schedule import Schedule
 from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.checkpoint.format import KEY
-from prospar_lightning.data.holdout import Holdout
+from prospar_lightning.checkpoint.records import columns_from_entry, holdout_from_entry
 from prospar_lightning.gp.prospar import stored
 from prospar_lightning.io.columns import Columns
-from prospar_lightning.optim.schedules import Schedule
 
 MEMBER_NAME = "experts"
 
 
-def as_blend(checkpoint: Mapping[str, Any], where: str | Path) -> tuple[Model, Description]:
-    """Return the blend and its description. A model with a class of the user's own is refused."""
+def as_blend(checkpoint: Mapping[str, Any], where: str | Path) -> tuple[Model, Description, Schedule]:
+    """Return the blend and what describes it. A model with a class of the user's own is refused."""
     entry, state = checkpoint[KEY], checkpoint["state_dict"]
     own_state = {key.removeprefix("gp."): value for key, value in state.items() if key.startswith("gp.")}
     # A trial without memory comes first, so that a false description cannot claim all there is.
@@ -35,7 +35,7 @@ def as_blend(checkpoint: Mapping[str, Any], where: str | Path) -> tuple[Model, D
     gp = stored.rebuild(entry["gp"], where).to(own_state["log_noise"].dtype)
     gp.load_state_dict(own_state)
 
-    columns = Columns(**entry["columns"]) if entry["columns"] else Columns.by_position(gp.num_inputs)
+    columns = columns_from_entry(entry["columns"]) if entry["columns"] else Columns.by_position(gp.num_inputs)
     model = Model(Support.none(gp.num_inputs), Basis(1, 1), declared_transforms(columns))
     model.add(MEMBER_NAME, as_member(gp))
     model.mixings[0].target_variance.copy_(gp.scaling.y_scale**2)
@@ -43,20 +43,17 @@ def as_blend(checkpoint: Mapping[str, Any], where: str | Path) -> tuple[Model, D
     input_range = state["input_range"].double()
     if input_range.isnan().any():
         input_range = torch.stack(gp.inducing_points().flatten(0, 1).aminmax(dim=0))
-    steps = checkpoint.get("global_step", 0)
     description = Description(
         members=model.architecture(),
         components=1,
         support=model.support.shape,
         columns=columns,
-        holdout=Holdout(**checkpoint.get("ProSparDataModule", {}).get("holdout", {})),
-        schedule=Schedule(steps, batch_size=1, stages=[]),
+        holdout=holdout_from_entry(checkpoint.get("ProSparDataModule", {}).get("holdout", {})),
         input_min=input_range[0].tolist(),
         input_max=input_range[1].tolist(),
         training_rows=1,  # The count only serves to train a member further, which a warm start does anew.
         baselines=[],
         transforms=model.transforms,
-        finished=gp.is_initialized,
         smooth_draws=False,
     )
-    return model, description
+    return model, description, Schedule(batch_size=1, finished=gp.is_initialized)

@@ -1,49 +1,48 @@
-"""From the user's options and the data to a starting model, and everything its checkpoint will say."""
+"""A model in the making: what its members start from, and the description that its checkpoint will hold."""
 
 import logging
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from pathlib import Path
 
 import numpy as np
 import torch
 
 from prospar_lightning.auto.blend.blend import Mixing
-from prospar_lightning.auto.blend.outputs import Model, component_of, member_name
+from prospar_lightning.auto.blend.outputs import Model, member_name
+from prospar_lightning.auto.calibration.calibrator import Calibrator
 from prospar_lightning.auto.calibration.curves import left_out_curve_scores
 from prospar_lightning.auto.calibration.finding_support import feature_box, fitted_support, input_ranges
-from prospar_lightning.auto.calibration.fitting import fit_curve
-from prospar_lightning.auto.calibration.support import Support
-from prospar_lightning.auto.calibration.validation import (
+from prospar_lightning.auto.calibration.scores import (
     ALL_TARGETS,
     LEFT_OUT_ROWS,
+    HeldOutScores,
     component_label,
-    component_scores,
-    cross_validated,
+    record_scores,
 )
-from prospar_lightning.auto.description import Baseline, Description, HeldOutScores
-from prospar_lightning.auto.holdout.holdout import how_it_is_cross_validated, what_is_held_out
-from prospar_lightning.auto.holdout.rows import all_rows, count_points, split_rows
+from prospar_lightning.auto.calibration.support import Support
+from prospar_lightning.auto.description import Baseline, Description
+from prospar_lightning.auto.holdout.choosing import how_it_is_cross_validated, what_is_held_out
+from prospar_lightning.auto.holdout.rows import all_rows, split_rows
 from prospar_lightning.auto.members.exact.shared import shared_components
-from prospar_lightning.auto.members.member import Member, Task
+from prospar_lightning.auto.members.member import Task
 from prospar_lightning.auto.members.recipe import Sizing
-from prospar_lightning.auto.options import ModelOptions, Run
+from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.pattern import run_pattern
-from prospar_lightning.auto.screening import Screened, screened
+from prospar_lightning.auto.schedule import Entry, first_round
 from prospar_lightning.auto.stored import Stored
-from prospar_lightning.auto.timetable import Entry, timetable
+from prospar_lightning.auto.table import Table
 from prospar_lightning.auto.transforms.basis import Basis
-from prospar_lightning.auto.transforms.choosing import chosen_transforms
-from prospar_lightning.auto.transforms.table import Transforms
 from prospar_lightning.checkpoint.tiles import DiskStore
-from prospar_lightning.data.datasets import Dataset
-from prospar_lightning.data.holdout import Holdout
+from prospar_lightning.data.holdout import Groups, Holdout, Patches
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.bulk import Store
 from prospar_lightning.gp.observations import Observations, Split
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.hashing import row_hashes
-from prospar_lightning.optim.budget import clock
-from prospar_lightning.team import team
+from prospar_lightning.optim.budget import UNLIMITED, Budget
+from prospar_lightning.team import ALONE, Team
 
 log = logging.getLogger(__name__)
 
@@ -51,28 +50,39 @@ BASELINE_CELLS = 2**23
 SHARED_TIME_SHARE = 0.1
 
 
+@dataclass(frozen=True, kw_only=True)
+class Run:
+    """What the Trainer and the data options allow a fit."""
+
+    seed: int = 0
+    batch_size: int | None = None  # the user's
+    step_limit: Callable[[int], int | None] = lambda batch_size: None  # noqa: E731
+    budget: Budget = UNLIMITED  # until training must end
+    reserved_seconds: float = 0.0  # between that and the time limit
+    team: Team = ALONE
+    partitions: int = 1
+    device: str = "cpu"
+    tiles: Path | None = None  # the folder for stored rows that do not fit in memory
+    own_validation: bool = False  # The user's validation rows stand for the predictions to come.
+    keep_validation_out: bool = False  # The user set them aside, so not even an exact GP learns them.
+
+
 class Plan:
-    """A model in the making. Members are added to it, and `finish` lays out their training."""
+    """Holds the rows as members see them. Members are added to its `model`, and `finish` completes it.
+
+    A warm start passes the earlier model's `basis`.
+    """
 
     def __init__(
-        self,
-        data: Dataset,
-        holdout: Holdout,
-        options: ModelOptions,
-        run: Run,
-        transforms: Transforms,
-        basis: Basis | None = None,
+        self, table: Table, holdout: Holdout, options: ModelOptions, run: Run, basis: Basis | None = None
     ) -> None:
-        """With the `basis` of an earlier model, its transforms stay too."""
-        self.wrong = screened(data, transforms, options.store_rows) if options.screen_rows else Screened()
-        holdout = replace(holdout, wrong_rows=self.wrong.hashes)
-        self.data, self.holdout, self.options, self.run = data, holdout, options, run
-        columns = data.columns
-        if basis is None:
-            transforms = chosen_transforms(
-                data, data.sample[~holdout.is_wrong(data.sample, columns)], transforms, options.log_inputs
-            )
-        self.transforms, categories = transforms, transforms.inputs.categories
+        self.data = data = table.data
+        self.transforms = transforms = table.transforms
+        self.wrong = table.wrong
+        self.holdout = holdout
+        self.options = options
+        self.run = run
+        columns, categories = data.columns, transforms.inputs.categories
         self.as_read = as_read = split_rows(data, holdout, transforms)
         _require_values(as_read.learned(released=False), columns.targets)
         self.baselines = _linear_fits(as_read.learned(released=True), categories)
@@ -82,7 +92,9 @@ class Plan:
 
         # Copies of a row are no further evidence.
         self.rows = round(len(data.rows) * self.found.learned(released=True).rows / len(data.sample))
-        self.sizing = Sizing(self.rows, count_points(data), run.partitions, options.given, options.effort)
+        self.sizing = Sizing(
+            self.rows, table.points, run.partitions, options.given, options.effort, len(categories)
+        )
         self.support = Support.none(len(categories))
         if options.calibrate:
             self.support = fitted_support(
@@ -104,12 +116,13 @@ class Plan:
             stream=all_rows(data, holdout, transforms, self.basis) if sampled else (),
             streamed_rows=len(data.rows_before_holdout or data.rows),
             # Files let ranks build the tiles together, and spare each a copy.
-            store=partial(DiskStore, run.tiles)
-            if run.tiles and sampled and (len(data.at_hand) < len(data.rows) or team().size > 1)
+            store=partial(DiskStore, run.tiles, run.team)
+            if run.tiles and sampled and (len(data.at_hand) < len(data.rows) or run.team.size > 1)
             else Store,
         )
         self.model = self.empty_model()
-        self.entries: dict[str, Entry] = {}
+        self.errors: dict[str, float] = {}  # those of the members' trials, if they had any
+        self.entries: dict[str, Entry] = {}  # the members that are to be trained
 
     @property
     def components(self) -> range:
@@ -131,23 +144,23 @@ class Plan:
             mixing.target_variance.copy_(scaling.y_scale**2)
         return model
 
-    def add(self, model: Model, name: str, member: Member) -> None:
-        """With the calibration that it brings, if any."""
-        (model.add_calibrated if self.options.calibrate else model.add)(name, member)
-
     def finish(self) -> Stored:
+        """Lay out the first round of training, and return the model with all that describes it."""
         self._share_further_components()
+        self._return_needless_patches()
         data, model, run = self.data, self.model.cpu(), self.run
-        if self.holdout.holes and all(member.trains_on_left_out for member in model.members.values()):
-            self.holdout = replace(self.holdout, patch_gain=[], patch_centres=[], patch_radii=[])
-            model.support = model.support.without_sites()
         self._say_what_is_held_out()
-        holdout = self.holdout
-        if not self.entries:
-            holdout = replace(holdout, group_share=0.0, patch_centres=[], patch_radii=[])
-        schedule = timetable(
-            self.entries, len(data.rows), run.batch_size, holdout.holds_out_groups, self.rows
+        holdout = self.holdout if self.entries else _without_held_out_groups(self.holdout)
+        schedule = first_round(
+            self.entries,
+            len(data.rows),
+            self.rows,
+            run.batch_size,
+            holds_groups_out=holdout.groups is not None and bool(self.found.in_held_group.any()),
+            step_limit=run.step_limit,
+            may_end_early=data.val is not None,
         )
+        schedule.errors = self.errors
         low, high = input_ranges(data, self.transforms.inputs)
         about = Description(
             members=model.architecture(),
@@ -158,15 +171,24 @@ class Plan:
             support=model.support.shape,
             columns=data.columns,
             holdout=holdout,
-            schedule=schedule.stretched(run.step_limit(schedule.batch_size) or schedule.steps),
             input_min=low,
             input_max=high,
             training_rows=self.rows,
             baselines=self.baselines,
             transforms=self.transforms,
-            scores=self._cross_validation_scores(),
         )
-        return Stored(model, about)
+        return Stored(model, about, schedule, self._calibrate_by_cross_validation())
+
+    def _return_needless_patches(self) -> None:
+        """Let the held-out patches join the training rows at once if only `nearest` has won.
+
+        It imitates holes by itself while it trains. Holding the patches out all the same made the fits of
+        earth-tracks and modis 16 to 24% slower, and their CRPS 1.02 and 0.99 times as high.
+        """
+        kinds = {member.architecture()["kind"] for member in self.model.members.values()}
+        if self.holdout.holes and kinds == {"nearest"}:
+            self.holdout = replace(self.holdout, groups=None)
+            self.model.support = self.model.support.without_sites()
 
     def _share_further_components(self) -> None:
         model, basis = self.model, self.basis
@@ -178,13 +200,13 @@ class Plan:
                 if self.task.keep_validation_out
                 else self.as_read
             )
-            with clock().part(SHARED_TIME_SHARE, "Fitting further components"):
-                basis, member = shared_components(rows, basis, self.support, self.task.categories)
+            budget = self.run.budget.share(SHARED_TIME_SHARE, "Fitting further components")
+            basis, member = shared_components(rows, basis, self.support, self.task.categories, budget)
             if member:
                 model.basis = basis
                 model.mixings.append(Mixing())
                 model.mixings[-1].target_variance.copy_(self.basis.cut.sum() / basis.squares()[-1].sum())
-                self.add(model, member_name("exact", basis.own), member)
+                model.add(member_name("exact", basis.own), member)
         kept = 1 - float((basis.cut / basis.scale**2).mean())
         log.info(
             f"The {len(basis.shift):,} targets are compressed to {len(basis.loadings)} component(s), which "
@@ -192,24 +214,24 @@ class Plan:
             f"{kept:.3%} of their variance. The rest counts in the error bars."
         )
 
-    def _cross_validation_scores(self) -> HeldOutScores:
-        """Take the shape of errors from self-calibrated members, and the scores of those that stand alone."""
+    def _calibrate_by_cross_validation(self) -> HeldOutScores:
+        """Calibrate the members that have cross-validated themselves, and return the scores that follow.
+
+        This cannot wait until the end of the run, since a checkpoint does not keep their predictions.
+        """
         scores: HeldOutScores = {}
         model = self.model
         if self.basis.compressed and not self.entries and self.found.rows.rows > 1:
             scores[LEFT_OUT_ROWS] = {ALL_TARGETS: left_out_curve_scores(model, self.as_read.rows)}
-        for name, member in model.members.items():
-            component, found, member.cross_validation = component_of(name), member.cross_validation, None
-            blend = model.blend(component)
-            for kind, held in found.held_out.items() if found and not self.basis.compressed else []:
-                prediction = cross_validated(held)
-                if kind == "rows" and self.options.calibrate:
-                    blend.mixing.curve.copy_(fit_curve(prediction.standardize(held.rows.y)))
-                if blend.self_calibrated():
-                    own = component_scores(
-                        prediction._replace(curve=blend.mixing.curve), held.rows.y, model, component
-                    )
-                    scores.setdefault(f"{kind}, left out in turn", {})[self.label(component)] = own
+        for component in range(len(model.mixings)):
+            for name in model.blend(component).members.keys() - self.entries.keys():
+                calibrator = Calibrator(model.blend(component, only=[name]), held_out={})
+                if self.options.calibrate:
+                    calibrator.calibrate_members()
+                    calibrator.calibrate_gaps(self.found.rows.x)
+                    calibrator.calibrate_blend()
+                if len(model.blend(component).members) == 1 and not self.basis.compressed:
+                    record_scores(scores, calibrator.predictions(), model, component, self.data.columns)
         return scores
 
     def _say_what_is_held_out(self) -> None:
@@ -220,6 +242,17 @@ class Plan:
             log.info(how_it_is_cross_validated(self.holdout, columns, repeats))
         elif self.data.val and not self.run.own_validation:
             log.info(what_is_held_out(self.found, self.holdout, columns, len(self.data.val), repeats))
+
+
+def _without_held_out_groups(holdout: Holdout) -> Holdout:
+    """Return the rules for a model that trains nothing. They still say what the groups are."""
+    if isinstance(holdout.groups, Groups):
+        return replace(holdout, groups=replace(holdout.groups, share=0.0))
+    return (
+        replace(holdout, groups=Patches(holdout.groups.gain))
+        if isinstance(holdout.groups, Patches)
+        else holdout
+    )
 
 
 def _require_values(rows: Observations, targets: list[str]) -> None:

@@ -17,7 +17,7 @@ from prospar_lightning.data.sources import sample_rows
 from prospar_lightning.gp.exact.outliers import wrong_rows
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.io.columns import Columns, listing
-from prospar_lightning.optim.budget import clock
+from prospar_lightning.optim.budget import Budget
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +37,8 @@ class _Wrong(NamedTuple):
     fault: str
 
 
-def screened(data: Dataset, transforms: Transforms, with_values: bool) -> Screened:
-    """`with_values` allows the names to tell what the rows hold."""
+def screened(data: Dataset, transforms: Transforms, with_values: bool, budget: Budget) -> Screened:
+    """Find the wrong rows and warn of them. `with_values` lets a checkpoint keep what those rows hold."""
     columns = data.columns
     found: dict[float, _Wrong] = {}
     for block in _blocks(data):
@@ -51,8 +51,8 @@ def screened(data: Dataset, transforms: Transforms, with_values: bool) -> Screen
         for warp, (name, positions, own) in zip(
             cycle(transforms.warps), _targets(rows, columns), strict=False
         ):
-            with clock().part(TIME_SHARE / min(len(columns.targets), MAX_SEPARATE)):
-                wrong, expected = wrong_rows(own, transforms.inputs.categories)
+            share = budget.share(TIME_SHARE / min(len(columns.targets), MAX_SEPARATE))
+            wrong, expected = wrong_rows(own, transforms.inputs.categories, share)
             for row, has, others in zip(block[positions[wrong].numpy()], own.y[wrong], expected, strict=True):
                 said = f"{warp.inverse(has):.6g}, not about {warp.inverse(others):.4g}"
                 found[float(columns.row_hashes(row[None])[0])] = _Wrong(

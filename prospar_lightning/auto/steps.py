@@ -7,7 +7,7 @@ from torch import Tensor
 from prospar_lightning.auto.blend.blend import Members
 from prospar_lightning.auto.blend.outputs import recipe_of
 from prospar_lightning.auto.members.member import ParameterGroup
-from prospar_lightning.optim.schedules import Schedule, Stage
+from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.optim.soap import Soap
 
 # A member's name or, for a shared part, its recipe's; and the part.
@@ -50,7 +50,8 @@ class StageOptimizer(Soap):
         super().__init__([{"params": group.parameters} for _, group in groups], matrices)
         self.owners = [(owner, rate_scale * group.rate) for owner, group in groups]
 
-    def pace(self, schedule: Schedule, step: int) -> None:
-        rates = {_owner(s.member, s.part, s.shared): s.rate_at(step) for s in schedule.active(step)}
+    def pace(self, active: list[Stage], step: int) -> None:
+        """Set the learning rates for this step. Parts without an `active` stage get a rate of zero."""
+        rates = {_owner(s.member, s.part, s.shared): s.rate_at(step) for s in active}
         for (owner, factor), group in zip(self.owners, self.param_groups, strict=True):
             group["lr"] = factor * rates.get(owner, 0.0)

@@ -1,7 +1,8 @@
-"""A trained blend with its description, and the way between it and a checkpoint's entries."""
+"""A trained blend with all that describes it, and the way between it and a checkpoint's entries."""
 
+import copy
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,42 +10,74 @@ from typing import Any, NamedTuple
 import torch
 
 from prospar_lightning.auto.blend.outputs import Model
+from prospar_lightning.auto.calibration.scores import HeldOutScores
 from prospar_lightning.auto.calibration.support import Support
-from prospar_lightning.auto.description import MODEL_PREFIX, Description
+from prospar_lightning.auto.description import Description
+from prospar_lightning.auto.members.kinds import stored_recipes
+from prospar_lightning.auto.members.recipe import given_settings_go_to
+from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.plain_models import as_blend
+from prospar_lightning.auto.schedule import LATER_RATE, Schedule
 from prospar_lightning.auto.transforms.basis import Basis
-from prospar_lightning.checkpoint.format import KEY, is_plain
+from prospar_lightning.checkpoint.compat.models import complete_model
+from prospar_lightning.checkpoint.format import FORMAT_VERSION, KEY, is_plain
 from prospar_lightning.checkpoint.storage import damaged, reporting_damage, upgraded
 from prospar_lightning.gp.bulk import bulks_in
 
+MODEL_PREFIX = "model."
+
 
 class Stored(NamedTuple):
+    """All that a checkpoint of the automatic fit holds, apart from Lightning's own state."""
+
     model: Model
-    description: Description
+    description: Description  # Planning writes it, and it then stays as it is.
+    schedule: Schedule  # Training moves it on.
+    scores: HeldOutScores  # Calibration fills them in.
+
+    def entry(self) -> dict[str, Any]:
+        """Return the checkpoint's entry under `KEY`, which has everything but the model's tensors."""
+        # Cokriging may have added a member since the description was written.
+        description = replace(self.description, members=self.model.architecture())
+        return {
+            "format_version": FORMAT_VERSION,
+            **description.as_entry(),
+            "schedule": asdict(self.schedule),
+            "scores": copy.deepcopy(self.scores),
+        }
+
+    def finished_entries(self, state: Mapping[str, torch.Tensor]) -> dict[str, Any]:
+        """Return a checkpoint's `state_dict` and entry, without the members that earned no weight."""
+        entry, kept = self.entry(), self.model.weights()
+        dropped = tuple(
+            f"{MODEL_PREFIX}{group}.{name}."
+            for name in entry["members"].keys() - kept.keys()
+            for group in ("members", "shares")
+        )
+        entry["members"] = {name: entry["members"][name] for name in kept}
+        schedule = entry["schedule"]
+        schedule["stages"] = [stage for stage in schedule["stages"] if stage["member"] in kept]
+        state = {key: value.cpu() for key, value in state.items() if not key.startswith(dropped)}
+        return {"state_dict": state, KEY: entry}
+
+    def finished_checkpoint(self) -> dict[str, Any]:
+        """Return a checkpoint without what resuming needs. Lightning's loader wants a version of its own."""
+        entries = self.finished_entries(self.model.state_dict(prefix=MODEL_PREFIX))
+        return entries | {"pytorch-lightning_version": version("lightning")}
 
 
-def finished_entries(state: Mapping[str, torch.Tensor], description: Description) -> dict[str, Any]:
-    """The state and description of a model without the members that earned no weight."""
-    kept = {
-        name: sizes
-        for name, sizes in description.members.items()
-        if state[f"{MODEL_PREFIX}shares.{name}.weight"]
-    }
-    dropped = tuple(
-        f"{MODEL_PREFIX}{group}.{name}."
-        for name in description.members.keys() - kept
-        for group in ("members", "shares")
-    )
-    stages = [stage for stage in description.schedule.stages if stage.member in kept]
-    description = replace(description, members=kept, schedule=replace(description.schedule, stages=stages))
-    state = {key: value.cpu() for key, value in state.items() if not key.startswith(dropped)}
-    return {"state_dict": state, **description.as_entry()}
-
-
-def finished_checkpoint(model: Model, description: Description) -> dict[str, Any]:
-    """A model alone, without what resuming needs. Lightning's loader wants a version of its own."""
-    entries = finished_entries(model.state_dict(prefix=MODEL_PREFIX), description)
-    return entries | {"pytorch-lightning_version": version("lightning")}
+def use_given_settings(stored: Stored, options: ModelOptions) -> None:
+    """Have a resumed run train its experts with the learning rate and the dropout that the user now gives."""
+    schedule, given = stored.schedule, options.given
+    changed = given_settings_go_to(stored_recipes(stored.description.members))
+    rate_share = LATER_RATE if schedule.start else 1.0
+    settings = {"expert_dropout": given["expert_dropout"]} if "expert_dropout" in given else {}
+    if "learning_rate" in given:
+        settings["learning_rate"] = rate_share * given["learning_rate"]
+    schedule.stages = [
+        replace(stage, **settings) if stage.member in changed and not stage.shared else stage
+        for stage in schedule.stages
+    ]
 
 
 def _empty_model(about: Description) -> Model:
@@ -60,9 +93,13 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
     checkpoint = upgraded(checkpoint, where)
     if is_plain(checkpoint):
         with reporting_damage(where):
-            return Stored(*as_blend(checkpoint, where))
+            return Stored(*as_blend(checkpoint, where), scores={})
     with reporting_damage(where):
-        about = Description.from_entry(checkpoint[KEY])
+        entry = dict(checkpoint[KEY])
+        del entry["format_version"]
+        schedule = Schedule.from_entry(entry.pop("schedule"))
+        scores = copy.deepcopy(entry.pop("scores"))
+        about = Description.from_entry(entry)
         state = {key.removeprefix(MODEL_PREFIX): value for key, value in checkpoint["state_dict"].items()}
         # A trial without memory first, so that a false description cannot claim all there is.
         with torch.device("meta"):
@@ -79,4 +116,5 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
         bulk.where = str(where)
     if not model.is_finite() or not all(blend.weights() for blend in model.blends()):
         raise damaged(where)
-    return Stored(model, about)
+    complete_model(model.members.values())
+    return Stored(model, about, schedule, scores)

@@ -3,26 +3,25 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
 from functools import partial
 
 import torch
 
-from prospar_lightning.auto.blend.outputs import component_of
+from prospar_lightning.auto.blend.outputs import component_of, recipe_of
 from prospar_lightning.auto.calibration.finding_support import feature_box
-from prospar_lightning.auto.holdout.holdout import within
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.member import Member, Task
 from prospar_lightning.auto.members.recipe import given_settings_go_to
-from prospar_lightning.auto.options import ModelOptions, Run
-from prospar_lightning.auto.plan import Plan
-from prospar_lightning.auto.selection.candidates import plan_new
-from prospar_lightning.auto.stored import Stored
-from prospar_lightning.auto.timetable import Entry
+from prospar_lightning.auto.options import ModelOptions
+from prospar_lightning.auto.plan import Plan, Run
+from prospar_lightning.auto.schedule import Entry
+from prospar_lightning.auto.stored import Stored, restore
+from prospar_lightning.auto.table import prepare_table
+from prospar_lightning.checkpoint.storage import read_checkpoint
 from prospar_lightning.data.batch import batch_of
 from prospar_lightning.data.datasets import Dataset
-from prospar_lightning.optim.budget import clock
-from prospar_lightning.team import team
+from prospar_lightning.data.holdout import Groups, Holdout, LatestDates, ListedRows, Patches
 
 log = logging.getLogger(__name__)
 
@@ -36,17 +35,41 @@ PROBED_CELLS = 200_000
 SPAN_MARGIN = 0.2
 
 
-def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -> Stored:
-    model, old = earlier
-    members = {name: model.members[name] for name in model.weights() if component_of(name) < model.basis.own}
-    if reason := _reason_to_start_afresh(data, run, earlier):
+@dataclass
+class WarmStart:
+    """Holds the model to continue from, if there is one."""
+
+    options: ModelOptions
+    stored: Stored | None = None
+
+    def use(self, stored: Stored, where: str) -> None:
+        self.options.check_against(stored.description.members, where)
+        self.stored = stored
+
+    def read(self) -> Stored | None:
+        """Return the model. If the options name its file, that is read on first use."""
+        path = self.options.warm_start
+        if path and self.stored is None:
+            self.use(restore(read_checkpoint(path), path), path)
+        return self.stored
+
+
+def can_continue(data: Dataset, run: Run, earlier: Stored) -> bool:
+    """Return whether the earlier model is worth continuing on these rows. If it is not, say why."""
+    reason = _reason_to_start_afresh(data, run, earlier)
+    if reason:
         log.info(f"{reason}, so a new model is fitted.")
-        return plan_new(data, options, run)
-    # The earlier model has learned its held-out groups, so what they showed carries over instead.
-    holdout = replace(data.holdout, patch_gain=old.holdout.patch_gain)
-    if old.holdout.group_columns and options.calibrate:
-        holdout = replace(holdout, group_columns=old.holdout.group_columns)
-    plan = Plan(data, holdout, options, run, old.transforms, model.basis.own_part())
+    return reason is None
+
+
+def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -> Stored:
+    """Return the earlier model's members, ready to train further on these rows."""
+    model, old = earlier.model, earlier.description
+    members = {name: model.members[name] for name in model.weights() if component_of(name) < model.basis.own}
+    table = prepare_table(data, options, run.budget, old.transforms)
+    groups = _without_held_out_rows(old.holdout, data.holdout.rows.salt) if options.calibrate else None
+    holdout = Holdout(data.holdout.rows, groups, ListedRows(table.wrong.hashes))
+    plan = Plan(table, holdout, options, run, model.basis.own_part())
     if plan.support.shape.sites and model.support.shape.sites:
         plan.support.site_reach.copy_(model.support.site_reach)
     old_box = feature_box(old.transforms.inputs, plan.found.rows.x, old.input_min, old.input_max)
@@ -55,35 +78,44 @@ def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -
     jobs: dict[str, Callable[[], Member]] = {}
     for name, member in members.items():
         task = plan.tasks[len(model.blend(component_of(name)).weights()) > 1]
-        job = partial(_continued, member, task, component_of(name), old_box, 0.7 / len(members))
+        job = partial(_continued, member, task, component_of(name), old_box, run, 0.7 / len(members))
         # Members that train may share parts, so they stay on this rank.
-        jobs[name] = job if recipes[name].trained else team().submit(job)
+        jobs[name] = job if recipes[name].trained else run.team.submit(job)
     for name in members:
         member, share, component = jobs[name](), model.shares[name], component_of(name)
-        plan.add(plan.model, name, member)
+        plan.model.add(name, member)
         if recipes[name].trained:
-            stage = next(stage for stage in old.schedule.stages if stage.member == name and not stage.shared)
-            recipe = kinds.stored_recipes({name: member.architecture()})[name]
             given = options.given if name in given_settings_go_to(recipes) else {}
-            plan.entries[name] = Entry(recipe.continued(stage, given).grown(plan.sizing), SHARE, fresh=False)
-        measured = member.cross_validation.held_out if member.cross_validation else {}
-        for kind in {"rows", "groups"} - set(measured) if options.calibrate else []:
-            plan.model.shares[name].store(getattr(share.calibration(), kind))
+            recipe = (
+                kinds.recipes().get(recipe_of(name), recipes[name]).continued(member.architecture(), given)
+            )
+            plan.entries[name] = Entry(recipe.grown(plan.sizing), SHARE, fresh=False)
+        if options.calibrate:
+            # The earlier model has learned its held-out groups, so what they showed carries over instead.
+            plan.model.shares[name].store(share.calibration().rows)
+            plan.model.shares[name].store(share.calibration().groups)
         plan.model.shares[name].weight.copy_(share.weight)
         plan.model.mixings[component].sharpness.copy_(model.mixings[component].sharpness)
     return plan.finish()
 
 
+def _without_held_out_rows(earlier: Holdout, salt: int) -> Groups | Patches | None:
+    """Return a rule that holds nothing out, but still says that there are groups or holes."""
+    if isinstance(earlier.groups, Groups):
+        return Groups(earlier.groups.positions, salt)
+    return Patches(earlier.groups.gain) if isinstance(earlier.groups, Patches) else None
+
+
 def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | None:
     """A short run at a low rate cannot unlearn much, and keeps members and sizes that suited the old rows."""
-    model, old = earlier
+    model, old, schedule, _ = earlier
     if data.columns.levels != old.columns.levels:
         return "The table has levels that the earlier model lacks"
     if not any(recipe.trained for recipe in kinds.stored_recipes(old.members).values()):
         return "An exact GP gains nothing from a warm start"
-    if old.holdout.forecasts:
+    if isinstance(old.holdout.groups, LatestDates):
         return "Forecasts are judged on dates that the model has not learned"
-    if (run.step_limit(old.schedule.batch_size) or math.inf) < old.schedule.steps:
+    if (run.step_limit(schedule.batch_size) or math.inf) < schedule.stop:
         return None  # there is no time for a new one
     if len(data.rows) > OUTGROWN * old.training_rows:
         return "The table has outgrown the earlier model"
@@ -99,9 +131,10 @@ def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | N
     return None
 
 
-def _continued(member: Member, task: Task, component: int, old_box: torch.Tensor, share: float) -> Member:
-    with clock().part(share):
-        return member.warm_started(task, component, old_box)
+def _continued(
+    member: Member, task: Task, component: int, old_box: torch.Tensor, run: Run, share: float
+) -> Member:
+    return member.warm_started(task, component, old_box, run.budget.share(share))
 
 
 def _warn(plan: Plan, old_box: torch.Tensor, earlier: Stored, trained: bool) -> None:
@@ -112,12 +145,9 @@ def _warn(plan: Plan, old_box: torch.Tensor, earlier: Stored, trained: bool) -> 
             "These rows do not span the old ones. The model forgets what it is not shown, so give "
             "the old rows too."
         )
-    if (
-        trained
-        and plan.data.val
-        and not plan.run.own_validation
-        and not within(plan.holdout, earlier.description.holdout)
-    ):
+    rule, earlier_rule = plan.holdout.rows, earlier.description.holdout.rows
+    held_out_before = rule.salt == earlier_rule.salt and 0 < rule.share <= earlier_rule.share
+    if trained and plan.data.val and not plan.run.own_validation and not held_out_before:
         log.warning(
             "The earlier model may have learned some of the validation rows, so the scores and error bars "
             "may be too good. Give rows that it has not seen with --data.val."

@@ -8,6 +8,7 @@ from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.member import BatchSizes, Task
 from prospar_lightning.gp.observations import Observations, SplitRows
 from prospar_lightning.gp.prospar.model import ProSparGP
+from prospar_lightning.optim.budget import UNLIMITED
 from prospar_lightning.optim.schedules import Stage
 
 
@@ -43,7 +44,11 @@ def _run_nearest(x: Tensor, y: Tensor, train_in_float64: bool) -> None:
         box=x[:2],
         variance_shares=[1.0],
     )
-    member = kinds.member_class("nearest").start(kinds.recipes()["nearest"], task, 0, None, None).double()
+    member = (
+        kinds.member_class("nearest")
+        .start(kinds.recipes()["nearest"], task, 0, None, None, UNLIMITED)
+        .double()
+    )
     member.posterior().moments(x)
     if train_in_float64:
         member.loss(Stage("", "", 0, 1, 0.0), 0, rows, BatchSizes(len(x), len(x))).value.backward()

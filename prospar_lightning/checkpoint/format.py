@@ -10,8 +10,6 @@ FORMAT_VERSION = 4
 RELEASED_FORMAT_VERSION = 3
 # The entry of a plain model has this under "module". That of the automatic fit has no such key.
 ELBO_MODULE = "elbo"
-# Where the automatic fit keeps its best weights so far, among Lightning's callback states.
-BEST_WEIGHTS = "KeepBest"
 
 
 def is_plain(checkpoint: Mapping[str, Any]) -> bool:

@@ -22,7 +22,7 @@ from torch import Tensor
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import Concatenation, atomic_path, cannot_write
 from prospar_lightning.gp.bulk import CHUNK, SUFFIX, Bulk, Store, checksums, file_name, mapped
-from prospar_lightning.team import Team, team
+from prospar_lightning.team import ALONE, Team
 
 # The files lie in this subfolder of the run folder, beside last.ckpt.
 TILES = "checkpoints/tiles"
@@ -39,8 +39,9 @@ class DiskStore(Store):
     manager, which deletes that subfolder when the work ends or fails.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, team: Team = ALONE) -> None:
         self.folder = folder
+        self.team = team  # All of its ranks can reach the files, and so can share the work.
         self.waiting = folder / f".partial-{secrets.token_hex(4)}"
 
     def __exit__(self, *_: object) -> None:
@@ -54,10 +55,6 @@ class DiskStore(Store):
             yield
         except OSError as error:
             raise cannot_write(self.folder, error) from None
-
-    def team(self) -> Team:
-        """Return the ranks of the running fit, which can all reach the files and so share the work."""
-        return team()
 
     def append(self, name: str, records: np.ndarray) -> None:
         """Add `records` to the end of the piece called `name`, as little-endian float64."""
@@ -88,7 +85,7 @@ class DiskStore(Store):
         with self._writing(), path.open("wb") as file:
             file.truncate(pieces.size)
         copy = partial(self._copy, pieces, path, job_bytes, record)
-        sums = np.concatenate(list(team().map(copy, range(0, pieces.size, job_bytes))))
+        sums = np.concatenate(list(self.team.map(copy, range(0, pieces.size, job_bytes))))
         pieces.remove()
         final = self.folder / file_name(sums)
         with atomic_path(final) as temporary:

@@ -1,7 +1,7 @@
 """LightningCLI, with this package's parser, defaults and callbacks.
 
 Without a `model.class_path`, the options are those of the automatic fit, `ProSparModule`. With one, they
-follow LightningCLI's usual form for any `ElboModule`, and may name an `optimizer` and an `lr_scheduler`.
+follow LightningCLI's usual form for any `ElboModule`. Either may name an `optimizer` and an `lr_scheduler`.
 """
 
 import warnings
@@ -26,6 +26,8 @@ from prospar_lightning.training.environment import as_list, device_settings
 from prospar_lightning.training.saving import CheckpointFiles
 
 TRAINER_DEFAULTS = {"num_sanity_val_steps": 0, "enable_model_summary": False, "enable_checkpointing": False}
+# With these, the automatic fit chooses the length of the run, and when to validate.
+AUTOMATIC_FIT_DEFAULTS = {"max_epochs": -1, "check_val_every_n_epoch": None}
 # An ElboModule takes this many steps if no limit is given. Lightning would run a thousand epochs.
 DEFAULT_ELBO_STEPS = 1500
 _NUM_INPUTS = "model.init_args.gp.init_args.num_inputs"
@@ -51,13 +53,11 @@ class CommandLine(LightningCLI):
             subclass_mode_model=self.names_model,
             subclass_mode_data=names_class(given, "data"),
             save_config_callback=None,
-            # With max_epochs=-1, the automatic fit chooses the length of the run.
-            trainer_defaults=TRAINER_DEFAULTS | ({} if self.names_model else {"max_epochs": -1}),
+            trainer_defaults=TRAINER_DEFAULTS | ({} if self.names_model else AUTOMATIC_FIT_DEFAULTS),
             seed_everything_default=0,
             parser_class=_Parser,
             parser_kwargs={"prog": f"prospar {command}"},
             run=False,
-            auto_configure_optimizers=self.names_model,
             load_from_checkpoint_support=False,
         )
 
@@ -77,6 +77,12 @@ class CommandLine(LightningCLI):
         limits = self.config.trainer
         if self.names_model and limits.max_steps == -1 and limits.max_epochs is None and not limits.max_time:
             limits.max_steps = DEFAULT_ELBO_STEPS
+
+    @property
+    def leaves_validation_open(self) -> bool:
+        """Whether the options say nothing of when to validate."""
+        settings = self.config.trainer
+        return settings.check_val_every_n_epoch is None and settings.val_check_interval is None
 
     def instantiate_classes(self) -> None:
         """Build the module and the data module. The Trainer has to wait until the run folder is known."""
@@ -114,6 +120,11 @@ class CommandLine(LightningCLI):
         settings["plugins"] = [*settings["plugins"], CheckpointFiles()]
         if any(isinstance(callback, Checkpoint) for callback in settings["callbacks"]):
             settings["enable_checkpointing"] = True
+        if self.leaves_validation_open:
+            settings["val_check_interval"] = 1
+        elif isinstance(settings["val_check_interval"], float):
+            # A fraction is one of an epoch, so validation goes by epochs after all.
+            settings["check_val_every_n_epoch"] = settings["check_val_every_n_epoch"] or 1
         if settings["logger"] in (None, True):
             settings["logger"] = folder is not None and TensorBoardLogger(
                 folder, name="", version="", default_hp_metric=False

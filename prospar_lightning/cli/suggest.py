@@ -126,7 +126,9 @@ def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[st
         columns, options.count, options.goal, options.target, options.constraints, pending, failed
     )
     if not options.candidates:
-        return as_written(search.within_bounds(model, request, bounds, rng), columns)
+        return as_written(
+            search.within_bounds(model.posterior, model.description, request, bounds, rng), columns
+        )
     # Levels and dates are copied as the table has them.
     carry = list(dict.fromkeys([*(split_names(options.data.carry) or []), *columns.levels, *columns.dates]))
     carried: list[dict[str, pa.Array]] = []
@@ -135,7 +137,9 @@ def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[st
         carried.append(block.carried)
         return block.values
 
-    x, positions = search.among_candidates(model, request, map(values, blocks("candidates", carry)), rng)
+    x, positions = search.among_candidates(
+        model.posterior, model.description, request, map(values, blocks("candidates", carry)), rng
+    )
     copied = {
         name: pa.concat_arrays([each[name].cast(carried[-1][name].type) for each in carried]).take(positions)
         for name in carry

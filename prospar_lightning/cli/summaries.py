@@ -66,9 +66,9 @@ def before_fit(data: Dataset, options: DataOptions, folder: Path) -> None:
 
 
 def after_fit(module: ProSparModule, data: Dataset, folder: Path, seconds: float) -> None:
-    model, scores = shlex.quote(str(folder / MODEL)), module.description.scores
+    model, scores = shlex.quote(str(folder / MODEL)), module.stored.scores
     log.info(f"Finished in {seconds:.0f} s. The model is {model}.")
-    recipes = stored_recipes(module.description.members)
+    recipes = stored_recipes(module.model.architecture())
     if storing := [recipe_of(name) for name in module.model.weights() if recipes[name].stores_rows]:
         log.info(f"Its member {storing[0]!r} holds training rows. --model.store_rows false forbids that.")
     for kind, heading in HEADINGS.items():

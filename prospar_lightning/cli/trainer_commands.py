@@ -17,8 +17,8 @@ from lightning.pytorch.callbacks import ProgressBar
 
 from prospar_lightning.auto.callbacks.monitoring import TrainingLog
 from prospar_lightning.auto.callbacks.progress import RunProgress
+from prospar_lightning.auto.callbacks.validating import ValidateByStep
 from prospar_lightning.auto.module import ProSparModule
-from prospar_lightning.auto.preparation import use_description
 from prospar_lightning.auto.stored import restore
 from prospar_lightning.checkpoint.format import is_plain
 from prospar_lightning.checkpoint.storage import read_checkpoint
@@ -79,8 +79,8 @@ class _Introduce(Callback):
         self.folder = folder
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        with ranks_as_team(trainer.world_size):
-            summaries.before_fit(self.data.training_data(), self.data.options, self.folder)
+        with ranks_as_team(trainer.world_size) as team:
+            summaries.before_fit(self.data.training_data(team=team), self.data.options, self.folder)
 
 
 class _SaveConfig(Callback):
@@ -112,8 +112,8 @@ def prepare_fit(cli: CommandLine, claim: Claim | None) -> tuple[CommandLine, Pat
         folder = folder or folder_of(resume)
         _adopt_run(cli, checkpoint, resume)
         cli.datamodule.use_seed(checkpoint.get("ProSparDataModule", {}).get("seed", cli.datamodule.seed))
-    elif isinstance(cli.model, ProSparModule):
-        cli.model.warm_start.prepare(cli.datamodule)
+    elif isinstance(cli.model, ProSparModule) and (earlier := cli.model.warm_start.read()):
+        cli.datamodule.continue_from(earlier.description.columns, earlier.description.holdout)
     return cli, choose_folder(folder, cli.datamodule.source("train"), resume, claim), resume
 
 
@@ -130,8 +130,14 @@ def _adopt_run(cli: CommandLine, checkpoint: dict[str, Any], path: str) -> None:
             check_against(checkpoint, cli.model.gp)["columns"], cli.model.gp.num_inputs
         )
     else:
-        cli.model.adopt(restore(checkpoint, path), path)
-        use_description(cli.datamodule, cli.model.description)
+        _adopt_model(cli, checkpoint, path)
+
+
+def _adopt_model(cli: CommandLine, checkpoint: dict[str, Any], path: str) -> None:
+    """Give the module a checkpoint's model, and have the rows read as that model expects."""
+    cli.model.adopt(restore(checkpoint, path), path)
+    cli.datamodule.use_columns(cli.model.description.columns)
+    cli.datamodule.use_holdout(cli.model.description.holdout)
 
 
 def fit(cli: CommandLine, asked_at: float) -> None:
@@ -158,6 +164,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
         cli.model.asked_at = asked_at
         callbacks += [DivergenceGuard(saver), TrainingLog(), saver]
         callbacks += [RunProgress()] if needs_bar else []
+        callbacks += [ValidateByStep()] if cli.leaves_validation_open else []
     trainer = cli.make_trainer(callbacks, folder)
     devices.log_devices(trainer)
     # Faults of a table should show before anything is written or started. Several ranks read it together.
@@ -186,8 +193,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
 def _trained(cli: CommandLine) -> str:
     """Check the checkpoint before any other process is started."""
     path = require_checkpoint(cli.config.ckpt_path)
-    cli.model.adopt(restore(read_checkpoint(path), path), path)
-    use_description(cli.datamodule, cli.model.description)
+    _adopt_model(cli, read_checkpoint(path), path)
     return path
 
 

@@ -4,6 +4,7 @@ import difflib
 import itertools
 import re
 import time
+from dataclasses import fields
 from typing import Any
 
 from prospar_lightning.auto.options import ModelOptions
@@ -14,7 +15,7 @@ from prospar_lightning.cli.parsing import (
     check_trainer_numbers,
     new_parser,
 )
-from prospar_lightning.data.options import DataOptions
+from prospar_lightning.data.options import FIT_ONLY, DataOptions
 from prospar_lightning.errors import ProSparError
 
 # --help shows only these of the Trainer's options; --print_config lists them all.
@@ -46,10 +47,6 @@ _ABOUT_ELBO_MODULE = (
     " The --model options below are those of the automatic fit. To train a model of your own choice instead, "
     "give a config whose model has the class_path prospar_lightning.ElboModule, as configs/paper_elbo.yaml "
     "does."
-)
-_FIT_ONLY = (
-    "train target inputs noise_std log_target group categorical dates batch_size holdout num_workers "
-    "max_memory_mb target_range weight periodic sphere keep_missing"
 )
 # The arguments of Lightning's Trainer, which takes seconds to import.
 TRAINER_OPTIONS = """
@@ -93,7 +90,10 @@ def light_parser(command: str, everything: bool) -> Parser:
     if command == "predict":
         add_output_options(parser)
     own = {"fit": "val", "validate": "val"}.get(command, command)
-    hidden = {"test", "val", "predict", "carry", *_FIT_ONLY.split() * (not fitting)} - {own}
+    fit_only = (
+        set() if fitting else {field.name for field in fields(DataOptions) if field.metadata == FIT_ONLY}
+    )
+    hidden = {"test", "val", "predict", "carry", *fit_only} - {own}
     plain: dict[str, Any] = {"instantiate": False, "as_group": False}
     parser.add_class_arguments(DataOptions, "data", skip=set() if everything else set(hidden), **plain)
     if fitting:
@@ -114,6 +114,8 @@ def _checkable(arguments: list[str], known: list[str], command: str) -> list[str
         if not (flag := re.fullmatch(r"--([\w.+-]+)(=.*)?", word, re.DOTALL)):
             continue
         name, stem = flag[1], ".".join(flag[1].rstrip("+").split(".")[:2])
+        if name.startswith(("optimizer.", "lr_scheduler.")):
+            continue  # These are the arguments of whichever class is named.
         if name in known and (flag[2] or not following.startswith("--")):
             kept.append(word if flag[2] else f"{word}={following}")
         elif not any(

@@ -6,18 +6,15 @@ a fit from its sample.
 
 import zlib
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from prospar_lightning.data.holdout import Holdout, count_to_hold_out, hash_threshold, replace_rows
+from prospar_lightning.data.holdout import Holdout, ScatteredRows, count_to_hold_out, hash_threshold
 from prospar_lightning.data.sources import Rows, in_memory, sample_rows
 from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
 
-# A run with checkpoints of format version 1 holds out this many rows of a middle-sized table.
-POSITIONAL_ROWS = 600
 # A validation split cannot judge a fit if more than this share of its inputs recur in the training rows.
 MAX_TWIN_SHARE = 0.2
 
@@ -78,33 +75,12 @@ class Dataset(NamedTuple):
             # also keeps the same share of all the other rows out of training.
             capped_amount = amount if amount is None or amount < 1 else min(amount, len(hashes) // 2)
             count = count_to_hold_out(capped_amount, len(hashes))
-        return Holdout(seed, hash_threshold(hashes, count))
+        return Holdout(ScatteredRows(seed, hash_threshold(hashes, count)))
 
-    def hold_out(self, rule: Holdout, amount: float | None) -> "Dataset":
-        """Return this dataset with the scattered rows that `rule` holds out moved to `val`.
-
-        Nothing is moved if the rule picks none of the rows in memory, or all of them. `amount` is
-        `--data.holdout`, which only a rule that holds out by position needs.
-        """
-        if rule.by_position:
-            count = count_to_hold_out(amount, len(self.rows), POSITIONAL_ROWS)
-            rows, val = self.rows.split(count)
-            return self._replace(rows=rows, at_hand=self.at_hand[: len(rows)], val=val) if count else self
-        chosen = rule.is_held_out_row(self.inputs_of(self.at_hand))
-        if chosen.all() or not chosen.any():
-            return self
-        held = self._replace(
-            at_hand=self.at_hand[~chosen], val=in_memory(self.at_hand[chosen]), rows_before_holdout=self.rows
-        )
-        if len(chosen) == len(self.rows):
-            return held._replace(rows=self.rows.only(np.flatnonzero(~chosen)))
-        # Held-out rows in large shards are recognised only as they are read, and are replaced then.
-        return held._replace(rows=self.rows.mapped(partial(_replace_held_out, held, rule)))
-
-
-def _replace_held_out(data: Dataset, rule: Holdout, rows: np.ndarray) -> np.ndarray:
-    """Return `rows` with each row that `rule` holds out replaced by a training row that is in memory."""
-    return replace_rows(rows, rule.is_held_out_row(data.inputs_of(rows)), data.at_hand, rule.salt + 2)
+    def hold_out(self, rule: ScatteredRows) -> "Dataset":
+        """Return this dataset with the rows that `rule` holds out moved to `val`."""
+        division = rule.divide(self.rows, self.at_hand, self.columns)
+        return self._replace(**division._asdict()) if division else self
 
 
 def from_array(values: np.ndarray, columns: Columns, seed: int) -> Dataset:

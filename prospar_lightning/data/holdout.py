@@ -1,17 +1,21 @@
-"""The rule that decides which rows are held out of training, to judge the fit and set the error bars.
+"""The rules that decide which rows are held out of training, to judge the fit and set the error bars.
 
-The rule looks only at a row's own values. It therefore keeps no list of rows, puts all rows with the same
-inputs on the same side, and picks the same rows from a table that has since grown or been reordered.
+A `Rule` looks only at a row's own values. It therefore keeps no list of positions, works on a stream, and
+picks the same rows from a table that has since grown or been reordered. A `Holdout` is the set of rules that
+one fit uses.
 
-`Dataset` and `ProSparDataModule` apply the rule, and `auto/holdout/` chooses its groups and patches.
-docs/error-bars.md says what is held out, and why.
+`Dataset` and `ProSparDataModule` apply the rules, and `auto/holdout/` chooses them. docs/error-bars.md says
+what is held out, and why.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from prospar_lightning.data.sources import Rows, in_memory
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
@@ -21,10 +25,12 @@ MIN_ROWS_TO_HOLD_OUT = 40
 ENOUGH_ROWS = 1500
 # No more rows than this are held out by default.
 MAX_ROWS = 20_000
+# Forecasts are judged on this share of the range of the dates.
+FORECAST_SHARE = 0.2
 
 
 def hash_threshold(hashes: np.ndarray, count: int) -> float:
-    """Return the threshold below which `count` of these hashes lie, to serve as a share in a `Holdout`.
+    """Return the threshold below which `count` of these hashes lie, to serve as the share of a rule.
 
     Fewer lie below it if equal hashes straddle the threshold, since those cannot be separated.
     """
@@ -40,15 +46,15 @@ def held_out_rows(amount: float, rows: int) -> int:
     return int(amount) if amount >= 1 or amount == 0 else max(1, round(amount * rows))
 
 
-def count_to_hold_out(amount: float | None, rows: int, enough: int = ENOUGH_ROWS) -> int:
+def count_to_hold_out(amount: float | None, rows: int) -> int:
     """Return how many of `rows` rows to hold out, given `--data.holdout` as `amount`.
 
     The default, for an amount of None, is enough to calibrate the error bars and no more. That is 4% of the
-    rows or `enough`, whichever is more, but at most a tenth of the rows and at most `MAX_ROWS`. Nothing is
-    held out of a very small table.
+    rows or `ENOUGH_ROWS`, whichever is more, but at most a tenth of the rows and at most `MAX_ROWS`. Nothing
+    is held out of a very small table.
     """
     if amount is None:
-        return min(rows // 10, max(enough, rows // 25), MAX_ROWS) if rows >= MIN_ROWS_TO_HOLD_OUT else 0
+        return min(rows // 10, max(ENOUGH_ROWS, rows // 25), MAX_ROWS) if rows >= MIN_ROWS_TO_HOLD_OUT else 0
     if held_out_rows(amount, rows) >= rows:
         raise ProSparError(
             f"--data.holdout {amount:g} leaves none of the {rows:,} rows for training. Lower it."
@@ -56,77 +62,157 @@ def count_to_hold_out(amount: float | None, rows: int, enough: int = ENOUGH_ROWS
     return held_out_rows(amount, rows)
 
 
-@dataclass(frozen=True)
-class Holdout:
-    """Decides from a row's values whether it is held out of training.
+class Rule(ABC):
+    """Picks rows by their values. Each rule is a dataclass, whose `kind` and fields a checkpoint stores."""
 
-    Scattered rows are chosen by a hash of their inputs, and serve for validation. The rule may also hold out
-    either whole groups of rows, or patches, which are balls in the space of the inputs. Groups and patches
-    join the training rows part of the way through the run. Checkpoints store these fields by name.
-    """
+    kind: ClassVar[str]
+
+    @abstractmethod
+    def holds_out(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
+        """Return a mask (n,) of those `rows` that are held out. `columns` says how they are laid out."""
+
+
+class Division(NamedTuple):
+    """A table's rows after the validation rows have been taken out. See the fields of `Dataset`."""
+
+    rows: Rows
+    at_hand: np.ndarray
+    val: Rows
+    rows_before_holdout: Rows | None
+
+
+@dataclass(frozen=True)
+class ScatteredRows(Rule):
+    """Holds out the rows whose inputs have a hash below `share`, so that replicates stay together."""
+
+    kind = "scattered rows"
 
     salt: int = 0  # the seed of the hashes
-    row_share: float = 0.0  # A row is held out if the hash of its inputs is below this.
-    by_position: bool = False  # Hold out the last rows instead, as checkpoints of format version 1 expect.
-    group_columns: list[int] = field(default_factory=list)  # the columns on which a group's rows agree
-    group_share: float = 0.0  # A group is held out if the hash of those columns is below this.
-    patch_gain: list[float] = field(default_factory=list)  # (d,), factors that scale the inputs
-    patch_centres: list[list[float]] = field(default_factory=list)  # (patches, d), in the user's units
-    patch_radii: list[float] = field(default_factory=list)  # (patches,), in the scaled inputs
-    forecasts: bool = False  # If true, there is one patch, and it holds the latest dates.
-    # Rows that were judged to be wrong are never used. These are the hashes of their inputs and targets.
-    wrong_rows: list[float] = field(default_factory=list)
+    share: float = 0.0
 
-    @cached_property
-    def _wrong(self) -> np.ndarray:
-        """Return the sorted hashes of the wrong rows, followed by a 2.
+    def holds_out(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
+        return row_hashes(rows[:, : len(columns.inputs)], self.salt) < self.share
 
-        Every hash is below 1, so the 2 keeps the result of any binary search within the array.
+    def divide(self, rows: Rows, at_hand: np.ndarray, columns: Columns) -> Division | None:
+        """Take the held-out rows out of `rows`, the first of which are in memory as `at_hand`.
+
+        Returns None if the rule picks none of the rows in memory, or all of them.
         """
-        return np.sort([*self.wrong_rows, 2.0])
+        chosen = self.holds_out(at_hand, columns)
+        if chosen.all() or not chosen.any():
+            return None
+        kept = at_hand[~chosen]
+        if len(at_hand) == len(rows):
+            training = rows.only(np.flatnonzero(~chosen))
+        else:
+            # Held-out rows in large shards are recognised only as they are read, and are replaced then.
+            training = rows.mapped(partial(self._replace_held_out, kept, columns))
+        return Division(training, kept, in_memory(at_hand[chosen]), rows)
 
-    def is_wrong(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
-        """Return a mask (n,) of the rows that are listed in `wrong_rows`."""
-        if not self.wrong_rows:
-            return np.zeros(len(rows), bool)
-        hashes = columns.row_hashes(rows)
-        return np.asarray(self._wrong[self._wrong.searchsorted(hashes)] == hashes)
+    def _replace_held_out(self, spare: np.ndarray, columns: Columns, rows: np.ndarray) -> np.ndarray:
+        return replace_rows(rows, self.holds_out(rows, columns), spare, self.salt + 2)
 
-    @property
-    def holds_out_groups(self) -> bool:
-        """Return whether any whole groups or patches are held out."""
-        return self.group_share > 0 or bool(self.patch_radii)
 
-    @property
-    def holes(self) -> bool:
-        """Return whether the rule has patches that imitate holes in the inputs, rather than a forecast."""
-        return bool(self.patch_gain) and not self.forecasts
+@dataclass(frozen=True)
+class Groups(Rule):
+    """Holds out whole groups of rows, such as all time points of a run, by a hash of what they agree on.
 
-    def is_held_out_row(self, inputs: np.ndarray) -> np.ndarray:
-        """Return a mask (n,) of the scattered rows that are held out, given the rows' inputs (n, d)."""
-        return row_hashes(inputs, self.salt) < self.row_share
+    With a `share` of zero it holds out nothing, and only says what the groups are.
+    """
 
-    def group_hashes(self, rows: np.ndarray) -> np.ndarray:
+    kind = "groups"
+
+    positions: list[int]  # the columns on which a group's rows agree
+    salt: int = 0
+    share: float = 0.0
+
+    def hashes(self, rows: np.ndarray) -> np.ndarray:
         """Return a number in [0, 1) for each row, which is the same for all rows of a group."""
-        return row_hashes(rows[:, self.group_columns], self.salt + 1)
+        return row_hashes(rows[:, self.positions], self.salt + 1)
 
-    def is_in_held_out_group(self, rows: np.ndarray) -> np.ndarray:
-        """Return a mask (n,) of the rows in a held-out patch or, without patches, in a held-out group.
+    def holds_out(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
+        return self.hashes(rows) < self.share
 
-        A row with scaled inputs x lies in the patch with centre c and radius r if ‖x − c‖² < r². That is
-        tested as 2 x · c + r² − ‖c‖² > ‖x‖², which takes one matrix product for all patches.
+
+@dataclass(frozen=True)
+class Patches(Rule):
+    """Holds out the rows within some balls in the space of the inputs, which imitate the table's holes.
+
+    With no balls it holds out nothing, and only says that the inputs have holes.
+    """
+
+    kind = "patches"
+
+    gain: list[float]  # (d,), factors that scale the inputs
+    centres: list[list[float]] = field(default_factory=list)  # (patches, d), in the user's units
+    radii: list[float] = field(default_factory=list)  # (patches,), in the scaled inputs
+
+    def holds_out(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
+        """A row with scaled inputs x lies in the patch with centre c and radius r if ‖x − c‖² < r².
+
+        That is tested as 2 x · c + r² − ‖c‖² > ‖x‖², which takes one matrix product for all patches.
         """
-        if not self.patch_radii:
-            return self.group_hashes(rows) < self.group_share
+        if not self.radii:
+            return np.zeros(len(rows), bool)
         # Measuring from one centre keeps the squares accurate for inputs far from zero, such as dates.
-        origin = self.patch_centres[0]
+        origin = self.centres[0]
         # An input whose factor is zero is ignored, even where it is NaN.
-        x = np.where(np.equal(self.patch_gain, 0), 0, (rows[:, : len(origin)] - origin) * self.patch_gain)
-        centres = np.subtract(self.patch_centres, origin) * self.patch_gain
-        offsets = np.square(self.patch_radii) - np.square(centres).sum(1)
+        x = np.where(np.equal(self.gain, 0), 0, (rows[:, : len(origin)] - origin) * self.gain)
+        centres = np.subtract(self.centres, origin) * self.gain
+        offsets = np.square(self.radii) - np.square(centres).sum(1)
         blocks = np.array_split(x, 1 + len(x) // 8192)
         inside = [(2 * block @ centres.T + offsets).max(1) > np.square(block).sum(1) for block in blocks]
         return np.concatenate(inside)
+
+
+@dataclass(frozen=True)
+class LatestDates(Rule):
+    """Holds out the rows whose date, in the input at `position`, comes `after` a given one."""
+
+    kind = "latest dates"
+
+    position: int
+    after: float
+
+    def holds_out(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
+        return rows[:, self.position] > self.after
+
+
+@dataclass(frozen=True)
+class ListedRows(Rule):
+    """Holds out the rows whose inputs and targets have one of these `hashes`."""
+
+    kind = "listed rows"
+
+    hashes: list[float] = field(default_factory=list)
+
+    @cached_property
+    def _sorted(self) -> np.ndarray:
+        """Every hash is below 1, so a final 2 keeps the result of any binary search within the array."""
+        return np.sort([*self.hashes, 2.0])
+
+    def holds_out(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
+        if not self.hashes:
+            return np.zeros(len(rows), bool)
+        hashes = columns.row_hashes(rows)
+        return np.asarray(self._sorted[self._sorted.searchsorted(hashes)] == hashes)
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """The rules of one fit, one for each reason to keep a row out of training."""
+
+    # The validation rows. They judge predictions among the data.
+    rows: ScatteredRows = ScatteredRows()
+    # These rows judge predictions away from the data, and join the training rows for the last round.
+    groups: Groups | Patches | LatestDates | None = None
+    # These rows were found to be wrong, and are never used.
+    wrong: ListedRows = ListedRows()
+
+    @property
+    def holes(self) -> bool:
+        """Whether the inputs have holes."""
+        return isinstance(self.groups, Patches)
 
 
 def replace_rows(rows: np.ndarray, unwanted: np.ndarray, spare: np.ndarray, salt: int) -> np.ndarray:

@@ -31,7 +31,7 @@ from prospar_lightning.io.tables.opening import expand, open_table
 from prospar_lightning.io.tables.reader import read_blocks
 from prospar_lightning.io.tables.roles import Roles, choose_columns, find_levels
 from prospar_lightning.io.tables.source import RemoteSource, Url
-from prospar_lightning.team import team
+from prospar_lightning.team import ALONE, Team
 
 log = logging.getLogger(__name__)
 
@@ -238,7 +238,13 @@ class Opener:
         return rows.mapped(_Recoding(shards.manifest.columns, columns))
 
     def dataset(
-        self, source: Source, columns: Columns, seed: int, overflow: Path, max_bytes: float
+        self,
+        source: Source,
+        columns: Columns,
+        seed: int,
+        overflow: Path,
+        max_bytes: float,
+        team: Team = ALONE,
     ) -> Dataset:
         """Open a source as a `Dataset` of shuffled rows to train on.
 
@@ -257,7 +263,7 @@ class Opener:
             if size > max_bytes and not isinstance(source, InMemory):
                 folder = overflow.with_name(f"{overflow.name}-{self.fingerprint(source, columns, seed)}")
                 held.clear()
-                team().lead(partial(_shard_once, self, source, columns, folder, seed))
+                team.lead(partial(_shard_once, self, source, columns, folder, seed, team))
                 return _from_shards(ShardSet(str(folder)), columns)
         return from_array(np.concatenate(list(_drain(held))), columns, seed)
 
@@ -311,9 +317,7 @@ class _Recoding:
                     f"The shards hold {name!r} as numbers. Shard the tables again with --categorical."
                 )
             if levels != self.stored.levels[name]:
-                codes, _ = level_codes(
-                    pa.array(self.stored.levels[name]), levels, None, self.wanted.drop_thousands
-                )
+                codes, _ = level_codes(pa.array(self.stored.levels[name]), levels, None, self.wanted.spelling)
                 rows = rows.copy()
                 column = self.wanted.inputs.index(name)
                 # An empty input is NaN. It becomes index −1, which picks the NaN appended to the codes.
@@ -339,7 +343,9 @@ class _TrainingBlocks:
         return self.opener.blocks(self.files, self.columns, training=True)
 
 
-def _shard_once(opener: Opener, source: str | list[str], columns: Columns, folder: Path, seed: int) -> None:
+def _shard_once(
+    opener: Opener, source: str | list[str], columns: Columns, folder: Path, seed: int, team: Team
+) -> None:
     """Write the tables as shards into `folder`, unless they are already there, as when a run resumes."""
     if (folder / MANIFEST).exists():
         return
@@ -348,9 +354,9 @@ def _shard_once(opener: Opener, source: str | list[str], columns: Columns, folde
     files_by_part = np.array_split(files, min(len(files), MAX_PARTS))
     parts = [_TrainingBlocks(opener, part_files.tolist(), columns) for part_files in files_by_part]
     try:
-        write_shards(parts, columns, folder, seed=seed, progress=log.isEnabledFor(logging.INFO))
+        write_shards(parts, columns, folder, seed=seed, progress=log.isEnabledFor(logging.INFO), team=team)
     except ProSparError:
-        # Processes that do not share their work yet (see `team.py`) each write the same shards. The first to
+        # Processes that are not in one team each write the same shards. The first to
         # finish takes the folder's name. The others then fail, and can use its shards.
         if not (folder / MANIFEST).exists():
             raise

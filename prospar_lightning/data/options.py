@@ -3,12 +3,15 @@
 The command line checks the options before it imports torch, so this module must not import it.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from prospar_lightning.errors import require_at_least
 from prospar_lightning.io.tables.base import ReadOptions
 from prospar_lightning.io.tables.roles import Roles
+
+# Marks an option that only a fit uses, so that the help of the other commands leaves it out.
+FIT_ONLY = {"fit_only": True}
 
 Names = str | list[str] | None
 # From Python, rows may also be arrays, tensors or data frames. The command line, which reads its types at run
@@ -50,27 +53,27 @@ class DataOptions(ReadOptions):
         allow_pipe: Let a "pipe:COMMAND {}" location run its command.
     """
 
-    train: GivenRows = None
+    train: GivenRows = field(default=None, metadata=FIT_ONLY)
     val: GivenRows = None
     test: GivenRows = None
     predict: GivenRows = None
-    target: Names = None
-    inputs: Names = None
-    noise_std: Names = None
-    log_target: bool = False
-    group: Names = None
-    categorical: Names = None
-    dates: Names = None
-    target_range: Names = None
-    weight: str | None = None
-    periodic: Names = None
-    sphere: Names = None
-    keep_missing: bool = False
+    target: Names = field(default=None, metadata=FIT_ONLY)
+    inputs: Names = field(default=None, metadata=FIT_ONLY)
+    noise_std: Names = field(default=None, metadata=FIT_ONLY)
+    log_target: bool = field(default=False, metadata=FIT_ONLY)
+    group: Names = field(default=None, metadata=FIT_ONLY)
+    categorical: Names = field(default=None, metadata=FIT_ONLY)
+    dates: Names = field(default=None, metadata=FIT_ONLY)
+    target_range: Names = field(default=None, metadata=FIT_ONLY)
+    weight: str | None = field(default=None, metadata=FIT_ONLY)
+    periodic: Names = field(default=None, metadata=FIT_ONLY)
+    sphere: Names = field(default=None, metadata=FIT_ONLY)
+    keep_missing: bool = field(default=False, metadata=FIT_ONLY)
     carry: Names = None
-    batch_size: int | None = None
-    holdout: float | None = None
-    num_workers: int = 0
-    max_memory_mb: float = 256
+    batch_size: int | None = field(default=None, metadata=FIT_ONLY)
+    holdout: float | None = field(default=None, metadata=FIT_ONLY)
+    num_workers: int = field(default=0, metadata=FIT_ONLY)
+    max_memory_mb: float = field(default=256, metadata=FIT_ONLY)
     allow_pipe: bool = False
 
     def __post_init__(self) -> None:
@@ -80,8 +83,8 @@ class DataOptions(ReadOptions):
 
     def reading(self) -> ReadOptions:
         """Return just the options that say how a table's file is parsed, such as its delimiter."""
-        return ReadOptions(**{field.name: getattr(self, field.name) for field in fields(ReadOptions)})
+        return ReadOptions(**{each.name: getattr(self, each.name) for each in fields(ReadOptions)})
 
     def roles(self) -> Roles:
         """Return just the options that say what the columns mean, such as which is the target."""
-        return Roles.from_options(**{field.name: getattr(self, field.name) for field in fields(Roles)})
+        return Roles.from_options(**{each.name: getattr(self, each.name) for each in fields(Roles)})

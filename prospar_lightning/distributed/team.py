@@ -2,7 +2,7 @@
 
 Rank 0 hands out the jobs, and each other rank takes one whenever it is free. The code that submits jobs knows
 only the interface in `prospar_lightning.team`. The LightningModule of the automatic fit and the command line
-switch this version on with `ranks_as_team`.
+get this version from `ranks_as_team`.
 """
 
 import io
@@ -10,7 +10,6 @@ import logging
 import pickle
 import queue
 import threading
-import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
@@ -23,8 +22,7 @@ import torch
 import torch.distributed as dist
 
 from prospar_lightning.distributed.collectives import long_timeout_group
-from prospar_lightning.optim.budget import Clock, clock
-from prospar_lightning.team import Result, Team
+from prospar_lightning.team import ALONE, Result, Team
 
 
 class _Report(NamedTuple):
@@ -32,7 +30,6 @@ class _Report(NamedTuple):
 
     result: Any
     error: Exception | None
-    work: float  # as `Clock.work_done` counts it
     messages: list[tuple[str, int, str]]  # the logger's name, the level and the text of each
 
 
@@ -98,6 +95,10 @@ class RankTeam(Team):
         self.common: Sequence[object] = ()
         self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
 
+    def __reduce__(self) -> tuple[type[Team], tuple]:
+        """Become a team of one when pickled, since a rank that is sent a job does all of it itself."""
+        return Team, ()
+
     def _send(self, content: bytes, rank: int) -> None:
         """Send bytes to `rank`, after their length."""
         dist.send(torch.tensor([len(content)], device="cpu"), rank, self.group)
@@ -117,17 +118,15 @@ class RankTeam(Team):
         """Run `job` on rank 0, while the other ranks run the jobs that it submits, and return its result.
 
         Every rank must call this, and every rank gets the result. Rank 0 starts a feeder thread for each
-        other rank. Jobs that a submitted job submits in turn stay on the rank that runs it.
+        other rank.
         """
         self.common = common
         pickled = [b""]
         if dist.get_rank():
-            with Team().working():
-                self._serve()
+            self._serve()
         else:
             feeders = [
-                threading.Thread(target=self._feed, args=[rank, clock()], daemon=True)
-                for rank in range(1, self.size)
+                threading.Thread(target=self._feed, args=[rank], daemon=True) for rank in range(1, self.size)
             ]
             for feeder in feeders:
                 feeder.start()
@@ -156,36 +155,31 @@ class RankTeam(Team):
     def _result(self, future: Future) -> Any:
         """Wait for a job, and return its result or raise its error.
 
-        Rank 0 runs queued jobs itself while it waits. The job's work is added to the clock, and its log
-        messages are emitted here.
+        Rank 0 runs queued jobs itself while it waits. The job's log messages are emitted here.
         """
         while not future.done():
             job = self._next_job()
             if job is None:
                 break
-            with Team().working():
-                job.future.set_result(_Report(job.run(), None, 0.0, []))
+            job.future.set_result(_Report(job.run(), None, []))
         report: _Report = future.result()
-        clock().work_done += report.work
         for name, level, message in report.messages:
             logging.getLogger(name).log(level, message)
         if report.error:
             raise report.error
         return report.result
 
-    def _feed(self, rank: int, fit_clock: Clock) -> None:
+    def _feed(self, rank: int) -> None:
         """Send queued jobs to `rank` one at a time, and collect its reports. This runs in a thread of rank 0.
 
-        Each job goes with the fit's time limit and the seconds elapsed so far. A None in the queue ends the
-        thread, which then releases the rank with an empty message.
+        A None in the queue ends the thread, which then releases the rank with an empty message.
         """
         while True:
             job = self.jobs.get()
             if job is None:
                 break
             try:
-                elapsed = time.monotonic() - fit_clock.since
-                self._send(pickle.dumps((job.pickled, fit_clock.limit, elapsed)), rank)
+                self._send(job.pickled, rank)
                 job.future.set_result(_loads(self._receive(rank), self.common))
             except Exception as error:
                 job.future.set_exception(error)
@@ -198,31 +192,27 @@ class RankTeam(Team):
             content = self._receive(0)
             if not content:
                 break
-            pickled_job, limit, elapsed = pickle.loads(content)
-            job_clock = Clock()
             result = None
             error = None
-            job_clock.start(limit, time.monotonic() - elapsed)
-            with job_clock.running(), _captured_log_records() as records:
+            with _captured_log_records() as records:
                 try:
-                    result = _loads(pickled_job, self.common)()
+                    result = _loads(content, self.common)()
                 except Exception as raised:
                     error = raised
                     error.add_note(f"On rank {dist.get_rank()}:\n{traceback.format_exc()}")
             messages = [(record.name, record.levelno, record.getMessage()) for record in records]
-            self._send(_dumps(_Report(result, error, job_clock.work_done, messages), self.common), 0)
+            self._send(_dumps(_Report(result, error, messages), self.common), 0)
 
 
 @contextmanager
-def ranks_as_team(ranks: int) -> Iterator[None]:
-    """Make all ranks the current team within this context. `ranks` is their number.
+def ranks_as_team(ranks: int) -> Iterator[Team]:
+    """Yield the team of all ranks, whose number is `ranks`.
 
     They leave the context together, so that none then waits for another in a collective with the usual
     timeout.
     """
     if ranks == 1:
-        yield
+        yield ALONE
         return
-    with RankTeam().working():
-        yield
+    yield RankTeam()
     dist.barrier(long_timeout_group())

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.team import Team
+from prospar_lightning.team import ALONE, Team
 
 # This many records form a chunk, which has one checksum. A chunk is checked when it is first read.
 CHUNK = 64
@@ -123,6 +123,8 @@ class Store:
     `checkpoint/tiles.py`, keeps the pieces in files instead.
     """
 
+    team: Team = ALONE  # the processes that can reach the store
+
     def __init__(self) -> None:
         self.pieces: dict[str, list[np.ndarray]] = defaultdict(list)
 
@@ -131,10 +133,6 @@ class Store:
 
     def __exit__(self, *_: object) -> None:
         self.pieces.clear()
-
-    def team(self) -> Team:
-        """Return the team of processes that can reach this store. For a store in memory, it is this one."""
-        return Team()
 
     def append(self, name: str, records: np.ndarray) -> None:
         """Add `records` to the pieces that are kept under `name`."""

@@ -84,7 +84,6 @@ class Predictive(NamedTuple):
     warps: Sequence[Warp] = (IDENTITY,)
     usual: Tensor | float = 1.0
     curve: Tensor | None = None
-    shaped: bool = True  # whether draws and scores follow the curve, as intervals do; see `Transforms`
 
     @property
     def logarithmic(self) -> bool:
@@ -144,12 +143,8 @@ class Predictive(NamedTuple):
         return self.quantile(-z), self.quantile(z)
 
     def for_scores(self) -> "Predictive":
-        """Return the distribution that draws and scores follow.
-
-        It has no curve if the curve is that of normal errors, or if `shaped` is false.
-        """
-        shaped = self.shaped and self.curve is not None and not is_normal(self.curve)
-        return self if shaped else self._replace(curve=None)
+        """Return the distribution that draws and scores follow, which has no curve if errors are normal."""
+        return self._replace(curve=None) if self.curve is None or is_normal(self.curve) else self
 
     def each_target(self, function: Callable[["Predictive", int], Tensor]) -> Tensor:
         """Call `function` with each target's distribution and index, and stack the results on a last axis."""
@@ -162,7 +157,7 @@ class Predictive(NamedTuple):
             return self._replace(location=parts[0][rows], scale=parts[1][rows], usual=parts[2][rows])
         location, scale, usual = (values[rows, target] for values in parts)
         curve = None if self.curve is None else self.curve[target]
-        return Predictive(location, scale, [self.warps[target % len(self.warps)]], usual, curve, self.shaped)
+        return type(self)(location, scale, [self.warps[target % len(self.warps)]], usual, curve)
 
     def cpu(self) -> "Predictive":
         moved: dict[str, Any] = {

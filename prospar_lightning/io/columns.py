@@ -11,6 +11,7 @@ import numpy as np
 
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.hashing import row_hashes
+from prospar_lightning.io.spelling import label_of
 
 
 @dataclass(frozen=True)
@@ -34,19 +35,20 @@ class Columns:
     more_noise: list[str] = field(default_factory=list)
     levels: dict[str, list[str]] = field(default_factory=dict)  # of each categorical input
     dates: list[str] = field(default_factory=list)
-    # The rest came with release 0.3.
     weight: str | None = None
     ranges: dict[str, list[float | None]] = field(default_factory=dict)  # of targets; None is an open end
     periods: dict[str, list[float]] = field(default_factory=dict)
     sphere: list[str] = field(default_factory=list)  # the longitude and the latitude
     keep_missing: bool = False
-    # Set only for checkpoints of format 3 or earlier, which stored a label such as 10,000 as 10.
-    drop_thousands: bool = field(default=False, compare=False)
 
     @classmethod
     def by_position(cls, num_inputs: int) -> "Columns":
         """Return the columns of a model that was trained on arrays, and so knows no names."""
         return cls([f"column{i + 1}" for i in range(num_inputs)], "y", named=False)
+
+    def spelling(self, cell: str) -> str:
+        """Return the label under which this model knows a cell of a category or of a group."""
+        return label_of(cell)
 
     @property
     def targets(self) -> list[str]:

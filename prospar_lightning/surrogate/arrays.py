@@ -71,7 +71,7 @@ def as_cells(values: Any) -> pa.Array:
 def _column(values: Any, name: str, columns: Columns) -> np.ndarray:
     where = f"X, column {name!r}"
     if name in columns.levels:
-        codes, unseen = level_codes(as_cells(values), columns.levels[name], None, columns.drop_thousands)
+        codes, unseen = level_codes(as_cells(values), columns.levels[name], None, columns.spelling)
         if unseen:
             warnings.warn(unseen_levels_note(where, unseen, columns.levels[name]), stacklevel=5)
         return codes

@@ -3,7 +3,7 @@
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Self
@@ -18,8 +18,8 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prospar_lightning.auto.module import ProSparModule
-from prospar_lightning.auto.options import CommonOptions
-from prospar_lightning.auto.stored import finished_checkpoint, restore
+from prospar_lightning.auto.options import CommonOptions, documents_common_options
+from prospar_lightning.auto.stored import restore
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.io.columns import Columns
 from prospar_lightning.io.meanings import calendar_inputs
@@ -52,6 +52,7 @@ def _interruptible() -> Iterator[None]:
         raise stop.__context__ from None
 
 
+@documents_common_options
 @dataclass(kw_only=True, eq=False, repr=False)
 class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
     """ProSpar-GP for scikit-learn. It trains as `prospar fit` does, on one device and without files.
@@ -60,23 +61,6 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
     experts, and giving any of them asks for experts alone, unless `recipe` names more.
 
     Args:
-        num_experts: J, the number of experts.
-        num_inducing: m, the inducing points of each.
-        active_experts: k, the experts that each row uses. J or more gives the paper's dense model.
-        shortlist: At most this many experts are scored exactly to find those k.
-        kernel: "rbf", "matern52", "matern32" or "matern12".
-        linear_map: Let each expert rotate its axes. False gives the paper's diagonal length-scales.
-        local_noise: Give each expert its own noise level.
-        learning_rate: Adam's peak rate for the experts.
-        expert_dropout: The share of experts that sit out each training step.
-        effort: Scales the work of training. If you have time to spare, raise this first.
-        learning_rate_scale: A factor on the learning rates of all members, networks too.
-        recipe: The model's members, joined by +, such as "exact" or "deep+rough". Default: those that earn
-            weight in a short race.
-        store_rows: Allow a model that holds training rows, as "exact" and "nearest" do.
-        calibrate: Fit the error bars to held-out rows.
-        screen_rows: Name rows that disagree with all around them in a warning, and give them no weight.
-        log_inputs: Put an input that spans decades on a log scale, if that fits better.
         max_steps: Optimiser steps.
         max_time: Seconds within which to finish. The race and the training shrink to fit.
         batch_size: Rows in each step.
@@ -150,8 +134,9 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
             for name, value in self.get_params().items()
         }
         require_at_least("max_steps", options["max_steps"], 1)
-        require_at_least("max_time", seconds := options.pop("max_time"), 0)
-        continuing = options.pop("warm_start") and hasattr(self, "model_")
+        seconds = options["max_time"]
+        require_at_least("max_time", seconds, 0)
+        continuing = self.warm_start and hasattr(self, "model_")
         X, y, kept = training_table(X, y)
         if kept is not None:
             noise_std, groups, sample_weight = (
@@ -159,22 +144,19 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
                 for each in (noise_std, groups, sample_weight)
             )
         values, columns = self._table(X, y, noise_std, groups, sample_weight, continuing)
-        data = ProSparDataModule(batch_size=options.pop("batch_size"), holdout=options.pop("holdout"))
-        seed = options.pop("random_state")
+        data = ProSparDataModule(batch_size=options["batch_size"], holdout=options["holdout"])
+        seed = options["random_state"]
         data.use_array(
             values, columns, seed if isinstance(seed, int) else int(check_random_state(seed).randint(2**31))
         )
-        steps, accelerator = options.pop("max_steps"), options.pop("accelerator")
-        for name in ("log_target", "categorical", "target_range", "periodic", "sphere", "keep_missing"):
-            del options[name]
-        module = ProSparModule(**options)
+        module = ProSparModule(**{field.name: options[field.name] for field in fields(CommonOptions)})
         if continuing:
             module.warm_start.use(restore(self.model_.checkpoint(), "the fitted model"), "the fitted model")
         with _interruptible(), quiet_lightning(), torch.inference_mode(False), torch.enable_grad():
             Trainer(
-                accelerator=default_accelerator(accelerator),
+                accelerator=default_accelerator(self.accelerator),
                 devices=1,
-                max_steps=steps or -1,
+                max_steps=options["max_steps"] or -1,
                 max_epochs=-1,
                 max_time=None if seconds is None else timedelta(seconds=seconds),
                 limit_val_batches=0,
@@ -185,7 +167,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
                 enable_progress_bar=False,
                 enable_model_summary=False,
             ).fit(module, datamodule=data)
-        self.model_: Surrogate = Surrogate(finished_checkpoint(module.model, module.description))
+        self.model_: Surrogate = Surrogate(module.stored.finished_checkpoint())
         return self
 
     def _table(

@@ -16,10 +16,10 @@ from prospar_lightning.auto.blend.one_row import OneRow
 from prospar_lightning.auto.blend.outputs import ModelPosterior
 from prospar_lightning.auto.caveats import caveat
 from prospar_lightning.auto.description import Description
-from prospar_lightning.auto.stored import Stored, finished_checkpoint, restore
+from prospar_lightning.auto.stored import Stored, restore
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
 from prospar_lightning.errors import CheckpointWarning, ProSparError, require_at_least
-from prospar_lightning.gp.predictive import Predictive, is_normal
+from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.threads import limit_threads_after_fork
 from prospar_lightning.gp.warps import Warp, by_target
 from prospar_lightning.surrogate.arrays import as_rows, as_written
@@ -53,7 +53,7 @@ def load(path: str | Path) -> "Surrogate":
         (['speed', 'angle'], 'drag')
     """
     model = Surrogate(read_checkpoint(path), path)
-    if message := caveat(Stored(model.posterior.model, model.description), path):
+    if message := caveat(model.stored, path):
         warnings.warn(message, CheckpointWarning, stacklevel=2)
     return model
 
@@ -74,9 +74,9 @@ class Surrogate:
 
     def __init__(self, checkpoint: Mapping[str, Any], where: str | Path = "the checkpoint") -> None:
         limit_threads_after_fork()
-        model, description = restore(checkpoint, where)
-        self.description: Description = description
-        self.posterior: ModelPosterior = model.double().requires_grad_(False).posterior()
+        self.stored: Stored = restore(checkpoint, where)
+        self.description: Description = self.stored.description
+        self.posterior: ModelPosterior = self.stored.model.double().requires_grad_(False).posterior()
         self._quick: OneRow | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -405,11 +405,13 @@ class Surrogate:
         columns, rng = self.description.columns, np.random.default_rng(seed)
         request = Request.of(columns, count, goal, target, constraints, numbers(pending), numbers(failed))
         if candidates is None:
-            x = search.within_bounds(self, request, bounds, rng)
+            x = search.within_bounds(self.posterior, self.description, request, bounds, rng)
         elif bounds:
             raise ProSparError("Give bounds or candidates, not both.")
         else:
-            x, _ = search.among_candidates(self, request, [numbers(candidates)], rng)
+            x, _ = search.among_candidates(
+                self.posterior, self.description, request, [numbers(candidates)], rng
+            )
         return (
             np.array(list(as_written(x, columns).values()), object).T
             if columns.levels or columns.dates
@@ -434,7 +436,7 @@ class Surrogate:
     # public interface. Its x is numbers, with levels as their positions and dates as seconds.
 
     def checkpoint(self) -> dict[str, Any]:
-        return finished_checkpoint(self.posterior.model, self.description)
+        return self.stored.finished_checkpoint()
 
     def only(self, target: int) -> "Surrogate":
         """A view that predicts one target. It cannot be saved."""
@@ -497,8 +499,10 @@ class Surrogate:
             yield slice(start, start + size), torch.from_numpy(x[start : start + size].astype(np.float64))
 
     def _are_errors_normal(self) -> bool:
-        curves = self.posterior.curves
-        return not self.description.transforms.shaped or curves is None or is_normal(curves)
+        unit = self.description.transforms.predictive(
+            torch.zeros(1), torch.ones(1), curve=self.posterior.curves
+        )
+        return unit.for_scores().curve is None
 
     def _smooth_draws(self, asked: bool | None) -> bool:
         return self.description.smooth_draws if asked is None else asked

@@ -9,10 +9,10 @@ from scipy.stats import qmc
 
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.description import Description
+from prospar_lightning.checkpoint.compat.models import guessed_steps
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.hashing import round_significant
 from prospar_lightning.io.columns import listing, matches
-from prospar_lightning.io.meanings import DAY
 from prospar_lightning.io.tables.dates import to_seconds
 from prospar_lightning.surrogate.arrays import as_cells
 
@@ -35,9 +35,9 @@ class Space:
     def of(cls, about: Description, support: Support, bounds: Bounds | None) -> "Space":
         """The training range, except where `bounds` gives two ends and any step, one value, or levels."""
         columns, angles = about.columns, about.transforms.inputs.angles
-        low, high, step = np.array(
-            [about.input_min, about.input_max, about.pattern.steps or _whole_steps(about, support)]
-        )
+        ends = np.array([about.input_min, about.input_max])
+        levels = dict(zip(support.shape.level_columns, support.levels.numpy(), strict=True))
+        low, high, step = np.array([*ends, about.pattern.steps or guessed_steps(columns, ends, levels)])
         choices = {i: np.arange(float(count)) for i, count in enumerate(columns.categories) if count}
         seams = {i: (start, angles[i]) for i, start in about.pattern.seams.items()}
         if bounds is not None and not isinstance(bounds, Mapping):
@@ -92,15 +92,6 @@ class Space:
     def spread_out(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """At least `count` points of the unit cube that fill it evenly."""
         return qmc.Sobol(len(self.low), rng=rng).random_base2(int(np.ceil(np.log2(count))))
-
-
-def _whole_steps(about: Description, support: Support) -> list[float]:
-    """Before release 0.3 no steps were stored, but some levels were."""
-    ends = np.array([about.input_min, about.input_max])
-    steps = np.isin(about.columns.inputs, about.columns.dates) * np.where((ends % DAY).any(axis=0), 1.0, DAY)
-    for i, row in zip(support.shape.level_columns, support.levels.numpy(), strict=True):
-        steps[i] = steps[i] or not (row % 1).any() and np.diff(np.unique(row)).min() == 1
-    return list(steps)
 
 
 def _levels(name: str, wanted: list[Any], levels: list[str]) -> np.ndarray:

@@ -17,9 +17,11 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from prospar_lightning.checkpoint.compat.data_state import upgraded_data_state
+from prospar_lightning.checkpoint.records import columns_from_entry, holdout_as_entry, holdout_from_entry
 from prospar_lightning.data.batch import Batch, QueryBatch, WeightedBatch, batch_of
 from prospar_lightning.data.datasets import Dataset, from_array
-from prospar_lightning.data.holdout import Holdout, replace_rows
+from prospar_lightning.data.holdout import Holdout, Rule, ScatteredRows, replace_rows
 from prospar_lightning.data.loader import EvaluationBatches, Replica, Rounds, TrainingBatches
 from prospar_lightning.data.opener import Opener, Source, as_source
 from prospar_lightning.data.options import DataOptions, GivenRows
@@ -27,6 +29,7 @@ from prospar_lightning.data.shards.reader import is_shards
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, split_names
 from prospar_lightning.io.tables.reader import Block, prediction_blocks
+from prospar_lightning.team import ALONE, Team
 from prospar_lightning.training.table_rows import TableRows, require_plain
 
 DEFAULT_BATCH_SIZE = 1024
@@ -40,6 +43,12 @@ def _locate_rows(values: np.ndarray, columns: Columns, hashes: list[float]) -> d
     all_hashes = columns.row_hashes(values)
     matching_rows = np.flatnonzero(np.isin(all_hashes, hashes))
     return {float(all_hashes[row]): f"Row {row} (from 0)" for row in matching_rows}
+
+
+def _is_excluded(rows: np.ndarray, data: Dataset, groups: Rule | None) -> np.ndarray:
+    """Return a mask (n,) of the rows that are wrong, or that the rule for `groups` holds out."""
+    wrong = data.holdout.wrong.holds_out(rows, data.columns)
+    return wrong | groups.holds_out(rows, data.columns) if groups else wrong
 
 
 class ProSparDataModule(LightningDataModule):
@@ -78,7 +87,7 @@ class ProSparDataModule(LightningDataModule):
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.columns: Columns | None = None
         self.folder: Path | None = None  # Rows that do not fit in memory are sharded into this folder.
-        self.groups_join_step = 0  # Before this step, training batches have no rows of held-out groups.
+        self.holds_groups_out = False  # While this is set, training batches have no rows of held-out groups.
         self._holdout: Holdout | None = None  # This is the rule that a model was planned with, if any.
         self._earlier_holdout: Holdout | None = None  # This is the earlier model's rule in a warm start.
         # `_opened` has the rows before any are held out, and `_dataset` has them afterwards.
@@ -104,33 +113,32 @@ class ProSparDataModule(LightningDataModule):
             raise ProSparError(f"No {split} rows. Give them with --data.{split} FILE.")
         return source
 
-    def training_data(self, run_folder: Path | None = None) -> Dataset:
+    def training_data(self, run_folder: Path | None = None, team: Team = ALONE) -> Dataset:
         """Return the training and validation rows, opening them on first use.
 
         A table that does not fit in memory is sharded into `run_folder`, which defaults to the Trainer's root
-        folder. The result is cached until the columns, the seed or the rule for holding rows out changes.
+        folder. The ranks of the `team` share that work. The result is cached until the columns, the seed or
+        the rule for holding rows out changes.
         """
         if self._opened is None:
             folder = run_folder or Path(self.trainer.default_root_dir if self.trainer else ".")
-            self._opened = self._open(folder)
+            self._opened = self._open(folder, team)
             self._dataset = None
             self.folder = folder
         if self._dataset is None:
-            data = self._opened
-            rule = self._holdout or self._draw_holdout(self._opened)
-            if rule.row_share or (rule.by_position and not data.val):
-                data = data if self.sources["val"] else data.hold_out(rule, self.holdout)
-            self._dataset = data._replace(holdout=rule)
+            holdout = self._holdout or self._draw_holdout(self._opened)
+            data = self._opened if self.sources["val"] else self._opened.hold_out(holdout.rows)
+            self._dataset = data._replace(holdout=holdout)
             self._spare = None
         return self._dataset
 
-    def _open(self, folder: Path) -> Dataset:
+    def _open(self, folder: Path, team: Team) -> Dataset:
         """Open the training rows and any validation rows that the user gave, and hold nothing out yet."""
 
         def open_split(split: str, columns: Columns) -> Dataset:
             shard_folder = folder / f"shards-{split}"
             return self.opener.dataset(
-                self.source(split), columns, self.seed, shard_folder, self.options.max_memory_mb * 2**20
+                self.source(split), columns, self.seed, shard_folder, self.options.max_memory_mb * 2**20, team
             )
 
         data = open_split("train", self.read_columns())
@@ -152,11 +160,11 @@ class ProSparDataModule(LightningDataModule):
         """
         earlier = self._earlier_holdout
         if self.sources["val"] or (data.val and not earlier and not data.val_repeats_training_inputs()):
-            return Holdout(self.seed)
-        rule = data.draw_holdout(self.holdout, earlier.salt if earlier else self.seed)
+            return Holdout(ScatteredRows(self.seed))
+        rule = data.draw_holdout(self.holdout, earlier.rows.salt if earlier else self.seed).rows
         if earlier and self.holdout is None:
-            return replace(rule, row_share=min(rule.row_share, earlier.row_share))
-        return rule
+            rule = replace(rule, share=min(rule.share, earlier.rows.share))
+        return Holdout(rule)
 
     def keeps_validation_out(self) -> bool:
         """Return whether the user set the validation rows aside, so that no member may store them.
@@ -164,7 +172,7 @@ class ProSparDataModule(LightningDataModule):
         That is so if the user gave the rows, or asked for a number of them with the `holdout` option.
         """
         data = self.training_data()
-        return bool(self.holdout or (data.val and not data.holdout.row_share))
+        return bool(self.holdout or (data.val and not data.holdout.rows.share))
 
     def read_columns(self) -> Columns:
         """Return the columns. Unless a model has set them, read them from the first source on first use."""
@@ -247,25 +255,19 @@ class ProSparDataModule(LightningDataModule):
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Replace the rows of a training batch that must not be trained on.
 
-        Those are the rows that were found to be wrong and, before `groups_join_step`, the rows of held-out
-        groups. Rows from the training sample take their places, so that the batch keeps its size.
+        Those are the rows that were found to be wrong and, while `holds_groups_out` is set, the rows of
+        held-out groups. Rows from the training sample take their places, so that the batch keeps its size.
         """
         if self.trainer is None or not self.trainer.training:
             return batch
         data = self.training_data()
-        step = self.trainer.global_step
-        groups_held_out = step < self.groups_join_step
-        if not (groups_held_out or data.holdout.wrong_rows):
+        groups = data.holdout.groups if self.holds_groups_out else None
+        if not (groups or data.holdout.wrong.hashes):
             return batch
-
-        def is_excluded(rows: np.ndarray, exclude_groups: bool) -> np.ndarray:
-            wrong = data.holdout.is_wrong(rows, data.columns)
-            return wrong | (exclude_groups and data.holdout.is_in_held_out_group(rows))
-
         if self._spare is None:
-            self._spare = data.sample[~is_excluded(data.sample, self.groups_join_step > 0)]
-        excluded = is_excluded(batch.numpy(), groups_held_out)
-        return torch.from_numpy(replace_rows(batch.numpy(), excluded, self._spare, step))
+            self._spare = data.sample[~_is_excluded(data.sample, data, data.holdout.groups)]
+        excluded = _is_excluded(batch.numpy(), data, groups)
+        return torch.from_numpy(replace_rows(batch.numpy(), excluded, self._spare, self.trainer.global_step))
 
     def transfer_batch_to_device(
         self, batch: Tensor | tuple[Tensor, Block], device: torch.device, dataloader_idx: int
@@ -296,7 +298,7 @@ class ProSparDataModule(LightningDataModule):
             # Lightning saves this too, but drops it if an optimiser asks for the length of the run.
             "position": self._batches.state_dict(),
             "checksum": self.training_data().checksum,
-            "holdout": asdict(self.training_data().holdout),
+            "holdout": holdout_as_entry(self.training_data().holdout),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -307,12 +309,12 @@ class ProSparDataModule(LightningDataModule):
         """
         if self.trainer is not None and self.trainer.state.fn != "fit":
             return
-        self._resumed_position = state_dict.get("position")
-        self.use_seed(state_dict["seed"])
-        self.use_holdout(Holdout(**state_dict.get("holdout", {"by_position": True})))
-        # Checkpoints of format 3 or earlier have no checksum of all rows, only their count and a sample's.
-        checksum = self.training_data().checksum
-        if self._fingerprint() != state_dict["identity"] or checksum != state_dict.get("checksum", checksum):
+        state = upgraded_data_state(state_dict)
+        self._resumed_position = state["position"]
+        self.use_seed(state["seed"])
+        self.use_holdout(holdout_from_entry(state["holdout"]))
+        same_checksum = state["checksum"] in (None, self.training_data().checksum)
+        if not same_checksum or self._fingerprint() != state["identity"]:
             raise ProSparError(
                 f"The rows of {self.sources['train']} are not those this run was training on. Restore them "
                 "and the --data options, or begin a new run from this model with --model.warm_start."
@@ -325,7 +327,7 @@ class ProSparDataModule(LightningDataModule):
     def use_plain_columns(self, known: dict[str, Any] | None, num_inputs: int) -> dict[str, Any]:
         """Read the columns that are `known` to an `ElboModule`, or else the table's, and return them."""
         if known:
-            self.use_columns(Columns(**known))
+            self.use_columns(columns_from_entry(known))
         elif self.columns is None and not any(self.sources[split] for split in ("train", "val", "test")):
             # A table to predict at has no target column, by which the inputs could be told from the rest.
             self.columns = Columns.by_position(num_inputs)
@@ -352,13 +354,17 @@ class ProSparDataModule(LightningDataModule):
 
     def use_holdout(self, rule: Holdout) -> None:
         """Hold out the rows that a model was planned with."""
-        if rule != self._holdout:
-            self._holdout = rule
+        self._holdout = rule
+        if self._dataset is None or rule.rows != self._dataset.holdout.rows:
             self._dataset = None
+        elif rule != self._dataset.holdout:
+            self._dataset = self._dataset._replace(holdout=rule)
+            self._spare = None
 
-    def hold_out_within(self, earlier: Holdout) -> None:
-        """Hold out only rows that an earlier model held out too, or has never seen."""
-        if earlier.row_share and earlier != self._earlier_holdout:
+    def continue_from(self, columns: Columns, earlier: Holdout) -> None:
+        """Read an earlier model's columns, and hold out only rows that it held out too, or has never seen."""
+        self.use_columns(columns, new_levels=True)
+        if earlier.rows.share and earlier != self._earlier_holdout:
             self._earlier_holdout = earlier
             self._dataset = None
 

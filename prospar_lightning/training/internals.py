@@ -7,8 +7,9 @@ Lightning changes one of the names.
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import LightningDataModule, LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher
 from torch.utils.data import DistributedSampler
 
 
@@ -20,6 +21,26 @@ def has_trainer(module: LightningModule) -> bool:
 def training_loader(trainer: Trainer) -> Any:
     """Return the training loader as the user gave it, before Lightning has added a sampler."""
     return trainer.fit_loop._data_source.dataloader()
+
+
+def validation_loader(trainer: Trainer) -> Any:
+    """Return the validation loader of a fit as the user gave it, or None."""
+    source = trainer.fit_loop.epoch_loop.val_loop._data_source
+    return source.dataloader() if source.is_defined() else None
+
+
+def fit_on(trainer: Trainer, data: LightningDataModule) -> None:
+    """Have the running fit take its batches from `data`, in place of the loaders that the user gave."""
+    trainer._data_connector.attach_datamodule(trainer.lightning_module, data)
+
+
+def set_max_steps(trainer: Trainer, steps: int) -> None:
+    trainer.fit_loop.epoch_loop.max_steps = steps
+
+
+def runs_in_child_process(trainer: Trainer) -> bool:
+    """Return whether the strategy is one such as ddp_spawn, which sends only a `state_dict` back."""
+    return isinstance(trainer.strategy.launcher, _MultiProcessingLauncher)
 
 
 def active_datamodule(module: LightningModule) -> Any:

@@ -13,7 +13,7 @@ from unittest.mock import patch
 import numpy as np
 
 from prospar_lightning import ProSparRegressor
-from prospar_lightning.auto.holdout import holdout
+from prospar_lightning.auto.holdout import choosing
 from prospar_lightning.auto.means.network import Network
 from prospar_lightning.auto.members.exact import fitting
 from prospar_lightning.auto.members.experts import recipes
@@ -68,7 +68,7 @@ CHANGES = {
         ),
     ],
     ("boreholes-3000", "axes"): [
-        Change("no groups held out", context=patch.object(holdout, "find_groups", lambda _: []))
+        Change("no groups held out", context=patch.object(choosing, "find_groups", lambda _: []))
     ],
 }
 

@@ -13,20 +13,16 @@ from pathlib import Path
 TUTORIALS = Path(__file__).resolve().parents[2] / "docs" / "tutorials"
 
 
-def run_page(text: str, prospar: Callable[..., object]) -> int:
-    """Its Python, and its `prospar` commands. Returns how many there were."""
+def run_page(text: str, prospar: Callable[..., object]) -> None:
+    """Run a page's blocks of Python, and pass the words of each of its commands to `prospar`."""
     names: dict[str, object] = {}
-    ran = 0
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(code, names)
-            ran += 1
             continue
         for words in (shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()):
             if words[:1] == ["prospar"]:
                 prospar(*words[1:])
-                ran += 1
-    return ran
 
 
 def run_script(text: str) -> None:

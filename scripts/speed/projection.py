@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from prospar_lightning.auto.timetable import Entry, timetable
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -11,7 +12,6 @@ from prospar_lightning.auto.means.network import Network
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.nearest.recipes import level_shares, level_sizes
 from prospar_lightning.auto.members.recipe import Sizing
-from prospar_lightning.auto.timetable import Entry, timetable
 from prospar_lightning.gp.nearest import kriging
 from prospar_lightning.gp.nearest.index import Neighbours
 from prospar_lightning.gp.nearest.model import NearestGP, predicted

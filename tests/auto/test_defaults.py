@@ -77,6 +77,6 @@ def test_the_race_finds_the_member_that_suits(prospar, problem, rows, winners):
     x = np.random.default_rng(0).random((rows, 7))
     np.save("t.npy", np.column_stack([x, problem(x * (np.pi if problem is michalewicz else 1))]))
     said = prospar("fit", "--data.train=t.npy", "--trainer.max_steps=450")
-    leader, _, weight, effort = said.split("goes on\n")[1].split()[:4]
-    assert leader in winners and float(weight.strip("%")) > 60 and effort == "100%"
+    leader, _, _, weight, verdict = said.split("goes on\n")[1].split()[:5]
+    assert leader in winners and float(weight.strip("%")) > 60 and verdict == "yes"
     assert leader in load("runs/t/model.ckpt").description.members

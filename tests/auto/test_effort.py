@@ -7,11 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
-from prospar_lightning.auto import filling
-from prospar_lightning.auto.callbacks import timing
+from prospar_lightning.auto import filling, timing
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.recipe import Sizing
-from prospar_lightning.auto.timetable import Entry, timetable
+from prospar_lightning.auto.schedule import Entry, first_round
 from tests.helpers import ROOT, surface, write_csv
 
 NAMES = st.sampled_from(["deep", "turned", "rough", "nearest"])
@@ -19,12 +18,12 @@ NAMES = st.sampled_from(["deep", "turned", "rough", "nearest"])
 
 def planned(name, rows, effort=1.0, batch_size=None):
     recipe = kinds.recipes()[name].sized(Sizing(rows, rows, effort=effort))
-    return recipe, timetable({name: Entry(recipe)}, rows, batch_size, False, rows)
+    return recipe, first_round({name: Entry(recipe)}, rows, rows, batch_size)
 
 
 def work(*arguments):
     recipe, schedule = planned(*arguments)
-    return schedule.steps * schedule.batch_size * (recipe.width**1.5 if recipe.shared else 1)
+    return schedule.most_steps * schedule.batch_size * (recipe.width**1.5 if recipe.shared else 1)
 
 
 @given(name=NAMES, rows=st.integers(10**5, 10**7), effort=st.sampled_from([0.25, 1, 4, 16]))
@@ -40,7 +39,7 @@ def test_work_and_the_batch_grow_with_the_rows_without_a_cap(name):
 
 
 def test_a_larger_batch_costs_no_steps():
-    assert planned("deep", 10**6, batch_size=65_536)[1].steps == planned("deep", 10**6)[1].steps
+    assert planned("deep", 10**6, batch_size=65_536)[1].most_steps == planned("deep", 10**6)[1].most_steps
 
 
 @given(name=NAMES, ranks=st.sampled_from([8, 64]))
@@ -64,8 +63,8 @@ def test_effort_reaches_the_model_and_fit_foretells_its_time(prospar, monkeypatc
     said = prospar(
         "fit", "--data.train", write_csv("t.csv", rows), "--model.recipe=axes", "--model.effort=0.01"
     )
-    assert said.count("Training should take about") == 1 and "--model.effort 0.0025" in said
-    about = load("runs/t/model.ckpt").description
-    assert (about.schedule.steps, about.members["axes"]["experts"]["num_experts"]) == (80, 13)
+    assert said.count("Training may take up to") == 1 and "--model.effort 0.0025" in said
+    _, about, schedule, _ = load("runs/t/model.ckpt").stored
+    assert (schedule.stop, about.members["axes"]["experts"]["num_experts"]) == (81, 13)
     with pytest.raises(ProSparError, match="--model.effort is 0"):
         ProSparRegressor(effort=0).fit(rows[:, :2], rows[:, 2])

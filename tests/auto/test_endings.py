@@ -6,9 +6,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ProSparDataModule, ProSparModule, load
-from tests.helpers import NOISE, QUIET, surface, truth, write_csv
-
-STEPS = 150
+from tests.helpers import NOISE, QUIET, shorten_trials, surface, truth, write_csv
 
 
 class Spoil(Callback):
@@ -18,22 +16,23 @@ class Spoil(Callback):
         self.change = change
 
     def on_train_batch_end(self, trainer, module, *_):
-        if trainer.global_step == STEPS - 1:
+        if trainer.global_step == trainer.max_steps - 1:
             with torch.no_grad():
                 self.change(module.model.members["axes"].gp)
 
 
-def spoiled(change, **options):
+def spoiled(change, steps=150, **options):
     data = ProSparDataModule(write_csv("train.csv", surface(2000, 0)), batch_size=128, holdout=600)
-    trainer = Trainer(max_steps=STEPS, callbacks=[Spoil(change)], **QUIET)
+    trainer = Trainer(max_steps=steps, callbacks=[Spoil(change)], **QUIET)
     trainer.fit(ProSparModule(8, 12, recipe="axes", **options), datamodule=data)
     trainer.save_checkpoint("model.ckpt")
     return load("model.ckpt")
 
 
 @pytest.mark.parametrize("keep_best", [True, False])
-def test_the_best_weights_come_back(keep_best):
-    model, rows = spoiled(lambda gp: gp.experts.q_mean.neg_(), keep_best=keep_best), surface(1000, 1)
+def test_the_best_weights_come_back(keep_best, monkeypatch):
+    shorten_trials(monkeypatch, 1)  # So a run of this length has two rounds.
+    model, rows = spoiled(lambda gp: gp.experts.q_mean.neg_(), 500, keep_best=keep_best), surface(1000, 1)
     error = np.sqrt(np.mean((model.predict(rows[:, :2]) - truth(rows)) ** 2))
     assert error < 2 * NOISE if keep_best else error > 10 * NOISE
 

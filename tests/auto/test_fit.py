@@ -70,10 +70,10 @@ def test_a_killed_run_resumes_exactly(prospar, monkeypatch, options):
     fit(prospar, "whole", *options, train="shards")
     original = StageOptimizer.pace
 
-    def die_at_step_117(optimizer, schedule, step):
+    def die_at_step_117(optimizer, stages, step):
         if step == 117:
             raise SystemError
-        original(optimizer, schedule, step)
+        original(optimizer, stages, step)
 
     with monkeypatch.context() as patch, pytest.raises(SystemError):
         patch.setattr(StageOptimizer, "pace", die_at_step_117)

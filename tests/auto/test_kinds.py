@@ -139,6 +139,7 @@ print(json.dumps([[part.tolist() for part in program(rows)] for rows in (x[:1], 
 
 
 @exports
+@pytest.mark.usefixtures("coarse_searches")
 def test_export_and_report(prospar, fitted):
     _, folder = fitted
     expected = np.array(everyone_speaks(folder).predict(X, return_std=True))

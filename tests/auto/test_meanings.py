@@ -63,6 +63,7 @@ def everything(tmp_path_factory):
     return folder / "model.ckpt"
 
 
+@pytest.mark.usefixtures("coarse_searches")
 def test_all_options_together(prospar, everything):
     model, frame = load(everything), table(300, 1)
     assert json.loads((everything.parent / "s/manifest.json").read_text())["format_version"] == 3

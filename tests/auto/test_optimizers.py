@@ -40,7 +40,7 @@ def test_a_subclass_may_bring_its_own_optimizer():
     module = WithRMSprop(8, 10, recipe="axes")
     seen = fitted(module, surface(600, 0), 150)
     assert seen.rates[0] == [0.02] and seen.rates[-1][0] < 0.01
-    assert module.description.scores["rows"]["c2"]["rmse"] < 0.15
+    assert module.stored.scores["rows"]["c2"]["rmse"] < 0.15
 
 
 def test_the_rate_scale_reaches_every_part_and_drops_no_member():
@@ -51,17 +51,20 @@ def test_the_rate_scale_reaches_every_part_and_drops_no_member():
     assert not modules[1].options.given
 
 
-def test_the_run_ends_when_the_members_that_are_left_have_trained():
-    class DropTheSlower(Callback):
+def test_only_members_with_weight_learn_the_held_out_groups_and_the_run_resumes():
+    class DropOne(Callback):
         def on_train_start(self, trainer, module):
             module.model.shares["axes"].weight.zero_()
 
         def on_train_batch_end(self, trainer, module, *_):
-            if trainer.global_step == module.description.schedule.release + 2:
+            if module.schedule.is_closing and trainer.global_step == module.schedule.start + 2:
                 trainer.save_checkpoint("late.ckpt")
 
     modules = [ProSparModule(4, 4, recipe="axes+single") for _ in range(2)]
-    seen = fitted(modules[0], sweep(600, 0), 60, DropTheSlower())
-    assert all(seen.stages) and modules[0].description.schedule.release < len(seen.stages) < 60
+    seen = fitted(modules[0], sweep(600, 0), 60, DropOne())
+    assert len(seen.stages) == 60 and 0 < modules[0].schedule.start < 50
+    assert {stage.member for stages in seen.stages[modules[0].schedule.start :] for stage in stages} == {
+        "single"
+    }
     fitted(modules[1], sweep(600, 0), 60, resume="late.ckpt")
     torch.testing.assert_close(*(module.state_dict() for module in modules), rtol=0, atol=0)

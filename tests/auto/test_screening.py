@@ -13,7 +13,6 @@ from prospar_lightning.gp.exact.outliers import _robust_leave_one_out, wrong_row
 from prospar_lightning.gp.observations import Observations
 from tests.helpers import NOISE, surface, truth, write_csv
 
-pytestmark = pytest.mark.usefixtures("full_size")
 NEW = surface(500, 9)[:, :2]
 
 

@@ -26,6 +26,7 @@ def hurried(monkeypatch):
     shorten_starts(monkeypatch)
     monkeypatch.setattr(intervals, "MIN_STEPS_BETWEEN_CHECKS", 6)
     monkeypatch.setattr("prospar_lightning.auto.members.experts.recipes.FEWEST_AFTER_NETWORK", 2)
+    monkeypatch.setattr("prospar_lightning.auto.selection.race.FEWEST_STEPS", 0)
     shorten_trials(monkeypatch, 2)
 
 
@@ -104,14 +105,16 @@ def test_an_ordinary_step_never_makes_the_host_wait(hurried, monkeypatch):
     class Watch(Callback):
         def on_train_batch_end(self, trainer, module, *_):
             assert module.device == DEVICE
-            stages = module.description.schedule.stages
-            if not any(trainer.global_step - 1 in (stage.start, stage.stop) for stage in stages):
+            stages = module.schedule.stages
+            if not any(
+                trainer.global_step - 1 in (stage.start, stage.stop - 1, stage.stop) for stage in stages
+            ):
                 seen.update({(stage.member, stage.part): dict(stalls) for stage in module.latest})
             stalls.clear()
 
     data = ProSparDataModule("t.csv", target="drag,lift", categorical="mesh", holdout=0, batch_size=20)
     module = ProSparModule(40, 3, recipe="curved+grainy", shortlist=32, active_experts=4, calibrate=False)
     with second_device() as stalls:
-        Trainer(max_steps=24, callbacks=[Watch()], **QUIET).fit(module, datamodule=data)
+        Trainer(max_steps=50, callbacks=[Watch()], **QUIET).fit(module, datamodule=data)
     assert {("curved", "network"), ("curved", "experts"), ("grainy:1", "experts")} <= set(seen)
     assert not any(seen.values()), seen

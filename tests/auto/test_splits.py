@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
+from prospar_lightning.auto.holdout.choosing import patches_for
 from prospar_lightning.auto.holdout.groups import find_groups
-from prospar_lightning.auto.holdout.holdout import with_held_out_groups
-from prospar_lightning.data.holdout import Holdout
 from prospar_lightning.hashing import drop_copied_rows
 from prospar_lightning.io.columns import Columns
 from scripts.compare.collected import COLLECTED
@@ -40,7 +39,8 @@ def test_patches_are_cut_only_where_inputs_have_holes():
 
     def far_share(x):
         columns = Columns([f"x{i}" for i in range(x.shape[1])], "y")
-        return with_held_out_groups(Holdout(), x, columns).is_in_held_out_group(x).mean()
+        patches = patches_for(x, columns)
+        return patches.holds_out(x, columns).mean() if patches else 0
 
     x = rng.uniform(-2, 2, (20_000, 2))
     assert far_share(x) == 0

@@ -9,7 +9,9 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from prospar_lightning import load
-from prospar_lightning.auto.callbacks import progress, timing
+from prospar_lightning.auto import module as automatic
+from prospar_lightning.auto import timing
+from prospar_lightning.auto.callbacks import progress
 from prospar_lightning.auto.members.experts.member import ExpertsMember
 from prospar_lightning.auto.members.experts.recipes import RECIPES
 from prospar_lightning.cli import trainer_commands, trainer_options
@@ -22,7 +24,7 @@ from tests.helpers import NOISE, SMALL, surface, sweep, write_csv
 def watch(monkeypatch):
     """A stage's step takes `step` seconds, and an evaluation of an exact GP on 600 points one."""
     watch = SimpleNamespace(now=1000.0, step=0.1, rates=[], monotonic=lambda: watch.now)
-    for module in (budget, timing, progress, trainer_options, trainer_commands):
+    for module in (automatic, budget, timing, progress, trainer_options, trainer_commands):
         monkeypatch.setattr(module, "time", watch)
     loss, evaluation = ExpertsMember.loss, search.Likelihood
 
@@ -54,7 +56,7 @@ def test_a_fit_ends_in_time_with_a_finished_model(prospar, watch, options):
     )
     model, rows = load("runs/t/model.ckpt"), surface(2000, 1)
     assert 1000 + 10 < watch.now <= 1000 + 30
-    assert model.description.finished and coverage("runs/t/model.ckpt", rows) > 0.85
+    assert model.stored.schedule.finished and coverage("runs/t/model.ckpt", rows) > 0.85
     assert np.sqrt(np.mean((model.predict(rows[:, :2]) - rows[:, 2]) ** 2)) < 3 * NOISE
     assert (max(watch.rates), watch.rates[-1] < 0.2) == (1, True) if watch.rates else "exact" in options[0]
 
@@ -62,9 +64,9 @@ def test_a_fit_ends_in_time_with_a_finished_model(prospar, watch, options):
 def test_held_out_groups_still_join_and_the_run_resumes(prospar, watch):
     write_csv("t.csv", sweep(600, 0), ["speed", "angle", "depth", "drag"])
     said = prospar("fit", "--data.train=t.csv", *SMALL, "--trainer.max_time=00:00:00:15")
-    about = load("runs/t/model.ckpt").description
-    assert f"room for {about.schedule.steps} of the" in said and "too few" in said
-    assert 0 < about.schedule.release < about.schedule.steps < 150 and "groups" in about.scores
+    *_, schedule, scores = load("runs/t/model.ckpt").stored
+    assert f"room for {schedule.stop} of the" in said and "too few" in said
+    assert schedule.is_closing and 0 < schedule.start < schedule.stop < 150 and "groups" in scores
     assert "Finished" in prospar("fit", "--ckpt_path=runs/t/checkpoints/last.ckpt")
 
 
@@ -75,7 +77,7 @@ def test_a_shortened_run_is_still_watched_to_its_end(prospar, watch):
     )
     assert "of the 20,000 steps" in said and "too few" not in said
     checked = [event.step + 1 for event in EventAccumulator("runs/t").Reload().Scalars("val/rmse")]
-    assert checked == [100, 200, 300, load("runs/t/model.ckpt").description.schedule.steps]
+    assert checked == [100, 200, 300, load("runs/t/model.ckpt").stored.schedule.stop]
 
 
 def test_ample_time_changes_nothing(prospar, watch):
@@ -89,7 +91,7 @@ def test_ample_time_changes_nothing(prospar, watch):
 
 
 def test_one_display_covers_race_and_training_and_knows_the_time_left(prospar, watch, capsys, monkeypatch):
-    monkeypatch.setitem(RECIPES, "deep", replace(RECIPES["deep"], trial_steps=200))
+    monkeypatch.setitem(RECIPES, "deep", replace(RECIPES["deep"], trial_steps=100))
     watch.step = 1
     prospar(
         "fit",
@@ -99,7 +101,16 @@ def test_one_display_covers_race_and_training_and_knows_the_time_left(prospar, w
         "--trainer.max_steps=400",
     )
     said = capsys.readouterr().err
-    assert re.search(r"left. Trying deep", said)
-    lines = re.findall(r"(\d+):(\d+) gone, about (\d+):(\d+) left. Training", said)
+    assert re.search(r"gone. Trying deep", said)
+    lines = re.findall(r"(\d+):(\d+) gone, up to (\d+):(\d+) left. Training", said)
     ends = [60 * (int(a) + int(c)) + int(b) + int(d) for a, b, c, d in lines]
     assert len(ends) > 5 and ends == pytest.approx([watch.now - 1000] * len(ends), abs=5)
+
+
+def test_a_scarce_target_borrows_only_as_long_as_there_is_time(prospar, watch):
+    rows = surface(600, 0)
+    scarce = np.where(np.arange(600) < 300, 2 * rows[:, 2], np.nan)
+    write_csv("t.csv", np.column_stack([rows, scarce]), ["speed", "angle", "coarse", "fine"])
+    options = ["--data.target=coarse,fine", "--model.screen_rows=false", "--trainer.max_time=00:00:00:20"]
+    prospar("fit", "--data.train=t.csv", *SMALL, *options)
+    assert watch.now <= 1000 + 20

@@ -3,10 +3,10 @@ import pytest
 import torch
 
 from prospar_lightning.auto.calibration.held_out import HeldOut
-from prospar_lightning.auto.calibration.validation import Ranking
 from prospar_lightning.auto.calibration.variances import Calibrated
 from prospar_lightning.auto.calibration.weights import average_shares, fit_weights
-from prospar_lightning.auto.selection.race import efforts_for
+from prospar_lightning.auto.selection.race import choose_winners
+from prospar_lightning.auto.selection.rule import Standing, standings
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
 
@@ -34,11 +34,56 @@ def test_members_that_add_nothing_are_dropped():
     assert set(found.by_member) == {"good", "other"}
 
 
-def test_time_follows_weight_and_networks_count_as_one():
-    shares = {"deep": 0.2, "curved": 0.4, "turned": 0.3, "exact": 0.1}
-    assert efforts_for([Ranking({}, shares, 0)]) == [pytest.approx({"curved": 1, "turned": 0.5})]
+def test_networks_count_as_one_and_the_best_of_them_goes_on():
+    standing = {
+        "deep": Standing(error=1.0, fall=0.5, weight=0.1),
+        "curved": Standing(error=1.2, fall=0.5, weight=0.3),
+        "turned": Standing(error=1.0, fall=0.5, weight=0.35),
+        "exact": Standing(error=3.0, fall=0.0, weight=0.05),
+    }
+    assert choose_winners([standing], can_blend=True) == [["deep", "turned"]]
 
 
 def test_the_winner_comes_first_since_it_may_go_on_alone():
-    (efforts,) = efforts_for([Ranking({}, {"rough": 0.3, "turned": 0.5, "deep": 0.2}, 0)])
-    assert list(efforts) == ["turned", "rough", "deep"]
+    standing = {
+        name: Standing(1.0, 0.0, weight) for name, weight in [("rough", 0.3), ("turned", 0.5), ("deep", 0.2)]
+    }
+    assert choose_winners([standing], can_blend=True) == [["turned", "rough", "deep"]]
+    assert choose_winners([standing], can_blend=False) == [["turned"]]
+
+
+def test_a_member_that_is_far_behind_goes_on_only_if_it_is_catching_up():
+    a, b = np.random.default_rng(0).standard_normal((2, 4000))
+    kinds = trial(leader=a, slow=4 * b)
+    errors = {name: own.error for name, own in standings(kinds, {}, {}).items()}
+
+    def standing_after(fall):
+        return standings(kinds, errors | {"slow": fall * errors["slow"]}, {"slow": 2})["slow"]
+
+    # Its error is expected to fall by the same factor again, and then to equal the leader's.
+    assert standing_after(4).weight == pytest.approx(0.5, abs=0.05) and standing_after(4).is_worth_training
+    assert standing_after(1.05).weight < 0.1 and not standing_after(1.05).is_worth_keeping
+
+
+def test_a_leader_stops_training_when_its_error_no_longer_falls():
+    kinds = trial(only=np.random.default_rng(0).standard_normal(4000))
+    error = standings(kinds, {}, {})["only"].error
+    stalled, learning = (
+        standings(kinds, {"only": fall * error}, {"only": 1})["only"] for fall in (1.02, 1.5)
+    )
+    assert stalled.is_worth_keeping and not stalled.is_worth_training
+    assert learning.is_worth_training
+
+
+def test_a_weight_from_few_rows_must_be_larger_to_justify_training():
+    a, b = np.random.default_rng(0).standard_normal((2, 4000))
+    (many,) = trial(fitted=a, other=1.5 * b)
+    few = many._replace(
+        rows=many.rows.pick(slice(40)),
+        members={
+            name: Calibrated(own.moments.pick(slice(40)), own.widening[:40])
+            for name, own in many.members.items()
+        },
+    )
+    assert standings([many], {}, {"other": 0})["other"].is_worth_keeping
+    assert not standings([few], {}, {"other": 0})["other"].is_worth_keeping

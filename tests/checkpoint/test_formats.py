@@ -8,12 +8,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from lightning.pytorch import Callback
 
-from prospar_lightning import ProSparError, load
+from prospar_lightning import ProSparError, ProSparRegressor, load
+from prospar_lightning.auto.members import kinds
 from prospar_lightning.checkpoint.format import RELEASED_FORMAT_VERSION
+from prospar_lightning.checkpoint.storage import read_checkpoint
 from prospar_lightning.data.shards import manifest
 from prospar_lightning.data.shards.reader import ShardSet
-from tests.helpers import ROOT, surface, weights, write_csv
+from tests.helpers import ROOT, shorten_starts, surface, weights, write_csv
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -44,12 +47,26 @@ def test_old_models_of_every_sort_predict_as_they_did(name):
     assert_as_expected(FIXTURES / f"checkpoint-{name}/model.ckpt", FIXTURES / f"checkpoint-{name}", 1e-8)
 
 
+class KeepFirstWeights(Callback):
+    def on_train_start(self, trainer, module):
+        torch.save({name: value.detach() for name, value in module.named_parameters()}, "first.pt")
+
+
 @pytest.mark.parametrize("name", ["v2-unfinished", "v3-nearest"])
-def test_an_old_unfinished_run_ends_as_it_would_have(prospar, name):
+def test_an_old_unfinished_run_resumes_with_its_weights_and_ends_about_as_well(prospar, name):
+    """It follows today's schedule, so it ends within the error bars of the old result, and not on it."""
     folder = FIXTURES / f"checkpoint-{name}"
     shutil.copy(folder / "train.csv", ".")
-    prospar("fit", "--config", folder / "config.yaml", "--ckpt_path", folder / "last.ckpt")
-    assert_as_expected("run/model.ckpt", folder, 1e-3)
+    resume = ["fit", "--config", folder / "config.yaml", "--ckpt_path", folder / "last.ckpt"]
+    prospar(*resume, "--trainer.callbacks+=tests.checkpoint.test_formats.KeepFirstWeights")
+    saved = read_checkpoint(folder / "last.ckpt")["state_dict"]
+    for key, value in torch.load("first.pt").items():
+        torch.testing.assert_close(value, saved[key], rtol=0, atol=0)
+
+    expected = json.loads((folder / "expected.json").read_text())
+    mean, std = load("run/model.ckpt").predict(np.array(expected["x"], object), return_std=True)
+    assert (np.abs(mean - expected["mean"]) < np.array(expected["std"]) / 2).all()
+    np.testing.assert_allclose(np.log(std), np.log(expected["std"]), atol=0.3)
 
 
 @pytest.mark.parametrize("version", range(1, manifest.FORMAT_VERSION + 1))
@@ -60,11 +77,30 @@ def test_old_shards_open_whole(version):
     np.testing.assert_allclose(found[found[:, 0].argsort()], expected[expected[:, 0].argsort()], rtol=1e-14)
 
 
-def test_a_checkpoint_holds_no_training_rows(trained):
+def test_a_run_folder_holds_no_training_rows(trained):
     rows = np.loadtxt(trained / "train.csv", delimiter=",", skiprows=1)
     assert not any(len(rows) * 0.9 in value.shape for value in weights(trained / "run/model.ckpt").values())
     content = (trained / "run/checkpoints/last.ckpt").read_bytes()
     assert not any(value.tobytes() in content for value in rows[:200].ravel())
+
+
+@pytest.mark.parametrize("name", kinds.recipes())
+def test_every_recipe_fits_and_is_saved_with_its_rows_only_if_it_says_so(name, monkeypatch):
+    shorten_starts(monkeypatch)
+    rows, recipe = surface(150, 0), kinds.recipes()[name]
+    estimator = ProSparRegressor(recipe=name, max_steps=4, store_rows=recipe.stores_rows, screen_rows=False)
+    estimator.fit(rows[:, :2], rows[:, 2]).save("model.ckpt")
+    np.testing.assert_array_equal(load("model.ckpt").predict(rows[:, :2]), estimator.predict(rows[:, :2]))
+
+    def holds_the_targets(values):
+        """They may have been shifted and scaled, so the gaps between them are compared."""
+        values, targets = np.unique(values), np.sort(rows[:, 2])
+        return len(values) == len(targets) and np.corrcoef(np.diff(values), np.diff(targets))[0, 1] > 0.999
+
+    tensors = [value.double().numpy() for value in weights("model.ckpt").values()]
+    columns = [value[:, i] for value in tensors if value.ndim > 1 for i in range(value.shape[1])]
+    found = any(holds_the_targets(values[np.abs(values) < 1e6]) for values in tensors + columns)
+    assert found == recipe.stores_rows
 
 
 class Trap:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from prospar_lightning import ProSparError
-from prospar_lightning.auto import preparation
+from prospar_lightning.auto import method
 from prospar_lightning.cli import claim as claiming
 from prospar_lightning.cli.claim import Claim
 from prospar_lightning.cli.run_folder import choose_folder
@@ -24,9 +24,9 @@ def held_elsewhere(folder, age):
 
 
 def test_a_folder_is_taken_before_the_race_and_left_clean(prospar, monkeypatch):
-    plan, meanwhile = preparation.plan, []
+    plan, meanwhile = method.prepare_table, []
 
-    def with_a_rival(module):
+    def with_a_rival(*arguments):
         with monkeypatch.context() as patch:
             patch.delenv(claiming.INHERITED)
             meanwhile.append(choose_folder(None, "t.csv", None, None))
@@ -35,9 +35,9 @@ def test_a_folder_is_taken_before_the_race_and_left_clean(prospar, monkeypatch):
                 Claim() as rival,
             ):
                 choose_folder("runs/t", "t.csv", None, rival)
-        return plan(module)
+        return plan(*arguments)
 
-    monkeypatch.setattr(preparation, "plan", with_a_rival)
+    monkeypatch.setattr(method, "prepare_table", with_a_rival)
     prospar("fit", "--data.train", write_csv("t.csv", surface(50, 0)), *SMALL, "--trainer.max_steps=1")
     assert meanwhile == [Path("runs/t-2")]
     assert Path("runs/t/model.ckpt").exists() and not list(Path("runs/t").glob(".claim*"))

@@ -179,6 +179,7 @@ def test_configs_parse(config):
     )
 
 
+@pytest.mark.usefixtures("coarse_searches")
 def test_the_report_keeps_names_as_text(prospar):
     names = ["<script>alert(1)</script>", "$\\frac{$ 温度", '"><b>']
     pd.DataFrame(surface(300, 0), columns=NAMES).set_axis(names, axis=1).to_csv("t.csv", index=False)

@@ -11,11 +11,11 @@ import pytest
 import torch
 import torch.distributed as dist
 
-from prospar_lightning import ProSparError
-from prospar_lightning.auto import preparation
-from prospar_lightning.auto.callbacks.calibrating import Calibrate
+from prospar_lightning import ExpertParallelStrategy, ProSparError
+from prospar_lightning.auto import method
+from prospar_lightning.auto.callbacks.running import RunRounds
 from prospar_lightning.auto.members.exact import fitting
-from prospar_lightning.auto.selection import heats, trial
+from prospar_lightning.auto.selection import race, trial
 from prospar_lightning.cli import main
 from prospar_lightning.data import sources
 from prospar_lightning.data.shards import writer
@@ -32,7 +32,7 @@ def shrink(patch):
     for module, name, value in [
         (sources, "MAX_SAMPLE_ROWS", 3000),
         (tiles, "TILE_NUMBERS", 10_000),
-        (heats, "OUT_OF_REACH", 0),
+        (race, "FEWEST_STEPS", 0),
     ]:
         patch.setattr(module, name, value)
     shorten_starts(patch)
@@ -56,7 +56,7 @@ def watch(patch):
         (tiles._Tiling, "deal"),
         (tiles._Tiling, "sort"),
         (trial.Trial, "members"),
-        (fitting, "calibrated"),
+        (fitting, "cross_validated"),
     ]:
         # The pause leaves the other ranks time to take a job, however busy the machine is.
         before(owner, name, lambda *_, name=name: (notes.update([name]), time.sleep(0.02)))
@@ -67,13 +67,13 @@ def watch(patch):
             notes["experts"] = len(nearest.gp.experts[-1]) / nearest.gp.num_experts
             notes["mapped"] = all(each.file for each in bulk.bulks_in(nearest))
 
-    before(Calibrate, "on_train_end", note_regions)
+    before(RunRounds, "on_train_end", note_regions)
 
     # Planning takes longer than a collective may.
     limit = dist.distributed_c10d._set_pg_timeout
-    before(preparation, "plan", lambda _: limit(timedelta(seconds=0.5)))
-    before(preparation, "plan_new", lambda *_: time.sleep(0.6))
-    before(preparation, "attach", lambda *_: limit(timedelta(seconds=600)))
+    before(team.RankTeam, "lead", lambda *_: limit(timedelta(seconds=0.5)))
+    before(method, "prepare_table", lambda *_: time.sleep(0.6))
+    before(ExpertParallelStrategy, "setup", lambda *_: limit(timedelta(seconds=600)))
 
 
 def refuse_elsewhere(_):

@@ -6,7 +6,7 @@ from tests.helpers import ROOT, run_process
 SCRIPT = """
 import pickle
 import torch
-from prospar_lightning import ElboModule
+from prospar_lightning import ElboModule, ProSparDataModule, ProSparModule, load
 from tests.training.plain import loader, rows, small, trainer
 
 module = pickle.loads(pickle.dumps(small()))
@@ -16,9 +16,16 @@ saved = ElboModule.load_from_checkpoint(fitter.checkpoint_callback.best_model_pa
 torch.testing.assert_close(module.state_dict(), saved.state_dict())
 x, y = rows(seed=1)
 print(float((module(x)[0] - y).square().mean().sqrt() / y.std()))
+
+automatic = pickle.loads(pickle.dumps(ProSparModule(4, 5, recipe="axes")))
+fitter = trainer(max_steps=60, devices=2, strategy="ddp_fork")
+fitter.fit(automatic, datamodule=ProSparDataModule(rows()))
+fitter.save_checkpoint("automatic.ckpt")
+torch.testing.assert_close(torch.tensor(load("automatic.ckpt").predict(x)), automatic(x)[0])
+print(float((automatic(x)[0] - y).square().mean().sqrt() / y.std()))
 """
 
 
 def test_the_calling_process_has_the_trained_model_after_its_ranks_were_forked(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    assert float(run_process(sys.executable, "-c", SCRIPT).split()[-1]) < 0.75
+    assert max(map(float, run_process(sys.executable, "-c", SCRIPT).split()[-2:])) < 0.75

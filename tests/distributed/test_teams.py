@@ -50,7 +50,7 @@ def test_two_ranks_share_the_work_and_give_the_results_of_one(prospar, monkeypat
         field = json.loads(Path(f"notes-0-{rank}.json").read_text())
         assert {"_deal_part", "_shuffle", "deal", "sort", "members"} <= set(field)
         assert field["mapped"] and 0.4 < field["experts"] < 0.6 and 0.45 < field["read"] < 0.8
-    assert json.loads(Path("notes-1-1.json").read_text())["calibrated"]
+    assert json.loads(Path("notes-1-1.json").read_text())["cross_validated"]
 
 
 def test_a_run_folder_that_other_nodes_cannot_see_is_named():

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from prospar_lightning.auto.calibration.fitting import fit_curve
+from prospar_lightning.checkpoint.compat.predictive import PredictiveOfFormat2
 from prospar_lightning.gp import scores
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.warps import IDENTITY, LOGARITHM, Warp
@@ -75,7 +76,7 @@ def test_moments_and_the_mass_on_a_bound(warp):
 
 def test_earlier_models_keep_their_normal_scores():
     target = torch.tensor([2.0], dtype=torch.float64)
-    old, normal = one(IDENTITY, HEAVY)._replace(shaped=False), one(IDENTITY, None)
+    old, normal = PredictiveOfFormat2(*one(IDENTITY, HEAVY)), one(IDENTITY, None)
     assert (
         scores.crps(old, target) == scores.crps(normal, target) != scores.crps(one(IDENTITY, HEAVY), target)
     )

@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from prospar_lightning import ProSparDataModule, ProSparRegressor, load
+from prospar_lightning.checkpoint.storage import read_checkpoint
 from prospar_lightning.io.tables.labels import UNSEEN, group_keys, labels, level_codes
+from tests.helpers import ROOT
 
 
 @given(st.sets(st.integers(1, 99).flatmap(lambda n: st.sampled_from([n, 1000 * n, 10**6 * n])), min_size=2))
@@ -59,8 +61,8 @@ def test_an_old_model_finds_the_levels_that_it_stored_without_their_thousands():
     estimator = ProSparRegressor(categorical=[0]).fit(x, x.astype(float).sum(1))
     estimator.save("old.ckpt")
     checkpoint = torch.load("old.ckpt", weights_only=True)
-    checkpoint["prospar"]["format_version"] = 3
-    del checkpoint["prospar"]["columns"]["drop_thousands"]
+    migrated = read_checkpoint(next(ROOT.glob("tests/fixtures/release-0.3/**/model.ckpt")))
+    checkpoint["prospar"]["columns"]["drop_thousands"] = migrated["prospar"]["columns"]["drop_thousands"]
     torch.save(checkpoint, "old.ckpt")
     row = np.array([["20,000", 0.5]], object)
     assert load("old.ckpt").predict(row) == pytest.approx(20.5, abs=0.1)

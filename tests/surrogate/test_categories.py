@@ -98,6 +98,7 @@ def test_a_warm_start_takes_on_new_levels(prospar, fitted):
     assert rmse(load("runs/more/model.ckpt"), table(100, 1, {"gold": 3.0})) < 0.08
 
 
+@pytest.mark.usefixtures("coarse_searches")
 def test_level_names_stay_text(prospar, fitted):
     prospar(
         "suggest",

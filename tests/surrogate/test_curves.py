@@ -51,9 +51,10 @@ def test_a_moving_front_is_predicted_as_by_one_gp_on_all_targets(fitted):
     (lower, upper), error = model.interval(NEW), rmse(model.predict(NEW), front(NEW))
     assert model.description.shared_components > 12 and error < 1.25 * rmse(rival.predict(NEW), front(NEW))
     assert np.mean((lower < front(NEW)) & (front(NEW) < upper)) > 0.8
-    assert 1 / 4 < model.description.scores["rows, left out in turn"]["all targets"]["rmse"] / error < 4
+    assert 1 / 4 < model.stored.scores["rows, left out in turn"]["all targets"]["rmse"] / error < 4
 
 
+@pytest.mark.usefixtures("coarse_searches")
 def test_one_row_draws_and_gradients_agree_with_predictions(fitted):
     model, x = load(fitted), NEW[:2]
     mean, std = model.predict(x, True)
@@ -68,6 +69,7 @@ def test_one_row_draws_and_gradients_agree_with_predictions(fitted):
     assert model.suggest(2).shape == model.suggest(2, "minimize", target="p30").shape == (2, 2)
 
 
+@pytest.mark.usefixtures("coarse_searches")
 def test_the_report_draws_curves(prospar, fitted, monkeypatch):
     monkeypatch.setattr(page, "TARGETS_OF_MANY", 1)
     prospar(

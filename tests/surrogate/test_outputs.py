@@ -55,6 +55,7 @@ def test_each_target_has_its_own_scale_noise_and_error_bars(fitted):
     assert (((lower < y) & (y < upper)).mean(axis=0) > 0.87).all()
 
 
+@pytest.mark.usefixtures("coarse_searches")
 def test_gradients_draws_and_covariances_gain_an_axis(fitted):
     model, x = load(fitted / "model.ckpt").smooth(), X[:5]
     gradients = np.array(model.gradient(x))
@@ -72,6 +73,7 @@ def test_gradients_draws_and_covariances_gain_an_axis(fitted):
     assert model.sensitivity().total.T[2] == pytest.approx([0, 1], abs=0.1)
 
 
+@pytest.mark.usefixtures("coarse_searches")
 def test_the_commands_name_each_target(prospar, fitted):
     frame, path = table(200, 1, gaps=0.3), f"--ckpt_path={fitted}/model.ckpt"
     frame.to_csv("test.csv", index=False)

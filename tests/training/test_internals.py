@@ -42,6 +42,21 @@ def test_the_users_loader_data_module_and_batch_hooks_are_found():
     assert internals.active_datamodule(module) is None
 
 
+def test_another_data_module_can_stand_in_for_the_users_loaders():
+    given, other = loader(), LightningDataModule()
+    other.train_dataloader = lambda: "the other's"
+    fitter = trainer(max_steps=1)
+    fitter.fit(small(), loader(), given)
+    assert internals.validation_loader(fitter) is given
+    internals.fit_on(fitter, other)
+    assert internals.training_loader(fitter) == "the other's" and fitter.datamodule is other
+
+
+def test_a_strategy_with_child_processes_is_recognised():
+    assert internals.runs_in_child_process(trainer(strategy="ddp_spawn", devices=2))
+    assert not internals.runs_in_child_process(trainer(strategy="ddp", devices=2))
+
+
 def test_a_users_sampler_is_found_within_lightnings():
     sampler = SubsetRandomSampler([3, 1, 2])
     assert internals.sampler_within(DistributedSamplerWrapper(sampler, num_replicas=2, rank=0)) is sampler

@@ -61,10 +61,6 @@ class Members(nn.Module):
         for member in self.members.values():
             member.admit(split)
 
-    def self_calibrated(self) -> bool:
-        """Whether no member that takes part needs held-out rows for its error bars."""
-        return all(self.members[name].self_calibrated for name in self.weights())
-
 
 class Blend(Members):
     """The members for one quantity."""

@@ -1,6 +1,6 @@
 """The whole model: a blend for each component of the targets."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -54,15 +54,6 @@ class Model(Members):
             model.add(name, kind.empty(transforms.inputs.categories, model.sibling(recipe_of(name)), **sizes))
         return model
 
-    def add_calibrated(self, name: str, member: Member) -> None:
-        """With the error bars that its own cross-validation found, if any."""
-        self.add(name, member)
-        if member.cross_validation:
-            rows, groups, level_variance = member.cross_validation.calibration
-            self.shares[name].store(rows)
-            self.shares[name].store(groups)
-            self.shares[name].level_variance.copy_(level_variance)
-
     def sibling(self, recipe: str) -> Member | None:
         """The first member of this recipe."""
         return next((member for name, member in self.members.items() if recipe_of(name) == recipe), None)
@@ -70,11 +61,11 @@ class Model(Members):
     def architecture(self) -> dict[str, dict[str, Any]]:
         return {name: member.architecture() for name, member in self.members.items()}
 
-    def blend(self, component: int) -> Blend:
-        """A view of one component's members."""
+    def blend(self, component: int, only: Collection[str] | None = None) -> Blend:
+        """Return a view of one component's members, or of those among them that `only` names."""
         blend = Blend(self.support, self.mixings[component])
         for name, member in self.members.items():
-            if component_of(name) == component:
+            if component_of(name) == component and (only is None or name in only):
                 blend.add(name, member, self.shares[name])
         return blend
 
@@ -193,7 +184,7 @@ class ModelPosterior:
             )
         usual = relu(1 - (parts.widening @ self.squares)[:, each] / variance)
         curves = None if latent or self.curves is None else self.curves[each]
-        return Predictive(mean, sqrt(variance), warps, usual, curves, self.transforms.shaped)
+        return self.transforms.predictive(mean, sqrt(variance), warps, usual, curves)
 
     def predict(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
         return self.predictive(Components.of(self.forecasts(x)), latent, noise_std)

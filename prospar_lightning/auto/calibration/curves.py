@@ -4,7 +4,9 @@ import numpy as np
 import torch
 
 from prospar_lightning.auto.blend.outputs import Model, component_of
-from prospar_lightning.auto.calibration.validation import target_scores
+from prospar_lightning.auto.calibration.fitting import among_rows_variance
+from prospar_lightning.auto.calibration.held_out import OutOfSample
+from prospar_lightning.auto.calibration.scores import target_scores
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.hashing import row_hashes
@@ -14,12 +16,12 @@ def left_out_curve_scores(model: Model, rows: Observations) -> dict[str, float]:
     """For a model of exact GPs alone, at the inputs that all of them have left out."""
     basis, held = model.basis, []
     for name in sorted(model.members, key=component_of):
-        member = model.members[name]
-        assert member.cross_validation is not None
-        own, predicted, _ = member.cross_validation.held_out["rows"]
-        ((moments, _),), hashes = predicted.values(), row_hashes(own.x.numpy(), 1)
-        mean = moments.mean.reshape(own.rows, -1)
-        held.append((dict(zip(hashes.tolist(), range(own.rows), strict=True)), mean, moments.variance))
+        found = model.members[name].out_of_sample(OutOfSample())
+        assert found.rows is not None
+        own, moments, _ = found.rows
+        mean = moments.mean[:, None] if found.means_of_outputs is None else found.means_of_outputs
+        places = dict(zip(row_hashes(own.x.numpy(), 1).tolist(), range(own.rows), strict=True))
+        held.append((places, mean, among_rows_variance(found)))
     hashes = row_hashes(rows.x.numpy(), 1)
     among = np.isin(hashes, list(set.intersection(*(set(places) for places, _, _ in held))))
     picks = [[places[key] for key in hashes[among].tolist()] for places, _, _ in held]

@@ -16,7 +16,7 @@ from prospar_lightning.auto.calibration.support import (
 from prospar_lightning.auto.holdout.groups import constant_within
 from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.data.datasets import Dataset
-from prospar_lightning.data.holdout import Holdout
+from prospar_lightning.data.holdout import FORECAST_SHARE, Holdout, LatestDates
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.stepped_inputs import stepped_inputs
@@ -39,13 +39,14 @@ def fitted_support(
     """`box` is the range of all training features."""
     order = found.in_held_group.to(torch.uint8).argsort(stable=True)
     x, held = found.rows.x[order], found.in_held_group[order]
+    forecasts = isinstance(holdout.groups, LatestDates)
     columns: list[int] = []
     if found.group is not None:
         columns = constant_within(found.group.numpy(), found.rows.x.numpy())
     elif holdout.holes:
         columns = list(range(x.shape[1]))
     sites, learned = _sites(x[:, columns], held, summary=found.group is None)
-    if holdout.forecasts:
+    if forecasts:
         columns, sites = inputs.dated[:1], x.new_zeros(2, 1)
     if found.group is not None and (len(sites) > MAX_SITES or not store_rows):
         sites = sites[:0]
@@ -62,14 +63,14 @@ def fitted_support(
         level_columns=list(levels),
         levels=max(map(len, levels.values()), default=0),
         blanks=inputs.blanks(),
-        forecasts=holdout.forecasts,
+        forecasts=forecasts,
     )
     support = Support(x.shape[1], shape)
     support.box.copy_(box)
     for row, values in zip(support.levels, levels.values(), strict=True):
         row.copy_(torch.tensor(np.pad(values, (0, shape.levels - len(values)), mode="edge")))
-    if holdout.forecasts:
-        _place_dates(support, holdout.patch_radii[0])
+    if forecasts:
+        _place_dates(support, FORECAST_SHARE)
     elif len(sites):
         _place_sites(support, sites, learned, x, held, summary=found.group is None)
     return support

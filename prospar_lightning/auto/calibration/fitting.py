@@ -2,14 +2,13 @@
 
 import itertools
 import math
-from collections.abc import Callable
 
-import numpy as np
 import torch
 from scipy.special import stdtrit
 from torch import Tensor
 
-from prospar_lightning.auto.calibration.support import Novelty, Support
+from prospar_lightning.auto.calibration.held_out import HeldOut, OutOfSample, score
+from prospar_lightning.auto.calibration.support import Novelty
 from prospar_lightning.auto.calibration.variances import (
     Calibration,
     GroupCalibration,
@@ -26,15 +25,14 @@ ROWS_TO_RESHAPE, GROUPS_TO_RESHAPE = 200, 10
 # The errors of a forecast go together. They count as so many groups.
 FORECAST_GROUPS = 20
 MIN_FACTOR, ROWS_TO_HALF_TRUST = 0.02, 20
-# It takes this many points to halve an exact GP's own variances.
+# It takes this many points to halve a member's own variances.
 POINTS_TO_OVERRULE = 150
 # A noise variance that was learned from replicates is scaled by at most this, which allows for heavy tails.
 MOST_ON_MEASURED_NOISE = 2.0
 # Normal errors exceed this misfit of their curve once in twenty times.
 CHANCE_MISFIT = 0.5
-LEVEL_PROBES, LEVEL_WINDOW = 200, 5
-# So many levels of a category tell half of what a further one may do.
-LEVELS_TO_TRUST = 10
+
+_UNFITTED = Calibration(RowCalibration(), GroupCalibration(), torch.zeros(0, dtype=torch.float64))
 
 
 def _covering(needed: Tensor) -> float:
@@ -73,26 +71,17 @@ def width(errors: Tensor, variance: Tensor, known: Tensor, points: int | None = 
     return max(by_quantile * student_factor(rows / 4 if rows < len(errors) else rows) ** 2, least, by_spread)
 
 
-def fit_to_rows(raw: Moments, rows: Observations, reshape: bool = True) -> RowCalibration:
-    """Each mix of λ, v, γ² and a constant is scaled to cover; the one with the best CRPS wins.
-
-    Without `reshape` the variances are only scaled.
-    """
-    errors, known, points = rows.y - raw.mean, rows.known, len(rows.x.unique(dim=0))
-    parts = torch.stack([raw.residual, raw.variational, raw.noise, torch.ones_like(errors)])
-    typical = float(raw.variance.median())
-    mixes = [(1.0, 1.0, 1.0, 0.0)]
-    if reshape and rows.rows >= ROWS_TO_RESHAPE:
-        floors = [0.0, typical / 8, typical / 2, 2 * typical]
-        mixes += itertools.product([1.0], [1.0, 3.0, 9.0, 27.0], [1 / 3, 1.0, 3.0], floors)
-    least = 0.0 if reshape else 1 / (1 + (points / POINTS_TO_OVERRULE) ** 2)
-    candidates = [
-        mix * max(least, width(errors, mix @ parts, known, points))
-        for mix in torch.tensor(mixes, dtype=torch.float64)
-    ]
-    best = min(candidates, key=lambda mix: float(normal_crps(errors, (mix @ parts + known).sqrt()).mean()))
-    among_rows = RowCalibration(*best.tolist())._replace(
-        threshold=float(raw.residual.max()), ceiling=float((best @ parts).max())
+def fit_to_rows(raw: Moments, rows: Observations) -> RowCalibration:
+    """Scale a member's variances, so that its intervals cover these rows as they should."""
+    points = len(rows.x.unique(dim=0))
+    least = 1 / (1 + (points / POINTS_TO_OVERRULE) ** 2)
+    factor = max(least, width(rows.y - raw.mean, raw.variance, rows.known, points))
+    among_rows = RowCalibration(
+        factor,
+        factor,
+        factor,
+        threshold=float(raw.residual.max()),
+        ceiling=factor * float(raw.variance.max()),
     )
     # These rows lie among the data. They are no reason to narrow the error bars far from it.
     return among_rows._replace(on_excess=max(0.0, 1 - among_rows.on_residual))
@@ -104,13 +93,11 @@ def fit_with_measured_noise(raw: Moments, rows: Observations) -> RowCalibration:
     Held-out rows lie at new places. Large errors there are the surface's, so beyond a limit they widen only
     the latent variance, and leave the error bars at the known places alone.
     """
-    scaled = fit_to_rows(raw, rows, reshape=False)
+    scaled = fit_to_rows(raw, rows)
     if scaled.on_noise <= MOST_ON_MEASURED_NOISE:
         return scaled
     noise = MOST_ON_MEASURED_NOISE * raw.noise
-    latent = fit_to_rows(
-        raw._replace(noise=0 * noise), rows._replace(known=rows.known + noise), reshape=False
-    )
+    latent = fit_to_rows(raw._replace(noise=0 * noise), rows._replace(known=rows.known + noise))
     return latent._replace(on_noise=MOST_ON_MEASURED_NOISE, ceiling=latent.ceiling + float(noise.max()))
 
 
@@ -121,14 +108,11 @@ def fit_to_groups(
     groups: int,
     among_rows: RowCalibration,
     target_variance: Tensor,
-    replace: bool = False,
 ) -> GroupCalibration:
-    """What must be added for rows at `distance` from any site, which come from only so many `groups`.
+    """Fit the variance that must be added for rows at `distance` from any site.
 
-    Deep in a hole, experts' variance is that of whichever happens to be surest, so there it is best to
-    `replace` it.
+    The rows come from only so many `groups`.
     """
-    handover = float(replace)
     novelty = Novelty.at_distance(distance)
 
     def variance(candidate: GroupCalibration) -> Tensor:
@@ -141,21 +125,55 @@ def fit_to_groups(
 
     # A group's errors go together, so a few groups measure them as poorly as a few rows would.
     errors = (rows.y - raw.mean) * student_factor(groups)
-    missing, typical = (
-        (errors / normal_quantile(LEVEL)).square() - variance(GroupCalibration(site_handover=handover)),
-        float(raw.latent_variance.mean()),
-    )
+    missing = (errors / normal_quantile(LEVEL)).square() - variance(GroupCalibration())
+    typical = float(raw.latent_variance.mean())
     shapes = (
         itertools.product([0.25, 1.0, 2.0], [0.0, 0.5, 0.9]) if groups >= GROUPS_TO_RESHAPE else [(1.0, 0.5)]
     )
     candidates = []
-    for power, share in [(power, 0.0) for power in (0.25, 0.5, 1.0)] if replace else shapes:
+    for power, share in shapes:
         shape = site_growth(distance, power) * (1 - share + share * raw.latent_variance / typical)
         scale = max(0.0, _covering(missing / shape.clamp(min=0.05 * float(shape.mean()) + 1e-12)))
-        candidates.append(GroupCalibration(scale * (1 - share), scale * share / typical, power, handover))
+        candidates.append(GroupCalibration(scale * (1 - share), scale * share / typical, power))
     return min(
         candidates, key=lambda candidate: float(normal_crps(errors, variance(candidate).sqrt()).mean())
     )
+
+
+def fitted_calibration(found: OutOfSample, earlier: Calibration, target_variance: Tensor) -> Calibration:
+    """Fit a member's error bars to its out-of-sample predictions. What those lack stays as it was."""
+    among_rows, between_groups, gap_variances = earlier
+    if found.rows:
+        rows, raw, _ = found.rows
+        fit = fit_with_measured_noise if found.noise_is_measured else fit_to_rows
+        among_rows = fit(raw, rows)
+        missing_noise = found.least_noise - float(raw.noise.median() + rows.known.median())
+        among_rows = among_rows._replace(floor=max(among_rows.floor, missing_noise))
+    if found.groups:
+        rows, raw, distance = found.groups
+        between_groups = fit_to_groups(
+            raw, rows, distance, found.group_count, among_rows, target_variance
+        )
+    return Calibration(among_rows, between_groups, gap_variances)
+
+
+def calibrated_error(found: OutOfSample, target_variance: Tensor) -> float:
+    """Return the `score` of out-of-sample predictions, once their error bars are fitted to them."""
+    calibration = fitted_calibration(found, _UNFITTED, target_variance)
+    kinds = [
+        HeldOut(rows, {"": calibration.apply(raw, Novelty.at_distance(distance), target_variance)})
+        for rows, raw, distance in found.by_kind().values()
+    ]
+    return score(kinds, "")
+
+
+def among_rows_variance(found: OutOfSample) -> Tensor:
+    """Return the calibrated variance of each of a member's out-of-sample predictions for scattered rows."""
+    assert found.rows is not None
+    _, raw, distance = found.rows
+    unit = torch.ones(())  # The target's variance only limits what distance adds, and here it adds nothing.
+    calibration = fitted_calibration(found._replace(groups=None), _UNFITTED, unit)
+    return calibration.apply(raw, Novelty.at_distance(distance), unit).moments.variance
 
 
 def fit_curve(z: Tensor) -> Tensor:
@@ -173,50 +191,3 @@ def fit_curve(z: Tensor) -> Tensor:
     curve = normal.lerp(size.quantile(levels) * (levels > 0), trust)
     # Few rows lie in the tail, so it is never made lighter.
     return torch.where(levels > LEVEL, torch.maximum(curve, normal), curve)
-
-
-def level_variances(moments_at: Callable[[Tensor], Moments], x: Tensor, support: Support) -> Tensor:
-    """For each stepped input, the squared error to expect halfway between two of its levels.
-
-    No row lies there, so the model is measured against itself: how far it strays from a polynomial
-    through its values at the nearest levels, and how well those levels predict one another.
-    """
-    x, found, generator = x[:LEVEL_PROBES], [], torch.Generator().manual_seed(0)
-    for column, padded in zip(support.shape.level_columns, support.levels.cpu(), strict=True):
-        levels = padded.unique()
-        size = min(LEVEL_WINDOW, len(levels))
-        gap = torch.randint(len(levels) - 1, (len(x),), generator=generator)
-        first = (gap - (size - 1) // 2).clamp(0, len(levels) - size)
-        places = torch.cat(
-            [levels[first[:, None] + torch.arange(size)], (levels[gap] + levels[gap + 1])[:, None] / 2], 1
-        )
-        probes = x.repeat_interleave(size + 1, dim=0)
-        probes[:, column] = places.flatten()
-        at_levels, halfway = moments_at(probes).mean.view(len(x), -1).split([size, 1], dim=1)
-        steps = np.arange(size)
-        weights = np.vander((gap - first).numpy() + 0.5, size) @ np.linalg.inv(np.vander(steps, size))
-        stray = halfway[:, 0] - (at_levels * torch.tensor(weights)).sum(1)
-        # The highest difference, over its middle weight, is the error of predicting that level from the rest.
-        level_error = at_levels.diff(n=size - 1)[:, 0] / max(2, math.comb(size - 1, (size - 1) // 2))
-        found.append(float((stray.square() + level_error.square()).mean()))
-    return torch.tensor(found, dtype=torch.float64)
-
-
-def unseen_variances(
-    moments_at: Callable[[Tensor], Moments], x: Tensor, support: Support, target_variance: Tensor
-) -> Tensor:
-    """For each unseen level and each empty cell, what the model's own variance lacks there.
-
-    What it hides is taken to vary as it does among the rows. But a few levels say little of a further one.
-    """
-    x, found = x[: 5 * LEVEL_PROBES], []
-    for blank in support.shape.blanks:
-        *_, (flag, value) = blank.items()
-        known = x if value < 0 or x[:, flag].all() else x[x[:, flag] == 0]
-        blanked = known.clone()
-        blanked[:, list(blank)] = x.new_tensor(list(blank.values()))
-        seen, unseen = moments_at(known), moments_at(blanked)
-        lacking = ((seen.mean - unseen.mean).square() + seen.variance - unseen.variance).mean().relu()
-        doubt = (value < 0) / (1 + (float(support.box[1, flag] + 1) / LEVELS_TO_TRUST) ** 2)
-        found.append(float(lacking) + doubt * float(target_variance))
-    return torch.tensor(found, dtype=torch.float64)

@@ -6,10 +6,40 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from prospar_lightning.auto.calibration.variances import Calibrated, Calibration
+from prospar_lightning.auto.calibration.variances import Calibrated
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.predictive import normal_crps
+
+
+class Predicted(NamedTuple):
+    """Some rows, and the uncalibrated predictions of a member that had not learned them."""
+
+    rows: Observations
+    moments: Moments
+    distance: Tensor  # (n,), from the nearest site that it had learned
+
+    @classmethod
+    def joined(cls, folds: Sequence["Predicted"]) -> "Predicted":
+        rows, moments, distances = zip(*folds, strict=True)
+        x, y, known = (torch.cat([part[field] for part in rows]) for field in range(3))
+        return cls(Observations(x, y, known), Moments.joined(moments), torch.cat(distances))
+
+
+class OutOfSample(NamedTuple):
+    """All that a member's error bars are fitted to. See `Member.out_of_sample`."""
+
+    rows: Predicted | None = None  # scattered among the training rows
+    groups: Predicted | None = None  # in whole groups, in patches, or at the latest dates
+    group_count: int = 0
+    in_holes: bool = False  # The groups are patches that imitate holes.
+    noise_is_measured: bool = False  # The member learned its noise from replicates, so it must keep that.
+    least_noise: float = 0.0  # a noise variance that the rows cannot rule out
+    # (rows, outputs), for a member with several outputs. Its `rows` are then those of their sum.
+    means_of_outputs: Tensor | None = None
+
+    def by_kind(self) -> dict[str, Predicted]:
+        return {kind: found for kind, found in (("rows", self.rows), ("groups", self.groups)) if found}
 
 
 class HeldOut(NamedTuple):
@@ -44,16 +74,3 @@ def score(kinds: Sequence[HeldOut], name: str) -> float:
     """
     log_score = log_score_of(kinds, [kind.members[name].moments for kind in kinds])
     return float(log_score.exp().nan_to_num(torch.inf))
-
-
-def chance_margin(a: HeldOut, b: HeldOut, name: str) -> float:
-    """The standard error of the difference between two models' CRPS on the same rows, as a share of it."""
-    first, second = (_crps(each.members[name].moments, each.rows) for each in (a, b))
-    return float(((first - second).std(correction=0) / len(first) ** 0.5 / first.mean()).nan_to_num())
-
-
-class CrossValidation(NamedTuple):
-    """What a member found out about its own error bars."""
-
-    calibration: Calibration
-    held_out: dict[str, HeldOut]  # by kind: "rows", and "groups" if there are any

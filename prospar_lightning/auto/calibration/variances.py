@@ -37,7 +37,7 @@ class RowCalibration(NamedTuple):
 class GroupCalibration(NamedTuple):
     """At a distance t from the nearest site, add t^power × (variance + factor × (λ + v)).
 
-    The member's own variance fades as exp(−handover × t).
+    The member's own variance fades as exp(−handover × t). Only earlier releases fitted a handover.
     """
 
     site_variance: float = 0.0

@@ -64,10 +64,20 @@ def _best_weights(kinds: Sequence[HeldOut], names: list[str]) -> Weights:
     )
 
 
+def blend_shares(kinds: Sequence[HeldOut]) -> dict[str, float]:
+    """Return each member's share in the best blend of them all. Unlike `fit_weights`, this drops none."""
+    return dict.fromkeys(kinds[0].members, 0.0) | average_shares(_best_weights(kinds, _usable(kinds)), kinds)
+
+
+def _usable(kinds: Sequence[HeldOut]) -> list[str]:
+    """Return the members whose predictions are finite or, if there are none, the first."""
+    names = list(kinds[0].members)
+    return [name for name in names if np.isfinite(score(kinds, name))] or names[:1]
+
+
 def fit_weights(kinds: Sequence[HeldOut]) -> Weights:
     """Members are dropped one at a time, the least useful first, while that costs next to nothing."""
-    alone = {name: score(kinds, name) for name in kinds[0].members}
-    best = _best_weights(kinds, [name for name in alone if np.isfinite(alone[name])] or list(alone)[:1])
+    best = _best_weights(kinds, _usable(kinds))
     slack = 1 + WORTH_KEEPING * (1 - ROWS_TO_SHOW / kinds[0].rows.rows)
     while len(best.by_member) > 1:
         shares = average_shares(best, kinds)

@@ -7,6 +7,7 @@ import numpy as np
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from prospar_lightning.auto.module import ProSparModule
 from prospar_lightning.auto.steps import StageOptimizer
 from prospar_lightning.data.batch import Batch
 from prospar_lightning.gp.predictive import Predictive
@@ -18,43 +19,43 @@ from prospar_lightning.training.intervals import steps_between_checks
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-    from prospar_lightning.auto.module import ProSparModule
-
 # A picture takes as long as dozens of steps.
 SECONDS_BETWEEN_PICTURES = 30
 
 
 class TrainingLog(Callback):
-    """`train/…` and `experts/…` are the first member's. The others' go under their names."""
+    """Adds the learning rates, the speed, histograms and a picture to what the module logs.
+
+    `train/…` and `experts/…` are the first member's. The others' go under their names.
+    """
 
     def __init__(self) -> None:
         self.since, self.batches, self.drawn = time.perf_counter(), 0, time.perf_counter()
 
-    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
+    def on_train_start(self, trainer: Trainer, module: ProSparModule) -> None:
         self.since, self.batches = time.perf_counter(), 0
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: "ProSparModule", outputs: object, batch: Batch, batch_idx: int
+        self, trainer: Trainer, module: ProSparModule, outputs: object, batch: Batch, batch_idx: int
     ) -> None:
         self.batches += 1
-        step, about = trainer.global_step, module.description
+        step, schedule = trainer.global_step, module.schedule
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         scalars: dict[str, Any] = {}
-        for stage, found in module.latest.items() if step else []:
-            prefix = "" if stage.member == about.schedule.stages[0].member else f"{stage.member}/"
+        for stage in module.latest if step else []:
+            prefix = "" if stage.member == schedule.stages[0].member else f"{stage.member}/"
             if step % steps_between_checks(trainer.max_steps) == 0 or step == stage.stop:
                 self._log_diagnostics(module, stage, prefix)
             if every and (step % every == 0 or step == stage.stop):
-                terms = found.terms() | {"learning_rate": _learning_rate(module, stage)}
-                scalars |= {f"{prefix}train/{name}": value for name, value in terms.items()}
+                scalars[f"{prefix}train/learning_rate"] = _learning_rate(module, stage)
         if scalars:
-            rows = self.batches * about.schedule.batch_size
+            rows = self.batches * schedule.batch_size
             scalars["train/rows_per_second"] = rows / (time.perf_counter() - self.since)
             for logger in trainer.loggers:
                 logger.log_metrics({name: float(value) for name, value in scalars.items()}, step)
             self.since, self.batches = time.perf_counter(), 0
 
-    def _log_diagnostics(self, module: "ProSparModule", stage: Stage, prefix: str) -> None:
+    def _log_diagnostics(self, module: ProSparModule, stage: Stage, prefix: str) -> None:
         names, transform = module.description.columns.inputs, module.model.transforms.inputs
         made_of = [*transform.sources, *([i] for i in transform.flagged)]
         inputs = [
@@ -71,13 +72,13 @@ class TrainingLog(Callback):
     def on_validation_batch_end(
         self,
         trainer: Trainer,
-        module: "ProSparModule",
+        module: ProSparModule,
         outputs: Predictive,
         batch: Batch,
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        last = trainer.global_step + (trainer.val_check_batch or 1) > trainer.max_steps
+        last = trainer.should_stop or trainer.global_step + (trainer.val_check_batch or 1) > trainer.max_steps
         due = last or time.perf_counter() > self.drawn + SECONDS_BETWEEN_PICTURES
         if batch_idx or not due or trainer.sanity_checking or not len(batch.targets):
             return
@@ -101,7 +102,7 @@ def _tensorboard(trainer: Trainer) -> "SummaryWriter | None":
     return boards[0].experiment if boards and trainer.is_global_zero else None
 
 
-def _learning_rate(module: "ProSparModule", stage: Stage) -> float:
+def _learning_rate(module: ProSparModule, stage: Stage) -> float:
     optimizer = module.trainer.optimizers[0]
     if isinstance(optimizer, StageOptimizer):
         return module.options.learning_rate_scale * stage.rate_at(module.global_step - 1)

@@ -3,16 +3,14 @@
 import logging
 import sys
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+from prospar_lightning.auto.module import ProSparModule
 from prospar_lightning.training.progress import LOG_SECONDS, TERMINAL_SECONDS
-
-if TYPE_CHECKING:
-    from prospar_lightning.auto.module import ProSparModule
 
 log = logging.getLogger(__name__)
 
@@ -29,11 +27,11 @@ class RunProgress(ProgressBar):
     def disable(self) -> None:
         self.enabled = False
 
-    def setup(self, trainer: Trainer, module: "ProSparModule", stage: str) -> None:
+    def setup(self, trainer: Trainer, module: ProSparModule, stage: str) -> None:
         super().setup(trainer, module, stage)
         if self.enabled:
             self.since = module.asked_at or time.monotonic()
-            module.clock.show = self._show
+            module.show_progress = self._show
             if sys.stderr.isatty():
                 self.bar = tqdm(
                     total=1,
@@ -47,7 +45,7 @@ class RunProgress(ProgressBar):
         if now - self.drawn < (LOG_SECONDS if self.bar.disable else TERMINAL_SECONDS):
             return
         self.drawn, gone = now, now - self.since
-        rest = "" if left is None else f", about {tqdm.format_interval(left)} left"
+        rest = "" if left is None else f", up to {tqdm.format_interval(left)} left"
         text = f"{tqdm.format_interval(gone)} gone{rest}. {label}{self.score}"
         if self.bar.disable:
             print(text, file=sys.stderr, flush=True)
@@ -55,21 +53,16 @@ class RunProgress(ProgressBar):
             self.bar.n = self.bar.n if left is None else gone / (gone + left)
             self.bar.set_description_str(text)
 
-    def on_train_start(self, trainer: Trainer, module: "ProSparModule") -> None:
-        schedule = module.description.schedule
+    def on_train_start(self, trainer: Trainer, module: ProSparModule) -> None:
+        schedule = module.schedule
         for name, member in module.model.members.items():
             log.info(f"Member {name!r}: {member.summary()}.")
         if schedule.stages:
-            fewer = ", or as many as --trainer.max_time allows" * (module.clock.limit < float("inf"))
-            log.info(f"Training for {schedule.steps:,} steps of {schedule.batch_size:,} rows{fewer}.")
+            log.info(f"Training for up to {schedule.most_steps:,} steps of {schedule.batch_size:,} rows.")
 
-    def on_validation_end(self, trainer: Trainer, module: "ProSparModule") -> None:
+    def on_validation_end(self, trainer: Trainer, module: ProSparModule) -> None:
         if "val/rmse" in trainer.callback_metrics:
             self.score = f", validation RMSE {trainer.callback_metrics['val/rmse']:.4g}"
-
-    def on_train_end(self, trainer: Trainer, module: "ProSparModule") -> None:
-        self.drawn -= TERMINAL_SECONDS
-        module.clock.report("Setting the error bars", 0)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         self.bar.close()

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from prospar_lightning.auto.calibration.support import nearest
 
-PROBES, MAX_ROWS = 2000, 60_000
+# Holes are sought at this many places, among so many rows. Fewer probes tell how far apart the rows are.
+PROBES, MAX_ROWS, SPACING_PROBES = 2000, 60_000, 400
 MIN_EMPTY_SHARE = 0.02
 # A place is empty if the nearest row is this many times farther than rows are from each other.
 EMPTY_DISTANCE = 4
@@ -29,10 +30,13 @@ def hole_depths(x: Tensor, stepped: list[int]) -> Tensor:
     x, probes = x[:MAX_ROWS], min(PROBES, len(x) // 2)
     if probes == 0 or len(stepped) == x.shape[1]:
         return x.new_zeros(0)
-    spacing = nearest(x[:probes], x, beyond=1e-6).quantile(0.9)
+    spacing = nearest(x[: min(probes, SPACING_PROBES)], x, beyond=1e-6).quantile(0.9)
     # Midpoints of pairs of rows lie within the data's outline.
     places = (x[:probes] + x[probes : 2 * probes]) / 2
     places[:, stepped] = x[:probes, stepped]
+    # Most places are soon found to have a row nearby, and need not be compared with the other rows.
+    for rows in x.tensor_split([len(x) // 16, len(x) // 4])[:2]:
+        places = places[nearest(places, rows) > EMPTY_DISTANCE * spacing] if len(rows) else places
     depths = nearest(places, x)
     depths = depths[depths > EMPTY_DISTANCE * spacing]
     return depths if len(depths) >= MIN_EMPTY_SHARE * probes else depths[:0]

@@ -11,7 +11,7 @@ from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.auto.transforms.table import Transforms
 from prospar_lightning.data.batch import batch_of
 from prospar_lightning.data.datasets import Dataset
-from prospar_lightning.data.holdout import MAX_ROWS, Holdout
+from prospar_lightning.data.holdout import MAX_ROWS, Groups, Holdout, LatestDates, Patches
 from prospar_lightning.data.sources import sample_rows
 from prospar_lightning.gp.observations import Split, SplitRows
 from prospar_lightning.hashing import drop_copied_rows, row_hashes
@@ -56,7 +56,7 @@ def _block(
 ) -> SplitRows:
     values = (data.rows_before_holdout or data.rows).read(start, stop)
     held = (
-        holdout.is_held_out_row(data.inputs_of(values))
+        holdout.rows.holds_out(values, data.columns)
         if data.rows_before_holdout
         else np.zeros(len(values), bool)
     )
@@ -67,18 +67,22 @@ def _block(
 def _split(
     values: np.ndarray, validating: np.ndarray, columns: Columns, holdout: Holdout, transforms: Transforms
 ) -> SplitRows:
-    in_held_group = torch.tensor(holdout.is_in_held_out_group(values))
+    rule = holdout.groups
+    in_held_group = torch.tensor(rule.holds_out(values, columns) if rule else np.zeros(len(values), bool))
     split = torch.where(in_held_group, Split.HELD_OUT_GROUPS, Split.TRAINING).to(torch.uint8)
     split[torch.from_numpy(validating)] = Split.HELD_OUT_ROWS
-    group = torch.tensor(holdout.group_hashes(values)) if holdout.group_columns else None
+    group = torch.tensor(rule.hashes(values)) if isinstance(rule, Groups) else None
     rows = SplitRows(
         transforms.observed(*batch_of(torch.tensor(values), columns)), split, in_held_group, group
     )
-    return rows.pick(torch.from_numpy(~holdout.is_wrong(values, columns))) if holdout.wrong_rows else rows
+    wrong = holdout.wrong.holds_out(values, columns)
+    return rows.pick(torch.from_numpy(~wrong)) if wrong.any() else rows
 
 
 def count_held_groups(found: SplitRows, holdout: Holdout) -> int:
     """How many groups or patches are held out."""
-    if holdout.forecasts:
+    if isinstance(holdout.groups, LatestDates):
         return FORECAST_GROUPS
-    return len(holdout.patch_radii) if found.group is None else len(found.group[found.in_held_group].unique())
+    if isinstance(holdout.groups, Patches):
+        return len(holdout.groups.radii)
+    return 0 if found.group is None else len(found.group[found.in_held_group].unique())

@@ -2,19 +2,23 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor, nn
 
-from prospar_lightning.auto.calibration.held_out import CrossValidation
+from prospar_lightning.auto.calibration.gaps import level_variances, unseen_variances
+from prospar_lightning.auto.calibration.held_out import OutOfSample
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.posterior import Posterior
 from prospar_lightning.gp.bulk import Store
+from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
+from prospar_lightning.optim.budget import Budget
 from prospar_lightning.optim.schedules import Stage
 
 
@@ -48,9 +52,12 @@ class Task:
     def total_rows(self) -> int:
         return self.streamed_rows if self.stream else self.rows.rows.rows
 
-    def on_sample(self) -> "Task":
-        """The same in memory, as if the sample were the whole table."""
-        return replace(self, stream=(), store=Store)
+    def on_sample(self, share: float = 1.0) -> "Task":
+        """Return the task as it would be if this `share` of the sample were the whole table."""
+        if share == 1 and not self.stream:
+            return self
+        rows = self.rows.pick(torch.arange(self.rows.rows.rows) % round(1 / share) == 0)
+        return replace(self, rows=rows, stream=(), store=Store)
 
     def storable_blocks(self) -> Sequence[Callable[[], SplitRows]]:
         blocks = self.stream or [lambda: self.rows]
@@ -94,21 +101,24 @@ class Member(nn.Module, ABC):
     output = 0  # its component
     # A part that is started anew from the others, by `restarted`, whenever a stage of it begins.
     late_part: str | None = None
-    # A self-calibrated member needs no held-out rows for its error bars: its start cross-validates it.
-    self_calibrated = False
-    cross_validation: CrossValidation | None = None
-    # It trains on rows that it leaves out, alone and in patches. So its variances need only one factor.
-    trains_on_left_out = False
 
     # Start
 
     @classmethod
     @abstractmethod
-    def start(cls, recipe: Any, task: Task, component: int, sibling: Any, tried: Any) -> Self:
-        """A new member. `tried` is the one that this very recipe gave in the race, if any."""
+    def start(cls, recipe: Any, task: Task, component: int, sibling: Any, tried: Any, budget: Budget) -> Self:
+        """Return a member that is ready to train or, if its recipe does not train, a fitted one.
 
-    def warm_started(self, task: Task, component: int, old_box: Tensor) -> Self:
-        """This member or a successor, ready to go on with more rows."""
+        `tried` is the member from this candidate's latest trial, if it had one. It may be returned, or
+        changed, if that saves work.
+        """
+
+    def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
+        """Prepare this member for further training on a larger table.
+
+        `old_box` (2, d) is the range of the earlier table's inputs. Returns `self`, changed in place, or a
+        newly fitted member.
+        """
         return self
 
     # Storage
@@ -128,10 +138,6 @@ class Member(nn.Module, ABC):
 
     # Training
 
-    def measures_noise(self) -> bool:
-        """Return whether it learns its noise directly from replicates, so that calibration must keep that."""
-        return False
-
     def use_kernels(self, allowed: bool, rows: int) -> None:
         """Say whether compiled CPU kernels are allowed, and how many training rows there are."""
 
@@ -147,11 +153,6 @@ class Member(nn.Module, ABC):
         """Its whole state with a new `late_part`."""
         raise NotImplementedError
 
-    def errors(self, stage: Stage, rows: Observations) -> Iterator[Tensor]:
-        """Its errors at held-out rows, for each component that the stage trains."""
-        own = rows.component(self.output)
-        yield self.posterior().all_moments(own.x).mean - own.y
-
     def diagnostics(self, stage: Stage, inputs: list[str]) -> dict[str, Tensor]:
         """Scalars and histograms of the last step, by name. Every partition must call it."""
         return {}
@@ -161,6 +162,33 @@ class Member(nn.Module, ABC):
 
     def stores(self, split: Split) -> bool:
         return False
+
+    # Calibration
+
+    def predictor(self) -> Callable[[Tensor], Moments]:
+        """Return a function that gives the member's present moments at any rows, in float64."""
+        return self.frozen().posterior().all_moments
+
+    def out_of_sample(self, on_held_out_rows: OutOfSample) -> OutOfSample:
+        """Return the predictions, at rows that it had not learned, to which its error bars are fitted.
+
+        By default they are those at the held-out rows. A member may have better ones, such as those of its
+        own cross-validation. If it leaves out a kind of row, its calibration for that kind stays as it is.
+        """
+        return on_held_out_rows
+
+    def gap_variances(self, x: Tensor, support: Support, target_variance: Tensor) -> Tensor | None:
+        """Return the variance to add for each column of `Novelty.levels`, or None to leave that as it is.
+
+        No row lies in such a gap, so the member is probed near some training inputs `x`.
+        """
+        predict = self.predictor()
+
+        def moments_at(probes: Tensor) -> Moments:
+            return predict(probes.to(support.box.device)).cpu()
+
+        between_levels = level_variances(moments_at, x, support)
+        return torch.cat([between_levels, unseen_variances(moments_at, x, support, target_variance)])
 
     # Prediction
 

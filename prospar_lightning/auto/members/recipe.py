@@ -5,10 +5,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
-from prospar_lightning.optim.schedules import CONTINUED_RATE, Stage
+from prospar_lightning.optim.schedules import Stage
 
 # A trial in the race trains on at most this many rows.
 TRIAL_ROWS = 60_000
+# A full run has at least this many steps. A low effort cuts that, but only to this share.
+SHORTEST_RUN, LEAST_SHARE = 300, 0.2
 
 
 class Sizing(NamedTuple):
@@ -19,6 +21,7 @@ class Sizing(NamedTuple):
     partitions: int = 1
     given: Mapping[str, Any] = {}  # the user's settings for experts
     effort: float = 1.0
+    inputs: int = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,8 +30,7 @@ class Recipe:
 
     kind: ClassVar[str]
     stores_rows: ClassVar[bool] = False
-    # It leaves the batch's size to any other members, and makes up for a smaller one with more steps.
-    takes_any_batch: ClassVar[bool] = False
+    trained: ClassVar[bool] = True  # If not, the member is fitted at its start.
     # Times `length`. Beyond it the model and its batch grow, which devices can share out, unlike the steps.
     most_steps: ClassVar[int] = 10_000
 
@@ -37,17 +39,12 @@ class Recipe:
     # Its work over that of its base size. Each kind spends this where it lowers the error most.
     growth: float = field(default=1.0, compare=False)
     passes: int = 1  # over the rows, at the least
-    trial_steps: int = 300  # in the race; 0 if the member is fitted at its start, and never trains
-    start_work: float = 0.0  # the time that its start takes, in trials
+    trial_steps: int = 140  # in the last round of the race
 
     @classmethod
     def of(cls, architecture: Mapping[str, Any]) -> Self:
         """That of a stored member."""
         return cls()
-
-    @property
-    def trained(self) -> bool:
-        return self.trial_steps > 0
 
     @property
     def shared(self) -> bool:
@@ -66,9 +63,15 @@ class Recipe:
     def sized(self, sizing: Sizing) -> Self:
         return self.grown(sizing)
 
-    def for_trial(self, sizing: Sizing) -> Self:
-        """If this equals `sized`, the member of the trial is offered to the full run's start."""
-        return replace(self.sized(sizing), growth=1.0)
+    def for_trial(self, sizing: Sizing, share: float) -> Self:
+        """Return the recipe for a round of the race that does this `share` of the last round's work."""
+        return replace(self.sized(sizing), growth=1.0, trial_steps=max(1, round(share * self.trial_steps)))
+
+    def work_beyond_trial(self, sizing: Sizing, sampled_share: float) -> float:
+        """Return how many times the work of its trial a full run does. The trial saw a sample of the rows."""
+        full, trial = self.sized(sizing), self.for_trial(sizing, 1.0)
+        rows_in_trial = trial.trial_steps * trial.batch_size(min(sizing.rows, TRIAL_ROWS))
+        return full.steps(sizing.rows) * full.batch_size(sizing.rows) / rows_in_trial
 
     def batch_size(self, rows: int) -> int:
         return 1024
@@ -79,13 +82,17 @@ class Recipe:
     def base_steps(self, rows: int) -> float:
         return self.length * min(self.most_steps, 27 * math.sqrt(rows))
 
-    def stages(self, names: list[str], start: int, steps: int, fresh: bool) -> Iterator[Stage]:
-        """One run of about so many steps, for members that train together."""
-        rate = self.learning_rate * (1.0 if fresh else CONTINUED_RATE)
-        return (Stage(name, self.kind, start, start + steps, rate, fresh=fresh) for name in names)
+    def full_steps(self, rows: int, batch_size: int) -> int:
+        """Return the steps of a full run on `rows` distinct rows, which also makes enough passes."""
+        fewest = max(SHORTEST_RUN, self.passes * rows // batch_size)
+        return round(max(self.steps(rows), fewest * min(1, max(self.growth, LEAST_SHARE))))
 
-    def continued(self, last: Stage, given: Mapping[str, Any]) -> Self:
-        """For a warm start of a member that trained in this stage."""
+    def stages(self, names: list[str], steps: int, fresh: bool) -> Iterator[Stage]:
+        """Yield the stages of one round of about so many steps, for members that train together."""
+        return (Stage(name, self.kind, 0, steps, self.learning_rate, fresh=fresh) for name in names)
+
+    def continued(self, architecture: Mapping[str, Any], given: Mapping[str, Any]) -> Self:
+        """Return the recipe for the warm start of a member with this `architecture`."""
         return self
 
 

@@ -1,172 +1,207 @@
-"""Choosing the members: train a few candidates briefly, and see what weight each earns in their blend."""
+"""Comparing the candidates: each has two short rounds, and those that would earn weight in a blend go on."""
 
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 import torch
 
-from prospar_lightning.auto import timetable
 from prospar_lightning.auto.blend.outputs import member_name, recipe_of
-from prospar_lightning.auto.calibration.validation import Answers, Ranking, Validator
+from prospar_lightning.auto.calibration.calibrator import Calibrator
+from prospar_lightning.auto.calibration.held_out import HeldOut
 from prospar_lightning.auto.holdout.rows import count_held_groups
 from prospar_lightning.auto.members import kinds
-from prospar_lightning.auto.members.member import Member
-from prospar_lightning.auto.members.recipe import TRIAL_ROWS, Recipe
+from prospar_lightning.auto.members.exact.levels import is_coarse_grid
+from prospar_lightning.auto.members.member import Member, Task
 from prospar_lightning.auto.plan import Plan
+from prospar_lightning.auto.schedule import GROWTH
+from prospar_lightning.auto.selection import rule
+from prospar_lightning.auto.selection.candidates import SMALL_TABLE_POINTS, Facts, candidates_for
+from prospar_lightning.auto.selection.rule import Standing
 from prospar_lightning.auto.selection.trial import Trial
-from prospar_lightning.gp.observations import Split, SplitRows
-from prospar_lightning.hashing import row_hashes
-from prospar_lightning.team import team
+from prospar_lightning.gp.observations import Split
 
 log = logging.getLogger(__name__)
 
+# Candidates are compared on this many held-out rows of each kind.
+COMPARED_ROWS = 2000
+# A fit with fewer steps or seconds than these has no room for a race.
+FEWEST_STEPS, FEWEST_SECONDS = 400, 15
+# Smaller tables get shorter trials, as they do shorter runs. So does a low effort, down to this share.
+FULL_TRIAL_ROWS, SHORTEST_TRIAL = 4000, 1 / 3
+SHOWN_COMPONENTS = 5
 
-# A candidate with less weight than this is not worth its time.
-MIN_SHARE = 0.15
-# All members together get at most this many full runs.
-MOST_RUNS = 1.5
-# A trial that is this many times shorter shows how fast a candidate learns.
-SHORTER = 4
+
+class Winner(NamedTuple):
+    """A candidate that is to be a member of the model."""
+
+    tried: Member | None = None  # the result of its trial, if it had one
+    error: float | None = None  # on held-out rows, after that trial
 
 
-def _without(hashes: np.ndarray, read: Callable[[], SplitRows]) -> SplitRows:
-    """A block with the rows of these inputs held out."""
-    block = read()
-    held = torch.from_numpy(np.isin(row_hashes(block.rows.x.numpy(), 0), hashes))
-    return block._replace(split=torch.where(held, Split.HELD_OUT_ROWS, block.split))
+# For each component, its winners by the names of their recipes.
+Winners = list[dict[str, Winner]]
+
+
+def compare_candidates(plan: Plan) -> Winners:
+    """Return the recipes that the user named or, by default, the candidates that win a race."""
+    options = plan.options
+    if options.recipes:
+        return [dict.fromkeys(options.recipes, Winner()) for _ in plan.components]
+    if options.given:
+        first = next(iter(options.given))
+        log.info(f"--model.{first} asks for experts alone. --model.recipe can add others.")
+    entrants = [_entrants(plan, component) for component in plan.components]
+    if all(len(names) == 1 for names in entrants):
+        return [dict.fromkeys(names, Winner()) for names in entrants]
+
+    log.info(f"Trying {', '.join(dict.fromkeys(name for names in entrants for name in names))}.")
+    race = Race(plan, entrants)
+    earlier_errors = [rule.errors_of(kinds) for kinds in race.run_round(1 / GROWTH)]
+    standings = [
+        rule.standings(kinds, errors, race.rounds_left(component))
+        for component, (kinds, errors) in enumerate(zip(race.run_round(1.0), earlier_errors, strict=True))
+    ]
+    chosen = choose_winners(standings, can_blend=plan.data.val is not None)
+    _report(plan, standings, chosen)
+    return [
+        {recipe_of(name): Winner(race.model.members[name], standing[name].error) for name in names}
+        for standing, names in zip(standings, chosen, strict=True)
+    ]
+
+
+def _entrants(plan: Plan, component: int) -> list[str]:
+    """Return the candidates for one component, or a single one if there is no room to compare them."""
+    rows, run = plan.found.rows, plan.run
+    points = round(plan.sizing.points * rows.component(component).rows / rows.rows)
+    facts = Facts(points, plan.options, plan.task.holes, is_coarse_grid(rows.x, plan.support))
+    names = candidates_for(facts)
+    steps = run.step_limit(min(len(plan.data.rows), run.batch_size or 1024)) or math.inf
+    if run.budget.seconds_left() < FEWEST_SECONDS:
+        # A network needs no compiled code, and does well on most large tables.
+        preferred = ["exact" if facts.exact_takes(SMALL_TABLE_POINTS) else "deep", "turned"]
+    elif steps < FEWEST_STEPS or (facts.is_tiny and not plan.data.val):
+        preferred = ["exact" if facts.is_tiny else "turned"]
+        names = [*names, "turned"] if not facts.is_tiny else names
+    else:
+        return names
+    return [next((name for name in preferred if name in names), names[0])]
 
 
 class Race:
-    """Trials take `length` times their usual steps."""
+    """Runs the trials of the `entrants`, which are the names of the candidates for each component."""
 
-    def __init__(self, plan: Plan, length: float) -> None:
-        self.plan, self.length, self.task = plan, length, plan.task
-        if not plan.data.val:
-            # The race still needs rows to compare by.
-            count = len(plan.found.split)
-            spare = torch.arange(count) >= count - min(count // 10, 2000)
-            split = torch.where(spare, Split.HELD_OUT_ROWS, plan.found.split)
-            rows, held = plan.found._replace(split=split), row_hashes(plan.found.rows.x[spare].numpy(), 0)
-            stream = [partial(_without, held, read) for read in plan.task.stream]
-            self.task = replace(plan.task, rows=rows, stream=stream)
-        self.model = plan.empty_model()  # of the candidates so far
-        self.recipes: dict[str, Recipe] = {}
-        self.answers: dict[int, Answers] = {}  # by component
-        self.begun: dict[str, Callable[[], dict[str, Member]]] = {}  # by the first of a trial's members
+    def __init__(self, plan: Plan, entrants: list[list[str]]) -> None:
+        self.plan = plan
+        self.entrants = entrants
+        self.task = plan.task if plan.data.val else _with_spare_rows(plan.task)
+        self.model = plan.empty_model()
+        by_rows = math.sqrt(plan.sizing.points / FULL_TRIAL_ROWS)
+        self.length = max(SHORTEST_TRIAL, min(1.0, by_rows, math.sqrt(plan.options.effort)))
 
-    def _trial(self, name: str, entered: int) -> Trial:
+    def run_round(self, share: float) -> list[list[HeldOut]]:
+        """Give every candidate this `share` of a trial, and return each component's held-out predictions."""
+        names = list(dict.fromkeys(name for names in self.entrants for name in names))
+        # The first components of all candidates are shared out among the ranks. The others need a sibling.
+        firsts = {name: self._submit(name, share, self._sets(name)[0], None) for name in names}
+        pending: list[Callable[[], dict[str, Member]]] = []
+        for name, get_members in firsts.items():
+            members = get_members()
+            sibling = next(iter(members.values()))
+            pending += [partial(dict, members)]
+            pending += [self._submit(name, share, further, sibling) for further in self._sets(name)[1:]]
+        self.model = self.plan.empty_model()
+        for get_members in pending:
+            for full_name, member in get_members().items():
+                self.model.add(full_name, member)
+        return [self._comparison(component) for component in self.plan.components]
+
+    def _sets(self, name: str) -> list[list[int]]:
+        """Return the components that a candidate is tried for, in sets that train together."""
+        components = [component for component, names in enumerate(self.entrants) if name in names]
+        return [components] if kinds.recipes()[name].shared else [[component] for component in components]
+
+    def _submit(
+        self, name: str, share: float, components: list[int], sibling: Member | None
+    ) -> Callable[[], dict[str, Member]]:
         plan = self.plan
-        recipe, rate_scale = kinds.recipes()[name].for_trial(plan.sizing), plan.options.learning_rate_scale
-        return Trial(name, recipe, self.length, self.task, plan.run, rate_scale, entered)
+        recipe = kinds.recipes()[name].for_trial(plan.sizing, share)
+        steps = math.ceil(self.length * recipe.trial_steps)
+        trial = Trial(name, recipe, steps, self.task, plan.run, plan.options.learning_rate_scale)
+        earlier = dict(self.model.members)
+        tried = {component: earlier.get(member_name(name, component)) for component in components}
+        return plan.run.team.submit(partial(trial.members, tried, sibling))
 
-    def _new(self, name: str, components: Sequence[int] | None) -> list[list[int]]:
-        """The components that it has not run for, in groups that train together."""
-        among = self.plan.components if components is None else components
-        new = [component for component in among if member_name(name, component) not in self.recipes]
-        return [new] if new and kinds.recipes()[name].shared else [[component] for component in new]
-
-    def begin(self, name: str, components: Sequence[int] | None = None) -> None:
-        """Let other ranks start on what `enter` will be asked for. Further components wait for a sibling."""
-        groups, sibling = self._new(name, components), self.model.sibling(name)
-        for group in groups if sibling else groups[:1]:
-            if (first := member_name(name, group[0])) not in self.begun:
-                trial = self._trial(name, len(self.plan.components if components is None else components))
-                self.begun[first] = team().submit(partial(trial.members, group, sibling))
-
-    def enter(self, name: str, components: Sequence[int] | None = None) -> None:
-        """For all components by default."""
-        trial = self._trial(name, len(self.plan.components if components is None else components))
-        for done, group in enumerate(self._new(name, components)):
-            if done == 1:
-                self.begin(name, components)
-            begun = self.begun.pop(member_name(name, group[0]), None)
-            members = begun() if begun else trial.members(group, self.model.sibling(name))
-            for full_name, member in members.items():
-                self.plan.add(self.model, full_name, member)
-                self.recipes[full_name] = trial.recipe
-
-    @cached_property
-    def shorter(self) -> "Race":
-        return Race(self.plan, self.length / SHORTER)
-
-    def ranking(self, component: int, without: str | None = None) -> Ranking:
-        """By recipe."""
+    def _comparison(self, component: int) -> list[HeldOut]:
         blend, holdout = self.model.blend(component).to(self.plan.run.device), self.plan.holdout
-        for name, share in blend.shares.items():
-            share.weight.fill_(recipe_of(name) != without)
         found = self.task.rows.component(component)
-        # A scarce target may have no held-out rows. Its ranking is then flattered, and is not used.
-        validator = Validator(
-            blend,
-            found.held_out(released=False) or {"rows": found.rows},
-            count_held_groups(found, holdout),
-            self.answers.get(component),
-        )
-        self.answers[component] = validator.raw
-        validator.calibrate(holes=holdout.holes)
-        ranking = validator.weigh()
-        blend.cpu()  # the rest of the planning shares its support and its members
-        return ranking
+        # A scarce target may have no held-out rows. It then has only one candidate, which wins anyway.
+        held_out = found.held_out(released=False) or {"rows": found.rows}
+        held_out = {kind: rows.pick(slice(COMPARED_ROWS)) for kind, rows in held_out.items()}
+        calibrator = Calibrator(blend, held_out, count_held_groups(found, holdout), holdout.holes)
+        calibrator.calibrate_members()
+        blend.cpu()  # The rest of the planning shares its support and its members.
+        return calibrator.comparison()
 
-    def projected(self, name: str) -> list[float]:
-        """A candidate's error in each component after its full run, if it falls as a power of the work.
-
-        Real curves flatten (Viering and Loog 2023), so this flatters it.
-        """
-        plan, trial, full = self.plan, self.recipes[name], kinds.recipes()[name].sized(self.plan.sizing)
-        self.shorter.enter(name)
-        batch = plan.run.batch_size or timetable.preferred_batch_size(full, plan.rows)
-        steps = plan.run.step_limit(batch) or timetable.default_steps(full, plan.rows, batch, 1.0)
-        tried = self.length * trial.trial_steps * trial.batch_size(min(plan.rows, TRIAL_ROWS))
-        more = math.log(max(1, steps * batch / tried), SHORTER)
-        errors = ([race.ranking(c).scores[name] for race in (self.shorter, self)] for c in plan.components)
-        return [late * min(1, late / early) ** more for early, late in errors]
-
-    def tried(self, name: str, recipe: Recipe) -> Member | None:
-        """The candidate of this name, if its trial had this very recipe."""
-        return self.model.members[name] if self.recipes.get(name) == recipe else None
+    def rounds_left(self, component: int) -> dict[str, float]:
+        """Return how many more rounds of growing length it would take each candidate to finish."""
+        sampled_share = min(1, self.task.rows.rows.rows / self.task.total_rows)
+        left = {}
+        for name in self.entrants[component]:
+            recipe = kinds.recipes()[name]
+            work = recipe.work_beyond_trial(self.plan.sizing, sampled_share)
+            if recipe.trained or work > 1:
+                left[member_name(name, component)] = math.log(max(1, work), GROWTH)
+        return left
 
 
-def report(ranking: Ranking, efforts: dict[str, float], label: str | None) -> None:
-    lines = [f"For {label}:"] if label else []
-    lines.append(f"  {'recipe':<8}{'error':>10}{'weight':>8}{'goes on':>10}")
-    for name, score in sorted(ranking.scores.items(), key=lambda item: item[1]):
-        effort = f"{efforts[name]:.0%}" if name in efforts else "no"
-        lines.append(f"  {name:<8}{score:>10.4g}{ranking.shares.get(name, 0):>8.0%}{effort:>10}")
-    log.info("\n".join(lines))
+def _with_spare_rows(task: Task) -> Task:
+    """Hold out the end of the sample for the race alone, since the user wants no rows held out."""
+    count = len(task.rows.split)
+    spare = torch.arange(count) >= count - min(count // 10, COMPARED_ROWS)
+    split = torch.where(spare, Split.HELD_OUT_ROWS, task.rows.split)
+    return replace(task, rows=task.rows._replace(split=split))
 
 
-def explain(efforts: list[dict[str, float]]) -> None:
-    recipes = "+".join(dict.fromkeys(name for chosen in efforts for name in chosen))
-    log.info(
-        "The error is the geometric mean of RMSE and CRPS on held-out rows. The weights, in the best blend, "
-        f"decide how much of its full run each gets. --model.recipe {recipes} skips this."
-    )
+def choose_winners(standings: list[dict[str, Standing]], can_blend: bool) -> list[list[str]]:
+    """Return the members that go on for each component, best first. Without a blend, only the best does.
 
-
-def efforts_for(rankings: list[Ranking], least: float = MIN_SHARE) -> list[dict[str, float]]:
-    """For each component, the candidates that go on, best first, each with its share of a full run.
-
-    A network's full run averages several anyway, so only one goes on, with the weight of all.
+    A network's full run averages several anyway, so only the recipe whose networks have the lowest errors
+    goes on, with the weight of all.
     """
     recipes = kinds.recipes()
-    networks = [name for name in recipes if recipes[name].shared]
-    network = max(networks, key=lambda name: sum(ranking.shares.get(name, 0) for ranking in rankings))
-    efforts = []
-    for ranking in rankings:
-        shares = {name: share for name, share in ranking.shares.items() if name not in networks}
-        shares[network] = sum(ranking.shares.get(name, 0) for name in networks)
-        best = max(shares.values())
-        shares = {
-            name: share
-            for name, share in shares.items()
-            if share >= min(least if recipes[name].trained else MIN_SHARE, best)
-        }
-        full = max(*shares.values(), sum(shares.values()) / MOST_RUNS)
-        ranked = sorted(shares, key=shares.__getitem__, reverse=True)
-        efforts.append({name: shares[name] / full if recipes[name].trained else 1.0 for name in ranked})
-    return efforts
+    totals: dict[str, float] = {}
+    for standing in standings:
+        for name, own in standing.items():
+            if recipes[recipe_of(name)].shared:
+                totals[recipe_of(name)] = totals.get(recipe_of(name), 0) + math.log(own.error + 1e-300)
+    chosen = []
+    for standing in standings:
+        networks = [name for name in standing if recipe_of(name) in totals]
+        pooled = {name: own for name, own in standing.items() if name not in networks}
+        if networks:
+            best = min(networks, key=lambda name: totals[recipe_of(name)])
+            pooled[best] = standing[best]._replace(weight=sum(standing[name].weight for name in networks))
+        first, *others = sorted(pooled, key=lambda name: pooled[name].doubt - pooled[name].weight)
+        chosen.append([first, *(name for name in others if can_blend and pooled[name].is_worth_keeping)])
+    return chosen
+
+
+def _report(plan: Plan, standings: list[dict[str, Standing]], chosen: list[list[str]]) -> None:
+    for component, standing in enumerate(standings[:SHOWN_COMPONENTS]):
+        lines = [f"For {plan.label(component)}:"] if len(standings) > 1 else []
+        lines.append(f"  {'recipe':<8}{'error':>10}{'last fall':>11}{'weight':>8}{'goes on':>10}")
+        for name, (error, fall, weight, _) in sorted(standing.items(), key=lambda item: item[1].error):
+            verdict = "yes" if name in chosen[component] else "no"
+            lines.append(
+                f"  {recipe_of(name):<8}{error:>10.4g}{-math.expm1(-fall):>11.0%}{weight:>8.0%}{verdict:>10}"
+            )
+        log.info("\n".join(lines))
+    recipes = "+".join(dict.fromkeys(recipe_of(name) for names in chosen for name in names))
+    log.info(
+        "The error is the geometric mean of RMSE and CRPS on held-out rows. The weight is that in the best "
+        f"blend, now or once the errors have fallen further. --model.recipe {recipes} skips this comparison."
+    )

@@ -21,7 +21,7 @@ from prospar_lightning.gp.warps import Warp
 from prospar_lightning.hashing import drop_copied_rows
 from prospar_lightning.io.columns import Columns, listing
 from prospar_lightning.io.meanings import DAY, spans_decades
-from prospar_lightning.optim.budget import clock
+from prospar_lightning.optim.budget import Budget
 
 log = logging.getLogger(__name__)
 
@@ -73,8 +73,10 @@ def _warps(columns: Columns, sample: np.ndarray, target: int) -> list[Warp]:
     return [Warp(low, high, offset, power) for power in POWERS]
 
 
-def chosen_transforms(data: Dataset, sample: np.ndarray, first: Transforms, log_inputs: bool) -> Transforms:
-    """`sample` has no wrong rows."""
+def chosen_transforms(
+    data: Dataset, sample: np.ndarray, first: Transforms, log_inputs: bool, budget: Budget
+) -> Transforms:
+    """Decide which inputs to log, and how strongly to warp each target. `sample` has no wrong rows."""
     columns = data.columns
     sample = drop_copied_rows(sample[: 100 * PILOT_ROWS], len(columns.inputs))
     targets = (
@@ -83,14 +85,14 @@ def chosen_transforms(data: Dataset, sample: np.ndarray, first: Transforms, log_
         .astype(int)
         .tolist()
     )
-    transforms = _with_logs(data, sample, first, targets) if log_inputs else first
+    transforms = _with_logs(data, sample, first, targets, budget) if log_inputs else first
     if not columns.ranges:
         return transforms
     warps = [_warps(columns, data.sample, target) for target in range(len(columns.targets))]
     together = len(warps) > MAX_SEPARATE
     for target in [targets[1]] if together else range(len(warps)):
         if len(warps[target]) > 1:
-            tried = [_left_out(columns, sample, transforms, target, warp) for warp in warps[target]]
+            tried = [_left_out(columns, sample, transforms, target, warp, budget) for warp in warps[target]]
             costs = np.nan_to_num([cost for cost, _ in tried], nan=np.inf)
             _, chosen = tried[int(np.argmin(costs + search.STRONG_EVIDENCE * (np.arange(len(costs)) > 0)))]
             # Targets that go together share the choice if they share the range.
@@ -102,7 +104,9 @@ def chosen_transforms(data: Dataset, sample: np.ndarray, first: Transforms, log_
     return replace(transforms, warps=found[:1] if len(set(found)) == 1 else found)
 
 
-def _with_logs(data: Dataset, sample: np.ndarray, first: Transforms, targets: list[int]) -> Transforms:
+def _with_logs(
+    data: Dataset, sample: np.ndarray, first: Transforms, targets: list[int], budget: Budget
+) -> Transforms:
     columns, x = data.columns, torch.tensor(data.sample[:, : len(data.columns.inputs)])
     medians = torch.tensor(sample[:, : x.shape[1]]).nanmedian(0).values.tolist()
     wide = [
@@ -117,7 +121,7 @@ def _with_logs(data: Dataset, sample: np.ndarray, first: Transforms, targets: li
     def tried(logged: set[int]) -> tuple[float, set[int], Transforms]:
         inputs = replace(first.inputs, logged={i: data.minimum[i] for i in sorted(logged)})
         transforms = replace(first, inputs=inputs.with_fills(x) if inputs.fills else inputs)
-        cost = sum(_pilot(columns, sample, transforms, target)[1].cost for target in targets)
+        cost = sum(_pilot(columns, sample, transforms, target, budget)[1].cost for target in targets)
         return cost + search.STRONG_EVIDENCE * bool(logged), logged, transforms
 
     best = min(tried(set()), tried(set(wide)), key=lambda trial: trial[0])
@@ -131,7 +135,7 @@ def _with_logs(data: Dataset, sample: np.ndarray, first: Transforms, targets: li
 
 
 def _pilot(
-    columns: Columns, sample: np.ndarray, transforms: Transforms, target: int
+    columns: Columns, sample: np.ndarray, transforms: Transforms, target: int, budget: Budget
 ) -> tuple[MergedRows, search.Fitted]:
     present = sample[~np.isnan(sample[:, len(columns.inputs) + target])][:PILOT_ROWS]
     rows = transforms.observed(
@@ -139,24 +143,24 @@ def _pilot(
     ).component(target)
     split, categories = torch.zeros(rows.rows, dtype=torch.uint8), transforms.inputs.categories
     table = merged(SplitRows(rows, split, split > 0, None), PILOT_ROWS, categories, weighed=False)
-    with clock().part(TIME_SHARE):
-        return table, search.best(search.materns(table.points, table.points.x, categories, 1.0))
+    fits = search.materns(table.points, table.points.x, categories, budget.share(TIME_SHARE))
+    return table, search.best(fits)
 
 
 def _left_out(
-    columns: Columns, sample: np.ndarray, transforms: Transforms, target: int, warp: Warp
+    columns: Columns, sample: np.ndarray, transforms: Transforms, target: int, warp: Warp, budget: Budget
 ) -> tuple[float, Warp]:
     """Minus the log density in the target's own units, and the warp with its `doubt`.
 
     The evidence would not do: rows on a bound would make it infinite.
     """
-    table, fit = _pilot(columns, sample, replace(transforms, warps=[warp]), target)
-    places, moments, _ = leave_one_out(table, fit.kernel)
-    y, known = warp.inverse(table.found.rows.y[places]), table.found.rows.known[places]
+    table, fit = _pilot(columns, sample, replace(transforms, warps=[warp]), target, budget)
+    rows, moments, _ = leave_one_out(table, fit.kernel)
+    y, known = warp.inverse(rows.y), rows.known
     on_bound = warp.on_bound(y)
     if on_bound.any() and not warp.doubt:
         doubt = DOUBT * float(on_bound.double().mean() * moments.variance.median())
-        return _left_out(columns, sample, transforms, target, warp._replace(doubt=doubt + 1e-300))
+        return _left_out(columns, sample, transforms, target, warp._replace(doubt=doubt + 1e-300), budget)
     predicted = Predictive(
         moments.mean, (moments.variance + known - warp.doubt * on_bound.double()).sqrt(), [warp]
     )

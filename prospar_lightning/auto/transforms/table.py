@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.auto.transforms.inputs import Cycle, InputTransform
+from prospar_lightning.checkpoint.compat.predictive import PREDICTIVES
 from prospar_lightning.gp.observations import Observations
+from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.warps import IDENTITY, Warp, by_target
 
 
@@ -16,9 +18,8 @@ class Transforms:
     inputs: InputTransform
     warps: list[Warp] = field(default_factory=lambda: [IDENTITY])  # one for all targets, or one for each
     mean_weight: float = 1.0  # only weights relative to it count
-    # Whether draws and scores follow the measured shape of the errors. Before release 0.3, only intervals
-    # did.
-    shaped: bool = True
+    # The class of the model's predictions. Only a model of an earlier release has another.
+    predictive: type[Predictive] = Predictive
 
     def observed(
         self, x: Tensor, y: Tensor, noise_std: Tensor | None, weight: Tensor | None = None
@@ -38,10 +39,13 @@ class Transforms:
     def as_entry(self) -> dict[str, Any]:
         entry = asdict(self)
         entry["inputs"]["cycles"] = list(map(list, self.inputs.cycles))
-        return entry | {"warps": [warp._asdict() for warp in self.warps]}
+        return entry | {
+            "warps": [warp._asdict() for warp in self.warps],
+            "predictive": self.predictive.__name__,
+        }
 
     @classmethod
     def from_entry(cls, entry: dict[str, Any]) -> "Transforms":
         inputs = entry["inputs"] | {"cycles": [Cycle(*cycle) for cycle in entry["inputs"]["cycles"]]}
         warps = [Warp(**warp) for warp in entry["warps"]]
-        return cls(InputTransform(**inputs), warps, entry["mean_weight"], entry["shaped"])
+        return cls(InputTransform(**inputs), warps, entry["mean_weight"], PREDICTIVES[entry["predictive"]])

@@ -11,8 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from prospar_lightning.checkpoint.format import BEST_WEIGHTS, KEY
+from prospar_lightning.checkpoint.compat.holdout import as_rules
+from prospar_lightning.checkpoint.compat.schedule import as_round
+from prospar_lightning.checkpoint.format import KEY
 from prospar_lightning.gp.predictive import CURVE_KNOTS
+from prospar_lightning.gp.warps import IDENTITY, LOGARITHM
+from prospar_lightning.io.columns import Columns
 
 Checkpoint = dict[str, Any]
 
@@ -95,12 +99,7 @@ def _to_version_2(old: Checkpoint) -> Checkpoint:
         "smooth_draws": False,
         "finished": old.get("global_step", schedule["steps"]) >= schedule["steps"],
     }
-    new = old | {KEY: new_entry, "state_dict": new_state}
-    if "best.error" in state and state["best.error"].isfinite():
-        weights = {f"gp.{key}": value for key, value in _gp_tensors(state, "best.gp.").items()}
-        best = {"error": float(state["best.error"]), "step": int(state["best.step"]), "weights": weights}
-        new["callbacks"] = old.get("callbacks", {}) | {BEST_WEIGHTS: {"experts": best}}
-    return new
+    return old | {KEY: new_entry, "state_dict": new_state}
 
 
 def _float64(value: Any) -> Tensor:
@@ -181,15 +180,13 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
     new = old | {KEY: entry, "state_dict": state}
     if "holdout" in old.get("ProSparDataModule", {}):
         new["ProSparDataModule"] = with_renamed_holdout(old["ProSparDataModule"])
-    best = old.get("callbacks", {}).get(BEST_WEIGHTS)
-    if best:
-        best = {name: saved | {"weights": with_new_keys(saved["weights"])} for name, saved in best.items()}
-        new["callbacks"] = old["callbacks"] | {BEST_WEIGHTS: best}
     return new
 
 
-def _with_renamed_priors(member: dict[str, Any]) -> dict[str, Any]:
-    """Return a member's description with the names that version 4 gives to the experts' two priors."""
+def _member_of_version_4(member: dict[str, Any]) -> dict[str, Any]:
+    """Rename the experts' two priors, and state the width that the network of `nearest` always had."""
+    if member["kind"] == "nearest":
+        return member | {"hidden": 32}
     if member["kind"] != "experts":
         return member
     new_names = {"likeness": "hyperparameter_precision", "stillness": "inducing_precision"}
@@ -199,9 +196,12 @@ def _with_renamed_priors(member: dict[str, Any]) -> dict[str, Any]:
 def _to_version_4(old: Checkpoint) -> Checkpoint:
     """Convert a checkpoint of version 3 to version 4.
 
-    The columns note how version 3 spelled labels (see `Columns.drop_thousands`), and two priors are renamed.
-    The length over which confidence fades away from the training sites is capped, because in version 3 it was
-    too long between distant clusters of rows.
+    The rule for holding rows out becomes several, and the schedule becomes one round. The columns are marked
+    as `ColumnsOfFormat3`, and two priors are renamed. Whatever versions 1 and 2 left out is filled in. The
+    length over which confidence fades away from the training sites is capped, because in version 3 it was too
+    long between distant clusters of rows.
+
+    The best weights of an unfinished run are dropped, since they were judged by another measure of error.
     """
     entry = old[KEY]
     state = dict(old["state_dict"])
@@ -211,12 +211,36 @@ def _to_version_4(old: Checkpoint) -> Checkpoint:
         count, inputs = sites.shape
         longest = count ** (1 / inputs) * inputs**0.5
         state["model.support.site_fade"] = state["model.support.site_fade"].clamp(max=longest)
-    entry = entry | {
-        "format_version": 4,
-        "columns": entry["columns"] | {"drop_thousands": True},
-        "members": {name: _with_renamed_priors(member) for name, member in entry["members"].items()},
-    }
-    return old | {KEY: entry, "state_dict": state}
+    step = old.get("global_step", entry["schedule"]["steps"])
+    new_entry = (
+        {"scores": {}, "pattern": {}}
+        | entry
+        | {
+            "format_version": 4,
+            "columns": entry["columns"] | {"drop_thousands": True},
+            "members": {name: _member_of_version_4(member) for name, member in entry["members"].items()},
+            "holdout": as_rules(entry["holdout"], entry["training_rows"]),
+            "schedule": as_round(entry["schedule"], step, entry.get("finished", False)),
+            "transforms": _transforms_of_version_4(entry),
+        }
+    )
+    new_entry.pop("finished", None)
+    new = old | {KEY: new_entry, "state_dict": state}
+    if "callbacks" in old:
+        new["callbacks"] = {key: value for key, value in old["callbacks"].items() if key != "KeepBest"}
+    return new
+
+
+def _transforms_of_version_4(entry: dict[str, Any]) -> dict[str, Any]:
+    """Return the transforms. Before version 3 there were only those that the columns declare."""
+    transforms = entry.get("transforms")
+    if transforms is None:
+        columns = Columns(**entry["columns"])
+        warp = LOGARITHM if columns.log_target else IDENTITY
+        inputs = {"levels": columns.categories, "cycles": []}
+        transforms = {"inputs": inputs, "warps": [warp._asdict()], "mean_weight": 1.0, "shaped": False}
+    predictive = "Predictive" if transforms["shaped"] else "PredictiveOfFormat2"
+    return {key: value for key, value in transforms.items() if key != "shaped"} | {"predictive": predictive}
 
 
 # Each migration is listed under the version that it starts from.

@@ -6,7 +6,7 @@
 import json
 import re
 import zlib
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from prospar_lightning.errors import ProSparError
@@ -68,7 +68,8 @@ class Manifest:
         """
         content: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
         content |= {"rows": {split: self.rows(split) for split in self.splits}} | asdict(self)
-        del content["columns"]["drop_thousands"]  # It is a property of a model, and never of shards.
+        # Shards hold what any `Columns` has, even if they are written for a model with a subclass.
+        content["columns"] = {field.name: content["columns"][field.name] for field in fields(Columns)}
         if not any(content["columns"][name] for name in _COLUMNS_SINCE_3):
             content["format_version"] = 2
             content["columns"] = {

@@ -27,7 +27,7 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import Concatenation, cannot_write, write_text
 from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
-from prospar_lightning.team import team
+from prospar_lightning.team import ALONE, Team
 
 # A block of rows, which is one member of a tar file, stays within both of these limits by default.
 BLOCK_ROWS = 8192
@@ -55,12 +55,13 @@ def write_shards(
     block_rows: int = BLOCK_ROWS,
     shard_bytes: int = SHARD_BYTES,
     progress: bool = False,
+    team: Team = ALONE,
 ) -> Manifest:
     """Shuffle rows, write them as a shard set into a new or empty `folder`, and return its manifest.
 
     Each of the `parts` yields blocks of rows, (n, columns.training_width). If there are several parts, other
-    ranks may read them. `val` and `test` are the sizes of those splits, each a count or a fraction.
-    `block_rows` is the most rows in a tar member, and `shard_bytes` is the rough size of a shard.
+    ranks of the `team` may read them. `val` and `test` are the sizes of those splits, each a count or a
+    fraction. `block_rows` is the most rows in a tar member, and `shard_bytes` is the rough size of a shard.
 
     Everything is built in a hidden folder, which takes the final name only when it is complete.
     """
@@ -71,7 +72,7 @@ def write_shards(
         destination.parent.mkdir(parents=True, exist_ok=True)
         prefix = f".partial-{destination.name}-"
         with tempfile.TemporaryDirectory(prefix=prefix, dir=destination.parent) as scratch:
-            writer = _Writer(columns, Path(scratch), seed, progress)
+            writer = _Writer(columns, Path(scratch), seed, progress, team)
             dealt = writer.deal(parts)
             splits = writer.split(dealt, val, test)
             manifest = writer.write(splits, block_rows, shard_bytes)
@@ -91,6 +92,7 @@ class _Writer:
     scratch: Path
     seed: int
     progress: bool
+    team: Team
 
     @property
     def building(self) -> Path:
@@ -111,7 +113,7 @@ class _Writer:
             if len(parts) == 1:
                 return [self._deal_part(0, _counted(parts[0], bar))]
             dealt = []
-            for paths in team().map(self._deal_part, range(len(parts)), parts):
+            for paths in self.team.map(self._deal_part, range(len(parts)), parts):
                 dealt.append(paths)
                 bar.update(self._rows_in(paths))
         return dealt
@@ -136,7 +138,7 @@ class _Writer:
         shuffled = []
         with self._bar("Shuffling", rows) as bar:
             files_by_bucket = map(list, zip(*dealt, strict=True))
-            for paths in team().map(shuffle, range(FAN_OUT), files_by_bucket):
+            for paths in self.team.map(shuffle, range(FAN_OUT), files_by_bucket):
                 shuffled.append(paths)
                 bar.update(self._rows_in(paths))
         kept, apart = zip(*shuffled, strict=True)
@@ -184,7 +186,7 @@ class _Writer:
             for name, (files, rows) in splits.items():
                 ranges = [rows[first : first + shard_rows] for first in range(0, len(rows), shard_rows)]
                 write = partial(self._write_shard, name, files, block_rows, shard_rows // block_rows)
-                for shard, shard_statistics in team().map(write, range(len(ranges)), ranges):
+                for shard, shard_statistics in self.team.map(write, range(len(ranges)), ranges):
                     shards[name].append(shard)
                     bar.update(sum(member.rows for member in shard.members))
                     if name == "train":

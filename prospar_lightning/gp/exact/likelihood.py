@@ -117,9 +117,10 @@ class Likelihood:
 
         # Collect the columns of U under the name of their parameter.
         columns = {name: slopes * (alpha / repeats)[:, None] for name, slopes in noise_slopes.items()}
-        columns["log_lengthscale"] = torch.cat(
-            [self._derivative_by_scaled_inputs(i, -z[:, :, None]) for i, z in enumerate(local.scaled)], 1
-        )
+        if "log_lengthscale" in names:
+            columns["log_lengthscale"] = torch.cat(
+                [self._derivative_by_scaled_inputs(i, -z[:, :, None]) for i, z in enumerate(local.scaled)], 1
+            )
         columns["log_variance"] = torch.cat(by_log_amplitude, dim=1) / 2
         columns["log_trend"] = kernel.log_trend.exp() * local.x @ (local.x.T @ alpha[:, None])
         effects = [variance * term @ alpha[:, None] for variance, term in self._random_effects()]
@@ -132,6 +133,7 @@ class Likelihood:
         if kernel.waves:
             by_kernel = self._derivative_by_amplitude(AMPLITUDE_STD * basis)
             columns["amplitude_field"] = sum(by_kernel, torch.zeros(()))
+        if "warp" in names:
             columns["warp"] = self._derivative_by_inputs(kernel.warped(local.x, derivative=True), slice(None))
         first = len(kernel.embedding.numeric)
         for i, table in enumerate(kernel.embedding.tables):

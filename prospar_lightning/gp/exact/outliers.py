@@ -20,6 +20,7 @@ from prospar_lightning.gp.kernels import Matern52
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.tensors import squared_distances
+from prospar_lightning.optim.budget import UNLIMITED, Budget
 
 # A table with fewer rows than this is not screened.
 FEWEST_ROWS = 20
@@ -57,7 +58,9 @@ class Errors(NamedTuple):
     neighbours: Tensor  # (n, NEIGHBOURS), the positions of the nearest rows, nearest first
 
 
-def wrong_rows(rows: Observations, categories: list[int]) -> tuple[Tensor, Tensor]:
+def wrong_rows(
+    rows: Observations, categories: list[int], budget: Budget = UNLIMITED
+) -> tuple[Tensor, Tensor]:
     """Return the positions of the rows with a wrong target, and the targets that the others predict for them.
 
     The rows must be in random order, since the kernel is fitted to the first of them. `categories` gives each
@@ -68,10 +71,10 @@ def wrong_rows(rows: Observations, categories: list[int]) -> tuple[Tensor, Tenso
     if rows.rows < FEWEST_ROWS or (rows.y == rows.y.median()).double().mean() > 0.5:
         return none_found
     sample = rows.pick(slice(KERNEL_ROWS))
-    points, kernel, y_scale = _fit_kernel(rows, sample, categories)
+    points, kernel, y_scale = _fit_kernel(rows, sample, categories, budget)
     doubted = _leave_one_out_errors(kernel, points.pick(slice(KERNEL_ROWS))).size > DOUBTED
     if doubted.any():
-        points, kernel, y_scale = _fit_kernel(rows, sample.pick(~doubted), categories)
+        points, kernel, y_scale = _fit_kernel(rows, sample.pick(~doubted), categories, budget)
     error, size, neighbours = _leave_one_out_errors(kernel, points)
     # An error counts for less where the neighbours' errors are large too.
     size = size / size[neighbours].quantile(0.5, dim=1).clamp(min=1)
@@ -126,7 +129,7 @@ def _isolated_suspects(points: Points, suspect: Tensor, errors: Errors) -> Tenso
 
 
 def _fit_kernel(
-    rows: Observations, sample: Observations, categories: list[int]
+    rows: Observations, sample: Observations, categories: list[int], budget: Budget
 ) -> tuple[Points, ExactKernel, Tensor]:
     """Fit a Matérn kernel to a `sample` of the rows.
 
@@ -144,7 +147,9 @@ def _fit_kernel(
 
     all_points = as_points(rows)
     sample_points = as_points(sample)
-    fit = search.best(search.materns(sample_points, sample_points.x, [0] * embedding.width, 1.0))
+    fit = search.best(
+        search.materns(sample_points, sample_points.x, [0] * embedding.width, budget, search.PILOT_TOLERANCE)
+    )
     return all_points, fit.kernel, scaling.y_scale
 
 

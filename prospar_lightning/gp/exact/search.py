@@ -2,9 +2,9 @@
 
 `candidates` fits a series of ever richer kernels, each by `fit_hyperparameters`, and `best` picks the one
 with the most evidence. `auto/members/exact` builds its model that way. The quicker `materns` also serves to
-choose transforms, to find wrong rows, and to weigh the inputs before experts are placed.
+choose transforms and to find wrong rows.
 
-A `share` is the fraction of the caller's time that a step may take. See `optim/budget.py`.
+A fit ends early when its `budget` is spent. See `optim/budget.py`.
 """
 
 import copy
@@ -20,7 +20,7 @@ from prospar_lightning.gp.exact.kernel import ExactKernel, Points
 from prospar_lightning.gp.exact.likelihood import Likelihood
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.stepped_inputs import level_gaps
-from prospar_lightning.optim.budget import clock
+from prospar_lightning.optim.budget import UNLIMITED, Budget
 
 # Larger tables are cut into neighbourhoods of at most this many points, whose likelihoods are multiplied.
 # That uses every row, in time that grows only linearly with their number.
@@ -39,8 +39,13 @@ STRONG_EVIDENCE = 3.0
 # `TOLERANCE` for each point.
 STEPS = 40
 TOLERANCE = 3e-4
-# A kernel with more parameters is not tried, because a step's time grows with the cube of their number.
+# A pilot fit only has to get the length-scales about right, so it ends much sooner.
+PILOT_TOLERANCE = 1e-2
+# No more parameters than this are fitted at once, because a step's time grows with the cube of their number.
 MOST_PARAMETERS = 700
+# These have one or more entries for each input. If that makes a non-stationary kernel too large, they keep
+# the values that it starts from, and only its amplitude and its noise come to vary.
+_METRIC_PARAMETERS = ("log_lengthscale", "warp")
 # Limits on the number of cosine basis functions of a non-stationary kernel, which the inputs share out among
 # them. With more, the kernel would overfit a small table.
 MOST_COSINES = 24
@@ -93,6 +98,9 @@ def _free_parameters(kernel: ExactKernel, isotropic: bool) -> tuple[list[str], T
         if table.any():
             precisions[name] = torch.zeros(table.numel(), table.numel())
             directions[name] = torch.eye(table.numel())[:, table.any(0).repeat(len(table))]
+    if kernel.waves and _count_kernel_parameters(kernel) > MOST_PARAMETERS:
+        for name in _METRIC_PARAMETERS:
+            del precisions[name], directions[name]
     all_directions = torch.block_diag(*map(Tensor.double, directions.values()))
     prior = torch.block_diag(*map(Tensor.double, precisions.values()))
     return list(precisions), all_directions, prior
@@ -100,7 +108,11 @@ def _free_parameters(kernel: ExactKernel, isotropic: bool) -> tuple[list[str], T
 
 @torch.enable_grad()
 def fit_hyperparameters(
-    kernel: ExactKernel, blocks: list[Points], share: float, isotropic: bool = False
+    kernel: ExactKernel,
+    blocks: list[Points],
+    budget: Budget = UNLIMITED,
+    isotropic: bool = False,
+    tolerance: float = TOLERANCE,
 ) -> Fitted:
     """Fit a copy of the kernel to the mode of its hyperparameters' posterior, and estimate its evidence.
 
@@ -109,8 +121,9 @@ def fit_hyperparameters(
     Args:
         kernel: The kernel to start from. It is not changed.
         blocks: The points, as `neighbourhoods` splits them. The blocks' likelihoods are multiplied.
-        share: The fraction of the caller's time that the fit may take.
+        budget: The time that the fit may take.
         isotropic: Whether to move all length-scales together.
+        tolerance: The least gain for each point that a further step must promise.
     """
     kernel = copy.deepcopy(kernel)
     names, directions, prior = _free_parameters(kernel, isotropic)
@@ -141,22 +154,21 @@ def fit_hyperparameters(
     theta = parameters_to_vector(parameters).detach()
     damping = 1.0
     value, gradient, information = evaluate(theta, math.inf) or (math.inf, 0 * eye[0], 0 * eye)
-    with clock().part(share):
-        for done in range(STEPS):
-            curvature = information + prior_curvature
-            step = -torch.linalg.solve(curvature + damping * eye, gradient)
-            step = step / (step.abs().max() / 3).clamp(min=1)  # so that no parameter moves by more than 3
-            predicted_gain = -float(step @ gradient + step @ curvature @ step / 2)
-            if not predicted_gain > TOLERANCE * num_points or clock().tick(done / STEPS) > 1:
-                break
-            improved = evaluate(theta + directions @ step, value)
-            if improved:
-                # By Nielsen's (1999) rule, the more of the predicted gain came true, the less damping.
-                damping *= max(1 / 3, 1 - (2 * (value - improved[0]) / predicted_gain - 1) ** 3)
-                theta = theta + directions @ step
-                value, gradient, information = improved
-            else:
-                damping *= 6
+    for _ in range(STEPS):
+        curvature = information + prior_curvature
+        step = -torch.linalg.solve(curvature + damping * eye, gradient)
+        step = step / (step.abs().max() / 3).clamp(min=1)  # so that no parameter moves by more than 3
+        predicted_gain = -float(step @ gradient + step @ curvature @ step / 2)
+        if not predicted_gain > tolerance * num_points or budget.is_spent():
+            break
+        improved = evaluate(theta + directions @ step, value)
+        if improved:
+            # By Nielsen's (1999) rule, the more of the predicted gain came true, the less damping.
+            damping *= max(1 / 3, 1 - (2 * (value - improved[0]) / predicted_gain - 1) ** 3)
+            theta = theta + directions @ step
+            value, gradient, information = improved
+        else:
+            damping *= 6
     vector_to_parameters(theta, parameters)
     kernel.requires_grad_(False)
 
@@ -218,7 +230,7 @@ def smoother(matern: ExactKernel, kernels: list[str], waves: int = 0) -> ExactKe
     return kernel
 
 
-def _initial_matern(points: Points, every_x: Tensor, categories: list[int]) -> ExactKernel:
+def _initial_matern(points: Points, every_x: Tensor, categories: list[int], budget: Budget) -> ExactKernel:
     """Return a Matérn 5/2 kernel to start from, with the likeliest of the `START_LENGTHSCALES`.
 
     The arguments are those of `materns`.
@@ -242,7 +254,7 @@ def _initial_matern(points: Points, every_x: Tensor, categories: list[int]) -> E
         return Likelihood(kernel, block).value
 
     # The first length-scale is always tried, and the others only as long as time remains.
-    in_time = (each for i, each in enumerate(START_LENGTHSCALES) if not i or clock().tick(0) < 1)
+    in_time = (each for i, each in enumerate(START_LENGTHSCALES) if not i or not budget.is_spent())
     likeliest = min(in_time, key=negative_log_likelihood)
     kernel.log_lengthscale.fill_(math.log(likeliest * math.sqrt(inputs)))
     return kernel
@@ -285,7 +297,18 @@ def _count_parameters(module: torch.nn.Module) -> int:
     return sum(parameter.numel() for parameter in module.parameters())
 
 
-def materns(points: Points, every_x: Tensor, categories: list[int], share: float) -> list[Fitted]:
+def _count_kernel_parameters(kernel: ExactKernel) -> int:
+    """Count all parameters but the coordinates of the categories, which have a limit of their own."""
+    return _count_parameters(kernel) - _count_parameters(kernel.embedding)
+
+
+def materns(
+    points: Points,
+    every_x: Tensor,
+    categories: list[int],
+    budget: Budget = UNLIMITED,
+    tolerance: float = TOLERANCE,
+) -> list[Fitted]:
     """Fit up to three Matérn 5/2 kernels, and return them from the simplest to the richest.
 
     The first has one length-scale, the second has one for each input, and the third also has coordinates for
@@ -296,13 +319,13 @@ def materns(points: Points, every_x: Tensor, categories: list[int], share: float
         every_x: The standardised inputs of all points, including any that are not fitted to. They give each
             input's range and levels.
         categories: For each input, its number of levels, or 0 if it is numeric.
-        share: The fraction of the caller's time that the fits may take.
+        budget: The time that the fits may take.
+        tolerance: As in `fit_hyperparameters`.
     """
-    with clock().part(share / 10):
-        kernel = _initial_matern(points, every_x, categories)
+    kernel = _initial_matern(points, every_x, categories, budget.share(0.1))
     blocks = neighbourhoods(kernel, points)
     numeric_inputs = len(kernel.embedding.numeric)
-    fits = [fit_hyperparameters(kernel, blocks, share / 3, isotropic=True)]
+    fits = [fit_hyperparameters(kernel, blocks, budget.share(1 / 3), True, tolerance)]
     if 1 < numeric_inputs <= MOST_PARAMETERS:
         starts = [fits[0].kernel]
         smooth_log_lengthscale = math.log(numeric_inputs) / 2
@@ -311,52 +334,48 @@ def materns(points: Points, every_x: Tensor, categories: list[int], share: float
             # noise. The likelihood is flat there, so a start with long length-scales is tried as well.
             starts.append(kernel)
             kernel.log_lengthscale.fill_(smooth_log_lengthscale)
-        fits.append(best(fit_hyperparameters(start, blocks, share / 3 / len(starts)) for start in starts))
+        fits.append(
+            best(
+                fit_hyperparameters(start, blocks, budget.share(1 / 3 / len(starts)), tolerance=tolerance)
+                for start in starts
+            )
+        )
     if any(categories) and _count_parameters(kernel) <= MOST_PARAMETERS:
         kernel = _with_coordinates(fits[-1].kernel, points, every_x)
         if kernel.embedding.in_use().sum() > numeric_inputs:
-            fits.append(fit_hyperparameters(kernel, blocks, share / 3))
+            fits.append(fit_hyperparameters(kernel, blocks, budget.share(1 / 3), tolerance=tolerance))
     return fits
 
 
-def candidates(points: Points, every_x: Tensor, categories: list[int]) -> list[Fitted]:
+def candidates(
+    points: Points, every_x: Tensor, categories: list[int], budget: Budget = UNLIMITED
+) -> list[Fitted]:
     """Fit all the kernels that an exact GP chooses among. The arguments are those of `materns`.
 
     They are the `materns`, a nearly linear Matérn, a squared exponential, its sum with a Matérn 3/2, and that
     sum with warped inputs and an amplitude and noise that vary. The last three are skipped if they are too
     large or time has run out. If every point has known noise, the best is fitted again without further noise.
     """
-    fits = materns(points, every_x, categories, 0.3)
+    fits = materns(points, every_x, categories, budget.share(0.3))
     matern = best(fits[1:] or fits).kernel
     linear = _nearly_linear(fits[0].kernel)
-    fits.append(fit_hyperparameters(linear, neighbourhoods(matern, points), 0.05, isotropic=True))
+    fits.append(
+        fit_hyperparameters(linear, neighbourhoods(matern, points), budget.share(0.05), isotropic=True)
+    )
     blocks = neighbourhoods(matern, points)
     total_cosines = min(MOST_COSINES, len(points.y) // POINTS_PER_COSINE)
     cosines_per_input = max(2, total_cosines // matern.embedding.width)
     both = ["rbf", "matern32"]
     for kernels, cosines, share in [(["rbf"], 0, 0.1), (both, 0, 0.2), (both, cosines_per_input, 0.35)]:
         kernel = smoother(matern, kernels, cosines)
-        size = _count_parameters(kernel) - _count_parameters(kernel.embedding)
-        if size <= MOST_PARAMETERS and clock().tick(0) < 1:
-            fits.append(fit_hyperparameters(kernel, blocks, share))
+        fields = kernel.amplitude_field.numel() + kernel.noise_field.numel()
+        size = fields or _count_kernel_parameters(kernel)
+        if size <= MOST_PARAMETERS and not budget.is_spent():
+            fits.append(fit_hyperparameters(kernel, blocks, budget.share(share)))
     if points.known.min() > 0:
         # The known noise is taken to be all the noise there is, unless the evidence for more is strong.
         kernel, isotropic, *_ = copy.deepcopy(best(fits))
         kernel.log_noise.copy_((1e-6 * points.known.min()).log())
-        known_noise_only = fit_hyperparameters(kernel, blocks, 0.1, isotropic)
+        known_noise_only = fit_hyperparameters(kernel, blocks, budget.share(0.1), isotropic)
         fits.append(known_noise_only._replace(cost=known_noise_only.cost - STRONG_EVIDENCE))
     return fits
-
-
-def input_relevance(x: Tensor, y: Tensor) -> Tensor:
-    """Estimate how much each input matters, as inverse length-scales (d,) with a mean square of 1.
-
-    They come from a quick fit to the first `BLOCK_POINTS` rows of x (n, d) and y (n,), so the rows must be in
-    random order.
-    """
-    scaling = Scaling(x.shape[1])
-    scaling.fit(x, y)
-    points = Points.plain(scaling.inputs(x[:BLOCK_POINTS]), scaling.targets(y[:BLOCK_POINTS]))
-    kernel = materns(points, points.x, [0] * x.shape[1], 0.3)[-1].kernel
-    relevance = (-kernel.log_lengthscale[0]).exp()
-    return relevance / relevance.square().mean().sqrt()

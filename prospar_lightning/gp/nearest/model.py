@@ -45,7 +45,7 @@ from prospar_lightning.gp.tensors import take
 # grandparent. They are grouped by consecutive numbers, which belong to experts that lie close together.
 FAMILY = 8
 # The width of the hidden layers of the network that corrects the prediction.
-HIDDEN = 32
+HIDDEN = 64
 # The bound on the size of the variogram's raw parameters, such as its log scales, amplitudes and nugget.
 LOG_LIMIT = 12.0
 # The bound on the size of the network's corrections to the log variance and to the standardised mean.
@@ -75,7 +75,7 @@ class Parameters(NamedTuple):
     y_scale: Tensor
     unit: Tensor
     error: Tensor
-    measured_noise: bool = False  # see `Member.measures_noise`
+    measured_noise: bool = False  # whether it has learned its noise directly from replicates
 
     def as_arrays(self) -> "Parameters":
         """Return a copy in NumPy arrays and plain numbers, which are quicker for a single query point."""
@@ -188,13 +188,15 @@ class NearestGP(Partitioned):
         inputs: The number of embedded inputs, d.
         experts: The number of experts to make room for.
         replicate_share: The `replicates.share_at_known_places` of the training rows.
+        hidden: The width of the correcting network.
     """
 
     regional = True
 
-    def __init__(self, inputs: int, experts: int, replicate_share: float = 0.0) -> None:
+    def __init__(self, inputs: int, experts: int, replicate_share: float = 0.0, hidden: int = HIDDEN) -> None:
         super().__init__()
         self.replicate_share = replicate_share
+        self.hidden = hidden
         self.units = Units()
         # The variogram starts with a smooth term and a rough one. The nugget starts small, so that the rough
         # term has the first chance to explain what looks like noise.
@@ -208,7 +210,7 @@ class NearestGP(Partitioned):
         self.first_log_metric = nn.Parameter(torch.zeros(inputs))  # the metric in which experts are found
         self.log_metric = nn.Parameter(torch.zeros(inputs))  # the common one for the other neighbours
         self.resize(experts)
-        widths = list(itertools.pairwise([STATISTICS + 1, HIDDEN, HIDDEN, 2]))
+        widths = list(itertools.pairwise([STATISTICS + 1, hidden, hidden, 2]))
         self.matrices = nn.ParameterList(torch.zeros(1, *shape) for shape in widths)
         self.biases = nn.ParameterList(torch.zeros(width) for _, width in widths)
 

@@ -24,7 +24,7 @@ from prospar_lightning.gp.nearest.index import Index
 from prospar_lightning.gp.nearest.layout import ABSENT, FAN, LEAF, LEAST_COUNT, SPLIT_UNIT
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.hashing import drop_copied_rows, row_hashes
-from prospar_lightning.optim.budget import clock
+from prospar_lightning.optim.budget import UNLIMITED, Budget
 
 # A tile holds about this many numbers.
 TILE_NUMBERS = 2**21
@@ -48,6 +48,7 @@ def build(
     shares: list[float],
     scales: list[np.ndarray],
     store: Store,
+    budget: Budget = UNLIMITED,
 ) -> None:
     """Fill an index with the rows of all `blocks`, in place of any that it holds.
 
@@ -59,6 +60,7 @@ def build(
         shares: For each level, the share of the distinct inputs that it and the levels before it hold.
         scales: For each level, the factors (d,) on the inputs when choosing the input along which to cut.
         store: Where the pieces of the arrays are kept between the passes.
+        budget: It only keeps the progress display alive, since half an index would be of no use.
     """
     from prospar_lightning._backends.nearest.ordering import kd_order
 
@@ -75,30 +77,27 @@ def build(
     ]
     tiling = _Tiling(index, shares, scales, cuts, store)
 
-    def run_pass(
-        time_share: float, function: Callable[..., Any], jobs: Sequence[Any], *more: Sequence[Any]
-    ) -> list:
-        """Map a function over the jobs and any `more` arguments on all ranks, and report the progress."""
+    def run_pass(function: Callable[..., Any], jobs: Sequence[Any], *more: Sequence[Any]) -> list:
+        """Map a function over the jobs and any `more` arguments, on all ranks."""
         results = []
-        with clock().part(time_share):
-            for result in store.team().map(function, jobs, *more):
-                results.append(result)
-                clock().tick(len(results) / len(jobs))
+        for result in store.team.map(function, jobs, *more):
+            results.append(result)
+            budget.used()
         return results
 
-    job_blocks = np.array_split(np.array(blocks), min(len(blocks), max(FEWEST_JOBS, 2 * store.team().size)))
-    written, splits = zip(*run_pass(0.3, tiling.deal, range(len(job_blocks)), job_blocks), strict=True)
+    job_blocks = np.array_split(np.array(blocks), min(len(blocks), max(FEWEST_JOBS, 2 * store.team.size)))
+    written, splits = zip(*run_pass(tiling.deal, range(len(job_blocks)), job_blocks), strict=True)
     index.stored.fill_(max(splits))
 
     # A level without rows still gets a tile, so that it has a root.
     tiles = sorted({(level, 0) for level in range(len(cuts))}.union(*written))
     pieces = [[job for job, its_tiles in enumerate(written) if tile in its_tiles] for tile in tiles]
-    leaf_counts, leaf_cuts = zip(*run_pass(0.55, tiling.sort, tiles, pieces), strict=True)
+    leaf_counts, leaf_cuts = zip(*run_pass(tiling.sort, tiles, pieces), strict=True)
     index.cuts = torch.from_numpy(leaf_cuts[0])
 
     first_leaves = [0, *itertools.accumulate(leaf_counts)]
     *first_nodes, next_node = [0, *itertools.accumulate(map(_count_nodes, leaf_counts))]
-    tile_roots = run_pass(0.05, tiling.join, tiles, first_leaves, first_nodes)
+    tile_roots = run_pass(tiling.join, tiles, first_leaves, first_nodes)
 
     for level in range(len(cuts)):
         in_level = [number for number, tile in enumerate(tiles) if tile[0] == level]

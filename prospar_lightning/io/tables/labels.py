@@ -1,8 +1,7 @@
 """Cells that name something, such as a run or an alloy, rather than measure it."""
 
 import difflib
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from hashlib import blake2b
 
 import numpy as np
@@ -11,6 +10,7 @@ import pyarrow.compute as pc
 
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import folded, listing
+from prospar_lightning.io.spelling import MAYBE_THOUSANDS, label_of
 from prospar_lightning.io.tables.numbers import as_text
 
 # The code of a level that the model has not seen. It lies far outside the range of the others.
@@ -18,44 +18,31 @@ UNSEEN = -1e6
 MAX_LEVELS = 10_000
 # With fewer rows a level than this, on average, the column names rows rather than kinds of them.
 MIN_ROWS_PER_LEVEL = 1.5
-_WHOLE_NUMBER = re.compile(r"([+-]?\d+)[.,]0*")
-# In 10,000 or 10.000, the mark may be a decimal mark or a thousands separator.
-_MAYBE_THOUSANDS = re.compile(r"([+-]?[1-9]\d{0,2})([.,])000")
 
 
-def _label(cell: str, drop_thousands: bool) -> str:
-    if cell in ("True", "False", "TRUE", "FALSE"):
-        return cell.lower()
-    whole = _WHOLE_NUMBER.fullmatch(cell)
-    if whole and (drop_thousands or not _MAYBE_THOUSANDS.fullmatch(cell)):
-        return whole[1]
-    return cell
-
-
-def labels(cells: pa.Array, drop_thousands: bool = False) -> tuple[list[str], np.ndarray]:
+def labels(cells: pa.Array, label: Callable[[str], str] = label_of) -> tuple[list[str], np.ndarray]:
     """Return the labels of the distinct cells, and each cell's position among those.
 
-    2 and 2.0 are one label, and an empty cell is "". But 10,000 and 10.000 are kept as they are written,
-    since they need not mean 10. `drop_thousands` is explained in `Columns`.
+    `label` turns a cell into its label. An empty cell is "".
     """
     encoded = pc.utf8_trim_whitespace(as_text(cells).fill_null("")).dictionary_encode()
-    names = [_label(cell, drop_thousands) for cell in encoded.dictionary.to_pylist()]
+    names = [label(cell) for cell in encoded.dictionary.to_pylist()]
     return names, encoded.indices.to_numpy()
 
 
 def _as_plain_number(label: str, decimal: str | None) -> str:
     """Return a label such as 10,000 or 10.000 without its mark, and any other label as it is."""
-    number = _MAYBE_THOUSANDS.fullmatch(label)
+    number = MAYBE_THOUSANDS.fullmatch(label)
     if not number:
         return label
     return number[1] if number[2] == (decimal or ".") else f"{number[1]}000"
 
 
-def group_keys(columns: Sequence[pa.Array], drop_thousands: bool = False) -> np.ndarray:
+def group_keys(columns: Sequence[pa.Array], label: Callable[[str], str] = label_of) -> np.ndarray:
     """Return a whole number below 2⁴⁸ for each row, which depends only on the row's labels."""
     keys = np.zeros(len(columns[0]), np.uint64)
     for cells in columns:
-        names, places = labels(cells, drop_thousands)
+        names, places = labels(cells, label)
         hashes = [int.from_bytes(blake2b(name.encode(), digest_size=6).digest()) for name in names]
         keys = (keys * np.uint64(1_000_003) + np.array(hashes, np.uint64)[places]) % np.uint64(2**48)
     return keys.astype(np.float64)
@@ -79,7 +66,7 @@ def checked_levels(names: set[str], rows: int, where: str) -> list[str]:
 
 
 def level_codes(
-    cells: pa.Array, levels: list[str], decimal: str | None = None, drop_thousands: bool = False
+    cells: pa.Array, levels: list[str], decimal: str | None = None, label: Callable[[str], str] = label_of
 ) -> tuple[np.ndarray, list[str]]:
     """Return each cell's position among the `levels`, and the labels that are none of them.
 
@@ -90,7 +77,7 @@ def level_codes(
     by_number = {_as_plain_number(level, decimal): code for level, code in by_spelling.items()}
 
     def code_of(name: str) -> float:
-        for spelling in (name, _label(name, drop_thousands)):
+        for spelling in (name, label(name)):
             if spelling in by_spelling:
                 return by_spelling[spelling]
         return by_number.get(_as_plain_number(name, decimal), UNSEEN)

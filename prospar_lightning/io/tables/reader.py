@@ -89,7 +89,7 @@ def _blocks(
         suspects.see(numbers[: len(wanted)], cells.positions)
         rest = cells.columns[len(numbers) :]
         if labels:
-            numbers.insert(len(wanted), group_keys(rest[: len(labels)], columns.drop_thousands))
+            numbers.insert(len(wanted), group_keys(rest[: len(labels)], columns.spelling))
         values = np.column_stack(numbers)
         complete, places = _complete(values, columns, with_target, table, cells), cells.positions
         extras = dict(zip(carry, rest[len(labels) :], strict=True))
@@ -166,7 +166,7 @@ def _numbers(
     )
     is_output = name not in columns.inputs
     if name in columns.levels:
-        values, others = level_codes(column, columns.levels[name], table.decimal, columns.drop_thousands)
+        values, others = level_codes(column, columns.levels[name], table.decimal, columns.spelling)
         unreadable = np.empty(0, int)
         unseen[name].update(dict.fromkeys(others[: MAX_LEVELS - len(unseen[name])]))
     elif name in columns.dates:

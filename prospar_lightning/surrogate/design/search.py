@@ -3,20 +3,18 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from prospar_lightning.auto.blend.outputs import ModelPosterior
+from prospar_lightning.auto.description import Description
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.hashing import run_hashes
 from prospar_lightning.surrogate.design.acquisition import Acquisition
 from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.design.region import Region
 from prospar_lightning.surrogate.design.request import Request
-from prospar_lightning.surrogate.space import Bounds
-
-if TYPE_CHECKING:
-    from prospar_lightning.surrogate.loaded import Surrogate
+from prospar_lightning.surrogate.space import Bounds, Space
 
 log = logging.getLogger(__name__)
 
@@ -30,22 +28,25 @@ CANDIDATE_ROUNDING = 1e-9
 
 
 def within_bounds(
-    model: "Surrogate", request: Request, bounds: Bounds | None, rng: np.random.Generator
+    posterior: ModelPosterior,
+    about: Description,
+    request: Request,
+    bounds: Bounds | None,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    about = model.description
     kept = relations(about.pattern.relations, about.columns)
     for relation in kept:
         log.info(f"All training rows obey {relation.text}, and so will the runs.")
-    region = Region(model.space(bounds), [*kept, *request.constraints])
-    request = _without_successes(model, request)
+    region = Region(Space.of(about, posterior.model.support, bounds), [*kept, *request.constraints])
+    request = _without_successes(about, request)
     if (pool := region.listed()) is not None:
-        acquisition = Acquisition(model.posterior, request, pool[rng.permutation(len(pool))[:POOL]])
+        acquisition = Acquisition(posterior, request, pool[rng.permutation(len(pool))[:POOL]])
     else:
         pool, unit = region.runs(region.spread_out(_pool_size(request), rng))
         _require_enough(len(pool), 0, request, exhaustive=False)
-        acquisition = Acquisition(model.posterior, request, pool)
+        acquisition = Acquisition(posterior, request, pool)
         pool = pool if request.for_accuracy else _crowded(region, acquisition, pool, unit, rng)
-    new = _new(model, request, pool)
+    new = _new(about, request, pool)
     _require_enough(
         len(new), len(np.unique(pool, axis=0)) - len(new), request, exhaustive=region.listed() is not None
     )
@@ -54,11 +55,15 @@ def within_bounds(
 
 
 def among_candidates(
-    model: "Surrogate", request: Request, blocks: Iterable[np.ndarray], rng: np.random.Generator
+    posterior: ModelPosterior,
+    about: Description,
+    request: Request,
+    blocks: Iterable[np.ndarray],
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The chosen rows, and their positions. A long table is narrowed down as it is read."""
-    request, acquisition = _without_successes(model, request), None
-    pool, positions, count, made = np.empty((0, len(model.inputs))), np.empty(0, int), 0, 0
+    request, acquisition = _without_successes(about, request), None
+    pool, positions, count, made = np.empty((0, len(about.columns.inputs))), np.empty(0, int), 0, 0
     met = np.zeros(len(request.constraints), bool)
     for block in blocks:
         each = np.array(
@@ -66,10 +71,10 @@ def among_candidates(
         ).reshape(-1, len(block))
         allowed, met = np.flatnonzero(each.all(axis=0)), met | each.any(axis=1)
         pool, positions = np.vstack([pool, block[allowed]]), np.concatenate([positions, count + allowed])
-        count, new = count + len(block), _new(model, request, pool)
+        count, new = count + len(block), _new(about, request, pool)
         made += len(np.unique(run_hashes(pool))) - len(new)
         if len(new):
-            acquisition = Acquisition(model.posterior, request, pool[rng.permutation(len(pool))[:POOL]])
+            acquisition = Acquisition(posterior, request, pool[rng.permutation(len(pool))[:POOL]])
             new = new[_narrowed(pool[new], acquisition, rng)]
         pool, positions = pool[new], positions[new]
     if count and not len(pool) and not made:
@@ -91,17 +96,15 @@ def _pool_size(request: Request) -> int:
     return max(POOL, POOL_PER_RUN * request.count)
 
 
-def _without_successes(model: "Surrogate", request: Request) -> Request:
+def _without_successes(about: Description, request: Request) -> Request:
     """A table of all the runs may be given for the failed ones."""
-    return replace(
-        request, failed=request.failed[~np.isin(run_hashes(request.failed), model.description.pattern.made)]
-    )
+    return replace(request, failed=request.failed[~np.isin(run_hashes(request.failed), about.pattern.made)])
 
 
-def _new(model: "Surrogate", request: Request, x: np.ndarray) -> np.ndarray:
+def _new(about: Description, request: Request, x: np.ndarray) -> np.ndarray:
     """The positions of the distinct rows that have not been run, and are not under way."""
     hashes, first = np.unique(run_hashes(x), return_index=True)
-    taken = [*model.description.pattern.made, *run_hashes(request.pending), *run_hashes(request.failed)]
+    taken = [*about.pattern.made, *run_hashes(request.pending), *run_hashes(request.failed)]
     return np.sort(first[~np.isin(hashes, taken)])
 
 

@@ -105,7 +105,7 @@ def report_page(
         sections += _sections(model.only(target), result, own, heading)
     about, title = model.description, escape(listing(model.targets, 4))
     members = "; ".join(dict.fromkeys(member.summary() for member in model.posterior.model.members.values()))
-    trained = f", trained on {about.training_rows:,} rows" * bool(about.schedule.stages)
+    trained = f", trained on {about.training_rows:,} rows" * bool(model.stored.schedule.stages)
     tested = max((result.rows for result in results.values()), default=0)
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
@@ -130,7 +130,7 @@ def _front(model: Surrogate, signs: dict[int, int]) -> str:
 
 
 def _wrong_rows(model: Surrogate) -> list[str]:
-    named, count = model.description.wrong_rows, len(model.description.holdout.wrong_rows)
+    named, count = model.description.wrong_rows, len(model.description.holdout.wrong.hashes)
     if not count:
         return []
     caption = (

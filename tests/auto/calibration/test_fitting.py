@@ -3,7 +3,8 @@ import pytest
 import torch
 from scipy import stats
 
-from prospar_lightning.auto.calibration.fitting import fit_curve, fit_to_groups, fit_to_rows, level_variances
+from prospar_lightning.auto.calibration.fitting import fit_curve, fit_to_groups, fit_to_rows
+from prospar_lightning.auto.calibration.gaps import level_variances
 from prospar_lightning.auto.calibration.support import Novelty, Support, SupportShape
 from prospar_lightning.auto.calibration.variances import Calibration, GroupCalibration
 from prospar_lightning.gp.moments import Moments
@@ -24,13 +25,11 @@ def variance(raw, near, far=None, distance=0.0):
     return calibration.apply(raw, novelty, TARGET_VARIANCE).moments.variance
 
 
-def test_calibration_finds_the_part_that_is_too_small():
+def test_calibration_finds_how_much_too_small_the_variances_are():
     rng = np.random.default_rng(0)
-    residual, variational, noise = torch.tensor(rng.lognormal(0, 1, (3, 20_000)))
-    y = rng.normal(0, (2 * residual + 18 * variational + 2 * noise).sqrt())
-    near = fit_to_rows(Moments(0 * noise, residual, variational, noise), rows_of(y))
-    assert near.on_variational == pytest.approx(18, rel=0.15)
-    assert near.on_residual < 4
+    raw = Moments(torch.zeros(20_000), *torch.tensor(rng.lognormal(0, 1, (3, 20_000))))
+    near = fit_to_rows(raw, rows_of(rng.normal(0, (18 * raw.variance).sqrt())))
+    torch.testing.assert_close(variance(raw, near), 18 * raw.variance, rtol=0.05, atol=0)
 
 
 def test_calibration_does_not_narrow_error_bars_far_from_the_data():

@@ -84,6 +84,7 @@ def test_its_lengthscales_are_in_the_units_of_the_inputs(estimator):
     assert (relative > 0.2).all() and (relative < 30).all()
 
 
+@pytest.mark.usefixtures("coarse_searches")
 def test_it_suggests_runs(estimator):
     assert truth(estimator.model_.suggest(2, "minimize"))[0] < np.quantile(truth(NEW), 0.1)
 

@@ -19,6 +19,7 @@ from prospar_lightning.auto.members.nearest import member
 from prospar_lightning.auto.members.nearest.recipes import NearestRecipe
 from prospar_lightning.checkpoint import storage
 from prospar_lightning.data import sources
+from prospar_lightning.optim.budget import UNLIMITED
 from prospar_lightning.surrogate import onnx_double
 from prospar_lightning.surrogate.export import export_onnx
 from prospar_lightning.surrogate.report.maps import Plane
@@ -111,7 +112,7 @@ def test_a_hole_that_swallows_every_row_teaches_nothing(monkeypatch):
     monkeypatch.setattr(member, "START_STEPS", 10)
     x = np.random.default_rng(0).random((500, 8))
     task = task_of(np.column_stack([x, x.sum(1)]))
-    started = member.NearestMember.start(NearestRecipe(), task, 0, None, None)
+    started = member.NearestMember.start(NearestRecipe(), task, 0, None, None, UNLIMITED)
     for step in range(5):
         started.loss(None, step, task.sample, BatchSizes(500, 500)).value.backward()
     assert started.gp.common.grad.abs().max() < 10

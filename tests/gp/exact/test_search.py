@@ -8,6 +8,7 @@ from prospar_lightning.auto.members.exact.member import ExactGP
 from prospar_lightning.auto.members.exact.recipes import ExactRecipe
 from prospar_lightning.gp.exact import search
 from prospar_lightning.gp.exact.kernel import Points
+from prospar_lightning.optim.budget import UNLIMITED
 from scripts.compare.few_rows import design
 from scripts.speed.waits import wide_problem
 from tests.helpers import surface, task_of
@@ -16,7 +17,7 @@ from tests.helpers import surface, task_of
 def test_useless_inputs_do_not_take_the_place_of_noise():
     x, y = (torch.tensor(part) for part in wide_problem()[:2])
     points = Points.plain((x - 0.5) * 12**0.5, (y - y.mean()) / y.std())
-    kernel = search.best(search.materns(points, points.x, [0] * 128, 1)).kernel
+    kernel = search.best(search.materns(points, points.x, [0] * 128)).kernel
     assert float(kernel.log_noise) == pytest.approx(math.log(0.05**2 / y.var()), abs=3)
 
 
@@ -27,7 +28,7 @@ def test_rows_that_will_weigh_an_exact_gp_do_not_fit_its_kernel(weighed):
     # The same values in another order, so that the scaling stays.
     shuffled = task.rows._replace(rows=rows._replace(y=torch.cat([rows.y[:40], rows.y[40:].flip(0)])))
     kernels = [
-        ExactGP.start(ExactRecipe(), each, 0, None, None).kernel
+        ExactGP.start(ExactRecipe(), each, 0, None, None, UNLIMITED).kernel
         for each in (task, replace(task, rows=shuffled))
     ]
     first, second = (kernel.log_lengthscale[0] for kernel in kernels)

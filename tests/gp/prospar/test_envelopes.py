@@ -39,7 +39,7 @@ def test_trained_envelopes_score_few_experts_and_lose_next_to_nothing():
     x, y, new, truth = load_problem("gfunction4x6000", 0, None)
     model = ProSparRegressor(150, 8, recipe="turned", max_steps=300, batch_size=512).fit(x, y).model_
     (experts,) = model.posterior.blends[0].members.values()
-    gp, new, truth = experts.member.gp, new[:4000], truth[:4000]
+    gp, new, truth = experts.gp, new[:4000], truth[:4000]
     assert isinstance(gp, ProSparGP) and gp.learn_routes
     rows = gp.standardized(torch.tensor(new))
     features = envelopes.features(rows, experts.factors.envelopes.shape[1])

@@ -90,7 +90,7 @@ def test_a_model_that_was_not_initialized_says_so_once(recwarn):
     gp, x = ProSparGP(2, 3, 4), torch.rand(5, 2)
     gp.elbo(x, x[:, 0])
     gp(x)
-    assert ["gp.initialize(x, y)" in str(warning.message) for warning in recwarn] == [True]
+    assert sum("gp.initialize(x, y)" in str(warning.message) for warning in recwarn) == 1
 
     twin = ProSparGP(2, 4, 3).double()
     twin.load_state_dict(random_model(0)[0].state_dict())

@@ -14,7 +14,7 @@ from scripts.compare.simulators import ISHIGAMI_FIRST_ORDER, ISHIGAMI_TOTAL, ish
 from scripts.design_loop import rounds
 
 
-def test_sobol_indices_of_the_ishigami_function(full_size):
+def test_sobol_indices_of_the_ishigami_function():
     x = qmc.LatinHypercube(3, rng=0).random(300)
     model = ProSparRegressor().fit(x, ishigami(x)).model_
     first_order, total = model.sensitivity()
@@ -31,7 +31,7 @@ def test_expected_improvement_equals_its_integral(z):
     assert found.item() == pytest.approx(np.log(2 * scaled) + stats.norm.logpdf(z), abs=1e-6)
 
 
-def test_suggested_runs_beat_a_latin_hypercube(full_size):
+def test_suggested_runs_beat_a_latin_hypercube():
     x, new = qmc.LatinHypercube(2, rng=1).random(80), np.random.default_rng(0).random((2000, 2))
     *_, (adaptive, _) = rounds(peak, 2, "accuracy", first=35, batch=15, budget=80, seed=0)
     ours, plain = (
@@ -41,7 +41,7 @@ def test_suggested_runs_beat_a_latin_hypercube(full_size):
     assert ours < 0.7 * plain
 
 
-def test_rounds_find_the_deeper_of_two_basins(full_size):
+def test_rounds_find_the_deeper_of_two_basins():
     def simulator(x):
         return -np.exp(-30 * ((x - 0.8) ** 2).sum(1)) - 0.8 * np.exp(-8 * ((x - 0.25) ** 2).sum(1))
 

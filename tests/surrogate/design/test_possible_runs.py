@@ -47,7 +47,7 @@ def test_shares_keep_their_sum(prospar):
         load("m.ckpt").suggest(1, constraints="sand + lime >= 1.1")
 
 
-def test_limits_on_targets_and_pending_runs(prospar, beams, full_size):
+def test_limits_on_targets_and_pending_runs(prospar, beams):
     options = ["suggest", f"--ckpt_path={beams}", "--goal=minimize", "--constraints=stress <= 2", "--count=3"]
     prospar(*options, "--target=mass", "--output=first.csv")
     prospar(*options, "--pending=first.csv")
@@ -56,7 +56,7 @@ def test_limits_on_targets_and_pending_runs(prospar, beams, full_size):
     assert cdist(first, second).min() > 0.02 and beam(second)["stress"].max() < 2.3
 
 
-def test_constraints_on_inputs_hold_exactly_and_an_optimum_reaches_them(beams, full_size):
+def test_constraints_on_inputs_hold_exactly_and_an_optimum_reaches_them(beams):
     runs = load(beams).suggest(4, "minimize", target="stress", constraints="width + 2*height <= 2")
     assert (runs @ [1, 2]).max() <= 2 and runs[0] == pytest.approx([1, 0.5], abs=0.1)
     runs = load(beams).suggest(4, constraints="width = 2*height; stress <= 3")

@@ -12,6 +12,7 @@ from prospar_lightning.gp.exact import search
 from prospar_lightning.gp.exact.likelihood import Likelihood
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.optim.budget import Budget
 
 
 class Cokriging(NamedTuple):
@@ -21,7 +22,7 @@ class Cokriging(NamedTuple):
 
 
 def cokriging(
-    rows: SplitRows, others: dict[int, Predictive], support: Support, categories: list[int]
+    rows: SplitRows, others: dict[int, Predictive], support: Support, categories: list[int], budget: Budget
 ) -> Cokriging | None:
     """With that of the `others`, predicted at these rows, that tells most. None if even that tells little."""
     alone = merged(rows, MAX_POINTS, categories, weighed=False)
@@ -33,11 +34,15 @@ def cokriging(
 
     def quick_cost(other: int) -> float:
         few = given(other).points.pick(slice(search.BLOCK_POINTS))
-        return search.best(search.materns(few, alone.points.x, categories, 1.0)).cost
+        return search.best(
+            search.materns(few, alone.points.x, categories, budget.share(0.2 / len(others)))
+        ).cost
 
     other = min(others, key=quick_cost) if len(others) > 1 else next(iter(others))
     table, (mean, std, *_) = given(other), others[other]
-    fits, without = (fitting.candidates(each, support, categories) for each in (table, alone))
+    fits, without = (
+        fitting.candidates(each, support, categories, budget.share(0.3)) for each in (table, alone)
+    )
     if not search.best(fits).cost + search.STRONG_EVIDENCE < search.best(without).cost:
         return None
     weight = table.points.covariates[:, 0] @ Likelihood(search.best(fits).kernel, table.points).alpha
@@ -45,4 +50,6 @@ def cokriging(
     rest = rows.rows._replace(y=rows.rows.y - slope * mean, known=rows.rows.known + (slope * std).square())
     alone.scaling.y_shift -= slope * mean.mean()
     table = merged(rows._replace(rows=rest), MAX_POINTS, categories, False, alone.scaling)
-    return Cokriging(other, slope, ExactGP.of(fitting.calibrated(table, fits, support)))
+    return Cokriging(
+        other, slope, ExactGP.of(fitting.cross_validated(table, fits, support, budget.share(0.2)))
+    )

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from prospar_lightning.auto.calibration.fitting import FORECAST_GROUPS, fit_to_groups, fit_to_rows
-from prospar_lightning.auto.calibration.held_out import CrossValidation, HeldOut
-from prospar_lightning.auto.calibration.support import Novelty, Support, nearest
-from prospar_lightning.auto.calibration.variances import Calibration, GroupCalibration
+from prospar_lightning.auto.calibration.fitting import FORECAST_GROUPS
+from prospar_lightning.auto.calibration.held_out import Predicted
+from prospar_lightning.auto.calibration.support import Support, nearest
 from prospar_lightning.auto.members.exact.posterior import ExactPosterior, safe_cholesky
 from prospar_lightning.gp.exact.kernel import JITTER, ExactKernel, Points
 from prospar_lightning.gp.moments import Moments
@@ -21,7 +20,6 @@ from prospar_lightning.hashing import row_hashes
 FOLDS, ENOUGH_GROUPS = 5, 16
 # So many points are left out in turn.
 ENOUGH_POINTS = 1600
-KEY = "exact"
 
 
 class MergedRows(NamedTuple):
@@ -36,19 +34,6 @@ class MergedRows(NamedTuple):
 
     def to_fit(self) -> Points:
         return self.points.pick(self.visible) if self.visible.any() else self.points
-
-
-class Predicted(NamedTuple):
-    """Rows of the table, and the predictions of a model that had not learned them."""
-
-    rows: Tensor
-    moments: Moments
-    distance: Tensor  # from the nearest site that it had learned
-
-    @classmethod
-    def joined(cls, folds: list["Predicted"]) -> "Predicted":
-        rows, moments, distances = zip(*folds, strict=True)
-        return cls(torch.cat(rows), Moments.joined(moments), torch.cat(distances))
 
 
 def merged(
@@ -109,26 +94,8 @@ def predict_fold(
     raw = Moments(
         mean, torch.maximum(variance - diagonal, JITTER * prior), torch.zeros_like(mean), local.noise
     )
-    return Predicted(rows, raw.scaled(scaling.y_shift, scaling.y_scale).pick(place), distance[place])
-
-
-def calibrate(table: MergedRows, predicted: dict[str, Predicted], groups: int) -> CrossValidation:
-    """From predictions for scattered "rows" and perhaps for so many "groups"."""
-    rows = {kind: table.found.rows.pick(part.rows) for kind, part in predicted.items()}
-    variance, no_levels = table.scaling.y_scale**2, torch.zeros(0, dtype=torch.float64)
-    among_rows, between_groups = (
-        fit_to_rows(predicted["rows"].moments, rows["rows"], reshape=False),
-        GroupCalibration(),
-    )
-    if "groups" in predicted:
-        _, raw, distance = predicted["groups"]
-        between_groups = fit_to_groups(raw, rows["groups"], distance, groups, among_rows, variance)
-    calibration = Calibration(among_rows, between_groups, no_levels)
-    held_out = {
-        kind: HeldOut(rows[kind], {KEY: calibration.apply(raw, Novelty.at_distance(distance), variance)})
-        for kind, (_, raw, distance) in predicted.items()
-    }
-    return CrossValidation(calibration, held_out)
+    moments = raw.scaled(scaling.y_shift, scaling.y_scale).pick(place)
+    return Predicted(table.found.rows.pick(rows), moments, distance[place])
 
 
 def leave_one_out(table: MergedRows, kernel: ExactKernel) -> Predicted:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from prospar_lightning.auto.calibration.fitting import LEVEL_PROBES, student_factor
+from prospar_lightning.auto.calibration.fitting import student_factor
+from prospar_lightning.auto.calibration.gaps import LEVEL_PROBES
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.exact.posterior import ExactPosterior
 from prospar_lightning.gp.stepped_inputs import is_grid

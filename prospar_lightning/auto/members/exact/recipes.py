@@ -7,25 +7,27 @@ from prospar_lightning.auto.members.recipe import Recipe, Sizing
 
 # A larger table gives this many of its rows. Factorising them takes a second, and 130 MB.
 MAX_POINTS = 4096
-# In trials of the race: a sketch, and a full fit to a thousand points.
-SKETCH_WORK, WORK = 0.7, 2.0
+# On a larger table, its trial in the race uses this many.
+SKETCH_POINTS = 2048
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExactRecipe(Recipe):
     kind = "exact"
     stores_rows = True
+    trained = False
 
     trial_steps: int = 0
-    sketch: bool = False  # a quick, stationary fit, which shows whether a full one is worth its time
+    # If set, it is a quick, stationary fit to this many points, which shows whether a full one is worthwhile.
+    sketch_points: int = 0
 
-    def sized(self, sizing: Sizing) -> Self:
-        return replace(self, start_work=WORK * min(sizing.rows, MAX_POINTS) / 1000)
+    def for_trial(self, sizing: Sizing, share: float) -> Self:
+        return (
+            self if sizing.points <= MAX_POINTS else replace(self, sketch_points=round(share * SKETCH_POINTS))
+        )
 
-    def for_trial(self, sizing: Sizing) -> Self:
-        if sizing.points <= MAX_POINTS:
-            return self.sized(sizing)
-        return replace(self, sketch=True, start_work=SKETCH_WORK)
+    def work_beyond_trial(self, sizing: Sizing, sampled_share: float) -> float:
+        return 1.0 if sizing.points <= MAX_POINTS else MAX_POINTS / SKETCH_POINTS
 
 
 RECIPES = {"exact": ExactRecipe()}

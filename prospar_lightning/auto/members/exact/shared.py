@@ -5,13 +5,14 @@ from torch import Tensor
 
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.exact import fitting
-from prospar_lightning.auto.members.exact.cross_validation import ENOUGH_POINTS, KEY, merged
+from prospar_lightning.auto.members.exact.cross_validation import ENOUGH_POINTS, merged
 from prospar_lightning.auto.members.exact.member import ExactGP
 from prospar_lightning.auto.members.exact.posterior import ExactPosterior
 from prospar_lightning.auto.members.exact.recipes import MAX_POINTS
 from prospar_lightning.auto.members.member import Member
 from prospar_lightning.auto.transforms.basis import Basis, whole_rows
 from prospar_lightning.gp.observations import Observations, SplitRows
+from prospar_lightning.optim.budget import Budget
 
 MAX_SHARED = 256
 # Components stop at this share of the targets' spread, where rounding begins.
@@ -21,7 +22,7 @@ LEAST_EXPLAINED = 0.25
 
 
 def shared_components(
-    as_read: SplitRows, basis: Basis, support: Support, categories: list[int]
+    as_read: SplitRows, basis: Basis, support: Support, categories: list[int], budget: Budget
 ) -> tuple[Basis, Member | None]:
     """The basis with as many further components as can be predicted, and their member, if there are any."""
     found = as_read.pick(whole_rows(as_read.rows.y).nonzero()[: 2 * MAX_POINTS, 0])
@@ -34,7 +35,9 @@ def shared_components(
     # If each component is a draw from the same process, so is their sum, and the kernel is fitted to that.
     total = Observations(found.rows.x, values.sum(1), torch.zeros_like(values[:, 0]))
     table = merged(found._replace(rows=total), MAX_POINTS, categories, weighed=False)
-    fit = fitting.calibrated(table, fitting.candidates(table, support, categories), support)
+    fit = fitting.cross_validated(
+        table, fitting.candidates(table, support, categories, budget), support, budget
+    )
     each = merged(
         found._replace(rows=total._replace(y=values)),
         MAX_POINTS,
@@ -52,12 +55,9 @@ def shared_components(
     member = ExactGP.of(
         fit._replace(table=each._replace(points=each.points._replace(y=each.points.y[:, kept] / size)))
     )
-    assert fit.validation is not None
     means = (each.points.y - errors)[:, kept] / size * each.scaling.y_scale
-    predicted = fit.validation.held_out["rows"].members
-    predicted[KEY] = predicted[KEY]._replace(
-        moments=predicted[KEY].moments._replace(mean=means[each.point[each.point < ENOUGH_POINTS]])
-    )
+    left_out_means = means[each.point[each.point < ENOUGH_POINTS]]
+    member.cross_validation = fit.validation._replace(means_of_outputs=left_out_means)
     cut = (rest - values[:, kept] @ directions[kept]).square().mean(0) / rest.square().mean(0).clamp(
         min=1e-300
     )

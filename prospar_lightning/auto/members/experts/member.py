@@ -3,7 +3,7 @@
 import copy
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -15,16 +15,17 @@ from prospar_lightning.auto.means.scarcity import bins_for
 from prospar_lightning.auto.members.experts.posterior import NETWORK_BLOCK_ROWS, ExpertsPosterior
 from prospar_lightning.auto.members.experts.recipes import ExpertsRecipe
 from prospar_lightning.auto.members.member import BatchSizes, Loss, Member, ParameterGroup, Task
-from prospar_lightning.gp.exact.search import input_relevance
+from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.prospar.model import ProSparGP
+from prospar_lightning.optim.budget import Budget
 from prospar_lightning.optim.schedules import Stage
 
 log = logging.getLogger(__name__)
 
 # On a smaller table, a network's few experts would never repay compiling the kernels.
 FEWEST_FUSED_ROWS = 2500
-# Experts on a network are placed from at most this many rows.
+# Experts are placed from this many rows or, if they stand alone, from four more for each inducing point.
 PLACING_ROWS = 20_000
 COARSE_CELLS, ROWS_PER_CELL = 400, 50
 # Of the network's learning rate, for what is not a matrix: biases, gains and curves.
@@ -129,13 +130,17 @@ class ExpertsMember(Member):
             groups.append(ParameterGroup("network", rest, VECTOR_RATE, shared=True))
         return groups
 
-    def errors(self, stage: Stage, rows: Observations) -> Iterator[Tensor]:
-        if not self.network or stage.part != "network":
-            yield from super().errors(stage, rows)
-            return
-        for output in range(self.network.outputs):
-            own = rows.component(output)
-            yield torch.cat([self.network(x, output).trend for x in own.x.split(NETWORK_BLOCK_ROWS)]) - own.y
+    def predictor(self) -> Callable[[Tensor], Moments]:
+        """A network that has no experts yet, as in the race, predicts with its own mean and variance."""
+        if self.gp.is_initialized or not self.network:
+            return super().predictor()
+        mean = self.frozen().mean
+
+        def of_block(x: Tensor) -> Moments:
+            trend, amplitude, _, spread = mean(x, self.output)
+            return Moments(trend, amplitude.square(), spread.square().sum(1), torch.zeros_like(trend))
+
+        return lambda x: Moments.joined(map(of_block, x.split(NETWORK_BLOCK_ROWS)))
 
     def diagnostics(self, stage: Stage, inputs: list[str]) -> dict[str, Tensor]:
         gp = self.gp
@@ -158,10 +163,14 @@ class ExpertsMember(Member):
 
     @classmethod
     def start(
-        cls, recipe: ExpertsRecipe, task: Task, component: int, sibling: Self | None, tried: Self | None
+        cls,
+        recipe: ExpertsRecipe,
+        task: Task,
+        component: int,
+        sibling: Self | None,
+        tried: Self | None,
+        budget: Budget,
     ) -> Self:
-        if tried and not recipe.network:
-            return tried
         sample, every_x, categories = task.sample.component(component), task.rows.rows.x, task.categories
         cells = min(COARSE_CELLS, sample.rows // ROWS_PER_CELL) if task.holes and recipe.coarse_mean else 0
         bins = bins_for(len(every_x), len(categories)) if cells and not any(categories) else 0
@@ -174,6 +183,10 @@ class ExpertsMember(Member):
             bins=bins,
             output=component,
         )
+        if tried and tried.architecture() == member.architecture():
+            if sibling and sibling.network:
+                tried.mean = sibling.network  # Another rank may have sent each of them a copy.
+            return tried
         member.use_kernels(task.fused, len(every_x))
         if isinstance(member.mean, Network):
             if not sibling:
@@ -183,12 +196,10 @@ class ExpertsMember(Member):
             member.mean.fit(sample.x, sample.y, recipe.trend, every_x)
             task.cache[key] = member.mean
         member.mean = copy.deepcopy(task.cache[key])
-        rows, _ = member.residuals(sample)
-        weighed = recipe.weigh_inputs and rows.x.shape[1] > 1
-        if weighed and (input_relevance, key) not in task.cache:
-            task.cache[input_relevance, key] = input_relevance(rows.x, rows.y)
-        relevance = task.cache[input_relevance, key] if weighed else None
-        member.gp.initialize(rows.x, rows.y, seed=task.seed, reach=recipe.reach, relevance=relevance)
+        rows, _ = member.residuals(
+            sample.pick(slice(PLACING_ROWS + 4 * recipe.num_experts * recipe.num_inducing))
+        )
+        member.gp.initialize(rows.x, rows.y, seed=task.seed, reach=recipe.reach)
         return member
 
     @torch.no_grad()
@@ -203,7 +214,7 @@ class ExpertsMember(Member):
         return fresh.state_dict()
 
     @torch.no_grad()
-    def warm_started(self, task: Task, component: int, old_box: Tensor) -> Self:
+    def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
         """Adds experts on the rows that it does not explain, or that lie outside its old range."""
         if self.network:
             self.network.cover(task.sample, task.box)
@@ -259,7 +270,7 @@ class ExpertsMember(Member):
 
     @torch.no_grad()
     def posterior(self) -> ExpertsPosterior:
-        return ExpertsPosterior(self, self.gp.factors())
+        return ExpertsPosterior(self.gp, self.mean, self.output, self.gp.factors())
 
 
 MEMBER = ExpertsMember

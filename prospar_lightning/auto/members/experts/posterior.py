@@ -1,27 +1,25 @@
-"""Predictions, covariances and draws of a trained `ExpertsMember`."""
+"""Predictions, covariances and draws of a trained member of the kind "experts"."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from prospar_lightning.auto.calibration.extrapolation import FittedMean
-from prospar_lightning.auto.means.linear import LinearMean
+from prospar_lightning.auto.means.linear import LinearMean, MeanOutput
+from prospar_lightning.auto.means.network import Network
 from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
 from prospar_lightning.gp.elementwise import plain
 from prospar_lightning.gp.func_transforms import push_forward
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.prospar import dense, portable
 from prospar_lightning.gp.prospar.factors import Factors
+from prospar_lightning.gp.prospar.model import ProSparGP
 from prospar_lightning.gp.remoteness import PointCloud
 from prospar_lightning.gp.scaling import FARTHEST
-
-if TYPE_CHECKING:
-    from prospar_lightning.auto.members.experts.member import ExpertsMember
 
 # A network's layers, and a coarse mean's cells, take far more memory a row than experts do.
 NETWORK_BLOCK_ROWS, COARSE_BLOCK_ROWS = 2048, 8192
@@ -39,34 +37,43 @@ class ExpertsPosterior(Posterior):
     inducing points are apart.
     """
 
-    member: "ExpertsMember"
+    gp: ProSparGP
+    mean: LinearMean | Network
+    output: int  # which of a shared network's outputs is this member's
     factors: Factors
     among: Tensor | None = None  # fixed experts, in place of each row's own
 
+    @property
+    def network(self) -> Network | None:
+        return self.mean if isinstance(self.mean, Network) else None
+
+    def mean_at(self, x: Tensor) -> MeanOutput:
+        return self.mean(x, self.output)
+
     def moments(self, x: Tensor) -> Moments:
-        base = self.member.mean_at(x)
-        own = self.member.gp.block_moments(base.features, self.factors, self.among)
+        base = self.mean_at(x)
+        own = self.gp.block_moments(base.features, self.factors, self.among)
         own = own.scaled(base.trend, base.amplitude)
         return own._replace(variational=own.variational + base.spread.square().sum(1))
 
     def fitted_mean(self) -> FittedMean:
-        network = self.member.network
-        scaling = network.scaling if network else self.member.gp.scaling
+        network = self.network
+        scaling = network.scaling if network else self.gp.scaling
         return FittedMean(scaling.y_shift, swings_in_gaps=network is not None)
 
     @cached_property
     def _inducing_points(self) -> PointCloud:
-        points = self.member.gp.experts.inducing_points()
+        points = self.gp.experts.inducing_points()
         return PointCloud(points.detach().flatten(0, 1).cpu().numpy())
 
     def is_far(self, x: Tensor) -> np.ndarray:
-        features = self.member.gp.standardized(self.member.mean_at(x).features)
+        features = self.gp.standardized(self.mean_at(x).features)
         return self._inducing_points.is_far(features.cpu().numpy())
 
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
         """Take the weighted geometric mean over each row's experts, through any network's features."""
-        gp = self.member.gp
-        features, moved = push_forward(lambda x: gp.standardized(self.member.mean_at(x).features), x, steps)
+        gp = self.gp
+        features, moved = push_forward(lambda x: gp.standardized(self.mean_at(x).features), x, steps)
         slots, peak, _ = gp.route(features, self.factors, among=self.among)
         precisions, _ = portable.precisions_and_loadings(features, slots, peak, self.factors)
         weights = precisions / precisions.sum(1, keepdim=True)
@@ -75,11 +82,10 @@ class ExpertsPosterior(Posterior):
         return torch.xlogy(weights, rates).sum(2).exp()
 
     def block_rows(self, portable: bool) -> int:
-        rows = self.member.gp.block_rows(self.among, portable)
-        return min(
-            rows,
-            NETWORK_BLOCK_ROWS if self.member.network else COARSE_BLOCK_ROWS if self.member.cells else rows,
-        )
+        rows = self.gp.block_rows(self.among, portable)
+        if isinstance(self.mean, Network):
+            return min(rows, NETWORK_BLOCK_ROWS)
+        return min(rows, COARSE_BLOCK_ROWS) if self.mean.coarse else rows
 
     def _waves(self) -> Tensor:
         """Each expert's frequencies, (J, features, waves), in its own metric."""
@@ -92,13 +98,13 @@ class ExpertsPosterior(Posterior):
         )
 
     def _columns(self, waves: Tensor | None) -> int:
-        gp, network = self.member.gp, self.member.network
+        gp, network = self.gp, self.network
         each = gp.num_inducing + (0 if waves is None else 2 * waves.shape[2])
         return gp.num_experts * each + (network.heads if network else 0)
 
     def _loadings(self, x: Tensor, scaled: Moments, waves: Tensor | None) -> Tensor:
         """Φ as a sparse matrix, rescaled to the variational variance. With `waves`, the residual's too."""
-        gp, base = self.member.gp, self.member.mean_at(x)
+        gp, base = self.gp, self.mean_at(x)
         features = gp.standardized(base.features)
         slots, peak, _ = gp.route(features, self.factors, among=self.among)
         precisions, values = portable.precisions_and_loadings(features, slots, peak, self.factors)
@@ -142,19 +148,19 @@ class ExpertsPosterior(Posterior):
         return together if smooth else together + scaled.residual.sqrt()[:, None] * white(len(x))
 
     def without_jumps(self, around: Tensor | None) -> "ExpertsPosterior":
-        gp = self.member.gp
+        gp = self.gp
         if around is None:
             return replace(self, among=torch.arange(gp.num_experts))
-        slots = gp.route(gp.standardized(self.member.mean_at(around).features), self.factors).slots
+        slots = gp.route(gp.standardized(self.mean_at(around).features), self.factors).slots
         return replace(self, among=slots[slots >= 0].unique())
 
     def for_export(self, onnx: bool) -> "ExpertsPosterior":
-        self.member.gp.backend = dense if onnx else None
+        self.gp.backend = dense if onnx else None
         return self
 
     def one_row(self) -> Callable[[np.ndarray], Moments]:
         """Only a mean function that is more than a plane goes through torch."""
-        gp, mean = self.member.gp, self.member.mean
+        gp, mean = self.gp, self.mean
         if not gp.fused:
             return super().one_row()
         from prospar_lightning._backends.prospar import backend
@@ -172,7 +178,7 @@ class ExpertsPosterior(Posterior):
                 centre, slopes = plane
                 trend, amplitude, spread = float(slopes.dot(x[0] - centre)), 1.0, 0.0
             else:
-                base = self.member.mean_at(torch.from_numpy(x))
+                base = self.mean_at(torch.from_numpy(x))
                 trend, amplitude, x = base.trend.item(), base.amplitude.item(), base.features.numpy()
                 spread = sum(each**2 for each in base.spread.tolist()[0])
             (own,) = sums(np.minimum(np.maximum((x - x_shift) * x_gain, -FARTHEST), FARTHEST)).tolist()

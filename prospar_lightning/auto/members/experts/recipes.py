@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from prospar_lightning.auto.members.recipe import TRIAL_ROWS, Recipe, Sizing
 from prospar_lightning.gp.names import ARCHITECTURE, GROUPS
-from prospar_lightning.optim.schedules import CONTINUED_RATE, Stage
+from prospar_lightning.optim.schedules import Stage
 
 REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
 # The options by which a user shapes the experts.
@@ -28,6 +28,8 @@ WIDE_NETWORK_ROWS = 300_000
 NETWORK_RATE, LEAST_NETWORK_RATE, NETWORK_DECAY_SHARE = 0.02, 0.003, 0.8
 # Experts on a network have little left to learn: this share of the network's steps, or at least so many.
 EXPERTS_AFTER_NETWORK, FEWEST_AFTER_NETWORK = 0.15, 60
+# A warm start trains a network at this share of the usual rate.
+WARM_NETWORK_SHARE = 0.5
 # A slower trial would hardly start, and a quicker warm start would forget.
 MIN_TRIAL_RATE, MAX_WARM_RATE = 0.04, 0.05
 
@@ -50,7 +52,6 @@ class ExpertsRecipe(Recipe):
     learn_routes: bool = False  # set by `sized`
     expert_dropout: float = 0.0
     reach: float = 1.0  # starting length-scales, in cluster diameters
-    weigh_inputs: bool = False  # by a small exact GP, before k-means
     trend: bool = True
     dense: bool = False  # Every row uses every expert, so more rows do not bring more experts.
     coarse_mean: bool = False  # if the inputs have holes
@@ -79,7 +80,7 @@ class ExpertsRecipe(Recipe):
 
     def sized(self, sizing: Sizing) -> Self:
         """The recipe for this many rows, with the user's settings laid over it."""
-        rows, _, partitions, given, effort = sizing
+        rows, _, partitions, given, effort, _ = sizing
         recipe = self.grown(sizing)
         by_rows = 1 if self.dense else max(1, rows / REFERENCE_ROWS)
         grown = self.num_experts * math.sqrt(effort * by_rows)
@@ -110,8 +111,8 @@ class ExpertsRecipe(Recipe):
         sizes = {"heads": self.heads, "width": width, "depth": 6, "knots": self.knots, "outputs": outputs}
         return sizes if self.network else None
 
-    def for_trial(self, sizing: Sizing) -> Self:
-        """One network in place of several, and no more experts than the trial's rows can feed."""
+    def for_trial(self, sizing: Sizing, share: float) -> Self:
+        """A trial has one network in place of several, and no more experts than its rows can feed."""
         sizing = sizing._replace(rows=min(sizing.rows, TRIAL_ROWS), effort=1.0)
         recipe, default = self.sized(sizing), self.sized(sizing._replace(given={}))
         return replace(
@@ -119,6 +120,7 @@ class ExpertsRecipe(Recipe):
             num_experts=min(recipe.num_experts, default.num_experts),
             learning_rate=max(recipe.learning_rate, MIN_TRIAL_RATE),
             heads=1 if self.network else recipe.heads,
+            trial_steps=max(1, round(share * self.trial_steps)),
         )
 
     def batch_size(self, rows: int) -> int:
@@ -133,46 +135,37 @@ class ExpertsRecipe(Recipe):
             return self.base_steps(min(rows, NETWORK_ROWS)) * min(self.growth, self.growth**STEPS_POWER)
         return self.base_steps(rows) * math.sqrt(self.growth)
 
-    def stages(self, names: list[str], start: int, steps: int, fresh: bool) -> Iterator[Stage]:
+    def stages(self, names: list[str], steps: int, fresh: bool) -> Iterator[Stage]:
         """The steps go to the experts or to the shared network, after which new experts train briefly."""
-        scale = 1.0 if fresh else CONTINUED_RATE
+        start = 0
         if self.network:
+            rate = max(LEAST_NETWORK_RATE, NETWORK_RATE * max(1, self.growth) ** RATE_POWER)
             yield Stage(
                 names[0],
                 "network",
-                start,
-                start + steps,
-                scale * max(LEAST_NETWORK_RATE, NETWORK_RATE * max(1, self.growth) ** RATE_POWER),
+                0,
+                steps,
+                rate if fresh else WARM_NETWORK_SHARE * rate,
                 fresh=fresh,
                 shared=True,
                 decay_share=NETWORK_DECAY_SHARE,
             )
-            after = max(FEWEST_AFTER_NETWORK, EXPERTS_AFTER_NETWORK * steps) / math.sqrt(len(names))
-            start, steps, scale, fresh = start + steps, round(after), 1.0, True
+            start = steps
+            steps = round(max(FEWEST_AFTER_NETWORK, EXPERTS_AFTER_NETWORK * steps) / math.sqrt(len(names)))
         for name in names:
-            yield Stage(
-                name,
-                "experts",
-                start,
-                start + steps,
-                scale * self.learning_rate,
-                self.expert_dropout,
-                fresh=fresh,
-            )
+            yield Stage(name, "experts", start, start + steps, self.learning_rate, self.expert_dropout)
 
-    def continued(self, last: Stage, given: Mapping[str, Any]) -> Self:
-        earlier = last.learning_rate / (1 if last.fresh else CONTINUED_RATE)
-        rate = given.get("learning_rate", min(MAX_WARM_RATE, earlier))
+    def continued(self, architecture: Mapping[str, Any], given: Mapping[str, Any]) -> Self:
         return replace(
-            self,
-            learning_rate=rate if self.network else rate / CONTINUED_RATE,
-            expert_dropout=given.get("expert_dropout", last.expert_dropout),
+            self.of(architecture),
+            learning_rate=given.get("learning_rate", min(MAX_WARM_RATE, self.learning_rate)),
+            expert_dropout=given.get("expert_dropout", self.expert_dropout),
         )
 
 
 _DEEP = ExpertsRecipe(
     network=True,
-    trial_steps=800,
+    trial_steps=400,
     num_experts=GROUPS,
     num_inducing=16,
     active_experts=8,
@@ -181,7 +174,7 @@ _DEEP = ExpertsRecipe(
     inducing_precision=1.0,
     learning_rate=0.04,
 )
-_FEW = ExpertsRecipe(linear_map=False, weigh_inputs=True, learning_rate=0.08, reach=2.0, length=0.3)
+_FEW = ExpertsRecipe(linear_map=False, learning_rate=0.08, reach=2.0, length=0.3)
 RECIPES = {
     # One structure that repeats across the inputs, which a network learns for all experts.
     "deep": _DEEP,
@@ -189,7 +182,7 @@ RECIPES = {
     "curved": replace(_DEEP, knots=256),
     # On smooth surfaces experts grow wide and overlap, so the next three have a long shortlist.
     # Smooth, with features in any direction. Wide experts learn the trend first, then specialise.
-    "turned": ExpertsRecipe(shortlist=128, reach=3.0, weigh_inputs=True, learning_rate=0.12),
+    "turned": ExpertsRecipe(shortlist=128, reach=3.0, learning_rate=0.12),
     # Smooth, with features along the axes, which a linear map would only blur.
     "axes": ExpertsRecipe(shortlist=128, linear_map=False),
     # Plateaus and steps, where one bold expert can be badly wrong. With some experts dropped in each
@@ -220,7 +213,6 @@ RECIPES = {
         inducing_precision=0.0,
         learning_rate=0.02,
         expert_dropout=0.15,
-        weigh_inputs=True,
         length=0.25,
     ),
     # A simple surface under much noise, which more experts would learn by heart.

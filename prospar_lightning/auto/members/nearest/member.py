@@ -2,8 +2,6 @@
 
 import copy
 import logging
-from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -11,8 +9,15 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.auto.calibration.fitting import LEVEL
+from prospar_lightning.auto.calibration.held_out import OutOfSample
+from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.member import BatchSizes, Loss, Member, ParameterGroup, Task
-from prospar_lightning.auto.members.nearest.posterior import NearestPosterior, measure_far_lengths
+from prospar_lightning.auto.members.nearest.posterior import (
+    NearestPosterior,
+    kriging_for,
+    measure_far_lengths,
+    rows_in_region,
+)
 from prospar_lightning.auto.members.nearest.recipes import (
     FEW_INPUTS,
     FEWEST_EXPERTS,
@@ -21,31 +26,33 @@ from prospar_lightning.auto.members.nearest.recipes import (
     level_sizes,
 )
 from prospar_lightning.gp.embedding import Embedding
-from prospar_lightning.gp.func_transforms import is_transforming
-from prospar_lightning.gp.nearest import kriging, tiles
+from prospar_lightning.gp.nearest import tiles
+from prospar_lightning.gp.nearest.far_field import FarField
 from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Searcher
-from prospar_lightning.gp.nearest.kriging import Kriged
 from prospar_lightning.gp.nearest.layout import LEAF, LEAST_COUNT
-from prospar_lightning.gp.nearest.model import FAMILY, NearestGP, predicted, search_metrics
+from prospar_lightning.gp.nearest.model import FAMILY, HIDDEN, NearestGP, predicted, search_metrics
 from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES, share_at_known_places, take_own_row_out
 from prospar_lightning.gp.observations import Observations, Split
 from prospar_lightning.gp.predictive import normal_crps, normal_quantile
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.hashing import distinct_rows, row_hashes
-from prospar_lightning.optim.budget import clock
+from prospar_lightning.optim.budget import Budget
 from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.optim.soap import Soap
 
 log = logging.getLogger(__name__)
 
 # Factors on the learning rate.
-LOCAL_RATE, NETWORK_RATE, METRIC_RATE = 0.2, 0.1, 0.5
+LOCAL_RATE, NETWORK_RATE, METRIC_RATE = 0.2, 0.15, 0.5
+# With fewer points the network learns more slowly. On 250 rows, its full rate gave 1.7 times the RMSE.
+POINTS_FOR_FULL_RATE = 4096
 # The gradient by the search's metric is blind to rows that were not found, so it flattens the neighbourhood
 # until no expert can learn from another direction. With few inputs there are neighbours enough for all
 # directions: the common log metric is then shrunk by this much after the start, and held.
 METRIC_SHRINKAGE = 1.5
 # The start fits the common parameters alone, so that tiles can be cut in their metric.
 START_STEPS, START_ROWS, START_RATE = 80, 512, 0.15
+START_SHARE = 0.25  # of the sample
 PROBES = 2000
 # This share of the training questions is asked from within a hole, and counts so much. Its squared radius
 # lies between these multiples of that of the sparsest level's neighbourhood.
@@ -76,8 +83,6 @@ class NearestMember(Member):
     model need not read rows from all over it.
     """
 
-    trains_on_left_out = True
-
     def __init__(
         self,
         categories: list[int],
@@ -87,35 +92,37 @@ class NearestMember(Member):
         output: int,
         replicate_share: float = 0.0,
         far_lengths: list[float] | None = None,
+        hidden: int = HIDDEN,
     ) -> None:
         super().__init__()
-        self.far_lengths = far_lengths
+        self.far_lengths = far_lengths or []
+        self.indexed_rows = 0  # how many rows its start has stored
         self.index = Index(categories, **index)
-        self.gp = NearestGP(self.index.inputs, experts, replicate_share)
+        self.gp = NearestGP(self.index.inputs, experts, replicate_share, hidden)
         self.neighbours, self.output, self.fused = list(neighbours), output, True
 
-    def measures_noise(self) -> bool:
-        return self.gp.replicate_share > MOSTLY_REPLICATES
+    def out_of_sample(self, on_held_out_rows: OutOfSample) -> OutOfSample:
+        """Its training makes holes of its own, so its error bars need no correction from patches."""
+        found = on_held_out_rows._replace(noise_is_measured=self.gp.replicate_share > MOSTLY_REPLICATES)
+        return found._replace(groups=None) if found.in_holes else found
+
+    def gap_variances(self, x: Tensor, support: Support, target_variance: Tensor) -> Tensor | None:
+        """Leaving rows out has tested it across an input's levels, unless those lie much farther apart."""
+        variances = super().gap_variances(x, support, target_variance)
+        assert variances is not None
+        rows, inputs = x.shape
+        coarse = 1 + support.levels.diff().count_nonzero(1).cpu() < rows ** (1 / inputs) / 2
+        variances[: len(coarse)] *= coarse
+        return variances
 
     def query(self) -> Query:
         return Query(self.output, self.neighbours, float(self.gp.units.spacing), float(self.gp.units.unit))
 
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
-        own = rows.pick(self.in_region(rows.x)).component(self.output)
+        own = rows.pick(rows_in_region(self.index, self.gp.partition, rows.x)).component(self.output)
         each, crps = self._scores(own, step, IN_HOLES, BETA)
         share = each.sum() / sizes.batch_rows + self.gp.penalty() / sizes.training_rows
         return Loss(self.gp.partition.part_of_loss(share), lambda: {"crps": crps.detach().mean()})
-
-    def in_region(self, x: Tensor) -> Tensor | slice:
-        """The rows that this partition answers for.
-
-        It maps all tiles, but reads only those of its region, and of the margin that its searches reach.
-        """
-        partition = self.gp.partition
-        if partition.count == 1:
-            return slice(None)
-        own = np.flatnonzero(self.index.regions(x, partition.count) == partition.index)
-        return torch.from_numpy(own).to(x.device)
 
     def _scores(self, rows: Observations, step: int, in_holes: float, beta: float) -> tuple[Tensor, Tensor]:
         """Each row's loss and its plain CRPS, when predicted from the others (Muyskens et al. 2021).
@@ -137,7 +144,7 @@ class NearestMember(Member):
             self._leave_out_only_own_row(found, rows)
         neighbours = Neighbours._make(torch.from_numpy(part).to(rows.x.device) for part in found)
         in_hole = torch.from_numpy(holes > 0).to(rows.x.device)
-        krige = self.kriging_for(rows.x, training=True)
+        krige = kriging_for(rows.x, self.fused, training=True)
         moments = predicted(parameters, neighbours, self.neighbours, krige, in_hole)
         std = (moments.variance + rows.known).sqrt()
         crps = normal_crps(rows.y - moments.mean, std)
@@ -160,35 +167,44 @@ class NearestMember(Member):
         weight = np.ones(rows.rows) if rows.weight is None else rows.weight.cpu().numpy()
         take_own_row_out(neighbours, self.index.inputs, y, np.maximum(weight, LEAST_COUNT))
 
-    def kriging_for(self, x: Tensor, training: bool = False) -> Callable[..., Kriged]:
-        if (
-            self.fused
-            and x.device.type == "cpu"
-            and not x.requires_grad
-            and not torch.compiler.is_compiling()
-            and not is_transforming()
-        ):
-            from prospar_lightning._backends.nearest import backend
-
-            return backend.krige
-        return partial(kriging.krige, training=training)
-
     def parameter_groups(self, starting: bool = False) -> list[ParameterGroup]:
         gp, held = self.gp, self.index.inputs <= FEW_INPUTS and not starting
+        stored_points = self.index.sizes()["leaves"] * LEAF
+        network_rate = NETWORK_RATE * min(1, stored_points / POINTS_FOR_FULL_RATE) ** 0.5
         return [
             ParameterGroup("nearest", [gp.common, gp.first_log_metric]),
             ParameterGroup("nearest", [gp.log_metric], 0.0 if held else METRIC_RATE),
             ParameterGroup("nearest", list(gp.experts), LOCAL_RATE),
-            ParameterGroup("nearest", list(gp.biases), NETWORK_RATE),
-            ParameterGroup("nearest", list(gp.matrices), NETWORK_RATE, matrices=True),
+            ParameterGroup("nearest", list(gp.biases), network_rate),
+            ParameterGroup("nearest", list(gp.matrices), network_rate, matrices=True),
         ]
 
     @classmethod
     def start(
-        cls, recipe: NearestRecipe, task: Task, component: int, sibling: Self | None, tried: Self | None
+        cls,
+        recipe: NearestRecipe,
+        task: Task,
+        component: int,
+        sibling: Self | None,
+        tried: Self | None,
+        budget: Budget,
     ) -> Self:
-        if tried:
-            return tried
+        """A part of the sample serves to find the metric, in which the rows to store are then indexed."""
+        member = tried or cls._with_common_parameters(task, component, sibling, budget)
+        stored = task if recipe.sample_share is None else task.on_sample(recipe.sample_share)
+        if sibling:
+            member.index = sibling.index
+        elif member.indexed_rows != stored.total_rows:
+            member.index_rows(stored, budget)
+        member.measure_units(task.sample.component(component))
+        member.measure_far_lengths()
+        return member
+
+    @classmethod
+    def _with_common_parameters(
+        cls, task: Task, component: int, sibling: Self | None, budget: Budget
+    ) -> Self:
+        """Return a new member whose common parameters are fitted, on a sibling's index or a small one."""
         known = bool(task.rows.rows.known.nan_to_num().any())
         neighbours = level_sizes(task.total_rows, Embedding(task.categories).width, task.holes)
         sizes = {"levels": len(neighbours), "components": len(task.variance_shares), "known": known}
@@ -196,39 +212,35 @@ class NearestMember(Member):
             task.categories, sibling, index=sizes, experts=1, neighbours=neighbours, output=component
         )
         member.use_kernels(task.fused, task.total_rows)
-        member.initialize(task, own_index=not sibling)
+        member.gp.initialize(task.seed)
+        if not sibling:
+            _warn_of_few_places(task.rows.rows.x)
+            member.index.embedding.fit(task.sample.x, task.sample.y)
+            member.index.scaling = Scaling.of_inputs(member.index.embedding(task.sample.x))
+            member.index_rows(task.on_sample(START_SHARE), budget)
+            member.indexed_rows = 0  # They must be indexed again, in the metric that is fitted next.
+        sample = task.sample.component(component)
+        member.gp.replicate_share = share_at_known_places(sample.x.numpy())
+        member.measure_units(sample)
+        member.fit_common(sample, task.seed)
         return member
 
-    def initialize(self, task: Task, own_index: bool) -> None:
-        """An index of the sample serves to find the metric, in which all rows are then indexed."""
-        self.gp.initialize(task.seed)
-        sample = task.sample.component(self.output)
-        if own_index:
-            _warn_of_few_places(task.rows.rows.x)
-            self.index.embedding.fit(task.sample.x, task.sample.y)
-            self.index.scaling = Scaling.of_inputs(self.index.embedding(task.sample.x))
-            with clock().part(0.1):
-                self._index_rows(task.on_sample())
-        self.gp.replicate_share = share_at_known_places(sample.x.numpy())
-        self._measure(sample)
-        self._fit_common(sample, task.seed)
-        if own_index:
-            with clock().part(0.7, f"Indexing {task.total_rows:,} rows"):
-                self._index_rows(task)
-            self._measure(sample)
+    def measure_far_lengths(self) -> None:
         self.far_lengths = measure_far_lengths(self.index, self.query(), self.gp.in_use())
 
-    def _index_rows(self, task: Task) -> None:
+    def index_rows(self, task: Task, budget: Budget) -> None:
         index, sample = self.index, self.index.standardized(task.sample.x[: tiles.SAMPLE_ROWS]).numpy()
         points = task.total_rows * len(distinct_rows(sample)) / len(sample)
         first, experts = search_metrics(self.gp.in_use())
         shares = level_shares(round(points), index.inputs, len(self.neighbours), task.effort)
         scales = [np.exp(first)] + [np.exp(experts.mean(0))] * (len(shares) - 1)
+        budget = budget.share(1, f"Indexing {task.total_rows:,} rows")
         with task.store() as store:
-            tiles.build(index, task.storable_blocks(), task.total_rows, sample, shares, scales, store)
+            tiles.build(index, task.storable_blocks(), task.total_rows, sample, shares, scales, store, budget)
+        self.indexed_rows = task.total_rows
 
     @torch.no_grad()
-    def _measure(self, sample: Observations) -> None:
+    def measure_units(self, sample: Observations) -> None:
         """Set the units, and make room for the index's experts."""
         self.gp.resize(int(self.index.ends[0]) * LEAF)
         units, scaling, probes = self.gp.units, Scaling(1), sample.pick(slice(PROBES))
@@ -250,7 +262,7 @@ class NearestMember(Member):
         units.error.copy_(self._scores(probes, 0, 0.0, 0.0)[1].mean())
 
     @torch.enable_grad()
-    def _fit_common(self, sample: Observations, seed: int) -> None:
+    def fit_common(self, sample: Observations, seed: int) -> None:
         groups, generator = self.parameter_groups(starting=True), torch.Generator().manual_seed(seed)
         groups = [group for group in groups if group.parameters[0] is not self.gp.experts[0]]
         optimizer = Soap([{"params": group.parameters} for group in groups], self.gp.matrices)
@@ -269,15 +281,14 @@ class NearestMember(Member):
             logs.copy_(torch.nn.functional.softshrink(logs - logs.mean(), METRIC_SHRINKAGE))
 
     @torch.no_grad()
-    def warm_started(self, task: Task, component: int, old_box: Tensor) -> Self:
+    def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
         """The rows are indexed anew, and the new experts take over the old variograms at their places."""
         old, parameters = Searcher(self.index, self.query()), self.gp.in_use()
         if Index in task.cache:
             self.index = task.cache[Index]
         else:
             self.index = task.cache[Index] = copy.deepcopy(self.index)
-            with clock().part(1.0, f"Indexing {task.total_rows:,} rows"):
-                self._index_rows(task)
+            self.index_rows(task, budget)
         self.gp.replicate_share = share_at_known_places(task.sample.component(component).x.numpy())
         places = self.index.points(torch.arange(int(self.index.ends[0]) * LEAF))
         rows, found, centre = map(torch.from_numpy, old(places.numpy(), search_metrics(parameters)))
@@ -288,7 +299,7 @@ class NearestMember(Member):
         self.gp.experts[-1].flatten(0, 2)[: len(places)] = inherited - torch.cat(
             [self.gp.common, self.gp.log_metric]
         )
-        self.far_lengths = measure_far_lengths(self.index, self.query(), self.gp.in_use())
+        self.measure_far_lengths()
         return self
 
     def architecture(self) -> dict[str, Any]:
@@ -297,6 +308,7 @@ class NearestMember(Member):
             "neighbours": self.neighbours,
             "replicate_share": self.gp.replicate_share,
             "far_lengths": self.far_lengths,
+            "hidden": self.gp.hidden,
         }
         return {"kind": "nearest", **sizes, **settings, "output": self.output}
 
@@ -322,7 +334,11 @@ class NearestMember(Member):
 
     @torch.no_grad()
     def posterior(self) -> NearestPosterior:
-        return NearestPosterior.of(self)
+        parameters = self.gp.in_use()
+        far_field = FarField(parameters.y_shift, parameters.y_scale**2, *self.far_lengths)
+        return NearestPosterior(
+            self.index, self.gp.partition, self.fused, parameters, self.query(), far_field
+        )
 
 
 MEMBER = NearestMember

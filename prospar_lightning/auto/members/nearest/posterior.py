@@ -1,9 +1,9 @@
-"""Predictions, covariances and draws of a trained `NearestMember`."""
+"""Predictions, covariances and draws of a trained member of the kind "nearest"."""
 
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,24 +11,43 @@ from torch import Tensor
 
 from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
 from prospar_lightning.gp.elementwise import clip, plain
-from prospar_lightning.gp.func_transforms import push_forward
+from prospar_lightning.gp.func_transforms import is_transforming, push_forward
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.nearest import kriging
 from prospar_lightning.gp.nearest.far_field import FarField, practical_range, surroundings
 from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Scanner, Searcher
-from prospar_lightning.gp.nearest.kriging import TERMS
+from prospar_lightning.gp.nearest.kriging import TERMS, Kriged
 from prospar_lightning.gp.nearest.model import Parameters, predicted, search_metrics
+from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.remoteness import covered_radius
 from prospar_lightning.gp.scaling import FARTHEST
-
-if TYPE_CHECKING:
-    from prospar_lightning.auto.members.nearest.member import NearestMember
 
 # Rows times inputs in a block. Plain torch holds every pair of neighbours for each.
 BLOCK_CELLS, MAX_BLOCK_ROWS = 2**14, 4096
 # Draws are made of this many waves for each term of the variogram, and for the neighbours' noise.
 WAVES, NOISE_WAVES = 192, 64
 DRAW_ROWS = 128
+
+
+def rows_in_region(index: Index, partition: Partition, x: Tensor) -> Tensor | slice:
+    """Return the rows of x that this partition answers for.
+
+    It maps all tiles, but reads only those of its region, and of the margin that its searches reach.
+    """
+    if partition.count == 1:
+        return slice(None)
+    own = np.flatnonzero(index.regions(x, partition.count) == partition.index)
+    return torch.from_numpy(own).to(x.device)
+
+
+def kriging_for(x: Tensor, fused: bool, training: bool = False) -> Callable[..., Kriged]:
+    """Return the compiled kriging if it is allowed and can serve these rows, and otherwise torch's."""
+    needs_torch = x.requires_grad or torch.compiler.is_compiling() or is_transforming()
+    if fused and x.device.type == "cpu" and not needs_torch:
+        from prospar_lightning._backends.nearest import backend
+
+        return backend.krige
+    return partial(kriging.krige, training=training)
 
 
 def _distances_to_rows(
@@ -57,34 +76,24 @@ class NearestPosterior(Posterior):
     The field has the experts' average variogram, and the result is rescaled to each row's variance.
     """
 
-    member: "NearestMember"
+    index: Index
+    partition: Partition
+    fused: bool
     parameters: Parameters
     query: Query
     far_field: FarField
     scanner: Scanner | None = None
 
-    @classmethod
-    def of(cls, member: "NearestMember") -> "NearestPosterior":
-        parameters = member.gp.in_use()
-        # Checkpoints of format 3 or earlier did not store these lengths.
-        radius, correlated = member.far_lengths or measure_far_lengths(
-            member.index, member.query(), parameters
-        )
-        far_field = FarField(parameters.y_shift, parameters.y_scale**2, radius, correlated)
-        return cls(member, parameters, member.query(), far_field)
-
     def is_far(self, x: Tensor) -> np.ndarray:
-        index = self.member.index
+        index = self.index
         points = index.standardized(x).cpu().numpy()
         return _distances_to_rows(index, self.query, self.parameters, points) > self.far_field.radius
 
     def _neighbours(self, x: Tensor) -> Neighbours:
-        x, metric = self.member.index.standardized(x), self.parameters.log_metric
+        x, metric = self.index.standardized(x), self.parameters.log_metric
         if self.scanner:
             return self.scanner(x, metric, self.parameters.at)
-        found = Searcher(self.member.index, self.query)(
-            x.detach().cpu().numpy(), search_metrics(self.parameters)
-        )
+        found = Searcher(self.index, self.query)(x.detach().cpu().numpy(), search_metrics(self.parameters))
         rows, places, centre = (torch.from_numpy(part).to(x.device) for part in found)
         if x.requires_grad:
             moved = (x.detach() - x) / self.query.spacing
@@ -92,21 +101,21 @@ class NearestPosterior(Posterior):
         return Neighbours(rows.to(metric.dtype), places, centre)
 
     def moments(self, x: Tensor) -> Moments:
-        member, own = self.member, self.member.in_region(x)
-        neighbours, krige = self._neighbours(x[own]), member.kriging_for(x)
+        own = rows_in_region(self.index, self.partition, x)
+        neighbours, krige = self._neighbours(x[own]), kriging_for(x, self.fused)
         found = predicted(self.parameters, neighbours, self.query.sizes, krige, far_field=self.far_field)
         if isinstance(own, slice):
             return found
         table = x.new_zeros(len(found), len(x)).index_copy(1, own, torch.stack(found).double())
-        return Moments._make(member.gp.partition.sum(table))
+        return Moments._make(self.partition.sum(table))
 
     def block_rows(self, portable: bool) -> int:
-        return max(1, min(MAX_BLOCK_ROWS, BLOCK_CELLS // self.member.index.inputs))
+        return max(1, min(MAX_BLOCK_ROWS, BLOCK_CELLS // self.index.inputs))
 
     def one_row(self) -> Callable[[np.ndarray], Moments]:
         from prospar_lightning._backends.nearest.backend import krige_arrays
 
-        index, parameters = self.member.index, self.parameters.as_arrays()
+        index, parameters = self.index, self.parameters.as_arrays()
         far_field = self.far_field._replace(mean=parameters.y_shift, variance=parameters.y_scale**2)
         searcher, scale = Searcher(index, self.query), search_metrics(self.parameters)
         shift, gain = plain(index.scaling.x_shift), plain(index.scaling.x_gain)
@@ -120,7 +129,7 @@ class NearestPosterior(Posterior):
         return moments
 
     def for_export(self, onnx: bool) -> "NearestPosterior":
-        return replace(self, scanner=Scanner(self.member.index, self.query))
+        return replace(self, scanner=Scanner(self.index, self.query))
 
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
         """A power variogram has no sill, and so no length-scale of its own.
@@ -130,7 +139,7 @@ class NearestPosterior(Posterior):
         """
         parameters = self.parameters
         variogram = parameters.variogram(parameters.mixed_at(self._neighbours(x), self.query.sizes))
-        _, moved = push_forward(self.member.index.standardized, x, steps)
+        _, moved = push_forward(self.index.standardized, x, steps)
         moved = moved.transpose(0, 1) / self.query.spacing
         lengths = moved.norm(dim=2)
         level = -math.expm1(-0.5) * (parameters.y_scale / parameters.unit) ** 2
@@ -138,7 +147,7 @@ class NearestPosterior(Posterior):
         return (lengths / lags).T
 
     def local_metrics(self, x: Tensor) -> Tensor | None:
-        index = self.member.index
+        index = self.index
         if index.embedding.categorical:
             return None
         variogram = self.parameters.variogram(self.parameters.mixed_at(self._neighbours(x), self.query.sizes))
@@ -185,7 +194,7 @@ class NearestPosterior(Posterior):
                 found.rows, sizes, self.parameters.metrics(raw), self.parameters.variogram(raw)
             ).weights
             assert weights is not None
-            own = self.member.index.standardized(block) / spacing @ frequencies
+            own = self.index.standardized(block) / spacing @ frequencies
             theirs = (
                 own[:, None]
                 + kriging.without_edges(found.rows, sizes)[:, :, : len(frequencies)] @ frequencies

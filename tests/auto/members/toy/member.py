@@ -23,7 +23,7 @@ class Toy(Member):
         self.log_noise = nn.Parameter(torch.tensor(-1.0))
 
     @classmethod
-    def start(cls, recipe, task, component, sibling, tried):
+    def start(cls, recipe, task, component, sibling, tried, budget):
         member, rows = cls(task.categories, recipe.features, component), task.sample.component(component)
         member.scaling.fit(rows.x, rows.y)
         member.frequencies.normal_(std=1.5, generator=torch.Generator().manual_seed(task.seed))

@@ -1,0 +1,29 @@
+"""When `prospar fit` validates, unless the user has said when."""
+
+import sys
+from typing import Any
+
+from lightning.pytorch import Callback, Trainer
+
+from prospar_lightning.auto.module import ProSparModule
+from prospar_lightning.training.intervals import steps_between_checks
+
+
+class ValidateByStep(Callback):
+    """Validates a few times in each round, since an epoch may be one step or a million.
+
+    The Trainer must count its validation interval in batches. It also validates when the run ends.
+    """
+
+    def __init__(self) -> None:
+        self.validated_at = 0
+
+    def on_train_batch_start(self, trainer: Trainer, module: ProSparModule, *_: Any) -> None:
+        """This is decided step by step, since a time limit moves the end of a round."""
+        done = trainer.global_step + 1
+        due = done - self.validated_at >= steps_between_checks(module.schedule.stop)
+        due |= done >= trainer.estimated_stepping_batches
+        trainer.val_check_batch = trainer.accumulate_grad_batches if due else sys.maxsize
+
+    def on_validation_end(self, trainer: Trainer, module: ProSparModule) -> None:
+        self.validated_at = trainer.global_step

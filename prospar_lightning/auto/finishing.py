@@ -1,0 +1,138 @@
+"""The last steps of the automatic fit: blending the members, calibrating, and completing the model."""
+
+import logging
+
+import torch
+
+from prospar_lightning.auto.blend.outputs import component_of
+from prospar_lightning.auto.calibration.calibrator import Calibrator
+from prospar_lightning.auto.calibration.scores import (
+    ALL_TARGETS,
+    component_label,
+    record_scores,
+    target_scores,
+)
+from prospar_lightning.auto.fidelities import borrow_from_richer_targets
+from prospar_lightning.auto.fit import Fit
+from prospar_lightning.auto.holdout.rows import count_held_groups, split_rows
+from prospar_lightning.auto.ranges import suggest_range
+from prospar_lightning.auto.steps import trains
+from prospar_lightning.gp.observations import Split
+from prospar_lightning.optim.budget import Budget
+
+log = logging.getLogger(__name__)
+
+# Many targets are scored together on about this many cells of held-out rows.
+SCORED_CELLS = 2**21
+
+
+def restart_late_part(fit: Fit, name: str) -> None:
+    """Place a member's late part anew, such as the experts on a network that has since trained further."""
+    member = fit.model.members[name]
+    state = fit.on_first_rank(
+        lambda: member.restarted(fit.rows.learned(fit.schedule.is_closing), fit.run.seed)
+    )
+    member.load_state_dict(state)
+
+
+def place_late_parts(fit: Fit) -> None:
+    """Give experts to any network that lacks them, because its round was cut short."""
+    for name, member in fit.model.members.items():
+        stages = [stage for stage in fit.schedule.stages if trains(stage, name)]
+        begun = [stage for stage in stages if stage.start < min(fit.step, stage.stop)]
+        untouched = not begun and fit.schedule.start > 0
+        if member.late_part and not untouched and (not begun or begun[-1].part != member.late_part):
+            restart_late_part(fit, name)
+
+
+def has_trained_members(fit: Fit, component: int) -> bool:
+    return any(component_of(stage.member) == component for stage in fit.schedule.stages)
+
+
+def calibrator_of(fit: Fit, component: int, most_rows: int | None = None) -> Calibrator:
+    """Return a calibrator for one component's blend, on at most so many held-out rows of each kind."""
+    found, holdout = fit.rows.component(component), fit.stored.description.holdout
+    held_out = found.held_out(released=not fit.schedule.holds_groups_out)
+    held_out = {kind: rows.pick(slice(most_rows)) for kind, rows in held_out.items()}
+    return Calibrator(fit.model.blend(component), held_out, count_held_groups(found, holdout), holdout.holes)
+
+
+@torch.no_grad()
+def measure(fit: Fit) -> dict[int, Calibrator]:
+    """Have the members predict the held-out rows, and fit each one's own error bars.
+
+    Returns a calibrator for each component that needs one. A member that stands alone and has not trained
+    was calibrated at its start.
+    """
+    calibrators = {}
+    for component in range(fit.model.basis.own):
+        if not has_trained_members(fit, component):
+            continue
+        calibrator = calibrator_of(fit, component)
+        if calibrator.held_out:
+            calibrators[component] = calibrator
+            if fit.options.calibrate:
+                calibrator.calibrate_members()
+                calibrator.calibrate_gaps(fit.rows.component(component).learned(fit.schedule.is_closing).x)
+    return calibrators
+
+
+def blend(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
+    """Fit the weights of each component's members, and report them."""
+    for component, calibrator in calibrators.items():
+        if len(calibrator.blend.weights()) > 1:
+            errors, shares, together = calibrator.weigh()
+            label = component_label(fit.model.basis, component, fit.data.columns)
+            each = (f"{name} {shares.get(name, 0):.0%} (error {error:.4g})" for name, error in errors.items())
+            log.info(f"Weights for {label!r}: {', '.join(each)}. Together, the error is {together:.4g}.")
+
+
+@torch.no_grad()
+def calibrate(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
+    """Fit the width and the shape of each blend's error bars, and record its scores on the held-out rows."""
+    model = fit.model
+    for component, calibrator in calibrators.items():
+        if fit.options.calibrate:
+            calibrator.calibrate_blend()
+        # The first rank's numbers hold, so that rounding cannot make the ranks differ.
+        for part in (calibrator.blend.shares, calibrator.blend.mixing):
+            part.load_state_dict(
+                fit.broadcast({key: value.cpu() for key, value in part.state_dict().items()})
+            )
+        if not model.basis.compressed:
+            record_scores(fit.stored.scores, calibrator.predictions(), model, component, fit.data.columns)
+    if model.basis.compressed and calibrators:
+        _score_all_targets(fit)
+
+
+def _score_all_targets(fit: Fit) -> None:
+    """Record the scores of targets that were compressed, whose components mean nothing to the user."""
+    model = fit.model
+    as_read = split_rows(fit.data, fit.stored.description.holdout, model.transforms)
+    for kind, rows in as_read.held_out(released=not fit.schedule.holds_groups_out).items():
+        rows = rows.pick(slice(SCORED_CELLS // rows.y.shape[1]))
+        predicted = model.frozen_posterior().of_features().predict(rows.x.to(model.basis.shift.device)).cpu()
+        predicted = predicted._replace(scale=(predicted.scale.square() + rows.known).sqrt())
+        fit.stored.scores[kind] = {ALL_TARGETS: target_scores(predicted, rows.y, model.transforms)}
+
+
+def admit_groups(fit: Fit) -> None:
+    """Let the members that store rows use the held-out groups, and count those groups' places as known."""
+    fit.model.admit(Split.HELD_OUT_GROUPS)
+    fit.model.support.learned_sites.fill_(fit.model.support.shape.sites)
+
+
+def complete(fit: Fit) -> None:
+    """Let the members that store rows use the validation rows too, and scarce targets learn from others."""
+    model, basis = fit.model, fit.model.basis
+    if not fit.schedule.holds_groups_out:
+        admit_groups(fit)
+    model.admit(Split.HELD_OUT_ROWS)
+    if basis.own > 1 and not basis.compressed and fit.options.store_rows:
+        rows = (
+            fit.rows.pick(fit.rows.split < Split.HELD_OUT_ROWS) if fit.run.keep_validation_out else fit.rows
+        )
+        budget = Budget(fit.run.budget.seconds_left() + fit.run.reserved_seconds / 2)
+        borrow_from_richer_targets(fit.stored, rows, budget, fit.on_first_rank)
+    suggest_range(model, fit.data)
+    fit.schedule.finished = True

@@ -1,0 +1,64 @@
+"""`Fit`, the state that the steps of one automatic fit share."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from prospar_lightning.auto.blend.outputs import Model
+from prospar_lightning.auto.holdout.rows import split_rows
+from prospar_lightning.auto.options import ModelOptions
+from prospar_lightning.auto.plan import Run
+from prospar_lightning.auto.schedule import Schedule
+from prospar_lightning.auto.stored import Stored
+from prospar_lightning.data.datasets import Dataset
+from prospar_lightning.gp.observations import SplitRows
+
+Result = TypeVar("Result")
+
+
+@dataclass
+class Fit:
+    """Holds what a fit is given, and the model that it makes. It knows nothing of Lightning."""
+
+    data: Dataset
+    options: ModelOptions
+    run: Run
+    earlier: Stored | None = None  # the model that a warm start continues
+    is_first_rank: bool = True
+    broadcast: Callable[[Any], Any] = lambda value: value  # noqa: E731 (It returns the first rank's value.)
+
+    stored: Stored = field(init=False)  # It is set by planning, or from a checkpoint.
+    # Each member's weights before the present round, in case the round makes them worse.
+    earlier_weights: dict[str, dict[str, Tensor]] = field(default_factory=dict)
+
+    # Whoever runs the rounds keeps these up to date.
+    step: int = 0  # how many have been taken
+    must_go_on: bool = False  # The length of the run is fixed, so some member must train to its end.
+    steps_in_time: float = float("inf")  # how many more the time limit allows
+    is_stopped: bool = False  # No more steps can be taken.
+
+    @property
+    def has_model(self) -> bool:
+        return hasattr(self, "stored")
+
+    @property
+    def model(self) -> Model:
+        return self.stored.model
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.stored.schedule
+
+    @cached_property
+    def rows(self) -> SplitRows:
+        """A sample of the training rows and the validation rows, as the members see them."""
+        found = split_rows(self.data, self.stored.description.holdout, self.model.transforms)
+        basis = self.model.basis
+        return found._replace(rows=basis.encode(found.rows.to(basis.shift.device)).to("cpu"))
+
+    def on_first_rank(self, job: Callable[[], Result]) -> Result:
+        """Run a job on the first rank and return its result on all ranks, which then cannot differ."""
+        return self.broadcast(job() if self.is_first_rank else None)

@@ -1,0 +1,111 @@
+"""Choosing which rows to hold out, given how the inputs are laid out, and telling the user."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from prospar_lightning.auto.holdout.groups import MIN_GROUPS, find_groups
+from prospar_lightning.auto.holdout.holes import patches_like_holes
+from prospar_lightning.auto.holdout.rows import count_held_groups
+from prospar_lightning.auto.table import Table
+from prospar_lightning.data.datasets import Dataset
+from prospar_lightning.data.holdout import (
+    FORECAST_SHARE,
+    Groups,
+    Holdout,
+    LatestDates,
+    ListedRows,
+    Patches,
+    hash_threshold,
+)
+from prospar_lightning.gp.observations import SplitRows
+from prospar_lightning.gp.scaling import Scaling
+from prospar_lightning.gp.stepped_inputs import stepped_inputs
+from prospar_lightning.hashing import distinct_rows
+from prospar_lightning.io.columns import Columns, listing
+
+ENOUGH_GROUPS = 30
+
+_LATEST = f"the latest {FORECAST_SHARE:.0%} of the dates"
+_TOGETHER = " (repeated inputs stay together)"
+
+
+def choose_holdout(table: Table, judge_new_places: bool, any_member_trains: bool) -> Holdout:
+    """Return the rules of a new fit. The data module has already chosen the scattered rows.
+
+    To `judge_new_places`, the latest dates, some groups, or patches like the table's holes are held out too.
+    If no member trains, groups are only noted, since an exact GP leaves them out in turn by itself.
+    """
+    data = table.data
+    holdout = replace(data.holdout, wrong=ListedRows(table.wrong.hashes))
+    if not judge_new_places:
+        return holdout
+    dated = table.transforms.inputs.dated
+    if dated and not data.columns.group:
+        return replace(holdout, groups=_latest_dates(data, dated[0]))
+    can_hold_out = any_member_trains and data.val is not None
+    inputs = distinct_rows(data.inputs_of(data.sample))
+    positions = data.columns.group_positions() or find_groups(inputs)
+    if positions:
+        groups = Groups(positions, holdout.rows.salt)
+        return replace(holdout, groups=_with_some_held_out(groups, data.sample) if can_hold_out else groups)
+    return replace(holdout, groups=patches_for(inputs, data.columns) if can_hold_out else None)
+
+
+def _latest_dates(data: Dataset, position: int) -> LatestDates | None:
+    first, last = data.minimum[position], data.maximum[position]
+    return LatestDates(position, last - FORECAST_SHARE * (last - first)) if last > first else None
+
+
+def _with_some_held_out(groups: Groups, sample: np.ndarray) -> Groups:
+    hashes = np.unique(groups.hashes(sample))
+    count = min(len(hashes) // MIN_GROUPS, max(ENOUGH_GROUPS, len(hashes) // 25))
+    return replace(groups, share=hash_threshold(hashes, min(max(count, 1), len(hashes) - 1)))
+
+
+def patches_for(inputs: np.ndarray, columns: Columns) -> Patches | None:
+    """Return patches like the holes among these distinct `inputs` (n, d), or None if they have no holes."""
+    x = torch.tensor(inputs)
+    x = x[~x.isnan().any(1)]
+    if columns.periods or not len(x):
+        return None
+    scaling = Scaling.of_inputs(x)
+    stepped = sorted({*stepped_inputs(x.numpy()), *np.flatnonzero(columns.categories).tolist()})
+    rows, radii = patches_like_holes(scaling.inputs(x), stepped)
+    return Patches(scaling.x_gain.tolist(), x[rows].tolist(), radii) if rows else None
+
+
+def what_is_held_out(found: SplitRows, holdout: Holdout, columns: Columns, rows: int, repeats: bool) -> str:
+    """Return a line that tells the user what is held out. So many scattered `rows` are."""
+    scattered = f"{rows:,} scattered rows" + _TOGETHER * repeats
+    rule, count = holdout.groups, count_held_groups(found, holdout)
+    if isinstance(rule, Groups) and found.group is not None and count:
+        return (
+            f"Held out: {scattered}, and {count:,} of {len(found.group.unique()):,} "
+            f"{_groups_label(rule, columns)}, to judge predictions for new ones. Those groups are trained on "
+            "afterwards."
+        )
+    if isinstance(rule, LatestDates):
+        return f"Held out: {scattered}, and {_LATEST}, to judge forecasts. Those are trained on afterwards."
+    if count:
+        return (
+            f"Held out: {scattered}, and {count} patches, to judge predictions in the holes that the inputs "
+            "have. The patches are trained on afterwards."
+        )
+    return f"Held out: {scattered}, to judge the fit and set the error bars."
+
+
+def how_it_is_cross_validated(holdout: Holdout, columns: Columns, repeats: bool) -> str:
+    """Return a line that tells the user how an exact GP, which holds nothing out, is judged."""
+    also = ""
+    if isinstance(holdout.groups, Groups):
+        also = f", and so are {_groups_label(holdout.groups, columns)}"
+    elif isinstance(holdout.groups, LatestDates):
+        also = f", and so is {_LATEST}"
+    return f"Held out: each row in turn{_TOGETHER * repeats}{also}, to judge the fit and set the error bars."
+
+
+def _groups_label(groups: Groups, columns: Columns) -> str:
+    names = columns.group or [columns.inputs[i] for i in groups.positions]
+    return f"groups of rows that agree on {listing(names)}"

@@ -1,0 +1,45 @@
+"""What a Trainer's limits and settings mean for the automatic fit."""
+
+import math
+import warnings
+
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
+
+
+def steps_in(trainer: Trainer, epochs: int, batches: float) -> int:
+    """Return the optimiser steps in so many epochs of so many `batches` each."""
+    return epochs * math.ceil(batches / trainer.accumulate_grad_batches)
+
+
+def has_epoch_limit(trainer: Trainer) -> bool:
+    return trainer.max_epochs is not None and trainer.max_epochs > 0
+
+
+def expected_step_limit(trainer: Trainer, rows: int, batch_size: int) -> int | None:
+    """Return the Trainer's limit in optimiser steps, if it has one, before its loader exists."""
+    limits = [trainer.max_steps] if trainer.max_steps > 0 else []
+    if has_epoch_limit(trainer):
+        batches, most = rows // batch_size, trainer.limit_train_batches
+        batches = min(batches, most) if isinstance(most, int) else int(batches * most)
+        limits.append(steps_in(trainer, trainer.max_epochs or 0, max(1, batches)))
+    return min(limits, default=None)
+
+
+def fewest_steps(trainer: Trainer, batches: int) -> int:
+    """Return the steps that `min_steps` and `min_epochs` ask for, if an epoch has so many `batches`."""
+    return max(trainer.min_steps or 0, steps_in(trainer, trainer.min_epochs or 0, batches))
+
+
+def leave_out_weight_averaging(trainer: Trainer) -> None:
+    """Remove the callbacks that average weights over a run, and warn of each."""
+    callbacks = trainer.callbacks  # type: ignore[attr-defined]
+    for callback in [
+        each for each in callbacks if isinstance(each, WeightAveraging | StochasticWeightAveraging)
+    ]:
+        callbacks.remove(callback)
+        warnings.warn(
+            f"ProSparModule ignores {type(callback).__name__}, because it builds its model only once the fit "
+            "has begun, and places some experts anew as it goes. To average weights, use ElboModule.",
+            stacklevel=2,
+        )

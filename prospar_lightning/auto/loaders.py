@@ -1,0 +1,78 @@
+"""Lets `ProSparModule` take the loaders of `(x, y)` that any LightningModule takes.
+
+The automatic fit must see the table before it trains, to hold rows out and to choose its members. So the
+rows of such a loader are read into memory, and a `ProSparDataModule` serves them from there.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.fabric.utilities.data import sized_len
+from lightning.pytorch import LightningModule
+from torch import Tensor
+
+from prospar_lightning.data.batch import Batch
+from prospar_lightning.data.options import DataOptions
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.hashing import row_hashes
+from prospar_lightning.training import internals
+from prospar_lightning.training.datamodule import ProSparDataModule
+
+
+def serve_from_memory(module: LightningModule) -> ProSparDataModule:
+    """Read the Trainer's training and validation loaders, and have a data module stand in for them."""
+    trainer = module.trainer
+    train, batch_size = _read(module, internals.training_loader(trainer), "training")
+    val_loader = internals.validation_loader(trainer)
+    val = None if val_loader is None else _read(module, val_loader, "validation")[0]
+    data = ProSparDataModule(train, val=val, batch_size=batch_size)
+    internals.fit_on(trainer, data)
+    return data
+
+
+def _read(module: LightningModule, loader: Any, role: str) -> tuple[tuple[np.ndarray, np.ndarray], int]:
+    """Return a loader's inputs and targets, and its batch size.
+
+    The rows are put in an order that follows from their values, since each rank's loader may shuffle anew.
+    """
+    batches, size = [], 0
+    for given in loader:
+        batches.append(as_batch(internals.through_batch_hooks(module, given)))
+        size += batches[-1].inputs.nbytes + batches[-1].targets.nbytes
+        if size > DataOptions.max_memory_mb * 2**20 and sized_len(loader) is None:
+            raise ProSparError(
+                f"The {role} loader has no length, and has given over {DataOptions.max_memory_mb:g} MB. Give "
+                "ProSparModule such a table through ProSparDataModule, or stream it to an ElboModule."
+            )
+    if not batches:
+        raise ProSparError(f"The {role} loader gave no rows. Check its dataset, and any drop_last.")
+    x = torch.cat([batch.inputs for batch in batches]).numpy()
+    y = torch.cat([batch.targets for batch in batches]).numpy()
+    order = row_hashes(np.column_stack([x, y]), 0).argsort(kind="stable")
+    return (x[order], y[order]), len(batches[0].inputs)
+
+
+def as_batch(batch: Any) -> Batch:
+    """Return a batch of `ProSparDataModule` as it is, and a user's pair `(x, y)` in the same form."""
+    if hasattr(batch, "noise_std"):
+        return batch
+    if not (isinstance(batch, tuple | list) and len(batch) == 2):
+        raise ProSparError(
+            f"A batch is a {type(batch).__name__}, but ProSparModule needs a pair (x, y). Let the dataset "
+            "return that pair, as TensorDataset(x, y) does, or use ProSparDataModule."
+        )
+    x, y = as_matrix(batch[0]), as_matrix(batch[1])
+    return Batch(x, y.squeeze(1), None)
+
+
+def as_matrix(values: Any) -> Tensor:
+    """Return a batch's inputs or targets in float64, with one row for each of its rows."""
+    try:
+        tensor = torch.as_tensor(values).detach().double()
+        return tensor.reshape(len(tensor), -1)
+    except (TypeError, ValueError, RuntimeError):
+        raise ProSparError(
+            f"A batch holds a {type(values).__name__} where it needs an array of numbers, with one row for "
+            "each of its rows. Decode and stack the samples in the loader."
+        ) from None

@@ -1,0 +1,86 @@
+"""The rule that decides, after each round of the race and of training, which members go on.
+
+It looks only at held-out errors, and never at the clock, so a run makes the same decisions on any machine and
+after any interruption. It is a form of successive halving (Jamieson and Talwalkar 2016) that follows the
+members' learning curves.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from prospar_lightning.auto.calibration.held_out import HeldOut, score
+from prospar_lightning.auto.calibration.variances import Calibrated
+from prospar_lightning.auto.calibration.weights import blend_shares
+
+# A member with less weight than this, now and in prospect, is not worth more time.
+LEAST_WEIGHT = 0.1
+# A weight from n held-out rows is uncertain by about this over √n, and must clear the least by as much.
+WEIGHT_DOUBT = 4.0
+# A member trains for another round if its last one lowered the blend's error by at least this share.
+LEAST_GAIN = 0.1
+# Learning curves flatten (Viering and Loog 2023), so an error is expected to fall in each coming round by
+# this share of its last fall.
+EXPECTED_FALL = 0.5
+
+
+class Standing(NamedTuple):
+    """How a member stands after a round."""
+
+    error: float  # the geometric mean of its RMSE and its CRPS on held-out rows
+    fall: float  # by how much the round lowered the logarithm of that
+    weight: float  # its share in the best blend, now or at the end of training, whichever is more
+    doubt: float = 0.0  # how much of that weight may be chance
+
+    @property
+    def is_worth_keeping(self) -> bool:
+        return self.weight - self.doubt >= LEAST_WEIGHT
+
+    @property
+    def is_worth_training(self) -> bool:
+        return self.is_worth_keeping and self.weight * self.fall >= LEAST_GAIN
+
+
+def errors_of(kinds: Sequence[HeldOut]) -> dict[str, float]:
+    return {name: score(kinds, name) for name in kinds[0].members}
+
+
+def standings(
+    kinds: Sequence[HeldOut], earlier_errors: Mapping[str, float], rounds_left: Mapping[str, float]
+) -> dict[str, Standing]:
+    """Return each member's standing.
+
+    Args:
+        kinds: The members' predictions for the held-out rows, from `Calibrator.comparison`.
+        earlier_errors: Their errors before the round. A member that has none is taken to be still learning.
+        rounds_left: How many more rounds each could have. One that is not listed has finished.
+    """
+    errors = errors_of(kinds)
+    falls = {name: _fall(earlier_errors.get(name), error) for name, error in errors.items()}
+    factors = {
+        name: math.exp(-EXPECTED_FALL * rounds_left.get(name, 0) * max(0, fall))
+        for name, fall in falls.items()
+    }
+    now = blend_shares(kinds)
+    in_prospect = blend_shares([_with_smaller_errors(kind, factors) for kind in kinds])
+    # A member that has finished costs no more time, so it gets the benefit of the doubt.
+    doubt = WEIGHT_DOUBT / math.sqrt(kinds[0].rows.rows)
+    return {
+        name: Standing(error, falls[name], max(now[name], in_prospect[name]), doubt * (name in rounds_left))
+        for name, error in errors.items()
+    }
+
+
+def _fall(before: float | None, after: float) -> float:
+    if not 0 < after < math.inf:
+        return 0.0
+    return 1.0 if before is None or not 0 < before < math.inf else math.log(before / after)
+
+
+def _with_smaller_errors(kind: HeldOut, factors: Mapping[str, float]) -> HeldOut:
+    """Return the predictions as they would be if each member's errors and error bars shrank by its factor."""
+    members = {}
+    for name, (moments, widening) in kind.members.items():
+        factor = kind.rows.y.new_tensor(factors[name])
+        members[name] = Calibrated(moments.scaled((1 - factor) * kind.rows.y, factor), factor**2 * widening)
+    return kind._replace(members=members)

@@ -1,0 +1,33 @@
+"""The first step of the automatic fit: screening a table for wrong rows, and choosing its transforms."""
+
+from typing import NamedTuple
+
+from prospar_lightning.auto.holdout.rows import count_points
+from prospar_lightning.auto.options import ModelOptions
+from prospar_lightning.auto.screening import Screened, screened
+from prospar_lightning.auto.transforms.choosing import chosen_transforms, first_transforms
+from prospar_lightning.auto.transforms.table import Transforms
+from prospar_lightning.data.datasets import Dataset
+from prospar_lightning.data.holdout import ListedRows
+from prospar_lightning.optim.budget import Budget
+
+
+class Table(NamedTuple):
+    """The user's rows, and what has been found out about them before any model is fitted."""
+
+    data: Dataset
+    transforms: Transforms
+    wrong: Screened
+    points: int  # about how many distinct inputs the rows have
+
+
+def prepare_table(
+    data: Dataset, options: ModelOptions, budget: Budget, transforms: Transforms | None = None
+) -> Table:
+    """Find the wrong rows and then, unless an earlier model's `transforms` are given, choose those."""
+    first = transforms or first_transforms(data)
+    wrong = screened(data, first, options.store_rows, budget) if options.screen_rows else Screened()
+    if transforms is None:
+        right = data.sample[~ListedRows(wrong.hashes).holds_out(data.sample, data.columns)]
+        transforms = chosen_transforms(data, right, first, options.log_inputs, budget)
+    return Table(data, transforms, wrong, count_points(data))

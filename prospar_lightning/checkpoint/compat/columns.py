@@ -1,0 +1,28 @@
+"""The columns of a model from a checkpoint of format 3 or earlier, which spelled some labels differently."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from prospar_lightning.io.columns import Columns
+from prospar_lightning.io.spelling import WHOLE_NUMBER
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnsOfFormat3(Columns):
+    """Reads a label such as 10,000 as 10, because that is how such a model stored it."""
+
+    drop_thousands: bool = True  # This marks the class in a checkpoint.
+
+    @staticmethod
+    def describes(entry: dict[str, Any]) -> bool:
+        return "drop_thousands" in entry
+
+    def spelling(self, cell: str) -> str:
+        whole = WHOLE_NUMBER.fullmatch(cell)
+        return whole[1] if whole else super().spelling(cell)
+
+    def __eq__(self, other: object) -> bool:
+        """Compare only what all `Columns` have, so that a table's own columns can equal these."""
+        return isinstance(other, Columns) and all(
+            getattr(self, field.name) == getattr(other, field.name) for field in fields(Columns)
+        )

@@ -1,0 +1,51 @@
+"""The rules by which checkpoints of format 3 or earlier held rows out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from prospar_lightning.data.holdout import Division, ScatteredRows
+from prospar_lightning.data.sources import Rows
+from prospar_lightning.io.columns import Columns
+
+
+@dataclass(frozen=True)
+class LastRows(ScatteredRows):
+    """Format 1 trained on the first `training_rows` of the shuffled rows, and held out all the others."""
+
+    kind = "last rows"
+
+    training_rows: int = 0
+
+    def divide(self, rows: Rows, at_hand: np.ndarray, columns: Columns) -> Division | None:
+        if len(rows) <= self.training_rows:
+            return None
+        training, val = rows.split(len(rows) - self.training_rows)
+        return Division(training, at_hand[: len(training)], val, None)
+
+
+def as_rules(old: dict[str, Any], training_rows: int) -> dict[str, Any]:
+    """Convert the single record that format 3 stored into the rules of format 4."""
+    salt = old.get("salt", 0)
+    rows: dict[str, Any] = {"kind": "scattered rows", "salt": salt, "share": old.get("row_share", 0.0)}
+    if old.get("by_position"):
+        rows |= {"kind": "last rows", "training_rows": training_rows}
+
+    groups: dict[str, Any] | None = None
+    if old.get("forecasts") and old["patch_radii"]:
+        # The latest dates were one patch, with its centre on the last date.
+        (position,) = np.flatnonzero(old["patch_gain"]).tolist()
+        after = old["patch_centres"][0][position] - old["patch_radii"][0] / old["patch_gain"][position]
+        groups = {"kind": "latest dates", "position": position, "after": after}
+    elif old.get("group_columns"):
+        groups = {"kind": "groups", "positions": old["group_columns"], "salt": salt}
+        groups["share"] = old["group_share"]
+    elif old.get("patch_gain") and not old.get("forecasts"):
+        groups = {"kind": "patches", "gain": old["patch_gain"]}
+        groups |= {"centres": old["patch_centres"], "radii": old["patch_radii"]}
+    return {
+        "rows": rows,
+        "groups": groups,
+        "wrong": {"kind": "listed rows", "hashes": old.get("wrong_rows", [])},
+    }
