@@ -151,9 +151,7 @@ def fitted_calibration(found: OutOfSample, earlier: Calibration, target_variance
         among_rows = among_rows._replace(floor=max(among_rows.floor, missing_noise))
     if found.groups:
         rows, raw, distance = found.groups
-        between_groups = fit_to_groups(
-            raw, rows, distance, found.group_count, among_rows, target_variance
-        )
+        between_groups = fit_to_groups(raw, rows, distance, found.group_count, among_rows, target_variance)
     return Calibration(among_rows, between_groups, gap_variances)
 
 

@@ -18,7 +18,6 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
 from prospar_lightning.gp.exact.likelihood import Likelihood
-from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.stepped_inputs import level_gaps
 from prospar_lightning.optim.budget import UNLIMITED, Budget
 
