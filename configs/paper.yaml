@@ -9,6 +9,8 @@ model:
   calibrate: false
   screen_rows: false
   log_inputs: false
+  cycle_inputs: false
+  transform_target: false
 data:
   batch_size: 1024
   holdout: 0

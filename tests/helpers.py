@@ -94,7 +94,8 @@ def shorten_trials(monkeypatch, steps):
 
 def shorten_starts(monkeypatch):
     """For tests of what is done with members, not of how good they are."""
-    monkeypatch.setattr(search, "STEPS", 1)
+    monkeypatch.setattr(hyperparameters, "STEPS", 1)
+    monkeypatch.setattr(search, "PASSES", 0)
     monkeypatch.setattr(nearest, "START_STEPS", 2)
 
 

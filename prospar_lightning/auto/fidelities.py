@@ -41,7 +41,8 @@ def borrow_from_richer_targets(
     the remaining targets stay as they are.
     """
     model, targets, scores = stored.model, stored.description.columns.targets, stored.scores
-    counts = (~found.rows.y.isnan()).sum(0)
+    counts = (~found.rows.y.isnan()).sum(0)[: len(targets)]
+    counts[list(model.transforms.sines)] = 0  # An angle is no multiple of anything, so it takes no part.
     for scarce in counts.argsort(descending=True, stable=True).tolist():
         richer, name = (counts >= RICHER * counts[scarce]).nonzero()[:, 0].tolist(), targets[scarce]
         borrows_already = model.basis.loadings[:, scarce].count_nonzero() > 1
@@ -80,7 +81,9 @@ def borrow_from_richer_targets(
 def _standardized(model: Model, x: torch.Tensor) -> list[Predictive]:
     """Predict each target's f, on the scale of its component."""
     basis = model.basis
-    mean, std, *_ = model.frozen_posterior().of_features().predict(x.to(basis.shift.device), latent=True)
+    mean, std, *_ = (
+        model.frozen_posterior().of_modelled_columns().predict(x.to(basis.shift.device), latent=True)
+    )
     return list(map(Predictive, ((mean - basis.shift) / basis.scale).T.cpu(), (std / basis.scale).T.cpu()))
 
 

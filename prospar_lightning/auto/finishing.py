@@ -13,6 +13,7 @@ from prospar_lightning.auto.calibration.scores import (
     target_scores,
 )
 from prospar_lightning.auto.fidelities import borrow_from_richer_targets
+from prospar_lightning.auto.findings.kernel import kernels_in_words
 from prospar_lightning.auto.fit import Fit
 from prospar_lightning.auto.holdout.rows import count_held_groups, split_rows
 from prospar_lightning.auto.ranges import suggest_range
@@ -82,7 +83,7 @@ def blend(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
     for component, calibrator in calibrators.items():
         if len(calibrator.blend.weights()) > 1:
             errors, shares, together = calibrator.weigh()
-            label = component_label(fit.model.basis, component, fit.data.columns)
+            label = component_label(fit.model, component, fit.data.columns)
             each = (f"{name} {shares.get(name, 0):.0%} (error {error:.4g})" for name, error in errors.items())
             log.info(f"Weights for {label!r}: {', '.join(each)}. Together, the error is {together:.4g}.")
 
@@ -91,7 +92,7 @@ def blend(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
 def calibrate(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
     """Fit the width and the shape of each blend's error bars, and record its scores on the held-out rows."""
     model = fit.model
-    for component, calibrator in calibrators.items():
+    for calibrator in calibrators.values():
         if fit.options.calibrate:
             calibrator.calibrate_blend()
         # The first rank's numbers hold, so that rounding cannot make the ranks differ.
@@ -99,10 +100,21 @@ def calibrate(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
             part.load_state_dict(
                 fit.broadcast({key: value.cpu() for key, value in part.state_dict().items()})
             )
-        if not model.basis.compressed:
-            record_scores(fit.stored.scores, calibrator.predictions(), model, component, fit.data.columns)
-    if model.basis.compressed and calibrators:
+    if not model.basis.compressed:
+        _score_each_target(fit, calibrators)
+    elif calibrators:
         _score_all_targets(fit)
+
+
+def _score_each_target(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
+    """Record the scores of the targets that have trained members."""
+    predictions = {component: calibrator.predictions() for component, calibrator in calibrators.items()}
+    # An angle needs its cosine and its sine, of which one may have no trained member.
+    for pair in fit.model.transforms.sines.items():
+        missing = set(pair) - predictions.keys()
+        if len(missing) == 1:
+            predictions |= {component: calibrator_of(fit, component).predictions() for component in missing}
+    record_scores(fit.stored.scores, predictions, fit.model, fit.data.columns)
 
 
 def _score_all_targets(fit: Fit) -> None:
@@ -134,5 +146,7 @@ def complete(fit: Fit) -> None:
         )
         budget = Budget(fit.run.budget.seconds_left() + fit.run.reserved_seconds / 2)
         borrow_from_richer_targets(fit.stored, rows, budget, fit.on_first_rank)
+    for sentence in kernels_in_words(model, fit.data.columns):
+        log.info(sentence)
     suggest_range(model, fit.data)
     fit.schedule.finished = True

@@ -25,6 +25,7 @@ from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.description import Baseline, Description
 from prospar_lightning.auto.holdout.choosing import how_it_is_cross_validated, what_is_held_out
 from prospar_lightning.auto.holdout.rows import all_rows, split_rows
+from prospar_lightning.auto.members.exact.recipes import MAX_POINTS
 from prospar_lightning.auto.members.exact.shared import shared_components
 from prospar_lightning.auto.members.member import Task
 from prospar_lightning.auto.members.recipe import Sizing
@@ -129,7 +130,7 @@ class Plan:
         return range(self.basis.own)
 
     def label(self, component: int) -> str:
-        return component_label(self.basis, component, self.data.columns)
+        return component_label(self.model, component, self.data.columns)
 
     @cached_property
     def tasks(self) -> dict[bool, Task]:
@@ -150,6 +151,12 @@ class Plan:
         self._return_needless_patches()
         data, model, run = self.data, self.model.cpu(), self.run
         self._say_what_is_held_out()
+        if self.found.has_exact_rows and (self.entries or self.sizing.points > MAX_POINTS):
+            log.warning(
+                "Some rows have a known noise of zero, but the model will only come near them. It passes "
+                "through them if it is an exact GP alone (--model.recipe exact), on at most "
+                f"{MAX_POINTS:,} rows."
+            )
         holdout = self.holdout if self.entries else _without_held_out_groups(self.holdout)
         schedule = first_round(
             self.entries,
@@ -220,6 +227,7 @@ class Plan:
         This cannot wait until the end of the run, since a checkpoint does not keep their predictions.
         """
         scores: HeldOutScores = {}
+        predictions = {}
         model = self.model
         if self.basis.compressed and not self.entries and self.found.rows.rows > 1:
             scores[LEFT_OUT_ROWS] = {ALL_TARGETS: left_out_curve_scores(model, self.as_read.rows)}
@@ -231,7 +239,8 @@ class Plan:
                     calibrator.calibrate_gaps(self.found.rows.x)
                     calibrator.calibrate_blend()
                 if len(model.blend(component).members) == 1 and not self.basis.compressed:
-                    record_scores(scores, calibrator.predictions(), model, component, self.data.columns)
+                    predictions[component] = calibrator.predictions()
+        record_scores(scores, predictions, model, self.data.columns)
         return scores
 
     def _say_what_is_held_out(self) -> None:

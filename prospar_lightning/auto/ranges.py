@@ -25,7 +25,7 @@ def suggest_range(model: Model, data: Dataset) -> None:
     free = [
         i
         for i, name in enumerate(columns.targets)
-        if data.minimum[first + i] >= 0 and name not in columns.ranges
+        if data.minimum[first + i] >= 0 and name not in columns.ranges and name not in columns.periods
     ]
     if columns.log_target or not free:
         return

@@ -16,7 +16,7 @@ from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.sources import sample_rows
 from prospar_lightning.gp.exact.outliers import wrong_rows
 from prospar_lightning.gp.observations import Observations
-from prospar_lightning.io.columns import Columns, listing
+from prospar_lightning.io.columns import listing
 from prospar_lightning.optim.budget import Budget
 
 log = logging.getLogger(__name__)
@@ -29,6 +29,7 @@ TIME_SHARE = 0.1
 class Screened(NamedTuple):
     hashes: list[float] = []  # of the wrong rows' inputs and targets
     named: list[str] = []  # the worst
+    warning: str = ""  # for the user, if there are any
 
 
 class _Wrong(NamedTuple):
@@ -38,9 +39,10 @@ class _Wrong(NamedTuple):
 
 
 def screened(data: Dataset, transforms: Transforms, with_values: bool, budget: Budget) -> Screened:
-    """Find the wrong rows and warn of them. `with_values` lets a checkpoint keep what those rows hold."""
+    """Find the wrong rows. `with_values` lets a checkpoint keep what those rows hold."""
     columns = data.columns
     found: dict[float, _Wrong] = {}
+    names = transforms.modelled_names(columns.targets)
     for block in _blocks(data):
         if len(found) > MOST_ROWS:
             log.warning(
@@ -48,11 +50,14 @@ def screened(data: Dataset, transforms: Transforms, with_values: bool, budget: B
             )
             break
         rows = transforms.observed(*batch_of(torch.tensor(block), columns))
-        for warp, (name, positions, own) in zip(
-            cycle(transforms.warps), _targets(rows, columns), strict=False
-        ):
+        warps = cycle(transforms.of_modelled_columns().warps)
+        for warp, (name, positions, own) in zip(warps, _targets(rows, names), strict=False):
             share = budget.share(TIME_SHARE / min(len(columns.targets), MAX_SEPARATE))
             wrong, expected = wrong_rows(own, transforms.inputs.categories, share)
+            if columns.noises:
+                # The user has vouched for a row whose noise is given as zero.
+                doubted = own.known[wrong] > 0
+                wrong, expected = wrong[doubted], expected[doubted]
             for row, has, others in zip(block[positions[wrong].numpy()], own.y[wrong], expected, strict=True):
                 said = f"{warp.inverse(has):.6g}, not about {warp.inverse(others):.4g}"
                 found[float(columns.row_hashes(row[None])[0])] = _Wrong(
@@ -71,13 +76,13 @@ def screened(data: Dataset, transforms: Transforms, with_values: bool, budget: B
         for key in worst
     }
     named = [f"{places.get(key, f'The row with {inputs[key]}')}: {found[key].fault}" for key in worst]
-    log.warning(
+    warning = (
         f"{len(found):,} row(s) disagree with all around them, and get no weight:\n  "
         + "\n  ".join(named)
         + f"\n  and {len(found) - NAMED_ROWS:,} more" * (len(found) > NAMED_ROWS)
         + "\nMend them or, if they are right, give --model.screen_rows false."
     )
-    return Screened(list(found), named if with_values else list(places.values()))
+    return Screened(list(found), named if with_values else list(places.values()), warning)
 
 
 def _blocks(data: Dataset) -> Iterator[np.ndarray]:
@@ -89,10 +94,10 @@ def _blocks(data: Dataset) -> Iterator[np.ndarray]:
         yield from map(rows.read, edges, edges[1:])
 
 
-def _targets(rows: Observations, columns: Columns) -> Iterator[tuple[str, torch.Tensor, Observations]]:
+def _targets(rows: Observations, targets: list[str]) -> Iterator[tuple[str, torch.Tensor, Observations]]:
     """Each one's name, the positions of the rows that have it, and those rows. Of a curve, its mean."""
     y, known = rows.y.reshape(rows.rows, -1), rows.known.reshape(rows.rows, -1)
-    names = list(map(repr, columns.targets))
+    names = list(map(repr, targets))
     if len(names) > MAX_SEPARATE:
         names, y, known = (
             ["the targets' mean"],

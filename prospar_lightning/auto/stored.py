@@ -83,7 +83,11 @@ def use_given_settings(stored: Stored, options: ModelOptions) -> None:
 def _empty_model(about: Description) -> Model:
     support, basis = (
         Support(len(about.transforms.inputs.categories), about.support),
-        Basis(len(about.columns.targets), about.components, about.shared_components),
+        Basis(
+            len(about.columns.targets) + len(about.transforms.sines),
+            about.components,
+            about.shared_components,
+        ),
     )
     return Model.empty(about.transforms, about.members, support, basis)
 

@@ -1,7 +1,10 @@
 """The first step of the automatic fit: screening a table for wrong rows, and choosing its transforms."""
 
+import logging
 from typing import NamedTuple
 
+from prospar_lightning.auto.findings.angles import warn_of_undeclared_angles
+from prospar_lightning.auto.findings.transforms import transforms_in_words
 from prospar_lightning.auto.holdout.rows import count_points
 from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.screening import Screened, screened
@@ -10,6 +13,8 @@ from prospar_lightning.auto.transforms.table import Transforms
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import ListedRows
 from prospar_lightning.optim.budget import Budget
+
+log = logging.getLogger(__name__)
 
 
 class Table(NamedTuple):
@@ -28,6 +33,14 @@ def prepare_table(
     first = transforms or first_transforms(data)
     wrong = screened(data, first, options.store_rows, budget) if options.screen_rows else Screened()
     if transforms is None:
+        warn_of_undeclared_angles(data, first)
         right = data.sample[~ListedRows(wrong.hashes).holds_out(data.sample, data.columns)]
-        transforms = chosen_transforms(data, right, first, options.log_inputs, budget)
+        transforms = chosen_transforms(data, right, first, options, budget)
+        for sentence in transforms_in_words(transforms, data.columns):
+            log.info(sentence)
+        if wrong.hashes and transforms != first:
+            # A large value may be ordinary on a log scale, and a peak may be part of a cycle.
+            wrong = screened(data, transforms, options.store_rows, budget)
+    if wrong.warning:
+        log.warning(wrong.warning)
     return Table(data, transforms, wrong, count_points(data))

@@ -113,6 +113,10 @@ def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | N
         return "The table has levels that the earlier model lacks"
     if not any(recipe.trained for recipe in kinds.stored_recipes(old.members).values()):
         return "An exact GP gains nothing from a warm start"
+    for target, least in enumerate(data.minimum[len(data.columns.inputs) :][: len(data.columns.targets)]):
+        warp = old.transforms.warp_of(target)
+        if warp.low is not None and (least < warp.low or least + warp.offset <= warp.low):
+            return f"The earlier model's scale for {data.columns.targets[target]!r} cannot hold {least:g}"
     if isinstance(old.holdout.groups, LatestDates):
         return "Forecasts are judged on dates that the model has not learned"
     if (run.step_limit(schedule.batch_size) or math.inf) < schedule.stop:
@@ -121,7 +125,7 @@ def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | N
         return "The table has outgrown the earlier model"
     probed = torch.tensor(data.sample[: PROBED_CELLS // len(data.columns.targets)])
     rows = old.transforms.observed(*batch_of(probed, data.columns))
-    predicted = model.frozen_posterior().of_features().predict(rows.x)
+    predicted = model.frozen_posterior().of_modelled_columns().predict(rows.x)
     errors, expected = (rows.y - predicted.location).square(), predicted.scale.square() + rows.known
     # Its error bars outside the old range are wide, and would excuse any error.
     usual = expected.clamp(max=expected.nanquantile(0.8, dim=0) * FAR_OFF)

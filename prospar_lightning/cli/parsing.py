@@ -79,7 +79,7 @@ def add_role_options(parser: Parser) -> None:
         "categorical": "Input columns of unordered levels.",
         "dates": "Input columns of dates or times.",
         "target_range": "Where the target can lie, as 0.. or 0..1; or each one, as yield=0..100,rain=0..",
-        "periodic": "Inputs that come round, as heading=360,time=year.",
+        "periodic": "Inputs or targets that come round, as heading=360,time=year.",
         "sphere": "A longitude and a latitude in degrees, as lon,lat; or none.",
     }
     for name, text in columns.items():

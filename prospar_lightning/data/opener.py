@@ -145,7 +145,7 @@ class Opener:
                 for name, ends in stored.ranges.items()
                 if name in chosen.targets and not roles.log_target
             },
-            periods={name: periods for name, periods in stored.periods.items() if name in chosen.inputs},
+            periods={name: periods for name, periods in stored.periods.items() if name in chosen.names},
             sphere=stored.sphere if set(stored.sphere) <= set(chosen.inputs) else [],
         )
         return roles.meant(columns, where)

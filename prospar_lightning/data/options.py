@@ -42,7 +42,7 @@ class DataOptions(ReadOptions):
         dates: Input columns of dates or times, written with the year first.
         target_range: Where the target can lie, as 0.. or 0..1; or each one, as yield=0..100,rain=0..
         weight: A column that says how many rows each row counts as. 0 leaves it out.
-        periodic: Inputs that come round, as heading=360,time=year. A date takes day, week or year.
+        periodic: Inputs or targets that come round, as heading=360,time=year. A date takes day, week or year.
         sphere: A longitude and a latitude in degrees, as lon,lat; or none. Default: a global NetCDF field's.
         keep_missing: Learn and predict rows with empty inputs.
         carry: Columns to copy into the predictions, such as an id.

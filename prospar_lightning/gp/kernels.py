@@ -80,7 +80,7 @@ class RBF(BuiltInKernel):
         return (squared_distance.clamp(max=2 * cutoff(squared_distance.dtype)) * -0.5).exp()
 
     def with_slope(self, squared_distance: Tensor) -> tuple[Tensor, Tensor]:
-        correlation = self.forward(squared_distance)
+        correlation = squared_distance.clamp(max=2 * cutoff(squared_distance.dtype)).mul_(-0.5).exp_()
         return correlation, -0.5 * correlation
 
     def sample_spectrum(self, count: int, inputs: int, generator: torch.Generator | None = None) -> Tensor:
@@ -110,8 +110,9 @@ class _Matern(BuiltInKernel):
         return self._correlation(t, (-t).exp())
 
     def with_slope(self, squared_distance: Tensor) -> tuple[Tensor, Tensor]:
-        t = self._scaled_distance(squared_distance)
-        decay = t.neg().exp_()
+        # These steps are those of `_scaled_distance`, in place, since no gradient is needed.
+        t = squared_distance.clamp(min=0).mul_(self.order).add_(SMALLEST_SQUARE).sqrt_()
+        decay = t.clamp_(max=cutoff(t.dtype)).neg().exp_()
         return self._correlation(t, decay), self._slope(t, decay)
 
     def sample_spectrum(self, count: int, inputs: int, generator: torch.Generator | None = None) -> Tensor:

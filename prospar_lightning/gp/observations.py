@@ -75,11 +75,18 @@ class SplitRows(NamedTuple):
     split: Tensor  # each row's `Split`
     in_held_group: Tensor  # whether each row is in a held-out group or patch, as a validation row may be
     group: Tensor | None  # the hash of each row's group, if the rows have groups
+    noise_is_given: bool = False  # If so, a known noise of zero says that the row is exact.
+
+    @property
+    def has_exact_rows(self) -> bool:
+        return self.noise_is_given and bool((self.rows.known == 0).any())
 
     def pick(self, chosen: Tensor) -> "SplitRows":
         """Return the chosen rows."""
         group = None if self.group is None else self.group[chosen]
-        return SplitRows(self.rows.pick(chosen), self.split[chosen], self.in_held_group[chosen], group)
+        return SplitRows(
+            self.rows.pick(chosen), self.split[chosen], self.in_held_group[chosen], group, self.noise_is_given
+        )
 
     def component(self, index: int) -> "SplitRows":
         """Return the rows that have a value in column `index` of y, with that column as their only target."""

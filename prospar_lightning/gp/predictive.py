@@ -165,6 +165,10 @@ class Predictive(NamedTuple):
         }
         return self._replace(**moved)
 
+    def nearest_equivalent(self, y: Tensor) -> Tensor:
+        """Return y, with any angle moved by whole periods to lie nearest its prediction."""
+        return by_target(self.warps, Warp.nearest_equivalent, y, self.location)
+
     def standardize(self, y: Tensor) -> Tensor:
         """Return the error of y on the warped scale, in units of `scale`. This is h(z), and not z itself."""
         return (by_target(self.warps, Warp.__call__, y) - self.location) / self.scale

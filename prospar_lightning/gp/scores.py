@@ -125,6 +125,7 @@ def row_scores(prediction: Predictive, target: Tensor) -> Tensor:
     """Return all of the `ROW_SCORES`, as (scores, n) or (scores, n, t), with 0 where a target is missing."""
     if not len(target):
         return target.new_zeros(len(ROW_SCORES), *target.shape)
+    target = prediction.nearest_equivalent(target)
     each = torch.stack([score(prediction, target) for score in ROW_SCORES.values()])
     return torch.where(target.isnan(), 0, each)
 

@@ -37,3 +37,10 @@ def level_gaps(x: np.ndarray) -> Tensor:
         if len(levels) >= fewest_levels:
             gaps[column] = torch.tensor(levels).diff().median()
     return gaps
+
+
+def constant_within(groups: np.ndarray, x: np.ndarray) -> list[int]:
+    """Return the columns of x (n, d) that vary, but not within any group. `groups` (n,) labels the rows."""
+    _, first, group = np.unique(groups, return_index=True, return_inverse=True)
+    varies = (x != x[:1]).any(0)
+    return np.flatnonzero(varies & (x == x[first][group]).all(0)).tolist()

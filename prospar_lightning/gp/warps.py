@@ -3,6 +3,7 @@
 `auto/transforms/` chooses a `Warp` for each target and applies it to the rows. `Predictive` inverts it.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -11,6 +12,9 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.gp.elementwise import exp
+
+# No value counts as nearer than this to where a warp is infinite.
+SMALLEST_DISTANCE = 1e-300
 
 
 class Warp(NamedTuple):
@@ -21,6 +25,9 @@ class Warp(NamedTuple):
     With two bounds, the warp is the logit in a range that is wider by `offset` at each end.
 
     The inverse maps everything beyond a bound back onto that bound, so rows may lie exactly on it.
+
+    An angle has a `period` and no bounds. Its warp changes nothing, but tells the scores to measure errors
+    the shorter way round. `auto/transforms/angles.py` has how an angle is modelled.
     """
 
     low: float | None = None
@@ -29,15 +36,29 @@ class Warp(NamedTuple):
     power: float = 0.0
     # The noise variance added to a row on a bound, which only says that the value lies there or beyond.
     doubt: float = 0.0
+    period: float = 0.0
+    start: float = 0.0  # An angle's predictions lie between this value and one period more.
 
     @property
     def bounded(self) -> bool:
         return self.low is not None or self.high is not None
 
+    @property
+    def radians_per_unit(self) -> float:
+        return 2 * math.pi / self.period
+
+    def nearest_equivalent(self, y: Tensor, centre: Tensor) -> Tensor:
+        """Return an angle y moved by whole periods to lie nearest `centre`. Any other y is unchanged."""
+        return y - self.period * ((y - centre) / self.period).round() if self.period else y
+
     def _distances(self, y: Tensor) -> list[tuple[int, Tensor]]:
-        """Return, for each bound, the sign of the distance's slope in y, and the distance plus `offset`."""
+        """Return, for each bound, the sign of the distance's slope in y, and the distance plus `offset`.
+
+        A test row may lie beyond a bound that the fit has chosen. It counts as lying just inside.
+        """
         bounds = (1, self.low), (-1, self.high)
-        return [(sign, sign * (y - bound) + self.offset) for sign, bound in bounds if bound is not None]
+        distances = [(sign, sign * (y - bound) + self.offset) for sign, bound in bounds if bound is not None]
+        return [(sign, distance.clamp(min=SMALLEST_DISTANCE)) for sign, distance in distances]
 
     def __call__(self, y: Tensor) -> Tensor:
         """Map y to the warped scale."""
@@ -64,7 +85,9 @@ class Warp(NamedTuple):
 
     def on_bound(self, y: Tensor) -> Tensor:
         """Return whether each y lies on a bound or beyond it, up to rounding."""
-        sides = [distance <= self.offset * (1 + 1e-9) for _, distance in self._distances(y)]
+        sides = [
+            distance <= self.offset * (1 + 1e-9) + SMALLEST_DISTANCE for _, distance in self._distances(y)
+        ]
         return reduce(torch.logical_or, sides, torch.zeros_like(y, dtype=torch.bool))
 
     def known_variance(self, noise_std: Tensor, y: Tensor) -> Tensor:

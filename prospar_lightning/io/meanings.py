@@ -1,4 +1,4 @@
-"""The options that say what values mean: a target's range, an input's period, a place on the globe."""
+"""The options that say what values mean: a target's range, a column's period, a place on the globe."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,8 @@ from prospar_lightning.io.columns import Columns, expand_names, listing, locate,
 
 DAY = 86_400
 CALENDAR = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
+# Each angle is modelled as two columns, and more than 32 columns would be compressed.
+MOST_TARGETS_WITH_ANGLES = 16
 
 
 def with_meanings(columns: Columns, where: str, target_range: Any, periodic: Any, sphere: Any) -> Columns:
@@ -94,13 +96,33 @@ def _parts(value: Any) -> list[Any]:
     return value.split("|") if isinstance(value, str) else list(np.ravel(np.array(value, object)))
 
 
+def _periodic_column(asked: str, columns: Columns, where: str) -> str:
+    """Return the name of the input or the target that `--data.periodic` asks for."""
+    names = [*columns.inputs, *columns.targets]
+    (position,) = locate([asked], names, f"--data.periodic: {where}")
+    name = names[position]
+    if position < len(columns.inputs):
+        _number_inputs([name], columns, "periodic", where)
+    elif columns.log_target or name in columns.ranges:
+        raise ProSparError(
+            f"--data.periodic makes the target {name!r} an angle, which has no logarithm and no range. Leave "
+            "out --data.log_target, or leave this target out of --data.target_range."
+        )
+    elif len(columns.targets) > MOST_TARGETS_WITH_ANGLES:
+        raise ProSparError(
+            f"--data.periodic names the target {name!r}, but with an angle among them there can be at most "
+            f"{MOST_TARGETS_WITH_ANGLES} targets. Fit the angles in a model of their own."
+        )
+    return name
+
+
 def _periods(given: Any, columns: Columns, where: str) -> dict[str, list[float]]:
     periods: dict[str, list[float]] = {}
     for asked, value in _pairs(given):
         advice = f"--data.periodic is {given!r}. Write heading=360 or, for a date, time=day, week or year."
         if not asked:
             raise ProSparError(advice)
-        (name,) = _number_inputs([asked], columns, "periodic", where)
+        name = _periodic_column(asked, columns, where)
         for part in _parts(value):
             try:
                 period = CALENDAR[part] if name in columns.dates else float(part)

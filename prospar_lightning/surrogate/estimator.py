@@ -69,8 +69,8 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         categorical: Inputs that are unordered levels, by name or position. A data frame's text and dates
             need no naming.
         target_range: Where the target can lie: "0..", "0..1" or (0, 1); or a dict of such, by target.
-        periodic: Inputs that come round, such as {"heading": 360, "time": "year"}. A date takes "day", "week"
-            or "year". An array's columns are given by position.
+        periodic: Inputs or targets that come round, such as {"heading": 360, "time": "year"}. A date takes
+            "day", "week" or "year". X's columns may be given by position. A target without a name is "y".
         sphere: The longitude and the latitude, in degrees, by name or position.
         keep_missing: Learn and predict rows with NaN in their inputs.
         warm_start: Let `fit` continue from the fitted model. Give it the old rows with the new.

@@ -18,7 +18,7 @@ def gradients(posterior: ModelPosterior, x: Tensor, latent: bool) -> tuple[Tenso
             return gradient
 
         parts = Components.of(posterior.forecasts(x))
-        if len(posterior.shift) == 1:
+        if posterior.num_targets == 1:
             prediction = posterior.predictive(parts, latent)
             return along_inputs(prediction.mean), along_inputs(prediction.std)
         # There may be thousands of targets, but only a few components to go backward from.

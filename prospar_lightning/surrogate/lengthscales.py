@@ -23,7 +23,7 @@ def lengthscales_at(posterior: ModelPosterior, x: Tensor) -> Tensor:
     features, steps = push_forward(transform, x, unit_steps)
 
     variances = torch.stack([blend.blend.mixing.target_variance for blend in posterior.blends])
-    shares = variances[:, None] * posterior.squares
+    shares = variances[:, None] * posterior.for_targets(posterior.squares)
     shares = shares / shares.sum(0)
     log_rates = x.new_zeros(*x.shape, shares.shape[1])
     for blend, share in zip(posterior.blends, shares, strict=True):

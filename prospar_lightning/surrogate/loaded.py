@@ -16,12 +16,14 @@ from prospar_lightning.auto.blend.one_row import OneRow
 from prospar_lightning.auto.blend.outputs import ModelPosterior
 from prospar_lightning.auto.caveats import caveat
 from prospar_lightning.auto.description import Description
+from prospar_lightning.auto.findings.kernel import kernels_in_words
+from prospar_lightning.auto.findings.transforms import transforms_in_words
 from prospar_lightning.auto.stored import Stored, restore
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
 from prospar_lightning.errors import CheckpointWarning, ProSparError, require_at_least
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.threads import limit_threads_after_fork
-from prospar_lightning.gp.warps import Warp, by_target
+from prospar_lightning.gp.warps import LOGARITHM, Warp, by_target
 from prospar_lightning.surrogate.arrays import as_rows, as_written
 from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.gradients import gradients
@@ -98,6 +100,13 @@ class Surrogate:
         """The names of the t targets, in the order of the results' last axis."""
         return self.description.columns.targets
 
+    @property
+    def findings(self) -> list[str]:
+        """What the fit has found in the table, such as cycles and rotations, in plain sentences."""
+        about = self.description
+        of_transforms = transforms_in_words(about.transforms, about.columns)
+        return of_transforms + kernels_in_words(self.stored.model, about.columns)
+
     def predict(
         self,
         X: ArrayLike,
@@ -127,7 +136,7 @@ class Surrogate:
         if return_std and return_cov:
             raise ProSparError("Ask for return_std or return_cov, not both.")
         x = self._rows(X)
-        if len(x) == 1:
+        if len(x) == 1 and not self.description.transforms.sines:
             mean, std = self._one_row(x, latent)
         else:
             mean, std = self.by_blocks(x, lambda found: (found.mean, found.std), latent)
@@ -136,7 +145,7 @@ class Surrogate:
         return (self._like(X, mean), self._like(X, std)) if return_std else self._like(X, mean)
 
     def median(self, X: ArrayLike) -> np.ndarray:
-        """The median. It differs from the mean only for a log target, or one with a range.
+        """The median. It differs from the mean only for a target on a log scale, or with a range.
 
         Args:
             X: The inputs, (n, d).
@@ -155,6 +164,8 @@ class Surrogate:
         self, X: ArrayLike, level: float = 0.95, *, latent: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
         """The central interval, which follows the measured shape of the errors.
+
+        An angle's interval is not wrapped round, so that its lower end is the smaller: 5 ± 15 is −10 to 20.
 
         Args:
             X: The inputs, (n, d).
@@ -518,9 +529,10 @@ class Surrogate:
         covariance = self.posterior.covariance(
             torch.from_numpy(x.astype(np.float64)), latent, self._smooth_draws(smooth)
         ).squeeze(2)
-        if self.description.columns.log_target:
+        warps = self.description.transforms.warps
+        if set(warps) == {LOGARITHM}:
             return mean[:, None] * mean * covariance.expm1().numpy()
-        if self.description.columns.ranges:
+        if any(warp.bounded for warp in warps):
             # The correlation on the warped scale stands for that in the range.
             gain = std / covariance.diagonal().movedim(-1, 0).sqrt().numpy()
             return np.asarray(gain[:, None] * gain * covariance.numpy())

@@ -15,7 +15,7 @@ from prospar_lightning.auto.callbacks import progress
 from prospar_lightning.auto.members.experts.member import ExpertsMember
 from prospar_lightning.auto.members.experts.recipes import RECIPES
 from prospar_lightning.cli import trainer_commands, trainer_options
-from prospar_lightning.gp.exact import search
+from prospar_lightning.gp.exact import hyperparameters, materns, residuals
 from prospar_lightning.optim import budget
 from tests.helpers import NOISE, SMALL, surface, sweep, write_csv
 
@@ -26,7 +26,7 @@ def watch(monkeypatch):
     watch = SimpleNamespace(now=1000.0, step=0.1, rates=[], monotonic=lambda: watch.now)
     for module in (automatic, budget, timing, progress, trainer_options, trainer_commands):
         monkeypatch.setattr(module, "time", watch)
-    loss, evaluation = ExpertsMember.loss, search.Likelihood
+    loss, evaluation = ExpertsMember.loss, hyperparameters.Likelihood
 
     def slow_step(member, stage, step, *rest):
         watch.now += watch.step
@@ -38,7 +38,8 @@ def watch(monkeypatch):
         return evaluation(kernel, points)
 
     monkeypatch.setattr(ExpertsMember, "loss", slow_step)
-    monkeypatch.setattr(search, "Likelihood", slow_evaluation)
+    for module in (hyperparameters, materns, residuals):
+        monkeypatch.setattr(module, "Likelihood", slow_evaluation)
     return watch
 
 

@@ -14,11 +14,12 @@ from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.kinds import member_class
 from prospar_lightning.auto.members.member import Member
 from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.auto.transforms.angles import direction, variance_of_direction
 from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.auto.transforms.table import Transforms
 from prospar_lightning.gp.elementwise import relu, side_by_side, sqrt
-from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.gp.predictive import CURVE_KNOTS, Predictive
 from prospar_lightning.gp.warps import Warp, by_target
 
 
@@ -80,6 +81,10 @@ class Model(Members):
         basis, blends = self.basis, [blend.posterior(members) for blend in self.blends()]
         # A sum of many components is nearly normal.
         curves = None if basis.compressed else torch.stack([mixing.curve for mixing in self.mixings])
+        if curves is not None and self.transforms.sines:
+            # The errors of an angle's cosine and sine say little about the shape of its own.
+            curves = curves[: len(self.transforms.warps)]
+            curves[list(self.transforms.sines)] = curves.new_tensor(CURVE_KNOTS)
         return ModelPosterior(
             self,
             blends,
@@ -112,6 +117,7 @@ class ModelPosterior:
     """x is (n, d), in float64 and the user's units. With several targets, results have a last axis for them.
 
     Components are independent. What compression cut off counts as part of f, and differs from row to row.
+    `shift`, `loadings`, the squares and `cut` have a last axis for the modelled columns. See `Transforms`.
     """
 
     model: Model
@@ -126,21 +132,20 @@ class ModelPosterior:
 
     def only(self, target: int) -> "ModelPosterior":
         """The posterior of one target, without the components that it has no part in."""
-        used, one = self.squares[:, target].nonzero()[:, 0], slice(target, target + 1)
-        used = torch.arange(len(self.blends)) if self.model.basis.compressed else used
-        loadings = self.loadings[:, one] if self.model.basis.compressed else self.loadings[used, one]
-        curves = None if self.curves is None else self.curves[one]
-        blends, warps = [self.blends[k] for k in used], self.transforms.warps
+        sines = self.transforms.sines
+        own = [target, sines[target]] if target in sines else [target]
+        compressed = self.model.basis.compressed
+        used = torch.arange(len(self.blends)) if compressed else self.squares[:, own].any(1).nonzero()[:, 0]
         return ModelPosterior(
             self.model,
-            blends,
-            self.shift[one],
-            loadings,
-            self.squares[used, one],
-            self.noise_squares[used, one],
-            self.cut[one],
-            curves,
-            replace(self.transforms, warps=[warps[target % len(warps)]]),
+            [self.blends[k] for k in used],
+            self.shift[own],
+            (self.loadings if compressed else self.loadings[used])[:, own],
+            self.squares[used][:, own],
+            self.noise_squares[used][:, own],
+            self.cut[own],
+            None if self.curves is None else self.curves[[target]],
+            replace(self.transforms, warps=[self.transforms.warp_of(target)]),
         )
 
     def of_features(self) -> "ModelPosterior":
@@ -150,12 +155,30 @@ class ModelPosterior:
             transforms=replace(self.transforms, inputs=InputTransform(self.transforms.inputs.categories)),
         )
 
+    def of_modelled_columns(self) -> "ModelPosterior":
+        """Return one that takes the features for x, and predicts an angle's cosine and sine in its place."""
+        posterior = self.of_features()
+        if not self.transforms.sines:
+            return posterior
+        return replace(posterior, transforms=posterior.transforms.of_modelled_columns(), curves=None)
+
+    @property
+    def num_targets(self) -> int:
+        return len(self.shift) - len(self.transforms.sines)
+
+    def for_targets(self, variances: Tensor) -> Tensor:
+        """Convert small variances (..., modelled columns) to those of the targets, (..., t)."""
+        if not self.transforms.sines:
+            return variances
+        each = list(variances.unbind(-1))
+        for target, sine in self.transforms.sines.items():
+            each[target] = (each[target] + each[sine]) / self.transforms.warps[target].radians_per_unit ** 2
+        return torch.stack(each[: self.num_targets], dim=-1)
+
     def target_variance(self) -> Tensor:
-        """Of each target over the training rows."""
-        return (
-            torch.stack([blend.blend.mixing.target_variance for blend in self.blends]) @ self.squares
-            + self.cut
-        )
+        """Return the variance (t,) of each target over the training rows."""
+        of_blends = torch.stack([blend.blend.mixing.target_variance for blend in self.blends])
+        return self.for_targets(of_blends @ self.squares + self.cut)
 
     def block_rows(self, portable: bool = False) -> int:
         return min(2**22 // len(self.shift), *(blend.block_rows(portable) for blend in self.blends))
@@ -171,26 +194,62 @@ class ModelPosterior:
     def predictive(self, parts: Components, latent: bool, noise_std: Tensor | None = None) -> Predictive:
         """The distribution of y, with any known noise added, or of f if `latent`."""
         warps = self.transforms.warps
+        mean = self.shift + parts.mean @ self.loadings
+        variance = parts.latent_variance @ self.squares + self.cut
+        if not latent:
+            variance = variance + parts.noise @ self.noise_squares
+        widening = self.for_targets(parts.widening @ self.squares)
+        if self.transforms.sines:
+            mean, variance = self._with_directions(mean, variance)
         # One target has no axis. ONNX refuses to squeeze one that is longer.
-        each = 0 if len(self.shift) == 1 else slice(None)
-        mean, variance = (
-            (self.shift + parts.mean @ self.loadings)[:, each],
-            parts.latent_variance @ self.squares + self.cut,
-        )
-        variance = (variance if latent else variance + parts.noise @ self.noise_squares)[:, each]
+        each = 0 if self.num_targets == 1 else slice(None)
+        mean, variance, widening = mean[:, each], variance[:, each], widening[:, each]
         if noise_std is not None and not latent:
             variance = variance + by_target(
                 warps, Warp.known_variance, noise_std, by_target(warps, Warp.inverse, mean)
             )
-        usual = relu(1 - (parts.widening @ self.squares)[:, each] / variance)
+        usual = relu(1 - widening / variance)
         curves = None if latent or self.curves is None else self.curves[each]
         return self.transforms.predictive(mean, sqrt(variance), warps, usual, curves)
+
+    def _with_directions(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Convert the means and variances (n, modelled columns) to those of the targets, (n, t)."""
+        means = list(mean.unbind(1))
+        variances = list(variance.unbind(1))
+        for target, sine in self.transforms.sines.items():
+            warp = self.transforms.warps[target]
+            vector = means[target], means[sine]
+            means[target] = direction(warp, *vector)
+            variances[target] = variance_of_direction(warp, *vector, variances[target] + variances[sine])
+        return torch.stack(means[: self.num_targets], 1), torch.stack(variances[: self.num_targets], 1)
+
+    def _to_directions(self, forecasts: list[Forecast], latent: bool) -> tuple[Tensor, Tensor]:
+        """Return the targets' means (n, t), and a linear map from the modelled columns' errors to theirs.
+
+        The map is (n, modelled columns, t). An angle's error is the part of the error of its cosine and sine
+        that lies along the circle, scaled to have the variance that `predictive` gives.
+        """
+        parts = Components.of(forecasts)
+        mean = self.shift + parts.mean @ self.loadings
+        variance = parts.latent_variance @ self.squares + (0 if latent else parts.noise @ self.noise_squares)
+        target_mean, target_variance = self._with_directions(mean, variance)
+        gains = torch.eye(len(self.shift), self.num_targets).to(mean).repeat(len(mean), 1, 1)
+        for target, sine in self.transforms.sines.items():
+            radians = target_mean[:, target] * self.transforms.warps[target].radians_per_unit
+            tangent = torch.stack([-radians.sin(), radians.cos()], dim=1)
+            along_tangent = (tangent.square() * variance[:, [target, sine]]).sum(1)
+            scale = (target_variance[:, target] / along_tangent).sqrt()
+            gains[:, [target, sine], target] = scale[:, None] * tangent
+        return target_mean, gains
 
     def predict(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
         return self.predictive(Components.of(self.forecasts(x)), latent, noise_std)
 
     def noise(self, forecasts: list[Forecast]) -> Tensor:
         """The variance (n, t) that a new observation adds to f."""
+        return self.for_targets(self._noise_of_columns(forecasts))
+
+    def _noise_of_columns(self, forecasts: list[Forecast]) -> Tensor:
         return torch.stack([forecast.moments.noise for forecast in forecasts], dim=1) @ self.noise_squares
 
     def covariance(self, x: Tensor, latent: bool, smooth: bool) -> Tensor:
@@ -201,7 +260,10 @@ class ModelPosterior:
         for blend, forecast, squares in zip(self.blends, forecasts, self.squares, strict=True):
             total.addcmul_(blend.covariance(x, forecast, smooth)[:, :, None], squares)
         if not latent:
-            total.diagonal().add_(self.noise(forecasts).T)
+            total.diagonal().add_(self._noise_of_columns(forecasts).T)
+        if self.transforms.sines:
+            _, gains = self._to_directions(forecasts, latent)
+            return torch.einsum("ijc,ict,jct->ijt", total, gains, gains)
         return total
 
     def draws(self, x: Tensor, copies: Tensor, white: WhiteNoise, latent: bool, smooth: bool) -> Tensor:
@@ -227,6 +289,10 @@ class ModelPosterior:
             values += (
                 white(len(x) * len(self.cut)).view(len(x), len(self.cut), -1).mT[copies] * self.cut.sqrt()
             )
+        if self.transforms.sines:
+            mean, gains = self._to_directions(forecasts, latent)
+            centre = self.shift + Components.of(forecasts).mean @ self.loadings
+            return mean[copies, None] + (values - centre[copies, None]) @ gains[copies]
         return values
 
     def without_jumps(self, around: Tensor | None) -> "ModelPosterior":

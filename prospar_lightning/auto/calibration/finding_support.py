@@ -13,13 +13,12 @@ from prospar_lightning.auto.calibration.support import (
     fading_length,
     nearest,
 )
-from prospar_lightning.auto.holdout.groups import constant_within
 from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.data.holdout import FORECAST_SHARE, Holdout, LatestDates
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.scaling import Scaling
-from prospar_lightning.gp.stepped_inputs import stepped_inputs
+from prospar_lightning.gp.stepped_inputs import constant_within, stepped_inputs
 from prospar_lightning.hashing import distinct_rows
 
 MAX_SITES = 8192
@@ -46,8 +45,8 @@ def fitted_support(
     elif holdout.holes:
         columns = list(range(x.shape[1]))
     sites, learned = _sites(x[:, columns], held, summary=found.group is None)
-    if forecasts:
-        columns, sites = inputs.dated[:1], x.new_zeros(2, 1)
+    if isinstance(holdout.groups, LatestDates):
+        columns, sites = [holdout.groups.position], x.new_zeros(2, 1)
     if found.group is not None and (len(sites) > MAX_SITES or not store_rows):
         sites = sites[:0]
     levels = {

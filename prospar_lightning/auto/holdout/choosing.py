@@ -41,9 +41,9 @@ def choose_holdout(table: Table, judge_new_places: bool, any_member_trains: bool
     holdout = replace(data.holdout, wrong=ListedRows(table.wrong.hashes))
     if not judge_new_places:
         return holdout
-    dated = table.transforms.inputs.dated
-    if dated and not data.columns.group:
-        return replace(holdout, groups=_latest_dates(data, dated[0]))
+    times = _times(table)
+    if times and not data.columns.group:
+        return replace(holdout, groups=_latest_dates(data, times[0]))
     can_hold_out = any_member_trains and data.val is not None
     inputs = distinct_rows(data.inputs_of(data.sample))
     positions = data.columns.group_positions() or find_groups(inputs)
@@ -51,6 +51,16 @@ def choose_holdout(table: Table, judge_new_places: bool, any_member_trains: bool
         groups = Groups(positions, holdout.rows.salt)
         return replace(holdout, groups=_with_some_held_out(groups, data.sample) if can_hold_out else groups)
     return replace(holdout, groups=patches_for(inputs, data.columns) if can_hold_out else None)
+
+
+def _times(table: Table) -> list[int]:
+    """Return the inputs with a trend and a cycle that stand for time, along which a user will forecast.
+
+    A cycle that was found along one of several plain numbers may as well be a pattern in space.
+    """
+    columns = table.data.columns
+    timelike = {*columns.dates, *columns.periods} if len(columns.inputs) > 1 else set(columns.inputs)
+    return [i for i in table.transforms.inputs.dated if columns.inputs[i] in timelike]
 
 
 def _latest_dates(data: Dataset, position: int) -> LatestDates | None:
@@ -68,7 +78,7 @@ def patches_for(inputs: np.ndarray, columns: Columns) -> Patches | None:
     """Return patches like the holes among these distinct `inputs` (n, d), or None if they have no holes."""
     x = torch.tensor(inputs)
     x = x[~x.isnan().any(1)]
-    if columns.periods or not len(x):
+    if set(columns.periods) & set(columns.inputs) or not len(x):
         return None
     scaling = Scaling.of_inputs(x)
     stepped = sorted({*stepped_inputs(x.numpy()), *np.flatnonzero(columns.categories).tolist()})

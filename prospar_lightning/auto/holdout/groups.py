@@ -49,9 +49,3 @@ def find_groups(x: np.ndarray) -> list[int]:
         if np.median(sizes) >= LEAST_MEDIAN_SIZE * sizes.mean():
             best, most = sorted(columns), count
     return best
-
-
-def constant_within(groups: np.ndarray, x: np.ndarray) -> list[int]:
-    """The columns of x that vary, but not within a group."""
-    groups, codes = _codes(groups[:MAX_ROWS]), [_codes(column) for column in x[:MAX_ROWS].T]
-    return [i for i, c in enumerate(codes) if c.max() > 0 and _combined(groups, c).max() == groups.max()]

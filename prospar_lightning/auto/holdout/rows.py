@@ -72,9 +72,8 @@ def _split(
     split = torch.where(in_held_group, Split.HELD_OUT_GROUPS, Split.TRAINING).to(torch.uint8)
     split[torch.from_numpy(validating)] = Split.HELD_OUT_ROWS
     group = torch.tensor(rule.hashes(values)) if isinstance(rule, Groups) else None
-    rows = SplitRows(
-        transforms.observed(*batch_of(torch.tensor(values), columns)), split, in_held_group, group
-    )
+    observed = transforms.observed(*batch_of(torch.tensor(values), columns))
+    rows = SplitRows(observed, split, in_held_group, group, noise_is_given=bool(columns.noises))
     wrong = holdout.wrong.holds_out(values, columns)
     return rows.pick(torch.from_numpy(~wrong)) if wrong.any() else rows
 

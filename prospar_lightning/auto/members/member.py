@@ -102,6 +102,11 @@ class Member(nn.Module, ABC):
     # A part that is started anew from the others, by `restarted`, whenever a stage of it begins.
     late_part: str | None = None
 
+    @property
+    def has_offsets(self) -> bool:
+        """Whether it has found that each group of rows has an offset, which it counts as noise."""
+        return False
+
     # Start
 
     @classmethod

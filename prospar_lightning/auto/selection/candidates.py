@@ -19,6 +19,7 @@ class Facts(NamedTuple):
     options: ModelOptions
     has_holes: bool = False
     is_coarse_grid: bool = False
+    has_exact_rows: bool = False  # The user has given some rows a noise of zero.
 
     @property
     def is_tiny(self) -> bool:
@@ -63,4 +64,6 @@ CANDIDATES: dict[str, Callable[[Facts], bool]] = {
 
 
 def candidates_for(facts: Facts) -> list[str]:
+    if facts.has_exact_rows and facts.exact_takes(MAX_POINTS):
+        return ["exact"]  # No other member passes through its rows.
     return [name for name, applies in CANDIDATES.items() if applies(facts)]

@@ -66,6 +66,11 @@ def compare_candidates(plan: Plan) -> Winners:
         for component, (kinds, errors) in enumerate(zip(race.run_round(1.0), earlier_errors, strict=True))
     ]
     chosen = choose_winners(standings, can_blend=plan.data.val is not None)
+    for component, standing in enumerate(standings):
+        # The held-out rows would reward the other members for learning the groups' offsets as if they were f.
+        chosen[component] = [name for name in standing if race.model.members[name].has_offsets] or chosen[
+            component
+        ]
     _report(plan, standings, chosen)
     return [
         {recipe_of(name): Winner(race.model.members[name], standing[name].error) for name in names}
@@ -77,8 +82,11 @@ def _entrants(plan: Plan, component: int) -> list[str]:
     """Return the candidates for one component, or a single one if there is no room to compare them."""
     rows, run = plan.found.rows, plan.run
     points = round(plan.sizing.points * rows.component(component).rows / rows.rows)
-    facts = Facts(points, plan.options, plan.task.holes, is_coarse_grid(rows.x, plan.support))
+    has_exact_rows = plan.found.component(component).has_exact_rows
+    facts = Facts(points, plan.options, plan.task.holes, is_coarse_grid(rows.x, plan.support), has_exact_rows)
     names = candidates_for(facts)
+    if len(names) == 1:
+        return names
     steps = run.step_limit(min(len(plan.data.rows), run.batch_size or 1024)) or math.inf
     if run.budget.seconds_left() < FEWEST_SECONDS:
         # A network needs no compiled code, and does well on most large tables.

@@ -1,6 +1,6 @@
 """All that lies between a table's rows and the members."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import torch
@@ -15,26 +15,71 @@ from prospar_lightning.gp.warps import IDENTITY, Warp, by_target
 
 @dataclass(frozen=True)
 class Transforms:
+    """Turns a table's inputs into features, and its targets into the columns that are modelled.
+
+    Each of the t targets has the modelled column at its own position, which holds its warped value. For an
+    angle, that column holds its cosine, and its sine follows after the first t.
+    """
+
     inputs: InputTransform
     warps: list[Warp] = field(default_factory=lambda: [IDENTITY])  # one for all targets, or one for each
     mean_weight: float = 1.0  # only weights relative to it count
     # The class of the model's predictions. Only a model of an earlier release has another.
     predictive: type[Predictive] = Predictive
 
+    def with_warps(self, warps: list[Warp]) -> "Transforms":
+        """Return these transforms with a warp for each target. Targets that are all alike share one."""
+        alike = len(set(warps)) == 1 and not warps[0].period
+        return replace(self, warps=warps[:1] if alike else warps)
+
+    def warp_of(self, target: int) -> Warp:
+        return self.warps[target % len(self.warps)]
+
+    @property
+    def sines(self) -> dict[int, int]:
+        """For each target that is an angle, the modelled column that holds its sine."""
+        angles = [target for target, warp in enumerate(self.warps) if warp.period]
+        return {target: len(self.warps) + i for i, target in enumerate(angles)}
+
+    def of_modelled_columns(self) -> "Transforms":
+        """Return the transforms of a table whose targets are the modelled columns, before their warps."""
+        warps = [IDENTITY if warp.period else warp for warp in self.warps]
+        return replace(self, warps=warps + [IDENTITY] * len(self.sines))
+
+    def modelled_names(self, targets: list[str]) -> list[str]:
+        """Return the names of the modelled columns, given those of the targets."""
+        names = [f"cos({name})" if i in self.sines else name for i, name in enumerate(targets)]
+        return names + [f"sin({targets[i]})" for i in self.sines]
+
     def observed(
         self, x: Tensor, y: Tensor, noise_std: Tensor | None, weight: Tensor | None = None
     ) -> Observations:
-        known = (
-            torch.zeros_like(y)
-            if noise_std is None
-            else by_target(self.warps, Warp.known_variance, noise_std, y)
-        )
+        """Return a batch of the table's rows as the members see them."""
+        known = torch.zeros_like(y)
+        if noise_std is not None:
+            known = by_target(self.warps, Warp.known_variance, noise_std, y)
         if any(warp.doubt for warp in self.warps):
-            known = known + by_target(
-                self.warps, lambda warp, own: warp.on_bound(own).double() * warp.doubt, y
-            )
+            doubt = by_target(self.warps, lambda warp, own: warp.on_bound(own).double() * warp.doubt, y)
+            # A row that the user calls exact stays so.
+            known = known + (doubt if noise_std is None else doubt * (noise_std > 0))
+        y = by_target(self.warps, Warp.__call__, y)
+        if self.sines:
+            y, known = self._with_cosines_and_sines(y, known)
         relative = None if weight is None else weight / self.mean_weight
-        return Observations(self.inputs(x), by_target(self.warps, Warp.__call__, y), known, relative)
+        return Observations(self.inputs(x), y, known, relative)
+
+    def _with_cosines_and_sines(self, y: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+        """Replace each angle by its cosine and its sine, which share its known noise equally."""
+        values = list(y.reshape(len(y), len(self.warps)).T)
+        variances = list(known.reshape(len(y), len(self.warps)).T)
+        for target in self.sines:
+            radians_per_unit = self.warps[target].radians_per_unit
+            radians = values[target] * radians_per_unit
+            values[target] = radians.cos()
+            values.append(radians.sin())
+            variances[target] = variances[target] * radians_per_unit**2 / 2
+            variances.append(variances[target])
+        return torch.stack(values, dim=1), torch.stack(variances, dim=1)
 
     def as_entry(self) -> dict[str, Any]:
         entry = asdict(self)

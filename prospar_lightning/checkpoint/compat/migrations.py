@@ -184,7 +184,15 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
 
 
 def _member_of_version_4(member: dict[str, Any]) -> dict[str, Any]:
-    """Rename the experts' two priors, and state the width that the network of `nearest` always had."""
+    """Convert the description of one member's architecture.
+
+    The experts' two priors are renamed, and an exact GP's kernels become terms. The width that the network of
+    `nearest` always had is stated.
+    """
+    if member["kind"] == "exact":
+        terms = [{"kernel": name} for name in member["kernels"]]
+        kept = {key: value for key, value in member.items() if key not in ("kernels", "waves")}
+        return kept | {"terms": terms, "cosines": member["waves"], "grouped": False}
     if member["kind"] == "nearest":
         return member | {"hidden": 32}
     if member["kind"] != "experts":
@@ -193,18 +201,32 @@ def _member_of_version_4(member: dict[str, Any]) -> dict[str, Any]:
     return member | {"experts": {new_names.get(key, key): value for key, value in member["experts"].items()}}
 
 
+def _split_into_terms(state: dict[str, Tensor], member: str) -> None:
+    """Give each term of an exact GP its own parameters, in place. Its points have noise, and no offsets."""
+    for name in ("log_lengthscale", "log_variance"):
+        for i, value in enumerate(state.pop(f"{member}kernel.{name}")):
+            state[f"{member}kernel.terms.{i}.{name}"] = value.clone()
+    known = state[member + "known"]
+    state[member + "kernel.log_offset"] = _float64([])
+    state[member + "noisy"] = torch.ones_like(known)
+    state[member + "group"] = torch.zeros_like(known, dtype=torch.long)
+
+
 def _to_version_4(old: Checkpoint) -> Checkpoint:
     """Convert a checkpoint of version 3 to version 4.
 
     The rule for holding rows out becomes several, and the schedule becomes one round. The columns are marked
-    as `ColumnsOfFormat3`, and two priors are renamed. Whatever versions 1 and 2 left out is filled in. The
-    length over which confidence fades away from the training sites is capped, because in version 3 it was too
-    long between distant clusters of rows.
+    as `ColumnsOfFormat3`, two priors are renamed, and an exact GP's kernels become terms. Whatever versions 1
+    and 2 left out is filled in. The length over which confidence fades away from the training sites is
+    capped, because in version 3 it was too long between distant clusters of rows.
 
     The best weights of an unfinished run are dropped, since they were judged by another measure of error.
     """
     entry = old[KEY]
     state = dict(old["state_dict"])
+    for name, member in entry["members"].items():
+        if member["kind"] == "exact":
+            _split_into_terms(state, f"model.members.{name}.")
     sites = state["model.support.sites"]
     if len(sites) and not entry["support"].get("forecasts"):
         # This is a quarter of the diagonal of a cube that holds the sites loosely, as in format 4.

@@ -1,5 +1,7 @@
-"""The mathematics of the exact GP: its kernel, its marginal likelihood, and the choice among kernels.
+"""The mathematics of the exact GP: its kernel, its marginal likelihood, and the search for its structure.
 
-Read `kernel.py` first, then `likelihood.py` and `search.py`. `outliers.py` uses a quick exact GP to find rows
-with a wrong target. The member of a blend that is built on all this is in `auto/members/exact/member.py`.
+Read `terms.py` and `kernel.py` first. `likelihood.py` and `hyperparameters.py` fit a kernel of a given
+structure. `search.py` chooses the structure, by the `moves.py` that the tests in `residuals.py` do not rule
+out. `outliers.py` uses a quick exact GP to find rows with a wrong target. The member of a blend that is built
+on all this is in `auto/members/exact/member.py`.
 """

@@ -1,11 +1,12 @@
 """The exact GP's covariance function, and the priors on its hyperparameters.
 
-`likelihood.py` and `search.py` fit an `ExactKernel` to `Points`, and `auto/members/exact` predicts with it.
-In the shapes below, n is the number of points and d the number of embedded inputs: the numeric inputs,
+`hyperparameters.py` and `search.py` fit an `ExactKernel` to `Points`, and `auto/members/exact` predicts with
+it. In the shapes below, n is the number of points and d the number of embedded inputs: the numeric inputs,
 followed by the coordinates that `Embedding` gives to the levels of each categorical input.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,13 +14,15 @@ from torch import Tensor, nn
 
 from prospar_lightning.gp import splines
 from prospar_lightning.gp.embedding import Embedding
-from prospar_lightning.gp.kernels import BUILT_IN
+from prospar_lightning.gp.exact.terms import SCALE_PRECISION, Term, TermShape, frozen_zeros
 from prospar_lightning.gp.scaling import Float64Module
 from prospar_lightning.gp.tensors import squared_distances
 
 # This share of a point's prior variance is added to the diagonal of the covariance. With less, rounding error
 # would decide whether the matrix factorises.
 JITTER = 1e-12
+# A log variance at this value, which is far below the jitter, switches its part off and is not fitted.
+SWITCHED_OFF = -50.0
 # The spline that warps an input has this many intervals.
 INTERVALS = 64
 # The prior standard deviations, on a log scale, of how the slope of the input warp, the amplitude and the
@@ -30,10 +33,8 @@ NOISE_STD = 1.2
 # The prior standard deviation of the change in log amplitude over one standard deviation of a switch.
 # `ExactKernel` says what a switch is.
 SWITCH_STD = 0.2
-# The precisions of the normal priors on the hyperparameters.
-LENGTHSCALE_PRECISION = 0.1  # of the log length-scales about their mean
-NOISE_PRECISION = 0.003  # of the log noise variances
-SCALE_PRECISION = 0.03  # of the other logarithms
+# The precision of the normal prior on the log noise variances. `terms.py` has those of the other priors.
+NOISE_PRECISION = 0.003
 # On a grid, the likelihood gains from a length-scale so short that an input's levels become independent, and
 # no row lies between the levels to contradict it. To discourage that, this share of the variance that the
 # kernel leaves between levels counts as noise.
@@ -50,12 +51,24 @@ class Points(NamedTuple):
     replicates: Tensor  # (n,), the number of rows less one
     scatter: Tensor  # (n,), the weighted sum of the squared distances of the rows' targets from their mean
     covariates: Tensor  # (n, r), on which y depends linearly, with slopes of prior variance 1
+    noisy: Tensor  # (n,), 0 where the user has said that the target is exact, and otherwise 1
+    group: Tensor  # (n,), a number that is equal for points that may share an offset
 
     @classmethod
     def plain(cls, x: Tensor, y: Tensor) -> "Points":
-        """Return one point for each row, with a weight of 1, no known noise and no covariates."""
+        """Return one point for each row, with a weight of 1, no known noise, covariates or groups."""
         zeros = torch.zeros_like(x[:, 0])
-        return cls(x, y, known=zeros, repeats=zeros + 1, replicates=zeros, scatter=zeros, covariates=x[:, :0])
+        return cls(
+            x,
+            y,
+            known=zeros,
+            repeats=zeros + 1,
+            replicates=zeros,
+            scatter=zeros,
+            covariates=x[:, :0],
+            noisy=zeros + 1,
+            group=zeros.long(),
+        )
 
     def pick(self, rows: Tensor | slice) -> "Points":
         """Return the points that `rows` selects, which may be positions, a mask or a slice."""
@@ -66,17 +79,17 @@ class Local(NamedTuple):
     """The values at each of n points from which the kernel builds covariances. See `ExactKernel.local`."""
 
     x: Tensor  # (n, d), the embedded inputs
-    scaled: Tensor  # (kernels, n, d), the same after warping and division by each kernel's length-scales
-    amplitude: Tensor  # (kernels, n), the prior standard deviation of each kernel's term
+    warped: Tensor  # (n, d), the same after their warps
+    scaled: list[Tensor]  # each term's coordinates z, (n, q)
+    amplitude: Tensor  # (terms, n), the prior standard deviation of each term
     noise: Tensor  # (n,), the noise variance of one row of weight 1, without any known noise
     levels: Tensor  # (n, categorical inputs), the position of the point's level in each
 
 
 class ExactKernel(Float64Module):
-    """The exact GP's covariance: a constant, a linear trend, and a sum of stationary kernels.
+    """The exact GP's covariance: a constant, a linear trend, and a sum of terms from `terms.py`.
 
-    Each kernel of the sum has its own variance and a length-scale per input. A categorical input enters by
-    its levels' coordinates, and by a random intercept for each level.
+    A categorical input enters by its levels' coordinates, and by a random intercept for each level.
 
     A *switch* is an input with two values, or a coordinate of a categorical input. Along a switch the
     amplitude, the noise and the trend's slopes may change, so the response at one level can be a multiple of
@@ -84,44 +97,72 @@ class ExactKernel(Float64Module):
 
     Args:
         categories: For each input, its number of levels, or 0 if it is numeric.
-        kernels: The names of the built-in kernels to sum.
-        waves: The number of cosine basis functions per input. If it is not 0, each input is warped (as in
+        terms: The shapes of the terms to sum.
+        cosines: The number of cosine basis functions per input. If it is not 0, each input is warped (as in
             Snoek et al. 2014), and the log amplitude and the log noise are sums of one curve per input. The
             curves and the warps' log slopes are cosine series with the prior of a random walk.
+        grouped: Whether each group of points has a random offset. The offsets are noise, and no part of f.
     """
 
     span: Tensor  # (2, d), the least and the greatest value of each input
     gap: Tensor  # (d,), the distance between the levels of each stepped input, and 0 for other inputs
     switch: Tensor  # (d,), 1 for each switch and otherwise 0
 
-    def __init__(self, categories: list[int], kernels: list[str], waves: int) -> None:
+    def __init__(
+        self, categories: list[int], terms: Sequence[TermShape], cosines: int = 0, grouped: bool = False
+    ) -> None:
         super().__init__()
-        self.kernels = kernels
-        self.waves = waves  # the size of the cosine basis of each input
+        self.cosines = cosines
+        self.grouped = grouped
         self.embedding = Embedding(categories)
-        self.correlations = [BUILT_IN[name]() for name in kernels]
         inputs = self.embedding.width
-
-        def parameter(*shape: int) -> nn.Parameter:
-            return nn.Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)
-
-        self.log_lengthscale = parameter(len(kernels), inputs)
-        # The log variances of each kernel, of the noise, of the trend's slopes and of the random intercepts.
-        self.log_variance = parameter(len(kernels))
-        self.log_noise = parameter()
-        self.log_trend = parameter()
-        self.log_intercept = parameter(len(self.embedding.categorical))
+        self.terms: list[Term] = nn.ModuleList(shape.build(inputs) for shape in terms)  # type: ignore[assignment]
+        # The log variances of the noise, the groups' offsets, the trend's slopes and the random intercepts.
+        self.log_noise = frozen_zeros()
+        self.log_offset = frozen_zeros(int(grouped))
+        self.log_trend = frozen_zeros()
+        self.log_intercept = frozen_zeros(len(self.embedding.categorical))
         # How the log amplitude, the trend's slopes and the noise change along the switches.
-        self.switch_gain = parameter(inputs)
-        self.log_switch_trend = parameter()
-        self.log_switch_noise = parameter(inputs)
+        self.switch_gain = frozen_zeros(inputs)
+        self.log_switch_trend = frozen_zeros()
+        self.log_switch_noise = frozen_zeros(inputs)
         # The coefficients on the cosine basis of the warps' log slopes, the log amplitude and the log noise.
-        self.warp = parameter(inputs, waves)
-        self.amplitude_field = parameter(inputs, waves)
-        self.noise_field = parameter(inputs, waves)
+        self.warp = frozen_zeros(inputs, cosines)
+        self.amplitude_field = frozen_zeros(inputs, cosines)
+        self.noise_field = frozen_zeros(inputs, cosines)
         self.register_buffer("span", torch.tensor([[-1.0], [1.0]], dtype=torch.float64).repeat(1, inputs))
         for name in ("gap", "switch"):
             self.register_buffer(name, torch.zeros(inputs, dtype=torch.float64))
+
+    @property
+    def shapes(self) -> list[TermShape]:
+        return [term.shape for term in self.terms]
+
+    @property
+    def has_switches(self) -> bool:
+        """Whether the switches' parts must be computed. A traced graph cannot tell, so it includes them."""
+        return torch.compiler.is_compiling() or bool(self.switch.any())
+
+    @property
+    def has_trend(self) -> bool:
+        return bool(self.log_trend > SWITCHED_OFF)
+
+    def changed(
+        self, terms: Sequence[Term] | None = None, cosines: int | None = None, grouped: bool | None = None
+    ) -> "ExactKernel":
+        """Return a copy in which whatever is given is replaced. Parameters that are new start at zero."""
+        kernel = ExactKernel(
+            self.embedding.categories,
+            [],
+            self.cosines if cosines is None else cosines,
+            self.grouped if grouped is None else grouped,
+        )
+        own = self.state_dict()
+        for name, value in kernel.state_dict().items():
+            if value.shape == own[name].shape:
+                value.copy_(own[name])
+        kernel.terms.extend(term.reshaped(term.shape) for term in terms or self.terms)
+        return kernel
 
     def local(self, x: Tensor) -> Local:
         """Embed and warp the standardised inputs x (n, inputs), and find the amplitudes and noise there."""
@@ -129,18 +170,22 @@ class ExactKernel(Float64Module):
         x = self.embedding(x)
         warped = x
         log_noise = self.log_noise.expand(x.shape[0])
-        log_amplitude = self.switches(x) @ self.switch_gain
-        if self.waves:
+        log_amplitude = self.switches(x) @ self.switch_gain if self.has_switches else x.new_zeros(x.shape[0])
+        if self.cosines:
             warped = self.warped(x)[:, :, 0]
             basis = self.field_basis(x)
             log_amplitude = log_amplitude + basis @ self.amplitude_field.flatten() * AMPLITUDE_STD
             log_noise = log_noise + basis @ self.noise_field.flatten() * NOISE_STD
-        amplitude = (log_amplitude + self.log_variance[:, None] / 2).exp()
-        noise = log_noise.exp() + self.switch_noises(x).sum(1)
+        log_variances = torch.stack([term.log_variance for term in self.terms])
+        amplitude = (log_amplitude + log_variances[:, None] / 2).exp()
+        noise = log_noise.exp()
+        if self.has_switches:
+            noise = noise + self.switch_noises(x).sum(1)
         # A traced graph cannot branch on a tensor's values, so it includes this term even where it is zero.
         if torch.compiler.is_compiling() or self.gap.any():
             noise = noise + LEVEL_NOISE_SHARE * self._variance_between_levels() @ amplitude.square()
-        return Local(x, warped * (-self.log_lengthscale).exp()[:, None], amplitude, noise, levels)
+        scaled = [term.coordinates(x, warped) for term in self.terms]
+        return Local(x, warped, scaled, amplitude, noise, levels)
 
     def switches(self, x: Tensor) -> Tensor:
         """Return the embedded inputs x (n, d) times `SWITCH_STD`, with zeros for those that are no switch.
@@ -163,15 +208,15 @@ class ExactKernel(Float64Module):
         return (x - low) / width, width
 
     def _cosines(self, unit: Tensor) -> Tensor:
-        """Return cos(π k u) / k for k = 1, …, `waves` along a new last axis, at the values u in `unit`.
+        """Return cos(π k u) / k for k = 1, …, `cosines` along a new last axis, at the values u in `unit`.
 
         With standard normal coefficients, the factor 1 / k gives their sum the spectrum of a random walk.
         """
-        order = torch.arange(1, self.waves + 1, device=unit.device, dtype=unit.dtype)
+        order = torch.arange(1, self.cosines + 1, device=unit.device, dtype=unit.dtype)
         return (math.pi * unit[..., None] * order).cos() / order
 
     def field_basis(self, x: Tensor) -> Tensor:
-        """Return the cosine basis (n, d × waves) of the log amplitude and log noise, at embedded inputs."""
+        """Return the cosine basis (n, d × cosines) of the log amplitude and log noise, at embedded inputs."""
         unit, _ = self._to_unit_interval(x)
         return self._cosines(unit.clamp(0, 1)).flatten(1) / math.sqrt(x.shape[1])
 
@@ -179,7 +224,7 @@ class ExactKernel(Float64Module):
         """Pass each of the embedded inputs x (n, d) through its increasing warp, and return (n, d, 1).
 
         With `derivative`, return instead the derivative of each warped input by its own coefficients in
-        `warp`, (n, d, waves). A warp is a spline through the running sum of its slopes, which are positive.
+        `warp`, (n, d, cosines). A warp is a spline through the running sum of its slopes, which are positive.
         """
         knots = torch.arange(INTERVALS + splines.EXTRA, device=x.device, dtype=x.dtype)
         unit, width = self._to_unit_interval(x)
@@ -189,57 +234,76 @@ class ExactKernel(Float64Module):
         return width[:, None] * splines.curves(integral - integral[:, -1:] / 2, unit)
 
     def _variance_between_levels(self) -> Tensor:
-        """Estimate roughly the share of each kernel's variance that remains halfway between a grid's levels.
+        """Estimate roughly the share of each term's variance that remains halfway between a grid's levels.
 
-        That is its variance there given its values at the levels, over its prior variance, (kernels,).
+        That is its variance there given its values at the levels, over its prior variance, (terms,).
         """
-        power = self.gap.new_tensor([kernel.order or 6 for kernel in self.correlations])[:, None]
-        return (0.02 * (self.gap * (-self.log_lengthscale).exp()) ** power).sum(1).tanh()
+        shares = [
+            (0.02 * (self.gap * term.rates()) ** (term.correlation.order or 6)).sum() for term in self.terms
+        ]
+        return torch.stack(shares).tanh()
 
     def between(self, a: Local, b: Local) -> Tensor:
         """Return the prior covariance (n, m) of f between the n points `a` and the m points `b`."""
-        slope_covariance = (
-            self.log_trend.exp() + self.log_switch_trend.exp() * self.switches(a.x) @ self.switches(b.x).T
-        )
+        slope_covariance = self.log_trend.exp()
+        if self.has_switches:
+            along_switches = self.log_switch_trend.exp() * self.switches(a.x) @ self.switches(b.x).T
+            slope_covariance = slope_covariance + along_switches
         total = 1 + slope_covariance * (a.x @ b.x.T)
         for i in range(len(self.log_intercept)):
             total = total + self.log_intercept[i].exp() * (a.levels[:, i, None] == b.levels[:, i])
-        for i, kernel in enumerate(self.correlations):
-            rho = kernel(squared_distances(a.scaled[i], b.scaled[i]))
+        for i, term in enumerate(self.terms):
+            rho = term.correlation(squared_distances(a.scaled[i], b.scaled[i]))
             total = total + rho * a.amplitude[i][:, None] * b.amplitude[i]
         return total
 
     def variance(self, a: Local) -> Tensor:
         """Return the prior variance (n,) of f at the points `a`, which is the diagonal of `between(a, a)`."""
-        slopes = self.log_trend.exp() + self.log_switch_trend.exp() * self.switches(a.x).square().sum(1)
+        slopes = self.log_trend.exp()
+        if self.has_switches:
+            slopes = slopes + self.log_switch_trend.exp() * self.switches(a.x).square().sum(1)
         return 1 + self.log_intercept.exp().sum() + slopes * a.x.square().sum(1) + a.amplitude.square().sum(0)
 
+    def offset_variance(self) -> Tensor:
+        """Return the variance of a group's offset, which is 0 unless the kernel is `grouped`."""
+        return self.log_offset.exp().sum()
+
+    def between_readings(self, a: Local, b: Local, a_group: Tensor, b_group: Tensor) -> Tensor:
+        """Return what `between` does, plus the variance of the offset for points of the same group."""
+        covariance = self.between(a, b)
+        if self.grouped:
+            covariance += self.offset_variance() * (a_group[:, None] == b_group)
+        return covariance
+
     def diagonal(self, local: Local, points: Points) -> Tensor:
-        """Return what noise and jitter add to the diagonal of the points' covariance, (n,).
+        """Return what independent noise and jitter add to the diagonal of the points' covariance, (n,).
 
         A point's target is a mean over its rows, so its noise is divided by their total weight.
         """
-        return (local.noise + points.known) / points.repeats + JITTER * self.variance(local)
+        return (points.noisy * local.noise + points.known) / points.repeats + JITTER * self.variance(local)
 
     def prior_precision(self) -> dict[str, Tensor]:
         """Return the precision matrix of the zero-mean normal prior on each flattened parameter, by name.
 
-        The switches' parameters are listed only if there is a switch. The coordinates of categorical inputs
-        have no prior, because the embedding standardises them.
+        The switches' parameters are listed only if there is a switch. Parts that are switched off are not
+        listed. The coordinates of categorical inputs have no prior, because the embedding standardises them.
         """
-        kernels, inputs = self.log_lengthscale.shape
-        # This matrix projects the log length-scales onto their mean, which has a weaker prior than the rest.
-        mean = torch.full((inputs, inputs), 1 / inputs, dtype=torch.float64)
-        lengthscales = LENGTHSCALE_PRECISION * (torch.eye(inputs) - mean) + SCALE_PRECISION / inputs * mean
-        precisions = dict.fromkeys(["log_variance", "log_trend", "log_intercept"], SCALE_PRECISION)
-        precisions |= {"log_noise": NOISE_PRECISION, "warp": 1, "amplitude_field": 1, "noise_field": 1}
-        if self.switch.any():
+        names = ["log_offset", "log_trend", "log_intercept"]
+        precisions = {"log_noise": NOISE_PRECISION} | dict.fromkeys(names, SCALE_PRECISION)
+        precisions |= {"warp": 1, "amplitude_field": 1, "noise_field": 1}
+        if self.has_switches:
             precisions |= {
                 "switch_gain": 1,
                 "log_switch_trend": SCALE_PRECISION,
                 "log_switch_noise": NOISE_PRECISION,
             }
-        return {"log_lengthscale": torch.block_diag(*[lengthscales] * kernels)} | {
-            name: precision * torch.eye(self.get_parameter(name).numel(), dtype=torch.float64)
-            for name, precision in precisions.items()
+        matrices = {
+            f"terms.{i}.{name}": matrix
+            for i, term in enumerate(self.terms)
+            for name, matrix in term.prior_precision().items()
         }
+        for name, precision in precisions.items():
+            size = getattr(self, name).numel()
+            if size and not (name.startswith("log") and getattr(self, name).max() <= SWITCHED_OFF):
+                matrices[name] = precision * torch.eye(size, dtype=torch.float64)
+        return matrices

@@ -1,11 +1,11 @@
 """An exact GP's marginal likelihood, with its gradient and its curvature in the hyperparameters.
 
-`search.fit_hyperparameters` needs all three for each step of Levenberg and Marquardt's method. Throughout, K
+`fit_hyperparameters` needs all three for each step of Levenberg and Marquardt's method. Throughout, K
 (n, n) is the covariance of the points' targets y, noise included, and α = K⁻¹ y.
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -24,7 +24,8 @@ class Likelihood:
         alpha: K⁻¹ y, (n,).
         diagonal: What noise and jitter add to the diagonal of K, (n,).
         within: The part of `value` that comes from the scatter of replicates about their point's mean.
-        shapes: For each kernel of the sum, its correlations (n, n) and their derivatives by the squared
+        correlations: For each term of the kernel, its correlations (n, n) and their derivatives by the
+        squared
             distance (n, n).
     """
 
@@ -34,37 +35,44 @@ class Likelihood:
         self.points = points
         self.local = local
         self.diagonal = kernel.diagonal(local, points)
-        row_noise = self.diagonal * points.repeats
-        self.within = (points.replicates * row_noise.log() + points.scatter / row_noise).sum() / 2
+        self.within = self.diagonal.new_zeros(())
+        if points.replicates.any():
+            row_noise = self.diagonal * points.repeats
+            self.within = (points.replicates * row_noise.log() + points.scatter / row_noise).sum() / 2
         # K is built in place and without autograd, since `proxy` supplies the gradient.
         with torch.no_grad():
-            self.shapes = [
-                correlation.with_slope(squared_distances(z, z).fill_diagonal_(0))
-                for correlation, z in zip(kernel.correlations, local.scaled, strict=True)
+            self.correlations = [
+                term.correlation.with_slope(squared_distances(z, z).fill_diagonal_(0))
+                for term, z in zip(kernel.terms, local.scaled, strict=True)
             ]
             covariance = torch.addmm(local.x.new_ones(()), local.x * kernel.log_trend.exp(), local.x.T)
             covariance.addmm_(points.covariates, points.covariates.T).diagonal().add_(self.diagonal)
-            for (rho, _), amplitude in zip(self.shapes, local.amplitude, strict=True):
+            for (rho, _), amplitude in zip(self.correlations, local.amplitude, strict=True):
                 covariance.addcmul_(rho, amplitude[:, None] * amplitude)
-            for variance, term in self._random_effects():
-                covariance.add_(term, alpha=float(variance))
+            for _, variance, matrix in self._random_effects():
+                covariance.add_(matrix, alpha=float(variance))
             self.root, failed = torch.linalg.cholesky_ex(covariance)
             self.alpha = torch.cholesky_solve(points.y[:, None], self.root)[:, 0]
             value = self.alpha @ points.y / 2 + self.root.diagonal().log().sum() + self.within
         self.value = float(value) if not failed and value.isfinite() else torch.inf
 
-    def _random_effects(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield a variance and a matrix (n, n) for each random effect, whose product is its term of K.
+    def _random_effects(self) -> Iterator[tuple[str, Tensor, Tensor]]:
+        """Yield each random effect's parameter's name, its variance, and the matrix (n, n) that this scales.
 
-        The random intercepts of each categorical input come first. If the kernel has switches, the change of
-        the trend's slopes along them comes last.
+        They are the intercepts of each categorical input, the change of the trend's slopes along the
+        switches, and the groups' offsets.
         """
         kernel = self.kernel
         x = self.local.x
-        for level, intercept in zip(self.local.levels.T, kernel.log_intercept.exp(), strict=True):
-            yield intercept, (level[:, None] == level).double()
-        if kernel.switch.any():
-            yield kernel.log_switch_trend.exp(), kernel.switches(x) @ kernel.switches(x).T * (x @ x.T)
+        for i in range(len(kernel.log_intercept)):
+            level = self.local.levels[:, i]
+            yield "log_intercept", kernel.log_intercept[i].exp(), (level[:, None] == level).double()
+        if kernel.has_switches:
+            switches = kernel.switches(x)
+            yield "log_switch_trend", kernel.log_switch_trend.exp(), switches @ switches.T * (x @ x.T)
+        if kernel.grouped:
+            group = self.points.group
+            yield "log_offset", kernel.offset_variance(), (group[:, None] == group).double()
 
     @cached_property
     def precision(self) -> Tensor:
@@ -75,16 +83,16 @@ class Likelihood:
         """Return a scalar that has the same gradient by the hyperparameters as `value`, for autograd.
 
         That gradient is the one of Σ W ∘ K, with W = (K⁻¹ − α αᵀ) / 2 held fixed (Rasmussen and Williams
-        2006, eq. 5.9). The chain rule through the kernels' n × n matrices is written out by hand, which is
+        2006, eq. 5.9). The chain rule through the terms' n × n matrices is written out by hand, which is
         several times quicker than leaving them to autograd. The scalar's own value means nothing.
         """
         local = self.local
         w = self.precision.addr(self.alpha, self.alpha, beta=0.5, alpha=-0.5)
         trend = self.kernel.log_trend.exp() * (local.x * (w @ local.x)).sum()
         total = self.within + w.diagonal() @ self.diagonal + trend
-        for variance, term in self._random_effects():
-            total = total + variance * (w * term).sum()
-        for (rho, slope), z, amplitude in zip(self.shapes, local.scaled, local.amplitude, strict=True):
+        for _, variance, matrix in self._random_effects():
+            total = total + variance * (w * matrix).sum()
+        for (rho, slope), z, amplitude in zip(self.correlations, local.scaled, local.amplitude, strict=True):
             with torch.no_grad():
                 amplitude_gradient = 2 * (rho * w) @ amplitude
                 sums = (slope * w) @ torch.cat([amplitude[:, None], amplitude[:, None] * z], dim=1)
@@ -92,7 +100,6 @@ class Likelihood:
             total = total + amplitude_gradient @ amplitude + (z_gradient * z).sum()
         return total
 
-    @torch.no_grad()
     def information(self, names: list[str]) -> Tensor:
         """Approximate the Hessian of `value` by the average information of Gilmour et al. (1995).
 
@@ -101,102 +108,126 @@ class Likelihood:
         a product of n × n matrices for each θ. Some minor ways in which K depends on a parameter are left
         out, which can cost the optimiser steps but does not move the optimum.
         """
+        whitened = self.whitened_derivatives(names)
+        return whitened.T @ whitened / 2
+
+    @torch.no_grad()
+    def whitened_derivatives(self, names: list[str]) -> Tensor:
+        """Return L⁻¹ U, where L is the `root` and U is as in `information`.
+
+        That is (n, p). If any point has replicates, n further rows follow, for what their scatter tells.
+        """
         kernel = self.kernel
         local = self.local
-        alpha = self.alpha
-        repeats = self.points.repeats
-        basis = kernel.field_basis(local.x)
-        by_log_amplitude = self._derivative_by_amplitude(local.x.new_ones(len(alpha), 1))
-        noise = (kernel.log_noise + basis @ kernel.noise_field.flatten() * NOISE_STD).exp()[:, None]
+        points = self.points
+        basis = kernel.field_basis(local.x) if kernel.cosines else local.x[:, :0]
+
         # These are the derivatives of one row's noise variance by each of the noise's parameters.
-        noise_slopes = {
-            "log_noise": noise,
-            "noise_field": noise * NOISE_STD * basis,
-            "log_switch_noise": kernel.switch_noises(local.x),
-        }
+        noise = (kernel.log_noise + basis @ kernel.noise_field.flatten() * NOISE_STD).exp()[:, None]
+        noise_slopes = {"log_noise": noise}
+        if kernel.cosines:
+            noise_slopes["noise_field"] = noise * NOISE_STD * basis
+        if kernel.has_switches:
+            noise_slopes["log_switch_noise"] = kernel.switch_noises(local.x)
 
         # Collect the columns of U under the name of their parameter.
-        columns = {name: slopes * (alpha / repeats)[:, None] for name, slopes in noise_slopes.items()}
-        if "log_lengthscale" in names:
-            columns["log_lengthscale"] = torch.cat(
-                [self._derivative_by_scaled_inputs(i, -z[:, :, None]) for i, z in enumerate(local.scaled)], 1
-            )
-        columns["log_variance"] = torch.cat(by_log_amplitude, dim=1) / 2
-        columns["log_trend"] = kernel.log_trend.exp() * local.x @ (local.x.T @ alpha[:, None])
-        effects = [variance * term @ alpha[:, None] for variance, term in self._random_effects()]
-        by_effect = torch.cat([basis[:, :0], *effects], 1)
-        intercepts = len(kernel.log_intercept)
-        columns["log_intercept"], columns["log_switch_trend"] = by_effect.tensor_split([intercepts], 1)
-        if "switch_gain" in names:
-            by_kernel = self._derivative_by_amplitude(kernel.switches(local.x))
-            columns["switch_gain"] = sum(by_kernel, torch.zeros(()))
-        if kernel.waves:
-            by_kernel = self._derivative_by_amplitude(AMPLITUDE_STD * basis)
-            columns["amplitude_field"] = sum(by_kernel, torch.zeros(()))
+        noise_weight = (self.alpha * points.noisy / points.repeats)[:, None]
+        columns = {name: slopes * noise_weight for name, slopes in noise_slopes.items()}
+        columns["log_trend"] = kernel.log_trend.exp() * local.x @ (local.x.T @ self.alpha[:, None])
+        for name, variance, matrix in self._random_effects():
+            earlier = columns.get(name, basis[:, :0])
+            columns[name] = torch.cat([earlier, variance * (matrix @ self.alpha[:, None])], dim=1)
+        for i in range(len(kernel.terms)):
+            columns |= self._derivatives_of_term(i, names)
+        if kernel.has_switches:
+            columns["switch_gain"] = self._derivative_by_amplitude(kernel.switches(local.x))
+        if kernel.cosines:
+            columns["amplitude_field"] = self._derivative_by_amplitude(AMPLITUDE_STD * basis)
         if "warp" in names:
             columns["warp"] = self._derivative_by_inputs(kernel.warped(local.x, derivative=True), slice(None))
-        first = len(kernel.embedding.numeric)
-        for i, table in enumerate(kernel.embedding.tables):
+        columns |= self._derivatives_by_levels()
+
+        whitened = torch.linalg.solve_triangular(
+            self.root, torch.cat([columns[name] for name in names], 1), upper=False
+        )
+        if not points.replicates.any():
+            return whitened
+        # The scatter of replicates adds information about the noise, and about nothing else.
+        weight = (points.noisy * points.replicates.sqrt() / (self.diagonal * points.repeats))[:, None]
+        from_scatter = [
+            weight * noise_slopes[name] if name in noise_slopes else 0 * columns[name] for name in names
+        ]
+        return torch.cat([whitened, torch.cat(from_scatter, dim=1)])
+
+    def _derivatives_of_term(self, index: int, names: list[str]) -> dict[str, Tensor]:
+        """Return (∂K / ∂θ) α for the parameters of one term, by their names in the kernel."""
+        local = self.local
+        term = self.kernel.terms[index]
+        z = local.scaled[index]
+        rho, _ = self.correlations[index]
+        amplitude = local.amplitude[index, :, None]
+        differentiate = partial(self._derivative_by_coordinates_of_term, index)
+        columns = term.further_derivatives(local.x, local.warped, z, differentiate)
+        columns["log_variance"] = amplitude * (rho @ (amplitude * self.alpha[:, None]))
+        if f"terms.{index}.log_lengthscale" in names:
+            # A longer length-scale has the effect of shrinking its input.
+            columns["log_lengthscale"] = differentiate(term.pulled_back(z), -local.warped[:, :, None])[
+                :, :, 0
+            ]
+        return {f"terms.{index}.{name}": column for name, column in columns.items()}
+
+    def _derivatives_by_levels(self) -> dict[str, Tensor]:
+        """Return (∂K / ∂θ) α for the coordinates θ of the levels of each categorical input, by name."""
+        columns = {}
+        embedding = self.kernel.embedding
+        first = len(embedding.numeric)
+        for i, table in enumerate(embedding.tables):
             # Only a table's leading coordinates are in use. The others get columns of zeros.
             used = int(table.any(0).sum())
             if used:
-                at_level = local.levels[:, i, None, None] == torch.arange(len(table))
+                at_level = self.local.levels[:, i, None, None] == torch.arange(len(table))
                 derivatives = self._derivative_by_inputs(
                     at_level / table[:, :used].std(0, correction=0)[:, None], slice(first, first + used)
                 )
                 by_level = derivatives.unflatten(1, (used, -1)).mT
                 columns[f"embedding.tables.{i}"] = pad(by_level, (0, table.shape[1] - used)).flatten(1)
             first += table.shape[1]
+        return columns
 
-        whitened = torch.linalg.solve_triangular(
-            self.root, torch.cat([columns[name] for name in names], 1), upper=False
-        )
-        if self.points.replicates.any():
-            # The scatter of replicates adds information about the noise, and about nothing else.
-            weight = (self.points.replicates.sqrt() / (self.diagonal * repeats))[:, None]
-            from_scatter = [
-                weight * noise_slopes[name] if name in noise_slopes else 0 * columns[name] for name in names
-            ]
-            whitened = torch.cat([whitened, torch.cat(from_scatter, dim=1)])
-        return whitened.T @ whitened / 2
+    def _derivative_by_amplitude(self, moves: Tensor) -> Tensor:
+        """Return (∂K / ∂θ) α, (n, p), for p parameters θ that act on the amplitudes of all terms.
 
-    def _derivative_by_amplitude(self, moves: Tensor) -> list[Tensor]:
-        """Return (∂K / ∂θ) α, (n, q), for each kernel of the sum, and q parameters θ that act on amplitudes.
-
-        `moves` (n, q) holds the derivative of each point's log amplitude by each θ.
+        `moves` (n, p) holds the derivative of each point's log amplitude by each θ.
         """
-        derivatives = []
-        for (rho, _), amplitude in zip(self.shapes, self.local.amplitude[:, :, None], strict=True):
+        total = torch.zeros_like(moves)
+        for (rho, _), amplitude in zip(self.correlations, self.local.amplitude[:, :, None], strict=True):
             weights = amplitude * self.alpha[:, None]
-            derivatives.append(amplitude * (moves * (rho @ weights) + rho @ (weights * moves)))
-        return derivatives
+            total += amplitude * (moves * (rho @ weights) + rho @ (weights * moves))
+        return total
 
     def _derivative_by_inputs(self, moves: Tensor, inputs: slice) -> Tensor:
-        """Return (∂K / ∂θ) α, (n, d × q), where each of the d `inputs` depends on q parameters θ of its own.
+        """Return (∂K / ∂θ) α, (n, d × p), where each of the d `inputs` depends on p parameters θ of its own.
 
-        `moves` (n, d, q) holds the derivatives of the inputs before they are divided by the length-scales.
-        All kernels of the sum share those inputs, so the result is summed over the kernels.
+        `moves` (n, d, p) holds the derivatives of the warped inputs, which all terms share.
         """
-        gains = (-self.kernel.log_lengthscale[:, inputs, None]).exp()
-        by_kernel = [
-            self._derivative_by_scaled_inputs(i, moves * gain, inputs) for i, gain in enumerate(gains)
+        by_term = [
+            self._derivative_by_coordinates_of_term(i, term.pulled_back(z)[:, inputs], moves)
+            for i, (term, z) in enumerate(zip(self.kernel.terms, self.local.scaled, strict=True))
         ]
-        return torch.stack(by_kernel).sum(0)
+        return torch.stack(by_term).sum(0).flatten(1)
 
-    def _derivative_by_scaled_inputs(self, kernel: int, moves: Tensor, inputs: slice = slice(None)) -> Tensor:
-        """Return (∂K / ∂θ) α, (n, d × q), for parameters θ that move the scaled inputs z of one kernel.
+    def _derivative_by_coordinates_of_term(self, index: int, z: Tensor, moves: Tensor) -> Tensor:
+        """Return what each of a term's coordinates z (n, c) contributes to (∂K / ∂θ) α, (n, c, p).
 
-        Each of the d `inputs` depends on q parameters of its own, and `moves` (n, d, q) holds the derivatives
-        m = ∂z / ∂θ. The squared distance between points i and j changes by 2 (zᵢ − zⱼ) (mᵢ − mⱼ). Multiplied
-        out, that needs only sums over j of 1, zⱼ, mⱼ and zⱼ mⱼ, which one matrix product gives.
+        `moves` (n, c, p) holds the derivatives m = ∂z / ∂θ. The squared distance between points i and j
+        changes by 2 (zᵢ − zⱼ) (mᵢ − mⱼ). Multiplied out, that needs only sums over j of 1, zⱼ, mⱼ and zⱼ mⱼ,
+        which one matrix product gives.
         """
-        _, slope = self.shapes[kernel]
-        amplitude = self.local.amplitude[kernel]
-        z = self.local.scaled[kernel][:, inputs, None]
-        summands = (
-            torch.cat([torch.ones_like(z), z, moves, z * moves], dim=2)
-            * (amplitude * self.alpha)[:, None, None]
-        )
+        _, slope = self.correlations[index]
+        amplitude = self.local.amplitude[index, :, None, None]
+        z = z[:, :, None]
+        weights = amplitude * self.alpha[:, None, None]
+        summands = torch.cat([torch.ones_like(z), z, moves, z * moves], dim=2) * weights
         sums = (slope @ summands.flatten(1)).view_as(summands)
         of_ones, of_z, of_moves, of_both = sums.split([1, 1, *[moves.shape[2]] * 2], 2)
-        return 2 * amplitude[:, None] * (moves * (z * of_ones - of_z) - z * of_moves + of_both).flatten(1)
+        return 2 * amplitude * (moves * (z * of_ones - of_z) - z * of_moves + of_both)

@@ -14,8 +14,11 @@ from scipy.spatial import KDTree
 from torch import Tensor
 
 from prospar_lightning.gp.embedding import Embedding
-from prospar_lightning.gp.exact import search
+from prospar_lightning.gp.exact.hyperparameters import (
+    best,
+)
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
+from prospar_lightning.gp.exact.materns import PILOT_TOLERANCE, materns
 from prospar_lightning.gp.kernels import Matern52
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.scaling import Scaling
@@ -147,9 +150,7 @@ def _fit_kernel(
 
     all_points = as_points(rows)
     sample_points = as_points(sample)
-    fit = search.best(
-        search.materns(sample_points, sample_points.x, [0] * embedding.width, budget, search.PILOT_TOLERANCE)
-    )
+    fit = best(materns(sample_points, sample_points.x, [0] * embedding.width, budget, PILOT_TOLERANCE))
     return all_points, fit.kernel, scaling.y_scale
 
 
@@ -172,10 +173,12 @@ def _leave_one_out_errors(kernel: ExactKernel, points: Points) -> Errors:
     diagonal = kernel.diagonal(local, points) + 1e-9 * kernel.variance(local)
     for batch in blocks.split(max(1, CELLS // 16 // size**2)):
         x = points.x[batch]
-        scaled = local.scaled[0, batch]
+        scaled = local.scaled[0][batch]
         scaled = scaled - scaled[:, :1]
         squares = squared_distances(scaled, scaled)
-        covariance = Matern52()(squares) * kernel.log_variance.exp() + 1 + kernel.log_trend.exp() * x @ x.mT
+        covariance = (
+            Matern52()(squares) * kernel.terms[0].log_variance.exp() + 1 + kernel.log_trend.exp() * x @ x.mT
+        )
         error[batch], z[batch] = _robust_leave_one_out(
             covariance + diagonal[batch].diag_embed(), points.y[batch]
         )

@@ -232,7 +232,8 @@ class Acquisition:
 
     def _parts(self, features: Tensor) -> list["_Belief"]:
         """For the components of the targets to learn, each counted by its spread."""
-        posterior, squares = self.posterior, self.posterior.squares[:, self.objectives]
+        posterior = self.posterior
+        squares = posterior.for_targets(posterior.squares)[:, self.objectives]
         importance = (squares / squares.sum(0)).sum(1)[
             : STEERING_COMPONENTS if posterior.model.basis.compressed else None
         ]

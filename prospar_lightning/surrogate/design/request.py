@@ -85,4 +85,10 @@ def signs_of(
             f"{len(names)} targets are over the limit of {MAX_OBJECTIVES} objectives. Give some as "
             f"constraints."
         )
+    angles = [targets[i] for i, *_ in found if targets[i] in columns.periods]
+    if angles and "accuracy" not in goals:
+        raise ProSparError(
+            f"{angles[0]!r} is an angle, so it has no least or greatest value. Choose another target, or the "
+            "goal accuracy."
+        )
     return {i: GOALS[goals[k % len(goals)]] for k, (i, *_) in enumerate(found)}

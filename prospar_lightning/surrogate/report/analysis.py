@@ -80,12 +80,15 @@ class Evaluator:
     def __init__(self, model: Surrogate) -> None:
         self.model, self.rng = model, np.random.default_rng(0)
         self.ours, self.linear = Scores(), Scores()
+        # There is one, or none for an angle or for the model of an `ElboModule`.
+        self.baselines = [] if model.description.transforms.sines else model.description.baselines
         self.shown: Scored | None = None
         self.worst: Scored | None = None
 
     def add(self, number: np.ndarray, x: Tensor, y: Tensor, prediction: Predictive) -> None:
         self.ours.update(prediction, y)
-        for line in self.model.description.baselines:  # There is one, or none for an ElboModule's model.
+        y = prediction.nearest_equivalent(y)
+        for line in self.baselines:
             slopes = torch.tensor(line.slopes, dtype=torch.float64)
             plane = line.intercept + self.model.description.transforms.inputs(x) @ slopes
             self.linear.update(Predictive(plane, torch.full_like(y, line.spread), prediction.warps), y)
@@ -110,7 +113,7 @@ class Evaluator:
         if self.shown is None or self.worst is None:
             return None
         scores = {name: float(value) for name, value in self.ours.compute().items()}
-        linear = self.linear.compute() if self.model.description.baselines else {}
+        linear = self.linear.compute() if self.baselines else {}
         baseline = {name: float(value) for name, value in linear.items()}
         return Evaluation(int(self.ours.rows), scores, baseline, self.shown, self.worst)
 

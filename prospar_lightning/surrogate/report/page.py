@@ -94,8 +94,10 @@ def report_page(
             "the prediction, and the band its 95% interval."
         )
         sections.append(_section("Predicted curves", charts.curves(curves), caption))
-    if signs or 1 < count <= MAX_SEPARATE:
-        sections.append(_front(model, signs or {0: 1, 1: 1}))
+    ordered = [i for i in range(count) if i not in model.description.transforms.sines]
+    if signs or 1 < len(ordered) <= MAX_SEPARATE:
+        sections.append(_front(model, signs or dict.fromkeys(ordered[:2], 1)))
+    sections += _findings(model)
     sections += _wrong_rows(model)
     if tied := relations(model.description.pattern.relations, model.description.columns):
         sections.append(f"<p><strong>{escape(dependence_note(tied))}</strong></p>")
@@ -127,6 +129,12 @@ def _front(model: Surrogate, signs: dict[int, int]) -> str:
         "the simulator."
     )
     return _section("Pareto front", fronts.pareto_figure(model, signs), caption)
+
+
+def _findings(model: Surrogate) -> list[str]:
+    items = "".join(f"<li>{escape(sentence)}</li>" for sentence in model.findings)
+    caption = "Each of these made the training rows clearly more likely than they were without it."
+    return [_section("What the fit found", f"<ul>{items}</ul>", caption)] if items else []
 
 
 def _wrong_rows(model: Surrogate) -> list[str]:

@@ -8,18 +8,24 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 from scipy.stats import multivariate_normal
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import RBF, DotProduct, Matern
+from sklearn.gaussian_process.kernels import RBF, DotProduct, ExpSineSquared, Matern
 
 from prospar_lightning.auto.members.exact.posterior import ExactPosterior, safe_cholesky
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp import splines
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
 from prospar_lightning.gp.exact.likelihood import Likelihood
+from prospar_lightning.gp.exact.terms import TermShape
 from prospar_lightning.gp.scaling import Scaling
 
+# A term of each class, and one in only some of the inputs.
+EVERY_TERM = [TermShape("matern52", rotated=[0, 1]), TermShape("rbf", cycle=1), TermShape("matern32", [0])]
 
-def random_kernel(seed, kernels, waves, categories=(0, 0)):
-    kernel, generator = ExactKernel(list(categories), kernels, waves), torch.Generator().manual_seed(seed)
+
+def random_kernel(seed, terms, cosines, categories=(0, 0), grouped=False):
+    shapes = [TermShape(term) if isinstance(term, str) else term for term in terms]
+    kernel = ExactKernel(list(categories), shapes, cosines, grouped)
+    generator = torch.Generator().manual_seed(seed)
     for parameter in kernel.parameters():
         parameter.copy_(0.5 * torch.randn(parameter.shape, generator=generator))
     kernel.log_noise -= 3
@@ -46,7 +52,8 @@ def test_a_stationary_posterior_equals_scikit_learn():
         random_points(0),
         random_points(1).x,
     )
-    scales, variances = kernel.log_lengthscale.exp().numpy(), kernel.log_variance.exp().tolist()
+    scales = [term.log_lengthscale.exp().numpy() for term in kernel.terms]
+    variances = [float(term.log_variance.exp()) for term in kernel.terms]
     theirs = 1.0 + float(kernel.log_trend.exp()) * DotProduct(0) + variances[0] * RBF(scales[0])
     theirs = theirs + variances[1] * Matern(scales[1], nu=2.5) + variances[2] * Matern(scales[2], nu=1.5)
     noise = (kernel.log_noise.exp() + points.known).numpy()
@@ -63,9 +70,48 @@ def test_a_stationary_posterior_equals_scikit_learn():
     )
 
 
-def with_levels(kernels, waves):
-    """A kernel with every part, and points with replicates and a covariate."""
-    kernel, points = random_kernel(1, kernels, waves, (0, 0, 3)), random_points(2)
+def test_a_periodic_term_equals_scikit_learns():
+    kernel, x = random_kernel(0, [TermShape("rbf", cycle=0)], 0, (0,)), 4 * random_points(0).x[:, :1]
+    (term,) = kernel.terms
+    periodic = ExpSineSquared(float(term.log_width.exp()), term.period)
+    theirs = float(term.log_variance.exp()) * RBF(float(term.log_lengthscale.exp())) * periodic
+    theirs = theirs + 1.0 + float(kernel.log_trend.exp()) * DotProduct(0)
+    np.testing.assert_allclose(
+        kernel.between(kernel.local(x), kernel.local(x)), theirs(x.numpy()), atol=1e-10
+    )
+
+
+@given(ratio=st.floats(1, 50))
+def test_a_rotated_term_is_an_ordinary_one_on_turned_axes(ratio):
+    kernel, x = ExactKernel([0, 0], [TermShape("matern32", rotated=[0, 1])]), random_points(0).x
+    shear = (ratio - 1) / (ratio + 1)
+    kernel.terms[0].shear.fill_(shear)
+    turned = x.numpy() @ np.array([[1, -1], [1, 1]]) / 2**0.5
+    theirs = Matern(np.array([1, ratio]) / (1 + shear), nu=1.5)(turned) + 1 + turned @ turned.T
+    np.testing.assert_allclose(kernel.between(kernel.local(x), kernel.local(x)), theirs, atol=1e-9)
+
+
+def test_offsets_of_groups_are_noise_and_no_part_of_the_surface():
+    kernel, new = random_kernel(0, ["matern52"], 0, grouped=True), random_points(1).x
+    points = random_points(0)._replace(group=torch.arange(15) % 4)
+    local, at_new = kernel.local(points.x), kernel.local(new)
+    members = torch.eye(4, dtype=torch.float64)[points.group]
+    covariance = kernel.between(local, local) + (local.noise + points.known).diag()
+    covariance += kernel.log_offset.exp() * members @ members.T
+    weights = torch.linalg.solve(covariance, kernel.between(local, at_new))
+    moments = ExactPosterior.given(kernel, Scaling(2), points).moments(new)
+    torch.testing.assert_close(moments.mean, points.y @ weights)
+    latent = kernel.variance(at_new) - (weights * kernel.between(local, at_new)).sum(0)
+    torch.testing.assert_close(moments.latent_variance, latent)
+    torch.testing.assert_close(moments.noise, at_new.noise + kernel.log_offset.exp())
+    density = multivariate_normal(cov=covariance).logpdf(points.y)
+    assert -Likelihood(kernel, points).value - 7.5 * np.log(2 * np.pi) == pytest.approx(density)
+
+
+def with_levels(terms, cosines):
+    """A kernel with every part, and points with groups, an exact row and a covariate."""
+    kernel, points = random_kernel(1, terms, cosines, (0, 0, 3), grouped=True), random_points(2)
+    points = points._replace(group=torch.arange(15) % 4, noisy=(torch.arange(15) > 0).double())
     kernel.switch[1:] = 1
     kernel.span *= 3
     x = torch.column_stack([points.x, torch.arange(15) % 3])
@@ -85,10 +131,10 @@ def differences(kernel, name, of, step=1e-6):
 
 
 @pytest.mark.parametrize(
-    ("kernels", "waves"), [(["matern52"], 0), (["rbf", "matern32"], 3), (["matern12"], 0)]
+    ("terms", "cosines"), [(["matern52"], 0), (["rbf", "matern32"], 3), (["matern12"], 0), (EVERY_TERM, 2)]
 )
-def test_the_likelihood_has_the_gradient_of_its_values(kernels, waves):
-    kernel, points = with_levels(kernels, waves)
+def test_the_likelihood_has_the_gradient_of_its_values(terms, cosines):
+    kernel, points = with_levels(terms, cosines)
     kernel.requires_grad_().gap.fill_(0.7)
     points = points._replace(
         repeats=points.repeats + 1, replicates=points.repeats, scatter=points.scatter + 0.1
@@ -100,12 +146,14 @@ def test_the_likelihood_has_the_gradient_of_its_values(kernels, waves):
             np.testing.assert_allclose(parameter.grad.flatten(), expected, rtol=1e-4, atol=1e-5, err_msg=name)
 
 
-def test_the_average_information_follows_from_the_covariances_slopes():
-    kernel, points = with_levels(["rbf", "matern32"], 3)
+@pytest.mark.parametrize("terms", [["rbf", "matern32"], EVERY_TERM])
+def test_the_average_information_follows_from_the_covariances_slopes(terms):
+    kernel, points = with_levels(terms, 3)
 
     def covariance():
         local = kernel.local(points.x)
-        return kernel.between(local, local) + kernel.diagonal(local, points).diag()
+        readings = kernel.between_readings(local, local, points.group, points.group)
+        return readings + kernel.diagonal(local, points).diag()
 
     names, precision = (
         list(kernel.prior_precision()),
@@ -149,7 +197,7 @@ def test_merged_replicates_have_the_likelihood_of_the_separate_rows():
 
 @given(seed=st.integers(0, 1000))
 def test_a_warped_kernel_is_a_covariance(seed):
-    kernel = random_kernel(seed, ["rbf", "matern32"], 5)
+    kernel = random_kernel(seed, ["rbf", "matern32", *EVERY_TERM], 5)
     local = kernel.local(3 * random_points(seed, 60).x)
     covariance = kernel.between(local, local)
     assert torch.linalg.eigvalsh(covariance).min() > -1e-9

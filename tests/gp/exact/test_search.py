@@ -7,7 +7,9 @@ import torch
 from prospar_lightning.auto.members.exact.member import ExactGP
 from prospar_lightning.auto.members.exact.recipes import ExactRecipe
 from prospar_lightning.gp.exact import search
+from prospar_lightning.gp.exact.hyperparameters import best
 from prospar_lightning.gp.exact.kernel import Points
+from prospar_lightning.gp.exact.materns import materns
 from prospar_lightning.optim.budget import UNLIMITED
 from scripts.compare.few_rows import design
 from scripts.speed.waits import wide_problem
@@ -17,7 +19,7 @@ from tests.helpers import surface, task_of
 def test_useless_inputs_do_not_take_the_place_of_noise():
     x, y = (torch.tensor(part) for part in wide_problem()[:2])
     points = Points.plain((x - 0.5) * 12**0.5, (y - y.mean()) / y.std())
-    kernel = search.best(search.materns(points, points.x, [0] * 128)).kernel
+    kernel = best(materns(points, points.x, [0] * 128)).kernel
     assert float(kernel.log_noise) == pytest.approx(math.log(0.05**2 / y.var()), abs=3)
 
 
@@ -31,7 +33,7 @@ def test_rows_that_will_weigh_an_exact_gp_do_not_fit_its_kernel(weighed):
         ExactGP.start(ExactRecipe(), each, 0, None, None, UNLIMITED).kernel
         for each in (task, replace(task, rows=shuffled))
     ]
-    first, second = (kernel.log_lengthscale[0] for kernel in kernels)
+    first, second = (kernel.terms[0].log_lengthscale for kernel in kernels)
     assert torch.allclose(first, second, atol=1e-3) == weighed
 
 
@@ -41,4 +43,4 @@ def test_rows_that_will_weigh_an_exact_gp_do_not_fit_its_kernel(weighed):
 def test_the_evidence_chooses_a_kernel_that_is_no_richer_than_it_need_be(function, smooth):
     x, y, *_ = design(function, 0)
     points = Points.plain(torch.tensor(x), torch.tensor(y))
-    assert (search.best(search.candidates(points, points.x, [0] * x.shape[1])).kernel.waves == 0) == smooth
+    assert (best(search.candidates(points, points.x, [0] * x.shape[1])).kernel.cosines == 0) == smooth

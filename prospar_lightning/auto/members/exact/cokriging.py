@@ -9,7 +9,12 @@ from prospar_lightning.auto.members.exact.member import ExactGP
 from prospar_lightning.auto.members.exact.recipes import MAX_POINTS
 from prospar_lightning.auto.members.member import Member
 from prospar_lightning.gp.exact import search
+from prospar_lightning.gp.exact.hyperparameters import (
+    BLOCK_POINTS,
+    best,
+)
 from prospar_lightning.gp.exact.likelihood import Likelihood
+from prospar_lightning.gp.exact.materns import materns
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.optim.budget import Budget
@@ -33,19 +38,17 @@ def cokriging(
         return alone._replace(points=alone.points._replace(covariates=standardized))
 
     def quick_cost(other: int) -> float:
-        few = given(other).points.pick(slice(search.BLOCK_POINTS))
-        return search.best(
-            search.materns(few, alone.points.x, categories, budget.share(0.2 / len(others)))
-        ).cost
+        few = given(other).points.pick(slice(BLOCK_POINTS))
+        return best(materns(few, alone.points.x, categories, budget.share(0.2 / len(others)))).cost
 
     other = min(others, key=quick_cost) if len(others) > 1 else next(iter(others))
     table, (mean, std, *_) = given(other), others[other]
     fits, without = (
         fitting.candidates(each, support, categories, budget.share(0.3)) for each in (table, alone)
     )
-    if not search.best(fits).cost + search.STRONG_EVIDENCE < search.best(without).cost:
+    if not best(fits).cost + search.STRONG_EVIDENCE < best(without).cost:
         return None
-    weight = table.points.covariates[:, 0] @ Likelihood(search.best(fits).kernel, table.points).alpha
+    weight = table.points.covariates[:, 0] @ Likelihood(best(fits).kernel, table.points).alpha
     slope = float(weight * alone.scaling.y_scale / mean[alone.first].std(correction=0))
     rest = rows.rows._replace(y=rows.rows.y - slope * mean, known=rows.rows.known + (slope * std).square())
     alone.scaling.y_shift -= slope * mean.mean()

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,52 +40,91 @@ class MergedRows(NamedTuple):
 def merged(
     found: SplitRows, most: int, categories: list[int], weighed: bool, scaling: Scaling | None = None
 ) -> MergedRows:
-    hashes, point = torch.tensor(row_hashes(found.rows.x.numpy(), 1)).unique(return_inverse=True)
+    """Standardise the rows, and merge those with equal inputs into at most `most` points.
+
+    If the model will be `weighed` against others on the held-out rows, those are not `visible`. A given
+    `scaling` is used in place of one that is fitted to the rows.
+    """
+    hashes, in_one_group = _point_hashes(found)
     # Hashes put the points in an order that does not depend on the rows'.
-    found, point, count = found.pick(point < most), point[point < most], min(most, len(hashes))
+    _, point = hashes.unique(return_inverse=True)
+    found = found.pick(point < most)
+    point = point[point < most]
+    rows = found.rows
     if scaling is None:
-        scaling = Scaling(found.rows.x.shape[1])
-        scaling.fit(found.rows.x, found.rows.y)
+        scaling = Scaling(rows.x.shape[1])
+        scaling.fit(rows.x, rows.y)
         # The kernel looks levels up by their positions.
         categorical = torch.tensor(categories) > 0
         scaling.x_shift[categorical], scaling.x_gain[categorical] = 0, 1
-    y, first = scaling.targets(found.rows.y), torch.zeros(count, dtype=torch.long)
-    first.scatter_reduce_(0, point, torch.arange(len(y)), "amin", include_self=False)
-    weight = torch.ones_like(found.rows.known) if found.rows.weight is None else found.rows.weight
-    size, columns = point.bincount(weight), y.reshape(len(y), -1)
-    mean = (
-        y.new_zeros(count, columns.shape[1]).index_add_(0, point, weight[:, None] * columns) / size[:, None]
-    )
-    known = point.bincount(weight * found.rows.known / scaling.y_scale**2) / size
-    x, scatter = (
-        scaling.inputs(found.rows.x[first]),
-        point.bincount(weight * (columns - mean[point]).square().sum(1)),
-    )
+
+    weight = torch.ones_like(rows.known) if rows.weight is None else rows.weight
+    size = point.bincount(weight)
+    first = torch.zeros(len(size), dtype=torch.long)
+    first.scatter_reduce_(0, point, torch.arange(rows.rows), "amin", include_self=False)
+    y = scaling.targets(rows.y).reshape(rows.rows, -1)
+    mean = y.new_zeros(len(size), y.shape[1]).index_add_(0, point, weight[:, None] * y) / size[:, None]
+    known = point.bincount(weight * rows.known / scaling.y_scale**2) / size
+    # Rows that disagree with each other cannot be exact, whatever noise is given for them.
+    disagreements = point.bincount((y != y[first][point]).any(1).double())
+    is_exact = (known == 0) & (disagreements == 0) & found.noise_is_given
+    group = torch.zeros_like(first)
+    if in_one_group and found.group is not None:
+        _, group = found.group[first].unique(return_inverse=True)
     points = Points(
-        x, mean.view(count, *y.shape[1:]), known, size, point.bincount().double() - 1, scatter, x[:, :0]
+        x=scaling.inputs(rows.x[first]),
+        y=mean.view(len(size), *rows.y.shape[1:]),
+        known=known,
+        repeats=size,
+        replicates=(point.bincount().double() - 1) * ~is_exact,
+        scatter=point.bincount(weight * (y - mean[point]).square().sum(1)) * ~is_exact,
+        covariates=mean[:, :0],
+        noisy=(~is_exact).double(),
+        group=group,
     )
-    return MergedRows(
-        found, point, points, first, scaling, (found.split[first] == Split.TRAINING) | (not weighed)
-    )
+    visible = (found.split[first] == Split.TRAINING) | (not weighed)
+    return MergedRows(found, point, points, first, scaling, visible)
+
+
+def _point_hashes(found: SplitRows) -> tuple[Tensor, bool]:
+    """Return a hash (n,) that the rows of one point share, and whether each point lies in a single group.
+
+    Rows from different groups stay apart, since the groups may have offsets. But if most inputs recur in
+    several groups, as in a crossed design, the offsets average out and the rows are merged.
+    """
+    x = found.rows.x.numpy()
+    hashes = row_hashes(x, 1)
+    if found.group is None:
+        return torch.tensor(hashes), False
+    within_groups = row_hashes(np.column_stack([x, found.group.numpy()]), 1)
+    stay_apart = len(np.unique(within_groups)) < 2 * len(np.unique(hashes))
+    return torch.tensor(within_groups if stay_apart else hashes), stay_apart
 
 
 def predict_fold(
     table: MergedRows, kernel: ExactKernel, held: Tensor, support: Support | None = None
 ) -> Predicted:
-    """Predict each `held` point from the rest and, without a `support`, the other held ones."""
+    """Predict each `held` point from the rest and, without a `support`, the other held ones.
+
+    The errors and their variances leave out any offsets of the groups, which no prediction can know.
+    """
     fold, scaling, given = table.points.pick(held), table.scaling, ~held
     local = kernel.local(fold.x)
     prior, diagonal = kernel.variance(local), kernel.diagonal(local, fold)
-    mean, covariance = torch.zeros_like(fold.y), kernel.between(local, local)
-    covariance.diagonal().copy_(prior + diagonal)
+    mean, covariance = torch.zeros_like(fold.y), kernel.between_readings(local, local, fold.group, fold.group)
+    covariance.diagonal().copy_(prior + diagonal + kernel.offset_variance())
     if given.any():
-        mean, a = ExactPosterior.given(kernel, scaling, table.points.pick(given)).project(local)
+        mean, a = ExactPosterior.given(kernel, scaling, table.points.pick(given)).project(local, fold.group)
         covariance -= a.T @ a
     variance, distance = covariance.diagonal(), torch.full_like(mean, support is not None)
     if support is None:
         precision = torch.cholesky_inverse(safe_cholesky(covariance, JITTER * prior))
         variance = 1 / precision.diagonal()
         mean = fold.y - variance * (precision @ (fold.y - mean))
+    elif kernel.grouped:
+        variance = variance - kernel.offset_variance()
+        offsets = fold.group.bincount(fold.y - mean) / fold.group.bincount()
+        mean = mean + offsets[fold.group]
     elif support.shape.sites:
         sites = support.in_site_space(table.found.rows.x[table.first])
         distance = nearest(sites[held], sites[given])

@@ -20,7 +20,15 @@ from prospar_lightning.auto.members.exact.cross_validation import (
 from prospar_lightning.auto.members.exact.levels import exact_level_variances, is_coarse_grid
 from prospar_lightning.auto.members.exact.posterior import ExactPosterior
 from prospar_lightning.gp.exact import search
+from prospar_lightning.gp.exact.hyperparameters import (
+    Fitted,
+    best,
+    fit_hyperparameters,
+    neighbourhoods,
+)
 from prospar_lightning.gp.exact.kernel import ExactKernel
+from prospar_lightning.gp.exact.materns import PILOT_TOLERANCE, materns
+from prospar_lightning.gp.exact.terms import TermShape
 from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.optim.budget import UNLIMITED, Budget
@@ -53,22 +61,20 @@ def sketch(
     table = merged(found, points, categories, weighed=True)
     return ExactFit(
         table,
-        search.best(
-            search.materns(table.points, table.points.x, categories, budget, search.PILOT_TOLERANCE)
-        ).kernel,
+        best(materns(table.points, table.points.x, categories, budget, PILOT_TOLERANCE)).kernel,
     )
 
 
 def candidates(
     table: MergedRows, support: Support, categories: list[int], budget: Budget = UNLIMITED
-) -> list[search.Fitted]:
+) -> list[Fitted]:
     """Fit the kernels to choose from. If the rows have groups, some of the time is left for those."""
     budget = budget.share(1.0 if table.found.group is None else 1 - GROUPS_TIME_SHARE)
-    fit = search.materns if is_coarse_grid(table.found.rows.x, support) else search.candidates
+    fit = materns if is_coarse_grid(table.found.rows.x, support) else search.candidates
     return fit(table.to_fit(), table.points.x, categories, budget)
 
 
-def _by_rows(table: MergedRows, fit: search.Fitted) -> Predicted:
+def _by_rows(table: MergedRows, fit: Fitted) -> Predicted:
     """With the errors enlarged to what they would be if the kernel had not seen the row."""
     rows, raw, distance = leave_one_out(table, fit.kernel)
     share = max(0, fit.degrees - 1) / len(table.to_fit().y)  # the overall scale moves no prediction
@@ -83,29 +89,29 @@ def _by_rows(table: MergedRows, fit: search.Fitted) -> Predicted:
     return Predicted(rows, raw._replace(mean=rows.y + enlarged * (raw.mean - rows.y)), distance)
 
 
-def _validated(
-    table: MergedRows, fit: search.Fitted, start: ExactKernel, support: Support, budget: Budget
-) -> OutOfSample:
+def _validated(table: MergedRows, fit: Fitted, support: Support, budget: Budget) -> OutOfSample:
     """Predict each row, and each fold of groups, from the others.
 
-    A kernel can learn a few groups by heart, so each fold gets its own, which is fitted from the `start`.
+    A kernel can learn a few groups by heart, so each fold gets its own, which is fitted without it. If
+    the kernel is non-stationary, that fit starts from a stationary one.
     """
     by_rows = _by_rows(table, fit)
     found = OutOfSample(by_rows, least_noise=_hidden_noise(table, fit, by_rows))
     folds = list(group_folds(table, support))
     if not folds:
         return found
+    start = fit.start if fit.kernel.cosines else fit.kernel
     parts = []
     for held, _ in folds:
-        blocks = search.neighbourhoods(fit.kernel, table.points.pick(~held))
+        blocks = neighbourhoods(fit.kernel, table.points.pick(~held))
         share = budget.share(GROUPS_TIME_SHARE / 2 / len(folds))
-        kernel = search.fit_hyperparameters(start, blocks, share, fit.isotropic).kernel
+        kernel = fit_hyperparameters(start, blocks, share).kernel
         parts.append(predict_fold(table, kernel, held, support))
     _, groups = folds[-1]
     return found._replace(groups=Predicted.joined(parts), group_count=groups)
 
 
-def _hidden_noise(table: MergedRows, fit: search.Fitted, left_out: Predicted) -> float:
+def _hidden_noise(table: MergedRows, fit: Fitted, left_out: Predicted) -> float:
     """Return the noise variance that the rows cannot tell from fine detail.
 
     No left-out row tests a prediction at the very inputs of a row, which therefore gets at least this much.
@@ -114,31 +120,36 @@ def _hidden_noise(table: MergedRows, fit: search.Fitted, left_out: Predicted) ->
     return min(undecided, float(left_out.moments.variance.quantile(0.05)))
 
 
+def _plain_matern(fits: list[Fitted], grouped: bool) -> Fitted:
+    """Return the likeliest of the fits with one stationary Matérn term, which has offsets if `grouped`."""
+    plain = [fit for fit in fits if fit.kernel.shapes == [TermShape("matern52")] and not fit.kernel.cosines]
+    return best([fit for fit in plain if fit.kernel.grouped == grouped] or fits)
+
+
 def cross_validated(
-    table: MergedRows, fits: list[search.Fitted], support: Support, budget: Budget = UNLIMITED
+    table: MergedRows, fits: list[Fitted], support: Support, budget: Budget = UNLIMITED
 ) -> ExactFit:
     """Cross-validate the kernel that has the most evidence, and return it unless a Matérn does better.
 
     The evidence can mislead about a non-stationary kernel, and says nothing of new groups. On pendulum, the
     Matérn's CRPS is 0.89 of that of the kernel with the most evidence.
     """
-    best = search.best(fits)
-    matern = search.best(fit for fit in fits if fit.kernel.kernels == ["matern52"])
+    likeliest = best(fits)
+    matern = _plain_matern(fits, likeliest.kernel.grouped)
     if len(table.first) < 2:
-        return ExactFit(table, best.kernel)
-    kernel = best.kernel
+        return ExactFit(table, likeliest.kernel)
+    kernel = likeliest.kernel
     variance = table.scaling.y_scale**2
-    start = search.smoother(matern.kernel, kernel.kernels, kernel.waves) if kernel.waves else kernel
-    found = _validated(table, best, start, support, budget)
-    if (kernel.waves or found.groups) and best is not matern:
-        other = _validated(table, matern, matern.kernel, support, budget)
+    found = _validated(table, likeliest, support, budget)
+    if (kernel.cosines or found.groups) and likeliest is not matern:
+        other = _validated(table, matern, support, budget)
         if calibrated_error(other, variance) < calibrated_error(found, variance):
             kernel, found = matern.kernel, other
     if not support.kinds_of_gap:
         return ExactFit(table, kernel, found)
     x = table.found.rows.x
     own = ExactPosterior.given(kernel, table.scaling, table.points)
-    plainer = ExactPosterior.given(matern.kernel, table.scaling, table.points) if kernel.waves else None
+    plainer = ExactPosterior.given(matern.kernel, table.scaling, table.points) if kernel.cosines else None
     gaps = [
         exact_level_variances(own, plainer, x, support),
         unseen_variances(own.moments, x, support, variance),
@@ -148,7 +159,7 @@ def cross_validated(
 
 def refitted(table: MergedRows, kernel: ExactKernel, earlier: OutOfSample, budget: Budget) -> ExactFit:
     """Fit a kernel further, to more rows. What the left-out groups showed `earlier` carries over."""
-    fit = search.fit_hyperparameters(kernel, search.neighbourhoods(kernel, table.points), budget)
+    fit = fit_hyperparameters(kernel, neighbourhoods(kernel, table.points), budget)
     by_rows = _by_rows(table, fit)
     found = earlier._replace(rows=by_rows, least_noise=_hidden_noise(table, fit, by_rows))
     return ExactFit(table, fit.kernel, found)

@@ -13,9 +13,13 @@ from prospar_lightning.auto.members.exact.posterior import ExactPosterior
 from prospar_lightning.auto.members.exact.recipes import MAX_POINTS, ExactRecipe
 from prospar_lightning.auto.members.member import Member, Task
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
+from prospar_lightning.gp.exact.terms import TermShape
 from prospar_lightning.gp.observations import Split
 from prospar_lightning.gp.scaling import Float64Module, Scaling
 from prospar_lightning.optim.budget import Budget
+
+# The fields of `Points` that a prediction needs, and that a checkpoint therefore keeps.
+_STORED_OF_POINTS = ("x", "y", "known", "repeats", "noisy", "group")
 
 
 class ExactGP(Member, Float64Module):
@@ -29,19 +33,29 @@ class ExactGP(Member, Float64Module):
     y: Tensor
     known: Tensor
     repeats: Tensor
+    noisy: Tensor
+    group: Tensor
     split: Tensor  # each point's `Split`
     admitted: Tensor  # the last split that counts
 
     def __init__(
-        self, categories: list[int], points: int, kernels: list[str], waves: int, outputs: int = 0
+        self,
+        categories: list[int],
+        points: int,
+        terms: list[dict[str, Any]],
+        cosines: int,
+        grouped: bool,
+        outputs: int = 0,
     ) -> None:
         super().__init__()
         inputs = len(categories)
-        self.scaling, self.kernel = Scaling(inputs), ExactKernel(categories, kernels, waves)
+        self.scaling = Scaling(inputs)
+        self.kernel = ExactKernel(categories, [TermShape(**shape) for shape in terms], cosines, grouped)
         self.register_buffer("x", torch.zeros(points, inputs, dtype=torch.float64))
         self.register_buffer("y", torch.ones((points, outputs) if outputs else points, dtype=torch.float64))
-        for name in ("known", "repeats"):
+        for name in ("known", "repeats", "noisy"):
             self.register_buffer(name, torch.ones(points, dtype=torch.float64))
+        self.register_buffer("group", torch.zeros(points, dtype=torch.long))
         self.register_buffer("split", torch.zeros(points, dtype=torch.uint8))
         self.register_buffer("admitted", torch.tensor(0))
         # What its fit has found out about its errors. A checkpoint keeps only the calibration made from it.
@@ -54,27 +68,31 @@ class ExactGP(Member, Float64Module):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": {}}
 
+    @property
+    def has_offsets(self) -> bool:
+        return self.kernel.grouped
+
     def architecture(self) -> dict[str, Any]:
         return {
             "kind": "exact",
             "points": len(self.x),
-            "kernels": self.kernel.kernels,
-            "waves": self.kernel.waves,
+            "terms": [shape._asdict() for shape in self.kernel.shapes],
+            "cosines": self.kernel.cosines,
+            "grouped": self.kernel.grouped,
             "outputs": len(self.y.T) if self.y.ndim > 1 else 0,
         }
 
     def summary(self) -> str:
         shared = f" for {self.y.shape[-1]} components" * (self.y.ndim > 1)
-        return f"an exact GP on {len(self.x):,} rows{shared}" + ", non-stationary" * bool(self.kernel.waves)
+        return f"an exact GP on {len(self.x):,} rows{shared}" + ", non-stationary" * bool(self.kernel.cosines)
 
     @torch.no_grad()
     def posterior(self) -> ExactPosterior:
         counted = self.split <= self.admitted
         key = int(counted.sum()), self.x.device
         if key not in self._cache:
-            points = (
-                Points.plain(self.x, self.y)._replace(known=self.known, repeats=self.repeats).pick(counted)
-            )
+            stored = {name: getattr(self, name) for name in _STORED_OF_POINTS}
+            points = Points.plain(self.x, self.y)._replace(**stored).pick(counted)
             self._cache = {key: ExactPosterior.given(self.kernel, self.scaling, points)}
         return self._cache[key]
 
@@ -88,12 +106,13 @@ class ExactGP(Member, Float64Module):
         member = cls(
             kernel.embedding.categories,
             len(table.first),
-            kernel.kernels,
-            kernel.waves,
+            [shape._asdict() for shape in kernel.shapes],
+            kernel.cosines,
+            kernel.grouped,
             *table.points.y.shape[1:],
         )
         member.scaling, member.kernel = table.scaling, kernel
-        for name in ("x", "y", "known", "repeats"):
+        for name in _STORED_OF_POINTS:
             getattr(member, name).copy_(getattr(table.points, name))
         member.split.copy_(table.found.split[table.first])
         member.cross_validation = fit.validation

@@ -46,18 +46,28 @@ class ExactPosterior(Posterior):
     @classmethod
     def given(cls, kernel: ExactKernel, scaling: Scaling, points: Points) -> "ExactPosterior":
         local = kernel.local(points.x)
-        blocks = points.x.split(max(1, BLOCK_CELLS // 8 // len(points.x)))
-        covariance = torch.cat([kernel.between(kernel.local(block), local) for block in blocks])
-        covariance.diagonal().copy_(kernel.variance(local) + kernel.diagonal(local, points))
+        size = max(1, BLOCK_CELLS // 8 // len(points.x))
+        blocks = zip(points.x.split(size), points.group.split(size), strict=True)
+        covariance = torch.cat(
+            [kernel.between_readings(kernel.local(x), local, group, points.group) for x, group in blocks]
+        )
+        noise = kernel.diagonal(local, points) + kernel.offset_variance()
+        covariance.diagonal().copy_(kernel.variance(local) + noise)
         root = safe_cholesky(covariance, JITTER * kernel.variance(local)).contiguous()
         alpha = (
             torch.cholesky_solve(points.y.reshape(len(root), -1), root).reshape(points.y.shape).contiguous()
         )
         return cls(kernel, scaling, local, root, alpha, points)
 
-    def project(self, local: Local) -> tuple[Tensor, Tensor]:
-        """The standardised mean (n,), and a = L⁻¹ k(X, x), (points, n)."""
-        cross = self.kernel.between(self.local, local)
+    def project(self, local: Local, group: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Return the standardised mean (n,) at some points, and a = L⁻¹ k(X, x), which is (points, n).
+
+        Given each point's `group`, they are those of f plus the group's offset.
+        """
+        if group is None:
+            cross = self.kernel.between(self.local, local)
+        else:
+            cross = self.kernel.between_readings(self.local, local, self.points.group, group)
         # ONNX Runtime gets a transposed matrix times a vector wrong.
         mean = self.alpha @ cross if self.alpha.ndim == 1 else cross.T @ self.alpha
         if self.whitener is not None:
@@ -76,10 +86,15 @@ class ExactPosterior(Posterior):
         return self._stored_rows.is_far(self.kernel.embedding(self.scaling.inputs(x)).cpu().numpy())
 
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
-        """A sum of kernels has the mean of their squared rates, weighted by their variances."""
-        _, moved = push_forward(lambda x: self.kernel.local(self.scaling.inputs(x)).scaled, x, steps)
-        variances = self.kernel.local(self.scaling.inputs(x)).amplitude.square()
-        return ((variances * moved.square().sum(3)).sum(1) / variances.sum(0)).sqrt()
+        """A sum of terms has the mean of their squared rates, weighted by their variances."""
+        _, moved = push_forward(
+            lambda x: torch.cat(self.kernel.local(self.scaling.inputs(x)).scaled, 1), x, steps
+        )
+        local = self.kernel.local(self.scaling.inputs(x))
+        variances = local.amplitude.square()
+        by_term = moved.square().split([z.shape[1] for z in local.scaled], dim=2)
+        moved = torch.stack([each.sum(2) for each in by_term], dim=1)
+        return ((variances * moved).sum(1) / variances.sum(0)).sqrt()
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
         """Each point's errors (points, outputs) given the others, and the same in standard deviations."""
@@ -93,11 +108,13 @@ class ExactPosterior(Posterior):
         local = self.kernel.local(self.scaling.inputs(x))
         (mean, a), prior = self.project(local), self.kernel.variance(local)
         residual = torch.maximum(prior - a.square().sum(0), JITTER * prior)
-        raw = Moments(mean, residual, torch.zeros_like(prior), local.noise)
+        raw = Moments(mean, residual, torch.zeros_like(prior), local.noise + self.kernel.offset_variance())
         return raw.scaled(self.scaling.y_shift, self.scaling.y_scale)
 
     def block_rows(self, portable: bool) -> int:
-        return max(1, BLOCK_CELLS // (len(self.alpha) + 8 * self.local.x.shape[1] * (1 + self.kernel.waves)))
+        return max(
+            1, BLOCK_CELLS // (len(self.alpha) + 8 * self.local.x.shape[1] * (1 + self.kernel.cosines))
+        )
 
     def _correlation(self, x: Tensor, others: Tensor) -> Tensor:
         """The posterior correlation, (len(x), len(others))."""

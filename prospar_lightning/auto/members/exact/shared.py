@@ -25,7 +25,9 @@ def shared_components(
     as_read: SplitRows, basis: Basis, support: Support, categories: list[int], budget: Budget
 ) -> tuple[Basis, Member | None]:
     """The basis with as many further components as can be predicted, and their member, if there are any."""
-    found = as_read.pick(whole_rows(as_read.rows.y).nonzero()[: 2 * MAX_POINTS, 0])
+    found = as_read.pick(whole_rows(as_read.rows.y).nonzero()[: 2 * MAX_POINTS, 0])._replace(
+        noise_is_given=False
+    )
     rest = basis.rest(found.rows.y).nan_to_num() / basis.scale
     left, sizes, right = torch.linalg.svd(rest, full_matrices=False)
     count = min(MAX_SHARED, int((sizes > SMALLEST_SIZE * rest.numel() ** 0.5).sum()))

@@ -1,0 +1,154 @@
+"""Sentences about the structure that an exact GP's search has found."""
+
+import math
+
+import torch
+
+from prospar_lightning.auto.blend.outputs import Model, component_of
+from prospar_lightning.auto.calibration.scores import component_label
+from prospar_lightning.auto.findings.words import joined, length_along, number
+from prospar_lightning.auto.members.exact.member import ExactGP
+from prospar_lightning.auto.transforms.cycles import is_same_cycle
+from prospar_lightning.auto.transforms.inputs import InputTransform
+from prospar_lightning.gp.exact.terms import PeriodicTerm, RotatedTerm, Term
+from prospar_lightning.gp.tensors import squared_distances
+from prospar_lightning.io.columns import Columns
+
+# A term is mentioned if it varies over the rows by at least this share of the target's standard deviation.
+# That is measured on this many points.
+LEAST_SHARE = 0.01
+MEASURED_POINTS = 400
+# An input is mentioned if a term's length-scale along it is under this many of its standard deviations. At
+# most this many are, for each term.
+LONGEST = 10.0
+MOST_NAMED = 3
+# A rotation is mentioned if some entry of its shear is this large.
+LEAST_SHEAR = 0.1
+# A cycle counts as keeping its shape if that lasts for this many standard deviations of its input.
+STEADY = 5.0
+
+
+def kernels_in_words(model: Model, columns: Columns) -> list[str]:
+    """Return sentences about each exact GP that has weight in the model.
+
+    There are none for many targets that were compressed, since their components mean nothing to the user.
+    """
+    found = []
+    for name in [] if model.basis.compressed else model.weights():
+        member = model.members[name]
+        if isinstance(member, ExactGP):
+            component = component_of(name)
+            sentences = _Findings(member, model.transforms.inputs, columns).sentences()
+            label = f"For {component_label(model, component, columns)!r}: " if model.basis.own > 1 else ""
+            found += [label + sentence for sentence in sentences]
+    return found
+
+
+class _Findings:
+    """Describes the kernel of one exact GP in the user's names and units."""
+
+    def __init__(self, member: ExactGP, transform: InputTransform, columns: Columns) -> None:
+        self.kernel = member.kernel
+        self.transform = transform
+        self.columns = columns
+        self.local = self.kernel.local(member.x[:MEASURED_POINTS])
+        numeric = self.kernel.embedding.numeric
+        self.gain = member.scaling.x_gain[numeric]
+        # For each embedded input that is one of the user's numbers as it stands, its column in the table.
+        self.plain = {
+            i: column
+            for i, column in enumerate(numeric)
+            if column in transform.monotone and column not in transform.logged and self.gain[i] > 0
+        }
+
+    def sentences(self) -> list[str]:
+        """Return a sentence for each part. A single smooth term along the axes is nothing to remark on."""
+        sizes = {term: self._size(i) for i, term in enumerate(self.kernel.terms)}
+        visible = sorted(
+            (term for term in sizes if sizes[term] >= LEAST_SHARE), key=lambda term: -sizes[term]
+        )
+        found = []
+        for term in visible:
+            size = f"Its size is {sizes[term]:.0%} of the target's spread."
+            if isinstance(term, PeriodicTerm):
+                found += [f"{sentence} {size}" for sentence in self._cycle(term)]
+            elif len(visible) > 1 or term.shape.kernel == "matern12":
+                found.append(f"{self._variation(term)} {size}")
+            if isinstance(term, RotatedTerm):
+                found += self._rotation(term)
+        if self.kernel.grouped:
+            size = f"{float(self.kernel.offset_variance().sqrt()):.0%} of the target's spread"
+            found.append(
+                f"Each group has an offset of its own, of about {size}. It counts as noise. The scores of "
+                "left-out rows do not include it."
+            )
+        if self.kernel.cosines:
+            found.append("The surface changes more quickly, or more strongly, in some places than in others.")
+        return list(dict.fromkeys(found))
+
+    def _size(self, index: int) -> float:
+        """Return the standard deviation that a term has about its own mean over the points, at most 1."""
+        z = self.local.scaled[index]
+        amplitude = self.local.amplitude[index]
+        correlation = self.kernel.terms[index].correlation(squared_distances(z, z))
+        variance = amplitude.square().mean() - amplitude @ correlation @ amplitude / len(z) ** 2
+        return float(variance.clamp(0, 1).sqrt())
+
+    def _names(self, embedded: list[int]) -> list[str]:
+        """Return the quoted names of the table's inputs from which these embedded inputs are made."""
+        embedding = self.kernel.embedding
+        features = list(embedding.numeric)
+        for feature, table in zip(embedding.categorical, embedding.tables, strict=True):
+            features += [feature] * table.shape[1]
+        sources = [*self.transform.sources, *([i] for i in self.transform.flagged)]
+        columns = sorted({column for i in embedded for column in sources[features[i]]})
+        return [repr(self.columns.inputs[column]) for column in columns]
+
+    def _variation(self, term: Term) -> str:
+        rates = term.rates()
+        alone = ""
+        if term.shape.inputs and len(self._names(term.shape.inputs)) < len(self.columns.inputs):
+            alone = f" with {joined(self._names(term.shape.inputs))} alone"
+        if term.shape.kernel != "matern12" and rates.max() < 1:
+            return f"There is a slow trend{alone}."
+        fastest = sorted((i for i in self.plain if rates[i] > 1 / LONGEST), key=lambda i: -rates[i])
+        lengths = [
+            length_along(self.columns, self.plain[i], float(1 / (rates[i] * self.gain[i])))
+            for i in sorted(fastest[:MOST_NAMED])
+        ]
+        over = f", over about {joined(lengths)}" if lengths else ""
+        kind = "rough" if term.shape.kernel == "matern12" else "smooth"
+        return f"There is {kind} variation{alone}{over}."
+
+    def _cycle(self, term: PeriodicTerm) -> list[str]:
+        """Describe a periodic term, unless it only refines a cycle that the inputs already have."""
+        if term.column not in self.plain:
+            return []
+        column = self.plain[term.column]
+        period = term.period / float(self.gain[term.column])
+        if any(is_same_cycle(cycle, column, period) for cycle in self.transform.cycles):
+            return []
+        drift = ""
+        if term.lasting_periods * term.period < STEADY:
+            drift = f", whose shape changes over about {number(term.lasting_periods)} periods"
+        return [f"There is a cycle of {length_along(self.columns, column, period, digits=3)}{drift}."]
+
+    def _rotation(self, term: RotatedTerm) -> list[str]:
+        """Describe the axes of a rotated term, taking its inputs to be in one unit."""
+        turned = term.shape.rotated
+        if term.shear.abs().max() < LEAST_SHEAR or not set(turned) <= set(self.plain):
+            return []
+        # Each row is where a step of one of the user's units goes in the term's coordinates.
+        steps = torch.eye(len(term.used), dtype=torch.float64)[turned] * self.gain[turned, None]
+        directions, rates, _ = torch.linalg.svd(term.coordinates(steps, steps), full_matrices=False)
+        names = self._names(turned)
+        if len(turned) == 2:
+            along_first, along_second = directions[:, 1].tolist()
+            degrees = round(math.degrees(math.atan2(along_second, along_first))) % 180
+            return [
+                f"The surface is {number(float(rates[0] / rates[1]))} times smoother along {degrees}° than "
+                f"across it, counting from {names[0]} toward {names[1]}."
+            ]
+        fastest = directions[:, 0] / directions[directions[:, 0].abs().argmax(), 0]
+        vector = ", ".join(number(value) for value in fastest.tolist())
+        return [f"The surface's axes are turned. It changes fastest along ({vector}) in {joined(names)}."]

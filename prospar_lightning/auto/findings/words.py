@@ -1,0 +1,33 @@
+"""Writing numbers, lengths and lists as a person would."""
+
+import math
+
+from prospar_lightning.io.columns import Columns
+from prospar_lightning.io.meanings import CALENDAR, DAY
+
+# The units of a length along a date, in seconds, from the longest to the shortest.
+DURATIONS = {"years": CALENDAR["year"], "days": DAY, "hours": 3600, "minutes": 60, "seconds": 1}
+
+
+def number(value: float, digits: int = 2) -> str:
+    """Write a number with so many significant digits, and with an exponent only if it is extreme."""
+    if not 1e-4 <= abs(value) < 1e7:
+        return f"{value:.{digits}g}"
+    rounded = float(f"{value:.{digits}g}")
+    decimals = digits - 1 - math.floor(math.log10(abs(rounded)))
+    return f"{rounded:,.{max(0, decimals)}f}"
+
+
+def length_along(columns: Columns, column: int, length: float, digits: int = 2) -> str:
+    """Write a length along one input, such as "3.70 days in 'time'". Only a date's unit is known."""
+    name = columns.inputs[column]
+    if name not in columns.dates:
+        return f"{number(length, digits)} in {name!r}"
+    unit = next((unit for unit, seconds in DURATIONS.items() if length >= 1.5 * seconds), "seconds")
+    return f"{number(length / DURATIONS[unit], digits)} {unit} in {name!r}"
+
+
+def joined(items: list[str]) -> str:
+    """Join items as in "a, b and c"."""
+    *others, last = items
+    return f"{', '.join(others)} and {last}" if others else last

@@ -1,0 +1,103 @@
+"""Choosing the cycles of a table's inputs, whose sines and cosines all members then get as features."""
+
+import math
+from dataclasses import replace
+
+import torch
+
+from prospar_lightning.auto.transforms.inputs import Cycle
+from prospar_lightning.auto.transforms.pilots import Pilots
+from prospar_lightning.auto.transforms.table import Transforms
+from prospar_lightning.data.datasets import Dataset
+from prospar_lightning.gp.exact import moves
+from prospar_lightning.gp.exact.hyperparameters import best, fit_hyperparameters
+from prospar_lightning.gp.exact.materns import PILOT_TOLERANCE, materns
+from prospar_lightning.gp.exact.residuals import FEWEST_CYCLES, Residuals
+from prospar_lightning.gp.exact.search import STRONG_EVIDENCE, greedy_search
+from prospar_lightning.gp.exact.terms import PeriodicTerm
+from prospar_lightning.io.meanings import DAY
+
+# Cycles are sought in this many rows from all over the table. The shortest period that is tried follows from
+# the spacing of this many.
+SEARCHED_POINTS = 800
+SPACING_ROWS = 200_000
+# A number that is declared periodic may also have a trend if its values span more than this many periods.
+TURNS_FOR_TREND = 1.5
+
+
+def declared_cycles(data: Dataset) -> list[Cycle]:
+    """Return the cycles that `--data.periodic` gives to inputs. Only those of dates have a trend as yet."""
+    columns = data.columns
+    cycles = []
+    for name, periods in columns.periods.items():
+        if name in columns.inputs:
+            column = columns.inputs.index(name)
+            # A time of day has no date, and so no trend.
+            is_time_of_day = 0 <= data.minimum[column] <= data.maximum[column] < DAY
+            dated = name in columns.dates and not is_time_of_day
+            cycles += [Cycle(column, period, dated) for period in (periods if dated else periods[:1])]
+    return cycles
+
+
+def with_trends(data: Dataset, pilots: Pilots, transforms: Transforms) -> Transforms:
+    """Keep a periodic number as an input too if the evidence for that is strong, as for a time in hours."""
+    for i, cycle in enumerate(transforms.inputs.cycles):
+        extent = data.maximum[cycle.column] - data.minimum[cycle.column]
+        if not cycle.trend and extent > TURNS_FOR_TREND * cycle.period:
+            cycles = list(transforms.inputs.cycles)
+            cycles[i] = cycle._replace(trend=True)
+            with_trend = _with_cycles(data, transforms, cycles)
+            if pilots.cost(with_trend) + STRONG_EVIDENCE < pilots.cost(transforms):
+                transforms = with_trend
+    return transforms
+
+
+def with_found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms) -> Transforms:
+    """Add the cycles that an exact GP finds in a sample of the rows, for each pilot's target in turn."""
+    for target in pilots.targets:
+        found = _found_cycles(data, pilots, transforms, target)
+        if found:
+            transforms = _with_cycles(data, transforms, [*transforms.inputs.cycles, *found])
+    return transforms
+
+
+def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target: int) -> list[Cycle]:
+    """Return the cycles of one target that keep their shape for several periods."""
+    inputs = transforms.inputs
+    table = pilots.rows(transforms, target, SEARCHED_POINTS)
+    blocks = [table.points]
+    every_x = table.scaling.inputs(inputs(torch.tensor(data.inputs_of(data.sample[:SPACING_ROWS]))))
+    # Only an input that is its own feature can get a cycle. The others are made to look constant.
+    allowed = [i for i in inputs.monotone if i not in inputs.logged]
+    every_x[:, [i for i in range(every_x.shape[1]) if i not in allowed]] = 0
+
+    # Most tables have no cycle, so the periodogram is first taken with a kernel that is fitted to fewer rows.
+    few = table.points.pick(slice(SEARCHED_POINTS // 4))
+    kernel = best(materns(few, table.points.x, inputs.categories, pilots.time(), PILOT_TOLERANCE)).kernel
+    peaks = Residuals(kernel, blocks, every_x).peaks()
+    if not peaks or peaks[0].surprise < STRONG_EVIDENCE:
+        return []
+    first = fit_hyperparameters(kernel, blocks, pilots.time(), PILOT_TOLERANCE)
+    path = greedy_search(first, blocks, every_x, [moves.with_cycle], pilots.time())
+    cycles: list[Cycle] = []
+    for term in path[-1].kernel.terms:
+        if isinstance(term, PeriodicTerm) and term.lasting_periods >= FEWEST_CYCLES:
+            column = kernel.embedding.numeric[term.column]
+            period = term.period / float(table.scaling.x_gain[column])
+            repeats = data.maximum[column] - data.minimum[column] >= FEWEST_CYCLES * period
+            known = [*inputs.cycles, *cycles]
+            if repeats and not any(is_same_cycle(cycle, column, period) for cycle in known):
+                cycles.append(Cycle(column, period, trend=True))
+    return cycles
+
+
+def is_same_cycle(cycle: Cycle, column: int, period: float) -> bool:
+    """Return whether a cycle lies along this input, and has this period to within a few percent."""
+    return cycle.column == column and math.isclose(cycle.period, period, rel_tol=0.03)
+
+
+def _with_cycles(data: Dataset, transforms: Transforms, cycles: list[Cycle]) -> Transforms:
+    inputs = replace(transforms.inputs, cycles=cycles)
+    if inputs.fills:
+        inputs = inputs.with_fills(torch.tensor(data.inputs_of(data.sample)))
+    return replace(transforms, inputs=inputs)

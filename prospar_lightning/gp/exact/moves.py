@@ -1,0 +1,281 @@
+"""The changes of structure that the search in `search.py` may make to an exact GP's kernel.
+
+Each move takes the `Residuals` of the best kernel so far, and yields kernels to start a fit from. It yields
+none if a cheap test of those residuals rules it out. A move that adds no term needs no test of its own, since
+a fit is given up before its first step if that promises too little.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from prospar_lightning.gp.exact.kernel import SWITCHED_OFF, ExactKernel
+from prospar_lightning.gp.exact.likelihood import Likelihood
+from prospar_lightning.gp.exact.residuals import Residuals
+from prospar_lightning.gp.exact.terms import PeriodicTerm, Term, TermShape
+from prospar_lightning.gp.stepped_inputs import constant_within
+from prospar_lightning.gp.tensors import squared_distances
+
+# A move is fitted only if its test predicts at least this gain in log likelihood. The tests fall short of
+# what a fit then gains, so this is less than a move must gain in the end.
+LEAST_GAIN = 1.0
+MOST_TERMS = 4
+# Rotations and terms in some of the inputs are tried with up to this many inputs, since their number grows.
+MOST_ROTATED = 5
+MOST_FOR_SUBSETS = 12
+# The built-in kernels, from the roughest to the smoothest.
+SMOOTHNESS = ["matern12", "matern32", "matern52", "rbf"]
+# A further term starts from one of these length-scales, each times √d for a term in d inputs.
+LENGTHSCALES = (1.0, 0.2, 0.04)
+# A term that is made one step smoother starts with log length-scales that are shorter by this much.
+SCALE_STEP = 0.3
+# A cycle is tried only if its wave gains this much more log likelihood than chance would.
+LEAST_SURPRISE = 2.0
+# The strongest wave in the residuals may be an overtone, so these multiples of its period are tried.
+OVERTONES = (1, 2, 3)
+# A cycle's shape starts out as lasting for this many periods, or for this many standard deviations of its
+# input.
+DRIFTING_PERIODS = 4.0
+STEADY_LENGTHSCALE = 10.0
+# A term with less than this share of the noise's variance may have become needless.
+NEEDLESS_SHARE = 0.1
+# Limits on the number of cosine basis functions of a non-stationary kernel, which the inputs share out among
+# them. With more, the kernel would overfit a small table.
+MOST_COSINES = 24
+POINTS_PER_COSINE = 8
+
+
+def with_offsets(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Give each group of points an offset of its own.
+
+    If some inputs tell a point's group, as a station's coordinates do, then the offset can be predicted at
+    that station. It is then a term in those inputs, which starts out too short to reach another station.
+    """
+    kernel = residuals.kernel
+    if kernel.grouped or not any(block.group.any() for block in residuals.blocks):
+        return
+    x = torch.cat([block.local.x for block in residuals.likelihoods])
+    group = torch.cat([block.group for block in residuals.blocks])
+    site_inputs = constant_within(group.numpy(), x.numpy())
+    if not site_inputs:
+        score = residuals.score(lambda block: (block.points.group[:, None] == block.points.group).double())
+        if score.gain > LEAST_GAIN:
+            kernel = kernel.changed(grouped=True)
+            kernel.log_offset.fill_(math.log(score.variance))
+            yield kernel
+    elif all(shape.inputs != site_inputs for shape in kernel.shapes):
+        term = Term(TermShape("matern12", site_inputs), kernel.embedding.width)
+        term.log_lengthscale.fill_(math.log(LENGTHSCALES[-1]))
+        term.tied = True
+        yield from _with_most_promising(residuals, [term])
+
+
+def with_rotation(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Let the axes of one term turn."""
+    kernel = residuals.kernel
+    for i, term in enumerate(kernel.terms):
+        inputs = [column for column in _continuous_inputs(kernel) if term.used[column]]
+        if type(term) is Term and not term.tied and 2 <= len(inputs) <= MOST_ROTATED:
+            yield _replacing(kernel, i, term.reshaped(term.shape._replace(rotated=inputs)))
+
+
+def with_other_smoothness(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Make one term a step rougher or smoother."""
+    kernel = residuals.kernel
+    options = []
+    for i, term in enumerate(kernel.terms):
+        rank = SMOOTHNESS.index(term.shape.kernel)
+        for name in SMOOTHNESS[max(0, rank - 1) : rank] + SMOOTHNESS[rank + 1 : rank + 2]:
+            other = with_smoothness(term, name)
+            options.append((residuals.score(partial(_change_of_covariance, i, other)).gain, i, other))
+    for gain, i, other in sorted(options, key=lambda option: -option[0]):
+        if gain > LEAST_GAIN:
+            yield _replacing(kernel, i, other)
+
+
+def with_smoothness(term: Term, name: str) -> Term:
+    """Return a term with the kernel of this name, whose hyperparameters make it resemble the given one.
+
+    A rough kernel imitates a smooth surface with long length-scales and a large variance. A smoother one
+    needs neither, so both are reduced.
+    """
+    other = term.reshaped(term.shape._replace(kernel=name))
+    if SMOOTHNESS.index(name) > SMOOTHNESS.index(term.shape.kernel):
+        excess = term.log_variance.relu()
+        other.log_lengthscale.sub_(excess / 4 + SCALE_STEP)
+        other.log_variance.sub_(excess)
+    elif name != term.shape.kernel:
+        other.log_lengthscale.add_(SCALE_STEP)
+    return other
+
+
+def with_further_term(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Add the term that promises most: a cycle, a term in only some of the inputs, or another scale."""
+    yield from _with_most_promising(residuals, [*_cycles(residuals), *_plain_terms(residuals.kernel)])
+
+
+def with_cycle(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Add the periodic term that promises most."""
+    yield from _with_most_promising(residuals, list(_cycles(residuals)))
+
+
+def _cycles(residuals: Residuals) -> Iterator[Term]:
+    """Yield periodic terms at the period of the residuals' most surprising wave, and at multiples of it."""
+    peaks = residuals.peaks()
+    if not peaks or peaks[0].surprise < LEAST_SURPRISE:
+        return
+    _, column, frequency = peaks[0]
+    kernel = residuals.kernel
+    for multiple in OVERTONES:
+        period = multiple * 2 * math.pi / frequency
+        for lengthscale in (DRIFTING_PERIODS * period, STEADY_LENGTHSCALE):
+            term = PeriodicTerm(TermShape("rbf", cycle=column), kernel.embedding.width)
+            term.log_frequency.fill_(math.log(frequency / multiple))
+            term.log_lengthscale.copy_(kernel.terms[0].log_lengthscale.clamp(min=1))
+            term.log_lengthscale[column] = math.log(lengthscale)
+            yield term
+
+
+def _plain_terms(kernel: ExactKernel) -> Iterator[Term]:
+    """Yield terms in all inputs, in each one alone and in all but each one, at several scales."""
+    inputs = kernel.embedding.in_use().nonzero()[:, 0].tolist()
+    subsets: list[list[int] | None] = [None]
+    if 2 <= len(inputs) <= MOST_FOR_SUBSETS:
+        subsets += [[column] for column in _continuous_inputs(kernel)]
+    if 3 <= len(inputs) <= MOST_ROTATED:
+        subsets += [[i for i in inputs if i != left_out] for left_out in inputs]
+    for subset in subsets:
+        for lengthscale in LENGTHSCALES:
+            term = Term(TermShape("matern32", subset), kernel.embedding.width)
+            term.log_lengthscale.fill_(math.log(lengthscale * math.sqrt(len(subset or inputs))))
+            term.tied = True
+            yield term
+
+
+def with_slow_trend(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Split the first term into a finer one and a smooth, slow one, which replaces the linear trend.
+
+    No test of the residuals can rule this out, because a rough term with long length-scales imitates the two.
+    The finer term starts as rough at short distances as the whole was, and the slow one at least as steep as
+    the linear trend.
+    """
+    kernel = residuals.kernel
+    first, *others = kernel.terms
+    has_second_scale = any(term.shape.inputs is None and term.shape.cycle is None for term in others)
+    if has_second_scale or len(kernel.terms) >= MOST_TERMS:
+        return
+    # This is the log of the shortest length-scale, over the typical distance between two points.
+    shortest = -math.log(first.rates().max() * math.sqrt(kernel.embedding.in_use().sum()))
+    fine = first.reshaped(first.shape)
+    if first.correlation.order:
+        shrink = max(2 * SCALE_STEP, shortest - math.log(LENGTHSCALES[1]))
+        fine.log_lengthscale.sub_(shrink)
+        fine.log_variance.sub_(shrink * first.correlation.order)
+    slow = first.reshaped(first.shape._replace(kernel="rbf", cycle=None))
+    slow.tied = True
+    slow.log_lengthscale.add_(max(SCALE_STEP, -shortest))
+    as_steep = kernel.log_trend + 2 * slow.log_lengthscale.min()
+    slow.log_variance.copy_(torch.maximum(first.log_variance.clamp(max=0), as_steep))
+    split = kernel.changed([fine, slow, *others])
+    split.log_trend.fill_(SWITCHED_OFF)
+    yield split
+
+
+def in_smooth_and_rough(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Split a kernel's only term into two, which can then come to follow different inputs."""
+    kernel = residuals.kernel
+    if len(kernel.terms) == 1 and kernel.shapes[0].kernel != "matern12":
+        yield smooth_and_rough(kernel)
+
+
+def smooth_and_rough(kernel: ExactKernel) -> ExactKernel:
+    """Return a copy in which the first term is split into a squared exponential and a smaller rough term."""
+    first, *others = kernel.terms
+    smooth = with_smoothness(first, "rbf")
+    rough = smooth.reshaped(smooth.shape._replace(kernel="matern32"))
+    rough.log_lengthscale.add_(2 * SCALE_STEP)
+    rough.log_variance.sub_(2)
+    split = kernel.changed([smooth, rough, *others])
+    if split.log_noise > SWITCHED_OFF:
+        split.log_noise.clamp_(min=-14)
+    return split
+
+
+def with_free_lengthscales(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Let the length-scales of a tied term change separately."""
+    kernel = residuals.kernel
+    for i, term in enumerate(kernel.terms):
+        if term.tied and (term.used * kernel.embedding.in_use()).sum() > 1:
+            freed = kernel.changed()
+            freed.terms[i].tied = False
+            yield freed
+
+
+def without_trend(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Switch the linear trend off, so that a slope that arose by chance is not extrapolated."""
+    if residuals.kernel.has_trend:
+        kernel = residuals.kernel.changed()
+        kernel.log_trend.fill_(SWITCHED_OFF)
+        yield kernel
+
+
+def without_cycle(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Make a periodic term a plain one, if its shape changes before it has repeated."""
+    kernel = residuals.kernel
+    for i, term in enumerate(kernel.terms):
+        if isinstance(term, PeriodicTerm) and term.lasting_periods < 1:
+            yield _replacing(kernel, i, term.reshaped(term.shape._replace(cycle=None)))
+
+
+def without_needless_term(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Remove a term whose work the later ones have taken over."""
+    kernel = residuals.kernel
+    for term in kernel.terms:
+        others = [other for other in kernel.terms if other is not term]
+        if others and term.log_variance < kernel.log_noise + math.log(NEEDLESS_SHARE):
+            yield kernel.changed(others)
+
+
+def non_stationary(kernel: ExactKernel, points: int) -> ExactKernel:
+    """Return a copy whose inputs are warped, and whose amplitude and noise vary, for a table of this size."""
+    total_cosines = min(MOST_COSINES, points // POINTS_PER_COSINE)
+    return kernel.changed(cosines=max(2, total_cosines // kernel.embedding.width))
+
+
+def _continuous_inputs(kernel: ExactKernel) -> list[int]:
+    """Return the positions, among the embedded inputs, of the numeric ones that have over two values."""
+    low, high = kernel.span
+    return [i for i in range(len(kernel.embedding.numeric)) if low[i] < high[i] and not kernel.switch[i]]
+
+
+def _replacing(kernel: ExactKernel, index: int, term: Term) -> ExactKernel:
+    return kernel.changed([term if i == index else own for i, own in enumerate(kernel.terms)])
+
+
+def _covariance(term: Term, block: Likelihood) -> Tensor:
+    """Return the covariance (n, n) that a term of variance 1 would add among a block's points."""
+    z = term.coordinates(block.local.x, block.local.warped)
+    return term.correlation(squared_distances(z, z).fill_diagonal_(0))
+
+
+def _change_of_covariance(index: int, other: Term, block: Likelihood) -> Tensor:
+    """Return how the covariance (n, n) among a block's points changes if a term is replaced by `other`."""
+    present, _ = block.correlations[index]
+    ratio = torch.exp(other.log_variance - block.kernel.terms[index].log_variance)
+    amplitude = block.local.amplitude[index]
+    return (ratio * _covariance(other, block) - present) * amplitude[:, None] * amplitude
+
+
+def _with_most_promising(residuals: Residuals, terms: list[Term]) -> Iterator[ExactKernel]:
+    """Yield the kernel plus the one of these terms that has the best score, if that is good enough."""
+    kernel = residuals.kernel
+    if len(kernel.terms) >= MOST_TERMS or not terms:
+        return
+    scores = {term: residuals.score(partial(_covariance, term)) for term in terms}
+    term = max(scores, key=lambda term: scores[term].gain)
+    if scores[term].gain > LEAST_GAIN:
+        term.log_variance.fill_(math.log(scores[term].variance))
+        yield kernel.changed([*kernel.terms, term])

@@ -1,0 +1,199 @@
+"""The terms whose sum is the exact GP's covariance.
+
+Every term is σ² ρ(‖z − z′‖²), where ρ is one of the built-in kernels. The classes differ in how they turn the
+inputs into the coordinates z. They are not part of the public interface: `search.py` chooses them.
+
+In the shapes below, n is the number of points, d the number of embedded inputs, and q the number of a term's
+coordinates.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from prospar_lightning.gp.kernels import BUILT_IN
+from prospar_lightning.gp.scaling import Float64Module
+
+# The precisions of the zero-mean normal priors on the hyperparameters.
+LENGTHSCALE_PRECISION = 0.1  # of the log length-scales about their mean
+SCALE_PRECISION = 0.03  # of the other logarithms
+SHEAR_PRECISION = 1.0  # of the entries that turn a term's axes
+WIDTH_PRECISION = 0.5  # of the log width of a cycle's features
+
+# Takes coordinates u (n, c), and their derivatives (n, c, p) by p parameters θ. Returns what each
+# coordinate contributes to (∂K / ∂θ) α, (n, c, p). See `Likelihood.information`.
+Differentiate = Callable[[Tensor, Tensor], Tensor]
+
+
+def frozen_zeros(*shape: int) -> nn.Parameter:
+    """Return a parameter of zeros in float64. It has a gradient only while it is being fitted."""
+    return nn.Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)
+
+
+class TermShape(NamedTuple):
+    """The structure of a term, without its hyperparameters. A checkpoint stores it as plain values."""
+
+    kernel: str  # the name of a built-in kernel
+    inputs: list[int] | None = None  # the embedded inputs that it depends on, or None for all
+    rotated: list[int] = []  # the inputs among which its axes may turn
+    cycle: int | None = None  # the input along which it repeats
+
+    def build(self, width: int) -> "Term":
+        """Return a term of this shape for `width` embedded inputs, with all its parameters at zero."""
+        if not {*(self.inputs or []), *self.rotated, self.cycle or 0} <= set(range(width)):
+            raise ValueError(f"{self} names an input that is not among the kernel's {width}.")
+        if self.cycle is not None:
+            return PeriodicTerm(self, width)
+        return RotatedTerm(self, width) if self.rotated else Term(self, width)
+
+
+class Term(Float64Module):
+    """A term with a length-scale ℓ for each of its inputs, so that z = x / ℓ.
+
+    Attributes:
+        tied: Whether a fit must change all its length-scales by the same factor. That saves parameters.
+    """
+
+    used: Tensor  # (d,), 1 for each input that it depends on, and otherwise 0
+
+    def __init__(self, shape: TermShape, width: int) -> None:
+        super().__init__()
+        self.shape = shape
+        self.tied = False
+        self.correlation = BUILT_IN[shape.kernel]()
+        self.log_variance = frozen_zeros()
+        self.log_lengthscale = frozen_zeros(width)
+        used = [shape.inputs is None or i in shape.inputs for i in range(width)]
+        self.register_buffer("used", torch.tensor(used, dtype=torch.float64), persistent=False)
+
+    def reshaped(self, shape: TermShape) -> "Term":
+        """Return a new term of another shape, with this one's values of the parameters that both have."""
+        term = shape.build(len(self.used))
+        term.tied = self.tied
+        own = dict(self.named_parameters())
+        for name, parameter in term.named_parameters():
+            if name in own:
+                parameter.copy_(own[name])
+        return term
+
+    def rates(self) -> Tensor:
+        """Return 1 / ℓ for each input, (d,). It is 0 for an input that the term does not depend on."""
+        return self.used * (-self.log_lengthscale).exp()
+
+    def coordinates(self, x: Tensor, warped: Tensor) -> Tensor:
+        """Return z (n, q), given the embedded inputs x (n, d) and the same after their warps."""
+        return warped * self.rates()
+
+    def pulled_back(self, z: Tensor) -> Tensor:
+        """Return z Jᵀ, (n, d), where J (d, q) is the derivative of z by the warped inputs."""
+        return z * self.rates()
+
+    def further_derivatives(
+        self, x: Tensor, warped: Tensor, z: Tensor, differentiate: Differentiate
+    ) -> dict[str, Tensor]:
+        """Return (∂K / ∂θ) α, (n, p), for each of its parameters besides the variance and length-scales."""
+        return {}
+
+    def prior_precision(self) -> dict[str, Tensor]:
+        """Return the precision matrix of the prior on each flattened parameter, by name."""
+        # This matrix projects the log length-scales onto their mean, which has a weaker prior than the rest.
+        count = self.used.sum()
+        mean = self.used[:, None] * self.used / count
+        lengthscales = LENGTHSCALE_PRECISION * (self.used.diag() - mean) + SCALE_PRECISION / count * mean
+        return {"log_variance": mean.new_full((1, 1), SCALE_PRECISION), "log_lengthscale": lengthscales}
+
+
+class RotatedTerm(Term):
+    """A term whose axes may point in any direction, which geostatistics calls geometric anisotropy.
+
+    Its coordinates are z = (x / ℓ) (I + S). S is symmetric, with zeros on its diagonal, so the order of the
+    inputs does not matter. `shear` holds one entry of S for each pair of the inputs that may turn.
+    """
+
+    generators: Tensor  # (pairs, d, d), the derivative of S by each entry of `shear`
+
+    def __init__(self, shape: TermShape, width: int) -> None:
+        super().__init__(shape, width)
+        pairs = list(itertools.combinations(shape.rotated, 2))
+        upper = torch.zeros(len(pairs), width, width, dtype=torch.float64)
+        for pair, (row, column) in enumerate(pairs):
+            upper[pair, row, column] = 1
+        self.register_buffer("generators", upper + upper.mT, persistent=False)
+        self.shear = frozen_zeros(len(pairs))
+
+    def _sheared(self, rows: Tensor) -> Tensor:
+        """Return rows (n, d) times I + S."""
+        return rows + rows @ (self.shear[:, None, None] * self.generators).sum(0)
+
+    def coordinates(self, x: Tensor, warped: Tensor) -> Tensor:
+        return self._sheared(warped * self.rates())
+
+    def pulled_back(self, z: Tensor) -> Tensor:
+        return self._sheared(z) * self.rates()
+
+    def further_derivatives(
+        self, x: Tensor, warped: Tensor, z: Tensor, differentiate: Differentiate
+    ) -> dict[str, Tensor]:
+        # Entry (c, e) of S moves coordinate c by scaled input e.
+        turned = self.shape.rotated
+        scaled = (warped * self.rates())[:, None, turned].expand(-1, len(turned), -1)
+        by_entry = differentiate(z[:, turned], scaled)
+        return {"shear": by_entry.flatten(1) @ self.generators[:, turned][:, :, turned].flatten(1).T}
+
+    def prior_precision(self) -> dict[str, Tensor]:
+        return super().prior_precision() | {"shear": SHEAR_PRECISION * torch.ones_like(self.shear).diag()}
+
+
+class PeriodicTerm(Term):
+    """A term that repeats along one input t, in a shape that may drift.
+
+    Its coordinates are x / ℓ, followed by cos(ω t) / w and sin(ω t) / w. The width w says how smooth the
+    cycle's shape is. The length-scales say how quickly that shape changes, so long ones make it periodic. See
+    Rasmussen and Williams (2006), equation 5.16.
+    """
+
+    def __init__(self, shape: TermShape, width: int) -> None:
+        super().__init__(shape, width)
+        assert shape.cycle is not None
+        self.column = shape.cycle
+        self.log_frequency = frozen_zeros()  # log ω
+        self.log_width = frozen_zeros()
+
+    @property
+    def period(self) -> float:
+        """The period, in standard deviations of its input."""
+        return 2 * math.pi / float(self.log_frequency.exp())
+
+    @property
+    def lasting_periods(self) -> float:
+        """The number of periods over which the cycle's shape changes."""
+        return float(self.log_lengthscale[self.column].exp()) / self.period
+
+    def _angles(self, x: Tensor) -> Tensor:
+        return x[:, self.column, None] * self.log_frequency.exp()
+
+    def coordinates(self, x: Tensor, warped: Tensor) -> Tensor:
+        angles = self._angles(x)
+        circle = torch.cat([angles.cos(), angles.sin()], dim=1) * (-self.log_width).exp()
+        return torch.cat([warped * self.rates(), circle], dim=1)
+
+    def pulled_back(self, z: Tensor) -> Tensor:
+        return z[:, :-2] * self.rates()
+
+    def further_derivatives(
+        self, x: Tensor, warped: Tensor, z: Tensor, differentiate: Differentiate
+    ) -> dict[str, Tensor]:
+        circle = z[:, -2:]
+        tangent = torch.stack([-circle[:, 1], circle[:, 0]], dim=1)
+        moves = torch.stack([tangent * self._angles(x), -circle], dim=2)
+        by_frequency, by_width = differentiate(circle, moves).sum(1).split(1, dim=1)
+        return {"log_frequency": by_frequency, "log_width": by_width}
+
+    def prior_precision(self) -> dict[str, Tensor]:
+        one = self.used.new_ones(1, 1)
+        own = {"log_frequency": SCALE_PRECISION * one, "log_width": WIDTH_PRECISION * one}
+        return super().prior_precision() | own
