@@ -16,7 +16,7 @@ from prospar_lightning.auto.members.experts import recipes as experts
 from prospar_lightning.auto.members.experts.member import ExpertsMember
 from prospar_lightning.auto.members.member import Task
 from prospar_lightning.auto.members.nearest import member as nearest
-from prospar_lightning.gp.exact import search
+from prospar_lightning.gp.exact import hyperparameters, search
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
 from prospar_lightning.surrogate.export import TESTED_TORCH
 
