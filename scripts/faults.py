@@ -93,7 +93,10 @@ FAULTS = {
         "auto/test_weights.py",
     ),
     "no charge for a kernel's parameters": Fault(
-        "gp/exact/search.py", "cost = value + float(", "cost = value + 0 * float(", "gp/exact/test_search.py"
+        "gp/exact/hyperparameters.py",
+        "cost = at.value + occam_factor",
+        "cost = at.value + 0 * occam_factor",
+        "gp/exact/test_search.py",
     ),
     "held-out rows trained on": Fault(
         "data/holdout.py", "rows.only(np.flatnonzero(~chosen))", "rows", "data/test_holdout.py"

@@ -13,7 +13,7 @@ from prospar_lightning.auto.calibration.scores import (
     target_scores,
 )
 from prospar_lightning.auto.fidelities import borrow_from_richer_targets
-from prospar_lightning.auto.findings.kernel import kernels_in_words
+from prospar_lightning.auto.findings.members import members_in_words
 from prospar_lightning.auto.fit import Fit
 from prospar_lightning.auto.holdout.rows import count_held_groups, split_rows
 from prospar_lightning.auto.ranges import suggest_range
@@ -146,7 +146,7 @@ def complete(fit: Fit) -> None:
         )
         budget = Budget(fit.run.budget.seconds_left() + fit.run.reserved_seconds / 2)
         borrow_from_richer_targets(fit.stored, rows, budget, fit.on_first_rank)
-    for sentence in kernels_in_words(model, fit.data.columns):
+    for sentence in members_in_words(model, fit.data.columns):
         log.info(sentence)
     suggest_range(model, fit.data)
     fit.schedule.finished = True

@@ -126,6 +126,7 @@ class ProSparModule(internals.QuickHooks):
             The mean and the variance in float64, each (n,), or (n, t) for t targets.
 
         Examples:
+            >>> import torch
             >>> mean, variance = trainer.lightning_module(torch.tensor([[5200.0, 0.1]]))
         """
         prediction = self.stored.model.frozen_posterior().predict(x.double())

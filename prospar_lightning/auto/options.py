@@ -65,10 +65,10 @@ class ModelOptions(CommonOptions):
         calibrate: Fit the error bars to held-out rows.
         screen_rows: Name rows that disagree with all around them, and give them no weight.
         log_inputs: Put an input that spans decades on a log scale, if that fits better.
-        cycle_inputs: Look for cycles in a large table, and add their sines and cosines as inputs.
-        transform_target: Model a positive target's logarithm if that fits much better, and keep a target that
-            is often zero and never negative from being predicted as negative.
-        keep_best: Undo a round of training that raised the error on the held-out rows.
+        cycle_inputs: Add a large table's cycles as inputs.
+        transform_target: Take the logarithm of a positive target if that fits much better, and bound one that
+            is often 0.
+        keep_best: Undo a round that raised the held-out error.
         fused: Use the compiled kernels on a CPU.
     """
 

@@ -16,7 +16,7 @@ from prospar_lightning.auto.blend.one_row import OneRow
 from prospar_lightning.auto.blend.outputs import ModelPosterior
 from prospar_lightning.auto.caveats import caveat
 from prospar_lightning.auto.description import Description
-from prospar_lightning.auto.findings.kernel import kernels_in_words
+from prospar_lightning.auto.findings.members import members_in_words
 from prospar_lightning.auto.findings.transforms import transforms_in_words
 from prospar_lightning.auto.stored import Stored, restore
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
@@ -105,7 +105,7 @@ class Surrogate:
         """What the fit has found in the table, such as cycles and rotations, in plain sentences."""
         about = self.description
         of_transforms = transforms_in_words(about.transforms, about.columns)
-        return of_transforms + kernels_in_words(self.stored.model, about.columns)
+        return of_transforms + members_in_words(self.stored.model, about.columns)
 
     def predict(
         self,

@@ -253,7 +253,7 @@ def test_draws_have_the_shape_of_the_intervals():
         ),
         ({}, "--data.weight=y --data.target=y", "another role"),
         ({}, "--data.periodic=a=0", "heading=360"),
-        ({}, "--data.periodic=y=3", "has no column 'y'"),
+        ({}, "--data.periodic=z=3", "has no column 'z'"),
         ({}, "--data.sphere=a", "longitude and then a latitude"),
         ({"b": 91}, "--data.sphere=a,b", "line 5, column 'b'.*no latitude"),
         ({"a": np.nan}, "", "line 5, column 'a'.*--data.keep_missing"),

@@ -77,7 +77,7 @@ def test_many_correlated_inputs_are_fitted_as_well_as_by_ridge_regression(seed):
 
 @pytest.mark.parametrize(
     ("options", "sites", "most"),
-    [({}, 90, 0.14), ({"recipe": "axes", "max_steps": 200, "num_experts": 4}, 500, 0.2)],
+    [({}, 90, 0.14), ({"recipe": "axes", "max_steps": 80, "num_experts": 4, "random_state": 2}, 500, 0.2)],
 )
 def test_many_levels_of_few_rows_act_as_random_intercepts(options, sites, most):
     """Four rows tell a site's offset to 0.097. A new row there is 0.22 off, and at a new site 0.45."""

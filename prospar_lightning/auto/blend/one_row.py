@@ -26,7 +26,7 @@ class OneRow:
         self.outputs = replace(posterior, curves=None, **arrays)
         self.curves, self.needs_tensors = (
             posterior.curves,
-            not set(posterior.transforms.warps) <= {IDENTITY, LOGARITHM},
+            posterior.transforms.warps not in ([IDENTITY], [LOGARITHM]),
         )
         # Without sites or levels, all rows within the range are alike.
         alike = not len(self.sites) and not self.support.kinds_of_gap

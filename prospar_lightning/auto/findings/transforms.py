@@ -21,7 +21,7 @@ def transforms_in_words(transforms: Transforms, columns: Columns) -> list[str]:
                 "--model.cycle_inputs false leaves them out."
             )
         elif trend and name not in columns.dates:
-            found.append(f"Beside the cycle of {length}, the target changes from one period to the next.")
+            found.append(f"Beside the cycle of {length}, the target has a trend or a drift.")
     switch = "--model.transform_target false switches that off."
     for target, name in enumerate(columns.targets):
         warp = transforms.warp_of(target)

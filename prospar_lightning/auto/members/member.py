@@ -15,9 +15,11 @@ from prospar_lightning.auto.calibration.gaps import level_variances, unseen_vari
 from prospar_lightning.auto.calibration.held_out import OutOfSample
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.posterior import Posterior
+from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.gp.bulk import Store
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
+from prospar_lightning.io.columns import Columns
 from prospar_lightning.optim.budget import Budget
 from prospar_lightning.optim.schedules import Stage
 
@@ -140,6 +142,10 @@ class Member(nn.Module, ABC):
     @abstractmethod
     def summary(self) -> str:
         """What it is, in a few words."""
+
+    def findings(self, transform: InputTransform, columns: Columns) -> list[str]:
+        """Return plain sentences about any structure that it has found, in the user's names and units."""
+        return []
 
     # Training
 

@@ -8,6 +8,7 @@ import torch
 from prospar_lightning.auto.holdout.rows import count_points
 from prospar_lightning.auto.members.exact.recipes import MAX_POINTS
 from prospar_lightning.auto.options import ModelOptions
+from prospar_lightning.auto.selection.candidates import FEW_POINTS
 from prospar_lightning.auto.transforms.cycles import declared_cycles, with_found_cycles, with_trends
 from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.auto.transforms.pilots import PILOT_POINTS, Pilots
@@ -48,7 +49,7 @@ def chosen_transforms(
     transforms = transforms.with_warps(chosen_warps(data, pilots, transforms, options.transform_target))
     # An exact GP finds cycles by itself, so a table that it can hold whole needs no features for them.
     has_exact = "exact" in options.recipes if options.recipes else options.may_store_rows
-    if options.cycle_inputs and not (has_exact and count_points(data) <= MAX_POINTS):
+    if options.cycle_inputs and count_points(data) > (MAX_POINTS if has_exact else FEW_POINTS):
         transforms = with_found_cycles(data, pilots, transforms)
     return transforms
 

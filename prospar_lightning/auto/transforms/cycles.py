@@ -1,6 +1,5 @@
 """Choosing the cycles of a table's inputs, whose sines and cosines all members then get as features."""
 
-import math
 from dataclasses import replace
 
 import torch
@@ -78,7 +77,7 @@ def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target:
     if not peaks or peaks[0].surprise < STRONG_EVIDENCE:
         return []
     first = fit_hyperparameters(kernel, blocks, pilots.time(), PILOT_TOLERANCE)
-    path = greedy_search(first, blocks, every_x, [moves.with_cycle], pilots.time())
+    path = greedy_search(first, blocks, every_x, [moves.with_cycle, moves.with_shorter_period], pilots.time())
     cycles: list[Cycle] = []
     for term in path[-1].kernel.terms:
         if isinstance(term, PeriodicTerm) and term.lasting_periods >= FEWEST_CYCLES:
@@ -86,14 +85,9 @@ def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target:
             period = term.period / float(table.scaling.x_gain[column])
             repeats = data.maximum[column] - data.minimum[column] >= FEWEST_CYCLES * period
             known = [*inputs.cycles, *cycles]
-            if repeats and not any(is_same_cycle(cycle, column, period) for cycle in known):
+            if repeats and not any(cycle.matches(column, period) for cycle in known):
                 cycles.append(Cycle(column, period, trend=True))
     return cycles
-
-
-def is_same_cycle(cycle: Cycle, column: int, period: float) -> bool:
-    """Return whether a cycle lies along this input, and has this period to within a few percent."""
-    return cycle.column == column and math.isclose(cycle.period, period, rel_tol=0.03)
 
 
 def _with_cycles(data: Dataset, transforms: Transforms, cycles: list[Cycle]) -> Transforms:

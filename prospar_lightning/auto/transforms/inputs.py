@@ -15,6 +15,10 @@ class Cycle(NamedTuple):
     period: float
     trend: bool  # the input also stays as it is, as a date does
 
+    def matches(self, column: int, period: float) -> bool:
+        """Return whether it lies along this input, and has this period to within a few percent."""
+        return self.column == column and math.isclose(self.period, period, rel_tol=0.03)
+
 
 @dataclass(frozen=True)
 class InputTransform:

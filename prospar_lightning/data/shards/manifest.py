@@ -13,7 +13,7 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns
 
 FORMAT = "prospar-shards"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # These fields of `Columns` cannot be stored in a format version before 3.
 _COLUMNS_SINCE_3 = ("weight", "ranges", "periods", "sphere", "keep_missing")
 MANIFEST = "manifest.json"
@@ -64,12 +64,15 @@ class Manifest:
     def to_json(self) -> str:
         """Return the text of the manifest's file, which includes a checksum of its own content.
 
-        It is written in format version 2, which release 0.2 can read, unless the columns need version 3.
+        It is written in the earliest format version from 2 on that can hold its columns, so that older
+        releases can read it. Only a target that is an angle needs version 4.
         """
         content: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
         content |= {"rows": {split: self.rows(split) for split in self.splits}} | asdict(self)
         # Shards hold what any `Columns` has, even if they are written for a model with a subclass.
         content["columns"] = {field.name: content["columns"][field.name] for field in fields(Columns)}
+        if not set(self.columns.periods) & set(self.columns.targets):
+            content["format_version"] = 3
         if not any(content["columns"][name] for name in _COLUMNS_SINCE_3):
             content["format_version"] = 2
             content["columns"] = {

@@ -21,11 +21,12 @@ from prospar_lightning.optim.budget import UNLIMITED, Budget
 BLOCK_POINTS = 640
 # The negative log of the prior odds that all inputs have the same length-scale.
 ISOTROPY_COST = 6.0
-# The negative log of the prior odds of a linear trend.
+# The negative log of the prior odds of each term after the first, and of a linear trend.
+TERM_COST = 1.0
 TREND_COST = 3.0
 # The same for an exponential term that is longer than the inputs' spread, and so acts as a random walk. It
 # fits a trend with short-lived deviations about as well as those two do, but does not continue the trend.
-RANDOM_WALK_COST = 4.0
+RANDOM_WALK_COST = 5.0
 # A fit ends after `STEPS` steps, or when the next is predicted to raise the log posterior by less than
 # `TOLERANCE` for each point.
 STEPS = 40
@@ -209,7 +210,7 @@ def _evidence(kernel: ExactKernel, free: FreeParameters, at: _Evaluation, points
     # Laplace's approximation flatters a kernel that has nearly as many parameters as there are points, so a
     # small-sample correction is added (Hurvich and Tsai 1989).
     cost += degrees**2 / max(1, points - degrees)
-    cost += TREND_COST * kernel.has_trend
+    cost += TERM_COST * (len(kernel.terms) - 1) + TREND_COST * kernel.has_trend
     cost += RANDOM_WALK_COST * any(
         term.shape.kernel == "matern12" and term.rates().max() < 1 for term in kernel.terms
     )

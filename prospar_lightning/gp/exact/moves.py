@@ -36,12 +36,16 @@ SCALE_STEP = 0.3
 LEAST_SURPRISE = 2.0
 # The strongest wave in the residuals may be an overtone, so these multiples of its period are tried.
 OVERTONES = (1, 2, 3)
+# A fraction of a fitted period is tried if it loses less than this log likelihood before any further fit.
+SHORTER_PERIOD_LOSS = 10.0
 # A cycle's shape starts out as lasting for this many periods, or for this many standard deviations of its
 # input.
 DRIFTING_PERIODS = 4.0
 STEADY_LENGTHSCALE = 10.0
-# A term with less than this share of the noise's variance may have become needless.
+# A term with less than this share of the noise's variance may have become needless. So may one that
+# correlates the typical point with its nearest neighbour by less than this.
 NEEDLESS_SHARE = 0.1
+NEEDLESS_CORRELATION = 0.5
 # Limits on the number of cosine basis functions of a non-stationary kernel, which the inputs share out among
 # them. With more, the kernel would overfit a small table.
 MOST_COSINES = 24
@@ -222,6 +226,20 @@ def without_trend(residuals: Residuals) -> Iterator[ExactKernel]:
         yield kernel
 
 
+def with_shorter_period(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Divide a cycle's period by a whole number, since a multiple of the true period fits nearly as well."""
+    kernel = residuals.kernel
+    for i, term in enumerate(kernel.terms):
+        for divisor in OVERTONES[1:] if isinstance(term, PeriodicTerm) else []:
+            shorter = term.reshaped(term.shape)
+            for name in ("log_frequency", "log_width"):
+                shorter.get_parameter(name).add_(math.log(divisor))
+            start = _replacing(kernel, i, shorter)
+            loss = sum(Likelihood(start, block.points).value - block.value for block in residuals.likelihoods)
+            if loss < SHORTER_PERIOD_LOSS:
+                yield start
+
+
 def without_cycle(residuals: Residuals) -> Iterator[ExactKernel]:
     """Make a periodic term a plain one, if its shape changes before it has repeated."""
     kernel = residuals.kernel
@@ -231,12 +249,20 @@ def without_cycle(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def without_needless_term(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Remove a term whose work the later ones have taken over."""
+    """Remove a term that is lost in the noise, or that is too short to be told from it.
+
+    The later terms often take over the work of the first. Its variance then goes to the noise.
+    """
     kernel = residuals.kernel
-    for term in kernel.terms:
-        others = [other for other in kernel.terms if other is not term]
-        if others and term.log_variance < kernel.log_noise + math.log(NEEDLESS_SHARE):
-            yield kernel.changed(others)
+    if len(kernel.terms) == 1 or kernel.log_noise <= SWITCHED_OFF:
+        return
+    for term, (correlation, _) in zip(kernel.terms, residuals.likelihoods[0].correlations, strict=True):
+        with_nearest = correlation.clone().fill_diagonal_(0).amax(1).median()
+        is_white = with_nearest < NEEDLESS_CORRELATION
+        if is_white or term.log_variance < kernel.log_noise + math.log(NEEDLESS_SHARE):
+            simpler = kernel.changed([other for other in kernel.terms if other is not term])
+            simpler.log_noise.copy_(torch.logaddexp(kernel.log_noise, term.log_variance))
+            yield simpler
 
 
 def non_stationary(kernel: ExactKernel, points: int) -> ExactKernel:

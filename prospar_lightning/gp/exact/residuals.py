@@ -119,7 +119,10 @@ class Residuals:
         return sorted(map(Peak, surprises, columns, frequencies), reverse=True)
 
     def _gains_of_waves(self, columns: list[int], frequencies: Tensor) -> Tensor:
-        """Return the log likelihood (f,) that each of f sine waves gains, by generalised least squares."""
+        """Return the log likelihood (f,) that each of f sine waves gains, by generalised least squares.
+
+        Wave i lies along the embedded input `columns[i]`. By chance, a wave gains 1 on average.
+        """
         products = frequencies.new_zeros(len(columns), 2)
         gram = frequencies.new_zeros(len(columns), 2, 2)
         for likelihood in self.likelihoods:

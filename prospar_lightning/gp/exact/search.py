@@ -31,17 +31,23 @@ MOVES: list[Move] = [
     moves.with_other_smoothness,
     moves.in_smooth_and_rough,
     moves.with_further_term,
+    moves.with_shorter_period,
     moves.without_trend,
     moves.with_slow_trend,
     moves.without_cycle,
     moves.with_free_lengthscales,
     moves.without_needless_term,
 ]
-SIMPLIFICATIONS = (moves.without_trend, moves.without_cycle, moves.without_needless_term)
+SIMPLIFICATIONS = (
+    moves.with_shorter_period,
+    moves.without_trend,
+    moves.without_cycle,
+    moves.without_needless_term,
+)
 # The search goes through the moves at most this many times.
 PASSES = 3
-# It also ends once it has evaluated this many terms for each point, or the second number in all. That keeps a
-# table of 100 rows under a second, and does not depend on the speed of the machine.
+# Once it has evaluated this many terms for each point, or the second number in all, it only simplifies. That
+# keeps a table of 100 rows under a second, and does not depend on the speed of the machine.
 WORK_PER_POINT = 1.5
 MOST_WORK = 400
 # A gain in log evidence that counts as strong (Kass and Raftery 1995).
@@ -107,11 +113,14 @@ def greedy_search(
     work_left = min(MOST_WORK, WORK_PER_POINT * points)
     failed: set[Move] = set()  # the moves that have not improved the present kernel
     for move in PASSES * list(allowed):
-        while move not in failed and work_left > 0 and not budget.is_spent():
+        simplifies = move in SIMPLIFICATIONS
+        worthwhile = (
+            LEAST_IMPROVEMENT if simplifies else max(LEAST_IMPROVEMENT, IMPROVEMENT_PER_POINT * points)
+        )
+        while move not in failed and (simplifies or work_left > 0) and not budget.is_spent():
             failed.add(move)
             for start in move(residuals):
-                worthwhile = 0 if move in SIMPLIFICATIONS else IMPROVEMENT_PER_POINT * points
-                to_beat = path[-1].cost - max(LEAST_IMPROVEMENT, worthwhile)
+                to_beat = path[-1].cost - worthwhile
                 fit = fit_hyperparameters(start, blocks, budget, rival_cost=to_beat)
                 work_left -= fit.evaluations * len(start.terms)
                 if fit.cost < to_beat:

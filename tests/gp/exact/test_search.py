@@ -1,6 +1,7 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 
@@ -44,3 +45,13 @@ def test_the_evidence_chooses_a_kernel_that_is_no_richer_than_it_need_be(functio
     x, y, *_ = design(function, 0)
     points = Points.plain(torch.tensor(x), torch.tensor(y))
     assert (best(search.candidates(points, points.x, [0] * x.shape[1])).kernel.cosines == 0) == smooth
+
+
+@pytest.mark.parametrize("heights", [(1, 0, 0), (0.5, 1, 0), (0.4, 0.4, 1)])
+def test_a_cycle_gets_its_true_period_even_if_an_overtone_is_stronger(heights):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1.7, 1.7, 200)
+    y = sum(height * np.sin(k * (2 * np.pi * x / 0.21 + 1)) for k, height in enumerate(heights, 1))
+    points = Points.plain(torch.tensor(x[:, None]), torch.tensor(y + rng.normal(0, 0.2, 200)))
+    kernel = best(search.candidates(points, points.x, [0])).kernel
+    assert max(term.period for term in kernel.terms if term.shape.cycle == 0) == pytest.approx(0.21, rel=0.01)

@@ -1,5 +1,6 @@
 """An exact GP as a member of a blend. It is fitted at its start, and has nothing to train."""
 
+import copy
 from typing import Any, Self
 
 import torch
@@ -9,13 +10,16 @@ from prospar_lightning.auto.calibration.held_out import OutOfSample
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.exact import fitting
 from prospar_lightning.auto.members.exact.cross_validation import merged
+from prospar_lightning.auto.members.exact.findings import Findings
 from prospar_lightning.auto.members.exact.posterior import ExactPosterior
 from prospar_lightning.auto.members.exact.recipes import MAX_POINTS, ExactRecipe
 from prospar_lightning.auto.members.member import Member, Task
+from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
 from prospar_lightning.gp.exact.terms import TermShape
 from prospar_lightning.gp.observations import Split
 from prospar_lightning.gp.scaling import Float64Module, Scaling
+from prospar_lightning.io.columns import Columns
 from prospar_lightning.optim.budget import Budget
 
 # The fields of `Points` that a prediction needs, and that a checkpoint therefore keeps.
@@ -85,6 +89,10 @@ class ExactGP(Member, Float64Module):
     def summary(self) -> str:
         shared = f" for {self.y.shape[-1]} components" * (self.y.ndim > 1)
         return f"an exact GP on {len(self.x):,} rows{shared}" + ", non-stationary" * bool(self.kernel.cosines)
+
+    def findings(self, transform: InputTransform, columns: Columns) -> list[str]:
+        on_host = copy.deepcopy(self).cpu()
+        return Findings(on_host.kernel, on_host.scaling, on_host.x, transform, columns).sentences()
 
     @torch.no_grad()
     def posterior(self) -> ExactPosterior:

@@ -3,14 +3,13 @@
 import math
 
 import torch
+from torch import Tensor
 
-from prospar_lightning.auto.blend.outputs import Model, component_of
-from prospar_lightning.auto.calibration.scores import component_label
 from prospar_lightning.auto.findings.words import joined, length_along, number
-from prospar_lightning.auto.members.exact.member import ExactGP
-from prospar_lightning.auto.transforms.cycles import is_same_cycle
 from prospar_lightning.auto.transforms.inputs import InputTransform
+from prospar_lightning.gp.exact.kernel import ExactKernel
 from prospar_lightning.gp.exact.terms import PeriodicTerm, RotatedTerm, Term
+from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.tensors import squared_distances
 from prospar_lightning.io.columns import Columns
 
@@ -28,32 +27,21 @@ LEAST_SHEAR = 0.1
 STEADY = 5.0
 
 
-def kernels_in_words(model: Model, columns: Columns) -> list[str]:
-    """Return sentences about each exact GP that has weight in the model.
+class Findings:
+    """Describes the kernel of one exact GP in the user's names and units.
 
-    There are none for many targets that were compressed, since their components mean nothing to the user.
+    `x` holds its standardised inputs, which `scaling` made from the features of `transform`.
     """
-    found = []
-    for name in [] if model.basis.compressed else model.weights():
-        member = model.members[name]
-        if isinstance(member, ExactGP):
-            component = component_of(name)
-            sentences = _Findings(member, model.transforms.inputs, columns).sentences()
-            label = f"For {component_label(model, component, columns)!r}: " if model.basis.own > 1 else ""
-            found += [label + sentence for sentence in sentences]
-    return found
 
-
-class _Findings:
-    """Describes the kernel of one exact GP in the user's names and units."""
-
-    def __init__(self, member: ExactGP, transform: InputTransform, columns: Columns) -> None:
-        self.kernel = member.kernel
+    def __init__(
+        self, kernel: ExactKernel, scaling: Scaling, x: Tensor, transform: InputTransform, columns: Columns
+    ) -> None:
+        self.kernel = kernel
         self.transform = transform
         self.columns = columns
-        self.local = self.kernel.local(member.x[:MEASURED_POINTS])
+        self.local = self.kernel.local(x[:MEASURED_POINTS])
         numeric = self.kernel.embedding.numeric
-        self.gain = member.scaling.x_gain[numeric]
+        self.gain = scaling.x_gain[numeric]
         # For each embedded input that is one of the user's numbers as it stands, its column in the table.
         self.plain = {
             i: column
@@ -126,7 +114,7 @@ class _Findings:
             return []
         column = self.plain[term.column]
         period = term.period / float(self.gain[term.column])
-        if any(is_same_cycle(cycle, column, period) for cycle in self.transform.cycles):
+        if any(cycle.matches(column, period) for cycle in self.transform.cycles):
             return []
         drift = ""
         if term.lasting_periods * term.period < STEADY:

@@ -1,0 +1,22 @@
+"""Sentences about the structure that a model's members have found."""
+
+from prospar_lightning.auto.blend.outputs import Model, component_of
+from prospar_lightning.auto.calibration.scores import component_label
+from prospar_lightning.io.columns import Columns
+
+
+def members_in_words(model: Model, columns: Columns) -> list[str]:
+    """Return the findings of each member that has weight in the model.
+
+    There are none for many targets that were compressed, since their components mean nothing to the user.
+    """
+    if model.basis.compressed:
+        return []
+    found = []
+    for name in model.weights():
+        label = (
+            f"For {component_label(model, component_of(name), columns)!r}: " if model.basis.own > 1 else ""
+        )
+        sentences = model.members[name].findings(model.transforms.inputs, columns)
+        found += [label + sentence for sentence in sentences]
+    return found
