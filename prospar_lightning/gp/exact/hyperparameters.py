@@ -24,9 +24,9 @@ ISOTROPY_COST = 6.0
 # The negative log of the prior odds of each term after the first, and of a linear trend.
 TERM_COST = 1.0
 TREND_COST = 3.0
-# The same for an exponential term that is longer than the inputs' spread, and so acts as a random walk. It
-# fits a trend with short-lived deviations about as well as those two do, but does not continue the trend.
-RANDOM_WALK_COST = 5.0
+# The log of the prior odds in favour of a slow trend, as far as the rows determine its size. Few rows can
+# hardly tell it from one rough term or from none, but predictions ahead and between clusters depend on it.
+SLOW_TREND_CREDIT = 4.5
 # A fit ends after `STEPS` steps, or when the next is predicted to raise the log posterior by less than
 # `TOLERANCE` for each point.
 STEPS = 40
@@ -80,13 +80,15 @@ class FreeParameters:
     """The parameters of a kernel that are fitted, with p entries in all, and the q directions they move in.
 
     Coordinates that are not in use have no direction, and neither have their length-scales. A tied term's
-    length-scales have one direction between them. The noise is not fitted if every point is exact.
+    length-scales have one direction between them, and a fixed term's have none. The noise is not fitted if
+    every point is exact.
 
     Attributes:
         names: Their names in the kernel.
         directions: The directions, as the columns of a (p, q) matrix.
         prior: The precision of their prior, (p, p).
         is_coordinate: Which directions (q,) move the coordinates of a categorical input.
+        is_slow_variance: Which directions (q,) move the variance of a slow trend.
         prior_curvature: The precision of the prior along the directions, (q, q).
     """
 
@@ -104,7 +106,8 @@ class FreeParameters:
         for i, term in enumerate(kernel.terms):
             if f"terms.{i}.log_lengthscale" in directions:
                 each = torch.eye(len(in_use))[:, in_use & (term.used > 0)]
-                directions[f"terms.{i}.log_lengthscale"] = each.sum(1, True) if term.tied else each
+                each = each.sum(1, True) if term.tied else each
+                directions[f"terms.{i}.log_lengthscale"] = each[:, :0] if term.fixed else each
         for name, table in kernel.embedding.named_parameters("embedding"):
             if table.any():
                 precisions[name] = torch.zeros(table.numel(), table.numel())
@@ -117,6 +120,16 @@ class FreeParameters:
         # The levels' coordinates have no prior. They are standardised, which acts like a standard normal one.
         self.is_coordinate = along_directions.diagonal() == 0
         self.prior_curvature = along_directions + self.is_coordinate.diag()
+        self._directions_of = {name: matrix.shape[1] for name, matrix in directions.items()}
+        self.is_slow_variance = self.moving(
+            [f"terms.{i}.log_variance" for i, term in enumerate(kernel.terms) if term.slow]
+        )
+
+    def moving(self, names: list[str]) -> Tensor:
+        """Return a mask (q,) of the directions that move the parameters with these names."""
+        return torch.tensor(
+            [name in names for name, count in self._directions_of.items() for _ in range(count)]
+        )
 
 
 class _Evaluation(NamedTuple):
@@ -211,9 +224,7 @@ def _evidence(kernel: ExactKernel, free: FreeParameters, at: _Evaluation, points
     # small-sample correction is added (Hurvich and Tsai 1989).
     cost += degrees**2 / max(1, points - degrees)
     cost += TERM_COST * (len(kernel.terms) - 1) + TREND_COST * kernel.has_trend
-    cost += RANDOM_WALK_COST * any(
-        term.shape.kernel == "matern12" and term.rates().max() < 1 for term in kernel.terms
-    )
+    cost -= SLOW_TREND_CREDIT * float(each[free.is_slow_variance].sum())
     if kernel.terms[0].tied and kernel.embedding.in_use().sum() > 1:
         cost += ISOTROPY_COST
     return cost if math.isfinite(cost) else math.inf, degrees
@@ -226,8 +237,7 @@ def _noise_standard_error(kernel: ExactKernel, free: FreeParameters, information
     """
     if "log_noise" not in free.names:
         return 0.0
-    marks = [torch.full_like(kernel.get_parameter(name), name == "log_noise") for name in free.names]
-    others = parameters_to_vector(marks) @ free.directions == 0
+    others = ~free.moving(["log_noise"])
     coupling = information[~others][0, others]
     curvature = information + free.prior_curvature
     lost = coupling @ torch.linalg.solve(curvature[others][:, others], coupling)

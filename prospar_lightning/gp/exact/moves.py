@@ -34,6 +34,8 @@ LENGTHSCALES = (1.0, 0.2, 0.04)
 SCALE_STEP = 0.3
 # A cycle is tried only if its wave gains this much more log likelihood than chance would.
 LEAST_SURPRISE = 2.0
+# A term acts as a polynomial of low degree if the range of the inputs is this share of its length-scale.
+POLYNOMIAL_SPAN = 0.3
 # The strongest wave in the residuals may be an overtone, so these multiples of its period are tried.
 OVERTONES = (1, 2, 3)
 # A fraction of a fitted period is tried if it loses less than this log likelihood before any further fit.
@@ -168,7 +170,9 @@ def with_slow_trend(residuals: Residuals) -> Iterator[ExactKernel]:
     """
     kernel = residuals.kernel
     first, *others = kernel.terms
-    has_second_scale = any(term.shape.inputs is None and term.shape.cycle is None for term in others)
+    has_second_scale = first.slow or any(
+        term.shape.inputs is None and term.shape.cycle is None for term in others
+    )
     if has_second_scale or len(kernel.terms) >= MOST_TERMS:
         return
     # This is the log of the shortest length-scale, over the typical distance between two points.
@@ -180,6 +184,7 @@ def with_slow_trend(residuals: Residuals) -> Iterator[ExactKernel]:
         fine.log_variance.sub_(shrink * first.correlation.order)
     slow = first.reshaped(first.shape._replace(kernel="rbf", cycle=None))
     slow.tied = True
+    slow.slow = True
     slow.log_lengthscale.add_(max(SCALE_STEP, -shortest))
     as_steep = kernel.log_trend + 2 * slow.log_lengthscale.min()
     slow.log_variance.copy_(torch.maximum(first.log_variance.clamp(max=0), as_steep))
@@ -212,10 +217,27 @@ def with_free_lengthscales(residuals: Residuals) -> Iterator[ExactKernel]:
     """Let the length-scales of a tied term change separately."""
     kernel = residuals.kernel
     for i, term in enumerate(kernel.terms):
-        if term.tied and (term.used * kernel.embedding.in_use()).sum() > 1:
+        if term.tied and not term.fixed and (term.used * kernel.embedding.in_use()).sum() > 1:
             freed = kernel.changed()
             freed.terms[i].tied = False
             yield freed
+
+
+def with_polynomial_trend(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Make a term that is longer than the inputs' range so long that it acts as a polynomial, and fix it.
+
+    The rows say little about such a length-scale, and at its likeliest value a forecast stops bending early.
+    """
+    kernel = residuals.kernel
+    for i, term in enumerate(kernel.terms if len(kernel.terms) > 1 else []):
+        spanned = float((term.rates() * (kernel.span[1] - kernel.span[0])).max())
+        if not term.fixed and type(term) is Term and POLYNOMIAL_SPAN < spanned < 1:
+            longer = term.reshaped(term.shape._replace(kernel="rbf"))
+            longer.fixed = True
+            longer.log_lengthscale.add_(math.log(spanned / POLYNOMIAL_SPAN))
+            # This lies between keeping the term's slope and keeping its curvature.
+            longer.log_variance.add_(3 * math.log(spanned / POLYNOMIAL_SPAN))
+            yield _replacing(kernel, i, longer)
 
 
 def without_trend(residuals: Residuals) -> Iterator[ExactKernel]:

@@ -34,6 +34,7 @@ MOVES: list[Move] = [
     moves.with_shorter_period,
     moves.without_trend,
     moves.with_slow_trend,
+    moves.with_polynomial_trend,
     moves.without_cycle,
     moves.with_free_lengthscales,
     moves.without_needless_term,
@@ -41,6 +42,7 @@ MOVES: list[Move] = [
 SIMPLIFICATIONS = (
     moves.with_shorter_period,
     moves.without_trend,
+    moves.with_polynomial_trend,
     moves.without_cycle,
     moves.without_needless_term,
 )

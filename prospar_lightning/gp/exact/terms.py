@@ -56,6 +56,8 @@ class Term(Float64Module):
 
     Attributes:
         tied: Whether a fit must change all its length-scales by the same factor. That saves parameters.
+        fixed: Whether a fit must leave its length-scales as they are.
+        slow: Whether it was added as a slow trend, which the prior favours.
     """
 
     used: Tensor  # (d,), 1 for each input that it depends on, and otherwise 0
@@ -64,6 +66,8 @@ class Term(Float64Module):
         super().__init__()
         self.shape = shape
         self.tied = False
+        self.fixed = False
+        self.slow = False
         self.correlation = BUILT_IN[shape.kernel]()
         self.log_variance = frozen_zeros()
         self.log_lengthscale = frozen_zeros(width)
@@ -74,6 +78,8 @@ class Term(Float64Module):
         """Return a new term of another shape, with this one's values of the parameters that both have."""
         term = shape.build(len(self.used))
         term.tied = self.tied
+        term.fixed = self.fixed
+        term.slow = self.slow
         own = dict(self.named_parameters())
         for name, parameter in term.named_parameters():
             if name in own:
