@@ -33,6 +33,7 @@ nav:
   - Tutorials:
       - tutorials/first-surrogate.md
       - tutorials/design-loop.md
+      - tutorials/failure-probability.md
       - tutorials/maps.md
       - tutorials/large-data.md
       - tutorials/own-training.md
@@ -40,6 +41,7 @@ nav:
   - Guides:
       - data.md
       - error-bars.md
+      - joint.md
       - design.md
       - python.md
       - framework.md

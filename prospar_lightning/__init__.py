@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from prospar_lightning.gp.prospar.model import ProSparGP
     from prospar_lightning.surrogate.estimator import ProSparRegressor
     from prospar_lightning.surrogate.loaded import Surrogate, load
+    from prospar_lightning.surrogate.paths import Paths
+    from prospar_lightning.surrogate.propagation import Propagation
     from prospar_lightning.training.datamodule import ProSparDataModule
     from prospar_lightning.training.elbo import ElboModule
 
@@ -23,11 +25,13 @@ _SUBMODULES = ("kernels", "likelihoods", "means")
 _HOMES = {
     "ElboModule": "training.elbo",
     "ExpertParallelStrategy": "distributed.strategy",
+    "Paths": "surrogate.paths",
     "ProSparDataModule": "training.datamodule",
     "ProSparError": "errors",
     "ProSparGP": "gp.prospar.model",
     "ProSparModule": "auto.module",
     "ProSparRegressor": "surrogate.estimator",
+    "Propagation": "surrogate.propagation",
     "Surrogate": "surrogate.loaded",
     "load": "surrogate.loaded",
 }
@@ -35,11 +39,13 @@ _HOMES = {
 __all__ = [
     "ElboModule",
     "ExpertParallelStrategy",
+    "Paths",
     "ProSparDataModule",
     "ProSparError",
     "ProSparGP",
     "ProSparModule",
     "ProSparRegressor",
+    "Propagation",
     "Surrogate",
     "kernels",
     "likelihoods",

@@ -20,7 +20,11 @@ class ProSparError(ValueError):
     """
 
 
-class CheckpointWarning(UserWarning):
+class ProSparWarning(UserWarning):
+    """A warning that the command line shows as one of its own messages."""
+
+
+class CheckpointWarning(ProSparWarning):
     """Warns that a checkpoint can predict, but that its error bars should not be trusted."""
 
 

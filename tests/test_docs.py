@@ -19,11 +19,16 @@ from tests.helpers import NAMES, ROOT, exports, run_process, run_ranks, shorten_
 # Later pages use the files that earlier ones make.
 GUIDES = [
     "README.md",
-    *(f"docs/{name}.md" for name in ("data", "big-data", "python", "framework", "design", "cluster")),
+    *(
+        f"docs/{name}.md"
+        for name in ("data", "big-data", "python", "framework", "joint", "design", "cluster")
+    ),
 ]
 # To keep this quick, fits are cut short and nothing is queued.
 EXTRA = {"fit": ["--trainer.max_steps=20"], "submit": ["--dry_run"]}
 TRAINER_HOOKS = ("training_step", "predict_step", "configure_optimizers")
+# The user never calls these classes, so their arguments are not described.
+MADE_FOR_THE_USER = ("Surrogate", "Paths", "Propagation", "ProSparError")
 SMALLER = {
     "--rows 2000000": "--rows 5000",
     "--rows 600": "--rows 100",
@@ -80,6 +85,16 @@ def test_the_tutorials_run(briefly, page, made):
     assert Path(f"{page}.png").stat().st_size > 5000
 
 
+@pytest.mark.usefixtures("coarse_searches")
+def test_the_tutorial_s_failure_probability_agrees_with_its_simulator(prospar, capsys):
+    text = (TUTORIALS / "failure-probability.md").read_text().replace("100_000", "10_000")
+    run_page(text.replace("--above 57", "--above 57 --samples 500"), prospar)
+    printed = re.search(r"interval (\S+) to (\S+)\nsimulator: (\S+)", capsys.readouterr().out)
+    lower, upper, simulated = map(float, printed.groups())
+    assert simulated / 2 < lower < simulated < upper < 2 * simulated
+    assert Path("propagation.png").stat().st_size > 5000
+
+
 def test_the_tutorial_of_your_own_training_learns_on_two_processes():
     (script,) = re.findall(r"```py\n(.*?)```", (TUTORIALS / "own-training.md").read_text(), re.DOTALL)
     Path("own_training.py").write_text(script.replace("max_epochs=20", "max_epochs=10").replace("150", "40"))
@@ -131,7 +146,7 @@ def test_the_reference_has_every_name_parameter_and_result():
         for thing in filter(callable, [owner, *members]):
             # A Trainer calls the hooks, so they have no example of their own.
             assert ">>>" in thing.__doc__ or thing.__name__ in TRAINER_HOOKS, thing
-            if thing not in (prospar_lightning.Surrogate, prospar_lightning.ProSparError):
+            if thing.__name__ not in MADE_FOR_THE_USER:
                 signature = inspect.signature(thing)
                 assert all(f"{name}: " in thing.__doc__ for name in signature.parameters if name != "self"), (
                     thing

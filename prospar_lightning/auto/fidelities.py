@@ -15,12 +15,12 @@ import torch
 from prospar_lightning.auto.blend.blend import Blend, Mixing
 from prospar_lightning.auto.blend.outputs import Model, member_name
 from prospar_lightning.auto.calibration.calibrator import Calibrator
-from prospar_lightning.auto.calibration.scores import LEFT_OUT_ROWS, component_scores
+from prospar_lightning.auto.calibration.scores import LEFT_OUT_ROWS, ScoreKeeper, judged_component
 from prospar_lightning.auto.members.exact.cokriging import Cokriging, cokriging
 from prospar_lightning.auto.members.exact.recipes import MAX_POINTS
-from prospar_lightning.auto.stored import Stored
 from prospar_lightning.gp.observations import Split, SplitRows
 from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.gp.scores import score_all
 from prospar_lightning.optim.budget import Budget
 
 log = logging.getLogger(__name__)
@@ -33,14 +33,14 @@ FEWEST_ROWS_TO_JUDGE = 10
 
 @torch.no_grad()
 def borrow_from_richer_targets(
-    stored: Stored, found: SplitRows, budget: Budget, on_first_rank: Callable[[Callable[[], Any]], Any]
+    keeper: ScoreKeeper, found: SplitRows, budget: Budget, on_first_rank: Callable[[Callable[[], Any]], Any]
 ) -> None:
     """Change the model and its scores wherever a target gains by another. Every rank must take part.
 
     `on_first_rank` runs a function there, and returns its result on every rank. Once the `budget` is spent,
     the remaining targets stay as they are.
     """
-    model, targets, scores = stored.model, stored.description.columns.targets, stored.scores
+    model, targets, scores = keeper.model, keeper.data.columns.targets, keeper.scores
     counts = (~found.rows.y.isnan()).sum(0)[: len(targets)]
     counts[list(model.transforms.sines)] = 0  # An angle is no multiple of anything, so it takes no part.
     for scarce in counts.argsort(descending=True, stable=True).tolist():
@@ -62,16 +62,17 @@ def borrow_from_richer_targets(
         prediction, rest = left_out
         borrowed = fit.slope * _standardized(model, rest.x)[fit.other].location
         prediction = prediction._replace(location=prediction.location + borrowed)
-        own = component_scores(prediction, rest.y + borrowed, model, scarce)
+        own = judged_component(prediction, rest._replace(y=rest.y + borrowed), model, scarce)
+        error = score_all(own.prediction, own.y)["rmse"]
         is_judged = (rows.split == Split.HELD_OUT_ROWS).sum() >= FEWEST_ROWS_TO_JUDGE
-        if is_judged and own["rmse"] > scores.get("rows", {}).get(name, {}).get("rmse", math.inf):
+        if is_judged and error > scores.get("rows", {}).get(name, {}).get("rmse", math.inf):
             continue
         _adopt(model, scarce, fit, calibrator.blend)
         for kind, by_target in list(scores.items()):
             by_target.pop(name, None)
             if not by_target:
                 del scores[kind]
-        scores.setdefault(LEFT_OUT_ROWS, {})[name] = own
+        keeper.record(LEFT_OUT_ROWS, name, own)
         log.info(
             f"{name!r} has {counts[scarce]:,} rows, and learns from the {counts[fit.other]:,} of "
             f"{targets[fit.other]!r}."

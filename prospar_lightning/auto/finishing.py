@@ -1,17 +1,20 @@
 """The last steps of the automatic fit: blending the members, calibrating, and completing the model."""
 
 import logging
+from functools import partial
 
 import torch
 
+from prospar_lightning.auto.blend.mixture import Forecast
 from prospar_lightning.auto.blend.outputs import component_of
 from prospar_lightning.auto.calibration.calibrator import Calibrator
+from prospar_lightning.auto.calibration.fine_detail import MOST_FEATURES, FineDetail
 from prospar_lightning.auto.calibration.scores import (
     ALL_TARGETS,
     component_label,
-    record_scores,
-    target_scores,
+    judged,
 )
+from prospar_lightning.auto.calibration.splitting import measured_detail, patches_of
 from prospar_lightning.auto.fidelities import borrow_from_richer_targets
 from prospar_lightning.auto.findings.members import members_in_words
 from prospar_lightning.auto.fit import Fit
@@ -114,7 +117,7 @@ def _score_each_target(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
         missing = set(pair) - predictions.keys()
         if len(missing) == 1:
             predictions |= {component: calibrator_of(fit, component).predictions() for component in missing}
-    record_scores(fit.stored.scores, predictions, fit.model, fit.data.columns)
+    fit.keeper.record_targets(predictions)
 
 
 def _score_all_targets(fit: Fit) -> None:
@@ -125,13 +128,47 @@ def _score_all_targets(fit: Fit) -> None:
         rows = rows.pick(slice(SCORED_CELLS // rows.y.shape[1]))
         predicted = model.frozen_posterior().of_features().predict(rows.x.to(model.basis.shift.device)).cpu()
         predicted = predicted._replace(scale=(predicted.scale.square() + rows.known).sqrt())
-        fit.stored.scores[kind] = {ALL_TARGETS: target_scores(predicted, rows.y, model.transforms)}
+        fit.keeper.record(kind, ALL_TARGETS, judged(predicted, rows, model.transforms))
 
 
 def admit_groups(fit: Fit) -> None:
     """Let the members that store rows use the held-out groups, and count those groups' places as known."""
     fit.model.admit(Split.HELD_OUT_GROUPS)
     fit.model.support.learned_sites.fill_(fit.model.support.shape.sites)
+
+
+@torch.no_grad()
+def _split_noise_from_detail(fit: Fit) -> None:
+    """Measure each target's fine detail, unless an exact GP stands alone and has found it already.
+
+    Patches of neighbouring rows mean little among many inputs, between categories, or within groups.
+    """
+    model = fit.model
+    categories = model.transforms.inputs.categories
+    if (
+        len(categories) > MOST_FEATURES
+        or any(categories)
+        or model.basis.compressed
+        or fit.rows.group is not None
+    ):
+        return
+    for component in range(model.basis.own):
+        blend = model.blend(component)
+        trained = {stage.member for stage in fit.schedule.stages} & blend.weights().keys()
+        patches = patches_of(fit.rows.component(component)) if trained else None
+        if patches is None:
+            continue
+        blend.mixing.detail.load_state_dict(FineDetail().state_dict())
+        posterior = blend.posterior(
+            {name: blend.members[name].frozen().posterior() for name in blend.weights()}
+        )
+        forecast = posterior.forecast(patches.probes.to(model.basis.shift.device))
+        weights = zip(posterior.members.values(), forecast.weights, strict=True)
+        coarse_weight = sum(float(weight.mean()) for member, weight in weights if not member.resolves_detail)
+        at_probes = Forecast(forecast.moments.cpu(), forecast.widening.cpu(), [], [])
+        budget = Budget((fit.run.budget.seconds_left() + fit.run.reserved_seconds / 4) / model.basis.own)
+        measured = fit.on_first_rank(partial(measured_detail, patches, at_probes, coarse_weight, budget))
+        blend.mixing.detail.load_state_dict(measured.state_dict())
 
 
 def complete(fit: Fit) -> None:
@@ -145,7 +182,9 @@ def complete(fit: Fit) -> None:
             fit.rows.pick(fit.rows.split < Split.HELD_OUT_ROWS) if fit.run.keep_validation_out else fit.rows
         )
         budget = Budget(fit.run.budget.seconds_left() + fit.run.reserved_seconds / 2)
-        borrow_from_richer_targets(fit.stored, rows, budget, fit.on_first_rank)
+        borrow_from_richer_targets(fit.keeper, rows, budget, fit.on_first_rank)
+    if fit.options.calibrate:
+        _split_noise_from_detail(fit)
     for sentence in members_in_words(model, fit.data.columns):
         log.info(sentence)
     suggest_range(model, fit.data)

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from prospar_lightning.auto.blend.outputs import Model
+from prospar_lightning.auto.calibration.scores import ScoreKeeper
 from prospar_lightning.auto.holdout.rows import split_rows
 from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.plan import Run
@@ -51,6 +52,12 @@ class Fit:
     @property
     def schedule(self) -> Schedule:
         return self.stored.schedule
+
+    @property
+    def keeper(self) -> ScoreKeeper:
+        return ScoreKeeper(
+            self.model, self.data, self.options.store_rows, self.stored.scores, self.stored.errors
+        )
 
     @cached_property
     def rows(self) -> SplitRows:

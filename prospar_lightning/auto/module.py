@@ -87,6 +87,7 @@ class ProSparModule(internals.QuickHooks):
         self._stored: Stored | None = None
         self._data: ProSparDataModule | None = None
         self._posterior: ModelPosterior | None = None
+        self.predicts_latent = False  # whether `predict_step` leaves the noise out
         self._placeholder = (
             nn.Parameter(torch.zeros(())),
         )  # See `parameters`. The tuple keeps it unregistered.
@@ -343,12 +344,12 @@ class ProSparModule(internals.QuickHooks):
 
     # Predicting
 
-    def _predict(self, rows: Batch | QueryBatch) -> Predictive:
+    def _predict(self, rows: Batch | QueryBatch, latent: bool = False) -> Predictive:
         if self._posterior is None:
             self._posterior = self.model.posterior()
             if self.trainer.state.fn != "fit" and self.trainer.is_global_zero:
                 self._warn_if_unfinished()
-        return self._posterior.predict(rows.inputs, noise_std=rows.noise_std)
+        return self._posterior.predict(rows.inputs, latent, rows.noise_std)
 
     def _warn_if_unfinished(self) -> None:
         where = self.trainer.ckpt_path or "This model"
@@ -391,7 +392,8 @@ class ProSparModule(internals.QuickHooks):
         """
         query = batch[0] if isinstance(batch, tuple | list) else batch
         return self._predict(
-            query if isinstance(query, QueryBatch) else QueryBatch(loaders.as_matrix(query), None)
+            query if isinstance(query, QueryBatch) else QueryBatch(loaders.as_matrix(query), None),
+            self.predicts_latent,
         )
 
     def on_validation_epoch_end(self) -> None:

@@ -12,14 +12,13 @@ import torch
 from prospar_lightning.auto.blend.blend import Mixing
 from prospar_lightning.auto.blend.outputs import Model, member_name
 from prospar_lightning.auto.calibration.calibrator import Calibrator
-from prospar_lightning.auto.calibration.curves import left_out_curve_scores
+from prospar_lightning.auto.calibration.curves import left_out_curves
 from prospar_lightning.auto.calibration.finding_support import feature_box, fitted_support, input_ranges
 from prospar_lightning.auto.calibration.scores import (
     ALL_TARGETS,
     LEFT_OUT_ROWS,
-    HeldOutScores,
+    ScoreKeeper,
     component_label,
-    record_scores,
 )
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.description import Baseline, Description
@@ -184,7 +183,8 @@ class Plan:
             baselines=self.baselines,
             transforms=self.transforms,
         )
-        return Stored(model, about, schedule, self._calibrate_by_cross_validation())
+        keeper = self._calibrate_by_cross_validation()
+        return Stored(model, about, schedule, keeper.scores, keeper.errors)
 
     def _return_needless_patches(self) -> None:
         """Let the held-out patches join the training rows at once if only `nearest` has won.
@@ -221,16 +221,16 @@ class Plan:
             f"{kept:.3%} of their variance. The rest counts in the error bars."
         )
 
-    def _calibrate_by_cross_validation(self) -> HeldOutScores:
+    def _calibrate_by_cross_validation(self) -> ScoreKeeper:
         """Calibrate the members that have cross-validated themselves, and return the scores that follow.
 
         This cannot wait until the end of the run, since a checkpoint does not keep their predictions.
         """
-        scores: HeldOutScores = {}
+        keeper = ScoreKeeper(self.model, self.data, self.options.store_rows)
         predictions = {}
         model = self.model
         if self.basis.compressed and not self.entries and self.found.rows.rows > 1:
-            scores[LEFT_OUT_ROWS] = {ALL_TARGETS: left_out_curve_scores(model, self.as_read.rows)}
+            keeper.record(LEFT_OUT_ROWS, ALL_TARGETS, left_out_curves(model, self.as_read.rows))
         for component in range(len(model.mixings)):
             for name in model.blend(component).members.keys() - self.entries.keys():
                 calibrator = Calibrator(model.blend(component, only=[name]), held_out={})
@@ -240,8 +240,8 @@ class Plan:
                     calibrator.calibrate_blend()
                 if len(model.blend(component).members) == 1 and not self.basis.compressed:
                     predictions[component] = calibrator.predictions()
-        record_scores(scores, predictions, model, self.data.columns)
-        return scores
+        keeper.record_targets(predictions)
+        return keeper
 
     def _say_what_is_held_out(self) -> None:
         columns = self.data.columns

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from prospar_lightning.auto.blend.outputs import Model
+from prospar_lightning.auto.calibration.held_out_errors import HeldOutErrors
 from prospar_lightning.auto.calibration.scores import HeldOutScores
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.description import Description
@@ -34,6 +35,7 @@ class Stored(NamedTuple):
     description: Description  # Planning writes it, and it then stays as it is.
     schedule: Schedule  # Training moves it on.
     scores: HeldOutScores  # Calibration fills them in.
+    errors: dict[str, HeldOutErrors]  # The same. They are by target, or under `ALL_TARGETS`.
 
     def entry(self) -> dict[str, Any]:
         """Return the checkpoint's entry under `KEY`, which has everything but the model's tensors."""
@@ -44,6 +46,7 @@ class Stored(NamedTuple):
             **description.as_entry(),
             "schedule": asdict(self.schedule),
             "scores": copy.deepcopy(self.scores),
+            "errors": {target: errors._asdict() for target, errors in self.errors.items()},
         }
 
     def finished_entries(self, state: Mapping[str, torch.Tensor]) -> dict[str, Any]:
@@ -97,12 +100,13 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
     checkpoint = upgraded(checkpoint, where)
     if is_plain(checkpoint):
         with reporting_damage(where):
-            return Stored(*as_blend(checkpoint, where), scores={})
+            return Stored(*as_blend(checkpoint, where), scores={}, errors={})
     with reporting_damage(where):
         entry = dict(checkpoint[KEY])
         del entry["format_version"]
         schedule = Schedule.from_entry(entry.pop("schedule"))
         scores = copy.deepcopy(entry.pop("scores"))
+        errors = {target: HeldOutErrors(**fields) for target, fields in entry.pop("errors").items()}
         about = Description.from_entry(entry)
         state = {key.removeprefix(MODEL_PREFIX): value for key, value in checkpoint["state_dict"].items()}
         # A trial without memory first, so that a false description cannot claim all there is.
@@ -121,4 +125,4 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
     if not model.is_finite() or not all(blend.weights() for blend in model.blends()):
         raise damaged(where)
     complete_model(model.members.values())
-    return Stored(model, about, schedule, scores)
+    return Stored(model, about, schedule, scores, errors)

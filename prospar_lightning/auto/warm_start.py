@@ -108,7 +108,7 @@ def _without_held_out_rows(earlier: Holdout, salt: int) -> Groups | Patches | No
 
 def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | None:
     """A short run at a low rate cannot unlearn much, and keeps members and sizes that suited the old rows."""
-    model, old, schedule, _ = earlier
+    model, old, schedule, *_ = earlier
     if data.columns.levels != old.columns.levels:
         return "The table has levels that the earlier model lacks"
     if not any(recipe.trained for recipe in kinds.stored_recipes(old.members).values()):

@@ -16,7 +16,7 @@ from typing import Any
 
 from prospar_lightning.distributed import failure, signals
 from prospar_lightning.distributed.launch import global_rank
-from prospar_lightning.errors import CheckpointWarning, ProSparError
+from prospar_lightning.errors import ProSparError, ProSparWarning
 
 # Each command with its module and summary.
 COMMANDS = {
@@ -27,6 +27,10 @@ COMMANDS = {
     "predict": ("predict", "Write predictions with error bars for a table of inputs."),
     "report": ("report", "Write a web page that shows how good a model is, and what it learned."),
     "suggest": ("suggest", "Write a table of the runs that are best made next."),
+    "propagate": (
+        "propagate",
+        "Give a target's distribution, and its chance of passing a limit, under uncertain inputs.",
+    ),
     "export": ("export", "Write a model as an ONNX or torch.export file, to use without this package."),
     "generate": ("generate", "Write a table of one of the paper's test functions."),
     "shard": ("shard", "Turn tables of any size into shuffled shards."),
@@ -63,31 +67,31 @@ def _joined(arguments: list[str], option: str) -> list[str]:
 
 
 @contextmanager
-def _checkpoint_warnings_as_messages() -> Iterator[None]:
-    """Log these warnings like the command's other messages, without Python's file name and source line."""
+def _own_warnings_as_messages() -> Iterator[None]:
+    """Log our own warnings like the command's other messages, without Python's file name and source line."""
     show_others = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *details: Any, **more: Any) -> None:
-        if category is CheckpointWarning:
+        if issubclass(category, ProSparWarning):
             logging.getLogger("prospar_lightning").warning(str(message))
         else:
             show_others(message, category, *details, **more)
 
-    with warnings.catch_warnings(action="always", category=CheckpointWarning):
+    with warnings.catch_warnings(action="always", category=ProSparWarning):
         warnings.showwarning = show
         yield
 
 
 def run(arguments: list[str]) -> None:
     command, arguments = arguments[0] if arguments else "--help", arguments
-    for flag in ("--data.missing_values", "--data.target_range", "--target_range"):
+    for flag in ("--data.missing_values", "--data.target_range", "--target_range", "--above", "--below"):
         arguments = _joined(arguments, flag)
     if command in ("-h", "--help"):
         print(overview())
     elif command == "--version":
         print(import_module("importlib.metadata").version("prospar-lightning"))
     elif command in COMMANDS:
-        with _checkpoint_warnings_as_messages():
+        with _own_warnings_as_messages():
             import_module(f"prospar_lightning.cli.{COMMANDS[command][0]}").run(arguments)
     else:
         raise ProSparError(f"There is no command {command!r}. Choose from {', '.join(COMMANDS)}.")

@@ -117,6 +117,19 @@ def add_output_options(parser: ArgumentParser) -> None:
         default=False,
         help="Add the column far, which is 1 for rows that are far from the training data and 0 for others.",
     )
+    parser.add_argument(
+        "--above", type=float | None, help="Add the column probability, of exceeding this limit."
+    )
+    parser.add_argument(
+        "--below", type=float | None, help="The same, of staying under it. With both, of lying between."
+    )
+    parser.add_argument(
+        "--draws", type=int, default=0, help="Add this many joint draws, as draw_0 and so on."
+    )
+    parser.add_argument("--seed", type=int, default=0, help="For the draws.")
+    parser.add_argument(
+        "--latent", type=bool, default=False, help="Describe the noise-free target, not a new observation."
+    )
 
 
 def require_checkpoint(path: str | None) -> str:

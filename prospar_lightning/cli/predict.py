@@ -22,6 +22,11 @@ _SIMPLE = {
     "--level",
     "--median",
     "--far",
+    "--above",
+    "--below",
+    "--draws",
+    "--seed",
+    "--latent",
     "--help",
     "-h",
     "--data.predict",
@@ -66,7 +71,7 @@ def run(arguments: list[str]) -> None:
 
     model = load(path)
     reading, carry = read_options(options), split_names(options.data.carry) or []
-    wanted = OutputOptions(options.output, options.level, options.median, options.far)
-    with prediction_writer(wanted, model.description, source, reading, carry) as write:
+    wanted = OutputOptions.of(options)
+    with prediction_writer(wanted, model, source, reading, carry) as write:
         for block in prediction_blocks(source, reading, model.description.columns, carry):
-            write(block, predict_block(model, block.values))
+            write(block, predict_block(model, block.values, wanted.latent))

@@ -6,15 +6,18 @@ from prospar_lightning.cli.parsing import add_read_options, new_parser, read_opt
 from prospar_lightning.data.opener import Opener
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import refuse_overwriting, write_text
+from prospar_lightning.io.tables.writer import table_writer
 
 log = logging.getLogger(__name__)
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("report", "--ckpt_path MODEL --data.test TABLE --output FILE.html")
+    parser = new_parser("report", "--ckpt_path MODEL [--data.test TABLE] --output FILE.html")
     parser.add_argument("--ckpt_path", type=str | None, help="The trained model.")
     parser.add_argument(
-        "--data.test", type=str | list[str] | None, help="Rows the model has not seen: tables or shards."
+        "--data.test",
+        type=str | list[str] | None,
+        help="Rows the model has not seen: tables or shards. Default: those that the fit held out.",
     )
     parser.add_argument(
         "--data.allow_pipe",
@@ -23,6 +26,11 @@ def run(arguments: list[str]) -> None:
         help='Let a "pipe:COMMAND {}" location run its command.',
     )
     parser.add_argument("--output", type=str, default="report.html", help="The page to write.")
+    parser.add_argument(
+        "--errors",
+        type=str | None,
+        help="Also write the errors on the rows that the fit held out to this table.",
+    )
     parser.add_argument("--goal", type=str, default="minimize", help="For the Pareto front, as in suggest.")
     parser.add_argument(
         "--target", type=str | None, help="The targets of that front. Default: the first two."
@@ -30,9 +38,10 @@ def run(arguments: list[str]) -> None:
     add_read_options(parser)
     options = parser.parse_args(arguments[1:])
     path, source = require_checkpoint(options.ckpt_path), options.data.test
-    if not source:
-        raise ProSparError("Name rows that the model has not seen with --data.test.")
-    refuse_overwriting(options.output, path, *([source] if isinstance(source, str) else source))
+    sources = [source] if isinstance(source, str) else source or []
+    refuse_overwriting(options.output, path, *sources)
+    if options.errors:
+        refuse_overwriting(options.errors, path, *sources)
 
     from prospar_lightning.surrogate.design.request import signs_of
     from prospar_lightning.surrogate.loaded import load
@@ -44,7 +53,15 @@ def run(arguments: list[str]) -> None:
         signs = signs_of(options.goal, options.target or model.targets[:2], model.description.columns)
         if len(signs) < 2 or not all(signs.values()):
             raise ProSparError("A Pareto front needs two or more targets, each to minimize or to maximize.")
-    opener = Opener(read_options(options), allow_pipe=options.data.allow_pipe)
-    blocks = opener.stream(source, "test", model.description.columns)
-    write_text(options.output, report_page(model, blocks, opener.lacks_split(source, "test"), signs))
+    if options.errors:
+        with table_writer(options.errors) as write:
+            write(model.held_out_errors())
+        log.info(f"Wrote the held-out errors to {options.errors}.")
+    if source:
+        opener = Opener(read_options(options), allow_pipe=options.data.allow_pipe)
+        blocks = opener.stream(source, "test", model.description.columns)
+        page = report_page(model, blocks, opener.lacks_split(source, "test"), signs)
+    else:
+        page = report_page(model, None, signs=signs)
+    write_text(options.output, page)
     log.info(f"Wrote {options.output}. Open it in a browser.")

@@ -250,12 +250,14 @@ class _WritePredictions(Callback):
 def predict(cli: CommandLine) -> None:
     path, options, data = _trained(cli), cli.config, cli.datamodule
     refuse_overwriting(options.output, *expand(source := data.source("predict")))
-    wanted = OutputOptions(options.output, options.level, options.median, options.far)
+    wanted = OutputOptions.of(options)
+    model = Surrogate(read_checkpoint(path), path)
+    cli.model.predicts_latent = wanted.latent
     with ExitStack() as files:
         writer = _WritePredictions(
-            Surrogate(read_checkpoint(path), path),
+            model,
             files,
-            lambda: prediction_writer(wanted, cli.model.description, source, data.opener.options, data.carry),
+            lambda: prediction_writer(wanted, model, source, data.opener.options, data.carry),
         )
         cli.make_trainer([writer]).predict(
             cli.model, datamodule=cli.datamodule, ckpt_path=path, return_predictions=False, weights_only=True

@@ -35,6 +35,8 @@ CURVE_KNOTS = (0.0, *map(normal_quantile, CURVE_LEVELS))
 FARTHEST = 6.0
 # The integrals for the mean and the standard deviation use this many nodes.
 MOMENT_NODES = 49
+# The measured shape of the errors is inverted by this many steps of bisection.
+BISECTIONS = 36
 
 
 def is_normal(curve: Tensor) -> bool:
@@ -168,6 +170,19 @@ class Predictive(NamedTuple):
     def nearest_equivalent(self, y: Tensor) -> Tensor:
         """Return y, with any angle moved by whole periods to lie nearest its prediction."""
         return by_target(self.warps, Warp.nearest_equivalent, y, self.location)
+
+    def normal_score(self, y: Tensor) -> Tensor:
+        """Return the standard normal value z whose `quantile` is y, so that Φ(z) is the chance of less."""
+        error = self.standardize(y)
+        if self.curve is None:
+            return error
+        # From the 95% interval on, h(z) is at least z, so the root lies below the larger of |h(z)| and 2.
+        root = torch.zeros_like(error)
+        step = error.abs().clamp(min=2)
+        for _ in range(BISECTIONS):
+            step = step / 2
+            root = root + step * (self.shape(root + step) <= error.abs())
+        return error.sign() * root
 
     def standardize(self, y: Tensor) -> Tensor:
         """Return the error of y on the warped scale, in units of `scale`. This is h(z), and not z itself."""

@@ -19,8 +19,6 @@ SMALLEST_SHARE = 0.01
 CRPS_NODES = 121
 # That integral takes the rows in blocks, each with about this many pairs of a node and a target value.
 BLOCK_CELLS = 2**18
-# `nlpd` inverts the measured shape of the errors by this many steps of bisection.
-BISECTIONS = 36
 # Where many errors are equal, the measured shape has no slope, and the density would be infinite. So
 # the slope is taken to be at least this.
 LEAST_SLOPE = 1e-3
@@ -63,19 +61,11 @@ def crps(prediction: Predictive, target: Tensor) -> Tensor:
 def nlpd(prediction: Predictive, target: Tensor) -> Tensor:
     """Return the negative log predictive density or, for a row on a bound, the negative log probability."""
     prediction = prediction.for_scores()
-    z = prediction.standardize(target)
+    z = prediction.normal_score(target)
     log_slope = torch.zeros_like(target)
     if prediction.curve is not None:
-        # So far `z` holds h(z), which bisection inverts. From the 95% interval on, h(z) is at least z, so the
-        # root lies below the larger of |h(z)| and 2.
-        size = z.abs()
-        root = torch.zeros_like(z)
-        step = z.abs().clamp(min=2)
-        for _ in range(BISECTIONS):
-            step = step / 2
-            root = root + step * (prediction.shape(root + step) <= size)
-        log_slope = ((prediction.shape(root + 1e-4) - size) / 1e-4).clamp(min=LEAST_SLOPE).log()
-        z = z.sign() * root
+        rise = prediction.shape(z.abs() + 1e-4) - prediction.standardize(target).abs()
+        log_slope = (rise / 1e-4).clamp(min=LEAST_SLOPE).log()
     warped_nlpd = z.square() / 2 + math.log(2 * math.pi) / 2 + log_slope + prediction.scale.log()
     return by_target(prediction.warps, _unwarped_nlpd, warped_nlpd, z, target)
 

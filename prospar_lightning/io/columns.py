@@ -89,6 +89,16 @@ class Columns:
             self, target=targets[0], more_targets=targets[1:], noise_std=noise_std, more_noise=noises[1:]
         )
 
+    def of_inputs(self, inputs: list[str]) -> "Columns":
+        """Return the columns of a table that need hold only some of the inputs, and no known noise."""
+        return replace(
+            self.with_outputs(self.targets, []),
+            inputs=inputs,
+            levels={name: levels for name, levels in self.levels.items() if name in inputs},
+            dates=[name for name in self.dates if name in inputs],
+            sphere=self.sphere if set(self.sphere) <= set(inputs) else [],
+        )
+
     def for_validation(self) -> "Columns":
         """The user's own validation rows need name no group, and have no weight."""
         return replace(self, group=None, weight=None)

@@ -14,6 +14,9 @@ from prospar_lightning.io.tables.stored.variables import Box
 
 # Values are written unpacked, so the attributes of their packing would be wrong.
 _KEPT = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
+# The statistic that has a further dimension, and the name of that dimension.
+DRAW = "draw"
+DRAW_DIMENSION = "realization"
 
 
 @contextmanager
@@ -23,11 +26,13 @@ def field_writer(
     outputs: dict[str, tuple[str, str]],
     flags: dict[str, str],
     carried: list[str],
+    draws: int = 0,
 ) -> Iterator[Callable[[Mapping[str, Any], np.ndarray], None]]:
     """Yield a function that takes results by name, and their cells' numbers.
 
     `outputs` has each result's target and statistic. A target is written too, its gaps filled by its mean.
-    `flags` has the descriptions of further results, which are 0 or 1 and belong to no target.
+    `flags` has the descriptions of further results, which are 0 or 1 and belong to no target. The statistic
+    `DRAW` has a first dimension of so many `draws`.
     """
     import netCDF4
 
@@ -40,6 +45,12 @@ def field_writer(
         given, file.Conventions = table.on_grid(found), "CF-1.8"
         for axis, size in zip(grid.dimensions, grid.shape, strict=True):
             file.createDimension(_plain(axis), size)
+        if draws:
+            if DRAW_DIMENSION in file.dimensions:
+                raise ProSparError(
+                    f"{table.path} has a dimension {DRAW_DIMENSION!r}, as the draws would. Rename it."
+                )
+            file.createDimension(DRAW_DIMENSION, draws)
         auxiliary = " ".join(_plain(name) for name in table.coordinates if name not in grid.dimensions)
 
         def create(name: str, axes: tuple[str, ...], kind: Any, attributes: Mapping[str, Any]) -> Any:
@@ -69,7 +80,10 @@ def field_writer(
                 if "units" in getattr(given.get(target), "attributes", {})
                 else {}
             )
-            create(name, grid.dimensions, "f8", units | {"long_name": f"predicted {statistic} of {target}"})
+            if statistic == "probability":
+                units = {"units": "1"}
+            axes = (DRAW_DIMENSION, *grid.dimensions) if statistic == DRAW else grid.dimensions
+            create(name, axes, "f8", units | {"long_name": f"predicted {statistic} of {target}"})
         for name, description in flags.items():
             create(name, grid.dimensions, "f8", {"long_name": description})
 
@@ -78,9 +92,10 @@ def field_writer(
             box: Box = tuple(slice(int(place.min()), int(place.max()) + 1) for place in places)
             within = tuple(place - side.start for place, side in zip(places, box, strict=True))
             for name, source in {**{name: name for name in (*outputs, *flags)}, **filled}.items():
-                values = np.ma.filled(file[_plain(name)][box], np.nan)
-                values[within] = np.where(np.isnan(values[within]), results[source], values[within])
-                file[_plain(name)][box] = values
+                values = np.ma.filled(file[_plain(name)][..., *box], np.nan)
+                present = values[..., *within]
+                values[..., *within] = np.where(np.isnan(present), results[source], present)
+                file[_plain(name)][..., *box] = values
 
         yield write
 

@@ -25,7 +25,7 @@ def as_rows(X: Any, columns: Columns) -> np.ndarray:
     # A frame made from a bare array has numbers for labels, and is matched by position.
     if any(isinstance(label, str) for label in labels) and (columns.named or set(inputs) <= set(names)):
         chosen = zip(inputs, locate(inputs, names, "X"), strict=True)
-        rows = np.column_stack([_column(X[labels[i]], name, columns) for name, i in chosen])
+        rows = np.column_stack([as_column(X[labels[i]], name, columns) for name, i in chosen])
     else:
         rows = np.asarray(X, object) if coded else _numbers(X, "X")
         if rows.ndim < 2:
@@ -36,7 +36,7 @@ def as_rows(X: Any, columns: Columns) -> np.ndarray:
             )
         if coded:
             rows = np.column_stack(
-                [_column(values, name, columns) for name, values in zip(inputs, rows.T, strict=True)]
+                [as_column(values, name, columns) for name, values in zip(inputs, rows.T, strict=True)]
             )
     if (unusable := np.isinf(rows) if columns.keep_missing else ~np.isfinite(rows)).any():
         row, column = np.argwhere(unusable)[0]
@@ -68,7 +68,7 @@ def as_cells(values: Any) -> pa.Array:
         )
 
 
-def _column(values: Any, name: str, columns: Columns) -> np.ndarray:
+def as_column(values: Any, name: str, columns: Columns) -> np.ndarray:
     where = f"X, column {name!r}"
     if name in columns.levels:
         codes, unseen = level_codes(as_cells(values), columns.levels[name], None, columns.spelling)

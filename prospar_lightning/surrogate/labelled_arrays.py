@@ -48,11 +48,30 @@ def as_frame(X: Any, names: list[str]) -> Any:
     return pd.DataFrame(columns)
 
 
-def on_grid(values: np.ndarray, X: Any, inputs: list[str], targets: list[str]) -> Any:
-    """Results for the rows of `as_frame` as a DataArray, with a last dimension for several targets."""
+def on_grid(values: np.ndarray, X: Any, inputs: list[str], targets: list[str], draws: int = 0) -> Any:
+    """Return results for the rows of `as_frame` as a DataArray.
+
+    It has a last dimension for several targets, and a first one for any `draws`.
+    """
     grid = _grid(X, inputs)
     grid = grid.expand_dims(target=targets, axis=-1) if len(targets) > 1 else grid.rename(targets[0])
+    grid = grid.expand_dims(draw=range(draws)) if draws else grid
     return grid.copy(data=values.reshape(grid.shape))
+
+
+def like_grid(values: Any, X: Any, inputs: list[str]) -> Any:
+    """Return a DataArray's values for the rows of `as_frame`, matched by its dimensions' names.
+
+    Anything else is returned as it is.
+    """
+    if not (_is_xarray(values) and is_field(X, inputs)):
+        return values
+    grid = _grid(X, inputs)
+    if not set(values.dims) <= set(grid.dims):
+        raise ProSparError(
+            f"weights has the dimensions {listing(values.dims)}, but X has {listing(grid.dims)}."
+        )
+    return values.reindex_like(grid).broadcast_like(grid).transpose(*grid.dims).values
 
 
 def training_table(X: Any, y: Any) -> tuple[Any, Any, Any]:

@@ -20,16 +20,22 @@ from prospar_lightning.auto.findings.members import members_in_words
 from prospar_lightning.auto.findings.transforms import transforms_in_words
 from prospar_lightning.auto.stored import Stored, restore
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
-from prospar_lightning.errors import CheckpointWarning, ProSparError, require_at_least
+from prospar_lightning.errors import CheckpointWarning, ProSparError
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.threads import limit_threads_after_fork
-from prospar_lightning.gp.warps import LOGARITHM, Warp, by_target
+from prospar_lightning.gp.warps import LOGARITHM
+from prospar_lightning.io.columns import locate
 from prospar_lightning.surrogate.arrays import as_rows, as_written
 from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.gradients import gradients
-from prospar_lightning.surrogate.labelled_arrays import is_field, on_grid
+from prospar_lightning.surrogate.held_out import held_out_table
+from prospar_lightning.surrogate.labelled_arrays import is_field, like_grid, on_grid
 from prospar_lightning.surrogate.lengthscales import lengthscales_at
+from prospar_lightning.surrogate.limits import Limits
+from prospar_lightning.surrogate.paths import Paths, checked_weights, std_of_sum
+from prospar_lightning.surrogate.propagation import FAR_SAMPLES, Propagation, require_room, warn_if_far
 from prospar_lightning.surrogate.torch_module import SurrogateModule
+from prospar_lightning.surrogate.uncertain_inputs import sample_inputs
 
 if TYPE_CHECKING:
     from prospar_lightning.surrogate.sensitivity import Sensitivity
@@ -233,12 +239,12 @@ class Surrogate:
         latent: bool = False,
         smooth: bool | None = None,
     ) -> np.ndarray:
-        """Joint draws, in time linear in n.
+        """Joint draws: the values of the functions of `sample_paths` at these points, and any noise.
 
         Args:
-            X: The inputs, (n, d).
+            X: The inputs, (n, d). For an xarray object, the draws lie on its grid, along a dimension "draw".
             draws: How many.
-            seed: The same seed and rows give the same draws.
+            seed: The same seed gives the same functions, whichever points are asked for.
             latent: Ask about the noise-free f rather than about a new observation.
             smooth: Whether draws of f are smooth surfaces. If not, what experts leave unknown is independent
                 from point to point. Default: smooth, unless release 0.1 fitted the model.
@@ -250,27 +256,115 @@ class Surrogate:
             >>> model.sample(X, 100, seed=0, latent=True).shape
             (100, 3)
         """
-        require_at_least("draws", draws, 1)
+        about = self.description
+        return Paths(self.posterior, about.columns, draws, seed, self._smooth_draws(smooth)).sample(X, latent)
+
+    def sample_paths(self, count: int = 1, *, seed: int | None = None) -> Paths:
+        """Draw functions that might be the noise-free target.
+
+        Each can be evaluated anywhere, in any order and in blocks, and can be differentiated. The draws of
+        several targets are independent of each other, unless those are the points of one curve.
+
+        Args:
+            count: How many functions.
+            seed: The same seed and count give the same functions.
+
+        Returns:
+            The functions. Calling them with X gives an array (count, n).
+
+        Examples:
+            >>> paths = model.sample_paths(100, seed=0)
+            >>> paths(X).shape
+            (100, 3)
+        """
+        return Paths(self.posterior, self.description.columns, count, seed)
+
+    def average(self, X: ArrayLike, weights: ArrayLike | None = None) -> tuple[Any, Any]:
+        """The weighted average of the noise-free target over some points, and its standard deviation.
+
+        Args:
+            X: The points, (n, d).
+            weights: One for each point, in the order of X's rows or cells. If none is negative, only their
+                ratios matter. Otherwise they are used as they are, so +1 and −1 give a difference.
+
+        Returns:
+            The average and its standard deviation.
+
+        Examples:
+            >>> mean, std = model.average(X)
+            >>> difference, std = model.average(X[:2], weights=[1, -1])
+        """
+        self.refuse_angles("has no plain average")
+        x = self._rows(X)
+        own = checked_weights(like_grid(weights, X, self.inputs), len(x))
+        (means,) = self.by_blocks(x, lambda found: (found.mean,), latent=True)
+        return own @ means, std_of_sum(self.posterior, self.description.columns, x, own)[()]
+
+    def probability(
+        self, X: ArrayLike, *, above: float | None = None, below: float | None = None, latent: bool = False
+    ) -> np.ndarray:
+        """The probability at each point that the target passes a limit.
+
+        Args:
+            X: The inputs, (n, d).
+            above: The limit that it must exceed.
+            below: The limit that it must stay under. With both, it must lie between them.
+            latent: Ask about the noise-free f rather than about a new observation.
+
+        Returns:
+            The probabilities, (n,).
+
+        Examples:
+            >>> model.probability(X, above=3.0).shape
+            (3,)
+        """
+        self.refuse_angles("is not above or below anything")
+        limits = Limits.checked(above, below)
+        (chances,) = self.by_blocks(self._rows(X), lambda found: (limits.probability(found),), latent)
+        return self._like(X, chances)
+
+    def propagate(
+        self,
+        inputs: Any,
+        *,
+        target: str | None = None,
+        samples: int = 20_000,
+        draws: int = 200,
+        latent: bool = True,
+        seed: int | None = 0,
+    ) -> Propagation:
+        """The distribution of the target when the inputs are uncertain.
+
+        It warns if over a twentieth of the inputs lie far from the training rows.
+
+        Args:
+            inputs: A dict with every input by name: a SciPy distribution, one fixed value, or an array of
+                samples. Distributions are independent. Or a table of samples, (n, d), for inputs that go
+                together.
+            target: Which of several targets to follow. Default: all.
+            samples: How many values of the inputs to draw. Given samples set this themselves, up to this
+                limit.
+            draws: How many of the functions of `sample_paths` to evaluate at them.
+            latent: Ask about the noise-free f. False adds the noise of an observation.
+            seed: For the inputs and the functions.
+
+        Returns:
+            The distribution, whose statistics each come with an interval.
+
+        Examples:
+            >>> from scipy import stats
+            >>> result = model.propagate({"speed": stats.norm(5200, 20), "angle": 0.1}, samples=1000)
+            >>> value, lower, upper = result.probability(above=3.0)
+        """
+        model = self if target is None else self.only(locate([target], self.targets, "The model")[0])
+        model.refuse_angles("has no plain mean or quantiles")
         rng = np.random.default_rng(seed)
-        # f has one value at a point, however often the point is listed.
-        features = self.description.transforms.inputs(torch.from_numpy(self._rows(X).astype(np.float64)))
-        x, copies = np.unique(features.numpy(), axis=0, return_inverse=True)
-        if not len(x):
-            return np.empty((draws, 0, *self._target_axis))
-        posterior = self.posterior.of_features()
-        values = posterior.draws(
-            torch.from_numpy(x),
-            torch.from_numpy(copies.ravel()),
-            lambda count: torch.from_numpy(rng.standard_normal((count, draws))),
-            latent,
-            self._smooth_draws(smooth),
-        )
-        values = values.transpose(0, 1).squeeze(2)
-        if latent or self._are_errors_normal():
-            return by_target(posterior.transforms.warps, Warp.inverse, values).numpy()
-        # The draws go together as normal ones do, and each has the measured shape.
-        found = posterior.predict(features)
-        return found.quantile((values - found.location) / found.scale).numpy()
+        x = sample_inputs(inputs, self.description.columns, samples, rng)
+        require_room(len(x), draws, len(model.targets))
+        values = model.sample_paths(draws, seed=int(rng.integers(2**63))).values(x, latent)
+        far_share = float(self.far_rows(x[:FAR_SAMPLES]).mean())
+        warn_if_far(far_share)
+        return Propagation(values, far_share, rng)
 
     def lengthscales(self, X: ArrayLike) -> np.ndarray:
         """The model's own length-scales at these points, which are short where the target changes quickly.
@@ -343,15 +437,20 @@ class Surrogate:
         fixed.posterior = self.posterior.without_jumps(points)
         return fixed
 
-    def sensitivity(self, bounds: "Bounds | None" = None, *, seed: int | None = 0) -> "Sensitivity":
+    def sensitivity(
+        self, bounds: "Bounds | None" = None, *, seed: int | None = 0, level: float | None = None
+    ) -> "Sensitivity":
         """The Sobol indices of the mean.
 
-        They take the inputs to be independent and uniform. Where inputs go together in the data, that asks
-        the model about places it has not seen.
+        They take the inputs to be independent. Where inputs go together in the data, that asks the model
+        about places it has not seen.
 
         Args:
-            bounds: As in `suggest`. Default: the training range.
+            bounds: As in `suggest`, for inputs that are uniform; or a SciPy distribution. Default: the
+                training range.
             seed: For the places at which the model is asked.
+            level: If given, each result is an `Estimate`, with an interval of this probability. That shows
+                both the model's own uncertainty and the sampling error.
 
         Returns:
             The first-order and the total indices, each (d,).
@@ -361,11 +460,17 @@ class Surrogate:
             >>> total.shape
             (2,)
         """
-        from prospar_lightning.surrogate.sensitivity import dependence_note, sobol_indices
+        from prospar_lightning.surrogate import sensitivity
 
-        if tied := relations(self.description.pattern.relations, self.description.columns):
-            warnings.warn(dependence_note(tied), stacklevel=2)
-        return sobol_indices(self.mean_at, self.space(bounds), seed)
+        columns = self.description.columns
+        if tied := relations(self.description.pattern.relations, columns):
+            warnings.warn(sensitivity.dependence_note(tied), stacklevel=2)
+        uniform, distributions = sensitivity.split_bounds(bounds, columns)
+        space = self.space(uniform)
+        indices = sensitivity.sobol_indices(self.mean_at, space, seed, distributions)
+        if level is None:
+            return indices
+        return sensitivity.with_intervals(indices, self.sample_paths, space, seed, distributions, level)
 
     def suggest(
         self,
@@ -428,6 +533,19 @@ class Surrogate:
             if columns.levels or columns.dates
             else x
         )
+
+    def held_out_errors(self) -> dict[str, Any]:
+        """A sample of the predictions that the fit made for rows that it held out, or left out in turn.
+
+        Returns:
+            A table's columns by name, for `pandas.DataFrame`: the inputs, and then target, observed, mean,
+                std, and the lower and the upper end of the 95% interval.
+
+        Examples:
+            >>> list(model.held_out_errors())[:4]
+            ['speed', 'angle', 'target', 'observed']
+        """
+        return held_out_table(self.stored, self.posterior)
 
     def save(self, path: str | Path) -> None:
         """Write a checkpoint that the command line and `load` accept.
@@ -509,11 +627,12 @@ class Surrogate:
         for start in range(0, max(1, len(x)), size):
             yield slice(start, start + size), torch.from_numpy(x[start : start + size].astype(np.float64))
 
-    def _are_errors_normal(self) -> bool:
-        unit = self.description.transforms.predictive(
-            torch.zeros(1), torch.ones(1), curve=self.posterior.curves
-        )
-        return unit.for_scores().curve is None
+    def refuse_angles(self, problem: str) -> None:
+        angles = [name for name in self.targets if name in self.description.columns.periods]
+        if angles:
+            raise ProSparError(
+                f"The target {angles[0]!r} is an angle, which {problem}. Work with its draws instead."
+            )
 
     def _smooth_draws(self, asked: bool | None) -> bool:
         return self.description.smooth_draws if asked is None else asked

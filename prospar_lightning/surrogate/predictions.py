@@ -3,27 +3,31 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from prospar_lightning.auto.description import Description
 from prospar_lightning.data.batch import QueryBatch
-from prospar_lightning.errors import ProSparError
+from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.gp.predictive import Predictive, normal_quantile
 from prospar_lightning.io.columns import listing
-from prospar_lightning.io.field_writer import field_writer
+from prospar_lightning.io.field_writer import DRAW, field_writer
 from prospar_lightning.io.tables.base import ReadOptions
 from prospar_lightning.io.tables.opening import expand, open_table
 from prospar_lightning.io.tables.reader import Block
 from prospar_lightning.io.tables.writer import table_writer
+from prospar_lightning.surrogate.limits import Limits
 from prospar_lightning.surrogate.loaded import Surrogate
 
 log = logging.getLogger(__name__)
 
 OUTPUT_COLUMNS = ("mean", "std", "lower", "upper")
 FAR_COLUMN = "far"
+# The output can have this many columns of draws. They are written in blocks of about this many cells.
+MOST_DRAWS = 10_000
+DRAWN_CELLS = 2**24
 
 
 class BlockResult(NamedTuple):
@@ -40,15 +44,35 @@ class OutputOptions(NamedTuple):
     level: float
     median: bool
     far: bool
+    above: float | None
+    below: float | None
+    draws: int
+    seed: int
+    latent: bool
+
+    @classmethod
+    def of(cls, options: Any) -> "OutputOptions":
+        """Return the ones among a command's parsed options."""
+        wanted = cls(*(options[name] for name in cls._fields))
+        normal_quantile(wanted.level)
+        require_at_least("--draws", wanted.draws, 0)
+        require_at_least("--seed", wanted.seed, 0)
+        return wanted
+
+    @property
+    def limits(self) -> Limits | None:
+        if self.above is None and self.below is None:
+            return None
+        return Limits.checked(self.above, self.below, "--")
 
 
 Write = Callable[[Block, BlockResult], None]
 
 
-def predict_block(model: Surrogate, values: np.ndarray) -> BlockResult:
+def predict_block(model: Surrogate, values: np.ndarray, latent: bool) -> BlockResult:
     """Predict at rows that hold the inputs, perhaps followed by the known noise."""
     questions = QueryBatch.of(torch.from_numpy(values), model.description.columns)
-    prediction = model.predictive(questions.inputs, noise_std=questions.noise_std)
+    prediction = model.predictive(questions.inputs, latent, questions.noise_std)
     return BlockResult(prediction, model.far_rows(questions.inputs.numpy()))
 
 
@@ -73,7 +97,7 @@ class _Tally:
         self.outside_columns |= outside.any(axis=0)
         self.noise_missing |= columns.noise_std is not None and block.values.shape == x.shape
 
-    def report(self, far_is_marked: bool) -> None:
+    def report(self, far_is_marked: bool, latent: bool) -> None:
         columns = self.description.columns
         names = [name for name, outside in zip(columns.inputs, self.outside_columns, strict=True) if outside]
         if names:
@@ -89,63 +113,99 @@ class _Tally:
             )
         elif not names:
             log.info("No row lies outside the training range, or far from the training data.")
-        if self.noise_missing:
+        if self.noise_missing and not latent:
             log.info(
                 f"The table lacks {listing([repr(name) for name in columns.noises], 3)}, so the error "
                 "bars leave that noise out."
             )
 
 
+def _with_a_column_for_each_draw(results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    columns: dict[str, np.ndarray] = {}
+    for name, values in results.items():
+        columns |= {f"{name}_{i}": row for i, row in enumerate(values)} if values.ndim > 1 else {name: values}
+    return columns
+
+
 @contextmanager
 def prediction_writer(
     wanted: OutputOptions,
-    description: Description,
+    model: Surrogate,
     source: str | list[str],
     options: ReadOptions,
     carry: list[str],
 ) -> Iterator[Write]:
     """Yield a function that appends a block's predictions. At the end, say what was written."""
-    normal_quantile(wanted.level)
-    columns, tally = description.columns, _Tally(description)
-    statistics = [*OUTPUT_COLUMNS, "median"] if wanted.median else list(OUTPUT_COLUMNS)
-    # For each column of the output, its target and its statistic.
+    columns = model.description.columns
+    tally = _Tally(model.description)
+    limits = wanted.limits
+    if limits:
+        model.refuse_angles("is not above or below anything")
+    if wanted.draws * len(columns.targets) > MOST_DRAWS:
+        raise ProSparError(
+            f"--draws is {wanted.draws:,}, but the output can hold {MOST_DRAWS:,} over all targets."
+        )
+    paths = model.sample_paths(wanted.draws, seed=wanted.seed) if wanted.draws else None
+    statistics = [
+        *OUTPUT_COLUMNS,
+        *["median"] * wanted.median,
+        *["probability"] * bool(limits),
+        *[DRAW] * bool(paths),
+    ]
+    # For each result, its target and its statistic.
     outputs = {
         f"{target}_{name}" if columns.more_targets else name: (target, name)
         for target in columns.targets
         for name in statistics
     }
 
-    def write(block: Block, result: BlockResult) -> None:
+    def results_of(values: np.ndarray, result: BlockResult) -> dict[str, np.ndarray]:
+        """Return each result for some rows, as (n,), or as (draws, n) for the draws."""
         prediction = result.prediction
-        values = [prediction.mean, prediction.std, *prediction.interval(wanted.level)]
+        found = [prediction.mean, prediction.std, *prediction.interval(wanted.level)]
         if wanted.median:
-            values.append(prediction.median)
-        by_statistic = [value.reshape(len(block.values), -1).numpy() for value in values]
-        by_column = (value[:, target] for target in range(len(columns.targets)) for value in by_statistic)
+            found.append(prediction.median)
+        if limits:
+            found.append(limits.probability(prediction))
+        by_statistic = [each.reshape(len(values), -1).numpy() for each in found]
+        if paths:
+            x, noise_std = QueryBatch.of(torch.from_numpy(values), columns)
+            draws = paths.values(x.numpy(), wanted.latent, None if noise_std is None else noise_std.numpy())
+            by_statistic.append(draws.reshape(len(paths), len(values), -1))
+        by_column = (each[..., target] for target in range(len(columns.targets)) for each in by_statistic)
         results = dict(zip(outputs, by_column, strict=True))
-        if wanted.far:
-            results[FAR_COLUMN] = result.far.astype(np.int8)
-        if clash := set(block.carried) & set(results):
-            raise ProSparError(
-                f"--data.carry {clash.pop()} would clash with an output column. Rename that column."
+        return results | {FAR_COLUMN: result.far.astype(np.int8)} if wanted.far else results
+
+    def write(block: Block, result: BlockResult) -> None:
+        size = DRAWN_CELLS // max(1, wanted.draws * len(columns.targets))
+        for start in range(0, len(block.values), size):
+            rows = slice(start, start + size)
+            results = results_of(
+                block.values[rows], BlockResult(result.prediction.part(rows), result.far[rows])
             )
-        if gridded:
-            place(results, block.positions)
-        else:
-            append(block.carried | results)
+            written = results if gridded else _with_a_column_for_each_draw(results)
+            if clash := set(block.carried) & set(written):
+                raise ProSparError(
+                    f"--data.carry {clash.pop()} would clash with an output column. Rename that column."
+                )
+            if gridded:
+                place(written, block.positions[rows])
+            else:
+                append({name: cells[rows] for name, cells in block.carried.items()} | written)
         tally.add(block, result.far)
 
     gridded = str(wanted.output).lower().endswith(".nc")
     if gridded:
         tables = [open_table(path, options, columns.names) for path in expand(source)]
         flags = {FAR_COLUMN: "1 where the cell is far from the training data"} if wanted.far else {}
-        with field_writer(wanted.output, tables, outputs, flags, carry) as place:
+        with field_writer(wanted.output, tables, outputs, flags, carry, wanted.draws) as place:
             yield write
     else:
         with table_writer(wanted.output) as append:
             yield write
+    subject = f"the noise-free {columns.about_targets()}" if wanted.latent else columns.about_targets()
     log.info(
-        f"Wrote {tally.rows:,} predictions of {columns.about_targets()}, with {100 * wanted.level:g}% "
-        f"intervals, to {wanted.output}."
+        f"Wrote {tally.rows:,} predictions of {subject}, with {100 * wanted.level:g}% intervals, to "
+        f"{wanted.output}."
     )
-    tally.report(far_is_marked=wanted.far)
+    tally.report(wanted.far, wanted.latent)

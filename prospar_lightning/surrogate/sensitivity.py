@@ -1,33 +1,73 @@
 """Sobol indices of a model's mean."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from functools import partial
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from prospar_lightning.gp.predictive import normal_quantile
+from prospar_lightning.io.columns import Columns, locate
 from prospar_lightning.surrogate.design.constraints import Constraint
-from prospar_lightning.surrogate.space import Space
+from prospar_lightning.surrogate.paths import Paths
+from prospar_lightning.surrogate.propagation import Estimate
+from prospar_lightning.surrogate.space import Bounds, Space
+from prospar_lightning.surrogate.uncertain_inputs import Quantiles, is_distribution, quantiles_of
 
 # The predictions to spend, and the fewest and most base points that they are cut into.
 PREDICTIONS, FEWEST_POINTS, MOST_POINTS = 60_000, 512, 8192
 
 
+# An interval rests on so many independent sets of places, with so many draws of the function at each.
+REPEATS = 4
+DRAWS = 32
+
+
 class Sensitivity(NamedTuple):
-    """Shares of the variance of the predicted mean, each (d,) or (d, targets)."""
+    """Shares of the variance of the predicted mean, each (d,) or (d, targets), or an `Estimate` of such."""
 
-    first_order: np.ndarray  # what an input explains alone
-    total: np.ndarray  # with all its interactions
+    first_order: Any  # what an input explains alone
+    total: Any  # with all its interactions
 
 
-def sobol_indices(mean_at: Callable[[np.ndarray], np.ndarray], space: Space, seed: int | None) -> Sensitivity:
+def split_bounds(bounds: Bounds | None, columns: Columns) -> tuple[Bounds | None, dict[int, Quantiles]]:
+    """Return the bounds that `Space` takes, and the quantile function of each other input."""
+    if not isinstance(bounds, Mapping):
+        return bounds, {}
+    distributions = {name: given for name, given in bounds.items() if is_distribution(given)}
+    positions = locate(list(map(str, distributions)), columns.inputs, "The model")
+    functions = {
+        i: quantiles_of(given, i, columns) for i, given in zip(positions, distributions.values(), strict=True)
+    }
+    return {name: given for name, given in bounds.items() if name not in distributions}, functions
+
+
+def sobol_indices(
+    mean_at: Callable[[np.ndarray], np.ndarray],
+    space: Space,
+    seed: int | None,
+    distributions: Mapping[int, Quantiles] = MappingProxyType({}),
+) -> Sensitivity:
+    """Return the indices of a function from rows (n, d) to values (n, ...), as (d, ...).
+
+    The inputs are uniform in the `space`, except for those that have `distributions`.
+    """
+
+    def rows_at(unit: np.ndarray) -> np.ndarray:
+        x = space.at(unit)
+        for i, quantiles in distributions.items():
+            x[:, i] = quantiles(unit[:, i])
+        return x
+
     inputs = len(space.low)
     points = 2 ** int(np.log2(np.clip(PREDICTIONS / (inputs + 2), FEWEST_POINTS, MOST_POINTS)))
-    shape = mean_at(space.at(np.zeros((1, inputs)))).shape[1:]
+    shape = mean_at(rows_at(np.full((1, inputs), 0.5))).shape[1:]
     # SciPy wants two inputs or more, so it gets one that does nothing.
     with np.errstate(divide="ignore", invalid="ignore"):
         found = stats.sobol_indices(
-            func=lambda unit: mean_at(space.at(unit[:inputs].T)).T,
+            func=lambda unit: mean_at(rows_at(unit[:inputs].T)).reshape(unit.shape[1], -1).T,
             n=points,
             dists=[stats.uniform()] * max(2, inputs),
             rng=seed,
@@ -39,6 +79,31 @@ def sobol_indices(mean_at: Callable[[np.ndarray], np.ndarray], space: Space, see
     # Sampling error may put an estimate just outside what is possible.
     first = np.nan_to_num(first).clip(0, 1)
     return Sensitivity(first, np.nan_to_num(total).clip(first, 1))
+
+
+def with_intervals(
+    indices: Sensitivity,
+    sample_paths: Callable[..., Paths],
+    space: Space,
+    seed: int | None,
+    distributions: Mapping[int, Quantiles],
+    level: float,
+) -> Sensitivity:
+    """Give the mean's `indices` the intervals over which those of draws of the function vary."""
+    normal_quantile(level)
+    each = []
+    for own_seed in np.random.default_rng(seed).integers(2**31, size=REPEATS).tolist():
+        paths = sample_paths(DRAWS, seed=own_seed)
+        each.append(sobol_indices(partial(_by_row, paths), space, own_seed, distributions))
+    by_kind = (np.moveaxis(np.concatenate(kind, axis=1), 1, 0) for kind in zip(*each, strict=True))
+    return Sensitivity(
+        *(Estimate.of(value, draws, level) for value, draws in zip(indices, by_kind, strict=True))
+    )
+
+
+def _by_row(paths: Paths, x: np.ndarray) -> np.ndarray:
+    """Return the draws' values with the rows first, as (n, draws) or (n, draws, targets)."""
+    return paths.values(x).swapaxes(0, 1)
 
 
 def dependence_note(relations: list[Constraint]) -> str:

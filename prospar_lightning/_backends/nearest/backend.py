@@ -57,6 +57,16 @@ def krige(rows: Tensor, sizes: list[int], metrics: Tensor, variogram: Variogram)
     return Kriged(mean, variance, misfit, statistics)
 
 
+def krige_with_weights(rows: Tensor, sizes: list[int], metrics: Tensor, variogram: Variogram) -> Kriged:
+    """Do what `krige` does without any gradient, and also return the kriging weights."""
+    problem = Problem(
+        as_array(rows), np.array(sizes), as_array(metrics), as_array(torch.cat(variogram, dim=1))
+    )
+    results, weights = map(from_numpy, _forward(problem, sum(sizes) - len(sizes)))
+    mean, variance, misfit = results[:, :RESULTS].unbind(1)
+    return Kriged(mean, variance, misfit, results[:, RESULTS:], weights)
+
+
 def krige_arrays(rows: np.ndarray, sizes: list[int], metrics: np.ndarray, variogram: Any) -> Any:
     results, _ = _forward(Problem(rows, np.array(sizes), metrics, np.concatenate(variogram, axis=1)), 0)
     parts: Any = *results.T[:RESULTS], results[:, RESULTS:]

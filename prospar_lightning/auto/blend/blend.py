@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ import torch
 from torch import Tensor, nn
 
 from prospar_lightning.auto.blend.mixture import Forecast, Mixture
+from prospar_lightning.auto.calibration.fine_detail import Detail, FineDetail
 from prospar_lightning.auto.calibration.support import Novelty, Support
 from prospar_lightning.auto.calibration.variances import Share
 from prospar_lightning.auto.members.member import Member
-from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.auto.members.posterior import Posterior
+from prospar_lightning.gp.loadings import TINY, Loadings, covariance_of
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Split
 from prospar_lightning.gp.predictive import CURVE_KNOTS
@@ -32,6 +35,7 @@ class Mixing(Float64Module):
         for name in ("sharpness", "width", "target_variance"):
             self.register_buffer(name, torch.ones((), dtype=torch.float64))
         self.register_buffer("curve", torch.tensor(CURVE_KNOTS, dtype=torch.float64))
+        self.detail = FineDetail()
 
 
 class Members(nn.Module):
@@ -98,7 +102,10 @@ class BlendPosterior:
             [share.calibration(convert) for share in shares],
             [mean and mean._replace(target_mean=convert(mean.target_mean)) for mean in fitted_means],
             [convert(share.weight) for share in shares],
-            *map(convert, (mixing.sharpness, mixing.width, mixing.target_variance)),
+            convert(mixing.sharpness),
+            convert(mixing.width),
+            convert(mixing.target_variance),
+            mixing.detail.split(convert),
         )
 
     def is_far(self, x: Tensor) -> np.ndarray:
@@ -123,25 +130,42 @@ class BlendPosterior:
             torch.cat([block.widening for block in blocks]),
             [Moments.joined(parts) for parts in zip(*(block.parts for block in blocks), strict=True)],
             [torch.cat(weights) for weights in zip(*(block.weights for block in blocks), strict=True)],
+            torch.cat([torch.as_tensor(block.fine) for block in blocks]),
         )
 
     def _with_parts(self, forecast: Forecast) -> Iterator[tuple[Posterior, Moments]]:
         return zip(self.members.values(), forecast.parts, strict=True)
 
+    @cached_property
+    def _detail(self) -> Detail | None:
+        with torch.inference_mode(False):
+            return self.blend.mixing.detail.detail(self.blend.support.box.shape[1])
+
+    def _own_loadings(self, x: Tensor, forecast: Forecast, smooth: bool) -> list[Loadings]:
+        """Return the loadings of what belongs to no member: their disagreement, and any fine detail."""
+        found = [Loadings.dense(torch.stack([part.mean for part in forecast.parts], dim=1))]
+        if self._detail is not None and self.blend.mixing.detail.fine_share > 0:
+            fine = torch.as_tensor(forecast.fine)
+            if smooth:
+                found.append(Loadings.dense(self._detail.unresolved.at(x) * (fine + TINY).sqrt()[:, None]))
+            else:
+                found[0] = found[0]._replace(independent=fine)
+        return found
+
+    def loadings(self, x: Tensor, forecast: Forecast, smooth: bool) -> list[Loadings]:
+        """Return the loadings of the independent parts of the error of f, at a block of points."""
+        of_members = [
+            member.loadings(x, part, smooth, self._detail) for member, part in self._with_parts(forecast)
+        ]
+        return of_members + self._own_loadings(x, forecast, smooth)
+
     def covariance(self, x: Tensor, forecast: Forecast, smooth: bool) -> Tensor:
-        """Of f: the members' own, weighted, plus one direction for each member's disagreement."""
+        """Return the covariance (n, n) of f, which is the sum of those of the same parts."""
         total = x.new_zeros(len(x), len(x))
         for member, part in self._with_parts(forecast):
-            total.add_(member.covariance(x, part, smooth)).addr_(part.mean, part.mean)
-        return total
-
-    def draws(self, x: Tensor, forecast: Forecast, white: WhiteNoise, smooth: bool) -> Tensor:
-        """Of f less its mean, (n, draws), at distinct rows."""
-        total = x.new_zeros(())
-        for member, part in self._with_parts(forecast):
-            total = total + member.draws(x, part, white, smooth)
-            if len(self.members) > 1:
-                total = total + part.mean[:, None] * white(1)
+            total += member.covariance(x, part, smooth, self._detail)
+        for loadings in self._own_loadings(x, forecast, smooth):
+            total += covariance_of([loadings], x)
         return total
 
     def without_jumps(self, around: Tensor | None) -> "BlendPosterior":

@@ -7,9 +7,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from prospar_lightning.auto.calibration.extrapolation import FittedMean
+from prospar_lightning.auto.calibration.fine_detail import NoiseSplit
 from prospar_lightning.auto.calibration.support import Novelty
 from prospar_lightning.auto.calibration.variances import Calibrated, Calibration
-from prospar_lightning.gp.elementwise import exp, log, maximum, sqrt
+from prospar_lightning.gp.elementwise import exp, log, maximum, relu, sqrt
 from prospar_lightning.gp.moments import Moments
 
 
@@ -21,6 +22,8 @@ class Forecast(NamedTuple):
     # Each member's share of the variances and, as `mean`, its weighted distance from the blend's mean.
     parts: list[Moments]
     weights: list[Tensor]  # each member's weight in the mean
+    # The part of the latent variance that is fine detail, and is in none of the `parts`.
+    fine: Tensor | float = 0.0
 
 
 def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: Tensor) -> Forecast:
@@ -62,6 +65,27 @@ def _sum(terms: list[Tensor]) -> Tensor:
     return sum(terms[1:], terms[0])
 
 
+def with_odds(latent: Tensor, noise: Tensor, odds: Tensor | float) -> Tensor:
+    """Return the latent variance once its ratio to the noise is multiplied by `odds`, at the same sum."""
+    return latent * (odds * (latent + noise) / (odds * latent + noise))
+
+
+def _split_anew(forecast: Forecast, split: NoiseSplit) -> Forecast:
+    """Move variance between the noise and f. Their sum stays, and so does any widening."""
+    moments, widening, parts, weights, _ = forecast
+    usual = relu(moments.latent_variance - widening)
+    to_noise = usual - with_odds(usual, moments.noise, split.latent_odds)
+    fine = split.fine_share * moments.noise
+    kept = 1 - to_noise / moments.latent_variance
+    parts = [
+        Moments(sqrt(kept) * part.mean, kept * part.residual, kept * part.variational, part.noise)
+        for part in parts
+    ]
+    noise = moments.noise + to_noise - fine
+    moments = Moments(moments.mean, kept * moments.residual + fine, kept * moments.variational, noise)
+    return Forecast(moments, widening, parts, weights, fine)
+
+
 class Mixture(NamedTuple):
     """A blend's fitted numbers. `Share` and `Mixing` store them."""
 
@@ -71,6 +95,7 @@ class Mixture(NamedTuple):
     sharpness: Tensor
     width: Tensor
     target_variance: Tensor
+    split: NoiseSplit
 
     def forecast(self, raw: Sequence[Moments], novelty: Novelty) -> Forecast:
         members = []
@@ -79,7 +104,7 @@ class Mixture(NamedTuple):
             if fitted_mean is not None:
                 member = fitted_mean.extrapolated(member, novelty, self.target_variance)
             members.append(member)
-        moments, widening, parts, weights = mixed(members, self.weights, self.sharpness)
+        moments, widening, parts, weights, _ = mixed(members, self.weights, self.sharpness)
         # The width was fitted among the data, so it leaves the widening alone.
         factor = self.width + (1 - self.width) * widening / moments.variance
         outside = novelty.outside * self.target_variance
@@ -89,4 +114,6 @@ class Mixture(NamedTuple):
             return Moments(mean, residual, factor * part.variational, factor * part.noise)
 
         parts = [finished(part, sqrt(factor) * part.mean) for part in parts]
-        return Forecast(finished(moments, moments.mean), widening + outside, parts, weights)
+        return _split_anew(
+            Forecast(finished(moments, moments.mean), widening + outside, parts, weights), self.split
+        )

@@ -13,7 +13,7 @@ from prospar_lightning.auto.blend.mixture import Forecast
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.kinds import member_class
 from prospar_lightning.auto.members.member import Member
-from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.auto.members.posterior import Posterior
 from prospar_lightning.auto.transforms.angles import direction, variance_of_direction
 from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.auto.transforms.inputs import InputTransform
@@ -166,6 +166,11 @@ class ModelPosterior:
     def num_targets(self) -> int:
         return len(self.shift) - len(self.transforms.sines)
 
+    @property
+    def components_of_blends(self) -> list[int]:
+        """How many components each blend serves. Only the last may serve several."""
+        return [1] * (len(self.blends) - 1) + [len(self.loadings) - len(self.blends) + 1]
+
     def for_targets(self, variances: Tensor) -> Tensor:
         """Convert small variances (..., modelled columns) to those of the targets, (..., t)."""
         if not self.transforms.sines:
@@ -223,7 +228,7 @@ class ModelPosterior:
             variances[target] = variance_of_direction(warp, *vector, variances[target] + variances[sine])
         return torch.stack(means[: self.num_targets], 1), torch.stack(variances[: self.num_targets], 1)
 
-    def _to_directions(self, forecasts: list[Forecast], latent: bool) -> tuple[Tensor, Tensor]:
+    def to_directions(self, forecasts: list[Forecast], latent: bool) -> tuple[Tensor, Tensor]:
         """Return the targets' means (n, t), and a linear map from the modelled columns' errors to theirs.
 
         The map is (n, modelled columns, t). An angle's error is the part of the error of its cosine and sine
@@ -262,38 +267,9 @@ class ModelPosterior:
         if not latent:
             total.diagonal().add_(self._noise_of_columns(forecasts).T)
         if self.transforms.sines:
-            _, gains = self._to_directions(forecasts, latent)
+            _, gains = self.to_directions(forecasts, latent)
             return torch.einsum("ijc,ict,jct->ijt", total, gains, gains)
         return total
-
-    def draws(self, x: Tensor, copies: Tensor, white: WhiteNoise, latent: bool, smooth: bool) -> Tensor:
-        """(len(copies), draws, t), on the warped scale, at the `copies` of distinct rows x."""
-        forecasts, x = self.forecasts(x), self.transforms.inputs(x)
-        sizes = [1] * (len(self.blends) - 1) + [len(self.loadings) - len(self.blends) + 1]
-
-        def widened(size: int) -> WhiteNoise:
-            return lambda rows: white(rows * size).unflatten(0, (rows, size)).flatten(1)
-
-        surfaces, noises = [], []
-        for blend, forecast, size in zip(self.blends, forecasts, sizes, strict=True):
-            surfaces.append(blend.draws(x, forecast, widened(size), smooth).unflatten(1, (size, -1)))
-        surface = Components.of(forecasts).mean[:, :, None] + torch.cat(surfaces, dim=1)
-        values = self.shift + surface[copies].mT @ self.loadings
-        if not latent:
-            for forecast, size in zip(forecasts, sizes, strict=True):
-                noise = forecast.moments.noise[copies, None].sqrt() * widened(size)(len(copies))
-                noises.append(noise.unflatten(1, (size, -1)))
-            loadings = self.loadings if self.model.basis.compressed else self.noise_squares.sqrt()
-            values += torch.cat(noises, dim=1).mT @ loadings
-        if self.model.basis.compressed:
-            values += (
-                white(len(x) * len(self.cut)).view(len(x), len(self.cut), -1).mT[copies] * self.cut.sqrt()
-            )
-        if self.transforms.sines:
-            mean, gains = self._to_directions(forecasts, latent)
-            centre = self.shift + Components.of(forecasts).mean @ self.loadings
-            return mean[copies, None] + (values - centre[copies, None]) @ gains[copies]
-        return values
 
     def without_jumps(self, around: Tensor | None) -> "ModelPosterior":
         around = None if around is None else self.transforms.inputs(around)

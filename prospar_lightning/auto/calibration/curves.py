@@ -1,4 +1,4 @@
-"""Leave-one-out scores of compressed targets, in their own units."""
+"""Leave-one-out predictions of compressed targets, in their own units."""
 
 import numpy as np
 import torch
@@ -6,14 +6,15 @@ import torch
 from prospar_lightning.auto.blend.outputs import Model, component_of
 from prospar_lightning.auto.calibration.fitting import among_rows_variance
 from prospar_lightning.auto.calibration.held_out import OutOfSample
-from prospar_lightning.auto.calibration.scores import target_scores
+from prospar_lightning.auto.calibration.held_out_errors import Judged
+from prospar_lightning.auto.calibration.scores import judged
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.hashing import row_hashes
 
 
-def left_out_curve_scores(model: Model, rows: Observations) -> dict[str, float]:
-    """For a model of exact GPs alone, at the inputs that all of them have left out."""
+def left_out_curves(model: Model, rows: Observations) -> Judged:
+    """Return the predictions of a model of exact GPs alone, at the inputs that all of them have left out."""
     basis, held = model.basis, []
     for name in sorted(model.members, key=component_of):
         found = model.members[name].out_of_sample(OutOfSample())
@@ -31,4 +32,4 @@ def left_out_curve_scores(model: Model, rows: Observations) -> dict[str, float]:
     )
     rows = rows.pick(torch.from_numpy(among))
     scale = (variances @ basis.squares() + basis.cut + rows.known).sqrt()
-    return target_scores(Predictive(basis.shift + means @ basis.loadings, scale), rows.y, model.transforms)
+    return judged(Predictive(basis.shift + means @ basis.loadings, scale), rows, model.transforms)

@@ -2,21 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import ClassVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from prospar_lightning.auto.calibration.extrapolation import FittedMean
+from prospar_lightning.auto.calibration.fine_detail import Detail
 from prospar_lightning.gp.elementwise import plain
+from prospar_lightning.gp.loadings import Loadings, covariance_of
 from prospar_lightning.gp.moments import Moments
-
-# Returns standard normal numbers, (rows, draws), given the rows.
-WhiteNoise = Callable[[int], Tensor]
 
 
 class Posterior(ABC):
     """A member with its factorisations cached. x is (n, d), in float64 and the user's units."""
+
+    # Whether its loadings are as rough as the target is. If not, the blend supplies the fine detail.
+    resolves_detail: ClassVar[bool] = True
 
     @abstractmethod
     def moments(self, x: Tensor) -> Moments:
@@ -27,12 +30,23 @@ class Posterior(ABC):
         """As many rows as keep one call's memory small, with compiled kernels or, if `portable`, without."""
 
     @abstractmethod
-    def covariance(self, x: Tensor, scaled: Moments, smooth: bool) -> Tensor:
-        """Of f, rescaled to the calibrated variances in `scaled`. If `smooth`, none of it is white noise."""
+    def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
+        """Return the loadings of the error of f at a block of points. They are differentiable in x.
 
-    @abstractmethod
-    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise, smooth: bool) -> Tensor:
-        """(n, draws) with mean zero and that covariance, at distinct rows."""
+        Args:
+            x: The points.
+            scaled: The calibrated variances there, to which the loadings must be scaled.
+            smooth: If true, none of the variance may be independent from point to point.
+            detail: The blend's model of the target at short distances, if it has measured one.
+        """
+
+    def covariance(
+        self, x: Tensor, scaled: Moments, smooth: bool = False, detail: Detail | None = None
+    ) -> Tensor:
+        """Return the covariance (n, n) of f, for any number of points. See `loadings` for the arguments."""
+        size = self.block_rows(portable=True)
+        rows = [slice(start, start + size) for start in range(0, max(1, len(x)), size)]
+        return covariance_of([self.loadings(x[each], scaled.pick(each), smooth, detail) for each in rows], x)
 
     @abstractmethod
     def is_far(self, x: Tensor) -> np.ndarray:

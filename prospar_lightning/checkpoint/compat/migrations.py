@@ -227,6 +227,14 @@ def _to_version_4(old: Checkpoint) -> Checkpoint:
     for name, member in entry["members"].items():
         if member["kind"] == "exact":
             _split_into_terms(state, f"model.members.{name}.")
+    # These values leave the split between the noise and f as it was.
+    no_detail = {"latent_odds": 1, "transform": torch.zeros(4, 4)} | dict.fromkeys(
+        ["fine_share", "order", "noise", "unknown"], 0
+    )
+    for mixing in [
+        key.removesuffix("width") for key in state if re.fullmatch(r"model\.mixings\.\d+\.width", key)
+    ]:
+        state |= {f"{mixing}detail.{name}": _float64(value) for name, value in no_detail.items()}
     sites = state["model.support.sites"]
     if len(sites) and not entry["support"].get("forecasts"):
         # This is a quarter of the diagonal of a cube that holds the sites loosely, as in format 4.
@@ -235,7 +243,7 @@ def _to_version_4(old: Checkpoint) -> Checkpoint:
         state["model.support.site_fade"] = state["model.support.site_fade"].clamp(max=longest)
     step = old.get("global_step", entry["schedule"]["steps"])
     new_entry = (
-        {"scores": {}, "pattern": {}}
+        {"scores": {}, "errors": {}, "pattern": {}}
         | entry
         | {
             "format_version": 4,

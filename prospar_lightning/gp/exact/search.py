@@ -55,7 +55,7 @@ MOST_WORK = 400
 # A gain in log evidence that counts as strong (Kass and Raftery 1995).
 STRONG_EVIDENCE = 3.0
 # A move must raise the log evidence by this much, which is more than further steps of the same fit would.
-# Unless it simplifies the kernel, it must also gain this much for each point, which lowers errors by 0.3%.
+# If it adds parameters, it must also gain this much for each point, which lowers errors by 0.3%.
 LEAST_IMPROVEMENT = 0.5
 IMPROVEMENT_PER_POINT = 0.003
 
@@ -116,9 +116,9 @@ def greedy_search(
     failed: set[Move] = set()  # the moves that have not improved the present kernel
     for move in PASSES * list(allowed):
         simplifies = move in SIMPLIFICATIONS
-        worthwhile = (
-            LEAST_IMPROVEMENT if simplifies else max(LEAST_IMPROVEMENT, IMPROVEMENT_PER_POINT * points)
-        )
+        worthwhile = LEAST_IMPROVEMENT
+        if not simplifies and move is not moves.with_other_smoothness:
+            worthwhile = max(LEAST_IMPROVEMENT, IMPROVEMENT_PER_POINT * points)
         while move not in failed and (simplifies or work_left > 0) and not budget.is_spent():
             failed.add(move)
             for start in move(residuals):

@@ -1,6 +1,6 @@
 """The numbers behind the report, from one pass over the test rows."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor
 from prospar_lightning.auto.transforms.basis import MAX_SEPARATE
 from prospar_lightning.data.batch import Batch
 from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.surrogate.held_out import PredictedRows
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.training.metrics import Scores
 
@@ -118,25 +119,32 @@ class Evaluator:
         return Evaluation(int(self.ours.rows), scores, baseline, self.shown, self.worst)
 
 
+def predicted_blocks(model: Surrogate, blocks: Iterable[np.ndarray]) -> Iterator[PredictedRows]:
+    """Yield each block of test rows with the model's predictions for it."""
+    for block in blocks:
+        batch = Batch.of(torch.tensor(block), model.description.columns)
+        yield PredictedRows(
+            batch.inputs, batch.targets, model.predictive(batch.inputs, noise_std=batch.noise_std)
+        )
+
+
 def evaluate(
-    model: Surrogate, blocks: Iterable[np.ndarray], targets: list[int]
+    model: Surrogate, blocks: Iterable[PredictedRows], targets: list[int]
 ) -> tuple[dict[str, Tensor], dict[int, Evaluation], list[Curve]]:
     """The scores of all targets, the details of those `targets` that have values, and some whole rows."""
     every, rows = Scores(len(model.targets)), 0
     curves: list[Curve] = []
     evaluators = {target: Evaluator(model.only(target)) for target in targets}
-    for block in blocks:
-        batch = Batch.of(torch.tensor(block), model.description.columns)
-        prediction = model.predictive(batch.inputs, noise_std=batch.noise_std)
-        every.update(prediction, batch.targets)
+    for x, observed, prediction in blocks:
+        every.update(prediction, observed)
         if len(model.targets) > MAX_SEPARATE:
-            curves = _with_worst(curves, rows, batch.targets, prediction)
+            curves = _with_worst(curves, rows, observed, prediction)
         for target, evaluator in evaluators.items():
-            y = batch.targets.reshape(len(block), -1)[:, target]
+            y = observed.reshape(len(x), -1)[:, target]
             if (present := ~y.isnan()).any():
                 number = rows + 1 + np.flatnonzero(present)
-                evaluator.add(number, batch.inputs[present], y[present], prediction.part(present, target))
-        rows += len(block)
+                evaluator.add(number, x[present], y[present], prediction.part(present, target))
+        rows += len(x)
     results = {target: evaluator.result() for target, evaluator in evaluators.items()}
     return every.compute(), {target: result for target, result in results.items() if result}, curves
 

@@ -14,6 +14,7 @@ from prospar_lightning.auto.transforms.basis import MAX_SEPARATE
 from prospar_lightning.io.columns import listing
 from prospar_lightning.surrogate.arrays import as_written
 from prospar_lightning.surrogate.design.constraints import relations
+from prospar_lightning.surrogate.held_out import held_out_blocks
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.report import analysis, charts, fronts, maps
 from prospar_lightning.surrogate.sensitivity import Sensitivity, dependence_note, sobol_indices
@@ -68,9 +69,21 @@ def _section(title: str, content: Figure | str, caption: str) -> str:
 
 
 def report_page(
-    model: Surrogate, blocks: Iterable[np.ndarray], seen: bool = False, signs: dict[int, int] | None = None
+    model: Surrogate,
+    blocks: Iterable[np.ndarray] | None,
+    seen: bool = False,
+    signs: dict[int, int] | None = None,
 ) -> str:
-    """`seen` says that the rows are the training rows. `signs` are the goals for a Pareto front."""
+    """Return the page for some `blocks` of test rows or, if those are None, for the stored held-out errors.
+
+    `seen` says that the rows are the training rows. `signs` are the goals for a Pareto front.
+    """
+    heading = "Scores on the training rows, which flatter the model" if seen else "Scores"
+    if blocks is None:
+        predicted = held_out_blocks(model.stored, model.posterior)
+        heading = "Scores on rows that the fit held out"
+    else:
+        predicted = analysis.predicted_blocks(model, blocks)
     count = len(model.targets)
     shown = (
         np.linspace(0, count - 1, count if count <= MAX_TARGETS else TARGETS_OF_MANY)
@@ -78,11 +91,8 @@ def report_page(
         .astype(int)
         .tolist()
     )
-    scores, results, curves = analysis.evaluate(model, blocks, shown)
-    indices, heading = (
-        sobol_indices(model.mean_at, model.space(None), 0),
-        "Scores on the training rows, which flatter the model" if seen else "Scores",
-    )
+    scores, results, curves = analysis.evaluate(model, predicted, shown)
+    indices = sobol_indices(model.mean_at, model.space(None), 0)
     sections = (
         [_overview(model, {name: value.numpy() for name, value in scores.items()}, heading)]
         if count > 1
@@ -104,17 +114,21 @@ def report_page(
     for target, result in results.items():
         own = Sensitivity(*(part.reshape(len(part), -1)[:, target] for part in indices))
         sections += [f"<h1>{escape(model.targets[target])}</h1>"] * (count > 1)
-        sections += _sections(model.only(target), result, own, heading)
+        sections += _sections(model.only(target), result, own, heading, numbered=blocks is not None)
     about, title = model.description, escape(listing(model.targets, 4))
     members = "; ".join(dict.fromkeys(member.summary() for member in model.posterior.model.members.values()))
     trained = f", trained on {about.training_rows:,} rows" * bool(model.stored.schedule.stages)
     tested = max((result.rows for result in results.values()), default=0)
+    held_out = (
+        " The test rows here are a sample of those that the fit held out, or left out in turn. They also "
+        "set the error bars, so only separate rows can confirm those."
+    )
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Surrogate of {title}</title><style>{STYLE}</style></head><body><h1>Surrogate of {title}</h1>"
         f"<p>A model of {len(model.inputs)} input(s), tested here on {tested:,} rows. It consists of "
-        f"{members}{trained}.</p>" + "\n".join(sections) + "</body></html>\n"
+        f"{members}{trained}.{held_out * (blocks is None)}</p>" + "\n".join(sections) + "</body></html>\n"
     )
 
 
@@ -162,8 +176,10 @@ def _overview(model: Surrogate, scores: dict[str, np.ndarray], heading: str) -> 
     )
 
 
-def _sections(model: Surrogate, result: analysis.Evaluation, indices: Sensitivity, heading: str) -> list[str]:
-    """For a model of one target."""
+def _sections(
+    model: Surrogate, result: analysis.Evaluation, indices: Sensitivity, heading: str, numbered: bool
+) -> list[str]:
+    """Return the sections for a model of one target. The rows are `numbered` if they come from a table."""
     shown, worst, columns = result.shown, result.worst, model.description.columns
     ranked = np.argsort(-indices.total, kind="stable").tolist()
     numeric = [i for i in ranked if not columns.categories[i]]
@@ -180,6 +196,8 @@ def _sections(model: Surrogate, result: analysis.Evaluation, indices: Sensitivit
     misses = zip(
         worst.number, worst.y, worst.mean, worst.std, *(written[name] for name in leading), strict=True
     )
+    first_column = 0 if numbered else 1
+    counted = ", with rows counted from 1 below the header" if numbered else ""
     sections = [
         _section(
             heading,
@@ -201,8 +219,11 @@ def _sections(model: Surrogate, result: analysis.Evaluation, indices: Sensitivit
         "</div>",
         _section(
             "The worst rows",
-            _table(["Row", "Observed", "Predicted", "Std", *leading], misses),
-            "The largest errors, with rows counted from 1 below the header. An error of many times its "
+            _table(
+                ["Row", "Observed", "Predicted", "Std", *leading][first_column:],
+                (row[first_column:] for row in misses),
+            ),
+            f"The largest errors{counted}. An error of many times its "
             "std points to a bad run, or to a region with too few.",
         ),
         _section(

@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.auto.calibration.fine_detail import Detail
+from prospar_lightning.auto.members.exact.paths import PriorFeatures
+from prospar_lightning.auto.members.posterior import Posterior
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.exact.kernel import JITTER, ExactKernel, Local, Points
 from prospar_lightning.gp.func_transforms import push_forward
+from prospar_lightning.gp.loadings import Loadings
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.remoteness import PointCloud
 from prospar_lightning.gp.scaling import Scaling
 
 BLOCK_CELLS = 2**21
-# Draws are exact at up to this many rows. Further rows follow those, and vary alone for the rest.
-DRAW_ANCHORS = 2000
 ERROR_NEIGHBOURS = 4
 
 
@@ -132,26 +133,24 @@ class ExactPosterior(Posterior):
             blocks.append((self.kernel.between(left, right) - a.T @ b) / (left_std[:, None] * right_std))
         return torch.cat(blocks)
 
-    def covariance(self, x: Tensor, scaled: Moments, smooth: bool = True) -> Tensor:
+    def covariance(
+        self, x: Tensor, scaled: Moments, smooth: bool = True, detail: Detail | None = None
+    ) -> Tensor:
+        """An exact GP has a formula for this, which its loadings only approximate."""
         correlation, std = self._correlation(x, x), scaled.latent_variance.sqrt()
         _, point = x.unique(dim=0, return_inverse=True)
         return torch.where(point[:, None] == point, 1, (correlation + correlation.T) / 2) * std[:, None] * std
 
-    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise, smooth: bool) -> Tensor:
-        anchors = x[torch.linspace(0, len(x) - 1, min(len(x), DRAW_ANCHORS)).long()]
-        among = self._correlation(anchors, anchors).fill_diagonal_(1)
-        sizes, directions = torch.linalg.eigh((among + among.T) / 2)
-        # Rounding shows as negative sizes. Directions no larger than that hold nothing else.
-        kept = sizes > 1e-8 - 10 * sizes.min().clamp(max=0)
-        whitener = directions[:, kept] / sizes[kept].sqrt()
-        shared, blocks = white(int(kept.sum())), []
-        for block in x.split(4 * DRAW_ANCHORS):
-            loadings = self._correlation(block, anchors) @ whitener
-            share = loadings.square().sum(1, keepdim=True)
-            blocks.append(
-                loadings @ shared / share.clamp(min=1).sqrt() + (1 - share).relu().sqrt() * white(len(block))
-            )
-        return torch.cat(blocks) * scaled.latent_variance.sqrt()[:, None]
+    @cached_property
+    def _prior_features(self) -> PriorFeatures:
+        with torch.inference_mode(False), torch.no_grad():
+            return PriorFeatures(self.kernel, self.points, self.root)
+
+    def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
+        local = self.kernel.local(self.scaling.inputs(x))
+        _, a = self.project(local)
+        weights = torch.linalg.solve_triangular(self.root.T, a, upper=True).T
+        return Loadings.with_variance(self._prior_features.errors(local, weights), scaled.latent_variance)
 
     def for_export(self, onnx: bool) -> "ExactPosterior":
         """ONNX has no triangular solve."""

@@ -1,6 +1,6 @@
 """Predictions, covariances and draws of a trained member of the kind "experts"."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.auto.calibration.extrapolation import FittedMean
+from prospar_lightning.auto.calibration.fine_detail import Detail
 from prospar_lightning.auto.means.linear import LinearMean, MeanOutput
 from prospar_lightning.auto.means.network import Network
-from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.auto.members.posterior import Posterior
 from prospar_lightning.gp.elementwise import plain
 from prospar_lightning.gp.func_transforms import push_forward
+from prospar_lightning.gp.loadings import TINY, Loadings
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.prospar import dense, portable
 from prospar_lightning.gp.prospar.factors import Factors
@@ -36,6 +38,8 @@ class ExpertsPosterior(Posterior):
     random Fourier features (Rahimi and Recht 2007) round each expert, with waves about as long as its
     inducing points are apart.
     """
+
+    resolves_detail = False
 
     gp: ProSparGP
     mean: LinearMean | Network
@@ -87,8 +91,9 @@ class ExpertsPosterior(Posterior):
             return min(rows, NETWORK_BLOCK_ROWS)
         return min(rows, COARSE_BLOCK_ROWS) if self.mean.coarse else rows
 
-    def _waves(self) -> Tensor:
-        """Each expert's frequencies, (J, features, waves), in its own metric."""
+    @cached_property
+    def _frequencies(self) -> Tensor:
+        """The frequencies (J, features, waves) of each expert's Fourier features, in its own metric."""
         points, count = self.factors.points, max(FEWEST_WAVES, WAVES // len(self.factors.points))
         apart = torch.cdist(points, points) + torch.eye(points.shape[1]) * WIDEST_SPACING
         spacing = apart.amin(2).mean(1).clamp(0.01, WIDEST_SPACING)
@@ -97,13 +102,9 @@ class ExpertsPosterior(Posterior):
             self.factors.transform @ torch.randn(shape, generator=generator).double() / spacing[:, None, None]
         )
 
-    def _columns(self, waves: Tensor | None) -> int:
-        gp, network = self.gp, self.network
-        each = gp.num_inducing + (0 if waves is None else 2 * waves.shape[2])
-        return gp.num_experts * each + (network.heads if network else 0)
-
-    def _loadings(self, x: Tensor, scaled: Moments, waves: Tensor | None) -> Tensor:
-        """Φ as a sparse matrix, rescaled to the variational variance. With `waves`, the residual's too."""
+    def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
+        """Each row has entries for its own experts and for a network's heads, so the loadings are sparse."""
+        waves = self._frequencies if smooth else None
         gp, base = self.gp, self.mean_at(x)
         features = gp.standardized(base.features)
         slots, peak, _ = gp.route(features, self.factors, among=self.among)
@@ -112,40 +113,19 @@ class ExpertsPosterior(Posterior):
         weights, values = precisions / total_precision, values / total_precision[:, :, None]
         values, slots = values * (base.amplitude * gp.scaling.y_scale)[:, None, None], slots.clamp(min=0)
         total = values.square().sum((1, 2)) + base.spread.square().sum(1)
-        rescale = (scaled.variational / total.clamp(min=1e-300)).sqrt()[:, None]
+        rescale = (scaled.variational / total.clamp(min=1e-100) + TINY).sqrt()[:, None]
         values = values * rescale[:, None]
         if waves is not None:
             phases = ((features[:, None] - self.factors.centre[slots])[:, :, None] @ waves[slots])[:, :, 0]
-            height = (weights * scaled.residual[:, None] / waves.shape[2]).sqrt()[:, :, None]
+            height = (weights * scaled.residual[:, None] / waves.shape[2] + TINY).sqrt()[:, :, None]
             values = torch.cat([values, height * phases.cos(), height * phases.sin()], dim=2)
         each, heads = values.shape[2], base.spread.shape[1]
         columns = (slots[:, :, None] * each + torch.arange(each)).flatten(1)
         columns = torch.cat(
             [columns, (gp.num_experts * each + torch.arange(heads)).expand(len(x), -1)], dim=1
         )
-        index = torch.stack([torch.arange(len(x))[:, None].expand_as(columns).flatten(), columns.flatten()])
-        values = torch.cat([values.flatten(1), rescale * base.spread], dim=1).flatten()
-        return torch.sparse_coo_tensor(index, values, (len(x), self._columns(waves)), check_invariants=False)
-
-    def _blocks(self, x: Tensor, scaled: Moments, waves: Tensor | None) -> Iterator[Tensor]:
-        size = self.block_rows(portable=True)
-        for rows in (slice(start, start + size) for start in range(0, max(1, len(x)), size)):
-            yield self._loadings(x[rows], scaled.pick(rows), waves)
-
-    def covariance(self, x: Tensor, scaled: Moments, smooth: bool = False) -> Tensor:
-        blocks = list(self._blocks(x, scaled, self._waves() if smooth else None))
-        everything = torch.cat(blocks)
-        covariance = torch.cat([everything @ block.to_dense().T for block in blocks], dim=1)
-        _, point = x.unique(dim=0, return_inverse=True)
-        return (covariance + covariance.T) / 2 + (
-            0 if smooth else (point[:, None] == point) * scaled.residual
-        )
-
-    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise, smooth: bool) -> Tensor:
-        waves = self._waves() if smooth else None
-        shared = white(self._columns(waves))
-        together = torch.cat([block @ shared for block in self._blocks(x, scaled, waves)])
-        return together if smooth else together + scaled.residual.sqrt()[:, None] * white(len(x))
+        values = torch.cat([values.flatten(1), rescale * base.spread], dim=1)
+        return Loadings(values, gp.num_experts * each + heads, columns, 0.0 if smooth else scaled.residual)
 
     def without_jumps(self, around: Tensor | None) -> "ExpertsPosterior":
         gp = self.gp

@@ -29,7 +29,7 @@ from prospar_lightning.gp.embedding import Embedding
 from prospar_lightning.gp.nearest import tiles
 from prospar_lightning.gp.nearest.far_field import FarField
 from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Searcher
-from prospar_lightning.gp.nearest.layout import LEAF, LEAST_COUNT
+from prospar_lightning.gp.nearest.layout import LEAF, LEAST_COUNT, MAX_NEIGHBOURS
 from prospar_lightning.gp.nearest.model import FAMILY, HIDDEN, NearestGP, predicted, search_metrics
 from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES, share_at_known_places, take_own_row_out
 from prospar_lightning.gp.observations import Observations, Split
@@ -54,6 +54,9 @@ METRIC_SHRINKAGE = 1.5
 START_STEPS, START_ROWS, START_RATE = 80, 512, 0.15
 START_SHARE = 0.25  # of the sample
 PROBES = 2000
+# If this share of the variance is noise, more neighbours average it out. On a smooth field with noise, that
+# lowered the error of f by 12%, and that of its differences over short distances by a third.
+MOSTLY_NOISE = 2 / 3
 # This share of the training questions is asked from within a hole, and counts so much. Its squared radius
 # lies between these multiples of that of the sparsest level's neighbourhood.
 IN_HOLES, HOLE_WEIGHT, SMALLEST_HOLE, LARGEST_HOLE = 0.1, 0.3, 3e-3, 6.0
@@ -223,7 +226,22 @@ class NearestMember(Member):
         member.gp.replicate_share = share_at_known_places(sample.x.numpy())
         member.measure_units(sample)
         member.fit_common(sample, task.seed)
+        if member._share_of_noise(sample) > MOSTLY_NOISE:
+            member.neighbours[-1] = MAX_NEIGHBOURS
         return member
+
+    @torch.no_grad()
+    def _share_of_noise(self, sample: Observations) -> float:
+        """Return the share of a typical row's variance that is noise, when the others predict it."""
+        probes = sample.pick(slice(PROBES))
+        x = self.index.standardized(probes.x).numpy()
+        parameters = self.gp.in_use()
+        found = Searcher(self.index, self.query())(
+            x, search_metrics(parameters), np.zeros(len(x)), np.float32
+        )
+        neighbours = Neighbours._make(map(torch.from_numpy, found))
+        moments = predicted(parameters, neighbours, self.neighbours, kriging_for(probes.x, self.fused))
+        return float(((moments.noise + probes.known) / (moments.variance + probes.known)).median())
 
     def measure_far_lengths(self) -> None:
         self.far_lengths = measure_far_lengths(self.index, self.query(), self.gp.in_use())

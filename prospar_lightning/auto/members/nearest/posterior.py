@@ -1,17 +1,20 @@
 """Predictions, covariances and draws of a trained member of the kind "nearest"."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from prospar_lightning.auto.members.posterior import Posterior, WhiteNoise
+from prospar_lightning.auto.calibration.fine_detail import Detail
+from prospar_lightning.auto.members.posterior import Posterior
 from prospar_lightning.gp.elementwise import clip, plain
+from prospar_lightning.gp.fourier import Waves
 from prospar_lightning.gp.func_transforms import is_transforming, push_forward
+from prospar_lightning.gp.loadings import Loadings
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.nearest import kriging
 from prospar_lightning.gp.nearest.far_field import FarField, practical_range, surroundings
@@ -26,7 +29,8 @@ from prospar_lightning.gp.scaling import FARTHEST
 BLOCK_CELLS, MAX_BLOCK_ROWS = 2**14, 4096
 # Draws are made of this many waves for each term of the variogram, and for the neighbours' noise.
 WAVES, NOISE_WAVES = 192, 64
-DRAW_ROWS = 128
+# Loadings are computed for this many points at a time, since each needs the features of all its neighbours.
+LOADED_ROWS = 512
 
 
 def rows_in_region(index: Index, partition: Partition, x: Tensor) -> Tensor | slice:
@@ -40,13 +44,15 @@ def rows_in_region(index: Index, partition: Partition, x: Tensor) -> Tensor | sl
     return torch.from_numpy(own).to(x.device)
 
 
-def kriging_for(x: Tensor, fused: bool, training: bool = False) -> Callable[..., Kriged]:
+def kriging_for(
+    x: Tensor, fused: bool, training: bool = False, with_weights: bool = False
+) -> Callable[..., Kriged]:
     """Return the compiled kriging if it is allowed and can serve these rows, and otherwise torch's."""
     needs_torch = x.requires_grad or torch.compiler.is_compiling() or is_transforming()
     if fused and x.device.type == "cpu" and not needs_torch:
         from prospar_lightning._backends.nearest import backend
 
-        return backend.krige
+        return backend.krige_with_weights if with_weights else backend.krige
     return partial(kriging.krige, training=training)
 
 
@@ -73,7 +79,8 @@ def measure_far_lengths(index: Index, query: Query, parameters: Parameters) -> l
 class NearestPosterior(Posterior):
     """Draws are conditioned by kriging (Journel 1974): a random field less its kriging from the same rows.
 
-    The field has the experts' average variogram, and the result is rescaled to each row's variance.
+    The field is the blend's model of the fine detail or, if it has none, has the experts' average variogram.
+    The result is rescaled to each row's variance.
     """
 
     index: Index
@@ -110,7 +117,7 @@ class NearestPosterior(Posterior):
         return Moments._make(self.partition.sum(table))
 
     def block_rows(self, portable: bool) -> int:
-        return max(1, min(MAX_BLOCK_ROWS, BLOCK_CELLS // self.index.inputs))
+        return max(1, min(LOADED_ROWS if portable else MAX_BLOCK_ROWS, BLOCK_CELLS // self.index.inputs))
 
     def one_row(self) -> Callable[[np.ndarray], Moments]:
         from prospar_lightning._backends.nearest.backend import krige_arrays
@@ -159,13 +166,18 @@ class NearestPosterior(Posterior):
             total = total + slope[:, None, None] * mapped @ mapped.mT
         return total
 
-    def _waves(self) -> tuple[Tensor, Tensor]:
-        """Frequencies (d, waves) and heights. A term is a mixture of Gaussian variograms, one a wave."""
+    @cached_property
+    def _average_field(self) -> tuple[Waves, Waves]:
+        """The Fourier features of the experts' average variogram, and those that stand for its nugget.
+
+        A term of the variogram is a mixture of Gaussian ones, and each wave represents one of those. The
+        frequencies are for standardised inputs.
+        """
         variogram, d = (
             self.parameters.variogram(self.parameters.experts.mean(0, keepdim=True)),
             len(self.parameters.log_metric),
         )
-        generator, frequencies, heights = torch.Generator().manual_seed(0), [], []
+        generator, frequencies, variances = torch.Generator().manual_seed(0), [], []
         for term, scale in enumerate(variogram.scale.chunk(TERMS, dim=1)):
             # From a hundred spacings to well within the term's scale.
             logs = torch.linspace(
@@ -177,39 +189,34 @@ class NearestPosterior(Posterior):
             frequencies.append(
                 mapped @ torch.randn(d, WAVES, generator=generator).double() * (2 * logs.exp()).sqrt()
             )
-            heights.append((density * (logs[1] - logs[0])).sqrt())
+            variances.append(density * (logs[1] - logs[0]))
         # Waves this short are unrelated from row to row.
-        frequencies.append(1e3 * torch.randn(d, NOISE_WAVES, generator=generator).double())
-        heights.append((variogram.nugget[0] / NOISE_WAVES).sqrt().expand(NOISE_WAVES))
-        return torch.cat(frequencies, dim=1), torch.cat(heights)
+        unrelated = 1e3 * torch.randn(d, NOISE_WAVES, generator=generator).double()
+        spacing = self.query.spacing
+        signal = Waves(torch.cat(frequencies, dim=1) / spacing, torch.cat(variances))
+        return signal, Waves(unrelated / spacing, (variogram.nugget[0] / NOISE_WAVES).expand(NOISE_WAVES))
 
-    def _loadings(self, x: Tensor, scaled: Moments) -> Iterator[Tensor]:
-        """On white noise that all rows share, block by block."""
-        (frequencies, heights), (_, sizes, spacing, _) = self._waves(), self.query
-        at_question = (torch.arange(len(heights)) < TERMS * WAVES).double()
-        for block, variance in zip(x.split(DRAW_ROWS), scaled.latent_variance.split(DRAW_ROWS), strict=True):
-            found = self._neighbours(block)
-            raw = self.parameters.mixed_at(found, sizes)
-            weights = kriging.krige(
-                found.rows, sizes, self.parameters.metrics(raw), self.parameters.variogram(raw)
-            ).weights
-            assert weights is not None
-            own = self.index.standardized(block) / spacing @ frequencies
-            theirs = (
-                own[:, None]
-                + kriging.without_edges(found.rows, sizes)[:, :, : len(frequencies)] @ frequencies
+    def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
+        signal, noise = self._average_field
+        if detail is not None:
+            gain = self.index.scaling.x_gain[:, None]
+            signal = detail.prior._replace(
+                frequencies=torch.where(gain > 0, detail.prior.frequencies / gain, 0)
             )
-            parts = [
-                heights * (at_question * wave(own) - (weights[:, None] @ wave(theirs))[:, 0])
-                for wave in (torch.cos, torch.sin)
-            ]
-            loadings = torch.cat(parts, dim=1)
-            yield loadings * (variance / loadings.square().sum(1).clamp(min=1e-300)).sqrt()[:, None]
+            noise = noise._replace(variances=torch.full_like(noise.variances, detail.noise / NOISE_WAVES))
+        sizes = self.query.sizes
+        found = self._neighbours(x)
+        raw = self.parameters.mixed_at(found, sizes)
+        krige = kriging_for(x, self.fused, with_weights=True)
+        weights = krige(
+            found.rows, sizes, self.parameters.metrics(raw), self.parameters.variogram(raw)
+        ).weights
+        assert weights is not None
 
-    def covariance(self, x: Tensor, scaled: Moments, smooth: bool) -> Tensor:
-        loadings = torch.cat(list(self._loadings(x, scaled)))
-        return loadings @ loadings.T
-
-    def draws(self, x: Tensor, scaled: Moments, white: WhiteNoise, smooth: bool) -> Tensor:
-        shared = white(2 * (TERMS * WAVES + NOISE_WAVES))
-        return torch.cat([loadings @ shared for loadings in self._loadings(x, scaled)])
+        # Near points share most of their neighbours, so each stored point's features are computed only once.
+        places, neighbour = kriging.without_edges(found.places, sizes).unique(return_inverse=True)
+        stored = self.index.points(places.cpu()).to(x)
+        of_neighbours = Loadings(weights, len(stored), neighbour)
+        error = signal.at(self.index.standardized(x)) - of_neighbours.times(signal.at(stored))
+        errors = torch.cat([error, of_neighbours.times(noise.at(stored))], dim=1)
+        return Loadings.with_variance(errors, scaled.latent_variance)

@@ -5,6 +5,7 @@ from torch import nn
 
 from prospar_lightning.auto.members.member import Loss, Member, ParameterGroup
 from prospar_lightning.auto.members.posterior import Posterior
+from prospar_lightning.gp.loadings import Loadings
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.scaling import Scaling
 
@@ -73,15 +74,10 @@ class ToyPosterior(Posterior):
     def block_rows(self, portable):
         return 10_000
 
-    def _loadings(self, x, scaled):
-        loadings = self.member.features(x) * self.member.log_std.exp()
-        return loadings * (scaled.latent_variance / loadings.square().sum(1)).sqrt()[:, None]
-
-    def covariance(self, x, scaled, smooth):
-        return self._loadings(x, scaled) @ self._loadings(x, scaled).T
-
-    def draws(self, x, scaled, white, smooth):
-        return self._loadings(x, scaled) @ white(len(self.member.mean))
+    def loadings(self, x, scaled, smooth, detail):
+        return Loadings.with_variance(
+            self.member.features(x) * self.member.log_std.exp(), scaled.latent_variance
+        )
 
 
 MEMBER = Toy

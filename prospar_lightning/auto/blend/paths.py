@@ -1,0 +1,97 @@
+"""Draws of a model's noise-free targets that are functions, and the variance of a weighted sum of them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from prospar_lightning.auto.blend.mixture import Forecast
+from prospar_lightning.auto.blend.outputs import Components, ModelPosterior
+from prospar_lightning.gp.loadings import TINY
+from prospar_lightning.hashing import row_hashes
+
+# Points are taken in blocks of at most this many. Each holds a few thousand loadings for each point, and
+# about the second number of values of the draws.
+BLOCK_ROWS = 512
+BLOCK_CELLS = 2**22
+
+
+class Draws:
+    """`count` draws of f, on the warped scale. Each is a function, so its values agree between any calls.
+
+    Args:
+        posterior: The model.
+        count: The number of draws.
+        seed: The entropy from which all their random numbers follow.
+        smooth: As in `Surrogate.sample`.
+    """
+
+    def __init__(self, posterior: ModelPosterior, count: int, seed: int, smooth: bool) -> None:
+        self.posterior = posterior
+        self.count = count
+        self.seed = seed
+        self.smooth = smooth
+        self.block_rows = max(
+            1, min(BLOCK_ROWS, posterior.block_rows(), BLOCK_CELLS // count // len(posterior.shift))
+        )
+        self._coefficients: dict[tuple[int, int], Tensor] = {}
+
+    def at(self, x: Tensor) -> tuple[Tensor, list[Forecast]]:
+        """Return the values (n, count, t) at a block of points x (n, d), and the model's forecasts there."""
+        posterior = self.posterior
+        forecasts = posterior.forecasts(x)
+        features = posterior.transforms.inputs(x)
+        errors = []
+        for index, (blend, forecast) in enumerate(zip(posterior.blends, forecasts, strict=True)):
+            # The last blend may serve several components, each of which gets draws of its own.
+            width = self.count * posterior.components_of_blends[index]
+            parts = blend.loadings(features, forecast, self.smooth)
+            error = x.new_zeros(len(x), width)
+            independent = x.new_full((len(x),), TINY)
+            for i, part in enumerate(parts):
+                error = error + part.times(self._normal(index, i, part.width, width).to(x))
+                independent = independent + part.independent
+            if not self.smooth:
+                error = error + independent.sqrt()[:, None] * self._at_each_point(features, index, width)
+            errors.append(error.view(len(x), self.count, width // self.count))
+        of_columns = torch.cat(errors, dim=2) @ posterior.loadings
+        if posterior.model.basis.compressed:
+            cut_off = self._at_each_point(features, len(errors), self.count * len(posterior.cut))
+            of_columns = of_columns + cut_off.view_as(of_columns) * posterior.cut.sqrt()
+        if posterior.transforms.sines:
+            mean, gains = posterior.to_directions(forecasts, latent=True)
+            return mean[:, None] + of_columns @ gains, forecasts
+        mean = posterior.shift + Components.of(forecasts).mean @ posterior.loadings
+        return mean[:, None] + of_columns, forecasts
+
+    def _normal(self, blend: int, part: int, rows: int, columns: int) -> Tensor:
+        """Return the standard normal coefficients of one part of one blend, which are drawn on first use."""
+        if (blend, part) not in self._coefficients:
+            rng = np.random.default_rng([self.seed, blend, part])
+            self._coefficients[blend, part] = torch.from_numpy(rng.standard_normal((rows, columns)))
+        return self._coefficients[blend, part]
+
+    def _at_each_point(self, features: Tensor, stream: int, count: int) -> Tensor:
+        """Return standard normal numbers (n, count) that depend only on the seed and their own point."""
+        hashes = row_hashes(features.detach().cpu().numpy(), stream)
+        values = np.empty((len(hashes), count))
+        for row, key in zip(values, (hashes * 2**53).astype(np.int64).tolist(), strict=True):
+            np.random.default_rng([self.seed, key]).standard_normal(out=row)
+        return torch.from_numpy(values).to(features)
+
+
+def variance_of_sum(posterior: ModelPosterior, x: Tensor, weights: Tensor) -> Tensor:
+    """Return the variance (t,) of Σ weight × f(x) on the warped scale, over distinct points x (n, d).
+
+    The loadings are summed block by block, so this needs neither draws nor an n × n matrix.
+    """
+    sums: dict[tuple[int, int], Tensor] = {}
+    size = min(BLOCK_ROWS, posterior.block_rows())
+    for block, own_weights in zip(x.split(size), weights.split(size), strict=True):
+        features = posterior.transforms.inputs(block)
+        for index, blend in enumerate(posterior.blends):
+            for i, part in enumerate(blend.loadings(features, blend.forecast(features), smooth=True)):
+                sums[index, i] = part.weighted_sum(own_weights) + sums.get((index, i), 0)
+    by_blend = x.new_zeros(len(posterior.blends))
+    for (index, _), total in sums.items():
+        by_blend[index] += total.square().sum()
+    return by_blend @ posterior.squares + weights.square().sum() * posterior.cut

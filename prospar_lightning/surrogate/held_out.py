@@ -1,0 +1,67 @@
+"""The held-out errors that a checkpoint keeps, for the report and for `Surrogate.held_out_errors`."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from prospar_lightning.auto.blend.outputs import ModelPosterior
+from prospar_lightning.auto.stored import Stored
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.predictive import Predictive
+from prospar_lightning.surrogate.arrays import as_written
+
+OWN_COLUMNS = ("target", "observed", "mean", "std", "lower", "upper")
+
+
+class PredictedRows(NamedTuple):
+    """A block of rows, with their targets and their predictions."""
+
+    x: Tensor  # (n, d)
+    y: Tensor  # (n,) or (n, t), with NaN where a target has no value
+    prediction: Predictive
+
+
+def held_out_blocks(stored: Stored, posterior: ModelPosterior) -> Iterator[PredictedRows]:
+    """Yield the stored rows. Each target has a block of its own, unless the targets were compressed."""
+    if not stored.errors:
+        raise ProSparError(
+            "This model holds no held-out errors. It was fitted with --model.store_rows false, without "
+            "held-out rows, or by an earlier release or an ElboModule. For a report, name test rows with "
+            "--data.test."
+        )
+    targets = stored.description.columns.targets
+    transforms = posterior.transforms
+    for name, errors in stored.errors.items():
+        x, *parts = (torch.tensor(part, dtype=torch.float64) for part in errors)
+        if len(targets) > 1 and parts[0].ndim == 1:
+            # The other targets get no value, and a prediction that only has to be valid.
+            is_own = torch.arange(len(targets)) == targets.index(name)
+            fills = (torch.nan, 0.0, 1.0, 1.0)
+            parts = [
+                torch.where(is_own, part[:, None], fill) for part, fill in zip(parts, fills, strict=True)
+            ]
+        y, location, scale, usual = parts
+        curve = None if posterior.curves is None else posterior.curves.squeeze(0)
+        yield PredictedRows(x, y, transforms.predictive(location, scale, transforms.warps, usual, curve))
+
+
+def held_out_table(stored: Stored, posterior: ModelPosterior) -> dict[str, Any]:
+    """Return a table with a row for each held-out value: its inputs, and then the `OWN_COLUMNS`."""
+    columns = stored.description.columns
+    inputs = []
+    results = []
+    for x, y, prediction in held_out_blocks(stored, posterior):
+        values = torch.stack([y, prediction.mean, prediction.std, *prediction.interval(0.95)])
+        values = values.reshape(len(values), len(x), -1)
+        row, target = values[0].isfinite().nonzero().T
+        inputs.append(x[row])
+        results.append(torch.cat([target[None], values[:, row, target]]))
+    target, *numbers = torch.cat(results, dim=1).numpy()
+    own = [np.array(columns.targets, object)[target.astype(int)], *numbers]
+    written = as_written(torch.cat(inputs).numpy(), columns)
+    # An input that has the name of one of our columns gives way to it.
+    table = {f"input_{name}" if name in OWN_COLUMNS else name: cells for name, cells in written.items()}
+    return table | dict(zip(OWN_COLUMNS, own, strict=True))
