@@ -34,6 +34,7 @@ nav:
       - tutorials/first-surrogate.md
       - tutorials/design-loop.md
       - tutorials/failure-probability.md
+      - tutorials/failure-map.md
       - tutorials/maps.md
       - tutorials/large-data.md
       - tutorials/own-training.md
@@ -42,6 +43,7 @@ nav:
       - data.md
       - error-bars.md
       - joint.md
+      - likelihoods.md
       - design.md
       - python.md
       - framework.md

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from prospar_lightning.distributed.strategy import ExpertParallelStrategy
     from prospar_lightning.errors import ProSparError
     from prospar_lightning.gp.prospar.model import ProSparGP
+    from prospar_lightning.surrogate.classifier import ProSparClassifier
     from prospar_lightning.surrogate.estimator import ProSparRegressor
     from prospar_lightning.surrogate.loaded import Surrogate, load
     from prospar_lightning.surrogate.paths import Paths
@@ -26,6 +27,7 @@ _HOMES = {
     "ElboModule": "training.elbo",
     "ExpertParallelStrategy": "distributed.strategy",
     "Paths": "surrogate.paths",
+    "ProSparClassifier": "surrogate.classifier",
     "ProSparDataModule": "training.datamodule",
     "ProSparError": "errors",
     "ProSparGP": "gp.prospar.model",
@@ -40,6 +42,7 @@ __all__ = [
     "ElboModule",
     "ExpertParallelStrategy",
     "Paths",
+    "ProSparClassifier",
     "ProSparDataModule",
     "ProSparError",
     "ProSparGP",

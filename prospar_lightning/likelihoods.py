@@ -1,5 +1,5 @@
 """Likelihoods for `ProSparGP`: how an observation depends on the latent function."""
 
-from prospar_lightning.gp.likelihoods import Gaussian, Likelihood
+from prospar_lightning.gp.likelihoods import Bernoulli, Gaussian, Likelihood, Poisson, StudentT
 
-__all__ = ["Gaussian", "Likelihood"]
+__all__ = ["Bernoulli", "Gaussian", "Likelihood", "Poisson", "StudentT"]

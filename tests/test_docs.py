@@ -21,7 +21,7 @@ GUIDES = [
     "README.md",
     *(
         f"docs/{name}.md"
-        for name in ("data", "big-data", "python", "framework", "joint", "design", "cluster")
+        for name in ("data", "big-data", "python", "framework", "joint", "likelihoods", "design", "cluster")
     ),
 ]
 # To keep this quick, fits are cut short and nothing is queued.
@@ -72,6 +72,7 @@ def test_the_guides_run(briefly):
     [
         ("first-surrogate", "report.html"),
         ("design-loop", "next.csv"),
+        ("failure-map", "report.html"),
         ("maps", "report.html"),
         ("large-data", "runs/trial/model.ckpt"),
     ],
@@ -88,7 +89,7 @@ def test_the_tutorials_run(briefly, page, made):
 @pytest.mark.usefixtures("coarse_searches")
 def test_the_tutorial_s_failure_probability_agrees_with_its_simulator(prospar, capsys):
     text = (TUTORIALS / "failure-probability.md").read_text().replace("100_000", "10_000")
-    run_page(text.replace("--above 57", "--above 57 --samples 500"), prospar)
+    run_page(text.replace("--above 46", "--above 46 --samples 500"), prospar)
     printed = re.search(r"interval (\S+) to (\S+)\nsimulator: (\S+)", capsys.readouterr().out)
     lower, upper, simulated = map(float, printed.groups())
     assert simulated / 2 < lower < simulated < upper < 2 * simulated

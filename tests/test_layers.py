@@ -121,7 +121,18 @@ def test_public_names():
     released = (
         "ExpertParallelStrategy ProSparDataModule ProSparError ProSparGP ProSparModule ProSparRegressor"
     )
-    names = [*released.split(), "Surrogate", "load", "ElboModule", "kernels", "likelihoods", "means"]
+    names = [
+        *released.split(),
+        "Surrogate",
+        "load",
+        "ElboModule",
+        "Paths",
+        "Propagation",
+        "ProSparClassifier",
+        "kernels",
+        "likelihoods",
+        "means",
+    ]
     found = [
         getattr(prospar_lightning, name).__name__.rpartition(".")[2] for name in prospar_lightning.__all__
     ]

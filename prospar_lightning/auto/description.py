@@ -56,6 +56,7 @@ class Description:
     pattern: RunPattern = RunPattern()
     shared_components: int = 0  # see `Basis`
     wrong_rows: list[str] = field(default_factory=list)  # where the worst are
+    classes: list[Any] = field(default_factory=list)  # the two labels of a `ProSparClassifier`
 
     def as_entry(self) -> dict[str, Any]:
         return asdict(self) | {

@@ -9,6 +9,7 @@ from prospar_lightning.auto.blend.mixture import Forecast
 from prospar_lightning.auto.blend.outputs import component_of
 from prospar_lightning.auto.calibration.calibrator import Calibrator
 from prospar_lightning.auto.calibration.fine_detail import MOST_FEATURES, FineDetail
+from prospar_lightning.auto.calibration.outcomes import calibrator_for
 from prospar_lightning.auto.calibration.scores import (
     ALL_TARGETS,
     component_label,
@@ -58,7 +59,9 @@ def calibrator_of(fit: Fit, component: int, most_rows: int | None = None) -> Cal
     found, holdout = fit.rows.component(component), fit.stored.description.holdout
     held_out = found.held_out(released=not fit.schedule.holds_groups_out)
     held_out = {kind: rows.pick(slice(most_rows)) for kind, rows in held_out.items()}
-    return Calibrator(fit.model.blend(component), held_out, count_held_groups(found, holdout), holdout.holes)
+    return calibrator_for(
+        fit.model.blend(component), held_out, count_held_groups(found, holdout), holdout.holes
+    )
 
 
 @torch.no_grad()
@@ -183,7 +186,7 @@ def complete(fit: Fit) -> None:
         )
         budget = Budget(fit.run.budget.seconds_left() + fit.run.reserved_seconds / 2)
         borrow_from_richer_targets(fit.keeper, rows, budget, fit.on_first_rank)
-    if fit.options.calibrate:
+    if fit.options.calibrate and model.transforms.is_gaussian:
         _split_noise_from_detail(fit)
     for sentence in members_in_words(model, fit.data.columns):
         log.info(sentence)

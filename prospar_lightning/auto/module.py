@@ -35,6 +35,7 @@ from prospar_lightning.checkpoint.tiles import TILES
 from prospar_lightning.data.batch import Batch, QueryBatch
 from prospar_lightning.distributed.team import ranks_as_team
 from prospar_lightning.errors import CheckpointWarning, ProSparError
+from prospar_lightning.gp.outcomes import score_names
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.threads import limit_threads_after_fork
 from prospar_lightning.optim.schedules import Stage
@@ -166,7 +167,7 @@ class ProSparModule(internals.QuickHooks):
             self._data.use_holdout(self.description.holdout)
         if fitting:
             self._begin_fit(team, done)
-        self.scores = Scores(len(self.description.columns.targets))
+        self.scores = Scores(len(self.description.columns.targets), score_names(self.model.likelihood()))
         for member in self.model.members.values():
             member.use_kernels(self.options.fused, self.description.training_rows)
             member.to(torch.float32 if fitting and self.trainer.precision == "32-true" else torch.float64)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.experts.recipes import SETTINGS
 from prospar_lightning.auto.members.recipe import given_settings_go_to
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
-from prospar_lightning.gp.names import KERNELS
+from prospar_lightning.gp.names import KERNELS, LIKELIHOODS
 
 Class = TypeVar("Class", bound=type)
 
@@ -28,6 +29,7 @@ class CommonOptions:
     local_noise: bool | None = None
     learning_rate: float | None = None
     expert_dropout: float | None = None
+    likelihood: str = "gaussian"
     effort: float = 1.0
     learning_rate_scale: float = 1.0
     recipe: str | None = None
@@ -56,10 +58,12 @@ class ModelOptions(CommonOptions):
         local_noise: Give each expert its own noise level.
         learning_rate: Adam's peak rate for the experts.
         expert_dropout: The share of experts that sit out each training step.
+        likelihood: gaussian; student_t for outliers; bernoulli for 0 or 1; or poisson for counts.
         effort: Scales the work of training. 4 takes about four times as long, for a lower error.
         learning_rate_scale: A factor on the learning rates of all members, networks too.
         recipe: The model's members, joined by +: exact, deep, curved, nearest, turned, axes, stepped,
-            rough, grainy, simple, single or paper. Default: those that earn weight in a short race.
+            rough, grainy, simple, single, broad, few, gentle or paper. Default: those that earn weight in a
+            short race.
         store_rows: Allow a model that holds training rows, as exact and nearest do.
         warm_start: A finished model to continue from, on the old rows and new ones.
         calibrate: Fit the error bars to held-out rows.
@@ -81,6 +85,11 @@ class ModelOptions(CommonOptions):
         for name in ("num_experts", "num_inducing", "active_experts", "shortlist"):
             require_at_least(f"--model.{name}", getattr(self, name), 1)
         require_one_of("--model.kernel", self.kernel, KERNELS)
+        require_one_of("--model.likelihood", str(self.likelihood), LIKELIHOODS)
+        if self.local_noise and self.likelihood in ("bernoulli", "poisson"):
+            raise ProSparError(
+                f"--model.local_noise has no meaning for the likelihood {self.likelihood}. Leave it out."
+            )
         for name in ("learning_rate", "learning_rate_scale"):
             if (rate := getattr(self, name)) is not None and not 0 < rate < math.inf:
                 raise ProSparError(f"--model.{name} is {rate}; it must be above 0, such as 0.05.")
@@ -97,6 +106,11 @@ class ModelOptions(CommonOptions):
             )
         chosen = {name: known[name] for name in self.recipes}
         for name, recipe in chosen.items():
+            if recipe.kind != "experts" and not self.is_gaussian:
+                raise ProSparError(
+                    f"The recipe {name!r} needs Gaussian noise, so it does not go with --model.likelihood "
+                    f"{self.likelihood}. Leave out --model.recipe."
+                )
             if recipe.stores_rows and not self.store_rows:
                 raise ProSparError(
                     f"{name!r} stores its rows. Leave out --model.store_rows, or choose another recipe."
@@ -112,9 +126,13 @@ class ModelOptions(CommonOptions):
         return {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
 
     @property
+    def is_gaussian(self) -> bool:
+        return self.likelihood == "gaussian"
+
+    @property
     def may_store_rows(self) -> bool:
         """By default. Whoever shapes the experts wants experts."""
-        return self.store_rows and not self.given
+        return self.store_rows and not self.given and self.is_gaussian
 
     @property
     def recipes(self) -> list[str]:
@@ -124,12 +142,19 @@ class ModelOptions(CommonOptions):
             else list(dict.fromkeys(name.strip() for name in self.recipe.split("+")))
         )
 
-    def check_against(self, members: dict[str, dict[str, Any]], where: str) -> None:
-        """A trained model's architecture is fixed."""
+    def check_against(self, members: dict[str, dict[str, Any]], where: str, exactly: bool = False) -> None:
+        """Raise an error if these options ask for another architecture than a trained model has."""
         recipes = kinds.stored_recipes(members)
         if not self.store_rows and any(recipe.stores_rows for recipe in recipes.values()):
             raise ProSparError(
                 f"{where} stores training rows, which --model.store_rows forbids. Start a new run."
+            )
+        likelihood = next(iter(members.values())).get("likelihood", "gaussian")
+        # A warm start may end in a fresh fit, so it must name the likelihood even if that is not the default.
+        if likelihood != self.likelihood and (exactly or not self.is_gaussian):
+            raise ProSparError(
+                f"--model.likelihood is {self.likelihood}, but {where} has {likelihood}. Give the same, or "
+                "start a new run."
             )
         shaped = given_settings_go_to(recipes)
         for name, value in self.given.items():
@@ -141,11 +166,17 @@ class ModelOptions(CommonOptions):
                 )
 
 
-def documents_common_options(cls: Class) -> Class:
-    """Put the descriptions of the `CommonOptions` at the start of the arguments in a class's docstring."""
-    if cls.__doc__ and ModelOptions.__doc__:  # Python's -OO removes docstrings.
-        names = "|".join(field.name for field in fields(CommonOptions))
-        # An entry goes on for as long as the lines are indented further than its first.
-        entries = re.finditer(rf"^( +)({names}): .*\n(\1 .*\n)*", ModelOptions.__doc__, re.MULTILINE)
-        cls.__doc__ = cls.__doc__.replace("Args:\n", "Args:\n" + "".join(entry[0] for entry in entries), 1)
-    return cls
+def documents_options_from(source: type) -> Callable[[Class], Class]:
+    """Return a decorator that copies into a dataclass's docstring what `source` says of the same fields."""
+
+    def decorate(cls: Class) -> Class:
+        if cls.__doc__ and source.__doc__:  # Python's -OO removes docstrings.
+            names = "|".join(field.name for field in fields(cls) if f" {field.name}: " not in cls.__doc__)
+            # An entry goes on for as long as the lines are indented further than its first.
+            entries = re.finditer(rf"^( +)({names}): .*\n(\1 .*\n)*", source.__doc__, re.MULTILINE)
+            cls.__doc__ = cls.__doc__.replace(
+                "Args:\n", "Args:\n" + "".join(entry[0] for entry in entries), 1
+            )
+        return cls
+
+    return decorate

@@ -36,7 +36,10 @@ def as_blend(checkpoint: Mapping[str, Any], where: str | Path) -> tuple[Model, D
     gp.load_state_dict(own_state)
 
     columns = columns_from_entry(entry["columns"]) if entry["columns"] else Columns.by_position(gp.num_inputs)
-    model = Model(Support.none(gp.num_inputs), Basis(1, 1), declared_transforms(columns))
+    likelihood = entry["gp"]["likelihood"]
+    model = Model(
+        Support.none(gp.num_inputs), Basis(1, 1), declared_transforms(columns).with_likelihood(likelihood)
+    )
     model.add(MEMBER_NAME, as_member(gp))
     model.mixings[0].target_variance.copy_(gp.scaling.y_scale**2)
 

@@ -85,7 +85,9 @@ class Plan:
         columns, categories = data.columns, transforms.inputs.categories
         self.as_read = as_read = split_rows(data, holdout, transforms)
         _require_values(as_read.learned(released=False), columns.targets)
-        self.baselines = _linear_fits(as_read.learned(released=True), categories)
+        self.baselines = (
+            _linear_fits(as_read.learned(released=True), categories) if transforms.is_gaussian else []
+        )
         self.basis = basis or Basis.fitted(as_read.learned(released=True).y, options.store_rows)
         self.found = as_read._replace(rows=self.basis.encode(as_read.rows))
         self.box = feature_box(transforms.inputs, self.found.rows.x, *input_ranges(data, transforms.inputs))
@@ -108,6 +110,7 @@ class Plan:
             categories=categories,
             box=self.box,
             variance_shares=shares if self.basis.compressed else [1.0] * len(shares),
+            likelihood=transforms.likelihood,
             seed=run.seed,
             effort=options.effort,
             fused=options.fused,
@@ -140,7 +143,7 @@ class Plan:
         model = Model(self.support, self.basis, self.transforms)
         for component, mixing in enumerate(model.mixings):
             rows, scaling = self.found.rows.component(component), Scaling(1)
-            scaling.fit(rows.x[:, :1], rows.y)
+            scaling.fit(rows.x[:, :1], self.transforms.latent_values(rows.y))
             mixing.target_variance.copy_(scaling.y_scale**2)
         return model
 
@@ -155,6 +158,11 @@ class Plan:
                 "Some rows have a known noise of zero, but the model will only come near them. It passes "
                 "through them if it is an exact GP alone (--model.recipe exact), on at most "
                 f"{MAX_POINTS:,} rows."
+            )
+        if not self.transforms.is_gaussian and any(entry.recipe.shared for entry in self.entries.values()):
+            log.warning(
+                "With a network, the intervals for a probability, a rate or a noise-free value are much too "
+                "narrow. Leave out --model.recipe if you need those."
             )
         holdout = self.holdout if self.entries else _without_held_out_groups(self.holdout)
         schedule = first_round(

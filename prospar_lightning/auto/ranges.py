@@ -27,7 +27,7 @@ def suggest_range(model: Model, data: Dataset) -> None:
         for i, name in enumerate(columns.targets)
         if data.minimum[first + i] >= 0 and name not in columns.ranges and name not in columns.periods
     ]
-    if columns.log_target or not free:
+    if columns.log_target or not free or not model.transforms.is_gaussian:
         return
     x = torch.tensor(data.sample[:PROBED_ROWS, :first], device=model.basis.shift.device)
     lower, upper = (

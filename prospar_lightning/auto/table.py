@@ -8,6 +8,7 @@ from prospar_lightning.auto.findings.transforms import transforms_in_words
 from prospar_lightning.auto.holdout.rows import count_points
 from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.screening import Screened, screened
+from prospar_lightning.auto.target_checks import check_target
 from prospar_lightning.auto.transforms.choosing import chosen_transforms, first_transforms
 from prospar_lightning.auto.transforms.table import Transforms
 from prospar_lightning.data.datasets import Dataset
@@ -30,8 +31,11 @@ def prepare_table(
     data: Dataset, options: ModelOptions, budget: Budget, transforms: Transforms | None = None
 ) -> Table:
     """Find the wrong rows and then, unless an earlier model's `transforms` are given, choose those."""
-    first = transforms or first_transforms(data)
-    wrong = screened(data, first, options.store_rows, budget) if options.screen_rows else Screened()
+    check_target(data, options.likelihood)
+    first = transforms or first_transforms(data, options.likelihood)
+    # Screening assumes normal errors. Under another likelihood, a row that stands out may be ordinary.
+    screens = options.screen_rows and options.is_gaussian
+    wrong = screened(data, first, options.store_rows, budget) if screens else Screened()
     if transforms is None:
         warn_of_undeclared_angles(data, first)
         right = data.sample[~ListedRows(wrong.hashes).holds_out(data.sample, data.columns)]

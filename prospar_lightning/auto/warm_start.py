@@ -43,7 +43,7 @@ class WarmStart:
     stored: Stored | None = None
 
     def use(self, stored: Stored, where: str) -> None:
-        self.options.check_against(stored.description.members, where)
+        self.options.check_against(stored.description.members, where, exactly=True)
         self.stored = stored
 
     def read(self) -> Stored | None:
@@ -109,13 +109,14 @@ def _without_held_out_rows(earlier: Holdout, salt: int) -> Groups | Patches | No
 def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | None:
     """A short run at a low rate cannot unlearn much, and keeps members and sizes that suited the old rows."""
     model, old, schedule, *_ = earlier
+    is_gaussian = old.transforms.is_gaussian
     if data.columns.levels != old.columns.levels:
         return "The table has levels that the earlier model lacks"
     if not any(recipe.trained for recipe in kinds.stored_recipes(old.members).values()):
         return "An exact GP gains nothing from a warm start"
     for target, least in enumerate(data.minimum[len(data.columns.inputs) :][: len(data.columns.targets)]):
         warp = old.transforms.warp_of(target)
-        if warp.low is not None and (least < warp.low or least + warp.offset <= warp.low):
+        if is_gaussian and warp.low is not None and (least < warp.low or least + warp.offset <= warp.low):
             return f"The earlier model's scale for {data.columns.targets[target]!r} cannot hold {least:g}"
     if isinstance(old.holdout.groups, LatestDates):
         return "Forecasts are judged on dates that the model has not learned"
@@ -123,6 +124,8 @@ def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | N
         return None  # there is no time for a new one
     if len(data.rows) > OUTGROWN * old.training_rows:
         return "The table has outgrown the earlier model"
+    if not is_gaussian:
+        return None  # A single label or count cannot show that the model is far off.
     probed = torch.tensor(data.sample[: PROBED_CELLS // len(data.columns.targets)])
     rows = old.transforms.observed(*batch_of(probed, data.columns))
     predicted = model.frozen_posterior().of_modelled_columns().predict(rows.x)

@@ -98,7 +98,9 @@ def run(arguments: list[str]) -> None:
     from prospar_lightning.surrogate.loaded import load
 
     with table_writer(options.output) as write:
-        write(_next_runs(load(path), options, bounds))
+        model = load(path)
+        model.refuse_classes_and_counts("prospar suggest")
+        write(_next_runs(model, options, bounds))
     log.info(
         f"Wrote {options.count:,} run(s) to {options.output}, best first. Make them, add them to your "
         "table, and then:\n"

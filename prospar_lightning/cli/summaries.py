@@ -32,7 +32,8 @@ HEADINGS = {
 
 def scores_table(scores: dict[str, dict[str, float]]) -> str:
     """Of one target, or of several side by side."""
-    shown = [name for name in ROW_SCORES if not all(math.isnan(each[name]) for each in scores.values())]
+    names = [name for name in next(iter(scores.values())) if name in ROW_SCORES]
+    shown = [name for name in names if not all(math.isnan(each[name]) for each in scores.values())]
 
     def text(name: str, value: float) -> str:
         return (
@@ -43,7 +44,9 @@ def scores_table(scores: dict[str, dict[str, float]]) -> str:
 
     if len(scores) == 1:
         (only,) = scores.values()
-        return "\n".join(f"  {name:<10}{text(name, only[name])}" for name in shown) + " (of the 95% interval)"
+        return "\n".join(
+            f"  {name:<10}{text(name, only[name])}" for name in shown
+        ) + " (of the 95% interval)" * ("coverage" in shown)
     width = max(len(listing([label])) for label in scores) + 2
     rows = [(listing([label]), [text(name, each[name]) for name in shown]) for label, each in scores.items()]
     return "\n".join(
@@ -75,7 +78,7 @@ def after_fit(module: ProSparModule, data: Dataset, folder: Path, seconds: float
         if kind in scores:
             log.info(f"{heading}:\n{scores_table(scores[kind])}")
     first = scores.get("rows", {}).get(data.columns.target)
-    if first and first["rmse"] > 1.5 * np.nanstd(data.sample[:, len(data.columns.inputs)]) > 0:
+    if first and first.get("rmse", 0) > 1.5 * np.nanstd(data.sample[:, len(data.columns.inputs)]) > 0:
         log.warning(
             "That is worse than predicting the average: training may have diverged. Try "
             "--model.learning_rate_scale 0.3."
@@ -91,8 +94,10 @@ def after_elbo_fit(steps: int, logged: Mapping[str, Any], folder: Path, seconds:
     log.info(f"Finished {steps:,} steps in {seconds:.0f} s. The model is {model}.")
     if "train/elbo" in logged:
         log.info(f"The ELBO of the last batch is {float(logged['train/elbo']):.4g} per row.")
-    if "val/rmse" in logged:
-        scores = {name: float(logged[f"val/{name}"]) for name in ROW_SCORES}
+    scores = {
+        name.removeprefix("val/"): float(value) for name, value in logged.items() if name.startswith("val/")
+    }
+    if scores.keys() & ROW_SCORES:
         log.info(f"At the latest validation:\n{scores_table({'': scores})}")
     log.info("The error bars are the model's own, and are not calibrated.")
     log.info(f"Next: prospar predict --ckpt_path {model} --data.predict NEW.csv --output predictions.csv")
@@ -108,7 +113,7 @@ def after_evaluation(
         rows = "rows that the model has LEARNED, which flatter it (fit printed honest scores)"
     columns = module.description.columns
     each = {
-        target: {name: scores[f"{target}/{name}"] for name in ROW_SCORES}
+        target: {name: scores[f"{target}/{name}"] for name in module.scores.names}
         for target in columns.targets
         if f"{target}/rmse" in scores
     }

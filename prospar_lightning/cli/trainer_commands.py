@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 
@@ -241,9 +240,7 @@ class _WritePredictions(Callback):
             own = BlockResult(outputs.cpu(), self.model.far_rows(questions.inputs.cpu().numpy()))
         parts = [part for part in gather_from_all(own) if part]
         if self.write is not None:
-            stacked = [torch.stack([each.location, each.scale, each.usual]) for each, _ in parts]
-            location, scale, usual = torch.cat(stacked, dim=1)
-            prediction = outputs.cpu()._replace(location=location, scale=scale, usual=usual)
+            prediction = Predictive.joined([each for each, _ in parts])
             self.write(block, BlockResult(prediction, np.concatenate([far for _, far in parts])))
 
 

@@ -6,6 +6,9 @@ They have a module of their own so that options can be checked before torch is i
 # The names of the built-in kernels, which `gp/kernels.py` defines.
 KERNELS = ("rbf", "matern52", "matern32", "matern12")
 
+# The names of the built-in likelihoods, which `gp/likelihoods.py` defines.
+LIKELIHOODS = ("gaussian", "student_t", "bernoulli", "poisson")
+
 # Expert j belongs to group j mod GROUPS. The shortlist takes the best few of every group, and a
 # partition holds whole groups, so a row's shortlist is the same under every layout.
 GROUPS = 32

@@ -7,7 +7,7 @@ intervals that a user gets, and the scores in `scores.py`, are all computed from
 import math
 from collections.abc import Callable, Sequence
 from statistics import NormalDist
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -86,6 +86,9 @@ class Predictive(NamedTuple):
     warps: Sequence[Warp] = (IDENTITY,)
     usual: Tensor | float = 1.0
     curve: Tensor | None = None
+    # Only the subclasses in `outcomes.py` use these: their `Likelihood`, and each row's noise level γ².
+    likelihood: Any = None
+    noise: Tensor | float = 0.0
 
     @property
     def logarithmic(self) -> bool:
@@ -152,14 +155,28 @@ class Predictive(NamedTuple):
         """Call `function` with each target's distribution and index, and stack the results on a last axis."""
         return torch.stack([function(self.part(slice(None), i), i) for i in range(len(self.warps))], dim=-1)
 
-    def part(self, rows: Tensor | slice, target: int | None = None) -> "Predictive":
+    def part(self, rows: Tensor | slice, target: int | None = None) -> Self:
         """Return the distribution of the chosen rows, for all targets or only for the one given."""
         parts = self.location, self.scale, self.usual + torch.zeros_like(self.scale)
         if target is None or self.location.ndim == 1:
-            return self._replace(location=parts[0][rows], scale=parts[1][rows], usual=parts[2][rows])
+            noise = self.noise[rows] if isinstance(self.noise, Tensor) else self.noise
+            return self._replace(
+                location=parts[0][rows], scale=parts[1][rows], usual=parts[2][rows], noise=noise
+            )
         location, scale, usual = (values[rows, target] for values in parts)
         curve = None if self.curve is None else self.curve[target]
         return type(self)(location, scale, [self.warps[target % len(self.warps)]], usual, curve)
+
+    @staticmethod
+    def joined(parts: Sequence["Predictive"]) -> "Predictive":
+        """Concatenate the distributions of several blocks of rows, which all come from one model."""
+        by_row = [
+            name
+            for name in ("location", "scale", "usual", "noise")
+            if torch.is_tensor(getattr(parts[0], name))
+        ]
+        joined: dict[str, Any] = {name: torch.cat([getattr(part, name) for part in parts]) for name in by_row}
+        return parts[0]._replace(**joined)
 
     def cpu(self) -> "Predictive":
         moved: dict[str, Any] = {

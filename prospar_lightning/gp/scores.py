@@ -5,11 +5,13 @@ scores. Each of the `ROW_SCORES` returns a tensor in the shape of its `target`.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.special import log_ndtr, ndtr
 
+from prospar_lightning.gp.outcomes import Outcome, score_names
 from prospar_lightning.gp.predictive import Predictive, normal_crps, normal_nodes
 from prospar_lightning.gp.warps import Warp, by_target
 
@@ -26,6 +28,14 @@ LEAST_SLOPE = 1e-3
 
 def squared_error(prediction: Predictive, target: Tensor) -> Tensor:
     return (prediction.mean - target).square()
+
+
+def absolute_error(prediction: Predictive, target: Tensor) -> Tensor:
+    return (prediction.mean - target).abs()
+
+
+def is_right_class(prediction: Predictive, target: Tensor) -> Tensor:
+    return ((prediction.mean > 0.5) == (target > 0.5)).double()
 
 
 def squared_percent_error(prediction: Predictive, target: Tensor) -> Tensor:
@@ -60,6 +70,8 @@ def crps(prediction: Predictive, target: Tensor) -> Tensor:
 
 def nlpd(prediction: Predictive, target: Tensor) -> Tensor:
     """Return the negative log predictive density or, for a row on a bound, the negative log probability."""
+    if isinstance(prediction, Outcome):
+        return -prediction.log_density(target)
     prediction = prediction.for_scores()
     z = prediction.normal_score(target)
     log_slope = torch.zeros_like(target)
@@ -96,27 +108,36 @@ ROW_SCORES = {
     "crps": crps,
     "nlpd": nlpd,
     "coverage": covered,
+    "mae": absolute_error,
+    "log_loss": nlpd,
+    "brier": squared_error,
+    "accuracy": is_right_class,
 }
 
 
-def summarized(means: Tensor, lowest: Tensor, highest: Tensor, logarithmic: bool) -> dict[str, Tensor]:
-    """Turn the `means` of the `ROW_SCORES` over the rows into the scores that are reported, by name.
+def summarized(
+    names: Sequence[str], means: Tensor, lowest: Tensor, highest: Tensor, logarithmic: bool
+) -> dict[str, Tensor]:
+    """Turn the `means` over the rows of the scores with these `names` into the reported scores.
 
     `lowest` and `highest` are the range of the targets. If that comes near zero, the root mean squared
     percentage error (RMSPE) would mislead, and is NaN unless the target is `logarithmic`.
     """
-    scores = dict(zip(ROW_SCORES, means, strict=True))
-    clear_of_zero = (lowest > SMALLEST_SHARE * highest) | (highest < SMALLEST_SHARE * lowest)
-    percent = torch.where(clear_of_zero | logarithmic, scores["rmspe"].sqrt(), torch.nan)
-    return scores | {"rmse": scores["rmse"].sqrt(), "rmspe": percent}
+    scores = dict(zip(names, means, strict=True))
+    if "rmse" in scores:
+        scores["rmse"] = scores["rmse"].sqrt()
+    if "rmspe" in scores:
+        clear_of_zero = (lowest > SMALLEST_SHARE * highest) | (highest < SMALLEST_SHARE * lowest)
+        scores["rmspe"] = torch.where(clear_of_zero | logarithmic, scores["rmspe"].sqrt(), torch.nan)
+    return scores
 
 
 def row_scores(prediction: Predictive, target: Tensor) -> Tensor:
-    """Return all of the `ROW_SCORES`, as (scores, n) or (scores, n, t), with 0 where a target is missing."""
+    """Return the scores that suit it, (scores, n) or (scores, n, t), with 0 where a target is missing."""
     if not len(target):
-        return target.new_zeros(len(ROW_SCORES), *target.shape)
+        return target.new_zeros(len(score_names(prediction.likelihood)), *target.shape)
     target = prediction.nearest_equivalent(target)
-    each = torch.stack([score(prediction, target) for score in ROW_SCORES.values()])
+    each = torch.stack([ROW_SCORES[name](prediction, target) for name in score_names(prediction.likelihood)])
     return torch.where(target.isnan(), 0, each)
 
 
@@ -124,5 +145,7 @@ def score_all(prediction: Predictive, target: Tensor) -> dict[str, float]:
     """Return the summarised scores over the values of all targets together, leaving out missing ones."""
     present = ~target.isnan()
     means = row_scores(prediction, target)[:, present].mean(1)
-    scores = summarized(means, *target[present].aminmax(), prediction.logarithmic)
+    scores = summarized(
+        score_names(prediction.likelihood), means, *target[present].aminmax(), prediction.logarithmic
+    )
     return {name: float(value) for name, value in scores.items()}

@@ -18,7 +18,7 @@ from sklearn.utils import Tags, check_array, check_consistent_length, check_rand
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from prospar_lightning.auto.module import ProSparModule
-from prospar_lightning.auto.options import CommonOptions, documents_common_options
+from prospar_lightning.auto.options import CommonOptions, ModelOptions, documents_options_from
 from prospar_lightning.auto.stored import restore
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.io.columns import Columns
@@ -52,7 +52,7 @@ def _interruptible() -> Iterator[None]:
         raise stop.__context__ from None
 
 
-@documents_common_options
+@documents_options_from(ModelOptions)
 @dataclass(kw_only=True, eq=False, repr=False)
 class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
     """ProSpar-GP for scikit-learn. It trains as `prospar fit` does, on one device and without files.
@@ -297,7 +297,9 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         """
         model = load(path)
         columns = model.description.columns
-        estimator = cls(log_target=columns.log_target, keep_missing=columns.keep_missing)
+        estimator = cls(
+            log_target=columns.log_target, keep_missing=columns.keep_missing, likelihood=model.likelihood
+        )
         estimator.model_, estimator.n_features_in_ = model, len(model.inputs)
         if columns.named:
             estimator.feature_names_in_ = np.array(model.inputs, object)

@@ -61,7 +61,12 @@ def _blaming_an_old_torch() -> Iterator[None]:
 
 def _columns(surrogate: Surrogate) -> str:
     columns = surrogate.description.columns
-    more = {"targets": columns.targets, "levels": columns.levels, "dates": columns.dates}
+    more = {
+        "targets": columns.targets,
+        "levels": columns.levels,
+        "dates": columns.dates,
+        "likelihood": surrogate.likelihood,
+    }
     return json.dumps({"inputs": columns.inputs, "target": columns.target} | more)
 
 

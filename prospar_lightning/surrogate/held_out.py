@@ -10,6 +10,8 @@ from torch import Tensor
 from prospar_lightning.auto.blend.outputs import ModelPosterior
 from prospar_lightning.auto.stored import Stored
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.outcomes import outcome_of
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.arrays import as_written
 
@@ -35,7 +37,7 @@ def held_out_blocks(stored: Stored, posterior: ModelPosterior) -> Iterator[Predi
     targets = stored.description.columns.targets
     transforms = posterior.transforms
     for name, errors in stored.errors.items():
-        x, *parts = (torch.tensor(part, dtype=torch.float64) for part in errors)
+        x, *parts, noise = (torch.tensor(part, dtype=torch.float64) for part in errors)
         if len(targets) > 1 and parts[0].ndim == 1:
             # The other targets get no value, and a prediction that only has to be valid.
             is_own = torch.arange(len(targets)) == targets.index(name)
@@ -44,6 +46,10 @@ def held_out_blocks(stored: Stored, posterior: ModelPosterior) -> Iterator[Predi
                 torch.where(is_own, part[:, None], fill) for part, fill in zip(parts, fills, strict=True)
             ]
         y, location, scale, usual = parts
+        if posterior.likelihood is not None:
+            moments = Moments(location, scale.square(), torch.zeros_like(scale), noise)
+            yield PredictedRows(x, y, outcome_of(posterior.likelihood, moments, usual))
+            continue
         curve = None if posterior.curves is None else posterior.curves.squeeze(0)
         yield PredictedRows(x, y, transforms.predictive(location, scale, transforms.warps, usual, curve))
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.special import log_ndtr
 
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.outcomes import Counts, HeavyTailed
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.warps import Warp, by_target
 
@@ -46,6 +47,11 @@ class Limits(NamedTuple):
 
     def probability(self, prediction: Predictive) -> Tensor:
         """Return the probability of the event for each row of a prediction."""
+        if isinstance(prediction, Counts | HeavyTailed):
+            above, below = prediction.location.new_tensor(self)
+            if isinstance(prediction, Counts):
+                above, below = above.floor(), below.ceil() - 1
+            return (prediction.at_most(below) - prediction.at_most(above)).relu()
         low = _normal_score(prediction.for_scores(), self.above, is_lower_limit=True)
         high = _normal_score(prediction.for_scores(), self.below, is_lower_limit=False)
         # A small probability keeps its digits if it is taken from the nearer tail.

@@ -73,6 +73,9 @@ class Surrogate:
     frame, whose columns are matched by name. Levels are given by name, and dates as such or as text.
     With t > 1 `targets`, every result gains a last axis of length t.
 
+    For two classes, the mean is the probability of a 1, and error bars and limits refer to that probability.
+    For counts, the mean is the expected count, and `latent` asks about the rate.
+
     Examples:
         >>> model = load("model.ckpt")
         >>> X = [[5200.0, 0.1], [5400.0, 0.2], [5600.0, 0.3]]
@@ -105,6 +108,11 @@ class Surrogate:
     def targets(self) -> list[str]:
         """The names of the t targets, in the order of the results' last axis."""
         return self.description.columns.targets
+
+    @property
+    def likelihood(self) -> str:
+        """The name of the likelihood: gaussian, student_t, bernoulli or poisson."""
+        return self.description.transforms.likelihood
 
     @property
     def findings(self) -> list[str]:
@@ -142,7 +150,7 @@ class Surrogate:
         if return_std and return_cov:
             raise ProSparError("Ask for return_std or return_cov, not both.")
         x = self._rows(X)
-        if len(x) == 1 and not self.description.transforms.sines:
+        if len(x) == 1 and not self.description.transforms.sines and self.posterior.likelihood is None:
             mean, std = self._one_row(x, latent)
         else:
             mean, std = self.by_blocks(x, lambda found: (found.mean, found.std), latent)
@@ -508,6 +516,7 @@ class Surrogate:
             >>> model.suggest(5, goal="minimize", bounds={"speed": (5200, 5400)}).shape
             (5, 2)
         """
+        self.refuse_classes_and_counts("suggest")
         from prospar_lightning.surrogate.design import search
         from prospar_lightning.surrogate.design.request import Request
 
@@ -634,6 +643,14 @@ class Surrogate:
                 f"The target {angles[0]!r} is an angle, which {problem}. Work with its draws instead."
             )
 
+    def refuse_classes_and_counts(self, feature: str) -> None:
+        if self.likelihood in ("bernoulli", "poisson"):
+            raise ProSparError(
+                f"{feature} assumes noise that is added to the target, so it does not go with the likelihood "
+                f"{self.likelihood}. Predict at some candidates with latent set, and choose by their "
+                f"intervals."
+            )
+
     def _smooth_draws(self, asked: bool | None) -> bool:
         return self.description.smooth_draws if asked is None else asked
 
@@ -645,6 +662,12 @@ class Surrogate:
             raise ProSparError(
                 f"A covariance of {len(x):,} rows is over the limit of {most:,}. Use sample()."
             )
+        if not latent and self.posterior.likelihood is not None:
+            # New observations are independent given f, so only their own variances differ from its.
+            latent_mean, latent_std = self.by_blocks(x, lambda found: (found.mean, found.std), latent=True)
+            of_f = self._covariance(x, latent_mean, latent_std, latent=True, smooth=smooth)
+            np.fill_diagonal(of_f, std**2)
+            return of_f
         covariance = self.posterior.covariance(
             torch.from_numpy(x.astype(np.float64)), latent, self._smooth_draws(smooth)
         ).squeeze(2)

@@ -9,6 +9,7 @@ from torch import Tensor
 from prospar_lightning.auto.blend.outputs import Components, ModelPosterior
 from prospar_lightning.auto.blend.paths import Draws, variance_of_sum
 from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.gp.outcomes import Outcome
 from prospar_lightning.gp.warps import Warp, by_target
 from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
@@ -39,6 +40,7 @@ class Paths:
         self._columns = columns
         self._rng = np.random.default_rng(seed)
         self._draws = Draws(posterior, int(count), int(self._rng.integers(2**63)), smooth)
+        self.block_rows = self._draws.block_rows
 
     def __len__(self) -> int:
         return self._draws.count
@@ -62,7 +64,7 @@ class Paths:
             return self.sample(X, latent=True)
         if X.ndim != 2 or X.shape[1] != len(self._columns.inputs):
             raise ProSparError(f"X has shape {tuple(X.shape)}; it must be (n, {len(self._columns.inputs)}).")
-        return torch.cat([self._block(x, latent=True) for x in X.double().split(self._draws.block_rows)], 1)
+        return torch.cat([self._block(x, latent=True) for x in X.double().split(self.block_rows)], 1)
 
     def gradient(self, X: Any) -> np.ndarray:
         """The slope of every function along each input, as `Surrogate.gradient` gives that of the mean.
@@ -80,7 +82,7 @@ class Paths:
         blocks = []
         rows = torch.from_numpy(as_rows(X, self._columns).astype(np.float64))
         with torch.inference_mode(False), torch.enable_grad():
-            for block in rows.split(self._draws.block_rows):
+            for block in rows.split(self.block_rows):
                 x = block.clone().requires_grad_()
                 totals = self._block(x, latent=True).sum(1)
                 slopes = [torch.autograd.grad(total, x, retain_graph=True)[0] for total in totals.flatten()]
@@ -117,6 +119,8 @@ class Paths:
             return by_target(posterior.transforms.warps, Warp.inverse, values)
         parts = Components.of(forecasts)
         observed = posterior.predictive(parts, latent=False, noise_std=noise_std).for_scores()
+        if isinstance(observed, Outcome):
+            return observed.draw(values, self._rng)
         noise_variance = (observed.scale.square() - posterior.predictive(parts, True).scale.square()).relu()
         if posterior.model.basis.compressed:
             # The noise of a curve's components is shared by its points.
@@ -157,6 +161,6 @@ def std_of_sum(posterior: ModelPosterior, columns: Columns, x: np.ndarray, weigh
         return variance.sqrt().squeeze(0).numpy()
     # The sum of a warped target is not linear in the loadings, so it takes draws.
     paths = Paths(posterior, columns, AVERAGED_DRAWS, seed=0)
-    size = paths._draws.block_rows
+    size = paths.block_rows
     blocks = (slice(start, start + size) for start in range(0, len(x), size))
     return np.std(sum(np.tensordot(weights[rows], paths.values(x[rows]), (0, 1)) for rows in blocks), axis=0)

@@ -25,6 +25,14 @@ log = logging.getLogger(__name__)
 
 OUTPUT_COLUMNS = ("mean", "std", "lower", "upper")
 FAR_COLUMN = "far"
+# What is predicted, by the likelihood and by whether --latent is given. By default it is the target itself.
+SUBJECTS = {
+    ("gaussian", True): "the noise-free {}",
+    ("student_t", True): "the noise-free {}",
+    ("poisson", True): "the rate of {}",
+    ("bernoulli", True): "the probability that {} is 1",
+    ("bernoulli", False): "the probability that {} is 1",
+}
 # The output can have this many columns of draws. They are written in blocks of about this many cells.
 MOST_DRAWS = 10_000
 DRAWN_CELLS = 2**24
@@ -203,7 +211,7 @@ def prediction_writer(
     else:
         with table_writer(wanted.output) as append:
             yield write
-    subject = f"the noise-free {columns.about_targets()}" if wanted.latent else columns.about_targets()
+    subject = SUBJECTS.get((model.likelihood, wanted.latent), "{}").format(columns.about_targets())
     log.info(
         f"Wrote {tally.rows:,} predictions of {subject}, with {100 * wanted.level:g}% intervals, to "
         f"{wanted.output}."

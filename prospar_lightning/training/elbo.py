@@ -8,6 +8,8 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.gp.likelihoods import NoisyLikelihood
+from prospar_lightning.gp.outcomes import score_names
 from prospar_lightning.gp.prospar.model import ProSparGP
 from prospar_lightning.optim.schedules import rate_factor
 from prospar_lightning.training import elbo_checkpoint
@@ -29,7 +31,8 @@ class ElboModule(LightningModule):
     Each step logs `train/loss`, `train/noise_std`, `train/log_prior`, and `train/elbo` with its terms
     `train/expected_log_likelihood` and `train/kl`. The loss, the prior and the ELBO are divided by N, the
     number of training rows. Validation and testing log `rmse`, `rmspe`, `crps`, `nlpd` and the `coverage` of
-    the 95% interval, under `val/` and `test/`. docs/framework.md explains them, and the few limits.
+    the 95% interval, under `val/` and `test/`. Other likelihoods have scores of their own.
+    docs/framework.md explains them, and the few limits.
 
     Args:
         gp: The model.
@@ -65,7 +68,7 @@ class ElboModule(LightningModule):
         self.columns: dict[str, Any] | None = None  # their names, if a checkpoint had them
         self._counted_rows: int | None = None
         self._total_steps = math.inf
-        self._scores = ScoresByLoader()
+        self._scores = ScoresByLoader(score_names(gp.likelihood))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         """Return the loss, which is minus the ELBO per training row, and log it with its terms.
@@ -79,8 +82,9 @@ class ElboModule(LightningModule):
         """
         rows = rows_of(batch, self.gp.num_inputs)
         num_rows = self.num_rows or self._counted_rows or rows.rows
+        known = rows.known if self.gp.is_gaussian else None
         elbo = self.gp.elbo(
-            rows.x, rows.y, num_rows, known_variance=rows.known, weights=rows.weight, step=self.global_step
+            rows.x, rows.y, num_rows, known_variance=known, weights=rows.weight, step=self.global_step
         )
         loss = -elbo / num_rows
         self.log("train/loss", loss, prog_bar=True, batch_size=rows.rows)
@@ -92,13 +96,15 @@ class ElboModule(LightningModule):
         if terms is None:
             return {}  # torch.compile keeps no record of the terms.
         log_likelihood = (terms.log_likelihood if weight is None else weight * terms.log_likelihood).mean()
-        return {
+        logged = {
             "train/elbo": log_likelihood - terms.kl / num_rows,
             "train/expected_log_likelihood": log_likelihood,
             "train/kl": terms.kl / num_rows,
             "train/log_prior": terms.log_prior / num_rows,
-            "train/noise_std": terms.noise.mean().sqrt() * self.gp.scaling.y_scale,
         }
+        if isinstance(self.gp.likelihood, NoisyLikelihood):
+            logged["train/noise_std"] = terms.noise.mean().sqrt() * self.gp.scaling.y_scale
+        return logged
 
     def configure_optimizers(self) -> Any:
         """Return Adam with a learning rate that warms up, holds, and falls to zero as the run ends.
@@ -153,8 +159,7 @@ class ElboModule(LightningModule):
 
     def _score(self, batch: Any, dataloader_idx: int) -> None:
         rows = rows_of(batch, self.gp.num_inputs)
-        mean, variance = self(rows.x)
-        self._scores.update(dataloader_idx, mean, variance + rows.known, rows.y)
+        self._scores.update(dataloader_idx, self.gp.predictive(rows.x, rows.known), rows.y)
 
     def on_validation_epoch_end(self) -> None:
         scores = self._scores.finish("val", len(self.trainer.num_val_batches), self.device)
@@ -201,15 +206,17 @@ class ElboModule(LightningModule):
         data = table_data_of(self)
         if data:
             self.columns = data.use_plain_columns(self.columns, self.gp.num_inputs)
+            if self.columns["noise_std"] and not self.gp.is_gaussian:
+                raise ProSparError("noise_std needs the Gaussian likelihood. Leave one of them out.")
         return self.columns
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *arguments: Any, **keywords: Any) -> Self:  # type: ignore[override]
         """Open a checkpoint, and rebuild its model.
 
-        A checkpoint stores no code. If the model has a kernel or a mean of your own class, pass a new
-        instance of it as `kernel=` or `mean=`, or pass a whole model as `gp=`. The stored values are loaded
-        into those.
+        A checkpoint stores no code. If the model has a part of your own class, pass a new instance of it as
+        `kernel=`, `mean=` or `likelihood=`, or pass a whole model as `gp=`. The stored values are loaded into
+        those.
 
         Args:
             checkpoint_path: The file.

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 INK = "#1f5fa8"  # This is the colour of the data.
 GUIDE = "#666666"  # This is the colour of reference lines.
+RELIABILITY_BINS = 10
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -57,3 +58,20 @@ def predicted_against_observed(axes: Axes, observed: np.ndarray, predicted: np.n
     ends = [min(observed.min(), predicted.min()), max(observed.max(), predicted.max())]
     axes.plot(ends, ends, color=GUIDE, linewidth=0.8)
     axes.set(xlabel=f"observed {plain(target)}", ylabel=f"predicted {plain(target)}")
+
+
+def reliability(axes: Axes, observed: np.ndarray, predicted: np.ndarray, target: str) -> None:
+    """Plot the share of ones among rows with similar predicted probabilities, against that probability.
+
+    The bars are Jeffreys' 95% intervals, which show how far each share may be off by chance.
+    """
+    from scipy.special import betaincinv
+
+    bins = np.minimum(predicted * RELIABILITY_BINS, RELIABILITY_BINS - 1).astype(int)
+    totals = np.array([np.bincount(bins, each) for each in (np.ones(len(bins)), observed, predicted)])
+    rows, ones, expected = totals[:, totals[0] > 0]
+    lower, upper = (betaincinv(ones + 0.5, rows - ones + 0.5, level) for level in (0.025, 0.975))
+    axes.plot([0, 1], [0, 1], color=GUIDE, linewidth=0.8)
+    axes.vlines(expected / rows, lower, upper, color=INK, alpha=0.35, linewidth=3)
+    axes.plot(expected / rows, ones / rows, "o", color=INK, markersize=5)
+    axes.set(xlabel=f"predicted probability of {plain(target)}", ylabel="share of rows in which it is 1")

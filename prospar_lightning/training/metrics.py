@@ -3,18 +3,22 @@
 The LightningModules use them to validate and test, and the report uses them to score a table.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from prospar_lightning.gp.likelihoods import refuse_impossible
+from prospar_lightning.gp.outcomes import SCORES
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.gp.scores import ROW_SCORES, row_scores, summarized
+from prospar_lightning.gp.scores import row_scores, summarized
 
 
 class Scores(Metric):
-    """Accumulates the RMSE, RMSPE, CRPS, NLPD and coverage of predictions, in float64.
+    """Accumulates the scores of predictions, in float64. `names` must be their `score_names`.
 
-    `totals` holds the sum of each of the `ROW_SCORES`, and `rows` the number of observed targets. `lowest`
+    `totals` holds the sum of each score, and `rows` the number of observed targets. `lowest`
     and `highest` hold the targets' range, which decides whether an error in percent means anything. With
     several targets, each of these has a last axis with one entry per target.
 
@@ -28,19 +32,23 @@ class Scores(Metric):
     lowest: Tensor
     highest: Tensor
 
-    def __init__(self, targets: int = 1) -> None:
+    def __init__(self, targets: int = 1, names: Sequence[str] = SCORES["gaussian"]) -> None:
         super().__init__()
+        self.names = names
         self.logarithmic = False
         shape = () if targets == 1 else (targets,)
-        self.add_state(
-            "totals", torch.zeros(len(ROW_SCORES), *shape, dtype=torch.float64), dist_reduce_fx="sum"
-        )
+        self.add_state("totals", torch.zeros(len(names), *shape, dtype=torch.float64), dist_reduce_fx="sum")
         self.add_state("rows", torch.zeros(shape, dtype=torch.int64), dist_reduce_fx="sum")
         self.add_state("lowest", torch.full(shape, torch.inf, dtype=torch.float64), dist_reduce_fx="min")
         self.add_state("highest", torch.full(shape, -torch.inf, dtype=torch.float64), dist_reduce_fx="max")
 
     def update(self, prediction: Predictive, target: Tensor) -> None:
         """Add the scores of a batch. `target` is (n,) or (n, targets), with NaN where a value is missing."""
+        if prediction.likelihood is not None:
+            before = int(self.rows)
+            refuse_impossible(
+                prediction.likelihood, target, lambda row: f"The target of scored row {before + row + 1:,}"
+            )
         self.logarithmic = prediction.logarithmic
         self.totals += row_scores(prediction, target).sum(1)
         self.rows += (~target.isnan()).sum(0)
@@ -50,24 +58,25 @@ class Scores(Metric):
 
     def compute(self) -> dict[str, Tensor]:
         """Return the scores by name. If there are several targets, each score has an entry per target."""
-        return summarized(self.totals / self.rows, self.lowest, self.highest, self.logarithmic)
+        return summarized(self.names, self.totals / self.rows, self.lowest, self.highest, self.logarithmic)
 
 
 class ScoresByLoader:
-    """Keeps the `Scores` of normal predictions for each loader, over one pass of validation or testing."""
+    """Keeps the `Scores` for each loader, over one pass of validation or testing."""
 
-    def __init__(self) -> None:
+    def __init__(self, names: Sequence[str] = SCORES["gaussian"]) -> None:
+        self.names = names
         self.scores: dict[int, Scores] = {}
 
     def _scores_of(self, loader: int, device: torch.device) -> Scores:
         """Return the scores of the loader with this number, creating them on `device` on first use."""
         if loader not in self.scores:
-            self.scores[loader] = Scores().to(device)
+            self.scores[loader] = Scores(names=self.names).to(device)
         return self.scores[loader]
 
-    def update(self, loader: int, mean: Tensor, variance: Tensor, target: Tensor) -> None:
-        """Add a batch to the scores of its loader. `mean`, `variance` and `target` are each (n,)."""
-        self._scores_of(loader, mean.device).update(Predictive(mean, variance.sqrt()), target.double())
+    def update(self, loader: int, prediction: Predictive, target: Tensor) -> None:
+        """Add the predictions for a batch of targets (n,) to the scores of its loader."""
+        self._scores_of(loader, target.device).update(prediction, target.double())
 
     def finish(self, split: str, loaders: int, device: torch.device) -> dict[str, Tensor]:
         """Return the scores under the names to log, and start afresh. Every rank must call it."""

@@ -40,7 +40,10 @@ class StepProgress(ProgressBar):
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any, **__: Any) -> None:
         if self.enabled and trainer.global_step % LOOK_EVERY_STEPS == 0:
-            shown = {name: trainer.callback_metrics.get(name) for name in ("train/elbo", "val/rmse")}
+            shown = {
+                name: trainer.callback_metrics.get(name)
+                for name in ("train/elbo", "val/rmse", "val/log_loss")
+            }
             values = {name: float(value) for name, value in shown.items() if value is not None}
             self.bar.set_postfix(values, refresh=False)
             self.bar.update(trainer.global_step - self.bar.n)

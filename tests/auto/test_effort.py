@@ -64,7 +64,7 @@ def test_effort_reaches_the_model_and_fit_foretells_its_time(prospar, monkeypatc
         "fit", "--data.train", write_csv("t.csv", rows), "--model.recipe=axes", "--model.effort=0.01"
     )
     assert said.count("Training may take up to") == 1 and "--model.effort 0.0025" in said
-    _, about, schedule, _ = load("runs/t/model.ckpt").stored
+    _, about, schedule, *_ = load("runs/t/model.ckpt").stored
     assert (schedule.stop, about.members["axes"]["experts"]["num_experts"]) == (81, 13)
     with pytest.raises(ProSparError, match="--model.effort is 0"):
         ProSparRegressor(effort=0).fit(rows[:, :2], rows[:, 2])

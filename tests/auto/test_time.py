@@ -65,7 +65,7 @@ def test_a_fit_ends_in_time_with_a_finished_model(prospar, watch, options):
 def test_held_out_groups_still_join_and_the_run_resumes(prospar, watch):
     write_csv("t.csv", sweep(600, 0), ["speed", "angle", "depth", "drag"])
     said = prospar("fit", "--data.train=t.csv", *SMALL, "--trainer.max_time=00:00:00:15")
-    *_, schedule, scores = load("runs/t/model.ckpt").stored
+    _, _, schedule, scores, _ = load("runs/t/model.ckpt").stored
     assert f"room for {schedule.stop} of the" in said and "too few" in said
     assert schedule.is_closing and 0 < schedule.start < schedule.stop < 150 and "groups" in scores
     assert "Finished" in prospar("fit", "--ckpt_path=runs/t/checkpoints/last.ckpt")

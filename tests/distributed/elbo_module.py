@@ -1,4 +1,4 @@
-"""Trains an `ElboModule` with a user's own kernel and mean. As a script, it does so under each layout."""
+"""Trains an `ElboModule` with a user's own parts and heavy tails. As a script, it tries each layout."""
 
 import json
 import sys
@@ -44,7 +44,8 @@ def train(name, data, partitions=None, devices=1, resume=None, epochs=4, averagi
         fitter.fit(module, datamodule=table, ckpt_path=resume)
         evaluation = {"datamodule": table}
     else:
-        module = ElboModule(ProSparGP(2, 7, 4, kernel=RationalQuadratic(), mean=Ramp())).double()
+        parts = {"kernel": RationalQuadratic(), "mean": Ramp(), "likelihood": "student_t"}
+        module = ElboModule(ProSparGP(2, 7, 4, **parts)).double()
         # On several ranks Lightning adds this sampler.
         sampler = DistributedSampler(TRAINING[0], 1, 0) if devices == 1 else None
         loader = DataLoader(TensorDataset(*TRAINING), BATCH // replicas, sampler=sampler)

@@ -73,7 +73,8 @@ class TwoColumns(means.Mean):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"likelihood": Laplace()}, "only for Gaussian"),
+        ({"likelihood": Laplace(), "local_noise": True}, "local_noise has no meaning"),
+        ({"likelihood": Laplace}, "Give an instance"),
         ({"likelihood": likelihoods.Gaussian(0.1), "local_noise": True}, "Leave one of them out"),
         ({"mean": means.Linear}, "Give an instance"),
         ({"mean": TwoColumns()}, "one value for each row"),

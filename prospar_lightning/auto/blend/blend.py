@@ -15,9 +15,11 @@ from prospar_lightning.auto.calibration.support import Novelty, Support
 from prospar_lightning.auto.calibration.variances import Share
 from prospar_lightning.auto.members.member import Member
 from prospar_lightning.auto.members.posterior import Posterior
+from prospar_lightning.gp.likelihoods import Likelihood
 from prospar_lightning.gp.loadings import TINY, Loadings, covariance_of
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Split
+from prospar_lightning.gp.outcomes import with_fixed_parameters
 from prospar_lightning.gp.predictive import CURVE_KNOTS
 from prospar_lightning.gp.scaling import Float64Module
 
@@ -53,6 +55,13 @@ class Members(nn.Module):
     def weights(self) -> dict[str, float]:
         """Of the members that take part."""
         return {name: float(share.weight) for name, share in self.shares.items() if share.weight > 0}
+
+    def likelihood(self) -> Likelihood | None:
+        """Return the likelihood of the member with the most weight, or None if the noise is Gaussian."""
+        if next(iter(self.members.values())).likelihood is None:
+            return None
+        weights = self.weights()
+        return with_fixed_parameters(self.members[max(weights, key=weights.__getitem__)].likelihood)
 
     def is_finite(self) -> bool:
         return bool(

@@ -19,6 +19,9 @@ from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.auto.transforms.table import Transforms
 from prospar_lightning.gp.elementwise import relu, side_by_side, sqrt
+from prospar_lightning.gp.likelihoods import Likelihood
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.outcomes import outcome_of
 from prospar_lightning.gp.predictive import CURVE_KNOTS, Predictive
 from prospar_lightning.gp.warps import Warp, by_target
 
@@ -95,6 +98,7 @@ class Model(Members):
             basis.cut,
             curves,
             self.transforms,
+            self.likelihood(),
         )
 
 
@@ -129,6 +133,7 @@ class ModelPosterior:
     cut: Tensor
     curves: Tensor | None
     transforms: Transforms
+    likelihood: Likelihood | None  # None for Gaussian noise. Any other model has one target.
 
     def only(self, target: int) -> "ModelPosterior":
         """The posterior of one target, without the components that it has no part in."""
@@ -146,6 +151,7 @@ class ModelPosterior:
             self.cut[own],
             None if self.curves is None else self.curves[[target]],
             replace(self.transforms, warps=[self.transforms.warp_of(target)]),
+            self.likelihood,
         )
 
     def of_features(self) -> "ModelPosterior":
@@ -198,6 +204,11 @@ class ModelPosterior:
 
     def predictive(self, parts: Components, latent: bool, noise_std: Tensor | None = None) -> Predictive:
         """The distribution of y, with any known noise added, or of f if `latent`."""
+        if self.likelihood is not None:
+            mean, variance, noise, widening = (part[:, 0] for part in parts)
+            moments = Moments(mean, variance, torch.zeros_like(variance), noise)
+            outcome = outcome_of(self.likelihood, moments, relu(1 - widening / variance))
+            return outcome.noise_free if latent else outcome
         warps = self.transforms.warps
         mean = self.shift + parts.mean @ self.loadings
         variance = parts.latent_variance @ self.squares + self.cut

@@ -14,6 +14,7 @@ from prospar_lightning.auto.calibration.held_out import HeldOut, OutOfSample, Pr
 from prospar_lightning.auto.calibration.support import Novelty
 from prospar_lightning.auto.calibration.variances import Calibrated, Calibration
 from prospar_lightning.gp.observations import Observations
+from prospar_lightning.gp.outcomes import with_fixed_parameters
 from prospar_lightning.gp.predictive import Predictive
 
 # The blend's width moves halfway from its members' own, once this many rows say so.
@@ -51,6 +52,10 @@ class Calibrator:
         self.held_out = held_out
         self.group_count = group_count
         self.target_variance = blend.mixing.target_variance.cpu()
+        own = {name: blend.members[name].likelihood for name in blend.weights()}
+        self.likelihoods = {
+            name: with_fixed_parameters(each) for name, each in own.items() if each is not None
+        }
         support = blend.support
         device, sites = support.box.device, support.sites[: int(support.learned_sites)]
         self.novelty = {
@@ -112,7 +117,7 @@ class Calibrator:
             importance = (
                 1.0 if kind == "rows" else self.group_count / (self.group_count + GROUPS_TO_COUNT_HALF)
             )
-            kinds.append(HeldOut(rows.pick(first), members, importance))
+            kinds.append(HeldOut(rows.pick(first), members, importance, self.likelihoods))
         return kinds
 
     def weigh(self) -> Ranking:

@@ -31,9 +31,10 @@ class HeldOutErrors(NamedTuple):
 
     x: list[list[float]]  # (n, d), the table's own inputs
     y: list
-    location: list  # this and the next two are as in `Predictive`
+    location: list  # this and the next three are as in `Predictive`
     scale: list
     usual: list
+    noise: list | float
 
     @classmethod
     def sample_of(cls, judged: Judged, data: Dataset, transform: InputTransform) -> "HeldOutErrors":
@@ -42,11 +43,12 @@ class HeldOutErrors(NamedTuple):
         together = 1 if judged.y.ndim == 1 else judged.y.shape[1]
         cells_of_row = len(columns.targets) // together * (len(columns.inputs) + 4 * together)
         first = slice(min(max(MOST_CELLS // cells_of_row, FEWEST_ROWS), MOST_ROWS))
-        location, scale, _, usual, _ = judged.prediction.part(first)
+        kept = judged.prediction.part(first)
+        parts = judged.y[first], kept.location, kept.scale, kept.usual, kept.noise
         x = _own_inputs(judged.features[first].numpy(), data, transform)
         return cls(
             x.tolist(),
-            *(torch.as_tensor(part).tolist() for part in (judged.y[first], location, scale, usual)),
+            *(torch.as_tensor(part).tolist() for part in parts),
         )
 
 

@@ -33,6 +33,8 @@ def component_label(model: Model, component: int, columns: Columns) -> str:
 
 def judged(prediction: Predictive, rows: Observations, transforms: Transforms, target: int = 0) -> Judged:
     """Put a prediction and its rows, which are on the warped scale, into the user's units."""
+    if not transforms.is_gaussian:
+        return Judged(prediction, rows.y, rows.x)
     warps = transforms.warps if rows.y.ndim > 1 else [transforms.warp_of(target)]
     warped = transforms.predictive._make(prediction._replace(warps=warps))
     return Judged(warped, by_target(warps, Warp.inverse, rows.y), rows.x)

@@ -36,13 +36,14 @@ def _best_weights(kinds: Sequence[HeldOut], names: list[str]) -> Weights:
     if len(names) == 1:
         return Weights({names[0]: 1.0}, 1.0, score(kinds, names[0]))
     rows = kinds[0].rows.rows
+    leader = min(names, key=lambda name: score(kinds, name))
 
     def log_score(values: Tensor) -> Tensor:
         sharpness, log_width, logs = _unpacked(values)
         forecasts = (
             mixed([kind.members[name] for name in names], logs.exp().unbind(), sharpness) for kind in kinds
         )
-        return log_score_of(kinds, [forecast.moments for forecast in forecasts], log_width.exp())
+        return log_score_of(kinds, [forecast.moments for forecast in forecasts], leader, log_width.exp())
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
         values = torch.tensor(point, requires_grad=True)

@@ -10,10 +10,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from prospar_lightning.auto.module import ProSparModule
 from prospar_lightning.auto.steps import StageOptimizer
 from prospar_lightning.data.batch import Batch
+from prospar_lightning.gp.outcomes import Classes
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.io.columns import listing
 from prospar_lightning.optim.schedules import Stage
-from prospar_lightning.training.figures import new_figure, pixels, predicted_against_observed
+from prospar_lightning.training.figures import new_figure, pixels, predicted_against_observed, reliability
 from prospar_lightning.training.intervals import steps_between_checks
 
 if TYPE_CHECKING:
@@ -89,12 +90,9 @@ class TrainingLog(Callback):
         present = ~np.isnan(observed)
         if present.any() and (writer := _tensorboard(trainer)):
             figure, self.drawn = new_figure(4.5, 4.5), time.perf_counter()
-            predicted_against_observed(
-                figure.subplots(), observed[present], predicted[present], module.description.columns.target
-            )
-            writer.add_image(
-                "val/predicted_against_observed", pixels(figure), trainer.global_step, dataformats="HWC"
-            )
+            draw = reliability if isinstance(outputs, Classes) else predicted_against_observed
+            draw(figure.subplots(), observed[present], predicted[present], module.description.columns.target)
+            writer.add_image(f"val/{draw.__name__}", pixels(figure), trainer.global_step, dataformats="HWC")
 
 
 def _tensorboard(trainer: Trainer) -> "SummaryWriter | None":

@@ -63,6 +63,8 @@ class RunProgress(ProgressBar):
     def on_validation_end(self, trainer: Trainer, module: ProSparModule) -> None:
         if "val/rmse" in trainer.callback_metrics:
             self.score = f", validation RMSE {trainer.callback_metrics['val/rmse']:.4g}"
+        elif "val/log_loss" in trainer.callback_metrics:
+            self.score = f", validation log loss {trainer.callback_metrics['val/log_loss']:.4g}"
 
     def teardown(self, *_: Any, **__: Any) -> None:
         self.bar.close()

@@ -25,7 +25,7 @@ def transforms_in_words(transforms: Transforms, columns: Columns) -> list[str]:
     switch = "--model.transform_target false switches that off."
     for target, name in enumerate(columns.targets):
         warp = transforms.warp_of(target)
-        if columns.log_target or name in columns.ranges or not warp.bounded:
+        if columns.log_target or name in columns.ranges or not warp.bounded or not transforms.is_gaussian:
             continue
         if warp == LOGARITHM:
             found.append(

@@ -10,7 +10,10 @@ from torch.nn.functional import silu
 from prospar_lightning.auto.means.linear import MeanOutput, significant_slopes
 from prospar_lightning.gp import splines
 from prospar_lightning.gp.embedding import Embedding
+from prospar_lightning.gp.likelihoods import Likelihood, NoisyLikelihood, as_likelihood
+from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
+from prospar_lightning.gp.outcomes import with_fixed_parameters
 from prospar_lightning.gp.partition import Partitioned
 from prospar_lightning.gp.scaling import Float64Module, Scaling
 
@@ -54,15 +57,26 @@ class Network(Partitioned):
     """`heads` networks, each giving a mean and a variance. Their average is the experts' trend.
 
     With `knots`, each input first passes through a learned curve of that many pieces. Several
-    `outputs`, which must be of one size, share all but the last layer.
+    `outputs`, which must be of one size, share all but the last layer. Under another `likelihood` than the
+    Gaussian, the mean is that of the latent function, and the loss is the negative log density.
     """
 
     projection: Tensor
 
     def __init__(
-        self, categories: list[int], heads: int, width: int, depth: int, knots: int, outputs: int = 1
+        self,
+        categories: list[int],
+        heads: int,
+        width: int,
+        depth: int,
+        knots: int,
+        outputs: int = 1,
+        likelihood: str = "gaussian",
     ) -> None:
         super().__init__()
+        self.is_gaussian = likelihood == "gaussian"
+        # Its parameters are not trained, so the tuple keeps it out of the network's state.
+        self._likelihood = (with_fixed_parameters(as_likelihood(likelihood)),)
         self.embedding, self.outputs = Embedding(categories), outputs
         inputs = self.embedding.width
         self.heads, self.width, self.depth, self.knots = heads, width, depth, knots
@@ -80,6 +94,10 @@ class Network(Partitioned):
         self.skip = nn.Parameter(torch.ones(heads, inputs, outputs)) if knots and outputs > 1 else None
         self.register_buffer("projection", torch.zeros(heads * width + inputs, self.num_features))
 
+    @property
+    def likelihood(self) -> Likelihood:
+        return self._likelihood[0]
+
     def sizes(self) -> dict[str, int]:
         return {name: getattr(self, name) for name in ("heads", "width", "depth", "knots", "outputs")}
 
@@ -89,8 +107,9 @@ class Network(Partitioned):
     @torch.no_grad()
     def initialize(self, sample: Observations, box: Tensor, seed: int) -> None:
         """`box` (2, d) is the range of all training inputs."""
-        self.embedding.fit(sample.x, sample.y)
-        self.scaling.fit(self.embedding(sample.x), sample.y[~sample.y.isnan()])
+        y = self.likelihood.initial_latent(sample.y)
+        self.embedding.fit(sample.x, y)
+        self.scaling.fit(self.embedding(sample.x), y[~y.isnan()])
         self.cover(sample, box)
         self.extrapolation.span.copy_(self.extrapolation.box)
         generator = torch.Generator().manual_seed(seed)
@@ -108,7 +127,8 @@ class Network(Partitioned):
         self.extrapolation.box.copy_(self.scaling.inputs(self.embedding.bounds(box)))
         for output, slopes in enumerate(self.extrapolation.slopes):
             own = sample.component(output)
-            slopes.copy_(significant_slopes(self._standardized(own.x), self.scaling.targets(own.y)))
+            y = self.scaling.targets(self.likelihood.initial_latent(own.y))
+            slopes.copy_(significant_slopes(self._standardized(own.x), y))
 
     def _standardized(self, x: Tensor) -> Tensor:
         return self.scaling.inputs(self.embedding(x))
@@ -140,6 +160,14 @@ class Network(Partitioned):
         weights = partition.share(dict(self.named_parameters(recurse=False)))
         rows = rows.pick(slice(partition.index, None, partition.count))
         heads, dtype = self._heads(self._standardized(rows.x).to(self.first.dtype), weights), self.first.dtype
+        if not self.is_gaussian:
+            f = self.scaling.y_shift + self.scaling.y_scale * heads.mean[:, :, 0]
+            each = -self.likelihood.log_density(rows.y, self.scaling.y_scale**2 * heads.variance[:, :, 0], f)
+            # DDP waits for a gradient of the level too.
+            unused = 0 * weights["log_level"].sum()
+            return partition.part_of_loss(
+                (each if rows.weight is None else each * rows.weight).sum() + unused
+            )
         y = self.scaling.targets(rows.y).to(dtype).reshape(-1, self.outputs)
         known = (rows.known / self.scaling.y_scale**2).to(dtype).reshape(-1, self.outputs)
         variance = heads.variance + known.nan_to_num()
@@ -159,6 +187,22 @@ class Network(Partitioned):
         return total
 
     def forward(self, x: Tensor, output: int = 0) -> MeanOutput:
+        found = self._with_error_size(x, output)
+        return found if self.is_gaussian else found._replace(amplitude=torch.ones_like(found.trend))
+
+    def own_moments(self, x: Tensor, output: int) -> Moments:
+        """Return the network's prediction without any experts."""
+        trend, size, _, spread = self._with_error_size(x, output)
+        disagreement = spread.square().sum(1)
+        if self.is_gaussian:
+            return Moments(trend, size.square(), disagreement, torch.zeros_like(trend))
+        floor = torch.full_like(trend, AMPLITUDE_FLOOR**2) * self.scaling.y_scale**2
+        return Moments(
+            trend, floor, disagreement, size.square() * isinstance(self.likelihood, NoisyLikelihood)
+        )
+
+    def _with_error_size(self, x: Tensor, output: int) -> MeanOutput:
+        """Return the mean function, whose amplitude is the size that the networks expect of their errors."""
         x, scaling = self._standardized(x), self.scaling
         low, high = self.extrapolation.box
         inside, margin = x.clamp(low, high), (MARGIN * (high - low)).clamp(min=1e-12)

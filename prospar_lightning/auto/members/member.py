@@ -17,6 +17,7 @@ from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.posterior import Posterior
 from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.gp.bulk import Store
+from prospar_lightning.gp.likelihoods import Likelihood
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations, Split, SplitRows
 from prospar_lightning.io.columns import Columns
@@ -33,6 +34,7 @@ class Task:
     categories: list[int]  # each input's number of levels, or 0 for a number
     box: Tensor  # (2, d), the range of all training inputs
     variance_shares: list[float]  # each component's share of the targets that it is part of
+    likelihood: str = "gaussian"
     seed: int = 0
     effort: float = 1.0
     fused: bool = True
@@ -108,6 +110,11 @@ class Member(nn.Module, ABC):
     def has_offsets(self) -> bool:
         """Whether it has found that each group of rows has an offset, which it counts as noise."""
         return False
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        """Its likelihood, unless that is Gaussian. Its moments are then those of the latent function."""
+        return None
 
     # Start
 

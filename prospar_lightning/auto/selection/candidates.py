@@ -61,9 +61,19 @@ CANDIDATES: dict[str, Callable[[Facts], bool]] = {
     ),
     "simple": lambda facts: facts.is_tiny and not facts.options.may_store_rows,
 }
+# The same for any other likelihood than the Gaussian, which only experts support. A network is left out,
+# since labels cannot calibrate it: its 95% intervals for a probability covered under half of the true values.
+OTHER_CANDIDATES: dict[str, Callable[[Facts], bool]] = {
+    "few": lambda facts: not facts.is_tiny,
+    "broad": lambda facts: not facts.is_tiny and "num_experts" not in facts.options.given,
+    "gentle": lambda facts: facts.points <= SMALL_TABLE_POINTS,
+    "turned": lambda facts: facts.points > SMALL_TABLE_POINTS,
+}
 
 
 def candidates_for(facts: Facts) -> list[str]:
+    if not facts.options.is_gaussian:
+        return [name for name, applies in OTHER_CANDIDATES.items() if applies(facts)]
     if facts.has_exact_rows and facts.exact_takes(MAX_POINTS):
         return ["exact"]  # No other member passes through its rows.
     return [name for name, applies in CANDIDATES.items() if applies(facts)]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import torch
 
 from prospar_lightning.auto.blend.outputs import member_name, recipe_of
-from prospar_lightning.auto.calibration.calibrator import Calibrator
 from prospar_lightning.auto.calibration.held_out import HeldOut
+from prospar_lightning.auto.calibration.outcomes import calibrator_for
 from prospar_lightning.auto.holdout.rows import count_held_groups
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.exact.levels import is_coarse_grid
@@ -93,7 +93,7 @@ def _entrants(plan: Plan, component: int) -> list[str]:
         preferred = ["exact" if facts.exact_takes(SMALL_TABLE_POINTS) else "deep", "turned"]
     elif steps < FEWEST_STEPS or (facts.is_tiny and not plan.data.val):
         preferred = ["exact" if facts.is_tiny else "turned"]
-        names = [*names, "turned"] if not facts.is_tiny else names
+        names = [*names, "turned"] if plan.options.is_gaussian and not facts.is_tiny else names
     else:
         return names
     return [next((name for name in preferred if name in names), names[0])]
@@ -149,7 +149,7 @@ class Race:
         # A scarce target may have no held-out rows. It then has only one candidate, which wins anyway.
         held_out = found.held_out(released=False) or {"rows": found.rows}
         held_out = {kind: rows.pick(slice(COMPARED_ROWS)) for kind, rows in held_out.items()}
-        calibrator = Calibrator(blend, held_out, count_held_groups(found, holdout), holdout.holes)
+        calibrator = calibrator_for(blend, held_out, count_held_groups(found, holdout), holdout.holes)
         calibrator.calibrate_members()
         blend.cpu()  # The rest of the planning shares its support and its members.
         return calibrator.comparison()
@@ -209,7 +209,8 @@ def _report(plan: Plan, standings: list[dict[str, Standing]], chosen: list[list[
             )
         log.info("\n".join(lines))
     recipes = "+".join(dict.fromkeys(recipe_of(name) for names in chosen for name in names))
+    measure = "the geometric mean of RMSE and CRPS" if plan.options.is_gaussian else "exp(−log density)"
     log.info(
-        "The error is the geometric mean of RMSE and CRPS on held-out rows. The weight is that in the best "
-        f"blend, now or once the errors have fallen further. --model.recipe {recipes} skips this comparison."
+        f"The error is {measure} on held-out rows. The weight is that in the best blend, now or once the "
+        f"errors have fallen further. --model.recipe {recipes} skips this comparison."
     )

@@ -62,7 +62,10 @@ def standings(
         for name, fall in falls.items()
     }
     now = blend_shares(kinds)
-    in_prospect = blend_shares([_with_smaller_errors(kind, factors) for kind in kinds])
+    # A label or a count does not show the error of f, so there is no telling how that would shrink.
+    in_prospect = now
+    if not kinds[0].likelihoods:
+        in_prospect = blend_shares([_with_smaller_errors(kind, factors) for kind in kinds])
     # A member that has finished costs no more time, so it gets the benefit of the doubt.
     doubt = WEIGHT_DOUBT / math.sqrt(kinds[0].rows.rows)
     return {

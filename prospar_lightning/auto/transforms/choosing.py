@@ -26,7 +26,7 @@ MOST_SINGLY = 6
 SAMPLE_ROWS = 100 * PILOT_POINTS
 
 
-def first_transforms(data: Dataset) -> Transforms:
+def first_transforms(data: Dataset, likelihood: str = "gaussian") -> Transforms:
     """Return the transforms as the options declare them, with a middling strength for each range."""
     columns = data.columns
     sphere = [columns.inputs.index(name) for name in columns.sphere]
@@ -34,6 +34,8 @@ def first_transforms(data: Dataset) -> Transforms:
     if columns.keep_missing:
         inputs = inputs.with_fills(torch.tensor(data.inputs_of(data.sample)))
     mean_weight = float(data.sample[:, -1].mean()) if columns.weight else 1.0
+    if likelihood != "gaussian":
+        return Transforms(inputs, mean_weight=mean_weight).with_likelihood(likelihood)
     return Transforms(inputs, mean_weight=mean_weight).with_warps(first_warps(data))
 
 
@@ -46,7 +48,8 @@ def chosen_transforms(
     transforms = with_trends(data, pilots, first)
     if options.log_inputs:
         transforms = _with_logs(data, pilots, transforms)
-    transforms = transforms.with_warps(chosen_warps(data, pilots, transforms, options.transform_target))
+    if transforms.is_gaussian:
+        transforms = transforms.with_warps(chosen_warps(data, pilots, transforms, options.transform_target))
     # An exact GP finds cycles by itself, so a table that it can hold whole needs no features for them.
     has_exact = "exact" in options.recipes if options.recipes else options.may_store_rows
     if options.cycle_inputs and count_points(data) > (MAX_POINTS if has_exact else FEW_POINTS):

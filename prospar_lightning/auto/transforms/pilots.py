@@ -52,6 +52,7 @@ class Pilots:
         _, point = np.unique(row_hashes(np.nan_to_num(present[:, :inputs]), 1), return_inverse=True)
         batch = batch_of(torch.tensor(present[point < points]), self.columns)
         rows = transforms.observed(*batch).component(target)
+        rows = rows._replace(y=transforms.latent_values(rows.y))
         split = torch.zeros(rows.rows, dtype=torch.uint8)
         found = SplitRows(rows, split, split > 0, None)
         return merged(found, points, transforms.inputs.categories, weighed=False)

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from prospar_lightning.auto.transforms.inputs import Cycle, InputTransform
 from prospar_lightning.checkpoint.compat.predictive import PREDICTIVES
+from prospar_lightning.gp.likelihoods import as_likelihood
 from prospar_lightning.gp.observations import Observations
+from prospar_lightning.gp.outcomes import LINKS
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.warps import IDENTITY, Warp, by_target
 
@@ -26,6 +28,20 @@ class Transforms:
     mean_weight: float = 1.0  # only weights relative to it count
     # The class of the model's predictions. Only a model of an earlier release has another.
     predictive: type[Predictive] = Predictive
+    # The name of the likelihood. Unless it is Gaussian, the targets stay as they are, and the warp is its
+    # link.
+    likelihood: str = "gaussian"
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.likelihood == "gaussian"
+
+    def with_likelihood(self, name: str) -> "Transforms":
+        return self if name == "gaussian" else replace(self, warps=[LINKS[name]], likelihood=name)
+
+    def latent_values(self, y: Tensor) -> Tensor:
+        """Return rough values of f for `observed` targets, for methods that assume normal errors."""
+        return as_likelihood(self.likelihood).initial_latent(y)
 
     def with_warps(self, warps: list[Warp]) -> "Transforms":
         """Return these transforms with a warp for each target. Targets that are all alike share one."""
@@ -62,7 +78,8 @@ class Transforms:
             doubt = by_target(self.warps, lambda warp, own: warp.on_bound(own).double() * warp.doubt, y)
             # A row that the user calls exact stays so.
             known = known + (doubt if noise_std is None else doubt * (noise_std > 0))
-        y = by_target(self.warps, Warp.__call__, y)
+        if self.is_gaussian:
+            y = by_target(self.warps, Warp.__call__, y)
         if self.sines:
             y, known = self._with_cosines_and_sines(y, known)
         relative = None if weight is None else weight / self.mean_weight
@@ -93,4 +110,5 @@ class Transforms:
     def from_entry(cls, entry: dict[str, Any]) -> "Transforms":
         inputs = entry["inputs"] | {"cycles": [Cycle(*cycle) for cycle in entry["inputs"]["cycles"]]}
         warps = [Warp(**warp) for warp in entry["warps"]]
-        return cls(InputTransform(**inputs), warps, entry["mean_weight"], PREDICTIVES[entry["predictive"]])
+        predictive = PREDICTIVES[entry["predictive"]]
+        return cls(InputTransform(**inputs), warps, entry["mean_weight"], predictive, entry["likelihood"])

@@ -270,7 +270,10 @@ def _transforms_of_version_4(entry: dict[str, Any]) -> dict[str, Any]:
         inputs = {"levels": columns.categories, "cycles": []}
         transforms = {"inputs": inputs, "warps": [warp._asdict()], "mean_weight": 1.0, "shaped": False}
     predictive = "Predictive" if transforms["shaped"] else "PredictiveOfFormat2"
-    return {key: value for key, value in transforms.items() if key != "shaped"} | {"predictive": predictive}
+    return {key: value for key, value in transforms.items() if key != "shaped"} | {
+        "predictive": predictive,
+        "likelihood": "gaussian",
+    }
 
 
 # Each migration is listed under the version that it starts from.

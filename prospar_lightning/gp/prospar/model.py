@@ -13,19 +13,22 @@ import torch
 from torch import Tensor, nn
 
 from prospar_lightning.errors import ProSparError, require_at_least
-from prospar_lightning.gp import kernels, means
+from prospar_lightning.gp import kernels, likelihoods, means
 from prospar_lightning.gp.func_transforms import is_transforming
 from prospar_lightning.gp.kernels import Kernel
-from prospar_lightning.gp.likelihoods import Likelihood, as_gaussian
+from prospar_lightning.gp.likelihoods import Gaussian, Likelihood, NoisyLikelihood
 from prospar_lightning.gp.means import Mean
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.names import ARCHITECTURE
+from prospar_lightning.gp.outcomes import outcome_of
 from prospar_lightning.gp.partition import Partitioned
 from prospar_lightning.gp.precision import full_precision, with_precise_backward
+from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.prospar import envelopes, joint, portable, routing
 from prospar_lightning.gp.prospar.backend import Backend, ModelView
 from prospar_lightning.gp.prospar.factors import SUMS, Factors
 from prospar_lightning.gp.prospar.parameters import LOG_LIMIT, Experts, Shared
+from prospar_lightning.gp.quadrature import nested_bound
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.threads import limit_threads_after_fork
 
@@ -66,7 +69,8 @@ class ProSparGP(Partitioned):
         shortlist: How many candidates are scored exactly to find those k. Default: 4 k, and at least 64.
         kernel: A `kernels.Kernel`, or the name of a built-in one: rbf, matern52, matern32 or matern12.
         mean: A `means.Mean`. Default: the mean of the targets that `initialize` is given.
-        likelihood: A `likelihoods.Gaussian`. Default: one whose noise is learned.
+        likelihood: A `likelihoods.Likelihood`, or the name of a built-in one: gaussian, student_t, bernoulli
+            or poisson. Default: Gaussian noise that is learned. The `mean` is that of the latent function.
         linear_map: Learn a linear map of the inputs, for each expert up to 32 inputs and shared beyond that.
             False gives an expert only a length-scale for each input.
         local_noise: Give each expert its own noise level. The paper has one for all.
@@ -99,7 +103,7 @@ class ProSparGP(Partitioned):
         shortlist: int | None = None,
         kernel: Kernel | str = "rbf",
         mean: Mean | None = None,
-        likelihood: Likelihood | None = None,
+        likelihood: Likelihood | str | None = None,
         linear_map: bool = True,
         local_noise: bool = False,
         hyperparameter_precision: float = 0.0,
@@ -159,12 +163,19 @@ class ProSparGP(Partitioned):
         self.mean = mean
         if mean is not None:
             mean.build(num_inputs)
-        self.likelihood = as_gaussian(likelihood)
-        self.likelihood.follow(self.log_noise, self.scaling)
-        if self.likelihood.noise_std is not None:
+        self.likelihood = likelihoods.as_likelihood(likelihood)
+        self.is_gaussian = likelihoods.name_of(self.likelihood) == "gaussian"
+        if isinstance(self.likelihood, NoisyLikelihood):
+            self.likelihood.follow(self.log_noise, self.scaling)
+        if local_noise and likelihoods.name_of(self.likelihood) not in ("gaussian", "student_t"):
+            raise ProSparError(
+                f"local_noise has no meaning for the likelihood {type(self.likelihood).__name__}. Leave it "
+                f"out."
+            )
+        if self.fixed_noise_std is not None:
             if local_noise:
                 raise ProSparError(
-                    "local_noise learns the noise, but noise_std fixes it. Leave one of them out."
+                    "local_noise learns the noise, but the likelihood fixes it. Leave one of them out."
                 )
             self.log_noise.requires_grad_(False)
 
@@ -187,6 +198,7 @@ class ProSparGP(Partitioned):
             >>> gp.initialize(x, y)
         """
         x, y = self._checked_sample(x, y)
+        y = self.likelihood.initial_latent(y)
         if self.mean is None:
             self.scaling.fit(x, y)
         else:
@@ -194,8 +206,8 @@ class ProSparGP(Partitioned):
             self.scaling.fit_without_shift(x, y - means.evaluate(self.mean, x))
         if relevance is not None:
             self.scaling.x_gain *= relevance.to(x.device)
-        if self.likelihood.noise_std is not None:
-            relative_noise = (self.likelihood.noise_std / self.scaling.y_scale) ** 2
+        if self.fixed_noise_std is not None:
+            relative_noise = (self.fixed_noise_std / self.scaling.y_scale) ** 2
             self.log_noise.copy_(relative_noise.log().clamp(min=-LOG_LIMIT))
 
         generator = torch.Generator().manual_seed(seed)
@@ -217,6 +229,7 @@ class ProSparGP(Partitioned):
         *,
         known_variance: Tensor | None = None,
         weights: Tensor | None = None,
+        offset: Tensor | None = None,
         step: int | None = None,
         expert_dropout: float = 0.0,
     ) -> Tensor:
@@ -233,6 +246,7 @@ class ProSparGP(Partitioned):
             num_rows: The number of rows in the whole training set, N. Default: B.
             known_variance: Noise that each row is known to have besides the model's own, (B,).
             weights: A factor on each row's log likelihood, (B,).
+            offset: A known term that is added to each row's f, (B,), such as the log of a count's exposure.
             step: The number of the optimiser's step. With `learn_routes`, some steps then score all experts,
                 so that the router finds those it has overlooked.
             expert_dropout: The share of the experts that are left out at random in this step.
@@ -248,7 +262,7 @@ class ProSparGP(Partitioned):
             ...     optimizer.step()
         """
         self._warn_if_not_initialized()
-        self._check_rows(len(x), y=y, known_variance=known_variance, weights=weights)
+        self._check_rows(len(x), y=y, known_variance=known_variance, weights=weights, offset=offset)
 
         # The experts meet only in five sums for each row, which give the moments μ, λ, v and γ².
         inputs = self.standardized(x)
@@ -258,12 +272,13 @@ class ProSparGP(Partitioned):
             )
         moments = Moments.from_sums(experts.sums.double())
 
-        # The moments are in standardised units. Dividing the density by the unit brings it to the user's.
-        unit = self.scaling.y_scale
         if known_variance is not None:
-            moments = moments._replace(noise=moments.noise + known_variance / unit**2)
-        targets = self.scaling.targets(y if self.mean is None else y - means.evaluate(self.mean, x))
-        log_likelihood = self.likelihood.expected_log_density(targets, moments) - unit.log()
+            if not self.is_gaussian:
+                raise ProSparError("known_variance needs the Gaussian likelihood. Leave it out.")
+            moments = moments._replace(noise=moments.noise + known_variance / self.scaling.y_scale**2)
+        if self.mean is not None:
+            offset = means.evaluate(self.mean, x) + (0 if offset is None else offset)
+        log_likelihood = self._expected_log_likelihood(y, moments, offset)
 
         weighted = log_likelihood if weights is None else weights * log_likelihood
         batch_total = weighted.sum() - experts.routing_loss
@@ -279,6 +294,8 @@ class ProSparGP(Partitioned):
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Predict a new observation y. The variance is the model's own, without any calibration.
 
+        For two classes, the mean is the probability of a 1.
+
         Args:
             x: The inputs, (n, d).
 
@@ -291,10 +308,17 @@ class ProSparGP(Partitioned):
             torch.Size([3])
         """
         moments = self._moments(x)
-        return with_precise_backward(moments.mean), with_precise_backward(moments.variance)
+        mean, variance = moments.mean, moments.variance
+        if not self.is_gaussian:
+            mean, variance = likelihoods.formulas_of(self.likelihood).observed_moments(
+                self.likelihood, moments
+            )
+        return with_precise_backward(mean), with_precise_backward(variance)
 
     def latent(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Predict the noise-free function f. Its variance is λ + v in the paper's symbols.
+
+        For two classes f is the log odds, and for counts it is the logarithm of the rate.
 
         Args:
             x: The inputs, (n, d).
@@ -322,6 +346,11 @@ class ProSparGP(Partitioned):
             >>> torch.allclose(gp.latent(x)[1] + gp.noise_variance(x), gp(x)[1])
             True
         """
+        if not isinstance(self.likelihood, NoisyLikelihood):
+            raise ProSparError(
+                f"noise_variance has no meaning for the likelihood {type(self.likelihood).__name__}. Calling "
+                "the model gives the variance of a new observation."
+            )
         return with_precise_backward(self._moments(x).noise)
 
     def covariance(self, x: Tensor) -> Tensor:
@@ -427,6 +456,17 @@ class ProSparGP(Partitioned):
     def stillness(self) -> float:
         return self.inducing_precision
 
+    @property
+    def fixed_noise_std(self) -> float | None:
+        return self.likelihood.noise_std if isinstance(self.likelihood, NoisyLikelihood) else None
+
+    def predictive(self, x: Tensor, known_variance: Tensor) -> Predictive:
+        """Return the distribution of a new observation at each row, which the scores need."""
+        if not self.is_gaussian:
+            return outcome_of(self.likelihood, self._moments(x))
+        mean, variance = self(x)
+        return Predictive(mean, (variance + known_variance).sqrt())
+
     def new_experts(self, count: int) -> Experts:
         """Return the parameters of `count` experts that suit this model and are not yet placed."""
         return Experts(
@@ -445,7 +485,8 @@ class ProSparGP(Partitioned):
         return {name: getattr(self, name) for name in ARCHITECTURE} | {"kernel": kernel}
 
     def replicated_parameters(self) -> list[nn.Parameter]:
-        return [] if self.mean is None else list(self.mean.parameters())
+        of_mean = [] if self.mean is None else list(self.mean.parameters())
+        return of_mean + list(self.likelihood.parameters())
 
     def standardized(self, x: Tensor) -> Tensor:
         """Return the inputs (n, d) as the experts see them: standardised, and in their precision."""
@@ -501,6 +542,22 @@ class ProSparGP(Partitioned):
     def __getstate__(self) -> dict[str, Any]:
         """Leave the last batch's terms out of copies, since they would stay on this process's device."""
         return super().__getstate__() | {"last_terms": None}
+
+    def _expected_log_likelihood(self, y: Tensor, moments: Moments, offset: Tensor | None) -> Tensor:
+        """Return each row's term of the ELBO, (B,). The experts' `moments` are in standardised units."""
+        likelihood = self.likelihood
+        unit = self.scaling.y_scale
+        if self.is_gaussian:
+            assert isinstance(likelihood, Gaussian)
+            targets = self.scaling.targets(y if offset is None else y - offset)
+            # Dividing the density by the unit brings it to the user's.
+            return likelihood.expected_log_density(targets, moments) - unit.log()
+        # Reading the targets would make a GPU's host wait, so there only `initialize` checks them.
+        if y.device.type == "cpu" and not (torch.compiler.is_compiling() or is_transforming()):
+            likelihoods.refuse_impossible(likelihood, y, "The batch's y[{}]".format)
+        of_f = moments.scaled(self.scaling.y_shift + (0 if offset is None else offset.double()), unit)
+        log_density = likelihoods.formulas_of(likelihood).log_density
+        return nested_bound(partial(log_density, likelihood, y.double(), of_f.noise), of_f)
 
     def _moments(self, x: Tensor) -> Moments:
         self._warn_if_not_initialized()
@@ -610,6 +667,7 @@ class ProSparGP(Partitioned):
                     f"{name}{place} is {float(values[*place])}, but the rows that initialize the model "
                     "must be finite. Fill it in, or drop that row."
                 )
+        likelihoods.refuse_impossible(self.likelihood, y, "y[{}]".format)
         return x, y
 
 

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.gp import means
-from prospar_lightning.gp.likelihoods import Gaussian
+from prospar_lightning.gp import likelihoods, means
 from prospar_lightning.gp.names import ARCHITECTURE
 from prospar_lightning.gp.prospar.model import ProSparGP
 
@@ -18,6 +17,7 @@ DECIDES_PREDICTIONS = (
     "num_inducing",
     "kernel",
     "mean",
+    "likelihood",
     "linear_map",
     "local_noise",
     "learn_routes",
@@ -32,10 +32,13 @@ def describe(gp: ProSparGP) -> dict[str, Any]:
     description = gp.architecture()
     description["kernel"] = description["kernel"] or OWN_CLASS
     description["mean"] = None if gp.mean is None else mean_names.get(type(gp.mean), OWN_CLASS)
-    description["noise_std"] = gp.likelihood.noise_std
+    description["noise_std"] = gp.fixed_noise_std
+    description["likelihood"] = likelihoods.name_of(gp.likelihood) or OWN_CLASS
+    fixed_df = gp.likelihood.fixed_df if isinstance(gp.likelihood, likelihoods.StudentT) else None
+    description["df"] = fixed_df
 
     own = {part: getattr(gp, part) for part in ("kernel", "mean") if description[part] == OWN_CLASS}
-    if type(gp.likelihood) is not Gaussian:
+    if type(gp.likelihood) not in likelihoods.BUILT_IN.values():
         own["likelihood"] = gp.likelihood
     if type(gp) is not ProSparGP:
         own["gp"] = gp
@@ -59,5 +62,11 @@ def rebuild(description: Mapping[str, Any], where: object, **parts: Any) -> ProS
     arguments_of_model = {name: description[name] for name in ARCHITECTURE}
     if description["mean"] in means.BUILT_IN:
         arguments_of_model["mean"] = means.BUILT_IN[description["mean"]]()
-    arguments_of_model["likelihood"] = Gaussian(description["noise_std"])
+    settings = {
+        "gaussian": [description["noise_std"]],
+        "student_t": [description["df"], description["noise_std"]],
+    }
+    name = description["likelihood"]
+    if name in likelihoods.BUILT_IN:
+        arguments_of_model["likelihood"] = likelihoods.BUILT_IN[name](*settings.get(name, []))
     return ProSparGP(**arguments_of_model | parts)

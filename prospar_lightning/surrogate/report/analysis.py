@@ -10,6 +10,7 @@ from torch import Tensor
 
 from prospar_lightning.auto.transforms.basis import MAX_SEPARATE
 from prospar_lightning.data.batch import Batch
+from prospar_lightning.gp.outcomes import Counts, HeavyTailed, score_names
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.held_out import PredictedRows
 from prospar_lightning.surrogate.loaded import Surrogate
@@ -75,12 +76,27 @@ def _with_worst(curves: list[Curve], before: int, y: Tensor, prediction: Predict
     return curves[: SHOWN_CURVES - 1] + sorted(curves[SHOWN_CURVES - 1 :], key=lambda curve: curve.error)[-1:]
 
 
+def _inside_intervals(prediction: Predictive, y: Tensor, rng: np.random.Generator) -> Tensor:
+    """Return whether the central interval of each of the `LEVELS` holds each target, as (n, levels).
+
+    An interval of whole numbers holds more than its level, so a count gets a random rank among those that are
+    equal to it (Czado et al. 2009). The ranks are then uniform if the model is right.
+    """
+    if not isinstance(prediction, Counts | HeavyTailed):
+        return torch.stack([(low <= y) & (y <= high) for low, high in map(prediction.interval, LEVELS)], 1)
+    rank = prediction.at_most(y)
+    if isinstance(prediction, Counts):
+        rank = rank.lerp(prediction.at_most(y - 1), torch.from_numpy(rng.random(len(y))))
+    return (2 * rank - 1).abs()[:, None] <= torch.from_numpy(LEVELS)
+
+
 class Evaluator:
     """Scores a model of one target, block by block."""
 
     def __init__(self, model: Surrogate) -> None:
         self.model, self.rng = model, np.random.default_rng(0)
-        self.ours, self.linear = Scores(), Scores()
+        self.ours = Scores(names=score_names(model.posterior.likelihood))
+        self.linear = Scores()
         # There is one, or none for an angle or for the model of an `ElboModule`.
         self.baselines = [] if model.description.transforms.sines else model.description.baselines
         self.shown: Scored | None = None
@@ -93,9 +109,7 @@ class Evaluator:
             slopes = torch.tensor(line.slopes, dtype=torch.float64)
             plane = line.intercept + self.model.description.transforms.inputs(x) @ slopes
             self.linear.update(Predictive(plane, torch.full_like(y, line.spread), prediction.warps), y)
-        inside = torch.stack(
-            [(low <= y) & (y <= high) for low, high in map(prediction.interval, LEVELS)], dim=1
-        )
+        inside = _inside_intervals(prediction, y, self.rng)
         scored = Scored(
             number,
             x.numpy(),
@@ -132,7 +146,7 @@ def evaluate(
     model: Surrogate, blocks: Iterable[PredictedRows], targets: list[int]
 ) -> tuple[dict[str, Tensor], dict[int, Evaluation], list[Curve]]:
     """The scores of all targets, the details of those `targets` that have values, and some whole rows."""
-    every, rows = Scores(len(model.targets)), 0
+    every, rows = Scores(len(model.targets), score_names(model.posterior.likelihood)), 0
     curves: list[Curve] = []
     evaluators = {target: Evaluator(model.only(target)) for target in targets}
     for x, observed, prediction in blocks:

@@ -11,7 +11,14 @@ from prospar_lightning.io.tables.dates import as_dates
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.report.analysis import LEVELS, Curve, Scored, central_row, local_lengthscales
 from prospar_lightning.surrogate.sensitivity import Sensitivity
-from prospar_lightning.training.figures import GUIDE, INK, new_figure, plain, predicted_against_observed
+from prospar_lightning.training.figures import (
+    GUIDE,
+    INK,
+    new_figure,
+    plain,
+    predicted_against_observed,
+    reliability,
+)
 
 MAX_BARS = 30
 MAX_SLICES = 6
@@ -30,6 +37,28 @@ def panels(count: int, columns: int, width: float, height: float) -> tuple[Figur
 def agreement(shown: Scored, target: str) -> Figure:
     figure = new_figure(5.2, 4.6)
     predicted_against_observed(figure.subplots(), shown.y, shown.mean, target)
+    return figure
+
+
+def reliability_diagram(shown: Scored, target: str) -> Figure:
+    figure = new_figure(5.2, 4.6)
+    reliability(figure.subplots(), shown.y, shown.mean, target)
+    return figure
+
+
+def probabilities_by_class(shown: Scored, target: str) -> Figure:
+    figure = new_figure(5.2, 4.6)
+    axes = figure.subplots()
+    for label, colour in ((0, GUIDE), (1, INK)):
+        axes.hist(
+            shown.mean[shown.y == label],
+            np.linspace(0, 1, 21).tolist(),
+            color=colour,
+            alpha=0.6,
+            label=f"observed {label}",
+        )
+    axes.set(xlabel=f"predicted probability of {plain(target)}", ylabel="test rows")
+    axes.legend(frameon=False)
     return figure
 
 

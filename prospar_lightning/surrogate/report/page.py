@@ -35,6 +35,10 @@ th:first-child, td:first-child { text-align: left }
 SCORE_NAMES = {
     "rmse": "Root mean squared error",
     "rmspe": "The same, in percent of the target",
+    "mae": "Mean absolute error",
+    "log_loss": "Log loss",
+    "brier": "Brier score, the mean squared error of the probability",
+    "accuracy": "Share of rows whose likelier class was right",
     "crps": "CRPS, which also judges the error bars",
     "nlpd": "Negative log predictive density",
     "coverage": "Share of rows inside the 95% interval",
@@ -120,8 +124,8 @@ def report_page(
     trained = f", trained on {about.training_rows:,} rows" * bool(model.stored.schedule.stages)
     tested = max((result.rows for result in results.values()), default=0)
     held_out = (
-        " The test rows here are a sample of those that the fit held out, or left out in turn. They also "
-        "set the error bars, so only separate rows can confirm those."
+        " The test rows here are a sample of those that the fit held out, or left out in turn. They helped "
+        "to choose the model and its error bars, so only separate rows can confirm those."
     )
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
@@ -191,31 +195,22 @@ def _sections(
     scores = [
         [label, *(each[name] for each in compared.values())]
         for name, label in SCORE_NAMES.items()
-        if not np.isnan(result.scores[name])
+        if not np.isnan(result.scores.get(name, np.nan))
     ]
     misses = zip(
         worst.number, worst.y, worst.mean, worst.std, *(written[name] for name in leading), strict=True
     )
+    ideal = {"bernoulli": "high", "poisson": "0.95 or a little more"}.get(model.likelihood, "near 0.95")
     first_column = 0 if numbered else 1
     counted = ", with rows counted from 1 below the header" if numbered else ""
     sections = [
         _section(
             heading,
             _table(["", *compared], scores),
-            f"Lower is better, except in the last row, which should be near 0.95.{about_baseline}",
+            f"Lower is better, except in the last row, which should be {ideal}.{about_baseline}",
         ),
         '<div class="pair">',
-        _section(
-            "Predicted against observed",
-            charts.agreement(shown, model.target),
-            f"Each dot is one of {len(shown.y):,} test rows. The nearer the line, the better the prediction.",
-        ),
-        _section(
-            "Calibration",
-            charts.calibration(shown),
-            "Honest error bars follow the diagonal. Below it they are too narrow; above it, wider than "
-            "they need be.",
-        ),
+        *_agreement(model, shown),
         "</div>",
         _section(
             "The worst rows",
@@ -248,6 +243,37 @@ def _sections(
         "quickly. If it differs from place to place, the surface is non-stationary."
     )
     return [*sections, _section("Local length-scales", charts.lengthscales(model, shown.x, numeric), caption)]
+
+
+def _agreement(model: Surrogate, shown: analysis.Scored) -> list[str]:
+    """Return the two sections that compare the predictions with the test rows."""
+    if model.likelihood == "bernoulli":
+        return [
+            _section(
+                "Reliability",
+                charts.reliability_diagram(shown, model.target),
+                "Rows are grouped by their predicted probability. If it is honest, each group's share of "
+                "ones lies on the diagonal, within the bar that shows its 95% interval.",
+            ),
+            _section(
+                "Probabilities by class",
+                charts.probabilities_by_class(shown, model.target),
+                "The less the two classes overlap, the better the inputs tell them apart.",
+            ),
+        ]
+    return [
+        _section(
+            "Predicted against observed",
+            charts.agreement(shown, model.target),
+            f"Each dot is one of {len(shown.y):,} test rows. The nearer the line, the better the prediction.",
+        ),
+        _section(
+            "Calibration",
+            charts.calibration(shown),
+            "Honest error bars follow the diagonal. Below it they are too narrow; above it, wider than "
+            "they need be.",
+        ),
+    ]
 
 
 def _maps(model: Surrogate, x: np.ndarray) -> list[str]:

@@ -93,7 +93,7 @@ def test_each_objective_has_its_own_direction(prospar, beams, monkeypatch):
     goals = [f"--ckpt_path={beams}", "--goal=maximize,minimize", "--target=mass,stress"]
     prospar("suggest", *goals, "--count=1")
     assert pd.read_csv("next.csv").to_numpy().min() > 1.4
-    monkeypatch.setattr(page, "_sections", lambda *_: [])
+    monkeypatch.setattr(page, "_sections", lambda *_, **__: [])
     prospar("report", *goals, f"--data.test={beams.with_name('t.csv')}")
     assert "For high mass and low stress" in Path("report.html").read_text()
 

@@ -15,6 +15,7 @@ from prospar_lightning.auto.means.scarcity import bins_for
 from prospar_lightning.auto.members.experts.posterior import NETWORK_BLOCK_ROWS, ExpertsPosterior
 from prospar_lightning.auto.members.experts.recipes import ExpertsRecipe
 from prospar_lightning.auto.members.member import BatchSizes, Loss, Member, ParameterGroup, Task
+from prospar_lightning.gp.likelihoods import Likelihood, NoisyLikelihood, StudentT, as_likelihood
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.prospar.model import ProSparGP
@@ -33,6 +34,8 @@ VECTOR_RATE = 0.5
 # A warm start adds experts if at least this share of the rows is new to them.
 MIN_NOVEL_SHARE = 0.02
 MAX_HISTOGRAMS = 32
+# Where residuals cannot be computed, experts on a network start at this share of the spread of f.
+SHARE_LEFT_BY_NETWORK = 0.2
 
 
 class ExpertsMember(Member):
@@ -42,6 +45,9 @@ class ExpertsMember(Member):
     `experts` holds the arguments of `ProSparGP`, and `network` those of `Network`, if there is one. Otherwise
     the mean is a `LinearMean` with so many `cells` and `bins`. Members for several components share one
     network, and each takes its own `output`.
+
+    Under another `likelihood` than the Gaussian, the sum above is the latent function, and the amplitude is
+    1.
     """
 
     def __init__(
@@ -52,13 +58,33 @@ class ExpertsMember(Member):
         cells: int = 0,
         bins: int = 0,
         output: int = 0,
+        likelihood: str = "gaussian",
     ) -> None:
         super().__init__()
-        self.mean = Network(categories, **network) if network else LinearMean(categories, cells, bins)
+        self.mean = (
+            Network(categories, **network, likelihood=likelihood)
+            if network
+            else LinearMean(categories, cells, bins)
+        )
         self.cells, self.bins, self.output = cells, bins, output
         self.late_part = "experts" if network else None
-        sizes = {name: value for name, value in experts.items() if name != "num_inputs"}
-        self.gp = ProSparGP(self.mean.num_features, **sizes)
+        self.likelihood_name = likelihood
+        self.gp = self._new_gp(experts)
+
+    def _new_gp(self, sizes: dict[str, Any]) -> ProSparGP:
+        # The automatic fit reports quantiles, and so can afford tails that are too heavy to have a variance.
+        likelihood = (
+            StudentT(least_df=1)
+            if self.likelihood_name == "student_t"
+            else as_likelihood(self.likelihood_name)
+        )
+        local_noise = sizes.get("local_noise", False) and isinstance(likelihood, NoisyLikelihood)
+        own: dict[str, Any] = {"num_inputs": self.mean.num_features, "local_noise": local_noise}
+        return ProSparGP(**sizes | own, likelihood=likelihood)
+
+    @property
+    def likelihood(self) -> Likelihood | None:
+        return None if self.gp.is_gaussian else self.gp.likelihood
 
     @property
     def network(self) -> Network | None:
@@ -68,12 +94,14 @@ class ExpertsMember(Member):
         return self.mean(x, self.output)
 
     @torch.no_grad()
-    def residuals(self, rows: Observations) -> tuple[Observations, Tensor]:
-        """The rows as g sees them, and the amplitude that they were divided by."""
-        trend, amplitude, features, _ = self.mean_at(rows.x)
-        return rows._replace(
-            x=features, y=(rows.y - trend) / amplitude, known=rows.known / amplitude**2
-        ), amplitude
+    def residuals(self, rows: Observations) -> tuple[Observations, MeanOutput]:
+        """Return the rows as g sees them, and the mean function there.
+
+        A trend cannot be subtracted from a label or a count, so such targets stay as they are.
+        """
+        base = self.mean_at(rows.x)
+        y = (rows.y - base.trend) / base.amplitude if self.gp.is_gaussian else rows.y
+        return rows._replace(x=base.features, y=y, known=rows.known / base.amplitude**2), base
 
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
         """Minus the ELBO or, in a network's stage, its own loss."""
@@ -86,20 +114,22 @@ class ExpertsMember(Member):
             rows, present = rows._replace(y=y.nan_to_num(), known=known.nan_to_num()), ~y.isnan()
         if rows.weight is not None:
             present = rows.weight if present is None else present * rows.weight
-        rows, amplitude = self.residuals(rows)
+        rows, base = self.residuals(rows)
         # Replicas' shares of a batch may differ by a row, and each row must count the same.
         num_rows = sizes.training_rows * rows.rows / sizes.batch_rows
         elbo = self.gp.elbo(
             rows.x,
             rows.y,
             num_rows,
-            known_variance=rows.known,
+            known_variance=rows.known if self.gp.is_gaussian else None,
+            offset=None if self.gp.is_gaussian else base.trend,
             weights=present,
             step=step,
             expert_dropout=stage.expert_dropout,
         )
         return Loss(
-            elbo / -sizes.training_rows, lambda: self._elbo_terms(amplitude, present, sizes.training_rows)
+            elbo / -sizes.training_rows,
+            lambda: self._elbo_terms(base.amplitude, present, sizes.training_rows),
         )
 
     @staticmethod
@@ -119,7 +149,8 @@ class ExpertsMember(Member):
         each = terms.log_likelihood - amplitude.log()
         likelihood, kl = (each if present is None else each * present).mean(), terms.kl / training_rows
         noise = (terms.noise * amplitude.square()).mean().sqrt() * self.gp.scaling.y_scale
-        return {"elbo": likelihood - kl, "expected_log_likelihood": likelihood, "kl": kl, "noise_std": noise}
+        logged = {"elbo": likelihood - kl, "expected_log_likelihood": likelihood, "kl": kl}
+        return logged | {"noise_std": noise} if isinstance(self.gp.likelihood, NoisyLikelihood) else logged
 
     def parameter_groups(self) -> list[ParameterGroup]:
         groups = [ParameterGroup("experts", list(self.gp.parameters()))]
@@ -134,13 +165,11 @@ class ExpertsMember(Member):
         """A network that has no experts yet, as in the race, predicts with its own mean and variance."""
         if self.gp.is_initialized or not self.network:
             return super().predictor()
-        mean = self.frozen().mean
-
-        def of_block(x: Tensor) -> Moments:
-            trend, amplitude, _, spread = mean(x, self.output)
-            return Moments(trend, amplitude.square(), spread.square().sum(1), torch.zeros_like(trend))
-
-        return lambda x: Moments.joined(map(of_block, x.split(NETWORK_BLOCK_ROWS)))
+        network = self.frozen().network
+        assert network is not None
+        return lambda x: Moments.joined(
+            network.own_moments(block, self.output) for block in x.split(NETWORK_BLOCK_ROWS)
+        )
 
     def diagnostics(self, stage: Stage, inputs: list[str]) -> dict[str, Tensor]:
         gp = self.gp
@@ -182,6 +211,7 @@ class ExpertsMember(Member):
             cells=cells,
             bins=bins,
             output=component,
+            likelihood=task.likelihood,
         )
         if tried and tried.architecture() == member.architecture():
             if sibling and sibling.network:
@@ -193,7 +223,7 @@ class ExpertsMember(Member):
                 member.mean.initialize(task.sample, task.box, task.seed)
             return member
         if (key := (LinearMean, component, sample.rows, cells, recipe.trend)) not in task.cache:
-            member.mean.fit(sample.x, sample.y, recipe.trend, every_x)
+            member.mean.fit(sample.x, member.gp.likelihood.initial_latent(sample.y), recipe.trend, every_x)
             task.cache[key] = member.mean
         member.mean = copy.deepcopy(task.cache[key])
         rows, _ = member.residuals(
@@ -205,12 +235,15 @@ class ExpertsMember(Member):
     @torch.no_grad()
     def restarted(self, sample: Observations, seed: int) -> dict[str, Tensor]:
         """New experts, placed on the features of the network as it now is."""
-        fresh = copy.deepcopy(self, {id(self.gp): ProSparGP(**self.gp.architecture())})
+        fresh = copy.deepcopy(self, {id(self.gp): self._new_gp(self.gp.architecture())})
         fresh.cpu().to(self.gp.log_noise.dtype)
         assert fresh.network is not None
         fresh.network.choose_features(sample.x[:PLACING_ROWS])
         rows, _ = fresh.residuals(sample.component(self.output).pick(slice(PLACING_ROWS)))
         fresh.gp.initialize(rows.x, rows.y, seed=seed, relevance=fresh.network.relevance())
+        if not fresh.gp.is_gaussian:
+            fresh.gp.scaling.y_shift.zero_()
+            fresh.gp.scaling.y_scale.mul_(SHARE_LEFT_BY_NETWORK)
         return fresh.state_dict()
 
     @torch.no_grad()
@@ -221,13 +254,12 @@ class ExpertsMember(Member):
             return self
         sample, (low, high), gp = task.sample.component(component), old_box, self.gp
         rows, _ = self.residuals(sample)
-        mean, variance = gp(rows.x)
-        variance = variance + rows.known
-        novel = (
-            ((sample.x < low) | (sample.x > high)).any(dim=1)
-            | ((rows.y - mean).square() > 16 * variance)
-            | (variance > 100 * variance.quantile(0.1).clamp(min=1e-3 * rows.y.var()))
-        )
+        novel = ((sample.x < low) | (sample.x > high)).any(dim=1)
+        if gp.is_gaussian:
+            mean, variance = gp(rows.x)
+            variance = variance + rows.known
+            novel |= (rows.y - mean).square() > 16 * variance
+            novel |= variance > 100 * variance.quantile(0.1).clamp(min=1e-3 * rows.y.var())
         if (share := float(novel.double().mean())) < MIN_NOVEL_SHARE:
             return self
         count = math.ceil(min(gp.num_experts * min(3, share / max(1 - share, 1e-9)), int(novel.sum()) / 10))
@@ -249,6 +281,7 @@ class ExpertsMember(Member):
             "cells": self.cells,
             "bins": self.bins,
             "output": self.output,
+            "likelihood": self.likelihood_name,
         }
 
     @classmethod

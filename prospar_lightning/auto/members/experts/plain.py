@@ -6,13 +6,14 @@ from prospar_lightning.auto.means.linear import LinearMean
 from prospar_lightning.auto.members.experts.member import ExpertsMember
 from prospar_lightning.auto.members.member import Member
 from prospar_lightning.gp import means
+from prospar_lightning.gp.likelihoods import name_of
 from prospar_lightning.gp.prospar.model import ProSparGP
 
 
 @torch.no_grad()
 def as_member(gp: ProSparGP) -> Member:
     """Return a member that predicts as `gp` does. Its built-in mean is a plane, and becomes the trend."""
-    member = ExpertsMember([0] * gp.num_inputs, gp.architecture())
+    member = ExpertsMember([0] * gp.num_inputs, gp.architecture(), likelihood=name_of(gp.likelihood) or "")
     member.gp.to(gp.log_noise.dtype)
     member.gp.load_state_dict(
         {key: value for key, value in gp.state_dict().items() if not key.startswith("mean.")}

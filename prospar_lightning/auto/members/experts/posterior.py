@@ -15,6 +15,7 @@ from prospar_lightning.auto.means.network import Network
 from prospar_lightning.auto.members.posterior import Posterior
 from prospar_lightning.gp.elementwise import plain
 from prospar_lightning.gp.func_transforms import push_forward
+from prospar_lightning.gp.likelihoods import NoisyLikelihood
 from prospar_lightning.gp.loadings import TINY, Loadings
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.prospar import dense, portable
@@ -58,6 +59,8 @@ class ExpertsPosterior(Posterior):
         base = self.mean_at(x)
         own = self.gp.block_moments(base.features, self.factors, self.among)
         own = own.scaled(base.trend, base.amplitude)
+        if not isinstance(self.gp.likelihood, NoisyLikelihood):
+            own = own._replace(noise=torch.zeros_like(own.noise))
         return own._replace(variational=own.variational + base.spread.square().sum(1))
 
     def fitted_mean(self) -> FittedMean:

@@ -219,6 +219,30 @@ RECIPES = {
     "simple": replace(_FEW, num_experts=8, num_inducing=20, expert_dropout=0.4),
     # A stationary surface. One expert is an ordinary sparse GP.
     "single": replace(_FEW, num_experts=1, num_inducing=40),
+    # The next two are for labels, counts and heavy-tailed noise, where each row says little. More experts
+    # would learn those rows by heart: on a smooth surface of 20,000 labels, `turned` had twice the error of
+    # `broad`.
+    "broad": replace(_FEW, num_experts=1, num_inducing=128, inducing_precision=1.0, length=0.15),
+    "few": ExpertsRecipe(
+        num_experts=16,
+        num_inducing=32,
+        kernel="matern32",
+        hyperparameter_precision=30.0,
+        reach=2.0,
+        learning_rate=0.08,
+        length=0.15,
+    ),
+    # On a small table, a low rate keeps the length-scales from learning the labels by heart. On
+    # scikit-learn's breast cancer table, that lowered the log loss from 0.18 to 0.12.
+    "gentle": replace(
+        _FEW,
+        num_experts=1,
+        num_inducing=128,
+        inducing_precision=30.0,
+        reach=3.0,
+        learning_rate=0.02,
+        length=0.15,
+    ),
     # Li and Mak's model, with nothing added.
     "paper": ExpertsRecipe(
         num_experts=200,

@@ -226,12 +226,12 @@ class NearestMember(Member):
         member.gp.replicate_share = share_at_known_places(sample.x.numpy())
         member.measure_units(sample)
         member.fit_common(sample, task.seed)
-        if member._share_of_noise(sample) > MOSTLY_NOISE:
+        if member.share_of_noise(sample) > MOSTLY_NOISE:
             member.neighbours[-1] = MAX_NEIGHBOURS
         return member
 
     @torch.no_grad()
-    def _share_of_noise(self, sample: Observations) -> float:
+    def share_of_noise(self, sample: Observations) -> float:
         """Return the share of a typical row's variance that is noise, when the others predict it."""
         probes = sample.pick(slice(PROBES))
         x = self.index.standardized(probes.x).numpy()

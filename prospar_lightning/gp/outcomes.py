@@ -1,0 +1,236 @@
+"""The predictive distributions of classes, counts and heavy-tailed targets.
+
+Each is a `Predictive` whose `location` and `scale` are those of the latent function f, and whose warp is the
+likelihood's link. So the same three values also describe the noise-free quantity: a probability or a rate.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+from scipy.special import stdtrit
+from torch import Tensor
+from torch.special import gammaincc, ndtr
+
+from prospar_lightning.gp.likelihoods import Likelihood, StudentT, formulas_of, name_of
+from prospar_lightning.gp.moments import Moments
+from prospar_lightning.gp.predictive import Predictive, normal_nodes, normal_quantile
+from prospar_lightning.gp.quadrature import log_marginal
+from prospar_lightning.gp.warps import IDENTITY, LOGARITHM, Warp
+
+# The inverse of each warp takes f to the mean of y.
+LINKS = {"student_t": IDENTITY, "bernoulli": Warp(low=0.0, high=1.0), "poisson": LOGARITHM}
+# The scores in `scores.py` that suit each likelihood, by its name. None stands for one of the user's own.
+SCORES = {
+    "gaussian": ("rmse", "rmspe", "crps", "nlpd", "coverage"),
+    "student_t": ("rmse", "mae", "nlpd", "coverage"),
+    "bernoulli": ("log_loss", "brier", "accuracy"),
+    "poisson": ("rmse", "nlpd", "coverage"),
+    None: ("rmse", "nlpd"),
+}
+# A distribution function is integrated over this many nodes, for this many rows at a time.
+NODES = 33
+BLOCK_ROWS = 8192
+# The nodes on a gamma distribution span all but this probability at each end.
+GAMMA_TAIL = 1e-7
+# Larger counts cannot be told from their neighbours in float64.
+LARGEST_COUNT = 2.0**52
+BISECTIONS = 30
+
+
+class Outcome(Predictive):
+    """A new observation under any likelihood. Only a built-in one has the subclass that gives quantiles."""
+
+    @property
+    def mean(self) -> Tensor:
+        moments = Moments(self.location, self.scale.square(), torch.zeros_like(self.scale), self._noise)
+        return formulas_of(self.likelihood).observed_moments(self.likelihood, moments)[0]
+
+    @property
+    def median(self) -> Tensor:
+        return self.quantile(self.location.new_zeros(()))
+
+    @property
+    def noise_free(self) -> Predictive:
+        """The distribution of the mean of y given f, such as the rate."""
+        return Predictive(self.location, self.scale, self.warps, self.usual)
+
+    @property
+    def _noise(self) -> Tensor:
+        return self.noise + torch.zeros_like(self.scale)
+
+    def log_density(self, y: Tensor) -> Tensor:
+        """Return the log density, or the log probability, of each row's target."""
+        given_f = partial(formulas_of(self.likelihood).log_density, self.likelihood, y, self._noise)
+        return log_marginal(given_f, self.location, self.scale.square())
+
+    def draw(self, f: Tensor, rng: np.random.Generator) -> Tensor:
+        """Return new observations (draws, n), given draws of f."""
+        raise NotImplementedError
+
+    def _in_blocks(self, function: Callable[..., Tensor], values: Tensor) -> Tensor:
+        """Call `function` with the distribution of some rows and their `values`, and join the results."""
+        values = values.expand(self.location.shape)
+        blocks = (slice(start, start + BLOCK_ROWS) for start in range(0, max(1, len(values)), BLOCK_ROWS))
+        return torch.cat([function(self.part(rows), values[rows]) for rows in blocks])
+
+
+class Classes(Outcome):
+    """The probability of the class 1. An interval for a label would say nothing, so this bounds that."""
+
+    @property
+    def mean(self) -> Tensor:
+        return self.noise_free.mean
+
+    def draw(self, f: Tensor, rng: np.random.Generator) -> Tensor:
+        return (torch.from_numpy(rng.random(f.shape)).to(f) < f.sigmoid()).to(f)
+
+
+class Counts(Outcome):
+    """A Poisson count whose rate is log-normal."""
+
+    @property
+    def mean(self) -> Tensor:
+        return self.noise_free.mean
+
+    @property
+    def std(self) -> Tensor:
+        return (self.mean + self.noise_free.std.square()).sqrt()
+
+    def quantile(self, z: Tensor) -> Tensor:
+        return self._in_blocks(Counts._least_count_reaching, z)
+
+    def at_most(self, y: Tensor) -> Tensor:
+        """Return the probability of each whole number y, (n,) or (), or less."""
+        return self._in_blocks(Counts._at_most, y)
+
+    def draw(self, f: Tensor, rng: np.random.Generator) -> Tensor:
+        return torch.from_numpy(rng.poisson(f.exp().clamp(max=LARGEST_COUNT).cpu().numpy())).to(f)
+
+    def _at_most(self, count: Tensor) -> Tensor:
+        """Return P(y ≤ count), which is the chance that a Gamma(count + 1) variable exceeds the rate.
+
+        The nodes lie on whichever of the two is narrower, so that the other's distribution is smooth on them.
+        """
+        shape = count.clamp(0, LARGEST_COUNT) + 1
+        result = torch.empty_like(shape)
+        on_rate = self.scale.square() * shape < 1
+        z, weights = normal_nodes(NODES, shape)
+        rates = (self.location[on_rate] + self.scale[on_rate] * z).exp()
+        result[on_rate] = (weights * gammaincc(shape[on_rate], rates)).sum(0)
+        logs, weights = _log_gamma_nodes(shape[~on_rate])
+        logs = logs + shape[~on_rate].log()
+        result[~on_rate] = (weights * ndtr((logs - self.location[~on_rate]) / self.scale[~on_rate])).sum(0)
+        return torch.where(count < 0, 0, torch.where(count >= LARGEST_COUNT, 1, result))
+
+    def _least_count_reaching(self, z: Tensor) -> Tensor:
+        """Return the least count whose distribution function reaches Φ(z).
+
+        The search starts from a log-normal approximation, and doubles its steps until it can halve them.
+        """
+        spread = (self.scale.square() + (-self.location).exp().log1p()).sqrt()
+        centre = self.location + (self.scale.square() - spread.square()) / 2
+        probe = (centre + spread * z).exp().floor().nan_to_num().clamp(max=LARGEST_COUNT - 1)
+        too_low = torch.full_like(probe, -1)
+        enough = torch.full_like(probe, LARGEST_COUNT)
+        step = 1.0
+        while (open_rows := enough - too_low > 1).any():
+            reaches = torch.zeros_like(open_rows)
+            reaches[open_rows] = self.part(open_rows).at_most(probe[open_rows]) >= ndtr(z[open_rows])
+            enough = torch.where(open_rows & reaches, probe, enough)
+            too_low = torch.where(open_rows & ~reaches, probe, too_low)
+            middle = ((too_low + enough) / 2).floor()
+            probe = torch.where(reaches, middle.maximum(enough - step), middle.minimum(too_low + step))
+            step *= 2
+        return enough
+
+
+class HeavyTailed(Outcome):
+    """A normal f plus Student-t noise, whose squared scale is `noise`. Its likelihood's `df` is fixed."""
+
+    @property
+    def mean(self) -> Tensor:
+        return self.location
+
+    @property
+    def median(self) -> Tensor:
+        return self.location
+
+    @property
+    def std(self) -> Tensor:
+        """About the standard deviation of a normal with the same 95% interval. The true one may not exist."""
+        factor = float(stdtrit(self.likelihood.fixed_df, 0.975)) / normal_quantile(0.95)
+        return (self.scale.square() + factor**2 * self._noise).sqrt()
+
+    def quantile(self, z: Tensor) -> Tensor:
+        return self.location + z.sign() * self._in_blocks(HeavyTailed._distance_leaving, ndtr(-z.abs()))
+
+    def at_most(self, y: Tensor) -> Tensor:
+        """Return the probability of each y, (n,) or (), or less."""
+
+        def of_block(own: HeavyTailed, limit: Tensor) -> Tensor:
+            stds, weights = own._normal_mixture()
+            return weights @ ndtr((limit - own.location) / stds)
+
+        return self._in_blocks(of_block, y)
+
+    def draw(self, f: Tensor, rng: np.random.Generator) -> Tensor:
+        errors = torch.from_numpy(rng.standard_t(self.likelihood.fixed_df, f.shape))
+        return f + self._noise.sqrt() * errors.to(f)
+
+    def _normal_mixture(self) -> tuple[Tensor, Tensor]:
+        """Return the error as a mixture of normals: their standard deviations (k, n) and weights (k,).
+
+        Student's t is normal with a precision that has a gamma distribution.
+        """
+        logs, weights = _log_gamma_nodes(self.scale.new_tensor([self.likelihood.fixed_df / 2]))
+        return (self.scale.square() + self._noise * (-logs).exp()).sqrt(), weights[:, 0]
+
+    def _distance_leaving(self, tail: Tensor) -> Tensor:
+        """Return the distance from the centre beyond which the probability `tail` lies on one side."""
+        stds, weights = self._normal_mixture()
+        z = -torch.special.ndtri(tail)
+        low, high = stds.amin(0), stds.amax(0)
+        for _ in range(BISECTIONS):
+            middle = low.sqrt() * high.sqrt()
+            is_short = weights @ ndtr(-z * middle / stds) > tail
+            low = torch.where(is_short, middle, low)
+            high = torch.where(is_short, high, middle)
+        return z * high
+
+
+def _log_gamma_nodes(shape: Tensor) -> tuple[Tensor, Tensor]:
+    """Return evenly spaced nodes and their weights, each (NODES, n), for log(G / shape) with G ~ Gamma."""
+    fall = -math.log(GAMMA_TAIL) / shape
+    low = -(fall + (2 * fall).sqrt())
+    high = (fall + (2 * fall).sqrt()).log1p()
+    logs = low + (high - low) * torch.linspace(0, 1, NODES).to(shape)[:, None]
+    return logs, (shape * (logs - logs.expm1())).softmax(0)
+
+
+_KINDS: dict[str | None, type[Outcome]] = {"bernoulli": Classes, "poisson": Counts, "student_t": HeavyTailed}
+
+
+def score_names(likelihood: Likelihood | None) -> tuple[str, ...]:
+    """Return the names of the scores that suit a likelihood. None stands for Gaussian noise."""
+    return SCORES["gaussian" if likelihood is None else name_of(likelihood)]
+
+
+def outcome_of(likelihood: Likelihood, moments: Moments, usual: Tensor | float = 1.0) -> Outcome:
+    """Return the distribution of a new observation, given the moments of f. See `Predictive` for `usual`."""
+    name = name_of(likelihood) or ""
+    likelihood = with_fixed_parameters(likelihood) if name else likelihood
+    # Doubt far from the data should pull a probability toward a half, but should not inflate a count.
+    usual = torch.ones_like(moments.mean) if name == "bernoulli" else usual
+    std = moments.latent_variance.sqrt()
+    link = LINKS.get(name, IDENTITY)
+    return _KINDS.get(name, Outcome)(moments.mean, std, [link], usual, None, likelihood, moments.noise)
+
+
+def with_fixed_parameters(likelihood: Likelihood) -> Likelihood:
+    """Return a built-in likelihood with its learned values as plain numbers, which an export can trace."""
+    if isinstance(likelihood, StudentT) and likelihood.fixed_df is None:
+        return StudentT(df=float(likelihood.df.detach()))
+    return likelihood
