@@ -41,6 +41,7 @@ nav:
       - tutorials/deep-kernel.md
   - Guides:
       - data.md
+      - maps.md
       - error-bars.md
       - joint.md
       - likelihoods.md

@@ -27,10 +27,10 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
     The temporary file is in the same folder, so that renaming it is atomic. Missing folders are created.
     """
     path = Path(path)
-    if path.exists() and not path.is_file():
-        raise ProSparError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
     temporary = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name[-100:]}")
     try:
+        if path.exists() and not path.is_file():
+            raise ProSparError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
         path.parent.mkdir(parents=True, exist_ok=True)
         temporary.touch()
         yield temporary

@@ -313,11 +313,12 @@ class ProSparModule(internals.QuickHooks):
         self.model = stored.model
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(upgraded(checkpoint, "the checkpoint"))
         running = internals.has_trainer(self)
+        where = str((running and self.trainer.ckpt_path) or "the checkpoint")
+        checkpoint.update(upgraded(checkpoint, where))
         if is_plain(checkpoint) and running and self.trainer.state.fn == "fit":
             raise ProSparError("An ElboModule wrote this checkpoint. Resume it with an ElboModule.")
-        self.adopt(restore(checkpoint, "the checkpoint"), "the checkpoint")
+        self.adopt(restore(checkpoint, where), where)
         if is_plain(checkpoint):
             checkpoint["state_dict"] = self.state_dict()
         if running:

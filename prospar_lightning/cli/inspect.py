@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from prospar_lightning.data.opener import Opener
 from prospar_lightning.data.shards.reader import ShardSet, is_shards
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, listing
+from prospar_lightning.io.crs import name_of
 from prospar_lightning.io.meanings import spans_decades, transform_of
 from prospar_lightning.io.tables import roles as choosing
 from prospar_lightning.io.tables.base import Table
@@ -141,7 +143,7 @@ def _describe(table: Table, columns: Columns | None, reasons: dict[int, str]) ->
             rows, blocks = rows + len(cells.positions), blocks + 1
             for i, (name, column) in enumerate(zip(table.names, cells.columns, strict=True)):
                 if name in dates:
-                    seen[i].add_numbers(*to_seconds(column))
+                    seen[i].add_numbers(*to_seconds(column, partial(table.date_orders, i)))
                 elif name in levels or i in table.text_columns | table.list_columns:
                     seen[i].add_text(column)
                 else:
@@ -168,6 +170,8 @@ def _describe(table: Table, columns: Columns | None, reasons: dict[int, str]) ->
         for i, (name, each) in enumerate(zip(table.names, seen, strict=True))
     ]
     log.info(_tabulated(described))
+    if columns and columns.crs:
+        log.info(f"{' and '.join(columns.place)} are in the reference system {name_of(columns.crs)}.")
     return blocks + whole
 
 

@@ -180,5 +180,9 @@ def _exit_code(arguments: list[str]) -> int:
     except OSError as error:
         if error.errno in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT) and error.filename is None:
             return _output_failed(error)
+        if error.filename is not None:
+            return _refuse(
+                f"Cannot use {error.filename}: {error.strerror}. Check the path, or choose another."
+            )
         raise
     return 0

@@ -18,7 +18,7 @@ class PlainHelp(DefaultHelpFormatter):
     """Leaves out Python types, and defaults that say nothing."""
 
     def __init__(self, prog: str) -> None:
-        super().__init__(prog, max_help_position=34, width=max(100, shutil.get_terminal_size().columns - 2))
+        super().__init__(prog, max_help_position=34, width=max(120, shutil.get_terminal_size().columns - 2))
 
     def _expand_help(self, action: argparse.Action) -> str:
         text = (action.help or "").replace("%%", "%")
@@ -102,7 +102,13 @@ def add_output_options(parser: ArgumentParser) -> None:
         "--output",
         type=str,
         default="predictions.csv",
-        help="The file to write: .csv, .csv.gz, .tsv, .parquet, .nc, or - for CSV on standard output.",
+        help="The file to write: .csv, .csv.gz, .tsv, .parquet, .nc, .tif, or - for CSV on standard output.",
+    )
+    parser.add_argument(
+        "--grid",
+        type=str | None,
+        help="Predict on a grid, as 'x=0..5000:25,y=0..3000:25', or on a raster's cells, as dem.tif. "
+        "Add a fixed value for each other input, as in 'dem.tif,depth=10'.",
     )
     parser.add_argument("--level", type=float, default=0.95, help="The probability between lower and upper.")
     parser.add_argument(

@@ -10,15 +10,14 @@ from prospar_lightning.cli.parsing import (
 )
 from prospar_lightning.distributed.launch import launch
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.files import refuse_overwriting
 from prospar_lightning.io.columns import split_names
 from prospar_lightning.io.tables.base import ReadOptions
-from prospar_lightning.io.tables.opening import expand
 from prospar_lightning.io.tables.reader import prediction_blocks
 
 _SIMPLE = {
     "--ckpt_path",
     "--output",
+    "--grid",
     "--level",
     "--median",
     "--far",
@@ -61,16 +60,23 @@ def run(arguments: list[str]) -> None:
     add_output_options(parser)
     add_read_options(parser)
     options = parser.parse_args(arguments[1:])
-    path, source = require_checkpoint(options.ckpt_path), options.data.predict
-    if not source:
-        raise ProSparError("Name a table of inputs with --data.predict.")
-    refuse_overwriting(options.output, *expand(source))
+    path = require_checkpoint(options.ckpt_path)
+    if not (options.data.predict or options.grid):
+        raise ProSparError("Name a table of inputs with --data.predict, or describe a grid with --grid.")
 
     from prospar_lightning.surrogate.loaded import load
-    from prospar_lightning.surrogate.predictions import OutputOptions, predict_block, prediction_writer
+    from prospar_lightning.surrogate.predictions import (
+        OutputOptions,
+        chosen_source,
+        predict_block,
+        prediction_writer,
+    )
 
     model = load(path)
-    reading, carry = read_options(options), split_names(options.data.carry) or []
+    reading = read_options(options)
+    source, carry = chosen_source(
+        options, options.data.predict, model, reading, split_names(options.data.carry) or []
+    )
     wanted = OutputOptions.of(options)
     with prediction_writer(wanted, model, source, reading, carry) as write:
         for block in prediction_blocks(source, reading, model.description.columns, carry):

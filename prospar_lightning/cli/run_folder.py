@@ -2,7 +2,11 @@
 
 import itertools
 import re
+import shutil
+from contextlib import suppress
 from pathlib import Path
+
+from jsonargparse import Namespace
 
 from prospar_lightning.cli.claim import LAPSE_SECONDS, Claim, holder_of
 from prospar_lightning.distributed.launch import global_rank
@@ -20,6 +24,8 @@ def _holds_run(folder: Path) -> bool:
 
 def folder_of(checkpoint: str | Path) -> Path:
     parent = Path(checkpoint).parent
+    if parent.name in ("", ".."):
+        parent = parent.resolve()
     return parent.parent if parent.name == Path(LAST).parent.name else parent
 
 
@@ -74,3 +80,36 @@ def _check_free(folder: Path, resumed_from: str | None) -> None:
         raise ProSparError(
             f"fit would overwrite {config}. Rename it, or choose another --trainer.default_root_dir."
         )
+
+
+def use_absolute_paths(data: Namespace) -> None:
+    """Make the paths among the data options absolute, so that the run can resume from any directory."""
+
+    def absolute(name: str) -> str:
+        is_local = name != "-" and not re.match(r"[a-zA-Z][a-zA-Z0-9+]+:", name)
+        return str(Path(name).expanduser().absolute()) if is_local else name
+
+    options = data.get("init_args", data)
+    for split in ("train", "val", "test"):
+        given = options.get(split)
+        if isinstance(given, str | list):
+            options[split] = absolute(given) if isinstance(given, str) else list(map(absolute, given))
+
+
+def remove_leftovers(folder: Path, began: float, shards_in_use: set[Path]) -> None:
+    """Delete what a killed run left half written before the time `began`, and shards of an outdated table."""
+    partial = [path for inner in (folder, folder / Path(LAST).parent) for path in inner.glob(".partial-*")]
+    shards = [
+        path
+        for path in folder.glob("shards-*")
+        if re.fullmatch(r"shards-(train|val)-[0-9a-f]{12}", path.name)
+    ]
+    in_use = {path.name for path in shards_in_use}
+    for path in [*partial, *(path for path in shards if in_use and path.name not in in_use)]:
+        with suppress(OSError):
+            if path in partial and path.stat().st_mtime > began:
+                continue  # Another command is writing it.
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()

@@ -25,19 +25,30 @@ from prospar_lightning.cli import summaries
 from prospar_lightning.cli.claim import Claim
 from prospar_lightning.cli.lightning_cli import CommandLine
 from prospar_lightning.cli.parsing import require_checkpoint
-from prospar_lightning.cli.run_folder import CONFIG_HEADER, choose_folder, folder_of
+from prospar_lightning.cli.run_folder import (
+    CONFIG_HEADER,
+    choose_folder,
+    folder_of,
+    remove_leftovers,
+    use_absolute_paths,
+)
 from prospar_lightning.data.batch import QueryBatch
 from prospar_lightning.distributed import failure, slurm
 from prospar_lightning.distributed.collectives import gather_from_all
 from prospar_lightning.distributed.team import ranks_as_team
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.files import refuse_overwriting, write_text
+from prospar_lightning.files import write_text
 from prospar_lightning.gp.partition import partitioned_in
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.io.tables.opening import expand
 from prospar_lightning.io.tables.reader import Block
 from prospar_lightning.surrogate.loaded import Surrogate
-from prospar_lightning.surrogate.predictions import BlockResult, OutputOptions, Write, prediction_writer
+from prospar_lightning.surrogate.predictions import (
+    BlockResult,
+    OutputOptions,
+    Write,
+    chosen_source,
+    prediction_writer,
+)
 from prospar_lightning.training import devices
 from prospar_lightning.training.datamodule import ProSparDataModule
 from prospar_lightning.training.elbo import ElboModule
@@ -149,6 +160,8 @@ def fit(cli: CommandLine, asked_at: float) -> None:
 def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked_at: float) -> None:
     saver, settings = RunFolder(folder), cli.config.clone()
     settings.ckpt_path, settings.trainer.default_root_dir = None, str(folder)
+    use_absolute_paths(settings.data)
+    began = time.time()
     callbacks: list[Callback] = [
         _Introduce(cli.datamodule, folder),
         _SaveConfig(folder / CONFIG, cli.parser.dump(settings)),
@@ -182,6 +195,8 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
             else:
                 sys.exit(128 + signal.Signals(stop.number))
         return
+    if trainer.is_global_zero:
+        remove_leftovers(folder, began, cli.datamodule.opener.shard_folders)
     seconds = time.monotonic() - asked_at
     if isinstance(cli.model, ElboModule):
         summaries.after_elbo_fit(trainer.global_step, trainer.callback_metrics, folder, seconds)
@@ -246,9 +261,12 @@ class _WritePredictions(Callback):
 
 def predict(cli: CommandLine) -> None:
     path, options, data = _trained(cli), cli.config, cli.datamodule
-    refuse_overwriting(options.output, *expand(source := data.source("predict")))
     wanted = OutputOptions.of(options)
     model = Surrogate(read_checkpoint(path), path)
+    source, data.carry = chosen_source(
+        options, data.sources["predict"], model, data.opener.options, data.carry
+    )
+    data.sources["predict"] = source
     cli.model.predicts_latent = wanted.latent
     with ExitStack() as files:
         writer = _WritePredictions(

@@ -7,7 +7,10 @@ The parsing of tables is in `io/tables/`, and that of shards in `data/shards/`.
 import hashlib
 import logging
 import os
+import secrets
+import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +26,7 @@ from prospar_lightning.data.shards.writer import BLOCK_ROWS, write_shards
 from prospar_lightning.data.sources import Rows
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, assign_roles, expand_names, listing, locate, matches
+from prospar_lightning.io.crs import name_of, transformer
 from prospar_lightning.io.meanings import breaches
 from prospar_lightning.io.tables.base import ReadOptions, Table
 from prospar_lightning.io.tables.in_memory import InMemory, MemoryTable, is_location
@@ -72,6 +76,8 @@ class Opener:
     roles: Roles = Roles()
     allow_pipe: bool = False
     _open: dict[tuple, Table] = field(default_factory=dict, repr=False, compare=False)
+    # The folders of the shards that stand in for tables which did not fit in memory.
+    shard_folders: set[Path] = field(default_factory=set, repr=False, compare=False)
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the open tables out of a pickle. Whoever receives it opens them again."""
@@ -108,7 +114,7 @@ class Opener:
         are fixed when the shards are written, so asking for others is an error.
         """
         stored = shards.manifest.columns
-        roles = self.roles
+        roles = self.roles.among(stored.names)
         where = shards.store.location
         categories_and_dates = [*(roles.categorical or []), *(roles.dates or [])]
         if not all(matches(name, [*stored.levels, *stored.dates]) for name in categories_and_dates):
@@ -133,7 +139,7 @@ class Opener:
         if roles.weight and not matches(roles.weight, [stored.weight or ""]):
             raise ProSparError(f"{where} does not store that weight. Shard the tables again with --weight.")
         columns = replace(
-            stored.with_outputs(chosen.targets, chosen.noises),
+            stored.with_outputs(chosen.targets, chosen.noises).with_place_among(chosen.inputs),
             inputs=chosen.inputs,
             log_target=roles.log_target or stored.log_target,
             group=_shard_group(roles.group, stored, chosen.inputs, where),
@@ -263,6 +269,7 @@ class Opener:
             if size > max_bytes and not isinstance(source, InMemory):
                 folder = overflow.with_name(f"{overflow.name}-{self.fingerprint(source, columns, seed)}")
                 held.clear()
+                self.shard_folders.add(folder)
                 team.lead(partial(_shard_once, self, source, columns, folder, seed, team))
                 return _from_shards(ShardSet(str(folder)), columns)
         return from_array(np.concatenate(list(_drain(held))), columns, seed)
@@ -349,6 +356,11 @@ def _shard_once(
     """Write the tables as shards into `folder`, unless they are already there, as when a run resumes."""
     if (folder / MANIFEST).exists():
         return
+    # The folder has a name of our own making, so anything in it is left from shards that were damaged.
+    with suppress(OSError):
+        damaged = folder.with_name(f".partial-{secrets.token_hex(4)}")
+        if folder.exists() and not (folder / MANIFEST).exists():
+            shutil.rmtree(folder.rename(damaged))
     log.info(f"The table is larger than --data.max_memory_mb, so it is sharded into {folder}.")
     files = list(map(os.fspath, expand(source)))
     files_by_part = np.array_split(files, min(len(files), MAX_PARTS))
@@ -372,6 +384,11 @@ def _positions(shards: ShardSet, columns: Columns) -> list[int]:
     where = shards.store.location
     stored_names = columns.label(stored.names, stored.named, where, need_target=True)
     positions = locate(columns.names, stored_names, where)
+    if stored.crs and columns.crs and transformer(stored.crs, columns.crs, where):
+        raise ProSparError(
+            f"{where} is in {name_of(stored.crs)}, but the model is in {name_of(columns.crs)}. Give the "
+            f"tables themselves, whose points can be transformed."
+        )
     if stored.keep_missing > columns.keep_missing:
         raise ProSparError(
             f"{where} may have empty inputs, which the model does not take. Shard without --keep_missing."

@@ -39,7 +39,7 @@ class DataOptions(ReadOptions):
         group: Columns that name each row's group, such as a run or a site, as a,b or a list. Whole groups
             judge the fit. Default: rows that agree on some inputs, if there are such.
         categorical: Input columns of unordered levels, in text or numbers, as a,b or a list.
-        dates: Input columns of dates or times, written with the year first.
+        dates: Input columns of dates or times.
         target_range: Where the target can lie, as 0.. or 0..1; or each one, as yield=0..100,rain=0..
         weight: A column that says how many rows each row counts as. 0 leaves it out.
         periodic: Inputs or targets that come round, as heading=360,time=year. A date takes day, week or year.

@@ -94,7 +94,11 @@ class Bulk(nn.Module):
 
     def damaged(self) -> ProSparError:
         """Return the error to raise when a chunk does not match its checksum."""
-        return ProSparError(f"{self.where} has a damaged tile of training rows. Copy it again, or fit again.")
+        tiles = f"tiles/{file_name(self.checksums.cpu().numpy())}"
+        beside = f" They are in {tiles} beside it, if that file exists." * (self.file is None)
+        return ProSparError(
+            f"{self.where} has a damaged tile of training rows.{beside} Copy it again, or fit again."
+        )
 
     def check(self) -> None:
         """Compare all chunks with their checksums at once, and raise an error if any differs."""

@@ -40,6 +40,8 @@ class Columns:
     periods: dict[str, list[float]] = field(default_factory=dict)
     sphere: list[str] = field(default_factory=list)  # the longitude and the latitude
     keep_missing: bool = False
+    crs: str | None = None  # the coordinate reference system of a map. See `crs.py`
+    place: list[str] = field(default_factory=list)  # the inputs that are its x and y
 
     @classmethod
     def by_position(cls, num_inputs: int) -> "Columns":
@@ -92,12 +94,16 @@ class Columns:
     def of_inputs(self, inputs: list[str]) -> "Columns":
         """Return the columns of a table that need hold only some of the inputs, and no known noise."""
         return replace(
-            self.with_outputs(self.targets, []),
+            self.with_outputs(self.targets, []).with_place_among(inputs),
             inputs=inputs,
             levels={name: levels for name, levels in self.levels.items() if name in inputs},
             dates=[name for name in self.dates if name in inputs],
             sphere=self.sphere if set(self.sphere) <= set(inputs) else [],
         )
+
+    def with_place_among(self, inputs: list[str]) -> "Columns":
+        """Return these columns without their reference system, unless both coordinates are among `inputs`."""
+        return self if set(self.place) <= set(inputs) else replace(self, crs=None, place=[])
 
     def for_validation(self) -> "Columns":
         """The user's own validation rows need name no group, and have no weight."""
@@ -130,8 +136,8 @@ def folded(name: str) -> str:
 
 
 def _stem(name: str) -> str:
-    """A comment's mark or a comma may cling to a name in one file and not in another."""
-    return folded(name).lstrip("#%").rstrip(",") or folded(name)
+    """A comment's mark, an apostrophe or a comma may cling to a name in one file and not in another."""
+    return folded(name).lstrip("#%'").rstrip(",") or folded(name)
 
 
 def matches(name: str, names: Sequence[str], rivals: Sequence[str] = ()) -> list[int]:
@@ -170,12 +176,28 @@ def split_names(names: str | Sequence[str] | None) -> list[str] | None:
     return None if names is None else list(names)
 
 
+def rejoined(parts: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Undo `split_names` where it has cut one of these `names` at a comma of its own."""
+    with_commas = [name for name in names if "," in name]
+    whole = []
+    start = 0
+    while start < len(parts):
+        longest = min(len(parts), start + 1 + max((name.count(",") for name in with_commas), default=0))
+        for stop in range(longest, start, -1):
+            found = matches(",".join(parts[start:stop]), with_commas) if stop > start + 1 else []
+            if found:
+                break
+        whole.append(with_commas[found[0]] if found else parts[start])
+        start = stop
+    return whole
+
+
 def expand_names(asked: str | Sequence[str] | None, names: Sequence[str], where: str) -> list[str]:
     """A column's name, or several with commas between, in which * and ? stand for any text and any letter."""
     if isinstance(asked, str) and matches(asked, names):
         return [asked]
     expanded = []
-    for name in split_names(asked) or []:
+    for name in rejoined(split_names(asked) or [], names):
         pattern = re.escape(name).replace(r"\*", ".*").replace(r"\?", ".")
         found = [name] if matches(name, names) else [other for other in names if re.fullmatch(pattern, other)]
         if not found and "*" in name:

@@ -8,12 +8,14 @@ import numpy as np
 
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
+from prospar_lightning.io.columns import locate, rejoined
 from prospar_lightning.io.tables.base import Table
+from prospar_lightning.io.tables.stored.coordinates import referred_to
 from prospar_lightning.io.tables.stored.fields import FieldTable, boxes
 from prospar_lightning.io.tables.stored.variables import Box
 
 # Values are written unpacked, so the attributes of their packing would be wrong.
-_KEPT = ("units", "calendar", "standard_name", "long_name", "axis", "positive")
+_KEPT = ("units", "calendar", "standard_name", "long_name", "axis", "positive", "cell_methods")
 # The statistic that has a further dimension, and the name of that dimension.
 DRAW = "draw"
 DRAW_DIMENSION = "realization"
@@ -38,7 +40,7 @@ def field_writer(
 
     if len(tables) != 1 or not isinstance(table := tables[0], FieldTable):
         raise ProSparError(
-            f"--output {path} needs one gridded file as --data.predict. Or write .csv or .parquet."
+            f"--output {path} needs one gridded file as --data.predict, or --grid. Or write .csv or .parquet."
         )
     grid = table.main
     with atomic_path(path) as temporary, table.opener() as found, netCDF4.Dataset(temporary, "w") as file:
@@ -53,16 +55,29 @@ def field_writer(
             file.createDimension(DRAW_DIMENSION, draws)
         auxiliary = " ".join(_plain(name) for name in table.coordinates if name not in grid.dimensions)
 
+        every = {variable.name: variable for variable in found}
+        mappings = [name for name in referred_to(grid, "grid_mapping", set(every)) if not every[name].shape]
+        for name in mappings:
+            described = {
+                key: value for key, value in every[name].attributes.items() if not key.startswith("_")
+            }
+            file.createVariable(_plain(name), "i4").setncatts(described)
+
         def create(name: str, axes: tuple[str, ...], kind: Any, attributes: Mapping[str, Any]) -> Any:
             if _plain(name) in file.variables:
                 raise ProSparError(f"{table.path} has a variable {name!r}, as the output would. Rename it.")
-            fill = np.nan if kind == "f8" and axes != (name,) else None
+            fill = np.nan if kind == "f8" and axes != (name,) and set(axes) <= on_cells else None
             item = file.createVariable(_plain(name), kind, tuple(map(_plain, axes)), fill_value=fill)
             item.setncatts({key: attributes[key] for key in _KEPT if key in attributes})
-            if auxiliary and name not in table.coordinates:
-                item.coordinates = auxiliary
+            if name not in table.coordinates and set(axes) <= on_cells:
+                item.setncatts({key: text for key, text in links.items() if text})
             return item
 
+        on_cells = {*grid.dimensions, DRAW_DIMENSION}
+        # The extended form of the attribute also names the coordinates of each mapping, and is kept whole.
+        mapping = str(grid.attributes["grid_mapping"]) if len(mappings) > 1 else _plain("".join(mappings))
+        links = {"coordinates": auxiliary, "grid_mapping": mapping}
+        carried = [table.names[i] for i in locate(rejoined(carried, table.names), table.names, table.path)]
         targets = {target: name for name, (target, statistic) in outputs.items() if statistic == "mean"}
         filled = {
             t: mean for t, mean in targets.items() if t in given and given[t].dimensions == grid.dimensions
@@ -74,12 +89,17 @@ def field_writer(
             for box in boxes(v.shape, table.block_rows, v.chunks):
                 values = v.read(box)
                 item[box or ...] = values if v.numeric else values.astype(str).astype(object)
+            for key in ("bounds", "climatology"):
+                for edges in (every[name] for name in referred_to(v, key, set(every))):
+                    if _plain(edges.dimensions[-1]) not in file.dimensions:
+                        file.createDimension(_plain(edges.dimensions[-1]), edges.shape[-1])
+                    item.setncattr(key, _plain(edges.name))
+                    copy = create(edges.name, edges.dimensions, "f8", edges.attributes)
+                    for box in boxes(edges.shape, table.block_rows, edges.chunks):
+                        copy[box] = edges.read(box)
         for name, (target, statistic) in outputs.items():
-            units = (
-                {"units": given[target].attributes["units"]}
-                if "units" in getattr(given.get(target), "attributes", {})
-                else {}
-            )
+            of_target = given[target].attributes if target in given else {}
+            units = {key: of_target[key] for key in ("units", "cell_methods") if key in of_target}
             if statistic == "probability":
                 units = {"units": "1"}
             axes = (DRAW_DIMENSION, *grid.dimensions) if statistic == DRAW else grid.dimensions

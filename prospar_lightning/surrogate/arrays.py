@@ -9,7 +9,7 @@ import pyarrow as pa
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, listing, locate
 from prospar_lightning.io.meanings import breaches
-from prospar_lightning.io.tables.dates import as_dates, to_seconds
+from prospar_lightning.io.tables.dates import as_dates, to_seconds, why_unreadable
 from prospar_lightning.io.tables.labels import level_codes, unseen_levels_note
 from prospar_lightning.surrogate.labelled_arrays import as_frame, is_field
 
@@ -78,9 +78,9 @@ def as_column(values: Any, name: str, columns: Columns) -> np.ndarray:
     if name in columns.dates:
         seconds, unreadable = to_seconds(as_cells(values))
         if len(unreadable):
-            raise ProSparError(
-                f"{where}, row {unreadable[0]} (from 0), is not a date or a time. Write the year first."
-            )
+            problem = why_unreadable(str(as_cells(values)[int(unreadable[0])]), name)
+            problem = problem.replace("Give --data.day_first true or false, or write", "Write")
+            raise ProSparError(f"{where}, row {unreadable[0]} (from 0), {problem}.")
         return seconds
     return _numbers(values, where)
 

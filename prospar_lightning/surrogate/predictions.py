@@ -1,20 +1,25 @@
 """The table that `prospar predict` writes."""
 
 import logging
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from prospar_lightning.auto.description import Description
 from prospar_lightning.data.batch import QueryBatch
 from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.files import refuse_overwriting
 from prospar_lightning.gp.predictive import Predictive, normal_quantile
+from prospar_lightning.io import raster_writer
 from prospar_lightning.io.columns import listing
 from prospar_lightning.io.field_writer import DRAW, field_writer
-from prospar_lightning.io.tables.base import ReadOptions
+from prospar_lightning.io.grids import files_of, open_grid
+from prospar_lightning.io.tables.base import ReadOptions, Table
 from prospar_lightning.io.tables.opening import expand, open_table
 from prospar_lightning.io.tables.reader import Block
 from prospar_lightning.io.tables.writer import table_writer
@@ -75,6 +80,25 @@ class OutputOptions(NamedTuple):
 
 
 Write = Callable[[Block, BlockResult], None]
+
+
+def chosen_source(
+    options: Any, given: Any, model: Surrogate, reading: ReadOptions, carry: list[str]
+) -> tuple[Any, list[str]]:
+    """Return the tables or the grid at which to predict, and the columns to copy into the output.
+
+    `given` is --data.predict. A table that is written for a grid begins with the grid's coordinates.
+    """
+    if bool(given) == bool(options.grid):
+        raise ProSparError(
+            "Name a table of inputs with --data.predict, or describe a grid with --grid, but not both."
+        )
+    refuse_overwriting(options.output, options.ckpt_path, *expand(given or []), *files_of(options.grid))
+    if given:
+        return given, carry
+    grid = open_grid(options.grid, model.description.columns, reading)
+    is_map = str(options.output).lower().endswith((".nc", *raster_writer.ENDINGS))
+    return grid, carry if is_map else list(dict.fromkeys([*grid.coordinates, *carry]))
 
 
 def predict_block(model: Surrogate, values: np.ndarray, latent: bool) -> BlockResult:
@@ -139,7 +163,7 @@ def _with_a_column_for_each_draw(results: dict[str, np.ndarray]) -> dict[str, np
 def prediction_writer(
     wanted: OutputOptions,
     model: Surrogate,
-    source: str | list[str],
+    source: str | list[str] | Table,
     options: ReadOptions,
     carry: list[str],
 ) -> Iterator[Write]:
@@ -191,29 +215,56 @@ def prediction_writer(
             results = results_of(
                 block.values[rows], BlockResult(result.prediction.part(rows), result.far[rows])
             )
-            written = results if gridded else _with_a_column_for_each_draw(results)
+            written = results if is_netcdf else _with_a_column_for_each_draw(results)
             if clash := set(block.carried) & set(written):
                 raise ProSparError(
                     f"--data.carry {clash.pop()} would clash with an output column. Rename that column."
                 )
-            if gridded:
+            if is_netcdf or is_raster:
                 place(written, block.positions[rows])
             else:
                 append({name: cells[rows] for name, cells in block.carried.items()} | written)
         tally.add(block, result.far)
+        progress.update(len(block.values))
 
-    gridded = str(wanted.output).lower().endswith(".nc")
-    if gridded:
+    is_netcdf = str(wanted.output).lower().endswith(".nc")
+    is_raster = str(wanted.output).lower().endswith(raster_writer.ENDINGS)
+    if is_raster and carry:
+        raise ProSparError("--data.carry cannot be written to a GeoTIFF. Leave it out, or write a .nc file.")
+    tables = [source] if isinstance(source, Table) else []
+    if (is_netcdf or is_raster) and not isinstance(source, Table):
         tables = [open_table(path, options, columns.names) for path in expand(source)]
-        flags = {FAR_COLUMN: "1 where the cell is far from the training data"} if wanted.far else {}
-        with field_writer(wanted.output, tables, outputs, flags, carry, wanted.draws) as place:
-            yield write
-    else:
-        with table_writer(wanted.output) as append:
-            yield write
+    with ExitStack() as stack:
+        if is_netcdf:
+            flags = {FAR_COLUMN: "1 where the cell is far from the training data"} if wanted.far else {}
+            place = stack.enter_context(
+                field_writer(wanted.output, tables, outputs, flags, carry, wanted.draws)
+            )
+        elif is_raster:
+            place = stack.enter_context(raster_writer.raster_writer(wanted.output, tables, columns.crs))
+        else:
+            append = stack.enter_context(table_writer(wanted.output))
+        progress = stack.enter_context(_progress_bar(tables[0].rows if tables else None))
+        yield write
     subject = SUBJECTS.get((model.likelihood, wanted.latent), "{}").format(columns.about_targets())
     log.info(
         f"Wrote {tally.rows:,} predictions of {subject}, with {100 * wanted.level:g}% intervals, to "
         f"{wanted.output}."
     )
     tally.report(wanted.far, wanted.latent)
+
+
+def _progress_bar(rows: int | None) -> tqdm:
+    """Return a bar that appears only if the work takes a while. In a log file, every redraw is a line."""
+    interval = 0.2 if sys.stderr.isatty() else 30
+    return tqdm(
+        desc="Predicting",
+        total=rows,
+        unit=" rows",
+        unit_scale=True,
+        leave=False,
+        delay=1,
+        mininterval=interval,
+        maxinterval=interval,
+        disable=not log.isEnabledFor(logging.INFO),
+    )

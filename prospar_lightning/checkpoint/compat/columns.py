@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from prospar_lightning.io.columns import Columns
-from prospar_lightning.io.spelling import WHOLE_NUMBER
+from prospar_lightning.io.spelling import GUARDED, WHOLE_NUMBER
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,8 @@ class ColumnsOfFormat3(Columns):
 
     def spelling(self, cell: str) -> str:
         whole = WHOLE_NUMBER.fullmatch(cell)
+        if GUARDED.match(cell):
+            return cell
         return whole[1] if whole else super().spelling(cell)
 
     def __eq__(self, other: object) -> bool:

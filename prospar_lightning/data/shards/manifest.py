@@ -14,8 +14,9 @@ from prospar_lightning.io.columns import Columns
 
 FORMAT = "prospar-shards"
 FORMAT_VERSION = 4
-# These fields of `Columns` cannot be stored in a format version before 3.
+# These fields of `Columns` cannot be stored in a format version before 3, and before 4.
 _COLUMNS_SINCE_3 = ("weight", "ranges", "periods", "sphere", "keep_missing")
+_COLUMNS_SINCE_4 = ("crs", "place")
 MANIFEST = "manifest.json"
 SAMPLE = "sample.npy"
 MAX_MEMBER_BYTES = 2**26
@@ -65,19 +66,17 @@ class Manifest:
         """Return the text of the manifest's file, which includes a checksum of its own content.
 
         It is written in the earliest format version from 2 on that can hold its columns, so that older
-        releases can read it. Only a target that is an angle needs version 4.
+        releases can read it. Only a target that is an angle, or a reference system, needs version 4.
         """
         content: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
         content |= {"rows": {split: self.rows(split) for split in self.splits}} | asdict(self)
         # Shards hold what any `Columns` has, even if they are written for a model with a subclass.
         content["columns"] = {field.name: content["columns"][field.name] for field in fields(Columns)}
-        if not set(self.columns.periods) & set(self.columns.targets):
-            content["format_version"] = 3
-        if not any(content["columns"][name] for name in _COLUMNS_SINCE_3):
-            content["format_version"] = 2
-            content["columns"] = {
-                name: value for name, value in content["columns"].items() if name not in _COLUMNS_SINCE_3
-            }
+        if not (set(self.columns.periods) & set(self.columns.targets) or self.columns.crs):
+            needs_3 = any(content["columns"][name] for name in _COLUMNS_SINCE_3)
+            content["format_version"] = 3 if needs_3 else 2
+            for name in _COLUMNS_SINCE_4 + (() if needs_3 else _COLUMNS_SINCE_3):
+                del content["columns"][name]
         return json.dumps(content | {"crc32": _checksum(content)})
 
 

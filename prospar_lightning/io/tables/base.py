@@ -12,7 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
-from prospar_lightning.io.tables.numbers import is_flag, is_missing, is_value
+from prospar_lightning.io.tables.date_order import DAY_FIRST, MONTH_FIRST, Order, possible_orders
+from prospar_lightning.io.tables.numbers import as_text, is_flag, is_missing, is_value
 from prospar_lightning.io.tables.source import Source
 
 log = logging.getLogger(__name__)
@@ -33,9 +34,11 @@ class ReadOptions:
         decimal: The decimal mark, "." or ",".
         encoding: The text encoding, such as cp1251.
         header_row: The line that holds the column names, from 1. 0 if there is none.
-        sheet: Which part of a file to read: a workbook's sheet, arrays as a,b, or a member of a zip.
+        sheet: Which part of a file to read: a workbook's sheet, a layer, arrays as a,b, or a member of a zip.
         missing_values: Numbers or words that stand for a missing value, as -9999,1e31; or none.
         drop_missing: Drop and count rows with missing or infinite values, instead of stopping.
+        day_first: Whether 01/02/2024 is the 1st of February, if no other date of its column shows that.
+        crs: The reference system of x and y, as EPSG:32633, if the file does not name it.
         x_key: In WebDataset shards that another tool wrote, the key that holds a sample's inputs, as x.npy.
         y_key: The key that holds its target. The columns are then named x1, x2 and so on, and y.
     """
@@ -49,6 +52,8 @@ class ReadOptions:
     drop_missing: bool = False
     x_key: str | None = None
     y_key: str | None = None
+    day_first: bool | None = None
+    crs: str | None = None
 
     def __post_init__(self) -> None:
         require_one_of("--data.decimal", self.decimal, [".", ","])
@@ -105,6 +110,9 @@ class Table(ABC):
         self.given_targets: list[str] = []  # the columns that came separately, as the targets
         self.declares_gaps = False  # whether the file itself marks cells that hold no data
         self.globe: list[str] = []  # the longitude and the latitude, if they go right round
+        self.crs: str | None = None  # the coordinate reference system, if the file names one
+        self.place: list[str] = []  # the columns that the file itself calls a map's x and y
+        self.counted: list[str] = []  # the columns that only count a grid's cells along a dimension
         self.axes: tuple[str, ...] = ()  # of a grid
         self.dated: list[str] = []  # the columns that the file itself calls dates
         self.labelled: list[str] = []  # and categories
@@ -112,6 +120,7 @@ class Table(ABC):
         self.undated: set[str] = set()
         self.in_order = False
         self._said: set[str] = set()
+        self._date_orders: dict[int, tuple[Order, ...]] = {}
 
     def say(self, note: str, level: int = logging.INFO) -> None:
         """Tell the user of something that was decided for them, once."""
@@ -128,6 +137,17 @@ class Table(ABC):
         elif cells and not any(is_value(cell) and not is_flag(cell) for cell in cells):
             self.text_columns.add(column)
             self.samples[column] = cells[:SAMPLE_CELLS]
+
+    def date_orders(self, column: int) -> tuple[Order, ...]:
+        """Return the orders of day, month and year that a column's dates allow. It is read once for that."""
+        if self.options.day_first is not None:
+            return (DAY_FIRST if self.options.day_first else MONTH_FIRST,)
+        if column not in self._date_orders:
+            blocks = (
+                as_text(block.columns[0]).drop_null().unique().to_pylist() for block in self.cells([column])
+            )
+            self._date_orders[column] = possible_orders(cell.strip() for block in blocks for cell in block)
+        return self._date_orders[column]
 
     def name_by_position(self, width: int) -> None:
         self.check_width(width)

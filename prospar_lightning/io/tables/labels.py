@@ -74,7 +74,7 @@ def level_codes(
     level may still be the same number as one, given the table's `decimal` mark: 10000 finds 10,000.
     """
     by_spelling = {level: float(i) for i, level in enumerate(levels)} | {"": np.nan}
-    by_number = {_as_plain_number(level, decimal): code for level, code in by_spelling.items()}
+    by_number = {_as_plain_number(label_of(level), decimal): code for level, code in by_spelling.items()}
 
     def code_of(name: str) -> float:
         for spelling in (name, label(name)):

@@ -8,7 +8,6 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 from braceexpand import braceexpand
@@ -17,9 +16,10 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.tables.base import ReadOptions, Table
 from prospar_lightning.io.tables.source import ZIP, RemoteSource, Source, Url, source_at
 from prospar_lightning.io.tables.stored import arrow_files, numpy_files, science_files
-from prospar_lightning.io.tables.stored.cf_files import is_zarr, zarr_variables
-from prospar_lightning.io.tables.stored.fields import FieldTable
+from prospar_lightning.io.tables.stored.points import SHAPEFILE, PointsTable, points_format
+from prospar_lightning.io.tables.stored.rasters import RasterTable, raster_driver
 from prospar_lightning.io.tables.stored.webdataset_files import WebDatasetTable, is_tar
+from prospar_lightning.io.tables.stored.zarr_files import is_zarr, open_zarr
 from prospar_lightning.io.tables.written.excel import ExcelTable
 from prospar_lightning.io.tables.written.json_lines import JsonLinesTable, is_json_lines
 from prospar_lightning.io.tables.written.text import TextTable
@@ -32,8 +32,6 @@ _FOREIGN = {
     b"%PDF-": ("a PDF document", _AS_CSV),
     b"\x89PNG": ("a picture, not a table", _AS_CSV),
     b"\xff\xd8\xff": ("a picture, not a table", _AS_CSV),
-    b"II*\0": ("a TIFF picture", "Convert it to NetCDF"),
-    b"MM\0*": ("a TIFF picture", "Convert it to NetCDF"),
     b"7z\xbc\xaf": ("a 7-Zip archive", "Unpack it"),
     b"Rar!\x1a": ("a RAR archive", "Unpack it"),
     b"\x04\x22\x4d\x18": ("packed with LZ4", "Unpack it"),
@@ -135,7 +133,7 @@ def open_table(path: Path | Url, options: ReadOptions, wanted: Sequence[str] = (
     source = source_at(path)
     with reading(source.name):
         if is_zarr(path):
-            return FieldTable(source, options, wanted, "Zarr", partial(zarr_variables, path))
+            return open_zarr(source, options, wanted)
         return arrow_files.ParquetTable(source, options) if path.is_dir() else _open(source, options, wanted)
 
 
@@ -153,6 +151,10 @@ def _open(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
         return numpy_files.open_npy(source.unpacked(), options)
     if opener := science_files.opener_for(start):
         return opener(source.unpacked(), options, wanted)
+    if driver := raster_driver(start):
+        return RasterTable(source.unpacked(), options, wanted, driver)
+    if kind := points_format(start):
+        return PointsTable(source.unpacked(), options, kind)
     foreign = next((what for magic, what in _FOREIGN.items() if start.startswith(magic)), None)
     if is_tar(start):
         return WebDatasetTable(source, options)
@@ -173,6 +175,10 @@ def _open_archive(source: Source, options: ReadOptions, wanted: Sequence[str], n
     if any(member.endswith("data.pkl") for member in members):
         raise ProSparError(f"{source.name} was saved by torch, and is not a table. Save the rows as .npy.")
     tables = [name for name in members if not Path(name).name.lower().startswith((".", "readme", "licen"))]
+    shapefiles = [name for name in tables if name.lower().endswith(".shp")]
+    shapefiles = [name for name in shapefiles if options.sheet in (None, name)]
+    if len(shapefiles) == 1 and not nested:
+        return PointsTable(source, replace(options, sheet=None), SHAPEFILE, shapefiles[0])
     if options.sheet in members:
         tables, options = [options.sheet], replace(options, sheet=None)
     if len(tables) != 1 or nested:

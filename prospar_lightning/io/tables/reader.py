@@ -1,8 +1,8 @@
 """Streaming checked blocks of numbers from an open table."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,11 +10,12 @@ import numpy as np
 import pyarrow as pa
 
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.io.columns import Columns, listing, locate, matches
+from prospar_lightning.io.columns import Columns, listing, locate, matches, rejoined
+from prospar_lightning.io.crs import map_inputs, name_of, transformer
 from prospar_lightning.io.meanings import breaches
 from prospar_lightning.io.tables.base import Cells, ReadOptions, Table, no_rows
 from prospar_lightning.io.tables.codes import Suspects, without_declared
-from prospar_lightning.io.tables.dates import to_seconds
+from prospar_lightning.io.tables.dates import to_seconds, why_unreadable
 from prospar_lightning.io.tables.in_memory import InMemory, MemoryTable
 from prospar_lightning.io.tables.labels import MAX_LEVELS, group_keys, level_codes, unseen_levels_note
 from prospar_lightning.io.tables.leaks import Leaks
@@ -45,28 +46,50 @@ def read_blocks(
         yield from _blocks(table, columns, with_target, with_group, carry)
 
 
+def names_for_model(table: Table, columns: Columns, with_target: bool) -> list[str]:
+    """Return the table's names as the model knows them, and say so where they are matched by position."""
+    place = columns.place or map_inputs(columns.inputs)
+    own_place = table.place or (map_inputs(table.names) if table.options.crs else [])
+    if own_place and not place and len(columns.inputs) == 2 and not set(columns.inputs) & set(table.names):
+        place = columns.inputs
+        table.say(f"its x and y are taken for the model's {' and '.join(place)}")
+    if own_place and not set(place) <= set(table.names):
+        own = dict(zip(own_place, place, strict=False))
+        return [own.get(name, f"{name} of the file" if name in place else name) for name in table.names]
+    names = columns.label(table.names, table.named, table.path, with_target)
+    if names != table.names:
+        pairs = [
+            f"{own} as {name}" for own, name in zip(table.names, names, strict=True) if name in columns.names
+        ]
+        reason = "the model has no names for its columns" if table.named else "it has no header"
+        table.say(f"{reason}, so they are matched by position: {listing(pairs, 6)}")
+    return names
+
+
+def _into_system_of_model(table: Table, columns: Columns) -> Callable[[np.ndarray], np.ndarray] | None:
+    """Return a function that moves the table's points into the model's reference system, if they need it."""
+    own = table.options.crs or table.crs
+    if own and not columns.crs and (table.options.crs or not set(table.place) <= set(columns.inputs)):
+        table.say(
+            f"it is in {name_of(own)}, and the model, which names no reference system, is taken to be too"
+        )
+    move = transformer(own, columns.crs, table.path) if own and columns.crs else None
+    if move:
+        table.say(f"its points are transformed from {name_of(own or '')} to {name_of(columns.crs or '')}")
+    return move
+
+
 def _blocks(
     table: Table, columns: Columns, with_target: bool, with_group: bool, carry: Sequence[str]
 ) -> Iterator[Block]:
     where = table.path
-    names = columns.label(table.names, table.named, where, with_target)
-    if names != table.names:
-        pairs = listing(
-            [
-                f"{own} as {name}"
-                for own, name in zip(table.names, names, strict=True)
-                if name in columns.names
-            ],
-            6,
-        )
-        table.say(
-            f"{'the model has no names for its columns' if table.named else 'it has no header'}, so "
-            f"they are matched by position: {pairs}"
-        )
+    names = names_for_model(table, columns, with_target)
     wanted = columns.names if with_target else list(columns.inputs)
     if not with_target and all(matches(name, names) for name in columns.noises):
         wanted += columns.noises
     positions = locate(wanted, names, where)
+    carry = rejoined(carry, table.names)
+    move = _into_system_of_model(table, columns)
     carried = locate(
         carry,
         table.names if all(matches(name, table.names) for name in carry) or names == table.names else names,
@@ -84,7 +107,8 @@ def _blocks(
     for cells in table.cells(positions + weights + labels + carried):
         blocks += 1
         numbers = [
-            _numbers(table, cells, i, name, columns, unseen) for i, name in enumerate(wanted + weighing)
+            _numbers(table, cells, i, (positions + weights)[i], name, columns, unseen)
+            for i, name in enumerate(wanted + weighing)
         ]
         suspects.see(numbers[: len(wanted)], cells.positions)
         rest = cells.columns[len(numbers) :]
@@ -98,6 +122,15 @@ def _blocks(
         if not complete.all():
             values, places = values.compress(complete, 0), places[complete]
             extras = {name: array.filter(complete) for name, array in extras.items()}
+        if move:
+            place = [columns.inputs.index(name) for name in columns.place]
+            values[:, place] = move(values[:, place])
+            lost = np.flatnonzero(np.isinf(values[:, place]).any(axis=1))
+            if len(lost):
+                raise ProSparError(
+                    f"{where}, {table.unit} {places[lost[0]]}, lies where the model's reference system does "
+                    f"not reach. If the file names the wrong system, give --data.crs."
+                )
         kept += len(values)
         if len(values) and with_target:
             leaks.see(values)
@@ -157,9 +190,18 @@ def to_numbers(table: Table, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _numbers(
-    table: Table, cells: Cells, index: int, name: str, columns: Columns, unseen: dict[str, dict[str, None]]
+    table: Table,
+    cells: Cells,
+    index: int,
+    position: int,
+    name: str,
+    columns: Columns,
+    unseen: dict[str, dict[str, None]],
 ) -> np.ndarray:
-    """Levels that the model does not know are noted in `unseen`."""
+    """Return the numbers of `cells.columns[index]`, which stands at this `position` in the table.
+
+    Levels that the model does not know are noted in `unseen`.
+    """
     column, advice = (
         cells.columns[index],
         "is not a number. Mend it, or leave the column out with --data.inputs",
@@ -170,8 +212,8 @@ def _numbers(
         unreadable = np.empty(0, int)
         unseen[name].update(dict.fromkeys(others[: MAX_LEVELS - len(unseen[name])]))
     elif name in columns.dates:
-        values, unreadable = to_seconds(column)
-        advice = "is not a date or a time. Write it with the year first, or as 1 Mar 2024 or 14:30"
+        values, unreadable = to_seconds(column, partial(table.date_orders, position))
+        advice = why_unreadable(str(column[int(unreadable[0])]), name) if len(unreadable) else ""
     else:
         values, unreadable = to_numbers(table, column)
         advice += "" if is_output else ", or name it in --data.categorical or --data.dates"
@@ -207,11 +249,12 @@ def _numbers(
 
 
 def prediction_blocks(
-    source: str | list[str] | InMemory, options: ReadOptions, columns: Columns, carry: Sequence[str]
+    source: str | list[str] | InMemory | Table, options: ReadOptions, columns: Columns, carry: Sequence[str]
 ) -> Iterator[Block]:
     """The inputs of one or more tables, in order."""
-    if isinstance(source, InMemory):
-        yield from read_blocks(MemoryTable(source, options), columns, with_target=False, carry=carry)
+    if isinstance(source, InMemory | Table):
+        table = MemoryTable(source, options) if isinstance(source, InMemory) else source
+        yield from read_blocks(table, columns, with_target=False, carry=carry)
         return
     for path in expand(source):
         if isinstance(path, Path) and path.is_dir() and not is_table_folder(path):

@@ -13,27 +13,32 @@ from prospar_lightning.io.columns import (
     listing,
     locate,
     matches,
+    rejoined,
     split_names,
 )
+from prospar_lightning.io.crs import map_inputs, parsed
 from prospar_lightning.io.meanings import calendar_inputs, with_meanings
 from prospar_lightning.io.tables.base import Table
 from prospar_lightning.io.tables.labels import MAX_LEVELS, checked_levels, labels, lookalikes_note
 from prospar_lightning.io.tables.opening import reading
+from prospar_lightning.io.tables.reader import names_for_model
 from prospar_lightning.io.tables.unsuitable import (
     DATES,
     EMPTY,
     LISTS,
     NOT_PLAIN,
     TEXT,
-    counts_rows,
     example,
     first_values,
+    rises_by_one,
     unsuitable,
 )
 
 log = logging.getLogger(__name__)
 
 WEIGHT = "the weight"
+# A column that numbers the rows is sought among this many of the first inputs.
+COUNTERS_SOUGHT = 3
 _NUMBERING = re.compile(r"[_ ]?\d+$")
 _DAKOTA_RESPONSE = re.compile(r"(response_fn|obj_fn|least_sq_term|nln_(in)?eq_con)(_\d+)?")
 
@@ -65,6 +70,12 @@ class Roles:
         lists["dates"] = dates or None
         return cls(**options | lists)
 
+    def among(self, names: list[str]) -> "Roles":
+        """Return these roles with any of a table's `names` made whole again that a comma had split."""
+        lists = {role: getattr(self, role) for role in ("inputs", "group", "categorical", "dates")}
+        whole: dict[str, Any] = {role: given and rejoined(given, names) for role, given in lists.items()}
+        return replace(self, **whole)
+
     def meant(self, columns: Columns, where: str) -> Columns:
         """With the ranges, periods and sphere that were given."""
         return with_meanings(columns, where, self.target_range, self.periodic, self.sphere)
@@ -76,13 +87,14 @@ class Roles:
             noises = expand_names(self.noise_std, columns.noises, "")
         except ProSparError:
             targets, noises = [""], []
+        roles = self.among(columns.source or columns.names)
         asked = [
-            (self.inputs, columns.names),
+            (roles.inputs, columns.names),
             (targets, columns.targets),
             (noises, columns.noises),
-            (self.group, columns.group or []),
-            (self.categorical, list(columns.levels)),
-            (self.dates, columns.dates),
+            (roles.group, columns.group or []),
+            (roles.categorical, list(columns.levels)),
+            (roles.dates, columns.dates),
             ([self.weight] if self.weight else [], [columns.weight or ""]),
         ]
         unknown = any(not matches(name, known) for names, known in asked for name in names or [])
@@ -97,6 +109,7 @@ class Roles:
 
 def reasons_to_leave_out(tables: list[Table], roles: Roles) -> dict[int, str]:
     first = tables[0]
+    roles = roles.among(first.names)
     reasons, names = unsuitable(first), first.names
     for name in first.folder_values:
         if len({value for table in tables for value in table.folder_values.get(name, ())}) == 1:
@@ -150,7 +163,7 @@ def choose_columns(tables: list[Table], roles: Roles, find: bool = True) -> Colu
 
 def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
     first, where = tables[0], tables[0].path
-    roles = _with_declared(tables, roles)
+    roles = _with_declared(tables, roles.among(first.names))
     grouping, categorical, dates = (
         locate(names or [], first.names, where) for names in (roles.group, roles.categorical, roles.dates)
     )
@@ -179,12 +192,14 @@ def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
         keep_missing=roles.keep_missing,
         sphere=first.globe if set(first.globe) <= set(columns.inputs) else [],
     )
+    columns = _with_reference_system(first, columns)
     if columns.weight in columns.names:
         raise ProSparError(
             f"--data.weight names {columns.weight!r}, which has another role. Name another column."
         )
     if not roles.inputs:
         _say_what_is_left_out(first, reasons, columns)
+        _warn_of_counters(first, columns)
         _warn_of_further_outputs(columns, roles.target is not None)
         for table in tables[1:]:
             _check_same_columns(table, first, columns)
@@ -196,6 +211,25 @@ def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
             f"{' and '.join(columns.sphere)} span the globe, and are taken on a sphere (--data.sphere none)"
         )
     return roles.meant(columns, where)
+
+
+def _with_reference_system(table: Table, columns: Columns) -> Columns:
+    """Return the columns with the system that the file or --data.crs names, if x and y are inputs."""
+    given = table.options.crs
+    place = table.place or map_inputs(columns.inputs)
+    has_place = bool(place) and set(place) <= set(columns.inputs)
+    if given:
+        parsed(given, "--data.crs")
+        if not has_place:
+            raise ProSparError(
+                f"--data.crs needs inputs named x and y, easting and northing, or lon and lat, but "
+                f"{table.path} has {listing(columns.inputs)}. Rename two."
+            )
+    return (
+        replace(columns, crs=given or table.crs, place=place)
+        if has_place and (given or table.crs)
+        else columns
+    )
 
 
 def _with_declared(tables: list[Table], roles: Roles) -> Roles:
@@ -254,18 +288,26 @@ def _say_what_is_left_out(table: Table, reasons: dict[int, str], columns: Column
         table.say(
             "no line names the columns, so they are column1, column2 and so on (--data.header_row names one)"
         )
-    if (
-        table.named
-        and len(columns.inputs) > 1
-        and columns.inputs[0] == table.names[0]
-        and counts_rows(first_values(table, 0))
-    ):
-        table.say(
-            f"{table.names[0]!r} counts the rows. If it is only a label, leave it out with --data.inputs"
-        )
     if skipped:
         named = listing([f"{table.names[i]!r} ({why})" for i, why in skipped.items()])
         log.info(f"Not used as inputs: {named}. {'; '.join(sorted(options, reverse=True))}.")
+
+
+def _warn_of_counters(table: Table, columns: Columns) -> None:
+    """Point out the inputs that only count the rows, or the cells along a dimension."""
+    indices = [name for name in columns.inputs if name in table.counted]
+    if indices:
+        table.say(
+            f"no variable says where the cells lie along {listing(indices)}, so their bare indices are the "
+            f"inputs. If some variables do, name those with --data.inputs",
+            logging.WARNING,
+        )
+    if not table.named or len(columns.inputs) == 1 or len(table.axes) > 1:
+        return
+    plain = [name for name in columns.inputs[:COUNTERS_SOUGHT] if name not in columns.dates]
+    for name in plain:
+        if rises_by_one(first_values(table, table.names.index(name))):
+            table.say(f"{name!r} counts the rows. If it is only a label, leave it out with --data.inputs")
 
 
 def _warn_of_further_outputs(columns: Columns, target_named: bool) -> None:
@@ -290,7 +332,7 @@ def _warn_of_further_outputs(columns: Columns, target_named: bool) -> None:
 
 
 def _check_same_columns(table: Table, first: Table, columns: Columns) -> None:
-    names = columns.label(table.names, table.named, table.path, need_target=True)
+    names = names_for_model(table, columns, with_target=True)
     used = {*locate(columns.names, names, table.path), *unsuitable(table)}
     if extra := [name for i, name in enumerate(names) if i not in used and not matches(name, first.names)]:
         raise ProSparError(

@@ -6,13 +6,17 @@ import numpy as np
 import pyarrow as pa
 
 from prospar_lightning.io.tables.base import Table
+from prospar_lightning.io.tables.date_order import readings
 from prospar_lightning.io.tables.dates import to_seconds
 from prospar_lightning.io.tables.numbers import as_text, to_floats
 from prospar_lightning.io.tables.opening import reading
 
 TEXT, DATES, EMPTY, NOT_PLAIN, LISTS = "text", "dates or times", "empty", "not plain numbers", "lists"
 _SAVED_INDEX = re.compile(r"|Unnamed: \d+(\.\d+)?|__index_level_\d+__|\.\.\.1")
-_LABEL = re.compile(r"(?i)(.*[_ .])?(id|idx)|index|level_0|row|run|case|no\.?|#")
+_LABEL = re.compile(
+    r"(?i)(.*[_ .])?(id|idx)|index|level_0|row|run|case|no\.?|#"
+    r"|(object|f|point|node|cell)id|(?-i:.*[a-z]I[Dd])"
+)
 # Names that may be a quantity's too. They are taken for labels only over 1, 2, 3, …
 _COUNTER = re.compile(
     r"(?i)[%#]?((row|run|case|sample|record|obs(ervation)?|trial|exp(eriment)?|eval(uation)?|sim(ulation)?"
@@ -37,14 +41,18 @@ def first_values(table: Table, column: int) -> np.ndarray:
     return values
 
 
+def rises_by_one(values: np.ndarray) -> bool:
+    return len(values) > 2 and values[0] % 1 == 0 and bool((np.diff(values) == 1).all())
+
+
 def counts_rows(values: np.ndarray) -> bool:
-    return len(values) > 2 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
+    return rises_by_one(values) and values[0] in (0, 1)
 
 
 def _kind_of_text(cells: list[str]) -> str:
-    if cells and not len(to_seconds(pa.array(cells))[1]):
+    if cells and all(readings(cells[i]) for i in to_seconds(pa.array(cells))[1]):
         return DATES
-    # Dates with the day first, and labels such as 12-3 or 4b, are no measurements.
+    # Versions such as 1.2.3, and labels such as 12-3 or 4b, are no measurements.
     labels = all(re.fullmatch(r"\d+([-/.]\d+){2}.*|\d+-\d+|\d+[a-fA-F]", cell) for cell in cells)
     return (
         NOT_PLAIN

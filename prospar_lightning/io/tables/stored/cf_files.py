@@ -1,6 +1,5 @@
-"""NetCDF and Zarr. netCDF4, xarray and cftime decode the CF conventions."""
+"""NetCDF files, as lists of variables. netCDF4 decodes the CF conventions."""
 
-import json
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from prospar_lightning.errors import ProSparError, require_extra
 from prospar_lightning.io.tables.stored.variables import Box, Variable
 
 
@@ -60,29 +58,3 @@ def netcdf_variables(path: Path) -> Iterator[list[Variable]]:
         file = netCDF4.Dataset(path.absolute())  # or it might be taken for a URL
     with file:
         yield list(within(file))
-
-
-def is_zarr(folder: Path) -> bool:
-    return any((folder / name).is_file() for name in ("zarr.json", ".zgroup"))
-
-
-@contextmanager
-def zarr_variables(path: Path) -> Iterator[list[Variable]]:
-    xarray, _ = (require_extra(module, "zarr", str(path)) for module in ("xarray", "zarr"))
-    for file in [*path.glob("*/.zarray"), *path.glob("*/zarr.json")]:
-        if 'pickle"' in json.dumps(json.loads(file.read_bytes())):
-            raise ProSparError(f"{file.parent} is pickled, and could run code. Save it as numbers or text.")
-    undecoded = dict.fromkeys(["decode_times", "decode_timedelta", "decode_coords", "consolidated"], False)
-    with xarray.open_zarr(path.absolute(), chunks=None, **undecoded) as data:
-        yield [
-            Variable(
-                name,
-                v.shape,
-                v.dtype,
-                partial(lambda v, where: v[where].values, v),
-                v.dims,
-                v.attrs,
-                v.encoding.get("chunks"),
-            )
-            for name, v in sorted(data.variables.items())
-        ]

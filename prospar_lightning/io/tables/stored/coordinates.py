@@ -6,13 +6,21 @@ from functools import partial
 
 import numpy as np
 
+from prospar_lightning.io.crs import LONGITUDE_LATITUDE, from_cf
 from prospar_lightning.io.tables.stored.variables import Box, Variable
+
+_STANDARD_AXES = {
+    **dict.fromkeys(["longitude", "grid_longitude", "projection_x_coordinate"], "X"),
+    **dict.fromkeys(["latitude", "grid_latitude", "projection_y_coordinate"], "Y"),
+    **dict.fromkeys(["depth", "height", "altitude"], "Z"),
+    "time": "T",
+}
 
 
 def referred_to(variable: Variable, attribute: str, names: set[str]) -> list[str]:
     """A name is sought in the variable's own group, and then in those round it (CF 2.7)."""
     parts, found = variable.name.split("/"), []
-    for word in str(variable.attributes.get(attribute, "")).split():
+    for word in str(variable.attributes.get(attribute, "")).replace(":", " ").split():
         paths = (posixpath.join("/", *parts[:depth], word) for depth in reversed(range(len(parts))))
         found += [name for path in paths if (name := posixpath.normpath(path)[1:]) in names][:1]
     return found
@@ -52,3 +60,70 @@ def globe(coordinates: list[Variable]) -> list[str]:
     east = np.unique(axes["e"].whole() % 360)
     gaps = np.diff(east, append=east[0] + 360)
     return [axes["e"].name, axes["n"].name] if gaps.max() < 2 * np.median(gaps) < 180 else []
+
+
+def axis_of(variable: Variable) -> str | None:
+    """Return X, Y, Z or T if a variable's attributes mark it as that coordinate (CF 4), or else None."""
+    attributes = {
+        key: str(value).strip() for key, value in variable.attributes.items() if isinstance(value, str)
+    }
+    if attributes.get("axis", "").upper() in ("X", "Y", "Z", "T"):
+        return attributes["axis"].upper()
+    if degrees := re.match("degrees?_?([en])", attributes.get("units", "").lower()):
+        return "X" if degrees[1] == "e" else "Y"
+    return "Z" if "positive" in attributes else _STANDARD_AXES.get(attributes.get("standard_name", ""))
+
+
+def by_attributes(candidates: list[Variable], axes: set[str], taken: list[Variable]) -> list[Variable]:
+    """Return the candidates that say where cells lie along `axes`, for which the `taken` ones do not.
+
+    A variable counts if it has the name of one of its dimensions, or is the first to be marked as its axis.
+    """
+    kinds = {axis_of(variable) for variable in taken}
+    found = []
+    for variable in candidates:
+        kind = axis_of(variable)
+        if variable.name in axes or (kind and kind not in kinds and axes & set(variable.dimensions)):
+            found.append(variable)
+            kinds.add(kind)
+    return found
+
+
+def on_axes_of(main: Variable, variable: Variable) -> Variable:
+    """Return a coordinate from another group on the dimensions of `main`, if its own are copies."""
+    own = {
+        (posixpath.basename(axis), size): axis for axis, size in zip(main.dimensions, main.shape, strict=True)
+    }
+    wanted = [
+        (posixpath.basename(axis), size)
+        for axis, size in zip(variable.dimensions, variable.shape, strict=False)
+    ]
+    is_copy = len(wanted) > 1 and all(key in own for key in wanted) and axis_of(variable)
+    return variable._replace(dimensions=tuple(own[key] for key in wanted)) if is_copy else variable
+
+
+def place_and_system(
+    main: Variable, coordinates: list[Variable], every: list[Variable]
+) -> tuple[list[str], str | None]:
+    """Return the names of a field's x and y, and their reference system, as far as the file tells them."""
+    by_name = {variable.name: variable for variable in every}
+    mappings = referred_to(main, "grid_mapping", set(by_name))
+    system = from_cf(by_name[mappings[0]].attributes) if mappings else None
+    marked = [[v for v in coordinates if axis_of(v) == kind] for kind in "XY"]
+    if not all(marked):
+        return [], None
+    in_degrees = [[v for v in each if _is_geographic(v)] for each in marked]
+    projected = [[v for v in each if not _is_geographic(v)] for each in marked]
+    if all(projected) and (system or not all(in_degrees)):
+        # A system is in metres, so it would misplace coordinates that are in kilometres.
+        in_kilometres = str(projected[0][0].attributes.get("units")).lower().startswith(("km", "kilo"))
+        return [each[0].name for each in projected], None if in_kilometres else system
+    if not all(in_degrees):
+        return [], None
+    is_own = system is not None and system.startswith("GEOG")
+    return [each[0].name for each in in_degrees], system if is_own else LONGITUDE_LATITUDE
+
+
+def _is_geographic(variable: Variable) -> bool:
+    in_degrees = re.match("degrees?_?[en]", str(variable.attributes.get("units")).lower())
+    return bool(in_degrees) or variable.attributes.get("standard_name") in ("longitude", "latitude")

@@ -12,7 +12,15 @@ from prospar_lightning.io.columns import expand_names, listing, matches
 from prospar_lightning.io.tables.base import Cells, ReadOptions, Table
 from prospar_lightning.io.tables.dates import is_time_axis, to_instants
 from prospar_lightning.io.tables.source import Source
-from prospar_lightning.io.tables.stored.coordinates import globe, of_instances, referred_to
+from prospar_lightning.io.tables.stored.coordinates import (
+    axis_of,
+    by_attributes,
+    globe,
+    of_instances,
+    on_axes_of,
+    place_and_system,
+    referred_to,
+)
 from prospar_lightning.io.tables.stored.variables import Box, Opener, Variable, as_column
 
 MOST_CELLS_HELD = 2**25
@@ -28,19 +36,45 @@ def boxes(shape: Sequence[int], most: int, chunk: Sequence[int] | None = None) -
 
 
 class FieldTable(Table):
+    """One variable of a file, and all that has a value at each of its cells.
+
+    `opener` gives the file's variables. `given` names any that are coordinates, besides those that the file
+    marks as such.
+    """
+
     unit = "cell"
 
     def __init__(
-        self, source: Source, options: ReadOptions, wanted: Sequence[str], kind: str, opener: Opener
+        self,
+        source: Source,
+        options: ReadOptions,
+        wanted: Sequence[str],
+        kind: str,
+        opener: Opener,
+        given: Sequence[str] = (),
     ) -> None:
         super().__init__(source, options)
-        self.opener, self.declares_gaps = opener, True
+        self.declares_gaps = True
         with opener() as variables:
             self.main = main = self._choose(variables, wanted)
-            self.axes = main.dimensions
-            self._find_roles(self.on_grid(variables), {v.name for v in variables if v.dimensions})
+        self.axes = main.dimensions
+        self.reopen(opener, given)
         sizes = (f"{size:,} {name}" for name, size in zip(main.dimensions, main.shape, strict=True))
-        self.kind, self.rows = f"{kind}, {main.name} on {' × '.join(sizes)}", math.prod(main.shape)
+        self.kind = f"{kind}, {main.name} on {' × '.join(sizes)}"
+        self.rows = math.prod(main.shape)
+
+    def reopen(self, opener: Opener, given: Sequence[str]) -> None:
+        """Take the variables from this `opener`, and work out what each is for."""
+        self.opener = opener
+        self.given = list(given)
+        for found in (self.text_columns, self.blank_columns, self.aside, self.dated, self.labelled):
+            found.clear()
+        with opener() as variables:
+            on_grid = self.on_grid(variables)
+            self._find_roles(dict(on_grid), {v.name for v in variables if v.dimensions})
+            self.place, self.crs = place_and_system(
+                self.main, [on_grid[name] for name in self.coordinates], variables
+            )
 
     def _choose(self, variables: list[Variable], wanted: Sequence[str]) -> Variable:
         every, sheet = {v.name for v in variables}, self.options.sheet
@@ -54,6 +88,7 @@ class FieldTable(Table):
                 asked += [fields[i] for each in expand_names(name, names, "") for i in matches(each, names)]
         if asked:
             return max(reversed(asked), key=lambda field: (len(field.shape), math.prod(field.shape)))
+        fields = [v for v in fields if not axis_of(v)] or fields
         largest = [v for v in fields if math.prod(v.shape) == max(math.prod(each.shape) for each in fields)]
         if sheet or len({field.dimensions for field in largest}) != 1:
             raise ProSparError(
@@ -65,7 +100,8 @@ class FieldTable(Table):
     def on_grid(self, variables: list[Variable]) -> dict[str, Variable]:
         """Whatever has a value at each cell. A dimension without a variable is counted."""
         axes, names = self.axes, {v.name for v in variables}
-        named = referred_to(self.main, "coordinates", names)
+        named = [*referred_to(self.main, "coordinates", names), *self.given]
+        variables = [on_axes_of(self.main, v) for v in variables]
         counted = [
             Variable(name, (size,), np.dtype(int), lambda box: np.arange(box[0].start, box[0].stop), (name,))
             for name, size in zip(axes, self.main.shape, strict=True)
@@ -77,9 +113,15 @@ class FieldTable(Table):
 
     def _find_roles(self, variables: dict[str, Variable], stored: set[str]) -> None:
         main, axes = variables.pop(self.main.name), self.axes
-        named = referred_to(main, "coordinates", set(variables))
+        named = [*referred_to(main, "coordinates", set(variables)), *self.given]
         located = [v for v in variables.values() if v.dimensions == (v.name,) or v.name in named]
-        located.sort(key=lambda v: (v.name in stored, axes.index(v.dimensions[0]) if v.shape else -1))
+        unplaced = set(axes) - {axis for v in located if v.name in stored for axis in v.dimensions}
+        if len(axes) > 1:
+            others = [
+                v for v in variables.values() if v.numeric and v.name not in {each.name for each in located}
+            ]
+            located += by_attributes(others, unplaced, located)
+        self._sort(located, stored)
         self.coordinates = [v.name for v in located]
         self.names = [*self.coordinates, *(n for n in variables if n not in self.coordinates), main.name]
         placed = {axis for v in located if v.numeric and v.name in stored for axis in v.dimensions}
@@ -99,7 +141,14 @@ class FieldTable(Table):
             if v.numeric and is_time_axis(v.attributes):
                 self.dated.append(v.name)
         self.aside |= {i: "an index" for i, name in enumerate(self.names) if name in placed - stored}
+        self.counted = [name for name in self.coordinates if name in axes and name not in stored]
         self.globe = globe(located)
+
+    def _sort(self, coordinates: list[Variable], stored: set[str]) -> None:
+        """Put the coordinates in the order of their first dimensions, after any bare indices."""
+        coordinates.sort(
+            key=lambda v: (v.name in stored, self.axes.index(v.dimensions[0]) if v.shape else -1)
+        )
 
     def cells(self, columns: list[int]) -> Iterator[Cells]:
         shape, chunk, most = self.main.shape, self.main.chunks, self.block_rows

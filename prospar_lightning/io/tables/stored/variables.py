@@ -23,6 +23,12 @@ class Variable(NamedTuple):
     attributes: dict[str, Any] = {}  # noqa: RUF012 (never changed)
     chunks: tuple[int, ...] | None = None
 
+    @classmethod
+    def constant(cls, name: str, value: Any, attributes: dict[str, Any] | None = None) -> "Variable":
+        """Return a variable that has one value and no dimensions."""
+        array = np.array(value)
+        return cls(name, (), array.dtype, lambda _: array, (), attributes or {})
+
     @property
     def numeric(self) -> bool:
         return self.dtype.kind in "biuf"

@@ -18,6 +18,11 @@ class Record(NamedTuple):
     text: str = ""
 
     @property
+    def next_line(self) -> int:
+        """The line after this record, whose quoted cells may hold line breaks."""
+        return self.line + 1 + sum(cell.count("\n") for cell in self.cells)
+
+    @property
     def is_comment(self) -> bool:
         return self.cells[0].startswith(COMMENT_MARKS) and not is_missing(self.cells[0])
 

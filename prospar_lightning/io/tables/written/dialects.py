@@ -7,14 +7,17 @@ from prospar_lightning.io.tables.base import WHITE_SPACE, ReadOptions
 from prospar_lightning.io.tables.numbers import is_number
 from prospar_lightning.io.tables.written.block import Record
 from prospar_lightning.io.tables.written.grammar import Dialect, DialectError, Lines, find, opening
+from prospar_lightning.io.tables.written.splitting import split
 from prospar_lightning.io.tables.written.tecplot import tecplot
 
 _QUOTED = re.compile(r'"([^"]*)"')
+# Such a word and a number stand before the rows of each of a survey's lines.
+_SURVEY_LINES = ("Line ", "Tie ", "Trend ", "Base ", "Test ")
 
 
 def recognize(head: str, options: ReadOptions) -> Dialect | None:
     lines = [line.strip() for line in head.split("\n", 20_000)[:20_000]]
-    found = (reader(lines) for reader in (_arff, tecplot, _xvg, _fluent, _lammps_dump, _gslib))
+    found = (reader(lines) for reader in (_arff, tecplot, _xvg, _fluent, _lammps_dump, _gslib, _geosoft))
     return next(filter(None, found), None) or _lammps_log(lines, options.sheet)
 
 
@@ -78,6 +81,29 @@ def _gslib(lines: list[str]) -> Dialect | None:
     ):
         return None
     return Dialect("GSLIB", names, 3, 3 + width, "," if "," in lines[2 + width] else WHITE_SPACE)
+
+
+def _geosoft(lines: list[str]) -> Dialect | None:
+    """A survey's XYZ export: comments after a slash, of which the last names the columns."""
+    if not re.match(r"/(?![/*]|\S+\s*[\s,;]/)", lines[0]):
+        return None
+    asides = ("/", *(spell(word) for word in _SURVEY_LINES for spell in (str, str.lower, str.upper)))
+    first = next(
+        (number for number, line in enumerate(lines, 1) if line and not line.startswith(asides)), None
+    )
+    if first is None:
+        return None
+    delimiter = "," if "," in lines[first - 1] else WHITE_SPACE
+    row = split(lines[first - 1], delimiter)
+    if 2 * sum(map(is_number, row)) < len(row):
+        return None
+    comments = {
+        number: split(line[1:], delimiter) for number, line in enumerate(lines[:first], 1) if line[:1] == "/"
+    }
+    worded = {number: words for number, words in comments.items() if any(map(str.isalpha, "".join(words)))}
+    line = max((number for number, words in worded.items() if len(words) == len(row)), default=1)
+    names = comments[line] if line == max(worded, default=0) else []
+    return Dialect("Geosoft XYZ", names, line, first, delimiter, asides, names_may_be_short=True)
 
 
 def _lammps_log(lines: list[str], run: str | None) -> Dialect | None:

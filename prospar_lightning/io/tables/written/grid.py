@@ -46,7 +46,8 @@ class GridTable(Table):
         elif given is None:
             header = finder.find()
         self.has_margin = block.has_margin
-        self.first_line = max([header.line if header else 0, *(record.line for record in block.above)]) + 1
+        last_above = max([header.line if header else 0, *(record.line for record in block.above)])
+        self.first_line = next((record.line for record in head if record.line > last_above), last_above + 1)
         if header is None:
             self.name_by_position(block.width)
         else:

@@ -26,6 +26,10 @@ class Header(NamedTuple):
     line: int
     names: list[str]
 
+    @property
+    def next_line(self) -> int:
+        return Record(self.line, self.names).next_line
+
 
 class Finder(NamedTuple):
     block: NumberBlock
@@ -54,7 +58,7 @@ class Finder(NamedTuple):
         if (
             last
             and last is above[-1]
-            and last.line + 1 == self.block.rows[0].line
+            and last.next_line == self.block.rows[0].line
             and sum(map(bool, last.cells)) > 1
             and not found
         ):
@@ -66,7 +70,7 @@ class Finder(NamedTuple):
 
     def told_apart(self, header: Header) -> list[str]:
         """Names that repeat take the name of their group, from a cell above that may span several."""
-        above = next((record.cells for record in self.block.above if record.line + 1 == header.line), [])
+        above = next((record.cells for record in self.block.above if record.next_line == header.line), [])
         groups = [next(filter(None, above[i::-1]), "") for i in range(len(above))]
         pairs = zip(groups, header.names, strict=False)
         names = [
@@ -87,7 +91,7 @@ class Finder(NamedTuple):
         # A short title can pass for R's header, but not beside a header of full width.
         *earlier, last = [header for header in found if header.names[0]] or found
         grouped = len(set(last.names)) < len(last.names)
-        if earlier and earlier[-1].line + 1 == last.line and not (grouped or self._is_title(earlier[-1])):
+        if earlier and earlier[-1].next_line == last.line and not (grouped or self._is_title(earlier[-1])):
             raise self._two(earlier[-1], last)
         return last
 
@@ -101,7 +105,7 @@ class Finder(NamedTuple):
         *earlier, last = _without_units(found)
         rival = next((header for header in reversed(earlier) if not _is_prose(header.names)), None)
         if rival and rival.names != last.names:
-            adjacent = rival.line + 1 == last.line
+            adjacent = rival.next_line == last.line
             if (
                 _is_prose(last.names)
                 or adjacent
@@ -252,7 +256,7 @@ def _without_units(found: list[Header]) -> list[Header]:
 def _is_units(header: Header, before: Header) -> bool:
     """Names such as m, g and T look like units too, so bare ones count only straight under other names."""
     bracketed = all(re.fullmatch(r"|-|\[.*\]|\(.*\)", name) for name in header.names)
-    bare = before.line + 1 == header.line and not (_is_prose(before.names) or _is_sentence(before.names))
+    bare = before.next_line == header.line and not (_is_prose(before.names) or _is_sentence(before.names))
     units = [name for name in header.names if _UNIT.fullmatch(name)]
     mostly = 2 * len(units) > len(header.names) and any(len(name) > 2 for name in units)
     return bracketed or bare and (mostly or units == header.names)

@@ -1,0 +1,184 @@
+"""The grid of `prospar predict --grid`, as a table whose cells are worked out as they are read."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from prospar_lightning.errors import ProSparError
+from prospar_lightning.io import crs
+from prospar_lightning.io.columns import Columns, listing, locate, matches
+from prospar_lightning.io.meanings import DAY
+from prospar_lightning.io.tables.base import ReadOptions
+from prospar_lightning.io.tables.dates import EPOCH, to_seconds
+from prospar_lightning.io.tables.opening import open_table
+from prospar_lightning.io.tables.reader import names_for_model
+from prospar_lightning.io.tables.source import Source
+from prospar_lightning.io.tables.stored.fields import FieldTable
+from prospar_lightning.io.tables.stored.rasters import GRID_MAPPING
+from prospar_lightning.io.tables.stored.variables import Box, Opener, Variable
+
+EXAMPLE = "'x=0..5000:25,y=0..3000:25,depth=10'"
+# This many cells take some hours to predict, and 32 GB to store.
+MOST_CELLS = 10**9
+_SECONDS = {"d": DAY, "h": 3600, "min": 60, "s": 1}
+# This variable stands for the grid's cells, and has no values.
+_CELLS = "the grid"
+
+
+def files_of(text: str | None) -> list[str]:
+    """Return the raster that a --grid names, or nothing if it names none."""
+    if not text or Path(text).exists():
+        return [text] if text else []
+    first = text.partition(",")[0].strip()
+    return [first] if Path(first).exists() or "=" not in first else []
+
+
+def open_grid(text: str, columns: Columns, options: ReadOptions) -> FieldTable:
+    """Return the table of a --grid: ranges of inputs or a raster, and a fixed value for each other input."""
+    files = files_of(text)
+    settings = _settings(text.strip().removeprefix("".join(files)), columns)
+    table = (
+        _on_raster(files[0], settings, columns, options) if files else _regular(settings, columns, options)
+    )
+    if (table.rows or 0) > MOST_CELLS:
+        raise _too_large(table.rows or 0)
+    names = names_for_model(table, columns, with_target=False)
+    missing = [name for name in columns.inputs if not matches(name, names)]
+    if missing:
+        raise ProSparError(
+            f"--grid gives no value for {listing(missing)}. Give each input a range or a fixed value, as in "
+            f"{EXAMPLE}."
+        )
+    return table
+
+
+def _too_large(cells: float) -> ProSparError:
+    return ProSparError(
+        f"--grid has {cells:.3g} cells, and the limit is {MOST_CELLS:,}. Check its units, and take larger "
+        "steps or a smaller region."
+    )
+
+
+def _settings(text: str, columns: Columns) -> dict[str, str]:
+    """Return what stands after each input's name."""
+    settings: dict[str, str] = {}
+    # A name may hold commas, so a part runs from a comma to the first comma after its equals sign.
+    parts = re.findall(r"([^=]*)=([^,]*),?|([^=]+)", text.strip(", "))
+    for name, value, rest in parts:
+        if rest or not name.strip() or not value.strip():
+            raise ProSparError(f"--grid has {(rest or f'{name}={value}').strip()!r}. Write it as {EXAMPLE}.")
+        own = columns.inputs[locate([name.strip()], columns.inputs, "--grid: the model")[0]]
+        if own in settings:
+            raise ProSparError(f"--grid names {own!r} twice. Leave one out.")
+        settings[own] = value.strip()
+    return settings
+
+
+def _variable(name: str, text: str, columns: Columns) -> Variable:
+    """Return one input as an axis of the grid, or as a single value."""
+    if name in columns.levels:
+        levels = np.array([level.strip() for level in text.split("|")])
+        if len(levels) == 1:
+            return Variable.constant(name, text)
+        return Variable(name, levels.shape, levels.dtype, levels.__getitem__, (name,))
+    is_date = name in columns.dates
+    attributes = {"units": EPOCH} if is_date else {}
+    try:
+        if ".." not in text:
+            return Variable.constant(name, _number(text, is_date), attributes)
+        ends, _, step_text = text.rpartition(":")
+        first, last = (_number(end, is_date) for end in ends.split(".."))
+        unit = re.sub(r".*[\d.\s]", "", step_text) if is_date else ""
+        step = float(step_text.removesuffix(unit)) * (_SECONDS[unit] if is_date else 1)
+        if not 0 < step < math.inf:
+            raise ValueError
+    except (ValueError, KeyError):
+        form = (
+            "2024-01-01..2024-12-31:7d, with a step in d, h, min or s"
+            if is_date
+            else "0..5000:25, with a step above 0"
+        )
+        raise ProSparError(
+            f"--grid gives {name!r} as {text!r}. Write one value, or a range such as {form}."
+        ) from None
+    steps = abs(last - first) / step
+    if steps > MOST_CELLS:
+        raise _too_large(steps)
+    count = math.floor(steps + 1e-9) + 1
+    read = partial(_evenly_spaced, first, math.copysign(step, last - first))
+    return Variable(name, (count,), np.dtype(float), read, (name,), attributes)
+
+
+def _number(text: str, is_date: bool) -> float:
+    value = float(to_seconds(pa.array([text]))[0][0]) if is_date else float(text)
+    if not math.isfinite(value):
+        raise ValueError
+    return value
+
+
+def _evenly_spaced(first: float, step: float, box: Box) -> np.ndarray:
+    return first + step * np.arange(box[0].start, box[0].stop)
+
+
+def _regular(settings: dict[str, str], columns: Columns, options: ReadOptions) -> FieldTable:
+    variables = {name: _variable(name, text, columns) for name, text in settings.items()}
+    ranged = [name for name, variable in variables.items() if variable.shape]
+    if not ranged:
+        raise ProSparError(f"--grid needs a range for at least one input, as in {EXAMPLE}.")
+    place = columns.place or crs.map_inputs(columns.inputs) or ranged[:2]
+    attributes = {"coordinates": " ".join(variables)}
+    others = []
+    if len(place) == 2 and set(place) <= set(variables):
+        *of_axes, mapping = crs.as_cf(options.crs or columns.crs)
+        for name, own in zip(place, of_axes, strict=True):
+            variables[name] = variables[name]._replace(attributes=own | variables[name].attributes)
+        if mapping:
+            others.append(Variable.constant(GRID_MAPPING, 0, mapping))
+            attributes["grid_mapping"] = GRID_MAPPING
+    # Maps expect x to change fastest, and then y.
+    axes = tuple(
+        [name for name in ranged if name not in place] + [name for name in place[::-1] if name in ranged]
+    )
+    shape = tuple(variables[name].shape[0] for name in axes)
+    if math.prod(shape) > MOST_CELLS:
+        raise _too_large(math.prod(shape))
+    cells = Variable(_CELLS, shape, np.dtype(float), _no_values, axes, attributes)
+    every = [*variables.values(), *others, cells]
+    table = FieldTable(
+        Source("--grid", Path()), options, [_CELLS], "a grid", lambda: nullcontext(every), list(variables)
+    )
+    table.crs = options.crs or columns.crs
+    return table
+
+
+def _no_values(box: Box) -> np.ndarray:
+    return np.full([side.stop - side.start for side in box], np.nan)
+
+
+def _on_raster(path: str, settings: dict[str, str], columns: Columns, options: ReadOptions) -> FieldTable:
+    """Return the cells of a raster or a field. Its bands serve as the inputs that have their names."""
+    table = open_table(Path(path), options, columns.names)
+    if not isinstance(table, FieldTable):
+        raise ProSparError(f"--grid {path} is no raster or field. Give a table with --data.predict.")
+    fixed = [_variable(name, text, columns) for name, text in settings.items()]
+    for variable in fixed:
+        if variable.shape or matches(variable.name, names_for_model(table, columns, with_target=False)):
+            raise ProSparError(
+                f"--grid takes its cells from {path}, so {variable.name!r} cannot be given as well, unless "
+                f"the file lacks it and it has one fixed value."
+            )
+    if fixed:
+        table.reopen(partial(_with_fixed, table.opener, fixed), [variable.name for variable in fixed])
+    return table
+
+
+@contextmanager
+def _with_fixed(opener: Opener, fixed: Sequence[Variable]) -> Iterator[list[Variable]]:
+    with opener() as variables:
+        yield [*variables, *fixed]

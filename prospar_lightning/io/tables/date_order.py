@@ -1,0 +1,57 @@
+"""Dates such as 01/02/2024, whose order of day and month only their whole column can settle."""
+
+import re
+from collections.abc import Iterable
+from datetime import date
+from typing import NamedTuple
+
+NUMERIC_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?:[T ,]+(\d.*))?")
+# A year of two digits is in the last century from this one on, as in POSIX.
+FIRST_YEAR_OF_LAST_CENTURY = 69
+
+
+class Order(NamedTuple):
+    """The positions of the year, the month and the day among a date's three numbers."""
+
+    year: int
+    month: int
+    day: int
+
+
+DAY_FIRST = Order(2, 1, 0)
+MONTH_FIRST = Order(2, 0, 1)
+YEAR_FIRST = Order(0, 1, 2)
+ORDERS = (DAY_FIRST, MONTH_FIRST, YEAR_FIRST)
+
+
+def readings(cell: str) -> dict[Order, date]:
+    """Return the date that a cell stands for in each order in which it is one."""
+    parts = NUMERIC_DATE.fullmatch(cell)
+    found = {}
+    for order in ORDERS if parts else []:
+        assert parts is not None
+        year, month, day = (parts.group(1, 3, 4)[position] for position in order)
+        if len(year) == 1 or len(day) > 2:
+            continue
+        century = 0 if len(year) == 4 else 1900 + 100 * (int(year) < FIRST_YEAR_OF_LAST_CENTURY)
+        try:
+            found[order] = date(century + int(year), int(month), int(day))
+        except ValueError:
+            continue
+    return found
+
+
+def possible_orders(cells: Iterable[str]) -> tuple[Order, ...]:
+    """Return the orders that suit all of a column's cells or, if none does, all orders.
+
+    13/02/24 may have the day or the year first. Of the two, the one whose years vary less is taken.
+    """
+    years: dict[Order, set[int]] = {order: set() for order in ORDERS}
+    for found in filter(None, map(readings, cells)):
+        years = {order: seen | {found[order].year} for order, seen in years.items() if order in found}
+        if not years:
+            return ORDERS
+    if YEAR_FIRST in years and len(years) > 1:
+        fewest = min(map(len, years.values()))
+        years = {order: seen for order, seen in years.items() if len(seen) == fewest}
+    return tuple(years)
