@@ -5,9 +5,13 @@ BIN := .venv/bin
 
 setup: .venv/installed
 
+# The pinned versions are used unless .venv already holds another torch, such as one that suits your GPU.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	own=$$($(BIN)/pip freeze | sed -n 's/+.*//; /^torch[= ]/p'); \
+	if [ -z "$$own" ] || grep -qxF "$$own" constraints.txt; then pins="--constraint constraints.txt"; \
+	else pins=; echo "Keeping $$own, and so leaving out constraints.txt."; fi; \
+	$(BIN)/pip install --quiet $$pins --editable '.[dev]'
 	$(BIN)/python -m prospar_lightning compile
 	touch $@
 

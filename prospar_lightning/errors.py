@@ -7,6 +7,8 @@ import importlib
 from collections.abc import Collection
 from types import ModuleType
 
+from prospar_lightning.redaction import redacted
+
 
 class ProSparError(ValueError):
     """Reports bad input or a failed run. The message says where the problem is and what to do about it.
@@ -18,6 +20,9 @@ class ProSparError(ValueError):
         ...     print("absent.ckpt" in str(error))
         True
     """
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redacted(message))
 
 
 class ProSparWarning(UserWarning):

@@ -21,10 +21,11 @@ def cannot_write(path: Path, error: OSError) -> ProSparError:
 
 
 @contextmanager
-def atomic_path(path: str | Path) -> Iterator[Path]:
+def atomic_path(path: str | Path, private: bool = False) -> Iterator[Path]:
     """Yield a temporary path to write to, which replaces `path` only if the block succeeds.
 
     The temporary file is in the same folder, so that renaming it is atomic. Missing folders are created.
+    Only its owner may read a `private` file.
     """
     path = Path(path)
     temporary = path.with_name(f".partial-{secrets.token_hex(4)}-{path.name[-100:]}")
@@ -32,7 +33,7 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
         if path.exists() and not path.is_file():
             raise ProSparError(f"Cannot write {path}: it is a folder or a device. Give a file name.")
         path.parent.mkdir(parents=True, exist_ok=True)
-        temporary.touch()
+        temporary.touch(0o600 if private else 0o666)
         yield temporary
         with temporary.open("rb+") as file:
             os.fsync(file.fileno())
@@ -44,9 +45,9 @@ def atomic_path(path: str | Path) -> Iterator[Path]:
             temporary.unlink()
 
 
-def write_text(path: str | Path, text: str) -> None:
-    """Write `text` to `path` atomically, in UTF-8."""
-    with atomic_path(path) as temporary:
+def write_text(path: str | Path, text: str, private: bool = False) -> None:
+    """Write `text` to `path` atomically, in UTF-8. Only its owner may read a `private` file."""
+    with atomic_path(path, private) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
 

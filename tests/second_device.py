@@ -128,7 +128,11 @@ class _Calls(TorchFunctionMode):
             return tensor.to(dtype, copy=kwargs.get("copy", False))
         if not kwargs.get("non_blocking"):
             self.stalls["blocking copy"] += 1
-        return _settle(tensor.to(dtype, copy=True), wanted)
+        moved = _settle(tensor.to(dtype, copy=True), wanted)
+        if moved.grad_fn is not None:
+            # The gradient of a copy travels back to where the original is.
+            moved.grad_fn.register_hook(lambda gradients, _: (_settle(gradients[0].clone(), now),))
+        return moved
 
 
 @contextmanager

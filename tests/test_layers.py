@@ -44,7 +44,7 @@ def imports(part):
 @pytest.mark.parametrize("part", MAY_IMPORT)
 def test_imports_point_one_way(part):
     used = {name.split(".")[1] for name in imports(part) if name.startswith("prospar_lightning.")}
-    assert used <= MAY_IMPORT[part] | {part, "optim", "errors", "files", "hashing", "team"}
+    assert used <= MAY_IMPORT[part] | {part, "optim", "errors", "files", "hashing", "redaction", "team"}
 
 
 def test_the_mathematics_knows_no_lightning_files_or_process_groups():

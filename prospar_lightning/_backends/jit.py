@@ -1,6 +1,7 @@
 """How the kernels are compiled, cached and given threads."""
 
 import logging
+import os
 import re
 import sys
 import threading
@@ -18,6 +19,7 @@ import torch
 from numba.extending import intrinsic
 
 from prospar_lightning._backends import internals
+from prospar_lightning._backends.cache import writable_copy
 
 log = logging.getLogger(__name__)
 
@@ -25,6 +27,9 @@ _CONFIG: Any = numba.config
 if sys.platform == "darwin" and _CONFIG.THREADING_LAYER == "default":
     # There Numba's OpenMP is another copy than torch's, and two can crash (numba #10492).
     _CONFIG.THREADING_LAYER = "workqueue"
+if _CONFIG.CACHE_DIR:
+    # Numba reads its settings from the environment again before it compiles.
+    os.environ["NUMBA_CACHE_DIR"] = _CONFIG.CACHE_DIR = str(writable_copy(Path(_CONFIG.CACHE_DIR)))
 
 # Numba's portable thread pool aborts the process if two Python threads enter it at once.
 _POOL = threading.Lock()

@@ -1,5 +1,6 @@
 """`ProSparModule`, the LightningModule that runs the automatic fit."""
 
+import copy
 import logging
 import math
 import time
@@ -35,6 +36,7 @@ from prospar_lightning.checkpoint.tiles import TILES
 from prospar_lightning.data.batch import Batch, QueryBatch
 from prospar_lightning.distributed.team import ranks_as_team
 from prospar_lightning.errors import CheckpointWarning, ProSparError
+from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.outcomes import score_names
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.threads import limit_threads_after_fork
@@ -49,6 +51,9 @@ from prospar_lightning.training.metrics import Scores
 from prospar_lightning.training.profiling import drop_idle_profiler
 
 log = logging.getLogger(__name__)
+
+# This entry of a resumable checkpoint holds each member's `training_state`.
+TRAINING_STATES = "training_states"
 
 
 class ProSparModule(internals.QuickHooks):
@@ -238,6 +243,7 @@ class ProSparModule(internals.QuickHooks):
 
     def on_fit_start(self) -> None:
         self.groups = parameter_groups(self.model)
+        self._host_basis = (copy.deepcopy(self.model.basis).cpu(),)  # The tuple keeps it unregistered.
         for group in (group for optimizer in self.trainer.optimizers for group in optimizer.param_groups):
             if group["params"] and group["params"][0] is self._placeholder[0]:
                 group["params"][:] = super().parameters()
@@ -255,15 +261,20 @@ class ProSparModule(internals.QuickHooks):
         """
         assert self._data is not None
         step, batch_size, replica = self.global_step, self.schedule.batch_size, self._data.replica()
-        rows = self.model.basis.encode(self.model.transforms.observed(*batch))
+        rows_by_place: dict[bool, Observations] = {}
         self.latest.clear()
         for stage in self.schedule.active(step):
+            member = self.model.members[stage.member]
+            on_host = member.takes_host_rows and self.device.type != "cpu"
+            if on_host not in rows_by_place:
+                rows_by_place[on_host] = self._observations(batch, on_host)
+            rows = rows_by_place[on_host]
             # A stage counts its stride from the start of the whole batch, however the replicas share that.
             own = rows.pick(slice(-replica.share(batch_size).start % stage.stride, None, stage.stride))
             sizes = BatchSizes(
                 self.description.training_rows, math.ceil(batch_size / stage.stride) / replica.of
             )
-            self.latest[stage] = self.model.members[stage.member].loss(stage, step, own, sizes)
+            self.latest[stage] = member.loss(stage, step, own, sizes)
         losses = [loss.value for loss in self.latest.values()]
         # DDP waits for a gradient of every parameter.
         losses += [0 * parameter.sum() for parameter in self._idle_parameters()]
@@ -271,6 +282,13 @@ class ProSparModule(internals.QuickHooks):
         if self._is_time_to_log():
             self._log_losses(total)
         return total
+
+    def _observations(self, batch: Batch, on_host: bool) -> Observations:
+        """Return a training batch as the members see it, either on the host or on the module's device."""
+        assert self._data is not None
+        (basis,) = self._host_basis if on_host else (self.model.basis,)
+        table_rows = self._data.batch_on_host() if on_host else batch
+        return basis.encode(self.model.transforms.observed(*table_rows))
 
     def _is_time_to_log(self) -> bool:
         """Logging takes half as long as a small step, so it is done at the Trainer's interval for logs.
@@ -321,6 +339,8 @@ class ProSparModule(internals.QuickHooks):
         self.adopt(restore(checkpoint, where), where)
         if is_plain(checkpoint):
             checkpoint["state_dict"] = self.state_dict()
+        for name, state in checkpoint.get(TRAINING_STATES, {}).items():
+            self.model.members[name].load_training_state(state)
         if running:
             if self._data and self.trainer.state.fn == "fit":
                 self._data.use_seed(checkpoint.get("ProSparDataModule", {}).get("seed", self._data.seed))
@@ -329,6 +349,8 @@ class ProSparModule(internals.QuickHooks):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if "optimizer_states" in checkpoint:
             checkpoint[KEY] = self.stored.entry()
+            members = self.model.members.items()
+            checkpoint[TRAINING_STATES] = {name: member.training_state() for name, member in members}
         else:
             checkpoint.update(self.stored.finished_entries(checkpoint["state_dict"]))
         checkpoint.update(move_data_to_device(checkpoint, "cpu"))

@@ -114,6 +114,7 @@ class Plan:
             seed=run.seed,
             effort=options.effort,
             fused=options.fused,
+            device=torch.device(run.device).type,
             holes=holdout.holes,
             keep_validation_out=run.keep_validation_out and bool(data.val),
             stream=all_rows(data, holdout, transforms, self.basis) if sampled else (),
@@ -216,7 +217,9 @@ class Plan:
                 else self.as_read
             )
             budget = self.run.budget.share(SHARED_TIME_SHARE, "Fitting further components")
-            basis, member = shared_components(rows, basis, self.support, self.task.categories, budget)
+            basis, member = shared_components(
+                rows, basis, self.support, self.task.categories, budget, self.task.device
+            )
             if member:
                 model.basis = basis
                 model.mixings.append(Mixing())

@@ -1,7 +1,7 @@
 """One rank's part in `prospar selftest`: train briefly on made-up rows, and note what happened."""
 
 import json
-import statistics
+import math
 import sys
 import time
 from collections.abc import Sequence
@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch.autograd import DeviceType
+from torch.profiler import ProfilerActivity, profile
 
 from prospar_lightning.auto.module import ProSparModule
 from prospar_lightning.data.synthetic import generate
@@ -25,6 +27,7 @@ from prospar_lightning.training.internals import stop_asking_for_sigterm
 
 # Those of the made-up rows, for each recipe that is tried.
 INPUTS = {"axes": 5, "deep": 5, "nearest": 2}
+PROFILED_STEPS = 2
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,28 @@ class Workload:
 
 
 class _Timer(Callback):
-    def __init__(self, fused: bool) -> None:
-        self.fused = fused
+    """Times the steps of a run, and then profiles its last few to learn how long the device is busy in one.
+
+    It waits for the device only between those parts, so that the host can run ahead as it does in any fit.
+    """
+
+    def __init__(self, workload: Workload) -> None:
+        self.fused = workload.fused
+        self.timed_from = workload.steps // 4
+        self.profiled_from = workload.steps - PROFILED_STEPS - 1
         self.times: list[float] = []
+        self.busy_seconds = 0.0  # in one step
         self.expert_bytes = 0
+        on_gpu = workload.accelerator == "cuda"
+        self.device_type = DeviceType.CUDA if on_gpu else DeviceType.CPU
+        self.profiler = profile(activities=[ProfilerActivity.CUDA if on_gpu else ProfilerActivity.CPU])
+
+    @property
+    def step_seconds(self) -> float:
+        return (self.times[1] - self.times[0]) / (self.profiled_from - self.timed_from)
 
     def on_fit_start(self, trainer: Trainer, module: ProSparModule) -> None:
-        """Only now, so that all runs start from the same weights."""
+        """Choose the kernels only now, so that all runs start from the same weights."""
         for member in module.model.members.values():
             member.use_kernels(self.fused, module.description.training_rows)
 
@@ -61,20 +79,42 @@ class _Timer(Callback):
         stop_asking_for_sigterm(trainer)  # as `prospar fit` does
 
     def on_train_batch_end(self, trainer: Trainer, module: ProSparModule, outputs: Any, *_: Any) -> None:
-        float(outputs["loss"])  # waits for the device
+        step = trainer.global_step
+        if step not in (self.timed_from, self.profiled_from, self.profiled_from + PROFILED_STEPS):
+            return
+        if module.device.type == "cuda":
+            torch.cuda.synchronize()
         self.times.append(time.perf_counter())
-        tensors = [
-            tensor
-            for part in partitioned_in(module)
-            for p in part.local_parameters()
-            for tensor in (p, *trainer.optimizers[0].state.get(p, {}).values())
-        ]
-        self.expert_bytes = sum(tensor.nbytes for tensor in tensors)
+        if step == self.profiled_from:
+            self.expert_bytes = _expert_bytes(trainer, module)
+            self.profiler.start()
+        elif step > self.profiled_from:
+            self.profiler.stop()
+            events = [each for each in self.profiler.events() if each.device_type == self.device_type]
+            spans = [(each.time_range.start, each.time_range.end) for each in events]
+            self.busy_seconds = covered_length(spans) / 1e6 / PROFILED_STEPS
+
+
+def covered_length(spans: list[tuple[float, float]]) -> float:
+    """Return the length of the union of some intervals, which may overlap."""
+    total = 0.0
+    reached = -math.inf
+    for start, end in sorted(spans):
+        total += max(0.0, end - max(start, reached))
+        reached = max(reached, end)
+    return total
+
+
+def _expert_bytes(trainer: Trainer, module: ProSparModule) -> int:
+    """Return the memory that this rank's experts take, with their optimiser's state."""
+    parameters = [parameter for part in partitioned_in(module) for parameter in part.local_parameters()]
+    states = [value for each in parameters for value in trainer.optimizers[0].state.get(each, {}).values()]
+    return sum(tensor.nbytes for tensor in parameters + states)
 
 
 def run_workload(workload: Workload, folder: Path, callbacks: Sequence[Callback] = ()) -> Trainer:
     """Rank 0 writes model.ckpt and measures.json into the folder."""
-    ranks, timer, inputs = workload.ranks, _Timer(workload.fused), INPUTS[workload.recipe]
+    ranks, timer, inputs = workload.ranks, _Timer(workload), INPUTS[workload.recipe]
     rows = np.concatenate(
         list(generate("gfunction", inputs, max(4 * workload.batch_size, 40 * workload.num_experts), seed=0))
     )
@@ -101,8 +141,11 @@ def run_workload(workload: Workload, folder: Path, callbacks: Sequence[Callback]
         trainer.fit(module, datamodule=data)
         trainer.save_checkpoint(folder / "model.ckpt", weights_only=True)
     if trainer.is_global_zero:
-        step_seconds = statistics.median(np.diff(timer.times[workload.steps // 4 :]))
-        measures = {"step_seconds": step_seconds, "expert_bytes": timer.expert_bytes}
+        measures = {
+            "step_seconds": timer.step_seconds,
+            "waiting_share": max(0.0, 1 - timer.busy_seconds / timer.step_seconds),
+            "expert_bytes": timer.expert_bytes,
+        }
         chosen = default_layout(module, ranks, ranks).partitions == workload.partitions
         (folder / "measures.json").write_text(json.dumps(measures | {"default": chosen}))
     return trainer

@@ -17,6 +17,7 @@ from typing import Any
 from prospar_lightning.distributed import failure, signals
 from prospar_lightning.distributed.launch import global_rank
 from prospar_lightning.errors import ProSparError, ProSparWarning
+from prospar_lightning.redaction import redacted, restore_secrets
 
 # Each command with its module and summary.
 COMMANDS = {
@@ -83,7 +84,8 @@ def _own_warnings_as_messages() -> Iterator[None]:
 
 
 def run(arguments: list[str]) -> None:
-    command, arguments = arguments[0] if arguments else "--help", arguments
+    arguments = restore_secrets(arguments)
+    command = arguments[0] if arguments else "--help"
     for flag in ("--data.missing_values", "--data.target_range", "--target_range", "--above", "--below"):
         arguments = _joined(arguments, flag)
     if command in ("-h", "--help"):
@@ -101,6 +103,9 @@ class _Messages(logging.StreamHandler):
     """Clears any progress bar for a message. If messages cannot be written, the work still goes on."""
 
     failure: OSError | None = None
+
+    def format(self, record: logging.LogRecord) -> str:
+        return redacted(super().format(record))
 
     def emit(self, record: logging.LogRecord) -> None:
         bars = sys.modules.get("tqdm")
@@ -161,7 +166,7 @@ def _output_failed(error: OSError) -> int:
 
 def _refuse(message: str) -> int:
     rank = f" (rank {global_rank()})" if global_rank() else ""
-    print(f"prospar: error{rank}: {' '.join(message.splitlines())}", file=sys.stderr)
+    print(f"prospar: error{rank}: {' '.join(redacted(message).splitlines())}", file=sys.stderr)
     return 2
 
 

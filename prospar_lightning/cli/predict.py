@@ -1,4 +1,4 @@
-"""prospar predict. One CPU needs no Trainer, and starts seconds sooner without importing one."""
+"""prospar predict. One device needs no Trainer, and starts seconds sooner without importing one."""
 
 from prospar_lightning.cli import trainer_options
 from prospar_lightning.cli.parsing import (
@@ -46,7 +46,7 @@ def run(arguments: list[str]) -> None:
     parser = new_parser(
         "predict",
         "--ckpt_path MODEL --data.predict TABLE --output FILE [options]",
-        "It also takes --config and fit's --trainer options, for GPUs and several devices.",
+        "It uses a GPU if there is one. To choose the devices, give --config or fit's --trainer options.",
     )
     parser.add_argument("--ckpt_path", type=str | None, help="The trained model.")
     parser.add_argument(
@@ -64,6 +64,7 @@ def run(arguments: list[str]) -> None:
     if not (options.data.predict or options.grid):
         raise ProSparError("Name a table of inputs with --data.predict, or describe a grid with --grid.")
 
+    from prospar_lightning.gp.accelerators import why_no_cuda
     from prospar_lightning.surrogate.loaded import load
     from prospar_lightning.surrogate.predictions import (
         OutputOptions,
@@ -72,7 +73,7 @@ def run(arguments: list[str]) -> None:
         prediction_writer,
     )
 
-    model = load(path)
+    model = load(path, "cpu" if why_no_cuda() else "cuda")
     reading = read_options(options)
     source, carry = chosen_source(
         options, options.data.predict, model, reading, split_names(options.data.carry) or []

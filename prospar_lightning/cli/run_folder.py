@@ -12,6 +12,7 @@ from prospar_lightning.cli.claim import LAPSE_SECONDS, Claim, holder_of
 from prospar_lightning.distributed.launch import global_rank
 from prospar_lightning.distributed.slurm import SCRIPT
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.redaction import redacted
 from prospar_lightning.training.saving import CONFIG, LAST, MODEL
 
 RUNS = Path("runs")
@@ -49,7 +50,7 @@ def choose_folder(
 
 def _new_folder(train: str | list[str], claim: Claim | None) -> Path:
     """runs/NAME, or runs/NAME-2 and so on, after the training file."""
-    first = (train[0] if isinstance(train, list) else train).partition("?")[0]
+    first = redacted(train[0] if isinstance(train, list) else train).partition("?")[0]
     name = re.sub(r"[^\w-]", "", Path(first).name.partition(".")[0]) or "run"
     for folder in RUNS.glob(f"{name}*") if claim else []:
         if claim and claim.holds(folder):

@@ -22,9 +22,21 @@ log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-8
 SHOWN_LINES = 30
-# Enough rows and steps for a race. The surface's spread is 0.8.
-ROWS, STEPS, NOISE = 1000, 400, 0.05
-MOST_ERROR, LEAST_COVERAGE = 3 * NOISE, 0.85
+PREDICTION_TOLERANCE = 1e-6
+# The made-up table has this many rows and this much noise. Its target has a standard deviation of 0.8.
+ROWS = 500
+NOISE = 0.05
+STEPS = 100
+RESUMED_STEPS = 20
+MOST_ERROR = 0.3  # So short a fit gives an RMSE between 0.06 and 0.2, depending on the kind of model.
+LEAST_COVERAGE = 0.8
+# The options of each fit that goes the whole way. An exact GP wins the race on so small a table.
+KINDS = {
+    "race, exact GP": [],
+    "experts": ["--model.recipe=rough"],
+    "network": ["--model.recipe=deep"],
+    "nearest": ["--model.recipe=nearest"],
+}
 
 Layouts = list[tuple[int, int]]
 Trials = dict[str, list["Workload"]]
@@ -81,47 +93,60 @@ def _agreement(references: dict[str, "Workload"], trials: Trials, results: Resul
 
 
 def _whole_path(accelerator: str, devices: int, folder: Path) -> list[str]:
+    """Take every kind of model through a fit, a resumed fit and a prediction, and return the faults."""
     import numpy as np
 
     from prospar_lightning.data.synthetic import generate
     from prospar_lightning.surrogate.loaded import load
 
-    log.info(f"The whole path on {devices} device(s), in float32: race, training, error bars, prediction:")
+    log.info(f"Fitting, resuming and predicting on {devices} device(s), in float32:")
     train, test = (next(generate("gfunction", 2, ROWS, seed, NOISE)) for seed in (0, 1))
-    np.save(folder / "train.npy", train)
-    np.save(folder / "new.npy", test[:, :-1])
-    on, model = (
-        [f"--trainer.accelerator={accelerator}", f"--trainer.devices={devices}"],
-        folder / "run/model.ckpt",
-    )
-    # An exact GP would win, and leave the devices nothing to train.
-    options = [
-        "--model.store_rows=false",
-        f"--trainer.max_steps={STEPS}",
-        f"--trainer.default_root_dir={model.parent}",
-    ]
-    run_module("prospar_lightning", "fit", f"--data.train={folder / 'train.npy'}", *options, *on)
-    files = [f"--ckpt_path={model}", f"--data.predict={folder / 'new.npy'}", f"--output={folder / 'out.csv'}"]
-    run_module("prospar_lightning", "predict", *files, *on)
-    mean, std, lower, upper = np.loadtxt(folder / "out.csv", delimiter=",", skiprows=1).T
-    gap = np.abs(np.subtract(load(model).predict(test[:, :-1], return_std=True), [mean, std])).max()
+    x = test[:, :-1]
     y = test[:, -1]
-    error, coverage = np.sqrt(np.mean((mean - y) ** 2)), np.mean((lower < y) & (y < upper))
-    findings = {
-        f"test RMSE {error:.3f} (at most {MOST_ERROR:.2f})": error <= MOST_ERROR,
-        f"coverage {coverage:.3f} (at least {LEAST_COVERAGE})": coverage >= LEAST_COVERAGE,
-        f"predictions differ from the CPU's by {gap:.1e} (at most {100 * TOLERANCE:g})": gap
-        <= 100 * TOLERANCE,
-    }
-    log.info("\n".join(f"  {finding}" for finding in findings))
-    return [finding for finding, good in findings.items() if not good]
+    np.save(folder / "train.npy", train)
+    np.save(folder / "new.npy", x)
+    on_devices = [f"--trainer.accelerator={accelerator}", f"--trainer.devices={devices}"]
+    faults = []
+    for number, (kind, options) in enumerate(KINDS.items()):
+        run = folder / str(number)
+        fit = ["fit", f"--data.train={folder / 'train.npy'}", f"--trainer.default_root_dir={run}", *options]
+        run_module("prospar_lightning", *fit, *on_devices, f"--trainer.max_steps={STEPS}")
+        resumed = [f"--trainer.max_steps={STEPS + RESUMED_STEPS}", "--ckpt_path=last"]
+        run_module("prospar_lightning", *fit, *on_devices, *resumed)
+        files = [f"--ckpt_path={run / 'model.ckpt'}", f"--data.predict={folder / 'new.npy'}"]
+        run_module("prospar_lightning", "predict", *files, f"--output={run / 'out.csv'}", *on_devices)
+
+        mean, std, lower, upper = np.loadtxt(run / "out.csv", delimiter=",", skiprows=1).T
+        on_cpu = load(run / "model.ckpt").predict(x, return_std=True)
+        gap = np.abs(np.subtract(on_cpu, [mean, std])).max()
+        error = np.sqrt(np.mean((mean - y) ** 2))
+        coverage = np.mean((lower < y) & (y < upper))
+        log.info(f"  {kind:<16}RMSE {error:.3f}, coverage {coverage:.3f}, difference from the CPU {gap:.1e}")
+        if not error <= MOST_ERROR:
+            faults.append(f"the RMSE of {kind} is over {MOST_ERROR:.2f}")
+        if not coverage >= LEAST_COVERAGE:
+            faults.append(f"the coverage of {kind} is under {LEAST_COVERAGE}")
+        if not gap <= PREDICTION_TOLERANCE:
+            faults.append(f"the predictions of {kind} differ from the CPU's by {gap:.1e}")
+    return faults
 
 
 def _speed(trials: Trials, results: Results) -> None:
     """The first trial of each member is on one core, and the second on one device."""
     log.info("Speed of a step. A star marks the layout that fit would choose.")
-    row = "  {:<9}{:>8}  {:<11}{:>9}{:>12}{:>14}{:>22}".format
-    log.info(row("member", "batch", "layout", "ms", "× one core", "× one device", "experts, MiB a rank"))
+    row = "  {:<9}{:>8}  {:<11}{:>9}{:>12}{:>14}{:>14}{:>22}".format
+    log.info(
+        row(
+            "member",
+            "batch",
+            "layout",
+            "ms",
+            "× one core",
+            "× one device",
+            "device waits",
+            "experts, MiB a rank",
+        )
+    )
     for label, workloads in trials.items():
         core, device = (results[workload]["step_seconds"] for workload in workloads[:2])
         for workload in dict.fromkeys(workloads):
@@ -135,6 +160,7 @@ def _speed(trials: Trials, results: Results) -> None:
                     f"{workload.batch_size:,}",
                     layout,
                     *figures,
+                    f"{found['waiting_share']:.0%}",
                     f"{found['expert_bytes'] / 2**20:.1f}",
                 )
             )
@@ -177,7 +203,7 @@ def run(arguments: list[str]) -> None:
     checks = {
         name: _on(replace(each, fused=False), accelerator, layouts) for name, each in references.items()
     }
-    large = Workload("cpu", "32-true", options.num_experts, batch_size=options.batch_size, steps=12)
+    large = Workload("cpu", "32-true", options.num_experts, batch_size=options.batch_size, steps=13)
     # A row costs these two more than it does the experts.
     smaller = replace(large, batch_size=max(devices, options.batch_size // 8))
     cores = {
@@ -194,4 +220,4 @@ def run(arguments: list[str]) -> None:
         faults += _whole_path(accelerator, devices, Path(folder))
     if faults:
         raise ProSparError(f"The self-test failed: {'; '.join(faults)}. Please report all of this output.")
-    log.info("All layouts agree, and the whole path works.")
+    log.info("The self-test passed: every layout agrees with the CPU, and every kind of model works.")

@@ -17,6 +17,7 @@ from prospar_lightning.distributed import slurm
 from prospar_lightning.distributed.slurm import SlurmJob
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import write_text
+from prospar_lightning.redaction import has_secret, hide_secrets
 
 if TYPE_CHECKING:
     from prospar_lightning.cli.lightning_cli import CommandLine
@@ -155,9 +156,8 @@ def _submit(arguments: list[str], claim: Claim) -> None:
     settings = [
         f"--trainer.{name}={value}" for name, value in (wanted | {"default_root_dir": folder}).items()
     ]
-    script = job.script(
-        sys.executable, ["fit", *_inline_configs(rest), *settings, "--ckpt_path=last"], folder, binds
-    )
+    words, secrets = hide_secrets(["fit", *_inline_configs(rest), *settings, "--ckpt_path=last"])
+    script = job.script(sys.executable, words, folder, binds, has_secrets=bool(secrets))
     if options.dry_run:
         print(script, end="")
         return
@@ -172,7 +172,9 @@ def _submit(arguments: list[str], claim: Claim) -> None:
             f"A job was already submitted for {folder}. Choose another --trainer.default_root_dir or, if "
             "it has ended, give --resume."
         )
-    write_text(path, script)
+    if secrets:
+        write_text(folder / slurm.SECRETS, secrets, private=True)
+    write_text(path, script, private=has_secret(script))
     claim.release()  # the script now keeps the folder, and the job may start at once
     try:
         job_id = slurm.submit(path)

@@ -41,6 +41,7 @@ from prospar_lightning.files import write_text
 from prospar_lightning.gp.partition import partitioned_in
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.io.tables.reader import Block
+from prospar_lightning.redaction import has_secret
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.predictions import (
     BlockResult,
@@ -57,6 +58,7 @@ from prospar_lightning.training.environment import as_list, quiet_lightning
 from prospar_lightning.training.exit_on_failure import LeaveOnFailure
 from prospar_lightning.training.progress import StepProgress
 from prospar_lightning.training.saving import CONFIG, LAST, DivergenceGuard, RunFolder, Stopped
+from prospar_lightning.training.time_limit import requeue_if_no_step_comes
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +101,7 @@ class _SaveConfig(Callback):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:
-            write_text(self.path, CONFIG_HEADER + self.text)
+            write_text(self.path, CONFIG_HEADER + self.text, private=has_secret(self.text))
 
 
 def prepare_fit(cli: CommandLine, claim: Claim | None) -> tuple[CommandLine, Path, str | None]:
@@ -181,10 +183,11 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
     devices.log_devices(trainer)
     # Faults of a table should show before anything is written or started. Several ranks read it together.
     cli.datamodule.read_columns()
-    if trainer.world_size == 1:
-        cli.datamodule.training_data(folder)
     try:
-        trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
+        with requeue_if_no_step_comes(folder, folder / LAST, claim.release):
+            if trainer.world_size == 1:
+                cli.datamodule.training_data(folder)
+            trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
     except Stopped as stop:
         # Other ranks end quietly: a failing one would get rank 0 killed before it requeues.
         if trainer.is_global_zero:

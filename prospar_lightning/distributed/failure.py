@@ -19,6 +19,11 @@ _COMMUNICATION_ERROR = re.compile(r"gloo|NCCL|c10d|TCPStore")
 _LOST_RANK = re.compile(
     r"Connection (closed|reset)|[Tt]imed? ?out|remote process exited|ncclRemoteError|Broken pipe"
 )
+_NO_CONNECTION = re.compile(r"connectFullMesh|Unable to find (address|interface)|gloo.*Connection refused")
+NETWORK_ADVICE = (
+    "Set GLOO_SOCKET_IFNAME to the network interface that joins the nodes, such as ib0 or eth0. "
+    "The command 'ip address' lists them."
+)
 _NO_MEMORY = re.compile(r"can't allocate memory|out of memory|ALLOC_FAILED")
 _NO_SHARED_MEMORY = re.compile(r"/dev/shm|shared memory|\bshm\b")
 
@@ -46,6 +51,8 @@ def explain_error(error: RuntimeError, resume: Path | None) -> Exception:
         return MemoryError()
     if not _COMMUNICATION_ERROR.search(text) and not type(error).__name__.startswith("Dist"):
         return error
+    if _NO_CONNECTION.search(text):
+        return ProSparError(f"The ranks could not connect to each other ({cause}). {NETWORK_ADVICE}")
     if _LOST_RANK.search(text) or "NCCL" not in text:
         advice = f"Resume from {resume}" if resume and resume.exists() else "Run the command again"
         return ProSparError(f"Another rank failed or did not answer ({cause}). {advice}.")

@@ -17,9 +17,13 @@ from prospar_lightning.distributed.signals import TIME_LIMIT
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.files import write_text
 
-# These two files are in the run folder. The second asks the batch script to requeue the job.
+# These files are in the run folder. The second holds any arguments with passwords, and only its owner may
+# read it. The third asks the batch script to requeue the job.
 SCRIPT = "job.sbatch"
+SECRETS = "secrets.sh"
 REQUEUE_MARK = "requeue"
+# This environment variable tells the ranks how long before the time limit SLURM sends its warning.
+WARNING_VARIABLE = "PROSPAR_WARNING_SECONDS"
 MAX_GPUS_PER_NODE = 64
 # The batch script depends on these options of sbatch, so `sbatch_options` may not set them.
 _RESERVED_OPTIONS = {
@@ -136,12 +140,20 @@ class SlurmJob:
         ]
         return sum(int(parts[-1]) if parts[-1].isdigit() else 1 for parts in resources if parts[0] == "gpu")
 
-    def script(self, python: str, arguments: list[str], run_folder: Path, binds: list[Path]) -> str:
+    def script(
+        self,
+        python: str,
+        arguments: list[str],
+        run_folder: Path,
+        binds: list[Path],
+        has_secrets: bool = False,
+    ) -> str:
         """Return the text of a batch script that runs `prospar` with these `arguments` on every rank.
 
         The interpreter `python` runs the command, unless there is an `image`, in which case the folders in
         `binds` are mounted in the container. SLURM's log goes to `run_folder`. Only the `setup` lines are
-        taken as shell code, and everything else is quoted.
+        taken as shell code, and everything else is quoted. If the job `has_secrets`, the script reads them
+        from the file `SECRETS`.
         """
         if "\\" in str(run_folder):
             raise ProSparError(
@@ -186,6 +198,8 @@ class SlurmJob:
             "set -e",
             f"cd {shlex.quote(str(Path.cwd()))}",
             *self.setup,
+            *([f". {shlex.quote(str(run_folder / SECRETS))}"] if has_secrets else []),
+            f"export {WARNING_VARIABLE}={self.warning_seconds}",
             f"export OMP_NUM_THREADS={self.cpus_per_task}",
             "trap : TERM USR1  # stay while the ranks save",
             "status=0",

@@ -5,6 +5,9 @@ Users pass it to a Trainer, and `training/environment.py` chooses it for a run o
 
 import inspect
 import logging
+import os
+import socket
+import warnings
 from collections.abc import Callable, Mapping
 from datetime import timedelta
 from typing import Any
@@ -26,11 +29,12 @@ from prospar_lightning.distributed.collectives import (
     blocking_average_hook,
     long_timeout_group,
 )
+from prospar_lightning.distributed.failure import NETWORK_ADVICE
 from prospar_lightning.distributed.launch import Launch, launch
 from prospar_lightning.distributed.layout import Layout
 from prospar_lightning.distributed.partitioned import PartitionedModel, is_elementwise
 from prospar_lightning.distributed.step import StepEnvironment
-from prospar_lightning.errors import ProSparError, require_at_least
+from prospar_lightning.errors import ProSparError, ProSparWarning, require_at_least
 from prospar_lightning.gp.partition import Partition, partitioned_in, whole_state
 
 log = logging.getLogger(__name__)
@@ -50,6 +54,27 @@ _WITHOUT_BUFFER_SYNC: dict[str, Any] = {
 def _expert_counts(module: Module) -> list[int]:
     """Return the number of experts of each partitioned module, except those partitioned by region."""
     return [part.num_experts for part in partitioned_in(module) if part.num_experts and not part.regional]
+
+
+def _warn_if_name_is_loopback() -> None:
+    """Warn if gloo will listen on an address that other nodes cannot reach.
+
+    Unless it is told an interface, gloo takes the address of the node's own name. Debian and Ubuntu map that
+    name to 127.0.1.1.
+    """
+    if "GLOO_SOCKET_IFNAME" in os.environ:
+        return
+    name = socket.gethostname()
+    try:
+        is_loopback = socket.gethostbyname(name).startswith("127.")
+    except OSError:
+        is_loopback = True  # This is what gloo falls back on.
+    if is_loopback:
+        warnings.warn(
+            f"The name of this node, {name}, has no address that other nodes can reach. {NETWORK_ADVICE}",
+            ProSparWarning,
+            stacklevel=1,
+        )
 
 
 def default_layout(module: Module, world_size: int, ranks_per_node: int) -> Layout:
@@ -139,7 +164,17 @@ class ExpertParallelStrategy(DDPStrategy):
 
     @as_batch_threads()
     def setup_distributed(self) -> None:
+        if self.num_nodes > 1:
+            _warn_if_name_is_loopback()
         super().setup_distributed()
+
+    def _setup_model(self, model: Module) -> DistributedDataParallel:
+        """Wrap the module in DDP on the current CUDA stream.
+
+        Lightning builds DDP on a side stream, for the sake of CUDA graphs. Torch then warns on every run that
+        the gradients' streams do not match (Lightning issue 21567).
+        """
+        return DistributedDataParallel(model, device_ids=self.determine_ddp_device_ids(), **self._ddp_kwargs)
 
     @as_batch_threads()
     def _make_groups(self, layout: Layout) -> None:

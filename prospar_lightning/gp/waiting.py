@@ -1,6 +1,7 @@
-"""Says when the host may wait for a device, as it must to read a tensor's value.
+"""Helps the host to run ahead of a device, so that the device always has work queued.
 
-`prospar/tiles.py` and `distributed/collectives.py` ask before reads that they can do without.
+The host must wait for the device whenever it reads a tensor's value. `prospar/tiles.py` and
+`distributed/collectives.py` ask `may_wait` before reads that they can do without.
 """
 
 import torch
@@ -16,3 +17,10 @@ def may_wait(tensor: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return False
     return not (tensor.device.type == "cuda" and torch.cuda.is_current_stream_capturing())
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy a tensor from the host to a device, without waiting for the work that is queued there."""
+    # Only a copy from pinned memory lets the host run ahead of a GPU.
+    source = tensor.pin_memory() if device.type == "cuda" else tensor
+    return source.to(device, non_blocking=True)

@@ -21,6 +21,7 @@ from prospar_lightning.auto.findings.transforms import transforms_in_words
 from prospar_lightning.auto.stored import Stored, restore
 from prospar_lightning.checkpoint.storage import read_checkpoint, write_checkpoint
 from prospar_lightning.errors import CheckpointWarning, ProSparError
+from prospar_lightning.gp.accelerators import usable_device
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.threads import limit_threads_after_fork
 from prospar_lightning.gp.warps import LOGARITHM
@@ -44,13 +45,15 @@ if TYPE_CHECKING:
 MAX_COVARIANCE_ROWS = 20_000
 
 
-def load(path: str | Path) -> "Surrogate":
+def load(path: str | Path, device: str | torch.device = "cpu") -> "Surrogate":
     """Open a checkpoint written by `prospar fit` or `ProSparRegressor.save`.
 
     It warns if the checkpoint was saved before its fit had finished, or if its error bars are not calibrated.
 
     Args:
         path: The checkpoint, of this release or any earlier one.
+        device: Where to compute means, error bars and probabilities, such as "cuda". Arguments and results
+            are NumPy arrays all the same. Single rows, draws, covariances and gradients use the CPU.
 
     Returns:
         The trained model.
@@ -60,14 +63,14 @@ def load(path: str | Path) -> "Surrogate":
         >>> model.inputs, model.target
         (['speed', 'angle'], 'drag')
     """
-    model = Surrogate(read_checkpoint(path), path)
+    model = Surrogate(read_checkpoint(path), path, device)
     if message := caveat(model.stored, path):
         warnings.warn(message, CheckpointWarning, stacklevel=2)
     return model
 
 
 class Surrogate:
-    """A trained model, as `load` returns it. It computes on the CPU, in float64 and in your units.
+    """A trained model, as `load` returns it. It computes in float64 and in your units.
 
     X is an array (n, d) with the columns in the order of `inputs`, a single row (d,), or a data
     frame, whose columns are matched by name. Levels are given by name, and dates as such or as text.
@@ -83,16 +86,25 @@ class Surrogate:
         (3,)
     """
 
-    def __init__(self, checkpoint: Mapping[str, Any], where: str | Path = "the checkpoint") -> None:
+    def __init__(
+        self,
+        checkpoint: Mapping[str, Any],
+        where: str | Path = "the checkpoint",
+        device: str | torch.device = "cpu",
+    ) -> None:
         limit_threads_after_fork()
+        self.device = usable_device(device)
         self.stored: Stored = restore(checkpoint, where)
         self.description: Description = self.stored.description
         self.posterior: ModelPosterior = self.stored.model.double().requires_grad_(False).posterior()
         self._quick: OneRow | None = None
+        self._on_device: ModelPosterior | None = None
+        if self.device.type != "cpu":
+            self._on_device = copy.deepcopy(self.stored.model).to(self.device).posterior()
 
     def __getstate__(self) -> dict[str, Any]:
-        """Copies, which may get another posterior, make their own quick path."""
-        return self.__dict__ | {"_quick": None}
+        """Return the state for a copy, which predicts on the CPU and may be given another posterior."""
+        return self.__dict__ | {"_quick": None, "_on_device": None, "device": torch.device("cpu")}
 
     @property
     def inputs(self) -> list[str]:
@@ -594,7 +606,11 @@ class Surrogate:
         return Space.of(self.description, self.posterior.model.support, bounds)
 
     def predictive(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
-        return self.posterior.predict(x, latent, noise_std)
+        """Return the distribution of the target at the points x (n, d). Both are on the host."""
+        if self._on_device is None:
+            return self.posterior.predict(x, latent, noise_std)
+        known = None if noise_std is None else noise_std.to(self.device)
+        return self._on_device.predict(x.to(self.device), latent, known).cpu()
 
     def far_rows(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([self.posterior.is_far(block) for _, block in self._blocks(x)])

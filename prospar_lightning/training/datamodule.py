@@ -27,6 +27,7 @@ from prospar_lightning.data.opener import Opener, Source, as_source
 from prospar_lightning.data.options import DataOptions, GivenRows
 from prospar_lightning.data.shards.reader import is_shards
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.waiting import send
 from prospar_lightning.io.columns import Columns, split_names
 from prospar_lightning.io.tables.reader import Block, prediction_blocks
 from prospar_lightning.team import ALONE, Team
@@ -93,6 +94,7 @@ class ProSparDataModule(LightningDataModule):
         # `_opened` has the rows before any are held out, and `_dataset` has them afterwards.
         self._opened: Dataset | None = None
         self._dataset: Dataset | None = None
+        self._host_rows = torch.empty(0)  # the rows that were last moved to the device
         self._spare: np.ndarray | None = None  # These rows replace those that must not be trained on.
         self._batches: TrainingBatches | None = None
         self._resumed_position: dict[str, int] | None = None  # The next training loader starts here.
@@ -277,11 +279,17 @@ class ProSparDataModule(LightningDataModule):
         Rows to predict at come with their `Block`, which stays on the host.
         """
         if isinstance(batch, Tensor):
-            # Only a copy from pinned memory lets the host run ahead of the GPU.
-            rows = batch.pin_memory() if device.type == "cuda" else batch
-            return batch_of(rows.to(device, non_blocking=True), self.read_columns())
+            self._host_rows = batch
+            return batch_of(send(batch, device), self.read_columns())
         rows, block = batch
         return QueryBatch.of(rows.to(device), self.read_columns()), block
+
+    def batch_on_host(self) -> Batch | WeightedBatch:
+        """Return the host's copy of the batch that was last moved to the device.
+
+        Reading that batch back from the device would make the host wait.
+        """
+        return batch_of(self._host_rows, self.read_columns())
 
     def _fingerprint(self) -> list[int]:
         """Return the number of training rows and a checksum of their sample, to recognise them by."""

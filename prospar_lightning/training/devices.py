@@ -6,7 +6,6 @@ The command line and the estimator call this module as they build a Trainer. The
 
 import logging
 import os
-import warnings
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,7 +13,9 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import Accelerator
 
+from prospar_lightning.distributed.launch import launch
 from prospar_lightning.errors import ProSparError
+from prospar_lightning.gp.accelerators import why_no_cuda
 
 log = logging.getLogger(__name__)
 GivenAccelerator = TypeVar("GivenAccelerator", bound=str | Accelerator)
@@ -27,12 +28,12 @@ def default_accelerator(accelerator: GivenAccelerator) -> GivenAccelerator | str
     Apple's GPU is never chosen, because it has no float64.
     """
     if accelerator == "cuda":
-        reason = _why_no_cuda()
+        reason = why_no_cuda()
         if reason:
             raise ProSparError(f"The accelerator is cuda, but {reason}")
     if accelerator != "auto":
         return accelerator
-    return "cpu" if _why_no_cuda() else "cuda"
+    return "cpu" if why_no_cuda() else "cuda"
 
 
 def check_device(trainer: Trainer) -> None:
@@ -44,24 +45,6 @@ def check_device(trainer: Trainer) -> None:
         )
     if trainer.precision not in ("32-true", "64-true"):
         raise ProSparError(f"--trainer.precision is {trainer.precision}; a GP needs 32-true or 64-true.")
-
-
-def _why_no_cuda() -> str | None:
-    """Return why torch cannot use a CUDA GPU and what to do about it, or None if it can.
-
-    The text is the end of a sentence that the caller begins. It quotes the warning that torch gave, if any.
-    """
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        if torch.cuda.is_available():
-            return None
-    if torch.version.cuda is None:
-        return f"torch {torch.__version__} is a build for CPUs alone. Install one for CUDA (docs/cluster.md)."
-    detail = f" ({str(caught[0].message).partition('. Please')[0][:200]})" if caught else ""
-    return (
-        f"torch, built for CUDA {torch.version.cuda}, can use no GPU{detail}. Check that nvidia-smi shows "
-        "one, and that its CUDA version is no lower (docs/cluster.md)."
-    )
 
 
 def _has_gpu() -> bool:
@@ -78,9 +61,22 @@ def warn_of_unusable_gpu() -> None:
     """Log a warning, with the reason, if this process has a GPU that torch cannot use."""
     if not _has_gpu():
         return
-    reason = _why_no_cuda()
+    reason = why_no_cuda()
     if reason:
         log.warning(f"There is a GPU, but {reason}")
+
+
+def _warn_of_idle_cores(ranks_per_node: int) -> None:
+    """Log a warning if torchrun has limited each rank to one thread, although it could have several cores."""
+    started = launch()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores_per_rank = cores // ranks_per_node
+    if started and started.launcher == "torchrun" and torch.get_num_threads() == 1 and cores_per_rank > 1:
+        log.warning(
+            f"Each rank has one thread, which is torchrun's default, but there are {cores_per_rank} cores "
+            f"for each. Reading rows and finding neighbours will be slow, even with GPUs. Set "
+            f"OMP_NUM_THREADS={cores_per_rank} before torchrun."
+        )
 
 
 def log_devices(trainer: Trainer) -> None:
@@ -95,8 +91,9 @@ def log_devices(trainer: Trainer) -> None:
         log.info(
             f"Devices: the {device.type.upper()}, with {processes}{torch.get_num_threads()} thread(s){nodes}."
         )
+    _warn_of_idle_cores(count)
     warn_of_unusable_gpu()
-    if _why_no_cuda():
+    if why_no_cuda():
         return
     gpus_in_use = count if device.type == "cuda" else 0
     idle = torch.cuda.device_count() - gpus_in_use

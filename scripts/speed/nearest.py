@@ -36,7 +36,7 @@ def fit(table: Path, name: str, *options: str) -> tuple[Surrogate, float]:
 def parts(model: Surrogate, x: np.ndarray, new: np.ndarray) -> None:
     """The search against two libraries, which find as many rows in one metric; and the kriging alone."""
     (posterior,) = model.posterior.blends[0].members.values()
-    index, parameters, sizes = posterior.member.index, posterior.parameters, posterior.query.sizes
+    index, parameters, sizes = posterior.index, posterior.parameters, posterior.query.sizes
     search, metrics = Searcher(index, posterior.query), search_metrics(parameters)
     x, new = (index.standardized(torch.tensor(rows)).numpy() for rows in (x, new))
     scale = np.exp(metrics[1].mean(0))

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from prospar_lightning.auto.timetable import Entry, timetable
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -12,6 +11,7 @@ from prospar_lightning.auto.means.network import Network
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.nearest.recipes import level_shares, level_sizes
 from prospar_lightning.auto.members.recipe import Sizing
+from prospar_lightning.auto.schedule import Entry, first_round
 from prospar_lightning.gp.nearest import kriging
 from prospar_lightning.gp.nearest.index import Neighbours
 from prospar_lightning.gp.nearest.model import NearestGP, predicted
@@ -40,7 +40,7 @@ def nearest(recipe: Any, rows: int, effort: float, inputs: int = 2) -> Step:
     found = Neighbours(torch.empty(*places.shape, inputs + 2), places, torch.empty(rows).double())
 
     def loss() -> Tensor:
-        moments = predicted(model.in_use(), found, sizes, kriging.krige, places[:, 0] > 0)
+        moments = predicted(model.in_use(), found, sizes, kriging.krige_in_blocks, places[:, 0] > 0)
         return (moments.mean + moments.variance).sum() + model.penalty()
 
     return model, list(model.matrices), loss
@@ -52,8 +52,16 @@ def main() -> None:
     for name, make in {"deep": network, "nearest": nearest}.items():
         for effort in (1, 16):
             recipe = kinds.recipes()[name].sized(Sizing(ROWS, ROWS, effort=effort))
-            schedule = timetable({name: Entry(recipe)}, ROWS, None, False, ROWS)
-            rows, steps = schedule.batch_size // GPUS, schedule.stages[0].stop
+            schedule = first_round(
+                {name: Entry(recipe)},
+                ROWS,
+                ROWS,
+                None,
+                holds_groups_out=False,
+                step_limit=lambda batch_size: None,
+                may_end_early=True,
+            )
+            rows, steps = schedule.batch_size // GPUS, schedule.most_steps
             with torch.device("meta"):
                 model, matrices, loss = make(recipe, rows, effort)
             optimizer = Soap([{"params": matrices, "lr": 1.0}], matrices)
@@ -68,7 +76,7 @@ def main() -> None:
             exchange = passes * sum(p.nbytes for p in model.parameters()) / NETWORK_BYTES
             search = rows * SEARCH_SECONDS / CORES * (name == "nearest")
             times = " | ".join(f"{1000 * part:.1f}" for part in (launches, gpu, exchange, search))
-            total = steps * (max(launches, gpu) + exchange + search)
+            total = steps * (max(launches + search, gpu) + exchange)
             print(f"| `{name}` | {effort} | {steps:,} | {rows:,} | {times} | {total:.0f} s |")
 
 

@@ -1,12 +1,17 @@
 """The commands on a make-believe GPU."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from prospar_lightning import ProSparDataModule, ProSparModule, load
+from prospar_lightning import ProSparDataModule, ProSparError, ProSparModule, load
+from prospar_lightning.auto.members.exact.member import ExactGP
+from prospar_lightning.auto.members.nearest.leave_one_out import LeaveOneOut
 from prospar_lightning.gp.prospar.parameters import Experts
+from prospar_lightning.optim.budget import UNLIMITED
 from prospar_lightning.training import intervals
 from tests.helpers import (
     QUIET,
@@ -16,6 +21,7 @@ from tests.helpers import (
     shorten_trials,
     surface,
     sweep,
+    task_of,
     write_csv,
 )
 from tests.second_device import DEVICE, WrongDeviceError, second_device
@@ -58,6 +64,10 @@ def test_fit_resume_test_and_predict(prospar, hurried, options):
         prospar("fit", *run, "--trainer.max_steps=13")
         scores = prospar("test", "--ckpt_path=run/model.ckpt", "--data.test=t.csv")
         prospar("predict", "--ckpt_path=run/model.ckpt", "--data.predict=t.csv", "--trainer.devices=1")
+        model = load("run/model.ckpt", device=DEVICE)
+        stalls.clear()
+        from_python = model.predict(x, return_std=True)
+    np.testing.assert_allclose(from_python, load("run/model.ckpt").predict(x, return_std=True), atol=1e-8)
     assert "Devices: the PRIVATEUSEONE" in said and stalls["blocking copy"]
     assert ("Trying" in said) == ("recipe" not in options[-1])
     assert scores == prospar("test", "--ckpt_path=run/model.ckpt", "--data.test=t.csv")
@@ -118,3 +128,51 @@ def test_an_ordinary_step_never_makes_the_host_wait(hurried, monkeypatch):
         Trainer(max_steps=50, callbacks=[Watch()], **QUIET).fit(module, datamodule=data)
     assert {("curved", "network"), ("curved", "experts"), ("grainy:1", "experts")} <= set(seen)
     assert not any(seen.values()), seen
+
+
+def test_a_step_of_nearest_waits_once_and_only_after_its_search(hurried, monkeypatch):
+    monkeypatch.setattr(intervals, "MIN_STEPS_BETWEEN_CHECKS", 100)
+    mixed_table(200)
+    search, before_search, in_step = LeaveOneOut.__call__, {}, {}
+
+    def watched(self, rows, log_metrics, step, hole_share):
+        found = search(self, rows, log_metrics, step, hole_share)
+        before_search[step] = stalls.total()
+        return found
+
+    class Watch(Callback):
+        def on_train_batch_end(self, trainer, *_):
+            in_step[trainer.global_step - 1] = stalls.total()
+            stalls.clear()
+
+    monkeypatch.setattr(LeaveOneOut, "__call__", watched)
+    data = ProSparDataModule("t.csv", target="drag", categorical="mesh", inputs="mesh,speed,angle", holdout=0)
+    with second_device() as stalls:
+        trainer = Trainer(max_steps=6, callbacks=[Watch()], **QUIET)
+        trainer.fit(ProSparModule(recipe="nearest", calibrate=False), datamodule=data)
+    assert [(before_search[step], in_step[step]) for step in range(2, 5)] == [(0, 1)] * 3
+
+
+def test_an_exact_gp_factorises_on_the_device_and_finds_the_same_kernel(monkeypatch):
+    task, places = task_of(surface(60, 0)), set()
+    on_host = ExactGP.fitted(task, 0, UNLIMITED)
+    factorise = torch.linalg.cholesky_ex
+
+    def watched(matrix):
+        places.add(matrix.device)
+        return factorise(matrix)
+
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", watched)
+    with second_device():
+        on_device = ExactGP.fitted(replace(task, device=DEVICE.type), 0, UNLIMITED)
+    assert places == {DEVICE}
+    torch.testing.assert_close(on_device.state_dict(), on_host.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("device", "message"),
+    [("gpu0", "Give 'cpu', 'cuda'"), ("mps", "no float64"), ("cuda:99", "The device is cuda:99, but")],
+)
+def test_a_device_that_cannot_predict_is_refused(trained, device, message):
+    with pytest.raises(ProSparError, match=message):
+        load(trained / "run/model.ckpt", device=device)

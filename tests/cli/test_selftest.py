@@ -32,7 +32,9 @@ def test_one_device_goes_the_whole_path(prospar):
             "× one device",
             "Trying",
             "coverage 0.9",
-            "whole path works",
+            "device waits",
+            *selftest.KINDS,
+            "self-test passed",
         ]
     )
 
@@ -43,3 +45,7 @@ def test_a_fault_in_the_shortlist_is_found(prospar, monkeypatch):
     monkeypatch.setattr(selftest, "_whole_path", lambda *_: [])
     with pytest.raises(ProSparError, match="failed: 1×1 routed differs by [^;]*$"):
         prospar(*SELFTEST)
+
+
+def test_overlapping_work_counts_once():
+    assert one_rank.covered_length([(5, 9), (0, 2), (1, 3), (6, 7)]) == 7

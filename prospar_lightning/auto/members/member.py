@@ -38,6 +38,7 @@ class Task:
     seed: int = 0
     effort: float = 1.0
     fused: bool = True
+    device: str = "cpu"  # the type of the Trainer's device. It has no index, since any rank may get the task
     holes: bool = False  # the inputs have holes
     keep_validation_out: bool = False  # the user set those rows aside, so no member may store them
     weighed: bool = True  # held-out rows will compare members, so no parameter may be fitted to them
@@ -105,6 +106,8 @@ class Member(nn.Module, ABC):
     output = 0  # its component
     # A part that is started anew from the others, by `restarted`, whenever a stage of it begins.
     late_part: str | None = None
+    # Whether `loss` takes its rows on the host, wherever the member's parameters are.
+    takes_host_rows = False
 
     @property
     def has_offsets(self) -> bool:
@@ -166,6 +169,16 @@ class Member(nn.Module, ABC):
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
         """An unbiased estimate from this replica's rows, which have all components."""
         raise NotImplementedError
+
+    def training_state(self) -> dict[str, Any]:
+        """Return whatever the next training step depends on, apart from the `state_dict`.
+
+        A checkpoint that can be resumed keeps it, so it may hold only tensors and plain values.
+        """
+        return {}
+
+    def load_training_state(self, state: dict[str, Any]) -> None:
+        """Take over what `training_state` returned before a run was interrupted."""
 
     def restarted(self, sample: Observations, seed: int) -> dict[str, Tensor]:
         """Its whole state with a new `late_part`."""

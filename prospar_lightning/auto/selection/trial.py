@@ -50,7 +50,8 @@ class Trial:
     @torch.enable_grad()
     def _train(self, model: Members, budget: Budget, fresh: bool) -> None:
         """Train all but the members' late parts, which would hardly change their errors."""
-        sample = self.task.sample.pick(slice(TRIAL_ROWS)).to(self.run.device)
+        place = "cpu" if kinds.member_class(self.recipe.kind).takes_host_rows else self.run.device
+        sample = self.task.sample.pick(slice(TRIAL_ROWS)).to(place)
         laid_out = self.recipe.stages(list(model.members), self.steps, fresh=True)
         stages = [replace(stage, fresh=fresh) for stage in laid_out if stage.start == 0]
         size = min(sample.rows, self.recipe.batch_size(sample.rows))
@@ -61,7 +62,7 @@ class Trial:
         step = 0
         while step < self.steps:
             if not batches:
-                order = torch.randperm(sample.rows, generator=generator).to(self.run.device)
+                order = torch.randperm(sample.rows, generator=generator).to(place)
                 batches = list(order.split(size)[: sample.rows // size])
             batch = sample.pick(batches.pop())
             optimizer.pace(stages, step)

@@ -53,6 +53,7 @@ class Points(NamedTuple):
     covariates: Tensor  # (n, r), on which y depends linearly, with slopes of prior variance 1
     noisy: Tensor  # (n,), 0 where the user has said that the target is exact, and otherwise 1
     group: Tensor  # (n,), a number that is equal for points that may share an offset
+    device: str = "cpu"  # where the n × n matrices between the points are to be computed
 
     @classmethod
     def plain(cls, x: Tensor, y: Tensor) -> "Points":
@@ -72,7 +73,13 @@ class Points(NamedTuple):
 
     def pick(self, rows: Tensor | slice) -> "Points":
         """Return the points that `rows` selects, which may be positions, a mask or a slice."""
-        return type(self)(*(column[rows] for column in self))
+        *columns, device = self
+        return Points._make([*(column[rows] for column in columns), device])
+
+    def on_device(self) -> "Points":
+        """Return a copy whose tensors are on the points' `device`."""
+        *columns, device = self
+        return Points._make([*(column.to(device) for column in columns), device])
 
 
 class Local(NamedTuple):

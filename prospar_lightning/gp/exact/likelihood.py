@@ -18,6 +18,9 @@ from prospar_lightning.gp.tensors import squared_distances
 class Likelihood:
     """The marginal likelihood of some points, at the hyperparameters that a kernel has when this is created.
 
+    The n × n matrices are on the points' `device`, where nearly all the work is done. The kernel and all
+    smaller tensors stay on the host.
+
     Attributes:
         value: The negative log marginal likelihood, up to a constant. It is infinite if K does not factorise.
         root: The lower Cholesky factor of K, (n, n).
@@ -25,8 +28,7 @@ class Likelihood:
         diagonal: What noise and jitter add to the diagonal of K, (n,).
         within: The part of `value` that comes from the scatter of replicates about their point's mean.
         correlations: For each term of the kernel, its correlations (n, n) and their derivatives by the
-        squared
-            distance (n, n).
+            squared distance (n, n).
     """
 
     def __init__(self, kernel: ExactKernel, points: Points) -> None:
@@ -41,20 +43,35 @@ class Likelihood:
             self.within = (points.replicates * row_noise.log() + points.scatter / row_noise).sum() / 2
         # K is built in place and without autograd, since `proxy` supplies the gradient.
         with torch.no_grad():
+            send = self.to_device
             self.correlations = [
                 term.correlation.with_slope(squared_distances(z, z).fill_diagonal_(0))
-                for term, z in zip(kernel.terms, local.scaled, strict=True)
+                for term, z in zip(kernel.terms, map(send, local.scaled), strict=True)
             ]
-            covariance = torch.addmm(local.x.new_ones(()), local.x * kernel.log_trend.exp(), local.x.T)
-            covariance.addmm_(points.covariates, points.covariates.T).diagonal().add_(self.diagonal)
-            for (rho, _), amplitude in zip(self.correlations, local.amplitude, strict=True):
+            x = send(local.x)
+            covariates = send(points.covariates)
+            covariance = torch.addmm(x.new_ones(()), x * kernel.log_trend.exp(), x.T)
+            covariance.addmm_(covariates, covariates.T).diagonal().add_(send(self.diagonal))
+            for (rho, _), amplitude in zip(self.correlations, send(local.amplitude), strict=True):
                 covariance.addcmul_(rho, amplitude[:, None] * amplitude)
             for _, variance, matrix in self._random_effects():
                 covariance.add_(matrix, alpha=float(variance))
             self.root, failed = torch.linalg.cholesky_ex(covariance)
-            self.alpha = torch.cholesky_solve(points.y[:, None], self.root)[:, 0]
-            value = self.alpha @ points.y / 2 + self.root.diagonal().log().sum() + self.within
+            self.alpha = torch.cholesky_solve(send(points.y)[:, None], self.root)[:, 0].cpu()
+            value = self.alpha @ points.y / 2 + self.root.diagonal().log().sum().cpu() + self.within
         self.value = float(value) if not failed and value.isfinite() else torch.inf
+
+    def to_device(self, values: Tensor) -> Tensor:
+        """Return a tensor of the host on the device of the n × n matrices."""
+        return values.to(self.points.device)
+
+    def product(self, matrix: Tensor, values: Tensor) -> Tensor:
+        """Multiply a matrix (n, n) on the device by values (n, ...). They and the result are on the host."""
+        return (matrix @ self.to_device(values)).cpu()
+
+    def whitened(self, values: Tensor) -> Tensor:
+        """Return L⁻¹ times the values (n, p), where L is the `root`. They and the result are on the host."""
+        return torch.linalg.solve_triangular(self.root, self.to_device(values), upper=False).cpu()
 
     def _random_effects(self) -> Iterator[tuple[str, Tensor, Tensor]]:
         """Yield each random effect's parameter's name, its variance, and the matrix (n, n) that this scales.
@@ -63,15 +80,15 @@ class Likelihood:
         switches, and the groups' offsets.
         """
         kernel = self.kernel
-        x = self.local.x
         for i in range(len(kernel.log_intercept)):
-            level = self.local.levels[:, i]
+            level = self.to_device(self.local.levels[:, i])
             yield "log_intercept", kernel.log_intercept[i].exp(), (level[:, None] == level).double()
         if kernel.has_switches:
-            switches = kernel.switches(x)
+            x = self.to_device(self.local.x)
+            switches = self.to_device(kernel.switches(self.local.x))
             yield "log_switch_trend", kernel.log_switch_trend.exp(), switches @ switches.T * (x @ x.T)
         if kernel.grouped:
-            group = self.points.group
+            group = self.to_device(self.points.group)
             yield "log_offset", kernel.offset_variance(), (group[:, None] == group).double()
 
     @cached_property
@@ -87,15 +104,16 @@ class Likelihood:
         several times quicker than leaving them to autograd. The scalar's own value means nothing.
         """
         local = self.local
-        w = self.precision.addr(self.alpha, self.alpha, beta=0.5, alpha=-0.5)
-        trend = self.kernel.log_trend.exp() * (local.x * (w @ local.x)).sum()
-        total = self.within + w.diagonal() @ self.diagonal + trend
+        alpha = self.to_device(self.alpha)
+        w = self.precision.addr(alpha, alpha, beta=0.5, alpha=-0.5)
+        trend = self.kernel.log_trend.exp() * (local.x * self.product(w, local.x)).sum()
+        total = self.within + w.diagonal().cpu() @ self.diagonal + trend
         for _, variance, matrix in self._random_effects():
-            total = total + variance * (w * matrix).sum()
+            total = total + variance * (w * matrix).sum().cpu()
         for (rho, slope), z, amplitude in zip(self.correlations, local.scaled, local.amplitude, strict=True):
             with torch.no_grad():
-                amplitude_gradient = 2 * (rho * w) @ amplitude
-                sums = (slope * w) @ torch.cat([amplitude[:, None], amplitude[:, None] * z], dim=1)
+                amplitude_gradient = 2 * self.product(rho * w, amplitude)
+                sums = self.product(slope * w, torch.cat([amplitude[:, None], amplitude[:, None] * z], dim=1))
                 z_gradient = 4 * amplitude[:, None] * (sums[:, :1] * z - sums[:, 1:])
             total = total + amplitude_gradient @ amplitude + (z_gradient * z).sum()
         return total
@@ -136,7 +154,7 @@ class Likelihood:
         columns["log_trend"] = kernel.log_trend.exp() * local.x @ (local.x.T @ self.alpha[:, None])
         for name, variance, matrix in self._random_effects():
             earlier = columns.get(name, basis[:, :0])
-            columns[name] = torch.cat([earlier, variance * (matrix @ self.alpha[:, None])], dim=1)
+            columns[name] = torch.cat([earlier, variance * self.product(matrix, self.alpha[:, None])], dim=1)
         for i in range(len(kernel.terms)):
             columns |= self._derivatives_of_term(i, names)
         if kernel.has_switches:
@@ -147,9 +165,7 @@ class Likelihood:
             columns["warp"] = self._derivative_by_inputs(kernel.warped(local.x, derivative=True), slice(None))
         columns |= self._derivatives_by_levels()
 
-        whitened = torch.linalg.solve_triangular(
-            self.root, torch.cat([columns[name] for name in names], 1), upper=False
-        )
+        whitened = self.whitened(torch.cat([columns[name] for name in names], 1))
         if not points.replicates.any():
             return whitened
         # The scatter of replicates adds information about the noise, and about nothing else.
@@ -168,7 +184,7 @@ class Likelihood:
         amplitude = local.amplitude[index, :, None]
         differentiate = partial(self._derivative_by_coordinates_of_term, index)
         columns = term.further_derivatives(local.x, local.warped, z, differentiate)
-        columns["log_variance"] = amplitude * (rho @ (amplitude * self.alpha[:, None]))
+        columns["log_variance"] = amplitude * self.product(rho, amplitude * self.alpha[:, None])
         if f"terms.{index}.log_lengthscale" in names:
             # A longer length-scale has the effect of shrinking its input.
             columns["log_lengthscale"] = differentiate(term.pulled_back(z), -local.warped[:, :, None])[
@@ -202,7 +218,7 @@ class Likelihood:
         total = torch.zeros_like(moves)
         for (rho, _), amplitude in zip(self.correlations, self.local.amplitude[:, :, None], strict=True):
             weights = amplitude * self.alpha[:, None]
-            total += amplitude * (moves * (rho @ weights) + rho @ (weights * moves))
+            total += amplitude * (moves * self.product(rho, weights) + self.product(rho, weights * moves))
         return total
 
     def _derivative_by_inputs(self, moves: Tensor, inputs: slice) -> Tensor:
@@ -228,6 +244,6 @@ class Likelihood:
         z = z[:, :, None]
         weights = amplitude * self.alpha[:, None, None]
         summands = torch.cat([torch.ones_like(z), z, moves, z * moves], dim=2) * weights
-        sums = (slope @ summands.flatten(1)).view_as(summands)
+        sums = self.product(slope, summands.flatten(1)).view_as(summands)
         of_ones, of_z, of_moves, of_both = sums.split([1, 1, *[moves.shape[2]] * 2], 2)
         return 2 * amplitude * (moves * (z * of_ones - of_z) - z * of_moves + of_both)

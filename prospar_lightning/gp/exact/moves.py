@@ -305,7 +305,7 @@ def _replacing(kernel: ExactKernel, index: int, term: Term) -> ExactKernel:
 
 def _covariance(term: Term, block: Likelihood) -> Tensor:
     """Return the covariance (n, n) that a term of variance 1 would add among a block's points."""
-    z = term.coordinates(block.local.x, block.local.warped)
+    z = block.to_device(term.coordinates(block.local.x, block.local.warped))
     return term.correlation(squared_distances(z, z).fill_diagonal_(0))
 
 
@@ -313,7 +313,7 @@ def _change_of_covariance(index: int, other: Term, block: Likelihood) -> Tensor:
     """Return how the covariance (n, n) among a block's points changes if a term is replaced by `other`."""
     present, _ = block.correlations[index]
     ratio = torch.exp(other.log_variance - block.kernel.terms[index].log_variance)
-    amplitude = block.local.amplitude[index]
+    amplitude = block.to_device(block.local.amplitude[index])
     return (ratio * _covariance(other, block) - present) * amplitude[:, None] * amplitude
 
 

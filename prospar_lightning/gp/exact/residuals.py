@@ -77,10 +77,10 @@ class Residuals:
         information = 0.0
         coupling = torch.zeros_like(covariance[0])
         for likelihood, others in zip(self.likelihoods, derivatives, strict=True):
-            matrix = addition(likelihood)
-            moved = matrix @ likelihood.alpha
-            slope += float(likelihood.alpha @ moved - (likelihood.precision * matrix).sum()) / 2
-            whitened = torch.linalg.solve_triangular(likelihood.root, moved[:, None], upper=False)[:, 0]
+            matrix = likelihood.to_device(addition(likelihood))
+            moved = likelihood.product(matrix, likelihood.alpha)
+            slope += float(likelihood.alpha @ moved - (likelihood.precision * matrix).sum().cpu()) / 2
+            whitened = likelihood.whitened(moved[:, None])[:, 0]
             information += float(whitened @ whitened) / 2
             coupling += whitened @ others[: len(whitened)] / 2
         information -= float(coupling @ covariance @ coupling)
@@ -129,7 +129,7 @@ class Residuals:
             angles = likelihood.local.x[:, columns] * frequencies
             waves = torch.stack([angles.cos(), angles.sin()], dim=2)
             products += torch.einsum("n,nfi->fi", likelihood.alpha, waves)
-            whitened = torch.linalg.solve_triangular(likelihood.root, waves.flatten(1), upper=False)
+            whitened = likelihood.whitened(waves.flatten(1))
             gram += torch.einsum("nfi,nfj->fij", whitened.view_as(waves), whitened.view_as(waves))
         # At the Nyquist frequency of a grid, the cosine and the sine are one wave.
         inverse = torch.linalg.pinv(gram.nan_to_num(), hermitian=True, rtol=1e-8)

@@ -43,6 +43,17 @@ class Query(NamedTuple):
     unit: float  # the unit of the targets
 
 
+def regions_of(x: np.ndarray, cuts: np.ndarray, count: int) -> np.ndarray:
+    """Return the region (n,), out of `count`, of each standardised point in x (n, d).
+
+    `cuts` are those of an `Index`. A region is a run of leaves of its first level, so the regions hold equal
+    shares of the stored points.
+    """
+    from prospar_lightning._backends.nearest.ordering import run_of
+
+    return run_of(np.ascontiguousarray(x), cuts) * count // len(cuts)
+
+
 class Index(Float64Module):
     """The training rows, stored in search trees. The members for all components share one index.
 
@@ -109,14 +120,8 @@ class Index(Float64Module):
         return self.scaling.inputs(self.embedding(x))
 
     def regions(self, x: Tensor, count: int) -> np.ndarray:
-        """Return the region (n,) in which each row of x lies, when the inputs are divided into `count`.
-
-        A region is a run of leaves of the first level, so the regions hold equal shares of the stored points.
-        """
-        from prospar_lightning._backends.nearest.ordering import run_of
-
-        leaves = run_of(self.standardized(x).detach().cpu().contiguous().numpy(), self.cuts.cpu().numpy())
-        return leaves * count // len(self.cuts)
+        """Return the region (n,) in which each row of x lies, when the inputs are divided into `count`."""
+        return regions_of(self.standardized(x).detach().cpu().numpy(), self.cuts.cpu().numpy(), count)
 
     def sample(self, component: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the standardised inputs (n, d) and the targets (n,) of a sample of the admitted points."""

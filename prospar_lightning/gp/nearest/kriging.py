@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 # A variogram has this many terms, each with its own metric, amplitude and power.
 TERMS = 2
@@ -35,6 +36,10 @@ STATISTICS = 15
 # `Variogram.lag_reaching` bisects the logarithm of a lag so many times, between minus and plus this limit.
 BISECTIONS = 40
 LOG_LAG_LIMIT = 30.0
+# Autograd keeps about this many numbers for one block of `krige_in_blocks`, which is 512 MiB in float32. For
+# each row it keeps one k × k matrix for each input and term, and about this many others.
+BLOCK_NUMBERS = 2**27
+OTHER_MATRICES = 10
 
 
 class Variogram(NamedTuple):
@@ -184,6 +189,28 @@ def krige(
     return Kriged(
         mean[:, 0], variance[:, 0], misfit[:, 0], statistics.detach() if training else statistics, weights
     )
+
+
+def krige_in_blocks(rows: Tensor, sizes: list[int], metrics: Tensor, variogram: Variogram) -> Kriged:
+    """Do what `krige` does in training, in memory that does not grow with the batch or the inputs.
+
+    Autograd would keep a difference for each pair of neighbours, each input and each term. So a large batch
+    is taken in blocks, and each block is computed again in the backward pass (Chen et al. 2016).
+    """
+    inputs = metrics.shape[1] // 2
+    numbers_per_row = sum(sizes) ** 2 * (TERMS * inputs + OTHER_MATRICES)
+    block_rows = max(1, BLOCK_NUMBERS // numbers_per_row)
+    if len(rows) <= block_rows:
+        return krige(rows, sizes, metrics, variogram, training=True)
+
+    def krige_block(rows: Tensor, metrics: Tensor, *fields: Tensor) -> Kriged:
+        return krige(rows, sizes, metrics, Variogram(*fields), training=True)
+
+    blocks = zip(*(tensor.split(block_rows) for tensor in (rows, metrics, *variogram)), strict=True)
+    results = [
+        checkpoint(krige_block, *block, use_reentrant=False, preserve_rng_state=False) for block in blocks
+    ]
+    return Kriged._make(torch.cat(field) for field in zip(*results, strict=True))
 
 
 def _statistics(

@@ -113,6 +113,20 @@ class Parameters(NamedTuple):
         local = raw[:, -len(self.log_metric) :]
         return exp(2 * joined(0 * local + self.log_metric, local))
 
+    def log_metrics(self) -> Tensor:
+        """Return all that a search depends on, (1 + J, d): the first level's log metric and each expert's."""
+        return torch.cat([self.log_metric[None], self.experts[:, -len(self.log_metric) :]]).detach()
+
+    def with_log_metrics(self, values: Tensor) -> "Parameters":
+        """Return these parameters with the `values` of an earlier `log_metrics` in place of their own.
+
+        Kriging must use the metric in which the neighbours were found. The gradient passes straight through
+        to the present parameters.
+        """
+        change = values - self.log_metrics()
+        padded = nn.functional.pad(change[1:], (self.experts.shape[1] - change.shape[1], 0))
+        return self._replace(log_metric=self.log_metric + change[0], experts=self.experts + padded)
+
     def variogram(self, raw: Tensor) -> Variogram:
         """Turn the `raw` parameters at each query point into a `Variogram`.
 
@@ -301,6 +315,5 @@ def _centred(logs: Tensor) -> Tensor:
 
 def search_metrics(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
     """Return the log metrics that a `Searcher` needs: the first level's (d,), and each expert's (J, d)."""
-    first = parameters.log_metric
-    experts = parameters.experts[:, -len(parameters.log_metric) :]
-    return first.detach().cpu().double().numpy().copy(), experts.detach().cpu().double().numpy().copy()
+    metrics = parameters.log_metrics().cpu().double().numpy()
+    return metrics[0], metrics[1:]

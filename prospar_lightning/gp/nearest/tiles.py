@@ -8,12 +8,14 @@
 3. Put a tree over each tile's leaves.
 
 A level's root then joins the trees of its tiles. The tiles are stored end to end, with neighbouring ones
-together. Each pass consists of jobs, which the ranks of a distributed run share out.
+together. Each pass consists of jobs, which are shared out among the ranks and their threads.
 """
 
 import itertools
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -30,7 +32,8 @@ from prospar_lightning.optim.budget import UNLIMITED, Budget
 TILE_NUMBERS = 2**21
 # The cuts between the tiles are chosen from a sample of this many rows.
 SAMPLE_ROWS = 2**18
-# The first pass has this many jobs, or two for each rank if that is more. Each writes a piece of every tile.
+# The first pass has this many jobs, or two for each thread if that is more. Each writes a piece of every
+# tile.
 FEWEST_JOBS = 16
 # The salt of the hash that deals rows into levels. No rule for holding out rows uses it, so a row's level is
 # independent of whether it is held out.
@@ -77,15 +80,20 @@ def build(
     ]
     tiling = _Tiling(index, shares, scales, cuts, store)
 
-    def run_pass(function: Callable[..., Any], jobs: Sequence[Any], *more: Sequence[Any]) -> list:
-        """Map a function over the jobs and any `more` arguments, on all ranks."""
+    threads = torch.get_num_threads()
+
+    def run_pass(function: Callable[..., Any], *arguments: Sequence[Any]) -> list:
+        """Map a function over the `arguments` on all ranks. A rank takes one job for each of its threads."""
+        jobs = list(zip(*arguments, strict=False))
+        bundles = [jobs[start : start + threads] for start in range(0, len(jobs), threads)]
         results = []
-        for result in store.team.map(function, jobs, *more):
-            results.append(result)
+        for of_bundle in store.team.map(partial(_in_threads, function), bundles):
+            results += of_bundle
             budget.used()
         return results
 
-    job_blocks = np.array_split(np.array(blocks), min(len(blocks), max(FEWEST_JOBS, 2 * store.team.size)))
+    job_count = min(len(blocks), max(FEWEST_JOBS, 2 * store.team.size * threads))
+    job_blocks = np.array_split(np.array(blocks), job_count)
     written, splits = zip(*run_pass(tiling.deal, range(len(job_blocks)), job_blocks), strict=True)
     index.stored.fill_(max(splits))
 
@@ -107,6 +115,14 @@ def build(
         next_node += _count_nodes(len(in_level))
     index.leaves = store.finish([f"leaves-{level}-{tile}" for level, tile in tiles], leaf_shape)
     index.nodes = store.finish([*(f"nodes-{level}-{tile}" for level, tile in tiles), "roots"], node_shape)
+
+
+def _in_threads(function: Callable[..., Any], jobs: list[tuple]) -> list:
+    """Call a function with the arguments of each job, all at once, and return the results in order."""
+    if len(jobs) == 1:
+        return [function(*jobs[0])]
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        return list(pool.map(lambda job: function(*job), jobs))
 
 
 @dataclass(frozen=True)

@@ -90,3 +90,23 @@ def test_float32_is_close_even_within_a_variograms_scale(krige):
     )
     for ours, exact in zip(single, double, strict=True):
         assert (ours - exact).norm() < 1e-2 * exact.norm()
+
+
+def test_blocks_change_no_result_and_keep_no_matrices(monkeypatch):
+    rows, sizes, metrics, variogram = problem(0, 40, 5, [3, 8], known=False)
+    leaves = [tensor.requires_grad_() for tensor in (metrics, *variogram) if tensor.numel()]
+
+    def results_and_kept_numbers():
+        kept = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda tensor: kept.append(tensor.numel()) or tensor, lambda tensor: tensor
+        ):
+            kriged = kriging.krige_in_blocks(rows, sizes, metrics, variogram)
+        gradients = torch.autograd.grad((kriged.mean + kriged.variance * kriged.misfit).sum(), leaves)
+        return (*kriged, *gradients), sum(kept)
+
+    whole, kept_whole = results_and_kept_numbers()
+    monkeypatch.setattr(kriging, "BLOCK_NUMBERS", 2**14)
+    in_blocks, kept_in_blocks = results_and_kept_numbers()
+    torch.testing.assert_close(in_blocks, whole)
+    assert kept_in_blocks < kept_whole / 10

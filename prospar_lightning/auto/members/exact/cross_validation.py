@@ -1,5 +1,6 @@
 """Cross-validation of an exact GP, by rows (Rasmussen and Williams 2006, section 5.4.2) and by groups."""
 
+import copy
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -38,12 +39,18 @@ class MergedRows(NamedTuple):
 
 
 def merged(
-    found: SplitRows, most: int, categories: list[int], weighed: bool, scaling: Scaling | None = None
+    found: SplitRows,
+    most: int,
+    categories: list[int],
+    weighed: bool,
+    scaling: Scaling | None = None,
+    device: str = "cpu",
 ) -> MergedRows:
     """Standardise the rows, and merge those with equal inputs into at most `most` points.
 
     If the model will be `weighed` against others on the held-out rows, those are not `visible`. A given
-    `scaling` is used in place of one that is fitted to the rows.
+    `scaling` is used in place of one that is fitted to the rows. Matrices between the points will be computed
+    on the `device`.
     """
     hashes, in_one_group = _point_hashes(found)
     # Hashes put the points in an order that does not depend on the rows'.
@@ -81,6 +88,7 @@ def merged(
         covariates=mean[:, :0],
         noisy=(~is_exact).double(),
         group=group,
+        device=device,
     )
     visible = (found.split[first] == Split.TRAINING) | (not weighed)
     return MergedRows(found, point, points, first, scaling, visible)
@@ -101,6 +109,32 @@ def _point_hashes(found: SplitRows) -> tuple[Tensor, bool]:
     return torch.tensor(within_groups if stay_apart else hashes), stay_apart
 
 
+def _conditioned(
+    kernel: ExactKernel, scaling: Scaling, fold: Points, given: Points, each_other: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the mean (n,) and the variance (n,) of the targets of the n points in `fold`.
+
+    Each is conditioned on the `given` points and, with `each_other`, on the rest of the fold as well. The
+    work is done on the points' device, and the results are on the host.
+    """
+    kernel = copy.deepcopy(kernel).to(fold.device)
+    fold = fold.on_device()
+    local = kernel.local(fold.x)
+    prior = kernel.variance(local)
+    mean = torch.zeros_like(fold.y)
+    covariance = kernel.between_readings(local, local, fold.group, fold.group)
+    covariance.diagonal().copy_(prior + kernel.diagonal(local, fold) + kernel.offset_variance())
+    if len(given.y):
+        mean, a = ExactPosterior.given(kernel, scaling, given.on_device()).project(local, fold.group)
+        covariance -= a.T @ a
+    variance = covariance.diagonal()
+    if each_other:
+        precision = torch.cholesky_inverse(safe_cholesky(covariance, JITTER * prior))
+        variance = 1 / precision.diagonal()
+        mean = fold.y - variance * (precision @ (fold.y - mean))
+    return mean.cpu(), variance.cpu()
+
+
 def predict_fold(
     table: MergedRows, kernel: ExactKernel, held: Tensor, support: Support | None = None
 ) -> Predicted:
@@ -108,24 +142,19 @@ def predict_fold(
 
     The errors and their variances leave out any offsets of the groups, which no prediction can know.
     """
-    fold, scaling, given = table.points.pick(held), table.scaling, ~held
+    fold = table.points.pick(held)
+    scaling = table.scaling
+    given = ~held
     local = kernel.local(fold.x)
-    prior, diagonal = kernel.variance(local), kernel.diagonal(local, fold)
-    mean, covariance = torch.zeros_like(fold.y), kernel.between_readings(local, local, fold.group, fold.group)
-    covariance.diagonal().copy_(prior + diagonal + kernel.offset_variance())
-    if given.any():
-        mean, a = ExactPosterior.given(kernel, scaling, table.points.pick(given)).project(local, fold.group)
-        covariance -= a.T @ a
-    variance, distance = covariance.diagonal(), torch.full_like(mean, support is not None)
-    if support is None:
-        precision = torch.cholesky_inverse(safe_cholesky(covariance, JITTER * prior))
-        variance = 1 / precision.diagonal()
-        mean = fold.y - variance * (precision @ (fold.y - mean))
-    elif kernel.grouped:
+    prior = kernel.variance(local)
+    diagonal = kernel.diagonal(local, fold)
+    mean, variance = _conditioned(kernel, scaling, fold, table.points.pick(given), each_other=support is None)
+    distance = torch.full_like(mean, support is not None)
+    if support is not None and kernel.grouped:
         variance = variance - kernel.offset_variance()
         offsets = fold.group.bincount(fold.y - mean) / fold.group.bincount()
         mean = mean + offsets[fold.group]
-    elif support.shape.sites:
+    elif support is not None and support.shape.sites:
         sites = support.in_site_space(table.found.rows.x[table.first])
         distance = nearest(sites[held], sites[given])
     rows = held[table.point].nonzero()[:, 0]

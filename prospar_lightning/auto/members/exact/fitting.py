@@ -53,12 +53,13 @@ def sketch(
     points: int,
     earlier: tuple[ExactKernel, Scaling] | None,
     budget: Budget,
+    device: str = "cpu",
 ) -> ExactFit:
     """Fit a Matérn to so many `points`, without error bars. The kernel of an `earlier` sketch is reused."""
     if earlier:
         kernel, scaling = earlier
         return ExactFit(merged(found, points, categories, True, scaling), kernel)
-    table = merged(found, points, categories, weighed=True)
+    table = merged(found, points, categories, weighed=True, device=device)
     return ExactFit(
         table,
         best(materns(table.points, table.points.x, categories, budget, PILOT_TOLERANCE)).kernel,

@@ -141,7 +141,9 @@ class ExactGP(Member, Float64Module):
             rows = task.storable(component)
             training = rows.pick(rows.split == Split.TRAINING)
             earlier = (tried.kernel, tried.scaling) if tried else None
-            member = cls.of(fitting.sketch(training, task.categories, recipe.sketch_points, earlier, budget))
+            member = cls.of(
+                fitting.sketch(training, task.categories, recipe.sketch_points, earlier, budget, task.device)
+            )
             member.is_sketch = True
             return member
         if not tried or tried.is_sketch:
@@ -150,13 +152,17 @@ class ExactGP(Member, Float64Module):
             return tried
         # It won the race alone, so the groups that judged it may now fit its kernel too. On the
         # benchmark set runs-500, that lowers the CRPS from 0.042 to 0.026.
-        table = merged(task.storable(component), MAX_POINTS, task.categories, False, tried.scaling)
+        table = merged(
+            task.storable(component), MAX_POINTS, task.categories, False, tried.scaling, task.device
+        )
         fit = fitting.refitted(table, tried.kernel, tried.cross_validation, budget)
         return cls.of(fit._replace(gap_variances=tried.gaps))
 
     @classmethod
     def fitted(cls, task: Task, component: int, budget: Budget) -> Self:
-        table = merged(task.storable(component), MAX_POINTS, task.categories, task.weighed)
+        table = merged(
+            task.storable(component), MAX_POINTS, task.categories, task.weighed, device=task.device
+        )
         budget = budget.share(1, "Fitting an exact GP")
         fits = fitting.candidates(table, task.support, task.categories, budget)
         return cls.of(fitting.cross_validated(table, fits, task.support, budget))

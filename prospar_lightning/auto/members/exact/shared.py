@@ -22,7 +22,7 @@ LEAST_EXPLAINED = 0.25
 
 
 def shared_components(
-    as_read: SplitRows, basis: Basis, support: Support, categories: list[int], budget: Budget
+    as_read: SplitRows, basis: Basis, support: Support, categories: list[int], budget: Budget, device: str
 ) -> tuple[Basis, Member | None]:
     """The basis with as many further components as can be predicted, and their member, if there are any."""
     found = as_read.pick(whole_rows(as_read.rows.y).nonzero()[: 2 * MAX_POINTS, 0])._replace(
@@ -36,7 +36,7 @@ def shared_components(
     values, directions = left[:, :count] * sizes[:count], right[:count]
     # If each component is a draw from the same process, so is their sum, and the kernel is fitted to that.
     total = Observations(found.rows.x, values.sum(1), torch.zeros_like(values[:, 0]))
-    table = merged(found._replace(rows=total), MAX_POINTS, categories, weighed=False)
+    table = merged(found._replace(rows=total), MAX_POINTS, categories, weighed=False, device=device)
     fit = fitting.cross_validated(
         table, fitting.candidates(table, support, categories, budget), support, budget
     )

@@ -12,11 +12,11 @@ from prospar_lightning.auto.calibration.fitting import LEVEL
 from prospar_lightning.auto.calibration.held_out import OutOfSample
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.member import BatchSizes, Loss, Member, ParameterGroup, Task
+from prospar_lightning.auto.members.nearest.leave_one_out import LeaveOneOut, LeftOut
 from prospar_lightning.auto.members.nearest.posterior import (
     NearestPosterior,
     kriging_for,
     measure_far_lengths,
-    rows_in_region,
 )
 from prospar_lightning.auto.members.nearest.recipes import (
     FEW_INPUTS,
@@ -30,12 +30,20 @@ from prospar_lightning.gp.nearest import tiles
 from prospar_lightning.gp.nearest.far_field import FarField
 from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Searcher
 from prospar_lightning.gp.nearest.layout import LEAF, LEAST_COUNT, MAX_NEIGHBOURS
-from prospar_lightning.gp.nearest.model import FAMILY, HIDDEN, NearestGP, predicted, search_metrics
-from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES, share_at_known_places, take_own_row_out
+from prospar_lightning.gp.nearest.model import (
+    FAMILY,
+    HIDDEN,
+    NearestGP,
+    Parameters,
+    predicted,
+    search_metrics,
+)
+from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES, share_at_known_places
 from prospar_lightning.gp.observations import Observations, Split
 from prospar_lightning.gp.predictive import normal_crps, normal_quantile
 from prospar_lightning.gp.scaling import Scaling
-from prospar_lightning.hashing import distinct_rows, row_hashes
+from prospar_lightning.gp.waiting import send
+from prospar_lightning.hashing import distinct_rows
 from prospar_lightning.optim.budget import Budget
 from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.optim.soap import Soap
@@ -57,9 +65,9 @@ PROBES = 2000
 # If this share of the variance is noise, more neighbours average it out. On a smooth field with noise, that
 # lowered the error of f by 12%, and that of its differences over short distances by a third.
 MOSTLY_NOISE = 2 / 3
-# This share of the training questions is asked from within a hole, and counts so much. Its squared radius
-# lies between these multiples of that of the sparsest level's neighbourhood.
-IN_HOLES, HOLE_WEIGHT, SMALLEST_HOLE, LARGEST_HOLE = 0.1, 0.3, 3e-3, 6.0
+# This share of the training rows is predicted from within a simulated hole, and such a row has this weight.
+IN_HOLES = 0.1
+HOLE_WEIGHT = 0.3
 # A row counts by this power of its standard deviation. At 1, the loss would be the plain CRPS.
 BETA = 0.75
 # The weight of the 95% interval's score beside the CRPS, which alone would neglect heavy tails. In holes it
@@ -86,6 +94,8 @@ class NearestMember(Member):
     model need not read rows from all over it.
     """
 
+    takes_host_rows = True
+
     def __init__(
         self,
         categories: list[int],
@@ -99,6 +109,8 @@ class NearestMember(Member):
     ) -> None:
         super().__init__()
         self.far_lengths = far_lengths or []
+        self._search: LeaveOneOut | None = None  # for the present stage of training
+        self._log_metrics: dict[int, Tensor] = {}  # those with which the latest steps began, by step
         self.indexed_rows = 0  # how many rows its start has stored
         self.index = Index(categories, **index)
         self.gp = NearestGP(self.index.inputs, experts, replicate_share, hidden)
@@ -121,32 +133,53 @@ class NearestMember(Member):
     def query(self) -> Query:
         return Query(self.output, self.neighbours, float(self.gp.units.spacing), float(self.gp.units.unit))
 
+    def _leave_one_out(self) -> LeaveOneOut:
+        return LeaveOneOut(self.index, self.query(), self.gp.replicate_share, self.gp.common.dtype)
+
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
-        own = rows.pick(rows_in_region(self.index, self.gp.partition, rows.x)).component(self.output)
-        each, crps = self._scores(own, step, IN_HOLES, BETA)
+        """Return the loss of predicting each row from the others. The `rows` are on the host.
+
+        The neighbours are found in the metric that the step before began with. The host can therefore search
+        while the device is still busy with that step. It then waits once, to read the metric for the next.
+        """
+        parameters = self.gp.in_use()
+        present = parameters.log_metrics()
+        if step == stage.start or self._search is None:
+            self._search = self._leave_one_out()
+        if step == stage.start or step - 1 not in self._log_metrics:
+            self._log_metrics = {step - 1: present.cpu()}
+        earlier = self._log_metrics[step - 1].to(present.dtype)
+        own = self._search.rows_of(self.gp.partition, rows).component(self.output)
+        left_out = self._search(own, earlier, step, IN_HOLES).sent_to(present.device)
+        parameters = parameters.with_log_metrics(send(earlier, present.device))
+        self._log_metrics = {step - 1: earlier, step: present.cpu()}
+
+        each, crps = self._scores(parameters, left_out, BETA)
         share = each.sum() / sizes.batch_rows + self.gp.penalty() / sizes.training_rows
         return Loss(self.gp.partition.part_of_loss(share), lambda: {"crps": crps.detach().mean()})
 
-    def _scores(self, rows: Observations, step: int, in_holes: float, beta: float) -> tuple[Tensor, Tensor]:
-        """Each row's loss and its plain CRPS, when predicted from the others (Muyskens et al. 2021).
+    def training_state(self) -> dict[str, Any]:
+        return {"log_metrics": dict(self._log_metrics)}
 
-        Real questions also lie in gaps, so for some rows all within a random distance are left out too.
+    def load_training_state(self, state: dict[str, Any]) -> None:
+        self._log_metrics = dict(state["log_metrics"])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the search out of a copy, since it refers to all the stored rows."""
+        return super().__getstate__() | {"_search": None}
+
+    def _scores_at_start(self, rows: Observations, step: int) -> tuple[Tensor, Tensor]:
+        """Return the `_scores` of rows on the host, without holes, and with all rows counting alike."""
+        parameters = self.gp.in_use()
+        left_out = self._leave_one_out()(rows, parameters.log_metrics(), step, hole_share=0.0)
+        return self._scores(parameters, left_out, beta=0.0)
+
+    def _scores(self, parameters: Parameters, left_out: LeftOut, beta: float) -> tuple[Tensor, Tensor]:
+        """Return each row's loss and CRPS, both (n,), when the others predict it (Muyskens et al. 2021).
+
+        A row's loss is weighted by the power `beta` of its predicted standard deviation.
         """
-        x, parameters = self.index.standardized(rows.x).cpu().numpy(), self.gp.in_use()
-        hashes = row_hashes(rows.x.cpu().numpy(), step)
-        chance = hashes / max(in_holes, 1e-300)
-        holes = np.where(chance < 1, SMALLEST_HOLE * (LARGEST_HOLE / SMALLEST_HOLE) ** chance.clip(max=1), 0)
-        # The rows with the largest hashes are never in a hole. A negative radius leaves no stored point out.
-        at_known_place = hashes >= 1 - self.gp.replicate_share
-        holes[at_known_place] = -1.0
-        single = parameters.log_metric.dtype == torch.float32
-        found = Searcher(self.index, self.query())(
-            x, search_metrics(parameters), holes, np.float32 if single else np.float64
-        )
-        if at_known_place.any():
-            self._leave_out_only_own_row(found, rows)
-        neighbours = Neighbours._make(torch.from_numpy(part).to(rows.x.device) for part in found)
-        in_hole = torch.from_numpy(holes > 0).to(rows.x.device)
+        rows, neighbours, in_hole = left_out
         krige = kriging_for(rows.x, self.fused, training=True)
         moments = predicted(parameters, neighbours, self.neighbours, krige, in_hole)
         std = (moments.variance + rows.known).sqrt()
@@ -154,7 +187,7 @@ class NearestMember(Member):
         # As in β-NLL (Seitzer et al. 2022): a few rough places would otherwise make up most of the gradient.
         counts = (std.detach() / self.gp.units.error) ** beta
         # With few rows or many inputs, a hole may swallow them all, and leave nothing to learn.
-        has_rows = neighbours.rows[:, :, x.shape[1] + 1].amax(1) >= LEAST_COUNT
+        has_rows = neighbours.rows[:, :, self.index.inputs + 1].amax(1) >= LEAST_COUNT
         counts = torch.where(in_hole, HOLE_WEIGHT, counts) * has_rows
         counts = counts if rows.weight is None else counts * rows.weight
         # Half the interval score (Gneiting and Raftery 2007).
@@ -162,13 +195,6 @@ class NearestMember(Member):
         interval = reach + ((rows.y - moments.mean.detach()).abs() - reach).relu() / (1 - LEVEL)
         interval = interval * torch.where(in_hole, INTERVAL_WEIGHT_IN_HOLES, INTERVAL_WEIGHT)
         return counts * (crps + interval) / std.detach(), crps
-
-    def _leave_out_only_own_row(self, found: tuple[np.ndarray, ...], rows: Observations) -> None:
-        """Change the neighbours that were `found`, so that none of them holds the row's own target."""
-        neighbours, _, centre = found
-        y = (rows.y.cpu().numpy() - centre) / float(self.gp.units.unit)
-        weight = np.ones(rows.rows) if rows.weight is None else rows.weight.cpu().numpy()
-        take_own_row_out(neighbours, self.index.inputs, y, np.maximum(weight, LEAST_COUNT))
 
     def parameter_groups(self, starting: bool = False) -> list[ParameterGroup]:
         gp, held = self.gp, self.index.inputs <= FEW_INPUTS and not starting
@@ -277,7 +303,7 @@ class NearestMember(Member):
         units.y_shift.copy_(scaling.y_shift)
         units.y_scale.copy_(scaling.y_scale)
         units.error.zero_()
-        units.error.copy_(self._scores(probes, 0, 0.0, 0.0)[1].mean())
+        units.error.copy_(self._scores_at_start(probes, 0)[1].mean())
 
     @torch.enable_grad()
     def fit_common(self, sample: Observations, seed: int) -> None:
@@ -291,7 +317,7 @@ class NearestMember(Member):
             batch = sample.pick(
                 torch.randint(sample.rows, (min(START_ROWS, sample.rows),), generator=generator)
             )
-            self._scores(batch, step, 0.0, 0.0)[0].mean().backward()
+            self._scores_at_start(batch, step)[0].mean().backward()
             optimizer.step()
             self.gp.zero_grad()
         if self.index.inputs <= FEW_INPUTS:
@@ -346,6 +372,7 @@ class NearestMember(Member):
 
     def admit(self, split: Split) -> None:
         self.index.admitted.fill_(split)
+        self._search = None
 
     def stores(self, split: Split) -> bool:
         return int(self.index.stored) >= split

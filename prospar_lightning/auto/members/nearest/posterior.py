@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -53,7 +53,7 @@ def kriging_for(
         from prospar_lightning._backends.nearest import backend
 
         return backend.krige_with_weights if with_weights else backend.krige
-    return partial(kriging.krige, training=training)
+    return kriging.krige_in_blocks if training else kriging.krige
 
 
 def _distances_to_rows(

@@ -1,0 +1,40 @@
+"""Keeps the passwords and signed queries of URLs out of messages, logs and process lists.
+
+`ProSparError` and the command line pass every message through `redacted`. `prospar submit` hands a job its
+secret arguments in environment variables, since SLURM records command lines where other users can read them.
+"""
+
+import os
+import re
+import shlex
+
+# The user and the password run up to the last @ before the URL's path.
+_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
+# A web address's query runs up to a space. Any quote or punctuation just before that ends the sentence.
+_QUERY = re.compile(r"""(https?://[^\s?]*)\?\S*[^\s'".,:;)\]]""", re.IGNORECASE)
+_VARIABLE_PREFIX = "PROSPAR_SECRET_"
+
+
+def redacted(text: str) -> str:
+    """Return the text without the login of any URL in it, and without the query of any web address."""
+    return _LOGIN.sub("", _QUERY.sub(r"\1", text))
+
+
+def has_secret(text: str) -> bool:
+    """Return whether the text holds a URL with a login or a query, either of which may be a secret."""
+    return redacted(text) != text
+
+
+def hide_secrets(arguments: list[str]) -> tuple[list[str], str]:
+    """Replace each argument that holds a secret by the name of an environment variable.
+
+    Returns the new arguments, and the lines of shell that set those variables.
+    """
+    names = {i: f"{_VARIABLE_PREFIX}{i}" for i, word in enumerate(arguments) if has_secret(word)}
+    exports = "".join(f"export {name}={shlex.quote(arguments[i])}\n" for i, name in names.items())
+    return [names.get(i, word) for i, word in enumerate(arguments)], exports
+
+
+def restore_secrets(arguments: list[str]) -> list[str]:
+    """Undo `hide_secrets`, with the values that the variables have in this process."""
+    return [os.environ.get(word, word) if word.startswith(_VARIABLE_PREFIX) else word for word in arguments]
