@@ -42,4 +42,5 @@ class Budget:
         return self.used() > 1
 
 
+# The budget for work that has no time limit.
 UNLIMITED = Budget()

@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass
 
+# The learning rate rises to its peak over this many steps, or over a tenth of a short run.
 WARM_UP_STEPS = 30
 # The learning rate falls over this share of a run's steps.
 DECAY_SHARE = 0.6
-# In a run of unknown length, it starts to fall after this many steps.
+# In a run of unknown length, the rate starts to fall after this many steps.
 STEPS_BEFORE_OPEN_DECAY = 200
 
 
@@ -23,9 +24,10 @@ def rate_factor(step: int, steps: float, decay_share: float = DECAY_SHARE) -> fl
 
 @dataclass(frozen=True)
 class Stage:
-    """The training of one part of one ensemble member, from step `start` up to but excluding step `stop`.
+    """The training of one part of a model in the blend, from step `start` up to but excluding step `stop`.
 
-    Members train side by side, so their stages may overlap. `learning_rate` is the stage's peak rate.
+    `member` is the name of that model. Members train side by side, so their stages may overlap.
+    `learning_rate` is the stage's peak rate.
     """
 
     member: str

@@ -1,4 +1,4 @@
-"""The SOAP optimiser (Vyas et al. 2024), with which the automatic fit trains its members.
+"""The SOAP optimiser (Vyas et al. 2024), with which the automatic fit trains its models.
 
 SOAP is Adam, except that for a network's weight matrices it works in the eigenbasis of their gradients. It
 reaches a precise fit in several times fewer steps.
@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# The second moment has a short memory, because gradients grow by orders of magnitude as the noise estimate
-# falls.
+# The decays of Adam's two moments. The second has a short memory, because gradients grow by orders of
+# magnitude as the noise estimate falls.
 BETAS = (0.9, 0.95)
-# This is the decay of the moving averages of G Gᵀ and Gᵀ G, whose eigenvectors are the bases.
+# The decay of the moving averages of G Gᵀ and Gᵀ G for a gradient G. Their eigenvectors are the bases.
 BASIS_MEMORY = 0.98
 # The bases are updated once in this many steps.
 BASIS_EVERY = 20
@@ -22,6 +22,7 @@ BASIS_EVERY = 20
 OUTER_EVERY = 4
 # A tall matrix with more rows than this is not rotated on the left, which would cost more than the step.
 MAX_PRECONDITIONED = 256
+# Each step shrinks a preconditioned matrix by this multiple of the learning rate.
 WEIGHT_DECAY = 0.02
 
 
@@ -37,6 +38,7 @@ class Soap(torch.optim.Adam):
         self.preconditioned = {id(matrix) for matrix in preconditioned}
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+        """Update every parameter that has a gradient and a learning rate, and return the closure's loss."""
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:

@@ -1,4 +1,8 @@
-"""The model of one quantity: calibrated members, averaged with weights that depend on x alone."""
+"""The blend: the model of one target, or of one principal component of many targets.
+
+A blend averages several calibrated Gaussian processes, its members, with weights that depend on x alone.
+`outputs.py` has a blend for each component, and `Calibrator` fits each blend's parameters.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -25,12 +29,12 @@ from prospar_lightning.gp.scaling import Float64Module
 
 
 class Mixing(Float64Module):
-    """What a blend stores besides its members' shares."""
+    """The stored parameters of a blend as a whole. Those of each member are in its `Share`."""
 
     sharpness: Tensor  # how much a member's weight follows its precision at the row, from 0 to 1
     width: Tensor  # a factor on the blend's variance among the data
-    curve: Tensor  # see `Predictive`
-    target_variance: Tensor
+    curve: Tensor  # the measured shape of the errors, as in `Predictive`
+    target_variance: Tensor  # the variance of the modelled quantity over the training rows
 
     def __init__(self) -> None:
         super().__init__()
@@ -41,7 +45,10 @@ class Mixing(Float64Module):
 
 
 class Members(nn.Module):
-    """Gaussian processes by name, each with its `Share`, and the support of the rows they learned."""
+    """A collection of named Gaussian processes, each with a `Share` that holds its calibration and weight.
+
+    They have in common the `support`, which records where the training inputs lie.
+    """
 
     def __init__(self, support: Support) -> None:
         super().__init__()
@@ -50,10 +57,12 @@ class Members(nn.Module):
         self.support = support
 
     def add(self, name: str, member: Member, share: Share | None = None) -> None:
-        self.members[name], self.shares[name] = member, share or Share(self.support.kinds_of_gap)
+        """Add a member under `name`. Without a `share`, it starts uncalibrated and with the weight 1."""
+        self.members[name] = member
+        self.shares[name] = share or Share(self.support.kinds_of_gap)
 
     def weights(self) -> dict[str, float]:
-        """Of the members that take part."""
+        """Return the members' weights by name, leaving out the members whose weight is zero."""
         return {name: float(share.weight) for name, share in self.shares.items() if share.weight > 0}
 
     def likelihood(self) -> Likelihood | None:
@@ -64,26 +73,28 @@ class Members(nn.Module):
         return with_fixed_parameters(self.members[max(weights, key=weights.__getitem__)].likelihood)
 
     def is_finite(self) -> bool:
-        return bool(
-            torch.stack([tensor.double().sum() for tensor in (*self.parameters(), *self.buffers())])
-            .isfinite()
-            .all()
-        )
+        """Return whether all parameters and buffers are free of NaN and infinity."""
+        sums = [tensor.double().sum() for tensor in (*self.parameters(), *self.buffers())]
+        return bool(torch.stack(sums).isfinite().all())
 
     def admit(self, split: Split) -> None:
+        """Let every member that stores rows condition on the rows up to and including this `split`."""
         for member in self.members.values():
             member.admit(split)
 
 
 class Blend(Members):
-    """The members for one quantity."""
+    """The members that model one target or component, and the parameters with which they are mixed."""
 
     def __init__(self, support: Support, mixing: Mixing) -> None:
         super().__init__(support)
         self.mixing = mixing
 
     def posterior(self, members: Mapping[str, Posterior] | None = None) -> "BlendPosterior":
-        """`members` has their posteriors, if those are at hand."""
+        """Return the posterior of the blend, made of the members that have a positive weight.
+
+        `members` may give those members' posteriors by name. Otherwise they are computed.
+        """
         chosen = {
             name: members[name] if members else self.members[name].posterior() for name in self.weights()
         }
@@ -92,20 +103,27 @@ class Blend(Members):
 
 @dataclass(frozen=True)
 class BlendPosterior:
-    """x is (n, d), in float64 and the user's units. Results are on the scale of the target as modelled."""
+    """A blend that is ready to predict, with the posterior of each of its members.
+
+    In the methods, x holds the features (n, d) that `InputTransform` returns, in float64. Results are on the
+    scale on which the blend's target or component is modelled.
+    """
 
     blend: Blend
     members: dict[str, Posterior]
-    sites: Tensor
+    sites: Tensor  # those of the sites of `Support` that the members have learned
 
     def block_rows(self, portable: bool = False) -> int:
+        """Return how many rows to predict at once, with compiled kernels or, if `portable`, without."""
         return min(member.block_rows(portable) for member in self.members.values())
 
     def novelty(self, x: Tensor) -> Novelty:
         return self.blend.support(x, self.sites)
 
     def mixture(self, convert: Callable[[Tensor], Any] = lambda value: value) -> Mixture:
-        shares, mixing = [self.blend.shares[name] for name in self.members], self.blend.mixing
+        """Collect the blend's fitted parameters, with `convert` applied to each tensor."""
+        shares = [self.blend.shares[name] for name in self.members]
+        mixing = self.blend.mixing
         fitted_means = [member.fitted_mean() for member in self.members.values()]
         return Mixture(
             [share.calibration(convert) for share in shares],
@@ -118,19 +136,22 @@ class BlendPosterior:
         )
 
     def is_far(self, x: Tensor) -> np.ndarray:
-        """Return whether each point is far from the data.
+        """Return whether each point is far from the data, (n,).
 
-        Members that store rows know best. Inducing points only stand in for the rows if there are none.
+        The members that store rows decide, and must all agree. If there are none, the other members decide,
+        with their inducing points standing in for the rows.
         """
         storing = [name for name in self.members if self.blend.members[name].stores(Split.TRAINING)]
         return np.logical_and.reduce([self.members[name].is_far(x) for name in storing or self.members])
 
     def block_forecast(self, x: Tensor) -> Forecast:
+        """Return the blend's prediction at no more than `block_rows` points."""
         return self.mixture().forecast(
             [member.moments(x) for member in self.members.values()], self.novelty(x)
         )
 
     def forecast(self, x: Tensor) -> Forecast:
+        """Return the blend's prediction at any number of points, computed block by block."""
         blocks = [self.block_forecast(block) for block in x.split(self.block_rows())]
         if len(blocks) == 1:
             return blocks[0]
@@ -143,33 +164,40 @@ class BlendPosterior:
         )
 
     def _with_parts(self, forecast: Forecast) -> Iterator[tuple[Posterior, Moments]]:
+        """Pair each member's posterior with its part of the `forecast`."""
         return zip(self.members.values(), forecast.parts, strict=True)
 
     @cached_property
     def _detail(self) -> Detail | None:
+        """The model of the target at short distances, or None if none was measured."""
         with torch.inference_mode(False):
             return self.blend.mixing.detail.detail(self.blend.support.box.shape[1])
 
     def _own_loadings(self, x: Tensor, forecast: Forecast, smooth: bool) -> list[Loadings]:
         """Return the loadings of what belongs to no member: their disagreement, and any fine detail."""
-        found = [Loadings.dense(torch.stack([part.mean for part in forecast.parts], dim=1))]
+        own = [Loadings.dense(torch.stack([part.mean for part in forecast.parts], dim=1))]
         if self._detail is not None and self.blend.mixing.detail.fine_share > 0:
             fine = torch.as_tensor(forecast.fine)
             if smooth:
-                found.append(Loadings.dense(self._detail.unresolved.at(x) * (fine + TINY).sqrt()[:, None]))
+                own.append(Loadings.dense(self._detail.unresolved.at(x) * (fine + TINY).sqrt()[:, None]))
             else:
-                found[0] = found[0]._replace(independent=fine)
-        return found
+                own[0] = own[0]._replace(independent=fine)
+        return own
 
     def loadings(self, x: Tensor, forecast: Forecast, smooth: bool) -> list[Loadings]:
-        """Return the loadings of the independent parts of the error of f, at a block of points."""
+        """Return the loadings of the error of f at a block of points, as a list of independent parts.
+
+        There is a part for each member, one for their disagreement, and perhaps one for the fine detail.
+        `forecast` is the blend's prediction at x. If `smooth`, no variance is independent from point to
+        point.
+        """
         of_members = [
             member.loadings(x, part, smooth, self._detail) for member, part in self._with_parts(forecast)
         ]
         return of_members + self._own_loadings(x, forecast, smooth)
 
     def covariance(self, x: Tensor, forecast: Forecast, smooth: bool) -> Tensor:
-        """Return the covariance (n, n) of f, which is the sum of those of the same parts."""
+        """Return the covariance (n, n) of f, which is the sum over the parts that `loadings` describes."""
         total = x.new_zeros(len(x), len(x))
         for member, part in self._with_parts(forecast):
             total += member.covariance(x, part, smooth, self._detail)
@@ -178,6 +206,7 @@ class BlendPosterior:
         return total
 
     def without_jumps(self, around: Tensor | None) -> "BlendPosterior":
+        """Return a posterior that is continuous everywhere, and accurate near the points `around` (m, d)."""
         return replace(
             self, members={name: member.without_jumps(around) for name, member in self.members.items()}
         )

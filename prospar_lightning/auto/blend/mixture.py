@@ -1,4 +1,8 @@
-"""From the members' predictions to the blend's, row by row: in tensors, or in plain numbers for one row."""
+"""The formulas that combine the predictions of the members (the models in a blend) into one.
+
+`blend.py` applies them to tensors, `one_row.py` to the plain numbers of a single row, and `auto/calibration/`
+to held-out rows in order to fit the weights. Each row is computed on its own.
+"""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -15,11 +19,12 @@ from prospar_lightning.gp.moments import Moments
 
 
 class Forecast(NamedTuple):
-    """A blend's prediction."""
+    """A blend's prediction at n points, and each member's part in it. Every tensor is (n,)."""
 
     moments: Moments
     widening: Tensor  # the part of the variance that is there because the row is far from the data
-    # Each member's share of the variances and, as `mean`, its weighted distance from the blend's mean.
+    # Each member's share of the three variances. Its `mean` is the member's distance from the blend's mean,
+    # scaled so that the squares sum to the variance that comes from the members' disagreement.
     parts: list[Moments]
     weights: list[Tensor]  # each member's weight in the mean
     # The part of the latent variance that is fine detail, and is in none of the `parts`.
@@ -27,22 +32,28 @@ class Forecast(NamedTuple):
 
 
 def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: Tensor) -> Forecast:
-    """Σ w_k f_k for the mean, and the variance of a mixture, which counts the members' disagreement.
+    """Combine the calibrated predictions of a blend's members, as a mixture.
 
-    A member's weight at a row grows with its precision there, and falls with its widening.
+    With the members' means μₖ and variances σₖ², the result at each row has
+
+        mean μ = Σ wₖ μₖ,      variance Σ wₖ (σₖ² + (μₖ − μ)²),      wₖ ∝ cₖ uₖ^(1 − s) / σₖ².
+
+    Here cₖ is the member's scalar in `weights`, s is the `sharpness`, and uₖ is σₖ² less its widening. So a
+    member's weight grows with its precision at the row, and falls as its error bar widens with the distance
+    from the data. The members' disagreement is counted in the variational variance.
     """
     if len(members) == 1:
         ((moments, widening),) = members
         return Forecast(moments, widening, [Moments(0 * widening, *moments[1:])], [0 * widening + 1])
-    logs = []
+    log_weights = []
     for (moments, widening), weight in zip(members, weights, strict=True):
         variance = moments.variance
         usual = maximum(variance - widening, 1e-12 * variance)
-        logs.append(log(weight) + (1 - sharpness) * log(usual) - log(variance))
-    largest = reduce(maximum, logs)
-    sizes = [exp(value - largest) for value in logs]
-    total = _sum(sizes)
-    weighted = [(size / total, *member) for size, member in zip(sizes, members, strict=True)]
+        log_weights.append(log(weight) + (1 - sharpness) * log(usual) - log(variance))
+    largest = reduce(maximum, log_weights)
+    unnormalized = [exp(value - largest) for value in log_weights]
+    total = _sum(unnormalized)
+    weighted = [(size / total, *member) for size, member in zip(unnormalized, members, strict=True)]
     mean = _sum([w * each.mean for w, each, _ in weighted])
     parts = [
         Moments(
@@ -62,32 +73,43 @@ def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: T
 
 
 def _sum(terms: list[Tensor]) -> Tensor:
+    """Add up the terms, without the operation that adding the first to zero would cost."""
     return sum(terms[1:], terms[0])
 
 
 def with_odds(latent: Tensor, noise: Tensor, odds: Tensor | float) -> Tensor:
-    """Return the latent variance once its ratio to the noise is multiplied by `odds`, at the same sum."""
+    """Return the latent variance after its ratio to the noise is multiplied by `odds`, keeping their sum."""
     return latent * (odds * (latent + noise) / (odds * latent + noise))
 
 
-def _split_anew(forecast: Forecast, split: NoiseSplit) -> Forecast:
-    """Move variance between the noise and f. Their sum stays, and so does any widening."""
+def _with_noise_split(forecast: Forecast, split: NoiseSplit) -> Forecast:
+    """Move variance between the noise and the noise-free function f, as `split` says.
+
+    The total variance does not change, and neither does the widening.
+    """
     moments, widening, parts, weights, _ = forecast
     usual = relu(moments.latent_variance - widening)
     to_noise = usual - with_odds(usual, moments.noise, split.latent_odds)
     fine = split.fine_share * moments.noise
-    kept = 1 - to_noise / moments.latent_variance
+    latent_share = 1 - to_noise / moments.latent_variance
     parts = [
-        Moments(sqrt(kept) * part.mean, kept * part.residual, kept * part.variational, part.noise)
+        Moments(
+            sqrt(latent_share) * part.mean,
+            latent_share * part.residual,
+            latent_share * part.variational,
+            part.noise,
+        )
         for part in parts
     ]
     noise = moments.noise + to_noise - fine
-    moments = Moments(moments.mean, kept * moments.residual + fine, kept * moments.variational, noise)
+    moments = Moments(
+        moments.mean, latent_share * moments.residual + fine, latent_share * moments.variational, noise
+    )
     return Forecast(moments, widening, parts, weights, fine)
 
 
 class Mixture(NamedTuple):
-    """A blend's fitted numbers. `Share` and `Mixing` store them."""
+    """The fitted parameters of a blend, which `Share` and `Mixing` store. Lists have an entry per member."""
 
     calibrations: list[Calibration]
     fitted_means: list[FittedMean | None]
@@ -98,6 +120,12 @@ class Mixture(NamedTuple):
     split: NoiseSplit
 
     def forecast(self, raw: Sequence[Moments], novelty: Novelty) -> Forecast:
+        """Return the blend's prediction, from its members' uncalibrated moments `raw` at the same points.
+
+        Each member is calibrated, and the members are mixed. The variance is then scaled by `width`, and up
+        to the target's variance is added where `novelty` puts a point outside the data. Last, the variance is
+        divided anew between the noise and f.
+        """
         members = []
         for calibration, fitted_mean, own in zip(self.calibrations, self.fitted_means, raw, strict=True):
             member = calibration.apply(own, novelty, self.target_variance)
@@ -105,15 +133,15 @@ class Mixture(NamedTuple):
                 member = fitted_mean.extrapolated(member, novelty, self.target_variance)
             members.append(member)
         moments, widening, parts, weights, _ = mixed(members, self.weights, self.sharpness)
-        # The width was fitted among the data, so it leaves the widening alone.
+        # The width was fitted among the data, so it does not scale the variance that was added for distance.
         factor = self.width + (1 - self.width) * widening / moments.variance
         outside = novelty.outside * self.target_variance
 
-        def finished(part: Moments, mean: Tensor) -> Moments:
+        def rescaled(part: Moments, mean: Tensor) -> Moments:
+            """Return `part` with this mean, its variances scaled, and its share of `outside` added."""
             residual = factor * part.residual + outside * (part.residual / moments.residual)
             return Moments(mean, residual, factor * part.variational, factor * part.noise)
 
-        parts = [finished(part, sqrt(factor) * part.mean) for part in parts]
-        return _split_anew(
-            Forecast(finished(moments, moments.mean), widening + outside, parts, weights), self.split
-        )
+        parts = [rescaled(part, sqrt(factor) * part.mean) for part in parts]
+        forecast = Forecast(rescaled(moments, moments.mean), widening + outside, parts, weights)
+        return _with_noise_split(forecast, self.split)

@@ -1,4 +1,8 @@
-"""The prediction at one row, in plain numbers, for optimisers and samplers that ask millions of times."""
+"""A fast prediction at one point, for optimisers and samplers that call a model millions of times.
+
+`surrogate/loaded.py` uses it. It works in floats and NumPy arrays, because one operation on a tensor costs as
+much as dozens on a float.
+"""
 
 from dataclasses import replace
 
@@ -12,37 +16,47 @@ from prospar_lightning.gp.warps import IDENTITY, LOGARITHM
 
 
 class OneRow:
+    """A callable that gives the mean and standard deviation of a `ModelPosterior` at a single point."""
+
     def __init__(self, posterior: ModelPosterior) -> None:
         self.blends = [
             (blend.mixture(plain), [member.one_row() for member in blend.members.values()])
             for blend in posterior.blends
         ]
-        self.support, self.sites = posterior.model.support, posterior.blends[0].sites
+        self.support = posterior.model.support
+        self.sites = posterior.blends[0].sites
         self.low, self.high = plain(self.support.box)
         arrays = {
             name: plain(getattr(posterior, name))
             for name in ("shift", "loadings", "squares", "noise_squares", "cut")
         }
         self.outputs = replace(posterior, curves=None, **arrays)
-        self.curves, self.needs_tensors = (
-            posterior.curves,
-            posterior.transforms.warps not in ([IDENTITY], [LOGARITHM]),
-        )
-        # Without sites or levels, all rows within the range are alike.
+        self.curves = posterior.curves
+        # Only the identity and the logarithm can be undone in plain numbers.
+        self.needs_tensors = posterior.transforms.warps not in ([IDENTITY], [LOGARITHM])
+        # Without sites or gaps, all points within the range have the same novelty, so it is computed once.
         alike = not len(self.sites) and not self.support.kinds_of_gap
         self.inside = self._novelty(self.low[None]) if alike else None
 
     def _novelty(self, x: np.ndarray) -> Novelty:
+        """Return the novelty of the one point whose features are x (1, d), in plain numbers."""
         return Novelty._make(plain(part[0]) for part in self.support(torch.from_numpy(x), self.sites))
 
     def __call__(self, x: np.ndarray, latent: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the standard deviation, (1,) or (1, t), at x (1, d) in float64."""
-        if not (inputs := self.outputs.transforms.inputs).is_identity:
+        """Return the mean and the standard deviation, each (1,) or (1, t), at the float64 point x (1, d).
+
+        They are those of the noise-free function if `latent`, and otherwise those of a new observation.
+        """
+        inputs = self.outputs.transforms.inputs
+        if not inputs.is_identity:
             x = inputs(torch.from_numpy(x)).numpy()
-        novelty = (
-            self.inside if self.inside and ((self.low <= x) & (x <= self.high)).all() else self._novelty(x)
-        )
-        forecasts = [mixture.forecast([of(x) for of in members], novelty) for mixture, members in self.blends]
+        if self.inside and ((self.low <= x) & (x <= self.high)).all():
+            novelty = self.inside
+        else:
+            novelty = self._novelty(x)
+        forecasts = [
+            mixture.forecast([predict(x) for predict in members], novelty) for mixture, members in self.blends
+        ]
         with np.errstate(over="ignore", invalid="ignore"):
             prediction = self.outputs.predictive(Components.of(forecasts), latent)
             if self.needs_tensors:

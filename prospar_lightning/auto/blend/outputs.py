@@ -1,4 +1,9 @@
-"""The whole model: a blend for each component of the targets."""
+"""The whole fitted model, which has a blend of Gaussian processes for each component of the targets.
+
+A component is a target, or a principal component of many targets (see `Basis`). `Model` holds what is trained
+and stored. `ModelPosterior` turns the components' predictions into those of the targets, and is what
+`surrogate/` predicts with.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -27,30 +32,37 @@ from prospar_lightning.gp.warps import Warp, by_target
 
 
 def member_name(recipe: str, component: int) -> str:
+    """Return the name of the member with this recipe for this component, such as "deep" or "deep:2"."""
     return f"{recipe}:{component}" if component else recipe
 
 
 def recipe_of(name: str) -> str:
+    """Return the recipe in a name that `member_name` made."""
     return name.partition(":")[0]
 
 
 def component_of(name: str) -> int:
+    """Return the number of the component in a name that `member_name` made."""
     return int(name.partition(":")[2] or 0)
 
 
 class Model(Members):
-    """The members of all components, each named by its recipe and its component."""
+    """The Gaussian processes for all components, with the transforms that link them to the user's table.
+
+    Each Gaussian process is a member of one component's blend, and is named by `member_name`.
+    """
 
     def __init__(self, support: Support, basis: Basis, transforms: Transforms) -> None:
         super().__init__(support)
-        self.basis, self.transforms = basis, transforms
+        self.basis = basis
+        self.transforms = transforms
         self.mixings: Any = nn.ModuleList(Mixing() for _ in basis.squares())
 
     @classmethod
     def empty(
         cls, transforms: Transforms, members: dict[str, dict[str, Any]], support: Support, basis: Basis
     ) -> "Model":
-        """Of the given architecture, ready to load a state."""
+        """Build an untrained model, ready to load a state. `members` is what `architecture` returned."""
         model = cls(support, basis, transforms)
         for name, architecture in members.items():
             sizes = {key: value for key, value in architecture.items() if key != "kind"}
@@ -59,10 +71,11 @@ class Model(Members):
         return model
 
     def sibling(self, recipe: str) -> Member | None:
-        """The first member of this recipe."""
+        """Return the first member that has this recipe, for any component, or None if there is none."""
         return next((member for name, member in self.members.items() if recipe_of(name) == recipe), None)
 
     def architecture(self) -> dict[str, dict[str, Any]]:
+        """Return each member's kind and sizes as plain values, from which `empty` rebuilds the model."""
         return {name: member.architecture() for name, member in self.members.items()}
 
     def blend(self, component: int, only: Collection[str] | None = None) -> Blend:
@@ -77,15 +90,17 @@ class Model(Members):
         return [self.blend(component) for component in range(len(self.mixings))]
 
     def frozen_posterior(self) -> "ModelPosterior":
-        """In float64, of a model that is still training."""
+        """Return the posterior of float64 copies of the members, for a model that is still training."""
         return self.posterior({name: self.members[name].frozen().posterior() for name in self.weights()})
 
     def posterior(self, members: Mapping[str, Posterior] | None = None) -> "ModelPosterior":
-        basis, blends = self.basis, [blend.posterior(members) for blend in self.blends()]
-        # A sum of many components is nearly normal.
+        """Return the posterior of the whole model. `members` may give the members' posteriors, by name."""
+        basis = self.basis
+        blends = [blend.posterior(members) for blend in self.blends()]
+        # A sum of many components is nearly normal, so compressed targets need no measured shape of errors.
         curves = None if basis.compressed else torch.stack([mixing.curve for mixing in self.mixings])
         if curves is not None and self.transforms.sines:
-            # The errors of an angle's cosine and sine say little about the shape of its own.
+            # The errors of an angle's cosine and sine say little about the shape of the angle's errors.
             curves = curves[: len(self.transforms.warps)]
             curves[list(self.transforms.sines)] = curves.new_tensor(CURVE_KNOTS)
         return ModelPosterior(
@@ -103,7 +118,11 @@ class Model(Members):
 
 
 class Components(NamedTuple):
-    """The mean has a column for each component, and the others one for each blend."""
+    """The predictions of all blends at n points, side by side.
+
+    `mean` is (n, components), and the other fields are (n, blends). The two sizes differ if the last blend
+    serves several components.
+    """
 
     mean: Tensor
     latent_variance: Tensor
@@ -112,31 +131,36 @@ class Components(NamedTuple):
 
     @classmethod
     def of(cls, forecasts: list[Forecast]) -> "Components":
+        """Gather the predictions of the blends, given one `Forecast` for each."""
         each = ((f.moments.mean, f.moments.latent_variance, f.moments.noise, f.widening) for f in forecasts)
         return cls._make(map(side_by_side, zip(*each, strict=True)))
 
 
 @dataclass(frozen=True)
 class ModelPosterior:
-    """x is (n, d), in float64 and the user's units. With several targets, results have a last axis for them.
+    """A fitted model that is ready to predict its t targets.
 
-    Components are independent. What compression cut off counts as part of f, and differs from row to row.
-    `shift`, `loadings`, the squares and `cut` have a last axis for the modelled columns. See `Transforms`.
+    In the methods, x is (n, d), in float64 and the user's units. With several targets, results have a last
+    axis for them. The *modelled columns* are the warped targets, with each angle replaced by its cosine and
+    its sine (see `Transforms`).
+
+    The components are independent. The variance that compression cut off counts as part of f, and is
+    independent from point to point.
     """
 
     model: Model
     blends: list[BlendPosterior]
-    shift: Tensor
-    loadings: Tensor
-    squares: Tensor  # see `Basis.squares`
-    noise_squares: Tensor
-    cut: Tensor
-    curves: Tensor | None
+    shift: Tensor  # (modelled columns,), as in `Basis`
+    loadings: Tensor  # (components, modelled columns), as in `Basis`
+    squares: Tensor  # (blends, modelled columns), the factors on the latent variances; see `Basis.squares`
+    noise_squares: Tensor  # the same for the noise variances
+    cut: Tensor  # (modelled columns,), the variance that compression cut off
+    curves: Tensor | None  # (t, knots), the shape of each target's errors, as in `Predictive`
     transforms: Transforms
     likelihood: Likelihood | None  # None for Gaussian noise. Any other model has one target.
 
     def only(self, target: int) -> "ModelPosterior":
-        """The posterior of one target, without the components that it has no part in."""
+        """Return the posterior of one target, without the components that do not contribute to it."""
         sines = self.transforms.sines
         own = [target, sines[target]] if target in sines else [target]
         compressed = self.model.basis.compressed
@@ -155,14 +179,14 @@ class ModelPosterior:
         )
 
     def of_features(self) -> "ModelPosterior":
-        """One that takes the features for x."""
+        """Return a posterior whose x is the transformed features, rather than the table's inputs."""
         return replace(
             self,
             transforms=replace(self.transforms, inputs=InputTransform(self.transforms.inputs.categories)),
         )
 
     def of_modelled_columns(self) -> "ModelPosterior":
-        """Return one that takes the features for x, and predicts an angle's cosine and sine in its place."""
+        """Return a posterior whose x is the features, and that predicts each angle's cosine and sine."""
         posterior = self.of_features()
         if not self.transforms.sines:
             return posterior
@@ -178,7 +202,11 @@ class ModelPosterior:
         return [1] * (len(self.blends) - 1) + [len(self.loadings) - len(self.blends) + 1]
 
     def for_targets(self, variances: Tensor) -> Tensor:
-        """Convert small variances (..., modelled columns) to those of the targets, (..., t)."""
+        """Convert variances (..., modelled columns) to those of the targets, (..., t).
+
+        An angle gets the sum for its cosine and its sine, in its own units. That is right for small
+        variances.
+        """
         if not self.transforms.sines:
             return variances
         each = list(variances.unbind(-1))
@@ -192,9 +220,11 @@ class ModelPosterior:
         return self.for_targets(of_blends @ self.squares + self.cut)
 
     def block_rows(self, portable: bool = False) -> int:
+        """Return how many rows to predict at once, with compiled kernels or, if `portable`, without."""
         return min(2**22 // len(self.shift), *(blend.block_rows(portable) for blend in self.blends))
 
     def forecasts(self, x: Tensor) -> list[Forecast]:
+        """Return each blend's prediction at the points x."""
         features = self.transforms.inputs(x)
         return [blend.forecast(features) for blend in self.blends]
 
@@ -203,7 +233,11 @@ class ModelPosterior:
         return self.blends[0].is_far(self.transforms.inputs(x))
 
     def predictive(self, parts: Components, latent: bool, noise_std: Tensor | None = None) -> Predictive:
-        """The distribution of y, with any known noise added, or of f if `latent`."""
+        """Combine the predictions of the components into the predictive distribution of the targets.
+
+        The distribution is that of the noise-free f if `latent`, and otherwise that of a new observation.
+        `noise_std`, which is (n,) or (n, t) in the user's units, is known noise to add to the latter.
+        """
         if self.likelihood is not None:
             mean, variance, noise, widening = (part[:, 0] for part in parts)
             moments = Moments(mean, variance, torch.zeros_like(variance), noise)
@@ -217,13 +251,15 @@ class ModelPosterior:
         widening = self.for_targets(parts.widening @ self.squares)
         if self.transforms.sines:
             mean, variance = self._with_directions(mean, variance)
-        # One target has no axis. ONNX refuses to squeeze one that is longer.
+        # A single target gets no axis of its own. This uses an index, because ONNX refuses to squeeze an axis
+        # that is longer than 1.
         each = 0 if self.num_targets == 1 else slice(None)
-        mean, variance, widening = mean[:, each], variance[:, each], widening[:, each]
+        mean = mean[:, each]
+        variance = variance[:, each]
+        widening = widening[:, each]
         if noise_std is not None and not latent:
-            variance = variance + by_target(
-                warps, Warp.known_variance, noise_std, by_target(warps, Warp.inverse, mean)
-            )
+            median = by_target(warps, Warp.inverse, mean)
+            variance = variance + by_target(warps, Warp.known_variance, noise_std, median)
         usual = relu(1 - widening / variance)
         curves = None if latent or self.curves is None else self.curves[each]
         return self.transforms.predictive(mean, sqrt(variance), warps, usual, curves)
@@ -259,22 +295,29 @@ class ModelPosterior:
         return target_mean, gains
 
     def predict(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
+        """Return the predictive distribution at the points x. See `predictive` for the other arguments."""
         return self.predictive(Components.of(self.forecasts(x)), latent, noise_std)
 
     def noise(self, forecasts: list[Forecast]) -> Tensor:
-        """The variance (n, t) that a new observation adds to f."""
+        """Return the noise variance (n, t) that a new observation adds to f, given the blends' forecasts."""
         return self.for_targets(self._noise_of_columns(forecasts))
 
     def _noise_of_columns(self, forecasts: list[Forecast]) -> Tensor:
+        """Return the noise variance of each modelled column, (n, modelled columns)."""
         return torch.stack([forecast.moments.noise for forecast in forecasts], dim=1) @ self.noise_squares
 
     def covariance(self, x: Tensor, latent: bool, smooth: bool) -> Tensor:
-        """Of each target between the rows, (n, n, t)."""
-        forecasts, x = self.forecasts(x), self.transforms.inputs(x)
-        _, point = x.unique(dim=0, return_inverse=True)
+        """Return each target's covariance between the points x, (n, n, t), on the warped scale.
+
+        It includes the noise unless `latent`. If `smooth`, no variance of a blend's f is independent from
+        point to point.
+        """
+        forecasts = self.forecasts(x)
+        features = self.transforms.inputs(x)
+        _, point = features.unique(dim=0, return_inverse=True)
         total = (point[:, None] == point)[:, :, None] * self.cut
         for blend, forecast, squares in zip(self.blends, forecasts, self.squares, strict=True):
-            total.addcmul_(blend.covariance(x, forecast, smooth)[:, :, None], squares)
+            total.addcmul_(blend.covariance(features, forecast, smooth)[:, :, None], squares)
         if not latent:
             total.diagonal().add_(self._noise_of_columns(forecasts).T)
         if self.transforms.sines:
@@ -283,5 +326,6 @@ class ModelPosterior:
         return total
 
     def without_jumps(self, around: Tensor | None) -> "ModelPosterior":
+        """Return a posterior that is continuous everywhere, and accurate near the points `around` (m, d)."""
         around = None if around is None else self.transforms.inputs(around)
         return replace(self, blends=[blend.without_jumps(around) for blend in self.blends])

@@ -1,4 +1,8 @@
-"""Draws of a model's noise-free targets that are functions, and the variance of a weighted sum of them."""
+"""Posterior draws of a model's noise-free targets f, and the variance of a weighted sum of f over points.
+
+Both use the loadings Φ in f(x) − μ(x) = Φ(x) ε, where ε is standard normal and the same for all x.
+`surrogate/paths.py` calls them.
+"""
 
 import numpy as np
 import torch
@@ -9,20 +13,22 @@ from prospar_lightning.auto.blend.outputs import Components, ModelPosterior
 from prospar_lightning.gp.loadings import TINY
 from prospar_lightning.hashing import row_hashes
 
-# Points are taken in blocks of at most this many. Each holds a few thousand loadings for each point, and
-# about the second number of values of the draws.
+# A block has at most this many points, since each point has a few thousand loadings.
 BLOCK_ROWS = 512
+# A block also has at most about this many values of the draws, counting all its points and targets.
 BLOCK_CELLS = 2**22
 
 
 class Draws:
-    """`count` draws of f, on the warped scale. Each is a function, so its values agree between any calls.
+    """A fixed set of posterior draws of the noise-free targets f, on the warped scale.
+
+    Each draw is a function, so it gives the same value at the same point in every call.
 
     Args:
         posterior: The model.
         count: The number of draws.
         seed: The entropy from which all their random numbers follow.
-        smooth: As in `Surrogate.sample`.
+        smooth: If true, no part of a draw is independent from point to point. See `Surrogate.sample`.
     """
 
     def __init__(self, posterior: ModelPosterior, count: int, seed: int, smooth: bool) -> None:
@@ -36,7 +42,10 @@ class Draws:
         self._coefficients: dict[tuple[int, int], Tensor] = {}
 
     def at(self, x: Tensor) -> tuple[Tensor, list[Forecast]]:
-        """Return the values (n, count, t) at a block of points x (n, d), and the model's forecasts there."""
+        """Return the draws (n, count, t) at the points x (n, d), and each blend's prediction there.
+
+        To keep the memory small, pass at most `block_rows` points at a time.
+        """
         posterior = self.posterior
         forecasts = posterior.forecasts(x)
         features = posterior.transforms.inputs(x)
@@ -64,14 +73,20 @@ class Draws:
         return mean[:, None] + of_columns, forecasts
 
     def _normal(self, blend: int, part: int, rows: int, columns: int) -> Tensor:
-        """Return the standard normal coefficients of one part of one blend, which are drawn on first use."""
+        """Return the standard normal coefficients ε (rows, columns) for one part of one blend's loadings.
+
+        They are drawn on first use, and kept.
+        """
         if (blend, part) not in self._coefficients:
             rng = np.random.default_rng([self.seed, blend, part])
             self._coefficients[blend, part] = torch.from_numpy(rng.standard_normal((rows, columns)))
         return self._coefficients[blend, part]
 
     def _at_each_point(self, features: Tensor, stream: int, count: int) -> Tensor:
-        """Return standard normal numbers (n, count) that depend only on the seed and their own point."""
+        """Return standard normal numbers (n, count) for the points with these `features` (n, features).
+
+        Each row depends only on the seed, the number of the `stream` and its own point.
+        """
         hashes = row_hashes(features.detach().cpu().numpy(), stream)
         values = np.empty((len(hashes), count))
         for row, key in zip(values, (hashes * 2**53).astype(np.int64).tolist(), strict=True):
@@ -82,7 +97,8 @@ class Draws:
 def variance_of_sum(posterior: ModelPosterior, x: Tensor, weights: Tensor) -> Tensor:
     """Return the variance (t,) of Σ weight × f(x) on the warped scale, over distinct points x (n, d).
 
-    The loadings are summed block by block, so this needs neither draws nor an n × n matrix.
+    `weights` is (n,). The loadings are summed block by block, so neither draws nor an n × n matrix are
+    needed.
     """
     sums: dict[tuple[int, int], Tensor] = {}
     size = min(BLOCK_ROWS, posterior.block_rows())

@@ -1,4 +1,8 @@
-"""`Calibrator`, which fits a blend's error bars and weights to predictions at rows it had not learned."""
+"""`Calibrator`, which fits a blend's error bars and weights to predictions at rows it had not learned.
+
+The model selection uses it to compare candidates, and `auto/finishing.py` to finish the model. The steps, in
+order, are `calibrate_members`, `calibrate_gaps`, `weigh` and `calibrate_blend`.
+"""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -17,32 +21,36 @@ from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.outcomes import with_fixed_parameters
 from prospar_lightning.gp.predictive import Predictive
 
-# The blend's width moves halfway from its members' own, once this many rows say so.
+# With this many held-out rows, the factor on the blend's variance moves halfway from 1 to its estimate, on a
+# log scale.
 ROWS_TO_TRUST_WIDTH = 40
+# Members are compared on at most this many held-out rows of each kind.
 MAX_WEIGHING_ROWS = 4000
-# A few groups tell little about which member is better at new ones.
+# A few groups tell little about which member is better at new ones. This many count half as much as the
+# scattered rows do.
 GROUPS_TO_COUNT_HALF = 8
 
 
 class Ranking(NamedTuple):
-    """How the members of a blend did on the held-out rows, by their recipes."""
+    """How well the members of a blend predicted the held-out rows. The keys are their recipes' names."""
 
-    errors: dict[str, float]
-    shares: dict[str, float]  # of those that earned weight
-    together: float  # the error of the blend
+    errors: dict[str, float]  # each member's `score`
+    shares: dict[str, float]  # the average share in the blend, for each member that was kept
+    together: float  # the `score` of the blend
 
 
 class Calibrator:
-    """Asks each member that has weight about the held-out rows, once, and fits the blend to the answers.
+    """Fits the error bars and the weights of a blend's members, which are the models that it averages.
 
-    Every rank that holds a part of the model must take part.
+    Each member with a positive weight predicts the held-out rows once, when the calibrator is created. The
+    methods all work from those predictions. Every rank that holds a part of the model must take part.
 
     Args:
         blend: The blend, whose shares and mixing are changed in place.
         held_out: The held-out rows by their kind, as `SplitRows.held_out` returns them. Without any, only
             members that have cross-validated themselves are calibrated.
         group_count: How many groups or patches the rows of the kind "groups" come from.
-        in_holes: Whether those are patches that imitate holes.
+        in_holes: Whether those are patches that imitate holes in the inputs.
     """
 
     def __init__(
@@ -52,12 +60,13 @@ class Calibrator:
         self.held_out = held_out
         self.group_count = group_count
         self.target_variance = blend.mixing.target_variance.cpu()
-        own = {name: blend.members[name].likelihood for name in blend.weights()}
+        likelihoods = {name: blend.members[name].likelihood for name in blend.weights()}
         self.likelihoods = {
-            name: with_fixed_parameters(each) for name, each in own.items() if each is not None
+            name: with_fixed_parameters(each) for name, each in likelihoods.items() if each is not None
         }
         support = blend.support
-        device, sites = support.box.device, support.sites[: int(support.learned_sites)]
+        device = support.box.device
+        sites = support.sites[: int(support.learned_sites)]
         self.novelty = {
             kind: Novelty._make(part.cpu() for part in support(rows.x.to(device), sites))
             for kind, rows in held_out.items()
@@ -65,23 +74,28 @@ class Calibrator:
         self.on_held_out_rows: dict[str, OutOfSample] = {}
         for name in blend.weights():
             predict = blend.members[name].predictor() if held_out else None
-            found = {
+            predicted = {
                 kind: Predicted(rows, predict(rows.x.to(device)).cpu(), self.novelty[kind].site)
                 for kind, rows in held_out.items()
                 if predict
             }
             self.on_held_out_rows[name] = OutOfSample(
-                found.get("rows"), found.get("groups"), group_count, in_holes and "groups" in found
+                predicted.get("rows"),
+                predicted.get("groups"),
+                group_count,
+                in_holes and "groups" in predicted,
             )
 
     def _out_of_sample(self, name: str) -> OutOfSample:
+        """Return the predictions to calibrate the named member on, which may be its own cross-validation."""
         return self.blend.members[name].out_of_sample(self.on_held_out_rows[name])
 
     def _calibration(self, name: str) -> Calibration:
+        """Return the named member's stored calibration on the CPU, with its scalars as floats."""
         return self.blend.shares[name].calibration(lambda value: value.cpu() if value.ndim else float(value))
 
     def calibrate_members(self) -> None:
-        """Scale each member's variances to cover among the rows, and widen them to cover at new groups."""
+        """Fit each member's variances so that its 95% intervals hold, among the rows and at new groups."""
         for name in self.blend.weights():
             fitted = fitting.fitted_calibration(
                 self._out_of_sample(name), self._calibration(name), self.target_variance
@@ -90,9 +104,14 @@ class Calibrator:
             self.blend.shares[name].store(fitted.groups)
 
     def calibrate_gaps(self, x: Tensor) -> None:
-        """Set what each member adds between levels and at unseen categories. `x` holds training inputs."""
+        """Set the variance that each member adds between an input's levels, and at unseen or empty inputs.
+
+        No row can show those errors, so the members are probed near the training features x (n, d).
+        """
         support = self.blend.support
-        for name in self.blend.weights() if support.kinds_of_gap else []:
+        if not support.kinds_of_gap:
+            return
+        for name in self.blend.weights():
             variances = self.blend.members[name].gap_variances(x, support, self.target_variance)
             if variances is not None:
                 self.blend.shares[name].level_variance.copy_(variances)
@@ -108,7 +127,8 @@ class Calibrator:
 
     def comparison(self) -> list[HeldOut]:
         """Return the members' calibrated predictions for the same held-out rows, to compare them by."""
-        first, kinds = slice(MAX_WEIGHING_ROWS), []
+        first = slice(MAX_WEIGHING_ROWS)
+        kinds = []
         for kind, rows in self.held_out.items():
             members = {
                 name: Calibrated(moments.pick(first), widening[first])
@@ -121,20 +141,21 @@ class Calibrator:
         return kinds
 
     def weigh(self) -> Ranking:
-        """Fit the members' weights. One that earns none takes no further part in the blend."""
+        """Fit and store the members' weights. A member that adds too little gets zero, and so drops out."""
         kinds = self.comparison()
-        found = weights.fit_weights(kinds)
+        fitted = weights.fit_weights(kinds)
         errors = {recipe_of(name): score(kinds, name) for name in self.blend.weights()}
         for name, share in self.blend.shares.items():
-            share.weight.fill_(found.by_member.get(name, 0.0))
-        self.blend.mixing.sharpness.fill_(found.sharpness)
-        shares = {recipe_of(name): share for name, share in weights.average_shares(found, kinds).items()}
-        return Ranking(errors, shares, found.score)
+            share.weight.fill_(fitted.by_member.get(name, 0.0))
+        self.blend.mixing.sharpness.fill_(fitted.sharpness)
+        shares = {recipe_of(name): share for name, share in weights.average_shares(fitted, kinds).items()}
+        return Ranking(errors, shares, fitted.score)
 
     def _blended(self) -> dict[str, tuple[Calibrated, Observations]]:
-        """Return the blend's out-of-sample predictions before its width is applied, with their rows.
+        """Return the blend's out-of-sample predictions and their rows, by kind of held-out row.
 
-        Without held-out rows, the blend is of one member, which is judged by its own cross-validation.
+        The factor `Mixing.width` is not yet applied to the variances. Without held-out rows, the blend must
+        have one member, whose own cross-validation gives the predictions.
         """
         by_member = self.blend.weights()
         if not self.held_out:
@@ -157,31 +178,33 @@ class Calibrator:
         return blended
 
     def calibrate_blend(self) -> None:
-        """Fit the width of the blend's error bars, and the shape of its errors.
+        """Fit a factor on the blend's variance, and the shape of its errors, to the scattered rows.
 
-        Members that err independently leave a blend surer than their mixture says.
+        The factor is needed because members with independent errors make a blend more accurate than the
+        variance of their mixture says.
         """
         mixing = self.blend.mixing
         for kind, ((moments, _), rows) in self._blended().items():
             if not kind.startswith("rows"):
                 continue
-            errors, width = rows.y - moments.mean, 1.0
+            errors = rows.y - moments.mean
+            width = 1.0
             if len(self.blend.weights()) > 1:
                 trust = rows.rows**2 / (rows.rows**2 + ROWS_TO_TRUST_WIDTH**2)
-                width = fitting.width(errors, moments.variance, rows.known) ** trust
+                width = fitting.variance_factor(errors, moments.variance, rows.known) ** trust
             mixing.width.fill_(width)
-            # With too few rows for a curve, any that a member's cross-validation gave stays.
+            # If the rows are too few to show a shape, the curve from a member's cross-validation is kept.
             if rows.rows >= fitting.ROWS_TO_RESHAPE:
-                mixing.curve.copy_(fitting.fit_curve(errors / (width * moments.variance + rows.known).sqrt()))
+                z = errors / (width * moments.variance + rows.known).sqrt()
+                mixing.curve.copy_(fitting.fit_curve(z))
 
     def predictions(self) -> dict[str, tuple[Predictive, Observations]]:
-        """Return the blend's out-of-sample predictions as it now stands, with their rows, by their kind."""
-        mixing, found = self.blend.mixing, {}
+        """Return the blend's calibrated out-of-sample predictions and their rows, by kind of held-out row."""
+        mixing = self.blend.mixing
+        predictions = {}
         for kind, ((moments, widening), rows) in self._blended().items():
             variance = float(mixing.width) * (moments.variance - widening) + widening + rows.known
             usual = (1 - widening / variance).relu()
-            found[kind] = (
-                Predictive(moments.mean, variance.sqrt(), usual=usual, curve=mixing.curve.cpu()),
-                rows,
-            )
-        return found
+            prediction = Predictive(moments.mean, variance.sqrt(), usual=usual, curve=mixing.curve.cpu())
+            predictions[kind] = prediction, rows
+        return predictions

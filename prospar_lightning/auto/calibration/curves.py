@@ -1,4 +1,7 @@
-"""Leave-one-out predictions of compressed targets, in their own units."""
+"""Leave-one-out predictions of many targets, such as a curve's points, that are modelled by components.
+
+`auto/plan.py` scores a model with them if all of its principal components have exact GPs.
+"""
 
 import numpy as np
 import torch
@@ -14,22 +17,35 @@ from prospar_lightning.hashing import row_hashes
 
 
 def left_out_curves(model: Model, rows: Observations) -> Judged:
-    """Return the predictions of a model of exact GPs alone, at the inputs that all of them have left out."""
-    basis, held = model.basis, []
+    """Return leave-one-out predictions of all targets, for a model that consists of exact GPs alone.
+
+    `rows` holds the t targets, with y of shape (n, t), rather than their components. Only those rows are
+    returned for which every component's GP has a leave-one-out prediction.
+    """
+    basis = model.basis
+    # These lists have an entry for each exact GP. A position map leads from the hash of a row's inputs to
+    # that row's place among the GP's predictions.
+    position_maps = []
+    member_means = []
+    member_variances = []
     for name in sorted(model.members, key=component_of):
-        found = model.members[name].out_of_sample(OutOfSample())
-        assert found.rows is not None
-        own, moments, _ = found.rows
-        mean = moments.mean[:, None] if found.means_of_outputs is None else found.means_of_outputs
-        places = dict(zip(row_hashes(own.x.numpy(), 1).tolist(), range(own.rows), strict=True))
-        held.append((places, mean, among_rows_variance(found)))
+        left_out = model.members[name].out_of_sample(OutOfSample())
+        assert left_out.rows is not None
+        own_rows, moments, _ = left_out.rows
+        mean = moments.mean[:, None] if left_out.means_of_outputs is None else left_out.means_of_outputs
+        own_hashes = row_hashes(own_rows.x.numpy(), 1).tolist()
+        position_maps.append(dict(zip(own_hashes, range(own_rows.rows), strict=True)))
+        member_means.append(mean)
+        member_variances.append(among_rows_variance(left_out))
+
     hashes = row_hashes(rows.x.numpy(), 1)
-    among = np.isin(hashes, list(set.intersection(*(set(places) for places, _, _ in held))))
-    picks = [[places[key] for key in hashes[among].tolist()] for places, _, _ in held]
-    means = torch.cat([mean[pick] for (_, mean, _), pick in zip(held, picks, strict=True)], dim=1)
+    common_hashes = set.intersection(*(set(positions) for positions in position_maps))
+    is_common = np.isin(hashes, list(common_hashes))
+    picks = [[positions[key] for key in hashes[is_common].tolist()] for positions in position_maps]
+    means = torch.cat([mean[pick] for mean, pick in zip(member_means, picks, strict=True)], dim=1)
     variances = torch.stack(
-        [variance[pick] for (_, _, variance), pick in zip(held, picks, strict=True)], dim=1
+        [variance[pick] for variance, pick in zip(member_variances, picks, strict=True)], dim=1
     )
-    rows = rows.pick(torch.from_numpy(among))
+    rows = rows.pick(torch.from_numpy(is_common))
     scale = (variances @ basis.squares() + basis.cut + rows.known).sqrt()
     return judged(Predictive(basis.shift + means @ basis.loadings, scale), rows, model.transforms)

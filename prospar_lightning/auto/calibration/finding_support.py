@@ -1,4 +1,7 @@
-"""Finding the `Support` of a table: its range, its stepped inputs and its sites."""
+"""Builds the `Support` of a table: the range of its inputs, its stepped inputs and its sites.
+
+`auto/plan.py` calls this before training. The docstring of `Support` defines those terms.
+"""
 
 import numpy as np
 import torch
@@ -21,23 +24,35 @@ from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.gp.stepped_inputs import constant_within, stepped_inputs
 from prospar_lightning.hashing import distinct_rows
 
+# The largest number of sites that a model stores.
 MAX_SITES = 8192
-# A site is recognised to this share of the sites' spacing, which forgives rounded coordinates.
+# A point is at a site if it lies within this share of the sites' spacing, which forgives rounded coordinates.
 SAME_SITE = 1e-3
-# Round holes, sites only summarise the rows. They count as covering this share of them.
+# If the inputs have holes, the sites only summarise the rows. Their radius then covers this share of the
+# rows.
 COVERED = 0.8
-# How far ahead the last held-out date lies, in units of the sites' spacing.
+# The distance from the last learned date to the last held-out date, in the coordinates of the sites.
 HORIZON = 10.0
-# An angle's rows lie on an arc across its seam if they leave this share of the circle empty elsewhere.
+# An angle's range is taken to cross the point where its values wrap round, if the rows leave more than this
+# share of the circle empty elsewhere.
 ARC_GAP = 0.1
 
 
 def fitted_support(
     found: SplitRows, holdout: Holdout, box: Tensor, inputs: InputTransform, store_rows: bool
 ) -> Support:
-    """`box` is the range of all training features."""
+    """Build the record of where a table's training inputs lie.
+
+    Args:
+        found: A sample of the rows, with their groups and their split.
+        holdout: The rule by which rows are held out. It says whether there are groups, holes or dates.
+        box: The range of the features over all training rows, (2, d).
+        inputs: The transform from the table's inputs to those features.
+        store_rows: Whether the model may store rows. If not, the sites of groups are not stored either.
+    """
     order = found.in_held_group.to(torch.uint8).argsort(stable=True)
-    x, held = found.rows.x[order], found.in_held_group[order]
+    x = found.rows.x[order]
+    held = found.in_held_group[order]
     forecasts = isinstance(holdout.groups, LatestDates)
     columns: list[int] = []
     if found.group is not None:
@@ -46,15 +61,17 @@ def fitted_support(
         columns = list(range(x.shape[1]))
     sites, learned = _sites(x[:, columns], held, summary=found.group is None)
     if isinstance(holdout.groups, LatestDates):
-        columns, sites = [holdout.groups.position], x.new_zeros(2, 1)
+        columns = [holdout.groups.position]
+        sites = x.new_zeros(2, 1)  # `_place_dates` sets their values.
     if found.group is not None and (len(sites) > MAX_SITES or not store_rows):
         sites = sites[:0]
     levels = {
-        i: v
-        for i, v in stepped_inputs(distinct_rows(x.numpy())).items()
-        if len(v) > 1 and i in inputs.monotone
+        i: values
+        for i, values in stepped_inputs(distinct_rows(x.numpy())).items()
+        if len(values) > 1 and i in inputs.monotone
     }
-    levels = {i: v for i, v in levels.items() if found.group is None or i not in columns}
+    # An input that locates a group is covered by the distance to the sites, so its levels are not needed.
+    levels = {i: values for i, values in levels.items() if found.group is None or i not in columns}
     shape = SupportShape(
         site_columns=columns if len(sites) else [],
         sites=len(sites),
@@ -76,23 +93,33 @@ def fitted_support(
 
 
 def input_ranges(data: Dataset, inputs: InputTransform) -> tuple[list[float], list[float]]:
-    """The least and the greatest values. An angle's are those of the shortest arc that holds the rows."""
+    """Return the least and the greatest value of each input.
+
+    For an angle they are the ends of the shortest arc that holds the rows, so they may exceed its period.
+    """
     low, high = (
         np.nan_to_num(ends[: len(inputs.levels)], posinf=0, neginf=0).tolist()
         for ends in (data.minimum, data.maximum)
     )
     for i, period in inputs.angles.items():
-        turned = np.unique(np.nan_to_num(data.sample[:, i] - low[i]) % period)
-        gaps = np.diff(turned, append=period)
+        offsets = np.unique(np.nan_to_num(data.sample[:, i] - low[i]) % period)
+        gaps = np.diff(offsets, append=period)
         if gaps.max() > max(2 * gaps[-1], ARC_GAP * period):
             widest = int(gaps.argmax())
-            low[i], high[i] = float(low[i] + turned[widest + 1]), float(low[i] + turned[widest] + period)
+            origin = low[i]
+            low[i] = float(origin + offsets[widest + 1])
+            high[i] = float(origin + offsets[widest] + period)
         high[i] = min(high[i], low[i] + period)
     return low, high
 
 
 def feature_box(inputs: InputTransform, features: Tensor, low: list[float], high: list[float]) -> Tensor:
-    """The range (2, features), from some rows' features and the range of all inputs."""
+    """Return the least and the greatest value of each feature, (2, features).
+
+    `low` and `high` are the inputs' ranges over the whole table. They give the range of each feature that
+    rises with its input, or is a category. The other ranges are taken from the sample `features` (n,
+    features).
+    """
     ends = inputs(torch.tensor([low, high], dtype=torch.float64))
     own = [*inputs.monotone, *np.flatnonzero(inputs.levels).tolist()]
     box = torch.stack(features.aminmax(dim=0))
@@ -103,8 +130,14 @@ def feature_box(inputs: InputTransform, features: Tensor, low: list[float], high
 
 
 def _place_dates(support: Support, held_share: float) -> None:
-    """Two wide sites: one covers the dates before the held-out ones, and the other reaches to the last."""
-    (column,), horizons = support.shape.site_columns, 1 / held_share
+    """Set the two sites of a `support` for forecasts, in place.
+
+    Both sites are wide. The first covers the dates before the held-out ones, which are the last `held_share`
+    of the range. The second reaches to the last date. So the distance from a site is how far ahead a forecast
+    lies. The date's range is also extended at each end by the span that was held out.
+    """
+    (column,) = support.shape.site_columns
+    horizons = 1 / held_share  # the range of the dates, in held-out spans
     low, high = support.box[:, column].tolist()
     support.site_shift.fill_(low)
     support.site_gain.fill_(HORIZON * horizons / (high - low))
@@ -117,20 +150,26 @@ def _place_dates(support: Support, held_share: float) -> None:
 
 
 def _sites(x: Tensor, held: Tensor, summary: bool) -> tuple[Tensor, int]:
-    """The distinct rows, held-out ones last, and how many are not held out.
+    """Return the sites for the rows x (n, site columns), and the number of them that are not held out.
 
-    A `summary` has a limited number, each halfway between two rows that are neighbours.
+    The sites are the distinct rows, and those of the rows in the mask `held` (n,) come last. If `summary` is
+    true, they are instead at most `MAX_SITES` points, each halfway between two neighbouring rows.
     """
     if not x.shape[1]:
         return x[:0], 0
     parts = [torch.tensor(distinct_rows(x[side].numpy())) for side in (~held, held)]
     if summary:
-        gain, total = Scaling.of_inputs(x).x_gain, sum(map(len, parts))
+        gain = Scaling.of_inputs(x).x_gain
+        total = sum(map(len, parts))
         parts = [_midpoints(part, gain, len(part) * min(MAX_SITES, total // 2) // total) for part in parts]
     return torch.cat(parts), len(parts[0])
 
 
 def _midpoints(x: Tensor, gain: Tensor, count: int) -> Tensor:
+    """Return `count` points, each halfway from one of the first rows of x (n, d) to a near neighbour.
+
+    The neighbour is the nearest of the next 2 × `count` rows, with the columns multiplied by `gain` (d,).
+    """
     if count < 1:
         return x[:0]
     centred = (x - x.mean(0)) * gain
@@ -141,6 +180,16 @@ def _midpoints(x: Tensor, gain: Tensor, count: int) -> Tensor:
 def _place_sites(
     support: Support, sites: Tensor, learned: int, x: Tensor, held: Tensor, summary: bool
 ) -> None:
+    """Store the sites in `support`, with their scaling and the distances at which error bars widen.
+
+    Args:
+        support: The support, which is changed in place.
+        sites: The sites, (sites, site columns), in the units of the features.
+        learned: How many of the sites, counted from the first, are not held out.
+        x: The rows' features, (n, d).
+        held: A mask (n,) of the rows that are in held-out groups or patches.
+        summary: Whether the sites only summarise the rows, rather than being those of groups.
+    """
     scaling = Scaling.of_inputs(sites)
     scaled = scaling.inputs(sites)
     spacing = nearest(scaled[:2000], scaled, beyond=1e-6).median().nan_to_num(posinf=1.0)

@@ -1,7 +1,8 @@
-"""What a blend stores about the target at distances shorter than its members can resolve.
+"""What a blend stores about the target at distances shorter than its models can resolve.
 
-`splitting.py` measures these values. They move variance between the noise and f, and say how rough f is. They
-never change a mean, or the variance of a new observation.
+`splitting.py` measures these values, and `auto/blend/` applies them. They move variance between the noise and
+the noise-free function f, and say how rough f is. They never change a mean, or the variance of a new
+observation.
 """
 
 from collections.abc import Callable
@@ -14,10 +15,12 @@ from torch import Tensor
 from prospar_lightning.gp.fourier import Waves, log_spectral_density, resampling_factors, spectrum_of
 from prospar_lightning.gp.scaling import Float64Module
 
-# The detail is measured only with up to this many features. With more, no row has near neighbours.
+# The detail is measured only if the model has at most this many input features. With more, no row has near
+# neighbours.
 MOST_FEATURES = 4
-# Draws have this many waves, which are picked from this many candidates.
-WAVES = 256
+# A draw of the fine detail uses about this many frequencies for its random Fourier features.
+FREQUENCIES = 256
+# Those frequencies are picked from this many candidates.
 CANDIDATES = 4096
 
 
@@ -29,9 +32,9 @@ class NoiseSplit(NamedTuple):
 
 
 class Detail(NamedTuple):
-    """A stationary model of the target at short distances, in the members' features."""
+    """A stationary model of the target at short distances, as random Fourier features of the inputs."""
 
-    prior: Waves  # with a total variance of 1
+    prior: Waves  # the prior's Fourier features, with a total variance of 1
     noise: float  # the variance of the noise, in the same unit
     unresolved: Waves  # the part of the prior that the rows leave unknown, scaled to a total variance of 1
 
@@ -42,9 +45,9 @@ class FineDetail(Float64Module):
     latent_odds: Tensor
     fine_share: Tensor
     transform: Tensor  # maps the features to the kernel's coordinates. It is zero if nothing was measured
-    order: Tensor  # the kernel's, as in `BuiltInKernel`
-    noise: Tensor  # the variance of the noise, over that of the kernel
-    unknown: Tensor  # the variance of the fine detail, over that of the kernel
+    order: Tensor  # the kernel's order of smoothness, as in `BuiltInKernel`
+    noise: Tensor  # the variance of the noise, divided by that of the kernel
+    unknown: Tensor  # the variance of the fine detail, divided by that of the kernel
 
     def __init__(self) -> None:
         super().__init__()
@@ -54,13 +57,15 @@ class FineDetail(Float64Module):
             self.register_buffer(name, torch.zeros((), dtype=torch.float64))
 
     def split(self, convert: Callable[[Tensor], Any]) -> NoiseSplit:
+        """Return the stored `NoiseSplit`, with `convert` applied to each of its tensors."""
         return NoiseSplit(convert(self.latent_odds), convert(self.fine_share))
 
     def detail(self, features: int) -> Detail | None:
-        """Return the model for so many features, or None if none was measured.
+        """Return the stored `Detail` for inputs with `features` columns, or None if none was measured.
 
         Among evenly spread rows, the posterior has the spectral density S N / (S + N), where S is the prior's
-        and N is that of the noise (Sollich and Williams 2005). N is set to give the `unknown` variance.
+        and N is that of the noise (Sollich and Williams 2005). N is chosen so that the posterior has the
+        stored variance `unknown`.
         """
         if not self.transform.any():
             return None
@@ -69,13 +74,16 @@ class FineDetail(Float64Module):
         log_density = log_spectral_density(order, features, frequencies.norm(dim=0))
 
         def left_unknown(log_noise: float) -> Tensor:
+            """Return the posterior's variance at each frequency, given log N."""
             return variances * (log_noise - log_density).sigmoid()
 
-        low, high = float(log_density.min()), 0.0
+        low = float(log_density.min())
+        high = 0.0
         wanted = float(self.unknown.cpu().clamp(left_unknown(low).sum(), left_unknown(high).sum()))
-        unknown = left_unknown(brentq(lambda level: float(left_unknown(level).sum()) - wanted, low, high))
+        fitted_log_noise = brentq(lambda log_noise: float(left_unknown(log_noise).sum()) - wanted, low, high)
+        unknown = left_unknown(fitted_log_noise)
         frequencies = self.transform[:features, :features] @ frequencies.to(self.transform)
-        factors = resampling_factors(unknown, variances, WAVES).to(frequencies)
+        factors = resampling_factors(unknown, variances, FREQUENCIES).to(frequencies)
         prior = Waves(frequencies, variances.to(frequencies)).resampled(factors)
         unresolved = Waves(frequencies, unknown.to(frequencies)).resampled(factors)
         shares = unresolved.variances / unresolved.variances.sum()

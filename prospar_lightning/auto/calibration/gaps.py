@@ -1,6 +1,8 @@
-"""Error bars for places that no row can test: between an input's levels, and at unseen categories.
+"""Error bars for places that no row can test: between an input's levels, and at unseen or empty inputs.
 
-Without them, the 95% intervals of `axes` cover 0.54 of the benchmark set factorial-500, and with them 0.99.
+`Member.gap_variances` calls these functions, and the results are stored as `Share.level_variance`. Without
+them, the 95% intervals of the recipe `axes` cover 0.54 of the benchmark set factorial-500, and with them
+0.99.
 """
 
 import math
@@ -13,54 +15,69 @@ from torch import Tensor
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.gp.moments import Moments
 
-# A member is probed near this many rows, and at this many levels around each.
-LEVEL_PROBES, LEVEL_WINDOW = 200, 5
-# So many levels of a category tell half of what a further one may do.
-LEVELS_TO_TRUST = 10
+# A model is probed near this many training rows.
+LEVEL_PROBES = 200
+# Each probe evaluates the model at this many neighbouring levels of a stepped input.
+LEVEL_WINDOW = 5
+# If an input has this many categories, an unseen one gets half of the target's variance added. With fewer it
+# gets more, since they say less about a further one.
+CATEGORIES_TO_HALF_TRUST = 10
 
 
 def level_variances(moments_at: Callable[[Tensor], Moments], x: Tensor, support: Support) -> Tensor:
-    """For each stepped input, the squared error to expect halfway between two of its levels.
+    """Return the squared error to expect halfway between two levels of each stepped input, (stepped inputs,).
 
-    No row lies there, so the model is measured against itself: how far it strays from a polynomial
-    through its values at the nearest levels, and how well those levels predict one another.
+    A stepped input is a number that takes only a few values, its levels. No row lies between them, so the
+    model is measured against itself: how far it strays from a polynomial through its values at the nearest
+    levels, and how well those levels predict one another. `moments_at` is the model's prediction, and it is
+    probed near the training features x (n, d).
     """
-    x, found, generator = x[:LEVEL_PROBES], [], torch.Generator().manual_seed(0)
+    x = x[:LEVEL_PROBES]
+    variances = []
+    generator = torch.Generator().manual_seed(0)
     for column, padded in zip(support.shape.level_columns, support.levels.cpu(), strict=True):
         levels = padded.unique()
         size = min(LEVEL_WINDOW, len(levels))
         gap = torch.randint(len(levels) - 1, (len(x),), generator=generator)
         first = (gap - (size - 1) // 2).clamp(0, len(levels) - size)
-        places = torch.cat(
-            [levels[first[:, None] + torch.arange(size)], (levels[gap] + levels[gap + 1])[:, None] / 2], 1
-        )
+        window = levels[first[:, None] + torch.arange(size)]
+        midpoint = (levels[gap] + levels[gap + 1])[:, None] / 2
+        places = torch.cat([window, midpoint], 1)
         probes = x.repeat_interleave(size + 1, dim=0)
         probes[:, column] = places.flatten()
         at_levels, halfway = moments_at(probes).mean.view(len(x), -1).split([size, 1], dim=1)
         steps = np.arange(size)
+        # These weights evaluate the interpolating polynomial at the midpoint, with the levels spaced evenly.
         weights = np.vander((gap - first).numpy() + 0.5, size) @ np.linalg.inv(np.vander(steps, size))
         stray = halfway[:, 0] - (at_levels * torch.tensor(weights)).sum(1)
-        # The highest difference, over its middle weight, is the error of predicting that level from the rest.
+        # The finite difference of the highest order, divided by its middle coefficient, is the error of
+        # predicting the middle level from the others.
         level_error = at_levels.diff(n=size - 1)[:, 0] / max(2, math.comb(size - 1, (size - 1) // 2))
-        found.append(float((stray.square() + level_error.square()).mean()))
-    return torch.tensor(found, dtype=torch.float64)
+        variances.append(float((stray.square() + level_error.square()).mean()))
+    return torch.tensor(variances, dtype=torch.float64)
 
 
 def unseen_variances(
     moments_at: Callable[[Tensor], Moments], x: Tensor, support: Support, target_variance: Tensor
 ) -> Tensor:
-    """For each unseen level and each empty cell, what the model's own variance lacks there.
+    """Return the variance that a model lacks at each unseen category and each empty cell, (blanks,).
 
-    What it hides is taken to vary as it does among the rows. But a few levels say little of a further one.
+    For each of `support.shape.blanks`, the training features x (n, d) are predicted by `moments_at` with that
+    input and without it. The hidden value is taken to vary as it does among those rows. A few categories say
+    little about a further one, so an unseen category also gets a share of the `target_variance`.
     """
-    x, found = x[: 5 * LEVEL_PROBES], []
+    x = x[: 5 * LEVEL_PROBES]
+    variances = []
     for blank in support.shape.blanks:
         *_, (flag, value) = blank.items()
-        known = x if value < 0 or x[:, flag].all() else x[x[:, flag] == 0]
+        is_category = value < 0
+        known = x if is_category or x[:, flag].all() else x[x[:, flag] == 0]
         blanked = known.clone()
         blanked[:, list(blank)] = x.new_tensor(list(blank.values()))
-        seen, unseen = moments_at(known), moments_at(blanked)
+        seen = moments_at(known)
+        unseen = moments_at(blanked)
         lacking = ((seen.mean - unseen.mean).square() + seen.variance - unseen.variance).mean().relu()
-        doubt = (value < 0) / (1 + (float(support.box[1, flag] + 1) / LEVELS_TO_TRUST) ** 2)
-        found.append(float(lacking) + doubt * float(target_variance))
-    return torch.tensor(found, dtype=torch.float64)
+        categories = float(support.box[1, flag] + 1)
+        share = 1 / (1 + (categories / CATEGORIES_TO_HALF_TRUST) ** 2) if is_category else 0.0
+        variances.append(float(lacking) + share * float(target_variance))
+    return torch.tensor(variances, dtype=torch.float64)

@@ -1,4 +1,8 @@
-"""Calibrated predictions at rows that a member has not learned, and the score that compares them."""
+"""Predictions at rows that a model has not learned, and the score by which models are compared on them.
+
+`Calibrator` collects the predictions for each member (one model in the blend). `fitting.py` fits error bars
+to them, and `weights.py` and the model selection compare the members by their `score`.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -15,61 +19,71 @@ from prospar_lightning.gp.predictive import normal_crps
 
 
 class Predicted(NamedTuple):
-    """Some rows, and the uncalibrated predictions of a member that had not learned them."""
+    """A set of n rows, and the uncalibrated predictions of a model that had not learned them."""
 
     rows: Observations
     moments: Moments
-    distance: Tensor  # (n,), from the nearest site that it had learned
+    distance: Tensor  # (n,), each row's distance from the nearest site that the model had learned
 
     @classmethod
     def joined(cls, folds: Sequence["Predicted"]) -> "Predicted":
+        """Concatenate the folds of a cross-validation. The rows' weights are dropped."""
         rows, moments, distances = zip(*folds, strict=True)
         x, y, known = (torch.cat([part[field] for part in rows]) for field in range(3))
         return cls(Observations(x, y, known), Moments.joined(moments), torch.cat(distances))
 
 
 class OutOfSample(NamedTuple):
-    """All that a member's error bars are fitted to. See `Member.out_of_sample`."""
+    """The predictions to which one model's error bars are fitted. See `Member.out_of_sample`."""
 
-    rows: Predicted | None = None  # scattered among the training rows
-    groups: Predicted | None = None  # in whole groups, in patches, or at the latest dates
-    group_count: int = 0
-    in_holes: bool = False  # The groups are patches that imitate holes.
-    noise_is_measured: bool = False  # The member learned its noise from replicates, so it must keep that.
+    rows: Predicted | None = None  # for rows that are scattered among the training rows
+    groups: Predicted | None = None  # for rows in whole groups, in patches, or at the latest dates
+    group_count: int = 0  # the number of groups or patches
+    in_holes: bool = False  # whether the groups are patches that imitate holes in the inputs
+    noise_is_measured: bool = False  # whether the noise was learned from replicates, and so must be kept
     least_noise: float = 0.0  # a noise variance that the rows cannot rule out
-    # (rows, outputs), for a member with several outputs. Its `rows` are then those of their sum.
+    # For a model with several outputs, the predicted means (n, outputs). The field `rows` then describes the
+    # sum of the outputs.
     means_of_outputs: Tensor | None = None
 
     def by_kind(self) -> dict[str, Predicted]:
-        return {kind: found for kind, found in (("rows", self.rows), ("groups", self.groups)) if found}
+        """Return the predictions that are present, under the keys "rows" and "groups"."""
+        kinds = {"rows": self.rows, "groups": self.groups}
+        return {kind: predicted for kind, predicted in kinds.items() if predicted}
 
 
 class HeldOut(NamedTuple):
-    """Held-out rows of one kind, and each member's prediction for them."""
+    """Held-out rows of one kind (scattered, or in groups), and each member's calibrated prediction."""
 
     rows: Observations
     members: dict[str, Calibrated]
-    importance: float = 1.0  # how much it counts
-    likelihoods: Mapping[str, Likelihood] = {}  # each member's, unless they are Gaussian
+    importance: float = 1.0  # the weight of this kind of row in a score
+    likelihoods: Mapping[str, Likelihood] = {}  # by member; empty if the noise is Gaussian
 
 
 def _crps(moments: Moments, rows: Observations, width: Tensor | float = 1.0) -> Tensor:
+    """Return each row's CRPS (n,), with the predicted variance multiplied by `width`."""
     return normal_crps(rows.y - moments.mean, (width * moments.variance + rows.known).sqrt())
 
 
 def _log_score(
     moments: Moments, rows: Observations, width: Tensor | float, likelihood: Likelihood | None
 ) -> Tensor:
+    """Return the logarithm of `score` for one kind of row. A `likelihood` of None means Gaussian noise."""
     if likelihood is not None:
         return -outcome_of(likelihood, moments).log_density(rows.y).mean()
-    square = (rows.y - moments.mean).square().mean()
-    return (square.add(1e-300).log() / 2 + _crps(moments, rows, width).mean().log()) / 2
+    mean_square = (rows.y - moments.mean).square().mean()
+    return (mean_square.add(1e-300).log() / 2 + _crps(moments, rows, width).mean().log()) / 2
 
 
 def log_score_of(
     kinds: Sequence[HeldOut], moments: Sequence[Moments], name: str, width: Tensor | float = 1.0
 ) -> Tensor:
-    """Return the logarithm of the `score` of these predictions, under the likelihood of the named member."""
+    """Return the logarithm of the `score` of the predictions in `moments`, as a differentiable tensor.
+
+    `moments` has one entry for each of the `kinds` of held-out rows. The likelihood is that of the member
+    called `name`. With Gaussian noise, the predicted variances are multiplied by `width`.
+    """
     scores = [
         kind.importance * _log_score(each, kind.rows, width, kind.likelihoods.get(name))
         for kind, each in zip(kinds, moments, strict=True)
@@ -78,11 +92,12 @@ def log_score_of(
 
 
 def score(kinds: Sequence[HeldOut], name: str) -> float:
-    """Return a member's error, as a geometric mean over the kinds of held-out rows.
+    """Return the error of the member called `name`, as a geometric mean over the kinds of held-out rows.
 
-    For Gaussian noise it is the geometric mean of the RMSE and the CRPS. Few rows decide the first, and the
-    second also rewards error bars that fit. For any other likelihood it is the exponential of the negative
-    log density, which for normal errors would be proportional to the same.
+    For Gaussian noise, the error is the geometric mean of the RMSE and the CRPS. The RMSE is decided by a few
+    rows, and the CRPS also rewards error bars of the right size. For any other likelihood, the error is the
+    exponential of the mean negative log density, which for normal errors would be proportional to the same.
+    An error that is NaN is returned as infinity.
     """
     log_score = log_score_of(kinds, [kind.members[name].moments for kind in kinds], name)
     return float(log_score.exp().nan_to_num(torch.inf))

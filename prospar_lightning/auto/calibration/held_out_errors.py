@@ -1,4 +1,7 @@
-"""A sample of a fit's out-of-sample predictions, which its checkpoint keeps for the report."""
+"""A sample of a fit's out-of-sample predictions, which its checkpoint keeps for the report.
+
+`ScoreKeeper` in `scores.py` takes the sample.
+"""
 
 from typing import NamedTuple
 
@@ -12,22 +15,24 @@ from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.hashing import row_hashes
 
-# A checkpoint keeps about this many numbers, but each target keeps a number of rows in this range.
+# A checkpoint keeps about this many numbers, for all targets judged_targets.
 MOST_CELLS = 100_000
+# Each target keeps at least this many rows, if it has them.
 FEWEST_ROWS = 20
+# Each target keeps at most this many rows.
 MOST_ROWS = 2000
 
 
 class Judged(NamedTuple):
-    """Predictions for rows that the model had not learned."""
+    """Predictions for n rows that the model had not learned, with those rows' true targets."""
 
-    prediction: Predictive  # with its warps
+    prediction: Predictive  # including the warps that lead back to the user's units
     y: Tensor  # (n,) or (n, t), in the user's units
     features: Tensor  # (n, features)
 
 
 class HeldOutErrors(NamedTuple):
-    """Some rows of a `Judged`, as plain values. All fields but `x` are (n,) or (n, t)."""
+    """Some rows of a `Judged`, as lists that a checkpoint can hold. All but `x` are (n,) or (n, t)."""
 
     x: list[list[float]]  # (n, d), the table's own inputs
     y: list
@@ -38,13 +43,13 @@ class HeldOutErrors(NamedTuple):
 
     @classmethod
     def sample_of(cls, judged: Judged, data: Dataset, transform: InputTransform) -> "HeldOutErrors":
-        """Return the first of the rows, which are in random order."""
+        """Return the first rows of `judged`, which are a random sample since its order is random."""
         columns = data.columns
-        together = 1 if judged.y.ndim == 1 else judged.y.shape[1]
-        cells_of_row = len(columns.targets) // together * (len(columns.inputs) + 4 * together)
+        judged_targets = 1 if judged.y.ndim == 1 else judged.y.shape[1]
+        cells_of_row = len(columns.targets) // judged_targets * (len(columns.inputs) + 4 * judged_targets)
         first = slice(min(max(MOST_CELLS // cells_of_row, FEWEST_ROWS), MOST_ROWS))
-        kept = judged.prediction.part(first)
-        parts = judged.y[first], kept.location, kept.scale, kept.usual, kept.noise
+        prediction = judged.prediction.part(first)
+        parts = judged.y[first], prediction.location, prediction.scale, prediction.usual, prediction.noise
         x = _own_inputs(judged.features[first].numpy(), data, transform)
         return cls(
             x.tolist(),
@@ -53,7 +58,10 @@ class HeldOutErrors(NamedTuple):
 
 
 def _own_inputs(features: np.ndarray, data: Dataset, transform: InputTransform) -> np.ndarray:
-    """Return the inputs (n, d) of rows with these features. They are looked up, for want of an inverse."""
+    """Return the table's own inputs (n, d) for the rows that have these `features` (n, features).
+
+    The transform has no inverse, so the rows are looked up in `data` by the hashes of their features.
+    """
     if transform.is_identity:
         return features
     x = data.inputs_of(rows_in_memory(data)[0])

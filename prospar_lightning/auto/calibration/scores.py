@@ -1,4 +1,8 @@
-"""Out-of-sample scores in the user's units, which a fit reports and its checkpoint keeps."""
+"""Out-of-sample scores in the user's units, which a fit reports and its checkpoint keeps.
+
+The automatic fit hands its predictions for held-out rows to a `ScoreKeeper`. The functions here first undo
+the standardisation and the warp of each target.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -17,22 +21,29 @@ from prospar_lightning.gp.scores import score_all
 from prospar_lightning.gp.warps import Warp, by_target
 from prospar_lightning.io.columns import Columns
 
-LEFT_OUT_ROWS, ALL_TARGETS = "rows, left out in turn", "all targets"
+# Scores from leave-one-out are recorded as this kind of held-out rows.
+LEFT_OUT_ROWS = "rows, left out in turn"
+# Scores of compressed targets are recorded together, with this in place of a target's name.
+ALL_TARGETS = "all targets"
 
-# By the kind of held-out rows, the target, and the score's name.
+# The scores, keyed by the kind of held-out rows, then by the target, and then by the score's name.
 HeldOutScores = dict[str, dict[str, dict[str, float]]]
 # A prediction, and the rows that it is for.
 OfRows = tuple[Predictive, Observations]
 
 
 def component_label(model: Model, component: int, columns: Columns) -> str:
+    """Return a component's name for messages: its column's name, or its number if targets are compressed."""
     if model.basis.compressed:
         return f"component {component + 1}"
     return model.transforms.modelled_names(columns.targets)[component]
 
 
 def judged(prediction: Predictive, rows: Observations, transforms: Transforms, target: int = 0) -> Judged:
-    """Put a prediction and its rows, which are on the warped scale, into the user's units."""
+    """Put a prediction and its rows, which are on the warped scale, into the user's units.
+
+    If `rows.y` is (n,), `target` says which target that is. If it is (n, t), it holds all targets.
+    """
     if not transforms.is_gaussian:
         return Judged(prediction, rows.y, rows.x)
     warps = transforms.warps if rows.y.ndim > 1 else [transforms.warp_of(target)]
@@ -41,7 +52,10 @@ def judged(prediction: Predictive, rows: Observations, transforms: Transforms, t
 
 
 def judged_component(prediction: Predictive, rows: Observations, model: Model, component: int) -> Judged:
-    """Do what `judged` does, for a standardised component that is one of the targets."""
+    """Put the prediction of a standardised component, and its rows, into the user's units.
+
+    The component must be one of the targets, rather than a principal component of many.
+    """
     prediction, y = _unstandardized(prediction, rows.y, model.basis, component)
     return judged(prediction, rows._replace(y=y), model.transforms, component)
 
@@ -49,6 +63,7 @@ def judged_component(prediction: Predictive, rows: Observations, model: Model, c
 def _unstandardized(
     prediction: Predictive, y: Tensor, basis: Basis, component: int
 ) -> tuple[Predictive, Tensor]:
+    """Undo the standardisation of one component, in its prediction and in its true values y (n,)."""
     shift = float(basis.shift[component])
     scale = float(basis.scale[component])
     prediction = prediction._replace(
@@ -70,7 +85,7 @@ def _judged_angle(of_cosine: OfRows, of_sine: OfRows, model: Model, target: int)
 
 @dataclass(frozen=True)
 class ScoreKeeper:
-    """Records a model's scores and, if it may store rows, a sample of its errors among the data.
+    """Records a model's held-out scores and, if `store_rows`, a sample of its errors on scattered rows.
 
     `scores` and `errors` are changed in place. They are the fields of a `Stored` with those names.
     """
@@ -82,15 +97,19 @@ class ScoreKeeper:
     errors: dict[str, HeldOutErrors] = field(default_factory=dict)
 
     def record(self, kind: str, target: str, found: Judged) -> None:
-        """Record the predictions for one kind of held-out rows of a target, or of `ALL_TARGETS`."""
+        """Score the predictions `found` for one kind of held-out rows, and record the result.
+
+        `target` is the name of a target, or `ALL_TARGETS`.
+        """
         self.scores.setdefault(kind, {})[target] = score_all(found.prediction, found.y)
         if self.store_rows and kind.startswith("rows"):
             self.errors[target] = HeldOutErrors.sample_of(found, self.data, self.model.transforms.inputs)
 
     def record_targets(self, predictions: Mapping[int, Mapping[str, OfRows]]) -> None:
-        """Record each target whose components are among the `predictions`.
+        """Record the scores of each target whose components are all among the `predictions`.
 
-        For each component, those are as `Calibrator.predictions` returns them.
+        `predictions` maps a component's number to the result of its `Calibrator.predictions`. An angle has
+        two components, its cosine and its sine, and any other target has one.
         """
         sines = self.model.transforms.sines
         for target, name in enumerate(self.data.columns.targets):
@@ -98,6 +117,5 @@ class ScoreKeeper:
                 if target not in sines:
                     self.record(kind, name, judged_component(*own, self.model, target))
                 elif sines[target] in predictions:
-                    self.record(
-                        kind, name, _judged_angle(own, predictions[sines[target]][kind], self.model, target)
-                    )
+                    of_sine = predictions[sines[target]][kind]
+                    self.record(kind, name, _judged_angle(own, of_sine, self.model, target))

@@ -1,8 +1,10 @@
-"""Measuring how much of a blend's variance is noise, and how rough the target is at short distances.
+"""Measures how much of a blend's variance is noise, and how rough the target is at short distances.
 
-Held-out rows show only the sum of the noise and the error of f. So an exact GP is fitted to a few patches of
-neighbouring rows, and serves as a reference. If it is right, and has the mean m and the variance v, then any
-other prediction μ of f has the expected squared error v + (μ − m)².
+Held-out rows show only the sum of the noise and the error of the noise-free function f. So an exact GP is
+fitted to a few patches of neighbouring rows, and serves as a reference. If the reference is right, and has
+the mean m and the variance v, then any other prediction μ of f has the expected squared error v + (μ − m)².
+
+`auto/finishing.py` calls this at the end of a fit, and stores the result as a `FineDetail`.
 """
 
 from collections.abc import Callable
@@ -25,14 +27,15 @@ from prospar_lightning.gp.observations import SplitRows
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.optim.budget import Budget
 
-# There are up to this many patches of so many rows. A table with too few rows for one gets none.
+# The largest number of patches.
 PATCHES = 8
+# The number of rows in a patch. A table with fewer rows gets no patch.
 PATCH_ROWS = 320
 # The blend is compared with the reference at this many points in each patch.
 PROBES = 64
 # The reference is used only if its squared errors are at most this many times the blend's variance.
 WORST_REFERENCE = 1.25
-# The members keep at least this share of their noise, and of their ratio of latent variance to noise.
+# The blend keeps at least this share of its noise, and of its ratio of latent variance to noise.
 LEAST_KEPT = 1e-4
 
 
@@ -44,7 +47,11 @@ class Patches(NamedTuple):
 
 
 def patches_of(found: SplitRows) -> Patches | None:
-    """Return patches around the first of the rows, which are in random order, or None if too few."""
+    """Return patches of neighbouring rows, or None if `found` has too few rows for one patch.
+
+    The patches lie around the first rows, which are in random order. Each probe is a random point on the line
+    between two rows of a patch's inner half.
+    """
     x = found.rows.x
     count = min(PATCHES, len(x) // PATCH_ROWS)
     if not count:
@@ -64,14 +71,15 @@ def patches_of(found: SplitRows) -> Patches | None:
 def measured_detail(
     patches: Patches, at_probes: Forecast, coarse_weight: float, budget: Budget
 ) -> FineDetail:
-    """Return the values that make a blend's latent variance agree with the reference.
+    """Return the `FineDetail` that makes a blend's latent variance agree with a reference exact GP.
 
-    They have no effect if the reference predicts worse than the blend does, and so cannot judge it.
+    The reference is fitted to the patches. If it predicts clearly worse than the blend does, it cannot judge
+    the blend, and the result has no effect.
 
     Args:
-        patches: The patches.
-        at_probes: The blend's prediction at their probes, before any such values are applied.
-        coarse_weight: The weight of the members whose own joint uncertainty has no fine detail.
+        patches: The patches of neighbouring rows.
+        at_probes: The blend's prediction at the patches' probes, with no `FineDetail` applied.
+        coarse_weight: The total weight of the blend's members whose own draws have no fine detail.
         budget: The time that the reference's fit may take.
     """
     moments = at_probes.moments
@@ -90,9 +98,10 @@ def measured_detail(
     expected = [each.moments(x) for each, x in zip(references, patches.probes.split(PROBES), strict=True)]
     unit = unit.repeat_interleave(PROBES)
     unknown = torch.cat([each.latent_variance for each in expected]) / unit
-    missed = (moments.mean - torch.cat([each.mean for each in expected])).square() / unit
-    error = float((unknown + missed).mean())
-    # From here on, variances are shares of the blend's own, which the held-out rows have already set.
+    disagreement = (moments.mean - torch.cat([each.mean for each in expected])).square() / unit
+    error = float((unknown + disagreement).mean())
+    # From here on, variances are shares of the blend's total variance, which the held-out rows have already
+    # set. `wanted` is the share that should belong to f, and `fine` is the share that is fine detail.
     wanted = error / (error + float(kernel.log_noise.exp()))
     latent = latent / unit
     noise = moments.noise / unit
@@ -100,43 +109,57 @@ def measured_detail(
     fine = min(fine, (1 - LEAST_KEPT) * float(noise.mean()))
     detail.fine_share.fill_(fine / float(noise.mean()))
     detail.latent_odds.fill_(
-        _root(lambda odds: float(with_odds(latent, noise, odds).mean()) - (wanted - fine))
+        _factor_nearest_root(lambda odds: float(with_odds(latent, noise, odds).mean()) - (wanted - fine))
     )
 
-    (term,) = kernel.terms
-    steps = tables[0].scaling.x_gain.diag()
-    detail.transform[: len(steps), : len(steps)] = term.coordinates(steps, steps)
-    detail.order.fill_(term.correlation.order)
-    detail.noise.copy_((kernel.log_noise.exp() + known) / term.log_variance.exp())
-    detail.unknown.copy_(max(fine * error / wanted, float(unknown.mean())) / term.log_variance.exp())
+    fine_variance = max(fine * error / wanted, float(unknown.mean()))
+    _store_kernel(detail, kernel, tables[0].scaling, known, fine_variance)
     return detail
 
 
-def _root(excess: Callable[[float], float]) -> float:
-    """Return the factor between `LEAST_KEPT` and 1 at which this rising function is nearest to zero."""
+def _store_kernel(
+    detail: FineDetail, kernel: ExactKernel, scaling: Scaling, known: Tensor, unknown: float
+) -> None:
+    """Copy the reference's `kernel`, whose inputs are standardised by `scaling`, into `detail`.
+
+    `known` is the mean known noise variance, and `unknown` is the variance of the fine detail.
+    """
+    (term,) = kernel.terms
+    steps = scaling.x_gain.diag()
+    detail.transform[: len(steps), : len(steps)] = term.coordinates(steps, steps)
+    detail.order.fill_(term.correlation.order)
+    detail.noise.copy_((kernel.log_noise.exp() + known) / term.log_variance.exp())
+    detail.unknown.copy_(unknown / term.log_variance.exp())
+
+
+def _factor_nearest_root(excess: Callable[[float], float]) -> float:
+    """Return the factor between `LEAST_KEPT` and 1 at which the rising function `excess` is nearest zero."""
     if excess(1.0) <= 0:
         return 1.0
     return LEAST_KEPT if excess(LEAST_KEPT) >= 0 else float(brentq(excess, LEAST_KEPT, 1.0))
 
 
 def _standardized(patches: Patches, units: Tensor) -> list[MergedRows]:
-    """Centre each patch, and divide its targets by its unit. All patches share the scale of their inputs."""
+    """Centre each patch, and divide its targets by its entry in `units` (patches,).
+
+    The inputs of all patches are scaled alike, so that one kernel can serve them.
+    """
     centred = torch.cat([each.rows.x - each.rows.x.mean(0) for each in patches.rows])
     tables = []
-    for found, unit in zip(patches.rows, units, strict=True):
+    for patch, unit in zip(patches.rows, units, strict=True):
         scaling = Scaling.of_inputs(centred)
-        scaling.x_shift = found.rows.x.mean(0)
-        scaling.y_shift = found.rows.y.mean()
+        scaling.x_shift = patch.rows.x.mean(0)
+        scaling.y_shift = patch.rows.y.mean()
         scaling.y_scale = unit
-        tables.append(merged(found, PATCH_ROWS, [0] * centred.shape[1], False, scaling))
+        tables.append(merged(patch, PATCH_ROWS, [0] * centred.shape[1], False, scaling))
     return tables
 
 
 def _reference(tables: list[MergedRows], budget: Budget) -> ExactKernel:
-    """Fit a kernel of one term to all patches.
+    """Fit one kernel with a single Matérn term to all patches.
 
-    The search starts from a Matérn 3/2. Noisy patches can say little about the smoothness, and this choice
-    is never far from the truth.
+    The search starts from a Matérn 3/2. Noisy patches can say little about the smoothness, and this choice is
+    never far from the truth.
     """
     blocks = [table.points for table in tables]
     every_x = torch.cat([block.x for block in blocks])
@@ -146,6 +169,5 @@ def _reference(tables: list[MergedRows], budget: Budget) -> ExactKernel:
     start.log_trend.fill_(SWITCHED_OFF)
     start.gap.zero_()
     first = fit_hyperparameters(start, blocks, budget)
-    return greedy_search(first, blocks, every_x, [moves.with_other_smoothness, moves.with_rotation], budget)[
-        -1
-    ].kernel
+    path = greedy_search(first, blocks, every_x, [moves.with_other_smoothness, moves.with_rotation], budget)
+    return path[-1].kernel

@@ -1,4 +1,8 @@
-"""Where the training inputs lie, and how far a new row is from them."""
+"""Where the training inputs lie, and how unlike them a query point is.
+
+`finding_support.py` builds a table's `Support`. The blend calls it at every query point, and widens the error
+bars by the `Novelty` that it returns.
+"""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -9,62 +13,82 @@ from torch import Tensor
 from prospar_lightning.gp.scaling import Float64Module
 from prospar_lightning.gp.tensors import squared_distances
 
-# How far outside the training range confidence fades, as a share of that range.
+# Outside the training range, the error bars widen over a length that is this share of the range.
 FADE = 0.25
 # Points that are scattered at random fill a cube whose side is up to 2.9 times that of a grid with their
 # median spacing. This factor is larger, to leave room for ordinary holes.
 LOOSE_PACKING = 4.0
-# An input that never varied has no range. It has changed once the change is more than rounding.
+# An input that was constant has no range. This share of its value, which allows for rounding, is used as the
+# length over which the error bars widen.
 ROUNDING = 1e-5
+# A finite stand-in for infinity.
 UNBOUNDED = 1e300
+# `nearest` computes about this many distances at a time.
 NEAREST_BLOCK = 2**21
 
 
 class Novelty(NamedTuple):
-    """Zero throughout at a row like the training rows."""
+    """Measures of how unlike the training rows each of n points is. All are zero among those rows.
+
+    `Support` defines sites and stepped inputs.
+    """
 
     site: Tensor  # (n,), the distance to the nearest site, in units of the sites' spacing
-    # For each stepped input, rising to 1 halfway between two levels. Then 1 for each of the `blanks` that it
-    # has.
+    # (n, `Support.kinds_of_gap`). There is a column for each stepped input, which rises to 1 halfway between
+    # two of its levels. Then there is a column for each of `SupportShape.blanks`, which is 1 if the point has
+    # that unseen category or empty cell.
     levels: Tensor
-    outside: Tensor  # (n,), rising to 1 outside the range, and farther from a site than was ever measured
-    gap: Tensor  # (n,), rising to 1 that far from a site, but only within the range
+    # (n,), which rises to 1 outside the inputs' range, or farther from a site than any held-out row was.
+    outside: Tensor
+    gap: Tensor  # (n,), which rises to 1 as far from a site as that, but only within the range
 
     @classmethod
     def at_distance(cls, site: Tensor) -> "Novelty":
-        """Of rows that are new in no other way."""
+        """Return the novelty of points at the distances `site` (n,) from a site, and otherwise ordinary."""
         return cls(site, site.new_zeros(len(site), 0), torch.zeros_like(site), torch.zeros_like(site))
 
 
 @dataclass(frozen=True)
 class SupportShape:
-    site_columns: list[int] = field(default_factory=list)
-    sites: int = 0
-    always_new: bool = False  # the rows came in groups, but no row can be told to belong to one
-    level_columns: list[int] = field(default_factory=list)
-    levels: int = 0
-    blanks: list[dict[int, float]] = field(default_factory=list)  # see `InputTransform`
-    forecasts: bool = (
-        False  # the sites stand for the dates that were learned, and the held-out ones come later
-    )
+    """The sizes and settings of a `Support`, as plain values from which an empty one can be built."""
+
+    site_columns: list[int] = field(default_factory=list)  # the features that locate a site
+    sites: int = 0  # the number of sites
+    always_new: bool = False  # whether the rows came in groups, but a query point's group cannot be told
+    level_columns: list[int] = field(default_factory=list)  # the features that are stepped inputs
+    levels: int = 0  # the largest number of levels of any stepped input
+    blanks: list[dict[int, float]] = field(default_factory=list)  # see `InputTransform.blanks`
+    # Whether the sites stand for the dates that were learned, with the held-out dates coming later.
+    forecasts: bool = False
 
 
 class Support(Float64Module):
-    """The inputs' range, stepped inputs' levels, and sites: the groups' inputs, or a summary of the rows."""
+    """A record of where the training inputs lie: their range, their sites, and the stepped inputs' levels.
 
-    box: Tensor  # (2, d)
-    sites: Tensor  # in the scaled site columns
-    site_shift: Tensor
-    site_gain: Tensor  # scales the columns so that sites are about 1 apart
-    site_radius: Tensor  # within it, a row is at the site
-    site_reach: Tensor  # the largest distance at which error bars were measured
-    site_fade: Tensor  # the length over which confidence fades beyond that
-    learned_sites: Tensor  # the rest come last, and are held out for now
+    A *site* is a place at which there are training rows. If the rows come in groups, such as boreholes, a
+    site is the inputs that one group shares. If the inputs have holes, the sites are points that summarise
+    the rows. A *stepped input* is a number that takes only a few values, its levels, as in a factorial
+    design.
+
+    Args:
+        inputs: The number d of features.
+        shape: The other sizes, and the settings.
+    """
+
+    box: Tensor  # (2, d), the least and the greatest value of each feature
+    sites: Tensor  # (sites, site columns), in the coordinates of `in_site_space`
+    site_shift: Tensor  # (site columns,), the origin of those coordinates
+    site_gain: Tensor  # (site columns,), the factors that put the sites about 1 apart
+    site_radius: Tensor  # the distance within which a point counts as being at a site
+    site_reach: Tensor  # the largest distance from a site at which errors were measured
+    site_fade: Tensor  # the length over which the error bars widen beyond that distance
+    learned_sites: Tensor  # the number of sites that the model has learned; the held-out ones follow them
     levels: Tensor  # (stepped inputs, levels), ascending, with the last repeated as needed
 
     def __init__(self, inputs: int, shape: SupportShape) -> None:
         super().__init__()
-        self.shape, columns = shape, len(shape.site_columns)
+        self.shape = shape
+        columns = len(shape.site_columns)
         sizes = {
             "box": (2, inputs),
             "sites": (shape.sites, columns),
@@ -82,76 +106,95 @@ class Support(Float64Module):
 
     @classmethod
     def none(cls, inputs: int) -> "Support":
-        """One to which no row is new."""
+        """Return a support for `inputs` features in which every point has a novelty of zero."""
         return cls(inputs, SupportShape())
 
     @property
     def kinds_of_gap(self) -> int:
-        """The columns of `Novelty.levels`."""
+        """The number of columns of `Novelty.levels`: one for each stepped input, and for each blank."""
         return len(self.shape.level_columns) + len(self.shape.blanks)
 
     def without_sites(self) -> "Support":
+        """Return a support that shares this one's range and levels, but has no sites."""
         support = Support(self.box.shape[1], replace(self.shape, site_columns=[], sites=0))
-        support.box, support.levels = self.box, self.levels
+        support.box = self.box
+        support.levels = self.levels
         return support
 
     def in_site_space(self, x: Tensor) -> Tensor:
+        """Map features x (n, d) to the coordinates (n, site columns) in which the sites are stored."""
         return ((x[:, self.shape.site_columns] - self.site_shift) * self.site_gain).clamp(-1e9, 1e9)
 
     def forward(self, x: Tensor, sites: Tensor) -> Novelty:
-        """`sites` are those of `self.sites` that count as seen."""
+        """Return the novelty of the points x (n, d). `sites` are those of `self.sites` that count as seen."""
         site = torch.full_like(x[:, 0], self.shape.always_new)
         beyond_range = self._beyond_range(x)
         beyond_sites = torch.zeros_like(site)
         if len(sites):
             site = (nearest(self.in_site_space(x), sites) - self.site_radius).relu()
             beyond_sites = ((site - self.site_reach).relu() / self.site_fade).square()
-        flags = (next(reversed(blank.items())) for blank in self.shape.blanks)
-        unseen = [
-            (x[:, i, None] > 0) if value > 0 else (x[:, i, None] < 0) | (x[:, i, None] > self.box[1, i])
-            for i, value in flags
-        ]
+        blanks = [self._is_blank(x, blank) for blank in self.shape.blanks]
         return Novelty(
             site,
-            torch.cat([self._between_levels(x), *(each.double() for each in unseen)], 1),
+            torch.cat([self._between_levels(x), *(each.double() for each in blanks)], 1),
             outside=_faded(beyond_range + beyond_sites),
             gap=_faded(beyond_sites) * (1 - _faded(beyond_range)),
         )
 
+    def _is_blank(self, x: Tensor, blank: dict[int, float]) -> Tensor:
+        """Return a mask (n, 1) of the rows of x with the unseen category or empty cell of this `blank`."""
+        column, value = next(reversed(blank.items()))
+        feature = x[:, column, None]
+        if value > 0:  # The feature is the flag of an empty cell. Otherwise it is a category's number.
+            return feature > 0
+        return (feature < 0) | (feature > self.box[1, column])
+
     def _between_levels(self, x: Tensor) -> Tensor:
+        """Return how far each point lies between two levels of each stepped input, (n, stepped inputs).
+
+        The value is sin²(π s), where s is the share of the way from one level to the next. It is zero below
+        the first level and above the last.
+        """
         if not self.shape.level_columns:
             return x[:, :0]
         values = x[:, self.shape.level_columns].T.contiguous()
-        if torch.compiler.is_compiling():  # ONNX has no search
+        if torch.compiler.is_compiling():  # ONNX has no operator for a binary search.
             above = (self.levels[:, None] < values[:, :, None]).sum(2)
         else:
             above = torch.searchsorted(self.levels, values.detach())
         above = above.clamp(1, self.shape.levels - 1)
-        low, high = self.levels.gather(1, above - 1), self.levels.gather(1, above)
+        low = self.levels.gather(1, above - 1)
+        high = self.levels.gather(1, above)
         share = (values - low) / torch.where(high > low, high - low, 1)
         return (torch.pi * share.clamp(0, 1) * (high > low)).sin().square().T
 
     def reach(self) -> Tensor:
-        """How far outside each input's range confidence fades."""
+        """Return, for each feature, the length (d,) over which error bars widen outside its range."""
         low, high = self.box
         return torch.where(high > low, FADE * (high - low), (ROUNDING * high.abs()).clamp(min=1e-30))
 
     def _beyond_range(self, x: Tensor) -> Tensor:
-        """An expert whose own patch is flat along an input would stay sure of itself at any distance."""
+        """Return the squared distance (n,) of each point from the inputs' range, in units of `reach`.
+
+        The model's own variance cannot replace this measure: an expert whose patch is flat along an input
+        would stay confident at any distance. Features that mark unseen categories and empty cells do not
+        count here, because `Novelty.levels` covers them.
+        """
         each = ((x - x.clamp(*self.box)) / self.reach()).clamp(-1e3, 1e3).square()
         return each.sum(1) - sum(each[:, next(reversed(blank))] for blank in self.shape.blanks)
 
 
 def _faded(squared_distance: Tensor) -> Tensor:
-    """Rise smoothly from 0 to 1, as the distance grows to about two of the lengths that it is measured in."""
+    """Return (1 − exp(−`squared_distance`))², which rises smoothly from 0 to about 1 at a distance of 2."""
     return (-squared_distance).expm1().square()
 
 
 def fading_length(sites: Tensor) -> Tensor:
-    """Return the length over which confidence fades away from the sites (n, d), which are about 1 apart.
+    """Return the length over which error bars widen away from the sites (n, d), which are about 1 apart.
 
-    It is a share of the diagonal of the region that they occupy. Their bounding box would overstate that
-    region if they lie in distant clusters, so the diagonal is at most that of a cube that holds them loosely.
+    The length is a share of the diagonal of the region that the sites occupy. Their bounding box would
+    overstate that region if they lie in distant clusters, so the diagonal is at most that of a cube that
+    holds them loosely.
     """
     count, inputs = sites.shape
     diagonal = (sites.amax(0) - sites.amin(0)).norm()
@@ -160,11 +203,16 @@ def fading_length(sites: Tensor) -> Tensor:
 
 
 def nearest(points: Tensor, others: Tensor, beyond: float | None = None) -> Tensor:
-    """Each point's distance to the nearest of `others`, or to the nearest that is farther than `beyond`."""
+    """Return the distance (n,) from each of `points` (n, d) to the nearest of `others` (m, d).
+
+    If `beyond` is given, only those `others` count that are farther away than that.
+    """
 
     def of_block(block: Tensor) -> Tensor:
         squares = squared_distances(block, others)
-        return (squares if beyond is None else torch.where(squares > beyond**2, squares, torch.inf)).amin(1)
+        if beyond is not None:
+            squares = torch.where(squares > beyond**2, squares, torch.inf)
+        return squares.amin(1)
 
     blocks = [points] if torch.compiler.is_compiling() else points.split(max(1, NEAREST_BLOCK // len(others)))
     return torch.cat([of_block(block) for block in blocks]).clamp(min=1e-30).sqrt()

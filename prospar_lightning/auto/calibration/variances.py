@@ -1,4 +1,8 @@
-"""Turning a member's own variances into error bars that hold. `fitting` finds the numbers."""
+"""The formula that calibrates the variances of a member (one model in the blend), and its stored parameters.
+
+`fitting.py` fits the parameters to held-out rows, and `auto/blend/mixture.py` applies them to every
+prediction. λ, v and γ² are the residual, variational and noise variances of `Moments`.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,33 +15,44 @@ from prospar_lightning.gp.elementwise import exp, maximum, relu, tanh
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.scaling import Float64Module
 
-# Keeps a power of the distance from a site differentiable at the site.
+# This offset keeps a power of the distance from a site differentiable at the site itself.
 NEAR_SITE = 0.01
-# Distance adds at most this many times the target's variance: that between two unrelated rows.
+# Distance from the data adds at most this many times the target's variance. That is the variance of the
+# difference between two unrelated rows.
 MOST_ADDED = 2.0
 
 
 class Calibrated(NamedTuple):
+    """The calibrated prediction of one model at n points. Each tensor is (n,)."""
+
     moments: Moments
     widening: Tensor  # the part of the variance that is there because the row is far from the data
 
 
 class RowCalibration(NamedTuple):
-    """For rows among the data: factors on λ, v and γ², and a constant to add."""
+    """The calibration of a model's variances at points that lie among the training rows.
 
-    on_residual: float = 1.0
-    on_variational: float = 1.0
-    on_noise: float = 1.0
-    floor: float = 0.0
-    threshold: float = 0.0  # the largest λ that these factors were fitted on
-    on_excess: float = 0.0  # a further factor on λ's excess over it
-    ceiling: float = UNBOUNDED  # the largest variance that they gave
+    It consists of a factor on each of the three variances of `Moments`, and a constant to add to the noise.
+    """
+
+    on_residual: float = 1.0  # the factor on λ
+    on_variational: float = 1.0  # the factor on v
+    on_noise: float = 1.0  # the factor on γ²
+    floor: float = 0.0  # the variance that is added to the noise
+    threshold: float = 0.0  # the largest λ among the rows to which the factors were fitted
+    on_excess: float = 0.0  # a further factor on the part of λ that exceeds the threshold
+    ceiling: float = UNBOUNDED  # the largest calibrated variance among those rows; any more is widening
 
 
 class GroupCalibration(NamedTuple):
-    """At a distance t from the nearest site, add t^power × (variance + factor × (λ + v)).
+    """The variance to add at points that lie away from every known site, such as at a new borehole.
 
-    The member's own variance fades as exp(−handover × t). Only earlier releases fitted a handover.
+    At the distance t from the nearest site (see `Support`), the added variance is
+
+        t^site_power × (site_variance + site_factor × (λ + v)),
+
+    where λ + v is the model's own latent variance. The model's own variances are also multiplied by
+    exp(−site_handover × t). Only checkpoints of earlier releases have a handover other than zero.
     """
 
     site_variance: float = 0.0
@@ -47,37 +62,58 @@ class GroupCalibration(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """In tensors, or in plain numbers for a single row."""
+    """All parameters that calibrate the variances of one member of the blend.
+
+    The values are tensors, or plain numbers and arrays when a single row is predicted.
+    """
 
     rows: RowCalibration
     groups: GroupCalibration
-    level_variance: Tensor  # to add for each column of `Novelty.levels`
+    level_variance: Tensor  # the variance to add for each column of `Novelty.levels`
 
     def apply(self, raw: Moments, novelty: Novelty, target_variance: Tensor) -> Calibrated:
-        rows, groups, latent = self.rows, self.groups, raw.latent_variance
+        """Calibrate a member's `raw` moments at n points. The mean does not change.
+
+        The variances are first scaled as `rows` says. Variance is then added to λ as far as `novelty` shows a
+        point to be unlike the training rows. The part that is added for the distance from a site, and for
+        gaps in the inputs' values, levels off at `MOST_ADDED` times the `target_variance`.
+        """
+        rows = self.rows
+        groups = self.groups
+        latent = raw.latent_variance
         residual = rows.on_residual * raw.residual + rows.on_excess * relu(raw.residual - rows.threshold)
-        variational, noise = rows.on_variational * raw.variational, rows.on_noise * raw.noise + rows.floor
-        # Rows among the data are no reason to narrow the error bars anywhere else.
-        strange = 1 - relu(1 - novelty.site - novelty.levels.sum(-1))
-        restored = strange * relu(latent - (residual + variational))
-        added = site_growth(novelty.site, groups.site_power) * (
-            groups.site_variance + groups.site_factor * latent
+        variational = rows.on_variational * raw.variational
+        noise = rows.on_noise * raw.noise + rows.floor
+
+        # Rows among the data are no reason to narrow the error bars anywhere else. So the latent variance
+        # that the factors took away comes back as `unfamiliarity` rises from 0 to 1.
+        unfamiliarity = 1 - relu(1 - novelty.site - novelty.levels.sum(-1))
+        narrowing_undone = unfamiliarity * relu(latent - (residual + variational))
+        growth = site_growth(novelty.site, groups.site_power)
+        for_distance = growth * (groups.site_variance + groups.site_factor * latent)
+        limit = MOST_ADDED * target_variance
+        own_share = maximum(exp(-groups.site_handover * novelty.site), 1e-12)
+        added = own_share * narrowing_undone + limit * tanh(
+            (for_distance + novelty.levels @ self.level_variance) / limit
         )
-        limit, kept = MOST_ADDED * target_variance, maximum(exp(-groups.site_handover * novelty.site), 1e-12)
-        added = kept * restored + limit * tanh((added + novelty.levels @ self.level_variance) / limit)
-        usual = Moments(raw.mean, kept * residual, kept * variational, kept * noise)
-        return Calibrated(
-            Moments(raw.mean, usual.residual + added, usual.variational, usual.noise),
-            added + relu(usual.variance - rows.ceiling),
-        )
+
+        usual = Moments(raw.mean, own_share * residual, own_share * variational, own_share * noise)
+        moments = Moments(raw.mean, usual.residual + added, usual.variational, usual.noise)
+        widening = added + relu(usual.variance - rows.ceiling)
+        return Calibrated(moments, widening)
 
 
 def site_growth(distance: Tensor, power: float) -> Tensor:
+    """Return `distance` to the given power, shifted so that it is zero and differentiable at zero."""
     return relu((distance + NEAR_SITE) ** power - NEAR_SITE**power)
 
 
 class Share(Float64Module):
-    """A member's stored calibration, and its weight in the blend. At weight zero it takes no part."""
+    """The stored `Calibration` of one member of the blend, and that member's weight.
+
+    A member whose weight is zero takes no part in the blend. `kinds_of_gap` is the number of columns of
+    `Novelty.levels`.
+    """
 
     level_variance: Tensor
     weight: Tensor
@@ -91,14 +127,16 @@ class Share(Float64Module):
 
     @property
     def is_calibrated(self) -> bool:
-        """Whether its factors were ever fitted to held-out rows."""
+        """Whether the factors on the member's variances have been fitted to held-out rows."""
         return tuple(map(float, self.calibration().rows)) != RowCalibration()
 
     def store(self, values: RowCalibration | GroupCalibration) -> None:
+        """Copy the fields of `values` into the buffers of the same names."""
         for name, value in values._asdict().items():
             getattr(self, name).fill_(value)
 
     def calibration(self, convert: Callable[[Tensor], Any] = lambda value: value) -> Calibration:
+        """Return the stored calibration, with `convert` applied to each of its tensors."""
         return Calibration(
             RowCalibration._make(convert(getattr(self, name)) for name in RowCalibration._fields),
             GroupCalibration._make(convert(getattr(self, name)) for name in GroupCalibration._fields),

@@ -1,4 +1,8 @@
-"""Learning the members' weights on held-out rows: stacking (Wolpert 1992) on a proper score."""
+"""Fits the weights of the members (the models in a blend) to held-out rows.
+
+The method is stacking (Wolpert 1992) on a proper score. `Calibrator.weigh` calls `fit_weights`, and the model
+selection calls `blend_shares`.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,44 +15,58 @@ from prospar_lightning.auto.blend.mixture import mixed
 from prospar_lightning.auto.calibration.held_out import HeldOut, log_score_of, score
 from prospar_lightning.optim.lbfgs import lbfgs
 
-# A member is dropped if it has less than this share at a typical row, or if it lowers the score by less than
-# this share. The second takes more than that many rows to show; with fewer, averaging is the safer bet.
-LEAST_SHARE, WORTH_KEEPING, ROWS_TO_SHOW = 0.05, 0.003, 500
+# A member is dropped if its average share in the blend is less than this.
+LEAST_SHARE = 0.05
+# A member is also dropped if it lowers the blend's score by less than this share.
+WORTH_KEEPING = 0.003
+# So small a gain takes more than this many rows to show. With fewer, averaging is the safer bet.
+ROWS_TO_SHOW = 500
 # The prior standard deviation of the log weights. With few rows, it pulls toward a plain average.
 LOG_WEIGHT_SPREAD = 1.5
-# That of the sharpness about 1, which is right for members whose error bars are.
+# The prior standard deviation of the sharpness. The prior's mean is 1, which is the right sharpness for
+# members whose error bars are right.
 SHARPNESS_SPREAD = 0.3
 
 
 class Weights(NamedTuple):
-    by_member: dict[str, float]  # of those that earn one
-    sharpness: float
-    score: float
+    """The fitted weights of a blend's members, and the error of the blend that they give."""
+
+    by_member: dict[str, float]  # the constant factor in each weight, for the members that are kept
+    sharpness: float  # the power of a member's precision in its weight, as in `mixed`
+    score: float  # the blend's `score` on the held-out rows
 
 
 def _unpacked(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The sharpness, the log of a factor on the variance, and the log weights."""
+    """Split the optimiser's vector into the sharpness, the log of a variance factor, and the log weights."""
     return values[0], values[1], values[2:]
 
 
 @torch.enable_grad()
 def _best_weights(kinds: Sequence[HeldOut], names: list[str]) -> Weights:
+    """Return the weights with which a blend of the named members best predicts the held-out rows.
+
+    L-BFGS minimises the log `score` plus a penalty from normal priors. A factor on the blend's variance is
+    fitted too, so that its overall size does not affect the weights, but is not returned.
+    """
     if len(names) == 1:
         return Weights({names[0]: 1.0}, 1.0, score(kinds, names[0]))
     rows = kinds[0].rows.rows
-    leader = min(names, key=lambda name: score(kinds, name))
+    best_member = min(names, key=lambda name: score(kinds, name))
 
     def log_score(values: Tensor) -> Tensor:
-        sharpness, log_width, logs = _unpacked(values)
+        """Return the log `score` of the blend that has these parameters."""
+        sharpness, log_width, log_weights = _unpacked(values)
         forecasts = (
-            mixed([kind.members[name] for name in names], logs.exp().unbind(), sharpness) for kind in kinds
+            mixed([kind.members[name] for name in names], log_weights.exp().unbind(), sharpness)
+            for kind in kinds
         )
-        return log_score_of(kinds, [forecast.moments for forecast in forecasts], leader, log_width.exp())
+        return log_score_of(kinds, [forecast.moments for forecast in forecasts], best_member, log_width.exp())
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the penalised log score and its gradient, at the parameters in `point`."""
         values = torch.tensor(point, requires_grad=True)
-        sharpness, _, logs = _unpacked(values)
-        prior = (logs / LOG_WEIGHT_SPREAD).square().sum() + ((1 - sharpness) / SHARPNESS_SPREAD) ** 2
+        sharpness, _, log_weights = _unpacked(values)
+        prior = (log_weights / LOG_WEIGHT_SPREAD).square().sum() + ((1 - sharpness) / SHARPNESS_SPREAD) ** 2
         total = 100 * (log_score(values) + prior / (2 * rows))
         total.backward()
         assert values.grad is not None
@@ -56,12 +74,12 @@ def _best_weights(kinds: Sequence[HeldOut], names: list[str]) -> Weights:
 
     bounds = [(0.0, 1.0), (-2.0, 0.5)] + [(-12.0, 12.0)] * len(names)
     start = np.array([0.7, 0.0] + [0.0] * len(names))
-    found = torch.tensor(lbfgs(objective, start, bounds, maxfun=40, ftol=1e-6))
-    sharpness, _, logs = _unpacked(found)
+    optimum = torch.tensor(lbfgs(objective, start, bounds, maxfun=40, ftol=1e-6))
+    sharpness, _, log_weights = _unpacked(optimum)
     return Weights(
-        dict(zip(names, logs.softmax(0).tolist(), strict=True)),
+        dict(zip(names, log_weights.softmax(0).tolist(), strict=True)),
         float(sharpness),
-        float(log_score(found).exp()),
+        float(log_score(optimum).exp()),
     )
 
 
@@ -71,13 +89,17 @@ def blend_shares(kinds: Sequence[HeldOut]) -> dict[str, float]:
 
 
 def _usable(kinds: Sequence[HeldOut]) -> list[str]:
-    """Return the members whose predictions are finite or, if there are none, the first."""
+    """Return the names of the members with a finite score or, if there are none, that of the first member."""
     names = list(kinds[0].members)
     return [name for name in names if np.isfinite(score(kinds, name))] or names[:1]
 
 
 def fit_weights(kinds: Sequence[HeldOut]) -> Weights:
-    """Members are dropped one at a time, the least useful first, while that costs next to nothing."""
+    """Fit the weights of a blend's members to the held-out rows, and drop the members that add little.
+
+    The member with the smallest share is dropped, and the weights are fitted again, for as long as that share
+    is tiny or the blend is hardly worse without it.
+    """
     best = _best_weights(kinds, _usable(kinds))
     slack = 1 + WORTH_KEEPING * (1 - ROWS_TO_SHOW / kinds[0].rows.rows)
     while len(best.by_member) > 1:
@@ -91,14 +113,17 @@ def fit_weights(kinds: Sequence[HeldOut]) -> Weights:
 
 
 def average_shares(weights: Weights, kinds: Sequence[HeldOut]) -> dict[str, float]:
-    """Each member's part in the blend at a typical row, which also depends on how sure it is."""
-    names, total = list(weights.by_member), torch.zeros(len(weights.by_member), dtype=torch.float64)
+    """Return each member's share in the blend, averaged over the held-out rows.
+
+    A share differs from the member's constant weight, because it also depends on its precision at each row.
+    """
+    names = list(weights.by_member)
+    total = torch.zeros(len(names), dtype=torch.float64)
     for kind in kinds:
         members = [kind.members[name] for name in names]
-        parts = mixed(
-            members, torch.tensor(list(weights.by_member.values())).unbind(), torch.tensor(weights.sharpness)
-        ).parts
-        total += torch.stack(
-            [(p.variance / m.moments.variance).mean() for p, m in zip(parts, members, strict=True)]
-        )
+        constants = torch.tensor(list(weights.by_member.values())).unbind()
+        parts = mixed(members, constants, torch.tensor(weights.sharpness)).parts
+        # A part's variance is the member's own, times its weight at that row.
+        pairs = zip(parts, members, strict=True)
+        total += torch.stack([(part.variance / member.moments.variance).mean() for part, member in pairs])
     return dict(zip(names, (total / len(kinds)).tolist(), strict=True))

@@ -1,6 +1,7 @@
 """Targets that are angles, which are modelled by their cosine and sine so that nothing jumps at north.
 
-The functions here accept and return tensors with one value for each row.
+`ModelPosterior` uses these functions to turn the two predictions back into one. They accept and return
+tensors with one value for each row.
 """
 
 import math
@@ -13,7 +14,8 @@ from prospar_lightning.gp.warps import Warp
 # With no idea of the direction, the standard deviation is this many radians, so that the 95% interval covers
 # 95% of the circle.
 WIDEST = 0.95 * math.pi / 1.96
-# This keeps the direction and its gradient finite where the cosine and the sine are both zero.
+# The least squared length of the vector (cosine, sine). It keeps the direction and its gradient finite where
+# both are zero.
 SHORTEST_SQUARE = 1e-24
 
 

@@ -1,4 +1,8 @@
-"""From a table's targets to the components that are modelled, and back."""
+"""The linear map between a table's targets and the components that are modelled in their place.
+
+`auto/plan.py` fits a `Basis` and encodes the training rows with it. `ModelPosterior` maps the components'
+predictions back to the targets. A gap is a missing value of a target, and is NaN.
+"""
 
 import torch
 from torch import Tensor
@@ -6,39 +10,54 @@ from torch import Tensor
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.scaling import Float64Module
 
-# More targets than this are compressed.
+# More targets than this are compressed into principal components.
 MAX_SEPARATE = 32
-# So many components get members of their own, if an exact GP may take the others, and if none may.
-MAX_OWN, MAX_OWN_WITHOUT_ROWS = 12, 48
-# They are added until this share of the variance is left, or until the next is like noise: under this
-# many times the median of a tail of further ones.
-CUT_OFF, ABOVE_NOISE = 1e-5, 10.0
-# What is cut off is smooth, and misleads the filling of a gap far more than noise of its size would.
-GAP_DOUBT = 300.0
-# Where a curve hardly varies, standardising would make spiky components of little consequence. So such
-# targets are scaled as typical ones are, but count at least 1 / this, in case they are only in other units.
+# At most this many principal components get a blend of their own, if an exact GP may take the others.
+MAX_OWN = 12
+# At most this many do if the model may not store rows, which rules out that exact GP.
+MAX_OWN_WITHOUT_ROWS = 48
+# No further component is added once only this share of the variance is left.
+CUT_OFF = 1e-5
+# A component counts as noise unless its variance is this many times the median of a tail of further ones.
+ABOVE_NOISE = 10.0
+# When components are inferred from a row with gaps, the variance that is cut off is multiplied by this. What
+# is cut off is smooth, and misleads that inference far more than noise of its size would.
+GAP_MISFIT_FACTOR = 300.0
+# Where a curve hardly varies, standardising would make spiky components of little consequence. So such a
+# target is divided by the median standard deviation of all targets, but by at most this many times its own,
+# in case it is only in other units.
 MOST_DAMPING = 100.0
-FIT_CELLS, FILLING_ROUNDS = 2**23, 10
-# Filled gaps blur the components, so rows with gaps are left out if this many, or a third, have none.
+# Principal components are fitted to about this many values, but to no fewer than 1,000 rows.
+FIT_CELLS = 2**23
+# Gaps are filled from the components, and the components fitted again, this many times.
+FILLING_ROUNDS = 10
+# Filled gaps blur the components, so rows with gaps are left out if this many rows, or a third, have none.
 ENOUGH_WHOLE_ROWS = 200
 
 
 class Basis(Float64Module):
-    """y = shift + components @ loadings + what is cut off.
+    """Expresses t targets by independent components: y = shift + components @ loadings + what is cut off.
 
-    One target is its own component. A few are each standardised, and one may also load on another's. Many,
-    such as the points of a curve, give their principal components. The first are each modelled on their
-    `own`. So many further ones are `shared`: they have one blend, the last, and so one variance.
+    A single target is its own component. Up to `MAX_SEPARATE` targets are each standardised to give a
+    component, and one of them may also load on another's component. More targets, such as the points of a
+    curve, are compressed into their principal components.
+
+    Args:
+        targets: The number t of targets.
+        own: The number of leading components, each of which is modelled by a blend of its own.
+        shared: The number of further components. They share the last blend, and so have one variance.
     """
 
-    shift: Tensor  # (t,)
-    scale: Tensor  # (t,)
+    shift: Tensor  # (t,), subtracted from each target
+    scale: Tensor  # (t,), by which each target is then divided
     loadings: Tensor  # (own + shared, t)
     cut: Tensor  # (t,), the variance of what is cut off
 
     def __init__(self, targets: int, own: int, shared: int = 0) -> None:
         super().__init__()
-        self.compressed, self.own, self.shared = own < targets, own, shared
+        self.compressed = own < targets
+        self.own = own
+        self.shared = shared
         self.register_buffer("shift", torch.zeros(targets, dtype=torch.float64))
         self.register_buffer("scale", torch.ones(targets, dtype=torch.float64))
         self.register_buffer("loadings", torch.eye(own + shared, targets, dtype=torch.float64))
@@ -46,7 +65,11 @@ class Basis(Float64Module):
 
     @classmethod
     def fitted(cls, y: Tensor, store_rows: bool = True) -> "Basis":
-        """To rows (n,) or (n, t) in random order, with NaN in the gaps."""
+        """Fit a basis to the targets y, which are (n,) or (n, t), in random order and with NaN in the gaps.
+
+        If the model may not `store_rows`, no exact GP can take the later components, so more get their own
+        blend.
+        """
         if y.ndim == 1:
             return cls(1, 1)
         if y.shape[1] > MAX_SEPARATE:
@@ -61,102 +84,149 @@ class Basis(Float64Module):
         if len(shift) > MAX_SEPARATE:
             scale = scale.median().clamp(scale, MOST_DAMPING * scale)
             most = min(MAX_OWN if store_rows else MAX_OWN_WITHOUT_ROWS, len(shift) - 1)
-            directions = _principal((y - shift) / scale, most)
+            directions = _principal_directions((y - shift) / scale, most)
         basis = cls(len(shift), len(directions))
-        basis.shift, basis.scale, basis.loadings = shift, scale, directions * scale
+        basis.shift = shift
+        basis.scale = scale
+        basis.loadings = directions * scale
         if basis.compressed:
             # The components were chosen to suit these rows, and suit new ones a little less.
-            flattery = 1 + 2 * basis.own / max(1, len(y) - basis.own)
-            basis.cut = basis.rest(y).square().nanmean(0).nan_to_num() * flattery
+            optimism = 1 + 2 * basis.own / max(1, len(y) - basis.own)
+            basis.cut = basis.rest(y).square().nanmean(0).nan_to_num() * optimism
         return basis
 
     def with_shared(self, loadings: Tensor, cut: Tensor) -> "Basis":
+        """Return a basis with this one's own components, followed by shared ones.
+
+        `loadings` (shared, t) are those of the shared components, and `cut` (t,) is the variance still left.
+        """
         basis = Basis(len(self.shift), self.own, len(loadings))
-        basis.shift, basis.scale, basis.cut = self.shift, self.scale, cut
+        basis.shift = self.shift
+        basis.scale = self.scale
+        basis.cut = cut
         basis.loadings = torch.cat([self.loadings[: self.own], loadings])
         return basis
 
     def own_part(self) -> "Basis":
-        """As it was before any component was shared, or any target loaded on another's."""
+        """Return the basis without shared components, and with no target loading on another's component."""
         basis = self.with_shared(self.loadings[:0], self.cut)
         if not self.compressed:
             basis.loadings = self.scale.diag()
         return basis
 
     def squares(self, of_noise: bool = False) -> Tensor:
-        """(blends, t), how much of each blend's variance each target has. Noise is not borrowed."""
+        """Return the factors (blends, t) by which each blend's variance enters each target's variance.
+
+        They are the squared loadings, summed over the shared components for the last blend. Pass `of_noise`
+        for the noise variance: a target that loads on another's component does not take on its noise.
+        """
         squares = (self.scale.diag() if of_noise and not self.compressed else self.loadings).square()
         return torch.cat([squares[: self.own], squares[self.own :].sum(0, keepdim=True)[: self.shared]])
 
     def rest(self, y: Tensor) -> Tensor:
-        """What the own components leave of the targets."""
+        """Return the residuals (n, t) of the targets y (n, t), after the shift and the own components."""
         own = self.encode(Observations(y, y, torch.zeros_like(y))).y
         return y - self.shift - own @ self.loadings[: self.own]
 
     def encode(self, rows: Observations) -> Observations:
-        """With the own components for the targets."""
+        """Return the rows with the own components (n, own) in place of the targets (n, t).
+
+        The known noise is converted too. The rows of a single target are returned as they are.
+        """
         if rows.y.ndim == 1:
             return rows
-        y, known = (rows.y - self.shift) / self.scale, rows.known / self.scale**2
+        y = (rows.y - self.shift) / self.scale
+        known = rows.known / self.scale**2
         if not self.compressed:
             return rows._replace(y=y, known=known)
         directions = self.loadings[: self.own] / self.scale
         dual = _dual(directions)
-        values, known, gaps = y.nan_to_num() @ dual.T, known.nan_to_num() @ dual.square().T, y.isnan()
+        values = y.nan_to_num() @ dual.T
+        known = known.nan_to_num() @ dual.square().T
+        gaps = y.isnan()
         if y.device.type != "cpu" or gaps.any():
-            # With gaps, the components' most probable values, given what is there. Their doubt is known
-            # noise.
-            seen, outer = (~gaps).to(y.dtype), (directions[:, None] * directions).flatten(0, 1)
-            misfit = ((self.cut / self.scale**2).mean() + CUT_OFF) * GAP_DOUBT
-            precision = (seen @ outer.T / misfit).view(-1, self.own, self.own)
-            covariance = torch.linalg.inv_ex(precision + torch.eye(self.own, device=y.device)).inverse
-            probable = (covariance @ (y.nan_to_num() @ directions.T / misfit)[:, :, None])[:, :, 0]
-            # The prior's pull toward zero is taken out again, since each component has a prior of its own.
-            told = (1 - covariance.diagonal(dim1=1, dim2=2)).clamp(min=1e-6)
-            values = torch.where(gaps.any(1, keepdim=True), probable / told, values)
-            known = known + gaps.any(1, keepdim=True) * (1 / told - 1)
+            inferred, uncertainty = self._inferred_components(y, gaps, directions)
+            has_gaps = gaps.any(1, keepdim=True)
+            values = torch.where(has_gaps, inferred, values)
+            known = known + has_gaps * uncertainty
         return rows._replace(y=values, known=known)
+
+    def _inferred_components(self, y: Tensor, gaps: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """Infer the own components of standardised targets y (n, t), from the values outside the `gaps`.
+
+        `directions` (own, t) are the loadings in the same units. Returns the most probable values (n, own)
+        under a standard normal prior, and the variances (n, own) that count as their known noise.
+        """
+        seen = (~gaps).to(y.dtype)
+        outer = (directions[:, None] * directions).flatten(0, 1)
+        misfit = ((self.cut / self.scale**2).mean() + CUT_OFF) * GAP_MISFIT_FACTOR
+        precision = (seen @ outer.T / misfit).view(-1, self.own, self.own)
+        covariance = torch.linalg.inv_ex(precision + torch.eye(self.own, device=y.device)).inverse
+        probable = (covariance @ (y.nan_to_num() @ directions.T / misfit)[:, :, None])[:, :, 0]
+        # The prior's pull toward zero is taken out again, since each component's GP has a prior of its own.
+        explained = (1 - covariance.diagonal(dim1=1, dim2=2)).clamp(min=1e-6)
+        return probable / explained, 1 / explained - 1
 
 
 def whole_rows(y: Tensor) -> Tensor:
-    """Which rows have no gaps; or all, if too few have none."""
+    """Return a mask (n,) of the rows of y (n, t) that have no NaN, or of all rows if those are too few."""
     whole = ~y.isnan().any(1)
     return whole | (whole.sum() < min(ENOUGH_WHOLE_ROWS, len(y) / 3))
 
 
 def _dual(directions: Tensor) -> Tensor:
+    """Return (D Dᵀ)⁻¹ D for the `directions` D (k, t), which gives a row's least-squares coefficients."""
     return torch.linalg.solve_ex(directions @ directions.T, directions).result
 
 
-def _principal(y: Tensor, most: int) -> Tensor:
-    """Directions that span the leading ones of standardised rows, with coefficients of variance 1."""
-    gaps, filled = y.isnan(), y.nan_to_num()
+def _principal_directions(y: Tensor, most: int) -> Tensor:
+    """Return directions (k, t) that span the leading principal components of standardised rows y (n, t).
+
+    There are at most `most` of them, scaled so that the rows' coefficients have the variance 1. Gaps in y are
+    filled from the components, in several rounds.
+    """
+    gaps = y.isnan()
+    filled = y.nan_to_num()
     rank = min(4 * most, *y.shape)
     with torch.random.fork_rng():
         torch.manual_seed(0)
         for _ in range(FILLING_ROUNDS if gaps.any() else 1):
-            left, sizes, right = torch.svd_lowrank(filled, rank, niter=4)
-            kept = slice(min(most, _needed(sizes.square(), filled.square().sum())))
-            filled = torch.where(gaps, left[:, kept] * sizes[kept] @ right[:, kept].T, y)
+            left, singular_values, right = torch.svd_lowrank(filled, rank, niter=4)
+            leading = slice(min(most, _components_needed(singular_values.square(), filled.square().sum())))
+            filled = torch.where(gaps, left[:, leading] * singular_values[leading] @ right[:, leading].T, y)
         noise = _unshared_variance(filled, 2 * most)
-    directions = (right * sizes.clamp(min=1e-9) / len(y) ** 0.5).T[kept]
+    directions = (right * singular_values.clamp(min=1e-9) / len(y) ** 0.5).T[leading]
     # Standardising magnifies the noise of targets that hardly vary, and the leading directions mix it with
-    # signal. The components are modelled as independent, so they are turned until their noise is.
+    # signal. The components are modelled as independent, so they are rotated until their noise is
+    # uncorrelated.
     dual = _dual(directions)
-    _, turn = torch.linalg.eigh(dual * noise @ dual.T)
-    return turn.T @ directions
+    _, rotation = torch.linalg.eigh(dual * noise @ dual.T)
+    return rotation.T @ directions
 
 
 def _unshared_variance(y: Tensor, rank: int) -> Tensor:
-    """What the odd columns cannot explain of each even one, and the reverse."""
-    found, rank = y.new_empty(y.shape[1]), max(1, min(rank, len(y) // 4, y.shape[1] // 2))
+    """Estimate the noise variance (t,) of each column of y (n, t).
+
+    The estimate for an even column is the variance that the `rank` leading components of the odd columns
+    cannot explain, and the other way round.
+    """
+    variances = y.new_empty(y.shape[1])
+    rank = max(1, min(rank, len(y) // 4, y.shape[1] // 2))
     for half in (0, 1):
-        own, (others, _, _) = y[:, half::2], torch.svd_lowrank(y[:, 1 - half :: 2], rank, niter=4)
-        found[half::2] = (own - others @ (others.T @ own)).square().mean(0)
-    # The floor leaves noiseless targets their principal components.
-    return found + CUT_OFF
+        own = y[:, half::2]
+        others, _, _ = torch.svd_lowrank(y[:, 1 - half :: 2], rank, niter=4)
+        variances[half::2] = (own - others @ (others.T @ own)).square().mean(0)
+    # With this floor, targets without noise keep their principal components as they are.
+    return variances + CUT_OFF
 
 
-def _needed(power: Tensor, total: Tensor) -> int:
-    before, noise = power.cumsum(0) - power, power[len(power) // 2 :].median()
+def _components_needed(power: Tensor, total: Tensor) -> int:
+    """Return how many principal components to keep, which is at least one.
+
+    `power` holds the squared singular values, largest first, and `total` is the data's whole sum of squares.
+    A component is kept if those before it leave more than `CUT_OFF` of the total, and it stands out from
+    noise.
+    """
+    before = power.cumsum(0) - power
+    noise = power[len(power) // 2 :].median()
     return max(1, int(((before < (1 - CUT_OFF) * total) & (power > noise * ABOVE_NOISE)).sum()))

@@ -1,6 +1,11 @@
-"""Choosing what the options leave open of a table's transforms, by the evidence of quick exact GPs."""
+"""Chooses those transforms of a table that the user's options leave open.
+
+`auto/table.py` calls `first_transforms` for the declared ones, and then `chosen_transforms`. Choices are made
+by the marginal likelihood of small exact GPs, which `pilots.py` fits.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -20,14 +25,25 @@ from prospar_lightning.hashing import drop_copied_rows
 from prospar_lightning.io.meanings import spans_decades
 from prospar_lightning.optim.budget import Budget
 
-# So many inputs are tried on a log scale one by one. More are tried together.
+# Up to this many inputs are tried on a log scale one by one. If there are more, all or none get it.
 MOST_SINGLY = 6
 # The pilots pick their points from this many rows, which leaves room for replicates.
 SAMPLE_ROWS = 100 * PILOT_POINTS
 
 
+class _LogChoice(NamedTuple):
+    """One candidate set of inputs to put on a log scale, and how well the table is modelled with it."""
+
+    cost: float  # the negative log marginal likelihood, plus a penalty if any input is logged
+    logged: set[int]
+    transforms: Transforms
+
+
 def first_transforms(data: Dataset, likelihood: str = "gaussian") -> Transforms:
-    """Return the transforms as the options declare them, with a middling strength for each range."""
+    """Return the transforms that the options declare, before anything is chosen from the data.
+
+    A target with a declared range gets the middle one of its candidate warps.
+    """
     columns = data.columns
     sphere = [columns.inputs.index(name) for name in columns.sphere]
     inputs = InputTransform(columns.categories, cycles=declared_cycles(data), sphere=sphere)
@@ -42,7 +58,11 @@ def first_transforms(data: Dataset, likelihood: str = "gaussian") -> Transforms:
 def chosen_transforms(
     data: Dataset, sample: np.ndarray, first: Transforms, options: ModelOptions, budget: Budget
 ) -> Transforms:
-    """Choose the inputs' log scales, the targets' warps, and the cycles. `sample` has no wrong rows."""
+    """Choose the inputs' trends and log scales, the targets' warps, and any further cycles.
+
+    `first` is the result of `first_transforms`. `sample` holds rows of the table, without those that were set
+    aside as wrong.
+    """
     sample = drop_copied_rows(sample[:SAMPLE_ROWS], len(data.columns.inputs))
     pilots = Pilots(data.columns, sample, budget)
     transforms = with_trends(data, pilots, first)
@@ -58,7 +78,10 @@ def chosen_transforms(
 
 
 def _with_logs(data: Dataset, pilots: Pilots, first: Transforms) -> Transforms:
-    """Put those of the inputs that span decades on a log scale for which the evidence is higher there."""
+    """Return the transforms with a log scale for each input that spans decades and is modelled better so.
+
+    The log scales must together raise the log marginal likelihood by `STRONG_EVIDENCE`.
+    """
     columns = data.columns
     medians = torch.tensor(data.inputs_of(pilots.sample)).nanmedian(0).values.tolist()
     wide = [
@@ -71,14 +94,18 @@ def _with_logs(data: Dataset, pilots: Pilots, first: Transforms) -> Transforms:
     if not wide or len(pilots.sample) < 2:
         return first
 
-    def tried(logged: set[int]) -> tuple[float, set[int], Transforms]:
+    def tried(logged: set[int]) -> _LogChoice:
+        """Evaluate the choice of a log scale for exactly the inputs in `logged`."""
         inputs = replace(first.inputs, logged={i: data.minimum[i] for i in sorted(logged)})
         if inputs.fills:
             inputs = inputs.with_fills(torch.tensor(data.inputs_of(data.sample)))
         transforms = replace(first, inputs=inputs)
-        return pilots.cost(transforms) + STRONG_EVIDENCE * bool(logged), logged, transforms
+        penalty = STRONG_EVIDENCE if logged else 0.0
+        return _LogChoice(pilots.cost(transforms) + penalty, logged, transforms)
 
-    chosen = min(tried(set()), tried(set(wide)), key=lambda trial: trial[0])
-    for i in wide if 1 < len(wide) <= MOST_SINGLY else []:
-        chosen = min(chosen, tried(chosen[1] ^ {i}), key=lambda trial: trial[0])
-    return chosen[2]
+    chosen = min(tried(set()), tried(set(wide)), key=lambda choice: choice.cost)
+    if 1 < len(wide) <= MOST_SINGLY:
+        for i in wide:
+            toggled = tried(chosen.logged ^ {i})
+            chosen = min(chosen, toggled, key=lambda choice: choice.cost)
+    return chosen.transforms

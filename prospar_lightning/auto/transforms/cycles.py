@@ -1,4 +1,7 @@
-"""Choosing the cycles of a table's inputs, whose sines and cosines all members then get as features."""
+"""Chooses the cycles of a table's inputs, whose sines and cosines the models then get as features.
+
+A cycle is either declared by the user or found in the data. `choosing.py` calls these functions.
+"""
 
 from dataclasses import replace
 
@@ -16,16 +19,19 @@ from prospar_lightning.gp.exact.search import STRONG_EVIDENCE, greedy_search
 from prospar_lightning.gp.exact.terms import PeriodicTerm
 from prospar_lightning.io.meanings import DAY
 
-# Cycles are sought in this many rows from all over the table. The shortest period that is tried follows from
-# the spacing of this many.
+# Cycles are sought in this many distinct rows from all over the table.
 SEARCHED_POINTS = 800
+# The shortest period that is tried follows from the spacing of this many rows.
 SPACING_ROWS = 200_000
 # A number that is declared periodic may also have a trend if its values span more than this many periods.
 TURNS_FOR_TREND = 1.5
 
 
 def declared_cycles(data: Dataset) -> list[Cycle]:
-    """Return the cycles that `--data.periodic` gives to inputs. Only those of dates have a trend as yet."""
+    """Return the cycles that `--data.periodic` gives to inputs.
+
+    Only the cycles of dates get a trend here. `with_trends` decides that for the other inputs.
+    """
     columns = data.columns
     cycles = []
     for name, periods in columns.periods.items():
@@ -39,7 +45,10 @@ def declared_cycles(data: Dataset) -> list[Cycle]:
 
 
 def with_trends(data: Dataset, pilots: Pilots, transforms: Transforms) -> Transforms:
-    """Keep a periodic number as an input too if the evidence for that is strong, as for a time in hours."""
+    """Return the transforms with a trend for each periodic input for which the evidence of one is strong.
+
+    Such an input, like a time in hours, is then a feature itself, beside its sine and cosine.
+    """
     for i, cycle in enumerate(transforms.inputs.cycles):
         extent = data.maximum[cycle.column] - data.minimum[cycle.column]
         if not cycle.trend and extent > TURNS_FOR_TREND * cycle.period:
@@ -52,7 +61,10 @@ def with_trends(data: Dataset, pilots: Pilots, transforms: Transforms) -> Transf
 
 
 def with_found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms) -> Transforms:
-    """Add the cycles that an exact GP finds in a sample of the rows, for each pilot's target in turn."""
+    """Return the transforms with the cycles added that an exact GP finds in a sample of the rows.
+
+    The targets in `pilots.targets` are searched in turn.
+    """
     for target in pilots.targets:
         found = _found_cycles(data, pilots, transforms, target)
         if found:
@@ -61,7 +73,7 @@ def with_found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms) -> 
 
 
 def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target: int) -> list[Cycle]:
-    """Return the cycles of one target that keep their shape for several periods."""
+    """Return the further cycles that one target shows, if they keep their shape for several periods."""
     inputs = transforms.inputs
     table = pilots.rows(transforms, target, SEARCHED_POINTS)
     blocks = [table.points]
@@ -91,6 +103,7 @@ def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target:
 
 
 def _with_cycles(data: Dataset, transforms: Transforms, cycles: list[Cycle]) -> Transforms:
+    """Return the transforms with exactly these cycles, and the values for empty cells computed anew."""
     inputs = replace(transforms.inputs, cycles=cycles)
     if inputs.fills:
         inputs = inputs.with_fills(torch.tensor(data.inputs_of(data.sample)))

@@ -1,4 +1,8 @@
-"""From a table's inputs to the features that members see."""
+"""The transform from a table's inputs to the features that the Gaussian processes see.
+
+`choosing.py` chooses an `InputTransform`. It is stored with the model, and applied to every training row and
+every query point.
+"""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -7,35 +11,43 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-UNSEEN_LEVEL = -1.0
+# The value of a categorical input for a category that no training row had.
+UNSEEN_CATEGORY = -1.0
 
 
 class Cycle(NamedTuple):
-    column: int
-    period: float
-    trend: bool  # the input also stays as it is, as a date does
+    """A period with which the target repeats along one input."""
+
+    column: int  # the position of the input
+    period: float  # in the input's own units
+    trend: bool  # whether the input also stays a feature itself, as a date does
 
     def matches(self, column: int, period: float) -> bool:
-        """Return whether it lies along this input, and has this period to within a few percent."""
+        """Return whether the cycle lies along the input `column`, and has this `period` to within 3%."""
         return self.column == column and math.isclose(self.period, period, rel_tol=0.03)
 
 
 @dataclass(frozen=True)
 class InputTransform:
-    """Each of the d inputs has the feature at its own position. Further features follow those.
+    """Maps a table's d inputs to features.
 
-    A level stays its position, for the members' `Embedding`. An angle becomes a point on a circle, and a
-    longitude and latitude one on a sphere. An empty cell is filled and flagged, or becomes a level of its
-    own.
+    Each input has a feature at its own position. After those d come the further features of the cycles, then
+    that of the sphere, and last a flag for each numeric input if cells may be empty.
+
+    A category keeps its number, for the model's `Embedding`. An angle becomes a point on a circle, and a
+    longitude and latitude become a point on a sphere. An empty numeric cell is filled and flagged, and an
+    empty categorical cell becomes a category of its own.
     """
 
-    levels: list[int]  # each input's number of levels, or 0 for a number
-    logged: dict[int, float] = field(
-        default_factory=dict
-    )  # the least value, below which the log goes on straight
+    levels: list[int]  # each input's number of categories, or 0 if it is numeric
+    # The least value of each input that is put on a log scale. Below it, the feature goes on as a straight
+    # line.
+    logged: dict[int, float] = field(default_factory=dict)
     cycles: list[Cycle] = field(default_factory=list)
-    sphere: list[int] = field(default_factory=list)  # the longitude and the latitude, in degrees
-    fills: list[float] | None = None  # if cells may be empty: each feature's value then, but for the flags
+    # The positions of the longitude and the latitude, which are in degrees, if the table has them.
+    sphere: list[int] = field(default_factory=list)
+    # The value that each feature, other than the flags, takes for an empty cell. None if none may be empty.
+    fills: list[float] | None = None
 
     @property
     def is_identity(self) -> bool:
@@ -43,66 +55,75 @@ class InputTransform:
 
     @property
     def angles(self) -> dict[int, float]:
-        """The period of each input that means the same a period later."""
+        """The inputs that mean the same one period later, as a map from each one's position to its period."""
         periods = {cycle.column: cycle.period for cycle in self.cycles if not cycle.trend}
         return periods | dict.fromkeys(self.sphere[:1], 360.0)
 
     @property
     def dated(self) -> list[int]:
-        """The inputs with a trend and a cycle."""
+        """The positions of the inputs that have both a cycle and a trend, as a date does."""
         return list(dict.fromkeys(cycle.column for cycle in self.cycles if cycle.trend))
 
     @property
     def flagged(self) -> list[int]:
-        return [i for i, levels in enumerate(self.levels) if self.fills and not levels]
+        """The positions of the inputs that have a further feature, which is 1 where their cell is empty."""
+        return [i for i, categories in enumerate(self.levels) if self.fills and not categories]
 
     @property
     def sources(self) -> list[list[int]]:
-        """The inputs that each feature is made of, without the flags."""
+        """For each feature other than the flags, the positions of the inputs that it is computed from."""
         own = [self.sphere if i in self.sphere else [i] for i in range(len(self.levels))]
-        waves = [[cycle.column] for cycle in self.cycles for _ in range(1 + cycle.trend)]
-        return own + waves + [self.sphere] * bool(self.sphere)
+        # A cycle adds its sine. With a trend it adds its cosine too, which otherwise replaces the input.
+        of_cycles = [[cycle.column] for cycle in self.cycles for _ in range(2 if cycle.trend else 1)]
+        of_sphere = [self.sphere] if self.sphere else []
+        return own + of_cycles + of_sphere
 
     @property
     def categories(self) -> list[int]:
-        """Each feature's number of levels, or 0."""
-        own = [levels + bool(levels and self.fills) for levels in self.levels]
+        """Each feature's number of categories, counting one for empty cells, or 0 if it is numeric."""
+        own = [count + 1 if count and self.fills else count for count in self.levels]
         return own + [0] * (len(self.sources) - len(own) + len(self.flagged))
 
     @property
     def monotone(self) -> list[int]:
-        """The numbers whose own feature rises with them."""
+        """The positions of the numeric inputs whose own feature rises with them, unlike that of an angle."""
         return [
-            i for i, levels in enumerate(self.levels) if not (levels or i in self.angles or i in self.sphere)
+            i for i, count in enumerate(self.levels) if not (count or i in self.angles or i in self.sphere)
         ]
 
     def blanks(self) -> list[dict[int, float]]:
-        """The features of each unseen level and each empty cell. The last of them tells that it is one."""
-        unseen = [{i: UNSEEN_LEVEL} for i, levels in enumerate(self.levels) if levels]
-        fills, sources = self.fills or [], self.sources
-        return unseen + [
-            {k: fills[k] for k, made_of in enumerate(sources) if i in made_of} | {len(sources) + flag: 1.0}
-            for flag, i in enumerate(self.flagged)
-        ]
+        """Describe each way in which an input's value can be unknown, as a map from features to their values.
+
+        There is a map for an unseen category of each categorical input, and then one for an empty cell of
+        each `flagged` input. A map's last item marks the case: it is `UNSEEN_CATEGORY`, or a flag of 1.
+        """
+        blanks = [{i: UNSEEN_CATEGORY} for i, categories in enumerate(self.levels) if categories]
+        fills = self.fills or []
+        sources = self.sources
+        for flag, i in enumerate(self.flagged):
+            filled = {k: fills[k] for k, made_of in enumerate(sources) if i in made_of}
+            blanks.append(filled | {len(sources) + flag: 1.0})
+        return blanks
 
     def with_fills(self, x: Tensor) -> "InputTransform":
-        """Empty cells get the features' means over these rows."""
-        gaps, features = x.isnan(), torch.stack(self._features(x), dim=1)
+        """Return a transform that fills empty cells with the features' means over the rows x (n, d).
+
+        An empty cell of a categorical input gets a further category instead.
+        """
+        gaps = x.isnan()
+        features = torch.stack(self._features(x), dim=1)
         lacking = torch.stack([gaps[:, made_of].any(1) for made_of in self.sources], dim=1)
         means = features.masked_fill(lacking, torch.nan).nanmean(0).nan_to_num().tolist()
-        return replace(
-            self,
-            fills=[float(levels) or mean for levels, mean in zip(self.levels, means, strict=False)]
-            + means[len(self.levels) :],
-        )
+        own = [float(count) if count else mean for count, mean in zip(self.levels, means, strict=False)]
+        return replace(self, fills=own + means[len(self.levels) :])
 
     def __call__(self, x: Tensor) -> Tensor:
-        """(n, d) to (n, features). Differentiable, and exportable."""
+        """Map inputs x (n, d) to features (n, features). This is differentiable, and can be exported."""
         if self.is_identity:
             return x
         if not self.fills:
             return torch.stack(self._features(x), dim=1)
-        gaps = x != x
+        gaps = x != x  # true where x is NaN
         features = [
             torch.where(gaps[:, made_of[0]] | gaps[:, made_of[-1]], x.new_full((), fill), feature)
             for feature, made_of, fill in zip(
@@ -112,30 +133,41 @@ class InputTransform:
         return torch.stack([*features, *(gaps[:, i].to(x.dtype) for i in self.flagged)], dim=1)
 
     def own_inputs(self, features: Tensor) -> Tensor:
-        """The reverse, for the `monotone` inputs. The other columns are as they come."""
+        """Map features (n, features) back to inputs (n, d), as far as the `monotone` inputs go.
+
+        The columns of the other inputs hold their features, unchanged.
+        """
         x = features[:, : len(self.levels)].clone()
         for i, least in self.logged.items():
             x[:, i] = least * x[:, i].exp()
         return x
 
     def _features(self, x: Tensor) -> list[Tensor]:
+        """Return the features of x (n, d) as a list of columns (n,), without filling or flagging gaps."""
         features = [x[:, i] for i in range(len(self.levels))]
         for i, least in self.logged.items():
             ratio = x[:, i] / least
             features[i] = ratio.clamp(min=1).log() + (ratio - 1).clamp(max=0)
         for i, period, trend in self.cycles:
             angle = _radians(x[:, i], period)
-            features += [angle.sin(), angle.cos()][: 1 + trend]
-            if not trend:
+            features.append(angle.sin())
+            if trend:
+                features.append(angle.cos())
+            else:
                 features[i] = angle.cos()
         if self.sphere:
             east, north = self.sphere
-            longitude, latitude = _radians(x[:, east], 360.0), x[:, north] * (math.pi / 180)
-            features[east], features[north] = latitude.cos() * longitude.cos(), latitude.sin()
+            longitude = _radians(x[:, east], 360.0)
+            latitude = x[:, north] * (math.pi / 180)
+            features[east] = latitude.cos() * longitude.cos()
+            features[north] = latitude.sin()
             features.append(latitude.cos() * longitude.sin())
         return features
 
 
 def _radians(x: Tensor, period: float) -> Tensor:
-    """Whole turns go first, so that they leave no trace in the rounding."""
+    """Convert x to an angle from 0 to 2π, where one `period` is a whole turn.
+
+    Whole turns are subtracted before the multiplication, so that they do not affect its rounding.
+    """
     return (x - period * (x.detach() / period).floor()) * (2 * math.pi / period)

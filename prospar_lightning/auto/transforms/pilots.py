@@ -1,4 +1,8 @@
-"""Quick exact GPs on a few rows, by whose evidence the transforms of a table are chosen."""
+"""Pilots: quick exact GPs on a few rows, by whose marginal likelihood a table's transforms are chosen.
+
+`choosing.py`, `cycles.py` and `target_scales.py` fit a pilot under each candidate transform, and compare
+them.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,21 +20,27 @@ from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
 from prospar_lightning.optim.budget import Budget
 
-# A pilot is fitted to this many distinct rows, for up to this many of the targets.
+# A pilot is fitted to this many distinct rows.
 PILOT_POINTS = 300
+# A transform of the inputs is judged on at most this many of the targets.
 PILOT_TARGETS = 3
-# Under a time limit, each pilot gets this share of it.
+# Under a time limit, each pilot gets this share of the budget.
 TIME_SHARE = 0.02
 
 
 class Pilot(NamedTuple):
+    """A small exact GP for one target: the rows that it was fitted to, and its fitted kernel."""
+
     table: MergedRows
     fit: Fitted
 
 
 @dataclass(frozen=True)
 class Pilots:
-    """Fits pilots to a `sample` of a table, which has no wrong rows and no copies."""
+    """Fits small exact GPs to a `sample` of a table, so that transforms of the table can be compared.
+
+    The sample must already be free of copied rows, and of rows that were set aside as wrong.
+    """
 
     columns: Columns
     sample: np.ndarray
@@ -38,12 +48,15 @@ class Pilots:
 
     @property
     def targets(self) -> list[int]:
-        """The targets that stand for all, where a choice concerns the inputs."""
+        """The positions of a few evenly spaced targets, which stand for all in a choice about the inputs."""
         count = len(self.columns.targets)
         return np.linspace(0, count - 1, min(count, PILOT_TARGETS)).round().astype(int).tolist()
 
     def rows(self, transforms: Transforms, target: int, points: int = PILOT_POINTS) -> MergedRows:
-        """Return the transformed rows of one target at so many points. Any transforms get the same ones."""
+        """Return the transformed rows of one target, at no more than `points` distinct inputs.
+
+        The same rows are picked whatever the `transforms` are, so that the fits can be compared.
+        """
         inputs = len(self.columns.inputs)
         present = self.sample[~np.isnan(self.sample[:, inputs + target])]
         if not len(present):
@@ -58,14 +71,15 @@ class Pilots:
         return merged(found, points, transforms.inputs.categories, weighed=False)
 
     def fit(self, transforms: Transforms, target: int) -> Pilot:
-        """Fit a Matérn kernel to one target."""
+        """Fit a Matérn kernel to one target, under the given transforms."""
         table = self.rows(transforms, target)
         fits = materns(table.points, table.points.x, transforms.inputs.categories, self.time())
         return Pilot(table, best(fits))
 
     def cost(self, transforms: Transforms) -> float:
-        """Return the negative log evidence for the `targets` together."""
+        """Return the negative log marginal likelihood under these transforms, summed over the `targets`."""
         return sum(self.fit(transforms, target).fit.cost for target in self.targets)
 
     def time(self) -> Budget:
+        """Return the time budget for one fit."""
         return self.budget.share(TIME_SHARE)

@@ -1,4 +1,8 @@
-"""All that lies between a table's rows and the members."""
+"""`Transforms`, which turns a table's rows into the features and targets that the models learn.
+
+`choosing.py` chooses the transforms. They are applied to every training batch, and stored in the checkpoint
+so that predictions can be put back into the user's units.
+"""
 
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -25,7 +29,7 @@ class Transforms:
 
     inputs: InputTransform
     warps: list[Warp] = field(default_factory=lambda: [IDENTITY])  # one for all targets, or one for each
-    mean_weight: float = 1.0  # only weights relative to it count
+    mean_weight: float = 1.0  # the rows' mean weight, by which each weight is divided
     # The class of the model's predictions. Only a model of an earlier release has another.
     predictive: type[Predictive] = Predictive
     # The name of the likelihood. Unless it is Gaussian, the targets stay as they are, and the warp is its
@@ -37,10 +41,14 @@ class Transforms:
         return self.likelihood == "gaussian"
 
     def with_likelihood(self, name: str) -> "Transforms":
+        """Return these transforms for the named likelihood, whose link replaces the warps unless Gaussian."""
         return self if name == "gaussian" else replace(self, warps=[LINKS[name]], likelihood=name)
 
     def latent_values(self, y: Tensor) -> Tensor:
-        """Return rough values of f for `observed` targets, for methods that assume normal errors."""
+        """Return rough values of the latent function, for methods that assume normal errors.
+
+        y holds targets as `observed` returns them, and the result has the same shape.
+        """
         return as_likelihood(self.likelihood).initial_latent(y)
 
     def with_warps(self, warps: list[Warp]) -> "Transforms":
@@ -70,14 +78,21 @@ class Transforms:
     def observed(
         self, x: Tensor, y: Tensor, noise_std: Tensor | None, weight: Tensor | None = None
     ) -> Observations:
-        """Return a batch of the table's rows as the members see them."""
+        """Return a batch of the table's rows as the models see them: features, and warped targets.
+
+        Args:
+            x: The inputs, (n, d).
+            y: The targets, (n,) or (n, t).
+            noise_std: The standard deviation of any known noise, in the shape and the units of y.
+            weight: The rows' weights, (n,), if they have any.
+        """
         known = torch.zeros_like(y)
         if noise_std is not None:
             known = by_target(self.warps, Warp.known_variance, noise_std, y)
         if any(warp.doubt for warp in self.warps):
-            doubt = by_target(self.warps, lambda warp, own: warp.on_bound(own).double() * warp.doubt, y)
-            # A row that the user calls exact stays so.
-            known = known + (doubt if noise_std is None else doubt * (noise_std > 0))
+            bound_noise = by_target(self.warps, lambda warp, own: warp.on_bound(own).double() * warp.doubt, y)
+            # A row on a bound gets further noise, unless the user has given its noise as zero.
+            known = known + (bound_noise if noise_std is None else bound_noise * (noise_std > 0))
         if self.is_gaussian:
             y = by_target(self.warps, Warp.__call__, y)
         if self.sines:
@@ -99,6 +114,7 @@ class Transforms:
         return torch.stack(values, dim=1), torch.stack(variances, dim=1)
 
     def as_entry(self) -> dict[str, Any]:
+        """Return the transforms as plain values, for a checkpoint."""
         entry = asdict(self)
         entry["inputs"]["cycles"] = list(map(list, self.inputs.cycles))
         return entry | {
@@ -108,6 +124,7 @@ class Transforms:
 
     @classmethod
     def from_entry(cls, entry: dict[str, Any]) -> "Transforms":
+        """Rebuild the transforms from what `as_entry` returned."""
         inputs = entry["inputs"] | {"cycles": [Cycle(*cycle) for cycle in entry["inputs"]["cycles"]]}
         warps = [Warp(**warp) for warp in entry["warps"]]
         predictive = PREDICTIVES[entry["predictive"]]

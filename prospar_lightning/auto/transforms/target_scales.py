@@ -1,4 +1,7 @@
-"""Choosing the scale on which each target is modelled: its `Warp`."""
+"""Chooses the scale on which each target is modelled, which is its `Warp`.
+
+`choosing.py` calls this. A warp is called stronger the further it is from a straight line.
+"""
 
 import math
 from dataclasses import replace
@@ -17,18 +20,21 @@ from prospar_lightning.gp.predictive import Predictive, normal_crps
 from prospar_lightning.gp.scores import crps, nlpd
 from prospar_lightning.gp.warps import IDENTITY, LOGARITHM, Warp
 
-# A row on a bound gets this much of the usual variance, times the share of such rows. Many of them would
-# otherwise make a flat stretch without noise, which no kernel for the rest suits.
-DOUBT = 1.0
-# From weak to strong: powers for one bound, and offsets for two, as shares of the range.
+# A row on a bound gets known noise: this multiple of the median predictive variance, times the share of such
+# rows. Many of them would otherwise make a flat stretch without noise, which no kernel for the rest suits.
+NOISE_ON_BOUND = 1.0
+# The powers that are tried for a target with one bound, from weak to strong. Zero stands for the logarithm.
 POWERS = (1.0, 0.75, 0.5, 0.25, 0.0)
+# The offsets that are tried for a target with two bounds, from weak to strong, as shares of its range.
 OFFSETS = (10.0, 0.3, 0.05, 0.005)
-# A target that is never negative is kept so if at least this share of its rows, and this many, are zero.
+# A target that is never negative gets a bound at zero if at least this share of its rows are zero.
 ZERO_SHARE = 0.05
+# That bound also takes at least this many rows that are zero.
 FEWEST_ZEROS = 5
-# The logarithm is tried if a target's greatest value is this many times its least. Over less, it is nearly
-# straight. It must gain this much log evidence for each row, beyond what counts as strong.
+# The logarithm is tried if a target's greatest value is over this many times its least. Over a narrower
+# range, the logarithm is nearly straight.
 LEAST_RATIO = 3.0
+# The logarithm must gain this much log marginal likelihood for each row, beyond `STRONG_EVIDENCE`.
 LOG_GAIN_PER_ROW = 0.1
 # Where a few values lie very near zero, the logarithm is likely, but its mean and standard deviation are far
 # too large. It is not used if they are this many times worse than those without it.
@@ -36,7 +42,7 @@ WORSE_MOMENTS = 1.25
 
 
 def first_warps(data: Dataset) -> list[Warp]:
-    """Return each target's warp as the options declare it, with a middling strength for a range."""
+    """Return each target's warp as the options declare it. A declared range gets its middle candidate."""
     each_target = (_declared_warps(data, target) for target in range(len(data.columns.targets)))
     return [warps[len(warps) // 2] for warps in each_target]
 
@@ -55,7 +61,10 @@ def _declared_warps(data: Dataset, target: int) -> list[Warp]:
 
 
 def _warps_for_range(data: Dataset, target: int, low: float | None, high: float | None) -> list[Warp]:
-    """Return warps from weak to strong. Many targets of one range, such as a curve's points, get the same."""
+    """Return the candidate warps, from weak to strong, for a target with the bounds `low` and `high`.
+
+    One bound may be None. Many targets that all have a range, such as a curve's points, get the same warps.
+    """
     if low is not None and high is not None:
         return [Warp(low, high, share * (high - low)) for share in OFFSETS]
     columns = data.columns
@@ -71,7 +80,8 @@ def chosen_warps(data: Dataset, pilots: Pilots, transforms: Transforms, may_choo
     """Return each target's warp, with the strength that suits any declared range best.
 
     With `may_choose`, a target of which the options say nothing may get the logarithm, or a bound at zero.
-    That is not done to the points of a curve, or to targets with gaps, which borrow from each other linearly.
+    That is not done to the points of a curve, or to targets with missing values, because those borrow from
+    each other linearly.
     """
     columns = data.columns
     count = len(columns.targets)
@@ -79,7 +89,7 @@ def chosen_warps(data: Dataset, pilots: Pilots, transforms: Transforms, may_choo
     if count > MAX_SEPARATE:
         # One target chooses for all that have the same range.
         target = pilots.targets[1]
-        warp = _likeliest(pilots, transforms, target, allowed[target])
+        warp = _best_warp(pilots, transforms, target, allowed[target])
         return [warp if warps == allowed[target] else warps[len(warps) // 2] for warps in allowed]
 
     y = pilots.sample[:, len(columns.inputs) :][:, :count]
@@ -92,7 +102,7 @@ def chosen_warps(data: Dataset, pilots: Pilots, transforms: Transforms, may_choo
                 warps = _warps_for_range(data, target, 0.0, None)
             elif 0 < LEAST_RATIO * least < greatest and _logarithm_is_likelier(pilots, transforms, target):
                 warps = [LOGARITHM]
-        chosen.append(_likeliest(pilots, transforms, target, warps))
+        chosen.append(_best_warp(pilots, transforms, target, warps))
     return chosen
 
 
@@ -105,20 +115,22 @@ def _range_of(data: Dataset, column: int) -> tuple[float, float]:
 
 
 def _with_warp(transforms: Transforms, target: int, warp: Warp) -> Transforms:
+    """Return the transforms with this `warp` for one target, or for all if they share a single warp."""
     if len(transforms.warps) == 1:
         return replace(transforms, warps=[warp])
     return replace(transforms, warps=[warp if i == target else own for i, own in enumerate(transforms.warps)])
 
 
 def _logarithm_is_likelier(pilots: Pilots, transforms: Transforms, target: int) -> bool:
-    """Return whether the rows are clearly more likely if the target's logarithm is a GP than if it is.
+    """Return whether a GP of the target's logarithm explains the rows clearly better than a GP of the target.
 
     A Matérn kernel does no justice to a very smooth target, so before the logarithm wins, both scales get to
     choose their smoothness.
     """
     plain = pilots.fit(_with_warp(transforms, target, IDENTITY), target)
     logged = pilots.fit(_with_warp(transforms, target, LOGARITHM), target)
-    # The evidence is that of standardised values. The Jacobians make both densities of the target itself.
+    # Each marginal likelihood is a density of standardised values. The Jacobians convert both to densities of
+    # the target itself, so that they can be compared.
     rows = plain.table.found.rows.rows
     jacobians = rows * math.log(logged.table.scaling.y_scale / plain.table.scaling.y_scale)
     jacobians += float(logged.table.found.rows.y.sum())
@@ -137,29 +149,35 @@ def _logarithm_is_likelier(pilots: Pilots, transforms: Transforms, target: int) 
 
 
 def _error_of_moments(pilot: Pilot, warp: Warp) -> float:
-    """Return the CRPS of normal distributions with the means and standard deviations of left-out rows."""
+    """Return how good a pilot's leave-one-out means and standard deviations are, in the target's units.
+
+    The measure is the mean CRPS of normal distributions with those moments, so lower is better.
+    """
     rows, moments, _ = leave_one_out(pilot.table, pilot.fit.kernel)
     predicted = Predictive(moments.mean, (moments.variance + rows.known).sqrt(), [warp])
     return float(normal_crps(warp.inverse(rows.y) - predicted.mean, predicted.std).mean())
 
 
-def _likeliest(pilots: Pilots, transforms: Transforms, target: int, warps: list[Warp]) -> Warp:
-    """Return the weakest of these warps, unless another predicts left-out rows clearly better."""
+def _best_warp(pilots: Pilots, transforms: Transforms, target: int, warps: list[Warp]) -> Warp:
+    """Return the weakest of the `warps`, unless a stronger one has a clearly lower leave-one-out cost."""
     if len(warps) == 1:
         return warps[0]
-    tried = [_left_out(pilots, transforms, target, warp) for warp in warps]
+    tried = [_leave_one_out_cost(pilots, transforms, target, warp) for warp in warps]
     costs = np.nan_to_num([cost for cost, _ in tried], nan=np.inf)
     costs += STRONG_EVIDENCE * np.arange(len(costs))
     _, warp = tried[int(costs.argmin())]
     return warp
 
 
-def _left_out(pilots: Pilots, transforms: Transforms, target: int, warp: Warp) -> tuple[float, Warp]:
-    """Return a warp's cost on rows that are left out in turn, and the warp with its `doubt`.
+def _leave_one_out_cost(
+    pilots: Pilots, transforms: Transforms, target: int, warp: Warp
+) -> tuple[float, Warp]:
+    """Return a warp's leave-one-out cost, and the warp with noise for rows on a bound if that lowers it.
 
-    The evidence would not do, because rows on a bound would make it infinite. The cost is the negative log
-    density in the target's units, plus the log of the CRPS for each row. Where most rows lie on the bound,
-    the first alone chooses too weak a warp, and the second too strong a one.
+    The cost is the sum over the rows of the negative log density in the target's units, plus the number of
+    rows times the log of the mean CRPS. Where most rows lie on the bound, the first term alone chooses too
+    weak a warp, and the second too strong a one. The marginal likelihood cannot be used, because rows on a
+    bound would make it infinite.
     """
     table, fit = pilots.fit(_with_warp(transforms, target, warp), target)
     rows, moments, _ = leave_one_out(table, fit.kernel)
@@ -170,6 +188,9 @@ def _left_out(pilots: Pilots, transforms: Transforms, target: int, warp: Warp) -
     cost = float(nlpd(predicted, y).sum() + len(y) * crps(predicted, y).mean().log())
     if warp.doubt or not on_bound.any():
         return cost, warp
-    doubt = DOUBT * float(on_bound.mean() * moments.variance.median())
-    with_doubt = _left_out(pilots, transforms, target, warp._replace(doubt=doubt + 1e-300))
-    return with_doubt if with_doubt[0] < cost else (cost, warp)
+    noise = NOISE_ON_BOUND * float(on_bound.mean() * moments.variance.median())
+    # The tiny addition keeps the noise from being zero, which ends the recursion.
+    noisy_cost, noisy_warp = _leave_one_out_cost(
+        pilots, transforms, target, warp._replace(doubt=noise + 1e-300)
+    )
+    return (noisy_cost, noisy_warp) if noisy_cost < cost else (cost, warp)
