@@ -1,4 +1,7 @@
-"""Train on the Michalewicz function, score the model and draw it: python -m scripts.demo"""
+"""Train on the Michalewicz function, score the model and draw its predictions: python -m scripts.demo
+
+`make demo` runs this script. Each run writes to a new folder under runs/.
+"""
 
 import itertools
 import shlex
@@ -14,12 +17,15 @@ from prospar_lightning.training.figures import INK, new_figure, predicted_agains
 
 
 def prospar(command: str) -> None:
+    """Print a `prospar` command, and run it in a process of its own."""
     print(f"\n$ prospar {command}", flush=True)
     subprocess.run([sys.executable, "-m", "prospar_lightning", *shlex.split(command)], check=True)
 
 
 def draw(folder: Path) -> Path:
-    model, test = load(folder / "model.ckpt"), np.loadtxt(folder / "test.csv", delimiter=",", skiprows=1)
+    """Plot the predictions of the model in `folder` against the truth, and return the picture's path."""
+    model = load(folder / "model.ckpt")
+    test = np.loadtxt(folder / "test.csv", delimiter=",", skiprows=1)
     figure = new_figure(11, 4.2)
     agreement, cut = figure.subplots(1, 2, width_ratios=[2, 3])
     predicted_against_observed(agreement, test[:4000, -1], model.predict(test[:4000, :-1]), "y")
@@ -36,6 +42,7 @@ def draw(folder: Path) -> Path:
 
 
 def main() -> None:
+    """Generate training and test rows in a new folder, fit and test a model, and draw the result."""
     folders = (Path("runs/demo" if count == 1 else f"runs/demo-{count}") for count in itertools.count(1))
     folder = next(folder for folder in folders if not folder.exists())
     prospar(f"generate michalewicz --dim 5 --rows 50000 --seed 0 --output {folder}/train.csv")

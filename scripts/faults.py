@@ -1,7 +1,7 @@
-"""Whether the tests can fail: python -m scripts.faults [WORD ...]
+"""Check that the tests notice faults in the package: python -m scripts.faults [WORD ...]
 
-Each fault is planted in a copy of the project, where the tests that should notice it are then run.
-Words choose faults by name.
+Each fault is planted in a copy of the project, where the tests that should notice it are then run. If words
+are given, only the faults whose names contain one of them are tried.
 """
 
 import os
@@ -13,18 +13,23 @@ from pathlib import Path
 from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[1]
-TESTS_FAILED = 1  # pytest's exit code
+# The exit code with which pytest reports that a test failed.
+TESTS_FAILED = 1
 
 
 class Fault(NamedTuple):
-    file: str  # in the package
-    right: str
-    wrong: str
-    tests: str  # under tests/
-    chosen: str = ""  # for pytest's -k
+    """A deliberate mistake in one file of the package, and the tests that should fail because of it."""
+
+    file: str  # the path within the package
+    right: str  # a piece of correct code, which must occur in the file exactly once
+    wrong: str  # the code that replaces it
+    tests: str  # a file or folder under tests/
+    chosen: str = ""  # an expression for pytest's -k, which selects among those tests
 
 
+# The tests of the experts' formulas.
 MATHEMATICS = "gp/prospar/test_mathematics.py"
+# The `tests` and `chosen` that compare a run on several processes with a run on one.
 LAYOUTS = "distributed/test_equivalence.py", "layouts2"
 FAULTS = {
     "the paper's sign in the ELBO": Fault(
@@ -86,7 +91,7 @@ FAULTS = {
         "auto/test_endings.py",
         "best",
     ),
-    "the race's winners out of order": Fault(
+    "the winners of model selection out of order": Fault(
         "auto/selection/race.py",
         "pooled[name].doubt - pooled[name].weight",
         "pooled[name].weight",
@@ -131,10 +136,13 @@ FAULTS = {
 
 
 def is_noticed(fault: Fault, copy: Path) -> bool:
+    """Plant the fault in the project's `copy`, return whether its tests fail, and restore the file."""
     path = copy / "prospar_lightning" / fault.file
     source = path.read_text(encoding="utf-8")
     if source.count(fault.right) != 1:
-        raise SystemExit(f"{fault.file} must hold {fault.right!r} once. Bring this fault up to date.")
+        raise SystemExit(
+            f"{fault.file} must hold {fault.right!r} exactly once. Update its entry in scripts/faults.py."
+        )
     path.write_text(source.replace(fault.right, fault.wrong), encoding="utf-8")
     command = [sys.executable, "-B", "-m", "pytest", "-x", f"tests/{fault.tests}", "-k", fault.chosen]
     done = subprocess.run(command, cwd=copy, env=os.environ | {"PYTHONPATH": str(copy)}, capture_output=True)
@@ -143,9 +151,10 @@ def is_noticed(fault: Fault, copy: Path) -> bool:
 
 
 def main() -> None:
+    """Try each chosen fault, and exit with status 1 if the tests miss any."""
     missed = 0
     with tempfile.TemporaryDirectory() as folder:
-        # The compiled kernels come along, and stay valid since the files keep their dates.
+        # Numba's cache is copied too. It stays valid, because the source files keep their dates.
         shutil.copytree(ROOT, folder, dirs_exist_ok=True, ignore=shutil.ignore_patterns(".*", "runs", "site"))
         for name, fault in FAULTS.items():
             if any(word in name for word in sys.argv[1:] or [""]):

@@ -1,6 +1,6 @@
-"""The README's picture, and the paper's two one-dimensional examples: python -m scripts.illustrations
+"""Draw the README's picture and the paper's one-dimensional examples: python -m scripts.illustrations
 
-The paper gives no formulas for them, so these functions follow its descriptions.
+Li and Mak's paper gives no formulas for its two examples, so the functions here follow its descriptions.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,7 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 
 def bursty(x: np.ndarray) -> np.ndarray:
+    """Return a slow sine with a burst of quick oscillations around zero."""
     return np.sin(1.5 * x) + np.exp(-((x / 0.4) ** 4)) * np.sin(25 * x)
 
 
@@ -30,12 +31,18 @@ def trending(x: np.ndarray) -> np.ndarray:
 
 
 def show(axes: Axes, name: str, function: Function, x: np.ndarray, paper: bool) -> Surrogate:
+    """Fit noisy values of `function` at x (n,), plot the fit on `axes`, and return the model.
+
+    If `paper` is true, the model is the paper's, with the sizes in configs/experiments/`name`.yaml. Otherwise
+    it has the default settings.
+    """
     settings = {}
     if paper:
         sizes = yaml.safe_load((CONFIGS / "experiments" / f"{name}.yaml").read_text())["model"]
         config = yaml.safe_load((CONFIGS / "paper.yaml").read_text())
         settings = config["model"] | config["data"] | config["trainer"] | sizes
-    rng, grid = np.random.default_rng(1), np.linspace(-3, 3, 1200)
+    rng = np.random.default_rng(1)
+    grid = np.linspace(-3, 3, 1200)
     noise = 0.15 * function(x).std()
     y = rng.normal(function(x), noise)
     model = ProSparRegressor(**settings).fit(x[:, None], y).model_
@@ -50,10 +57,13 @@ def show(axes: Axes, name: str, function: Function, x: np.ndarray, paper: bool) 
 
 
 def front_page() -> None:
-    rng, grid = np.random.default_rng(0), np.linspace(-3, 4, 1400)
+    """Draw the README's picture: the default fit of a table that has a gap in its inputs."""
+    rng = np.random.default_rng(0)
+    grid = np.linspace(-3, 4, 1400)
     x = np.concatenate([rng.uniform(-3, 0.9, 700), rng.uniform(2, 3.2, 200)])
     y = rng.normal(bursty(x), 0.1)
-    model, figure = ProSparRegressor().fit(x[:, None], y).model_, new_figure(10, 2.7)
+    model = ProSparRegressor().fit(x[:, None], y).model_
+    figure = new_figure(10, 2.7)
     axes = figure.subplots()
     axes.plot(x, y, ".", color=GUIDE, markersize=2.5, alpha=0.6, label="rows")
     axes.plot(grid, bursty(grid), "--", color="darkorange", linewidth=1, label="truth")
@@ -64,28 +74,35 @@ def front_page() -> None:
     figure.savefig(OUTPUT.with_name("front.png"))
 
 
-def main() -> None:
-    front_page()
-    figure, rng = new_figure(10, 8), np.random.default_rng(0)
+def mark_inducing_points(axes: Axes, model: Surrogate) -> None:
+    """Mark the inducing points of the paper's model along the bottom of `axes`, in a colour per expert."""
+    gp = model.posterior.model.members["paper"].gp
+    standardized = gp.experts.centre[:, None] + gp.experts.offsets * gp.experts.spread[:, None]
+    points = standardized / gp.scaling.x_gain + gp.scaling.x_shift
+    axes.plot(points[:, :, 0].T, np.full(points.shape[1], -2.1), "x", markersize=5)
+
+
+def paper_examples() -> None:
+    """Draw the paper's two examples, with its own model on the left and the default fit on the right."""
+    figure = new_figure(10, 8)
+    rng = np.random.default_rng(0)
     everywhere = rng.uniform(-3, 3, 750)
     around_gap = rng.uniform(0.8, 3, 2000) * rng.choice([-1, 1], 2000)
-    for (fit, scales, gap), paper in zip(
-        figure.subplots(3, 2, sharex=True, sharey="row").T, (True, False), strict=True
-    ):
-        model = show(fit, "one_dimension", bursty, everywhere, paper)
+    columns = figure.subplots(3, 2, sharex=True, sharey="row").T
+    for (fit_axes, scale_axes, gap_axes), paper in zip(columns, (True, False), strict=True):
+        model = show(fit_axes, "one_dimension", bursty, everywhere, paper)
         if paper:
-            experts, scaling = (
-                getattr(model.posterior.model.members["paper"].gp, part) for part in ("experts", "scaling")
-            )
-            points = (
-                experts.centre[:, None] + experts.offsets * experts.spread[:, None]
-            ) / scaling.x_gain + scaling.x_shift
-            fit.plot(points[:, :, 0].T, np.full(points.shape[1], -2.1), "x", markersize=5)
+            mark_inducing_points(fit_axes, model)
         grid = np.linspace(-3, 3, 600)[:, None]
-        scales.plot(grid, 1 / (np.ptp(everywhere) * local_lengthscales(model, grid, 0)), color=INK)
-        scales.set(ylabel="1 / local length-scale", xlim=(-3, 3))
-        show(gap, "gap", trending, around_gap, paper)
+        scale_axes.plot(grid, 1 / (np.ptp(everywhere) * local_lengthscales(model, grid, 0)), color=INK)
+        scale_axes.set(ylabel="1 / local length-scale", xlim=(-3, 3))
+        show(gap_axes, "gap", trending, around_gap, paper)
     figure.savefig(OUTPUT)
+
+
+def main() -> None:
+    front_page()
+    paper_examples()
     print(f"Wrote {OUTPUT}.")
 
 

@@ -1,4 +1,4 @@
-"""Print pyproject.toml's lower bounds as pins, for `make test-oldest`."""
+"""Print the oldest version of each dependency that pyproject.toml allows, for `make test-oldest`."""
 
 import re
 import tomllib

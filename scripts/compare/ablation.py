@@ -1,6 +1,7 @@
-"""What each part of the defaults is worth: python -m scripts.compare.ablation --data FOLDER
+"""Measure what each part of the default model is worth: python -m scripts.compare.ablation --data FOLDER
 
-Each line changes one thing in a short run. Real tables are scored on a tenth of their training rows.
+Each line of the output changes one thing in a short fit. Real tables are scored on a tenth of their training
+rows.
 """
 
 import argparse
@@ -9,8 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
-
-import numpy as np
 
 from prospar_lightning import ProSparRegressor
 from prospar_lightning.auto.holdout import choosing
@@ -22,21 +21,28 @@ from scripts.compare.peers import subset
 from scripts.compare.problems import Problem, load_problem
 from scripts.compare.trial import scores
 
+# The number of training steps in each fit.
 STEPS = 600
+# The seed of the synthetic data sets.
 SEED = 100
 
 
 class Change(NamedTuple):
+    """A change to a recipe: further `options` of the estimator, or a `context` that patches the code."""
+
     label: str
     options: dict[str, Any] = {}
     context: AbstractContextManager = nullcontext()
 
 
 def recipe_with(name: str, **changes: Any) -> AbstractContextManager:
+    """Return a context within which the named recipe has these settings changed."""
     return patch.dict(RECIPES, {name: replace(RECIPES[name], **changes)})
 
 
+# The sizes of a single network, in place of the usual three.
 ONE_NETWORK = {"heads": 1, "width": 64, "depth": 6, "knots": 0}
+# For each pair of a data set and a recipe, the changes to try.
 CHANGES = {
     ("satdrag", "deep"): [
         Change("experts alone (`turned`)", {"recipe": "turned"}),
@@ -74,15 +80,20 @@ CHANGES = {
 
 
 def development_problem(name: str, folder: Path | None) -> Problem:
+    """Load the named data set. A table from `folder` is tested on a random tenth of its training rows.
+
+    The table's own test rows are left unused, so that they cannot influence the choice of defaults.
+    """
     problem = load_problem(name, SEED, folder)
     if folder is None or not (folder / name).is_dir():
         return problem
     x, y = subset(problem.x, problem.y, len(problem.y), 0)
-    (x, x_test), (y, y_test) = (np.split(part, [len(part) * 9 // 10]) for part in (x, y))
-    return Problem(x, y, x_test, y_test)
+    training_rows = len(y) * 9 // 10
+    return Problem(x[:training_rows], y[:training_rows], x[training_rows:], y[training_rows:])
 
 
 def main() -> None:
+    """Print a Markdown table with the scores of each recipe, unchanged and then with each change."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path)
     folder = parser.parse_args().data
@@ -94,7 +105,8 @@ def main() -> None:
                 model = ProSparRegressor(**{"recipe": recipe, "max_steps": STEPS} | options).fit(x, y)
             found = scores(y_test, *model.predict(x_test, return_std=True))
             figures = (f"{found[key]:.3g}" for key in ("rmse", "crps", "coverage"))
-            print(f"| {' | '.join(['' if label else f'{name}, `{recipe}`', label, *figures])} |", flush=True)
+            heading = "" if label else f"{name}, `{recipe}`"
+            print(f"| {' | '.join([heading, label, *figures])} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,8 @@
-"""What users would pick instead: a plain network, RealMLP, and an exact GP."""
+"""The rival methods that users would most likely pick instead: a plain network, RealMLP and an exact GP.
+
+`trial.METHODS` lists them. Each takes standardised inputs x (n, d), targets y (n,) and a seed, and returns a
+`Predictor`.
+"""
 
 import copy
 import math
@@ -10,20 +14,26 @@ from torch import Tensor, nn
 from scripts.compare.peers import error_model, subset
 from scripts.compare.problems import Predictor
 
+# The half-width of a normal distribution's 95% interval, in standard deviations.
 Z95 = 1.959964
 
 
 def _held_out(rows: int) -> int:
+    """Return how many rows the network holds out, to choose its weights and scale its error bars."""
     return min(rows // 10, max(600, rows // 25), 20_000)
 
 
 def _width(errors: np.ndarray, std: np.ndarray) -> float:
-    """The factor on the error bars with which 95% of held-out rows are covered."""
+    """Return the factor on `std` (n,) with which 95% intervals cover 95% of the held-out `errors` (n,)."""
     return float(np.quantile(np.abs(errors) / std, 0.95, method="higher")) / Z95
 
 
 def network(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 12_000) -> Predictor:
-    """Four layers of 128 that give a mean and a log variance, with one setting for every table."""
+    """Fit a network of four layers of 128 units that predicts a mean and a log variance.
+
+    The settings are the same for every table. The loss is the negative log likelihood, with each row weighted
+    by its predicted standard deviation. Held-out rows choose the best weights and scale the error bars.
+    """
     torch.manual_seed(seed)
     inputs, targets = (torch.tensor(part).float() for part in subset(x, y, len(x), seed))
     held = _held_out(len(x))
@@ -33,14 +43,17 @@ def network(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 12_000) -> Pre
     cycle = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=steps, cycle_momentum=False)
 
     def moments(rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the network's mean (n,) and standard deviation (n,) at the inputs `rows` (n, d)."""
         mean, log_variance = net(rows).unbind(1)
         return mean, (log_variance.clamp(-20, 10) / 2).exp()
 
-    least, best = math.inf, copy.deepcopy(net.state_dict())
+    least_error = math.inf
+    best_weights = copy.deepcopy(net.state_dict())
     for step in range(1, steps + 1):
         batch = torch.randint(held, len(x), (256,))
         mean, std = moments(inputs[batch])
-        (std.detach() * (std.log() + ((targets[batch] - mean) / std).square() / 2)).mean().backward()
+        loss = (std.detach() * (std.log() + ((targets[batch] - mean) / std).square() / 2)).mean()
+        loss.backward()
         nn.utils.clip_grad_norm_(net.parameters(), 1.0)
         optimizer.step()
         optimizer.zero_grad()
@@ -48,9 +61,10 @@ def network(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 12_000) -> Pre
         if step % 200 == 0:
             with torch.no_grad():
                 error = float((moments(inputs[:held])[0] - targets[:held]).square().mean())
-            if error < least:
-                least, best = error, copy.deepcopy(net.state_dict())
-    net.load_state_dict(best)
+            if error < least_error:
+                least_error = error
+                best_weights = copy.deepcopy(net.state_dict())
+    net.load_state_dict(best_weights)
     net.requires_grad_(False)
     mean, std = moments(inputs[:held])
     width = _width((targets[:held] - mean).numpy(), std.numpy())
@@ -63,7 +77,7 @@ def network(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 12_000) -> Pre
 
 
 def realmlp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """pytabkit's tuned defaults. It gives no error bars, so a model of its held-out errors does."""
+    """Fit RealMLP with pytabkit's tuned defaults. A model of its held-out errors gives the error bars."""
     from pytabkit import RealMLP_TD_Regressor
 
     x, y = subset(x, y, len(x), seed)
@@ -76,21 +90,28 @@ def realmlp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
 
 
 def _matern52(a: Tensor, b: Tensor) -> Tensor:
+    """Return the Matérn 5/2 correlations (n, m) between the scaled points a (n, d) and b (m, d)."""
     squares = a.square().sum(1)[:, None] + b.square().sum(1) - 2 * a @ b.T
     t = (5 * squares.clamp(min=1e-20)).sqrt()
     return (1 + t + t * t / 3) * (-t).exp()
 
 
 def exact_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Matérn 5/2 with a length-scale per input: 60 Adam steps on 1,200 rows, prediction from 6,000."""
+    """Fit an exact GP whose Matérn 5/2 kernel has a length-scale per input.
+
+    The kernel is fitted by 60 steps of Adam on at most 1,200 rows. Predictions use at most 6,000 rows.
+    """
     inputs, targets = (torch.tensor(part) for part in subset(x, y, 6000, seed))
     log_scales = torch.full((x.shape[1],), math.log(x.shape[1]) / 2, dtype=torch.float64, requires_grad=True)
-    log_variances = torch.tensor([0.0, -3.0], dtype=torch.float64, requires_grad=True)  # signal, noise
+    # The first variance is the signal's, and the second is the noise's.
+    log_variances = torch.tensor([0.0, -3.0], dtype=torch.float64, requires_grad=True)
     optimizer = torch.optim.Adam([log_scales, log_variances], lr=0.15, betas=(0.8, 0.9))
 
     def root(rows: Tensor) -> Tensor:
+        """Return the Cholesky factor (n, n) of the covariance of noisy observations at `rows` (n, d)."""
         signal, noise = log_variances.exp()
-        scaled, eye = rows / log_scales.exp(), torch.eye(len(rows), dtype=torch.float64)
+        scaled = rows / log_scales.exp()
+        eye = torch.eye(len(rows), dtype=torch.float64)
         return torch.linalg.cholesky(signal * _matern52(scaled, scaled) + (noise + 1e-8) * eye)
 
     for _ in range(60):
@@ -100,10 +121,13 @@ def exact_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
         (white.square().sum() / 2 + lower.diagonal().log().sum()).backward()
         optimizer.step()
     with torch.no_grad():
-        lower, scales, (signal, noise) = root(inputs), log_scales.exp(), log_variances.exp()
+        lower = root(inputs)
+        scales = log_scales.exp()
+        signal, noise = log_variances.exp()
         weights = torch.cholesky_solve(targets[:, None], lower)[:, 0]
 
     def block(new: Tensor) -> Tensor:
+        """Return the mean and the standard deviation, stacked as (2, q), at the query points `new` (q, d)."""
         cross = signal * _matern52(inputs / scales, new / scales)
         known = torch.linalg.solve_triangular(lower, cross, upper=False).square().sum(0)
         return torch.stack([weights @ cross, ((signal - known).clamp(min=0) + noise + 1e-8).sqrt()])

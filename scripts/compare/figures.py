@@ -1,4 +1,7 @@
-"""Tables and figures from the comparison's results: python -m scripts.compare.figures"""
+"""Make tables and figures from the results of `scripts.compare.run`: python -m scripts.compare.figures
+
+They are written beside the results file, and the README's two tables of scores are updated.
+"""
 
 import argparse
 import re
@@ -7,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import Locator, LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 from scipy.stats import gmean
 
 from prospar_lightning.training.figures import new_figure
@@ -15,6 +18,7 @@ from scripts.compare.run import RESULTS, read_results
 from scripts.compare.trial import METHODS
 
 Results = list[dict[str, Any]]
+# The methods that the figures show, each with its colour and marker.
 STYLES = {
     method: {"color": colour, "marker": marker}
     for method, colour, marker in [
@@ -34,8 +38,10 @@ STYLES = {
         ("trees", "#666666", "h"),
     ]
 }
+# The data sets in the figure of accuracy against time.
 FRONT_PAGE_SETS = ["satdrag", "kin40k", "pol", "protein", "modis", "airfoil"]
 README = Path("README.md")
+# The data sets in the README's comparison on real tables, each with its rows × inputs.
 REAL_SETS = {
     "satdrag": "8,973 × 8",
     "kin40k": "36,000 × 8",
@@ -50,6 +56,7 @@ REAL_SETS = {
     "housing": "354 × 13",
     "yacht": "216 × 6",
 }
+# The same for its comparison on massive fields.
 MASSIVE_SETS = {
     "earth1e5": "100,000 × 2",
     "earth1e6": "1,000,000 × 2",
@@ -57,20 +64,26 @@ MASSIVE_SETS = {
     "winds": "1,367,584 × 3",
     "sea": "698,725 × 3",
 }
-# A poor test score on these prompted a change.
+# A poor test score on these data sets prompted a change to the model, so the README marks them with a star.
 NOT_BLIND = ["pol", "modis", "airfoil", "energy", "winds", "sea"]
-# Each column of the README's tables shows the best of its methods.
+# The rivals' columns in the README's comparison on real tables. A column shows the best of its methods.
 RIVALS = {"plain network": ["network"], "exact GP": ["exact"], "scaled Vecchia": ["vecchia25"]}
+# The same for its comparison on massive fields.
 MASSIVE_RIVALS = {
     "nearest-row kriging": ["kriging", "kriging-local"],
     "MuyGPs": ["muygps"],
     "Vecchia": ["vecchia-patches"],
     "LightGBM": ["lightgbm"],
 }
+# For each value of the option `effort`, the method that uses it.
 EFFORTS = {0.25: "prospar-quarter", 1: "prospar", 4: "prospar-four"}
 
 
 def values(results: Results, method: str, name: str, key: str) -> np.ndarray:
+    """Return the score `key` of a method on the data set `name`, for each trial that has that score.
+
+    The key "seconds" gives the time of the fit and the predictions together.
+    """
     trials = [trial for trial in results if (trial["method"], trial["set"]) == (method, name)]
     if key == "seconds":
         return np.array(
@@ -79,6 +92,7 @@ def values(results: Results, method: str, name: str, key: str) -> np.ndarray:
     return np.array([trial[key] for trial in trials if key in trial])
 
 
+# For each score in the table of all results, its column's title and its number format.
 COLUMNS = {
     "rmse": ("RMSE", ".3g"),
     "crps": ("CRPS", ".3g"),
@@ -95,12 +109,14 @@ COLUMNS = {
 
 
 def markdown(header: list[str], rows: list[list[str]], text_columns: int) -> str:
+    """Return a Markdown table. The first `text_columns` columns are aligned left, and the others right."""
     rule = "|" + "---|" * text_columns + "--:|" * (len(header) - text_columns)
     head, *body = (f"| {' | '.join(cells)} |" for cells in [header, *rows])
     return "\n".join([head, rule, *body])
 
 
 def cell(results: Results, method: str, name: str, key: str) -> str:
+    """Format a score's mean over the seeds. RMSE and CRPS also get their standard deviation, if it exists."""
     found = values(results, method, name, key)
     if not len(found):
         return ""
@@ -109,12 +125,14 @@ def cell(results: Results, method: str, name: str, key: str) -> str:
 
 
 def table(results: Results) -> str:
-    rows = [
-        [name, about.label, str(seeds), *(cell(results, method, name, key) for key in COLUMNS)]
-        for name in sorted({trial["set"] for trial in results})
-        for method, about in METHODS.items()
-        if (seeds := len(values(results, method, name, "rmse")))
-    ]
+    """Return the Markdown page of all results, which ends with a list of the trials that failed."""
+    rows = []
+    for name in sorted({trial["set"] for trial in results}):
+        for method, about in METHODS.items():
+            seeds = len(values(results, method, name, "rmse"))
+            if seeds:
+                cells = [cell(results, method, name, key) for key in COLUMNS]
+                rows.append([name, about.label, str(seeds), *cells])
     failed = [f"- {t['method']} on {t['set']} did not run: {t['not_run']}" for t in results if "not_run" in t]
     parts = [
         "# All results",
@@ -127,32 +145,51 @@ def table(results: Results) -> str:
 
 
 def best_crps(results: Results, methods: list[str], name: str) -> float:
-    return min(
-        (v.mean() for method in methods if len(v := values(results, method, name, "crps"))), default=np.inf
-    )
+    """Return the lowest mean CRPS of these methods on the data set `name`, or infinity if none was run."""
+    by_method = [values(results, method, name, "crps") for method in methods]
+    return min((crps.mean() for crps in by_method if len(crps)), default=np.inf)
+
+
+def crps_cell(crps: float, best: float) -> str:
+    """Format a CRPS for the README: in bold if it is the best, and empty if the method was not run."""
+    if np.isinf(crps):
+        return ""
+    return f"**{crps:.3g}**" if crps == best else f"{crps:.3g}"
 
 
 def headline(results: Results, title: str, sets: dict[str, str], rivals: dict[str, list[str]]) -> str:
-    """A table of the README: the CRPS, with the best of each row in bold."""
-    columns, rows, ratios = {"ProSpar": ["prospar"]} | rivals, [], []
+    """Return a Markdown table for the README, with the CRPS of ProSpar and its rivals on each data set.
+
+    The ratios of our CRPS to the best rival's are also printed.
+    """
+    columns = {"ProSpar": ["prospar"]} | rivals
+    rows = []
+    ratios = []
     for name, size in sets.items():
         crps = [best_crps(results, methods, name) for methods in columns.values()]
-        shown = ["" if np.isinf(v) else f"**{v:.3g}**" if v == min(crps) else f"{v:.3g}" for v in crps]
+        shown = [crps_cell(value, min(crps)) for value in crps]
         coverage, seconds = (values(results, "prospar", name, key).mean() for key in ("coverage", "seconds"))
-        rows.append([name + "*" * (name in NOT_BLIND), size, *shown, f"{coverage:.2f}", f"{seconds:.0f}"])
+        label = f"{name}*" if name in NOT_BLIND else name
+        rows.append([label, size, *shown, f"{coverage:.2f}", f"{seconds:.0f}"])
         ratios.append(crps[0] / min(crps[1:]))
     print(f"{title}: CRPS over the best rival's {np.round(ratios, 2)}, geometric mean {gmean(ratios):.2f}")
     return markdown([title, "rows × inputs", *columns, "our 95% coverage", "our seconds"], rows, 1)
 
 
+def tick_locator(low: float, high: float) -> Locator:
+    """Return a locator that gives a readable number of ticks on a logarithmic axis from `low` to `high`."""
+    if high < 4 * low:
+        return MaxNLocator(5)
+    return LogLocator(subs=(1, 2, 5) if high < 60 * low else (1,))
+
+
 def finish(figure: Any, path: Path) -> None:
+    """Give the figure its ticks, its grids and one legend for all panels, and save it to `path`."""
     handles = {}
     for axes in figure.axes:
-        handles |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
-        low, high = axes.get_ylim()
-        axes.yaxis.set_major_locator(
-            MaxNLocator(5) if high < 4 * low else LogLocator(subs=(1, 2, 5) if high < 60 * low else (1,))
-        )
+        lines, labels = axes.get_legend_handles_labels()
+        handles |= dict(zip(labels, lines, strict=True))
+        axes.yaxis.set_major_locator(tick_locator(*axes.get_ylim()))
         axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         axes.yaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.25)
@@ -161,6 +198,7 @@ def finish(figure: Any, path: Path) -> None:
 
 
 def accuracy_against_time(results: Results, path: Path) -> None:
+    """Plot each method's CRPS against its CPU time, with a panel for each of the `FRONT_PAGE_SETS`."""
     figure = new_figure(10, 6.4)
     for axes, name in zip(figure.subplots(2, 3).flat, FRONT_PAGE_SETS, strict=True):
         axes.set(
@@ -172,7 +210,8 @@ def accuracy_against_time(results: Results, path: Path) -> None:
             xlim=(1, 3000),
         )
         for method in STYLES:
-            if len(crps := values(results, method, name, "crps")):
+            crps = values(results, method, name, "crps")
+            if len(crps):
                 axes.plot(
                     values(results, method, name, "seconds").mean(),
                     crps.mean(),
@@ -185,9 +224,10 @@ def accuracy_against_time(results: Results, path: Path) -> None:
 
 
 def plot_lines(axes: Axes, results: Results, sets: dict[int, str], key: str, **style: float) -> None:
-    """A line for each method, through the sets that it ran on. `sets` gives their places on the x axis."""
+    """Plot each method's score `key` as a line. `sets` maps positions on the x axis to data sets."""
     for method in STYLES:
-        found = {x: v.mean() for x, name in sets.items() if len(v := values(results, method, name, key))}
+        by_position = {x: values(results, method, name, key) for x, name in sets.items()}
+        found = {x: scores.mean() for x, scores in by_position.items() if len(scores)}
         if found:
             axes.plot(
                 list(found), list(found.values()), label=METHODS[method].label, **STYLES[method], **style
@@ -195,7 +235,9 @@ def plot_lines(axes: Axes, results: Results, sets: dict[int, str], key: str, **s
 
 
 def accuracy_against_dimension(results: Results, path: Path) -> None:
-    figure, dims = new_figure(10, 6.4), [3, 5, 10]
+    """Plot each method's RMSE and CRPS against the number of inputs, on the paper's two test functions."""
+    figure = new_figure(10, 6.4)
+    dims = [3, 5, 10]
     for row, key in zip(figure.subplots(2, 2), ("rmse", "crps"), strict=True):
         for axes, function in zip(row, ("michalewicz", "gfunction"), strict=True):
             axes.set(title=function, xlabel="inputs", ylabel=key.upper(), yscale="log", xticks=dims)
@@ -204,6 +246,7 @@ def accuracy_against_dimension(results: Results, path: Path) -> None:
 
 
 def accuracy_against_work(results: Results, path: Path) -> None:
+    """Plot our RMSE on the robot arm against the effort and against the rows, with each fit's time."""
     figure = new_figure(10, 3.6)
     curves = {
         "effort, at 10⁶ rows": {effort: (method, "robot-1000000") for effort, method in EFFORTS.items()},
@@ -222,6 +265,7 @@ def accuracy_against_work(results: Results, path: Path) -> None:
 
 
 def main() -> None:
+    """Write the page of all results and the three figures, and replace the README's tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--results", type=Path, default=RESULTS)
     path = parser.parse_args().results

@@ -1,4 +1,4 @@
-"""The healed product of experts (Cohen, Mbuvha, Marwala and Deisenroth, 2020)."""
+"""The healed product of experts (Cohen, Mbuvha, Marwala and Deisenroth, 2020), a rival in `trial.METHODS`."""
 
 import numpy as np
 import torch
@@ -8,7 +8,11 @@ from scripts.compare.problems import Predictor
 
 
 class ExactGPs:
-    """One exact squared-exponential GP per group of rows, each with its own fitted parameters."""
+    """One exact squared-exponential GP per group of rows, each with its own fitted parameters.
+
+    A GP's parameters, `logs` (d + 2,), are the logarithms of its signal variance, its noise variance and its
+    length-scales.
+    """
 
     def __init__(self, xs: list[np.ndarray], ys: list[np.ndarray]) -> None:
         self.groups = [(torch.tensor(x), torch.tensor(y)) for x, y in zip(xs, ys, strict=True)]
@@ -18,24 +22,30 @@ class ExactGPs:
 
     @staticmethod
     def _kernel(logs: torch.Tensor, a: torch.Tensor, b: torch.Tensor) -> torch.Tensor:
-        # Centred and bounded, or rounding in the expanded distance breaks the factorisation.
+        """Return the covariances (n, m) between the points a (n, d) and b (m, d)."""
+        # The points are centred and the length-scales bounded. Otherwise, rounding errors in the expanded
+        # squared distance would break the Cholesky factorisation.
         a, b = ((rows - a.mean(0)) / logs[2:].clamp(min=-9).exp() for rows in (a, b))
         return (logs[0] + a @ b.T - a.square().sum(1)[:, None] / 2 - b.square().sum(1) / 2).exp()
 
     def _factor(self, logs: torch.Tensor, x: torch.Tensor) -> torch.Tensor:
+        """Return the Cholesky factor (n, n) of the covariance of noisy observations at x (n, d)."""
         noise = logs[1].exp() + 1e-7 * logs[0].exp()
         return torch.linalg.cholesky(self._kernel(logs, x, x) + noise * torch.eye(len(x)))
 
     def _fit(self, x: torch.Tensor, y: torch.Tensor) -> torch.Tensor:
+        """Return the log parameters (d + 2,) that maximise the marginal likelihood of x (n, d) and y (n,)."""
         spread = (x.std(0, correction=0) + 1e-2) * x.shape[1] ** 0.5 / 2
         free = torch.cat([torch.tensor([0.1, -3.0]), spread.log()]).requires_grad_()
         optimiser = torch.optim.LBFGS([free], max_iter=25, line_search_fn="strong_wolfe")
 
         def bounded() -> torch.Tensor:
-            # Experts are weighed by variance, so one with a small prior variance would win far from home.
+            # The signal variance is at least 1. Experts with less variance get more weight, so one with a
+            # small prior variance would dominate far from its own rows.
             return torch.cat([free[:1].clamp(0, 7), free[1:].clamp(-14, 7)])
 
         def loss() -> torch.Tensor:
+            """Return the negative log marginal likelihood per row, and compute its gradient for L-BFGS."""
             optimiser.zero_grad()
             factor = self._factor(bounded(), x)
             white = torch.linalg.solve_triangular(factor, y[:, None], upper=False)
@@ -47,7 +57,7 @@ class ExactGPs:
         return bounded().detach()
 
     def predict(self, new: np.ndarray) -> np.ndarray:
-        """Mean, variance of f and variance of y, as (3, groups, rows)."""
+        """Return the mean, the variance of f and the variance of y at `new` (q, d), as (3, groups, q)."""
         moments = []
         for (x, y), logs in zip(self.groups, self.logs, strict=True):
             right = torch.cat([y[:, None], self._kernel(logs, x, torch.tensor(new))], dim=1)
@@ -58,9 +68,13 @@ class ExactGPs:
 
 
 def healed_experts(x: np.ndarray, y: np.ndarray, seed: int, rows_per_expert: int = 500) -> Predictor:
+    """Fit an exact GP to each k-means cluster of the rows, and return the predictor of their product.
+
+    An expert's weight at a query point is the softmax of −100 times its variance of f there.
+    """
     labels = KMeans(max(1, len(x) // rows_per_expert), random_state=seed).fit_predict(x)
-    members = [labels == label for label in np.unique(labels)]
-    experts = ExactGPs([x[rows] for rows in members], [y[rows] for rows in members])
+    clusters = [labels == label for label in np.unique(labels)]
+    experts = ExactGPs([x[rows] for rows in clusters], [y[rows] for rows in clusters])
     temperature = 100
 
     def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

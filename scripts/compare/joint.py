@@ -1,6 +1,7 @@
-"""How right the joint uncertainty is, against kriging with the true kernel: python -m scripts.compare.joint
+"""Check the joint uncertainty against kriging with the true kernel: python -m scripts.compare.joint
 
 Matérn fields of variance 1 and length-scale 0.1 are drawn on the unit square, and observed at random points.
+The model is judged on differences between close points, on averages over blocks, and on its sample paths.
 """
 
 import argparse
@@ -15,17 +16,21 @@ from sklearn.gaussian_process.kernels import Matern
 
 from prospar_lightning import ProSparRegressor, Surrogate
 
+# The length-scale of the fields' Matérn kernel.
 LENGTHSCALE = 0.1
 # For each kind of field, its smoothness ν and the standard deviation of its noise.
 KINDS = {"rough": (0.5, 0.1), "smooth": (1.5, 0.3)}
-# The fields are drawn on a periodic grid of so many nodes a side, which is 0.0005 apart.
+# The number of nodes along each side of the periodic grid on which the fields are drawn.
 NODES = 3072
+# The distance between neighbouring nodes.
 STEP = 0.0005
-# The two points of a difference are this far apart, and the variogram is taken at the second distance.
+# The distance between the two points of a difference.
 DIFFERENCE = 0.002
+# The distance at which the variogram of the sample paths is measured.
 LAG = 0.001
-# A block is a square with this side, and its average is that of a grid of so many points a side.
+# The side of the square blocks over which the field is averaged.
 BLOCK_SIDE = 0.1
+# A block's average is taken over a grid with this number of points along each side.
 BLOCK_POINTS = 10
 # The reference kriges from this many of the nearest rows, for a difference and for a block.
 NEIGHBOURS = {"difference": 300, "block": 1500}
@@ -51,10 +56,14 @@ class Field:
         return STEP * self.rng.integers(round(low / STEP), round(high / STEP), (count, 2))
 
     def at(self, x: np.ndarray) -> np.ndarray:
+        """Return the field's true values (n,) at the nodes nearest to x (n, 2)."""
         return self.grid[tuple(np.round(x / STEP).astype(int).T)]
 
     def kriging_std(self, x: np.ndarray, weights: np.ndarray, neighbours: int) -> float:
-        """Return the standard deviation of a weighted sum, by kriging with the true kernel."""
+        """Return the standard deviation of a weighted sum of the field at x (k, 2), under the true kernel.
+
+        It is found by kriging from the `neighbours` rows that are nearest to the centre of x.
+        """
         near = self.x[self.tree.query(x.mean(axis=0), min(neighbours, len(self.x)))[1]]
         factor = cho_factor(self.kernel(near) + self.noise**2 * np.eye(len(near)))
         cross = self.kernel(near, x) @ weights
@@ -74,7 +83,11 @@ class Result(NamedTuple):
 def _judged(
     model: Surrogate, field: Field, sets: np.ndarray, weights: np.ndarray, kind: str
 ) -> tuple[float, float]:
-    """Return the coverage and the relative width for weighted sums over each of these `sets` of points."""
+    """Return the coverage of the model's 95% intervals for weighted sums, and their width over kriging's.
+
+    Each of the `sets` (s, k, 2) of points gives one sum, with the `weights` (k,). `kind` is a key of
+    `NEIGHBOURS`.
+    """
     mean, std = np.transpose([model.average(x, weights) for x in sets])
     truth = np.array([field.at(x) @ weights for x in sets])
     reference = [field.kriging_std(x, weights, NEIGHBOURS[kind]) for x in sets[:10]]
@@ -82,6 +95,7 @@ def _judged(
 
 
 def measured(model: Surrogate, field: Field, sets: int = 200) -> Result:
+    """Judge the model on `sets` differences, on a third as many blocks, and on 20 sample paths."""
     pairs = field.points(sets, 0.05, 0.95)[:, None] + [[0, 0], [DIFFERENCE, 0]]
     side = BLOCK_SIDE * np.arange(BLOCK_POINTS) / BLOCK_POINTS
     square = np.stack(np.meshgrid(side, side), axis=2).reshape(-1, 2)
@@ -97,6 +111,7 @@ def measured(model: Surrogate, field: Field, sets: int = 200) -> Result:
 
 
 def main() -> None:
+    """Print a Markdown table of the results, as means over the seeds. Relative widths are in brackets."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", default=list(KINDS))
     parser.add_argument("--rows", nargs="+", type=int, default=[3000, 30_000])
@@ -110,9 +125,8 @@ def main() -> None:
         members: set[str] = set()
         for seed in options.seeds:
             field = Field(kind, rows, seed)
-            model = (
-                ProSparRegressor(recipe=None if recipe == "default" else recipe).fit(field.x, field.y).model_
-            )
+            estimator = ProSparRegressor(recipe=None if recipe == "default" else recipe)
+            model = estimator.fit(field.x, field.y).model_
             results.append(measured(model, field))
             members |= set(model.description.members)
         cells = "{:.2f} ({:.2f}) | {:.2f} ({:.2f}) | {:.2f}".format(*np.mean(results, axis=0))

@@ -1,6 +1,7 @@
-"""Classes, counts and heavy tails, beside boosted trees and GPyTorch: python -m scripts.compare.likelihoods
+"""Compare fits of classes, counts and heavy tails with other methods: python -m scripts.compare.likelihoods
 
-Made-up surfaces are scored against their known truth, and real tables by the log loss on test rows.
+The rivals are boosted trees and GPyTorch. Made-up surfaces are scored against their known truth, and real
+tables by the log loss on test rows.
 """
 
 import argparse
@@ -21,11 +22,15 @@ from threadpoolctl import threadpool_limits
 
 from prospar_lightning import ProSparRegressor
 
+# The number of training rows of a made-up surface.
 ROWS = 20_000
+# The number of its test rows.
 TEST_ROWS = 5000
 
 
 class Problem(NamedTuple):
+    """Training rows, the name of the likelihood that suits them, and test inputs with their right answers."""
+
     likelihood: str
     x: np.ndarray
     y: np.ndarray
@@ -35,32 +40,40 @@ class Problem(NamedTuple):
 
 
 class Prediction(NamedTuple):
+    """A method's predicted means (q,) at the test inputs, and its intervals if it has any."""
+
     mean: np.ndarray
-    interval: tuple[np.ndarray, np.ndarray] | None = None  # for the true mean, at 95%
+    interval: tuple[np.ndarray, np.ndarray] | None = None  # the ends of the 95% interval for the true mean
 
 
 def latent(x: np.ndarray) -> np.ndarray:
-    """A smooth surface of three inputs, which changes more quickly at one end."""
+    """Return a smooth surface (n,) of the inputs x (n, 3), which changes more quickly at one end."""
     return 1.5 * np.sin(7 * x[:, 0] ** 2) * np.cos(4 * x[:, 1]) + np.sin(5 * x[:, 2] + 2 * x[:, 0])
 
 
 def made_up(name: str, seed: int) -> Problem:
+    """Return labels, counts or values with outliers that are drawn around the `latent` surface."""
     rng = np.random.default_rng(seed)
     x = rng.random((ROWS + TEST_ROWS, 3))
     f = latent(x)
     if name == "classes":
-        likelihood, mean = "bernoulli", expit(1.5 * f)
+        likelihood = "bernoulli"
+        mean = expit(1.5 * f)
         y = rng.binomial(1, mean)
     elif name == "outliers":
-        likelihood, mean = "student_t", f
+        likelihood = "student_t"
+        mean = f
         y = f + 0.3 * rng.standard_t(1.5, len(f))
     else:
-        likelihood, mean = "poisson", np.exp(0.7 * f + (8 if name == "large-counts" else 0.7))
+        likelihood = "poisson"
+        offset = 8 if name == "large-counts" else 0.7
+        mean = np.exp(0.7 * f + offset)
         y = rng.poisson(mean)
     return Problem(likelihood, x[:ROWS], y[:ROWS].astype(float), x[ROWS:], mean[ROWS:])
 
 
 def real(name: str, seed: int, folder: Path) -> Problem:
+    """Return a real table with two classes: flights over 15 minutes late, or a data set of scikit-learn."""
     if name == "late-flights":
         train, test = (
             pd.read_parquet(folder / "flights" / f"{split}.parquet").to_numpy(float)
@@ -77,12 +90,13 @@ def real(name: str, seed: int, folder: Path) -> Problem:
 
 
 def ours(problem: Problem, **options: Any) -> Prediction:
+    """Fit a `ProSparRegressor` with the problem's likelihood, unless `options` name another, and predict."""
     model = ProSparRegressor(**{"likelihood": problem.likelihood} | options).fit(problem.x, problem.y).model_
     return Prediction(model.predict(problem.test_x), model.interval(problem.test_x, latent=True))
 
 
 def trees(problem: Problem) -> Prediction:
-    """Boosted trees with the matching loss. They stop early, and so choose their own number."""
+    """Fit boosted trees with the loss that suits the likelihood. Early stopping chooses their number."""
     settings = {"max_iter": 3000, "learning_rate": 0.05, "early_stopping": True, "n_iter_no_change": 30}
     if problem.likelihood == "bernoulli":
         classifier = HistGradientBoostingClassifier(**settings, random_state=0).fit(problem.x, problem.y)
@@ -93,14 +107,18 @@ def trees(problem: Problem) -> Prediction:
 
 
 def svgp(problem: Problem, inducing: int = 256, steps: int = 1500) -> Prediction:
-    """GPyTorch's sparse variational GP (Hensman et al. 2015), with natural gradients for its posterior."""
+    """Fit GPyTorch's sparse variational GP (Hensman et al. 2015), with natural gradients, and predict."""
     import gpytorch
 
     class Counts(gpytorch.likelihoods._OneDimensionalLikelihood):
+        """A Poisson likelihood with the rate exp(f)."""
+
         def forward(self, f: torch.Tensor, **_: Any) -> Any:
             return torch.distributions.Poisson(f.exp())
 
     class Model(gpytorch.models.ApproximateGP):
+        """A variational GP with a Matérn kernel, whose inducing points start at `points`."""
+
         def __init__(self, points: torch.Tensor) -> None:
             q = gpytorch.variational.NaturalVariationalDistribution(len(points))
             super().__init__(gpytorch.variational.VariationalStrategy(self, points, q))
@@ -113,7 +131,8 @@ def svgp(problem: Problem, inducing: int = 256, steps: int = 1500) -> Prediction
             return gpytorch.distributions.MultivariateNormal(self.constant(x), self.kernel(x))
 
     torch.manual_seed(0)
-    shift, scale = problem.x.mean(0), problem.x.std(0) + 1e-9
+    shift = problem.x.mean(0)
+    scale = problem.x.std(0) + 1e-9
     x, test_x = (torch.tensor((each - shift) / scale) for each in (problem.x, problem.test_x))
     y = torch.tensor(problem.y)
     likelihood, link = {
@@ -140,6 +159,7 @@ def svgp(problem: Problem, inducing: int = 256, steps: int = 1500) -> Prediction
     with torch.no_grad():
         blocks = [model.eval()(block) for block in test_x.split(1000)]
         mean, std = (torch.cat([getattr(f, name) for f in blocks]) for name in ("mean", "stddev"))
+    # The mean of y is the link's average over 200 evenly spaced quantiles of f.
     z = torch.special.ndtri((torch.arange(200) + 0.5) / 200)[:, None]
     interval = link(mean - 1.96 * std).numpy(), link(mean + 1.96 * std).numpy()
     return Prediction(link(mean + z * std).mean(0).numpy(), interval)
@@ -168,6 +188,7 @@ def measured(method: Callable[[Problem], Prediction], problem: Problem) -> tuple
 
 
 def main() -> None:
+    """Print a Markdown table of each method's scores on each table, as means over the seeds."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="+", default=MADE_UP + REAL, choices=MADE_UP + REAL)
     parser.add_argument("--methods", nargs="+", default=list(METHODS), choices=list(METHODS))

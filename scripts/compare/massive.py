@@ -1,4 +1,8 @@
-"""The rivals on massive tables: kriging from the nearest rows, LightGBM, GPBoost's Vecchia and MuyGPyS."""
+"""The rival methods for massive tables: kriging from the nearest rows, LightGBM, Vecchia and MuyGPs.
+
+`trial.METHODS` lists them. Each takes standardised inputs x (n, d), targets y (n,) and a seed, and gives a
+`Predictor`.
+"""
 
 import numpy as np
 import torch
@@ -9,29 +13,38 @@ from scripts.compare.everyday import Z95
 from scripts.compare.peers import error_model, subset
 from scripts.compare.problems import Predictor
 
+# The number of training rows from which the Gaussian processes here predict each query point.
 NEIGHBOURS = 30
 
 
 class NeighbourKriging:
-    """A Matérn 1/2 plus a Matérn 5/2 and an unknown level, fitted by leave-one-out likelihood.
+    """A predictor that kriges from each query point's nearest rows. Creating it fits it to x and y.
 
-    With `local`, each variance is scaled by its neighbours' misfit.
+    The kernel is a Matérn 1/2 plus a Matérn 5/2 plus a constant, and is fitted by the leave-one-out
+    likelihood. The error bars are then scaled so that 95% intervals cover 95% of leave-one-out errors. With
+    `local`, each variance is also scaled by the mean square of its neighbours' whitened residuals.
     """
 
     def __init__(self, x: np.ndarray, y: np.ndarray, seed: int, local: bool) -> None:
-        self.x, self.y, self.local, self.width = x, y, local, 1.0
+        self.x = x
+        self.y = y
+        self.local = local
+        self.width = 1.0
         self.log_scales = torch.zeros(x.shape[1], dtype=torch.float64, requires_grad=True)
-        # The smooth part's range relative to the rough one's, their variances, and the noise.
+        # These are the logarithms of the smooth term's length-scale relative to the rough term's, the rough
+        # term's variance, the smooth term's variance, and the noise variance.
         self.logs = torch.tensor([-2.0, -1.0, -1.0, -7.0], dtype=torch.float64, requires_grad=True)
         generator = np.random.default_rng(seed)
-        for _ in range(2):  # the second search is in the fitted metric
+        # The second pass searches for neighbours in the metric that the first pass fitted.
+        for _ in range(2):
             self.metric = self.log_scales.detach().exp().numpy()
             self.tree = KDTree(x / self.metric, balanced_tree=False)
             optimizer = torch.optim.Adam([self.log_scales, self.logs], lr=0.15, betas=(0.8, 0.9))
             decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 150)
             for rows in generator.integers(len(x), size=(150, 256)):
                 mean, variance = self._moments(x[rows], skip=1)
-                (variance.log() + (torch.tensor(y[rows]) - mean).square() / variance).mean().backward()
+                loss = (variance.log() + (torch.tensor(y[rows]) - mean).square() / variance).mean()
+                loss.backward()
                 optimizer.step()
                 optimizer.zero_grad()
                 decay.step()
@@ -40,22 +53,32 @@ class NeighbourKriging:
         self.width = np.quantile(np.abs(y[rows] - mean) / std, 0.95) / Z95
 
     def _moments(self, new: np.ndarray, skip: int) -> tuple[Tensor, Tensor]:
-        """With the question last, the factor's last row holds the whole answer."""
+        """Return the mean (q,) and variance (q,) at the query points `new` (q, d).
+
+        The `skip` nearest rows are left out, so `skip=1` at a training row gives its leave-one-out
+        prediction. The query point is placed after its neighbours in the covariance matrix. The last row of
+        the Cholesky factor then gives both the mean and the variance.
+        """
         found = self.tree.query(new / self.metric, range(1 + skip, 1 + skip + NEIGHBOURS))[1]
         points = np.concatenate([self.x[found], new[:, None]], axis=1) - new[:, None]
-        points, values = torch.tensor(points) / self.log_scales.exp(), torch.tensor(self.y[found])
-        apart = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
-        reach, rough, smooth, noise = self.logs.exp()
-        near = apart / reach
-        kernel = 1 + rough * (-apart).exp() + smooth * (1 + near + near**2 / 3) * (-near).exp()
+        points = torch.tensor(points) / self.log_scales.exp()
+        values = torch.tensor(self.y[found])
+        distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+        smooth_scale, rough, smooth, noise = self.logs.exp()
+        t = distances / smooth_scale
+        kernel = 1 + rough * (-distances).exp() + smooth * (1 + t + t**2 / 3) * (-t).exp()
         factor = torch.linalg.cholesky(kernel + (noise + 1e-9) * torch.eye(NEIGHBOURS + 1))
-        level = values.mean(1, keepdim=True)
-        white = torch.linalg.solve_triangular(factor[:, :-1, :-1], (values - level)[:, :, None], upper=False)
+        local_mean = values.mean(1, keepdim=True)
+        residuals = (values - local_mean)[:, :, None]
+        white = torch.linalg.solve_triangular(factor[:, :-1, :-1], residuals, upper=False)
         misfit = 0.01 + white.square().mean((1, 2)) if self.local else 1
-        return level[:, 0] + (factor[:, -1, :-1] * white[:, :, 0]).sum(1), misfit * factor[:, -1, -1] ** 2
+        mean = local_mean[:, 0] + (factor[:, -1, :-1] * white[:, :, 0]).sum(1)
+        variance = misfit * factor[:, -1, -1] ** 2
+        return mean, variance
 
     @torch.no_grad()
     def __call__(self, new: np.ndarray, skip: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and standard deviation (q,) at `new` (q, d), without the `skip` nearest rows."""
         blocks = [
             torch.stack(self._moments(block, skip)) for block in np.array_split(new, 1 + len(new) // 500)
         ]
@@ -64,7 +87,10 @@ class NeighbourKriging:
 
 
 def lightgbm(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Large trees on fine bins, stopped early. A second model, of held-out errors, gives the error bars."""
+    """Fit LightGBM, with large trees on fine bins, and with early stopping.
+
+    A second model, fitted to the errors on held-out rows, gives the error bars.
+    """
     import lightgbm
 
     x, y = subset(x, y, len(x), seed)
@@ -82,8 +108,10 @@ def lightgbm(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
 
 
 def vecchia(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Matérn 1/2 or 3/2, whichever is likelier. A random subset would hide the finest scale, so the
-    parameters come from 50 patches of 200 rows.
+    """Fit GPBoost's Vecchia approximation, with the likelier of a Matérn 1/2 and a Matérn 3/2 kernel.
+
+    The parameters are estimated from 50 patches of 200 neighbouring rows, because a random subset would hide
+    the finest scale. Predictions use all rows.
     """
     import gpboost
 
@@ -99,7 +127,8 @@ def vecchia(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
     }
     shape = min(fits, key=lambda shape: fits[shape].get_current_neg_log_likelihood())
     parameters = np.asarray(fits[shape].get_cov_pars()).ravel()
-    full = model(x, shape, 1)  # only the questions' neighbours count
+    # Predictions use only the query points' neighbours, so one neighbour for each training row is enough.
+    full = model(x, shape, 1)
     full.set_prediction_data(vecchia_pred_type="order_obs_first_cond_obs_only", num_neighbors_pred=NEIGHBOURS)
 
     def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +139,10 @@ def vecchia(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
 
 
 def muygps(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Matérn 3/2 with a length-scale per input and a nugget. A second fit searches in the first's metric."""
+    """Fit MuyGPs, with a nugget and a Matérn 3/2 kernel that has a length-scale per input.
+
+    It is fitted twice. The second fit searches for neighbours in the metric that the first one found.
+    """
     from MuyGPyS.examples.regress import make_regressor, regress_any
     from MuyGPyS.gp.deformation import Anisotropy, l2
     from MuyGPyS.gp.hyperparameter import AnalyticScale, Parameter, VectorParameter

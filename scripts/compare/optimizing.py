@@ -1,4 +1,4 @@
-"""`suggest` beside BoTorch's defaults and random search: python -m scripts.compare.optimizing
+"""Compare `suggest` with BoTorch's defaults and with random search: python -m scripts.compare.optimizing
 
 Results are appended to a JSON-lines file, and a search that is already there is not run again.
 """
@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,22 +21,23 @@ from scripts.compare.simulators import HARTMANN_MINIMUM, hartmann
 from scripts.compare.textbook import branin, currin
 
 RESULTS = Path("docs/results/optimizing.jsonl")
+# The number of runs that a method proposes at a time.
 BATCH = 4
 
 
 class Search(NamedTuple):
-    """The first outputs are minimised, and all should stay under their limits."""
+    """An optimisation problem on the unit cube. With two objectives, their limits are the reference point."""
 
-    simulator: Callable[[np.ndarray], np.ndarray]
-    inputs: int
-    objectives: int
-    limits: dict[int, float]
-    runs: int
-    best: float  # the least value, or the greatest hypervolume
+    simulator: Callable[[np.ndarray], np.ndarray]  # maps inputs (n, d) to outputs (n, t)
+    inputs: int  # the number of inputs, d
+    objectives: int  # how many of the outputs, counted from the first, are minimised
+    limits: dict[int, float]  # upper limits on outputs, by their positions
+    runs: int  # the number of runs that a search may make
+    best: float  # the least feasible value, or the greatest hypervolume
 
 
 def gramacy_constrained(x: np.ndarray) -> np.ndarray:
-    """Gramacy et al. (2016)."""
+    """Return the objective and the two constraints (n, 3) of the problem of Gramacy et al. (2016)."""
     a, b = x.T
     return np.column_stack(
         [a + b, 1.5 - a - 2 * b - 0.5 * np.sin(2 * np.pi * (a**2 - 2 * b)), a**2 + b**2 - 1.5]
@@ -55,17 +56,23 @@ SEARCHES = {
 
 
 def regret(search: Search, y: np.ndarray) -> float:
-    """Or the missing hypervolume."""
-    y = y[(y[:, list(search.limits)] <= list(search.limits.values())).all(axis=1)]
+    """Return how far the outputs y (n, t) fall short of the optimum. Only runs within the limits count.
+
+    With one objective, this is the least value found less the least possible. With two, it is the greatest
+    possible hypervolume less the one that the runs dominate.
+    """
+    within_limits = (y[:, list(search.limits)] <= list(search.limits.values())).all(axis=1)
+    y = y[within_limits]
     if search.objectives == 1:
         return float(y[:, 0].min(initial=np.inf)) - search.best
     first, second = y[y[:, 0].argsort()].T
-    return search.best - np.diff(first, append=search.limits[0]) @ (
-        search.limits[1] - np.minimum.accumulate(second)
-    )
+    widths = np.diff(first, append=search.limits[0])
+    heights = search.limits[1] - np.minimum.accumulate(second)
+    return search.best - widths @ heights
 
 
 def prospar(search: Search, x: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
+    """Return the next inputs (BATCH, d) that `suggest` proposes, given the runs x (n, d) and y (n, t)."""
     from prospar_lightning import ProSparRegressor
 
     model = ProSparRegressor().fit(x, y.squeeze()).model_
@@ -80,7 +87,11 @@ def prospar(search: Search, x: np.ndarray, y: np.ndarray, seed: int) -> np.ndarr
 
 
 def botorch(search: Search, x: np.ndarray, y: np.ndarray, seed: int) -> np.ndarray:
-    """As in its tutorials: SingleTaskGP, and qLogNEI or qLogNEHVI with 10 restarts from 512 samples."""
+    """Return the next inputs (BATCH, d) that BoTorch proposes, given the runs x (n, d) and y (n, t).
+
+    The settings are those of its tutorials: SingleTaskGP, and qLogNEI or qLogNEHVI with 10 restarts from 512
+    samples. BoTorch maximises, so the outputs are negated.
+    """
     from botorch.acquisition import GenericMCObjective, qLogNoisyExpectedImprovement
     from botorch.acquisition.multi_objective import qLogNoisyExpectedHypervolumeImprovement
     from botorch.fit import fit_gpytorch_mll
@@ -89,7 +100,8 @@ def botorch(search: Search, x: np.ndarray, y: np.ndarray, seed: int) -> np.ndarr
     from gpytorch.mlls import ExactMarginalLogLikelihood
 
     torch.manual_seed(seed)
-    inputs, several = torch.tensor(x), search.objectives > 1
+    inputs = torch.tensor(x)
+    several = search.objectives > 1
     model = SingleTaskGP(inputs, -torch.tensor(y))
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
     if several:
@@ -111,18 +123,35 @@ METHODS = {method.__name__: method for method in (prospar, botorch, random)}
 
 
 def searched(method: str, search: Search, seed: int) -> dict[str, float]:
-    """All methods start from the same 2 (d + 1) runs."""
+    """Run one whole search with the named method, and return its final regret and its CPU seconds.
+
+    For a given seed, all methods start from the same Latin hypercube of 2 (d + 1) runs.
+    """
     x = qmc.LatinHypercube(search.inputs, rng=seed).random(2 * search.inputs + 2)
     started = time.process_time()
     while len(x) < search.runs:
-        x = np.vstack([x, METHODS[method](search, x, search.simulator(x), 1000 * seed + len(x))])
+        proposed = METHODS[method](search, x, search.simulator(x), 1000 * seed + len(x))
+        x = np.vstack([x, proposed])
     return {
         "regret": float(f"{regret(search, search.simulator(x)):.4g}"),
         "seconds": round(time.process_time() - started, 1),
     }
 
 
+def result_of(name: str, method: str, seed: int, path: Path) -> dict[str, Any]:
+    """Return a search's record from the results file. If there is none, run the search and append it."""
+    key = {"search": name, "method": method, "seed": seed}
+    for record in read_results(path):
+        if key.items() <= record.items():
+            return record
+    record = key | searched(method, SEARCHES[name], seed)
+    with path.open("a") as file:
+        print(json.dumps(record), file=file)
+    return record
+
+
 def main() -> None:
+    """Print each method's median regret on each problem, with its quartiles and the median time."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--searches", nargs="+", choices=SEARCHES, default=list(SEARCHES))
@@ -134,15 +163,7 @@ def main() -> None:
     for name, method in itertools.product(options.searches, options.methods):
         found = []
         for seed in options.seeds:
-            key = {"search": name, "method": method, "seed": seed}
-            if not (
-                record := next(
-                    (done for done in read_results(options.results) if key.items() <= done.items()), {}
-                )
-            ):
-                record = key | searched(method, SEARCHES[name], seed)
-                with options.results.open("a") as file:
-                    print(json.dumps(record), file=file)
+            record = result_of(name, method, seed, options.results)
             found.append([record["regret"], record["seconds"]])
         (low, _), (median, seconds), (high, _) = np.quantile(found, [0.25, 0.5, 0.75], axis=0)
         print(

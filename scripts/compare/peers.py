@@ -1,4 +1,8 @@
-"""The methods we compare against. Each takes standardised rows and returns a predictor of (mean, std)."""
+"""Rival methods from other libraries: scalable Gaussian processes, and boosted trees.
+
+`trial.METHODS` lists them. Each takes standardised inputs x (n, d), targets y (n,) and a seed, and returns a
+`Predictor`.
+"""
 
 from collections.abc import Callable
 
@@ -8,15 +12,20 @@ from scripts.compare.problems import Predictor
 
 
 def subset(x: np.ndarray, y: np.ndarray, rows: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return at most `rows` of the rows of x and y, chosen at random and in random order."""
     chosen = np.random.default_rng(seed).permutation(len(x))[:rows]
     return x[chosen], y[chosen]
 
 
 def vecchia(x: np.ndarray, y: np.ndarray, seed: int, neighbours: int, estimation_rows: int) -> Predictor:
-    """Scaled Vecchia: parameters from a subset, prediction from all rows."""
+    """Fit GPBoost's scaled Vecchia approximation, with a Matérn 5/2 kernel.
+
+    The parameters are estimated from a random subset of `estimation_rows` rows. Predictions use all rows.
+    """
     import gpboost
 
     def model(coordinates: np.ndarray) -> gpboost.GPModel:
+        """Return an unfitted Vecchia model whose training inputs are `coordinates` (n, d)."""
         return gpboost.GPModel(
             gp_coords=coordinates,
             cov_function="matern_ard",
@@ -41,12 +50,17 @@ def vecchia(x: np.ndarray, y: np.ndarray, seed: int, neighbours: int, estimation
 
 
 def svgp(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 500) -> Predictor:
-    """GPyTorch's SVGP. Natural gradients and a k-means start make the most of few steps."""
+    """Fit GPyTorch's sparse variational GP, with 1,024 inducing points and a Matérn 5/2 kernel.
+
+    Natural gradients and a k-means start make the most of few steps.
+    """
     import gpytorch
     import torch
     from sklearn.cluster import MiniBatchKMeans
 
     class Model(gpytorch.models.ApproximateGP):
+        """A variational GP with a constant mean, whose inducing points start at `points`."""
+
         def __init__(self, points: torch.Tensor) -> None:
             q = gpytorch.variational.NaturalVariationalDistribution(len(points))
             super().__init__(gpytorch.variational.VariationalStrategy(self, points, q))
@@ -61,7 +75,8 @@ def svgp(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 500) -> Predictor
 
     torch.manual_seed(seed)
     centres = MiniBatchKMeans(1024, random_state=seed).fit(x).cluster_centers_
-    model, likelihood = Model(torch.tensor(centres).float()), gpytorch.likelihoods.GaussianLikelihood()
+    model = Model(torch.tensor(centres).float())
+    likelihood = gpytorch.likelihoods.GaussianLikelihood()
     likelihood.noise = 0.1
     elbo = gpytorch.mlls.VariationalELBO(likelihood, model, num_data=len(x))
     optimisers = [
@@ -69,7 +84,8 @@ def svgp(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 500) -> Predictor
         torch.optim.Adam([*model.hyperparameters(), *likelihood.parameters()], lr=0.04),
     ]
     decays = [torch.optim.lr_scheduler.LinearLR(o, 1.0, 0.1, steps) for o in optimisers]
-    inputs, targets = torch.tensor(x).float(), torch.tensor(y).float()
+    inputs = torch.tensor(x).float()
+    targets = torch.tensor(y).float()
     for _ in range(steps):
         batch = torch.randint(len(x), (1024,))
         (-elbo(model(inputs[batch]), targets[batch])).backward()
@@ -89,7 +105,10 @@ def svgp(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 500) -> Predictor
 
 
 def local_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Hybrid laGP: a global fit on 1,000 rows rescales the inputs; then designs of 50 by ALC."""
+    """Fit a hybrid local approximate GP (laGP), in which a global fit on 1,000 rows rescales the inputs.
+
+    Each query point then gets a GP of its own, on 50 rows that are chosen by active learning Cohn (ALC).
+    """
     from laGPy import laGP
 
     from scripts.compare.healed_experts import ExactGPs
@@ -110,14 +129,15 @@ def local_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
 
 
 def deep_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """dgpsi's two-layer Vecchia deep GP, on as many rows as it can finish."""
+    """Fit dgpsi's two-layer Vecchia deep GP. It gets 1,000 rows, which is as many as it can finish."""
     import dgpsi
 
     dgpsi.nb_seed(seed)
     np.random.seed(seed)
     few_x, few_y = subset(x, y, 1000, seed)
-    low, span = x.min(axis=0), np.ptp(x, axis=0)
-    # dgpsi's default structure, with a length-scale per input and a fitted nugget in the last layer.
+    low = x.min(axis=0)
+    span = np.ptp(x, axis=0)
+    # This is dgpsi's default structure, with a length-scale per input and a fitted nugget in the last layer.
     hidden = [dgpsi.kernel(length=np.ones(1)) for _ in span]
     output = dgpsi.kernel(
         length=np.ones(2 * len(span)),
@@ -138,7 +158,7 @@ def deep_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
 
 
 def trees(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Gradient-boosted trees. A second model, of held-out squared errors, gives the error bars."""
+    """Fit gradient-boosted trees. A second model, fitted to their held-out errors, gives the error bars."""
     from sklearn.ensemble import HistGradientBoostingRegressor as Boosting
 
     x, y = subset(x, y, len(x), seed)
@@ -152,7 +172,10 @@ def trees(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
 
 
 def error_model(x: np.ndarray, errors: np.ndarray, seed: int) -> Callable[[np.ndarray], np.ndarray]:
-    """Error bars for a method that has none: boosted trees fitted to its held-out squared errors."""
+    """Return a function that predicts standard deviations, for a method that has no error bars of its own.
+
+    It fits boosted trees to the squares of the method's `errors` (n,) at the held-out inputs x (n, d).
+    """
     from sklearn.ensemble import HistGradientBoostingRegressor as Boosting
 
     variance = Boosting(

@@ -1,31 +1,37 @@
-"""Well-known engineering test functions, from the formulas that Surjanovic and Bingham's library collects."""
+"""Well-known engineering test functions, from the formulas that Surjanovic and Bingham's library collects.
+
+Each maps inputs (n, d) in the unit cube to outputs (n,). The benchmarks and the tests use them.
+"""
 
 import numpy as np
 
 
 def scaled(x: np.ndarray, *ranges: tuple[float, float]) -> np.ndarray:
+    """Map each column of x (n, d) from [0, 1] to its range, and return the transpose (d, n) for unpacking."""
     low, high = np.array(ranges).T
     return (low + x * (high - low)).T
 
 
 def piston(x: np.ndarray) -> np.ndarray:
-    """The cycle time of a piston."""
+    """Return the cycle time of a piston, which depends on seven inputs."""
     mass, area, volume, spring, pressure, ambient, gas = scaled(
         x, (30, 60), (0.005, 0.02), (0.002, 0.01), (1000, 5000), (9e4, 1.1e5), (290, 296), (340, 360)
     )
-    force, heat = pressure * area + 19.62 * mass - spring * volume / area, pressure * volume * ambient / gas
+    force = pressure * area + 19.62 * mass - spring * volume / area
+    heat = pressure * volume * ambient / gas
     swept = area / (2 * spring) * (np.sqrt(force**2 + 4 * spring * heat) - force)
     return 2 * np.pi * np.sqrt(mass / (spring + area**2 * heat / swept**2))
 
 
 def robot(x: np.ndarray) -> np.ndarray:
-    """How far a four-jointed arm reaches."""
-    angles, lengths = 2 * np.pi * x[:, :4].cumsum(axis=1), x[:, 4:]
+    """Return how far a robot's arm reaches, given the angles and then the lengths of its four segments."""
+    angles = 2 * np.pi * x[:, :4].cumsum(axis=1)
+    lengths = x[:, 4:]
     return np.abs((lengths * np.exp(1j * angles)).sum(axis=1))
 
 
 def hartmann(x: np.ndarray) -> np.ndarray:
-    """Six inputs, with a second basin only 3.6% above the deepest."""
+    """Return Hartmann's function of six inputs. Its second basin lies only 3.6% above the deepest."""
     steepness = [
         [10, 3, 17, 3.5, 1.7, 8],
         [0.05, 10, 17, 0.1, 8, 14],
@@ -43,11 +49,12 @@ def hartmann(x: np.ndarray) -> np.ndarray:
     return -np.exp(-(steepness * (x[:, None] - centres) ** 2).sum(axis=2)) @ [1, 1.2, 3, 3.2]
 
 
+# The global minimum of `hartmann`.
 HARTMANN_MINIMUM = -3.32237
 
 
 def peak(x: np.ndarray) -> np.ndarray:
-    """Gramacy and Lee's surface in two inputs: flat but for one corner."""
+    """Return Gramacy and Lee's surface of two inputs, which is flat except in one corner."""
     a, b = scaled(x, (-2, 6), (-2, 6))
     return a * np.exp(-(a**2) - b**2)
 
@@ -57,7 +64,10 @@ def ishigami(x: np.ndarray) -> np.ndarray:
     return np.sin(a) * (1 + 0.1 * c**4) + 7 * np.sin(b) ** 2
 
 
-ISHIGAMI_FIRST_ORDER, ISHIGAMI_TOTAL = [0.3139, 0.4424, 0], [0.5576, 0.4424, 0.2437]
+# The first-order Sobol indices of the three inputs of `ishigami`.
+ISHIGAMI_FIRST_ORDER = [0.3139, 0.4424, 0]
+# The total Sobol indices of the same inputs.
+ISHIGAMI_TOTAL = [0.5576, 0.4424, 0.2437]
 
-# Each with its number of inputs, which lie in [0, 1].
+# The simulators that `problems.load_problem` offers, each with its number of inputs.
 SIMULATORS = {"piston": (piston, 7), "robot": (robot, 8)}

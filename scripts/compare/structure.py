@@ -1,6 +1,7 @@
-"""Small tables with a structure that an expert would see, beside kriging: python -m scripts.compare.structure
+"""Compare the default fit with kriging on small, structured tables: python -m scripts.compare.structure
 
-Each function here makes one kind of table from a random generator. The tests use them too.
+Each table has a structure that a statistician would see and model, such as a cycle or a trend. Each function
+in `CASES` makes one kind of table from a random generator. The tests use them too.
 """
 
 import argparse
@@ -23,10 +24,11 @@ class Case(NamedTuple):
     y: np.ndarray
     x_test: np.ndarray
     truth: np.ndarray
-    options: dict[str, Any] = {}  # of the estimator
-    given: dict[str, Any] = {}  # to its `fit`
+    options: dict[str, Any] = {}  # the estimator's options
+    given: dict[str, Any] = {}  # further arguments of its `fit`
 
     def fitted(self, **options: Any) -> ProSparRegressor:
+        """Return an estimator that is fitted to the training rows. `options` override the case's own."""
         return ProSparRegressor(**self.options | options).fit(self.x, self.y, **self.given)
 
     def error(self, mean: np.ndarray) -> float:
@@ -53,7 +55,7 @@ def _observed(x: np.ndarray, values: np.ndarray, train: np.ndarray, noise: np.nd
 
 
 def diagonal_ridges(rng: np.random.Generator) -> Case:
-    """Ridges that run at 30° to the first axis, and are eight times as long as they are wide."""
+    """Return a field of ridges at 30° to the first axis, which are eight times as long as they are wide."""
     x = rng.uniform(0, 100, (500, 2))
     along, across = np.radians([30, 120])
     axes = np.array([[np.cos(along), np.cos(across)], [np.sin(along), np.sin(across)]])
@@ -62,14 +64,14 @@ def diagonal_ridges(rng: np.random.Generator) -> Case:
 
 
 def drifting_rhythm(rng: np.random.Generator) -> Case:
-    """A cycle of 7.3 whose shape changes slowly, tested in gaps as long as its period."""
+    """Return a cycle of 7.3 days whose shape changes slowly. It is tested in gaps about a period long."""
     days = np.arange(0, 140, 0.4)[:, None]
     values = draw(RBF(60) * ExpSineSquared(0.9, 7.3), days, rng)
     return _observed(days, values, days[:, 0] % 40 < 33, rng.normal(0, 0.05, len(days)))
 
 
 def hourly_load(rng: np.random.Generator) -> Case:
-    """A daily cycle on a falling level, forecast two days ahead. The period is declared."""
+    """Return a daily cycle on a falling trend, to be forecast two days ahead. The period is declared."""
     hours = rng.uniform(0, 240, (300, 1))
     values = 5 - hours[:, 0] / 60 + np.cos(np.pi * hours[:, 0] / 24) ** 4
     case = _observed(hours, values, hours[:, 0] < 192, rng.normal(0, 0.05, 300))
@@ -77,14 +79,17 @@ def hourly_load(rng: np.random.Generator) -> Case:
 
 
 def accelerating_wear(rng: np.random.Generator) -> Case:
-    """A parabola with short-lived deviations, forecast a third of its length ahead."""
+    """Return a parabola with short-lived deviations, to be forecast a third of its length ahead."""
     age = np.linspace(0, 4, 160)[:, None]
     values = age[:, 0] + 0.4 * age[:, 0] ** 2 + 0.08 * draw(Matern(0.06, nu=0.5), age, rng)
     return _observed(age, values, age[:, 0] < 3, rng.normal(0, 0.02, 160))
 
 
 def gauge_network(rng: np.random.Generator) -> Case:
-    """Seven gauges on 30 days, tested at others. The weather is common to all, and each has its own level."""
+    """Return the readings of seven gauges on 30 days, to be tested at 13 other gauges.
+
+    The weather is common to all gauges, and each has an offset of its own.
+    """
     places = np.repeat(rng.uniform(0, 50, (20, 2)), 30, axis=0)
     day = np.tile(np.arange(30.0), 20)[:, None]
     values = 3 * draw(Matern(2, nu=0.5), day, rng) + draw(Matern(5, nu=0.5), places, rng)
@@ -92,7 +97,7 @@ def gauge_network(rng: np.random.Generator) -> Case:
 
 
 def survey_tracks(rng: np.random.Generator) -> Case:
-    """Twelve straight tracks across a square, each with its own error of level. The tracks are declared."""
+    """Return twelve straight tracks across a square, each with its own offset. The tracks are declared."""
     track = np.repeat(np.arange(12), 25)
     heading = rng.uniform(0, np.pi, 12)[track]
     steps = np.tile(np.linspace(-0.5, 0.5, 25), 12)[:, None]
@@ -106,21 +111,21 @@ def survey_tracks(rng: np.random.Generator) -> Case:
 
 
 def rough_and_exact(rng: np.random.Generator) -> Case:
-    """A field with no slope anywhere, whose readings are declared to be exact."""
+    """Return a field that is nowhere differentiable, and whose readings are declared to have no noise."""
     x = rng.random((400, 2))
     case = _observed(x, draw(Matern(0.4, nu=0.5), x, rng), np.arange(400) < 150, 0.0)
     return case._replace(given={"noise_std": 0.0})
 
 
 def concentrations(rng: np.random.Generator) -> Case:
-    """A positive field that spans decades, with noise in proportion to it."""
+    """Return a positive field that spans decades, with noise in proportion to its value."""
     x = rng.random((400, 2))
     values = np.exp(1.5 * draw(Matern(0.3, nu=1.5), x, rng))
     return _observed(x, values, np.arange(400) < 150, values * np.expm1(rng.normal(0, 0.1, 400)))
 
 
 def showers(rng: np.random.Generator) -> Case:
-    """An amount that is exactly zero over about half of the area."""
+    """Return an amount of rain that is exactly zero over half of the area."""
     x = rng.random((500, 2))
     level = draw(RBF(0.15), x, rng)
     values = 10 * np.maximum(level - np.median(level), 0) ** 1.5
@@ -128,7 +133,7 @@ def showers(rng: np.random.Generator) -> Case:
 
 
 def whirl(rng: np.random.Generator) -> Case:
-    """A heading in degrees that turns all the way round along the first input. It is declared an angle."""
+    """Return a heading in degrees that makes a full turn along the first input. It is declared an angle."""
     x = rng.random((500, 2))
     values = 400 * x[:, 0] + 60 * np.sin(3 * x[:, 1])
     case = _observed(x, values, np.arange(500) < 200, rng.normal(0, 8, 500))
@@ -151,13 +156,15 @@ CASES: list[Callable[[np.random.Generator], Case]] = [
 
 def kriging_error(case: Case) -> float:
     """Return the error of textbook kriging on the standardised table."""
-    shift, scale = case.x.mean(axis=0), case.x.std(axis=0)
+    shift = case.x.mean(axis=0)
+    scale = case.x.std(axis=0)
     predict = kriging((case.x - shift) / scale, (case.y - case.y.mean()) / case.y.std())
     mean, _ = predict((case.x_test - shift) / scale)
     return case.error(case.y.mean() + case.y.std() * mean)
 
 
 def main() -> None:
+    """Print a Markdown table of both methods' errors on each kind of table, as means over the seeds."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", nargs="+", type=int, default=[10, 11, 12, 13, 14])
     seeds = parser.parse_args().seeds

@@ -1,6 +1,7 @@
-"""Noise-free test functions of the emulation literature, on the unit cube.
+"""Noise-free test functions of the emulation literature, which few_rows.py and `scripts.guard` fit.
 
-The formulas are those that Surjanovic and Bingham (2013) and Rumsey et al. (2025) collect.
+Each maps inputs (n, d) in the unit cube to outputs (n,). The formulas are those that Surjanovic and Bingham
+(2013) and Rumsey et al. (2025) collect.
 """
 
 from collections.abc import Callable
@@ -45,12 +46,13 @@ def denison_interaction(x: np.ndarray) -> np.ndarray:
 
 
 def rabbits(x: np.ndarray) -> np.ndarray:
-    """Logistic growth (Gotelli 1995)."""
+    """Return the size of a population under logistic growth (Gotelli 1995)."""
     start, time, rate = scaled(x, (0, 1), (0, 1), (0.5, 3))
     return start * exp(rate * time) / (1 + start * (exp(rate * time) - 1))
 
 
 def borehole(x: np.ndarray, factor: float = 2 * pi, offset: float = 1.0) -> np.ndarray:
+    """Return the flow of water through a borehole. `factor` and `offset` differ in its cheap version."""
     geometry = (0.05, 0.15), (100, 50_000), (1120, 1680)
     water = (63_070, 115_600), (990, 1110), (63.1, 116), (700, 820), (9855, 12_045)
     well, reach, length, upper, high, lower, low, conductivity = scaled(x, *geometry, *water)
@@ -60,12 +62,14 @@ def borehole(x: np.ndarray, factor: float = 2 * pi, offset: float = 1.0) -> np.n
 
 
 def circuit(x: np.ndarray) -> np.ndarray:
+    """Return the midpoint voltage of a push-pull circuit that has no output transformer."""
     b1, b2, f, c1, c2, gain = scaled(x, (50, 150), (25, 70), (0.5, 3), (1.2, 2.5), (0.25, 1.2), (50, 300))
     load = gain * (c2 + 9)
     return ((12 * b2 / (b1 + b2) + 0.74) * load + 11.35 * f + 0.74 * f * load / c1) / (load + f)
 
 
 def wing(x: np.ndarray) -> np.ndarray:
+    """Return the weight of a light aircraft's wing."""
     shape = (150, 200), (6, 10), (-pi / 18, pi / 18), (0.5, 1), (0.08, 0.18)
     loads = (220, 300), (16, 45), (2.5, 6), (1700, 2500), (0.025, 0.08)
     area, aspect, sweep, taper, thickness, fuel, pressure, load, gross, paint = scaled(x, *shape, *loads)
@@ -129,6 +133,7 @@ def gramacy_six(x: np.ndarray) -> np.ndarray:
 
 
 def welch(x: np.ndarray) -> np.ndarray:
+    """Return Welch's screening function of 20 inputs, of which only a few have large effects."""
     z = x - 0.5
     slopes = [0, 0.05, 0.08, 0, 1, -0.03, 0.03, 0, -0.09, -0.01, -0.07, 0, 0, -0.04, 0.06, 0, -0.01, -0.03]
     curved = 5 * z[:, 11] / (1 + z[:, 0]) + 5 * (z[:, 3] - z[:, 19]) ** 2 + 0.25 * z[:, 12] ** 2
@@ -136,21 +141,23 @@ def welch(x: np.ndarray) -> np.ndarray:
 
 
 def cantilever(x: np.ndarray) -> np.ndarray:
+    """Return the displacement of a cantilever beam's tip under a horizontal and a vertical load."""
     ranges = (2.5e7, 3.3e7), (200, 800), (700, 1300), (2, 4), (2, 4)
     stiffness, across, down, width, height = scaled(x, *ranges)
     return 4e6 / (stiffness * width * height) * np.hypot(down / height**2, across / width**2)
 
 
 def corner_peak(x: np.ndarray) -> np.ndarray:
-    """Genz (1984), as is the next."""
+    """Return the function of Genz (1984) that has a peak in one corner."""
     return (1 + x.sum(axis=1)) ** -(x.shape[1] + 1.0)
 
 
 def cliff(x: np.ndarray) -> np.ndarray:
+    """Return the discontinuous function of Genz (1984), which drops to zero where an input passes 0.6."""
     return exp(x.sum(axis=1)) * (x[:, :2] < 0.6).all(axis=1)
 
 
-# Each with its number of inputs, and of rows.
+# Each function comes with its number of inputs and its number of training rows.
 FUNCTIONS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], int, int]] = {
     "Rosenbrock": (rosenbrock, 2, 100),
     "Lim polynomial": (lim_polynomial, 2, 100),

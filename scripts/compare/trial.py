@@ -1,4 +1,7 @@
-"""One method on one data set, in a process of its own. Prints the result as a line of JSON."""
+"""Fit and score one method on one data set, and print the result as a line of JSON.
+
+run.py starts this module in a process of its own, with the arguments METHOD SET SEED [FOLDER].
+"""
 
 import json
 import resource
@@ -17,22 +20,27 @@ from scipy.stats import norm
 from scripts.compare import peers
 from scripts.compare.problems import Predictor, load_problem
 
+# A method's fit. It takes standardised inputs (n, d), standardised targets (n,) and a seed.
 Fit = Callable[[np.ndarray, np.ndarray, int], Predictor]
 PAPER_CONFIG = Path(__file__).parents[2] / "configs" / "paper.yaml"
-PERCENT_SETS = ["satdrag"]  # their requirement is an error in percent
+# The data sets whose required accuracy is stated in percent. They are also scored by their relative error.
+PERCENT_SETS = ["satdrag"]
 
 
 class Method(NamedTuple):
+    """A method in the comparison, with the label that it has in tables and figures."""
+
     label: str
     fit: Fit | None  # None for results that came from another checkout
-    test_rows: int | None = None  # slow predictors score a random subset
+    test_rows: int | None = None  # a slow predictor is scored on only this many random test rows
 
 
 class Fitted:
-    """A predictor that also knows intervals of its own, which need not be normal."""
+    """A ProSpar model as a `Predictor`. It also has the model's own intervals, which need not be normal."""
 
     def __init__(self, model: Any) -> None:
-        self.interval, self.members = model.interval, "+".join(model.description.members)
+        self.interval = model.interval
+        self.members = "+".join(model.description.members)
         self.predict = partial(model.predict, return_std=True)
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,13 +54,22 @@ def prospar(x: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> Fitted:
 
 
 def prospar_paper(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+    """Fit Li and Mak's model, with the settings in configs/paper.yaml."""
     config = yaml.safe_load(PAPER_CONFIG.read_text())
     return prospar(x, y, seed, **config["model"], **config["data"], **config["trainer"])
 
 
 def imported(module: str, name: str, **options: Any) -> Fit:
-    """Imported when it runs, so that only the methods that need torch pay for it."""
-    return lambda *arguments: getattr(import_module(f"scripts.compare.{module}"), name)(*arguments, **options)
+    """Return a `Fit` that calls the function `name` in a module of this folder, with these options.
+
+    The module is imported only when the fit runs, so that only the methods that need torch pay for it.
+    """
+
+    def fit(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+        function = getattr(import_module(f"scripts.compare.{module}"), name)
+        return function(x, y, seed, **options)
+
+    return fit
 
 
 METHODS = {
@@ -86,6 +103,11 @@ METHODS = {
 
 
 def scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> dict[str, float]:
+    """Score normal predictions with this `mean` (n,) and `std` (n,) against the observed values y (n,).
+
+    The scores are the root mean squared error, the continuous ranked probability score, the negative log
+    predictive density, and the coverage of the 95% intervals.
+    """
     z = (y - mean) / std
     crps = std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
     return {
@@ -97,24 +119,31 @@ def scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> dict[str, float]
 
 
 def run_trial(method: Method, name: str, seed: int, folder: Path | None) -> dict[str, Any]:
-    """Times are CPU seconds of one thread, which other load on the machine hardly changes."""
+    """Fit the method to the standardised data set `name`, and return its test scores, times and peak memory.
+
+    Scores are in the target's own units. Times are CPU seconds of one thread, which other load on the machine
+    hardly changes.
+    """
     problem = load_problem(name, seed, folder)
-    x_mean, x_std = problem.x.mean(axis=0), problem.x.std(axis=0)
+    x_mean = problem.x.mean(axis=0)
+    x_std = problem.x.std(axis=0)
     x_std[np.ptp(problem.x, axis=0) == 0] = 1
-    y_mean, y_std = problem.y.mean(), problem.y.std()
+    y_mean = problem.y.mean()
+    y_std = problem.y.std()
     x_test, y_test = peers.subset(problem.x_test, problem.y_test, method.test_rows or len(problem.y_test), 0)
     started = time.process_time()
     predict = method.fit((problem.x - x_mean) / x_std, (problem.y - y_mean) / y_std, seed)
     fitted = time.process_time()
     mean, std = predict((x_test - x_mean) / x_std)
     predicted = time.process_time()
-    mean, std = y_mean + y_std * mean, y_std * std
+    mean = y_mean + y_std * mean
+    std = y_std * std
     found: dict[str, Any] = scores(y_test, mean, std)
-    for level in (0.5, 0.8):
-        lower, upper = norm.interval(level, mean, std)
+    for coverage in (0.5, 0.8):
+        lower, upper = norm.interval(coverage, mean, std)
         if isinstance(predict, Fitted):
-            lower, upper = y_mean + y_std * np.array(predict.interval((x_test - x_mean) / x_std, level))
-        found[f"coverage{100 * level:.0f}"] = float(np.mean((lower <= y_test) & (y_test <= upper)))
+            lower, upper = y_mean + y_std * np.array(predict.interval((x_test - x_mean) / x_std, coverage))
+        found[f"coverage{100 * coverage:.0f}"] = float(np.mean((lower <= y_test) & (y_test <= upper)))
     if isinstance(predict, Fitted):
         found["members"] = predict.members
     if name in PERCENT_SETS:

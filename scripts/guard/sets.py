@@ -1,4 +1,4 @@
-"""The tables on which the default fit must not get worse.
+"""The data sets on which `python -m scripts.guard` checks that the default fit has not become worse.
 
 Each set gives one table or several. They are passed to the estimator as they are, in their own units.
 """
@@ -21,7 +21,7 @@ class Table(NamedTuple):
 
     problem: Problem
     options: dict[str, Any] = {}
-    # A CRPS below this is as good as exact, and counts as this. Rounding decides it from there on.
+    # A smaller CRPS or RMSE is raised to this floor, below which the scores reflect only rounding errors.
     least_crps: float = 0.0
 
 
@@ -72,13 +72,14 @@ MADE_HERE: dict[str, Callable[[int], list[Table]]] = {
     "michalewicz5-rotated": rotated_michalewicz,
 }
 
+# The names of the sets, by kind. docs/benchmarks.md gives their sources.
 FIELDS = ["earth1e6", "winds", "earth-holes", "earth-tracks", "modis"]
 LARGE_TABLES = ["flights", "sgemm", "kaust1", "protein"]
 SIMULATORS = ["satdrag", "kin40k", "gfunction5", "michalewicz5", "michalewicz5-rotated"]
 SMALL_TABLES = ["airfoil", "housing", "yacht", "pendulum", "gas", "functions"]
 COLLECTED_TABLES = ["replicates-500", "sweeps-500", "runs-500", "categories", "targets"]
 ALL_SETS = [*FIELDS, *LARGE_TABLES, *SIMULATORS, *SMALL_TABLES, *COLLECTED_TABLES]
-# The quick form keeps every kind of table, and every kind of member wins on at least one of them.
+# The sets for --quick. They include every kind of table, and each kind of model wins on at least one.
 QUICK_SETS = [
     *["earth1e6", "earth-holes", "earth-tracks", "protein", "satdrag", "gfunction5"],
     *["airfoil", "housing", "yacht", "pendulum", "functions"],

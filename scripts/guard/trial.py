@@ -1,7 +1,8 @@
 """Fit the tables in a folder with default settings, and print their scores as one line of JSON.
 
-The guard runs this file in a process of its own, with the version under test on the path. It must work with
-every release, so it uses only the public interface and imports nothing from the other scripts.
+`versions.Version.compute_result` runs this file in a process of its own, with the version under test on the
+path. It must work with every release, so it uses only the public interface and imports nothing from the other
+scripts.
 """
 
 import json
@@ -18,6 +19,10 @@ from prospar_lightning import ProSparRegressor
 
 
 def normal_crps(errors: np.ndarray, std: np.ndarray) -> np.ndarray:
+    """Return the continuous ranked probability score of each normal prediction, in the shape of `errors`.
+
+    CRPS = σ (z (2 Φ(z) − 1) + 2 φ(z) − 1 / √π),      z = error / σ
+    """
     z = errors / std
     return std * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
 
@@ -26,8 +31,10 @@ def fit_and_score(path: Path, seed: int) -> dict[str, Any]:
     """Fit one table and score its test rows. Several targets are combined by their geometric mean."""
     table = np.load(path)
     settings = json.loads(path.with_suffix(".json").read_text())
-    x, y = table["x"], table["y"]
-    x_test, y_test = table["x_test"], table["y_test"]
+    x = table["x"]
+    y = table["y"]
+    x_test = table["x_test"]
+    y_test = table["y_test"]
 
     started = time.process_time()
     estimator = ProSparRegressor(random_state=seed, **settings["options"]).fit(x, y)
@@ -62,7 +69,9 @@ def warm_up() -> None:
 
 
 def main() -> None:
-    folder, seed = Path(sys.argv[1]), int(sys.argv[2])
+    """Fit every table in the folder, and print their combined scores. The arguments are FOLDER SEED."""
+    folder = Path(sys.argv[1])
+    seed = int(sys.argv[2])
     warnings.simplefilter("ignore")
     warm_up()
     fits = [fit_and_score(path, seed) for path in sorted(folder.glob("*.npz"))]

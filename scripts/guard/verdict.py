@@ -1,4 +1,4 @@
-"""Turn the guard's results into one table, and judge whether the working tree has become worse."""
+"""Turn the results of `python -m scripts.guard` into a table, and judge whether the working tree is worse."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,11 @@ from scipy import stats
 
 from scripts.guard.versions import Result
 
-# 95% intervals must cover this share of the test rows, wherever there are enough rows to tell.
-LEAST_COVERAGE, MOST_COVERAGE = 0.93, 0.97
+# The smallest acceptable share of the test rows that the 95% intervals cover.
+LEAST_COVERAGE = 0.93
+# The largest acceptable share of the test rows that they cover.
+MOST_COVERAGE = 0.97
+# The coverage is judged only on data sets that have more test rows than this.
 ROWS_TO_JUDGE_COVERAGE = 900
 # A rise in the CRPS counts if a one-sided t-test over the seeds gives a smaller p-value than this.
 SIGNIFICANCE = 0.05
@@ -17,13 +20,14 @@ NEGLIGIBLE_CHANGE = 0.005
 
 
 class Comparison(NamedTuple):
-    """The results of both versions on one set, with one entry for each seed."""
+    """The results on one data set, for each seed, of the working tree (`this`) and the `other` version."""
 
     name: str
     other: list[Result]
     this: list[Result]
 
     def log_ratios(self, score: str) -> np.ndarray:
+        """Return the logarithm of the working tree's score over the other version's, for each seed."""
         return np.log([this[score] / other[score] for other, this in zip(self.other, self.this, strict=True)])
 
     def ratio(self, score: str) -> float:
@@ -32,15 +36,17 @@ class Comparison(NamedTuple):
 
     @property
     def times_compare(self) -> bool:
+        """Whether all results come from one machine, so that their times can be compared."""
         return len({result["machine"] for result in self.other + self.this}) == 1
 
     @property
     def is_worse(self) -> bool:
+        """Whether the CRPS has risen by more than its spread over the seeds explains."""
         return has_risen(self.log_ratios("crps"))
 
     @property
     def has_lost_coverage(self) -> bool:
-        """Whether the coverage is outside its band, and clearly farther from 0.95 than the other's."""
+        """Whether the coverage is outside the acceptable range, and clearly farther from 0.95 than before."""
         if self.this[0]["test_rows"] <= ROWS_TO_JUDGE_COVERAGE:
             return False
         coverage = _mean(self.this, "coverage")
@@ -48,6 +54,7 @@ class Comparison(NamedTuple):
         return not LEAST_COVERAGE <= coverage <= MOST_COVERAGE and lost > NEGLIGIBLE_CHANGE
 
     def remarks(self) -> list[str]:
+        """Return the warnings for the last column of this data set's row in the table."""
         remarks = []
         if self.is_worse:
             remarks.append("WORSE")
@@ -70,6 +77,7 @@ def has_risen(log_ratios: np.ndarray) -> bool:
 
 
 def overall_ratio(comparisons: list[Comparison], score: str) -> float:
+    """Return the working tree's score over the other version's, as a geometric mean over the data sets."""
     return float(stats.gmean([comparison.ratio(score) for comparison in comparisons]))
 
 
@@ -111,6 +119,7 @@ def table(comparisons: list[Comparison], other_label: str) -> str:
 
 
 def _row(comparison: Comparison) -> list[str]:
+    """Return the cells of one data set's row in the table."""
     name, other, this = comparison
     crps_ratio = f"{comparison.ratio('crps'):.3f}"
     if len(this) > 1:

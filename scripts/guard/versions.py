@@ -1,4 +1,4 @@
-"""The two versions of the package that the guard compares, and the results that it keeps for each."""
+"""The two versions of the package that `python -m scripts.guard` compares, and the saved results of each."""
 
 import hashlib
 import io
@@ -28,6 +28,7 @@ COPIES = ROOT / "runs" / "guard"
 # The results of commits are part of the repository, so that nobody has to compute them again.
 COMMIT_RESULTS = Path(__file__).with_name("results")
 
+# The scores of one version on one data set with one seed, and the keys that identify that run.
 Result = dict[str, Any]
 
 
@@ -56,14 +57,14 @@ class Version:
 
     @classmethod
     def of_working_tree(cls) -> "Version":
-        """Copy the package as it is now. Its results are kept until any of its source files changes."""
+        """Copy the package from the working tree. Its results are reused until a source file changes."""
         digest = hashlib.sha256()
         for path in sorted((ROOT / PACKAGE).rglob("*.py")):
             digest.update(path.relative_to(ROOT).as_posix().encode() + path.read_bytes())
         folder = COPIES / f"tree-{digest.hexdigest()[:12]}"
         if not folder.exists():
             with _new_folder(folder) as partial:
-                # The compiled kernels are copied too, which saves minutes.
+                # Numba's cache is copied too, which saves minutes of compiling.
                 shutil.copytree(ROOT / PACKAGE, partial / PACKAGE)
         return cls("this tree", folder, folder / "results.jsonl")
 
@@ -99,17 +100,20 @@ class Version:
 
 
 def machine() -> str:
-    """Return a short hash that tells this machine from others, since only its own times compare."""
+    """Return a short hash that identifies this machine. Times are compared only within one machine."""
     return hashlib.sha256(repr(platform.uname()).encode()).hexdigest()[:8]
 
 
 def _trial_key(name: str, seed: int, tables: list[Table]) -> Result:
-    """Return what identifies a trial. It has a hash of the rows, so that a changed table is fitted again."""
+    """Return the keys that identify a result: the data set's name, the seed and a hash of the tables.
+
+    The hash ensures that a table is fitted again if its rows or options have changed.
+    """
     digest = hashlib.sha256()
     for table in tables:
         digest.update(repr(table.options).encode())
         for values in table.problem:
-            # Single precision forgives the last digits, which differ between mathematical libraries.
+            # Single precision drops the last digits, which differ between mathematical libraries.
             digest.update(np.ascontiguousarray(values, np.float32).tobytes())
     return {"set": name, "seed": seed, "rows": digest.hexdigest()[:12]}
 

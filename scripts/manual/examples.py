@@ -1,4 +1,7 @@
-"""Run the tutorials at full size, and keep their pictures: python -m scripts.manual.examples [PAGE ...]"""
+"""Run the tutorials at full size, and redraw their pictures: python -m scripts.manual.examples [PAGE ...]
+
+tests/test_docs.py also calls `run_page`, with shortened commands.
+"""
 
 import contextlib
 import re
@@ -20,7 +23,8 @@ def run_page(text: str, prospar: Callable[..., object]) -> None:
         if language == "python":
             exec(code, names)
             continue
-        for words in (shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()):
+        for line in code.replace("\\\n", "").splitlines():
+            words = shlex.split(line, comments=True)
             if words[:1] == ["prospar"]:
                 prospar(*words[1:])
 
@@ -33,17 +37,19 @@ def run_script(text: str) -> None:
             subprocess.run([sys.executable, name, *arguments.split()], check=True)
 
 
-def in_a_process(*words: str) -> None:
+def run_in_a_process(*words: str) -> None:
+    """Print a `prospar` command and run it. `submit` gets --dry_run, so that no job is queued."""
     print(f"\n$ prospar {shlex.join(words)}", flush=True)
-    queueing = ["--dry_run"] if words[0] == "submit" else []
-    subprocess.run([sys.executable, "-m", "prospar_lightning", *words, *queueing], check=True)
+    dry_run = ["--dry_run"] if words[0] == "submit" else []
+    subprocess.run([sys.executable, "-m", "prospar_lightning", *words, *dry_run], check=True)
 
 
 def main() -> None:
+    """Run each chosen page in a temporary folder, and copy its pictures to docs/tutorials/."""
     for page in [Path(name).resolve() for name in sys.argv[1:]] or sorted(TUTORIALS.glob("*.md")):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             text = page.read_text(encoding="utf-8")
-            run_page(text, in_a_process)
+            run_page(text, run_in_a_process)
             run_script(text)
             for picture in Path().glob("*.png"):
                 shutil.copy(picture, TUTORIALS)

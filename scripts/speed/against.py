@@ -1,4 +1,4 @@
-"""This checkout against another, on an idle machine: python -m scripts.speed.against FOLDER"""
+"""Compare this checkout's speed with another's, on an idle machine: python -m scripts.speed.against FOLDER"""
 
 import argparse
 import json
@@ -12,10 +12,15 @@ from pathlib import Path
 from scripts.speed.timing import TURN_ENDS
 
 HERE = Path(__file__).resolve().parent
+# The measurements. "start" is made by `time_start_up`, and the others by probe.py.
 PROBES = ["reference", "fit", "million", "prediction", "start"]
 
 
 def python(checkout: Path, folder: Path, *arguments: object, **settings: str) -> str:
+    """Run Python in `folder`, with the package of `checkout`, and return what it prints.
+
+    `settings` are further environment variables. If the process fails, this script exits with its errors.
+    """
     environment = os.environ | {"PYTHONPATH": str(checkout)} | settings
     done = subprocess.run(
         [sys.executable, *map(str, arguments)], cwd=folder, env=environment, capture_output=True, text=True
@@ -25,17 +30,13 @@ def python(checkout: Path, folder: Path, *arguments: object, **settings: str) ->
     return done.stdout
 
 
-def start(checkout: Path, folder: Path) -> dict[str, float]:
+def time_start_up(checkout: Path, folder: Path) -> dict[str, float]:
+    """Return the seconds that a first small fit and `fit --help` take, starting without Numba's cache."""
+
     def timed(command: str) -> float:
         started = time.perf_counter()
-        python(
-            checkout,
-            folder,
-            "-m",
-            "prospar_lightning",
-            *command.split(),
-            NUMBA_CACHE_DIR=str(folder / "empty"),
-        )
+        arguments = ["-m", "prospar_lightning", *command.split()]
+        python(checkout, folder, *arguments, NUMBA_CACHE_DIR=str(folder / "empty"))
         return time.perf_counter() - started
 
     timed("generate gfunction --dim 4 --rows 133 --output small.csv")
@@ -46,7 +47,11 @@ def start(checkout: Path, folder: Path) -> dict[str, float]:
 
 
 def in_turns(checkouts: list[Path], probe: str, folders: list[Path]) -> list[dict[str, float]]:
-    """A shared machine's speed drifts from second to second, so the two run alternately, in short turns."""
+    """Run one measurement of probe.py with each checkout, and return the results of each.
+
+    A shared machine's speed drifts from second to second, so the processes run alternately, in short turns. A
+    process prints `TURN_ENDS` when it pauses, and goes on when it reads a line (see `timing.give_way`).
+    """
     settings = {"OMP_NUM_THREADS": "1" if probe == "million" else "2", "TAKING_TURNS": "1"}
     running = {
         checkout: subprocess.Popen(
@@ -61,31 +66,35 @@ def in_turns(checkouts: list[Path], probe: str, folders: list[Path]) -> list[dic
     }
 
     def last_line(process: subprocess.Popen) -> str:
+        """Read the process's output until it pauses or ends, and return the last line."""
         line = ""
         for line in map(str.strip, process.stdout):
             if line == TURN_ENDS:
                 break
         return line
 
-    said = {checkout: last_line(process) for checkout, process in running.items()}
-    while waiting := [checkout for checkout, line in said.items() if line == TURN_ENDS]:
+    last_lines = {checkout: last_line(process) for checkout, process in running.items()}
+    while TURN_ENDS in last_lines.values():
+        waiting = [checkout for checkout, line in last_lines.items() if line == TURN_ENDS]
         for checkout in waiting:
             print(file=running[checkout].stdin, flush=True)
-            said[checkout] = last_line(running[checkout])
+            last_lines[checkout] = last_line(running[checkout])
     if any(process.wait() for process in running.values()):
-        raise SystemExit(f"The probe {probe!r} failed.")
-    return list(map(json.loads, said.values()))
+        raise SystemExit(f"The measurement {probe!r} failed. Its error is printed above.")
+    return list(map(json.loads, last_lines.values()))
 
 
 def measure(checkouts: list[Path], probe: str) -> list[dict[str, float]]:
+    """Return the results of the measurement `probe` for two checkouts, each run in a temporary folder."""
     with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as two:
         folders = [Path(one), Path(two)]
-        return (
-            list(map(start, checkouts, folders)) if probe == "start" else in_turns(checkouts, probe, folders)
-        )
+        if probe == "start":
+            return list(map(time_start_up, checkouts, folders))
+        return in_turns(checkouts, probe, folders)
 
 
 def main() -> None:
+    """Print a Markdown table of both checkouts' results. Each ratio is the other's over this one's."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, help="a checkout of an earlier release")
     parser.add_argument("--probes", nargs="+", choices=PROBES, default=PROBES)

@@ -1,4 +1,8 @@
-"""A default fit of 10⁹ rows on 64 GPUs, from the work that is counted: python -m scripts.speed.projection"""
+"""Estimate the time of a default fit of 10⁹ rows on 64 GPUs: python -m scripts.speed.projection
+
+No GPU is needed. The script counts the work of one training step on meta tensors, and divides it by assumed
+speeds. docs/cluster.md shows the result.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -19,21 +23,36 @@ from prospar_lightning.gp.observations import Observations
 from prospar_lightning.optim.soap import Soap
 from scripts.speed.counting import Counting
 
-ROWS, GPUS, CORES = 10**9, 64, 8
-# Assumed for each GPU, per second. A byte that is written is taken to be read twice.
-FLOPS, MEMORY_BYTES, LAUNCHES, NETWORK_BYTES = 10e12, 1000e9 / 3, 1e5, 3e9
-SEARCH_SECONDS = 6e-6  # for a row on a core, as scripts/speed/nearest.py measures it
+# The number of training rows.
+ROWS = 10**9
+# The number of GPUs.
+GPUS = 64
+# The number of CPU cores that search for neighbours, for each GPU.
+CORES = 8
+# The floating-point operations that a GPU is assumed to do in a second.
+FLOPS = 10e12
+# The bytes that it is assumed to write to memory in a second. Each is taken to be read twice as well.
+MEMORY_BYTES = 1000e9 / 3
+# The kernels that it is assumed to launch in a second.
+LAUNCHES = 1e5
+# The bytes that it is assumed to send to other GPUs in a second.
+NETWORK_BYTES = 3e9
+# The time in which one core finds one row's neighbours, as scripts/speed/nearest.py measures it.
+SEARCH_SECONDS = 6e-6
 
+# A model, the matrices that the optimiser preconditions, and a function that returns one batch's loss.
 Step = tuple[nn.Module, list[Tensor], Callable[[], Tensor]]
 
 
 def network(recipe: Any, rows: int, effort: float, inputs: int = 8) -> Step:
+    """Return the `Step` of the recipe's network, for a batch of `rows` rows whose values are not set."""
     model = Network([0] * inputs, **recipe.network_sizes(1))
     batch = Observations(*(torch.empty(shape).double() for shape in [(rows, inputs), rows, rows]))
     return model, list(model.matrices()), lambda: model.loss(batch)
 
 
 def nearest(recipe: Any, rows: int, effort: float, inputs: int = 2) -> Step:
+    """Return the `Step` of the `nearest` model, for a batch of `rows` rows whose values are not set."""
     sizes = level_sizes(ROWS, inputs, False)
     model = NearestGP(inputs, round(ROWS * level_shares(ROWS, inputs, len(sizes), effort)[0]))
     places = torch.empty(rows, sum(sizes), dtype=torch.int64)
@@ -47,6 +66,7 @@ def nearest(recipe: Any, rows: int, effort: float, inputs: int = 2) -> Step:
 
 
 def main() -> None:
+    """Print a Markdown table of the parts of a step, in ms, and of the time that all steps take."""
     print("| member | effort | steps | rows a GPU | launches | GPU | exchange | search | all steps |")
     print("|---" + "|--:" * 8 + "|")
     for name, make in {"deep": network, "nearest": nearest}.items():
@@ -61,20 +81,23 @@ def main() -> None:
                 step_limit=lambda batch_size: None,
                 may_end_early=True,
             )
-            rows, steps = schedule.batch_size // GPUS, schedule.most_steps
+            rows = schedule.batch_size // GPUS
+            steps = schedule.most_steps
             with torch.device("meta"):
                 model, matrices, loss = make(recipe, rows, effort)
             optimizer = Soap([{"params": matrices, "lr": 1.0}], matrices)
-            for _ in range(2):  # the first step makes the optimiser's state
+            # Only the second step's counts are used, because the first also creates the optimiser's state.
+            for _ in range(2):
                 with FlopCounterMode(display=False) as flops, Counting() as counted:
                     loss().backward()
                     optimizer.step()
             launches = counted.operations.total() / LAUNCHES
             gpu = flops.get_total_flops() / FLOPS + counted.written / MEMORY_BYTES
-            # A ring moves each byte twice. Regions also gather their experts, and sum over all ranks.
+            # A ring all-reduce moves each byte twice. The ranks of `nearest`, which hold a region each,
+            # also gather their experts and sum over all ranks.
             passes = 4 if name == "nearest" else 2
             exchange = passes * sum(p.nbytes for p in model.parameters()) / NETWORK_BYTES
-            search = rows * SEARCH_SECONDS / CORES * (name == "nearest")
+            search = rows * SEARCH_SECONDS / CORES if name == "nearest" else 0.0
             times = " | ".join(f"{1000 * part:.1f}" for part in (launches, gpu, exchange, search))
             total = steps * (max(launches + search, gpu) + exchange)
             print(f"| `{name}` | {effort} | {steps:,} | {rows:,} | {times} | {total:.0f} s |")

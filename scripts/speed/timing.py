@@ -1,4 +1,4 @@
-"""Timers that the speed benchmarks share. They need nothing of the package, and so suit any release."""
+"""Timers that the speed benchmarks share. They import nothing from the package, so they suit any release."""
 
 import os
 import statistics
@@ -9,11 +9,14 @@ from typing import Any
 
 from lightning.pytorch import Callback, Trainer
 
-TURN_ENDS, STEPS_IN_A_TURN = "turn ends", 50
+# The line that a process prints to tell against.py that it has paused, so that the other checkout may run.
+TURN_ENDS = "turn ends"
+# The number of training steps between two such pauses.
+STEPS_IN_A_TURN = 50
 
 
 def give_way() -> float:
-    """Under `against.py`, wait while the other checkout has a turn. Returns the seconds waited."""
+    """If against.py started this process, wait while the other checkout runs. Return the seconds waited."""
     started = time.perf_counter()
     if "TAKING_TURNS" in os.environ:
         print(f"\n{TURN_ENDS}", flush=True)
@@ -22,7 +25,11 @@ def give_way() -> float:
 
 
 def seconds(jobs: dict[str, Callable[[], Any]], repeats: int = 5, rounds: int = 7) -> dict[str, float]:
-    """Median times. The jobs take turns, so that a drifting machine treats them alike."""
+    """Return the seconds that one call of each job takes, as the median over `rounds` rounds.
+
+    In each round, each job is called once to warm up and then timed over `repeats` calls. The jobs take
+    turns, so that a drift in the machine's speed affects them alike.
+    """
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
@@ -36,12 +43,17 @@ def seconds(jobs: dict[str, Callable[[], Any]], repeats: int = 5, rounds: int = 
 
 
 class Stopwatch(Callback):
-    """Seconds a step of the latest fit, with its validation, logging and checkpoints."""
+    """A callback that times the steps of a fit, including its validation, logging and checkpoints.
 
-    per_step, batch_rows = 0.0, 0
+    The results of the latest fit are kept on the class, because the command line creates the instance.
+    """
+
+    per_step = 0.0  # the mean number of seconds that a step takes
+    batch_rows = 0  # the number of rows in the first batch
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, *_: Any) -> None:
-        if trainer.global_step == 1:  # which loads the kernels
+        """Update the mean time of a step. The first step is left out, because it loads compiled code."""
+        if trainer.global_step == 1:
             self.started = time.perf_counter()
             Stopwatch.batch_rows = len(getattr(batch, "inputs", batch))
         else:
