@@ -2,6 +2,7 @@
 
 Experts for fine detail revert to their mean within a few of their own widths, and would leave a hole flat.
 Without this mean, the CRPS of `rough` on the benchmark set islands is 2.3 times as high.
+`LinearMean` adds it to its plane when a recipe asks for it and the inputs have holes.
 """
 
 import torch
@@ -12,16 +13,26 @@ from prospar_lightning.gp.func_transforms import is_transforming
 from prospar_lightning.gp.scaling import Float64Module
 from prospar_lightning.gp.tensors import squared_distances
 
-STEPS, MAX_ROWS = 60, 100_000
+# The kernel's hyperparameters are fitted in this many steps of Adam.
+STEPS = 60
+# The cells' averages are taken over at most this many rows.
+MAX_ROWS = 100_000
+# Predictions are made for this many rows at a time, so that their kernel matrix stays in the CPU's cache.
 CACHED_ROWS = 256
 
 
 class CoarseMean(Float64Module):
-    """The posterior mean of a GP with an exponential kernel, through the averages of so many `cells`."""
+    """The posterior mean of a GP with an exponential kernel, fitted to the target's averages in cells.
 
-    map: Tensor  # rotates and scales the inputs for the kernel
-    cells: Tensor
-    heights: Tensor
+    Args:
+        inputs: The number of embedded inputs, d.
+        cells: The number of cells, which are clusters of the rows.
+        bins: The number of bins per input of a `Scarcity` that is added, or 0 for none.
+    """
+
+    map: Tensor  # (d, d), shears and scales the inputs for the kernel
+    cells: Tensor  # (cells, d), the cells' centres after that map
+    heights: Tensor  # (cells,), the coefficient of the kernel at each centre
     softness: Tensor  # rounds the kernel's cusp off, at the size of a cell
 
     def __init__(self, inputs: int, cells: int, bins: int) -> None:
@@ -33,10 +44,17 @@ class CoarseMean(Float64Module):
 
     @torch.enable_grad()
     def fit(self, x: Tensor, y: Tensor, every_x: Tensor) -> Tensor:
-        """By marginal likelihood, on centred rows. Returns the slopes of its linear trend."""
-        x, y, count = x[:MAX_ROWS], y[:MAX_ROWS], len(self.cells)
-        gain, scale = torch.where(x.std(0) > 0, 1 / x.std(0), 0), y.std().clamp(min=1e-300)
-        cell, width = _cells(x * gain, count)
+        """Fit the GP by maximum marginal likelihood, and return the slopes (d,) of its linear trend.
+
+        The inputs x (n, d) and the targets y (n,) must be centred. `every_x` also has the inputs of the
+        held-out rows, for the `Scarcity`. `forward` leaves the linear trend out, so the caller adds it.
+        """
+        x = x[:MAX_ROWS]
+        y = y[:MAX_ROWS]
+        count = len(self.cells)
+        gain = torch.where(x.std(0) > 0, 1 / x.std(0), 0)
+        scale = y.std().clamp(min=1e-300)
+        cell, squared_radius = _cells(x * gain, count)
         if self.scarcity:
             self.scarcity.fit(every_x, x, y, cell)
             y = y - self.scarcity(x)
@@ -48,15 +66,20 @@ class CoarseMean(Float64Module):
         shear = x.new_zeros(len(gain), len(gain), requires_grad=True)
         log_scales = torch.zeros_like(gain, requires_grad=True)
         optimizer = torch.optim.Adam([logs, shear, log_scales], lr=0.1, betas=(0.8, 0.9))
+        # The last pass takes no step, and only computes the weights for the final hyperparameters.
         for step in range(STEPS + 1):
             matrix = (torch.eye(len(gain)) + shear.triu(1)) * log_scales.exp()
-            softness, (variance, nugget) = width * matrix.square().sum() / len(gain), logs.exp()
+            softness = squared_radius * matrix.square().sum() / len(gain)
+            variance, nugget = logs.exp()
             covariance = variance * _rough_kernel(cells @ matrix, cells @ matrix, softness)
+            # A linear trend, a constant and the averages' noise are added to the kernel.
             root = torch.linalg.cholesky(covariance + cells @ cells.T + 1 + (nugget + noise + 1e-6).diag())
             weights = torch.cholesky_solve(means[:, None], root)[:, 0]
             if step < STEPS:
                 optimizer.zero_grad()
-                (weights @ means / 2 + root.diagonal().log().sum() + shear.square().sum() / 2).backward()
+                # The loss is the negative log marginal likelihood, with a standard normal prior on the shear.
+                loss = weights @ means / 2 + root.diagonal().log().sum() + shear.square().sum() / 2
+                loss.backward()
                 optimizer.step()
         with torch.no_grad():
             self.map.copy_(gain[:, None] * matrix)
@@ -66,7 +89,11 @@ class CoarseMean(Float64Module):
             return scale * gain * (weights @ cells)
 
     def _kriged(self, mapped: Tensor) -> Tensor:
-        """Every training step needs it, so without a gradient it works in place, within the cache."""
+        """Return the kernel's part (n,) of the mean, at inputs (n, d) that have been multiplied by `map`.
+
+        Every training step needs it. So on the CPU and without a gradient it is computed in place, in blocks
+        that fit in the cache.
+        """
         if (
             torch.compiler.is_compiling()
             or is_transforming()
@@ -80,21 +107,26 @@ class CoarseMean(Float64Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the mean (n,), without its linear trend, at the centred inputs x (n, d)."""
         kriged = self._kriged((x @ self.map).clamp(-1e6, 1e6))
         return kriged + self.scarcity(x) if self.scarcity else kriged
 
 
 def _rough_kernel(a: Tensor, b: Tensor, softness: Tensor) -> Tensor:
+    """Return exp(−√(‖a − b‖² + softness)), (n, m), between the points a (n, d) and b (m, d)."""
     return (-(squared_distances(a, b).relu() + softness).sqrt()).exp()
 
 
 def _cells(x: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Each row's cell, and the cells' mean squared radius.
+    """Cluster the rows x (n, d) into `count` cells. Return each row's cell (n,), and the mean squared radius.
 
-    A cell starts at the row farthest from the rest (Gonzalez 1985), so islands in a hole get their own.
+    Each new cell is centred on the row that is farthest from the centres so far (Gonzalez 1985), so islands
+    of rows in a hole get cells of their own.
     """
-    cell, square = torch.zeros(len(x), dtype=torch.long), torch.full_like(x[:, 0], torch.inf)
+    cell = torch.zeros(len(x), dtype=torch.long)
+    to_nearest = torch.full_like(x[:, 0], torch.inf)  # each row's squared distance to its nearest centre
     for number in range(count):
-        to_new = (x - x[square.argmax()]).square().sum(1)
-        cell[to_new < square], square = number, square.minimum(to_new)
-    return cell, square.mean() + 1e-12
+        to_new = (x - x[to_nearest.argmax()]).square().sum(1)
+        cell[to_new < to_nearest] = number
+        to_nearest = to_nearest.minimum(to_new)
+    return cell, to_nearest.mean() + 1e-12

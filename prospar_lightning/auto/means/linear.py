@@ -1,4 +1,8 @@
-"""The linear mean function, to which experts revert away from the data."""
+"""The linear mean function, to which experts revert away from the data.
+
+An `ExpertsMember` without a network uses a `LinearMean`. `network.py` also takes `MeanOutput` and
+`significant_slopes` from here.
+"""
 
 from typing import NamedTuple
 
@@ -11,9 +15,12 @@ from prospar_lightning.gp.scaling import Float64Module, Scaling
 
 # Each input's effect is compared with a polynomial of this degree.
 DEGREE = 5
-# A step or a bowl also has a least-squares slope, but less of its variance lies in the line.
+# An input gets a slope only if the line holds this share of the variance of its effect. A step or a bowl also
+# has a least-squares slope, but less of its variance lies in the line.
 LINEAR_SHARE = 0.9
+# A slope must also differ from zero by this many standard errors.
 STANDARD_ERRORS = 4
+# The slopes are fitted to at most this many rows.
 MAX_ROWS = 10_000
 
 
@@ -27,28 +34,39 @@ class MeanOutput(NamedTuple):
 
 
 def significant_slopes(x: Tensor, y: Tensor) -> Tensor:
-    """Least-squares slopes (d,), set to zero where an effect is doubtful or clearly not a line."""
-    x, y, scaling = x[:MAX_ROWS].double(), y[:MAX_ROWS].double(), Scaling(x.shape[1])
+    """Return the least-squares slopes (d,) of y (n,) on x (n, d), in the units of those.
+
+    A slope is set to zero if it is not significant, or if the input's effect is clearly not a line.
+    """
+    x = x[:MAX_ROWS].double()
+    y = y[:MAX_ROWS].double()
+    scaling = Scaling(x.shape[1])
     scaling.fit(x, y)
-    x, y = scaling.inputs(x), scaling.targets(y)
+    x = scaling.inputs(x)
+    y = scaling.targets(y)
     inverse = torch.linalg.pinv(x.T @ x, rtol=1e-6, hermitian=True)
     slopes = inverse @ (x.T @ y)
-    rest = y - x @ slopes
-    noise = rest.square().sum() / max(1, len(y) - x.shape[1] - 1)
+    residuals = y - x @ slopes
+    noise = residuals.square().sum() / max(1, len(y) - x.shape[1] - 1)
+
+    # For each input, `straight` is the sum of squares that its line explains, and `bent` the further sum that
+    # a polynomial in that input explains of the residuals.
     powers = (x / x.abs().amax(0).clamp(min=1)).T[:, :, None] ** torch.arange(DEGREE + 1)
-    pull = rest @ powers
-    bent = (
-        pull[:, None] @ torch.linalg.pinv(powers.mT @ powers, hermitian=True) @ pull[:, :, None]
-    ).flatten()
+    projections = residuals @ powers
+    inverse_grams = torch.linalg.pinv(powers.mT @ powers, hermitian=True)
+    bent = (projections[:, None] @ inverse_grams @ projections[:, :, None]).flatten()
     straight = len(y) * slopes.square()
-    shown = (straight > LINEAR_SHARE * (straight + bent - (DEGREE - 1) * noise)) & (
-        slopes.square() > STANDARD_ERRORS**2 * noise * inverse.diagonal()
-    )
-    return slopes * shown * scaling.x_gain * scaling.y_scale
+    is_straight = straight > LINEAR_SHARE * (straight + bent - (DEGREE - 1) * noise)
+    is_significant = slopes.square() > STANDARD_ERRORS**2 * noise * inverse.diagonal()
+    return slopes * (is_straight & is_significant) * scaling.x_gain * scaling.y_scale
 
 
 class LinearMean(Float64Module):
-    """A linear trend, with the inputs themselves as features. With `cells`, a `CoarseMean` is added."""
+    """A linear trend with an amplitude of 1, whose features for the experts are the embedded inputs.
+
+    `categories` has each input's number of categories, or 0 if it is numeric. If `cells` is not 0, a
+    `CoarseMean` with that many cells and `bins` is added.
+    """
 
     centre: Tensor
     slopes: Tensor
@@ -56,13 +74,17 @@ class LinearMean(Float64Module):
     def __init__(self, categories: list[int], cells: int = 0, bins: int = 0) -> None:
         super().__init__()
         self.embedding = Embedding(categories)
-        self.num_features = inputs = self.embedding.width
+        inputs = self.embedding.width
+        self.num_features = inputs
         for name in ("centre", "slopes"):
             self.register_buffer(name, torch.zeros(inputs, dtype=torch.float64))
         self.coarse = CoarseMean(inputs, cells, bins) if cells else None
 
     def fit(self, x: Tensor, y: Tensor, trend: bool, every_x: Tensor) -> None:
-        """`every_x` has the inputs of held-out rows too."""
+        """Fit the embedding of the categories to x (n, d) and y (n,) and, if `trend` is true, the trend too.
+
+        `every_x` also has the inputs of the held-out rows, from which a `CoarseMean` maps the holes.
+        """
         self.embedding.fit(x, y)
         if not trend:
             return
@@ -77,9 +99,11 @@ class LinearMean(Float64Module):
 
     @property
     def is_plane(self) -> bool:
+        """Whether the trend is simply (x − centre) · slopes, without a coarse mean or categorical inputs."""
         return not (self.coarse or self.embedding.categorical)
 
     def forward(self, x: Tensor, output: int = 0) -> MeanOutput:
+        """Return the mean function at x (n, d). `output` is ignored, and only matches `Network.forward`."""
         x = self.embedding(x)
         trend = (x - self.centre) @ self.slopes
         if self.coarse:

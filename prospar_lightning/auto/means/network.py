@@ -1,4 +1,8 @@
-"""A learned mean function: a deep ensemble (Lakshminarayanan et al. 2017) of small residual networks."""
+"""A learned mean function: a deep ensemble (Lakshminarayanan et al. 2017) of small residual networks.
+
+An `ExpertsMember` trains a `Network` first, and then holds it fixed while its experts train. The networks of
+the ensemble are called *heads*, and a *curve* is a learned spline of one input.
+"""
 
 import math
 from typing import NamedTuple
@@ -17,21 +21,31 @@ from prospar_lightning.gp.outcomes import with_fixed_parameters
 from prospar_lightning.gp.partition import Partitioned
 from prospar_lightning.gp.scaling import Float64Module, Scaling
 
+# The bounds on a head's log variance, in standardised units.
 LOG_VARIANCE_RANGE = (-24.0, 6.0)
-# Nats per input and per factor of e in the size of its weights. It switches useless inputs off.
-SPARSITY, SMALLEST_WEIGHT = 10.0, 0.01
-# The same idea for the curves: those that the data do not bend go straight.
+# The strength of the prior that switches useless inputs off, in nats per input and per factor of e in the
+# size of its weights.
+SPARSITY = 10.0
+# That prior treats all weights that are smaller than this alike.
+SMALLEST_WEIGHT = 0.01
+# A similar prior straightens the curves that the data do not bend. It treats all roughness below this alike.
 SMALLEST_BEND = 1e-3
-CURVE_SKIP = 4.0  # how strongly the curves add to the output directly
+# The factor with which the curves add to the output directly.
+CURVE_SKIP = 4.0
 # Beyond the training range the network is followed for this share of the range, then the linear trend.
 MARGIN = 0.1
-AMPLITUDE_FLOOR = 0.03  # of the typical amplitude
-# Experts find noise and steps by the network's own features, and what it missed by the inputs.
-HIDDEN_FEATURES, INPUT_FEATURES, INPUT_RELEVANCE = 4, 4, 0.6
+# The amplitude is at least this share of its typical value.
+AMPLITUDE_FLOOR = 0.03
+# The experts get this many directions of the last layer as features, by which they find noise and steps.
+HIDDEN_FEATURES = 4
+# They also get this many of the inputs, by which they find what the network missed.
+INPUT_FEATURES = 4
+# When the experts are placed, distances along those inputs are multiplied by this.
+INPUT_RELEVANCE = 0.6
 
 
 class Heads(NamedTuple):
-    """For K networks and n rows, in standardised units."""
+    """The outputs of the ensemble's K networks at n rows, in standardised units."""
 
     mean: Tensor  # (K, n, outputs)
     variance: Tensor  # (K, n, outputs)
@@ -43,7 +57,7 @@ class Extrapolation(Float64Module):
 
     box: Tensor  # (2, d), the standardised inputs' range
     span: Tensor  # (2, d), the part of it that the curves cover
-    slopes: Tensor
+    slopes: Tensor  # (outputs, d)
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
@@ -54,14 +68,21 @@ class Extrapolation(Float64Module):
 
 
 class Network(Partitioned):
-    """`heads` networks, each giving a mean and a variance. Their average is the experts' trend.
+    """An ensemble of networks that each give a mean and a variance. Their average is the experts' trend.
 
-    With `knots`, each input first passes through a learned curve of that many pieces. Several
-    `outputs`, which must be of one size, share all but the last layer. Under another `likelihood` than the
-    Gaussian, the mean is that of the latent function, and the loss is the negative log density.
+    Args:
+        categories: For each input, its number of categories, or 0 if it is numeric.
+        heads: The number of networks.
+        width: The width of their hidden layers.
+        depth: The number of their hidden layers.
+        knots: If not 0, each input first passes through a learned spline of this many pieces.
+        outputs: The number of components to predict. They must have similar scales, and share all but the
+            last layer.
+        likelihood: The likelihood's name. Under any but the Gaussian, the mean is that of the latent
+            function, and the loss is the negative log density.
     """
 
-    projection: Tensor
+    projection: Tensor  # maps all heads' last layers and the inputs to the experts' features
 
     def __init__(
         self,
@@ -75,22 +96,28 @@ class Network(Partitioned):
     ) -> None:
         super().__init__()
         self.is_gaussian = likelihood == "gaussian"
-        # Its parameters are not trained, so the tuple keeps it out of the network's state.
+        # The likelihood's parameters are not trained, so the tuple keeps it out of the network's state.
         self._likelihood = (with_fixed_parameters(as_likelihood(likelihood)),)
-        self.embedding, self.outputs = Embedding(categories), outputs
+        self.embedding = Embedding(categories)
+        self.outputs = outputs
         inputs = self.embedding.width
-        self.heads, self.width, self.depth, self.knots = heads, width, depth, knots
+        self.heads = heads
+        self.width = width
+        self.depth = depth
+        self.knots = knots
         self.num_features = HIDDEN_FEATURES + min(inputs, INPUT_FEATURES)
-        self.scaling, self.extrapolation = Scaling(inputs), Extrapolation(inputs, outputs)
+        self.scaling = Scaling(inputs)
+        self.extrapolation = Extrapolation(inputs, outputs)
         self.first = nn.Parameter(torch.zeros(heads, inputs, width))
         self.hidden = nn.Parameter(torch.zeros(depth - 1, heads, width, width))
         self.last = nn.Parameter(torch.zeros(heads, width, 2 * outputs))
         self.gain = nn.Parameter(torch.ones(heads, 1, inputs))
         self.bias = nn.Parameter(torch.zeros(depth, heads, 1, width))
         self.last_bias = nn.Parameter(torch.zeros(heads, 1, 2 * outputs))
-        self.log_level = nn.Parameter(torch.zeros(heads, 1, outputs))  # of the typical standard deviation
+        # The logarithm of the typical standard deviation that each head predicts.
+        self.log_level = nn.Parameter(torch.zeros(heads, 1, outputs))
         self.curves = nn.Parameter(torch.zeros(inputs, knots + splines.EXTRA, heads)) if knots else None
-        # One output takes each curve as it is. Several take as much of it as they need.
+        # A single output adds each curve as it is. Several outputs each learn a factor on each curve.
         self.skip = nn.Parameter(torch.ones(heads, inputs, outputs)) if knots and outputs > 1 else None
         self.register_buffer("projection", torch.zeros(heads * width + inputs, self.num_features))
 
@@ -99,14 +126,19 @@ class Network(Partitioned):
         return self._likelihood[0]
 
     def sizes(self) -> dict[str, int]:
+        """Return the constructor's arguments that a checkpoint needs to rebuild the network."""
         return {name: getattr(self, name) for name in ("heads", "width", "depth", "knots", "outputs")}
 
     def matrices(self) -> list[nn.Parameter]:
+        """Return the stacks of weight matrices, which the SOAP optimiser preconditions."""
         return [self.first, self.hidden, self.last]
 
     @torch.no_grad()
     def initialize(self, sample: Observations, box: Tensor, seed: int) -> None:
-        """`box` (2, d) is the range of all training inputs."""
+        """Fit the embedding, the scaling and the extrapolation to a sample, and draw the weights at random.
+
+        `box` (2, d) is the range of all training inputs.
+        """
         y = self.likelihood.initial_latent(sample.y)
         self.embedding.fit(sample.x, y)
         self.scaling.fit(self.embedding(sample.x), y[~y.isnan()])
@@ -124,6 +156,7 @@ class Network(Partitioned):
         fill(self.last, 100 * self.width)
 
     def cover(self, sample: Observations, box: Tensor) -> None:
+        """Set the range `box` (2, d) in which the network is followed, and fit the linear trend beyond it."""
         self.extrapolation.box.copy_(self.scaling.inputs(self.embedding.bounds(box)))
         for output, slopes in enumerate(self.extrapolation.slopes):
             own = sample.component(output)
@@ -134,52 +167,58 @@ class Network(Partitioned):
         return self.scaling.inputs(self.embedding(x))
 
     def _heads(self, x: Tensor, weights: dict[str, Tensor]) -> Heads:
-        lines: Tensor | float = 0.0
+        """Run all heads on the standardised inputs x (n, d), with the parameters in `weights`, by name."""
+        direct: Tensor | float = 0.0  # what the curves add to the mean without passing through the layers
         if self.knots:
             low, high = self.extrapolation.span.to(x.dtype)
             unit = ((x - low) / (high - low).clamp(min=1e-6)).clamp(0, 1)
             bends = splines.curves(weights["curves"], unit).permute(2, 0, 1)
-            lines = CURVE_SKIP * (
-                bends.sum(2, keepdim=True) if self.skip is None else bends @ weights["skip"]
-            )
+            summed = bends.sum(2, keepdim=True) if self.skip is None else bends @ weights["skip"]
+            direct = CURVE_SKIP * summed
             x = x + bends
         bias, *biases = weights["bias"].unbind()
         hidden = silu(torch.baddbmm(bias, x * weights["gain"], weights["first"]))
         for matrix, bias in zip(weights["hidden"].unbind(), biases, strict=True):
             hidden = hidden + silu(torch.baddbmm(bias, hidden, matrix))
         mean, log_variance = torch.baddbmm(weights["last_bias"], hidden, weights["last"]).chunk(2, dim=2)
-        return Heads(mean + lines, log_variance.clamp(*LOG_VARIANCE_RANGE).exp(), hidden)
+        return Heads(mean + direct, log_variance.clamp(*LOG_VARIANCE_RANGE).exp(), hidden)
 
     def loss(self, rows: Observations) -> Tensor:
-        """β-NLL with β = 1/2 (Seitzer et al. 2022), summed over rows and heads.
+        """Return the β-NLL with β = 1/2 (Seitzer et al. 2022), summed over the rows and the heads.
 
-        Under the plain likelihood, the network would give up on hard places and polish the easy ones.
-        Partitions take a share of the rows each.
+        Each row's negative log likelihood is weighted by its predicted standard deviation. Without that, the
+        network would give up on hard places and polish the easy ones. A likelihood other than the Gaussian
+        gets no such weights. Each partition takes a share of the rows.
         """
         partition = self.partition
         weights = partition.share(dict(self.named_parameters(recurse=False)))
         rows = rows.pick(slice(partition.index, None, partition.count))
-        heads, dtype = self._heads(self._standardized(rows.x).to(self.first.dtype), weights), self.first.dtype
+        dtype = self.first.dtype
+        heads = self._heads(self._standardized(rows.x).to(dtype), weights)
         if not self.is_gaussian:
             f = self.scaling.y_shift + self.scaling.y_scale * heads.mean[:, :, 0]
             each = -self.likelihood.log_density(rows.y, self.scaling.y_scale**2 * heads.variance[:, :, 0], f)
-            # DDP waits for a gradient of the level too.
+            # DDP waits for a gradient of `log_level` too.
             unused = 0 * weights["log_level"].sum()
-            return partition.part_of_loss(
-                (each if rows.weight is None else each * rows.weight).sum() + unused
-            )
+            each = each if rows.weight is None else each * rows.weight
+            return partition.part_of_loss(each.sum() + unused)
         y = self.scaling.targets(rows.y).to(dtype).reshape(-1, self.outputs)
         known = (rows.known / self.scaling.y_scale**2).to(dtype).reshape(-1, self.outputs)
         variance = heads.variance + known.nan_to_num()
         nll = variance.log() + (y.nan_to_num() - heads.mean).square() / variance
-        # The level follows the mean standard deviation, so that the rows' weights average one.
+        # The last two terms of `each` make exp(log_level) follow the mean standard deviation, so that the
+        # rows' weights average one.
         relative = heads.variance.detach().sqrt() / weights["log_level"].exp()
         each = relative.detach() * nll / 2 + relative + weights["log_level"]
         each = each if rows.weight is None else each * rows.weight[:, None].to(dtype)
         return partition.part_of_loss((each * ~y.isnan()).sum())
 
     def penalty(self, progress: float) -> Tensor:
-        """Minus the log prior. That on the curves sets in slowly, or it would flatten them unseen."""
+        """Return the negative log prior of the input weights and of the curves.
+
+        The prior on the curves sets in gradually as the `progress` of training goes from 0 to 1. Otherwise it
+        would flatten them before the data could bend them.
+        """
         total = SPARSITY * (self._strength() + SMALLEST_WEIGHT).log().sum()
         if self.curves is not None:
             roughness = self.curves.diff(n=2, dim=1).square().sum(1) + SMALLEST_BEND
@@ -187,56 +226,72 @@ class Network(Partitioned):
         return total
 
     def forward(self, x: Tensor, output: int = 0) -> MeanOutput:
+        """Return the mean function at x (n, d) for one output.
+
+        Under a likelihood other than the Gaussian, its amplitude is 1.
+        """
         found = self._with_error_size(x, output)
         return found if self.is_gaussian else found._replace(amplitude=torch.ones_like(found.trend))
 
     def own_moments(self, x: Tensor, output: int) -> Moments:
-        """Return the network's prediction without any experts."""
+        """Return the network's own prediction at x (n, d) for one output, without any experts."""
         trend, size, _, spread = self._with_error_size(x, output)
         disagreement = spread.square().sum(1)
         if self.is_gaussian:
             return Moments(trend, size.square(), disagreement, torch.zeros_like(trend))
         floor = torch.full_like(trend, AMPLITUDE_FLOOR**2) * self.scaling.y_scale**2
-        return Moments(
-            trend, floor, disagreement, size.square() * isinstance(self.likelihood, NoisyLikelihood)
-        )
+        has_noise = isinstance(self.likelihood, NoisyLikelihood)
+        return Moments(trend, floor, disagreement, size.square() * has_noise)
 
     def _with_error_size(self, x: Tensor, output: int) -> MeanOutput:
-        """Return the mean function, whose amplitude is the size that the networks expect of their errors."""
-        x, scaling = self._standardized(x), self.scaling
+        """Return the mean function at x (n, d), with the error that the heads expect as its amplitude.
+
+        Outside the training range, the inputs that the heads see level off within `MARGIN`, and the linear
+        trend takes over.
+        """
+        x = self._standardized(x)
+        scaling = self.scaling
         low, high = self.extrapolation.box
-        inside, margin = x.clamp(low, high), (MARGIN * (high - low)).clamp(min=1e-12)
+        inside = x.clamp(low, high)
+        margin = (MARGIN * (high - low)).clamp(min=1e-12)
         followed = inside + margin * ((x - inside) / margin).tanh()
         heads = self._heads(followed.to(self.first.dtype), dict(self.named_parameters(recurse=False)))
-        means, variances = heads.mean[:, :, output], heads.variance[:, :, output]
-        mean, floor = means.mean(0), (AMPLITUDE_FLOOR * self.log_level[:, 0, output].mean().exp()) ** 2
+        means = heads.mean[:, :, output]
+        variances = heads.variance[:, :, output]
+        mean = means.mean(0)
+        floor = (AMPLITUDE_FLOOR * self.log_level[:, 0, output].mean().exp()) ** 2
+        extrapolated = mean + (x - followed) @ self.extrapolation.slopes[output]
         return MeanOutput(
-            trend=scaling.y_shift
-            + scaling.y_scale * (mean + (x - followed) @ self.extrapolation.slopes[output]),
+            trend=scaling.y_shift + scaling.y_scale * extrapolated,
             amplitude=scaling.y_scale * (variances.mean(0) + floor).sqrt().double(),
             features=self._layers(x, heads) @ self.projection,
             spread=scaling.y_scale * (means - mean).T.double() / math.sqrt(self.heads),
         )
 
     def relevance(self) -> Tensor:
-        """How much each feature counts when experts are placed."""
+        """Return the factor (features,) on distances along each feature when the experts are placed."""
         return torch.where(torch.arange(self.num_features) < HIDDEN_FEATURES, 1.0, INPUT_RELEVANCE).double()
 
     def _strength(self) -> Tensor:
-        """The size of each head's weights on each input."""
+        """Return the norm of each head's first-layer weights on each input, (heads, d)."""
         return self.first.norm(dim=2) * self.gain[:, 0].abs()
 
     def _layers(self, x: Tensor, heads: Heads) -> Tensor:
+        """Join all heads' last layers and the inputs x (n, d) into one matrix, (n, heads × width + d)."""
         return torch.cat([heads.hidden.transpose(0, 1).flatten(1), x.to(heads.hidden.dtype)], dim=1)
 
     @torch.no_grad()
     def choose_features(self, x: Tensor) -> None:
-        """The leading directions of the last layer, and the inputs with the largest weights."""
+        """Choose the features that the experts get, and store the choice in `projection`.
+
+        They are the leading principal components of the last layer over the rows x (n, d), and the inputs
+        with the largest weights.
+        """
         x = self._standardized(x).to(self.first.dtype)
-        hidden = self._layers(x, self._heads(x, dict(self.named_parameters(recurse=False))))[:, : -x.shape[1]]
-        directions = torch.linalg.eigh(hidden.double().T.cov(correction=0)).eigenvectors.flip(1)[
-            :, :HIDDEN_FEATURES
-        ]
+        heads = self._heads(x, dict(self.named_parameters(recurse=False)))
+        hidden = self._layers(x, heads)[:, : -x.shape[1]]
+        covariance = hidden.double().T.cov(correction=0)
+        directions = torch.linalg.eigh(covariance).eigenvectors.flip(1)[:, :HIDDEN_FEATURES]
         leading = self._strength().mean(0).argsort(descending=True, stable=True)[:INPUT_FEATURES]
         chosen = torch.eye(x.shape[1], device=x.device)[:, leading]
         # An eigenvector's sign is arbitrary, and would otherwise flip with rounding.

@@ -1,7 +1,8 @@
-"""The registry of the kinds of member.
+"""The registry of the kinds of member, where a member is one model in the blend.
 
 A kind is a package with two modules. `recipes` has `RECIPES`, its `Recipe`s by name, and imports no torch.
-`member` has `MEMBER`, its subclass of `Member`.
+`member` has `MEMBER`, its subclass of `Member`. The options, model selection and the loading of a checkpoint
+all look those up here.
 """
 
 from collections.abc import Mapping
@@ -13,6 +14,7 @@ from prospar_lightning.auto.members.recipe import Recipe
 if TYPE_CHECKING:
     from prospar_lightning.auto.members.member import Member
 
+# The package that implements each kind.
 KINDS = {
     "exact": "prospar_lightning.auto.members.exact",
     "nearest": "prospar_lightning.auto.members.nearest",
@@ -21,16 +23,17 @@ KINDS = {
 
 
 def recipes() -> dict[str, Recipe]:
-    """Those of all kinds, by name."""
+    """Return the recipes of all kinds of member, by the names that `--model.recipe` accepts."""
     modules = (import_module(f"{package}.recipes") for package in KINDS.values())
     return {name: recipe for module in modules for name, recipe in module.RECIPES.items()}
 
 
 def stored_recipes(members: Mapping[str, Mapping[str, Any]]) -> dict[str, Recipe]:
-    """From each member's `architecture`."""
+    """Rebuild the recipe of each stored member. `members` has each one's `Member.architecture`, by name."""
     by_kind = {recipe.kind: recipe for recipe in recipes().values()}
     return {name: by_kind[sizes["kind"]].of(sizes) for name, sizes in members.items()}
 
 
 def member_class(kind: str) -> type["Member"]:
+    """Import and return the subclass of `Member` that implements a kind."""
     return import_module(f"{KINDS[kind]}.member").MEMBER

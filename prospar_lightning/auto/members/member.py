@@ -1,4 +1,8 @@
-"""The protocol of a blend's members. The rest of the package knows them by this alone."""
+"""The interface of a member, which is one model in the blend, and the data from which a member starts.
+
+Model selection, training, calibration and checkpoints know the members by this interface alone. A member
+models one *component*: a target, or a principal component of many targets (see `transforms/basis.py`).
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -27,34 +31,37 @@ from prospar_lightning.optim.schedules import Stage
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """What members start from."""
+    """The data and the settings from which members are created. `auto/plan.py` builds it."""
 
     rows: SplitRows  # with a column of y for each component
-    support: Support
-    categories: list[int]  # each input's number of levels, or 0 for a number
+    support: Support  # where the training inputs lie
+    categories: list[int]  # each input's number of categories, or 0 if it is numeric
     box: Tensor  # (2, d), the range of all training inputs
     variance_shares: list[float]  # each component's share of the targets that it is part of
     likelihood: str = "gaussian"
     seed: int = 0
-    effort: float = 1.0
-    fused: bool = True
+    effort: float = 1.0  # the user's factor on the work of training
+    fused: bool = True  # whether compiled CPU kernels are allowed
     device: str = "cpu"  # the type of the Trainer's device. It has no index, since any rank may get the task
-    holes: bool = False  # the inputs have holes
-    keep_validation_out: bool = False  # the user set those rows aside, so no member may store them
-    weighed: bool = True  # held-out rows will compare members, so no parameter may be fitted to them
-    # All rows in blocks, and about how many they are, if `rows` is only a sample of them.
+    holes: bool = False  # whether the inputs have large regions without rows
+    # Whether the user set the validation rows aside, in which case no member may store them.
+    keep_validation_out: bool = False
+    # Whether members will be compared on the held-out rows, in which case no parameter may be fitted to them.
+    weighed: bool = True
+    # If `rows` is only a sample, these functions read the whole table, one block each.
     stream: Sequence[Callable[[], SplitRows]] = ()
-    streamed_rows: int = 0
+    streamed_rows: int = 0  # about how many rows the `stream` holds
     store: Callable[[], AbstractContextManager[Store]] = Store  # for arrays as large as the table
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)  # for work that members have in common
 
     @cached_property
     def sample(self) -> Observations:
-        """Of the training rows, in random order."""
+        """The training rows among `rows`, in random order and without any held-out ones."""
         return self.rows.learned(released=False)
 
     @property
     def total_rows(self) -> int:
+        """The number of rows in the whole table, which may be more than the sample holds."""
         return self.streamed_rows if self.stream else self.rows.rows.rows
 
     def on_sample(self, share: float = 1.0) -> "Task":
@@ -65,10 +72,12 @@ class Task:
         return replace(self, rows=rows, stream=(), store=Store)
 
     def storable_blocks(self) -> Sequence[Callable[[], SplitRows]]:
+        """Return functions that each read one block of the rows that a member may store."""
         blocks = self.stream or [lambda: self.rows]
         return [partial(_without_validation, read) for read in blocks] if self.keep_validation_out else blocks
 
     def storable(self, component: int) -> SplitRows:
+        """Return the rows of the sample that a member may store, with one component as their target."""
         (read,) = self.on_sample().storable_blocks()
         return read().component(component)
 
@@ -79,44 +88,51 @@ def _without_validation(read: Callable[[], SplitRows]) -> SplitRows:
 
 
 class BatchSizes(NamedTuple):
+    """The numbers of rows by which a member scales a batch's loss to the whole table."""
+
     training_rows: int
     batch_rows: float  # on each replica, on average
 
 
 class Loss(NamedTuple):
+    """A member's loss on one batch, and a function that returns its parts by name."""
+
     value: Tensor  # per training row
     terms: Callable[[], dict[str, Tensor]] = dict  # for the log, worked out only when asked for
 
 
 class ParameterGroup(NamedTuple):
-    part: str  # as in `Stage`
+    """Parameters of one member that the optimiser treats alike."""
+
+    part: str  # the group is trained in the stages whose `Stage.part` has this name
     parameters: list[nn.Parameter]
     rate: float = 1.0  # a factor on the stage's learning rate
-    shared: bool = False  # as in `Stage`
-    matrices: bool = False  # stacks of them, for SOAP
+    shared: bool = False  # whether the members of one recipe, one for each component, share the parameters
+    matrices: bool = False  # whether they are stacks of matrices, which the SOAP optimiser preconditions
 
 
 class Member(nn.Module, ABC):
-    """One Gaussian process, for one component of the targets.
+    """One model in the blend: a Gaussian process for one component of the targets.
 
-    A `sibling` is the member of the same recipe for an earlier component. To have experts shared out among
-    devices, hold a `Partitioned` module.
+    A `sibling` is the member of the same recipe for an earlier component, with which a member may share
+    parts. To have its experts shared out among devices, a member holds them in a `Partitioned` module.
     """
 
-    output = 0  # its component
-    # A part that is started anew from the others, by `restarted`, whenever a stage of it begins.
+    output = 0  # the component that the member models
+    # The name of a part that depends on the member's other parts, as experts do on their network. `restarted`
+    # initialises that part anew whenever one of its training stages begins.
     late_part: str | None = None
     # Whether `loss` takes its rows on the host, wherever the member's parameters are.
     takes_host_rows = False
 
     @property
     def has_offsets(self) -> bool:
-        """Whether it has found that each group of rows has an offset, which it counts as noise."""
+        """Whether the member has found that each group of rows has an offset, which it counts as noise."""
         return False
 
     @property
     def likelihood(self) -> Likelihood | None:
-        """Its likelihood, unless that is Gaussian. Its moments are then those of the latent function."""
+        """The likelihood, or None if it is Gaussian. Under any other, moments are of the latent function."""
         return None
 
     # Start
@@ -126,8 +142,14 @@ class Member(nn.Module, ABC):
     def start(cls, recipe: Any, task: Task, component: int, sibling: Any, tried: Any, budget: Budget) -> Self:
         """Return a member that is ready to train or, if its recipe does not train, a fitted one.
 
-        `tried` is the member from this candidate's latest trial, if it had one. It may be returned, or
-        changed, if that saves work.
+        Args:
+            recipe: The member's settings, as this kind's subclass of `Recipe`.
+            task: The data.
+            component: The component of the targets to model.
+            sibling: The member of the same recipe for an earlier component, or None.
+            tried: The member from this recipe's latest short run in model selection, or None. It may be
+                returned, or changed, if that saves work.
+            budget: The time that the start may take.
         """
 
     def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
@@ -142,32 +164,35 @@ class Member(nn.Module, ABC):
 
     @abstractmethod
     def architecture(self) -> dict[str, Any]:
-        """Its `kind`, and the arguments of `empty`, as plain values."""
+        """Return the member's `kind` and the arguments of `empty`, as plain values for a checkpoint."""
 
     @classmethod
     def empty(cls, categories: list[int], sibling: Any, **sizes: Any) -> Self:
-        """One that is ready to load a state."""
+        """Create a member with the `sizes` from `architecture`, ready to load a `state_dict`."""
         return cls(categories, **sizes)
 
     @abstractmethod
     def summary(self) -> str:
-        """What it is, in a few words."""
+        """Describe the member in a few words, for the log and the report."""
 
     def findings(self, transform: InputTransform, columns: Columns) -> list[str]:
-        """Return plain sentences about any structure that it has found, in the user's names and units."""
+        """Return plain sentences about any structure that the member found, in the user's names and units."""
         return []
 
     # Training
 
     def use_kernels(self, allowed: bool, rows: int) -> None:
-        """Say whether compiled CPU kernels are allowed, and how many training rows there are."""
+        """Tell the member whether compiled CPU kernels are allowed, and how many training rows there are."""
 
     def parameter_groups(self) -> list[ParameterGroup]:
-        """Of a member that trains."""
+        """Return the parameters for the optimiser. A member that does not train has none."""
         return []
 
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
-        """An unbiased estimate from this replica's rows, which have all components."""
+        """Return an unbiased estimate of the loss per training row, from this replica's share of a batch.
+
+        The `rows` have a column for every component, so the member picks its own.
+        """
         raise NotImplementedError
 
     def training_state(self) -> dict[str, Any]:
@@ -181,17 +206,21 @@ class Member(nn.Module, ABC):
         """Take over what `training_state` returned before a run was interrupted."""
 
     def restarted(self, sample: Observations, seed: int) -> dict[str, Tensor]:
-        """Its whole state with a new `late_part`."""
+        """Return a whole `state_dict` in which the `late_part` is initialised anew from the `sample`."""
         raise NotImplementedError
 
     def diagnostics(self, stage: Stage, inputs: list[str]) -> dict[str, Tensor]:
-        """Scalars and histograms of the last step, by name. Every partition must call it."""
+        """Return scalars and values for histograms that describe the last training step, by name.
+
+        `inputs` names the member's inputs. Every partition must call this method.
+        """
         return {}
 
     def admit(self, split: Split) -> None:
-        """Let a member that stores rows condition on those up to this split."""
+        """Let a member that stores rows condition on those up to and including this split."""
 
     def stores(self, split: Split) -> bool:
+        """Return whether the member's state holds rows of this split."""
         return False
 
     # Calibration
@@ -201,7 +230,7 @@ class Member(nn.Module, ABC):
         return self.frozen().posterior().all_moments
 
     def out_of_sample(self, on_held_out_rows: OutOfSample) -> OutOfSample:
-        """Return the predictions, at rows that it had not learned, to which its error bars are fitted.
+        """Return the out-of-sample predictions to which the member's error bars are fitted.
 
         By default they are those at the held-out rows. A member may have better ones, such as those of its
         own cross-validation. If it leaves out a kind of row, its calibration for that kind stays as it is.
@@ -209,9 +238,11 @@ class Member(nn.Module, ABC):
         return on_held_out_rows
 
     def gap_variances(self, x: Tensor, support: Support, target_variance: Tensor) -> Tensor | None:
-        """Return the variance to add for each column of `Novelty.levels`, or None to leave that as it is.
+        """Return the variance to add in each kind of gap, or None to leave the present values as they are.
 
-        No row lies in such a gap, so the member is probed near some training inputs `x`.
+        The gaps are the columns of `Novelty.levels`: halfway between two values of a stepped input, at an
+        unseen category, and at an empty cell. No row lies in such a gap, so the member is probed near some
+        training inputs x (n, d).
         """
         predict = self.predictor()
 
@@ -224,8 +255,12 @@ class Member(nn.Module, ABC):
     # Prediction
 
     @abstractmethod
-    def posterior(self) -> Posterior: ...
+    def posterior(self) -> Posterior:
+        """Return the object that predicts with the member's present parameters."""
 
     def frozen(self) -> Self:
-        """A copy in float64, where a very close fit has smaller errors than in float32."""
+        """Return a copy for prediction, without gradients and in float64.
+
+        A very close fit has smaller errors in float64 than in float32.
+        """
         return copy.deepcopy(self).requires_grad_(False).double()

@@ -1,4 +1,7 @@
-"""What every kind of member provides for prediction."""
+"""The interface through which every kind of member (one model in the blend) predicts.
+
+`Member.posterior` creates a `Posterior`, and `auto/blend` calibrates and mixes the results.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,18 +19,28 @@ from prospar_lightning.gp.moments import Moments
 
 
 class Posterior(ABC):
-    """A member with its factorisations cached. x is (n, d), in float64 and the user's units."""
+    """A trained member that is ready to predict, with its factorisations cached.
 
-    # Whether its loadings are as rough as the target is. If not, the blend supplies the fine detail.
+    In all methods, x holds query points (n, d) in float64. They are the inputs after the table's transforms,
+    but are not standardised.
+    """
+
+    # Whether draws from its loadings are as rough as the target is. If not, the blend adds fine detail.
     resolves_detail: ClassVar[bool] = True
 
     @abstractmethod
     def moments(self, x: Tensor) -> Moments:
-        """Before calibration, for at most `block_rows` rows. Differentiable in x, and exportable."""
+        """Return the predictive mean and variances (n,) before calibration, for up to `block_rows` points.
+
+        An implementation must be differentiable in x, and exportable.
+        """
 
     @abstractmethod
     def block_rows(self, portable: bool) -> int:
-        """As many rows as keep one call's memory small, with compiled kernels or, if `portable`, without."""
+        """Return how many query points one call can take while its memory stays small.
+
+        The number holds for compiled kernels or, if `portable`, for plain torch.
+        """
 
     @abstractmethod
     def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
@@ -54,36 +67,48 @@ class Posterior(ABC):
 
     @abstractmethod
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
-        """Return how many length-scales long each of s `steps` (s, n, d) from x (n, d) is, as (s, n)."""
+        """Return the length (s, n) of each of the `steps` (s, n, d) from x (n, d), in local length-scales."""
 
     def fitted_mean(self) -> FittedMean | None:
         """Describe the mean function if its error is missing from the variance, so that the blend adds it."""
         return None
 
     def all_moments(self, x: Tensor) -> Moments:
-        """For any number of rows."""
+        """Return the `moments` at any number of query points, which are taken in blocks."""
         return Moments.joined(map(self.moments, x.split(self.block_rows(portable=False))))
 
     def one_row(self) -> Callable[[np.ndarray], Moments]:
-        """`moments` from an array (1, d) to floats, for a kind that has a quicker way."""
+        """Return a function from one query point, as an array (1, d), to its `moments` as floats.
+
+        A kind of member overrides this method if it has a quicker way than through torch.
+        """
         return lambda x: Moments._make(plain(part[0]) for part in self.moments(torch.from_numpy(x)))
 
     def without_jumps(self, around: Tensor | None) -> "Posterior":
-        """One that is continuous everywhere, and accurate near these rows."""
+        """Return a posterior that is continuous everywhere, and accurate near the points `around` (n, d)."""
         return self
 
     def for_export(self, onnx: bool) -> "Posterior":
-        """One that uses only operators that torch.export, or ONNX, has. It may change this one."""
+        """Return a posterior that uses only operators that torch.export has or, with `onnx`, that ONNX has.
+
+        The call may change `self`.
+        """
         return self
 
     def local_metrics(self, x: Tensor) -> Tensor | None:
-        """Q (n, d, d), such that f's squared change over a step h from each row goes with hᵀ Q h."""
+        """Return Q (n, d, d), such that f's squared change over a step h from x is proportional to hᵀ Q h.
+
+        Returns None if the member has no such metric.
+        """
         return None
 
     def training_inputs(self) -> Tensor | None:
-        """If it stores them."""
+        """Return the inputs (N, d) of the training points, or None if the member does not offer them."""
         return None
 
     def error_ratio(self, x: Tensor) -> Tensor | None:
-        """Its squared leave-one-out errors near each row, over what its variance implies, if it can tell."""
+        """Return how large the leave-one-out errors near each query point are, (n,), or None if unknown.
+
+        The ratio is that of the squared errors to what the member's variance implies.
+        """
         return None

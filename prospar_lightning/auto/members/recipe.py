@@ -1,4 +1,8 @@
-"""What planning knows of a member before it exists. Options are checked against it, without torch."""
+"""Recipes, which give the size and the training schedule of a member (one model in the blend).
+
+Model selection and `auto/schedule.py` plan with a recipe before its member exists. The user's options are
+checked against the recipes too, so this module imports no torch.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -7,21 +11,23 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 from prospar_lightning.optim.schedules import Stage
 
-# A trial in the race trains on at most this many rows.
+# A short run in model selection trains on at most this many rows.
 TRIAL_ROWS = 60_000
-# A full run has at least this many steps. A low effort cuts that, but only to this share.
-SHORTEST_RUN, LEAST_SHARE = 300, 0.2
+# A full run has at least this many steps at the default effort.
+SHORTEST_RUN = 300
+# A low effort cuts the least number of steps, but only to this share of it.
+LEAST_SHARE = 0.2
 
 
 class Sizing(NamedTuple):
-    """What a member's size depends on."""
+    """The facts about a table and a run on which a member's size depends."""
 
     rows: int
-    points: int  # distinct inputs
-    partitions: int = 1
+    points: int  # the number of rows with distinct inputs
+    partitions: int = 1  # the number of partitions among which the experts are shared out
     given: Mapping[str, Any] = {}  # the user's settings for experts
-    effort: float = 1.0
-    inputs: int = 1
+    effort: float = 1.0  # the user's factor on the work of training
+    inputs: int = 1  # the number of inputs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,55 +37,68 @@ class Recipe:
     kind: ClassVar[str]
     stores_rows: ClassVar[bool] = False
     trained: ClassVar[bool] = True  # If not, the member is fitted at its start.
-    # Times `length`. Beyond it the model and its batch grow, which devices can share out, unlike the steps.
+    # The limit on `base_steps`, before it is multiplied by `length`. For a larger table the model and its
+    # batch grow instead, because devices can share those out, unlike the steps.
     most_steps: ClassVar[int] = 10_000
 
     learning_rate: float = 0.1
     length: float = 1.0  # scales the number of steps
-    # Its work over that of its base size. Each kind spends this where it lowers the error most.
+    # The factor by which the work exceeds that at the base size. Each kind of member divides it among its
+    # steps, batch and size in the way that lowers the error most.
     growth: float = field(default=1.0, compare=False)
-    passes: int = 1  # over the rows, at the least
-    trial_steps: int = 140  # in the last round of the race
+    passes: int = 1  # the least number of passes over the rows
+    trial_steps: int = 140  # the steps of a short run in the last round of model selection
 
     @classmethod
     def of(cls, architecture: Mapping[str, Any]) -> Self:
-        """That of a stored member."""
+        """Return the recipe of a stored member, from its `Member.architecture`."""
         return cls()
 
     @property
     def shared(self) -> bool:
-        """Whether its members for several targets share a part, and so train together."""
+        """Whether this recipe's members for several targets share a part, and so train together."""
         return False
 
     @property
     def settings_priority(self) -> int:
-        """The user's settings go to the members of highest priority. 0: it has no such settings."""
+        """The recipe's claim to the user's settings for experts, or 0 if it has no such settings.
+
+        The settings go to the recipes with the highest priority.
+        """
         return 0
 
     def grown(self, sizing: Sizing) -> Self:
-        """With more or less training, but the same architecture."""
+        """Return a copy whose amount of training suits the `sizing`, with the same architecture."""
         return replace(self, growth=sizing.effort)
 
     def sized(self, sizing: Sizing) -> Self:
+        """Return a copy whose architecture and amount of training both suit the `sizing`."""
         return self.grown(sizing)
 
     def for_trial(self, sizing: Sizing, share: float) -> Self:
-        """Return the recipe for a round of the race that does this `share` of the last round's work."""
+        """Return the recipe for a short run in model selection, with a `share` of the last round's work."""
         return replace(self.sized(sizing), growth=1.0, trial_steps=max(1, round(share * self.trial_steps)))
 
     def work_beyond_trial(self, sizing: Sizing, sampled_share: float) -> float:
-        """Return how many times the work of its trial a full run does. The trial saw a sample of the rows."""
-        full, trial = self.sized(sizing), self.for_trial(sizing, 1.0)
-        rows_in_trial = trial.trial_steps * trial.batch_size(min(sizing.rows, TRIAL_ROWS))
-        return full.steps(sizing.rows) * full.batch_size(sizing.rows) / rows_in_trial
+        """Return the work of a full run, as a multiple of that of the last short run in model selection.
+
+        `sampled_share` is the share of the table's rows that the short run could see.
+        """
+        full = self.sized(sizing)
+        short = self.for_trial(sizing, 1.0)
+        rows_in_short_run = short.trial_steps * short.batch_size(min(sizing.rows, TRIAL_ROWS))
+        return full.steps(sizing.rows) * full.batch_size(sizing.rows) / rows_in_short_run
 
     def batch_size(self, rows: int) -> int:
+        """Return the batch size for a table of `rows` rows."""
         return 1024
 
     def steps(self, rows: int) -> float:
+        """Return the number of steps for a table of `rows` rows, before `full_steps` applies its minimum."""
         return self.base_steps(rows) * self.growth
 
     def base_steps(self, rows: int) -> float:
+        """Return the number of steps at a `growth` of 1, which rises with the square root of the rows."""
         return self.length * min(self.most_steps, 27 * math.sqrt(rows))
 
     def full_steps(self, rows: int, batch_size: int) -> int:
@@ -88,14 +107,21 @@ class Recipe:
         return round(max(self.steps(rows), fewest * min(1, max(self.growth, LEAST_SHARE))))
 
     def stages(self, names: list[str], steps: int, fresh: bool) -> Iterator[Stage]:
-        """Yield the stages of one round of about so many steps, for members that train together."""
+        """Yield the training stages of one round of about `steps` steps.
+
+        `names` are those of the members that train together. `fresh` says whether they are still untrained.
+        """
         return (Stage(name, self.kind, 0, steps, self.learning_rate, fresh=fresh) for name in names)
 
     def continued(self, architecture: Mapping[str, Any], given: Mapping[str, Any]) -> Self:
-        """Return the recipe for the warm start of a member with this `architecture`."""
+        """Return the recipe for the warm start of a member with this `architecture`.
+
+        `given` holds the user's settings for experts.
+        """
         return self
 
 
 def given_settings_go_to(recipes: Mapping[str, Recipe]) -> list[str]:
+    """Return the names of the recipes to which the user's settings for experts apply. There may be none."""
     highest = max([1, *(recipe.settings_priority for recipe in recipes.values())])
     return [name for name, recipe in recipes.items() if recipe.settings_priority == highest]

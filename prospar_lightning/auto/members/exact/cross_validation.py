@@ -1,4 +1,8 @@
-"""Cross-validation of an exact GP, by rows (Rasmussen and Williams 2006, section 5.4.2) and by groups."""
+"""Cross-validation of an exact GP, by rows (Rasmussen and Williams 2006, section 5.4.2) and by groups.
+
+`merged` first turns a table's rows into the GP's points. `fitting.py` is the main caller, and
+`auto/transforms` uses the same functions to compare transforms.
+"""
 
 import copy
 from collections.abc import Iterator
@@ -18,23 +22,26 @@ from prospar_lightning.gp.observations import Split, SplitRows
 from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.hashing import row_hashes
 
-# Groups are left out in so many folds, until this many have been.
-FOLDS, ENOUGH_GROUPS = 5, 16
-# So many points are left out in turn.
+# The groups are divided into this many folds.
+FOLDS = 5
+# No further fold is left out once this many groups have been, if they also hold enough points.
+ENOUGH_GROUPS = 16
+# Leave-one-out predicts at most this many points.
 ENOUGH_POINTS = 1600
 
 
 class MergedRows(NamedTuple):
-    """Rows, and the distinct points that they merge into."""
+    """A table's n rows, and the N standardised points that result from merging rows with equal inputs."""
 
-    found: SplitRows
-    point: Tensor  # each row's
+    found: SplitRows  # the rows
+    point: Tensor  # (n,), the position of each row's point
     points: Points
-    first: Tensor  # each point's first row
-    scaling: Scaling
-    visible: Tensor  # the points that a kernel may be fitted to
+    first: Tensor  # (N,), the position of each point's first row
+    scaling: Scaling  # what standardised the points
+    visible: Tensor  # (N,), a mask of the points that a kernel may be fitted to
 
     def to_fit(self) -> Points:
+        """Return the points that a kernel may be fitted to, or all points if none is `visible`."""
         return self.points.pick(self.visible) if self.visible.any() else self.points
 
 
@@ -46,11 +53,16 @@ def merged(
     scaling: Scaling | None = None,
     device: str = "cpu",
 ) -> MergedRows:
-    """Standardise the rows, and merge those with equal inputs into at most `most` points.
+    """Standardise the rows, and merge those with equal inputs into points.
 
-    If the model will be `weighed` against others on the held-out rows, those are not `visible`. A given
-    `scaling` is used in place of one that is fitted to the rows. Matrices between the points will be computed
-    on the `device`.
+    Args:
+        found: The rows.
+        most: The largest number of points. The rows of any further points are dropped.
+        categories: For each input, its number of categories, or 0 if it is numeric.
+        weighed: Whether the GP will be compared with other models on the held-out rows. If so, those rows are
+            not `visible` to the fit of the kernel.
+        scaling: A scaling to use, in place of one that is fitted to the rows.
+        device: Where the matrices between the points are to be computed.
     """
     hashes, in_one_group = _point_hashes(found)
     # Hashes put the points in an order that does not depend on the rows'.
@@ -61,9 +73,10 @@ def merged(
     if scaling is None:
         scaling = Scaling(rows.x.shape[1])
         scaling.fit(rows.x, rows.y)
-        # The kernel looks levels up by their positions.
+        # The kernel looks categories up by their positions, so those must not be standardised.
         categorical = torch.tensor(categories) > 0
-        scaling.x_shift[categorical], scaling.x_gain[categorical] = 0, 1
+        scaling.x_shift[categorical] = 0
+        scaling.x_gain[categorical] = 1
 
     weight = torch.ones_like(rows.known) if rows.weight is None else rows.weight
     size = point.bincount(weight)
@@ -138,7 +151,11 @@ def _conditioned(
 def predict_fold(
     table: MergedRows, kernel: ExactKernel, held: Tensor, support: Support | None = None
 ) -> Predicted:
-    """Predict each `held` point from the rest and, without a `support`, the other held ones.
+    """Predict the rows of the points in the mask `held` (N,) from the other points.
+
+    Without a `support`, this is leave-one-out: each held point is also conditioned on the other held ones.
+    With one, they are all left out together, and the result has each row's distance from the nearest site
+    that is left.
 
     The errors and their variances leave out any offsets of the groups, which no prediction can know.
     """
@@ -168,18 +185,26 @@ def predict_fold(
 
 
 def leave_one_out(table: MergedRows, kernel: ExactKernel) -> Predicted:
+    """Predict the rows of each of the first `ENOUGH_POINTS` points from all other points."""
     return predict_fold(table, kernel, torch.arange(len(table.first)) < ENOUGH_POINTS)
 
 
 def group_folds(table: MergedRows, support: Support) -> Iterator[tuple[Tensor, int]]:
-    """Masks of the points of whole groups, and how many groups have been held out so far."""
-    if support.shape.forecasts and 0 < (late := table.found.in_held_group[table.first]).sum() < len(late):
-        yield late, FORECAST_GROUPS
+    """Yield the folds of a cross-validation by groups, until enough groups and points have been left out.
+
+    Each item is a mask (N,) of the fold's points, and the number of groups that have been left out so far. If
+    the table is for forecasts, the first fold holds its latest dates.
+    """
+    if support.shape.forecasts:
+        late = table.found.in_held_group[table.first]
+        if 0 < late.sum() < len(late):
+            yield late, FORECAST_GROUPS
     if table.found.group is None:
         return
     names, group = table.found.group[table.first].unique(return_inverse=True)
     groups = 0
-    for fold in range(min(FOLDS, len(names)) if len(names) > 1 else 0):
+    folds = min(FOLDS, len(names)) if len(names) > 1 else 0
+    for fold in range(folds):
         held = group % FOLDS == fold
         groups += len(group[held].unique())
         yield held, groups

@@ -1,4 +1,8 @@
-"""Sentences about the structure that an exact GP's search has found."""
+"""Sentences that tell the user what structure an exact GP's kernel search has found.
+
+`ExactGP.findings` calls this module. `fit` prints the sentences, and the report and `model.findings` hold
+them too.
+"""
 
 import math
 
@@ -14,12 +18,12 @@ from prospar_lightning.gp.tensors import squared_distances
 from prospar_lightning.io.columns import Columns
 
 # A term is mentioned if it varies over the rows by at least this share of the target's standard deviation.
-# That is measured on this many points.
 LEAST_SHARE = 0.01
+# A term's variation is measured on this many points.
 MEASURED_POINTS = 400
-# An input is mentioned if a term's length-scale along it is under this many of its standard deviations. At
-# most this many are, for each term.
+# An input is mentioned if a term's length-scale along it is under this many of its standard deviations.
 LONGEST = 10.0
+# At most this many inputs are mentioned for each term.
 MOST_NAMED = 3
 # A rotation is mentioned if some entry of its shear is this large.
 LEAST_SHEAR = 0.1
@@ -28,9 +32,9 @@ STEADY = 5.0
 
 
 class Findings:
-    """Describes the kernel of one exact GP in the user's names and units.
+    """A describer of one exact GP's kernel, in the user's names and units.
 
-    `x` holds its standardised inputs, which `scaling` made from the features of `transform`.
+    x (N, d) holds the GP's standardised inputs, which `scaling` made from the features of `transform`.
     """
 
     def __init__(
@@ -50,7 +54,10 @@ class Findings:
         }
 
     def sentences(self) -> list[str]:
-        """Return a sentence for each part. A single smooth term along the axes is nothing to remark on."""
+        """Return sentences about each notable part of the kernel, with the largest term first.
+
+        A kernel with only one smooth term along the axes gets no sentence.
+        """
         sizes = {term: self._size(i) for i, term in enumerate(self.kernel.terms)}
         visible = sorted(
             (term for term in sizes if sizes[term] >= LEAST_SHARE), key=lambda term: -sizes[term]
@@ -75,7 +82,10 @@ class Findings:
         return list(dict.fromkeys(found))
 
     def _size(self, index: int) -> float:
-        """Return the standard deviation that a term has about its own mean over the points, at most 1."""
+        """Return the standard deviation of term `index` about its own mean over the points.
+
+        The unit is the target's standard deviation, and the result is at most 1.
+        """
         z = self.local.scaled[index]
         amplitude = self.local.amplitude[index]
         correlation = self.kernel.terms[index].correlation(squared_distances(z, z))
@@ -93,6 +103,7 @@ class Findings:
         return [repr(self.columns.inputs[column]) for column in columns]
 
     def _variation(self, term: Term) -> str:
+        """Describe a term that is not periodic: as a slow trend, or by its roughness and length-scales."""
         rates = term.rates()
         alone = ""
         if term.shape.inputs and len(self._names(term.shape.inputs)) < len(self.columns.inputs):
@@ -122,7 +133,7 @@ class Findings:
         return [f"There is a cycle of {length_along(self.columns, column, period, digits=3)}{drift}."]
 
     def _rotation(self, term: RotatedTerm) -> list[str]:
-        """Describe the axes of a rotated term, taking its inputs to be in one unit."""
+        """Describe the axes of a rotated term, on the assumption that its inputs all have the same unit."""
         turned = term.shape.rotated
         if term.shear.abs().max() < LEAST_SHEAR or not set(turned) <= set(self.plain):
             return []

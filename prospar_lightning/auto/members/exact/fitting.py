@@ -1,4 +1,8 @@
-"""An exact GP's kernel, and its error bars from leaving rows out."""
+"""Fits an exact GP's kernel to a table, and measures its errors by cross-validation.
+
+`member.py`, `shared.py` and `cokriging.py` call `candidates` for some fitted kernels, and then
+`cross_validated` to choose one. The errors that it measures are later used to calibrate the error bars.
+"""
 
 import math
 from typing import NamedTuple
@@ -34,13 +38,18 @@ from prospar_lightning.gp.scaling import Scaling
 from prospar_lightning.optim.budget import UNLIMITED, Budget
 
 # Leaving a row out flatters a kernel that was fitted to it. With p effective parameters and n points, squared
-# errors at new rows are about exp(c p / n) times larger. For noise, c is that of Akaike's (1970) final
-# prediction error. For the surface it was measured on noise-free functions, where few rows decide the fit.
-NOISE_OPTIMISM, SURFACE_OPTIMISM = 2.0, 6.0
+# errors at new rows are about exp(c p / n) times larger. This is c for the part of the error that is noise,
+# as in Akaike's (1970) final prediction error.
+NOISE_OPTIMISM = 2.0
+# This is c for the error of f. It was measured on noise-free functions, where few rows decide the fit.
+SURFACE_OPTIMISM = 6.0
+# If the rows have groups, this share of the time budget is left for cross-validation by groups.
 GROUPS_TIME_SHARE = 0.4
 
 
 class ExactFit(NamedTuple):
+    """A fitted kernel, with its points and its measured errors. `ExactGP.of` turns it into a member."""
+
     table: MergedRows
     kernel: ExactKernel
     validation: OutOfSample = OutOfSample()
@@ -55,35 +64,44 @@ def sketch(
     budget: Budget,
     device: str = "cpu",
 ) -> ExactFit:
-    """Fit a Matérn to so many `points`, without error bars. The kernel of an `earlier` sketch is reused."""
+    """Quickly fit a Matérn kernel to at most `points` of the rows `found`, without cross-validation.
+
+    Model selection uses this fit on a large table. If the kernel and scaling of an `earlier` sketch are
+    given, they are reused, and only the points change.
+    """
     if earlier:
         kernel, scaling = earlier
         return ExactFit(merged(found, points, categories, True, scaling), kernel)
     table = merged(found, points, categories, weighed=True, device=device)
-    return ExactFit(
-        table,
-        best(materns(table.points, table.points.x, categories, budget, PILOT_TOLERANCE)).kernel,
-    )
+    fits = materns(table.points, table.points.x, categories, budget, PILOT_TOLERANCE)
+    return ExactFit(table, best(fits).kernel)
 
 
 def candidates(
     table: MergedRows, support: Support, categories: list[int], budget: Budget = UNLIMITED
 ) -> list[Fitted]:
-    """Fit the kernels to choose from. If the rows have groups, some of the time is left for those."""
+    """Fit and return the kernels that `cross_validated` chooses from. A coarse grid gets only Matérns.
+
+    If the rows have groups, a part of the budget is left for cross-validation by groups.
+    """
     budget = budget.share(1.0 if table.found.group is None else 1 - GROUPS_TIME_SHARE)
     fit = materns if is_coarse_grid(table.found.rows.x, support) else search.candidates
     return fit(table.to_fit(), table.points.x, categories, budget)
 
 
-def _by_rows(table: MergedRows, fit: Fitted) -> Predicted:
-    """With the errors enlarged to what they would be if the kernel had not seen the row."""
+def _corrected_leave_one_out(table: MergedRows, fit: Fitted) -> Predicted:
+    """Return leave-one-out predictions, with errors as large as if the kernel had not been fitted to the row.
+
+    Each mean is moved away from its row's target. The comment on `NOISE_OPTIMISM` gives the factor.
+    """
     rows, raw, distance = leave_one_out(table, fit.kernel)
-    share = max(0, fit.degrees - 1) / len(table.to_fit().y)  # the overall scale moves no prediction
-    honest = (
+    # This is p / n. One parameter is not counted, because the kernel's overall scale moves no prediction.
+    share = max(0, fit.degrees - 1) / len(table.to_fit().y)
+    corrected_variance = (
         math.exp(SURFACE_OPTIMISM * share) * raw.latent_variance
         + math.exp(NOISE_OPTIMISM * share) * raw.noise
     )
-    factor = (honest + rows.known) / (raw.variance + rows.known)
+    factor = (corrected_variance + rows.known) / (raw.variance + rows.known)
     # No error grows much beyond the target's own spread.
     unexplained = (raw.variance.mean() / table.scaling.y_scale**2).clamp(max=1)
     enlarged = (factor / (1 + (factor - 1) * unexplained)).sqrt()
@@ -91,12 +109,12 @@ def _by_rows(table: MergedRows, fit: Fitted) -> Predicted:
 
 
 def _validated(table: MergedRows, fit: Fitted, support: Support, budget: Budget) -> OutOfSample:
-    """Predict each row, and each fold of groups, from the others.
+    """Cross-validate a kernel: predict each row, and each fold of groups, from the others.
 
-    A kernel can learn a few groups by heart, so each fold gets its own, which is fitted without it. If
-    the kernel is non-stationary, that fit starts from a stationary one.
+    A kernel can overfit a few groups, so it is fitted again for each fold, without that fold. If the kernel
+    is non-stationary, that fit starts from a stationary one.
     """
-    by_rows = _by_rows(table, fit)
+    by_rows = _corrected_leave_one_out(table, fit)
     found = OutOfSample(by_rows, least_noise=_hidden_noise(table, fit, by_rows))
     folds = list(group_folds(table, support))
     if not folds:
@@ -113,9 +131,10 @@ def _validated(table: MergedRows, fit: Fitted, support: Support, budget: Budget)
 
 
 def _hidden_noise(table: MergedRows, fit: Fitted, left_out: Predicted) -> float:
-    """Return the noise variance that the rows cannot tell from fine detail.
+    """Return the noise variance that the rows cannot tell from fine detail, in the target's units.
 
-    No left-out row tests a prediction at the very inputs of a row, which therefore gets at least this much.
+    No left-out row tests a prediction at the very inputs of a stored row, so a prediction there gets at least
+    this much noise.
     """
     undecided = fit.noise_standard_error * float(table.scaling.y_scale) ** 2
     return min(undecided, float(left_out.moments.variance.quantile(0.05)))
@@ -130,10 +149,10 @@ def _plain_matern(fits: list[Fitted], grouped: bool) -> Fitted:
 def cross_validated(
     table: MergedRows, fits: list[Fitted], support: Support, budget: Budget = UNLIMITED
 ) -> ExactFit:
-    """Cross-validate the kernel that has the most evidence, and return it unless a Matérn does better.
+    """Cross-validate the fit that has the most evidence, and return it unless a plain Matérn does better.
 
-    The evidence can mislead about a non-stationary kernel, and says nothing of new groups. On pendulum, the
-    Matérn's CRPS is 0.89 of that of the kernel with the most evidence.
+    The evidence can mislead about a non-stationary kernel, and says nothing of new groups. On the benchmark
+    set pendulum, the Matérn's CRPS is 0.89 of that of the kernel with the most evidence.
     """
     likeliest = best(fits)
     matern = _plain_matern(fits, likeliest.kernel.grouped)
@@ -145,7 +164,8 @@ def cross_validated(
     if (kernel.cosines or found.groups) and likeliest is not matern:
         other = _validated(table, matern, support, budget)
         if calibrated_error(other, variance) < calibrated_error(found, variance):
-            kernel, found = matern.kernel, other
+            kernel = matern.kernel
+            found = other
     if not support.kinds_of_gap:
         return ExactFit(table, kernel, found)
     x = table.found.rows.x
@@ -159,8 +179,12 @@ def cross_validated(
 
 
 def refitted(table: MergedRows, kernel: ExactKernel, earlier: OutOfSample, budget: Budget) -> ExactFit:
-    """Fit a kernel further, to more rows. What the left-out groups showed `earlier` carries over."""
+    """Continue to fit a kernel's hyperparameters, on a table that has more rows.
+
+    Leave-one-out is repeated. The predictions for left-out groups are taken over from the `earlier`
+    cross-validation.
+    """
     fit = fit_hyperparameters(kernel, neighbourhoods(kernel, table.points), budget)
-    by_rows = _by_rows(table, fit)
+    by_rows = _corrected_leave_one_out(table, fit)
     found = earlier._replace(rows=by_rows, least_noise=_hidden_noise(table, fit, by_rows))
     return ExactFit(table, fit.kernel, found)

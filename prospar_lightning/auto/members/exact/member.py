@@ -1,4 +1,8 @@
-"""An exact GP as a member of a blend. It is fitted at its start, and has nothing to train."""
+"""The exact GP's implementation of `Member`, the interface of one model in the blend.
+
+The automatic fit finds it through `kinds.py`. It is fitted when it is created, by `fitting.py`, and has
+nothing to train.
+"""
 
 import copy
 from typing import Any, Self
@@ -27,12 +31,22 @@ _STORED_OF_POINTS = ("x", "y", "known", "repeats", "noisy", "group")
 
 
 class ExactGP(Member, Float64Module):
-    """Only points up to the `admitted` split count. The others are held out, to compare members on.
+    """An exact GP, with the points on which it conditions. A point merges all rows with equal inputs.
 
-    With `outputs`, so many components share the kernel, and so one factorisation and one variance (Gu and
-    Berger 2016). The mean then has a column for each.
+    Predictions use only the points up to the `admitted` split. The others are held out, to compare members
+    on.
+
+    Args:
+        categories: For each input, its number of categories, or 0 if it is numeric.
+        points: The number of points to store.
+        terms: The fields of each kernel term's `TermShape`.
+        cosines: The number of cosine basis functions per input, or 0 for a stationary kernel.
+        grouped: Whether each group of rows has a random offset.
+        outputs: If not 0, this many components share the kernel, and so one factorisation and one variance
+            (Gu and Berger 2016). The mean then has a column for each.
     """
 
+    # The first six buffers are as in `Points`.
     x: Tensor
     y: Tensor
     known: Tensor
@@ -40,7 +54,7 @@ class ExactGP(Member, Float64Module):
     noisy: Tensor
     group: Tensor
     split: Tensor  # each point's `Split`
-    admitted: Tensor  # the last split that counts
+    admitted: Tensor  # the last split whose points predictions may use
 
     def __init__(
         self,
@@ -62,14 +76,16 @@ class ExactGP(Member, Float64Module):
         self.register_buffer("group", torch.zeros(points, dtype=torch.long))
         self.register_buffer("split", torch.zeros(points, dtype=torch.uint8))
         self.register_buffer("admitted", torch.tensor(0))
-        # What its fit has found out about its errors. A checkpoint keeps only the calibration made from it.
+        # These two hold what the fit measured of the errors. A checkpoint keeps only the calibration that is
+        # made from them.
         self.cross_validation = OutOfSample()
         self.gaps: Tensor | None = None
-        self.is_sketch = False
+        self.is_sketch = False  # whether this is only the quick fit for model selection on a large table
         self._cache: dict[tuple[int, torch.device], ExactPosterior] = {}
         self.register_load_state_dict_pre_hook(ExactGP.forget)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the cached factorisation out of a copy."""
         return super().__getstate__() | {"_cache": {}}
 
     @property
@@ -77,6 +93,7 @@ class ExactGP(Member, Float64Module):
         return self.kernel.grouped
 
     def architecture(self) -> dict[str, Any]:
+        """Return the member's `kind` and the constructor's arguments, as plain values for a checkpoint."""
         return {
             "kind": "exact",
             "points": len(self.x),
@@ -87,8 +104,12 @@ class ExactGP(Member, Float64Module):
         }
 
     def summary(self) -> str:
-        shared = f" for {self.y.shape[-1]} components" * (self.y.ndim > 1)
-        return f"an exact GP on {len(self.x):,} rows{shared}" + ", non-stationary" * bool(self.kernel.cosines)
+        summary = f"an exact GP on {len(self.x):,} rows"
+        if self.y.ndim > 1:
+            summary += f" for {self.y.shape[-1]} components"
+        if self.kernel.cosines:
+            summary += ", non-stationary"
+        return summary
 
     def findings(self, transform: InputTransform, columns: Columns) -> list[str]:
         on_host = copy.deepcopy(self).cpu()
@@ -96,6 +117,7 @@ class ExactGP(Member, Float64Module):
 
     @torch.no_grad()
     def posterior(self) -> ExactPosterior:
+        """Return the posterior given the admitted points. It is cached until they or the device change."""
         counted = self.split <= self.admitted
         key = int(counted.sum()), self.x.device
         if key not in self._cache:
@@ -110,7 +132,9 @@ class ExactGP(Member, Float64Module):
 
     @classmethod
     def of(cls, fit: fitting.ExactFit) -> Self:
-        table, kernel = fit.table, fit.kernel
+        """Create a member that holds the kernel, the points and the measured errors of a finished fit."""
+        table = fit.table
+        kernel = fit.kernel
         member = cls(
             kernel.embedding.categories,
             len(table.first),
@@ -119,7 +143,8 @@ class ExactGP(Member, Float64Module):
             kernel.grouped,
             *table.points.y.shape[1:],
         )
-        member.scaling, member.kernel = table.scaling, kernel
+        member.scaling = table.scaling
+        member.kernel = kernel
         for name in _STORED_OF_POINTS:
             getattr(member, name).copy_(getattr(table.points, name))
         member.split.copy_(table.found.split[table.first])
@@ -137,6 +162,10 @@ class ExactGP(Member, Float64Module):
         tried: Self | None,
         budget: Budget,
     ) -> Self:
+        """Return a fitted member, or a quick sketch of one if the recipe asks for that.
+
+        A full fit from model selection, `tried`, is reused. See `Member.start` for the arguments.
+        """
         if recipe.sketch_points:
             rows = task.storable(component)
             training = rows.pick(rows.split == Split.TRAINING)
@@ -150,8 +179,8 @@ class ExactGP(Member, Float64Module):
             return cls.fitted(task, component, budget)
         if task.weighed or not (tried.split == Split.HELD_OUT_GROUPS).any():
             return tried
-        # It won the race alone, so the groups that judged it may now fit its kernel too. On the
-        # benchmark set runs-500, that lowers the CRPS from 0.042 to 0.026.
+        # Model selection chose this member alone, so its kernel may be fitted to the held-out groups too. On
+        # the benchmark set runs-500, that lowers the CRPS from 0.042 to 0.026.
         table = merged(
             task.storable(component), MAX_POINTS, task.categories, False, tried.scaling, task.device
         )
@@ -160,6 +189,7 @@ class ExactGP(Member, Float64Module):
 
     @classmethod
     def fitted(cls, task: Task, component: int, budget: Budget) -> Self:
+        """Return a member whose kernel is searched for and cross-validated on one component's rows."""
         table = merged(
             task.storable(component), MAX_POINTS, task.categories, task.weighed, device=task.device
         )
@@ -168,11 +198,18 @@ class ExactGP(Member, Float64Module):
         return cls.of(fitting.cross_validated(table, fits, task.support, budget))
 
     def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
-        """It is fitted afresh, since from the old kernel the search may never find what the new rows show."""
+        """Return a new member that is fitted to the larger table from scratch.
+
+        A search that began with the old kernel might never find what the new rows show.
+        """
         return self.fitted(task, component, budget)
 
     def out_of_sample(self, on_held_out_rows: OutOfSample) -> OutOfSample:
-        """Its cross-validation has far more rows than are held out, but knows nothing of holes."""
+        """Return the predictions to which the error bars are fitted: those of the member's cross-validation.
+
+        That has far more rows than are held out. It says nothing of holes in the inputs, so the predictions
+        for held-out patches that imitate holes are kept. A sketch has no cross-validation.
+        """
         if self.is_sketch:
             return on_held_out_rows
         if on_held_out_rows.in_holes:
@@ -182,6 +219,7 @@ class ExactGP(Member, Float64Module):
         return self.cross_validation
 
     def gap_variances(self, x: Tensor, support: Support, target_variance: Tensor) -> Tensor | None:
+        """Return the variances that `fitting.cross_validated` measured. See `Member.gap_variances`."""
         return self.gaps
 
     def admit(self, split: Split) -> None:
@@ -191,6 +229,7 @@ class ExactGP(Member, Float64Module):
         return bool((self.split == split).any())
 
     def frozen(self) -> Self:
+        """Return the member itself, which is already in float64 and has no gradients."""
         return self
 
 

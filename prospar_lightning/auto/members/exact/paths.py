@@ -5,7 +5,8 @@ at the stored points X:
 
     g(x) − k(x, X) K⁻¹ (g(X) + noise)
 
-The prior is a sum of Fourier features, so this is linear in their coefficients and in the noise.
+The prior is a sum of random Fourier features, so this is linear in their coefficients and in the noise.
+`ExactPosterior.loadings` is the caller. `gp/loadings.py` says what loadings are.
 """
 
 import torch
@@ -14,8 +15,9 @@ from torch import Tensor
 from prospar_lightning.gp.exact.kernel import ExactKernel, Local, Points
 from prospar_lightning.gp.fourier import Waves, resampling_factors, spectrum_of
 
-# The prior has this many waves, which are picked from this many candidates.
-WAVES = 1024
+# The prior's random Fourier features have about this many frequencies, each with a cosine and a sine.
+FREQUENCIES = 1024
+# The frequencies are picked from this many candidates.
 CANDIDATES = 8192
 # The candidates are judged at this many points between the stored ones.
 PROBES = 48
@@ -33,17 +35,19 @@ class PriorFeatures:
     def __init__(self, kernel: ExactKernel, points: Points, root: Tensor) -> None:
         self.kernel = kernel
         stored = kernel.local(points.x)
-        self.waves = self._chosen_waves(points, stored, root)
+        self.fourier_features = self._resampled_features(points, stored, root)
         self.at_stored = self.at(stored)
         self.noise_std = kernel.diagonal(stored, points).sqrt()
         self.group = points.group
 
     def at(self, local: Local) -> Tensor:
-        """Return the features (n, F) at some points. Their products are the prior covariance of f."""
+        """Return the features (n, F) at n points. Their inner products are the prior covariance of f."""
         kernel = self.kernel
         features = [
-            waves.at(z) * amplitude[:, None]
-            for waves, z, amplitude in zip(self.waves, local.scaled, local.amplitude, strict=True)
+            fourier.at(z) * amplitude[:, None]
+            for fourier, z, amplitude in zip(
+                self.fourier_features, local.scaled, local.amplitude, strict=True
+            )
         ]
         # The constant, the trend and the intercepts have features of their own, without any approximation.
         features += [torch.ones_like(local.x[:, :1]), (kernel.log_trend / 2).exp() * local.x]
@@ -51,23 +55,31 @@ class PriorFeatures:
             products = kernel.switches(local.x)[:, kernel.switch > 0, None] * local.x[:, None]
             features.append((kernel.log_switch_trend / 2).exp() * products.flatten(1))
         for i, table in enumerate(kernel.embedding.tables):
-            # An unseen level has the position −1, or any other that is out of range.
-            levels = local.levels[:, i, None].detach()
-            positions = torch.where((levels >= 0) & (levels < len(table)), levels, -1)
-            is_level = positions == torch.arange(-1, len(table), device=levels.device)
-            features.append((kernel.log_intercept[i] / 2).exp() * is_level)
+            # An unseen category has the position −1, or any other that is out of range.
+            categories = local.levels[:, i, None].detach()
+            positions = torch.where((categories >= 0) & (categories < len(table)), categories, -1)
+            is_category = positions == torch.arange(-1, len(table), device=categories.device)
+            features.append((kernel.log_intercept[i] / 2).exp() * is_category)
         return torch.cat(features, dim=1)
 
     def errors(self, local: Local, weights: Tensor) -> Tensor:
-        """Return the loadings of the error at n points, given their kriging weights K⁻¹ k(X, x), (n, N)."""
+        """Return the loadings of the error at n points, given their kriging weights K⁻¹ k(X, x), (n, N).
+
+        The result has n rows. Its columns are for the features, the stored points' noise, and any offsets of
+        groups.
+        """
         parts = [torch.addmm(self.at(local), weights, self.at_stored, alpha=-1), weights * self.noise_std]
         if self.kernel.grouped:
             by_group = weights.new_zeros(len(weights), int(self.group.max()) + 1)
             parts.append(by_group.index_add(1, self.group, weights) * self.kernel.offset_variance().sqrt())
         return torch.cat(parts, dim=1)
 
-    def _chosen_waves(self, points: Points, stored: Local, root: Tensor) -> list[Waves]:
-        """Return each term's waves, by importance resampling of many candidates."""
+    def _resampled_features(self, points: Points, stored: Local, root: Tensor) -> list[Waves]:
+        """Return each term's random Fourier features, by importance resampling of many candidates.
+
+        A candidate's importance comes mostly from its share of the posterior variance at probes, which lie
+        halfway between pairs of stored points. `resampling_factors` makes the choice.
+        """
         kernel = self.kernel
         first = torch.arange(PROBES) * len(points.x) // PROBES
         between = (points.x[first] + points.x[(first + 1) % len(points.x)]) / 2
@@ -80,23 +92,25 @@ class PriorFeatures:
         for i, term in enumerate(kernel.terms):
             # The coordinates that are zero everywhere would only dilute the frequencies.
             varying = stored.scaled[i].any(0) | ~stored.scaled[i].any()
-            waves = spectrum_of(
+            spectrum = spectrum_of(
                 term.correlation.order, int(varying.sum()), CANDIDATES // len(kernel.terms), i
             )
-            frequencies = root.new_zeros(len(varying), len(waves.variances))
-            frequencies[varying] = waves.frequencies.to(root)
-            candidates.append(Waves(frequencies, waves.variances.to(root)))
-            for start in range(0, len(waves.variances), WAVES):
-                some = candidates[-1].pick(slice(start, start + WAVES))
-                at_probes, at_stored = (
-                    some.at(at.scaled[i]) * at.amplitude[i, :, None] for at in (probes, stored)
-                )
+            frequencies = root.new_zeros(len(varying), len(spectrum.variances))
+            frequencies[varying] = spectrum.frequencies.to(root)
+            candidates.append(Waves(frequencies, spectrum.variances.to(root)))
+            for start in range(0, len(spectrum.variances), FREQUENCIES):
+                block = candidates[-1].pick(slice(start, start + FREQUENCIES))
+                at_probes = block.at(probes.scaled[i]) * probes.amplitude[i, :, None]
+                at_stored = block.at(stored.scaled[i]) * stored.amplitude[i, :, None]
+                # The squared errors of each frequency's cosine and sine are summed.
                 squared_errors.append((at_probes - weights @ at_stored).square().unflatten(1, (2, -1)).sum(1))
 
         by_probe = torch.cat(squared_errors, dim=1)
         in_posterior = (by_probe / by_probe.sum(1, keepdim=True).clamp(min=1e-300)).mean(0)
-        sizes = stored.amplitude.square().mean(1)
-        in_prior = torch.cat([size * waves.variances for size, waves in zip(sizes, candidates, strict=True)])
-        factors = resampling_factors(in_posterior, in_prior, WAVES)
-        by_term = factors.split([len(waves.variances) for waves in candidates])
-        return [waves.resampled(own) for waves, own in zip(candidates, by_term, strict=True)]
+        term_variances = stored.amplitude.square().mean(1)
+        in_prior = torch.cat(
+            [variance * each.variances for variance, each in zip(term_variances, candidates, strict=True)]
+        )
+        factors = resampling_factors(in_posterior, in_prior, FREQUENCIES)
+        by_term = factors.split([len(each.variances) for each in candidates])
+        return [each.resampled(own) for each, own in zip(candidates, by_term, strict=True)]

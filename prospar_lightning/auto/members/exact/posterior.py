@@ -1,4 +1,8 @@
-"""The posterior of an exact GP (Rasmussen and Williams 2006, algorithm 2.1)."""
+"""The posterior of an exact GP (Rasmussen and Williams 2006, algorithm 2.1).
+
+`ExactGP.posterior` creates it for prediction. Cross-validation and `auto/calibration/splitting.py` also use
+it. In the shapes below, N is the number of stored points X, and n the number of query points.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,34 +22,46 @@ from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.remoteness import PointCloud
 from prospar_lightning.gp.scaling import Scaling
 
+# Covariance matrices are computed in blocks of about this many entries.
 BLOCK_CELLS = 2**21
+# `error_ratio` averages over this many of the nearest stored points.
 ERROR_NEIGHBOURS = 4
 
 
 def safe_cholesky(covariance: Tensor, unit: Tensor) -> Tensor:
-    """Adds as few multiples of `unit` (n,) to the diagonal, in place, as the factorisation needs."""
+    """Return the lower Cholesky factor of a `covariance` (n, n), with as little added jitter as it needs.
+
+    After each failure, 10, 100, 1000, … times `unit` (n,) is added to the diagonal, in place.
+
+    Raises:
+        ProSparError: If no amount of jitter helps.
+    """
     for power in range(1, 14):
         root, failed = torch.linalg.cholesky_ex(covariance)
         if not failed:
             return root
         covariance.diagonal().add_(10**power * unit)
     raise ProSparError(
-        "The exact GP's covariance cannot be factorised. Leave it out with --model.store_rows false."
+        "The exact GP's covariance matrix cannot be factorised, even with jitter on its diagonal. "
+        "To fit without the exact GP, give --model.store_rows false."
     )
 
 
 @dataclass(frozen=True)
 class ExactPosterior(Posterior):
+    """An exact GP that is conditioned on N stored points. Create it with `given`."""
+
     kernel: ExactKernel
     scaling: Scaling
-    local: Local
-    root: Tensor  # of the points' covariance
-    alpha: Tensor
+    local: Local  # the kernel's values at the stored points
+    root: Tensor  # (N, N), the Cholesky factor L of the points' covariance K, which includes their noise
+    alpha: Tensor  # K⁻¹ y, (N,) or (N, outputs)
     points: Points
-    whitener: Tensor | None = None  # the root's inverse, for where only products are allowed
+    whitener: Tensor | None = None  # L⁻¹, for an exported model that cannot solve triangular systems
 
     @classmethod
     def given(cls, kernel: ExactKernel, scaling: Scaling, points: Points) -> "ExactPosterior":
+        """Condition the GP with this `kernel` on the `points`, which were standardised with `scaling`."""
         local = kernel.local(points.x)
         size = max(1, BLOCK_CELLS // 8 // len(points.x))
         blocks = zip(points.x.split(size), points.group.split(size), strict=True)
@@ -55,15 +71,14 @@ class ExactPosterior(Posterior):
         noise = kernel.diagonal(local, points) + kernel.offset_variance()
         covariance.diagonal().copy_(kernel.variance(local) + noise)
         root = safe_cholesky(covariance, JITTER * kernel.variance(local)).contiguous()
-        alpha = (
-            torch.cholesky_solve(points.y.reshape(len(root), -1), root).reshape(points.y.shape).contiguous()
-        )
+        solution = torch.cholesky_solve(points.y.reshape(len(root), -1), root)
+        alpha = solution.reshape(points.y.shape).contiguous()
         return cls(kernel, scaling, local, root, alpha, points)
 
     def project(self, local: Local, group: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return the standardised mean (n,) at some points, and a = L⁻¹ k(X, x), which is (points, n).
+        """Return the standardised mean (n,) at the n points in `local`, and a = L⁻¹ k(X, x), which is (N, n).
 
-        Given each point's `group`, they are those of f plus the group's offset.
+        If each point's `group` (n,) is given, both are those of f plus the group's offset.
         """
         if group is None:
             cross = self.kernel.between(self.local, local)
@@ -87,42 +102,49 @@ class ExactPosterior(Posterior):
         return self._stored_rows.is_far(self.kernel.embedding(self.scaling.inputs(x)).cpu().numpy())
 
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
-        """A sum of terms has the mean of their squared rates, weighted by their variances."""
+        """Return the length (s, n) of each of the `steps` (s, n, d) from x (n, d), in local length-scales.
+
+        For a kernel of several terms, the squared lengths are averaged, with the terms' variances as weights.
+        """
         _, moved = push_forward(
             lambda x: torch.cat(self.kernel.local(self.scaling.inputs(x)).scaled, 1), x, steps
         )
         local = self.kernel.local(self.scaling.inputs(x))
         variances = local.amplitude.square()
         by_term = moved.square().split([z.shape[1] for z in local.scaled], dim=2)
-        moved = torch.stack([each.sum(2) for each in by_term], dim=1)
-        return ((variances * moved).sum(1) / variances.sum(0)).sqrt()
+        squared_lengths = torch.stack([each.sum(2) for each in by_term], dim=1)
+        return ((variances * squared_lengths).sum(1) / variances.sum(0)).sqrt()
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Each point's errors (points, outputs) given the others, and the same in standard deviations."""
-        alpha, precision = (
-            self.alpha.reshape(len(self.root), -1),
-            torch.cholesky_inverse(self.root).diagonal()[:, None],
-        )
+        """Return the stored points' leave-one-out errors, and the same in standard deviations.
+
+        Both are (N, outputs). Point i has the error αᵢ / (K⁻¹)ᵢᵢ, with the variance 1 / (K⁻¹)ᵢᵢ.
+        """
+        alpha = self.alpha.reshape(len(self.root), -1)
+        precision = torch.cholesky_inverse(self.root).diagonal()[:, None]
         return alpha / precision, alpha / precision.sqrt()
 
     def moments(self, x: Tensor) -> Moments:
+        """Return the moments at x (n, d), in the target's units. Any offsets of groups count as noise."""
         local = self.kernel.local(self.scaling.inputs(x))
-        (mean, a), prior = self.project(local), self.kernel.variance(local)
+        mean, a = self.project(local)
+        prior = self.kernel.variance(local)
         residual = torch.maximum(prior - a.square().sum(0), JITTER * prior)
         raw = Moments(mean, residual, torch.zeros_like(prior), local.noise + self.kernel.offset_variance())
         return raw.scaled(self.scaling.y_shift, self.scaling.y_scale)
 
     def block_rows(self, portable: bool) -> int:
-        return max(
-            1, BLOCK_CELLS // (len(self.alpha) + 8 * self.local.x.shape[1] * (1 + self.kernel.cosines))
-        )
+        cells_per_row = len(self.alpha) + 8 * self.local.x.shape[1] * (1 + self.kernel.cosines)
+        return max(1, BLOCK_CELLS // cells_per_row)
 
     def _correlation(self, x: Tensor, others: Tensor) -> Tensor:
-        """The posterior correlation, (len(x), len(others))."""
+        """Return the posterior correlation (n, m) of f between the points x (n, d) and `others` (m, d)."""
 
         def whitened(rows: Tensor) -> tuple[Local, Tensor, Tensor]:
+            """Return the kernel's values at the rows, L⁻¹ k(X, rows), and the standard deviation of f."""
             local = self.kernel.local(self.scaling.inputs(rows))
-            (_, a), prior = self.project(local), self.kernel.variance(local)
+            _, a = self.project(local)
+            prior = self.kernel.variance(local)
             # Where the variance is all rounding, the added jitter makes the correlations small.
             return local, a, ((prior - a.square().sum(0)).relu() + JITTER * prior).sqrt()
 
@@ -136,8 +158,12 @@ class ExactPosterior(Posterior):
     def covariance(
         self, x: Tensor, scaled: Moments, smooth: bool = True, detail: Detail | None = None
     ) -> Tensor:
-        """An exact GP has a formula for this, which its loadings only approximate."""
-        correlation, std = self._correlation(x, x), scaled.latent_variance.sqrt()
+        """Return the covariance (n, n) of f: the exact correlations, with the calibrated variances `scaled`.
+
+        An exact GP has a formula for the correlations, which its loadings only approximate.
+        """
+        correlation = self._correlation(x, x)
+        std = scaled.latent_variance.sqrt()
         _, point = x.unique(dim=0, return_inverse=True)
         return torch.where(point[:, None] == point, 1, (correlation + correlation.T) / 2) * std[:, None] * std
 
@@ -147,19 +173,24 @@ class ExactPosterior(Posterior):
             return PriorFeatures(self.kernel, self.points, self.root)
 
     def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
+        """Return the loadings of the error of f, by pathwise conditioning. See `Posterior.loadings`."""
         local = self.kernel.local(self.scaling.inputs(x))
         _, a = self.project(local)
         weights = torch.linalg.solve_triangular(self.root.T, a, upper=True).T
         return Loadings.with_variance(self._prior_features.errors(local, weights), scaled.latent_variance)
 
     def for_export(self, onnx: bool) -> "ExactPosterior":
-        """ONNX has no triangular solve."""
+        """Return a posterior to export. ONNX has no triangular solve, so with `onnx` it multiplies by L⁻¹."""
         if not onnx:
             return self
         eye = torch.eye(len(self.root), dtype=torch.float64)
         return replace(self, whitener=torch.linalg.solve_triangular(self.root, eye, upper=False).contiguous())
 
     def error_ratio(self, x: Tensor) -> Tensor:
+        """Return the mean squared leave-one-out z-score near each query point, over that of all points, (n,).
+
+        The nearest stored points are weighted by their inverse squared distance in the kernel's first term.
+        """
         squares = self.leave_one_out()[1].square().mean(1)
         apart = torch.cdist(self.kernel.local(self.scaling.inputs(x)).scaled[0], self.local.scaled[0])
         distance, nearest = apart.topk(min(ERROR_NEIGHBOURS, len(squares)), largest=False)

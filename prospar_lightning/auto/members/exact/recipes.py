@@ -1,30 +1,34 @@
-"""The recipe of the exact GP."""
+"""The recipe of the exact GP, and the limit on its size. `kinds.py` reads `RECIPES`."""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 from prospar_lightning.auto.members.recipe import Recipe, Sizing
 
-# A larger table gives this many of its rows. Factorising them takes a second, and 130 MB.
+# An exact GP takes at most this many distinct rows. Factorising them takes a second, and 130 MB.
 MAX_POINTS = 4096
-# On a larger table, its trial in the race uses this many.
+# On a larger table, its last short run in model selection uses this many rows.
 SKETCH_POINTS = 2048
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExactRecipe(Recipe):
+    """The settings of an exact GP, which is fitted when it is created and takes no training steps."""
+
     kind = "exact"
     stores_rows = True
     trained = False
 
     trial_steps: int = 0
-    # If set, it is a quick, stationary fit to this many points, which shows whether a full one is worthwhile.
+    # If this is not 0, the member is only a *sketch*: a quick, stationary fit to this many points, which
+    # shows whether a full fit is worthwhile.
     sketch_points: int = 0
 
     def for_trial(self, sizing: Sizing, share: float) -> Self:
-        return (
-            self if sizing.points <= MAX_POINTS else replace(self, sketch_points=round(share * SKETCH_POINTS))
-        )
+        """Return the recipe for model selection: the full fit if all rows fit in, and otherwise a sketch."""
+        if sizing.points <= MAX_POINTS:
+            return self
+        return replace(self, sketch_points=round(share * SKETCH_POINTS))
 
     def work_beyond_trial(self, sizing: Sizing, sampled_share: float) -> float:
         return 1.0 if sizing.points <= MAX_POINTS else MAX_POINTS / SKETCH_POINTS

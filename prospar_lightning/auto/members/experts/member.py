@@ -1,4 +1,8 @@
-"""ProSpar-GP as a member of a blend, on a linear mean or on a network's mean, amplitude and features."""
+"""The implementation of `Member`, the interface of one model in the blend, for a `ProSparGP`.
+
+The GP's experts model what a mean function leaves. That is a linear mean, or a network that also gives them
+their amplitude and features. The automatic fit finds this module through `kinds.py`.
+"""
 
 import copy
 import logging
@@ -26,28 +30,39 @@ log = logging.getLogger(__name__)
 
 # On a smaller table, a network's few experts would never repay compiling the kernels.
 FEWEST_FUSED_ROWS = 2500
-# Experts are placed from this many rows or, if they stand alone, from four more for each inducing point.
+# Experts are placed on clusters of this many rows. Without a network, four are added for each inducing point.
 PLACING_ROWS = 20_000
-COARSE_CELLS, ROWS_PER_CELL = 400, 50
-# Of the network's learning rate, for what is not a matrix: biases, gains and curves.
+# A `CoarseMean` has at most this many cells.
+COARSE_CELLS = 400
+# Its cells hold at least this many rows on average.
+ROWS_PER_CELL = 50
+# The factor on the network's learning rate for parameters that are not matrices: biases, gains and splines.
 VECTOR_RATE = 0.5
 # A warm start adds experts if at least this share of the rows is new to them.
 MIN_NOVEL_SHARE = 0.02
+# Histograms of the length-scales are logged for at most this many inputs.
 MAX_HISTOGRAMS = 32
-# Where residuals cannot be computed, experts on a network start at this share of the spread of f.
+# Under a likelihood other than the Gaussian, a network's residuals cannot be computed. Its experts then start
+# at this share of the spread of f.
 SHARE_LEFT_BY_NETWORK = 0.2
 
 
 class ExpertsMember(Member):
-    """y(x) = trend(x) + amplitude(x) g(features(x)), where g is a ProSpar-GP.
+    """The model y(x) = trend(x) + amplitude(x) g(features(x)), where g is a `ProSparGP`.
 
-    The mean function is fixed while the experts train, so this is a Gaussian process whenever g is.
-    `experts` holds the arguments of `ProSparGP`, and `network` those of `Network`, if there is one. Otherwise
-    the mean is a `LinearMean` with so many `cells` and `bins`. Members for several components share one
-    network, and each takes its own `output`.
+    The mean function gives the trend, the amplitude and the features. It is fixed while the experts train, so
+    y is a Gaussian process whenever g is.
 
-    Under another `likelihood` than the Gaussian, the sum above is the latent function, and the amplitude is
-    1.
+    Args:
+        categories: For each input, its number of categories, or 0 if it is numeric.
+        experts: The arguments of `ProSparGP`.
+        network: The arguments of `Network`. Without them, the mean function is a `LinearMean`.
+        cells: The number of cells in a `LinearMean`'s `CoarseMean`, or 0 for none.
+        bins: The number of bins per input in that mean's `Scarcity`, or 0 for none.
+        output: The component to model. Members for several components share one network, and each takes its
+            own output.
+        likelihood: The likelihood's name. Under any but the Gaussian, the sum above is the latent function,
+            and the amplitude is 1.
     """
 
     def __init__(
@@ -66,12 +81,15 @@ class ExpertsMember(Member):
             if network
             else LinearMean(categories, cells, bins)
         )
-        self.cells, self.bins, self.output = cells, bins, output
+        self.cells = cells
+        self.bins = bins
+        self.output = output
         self.late_part = "experts" if network else None
         self.likelihood_name = likelihood
         self.gp = self._new_gp(experts)
 
     def _new_gp(self, sizes: dict[str, Any]) -> ProSparGP:
+        """Create uninitialised experts from the `ProSparGP` arguments `sizes`, on the mean's features."""
         # The automatic fit reports quantiles, and so can afford tails that are too heavy to have a variance.
         likelihood = (
             StudentT(least_df=1)
@@ -95,23 +113,26 @@ class ExpertsMember(Member):
 
     @torch.no_grad()
     def residuals(self, rows: Observations) -> tuple[Observations, MeanOutput]:
-        """Return the rows as g sees them, and the mean function there.
+        """Return the rows as the experts see them, and the mean function at the rows.
 
-        A trend cannot be subtracted from a label or a count, so such targets stay as they are.
+        The inputs become the mean's features, and the targets become (y − trend) / amplitude. A trend cannot
+        be subtracted from a label or a count, so such targets stay as they are.
         """
         base = self.mean_at(rows.x)
         y = (rows.y - base.trend) / base.amplitude if self.gp.is_gaussian else rows.y
         return rows._replace(x=base.features, y=y, known=rows.known / base.amplitude**2), base
 
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
-        """Minus the ELBO or, in a network's stage, its own loss."""
+        """Return the negative ELBO per training row or, in a stage that trains the network, its own loss."""
         if self.network and stage.part == "network":
             return self._network_loss(self.network, stage, step, rows, sizes)
-        present = None
+        present = None  # each row's weight in the ELBO, or None if all are 1
         if rows.y.ndim > 1:
-            # Gaps are masked, not left out, so that shapes do not depend on values.
-            y, known = rows.y[:, self.output], rows.known[:, self.output]
-            rows, present = rows._replace(y=y.nan_to_num(), known=known.nan_to_num()), ~y.isnan()
+            # Missing targets are masked, not left out, so that shapes do not depend on values.
+            y = rows.y[:, self.output]
+            known = rows.known[:, self.output]
+            rows = rows._replace(y=y.nan_to_num(), known=known.nan_to_num())
+            present = ~y.isnan()
         if rows.weight is not None:
             present = rows.weight if present is None else present * rows.weight
         rows, base = self.residuals(rows)
@@ -136,25 +157,33 @@ class ExpertsMember(Member):
     def _network_loss(
         network: Network, stage: Stage, step: int, rows: Observations, sizes: BatchSizes
     ) -> Loss:
+        """Return the network's loss per training row: its loss on the batch, plus its negative log prior."""
         progress = (step - stage.start) / (stage.stop - stage.start) if stage.fresh else 1.0
         prior = network.penalty(progress) / sizes.training_rows
         loss = prior + network.loss(rows) / sizes.batch_rows
         return Loss(loss, lambda: {"network_loss": loss.detach()})
 
     def _elbo_terms(self, amplitude: Tensor, present: Tensor | None, training_rows: int) -> dict[str, Tensor]:
-        """Per row, in the user's units."""
+        """Return the terms of the last step's ELBO for the log, per row and in the target's units.
+
+        `amplitude` (n,) is the mean function's at the batch's rows, and `present` (n,) holds their weights.
+        """
         terms = self.gp.last_terms
         if terms is None:
             return {}
         each = terms.log_likelihood - amplitude.log()
-        likelihood, kl = (each if present is None else each * present).mean(), terms.kl / training_rows
+        weighted = each if present is None else each * present
+        likelihood = weighted.mean()
+        kl = terms.kl / training_rows
         noise = (terms.noise * amplitude.square()).mean().sqrt() * self.gp.scaling.y_scale
         logged = {"elbo": likelihood - kl, "expected_log_likelihood": likelihood, "kl": kl}
         return logged | {"noise_std": noise} if isinstance(self.gp.likelihood, NoisyLikelihood) else logged
 
     def parameter_groups(self) -> list[ParameterGroup]:
+        """Return a group for the experts and, with a network, one for its matrices and one for the rest."""
         groups = [ParameterGroup("experts", list(self.gp.parameters()))]
-        if network := self.network:
+        network = self.network
+        if network:
             matrices = network.matrices()
             rest = [p for p in network.parameters(recurse=False) if not any(p is other for other in matrices)]
             groups.append(ParameterGroup("network", matrices, shared=True, matrices=True))
@@ -162,7 +191,10 @@ class ExpertsMember(Member):
         return groups
 
     def predictor(self) -> Callable[[Tensor], Moments]:
-        """A network that has no experts yet, as in the race, predicts with its own mean and variance."""
+        """Return a function that gives the member's present moments at any rows, in float64.
+
+        A network that has no experts yet, as in model selection, predicts with its own mean and variance.
+        """
         if self.gp.is_initialized or not self.network:
             return super().predictor()
         network = self.frozen().network
@@ -172,6 +204,7 @@ class ExpertsMember(Member):
         )
 
     def diagnostics(self, stage: Stage, inputs: list[str]) -> dict[str, Tensor]:
+        """Return how evenly the last batch used the experts and, without a network, their length-scales."""
         gp = self.gp
         if stage.part != "experts" or gp.last_terms is None:
             return {}
@@ -179,11 +212,12 @@ class ExpertsMember(Member):
         use = gp.partition.whole(
             slots[slots >= 0].bincount(minlength=len(gp.experts.ids)).float(), gp.num_experts
         )
-        # 1 if all experts get as many rows; k / J if every row goes to the same k.
+        # The evenness is 1 if all J experts get equally many rows, and k / J if every row goes to the same k.
         evenness = torch.special.entr(use / use.sum()).sum().exp() / len(use)
         found = {"experts/evenness": evenness, "experts/rows_per_batch": use}
         if self.network:
-            return found  # its length-scales are along features, which mean nothing to the user
+            # The length-scales lie along the network's features, which mean nothing to the user.
+            return found
         lengthscales = gp.lengthscales().log10().T
         named = zip(self.mean.embedding.numeric[:MAX_HISTOGRAMS], lengthscales, strict=False)
         return found | {
@@ -200,7 +234,15 @@ class ExpertsMember(Member):
         tried: Self | None,
         budget: Budget,
     ) -> Self:
-        sample, every_x, categories = task.sample.component(component), task.rows.rows.x, task.categories
+        """Return a member that is ready to train. See `Member.start` for the arguments.
+
+        A linear mean is fitted, and the experts are placed on its residuals. A network is only initialised,
+        and `restarted` places its experts once it has trained. The member `tried` is returned if it has the
+        same architecture.
+        """
+        sample = task.sample.component(component)
+        every_x = task.rows.rows.x
+        categories = task.categories
         cells = min(COARSE_CELLS, sample.rows // ROWS_PER_CELL) if task.holes and recipe.coarse_mean else 0
         bins = bins_for(len(every_x), len(categories)) if cells and not any(categories) else 0
         member = cls.empty(
@@ -222,19 +264,20 @@ class ExpertsMember(Member):
             if not sibling:
                 member.mean.initialize(task.sample, task.box, task.seed)
             return member
-        if (key := (LinearMean, component, sample.rows, cells, recipe.trend)) not in task.cache:
+        key = (LinearMean, component, sample.rows, cells, recipe.trend)
+        if key not in task.cache:
             member.mean.fit(sample.x, member.gp.likelihood.initial_latent(sample.y), recipe.trend, every_x)
             task.cache[key] = member.mean
         member.mean = copy.deepcopy(task.cache[key])
-        rows, _ = member.residuals(
-            sample.pick(slice(PLACING_ROWS + 4 * recipe.num_experts * recipe.num_inducing))
-        )
+        placing_rows = PLACING_ROWS + 4 * recipe.num_experts * recipe.num_inducing
+        rows, _ = member.residuals(sample.pick(slice(placing_rows)))
         member.gp.initialize(rows.x, rows.y, seed=task.seed, reach=recipe.reach)
         return member
 
     @torch.no_grad()
     def restarted(self, sample: Observations, seed: int) -> dict[str, Tensor]:
-        """New experts, placed on the features of the network as it now is."""
+        """Return a whole `state_dict` with new experts, placed on the network's present features."""
+        # The memo makes the copy take a new GP in place of a copy of the old one.
         fresh = copy.deepcopy(self, {id(self.gp): self._new_gp(self.gp.architecture())})
         fresh.cpu().to(self.gp.log_noise.dtype)
         assert fresh.network is not None
@@ -248,24 +291,34 @@ class ExpertsMember(Member):
 
     @torch.no_grad()
     def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
-        """Adds experts on the rows that it does not explain, or that lie outside its old range."""
+        """Prepare this member, in place, for further training on a larger table, and return it.
+
+        Experts are added on the rows that the member does not explain, or that lie outside `old_box` (2, d),
+        the range of the earlier inputs. A network only has its range and the trend beyond it renewed.
+        """
         if self.network:
             self.network.cover(task.sample, task.box)
             return self
-        sample, (low, high), gp = task.sample.component(component), old_box, self.gp
+        sample = task.sample.component(component)
+        low, high = old_box
+        gp = self.gp
         rows, _ = self.residuals(sample)
         novel = ((sample.x < low) | (sample.x > high)).any(dim=1)
         if gp.is_gaussian:
             mean, variance = gp(rows.x)
             variance = variance + rows.known
+            # A row is also new if it is over 4 standard deviations off, or if its variance is unusually high.
             novel |= (rows.y - mean).square() > 16 * variance
             novel |= variance > 100 * variance.quantile(0.1).clamp(min=1e-3 * rows.y.var())
-        if (share := float(novel.double().mean())) < MIN_NOVEL_SHARE:
+        share = float(novel.double().mean())
+        if share < MIN_NOVEL_SHARE:
             return self
+        # New rows get as many experts per row as the others have. That is limited to three times the present
+        # experts, and to one expert for ten new rows.
         count = math.ceil(min(gp.num_experts * min(3, share / max(1 - share, 1e-9)), int(novel.sum()) / 10))
         added = gp.new_experts(count).to(gp.log_noise.dtype)
         added.place(gp.scaling.inputs(rows.x[novel]), count, 1.0, torch.Generator().manual_seed(task.seed))
-        # They have learned nothing yet, so they start as noisy as a new model does.
+        # The new experts have learned nothing yet, so they start as noisy as a new model does.
         if added.log_noise is not None:
             added.log_noise.fill_(max(0.0, math.log(0.01) - float(gp.log_noise)))
         gp.experts.append(added)
@@ -274,6 +327,7 @@ class ExpertsMember(Member):
         return self
 
     def architecture(self) -> dict[str, Any]:
+        """Return the member's `kind` and the constructor's arguments, as plain values for a checkpoint."""
         return {
             "kind": "experts",
             "experts": self.gp.architecture(),
@@ -292,7 +346,8 @@ class ExpertsMember(Member):
         return member
 
     def summary(self) -> str:
-        gp, network = self.gp, self.network
+        gp = self.gp
+        network = self.network
         experts = f"{gp.num_experts:,} expert(s) of {gp.num_inducing} points"
         if network:
             return f"{experts}, on {network.heads} network(s) of {network.depth} × {network.width}"

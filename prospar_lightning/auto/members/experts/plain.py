@@ -1,4 +1,7 @@
-"""Wraps a `ProSparGP` that was trained outside the automatic fit as a member of a blend."""
+"""Wraps a `ProSparGP` that was trained outside the automatic fit as a member (one model) of a blend.
+
+`auto/plain_models.py` calls `as_member`, so that such a GP can be used like any fitted model.
+"""
 
 import torch
 
@@ -12,7 +15,7 @@ from prospar_lightning.gp.prospar.model import ProSparGP
 
 @torch.no_grad()
 def as_member(gp: ProSparGP) -> Member:
-    """Return a member that predicts as `gp` does. Its built-in mean is a plane, and becomes the trend."""
+    """Return a member that predicts as `gp` does. The GP's built-in mean, a plane, becomes its trend."""
     member = ExpertsMember([0] * gp.num_inputs, gp.architecture(), likelihood=name_of(gp.likelihood) or "")
     member.gp.to(gp.log_noise.dtype)
     member.gp.load_state_dict(

@@ -1,4 +1,8 @@
-"""Predictions, covariances and draws of a trained member of the kind "experts"."""
+"""Predictions, covariances and draws of a trained `ExpertsMember`, whose `posterior` method is the caller.
+
+In the shapes below, n is the number of query points, J that of the experts, and k that of the experts that
+one point uses.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -24,20 +28,26 @@ from prospar_lightning.gp.prospar.model import ProSparGP
 from prospar_lightning.gp.remoteness import PointCloud
 from prospar_lightning.gp.scaling import FARTHEST
 
-# A network's layers, and a coarse mean's cells, take far more memory a row than experts do.
-NETWORK_BLOCK_ROWS, COARSE_BLOCK_ROWS = 2048, 8192
-# Smooth draws have this many random Fourier features in all, and at least so many for each expert.
-WAVES, FEWEST_WAVES = 256, 8
-WIDEST_SPACING = 1.0  # in length-scales
+# A block has at most this many rows with a network, whose layers take far more memory a row than experts do.
+NETWORK_BLOCK_ROWS = 2048
+# A block has at most this many rows with a coarse mean, whose cells also take much memory.
+COARSE_BLOCK_ROWS = 8192
+# The random Fourier features of smooth draws have this many frequencies, over all experts.
+FREQUENCIES = 256
+# Each expert has at least this many frequencies.
+FEWEST_FREQUENCIES = 8
+# For the choice of those frequencies, inducing points count as at most this many length-scales apart.
+WIDEST_SPACING = 1.0
 
 
 @dataclass(frozen=True)
 class ExpertsPosterior(Posterior):
-    """f(x) = μ(x) + Φ(x) ε + √λ(x) r(x), with ε white noise that all rows share.
+    """The posterior f(x) = μ(x) + Φ(x) ε + √λ(x) r(x) of experts on a mean function.
 
-    The model leaves r independent from point to point. A `smooth` r has the same variance, but is a sum of
-    random Fourier features (Rahimi and Recht 2007) round each expert, with waves about as long as its
-    inducing points are apart.
+    ε is white noise that all points share, and λ is the variance that the inducing points leave. The model
+    leaves r independent from point to point. A `smooth` r has the same variance, but is a sum of random
+    Fourier features (Rahimi and Recht 2007) round each expert, whose length-scale is about the spacing of its
+    inducing points.
     """
 
     resolves_detail = False
@@ -46,7 +56,7 @@ class ExpertsPosterior(Posterior):
     mean: LinearMean | Network
     output: int  # which of a shared network's outputs is this member's
     factors: Factors
-    among: Tensor | None = None  # fixed experts, in place of each row's own
+    among: Tensor | None = None  # if given, the experts that every point uses, in place of its own best
 
     @property
     def network(self) -> Network | None:
@@ -56,6 +66,10 @@ class ExpertsPosterior(Posterior):
         return self.mean(x, self.output)
 
     def moments(self, x: Tensor) -> Moments:
+        """Return the moments (n,) at x (n, d): the experts', scaled and shifted by the mean function.
+
+        The disagreement among a `Network`'s heads is added to the variational variance.
+        """
         base = self.mean_at(x)
         own = self.gp.block_moments(base.features, self.factors, self.among)
         own = own.scaled(base.trend, base.amplitude)
@@ -78,7 +92,11 @@ class ExpertsPosterior(Posterior):
         return self._inducing_points.is_far(features.cpu().numpy())
 
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
-        """Take the weighted geometric mean over each row's experts, through any network's features."""
+        """Return the length (s, n) of each of the `steps` (s, n, d) from x (n, d), in local length-scales.
+
+        The steps pass through any network's features. The result is the weighted geometric mean over each
+        point's experts.
+        """
         gp = self.gp
         features, moved = push_forward(lambda x: gp.standardized(self.mean_at(x).features), x, steps)
         slots, peak, _ = gp.route(features, self.factors, among=self.among)
@@ -96,41 +114,59 @@ class ExpertsPosterior(Posterior):
 
     @cached_property
     def _frequencies(self) -> Tensor:
-        """The frequencies (J, features, waves) of each expert's Fourier features, in its own metric."""
-        points, count = self.factors.points, max(FEWEST_WAVES, WAVES // len(self.factors.points))
+        """The frequencies (J, features, F) of each expert's random Fourier features, in its own metric."""
+        points = self.factors.points
+        count = max(FEWEST_FREQUENCIES, FREQUENCIES // len(points))
         apart = torch.cdist(points, points) + torch.eye(points.shape[1]) * WIDEST_SPACING
         spacing = apart.amin(2).mean(1).clamp(0.01, WIDEST_SPACING)
-        shape, generator = (len(points), points.shape[2], count), torch.Generator().manual_seed(0)
-        return (
-            self.factors.transform @ torch.randn(shape, generator=generator).double() / spacing[:, None, None]
-        )
+        generator = torch.Generator().manual_seed(0)
+        normal = torch.randn((len(points), points.shape[2], count), generator=generator).double()
+        return self.factors.transform @ normal / spacing[:, None, None]
 
     def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
-        """Each row has entries for its own experts and for a network's heads, so the loadings are sparse."""
-        waves = self._frequencies if smooth else None
-        gp, base = self.gp, self.mean_at(x)
+        """Return the loadings of the error of f at x (n, d). See `Posterior.loadings` for the arguments.
+
+        They are sparse. Each expert has a run of columns, for its inducing values and any random Fourier
+        features, and a network's heads have the last columns. A point has entries only for its own k experts
+        and for the heads.
+        """
+        frequencies = self._frequencies if smooth else None
+        gp = self.gp
+        base = self.mean_at(x)
         features = gp.standardized(base.features)
         slots, peak, _ = gp.route(features, self.factors, among=self.among)
         precisions, values = portable.precisions_and_loadings(features, slots, peak, self.factors)
         total_precision = precisions.sum(1, keepdim=True)
-        weights, values = precisions / total_precision, values / total_precision[:, :, None]
-        values, slots = values * (base.amplitude * gp.scaling.y_scale)[:, None, None], slots.clamp(min=0)
+        weights = precisions / total_precision
+        values = values / total_precision[:, :, None]
+        values = values * (base.amplitude * gp.scaling.y_scale)[:, None, None]
+        slots = slots.clamp(min=0)
+
+        # The inducing values and the heads are scaled together, to the calibrated variational variance.
         total = values.square().sum((1, 2)) + base.spread.square().sum(1)
         rescale = (scaled.variational / total.clamp(min=1e-100) + TINY).sqrt()[:, None]
         values = values * rescale[:, None]
-        if waves is not None:
-            phases = ((features[:, None] - self.factors.centre[slots])[:, :, None] @ waves[slots])[:, :, 0]
-            height = (weights * scaled.residual[:, None] / waves.shape[2] + TINY).sqrt()[:, :, None]
-            values = torch.cat([values, height * phases.cos(), height * phases.sin()], dim=2)
-        each, heads = values.shape[2], base.spread.shape[1]
-        columns = (slots[:, :, None] * each + torch.arange(each)).flatten(1)
-        columns = torch.cat(
-            [columns, (gp.num_experts * each + torch.arange(heads)).expand(len(x), -1)], dim=1
-        )
+        if frequencies is not None:
+            offsets = features[:, None] - self.factors.centre[slots]
+            phases = (offsets[:, :, None] @ frequencies[slots])[:, :, 0]
+            variances = weights * scaled.residual[:, None] / frequencies.shape[2]
+            amplitudes = (variances + TINY).sqrt()[:, :, None]
+            values = torch.cat([values, amplitudes * phases.cos(), amplitudes * phases.sin()], dim=2)
+
+        per_expert = values.shape[2]
+        heads = base.spread.shape[1]
+        expert_columns = (slots[:, :, None] * per_expert + torch.arange(per_expert)).flatten(1)
+        head_columns = (gp.num_experts * per_expert + torch.arange(heads)).expand(len(x), -1)
+        columns = torch.cat([expert_columns, head_columns], dim=1)
         values = torch.cat([values.flatten(1), rescale * base.spread], dim=1)
-        return Loadings(values, gp.num_experts * each + heads, columns, 0.0 if smooth else scaled.residual)
+        independent = 0.0 if smooth else scaled.residual
+        return Loadings(values, gp.num_experts * per_expert + heads, columns, independent)
 
     def without_jumps(self, around: Tensor | None) -> "ExpertsPosterior":
+        """Return a posterior in which every point uses the same experts, so that it is continuous.
+
+        They are the experts that the points `around` (n, d) use, or all experts if that is None.
+        """
         gp = self.gp
         if around is None:
             return replace(self, among=torch.arange(gp.num_experts))
@@ -142,8 +178,13 @@ class ExpertsPosterior(Posterior):
         return self
 
     def one_row(self) -> Callable[[np.ndarray], Moments]:
-        """Only a mean function that is more than a plane goes through torch."""
-        gp, mean = self.gp, self.mean
+        """Return a quick function from one query point, as an array (1, d), to its moments as floats.
+
+        It calls the compiled kernels on NumPy arrays. Only a mean function that is more than a plane goes
+        through torch.
+        """
+        gp = self.gp
+        mean = self.mean
         if not gp.fused:
             return super().one_row()
         from prospar_lightning._backends.prospar import backend
@@ -157,14 +198,20 @@ class ExpertsPosterior(Posterior):
         )
 
         def moments(x: np.ndarray) -> Moments:
+            """Predict at one query point x (1, d)."""
             if plane:
                 centre, slopes = plane
-                trend, amplitude, spread = float(slopes.dot(x[0] - centre)), 1.0, 0.0
+                trend = float(slopes.dot(x[0] - centre))
+                amplitude = 1.0
+                spread = 0.0
             else:
                 base = self.mean_at(torch.from_numpy(x))
-                trend, amplitude, x = base.trend.item(), base.amplitude.item(), base.features.numpy()
+                trend = base.trend.item()
+                amplitude = base.amplitude.item()
+                x = base.features.numpy()
                 spread = sum(each**2 for each in base.spread.tolist()[0])
-            (own,) = sums(np.minimum(np.maximum((x - x_shift) * x_gain, -FARTHEST), FARTHEST)).tolist()
+            standardized = np.minimum(np.maximum((x - x_shift) * x_gain, -FARTHEST), FARTHEST)
+            (own,) = sums(standardized).tolist()
             found = Moments.from_columns(*own).scaled(trend + amplitude * y_shift, amplitude * y_scale)
             return found._replace(variational=found.variational + spread)
 

@@ -1,4 +1,7 @@
-"""The recipes of ProSpar-GP, each with its settings for a table of a given size."""
+"""The named recipes for ProSpar-GP's experts, and the rules that size them for a table.
+
+`kinds.py` reads `RECIPES`, and `auto/options.py` reads `SETTINGS`. docs/model.md has a table of the recipes.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,7 +12,8 @@ from prospar_lightning.auto.members.recipe import TRIAL_ROWS, Recipe, Sizing
 from prospar_lightning.gp.names import ARCHITECTURE, GROUPS
 from prospar_lightning.optim.schedules import Stage
 
-REFERENCE_ROWS = 50_000  # the size at which the recipes' expert counts apply
+# The recipes' numbers of experts are for this many rows. A larger table gets more.
+REFERENCE_ROWS = 50_000
 # The options by which a user shapes the experts.
 SETTINGS = [
     name
@@ -19,24 +23,42 @@ SETTINGS = [
 SETTINGS += ["learning_rate", "expert_dropout"]
 # With fewer experts than this for each that a row uses, scoring them all is as quick as learning routes.
 EXPERTS_PER_ACTIVE_TO_LEARN = 4
-# Beyond so many rows, a network's work grows with this power of them.
-NETWORK_ROWS, ROWS_POWER = 100_000, 0.8
-# The powers of that growth that lowered the error most. A row's cost goes with the width to the power 1.5.
-BATCH_POWER, WIDTH_POWER, STEPS_POWER, RATE_POWER = 0.65, 0.17, 0.1, -0.6
-# From this many rows, a wider network does better than one more.
+# Beyond this many rows, a network's `growth` rises with the rows.
+NETWORK_ROWS = 100_000
+# It rises as this power of the rows.
+ROWS_POWER = 0.8
+# A network's batch size goes with this power of its `growth`. This power and the next three are those that
+# lowered the error most.
+BATCH_POWER = 0.65
+# Its width goes with this power. A row's cost goes with the width to the power 1.5.
+WIDTH_POWER = 0.17
+# Its number of steps goes with this power.
+STEPS_POWER = 0.1
+# Its learning rate goes with this power.
+RATE_POWER = -0.6
+# From this many rows, wider networks do better than one more network.
 WIDE_NETWORK_ROWS = 300_000
-NETWORK_RATE, LEAST_NETWORK_RATE, NETWORK_DECAY_SHARE = 0.02, 0.003, 0.8
-# Experts on a network have little left to learn: this share of the network's steps, or at least so many.
-EXPERTS_AFTER_NETWORK, FEWEST_AFTER_NETWORK = 0.15, 60
+# A network's peak learning rate, at a `growth` of 1.
+NETWORK_RATE = 0.02
+# No growth lowers that rate below this.
+LEAST_NETWORK_RATE = 0.003
+# A network's learning rate falls over this share of its steps.
+NETWORK_DECAY_SHARE = 0.8
+# Experts on a network have little left to learn, so they train for only this share of the network's steps.
+EXPERTS_AFTER_NETWORK = 0.15
+# For one target, they train for at least this many steps.
+FEWEST_AFTER_NETWORK = 60
 # A warm start trains a network at this share of the usual rate.
 WARM_NETWORK_SHARE = 0.5
-# A slower trial would hardly start, and a quicker warm start would forget.
-MIN_TRIAL_RATE, MAX_WARM_RATE = 0.04, 0.05
+# The experts' least learning rate in model selection. At a lower one, a short run would hardly start.
+MIN_SHORT_RUN_RATE = 0.04
+# The experts' highest default learning rate in a warm start. At a higher one, they would forget.
+MAX_WARM_RATE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
 class ExpertsRecipe(Recipe):
-    """The first fields are the arguments of `ProSparGP`."""
+    """The settings of an `ExpertsMember`. The fields up to `learn_routes` are arguments of `ProSparGP`."""
 
     kind = "experts"
 
@@ -50,15 +72,15 @@ class ExpertsRecipe(Recipe):
     hyperparameter_precision: float = 16.0
     inducing_precision: float = 10.0
     learn_routes: bool = False  # set by `sized`
-    expert_dropout: float = 0.0
+    expert_dropout: float = 0.0  # the chance that an expert is left out in a training step
     reach: float = 1.0  # starting length-scales, in cluster diameters
-    trend: bool = True
+    trend: bool = True  # whether a linear mean is fitted
     dense: bool = False  # Every row uses every expert, so more rows do not bring more experts.
-    coarse_mean: bool = False  # if the inputs have holes
-    network: bool = False
-    knots: int = 0  # the most pieces in the network's curve for each input
-    heads: int = 3
-    width: int = 64
+    coarse_mean: bool = False  # whether to add a `CoarseMean` if the inputs have holes
+    network: bool = False  # whether the mean function is a `Network`
+    knots: int = 0  # the most pieces in the network's spline for each input
+    heads: int = 3  # the number of networks that train side by side
+    width: int = 64  # the width of their layers
 
     @classmethod
     def of(cls, architecture: Mapping[str, Any]) -> Self:
@@ -71,7 +93,7 @@ class ExpertsRecipe(Recipe):
 
     @property
     def settings_priority(self) -> int:
-        """Experts that stand alone come before those on a network."""
+        """The recipe's claim to the user's settings. Experts alone come before experts on a network."""
         return 1 if self.network else 2
 
     def grown(self, sizing: Sizing) -> Self:
@@ -79,19 +101,19 @@ class ExpertsRecipe(Recipe):
         return replace(self, growth=sizing.effort * by_rows)
 
     def sized(self, sizing: Sizing) -> Self:
-        """The recipe for this many rows, with the user's settings laid over it."""
+        """Return the recipe at the size that suits the table, overridden by the user's settings."""
         rows, _, partitions, given, effort, _ = sizing
         recipe = self.grown(sizing)
         by_rows = 1 if self.dense else max(1, rows / REFERENCE_ROWS)
-        grown = self.num_experts * math.sqrt(effort * by_rows)
+        wanted = self.num_experts * math.sqrt(effort * by_rows)
         affordable = max(1, min(rows // 20, 6), round(1.5 * rows / self.num_inducing))
         sizes: dict[str, Any] = {
-            "num_experts": max(partitions, min(round(grown), affordable)),
+            "num_experts": max(partitions, min(round(wanted), affordable)),
             "num_inducing": min(self.num_inducing, rows),
             "knots": min(self.knots, max(4, rows // 40)),
         }
         if self.network:
-            sizes["heads"] = self.heads - (rows >= WIDE_NETWORK_ROWS)
+            sizes["heads"] = self.heads - 1 if rows >= WIDE_NETWORK_ROWS else self.heads
             sizes["width"] = 8 * round(self.width * max(1, recipe.growth) ** WIDTH_POWER / 8)
         recipe = replace(recipe, **{**sizes, **given})
         if self.dense and "active_experts" not in given:
@@ -104,26 +126,33 @@ class ExpertsRecipe(Recipe):
         return recipe
 
     def experts(self) -> dict[str, Any]:
+        """Return the arguments of `ProSparGP`, except the number of inputs."""
         return {name: getattr(self, name) for name in ARCHITECTURE if name != "num_inputs"}
 
     def network_sizes(self, outputs: int) -> dict[str, int] | None:
+        """Return the arguments of a `Network` with this many outputs, or None if the recipe has none."""
         width = self.width if outputs == 1 else self.width * 3 // 2
         sizes = {"heads": self.heads, "width": width, "depth": 6, "knots": self.knots, "outputs": outputs}
         return sizes if self.network else None
 
     def for_trial(self, sizing: Sizing, share: float) -> Self:
-        """A trial has one network in place of several, and no more experts than its rows can feed."""
+        """Return the recipe for a short run in model selection, with a `share` of the last round's steps.
+
+        A short run has one network in place of several, and no more experts than its rows can train.
+        """
         sizing = sizing._replace(rows=min(sizing.rows, TRIAL_ROWS), effort=1.0)
-        recipe, default = self.sized(sizing), self.sized(sizing._replace(given={}))
+        recipe = self.sized(sizing)
+        default = self.sized(sizing._replace(given={}))
         return replace(
             recipe,
             num_experts=min(recipe.num_experts, default.num_experts),
-            learning_rate=max(recipe.learning_rate, MIN_TRIAL_RATE),
+            learning_rate=max(recipe.learning_rate, MIN_SHORT_RUN_RATE),
             heads=1 if self.network else recipe.heads,
             trial_steps=max(1, round(share * self.trial_steps)),
         )
 
     def batch_size(self, rows: int) -> int:
+        """Return the batch size. It rises with `growth` and, for experts alone, with their total size."""
         if self.network:
             return 64 * round(4 * max(1, self.growth) ** BATCH_POWER)
         # Each expert must see enough rows a step to pay for its factorisation.
@@ -136,7 +165,11 @@ class ExpertsRecipe(Recipe):
         return self.base_steps(rows) * math.sqrt(self.growth)
 
     def stages(self, names: list[str], steps: int, fresh: bool) -> Iterator[Stage]:
-        """The steps go to the experts or to the shared network, after which new experts train briefly."""
+        """Yield the training stages of one round, for the members with these `names`.
+
+        Without a network, each member's experts train for `steps` steps. With one, the shared network takes
+        those steps, and new experts then train briefly on it.
+        """
         start = 0
         if self.network:
             rate = max(LEAST_NETWORK_RATE, NETWORK_RATE * max(1, self.growth) ** RATE_POWER)
@@ -156,6 +189,7 @@ class ExpertsRecipe(Recipe):
             yield Stage(name, "experts", start, start + steps, self.learning_rate, self.expert_dropout)
 
     def continued(self, architecture: Mapping[str, Any], given: Mapping[str, Any]) -> Self:
+        """Return the recipe for a warm start: the stored sizes and, by default, a low learning rate."""
         return replace(
             self.of(architecture),
             learning_rate=given.get("learning_rate", min(MAX_WARM_RATE, self.learning_rate)),
@@ -163,6 +197,7 @@ class ExpertsRecipe(Recipe):
         )
 
 
+# The base of the recipes with a network.
 _DEEP = ExpertsRecipe(
     network=True,
     trial_steps=400,
@@ -174,7 +209,9 @@ _DEEP = ExpertsRecipe(
     inducing_precision=1.0,
     learning_rate=0.04,
 )
+# The base of the recipes with only a few wide experts.
 _FEW = ExpertsRecipe(linear_map=False, learning_rate=0.08, reach=2.0, length=0.3)
+# The recipes by name. The comment above each says which surfaces it suits.
 RECIPES = {
     # One structure that repeats across the inputs, which a network learns for all experts.
     "deep": _DEEP,
@@ -215,13 +252,12 @@ RECIPES = {
         expert_dropout=0.15,
         length=0.25,
     ),
-    # A simple surface under much noise, which more experts would learn by heart.
+    # A simple surface under much noise, which more experts would overfit.
     "simple": replace(_FEW, num_experts=8, num_inducing=20, expert_dropout=0.4),
     # A stationary surface. One expert is an ordinary sparse GP.
     "single": replace(_FEW, num_experts=1, num_inducing=40),
     # The next two are for labels, counts and heavy-tailed noise, where each row says little. More experts
-    # would learn those rows by heart: on a smooth surface of 20,000 labels, `turned` had twice the error of
-    # `broad`.
+    # would overfit: on a smooth surface of 20,000 labels, `turned` had twice the error of `broad`.
     "broad": replace(_FEW, num_experts=1, num_inducing=128, inducing_precision=1.0, length=0.15),
     "few": ExpertsRecipe(
         num_experts=16,
@@ -232,7 +268,7 @@ RECIPES = {
         learning_rate=0.08,
         length=0.15,
     ),
-    # On a small table, a low rate keeps the length-scales from learning the labels by heart. On
+    # On a small table, a low rate keeps the length-scales from overfitting the labels. On
     # scikit-learn's breast cancer table, that lowered the log loss from 0.18 to 0.12.
     "gentle": replace(
         _FEW,

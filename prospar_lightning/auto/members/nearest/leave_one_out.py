@@ -20,9 +20,9 @@ from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.waiting import send
 from prospar_lightning.hashing import row_hashes
 
-# The squared radius of a simulated hole lies between these multiples of the squared radius of the sparsest
-# level's neighbourhood.
+# The least squared radius of a simulated hole, as a multiple of that of the sparsest level's neighbourhood.
 SMALLEST_HOLE = 3e-3
+# The greatest squared radius, in the same unit.
 LARGEST_HOLE = 6.0
 
 

@@ -1,4 +1,9 @@
-"""Experts on the nearest rows as a member of a blend. They are trained on leave-one-out predictions."""
+"""The implementation of `Member`, the interface of one model in the blend, for kriging from nearby rows.
+
+The member stores the training rows in an `Index`. Its *experts* are sets of variogram parameters that sit at
+some of those rows, and are trained on leave-one-out predictions. The automatic fit finds this module through
+`kinds.py`.
+"""
 
 import copy
 import logging
@@ -50,33 +55,49 @@ from prospar_lightning.optim.soap import Soap
 
 log = logging.getLogger(__name__)
 
-# Factors on the learning rate.
-LOCAL_RATE, NETWORK_RATE, METRIC_RATE = 0.2, 0.15, 0.5
-# With fewer points the network learns more slowly. On 250 rows, its full rate gave 1.7 times the RMSE.
+# The factor on the learning rate for each expert's offsets from the common parameters.
+LOCAL_RATE = 0.2
+# The factor on the learning rate for the network that corrects the predictions.
+NETWORK_RATE = 0.15
+# The factor on the learning rate for the common metric in which neighbours are found.
+METRIC_RATE = 0.5
+# With fewer stored points than this, the network learns more slowly. On 250 rows, its full rate gave 1.7
+# times the RMSE.
 POINTS_FOR_FULL_RATE = 4096
-# The gradient by the search's metric is blind to rows that were not found, so it flattens the neighbourhood
-# until no expert can learn from another direction. With few inputs there are neighbours enough for all
-# directions: the common log metric is then shrunk by this much after the start, and held.
+# With few inputs, the common log metric is shrunk toward zero by this much after `fit_common`, and then held
+# fixed, since there are neighbours enough for all directions. Its gradient is blind to rows that were not
+# found, and would flatten the neighbourhood until no expert could learn from another direction.
 METRIC_SHRINKAGE = 1.5
-# The start fits the common parameters alone, so that tiles can be cut in their metric.
-START_STEPS, START_ROWS, START_RATE = 80, 512, 0.15
-START_SHARE = 0.25  # of the sample
+# `fit_common` takes this many steps. It comes first, so that the index's tiles can be cut in its metric.
+START_STEPS = 80
+# The batch size of `fit_common`.
+START_ROWS = 512
+# The peak learning rate of `fit_common`.
+START_RATE = 0.15
+# The share of the sample that is indexed for `fit_common`.
+START_SHARE = 0.25
+# The units and the share of noise are measured on this many rows.
 PROBES = 2000
 # If this share of the variance is noise, more neighbours average it out. On a smooth field with noise, that
 # lowered the error of f by 12%, and that of its differences over short distances by a third.
 MOSTLY_NOISE = 2 / 3
-# This share of the training rows is predicted from within a simulated hole, and such a row has this weight.
+# This share of the training rows is predicted from within a simulated hole.
 IN_HOLES = 0.1
+# A row in a simulated hole has this weight in the loss.
 HOLE_WEIGHT = 0.3
-# A row counts by this power of its standard deviation. At 1, the loss would be the plain CRPS.
+# Any other row is weighted by this power of its standard deviation. At 1, the loss would be the plain CRPS.
 BETA = 0.75
-# The weight of the 95% interval's score beside the CRPS, which alone would neglect heavy tails. In holes it
-# is higher, since no held-out rows will correct the error bars there.
-INTERVAL_WEIGHT, INTERVAL_WEIGHT_IN_HOLES = 0.05, 0.5
+# The weight of the 95% interval's score beside the CRPS, which alone would neglect heavy tails.
+INTERVAL_WEIGHT = 0.05
+# That weight is higher in holes, since no held-out rows will correct the error bars there.
+INTERVAL_WEIGHT_IN_HOLES = 0.5
 
 
 def _warn_of_few_places(x: Tensor) -> None:
-    """Leaving out each of a few places in turn teaches the model those places, and little about new ones."""
+    """Warn if the training inputs x (n, d) have too few distinct rows for the error bars to be trusted.
+
+    Leaving out each of a few places in turn teaches the model those places, and little about new ones.
+    """
     places = len(distinct_rows(x.numpy()))
     if places < FEWEST_EXPERTS:
         log.warning(
@@ -86,12 +107,20 @@ def _warn_of_few_places(x: Tensor) -> None:
 
 
 class NearestMember(Member):
-    """A member that kriges from the stored rows nearest to each test point.
+    """A member that kriges from the stored rows nearest to each query point.
 
-    `index` holds the arguments of `Index`, and `experts` is the number of experts to make room for.
-    `replicate_share` of the training predictions leave out only the row itself, and keep its replicates.
-    `far_lengths` are the radius and the range of its `FarField`. They are stored, so that opening a large
-    model need not read rows from all over it.
+    Args:
+        categories: For each input, its number of categories, or 0 if it is numeric.
+        index: The other arguments of `Index`.
+        experts: The number of experts to make room for.
+        neighbours: How many neighbours to find in each level of the index, counting the one that marks its
+            edge.
+        output: The component of the targets to model.
+        replicate_share: The share of the training predictions that leave out only the row itself, and keep
+            its replicates.
+        far_lengths: The radius and the range of the `FarField`. They are stored, so that opening a large
+            model need not read rows from all over it.
+        hidden: The width of the network that corrects the predictions.
     """
 
     takes_host_rows = True
@@ -111,18 +140,27 @@ class NearestMember(Member):
         self.far_lengths = far_lengths or []
         self._search: LeaveOneOut | None = None  # for the present stage of training
         self._log_metrics: dict[int, Tensor] = {}  # those with which the latest steps began, by step
-        self.indexed_rows = 0  # how many rows its start has stored
+        self.indexed_rows = 0  # the size of the table that `index_rows` last stored
         self.index = Index(categories, **index)
         self.gp = NearestGP(self.index.inputs, experts, replicate_share, hidden)
-        self.neighbours, self.output, self.fused = list(neighbours), output, True
+        self.neighbours = list(neighbours)
+        self.output = output
+        self.fused = True
 
     def out_of_sample(self, on_held_out_rows: OutOfSample) -> OutOfSample:
-        """Its training makes holes of its own, so its error bars need no correction from patches."""
+        """Return the held-out predictions to which the error bars are fitted, less any that imitate holes.
+
+        Training simulates holes of its own, so the error bars need no correction from held-out patches.
+        """
         found = on_held_out_rows._replace(noise_is_measured=self.gp.replicate_share > MOSTLY_REPLICATES)
         return found._replace(groups=None) if found.in_holes else found
 
     def gap_variances(self, x: Tensor, support: Support, target_variance: Tensor) -> Tensor | None:
-        """Leaving rows out has tested it across an input's levels, unless those lie much farther apart."""
+        """Return `Member.gap_variances`, with zero for each stepped input whose values lie close together.
+
+        Leave-one-out training has already tested the member across the steps of an input, unless they are
+        much wider than the spacing of the rows.
+        """
         variances = super().gap_variances(x, support, target_variance)
         assert variances is not None
         rows, inputs = x.shape
@@ -131,6 +169,7 @@ class NearestMember(Member):
         return variances
 
     def query(self) -> Query:
+        """Return the settings with which this member searches the index."""
         return Query(self.output, self.neighbours, float(self.gp.units.spacing), float(self.gp.units.unit))
 
     def _leave_one_out(self) -> LeaveOneOut:
@@ -169,7 +208,7 @@ class NearestMember(Member):
         return super().__getstate__() | {"_search": None}
 
     def _scores_at_start(self, rows: Observations, step: int) -> tuple[Tensor, Tensor]:
-        """Return the `_scores` of rows on the host, without holes, and with all rows counting alike."""
+        """Return the `_scores` of rows on the host, without simulated holes and with β = 0."""
         parameters = self.gp.in_use()
         left_out = self._leave_one_out()(rows, parameters.log_metrics(), step, hole_share=0.0)
         return self._scores(parameters, left_out, beta=0.0)
@@ -177,7 +216,8 @@ class NearestMember(Member):
     def _scores(self, parameters: Parameters, left_out: LeftOut, beta: float) -> tuple[Tensor, Tensor]:
         """Return each row's loss and CRPS, both (n,), when the others predict it (Muyskens et al. 2021).
 
-        A row's loss is weighted by the power `beta` of its predicted standard deviation.
+        The loss is the CRPS plus a little of the interval score, in units of the row's predicted standard
+        deviation. It is then weighted by the power `beta` of that standard deviation.
         """
         rows, neighbours, in_hole = left_out
         krige = kriging_for(rows.x, self.fused, training=True)
@@ -185,24 +225,29 @@ class NearestMember(Member):
         std = (moments.variance + rows.known).sqrt()
         crps = normal_crps(rows.y - moments.mean, std)
         # As in β-NLL (Seitzer et al. 2022): a few rough places would otherwise make up most of the gradient.
-        counts = (std.detach() / self.gp.units.error) ** beta
+        weights = (std.detach() / self.gp.units.error) ** beta
         # With few rows or many inputs, a hole may swallow them all, and leave nothing to learn.
         has_rows = neighbours.rows[:, :, self.index.inputs + 1].amax(1) >= LEAST_COUNT
-        counts = torch.where(in_hole, HOLE_WEIGHT, counts) * has_rows
-        counts = counts if rows.weight is None else counts * rows.weight
+        weights = torch.where(in_hole, HOLE_WEIGHT, weights) * has_rows
+        weights = weights if rows.weight is None else weights * rows.weight
         # Half the interval score (Gneiting and Raftery 2007).
-        reach = normal_quantile(LEVEL) * std
-        interval = reach + ((rows.y - moments.mean.detach()).abs() - reach).relu() / (1 - LEVEL)
+        half_width = normal_quantile(LEVEL) * std
+        interval = half_width + ((rows.y - moments.mean.detach()).abs() - half_width).relu() / (1 - LEVEL)
         interval = interval * torch.where(in_hole, INTERVAL_WEIGHT_IN_HOLES, INTERVAL_WEIGHT)
-        return counts * (crps + interval) / std.detach(), crps
+        return weights * (crps + interval) / std.detach(), crps
 
     def parameter_groups(self, starting: bool = False) -> list[ParameterGroup]:
-        gp, held = self.gp, self.index.inputs <= FEW_INPUTS and not starting
+        """Return the parameters in groups with their own learning rates.
+
+        With few inputs the common metric is held fixed, except in `fit_common`, which passes `starting`.
+        """
+        gp = self.gp
+        metric_is_fixed = self.index.inputs <= FEW_INPUTS and not starting
         stored_points = self.index.sizes()["leaves"] * LEAF
         network_rate = NETWORK_RATE * min(1, stored_points / POINTS_FOR_FULL_RATE) ** 0.5
         return [
             ParameterGroup("nearest", [gp.common, gp.first_log_metric]),
-            ParameterGroup("nearest", [gp.log_metric], 0.0 if held else METRIC_RATE),
+            ParameterGroup("nearest", [gp.log_metric], 0.0 if metric_is_fixed else METRIC_RATE),
             ParameterGroup("nearest", list(gp.experts), LOCAL_RATE),
             ParameterGroup("nearest", list(gp.biases), network_rate),
             ParameterGroup("nearest", list(gp.matrices), network_rate, matrices=True),
@@ -218,7 +263,11 @@ class NearestMember(Member):
         tried: Self | None,
         budget: Budget,
     ) -> Self:
-        """A part of the sample serves to find the metric, in which the rows to store are then indexed."""
+        """Return a member that stores the rows and is ready to train. See `Member.start` for the arguments.
+
+        The common parameters are first fitted on a part of the sample, unless `tried` has them already. All
+        rows to be stored are then indexed in the metric that was found.
+        """
         member = tried or cls._with_common_parameters(task, component, sibling, budget)
         stored = task if recipe.sample_share is None else task.on_sample(recipe.sample_share)
         if sibling:
@@ -270,14 +319,17 @@ class NearestMember(Member):
         return float(((moments.noise + probes.known) / (moments.variance + probes.known)).median())
 
     def measure_far_lengths(self) -> None:
+        """Measure and keep the radius and the range of the `FarField`, which takes over far from the rows."""
         self.far_lengths = measure_far_lengths(self.index, self.query(), self.gp.in_use())
 
     def index_rows(self, task: Task, budget: Budget) -> None:
-        index, sample = self.index, self.index.standardized(task.sample.x[: tiles.SAMPLE_ROWS]).numpy()
+        """Fill the index with all rows of the task that may be stored, arranged in the present metrics."""
+        index = self.index
+        sample = index.standardized(task.sample.x[: tiles.SAMPLE_ROWS]).numpy()
         points = task.total_rows * len(distinct_rows(sample)) / len(sample)
-        first, experts = search_metrics(self.gp.in_use())
+        first_log_metric, expert_log_metrics = search_metrics(self.gp.in_use())
         shares = level_shares(round(points), index.inputs, len(self.neighbours), task.effort)
-        scales = [np.exp(first)] + [np.exp(experts.mean(0))] * (len(shares) - 1)
+        scales = [np.exp(first_log_metric)] + [np.exp(expert_log_metrics.mean(0))] * (len(shares) - 1)
         budget = budget.share(1, f"Indexing {task.total_rows:,} rows")
         with task.store() as store:
             tiles.build(index, task.storable_blocks(), task.total_rows, sample, shares, scales, store, budget)
@@ -285,39 +337,44 @@ class NearestMember(Member):
 
     @torch.no_grad()
     def measure_units(self, sample: Observations) -> None:
-        """Set the units, and make room for the index's experts."""
+        """Measure the GP's `Units` on a sample of the rows, and make room for the index's experts.
+
+        The experts' offsets from the common parameters are reset to zero.
+        """
         self.gp.resize(int(self.index.ends[0]) * LEAF)
-        units, scaling, probes = self.gp.units, Scaling(1), sample.pick(slice(PROBES))
+        units = self.gp.units
+        scaling = Scaling(1)
+        probes = sample.pick(slice(PROBES))
         scaling.fit(sample.x[:, :1], sample.y)
-        x, query = self.index.standardized(probes.x).numpy(), Query(self.output, self.neighbours, 1.0, 1.0)
+        x = self.index.standardized(probes.x).numpy()
+        query = Query(self.output, self.neighbours, 1.0, 1.0)
         rows, _, nearest = Searcher(self.index, query)(x, search_metrics(self.gp.in_use()), np.zeros(len(x)))
+        # The spacing is the median distance to the fourth nearest neighbour in the densest level.
         apart = np.linalg.norm(rows[:, 3 - self.neighbours[-1], : x.shape[1]], axis=1)
         units.spacing.fill_(min(np.median(apart), x.shape[1] ** 0.5))
-        units.unit.copy_(
-            (probes.y - torch.from_numpy(nearest))
-            .square()
-            .mean()
-            .sqrt()
-            .clamp(1e-4 * scaling.y_scale, 2 * scaling.y_scale)
-        )
+        difference = (probes.y - torch.from_numpy(nearest)).square().mean().sqrt()
+        units.unit.copy_(difference.clamp(1e-4 * scaling.y_scale, 2 * scaling.y_scale))
         units.y_shift.copy_(scaling.y_shift)
         units.y_scale.copy_(scaling.y_scale)
+        # The usual error sets a floor on the variance, so it must be zero while it is being measured.
         units.error.zero_()
-        units.error.copy_(self._scores_at_start(probes, 0)[1].mean())
+        _, crps = self._scores_at_start(probes, 0)
+        units.error.copy_(crps.mean())
 
     @torch.enable_grad()
     def fit_common(self, sample: Observations, seed: int) -> None:
-        groups, generator = self.parameter_groups(starting=True), torch.Generator().manual_seed(seed)
+        """Briefly train the parameters that all experts have in common, on batches from the `sample`."""
+        groups = self.parameter_groups(starting=True)
+        generator = torch.Generator().manual_seed(seed)
         groups = [group for group in groups if group.parameters[0] is not self.gp.experts[0]]
         optimizer = Soap([{"params": group.parameters} for group in groups], self.gp.matrices)
         stage = Stage("", "", 0, START_STEPS, START_RATE)
         for step in range(START_STEPS):
             for settings, group in zip(optimizer.param_groups, groups, strict=True):
                 settings["lr"] = group.rate * stage.rate_at(step)
-            batch = sample.pick(
-                torch.randint(sample.rows, (min(START_ROWS, sample.rows),), generator=generator)
-            )
-            self._scores_at_start(batch, step)[0].mean().backward()
+            chosen = torch.randint(sample.rows, (min(START_ROWS, sample.rows),), generator=generator)
+            losses, _ = self._scores_at_start(sample.pick(chosen), step)
+            losses.mean().backward()
             optimizer.step()
             self.gp.zero_grad()
         if self.index.inputs <= FEW_INPUTS:
@@ -326,8 +383,13 @@ class NearestMember(Member):
 
     @torch.no_grad()
     def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
-        """The rows are indexed anew, and the new experts take over the old variograms at their places."""
-        old, parameters = Searcher(self.index, self.query()), self.gp.in_use()
+        """Prepare this member, in place, for further training on a larger table, and return it.
+
+        The rows are indexed anew, and each new expert takes over the old model's variogram at its place.
+        """
+        old_searcher = Searcher(self.index, self.query())
+        parameters = self.gp.in_use()
+        # The members for all components share one index, which the first of them rebuilds.
         if Index in task.cache:
             self.index = task.cache[Index]
         else:
@@ -335,18 +397,18 @@ class NearestMember(Member):
             self.index_rows(task, budget)
         self.gp.replicate_share = share_at_known_places(task.sample.component(component).x.numpy())
         places = self.index.points(torch.arange(int(self.index.ends[0]) * LEAF))
-        rows, found, centre = map(torch.from_numpy, old(places.numpy(), search_metrics(parameters)))
+        rows, found, centre = map(torch.from_numpy, old_searcher(places.numpy(), search_metrics(parameters)))
         inherited = parameters.mixed_at(
             Neighbours(rows.to(parameters.log_metric.dtype), found, centre), self.neighbours
         )
         self.gp.resize(len(places))
-        self.gp.experts[-1].flatten(0, 2)[: len(places)] = inherited - torch.cat(
-            [self.gp.common, self.gp.log_metric]
-        )
+        common = torch.cat([self.gp.common, self.gp.log_metric])
+        self.gp.experts[-1].flatten(0, 2)[: len(places)] = inherited - common
         self.measure_far_lengths()
         return self
 
     def architecture(self) -> dict[str, Any]:
+        """Return the member's `kind` and the constructor's arguments, as plain values for a checkpoint."""
         sizes = {"index": self.index.sizes(), "experts": self.gp.num_experts * FAMILY**2}
         settings = {
             "neighbours": self.neighbours,
@@ -364,8 +426,9 @@ class NearestMember(Member):
         return member
 
     def summary(self) -> str:
-        experts, neighbours = int(self.index.ends[0]) * LEAF, sum(self.neighbours) - len(self.neighbours)
-        return f"about {experts:,} experts, each on the {neighbours} rows nearest to a question"
+        experts = int(self.index.ends[0]) * LEAF
+        neighbours = sum(self.neighbours) - len(self.neighbours)
+        return f"about {experts:,} experts, each on the {neighbours} rows nearest to a query point"
 
     def use_kernels(self, allowed: bool, rows: int) -> None:
         self.fused = allowed

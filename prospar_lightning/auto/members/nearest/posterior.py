@@ -1,4 +1,7 @@
-"""Predictions, covariances and draws of a trained member of the kind "nearest"."""
+"""Predictions, covariances and draws of a trained `NearestMember`, whose `posterior` method is the caller.
+
+A *row spacing* is the usual distance between neighbouring training rows, `Query.spacing`.
+"""
 
 import math
 from collections.abc import Callable
@@ -25,18 +28,23 @@ from prospar_lightning.gp.partition import Partition
 from prospar_lightning.gp.remoteness import covered_radius
 from prospar_lightning.gp.scaling import FARTHEST
 
-# Rows times inputs in a block. Plain torch holds every pair of neighbours for each.
-BLOCK_CELLS, MAX_BLOCK_ROWS = 2**14, 4096
-# Draws are made of this many waves for each term of the variogram, and for the neighbours' noise.
-WAVES, NOISE_WAVES = 192, 64
+# The limit on a block's rows times its inputs. Plain torch holds every pair of neighbours for each of those.
+BLOCK_CELLS = 2**14
+# A block has at most this many rows.
+MAX_BLOCK_ROWS = 4096
+# Draws use random Fourier features with this many frequencies for each term of the variogram.
+FREQUENCIES = 192
+# This many further frequencies stand for the neighbours' noise.
+NOISE_FREQUENCIES = 64
 # Loadings are computed for this many points at a time, since each needs the features of all its neighbours.
 LOADED_ROWS = 512
 
 
 def rows_in_region(index: Index, partition: Partition, x: Tensor) -> Tensor | slice:
-    """Return the rows of x that this partition answers for.
+    """Return an index of the rows of x (n, d) that lie in this partition's region of the inputs.
 
-    It maps all tiles, but reads only those of its region, and of the margin that its searches reach.
+    Each partition predicts only there. It maps all the index's tiles into memory, but reads only those of its
+    region, and of the margin that its searches reach.
     """
     if partition.count == 1:
         return slice(None)
@@ -47,7 +55,14 @@ def rows_in_region(index: Index, partition: Partition, x: Tensor) -> Tensor | sl
 def kriging_for(
     x: Tensor, fused: bool, training: bool = False, with_weights: bool = False
 ) -> Callable[..., Kriged]:
-    """Return the compiled kriging if it is allowed and can serve these rows, and otherwise torch's."""
+    """Return the kriging function for the query points x: the compiled one if possible, and else torch's.
+
+    Args:
+        x: The query points. The compiled function needs them on the CPU and without a gradient.
+        fused: Whether compiled kernels are allowed.
+        training: Whether the function is for a training step.
+        with_weights: Whether the result must include the kriging weights.
+    """
     needs_torch = x.requires_grad or torch.compiler.is_compiling() or is_transforming()
     if fused and x.device.type == "cpu" and not needs_torch:
         from prospar_lightning._backends.nearest import backend
@@ -77,10 +92,11 @@ def measure_far_lengths(index: Index, query: Query, parameters: Parameters) -> l
 
 @dataclass(frozen=True)
 class NearestPosterior(Posterior):
-    """Draws are conditioned by kriging (Journel 1974): a random field less its kriging from the same rows.
+    """The posterior of a member that kriges from the stored rows nearest to each query point.
 
-    The field is the blend's model of the fine detail or, if it has none, has the experts' average variogram.
-    The result is rescaled to each row's variance.
+    Draws are conditioned by kriging (Journel 1974): a draw's error is a random field, less that field's
+    kriging from the same rows. The field is the blend's model of the fine detail or, if it has none, has the
+    experts' average variogram. The result is rescaled to each point's variance.
     """
 
     index: Index
@@ -89,7 +105,7 @@ class NearestPosterior(Posterior):
     parameters: Parameters
     query: Query
     far_field: FarField
-    scanner: Scanner | None = None
+    scanner: Scanner | None = None  # the search in plain torch, which only an exported model uses
 
     def is_far(self, x: Tensor) -> np.ndarray:
         index = self.index
@@ -97,19 +113,24 @@ class NearestPosterior(Posterior):
         return _distances_to_rows(index, self.query, self.parameters, points) > self.far_field.radius
 
     def _neighbours(self, x: Tensor) -> Neighbours:
-        x, metric = self.index.standardized(x), self.parameters.log_metric
+        """Find the neighbours of the query points x (n, d). Their offsets are differentiable in x."""
+        x = self.index.standardized(x)
+        metric = self.parameters.log_metric
         if self.scanner:
             return self.scanner(x, metric, self.parameters.at)
         found = Searcher(self.index, self.query)(x.detach().cpu().numpy(), search_metrics(self.parameters))
         rows, places, centre = (torch.from_numpy(part).to(x.device) for part in found)
         if x.requires_grad:
+            # The compiled search has no gradient. This term is zero, but gives the offsets theirs.
             moved = (x.detach() - x) / self.query.spacing
             rows = rows + torch.nn.functional.pad(moved, (0, rows.shape[2] - x.shape[1]))[:, None]
         return Neighbours(rows.to(metric.dtype), places, centre)
 
     def moments(self, x: Tensor) -> Moments:
+        """Return the moments (n,) at x (n, d). Each partition kriges in its region, and all get the sum."""
         own = rows_in_region(self.index, self.partition, x)
-        neighbours, krige = self._neighbours(x[own]), kriging_for(x, self.fused)
+        neighbours = self._neighbours(x[own])
+        krige = kriging_for(x, self.fused)
         found = predicted(self.parameters, neighbours, self.query.sizes, krige, far_field=self.far_field)
         if isinstance(own, slice):
             return found
@@ -120,16 +141,23 @@ class NearestPosterior(Posterior):
         return max(1, min(LOADED_ROWS if portable else MAX_BLOCK_ROWS, BLOCK_CELLS // self.index.inputs))
 
     def one_row(self) -> Callable[[np.ndarray], Moments]:
+        """Return a quick function from one query point, as an array (1, d), to its moments as floats.
+
+        It calls the compiled search and kriging on NumPy arrays. Only categorical inputs go through torch.
+        """
         from prospar_lightning._backends.nearest.backend import krige_arrays
 
-        index, parameters = self.index, self.parameters.as_arrays()
+        index = self.index
+        parameters = self.parameters.as_arrays()
         far_field = self.far_field._replace(mean=parameters.y_shift, variance=parameters.y_scale**2)
-        searcher, scale = Searcher(index, self.query), search_metrics(self.parameters)
-        shift, gain = plain(index.scaling.x_shift), plain(index.scaling.x_gain)
+        searcher = Searcher(index, self.query)
+        metrics = search_metrics(self.parameters)
+        shift = plain(index.scaling.x_shift)
+        gain = plain(index.scaling.x_gain)
 
         def moments(x: np.ndarray) -> Moments:
             x = index.embedding(torch.from_numpy(x)).numpy() if index.embedding.categorical else x
-            found = Neighbours._make(searcher(clip((x - shift) * gain, -FARTHEST, FARTHEST), scale))
+            found = Neighbours._make(searcher(clip((x - shift) * gain, -FARTHEST, FARTHEST), metrics))
             result = predicted(parameters, found, self.query.sizes, krige_arrays, far_field=far_field)
             return Moments._make(part.item() for part in result)
 
@@ -139,71 +167,85 @@ class NearestPosterior(Posterior):
         return replace(self, scanner=Scanner(self.index, self.query))
 
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
-        """A power variogram has no sill, and so no length-scale of its own.
+        """Return the length (s, n) of each of the `steps` (s, n, d) from x (n, d), in local length-scales.
 
-        Its stand-in is the lag at which the variogram, with the drift's part, reaches the value that a
-        squared exponential kernel with the target's variance has at one length-scale.
+        A power variogram has no sill, and so no length-scale of its own. Its stand-in is the lag at which the
+        variogram, with the drift's part, reaches the value that a squared exponential kernel with the
+        target's variance has at one length-scale.
         """
         parameters = self.parameters
         variogram = parameters.variogram(parameters.mixed_at(self._neighbours(x), self.query.sizes))
         _, moved = push_forward(self.index.standardized, x, steps)
         moved = moved.transpose(0, 1) / self.query.spacing
         lengths = moved.norm(dim=2)
-        level = -math.expm1(-0.5) * (parameters.y_scale / parameters.unit) ** 2
-        lags = variogram.lag_reaching(level, moved / lengths.clamp(min=1e-300)[:, :, None])
+        threshold = -math.expm1(-0.5) * (parameters.y_scale / parameters.unit) ** 2
+        lags = variogram.lag_reaching(threshold, moved / lengths.clamp(min=1e-300)[:, :, None])
         return (lengths / lags).T
 
     def local_metrics(self, x: Tensor) -> Tensor | None:
+        """Return the metric Q (n, d, d) of the variogram at each point, or None if any input is categorical.
+
+        The squared change of f over a step h is proportional to hᵀ Q h.
+        """
         index = self.index
         if index.embedding.categorical:
             return None
         variogram = self.parameters.variogram(self.parameters.mixed_at(self._neighbours(x), self.query.sizes))
-        axes, total = torch.diag(index.scaling.x_gain).expand(len(x), -1, -1), x.new_zeros(())
+        axes = torch.diag(index.scaling.x_gain).expand(len(x), -1, -1)
+        total = x.new_zeros(())
         for term, scale in enumerate(variogram.scale.chunk(TERMS, dim=1)):
-            # Each term counts by its slope at the rows' spacing.
-            power, mapped = variogram.power[:, term], variogram.mapped(axes, term)
+            # Each term is weighted by its slope at a lag of one row spacing.
+            power = variogram.power[:, term]
+            mapped = variogram.mapped(axes, term)
             slope = variogram.amplitude[:, term] * power * (1 + scale.square().mean(1)) ** (power - 1)
             total = total + slope[:, None, None] * mapped @ mapped.mT
         return total
 
     @cached_property
     def _average_field(self) -> tuple[Waves, Waves]:
-        """The Fourier features of the experts' average variogram, and those that stand for its nugget.
+        """The random Fourier features of the experts' average variogram, and those that stand for its nugget.
 
-        A term of the variogram is a mixture of Gaussian ones, and each wave represents one of those. The
-        frequencies are for standardised inputs.
+        A term of the variogram is a mixture of Gaussian variograms, and each frequency represents one of
+        those. The frequencies are for standardised inputs.
         """
-        variogram, d = (
-            self.parameters.variogram(self.parameters.experts.mean(0, keepdim=True)),
-            len(self.parameters.log_metric),
-        )
-        generator, frequencies, variances = torch.Generator().manual_seed(0), [], []
+        variogram = self.parameters.variogram(self.parameters.experts.mean(0, keepdim=True))
+        d = len(self.parameters.log_metric)
+        generator = torch.Generator().manual_seed(0)
+        frequencies = []
+        variances = []
         for term, scale in enumerate(variogram.scale.chunk(TERMS, dim=1)):
-            # From a hundred spacings to well within the term's scale.
-            logs = torch.linspace(
-                math.log(min(1e-4 / float(scale.square().mean()), 0.01)), 1.5, WAVES
-            ).double()
-            power, amplitude = float(variogram.power[0, term]), float(variogram.amplitude[0, term])
+            # These are the logarithms of the Gaussians' inverse squared lengths. The lengths run from a
+            # hundred row spacings to well within the term's scale.
+            lowest = math.log(min(1e-4 / float(scale.square().mean()), 0.01))
+            logs = torch.linspace(lowest, 1.5, FREQUENCIES).double()
+            power = float(variogram.power[0, term])
+            amplitude = float(variogram.amplitude[0, term])
             density = amplitude * power / math.gamma(1 - power) * (-logs.exp() - power * logs).exp()
             mapped = variogram.mapped(torch.eye(d, dtype=torch.float64)[None], term)[0]
-            frequencies.append(
-                mapped @ torch.randn(d, WAVES, generator=generator).double() * (2 * logs.exp()).sqrt()
-            )
+            normal = torch.randn(d, FREQUENCIES, generator=generator).double()
+            frequencies.append(mapped @ normal * (2 * logs.exp()).sqrt())
             variances.append(density * (logs[1] - logs[0]))
-        # Waves this short are unrelated from row to row.
-        unrelated = 1e3 * torch.randn(d, NOISE_WAVES, generator=generator).double()
+        # Features with such high frequencies are unrelated from row to row, and so act as noise.
+        unrelated = 1e3 * torch.randn(d, NOISE_FREQUENCIES, generator=generator).double()
         spacing = self.query.spacing
         signal = Waves(torch.cat(frequencies, dim=1) / spacing, torch.cat(variances))
-        return signal, Waves(unrelated / spacing, (variogram.nugget[0] / NOISE_WAVES).expand(NOISE_WAVES))
+        noise_variances = (variogram.nugget[0] / NOISE_FREQUENCIES).expand(NOISE_FREQUENCIES)
+        return signal, Waves(unrelated / spacing, noise_variances)
 
     def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
+        """Return the loadings of the error of f at x (n, d). See `Posterior.loadings` for the arguments.
+
+        They are the random Fourier features at x, less the kriging of their noisy values at its neighbours.
+        """
         signal, noise = self._average_field
         if detail is not None:
             gain = self.index.scaling.x_gain[:, None]
             signal = detail.prior._replace(
                 frequencies=torch.where(gain > 0, detail.prior.frequencies / gain, 0)
             )
-            noise = noise._replace(variances=torch.full_like(noise.variances, detail.noise / NOISE_WAVES))
+            noise = noise._replace(
+                variances=torch.full_like(noise.variances, detail.noise / NOISE_FREQUENCIES)
+            )
         sizes = self.query.sizes
         found = self._neighbours(x)
         raw = self.parameters.mixed_at(found, sizes)

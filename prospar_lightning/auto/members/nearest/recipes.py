@@ -1,32 +1,44 @@
-"""The recipe of experts on the nearest rows, and the sizes of its levels."""
+"""The recipe of the member `nearest`, and the sizes of the levels of its `Index`.
+
+The index deals the rows into levels of rising density. An expert, which is a set of variogram parameters,
+sits at each row of the sparsest. `kinds.py` reads `RECIPES`, and `member.py` asks for the levels' sizes.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
 
 from prospar_lightning.auto.members.recipe import Recipe, Sizing
 
-# An expert's variogram takes this many rows to learn, or a tenth of that for each pair of inputs.
-ROWS_PER_EXPERT, FEWEST_EXPERTS = 80, 64
-# Beyond the rows of so many experts, the work grows with this power of the rows: the neighbours do the rest.
-BASE_EXPERTS, ROWS_POWER = 16_000, 0.45
-# The power of that growth by which the experts and the batch grow. The steps take what is left.
+# An expert's variogram takes this many rows to learn or, if that is more, a tenth as many per pair of inputs.
+ROWS_PER_EXPERT = 80
+# There are at least this many experts, unless that would be more than one for 8 rows.
+FEWEST_EXPERTS = 64
+# Once a table has the rows for this many experts, the recipe's `growth` rises with the rows.
+BASE_EXPERTS = 16_000
+# It rises as only this power of the rows, because the closer neighbours do the rest.
+ROWS_POWER = 0.45
+# The experts and the batch grow as this power of `growth`. The steps take what is left of it.
 BATCH_POWER = 0.75
-# Nothing is fitted for each row, so this many steps are enough.
+# The number of steps at a `growth` of 1. No parameter belongs to a single row, so these few are enough.
 BASE_STEPS = 300
-# With more inputs than this, it takes twice the neighbours to surround a question.
+# With more inputs than this, it takes twice the neighbours to surround a query point.
 FEW_INPUTS = 3
 
 
 @dataclass(frozen=True, kw_only=True)
 class NearestRecipe(Recipe):
+    """The settings of a `NearestMember`, which kriges from the stored rows nearest to each query point."""
+
     kind = "nearest"
     stores_rows = True
 
     learning_rate: float = 0.08
     inputs: int = 1
-    passes: int = 0  # nothing is fitted for each row
-    trial_steps: int = 0  # Its start fits most of what matters, and its error falls with the rows it stores.
-    sample_share: float | None = None  # A trial stores only this share of the sample.
+    passes: int = 0  # No parameter belongs to a single row, so training need not see every row.
+    # Model selection does not train it: `NearestMember.start` fits most of what matters, and the error falls
+    # with the number of rows stored.
+    trial_steps: int = 0
+    sample_share: float | None = None  # the share of the sample that it stores during model selection
 
     def grown(self, sizing: Sizing) -> Self:
         return replace(self, growth=_growth(sizing.rows, sizing.effort), inputs=sizing.inputs)
@@ -38,7 +50,11 @@ class NearestRecipe(Recipe):
         return 1 / sampled_share
 
     def batch_size(self, rows: int) -> int:
-        """Every step moves all experts, so it should show each about one row."""
+        """Return the batch size for a table of `rows` rows.
+
+        It grows with the number of experts, because each step updates all of them and should show each about
+        one row.
+        """
         base = min(4096, 1024 * 2 ** int(_experts_for(rows, self.inputs) / 1024).bit_length())
         return 64 * round(base * max(1, self.growth) ** BATCH_POWER / 64)
 
@@ -47,24 +63,30 @@ class NearestRecipe(Recipe):
 
 
 def _experts_for(points: int, inputs: int) -> float:
+    """Return how many experts a table of `points` distinct rows could train."""
     return points / (ROWS_PER_EXPERT * max(1, inputs**2 / 10))
 
 
 def _growth(rows: int, effort: float) -> float:
+    """Return `Recipe.growth`, the factor on the work of training, for a table of `rows` rows."""
     return effort * max(1, rows / (ROWS_PER_EXPERT * BASE_EXPERTS)) ** ROWS_POWER
 
 
 def level_sizes(rows: int, inputs: int, holes: bool) -> list[int]:
-    """How many rows to find in each level, sparsest first, counting the one that marks its edge.
+    """Return how many neighbours to find in each level, sparsest first, counting the one that marks its edge.
 
-    A middle level helps in holes, and where the experts cannot keep up with the rows.
+    There is a third, middle level if the inputs have `holes`, or if the rows are so many that the experts
+    cannot keep up with them.
     """
     sparse = [6, 6] if holes or rows > 4 * ROWS_PER_EXPERT * BASE_EXPERTS else [7]
     return [*sparse, 16 if inputs <= FEW_INPUTS else 32]
 
 
 def level_shares(points: int, inputs: int, levels: int, effort: float) -> list[float]:
-    """The share of the points in the levels up to each. Experts sit at those of the first."""
+    """Return the cumulative shares of the points in the levels, which rise geometrically to 1.
+
+    The first share sets the number of experts, since one sits at each point of the first level.
+    """
     experts = _experts_for(points, inputs)
     most = BASE_EXPERTS * _growth(points, effort) ** BATCH_POWER
     first = min(max(min(experts, most), FEWEST_EXPERTS), points / 8) / points
