@@ -1,4 +1,8 @@
-"""How the kernels are compiled, cached and given threads."""
+"""The decorators that compile and cache the Numba kernels, and run them on several threads.
+
+Python code calls kernels that are `serial` or `threaded`. Those call functions that are `allocating`,
+`helper` or `inlined`.
+"""
 
 import logging
 import os
@@ -25,7 +29,7 @@ log = logging.getLogger(__name__)
 
 _CONFIG: Any = numba.config
 if sys.platform == "darwin" and _CONFIG.THREADING_LAYER == "default":
-    # There Numba's OpenMP is another copy than torch's, and two can crash (numba #10492).
+    # On macOS, Numba and torch load separate copies of OpenMP, and two copies can crash (numba #10492).
     _CONFIG.THREADING_LAYER = "workqueue"
 if _CONFIG.CACHE_DIR:
     # Numba reads its settings from the environment again before it compiles.
@@ -33,15 +37,19 @@ if _CONFIG.CACHE_DIR:
 
 # Numba's portable thread pool aborts the process if two Python threads enter it at once.
 _POOL = threading.Lock()
+# The threads of `by_chunks` set `has_own_rows` here, so that their kernels start no further threads.
 _THREAD = threading.local()
+# The options with which every kernel is compiled.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "nogil": True}
 
 
 @cache
 def _source_version(folder: Path) -> int:
-    """Numba's cache notices changes to a kernel's own file, but not to the files that it draws on.
+    """Return a checksum of all the source code that the kernels in `folder` may depend on.
 
-    Those are its neighbours, this folder, and any constants that they import from `gp`.
+    That is the files in `folder`, those beside `jit.py`, and any constants that they import from `gp`.
+    Numba's cache notices changes only to a kernel's own file, so `serial` adds the checksum to the kernel's
+    name.
     """
     files = [*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")]
     sources = {file.read_text(encoding="utf-8") for file in files}
@@ -58,38 +66,46 @@ def _source_version(folder: Path) -> int:
 
 
 def serial(function: Callable[..., Any], **options: Any) -> Any:
-    """Compile for calls from Python."""
+    """Compile `function` for calls from Python, and cache it on disk. `options` go to `numba.njit`."""
     function.__qualname__ += f"_{_source_version(Path(function.__code__.co_filename).parent):x}"
     try:
         # Numba caches beside the source or, if that is read-only, in the user's cache folder.
         return numba.njit(cache=True, **_OPTIONS, **options)(function)
     except RuntimeError:
-        # Nowhere to write at all: compile on every start, which is slow but right.
+        # No folder can be written to, so the kernel is compiled again in every process.
         return numba.njit(**_OPTIONS, **options)(function)
 
 
 def allocating(function: Callable[..., Any]) -> Any:
-    """Compile for calls from compiled code alone, which is quicker."""
+    """Compile a function that may create arrays, and that only compiled code calls.
+
+    Leaving out the wrapper for calls from Python makes it quicker to compile.
+    """
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **internals.COUNTED)(function)
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """The same, for a function that makes no arrays.
+    """Compile a function that creates no arrays, and that only compiled code calls.
 
-    Counting references to them costs more than short loops do.
+    The function does not count its references to arrays, since that would cost more than short loops do.
     """
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS, **internals.UNCOUNTED)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a function as `helper` does, and have it inlined wherever it is called."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS, **internals.UNCOUNTED)(function)
 
 
-_run_job, _hand_over = intrinsic(internals.run_job), intrinsic(internals.hand_over)
+_run_job = intrinsic(internals.run_job)
+_hand_over = intrinsic(internals.hand_over)
 
 
 def _pool(job: int, payload: int, workers: int) -> None:
-    """A parallel loop is slow to compile, so this one serves all kernels, by their address."""
+    """Call the job at the address `job` once for each worker, in parallel. See `internals.hand_over`.
+
+    A parallel loop is slow to compile, so this one loop serves all kernels.
+    """
     failures = 0
     for worker in numba.prange(workers):
         failures += _run_job(job, np.int64(worker), payload)
@@ -98,57 +114,72 @@ def _pool(job: int, payload: int, workers: int) -> None:
 
 
 @serial
-def _spread(pool: int, kernel: int, workers: int, arguments: tuple) -> bool:
+def _run_on_pool(pool: int, kernel: int, workers: int, arguments: tuple) -> bool:
+    """Run the kernel at the address `kernel` on `workers` threads, and return whether any of them failed."""
     return _hand_over(pool, kernel, workers, arguments)
 
 
 @cache
 def _pool_address() -> int:
+    """Compile `_pool`, and return the address of its machine code."""
     return _compile(serial(_pool, parallel=True), (numba.int64,) * 3).address
 
 
 class _Compiled(NamedTuple):
-    call: Callable[..., Any]  # skips Numba's search for the signature
-    address: int
+    """A kernel that has been compiled for one signature."""
+
+    call: Callable[..., Any]  # calls it from Python, and skips Numba's search for the signature
+    address: int  # the address of its machine code
 
 
 def threaded(function: Callable[..., None]) -> Callable[..., None]:
-    """Run `function(worker, workers, ...)` once per thread. Callers pass only the rest.
+    """Compile `function(worker, workers, *arguments)`, and return a function that runs it on every thread.
 
-    The first is an array whose type of float sets that of the others, and all are contiguous. It follows
-    torch's thread count, so one setting keeps ranks from oversubscribing cores.
+    Each thread gets its own number as `worker`, and must choose its share of the work from that. Callers pass
+    only the `arguments`. The first must be an array, and the kernel is compiled once for each dtype of that
+    array, so the types of all other arguments must follow from it. All arrays must be contiguous.
+
+    Callers may also pass `threads`. It defaults to torch's thread count, so that one setting keeps ranks from
+    oversubscribing cores.
     """
     kernel = serial(function)
-    alone: dict[np.dtype, _Compiled] = {}
-    together: dict[np.dtype, _Compiled] = {}
+    kernels: dict[np.dtype, _Compiled] = {}
+    launchers: dict[np.dtype, _Compiled] = {}
 
     @wraps(function)
     def call(*arguments: Any, threads: int | None = None) -> None:
-        dtype, wanted = arguments[0].dtype, torch.get_num_threads()
-        threads = 1 if hasattr(_THREAD, "has_own_rows") else threads
-        workers = min(threads or wanted, _CONFIG.NUMBA_NUM_THREADS)
-        if dtype not in alone:
-            alone[dtype] = _compile(kernel, (numba.int64, numba.int64, *map(numba.typeof, arguments)))
+        dtype = arguments[0].dtype
+        torch_threads = torch.get_num_threads()
+        if hasattr(_THREAD, "has_own_rows"):
+            threads = 1
+        workers = min(threads or torch_threads, _CONFIG.NUMBA_NUM_THREADS)
+        if dtype not in kernels:
+            kernels[dtype] = _compile(kernel, (numba.int64, numba.int64, *map(numba.typeof, arguments)))
         # A forked child has one thread, and must not enter its parent's pool.
         if workers == 1:
-            alone[dtype].call(0, 1, *arguments)
+            kernels[dtype].call(0, 1, *arguments)
             return
         with _POOL:
-            if dtype not in together:
-                together[dtype] = _compile(_spread, (*[numba.int64] * 3, numba.typeof(arguments)))
+            if dtype not in launchers:
+                launchers[dtype] = _compile(_run_on_pool, (*[numba.int64] * 3, numba.typeof(arguments)))
             numba.set_num_threads(workers)
             # Numba's pool may reset OpenMP's thread count, which torch shares.
-            if torch.get_num_threads() != wanted:
-                torch.set_num_threads(wanted)
-            if together[dtype].call(_pool_address(), alone[dtype].address, workers, arguments):
-                raise MemoryError("no memory for a kernel's scratch space")
+            if torch.get_num_threads() != torch_threads:
+                torch.set_num_threads(torch_threads)
+            if launchers[dtype].call(_pool_address(), kernels[dtype].address, workers, arguments):
+                raise MemoryError(
+                    "The compiled code for the CPU ran out of memory. Give the job more memory, or use fewer "
+                    "threads by setting OMP_NUM_THREADS."
+                )
 
     return call
 
 
 def by_chunks(job: Callable[[np.ndarray], np.ndarray], x: np.ndarray, most_rows: int) -> np.ndarray:
-    """Each thread takes whole chunks of rows through all of a job's kernels, and so never
-    waits for another.
+    """Apply `job` to chunks of at most `most_rows` rows of x, and concatenate the results.
+
+    If there are enough chunks, each thread takes whole chunks through all of the job's kernels, and so never
+    waits for another thread.
     """
     workers = torch.get_num_threads()
     chunks = np.array_split(x, -(-len(x) // most_rows))
@@ -159,6 +190,7 @@ def by_chunks(job: Callable[[np.ndarray], np.ndarray], x: np.ndarray, most_rows:
 
 
 def _compile(kernel: Any, signature: tuple) -> _Compiled:
+    """Compile `kernel` for `signature`, or load it from the cache. Tell the user if that takes a second."""
     notice = threading.Timer(1.0, _announce_compiling)
     notice.start()
     try:
@@ -174,4 +206,5 @@ def _announce_compiling() -> None:
 
 
 def as_array(tensor: torch.Tensor) -> np.ndarray:
+    """Return `tensor` as a contiguous NumPy array, which shares its memory where possible."""
     return tensor.contiguous().numpy(force=True)

@@ -1,7 +1,11 @@
-"""A 64-byte vector type for Numba: 16 float32 or 8 float64 lanes.
+"""A 64-byte vector type for Numba, and the arithmetic on it that all the kernels use.
 
-Numba's auto-vectoriser keeps running sums in memory. Explicit vectors stay in registers, and LLVM
-still lowers them to whatever the processor has (AVX2, AVX-512, NEON). Scalars broadcast.
+A vector holds 16 float32 or 8 float64 numbers, which are called its *lanes*. Operations act on each lane
+separately, and a scalar operand is broadcast to all lanes. The intrinsics here can be called only from
+compiled code, and without their first argument, which is Numba's typing context.
+
+Numba's auto-vectoriser keeps running sums in memory. Explicit vectors stay in registers, and LLVM still
+lowers them to whatever the processor has (AVX2, AVX-512, NEON).
 """
 
 import math
@@ -16,11 +20,15 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from prospar_lightning._backends import internals
 
+# The size of a vector, which is also that of a cache line.
 VECTOR_BYTES = 64
+# These flags let LLVM fuse a multiplication and an addition into one instruction.
 _FUSE = ("contract",)
 
 
 class Vector(types.Type):
+    """The Numba type of a vector whose lanes have the floating-point type `dtype`."""
+
     def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
         self.lanes = VECTOR_BYTES * 8 // dtype.bitwidth
@@ -32,11 +40,14 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
+    """The data model that tells Numba to hold a `Vector` as an LLVM vector."""
+
     def __init__(self, manager: Any, vector: Vector) -> None:
         super().__init__(manager, vector, vector.llvm())
 
 
 def _broadcast(context: Any, builder: Any, value: Any, source: Any, vector: Vector) -> Any:
+    """Emit `value`, whose Numba type is `source`, as a vector. A scalar is cast and put in every lane."""
     if isinstance(source, Vector):
         return value
     blank = ir.Constant(vector.llvm(), ir.Undefined)
@@ -47,7 +58,11 @@ def _broadcast(context: Any, builder: Any, value: Any, source: Any, vector: Vect
 
 
 def _lanewise(emit: Callable[..., Any], *operands: Any) -> tuple[Any, Callable[..., Any]]:
-    """The signature and code of an operation on vectors and broadcast scalars."""
+    """Return the signature and the code generator of an intrinsic that acts on each lane separately.
+
+    `operands` are Numba types, of which at least one is a `Vector`. `emit(builder, vector, *values)` emits
+    the operation, and gets that type and the operands' values, with any scalars already broadcast.
+    """
     vector = next(operand for operand in operands if isinstance(operand, Vector))
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -58,6 +73,8 @@ def _lanewise(emit: Callable[..., Any], *operands: Any) -> tuple[Any, Callable[.
 
 
 def _define_operator(instruction: str, *operators: Any) -> None:
+    """Overload the Python `operators` for vectors, so that they compile to this LLVM `instruction`."""
+
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
         return _lanewise(lambda builder, _, x, y: getattr(builder, instruction)(x, y, flags=_FUSE), a, b)
@@ -76,6 +93,7 @@ _define_operator("fdiv", operator.truediv)
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Emit a vector pointer to `array[row, column]`, given an intrinsic's first three arguments."""
     array_type = signature.args[0]
     index = [context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2)]
     pointer = internals.element_pointer(context, builder, array_type, values[0], index)
@@ -84,14 +102,14 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic
 def lanes(_: Any, array: Any) -> Any:
-    """How many of the array's numbers fill a vector."""
+    """Return how many numbers of the array's dtype fill a vector."""
     count = Vector(array.dtype).lanes
     return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
 
 
 @intrinsic
 def load(_: Any, array: Any, row: Any, column: Any) -> Any:
-    """array[row, column : column + lanes] of a C-contiguous matrix, unchecked."""
+    """Return `array[row, column : column + lanes]` of a C-contiguous matrix. Bounds are not checked."""
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, signature, values), align=4)
@@ -101,6 +119,8 @@ def load(_: Any, array: Any, row: Any, column: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
+    """Write `vector` to `array[row, column : column + lanes]`, in a C-contiguous matrix, unchecked."""
+
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
         builder.store(values[3], _address(context, builder, signature, values), align=4)
 
@@ -109,7 +129,7 @@ def store(_: Any, array: Any, row: Any, column: Any, vector: Any) -> Any:
 
 @intrinsic
 def splat(_: Any, array: Any, value: Any) -> Any:
-    """A vector of the array's type with `value` in every lane."""
+    """Return a vector of the array's dtype, with `value` in every lane."""
     vector = Vector(array.dtype)
     return vector(array, value), lambda context, builder, signature, values: _broadcast(
         context, builder, values[1], signature.args[1], vector
@@ -117,7 +137,10 @@ def splat(_: Any, array: Any, value: Any) -> Any:
 
 
 def _totals(builder: Any, vectors: list[Any]) -> Any:
-    """A short vector of their sums. Each round adds halves, and packs the results of two vectors into one."""
+    """Emit a short vector whose lane i is the sum of the lanes of `vectors[i]`.
+
+    Each pass adds the two halves of every partial sum, and packs the results of two vectors into one.
+    """
     run = vectors[0].type.count
     while run > 1:
         twins = list(zip(vectors[::2], vectors[1::2], strict=False)) or [(vectors[0], vectors[0])]
@@ -131,7 +154,7 @@ def _totals(builder: Any, vectors: list[Any]) -> Any:
 
 @intrinsic
 def total(_: Any, vector: Any) -> Any:
-    """The sum of the lanes, in a fixed order."""
+    """Return the sum of the vector's lanes, which are added in a fixed order."""
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(_totals(builder, list(values)), ir.IntType(32)(0))
@@ -141,7 +164,10 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def add_totals(_: Any, array: Any, row: Any, column: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """array[row, column : column + 4] += the four vectors' totals, for little more than the price of one."""
+    """Add the `total` of each of four vectors to `array[row, column : column + 4]`.
+
+    This costs little more than one `total` does.
+    """
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
         sums = _totals(builder, list(values[3:]))
@@ -153,6 +179,8 @@ def add_totals(_: Any, array: Any, row: Any, column: Any, a: Any, b: Any, c: Any
 
 @intrinsic
 def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    """Return `then` in the lanes where a < b, and `otherwise` in the others, as `torch.where` does."""
+
     def emit(builder: Any, _: Vector, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
 
@@ -161,11 +189,13 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def at_most(_: Any, x: Any, bound: Any) -> Any:
+    """Return the smaller of x and `bound` in each lane. A NaN in x is kept."""
     return _lanewise(lambda builder, _, x, y: builder.select(builder.fcmp_ordered("<", y, x), y, x), x, bound)
 
 
 @intrinsic
 def at_least(_: Any, x: Any, bound: Any) -> Any:
+    """Return the larger of x and `bound` in each lane. A NaN in x is kept."""
     return _lanewise(lambda builder, _, x, y: builder.select(builder.fcmp_ordered("<", x, y), y, x), x, bound)
 
 
@@ -179,12 +209,14 @@ def sqrt(_: Any, x: Any) -> Any:
 
 
 class _Bits:
-    """Constants and polynomials for one floating-point format."""
+    """An emitter of constants and polynomials in the floating-point format of one vector type."""
 
     def __init__(self, builder: Any, vector: Vector) -> None:
-        self.builder, self.vector = builder, vector
+        self.builder = builder
+        self.vector = vector
         self.single = vector.dtype.bitwidth == 32
-        self.mantissa, self.bias = (23, 127) if self.single else (52, 1023)
+        self.mantissa = 23 if self.single else 52  # the number of bits
+        self.bias = 127 if self.single else 1023  # of the exponent
         self.integers = ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes)
 
     def real(self, value: float) -> Any:
@@ -197,6 +229,7 @@ class _Bits:
         return self.builder.fadd(self.builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
 
     def polynomial(self, x: Any, coefficients: list[float]) -> Any:
+        """Emit Σ coefficients[i] xⁱ, by Horner's rule."""
         value = self.real(coefficients[-1])
         for coefficient in reversed(coefficients[:-1]):
             value = self.multiply_add(value, x, self.real(coefficient))
@@ -204,17 +237,21 @@ class _Bits:
 
 
 def _exp_series(degree: int) -> list[float]:
-    """Taylor's series, with its higher terms traded for the lower ones that are closest on ±(ln 2)/2."""
+    """Return the coefficients, lowest first, of a polynomial that approximates eˣ within ±(ln 2)/2.
+
+    This is Chebyshev economisation: the terms of Taylor's series above `degree` are replaced by the
+    polynomial of that degree which is closest to them on the interval.
+    """
     taylor = [1 / math.factorial(i) for i in range(2 * degree)]
     tail = Polynomial([0] * (degree + 1) + taylor[degree + 1 :])
-    traded = (
+    economized = (
         tail.convert([-math.log(2) / 2, math.log(2) / 2], Chebyshev).cutdeg(degree).convert(kind=Polynomial)
     )
-    return [float(term) + more for term, more in zip(traded.coef, taylor, strict=False)]
+    return [float(term) + more for term, more in zip(economized.coef, taylor, strict=False)]
 
 
 def _reduced(builder: Any, bits: _Bits, x: Any) -> tuple[Any, Any]:
-    """2ⁿ and a remainder r within ±(ln 2)/2, such that eˣ = 2ⁿ eʳ."""
+    """Emit 2ⁿ and a remainder r within ±(ln 2)/2, such that eˣ = 2ⁿ eʳ."""
     # Adding this rounds to an integer and leaves n + bias in the lowest bits.
     rounder = bits.real(1.5 * 2.0**bits.mantissa + bits.bias)
     shifted = bits.multiply_add(x, bits.real(1 / math.log(2)), rounder)
@@ -225,7 +262,7 @@ def _reduced(builder: Any, bits: _Bits, x: Any) -> tuple[Any, Any]:
 
 @intrinsic
 def exp(_: Any, x: Any) -> Any:
-    """eˣ for |x| < 87."""
+    """Return eˣ in each lane. The result is valid only for |x| < 87."""
 
     def emit(builder: Any, vector: Vector, x: Any) -> Any:
         bits = _Bits(builder, vector)
@@ -237,7 +274,7 @@ def exp(_: Any, x: Any) -> Any:
 
 @intrinsic
 def expm1(_: Any, x: Any) -> Any:
-    """eˣ − 1, which keeps its precision near zero."""
+    """Return eˣ − 1 in each lane, without losing precision near zero."""
 
     def emit(builder: Any, vector: Vector, x: Any) -> Any:
         bits = _Bits(builder, vector)
@@ -249,9 +286,13 @@ def expm1(_: Any, x: Any) -> Any:
 
 
 def _log(builder: Any, vector: Vector, x: Any, excess: Any = None) -> Any:
-    """n ln 2 + 2 artanh((f − 1)/(f + 1)), with x = 2ⁿ f and f near 1. `excess` is x − 1 before rounding."""
+    """Emit ln x = n ln 2 + 2 artanh((f − 1)/(f + 1)), where x = 2ⁿ f and f is near 1.
+
+    `excess`, if given, is x − 1 before x was rounded. It takes the place of f − 1 where n is zero.
+    """
     bits = _Bits(builder, vector)
-    raw, shift = builder.bitcast(x, bits.integers), bits.integer(bits.mantissa)
+    raw = builder.bitcast(x, bits.integers)
+    shift = bits.integer(bits.mantissa)
     one, root, whole = (
         builder.bitcast(bits.real(value), bits.integers) for value in (1, 0.5**0.5, 2.0**bits.mantissa)
     )
@@ -271,13 +312,13 @@ def _log(builder: Any, vector: Vector, x: Any, excess: Any = None) -> Any:
 
 @intrinsic
 def log(_: Any, x: Any) -> Any:
-    """ln x for normal x > 0."""
+    """Return ln x in each lane. x must be positive, and must not be a denormal number."""
     return _lanewise(_log, x)
 
 
 @intrinsic
 def log1p(_: Any, x: Any) -> Any:
-    """ln (1 + x), which keeps its precision near zero."""
+    """Return ln(1 + x) in each lane, without losing precision near zero."""
     return _lanewise(
         lambda builder, vector, x: _log(builder, vector, builder.fadd(x, _Bits(builder, vector).real(1)), x),
         x,

@@ -1,1 +1,1 @@
-"""Numba kernels for the search and the kriging."""
+"""Numba kernels that build and search the index of `gp/nearest/`, and krige from the neighbours found."""

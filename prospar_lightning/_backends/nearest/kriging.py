@@ -1,6 +1,10 @@
-"""`kriging.krige` and its gradient, with one question in each lane of a vector.
+"""Kernels that compute the same as `krige` in gp/nearest/kriging.py, and its gradient.
 
-Arrays of the scratch have a row for each number of a question, and a column for each lane.
+`backend.py` calls `forward` and `backward`. There are n query points with k neighbours each, in d inputs. The
+kernels work on several query points at once, with one in each lane of a vector. So their working arrays are
+*blocks*, which have a column for each lane, and a row for each number that a query point needs.
+
+In the backward pass, `on_x` names the gradient of the loss with respect to x.
 """
 
 from typing import NamedTuple
@@ -32,34 +36,39 @@ from prospar_lightning.gp.nearest.kriging import (
     TERMS,
 )
 
-RESULTS = 3  # the mean, the variance and the misfit
+# This many results have a gradient: the mean, the variance and the misfit. The statistics come after them.
+RESULTS = 3
 
 
 class Problem(NamedTuple):
+    """The arguments of `krige` in gp/nearest/kriging.py, as contiguous arrays."""
+
     rows: np.ndarray  # (n, slots, columns)
-    sizes: np.ndarray
-    metrics: np.ndarray
-    variogram: np.ndarray  # (n, its fields side by side)
+    sizes: np.ndarray  # (levels,), the number of slots of each level, counting its edge
+    metrics: np.ndarray  # (n, 2 d)
+    variogram: np.ndarray  # (n, columns), the fields of a `Variogram` side by side
 
 
 class Scratch(NamedTuple):
-    rows: np.ndarray
-    metrics: np.ndarray
-    variogram: np.ndarray
-    slots: np.ndarray  # each neighbour's, and the first and last of its level
-    squares: np.ndarray  # by slot, in the search's metric
-    taper: np.ndarray
-    mapped: np.ndarray  # (term, neighbour, input), with the question as a last neighbour
-    pairs: np.ndarray  # for one neighbour: squared distances, their `_logarithms`, and the term's growth
-    gamma: np.ndarray  # from the question
-    lower: np.ndarray  # a packed triangle
-    solved: np.ndarray  # the weights, then α
-    results: np.ndarray
+    """One thread's blocks, each with a column for each query point. The comments count their rows."""
+
+    rows: np.ndarray  # slots × columns: `Problem.rows`, with the drift taken out of the targets
+    metrics: np.ndarray  # 2 d: `Problem.metrics`
+    variogram: np.ndarray  # `Problem.variogram`
+    slots: np.ndarray  # (k, 3), not a block: each neighbour's slot, and the first and last slot of its level
+    squares: np.ndarray  # slots: the squared distances in the search's metric
+    taper: np.ndarray  # k: each neighbour's extra noise, as a multiple of its `gamma`
+    mapped: np.ndarray  # TERMS × (k + 1) × d: the offsets in each term's metric; the query point comes last
+    pairs: np.ndarray  # 3 × k: one neighbour's squared distances r², log(1 + r²), and (1 + r²)^power − 1
+    gamma: np.ndarray  # k: the variogram between each neighbour and the query point
+    lower: np.ndarray  # k (k + 1) / 2: the covariance's lower triangle, row by row, and then its factor
+    solved: np.ndarray  # 2 × k: the kriging weights, and α = K⁻¹ (y − mean)
+    results: np.ndarray  # RESULTS + STATISTICS; in the backward pass, the gradients of the RESULTS
 
 
 @allocating
 def _block(count: int, like: np.ndarray) -> np.ndarray:
-    """Zeros, aligned so that no vector straddles two lines of the cache."""
+    """Return zeros (count, lanes) in the dtype of `like`, aligned so that each row is one cache line."""
     width = lanes(like)
     spare = np.zeros((count + 1) * width, like.dtype)
     start = -(spare.ctypes.data // spare.itemsize) % width
@@ -68,16 +77,18 @@ def _block(count: int, like: np.ndarray) -> np.ndarray:
 
 @allocating
 def _new_scratch(problem: Problem) -> Scratch:
-    rows, (_, size, columns), d = problem.rows, problem.rows.shape, problem.metrics.shape[1] // 2
-    k, first = size - len(problem.sizes), 0
+    """Allocate one thread's working arrays for `problem`, and fill in `Scratch.slots`."""
+    rows = problem.rows
+    _, size, columns = problem.rows.shape
+    d = problem.metrics.shape[1] // 2
+    k = size - len(problem.sizes)
+    first = 0
     slots = np.empty((k, 3), np.int64)
     for level, count in enumerate(problem.sizes):
         for slot in range(first, first + count - 1):
-            slots[slot - level, 0], slots[slot - level, 1], slots[slot - level, 2] = (
-                slot,
-                first,
-                first + count - 1,
-            )
+            slots[slot - level, 0] = slot
+            slots[slot - level, 1] = first
+            slots[slot - level, 2] = first + count - 1
         first += count
     return Scratch(
         _block(size * columns, rows),
@@ -96,8 +107,11 @@ def _new_scratch(problem: Problem) -> Scratch:
 
 
 @helper
-def _spread(source: np.ndarray, first: int, block: np.ndarray) -> None:
-    """Spare lanes repeat the last question."""
+def _to_lanes(source: np.ndarray, first: int, block: np.ndarray) -> None:
+    """Copy the rows of `source` (n, columns), from `first` on, into the lanes of `block` (columns, lanes).
+
+    Spare lanes repeat the last row.
+    """
     for lane in range(lanes(block)):
         row = source[min(first + lane, len(source) - 1)]
         for j in range(len(row)):
@@ -105,7 +119,8 @@ def _spread(source: np.ndarray, first: int, block: np.ndarray) -> None:
 
 
 @helper
-def _collect(block: np.ndarray, first: int, target: np.ndarray) -> None:
+def _from_lanes(block: np.ndarray, first: int, target: np.ndarray) -> None:
+    """Copy the lanes of `block` into the rows of `target` (n, columns), from `first` on, as many as fit."""
     for lane in range(min(lanes(block), len(target) - first)):
         for j in range(target.shape[1]):
             target[first + lane, j] = block[j, lane]
@@ -127,14 +142,19 @@ def _abs(value: Vector) -> Vector:
 
 
 @inlined
-def _shears(variogram: np.ndarray, d: int) -> int:
+def _shear_count(variogram: np.ndarray, d: int) -> int:
+    """Return how many shears each term has, given the block of a variogram in d inputs."""
     return (len(variogram) - 1 - d) // TERMS - 2 - d
 
 
 @inlined
-def _nearness(scratch: Scratch, i: int) -> tuple[Vector, Vector]:
-    """And its denominator."""
-    (slot, first, last), squares = scratch.slots[i], scratch.squares
+def _fraction_to_edge(scratch: Scratch, i: int) -> tuple[Vector, Vector]:
+    """Return how far neighbour i lies toward the edge of its level, and the denominator of that ratio.
+
+    The ratio is that of `fraction_to_edge` in gp/nearest/kriging.py, clamped to at most 1.
+    """
+    slot, first, last = scratch.slots[i]
+    squares = scratch.squares
     inner = INNER * _at(squares, first)
     span = _at(squares, last) - inner + 1e-20
     return at_most((_at(squares, slot) - inner) / span, 1.0), span
@@ -142,18 +162,20 @@ def _nearness(scratch: Scratch, i: int) -> tuple[Vector, Vector]:
 
 @helper
 def _prepare(problem: Problem, rows: np.ndarray, first: int, scratch: Scratch) -> None:
-    """Fills the scratch up to `mapped`."""
-    _spread(rows, first, scratch.rows)
-    _spread(problem.metrics, first, scratch.metrics)
-    _spread(problem.variogram, first, scratch.variogram)
-    near, variogram, d, columns, k = (
-        scratch.rows,
-        scratch.variogram,
-        problem.metrics.shape[1] // 2,
-        problem.rows.shape[2],
-        len(scratch.slots),
-    )
-    shears = _shears(variogram, d)
+    """Load the query points from `first` on into the lanes, and fill the fields of `scratch` up to `mapped`.
+
+    `rows` is `problem.rows`, reshaped to (n, slots × columns). This equals the start of the plain `krige`,
+    and `Variogram.mapped`.
+    """
+    _to_lanes(rows, first, scratch.rows)
+    _to_lanes(problem.metrics, first, scratch.metrics)
+    _to_lanes(problem.variogram, first, scratch.variogram)
+    near = scratch.rows
+    variogram = scratch.variogram
+    d = problem.metrics.shape[1] // 2
+    columns = problem.rows.shape[2]
+    k = len(scratch.slots)
+    shears = _shear_count(variogram, d)
     for slot in range(len(scratch.squares)):
         square = splat(near, 0.0)
         for e in range(d):
@@ -164,7 +186,8 @@ def _prepare(problem: Problem, rows: np.ndarray, first: int, scratch: Scratch) -
             )
         store(scratch.squares, slot, 0, square)
     for i in range(k):
-        (u, _), offset = _nearness(scratch, i), scratch.slots[i, 0] * columns
+        u, _ = _fraction_to_edge(scratch, i)
+        offset = scratch.slots[i, 0] * columns
         for e in range(d):
             _add(near, offset + d, 0.0 - _at(near, offset + e) * _at(variogram, TERMS * (d + shears) + e))
         gap = 1 + EDGE_MARGIN - u * u * u
@@ -181,14 +204,19 @@ def _prepare(problem: Problem, rows: np.ndarray, first: int, scratch: Scratch) -
 
 @inlined
 def _logarithms(scratch: Scratch, term: int, i: int, d: int) -> None:
-    """Of one plus the squared distances from neighbour i to those before it, and then to the question.
+    """Compute the squared distances r² from neighbour i, in one term's metric, and log(1 + r²).
 
-    In short loops, the processor works on several of these long sums at once.
+    The distances are to the i neighbours before it, and then to the query point. They go into `scratch.pairs`
+    from row 0, and their logarithms from row k. The two loops are kept short and separate, so that the
+    processor works on several of these long sums at once.
     """
-    mapped, pairs, k = scratch.mapped, scratch.pairs, len(scratch.slots)
+    mapped = scratch.mapped
+    pairs = scratch.pairs
+    k = len(scratch.slots)
     own = (term * (k + 1) + i) * d
     for j in range(i + 1):
-        square, other = splat(mapped, 0.0), (term * (k + 1) + (j if j < i else k)) * d
+        square = splat(mapped, 0.0)
+        other = (term * (k + 1) + (j if j < i else k)) * d
         for f in range(d):
             gap = _at(mapped, own + f) - _at(mapped, other + f)
             square += gap * gap
@@ -199,21 +227,30 @@ def _logarithms(scratch: Scratch, term: int, i: int, d: int) -> None:
 
 @helper
 def _covariance(scratch: Scratch, d: int, columns: int) -> None:
-    variogram, lower, gamma, k = scratch.variogram, scratch.lower, scratch.gamma, len(scratch.slots)
+    """Fill `scratch.lower` with the covariance K of the plain `krige`, and `scratch.solved` with 1 and y.
+
+        Kᵢⱼ = γ(hᵢ) + γ(hⱼ) − γ(hᵢ − hⱼ), plus neighbour i's noise if i = j
+
+    The variogram γ is that of `Variogram.among`, and hᵢ is neighbour i's offset from the query point.
+    """
+    variogram = scratch.variogram
+    lower = scratch.lower
+    gamma = scratch.gamma
+    k = len(scratch.slots)
     lower[:] = 0
     for term in range(TERMS):
-        amplitude, power = (
-            _at(variogram, len(variogram) - 1 - 2 * TERMS + term),
-            _at(variogram, len(variogram) - 1 - TERMS + term),
-        )
+        amplitude = _at(variogram, len(variogram) - 1 - 2 * TERMS + term)
+        power = _at(variogram, len(variogram) - 1 - TERMS + term)
         for i in range(k):
-            # The diagonal gets the variogram from the question.
+            # At first, the diagonal gets the variogram between each neighbour and the query point.
             _logarithms(scratch, term, i, d)
             for j in range(i + 1):
                 _add(lower, i * (i + 1) // 2 + j, amplitude * expm1(power * _at(scratch.pairs, k + j)))
     for i in range(k):
-        row, offset = i * (i + 1) // 2, scratch.slots[i, 0] * columns + d
-        own, noise = _at(lower, row + i), _at(variogram, len(variogram) - 1)
+        row = i * (i + 1) // 2
+        offset = scratch.slots[i, 0] * columns + d
+        own = _at(lower, row + i)
+        noise = _at(variogram, len(variogram) - 1)
         store(gamma, i, 0, own)
         for j in range(i):
             store(lower, row + j, 0, own + _at(gamma, j) - _at(lower, row + j))
@@ -226,20 +263,29 @@ def _covariance(scratch: Scratch, d: int, columns: int) -> None:
 
 @helper
 def _factorize(lower: np.ndarray, solved: np.ndarray, k: int) -> None:
-    """Cholesky in place, with the diagonal inverted, and forward substitution of both halves of `solved`."""
+    """Replace the covariance in `lower` by its Cholesky factor L, and multiply `solved` by L⁻¹.
+
+    The diagonal of L is stored inverted. `solved` holds two right-hand sides of k rows each. Together with
+    `_solve`, this takes the place of `torch.linalg.solve_ex` in the plain `krige`.
+    """
     for j in range(k):
         row = j * (j + 1) // 2
-        pivot, u, v = _at(lower, row + j), _at(solved, j), _at(solved, k + j)
+        pivot = _at(lower, row + j)
+        u = _at(solved, j)
+        v = _at(solved, k + j)
         least = pivot * (JITTER / 4)
         for m in range(j):
             entry = _at(lower, row + m)
-            pivot, u, v = pivot - entry * entry, u - entry * _at(solved, m), v - entry * _at(solved, k + m)
-        # Only rounding takes it lower. That neighbour is left out, or the error would grow without bound.
+            pivot = pivot - entry * entry
+            u = u - entry * _at(solved, m)
+            v = v - entry * _at(solved, k + m)
+        # Only rounding can take a pivot below `least`. Such a neighbour is left out, or else the error would
+        # grow without bound.
         inverse = if_less(least, pivot, 1.0 / sqrt(at_least(pivot, least)), 0.0)
         store(lower, row + j, 0, inverse)
         store(solved, j, 0, u * inverse)
         store(solved, k + j, 0, v * inverse)
-        # Four rows at a time keep the multipliers busy. The last may come more than once.
+        # Four rows at a time keep the processor's multipliers busy. The last row may be computed repeatedly.
         for i in range(j + 1, k, 4):
             i1, i2, i3 = min(i + 1, k - 1), min(i + 2, k - 1), min(i + 3, k - 1)
             r0, r1, r2, r3 = i * (i + 1) // 2, i1 * (i1 + 1) // 2, i2 * (i2 + 1) // 2, i3 * (i3 + 1) // 2
@@ -256,71 +302,83 @@ def _factorize(lower: np.ndarray, solved: np.ndarray, k: int) -> None:
 
 @helper
 def _solve(lower: np.ndarray, solved: np.ndarray, k: int, results: np.ndarray) -> None:
-    precision = pull = misfit = splat(lower, 0.0)
+    """Finish the kriging after `_factorize`, and write the mean, variance and misfit to `results`.
+
+        variance = 1 / (1ᵀ K⁻¹ 1),   weights = variance × K⁻¹ 1,   mean = weightsᵀ y
+
+    The misfit is (y − mean)ᵀ α / k, with α = K⁻¹ (y − mean), as in the plain `krige`. `solved` holds L⁻¹ 1
+    and L⁻¹ y on entry, and the weights and α on return.
+    """
+    precision = weighted_sum = misfit = splat(lower, 0.0)
     for j in range(k):
-        precision, pull = (
-            precision + _at(solved, j) * _at(solved, j),
-            pull + _at(solved, j) * _at(solved, k + j),
-        )
+        precision = precision + _at(solved, j) * _at(solved, j)
+        weighted_sum = weighted_sum + _at(solved, j) * _at(solved, k + j)
     variance = 1.0 / precision
     for j in range(k):
-        rest = _at(solved, k + j) - pull * variance * _at(solved, j)
+        rest = _at(solved, k + j) - weighted_sum * variance * _at(solved, j)
         misfit += rest * rest
         store(solved, k + j, 0, rest)
         store(solved, j, 0, _at(solved, j) * variance)
     for j in range(k - 1, -1, -1):
         row = j * (j + 1) // 2
-        u, v = _at(solved, j) * _at(lower, row + j), _at(solved, k + j) * _at(lower, row + j)
+        u = _at(solved, j) * _at(lower, row + j)
+        v = _at(solved, k + j) * _at(lower, row + j)
         store(solved, j, 0, u)
         store(solved, k + j, 0, v)
         for m in range(j):
             store(solved, m, 0, _at(solved, m) - _at(lower, row + m) * u)
             store(solved, k + m, 0, _at(solved, k + m) - _at(lower, row + m) * v)
-    store(results, 0, 0, pull * variance)
+    store(results, 0, 0, weighted_sum * variance)
     store(results, 1, 0, variance)
     store(results, 2, 0, misfit * (1 / k) + LEAST_MISFIT)
 
 
 @helper
 def _statistics(scratch: Scratch, d: int, columns: int) -> None:
-    results, solved, k = scratch.results, scratch.solved, len(scratch.slots)
-    mean, total, misfit = (
-        _at(results, 0),
-        _at(results, 1) + _at(scratch.variogram, len(scratch.variogram) - 1),
-        _at(results, 2),
-    )
-    per_std, sizes, squares = 1.0 / sqrt(total * misfit), splat(results, 0.0), splat(results, 0.0)
+    """Append to `scratch.results` the summaries that `_statistics` in gp/nearest/kriging.py returns."""
+    results = scratch.results
+    solved = scratch.solved
+    k = len(scratch.slots)
+    mean = _at(results, 0)
+    total = _at(results, 1) + _at(scratch.variogram, len(scratch.variogram) - 1)
+    misfit = _at(results, 2)
+    per_std = 1.0 / sqrt(total * misfit)
+    sizes = splat(results, 0.0)
+    squares = splat(results, 0.0)
     for i in range(k):
-        sizes, squares = sizes + _abs(_at(solved, i)), squares + _at(solved, i) * _at(solved, i)
+        sizes = sizes + _abs(_at(solved, i))
+        squares = squares + _at(solved, i) * _at(solved, i)
     results[RESULTS:] = 0
     store(results, RESULTS, 0, total)
     store(results, RESULTS + 1, 0, misfit)
     store(results, RESULTS + 2, 0, squares / (sizes * sizes))
-    per_size, per_square, means = 1.0 / sizes, 1.0 / squares, RESULTS + 3
+    per_size = 1.0 / sizes
+    per_square = 1.0 / squares
+    means = RESULTS + 3
     for i in range(k):
-        weight, slot = _at(solved, i), scratch.slots[i, 0]
-        broad, narrow = _abs(weight) * per_size, weight * weight * per_square
-        e, deviation = (
-            _at(solved, k + i) * total * per_std,
-            (_at(scratch.rows, slot * columns + d) - mean) * per_std,
-        )
+        weight = _at(solved, i)
+        slot = scratch.slots[i, 0]
+        broad = _abs(weight) * per_size
+        narrow = weight * weight * per_square
+        residual = _at(solved, k + i) * total * per_std
+        deviation = (_at(scratch.rows, slot * columns + d) - mean) * per_std
         size = _abs(deviation)
-        each = (
-            broad * e * e,
-            narrow * e * e,
-            broad * _abs(e),
+        summands = (
+            broad * residual * residual,
+            narrow * residual * residual,
+            broad * _abs(residual),
             broad * size * size,
             narrow * size,
             broad * _at(scratch.squares, slot),
-            broad * e,
-            narrow * e,
+            broad * residual,
+            narrow * residual,
             broad * deviation,
             narrow * deviation,
             weight * size,
             weight * deviation / (1.0 + size),
         )
-        for j in range(len(each)):
-            _add(results, means + j, each[j])
+        for j in range(len(summands)):
+            _add(results, means + j, summands[j])
     signed = (means + len(results)) // 2
     for j in range(RESULTS, signed):
         store(results, j, 0, log(_at(results, j) + (1e-3 if j >= means else 0.0)) * (1 / 3))
@@ -330,22 +388,25 @@ def _statistics(scratch: Scratch, d: int, columns: int) -> None:
 
 @threaded
 def forward(worker: int, workers: int, results: np.ndarray, solved: np.ndarray, problem: Problem) -> None:
-    """Fills `results` and, unless it has no columns, `solved`."""
-    scratch, (n, _, columns), d, width = (
-        _new_scratch(problem),
-        problem.rows.shape,
-        problem.metrics.shape[1] // 2,
-        lanes(results),
-    )
-    rows, k = problem.rows.reshape(n, len(scratch.rows)), len(scratch.slots)
+    """Krige every query point of `problem`, as `krige` in gp/nearest/kriging.py does.
+
+    `results` (n, RESULTS + STATISTICS) gets the mean, variance, misfit and statistics. `solved` gets the
+    kriging weights and then α, as far as its 0, k or 2 k columns have room.
+    """
+    scratch = _new_scratch(problem)
+    n, _, columns = problem.rows.shape
+    d = problem.metrics.shape[1] // 2
+    width = lanes(results)
+    rows = problem.rows.reshape(n, len(scratch.rows))
+    k = len(scratch.slots)
     for first in range(worker * width, n, workers * width):
         _prepare(problem, rows, first, scratch)
         _covariance(scratch, d, columns)
         _factorize(scratch.lower, scratch.solved, k)
         _solve(scratch.lower, scratch.solved, k, scratch.results)
         _statistics(scratch, d, columns)
-        _collect(scratch.results, first, results)
-        _collect(scratch.solved, first, solved)
+        _from_lanes(scratch.results, first, results)
+        _from_lanes(scratch.solved, first, solved)
 
 
 @helper
@@ -358,28 +419,39 @@ def _through_term(
     on_taper: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """With weights λ, the gradient by the covariance is a sum of λλᵀ, λαᵀ and ααᵀ, and needs no solve."""
-    variogram, solved, mapped, pulls, k = (
-        scratch.variogram,
-        scratch.solved,
-        scratch.mapped,
-        scratch.lower,
-        len(scratch.slots),
-    )
-    nugget, base, shears = len(variogram) - 1, term * (k + 1), _shears(variogram, d)
-    amplitude, power = _at(variogram, nugget - 2 * TERMS + term), _at(variogram, nugget - TERMS + term)
-    on_mean, on_variance, on_misfit = (
-        _at(scratch.results, 0),
-        _at(scratch.results, 1),
-        _at(scratch.results, 2) * (1 / k),
-    )
+    """Backpropagate through one term of the variogram, to its parameters and to the nugget.
+
+    With the kriging weights λ, the gradient of the covariance is a sum of λλᵀ, λαᵀ and ααᵀ, so no system has
+    to be solved again. `scratch.lower` is only working space here.
+
+    Args:
+        term: The number of the term.
+        scratch: The blocks, with the gradients of the mean, variance and misfit in `results`.
+        d: The number of inputs.
+        columns: The number of columns of `Problem.rows`.
+        on_mapped: A block of k × d rows, as working space for the gradient of the mapped offsets.
+        on_taper: A block of k rows, to which the gradient of `scratch.taper` is added.
+        out: The block of gradients, whose first rows are laid out as `scratch.variogram` is.
+    """
+    variogram = scratch.variogram
+    solved = scratch.solved
+    mapped = scratch.mapped
+    pulls = scratch.lower
+    k = len(scratch.slots)
+    nugget = len(variogram) - 1
+    base = term * (k + 1)
+    shears = _shear_count(variogram, d)
+    amplitude = _at(variogram, nugget - 2 * TERMS + term)
+    power = _at(variogram, nugget - TERMS + term)
+    on_mean = _at(scratch.results, 0)
+    on_variance = _at(scratch.results, 1)
+    on_misfit = _at(scratch.results, 2) * (1 / k)
     on_amplitude = on_power = on_nugget = splat(out, 0.0)
     for i in range(k):
-        weight, alpha = _at(solved, i), _at(solved, k + i)
-        by_weights, by_alphas = (
-            2.0 * on_variance * weight - on_mean * alpha,
-            2.0 * on_misfit * alpha + on_mean * weight,
-        )
+        weight = _at(solved, i)
+        alpha = _at(solved, k + i)
+        by_weights = 2.0 * on_variance * weight - on_mean * alpha
+        by_alphas = 2.0 * on_misfit * alpha + on_mean * weight
         on_diagonal = (by_weights * weight - by_alphas * alpha) * 0.5
         on_nugget += on_diagonal / _at(scratch.rows, scratch.slots[i, 0] * columns + d + 1)
         _logarithms(scratch, term, i, d)
@@ -387,11 +459,12 @@ def _through_term(
             store(scratch.pairs, 2 * k + j, 0, expm1(power * _at(scratch.pairs, k + j)))
         for j in range(i + 1):
             if j < i:
-                pull = by_alphas * _at(solved, k + j) - by_weights * _at(solved, j)
+                on_gamma = by_alphas * _at(solved, k + j) - by_weights * _at(solved, j)
             else:
-                pull = by_weights + on_diagonal * _at(scratch.taper, i)
+                on_gamma = by_weights + on_diagonal * _at(scratch.taper, i)
             growth = _at(scratch.pairs, 2 * k + j)
-            on_amplitude, slope = on_amplitude + pull * growth, pull * (growth + 1.0)
+            on_amplitude = on_amplitude + on_gamma * growth
+            slope = on_gamma * (growth + 1.0)
             on_power += slope * _at(scratch.pairs, k + j)
             store(pulls, j, 0, slope / (_at(scratch.pairs, j) + 1.0))
         _add(on_taper, i, on_diagonal * amplitude * growth)
@@ -407,7 +480,8 @@ def _through_term(
     store(out, nugget - TERMS + term, 0, on_power * amplitude)
     store(out, nugget, 0, on_nugget)
     for i in range(k):
-        shear, offset = TERMS * d + term * shears, scratch.slots[i, 0] * columns
+        shear = TERMS * d + term * shears
+        offset = scratch.slots[i, 0] * columns
         for f in range(d):
             on_z = 2.0 * amplitude * power * _at(on_mapped, i * d + f)
             _add(out, term * d + f, on_z * _at(scratch.rows, offset + f))
@@ -419,27 +493,30 @@ def _through_term(
 
 @helper
 def _through_drift(scratch: Scratch, d: int, columns: int, out: np.ndarray) -> None:
-    k, first = len(scratch.slots), TERMS * (d + _shears(scratch.variogram, d))
-    on_mean, on_misfit = _at(scratch.results, 0), _at(scratch.results, 2) * (2 / k)
+    """Add the gradient of the drift's slopes to their rows of `out`, the block of gradients."""
+    k = len(scratch.slots)
+    first = TERMS * (d + _shear_count(scratch.variogram, d))
+    on_mean = _at(scratch.results, 0)
+    on_misfit = _at(scratch.results, 2) * (2 / k)
     for i in range(k):
-        pull = 0.0 - on_mean * _at(scratch.solved, i) - on_misfit * _at(scratch.solved, k + i)
+        on_target = 0.0 - on_mean * _at(scratch.solved, i) - on_misfit * _at(scratch.solved, k + i)
         for e in range(d):
-            _add(out, first + e, pull * _at(scratch.rows, scratch.slots[i, 0] * columns + e))
+            _add(out, first + e, on_target * _at(scratch.rows, scratch.slots[i, 0] * columns + e))
 
 
 @helper
 def _through_taper(scratch: Scratch, d: int, columns: int, on_taper: np.ndarray, out: np.ndarray) -> None:
-    """Adds the gradient by the metrics to the last rows of `out`."""
+    """Add the gradient of the metrics to the last 2 d rows of `out`, given the gradient of the taper."""
     for i in range(len(on_taper)):
-        (u, span), (slot, first, last) = _nearness(scratch, i), scratch.slots[i]
-        cube, gap = u * u * u, 1 + EDGE_MARGIN - u * u * u
+        u, span = _fraction_to_edge(scratch, i)
+        slot, first, last = scratch.slots[i]
+        cube = u * u * u
+        gap = 1 + EDGE_MARGIN - u * u * u
         pull = _at(on_taper, i) * (3 * TAPER) * u * u * (gap + 2.0 * cube) / (gap * gap * gap) / span
         for e in range(d):
-            own, inner, edge = (
-                _at(scratch.rows, slot * columns + e),
-                _at(scratch.rows, first * columns + e),
-                _at(scratch.rows, last * columns + e),
-            )
+            own = _at(scratch.rows, slot * columns + e)
+            inner = _at(scratch.rows, first * columns + e)
+            edge = _at(scratch.rows, last * columns + e)
             _add(
                 out,
                 len(out) - (d if first else 2 * d) + e,
@@ -456,22 +533,29 @@ def backward(
     solved: np.ndarray,
     problem: Problem,
 ) -> None:
-    """From `upstream`, (n, RESULTS), to each question's gradients by its variogram and then its metrics."""
-    scratch, (n, _, columns), d, width = (
-        _new_scratch(problem),
-        problem.rows.shape,
-        problem.metrics.shape[1] // 2,
-        lanes(gradients),
-    )
-    rows, k = problem.rows.reshape(n, len(scratch.rows)), len(scratch.slots)
-    on_mapped, on_taper, out = _block(k * d, rows), _block(k, rows), _block(gradients.shape[1], rows)
+    """Compute the gradients that autograd would give for `krige` in gp/nearest/kriging.py.
+
+    `upstream` (n, RESULTS) holds the gradients of the mean, variance and misfit, and `solved` (n, 2 k) comes
+    from `forward`. Each row of `gradients` gets those of one query point's variogram, and then of its
+    metrics.
+    """
+    scratch = _new_scratch(problem)
+    n, _, columns = problem.rows.shape
+    d = problem.metrics.shape[1] // 2
+    width = lanes(gradients)
+    rows = problem.rows.reshape(n, len(scratch.rows))
+    k = len(scratch.slots)
+    on_mapped = _block(k * d, rows)
+    on_taper = _block(k, rows)
+    out = _block(gradients.shape[1], rows)
     for first in range(worker * width, n, workers * width):
         _prepare(problem, rows, first, scratch)
-        _spread(upstream, first, scratch.results)
-        _spread(solved, first, scratch.solved)
-        on_taper[:], out[:] = 0, 0
+        _to_lanes(upstream, first, scratch.results)
+        _to_lanes(solved, first, scratch.solved)
+        on_taper[:] = 0
+        out[:] = 0
         for term in range(TERMS):
             _through_term(term, scratch, d, columns, on_mapped, on_taper, out)
         _through_drift(scratch, d, columns, out)
         _through_taper(scratch, d, columns, on_taper, out)
-        _collect(out, first, gradients)
+        _from_lanes(out, first, gradients)

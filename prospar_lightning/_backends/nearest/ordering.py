@@ -1,4 +1,8 @@
-"""Putting rows in the order of a k-d tree, and sending further rows down its cuts."""
+"""Kernels that put points in the order of a k-d tree, and send further points down the tree's cuts.
+
+`gp/nearest/tiles.py` builds an index with them, and `gp/nearest/index.py` finds a point's region. They have
+no counterpart in plain torch.
+"""
 
 import numpy as np
 
@@ -10,22 +14,30 @@ PROBES = 64
 
 @helper
 def _select(keys: np.ndarray, order: np.ndarray, low: int, high: int, place: int) -> None:
-    """Hoare's quickselect on keys[low:high], with `order` following."""
+    """Partition `keys[low:high]` in place round the key of rank `place`, by Hoare's quickselect.
+
+    Afterwards no key before `place` is larger than `keys[place]`, and none after it is smaller. `order` is
+    permuted along with the keys.
+    """
     high -= 1
     while low < high:
         a, b, c = keys[low], keys[(low + high) // 2], keys[high]
-        pivot, below = max(min(a, b), min(max(a, b), c)), low
-        # Two passes without a branch, for the smaller keys and then the equal ones.
+        pivot = max(min(a, b), min(max(a, b), c))
+        below = low
+        # The pivot is the median of three keys. This pass swaps the smaller keys forward, without a branch.
         for i in range(low, high + 1):
-            key, row = keys[i], order[i]
+            key = keys[i]
+            row = order[i]
             keys[i], order[i], keys[below], order[below] = keys[below], order[below], key, row
             below += key < pivot
         if place < below:
             high = below - 1
             continue
+        # If no key was smaller, a second pass swaps the equal keys forward, so that the range still shrinks.
         equal = below
         for i in range(below, high + 1 if below == low else below):
-            key, row = keys[i], order[i]
+            key = keys[i]
+            row = order[i]
             keys[i], order[i], keys[equal], order[equal] = keys[equal], order[equal], key, row
             equal += key <= pivot
         if place < equal:
@@ -34,47 +46,56 @@ def _select(keys: np.ndarray, order: np.ndarray, low: int, high: int, place: int
 
 
 @helper
-def _widest(x: np.ndarray, order: np.ndarray, scale: np.ndarray) -> int:
-    probes, widest, most = order[:: max(1, len(order) // PROBES)], 0, -1.0
+def _widest_column(x: np.ndarray, order: np.ndarray, scale: np.ndarray) -> int:
+    """Return the input along which the points `x[order]`, multiplied by `scale` (d,), vary the most."""
+    probes = order[:: max(1, len(order) // PROBES)]
+    widest = 0
+    most = -1.0
     for e in range(len(scale)):
-        total, squares = 0.0, 0.0
+        total = 0.0
+        squares = 0.0
         for row in probes:
             value = (x[row, e] - x[order[0], e]) * scale[e]
-            total, squares = total + value, squares + value * value
+            total = total + value
+            squares = squares + value * value
         spread = squares - total * total / len(probes)
         if spread > most:
-            widest, most = e, spread
+            widest = e
+            most = spread
     return widest
 
 
 @serial
 def kd_order(x: np.ndarray, scale: np.ndarray, leaf: int) -> tuple[np.ndarray, np.ndarray]:
-    """An order of the rows in which every aligned run of leaf × 2ᵏ is a box, and the cuts that made it.
+    """Return the order (n,) of the rows of x in a k-d tree, and the tree's cuts (runs, 2).
 
-    The first columns of x are the inputs, each times its `scale`. Cut i parts the runs of `leaf` rows before
-    run i from the rest, and is its column and its value.
+    The first d columns of x (n, columns) are the inputs, which count as multiplied by `scale` (d,). In the
+    order, each *run* of `leaf` rows is a leaf of the tree, and every aligned stretch of 2ᵏ runs fills a box.
+    Cut i separates run i from run i − 1, and holds the column and the value at which it does so. Cut 0 is
+    unused.
     """
-    order, keys, cuts = np.arange(len(x)), np.empty(len(x)), np.zeros((-(-len(x) // leaf), 2))
+    order = np.arange(len(x))
+    keys = np.empty(len(x))
+    cuts = np.zeros((-(-len(x) // leaf), 2))
     waiting = [(0, len(x))]
     while waiting:
         low, high = waiting.pop()
         if high - low > leaf:
-            middle, column = (
-                low + leaf * _first_part(-(-(high - low) // leaf)),
-                _widest(x, order[low:high], scale),
-            )
+            middle = low + leaf * _power_of_two_below(-(-(high - low) // leaf))
+            column = _widest_column(x, order[low:high], scale)
             for i in range(low, high):
                 keys[i] = x[order[i], column]
             _select(keys, order, low, high, middle)
-            cuts[middle // leaf, 0], cuts[middle // leaf, 1] = column, keys[middle]
+            cuts[middle // leaf, 0] = column
+            cuts[middle // leaf, 1] = keys[middle]
             waiting.append((middle, high))
             waiting.append((low, middle))
     return order, cuts
 
 
 @helper
-def _first_part(runs: int) -> int:
-    """The largest power of two below it."""
+def _power_of_two_below(runs: int) -> int:
+    """Return the largest power of two below `runs`, which is how many runs go to the lower side of a cut."""
     part = 1
     while 2 * part < runs:
         part *= 2
@@ -83,12 +104,16 @@ def _first_part(runs: int) -> int:
 
 @serial
 def run_of(x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """The run that each row falls into. Equal rows fall into the same."""
+    """Return the run (n,) into which each point of x (n, d) falls, under the `cuts` from `kd_order`.
+
+    Equal points fall into the same run.
+    """
     runs = np.empty(len(x), np.int64)
     for i in range(len(x)):
-        low, high = 0, len(cuts)
+        low = 0
+        high = len(cuts)
         while high - low > 1:
-            middle = low + _first_part(high - low)
+            middle = low + _power_of_two_below(high - low)
             low, high = (low, middle) if x[i, int(cuts[middle, 0])] < cuts[middle, 1] else (middle, high)
         runs[i] = low
     return runs

@@ -1,6 +1,11 @@
-"""Best-first search for the nearest rows (Hjaltason and Samet 1999), with no branch on a single candidate.
+"""The compiled search of an `Index` for the stored points nearest to each query point.
 
-A candidate's number replaces the lowest bits of its squared distance, so one vector holds and sorts both.
+`Searcher` in gp/nearest/index.py calls `find`. `Scanner`, in the same file, finds the same points in plain
+torch, and gp/nearest/layout.py describes the arrays.
+
+The search is best-first (Hjaltason and Samet 1999), and has no branch on a single candidate. It compares
+*keys*. A key is a squared distance whose lowest bits are replaced by the candidate's number, so that one
+vector holds and sorts both.
 """
 
 from typing import Any, NamedTuple
@@ -25,61 +30,72 @@ from prospar_lightning.gp.nearest.layout import (
     SPLIT_UNIT,
 )
 
+# The lowest bits of a key can hold this many different numbers.
 NUMBERS = MAX_LEAVES * LEAF
-FOUND = ABSENT / 2  # distances below this are of real rows
-# Added to every squared distance, to keep clear of slow denormal numbers.
+# A squared distance below this belongs to a point or a box that exists.
+FOUND = ABSENT / 2
+# This is added to every squared distance, to keep clear of slow denormal numbers.
 LEAST = 1e-100
-# A row nearer than this is the question itself.
+# A point within this squared distance is the query point itself.
 SAME = 1e-24
-# Many leaves lie on the rim of a hole. Any few of them will do, since real holes are ragged too.
+# A search round an artificial hole stops after this many leaves, if it has enough points. Many leaves lie on
+# the rim of a hole, and any few of them will do, since real holes are ragged too.
 HOLE_LEAVES = 8
-_INT, _WORDS = ir.IntType(32), ir.VectorType(ir.IntType(64), FAN)
+# The LLVM type of a lane's index.
+_INT = ir.IntType(32)
+# The LLVM type of a vector of keys whose bits are read as integers.
+_WORDS = ir.VectorType(ir.IntType(64), FAN)
 
 
 class Records(NamedTuple):
-    """A `Bulk`, with its records' fields as rows."""
+    """The arrays of a `Bulk`, with one row for each field of each record. A record is a leaf or a node."""
 
-    values: np.ndarray
-    words: np.ndarray  # the same memory, flat
-    checksums: np.ndarray
-    checked: np.ndarray
-    fields: int  # in a record
+    values: np.ndarray  # (records × fields, LEAF or FAN)
+    words: np.ndarray  # the same memory as a flat array of 64-bit integers
+    checksums: np.ndarray  # (chunks,), the checksum that each chunk should have
+    checked: np.ndarray  # (chunks,), whether each chunk has been found to match its checksum
+    fields: int  # the number of fields in a record
 
 
 class Trees(NamedTuple):
+    """The search trees of an `Index`, together with the settings of one `Query`."""
+
     leaves: Records
     nodes: Records
-    roots: np.ndarray  # one for each level
-    sizes: np.ndarray  # how many rows to find in each
+    roots: np.ndarray  # (levels,), the number of each level's root node
+    sizes: np.ndarray  # (levels,), how many points to find in each level
     target: int  # the column of the target, which its tag and its known noise follow
-    tag_limit: float  # rows with lower tags are admitted
+    tag_limit: float  # only points with lower tags may be found
     spacing: float  # the unit of the offsets
-    unit: float  # that of the targets
+    unit: float  # the unit of the targets
 
 
 class Metrics(NamedTuple):
-    """Logs of the factors on the offsets, less their mean."""
+    """The metrics of a search. Each holds the logs of the factors on the offsets, less their mean."""
 
     first: np.ndarray  # (d,), for the first level
-    experts: np.ndarray  # (J, d), for the other levels, each round its own place
+    experts: np.ndarray  # (J, d), each expert's; those near a query point are mixed for the other levels
 
 
 class Scratch(NamedTuple):
-    scale: np.ndarray
-    frontier: np.ndarray  # the numbered distances of the children of each node that was opened
-    opened: np.ndarray
-    visited: np.ndarray
-    candidates: np.ndarray
-    best: np.ndarray
+    """One thread's working arrays, which it reuses for every query point."""
+
+    scale: np.ndarray  # (d,), the factors on the offsets in the level that is being searched
+    frontier: np.ndarray  # (MAX_NODES, FAN), the keys of the children of each node that was opened
+    opened: np.ndarray  # (MAX_NODES,), the numbers of those nodes
+    visited: np.ndarray  # (MAX_LEAVES,), the numbers of the leaves that were visited
+    candidates: np.ndarray  # (1, LEAF), the keys of one leaf's points
+    best: np.ndarray  # (1, MAX_NEIGHBOURS), the smallest keys of any points so far, in ascending order
 
 
 def _shuffled(builder: Any, a: Any, b: Any, places: Any) -> Any:
+    """Emit a vector of the lanes `places` of a and b. The lanes of b are numbered after those of a."""
     return builder.shuffle_vector(a, b, ir.VectorType(_INT, FAN)(list(places)))
 
 
 @intrinsic
 def _shifted(_: Any, before: Any, vector: Any) -> Any:
-    """The last lane of `before`, then all but the last of `vector`."""
+    """Return the last lane of `before`, followed by all but the last lane of `vector`."""
     return vector(before, vector), lambda _, builder, __, pair: _shuffled(
         builder, pair[0], pair[1], range(FAN - 1, 2 * FAN - 1)
     )
@@ -87,6 +103,8 @@ def _shifted(_: Any, before: Any, vector: Any) -> Any:
 
 @intrinsic
 def _smallest(_: Any, vector: Any) -> Any:
+    """Return the smallest of the vector's lanes."""
+
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (least,) = values
         for step in (4, 2, 1):
@@ -99,6 +117,8 @@ def _smallest(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def _numbered(_: Any, vector: Any, first: Any) -> Any:
+    """Turn a vector of squared distances into keys, with the numbers `first`, `first` + 1 and so on."""
+
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         start = builder.insert_element(_WORDS(None), values[1], _INT(0))
         numbers = builder.add(_shuffled(builder, start, start, [0] * FAN), _WORDS(list(range(FAN))))
@@ -110,13 +130,15 @@ def _numbered(_: Any, vector: Any, first: Any) -> Any:
 
 @inlined
 def _number(key: float) -> int:
+    """Return the candidate's number that `_numbered` put in the lowest bits of `key`."""
     return int(np.float64(key).view(np.int64)) & (NUMBERS - 1)
 
 
 @helper
-def _check(records: Records, chunk: int) -> bool:
-    """As `bulk.checksums`."""
-    size, total = CHUNK * records.fields * records.values.shape[1], np.uint64(0)
+def _check_chunk(records: Records, chunk: int) -> bool:
+    """Return and record whether a chunk matches its checksum, which is that of `checksums` in gp/bulk.py."""
+    size = CHUNK * records.fields * records.values.shape[1]
+    total = np.uint64(0)
     for i, word in enumerate(records.words[chunk * size : (chunk + 1) * size]):
         total += (word ^ (word >> np.uint64(32))) * np.uint64(2 * i + 1)
     records.checked[chunk] = np.int64(total) == records.checksums[chunk]
@@ -125,25 +147,43 @@ def _check(records: Records, chunk: int) -> bool:
 
 @inlined
 def _intact(records: Records, record: int) -> bool:
+    """Return whether the record exists, and lies in a chunk that matches its checksum."""
     inside = 0 <= record < len(records.values) and record * records.fields < len(records.values)
-    return inside and (records.checked[record // CHUNK] or _check(records, record // CHUNK))
+    return inside and (records.checked[record // CHUNK] or _check_chunk(records, record // CHUNK))
 
 
 @inlined
-def _to_children(x: np.ndarray, scale: np.ndarray, nodes: np.ndarray, node: int, excluded: float) -> Vector:
+def _distances_to_children(
+    x: np.ndarray, scale: np.ndarray, nodes: np.ndarray, node: int, excluded: float
+) -> Vector:
+    """Return the squared distances from x (d,) to the bounding boxes of a node's FAN children.
+
+    Offsets are multiplied by `scale` (d,). A box that lies wholly within the squared distance `excluded` gets
+    the distance ABSENT.
+    """
     d = len(x)
     near = far = splat(nodes, LEAST)
     for e in range(d):
         below = (load(nodes, node * (2 * d + 1) + e, 0) - x[e]) * scale[e]
         above = (x[e] - load(nodes, node * (2 * d + 1) + d + e, 0)) * scale[e]
-        gap, reach = at_least(at_least(below, above), 0.0), at_most(below, above)
-        near, far = near + gap * gap, far + reach * reach
+        gap = at_least(at_least(below, above), 0.0)
+        reach = at_most(below, above)
+        near = near + gap * gap
+        far = far + reach * reach
     return if_less(excluded, far, at_most(near, ABSENT), ABSENT)
 
 
 @inlined
-def _to_rows(x: np.ndarray, scale: np.ndarray, trees: Trees, leaf: int, lane: int, excluded: float) -> Vector:
-    leaves, first = trees.leaves.values, leaf * trees.leaves.fields
+def _distances_to_points(
+    x: np.ndarray, scale: np.ndarray, trees: Trees, leaf: int, lane: int, excluded: float
+) -> Vector:
+    """Return the squared distances from x (d,) to FAN points of a leaf, starting with its point `lane`.
+
+    Offsets are multiplied by `scale` (d,). A point that is not admitted, or lies within the squared distance
+    `excluded`, gets the distance ABSENT.
+    """
+    leaves = trees.leaves.values
+    first = leaf * trees.leaves.fields
     square = splat(leaves, LEAST)
     for e in range(len(x)):
         gap = (load(leaves, first + e, lane) - x[e]) * scale[e]
@@ -154,21 +194,31 @@ def _to_rows(x: np.ndarray, scale: np.ndarray, trees: Trees, leaf: int, lane: in
 
 @inlined
 def _insert(candidates: np.ndarray, count: int, best: np.ndarray, size: int) -> None:
-    """Into the sorted `best`, in registers."""
-    zero, a = splat(best, 0.0), load(best, 0, 0)
+    """Insert the first `count` keys of `candidates` into `best`, which keeps the `size` smallest in order.
+
+    The list is held in the vectors a to d, which stay in registers. Inserting a key sets entry i to
+    max(min(best[i], key), best[i − 1]). That needs the old entry i − 1, so the last vector is updated first.
+    """
+    zero = splat(best, 0.0)
+    a = load(best, 0, 0)
     if size <= FAN:
         for key in candidates[0, :count]:
             a = at_least(at_most(a, key), _shifted(zero, a))
     elif size <= 2 * FAN:
         b = load(best, 0, FAN)
         for key in candidates[0, :count]:
-            b, a = at_least(at_most(b, key), _shifted(a, b)), at_least(at_most(a, key), _shifted(zero, a))
+            b = at_least(at_most(b, key), _shifted(a, b))
+            a = at_least(at_most(a, key), _shifted(zero, a))
         store(best, 0, FAN, b)
     else:
-        b, c, d = load(best, 0, FAN), load(best, 0, 2 * FAN), load(best, 0, 3 * FAN)
+        b = load(best, 0, FAN)
+        c = load(best, 0, 2 * FAN)
+        d = load(best, 0, 3 * FAN)
         for key in candidates[0, :count]:
-            d, c = at_least(at_most(d, key), _shifted(c, d)), at_least(at_most(c, key), _shifted(b, c))
-            b, a = at_least(at_most(b, key), _shifted(a, b)), at_least(at_most(a, key), _shifted(zero, a))
+            d = at_least(at_most(d, key), _shifted(c, d))
+            c = at_least(at_most(c, key), _shifted(b, c))
+            b = at_least(at_most(b, key), _shifted(a, b))
+            a = at_least(at_most(a, key), _shifted(zero, a))
         store(best, 0, FAN, b)
         store(best, 0, 2 * FAN, c)
         store(best, 0, 3 * FAN, d)
@@ -177,20 +227,30 @@ def _insert(candidates: np.ndarray, count: int, best: np.ndarray, size: int) -> 
 
 @helper
 def _search(x: np.ndarray, trees: Trees, level: int, excluded: float, scratch: Scratch) -> bool:
-    """Puts the nearest rows beyond the squared distance `excluded` in `best`. False if a tile is damaged."""
-    (scale, frontier, opened, visited, candidates, best), size = scratch, trees.sizes[level]
+    """Find the points of one level that are nearest to x (d,), beyond the squared distance `excluded`.
+
+    Their keys are left in `scratch.best`. A key's number is LEAF times its leaf's position in
+    `scratch.visited`, plus the point's position in the leaf. Returns False if the index is damaged. The plain
+    version is `Scanner._nearest_in_level`, which excludes nothing.
+    """
+    scale, frontier, opened, visited, candidates, best = scratch
+    size = trees.sizes[level]
     best[:] = ABSENT
-    child, key, bound, nodes, leaves = trees.roots[level], 0.0, FOUND, 0, 0
-    most = HOLE_LEAVES if excluded > SAME else MAX_LEAVES
-    while key < bound and nodes < MAX_NODES and leaves < (most if bound < FOUND else MAX_LEAVES):
-        if child >= 0:
+    child = trees.roots[level]
+    key = 0.0
+    bound = FOUND
+    nodes = 0
+    leaves = 0
+    most_leaves = HOLE_LEAVES if excluded > SAME else MAX_LEAVES
+    while key < bound and nodes < MAX_NODES and leaves < (most_leaves if bound < FOUND else MAX_LEAVES):
+        if child >= 0:  # The child is a node. A negative number stands for the leaf −1 − child.
             if not _intact(trees.nodes, child):
                 return False
             store(
                 frontier,
                 nodes,
                 0,
-                _numbered(_to_children(x, scale, trees.nodes.values, child, excluded), nodes * FAN),
+                _numbered(_distances_to_children(x, scale, trees.nodes.values, child, excluded), nodes * FAN),
             )
             opened[nodes] = child
             nodes += 1
@@ -202,16 +262,21 @@ def _search(x: np.ndarray, trees: Trees, level: int, excluded: float, scratch: S
                     candidates,
                     0,
                     lane,
-                    _numbered(_to_rows(x, scale, trees, -1 - child, lane, excluded), leaves * LEAF + lane),
+                    _numbered(
+                        _distances_to_points(x, scale, trees, -1 - child, lane, excluded),
+                        leaves * LEAF + lane,
+                    ),
                 )
+            # The keys below the bound move to the front, without a branch.
             count = 0
             for lane in range(LEAF):
                 candidates[0, count] = candidate = candidates[0, lane]
                 count += candidate < bound
             _insert(candidates, count, best, size)
-            visited[leaves], bound = -1 - child, min(best[0, size - 1], FOUND)
+            visited[leaves] = -1 - child
+            bound = min(best[0, size - 1], FOUND)
             leaves += 1
-        # Keys only grow, so the next is the least that is larger.
+        # Children are taken in ascending order, so the next one has the least key above the present one.
         least = splat(frontier, ABSENT)
         for node in range(nodes):
             keys = load(frontier, node, 0)
@@ -225,8 +290,14 @@ def _search(x: np.ndarray, trees: Trees, level: int, excluded: float, scratch: S
 
 @helper
 def _local_scale(metrics: Metrics, places: np.ndarray, squares: np.ndarray, scale: np.ndarray) -> None:
-    """As `Parameters.at`."""
-    edge, inner, total = min(squares[-1], FOUND), INNER * min(squares[0], FOUND), 0.0
+    """Fill `scale` (d,) with the factors on the offsets for the levels after the first.
+
+    The nearest experts' log metrics are mixed as in `Parameters.at` of gp/nearest/model.py. `places` and
+    `squares` are the positions and the ascending squared distances of the neighbours in the first level.
+    """
+    edge = min(squares[-1], FOUND)
+    inner = INNER * min(squares[0], FOUND)
+    total = 0.0
     scale[:] = 0
     for j in range(len(places) - 1):
         weight = (1 + LEAST_WEIGHT - min((min(squares[j], FOUND) - inner) / (edge - inner), 1.0)) ** 2
@@ -241,8 +312,15 @@ def _local_scale(metrics: Metrics, places: np.ndarray, squares: np.ndarray, scal
 def _find(
     x: np.ndarray, hole: float, metrics: Metrics, trees: Trees, scratch: Scratch, places: np.ndarray
 ) -> bool:
-    """Fills `places`, with −1 where a level has too few rows."""
-    excluded, intact, slot, best = -1.0 if hole < 0 else SAME, True, 0, scratch.best
+    """Fill `places` (slots,) with the positions of the neighbours of x (d,) in every level.
+
+    A slot gets −1 if its level has too few points. `hole` says which points to leave out, as `holes` does in
+    `Searcher.__call__`. Returns False if the index is damaged.
+    """
+    excluded = -1.0 if hole < 0 else SAME
+    intact = True
+    slot = 0
+    best = scratch.best
     for e in range(len(x)):
         scratch.scale[e] = np.exp(metrics.first[e])
     if hole > 0:
@@ -253,7 +331,7 @@ def _find(
         for j in range(size):
             visit, lane = divmod(_number(best[0, j]), LEAF)
             places[slot + j] = scratch.visited[visit] * LEAF + lane if best[0, j] < FOUND else -1
-        if not level:
+        if level == 0:
             _local_scale(metrics, places[:size], best[0, :size], scratch.scale)
         slot += size
     return intact
@@ -261,19 +339,32 @@ def _find(
 
 @helper
 def _gather(x: np.ndarray, places: np.ndarray, trees: Trees, rows: np.ndarray) -> float:
-    """Returns the centre: the target of the last level's nearest row."""
-    leaves, fields, target, d = trees.leaves.values, trees.leaves.fields, trees.target, len(x)
-    per_spacing, per_unit, centre, slot = 1 / trees.spacing, 1 / trees.unit, 0.0, 0
+    """Fill one query point's `Neighbours.rows` (slots, columns) from the stored points at `places`.
+
+    Returns `Neighbours.centre`, which is the target of the nearest point in the last level that has any. A
+    place of −1 is set to 0, and gets a row that has no effect on kriging.
+    """
+    leaves = trees.leaves.values
+    fields = trees.leaves.fields
+    target = trees.target
+    d = len(x)
+    per_spacing = 1 / trees.spacing
+    per_unit = 1 / trees.unit
+    centre = 0.0
+    slot = 0
     for size in trees.sizes:
         if places[slot] >= 0:
             centre = leaves[places[slot] // LEAF * fields + target, places[slot] % LEAF]
         slot += size
     for j, place in enumerate(places):
         if place < 0:
-            rows[j], places[j] = 0, 0
-            rows[j, :d], rows[j, d + 1] = FAR, NO_COUNT
+            rows[j] = 0
+            places[j] = 0
+            rows[j, :d] = FAR
+            rows[j, d + 1] = NO_COUNT
             continue
-        first, lane = place // LEAF * fields, place % LEAF
+        first = place // LEAF * fields
+        lane = place % LEAF
         for e in range(d):
             rows[j, e] = min(max((leaves[first + e, lane] - x[e]) * per_spacing, -FAR), FAR)
         rows[j, d] = (leaves[first + target, lane] - centre) * per_unit
@@ -296,7 +387,12 @@ def find(
     metrics: Metrics,
     trees: Trees,
 ) -> None:
-    """Fills the arrays of a `Neighbours`, whose centre is NaN where a tile is damaged."""
+    """Find the neighbours of the query points x (n, d), as `Scanner` in gp/nearest/index.py does.
+
+    The results go into `rows` (n, slots, columns), `places` (n, slots) and `centres` (n,), which are the
+    fields of `Neighbours`. A centre is NaN if that search met a damaged part of the index.
+    `Searcher.__call__` describes `holes` (n,).
+    """
     scratch = Scratch(
         np.empty(x.shape[1]),
         np.empty((MAX_NODES, FAN)),

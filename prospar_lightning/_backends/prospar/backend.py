@@ -1,4 +1,8 @@
-"""The fused kernels as a `Backend`."""
+"""The functions of a `Backend`, computed by the Numba kernels. `ProSparGP` uses this module on the CPU.
+
+`statistics`, `route`, `best` and `sums` each equal the function of the same name in gp/prospar/portable.py.
+They only convert between tensors and arrays, and leave the work to `step.py` and `routing.py`.
+"""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -19,13 +23,18 @@ from prospar_lightning.gp.prospar.factors import Factors
 from prospar_lightning.gp.prospar.routing import ORDINARY, Route, Rule, StepRouting
 from prospar_lightning.gp.tensors import cutoff
 
-# The arrays for so many slots stay in the cache.
+# `plain_sums` takes rows in chunks of about this many slots, whose arrays stay in the processor's cache.
 CHUNK_SLOTS = 2**18
+# The fields of `Factors` that the sums depend on, in the order of their gradients.
 _USED = (*Matrices._fields, *Gates._fields)
 
 
 class _Sums(torch.autograd.Function):
-    """Autograd sees only tensors that are arguments, so those of the factors come again, flat."""
+    """`portable.sums` as one node of autograd.
+
+    Autograd sees only tensors that are arguments, so the `_USED` fields of `factors` are passed again after
+    it.
+    """
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors, *_: Tensor) -> Tensor:
@@ -36,7 +45,9 @@ class _Sums(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        (x, slots, peak), experts = ctx.saved_tensors, arrays_of(ctx.factors)
+        """Return the gradients of x and of the `_USED` factors, from the gradient (B, 5) of the sums."""
+        x, slots, peak = ctx.saved_tensors
+        experts = arrays_of(ctx.factors)
         if needs_plain_backward(upstream):
             return _plain_backward(x, slots, peak, ctx.factors, upstream)
         by_factors = any(ctx.needs_input_grad[1:])
@@ -44,8 +55,9 @@ class _Sums(torch.autograd.Function):
             as_array(x), ctx.pairs, as_array(peak), experts, as_array(upstream), by_factors, x.requires_grad
         )
         gates = gates._replace(exponent=np.asarray(gates.exponent.sum()))
-        each = [on_x, None, None, None, *([*matrices, *gates] if by_factors else [None] * len(_USED))]
-        return tuple(None if grad is None else from_numpy(grad) for grad in each)
+        on_factors: list[Any] = [*matrices, *gates] if by_factors else [None] * len(_USED)
+        gradients = [on_x, None, None, None, *on_factors]
+        return tuple(None if grad is None else from_numpy(grad) for grad in gradients)
 
 
 def _plain_backward(
@@ -62,26 +74,29 @@ def _plain_backward(
 
 
 def arrays_of(factors: Factors) -> Arrays:
-    """Copies, because sending a tensor to another process moves its memory from under any view."""
+    """Return `factors` as the arrays that the kernels take. They are made once, and kept in `factors.cache`.
+
+    The arrays are copies, because sending a tensor to another process moves its memory from under any view.
+    """
 
     def copied(name: str) -> np.ndarray:
         return np.array(as_array(getattr(factors, name)), ndmin=1)
 
     if "fused" not in factors.cache:
-        matrices, gates = (
-            Matrices._make(map(copied, Matrices._fields)),
-            Gates._make(map(copied, Gates._fields)),
-        )
+        matrices = Matrices._make(map(copied, Matrices._fields))
+        gates = Gates._make(map(copied, Gates._fields))
         kernel = Kernel(cast(BuiltInKernel, factors.kernel).order, cutoff(factors.centre.dtype))
         factors.cache["fused"] = Arrays(matrices, gates, kernel, copied("ids"))
     return factors.cache["fused"]
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
+    """Return the five sums (B, 5) over each row's experts, as `portable.sums` does."""
     return _Sums.apply(x, slots, peak, factors, *(getattr(factors, name) for name in _USED))
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
+    """Return the keys and indices (B, count) of each row's best candidates, as `portable.best` does."""
     chosen = routing.choose(
         as_array(x), as_array(candidates), arrays_of(factors), Rule(count, count, learned=False)
     )
@@ -89,6 +104,7 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
 
 
 def route(x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Route:
+    """Choose each row's experts for a prediction, as `portable.route` does."""
     _, chosen = routing.route(
         as_array(x), arrays_of(factors), _envelopes(factors), rule, routing.siblings_of(partition)
     )
@@ -96,14 +112,22 @@ def route(x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Rout
 
 
 def _envelopes(factors: Factors) -> np.ndarray | None:
+    """Return a copy of the envelopes' weights (J, features) as an array, or None if there are none."""
     return None if factors.envelopes is None else as_array(factors.envelopes).copy()
 
 
 def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callable[[np.ndarray], np.ndarray]:
-    """From standardised rows to their sums, for a whole model that no longer trains."""
-    experts, weights, step = arrays_of(factors), _envelopes(factors), ORDINARY
+    """Return a function that takes an array of standardised rows (B, d) to their five sums (B, 5).
+
+    The function does what `route` and then `sums` do. The model must be in one partition, and must have
+    finished training. If `among` is given, every row uses exactly the experts with those numbers.
+    """
+    experts = arrays_of(factors)
+    weights = _envelopes(factors)
+    step = ORDINARY
     if among is not None:
-        rule, step = Rule(None, None, learned=False), StepRouting(torch.isin(factors.ids, among))
+        rule = Rule(None, None, learned=False)
+        step = StepRouting(torch.isin(factors.ids, among))
 
     def of_rows(x: np.ndarray) -> np.ndarray:
         _, chosen = routing.route(x, experts, weights, rule, step=step)
@@ -114,6 +138,11 @@ def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callab
 
 
 def plain_sums(x: Tensor, factors: Factors, rule: Rule, among: Tensor | None, slots: int) -> Tensor:
-    """`route` and then `sums`, for a whole model and with no gradient. A row has up to so many `slots`."""
+    """Choose each row's experts and return the five sums (B, 5) over them, without a gradient.
+
+    This equals `route` and then `sums`, for a model in one partition. If `among` is given, every row uses
+    exactly those experts. `slots` is the most slots that a row needs, and sets how many rows are taken at a
+    time.
+    """
     job = sums_on_arrays(factors, rule, among)
     return from_numpy(by_chunks(job, as_array(x), max(1, CHUNK_SLOTS // slots)))

@@ -1,4 +1,8 @@
-"""Small matrix products and the kernel function, on blocks that hold one data row per column."""
+"""Small matrix products, distances and the kernel function, for the experts' other kernels.
+
+They work on *blocks*. A block is a matrix with a column for each row of x, so that one vector holds the same
+quantity for several rows. `width` is the number of columns in use, and is rounded up to whole vectors.
+"""
 
 from typing import Any
 
@@ -21,25 +25,28 @@ from prospar_lightning._backends.simd import (
 )
 from prospar_lightning.gp.kernels import CUSP
 
-# Rows handled at a time. A block of m × 96 float32 numbers stays in the first-level cache.
+# A block holds up to this many rows of x. With m × 96 float32 numbers, it stays in the first-level cache.
 WIDTH: Any = np.int64(96)
-# NumPy integers, because Numba compiles a function anew for each plain integer constant passed to it.
+# These say whether a matrix is full, lower triangular or upper triangular. They are NumPy integers, because
+# Numba compiles a function anew for each plain integer constant that is passed to it.
 FULL, LOWER, UPPER = np.arange(3)
 
 
 @inlined
 def share_of(worker: int, workers: int, count: int) -> tuple[int, int]:
+    """Return the start and end of this worker's equal share of `count` items."""
     return count * worker // workers, count * (worker + 1) // workers
 
 
 @inlined
 def whole_vectors(count: int, like: np.ndarray) -> int:
+    """Round `count` up to a multiple of the number of lanes that the dtype of `like` has."""
     return -(-count // lanes(like)) * lanes(like)
 
 
 @allocating
 def new_block(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
-    """Zeros, aligned so that no vector straddles two cache lines."""
+    """Return zeros (rows, columns) in the dtype of `like`, with each vector in one cache line."""
     spare = np.zeros(rows * columns + lanes(like), like.dtype)
     skip = (-np.int64(spare.ctypes.data) % VECTOR_BYTES) // like.itemsize
     return spare[skip : skip + rows * columns].reshape(rows, columns)
@@ -47,15 +54,20 @@ def new_block(rows: int, columns: int, like: np.ndarray) -> np.ndarray:
 
 @helper
 def multiply(matrix: np.ndarray, block: np.ndarray, out: np.ndarray, width: int, shape: int) -> None:
-    """out = matrix @ block. A triangular matrix must hold zeros in its other half."""
+    """Set `out` to `matrix @ block`, in the first `width` columns.
+
+    `shape` is FULL, LOWER or UPPER. A triangular matrix must hold zeros in its other half.
+    """
     rows, inner = matrix.shape
     # Four output rows share each load of the block.
     for i in range(0, rows - 3, 4):
-        first, last = i if shape == UPPER else 0, i + 4 if shape == LOWER else inner
+        first = i if shape == UPPER else 0
+        last = i + 4 if shape == LOWER else inner
         for t in range(0, width, lanes(block)):
             a = b = c = d = splat(block, 0)
             for j in range(first, last):
-                column, at = load(block, j, t), np.uintp(j)
+                column = load(block, j, t)
+                at = np.uintp(j)
                 a += matrix[np.uintp(i), at] * column
                 b += matrix[np.uintp(i + 1), at] * column
                 c += matrix[np.uintp(i + 2), at] * column
@@ -74,7 +86,11 @@ def multiply(matrix: np.ndarray, block: np.ndarray, out: np.ndarray, width: int,
 
 @helper
 def distances(points: np.ndarray, block: np.ndarray, out: np.ndarray, width: int) -> None:
-    """The squared distance of each point from each column. The last point may be done several times."""
+    """Fill `out` (m, WIDTH) with the squared distances from `points` (m, d) to the columns of `block`.
+
+    This equals `squared_distances` in gp/tensors.py. Four points are taken at a time, so the last may be
+    computed repeatedly.
+    """
     last = len(points) - 1
     for i in range(0, len(points), 4):
         first, second, third, fourth = i, min(i + 1, last), min(i + 2, last), min(i + 3, last)
@@ -93,7 +109,10 @@ def distances(points: np.ndarray, block: np.ndarray, out: np.ndarray, width: int
 
 @helper
 def add_products(out: np.ndarray, left: np.ndarray, right: np.ndarray, width: int, shape: int) -> None:
-    """out += left @ right.T, in full or at least in the lower triangle."""
+    """Add `left @ right.T`, over the first `width` columns of both blocks, to `out`.
+
+    If `shape` is LOWER, only the lower triangle and a few entries above it are computed.
+    """
     for i in range(out.shape[0]):
         columns = min(i - i % 4 + 4, out.shape[1]) if shape == LOWER else out.shape[1]
         for j in range(0, columns - 3, 4):
@@ -114,6 +133,7 @@ def add_products(out: np.ndarray, left: np.ndarray, right: np.ndarray, width: in
 
 @inlined
 def sum_of_squares(block: np.ndarray, t: int) -> Vector:
+    """Return the sums of the squares of one vector of the block's columns, starting at column t."""
     out = splat(block, 0)
     for i in range(block.shape[0]):
         out += load(block, i, t) * load(block, i, t)
@@ -122,7 +142,11 @@ def sum_of_squares(block: np.ndarray, t: int) -> Vector:
 
 @inlined
 def correlation(square: Vector, order: int, cutoff: float) -> tuple[Vector, Vector]:
-    """ρ and 2 dρ/d(r²) at squared distance r², as in `gp.kernels`."""
+    """Return the kernel function ρ and its slope 2 dρ/d(r²), at the squared distance r² = `square`.
+
+    `order` is 2ν for a Matérn kernel, and 0 for the squared exponential. The exponent is kept above
+    −`cutoff`. This equals `BuiltInKernel.with_slope` in gp/kernels.py, but with the slope doubled.
+    """
     if order == 0:
         value = exp(at_most(square, 2 * cutoff) * -0.5)
         return value, value * -1.0

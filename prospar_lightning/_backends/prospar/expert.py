@@ -1,4 +1,8 @@
-"""One expert at a block of rows: its projection and its gate."""
+"""The evaluation of one expert at a block of rows: its projection a and its precision p_j.
+
+The kernels in `pairs.py` and `select.py` call these functions. A block has a column for each row of x, and
+`width` says how many of its columns are in use.
+"""
 
 import numpy as np
 
@@ -20,8 +24,11 @@ from prospar_lightning.gp.prospar.factors import LOWEST_SCORE, MAX_POWER, RESIDU
 
 @allocating
 def new_scratch(x: np.ndarray, m: int, slopes: int) -> Scratch:
-    d, width = x.shape[1], WIDTH
-    inputs, mapped = new_block(d, width, x), new_block(d, width, x)
+    """Allocate a `Scratch` for the rows x and m inducing points. `slopes` is m for a gradient, or else 0."""
+    d = x.shape[1]
+    width = WIDTH
+    inputs = new_block(d, width, x)
+    mapped = new_block(d, width, x)
     return Scratch(
         inputs, mapped, new_block(m, width, x), new_block(slopes, width, x), new_block(m, width, x)
     )
@@ -29,6 +36,7 @@ def new_scratch(x: np.ndarray, m: int, slopes: int) -> Scratch:
 
 @helper
 def gather(x: np.ndarray, rows: np.ndarray, centre: np.ndarray, inputs: np.ndarray) -> None:
+    """Copy `x[rows] − centre` into the first columns of the block `inputs` (d, WIDTH)."""
     for t in range(len(rows)):
         row = np.uintp(rows[t])
         for e in range(len(centre)):
@@ -37,8 +45,13 @@ def gather(x: np.ndarray, rows: np.ndarray, centre: np.ndarray, inputs: np.ndarr
 
 @helper
 def project(j: int, width: int, experts: Arrays, scratch: Scratch) -> None:
-    """From the scratch's inputs, fill its other blocks, ending with a = L⁻¹ k(Z, x)."""
-    factors, (order, cutoff), (inputs, mapped, k, slope, a) = experts.matrices, experts.kernel, scratch
+    """Compute expert j's projection a = L⁻¹ k(Z, x), as `portable._project` does.
+
+    It reads `scratch.inputs`, and fills all the other blocks of `scratch`.
+    """
+    factors = experts.matrices
+    order, cutoff = experts.kernel
+    inputs, mapped, k, slope, a = scratch
     multiply(factors.transform[j].T, inputs, mapped, width, FULL)
     distances(factors.points[j], mapped, k, width)
     for t in range(0, width, lanes(k)):
@@ -52,17 +65,20 @@ def project(j: int, width: int, experts: Arrays, scratch: Scratch) -> None:
 
 @inlined
 def gate(residual: Vector, gates: Gates, j: int) -> tuple[Vector, Vector, Vector]:
-    """log λ_j, T_j λ_j^c and log p_j."""
+    """Return expert j's log λ_j, T_j λ_j^c and log p_j, given the `residual` 1 − ‖a‖².
+
+    This equals `portable._log_precisions`, in which log p_j = −T_j λ_j^c − log λ_j.
+    """
     log_lambda = log(at_least(residual, RESIDUAL_FLOOR)) + gates.log_variance[j]
-    heat = (
+    damping = (
         exp(at_least(at_most(log_lambda * gates.exponent[0], MAX_POWER), -MAX_POWER)) * gates.temperature[j]
     )
-    return log_lambda, heat, (heat + log_lambda) * -1.0
+    return log_lambda, damping, (damping + log_lambda) * -1.0
 
 
 @helper
 def score(j: int, width: int, experts: Arrays, scratch: Scratch, out: np.ndarray) -> None:
-    """log p_j, into the first row of `out`."""
+    """Write expert j's log p_j at the rows in `scratch.inputs` to the first row of the block `out`."""
     project(j, width, experts, scratch)
     for t in range(0, width, lanes(out)):
         _, _, log_p = gate(1.0 - sum_of_squares(scratch.a, t), experts.gates, j)
@@ -71,5 +87,8 @@ def score(j: int, width: int, experts: Arrays, scratch: Scratch, out: np.ndarray
 
 @inlined
 def key(log_p: float, number: int) -> float:
-    """As in `gp.factors`."""
+    """Return the float64 key by which an expert is ranked, as in `portable.best`.
+
+    The key is log p_j, less a tie-break that grows with the expert's `number` in the whole model.
+    """
     return (LOWEST_SCORE if log_p < LOWEST_SCORE else np.float64(log_p)) - TIE_BREAK * number

@@ -1,7 +1,10 @@
-"""The work per (row, expert) pair, forward and backward.
+"""Kernels that do the work on each pair of a row and one of its experts, forward and backward.
 
-Pairs are sorted by expert, and each thread takes whole experts. So nothing is summed across
-threads, and the result does not depend on how many there are.
+`routing.py` calls them, and they equal `portable.sums` and the scoring in `portable.best`. An expert's rows
+are taken in blocks, which have a column for each row, and of which `width` columns are in use.
+
+Pairs are sorted by expert, and each thread takes whole experts. So nothing is summed across threads, and the
+result does not depend on how many threads there are.
 """
 
 import numpy as np
@@ -33,20 +36,24 @@ from prospar_lightning._backends.simd import (
 )
 from prospar_lightning.gp.prospar.factors import MAX_POWER, RESIDUAL_FLOOR, SUMS
 
-# Taking up an expert costs as much as this many of its pairs.
+# Starting work on an expert costs a thread as much time as this many of its pairs do.
 PAIRS_PER_EXPERT = 20
 
 
 @serial
 def sort_pairs(slots: np.ndarray, experts: int) -> Pairs:
-    """A counting sort."""
+    """Sort the pairs in `slots` (B, k) by expert, with a counting sort. `experts` is the number of experts.
+
+    Empty slots are left out. In plain torch, `tile` in gp/prospar/tiles.py has this role.
+    """
     starts = np.zeros(experts + 2, np.int64)
     for j in slots.ravel():
         if j >= 0:
             starts[np.uintp(j + 2)] += 1
     for j in range(experts):
         starts[np.uintp(j + 2)] += starts[np.uintp(j + 1)]
-    rows, places = np.empty(starts[-1], np.int32), np.empty(slots.shape, np.int32)
+    rows = np.empty(starts[-1], np.int32)
+    places = np.empty(slots.shape, np.int32)
     for row in range(slots.shape[0]):
         for slot in range(slots.shape[1]):
             j = slots[row, slot]
@@ -60,8 +67,8 @@ def sort_pairs(slots: np.ndarray, experts: int) -> Pairs:
 
 
 @helper
-def _share(worker: int, workers: int, starts: np.ndarray) -> tuple[int, int]:
-    """A run of experts with an equal share of the work."""
+def _experts_of_worker(worker: int, workers: int, starts: np.ndarray) -> tuple[int, int]:
+    """Return the start and end of the range of experts that is this worker's equal share of the work."""
     first = last = 0
     whole = starts[-1] + PAIRS_PER_EXPERT * (len(starts) - 1)
     for j in range(len(starts)):
@@ -72,11 +79,13 @@ def _share(worker: int, workers: int, starts: np.ndarray) -> tuple[int, int]:
 
 @inlined
 def _weight(shifted: Vector, cutoff: float) -> Vector:
+    """Return p_j / e^peak from `shifted`, which is log p_j − peak, with the exponent clamped to ±`cutoff`."""
     return exp(at_least(at_most(shifted, cutoff), -cutoff))
 
 
 @inlined
 def _weighted_sum(weights: np.ndarray, block: np.ndarray, t: int) -> Vector:
+    """Return `weights @ block` for one vector of columns, starting at column t."""
     out = splat(block, 0)
     for i in range(len(weights)):
         out += weights[i] * load(block, i, t)
@@ -85,15 +94,16 @@ def _weighted_sum(weights: np.ndarray, block: np.ndarray, t: int) -> Vector:
 
 @threaded
 def score(worker: int, workers: int, x: np.ndarray, pairs: Pairs, experts: Arrays, out: np.ndarray) -> None:
-    """The key of every pair, in sorted order."""
-    starts, rows, factors = pairs.starts, pairs.rows, experts.matrices
-    scratch, result = (
-        expert.new_scratch(x, factors.points.shape[1], np.int64(0)),
-        new_block(np.int64(1), WIDTH, x),
-    )
-    for j in range(*_share(worker, workers, starts)):
+    """Fill `out` (pairs,) with the key of every pair, by which `portable.best` ranks a row's experts."""
+    starts = pairs.starts
+    rows = pairs.rows
+    factors = experts.matrices
+    scratch = expert.new_scratch(x, factors.points.shape[1], np.int64(0))
+    result = new_block(np.int64(1), WIDTH, x)
+    for j in range(*_experts_of_worker(worker, workers, starts)):
         for start in range(starts[j], starts[j + 1], WIDTH):
-            width, number = min(WIDTH, starts[j + 1] - start), experts.ids[j]
+            width = min(WIDTH, starts[j + 1] - start)
+            number = experts.ids[j]
             expert.gather(x, rows[start : start + width], factors.centre[j], scratch.inputs)
             expert.score(j, width, experts, scratch, result)
             for t in range(width):
@@ -102,8 +112,13 @@ def score(worker: int, workers: int, x: np.ndarray, pairs: Pairs, experts: Array
 
 @helper
 def _terms(j: int, width: int, experts: Arrays, a: np.ndarray, b: np.ndarray, result: np.ndarray) -> None:
-    """The first row of `result` comes with the peaks."""
-    gates, q_mean = experts.gates, experts.matrices.q_mean[j]
+    """Fill the block `result` (5, WIDTH) with expert j's terms p, pλ, pμ, p²v and pγ² of `portable.sums`.
+
+    On entry, the first row of `result` must hold each row's peak. The block a is the projection, and the
+    block b is overwritten with q_rootᵀ a.
+    """
+    gates = experts.gates
+    q_mean = experts.matrices.q_mean[j]
     s = np.exp(gates.log_variance[j] / 2)
     multiply(experts.matrices.q_root[j].T, a, b, width, UPPER)
     for t in range(0, width, lanes(a)):
@@ -118,6 +133,7 @@ def _terms(j: int, width: int, experts: Arrays, a: np.ndarray, b: np.ndarray, re
 
 @helper
 def _unpack(block: np.ndarray, start: int, width: int, out: np.ndarray) -> None:
+    """Copy the first `width` columns of `block` to the rows of `out`, from `start` on."""
     for t in range(width):
         for term in range(out.shape[1]):
             out[np.uintp(start + t), term] = block[term, t]
@@ -127,10 +143,16 @@ def _unpack(block: np.ndarray, start: int, width: int, out: np.ndarray) -> None:
 def forward(
     worker: int, workers: int, x: np.ndarray, pairs: Pairs, experts: Arrays, peak: np.ndarray, out: np.ndarray
 ) -> None:
-    """Every pair's share of its row's sums, in sorted order."""
-    starts, rows, m = pairs.starts, pairs.rows, experts.matrices.points.shape[1]
-    scratch, result = expert.new_scratch(x, m, np.int64(0)), new_block(np.int64(SUMS), WIDTH, x)
-    for j in range(*_share(worker, workers, starts)):
+    """Fill `out` (pairs, 5) with every pair's terms of the five sums.
+
+    `peak` (B,) is each row's largest log p_j. Followed by `add_by_row`, this equals `portable.sums`.
+    """
+    starts = pairs.starts
+    rows = pairs.rows
+    m = experts.matrices.points.shape[1]
+    scratch = expert.new_scratch(x, m, np.int64(0))
+    result = new_block(np.int64(SUMS), WIDTH, x)
+    for j in range(*_experts_of_worker(worker, workers, starts)):
         for start in range(starts[j], starts[j + 1], WIDTH):
             width = min(WIDTH, starts[j + 1] - start)
             expert.gather(x, rows[start : start + width], experts.matrices.centre[j], scratch.inputs)
@@ -153,23 +175,30 @@ def _pull_back_sums(
     given: np.ndarray,
     gate_grads: Gates,
 ) -> None:
-    """Turn `given` from the gradients of the sums into those of 1 − |a|², aᵀm and |b|²."""
-    s, exponent = np.exp(gates.log_variance[j] / 2), gates.exponent[0]
+    """Backpropagate through `_terms` for expert j, and add the gradients of its scalars to `gate_grads`.
+
+    On entry, the block `given` holds the gradients of the five sums, and then the peak. On return, its first
+    three rows hold the gradients of 1 − ‖a‖², aᵀm and ‖b‖², where m is `q_mean` and b is q_rootᵀ a.
+    """
+    s = np.exp(gates.log_variance[j] / 2)
+    exponent = gates.exponent[0]
     for t in range(0, width, lanes(a)):
         residual = 1.0 - sum_of_squares(a, t)
-        log_lambda, heat, log_p = expert.gate(residual, gates, j)
+        log_lambda, damping, log_p = expert.gate(residual, gates, j)
         shifted = log_p - load(given, SUMS, t)
         p = _weight(shifted, cutoff)
-        mean_grad, variance_grad = load(given, 2, t) * p * s, load(given, 3, t) * (p * s) * (p * s)
+        mean_grad = load(given, 2, t) * p * s
+        variance_grad = load(given, 3, t) * (p * s) * (p * s)
         through_s = mean_grad * _weighted_sum(q_mean, a, t) + variance_grad * sum_of_squares(b, t) * 2.0
-        through_lambda, noise_grad = load(given, 1, t) * p * exp(log_lambda), load(given, 4, t) * p
+        through_lambda = load(given, 1, t) * p * exp(log_lambda)
+        noise_grad = load(given, 4, t) * p
         log_p_grad = load(given, 0, t) * p + through_lambda + through_s + noise_grad * gates.noise[j]
         log_p_grad = if_less(shifted * shifted, cutoff * cutoff, log_p_grad, 0.0)
         power = log_lambda * exponent
-        power_grad = if_less(power * power, MAX_POWER * MAX_POWER, log_p_grad * heat * -1.0, 0.0)
+        power_grad = if_less(power * power, MAX_POWER * MAX_POWER, log_p_grad * damping * -1.0, 0.0)
         log_lambda_grad = through_lambda - log_p_grad + power_grad * exponent
         gate_grads.log_variance[j] += total(log_lambda_grad + through_s * 0.5)
-        gate_grads.temperature[j] -= total(log_p_grad * heat) / gates.temperature[j]
+        gate_grads.temperature[j] -= total(log_p_grad * damping) / gates.temperature[j]
         gate_grads.noise[j] += total(noise_grad)
         gate_grads.exponent[j] += total(power_grad * log_lambda)
         store(given, 0, t, if_less(residual, RESIDUAL_FLOOR, 0.0, log_lambda_grad / residual))
@@ -188,8 +217,15 @@ def _pull_back_projection(
     a_grad: np.ndarray,
     grads: Matrices,
 ) -> None:
-    """From `given` as `_pull_back_sums` leaves it. b becomes the gradient of half the squared distances."""
-    a, q_mean, wanted = scratch.a, factors.q_mean[j], len(grads.q_root) > 0
+    """Backpropagate through expert j's q and whitener, from `given` as `_pull_back_sums` leaves it.
+
+    The block b holds q_rootᵀ a on entry, and on return the gradient of half the squared distances to the
+    inducing points. `a_grad` is working space. The gradients of `q_mean`, `q_root` and `whitener` are added
+    to `grads`, unless its arrays are empty.
+    """
+    a = scratch.a
+    q_mean = factors.q_mean[j]
+    wanted = len(grads.q_root) > 0
     for i in range(len(a)):
         for t in range(0, width, lanes(a)):
             store(b, i, t, load(b, i, t) * load(given, 2, t) * 2.0)
@@ -221,8 +257,15 @@ def _pull_back_distances(
     mapped_grad: np.ndarray,
     grads: Matrices,
 ) -> None:
-    """Σ pull × (mapped − point), over the points for each row and over the rows for each point."""
-    mapped, (m, d) = scratch.mapped, points.shape
+    """Backpropagate through the squared distances between the rows and expert j's `points` (m, d).
+
+    `pull` (m, WIDTH) is the gradient of half those distances, and is overwritten. The sum of pull ×
+    (mapped − point) over the points is the gradient of a mapped row, and goes into `mapped_grad` (d, WIDTH).
+    Minus its sum over the rows is the gradient of a point. That and the gradient of W_j are added to `grads`,
+    unless its arrays are empty.
+    """
+    mapped = scratch.mapped
+    m, d = points.shape
     multiply(points.T, pull, mapped_grad, width, FULL)
     for t in range(0, width, lanes(pull)):
         whole = splat(pull, 0)
@@ -256,22 +299,31 @@ def backward(
     gate_grads: Gates,
     x_grad: np.ndarray,
 ) -> None:
-    """Recomputes the forward pass, which is quicker than fetching it from memory.
+    """Compute the gradients that autograd would give for `portable.sums`.
 
-    Each row of `upstream` holds the gradients of that row's sums, then its peak. `x_grad` gets a row for each
-    pair. It, or `grads`, may have no entries.
+    Each row of `upstream` (B, 6) holds the gradients of that row's five sums, and then its peak. The experts'
+    gradients are added to `grads` and `gate_grads`, and `x_grad` (pairs, d) gets each pair's part of its
+    row's gradient. `grads` and `x_grad` are skipped if they are empty.
+
+    The forward pass is computed again, which is quicker than fetching its results from memory.
     """
-    starts, rows, factors = pairs.starts, pairs.rows, experts.matrices
+    starts = pairs.starts
+    rows = pairs.rows
+    factors = experts.matrices
     m, d = factors.points.shape[1:]
-    scratch, b, a_grad = expert.new_scratch(x, m, m), new_block(m, WIDTH, x), new_block(m, WIDTH, x)
-    mapped_grad, given = new_block(d, WIDTH, x), new_block(upstream.shape[1], WIDTH, x)
+    scratch = expert.new_scratch(x, m, m)
+    b = new_block(m, WIDTH, x)
+    a_grad = new_block(m, WIDTH, x)
+    mapped_grad = new_block(d, WIDTH, x)
+    given = new_block(upstream.shape[1], WIDTH, x)
     origin = np.zeros(upstream.shape[1], x.dtype)
-    for j in range(*_share(worker, workers, starts)):
+    for j in range(*_experts_of_worker(worker, workers, starts)):
         for start in range(starts[j], starts[j + 1], WIDTH):
             width = min(WIDTH, starts[j + 1] - start)
             expert.gather(x, rows[start : start + width], factors.centre[j], scratch.inputs)
             expert.project(j, width, experts, scratch)
-            for term in range(len(given)):  # so that lanes past `width` add nothing
+            # The last vector is cleared first, so that its lanes past `width` add nothing to the gradients.
+            for term in range(len(given)):
                 store(given, term, (width - 1) // lanes(x) * lanes(x), splat(x, 0))
             expert.gather(upstream, rows[start : start + width], origin, given)
             multiply(factors.q_root[j].T, scratch.a, b, width, UPPER)
@@ -295,6 +347,7 @@ def backward(
 
 @serial
 def add_by_row(shares: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
+    """Sum the pairs' `shares` (pairs, n) by their `rows` (pairs,), and return the totals (count, n)."""
     out = np.zeros((count, shares.shape[1]), shares.dtype)
     for pair in range(len(rows)):
         for term in range(shares.shape[1]):

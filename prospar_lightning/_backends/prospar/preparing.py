@@ -1,4 +1,7 @@
-"""`portable.prepare` on plain arrays, and its gradient."""
+"""The work of a training step that does not depend on the rows, and its gradient, on NumPy arrays.
+
+`step.py` makes a `Preparation` in each step. It equals `portable.prepare`.
+"""
 
 import copy
 import math
@@ -33,13 +36,16 @@ from prospar_lightning.gp.prospar.factors import Prepared
 from prospar_lightning.gp.prospar.parameters import EXPONENT_RATE, LOG_LIMIT, Experts, Shared
 from prospar_lightning.gp.tensors import cutoff
 
-_SHARED = {"shared_map": 3, "shared_log_noise": 1, "typical": 2}  # with their number of axes in the kernels
+# The fields of `Parameters` that all experts share, each with its number of axes in the kernels.
+_SHARED = {"shared_map": 3, "shared_log_noise": 1, "typical": 2}
+# The fields of `Parameters` that are parameters of `Experts`.
 _OWN = [name for name in Parameters._fields if name not in _SHARED]
+# The number of axes of the empty array that stands for a parameter which the model lacks.
 _AXES = {"map": 3, "log_noise": 1} | _SHARED
 
 
 def parameters(experts: Experts, shared: Shared) -> tuple[Tensor | None, ...]:
-    """In the order that `Preparation` takes them, and gives their gradients."""
+    """Return the model's parameters in the order of `Preparation`, with None for those that it lacks."""
     own = (getattr(experts, name) for name in _OWN)
     return shared.log_exponent, experts.envelope, *own, shared.map, shared.log_noise, shared.typical
 
@@ -55,39 +61,59 @@ def with_parameters(experts: Experts, shared: Shared, tensors: Sequence[Any]) ->
     )
 
 
+def _kernel_array(name: str, value: Tensor | None, dtype: np.dtype) -> np.ndarray:
+    """Return the field `name` of `Parameters`, given the model's parameter or None if it has none."""
+    if value is None:
+        return np.empty((0,) * _AXES[name], dtype)
+    return as_array(value)[None if name in _SHARED else ...]
+
+
+def _parameter_gradient(name: str, by_expert: np.ndarray) -> np.ndarray | None:
+    """Return the gradient of the parameter `name` from the kernels' gradient, which is kept per expert."""
+    if not len(by_expert):
+        return None
+    return np.asarray(by_expert.sum(0)) if name in _SHARED else by_expert
+
+
 class Preparation:
+    """The factors of one training step, as `portable.prepare` computes them, with their backward pass.
+
+    `tensors` are the model's `parameters`. The results are `arrays`, which the other kernels take, `priors`
+    (2,), which holds the KL and minus the log prior, and `envelopes` (J, F), which is None unless they are
+    learned.
+    """
+
     def __init__(self, experts: Experts, shared: Shared, tensors: tuple[Tensor | None, ...]) -> None:
-        (_, corrections, *flat), home, centre = tensors, experts.home, as_array(experts.centre)
-        dtype, precisions = (
-            centre.dtype,
-            map(float, (shared.hyperparameter_precision, shared.inducing_precision, shared.strength)),
-        )
+        _, corrections, *flat = tensors
+        home = experts.home
+        centre = as_array(experts.centre)
+        dtype = centre.dtype
+        precisions = map(float, (shared.hyperparameter_precision, shared.inducing_precision, shared.strength))
         self.fixed = Fixed(
             as_array(experts.spread),
             np.empty((0, 0, 0), dtype) if home is None else as_array(home),
             *precisions,
         )
-        self.weights = weights = Parameters._make(
-            np.empty((0,) * _AXES[name], dtype)
-            if value is None
-            else as_array(value)[None if name in _SHARED else ...]
-            for name, value in zip(Parameters._fields, flat, strict=True)
+        self.params = params = Parameters._make(
+            _kernel_array(name, value, dtype) for name, value in zip(Parameters._fields, flat, strict=True)
         )
-        count, m, d = weights.offsets.shape
+        count, m, d = params.offsets.shape
         sizes = {"transform": (d, d), "points": (m, d), "nugget": (m,), "q_root": (m, m), "priors": (2,)}
         self.shapes = out = Shapes._make(
             np.empty((count, *sizes.get(name, ())), dtype) for name in Shapes._fields
         )
-        whitener, power = np.empty((count, m, m), dtype), EXPONENT_RATE * shared.log_exponent.item()
+        whitener = np.empty((count, m, m), dtype)
+        power = EXPONENT_RATE * shared.log_exponent.item()
         exponent = math.exp(min(max(power, -LOG_LIMIT), LOG_LIMIT))
+        # This is the derivative of c by its parameter, which is zero beyond the clamp.
         self.exponent_slope = EXPONENT_RATE * exponent * (abs(power) <= LOG_LIMIT)
         self.arrays = Arrays(
-            Matrices(centre, out.transform, out.points, whitener, weights.q_mean, out.q_root),
+            Matrices(centre, out.transform, out.points, whitener, params.q_mean, out.q_root),
             Gates(out.log_variance, out.temperature, out.noise, np.array([exponent], dtype)),
             Kernel(cast(BuiltInKernel, shared.kernel).order, cutoff(shared.log_noise.dtype)),
             as_array(experts.ids),
         )
-        shapes.forward(np.empty(0, dtype), weights, self.fixed, out)
+        shapes.forward(np.empty(0, dtype), params, self.fixed, out)
         whiten.forward(out.points, out.nugget, self.arrays.kernel.order, whitener)
         self.priors = np.einsum("ji->i", out.priors, dtype=np.float64).astype(dtype)
         self.frames: Frames | None = None
@@ -105,14 +131,20 @@ class Preparation:
             self.envelopes = self._envelopes(self.frames)
 
     def _envelopes(self, frames: Frames) -> np.ndarray:
+        """Return the weights (J, F) of the envelopes that `frames` describe."""
         count, d = frames.centre.shape
         weights = np.empty((count, width(d, frames.tilted)), frames.centre.dtype)
         envelopes.forward(weights, frames, self.shapes, float(self.arrays.gates.exponent[0]))
         return weights
 
     def fixed_envelopes(self) -> np.ndarray:
-        """A tilted one is a learned one with a set stretch."""
-        centre, out = self.arrays.matrices.centre, self.shapes
+        """Return the weights (J, F) of tilted envelopes that are not learned.
+
+        They equal those of `fixed` in gp/prospar/envelopes.py, and are computed as learned envelopes with a
+        stretch that cancels `STEEPNESS`.
+        """
+        centre = self.arrays.matrices.centre
+        out = self.shapes
         corrections = np.zeros((len(centre), 2 * centre.shape[1] + 1), centre.dtype)
         corrections[:, : centre.shape[1]] = -math.log(STEEPNESS)
         return self._envelopes(
@@ -120,6 +152,7 @@ class Preparation:
         )
 
     def tensors(self) -> Prepared:
+        """Return the results as tensors, which share the arrays' memory and have no gradient."""
         made = self.arrays.matrices._asdict() | self.arrays.gates._asdict() | {"priors": self.priors}
         made |= {"exponent": self.arrays.gates.exponent.reshape(()), "envelopes": self.envelopes}
         return Prepared._make(
@@ -127,20 +160,26 @@ class Preparation:
         )
 
     def backward(self, given: dict[str, np.ndarray]) -> list[Tensor | None]:
-        """From the gradients of the fields of `Prepared`, and of `q_mean`."""
-        out, whitener, on_corrections = self.shapes, self.arrays.matrices.whitener, None
-        on_points, on_nugget = np.empty_like(out.points), np.empty_like(out.nugget)
+        """Return the gradients of the model's `parameters`, with None for those that it lacks.
+
+        `given` holds, by name, the gradients of the fields of `Prepared` and of `q_mean`.
+        """
+        out = self.shapes
+        whitener = self.arrays.matrices.whitener
+        on_corrections = None
+        on_points = np.empty_like(out.points)
+        on_nugget = np.empty_like(out.nugget)
         whiten.backward(
             out.points, whitener, given["whitener"], self.arrays.kernel.order, on_points, on_nugget
         )
         on_points += given["points"]
         grads = Parameters._make(
-            np.empty((len(whitener) * bool(len(w)), *w.shape[1:]), w.dtype) for w in self.weights
+            np.empty((len(whitener) if len(part) else 0, *part.shape[1:]), part.dtype) for part in self.params
         )
         on_shapes = given | {"points": on_points, "nugget": on_nugget, "priors": out.priors}
         shapes.backward(
             given["priors"],
-            self.weights,
+            self.params,
             self.fixed,
             out,
             Shapes._make(on_shapes[name] for name in Shapes._fields),
@@ -150,12 +189,9 @@ class Preparation:
         if self.frames is not None:
             on_corrections = np.empty_like(self.frames.corrections)
             envelopes.backward(given["envelopes"], self.frames, on_corrections)
-        each = [
+        gradients = [
             np.asarray(given["exponent"].sum() * self.exponent_slope),
             on_corrections,
-            *(
-                None if not len(grad) else np.asarray(grad.sum(0)) if name in _SHARED else grad
-                for name, grad in zip(Parameters._fields, grads, strict=True)
-            ),
+            *(_parameter_gradient(name, grad) for name, grad in zip(Parameters._fields, grads, strict=True)),
         ]
-        return [None if grad is None else from_numpy(grad) for grad in each]
+        return [None if grad is None else from_numpy(grad) for grad in gradients]

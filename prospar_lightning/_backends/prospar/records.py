@@ -1,4 +1,7 @@
-"""What the kernels take, by name."""
+"""The named tuples of NumPy arrays in which the experts' kernels take their arguments.
+
+Most mirror a class of tensors in gp/prospar/, which documents their fields.
+"""
 
 from typing import NamedTuple
 
@@ -6,10 +9,11 @@ from numpy import ndarray
 
 
 class Parameters(NamedTuple):
-    """The parameters of `Experts` and those that they share, or their gradients.
+    """The parameters of `Experts` and `Shared` in gp/prospar/parameters.py, or their gradients.
 
-    One that a model lacks has no entries. A shared one has a first axis of length 1, but its gradient is
-    kept per expert, so that threads share nothing.
+    A parameter that the model lacks is an empty array. The last three are shared by all experts, and have a
+    first axis of length 1. Their gradients have one entry for each expert, so that no two threads write to
+    one.
     """
 
     offsets: ndarray
@@ -28,42 +32,46 @@ class Parameters(NamedTuple):
 
 
 class Fixed(NamedTuple):
-    """What shapes the experts but is not trained."""
+    """The buffers of `Experts` and the settings of `Shared` that the kernels need. None is trained."""
 
-    spread: ndarray
-    home: ndarray
+    spread: ndarray  # (J, d), the unit of the inducing points' offsets
+    home: ndarray  # (J, m, d), where the offsets started; it is empty if no prior keeps them there
     hyperparameter_precision: float
     inducing_precision: float
     strength: float  # a factor on the hierarchical prior
 
 
 class Shapes(NamedTuple):
-    """The fields of `Prepared` or their gradients, with a nugget for its whitener, and priors per expert."""
+    """The arrays that `shapes.forward` computes from the parameters, or their gradients.
 
-    transform: ndarray
-    points: ndarray
-    nugget: ndarray
-    q_root: ndarray
-    log_variance: ndarray
-    temperature: ndarray
-    noise: ndarray
-    priors: ndarray
+    They are fields of `Prepared` in gp/prospar/factors.py, except that the nugget stands in place of the
+    whitener that is made from it, and that the priors are not yet summed over the experts.
+    """
+
+    transform: ndarray  # (J, d, d)
+    points: ndarray  # (J, m, d)
+    nugget: ndarray  # (J, m)
+    q_root: ndarray  # (J, m, m)
+    log_variance: ndarray  # (J,)
+    temperature: ndarray  # (J,)
+    noise: ndarray  # (J,)
+    priors: ndarray  # (J, 2), each expert's KL and minus its log prior
 
 
 class Frames(NamedTuple):
-    """What envelopes are made from."""
+    """The arrays and settings from which `envelopes.forward` computes the experts' envelopes."""
 
-    corrections: ndarray
-    centre: ndarray
-    transform: ndarray
-    points: ndarray
-    tilted: bool
-    peak_weight: float
-    lowest_peak: float
+    corrections: ndarray  # (J, 2 d + 1), each envelope's log stretches, shifts and height: `Experts.envelope`
+    centre: ndarray  # (J, d)
+    transform: ndarray  # (J, d, d)
+    points: ndarray  # (J, m, d)
+    tilted: bool  # whether the envelopes have cross terms
+    peak_weight: float  # the factor on an expert's largest log p_j in its envelope's height
+    lowest_peak: float  # the floor on that log p_j
 
 
 class Matrices(NamedTuple):
-    """Each expert's arrays, as in `Factors`, or their gradients."""
+    """The fields of `Factors` that hold a vector or a matrix for each expert, or their gradients."""
 
     centre: ndarray
     transform: ndarray
@@ -74,7 +82,7 @@ class Matrices(NamedTuple):
 
 
 class Gates(NamedTuple):
-    """Each expert's scalars, as in `Factors`, or their gradients."""
+    """The fields of `Factors` that hold one number for each expert, (J,), or their gradients."""
 
     log_variance: ndarray
     temperature: ndarray
@@ -83,41 +91,43 @@ class Gates(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    order: int
-    cutoff: float
+    """The description of a built-in kernel function that `blocks.correlation` takes."""
+
+    order: int  # 2ν for a Matérn kernel, and 0 for the squared exponential
+    cutoff: float  # how far below zero an exponent may go; see gp/tensors.py
 
 
 class Arrays(NamedTuple):
-    """The arrays of `Factors`, made once for all the calls that use them."""
+    """A `Factors` as NumPy arrays, which are made once for all the calls that use them."""
 
     matrices: Matrices
     gates: Gates
     kernel: Kernel
-    ids: ndarray
+    ids: ndarray  # (J,), each expert's number in the whole model
 
 
 class Offers(NamedTuple):
-    """Each row's candidates. Only the first `counts` of a row are set."""
+    """Each row's shortlisted experts, out of at most S. Only a row's first `counts` entries are set."""
 
-    experts: ndarray
-    scores: ndarray
-    counts: ndarray
-    totals: ndarray  # log Σ exp of the scores of its whole shortlist
+    experts: ndarray  # (B, S), the candidates' indices
+    scores: ndarray  # (B, S), their envelopes' scores
+    counts: ndarray  # (B,), how many candidates each row has
+    totals: ndarray  # (B,), log Σ exp of the scores of the row's whole shortlist
 
 
 class Pairs(NamedTuple):
-    """(row, expert) pairs, sorted by expert."""
+    """The pairs of a row and one of its experts, sorted by expert. `pairs.sort_pairs` makes them."""
 
-    starts: ndarray  # where each expert's pairs start
-    rows: ndarray  # each pair's row
-    places: ndarray  # each slot's pair, or −1
+    starts: ndarray  # (J + 1,), where each expert's pairs start, and then the number of pairs
+    rows: ndarray  # (pairs,), each pair's row
+    places: ndarray  # (B, k), the position of each slot's pair, or −1 for an empty slot
 
 
 class Scratch(NamedTuple):
-    """One thread's blocks, with a column for each row at hand."""
+    """One thread's working arrays for one expert, with a column for each of up to `WIDTH` rows of x."""
 
-    inputs: ndarray  # x − centre
-    mapped: ndarray  # (x − centre) W
-    k: ndarray
-    slope: ndarray  # of k, by half the squared distance; it has no rows unless a gradient is wanted
-    a: ndarray
+    inputs: ndarray  # (d, WIDTH), x − centre
+    mapped: ndarray  # (d, WIDTH), (x − centre) W
+    k: ndarray  # (m, WIDTH), the correlations k(Z, x)
+    slope: ndarray  # their derivatives by half the squared distance; it is empty unless a gradient is wanted
+    a: ndarray  # (m, WIDTH), the projection L⁻¹ k(Z, x)

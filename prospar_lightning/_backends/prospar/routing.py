@@ -1,4 +1,9 @@
-"""`gp.routing.route` and the rows' sums, on plain arrays: a tensor's overhead would outweigh the work."""
+"""The choice of each row's experts and the sums over them, for `backend.py` and `step.py`.
+
+These functions call the kernels in turn, and together equal `route` in gp/prospar/routing.py and
+`portable.sums`. They work on NumPy arrays, because a tensor's overhead would outweigh the work. Throughout, x
+is a batch of standardised inputs, (B, d).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -25,10 +30,13 @@ FEW_ROWS = 32
 
 
 class Siblings(NamedTuple):
-    groups: int = GROUPS  # that this partition holds
-    gather: Callable[[np.ndarray], np.ndarray] | None = None
+    """What one partition of the experts needs in order to choose experts together with the others."""
+
+    groups: int = GROUPS  # how many of the groups of experts this partition holds
+    gather: Callable[[np.ndarray], np.ndarray] | None = None  # `Partition.gather`, if there are others
 
 
+# The siblings of a model that is not partitioned.
 ALONE = Siblings()
 
 
@@ -39,31 +47,45 @@ def siblings_of(partition: Partition) -> Siblings:
 
 
 class Gradients(NamedTuple):
+    """The gradients that `pull_back` returns."""
+
     matrices: Matrices
     gates: Gates
-    x: np.ndarray | None
+    x: np.ndarray | None  # (B, d), if it was asked for
 
 
 class Listed(NamedTuple):
-    features: np.ndarray
-    candidates: np.ndarray
-    log_shares: np.ndarray  # if the envelopes are learned
+    """The experts that their envelopes put on each row's shortlist."""
+
+    features: np.ndarray  # (B, F), the rows' monomials, padded with zeros to a whole number of vectors
+    candidates: np.ndarray  # (B, S), with −1 for no expert
+    log_shares: np.ndarray  # (B, S), the log softmax of their scores, used only with learned envelopes
 
 
 class Chosen(NamedTuple):
-    keys: np.ndarray
-    slots: np.ndarray
-    leaders: np.ndarray  # the best keys of all partitions
-    peak: np.ndarray
+    """The experts that were chosen for each row by their exact precision p_j."""
+
+    keys: np.ndarray  # (B, k), this partition's best keys, in descending order; see `expert.key`
+    slots: np.ndarray  # (B, k), the experts that have those keys, or −1 for one that is not used
+    top_keys: np.ndarray  # (B, k), the best keys of all partitions together
+    peak: np.ndarray  # (B,), the largest log p_j
 
 
 def _threads(x: np.ndarray) -> int | None:
+    """Return the `threads` to give a kernel for the rows x: 1, or None for torch's thread count."""
     return 1 if len(x) <= FEW_ROWS else None
 
 
 def shortlist(x: np.ndarray, weights: np.ndarray, rule: Rule, siblings: Siblings = ALONE) -> Listed:
-    features, shape = envelopes.features(x, weights.shape[1]), (len(x), siblings.groups * rule.depth)
-    least, counts = LEAST_LOG_SHARE if rule.learned else -np.inf, np.zeros(len(x), np.int32)
+    """Shortlist each row's experts by their envelopes' `weights` (J, F).
+
+    This equals `_candidates` in gp/prospar/routing.py, but for the order and the padding of the candidates,
+    and it returns the logs of their shares.
+    """
+    features = envelopes.features(x, weights.shape[1])
+    shape = (len(x), siblings.groups * rule.depth)
+    least = LEAST_LOG_SHARE if rule.learned else -np.inf
+    counts = np.zeros(len(x), np.int32)
     offers = Offers(np.empty(shape, np.int32), np.empty(shape, x.dtype), counts, np.empty(len(x), x.dtype))
     select.shortlist(features, weights, siblings.groups, least, offers, threads=_threads(x))
     totals = offers.totals
@@ -75,8 +97,15 @@ def shortlist(x: np.ndarray, weights: np.ndarray, rule: Rule, siblings: Siblings
 def choose(
     x: np.ndarray, candidates: np.ndarray, experts: Arrays, rule: Rule, siblings: Siblings = ALONE
 ) -> Chosen:
+    """Score each row's candidates exactly, and choose those with the largest p_j among all partitions.
+
+    `candidates` is (B, S), or (S,) if all rows have the same, and −1 stands for no expert. This equals
+    `portable.best`, and the lines that follow its call in `route` of gp/prospar/routing.py.
+    """
     count = rule.active or 1
-    keys, slots, threads = np.empty((len(x), count)), np.empty((len(x), count), np.int64), _threads(x)
+    keys = np.empty((len(x), count))
+    slots = np.empty((len(x), count), np.int64)
+    threads = _threads(x)
     if candidates.ndim == 1:
         select.best_of_all(x, candidates, experts, keys, slots, threads=threads)
     else:
@@ -84,11 +113,11 @@ def choose(
         scores = np.empty(len(found.rows))
         pairs.score(x, found, experts, scores, threads=threads)
         select.best_of_scored(keys, scores, found, candidates, slots, threads=threads)
-    leaders = keys
+    top_keys = keys
     if siblings.gather:
-        leaders = np.ascontiguousarray(np.sort(siblings.gather(keys), axis=1)[:, : -count - 1 : -1])
-    select.drop(keys, leaders, LEAST_LOG_WEIGHT if rule.learned else -np.inf, slots)
-    return Chosen(keys, slots, leaders, leaders[:, 0].astype(x.dtype))
+        top_keys = np.ascontiguousarray(np.sort(siblings.gather(keys), axis=1)[:, : -count - 1 : -1])
+    select.drop(keys, top_keys, LEAST_LOG_WEIGHT if rule.learned else -np.inf, slots)
+    return Chosen(keys, slots, top_keys, top_keys[:, 0].astype(x.dtype))
 
 
 def route(
@@ -99,31 +128,43 @@ def route(
     siblings: Siblings = ALONE,
     step: StepRouting = ORDINARY,
 ) -> tuple[Listed | None, Chosen]:
-    everyone, listed = np.arange(len(experts.ids)), None
+    """Choose each row's experts as `route` in gp/prospar/routing.py does, and return the shortlist too.
+
+    `weights` (J, F) are those of the envelopes. The shortlist is None if there are no envelopes, or if every
+    row uses all experts.
+    """
+    all_experts = np.arange(len(experts.ids))
+    listed = None
     if step.kept is not None:
-        everyone[~step.kept.numpy()] = -1
+        all_experts[~step.kept.numpy()] = -1
     if rule.active and weights is not None:
         if step.kept is not None:
             weights = weights.copy()
-            weights[everyone < 0, -1] = -np.inf
+            # The last weight is the constant term, so an expert that is not kept scores −∞.
+            weights[all_experts < 0, -1] = -np.inf
         listed = shortlist(x, weights, rule, siblings)
-    chosen = choose(
-        x, listed.candidates if listed and not step.score_all else everyone, experts, rule, siblings
-    )
-    return listed, chosen if rule.active else chosen._replace(slots=np.tile(everyone, (len(x), 1)))
+    candidates = listed.candidates if listed and not step.score_all else all_experts
+    chosen = choose(x, candidates, experts, rule, siblings)
+    if not rule.active:
+        chosen = chosen._replace(slots=np.tile(all_experts, (len(x), 1)))
+    return listed, chosen
 
 
 def envelope_gradient(listed: Listed, chosen: Chosen, weights: np.ndarray) -> np.ndarray:
-    """The gradient of the envelopes' cross-entropy by their weights."""
+    """Return the gradient (J, F) of the learned envelopes' cross-entropy with respect to their `weights`.
 
-    earned = select.earned(chosen.keys, chosen.leaders, LEAST_LOG_WEIGHT, SOFTNESS, weights)
+    It is the rows' features times the predicted less the target shares, as at the end of `route` in
+    gp/prospar/routing.py.
+    """
+    target_shares = select.target_shares(chosen.keys, chosen.top_keys, LEAST_LOG_WEIGHT, SOFTNESS, weights)
     total = np.zeros((len(weights), listed.features.shape[1]), weights.dtype)
     envelopes.tally(listed.features, listed.candidates, np.exp(listed.log_shares), total)
-    envelopes.tally(listed.features, chosen.slots, -earned, total)
+    envelopes.tally(listed.features, chosen.slots, -target_shares, total)
     return np.ascontiguousarray(total[:, : weights.shape[1]])
 
 
 def sums(x: np.ndarray, slots: np.ndarray, peak: np.ndarray, experts: Arrays) -> tuple[np.ndarray, Pairs]:
+    """Return the five sums (B, 5) of `portable.sums`, and the sorted pairs that `pull_back` needs."""
     found = pairs.sort_pairs(slots, len(experts.ids))
     shares = np.empty((len(found.rows), SUMS), x.dtype)
     pairs.forward(x, found, experts, peak, shares, threads=_threads(x))
@@ -139,12 +180,21 @@ def pull_back(
     by_factors: bool,
     by_rows: bool,
 ) -> Gradients:
-    """The kernel skips the gradients that have no entries."""
-    count, given = len(experts.ids), np.concatenate([on_sums, peak[:, None]], axis=1)
+    """Backpropagate the gradient `on_sums` (B, 5) through `sums`, which returned the pairs `found`.
+
+    The gradients of the experts' matrices are empty unless `by_factors` is set, and that of x is None unless
+    `by_rows` is set.
+    """
+    count = len(experts.ids)
+    given = np.concatenate([on_sums, peak[:, None]], axis=1)
+    # The kernel skips the gradients whose arrays are empty.
+    wanted_experts = count if by_factors else 0
+    wanted_pairs = len(found.rows) if by_rows else 0
     matrices = Matrices._make(
-        np.zeros((count * by_factors, *part.shape[1:]), x.dtype) for part in experts.matrices
+        np.zeros((wanted_experts, *part.shape[1:]), x.dtype) for part in experts.matrices
     )
     gates = Gates._make(np.zeros((len(Gates._fields), count), x.dtype))
-    on_pairs = np.empty((len(found.rows) * by_rows, x.shape[1]), x.dtype)
+    on_pairs = np.empty((wanted_pairs, x.shape[1]), x.dtype)
     pairs.backward(x, found, experts, given, matrices, gates, on_pairs, threads=_threads(x))
-    return Gradients(matrices, gates, pairs.add_by_row(on_pairs, found.rows, len(x)) if by_rows else None)
+    on_x = pairs.add_by_row(on_pairs, found.rows, len(x)) if by_rows else None
+    return Gradients(matrices, gates, on_x)

@@ -1,4 +1,9 @@
-"""Choosing experts: the shortlist by envelope, then the best few by exact score. One row per lane."""
+"""Kernels that choose each row's experts: a shortlist by envelope, and then the best few by exact score.
+
+`routing.py` calls them. They work on blocks with a column for each row of x, so that each lane of a vector
+holds one row, and `width` columns are in use. The blocks `best` and `labels` (ranks, columns) hold each row's
+largest scores so far, in descending order, and the indices of the experts that have them.
+"""
 
 import numpy as np
 
@@ -27,23 +32,33 @@ from prospar_lightning._backends.simd import (
     total,
 )
 
+# This many envelopes are evaluated in one matrix product.
 ENVELOPES_AT_A_TIME = 16
-# They keep the argument of exp finite, and in its range.
-LOWEST, NEGLIGIBLE = -1e37, -60.0
+# A score of −∞ is raised to this before it is subtracted, so that the difference is not NaN.
+LOWEST = -1e37
+# The argument of `exp` is raised to at least this, which keeps it in that function's range.
+NEGLIGIBLE = -60.0
 
 
 @inlined
 def _insert(best: np.ndarray, labels: np.ndarray, t: int, value: Vector, label: Vector, count: int) -> None:
-    """Put a value into each lane's descending list of `count`, without a branch."""
+    """Insert `value` and its `label` into the descending lists in the columns from t on, without a branch.
+
+    Only the first `count` ranks are touched, since the caller may know that the others are still empty.
+    """
     for rank in range(min(count, len(best))):
-        held, held_label = load(best, rank, t), load(labels, rank, t)
+        held = load(best, rank, t)
+        held_label = load(labels, rank, t)
         store(best, rank, t, at_least(held, value))
         store(labels, rank, t, if_less(held, value, label, held_label))
-        value, label = at_most(value, held), if_less(held, value, held_label, label)
+        # The smaller of the two goes on to the next rank.
+        label = if_less(held, value, held_label, label)
+        value = at_most(value, held)
 
 
 @helper
 def _clear(best: np.ndarray, labels: np.ndarray, width: int) -> None:
+    """Empty the ranked lists of the first `width` rows: set their scores to −∞ and their labels to −1."""
     for rank in range(best.shape[0]):
         for t in range(0, width, lanes(best)):
             store(best, rank, t, splat(best, -np.inf))
@@ -51,7 +66,8 @@ def _clear(best: np.ndarray, labels: np.ndarray, width: int) -> None:
 
 
 @helper
-def _turn(rows: np.ndarray, start: int, width: int, block: np.ndarray) -> None:
+def _transpose(rows: np.ndarray, start: int, width: int, block: np.ndarray) -> None:
+    """Copy `width` of the `rows` (B, F), from `start` on, into the columns of `block`."""
     for t in range(width):
         for f in range(len(block)):
             block[f, t] = rows[np.uintp(start + t), f]
@@ -61,16 +77,19 @@ def _turn(rows: np.ndarray, start: int, width: int, block: np.ndarray) -> None:
 def _write(
     best: np.ndarray, labels: np.ndarray, start: int, width: int, keys: np.ndarray, out: np.ndarray
 ) -> None:
+    """Copy `width` columns of `best` and `labels` to the rows of `keys` and `out` (B, k) from `start` on."""
     for t in range(width):
         for rank in range(best.shape[0]):
-            keys[np.uintp(start + t), rank], out[np.uintp(start + t), rank] = best[rank, t], labels[rank, t]
+            keys[np.uintp(start + t), rank] = best[rank, t]
+            out[np.uintp(start + t), rank] = labels[rank, t]
 
 
 @helper
 def _log_totals(scores: np.ndarray, width: int, out: np.ndarray) -> None:
-    """log Σ exp of each column."""
+    """Write log Σ exp of each column of `scores` to the first row of `out`."""
     for t in range(0, width, lanes(scores)):
-        top, whole = splat(scores, -np.inf), splat(scores, 0)
+        top = splat(scores, -np.inf)
+        whole = splat(scores, 0)
         for c in range(len(scores)):
             top = at_least(top, load(scores, c, t))
         for c in range(len(scores)):
@@ -89,10 +108,15 @@ def _best_of_group(
     best: np.ndarray,
     labels: np.ndarray,
 ) -> None:
+    """Fill `best` and `labels` with the highest envelope scores among one group's experts, for each row.
+
+    Expert j is in group j mod `groups`. `weights` (J, F) are the envelopes, `block` (F, columns) holds the
+    rows' features, and `work` is working space.
+    """
     _clear(best, labels, width)
-    members = weights[group::groups]
-    for first in range(0, len(members), len(work)):
-        some = members[first : first + len(work)]
+    of_group = weights[group::groups]
+    for first in range(0, len(of_group), len(work)):
+        some = of_group[first : first + len(work)]
         multiply(some, block, work, width, FULL)
         for i in range(len(some)):
             label = splat(block, (first + i) * groups + group)
@@ -110,7 +134,11 @@ def _keep_promising(
     width: int,
     out: Offers,
 ) -> None:
-    """Most ranks hold nothing promising for any lane, and are passed over whole."""
+    """Append to `out` the candidates whose log share is at least `least`, for `width` rows from `start` on.
+
+    A log share is a score in `best`, less the log total in the first row of `totals`. The second row of
+    `totals` is working space. Most ranks hold no such candidate in any lane, and are skipped whole.
+    """
     for first in range(0, width, lanes(best)):
         bounds = at_least(load(totals, 0, first), LOWEST) + least
         for c in range(len(best)):
@@ -119,9 +147,11 @@ def _keep_promising(
                 continue
             store(totals, 1, first, wanted)
             for t in range(first, min(first + lanes(best), width)):
-                row, lane = np.uintp(start + t), np.uintp(t)
+                row = np.uintp(start + t)
+                lane = np.uintp(t)
                 slot = np.uintp(out.counts[row])
-                out.experts[row, slot], out.scores[row, slot] = labels[c, lane], best[c, lane]
+                out.experts[row, slot] = labels[c, lane]
+                out.scores[row, slot] = best[c, lane]
                 out.counts[row] += totals[1, lane] > 0
     for t in range(width):
         out.totals[np.uintp(start + t)] = totals[0, t]
@@ -137,15 +167,22 @@ def shortlist(
     least: float,
     out: Offers,
 ) -> None:
-    """The best of each group, but for those whose log share among them is under `least`."""
-    size, (first_row, last_row) = out.experts.shape[1], share_of(worker, workers, len(features))
-    depth, room = size // groups, min(WIDTH, whole_vectors(last_row - first_row, features))
+    """Fill `out` with each group's best experts by envelope, as `shortlist` in gp/prospar/routing.py does.
+
+    `features` (B, F) may be padded, and the envelopes' `weights` are (J, F). A candidate is left out if its
+    log share among these best experts is under `least`. `out.counts` must be zero on entry.
+    """
+    size = out.experts.shape[1]
+    first_row, last_row = share_of(worker, workers, len(features))
+    depth = size // groups
+    room = min(WIDTH, whole_vectors(last_row - first_row, features))
     block = new_block(weights.shape[1], room, features)
     work = new_block(np.int64(ENVELOPES_AT_A_TIME), room, features)
-    best, labels = new_block(size, room, features), new_block(size, room, features)
+    best = new_block(size, room, features)
+    labels = new_block(size, room, features)
     for start in range(first_row, last_row, WIDTH):
         width = min(WIDTH, last_row - start)
-        _turn(features, start, width, block)
+        _transpose(features, start, width, block)
         for group in range(groups):
             ranks = slice(group * depth, (group + 1) * depth)
             _best_of_group(weights, group, groups, block, width, work, best[ranks], labels[ranks])
@@ -155,11 +192,16 @@ def shortlist(
 
 @serial
 def packed(offers: Offers, totals: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of candidates and their log shares of `totals`, no longer than they need be."""
+    """Return each row's candidates and their log shares, each (B, S), with S no larger than is needed.
+
+    A log share is a score less the row's entry in `totals` (B,). A candidate whose log share is under `least`
+    becomes −1, as in `_candidates` of gp/prospar/routing.py, and so does the padding.
+    """
     most = 1
     for count in offers.counts:
         most = max(most, count)
-    kept, shares = np.full((len(totals), most), -1), np.zeros((len(totals), most), totals.dtype)
+    kept = np.full((len(totals), most), -1)
+    shares = np.zeros((len(totals), most), totals.dtype)
     for row in range(len(totals)):
         for slot in range(offers.counts[row]):
             shares[row, slot] = offers.scores[row, slot] - totals[row]
@@ -177,18 +219,23 @@ def best_of_all(
     keys: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """All rows have the same `candidates`, so nothing needs sorting, and a block stays in the cache."""
-    centre, (first_row, last_row) = experts.matrices.centre, share_of(worker, workers, len(x))
-    scratch, one = expert.new_scratch(x, experts.matrices.points.shape[1], np.int64(0)), np.int64(1)
-    block, scores, offered = (
-        new_block(x.shape[1], WIDTH, x),
-        new_block(one, WIDTH, x),
-        new_block(one, WIDTH, keys),
-    )
-    best, labels = new_block(out.shape[1], WIDTH, keys), new_block(out.shape[1], WIDTH, keys)
+    """Fill `keys` and `out` (B, k) with the keys and indices of each row's best experts.
+
+    This equals `portable.best`. All rows of x (B, d) have the same `candidates` (S,). So no pairs need
+    sorting, and a block of rows stays in the cache while every candidate is scored.
+    """
+    centre = experts.matrices.centre
+    first_row, last_row = share_of(worker, workers, len(x))
+    scratch = expert.new_scratch(x, experts.matrices.points.shape[1], np.int64(0))
+    one = np.int64(1)
+    block = new_block(x.shape[1], WIDTH, x)
+    scores = new_block(one, WIDTH, x)
+    new_keys = new_block(one, WIDTH, keys)
+    best = new_block(out.shape[1], WIDTH, keys)
+    labels = new_block(out.shape[1], WIDTH, keys)
     for start in range(first_row, last_row, WIDTH):
         width = min(WIDTH, last_row - start)
-        _turn(x, start, width, block)
+        _transpose(x, start, width, block)
         _clear(best, labels, width)
         for j in candidates:
             if j < 0:
@@ -199,9 +246,9 @@ def best_of_all(
             expert.score(j, width, experts, scratch, scores)
             number = experts.ids[j]
             for t in range(width):
-                offered[0, t] = expert.key(scores[0, t], number)
+                new_keys[0, t] = expert.key(scores[0, t], number)
             for t in range(0, width, lanes(keys)):
-                _insert(best, labels, t, load(offered, 0, t), splat(keys, j), len(best))
+                _insert(best, labels, t, load(new_keys, 0, t), splat(keys, j), len(best))
         _write(best, labels, start, width, keys, out)
 
 
@@ -215,50 +262,64 @@ def best_of_scored(
     candidates: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """`scores` holds the pairs' keys."""
-    places, (first_row, last_row) = pairs.places, share_of(worker, workers, len(out))
-    offered, numbers = (
-        new_block(candidates.shape[1], WIDTH, keys),
-        new_block(candidates.shape[1], WIDTH, keys),
-    )
-    best, labels = new_block(out.shape[1], WIDTH, keys), new_block(out.shape[1], WIDTH, keys)
+    """Fill `keys` and `out` (B, k) with the keys and indices of each row's best `candidates` (B, S).
+
+    `scores` holds the keys of the `pairs`, from `pairs.score`. The two kernels together equal
+    `portable.best`.
+    """
+    places = pairs.places
+    first_row, last_row = share_of(worker, workers, len(out))
+    new_keys = new_block(candidates.shape[1], WIDTH, keys)
+    numbers = new_block(candidates.shape[1], WIDTH, keys)
+    best = new_block(out.shape[1], WIDTH, keys)
+    labels = new_block(out.shape[1], WIDTH, keys)
     for start in range(first_row, last_row, WIDTH):
         width = min(WIDTH, last_row - start)
         _clear(best, labels, width)
         for t in range(width):
             row = np.uintp(start + t)
-            for c in range(len(offered)):
-                offered[c, t] = scores[np.uintp(places[row, c])] if places[row, c] >= 0 else -np.inf
+            for c in range(len(new_keys)):
+                new_keys[c, t] = scores[np.uintp(places[row, c])] if places[row, c] >= 0 else -np.inf
                 numbers[c, t] = candidates[row, c]
-        for c in range(len(offered)):
+        for c in range(len(new_keys)):
             for t in range(0, width, lanes(keys)):
-                _insert(best, labels, t, load(offered, c, t), load(numbers, c, t), c + 1)
+                _insert(best, labels, t, load(new_keys, c, t), load(numbers, c, t), c + 1)
         _write(best, labels, start, width, keys, out)
 
 
 @serial
-def drop(keys: np.ndarray, leaders: np.ndarray, least: float, slots: np.ndarray) -> None:
-    """Empty the slots that are not among the leaders, or have a log weight under `least`."""
+def drop(keys: np.ndarray, top_keys: np.ndarray, least: float, slots: np.ndarray) -> None:
+    """Set to −1 the `slots` (B, k) whose `keys` are not among `top_keys`, the best of all partitions.
+
+    A slot is also emptied if its key less the row's largest is under `least`. `route` in
+    gp/prospar/routing.py does the same.
+    """
     for row in range(len(keys)):
-        bound = max(leaders[row, -1], leaders[row, 0] + least)
+        bound = max(top_keys[row, -1], top_keys[row, 0] + least)
         for slot in range(keys.shape[1]):
             slots[row, slot] = slots[row, slot] if keys[row, slot] >= bound else -1
 
 
 @serial
-def earned(
-    keys: np.ndarray, leaders: np.ndarray, least: float, softness: float, like: np.ndarray
+def target_shares(
+    keys: np.ndarray, top_keys: np.ndarray, least: float, softness: float, like: np.ndarray
 ) -> np.ndarray:
-    """Each key's softened share among the leaders."""
+    """Return the shares (B, k) toward which the learned envelopes are trained, in the dtype of `like`.
+
+    An expert's share is its p_j^(1 / softness), divided by the sum of those of the `top_keys` (B, k). The sum
+    leaves out any key whose difference from the largest is under `least`. In the slots that are in use, this
+    equals `target_shares` in `route` of gp/prospar/routing.py.
+    """
     out = np.zeros(keys.shape, like.dtype)
     for row in range(len(keys)):
-        whole, peak = 0.0, leaders[row, 0]
+        whole = 0.0
+        peak = top_keys[row, 0]
         for slot in range(keys.shape[1]):
-            if leaders[row, slot] - peak < least:
+            if top_keys[row, slot] - peak < least:
                 break
-            share = np.exp(like.dtype.type((leaders[row, slot] - peak) / softness))
+            share = np.exp(like.dtype.type((top_keys[row, slot] - peak) / softness))
             whole += share
-            same = keys[row, slot] == leaders[row, slot]
+            same = keys[row, slot] == top_keys[row, slot]
             out[row, slot] = share if same else np.exp((keys[row, slot] - peak) / softness)
         for slot in range(keys.shape[1]):
             out[row, slot] *= 1 / whole

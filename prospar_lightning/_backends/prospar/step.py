@@ -1,4 +1,7 @@
-"""`portable.statistics` as a single node of autograd. Between the kernels all is plain arrays."""
+"""The experts' part of one training step, which equals `portable.statistics`, as one node of autograd.
+
+`backend.py` offers `statistics` to `ProSparGP`. Between the kernels, all values are NumPy arrays.
+"""
 
 from functools import partial
 from typing import Any
@@ -17,27 +20,33 @@ from prospar_lightning.gp.prospar.routing import StepRouting
 
 
 class _Statistics(torch.autograd.Function):
+    """`portable.statistics` as one node of autograd. Its `tensors` are those of `preparing.parameters`."""
+
     @staticmethod
     def forward(
         ctx: Any, view: ModelView, rows: Tensor, step: StepRouting, *tensors: Tensor | None
     ) -> tuple[Tensor, ...]:
-        (experts, shared, rule, partition), x = view, as_array(rows)
+        """Factorise the experts, choose each row's, and return the fields of `Statistics`."""
+        experts, shared, rule, partition = view
+        x = as_array(rows)
         prepared = Preparation(experts, shared, tensors)
-        weights, priors = prepared.envelopes, prepared.priors
+        weights = prepared.envelopes
+        priors = prepared.priors
         if weights is None and rule.shortlist is not None:
             tilted = x.shape[1] <= envelopes.MAX_TILTED_INPUTS
-            weights = (
-                prepared.fixed_envelopes()
-                if tilted
-                else as_array(envelopes.fixed(experts, prepared.tensors()))
-            )
+            if tilted:
+                weights = prepared.fixed_envelopes()
+            else:
+                weights = as_array(envelopes.fixed(experts, prepared.tensors()))
         listed, chosen = routing.route(
             x, prepared.arrays, weights, rule, routing.siblings_of(partition), step
         )
         sums, pairs = routing.sums(x, chosen.slots, chosen.peak, prepared.arrays)
         if partition.count > 1:
+            # One exchange carries the rows' sums and the experts' own terms.
             whole = partition.sum(from_numpy(np.append(sums, priors))).numpy()
-            sums, priors = whole[: sums.size].reshape(sums.shape), whole[sums.size :].copy()
+            priors = whole[sums.size :].copy()
+            sums = whole[: sums.size].reshape(sums.shape)
         ctx.kept = prepared, x, listed, chosen, pairs
         ctx.arguments = view, rows, step
         ctx.save_for_backward(*tensors)
@@ -48,14 +57,15 @@ class _Statistics(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, on_sums: Tensor, *upstream: Tensor) -> tuple[Tensor | None, ...]:
+        """Return the gradients of the parameters.
+
+        `on_sums` (B, 5) is the gradient of the sums. `upstream` begins with those of the KL, the penalty and
+        the routing loss.
+        """
         if needs_plain_backward(on_sums, *upstream):
             plain = partial(_plain_statistics, *ctx.arguments)
-            return (
-                None,
-                None,
-                None,
-                *gradients_by_autograd(plain, ctx.saved_tensors, [on_sums, *upstream[:3]]),
-            )
+            gradients = gradients_by_autograd(plain, ctx.saved_tensors, [on_sums, *upstream[:3]])
+            return None, None, None, *gradients
         prepared, x, listed, chosen, pairs = ctx.kept
         on_kl, on_penalty, on_routing = (grad.item() for grad in upstream[:3])
         found = routing.pull_back(
@@ -78,6 +88,10 @@ def _plain_statistics(view: ModelView, x: Tensor, step: StepRouting, *tensors: T
 
 
 def statistics(view: ModelView, x: Tensor, step: StepRouting) -> Statistics:
+    """Compute the experts' part of the ELBO for the standardised rows x (B, d), as `portable` does.
+
+    The compiled step has no gradient for x, so `portable.statistics` itself is used if x needs one.
+    """
     if x.requires_grad:
         return portable.statistics(view, x, step)
     return Statistics._make(_Statistics.apply(view, x, step, *parameters(view.experts, view.shared)))

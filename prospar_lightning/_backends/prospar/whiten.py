@@ -1,4 +1,8 @@
-"""L⁻¹ of every expert's inducing correlations, and its gradient. One expert per float64 lane."""
+"""Kernels that compute each expert's whitener L⁻¹, as `portable.whiten` does, and its gradient.
+
+`preparing.py` calls `forward` and `backward`. They work in float64, with one expert in each lane of a vector.
+So a *block* here has a column for each lane, and a row for each entry of a flattened matrix.
+"""
 
 from typing import Any
 
@@ -8,17 +12,20 @@ from prospar_lightning._backends.jit import helper, inlined, threaded
 from prospar_lightning._backends.prospar.blocks import correlation, new_block
 from prospar_lightning._backends.simd import VECTOR_BYTES, Vector, if_less, load, splat, sqrt, store
 
+# The number of float64 lanes in a vector, and so of experts that are factorised at once.
 LANES: Any = np.int64(VECTOR_BYTES // 8)
+# How far below zero the kernel function's exponent may go. It is the `cutoff` of gp/tensors.py for float64.
 CUTOFF = 40.0
-# Which terms of a product of triangular matrices can be other than zero.
+# These say which terms t of entry (i, j) in a product of triangular matrices can be other than zero: those
+# with t ≤ j, those with t ≥ j, or those with t ≥ i.
 UP_TO_COLUMN, FROM_COLUMN, FROM_ROW = np.arange(3)
 
 
 @helper
 def _interleave(source: np.ndarray, first: int, out: np.ndarray, lower: bool) -> None:
-    """out[:, lane] = source[first + lane].ravel(), perhaps in the `lower` triangle alone.
+    """Flatten the matrices `source` (J, rows, columns), from `first` on, into the lanes of the block `out`.
 
-    Spare lanes repeat the last expert.
+    If `lower` is set, only the lower triangles are copied. Spare lanes repeat the last expert.
     """
     _, rows, columns = source.shape
     for i in range(rows):
@@ -30,6 +37,10 @@ def _interleave(source: np.ndarray, first: int, out: np.ndarray, lower: bool) ->
 
 @helper
 def _separate(block: np.ndarray, first: int, out: np.ndarray, lower: bool) -> None:
+    """Undo `_interleave`: copy the lanes of `block` to `out` (J, rows, columns), from `first` on.
+
+    If `lower` is set, the entries above the diagonal are set to zero.
+    """
     _, rows, columns = out.shape
     for i in range(rows):
         for lane in range(min(LANES, len(out) - first)):
@@ -42,6 +53,7 @@ def _separate(block: np.ndarray, first: int, out: np.ndarray, lower: bool) -> No
 
 @inlined
 def _dot(a: np.ndarray, a_at: int, a_step: int, b: np.ndarray, b_at: int, b_step: int, count: int) -> Vector:
+    """Return the dot product of `count` rows of the blocks a and b, each with its own start and step."""
     out = splat(a, 0)
     for i in range(count):
         out += load(a, a_at + i * a_step, 0) * load(b, b_at + i * b_step, 0)
@@ -60,24 +72,29 @@ def _lower_product(
     m: int,
     terms: int,
 ) -> None:
-    """The lower triangle of a product, whose factors are given with their strides.
+    """Fill the lower triangle of the block `out` with that of a product of two m × m matrices.
 
-    Four entries share their loads.
+        out[i, j] = Σ_t a[i × a_row + t × a_term] × b[j × b_column + t × b_term]
+
+    The strides let either factor be transposed, and `terms` says which t can contribute. Four entries are
+    computed at a time, so that they share their loads. Some just above the diagonal are overwritten too.
     """
     for i in range(0, m, 2):
         for j in range(0, i + 1, 2):
-            below, right = min(i + 1, m - 1), min(j + 1, m - 1)
-            first = 0 if terms == UP_TO_COLUMN else j if terms == FROM_COLUMN else i
+            below = min(i + 1, m - 1)
+            right = min(j + 1, m - 1)
+            if terms == UP_TO_COLUMN:
+                first = 0
+            elif terms == FROM_COLUMN:
+                first = j
+            else:
+                first = i
             p = q = r = s = splat(a, 0)
             for term in range(first, right + 1 if terms == UP_TO_COLUMN else m):
-                upper, lower = (
-                    load(a, i * a_row + term * a_term, 0),
-                    load(a, below * a_row + term * a_term, 0),
-                )
-                near, far = (
-                    load(b, j * b_column + term * b_term, 0),
-                    load(b, right * b_column + term * b_term, 0),
-                )
+                upper = load(a, i * a_row + term * a_term, 0)
+                lower = load(a, below * a_row + term * a_term, 0)
+                near = load(b, j * b_column + term * b_term, 0)
+                far = load(b, right * b_column + term * b_term, 0)
                 p, q, r, s = p + upper * near, q + upper * far, r + lower * near, s + lower * far
             store(out, i * m + j, 0, p)
             store(out, i * m + right, 0, q)
@@ -87,6 +104,7 @@ def _lower_product(
 
 @inlined
 def _squared_distance(z: np.ndarray, i: int, j: int, d: int) -> Vector:
+    """Return the squared distance between the points i and j of the block z, which has d rows for each."""
     out = splat(z, 0)
     for e in range(d):
         gap = load(z, i * d + e, 0) - load(z, j * d + e, 0)
@@ -98,10 +116,19 @@ def _squared_distance(z: np.ndarray, i: int, j: int, d: int) -> Vector:
 def forward(
     worker: int, workers: int, points: np.ndarray, nugget: np.ndarray, order: int, out: np.ndarray
 ) -> None:
+    """Fill `out` (J, m, m) with L⁻¹, where L Lᵀ = ρ(points, points) + diag(nugget).
+
+    `points` is (J, m, d), `nugget` is (J, m), and `order` names the kernel function ρ. This equals
+    `portable.whiten`, except in the jitter that is added where rounding would make the factorisation fail.
+    """
     experts, m, d = points.shape
-    double, whole, lower = np.empty(0), np.bool_(False), np.bool_(True)
-    z, diagonal = new_block(m * d, LANES, double), new_block(m, LANES, double)
-    root, inverse = new_block(m * m, LANES, double), new_block(m * m, LANES, double)
+    double = np.empty(0)
+    whole = np.bool_(False)
+    lower = np.bool_(True)
+    z = new_block(m * d, LANES, double)
+    diagonal = new_block(m, LANES, double)
+    root = new_block(m * m, LANES, double)
+    inverse = new_block(m * m, LANES, double)
     for first in range(worker * LANES, experts, workers * LANES):
         _interleave(points, first, z, whole)
         _interleave(nugget.reshape(experts, 1, m), first, diagonal, whole)
@@ -135,13 +162,22 @@ def backward(
     points_grad: np.ndarray,
     nugget_grad: np.ndarray,
 ) -> None:
-    """With A = L⁻¹, the gradient of R is −Aᵀ P A, where P mirrors half the lower triangle of Ā Aᵀ."""
+    """Backpropagate through `forward`, to `points_grad` (J, m, d) and `nugget_grad` (J, m).
+
+    Let A = L⁻¹ be the `whitener` (J, m, m), and Ā be `whitener_grad`. The gradient of the matrix L Lᵀ is then
+    −Aᵀ P A, where P is the symmetric matrix whose lower triangle is half that of Ā Aᵀ.
+    """
     experts, m, d = points.shape
-    double, whole, lower = np.empty(0), np.bool_(False), np.bool_(True)
+    double = np.empty(0)
+    whole = np.bool_(False)
+    lower = np.bool_(True)
     one = np.int64(1)
-    z, z_grad = new_block(m * d, LANES, double), new_block(m * d, LANES, double)
-    a, work = new_block(m * m, LANES, double), new_block(m * m, LANES, double)
-    p, diagonal = new_block(m * m, LANES, double), new_block(m, LANES, double)
+    z = new_block(m * d, LANES, double)
+    z_grad = new_block(m * d, LANES, double)
+    a = new_block(m * m, LANES, double)
+    work = new_block(m * m, LANES, double)
+    p = new_block(m * m, LANES, double)
+    diagonal = new_block(m, LANES, double)
     for first in range(worker * LANES, experts, workers * LANES):
         _interleave(points, first, z, whole)
         _interleave(whitener, first, a, lower)
