@@ -1,4 +1,8 @@
-"""Which columns are inputs, target and noise, and finding them again in another table."""
+"""The roles of a table's columns, and the matching of column names between tables.
+
+`tables/roles.py` builds a `Columns` from the training table and the options, and the model stores it. Code
+that later reads another table, or an option that names columns, finds them with `locate` and `matches`.
+"""
 
 import difflib
 import re
@@ -16,30 +20,34 @@ from prospar_lightning.io.spelling import label_of
 
 @dataclass(frozen=True)
 class Columns:
-    """Blocks of rows hold the inputs, then the targets, then their known noise if there is any.
+    """The names and meanings of the columns that a model was trained on.
 
-    Training rows end with a key for their group, if columns other than inputs name it, and then any weight. A
-    categorical input holds its level's position, and a date seconds. With several targets, a missing one is
-    NaN, as is an input that is kept missing.
+    A block of rows is an array that holds the inputs, then the targets, then their known noise if there is
+    any. Training rows have up to two more columns: a key for the row's group, if columns other than inputs
+    name the group, and then the row's weight.
+
+    A categorical input is stored as the position of its category in `levels`, and a date as seconds. NaN
+    marks a missing target, if there are several targets, and a missing input under `keep_missing`.
     """
 
     inputs: list[str]
-    target: str
-    noise_std: str | None = None
+    target: str  # the first target
+    noise_std: str | None = None  # the column of the first target's known noise
     log_target: bool = False
     # The training table's columns in order, to match tables that have no header.
     source: list[str] | None = None
-    named: bool = True
-    group: list[str] | None = None
-    more_targets: list[str] = field(default_factory=list)
-    more_noise: list[str] = field(default_factory=list)
-    levels: dict[str, list[str]] = field(default_factory=dict)  # of each categorical input
-    dates: list[str] = field(default_factory=list)
+    named: bool = True  # False if the names were made up, because the training table had none
+    group: list[str] | None = None  # the columns that together identify a row's group
+    more_targets: list[str] = field(default_factory=list)  # the targets after the first
+    more_noise: list[str] = field(default_factory=list)  # the columns of their known noise
+    levels: dict[str, list[str]] = field(default_factory=dict)  # the categories of each categorical input
+    dates: list[str] = field(default_factory=list)  # the inputs that are dates
     weight: str | None = None
-    ranges: dict[str, list[float | None]] = field(default_factory=dict)  # of targets; None is an open end
-    periods: dict[str, list[float]] = field(default_factory=dict)
+    # The lower and upper bound of each bounded target. None is an open end.
+    ranges: dict[str, list[float | None]] = field(default_factory=dict)
+    periods: dict[str, list[float]] = field(default_factory=dict)  # the periods of each periodic column
     sphere: list[str] = field(default_factory=list)  # the longitude and the latitude
-    keep_missing: bool = False
+    keep_missing: bool = False  # whether rows with a missing input are kept
     crs: str | None = None  # the coordinate reference system of a map. See `crs.py`
     place: list[str] = field(default_factory=list)  # the inputs that are its x and y
 
@@ -58,34 +66,39 @@ class Columns:
 
     @property
     def noises(self) -> list[str]:
+        """The names of the columns of known noise: one for each target, or none."""
         return [self.noise_std, *self.more_noise] if self.noise_std else []
 
     @property
     def names(self) -> list[str]:
+        """The names of the columns of a block of rows: the inputs, the targets and any known noise."""
         return [*self.inputs, *self.targets, *self.noises]
 
     @property
     def categories(self) -> list[int]:
-        """Each input's number of levels, or 0 if it is a number."""
+        """For each input, its number of categories, or 0 if it is numeric."""
         return [len(self.levels.get(name, [])) for name in self.inputs]
 
     @property
     def keyed(self) -> bool:
+        """Whether training rows need a column for their group's key, as the inputs do not identify it."""
         return not set(self.group or []) <= set(self.inputs)
 
     @property
     def training_width(self) -> int:
+        """The number of columns in a training row, including any group key and weight."""
         return len(self.names) + self.keyed + bool(self.weight)
 
     def row_hashes(self, rows: np.ndarray) -> np.ndarray:
-        """Of their inputs and targets. Gaps all count alike."""
+        """Return a hash (n,) of each row's inputs and targets. Every missing value is hashed as zero."""
         return row_hashes(np.nan_to_num(rows[:, : len(self.inputs) + len(self.targets)]), 0)
 
     def group_positions(self) -> list[int]:
-        """The columns of a training row that tell its group."""
+        """Return the positions of the columns of a training row that identify its group."""
         return [len(self.names)] if self.keyed else [self.inputs.index(name) for name in self.group or []]
 
     def with_outputs(self, targets: list[str], noises: list[str]) -> "Columns":
+        """Return a copy with these targets, and these columns for their known noise."""
         noise_std = noises[0] if noises else None
         return replace(
             self, target=targets[0], more_targets=targets[1:], noise_std=noise_std, more_noise=noises[1:]
@@ -106,17 +119,30 @@ class Columns:
         return self if set(self.place) <= set(inputs) else replace(self, crs=None, place=[])
 
     def for_validation(self) -> "Columns":
-        """The user's own validation rows need name no group, and have no weight."""
+        """Return the columns of a user's own validation table, which needs no group and has no weight."""
         return replace(self, group=None, weight=None)
 
     def about_targets(self) -> str:
+        """Return the quoted names of the first few targets, for a message."""
         return listing([repr(name) for name in self.targets], 6)
 
     def label(self, names: list[str], named: bool, where: str, need_target: bool) -> list[str]:
-        """A table's names as this model knows them: its own or, lacking those, by position."""
+        """Return the names under which the model knows the columns of another table.
+
+        These are the table's own `names`, unless the table or the model has no real names. The columns are
+        then matched by position, and get the model's names.
+
+        Args:
+            names: The table's column names.
+            named: Whether those names come from the file, and were not made up.
+            where: The table's name, for messages.
+            need_target: Whether the table must hold the targets as well as the inputs.
+        """
         if named and (self.named or set(self.inputs) <= set(names)):
             return names
-        layouts = [self.source or self.names, self.names] + ([] if need_target else [self.inputs])
+        layouts = [self.source or self.names, self.names]
+        if not need_target:
+            layouts.append(self.inputs)
         for layout in layouts:
             if len(layout) == len(names):
                 return layout
@@ -127,32 +153,42 @@ class Columns:
 
 
 def listing(names: Sequence[str], limit: int = 12) -> str:
+    """Join names with commas for a message. Any beyond the first `limit` are only counted."""
     shown = ", ".join(name if name.isprintable() and name else repr(name) for name in names[:limit])
     return shown + (f" and {len(names) - limit} more" if len(names) > limit else "")
 
 
 def folded(name: str) -> str:
+    """Return a name in lower case and without spaces or underscores, for loose comparison."""
     return re.sub(r"[\s_\u200b]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def _stem(name: str) -> str:
-    """A comment's mark, an apostrophe or a comma may cling to a name in one file and not in another."""
+    """Return the folded name without a leading comment mark or apostrophe, or a trailing comma.
+
+    Such marks may cling to a name in one file and not in another.
+    """
     return folded(name).lstrip("#%'").rstrip(",") or folded(name)
 
 
 def matches(name: str, names: Sequence[str], rivals: Sequence[str] = ()) -> list[int]:
-    """Exact matches or, failing those, ones that differ in case or spacing.
+    """Return the positions in `names` that equal `name` or, if none does, differ only in case or spacing.
 
-    A column that is exactly one of the `rivals` is spoken for: t never stands in for T.
+    `rivals` are the other names being sought. A column that is exactly one of them is never a loose match, so
+    that t does not stand in for T when both are wanted.
     """
     exact = [i for i, other in enumerate(names) if other == name]
-    return exact or [
-        i for i, other in enumerate(names) if _stem(other) == _stem(name) and other not in rivals
-    ]
+    if exact:
+        return exact
+    return [i for i, other in enumerate(names) if _stem(other) == _stem(name) and other not in rivals]
 
 
 def locate(wanted: Sequence[str], names: Sequence[str], where: str) -> list[int]:
-    """The position of each wanted column among `names`."""
+    """Return the position of each wanted column among `names`, the columns of the table called `where`.
+
+    Raises:
+        ProSparError: If a wanted column is absent, or matches several columns.
+    """
     positions: list[int] = []
     known = {name: i for i, name in enumerate(names)} if len(set(names)) == len(names) else {}
     for name in wanted:
@@ -170,14 +206,14 @@ def locate(wanted: Sequence[str], names: Sequence[str], where: str) -> list[int]
 
 
 def split_names(names: str | Sequence[str] | None) -> list[str] | None:
-    """Options take a list, or names separated by commas."""
+    """Return an option's value as a list of names. It may be a list already, or text with commas between."""
     if isinstance(names, str):
         return [name.strip() for name in names.split(",")]
     return None if names is None else list(names)
 
 
 def rejoined(parts: Sequence[str], names: Sequence[str]) -> list[str]:
-    """Undo `split_names` where it has cut one of these `names` at a comma of its own."""
+    """Join the `parts` that `split_names` made by cutting one of the column `names` at a comma inside it."""
     with_commas = [name for name in names if "," in name]
     whole = []
     start = 0
@@ -193,7 +229,11 @@ def rejoined(parts: Sequence[str], names: Sequence[str]) -> list[str]:
 
 
 def expand_names(asked: str | Sequence[str] | None, names: Sequence[str], where: str) -> list[str]:
-    """A column's name, or several with commas between, in which * and ? stand for any text and any letter."""
+    """Return the column names that an option asks for, with wildcards expanded against `names`.
+
+    `asked` is one name, a list, or names with commas between. * stands for any text, and ? for any character.
+    A name without a * that matches nothing is returned as it is, for `locate` to report.
+    """
     if isinstance(asked, str) and matches(asked, names):
         return [asked]
     expanded = []
@@ -215,7 +255,11 @@ def assign_roles(
     noise_std: str | Sequence[str] | None,
     left_out: Sequence[int] = (),
 ) -> Columns:
-    """Inputs, targets and noise. The target defaults to the last column and the inputs to the rest."""
+    """Decide which of a table's columns are the inputs, the targets and the known noise.
+
+    The target defaults to the last column that has no other role, and the inputs to the rest. The columns at
+    the positions `left_out` are used only if an option names them. `where` names the table in messages.
+    """
     given = locate(inputs or [], names, where)
     noise = locate(expand_names(noise_std, names, where), names, where)
     free = [i for i in range(len(names)) if i not in {*given, *noise, *left_out}]
@@ -224,13 +268,15 @@ def assign_roles(
         outputs = [i for i in outputs if i not in noise]
     chosen = given or sorted(set(free) - set(outputs))
     if not chosen or not outputs:
+        to_check = "--data.delimiter" if len(names) == 1 else "--data.inputs and --data.target"
         raise ProSparError(
             f"{where} needs at least one input and a target, all numbers. Its columns are: {listing(names)}. "
-            f"Check {'--data.delimiter' if len(names) == 1 else '--data.inputs and --data.target'}."
+            f"Check {to_check}."
         )
     used = [names[i] for i in chosen + outputs + noise]
-    locate(used, names, where)
-    if twice := [name for name, count in Counter(used).items() if count > 1]:
+    locate(used, names, where)  # This raises an error if the table has two columns of a name that is used.
+    twice = [name for name, count in Counter(used).items() if count > 1]
+    if twice:
         raise ProSparError(
             f"Column {twice[0]!r} is given twice. Check --data.inputs, --data.target and --data.noise_std."
         )
@@ -239,6 +285,5 @@ def assign_roles(
             f"--data.noise_std names {len(noise)} column(s) for {len(outputs)} target(s). Give one "
             "for each, in order."
         )
-    return Columns(used[: len(chosen)], "").with_outputs(
-        [names[i] for i in outputs], [names[i] for i in noise]
-    )
+    only_inputs = Columns(used[: len(chosen)], "")
+    return only_inputs.with_outputs([names[i] for i in outputs], [names[i] for i in noise])

@@ -1,5 +1,8 @@
 """Coordinate reference systems: which inputs are a map's x and y, and moving points between systems.
 
+The table readers use this module to bring a file's points into the model's system, and `grids.py` and the
+raster reader use it to describe a system by the CF (Climate and Forecast) conventions of NetCDF.
+
 A system is kept as text that pyproj accepts, such as EPSG:32633 or well-known text. The first coordinate is
 always the easting or the longitude, whatever order the system itself prescribes.
 """
@@ -13,6 +16,7 @@ import numpy as np
 
 from prospar_lightning.errors import ProSparError, require_extra
 
+# The system of longitude and latitude in degrees, on WGS 84.
 LONGITUDE_LATITUDE = "EPSG:4326"
 # The usual names of the two coordinates. A name may end in a unit, as x_m and "easting (m)" do.
 _USUAL_NAMES = [("x", "y"), ("east(ing)?", "north(ing)?"), ("lon|long|lng|longitude", "lat|latitude")]
@@ -35,7 +39,7 @@ def parsed(crs: str, who: str) -> Any:
         return pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
         raise ProSparError(
-            f"{who} gives {crs[:60]!r}, which is no known coordinate reference system. Give one with "
+            f"{who} gives {crs[:60]!r}, which is not a known coordinate reference system. Give one with "
             "--data.crs, such as EPSG:32633."
         ) from None
 
@@ -47,7 +51,10 @@ def name_of(crs: str) -> str:
 
 
 def transformer(source: str, wanted: str, who: str) -> Callable[[np.ndarray], np.ndarray] | None:
-    """Return a function that moves points (n, 2) into the `wanted` system, or None if they are in it."""
+    """Return a function that moves points (n, 2) from the `source` system into the `wanted` one.
+
+    Returns None if the two systems are the same. `who` names the points' file in messages.
+    """
     if source == wanted:
         return None
     systems = parsed(source, who), parsed(wanted, who)
@@ -66,7 +73,7 @@ def transformer(source: str, wanted: str, who: str) -> Callable[[np.ndarray], np
 
 
 def from_cf(attributes: Mapping[str, Any]) -> str | None:
-    """Return the system that a CF grid mapping describes, or None if it cannot be told."""
+    """Return the system that the attributes of a CF grid mapping describe, or None if that is unclear."""
     for name in ("crs_wkt", "spatial_ref"):
         if name in attributes:
             return str(attributes[name])
@@ -82,16 +89,18 @@ def as_cf(crs: str | None) -> tuple[dict[str, Any], dict[str, Any], dict[str, An
     if crs is None:
         return {"axis": "X"}, {"axis": "Y"}, {}
     if crs == LONGITUDE_LATITUDE:
-        # This is the usual system of NetCDF files, which must not need the extra for maps.
+        # This is the usual system of NetCDF files, so it must work even if pyproj is not installed.
         with suppress(ProSparError):
             parsed(crs, "")
             return _described(crs)
         east = {"axis": "X", "standard_name": "longitude", "units": "degrees_east"}
-        return east, {"axis": "Y", "standard_name": "latitude", "units": "degrees_north"}, {}
+        north = {"axis": "Y", "standard_name": "latitude", "units": "degrees_north"}
+        return east, north, {}
     return _described(crs)
 
 
 def _described(crs: str) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """Ask pyproj for the CF attributes of a system's x coordinate, y coordinate and grid mapping."""
     system = parsed(crs, "A map in a coordinate reference system")
     axes = {axis.get("axis"): axis for axis in system.cs_to_cf()}
     return axes.get("X", {"axis": "X"}), axes.get("Y", {"axis": "Y"}), system.to_cf()

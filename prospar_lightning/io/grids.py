@@ -1,4 +1,7 @@
-"""The grid of `prospar predict --grid`, as a table whose cells are worked out as they are read."""
+"""The grid of `prospar predict --grid`, as a table whose cells are worked out as they are read.
+
+`surrogate/predictions.py` calls `open_grid`, and then reads the result like any other table of query points.
+"""
 
 import math
 import re
@@ -23,18 +26,22 @@ from prospar_lightning.io.tables.stored.fields import FieldTable
 from prospar_lightning.io.tables.stored.rasters import GRID_MAPPING
 from prospar_lightning.io.tables.stored.variables import Box, Opener, Variable
 
+# The value of --grid that messages show as an example.
 EXAMPLE = "'x=0..5000:25,y=0..3000:25,depth=10'"
-# This many cells take some hours to predict, and 32 GB to store.
+# The largest grid that is accepted. This many cells take some hours to predict, and 32 GB to store.
 MOST_CELLS = 10**9
+# The units in which the step between dates may be given, in seconds.
 _SECONDS = {"d": DAY, "h": 3600, "min": 60, "s": 1}
-# This variable stands for the grid's cells, and has no values.
+# The name of a placeholder variable, which gives the grid its shape and has no values.
 _CELLS = "the grid"
 
 
 def files_of(text: str | None) -> list[str]:
     """Return the raster that a --grid names, or nothing if it names none."""
-    if not text or Path(text).exists():
-        return [text] if text else []
+    if not text:
+        return []
+    if Path(text).exists():
+        return [text]
     first = text.partition(",")[0].strip()
     return [first] if Path(first).exists() or "=" not in first else []
 
@@ -66,7 +73,7 @@ def _too_large(cells: float) -> ProSparError:
 
 
 def _settings(text: str, columns: Columns) -> dict[str, str]:
-    """Return what stands after each input's name."""
+    """Parse name=value pairs into the text of each value, keyed by the model's own name for the input."""
     settings: dict[str, str] = {}
     # A name may hold commas, so a part runs from a comma to the first comma after its equals sign.
     parts = re.findall(r"([^=]*)=([^,]*),?|([^=]+)", text.strip(", "))
@@ -81,12 +88,12 @@ def _settings(text: str, columns: Columns) -> dict[str, str]:
 
 
 def _variable(name: str, text: str, columns: Columns) -> Variable:
-    """Return one input as an axis of the grid, or as a single value."""
+    """Parse an input's setting, such as 0..5000:25, a|b or 10, into an axis of the grid or a constant."""
     if name in columns.levels:
-        levels = np.array([level.strip() for level in text.split("|")])
-        if len(levels) == 1:
+        categories = np.array([category.strip() for category in text.split("|")])
+        if len(categories) == 1:
             return Variable.constant(name, text)
-        return Variable(name, levels.shape, levels.dtype, levels.__getitem__, (name,))
+        return Variable(name, categories.shape, categories.dtype, categories.__getitem__, (name,))
     is_date = name in columns.dates
     attributes = {"units": EPOCH} if is_date else {}
     try:
@@ -116,6 +123,7 @@ def _variable(name: str, text: str, columns: Columns) -> Variable:
 
 
 def _number(text: str, is_date: bool) -> float:
+    """Parse a number, or a date into seconds. Raises ValueError unless the result is finite."""
     value = float(to_seconds(pa.array([text]))[0][0]) if is_date else float(text)
     if not math.isfinite(value):
         raise ValueError
@@ -127,6 +135,7 @@ def _evenly_spaced(first: float, step: float, box: Box) -> np.ndarray:
 
 
 def _regular(settings: dict[str, str], columns: Columns, options: ReadOptions) -> FieldTable:
+    """Return the table of a grid that has an axis for each range or list of categories in `settings`."""
     variables = {name: _variable(name, text, columns) for name, text in settings.items()}
     ranged = [name for name, variable in variables.items() if variable.shape]
     if not ranged:
@@ -142,9 +151,9 @@ def _regular(settings: dict[str, str], columns: Columns, options: ReadOptions) -
             others.append(Variable.constant(GRID_MAPPING, 0, mapping))
             attributes["grid_mapping"] = GRID_MAPPING
     # Maps expect x to change fastest, and then y.
-    axes = tuple(
-        [name for name in ranged if name not in place] + [name for name in place[::-1] if name in ranged]
-    )
+    outer_axes = [name for name in ranged if name not in place]
+    map_axes = [name for name in place[::-1] if name in ranged]
+    axes = tuple(outer_axes + map_axes)
     shape = tuple(variables[name].shape[0] for name in axes)
     if math.prod(shape) > MOST_CELLS:
         raise _too_large(math.prod(shape))
@@ -162,10 +171,17 @@ def _no_values(box: Box) -> np.ndarray:
 
 
 def _on_raster(path: str, settings: dict[str, str], columns: Columns, options: ReadOptions) -> FieldTable:
-    """Return the cells of a raster or a field. Its bands serve as the inputs that have their names."""
+    """Return the table of a grid that takes its cells from a raster or another gridded file.
+
+    The file's bands serve as the inputs that have their names. `settings` gives any other input a fixed
+    value.
+    """
     table = open_table(Path(path), options, columns.names)
     if not isinstance(table, FieldTable):
-        raise ProSparError(f"--grid {path} is no raster or field. Give a table with --data.predict.")
+        raise ProSparError(
+            f"--grid {path} is not a raster or a gridded file. To predict at the rows of a table, give it "
+            "with --data.predict."
+        )
     fixed = [_variable(name, text, columns) for name, text in settings.items()]
     for variable in fixed:
         if variable.shape or matches(variable.name, names_for_model(table, columns, with_target=False)):
@@ -180,5 +196,6 @@ def _on_raster(path: str, settings: dict[str, str], columns: Columns, options: R
 
 @contextmanager
 def _with_fixed(opener: Opener, fixed: Sequence[Variable]) -> Iterator[list[Variable]]:
+    """Open a file's variables, and yield them with the `fixed` ones added."""
     with opener() as variables:
         yield [*variables, *fixed]

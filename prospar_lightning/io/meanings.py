@@ -1,4 +1,9 @@
-"""The options that say what values mean: a target's range, a column's period, a place on the globe."""
+"""The options that say what values mean: a target's range, a column's period, a place on the globe.
+
+`with_meanings` parses --data.target_range, --data.periodic and --data.sphere into a `Columns`, for
+`tables/roles.py` and for the scikit-learn estimator. Whatever reads rows then checks their values with
+`breaches`.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -10,43 +15,49 @@ import numpy as np
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, expand_names, listing, locate, split_names
 
+# The number of seconds in a day.
 DAY = 86_400
+# The periods that a date may be given, in seconds.
 CALENDAR = {"day": DAY, "week": 7 * DAY, "year": 365.2425 * DAY}
-# Each angle is modelled as two columns, and more than 32 columns would be compressed.
+# The most targets that a model may have if any is an angle. Each angle is modelled as two columns, and more
+# than 32 columns would be compressed.
 MOST_TARGETS_WITH_ANGLES = 16
 
 
 def with_meanings(columns: Columns, where: str, target_range: Any, periodic: Any, sphere: Any) -> Columns:
-    """Each option is text as on the command line, or a dict, a pair or a list. None changes nothing."""
+    """Return a copy of `columns` with the targets' ranges, the periods and the sphere that the options give.
+
+    Each option is text as on the command line, or a dict, a pair or a list. An option that is None changes
+    nothing. `where` names the table in messages.
+    """
     if target_range is not None:
         if columns.log_target:
             raise ProSparError("Give --data.log_target or --data.target_range, not both.")
         columns = replace(columns, ranges=_ranges(target_range, columns.targets, where))
     if periodic is not None:
         columns = replace(columns, periods=_periods(periodic, columns, where))
-        columns = replace(
-            columns, sphere=[] if set(columns.sphere) & set(columns.periods) else columns.sphere
-        )
+        if set(columns.sphere) & set(columns.periods):
+            columns = replace(columns, sphere=[])
     if sphere is not None:
         columns = replace(columns, sphere=_sphere(sphere, columns, where))
     return columns
 
 
 def _pairs(given: Any) -> list[tuple[str, Any]]:
-    """Without a name, it is empty."""
+    """Split an option's value into (name, value) pairs. A value given without a name gets the empty name."""
     if isinstance(given, Mapping):
         return [(str(name), value) for name, value in given.items()]
-    if not isinstance(given, str) and not all(
+    is_text = isinstance(given, str) or all(
         isinstance(part, str) for part in np.ravel(np.array(given, object))
-    ):
+    )
+    if not is_text:
         return [("", given)]
-    return [
-        (name.strip(), value.strip())
-        for name, _, value in (part.rpartition("=") for part in split_names(given) or [])
-    ]
+    parts = (part.rpartition("=") for part in split_names(given) or [])
+    return [(name.strip(), value.strip()) for name, _, value in parts]
 
 
 def _ranges(given: Any, targets: list[str], where: str) -> dict[str, list[float | None]]:
+    """Parse --data.target_range into each target's lower and upper bound, with None for an open end."""
     ranges: dict[str, list[float | None]] = {}
     for name, value in _pairs(given):
         try:
@@ -60,31 +71,32 @@ def _ranges(given: Any, targets: list[str], where: str) -> dict[str, list[float 
         if not low < high or math.isinf(low) and math.isinf(high):
             raise ProSparError(
                 f"--data.target_range is {given!r}. Write it as 0.. or 0..1, with the lower end first; or "
-                f"for each "
-                "target, as yield=0..100,rain=0.."
+                "for each target, as yield=0..100,rain=0.."
             )
-        named = (
-            locate(
-                expand_names(name, targets, where), targets, f"--data.target_range: the targets of {where}"
-            )
-            if name
-            else range(len(targets))
-        )
-        ranges |= {targets[i]: [end if math.isfinite(end) else None for end in (low, high)] for i in named}
+        if name:
+            asked = expand_names(name, targets, where)
+            positions = locate(asked, targets, f"--data.target_range: the targets of {where}")
+        else:
+            positions = list(range(len(targets)))
+        for i in positions:
+            ranges[targets[i]] = [end if math.isfinite(end) else None for end in (low, high)]
     return ranges
 
 
 def _number_inputs(names: Sequence[str], columns: Columns, option: str, where: str) -> list[str]:
-    found = [
-        columns.inputs[i] for i in locate(names, columns.inputs, f"--data.{option}: the inputs of {where}")
-    ]
-    if levels := [name for name in found if name in columns.levels]:
-        raise ProSparError(f"--data.{option} names {listing(levels)}, which is a category. Name a number.")
+    """Return the model's names for the inputs that an option names, and refuse any that is categorical."""
+    positions = locate(names, columns.inputs, f"--data.{option}: the inputs of {where}")
+    found = [columns.inputs[i] for i in positions]
+    categorical = [name for name in found if name in columns.levels]
+    if categorical:
+        raise ProSparError(
+            f"--data.{option} names {listing(categorical)}, which is a category. Name a numeric input."
+        )
     return found
 
 
 def calendar_inputs(periodic: Any) -> list[str]:
-    """Those that the option gives a day, week or year, and so takes to be dates."""
+    """Return the inputs to which --data.periodic gives a day, a week or a year, and which must be dates."""
     return [
         name
         for name, value in _pairs(periodic or {})
@@ -93,6 +105,7 @@ def calendar_inputs(periodic: Any) -> list[str]:
 
 
 def _parts(value: Any) -> list[Any]:
+    """Return the periods given for one column, which may be text such as day|year, a number or a list."""
     return value.split("|") if isinstance(value, str) else list(np.ravel(np.array(value, object)))
 
 
@@ -117,6 +130,7 @@ def _periodic_column(asked: str, columns: Columns, where: str) -> str:
 
 
 def _periods(given: Any, columns: Columns, where: str) -> dict[str, list[float]]:
+    """Parse --data.periodic into each column's sorted periods. Only a date may have several, in seconds."""
     periods: dict[str, list[float]] = {}
     for asked, value in _pairs(given):
         advice = f"--data.periodic is {given!r}. Write heading=360 or, for a date, time=day, week or year."
@@ -135,6 +149,7 @@ def _periods(given: Any, columns: Columns, where: str) -> dict[str, list[float]]
 
 
 def _sphere(given: Any, columns: Columns, where: str) -> list[str]:
+    """Parse --data.sphere into the names of the longitude and the latitude, or no names for "none"."""
     names = [str(name) for name in split_names(given) or []]
     if [name.lower() for name in names] in ([], ["none"]):
         return []
@@ -148,50 +163,55 @@ def _sphere(given: Any, columns: Columns, where: str) -> list[str]:
 
 
 def breaches(columns: Columns, name: str, values: np.ndarray) -> tuple[np.ndarray, str]:
-    """The positions of the values that this column cannot hold, and what to say of them."""
+    """Find the `values` (n,) that the column `name` may not hold, such as a negative weight.
+
+    Returns their positions, and the words that should follow such a value in an error message.
+    """
     low, high = columns.ranges.get(name, [None, None])
     if name in columns.noises:
-        wrong, problem = values < 0, "is negative, but --data.noise_std names a standard deviation"
+        wrong = values < 0
+        problem = "is negative, but --data.noise_std names a standard deviation"
     elif name == columns.weight:
-        wrong, problem = (
-            ~((values >= 0) & (values < np.inf)),
-            "is no weight. Give 0, to leave the row out, or more",
-        )
+        wrong = ~((values >= 0) & (values < np.inf))
+        problem = "is no weight. Give a positive number, or 0 to leave the row out"
     elif columns.log_target and name in columns.targets:
-        wrong, problem = values <= 0, "has no logarithm. Mend it, or leave out --data.log_target"
+        wrong = values <= 0
+        problem = "has no logarithm. Correct it, or leave out --data.log_target"
     elif name in columns.sphere[1:]:
-        wrong, problem = (
-            np.abs(values) > 90,
-            "is no latitude. --data.sphere takes the longitude first, in degrees",
-        )
+        wrong = np.abs(values) > 90
+        problem = "is no latitude. --data.sphere takes the longitude first, in degrees"
     elif name in columns.ranges:
-        wrong = (values < (-np.inf if low is None else low)) | (values > (np.inf if high is None else high))
-        problem = f"is outside --data.target_range {range_text(low, high)}. Mend it, or widen the range"
+        too_low = values < (-np.inf if low is None else low)
+        too_high = values > (np.inf if high is None else high)
+        wrong = too_low | too_high
+        problem = f"is outside --data.target_range {range_text(low, high)}. Correct it, or widen the range"
     else:
         return np.empty(0, int), ""
     return np.flatnonzero(wrong), problem
 
 
 def range_text(low: float | None, high: float | None) -> str:
+    """Format a range as --data.target_range takes it, such as 0..1, or 0.. with an open end."""
     return "..".join("" if end is None else f"{end:g}" for end in (low, high))
 
 
 def transform_of(columns: Columns, name: str) -> str:
-    """In words, for `inspect`."""
+    """Describe in words how the model transforms the column `name`, for `prospar inspect`."""
     words = {period: word for word, period in CALENDAR.items() if name in columns.dates}
     periods = " and ".join(words.get(period, f"{period:g}") for period in columns.periods.get(name, []))
-    said = {
-        "coordinates for each level": name in columns.levels,
+    article = "a " if words else ""
+    phrases = {
+        "coordinates for each category": name in columns.levels,
         "seconds": name in columns.dates,
-        f"a cycle of {'a ' * bool(words)}{periods}": bool(periods),
+        f"a cycle of {article}{periods}": bool(periods),
         "on a sphere": name in columns.sphere,
         "logarithm": columns.log_target and name in columns.targets,
         f"kept in {range_text(*columns.ranges.get(name, [None, None]))}": name in columns.ranges,
         "gaps kept": columns.keep_missing and name in columns.inputs,
     }
-    return ", ".join(text for text, holds in said.items() if holds)
+    return ", ".join(text for text, applies in phrases.items() if applies)
 
 
 def spans_decades(least: float, median: float, greatest: float) -> bool:
-    """Whether a log scale would spread an input's values more evenly."""
+    """Return whether a log scale would spread an input's values more evenly, judging by three of them."""
     return 0 < 50 * least < greatest and median < 0.2 * greatest

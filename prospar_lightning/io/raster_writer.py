@@ -1,4 +1,7 @@
-"""Writing predictions as a GeoTIFF, with a band for each result."""
+"""Writing predictions as a GeoTIFF, with a band for each result.
+
+`surrogate/predictions.py` uses `raster_writer` when the output's name has one of the `ENDINGS`.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -13,26 +16,28 @@ from prospar_lightning.io.tables.base import Table
 from prospar_lightning.io.tables.stored.fields import FieldTable
 from prospar_lightning.io.tables.stored.rasters import RasterTable, gdal_settings
 
+# The endings of an output's name that ask for a GeoTIFF.
 ENDINGS = (".tif", ".tiff")
 # Coordinates count as evenly spaced if they stray by less than this share of a cell, as rounded ones do.
 UNEVENNESS = 0.02
 
 
 class _Layout(NamedTuple):
-    """Says where the cells of a table lie in a raster."""
+    """Where the cells of a table lie in a raster."""
 
-    transform: Any
+    transform: Any  # the affine map from the raster's column and row to x and y
     axes: tuple[int, int]  # the table's dimensions that become the raster's rows and its columns
-    flipped: tuple[bool, bool]  # whether each runs the other way there
+    flipped: tuple[bool, bool]  # whether each of those dimensions is reversed in the raster
 
 
 @contextmanager
 def raster_writer(
     path: str, tables: list[Table], crs: str | None
 ) -> Iterator[Callable[[Mapping[str, Any], np.ndarray], None]]:
-    """Yield a function that takes results by name, and the numbers of their cells in the one table.
+    """Yield a function that writes results to a GeoTIFF, on the grid of the one table in `tables`.
 
-    `crs` is the model's reference system, which holds if the table names none.
+    The function takes a block of results by name, (n,) each, and the numbers (n,) of their cells, from 1.
+    `crs` is the model's reference system, which is used if the table names none.
     """
     rasterio = require_extra("rasterio", "gis", f"--output {path}")
     table = tables[0]
@@ -49,6 +54,7 @@ def raster_writer(
         file: Any = None
 
         def write(results: Mapping[str, Any], cells: np.ndarray) -> None:
+            """Write results into the numbered cells. The first call creates the file and its bands."""
             nonlocal file
             if file is None:
                 # GDAL must write no second file, since only this one gets its final name.
@@ -80,7 +86,7 @@ def raster_writer(
 
 
 def _layout(table: FieldTable, path: str) -> _Layout:
-    """Return a raster's own layout, or else one with north at the top."""
+    """Return the layout of the output: the table's own if it is a raster, or else with north at the top."""
     from rasterio import Affine
 
     if isinstance(table, RasterTable):
@@ -104,5 +110,5 @@ def _layout(table: FieldTable, path: str) -> _Layout:
             raise refusal
     width, height = (np.ptp(values) / (len(values) - 1) for values in (x, y))
     transform = Affine(width, 0, x.min() - width / 2, 0, -height, y.max() + height / 2)
-    of_x, of_y = (table.axes.index(side.dimensions[0]) for side in sides)
-    return _Layout(transform, (of_y, of_x), (bool(y[0] < y[-1]), bool(x[0] > x[-1])))
+    x_axis, y_axis = (table.axes.index(side.dimensions[0]) for side in sides)
+    return _Layout(transform, axes=(y_axis, x_axis), flipped=(bool(y[0] < y[-1]), bool(x[0] > x[-1])))

@@ -1,7 +1,11 @@
-"""How the cells of a category or a group are spelled as labels, so that 2 and 2.0 name the same one."""
+"""How the cells of a category or a group are spelled as labels, so that 2 and 2.0 name the same one.
+
+`Columns.spelling` and `tables/labels.py` call `label_of`.
+"""
 
 import re
 
+# A whole number that is written with a decimal mark, such as 2.0 or 2,00.
 WHOLE_NUMBER = re.compile(r"([+-]?\d+)[.,]0*")
 # A CSV file has an apostrophe before text that a spreadsheet would otherwise run as a formula.
 GUARDED = re.compile(r"'\s*[=+\-@]")

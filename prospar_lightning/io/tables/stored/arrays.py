@@ -1,4 +1,7 @@
-"""Named arrays of one length, side by side: what .npz, HDF5 and MATLAB files hold."""
+"""Reading named arrays of one length as the columns of a table.
+
+The readers of NumPy, HDF5, MATLAB and Zarr files call `open_arrays` when the arrays do not name their axes.
+"""
 
 import math
 import re
@@ -17,6 +20,7 @@ from prospar_lightning.io.tables.source import Source
 from prospar_lightning.io.tables.stored.fields import FieldTable
 from prospar_lightning.io.tables.stored.variables import Box, Opener, Variable, as_column
 
+# The names that mark an array as the target, such as y, labels or y_train.
 _TARGET = re.compile(
     r"(?i)(.*[/_.])?(y|targets?|outputs?|labels?|responses?)(_?(train|tr|test|val|data|obs|all))?"
 )
@@ -25,7 +29,19 @@ _TARGET = re.compile(
 def open_arrays(
     source: Source, options: ReadOptions, wanted: Sequence[str], kind: str, opener: Opener, ordered: bool
 ) -> Table:
-    """As a grid, if an array has a vector for each of its sides and no column is asked for."""
+    """Open a file's arrays as columns side by side, or as a field if they are values on a grid.
+
+    An array is taken for a grid if the file has a vector for each of its sides, and either the array is
+    wanted by name, or nothing is asked for and those vectors rise or fall steadily.
+
+    Args:
+        source: The file.
+        options: The user's options for reading. `sheet` may list the arrays to use.
+        wanted: The names of the columns that the caller needs, if it knows any.
+        kind: The format's name, as the user is shown it.
+        opener: A function that opens the file's variables.
+        ordered: Whether the format keeps arrays in the order in which they were saved.
+    """
     with opener() as variables:
         listed = split_names(options.sheet) or []
         vectors = [v for v in variables if len(v.shape) == 1 and v.numeric and v.name in (listed or [v.name])]
@@ -40,7 +56,8 @@ def open_arrays(
             named = grids if steady and len(set(grids[0].shape)) == len(sides) > 1 else []
     if not named:
         return ArraysTable(source, options, wanted, kind, opener, ordered)
-    shape, axes = named[-1].shape, []
+    shape = named[-1].shape
+    axes = []
     for size in shape:
         fitting = [v.name for v in vectors if v.shape == (size,) and v.name not in axes]
         if not fitting or len(fitting) > 1 and not listed:
@@ -51,10 +68,12 @@ def open_arrays(
         axes.append(fitting[0])
 
     def read(variable: Variable, box: Box) -> np.ndarray:
+        """Read a box of an array whose own `read` can slice only the first axis."""
         return variable.read(box[:1])[:, *box[1:]]
 
     @contextmanager
     def gridded() -> Iterator[list[Variable]]:
+        """Open the grid's arrays and the vectors along its sides, with names given to their dimensions."""
         with opener() as variables:
             yield [
                 v._replace(dimensions=(v.name,) if v.name in axes else tuple(axes), read=partial(read, v))
@@ -66,7 +85,11 @@ def open_arrays(
 
 
 class ArraysTable(Table):
-    """`ordered` says whether the file keeps its arrays in the order that they were given."""
+    """A table whose columns come from arrays of one length: vectors, matrices and structured arrays.
+
+    The arguments are those of `open_arrays`. `ordered` says whether the file keeps its arrays in the order in
+    which they were saved, so that the last one may be taken for the target.
+    """
 
     def __init__(
         self,
@@ -78,24 +101,33 @@ class ArraysTable(Table):
         ordered: bool,
     ) -> None:
         super().__init__(source, options)
-        self.kind, self.opener = kind, opener
+        self.kind = kind
+        self.opener = opener
         with opener() as variables:
             chosen = self._with_target_last(self._choose(variables, wanted), ordered)
-        self.members, self.rows = [variable.name for variable in chosen], chosen[0].shape[0]
+        self.array_names = [variable.name for variable in chosen]
+        self.rows = chosen[0].shape[0]
         for variable in chosen:
             self.check_width(len(self.names) + math.prod(variable.shape[1:]))
             for name in variable.columns:
-                if (variable.dtype[name] if variable.dtype.names else variable.dtype).kind not in "biuf":
+                dtype = variable.dtype[name] if variable.dtype.names else variable.dtype
+                if dtype.kind not in "biuf":
                     self.text_columns.add(len(self.names))
                 self.names.append(name)
         if len(chosen) == 1 and not chosen[0].dtype.names:
             self.name_by_position(len(self.names))
-        others = [variable.name for variable in variables if variable.name not in self.members]
+        others = [variable.name for variable in variables if variable.name not in self.array_names]
         if others and options.sheet is None:
-            self.say(f"these arrays are passed over: {listing(others)}")
+            self.say(f"these arrays are ignored: {listing(others)}")
 
     def _choose(self, variables: list[Variable], wanted: Sequence[str]) -> list[Variable]:
-        names, by_length = [variable.name for variable in variables], defaultdict(list)
+        """Return the arrays that make up the table, or raise an error if the choice is unclear.
+
+        The arrays are grouped by length. Of several groups, the one with the `wanted` columns is chosen, or
+        else the only one with more than one numeric column.
+        """
+        names = [variable.name for variable in variables]
+        by_length = defaultdict(list)
         if self.options.sheet is not None:
             asked = expand_names(self.options.sheet, names, self.path)
             variables = [
@@ -103,7 +135,8 @@ class ArraysTable(Table):
             ]
         # Single numbers are settings, not columns.
         for variable in [v for v in variables if math.prod(v.shape) > 1] or variables:
-            if variable.dtype.kind not in "cO" and 0 < len(variable.shape) < 3 - bool(variable.dtype.names):
+            most_axes = 1 if variable.dtype.names else 2
+            if variable.dtype.kind not in "cO" and 0 < len(variable.shape) <= most_axes:
                 by_length[variable.shape[0]].append(variable)
             elif not wanted or variable.name in wanted or self.options.sheet:
                 raise ProSparError(
@@ -130,7 +163,10 @@ class ArraysTable(Table):
         return groups[0]
 
     def _with_target_last(self, chosen: list[Variable], ordered: bool) -> list[Variable]:
-        """The last column is the default target, so only a clear target may stand there."""
+        """Return the arrays with the likely target last, and set `target_unclear` unless there is just one.
+
+        The last column is the default target, so only a clear target may stand there.
+        """
         if len(chosen) == 1 or "," in (self.options.sheet or ""):
             return chosen
         vectors = {
@@ -144,20 +180,24 @@ class ArraysTable(Table):
             if _TARGET.fullmatch(variable.name) and variable.dtype.kind not in "SU"
         ]
         if {"x", "y"} <= set(vectors) and len(chosen) > 2:
-            # y is then a coordinate.
+            # Beside a vector x and further arrays, y is a coordinate and not the target.
             targets = [variable for variable in targets if variable is not vectors["y"]]
-            targets = [vectors["z"]] if set(vectors) == {"x", "y", "z"} and len(chosen) == 3 else targets
+            if set(vectors) == {"x", "y", "z"} and len(chosen) == 3:
+                targets = [vectors["z"]]
         elif not targets and len(vectors) == 1:
             targets = list(vectors.values())
         elif not targets and ordered:
-            targets = [v for v in [v for v in chosen if v.dtype.kind not in "SU"][-1:] if len(v.columns) == 1]
+            not_text = [variable for variable in chosen if variable.dtype.kind not in "SU"]
+            targets = [variable for variable in not_text[-1:] if len(variable.columns) == 1]
         self.target_unclear = len(targets) != 1
         return sorted(chosen, key=lambda variable: any(variable is target for target in targets))
 
     def cells(self, columns: list[int]) -> Iterator[Cells]:
+        """Yield the given columns in blocks, reading only the arrays that hold them."""
         with self.opener() as variables:
             by_name = {variable.name: variable for variable in variables}
-            owners = [(name, i) for name in self.members for i in range(len(by_name[name].columns))]
+            # For each column of the table, this holds its array's name and its position in that array.
+            owners = [(name, i) for name in self.array_names for i in range(len(by_name[name].columns))]
             needed = dict.fromkeys(owners[column][0] for column in columns)
             for start in range(0, self.rows or 0, self.block_rows):
                 rows = slice(start, min(start + self.block_rows, self.rows or 0))
@@ -167,18 +207,21 @@ class ArraysTable(Table):
 
 
 def _split(block: np.ndarray) -> list[np.ndarray]:
-    return (
-        [block[name] for name in block.dtype.names]
-        if block.dtype.names
-        else list(block.reshape(len(block), -1).T)
-    )
+    """Split n rows of a vector, a matrix or a structured array into columns, (n,) each."""
+    if block.dtype.names:
+        return [block[name] for name in block.dtype.names]
+    return list(block.reshape(len(block), -1).T)
 
 
 def _is_a_grid(group: list[Variable], variables: list[Variable]) -> bool:
-    """Whether an array has a vector for each of its sides, and so may be values on a grid."""
+    """Return whether an array in `group` has, for each of its sides, a vector that long in `variables`.
+
+    Such an array may hold values on a grid.
+    """
     lengths = {v.shape[0] for v in variables if len(v.shape) == 1 and v.dtype.kind in "iuf"}
     return any(len(v.shape) > 1 and set(v.shape) <= lengths for v in group)
 
 
 def _has_splits(group: list[Variable]) -> bool:
+    """Return whether the arrays' names mention both "train" and "test", as those of two tables would."""
     return all(any(part in variable.name.lower() for variable in group) for part in ("train", "test"))

@@ -1,4 +1,7 @@
-"""Parquet files and folders, and Arrow (Feather) files."""
+"""The readers of Parquet files and folders, and of Arrow (Feather) files, which `tables/opening.py` calls.
+
+Their base class, `BatchedTable`, also serves for map points and for tables in memory.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -14,6 +17,7 @@ from prospar_lightning.io.tables.base import HEAD_ROWS, Cells, ReadOptions, Tabl
 from prospar_lightning.io.tables.numbers import as_text
 from prospar_lightning.io.tables.source import Source
 
+# The value that stands for a missing one in the name of a partition's folder.
 NO_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -25,12 +29,20 @@ def _is_numeric(kind: pa.DataType) -> bool:
 
 
 class BatchedTable(Table):
-    """Columns that pandas took for the index come first, as they do in its CSV."""
+    """A table that is read as batches of Arrow arrays. A subclass provides `_batches`, and calls `study`.
+
+    Columns that pandas took for the index come first, as they do in a CSV file that pandas writes.
+    """
 
     @abstractmethod
-    def _batches(self, names: list[str], rows: int) -> Iterator[dict[str, pa.Array]]: ...
+    def _batches(self, names: list[str], rows: int) -> Iterator[dict[str, pa.Array]]:
+        """Yield the named columns in batches of at most `rows` rows."""
 
     def study(self, schema: pa.Schema, leading: list[str]) -> None:
+        """Set the column names from `schema`, and classify the columns from the first rows.
+
+        `leading` names further columns, which are not in the schema and come first.
+        """
         index = (schema.pandas_metadata or {}).get("index_columns", [])
         # An index of evenly spaced whole numbers is stored as a rule, not as a column.
         self.ranges = {
@@ -47,13 +59,17 @@ class BatchedTable(Table):
         head = next(self._cells(list(range(len(self.names))), HEAD_ROWS), None)
         for i, column in enumerate(head.columns if head else []):
             if pa.types.is_nested(column.type):
-                numbers = _is_numeric(getattr(column.type, "value_type", pa.null()))
-                (self.list_columns if numbers else self.text_columns).add(i)
+                if _is_numeric(getattr(column.type, "value_type", pa.null())):
+                    self.list_columns.add(i)
+                else:
+                    self.text_columns.add(i)
             elif not _is_numeric(column.type):
                 self.classify(i, [cell.strip() for cell in as_text(column).drop_null().to_pylist()])
 
     def _cells(self, columns: list[int], rows: int) -> Iterator[Cells]:
-        wanted, done = [self.names[i] for i in columns], 0
+        """Yield the given columns in blocks of at most `rows` rows, computing any index stored as a rule."""
+        wanted = [self.names[i] for i in columns]
+        done = 0
         stored = [name for name in dict.fromkeys(wanted) if name not in self.ranges]
         for batch in self._batches(stored or self.names[-1:], rows):
             numbers = done + np.arange(len(next(iter(batch.values()))))
@@ -68,14 +84,15 @@ class BatchedTable(Table):
 
 
 def parquet_files(folder: Path) -> list[Path]:
-    from pyarrow.dataset import dataset  # it imports pandas, which is slow
+    """Return the sorted paths of the files that Arrow counts as part of the dataset in `folder`."""
+    from pyarrow.dataset import dataset  # This is imported late because it imports pandas, which is slow.
 
     found = dataset(folder, format="parquet", exclude_invalid_files=False, schema=pa.schema([]))
     return sorted(map(Path, found.files))
 
 
 def partition_of(file: Path) -> dict[str, str | None]:
-    """The columns that the names of the folders round it hold, as in mach=0.2/part-0.parquet."""
+    """Return the column values that the folders above a file give, as in mach=0.2/part-0.parquet."""
     found: dict[str, str | None] = {}
     for folder in file.absolute().parents:
         name, equals, value = folder.name.partition("=")
@@ -86,6 +103,8 @@ def partition_of(file: Path) -> dict[str, str | None]:
 
 
 class ParquetTable(BatchedTable):
+    """A Parquet file, or a folder of them. Folders with names such as mach=0.2 give further columns."""
+
     kind = "Parquet"
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
@@ -102,25 +121,30 @@ class ParquetTable(BatchedTable):
                 "'folder/*.csv'."
             )
         with self._open(self.files[0]) as file:
-            schema, self.rows = file.schema_arrow, file.metadata.num_rows if len(self.files) == 1 else None
+            schema = file.schema_arrow
+            self.rows = file.metadata.num_rows if len(self.files) == 1 else None
         leading = [name for name in partition_of(self.files[0]) if name not in schema.names]
         self.folder_values = {name: {partition_of(file).get(name) for file in self.files} for name in leading}
         self.study(schema if len(self.files) == 1 else _without_ranges(schema), leading)
 
     @staticmethod
     def _open(file: Path) -> pyarrow.parquet.ParquetFile:
-        # Buffered, or Arrow would load a whole row group, however large.
+        # Without a buffer size, Arrow would load a whole row group, however large.
         return pyarrow.parquet.ParquetFile(
             file, buffer_size=2**16, pre_buffer=False, page_checksum_verification=True
         )
 
     def _batches(self, names: list[str], rows: int) -> Iterator[dict[str, pa.Array]]:
+        """Yield the named columns of each file in turn, including those that its folders' names give."""
         for path in self.files:
             with self._open(path) as file:
-                own, partition = file.schema_arrow.names, partition_of(path)
-                if lacking := [name for name in names if name not in own and name not in partition]:
+                own = file.schema_arrow.names
+                partition = partition_of(path)
+                lacking = [name for name in names if name not in own and name not in partition]
+                if lacking:
                     raise ProSparError(
-                        f"{path} lacks the column {lacking[0]!r}, which {self.files[0]} has. Remove one."
+                        f"{path} lacks the column {lacking[0]!r}, which {self.files[0]} has. Remove one of "
+                        "the two files from the folder."
                     )
                 stored = [name for name in names if name in own] or own[:1]
                 for batch in file.iter_batches(rows, columns=stored, use_threads=False):
@@ -133,26 +157,34 @@ class ParquetTable(BatchedTable):
 
 
 def _without_ranges(schema: pa.Schema) -> pa.Schema:
-    """One file's rule for its index does not hold for the next."""
+    """Return the schema without pandas' metadata, if that stores the index as a range of numbers.
+
+    In a folder, the range of one file does not hold for the next.
+    """
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     return schema.remove_metadata() if any(isinstance(rule, dict) for rule in index) else schema
 
 
 class ArrowTable(BatchedTable):
+    """An Arrow IPC file (Feather), or an Arrow stream that was saved to a file."""
+
     kind = "Arrow"
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)
         self.is_stream = not source.start(6).startswith(b"ARROW1")
         with pa.memory_map(str(source.file)) as file:
-            self.study((pa.ipc.open_stream if self.is_stream else pa.ipc.open_file)(file).schema, [])
+            self.study(self._reader(file).schema, [])
+
+    def _reader(self, file: pa.NativeFile) -> pa.ipc.RecordBatchStreamReader | pa.ipc.RecordBatchFileReader:
+        return pa.ipc.open_stream(file) if self.is_stream else pa.ipc.open_file(file)
 
     def _batches(self, names: list[str], rows: int) -> Iterator[dict[str, pa.Array]]:
+        """Yield the named columns of each record batch, in slices of at most `rows` rows."""
         with pa.OSFile(str(self.source.file)) as file:
-            reader = (pa.ipc.open_stream if self.is_stream else pa.ipc.open_file)(file)
-            for batch in (
-                reader if self.is_stream else map(reader.get_batch, range(reader.num_record_batches))
-            ):
-                batch.validate(full=True)  # Arrow trusts a file's offsets
+            reader = self._reader(file)
+            batches = reader if self.is_stream else map(reader.get_batch, range(reader.num_record_batches))
+            for batch in batches:
+                batch.validate(full=True)  # Arrow would otherwise trust the offsets in a damaged file.
                 for start in range(0, len(batch), rows):
                     yield {name: batch[name].slice(start, rows) for name in names}

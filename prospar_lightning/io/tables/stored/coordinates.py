@@ -1,4 +1,8 @@
-"""Where the cells of a field lie, by the CF conventions."""
+"""Finding the coordinates of a field's cells, for `fields.FieldTable`.
+
+The rules are those of the CF (Climate and Forecast) conventions for NetCDF. A reference such as "CF 4" is to
+a section of them.
+"""
 
 import posixpath
 import re
@@ -9,6 +13,7 @@ import numpy as np
 from prospar_lightning.io.crs import LONGITUDE_LATITUDE, from_cf
 from prospar_lightning.io.tables.stored.variables import Box, Variable
 
+# The axis that each value of the attribute standard_name implies.
 _STANDARD_AXES = {
     **dict.fromkeys(["longitude", "grid_longitude", "projection_x_coordinate"], "X"),
     **dict.fromkeys(["latitude", "grid_latitude", "projection_y_coordinate"], "Y"),
@@ -18,18 +23,31 @@ _STANDARD_AXES = {
 
 
 def referred_to(variable: Variable, attribute: str, names: set[str]) -> list[str]:
-    """A name is sought in the variable's own group, and then in those round it (CF 2.7)."""
-    parts, found = variable.name.split("/"), []
+    """Return those of `names` that an attribute of the variable, such as "coordinates", refers to.
+
+    Each word of the attribute is sought in the variable's own group, and then in those around it (CF 2.7).
+    """
+    parts = variable.name.split("/")
+    found = []
     for word in str(variable.attributes.get(attribute, "")).replace(":", " ").split():
-        paths = (posixpath.join("/", *parts[:depth], word) for depth in reversed(range(len(parts))))
-        found += [name for path in paths if (name := posixpath.normpath(path)[1:]) in names][:1]
+        for depth in reversed(range(len(parts))):
+            path = posixpath.join("/", *parts[:depth], word)
+            name = posixpath.normpath(path)[1:]
+            if name in names:
+                found.append(name)
+                break
     return found
 
 
 def of_instances(variables: list[Variable], dimension: str) -> list[Variable]:
-    """The variables of the stations or profiles in a ragged array, with a value for each sample (CF 9.3)."""
+    """Return the variables of the stations or profiles in a ragged array, with a value for each sample.
+
+    In a ragged array (CF 9.3), the samples of all stations lie along one `dimension`. A linking variable
+    gives either the number of samples of each station, or the station of each sample.
+    """
 
     def read(link: Variable, variable: Variable, where: Box) -> np.ndarray:
+        """Read a station's `variable` for each sample in `where`, with NaN or "" if it has no station."""
         if "sample_dimension" in link.attributes:
             ends = np.nancumsum(link.whole())
             owners = np.searchsorted(ends, np.arange(where[0].start, where[0].stop), "right")
@@ -37,7 +55,8 @@ def of_instances(variables: list[Variable], dimension: str) -> list[Variable]:
             owners = np.nan_to_num(link.read(where), nan=-1).astype(int)
         return np.append(variable.whole(), np.nan if variable.numeric else "")[owners]
 
-    axes, found = {name for v in variables for name in v.dimensions}, []
+    axes = {name for v in variables for name in v.dimensions}
+    found = []
     for link in variables:
         samples = referred_to(link, "sample_dimension", axes) or link.dimensions
         instances = tuple(referred_to(link, "instance_dimension", axes) or link.dimensions)
@@ -52,7 +71,7 @@ def of_instances(variables: list[Variable], dimension: str) -> list[Variable]:
 
 
 def globe(coordinates: list[Variable]) -> list[str]:
-    """The longitude and the latitude, if they go right round."""
+    """Return the names of a grid's longitude and latitude if it goes round the globe, or else no names."""
     units = ((re.match("degrees?_?([en])", str(v.attributes.get("units")).lower()), v) for v in coordinates)
     axes = {found[1]: v for found, v in units if found and len(v.shape) == 1}
     if len(axes) < 2 or axes["e"].dimensions == axes["n"].dimensions:
@@ -69,15 +88,17 @@ def axis_of(variable: Variable) -> str | None:
     }
     if attributes.get("axis", "").upper() in ("X", "Y", "Z", "T"):
         return attributes["axis"].upper()
-    if degrees := re.match("degrees?_?([en])", attributes.get("units", "").lower()):
+    degrees = re.match("degrees?_?([en])", attributes.get("units", "").lower())
+    if degrees:
         return "X" if degrees[1] == "e" else "Y"
     return "Z" if "positive" in attributes else _STANDARD_AXES.get(attributes.get("standard_name", ""))
 
 
 def by_attributes(candidates: list[Variable], axes: set[str], taken: list[Variable]) -> list[Variable]:
-    """Return the candidates that say where cells lie along `axes`, for which the `taken` ones do not.
+    """Return the candidates that serve as coordinates along `axes`, the dimensions that still lack one.
 
-    A variable counts if it has the name of one of its dimensions, or is the first to be marked as its axis.
+    A candidate counts if it has the name of one of those dimensions. It also counts if it lies along one, and
+    is the first to be marked as X, Y, Z or T, counting the coordinates already `taken`.
     """
     kinds = {axis_of(variable) for variable in taken}
     found = []
@@ -90,7 +111,11 @@ def by_attributes(candidates: list[Variable], axes: set[str], taken: list[Variab
 
 
 def on_axes_of(main: Variable, variable: Variable) -> Variable:
-    """Return a coordinate from another group on the dimensions of `main`, if its own are copies."""
+    """Return a coordinate from another NetCDF group with its dimensions renamed to those of `main`.
+
+    This applies only if its dimensions are copies of those, with the same names and sizes. Any other variable
+    is returned unchanged.
+    """
     own = {
         (posixpath.basename(axis), size): axis for axis, size in zip(main.dimensions, main.shape, strict=True)
     }
@@ -125,5 +150,6 @@ def place_and_system(
 
 
 def _is_geographic(variable: Variable) -> bool:
+    """Return whether a variable's attributes mark it as a longitude or a latitude."""
     in_degrees = re.match("degrees?_?[en]", str(variable.attributes.get("units")).lower())
     return bool(in_degrees) or variable.attributes.get("standard_name") in ("longitude", "latitude")

@@ -1,4 +1,8 @@
-"""A variable on named dimensions, as in NetCDF: each cell is a row, with its coordinates as inputs."""
+"""Reading a field, which is a variable on named dimensions as in NetCDF, as a table.
+
+Each cell of the field is a row, with its coordinates as the inputs. The readers of NetCDF, HDF5, Zarr and
+raster files build a `FieldTable`, and so does `io/grids.py`.
+"""
 
 import itertools
 import math
@@ -23,11 +27,16 @@ from prospar_lightning.io.tables.stored.coordinates import (
 )
 from prospar_lightning.io.tables.stored.variables import Box, Opener, Variable, as_column
 
+# The most cells of one variable that are read into memory at a time.
 MOST_CELLS_HELD = 2**25
 
 
 def boxes(shape: Sequence[int], most: int, chunk: Sequence[int] | None = None) -> Iterator[Box]:
-    """Each of whole chunks, as many as hold `most` cells. Without chunks, the cells come in order."""
+    """Yield boxes that tile an array of this `shape`, each of at most `most` cells or else of one chunk.
+
+    Each box consists of whole chunks of the shape `chunk`, so that no chunk is decoded twice. Without
+    `chunk`, the boxes cover the cells in row-major order.
+    """
     sides = list(chunk or [1] * len(shape))
     for axis in reversed(range(len(shape))):
         sides[axis] = max(1, min(shape[axis], sides[axis] * max(1, most // math.prod(sides))))
@@ -36,10 +45,17 @@ def boxes(shape: Sequence[int], most: int, chunk: Sequence[int] | None = None) -
 
 
 class FieldTable(Table):
-    """One variable of a file, and all that has a value at each of its cells.
+    """A table with a row for each cell of one variable of a file, which is called `main`.
 
-    `opener` gives the file's variables. `given` names any that are coordinates, besides those that the file
-    marks as such.
+    The columns are the coordinates, then any other variables that have a value at each cell, and last `main`.
+
+    Args:
+        source: The file.
+        options: The user's options for reading. `sheet` may name the main variable.
+        wanted: The names of the columns that the caller needs, among which the main variable is sought.
+        kind: The format's name, as the user is shown it.
+        opener: A function that opens the file's variables.
+        given: The names of any coordinates besides those that the file marks as such.
     """
 
     unit = "cell"
@@ -64,7 +80,7 @@ class FieldTable(Table):
         self.rows = math.prod(main.shape)
 
     def reopen(self, opener: Opener, given: Sequence[str]) -> None:
-        """Take the variables from this `opener`, and work out what each is for."""
+        """Take the variables from `opener`, and work out the columns. `given` names further coordinates."""
         self.opener = opener
         self.given = list(given)
         for found in (self.text_columns, self.blank_columns, self.aside, self.dated, self.labelled):
@@ -77,12 +93,18 @@ class FieldTable(Table):
             )
 
     def _choose(self, variables: list[Variable], wanted: Sequence[str]) -> Variable:
-        every, sheet = {v.name for v in variables}, self.options.sheet
+        """Return the main variable: the largest that is asked for, or else the largest in the file.
+
+        Coordinates, cell bounds and the index variables of ragged arrays cannot be the main variable.
+        """
+        every = {v.name for v in variables}
+        sheet = self.options.sheet
         used = {n for v in variables for key in ("coordinates", "bounds") for n in referred_to(v, key, every)}
         fields = [v for v in variables if v.numeric and 0 < len(set(v.dimensions)) == len(v.shape)]
         fields = [v for v in fields if v.dimensions != (v.name,) and v.name not in used]
         fields = [v for v in fields if not {"sample_dimension", "instance_dimension"} & set(v.attributes)]
-        names, asked = [field.name for field in fields], []
+        names = [field.name for field in fields]
+        asked = []
         for name in [sheet] if sheet else wanted:
             with suppress(ProSparError):
                 asked += [fields[i] for each in expand_names(name, names, "") for i in matches(each, names)]
@@ -98,21 +120,31 @@ class FieldTable(Table):
         return largest[-1]
 
     def on_grid(self, variables: list[Variable]) -> dict[str, Variable]:
-        """Whatever has a value at each cell. A dimension without a variable is counted."""
-        axes, names = self.axes, {v.name for v in variables}
+        """Return, by name, the variables that have a value at each cell of the main variable.
+
+        On a grid of several dimensions, a dimension without a variable gets one that counts its cells from 0.
+        """
+        axes = self.axes
+        names = {v.name for v in variables}
         named = [*referred_to(self.main, "coordinates", names), *self.given]
         variables = [on_axes_of(self.main, v) for v in variables]
         counted = [
             Variable(name, (size,), np.dtype(int), lambda box: np.arange(box[0].start, box[0].stop), (name,))
             for name, size in zip(axes, self.main.shape, strict=True)
-            if name not in names and len(axes) > 1  # records along one dimension are an ordinary table
+            if name not in names and len(axes) > 1  # Records along one dimension are an ordinary table.
         ]
         own = [v for v in variables if len(set(axes) & set(v.dimensions)) == len(v.shape)]
         own = [v for v in own if (v.shape or v.name in named) and "instance_dimension" not in v.attributes]
         return {v.name: v for v in [*counted, *own, *of_instances(variables, axes[0])]}
 
     def _find_roles(self, variables: dict[str, Variable], stored: set[str]) -> None:
-        main, axes = variables.pop(self.main.name), self.axes
+        """Set the table's column names, and mark which are coordinates, dates, categories or not inputs.
+
+        `variables` is the result of `on_grid`, and loses the main variable. `stored` names the variables with
+        dimensions that the file really holds, as opposed to those that only count cells.
+        """
+        main = variables.pop(self.main.name)
+        axes = self.axes
         named = [*referred_to(main, "coordinates", set(variables)), *self.given]
         located = [v for v in variables.values() if v.dimensions == (v.name,) or v.name in named]
         unplaced = set(axes) - {axis for v in located if v.name in stored for axis in v.dimensions}
@@ -124,6 +156,7 @@ class FieldTable(Table):
         self._sort(located, stored)
         self.coordinates = [v.name for v in located]
         self.names = [*self.coordinates, *(n for n in variables if n not in self.coordinates), main.name]
+        # These are the dimensions along which a coordinate in the file tells the cells apart.
         placed = {axis for v in located if v.numeric and v.name in stored for axis in v.dimensions}
         for i, v in enumerate(variables[name] for name in self.names[:-1]):
             if not v.shape:
@@ -145,31 +178,39 @@ class FieldTable(Table):
         self.globe = globe(located)
 
     def _sort(self, coordinates: list[Variable], stored: set[str]) -> None:
-        """Put the coordinates in the order of their first dimensions, after any bare indices."""
+        """Sort the coordinates in place by their first dimensions, with those not `stored` first."""
         coordinates.sort(
             key=lambda v: (v.name in stored, self.axes.index(v.dimensions[0]) if v.shape else -1)
         )
 
     def cells(self, columns: list[int]) -> Iterator[Cells]:
-        shape, chunk, most = self.main.shape, self.main.chunks, self.block_rows
+        """Yield the given columns in blocks. A row's position is its cell's row-major number, from 1.
+
+        The cells come chunk by chunk, unless `in_order` is set or a chunk is too large to hold.
+        """
+        shape = self.main.shape
+        chunk = self.main.chunks
+        most = self.block_rows
         if chunk and (self.in_order or math.prod(chunk) > MOST_CELLS_HELD):
-            most, chunk = max(most, min(MOST_CELLS_HELD, chunk[0] * math.prod(shape[1:]))), None
+            most = max(most, min(MOST_CELLS_HELD, chunk[0] * math.prod(shape[1:])))
+            chunk = None
         with self.opener() as everything:
             variables = self.on_grid(everything)
             for box in boxes(shape, most, chunk):
                 arrays = [self._spread(variables[self.names[i]], box) for i in columns]
                 for part in boxes([side.stop - side.start for side in box], self.block_rows):
-                    places = np.ix_(
-                        *(
-                            np.arange(a.start + b.start, a.start + b.stop)
-                            for a, b in zip(box, part, strict=True)
-                        )
-                    )
+                    indices = [
+                        np.arange(outer.start + inner.start, outer.start + inner.stop)
+                        for outer, inner in zip(box, part, strict=True)
+                    ]
+                    places = np.ix_(*indices)
                     cells = sum((place * math.prod(shape[i + 1 :]) for i, place in enumerate(places)), 1)
                     yield Cells([as_column(array[part].ravel()) for array in arrays], np.ravel(cells))
 
     def _spread(self, variable: Variable, box: Box) -> np.ndarray:
-        axes, own = self.axes, variable.dimensions
+        """Read a variable within a box of the main variable, and broadcast it to the shape of that box."""
+        axes = self.axes
+        own = variable.dimensions
         values = variable.read(tuple(box[axes.index(axis)] for axis in own))
         if variable.name in self.dated and variable.name not in self.undated:
             values = to_instants(values, variable.attributes)

@@ -1,4 +1,7 @@
-"""NumPy's .npy and .npz. Only headers are parsed, so nothing is unpickled."""
+"""The readers of NumPy's .npy and .npz files, which `tables/opening.py` calls.
+
+Only the headers are parsed, and the values are read as raw bytes, so nothing is unpickled.
+"""
 
 import math
 import zipfile
@@ -15,17 +18,21 @@ from prospar_lightning.io.tables.stored.variables import Variable
 
 
 def _variable(name: str, file: IO[bytes]) -> Variable:
-    old = np.lib.format.read_magic(file) == (1, 0)
-    shape, by_column, dtype = (
-        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-    )(file)
-    width, origin = math.prod(shape[1:]), file.tell()
+    """Parse the header of an open .npy file, and return a variable that reads its rows on demand."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, by_column, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, by_column, dtype = np.lib.format.read_array_header_2_0(file)
+    width = math.prod(shape[1:])
+    origin = file.tell()
 
     def run(first: int, count: int) -> np.ndarray:
+        """Read `count` consecutive values, starting at the position `first` in the order of storage."""
         file.seek(origin + first * dtype.itemsize)
         return np.frombuffer(file.read(count * dtype.itemsize), dtype, count)
 
     def read(where: tuple[slice, ...]) -> np.ndarray:
+        """Read the rows in the one slice of `where`, whether the array is stored by row or by column."""
         (rows,) = where
         count = rows.stop - rows.start
         if by_column:
@@ -37,6 +44,8 @@ def _variable(name: str, file: IO[bytes]) -> Variable:
 
 
 def open_npy(source: Source, options: ReadOptions) -> Table:
+    """Open the one array of a .npy file as a table."""
+
     @contextmanager
     def opener() -> Iterator[list[Variable]]:
         with source.open() as file:
@@ -46,6 +55,8 @@ def open_npy(source: Source, options: ReadOptions) -> Table:
 
 
 def open_npz(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    """Open the arrays of a .npz file as a table. `wanted` names any columns that the caller needs."""
+
     @contextmanager
     def opener() -> Iterator[list[Variable]]:
         with zipfile.ZipFile(source.file) as archive, ExitStack() as files:

@@ -1,4 +1,7 @@
-"""Points in GeoPackage, GeoJSON and shapefiles, which pyogrio reads. Each point is a row."""
+"""The reader of points in GeoPackage, GeoJSON and shapefiles, which `tables/opening.py` calls.
+
+pyogrio reads the file. Each point is a row, whose columns are its coordinates and its attributes.
+"""
 
 import mmap
 import re
@@ -15,12 +18,15 @@ from prospar_lightning.io.tables.base import HEAD_ROWS, ReadOptions
 from prospar_lightning.io.tables.source import Source
 from prospar_lightning.io.tables.stored.arrow_files import BatchedTable
 
+# The name of the shapefile format, as the user is shown it.
 SHAPEFILE = "a shapefile"
+# The name of the GeoJSON format, as the user is shown it.
 GEOJSON = "GeoJSON"
+# The start of a GeoJSON file.
 _FEATURES = re.compile(
     rb'(?s)(\xef\xbb\xbf)?[\s\x1e]*\{.*("type"\s*:\s*"Feature(Collection)?"|"features"\s*:\s*\[)'
 )
-# GDAL would fetch such a reference system from the address that the file gives.
+# A reference system that is given as a link. GDAL would fetch it from the address that the file gives.
 _LINKED_SYSTEM = re.compile(rb'(?i)"type"\s*:\s*"(link|url)"')
 
 
@@ -54,8 +60,8 @@ class PointsTable(BatchedTable):
         self.crs = about["crs"]
         self.place = ["x", "y"]
         self.has_heights = " Z" in (about["geometry_type"] or "")
-        own = ["x", "y", "z"][: 2 + self.has_heights]
-        # An attribute that has a coordinate's name gives way to it.
+        own = ["x", "y", "z"] if self.has_heights else ["x", "y"]
+        # This maps column names to the file's attributes. One that has a coordinate's name gets a suffix.
         self.attributes = {f"{name}_attribute" if name in own else name: name for name in about["fields"]}
         if (
             kind == SHAPEFILE
@@ -68,6 +74,7 @@ class PointsTable(BatchedTable):
         self._set_copies_aside()
 
     def _refuse_linked_system(self) -> None:
+        """Raise an error if a GeoJSON file gives its reference system as a link, which GDAL would fetch."""
         with (
             self.source.file.open("rb") as file,
             mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content,
@@ -91,7 +98,10 @@ class PointsTable(BatchedTable):
         raise ProSparError(f"{self.path} has the layers {listing(names)}. Choose one with --data.sheet.")
 
     def _set_copies_aside(self) -> None:
-        """Leave out the attributes that repeat the coordinates, as those of a file made from a table do."""
+        """Mark the columns that are not inputs: copies of the coordinates, and a height that does not vary.
+
+        A file that was made from a table often repeats the coordinates among its attributes.
+        """
         for name in map_inputs([name.removesuffix("_attribute") for name in self.attributes]):
             own_name = next(key for key, stored in self.attributes.items() if stored == name)
             self.aside[self.names.index(own_name)] = "a copy of the coordinates"
@@ -100,6 +110,7 @@ class PointsTable(BatchedTable):
             self.aside[2] = "the same for all points"
 
     def _batches(self, names: list[str], rows: int) -> Iterator[dict[str, pa.Array]]:
+        """Yield the named coordinates and attributes, in batches of at most `rows` points."""
         import pyogrio
 
         wanted = [self.attributes[name] for name in names if name in self.attributes]
@@ -119,7 +130,10 @@ class PointsTable(BatchedTable):
                 done += len(batch)
 
     def _coordinates(self, geometries: pa.Array, done: int) -> np.ndarray:
-        """Return x, y and z, (n, 3), with NaN for a feature that has no place. So many are `done` already."""
+        """Return x, y and z (n, 3) of n geometries, with NaN for a feature that has no geometry.
+
+        `done` is the number of features before these, by which a message numbers a feature.
+        """
         import shapely
 
         shapes = shapely.from_wkb(geometries.to_numpy(zero_copy_only=False))

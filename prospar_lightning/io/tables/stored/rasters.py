@@ -1,4 +1,7 @@
-"""GeoTIFF files and ESRI ASCII grids, which rasterio reads in windows. Each cell is a row, at its centre."""
+"""The reader of GeoTIFF files and ESRI ASCII grids, which `tables/opening.py` calls.
+
+rasterio reads them one window at a time. Each cell is a row, whose x and y are those of the cell's centre.
+"""
 
 import re
 import warnings
@@ -17,10 +20,13 @@ from prospar_lightning.io.tables.source import Source
 from prospar_lightning.io.tables.stored.fields import FieldTable
 from prospar_lightning.io.tables.stored.variables import Box, Variable
 
+# The name of the variable whose attributes describe a grid's coordinate reference system.
 GRID_MAPPING = "crs"
 # GDAL keeps this many bytes of decoded blocks. By default it would take a twentieth of the machine's memory.
 CACHE_BYTES = 2**27
+# The first bytes of a TIFF and of a BigTIFF file, in either byte order.
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+# The start of the header of an ESRI ASCII grid.
 _ASCII_GRID = re.compile(rb"(?i)\s*n(cols|rows)\s+\d+\s+n(cols|rows)\s+\d+\s+[xy]ll")
 
 
@@ -68,9 +74,11 @@ def _opened(path: Path, driver: str) -> Any:
 
 @contextmanager
 def _variables(path: Path, driver: str) -> Iterator[list[Variable]]:
+    """Open a raster, and yield variables for x, y, the reference system if there is one, and each band."""
     with _opened(path, driver) as file:
         system = file.crs.to_wkt() if file.crs else None
         *of_axes, mapping = crs.as_cf(system)
+        # In a rotated raster, x and y each depend on both the row and the column.
         is_turned = bool(file.transform.b or file.transform.d)
         axes = ("row", "column") if is_turned else ("y", "x")
         variables = []
@@ -101,7 +109,11 @@ def _band_names(file: Any) -> dict[int, str]:
 
 
 def _centres(transform: Any, position: int, is_turned: bool, box: Box) -> np.ndarray:
-    """Return x, at `position` 0, or y of the centres of the cells in a box."""
+    """Return one coordinate of the centres of the cells in a box: x if `position` is 0, and y if it is 1.
+
+    If the raster is rotated (`is_turned`), the result is (rows, columns). Otherwise the box has one side, and
+    the result is a vector along it.
+    """
     by_column, by_row, origin = transform[3 * position : 3 * position + 3]
     sides = [np.arange(side.start, side.stop) + 0.5 for side in box]
     if is_turned:
@@ -110,6 +122,7 @@ def _centres(transform: Any, position: int, is_turned: bool, box: Box) -> np.nda
 
 
 def _band(file: Any, band: int, box: Box) -> np.ndarray:
+    """Read a box of a band, with its scale and offset applied, and NaN in the cells that have no data."""
     with gdal_settings():
         stored = file.read(band, window=tuple((side.start, side.stop) for side in box), masked=True)
     return stored.astype(np.float64).filled(np.nan) * file.scales[band - 1] + file.offsets[band - 1]

@@ -1,4 +1,4 @@
-"""HDF5, NetCDF and MATLAB files, as lists of variables."""
+"""The readers of HDF5, NetCDF and MATLAB files. `tables/opening.py` chooses one with `opener_for`."""
 
 import re
 import warnings
@@ -20,12 +20,16 @@ from prospar_lightning.io.tables.stored.variables import Box, Variable
 if TYPE_CHECKING:
     from h5py import Dataset
 
+# The signature of an HDF5 file. NetCDF 4 and MATLAB 7.3 files are HDF5 files too.
 HDF5 = b"\x89HDF\r\n\x1a\n"
+# The size of the cache in which HDF5 keeps a dataset's decoded chunks.
 CHUNK_CACHE_BYTES = 2**25
+# The attributes that say that stored values must be masked or unpacked, by the CF conventions.
 _PACKING = re.compile("_FillValue|missing_value|scale_factor|add_offset|valid_(range|min|max)|_Unsigned")
 
 
 def opener_for(start: bytes) -> Callable[[Source, ReadOptions, Sequence[str]], Table] | None:
+    """Return the function that opens a file that begins with the bytes `start`, or None if none here can."""
     if any(start[offset:].startswith(HDF5) for offset in (0, 512, 1024, 2048)):
         return _open_hdf5
     if start.startswith((b"CDF\x01", b"CDF\x02")):
@@ -34,22 +38,30 @@ def opener_for(start: bytes) -> Callable[[Source, ReadOptions, Sequence[str]], T
 
 
 def _open_netcdf3(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    """Open a NetCDF 3 file as a field, after checking that it is complete."""
     from scipy.io import netcdf_file
 
     with warnings.catch_warnings(action="ignore"):
-        netcdf_file(source.file, mmap=True).close()  # it fails on a file cut short, where netCDF4 reads zeros
+        # SciPy fails on a file that is cut short, whereas netCDF4 would read zeros.
+        netcdf_file(source.file, mmap=True).close()
     return FieldTable(source, options, wanted, "NetCDF", partial(netcdf_variables, source.file))
 
 
 def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
-    h5py, matlab = require_extra("h5py", "hdf5", source.name), source.start(128)[124:] == b"\0\2IM"
+    """Open an HDF5 file as a field if it has dimension scales, as NetCDF 4 does, or else as plain arrays.
+
+    A file whose data are kept in other files is refused.
+    """
+    h5py = require_extra("h5py", "hdf5", source.name)
+    matlab = source.start(128)[124:] == b"\0\2IM"
     matlab |= source.start(6) == b"MATLAB"
 
     @contextmanager
     def datasets() -> Iterator[list["Dataset"]]:
+        """Open the file, and yield its datasets, without scalars and MATLAB's internal ones."""
         with h5py.File(source.file, "r", rdcc_nbytes=CHUNK_CACHE_BYTES, locking=False) as file:
             found: list[Dataset] = []
-            file.visititems(lambda name, item: found.append(item))  # it follows no link to another file
+            file.visititems(lambda name, item: found.append(item))  # This follows no link to another file.
             if any("pandas_type" in item.attrs for item in found):
                 raise ProSparError(f"{source.name} is in pandas' own layout. Save the frame with to_parquet.")
             yield [
@@ -60,20 +72,20 @@ def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> T
         gridded = any(item.is_scale for item in sets)
         packed = {item.name[1:] for item in sets if any(map(_PACKING.fullmatch, item.attrs))}
         outside = next((item.name for item in sets if item.external or item.is_virtual), None)
-        if not outside and (gridded or packed):  # netCDF4 does follow links
+        if not outside and (gridded or packed):  # Such files are opened with netCDF4, which follows links.
             outside = sets[0].file.visititems_links(
                 lambda name, link: name if hasattr(link, "filename") else None
             )
     if outside:
         raise ProSparError(f"{source.name}: {outside} is kept in other files. Copy it in with h5repack.")
     if gridded:
-        with suppress(
-            AttributeError, KeyError, RuntimeError
-        ):  # HDF5 allows axes and attributes that NetCDF does not
+        # HDF5 allows axes and attributes that NetCDF does not. If netCDF4 fails on them, h5py reads the file.
+        with suppress(AttributeError, KeyError, RuntimeError):
             return FieldTable(source, options, wanted, "NetCDF", partial(netcdf_variables, source.file))
 
     @contextmanager
     def opener() -> Iterator[list[Variable]]:
+        """Open the file's variables. netCDF4 reads those that are packed, and h5py the others."""
         with datasets() as sets, ExitStack() as stack:
             decoded = stack.enter_context(netcdf_variables(source.file)) if packed else []
             own = {v.name: v._replace(dimensions=()) for v in decoded if v.name in packed}
@@ -85,17 +97,24 @@ def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> T
 
 
 def _variable(item: "Dataset") -> Variable:
+    """Describe an HDF5 dataset as a variable, whose dimensions are named after its dimension scales."""
     if (item.dtype.metadata or {}).get("vlen") in (str, bytes):
         return Variable(item.name[1:], item.shape, np.dtype(str), item.asstr(errors="replace").__getitem__)
-    axes = tuple(s.name[1:] for s in ([item] if item.is_scale else [a[0] for a in item.dims if len(a)]))
+    scales = [item] if item.is_scale else [axis[0] for axis in item.dims if len(axis)]
+    axes = tuple(scale.name[1:] for scale in scales)
     return Variable(item.name[1:], item.shape, item.dtype, item.__getitem__, axes, dict(item.attrs))
 
 
 def _matlab_variables(sets: list["Dataset"]) -> list[Variable]:
-    """MATLAB stores a matrix by columns, so HDF5 shows it transposed."""
+    """Describe the datasets of a MATLAB 7.3 file as variables, leaving out cell arrays and objects.
+
+    MATLAB stores a matrix by columns, so HDF5 shows it transposed. The variables undo that.
+    """
 
     def variable(item: "Dataset") -> Variable:
-        text, shape = item.attrs.get("MATLAB_class") == b"char", item.shape[::-1]
+        """Describe one dataset, without its axes of length 1. A matrix of characters gives strings."""
+        text = item.attrs.get("MATLAB_class") == b"char"
+        shape = item.shape[::-1]
 
         def read(where: Box) -> np.ndarray:
             if text:
@@ -103,9 +122,14 @@ def _matlab_variables(sets: list["Dataset"]) -> list[Variable]:
             return item[where][:, 0] if shape[:-1] == (1,) else item[..., where[0]].T.reshape(-1, *kept[1:])
 
         kept = shape[:1] if text else tuple(size for size in shape if size > 1)
-        return Variable(
-            item.name[1:], kept, np.dtype(str if text else complex if item.dtype.names else item.dtype), read
-        )
+        dtype: np.dtype
+        if text:
+            dtype = np.dtype(str)
+        elif item.dtype.names:
+            dtype = np.dtype(complex)  # MATLAB stores a complex number as a pair of named fields.
+        else:
+            dtype = np.dtype(item.dtype)
+        return Variable(item.name[1:], kept, dtype, read)
 
     plain = [
         i for i in sets if i.attrs.get("MATLAB_class") != b"cell" and "MATLAB_object_decode" not in i.attrs
@@ -114,10 +138,11 @@ def _matlab_variables(sets: list["Dataset"]) -> list[Variable]:
 
 
 def _open_matlab(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
-    """Before version 7.3 a file must be read whole."""
+    """Open a MATLAB file from before version 7.3, which must be read into memory whole."""
     from scipy.io import loadmat
 
     def arrays(content: dict[str, Any], prefix: str = "") -> Iterator[Variable]:
+        """Yield the arrays of numbers or strings in `content`. A struct's fields get names such as a/b."""
         for name, value in content.items():
             if isinstance(value, dict):
                 yield from arrays(value, f"{prefix}{name}/")

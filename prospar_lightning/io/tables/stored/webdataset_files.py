@@ -1,7 +1,8 @@
-"""WebDataset shards that other tools wrote: tar files in which the files of a sample share a name.
+"""The reader of WebDataset shards that other tools wrote, which `tables/opening.py` calls.
 
-Two of each sample's files hold its inputs and its target. A sample may be one row or a block of rows. The
-files are decoded here, because webdataset's own decoders would unpickle.
+A shard is a tar file in which the files of a sample share a name. Two of each sample's files hold its inputs
+and its target. A sample may be one row or a block of rows. The files are decoded here, because webdataset's
+own decoders would unpickle.
 """
 
 import io
@@ -16,7 +17,9 @@ from prospar_lightning.io.tables.base import Cells, ReadOptions, Table, no_rows
 from prospar_lightning.io.tables.source import Source
 from prospar_lightning.io.tables.stored.variables import as_column
 
+# The endings of a sample's files that hold numbers as text.
 _AS_TEXT = ("txt", "text", "cls", "cls2", "index", "id", "csv")
+# The endings of those that `torch.save` wrote.
 _FROM_TORCH = ("pth", "pt")
 
 
@@ -25,7 +28,10 @@ def is_tar(start: bytes) -> bool:
 
 
 class WebDatasetTable(Table):
-    """The inputs are named x1, x2 and so on, and the target y. Several targets are y1, y2 and so on."""
+    """One WebDataset shard, read from front to back.
+
+    The inputs are named x1, x2 and so on, and the target y. Several targets are y1, y2 and so on.
+    """
 
     kind = "a WebDataset shard"
 
@@ -48,6 +54,7 @@ class WebDatasetTable(Table):
         self.given_targets = targets
 
     def _samples(self) -> Iterator[dict[str, Any]]:
+        """Yield each sample as a dict that holds the bytes of its files by key."""
         from webdataset.tariterators import group_by_keys, tar_file_expander
 
         with self.source.open() as stream:
@@ -70,7 +77,10 @@ class WebDatasetTable(Table):
         return x, y.reshape(len(x), -1)
 
     def _decoded(self, sample: dict[str, Any], key: str | None, option: str) -> np.ndarray:
-        """The key may leave out the file's ending, as x does for x.npy."""
+        """Return the numbers in the sample's file called `key`. `option` names the key's option in messages.
+
+        The key may leave out the file's ending, as x does for x.npy.
+        """
         matching = [key] if key in sample else [name for name in sample if name.rpartition(".")[0] == key]
         if len(matching) != 1:
             raise ProSparError(
@@ -97,6 +107,7 @@ class WebDatasetTable(Table):
             done += len(block)
 
     def _blocks(self) -> Iterator[np.ndarray]:
+        """Yield the samples' rows in blocks (n, d + t), with the d inputs before the t targets."""
         waiting: list[np.ndarray] = []
         rows = 0
         for sample in self._samples():
@@ -104,18 +115,20 @@ class WebDatasetTable(Table):
             if (x.shape[1], y.shape[1]) != self.widths:
                 raise ProSparError(
                     f"{self._place(sample)} has {x.shape[1]} inputs and {y.shape[1]} targets, but the first "
-                    f"sample has {self.widths[0]} and {self.widths[1]}. Mend or remove it."
+                    f"sample has {self.widths[0]} and {self.widths[1]}. Correct or remove it."
                 )
             waiting.append(np.hstack([x, y]))
             rows += len(x)
             if rows >= self.block_rows:
                 yield np.concatenate(waiting)
-                waiting, rows = [], 0
+                waiting = []
+                rows = 0
         if waiting:
             yield np.concatenate(waiting)
 
 
 def _decode(content: bytes, ending: str) -> Any:
+    """Decode the bytes of one of a sample's files, by the file's ending, without running any code in it."""
     if ending == "npy":
         return np.load(io.BytesIO(content), allow_pickle=False)
     if ending == "json":
@@ -125,11 +138,8 @@ def _decode(content: bytes, ending: str) -> Any:
     if ending in _FROM_TORCH:
         import torch
 
-        return (
-            torch.as_tensor(torch.load(io.BytesIO(content), "cpu", weights_only=True))
-            .double()
-            .numpy(force=True)
-        )
+        loaded = torch.load(io.BytesIO(content), "cpu", weights_only=True)
+        return torch.as_tensor(loaded).double().numpy(force=True)
     raise ValueError(
         "a pickle could run code" if ending in ("pyd", "pkl", "pickle") else "the ending is unknown"
     )

@@ -1,4 +1,7 @@
-"""Zarr stores. xarray decodes the arrays that name their dimensions, and any others are plain arrays."""
+"""The reader of Zarr stores, which `tables/opening.py` calls.
+
+xarray decodes the arrays that name their dimensions, and any others are read as plain arrays.
+"""
 
 import json
 import os
@@ -19,7 +22,9 @@ from prospar_lightning.io.tables.stored.arrays import open_arrays
 from prospar_lightning.io.tables.stored.fields import FieldTable
 from prospar_lightning.io.tables.stored.variables import Box, Variable
 
+# The files that describe a group or an array, in versions 3 and 2 of the format.
 _METADATA = ("zarr.json", ".zgroup", ".zarray")
+# The options that make xarray leave times and coordinates alone, since `FieldTable` interprets them.
 _UNDECODED = dict.fromkeys(["decode_times", "decode_timedelta", "decode_coords"], False)
 
 
@@ -41,6 +46,7 @@ def open_zarr(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Ta
 
 
 def _refuse_pickles(path: Path) -> None:
+    """Raise an error if any array of the store is pickled, since reading it could run code."""
     for folder, inner, files in os.walk(path, followlinks=True):
         described = [json.loads(Path(folder, name).read_bytes()) for name in _METADATA if name in files]
         if 'pickle"' in json.dumps(described):
@@ -51,6 +57,7 @@ def _refuse_pickles(path: Path) -> None:
 
 @contextmanager
 def _variables(path: Path) -> Iterator[list[Variable]]:
+    """Open a store, and yield a variable for each array in any of its groups."""
     import zarr
 
     with warnings.catch_warnings(action="ignore"):
@@ -66,7 +73,7 @@ def _variables(path: Path) -> Iterator[list[Variable]]:
 
 
 def _variable(path: Path, name: str, item: Any, names: set[str]) -> Variable:
-    """Return one array. `names` are those of all arrays, among which its dimensions are sought."""
+    """Describe the Zarr array `item` as a variable. Its dimensions are sought among all arrays' `names`."""
     axes = item.attrs.get("_ARRAY_DIMENSIONS", getattr(item.metadata, "dimension_names", None))
     if not axes or len(names) == 1:
         kind = np.dtype(str) if item.dtype.kind in "OT" else item.dtype
@@ -85,8 +92,8 @@ def _variable(path: Path, name: str, item: Any, names: set[str]) -> Variable:
         drop_variables=others,
     )
     raw = stored.variables[own_name]
-    # Version 2 has one fill value for both unwritten chunks and missing cells, and zarr's default for it is
-    # 0.
+    # Version 2 has one fill value for both unwritten chunks and missing cells. Its default is 0, which must
+    # not turn real zeros into missing values.
     is_default = item.metadata.zarr_format == 2 and "_FillValue" not in item.attrs
     if is_default and raw.attrs.get("_FillValue") == 0 and "scale_factor" not in raw.attrs:
         del raw.attrs["_FillValue"]

@@ -1,4 +1,7 @@
-"""The first step in reading a table that people lay out: finding its block of numbers."""
+"""Finding the block of numbers in a text file or a sheet, which may also hold titles, notes and settings.
+
+This is the first step of `grid.GridTable.study`. `header.py` then finds names for the block's columns.
+"""
 
 import re
 from collections import Counter
@@ -6,16 +9,20 @@ from typing import NamedTuple
 
 from prospar_lightning.io.tables.numbers import is_missing, is_value
 
+# The marks that start a comment line.
 COMMENT_MARKS = ("#", "%", "//", "!")
-# So many rows of settings, under names of their own, may stand above a table's real header.
+# The most rows of settings, under names of their own, that may stand above a table's real header.
 MOST_SETTINGS_ROWS = 3
+# A horizontal rule, such as ----- or |===|===|.
 _RULE = re.compile(r"[-=_+*~|:#%\s]*[-=_*~]{3}[-=_+*~|:#%\s]*")
 
 
 class Record(NamedTuple):
-    line: int
-    cells: list[str]  # trimmed
-    text: str = ""
+    """One line of text or one row of a sheet, split into cells."""
+
+    line: int  # the number of the line or row, from 1
+    cells: list[str]  # the cells, without the white space around them
+    text: str = ""  # the line as it was written. It is empty for a row of a sheet
 
     @property
     def next_line(self) -> int:
@@ -28,21 +35,27 @@ class Record(NamedTuple):
 
     @property
     def is_rule(self) -> bool:
-        """A line of dashes or the like. Stars alone are numbers that did not fit their field."""
+        """Whether the record is a horizontal rule, such as a line of dashes.
+
+        Several cells of stars are not a rule, since Fortran writes stars for a number that does not fit its
+        field.
+        """
         joined = " ".join(self.cells)
         return _RULE.fullmatch(joined) is not None and (len(self.cells) == 1 or "*" not in joined)
 
 
 class NumberBlock(NamedTuple):
-    rows: list[Record]  # of full width, from the first on
-    above: list[Record]
-    width: int
+    """The rows of a table among the first records of a file, and the records that come before them."""
+
+    rows: list[Record]  # the records that have `width` cells, from the first data row on
+    above: list[Record]  # the records before the first data row, among which the header is sought
+    width: int  # the number of columns
     numeric: list[int]  # the columns that mostly hold numbers
-    has_margin: bool  # whether notes stand to its right, beyond an empty column
+    has_margin: bool  # whether notes stand to the right of the table, beyond an empty column
 
 
 def usual_width(records: list[Record]) -> int:
-    """The commonest width among rows that hold a number; the greater of two that tie."""
+    """Return the commonest number of cells among the records that hold a number. The greater wins a tie."""
     widths = Counter(
         len(record.cells) for record in records if any(map(is_value, record.cells)) and not record.is_comment
     )
@@ -50,15 +63,17 @@ def usual_width(records: list[Record]) -> int:
 
 
 def find_block(head: list[Record], start: int) -> NumberBlock | None:
-    """Among records that are not empty. It begins after line `start`."""
+    """Find the run of records that holds the table's numbers, searching after line `start`.
+
+    `head` holds the file's first records, without the empty ones. Returns None if there is no row of numbers.
+    """
     head = [record for record in head if not record.is_rule]
     body = [record for record in head if record.line > start and not record.is_comment]
-    width, margin = usual_width(body), _margin(body)
+    width = usual_width(body)
+    margin = _margin(body)
     if margin:
-        width, head = (
-            margin,
-            [record._replace(cells=record.cells[:margin]) for record in head if any(record.cells[:margin])],
-        )
+        width = margin
+        head = [record._replace(cells=record.cells[:margin]) for record in head if any(record.cells[:margin])]
         body = [record for record in head if record.line > start and not record.is_comment]
     full = [record for record in body if len(record.cells) == width]
     with_values = [record.cells for record in full if any(map(is_value, record.cells))]
@@ -72,16 +87,21 @@ def find_block(head: list[Record], start: int) -> NumberBlock | None:
     if first is None:
         return None
     rows = [record for record in full if record.line >= first]
-    return NumberBlock(rows, [record for record in head if record.line < first], width, numeric, bool(margin))
+    above = [record for record in head if record.line < first]
+    return NumberBlock(rows, above, width, numeric, bool(margin))
 
 
 def _mostly_values(column: list[str]) -> bool:
+    """Return whether a column has numbers, in at least half of the cells that are not missing."""
     values = sum(map(is_value, column))
     return values > 0 and 2 * values >= sum(not is_missing(cell) for cell in column)
 
 
 def _margin(body: list[Record]) -> int | None:
-    """The first empty column, if what stands beyond it fills too few rows to be part of the table."""
+    """Return the position of the empty column that separates the table from notes on its right, or None.
+
+    Cells beyond an empty column count as notes if they fill too few rows to be part of the table.
+    """
     filled = Counter(i for record in body for i, cell in enumerate(record.cells) if cell)
     dense = [i for i, count in filled.items() if 2 * count > len(body)]
     gap = next(i for i in range(max(dense, default=0), 2**31) if not filled[i])
@@ -89,8 +109,13 @@ def _margin(body: list[Record]) -> int | None:
 
 
 def _first_row(body: list[Record], width: int, numeric: list[int]) -> int | None:
+    """Return the line number of the first data row in `body`, or None if no record looks like one.
+
+    The table has `width` columns, of which those at the positions `numeric` mostly hold numbers.
+    """
+
     def values(record: Record) -> tuple[int, int]:
-        """How many of its cells in numeric columns are numbers, and how many are not missing."""
+        """Count a record's cells in numeric columns that are numbers, and those that are not missing."""
         cells = [record.cells[i] for i in numeric] if len(record.cells) == width else record.cells
         return sum(map(is_value, cells)), sum(not is_missing(cell) for cell in cells)
 
@@ -101,10 +126,12 @@ def _first_row(body: list[Record], width: int, numeric: list[int]) -> int | None
     if not fitting:
         return None
     first = fitting[0]
+    # The first few rows of numbers are only settings if a new line of names follows them.
     for skipped in range(1, min(MOST_SETTINGS_ROWS, len(fitting) // 5) + 1):
         before = body[fitting[skipped] - 1]
-        names = len(set(before.cells)) == len(before.cells) == width and values(before) == (0, len(numeric))
-        if names and all(before.cells != record.cells for record in body[:first]):
+        all_distinct = len(set(before.cells)) == len(before.cells) == width
+        is_header = all_distinct and values(before) == (0, len(numeric))
+        if is_header and all(before.cells != record.cells for record in body[:first]):
             first = fitting[skipped]
     # Rows just above that are mostly numbers are damaged data, and must be reported as such.
     while (
@@ -117,7 +144,10 @@ def _first_row(body: list[Record], width: int, numeric: list[int]) -> int | None
 
 
 def _is_broken(body: list[Record], index: int) -> bool:
-    """Whether a row of the wrong width is one of the table's: numbers or gaps throughout."""
+    """Return whether `body[index]` is a damaged data row: one that holds only numbers and missing values.
+
+    A row of only dashes and empty cells is taken for a row of units instead.
+    """
     cells = body[index].cells
     units = set(cells) <= {"", "-"}
     return not units and all(is_value(cell) or is_missing(cell) for cell in cells)

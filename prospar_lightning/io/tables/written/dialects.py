@@ -1,4 +1,8 @@
-"""Text formats with a grammar of their own. Each is told by its first lines, which also give the names."""
+"""Recognising text formats that have a grammar of their own, such as ARFF, GSLIB and LAMMPS logs.
+
+`text.TextTable` calls `recognize`. Each format has a function here that takes the file's first lines, and
+returns a `Dialect` with the columns' names, or None if the file is not in that format.
+"""
 
 import re
 from collections.abc import Iterator
@@ -10,38 +14,47 @@ from prospar_lightning.io.tables.written.grammar import Dialect, DialectError, L
 from prospar_lightning.io.tables.written.splitting import split
 from prospar_lightning.io.tables.written.tecplot import tecplot
 
+# Text in double quotes.
 _QUOTED = re.compile(r'"([^"]*)"')
-# Such a word and a number stand before the rows of each of a survey's lines.
+# In a Geosoft file, one of these words and a number stand before the rows of each survey line.
 _SURVEY_LINES = ("Line ", "Tie ", "Trend ", "Base ", "Test ")
 
 
 def recognize(head: str, options: ReadOptions) -> Dialect | None:
+    """Return the dialect of the file that starts with the text `head`, or None if it is in no known one."""
     lines = [line.strip() for line in head.split("\n", 20_000)[:20_000]]
     found = (reader(lines) for reader in (_arff, tecplot, _xvg, _fluent, _lammps_dump, _gslib, _geosoft))
     return next(filter(None, found), None) or _lammps_log(lines, options.sheet)
 
 
 def _arff(lines: list[str]) -> Dialect | None:
-    if not opening(lines, "%").lower().startswith("@relation") or not (data := find(lines, "(?i)@data")):
+    """Recognise Weka's ARFF, in which @attribute lines name the columns and the rows follow @data."""
+    if not opening(lines, "%").lower().startswith("@relation"):
         return None
-    if opening(lines[data:], "%").startswith("{"):
+    data = find(lines, "(?i)@data")
+    if not data:
+        return None
+    first_row = opening(lines[data:], "%")
+    if first_row.startswith("{"):
         raise DialectError(f"line {data + 1}: sparse ARFF cannot be read. Save it in the ordinary form.")
     declared = (
         re.match(r"""(?i)@attribute\s+(?:'([^']*)'|"([^"]*)"|([^\s{]+))""", line) for line in lines[:data]
     )
     names = [found[1] or found[2] or found[3] for found in declared if found]
-    delimiter = "," if "," in opening(lines[data:], "%") else WHITE_SPACE
-    return Dialect("ARFF", names, find(lines, "(?i)@attribute") or data, data + 1, delimiter, ("%",), "'")
+    delimiter = "," if "," in first_row else WHITE_SPACE
+    header_line = find(lines, "(?i)@attribute") or data
+    return Dialect("ARFF", names, header_line, data + 1, delimiter, asides=("%",), quote="'")
 
 
 def _xvg(lines: list[str]) -> Dialect | None:
+    """Recognise a GROMACS xvg file, whose columns are named by its axis labels and legends."""
     if not re.match(r"@\s*(title|[xy]axis|TYPE|type|s\d|with|version)", opening(lines, "#")):
         return None
     captions = (re.match(r'@\s*(\w+)\s+(?:label|legend)\s+"(.*)"', line) for line in lines)
     labels = {found[1]: found[2] for found in captions if found}
-    legends = [text for key, text in labels.items() if re.fullmatch(r"s\d+", key)] or [
-        labels.get("yaxis", "y")
-    ]
+    legends = [text for key, text in labels.items() if re.fullmatch(r"s\d+", key)]
+    if not legends:
+        legends = [labels.get("yaxis", "y")]
     line = find(lines, "@") or 1
     return Dialect(
         "GROMACS xvg",
@@ -54,20 +67,23 @@ def _xvg(lines: list[str]) -> Dialect | None:
 
 
 def _fluent(lines: list[str]) -> Dialect | None:
+    """Recognise the output of Ansys Fluent, whose names are quoted inside one pair of parentheses."""
     line = find(lines[:5], r'\((labels\s+)?"[^"]*"(\s+"[^"]*")+\s*\)$')
-    return (
-        Dialect("Fluent", _QUOTED.findall(lines[line - 1]), line, line + 1, asides=("(", ")", '"'))
-        if line
-        else None
-    )
+    if not line:
+        return None
+    return Dialect("Fluent", _QUOTED.findall(lines[line - 1]), line, line + 1, asides=("(", ")", '"'))
 
 
 def _gslib(lines: list[str]) -> Dialect | None:
-    """A title, the number of columns, and a line for each one's name."""
-    if len(lines) < 5 or not (count := re.fullmatch(r"(\d{1,4})(\s[\d\s.eE+-]*)?", lines[1])):
+    """Recognise a GSLIB file: a title, the number of columns, and a line for each column's name."""
+    if len(lines) < 5:
+        return None
+    count = re.fullmatch(r"(\d{1,4})(\s[\d\s.eE+-]*)?", lines[1])
+    if not count:
         return None
     width = int(count[1])
-    names, row = lines[2 : 2 + width], opening(lines[2 + width :], "#").replace(",", " ").split()
+    names = lines[2 : 2 + width]
+    row = opening(lines[2 + width :], "#").replace(",", " ").split()
     if (
         width < 2
         or len(row) != width
@@ -75,6 +91,7 @@ def _gslib(lines: list[str]) -> Dialect | None:
         or any(not name or is_number(name.split()[0].rstrip(",")) for name in names)
     ):
         return None
+    # Lines that are as wide as a row, and end in a number, are labelled rows and not names.
     if all(
         len(name.replace(",", " ").split()) == width and is_number(name.replace(",", " ").split()[-1])
         for name in names
@@ -84,7 +101,7 @@ def _gslib(lines: list[str]) -> Dialect | None:
 
 
 def _geosoft(lines: list[str]) -> Dialect | None:
-    """A survey's XYZ export: comments after a slash, of which the last names the columns."""
+    """Recognise a Geosoft XYZ file, whose comments start with a slash. The last comment names the columns."""
     if not re.match(r"/(?![/*]|\S+\s*[\s,;]/)", lines[0]):
         return None
     asides = ("/", *(spell(word) for word in _SURVEY_LINES for spell in (str, str.lower, str.upper)))
@@ -107,19 +124,24 @@ def _geosoft(lines: list[str]) -> Dialect | None:
 
 
 def _lammps_log(lines: list[str], run: str | None) -> Dialect | None:
-    """The thermodynamic output of all runs or, if their columns differ, of the one that is asked for."""
+    """Recognise a LAMMPS log, whose table is the thermodynamic output of its runs.
+
+    `run` is the value of --data.sheet: the number of the one run to read. Without it all runs are read, and
+    they must have the same columns.
+    """
     before = re.compile("Per MPI rank memory|Memory usage per processor")
     starts = [number for number, line in enumerate(lines[:-1], 1) if line[:1] in "PM" and before.match(line)]
     if not starts:
         return None
     if run is not None and (not run.isdigit() or not 0 < int(run) <= len(starts)):
         raise DialectError(
-            f"line {starts[0]}: it has {len(starts)} run(s). Give one's number as --data.sheet."
+            f"line {starts[0]}: it has {len(starts)} run(s). Give the number of one of them as --data.sheet."
         )
     start = starts[int(run or 1) - 1]
     names = lines[start].split()
 
     def rows(stream: Lines) -> Iterator[Record]:
+        """Yield the rows of thermodynamic output of the chosen runs."""
         for number, line in stream:
             if not before.match(line) or run and number != start:
                 continue
@@ -131,18 +153,25 @@ def _lammps_log(lines: list[str], run: str | None) -> Dialect | None:
             for place, text in stream:
                 if text.startswith(("Loop time", "ERROR")):
                     break
-                if (cells := text.split()) and is_number(cells[0]):  # warnings come in between
+                cells = text.split()
+                if cells and is_number(cells[0]):  # Warnings may come between the rows.
                     yield Record(place, cells)
 
     return Dialect("LAMMPS log", names, start + 1, start + 2, rows=rows)
 
 
 def _lammps_dump(lines: list[str]) -> Dialect | None:
-    if not lines[0].startswith("ITEM: ") or not (header := find(lines, r"ITEM: (ATOMS|ENTRIES) \S")):
+    """Recognise a LAMMPS dump, whose table has a row for each atom or entry at each time step."""
+    if not lines[0].startswith("ITEM: "):
+        return None
+    header = find(lines, r"ITEM: (ATOMS|ENTRIES) \S")
+    if not header:
         return None
 
     def rows(stream: Lines) -> Iterator[Record]:
-        item, step = "", "0"
+        """Yield the row of each atom or entry, with its time step as the first cell."""
+        item = ""
+        step = "0"
         for number, line in stream:
             if line.startswith("ITEM: "):
                 item = line.split()[1]
@@ -153,4 +182,5 @@ def _lammps_dump(lines: list[str]) -> Dialect | None:
             elif item in ("ATOMS", "ENTRIES") and line.strip():
                 yield Record(number, [step, *line.split()])
 
-    return Dialect("LAMMPS dump", ["timestep", *lines[header - 1].split()[2:]], header, header + 1, rows=rows)
+    names = ["timestep", *lines[header - 1].split()[2:]]
+    return Dialect("LAMMPS dump", names, header, header + 1, rows=rows)

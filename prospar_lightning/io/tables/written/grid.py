@@ -1,4 +1,8 @@
-"""The last step: telling the rows of the block from the comments, repeated headers and footers among them."""
+"""The base class of the readers of delimited text and of workbooks.
+
+`GridTable` finds the numbers with `block.py`, and their names with `header.py`. It then separates the data
+rows from the comments, repeated headers and footers among them.
+"""
 
 import re
 from collections import Counter
@@ -13,34 +17,40 @@ from prospar_lightning.io.tables.numbers import detect_decimal, is_missing, is_n
 from prospar_lightning.io.tables.written.block import Record, find_block
 from prospar_lightning.io.tables.written.header import Finder
 
+# The label of a row that summarises the others, such as "Total" or "Std. dev.".
 SUMMARY_LABEL = (
     r"(?i)^((grand |sub)?totals?|sum|average|avg\.?|mean|median|variance"
     r"|st(an)?d(ard)?[ ._]{0,2}(dev(iation)?|error)?\.?|stdev(\.[sp])?):?$"
 )
+# The most lines that a footer may have. A longer run of such lines is checked as data.
 MAX_FOOTER_LINES = 200
 
 
 class GridTable(Table):
-    """Base of the text and spreadsheet readers."""
+    """A table whose position and header must be found in a grid of text cells: a text file or a sheet."""
 
     unit = "line"
-    first_line = 1  # of the data
-    has_margin = False
+    first_line = 1  # the line on which the data start
+    has_margin = False  # whether notes stand to the right of the table
+    # The header's cells as they were written, by which a repeated header is recognised.
     header_cells: list[str] = []  # noqa: RUF012 (never changed)
 
     def study(self, head: list[Record], delimiter: str) -> None:
-        """Find the block and its names in the first rows."""
-        head, given = [record for record in head if any(record.cells)], self.options.header_row
+        """Find the table's header, its first data line and its columns' kinds, from the first records."""
+        head = [record for record in head if any(record.cells)]
+        given = self.options.header_row
         block = find_block(head, given or 0)
         if block is None:
             raise no_rows(self.path)
         self.check_width(block.width)
-        finder, header = Finder(block, delimiter, f"{self.path}, {self.unit}"), None
+        finder = Finder(block, delimiter, f"{self.path}, {self.unit}")
+        header = None
         if given:
             record = next((record for record in block.above if record.line == given), None)
             if record is None:
                 raise ProSparError(
-                    f"{self.path}: --data.header_row is {given}, but that {self.unit} is empty."
+                    f"{self.path}: --data.header_row is {given}, but that {self.unit} is empty. Give the "
+                    f"number of the {self.unit} that holds the column names, counting from 1."
                 )
             header = finder.given(record)
         elif given is None:
@@ -51,52 +61,62 @@ class GridTable(Table):
         if header is None:
             self.name_by_position(block.width)
         else:
-            self.names, self.header_line = finder.told_apart(header), header.line
+            self.names = finder.distinct_names(header)
+            self.header_line = header.line
             self.header_cells = next(record.cells for record in head if record.line == header.line)
-        if skipped := [
-            r.line
-            for r in block.above
-            if not r.is_comment and r.line != self.header_line and any(map(is_number, r.cells))
-        ]:
+        skipped = [
+            record.line
+            for record in block.above
+            if not record.is_comment and record.line != self.header_line and any(map(is_number, record.cells))
+        ]
+        if skipped:
             self.say(
                 f"the table starts at {self.unit} {self.first_line}, so the numbers in {self.unit} "
-                f"{skipped[-1]} are passed over"
+                f"{skipped[-1]} are ignored"
             )
         if block.has_margin:
-            self.say(f"what stands to the right of column {block.width} is passed over")
+            self.say(f"everything to the right of column {block.width} is ignored")
         self.learn_columns([row.cells for row in block.rows if row.line >= self.first_line], delimiter)
 
     def learn_columns(self, rows: list[list[str]], delimiter: str) -> None:
-        """Once the names are known: the columns' kinds, and the decimal mark."""
-        self.width, rows = len(self.names), [cells for cells in rows if cells != self.header_cells]
+        """Classify the columns and detect the decimal mark, from the first data rows. `names` must be set."""
+        self.width = len(self.names)
+        rows = [cells for cells in rows if cells != self.header_cells]
         for i, name in enumerate(self.names):
             column = [cells[i] for cells in rows if i < len(cells) and not is_missing(cells[i])]
-            # An empty last column may be a target that is missing, so it is not passed over.
+            # An empty last column with a name may be a target that is missing, so it is not ignored.
             if not column and (not name or not self.named or i < len(self.names) - 1):
                 self.blank_columns.add(i)
             self.classify(i, column)
-            if {cells[i] for cells in rows if i < len(cells)} == {"*"}:  # a mark, and no overflow
+            # A single star in every row is a marker, and not a number that overflowed its field.
+            if {cells[i] for cells in rows if i < len(cells)} == {"*"}:
                 self.text_columns.add(i)
         labels = Counter(cells[i] for cells in rows for i in self.text_columns if i < len(cells))
+        # A label that occurs several times is a category, even if it reads like a summary, as "mean" does.
         self.categories = {label for label, count in labels.items() if count > 1}
         self.decimal = self.decimal or detect_decimal(
             (c.rstrip("% ") for cells in rows for c in cells if is_value(c)), delimiter
         )
 
     def data_blocks(
-        self, records: Iterable[Record], columns: list[int], doubtful: list[Record]
+        self, records: Iterable[Record], columns: list[int], possible_footer: list[Record]
     ) -> Iterator[Cells]:
-        """Lines that may be a footer wait in `doubtful`, until a row after them shows that they are not."""
+        """Yield the given columns of the data rows among `records`, in blocks.
+
+        Records that may be a footer wait in `possible_footer`, which is changed in place, until a data row
+        after them shows that they are not. The caller passes the same list with each chunk of a file, and
+        whatever remains in it at the end is the footer.
+        """
         rows: list[Record] = []
         for record in records:
             if self.has_margin:
                 record = record._replace(cells=record.cells[: self.width])
             if record.line < self.first_line or not any(record.cells) or self._is_aside(record):
                 continue
-            doubtful.append(record)
-            if not self._is_footer(record) or len(doubtful) > MAX_FOOTER_LINES:
-                rows += map(self._checked, doubtful)
-                doubtful.clear()
+            possible_footer.append(record)
+            if not self._is_footer(record) or len(possible_footer) > MAX_FOOTER_LINES:
+                rows += map(self._checked, possible_footer)
+                possible_footer.clear()
             if len(rows) >= self.block_rows:
                 yield _cells(rows, columns)
                 rows = []
@@ -104,10 +124,12 @@ class GridTable(Table):
             yield _cells(rows, columns)
 
     def note_footer(self, footer: list[Record]) -> None:
+        """Tell the user that the footer is ignored, if there is one."""
         if footer:
-            self.say(f"the text from {self.unit} {footer[0].line} on is passed over")
+            self.say(f"the text from {self.unit} {footer[0].line} on is ignored")
 
     def _is_aside(self, record: Record) -> bool:
+        """Return whether a record among the data is a repeated header, a horizontal rule or a comment."""
         cells = record.cells
         if cells in (self.names, self.header_cells) or not is_number(cells[0]) and record.is_rule:
             return True
@@ -117,28 +139,30 @@ class GridTable(Table):
         )
 
     def _is_footer(self, record: Record) -> bool:
-        """Words that are no row of the table, such as "End of data"."""
+        """Return whether a record reads as words below the table, such as "End of data", and not as a row."""
         first, *rest = record.cells
-        if self.width - len(self.text_columns | self.blank_columns) > 1 and not any(
-            map(is_value, record.cells)
-        ):
+        numeric_columns = self.width - len(self.text_columns | self.blank_columns)
+        if numeric_columns > 1 and not any(map(is_value, record.cells)):
             return not all(map(is_missing, record.cells))
         if is_value(first) or is_missing(first):
             return False
+        rows_have_labels = 0 in self.text_columns
         if len(record.cells) == self.width:
-            return not any(rest) and self.width > 1 and (0 not in self.text_columns or first.count(" ") > 1)
-        return 2 * sum(map(is_value, rest)) <= len(rest) * (0 not in self.text_columns) and (
-            any(rest) or 0 not in self.text_columns or " " in first
-        )
+            return not any(rest) and self.width > 1 and (not rows_have_labels or first.count(" ") > 1)
+        numbers = sum(map(is_value, rest))
+        if rows_have_labels:
+            return numbers == 0 and (any(rest) or " " in first)
+        return 2 * numbers <= len(rest)
 
     def _checked(self, record: Record) -> Record:
+        """Return a data row unchanged, or raise an error if it has the wrong width or is a summary row."""
         line, cells, _ = record
         if len(cells) != self.width:
             least = max(i + 1 for i in range(self.width) if i not in self.blank_columns)
             if len(cells) < least or any(cells[self.width :]):
                 raise ProSparError(
                     f"{self.path}, {self.unit} {line}: {len(cells)} cells where the table has "
-                    f"{self.width}. Mend or remove that row."
+                    f"{self.width}. Correct or remove that row."
                 )
         for i in self.text_columns:
             if i < len(cells) and cells[i] not in self.categories and re.match(SUMMARY_LABEL, cells[i]):
@@ -150,6 +174,7 @@ class GridTable(Table):
 
 
 def _cells(rows: list[Record], columns: list[int]) -> Cells:
+    """Gather the given columns of `rows` into arrays of text. A short row is padded with empty cells."""
     arrays = [
         pa.array([row.cells[i] if i < len(row.cells) else "" for row in rows], pa.string()) for i in columns
     ]

@@ -1,4 +1,8 @@
-"""The second step: finding names for a block of numbers. A line gives them only on good evidence."""
+"""Finding the column names for the block of numbers that `block.py` has found.
+
+This is the second step of `grid.GridTable.study`. A line is taken for the header only on good evidence. If a
+file can be read in two ways, an error asks the user for --data.header_row.
+"""
 
 import re
 from typing import NamedTuple
@@ -11,34 +15,44 @@ from prospar_lightning.io.tables.numbers import is_missing, is_number, is_value
 from prospar_lightning.io.tables.written.block import NumberBlock, Record
 from prospar_lightning.io.tables.written.splitting import split
 
+# The symbol of one unit, with any prefix and power, such as kPa or m^2.
 _SYMBOL = (
     r"(?:[nµμumcdhkMG]?(?:m|s|g|N|Pa|K|J|W|V|A|Hz|L|l|mol|bar|rad|eV|S|T|C|F|Ω|Wh|Nm)|°[CF]?"
     r"|deg(?:rees?|[CFKT])?|%|ppm|ppb|rpm|psi|ft|in|lbf?|min|h|hr|sec|days?|yr|dB|kt|1)(?:\^?-?[1-4²³])?"
 )
-# USGS gives widths and types, such as 12n, in place of units.
+# A cell of a row of units. Files of the US Geological Survey give widths and types there, such as 12n.
 _UNIT = re.compile(rf"|-+|\d+[sdnSDN]|\[.*\]|\(.*\)|{_SYMBOL}(?:[/*·. ]{_SYMBOL})*")
+# A label that introduces the names, such as "Columns:".
 _LEADING_LABEL = re.compile(r"(?i)^\s*(?:data|columns?|fields?|variables?|names?|header)\s*[:=]\s*")
+# A word or a quoted name, with any unit in brackets after it, such as "speed (m/s)".
 _WORD_WITH_UNIT = re.compile(r"(?:\"[^\"]*\"|\S+)(?:\s+(?:\([^()]*\)|\[[^\[\]]*\])(?!\S))?")
+# Small words that suggest that a line is prose, and not a list of names.
 _JOINING_WORDS = re.compile("by|of|the|for|with|from|and|is|are|was|were|using|on|in|at|to")
 
 
 class Header(NamedTuple):
+    """A line that may be the table's header, and the column names that it gives."""
+
     line: int
     names: list[str]
 
     @property
     def next_line(self) -> int:
+        """The number of the line after the header, whose quoted names may hold line breaks."""
         return Record(self.line, self.names).next_line
 
 
 class Finder(NamedTuple):
+    """A search for the header of a block of numbers, among the lines above the block."""
+
     block: NumberBlock
     delimiter: str
-    place: str  # such as "t.csv, line"
+    place: str  # the words before a line's number in a message, such as "t.csv, line"
 
     def given(self, record: Record) -> Header:
-        """The line that the user named."""
-        if names := self._names(record, sure=True):
+        """Return the header in the record that the user named with --data.header_row."""
+        names = self._names(record, sure=True)
+        if names:
             return Header(record.line, names)
         count = sum(map(bool, self._cells(record)))
         raise ProSparError(
@@ -47,13 +61,26 @@ class Finder(NamedTuple):
         )
 
     def find(self) -> Header | None:
+        """Detect the header, and return None if the table has none.
+
+        An ordinary line of names is preferred to a comment. A first row of numbers, such as years, is
+        considered only if no line above the block gives names.
+        """
         above = self.block.above
-        found = [(record, names) for record in above if (names := self._names(record, sure=False))]
-        plain = [Header(record.line, names) for record, names in found if not record.is_comment]
-        if not plain and (numbers := self._numbers_as_names(bool(found))):
-            return numbers
+        found = []
+        plain = []
+        for record in above:
+            names = self._names(record, sure=False)
+            if names:
+                header = Header(record.line, names)
+                found.append(header)
+                if not record.is_comment:
+                    plain.append(header)
         if plain:
             return self._of_plain_lines(plain)
+        numbers = self._numbers_as_names(bool(found))
+        if numbers:
+            return numbers
         last = next((record for record in reversed(above) if not record.is_comment), None)
         if (
             last
@@ -64,12 +91,15 @@ class Finder(NamedTuple):
         ):
             raise ProSparError(
                 f"{self.place} {last.line}: {sum(map(bool, last.cells))} cells, but the rows below have "
-                f"{self.block.width}. Mend it or, if it is only a title, give --data.header_row 0."
+                f"{self.block.width}. Correct that line or, if it is only a title, give --data.header_row 0."
             )
-        return self._of_comments([Header(record.line, names) for record, names in found])
+        return self._of_comments(found)
 
-    def told_apart(self, header: Header) -> list[str]:
-        """Names that repeat take the name of their group, from a cell above that may span several."""
+    def distinct_names(self, header: Header) -> list[str]:
+        """Return the header's names, with each repeated name prefixed by the name of its group of columns.
+
+        A group's name is in the line above the header, in a cell that may span several columns.
+        """
         above = next((record.cells for record in self.block.above if record.next_line == header.line), [])
         groups = [next(filter(None, above[i::-1]), "") for i in range(len(above))]
         pairs = zip(groups, header.names, strict=False)
@@ -79,47 +109,52 @@ class Finder(NamedTuple):
         ]
         return names if len(names) == len(header.names) and self.delimiter != WHITE_SPACE else header.names
 
-    def _two(self, first: Header, second: Header) -> ProSparError:
+    def _ambiguity_error(self, first: Header, second: Header) -> ProSparError:
         return ProSparError(
             f"{self.place}s {first.line} and {second.line} could each be the header. Name the right one with "
             "--data.header_row."
         )
 
     def _of_plain_lines(self, found: list[Header]) -> Header:
+        """Choose the header among candidate lines that are not comments. It is usually the last of them."""
         # A line of mostly numbers holds settings, such as a station's position.
         found = _without_units([h for h in found if 2 * sum(map(is_value, h.names)) <= len(h.names)] or found)
-        # A short title can pass for R's header, but not beside a header of full width.
+        # A short title can pass for a header that R wrote, whose first name is empty. So a header of full
+        # width is preferred.
         *earlier, last = [header for header in found if header.names[0]] or found
         grouped = len(set(last.names)) < len(last.names)
         if earlier and earlier[-1].next_line == last.line and not (grouped or self._is_title(earlier[-1])):
-            raise self._two(earlier[-1], last)
+            raise self._ambiguity_error(earlier[-1], last)
         return last
 
     def _is_title(self, header: Header) -> bool:
         return self.delimiter == WHITE_SPACE and (_is_prose(header.names) or _is_sentence(header.names))
 
     def _of_comments(self, found: list[Header]) -> Header | None:
-        """NumPy and gnuplot put the names in the last comment. But any remark may have as many words."""
+        """Choose the header among candidate comment lines, or return None if they all read as remarks.
+
+        NumPy and gnuplot put the names in the last comment. But any remark may happen to have as many words
+        as the table has columns.
+        """
         if not found or all(_is_prose(header.names) for header in found):
             return None
         *earlier, last = _without_units(found)
         rival = next((header for header in reversed(earlier) if not _is_prose(header.names)), None)
         if rival and rival.names != last.names:
             adjacent = rival.next_line == last.line
-            if (
-                _is_prose(last.names)
-                or adjacent
-                and (_is_sentence(last.names) or not _is_sentence(rival.names))
-            ):
-                raise self._two(rival, last)
-        further = sum(
+            rival_is_title = _is_sentence(rival.names) and not _is_sentence(last.names)
+            if _is_prose(last.names) or (adjacent and not rival_is_title):
+                raise self._ambiguity_error(rival, last)
+        later_remarks = sum(
             record.line > last.line and not all(map(_UNIT.fullmatch, self._cells(record)))
             for record in self.block.above
         )
-        return None if _is_prose(last.names) or further and _is_sentence(last.names) else last
+        if _is_prose(last.names) or (later_remarks and _is_sentence(last.names)):
+            return None
+        return last
 
     def _cells(self, record: Record) -> list[str]:
-        """Without a comment's mark, unless that is part of the first name."""
+        """Return a record's cells without its comment mark, unless that is in a name, as in "# of runs"."""
         if not record.is_comment or not record.text:
             return record.cells
         first, *rest = record.cells
@@ -134,7 +169,10 @@ class Finder(NamedTuple):
         return [bare, *rest] if bare or self.delimiter != WHITE_SPACE else rest
 
     def _names(self, record: Record, sure: bool) -> list[str] | None:
-        """The first way to read the line that gives a name for each column."""
+        """Return the first reading of a line that gives a name for each column, or None if there is none.
+
+        `sure` means that the user named this line as the header, so its cells need not look like names.
+        """
         cells = self._cells(record)
         recut = self._recut(record)
         for cut in [*recut, cells] if self.delimiter == WHITE_SPACE else [cells, *recut]:
@@ -144,12 +182,14 @@ class Finder(NamedTuple):
         return None
 
     def _recut(self, record: Record) -> list[list[str]]:
-        """Names are often separated otherwise than the numbers are, and have spaces and units in them."""
+        """Split a line in other ways than at the delimiter, and return those that give one name per column.
+
+        Names are often separated differently from the numbers, and may have spaces and units in them.
+        """
         if not record.text or not record.is_comment and self.delimiter != WHITE_SPACE:
             return []
-        text = _LEADING_LABEL.sub(
-            "", record.text.strip().lstrip("#%/! ") if record.is_comment else record.text
-        ).strip()
+        text = record.text.strip().lstrip("#%/! ") if record.is_comment else record.text
+        text = _LEADING_LABEL.sub("", text).strip()
         cuts = [re.split(mark, text) for mark in (r"\s*[,;]\s*(?![^(\[]*[)\]])", r"\s*\t\s*", r"\s{2,}")]
         cuts += [
             _WORD_WITH_UNIT.findall(text),
@@ -159,55 +199,69 @@ class Finder(NamedTuple):
         return [[name.strip('"') for name in names] for names in cuts if len(names) == self.block.width]
 
     def _padded(self, names: list[str], record: Record, sure: bool) -> list[str] | None:
-        """As many as the block is wide, or more.
+        """Pad the `names` read from `record` to the block's width, or return None if they do not fit.
 
-        Only empty columns, and a first one of row names, may lack one.
+        Only empty columns, and a first column of row names, may lack a name. `sure` means that the user named
+        this line as the header, which relaxes the checks.
         """
-        rows, width = [row.cells for row in self.block.rows], self.block.width
+        rows = [row.cells for row in self.block.rows]
+        width = self.block.width
         filled = [i for i in range(width) if any(cells[i] for cells in rows[-50:])]
         if len(names) == width - 1 and width - 1 in filled:
             labels = [cells[0] for cells in rows]
-            counted = len(set(labels)) == len(labels) and all(
+            are_row_names = len(set(labels)) == len(labels) and all(
                 label.isdigit() or not is_number(label) for label in labels
             )
             # R writes no name over its row names.
-            by_r = counted and all(names) and not record.is_comment and not any(map(is_number, names))
-            return (
-                ["", *names]
-                if by_r and (sure or '"' in record.text or not (_is_prose(names) or _is_sentence(names)))
-                else None
-            )
-        if (
-            any(names[width:])
-            or len(names) <= max(filled, default=0)
-            or not sure
-            and not all(names[i] for i in filled[1:] if i in self.block.numeric)
-        ):
+            by_r = are_row_names and all(names) and not record.is_comment and not any(map(is_number, names))
+            if by_r and (sure or '"' in record.text or not (_is_prose(names) or _is_sentence(names))):
+                return ["", *names]
+            return None
+        if any(names[width:]) or len(names) <= max(filled, default=0):
+            return None
+        if not sure and not all(names[i] for i in filled[1:] if i in self.block.numeric):
             return None
         return names + [""] * (width - len(names))
 
     @np.errstate(over="ignore", invalid="ignore")
     def _numbers_as_names(self, rivalled: bool) -> Header | None:
-        """Years, wavelengths, or pandas' 0, 1, 2, …: a first row that rises, and is unlike the rest."""
+        """Return the block's first row as the header, if its numbers are names, and otherwise None.
+
+        Such names may be years, wavelengths, or pandas' 0, 1, 2, and so on. They rise or fall steadily, and
+        are unlike the rows below. `rivalled` says that a line above the block gives names, which rules
+        this out.
+
+        Raises:
+            ProSparError: If the row could as well be data.
+        """
         first, *rows = self.block.rows
         places = [i for i in self.block.numeric if is_number(first.cells[i])]
         if rivalled or len(places) < 2 or not rows or first.line > min(row.line for row in self.block.rows):
             return None
         own, *others = (np.array([_number(row.cells[i]) for i in places]) for row in [first, *rows[:200]])
-        low, high, steps = np.fmin.reduce(others), np.fmax.reduce(others), np.diff(own)
-        enough, whole = len(others) >= 5, (np.array(others) % 1 == 0).all(0)
-        far = enough and bool(((own < 2 * low - high) | (own > 2 * high - low)).all())
-        plainer = all(first.cells[i].lstrip("-").isdigit() for i in places) and not whole.any()
-        even = len(places) > 2 and _is_even(own) and not any(map(_is_even, others))
+        low = np.fmin.reduce(others)
+        high = np.fmax.reduce(others)
+        steps = np.diff(own)
+        enough_rows = len(others) >= 5
+        whole_columns = (np.array(others) % 1 == 0).all(0)
+
+        # Each of these is evidence that the first row is unlike the others.
+        far = enough_rows and bool(((own < 2 * low - high) | (own > 2 * high - low)).all())
+        alone_whole = all(first.cells[i].lstrip("-").isdigit() for i in places) and not whole_columns.any()
+        alone_even = len(places) > 2 and _is_even(own) and not any(map(_is_even, others))
         counting = [first.cells[i] for i in places] == [str(i) for i in range(len(places))]
-        worded = (
+        has_words = (
             any(not is_value(cell) and not is_missing(cell) for cell in first.cells) or first.cells[0] == ""
         )
+
         if not ((steps > 0).all() or (steps < 0).all()):
             return None
-        if counting and (worded or plainer) or worded and (far or even and (plainer or len(places) > 3)):
+        if counting and (has_words or alone_whole):
             return Header(first.line, first.cells)
-        if counting or even and (far or enough and (plainer or len(places) > 4)) or far and len(places) > 2:
+        if has_words and (far or (alone_even and (alone_whole or len(places) > 3))):
+            return Header(first.line, first.cells)
+        suspiciously_even = alone_even and (far or (enough_rows and (alone_whole or len(places) > 4)))
+        if counting or suspiciously_even or (far and len(places) > 2):
             raise ProSparError(
                 f"{self.place} {first.line}: {', '.join(first.cells[:3])}… could be names or data. "
                 f"Give --data.header_row {first.line} or --data.header_row 0."
@@ -223,29 +277,40 @@ def _number(cell: str) -> float:
 
 
 def _is_even(values: np.ndarray) -> bool:
+    """Return whether the values are evenly spaced, to within 1% of a step."""
     steps = np.diff(values)
     return bool(steps[0] != 0 and np.allclose(steps, steps[0], rtol=0.01, atol=0))
 
 
 def _could_be_names(names: list[str], record: Record, delimiter: str) -> bool:
+    """Return whether the words read from `record` could be names, and are not numbers or a setting."""
     if not record.is_comment and delimiter != WHITE_SPACE:
         return not all(is_value(name) or not name for name in names)
     setting = any(name == "=" or name.endswith(":") for name in names)
-    return not setting and not (any if record.is_comment else all)(map(is_number, names))
+    if setting:
+        return False
+    if record.is_comment:
+        return not any(map(is_number, names))
+    return not all(map(is_number, names))
 
 
 def _is_prose(words: list[str]) -> bool:
+    """Return whether words read as prose: they have a word such as "of" inside, or end as a sentence does."""
     return any(map(_JOINING_WORDS.fullmatch, words[1:-1])) or bool(re.fullmatch(r"[a-z]{4,}[.!]", words[-1]))
 
 
 def _is_sentence(words: list[str]) -> bool:
-    """Such as "Wing tunnel results". Names in a row are mostly short, or written alike."""
+    """Return whether words are capitalised as a sentence is, such as "Wing tunnel results".
+
+    The names in a header are mostly short, or all written alike.
+    """
     return (
         len(words) > 1 and words[0].istitle() and all(re.fullmatch("[a-z]{3,}", word) for word in words[1:])
     )
 
 
 def _without_units(found: list[Header]) -> list[Header]:
+    """Return the candidate headers without those that are rows of units. The first is always kept."""
     first, *rest = found
     return [
         first,
@@ -254,9 +319,14 @@ def _without_units(found: list[Header]) -> list[Header]:
 
 
 def _is_units(header: Header, before: Header) -> bool:
-    """Names such as m, g and T look like units too, so bare ones count only straight under other names."""
+    """Return whether the candidate `header` is a row of units for the candidate `before` it.
+
+    Names such as m, g and T look like units too, so units without brackets count only directly under other
+    names.
+    """
     bracketed = all(re.fullmatch(r"|-|\[.*\]|\(.*\)", name) for name in header.names)
-    bare = before.next_line == header.line and not (_is_prose(before.names) or _is_sentence(before.names))
+    adjacent = before.next_line == header.line
+    under_names = adjacent and not (_is_prose(before.names) or _is_sentence(before.names))
     units = [name for name in header.names if _UNIT.fullmatch(name)]
     mostly = 2 * len(units) > len(header.names) and any(len(name) > 2 for name in units)
-    return bracketed or bare and (mostly or units == header.names)
+    return bracketed or (under_names and (mostly or units == header.names))

@@ -1,4 +1,4 @@
-"""JSON Lines: an object for each run."""
+"""The reader of JSON Lines files, which hold one object for each row. `tables/opening.py` calls it."""
 
 import json
 import re
@@ -16,6 +16,11 @@ from prospar_lightning.io.tables.written.lines import Text
 
 
 def is_json_lines(source: Source, start: bytes) -> bool:
+    """Return whether a file that begins with the bytes `start` is JSON Lines.
+
+    Raises:
+        ProSparError: If the file is a single JSON document, which cannot be read.
+    """
     start = start.removeprefix(b"\xef\xbb\xbf").lstrip()
     if re.match(rb"\[\s*(\{|\[\s*[-\d])|\{\s*\n", start) and (
         b"{" in start[:20] or source.name.endswith(".json")
@@ -27,20 +32,26 @@ def is_json_lines(source: Source, start: bytes) -> bool:
 
 
 def _flat(content: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the names and values of a JSON object. Nested objects give names with dots, such as a.b."""
     for name, value in content.items():
         yield from _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else [(prefix + name, value)]
 
 
 def _cell(value: object) -> str | None:
+    """Return a JSON value as the text of a cell, or None for null."""
     return value if value is None or isinstance(value, str) else json.dumps(value)
 
 
 class JsonLinesTable(Table):
-    kind, unit = "JSON Lines", "line"
+    """A JSON Lines file. Its columns are the keys that occur in its first objects."""
+
+    kind = "JSON Lines"
+    unit = "line"
 
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)
-        self.text, self.decimal = Text(source, options.encoding), "."
+        self.text = Text(source, options.encoding)
+        self.decimal = "."
         head = [run for _, run in islice(self._runs(), HEAD_ROWS)]
         self.names = list(dict.fromkeys(name for run in head for name in run))
         self.check_width(len(self.names))
@@ -53,16 +64,18 @@ class JsonLinesTable(Table):
             self.classify(i, [_cell(value) or "" for value in values])
 
     def _runs(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        """Yield the number and the flattened object of each line that is not empty."""
         for number, line in self.text.lines():
             try:
                 if line.strip():
                     yield number, dict(_flat(json.loads(line)))
             except (ValueError, AttributeError, RecursionError):
                 raise ProSparError(
-                    f"{self.path}, line {number} is not a whole JSON object. Mend or remove it."
+                    f"{self.path}, line {number} is not a whole JSON object. Correct or remove it."
                 ) from None
 
     def cells(self, columns: list[int]) -> Iterator[Cells]:
+        """Yield the given columns in blocks, as text. A key that an object lacks gives a null."""
         runs = self._runs()
         while block := list(islice(runs, min(self.block_rows, 8192))):
             arrays = [

@@ -1,4 +1,7 @@
-"""A text file as chunks of whole lines, in any common encoding."""
+"""Reading a text file in chunks of whole lines, in any common encoding.
+
+The readers of delimited text and of JSON Lines get their lines from a `Text`.
+"""
 
 import codecs
 import io
@@ -11,8 +14,11 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.tables.base import MAX_LINE_CHARACTERS
 from prospar_lightning.io.tables.source import Source
 
+# The number of characters that are read at a time, before the last line is completed.
 CHUNK_CHARACTERS = 2**21
+# The encodings that are considered for a file that is not Unicode.
 _CODE_PAGES = ["gb18030", "cp932", "cp949", "big5", "cp1251", "cp1253", "cp1252"]
+# The encoding that each byte order mark announces.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -22,21 +28,33 @@ _MARKS = {
 
 
 def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Handle a decoding error by reading the offending bytes as Windows-1252."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-# A Windows file may show its first accent millions of rows in.
+# A Windows file may look like UTF-8 until its first accented letter, millions of rows in.
 codecs.register_error("prospar-cp1252", _as_cp1252)
 
 
 class Text:
+    """A text file and its encoding, which is detected if none is given.
+
+    If the encoding had to be guessed, `encoding_note` holds a note for the user. Otherwise it is empty.
+    """
+
     def __init__(self, source: Source, encoding: str | None) -> None:
-        self.source, self.doubt = source, ""
+        self.source = source
+        self.encoding_note = ""
         self.encoding = encoding or self._detect_encoding()
         self.errors = "prospar-cp1252" if self.encoding == "utf-8" and not encoding else "strict"
 
     def _detect_encoding(self) -> str:
+        """Return the encoding that the start of the file suggests, and set `encoding_note` if it is a guess.
+
+        Western text that is not UTF-8 is also given as "utf-8", since the error handler then reads its
+        accented letters as Windows-1252.
+        """
         start = self.source.start(CHUNK_CHARACTERS)
         for mark, encoding in _MARKS.items():
             if start.startswith(mark):
@@ -47,7 +65,7 @@ class Text:
         try:
             codecs.getincrementaldecoder("utf-8")().decode(start)
         except UnicodeDecodeError:
-            # Western text has its accents one or two at a time.
+            # Western text has its accents one or two at a time, so a longer run suggests another script.
             foreign = b"\n".join(line for line in start.splitlines() if re.search(rb"[\x80-\xff]{4}", line))
             # A few Chinese names can pass for Korean, but then with ideographs among the Hangul.
             found = list(from_bytes(foreign, cp_isolation=_CODE_PAGES)) if foreign else []
@@ -55,31 +73,39 @@ class Text:
                 (g for g in found if g.encoding != "cp949" or not re.search("[一-鿿]", str(g))), None
             )
             encoding = guess.encoding if guess else "cp1252"
-            self.doubt = f"it is not UTF-8, and is read as {encoding} (--data.encoding sets another)"
+            self.encoding_note = f"it is not UTF-8, and is read as {encoding} (--data.encoding sets another)"
             return encoding if guess else "utf-8"
         return "utf-8"
 
     def chunks(self) -> Generator[tuple[int, str], None, None]:
-        """Yield (first line number, whole lines), never ending inside a quoted cell."""
+        """Yield the number of each chunk's first line, and its whole lines. No chunk ends inside quotes."""
         with io.TextIOWrapper(self.source.open(), self.encoding, self.errors) as file:
             line = 1
             while chunk := file.read(CHUNK_CHARACTERS):
                 chunk += file.readline(MAX_LINE_CHARACTERS + 1)
-                unclosed, allowance = chunk.count('"') % 2, MAX_LINE_CHARACTERS
+                unclosed = chunk.count('"') % 2
+                allowance = MAX_LINE_CHARACTERS
                 rest = []
-                while unclosed and allowance > 0 and (more := file.readline(MAX_LINE_CHARACTERS + 1)):
+                while unclosed and allowance > 0:
+                    more = file.readline(MAX_LINE_CHARACTERS + 1)
+                    if not more:
+                        break
                     rest.append(more)
-                    unclosed, allowance = (unclosed + more.count('"')) % 2, allowance - len(more)
+                    unclosed = (unclosed + more.count('"')) % 2
+                    allowance -= len(more)
+                # Byte order marks, and the end-of-file character of DOS, are not part of the text.
                 chunk = (chunk + "".join(rest)).replace("\ufeff", "").rstrip("\x1a")
                 self._check_line_lengths(line, chunk)
                 yield line, chunk
                 line += chunk.count("\n")
 
     def lines(self) -> Iterator[tuple[int, str]]:
+        """Yield each line's number, from 1, and its text without the line break."""
         for first, chunk in self.chunks():
             yield from enumerate(chunk.removesuffix("\n").split("\n"), first)
 
     def _check_line_lengths(self, line: int, chunk: str) -> None:
+        """Raise an error if any line of `chunk` is too long. `line` is the number of its first line."""
         start = 0
         while len(chunk) - start > MAX_LINE_CHARACTERS:
             end = chunk.rfind("\n", start, start + MAX_LINE_CHARACTERS + 1)

@@ -1,4 +1,8 @@
-"""Tecplot's ASCII format: zones of numbers, by point or by variable, perhaps followed by a mesh."""
+"""Reading Tecplot's ASCII format, which is one of those that `dialects.recognize` tries.
+
+A file holds zones of numbers. Each is stored point by point or variable by variable, and may be followed by a
+mesh, which is skipped.
+"""
 
 import itertools
 import math
@@ -9,16 +13,15 @@ from prospar_lightning.io.tables.numbers import is_number
 from prospar_lightning.io.tables.written.block import Record
 from prospar_lightning.io.tables.written.grammar import Dialect, DialectError, Lines, find, opening
 
-# A zone that is stored by variable must be held whole.
+# The most numbers in a zone that is stored by variable, since such a zone must be held in memory whole.
 MAX_BLOCK_NUMBERS = 20_000_000
 
 
 def tecplot(lines: list[str]) -> Dialect | None:
-    header = (
-        find(lines[:200], r"(?i)variables\s*=")
-        if re.match(r"(?i)(title|variables|filetype)\s*=", opening(lines, "#"))
-        else None
-    )
+    """Return the dialect of a Tecplot file that starts with these lines, or None for any other file."""
+    if not re.match(r"(?i)(title|variables|filetype)\s*=", opening(lines, "#")):
+        return None
+    header = find(lines[:200], r"(?i)variables\s*=")
     if header is None:
         return None
     more = itertools.takewhile(lambda line: line.startswith(('"', ",")), lines[header:])
@@ -28,52 +31,62 @@ def tecplot(lines: list[str]) -> Dialect | None:
 
 
 def _is_data(line: tuple[int, str]) -> bool:
+    """Return whether a numbered line starts with a number, and so is not part of a heading."""
     first = re.split(r"[\s,*]", line[1].strip(), maxsplit=1)[0]
     return is_number(first) or first.lower() == "nan"
 
 
 def _rows(stream: Lines, width: int) -> Iterator[Record]:
-    filled, about, line = (
-        ((number, text) for number, text in stream if text.strip() and text.lstrip()[0] != "#"),
-        "",
-        1,
-    )
+    """Yield a row of `width` cells for each point of each zone, skipping geometries and text labels."""
+    filled = ((number, text) for number, text in stream if text.strip() and text.lstrip()[0] != "#")
+    heading = ""
+    line = 1
     for is_data, lines in itertools.groupby(filled, _is_data):
         if not is_data:
             records = list(lines)
-            about, line = (
-                re.sub(r'"[^"]*"', "", " ".join(text for _, text in records)).upper(),
-                records[-1][0],
-            )
-        elif "ZONE" in about or not re.search(r"\b(GEOMETRY|TEXT)\b", about):
-            yield from _zone(lines, about, width, line)
+            joined = " ".join(text for _, text in records)
+            heading = re.sub(r'"[^"]*"', "", joined).upper()
+            line = records[-1][0]
+        elif "ZONE" in heading or not re.search(r"\b(GEOMETRY|TEXT)\b", heading):
+            yield from _zone(lines, heading, width, line)
 
 
 def _numbers(lines: Lines) -> Iterator[tuple[int, str]]:
+    """Yield each number as text, after its line number. A repetition such as 3*0.5 is expanded."""
     for number, text in lines:
         for word in text.replace(",", " ").split():
             times, star, value = word.partition("*")
-            yield from (
-                itertools.repeat((number, value), int(times))
-                if star and times.isdigit()
-                else [(number, word)]
-            )
+            if star and times.isdigit():
+                yield from itertools.repeat((number, value), int(times))
+            else:
+                yield number, word
 
 
-def _zone(lines: Lines, about: str, width: int, line: int) -> Iterator[Record]:
-    if re.search("CELLCENTERED|VARSHARELIST|PASSIVEVARLIST|\\bD\\s*=", about):
+def _zone(lines: Lines, heading: str, width: int, line: int) -> Iterator[Record]:
+    """Yield a row for each point of one zone.
+
+    Args:
+        lines: The zone's lines of numbers.
+        heading: The text before those lines, in upper case and without its quoted parts.
+        width: The number of variables.
+        line: The number of the heading's last line, for messages.
+    """
+    if re.search("CELLCENTERED|VARSHARELIST|PASSIVEVARLIST|\\bD\\s*=", heading):
         raise DialectError(
             f"line {line}: this zone has values at cell centres, or shares them. Export it by point."
         )
-    sizes = {name: int(size) for name, size in re.findall(r"\b(I|J|K|N|NODES)\s*=\s*(\d+)", about)}
-    meshed = re.search(r"=\s*FE", about) is not None
-    nodes = sizes.get("NODES") or sizes.get("N") or sizes.get("I") if meshed else None
-    nodes = nodes or (math.prod(sizes.get(axis, 1) for axis in "IJK") if "I" in sizes else None)
-    by_variable = re.search(r"=\s*(FE)?BLOCK", about) is not None
+    sizes = {name: int(size) for name, size in re.findall(r"\b(I|J|K|N|NODES)\s*=\s*(\d+)", heading)}
+    meshed = re.search(r"=\s*FE", heading) is not None
+    nodes = None
+    if meshed:
+        nodes = sizes.get("NODES") or sizes.get("N") or sizes.get("I")
+    if not nodes:
+        nodes = math.prod(sizes.get(axis, 1) for axis in "IJK") if "I" in sizes else None
+    by_variable = re.search(r"=\s*(FE)?BLOCK", heading) is not None
     if nodes is None and not by_variable:
         yield from (Record(number, text.replace(",", " ").split()) for number, text in lines)
         return
-    if nodes is None or by_variable and nodes * width > MAX_BLOCK_NUMBERS:
+    if nodes is None or (by_variable and nodes * width > MAX_BLOCK_NUMBERS):
         raise DialectError(
             f"line {line}: a BLOCK zone needs its size, and at most {MAX_BLOCK_NUMBERS:,} numbers. "
             "Export it by point."
@@ -87,7 +100,9 @@ def _zone(lines: Lines, about: str, width: int, line: int) -> Iterator[Record]:
                 f"line {line}: this zone ends before its {nodes:,} points do. Export it again."
             )
         yield Record(row[0][0], [value for _, value in row])
-    if not meshed and (extra := next(numbers, None)):
+    # In a zone with a mesh, the numbers that remain describe its elements.
+    extra = None if meshed else next(numbers, None)
+    if extra:
         raise DialectError(
-            f"line {extra[0]}: more numbers than the zone's {nodes:,} points have. Mend its size."
+            f"line {extra[0]}: more numbers than the zone's {nodes:,} points have. Correct the zone's size."
         )

@@ -1,4 +1,4 @@
-"""Delimited text."""
+"""The reader of delimited text, such as CSV. `tables/opening.py` uses it when no other format fits."""
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -18,10 +18,17 @@ from prospar_lightning.io.tables.written.grammar import Dialect, DialectError
 from prospar_lightning.io.tables.written.grid import SUMMARY_LABEL, GridTable
 from prospar_lightning.io.tables.written.lines import Text
 
+# The words for the delimiters in the description of a file.
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", WHITE_SPACE: "white space"}
 
 
 class TextTable(GridTable):
+    """A table in a text file.
+
+    If the file is in one of the formats of `dialects.py`, that format gives its layout. Otherwise the
+    delimiter, the header and the first data row are detected from the start of the file.
+    """
+
     def __init__(self, source: Source, options: ReadOptions) -> None:
         super().__init__(source, options)
         self.text = Text(source, options.encoding)
@@ -31,9 +38,9 @@ class TextTable(GridTable):
             raise ProSparError(
                 f"{self.path} is not a table in any format that is known. Export it as CSV or Parquet."
             )
-        if self.text.doubt:
-            self.say(self.text.doubt)
-        with self._placed():
+        if self.text.encoding_note:
+            self.say(self.text.encoding_note)
+        with self._naming_the_file():
             self.dialect = dialects.recognize(head, options) if options.header_row is None else None
             if self.dialect:
                 self._follow(self.dialect, head)
@@ -44,22 +51,28 @@ class TextTable(GridTable):
                 self.study(_first_records(splitting.records(1, head, self.delimiter)), self.delimiter)
 
     @contextmanager
-    def _placed(self) -> Iterator[None]:
+    def _naming_the_file(self) -> Iterator[None]:
+        """Put the file's name before the message of any error that gives only a line number."""
         try:
             yield
         except (splitting.UnclosedQuoteError, DialectError) as error:
             raise ProSparError(f"{self.path}, {error}") from None
 
     def _follow(self, dialect: Dialect, head: str) -> None:
-        self.kind, self.delimiter, self.decimal = dialect.name, dialect.delimiter, self.decimal or "."
-        self.first_line, self.header_line = dialect.first_line, dialect.header_line
+        """Take the table's layout and names from `dialect`, and classify the columns from the first rows."""
+        self.kind = dialect.name
+        self.delimiter = dialect.delimiter
+        self.decimal = self.decimal or "."
+        self.first_line = dialect.first_line
+        self.header_line = dialect.header_line
         records = dialect.rows(self.text.lines()) if dialect.rows else self._records(1, head)
         rows = (
             record.cells
             for record in records
             if record.line >= self.first_line and any(record.cells) and not record.is_comment
         )
-        if not (first := list(islice(rows, HEAD_ROWS))):
+        first = list(islice(rows, HEAD_ROWS))
+        if not first:
             raise no_rows(self.path)
         self.check_width(len(first[0]))
         if dialect.names_may_be_short and len(dialect.names) != len(first[0]):
@@ -70,34 +83,40 @@ class TextTable(GridTable):
         self.learn_columns(first, self.delimiter)
 
     def _records(self, line: int, chunk: str) -> Iterator[Record]:
+        """Split a chunk that starts at `line` into records, without any that the dialect sets aside."""
         if self.dialect is None:
             return splitting.records(line, chunk, self.delimiter)
         line, chunk = _from_line(self.first_line, line, chunk)
-        records = splitting.records(
-            line, chunk, self.delimiter, self.dialect.quote if self.dialect.quote in chunk else '"'
-        )
+        quote = self.dialect.quote if self.dialect.quote in chunk else '"'
+        records = splitting.records(line, chunk, self.delimiter, quote)
         return (record for record in records if not record.text.lstrip().startswith(self.dialect.asides))
 
     def cells(self, columns: list[int]) -> Iterator[Cells]:
-        doubtful: list[Record] = []
-        with self._placed():
+        """Yield the given columns in blocks. Regular chunks go through Arrow, and others line by line."""
+        possible_footer: list[Record] = []
+        with self._naming_the_file():
             if self.dialect and self.dialect.rows:
-                yield from self.data_blocks(self.dialect.rows(self.text.lines()), columns, doubtful)
+                yield from self.data_blocks(self.dialect.rows(self.text.lines()), columns, possible_footer)
                 return
             for line, chunk in self.text.chunks():
                 line, chunk = _from_line(self.first_line, line, chunk)
-                if not doubtful and (block := self._parse_regular(line, chunk, columns)) is not None:
+                block = None if possible_footer else self._parse_regular(line, chunk, columns)
+                if block is not None:
                     yield block
                 else:
-                    yield from self.data_blocks(self._records(line, chunk), columns, doubtful)
-        self.note_footer(doubtful)
+                    yield from self.data_blocks(self._records(line, chunk), columns, possible_footer)
+        self.note_footer(possible_footer)
 
     def _parse_regular(self, line: int, chunk: str, columns: list[int]) -> Cells | None:
-        """Arrow's fast parser, for a chunk in which every line is a data row; otherwise None."""
-        chunk, marks = (
-            chunk.rstrip("\n"),
-            [*COMMENT_MARKS, ' "', *([*self.dialect.asides, self.dialect.quote] if self.dialect else [])],
-        )
+        """Parse a chunk that starts at `line` with Arrow's fast CSV parser, and return the given columns.
+
+        Returns None unless every line of the chunk is a plain data row.
+        """
+        chunk = chunk.rstrip("\n")
+        # Any of these marks in the chunk may call for handling that Arrow lacks.
+        marks = [*COMMENT_MARKS, ' "']
+        if self.dialect:
+            marks += [*self.dialect.asides, self.dialect.quote]
         if (
             self.has_margin
             or not self.delimiter.isascii()
@@ -128,13 +147,17 @@ class TextTable(GridTable):
         )
 
     def _is_irregular(self, table: pa.Table) -> bool:
-        """Empty rows, rules, footers and repeated headers show among numbers; summaries show in text."""
+        """Return whether a chunk that Arrow has parsed may hold rows that are not data.
+
+        Empty rows, rules, footers and repeated headers show in the last numeric column. Summaries, such as a
+        row of totals, show in the text columns.
+        """
         numeric = [i for i in range(self.width) if i not in self.text_columns | self.blank_columns]
         for i in numeric[-1:]:
             cells = pc.utf8_trim_whitespace(table[i])
-            if pc.any(
-                pc.or_(pc.is_in(cells, pa.array(["", self.names[i]])), pc.starts_with(cells, "--"))
-            ).as_py():
+            is_empty_or_header = pc.is_in(cells, pa.array(["", self.names[i]]))
+            is_rule = pc.starts_with(cells, "--")
+            if pc.any(pc.or_(is_empty_or_header, is_rule)).as_py():
                 return True
         labels = (pc.utf8_trim_whitespace(table[i].unique()) for i in self.text_columns)
         return any(
@@ -144,16 +167,23 @@ class TextTable(GridTable):
 
 
 def _first_records(records: Iterator[Record]) -> list[Record]:
-    """However many comments come before them."""
-    head, plain = [], 0
+    """Return the first records, until `HEAD_ROWS` of them are neither empty nor comments."""
+    head = []
+    counted = 0
     for record in records:
         head.append(record)
-        if (plain := plain + (any(record.cells) and not record.is_comment)) == HEAD_ROWS:
+        if any(record.cells) and not record.is_comment:
+            counted += 1
+        if counted == HEAD_ROWS:
             break
     return head
 
 
 def _from_line(wanted: int, line: int, chunk: str) -> tuple[int, str]:
+    """Drop the lines before line `wanted` from a chunk that starts at `line`.
+
+    Returns the number of the first line that is left, and the rest of the chunk.
+    """
     if line >= wanted:
         return line, chunk
     skipped = min(wanted - line, chunk.count("\n") + 1)
