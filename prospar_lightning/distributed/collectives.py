@@ -80,13 +80,17 @@ class GroupPartition(Partition):
         """Sum `values` over the partitions, all of which must go on to compute the same loss from the sum."""
         return _SumInForward.apply(values, self.group)
 
-    def whole_with_gradient(self, values: Tensor, num_experts: int) -> Tensor:
+    def sum_with_gradient(self, values: Tensor) -> Tensor:
+        """Sum `values` over the partitions, and in the backward pass sum their gradients too."""
+        return _SumInBackward.apply(self.sum(values), self.group, 1)
+
+    def whole(self, values: Tensor, num_experts: int) -> Tensor:
         """Assemble the rows of all `num_experts` experts from the rows that each partition holds.
 
         Each partition writes its rows into a tensor of zeros, and those tensors are summed.
         """
         ids = self.expert_ids(num_experts).to(values.device)
-        return self.sum(values.new_zeros(num_experts, *values.shape[1:]).index_copy(0, ids, values))
+        return self.sum(values.new_zeros(num_experts, *values.shape[1:]).index_copy(0, ids, values.detach()))
 
     def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
         """Return `values` with their gradients summed over partitions and averaged over replicas.

@@ -58,11 +58,7 @@ class Partition:
 
     def whole(self, values: Tensor, num_experts: int) -> Tensor:
         """Undo `own`: give every partition the rows of all experts. The result has no gradient."""
-        return self.whole_with_gradient(values.detach(), num_experts)
-
-    def whole_with_gradient(self, values: Tensor, num_experts: int) -> Tensor:
-        """Do what `whole` does, but keep the gradient. The result must be passed on to `share`."""
-        return values
+        return values.detach()
 
     def gather(self, values: Tensor) -> Tensor:
         """Return the `values` (B, n) of all partitions side by side, (B, count × n), without a gradient."""
@@ -70,6 +66,10 @@ class Partition:
 
     def sum(self, values: Tensor) -> Tensor:
         """Sum `values` over the partitions, all of which must go on to compute the same loss from the sum."""
+        return values
+
+    def sum_with_gradient(self, values: Tensor) -> Tensor:
+        """Sum `values` over the partitions, each of which computes its own part of the loss from the sum."""
         return values
 
     def part_of_loss(self, value: Tensor) -> Tensor:

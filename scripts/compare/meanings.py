@@ -29,7 +29,7 @@ def compare(name: str, folder: Path, sphere: list[int] | None) -> None:
     seconds = time.process_time() - started
     found = model.predictive(torch.tensor(x_test))
     for shaped in (True, False):
-        scores = score_all(found._replace(shaped=shaped), torch.tensor(y_test))
+        scores = score_all(found if shaped else found._replace(curve=None), torch.tensor(y_test))
         cells = ", ".join(f"{score} {scores[score]:.4g}" for score in ("rmse", "crps", "nlpd", "coverage"))
         kind = f"{'sphere' if sphere else 'flat'}, {'measured' if shaped else 'normal'} shape"
         print(f"{name}, {kind}: {cells}, {seconds:.0f} s", flush=True)

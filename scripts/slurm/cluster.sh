@@ -47,7 +47,7 @@ slurmctld
 slurmd
 
 await() {
-    for _ in $(seq 600); do "$@" && return; sleep 1; done
+    for _ in $(seq 3000); do "$@" && return; sleep 0.2; done
     echo "Timed out waiting for: $*. The logs are in $dir." >&2
     exit 1
 }

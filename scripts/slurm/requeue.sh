@@ -1,27 +1,46 @@
 #!/usr/bin/env bash
-# Submits a two-rank job, sends it the time-limit signal, and checks that it requeues and ends with
-# the weights of an uninterrupted job.
+# Submits a job of two ranks, and sends it SLURM's warning of the time limit three times: while it shards its
+# table, while it compares models, and while it trains. Each time the job must requeue itself. In the end it
+# must have the same weights as a job that was never interrupted.
 source "$(dirname "$0")/cluster.sh"
 
 submit() {
-    prospar submit --tasks_per_node 2 --cpus_per_task 1 --time 30 --data.train "rows-*.parquet" --data.max_memory_mb 1 \
-        --model.recipe axes+nearest --model.num_experts 128 --model.num_inducing 8 --data.batch_size 256 \
-        --trainer.max_steps 600 --trainer.default_root_dir "$1" | sed -E 's/Submitted job ([0-9]+).*/\1/'
+    prospar submit --tasks_per_node 2 --cpus_per_task 1 --time 30 --data.train "rows-*.csv" --data.max_memory_mb 1 \
+        --trainer.max_steps 600 --trainer.default_root_dir "$@" | sed -nE 's/Submitted job ([0-9]+).*/\1/p'
 }
-pending() { [ "$(squeue --noheader --jobs "$1" --format %T)" = PENDING ]; }
+pending() { [ "$(squeue --noheader --jobs "$job" --format %T)" = PENDING ]; }
+interrupt() {
+    scancel --signal=USR1 "$job"
+    await pending
+    echo "Requeued $1."
+}
+# SLURM would hold a requeued job back for two minutes.
+restart() { scontrol update JobId="$job" StartTime=now; }
 
-# Enough rows that the ranks shard them, and build tiles, together.
-for seed in 0 1; do prospar generate gfunction --dim 7 --rows 300000 --seed $seed --output rows-$seed.parquet; done
-job=$(submit interrupted)
+# There are enough rows that the ranks shard them, and build the search trees, together.
+for seed in 0 1; do prospar generate gfunction --dim 2 --rows 4000000 --seed $seed --output rows-$seed.csv; done
+job=$(submit interrupted --warning_seconds 2)
+log=interrupted/slurm-$job.out
+
+await compgen -G "interrupted/.partial-*"
+interrupt "during sharding"
+test -z "$(compgen -G 'interrupted/shards-*')"
+restart
+
+await grep --quiet --no-messages Trying "$log"
+interrupt "during model selection"
+test ! -e interrupted/checkpoints/last.ckpt
+restart
+
 await test -e interrupted/checkpoints/last.ckpt
-scancel --signal=USR1 "$job"
-await pending "$job"
-test ! -e interrupted/model.ckpt
-scontrol update JobId="$job" StartTime=now  # SLURM holds a requeued job back for two minutes
+interrupt "during training"
+grep --quiet "saved at step" "$log"
+restart
+
+await test -e interrupted/model.ckpt
 submit whole > /dev/null
-await test -e interrupted/model.ckpt -a -e whole/model.ckpt
-tr '\r' '\n' < "interrupted/slurm-$job.out"
-scontrol show job "$job" | grep -o 'Restarts=1'
+await test -e whole/model.ckpt
+scontrol show job "$job" | grep -o 'Restarts=3'
 python - <<'PYTHON'
 import torch
 

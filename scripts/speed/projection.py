@@ -18,7 +18,7 @@ from prospar_lightning.auto.members.recipe import Sizing
 from prospar_lightning.auto.schedule import Entry, first_round
 from prospar_lightning.gp.nearest import kriging
 from prospar_lightning.gp.nearest.index import Neighbours
-from prospar_lightning.gp.nearest.model import NearestGP, predicted
+from prospar_lightning.gp.nearest.model import NearestGP, SimulatedHoles, predicted
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.optim.soap import Soap
 from scripts.speed.counting import Counting
@@ -40,7 +40,9 @@ NETWORK_BYTES = 3e9
 # The time in which one core finds one row's neighbours, as scripts/speed/nearest.py measures it.
 SEARCH_SECONDS = 6e-6
 
-# A model, the matrices that the optimiser preconditions, and a function that returns one batch's loss.
+# A model, the matrices that the optimiser preconditions, and a function that returns one batch's loss.# This share of the experts of `nearest` is assumed to lie in some region's halo.
+HALO_SHARE = 0.15
+
 Step = tuple[nn.Module, list[Tensor], Callable[[], Tensor]]
 
 
@@ -59,10 +61,22 @@ def nearest(recipe: Any, rows: int, effort: float, inputs: int = 2) -> Step:
     found = Neighbours(torch.empty(*places.shape, inputs + 2), places, torch.empty(rows).double())
 
     def loss() -> Tensor:
-        moments = predicted(model.in_use(), found, sizes, kriging.krige_in_blocks, places[:, 0] > 0)
+        parameters = model.in_use()
+        holes = SimulatedHoles(places[:, 0] > 0, parameters.experts.mean(0))
+        moments = predicted(parameters, found, sizes, kriging.krige_in_blocks, holes)
         return (moments.mean + moments.variance).sum() + model.penalty()
 
     return model, list(model.matrices), loss
+
+
+def exchanged_bytes(model: nn.Module) -> float:
+    """Return the bytes that the ranks sum in one step. See `gp/nearest/halo.py` for those of `nearest`."""
+    if not isinstance(model, NearestGP):
+        return sum(parameter.nbytes for parameter in model.parameters())
+    parameters = model.in_use()
+    experts, _ = parameters.experts.shape
+    metrics_and_requests = parameters.log_metrics().nbytes + 4 * experts
+    return metrics_and_requests + 2 * HALO_SHARE * parameters.experts.nbytes
 
 
 def main() -> None:
@@ -93,10 +107,8 @@ def main() -> None:
                     optimizer.step()
             launches = counted.operations.total() / LAUNCHES
             gpu = flops.get_total_flops() / FLOPS + counted.written / MEMORY_BYTES
-            # A ring all-reduce moves each byte twice. The ranks of `nearest`, which hold a region each,
-            # also gather their experts and sum over all ranks.
-            passes = 4 if name == "nearest" else 2
-            exchange = passes * sum(p.nbytes for p in model.parameters()) / NETWORK_BYTES
+            # A ring all-reduce moves each byte twice.
+            exchange = 2 * exchanged_bytes(model) / NETWORK_BYTES
             search = rows * SEARCH_SECONDS / CORES if name == "nearest" else 0.0
             times = " | ".join(f"{1000 * part:.1f}" for part in (launches, gpu, exchange, search))
             total = steps * (max(launches + search, gpu) + exchange)

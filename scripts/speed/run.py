@@ -99,7 +99,7 @@ def training(scratch: Path) -> None:
     member = load(scratch / "axes/model.ckpt").posterior.model.members["axes"]
     model = member.gp.float().requires_grad_()
     x, y = torch.tensor(rows[:BATCH]).split([INPUTS, 1], dim=1)
-    batch = torch.cat([x, y - member.ground_at(x).trend[:, None]], dim=1)
+    batch = torch.cat([x, y - member.mean_at(x).trend[:, None]], dim=1)
     dense = dense_step(model.standardized(x), y[:, 0].float(), model.num_experts, model.num_inducing)
     times = seconds({"dense": dense, "bare": bare_step(model, batch), "product": lambda: matrix @ matrix}, 10)
     flops = useful_flops(model, x)

@@ -248,17 +248,25 @@ class NearestGP(Partitioned):
         return PRIOR_PRECISION / 2 * torch.stack([part.square().sum() for part in self.experts]).sum()
 
     def in_use(self) -> Parameters:
-        """Gather the experts of all partitions, and return the `Parameters` that a prediction uses.
+        """Return the `Parameters` that a prediction uses, with the experts of all partitions.
 
-        Every partition must call it. Each needs the others' experts near the border of its region.
+        Every partition must call it. If there are several, no gradient flows to the experts, so training uses
+        `halo.experts_for` instead.
         """
+        own = self.own_parameters()
+        if self.partition.count == 1:
+            return own
+        whole = self.partition.whole(own.experts.unflatten(0, (-1, FAMILY**2)), self.num_experts)
+        return own._replace(experts=whole.flatten(0, 1))
+
+    def own_parameters(self) -> Parameters:
+        """Return the `Parameters` with only the experts that this partition holds."""
         grandparents, parents, own = self.experts
-        offsets = self.partition.whole_with_gradient(grandparents + parents + own, self.num_experts)
         shared = {name: p for name, p in self.named_parameters() if not name.startswith("experts.")}
-        values = self.partition.share(shared | {"offsets": offsets})
+        values = self.partition.share(shared)
         units = self.units
         d = len(self.log_metric)
-        experts = torch.cat([values["common"], values["log_metric"]]) + values["offsets"]
+        experts = torch.cat([values["common"], values["log_metric"]]) + grandparents + parents + own
         rest, log_metrics = experts.flatten(0, 2).split([len(self.common), d], dim=1)
         return Parameters(
             torch.cat([rest, _centred(log_metrics)], dim=1),
@@ -272,12 +280,19 @@ class NearestGP(Partitioned):
         )
 
 
+class SimulatedHoles(NamedTuple):
+    """Says which training rows are predicted from within a hole, and what learns from them."""
+
+    in_hole: Tensor  # (n,), whether all rows within some distance of the row were left out
+    mean_expert: Tensor  # the mean of all experts' raw parameters, which takes the gradient of those rows
+
+
 def predicted(
     parameters: Parameters,
     found: Neighbours,
     sizes: list[int],
     krige: Callable[..., Kriged],
-    in_hole: Tensor | None = None,
+    holes: SimulatedHoles | None = None,
     far_field: FarField | None = None,
 ) -> Moments:
     """Return the moments at the query points whose neighbours were `found`, before calibration.
@@ -287,16 +302,15 @@ def predicted(
         found: The neighbours of n query points.
         sizes: The number of neighbours from each level of the index, counting the one that marks its edge.
         krige: `kriging.krige`, or its compiled version.
-        in_hole: Given only in training: a mask (n,) of the points around which rows were left out, to
-            simulate a hole in the data.
+        holes: Given only in training: where rows were left out to simulate a hole in the data.
         far_field: Given only in prediction: the distribution that takes over far from all rows.
     """
     raw = parameters.mixed_at(found, sizes)
-    training = in_hole is not None
-    if in_hole is not None:
+    training = holes is not None
+    if holes is not None:
         # The experts around a real hole cannot know what is in it. So the gradient from a simulated hole
         # goes to the mean of all experts, and not to the nearest ones. The values of `raw` do not change.
-        mean = parameters.experts.mean(0)
+        in_hole, mean = holes
         raw = torch.where(in_hole[:, None], raw.detach() + (mean - mean.detach()), raw)
     variogram = parameters.variogram(raw)
     metrics = parameters.metrics(raw)

@@ -33,6 +33,7 @@ from prospar_lightning.auto.members.nearest.recipes import (
 from prospar_lightning.gp.embedding import Embedding
 from prospar_lightning.gp.nearest import tiles
 from prospar_lightning.gp.nearest.far_field import FarField
+from prospar_lightning.gp.nearest.halo import experts_for
 from prospar_lightning.gp.nearest.index import Index, Neighbours, Query, Searcher
 from prospar_lightning.gp.nearest.layout import LEAF, LEAST_COUNT, MAX_NEIGHBOURS
 from prospar_lightning.gp.nearest.model import (
@@ -40,6 +41,7 @@ from prospar_lightning.gp.nearest.model import (
     HIDDEN,
     NearestGP,
     Parameters,
+    SimulatedHoles,
     predicted,
     search_metrics,
 )
@@ -181,19 +183,23 @@ class NearestMember(Member):
         The neighbours are found in the metric that the step before began with. The host can therefore search
         while the device is still busy with that step. It then waits once, to read the metric for the next.
         """
-        parameters = self.gp.in_use()
-        present = parameters.log_metrics()
         if step == stage.start or self._search is None:
             self._search = self._leave_one_out()
         if step == stage.start or step - 1 not in self._log_metrics:
-            self._log_metrics = {step - 1: present.cpu()}
-        earlier = self._log_metrics[step - 1].to(present.dtype)
+            self._log_metrics = {step - 1: self.gp.in_use().log_metrics().cpu()}
+        earlier = self._log_metrics[step - 1].to(self.gp.common.dtype)
         own = self._search.rows_of(self.gp.partition, rows).component(self.output)
-        left_out = self._search(own, earlier, step, IN_HOLES).sent_to(present.device)
-        parameters = parameters.with_log_metrics(send(earlier, present.device))
-        self._log_metrics = {step - 1: earlier, step: present.cpu()}
+        left_out = self._search(own, earlier, step, IN_HOLES)
 
-        each, crps = self._scores(parameters, left_out, BETA)
+        # The experts sit at the neighbours from the first level, whose places are all that the loss needs.
+        local = experts_for(self.gp, left_out.neighbours.places[:, : self.neighbours[0]])
+        self._log_metrics = {step - 1: earlier, step: local.log_metrics}
+        device = self.gp.common.device
+        searched_in = torch.cat([earlier[:1], earlier[1:].index_select(0, local.numbers)])
+        parameters = local.parameters.with_log_metrics(send(searched_in, device))
+        left_out = left_out._replace(neighbours=left_out.neighbours._replace(places=local.positions))
+
+        each, crps = self._scores(parameters, local.mean, left_out.sent_to(device), BETA)
         share = each.sum() / sizes.batch_rows + self.gp.penalty() / sizes.training_rows
         return Loss(self.gp.partition.part_of_loss(share), lambda: {"crps": crps.detach().mean()})
 
@@ -211,9 +217,11 @@ class NearestMember(Member):
         """Return the `_scores` of rows on the host, without simulated holes and with β = 0."""
         parameters = self.gp.in_use()
         left_out = self._leave_one_out()(rows, parameters.log_metrics(), step, hole_share=0.0)
-        return self._scores(parameters, left_out, beta=0.0)
+        return self._scores(parameters, parameters.experts.mean(0), left_out, beta=0.0)
 
-    def _scores(self, parameters: Parameters, left_out: LeftOut, beta: float) -> tuple[Tensor, Tensor]:
+    def _scores(
+        self, parameters: Parameters, mean_expert: Tensor, left_out: LeftOut, beta: float
+    ) -> tuple[Tensor, Tensor]:
         """Return each row's loss and CRPS, both (n,), when the others predict it (Muyskens et al. 2021).
 
         The loss is the CRPS plus a little of the interval score, in units of the row's predicted standard
@@ -221,7 +229,8 @@ class NearestMember(Member):
         """
         rows, neighbours, in_hole = left_out
         krige = kriging_for(rows.x, self.fused, training=True)
-        moments = predicted(parameters, neighbours, self.neighbours, krige, in_hole)
+        holes = SimulatedHoles(in_hole, mean_expert)
+        moments = predicted(parameters, neighbours, self.neighbours, krige, holes)
         std = (moments.variance + rows.known).sqrt()
         crps = normal_crps(rows.y - moments.mean, std)
         # As in β-NLL (Seitzer et al. 2022): a few rough places would otherwise make up most of the gradient.
