@@ -1,1 +1,1 @@
-"""Argument parsing and messages."""
+"""The `prospar` command line: it parses arguments, calls the library and prints messages. See `main.py`."""

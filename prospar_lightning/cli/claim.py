@@ -1,6 +1,8 @@
-"""Claiming a run folder, so that two fits never write into one.
+"""Reserving a run folder, so that two fits never write into the same one.
 
-Many cluster file systems lock files within one node only. Creating a file is atomic on all of them.
+`prospar fit` and `prospar submit` hold a `Claim`, with which `run_folder.py` takes a folder. A claim is a
+numbered file in the folder, and the file with the highest number counts. File locks would not do, because
+many cluster file systems lock files within one node only. Creating a file is atomic on all of them.
 """
 
 import json
@@ -16,27 +18,37 @@ from typing import NamedTuple, Self
 from prospar_lightning.distributed.launch import global_rank, launch_id
 from prospar_lightning.files import cannot_write
 
+# The name of a claim's file is this prefix and a number.
 PREFIX = ".claim-"
-# A living run touches its claim this often, and a claim that nobody touches lapses.
-RENEW_SECONDS, LAPSE_SECONDS = 15, 120
-# Lightning starts its ranks with this process's environment, so they know the claim as theirs.
+# A running fit updates the modification time of its claim at this interval.
+RENEW_SECONDS = 15
+# A claim that has not been renewed for this long has lapsed, and another run may take the folder.
+LAPSE_SECONDS = 120
+# The environment variable that holds the run's identifier. Lightning starts its ranks with this process's
+# environment, so they recognise the claim as their own.
 INHERITED = "PROSPAR_RUN"
 
 
 class Holder(NamedTuple):
-    run: str
+    """The process that has claimed a folder, as the claim's file records it."""
+
+    run: str  # an identifier that all ranks of the run share
     host: str
     pid: int
 
 
 def _this_host() -> str:
-    """Containers may share a host's name, but not its process numbers."""
+    """Return the host's name and, on Linux, its namespace of process numbers.
+
+    Containers may share a host's name, but not its process numbers.
+    """
     with suppress(OSError):
         return f"{socket.gethostname()} {Path('/proc/self/ns/pid').readlink()}"
     return socket.gethostname()
 
 
 def _has_ended(holder: Holder) -> bool:
+    """Return whether the holder's process is known to have ended, which only its own host can tell."""
     if holder.host != _this_host() or os.name != "posix":
         return False
     try:
@@ -47,14 +59,17 @@ def _has_ended(holder: Holder) -> bool:
 
 
 def _last_number(folder: Path) -> int:
+    """Return the highest number of a claim in the folder, or 0 if it has none."""
     numbers = (path.name.removeprefix(PREFIX) for path in folder.glob(f"{PREFIX}*"))
     return max((int(number) for number in numbers if number.isdigit()), default=0)
 
 
 def _living_holder(path: Path) -> Holder | None:
+    """Return the holder of the claim at `path`, or None if it is absent, has lapsed, or its process ended."""
     holder = Holder("", "another host", 0)
     try:
-        for _ in range(20):  # it may have been created, and not yet written
+        # Try for two seconds, because the file may have been created but not yet written.
+        for _ in range(20):
             with suppress(ValueError, TypeError):
                 holder = Holder(**json.loads(path.read_text()))
                 break
@@ -66,33 +81,42 @@ def _living_holder(path: Path) -> Holder | None:
 
 
 def holder_of(folder: Path) -> Holder | None:
+    """Return the process that holds a valid claim on the folder, or None if the folder is free."""
     return _living_holder(folder / f"{PREFIX}{_last_number(folder)}")
 
 
 class Claim:
-    """A context, within which `take` may claim one folder for all ranks of this run."""
+    """A context within which `take` may reserve one folder for all ranks of this run.
+
+    Rank 0 renews the claim from a background thread, and removes it when the context ends.
+    """
 
     def __init__(self) -> None:
         self.inherited = os.environ.get(INHERITED)
         self.run = self.inherited or launch_id() or secrets.token_hex(8)
         self.first_rank = global_rank() == 0
-        self.path: Path | None = None
-        self.made: list[Path] = []
+        self.path: Path | None = None  # the claim's file, once a folder has been taken
+        self.made: list[Path] = []  # the folders that were created to hold that file, innermost first
         self.released = threading.Event()
 
     def holds(self, folder: Path) -> bool:
-        return (holder := holder_of(folder)) is not None and holder.run == self.run
+        """Return whether any rank of this run has claimed the folder."""
+        holder = holder_of(folder)
+        return holder is not None and holder.run == self.run
 
     def take(self, folder: Path) -> Holder | None:
-        """The other run that has the folder, or None if it is now ours."""
+        """Try to claim the folder. Return None on success, or else the process of the run that holds it."""
         try:
             while True:
                 number = _last_number(folder)
                 holder = _living_holder(folder / f"{PREFIX}{number}")
                 if holder and holder.run != self.run:
                     return holder
-                # A lapsed claim is outbid, not removed, so that only one of several rivals can win.
-                path = folder / f"{PREFIX}{number + (holder is None)}"
+                if holder is None:
+                    # A lapsed claim is not removed, but superseded by the next number. Of several runs that
+                    # try at once, only one can create that file.
+                    number += 1
+                path = folder / f"{PREFIX}{number}"
                 if holder or self._create(path):
                     self._keep(path)
                     return None
@@ -100,6 +124,7 @@ class Claim:
             raise cannot_write(folder, error) from None
 
     def _create(self, path: Path) -> bool:
+        """Create the claim's file and its folders. Return False if another process created the file first."""
         self.made = [folder for folder in path.parents if not folder.exists()]
         path.parent.mkdir(parents=True, exist_ok=True)
         with suppress(FileExistsError), path.open("x") as file:
@@ -108,6 +133,7 @@ class Claim:
         return False
 
     def _keep(self, path: Path) -> None:
+        """Remember the claim's file and, on rank 0, start to renew it."""
         self.path = path.resolve()
         if self.first_rank:
             threading.Thread(target=self._renew, args=[self.path], daemon=True).start()
@@ -125,6 +151,7 @@ class Claim:
         self.release()
 
     def release(self) -> None:
+        """Give the folder up, so that another run may take it. A second call does nothing."""
         if self.released.is_set():
             return
         self.released.set()
@@ -132,7 +159,8 @@ class Claim:
             del os.environ[INHERITED]
         if self.path and self.first_rank:
             with suppress(OSError):
+                # This run's own file goes last, so that the folder stays claimed until the end.
                 for path in sorted(self.path.parent.glob(f"{PREFIX}*"), key=lambda path: path == self.path):
                     path.unlink()
                 for folder in self.made:
-                    folder.rmdir()  # only if the run left nothing
+                    folder.rmdir()  # This succeeds only if the run left the folder empty.

@@ -4,6 +4,7 @@ from prospar_lightning.cli.parsing import new_parser
 
 
 def run(arguments: list[str]) -> None:
+    """Parse the arguments of `prospar compile`, and compile the kernels."""
     parser = new_parser("compile", "[--all]")
     parser.add_argument(
         "--all", action="store_true", help="Also compile the kernels that only training in float64 needs."

@@ -1,4 +1,4 @@
-"""prospar export"""
+"""The command `prospar export`, which writes a trained model as an ONNX or `torch.export` file."""
 
 import logging
 
@@ -11,6 +11,7 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: list[str]) -> None:
+    """Parse the arguments of `prospar export`, write the file, and say how to call the exported model."""
     parser = new_parser("export", "--ckpt_path MODEL --output FILE.onnx|FILE.pt2")
     parser.add_argument("--ckpt_path", type=str | None, help="The trained model.")
     parser.add_argument("--output", type=str, default="model.pt2", help="The file to write.")
@@ -22,7 +23,8 @@ def run(arguments: list[str]) -> None:
     from prospar_lightning.surrogate.export import export_onnx, export_torch
     from prospar_lightning.surrogate.loaded import load
 
-    model, output = load(options.ckpt_path), options.output
+    model = load(options.ckpt_path)
+    output = options.output
     if output.endswith(".onnx"):
         export_onnx(model, output)
         use = f"onnxruntime.InferenceSession({output!r}).run(None, {{'x': x}})"
@@ -35,6 +37,6 @@ def run(arguments: list[str]) -> None:
     )
     if model.description.columns.levels or model.description.columns.dates:
         log.info(
-            "Give a level as its position in the file's columns.json, from 0, and a date as seconds "
+            "Give a category as its position in the file's columns.json, from 0, and a date as seconds "
             "since 1970."
         )

@@ -1,4 +1,4 @@
-"""prospar generate"""
+"""The command `prospar generate`, which writes a table of inputs and noisy values of a test function."""
 
 import logging
 
@@ -12,6 +12,7 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: list[str]) -> None:
+    """Parse the arguments of `prospar generate`, and write the table."""
     parser = new_parser("generate", "FUNCTION --output FILE [options]")
     parser.add_argument("function", choices=list(FUNCTIONS), help=" or ".join(FUNCTIONS))
     parser.add_argument(
@@ -19,7 +20,7 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_argument("--dim", type=int, default=5, help="The number of inputs.")
     parser.add_argument("--rows", type=int, default=50_000, help="The number of rows.")
-    parser.add_argument("--seed", type=int, default=0, help="Use another one for test rows.")
+    parser.add_argument("--seed", type=int, default=0, help="The random seed. Use another for test rows.")
     parser.add_argument(
         "--noise_std", type=float, default=1e-4, help="The standard deviation of the added noise."
     )

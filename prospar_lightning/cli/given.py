@@ -1,6 +1,7 @@
 """A first look at a command's options and config files, which decides what the real parser must accept.
 
-It imports no torch, and complains of nothing: whatever it cannot read is left for that parser to explain.
+`trainer_options.py` and `lightning_cli.py` call it. It does not import torch, and raises no errors: whatever
+it cannot read is left for the real parser to explain.
 """
 
 import itertools
@@ -10,6 +11,7 @@ from typing import Any
 
 import yaml
 
+# The sections of a config for which LightningCLI lets the user choose a class.
 _SECTIONS = ("model", "data")
 
 
@@ -53,7 +55,10 @@ def _parsed(value: str) -> Any:
 
 
 def _flattened(settings: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-    for name, value in settings.items() if isinstance(settings, dict) else []:
+    """Yield the dotted name and the value of each setting in nested dicts, unless the value is None."""
+    if not isinstance(settings, dict):
+        return
+    for name, value in settings.items():
         key = f"{prefix}{name}"
         if key in _SECTIONS and isinstance(value, str):
             # The value is a file of its own, or else short for the section's class_path.

@@ -1,4 +1,8 @@
-"""prospar inspect"""
+"""The command `prospar inspect`, which shows how a table or a set of shards is read, column by column.
+
+It reads only as many rows as it can in a moment, and does not import torch. After the description it raises
+any error that those rows would cause in a fit.
+"""
 
 import logging
 import time
@@ -35,57 +39,74 @@ from prospar_lightning.io.tables.source import Url, source_at
 
 log = logging.getLogger(__name__)
 
-SECONDS, SHOWN_LINES, SHOWN_COLUMNS, SHOWN_LEVELS = 0.4, 12, 60, 4
+# No further block of rows is described after this many seconds.
+SECONDS = 0.4
+# The number of first lines that are shown of a text file that cannot be opened as a table.
+SHOWN_LINES = 12
+# The largest number of columns that are listed.
+SHOWN_COLUMNS = 60
+# The largest number of distinct values that are listed for a column of text or categories.
+SHOWN_CATEGORIES = 4
 
 
 @dataclass
-class Seen:
-    """What one column has held so far."""
+class ColumnSummary:
+    """The range and the gaps of one column, over the blocks of rows that have been read."""
 
     low: float = np.inf
     high: float = -np.inf
-    median: float = np.nan  # of the first block
+    median: float = np.nan  # of the first block that has a finite value
     missing: int = 0
     unreadable: int = 0
-    levels: tuple[str, ...] = ()
+    categories: tuple[str, ...] = ()  # the first distinct values, if the column holds text
 
     def add_numbers(self, values: np.ndarray, unreadable: np.ndarray) -> None:
-        self.low, self.high = (
-            np.fmin.reduce([self.low, *_ends(values)]),
-            np.fmax.reduce([self.high, *_ends(values)]),
-        )
+        """Add a block of `values` (n,). `unreadable` holds the positions of cells that were not numbers."""
+        ends = _finite_range(values)
+        self.low = np.fmin.reduce([self.low, *ends])
+        self.high = np.fmax.reduce([self.high, *ends])
         if np.isnan(self.median) and np.isfinite(values).any():
             self.median = float(np.nanmedian(values))
         self.missing += int((~np.isfinite(values)).sum()) - len(unreadable)
         self.unreadable += len(unreadable)
 
     def add_text(self, cells: pa.Array) -> None:
+        """Add a block of text. One more value is kept than is shown, to tell whether there are others."""
         names, places = labels(cells)
-        self.missing += int((places == names.index("")).sum()) if "" in names else 0
-        self.levels = tuple(dict.fromkeys([*self.levels, *filter(None, names[: SHOWN_LEVELS + 2])]))[
-            : SHOWN_LEVELS + 1
-        ]
+        if "" in names:
+            self.missing += int((places == names.index("")).sum())
+        distinct = dict.fromkeys([*self.categories, *filter(None, names[: SHOWN_CATEGORIES + 2])])
+        self.categories = tuple(distinct)[: SHOWN_CATEGORIES + 1]
 
     def range(self, dates: bool) -> str:
-        if self.levels:
-            return _short(", ".join(self.levels[:SHOWN_LEVELS]) + ", …" * (len(self.levels) > SHOWN_LEVELS))
+        """Return the column's first categories or its range, as text. With `dates`, the ends are dates."""
+        if self.categories:
+            more = ", …" if len(self.categories) > SHOWN_CATEGORIES else ""
+            return _short(", ".join(self.categories[:SHOWN_CATEGORIES]) + more)
         if self.low > self.high:
             return ""
         ends = as_dates(np.array([self.low, self.high])) if dates else [f"{self.low:.6g}", f"{self.high:.6g}"]
-        return " to ".join(ends) + f" ({self.unreadable:,} unreadable)" * bool(self.unreadable)
+        remark = f" ({self.unreadable:,} unreadable)" if self.unreadable else ""
+        return " to ".join(ends) + remark
 
 
-def _ends(values: np.ndarray) -> list[float]:
+def _finite_range(values: np.ndarray) -> list[float]:
+    """Return the smallest and the largest finite value, or an empty list if none is finite."""
     finite = values[np.isfinite(values)]
     return [finite.min(), finite.max()] if len(finite) else []
 
 
 def _short(text: str, limit: int = 40) -> str:
+    """Return the text in printable form, cut to at most `limit` characters."""
     text = listing([text]) if text else ""
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
 
 def _tabulated(rows: list[list[str]]) -> str:
+    """Align rows of [column, role, transform, missing, range] under those headings.
+
+    If there are more than `SHOWN_COLUMNS` rows, some from the middle are left out.
+    """
     if len(rows) > SHOWN_COLUMNS:
         rows = [
             *rows[: SHOWN_COLUMNS - 10],
@@ -93,14 +114,19 @@ def _tabulated(rows: list[list[str]]) -> str:
             *rows[-10:],
         ]
     rows = [["column", "role", "transform", "missing", "range"], *rows]
-    name, role, transform, missing, _ = (max(map(len, column)) for column in zip(*rows, strict=True))
-    return "\n".join(
-        f"  {a:<{name}}  {b:<{role}}  {c:<{transform}}  {d:>{missing}}  {e}".rstrip()
-        for a, b, c, d, e in rows
-    )
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        f"  {name:<{widths[0]}}  {role:<{widths[1]}}  {transform:<{widths[2]}}  {gaps:>{widths[3]}}  {span}"
+        for name, role, transform, gaps, span in rows
+    ]
+    return "\n".join(line.rstrip() for line in lines)
 
 
 def _role(name: str, columns: Columns | None, reason: str | None) -> str:
+    """Describe the role of the column `name`, such as "target" or "left out: text".
+
+    `columns` is None if the roles could not be chosen. `reason` says why the column is unsuitable, if it is.
+    """
     if columns is None:
         return f"left out: {reason}" if reason else "numbers"
     kinds = {"target": columns.targets, "known noise": columns.noises, "input, a category": columns.levels}
@@ -116,97 +142,127 @@ def _role(name: str, columns: Columns | None, reason: str | None) -> str:
     )  # type: ignore[operator]
 
 
-def _transform(name: str, columns: Columns | None, seen: Seen) -> str:
+def _transform(name: str, columns: Columns | None, summary: ColumnSummary) -> str:
+    """Describe how a fit would transform the column `name`, or return "" if it would not use the column."""
     if columns is None or name not in columns.names:
         return ""
-    said = transform_of(columns, name)
+    declared = transform_of(columns, name)
     plain = name in columns.inputs and name not in [*columns.dates, *columns.periods, *columns.sphere]
-    tried = "a log scale is tried" * bool(plain and spans_decades(seen.low, seen.median, seen.high))
-    return ", ".join(filter(None, [tried, said])) or "none"
+    tries_log = plain and spans_decades(summary.low, summary.median, summary.high)
+    tried = "a log scale is tried" if tries_log else ""
+    return ", ".join(filter(None, [tried, declared])) or "none"
+
+
+def _heading(table: Table, rows: int, whole: bool) -> str:
+    """Describe a table's format, header and size, after reading `rows` rows, which are all if `whole`."""
+    if whole:
+        count = f"{rows:,}"
+    elif table.rows:
+        count = f"{table.rows:,}"
+    else:
+        count = f"over {rows:,}"
+    if table.header_line:
+        header = f"{table.unit} {table.header_line}"
+    elif table.named:
+        header = "in the file"
+    else:
+        header = "none"
+    remark = "" if whole else f"; below are the first {rows:,}"
+    return f"{table.path}: {table.kind}\nNames: {header}. Rows: {count}{remark}."
 
 
 def _describe(table: Table, columns: Columns | None, reasons: dict[int, str]) -> int:
-    """Returns how many blocks it had time for."""
-    seen, rows, blocks, whole, deadline = (
-        [Seen() for _ in table.names],
-        0,
-        0,
-        True,
-        time.monotonic() + SECONDS,
-    )
-    dates, levels = (columns.dates, list(columns.levels)) if columns else ([], [])
+    """Read a table for about `SECONDS`, and log a description of each column.
+
+    `columns` is None if the roles could not be chosen. `reasons` says why columns are left out, by position.
+    Returns the number of blocks that were read, plus one if they were the whole table. A reader that asks for
+    that many blocks then also reaches the checks at the table's end.
+    """
+    summaries = [ColumnSummary() for _ in table.names]
+    rows = 0
+    blocks = 0
+    whole = False
+    deadline = time.monotonic() + SECONDS
+    dates = columns.dates if columns else []
+    categorical = list(columns.levels) if columns else []
     with suppress(ProSparError), reading(table.path):
-        whole = False
-        for cells in table.cells(list(range(len(seen)))):
+        for cells in table.cells(list(range(len(summaries)))):
             if blocks and time.monotonic() > deadline:
                 break
-            rows, blocks = rows + len(cells.positions), blocks + 1
+            rows += len(cells.positions)
+            blocks += 1
             for i, (name, column) in enumerate(zip(table.names, cells.columns, strict=True)):
                 if name in dates:
-                    seen[i].add_numbers(*to_seconds(column, partial(table.date_orders, i)))
-                elif name in levels or i in table.text_columns | table.list_columns:
-                    seen[i].add_text(column)
+                    summaries[i].add_numbers(*to_seconds(column, partial(table.date_orders, i)))
+                elif name in categorical or i in table.text_columns | table.list_columns:
+                    summaries[i].add_text(column)
                 else:
-                    seen[i].add_numbers(*to_numbers(table, column))
+                    summaries[i].add_numbers(*to_numbers(table, column))
         else:
             whole = True
-    count = f"{rows:,}" if whole else f"{table.rows:,}" if table.rows else f"over {rows:,}"
-    header = (
-        f"{table.unit} {table.header_line}" if table.header_line else "in the file" if table.named else "none"
-    )
-    log.info(
-        f"{table.path}: {table.kind}\nNames: {header}. Rows: {count}"
-        + f"; below are the first {rows:,}" * (not whole)
-        + "."
-    )
+    log.info(_heading(table, rows, whole))
     described = [
         [
             _short(name) or "(no name)",
             _role(name, columns, reasons.get(i)),
-            _transform(name, columns, each),
-            f"{each.missing:,}",
-            each.range(name in dates),
+            _transform(name, columns, summary),
+            f"{summary.missing:,}",
+            summary.range(name in dates),
         ]
-        for i, (name, each) in enumerate(zip(table.names, seen, strict=True))
+        for i, (name, summary) in enumerate(zip(table.names, summaries, strict=True))
     ]
     log.info(_tabulated(described))
     if columns and columns.crs:
         log.info(f"{' and '.join(columns.place)} are in the reference system {name_of(columns.crs)}.")
-    return blocks + whole
+    return blocks + 1 if whole else blocks
 
 
 @contextmanager
 def _showing_first_lines(path: Path | Url) -> Iterator[None]:
-    """If a text file cannot be opened as a table, so that the user can count its lines."""
+    """Log the first lines of a text file, with their numbers, if a `TableError` is raised in this context.
+
+    The user can then see which line holds the header.
+    """
     try:
         yield
     except TableError:
         with suppress(Exception):
-            if isinstance(path, Path) and b"\0" not in (start := source_at(path).start(2**16)):
-                lines = enumerate(start.decode(errors="replace").splitlines()[:SHOWN_LINES], 1)
-                log.info(
-                    "\n".join(f"{number:>4}  {_short(line.expandtabs(), 100)}" for number, line in lines)
-                )
+            if isinstance(path, Path):
+                _log_first_lines(path)
         raise
 
 
+def _log_first_lines(path: Path) -> None:
+    """Log the first lines of a file with their numbers, unless the file is binary."""
+    start = source_at(path).start(2**16)
+    if b"\0" not in start:
+        lines = enumerate(start.decode(errors="replace").splitlines()[:SHOWN_LINES], 1)
+        log.info("\n".join(f"{number:>4}  {_short(line.expandtabs(), 100)}" for number, line in lines))
+
+
 def _inspect(opener: Opener, source: list[str]) -> None:
+    """Describe the first table of `source`, and then raise any error that a fit would meet in those rows."""
     with _showing_first_lines(expand(source)[0]):
         tables = opener.tables(source)
-    columns, first = None, tables[0]
+    first = tables[0]
+    columns = None
     try:
         columns = choosing.choose_columns(tables, opener.roles, find=False)
     finally:
+        # The description is most useful when choosing the columns has failed.
         blocks = _describe(first, columns, choosing.reasons_to_leave_out(tables, opener.roles))
     if len(tables) > 1:
         log.info(f"The other {len(tables) - 1:,} file(s) have these columns too.")
+    # Read the same rows as a fit would, only for the warnings and errors that this gives.
     for _ in islice(read_blocks(first, columns, with_group=True), blocks):
         pass
 
 
 def _describe_shards(shards: ShardSet) -> None:
+    """Log the number of rows in each split of a shard set, and a description of each column."""
     manifest = shards.manifest
-    columns, statistics = manifest.columns, manifest.statistics
+    columns = manifest.columns
+    statistics = manifest.statistics
     counts = ", ".join(f"{manifest.rows(split):,} {split}" for split in manifest.splits)
     log.info(f"{shards.store.location}: shards\nRows: {counts}.")
     ranges = zip(
@@ -216,27 +272,17 @@ def _describe_shards(shards: ShardSet) -> None:
         np.nanmedian(shards.sample(), axis=0),
         strict=False,
     )
-    each = [
-        (name, Seen(low, high, median, levels=tuple(columns.levels.get(name, ()))))
-        for name, low, high, median in ranges
-    ]
-    log.info(
-        _tabulated(
-            [
-                [
-                    _short(name),
-                    _role(name, columns, None),
-                    _transform(name, columns, seen),
-                    "",
-                    seen.range(name in columns.dates),
-                ]
-                for name, seen in each
-            ]
-        )
-    )
+    described = []
+    for name, low, high, median in ranges:
+        summary = ColumnSummary(low, high, median, categories=tuple(columns.levels.get(name, ())))
+        role = _role(name, columns, None)
+        transform = _transform(name, columns, summary)
+        described.append([_short(name), role, transform, "", summary.range(name in columns.dates)])
+    log.info(_tabulated(described))
 
 
 def run(arguments: list[str]) -> None:
+    """Parse the arguments of `prospar inspect`, and describe the tables or shards that they name."""
     parser = new_parser(
         "inspect", "TABLE [TABLE ...] [options]", "It takes fit's options for columns and reading."
     )
@@ -250,4 +296,5 @@ def run(arguments: list[str]) -> None:
     try:
         _inspect(Opener(read_options(options), chosen_roles(options)), options.tables)
     except TableError as error:
+        # The full message would advise the user to run `prospar inspect`.
         raise ProSparError(error.problem) from None

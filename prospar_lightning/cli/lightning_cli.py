@@ -2,6 +2,7 @@
 
 Without a `model.class_path`, the options are those of the automatic fit, `ProSparModule`. With one, they
 follow LightningCLI's usual form for any `ElboModule`. Either may name an `optimizer` and an `lr_scheduler`.
+`trainer_commands.py` and `submit.py` use `CommandLine` to parse the options and to build the objects.
 """
 
 import warnings
@@ -25,27 +26,37 @@ from prospar_lightning.training.elbo import ElboModule
 from prospar_lightning.training.environment import as_list, device_settings
 from prospar_lightning.training.saving import CheckpointFiles
 
+# The Trainer's options whose defaults differ from Lightning's, for every kind of model.
 TRAINER_DEFAULTS = {"num_sanity_val_steps": 0, "enable_model_summary": False, "enable_checkpointing": False}
 # With these, the automatic fit chooses the length of the run, and when to validate.
 AUTOMATIC_FIT_DEFAULTS = {"max_epochs": -1, "check_val_every_n_epoch": None}
 # An ElboModule takes this many steps if no limit is given. Lightning would run a thousand epochs.
 DEFAULT_ELBO_STEPS = 1500
+# The place in the config of the number of inputs of an ElboModule's model.
 _NUM_INPUTS = "model.init_args.gp.init_args.num_inputs"
 
 
 class _Parser(LightningArgumentParser):
+    """Lightning's argument parser, changed to report a mistake as a one-line `ProSparError`."""
+
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         refuse_arguments(self, message, ex)
 
 
 class CommandLine(LightningCLI):
-    """Parses one command, with --config and --print_config. The caller decides what to run."""
+    """The parsed options of one command, with the `model` and the `datamodule` that they describe.
+
+    It accepts --config and --print_config. Unlike a plain `LightningCLI`, it runs nothing: the caller builds
+    a Trainer with `make_trainer` and decides what to run.
+    """
 
     def __init__(self, command: str, arguments: list[str]) -> None:
         self.command = command
         self.arguments = arguments
         given = given_options(arguments)
+        # Whether the user chose an ElboModule in place of the automatic fit.
         self.names_model = names_class(given, "model")
+        # Whether that module's number of inputs has to be taken from the training table.
         self.counts_inputs = self.names_model and leaves_inputs_open(given)
         super().__init__(
             ElboModule if self.names_model else ProSparModule,
@@ -63,11 +74,12 @@ class CommandLine(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--ckpt_path", type=str | None)
-        parser.add_argument("--slurm", type=dict | None)  # for prospar submit
+        parser.add_argument("--slurm", type=dict | None)  # Only `prospar submit` reads this section.
         if self.command == "predict":
             add_output_options(parser)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        """Parse and check `self.arguments`, and give an `ElboModule` a limit on its steps if it has none."""
         arguments = list(self.arguments)
         if self.counts_inputs:
             # This stands in until the table is open, and its inputs can be counted.
@@ -105,6 +117,7 @@ class CommandLine(LightningCLI):
             )
 
     def _instantiate(self) -> None:
+        """Build the module, the data module and any other objects that the config describes."""
         try:
             self.config_init = self.parser.instantiate(self.config)
         except (ValueError, TypeError) as error:
@@ -116,19 +129,21 @@ class CommandLine(LightningCLI):
         """Build the Trainer, with these callbacks before the user's. With no `folder`, it logs nothing."""
         given = self.config_init.trainer
         settings: dict[str, Any] = dict(vars(given)) if isinstance(given, Namespace) else dict(given)
-        settings |= device_settings(settings) | {"callbacks": [*callbacks, *as_list(settings["callbacks"])]}
+        all_callbacks = [*callbacks, *as_list(settings["callbacks"])]
+        settings |= device_settings(settings) | {"callbacks": all_callbacks}
         settings["plugins"] = [*settings["plugins"], CheckpointFiles()]
         if any(isinstance(callback, Checkpoint) for callback in settings["callbacks"]):
             settings["enable_checkpointing"] = True
         if self.leaves_validation_open:
             settings["val_check_interval"] = 1
         elif isinstance(settings["val_check_interval"], float):
-            # A fraction is one of an epoch, so validation goes by epochs after all.
+            # Lightning reads a float as a fraction of an epoch, so validation has to count epochs.
             settings["check_val_every_n_epoch"] = settings["check_val_every_n_epoch"] or 1
         if settings["logger"] in (None, True):
-            settings["logger"] = folder is not None and TensorBoardLogger(
-                folder, name="", version="", default_hp_metric=False
-            )
+            if folder is None:
+                settings["logger"] = False
+            else:
+                settings["logger"] = TensorBoardLogger(folder, name="", version="", default_hp_metric=False)
         if folder is None:
             settings["enable_progress_bar"] = False
         else:

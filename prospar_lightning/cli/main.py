@@ -1,4 +1,9 @@
-"""The `prospar` command. Each subcommand's module is imported only when it runs."""
+"""The entry point of the `prospar` command, which runs a subcommand and turns errors into exit codes.
+
+The installed script and `python -m prospar_lightning` call `main`. Tests and scripts call `run`. Each
+subcommand's module is imported only when it runs, and has a function `run` that takes all arguments,
+beginning with the subcommand's name.
+"""
 
 import atexit
 import errno
@@ -19,7 +24,7 @@ from prospar_lightning.distributed.launch import global_rank
 from prospar_lightning.errors import ProSparError, ProSparWarning
 from prospar_lightning.redaction import redacted, restore_secrets
 
-# Each command with its module and summary.
+# For each command, the module of this package that runs it, and the summary that --help prints.
 COMMANDS = {
     "inspect": ("inspect", "Show how a table is read, column by column."),
     "fit": ("trainer_options", "Train a model on a table or on shards."),
@@ -27,7 +32,7 @@ COMMANDS = {
     "test": ("trainer_options", "Score a model on test rows."),
     "predict": ("predict", "Write predictions with error bars for a table of inputs."),
     "report": ("report", "Write a web page that shows how good a model is, and what it learned."),
-    "suggest": ("suggest", "Write a table of the runs that are best made next."),
+    "suggest": ("suggest", "Write a table of the inputs at which to run your experiment or simulator next."),
     "propagate": (
         "propagate",
         "Give a target's distribution, and its chance of passing a limit, under uncertain inputs.",
@@ -39,6 +44,7 @@ COMMANDS = {
     "compile": ("compile", "Compile the CPU kernels now, so that no later fit has to wait for them."),
     "selftest": ("selftest", "Check that this machine's devices give the CPU's results, and time them."),
 }
+# The end of what `prospar --help` prints.
 EXAMPLE = """Example:
   prospar fit --data.train train.csv --trainer.default_root_dir runs/first
   prospar predict --ckpt_path runs/first/model.ckpt --data.predict new.csv --output pred.csv
@@ -47,6 +53,7 @@ EXAMPLE = """Example:
 
 
 def overview() -> str:
+    """Return the text that `prospar --help` prints."""
     lines = [f"  {name:<10}{summary}" for name, (_, summary) in COMMANDS.items()]
     return "\n".join(
         [
@@ -61,8 +68,11 @@ def overview() -> str:
     )
 
 
-def _joined(arguments: list[str], option: str) -> list[str]:
-    """With an equals sign, or a value such as -1e31 would be taken for another option."""
+def _joined_to_value(arguments: list[str], option: str) -> list[str]:
+    """Return the arguments with each `option VALUE` written as the single word `option=VALUE`.
+
+    Without the equals sign, the parser would take a value such as -1e31 for another option.
+    """
     words = iter(arguments)
     return [f"{word}={next(words, '')}" if word == option else word for word in words]
 
@@ -84,10 +94,14 @@ def _own_warnings_as_messages() -> Iterator[None]:
 
 
 def run(arguments: list[str]) -> None:
+    """Run the command that `arguments` name, such as ["fit", "--data.train", "train.csv"].
+
+    Unlike `main`, this function lets errors propagate, and installs no log or signal handlers.
+    """
     arguments = restore_secrets(arguments)
     command = arguments[0] if arguments else "--help"
     for flag in ("--data.missing_values", "--data.target_range", "--target_range", "--above", "--below"):
-        arguments = _joined(arguments, flag)
+        arguments = _joined_to_value(arguments, flag)
     if command in ("-h", "--help"):
         print(overview())
     elif command == "--version":
@@ -100,7 +114,11 @@ def run(arguments: list[str]) -> None:
 
 
 class _Messages(logging.StreamHandler):
-    """Clears any progress bar for a message. If messages cannot be written, the work still goes on."""
+    """The log handler that prints the command's messages, with any secrets in them hidden.
+
+    It clears any progress bar before it writes. If a message cannot be written, the work goes on, and the
+    error is kept in `failure` for `main` to report at the end.
+    """
 
     failure: OSError | None = None
 
@@ -113,45 +131,53 @@ class _Messages(logging.StreamHandler):
             super().emit(record)
 
     def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802 (logging's name)
-        if isinstance(error := sys.exception(), OSError):
+        error = sys.exception()
+        if isinstance(error, OSError):
             self.failure = error
         else:
             super().handleError(record)
 
 
-def _terminated(number: int, _: object) -> None:
-    raise SystemExit(128 + number)  # unwinds, so that partial files are removed
+def _exit_on_signal(number: int, _: object) -> None:
+    """Handle a signal by raising `SystemExit`, so that the stack unwinds and partial files are removed."""
+    raise SystemExit(128 + number)
 
 
 def collect_less() -> None:
-    """torch and Lightning make a million objects. Searching them for garbage is a fifth of a short run."""
+    """Make Python's garbage collector run less often, and skip its search at exit.
+
+    torch and Lightning create a million objects, and searching them for garbage takes a fifth of a short run.
+    """
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 
 
 def main() -> None:
+    """Set up logging and signals, run the command in `sys.argv`, and exit with its code if it failed."""
     collect_less()
     arguments = sys.argv[1:]
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # an ASCII locale cannot show every name
-    # When the results go to standard output, the messages make way.
-    messages = _Messages(sys.stderr if "--output=-" in _joined(arguments, "--output") else sys.stdout)
+        sys.stdout.reconfigure(errors="backslashreplace")  # An ASCII locale cannot show every name.
+    # When the results go to standard output, the messages go to standard error, so that the two do not mix.
+    results_on_stdout = "--output=-" in _joined_to_value(arguments, "--output")
+    messages = _Messages(sys.stderr if results_on_stdout else sys.stdout)
     log = logging.getLogger("prospar_lightning")
     log.addHandler(messages)
     log.setLevel(logging.INFO if global_rank() == 0 else logging.ERROR)
     log.propagate = False
     signals.watch(signals.TIME_LIMIT)
-    signal.signal(signal.SIGTERM, _terminated)
-    code = _exit_code(arguments)
+    signal.signal(signal.SIGTERM, _exit_on_signal)
+    code = _run_and_report_errors(arguments)
     try:
         sys.stdout.flush()
     except OSError as error:
         messages.failure = error
     if messages.failure:
-        # Or Python would complain again at exit.
+        # Discard further output, or Python would report the same failure when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         code = code or _output_failed(messages.failure)
-    # Nothing is left to unwind, and a requeued job gets SIGTERM while Python's exit handlers run.
+    # A requeued job gets SIGTERM while Python's exit handlers run. Nothing is left to clean up by then, so
+    # the signal may simply end the process.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     if code:
         failure.leave(code)
@@ -159,26 +185,32 @@ def main() -> None:
 
 
 def _output_failed(error: OSError) -> int:
+    """Report that standard output could not be written, and return the exit code."""
     if isinstance(error, BrokenPipeError):
-        return 128 + 13  # as if by SIGPIPE: the reader has seen enough
-    return _refuse(f"Cannot write to standard output: {error.strerror or error}. Send it somewhere else.")
+        # The reading program, such as `head`, has seen enough. Exit quietly, as if killed by SIGPIPE.
+        return 128 + 13
+    return _report_error(
+        f"Cannot write to standard output: {error.strerror or error}. Send it somewhere else."
+    )
 
 
-def _refuse(message: str) -> int:
+def _report_error(message: str) -> int:
+    """Print an error message as one line on standard error, and return the exit code 2."""
     rank = f" (rank {global_rank()})" if global_rank() else ""
     print(f"prospar: error{rank}: {' '.join(redacted(message).splitlines())}", file=sys.stderr)
     return 2
 
 
-def _exit_code(arguments: list[str]) -> int:
+def _run_and_report_errors(arguments: list[str]) -> int:
+    """Run the command, print any error that the user can mend as one line, and return the exit code."""
     try:
         run(arguments)
     except SystemExit as end:
         return int(end.code or 0)
     except ProSparError as error:
-        return _refuse(str(error))
+        return _report_error(str(error))
     except MemoryError:
-        return _refuse("Out of memory. Lower --data.batch_size or --model.num_experts.")
+        return _report_error("Out of memory. Lower --data.batch_size or --model.num_experts.")
     except KeyboardInterrupt:
         print("prospar: interrupted.", file=sys.stderr)
         return 130
@@ -186,7 +218,7 @@ def _exit_code(arguments: list[str]) -> int:
         if error.errno in (errno.EPIPE, errno.ENOSPC, errno.EDQUOT) and error.filename is None:
             return _output_failed(error)
         if error.filename is not None:
-            return _refuse(
+            return _report_error(
                 f"Cannot use {error.filename}: {error.strerror}. Check the path, or choose another."
             )
         raise

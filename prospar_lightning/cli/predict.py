@@ -1,4 +1,8 @@
-"""prospar predict. One device needs no Trainer, and starts seconds sooner without importing one."""
+"""The command `prospar predict`, which writes a model's predictions for a table or a grid of inputs.
+
+One device needs no Trainer, and the command starts seconds sooner without importing Lightning. Any other case
+is handed to `trainer_options.py`.
+"""
 
 from prospar_lightning.cli import trainer_options
 from prospar_lightning.cli.parsing import (
@@ -14,7 +18,8 @@ from prospar_lightning.io.columns import split_names
 from prospar_lightning.io.tables.base import ReadOptions
 from prospar_lightning.io.tables.reader import prediction_blocks
 
-_SIMPLE = {
+# The options that this module handles itself. Any other option needs a Trainer.
+_OPTIONS_WITHOUT_TRAINER = {
     "--ckpt_path",
     "--output",
     "--grid",
@@ -31,15 +36,17 @@ _SIMPLE = {
     "--data.predict",
     "--data.carry",
 }
-_SIMPLE |= {f"--data.{name}" for name in ReadOptions.__dataclass_fields__}
+_OPTIONS_WITHOUT_TRAINER |= {f"--data.{name}" for name in ReadOptions.__dataclass_fields__}
 
 
 def _needs_trainer(arguments: list[str]) -> bool:
+    """Return whether a launcher started this process as a rank, or an option needs Lightning's parser."""
     flags = {word.partition("=")[0] for word in arguments if word.startswith("--") or word == "-c"}
-    return launch() is not None or not flags <= _SIMPLE
+    return launch() is not None or not flags <= _OPTIONS_WITHOUT_TRAINER
 
 
 def run(arguments: list[str]) -> None:
+    """Parse the arguments of `prospar predict`, and write the predictions block by block."""
     if _needs_trainer(arguments):
         trainer_options.run(arguments)
         return

@@ -1,4 +1,7 @@
-"""prospar propagate"""
+"""The command `prospar propagate`, which gives the distribution of a target when the inputs are uncertain.
+
+It parses the inputs' distributions, calls `Surrogate.propagate`, and prints and draws the result.
+"""
 
 import logging
 import re
@@ -21,8 +24,10 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# The example of --inputs that the help and the error messages show.
 EXAMPLE = "'speed=normal(5200,20); angle=0.1; alloy=tin|zinc'"
-# Each distribution as the user writes it, and a function from `scipy.stats` and its parameters to it.
+# Each distribution as the user writes it, with a function that builds it from the module `scipy.stats` and
+# the user's parameters.
 DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
     "normal(mean,std)": lambda stats, mean, std: stats.norm(mean, std),
     "uniform(low,high)": lambda stats, low, high: stats.uniform(low, high - low),
@@ -35,11 +40,12 @@ DISTRIBUTIONS: dict[str, Callable[..., Any]] = {
     "gumbel(location,scale)": lambda stats, location, scale: stats.gumbel_r(location, scale),
     "beta(a,b)": lambda stats, a, b: stats.beta(a, b),
 }
-# Up to this many targets are printed and drawn.
+# The largest number of targets that are printed and drawn. If a model has more, the user must choose one.
 MOST_TARGETS = 8
 
 
 def run(arguments: list[str]) -> None:
+    """Parse and check the arguments of `prospar propagate`, and run it."""
     parser = new_parser(
         "propagate",
         "--ckpt_path MODEL --inputs TEXT [options]",
@@ -49,7 +55,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument(
         "--inputs",
         type=str | None,
-        help=f"A distribution, a value or equally likely levels for each input, as {EXAMPLE}.",
+        help=f"A distribution, a value or equally likely categories for each input, as {EXAMPLE}.",
     )
     parser.add_argument(
         "--table",
@@ -59,12 +65,12 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--above", type=float | None, help="Also give the probability of exceeding this.")
     parser.add_argument("--below", type=float | None, help="Also give the probability of staying under this.")
     parser.add_argument("--quantiles", type=str, default="0.01,0.5,0.99", help="The quantiles to give.")
-    parser.add_argument("--level", type=float, default=0.95, help="The probability of each interval.")
+    parser.add_argument("--level", type=float, default=0.95, help="The coverage of each interval.")
     parser.add_argument("--target", type=str | None, help="Which of several targets to follow. Default: all.")
     parser.add_argument("--latent", type=bool, default=True, help="False adds the noise of an observation.")
     parser.add_argument("--samples", type=int, default=20_000, help="How many values of the inputs to draw.")
     parser.add_argument("--draws", type=int, default=200, help="How many draws of the function to evaluate.")
-    parser.add_argument("--seed", type=int, default=0, help="For the inputs and the draws.")
+    parser.add_argument("--seed", type=int, default=0, help="The seed of the samples and the draws.")
     parser.add_argument(
         "--output", type=str, default="propagation.png", help="The picture: .png, .svg or .pdf."
     )
@@ -84,12 +90,13 @@ def run(arguments: list[str]) -> None:
 
 
 def _propagate(path: str, options: Namespace, quantiles: list[float]) -> None:
+    """Propagate the inputs through the model at `path`, log the statistics, and draw the picture."""
     from prospar_lightning.gp.predictive import normal_quantile
     from prospar_lightning.surrogate.limits import Limits
     from prospar_lightning.surrogate.loaded import load
     from prospar_lightning.surrogate.report.distribution import draw_distributions
 
-    normal_quantile(options.level)
+    normal_quantile(options.level)  # This refuses a bad --level before the model is loaded.
     has_limits = options.above is not None or options.below is not None
     limits = Limits.checked(options.above, options.below, "--") if has_limits else None
     model = load(path)
@@ -116,6 +123,7 @@ def _propagate(path: str, options: Namespace, quantiles: list[float]) -> None:
 
 
 def _probabilities(text: str) -> list[float]:
+    """Parse --quantiles into probabilities, which must lie strictly between 0 and 1."""
     try:
         values = [float(part) for part in text.split(",")]
     except ValueError:
@@ -155,13 +163,14 @@ def _inputs(options: Namespace, columns: Columns) -> dict[str, Any]:
     rng = np.random.default_rng([options.seed, 1])
     for name, text in texts.items():
         if name in columns.levels:
-            inputs[name] = rng.choice([level.strip() for level in text.split("|")], count)
+            inputs[name] = rng.choice([category.strip() for category in text.split("|")], count)
         else:
             inputs[name] = text if name in columns.dates else _number_or_distribution(name, text)
     return inputs
 
 
 def _number_or_distribution(name: str, text: str) -> Any:
+    """Parse what --inputs gives for the numeric input `name`, as a float or a frozen SciPy distribution."""
     from scipy import stats
 
     call = re.fullmatch(r"(\w+)\s*\((.*)\)", text)
@@ -178,7 +187,7 @@ def _number_or_distribution(name: str, text: str) -> Any:
 def _table(
     result: "Propagation", target: int, quantiles: list[float], limits: "Limits | None", level: float
 ) -> str:
-    """Return the statistics of one target, a line each."""
+    """Format the statistics of the target at position `target`, with intervals whose coverage is `level`."""
     estimates = {"mean": result.mean(level), "std": result.std(level)}
     estimates |= {f"quantile {q:g}": result.quantile(q, level) for q in quantiles}
     if limits:

@@ -1,4 +1,7 @@
-"""prospar report"""
+"""The command `prospar report`, which writes a web page about a trained model.
+
+`surrogate/report/` draws the page.
+"""
 
 import logging
 
@@ -12,6 +15,7 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: list[str]) -> None:
+    """Parse the arguments of `prospar report`, and write the page and any table of held-out errors."""
     parser = new_parser("report", "--ckpt_path MODEL [--data.test TABLE] --output FILE.html")
     parser.add_argument("--ckpt_path", type=str | None, help="The trained model.")
     parser.add_argument(
@@ -31,13 +35,19 @@ def run(arguments: list[str]) -> None:
         type=str | None,
         help="Also write the errors on the rows that the fit held out to this table.",
     )
-    parser.add_argument("--goal", type=str, default="minimize", help="For the Pareto front, as in suggest.")
     parser.add_argument(
-        "--target", type=str | None, help="The targets of that front. Default: the first two."
+        "--goal",
+        type=str,
+        default="minimize",
+        help="minimize or maximize, for all or each of the Pareto front's targets.",
+    )
+    parser.add_argument(
+        "--target", type=str | None, help="The Pareto front's targets. Default: the first two."
     )
     add_read_options(parser)
     options = parser.parse_args(arguments[1:])
-    path, source = require_checkpoint(options.ckpt_path), options.data.test
+    path = require_checkpoint(options.ckpt_path)
+    source = options.data.test
     sources = [source] if isinstance(source, str) else source or []
     refuse_overwriting(options.output, path, *sources)
     if options.errors:
@@ -52,7 +62,10 @@ def run(arguments: list[str]) -> None:
     if options.target or options.goal != "minimize":
         signs = signs_of(options.goal, options.target or model.targets[:2], model.description.columns)
         if len(signs) < 2 or not all(signs.values()):
-            raise ProSparError("A Pareto front needs two or more targets, each to minimize or to maximize.")
+            raise ProSparError(
+                "A Pareto front needs two or more targets, each to minimize or to maximize. "
+                "Check --target and --goal."
+            )
     if options.errors:
         with table_writer(options.errors) as write:
             write(model.held_out_errors())

@@ -1,4 +1,7 @@
-"""Choosing a fit's folder, without ever destroying another run."""
+"""Choosing and tidying the folder that a fit writes into, without ever overwriting another run.
+
+`trainer_commands.py` calls these functions for `prospar fit` and `prospar submit`.
+"""
 
 import itertools
 import re
@@ -15,7 +18,9 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.redaction import redacted
 from prospar_lightning.training.saving import CONFIG, LAST, MODEL
 
+# The folder in which a fit makes its run folder, if the user names none.
 RUNS = Path("runs")
+# The first line of a saved config. A config that lacks this line is the user's, and is never overwritten.
 CONFIG_HEADER = "# Written by prospar fit. Pass it to --config to repeat this run.\n"
 
 
@@ -24,6 +29,7 @@ def _holds_run(folder: Path) -> bool:
 
 
 def folder_of(checkpoint: str | Path) -> Path:
+    """Return the run folder that holds a checkpoint, either directly or in its subfolder of checkpoints."""
     parent = Path(checkpoint).parent
     if parent.name in ("", ".."):
         parent = parent.resolve()
@@ -33,28 +39,41 @@ def folder_of(checkpoint: str | Path) -> Path:
 def choose_folder(
     given: str | Path | None, train: str | list[str], resumed_from: str | None, claim: Claim | None
 ) -> Path:
-    """The given folder or a new one, free for this run and, with a `claim`, kept for it."""
+    """Return the folder for a fit, after checking that no other run has used it or is using it.
+
+    Args:
+        given: The folder that the user named. Without one, a new folder under runs/ is chosen.
+        train: The training files, after which a new folder is named.
+        resumed_from: The checkpoint that the fit resumes, if any. The fit may reuse that checkpoint's folder.
+        claim: The claim with which to reserve the folder for this run, or None to reserve nothing.
+    """
     if not given:
         return _new_folder(train, claim)
     folder = Path(given).expanduser()
     if global_rank() == 0:
         _check_free(folder, resumed_from)
-        if holder := claim.take(folder) if claim else holder_of(folder):
+        holder = claim.take(folder) if claim else holder_of(folder)
+        if holder:
             raise ProSparError(
                 f"{folder} is in use by process {holder.pid} on {holder.host.split()[0]}. Choose another "
                 f"--trainer.default_root_dir or, if that run has died, wait up to {LAPSE_SECONDS} s."
             )
-        _check_free(folder, resumed_from)  # another run may have just ended in it
+        # Check again, because another run may have ended in the folder since the first check.
+        _check_free(folder, resumed_from)
     return folder
 
 
 def _new_folder(train: str | list[str], claim: Claim | None) -> Path:
-    """runs/NAME, or runs/NAME-2 and so on, after the training file."""
+    """Return the first free folder of runs/NAME, runs/NAME-2 and so on, and reserve it with any `claim`.
+
+    NAME comes from the name of the first training file.
+    """
     first = redacted(train[0] if isinstance(train, list) else train).partition("?")[0]
     name = re.sub(r"[^\w-]", "", Path(first).name.partition(".")[0]) or "run"
-    for folder in RUNS.glob(f"{name}*") if claim else []:
-        if claim and claim.holds(folder):
-            return folder  # another rank of this run came first
+    if claim:
+        for folder in RUNS.glob(f"{name}*"):
+            if claim.holds(folder):
+                return folder  # Another rank of this run has already chosen it.
     folders = (RUNS / (f"{name}-{count}" if count > 1 else name) for count in itertools.count(1))
     folder = next(
         folder
@@ -67,6 +86,10 @@ def _new_folder(train: str | list[str], claim: Claim | None) -> Path:
 
 
 def _check_free(folder: Path, resumed_from: str | None) -> None:
+    """Raise an error if a fit in `folder` would overwrite another run, or a config that the user wrote.
+
+    The run to which the checkpoint `resumed_from` belongs may be written to.
+    """
     if folder.exists() and not folder.is_dir():
         raise ProSparError(f"{folder} is a file. Give a folder as --trainer.default_root_dir.")
     if resumed_from is not None and folder_of(resumed_from).resolve() == folder.resolve():
@@ -98,7 +121,11 @@ def use_absolute_paths(data: Namespace) -> None:
 
 
 def remove_leftovers(folder: Path, began: float, shards_in_use: set[Path]) -> None:
-    """Delete what a killed run left half written before the time `began`, and shards of an outdated table."""
+    """Delete the half-written files of a killed run, and shards that were made from an outdated table.
+
+    Half-written files are deleted only if they last changed before the Unix time `began`. Folders of shards
+    are deleted if they are not among `shards_in_use`, unless that set is empty.
+    """
     partial = [path for inner in (folder, folder / Path(LAST).parent) for path in inner.glob(".partial-*")]
     shards = [
         path
@@ -106,7 +133,8 @@ def remove_leftovers(folder: Path, began: float, shards_in_use: set[Path]) -> No
         if re.fullmatch(r"shards-(train|val)-[0-9a-f]{12}", path.name)
     ]
     in_use = {path.name for path in shards_in_use}
-    for path in [*partial, *(path for path in shards if in_use and path.name not in in_use)]:
+    outdated = [path for path in shards if in_use and path.name not in in_use]
+    for path in [*partial, *outdated]:
         with suppress(OSError):
             if path in partial and path.stat().st_mtime > began:
                 continue  # Another command is writing it.

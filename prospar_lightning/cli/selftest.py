@@ -1,4 +1,10 @@
-"""prospar selftest. Other processes do the training, so that this one never holds a GPU."""
+"""The command `prospar selftest`, which checks and times training on this machine's devices.
+
+It trains briefly under every layout, which is a division of the devices into replicas × partitions. Replicas
+share out the rows of a batch, and partitions share out the experts. The results must agree with those of one
+CPU process. It then takes each kind of model through `fit` and `predict`. Other processes do the training
+(see `auto/selftest.py`), so that this one never holds a GPU.
+"""
 
 import itertools
 import json
@@ -20,42 +26,63 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# The largest difference from the CPU that is allowed in any parameter, after training in float64.
 TOLERANCE = 1e-8
+# The number of last lines of a failed process's output that are shown.
 SHOWN_LINES = 30
+# The largest difference from the CPU that is allowed in a predicted mean or standard deviation.
 PREDICTION_TOLERANCE = 1e-6
-# The made-up table has this many rows and this much noise. Its target has a standard deviation of 0.8.
+# The number of rows of the synthetic table on which each kind of model is fitted.
 ROWS = 500
+# The standard deviation of that table's noise. Its target has a standard deviation of 0.8.
 NOISE = 0.05
+# The number of steps of each fit on that table.
 STEPS = 100
+# The number of further steps that each fit takes when it is resumed.
 RESUMED_STEPS = 20
-MOST_ERROR = 0.3  # So short a fit gives an RMSE between 0.06 and 0.2, depending on the kind of model.
+# The largest test RMSE that passes. These short fits give 0.06 to 0.2, depending on the kind of model.
+MOST_ERROR = 0.3
+# The smallest share of the test rows that the 95% intervals must hold.
 LEAST_COVERAGE = 0.8
-# The options of each fit that goes the whole way. An exact GP wins the race on so small a table.
+# The label and the options of each fit on that table. Without options, model selection chooses an exact GP,
+# because the table is small.
 KINDS = {
-    "race, exact GP": [],
+    "auto, exact GP": [],
     "experts": ["--model.recipe=rough"],
     "network": ["--model.recipe=deep"],
     "nearest": ["--model.recipe=nearest"],
 }
 
+# Pairs of (replicas, partitions).
 Layouts = list[tuple[int, int]]
-Trials = dict[str, list["Workload"]]
+# Short training runs, under the label of the model that they train.
+WorkloadsByLabel = dict[str, list["Workload"]]
+# For each training run, its measurements and the content of its checkpoint.
 Results = dict["Workload", dict[str, Any]]
 
 
 def run_module(module: str, *arguments: object) -> str:
-    """With one thread a rank, so that more ranks means more cores. It is alone, even under srun."""
+    """Run `python -m module arguments` in a new process, and return its standard output.
+
+    Each rank gets one thread, so that more ranks use more cores. SLURM's variables are removed from the
+    environment, so that the process does not take itself for one task of a job, even under srun.
+    """
     environment = {name: value for name, value in os.environ.items() if not name.startswith("SLURM_")}
     command = [sys.executable, "-m", module, *map(str, arguments)]
     done = subprocess.run(command, env=environment | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True)
     if done.returncode:
         log.info("\n".join((done.stdout + done.stderr).splitlines()[-SHOWN_LINES:]))
-        raise ProSparError(f"That run failed with code {done.returncode}. Please report all of this output.")
+        raise ProSparError(
+            f"A run of the self-test failed with code {done.returncode}. Please report all of this output."
+        )
     return done.stdout
 
 
 def run_workloads(workloads: Iterable["Workload"]) -> Results:
-    """Each one's measures and checkpoint."""
+    """Train each distinct workload, and return its measurements and checkpoint, merged into one dict.
+
+    Workloads with the same number of ranks share one launch of their processes.
+    """
     from prospar_lightning.checkpoint.storage import read_checkpoint
 
     launches: dict[int, list[Workload]] = {}
@@ -71,24 +98,35 @@ def run_workloads(workloads: Iterable["Workload"]) -> Results:
     return results
 
 
-def _on(reference: "Workload", accelerator: str, layouts: Layouts) -> list["Workload"]:
-    return [replace(reference, accelerator=accelerator, replicas=d, partitions=e) for d, e in layouts]
+def _under_layouts(reference: "Workload", accelerator: str, layouts: Layouts) -> list["Workload"]:
+    """Return a copy of the `reference` workload for each of the layouts, on this accelerator."""
+    return [
+        replace(reference, accelerator=accelerator, replicas=replicas, partitions=partitions)
+        for replicas, partitions in layouts
+    ]
 
 
-def _agreement(references: dict[str, "Workload"], trials: Trials, results: Results) -> list[str]:
-    """Returns the faults."""
+def _check_agreement(
+    references: dict[str, "Workload"], by_label: WorkloadsByLabel, results: Results
+) -> list[str]:
+    """Log how far each workload's trained parameters lie from those of the reference with the same label.
+
+    Returns a description of each difference that exceeds `TOLERANCE`.
+    """
     log.info("Largest difference from the CPU's kernels in any parameter, after 20 steps in float64:")
     faults = []
     for label, reference in references.items():
-        for workload in trials[label]:
-            state, layout = results[workload]["state_dict"], f"{workload.replicas}×{workload.partitions}"
+        for workload in by_label[label]:
+            state = results[workload]["state_dict"]
+            layout = f"{workload.replicas}×{workload.partitions}"
             gap = max(
                 float((state[name].double() - value).abs().max().nan_to_num(float("inf")))
                 for name, value in results[reference]["state_dict"].items()
                 if value.numel()
             )
             log.info(f"  {workload.accelerator} {layout} {label:<7} {gap:.1e}")
-            faults += [f"{layout} {label} differs by {gap:.1e}"] * (gap > TOLERANCE)
+            if gap > TOLERANCE:
+                faults.append(f"{layout} {label} differs by {gap:.1e}")
     return faults
 
 
@@ -131,13 +169,17 @@ def _whole_path(accelerator: str, devices: int, folder: Path) -> list[str]:
     return faults
 
 
-def _speed(trials: Trials, results: Results) -> None:
-    """The first trial of each member is on one core, and the second on one device."""
+def _log_speeds(by_label: WorkloadsByLabel, results: Results) -> None:
+    """Log a table of the time and the memory that a training step takes in each workload.
+
+    Under each label, the first workload must be the one on a single core, and the second the one on a single
+    device. The speed-ups are relative to those two.
+    """
     log.info("Speed of a step. A star marks the layout that fit would choose.")
     row = "  {:<9}{:>8}  {:<11}{:>9}{:>12}{:>14}{:>14}{:>22}".format
     log.info(
         row(
-            "member",
+            "model",
             "batch",
             "layout",
             "ms",
@@ -147,13 +189,18 @@ def _speed(trials: Trials, results: Results) -> None:
             "experts, MiB a rank",
         )
     )
-    for label, workloads in trials.items():
-        core, device = (results[workload]["step_seconds"] for workload in workloads[:2])
+    for label, workloads in by_label.items():
+        core_seconds, device_seconds = (results[workload]["step_seconds"] for workload in workloads[:2])
         for workload in dict.fromkeys(workloads):
-            found, seconds = results[workload], results[workload]["step_seconds"]
-            star = "*" * (found["default"] and workload.ranks > 1)
+            found = results[workload]
+            seconds = found["step_seconds"]
+            star = "*" if found["default"] and workload.ranks > 1 else ""
             layout = f"{workload.accelerator} {workload.replicas}×{workload.partitions}{star}"
-            figures = (f"{1000 * seconds:.1f}", f"{core / seconds:.2f}", f"{device / seconds:.2f}")
+            figures = (
+                f"{1000 * seconds:.1f}",
+                f"{core_seconds / seconds:.2f}",
+                f"{device_seconds / seconds:.2f}",
+            )
             log.info(
                 row(
                     label,
@@ -167,13 +214,18 @@ def _speed(trials: Trials, results: Results) -> None:
 
 
 def run(arguments: list[str]) -> None:
-    parser = new_parser("selftest", "[options]", "It tries every layout of them, as replicas × partitions.")
-    parser.add_argument("--devices", type=int | None, help="Default: all GPUs, or 2 CPU processes.")
+    """Parse the arguments of `prospar selftest`, run all checks, and raise an error if any of them fails."""
+    parser = new_parser(
+        "selftest", "[options]", "It tries every layout of the devices, as replicas × partitions."
+    )
+    parser.add_argument(
+        "--devices", type=int | None, help="How many devices. Default: all GPUs, or 2 CPU processes."
+    )
     parser.add_argument(
         "--accelerator", choices=["auto", "cpu", "cuda"], default="auto", help="cpu, cuda or auto."
     )
-    parser.add_argument("--num_experts", type=int, default=2048, help="J in the timed runs.")
-    parser.add_argument("--batch_size", type=int, default=65_536, help="The batch in the timed runs.")
+    parser.add_argument("--num_experts", type=int, default=2048, help="Experts in the timed runs.")
+    parser.add_argument("--batch_size", type=int, default=65_536, help="Rows a step in the timed runs.")
     options = parser.parse_args(arguments[1:])
     for name in ("devices", "num_experts", "batch_size"):
         require_at_least(f"--{name}", options[name], 1)
@@ -199,23 +251,24 @@ def run(arguments: list[str]) -> None:
         "dense": replace(precise, active_experts=100, shortlist=100),
         "nearest": replace(precise, recipe="nearest", num_experts=300),
     }
-    # Plain torch is what GPUs run, so it is tried on a CPU too.
+    # GPUs run plain torch in place of the fused CPU kernels, so plain torch is checked even on a CPU.
     checks = {
-        name: _on(replace(each, fused=False), accelerator, layouts) for name, each in references.items()
+        name: _under_layouts(replace(each, fused=False), accelerator, layouts)
+        for name, each in references.items()
     }
     large = Workload("cpu", "32-true", options.num_experts, batch_size=options.batch_size, steps=13)
-    # A row costs these two more than it does the experts.
+    # A row costs the network and `nearest` more time than it costs the experts, so their batch is smaller.
     smaller = replace(large, batch_size=max(devices, options.batch_size // 8))
-    cores = {
+    on_one_core = {
         "experts": large,
         "network": replace(smaller, recipe="deep"),
         "nearest": replace(smaller, recipe="nearest"),
     }
-    timed = {name: [each, *_on(each, accelerator, layouts)] for name, each in cores.items()}
+    timed = {name: [each, *_under_layouts(each, accelerator, layouts)] for name, each in on_one_core.items()}
     log.info(f"Training briefly under {len(layouts)} layout(s).")
     results = run_workloads(itertools.chain(references.values(), *checks.values(), *timed.values()))
-    faults = _agreement(references, checks, results)
-    _speed(timed, results)
+    faults = _check_agreement(references, checks, results)
+    _log_speeds(timed, results)
     with tempfile.TemporaryDirectory() as folder:
         faults += _whole_path(accelerator, devices, Path(folder))
     if faults:

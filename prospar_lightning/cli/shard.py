@@ -1,4 +1,7 @@
-"""prospar shard"""
+"""The command `prospar shard`, which shuffles tables of any size into shards that a fit can stream.
+
+`data/shards/writer.py` does the writing.
+"""
 
 import logging
 import shlex
@@ -22,6 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: list[str]) -> None:
+    """Parse the arguments of `prospar shard`, choose the tables' columns, and write the shards."""
     parser = new_parser("shard", "TABLE [TABLE ...] --output FOLDER [options]")
     parser.add_argument(
         "tables", type=str, nargs="+", help="Tables with the same columns, in any order and format."
@@ -35,7 +39,7 @@ def run(arguments: list[str]) -> None:
         "--test", type=float, default=0, help="Rows to split off for testing: a count or a fraction."
     )
     parser.add_argument("--seed", type=int, default=0, help="The seed of the shuffle.")
-    parser.add_argument("--shard_mb", type=float, default=SHARD_BYTES / 2**20, help="The size of a shard.")
+    parser.add_argument("--shard_mb", type=float, default=SHARD_BYTES / 2**20, help="A shard's size in MiB.")
     add_read_options(parser)
     options = parser.parse_args(arguments[1:])
     for name in ("val", "test", "seed", "shard_mb"):

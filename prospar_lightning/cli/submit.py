@@ -1,4 +1,7 @@
-"""prospar submit"""
+"""The command `prospar submit`, which checks the options and the data of a fit, and queues it with SLURM.
+
+Mistakes thus show at once, and not after the wait in the queue. `distributed/slurm.py` writes the script.
+"""
 
 import logging
 import os
@@ -24,20 +27,21 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# The command's own options that take no value.
 _SWITCHES = ("--dry_run", "--resume", "--help", "-h")
+# The names of its options that describe the SLURM job.
 _FIELDS = [field.name for field in fields(SlurmJob)]
 
 
 def _separate(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """submit's own arguments, and fit's."""
-    own, rest, words = [], [], iter(arguments)
+    """Split the arguments into those of `submit` itself and those that it passes on to `fit`."""
+    own = []
+    rest = []
+    words = iter(arguments)
     for word in words:
         name, equals, _ = word.partition("=")
-        if (
-            name in _SWITCHES
-            or name.removeprefix("--").removesuffix("+") in _FIELDS
-            and name.startswith("--")
-        ):
+        describes_job = name.startswith("--") and name.removeprefix("--").removesuffix("+") in _FIELDS
+        if name in _SWITCHES or describes_job:
             own.append(word if equals or name in _SWITCHES else f"{word}={next(words, '')}")
         else:
             rest.append(word)
@@ -60,25 +64,34 @@ def _inline_configs(arguments: list[str]) -> list[str]:
 
 
 def _say_if_devices_idle(cli: "CommandLine", job: SlurmJob) -> None:
-    """Before the race, a network stands for whatever will win."""
+    """Print advice if the fit's batches would be too small to keep the job's devices busy.
+
+    Model selection has not yet run. Unless the user has chosen the model or its sizes, the advice assumes
+    that the network will be selected.
+    """
     from prospar_lightning.auto import filling
     from prospar_lightning.auto.members.recipe import Sizing
 
-    data, options = cli.datamodule, cli.model.options
+    data = cli.datamodule
+    options = cli.model.options
     rows = data.opener.estimated_rows(data.source("train"), data.read_columns())
     sizing = Sizing(rows, rows, 1, options.given, options.effort)
     members = options.recipes or ["turned" if options.given else "deep"]
-    ranks, device = job.nodes * job.ranks_per_node, "cuda" if job.gpus else "cpu"
-    if said := filling.advice(members, sizing, data.given_batch_size, ranks, device):
-        print(said, file=sys.stderr)  # a dry run's output is the script
+    ranks = job.nodes * job.ranks_per_node
+    device = "cuda" if job.gpus else "cpu"
+    advice = filling.advice(members, sizing, data.given_batch_size, ranks, device)
+    if advice:
+        print(advice, file=sys.stderr)  # In a dry run, standard output must hold only the script.
 
 
 def run(arguments: list[str]) -> None:
+    """Run `prospar submit`, and keep other runs out of the run folder while the job is prepared."""
     with Claim() as claim:
         _submit(arguments, claim)
 
 
 def _submit(arguments: list[str], claim: Claim) -> None:
+    """Check the job's options and data, and then queue its script or, with --dry_run, print it."""
     parser = new_parser(
         "submit",
         "[--config FILE.yaml] [options] [fit's options]",
@@ -124,15 +137,17 @@ def _submit(arguments: list[str], claim: Claim) -> None:
         if str(trainer[name]).replace("gpu", "cuda") not in (str(unset), str(wanted[name])):
             raise ProSparError(
                 f"trainer.{name} is {trainer[name]}, but the SLURM options mean {wanted[name]}. Leave out "
-                "the first."
+                f"trainer.{name}."
             )
+    # Building the layout checks that the ranks can be divided into this many partitions.
     Layout(
         job.nodes * job.ranks_per_node,
         getattr(cli.config_init.trainer.strategy, "expert_partitions", None) or 1,
     )
 
-    # Shards are checked whole; of a table, which may be huge, the first rows.
-    data, folder = cli.datamodule, folder.resolve()
+    # A shard set is checked as a whole. A table may be huge, so only its first rows are read.
+    data = cli.datamodule
+    folder = folder.resolve()
     sources = {
         split: data.source(split) for split in ("train", "val") if split == "train" or data.sources[split]
     }
@@ -149,9 +164,11 @@ def _submit(arguments: list[str], claim: Claim) -> None:
         _say_if_devices_idle(cli, job)
         warm_start = cli.config.model.warm_start
 
+    # A container must be able to see every folder that the job reads or writes.
     files = [path for source in sources.values() if not is_remote(str(source)) for path in expand(source)]
     local = [path.resolve() for path in files if isinstance(path, Path)]
-    local += [Path(warm_start).resolve()] if warm_start else []
+    if warm_start:
+        local.append(Path(warm_start).resolve())
     binds = sorted({Path.cwd(), folder, *(path if path.is_dir() else path.parent for path in local)})
     settings = [
         f"--trainer.{name}={value}" for name, value in (wanted | {"default_root_dir": folder}).items()
@@ -161,13 +178,21 @@ def _submit(arguments: list[str], claim: Claim) -> None:
     if options.dry_run:
         print(script, end="")
         return
+    _queue(script, secrets, folder, options.resume, claim)
+
+
+def _queue(script: str, secrets: str, folder: Path, resume: bool, claim: Claim) -> None:
+    """Write the job's script and any secrets into the run folder, and submit the script with sbatch.
+
+    The script of an earlier job is replaced only with `resume`.
+    """
     if shutil.which("sbatch") is None:
         raise ProSparError(
             "There is no sbatch here. Run this on the cluster's login node, or print the script with "
             "--dry_run."
         )
     path = folder / slurm.SCRIPT
-    if path.exists() and not options.resume:
+    if path.exists() and not resume:
         raise ProSparError(
             f"A job was already submitted for {folder}. Choose another --trainer.default_root_dir or, if "
             "it has ended, give --resume."
@@ -175,7 +200,8 @@ def _submit(arguments: list[str], claim: Claim) -> None:
     if secrets:
         write_text(folder / slurm.SECRETS, secrets, private=True)
     write_text(path, script, private=has_secret(script))
-    claim.release()  # the script now keeps the folder, and the job may start at once
+    # The job may start at once, and needs to claim the folder. Until then, the script marks it as taken.
+    claim.release()
     try:
         job_id = slurm.submit(path)
     except ProSparError:

@@ -1,4 +1,7 @@
-"""prospar suggest"""
+"""The command `prospar suggest`, which writes the inputs at which to run an experiment or simulator next.
+
+`surrogate/design/` chooses them.
+"""
 
 import logging
 import re
@@ -24,15 +27,20 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# The options that name tables of inputs, each with its help.
 TABLES = {
     "candidates": "Tables of inputs to choose from, in place of bounds.",
-    "pending": "Tables of runs that are under way. They count as made.",
-    "failed": "Tables of runs that gave no result. Runs keep away from where those lie.",
+    "pending": "Tables of runs that are under way. Suggestions treat them as already made.",
+    "failed": "Tables of runs that gave no result. Suggestions keep away from them.",
 }
 
 
 def parse_bounds(text: str | None) -> dict[str, list[str]] | None:
-    """speed=100..200,width=16..128:16,angle=5,alloy=steel|brass"""
+    """Parse --bounds into a list of words for each input, or return None if the option was not given.
+
+    In "speed=100..200,width=16..128:16,angle=5,alloy=steel|brass", speed gets its two ends, width its ends
+    and a step, angle one fixed value, and alloy its categories.
+    """
     if text is None:
         return None
     parts = [part.partition("=") for part in text.split(",")]
@@ -40,25 +48,30 @@ def parse_bounds(text: str | None) -> dict[str, list[str]] | None:
         raise ProSparError(
             f"--bounds is {text!r}. Write it as speed=100..200,width=16..128:16,angle=5,alloy=steel|brass."
         )
-    return {name.strip(): [value.strip() for value in _values(values)] for name, _, values in parts}
+    return {name.strip(): [value.strip() for value in _split_bound(values)] for name, _, values in parts}
 
 
-def _values(text: str) -> list[str]:
-    """A time of day has colons too, and so takes no step."""
+def _split_bound(text: str) -> list[str]:
+    """Split one input's bounds into [low, high], [low, high, step], a single value, or categories.
+
+    A range of times of day cannot have a step, because the times themselves contain colons.
+    """
     stepped = re.fullmatch(r"([^:|]+?)\.\.([^:|]+):([^:|]+)", text)
     return list(stepped.groups()) if stepped else text.split("|" if "|" in text else "..")
 
 
 def run(arguments: list[str]) -> None:
+    """Parse and check the arguments of `prospar suggest`, and write the suggested runs."""
     parser = new_parser("suggest", "--ckpt_path MODEL --count N --output FILE [options]")
     parser.add_argument("--ckpt_path", type=str | None, help="The trained model.")
-    parser.add_argument("--count", type=int, default=10, help="How many runs.")
+    parser.add_argument("--count", type=int, default=10, help="How many runs to suggest.")
     parser.add_argument(
         "--goal",
         type=str,
         default="accuracy",
-        help="accuracy reduces the model's error most; minimize and maximize balance promise against doubt. "
-        "For several targets, give one goal for all, or one for each, as minimize,maximize.",
+        help="accuracy reduces the model's error most; minimize and maximize weigh the prediction "
+        "against its uncertainty. For several targets, give one goal for all, or one for each, as "
+        "minimize,maximize.",
     )
     parser.add_argument(
         "--target", type=str | None, help="Which of several targets count, as a,b. Default for accuracy: all."
@@ -79,10 +92,11 @@ def run(arguments: list[str]) -> None:
     parser.add_argument(
         "--output", type=str, default="next.csv", help="The file to write: .csv, .csv.gz, .tsv or .parquet."
     )
-    parser.add_argument("--seed", type=int, default=0, help="For the places that are considered.")
+    parser.add_argument("--seed", type=int, default=0, help="The seed of the random search.")
     add_read_options(parser)
     options = parser.parse_args(arguments[1:])
-    path, bounds = require_checkpoint(options.ckpt_path), parse_bounds(options.bounds)
+    path = require_checkpoint(options.ckpt_path)
+    bounds = parse_bounds(options.bounds)
     require_at_least("--count", options.count, 1)
     require_at_least("--seed", options.seed, 0)
     for goal in split_names(options.goal) or []:
@@ -109,21 +123,25 @@ def run(arguments: list[str]) -> None:
 
 
 def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[str]] | None) -> dict[str, Any]:
+    """Choose the runs, within `bounds` or among --candidates, and return their table as columns by name."""
     from prospar_lightning.surrogate.arrays import as_written
     from prospar_lightning.surrogate.design import search
     from prospar_lightning.surrogate.design.request import Request
 
-    columns, rng = model.description.columns, np.random.default_rng(options.seed)
+    columns = model.description.columns
+    rng = np.random.default_rng(options.seed)
 
     def blocks(name: str, carry: list[str]) -> Iterator[Block]:
+        """Read the inputs, and the columns to `carry`, from the tables of the option `name`."""
         return prediction_blocks(
             options[name] or [], read_options(options), replace(columns, noise_std=None), carry
         )
 
-    pending, failed = (
-        np.vstack([np.empty((0, len(columns.inputs))), *(block.values for block in blocks(name, []))])
-        for name in ("pending", "failed")
-    )
+    def all_inputs(name: str) -> np.ndarray:
+        return np.vstack([np.empty((0, len(columns.inputs))), *(block.values for block in blocks(name, []))])
+
+    pending = all_inputs("pending")
+    failed = all_inputs("failed")
     request = Request.of(
         columns, options.count, options.goal, options.target, options.constraints, pending, failed
     )
@@ -131,7 +149,7 @@ def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[st
         return as_written(
             search.within_bounds(model.posterior, model.description, request, bounds, rng), columns
         )
-    # Levels and dates are copied as the table has them.
+    # Categories and dates are copied as the table has them.
     carry = list(dict.fromkeys([*(split_names(options.data.carry) or []), *columns.levels, *columns.dates]))
     carried: list[dict[str, pa.Array]] = []
 
@@ -147,4 +165,6 @@ def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[st
         for name in carry
     }
     numbers = dict(zip(columns.inputs, x.T, strict=True))
-    return {name: cells for name, cells in copied.items() if name not in numbers} | numbers | copied
+    # The columns that are not inputs come first. Copied cells then replace the numbers of the same input.
+    others = {name: cells for name, cells in copied.items() if name not in numbers}
+    return others | numbers | copied

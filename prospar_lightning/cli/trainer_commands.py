@@ -1,4 +1,8 @@
-"""prospar fit, validate and test, and predict on several devices."""
+"""The commands that run a Lightning Trainer: `prospar fit`, `validate`, `test` and sometimes `predict`.
+
+`trainer_options.py` calls `run` once it has checked the options. `predict` comes here only if it runs on
+several processes, or is given a config or options of the Trainer.
+"""
 
 import logging
 import shlex
@@ -64,27 +68,39 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: list[str], asked_at: float) -> None:
+    """Run the command `arguments[0]`. `asked_at` is the `time.monotonic()` at which the user started it."""
     command = arguments[0]
-    with quiet_lightning(), _explaining(None):
+    with quiet_lightning(), _explaining_errors(None):
         cli = CommandLine(command, arguments[1:])
         if command == "fit":
             fit(cli, asked_at)
+        elif command == "predict":
+            predict(cli)
         else:
-            (predict if command == "predict" else evaluate)(cli)
+            evaluate(cli)
 
 
 @contextmanager
-def _explaining(resume: Path | None) -> Iterator[None]:
+def _explaining_errors(resume: Path | None) -> Iterator[None]:
+    """Replace a `RuntimeError` in this context with a clearer error, if `failure.explain_error` has one.
+
+    `resume` is the checkpoint from which the message may tell the user to resume.
+    """
     try:
         yield
     except RuntimeError as error:
-        if (clearer := failure.explain_error(error, resume)) is error:
+        clearer = failure.explain_error(error, resume)
+        if clearer is error:
             raise
         raise clearer from None
 
 
-class _Introduce(Callback):
-    """Opens the rows, which ranks may have to shard together, and says what they are."""
+class _DescribeData(Callback):
+    """A callback that opens the training data, and logs its columns and its number of rows.
+
+    This happens in `setup`, when all ranks are running, because they may have to shard a large table
+    together.
+    """
 
     def __init__(self, data: ProSparDataModule, folder: Path) -> None:
         self.data = data
@@ -96,8 +112,11 @@ class _Introduce(Callback):
 
 
 class _SaveConfig(Callback):
+    """A callback that writes the run's options, given as YAML `text`, to `path` when training starts."""
+
     def __init__(self, path: Path, text: str) -> None:
-        self.path, self.text = path, text
+        self.path = path
+        self.text = text
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.is_global_zero:
@@ -105,8 +124,14 @@ class _SaveConfig(Callback):
 
 
 def prepare_fit(cli: CommandLine, claim: Claim | None) -> tuple[CommandLine, Path, str | None]:
-    """The full options, the run folder, and the checkpoint to resume from."""
-    resume, folder = cli.config.ckpt_path, cli.config.trainer.default_root_dir
+    """Load any checkpoint that a fit resumes or starts from, and choose the fit's folder.
+
+    Returns the command line, the run folder, and the checkpoint to resume from or None. If a run is resumed
+    without --data.train, the command line is a new one that includes the run's saved config. A `claim`
+    reserves the folder. `prospar submit` also calls this function, to check a job before it is queued.
+    """
+    resume = cli.config.ckpt_path
+    folder = cli.config.trainer.default_root_dir
     if resume == "last":
         if folder is None:
             raise ProSparError("--ckpt_path last needs --trainer.default_root_dir, the run to continue.")
@@ -124,13 +149,19 @@ def prepare_fit(cli: CommandLine, claim: Claim | None) -> tuple[CommandLine, Pat
         folder = folder or folder_of(resume)
         _adopt_run(cli, checkpoint, resume)
         cli.datamodule.use_seed(checkpoint.get("ProSparDataModule", {}).get("seed", cli.datamodule.seed))
-    elif isinstance(cli.model, ProSparModule) and (earlier := cli.model.warm_start.read()):
-        cli.datamodule.continue_from(earlier.description.columns, earlier.description.holdout)
-    return cli, choose_folder(folder, cli.datamodule.source("train"), resume, claim), resume
+    elif isinstance(cli.model, ProSparModule):
+        earlier = cli.model.warm_start.read()
+        if earlier:
+            cli.datamodule.continue_from(earlier.description.columns, earlier.description.holdout)
+    run_folder = choose_folder(folder, cli.datamodule.source("train"), resume, claim)
+    return cli, run_folder, resume
 
 
 def _adopt_run(cli: CommandLine, checkpoint: dict[str, Any], path: str) -> None:
-    """Check that the options describe the run to resume, before any other process is started."""
+    """Check that the options describe the run in `checkpoint`, and prepare the module and data to resume it.
+
+    This is done before any other process is started. `path` names the checkpoint in messages.
+    """
     if is_plain(checkpoint) != isinstance(cli.model, ElboModule):
         writer = "an ElboModule" if is_plain(checkpoint) else "the automatic fit"
         raise ProSparError(
@@ -153,19 +184,28 @@ def _adopt_model(cli: CommandLine, checkpoint: dict[str, Any], path: str) -> Non
 
 
 def fit(cli: CommandLine, asked_at: float) -> None:
+    """Run `prospar fit`, and keep other runs out of its folder until it ends."""
     with Claim() as claim:
         cli, folder, resume = prepare_fit(cli, claim)
-        with _explaining(folder / LAST):
+        with _explaining_errors(folder / LAST):
             _fit(cli, folder, resume, claim, asked_at)
 
 
 def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked_at: float) -> None:
-    saver, settings = RunFolder(folder), cli.config.clone()
-    settings.ckpt_path, settings.trainer.default_root_dir = None, str(folder)
+    """Build the Trainer and its callbacks, train in `folder`, and print a summary.
+
+    `resume` is the checkpoint to resume from, if any. If a signal stops the fit, rank 0 says how to resume,
+    and then either requeues the SLURM job or exits with the signal's code.
+    """
+    saver = RunFolder(folder)
+    # The saved config must repeat the run from its start, in any working directory.
+    settings = cli.config.clone()
+    settings.ckpt_path = None
+    settings.trainer.default_root_dir = str(folder)
     use_absolute_paths(settings.data)
     began = time.time()
     callbacks: list[Callback] = [
-        _Introduce(cli.datamodule, folder),
+        _DescribeData(cli.datamodule, folder),
         _SaveConfig(folder / CONFIG, cli.parser.dump(settings)),
     ]
     has_bar = any(isinstance(c, ProgressBar) for c in as_list(cli.config_init.trainer.callbacks))
@@ -173,15 +213,19 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
     if isinstance(cli.model, ElboModule):
         cli.datamodule.use_plain_columns(None, cli.model.gp.num_inputs)
         callbacks += [DivergenceGuard(saver, "Lower the learning rate."), saver, LeaveOnFailure()]
-        callbacks += [StepProgress()] if needs_bar else []
+        if needs_bar:
+            callbacks.append(StepProgress())
     else:
         cli.model.asked_at = asked_at
         callbacks += [DivergenceGuard(saver), TrainingLog(), saver]
-        callbacks += [RunProgress()] if needs_bar else []
-        callbacks += [ValidateByStep()] if cli.leaves_validation_open else []
+        if needs_bar:
+            callbacks.append(RunProgress())
+        if cli.leaves_validation_open:
+            callbacks.append(ValidateByStep())
     trainer = cli.make_trainer(callbacks, folder)
     devices.log_devices(trainer)
-    # Faults of a table should show before anything is written or started. Several ranks read it together.
+    # Mistakes in a table should show before anything is written or started. So a single process reads all
+    # rows before the fit. Several ranks read them together, in `_DescribeData`.
     cli.datamodule.read_columns()
     try:
         with requeue_if_no_step_comes(folder, folder / LAST, claim.release):
@@ -189,10 +233,10 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
                 cli.datamodule.training_data(folder)
             trainer.fit(cli.model, datamodule=cli.datamodule, ckpt_path=resume, weights_only=True)
     except Stopped as stop:
-        # Other ranks end quietly: a failing one would get rank 0 killed before it requeues.
+        # The other ranks exit with code 0. If one failed, rank 0 would be killed before it requeues the job.
         if trainer.is_global_zero:
             log.info(f"{stop} Resume with: prospar fit --ckpt_path {shlex.quote(str(folder / LAST))}")
-            claim.release()  # a requeued job is killed, and may start again on another node
+            claim.release()  # A requeued job is killed, and may start again on another node.
             if slurm.requeue_after(stop.number, folder):
                 log.info("The job is requeued.")
             else:
@@ -207,17 +251,22 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
         summaries.after_fit(cli.model, cli.datamodule.training_data(), folder, seconds)
 
 
-def _trained(cli: CommandLine) -> str:
-    """Check the checkpoint before any other process is started."""
+def _load_trained_model(cli: CommandLine) -> str:
+    """Load the model of --ckpt_path into the module, and return that path.
+
+    A bad checkpoint is thus refused before any other process is started.
+    """
     path = require_checkpoint(cli.config.ckpt_path)
     _adopt_model(cli, read_checkpoint(path), path)
     return path
 
 
 def evaluate(cli: CommandLine) -> None:
-    path, split = _trained(cli), "val" if cli.command == "validate" else "test"
+    """Run `prospar validate` or `prospar test`, and print the scores."""
+    path = _load_trained_model(cli)
+    split = "val" if cli.command == "validate" else "test"
     if split == "test" or not cli.datamodule.sources["train"]:
-        cli.datamodule.source(split)
+        cli.datamodule.source(split)  # This raises an error if the user gave no such rows.
     trainer = cli.make_trainer([])
     results = getattr(trainer, cli.command)(
         cli.model, datamodule=cli.datamodule, ckpt_path=path, verbose=False, weights_only=True
@@ -229,13 +278,18 @@ def evaluate(cli: CommandLine) -> None:
 
 
 class _WritePredictions(Callback):
-    """Rank 0 puts the replicas' parts of each block together, so the file keeps the rows' order."""
+    """A callback that writes each block of predictions to the output file.
+
+    Every replica predicts a part of each block. Rank 0 puts the parts together, so the file keeps the order
+    of the rows. It opens the file by calling `open_writer`, and leaves it to `files` to close it.
+    """
 
     def __init__(
         self, model: Surrogate, files: ExitStack, open_writer: Callable[[], AbstractContextManager[Write]]
     ) -> None:
-        self.model = model  # a whole copy on the CPU, which judges the distance from the data
-        self.files, self.open_writer = files, open_writer
+        self.model = model  # a whole copy on the CPU, which finds the rows that are far from the data
+        self.files = files
+        self.open_writer = open_writer
         self.write: Write | None = None
 
     def on_predict_start(self, trainer: Trainer, module: LightningModule) -> None:
@@ -251,11 +305,12 @@ class _WritePredictions(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
-        questions, block = batch
+        """Gather this block's predictions from all ranks, and write them on rank 0."""
+        queries, block = batch
         # The partitions of a replica all have the same predictions, so only the first sends them.
         own = None
         if all(part.partition.index == 0 for part in partitioned_in(module)):
-            own = BlockResult(outputs.cpu(), self.model.far_rows(questions.inputs.cpu().numpy()))
+            own = BlockResult(outputs.cpu(), self.model.far_rows(queries.inputs.cpu().numpy()))
         parts = [part for part in gather_from_all(own) if part]
         if self.write is not None:
             prediction = Predictive.joined([each for each, _ in parts])
@@ -263,7 +318,10 @@ class _WritePredictions(Callback):
 
 
 def predict(cli: CommandLine) -> None:
-    path, options, data = _trained(cli), cli.config, cli.datamodule
+    """Run `prospar predict` through a Trainer, which can share the rows and the experts among devices."""
+    path = _load_trained_model(cli)
+    options = cli.config
+    data = cli.datamodule
     wanted = OutputOptions.of(options)
     model = Surrogate(read_checkpoint(path), path)
     source, data.carry = chosen_source(

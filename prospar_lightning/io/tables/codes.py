@@ -1,4 +1,8 @@
-"""Numbers that stand for a missing value, such as -9999: declared by the user, or suspected."""
+"""Missing-value codes, which are numbers such as -9999 that stand for a missing value.
+
+`reader.py` replaces the codes that the user declares with NaN. If the user declares none, it looks for
+undeclared ones with `Suspects`.
+"""
 
 import logging
 import re
@@ -9,29 +13,45 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.tables.base import ReadOptions, Table
 from prospar_lightning.io.tables.numbers import is_number
 
-# A code lies this many times the others' range beyond them: below them, below others that are
-# never negative, above.
-BELOW, BELOW_ZERO, ABOVE = 1.0, 0.05, 3.0
-KEPT, FEWEST_OTHERS = 6, 3
+# A negative code must lie below the column's other values by this multiple of their range.
+BELOW = 1.0
+# The multiple that replaces `BELOW` if the code is -9 or less and none of the other values is negative.
+BELOW_ZERO = 0.05
+# A positive code must lie above the column's other values by this multiple of their range.
+ABOVE = 3.0
+# The number of distinct values that are remembered at each end of a column's range.
+KEPT = 6
+# A value under 9,000 in size can be a code only if the column has at least this many other distinct values.
+FEWEST_OTHERS = 3
 
 
 def _is_contrived(value: float) -> bool:
-    """No measurement looks so, even once: a run of one digit, the end of a type's range, or 1e31."""
+    """Return whether a value looks so artificial that even one occurrence suggests a code.
+
+    Such values are a run of one digit, as -9999, the end of a type's range, as 32767, or a huge round number,
+    as 1e31.
+    """
     if abs(value) >= 1e20:
         ends = re.match(r"\d\.0000|9\.9[69]|3\.40\d*e.38|1\.70\d*e.38|1\.79\d*e.308", f"{abs(value):.4e}")
         return ends is not None
     digits = f"{value:.0f}" if value % 1 == 0 else f"{value:.7g}"
-    return abs(value) + (value > 0 or value % 2) in (2**15, 2**16, 2**31, 2**32) or bool(
+    # Adding 1 to positive and to odd values brings 32767, -32767 and -32768 all to 2¹⁵.
+    ends_integer_range = abs(value) + (value > 0 or value % 2) in (2**15, 2**16, 2**31, 2**32)
+    return ends_integer_range or bool(
         re.fullmatch(r"(-9{2,}|9{3,})(\.9+|\.25)?|(99|-9\.9)\.?9+(?<!^999)|-(\d)\4{3,}|-\d999", digits)
     )
 
 
 def _is_round(value: float) -> bool:
+    """Return whether a value is not zero and has at most two significant digits."""
     return value != 0 and float(f"{value:.2g}") == value
 
 
 def without_declared(values: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """A file may have rounded a code to single precision."""
+    """Return the values with NaN in place of the numbers in --data.missing_values.
+
+    A code also matches in single precision, to which the file may have rounded it.
+    """
     codes = np.array(
         [float(word) for word in options.missing_words or [] if is_number(word) and "," not in word]
     )
@@ -42,16 +62,28 @@ def without_declared(values: np.ndarray, options: ReadOptions) -> np.ndarray:
 
 
 class Suspects:
-    """Watches each column's extremes. Only at the end of a table is it known whether one stands apart."""
+    """A check for undeclared missing-value codes, which watches the extreme values of each column.
+
+    Whether a value stands apart from the rest is known only at the end of a table, so call `see` on every
+    block and then `refuse`. `names` holds the columns to watch, by their index in the list that `see` is
+    given. If the user gave --data.missing_values, nothing is watched.
+    """
 
     def __init__(self, table: Table, names: dict[int, str]) -> None:
-        self.table, self.names = table, names if table.options.missing_words is None else {}
+        self.table = table
+        self.names = names if table.options.missing_words is None else {}
+        # For each column, some of its smallest and largest distinct values, in rising order.
         self.extremes = {i: np.empty(0) for i in self.names}
-        self.seen: dict[tuple[int, float], tuple[int, int]] = {}  # where first, and how often
+        # For each column and possible code, the row where the code first appeared and how often it has.
+        self.seen: dict[tuple[int, float], tuple[int, int]] = {}
 
     def see(self, columns: list[np.ndarray], positions: np.ndarray) -> None:
-        for i in self.names if len(positions) else []:
-            values, known = columns[i], self.extremes[i]
+        """Record the extremes of a block's `columns`, each (n,). `positions` (n,) numbers its rows."""
+        if not len(positions):
+            return
+        for i in self.names:
+            values = columns[i]
+            known = self.extremes[i]
             ends = {float(np.fmin.reduce(values)), float(np.fmax.reduce(values))}
             outer = [
                 end for end in ends if np.isfinite(end) and not (len(known) and known[0] < end < known[-1])
@@ -65,9 +97,11 @@ class Suspects:
             self.extremes[i] = known if len(known) <= 2 * KEPT else np.r_[known[:KEPT], known[-KEPT:]]
 
     def refuse(self) -> None:
+        """Raise an error if a value looks like a code, or only warn if it could also be an upper limit."""
         for (i, code), (position, count) in self.seen.items():
             others = self.extremes[i][self.extremes[i] != code]
-            # Levels of a design are round and repeated too, but few, or evenly spaced.
+            # The settings of a designed experiment are round and repeated too, but they are few, or evenly
+            # spaced.
             steps = np.diff(others[: KEPT - 1] if code < 0 else others[1 - KEPT :])
             lone = count > 1 and len(others) > KEPT and abs(others - code).min() > ABOVE * steps.max()
             if (lone or _is_contrived(code)) and _stands_apart(code, others):
@@ -78,18 +112,20 @@ class Suspects:
                 )
                 if _is_contrived(code) or code < 0 or not f"{code:g}".strip("9."):
                     raise ProSparError(f"{self.table.path}, {note}.")
-                self.table.say(note, logging.WARNING)  # it may as well be a limit, such as a time-out
+                self.table.say(note, logging.WARNING)  # It may just as well be a limit, such as a time-out.
 
 
 @np.errstate(over="ignore", invalid="ignore")
 def _stands_apart(code: float, others: np.ndarray) -> bool:
+    """Return whether `code` lies far outside the range of a column's `others`, which are in rising order."""
     if len(others) < (FEWEST_OTHERS if abs(code) < 9000 else 1) or others[0] < code < others[-1]:
         return False
     side = np.sort(others * np.sign(code))
-    span, gap = side[-1] - side[0], abs(code) - side[-1]
+    span = side[-1] - side[0]
+    gap = abs(code) - side[-1]
     if code <= -9 and others[0] >= 0:
         return gap > BELOW_ZERO * span
-    # In a sweep by factors, such as 9, 99, 999, each value is far beyond the last.
+    # In a sweep by factors, such as 9, 99, 999, each value is far beyond the last, and none is a code.
     ratios = np.diff(np.log(side[side > 0][-KEPT + 1 :]))
     by_factors = len(ratios) and np.log(abs(code) / side[-1]) < 2 * np.median(ratios)
     return gap > max((BELOW if code < 0 else ABOVE) * span, 0.3 * abs(code)) and not by_factors

@@ -1,12 +1,18 @@
-"""Dates such as 01/02/2024, whose order of day and month only their whole column can settle."""
+"""Working out the order of day, month and year in dates such as 01/02/2024.
+
+One such date is often ambiguous, but its whole column may not be. `dates.py` and `Table.date_orders` call
+these functions.
+"""
 
 import re
 from collections.abc import Iterable
 from datetime import date
 from typing import NamedTuple
 
+# Three numbers of which the first has at most two digits, and any time after them. The groups are the first
+# number, the separator, the second and third numbers, and the time.
 NUMERIC_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)(?:[T ,]+(\d.*))?")
-# A year of two digits is in the last century from this one on, as in POSIX.
+# A year of two digits is in the 1900s if it is at least this, and otherwise in the 2000s, as in POSIX.
 FIRST_YEAR_OF_LAST_CENTURY = 69
 
 
@@ -18,22 +24,29 @@ class Order(NamedTuple):
     day: int
 
 
-DAY_FIRST = Order(2, 1, 0)
-MONTH_FIRST = Order(2, 0, 1)
-YEAR_FIRST = Order(0, 1, 2)
+DAY_FIRST = Order(2, 1, 0)  # as in 31/12/24
+MONTH_FIRST = Order(2, 0, 1)  # as in 12/31/24
+YEAR_FIRST = Order(0, 1, 2)  # as in 24/12/31
+# All orders that are tried.
 ORDERS = (DAY_FIRST, MONTH_FIRST, YEAR_FIRST)
 
 
 def readings(cell: str) -> dict[Order, date]:
-    """Return the date that a cell stands for in each order in which it is one."""
+    """Return the date that a cell stands for under each order in which it is a valid date."""
     parts = NUMERIC_DATE.fullmatch(cell)
+    if parts is None:
+        return {}
     found = {}
-    for order in ORDERS if parts else []:
-        assert parts is not None
+    for order in ORDERS:
         year, month, day = (parts.group(1, 3, 4)[position] for position in order)
         if len(year) == 1 or len(day) > 2:
             continue
-        century = 0 if len(year) == 4 else 1900 + 100 * (int(year) < FIRST_YEAR_OF_LAST_CENTURY)
+        if len(year) == 4:
+            century = 0
+        elif int(year) < FIRST_YEAR_OF_LAST_CENTURY:
+            century = 2000
+        else:
+            century = 1900
         try:
             found[order] = date(century + int(year), int(month), int(day))
         except ValueError:

@@ -1,4 +1,8 @@
-"""Dates and times as seconds: since 1970 in UTC or, for a time of day alone, since midnight."""
+"""Converting dates and times to and from seconds: since 1970 in UTC or, for a time alone, since midnight.
+
+`reader.py` and `surrogate/` read date inputs with `to_seconds`, and write them with `as_dates`. The time axes
+of NetCDF and Zarr files go through `to_instants`.
+"""
 
 import re
 import warnings
@@ -16,30 +20,41 @@ from prospar_lightning.io.meanings import DAY
 from prospar_lightning.io.tables.date_order import NUMERIC_DATE, Order, possible_orders, readings
 from prospar_lightning.io.tables.numbers import as_text, is_missing
 
+# A date with the year first, as 2024-03-01 or 2024/3, and any time after it.
 _DATE = re.compile(r"(\d{4})[-/](\d\d?)(?:[-/](\d\d?))?([T ].+)?")
+# A time of day, as 14:30 or 14:30:05.2.
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d(\.\d+)?)?")
-# A whole year, with a month's name or followed by two further numbers.
+# A date with a year of four digits and a month's name, as 1 Mar 2024, or else as 2024.03.01 or 20240301.
 _SPELLED = re.compile(
     r"(?i)(?=.*(?<![\d+:])(1[5-9]|2\d)\d\d(?!\d)).*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
     r"|\d{4}(\.\d\d?\.\d\d?|[01]\d[0-3]\d)(\b|T)"
 )
+# The unit of all dates, as the CF (Climate and Forecast) conventions write it.
 EPOCH = "seconds since 1970-01-01"
+# The days in a year, for each CF calendar of climate models in which all years are equally long.
 _MODEL_YEARS = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, "360_day": 360}
 
 
 def _seconds(cell: str, orders: Sequence[Order]) -> float:
-    """Read one date. If it is all numbers with the year last, all of these `orders` must agree on it."""
-    if numeric := NUMERIC_DATE.fullmatch(cell):
+    """Return the seconds of one date or time, or raise a `ValueError` if it is unreadable or ambiguous.
+
+    A date such as 01/02/2024 is read in each of the `orders` in which it is valid, and these must agree.
+    """
+    numeric = NUMERIC_DATE.fullmatch(cell)
+    if numeric:
+        # Unpacking raises the ValueError unless there is exactly one reading.
         (day_of_cell,) = {day for order, day in readings(cell).items() if order in orders}
         cell = f"{day_of_cell:%Y.%m.%d} {numeric[5] or ''}".strip()
     if _CLOCK.fullmatch(cell):
         cell = f"1970-01-01 {cell}"
-    if parts := _DATE.fullmatch(cell):
+    parts = _DATE.fullmatch(cell)
+    if parts:
         year, month, day, rest = parts.groups()
         clock = re.sub(r"^[T ]+(\d:)", r"T0\1", rest or "")
         moment = datetime.fromisoformat(f"{year}-{month:0>2}-{day or 1:0>2}{clock}")
     elif _SPELLED.match(cell) and not re.search(r":\d\d ?(?![AP]M|UTC|GMT)[A-Z]{2,5}\b", cell):
-        # Zones' names are ambiguous, so they are refused. So is a date that depends on which comes first.
+        # The names of time zones other than UTC and GMT are ambiguous, so they are refused. So is a date that
+        # depends on whether the day or the month comes first.
         moment, other = (
             parse(cell, default=datetime(1, 1, 1), dayfirst=first and not cell[:4].isdigit())
             for first in (True, False)
@@ -52,7 +67,10 @@ def _seconds(cell: str, orders: Sequence[Order]) -> float:
 
 
 def is_time_axis(attributes: dict[str, Any]) -> bool:
-    """Not so "days since launch", which is a plain number."""
+    """Return whether a variable's CF attributes make it a time axis, with units that count from a date.
+
+    A variable in "days since launch" is not one, and is read as a plain number.
+    """
     with suppress(ValueError, TypeError):
         return (
             " since " in str(attributes.get("units")).lower()
@@ -62,16 +80,22 @@ def is_time_axis(attributes: dict[str, Any]) -> bool:
 
 
 def to_instants(offsets: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
-    """From a CF time axis. Each year of a climate model's calendar is laid over the real one."""
+    """Convert the `offsets` of a CF time axis to `datetime64[us]`, by its `attributes` units and calendar.
+
+    In a climate model's calendar, such as 360_day, each year is stretched over the real year with its number.
+    """
     import cftime
 
-    units, calendar = str(attributes["units"]).strip(), str(attributes.get("calendar", "standard")).lower()
-    word, days = units.split()[0], _MODEL_YEARS.get(calendar)
+    units = str(attributes["units"]).strip()
+    calendar = str(attributes.get("calendar", "standard")).lower()
+    word = units.split()[0]
+    days = _MODEL_YEARS.get(calendar)
     year = (days or 365.2425) * DAY
-    # cftime refuses these units, whose lengths vary.
+    # cftime refuses these units, so they are converted to seconds here. Months and years vary in length, and
+    # get their average.
     step = {"month": year / 12, "year": year, "nanosecond": 1e-9}.get(word.lower().rstrip("s"))
     units = units.replace(word, "seconds", 1) if step else units
-    with warnings.catch_warnings(action="ignore"):  # of the year 0
+    with warnings.catch_warnings(action="ignore"):  # cftime warns of dates in the year 0.
         first, second = cftime.num2date([0, 1], units, calendar, has_year_zero=" 0000" in units or None)
         origin = float(cftime.date2num(first, EPOCH, calendar, first.has_year_zero))
     seconds = origin + np.asarray(offsets, np.float64) * (step or (second - first).total_seconds())
@@ -84,9 +108,11 @@ def to_instants(offsets: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
 def to_seconds(
     cells: pa.Array, of_column: Callable[[], Sequence[Order]] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the values, with NaN where missing or unreadable, and the positions of the unreadable ones.
+    """Convert a column's dates or times to seconds.
 
-    If the cells are a part of a column, `of_column` gives the orders of day and month that all of it allows.
+    Returns the values (n,), with NaN where a cell is missing or unreadable, and the positions of the
+    unreadable cells. If the cells are only a part of a column, `of_column` returns the orders of day, month
+    and year that the whole column allows. It is called only if a cell needs it.
     """
     try:
         if not pa.types.is_integer(cells.type):
@@ -95,7 +121,8 @@ def to_seconds(
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         pass
     encoded = pc.utf8_trim_whitespace(as_text(cells).fill_null("")).dictionary_encode()
-    values, unreadable = np.full(len(encoded.dictionary), np.nan), np.zeros(len(encoded.dictionary), bool)
+    values = np.full(len(encoded.dictionary), np.nan)
+    unreadable = np.zeros(len(encoded.dictionary), bool)
     distinct = encoded.dictionary.to_pylist()
     orders: Sequence[Order] = ()
     if any(map(NUMERIC_DATE.fullmatch, distinct)):
@@ -110,7 +137,11 @@ def to_seconds(
 
 
 def as_dates(seconds: np.ndarray) -> list[str]:
-    """In ISO 8601, to the second, and no longer than the values need."""
+    """Format `seconds` (n,) in ISO 8601, to the nearest second. NaN becomes "".
+
+    If all values lie within the first day, they are written as times alone. If all fall at midnight, they are
+    written as dates alone.
+    """
     if np.isnan(seconds).any():
         written = iter(as_dates(seconds[~np.isnan(seconds)]))
         return ["" if np.isnan(value) else next(written) for value in seconds]
@@ -121,7 +152,10 @@ def as_dates(seconds: np.ndarray) -> list[str]:
 
 
 def why_unreadable(cell: str, name: str) -> str:
-    """Return the end of a message that begins with this cell, of the column `name`, and says what to do."""
+    """Say why a `cell` of the date column `name` cannot be read, and what to do about it.
+
+    The text completes a sentence that begins with the cell.
+    """
     if len(set(readings(cell.strip()).values())) > 1:
         return (
             f"is ambiguous: the dates in column {name!r} could have the day or the month first. Give "

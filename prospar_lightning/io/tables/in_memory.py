@@ -1,4 +1,7 @@
-"""Arrays, tensors and data frames as tables, so that they are checked and chosen from as files are."""
+"""Arrays, tensors and data frames as tables, so that they get the same checks and options as files.
+
+`data/opener.py` and `reader.py` wrap the user's object in an `InMemory`, and read it as a `MemoryTable`.
+"""
 
 import sys
 from collections.abc import Iterator
@@ -13,13 +16,14 @@ from prospar_lightning.io.tables.base import ReadOptions
 from prospar_lightning.io.tables.source import Source
 from prospar_lightning.io.tables.stored.arrow_files import BatchedTable
 
+# The kinds of data that a user may pass, as an error message lists them.
 _ACCEPTED = (
     "a file name, a data frame, an array whose last column is the target, a pair (x, y), or a TensorDataset"
 )
 
 
 def is_location(source: object) -> bool:
-    """Return whether it names files or shards, rather than holding rows itself."""
+    """Return whether `source` names files or shards, rather than holding rows itself."""
     names = source if isinstance(source, list | tuple) else [source]
     return all(isinstance(name, str | Path) for name in names)
 
@@ -32,7 +36,7 @@ class InMemory:
 
     def __init__(self, rows: Any, name: str) -> None:
         self.name = name
-        rows = getattr(rows, "tensors", rows)  # those of a TensorDataset
+        rows = getattr(rows, "tensors", rows)  # A TensorDataset stands for its tuple of tensors.
         is_pair = isinstance(rows, tuple) and len(rows) == 2
         inputs = rows[0] if isinstance(rows, tuple) and len(rows) in (1, 2) else rows
         self.table = self._as_table(inputs, stem="column")
@@ -45,6 +49,7 @@ class InMemory:
         return self.name
 
     def _append_targets(self, targets: pa.Table) -> None:
+        """Append the columns of y to those of x, and record their names in `self.targets`."""
         if len(targets) != len(self.table):
             raise ProSparError(
                 f"In {self.name}, x has {len(self.table):,} rows and y has {len(targets):,}. They must agree."
@@ -79,12 +84,16 @@ class InMemory:
 
 
 def _is_frame(rows: Any) -> bool:
-    """A data frame that was made from a bare array has numbers for names, and counts as that array."""
+    """Return whether `rows` is a data frame with named columns.
+
+    A data frame that was made from a bare array has numbers for names, and counts as that array.
+    """
     names = getattr(rows, "column_names", getattr(rows, "columns", []))
     return any(isinstance(name, str) for name in names)
 
 
 def _from_frame(frame: Any) -> pa.Table:
+    """Convert a data frame to an Arrow table, without any pandas index."""
     pandas = sys.modules.get("pandas")
     if pandas and isinstance(frame, pandas.DataFrame):
         return pa.Table.from_pandas(frame.rename(columns=str), preserve_index=False)
@@ -92,11 +101,14 @@ def _from_frame(frame: Any) -> pa.Table:
 
 
 class MemoryTable(BatchedTable):
+    """The `Table` that reads rows which the user passed as an object."""
+
     kind = "rows in memory"
 
     def __init__(self, rows: InMemory, options: ReadOptions) -> None:
         super().__init__(Source(rows.name, Path()), options)
-        self.table, self.rows = rows.table, len(rows.table)
+        self.table = rows.table
+        self.rows = len(rows.table)
         self.study(rows.table.schema.remove_metadata(), [])
         self.named = rows.named
         self.given_targets = rows.targets

@@ -1,4 +1,9 @@
-"""Cells that name something, such as a run or an alloy, rather than measure it."""
+"""Reading cells that name something, such as a run or an alloy, rather than measure it.
+
+`roles.py` finds a column's categories with these functions. `reader.py`, and the code in `surrogate/` that
+takes arrays, use them to turn categories and groups into numbers. As in `Columns.levels`, the "levels" in
+these names are the categories of a categorical input.
+"""
 
 import difflib
 from collections.abc import Callable, Sequence
@@ -13,10 +18,12 @@ from prospar_lightning.io.columns import folded, listing
 from prospar_lightning.io.spelling import MAYBE_THOUSANDS, label_of
 from prospar_lightning.io.tables.numbers import as_text
 
-# The code of a level that the model has not seen. It lies far outside the range of the others.
+# The code of a category that the model has not seen. It lies far outside the range of the others.
 UNSEEN = -1e6
+# The largest number of categories that one input may have.
 MAX_LEVELS = 10_000
-# With fewer rows a level than this, on average, the column names rows rather than kinds of them.
+# A column with fewer rows for each category than this, on average, identifies rows and does not classify
+# them.
 MIN_ROWS_PER_LEVEL = 1.5
 
 
@@ -31,7 +38,10 @@ def labels(cells: pa.Array, label: Callable[[str], str] = label_of) -> tuple[lis
 
 
 def _as_plain_number(label: str, decimal: str | None) -> str:
-    """Return a label such as 10,000 or 10.000 without its mark, and any other label as it is."""
+    """Resolve a label such as 10,000 or 10.000 into 10 or 10000, according to the `decimal` mark.
+
+    Any other label is returned as it is.
+    """
     number = MAYBE_THOUSANDS.fullmatch(label)
     if not number:
         return label
@@ -39,7 +49,10 @@ def _as_plain_number(label: str, decimal: str | None) -> str:
 
 
 def group_keys(columns: Sequence[pa.Array], label: Callable[[str], str] = label_of) -> np.ndarray:
-    """Return a whole number below 2⁴⁸ for each row, which depends only on the row's labels."""
+    """Return a key (n,) for each row's group, which is a hash of the row's labels in these `columns`.
+
+    The keys are whole numbers below 2⁴⁸, which float64 holds exactly. `label` turns a cell into its label.
+    """
     keys = np.zeros(len(columns[0]), np.uint64)
     for cells in columns:
         names, places = labels(cells, label)
@@ -49,29 +62,35 @@ def group_keys(columns: Sequence[pa.Array], label: Callable[[str], str] = label_
 
 
 def checked_levels(names: set[str], rows: int, where: str) -> list[str]:
-    """A category's levels, sorted."""
+    """Return a column's distinct labels, `names`, as its sorted categories, without the empty label.
+
+    Raises an error if there are none, or too many for a column of `rows` rows. Its message begins with
+    `where`.
+    """
     names = names - {""}
     if len(names) > MAX_LEVELS:
         raise ProSparError(
-            f"{where} has more levels than the limit of {MAX_LEVELS:,}. Leave it out of the categories."
+            f"{where} has more categories than the limit of {MAX_LEVELS:,}. Leave it out of the "
+            "categorical inputs."
         )
     if len(names) > 2 and rows < MIN_ROWS_PER_LEVEL * len(names):
         raise ProSparError(
-            f"{where} has {len(names):,} levels in {rows:,} rows, so it names rows rather than kinds of "
-            "them. Leave it out of the categories."
+            f"{where} has {len(names):,} categories in {rows:,} rows, so it identifies rows rather than "
+            "classifying them. Leave it out of the categorical inputs."
         )
     if not names:
-        raise ProSparError(f"{where} is empty. Leave it out of the categories.")
+        raise ProSparError(f"{where} is empty. Leave it out of the categorical inputs.")
     return sorted(names)
 
 
 def level_codes(
     cells: pa.Array, levels: list[str], decimal: str | None = None, label: Callable[[str], str] = label_of
 ) -> tuple[np.ndarray, list[str]]:
-    """Return each cell's position among the `levels`, and the labels that are none of them.
+    """Return each cell's position (n,) among the categories `levels`, and the labels that match none.
 
-    The position is NaN for an empty cell, and `UNSEEN` for such a label. A label that is not spelled like any
-    level may still be the same number as one, given the table's `decimal` mark: 10000 finds 10,000.
+    The position is NaN for an empty cell, and `UNSEEN` for a label that matches none. A label that is not
+    spelled like any category may still be the same number as one, given the table's `decimal` mark: 10000
+    finds 10,000. `label` turns a cell into the label under which the model knows it.
     """
     by_spelling = {level: float(i) for i, level in enumerate(levels)} | {"": np.nan}
     by_number = {_as_plain_number(label_of(level), decimal): code for level, code in by_spelling.items()}
@@ -88,7 +107,11 @@ def level_codes(
 
 
 def unseen_levels_note(where: str, unseen: list[str], levels: list[str]) -> str:
-    """Numbered levels are alike without being misspelled."""
+    """Return a warning about the `unseen` categories, which points out likely misspellings of `levels`.
+
+    A label that ends in a digit gets no such hint, because numbered categories are alike without being
+    misspelled.
+    """
     by_spelling = {folded(level): level for level in levels}
     guesses = (
         (name, difflib.get_close_matches(folded(name), by_spelling, 1, 0.75))
@@ -105,13 +128,17 @@ def unseen_levels_note(where: str, unseen: list[str], levels: list[str]) -> str:
 
 
 def lookalikes_note(where: str, levels: list[str]) -> str | None:
-    """Point out two levels that differ only in case, spacing, a closing mark or how a number is written."""
+    """Return a warning if two of the categories `levels` look like the same one, or else None.
+
+    They do if they differ only in case, spacing, closing punctuation or how a number is written.
+    """
     first: dict[str, str] = {}
     for level in levels:
         spelling = _as_plain_number(folded(level).rstrip(".,;:"), decimal=None)
-        if (other := first.setdefault(spelling, level)) != level:
+        other = first.setdefault(spelling, level)
+        if other != level:
             return (
-                f"{where} has both {other!r} and {level!r}. They count as two levels; mend one if it is a "
-                "misspelling."
+                f"{where} has both {other!r} and {level!r}. They count as two categories; mend one if it "
+                "is a misspelling."
             )
     return None

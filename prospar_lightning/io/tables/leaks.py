@@ -1,4 +1,7 @@
-"""Targets that there is nothing to learn about: constant, a copy of an input, or the average of some."""
+"""Warning of a target that leaves nothing to learn: a constant, a copy of an input, or a mean of inputs.
+
+`reader.py` shows each block of a table with targets to a `Leaks`.
+"""
 
 import logging
 
@@ -7,27 +10,52 @@ import numpy as np
 from prospar_lightning.io.columns import Columns, listing
 from prospar_lightning.io.tables.base import Table
 
-FEWEST_ROWS, SEARCHED_ROWS, SEARCHED_COLUMNS = 5, 500, 200
-TOLERANCE = 0.01  # of the target's spread: an average is often rounded
+# A table with fewer rows than this gets no warning.
+FEWEST_ROWS = 5
+# The number of first rows in which a leak is sought.
+SEARCHED_ROWS = 500
+# An average of inputs is sought only in a table with fewer columns than this.
+SEARCHED_COLUMNS = 200
+# The difference that still counts as equal, as a share of the target's standard deviation. It is not zero,
+# because an average is often rounded.
+TOLERANCE = 0.01
 
 
 class Leaks:
-    """They are sought in the first rows, and must then hold in all."""
+    """A check for targets that are constant, or equal to the mean of one or more inputs.
+
+    The first rows give one guess for each target. A guess is dropped as soon as any row contradicts it.
+    """
 
     def __init__(self, columns: Columns) -> None:
-        self.columns, self.rows = columns, 0
-        self.found: dict[int, tuple[list[int], float, float]] = {}  # by target: inputs, constant, tolerance
+        self.columns = columns
+        self.rows = 0
+        # The guesses that still hold, by the target's column. Each is (inputs, constant, tolerance), and says
+        # that the target is the constant plus the mean of those inputs, to within the tolerance.
+        self.found: dict[int, tuple[list[int], float, float]] = {}
 
-    @np.errstate(all="ignore")
-    def see(self, values: np.ndarray) -> None:
-        inputs, first = len(self.columns.inputs), np.nan_to_num(values[:SEARCHED_ROWS]).clip(-1e100, 1e100)
-        for target in range(inputs, inputs + len(self.columns.targets)) if not self.rows else []:
-            x, y = first[:, :inputs], first[:, target]
+    def _guess(self, values: np.ndarray) -> None:
+        """Make a guess for each target from the first block of rows, `values` (n, columns).
+
+        The guess is the input that is closest to the target. If that is not an exact copy, it is the inputs
+        whose least-squares weights are over half of the largest.
+        """
+        inputs = len(self.columns.inputs)
+        first = np.nan_to_num(values[:SEARCHED_ROWS]).clip(-1e100, 1e100)
+        x = first[:, :inputs]
+        for target in range(inputs, inputs + len(self.columns.targets)):
+            y = first[:, target]
             parts = [int(abs(x - y[:, None]).max(0).argmin())]
             if (x[:, parts[0]] != y).any() and len(self.columns.names) < min(len(x), SEARCHED_COLUMNS):
                 weights = np.linalg.lstsq(x, y)[0]
                 parts = np.flatnonzero(weights > weights.max() / 2).tolist()
             self.found[target] = (parts, 0, TOLERANCE * y.std()) if np.ptp(y) else ([], y[0], 0)
+
+    @np.errstate(all="ignore")
+    def see(self, values: np.ndarray) -> None:
+        """Test the guesses on a block of rows (n, columns), which holds the inputs and then the targets."""
+        if not self.rows:
+            self._guess(values)
         self.rows += len(values)
         for target, (parts, constant, tolerance) in list(self.found.items()):
             rest = values[:, target] - constant - values[:, parts].sum(1) / max(1, len(parts))
@@ -35,12 +63,16 @@ class Leaks:
                 del self.found[target]
 
     def warn(self, table: Table) -> None:
-        for target, (parts, constant, _) in self.found.items() if self.rows >= FEWEST_ROWS else []:
-            name, named = self.columns.names[target], listing([repr(self.columns.inputs[i]) for i in parts])
+        """Log a warning for each guess that has held in all rows of the table."""
+        if self.rows < FEWEST_ROWS:
+            return
+        for target, (parts, constant, _) in self.found.items():
+            name = self.columns.names[target]
+            named = listing([repr(self.columns.inputs[i]) for i in parts])
             if parts:
                 what = f"input {named} is a copy of" if len(parts) == 1 else f"inputs {named} average to"
-                note = f"the {what} the target {name!r}, so scores will flatter. Choose with --data.inputs"
-                table.say(note, logging.WARNING)
-            elif not self.columns.more_targets:  # the ends of curves are often constant
+                note = f"the {what} the target {name!r}, so the scores will look too good"
+                table.say(f"{note}. Name the real inputs with --data.inputs", logging.WARNING)
+            elif not self.columns.more_targets:  # If the targets form a curve, its ends are often constant.
                 note = f"the target {name!r} is {constant:g} throughout. Is that a code for missing values?"
-                table.say(f"{note} --data.target names another", logging.WARNING)
+                table.say(f"{note} --data.target names another column", logging.WARNING)

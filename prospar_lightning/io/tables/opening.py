@@ -1,4 +1,8 @@
-"""Telling a file's format from its content, so that a wrong file ending does no harm."""
+"""Finding the files that the user names, and opening each as a `Table`.
+
+The format is recognised from a file's content, so a wrong file ending does no harm. `data/opener.py` and the
+code that reads inputs for prediction call `expand` and `open_table`.
+"""
 
 import glob
 import itertools
@@ -24,10 +28,12 @@ from prospar_lightning.io.tables.written.excel import ExcelTable
 from prospar_lightning.io.tables.written.json_lines import JsonLinesTable, is_json_lines
 from prospar_lightning.io.tables.written.text import TextTable
 
+# The largest number of files that a pattern with braces may name.
 MAX_FILES = 1_000_000
+# The advice for most formats that cannot be read.
 _AS_CSV = "Export the table as CSV"
-# What cannot be read, by how it starts, and the way out.
-_FOREIGN = {
+# The formats that cannot be read, by their first bytes. Each has a description, and advice for the user.
+_UNREADABLE_FORMATS = {
     b"SQLite format 3": ("an SQLite database", _AS_CSV),
     b"%PDF-": ("a PDF document", _AS_CSV),
     b"\x89PNG": ("a picture, not a table", _AS_CSV),
@@ -57,17 +63,22 @@ _FOREIGN = {
         for c in b"\x95c}]"
     },
 }
+# A file with one of these endings may be text even if it starts with PAR1, as a Parquet file does.
 _TEXT_ENDINGS = (".csv", ".tsv", ".txt", ".dat")
 
 
 class TableError(ProSparError):
-    """A refusal that `prospar inspect` can throw light on."""
+    """An error in a table, whose message ends by recommending `prospar inspect`.
+
+    `problem` is the message without that advice.
+    """
 
     def __init__(self, problem: str, name: str = "FILE") -> None:
         super().__init__(f"{problem} To see how it is read: prospar inspect {shlex.quote(name)}")
         self.problem = problem
 
     def __reduce__(self) -> tuple:
+        """Pickle as a plain `ProSparError`, so that unpickling does not add the advice a second time."""
         return ProSparError, self.args
 
 
@@ -86,6 +97,7 @@ def expand(sources: str | Path | Sequence[str | Path]) -> list[Path | Url]:
 
 
 def _without_braces(name: str) -> list[str]:
+    """Expand a name such as data-{00..31}.tar into a list, unless a file has that very name."""
     if "{" not in name or Path(name).exists():
         return [name]
     try:
@@ -99,7 +111,10 @@ def _without_braces(name: str) -> list[str]:
 
 @contextmanager
 def reading(name: str) -> Iterator[None]:
-    """Parsers fail on damaged files in many ways; all of them become one line that names the file."""
+    """Turn any error that is raised in this context into a one-line `ProSparError` about the file `name`.
+
+    Parsers fail on damaged files in many ways. An error of this package becomes a `TableError`.
+    """
     try:
         yield
     except TableError:
@@ -112,7 +127,7 @@ def reading(name: str) -> Iterator[None]:
         ) from None
     except (KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
-    except BaseException as error:  # a panic in Rust is no Exception
+    except BaseException as error:  # A panic in a parser written in Rust is not an Exception.
         reason = getattr(error, "strerror", None) or str(error).partition("\n")[0] or type(error).__name__
         raise ProSparError(
             f"Cannot read {name}: {reason.rstrip('.')}. Check the file, or export it again."
@@ -120,13 +135,17 @@ def reading(name: str) -> Iterator[None]:
 
 
 def is_table_folder(path: Path) -> bool:
+    """Return whether a folder is itself a table: a Zarr store, or a set of Parquet files."""
     return is_zarr(path) or any(
         next(path.rglob(pattern), None) for pattern in ("*.parquet", "*.parq", "*.pq")
     )
 
 
 def open_table(path: Path | Url, options: ReadOptions, wanted: Sequence[str] = ()) -> Table:
-    """Of a file with several tables, the one that has the `wanted` columns."""
+    """Open a file, folder or URL as a `Table`.
+
+    If the file holds several tables, such as arrays or variables, the one with the `wanted` columns is taken.
+    """
     if isinstance(path, Url):
         with reading(str(path)):
             return WebDatasetTable(RemoteSource(str(path), Path(), url=path), options)
@@ -138,6 +157,7 @@ def open_table(path: Path | Url, options: ReadOptions, wanted: Sequence[str] = (
 
 
 def _open(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
+    """Open a single file with the reader for the format that its first bytes show. The default is text."""
     start = source.start(4096)
     if start.startswith(ZIP):
         return _open_archive(source.unpacked(), options, wanted, nested=source.member is not None)
@@ -149,21 +169,28 @@ def _open(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
         return ExcelTable(source.unpacked(), options)
     if start.startswith(b"\x93NUMPY"):
         return numpy_files.open_npy(source.unpacked(), options)
-    if opener := science_files.opener_for(start):
+    opener = science_files.opener_for(start)
+    if opener:
         return opener(source.unpacked(), options, wanted)
-    if driver := raster_driver(start):
+    driver = raster_driver(start)
+    if driver:
         return RasterTable(source.unpacked(), options, wanted, driver)
-    if kind := points_format(start):
+    kind = points_format(start)
+    if kind:
         return PointsTable(source.unpacked(), options, kind)
-    foreign = next((what for magic, what in _FOREIGN.items() if start.startswith(magic)), None)
     if is_tar(start):
         return WebDatasetTable(source, options)
-    if foreign:
-        raise ProSparError(f"{source.name} is {foreign[0]}. {foreign[1]}.")
+    for magic, (description, advice) in _UNREADABLE_FORMATS.items():
+        if start.startswith(magic):
+            raise ProSparError(f"{source.name} is {description}. {advice}.")
     return JsonLinesTable(source, options) if is_json_lines(source, start) else TextTable(source, options)
 
 
 def _open_archive(source: Source, options: ReadOptions, wanted: Sequence[str], nested: bool) -> Table:
+    """Open a zip file, which may be a workbook, an .npz file, a zipped shapefile or an archive of one table.
+
+    `nested` says that the file itself came out of an archive. It must then be a workbook or an .npz file.
+    """
     with zipfile.ZipFile(source.file) as archive:
         members = [name for name in archive.namelist() if not name.endswith("/")]
     if "xl/workbook.bin" in members:
@@ -180,7 +207,8 @@ def _open_archive(source: Source, options: ReadOptions, wanted: Sequence[str], n
     if len(shapefiles) == 1 and not nested:
         return PointsTable(source, replace(options, sheet=None), SHAPEFILE, shapefiles[0])
     if options.sheet in members:
-        tables, options = [options.sheet], replace(options, sheet=None)
+        tables = [options.sheet]
+        options = replace(options, sheet=None)
     if len(tables) != 1 or nested:
         raise ProSparError(
             f"{source.name} is an archive of {', '.join(tables[:8])}. Unpack it, or choose one with "

@@ -1,4 +1,8 @@
-"""Streaming checked blocks of numbers from an open table."""
+"""Reading an open `Table` as blocks of checked numbers, in the order of columns that a model expects.
+
+`data/opener.py` calls `read_blocks` for rows with targets, and prediction calls `prediction_blocks`. A cell
+that cannot be used raises an error that names its file, row and column.
+"""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -28,8 +32,10 @@ log = logging.getLogger(__name__)
 
 
 class Block(NamedTuple):
-    values: np.ndarray  # (rows, columns), float64 and finite, but for gaps that are kept
-    carried: dict[str, pa.Array]
+    """Some rows of a table, as numbers."""
+
+    values: np.ndarray  # (rows, columns), float64, and finite except for NaN where a missing value is allowed
+    carried: dict[str, pa.Array]  # the cells of the columns that are copied to the output, by name
     positions: np.ndarray  # each row's line or row number
 
 
@@ -41,13 +47,29 @@ def read_blocks(
     with_group: bool = False,
     carry: Sequence[str] = (),
 ) -> Iterator[Block]:
-    """Blocks of inputs, target and noise. For prediction, inputs and (if the table has it) noise."""
+    """Yield the rows of a table in blocks, whose values are the inputs, the targets and any known noise.
+
+    Some checks need the whole table, so an error may follow the last block.
+
+    Args:
+        table: The open table.
+        columns: The columns that the model uses.
+        with_target: Whether to read the targets. Without them, as in prediction, the known noise is read only
+            if the table has it.
+        with_group: Whether to append any group key and weight, as training needs. Rows whose weight is zero
+            are then left out.
+        carry: The names of columns whose cells are passed on unchanged, in `Block.carried`.
+    """
     with reading(table.path):
         yield from _blocks(table, columns, with_target, with_group, carry)
 
 
 def names_for_model(table: Table, columns: Columns, with_target: bool) -> list[str]:
-    """Return the table's names as the model knows them, and say so where they are matched by position."""
+    """Return the names under which the model knows the table's columns, one for each column.
+
+    A map's own x and y take the names of the model's coordinates. If the table or the model has no names, the
+    columns are matched by position, and a note in the log says how.
+    """
     place = columns.place or map_inputs(columns.inputs)
     own_place = table.place or (map_inputs(table.names) if table.options.crs else [])
     if own_place and not place and len(columns.inputs) == 2 and not set(columns.inputs) & set(table.names):
@@ -67,11 +89,15 @@ def names_for_model(table: Table, columns: Columns, with_target: bool) -> list[s
 
 
 def _into_system_of_model(table: Table, columns: Columns) -> Callable[[np.ndarray], np.ndarray] | None:
-    """Return a function that moves the table's points into the model's reference system, if they need it."""
+    """Return a function that transforms points (n, 2) into the model's coordinate reference system.
+
+    Returns None if the table's points need no transformation.
+    """
     own = table.options.crs or table.crs
     if own and not columns.crs and (table.options.crs or not set(table.place) <= set(columns.inputs)):
         table.say(
-            f"it is in {name_of(own)}, and the model, which names no reference system, is taken to be too"
+            f"it is in {name_of(own)}, and the model, which names no reference system, is assumed to use "
+            "the same"
         )
     move = transformer(own, columns.crs, table.path) if own and columns.crs else None
     if move:
@@ -82,6 +108,7 @@ def _into_system_of_model(table: Table, columns: Columns) -> Callable[[np.ndarra
 def _blocks(
     table: Table, columns: Columns, with_target: bool, with_group: bool, carry: Sequence[str]
 ) -> Iterator[Block]:
+    """Do the work of `read_blocks`, whose wrapper adds the file's name to any error."""
     where = table.path
     names = names_for_model(table, columns, with_target)
     wanted = columns.names if with_target else list(columns.inputs)
@@ -90,37 +117,45 @@ def _blocks(
     positions = locate(wanted, names, where)
     carry = rejoined(carry, table.names)
     move = _into_system_of_model(table, columns)
-    carried = locate(
-        carry,
-        table.names if all(matches(name, table.names) for name in carry) or names == table.names else names,
-        where,
-    )
-    labels = locate(columns.group or [], names, where) if with_group and columns.keyed else []
-    weighing = [columns.weight] if with_group and columns.weight else []
-    weights = locate(weighing, names, where)
+    # The columns to carry may go by the table's own names, or by those that the model gives them.
+    carry_by_own_names = all(matches(name, table.names) for name in carry) or names == table.names
+    carried = locate(carry, table.names if carry_by_own_names else names, where)
+    group_positions = locate(columns.group or [], names, where) if with_group and columns.keyed else []
+    weight_names = [columns.weight] if with_group and columns.weight else []
+    weight_positions = locate(weight_names, names, where)
     unseen: dict[str, dict[str, None]] = {name: {} for name in columns.levels}
     coded = {*columns.levels, *columns.dates, *table.axes}
     plain = {i: name for i, name in enumerate(wanted) if name not in coded}
-    suspects, kept, dropped, blocks = Suspects(table, plain), 0, 0, 0
+    suspects = Suspects(table, plain)
+    leaks = Leaks(columns)
+    kept = 0
+    dropped = 0
+    blocks = 0
     # Release 0.2 took a time axis for plain numbers, and its models still do.
-    table.undated, table.in_order, leaks = set(wanted) - set(columns.dates), not with_target, Leaks(columns)
-    for cells in table.cells(positions + weights + labels + carried):
+    table.undated = set(wanted) - set(columns.dates)
+    table.in_order = not with_target
+    numeric_positions = positions + weight_positions
+    for cells in table.cells(numeric_positions + group_positions + carried):
         blocks += 1
         numbers = [
-            _numbers(table, cells, i, (positions + weights)[i], name, columns, unseen)
-            for i, name in enumerate(wanted + weighing)
+            _numbers(table, cells, i, numeric_positions[i], name, columns, unseen)
+            for i, name in enumerate(wanted + weight_names)
         ]
         suspects.see(numbers[: len(wanted)], cells.positions)
         rest = cells.columns[len(numbers) :]
-        if labels:
-            numbers.insert(len(wanted), group_keys(rest[: len(labels)], columns.spelling))
+        if group_positions:
+            numbers.insert(len(wanted), group_keys(rest[: len(group_positions)], columns.spelling))
         values = np.column_stack(numbers)
-        complete, places = _complete(values, columns, with_target, table, cells), cells.positions
-        extras = dict(zip(carry, rest[len(labels) :], strict=True))
+        complete = _complete_rows(values, columns, with_target, table, cells)
+        row_numbers = cells.positions
+        extras = dict(zip(carry, rest[len(group_positions) :], strict=True))
         dropped += len(complete) - int(np.count_nonzero(complete))
-        complete &= values[:, -1] > 0 if weights else True
+        if weight_positions:
+            # Rows whose weight is zero are left out too, but do not count as dropped for missing values.
+            complete &= values[:, -1] > 0
         if not complete.all():
-            values, places = values.compress(complete, 0), places[complete]
+            values = values.compress(complete, 0)
+            row_numbers = row_numbers[complete]
             extras = {name: array.filter(complete) for name, array in extras.items()}
         if move:
             place = [columns.inputs.index(name) for name in columns.place]
@@ -128,48 +163,57 @@ def _blocks(
             lost = np.flatnonzero(np.isinf(values[:, place]).any(axis=1))
             if len(lost):
                 raise ProSparError(
-                    f"{where}, {table.unit} {places[lost[0]]}, lies where the model's reference system does "
-                    f"not reach. If the file names the wrong system, give --data.crs."
+                    f"{where}, {table.unit} {row_numbers[lost[0]]}, lies where the model's reference system "
+                    f"does not reach. If the file names the wrong system, give --data.crs."
                 )
         kept += len(values)
         if len(values) and with_target:
             leaks.see(values)
         if len(values):
-            yield Block(values, extras, places)
+            yield Block(values, extras, row_numbers)
     suspects.refuse()
     leaks.warn(table)
-    # People add summaries by hand, and so to small tables in text or a workbook.
+    # People add rows of totals themselves, so only a small text file or workbook is checked for one.
     if blocks == 1 and with_target and isinstance(table, GridTable):
-        refuse_summary(table, values[:, list(plain)], places)
+        refuse_summary(table, values[:, list(plain)], row_numbers)
     for name, others in unseen.items():
         if others:
             log.warning(unseen_levels_note(f"{where}, column {name!r}", list(others), columns.levels[name]))
     if dropped:
-        table.say(
-            f"dropped {dropped:,} of {kept + dropped:,} rows for missing values"
-            + (with_group and not table.axes)
-            * " (if those runs failed, give them to prospar suggest --failed)"
-        )
+        note = f"dropped {dropped:,} of {kept + dropped:,} rows for missing values"
+        if with_group and not table.axes:
+            note += " (if those runs failed, give them to prospar suggest --failed)"
+        table.say(note)
     if not kept:
         raise no_rows(where)
 
 
-def _complete(
+def _complete_rows(
     values: np.ndarray, columns: Columns, with_target: bool, table: Table, cells: Cells
 ) -> np.ndarray:
-    """Which rows have all they need. Of several targets, one is enough, and its noise."""
-    if (present := np.isfinite(values)).all():
+    """Return a mask (n,) of the rows of `values` (n, columns) that have all the values they need.
+
+    With several targets, a row needs only one of them, together with its known noise if the table has any. A
+    row without that is an error, unless such rows may be dropped. Where missing values are allowed, infinite
+    ones are set to NaN in place.
+    """
+    present = np.isfinite(values)
+    if present.all():
         return np.ones(len(values), bool)
     if columns.keep_missing:
-        values[~present], present[:, : len(columns.inputs)] = np.nan, True
+        values[~present] = np.nan
+        present[:, : len(columns.inputs)] = True
     if not columns.more_targets:
-        return np.asarray(reduce(np.logical_and, present.T))  # quicker than all() along short rows
+        # This is quicker than all(axis=1), because the rows are short.
+        return np.asarray(reduce(np.logical_and, present.T))
     if not with_target:
         return np.asarray(present[:, : len(columns.inputs)].all(axis=1))
     inputs, targets, noises, _ = np.split(
         present, np.cumsum([len(columns.inputs), len(columns.targets), len(columns.noises)]), 1
     )
-    usable = targets.any(axis=1) & (~targets | noises).all(axis=1) if columns.noises else targets.any(axis=1)
+    usable = targets.any(axis=1)
+    if columns.noises:
+        usable = usable & (~targets | noises).all(axis=1)
     if not (usable.all() or table.options.drop_missing or table.declares_gaps):
         raise ProSparError(
             f"{table.path}, {table.unit} {cells.positions[usable.argmin()]} has no target, or a target "
@@ -181,7 +225,11 @@ def _complete(
 
 
 def to_numbers(table: Table, cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
-    """As `to_floats`, under the table's options."""
+    """Convert a column's cells to numbers, using the table's decimal mark and --data.missing_values.
+
+    Returns the values (n,), with NaN where a cell is missing or unreadable, and the positions of the
+    unreadable cells.
+    """
     options = table.options
     values, unreadable = to_floats(
         cells, table.decimal, options.decimal is not None, options.missing_words or []
@@ -198,34 +246,39 @@ def _numbers(
     columns: Columns,
     unseen: dict[str, dict[str, None]],
 ) -> np.ndarray:
-    """Return the numbers of `cells.columns[index]`, which stands at this `position` in the table.
+    """Convert `cells.columns[index]` to numbers (n,), and raise an error for a cell that cannot be used.
 
-    Levels that the model does not know are noted in `unseen`.
+    The column stands at `position` in the table, and the model calls it `name`. A category becomes its
+    position among the model's categories, and a date becomes seconds. Categories that the model does not know
+    are added to the keys of `unseen[name]`.
     """
-    column, advice = (
-        cells.columns[index],
-        "is not a number. Mend it, or leave the column out with --data.inputs",
-    )
+    column = cells.columns[index]
+    advice = "is not a number. Mend it, or leave the column out with --data.inputs"
     is_output = name not in columns.inputs
     if name in columns.levels:
+        expected = "a category"
         values, others = level_codes(column, columns.levels[name], table.decimal, columns.spelling)
         unreadable = np.empty(0, int)
         unseen[name].update(dict.fromkeys(others[: MAX_LEVELS - len(unseen[name])]))
     elif name in columns.dates:
+        expected = "a date"
         values, unreadable = to_seconds(column, partial(table.date_orders, position))
         advice = why_unreadable(str(column[int(unreadable[0])]), name) if len(unreadable) else ""
     else:
+        expected = "a finite number"
         values, unreadable = to_numbers(table, column)
-        advice += "" if is_output else ", or name it in --data.categorical or --data.dates"
+        if not is_output:
+            advice += ", or name it in --data.categorical or --data.dates"
 
     def refuse(rows: np.ndarray, problem: str) -> None:
+        """Raise an error that quotes the cell in the first of these `rows`, if there are any."""
         if len(rows):
             cell = as_text(cells.columns[index].slice(rows[0], 1))[0].as_py() or ""
             if rows is unreadable and is_value(cell) and name not in columns.dates:
                 problem = (
                     "is ambiguous. Give the decimal mark with --data.decimal"
                     if is_number(cell)
-                    else "is written otherwise than the rest of its column. Make them alike"
+                    else "is written otherwise than the rest of its column. Write all its cells alike"
                 )
             place = f"{table.path}, {table.unit} {cells.positions[rows[0]]}, column {name!r}"
             raise ProSparError(f"{place}: {repr(cell[:40]) if cell else 'an empty cell'} {problem}.")
@@ -233,16 +286,12 @@ def _numbers(
     refuse(unreadable, advice)
     refuse(*breaches(columns, name, values))
     if not (table.options.drop_missing or table.declares_gaps):
-        wanted = (
-            "a level" if name in columns.levels else "a date" if name in columns.dates else "a finite number"
-        )
-        problem = "stands for a missing value" if table.options.missing_words else f"is not {wanted}"
+        problem = "stands for a missing value" if table.options.missing_words else f"is not {expected}"
         problem += ". Fill it in, or drop such rows with --data.drop_missing true"
-        problem += (
-            " (prospar suggest --failed takes runs that failed)"
-            if is_output
-            else ", or fit with --data.keep_missing true to keep them"
-        )
+        if is_output:
+            problem += " (prospar suggest --failed takes runs that failed)"
+        else:
+            problem += ", or fit with --data.keep_missing true to keep them"
         may_lack = columns.more_targets if is_output else columns.keep_missing
         refuse(np.flatnonzero(np.isinf(values) if may_lack else ~np.isfinite(values)), problem)
     return values
@@ -251,7 +300,10 @@ def _numbers(
 def prediction_blocks(
     source: str | list[str] | InMemory | Table, options: ReadOptions, columns: Columns, carry: Sequence[str]
 ) -> Iterator[Block]:
-    """The inputs of one or more tables, in order."""
+    """Yield the inputs, and any known noise, of one or more tables in blocks, in the order of their rows.
+
+    `carry` names the columns whose cells are passed on unchanged.
+    """
     if isinstance(source, InMemory | Table):
         table = MemoryTable(source, options) if isinstance(source, InMemory) else source
         yield from read_blocks(table, columns, with_target=False, carry=carry)

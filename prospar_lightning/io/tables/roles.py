@@ -1,4 +1,8 @@
-"""Choosing a table's columns: which are inputs, categories, dates, the target, or left out."""
+"""Choosing the role of each column of a table: input, category, date, target, or left out.
+
+`data/opener.py`, `prospar shard` and `prospar inspect` call `choose_columns`. It combines what the user
+named, in `Roles`, with what the file declares and what the first rows show.
+"""
 
 import logging
 import re
@@ -36,16 +40,19 @@ from prospar_lightning.io.tables.unsuitable import (
 
 log = logging.getLogger(__name__)
 
+# The reason for leaving the column of --data.weight out of the inputs.
 WEIGHT = "the weight"
 # A column that numbers the rows is sought among this many of the first inputs.
 COUNTERS_SOUGHT = 3
+# The number at the end of a name such as out_2.
 _NUMBERING = re.compile(r"[_ ]?\d+$")
+# The default names of the outputs in a table that Dakota wrote.
 _DAKOTA_RESPONSE = re.compile(r"(response_fn|obj_fn|least_sq_term|nln_(in)?eq_con)(_\d+)?")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Roles:
-    """The columns that the user named."""
+    """The roles that the user gave to columns. Each field holds the --data option of the same name."""
 
     inputs: list[str] | None = None
     target: str | list[str] | None = None
@@ -62,7 +69,11 @@ class Roles:
 
     @classmethod
     def from_options(cls, **options: Any) -> "Roles":
-        """Lists of columns may come as text with commas. Targets are split later: a name may hold one."""
+        """Build the roles from options in which a list of columns may be given as text with commas.
+
+        The targets are split only later, when the table's names are known, because a name may contain a
+        comma. An input whose period is a unit of the calendar is added to the dates.
+        """
         lists: dict[str, Any] = {
             name: split_names(options[name]) for name in ("inputs", "group", "categorical", "dates")
         }
@@ -71,22 +82,27 @@ class Roles:
         return cls(**options | lists)
 
     def among(self, names: list[str]) -> "Roles":
-        """Return these roles with any of a table's `names` made whole again that a comma had split."""
+        """Return these roles after rejoining any of a table's `names` that was split at its own comma."""
         lists = {role: getattr(self, role) for role in ("inputs", "group", "categorical", "dates")}
         whole: dict[str, Any] = {role: given and rejoined(given, names) for role, given in lists.items()}
         return replace(self, **whole)
 
     def meant(self, columns: Columns, where: str) -> Columns:
-        """With the ranges, periods and sphere that were given."""
+        """Return `columns` with the target ranges, periods and sphere that the user gave.
+
+        `where` names the table in messages.
+        """
         return with_meanings(columns, where, self.target_range, self.periodic, self.sphere)
 
     def check_against(self, columns: Columns) -> None:
-        """A trained model has fixed its columns."""
+        """Raise an error if these roles ask for anything other than a trained model's `columns`."""
         try:
             targets = expand_names(self.target, columns.targets, "")
             noises = expand_names(self.noise_std, columns.noises, "")
         except ProSparError:
-            targets, noises = [""], []
+            # A pattern matched nothing. The empty name is no target either, so it is refused below.
+            targets = [""]
+            noises = []
         roles = self.among(columns.source or columns.names)
         asked = [
             (roles.inputs, columns.names),
@@ -103,14 +119,20 @@ class Roles:
             raise ProSparError(
                 f"The model predicts {columns.about_targets()} from {listing(columns.inputs)}. Leave out "
                 "--data.target, --data.inputs and the other options that name columns, and "
-                "--data.log_target: it has fixed them."
+                "--data.log_target: a trained model's columns cannot change."
             )
 
 
 def reasons_to_leave_out(tables: list[Table], roles: Roles) -> dict[int, str]:
+    """Return the columns that are neither inputs nor the target by default, and the reason for each.
+
+    The keys are positions in the first table. A column that `roles` name as a category or a date is never
+    among them.
+    """
     first = tables[0]
     roles = roles.among(first.names)
-    reasons, names = unsuitable(first), first.names
+    reasons = unsuitable(first)
+    names = first.names
     for name in first.folder_values:
         if len({value for table in tables for value in table.folder_values.get(name, ())}) == 1:
             reasons[names.index(name)] = "the same in every file"
@@ -118,56 +140,67 @@ def reasons_to_leave_out(tables: list[Table], roles: Roles) -> dict[int, str]:
         if i not in reasons and not (first_values(first, i) % 1).any():
             reasons[i] = "a group label"
     reasons |= dict.fromkeys(locate([roles.weight] if roles.weight else [], names, first.path), WEIGHT)
-    # Whether a run converged is often noted after its result, and is not what is to be predicted.
-    for i in reversed(range(len(names)) if roles.target is None else []):
-        if i not in reasons and i not in first.flag_columns:
-            break
-        reasons.setdefault(i, "true or false, after the target")
+    if roles.target is None:
+        # Whether a run converged is often noted after its result, and is not what is to be predicted.
+        for i in reversed(range(len(names))):
+            if i not in reasons and i not in first.flag_columns:
+                break
+            reasons.setdefault(i, "true or false, after the target")
     claimed = {i for name in [*(roles.categorical or []), *(roles.dates or [])] for i in matches(name, names)}
     return {i: why for i, why in reasons.items() if i not in claimed}
 
 
 def _refuse_guesses(table: Table, roles: Roles, reasons: dict[int, str]) -> None:
-    """Where passing a column over would quietly make another the target, or lose inputs."""
-    usable = [i for i in range(len(table.names)) if i not in reasons]
+    """Raise an error where the default roles could silently take the wrong target, or lose inputs.
+
+    `reasons` holds the columns that would be left out, by position.
+    """
+    last_usable = max((i for i in range(len(table.names)) if i not in reasons), default=-1)
     for i, why in reasons.items():
         place = f"{table.path}, column {table.names[i]!r},"
         if why == LISTS and not roles.inputs:
             raise ProSparError(
                 f"{place} holds lists. Give each number a column, or name the others with --data.inputs."
             )
-        after_all = i > max(usable, default=-1) or set(table.samples.get(i, "x")) <= {"±", "+-", "+/-"}
-        if roles.target is None and after_all and (why == NOT_PLAIN or i < max(usable, default=-1)):
+        # In "5.7 ± 0.05" split at white space, the last column is the uncertainty and not the target.
+        only_plus_minus = set(table.samples.get(i, "x")) <= {"±", "+-", "+/-"}
+        may_be_target = i > last_usable or only_plus_minus
+        if roles.target is None and may_be_target and (why == NOT_PLAIN or i < last_usable):
             sample = example(table, i)
-            held = (
-                "complex numbers"
-                if re.fullmatch(r".*\d[-+].*\d[ij]\)?", sample)
-                else "what are not plain numbers"
-            )
+            is_complex = re.fullmatch(r".*\d[-+].*\d[ij]\)?", sample)
+            held = "complex numbers" if is_complex else "values that are not plain numbers"
             raise ProSparError(
                 f"{place} may be the target, but holds {held}, such as {sample!r}. Make them plain, or name "
                 "the target with --data.target."
             )
     if roles.target is None and table.target_unclear:
         raise ProSparError(
-            f"{table.path} has {listing(table.names)}, in no telling order. Name the target with "
-            "--data.target."
+            f"{table.path} has {listing(table.names)}, and does not show which is the target. Name the "
+            "target with --data.target."
         )
 
 
 def choose_columns(tables: list[Table], roles: Roles, find: bool = True) -> Columns:
-    """Without `find`, a category's levels come from the first rows alone."""
+    """Choose the inputs, the targets and the other roles of the columns of some tables.
+
+    The first table decides the roles. Columns that are left out, or look suspicious, are reported in the log.
+    With `find`, all rows are read to find the categories of each categorical input. Without it, only the
+    first block of each table is.
+    """
     with reading(tables[0].path):
         return _choose_columns(tables, roles, find)
 
 
 def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
-    first, where = tables[0], tables[0].path
+    """Do the work of `choose_columns`, whose wrapper adds the file's name to any error."""
+    first = tables[0]
+    where = first.path
     roles = _with_declared(tables, roles.among(first.names))
     grouping, categorical, dates = (
         locate(names or [], first.names, where) for names in (roles.group, roles.categorical, roles.dates)
     )
-    reasons, target = reasons_to_leave_out(tables, roles), roles.target
+    reasons = reasons_to_leave_out(tables, roles)
+    target = roles.target
     _refuse_guesses(first, roles, {i: why for i, why in reasons.items() if i not in grouping})
     if target is None and categorical + dates:
         target = _default_target(first, roles, [*reasons, *categorical, *dates])
@@ -208,13 +241,17 @@ def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
     )
     if columns.sphere and roles.sphere is None and not roles.periodic:
         first.say(
-            f"{' and '.join(columns.sphere)} span the globe, and are taken on a sphere (--data.sphere none)"
+            f"{' and '.join(columns.sphere)} span the globe, and are taken on a sphere "
+            "(--data.sphere none turns that off)"
         )
     return roles.meant(columns, where)
 
 
 def _with_reference_system(table: Table, columns: Columns) -> Columns:
-    """Return the columns with the system that the file or --data.crs names, if x and y are inputs."""
+    """Return the columns with the coordinate reference system that the file or --data.crs names.
+
+    They are unchanged if none is named, or if the map's x and y are not both inputs.
+    """
     given = table.options.crs
     place = table.place or map_inputs(columns.inputs)
     has_place = bool(place) and set(place) <= set(columns.inputs)
@@ -223,20 +260,21 @@ def _with_reference_system(table: Table, columns: Columns) -> Columns:
         if not has_place:
             raise ProSparError(
                 f"--data.crs needs inputs named x and y, easting and northing, or lon and lat, but "
-                f"{table.path} has {listing(columns.inputs)}. Rename two."
+                f"{table.path} has {listing(columns.inputs)}. Rename the two coordinates."
             )
-    return (
-        replace(columns, crs=given or table.crs, place=place)
-        if has_place and (given or table.crs)
-        else columns
-    )
+    crs = given or table.crs
+    return replace(columns, crs=crs, place=place) if has_place and crs else columns
 
 
 def _with_declared(tables: list[Table], roles: Roles) -> Roles:
-    """With the dates and categories that the file declares, or the dates that are the only input."""
+    """Return the roles with the targets, dates and categories that the file itself declares.
+
+    If the table has only one usable column, its first column of dates becomes an input too.
+    """
     if roles.target is None and tables[0].given_targets:
         roles = replace(roles, target=tables[0].given_targets)
-    first, reasons = tables[0], reasons_to_leave_out(tables, roles)
+    first = tables[0]
+    reasons = reasons_to_leave_out(tables, roles)
     dated = [name for name in first.dated if first.names.index(name) not in reasons or roles.inputs]
     if len(first.names) - len(reasons) == 1:
         dated += [first.names[i] for i, why in reasons.items() if why == DATES][:1]
@@ -248,6 +286,7 @@ def _with_declared(tables: list[Table], roles: Roles) -> Roles:
     ]
 
     def extended(given: list[str] | None, found: list[str]) -> list[str]:
+        """Return the `given` names, and those `found` that may be inputs and have no role yet."""
         return [
             *(given or []),
             *(n for n in found if matches(n, roles.inputs or [n]) and not matches(n, taken)),
@@ -259,13 +298,14 @@ def _with_declared(tables: list[Table], roles: Roles) -> Roles:
 
 
 def _default_target(table: Table, roles: Roles, left_out: list[int]) -> list[str]:
-    """The last column that has no other role."""
+    """Return the name of the last column that has no other role, in a list that is empty if none is left."""
     noise = expand_names(roles.noise_std, table.names, table.path)
     taken = {*locate([*(roles.inputs or []), *noise], table.names, table.path), *left_out}
     return [name for i, name in enumerate(table.names) if i not in taken][-1:]
 
 
 def _check_role(option: str, named: list[str], columns: Columns) -> None:
+    """Raise an error if the columns `named` by a --data option, such as "dates", cannot have that role."""
     for name in named:
         if name in columns.targets:
             raise ProSparError(f"--data.{option} names the target, {name!r}. Name another column.")
@@ -274,14 +314,21 @@ def _check_role(option: str, named: list[str], columns: Columns) -> None:
 
 
 def _say_what_is_left_out(table: Table, reasons: dict[int, str], columns: Columns) -> None:
+    """Log the columns that are not used and why, with the options that would make them inputs."""
     skipped = {
         i: why
         for i, why in sorted(reasons.items())
         if (why != EMPTY or table.named and table.names[i])
         and table.names[i] not in [*columns.names, columns.weight]
     }
-    ways_in = {TEXT: "--data.categorical takes categories", DATES: "--data.dates takes dates and times"}
-    options = {"--data.inputs chooses others", *(ways_in[why] for why in skipped.values() if why in ways_in)}
+    option_by_reason = {
+        TEXT: "--data.categorical takes categories",
+        DATES: "--data.dates takes dates and times",
+    }
+    options = {
+        "--data.inputs chooses others",
+        *(option_by_reason[why] for why in skipped.values() if why in option_by_reason),
+    }
     if skipped.get(0) == DATES and not table.names[0]:
         options.add("--data.dates '' takes the first column")
     if not table.named and table.header_line is None and table.unit == "line":
@@ -311,19 +358,26 @@ def _warn_of_counters(table: Table, columns: Columns) -> None:
 
 
 def _warn_of_further_outputs(columns: Columns, target_named: bool) -> None:
-    """Simulators write their outputs after the inputs, and often number them."""
-    source, stem = columns.source or [], _NUMBERING.sub("", columns.target)
+    """Warn of inputs that look like outputs, from their place in the table or from their names.
+
+    Simulators write their outputs after the inputs, and often number them. `target_named` says whether the
+    user chose the target.
+    """
+    source = columns.source or []
+    stem = _NUMBERING.sub("", columns.target)
     first_target = min(map(source.index, columns.targets))
-    later = (
-        set(source[first_target:])
-        if target_named and set(source[:first_target]) & set(columns.inputs)
-        else set()
-    )
+    after_target: set[str] = set()
+    if target_named and set(source[:first_target]) & set(columns.inputs):
+        after_target = set(source[first_target:])
+    # If the target is out_3, then out_1 is suspect, unless all inputs are numbered in that way.
     alike = {
         name for name in columns.inputs if name != stem == _NUMBERING.sub("", name) and stem != columns.target
     }
-    alike = alike if len(alike) < len(columns.inputs) else set()
-    suspects = [name for name in columns.inputs if name in later | alike or _DAKOTA_RESPONSE.fullmatch(name)]
+    if len(alike) >= len(columns.inputs):
+        alike = set()
+    suspects = [
+        name for name in columns.inputs if name in after_target | alike or _DAKOTA_RESPONSE.fullmatch(name)
+    ]
     if suspects:
         log.warning(
             f"These inputs look like further outputs: {listing(suspects)}. If they are, name all outputs "
@@ -332,21 +386,29 @@ def _warn_of_further_outputs(columns: Columns, target_named: bool) -> None:
 
 
 def _check_same_columns(table: Table, first: Table, columns: Columns) -> None:
+    """Raise an error if `table` lacks one of the `columns`, or has a usable column that `first` lacks."""
     names = names_for_model(table, columns, with_target=True)
     used = {*locate(columns.names, names, table.path), *unsuitable(table)}
-    if extra := [name for i, name in enumerate(names) if i not in used and not matches(name, first.names)]:
+    extra = [name for i, name in enumerate(names) if i not in used and not matches(name, first.names)]
+    if extra:
         raise ProSparError(
-            f"{table.path} has columns that {first.path} lacks: {listing(extra)}. Choose with --data.inputs."
+            f"{table.path} has columns that {first.path} lacks: {listing(extra)}. "
+            "Name the inputs with --data.inputs."
         )
 
 
 def find_levels(
     tables: list[Table], columns: Columns, categorical: list[str], whole: bool = True
 ) -> dict[str, list[str]]:
-    """Each named column's levels, from a pass over all rows or, unless `whole`, the first."""
+    """Return the sorted categories of each of the `categorical` columns.
+
+    With `whole`, all rows of the tables are read, and otherwise only the first block of each.
+    """
+    if not categorical:
+        return {}
     found: dict[str, set[str]] = {name: set() for name in categorical}
     rows = 0
-    for table in tables if categorical else []:
+    for table in tables:
         names = columns.label(table.names, table.named, table.path, need_target=True)
         with reading(table.path):
             for cells in table.cells(locate(categorical, names, table.path)):
@@ -358,6 +420,7 @@ def find_levels(
     places = {name: f"{tables[0].path}, column {name!r}," for name in categorical}
     levels = {name: checked_levels(found[name], rows, places[name]) for name in categorical}
     for name in categorical:
-        if note := lookalikes_note(places[name].rstrip(","), levels[name]):
+        note = lookalikes_note(places[name].rstrip(","), levels[name])
+        if note:
             log.warning(note)
     return levels

@@ -1,4 +1,7 @@
-"""Streaming a table out as CSV or Parquet, atomically."""
+"""Writing a table block by block, as CSV, TSV or Parquet.
+
+The commands that write tables, such as `predict` and `suggest`, use `table_writer`.
+"""
 
 import csv
 import io
@@ -17,11 +20,13 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.files import atomic_path
 from prospar_lightning.io.tables.numbers import as_text
 
+# The file name that stands for standard output.
 STANDARD_OUTPUT = "-"
+# The file endings that can be written. The ending chooses the format.
 ENDINGS = (".csv", ".csv.gz", ".tsv", ".parquet")
 
 
-def _inert(cells: pa.Array) -> pa.Array:
+def _escape_formulas(cells: pa.Array) -> pa.Array:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
         return cells
@@ -34,16 +39,20 @@ def _inert(cells: pa.Array) -> pa.Array:
 def _csv_writer(
     stream: IO[bytes] | pa.NativeFile, delimiter: str, names: list[str]
 ) -> Callable[[pa.Table], None]:
+    """Write a header of `names` to the stream, and return a function that appends an Arrow table's rows."""
     header = io.StringIO()
-    csv.writer(header, delimiter=delimiter, lineterminator="\n").writerow(_inert(pa.array(names)).to_pylist())
+    csv.writer(header, delimiter=delimiter, lineterminator="\n").writerow(
+        _escape_formulas(pa.array(names)).to_pylist()
+    )
     stream.write(header.getvalue().encode())
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter)
     return lambda table: pyarrow.csv.write_csv(
-        pa.table([_inert(c) for c in table.columns], names), stream, options
+        pa.table([_escape_formulas(c) for c in table.columns], names), stream, options
     )
 
 
 def _standard_output_writer() -> Callable[[Mapping[str, Any]], None]:
+    """Return a function that writes a block of columns to standard output as CSV, the first with a header."""
     append: Callable[[pa.Table], None] | None = None
 
     def write(block: Mapping[str, Any]) -> None:
@@ -56,7 +65,11 @@ def _standard_output_writer() -> Callable[[Mapping[str, Any]], None]:
 
 @contextmanager
 def table_writer(path: str | Path) -> Iterator[Callable[[Mapping[str, Any]], None]]:
-    """Yield a function that appends a block, given as columns by name."""
+    """Yield a function that appends a block of rows, given as columns by name, to the table at `path`.
+
+    The file is written atomically: it appears only when the context ends without an error. The path "-"
+    writes CSV to standard output.
+    """
     if str(path) == STANDARD_OUTPUT:
         yield _standard_output_writer()
         return
@@ -66,6 +79,7 @@ def table_writer(path: str | Path) -> Iterator[Callable[[Mapping[str, Any]], Non
         append: Callable[[pa.Table], None] | None = None
 
         def write(block: Mapping[str, Any]) -> None:
+            """Append a block. The first block decides the columns, so the file is opened only then."""
             nonlocal append
             table = pa.table(dict(block))
             if append is None and temporary.suffix.lower() == ".parquet":
