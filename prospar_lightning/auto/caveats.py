@@ -1,4 +1,7 @@
-"""Warnings about checkpoints that open and predict, but whose error bars should not be trusted."""
+"""Warnings about checkpoints that open and predict, but whose error bars should not be trusted.
+
+`ProSparModule` and the code that loads a model show them before they predict.
+"""
 
 from pathlib import Path
 
@@ -6,7 +9,10 @@ from prospar_lightning.auto.stored import Stored
 
 
 def caveat(stored: Stored, where: str | Path) -> str | None:
-    """Return what a user must know before predicting from this model, or None if it is a finished one."""
+    """Return a warning if this model is unfinished or uncalibrated, and otherwise None.
+
+    `where` names the model in the warning, and is usually the path of its checkpoint.
+    """
     if not stored.schedule.finished:
         return (
             f"{where} was saved before its fit had finished, so its predictions may be poor and its error "

@@ -1,6 +1,8 @@
-"""Letting a target with few rows learn from a related one with many.
+"""Multi-fidelity modelling, by which a target with few rows learns from a related target with many.
 
-It is fitted once the other is final, as Le Gratiet and Garnier (2014) do.
+The scarce target becomes a multiple of the richer one plus an exact GP of its own, which is cokriging. That
+GP is fitted once the richer target's model is final, as Le Gratiet and Garnier (2014) do. So
+`finishing.complete` calls this module at the very end of a fit.
 """
 
 import copy
@@ -25,9 +27,9 @@ from prospar_lightning.optim.budget import Budget
 
 log = logging.getLogger(__name__)
 
-# A target may learn from those with this many times its rows.
-RICHER = 1.5
-# A trained member is kept for its lower error only if this many held-out rows have measured that.
+# A target may learn from any other target that has at least this many times its rows.
+LEAST_ROW_RATIO = 1.5
+# A target keeps its own model for having the lower error only if this many held-out rows measured that error.
 FEWEST_ROWS_TO_JUDGE = 10
 
 
@@ -35,52 +37,60 @@ FEWEST_ROWS_TO_JUDGE = 10
 def borrow_from_richer_targets(
     keeper: ScoreKeeper, found: SplitRows, budget: Budget, on_first_rank: Callable[[Callable[[], Any]], Any]
 ) -> None:
-    """Change the model and its scores wherever a target gains by another. Every rank must take part.
+    """Model each scarce target by cokriging from a target with more rows, wherever that does better.
 
-    `on_first_rank` runs a function there, and returns its result on every rank. Once the `budget` is spent,
-    the remaining targets stay as they are.
+    The model and its scores are changed in place. Every rank must call this function.
+
+    Args:
+        keeper: Holds the model and its held-out scores.
+        found: The rows, with a column of y for each component.
+        budget: The time allowed. Once it is spent, the remaining targets stay as they are.
+        on_first_rank: Runs a function on the first rank, and returns its result on every rank.
     """
-    model, targets, scores = keeper.model, keeper.data.columns.targets, keeper.scores
+    model = keeper.model
+    targets = keeper.data.columns.targets
+    scores = keeper.scores
     counts = (~found.rows.y.isnan()).sum(0)[: len(targets)]
     counts[list(model.transforms.sines)] = 0  # An angle is no multiple of anything, so it takes no part.
     for scarce in counts.argsort(descending=True, stable=True).tolist():
-        richer, name = (counts >= RICHER * counts[scarce]).nonzero()[:, 0].tolist(), targets[scarce]
+        richer = (counts >= LEAST_ROW_RATIO * counts[scarce]).nonzero()[:, 0].tolist()
+        name = targets[scarce]
         borrows_already = model.basis.loadings[:, scarce].count_nonzero() > 1
         if not richer or not 1 < counts[scarce] <= MAX_POINTS or borrows_already:
             continue
         rows = found.component(scarce)
-        predicted = _standardized(model, rows.rows.x)
+        predicted = _standardized_predictions(model, rows.rows.x)
         others = {i: predicted[i] for i in richer}
-        fit = on_first_rank(partial(_fitted, model, rows, others, budget))
+        fit = on_first_rank(partial(_fit_cokriging, model, rows, others, budget))
         if fit is None:
             continue
-        calibrator = _calibrator(model, scarce, fit)
+        calibrator = _calibrate_residual_gp(model, scarce, fit)
         left_out = calibrator.predictions().get(LEFT_OUT_ROWS)
         if left_out is None:
             continue
-        # Those rows hold what the other target leaves, so its part is put back.
-        prediction, rest = left_out
-        borrowed = fit.slope * _standardized(model, rest.x)[fit.other].location
+        # The exact GP models only the residuals, so the richer target's part is added back before scoring.
+        prediction, residuals = left_out
+        borrowed = fit.slope * _standardized_predictions(model, residuals.x)[fit.other].location
         prediction = prediction._replace(location=prediction.location + borrowed)
-        own = judged_component(prediction, rest._replace(y=rest.y + borrowed), model, scarce)
-        error = score_all(own.prediction, own.y)["rmse"]
+        cokriged = judged_component(prediction, residuals._replace(y=residuals.y + borrowed), model, scarce)
+        error = score_all(cokriged.prediction, cokriged.y)["rmse"]
         is_judged = (rows.split == Split.HELD_OUT_ROWS).sum() >= FEWEST_ROWS_TO_JUDGE
         if is_judged and error > scores.get("rows", {}).get(name, {}).get("rmse", math.inf):
             continue
-        _adopt(model, scarce, fit, calibrator.blend)
+        _replace_blend(model, scarce, fit, calibrator.blend)
         for kind, by_target in list(scores.items()):
             by_target.pop(name, None)
             if not by_target:
                 del scores[kind]
-        keeper.record(LEFT_OUT_ROWS, name, own)
+        keeper.record(LEFT_OUT_ROWS, name, cokriged)
         log.info(
             f"{name!r} has {counts[scarce]:,} rows, and learns from the {counts[fit.other]:,} of "
             f"{targets[fit.other]!r}."
         )
 
 
-def _standardized(model: Model, x: torch.Tensor) -> list[Predictive]:
-    """Predict each target's f, on the scale of its component."""
+def _standardized_predictions(model: Model, x: torch.Tensor) -> list[Predictive]:
+    """Predict each target's noise-free value at the features x (n, d), on the scale of its component."""
     basis = model.basis
     mean, std, *_ = (
         model.frozen_posterior().of_modelled_columns().predict(x.to(basis.shift.device), latent=True)
@@ -88,15 +98,21 @@ def _standardized(model: Model, x: torch.Tensor) -> list[Predictive]:
     return list(map(Predictive, ((mean - basis.shift) / basis.scale).T.cpu(), (std / basis.scale).T.cpu()))
 
 
-def _fitted(model: Model, rows: SplitRows, others: dict[int, Predictive], budget: Budget) -> Cokriging | None:
+def _fit_cokriging(
+    model: Model, rows: SplitRows, others: dict[int, Predictive], budget: Budget
+) -> Cokriging | None:
+    """Cokrige the rows from the best of the `others`, which are the richer targets' predictions at them.
+
+    Returns None if the time is up, or if none of those targets helps.
+    """
     if budget.is_spent():
         return None
     support = copy.deepcopy(model.support).cpu()
     return cokriging(rows, others, support, model.transforms.inputs.categories, budget.share(1))
 
 
-def _calibrator(model: Model, scarce: int, fit: Cokriging) -> Calibrator:
-    """Calibrate the new member in a blend of its own, which leaves the model alone."""
+def _calibrate_residual_gp(model: Model, scarce: int, fit: Cokriging) -> Calibrator:
+    """Calibrate the cokriging's exact GP in a blend of its own, so that `model` is not yet changed."""
     mixing = Mixing()
     mixing.target_variance.copy_(model.mixings[scarce].target_variance)
     blend = Blend(copy.deepcopy(model.support).cpu(), mixing)
@@ -107,8 +123,14 @@ def _calibrator(model: Model, scarce: int, fit: Cokriging) -> Calibrator:
     return calibrator
 
 
-def _adopt(model: Model, scarce: int, fit: Cokriging, blend: Blend) -> None:
-    basis, name = model.basis, member_name("exact", scarce)
+def _replace_blend(model: Model, scarce: int, fit: Cokriging, blend: Blend) -> None:
+    """Have `model` predict the target number `scarce` by the cokriging `fit`, and by nothing else.
+
+    The target's earlier members lose their weight, and the target gets a loading on the richer target's
+    component. `blend` holds the calibration of the cokriging's exact GP.
+    """
+    basis = model.basis
+    name = member_name("exact", scarce)
     for share in model.blend(scarce).shares.values():
         share.weight.zero_()
     model.add(name, fit.rest, blend.shares[name])

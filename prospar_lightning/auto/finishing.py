@@ -1,4 +1,9 @@
-"""The last steps of the automatic fit: blending the members, calibrating, and completing the model."""
+"""The last steps of the automatic fit: blending the members, calibrating, and completing the model.
+
+A member is one model in a blend, and there is a blend for each component of the targets. `automatic_fit`
+calls `measure`, `blend`, `calibrate` and `complete`, in that order. `rounds.py` and `RunRounds` use the other
+functions while the members train.
+"""
 
 import logging
 from functools import partial
@@ -27,12 +32,16 @@ from prospar_lightning.optim.budget import Budget
 
 log = logging.getLogger(__name__)
 
-# Many targets are scored together on about this many cells of held-out rows.
+# Compressed targets are scored together, on about this many held-out values (rows times targets).
 SCORED_CELLS = 2**21
 
 
 def restart_late_part(fit: Fit, name: str) -> None:
-    """Place a member's late part anew, such as the experts on a network that has since trained further."""
+    """Initialise the late part of the named member again, identically on every rank.
+
+    A late part is one that starts from the member's other parts, as the experts on a network start from the
+    network's features. It is out of date once those have trained further.
+    """
     member = fit.model.members[name]
     state = fit.on_first_rank(
         lambda: member.restarted(fit.rows.learned(fit.schedule.is_closing), fit.run.seed)
@@ -41,22 +50,28 @@ def restart_late_part(fit: Fit, name: str) -> None:
 
 
 def place_late_parts(fit: Fit) -> None:
-    """Give experts to any network that lacks them, because its round was cut short."""
+    """Initialise the experts on any network whose round was cut short before their stage began."""
     for name, member in fit.model.members.items():
         stages = [stage for stage in fit.schedule.stages if trains(stage, name)]
         begun = [stage for stage in stages if stage.start < min(fit.step, stage.stop)]
-        untouched = not begun and fit.schedule.start > 0
-        if member.late_part and not untouched and (not begun or begun[-1].part != member.late_part):
+        keeps_earlier_state = not begun and fit.schedule.start > 0
+        ended_in_late_part = bool(begun) and begun[-1].part == member.late_part
+        if member.late_part and not keeps_earlier_state and not ended_in_late_part:
             restart_late_part(fit, name)
 
 
 def has_trained_members(fit: Fit, component: int) -> bool:
+    """Return whether the schedule trains any member of this component's blend."""
     return any(component_of(stage.member) == component for stage in fit.schedule.stages)
 
 
 def calibrator_of(fit: Fit, component: int, most_rows: int | None = None) -> Calibrator:
-    """Return a calibrator for one component's blend, on at most so many held-out rows of each kind."""
-    found, holdout = fit.rows.component(component), fit.stored.description.holdout
+    """Return a calibrator for one component's blend, with up to `most_rows` held-out rows of each kind.
+
+    The two kinds are the scattered rows and, until they join the training rows, the held-out groups.
+    """
+    found = fit.rows.component(component)
+    holdout = fit.stored.description.holdout
     held_out = found.held_out(released=not fit.schedule.holds_groups_out)
     held_out = {kind: rows.pick(slice(most_rows)) for kind, rows in held_out.items()}
     return calibrator_for(
@@ -66,10 +81,10 @@ def calibrator_of(fit: Fit, component: int, most_rows: int | None = None) -> Cal
 
 @torch.no_grad()
 def measure(fit: Fit) -> dict[int, Calibrator]:
-    """Have the members predict the held-out rows, and fit each one's own error bars.
+    """Have the members of each blend predict the held-out rows, and fit each member's own error bars.
 
-    Returns a calibrator for each component that needs one. A member that stands alone and has not trained
-    was calibrated at its start.
+    Returns a calibrator for each component that has trained members and held-out rows. A blend without
+    trained members needs none, because `Plan.finish` has calibrated it by cross-validation.
     """
     calibrators = {}
     for component in range(fit.model.basis.own):
@@ -85,7 +100,7 @@ def measure(fit: Fit) -> dict[int, Calibrator]:
 
 
 def blend(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
-    """Fit the weights of each component's members, and report them."""
+    """Fit the weights of the members in each component's blend to the held-out rows, and log them."""
     for component, calibrator in calibrators.items():
         if len(calibrator.blend.weights()) > 1:
             errors, shares, together = calibrator.weigh()
@@ -101,11 +116,10 @@ def calibrate(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
     for calibrator in calibrators.values():
         if fit.options.calibrate:
             calibrator.calibrate_blend()
-        # The first rank's numbers hold, so that rounding cannot make the ranks differ.
+        # All ranks take the first rank's numbers, so that rounding cannot make them differ.
         for part in (calibrator.blend.shares, calibrator.blend.mixing):
-            part.load_state_dict(
-                fit.broadcast({key: value.cpu() for key, value in part.state_dict().items()})
-            )
+            state = {key: value.cpu() for key, value in part.state_dict().items()}
+            part.load_state_dict(fit.broadcast(state))
     if not model.basis.compressed:
         _score_each_target(fit, calibrators)
     elif calibrators:
@@ -113,7 +127,7 @@ def calibrate(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
 
 
 def _score_each_target(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
-    """Record the scores of the targets that have trained members."""
+    """Record the held-out scores of each target whose blend has trained members."""
     predictions = {component: calibrator.predictions() for component, calibrator in calibrators.items()}
     # An angle needs its cosine and its sine, of which one may have no trained member.
     for pair in fit.model.transforms.sines.items():
@@ -124,7 +138,10 @@ def _score_each_target(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
 
 
 def _score_all_targets(fit: Fit) -> None:
-    """Record the scores of targets that were compressed, whose components mean nothing to the user."""
+    """Record one set of held-out scores for all targets of a model that compresses them to components.
+
+    The targets themselves are scored, since their principal components mean nothing to the user.
+    """
     model = fit.model
     as_read = split_rows(fit.data, fit.stored.description.holdout, model.transforms)
     for kind, rows in as_read.held_out(released=not fit.schedule.holds_groups_out).items():
@@ -135,16 +152,21 @@ def _score_all_targets(fit: Fit) -> None:
 
 
 def admit_groups(fit: Fit) -> None:
-    """Let the members that store rows use the held-out groups, and count those groups' places as known."""
+    """Let the members that store rows use the held-out groups, and count those groups' sites as known.
+
+    Error bars then widen with the distance from any site, and not only from the first training sites.
+    """
     fit.model.admit(Split.HELD_OUT_GROUPS)
     fit.model.support.learned_sites.fill_(fit.model.support.shape.sites)
 
 
 @torch.no_grad()
 def _split_noise_from_detail(fit: Fit) -> None:
-    """Measure each target's fine detail, unless an exact GP stands alone and has found it already.
+    """Measure how much of each target's predictive variance is noise, and how much is fine detail of f.
 
-    Patches of neighbouring rows mean little among many inputs, between categories, or within groups.
+    The measure is an exact GP on patches of neighbouring rows; see `calibration/splitting.py`. A blend that
+    is only an exact GP has made that division already. Nothing is measured with many inputs, categories or
+    groups, since a patch of neighbours then means little, nor for compressed targets.
     """
     model = fit.model
     categories = model.transforms.inputs.categories
@@ -175,8 +197,13 @@ def _split_noise_from_detail(fit: Fit) -> None:
 
 
 def complete(fit: Fit) -> None:
-    """Let the members that store rows use the validation rows too, and scarce targets learn from others."""
-    model, basis = fit.model, fit.model.basis
+    """Finish the model once it is calibrated, and tell the user what the fit has found.
+
+    The members that store rows take in the held-out rows too, scarce targets learn from richer ones, and
+    noise is told from fine detail.
+    """
+    model = fit.model
+    basis = model.basis
     if not fit.schedule.holds_groups_out:
         admit_groups(fit)
     model.admit(Split.HELD_OUT_ROWS)

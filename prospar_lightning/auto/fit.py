@@ -1,4 +1,8 @@
-"""`Fit`, the state that the steps of one automatic fit share."""
+"""`Fit`, the state that the steps of one automatic fit share.
+
+`ProSparModule` creates it and passes it to `automatic_fit`. The callback `RunRounds` keeps it up to date with
+the Trainer's progress.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -29,17 +33,19 @@ class Fit:
     run: Run
     earlier: Stored | None = None  # the model that a warm start continues
     is_first_rank: bool = True
-    broadcast: Callable[[Any], Any] = lambda value: value  # noqa: E731 (It returns the first rank's value.)
+    # This function returns the first rank's value on every rank.
+    broadcast: Callable[[Any], Any] = lambda value: value  # noqa: E731
 
-    stored: Stored = field(init=False)  # It is set by planning, or from a checkpoint.
-    # Each member's weights before the present round, in case the round makes them worse.
+    # The model with its description and schedule. It is set by planning, or from a checkpoint.
+    stored: Stored = field(init=False)
+    # Each member's parameters from before the present round, in case the round makes them worse.
     earlier_weights: dict[str, dict[str, Tensor]] = field(default_factory=dict)
 
-    # Whoever runs the rounds keeps these up to date.
-    step: int = 0  # how many have been taken
-    must_go_on: bool = False  # The length of the run is fixed, so some member must train to its end.
-    steps_in_time: float = float("inf")  # how many more the time limit allows
-    is_stopped: bool = False  # No more steps can be taken.
+    # The code that runs the rounds keeps the next four fields up to date.
+    step: int = 0  # how many optimiser steps have been taken
+    must_go_on: bool = False  # whether the run has a fixed length, so that some member must train to its end
+    steps_in_time: float = float("inf")  # how many steps the time limit allows after the present round
+    is_stopped: bool = False  # whether the Trainer can take no more steps
 
     @property
     def has_model(self) -> bool:
@@ -55,13 +61,14 @@ class Fit:
 
     @property
     def keeper(self) -> ScoreKeeper:
+        """A `ScoreKeeper` that records held-out scores in `stored`."""
         return ScoreKeeper(
             self.model, self.data, self.options.store_rows, self.stored.scores, self.stored.errors
         )
 
     @cached_property
     def rows(self) -> SplitRows:
-        """A sample of the training rows and the validation rows, as the members see them."""
+        """A sample of the training and validation rows, as features and components of the targets."""
         found = split_rows(self.data, self.stored.description.holdout, self.model.transforms)
         basis = self.model.basis
         return found._replace(rows=basis.encode(found.rows.to(basis.shift.device)).to("cpu"))

@@ -32,15 +32,17 @@ def serve_from_memory(module: LightningModule) -> ProSparDataModule:
 
 
 def _read(module: LightningModule, loader: Any, role: str) -> tuple[tuple[np.ndarray, np.ndarray], int]:
-    """Return a loader's inputs and targets, and its batch size.
+    """Read a whole loader, and return its inputs (n, d) and targets (n,) or (n, t), and its batch size.
 
-    The rows are put in an order that follows from their values, since each rank's loader may shuffle anew.
+    `role` names the loader in error messages. The rows are put in an order that follows from their values,
+    since each rank's loader may shuffle them differently.
     """
-    batches, size = [], 0
+    batches = []
+    bytes_read = 0
     for given in loader:
         batches.append(as_batch(internals.through_batch_hooks(module, given)))
-        size += batches[-1].inputs.nbytes + batches[-1].targets.nbytes
-        if size > DataOptions.max_memory_mb * 2**20 and sized_len(loader) is None:
+        bytes_read += batches[-1].inputs.nbytes + batches[-1].targets.nbytes
+        if bytes_read > DataOptions.max_memory_mb * 2**20 and sized_len(loader) is None:
             raise ProSparError(
                 f"The {role} loader has no length, and has given over {DataOptions.max_memory_mb:g} MB. Give "
                 "ProSparModule such a table through ProSparDataModule, or stream it to an ElboModule."
@@ -62,12 +64,13 @@ def as_batch(batch: Any) -> Batch:
             f"A batch is a {type(batch).__name__}, but ProSparModule needs a pair (x, y). Let the dataset "
             "return that pair, as TensorDataset(x, y) does, or use ProSparDataModule."
         )
-    x, y = as_matrix(batch[0]), as_matrix(batch[1])
+    x = as_matrix(batch[0])
+    y = as_matrix(batch[1])
     return Batch(x, y.squeeze(1), None)
 
 
 def as_matrix(values: Any) -> Tensor:
-    """Return a batch's inputs or targets in float64, with one row for each of its rows."""
+    """Return the inputs or the targets of a batch of n rows as a matrix (n, columns) in float64."""
     try:
         tensor = torch.as_tensor(values).detach().double()
         return tensor.reshape(len(tensor), -1)

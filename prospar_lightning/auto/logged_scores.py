@@ -1,4 +1,4 @@
-"""Names the scores of a model with several targets, for the logs."""
+"""The names under which `ProSparModule` logs its validation and test scores, for one target or several."""
 
 from torch import Tensor
 
@@ -6,7 +6,10 @@ from prospar_lightning.auto.transforms.basis import MAX_SEPARATE
 
 
 def overall(scores: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Over all targets: root mean squares of the errors, and means of the rest."""
+    """Reduce each score (t,) of t targets to one number.
+
+    The RMSE and the RMSPE are combined as root mean squares, and the other scores as means.
+    """
     squared = {
         "rmse": scores["rmse"].square().nanmean().sqrt(),
         "rmspe": scores["rmspe"].square().mean().sqrt(),
@@ -15,7 +18,10 @@ def overall(scores: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def by_name(scores: dict[str, Tensor], targets: list[str]) -> dict[str, Tensor]:
-    """The overall scores and, for a few targets, each one's as TARGET/SCORE."""
+    """Return the scores to log, by name, given each score's values for the named `targets`.
+
+    Several targets get their overall scores. Up to `MAX_SEPARATE` also get their own, as TARGET/SCORE.
+    """
     if len(targets) == 1:
         return scores
     each = {

@@ -1,4 +1,8 @@
-"""The automatic fit from start to end. Begin reading here; docs/model.md says the same in words."""
+"""The automatic fit from start to end. Begin reading here; docs/model.md says the same in words.
+
+`ProSparModule` starts `automatic_fit`, and the callback `RunRounds` resumes it after each round of training.
+The docstring of the package, in `__init__.py`, defines the terms.
+"""
 
 from collections.abc import Iterator
 
@@ -17,40 +21,46 @@ from prospar_lightning.auto.warm_start import can_continue, plan_warm
 
 
 def automatic_fit(fit: Fit) -> Iterator[None]:
-    """Fit a model to a table. At each `yield`, Lightning's Trainer runs the round that has been laid out.
+    """Fit a model to a table, and leave it in `fit.stored`.
 
-    A resumed fit already has its model and its schedule, and goes on with the round that it was in.
+    This generator takes no optimiser steps of the main run itself. It lays out a round of training in
+    `fit.schedule` and yields, and Lightning's Trainer runs that round before the generator is resumed. A fit
+    that is resumed from a checkpoint already has its model and schedule, and goes on with the round that it
+    was in.
     """
-    data, options, run = fit.data, fit.options, fit.run
+    data = fit.data
+    options = fit.options
+    run = fit.run
 
     def plan_model() -> Stored:
+        """Choose the model and lay out its first round, or continue an earlier model in a warm start."""
         if fit.earlier and can_continue(data, run, fit.earlier):
             return plan_warm(data, options, run, fit.earlier)
         # 1. Prepare the table: set wrong rows aside, and choose the transforms.
         table = prepare_table(data, options, run.budget)
-        # 2. Hold rows out: scattered ones, and any that stand for new places.
+        # 2. Hold rows out: scattered ones, and any groups that stand for predictions at new places.
         judge_new_places = options.calibrate and not run.own_validation
         holdout = choose_holdout(table, judge_new_places, _may_train(table, fit))
-        # 3. Compare the candidates in a short race, and start the winners at their full size.
+        # 3. Compare the candidate models in short runs, and initialise the winners at their full size.
         plan = Plan(table, holdout, options, run)
         start_winners(plan, compare_candidates(plan))
         return plan.finish()
 
     if not fit.has_model:
-        # The first rank plans, and hands the others what work it can.
+        # The first rank plans, and hands parts of that work to the other ranks.
         fit.stored = run.team.lead(plan_model, common=[data, run])
 
-    # 4. Train the winners, in ever longer rounds, for as long as that lowers the error.
+    # 4. Train the winners in ever longer rounds, for as long as that lowers their held-out error.
     yield
     while begin_next_round(fit):
         yield
 
-    # 5. Blend them and 6. calibrate the result, on the rows that they have not learned.
+    # 5. Blend them and 6. calibrate the result, on the held-out rows.
     if not fit.schedule.is_closing:
         calibrators = measure(fit)
         blend(fit, calibrators)
         calibrate(fit, calibrators)
-        # Held-out groups have now done their job, and are too useful to waste.
+        # Any held-out groups have served their purpose, so they join the training rows for a closing round.
         if begin_closing_round(fit):
             yield
     if fit.schedule.is_closing:
@@ -61,6 +71,9 @@ def automatic_fit(fit: Fit) -> Iterator[None]:
 
 
 def _may_train(table: Table, fit: Fit) -> bool:
-    """Return whether any member may be trained, and so cannot cross-validate itself."""
+    """Return whether any possible member is trained by gradient steps, and so needs held-out rows.
+
+    An exact GP needs none, because it cross-validates itself.
+    """
     names = fit.options.recipes or candidates_for(Facts(table.points, fit.options))
     return any(kinds.recipes()[name].trained for name in names)

@@ -1,4 +1,8 @@
-"""`ProSparModule`, the LightningModule that runs the automatic fit."""
+"""`ProSparModule`, the LightningModule that runs the automatic fit.
+
+It connects `automatic_fit` in `method.py` to Lightning's hooks. Users pass it to a Trainer, as the commands
+and the estimator do. A *member*, here as elsewhere, is one of the models that the fit blends.
+"""
 
 import copy
 import logging
@@ -92,20 +96,22 @@ class ProSparModule(internals.QuickHooks):
         self.register_module("model", None)
         self._stored: Stored | None = None
         self._data: ProSparDataModule | None = None
-        self._posterior: ModelPosterior | None = None
+        self._posterior: ModelPosterior | None = None  # It is kept for the batches of one evaluation.
         self.predicts_latent = False  # whether `predict_step` leaves the noise out
-        self._placeholder = (
-            nn.Parameter(torch.zeros(())),
-        )  # See `parameters`. The tuple keeps it unregistered.
-        self._displaced: list[Any] = []  # the user's data module or None, while ours stands in for it
-        self._hands_model_back = False
-        self.asked_at: float | None = None  # when the command began, if that was well before the fit
-        self.show_progress: timing.Show | None = None
+        # `parameters` yields this placeholder until there is a model. The tuple keeps it unregistered.
+        self._placeholder = (nn.Parameter(torch.zeros(())),)
+        # While `loaders.serve_from_memory` stands in for the user's data module, this holds that, or None.
+        self._user_datamodule: list[Any] = []
+        self._sends_model_to_parent = False  # See `state_dict`.
+        # The `time.monotonic()` at which the command began, if that was well before the fit.
+        self.asked_at: float | None = None
+        self.show_progress: timing.Show | None = None  # `RunProgress` sets it.
         self.scores = Scores()
-        self.latest: dict[Stage, Loss] = {}  # the losses of the last batch
+        self.latest: dict[Stage, Loss] = {}  # the loss of each stage that trained on the last batch
 
     @property
     def stored(self) -> Stored:
+        """The model with its description, schedule and held-out scores. It is an error if there is none."""
         if self._stored is None:
             raise ProSparError("There is no trained model. Give one with --ckpt_path, or fit first.")
         return self._stored
@@ -127,7 +133,7 @@ class ProSparModule(internals.QuickHooks):
         """Predict a new observation, as `ElboModule` does. For many calls, use `load(...).as_module()`.
 
         Args:
-            x: The inputs, (n, d). A category is given by the position of its level.
+            x: The inputs, (n, d). A category is given by its position among the input's categories.
 
         Returns:
             The mean and the variance in float64, each (n,), or (n, t) for t targets.
@@ -142,16 +148,17 @@ class ProSparModule(internals.QuickHooks):
     # Setting up
 
     def configure_callbacks(self) -> list[Callback]:
+        """Return the callbacks that the fit needs, and remove any that average weights."""
         limits.leave_out_weight_averaging(self.trainer)
         return [RunRounds(), FullPrecision(), LeaveOnFailure()]
 
     def setup(self, stage: str) -> None:
-        """Plan a new model, or get the present one ready.
+        """Plan a new model for a fit, or get the present model ready for the Trainer.
 
         Lightning does not say here whether it is about to load a checkpoint. If it does load one, that
         replaces the new model. `prospar fit` avoids the wasted planning by calling `adopt` first.
         """
-        self._began = self.asked_at or time.monotonic()
+        self._start_time = self.asked_at or time.monotonic()
         limit_threads_after_fork()
         drop_idle_profiler(self.trainer)
         check_device(self.trainer)
@@ -159,7 +166,7 @@ class ProSparModule(internals.QuickHooks):
         self._data = data if isinstance(data, ProSparDataModule) else None
         if stage == "fit" and self._data is None:
             self._data = loaders.serve_from_memory(self)
-            self._displaced = [data]
+            self._user_datamodule = [data]
         if stage == "fit" or self._stored:
             with ranks_as_team(self.trainer.world_size if stage == "fit" else 1) as team:
                 self._prepare(team, self.trainer.global_step)
@@ -181,36 +188,43 @@ class ProSparModule(internals.QuickHooks):
             next(self.model.parameters()).requires_grad_(fitting)
 
     def _begin_fit(self, team: Team, done: int) -> None:
-        """Run the method up to its first round of training, and leave the rest to `RunRounds`."""
-        trainer, data, is_new = self.trainer, self._data, self._stored is None
+        """Run `automatic_fit` up to its first round of training, and hand it over to `RunRounds`.
+
+        `done` is the number of steps that a resumed run has already taken.
+        """
+        trainer = self.trainer
+        data = self._data
+        is_new = self._stored is None
         assert data is not None
         earlier = self.warm_start.read() if is_new else None
         if earlier:
             data.continue_from(earlier.description.columns, earlier.description.holdout)
         dataset = data.training_data(team=team)
-        run = self._run_on(data, team)
+        run = self._describe_run(data, team)
         fit = Fit(dataset, self.options, run, earlier, trainer.is_global_zero, trainer.strategy.broadcast)
         if not is_new:
             fit.stored = self.stored
             use_given_settings(self.stored, self.options)
         method = automatic_fit(fit)
         next(method)
-        self._take(fit.stored)
+        self._set_stored(fit.stored)
         data.use_holdout(self.description.holdout)
         if is_new and trainer.is_global_zero:
             self._warn_if_devices_would_idle(run)
         (runner,) = (each for each in trainer.callbacks if isinstance(each, RunRounds))  # type: ignore[attr-defined]
         runner.take_over(trainer, fit, method, data, self.show_progress, done)
 
-    def _run_on(self, data: ProSparDataModule, team: Team) -> Run:
-        trainer, rows = self.trainer, len(data.training_data().rows)
+    def _describe_run(self, data: ProSparDataModule, team: Team) -> Run:
+        """Gather the limits and settings of the Trainer and the data module into a `Run`."""
+        trainer = self.trainer
+        rows = len(data.training_data().rows)
         time_limit = internals.take_time_limit(trainer)
         time_limit = math.inf if time_limit is None else time_limit
         return Run(
             seed=data.seed,
             batch_size=data.given_batch_size,
             step_limit=lambda batch_size: limits.expected_step_limit(trainer, rows, batch_size),
-            budget=timing.budget_until_training_ends(time_limit, self._began, self.show_progress),
+            budget=timing.budget_until_training_ends(time_limit, self._start_time, self.show_progress),
             reserved_seconds=timing.reserved_seconds(time_limit),
             team=team,
             partitions=getattr(trainer.strategy, "expert_partitions", None) or 1,
@@ -221,7 +235,9 @@ class ProSparModule(internals.QuickHooks):
         )
 
     def _warn_if_devices_would_idle(self, run: Run) -> None:
-        rows, options = self.description.training_rows, self.options
+        """Warn if a training step has too few rows to keep all devices busy."""
+        rows = self.description.training_rows
+        options = self.options
         sizing = Sizing(rows, rows, run.partitions, options.given, options.effort)
         device = self.trainer.strategy.root_device.type
         advice = filling.advice(
@@ -242,26 +258,32 @@ class ProSparModule(internals.QuickHooks):
         return iter(self._placeholder) if self._stored is None else super().parameters(recurse)
 
     def on_fit_start(self) -> None:
+        """Collect the parameter groups, and give the real parameters to an optimiser that was built early."""
         self.groups = parameter_groups(self.model)
-        self._host_basis = (copy.deepcopy(self.model.basis).cpu(),)  # The tuple keeps it unregistered.
+        # This copy serves members that take their rows on the CPU. The tuple keeps it unregistered.
+        self._host_basis = (copy.deepcopy(self.model.basis).cpu(),)
         for group in (group for optimizer in self.trainer.optimizers for group in optimizer.param_groups):
             if group["params"] and group["params"][0] is self._placeholder[0]:
                 group["params"][:] = super().parameters()
 
     def on_fit_end(self) -> None:
-        if self._displaced:
-            self.trainer.datamodule = self._displaced.pop()  # type: ignore[attr-defined]
+        """Give the Trainer back the user's data module, if another stood in for it."""
+        if self._user_datamodule:
+            self.trainer.datamodule = self._user_datamodule.pop()  # type: ignore[attr-defined]
 
     # Training
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        """Return the sum of the losses of the members that train at this step.
+        """Return the sum of the losses of the members (the models in the blend) that train at this step.
 
-        That of experts is minus the ELBO per row. A network has the β-NLL, and `nearest` mainly the CRPS.
+        The loss of experts is minus the ELBO per row. That of a network is the β-NLL, and that of `nearest`
+        is mainly the CRPS.
         """
         assert self._data is not None
-        step, batch_size, replica = self.global_step, self.schedule.batch_size, self._data.replica()
-        rows_by_place: dict[bool, Observations] = {}
+        step = self.global_step
+        batch_size = self.schedule.batch_size
+        replica = self._data.replica()
+        rows_by_place: dict[bool, Observations] = {}  # the batch, by whether it is on the host
         self.latest.clear()
         for stage in self.schedule.active(step):
             member = self.model.members[stage.member]
@@ -269,14 +291,15 @@ class ProSparModule(internals.QuickHooks):
             if on_host not in rows_by_place:
                 rows_by_place[on_host] = self._observations(batch, on_host)
             rows = rows_by_place[on_host]
-            # A stage counts its stride from the start of the whole batch, however the replicas share that.
-            own = rows.pick(slice(-replica.share(batch_size).start % stage.stride, None, stage.stride))
-            sizes = BatchSizes(
-                self.description.training_rows, math.ceil(batch_size / stage.stride) / replica.of
-            )
-            self.latest[stage] = member.loss(stage, step, own, sizes)
+            # A stage takes one row in every `stride`. They are counted from the start of the whole batch, so
+            # the choice does not depend on how the replicas share the batch.
+            first_row = -replica.share(batch_size).start % stage.stride
+            stage_rows = rows.pick(slice(first_row, None, stage.stride))
+            rows_per_replica = math.ceil(batch_size / stage.stride) / replica.of
+            sizes = BatchSizes(self.description.training_rows, rows_per_replica)
+            self.latest[stage] = member.loss(stage, step, stage_rows, sizes)
         losses = [loss.value for loss in self.latest.values()]
-        # DDP waits for a gradient of every parameter.
+        # DDP waits for a gradient of every parameter, so those that do not train get a gradient of zero.
         losses += [0 * parameter.sum() for parameter in self._idle_parameters()]
         total = sum(losses[1:], losses[0])
         if self._is_time_to_log():
@@ -284,16 +307,18 @@ class ProSparModule(internals.QuickHooks):
         return total
 
     def _observations(self, batch: Batch, on_host: bool) -> Observations:
-        """Return a training batch as the members see it, either on the host or on the module's device."""
+        """Return a batch as features and components of the targets, on the host or the module's device."""
         assert self._data is not None
         (basis,) = self._host_basis if on_host else (self.model.basis,)
         table_rows = self._data.batch_on_host() if on_host else batch
         return basis.encode(self.model.transforms.observed(*table_rows))
 
     def _is_time_to_log(self) -> bool:
-        """Logging takes half as long as a small step, so it is done at the Trainer's interval for logs.
+        """Return whether to log the losses of this step.
 
-        It is also done as each stage begins, so that a callback finds every value from the start.
+        Logging takes half as long as a small step, so it is done only at the Trainer's interval for logs. It
+        is also done at the first and last step of each stage, so that a callback finds every value from the
+        start.
         """
         step = self.global_step
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
@@ -301,7 +326,10 @@ class ProSparModule(internals.QuickHooks):
         return at_edge or not self.latest or bool(every and (step + 1) % every == 0)
 
     def _log_losses(self, total: Tensor) -> None:
-        """Log the first ELBO under train/, and any other member's terms under its own name."""
+        """Log the total loss, and the terms of each member's loss, such as its ELBO.
+
+        The terms go under train/, or under MEMBER/train/ if an earlier member has used one of their names.
+        """
         logged = {"train/loss": total.detach()}
         for stage, loss in self.latest.items():
             terms = loss.terms()
@@ -310,27 +338,32 @@ class ProSparModule(internals.QuickHooks):
         self.log_dict(logged, batch_size=1)
 
     def _idle_parameters(self) -> Iterable[Tensor]:
+        """Return the parameters that do not train at this step, but need a gradient of zero.
+
+        They need one under DDP, or if nothing trains and so there would be no loss to differentiate.
+        """
         needed = self.trainer.world_size > 1 or not self.latest
         return idle_parameters(self.groups, list(self.latest)) if needed else []
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """With a gradient of zero, momentum and weight decay would move them."""
+        """Remove the zero gradients of idle parameters, or momentum and weight decay would move them."""
         for parameter in self._idle_parameters():
             parameter.grad = None
 
     # Checkpoints
 
     def adopt(self, stored: Stored, where: str) -> None:
-        """Take a checkpoint's model, so that no new one is planned."""
+        """Take a checkpoint's model, so that no new one is planned. `where` names it in error messages."""
         if not self.options.warm_start:
             self.options.check_against(stored.description.members, where)
-        self._take(stored)
+        self._set_stored(stored)
 
-    def _take(self, stored: Stored) -> None:
+    def _set_stored(self, stored: Stored) -> None:
         self._stored = stored
         self.model = stored.model
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Build the model that the checkpoint describes, so that Lightning can load its tensors."""
         running = internals.has_trainer(self)
         where = str((running and self.trainer.ckpt_path) or "the checkpoint")
         checkpoint.update(upgraded(checkpoint, where))
@@ -347,6 +380,11 @@ class ProSparModule(internals.QuickHooks):
             self._prepare(ALONE, checkpoint.get("global_step", 0))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the model's description to the checkpoint, and move its tensors to the CPU.
+
+        A checkpoint that can be resumed also gets the members' training states. A checkpoint of weights only
+        loses the members that have no weight in the blend.
+        """
         if "optimizer_states" in checkpoint:
             checkpoint[KEY] = self.stored.entry()
             members = self.model.members.items()
@@ -358,17 +396,19 @@ class ProSparModule(internals.QuickHooks):
     def state_dict(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:  # type: ignore[override]
         """Return the tensors. A child process of ddp_spawn adds the model's description, for its parent."""
         state = super().state_dict(*arguments, **keywords)
-        return {**state, KEY: self.stored.entry()} if self._hands_model_back else state
+        return {**state, KEY: self.stored.entry()} if self._sends_model_to_parent else state
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *arguments: Any, **keywords: Any) -> Any:
+        """Load the tensors. If a child process has added a description, first build that model."""
         tensors = {key: value for key, value in state_dict.items() if key != KEY}
         if KEY in state_dict:
-            self._take(restore({KEY: state_dict[KEY], "state_dict": tensors}, "the trained model"))
+            self._set_stored(restore({KEY: state_dict[KEY], "state_dict": tensors}, "the trained model"))
         return super().load_state_dict(tensors, *arguments, **keywords)
 
     # Predicting
 
     def _predict(self, rows: Batch | QueryBatch, latent: bool = False) -> Predictive:
+        """Return the predictive distribution at a batch's inputs, without the noise if `latent`."""
         if self._posterior is None:
             self._posterior = self.model.posterior()
             if self.trainer.state.fn != "fit" and self.trainer.is_global_zero:
@@ -377,16 +417,19 @@ class ProSparModule(internals.QuickHooks):
 
     def _warn_if_unfinished(self) -> None:
         where = self.trainer.ckpt_path or "This model"
-        if message := caveat(self.stored, where):
+        message = caveat(self.stored, where)
+        if message:
             warnings.warn(message, CheckpointWarning, stacklevel=1)
 
     def _evaluate(self, given: Any) -> Predictive:
+        """Predict a validation or test batch, add it to the running scores, and return the prediction."""
         batch = loaders.as_batch(given)
         prediction = self._predict(batch)
         self.scores.update(prediction, batch.targets)
         return prediction
 
     def _log_scores(self, split: str) -> None:
+        """Log the scores of a finished evaluation under `split`, "val" or "test", and reset them."""
         named = by_name(self.scores.compute(), self.description.columns.targets)
         self.log_dict({f"{split}/{name}": value for name, value in named.items()})
         self.scores.reset()
@@ -402,12 +445,12 @@ class ProSparModule(internals.QuickHooks):
         """Predict a batch of n rows, for `Trainer.predict`.
 
         Args:
-            batch: One from `ProSparDataModule`, or the inputs (n, d), alone or followed by targets.
-            batch_idx: Its number.
+            batch: A batch from `ProSparDataModule`, or the inputs (n, d), alone or followed by targets.
+            batch_idx: The number of the batch.
 
         Returns:
             The target's distribution. Its `mean`, `median` and `std` are tensors (n,), and `interval(level)`
-                gives two.
+                gives the two ends of an interval with the coverage `level`.
 
         Examples:
             >>> module, data = trainer.lightning_module, ProSparDataModule(predict="train.csv")
@@ -415,10 +458,9 @@ class ProSparModule(internals.QuickHooks):
             >>> lower, upper = first.interval(0.9)
         """
         query = batch[0] if isinstance(batch, tuple | list) else batch
-        return self._predict(
-            query if isinstance(query, QueryBatch) else QueryBatch(loaders.as_matrix(query), None),
-            self.predicts_latent,
-        )
+        if not isinstance(query, QueryBatch):
+            query = QueryBatch(loaders.as_matrix(query), None)
+        return self._predict(query, self.predicts_latent)
 
     def on_validation_epoch_end(self) -> None:
         self._log_scores("val")
@@ -427,8 +469,9 @@ class ProSparModule(internals.QuickHooks):
         self._log_scores("test")
 
     def teardown(self, stage: str) -> None:
+        """Drop what belongs to the Trainer's call that has just ended. The model stays."""
         self._posterior = None
         self._data = None
         self.latest = {}
         self.show_progress = None
-        self._hands_model_back = stage == "fit" and internals.runs_in_child_process(self.trainer)
+        self._sends_model_to_parent = stage == "fit" and internals.runs_in_child_process(self.trainer)

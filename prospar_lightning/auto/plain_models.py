@@ -1,6 +1,7 @@
 """Turns a checkpoint of `ElboModule` into a blend of one member, which `load` and the commands can use.
 
-The result predicts exactly as the module does. Nothing is calibrated, and no error bar is widened.
+`stored.restore` calls this module. The result predicts exactly as the `ElboModule` does: nothing is
+calibrated, and no error bar is widened.
 """
 
 from collections.abc import Mapping
@@ -20,20 +21,25 @@ from prospar_lightning.checkpoint.records import columns_from_entry, holdout_fro
 from prospar_lightning.gp.prospar import stored
 from prospar_lightning.io.columns import Columns
 
+# This is the name of the only model in the blend.
 MEMBER_NAME = "experts"
 
 
 def as_blend(checkpoint: Mapping[str, Any], where: str | Path) -> tuple[Model, Description, Schedule]:
-    """Return the blend and what describes it. A model with a class of the user's own is refused."""
-    entry, state = checkpoint[KEY], checkpoint["state_dict"]
-    own_state = {key.removeprefix("gp."): value for key, value in state.items() if key.startswith("gp.")}
-    # A trial without memory comes first, so that a false description cannot claim all there is.
+    """Return the GP of an `ElboModule`'s checkpoint as a `Model`, with a description and an empty schedule.
+
+    A GP that uses a class of the user's own is refused. `where` names the checkpoint in error messages.
+    """
+    entry = checkpoint[KEY]
+    state = checkpoint["state_dict"]
+    gp_state = {key.removeprefix("gp."): value for key, value in state.items() if key.startswith("gp.")}
+    # The shapes are checked on the meta device first, so that a false description cannot exhaust the memory.
     with torch.device("meta"):
         shapes = {key: value.shape for key, value in stored.rebuild(entry["gp"], where).state_dict().items()}
-    if shapes != {key: value.shape for key, value in own_state.items()}:
+    if shapes != {key: value.shape for key, value in gp_state.items()}:
         raise KeyError("The stored tensors are not those of the described model.")
-    gp = stored.rebuild(entry["gp"], where).to(own_state["log_noise"].dtype)
-    gp.load_state_dict(own_state)
+    gp = stored.rebuild(entry["gp"], where).to(gp_state["log_noise"].dtype)
+    gp.load_state_dict(gp_state)
 
     columns = columns_from_entry(entry["columns"]) if entry["columns"] else Columns.by_position(gp.num_inputs)
     likelihood = entry["gp"]["likelihood"]

@@ -1,4 +1,8 @@
-"""A model in the making: what its members start from, and the description that its checkpoint will hold."""
+"""Planning, which is all that the automatic fit does between preparing the table and training.
+
+`automatic_fit` or `plan_warm` creates a `Plan`, and adds members (the models to be blended) to it.
+`Plan.finish` then returns the model with its description and its first round of training.
+"""
 
 import logging
 from collections.abc import Callable
@@ -46,31 +50,51 @@ from prospar_lightning.team import ALONE, Team
 
 log = logging.getLogger(__name__)
 
+# The linear baselines are fitted to at most this many values of the targets (rows times targets).
 BASELINE_CELLS = 2**23
+# Under a time limit, the exact GP for the further components of many targets gets this share of the time.
 SHARED_TIME_SHARE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Run:
-    """What the Trainer and the data options allow a fit."""
+    """The limits, devices and settings that the Trainer and the data module give a fit."""
 
     seed: int = 0
-    batch_size: int | None = None  # the user's
+    batch_size: int | None = None  # the batch size that the user gave, if any
+    # Given a batch size, this function returns the Trainer's limit on the steps, or None if it has none.
     step_limit: Callable[[int], int | None] = lambda batch_size: None  # noqa: E731
-    budget: Budget = UNLIMITED  # until training must end
-    reserved_seconds: float = 0.0  # between that and the time limit
-    team: Team = ALONE
-    partitions: int = 1
+    budget: Budget = UNLIMITED  # the time until training must end
+    reserved_seconds: float = 0.0  # the time between the end of training and the user's time limit
+    team: Team = ALONE  # the ranks that share the work of planning
+    partitions: int = 1  # the number of devices among which the experts are divided
     device: str = "cpu"
     tiles: Path | None = None  # the folder for stored rows that do not fit in memory
-    own_validation: bool = False  # The user's validation rows stand for the predictions to come.
-    keep_validation_out: bool = False  # The user set them aside, so not even an exact GP learns them.
+    # Whether the user gave validation rows, which then stand for the predictions to come.
+    own_validation: bool = False
+    # Whether the user set the validation rows aside, so that not even an exact GP may learn them.
+    keep_validation_out: bool = False
 
 
 class Plan:
-    """Holds the rows as members see them. Members are added to its `model`, and `finish` completes it.
+    """A model under construction, with the transformed rows from which its members are initialised.
 
-    A warm start passes the earlier model's `basis`.
+    A member is one model in the blend. Callers add members to `model`, list those that need training in
+    `entries`, and then call `finish`.
+
+    Args:
+        table: The rows and their transforms.
+        holdout: The rules that say which rows are held out.
+        options: The user's options.
+        run: The Trainer's limits and devices.
+        basis: The map from the targets to their components. It is fitted unless a warm start passes it.
+
+    Attributes:
+        as_read: The rows in memory, with a column of y for each target on its warped scale.
+        found: The same rows, with a column of y for each component.
+        box: The range (2, features) of the training rows' features.
+        rows: About how many training rows the whole table has, not counting copies.
+        task: All that a member needs in order to be initialised.
     """
 
     def __init__(
@@ -82,7 +106,8 @@ class Plan:
         self.holdout = holdout
         self.options = options
         self.run = run
-        columns, categories = data.columns, transforms.inputs.categories
+        columns = data.columns
+        categories = transforms.inputs.categories
         self.as_read = as_read = split_rows(data, holdout, transforms)
         _require_values(as_read.learned(released=False), columns.targets)
         self.baselines = (
@@ -92,7 +117,7 @@ class Plan:
         self.found = as_read._replace(rows=self.basis.encode(as_read.rows))
         self.box = feature_box(transforms.inputs, self.found.rows.x, *input_ranges(data, transforms.inputs))
 
-        # Copies of a row are no further evidence.
+        # Copies of a row are no further evidence, so the count is scaled by the sample's distinct share.
         self.rows = round(len(data.rows) * self.found.learned(released=True).rows / len(data.sample))
         self.sizing = Sizing(
             self.rows, table.points, run.partitions, options.given, options.effort, len(categories)
@@ -104,6 +129,8 @@ class Plan:
             )
         shares = (self.basis.loadings / self.basis.scale).square().mean(1).tolist()
         sampled = len(data.sample) < len(data.rows)
+        # Storing rows in files lets the ranks build the tiles together, and spares each rank a copy.
+        uses_files = sampled and (len(data.at_hand) < len(data.rows) or run.team.size > 1)
         self.task = Task(
             rows=self.found,
             support=self.support,
@@ -119,31 +146,35 @@ class Plan:
             keep_validation_out=run.keep_validation_out and bool(data.val),
             stream=all_rows(data, holdout, transforms, self.basis) if sampled else (),
             streamed_rows=len(data.rows_before_holdout or data.rows),
-            # Files let ranks build the tiles together, and spare each a copy.
-            store=partial(DiskStore, run.tiles, run.team)
-            if run.tiles and sampled and (len(data.at_hand) < len(data.rows) or run.team.size > 1)
-            else Store,
+            store=partial(DiskStore, run.tiles, run.team) if run.tiles and uses_files else Store,
         )
         self.model = self.empty_model()
-        self.errors: dict[str, float] = {}  # those of the members' trials, if they had any
+        self.errors: dict[str, float] = {}  # each member's held-out error after its short run, if it had one
         self.entries: dict[str, Entry] = {}  # the members that are to be trained
 
     @property
     def components(self) -> range:
+        """The numbers of the components that have a blend of their own."""
         return range(self.basis.own)
 
     def label(self, component: int) -> str:
+        """Return the name by which messages refer to a component."""
         return component_label(self.model, component, self.data.columns)
 
     @cached_property
     def tasks(self) -> dict[bool, Task]:
-        """By whether the member will be weighed against others. Each keeps its own copy of the sample."""
+        """Two versions of `task`, by whether held-out rows will weigh the member against others.
+
+        They are cached because each keeps its own copy of the sample.
+        """
         return {weighed: replace(self.task, weighed=weighed) for weighed in (False, True)}
 
     def empty_model(self) -> Model:
+        """Return a model without members, which knows the variance of each component."""
         model = Model(self.support, self.basis, self.transforms)
         for component, mixing in enumerate(model.mixings):
-            rows, scaling = self.found.rows.component(component), Scaling(1)
+            rows = self.found.rows.component(component)
+            scaling = Scaling(1)
             scaling.fit(rows.x[:, :1], self.transforms.latent_values(rows.y))
             mixing.target_variance.copy_(scaling.y_scale**2)
         return model
@@ -151,20 +182,12 @@ class Plan:
     def finish(self) -> Stored:
         """Lay out the first round of training, and return the model with all that describes it."""
         self._share_further_components()
-        self._return_needless_patches()
-        data, model, run = self.data, self.model.cpu(), self.run
+        self._stop_holding_out_needless_patches()
+        data = self.data
+        model = self.model.cpu()
+        run = self.run
         self._say_what_is_held_out()
-        if self.found.has_exact_rows and (self.entries or self.sizing.points > MAX_POINTS):
-            log.warning(
-                "Some rows have a known noise of zero, but the model will only come near them. It passes "
-                "through them if it is an exact GP alone (--model.recipe exact), on at most "
-                f"{MAX_POINTS:,} rows."
-            )
-        if not self.transforms.is_gaussian and any(entry.recipe.shared for entry in self.entries.values()):
-            log.warning(
-                "With a network, the intervals for a probability, a rate or a noise-free value are much too "
-                "narrow. Leave out --model.recipe if you need those."
-            )
+        self._warn_of_weaknesses()
         holdout = self.holdout if self.entries else _without_held_out_groups(self.holdout)
         schedule = first_round(
             self.entries,
@@ -177,7 +200,7 @@ class Plan:
         )
         schedule.errors = self.errors
         low, high = input_ranges(data, self.transforms.inputs)
-        about = Description(
+        description = Description(
             members=model.architecture(),
             components=model.basis.own,
             pattern=run_pattern(data, self.transforms.inputs, high, self.options.store_rows),
@@ -193,13 +216,28 @@ class Plan:
             transforms=self.transforms,
         )
         keeper = self._calibrate_by_cross_validation()
-        return Stored(model, about, schedule, keeper.scores, keeper.errors)
+        return Stored(model, description, schedule, keeper.scores, keeper.errors)
 
-    def _return_needless_patches(self) -> None:
-        """Let the held-out patches join the training rows at once if only `nearest` has won.
+    def _warn_of_weaknesses(self) -> None:
+        """Warn if the chosen members cannot honour a known noise of zero, or will be overconfident."""
+        if self.found.has_exact_rows and (self.entries or self.sizing.points > MAX_POINTS):
+            log.warning(
+                "Some rows have a known noise of zero, but the model will only come near them. It passes "
+                "through them if it is an exact GP alone (--model.recipe exact), on at most "
+                f"{MAX_POINTS:,} rows."
+            )
+        if not self.transforms.is_gaussian and any(entry.recipe.shared for entry in self.entries.values()):
+            log.warning(
+                "With a network, the intervals for a probability, a rate or a noise-free value are much too "
+                "narrow. Leave out --model.recipe if you need those."
+            )
 
-        It imitates holes by itself while it trains. Holding the patches out all the same made the fits of
-        earth-tracks and modis 16 to 24% slower, and their CRPS 1.02 and 0.99 times as high.
+    def _stop_holding_out_needless_patches(self) -> None:
+        """Let the held-out patches join the training rows at once if every member is of the kind `nearest`.
+
+        That kind imitates holes by itself while it trains. Holding the patches out all the same made the fits
+        of the benchmark sets earth-tracks and modis 16 to 24% slower, and their CRPS 1.02 and 0.99 times as
+        high.
         """
         kinds = {member.architecture()["kind"] for member in self.model.members.values()}
         if self.holdout.holes and kinds == {"nearest"}:
@@ -207,7 +245,13 @@ class Plan:
             self.model.support = self.model.support.without_sites()
 
     def _share_further_components(self) -> None:
-        model, basis = self.model, self.basis
+        """Fit one exact GP to the principal components of many targets that have no blend of their own.
+
+        The GP is fitted only if rows may be stored. Either way, the user is told how much of the targets'
+        variance the components hold.
+        """
+        model = self.model
+        basis = self.basis
         if not basis.compressed:
             return
         if self.options.store_rows:
@@ -228,14 +272,14 @@ class Plan:
         kept = 1 - float((basis.cut / basis.scale**2).mean())
         log.info(
             f"The {len(basis.shift):,} targets are compressed to {len(basis.loadings)} component(s), which "
-            f"hold "
-            f"{kept:.3%} of their variance. The rest counts in the error bars."
+            f"hold {kept:.3%} of their variance. The rest counts in the error bars."
         )
 
     def _calibrate_by_cross_validation(self) -> ScoreKeeper:
-        """Calibrate the members that have cross-validated themselves, and return the scores that follow.
+        """Calibrate the members that are not trained, and return the scores of their cross-validation.
 
-        This cannot wait until the end of the run, since a checkpoint does not keep their predictions.
+        Such a member is an exact GP, which has left out each row in turn. Its calibration cannot wait until
+        the end of the run, since a checkpoint does not keep those predictions.
         """
         keeper = ScoreKeeper(self.model, self.data, self.options.store_rows)
         predictions = {}
@@ -255,6 +299,7 @@ class Plan:
         return keeper
 
     def _say_what_is_held_out(self) -> None:
+        """Log which rows the fit is judged on, unless they are the user's own validation rows."""
         columns = self.data.columns
         hashes = row_hashes(self.data.sample[:, : len(columns.inputs)], 0)
         repeats = len(np.unique(hashes)) < len(hashes)
@@ -265,17 +310,19 @@ class Plan:
 
 
 def _without_held_out_groups(holdout: Holdout) -> Holdout:
-    """Return the rules for a model that trains nothing. They still say what the groups are."""
+    """Return the rules for a model that trains nothing, and so needs no groups or patches held out.
+
+    The rules still say what the groups are, or that the inputs have holes.
+    """
     if isinstance(holdout.groups, Groups):
         return replace(holdout, groups=replace(holdout.groups, share=0.0))
-    return (
-        replace(holdout, groups=Patches(holdout.groups.gain))
-        if isinstance(holdout.groups, Patches)
-        else holdout
-    )
+    if isinstance(holdout.groups, Patches):
+        return replace(holdout, groups=Patches(holdout.groups.gain))
+    return holdout
 
 
 def _require_values(rows: Observations, targets: list[str]) -> None:
+    """Raise an error if one of the named `targets` is missing from every row."""
     counts = (~rows.y.isnan()).reshape(rows.rows, -1).sum(0)
     if counts.min() == 0:
         raise ProSparError(
@@ -284,13 +331,24 @@ def _require_values(rows: Observations, targets: list[str]) -> None:
 
 
 def _linear_fits(rows: Observations, categories: list[int]) -> list[Baseline]:
-    x, y = rows.x * (torch.tensor(categories) == 0), rows.y.reshape(rows.rows, -1)
-    x, y = (part[: BASELINE_CELLS // y.shape[1]] for part in (x, y))
-    scaling, shift = Scaling(x.shape[1]), y.nanmean(0).nan_to_num()
+    """Fit each target to the numeric features by least squares, as a baseline for the model's scores.
+
+    `categories` has each feature's number of categories, or 0 if it is numeric. A missing target value is
+    taken to be the target's mean.
+    """
+    x = rows.x * (torch.tensor(categories) == 0)
+    y = rows.y.reshape(rows.rows, -1)
+    most_rows = BASELINE_CELLS // y.shape[1]
+    x = x[:most_rows]
+    y = y[:most_rows]
+    scaling = Scaling(x.shape[1])
+    shift = y.nanmean(0).nan_to_num()
     scaling.fit(x, shift)
-    x, y = scaling.inputs(x), y - shift
+    x = scaling.inputs(x)
+    y = y - shift
     slopes = torch.linalg.lstsq(x, y.nan_to_num(), driver="gelsd").solution
     spreads = (y - x @ slopes).square().nanmean(0).nan_to_num().sqrt().clamp(min=1e-12 * shift.abs() + 1e-300)
     slopes = slopes.T * scaling.x_gain
-    parts = (shift - slopes @ scaling.x_shift).tolist(), slopes.tolist(), spreads.tolist()
-    return [Baseline(*values) for values in zip(*parts, strict=True)]
+    intercepts = shift - slopes @ scaling.x_shift
+    by_target = zip(intercepts.tolist(), slopes.tolist(), spreads.tolist(), strict=True)
+    return [Baseline(*values) for values in by_target]

@@ -1,4 +1,8 @@
-"""What happens between two rounds of training: the members are judged, and some get another round."""
+"""What happens between two rounds of training: the members are judged, and some get another round.
+
+A member is one model in the blend. `automatic_fit` calls this module whenever a round has ended. The rule
+that judges the members is in `selection/rule.py`, and the `Schedule` lays out the steps.
+"""
 
 import logging
 import math
@@ -21,13 +25,19 @@ from prospar_lightning.gp.partition import whole_state
 
 log = logging.getLogger(__name__)
 
-# A round is undone only if enough rows show that it made the error this many times larger.
-FEWEST_ROWS_TO_UNDO, CLEARLY_WORSE = 50, 1.01
+# A round can be undone only if there are this many distinct held-out rows to judge it by.
+FEWEST_ROWS_TO_UNDO = 50
+# A round is undone if it multiplied the held-out error by more than this.
+CLEARLY_WORSE = 1.01
 
 
 @torch.no_grad()
 def begin_next_round(fit: Fit) -> bool:
-    """Judge the round that has just ended, and lay out the next. Returns whether there is one."""
+    """Judge the round of training that has just ended, lay out the next, and return whether there is one.
+
+    Members whose held-out error has clearly risen get their earlier parameters back. Those that still improve
+    the blend enough train for another round, if the schedule and the time limit allow one.
+    """
     schedule = fit.schedule
     place_late_parts(fit)
     may_go_on = schedule.rounds_left > 0 and not fit.is_stopped
@@ -55,13 +65,14 @@ def begin_next_round(fit: Fit) -> bool:
     schedule.errors = {name: standing.error for name, standing in standings.items()}
     schedule.begin_next_round(going_on)
     names = [name for names in schedule.sets() for name in names]
-    log.info(f"After step {fit.step:,}, these go on training: {', '.join(names)}.")
+    log.info(f"After step {fit.step:,}, these models go on training: {', '.join(names)}.")
     if fit.options.keep_best and _count_held_out_places(fit) >= FEWEST_ROWS_TO_UNDO:
         fit.earlier_weights = {name: _weights_of(fit, name) for name in names}
     return True
 
 
 def _standings(fit: Fit) -> dict[str, Standing]:
+    """Return the held-out error, its last fall and the weight of each member of a blend that trains."""
     schedule = fit.schedule
     found: dict[str, Standing] = {}
     rounds_left = {
@@ -83,11 +94,13 @@ def _standings(fit: Fit) -> dict[str, Standing]:
 
 
 def _has_become_worse(fit: Fit, names: list[str], standings: dict[str, Standing]) -> bool:
+    """Return whether the last round clearly raised the held-out errors of the named members, on average."""
     falls = [standings[name].fall for name in names if name in standings and name in fit.earlier_weights]
     return bool(falls) and sum(falls) / len(falls) < -math.log(CLEARLY_WORSE)
 
 
 def _undo_round(fit: Fit, names: list[str]) -> None:
+    """Give the named members the parameters that they had before the last round, and tell the user."""
     for name in names:
         fit.model.members[name].load_state_dict(fit.earlier_weights[name], strict=False)
     log.info(
@@ -103,7 +116,10 @@ def _weights_of(fit: Fit, name: str) -> dict[str, torch.Tensor]:
 
 
 def _count_held_out_places(fit: Fit) -> int:
-    """Replicates share their error, so only distinct inputs count."""
+    """Count the distinct inputs among the scattered held-out rows on which members are compared.
+
+    Replicates share their error, so they count only once.
+    """
     rows = fit.rows.held_out(released=False).get("rows")
     return len(rows.x[:COMPARED_ROWS].unique(dim=0)) if rows else 0
 
@@ -113,7 +129,8 @@ def begin_closing_round(fit: Fit) -> bool:
 
     That round lowers the CRPS by 12% on the benchmark set boreholes-5000, and by 17% on runs-5000.
     """
-    schedule, model = fit.schedule, fit.model
+    schedule = fit.schedule
+    model = fit.model
     if not schedule.holds_groups_out or fit.is_stopped:
         return False
     admit_groups(fit)

@@ -1,4 +1,8 @@
-"""Screening a table for wrong rows before anything is fitted to it, and telling the user which they are."""
+"""Screening a table for wrong rows before anything is fitted to it, and telling the user which they are.
+
+A wrong row is a gross outlier, such as one with a slipped decimal point. `prepare_table` calls `screened`,
+which applies the test in `gp/exact/outliers.py` to each target and each block of the table.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -21,52 +25,70 @@ from prospar_lightning.optim.budget import Budget
 
 log = logging.getLogger(__name__)
 
-# A checkpoint lists the hashes of about so many at most, and names so many.
-MOST_ROWS, NAMED_ROWS = 200_000, 10
+# Screening stops once it has found more wrong rows than this, since a checkpoint lists the hash of each.
+MOST_ROWS = 200_000
+# The warning and the checkpoint describe this many of the worst rows.
+NAMED_ROWS = 10
+# Under a time limit, screening one block of rows gets this share of the time.
 TIME_SHARE = 0.1
 
 
 class Screened(NamedTuple):
-    hashes: list[float] = []  # of the wrong rows' inputs and targets
-    named: list[str] = []  # the worst
-    warning: str = ""  # for the user, if there are any
+    """The wrong rows that screening has found. The defaults say that there are none."""
+
+    hashes: list[float] = []  # the hash of each wrong row's inputs and targets
+    named: list[str] = []  # a line on each of the worst rows, for the checkpoint
+    warning: str = ""  # the message for the user
 
 
 class _Wrong(NamedTuple):
-    size: float  # of its error, over the target's spread
-    row: np.ndarray
-    fault: str
+    """One wrong row, and what is wrong with it."""
+
+    size: float  # its error, in standard deviations of the target
+    row: np.ndarray  # its values, as they were read
+    fault: str  # the target's value and the expected one, in words
 
 
 def screened(data: Dataset, transforms: Transforms, with_values: bool, budget: Budget) -> Screened:
-    """Find the wrong rows. `with_values` lets a checkpoint keep what those rows hold."""
+    """Find the rows whose target disagrees with all the rows around them.
+
+    Unless `with_values` is true, `Screened.named` says only where the rows are and not what they hold,
+    because it goes into the checkpoint. The rest of a large table is screened only if its sample has wrong
+    rows.
+    """
     columns = data.columns
     found: dict[float, _Wrong] = {}
     names = transforms.modelled_names(columns.targets)
     for block in _blocks(data):
         if len(found) > MOST_ROWS:
             log.warning(
-                "The table has too many wrong rows to list, so its later rows count as they are. Mend them."
+                f"Over {MOST_ROWS:,} rows look wrong, which is too many to list. The rest of the table is "
+                "not screened, so any wrong rows in it will be learned. Correct the table, and fit again."
             )
             break
         rows = transforms.observed(*batch_of(torch.tensor(block), columns))
         warps = cycle(transforms.of_modelled_columns().warps)
-        for warp, (name, positions, own) in zip(warps, _targets(rows, names), strict=False):
+        for warp, (name, positions, target_rows) in zip(warps, _targets(rows, names), strict=False):
             share = budget.share(TIME_SHARE / min(len(columns.targets), MAX_SEPARATE))
-            wrong, expected = wrong_rows(own, transforms.inputs.categories, share)
+            wrong, expected = wrong_rows(target_rows, transforms.inputs.categories, share)
             if columns.noises:
                 # The user has vouched for a row whose noise is given as zero.
-                doubted = own.known[wrong] > 0
-                wrong, expected = wrong[doubted], expected[doubted]
-            for row, has, others in zip(block[positions[wrong].numpy()], own.y[wrong], expected, strict=True):
-                said = f"{warp.inverse(has):.6g}, not about {warp.inverse(others):.4g}"
-                found[float(columns.row_hashes(row[None])[0])] = _Wrong(
-                    float((has - others).abs() / own.y.std()), row, f"{name} is {said}"
-                )
+                doubted = target_rows.known[wrong] > 0
+                wrong = wrong[doubted]
+                expected = expected[doubted]
+            as_read = block[positions[wrong].numpy()]
+            for row, observed, predicted in zip(as_read, target_rows.y[wrong], expected, strict=True):
+                fault = f"{name} is {warp.inverse(observed):.6g}, not about {warp.inverse(predicted):.4g}"
+                size = float((observed - predicted).abs() / target_rows.y.std())
+                found[float(columns.row_hashes(row[None])[0])] = _Wrong(size, row, fault)
         if not found:
             break
-    if not found:
-        return Screened()
+    return _summarise(found, data, with_values) if found else Screened()
+
+
+def _summarise(found: dict[float, _Wrong], data: Dataset, with_values: bool) -> Screened:
+    """Describe the worst of the wrong rows, which `found` holds by their hashes, and word the warning."""
+    columns = data.columns
     worst = sorted(found, key=lambda key: -found[key].size)[:NAMED_ROWS]
     places = data.places(worst)
     inputs = {
@@ -76,34 +98,38 @@ def screened(data: Dataset, transforms: Transforms, with_values: bool, budget: B
         for key in worst
     }
     named = [f"{places.get(key, f'The row with {inputs[key]}')}: {found[key].fault}" for key in worst]
+    more = f"\n  and {len(found) - NAMED_ROWS:,} more" if len(found) > NAMED_ROWS else ""
     warning = (
         f"{len(found):,} row(s) disagree with all around them, and get no weight:\n  "
         + "\n  ".join(named)
-        + f"\n  and {len(found) - NAMED_ROWS:,} more" * (len(found) > NAMED_ROWS)
-        + "\nMend them or, if they are right, give --model.screen_rows false."
+        + more
+        + "\nCorrect them or, if they are right, give --model.screen_rows false."
     )
     return Screened(list(found), named if with_values else list(places.values()), warning)
 
 
 def _blocks(data: Dataset) -> Iterator[np.ndarray]:
-    """The sample with the validation rows. Then, if that is not the whole table, all its rows."""
+    """Yield the sample with the validation rows and then, if the table is larger, all its rows in blocks."""
     yield rows_in_memory(data)[0]
-    if len(sample := data.sample) < len(data.rows):
+    sample = data.sample
+    if len(sample) < len(data.rows):
         rows = data.rows_before_holdout or data.rows
         edges = np.linspace(0, len(rows), 2 + len(rows) // sample_rows(sample.shape[1])).astype(int).tolist()
         yield from map(rows.read, edges, edges[1:])
 
 
 def _targets(rows: Observations, targets: list[str]) -> Iterator[tuple[str, torch.Tensor, Observations]]:
-    """Each one's name, the positions of the rows that have it, and those rows. Of a curve, its mean."""
-    y, known = rows.y.reshape(rows.rows, -1), rows.known.reshape(rows.rows, -1)
+    """Yield each target's name, the positions of the rows that have a value for it, and those rows.
+
+    More than `MAX_SEPARATE` targets, such as the points of a curve, are screened as one: their mean.
+    """
+    y = rows.y.reshape(rows.rows, -1)
+    known = rows.known.reshape(rows.rows, -1)
     names = list(map(repr, targets))
     if len(names) > MAX_SEPARATE:
-        names, y, known = (
-            ["the targets' mean"],
-            y.mean(1, keepdim=True),
-            known.mean(1, keepdim=True) / len(names),
-        )
+        y = y.mean(1, keepdim=True)
+        known = known.mean(1, keepdim=True) / len(names)
+        names = ["the targets' mean"]
     for name, values, variances in zip(names, y.T, known.T, strict=True):
         present = (~values.isnan()).nonzero()[:, 0]
         yield name, present, rows._replace(y=values, known=variances).pick(present)

@@ -1,4 +1,7 @@
-"""One rank's part in `prospar selftest`: train briefly on made-up rows, and note what happened."""
+"""One rank's part in `prospar selftest`: train briefly on made-up rows, and record the model and its speed.
+
+`cli/selftest.py` runs this module as a program, and compares the results of different layouts of devices.
+"""
 
 import json
 import math
@@ -25,13 +28,16 @@ from prospar_lightning.training.datamodule import ProSparDataModule
 from prospar_lightning.training.environment import quiet_lightning
 from prospar_lightning.training.internals import stop_asking_for_sigterm
 
-# Those of the made-up rows, for each recipe that is tried.
+# The made-up rows have this many inputs, for each recipe that is tried.
 INPUTS = {"axes": 5, "deep": 5, "nearest": 2}
+# The profiler watches this many steps, near the end of a run.
 PROFILED_STEPS = 2
 
 
 @dataclass(frozen=True)
 class Workload:
+    """The settings of one test run: its model, its length, and its layout of replicas and partitions."""
+
     accelerator: str
     precision: str
     num_experts: int
@@ -50,7 +56,7 @@ class Workload:
 
 
 class _Timer(Callback):
-    """Times the steps of a run, and then profiles its last few to learn how long the device is busy in one.
+    """A callback that times the steps of a run, and profiles the last few to see how busy the device is.
 
     It waits for the device only between those parts, so that the host can run ahead as it does in any fit.
     """
@@ -60,7 +66,7 @@ class _Timer(Callback):
         self.timed_from = workload.steps // 4
         self.profiled_from = workload.steps - PROFILED_STEPS - 1
         self.times: list[float] = []
-        self.busy_seconds = 0.0  # in one step
+        self.busy_seconds = 0.0  # the time for which the device works in one step
         self.expert_bytes = 0
         on_gpu = workload.accelerator == "cuda"
         self.device_type = DeviceType.CUDA if on_gpu else DeviceType.CPU
@@ -71,7 +77,7 @@ class _Timer(Callback):
         return (self.times[1] - self.times[0]) / (self.profiled_from - self.timed_from)
 
     def on_fit_start(self, trainer: Trainer, module: ProSparModule) -> None:
-        """Choose the kernels only now, so that all runs start from the same weights."""
+        """Switch the compiled kernels on or off after planning, so all runs start from the same weights."""
         for member in module.model.members.values():
             member.use_kernels(self.fused, module.description.training_rows)
 
@@ -79,6 +85,7 @@ class _Timer(Callback):
         stop_asking_for_sigterm(trainer)  # as `prospar fit` does
 
     def on_train_batch_end(self, trainer: Trainer, module: ProSparModule, outputs: Any, *_: Any) -> None:
+        """Note the time at which each part of the run ends, and start or stop the profiler."""
         step = trainer.global_step
         if step not in (self.timed_from, self.profiled_from, self.profiled_from + PROFILED_STEPS):
             return
@@ -113,11 +120,15 @@ def _expert_bytes(trainer: Trainer, module: ProSparModule) -> int:
 
 
 def run_workload(workload: Workload, folder: Path, callbacks: Sequence[Callback] = ()) -> Trainer:
-    """Rank 0 writes model.ckpt and measures.json into the folder."""
-    ranks, timer, inputs = workload.ranks, _Timer(workload), INPUTS[workload.recipe]
-    rows = np.concatenate(
-        list(generate("gfunction", inputs, max(4 * workload.batch_size, 40 * workload.num_experts), seed=0))
-    )
+    """Train on made-up rows as the workload says, and return the Trainer.
+
+    The first rank writes the model to model.ckpt in `folder`, and its time and memory to measures.json.
+    """
+    ranks = workload.ranks
+    timer = _Timer(workload)
+    inputs = INPUTS[workload.recipe]
+    row_count = max(4 * workload.batch_size, 40 * workload.num_experts)
+    rows = np.concatenate(list(generate("gfunction", inputs, row_count, seed=0)))
     data = ProSparDataModule(batch_size=workload.batch_size, holdout=0)
     data.use_array(rows, Columns([f"x{i}" for i in range(inputs)], "y"), seed=0)
     experts: dict[str, Any] = {"linear_map": True, "learning_rate": 0.01}
@@ -152,7 +163,10 @@ def run_workload(workload: Workload, folder: Path, callbacks: Sequence[Callback]
 
 
 def main(workloads: str, folder: str) -> None:
-    """They have the same number of ranks, which start only once."""
+    """Run each workload of the JSON list `workloads`, with its results in a numbered folder under `folder`.
+
+    All the workloads must have the same number of ranks, because the ranks are started only once.
+    """
     for number, workload in enumerate(json.loads(workloads)):
         run_workload(Workload(**workload), Path(folder, str(number)))
     if torch.distributed.is_initialized():

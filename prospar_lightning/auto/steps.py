@@ -1,4 +1,7 @@
-"""The optimiser of a model's members. The LightningModule and the race share it."""
+"""The optimiser of a model's members, which are the models in its blends.
+
+`ProSparModule` uses it for the main run, and `selection/trial.py` for the short runs of model selection.
+"""
 
 from collections.abc import Iterator
 
@@ -10,7 +13,8 @@ from prospar_lightning.auto.members.member import ParameterGroup
 from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.optim.soap import Soap
 
-# A member's name or, for a shared part, its recipe's; and the part.
+# An owner identifies a part of the model that trains as one. It is the member's name and the part's name. For
+# a part that several members share, the name of their recipe stands in place of the member's.
 Owner = tuple[str, str]
 
 
@@ -19,7 +23,7 @@ def _owner(member: str, part: str, shared: bool) -> Owner:
 
 
 def parameter_groups(model: Members) -> list[tuple[Owner, ParameterGroup]]:
-    """Those of all members, with each shared one once."""
+    """Return the parameter groups of all members, with their owners. A shared group is listed only once."""
     found: list[tuple[Owner, ParameterGroup]] = []
     for name, member in model.members.items():
         taken = {owner for owner, _ in found}
@@ -30,16 +34,22 @@ def parameter_groups(model: Members) -> list[tuple[Owner, ParameterGroup]]:
 
 
 def idle_parameters(groups: list[tuple[Owner, ParameterGroup]], active: list[Stage]) -> Iterator[Tensor]:
+    """Return the parameters of those groups that none of the `active` stages trains."""
     owners = {_owner(stage.member, stage.part, stage.shared) for stage in active}
     return (parameter for owner, group in groups if owner not in owners for parameter in group.parameters)
 
 
 def trains(stage: Stage, member: str) -> bool:
+    """Return whether the stage trains a part of the named member, which may be a part that it shares."""
     return _owner(stage.member, stage.part, stage.shared) == _owner(member, stage.part, stage.shared)
 
 
 class StageOptimizer(Soap):
-    """Its learning rates follow the stages of a schedule, times `rate_scale`."""
+    """The optimiser of all members, whose learning rates follow the stages of a schedule.
+
+    It is SOAP for the groups that are marked as matrices, and Adam for the rest. `pace` must be called before
+    each step. Every learning rate is multiplied by `rate_scale`.
+    """
 
     # Experts' parameters are updated entry by entry, so `ExpertParallelStrategy` need not gather them.
     elementwise = True

@@ -1,4 +1,8 @@
-"""A trained blend with all that describes it, and the way between it and a checkpoint's entries."""
+"""`Stored`, a model with all that describes it, and its conversion to and from a checkpoint's entries.
+
+`ProSparModule` uses it to save and resume a fit, and `load` to open a trained model. The files themselves are
+read and written in `checkpoint/`.
+"""
 
 import copy
 from collections.abc import Mapping
@@ -25,6 +29,7 @@ from prospar_lightning.checkpoint.format import FORMAT_VERSION, KEY, is_plain
 from prospar_lightning.checkpoint.storage import damaged, reporting_damage, upgraded
 from prospar_lightning.gp.bulk import bulks_in
 
+# The keys of the model's tensors begin with this in the `state_dict` of a `ProSparModule`.
 MODEL_PREFIX = "model."
 
 
@@ -33,9 +38,9 @@ class Stored(NamedTuple):
 
     model: Model
     description: Description  # Planning writes it, and it then stays as it is.
-    schedule: Schedule  # Training moves it on.
-    scores: HeldOutScores  # Calibration fills them in.
-    errors: dict[str, HeldOutErrors]  # The same. They are by target, or under `ALL_TARGETS`.
+    schedule: Schedule  # It changes from round to round of training.
+    scores: HeldOutScores  # Calibration fills in these scores on the held-out rows.
+    errors: dict[str, HeldOutErrors]  # It also records the errors there, by target or under `ALL_TARGETS`.
 
     def entry(self) -> dict[str, Any]:
         """Return the checkpoint's entry under `KEY`, which has everything but the model's tensors."""
@@ -50,8 +55,12 @@ class Stored(NamedTuple):
         }
 
     def finished_entries(self, state: Mapping[str, torch.Tensor]) -> dict[str, Any]:
-        """Return a checkpoint's `state_dict` and entry, without the members that earned no weight."""
-        entry, kept = self.entry(), self.model.weights()
+        """Return a checkpoint's `state_dict` and entry, without the members that have no weight in a blend.
+
+        `state` is the whole `state_dict`, whose keys begin with `MODEL_PREFIX`.
+        """
+        entry = self.entry()
+        kept = self.model.weights()
         dropped = tuple(
             f"{MODEL_PREFIX}{group}.{name}."
             for name in entry["members"].keys() - kept.keys()
@@ -64,14 +73,18 @@ class Stored(NamedTuple):
         return {"state_dict": state, KEY: entry}
 
     def finished_checkpoint(self) -> dict[str, Any]:
-        """Return a checkpoint without what resuming needs. Lightning's loader wants a version of its own."""
+        """Return a checkpoint that can predict, but lacks what is needed to resume the run.
+
+        It names a version of Lightning, because Lightning's loader requires one.
+        """
         entries = self.finished_entries(self.model.state_dict(prefix=MODEL_PREFIX))
         return entries | {"pytorch-lightning_version": version("lightning")}
 
 
 def use_given_settings(stored: Stored, options: ModelOptions) -> None:
-    """Have a resumed run train its experts with the learning rate and the dropout that the user now gives."""
-    schedule, given = stored.schedule, options.given
+    """Change a resumed run's schedule to use any learning rate and expert dropout that `options` give."""
+    schedule = stored.schedule
+    given = options.given
     changed = given_settings_go_to(stored_recipes(stored.description.members))
     rate_share = LATER_RATE if schedule.start else 1.0
     settings = {"expert_dropout": given["expert_dropout"]} if "expert_dropout" in given else {}
@@ -83,20 +96,20 @@ def use_given_settings(stored: Stored, options: ModelOptions) -> None:
     ]
 
 
-def _empty_model(about: Description) -> Model:
-    support, basis = (
-        Support(len(about.transforms.inputs.categories), about.support),
-        Basis(
-            len(about.columns.targets) + len(about.transforms.sines),
-            about.components,
-            about.shared_components,
-        ),
-    )
-    return Model.empty(about.transforms, about.members, support, basis)
+def _empty_model(description: Description) -> Model:
+    """Return a model of the described architecture, ready to load its tensors."""
+    support = Support(len(description.transforms.inputs.categories), description.support)
+    modelled_columns = len(description.columns.targets) + len(description.transforms.sines)
+    basis = Basis(modelled_columns, description.components, description.shared_components)
+    return Model.empty(description.transforms, description.members, support, basis)
 
 
 def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
-    """The whole model, in the precision it was saved in."""
+    """Rebuild the whole model from a checkpoint, in the precision in which it was saved.
+
+    The checkpoint may be of an older format, or come from an `ElboModule`. If it is damaged, the error names
+    it as `where`.
+    """
     checkpoint = upgraded(checkpoint, where)
     if is_plain(checkpoint):
         with reporting_damage(where):
@@ -107,22 +120,23 @@ def restore(checkpoint: Mapping[str, Any], where: str | Path) -> Stored:
         schedule = Schedule.from_entry(entry.pop("schedule"))
         scores = copy.deepcopy(entry.pop("scores"))
         errors = {target: HeldOutErrors(**fields) for target, fields in entry.pop("errors").items()}
-        about = Description.from_entry(entry)
+        description = Description.from_entry(entry)
         state = {key.removeprefix(MODEL_PREFIX): value for key, value in checkpoint["state_dict"].items()}
-        # A trial without memory first, so that a false description cannot claim all there is.
+        # The shapes are checked on the meta device first, so that a false description cannot exhaust the
+        # memory.
         with torch.device("meta"):
-            shapes = {key: value.shape for key, value in _empty_model(about).state_dict().items()}
+            shapes = {key: value.shape for key, value in _empty_model(description).state_dict().items()}
         if shapes != {key: value.shape for key, value in state.items()}:
             raise KeyError
-        model = _empty_model(about)
+        model = _empty_model(description)
         for name, member in model.members.items():
             saved = {value.dtype for key, value in state.items() if key.startswith(f"members.{name}.")}
             member.to(torch.float32 if torch.float32 in saved else torch.float64)
-            member.use_kernels(True, about.training_rows)
+            member.use_kernels(True, description.training_rows)
         model.load_state_dict(state)
     for bulk in bulks_in(model):
         bulk.where = str(where)
     if not model.is_finite() or not all(blend.weights() for blend in model.blends()):
         raise damaged(where)
     complete_model(model.members.values())
-    return Stored(model, about, schedule, scores, errors)
+    return Stored(model, description, schedule, scores, errors)

@@ -1,4 +1,7 @@
-"""The first step of the automatic fit: screening a table for wrong rows, and choosing its transforms."""
+"""The first step of the automatic fit: screening a table for wrong rows, and choosing its transforms.
+
+`automatic_fit` and `plan_warm` call `prepare_table`.
+"""
 
 import logging
 from typing import NamedTuple
@@ -23,27 +26,31 @@ class Table(NamedTuple):
 
     data: Dataset
     transforms: Transforms
-    wrong: Screened
+    wrong: Screened  # the gross outliers, which no model learns
     points: int  # about how many distinct inputs the rows have
 
 
 def prepare_table(
     data: Dataset, options: ModelOptions, budget: Budget, transforms: Transforms | None = None
 ) -> Table:
-    """Find the wrong rows and then, unless an earlier model's `transforms` are given, choose those."""
+    """Check the target, find the table's wrong rows, choose its transforms, and log what was found.
+
+    A warm start passes the earlier model's `transforms`, which are then kept.
+    """
     check_target(data, options.likelihood)
-    first = transforms or first_transforms(data, options.likelihood)
+    provisional = transforms or first_transforms(data, options.likelihood)
     # Screening assumes normal errors. Under another likelihood, a row that stands out may be ordinary.
     screens = options.screen_rows and options.is_gaussian
-    wrong = screened(data, first, options.store_rows, budget) if screens else Screened()
+    wrong = screened(data, provisional, options.store_rows, budget) if screens else Screened()
     if transforms is None:
-        warn_of_undeclared_angles(data, first)
-        right = data.sample[~ListedRows(wrong.hashes).holds_out(data.sample, data.columns)]
-        transforms = chosen_transforms(data, right, first, options, budget)
+        warn_of_undeclared_angles(data, provisional)
+        clean_rows = data.sample[~ListedRows(wrong.hashes).holds_out(data.sample, data.columns)]
+        transforms = chosen_transforms(data, clean_rows, provisional, options, budget)
         for sentence in transforms_in_words(transforms, data.columns):
             log.info(sentence)
-        if wrong.hashes and transforms != first:
-            # A large value may be ordinary on a log scale, and a peak may be part of a cycle.
+        if wrong.hashes and transforms != provisional:
+            # The rows are screened again, since a large value may be ordinary on a log scale, and a peak may
+            # be part of a cycle.
             wrong = screened(data, transforms, options.store_rows, budget)
     if wrong.warning:
         log.warning(wrong.warning)

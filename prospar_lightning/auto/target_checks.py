@@ -1,4 +1,7 @@
-"""Checks that a table's target suits the chosen likelihood, and names another that might suit it better."""
+"""Checks that a table's target suits the chosen likelihood, and names another that might suit it better.
+
+`prepare_table` calls `check_target` before anything is fitted.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -19,7 +22,10 @@ SMALL_COUNT = 3
 
 
 def check_target(data: Dataset, name: str) -> None:
-    """Raise an error unless the likelihood of this name could have produced every row's target."""
+    """Raise an error unless the likelihood called `name` suits the options and every row's target.
+
+    The Gaussian likelihood suits any target, but another is suggested for classes or counts.
+    """
     if name == "gaussian":
         _suggest_likelihood(data)
         return
@@ -58,6 +64,7 @@ def _blocks(data: Dataset) -> Iterator[np.ndarray]:
 
 
 def _suggest_likelihood(data: Dataset) -> None:
+    """Suggest another likelihood than the Gaussian if a single target looks like two classes or counts."""
     columns = data.columns
     if columns.more_targets or columns.noises or columns.ranges or columns.target in columns.periods:
         return

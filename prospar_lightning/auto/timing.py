@@ -1,4 +1,8 @@
-"""Keeping a fit within the Trainer's `max_time`, and estimating how long it will still take."""
+"""Keeping a fit within the Trainer's `max_time`, and estimating how long it will still take.
+
+`ProSparModule` turns the limit into a `Budget`, and the callback `RunRounds` consults a `Timekeeper` as
+training goes on.
+"""
 
 import logging
 import math
@@ -15,93 +19,128 @@ from prospar_lightning.optim.budget import Budget
 
 log = logging.getLogger(__name__)
 
-# A fit with a time limit reserves time at its end for calibrating and saving the model. The reserve is the
-# least number of seconds plus this share of the limit, up to the most.
-LEAST_RESERVE_SECONDS, RESERVED_SHARE, MOST_RESERVE_SECONDS = 1.5, 0.06, 120
-# A round is left alone while it is this close to fitting, and keeps enough steps for each stage to have some.
-CLOSE_ENOUGH, FEWEST_STEPS_LEFT = 0.03, 20
-# The pace is an average over about this many looks.
-MEMORY = 30
+# A fit with a time limit reserves at least this many seconds at its end, for calibrating and saving.
+LEAST_RESERVE_SECONDS = 1.5
+# This share of the time limit is added to that reserve.
+RESERVED_SHARE = 0.06
+# The reserve is never longer than this.
+MOST_RESERVE_SECONDS = 120
+# A round is not resized if its end would move by no more than this share of its remaining steps.
+CLOSE_ENOUGH = 0.03
+# A round that is shortened keeps this many of its remaining steps, so that each stage has some.
+FEWEST_STEPS_LEFT = 20
+# The pace of training is a moving average over about this many measurements.
+AVERAGED_MEASUREMENTS = 30
+# Without a time limit, the user is told how long training may take if that is longer than this.
 WORTH_FORETELLING_SECONDS = 60
 
-# Shows what a fit is doing and, if that is known, the most seconds that it may still take.
+# A function of this type shows progress. It is given what the fit is doing and, if that is known, the most
+# seconds that the fit may still take.
 Show = Callable[[str, float | None], None]
 
 
 def reserved_seconds(limit: float) -> float:
+    """Return how many of the `limit` seconds are kept for calibrating and saving after training."""
     return min(LEAST_RESERVE_SECONDS + RESERVED_SHARE * limit, MOST_RESERVE_SECONDS)
 
 
 def budget_until_training_ends(limit: float, since: float, show: Show | None) -> Budget:
-    """Return what is left of `limit` seconds, counted `since` a `time.monotonic()`, less the reserve."""
+    """Return the time that is left for planning and training, under a time limit of `limit` seconds.
+
+    The limit counts from `since`, a value of `time.monotonic()`. The reserve for the fit's end is taken off.
+    """
     seconds = since + limit - reserved_seconds(limit) - time.monotonic()
     return Budget(seconds, show=show and (lambda label: show(label, None)))
 
 
 def _work_from(schedule: Schedule, step: int) -> int:
-    """Members train side by side, so a step counts once for each stage in it."""
+    """Return the work from `step` to the end of the round, as the sum of the steps left in all its stages.
+
+    Members train side by side, so a step takes longer the more stages are active in it.
+    """
     return sum(max(0, stage.stop - max(stage.start, step)) for stage in schedule.stages)
 
 
 class Timekeeper:
-    """Measures the pace of training, reports the time left, and shortens a round to fit the `budget`."""
+    """Measures the pace of training, reports the time left, and shortens a round to fit the `budget`.
+
+    Args:
+        budget: The time until training must end.
+        show: The function that displays progress, if there is one.
+        effort: The option `--model.effort`, which the advice on a long run refers to.
+        device: The device through which the ranks agree on the length of a round.
+    """
 
     def __init__(self, budget: Budget, show: Show | None, effort: float, device: torch.device) -> None:
         self.budget = budget
         self.show = show
         self.effort = effort
         self.device = device
-        self.seconds = 0.0  # These two are moving sums, whose ratio is the pace.
+        # The pace is `seconds / work`. Both are moving sums, and work is counted as in `_work_from`.
+        self.seconds = 0.0
         self.work = 0.0
-        self.last_look: tuple[float, int] | None = None  # the time, and the work that was then left
-        self.planned_stop = 0  # of the present round, if time were no object
-        self.planned_steps = 0  # the same for the whole run
-        self.steps_in_time = math.inf  # how many more the budget allows after the present round
-        self.has_foretold = False
+        self.last_measurement: tuple[float, int] | None = None  # the time, and the work that was then left
+        self.planned_stop = 0  # the step at which the present round would end without a time limit
+        self.planned_steps = 0  # the most steps that the whole run would take without one
+        self.steps_in_time = math.inf  # how many more steps the budget allows after the present round
+        self.has_logged_estimate = False
         self.has_shortened = False
 
     def begin_round(self, schedule: Schedule) -> None:
+        """Note the planned length of a new round. The pause before it does not count toward the pace."""
         self.planned_stop = schedule.stop
         self.planned_steps = self.planned_steps or schedule.most_steps
-        self.last_look = None
+        self.last_measurement = None
 
     def look(self, schedule: Schedule, step: int) -> None:
-        """Note the pace since the last look, and act on it. Every rank must call this at the same steps."""
-        if self.last_look:
-            then, work = self.last_look
-            self.seconds += time.monotonic() - then - self.seconds / MEMORY
-            self.work += work - _work_from(schedule, step) - self.work / MEMORY
+        """Measure the pace since the last call, report the time left, and resize the round if need be.
+
+        Every rank must call this method at the same steps.
+        """
+        if self.last_measurement:
+            then, work = self.last_measurement
+            self.seconds += time.monotonic() - then - self.seconds / AVERAGED_MEASUREMENTS
+            self.work += work - _work_from(schedule, step) - self.work / AVERAGED_MEASUREMENTS
         if self.work:
             self._report(schedule, step)
             if math.isfinite(self.budget.seconds):
-                self._fit_round(schedule, step)
-        self.last_look = time.monotonic(), _work_from(schedule, step)
+                self._resize_round(schedule, step)
+        self.last_measurement = time.monotonic(), _work_from(schedule, step)
 
     def _seconds_for(self, schedule: Schedule, step: int, rounds: int) -> float:
-        """Return the time for the rest of this round, so many further `rounds`, and any closing one."""
+        """Estimate the seconds for the rest of this round, `rounds` further ones, and any closing round."""
         later = schedule.steps_to_come(rounds) * _work_from(schedule, schedule.start)
         return self.seconds / self.work * (_work_from(schedule, step) + later)
 
     def _report(self, schedule: Schedule, step: int) -> None:
+        """Show the time that training may still take. If that is long, say once how to shorten it."""
         needed = self._seconds_for(schedule, step, schedule.rounds_left)
         if self.show:
             self.show(f"Training, step {step:,}", max(0, min(needed, self.budget.seconds_left())))
-        if needed > WORTH_FORETELLING_SECONDS and math.isinf(self.budget.seconds) and not self.has_foretold:
-            self.has_foretold = True
+        if (
+            needed > WORTH_FORETELLING_SECONDS
+            and math.isinf(self.budget.seconds)
+            and not self.has_logged_estimate
+        ):
+            self.has_logged_estimate = True
             log.info(
                 f"Training may take up to about {tqdm.format_interval(needed)} more. A new run with "
                 f"--model.effort {self.effort / 4:g} would take about a quarter of that, and "
                 "--trainer.max_time sets a limit."
             )
 
-    def _fit_round(self, schedule: Schedule, step: int) -> None:
-        """Resize the present round so that it, and any closing one, end in time."""
-        left, closing = schedule.stop - step, schedule.steps_to_come(0)
+    def _resize_round(self, schedule: Schedule, step: int) -> None:
+        """Resize the present round so that it, and any closing round, end within the budget.
+
+        The round never becomes longer than was planned.
+        """
+        left = schedule.stop - step
+        closing = schedule.steps_to_come(0)
         steps_needed = left + closing * (schedule.stop - schedule.start)
         affordable = (
             steps_needed * self.budget.seconds_left() / max(self._seconds_for(schedule, step, 0), 1e-9)
         )
-        # The slowest rank decides.
+        # The slowest rank decides. The least number of steps is found as the greatest of their negatives.
         (negated,) = max_over_ranks([-int(min(affordable, 2**40))], self.device)
         last_step = step - negated
         latest_stop = int((last_step + closing * schedule.start) / (1 + closing))
@@ -112,14 +151,14 @@ class Timekeeper:
         self.has_shortened |= stop < self.planned_stop
 
     def say_what_was_cut(self, steps: int) -> None:
-        """Tell the user if the time limit shortened the run, which took so many `steps`."""
+        """Tell the user if the time limit shortened the run. `steps` is the number that the run took."""
         if not self.has_shortened:
             return
-        said = f"--trainer.max_time left room for {steps:,} of the {self.planned_steps:,} steps."
+        message = f"--trainer.max_time left room for {steps:,} of the {self.planned_steps:,} steps."
         if steps >= SHORTEST_RUN:
-            log.info(said)
+            log.info(message)
         else:
             log.warning(
-                f"{said} That is too few to learn much; allow more time. Starting, reading and compiling "
-                "count too. To compile beforehand: prospar compile"
+                f"{message} That is too few to learn much; allow more time. The limit includes starting, "
+                "reading the table and compiling. To compile beforehand: prospar compile"
             )

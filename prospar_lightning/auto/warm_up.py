@@ -1,4 +1,7 @@
-"""Runs every CPU kernel on a few made-up rows, for `prospar compile`."""
+"""Runs all the Numba code on a few made-up rows, so that `prospar compile` can compile and cache it.
+
+A kernel here is a compiled function for the CPU, and not a covariance function.
+"""
 
 import torch
 from torch import Tensor
@@ -13,7 +16,10 @@ from prospar_lightning.optim.schedules import Stage
 
 
 def run_every_kernel(train_in_float64: bool) -> None:
-    """Train a step and predict with each kind of model that has kernels."""
+    """Run each kind of model that has compiled CPU code, which compiles that code.
+
+    The code for gradients in float64 is compiled only if `train_in_float64` is true.
+    """
     x = torch.rand(200, 2, dtype=torch.float64)
     threads = torch.get_num_threads()
     torch.set_num_threads(2)  # With one thread, the code that starts the others would not be compiled.
@@ -25,6 +31,7 @@ def run_every_kernel(train_in_float64: bool) -> None:
 
 
 def _run_experts(x: Tensor, y: Tensor, train_in_float64: bool) -> None:
+    """Evaluate and differentiate the ELBO of a small `ProSparGP` on the rows x (n, 2) and y (n,)."""
     for dtype in (torch.float32, torch.float64):
         model = ProSparGP(2, 100, 3, learn_routes=True).to(dtype)
         model.initialize(x, y)
@@ -35,6 +42,7 @@ def _run_experts(x: Tensor, y: Tensor, train_in_float64: bool) -> None:
 
 
 def _run_nearest(x: Tensor, y: Tensor, train_in_float64: bool) -> None:
+    """Fit a `nearest` model to the rows x (n, 2) and y (n,), and predict with it."""
     rows = Observations(x, y, torch.zeros_like(y))
     split = torch.zeros(len(x), dtype=torch.uint8)
     task = Task(

@@ -1,4 +1,4 @@
-"""What TensorBoard shows."""
+"""`TrainingLog`, the callback with which `prospar fit` logs more than its losses to TensorBoard."""
 
 import time
 from typing import TYPE_CHECKING, Any
@@ -20,27 +20,36 @@ from prospar_lightning.training.intervals import steps_between_checks
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
 
-# A picture takes as long as dozens of steps.
+# Pictures are drawn at most this often, because one takes as long as dozens of steps.
 SECONDS_BETWEEN_PICTURES = 30
 
 
 class TrainingLog(Callback):
-    """Adds the learning rates, the speed, histograms and a picture to what the module logs.
+    """A callback that logs the learning rates, the speed, histograms and a picture of the predictions.
 
-    `train/…` and `experts/…` are the first member's. The others' go under their names.
+    The values of the first member (a model in the blend) go under `train/` and `experts/`. Those of any other
+    member have its name in front.
     """
 
     def __init__(self) -> None:
-        self.since, self.batches, self.drawn = time.perf_counter(), 0, time.perf_counter()
+        self._restart_speed_count()
+        self.drawn = time.perf_counter()  # when the last picture was drawn
+
+    def _restart_speed_count(self) -> None:
+        """Start to count the time and the batches from which the next logged speed is worked out."""
+        self.since = time.perf_counter()
+        self.batches = 0
 
     def on_train_start(self, trainer: Trainer, module: ProSparModule) -> None:
-        self.since, self.batches = time.perf_counter(), 0
+        self._restart_speed_count()
 
     def on_train_batch_end(
         self, trainer: Trainer, module: ProSparModule, outputs: object, batch: Batch, batch_idx: int
     ) -> None:
+        """Log the learning rates, the speed and the members' diagnostics, whenever each is due."""
         self.batches += 1
-        step, schedule = trainer.global_step, module.schedule
+        step = trainer.global_step
+        schedule = module.schedule
         every = trainer.log_every_n_steps  # type: ignore[attr-defined]
         scalars: dict[str, Any] = {}
         for stage in module.latest if step else []:
@@ -54,21 +63,27 @@ class TrainingLog(Callback):
             scalars["train/rows_per_second"] = rows / (time.perf_counter() - self.since)
             for logger in trainer.loggers:
                 logger.log_metrics({name: float(value) for name, value in scalars.items()}, step)
-            self.since, self.batches = time.perf_counter(), 0
+            self._restart_speed_count()
 
     def _log_diagnostics(self, module: ProSparModule, stage: Stage, prefix: str) -> None:
-        names, transform = module.description.columns.inputs, module.model.transforms.inputs
+        """Write the scalars and histograms of the stage's member to TensorBoard, with `prefix` on each name.
+
+        Every rank must call this method, although only the first one writes.
+        """
+        names = module.description.columns.inputs
+        transform = module.model.transforms.inputs
+        # These are the inputs from which each feature is made. An added feature is named after the first.
         made_of = [*transform.sources, *([i] for i in transform.flagged)]
-        inputs = [
-            listing([names[i] if i < len(names) else f"{names[own[0]]} ({i})"])
-            for i, own in enumerate(made_of)
+        feature_names = [
+            listing([names[i] if i < len(names) else f"{names[sources[0]]} ({i})"])
+            for i, sources in enumerate(made_of)
         ]
-        found = module.model.members[stage.member].diagnostics(stage, inputs)
-        if writer := _tensorboard(module.trainer):
-            for name, values in found.items():
-                (writer.add_histogram if values.ndim else writer.add_scalar)(
-                    prefix + name, values.cpu(), module.global_step
-                )
+        diagnostics = module.model.members[stage.member].diagnostics(stage, feature_names)
+        writer = _tensorboard(module.trainer)
+        if writer:
+            for name, values in diagnostics.items():
+                write = writer.add_histogram if values.ndim else writer.add_scalar
+                write(prefix + name, values.cpu(), module.global_step)
 
     def on_validation_batch_end(
         self,
@@ -79,28 +94,33 @@ class TrainingLog(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
+        """Draw the first validation batch's predictions against its targets, if a picture is due."""
         last = trainer.should_stop or trainer.global_step + (trainer.val_check_batch or 1) > trainer.max_steps
         due = last or time.perf_counter() > self.drawn + SECONDS_BETWEEN_PICTURES
         if batch_idx or not due or trainer.sanity_checking or not len(batch.targets):
             return
-        # Of several targets, the first.
+        # Of several targets, only the first is drawn.
         observed, predicted = (
             part.reshape(len(part), -1)[:, 0].cpu().numpy() for part in (batch.targets, outputs.mean)
         )
         present = ~np.isnan(observed)
-        if present.any() and (writer := _tensorboard(trainer)):
-            figure, self.drawn = new_figure(4.5, 4.5), time.perf_counter()
+        writer = _tensorboard(trainer) if present.any() else None
+        if writer:
+            figure = new_figure(4.5, 4.5)
+            self.drawn = time.perf_counter()
             draw = reliability if isinstance(outputs, Classes) else predicted_against_observed
             draw(figure.subplots(), observed[present], predicted[present], module.description.columns.target)
             writer.add_image(f"val/{draw.__name__}", pixels(figure), trainer.global_step, dataformats="HWC")
 
 
 def _tensorboard(trainer: Trainer) -> "SummaryWriter | None":
+    """Return the Trainer's TensorBoard writer, or None if it has none or this is not the first rank."""
     boards = [logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger)]
     return boards[0].experiment if boards and trainer.is_global_zero else None
 
 
 def _learning_rate(module: ProSparModule, stage: Stage) -> float:
+    """Return the stage's learning rate at the last step, or the first rate of a user's own optimiser."""
     optimizer = module.trainer.optimizers[0]
     if isinstance(optimizer, StageOptimizer):
         return module.options.learning_rate_scale * stage.rate_at(module.global_step - 1)

@@ -1,4 +1,4 @@
-"""One progress display, from the race to the end."""
+"""`RunProgress`, the one progress display of `prospar fit`, from model selection to the end of training."""
 
 import logging
 import sys
@@ -16,18 +16,24 @@ log = logging.getLogger(__name__)
 
 
 class RunProgress(ProgressBar):
-    """It counts time, which race and training have in common. Lightning's counts the steps of an epoch."""
+    """A progress bar that counts time. Where there is no terminal, it prints a line now and then instead.
+
+    Lightning's own bar counts the steps of an epoch, which model selection does not have.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.enabled, self.bar = True, tqdm(disable=True)
-        self.since = self.drawn = time.monotonic()
-        self.score = ""
+        self.enabled = True
+        self.bar = tqdm(disable=True)
+        self.since = time.monotonic()  # when the fit began
+        self.drawn = self.since  # when progress was last shown
+        self.score = ""  # the latest validation score, in words
 
     def disable(self) -> None:
         self.enabled = False
 
     def setup(self, trainer: Trainer, module: ProSparModule, stage: str) -> None:
+        """Have the module report its progress here, and open a bar if there is a terminal."""
         super().setup(trainer, module, stage)
         if self.enabled:
             self.since = module.asked_at or time.monotonic()
@@ -41,10 +47,12 @@ class RunProgress(ProgressBar):
                 )
 
     def _show(self, label: str, left: float | None) -> None:
+        """Show the activity `label` and the most seconds `left`, unless progress was shown a moment ago."""
         now = time.monotonic()
         if now - self.drawn < (LOG_SECONDS if self.bar.disable else TERMINAL_SECONDS):
             return
-        self.drawn, gone = now, now - self.since
+        self.drawn = now
+        gone = now - self.since
         rest = "" if left is None else f", up to {tqdm.format_interval(left)} left"
         text = f"{tqdm.format_interval(gone)} gone{rest}. {label}{self.score}"
         if self.bar.disable:
@@ -54,6 +62,7 @@ class RunProgress(ProgressBar):
             self.bar.set_description_str(text)
 
     def on_train_start(self, trainer: Trainer, module: ProSparModule) -> None:
+        """Log which models are to be blended, and how long they may train."""
         schedule = module.schedule
         for name, member in module.model.members.items():
             log.info(f"Member {name!r}: {member.summary()}.")

@@ -1,4 +1,7 @@
-"""The callback that runs the rounds of `automatic_fit` on a Lightning Trainer."""
+"""`RunRounds`, the callback that runs the rounds of `automatic_fit` on a Lightning Trainer.
+
+`ProSparModule` adds it to the Trainer, and hands it the fit once the first round has been laid out.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -18,24 +21,24 @@ from prospar_lightning.training.intervals import LOOK_EVERY_STEPS
 
 
 class RunRounds(Callback):
-    """Sets the learning rates at each step, and lets the method go on whenever a round has ended.
+    """A callback that sets each step's learning rates, and resumes `automatic_fit` when a round has ended.
 
     A limit on the Trainer's steps or epochs is the length of the run. Without one, `max_steps` is set to the
     most that the run can take, so that `estimated_stepping_batches` is finite, and the run may end sooner.
     """
 
     fit: Fit
-    method: Iterator[None]
+    method: Iterator[None]  # the running generator `automatic_fit`
     data: ProSparDataModule
     show: Show | None
 
     def __init__(self) -> None:
-        self.has_set_max_steps = False
+        self.has_set_max_steps = False  # whether `max_steps` was set here, since the user gave no limit
         self.length: int | None = None  # the step at which the run must end, if that is fixed
         self.accumulation = 1  # the batches in a step, when `length` was last worked out
-        self.prepared_step: int | None = None
+        self.prepared_step: int | None = None  # the last step whose learning rates were set
         self.rounds_are_over = False
-        self.earlier_weights: dict[str, Any] = {}  # from a checkpoint
+        self.earlier_weights: dict[str, Any] = {}  # `Fit.earlier_weights`, as a checkpoint held them
 
     def take_over(
         self,
@@ -46,8 +49,20 @@ class RunRounds(Callback):
         show: Show | None,
         done: int,
     ) -> None:
-        """Run this `method`, whose first round has been laid out. A resumed run has `done` some steps."""
-        self.fit, self.method, self.data, self.show = fit, method, data, show
+        """Take charge of a fit whose first round has been laid out, and settle its batch size and length.
+
+        Args:
+            trainer: The Trainer that is to run the rounds.
+            fit: The state of the fit.
+            method: The generator `automatic_fit`, paused at its first `yield`.
+            data: The data module that serves the batches.
+            show: The function that displays progress, if there is one.
+            done: The number of steps that a resumed run has already taken.
+        """
+        self.fit = fit
+        self.method = method
+        self.data = data
+        self.show = show
         schedule = fit.schedule
         data.planned_batch_size = schedule.batch_size
         schedule.batch_size = data.global_batch_size()
@@ -57,7 +72,9 @@ class RunRounds(Callback):
         )
         if limit is None:
             fewest = limits.fewest_steps(trainer, rows // schedule.batch_size)
-            set_max_steps(trainer, max(schedule.most_steps, fewest, done + (not schedule.finished)))
+            # An unfinished run needs one more step, in which to be finished.
+            earliest_end = done if schedule.finished else done + 1
+            set_max_steps(trainer, max(schedule.most_steps, fewest, earliest_end))
             self.has_set_max_steps = True
         elif limit <= done and not schedule.finished and limit < schedule.most_steps:
             raise ProSparError(
@@ -66,7 +83,9 @@ class RunRounds(Callback):
             )
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        fit, schedule = self.fit, self.fit.schedule
+        """Fix the length of the run, and begin its first round or the one that a checkpoint was in."""
+        fit = self.fit
+        schedule = fit.schedule
         fit.step = trainer.global_step
         fit.earlier_weights = self.earlier_weights
         fit.model.admit(Split.TRAINING if schedule.holds_groups_out else Split.HELD_OUT_GROUPS)
@@ -78,14 +97,15 @@ class RunRounds(Callback):
         self.length = int(trainer.estimated_stepping_batches)
         self.accumulation = trainer.accumulate_grad_batches
         self.timekeeper = Timekeeper(fit.run.budget, self.show, fit.options.effort, module.device)
-        was_finished, schedule.finished = schedule.finished, False
+        was_finished = schedule.finished
+        schedule.finished = False
         if fit.step >= schedule.stop and not was_finished:
             self._advance(trainer)  # The checkpoint was saved as the round ended.
         else:
             self._begin_round()
 
     def on_train_epoch_start(self, trainer: Trainer, module: LightningModule) -> None:
-        """Work the length out again if a `GradientAccumulationScheduler` has changed the size of a step."""
+        """Recompute the run's length if a `GradientAccumulationScheduler` has changed a step's size."""
         if trainer.accumulate_grad_batches != self.accumulation and limits.has_epoch_limit(trainer):
             self.accumulation = trainer.accumulate_grad_batches
             epochs_left = (trainer.max_epochs or 0) - trainer.current_epoch
@@ -94,7 +114,9 @@ class RunRounds(Callback):
             self._begin_round()
 
     def _begin_round(self) -> None:
-        fit, schedule = self.fit, self.fit.schedule
+        """Resize the present round to suit the run's length, and tell the data module and the timekeeper."""
+        fit = self.fit
+        schedule = fit.schedule
         if self.length is not None and (fit.must_go_on or schedule.most_steps > self.length):
             schedule.end_run_at(self.length, fit.step)
         self.data.holds_groups_out = schedule.holds_groups_out
@@ -103,7 +125,12 @@ class RunRounds(Callback):
     def on_train_batch_start(
         self, trainer: Trainer, module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        step, schedule = trainer.global_step, self.fit.schedule
+        """Check the time, initialise any late part whose stage begins, and set this step's learning rates.
+
+        A late part is one that starts from a member's other parts, as the experts on a network do.
+        """
+        step = trainer.global_step
+        schedule = self.fit.schedule
         if step == self.prepared_step:
             return  # This batch adds to the gradients of the same step.
         self.prepared_step = step
@@ -124,7 +151,7 @@ class RunRounds(Callback):
             self._advance(trainer)
 
     def _advance(self, trainer: Trainer) -> None:
-        """Let the method go on until it has laid out another round, or has none left."""
+        """Resume `automatic_fit` until it has laid out another round, or has none left."""
         fit = self.fit
         fit.steps_in_time = self.timekeeper.steps_in_time
         fit.is_stopped = self.length is not None and fit.step >= self.length
@@ -156,6 +183,7 @@ class RunRounds(Callback):
         self.teardown(trainer, module, "fit")
 
     def state_dict(self) -> dict[str, Any]:
+        """Return the members' parameters from before this round, so that a resumed run can still undo it."""
         return self.fit.earlier_weights if hasattr(self, "fit") else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""When `prospar fit` validates, unless the user has said when."""
+"""`ValidateByStep`, the callback that decides when `prospar fit` validates, unless the user has said when."""
 
 import sys
 from typing import Any
@@ -10,16 +10,20 @@ from prospar_lightning.training.intervals import steps_between_checks
 
 
 class ValidateByStep(Callback):
-    """Validates a few times in each round, since an epoch may be one step or a million.
+    """A callback that validates a few times in each round of training, and when the run ends.
 
-    The Trainer must count its validation interval in batches. It also validates when the run ends.
+    It counts steps, since an epoch may be one step or a million. The Trainer must count its validation
+    interval in batches.
     """
 
     def __init__(self) -> None:
         self.validated_at = 0
 
     def on_train_batch_start(self, trainer: Trainer, module: ProSparModule, *_: Any) -> None:
-        """This is decided step by step, since a time limit moves the end of a round."""
+        """Tell the Trainer whether to validate after this step.
+
+        That is decided step by step, since a time limit can move the end of a round.
+        """
         done = trainer.global_step + 1
         due = done - self.validated_at >= steps_between_checks(module.schedule.stop)
         due |= done >= trainer.estimated_stepping_batches

@@ -1,4 +1,7 @@
-"""Noticing that a target looks like an angle, although the user has not declared it as one."""
+"""Noticing that a target looks like an angle, although the user has not declared it as one.
+
+`prepare_table` calls `warn_of_undeclared_angles`. It only warns, and changes nothing.
+"""
 
 import logging
 import math
@@ -15,12 +18,13 @@ from prospar_lightning.gp.scaling import Scaling
 
 log = logging.getLogger(__name__)
 
-# The periods of degrees, of an axis such as a strike, of the hours of a day, and of radians.
+# These are the periods of degrees, of an axis such as a strike, of the hours of a day, and of radians.
 USUAL_PERIODS = (360.0, 180.0, 24.0, 2 * math.pi)
 # An angle's values reach to within this share of its period from both ends.
 NEAR_END = 0.1
-# So many rows are compared with their nearest neighbours, and this many must jump from end to end.
+# This many rows are compared with their nearest neighbours.
 COMPARED_ROWS = 2000
+# At least this many pairs of neighbours must lie at opposite ends of the period.
 FEWEST_JUMPS = 4
 
 
@@ -44,7 +48,10 @@ def warn_of_undeclared_angles(data: Dataset, transforms: Transforms) -> None:
 
 
 def _period_filled(least: float, greatest: float) -> float | None:
-    """Return the usual period that values from `least` to `greatest` just fill, from 0 or about 0."""
+    """Return the usual period that the values from `least` to `greatest` just fill, or None.
+
+    The period starts at 0 or, if there are negative values, is centred on 0.
+    """
     for period in USUAL_PERIODS:
         start = -period / 2 if least < 0 else 0.0
         margins = ((least - start) / period, (start + period - greatest) / period)
@@ -56,7 +63,8 @@ def _period_filled(least: float, greatest: float) -> float | None:
 def _jumps_between_ends(x: np.ndarray, turns: np.ndarray) -> bool:
     """Return whether neighbours differ by nearly a whole turn much more often than by about half of one.
 
-    Noise or a steep slope would make the smaller difference the more common.
+    x (n, d) holds the standardised features, and `turns` (n,) the target divided by its period. Noise or a
+    steep slope would make the smaller difference the more common.
     """
     if len(x) <= FEWEST_JUMPS:
         return False
@@ -64,5 +72,5 @@ def _jumps_between_ends(x: np.ndarray, turns: np.ndarray) -> bool:
     differences = np.abs(turns[neighbours] - turns[:, None])
     whole = np.count_nonzero(differences > 0.75)
     half = np.count_nonzero(np.abs(differences - 0.5) < 0.125)
-    # A target that takes only the two end values is a switch.
+    # A target that takes only the two end values is a switch, and not an angle.
     return bool(whole >= FEWEST_JUMPS + 2 * half and len(np.unique(turns)) > 2)

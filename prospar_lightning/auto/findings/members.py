@@ -1,4 +1,7 @@
-"""Sentences about the structure that a model's members have found."""
+"""Sentences about the structure that a model's members (the models in its blends) have found.
+
+A fit logs them as it ends, and `Surrogate.findings` returns them.
+"""
 
 from prospar_lightning.auto.blend.outputs import Model, component_of
 from prospar_lightning.auto.calibration.scores import component_label
@@ -6,7 +9,7 @@ from prospar_lightning.io.columns import Columns
 
 
 def members_in_words(model: Model, columns: Columns) -> list[str]:
-    """Return the findings of each member that has weight in the model.
+    """Return a sentence for each finding, such as a cycle, of each member that has weight in its blend.
 
     There are none for many targets that were compressed, since their components mean nothing to the user.
     """

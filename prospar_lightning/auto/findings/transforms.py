@@ -1,4 +1,7 @@
-"""Sentences about the transforms that a fit chose by itself."""
+"""Sentences about the transforms that a fit chose by itself.
+
+`prepare_table` logs them, and `Surrogate.findings` returns them.
+"""
 
 from prospar_lightning.auto.findings.words import length_along
 from prospar_lightning.auto.transforms.table import Transforms

@@ -1,16 +1,16 @@
-"""Writing numbers, lengths and lists as a person would."""
+"""Writing numbers, lengths and lists as a person would, for the sentences that say what a fit has found."""
 
 import math
 
 from prospar_lightning.io.columns import Columns
 from prospar_lightning.io.meanings import CALENDAR, DAY
 
-# The units of a length along a date, in seconds, from the longest to the shortest.
+# These are the units of a length of time, each with its seconds, from the longest to the shortest.
 DURATIONS = {"years": CALENDAR["year"], "days": DAY, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 def number(value: float, digits: int = 2) -> str:
-    """Write a number with so many significant digits, and with an exponent only if it is extreme."""
+    """Write a number with `digits` significant digits, and with an exponent only if it is extreme."""
     if not 1e-4 <= abs(value) < 1e7:
         return f"{value:.{digits}g}"
     rounded = float(f"{value:.{digits}g}")

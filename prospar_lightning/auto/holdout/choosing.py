@@ -1,4 +1,7 @@
-"""Choosing which rows to hold out, given how the inputs are laid out, and telling the user."""
+"""Choosing which rows to hold out, given how the inputs are laid out, and telling the user.
+
+`automatic_fit` calls `choose_holdout`, and `Plan.finish` logs one of the two descriptions here.
+"""
 
 from dataclasses import replace
 
@@ -25,23 +28,32 @@ from prospar_lightning.gp.stepped_inputs import stepped_inputs
 from prospar_lightning.hashing import distinct_rows
 from prospar_lightning.io.columns import Columns, listing
 
+# This many groups are held out, or 4% of them if that is more, but at most one in `MIN_GROUPS`.
 ENOUGH_GROUPS = 30
+
+# The messages below share these two phrases.
 
 _LATEST = f"the latest {FORECAST_SHARE:.0%} of the dates"
 _TOGETHER = " (repeated inputs stay together)"
 
 
 def choose_holdout(table: Table, judge_new_places: bool, any_member_trains: bool) -> Holdout:
-    """Return the rules of a new fit. The data module has already chosen the scattered rows.
+    """Return the rules that say which rows a new fit holds out.
 
-    To `judge_new_places`, the latest dates, some groups, or patches like the table's holes are held out too.
-    If no member trains, groups are only noted, since an exact GP leaves them out in turn by itself.
+    The data module has already chosen the scattered rows, and screening has found the wrong ones.
+
+    Args:
+        table: The rows, and what is known about them.
+        judge_new_places: Whether to measure the errors away from the training rows too. If so, the latest
+            dates, some groups, or patches like the table's holes are also held out.
+        any_member_trains: Whether any model may be trained by gradient steps. If none is, groups are only
+            noted, since an exact GP leaves them out in turn by itself.
     """
     data = table.data
     holdout = replace(data.holdout, wrong=ListedRows(table.wrong.hashes))
     if not judge_new_places:
         return holdout
-    times = _times(table)
+    times = _time_inputs(table)
     if times and not data.columns.group:
         return replace(holdout, groups=_latest_dates(data, times[0]))
     can_hold_out = any_member_trains and data.val is not None
@@ -53,10 +65,11 @@ def choose_holdout(table: Table, judge_new_places: bool, any_member_trains: bool
     return replace(holdout, groups=patches_for(inputs, data.columns) if can_hold_out else None)
 
 
-def _times(table: Table) -> list[int]:
-    """Return the inputs with a trend and a cycle that stand for time, along which a user will forecast.
+def _time_inputs(table: Table) -> list[int]:
+    """Return the positions of the inputs that stand for time, along which a user will forecast.
 
-    A cycle that was found along one of several plain numbers may as well be a pattern in space.
+    They have both a trend and a cycle. Among several inputs they must also be a date or be declared periodic,
+    since a cycle that was found along a plain number may as well be a pattern in space.
     """
     columns = table.data.columns
     timelike = {*columns.dates, *columns.periods} if len(columns.inputs) > 1 else set(columns.inputs)
@@ -64,11 +77,14 @@ def _times(table: Table) -> list[int]:
 
 
 def _latest_dates(data: Dataset, position: int) -> LatestDates | None:
-    first, last = data.minimum[position], data.maximum[position]
+    """Return a rule that holds out the end of the range of the input at `position`, unless it is constant."""
+    first = data.minimum[position]
+    last = data.maximum[position]
     return LatestDates(position, last - FORECAST_SHARE * (last - first)) if last > first else None
 
 
 def _with_some_held_out(groups: Groups, sample: np.ndarray) -> Groups:
+    """Return the rule `groups`, changed to hold out some of the groups in the rows of `sample`."""
     hashes = np.unique(groups.hashes(sample))
     count = min(len(hashes) // MIN_GROUPS, max(ENOUGH_GROUPS, len(hashes) // 25))
     return replace(groups, share=hash_threshold(hashes, min(max(count, 1), len(hashes) - 1)))
@@ -87,9 +103,14 @@ def patches_for(inputs: np.ndarray, columns: Columns) -> Patches | None:
 
 
 def what_is_held_out(found: SplitRows, holdout: Holdout, columns: Columns, rows: int, repeats: bool) -> str:
-    """Return a line that tells the user what is held out. So many scattered `rows` are."""
-    scattered = f"{rows:,} scattered rows" + _TOGETHER * repeats
-    rule, count = holdout.groups, count_held_groups(found, holdout)
+    """Return a line that tells the user what is held out.
+
+    `rows` is the number of scattered held-out rows, and `repeats` says whether any rows have equal inputs.
+    """
+    together = _TOGETHER if repeats else ""
+    scattered = f"{rows:,} scattered rows{together}"
+    rule = holdout.groups
+    count = count_held_groups(found, holdout)
     if isinstance(rule, Groups) and found.group is not None and count:
         return (
             f"Held out: {scattered}, and {count:,} of {len(found.group.unique()):,} "
@@ -107,13 +128,17 @@ def what_is_held_out(found: SplitRows, holdout: Holdout, columns: Columns, rows:
 
 
 def how_it_is_cross_validated(holdout: Holdout, columns: Columns, repeats: bool) -> str:
-    """Return a line that tells the user how an exact GP, which holds nothing out, is judged."""
+    """Return a line that tells the user how an exact GP, which holds nothing out, is cross-validated.
+
+    `repeats` says whether any rows have equal inputs.
+    """
     also = ""
     if isinstance(holdout.groups, Groups):
         also = f", and so are {_groups_label(holdout.groups, columns)}"
     elif isinstance(holdout.groups, LatestDates):
         also = f", and so is {_LATEST}"
-    return f"Held out: each row in turn{_TOGETHER * repeats}{also}, to judge the fit and set the error bars."
+    together = _TOGETHER if repeats else ""
+    return f"Held out: each row in turn{together}{also}, to judge the fit and set the error bars."
 
 
 def _groups_label(groups: Groups, columns: Columns) -> str:

@@ -1,4 +1,7 @@
-"""Finding out whether the inputs have holes, as under clouds, and choosing patches like them."""
+"""Finding out whether the inputs have holes, as under clouds, and choosing patches of rows like them.
+
+`choosing.patches_for` calls this module. The patches are held out, to measure the errors inside a hole.
+"""
 
 from typing import NamedTuple
 
@@ -7,27 +10,40 @@ from torch import Tensor
 
 from prospar_lightning.auto.calibration.support import nearest
 
-# Holes are sought at this many places, among so many rows. Fewer probes tell how far apart the rows are.
-PROBES, MAX_ROWS, SPACING_PROBES = 2000, 60_000, 400
+# Holes are sought at this many probe points.
+PROBES = 2000
+# The probes are compared with at most this many rows.
+MAX_ROWS = 60_000
+# The usual distance from a row to its nearest neighbour is measured at this many rows.
+SPACING_PROBES = 400
+# The inputs have holes if at least this share of the probes lie in empty places.
 MIN_EMPTY_SHARE = 0.02
 # A place is empty if the nearest row is this many times farther than rows are from each other.
 EMPTY_DISTANCE = 4
-PATCHED_SHARE, MIN_PATCHES = 0.12, 12
-# On average, a place in a disc lies a third of its radius from the edge.
+# Patches are added until together they hold this share of the rows.
+PATCHED_SHARE = 0.12
+# Each patch is kept so small that it takes at least about this many to hold that share.
+MIN_PATCHES = 12
+# A patch's radius is this many times a probe's distance from the nearest row. On average, a place in a disc
+# lies a third of its radius from the edge.
 RADIUS_PER_DEPTH = 3
 
 
 class Patches(NamedTuple):
-    rows: list[int]  # at their centres
+    """Balls in the space of the standardised inputs, each centred on a row."""
+
+    rows: list[int]  # the positions of the rows at their centres
     radii: list[float]
 
 
 def hole_depths(x: Tensor, stepped: list[int]) -> Tensor:
-    """How far some places in the holes are from any row; none if x has no holes to speak of.
+    """Probe the inputs for holes, and return the distance to the nearest row from each probe that is in one.
 
-    x is standardised and in random order. The space between the levels of a `stepped` input is no hole.
+    The result is empty if there are no holes to speak of. The rows of x (n, d) must be standardised and in
+    random order. `stepped` lists the inputs that take only a few values, between which there is no hole.
     """
-    x, probes = x[:MAX_ROWS], min(PROBES, len(x) // 2)
+    probes = min(PROBES, len(x) // 2)
+    x = x[:MAX_ROWS]
     if probes == 0 or len(stepped) == x.shape[1]:
         return x.new_zeros(0)
     spacing = nearest(x[: min(probes, SPACING_PROBES)], x, beyond=1e-6).quantile(0.9)
@@ -43,18 +59,20 @@ def hole_depths(x: Tensor, stepped: list[int]) -> Tensor:
 
 
 def patches_like_holes(x: Tensor, stepped: list[int]) -> Patches:
-    """Balls as deep as the holes in x, which together hold a small share of its rows.
+    """Return balls that are as deep as the holes in x, and together hold a small share of its rows.
 
-    A model that is asked about the holes should be judged on such patches, and not only on rows
-    that have close neighbours.
+    A model that will predict inside the holes should be judged on such patches, and not only on rows that
+    have close neighbours. x (n, d) and `stepped` are as in `hole_depths`.
     """
-    depths, x = hole_depths(x, stepped), x[:MAX_ROWS]
-    chosen, wanted, patches = torch.zeros(len(x), dtype=torch.bool), PATCHED_SHARE * len(x), Patches([], [])
+    depths = hole_depths(x, stepped)
+    x = x[:MAX_ROWS]
+    chosen = torch.zeros(len(x), dtype=torch.bool)
+    wanted = PATCHED_SHARE * len(x)
+    patches = Patches([], [])
     for row, depth in enumerate(depths):
         distance = (x - x[row]).norm(dim=1)
-        radius = torch.minimum(
-            RADIUS_PER_DEPTH * depth, distance.kthvalue(max(2, int(wanted / MIN_PATCHES))).values
-        )
+        largest_radius = distance.kthvalue(max(2, int(wanted / MIN_PATCHES))).values
+        radius = torch.minimum(RADIUS_PER_DEPTH * depth, largest_radius)
         patches.rows.append(row)
         patches.radii.append(float(radius))
         chosen |= distance < radius

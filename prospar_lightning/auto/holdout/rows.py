@@ -1,4 +1,8 @@
-"""The rows at hand, split into training and held-out rows."""
+"""Applying the holdout rules to a table, which gives transformed rows that are marked as held out or not.
+
+`Plan` and `Fit` get the rows in memory from `split_rows`. A model that stores every row of a large table
+reads them through `all_rows`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,13 +23,16 @@ from prospar_lightning.io.columns import Columns
 
 
 def count_points(data: Dataset) -> int:
-    """About how many distinct inputs the training and validation rows have."""
+    """Estimate how many distinct inputs the training and validation rows have, from the sample's share."""
     hashes = row_hashes(data.sample[:, : len(data.columns.inputs)], 0)
     return round(len(np.unique(hashes)) / len(hashes) * (len(data.rows) + len(data.val or [])))
 
 
 def rows_in_memory(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
-    """The sample and then the first validation rows, without copies; and which are the latter."""
+    """Return the sample of the training rows followed by the first validation rows, without copied rows.
+
+    The result is their values (n, columns) as they were read, and a mask (n,) of the validation rows.
+    """
     inputs = len(data.columns.inputs)
     sample = drop_copied_rows(data.sample, inputs)
     val = drop_copied_rows(data.val.read(0, min(len(data.val), MAX_ROWS)) if data.val else sample[:0], inputs)
@@ -37,14 +44,20 @@ def rows_in_memory(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 
 def split_rows(data: Dataset, holdout: Holdout, transforms: Transforms) -> SplitRows:
+    """Return the rows in memory, transformed and marked with how each is held out. Wrong rows are dropped."""
     return _split(*rows_in_memory(data), data.columns, holdout, transforms)
 
 
 def all_rows(
     data: Dataset, holdout: Holdout, transforms: Transforms, basis: Basis
 ) -> list[Callable[[], SplitRows]]:
-    """The training rows and those that the rule holds out of them, in blocks that are read when asked for."""
-    rows, size = len(data.rows_before_holdout or data.rows), sample_rows(data.at_hand.shape[1])
+    """Return a function for each block of the whole table, which reads that block when it is called.
+
+    The blocks hold the training rows and the rows that were held out of them, but not the user's own
+    validation rows.
+    """
+    rows = len(data.rows_before_holdout or data.rows)
+    size = sample_rows(data.at_hand.shape[1])
     return [
         partial(_block, data, holdout, transforms, basis, i, min(i + size, rows))
         for i in range(0, rows, size)
@@ -54,6 +67,7 @@ def all_rows(
 def _block(
     data: Dataset, holdout: Holdout, transforms: Transforms, basis: Basis, start: int, stop: int
 ) -> SplitRows:
+    """Read the rows from `start` up to `stop`, split them, and convert their targets to components."""
     values = (data.rows_before_holdout or data.rows).read(start, stop)
     held = (
         holdout.rows.holds_out(values, data.columns)
@@ -67,6 +81,10 @@ def _block(
 def _split(
     values: np.ndarray, validating: np.ndarray, columns: Columns, holdout: Holdout, transforms: Transforms
 ) -> SplitRows:
+    """Transform the rows `values` (n, columns), mark how each is held out, and drop the wrong ones.
+
+    `validating` (n,) is a mask of the validation rows.
+    """
     rule = holdout.groups
     in_held_group = torch.tensor(rule.holds_out(values, columns) if rule else np.zeros(len(values), bool))
     split = torch.where(in_held_group, Split.HELD_OUT_GROUPS, Split.TRAINING).to(torch.uint8)
@@ -79,7 +97,7 @@ def _split(
 
 
 def count_held_groups(found: SplitRows, holdout: Holdout) -> int:
-    """How many groups or patches are held out."""
+    """Return how many groups or patches are held out. The latest dates count as `FORECAST_GROUPS`."""
     if isinstance(holdout.groups, LatestDates):
         return FORECAST_GROUPS
     if isinstance(holdout.groups, Patches):

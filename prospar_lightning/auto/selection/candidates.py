@@ -1,4 +1,7 @@
-"""The candidates of the automatic fit, each with a test for the tables on which it is worth trying."""
+"""The candidate models of the automatic fit, each with a test for the tables on which it is worth trying.
+
+A candidate is named by its recipe. `race.py` calls `candidates_for`, and compares those that it returns.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,42 +11,47 @@ from prospar_lightning.auto.options import ModelOptions
 
 # With fewer distinct rows than this, too few can be held out to weigh members by.
 FEW_POINTS = 400
-# With fewer than this, only a network may beat an exact GP.
+# With fewer distinct rows than this, only a network may beat an exact GP.
 SMALL_TABLE_POINTS = 2500
 
 
 class Facts(NamedTuple):
-    """What decides which candidates are tried for one target."""
+    """The facts about a table and the options that decide which candidates are tried for one target."""
 
-    points: int  # about how many distinct inputs have a value for it
+    points: int  # about how many distinct inputs have a value for the target
     options: ModelOptions
-    has_holes: bool = False
-    is_coarse_grid: bool = False
-    has_exact_rows: bool = False  # The user has given some rows a noise of zero.
+    has_holes: bool = False  # whether the inputs have large empty regions among the rows
+    is_coarse_grid: bool = False  # whether the rows lie on a grid with few values along its inputs
+    has_exact_rows: bool = False  # whether the user has given some rows a noise of zero
 
     @property
     def is_tiny(self) -> bool:
         return self.points < FEW_POINTS
 
     def exact_takes(self, points: int) -> bool:
-        """Return whether an exact GP is allowed, and the table has no more than so many points."""
+        """Return whether an exact GP is allowed, and the table has at most `points` distinct inputs."""
         return self.options.may_store_rows and self.points <= points
 
 
 def _networks_apply(facts: Facts) -> bool:
-    """Whoever shapes the experts wants experts alone."""
+    """Return whether to try networks. A user who has configured the experts gets experts alone."""
     return not facts.is_tiny and not facts.options.given
 
 
 def _many_small_experts_apply(facts: Facts) -> bool:
-    """Without stored rows, it takes many small experts to follow detail at every scale."""
+    """Return whether to try the recipes with many small experts.
+
+    They stand in for `nearest` where rows may not be stored, since it then takes many small experts to follow
+    detail at every scale.
+    """
     return not facts.is_tiny and not facts.options.may_store_rows
 
 
-# Where no candidates are compared, the first that applies is taken.
+# These are the candidates under Gaussian noise, each with the test of whether it applies. Where there is no
+# room to compare them and none is preferred, the first that applies is taken.
 CANDIDATES: dict[str, Callable[[Facts], bool]] = {
     "exact": lambda facts: facts.options.may_store_rows,
-    # It may be perfect at a grid's held-out rows, and is step-like between them.
+    # On a coarse grid, `nearest` may be perfect at the held-out rows and yet step-like between them.
     "nearest": lambda facts: (
         facts.options.may_store_rows and facts.points > MAX_POINTS and not facts.is_coarse_grid
     ),
@@ -51,7 +59,7 @@ CANDIDATES: dict[str, Callable[[Facts], bool]] = {
     # An exact GP on all the rows already has a curve for each input.
     "curved": lambda facts: _networks_apply(facts) and not facts.exact_takes(MAX_POINTS),
     "turned": lambda facts: not facts.is_tiny and not facts.exact_takes(SMALL_TABLE_POINTS),
-    # Its coarse mean bridges holes.
+    # `rough` has a coarse mean function, which bridges holes.
     "rough": lambda facts: (
         _many_small_experts_apply(facts) or (facts.has_holes and facts.points > MAX_POINTS)
     ),
@@ -61,8 +69,9 @@ CANDIDATES: dict[str, Callable[[Facts], bool]] = {
     ),
     "simple": lambda facts: facts.is_tiny and not facts.options.may_store_rows,
 }
-# The same for any other likelihood than the Gaussian, which only experts support. A network is left out,
-# since labels cannot calibrate it: its 95% intervals for a probability covered under half of the true values.
+# These are the candidates under any other likelihood, which only experts support. Networks are left out,
+# since labels cannot calibrate them: their 95% intervals for a probability covered under half of the true
+# values.
 OTHER_CANDIDATES: dict[str, Callable[[Facts], bool]] = {
     "few": lambda facts: not facts.is_tiny,
     "broad": lambda facts: not facts.is_tiny and "num_experts" not in facts.options.given,
@@ -72,8 +81,9 @@ OTHER_CANDIDATES: dict[str, Callable[[Facts], bool]] = {
 
 
 def candidates_for(facts: Facts) -> list[str]:
+    """Return the names of the recipes that are worth trying for a target with these facts."""
     if not facts.options.is_gaussian:
         return [name for name, applies in OTHER_CANDIDATES.items() if applies(facts)]
     if facts.has_exact_rows and facts.exact_takes(MAX_POINTS):
-        return ["exact"]  # No other member passes through its rows.
+        return ["exact"]  # No other model passes exactly through the rows that have no noise.
     return [name for name, applies in CANDIDATES.items() if applies(facts)]

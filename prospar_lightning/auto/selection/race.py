@@ -1,4 +1,9 @@
-"""Comparing the candidates: each has two short rounds, and those that would earn weight in a blend go on."""
+"""Model selection: comparing the candidate models in short runs, to choose the members of the blend.
+
+There are two rounds, of which the second does `GROWTH` times the work of the first. The fall of a candidate's
+held-out error between them shows what a full run would bring. The candidates that would earn weight in a
+blend go on. `automatic_fit` calls `compare_candidates`, and passes the result to `start_winners`.
+"""
 
 import logging
 import math
@@ -28,49 +33,61 @@ log = logging.getLogger(__name__)
 
 # Candidates are compared on this many held-out rows of each kind.
 COMPARED_ROWS = 2000
-# A fit with fewer steps or seconds than these has no room for a race.
-FEWEST_STEPS, FEWEST_SECONDS = 400, 15
-# Smaller tables get shorter trials, as they do shorter runs. So does a low effort, down to this share.
-FULL_TRIAL_ROWS, SHORTEST_TRIAL = 4000, 1 / 3
+# A fit that is limited to fewer steps than this has no room for model selection.
+FEWEST_STEPS = 400
+# Nor has a fit with fewer seconds left than this.
+FEWEST_SECONDS = 15
+# A table with fewer distinct rows than this gets shorter runs in model selection, as it does in training.
+FULL_LENGTH_ROWS = 4000
+# A small table or a low effort cuts the short runs to no less than this share of their steps.
+LEAST_LENGTH = 1 / 3
+# The comparison is printed for at most this many components of the targets.
 SHOWN_COMPONENTS = 5
 
 
 class Winner(NamedTuple):
     """A candidate that is to be a member of the model."""
 
-    tried: Member | None = None  # the result of its trial, if it had one
-    error: float | None = None  # on held-out rows, after that trial
+    tried: Member | None = None  # the model that its short run left, if it had one
+    error: float | None = None  # that model's error on held-out rows
 
 
-# For each component, its winners by the names of their recipes.
+# This list has the winners for each component of the targets, by the names of their recipes.
 Winners = list[dict[str, Winner]]
 
 
 def compare_candidates(plan: Plan) -> Winners:
-    """Return the recipes that the user named or, by default, the candidates that win a race."""
+    """Choose the members of the blend for each component of the targets.
+
+    They are the recipes that the user named or, by default, the candidates that do best in two rounds of
+    short runs. No runs are needed if every component has only one candidate.
+    """
     options = plan.options
     if options.recipes:
         return [dict.fromkeys(options.recipes, Winner()) for _ in plan.components]
     if options.given:
         first = next(iter(options.given))
         log.info(f"--model.{first} asks for experts alone. --model.recipe can add others.")
-    entrants = [_entrants(plan, component) for component in plan.components]
-    if all(len(names) == 1 for names in entrants):
-        return [dict.fromkeys(names, Winner()) for names in entrants]
+    candidates = [_candidates_to_try(plan, component) for component in plan.components]
+    if all(len(names) == 1 for names in candidates):
+        return [dict.fromkeys(names, Winner()) for names in candidates]
 
-    log.info(f"Trying {', '.join(dict.fromkeys(name for names in entrants for name in names))}.")
-    race = Race(plan, entrants)
-    earlier_errors = [rule.errors_of(kinds) for kinds in race.run_round(1 / GROWTH)]
+    log.info(f"Trying {', '.join(dict.fromkeys(name for names in candidates for name in names))}.")
+    race = Race(plan, candidates)
+    first_round = race.run_round(1 / GROWTH)
+    earlier_errors = [rule.errors_of(predictions) for predictions in first_round]
+    second_round = race.run_round(1.0)
     standings = [
-        rule.standings(kinds, errors, race.rounds_left(component))
-        for component, (kinds, errors) in enumerate(zip(race.run_round(1.0), earlier_errors, strict=True))
+        rule.standings(predictions, errors, race.rounds_left(component))
+        for component, (predictions, errors) in enumerate(zip(second_round, earlier_errors, strict=True))
     ]
     chosen = choose_winners(standings, can_blend=plan.data.val is not None)
     for component, standing in enumerate(standings):
-        # The held-out rows would reward the other members for learning the groups' offsets as if they were f.
-        chosen[component] = [name for name in standing if race.model.members[name].has_offsets] or chosen[
-            component
-        ]
+        # A candidate that has found an offset in each group of rows stands alone. The held-out rows would
+        # reward the others for learning those offsets as if they were part of f.
+        with_offsets = [name for name in standing if race.model.members[name].has_offsets]
+        if with_offsets:
+            chosen[component] = with_offsets
     _report(plan, standings, chosen)
     return [
         {recipe_of(name): Winner(race.model.members[name], standing[name].error) for name in names}
@@ -78,9 +95,10 @@ def compare_candidates(plan: Plan) -> Winners:
     ]
 
 
-def _entrants(plan: Plan, component: int) -> list[str]:
+def _candidates_to_try(plan: Plan, component: int) -> list[str]:
     """Return the candidates for one component, or a single one if there is no room to compare them."""
-    rows, run = plan.found.rows, plan.run
+    rows = plan.found.rows
+    run = plan.run
     points = round(plan.sizing.points * rows.component(component).rows / rows.rows)
     has_exact_rows = plan.found.component(component).has_exact_rows
     facts = Facts(points, plan.options, plan.task.holes, is_coarse_grid(rows.x, plan.support), has_exact_rows)
@@ -93,27 +111,41 @@ def _entrants(plan: Plan, component: int) -> list[str]:
         preferred = ["exact" if facts.exact_takes(SMALL_TABLE_POINTS) else "deep", "turned"]
     elif steps < FEWEST_STEPS or (facts.is_tiny and not plan.data.val):
         preferred = ["exact" if facts.is_tiny else "turned"]
-        names = [*names, "turned"] if plan.options.is_gaussian and not facts.is_tiny else names
+        if plan.options.is_gaussian and not facts.is_tiny:
+            names = [*names, "turned"]
     else:
         return names
     return [next((name for name in preferred if name in names), names[0])]
 
 
 class Race:
-    """Runs the trials of the `entrants`, which are the names of the candidates for each component."""
+    """The rounds of model selection, in each of which every candidate has a short run.
 
-    def __init__(self, plan: Plan, entrants: list[list[str]]) -> None:
+    Args:
+        plan: The rows and the settings of the fit.
+        candidates: For each component of the targets, the names of the recipes to compare.
+
+    Attributes:
+        model: Holds every candidate as the latest round left it.
+        length: The factor by which a small table or a low effort shortens the runs.
+    """
+
+    def __init__(self, plan: Plan, candidates: list[list[str]]) -> None:
         self.plan = plan
-        self.entrants = entrants
+        self.candidates = candidates
         self.task = plan.task if plan.data.val else _with_spare_rows(plan.task)
         self.model = plan.empty_model()
-        by_rows = math.sqrt(plan.sizing.points / FULL_TRIAL_ROWS)
-        self.length = max(SHORTEST_TRIAL, min(1.0, by_rows, math.sqrt(plan.options.effort)))
+        by_rows = math.sqrt(plan.sizing.points / FULL_LENGTH_ROWS)
+        self.length = max(LEAST_LENGTH, min(1.0, by_rows, math.sqrt(plan.options.effort)))
 
     def run_round(self, share: float) -> list[list[HeldOut]]:
-        """Give every candidate this `share` of a trial, and return each component's held-out predictions."""
-        names = list(dict.fromkeys(name for names in self.entrants for name in names))
-        # The first components of all candidates are shared out among the ranks. The others need a sibling.
+        """Give every candidate a short run, and return their held-out predictions for each component.
+
+        `share` is the work of this round, as a share of the work of the last round.
+        """
+        names = list(dict.fromkeys(name for names in self.candidates for name in names))
+        # The runs for each candidate's first components are shared out among the ranks first. Those for its
+        # other components must wait, because they start from a sibling, which is the member for the first.
         firsts = {name: self._submit(name, share, self._sets(name)[0], None) for name in names}
         pending: list[Callable[[], dict[str, Member]]] = []
         for name, get_members in firsts.items():
@@ -128,13 +160,17 @@ class Race:
         return [self._comparison(component) for component in self.plan.components]
 
     def _sets(self, name: str) -> list[list[int]]:
-        """Return the components that a candidate is tried for, in sets that train together."""
-        components = [component for component, names in enumerate(self.entrants) if name in names]
+        """Return the components that the named candidate is tried for, in sets that train together."""
+        components = [component for component, names in enumerate(self.candidates) if name in names]
         return [components] if kinds.recipes()[name].shared else [[component] for component in components]
 
     def _submit(
         self, name: str, share: float, components: list[int], sibling: Member | None
     ) -> Callable[[], dict[str, Member]]:
+        """Hand one short run of the named candidate to the ranks, and return a function that waits for it.
+
+        That function returns the candidate's member for each of the `components`, by name.
+        """
         plan = self.plan
         recipe = kinds.recipes()[name].for_trial(plan.sizing, share)
         steps = math.ceil(self.length * recipe.trial_steps)
@@ -144,21 +180,26 @@ class Race:
         return plan.run.team.submit(partial(trial.members, tried, sibling))
 
     def _comparison(self, component: int) -> list[HeldOut]:
-        blend, holdout = self.model.blend(component).to(self.plan.run.device), self.plan.holdout
+        """Calibrate one component's candidates, and return their predictions for the held-out rows."""
+        blend = self.model.blend(component).to(self.plan.run.device)
+        holdout = self.plan.holdout
         found = self.task.rows.component(component)
         # A scarce target may have no held-out rows. It then has only one candidate, which wins anyway.
         held_out = found.held_out(released=False) or {"rows": found.rows}
         held_out = {kind: rows.pick(slice(COMPARED_ROWS)) for kind, rows in held_out.items()}
         calibrator = calibrator_for(blend, held_out, count_held_groups(found, holdout), holdout.holes)
         calibrator.calibrate_members()
-        blend.cpu()  # The rest of the planning shares its support and its members.
+        blend.cpu()  # The rest of the planning runs on the CPU, and shares this blend's support and members.
         return calibrator.comparison()
 
     def rounds_left(self, component: int) -> dict[str, float]:
-        """Return how many more rounds of growing length it would take each candidate to finish."""
+        """Return how many more rounds of growing length it would take each candidate to finish a full run.
+
+        The numbers need not be whole. A candidate that has no more work to do is left out.
+        """
         sampled_share = min(1, self.task.rows.rows.rows / self.task.total_rows)
         left = {}
-        for name in self.entrants[component]:
+        for name in self.candidates[component]:
             recipe = kinds.recipes()[name]
             work = recipe.work_beyond_trial(self.plan.sizing, sampled_share)
             if recipe.trained or work > 1:
@@ -167,7 +208,7 @@ class Race:
 
 
 def _with_spare_rows(task: Task) -> Task:
-    """Hold out the end of the sample for the race alone, since the user wants no rows held out."""
+    """Return the task with its last rows held out for model selection, in a fit without validation rows."""
     count = len(task.rows.split)
     spare = torch.arange(count) >= count - min(count // 10, COMPARED_ROWS)
     split = torch.where(spare, Split.HELD_OUT_ROWS, task.rows.split)
@@ -175,23 +216,26 @@ def _with_spare_rows(task: Task) -> Task:
 
 
 def choose_winners(standings: list[dict[str, Standing]], can_blend: bool) -> list[list[str]]:
-    """Return the members that go on for each component, best first. Without a blend, only the best does.
+    """Return the names of the candidates that become members, for each component and with the best first.
 
-    A network's full run averages several anyway, so only the recipe whose networks have the lowest errors
-    goes on, with the weight of all.
+    `standings` has each component's results from model selection. Unless `can_blend`, only the best candidate
+    goes on. A network's full run averages several networks anyway, so of the recipes with networks only the
+    one with the lowest errors goes on, and it is credited with the weight of them all.
     """
     recipes = kinds.recipes()
-    totals: dict[str, float] = {}
+    network_log_errors: dict[str, float] = {}
     for standing in standings:
-        for name, own in standing.items():
-            if recipes[recipe_of(name)].shared:
-                totals[recipe_of(name)] = totals.get(recipe_of(name), 0) + math.log(own.error + 1e-300)
+        for name, result in standing.items():
+            recipe = recipe_of(name)
+            if recipes[recipe].shared:
+                log_error = math.log(result.error + 1e-300)
+                network_log_errors[recipe] = network_log_errors.get(recipe, 0) + log_error
     chosen = []
     for standing in standings:
-        networks = [name for name in standing if recipe_of(name) in totals]
-        pooled = {name: own for name, own in standing.items() if name not in networks}
+        networks = [name for name in standing if recipe_of(name) in network_log_errors]
+        pooled = {name: result for name, result in standing.items() if name not in networks}
         if networks:
-            best = min(networks, key=lambda name: totals[recipe_of(name)])
+            best = min(networks, key=lambda name: network_log_errors[recipe_of(name)])
             pooled[best] = standing[best]._replace(weight=sum(standing[name].weight for name in networks))
         first, *others = sorted(pooled, key=lambda name: pooled[name].doubt - pooled[name].weight)
         chosen.append([first, *(name for name in others if can_blend and pooled[name].is_worth_keeping)])
@@ -199,6 +243,7 @@ def choose_winners(standings: list[dict[str, Standing]], can_blend: bool) -> lis
 
 
 def _report(plan: Plan, standings: list[dict[str, Standing]], chosen: list[list[str]]) -> None:
+    """Log a table of each candidate's error and weight, and say how to skip model selection next time."""
     for component, standing in enumerate(standings[:SHOWN_COMPONENTS]):
         lines = [f"For {plan.label(component)}:"] if len(standings) > 1 else []
         lines.append(f"  {'recipe':<8}{'error':>10}{'last fall':>11}{'weight':>8}{'goes on':>10}")
@@ -211,6 +256,7 @@ def _report(plan: Plan, standings: list[dict[str, Standing]], chosen: list[list[
     recipes = "+".join(dict.fromkeys(recipe_of(name) for names in chosen for name in names))
     measure = "the geometric mean of RMSE and CRPS" if plan.options.is_gaussian else "exp(−log density)"
     log.info(
-        f"The error is {measure} on held-out rows. The weight is that in the best blend, now or once the "
-        f"errors have fallen further. --model.recipe {recipes} skips this comparison."
+        f"The error is {measure} on held-out rows. The last fall is how much the longer of two short runs "
+        "lowered it. The weight is that in the best blend, now or once the errors have fallen further. "
+        f"--model.recipe {recipes} skips this comparison."
     )

@@ -1,8 +1,8 @@
-"""The rule that decides, after each round of the race and of training, which members go on.
+"""The rule that decides, after each round of model selection and of training, which members go on.
 
-It looks only at held-out errors, and never at the clock, so a run makes the same decisions on any machine and
-after any interruption. It is a form of successive halving (Jamieson and Talwalkar 2016) that follows the
-members' learning curves.
+A member is one model in the blend. `race.py` and `rounds.py` apply the rule. It looks only at held-out
+errors, and never at the clock, so a run makes the same decisions on any machine and after any interruption.
+It is a form of successive halving (Jamieson and Talwalkar 2016) that follows the members' learning curves.
 """
 
 import math
@@ -13,9 +13,9 @@ from prospar_lightning.auto.calibration.held_out import HeldOut, score
 from prospar_lightning.auto.calibration.variances import Calibrated
 from prospar_lightning.auto.calibration.weights import blend_shares
 
-# A member with less weight than this, now and in prospect, is not worth more time.
+# A member is not worth more time if its weight is less than this, both now and as expected after training.
 LEAST_WEIGHT = 0.1
-# A weight from n held-out rows is uncertain by about this over √n, and must clear the least by as much.
+# A weight from n held-out rows is uncertain by about this over √n, and must exceed `LEAST_WEIGHT` by as much.
 WEIGHT_DOUBT = 4.0
 # A member trains for another round if its last one lowered the blend's error by at least this share.
 LEAST_GAIN = 0.1
@@ -25,35 +25,42 @@ EXPECTED_FALL = 0.5
 
 
 class Standing(NamedTuple):
-    """How a member stands after a round."""
+    """The held-out error and the weight of one member (a model in the blend) after a round."""
 
     error: float  # the geometric mean of its RMSE and its CRPS on held-out rows
-    fall: float  # by how much the round lowered the logarithm of that
+    fall: float  # by how much the round lowered the logarithm of the error
     weight: float  # its share in the best blend, now or at the end of training, whichever is more
     doubt: float = 0.0  # how much of that weight may be chance
 
     @property
     def is_worth_keeping(self) -> bool:
+        """Whether the member's weight is clearly large enough to earn it a place in the blend."""
         return self.weight - self.doubt >= LEAST_WEIGHT
 
     @property
     def is_worth_training(self) -> bool:
+        """Whether the member is worth keeping, and its last round gained enough to earn it another."""
         return self.is_worth_keeping and self.weight * self.fall >= LEAST_GAIN
 
 
 def errors_of(kinds: Sequence[HeldOut]) -> dict[str, float]:
+    """Return each member's error, by name, from its predictions for all kinds of held-out rows."""
     return {name: score(kinds, name) for name in kinds[0].members}
 
 
 def standings(
     kinds: Sequence[HeldOut], earlier_errors: Mapping[str, float], rounds_left: Mapping[str, float]
 ) -> dict[str, Standing]:
-    """Return each member's standing.
+    """Return the error, its last fall and the weight of each member (a model in the blend), by name.
+
+    The blend's weights are fitted twice: to the present errors, and to those expected at the end of training.
+    A member's expected error is its present one times exp(−EXPECTED_FALL × rounds left × last fall). It is
+    credited with the greater of its two weights.
 
     Args:
-        kinds: The members' predictions for the held-out rows, from `Calibrator.comparison`.
+        kinds: The members' predictions for each kind of held-out row, from `Calibrator.comparison`.
         earlier_errors: Their errors before the round. A member that has none is taken to be still learning.
-        rounds_left: How many more rounds each could have. One that is not listed has finished.
+        rounds_left: How many more rounds each member could have. One that is not listed has finished.
     """
     errors = errors_of(kinds)
     falls = {name: _fall(earlier_errors.get(name), error) for name, error in errors.items()}
@@ -75,6 +82,11 @@ def standings(
 
 
 def _fall(before: float | None, after: float) -> float:
+    """Return log(before / after) for a member's errors before and after a round.
+
+    It is 0 if the error `after` is zero or not finite. Otherwise it is 1 if there is no usable error
+    `before`, so that the member counts as still learning.
+    """
     if not 0 < after < math.inf:
         return 0.0
     return 1.0 if before is None or not 0 < before < math.inf else math.log(before / after)

@@ -1,4 +1,7 @@
-"""A candidate's short run in one round of the race. Any rank can do it."""
+"""One candidate model's short run in one round of model selection.
+
+`Race` hands these runs out to the ranks. Each is a plain training loop, with no Trainer, on one rank.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -14,28 +17,37 @@ from prospar_lightning.auto.plan import Run
 from prospar_lightning.auto.steps import StageOptimizer
 from prospar_lightning.optim.budget import Budget
 
-# Under a time limit, a trial's start gets this share of it, since for some that is all their fitting.
+# Under a time limit, initialising a candidate gets this share of the time. For an exact GP, that is all of
+# its fitting.
 START_TIME_SHARE = 0.4
-# Its training gets this share, but always takes this many steps.
-TRAINING_TIME_SHARE, FEWEST_STEPS = 0.03, 20
+# Training a candidate gets this share of the time.
+TRAINING_TIME_SHARE = 0.03
+# A run that is short of time skips steps, but still takes about this many.
+FEWEST_STEPS = 20
 
 
 @dataclass(frozen=True)
 class Trial:
-    name: str
-    recipe: Recipe
-    steps: int
+    """The settings of one candidate's short run in model selection. It can be sent to any rank."""
+
+    name: str  # the name of the candidate's recipe
+    recipe: Recipe  # that recipe, sized for this run
+    steps: int  # the number of optimiser steps, which is 0 for a recipe that is not trained
     task: Task
     run: Run
-    rate_scale: float
+    rate_scale: float  # a factor on the learning rates
 
     def members(self, tried: Mapping[int, Member | None], sibling: Member | None) -> dict[str, Member]:
-        """Return the candidate's members after this round, for the components in `tried`.
+        """Do the short run, and return the candidate's model for each component in `tried`, by member name.
 
-        `tried` has each one's member from the round before, if there was one.
+        Args:
+            tried: For each component, the candidate's model from the round before, or None in the first.
+            sibling: The same candidate's model for an earlier component, if there is one.
         """
-        model, label = Members(self.task.support), f"Trying {self.name}"
-        kind, components = kinds.member_class(self.recipe.kind), len(self.task.variance_shares)
+        model = Members(self.task.support)
+        label = f"Trying {self.name}"
+        kind = kinds.member_class(self.recipe.kind)
+        components = len(self.task.variance_shares)
         for component, earlier in tried.items():
             budget = self.run.budget.share(START_TIME_SHARE / components, label)
             member = kind.start(self.recipe, self.task, component, sibling, earlier, budget)
@@ -49,7 +61,11 @@ class Trial:
 
     @torch.enable_grad()
     def _train(self, model: Members, budget: Budget, fresh: bool) -> None:
-        """Train all but the members' late parts, which would hardly change their errors."""
+        """Train the members on a sample of the rows. `fresh` says whether their weights are untrained.
+
+        Only the stages that begin at the first step are run. The later ones, such as that of the experts on a
+        network, would hardly change the errors.
+        """
         place = "cpu" if kinds.member_class(self.recipe.kind).takes_host_rows else self.run.device
         sample = self.task.sample.pick(slice(TRIAL_ROWS)).to(place)
         laid_out = self.recipe.stages(list(model.members), self.steps, fresh=True)
@@ -70,6 +86,6 @@ class Trial:
                 model.members[stage.member].loss(stage, step, batch, sizes).value.backward()
             optimizer.step()
             optimizer.zero_grad()
-            # A trial that is short of time skips ahead, and so still ends at a low rate.
+            # A run that is short of time skips ahead, and so still ends at a low learning rate.
             on_time = int(min(1, budget.used()) * self.steps)
             step = max(step + 1, min(on_time, step + 1 + self.steps // FEWEST_STEPS))

@@ -1,4 +1,8 @@
-"""Starting the members that won the race, or that the user named, at their full size."""
+"""Initialising the members of the blend at their full size, once they have been chosen.
+
+They are the winners of model selection, or the recipes that the user named. `automatic_fit` calls
+`start_winners`.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -12,34 +16,41 @@ from prospar_lightning.auto.plan import Plan, Run
 from prospar_lightning.auto.schedule import Entry
 from prospar_lightning.auto.selection.race import Winners
 
-# Under a time limit, the members' starts get this share of it together.
+# Under a time limit, initialising a recipe's members for all components gets this share of the time.
 TIME_SHARE = 0.5
 
 
 class _Start(NamedTuple):
-    """All that it takes to start one member, on any rank."""
+    """The arguments with which any rank can initialise one member (a model in the blend)."""
 
-    name: str
+    name: str  # the name of its recipe
     recipe: Recipe
     task: Task
     component: int
-    tried: Member | None
+    tried: Member | None  # the model that its short run in model selection left, if it had one
     run: Run
 
     def member(self, sibling: Member | None) -> Member:
+        """Initialise the member. `sibling` is the same recipe's member for an earlier component, if any."""
         budget = self.run.budget.share(TIME_SHARE / len(self.task.variance_shares))
         kind = kinds.member_class(self.recipe.kind)
         return kind.start(self.recipe, self.task, self.component, sibling, self.tried, budget)
 
 
 def start_winners(plan: Plan, winners: Winners) -> None:
-    """Add the winners to the plan's model. Only now does `nearest` store all the rows."""
+    """Initialise the chosen members on the whole table, and add them to the plan's model.
+
+    Those that need training are also listed in `plan.entries`. A `nearest` model stores all the rows only
+    here, since model selection shows it just a sample.
+    """
     starts = {}
-    for component, among in enumerate(winners):
-        task = plan.tasks[len(among) > 1]
-        for name, (tried, error) in among.items():
+    for component, component_winners in enumerate(winners):
+        task = plan.tasks[len(component_winners) > 1]
+        for name, (tried, error) in component_winners.items():
             full_name = member_name(name, component)
-            starts[full_name] = _Start(name, _sized(plan, name, among), task, component, tried, plan.run)
+            starts[full_name] = _Start(
+                name, _sized(plan, name, component_winners), task, component, tried, plan.run
+            )
             if error is not None:
                 plan.errors[full_name] = error
 
@@ -51,14 +62,18 @@ def start_winners(plan: Plan, winners: Winners) -> None:
         if start.recipe.trained:
             plan.entries[full_name] = Entry(start.recipe)
         elif not sibling:
-            # Its start is all its fitting, so other ranks take some of the further components.
+            # This recipe is not trained, so initialising it is all of its fitting. Other ranks therefore take
+            # some of its further components.
             for other_name, other in starts.items():
                 if other.name == start.name and other is not start:
                     begun[other_name] = plan.run.team.submit(partial(other.member, member))
 
 
-def _sized(plan: Plan, name: str, among: Iterable[str]) -> Recipe:
-    """Return a recipe at its full size, with the user's settings if they are meant for it."""
+def _sized(plan: Plan, name: str, component_winners: Iterable[str]) -> Recipe:
+    """Return the named recipe at its full size, with the user's settings for experts if they go to it.
+
+    Which recipe takes those settings depends on the others in its blend, which `component_winners` names.
+    """
     recipes = kinds.recipes()
-    takes_settings = name in given_settings_go_to({other: recipes[other] for other in among})
+    takes_settings = name in given_settings_go_to({other: recipes[other] for other in component_winners})
     return recipes[name].sized(plan.sizing if takes_settings else plan.sizing._replace(given={}))
