@@ -1,1 +1,4 @@
-"""Using a trained model: prediction, the estimator, reports and export."""
+"""Everything that uses a trained model: prediction, draws, the estimators, designs, reports and export.
+
+Start at `loaded.py`. It defines `Surrogate`, the trained model that the other modules serve.
+"""

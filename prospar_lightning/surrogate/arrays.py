@@ -1,4 +1,8 @@
-"""Arrays and data frames from the user, checked and put in the model's column order."""
+"""The conversion of the user's arrays and data frames to the numbers that a model takes, and back.
+
+`Surrogate`, `Paths` and the estimators pass query points through `as_rows`. `as_written` is its inverse, for
+results that show inputs to the user.
+"""
 
 import warnings
 from typing import Any
@@ -15,30 +19,37 @@ from prospar_lightning.surrogate.labelled_arrays import as_frame, is_field
 
 
 def as_rows(X: Any, columns: Columns) -> np.ndarray:
-    """(n, d) numbers, with levels as their positions and dates as seconds."""
-    inputs, coded = columns.inputs, bool(columns.levels or columns.dates)
+    """Check the user's inputs X, and return them as numbers (n, d) in the order of `columns.inputs`.
+
+    X is an array, a single row, a data frame, an Arrow table or an xarray field. Named columns are matched by
+    name. A category becomes its position in the input's list of categories, and a date its seconds since
+    1970.
+    """
+    inputs = columns.inputs
+    has_categories_or_dates = bool(columns.levels or columns.dates)
     X = as_frame(X, inputs) if is_field(X, inputs) else X
     labels = list(getattr(X, "column_names", getattr(X, "columns", [])))
     if not labels and hasattr(X, "iloc") and set(inputs) <= set(X.index):
-        X = X[inputs]  # one row of a data frame
+        X = X[inputs]  # X is one row of a data frame.
     names = [str(label) for label in labels]
     # A frame made from a bare array has numbers for labels, and is matched by position.
     if any(isinstance(label, str) for label in labels) and (columns.named or set(inputs) <= set(names)):
         chosen = zip(inputs, locate(inputs, names, "X"), strict=True)
         rows = np.column_stack([as_column(X[labels[i]], name, columns) for name, i in chosen])
     else:
-        rows = np.asarray(X, object) if coded else _numbers(X, "X")
+        rows = np.asarray(X, object) if has_categories_or_dates else _numbers(X, "X")
         if rows.ndim < 2:
             rows = rows.reshape(-1, 1) if len(inputs) == 1 else rows.reshape(1, -1)
         if rows.ndim != 2 or rows.shape[1] != len(inputs):
             raise ProSparError(
                 f"X has shape {np.shape(X)}, but the model takes {len(inputs)} inputs: {listing(inputs)}."
             )
-        if coded:
+        if has_categories_or_dates:
             rows = np.column_stack(
                 [as_column(values, name, columns) for name, values in zip(inputs, rows.T, strict=True)]
             )
-    if (unusable := np.isinf(rows) if columns.keep_missing else ~np.isfinite(rows)).any():
+    unusable = np.isinf(rows) if columns.keep_missing else ~np.isfinite(rows)
+    if unusable.any():
         row, column = np.argwhere(unusable)[0]
         raise ProSparError(
             f"X, row {row} (from 0), column {inputs[column]!r}: {rows[row, column]} is not finite. Fill "
@@ -50,6 +61,10 @@ def as_rows(X: Any, columns: Columns) -> np.ndarray:
 
 
 def refuse_breaches(columns: Columns, name: str, values: np.ndarray, where: str) -> None:
+    """Raise an error if the column `name` cannot hold one of the `values`, such as a latitude over 90.
+
+    The message begins with `where`, and names options as Python arguments rather than as flags.
+    """
     wrong, problem = breaches(columns, name, values)
     if len(wrong):
         raise ProSparError(
@@ -58,7 +73,10 @@ def refuse_breaches(columns: Columns, name: str, values: np.ndarray, where: str)
 
 
 def as_cells(values: Any) -> pa.Array:
-    """A column of any kind, with None and NaN as missing."""
+    """Convert a column of any type to an Arrow array, in which None and NaN are missing values.
+
+    A column of mixed types becomes text.
+    """
     try:
         cells = pa.array(values, from_pandas=True)
         return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
@@ -69,6 +87,10 @@ def as_cells(values: Any) -> pa.Array:
 
 
 def as_column(values: Any, name: str, columns: Columns) -> np.ndarray:
+    """Convert the user's `values` of the input `name` to numbers (n,), as `as_rows` does for all inputs.
+
+    It warns of any categories that the model has not seen.
+    """
     where = f"X, column {name!r}"
     if name in columns.levels:
         codes, unseen = level_codes(as_cells(values), columns.levels[name], None, columns.spelling)
@@ -86,6 +108,7 @@ def as_column(values: Any, name: str, columns: Columns) -> np.ndarray:
 
 
 def _numbers(values: Any, where: str) -> np.ndarray:
+    """Return the `values` as an array of real numbers, or raise an error that begins with `where`."""
     try:
         array = np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
         if array.dtype.kind in "cmM":
@@ -96,10 +119,18 @@ def _numbers(values: Any, where: str) -> np.ndarray:
 
 
 def as_written(x: np.ndarray, columns: Columns) -> dict[str, Any]:
-    """The reverse of `as_rows`, by column: levels by name, and dates as text."""
+    """Convert numbers x (n, d) back to columns by name, with categories by name and dates as text.
+
+    This is the inverse of `as_rows`.
+    """
     written: dict[str, Any] = dict(zip(columns.inputs, x.T, strict=True))
-    for name, levels in columns.levels.items():
-        written[name] = [
-            levels[int(code)] if code >= 0 else "(unseen)" if code < 0 else "" for code in written[name]
-        ]
+    for name, categories in columns.levels.items():
+        written[name] = [_category_name(code, categories) for code in written[name]]
     return written | {name: as_dates(written[name]) for name in columns.dates}
+
+
+def _category_name(code: float, categories: list[str]) -> str:
+    """Return the category at the position `code`. A negative code is an unseen one, and NaN an empty cell."""
+    if code >= 0:
+        return categories[int(code)]
+    return "(unseen)" if code < 0 else ""

@@ -1,4 +1,7 @@
-"""The scikit-learn estimator for two classes."""
+"""`ProSparClassifier`, the scikit-learn estimator for two classes.
+
+It encodes the labels as 0 and 1, and fits a `ProSparRegressor` with the Bernoulli likelihood.
+"""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +20,7 @@ from prospar_lightning.io.columns import listing
 from prospar_lightning.surrogate.estimator import ProSparRegressor
 from prospar_lightning.surrogate.loaded import Surrogate
 
-# How a label prints that stands for no value.
+# A label counts as missing if it prints as one of these.
 MISSING = ("nan", "inf", "-inf", "<NA>", "NaT")
 
 
@@ -77,7 +80,7 @@ class ProSparClassifier(ClassifierMixin, BaseEstimator):
             X: The inputs, (n, d): an array or a data frame. They need no scaling.
             y: The labels, (n,), which may be numbers, text or booleans.
             groups: Each row's group, (n,). Rows of one group are held out together.
-            sample_weight: How many rows each counts as, beside the others, (n,). 0 leaves it out.
+            sample_weight: Each row's weight, relative to the others, (n,). 0 leaves the row out.
 
         Returns:
             This estimator.
@@ -89,7 +92,10 @@ class ProSparClassifier(ClassifierMixin, BaseEstimator):
         classes, codes = self._encoded(y)
         continuing = self.warm_start and hasattr(self, "classes_")
         if continuing and classes.tolist() != self.classes_.tolist():
-            raise ProSparError(f"A warm start must keep the classes {self.classes_.tolist()}. Fit anew.")
+            raise ProSparError(
+                f"A warm start must keep the classes {self.classes_.tolist()}. To fit other classes, set "
+                "warm_start=False."
+            )
         regressor = self._regressor if continuing else ProSparRegressor(likelihood="bernoulli")
         regressor.set_params(**self.get_params()).fit(X, codes, groups=groups, sample_weight=sample_weight)
         model = regressor.model_
@@ -102,7 +108,7 @@ class ProSparClassifier(ClassifierMixin, BaseEstimator):
         return self.adopt(regressor, classes)
 
     def _encoded(self, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Return the two sorted labels, and each row's position among them."""
+        """Check the labels y, and return the two sorted classes and each row's position (n,) among them."""
         if y is None:
             raise ProSparError("ProSparClassifier requires y to be passed, but the target y is None.")
         labels = column_or_1d(y, warn=True)
@@ -124,10 +130,11 @@ class ProSparClassifier(ClassifierMixin, BaseEstimator):
                 f"in scikit-learn's OneVsRestClassifier."
             )
         if len(classes) == 1:
-            raise ProSparError(f"y has only one class, {shown}. Give rows of two.")
+            raise ProSparError(f"y has only one class, {shown}. Give rows of both classes.")
         return classes, codes.astype(np.float64)
 
     def adopt(self, regressor: ProSparRegressor, classes: np.ndarray) -> Self:
+        """Make the fitted `regressor` this classifier's model, with the labels `classes`, and return self."""
         self._regressor = regressor
         self.classes_ = classes
         self.model_: Surrogate = regressor.model_
@@ -139,7 +146,7 @@ class ProSparClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_proba(self, X: ArrayLike) -> np.ndarray:
-        """The probability of each class. `model_.interval(X)` bounds that of the second.
+        """Predict the probability of each class. `model_.interval(X)` gives an interval for the second's.
 
         Args:
             X: The inputs, (n, d).
@@ -156,7 +163,7 @@ class ProSparClassifier(ClassifierMixin, BaseEstimator):
         return np.column_stack([1 - of_second, of_second])
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The likelier class.
+        """Predict the more likely class of each row.
 
         Args:
             X: The inputs, (n, d).
@@ -199,7 +206,7 @@ class ProSparClassifier(ClassifierMixin, BaseEstimator):
         """
         regressor = ProSparRegressor.load(path)
         if regressor.likelihood != "bernoulli":
-            raise ProSparError(f"{path} is no model of two classes. Open it with ProSparRegressor.load.")
+            raise ProSparError(f"{path} is not a model of two classes. Open it with ProSparRegressor.load.")
         classes = np.array(regressor.model_.description.classes or [0, 1])
         return cls(keep_missing=regressor.keep_missing).adopt(regressor, classes)
 

@@ -1,4 +1,8 @@
-"""The scikit-learn estimator."""
+"""`ProSparRegressor`, the scikit-learn estimator.
+
+Its `fit` runs the same Lightning module and data module as `prospar fit`, on arrays in memory, and keeps the
+result as a `Surrogate`. `ProSparClassifier` is built on it.
+"""
 
 import signal
 from collections.abc import Iterator
@@ -40,7 +44,10 @@ from prospar_lightning.training.saving import DivergenceGuard
 
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """On Ctrl-C, Lightning starts to ignore further ones, and exits. A library must do neither."""
+    """Let Ctrl-C raise `KeyboardInterrupt` out of a Lightning fit, and restore the signal's handler.
+
+    On Ctrl-C, Lightning starts to ignore further ones, and exits the process. A library must do neither.
+    """
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
@@ -57,19 +64,19 @@ def _interruptible() -> Iterator[None]:
 class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
     """ProSpar-GP for scikit-learn. It trains as `prospar fit` does, on one device and without files.
 
-    No parameter needs tuning: None means "choose from the data". Those up to `expert_dropout` shape the
-    experts, and giving any of them asks for experts alone, unless `recipe` names more.
+    No parameter needs tuning: None means "choose from the data". The parameters up to `expert_dropout` shape
+    the experts. Giving any of them fits experts alone, unless `recipe` names other kinds of model too.
 
     Args:
-        max_steps: Optimiser steps.
-        max_time: Seconds within which to finish. The race and the training shrink to fit.
-        batch_size: Rows in each step.
+        max_steps: The number of optimiser steps.
+        max_time: Seconds within which to finish. Model selection and training shrink to fit.
+        batch_size: The number of rows in each step.
         holdout: Rows to hold out for calibration: a count, a fraction, or 0 for none.
         log_target: Model the logarithm of a positive target.
-        categorical: Inputs that are unordered levels, by name or position. A data frame's text and dates
-            need no naming.
+        categorical: Inputs that are unordered categories, by name or position. A data frame's columns of text
+            and of dates are recognised without this.
         target_range: Where the target can lie: "0..", "0..1" or (0, 1); or a dict of such, by target.
-        periodic: Inputs or targets that come round, such as {"heading": 360, "time": "year"}. A date takes
+        periodic: Inputs or targets that are periodic, such as {"heading": 360, "time": "year"}. A date takes
             "day", "week" or "year". X's columns may be given by position. A target without a name is "y".
         sphere: The longitude and the latitude, in degrees, by name or position.
         keep_missing: Learn and predict rows with NaN in their inputs.
@@ -117,10 +124,11 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
 
         Args:
             X: The inputs, (n, d): an array or a data frame. They need no scaling. Or an xarray field.
-            y: The target, (n,); or several, (n, t), with NaN in any gaps. Of a Dataset, its name.
+            y: The target, (n,); or several, (n, t), with NaN in any gaps. If X is an xarray Dataset, the name
+                of the target's variable.
             noise_std: Each row's known noise as a standard deviation, in the shape of y.
-            groups: Each row's label, (n,). Rows with one label are held out together.
-            sample_weight: How many rows each counts as, beside the others, (n,). 0 leaves it out.
+            groups: Each row's label, (n,). Rows with the same label are held out together.
+            sample_weight: Each row's weight, relative to the others, (n,). 0 leaves the row out.
 
         Returns:
             This estimator.
@@ -137,18 +145,19 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         seconds = options["max_time"]
         require_at_least("max_time", seconds, 0)
         continuing = self.warm_start and hasattr(self, "model_")
-        X, y, kept = training_table(X, y)
-        if kept is not None:
+        X, y, has_target = training_table(X, y)
+        if has_target is not None:
+            # X was a grid, and its cells without a target are dropped from the other arguments too.
             noise_std, groups, sample_weight = (
-                np.ravel(each)[kept] if each is not None and np.size(each) == len(kept) else each
+                np.ravel(each)[has_target] if each is not None and np.size(each) == len(has_target) else each
                 for each in (noise_std, groups, sample_weight)
             )
         values, columns = self._table(X, y, noise_std, groups, sample_weight, continuing)
         data = ProSparDataModule(batch_size=options["batch_size"], holdout=options["holdout"])
         seed = options["random_state"]
-        data.use_array(
-            values, columns, seed if isinstance(seed, int) else int(check_random_state(seed).randint(2**31))
-        )
+        if not isinstance(seed, int):
+            seed = int(check_random_state(seed).randint(2**31))
+        data.use_array(values, columns, seed)
         module = ProSparModule(**{field.name: options[field.name] for field in fields(CommonOptions)})
         if continuing:
             module.warm_start.use(restore(self.model_.checkpoint(), "the fitted model"), "the fitted model")
@@ -179,34 +188,28 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         weight: ArrayLike | None,
         continuing: bool,
     ) -> tuple[np.ndarray, Columns]:
+        """Check the arguments of `fit`, and return them as one table of numbers with its `Columns`.
+
+        `continuing` says that this is a warm start, whose columns must agree with the fitted model's.
+        """
         old = self.model_.description.columns if continuing else None
-        columns = input_columns(
-            X, list(old.levels) or None if old else self.categorical, calendar_inputs(self.periodic)
-        )
+        categorical: Any = self.categorical
+        if old:
+            categorical = list(old.levels) or None
+        columns = input_columns(X, categorical, calendar_inputs(self.periodic))
         columns = replace(columns, keep_missing=bool(self.keep_missing))
+        # If a warm start brings no new categories, they keep the positions that the fitted model gave them.
         if old and all(
             set(levels) <= set(old.levels.get(name, [])) for name, levels in columns.levels.items()
         ):
             columns = replace(columns, levels=old.levels)
         x = self._inputs(X, columns, reset=not continuing)
-        several = (
-            np.ndim(y) == 2 and np.shape(y)[1] > 1 if hasattr(y, "shape") or isinstance(y, list) else False
-        )
-        if several:
-            values = check_array(y, dtype=np.float64, ensure_all_finite="allow-nan", input_name="y")
-            check_consistent_length(x, values)
-        else:
-            if (array := np.asarray(y)).dtype.kind == "f" and np.isnan(array).any():
-                raise ProSparError(
-                    f"y[{np.isnan(array).argmax()}] is NaN. Drop that row. If the run failed, give it to "
-                    f"suggest as failed=."
-                )
-            _, values = check_X_y(np.nan_to_num(x), y, y_numeric=True, multi_output=True, estimator=self)
-            values = values.reshape(len(x), -1)
+        values = self._targets(x, y)
         named = hasattr(self, "feature_names_in_")
-        inputs = (
-            list(map(str, self.feature_names_in_)) if named else [f"column{i + 1}" for i in range(x.shape[1])]
-        )
+        if named:
+            inputs = list(map(str, self.feature_names_in_))
+        else:
+            inputs = [f"column{i + 1}" for i in range(x.shape[1])]
         columns = replace(columns, inputs=inputs, named=named, log_target=bool(self.log_target))
         rows, columns = with_outputs(
             x, columns, values.astype(np.float64), target_names(y, values.shape[1]), noise_std, groups, weight
@@ -214,22 +217,49 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         columns = with_checked_meanings(rows, columns, self.target_range, self.periodic, self.sphere)
         if old is None:
             return rows, columns
-        given = [
+        self._require_same_columns(rows, old, columns)
+        return rows, replace(old, levels=columns.levels)
+
+    def _targets(self, x: np.ndarray, y: Any) -> np.ndarray:
+        """Check the targets y against the inputs x (n, d), and return them as (n, t).
+
+        y may hold NaN only if it has several targets.
+        """
+        is_array_like = hasattr(y, "shape") or isinstance(y, list)
+        if is_array_like and np.ndim(y) == 2 and np.shape(y)[1] > 1:
+            values = check_array(y, dtype=np.float64, ensure_all_finite="allow-nan", input_name="y")
+            check_consistent_length(x, values)
+            return values
+        array = np.asarray(y)
+        if array.dtype.kind == "f" and np.isnan(array).any():
+            raise ProSparError(
+                f"y[{np.isnan(array).argmax()}] is NaN. Drop that row. If the run failed, give it to "
+                f"suggest as failed=."
+            )
+        _, values = check_X_y(np.nan_to_num(x), y, y_numeric=True, multi_output=True, estimator=self)
+        return values.reshape(len(x), -1)
+
+    def _require_same_columns(self, rows: np.ndarray, old: Columns, new: Columns) -> None:
+        """Raise an error unless a warm start's `new` columns mean what the fitted model's `old` ones do."""
+        old_layout, new_layout = (
             (each.training_width, len(each.targets), each.log_target, each.keep_missing, bool(each.weight))
-            for each in (old, columns)
-        ]
+            for each in (old, new)
+        )
         if (
-            given[0] != given[1]
+            old_layout != new_layout
             or with_checked_meanings(rows, old, self.target_range, self.periodic, self.sphere) != old
         ):
             raise ProSparError(
                 "A warm start must keep the targets, log_target, target_range, periodic, sphere and "
-                "keep_missing, "
-                "and give noise_std, groups and sample_weight if and only if the first fit did."
+                "keep_missing, and give noise_std, groups and sample_weight if and only if the first fit "
+                "did. To change any of them, set warm_start=False."
             )
-        return rows, replace(old, levels=columns.levels)
 
     def _inputs(self, X: ArrayLike, columns: Columns, reset: bool) -> np.ndarray:
+        """Check X by scikit-learn's rules, and return it as numbers (n, d).
+
+        With `reset`, X's width and column names are recorded. Otherwise they must match the recorded ones.
+        """
         if not columns.levels and not columns.dates:
             return validate_data(
                 self,
@@ -242,7 +272,7 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         return as_rows(X, columns).astype(np.float64)
 
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
-        """The mean of a new observation and, on request, its error bar.
+        """Predict the mean of a new observation and, on request, its standard deviation or covariance.
 
         Args:
             X: The inputs, (n, d).
@@ -266,11 +296,14 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.input_tags.allow_nan = True, bool(self.keep_missing)
+        tags.target_tags.multi_output = True
+        tags.input_tags.allow_nan = bool(self.keep_missing)
         return tags
 
     def save(self, path: str | Path) -> None:
-        """Write a checkpoint that the command line and `load` accept. Unlike a pickle's, its format lasts.
+        """Write a checkpoint that the command line and `load` accept.
+
+        Later releases can read a checkpoint, which is not promised of a pickled estimator.
 
         Args:
             path: The file.
@@ -300,7 +333,8 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         estimator = cls(
             log_target=columns.log_target, keep_missing=columns.keep_missing, likelihood=model.likelihood
         )
-        estimator.model_, estimator.n_features_in_ = model, len(model.inputs)
+        estimator.model_ = model
+        estimator.n_features_in_ = len(model.inputs)
         if columns.named:
             estimator.feature_names_in_ = np.array(model.inputs, object)
         return estimator

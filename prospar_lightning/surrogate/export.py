@@ -1,4 +1,7 @@
-"""A trained model as a program that needs only torch, or only an ONNX runtime."""
+"""The export of a trained model as a program that needs only torch, or only an ONNX runtime.
+
+`prospar export` calls `export_torch` or `export_onnx`.
+"""
 
 import copy
 import json
@@ -16,14 +19,17 @@ from prospar_lightning.files import atomic_path
 from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.torch_module import for_export, predict_in_one_block
 
+# The name under which an exported file holds the description of its inputs and targets.
 COLUMNS_FILE = "columns.json"
+# The version of ONNX's operator set that exported models use.
 ONNX_OPSET = 20
-# torch.export changes from version to version; in 2.6 it fixes a least number of rows.
+# The version of torch with which export is tested. torch.export changes from version to version; in 2.6, the
+# exported program demands a minimum number of rows.
 TESTED_TORCH = "2.13"
 
 
 class _Program(nn.Module):
-    """Maps rows (n, d) to the mean and the standard deviation of y, by operators that can be exported."""
+    """The module to export. It maps rows (n, d) to the mean and the standard deviation of an observation."""
 
     def __init__(self, surrogate: Surrogate, onnx: bool) -> None:
         super().__init__()
@@ -36,11 +42,13 @@ class _Program(nn.Module):
 
 @torch.no_grad()
 def _traced(surrogate: Surrogate, onnx: bool) -> torch.export.ExportedProgram:
+    """Trace the model with `torch.export`, for any number of rows. Set `onnx` if ONNX is the goal."""
     example = torch.tensor(surrogate.description.input_min, dtype=torch.float64).repeat(1000, 1)
     program = torch.export.export(
         _Program(surrogate, onnx), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), strict=False
     )
     if torch.__version__ < TESTED_TORCH:
+        # An older torch may give a program that refuses a single row, and this call brings that to light.
         with warnings.catch_warnings(action="ignore"):
             program.module()(example[:1])
     return program
@@ -48,6 +56,7 @@ def _traced(surrogate: Surrogate, onnx: bool) -> torch.export.ExportedProgram:
 
 @contextmanager
 def _blaming_an_old_torch() -> Iterator[None]:
+    """Turn an unexpected error into advice to upgrade, if torch is older than `TESTED_TORCH`."""
     try:
         yield
     except Exception as error:
@@ -59,32 +68,39 @@ def _blaming_an_old_torch() -> Iterator[None]:
         ) from error
 
 
-def _columns(surrogate: Surrogate) -> str:
+def _columns_json(surrogate: Surrogate) -> str:
+    """Return the JSON text that tells the user of an exported model what its inputs and targets are."""
     columns = surrogate.description.columns
-    more = {
-        "targets": columns.targets,
-        "levels": columns.levels,
-        "dates": columns.dates,
-        "likelihood": surrogate.likelihood,
-    }
-    return json.dumps({"inputs": columns.inputs, "target": columns.target} | more)
+    return json.dumps(
+        {
+            "inputs": columns.inputs,
+            "target": columns.target,
+            "targets": columns.targets,
+            "levels": columns.levels,
+            "dates": columns.dates,
+            "likelihood": surrogate.likelihood,
+        }
+    )
 
 
 @_blaming_an_old_torch()
 def export_torch(surrogate: Surrogate, path: str | Path) -> None:
+    """Write the model to `path` as a program that `torch.export.load` opens without this package."""
     program = _traced(surrogate, onnx=False)
     with atomic_path(path) as temporary, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FutureWarning)  # torch's own use of its pytree classes
-        torch.export.save(program, temporary, extra_files={COLUMNS_FILE: _columns(surrogate)})
+        # torch warns about its own use of its pytree classes.
+        warnings.simplefilter("ignore", FutureWarning)
+        torch.export.save(program, temporary, extra_files={COLUMNS_FILE: _columns_json(surrogate)})
 
 
 @_blaming_an_old_torch()
 def export_onnx(surrogate: Surrogate, path: str | Path) -> None:
+    """Write the model to `path` in the ONNX format, in float64, with the converter's logs silenced."""
     try:
         from prospar_lightning.surrogate.onnx_double import convert
     except ImportError:
         raise ProSparError(
-            "ONNX export needs the extra 'onnx': pip install '.[onnx]' in the project's folder."
+            "ONNX export needs the extra 'onnx'. Run pip install '.[onnx]' in the project's folder."
         ) from None
     loggers = [logging.getLogger(name) for name in ("torch.onnx", "onnxscript", "onnx_ir")]
     levels = [logger.level for logger in loggers]
@@ -93,7 +109,9 @@ def export_onnx(surrogate: Surrogate, path: str | Path) -> None:
             logger.setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            content = convert(_traced(surrogate, onnx=True), ONNX_OPSET, {COLUMNS_FILE: _columns(surrogate)})
+            content = convert(
+                _traced(surrogate, onnx=True), ONNX_OPSET, {COLUMNS_FILE: _columns_json(surrogate)}
+            )
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

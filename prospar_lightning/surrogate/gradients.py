@@ -1,4 +1,4 @@
-"""Gradients of predictions with respect to the inputs."""
+"""The gradients of predictions with respect to the inputs, for `Surrogate.gradient`."""
 
 import torch
 from torch import Tensor
@@ -7,7 +7,10 @@ from prospar_lightning.auto.blend.outputs import Components, ModelPosterior
 
 
 def gradients(posterior: ModelPosterior, x: Tensor, latent: bool) -> tuple[Tensor, Tensor]:
-    """Of the mean and the standard deviation, each (n, d) or (n, d, t)."""
+    """Return the gradients of the predicted mean and standard deviation at the query points x (n, d).
+
+    Each is (n, d), or (n, d, t) for several targets. With `latent`, they are those of the noise-free f.
+    """
     with torch.inference_mode(False), torch.enable_grad():
         x = x.clone().requires_grad_()
 
@@ -21,7 +24,9 @@ def gradients(posterior: ModelPosterior, x: Tensor, latent: bool) -> tuple[Tenso
         if posterior.num_targets == 1:
             prediction = posterior.predictive(parts, latent)
             return along_inputs(prediction.mean), along_inputs(prediction.std)
-        # There may be thousands of targets, but only a few components to go backward from.
+        # There may be thousands of targets, but there are only a few components. So reverse mode
+        # differentiates the components, and a Jacobian-vector product for each input carries that on to the
+        # targets.
         slopes = [torch.stack([along_inputs(column) for column in part.T], dim=2) for part in parts]
 
         def targets(*values: Tensor) -> tuple[Tensor, Tensor]:

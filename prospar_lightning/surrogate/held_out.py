@@ -15,6 +15,7 @@ from prospar_lightning.gp.outcomes import outcome_of
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.surrogate.arrays import as_written
 
+# The columns that follow the inputs in the table of `held_out_table`.
 OWN_COLUMNS = ("target", "observed", "mean", "std", "lower", "upper")
 
 
@@ -27,7 +28,10 @@ class PredictedRows(NamedTuple):
 
 
 def held_out_blocks(stored: Stored, posterior: ModelPosterior) -> Iterator[PredictedRows]:
-    """Yield the stored rows. Each target has a block of its own, unless the targets were compressed."""
+    """Yield the held-out rows that a checkpoint stores, with the predictions that the fit made for them.
+
+    Each target has a block of its own, unless the targets were compressed into principal components.
+    """
     if not stored.errors:
         raise ProSparError(
             "This model holds no held-out errors. It was fitted with --model.store_rows false, without "
@@ -68,6 +72,6 @@ def held_out_table(stored: Stored, posterior: ModelPosterior) -> dict[str, Any]:
     target, *numbers = torch.cat(results, dim=1).numpy()
     own = [np.array(columns.targets, object)[target.astype(int)], *numbers]
     written = as_written(torch.cat(inputs).numpy(), columns)
-    # An input that has the name of one of our columns gives way to it.
+    # An input that has the name of one of the `OWN_COLUMNS` gets a prefix.
     table = {f"input_{name}" if name in OWN_COLUMNS else name: cells for name, cells in written.items()}
     return table | dict(zip(OWN_COLUMNS, own, strict=True))

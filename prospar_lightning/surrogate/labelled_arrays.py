@@ -1,4 +1,8 @@
-"""xarray's objects as data frames, with a row for each cell. xarray is imported only by whoever gives one."""
+"""Conversions between xarray objects and tables that have a row for each cell of the grid.
+
+`Surrogate`, `Paths` and `ProSparRegressor` use them to accept gridded data, and to return results on the same
+grid. xarray is optional, so it is imported only once the user has passed one of its objects.
+"""
 
 from typing import Any
 
@@ -14,17 +18,23 @@ def _is_xarray(X: Any) -> bool:
 
 
 def is_field(X: Any, inputs: list[str]) -> bool:
-    """A DataArray without those coordinates is a plain matrix of inputs."""
+    """Return whether X is an xarray object whose variables and coordinates are to supply the `inputs`.
+
+    A Dataset always is. A DataArray that lacks coordinates of those names counts as a plain matrix instead.
+    """
     return _is_xarray(X) and (hasattr(X, "data_vars") or set(inputs) <= {*X.coords, *X.dims})
 
 
 def _grid(X: Any, names: list[str]) -> Any:
-    """Zeros, on the dimensions that the named variables span."""
-    if lacking := [name for name in names if name not in {*X.coords, *X.dims, *getattr(X, "data_vars", ())}]:
+    """Return a DataArray of zeros, on the dimensions of X that the named variables or coordinates span."""
+    available = {*X.coords, *X.dims, *getattr(X, "data_vars", ())}
+    lacking = [name for name in names if name not in available]
+    if lacking:
         raise ProSparError(f"X has no variable or coordinate {listing(lacking)}. Add it, or rename another.")
     import xarray
 
     spanned = {axis for name in names for axis in X[name].dims}
+    # The dimensions keep the order that they have in the variable with the most of them.
     order = max((v.dims for v in getattr(X, "data_vars", {0: X}).values()), key=len, default=())
     axes = [axis for axis in dict.fromkeys([*order, *X.dims]) if axis in spanned]
     coordinates = {name: v for name, v in X.coords.items() if set(v.dims) <= spanned}
@@ -32,12 +42,18 @@ def _grid(X: Any, names: list[str]) -> Any:
 
 
 def as_frame(X: Any, names: list[str]) -> Any:
+    """Return the named variables of the xarray object X as a data frame, with a row for each cell.
+
+    Dates in a calendar of `cftime` are converted to ordinary dates.
+    """
     import pandas as pd
 
-    grid, columns = _grid(X, names), {}
+    grid = _grid(X, names)
+    columns = {}
     for name in names:
         variable = X[name].variable
-        if calendar := variable.size and getattr(variable.values.flat[0], "calendar", None):
+        calendar = getattr(variable.values.flat[0], "calendar", None) if variable.size else None
+        if calendar:
             import cftime
 
             seconds = cftime.date2num(variable.values, EPOCH, calendar)
@@ -49,9 +65,9 @@ def as_frame(X: Any, names: list[str]) -> Any:
 
 
 def on_grid(values: np.ndarray, X: Any, inputs: list[str], targets: list[str], draws: int = 0) -> Any:
-    """Return results for the rows of `as_frame` as a DataArray.
+    """Return `values`, which has a result for each row of `as_frame(X, inputs)`, as a DataArray on X's grid.
 
-    It has a last dimension for several targets, and a first one for any `draws`.
+    It has a last dimension "target" if there are several targets, and a first one "draw" if `draws` is given.
     """
     grid = _grid(X, inputs)
     grid = grid.expand_dims(target=targets, axis=-1) if len(targets) > 1 else grid.rename(targets[0])
@@ -60,36 +76,56 @@ def on_grid(values: np.ndarray, X: Any, inputs: list[str], targets: list[str], d
 
 
 def like_grid(values: Any, X: Any, inputs: list[str]) -> Any:
-    """Return a DataArray's values for the rows of `as_frame`, matched by its dimensions' names.
+    """Return the DataArray `values` as an array in the shape of X's grid, matching dimensions by name.
 
-    Anything else is returned as it is.
+    Flattened, the result has a value for each row of `as_frame(X, inputs)`. If `values` is no xarray object,
+    or X is no field, `values` is returned unchanged.
     """
     if not (_is_xarray(values) and is_field(X, inputs)):
         return values
     grid = _grid(X, inputs)
     if not set(values.dims) <= set(grid.dims):
         raise ProSparError(
-            f"weights has the dimensions {listing(values.dims)}, but X has {listing(grid.dims)}."
+            f"weights has the dimensions {listing(values.dims)}, but X has {listing(grid.dims)}. Give "
+            "weights along X's dimensions only."
         )
     return values.reindex_like(grid).broadcast_like(grid).transpose(*grid.dims).values
 
 
 def training_table(X: Any, y: Any) -> tuple[Any, Any, Any]:
-    """The inputs and targets of the cells that have a target, and which those are. Tables pass through."""
-    names = [y] if isinstance(y, str) else y if isinstance(y, list) and y and isinstance(y[0], str) else []
+    """Turn the xarray arguments of `ProSparRegressor.fit` into tables, with a row for each observed cell.
+
+    X may be a DataArray that is itself the target, with y None. Or it is a Dataset, and y names its target
+    variables or is a DataArray. The inputs are the target's coordinates and, if y is a DataArray, the
+    Dataset's other variables.
+
+    Returns:
+        The inputs, the targets, and a mask of the cells that have a value of some target. If X is already a
+        table, the result is X, y and None.
+    """
     if not _is_xarray(X) or not (hasattr(X, "data_vars") or y is None):
         return X, y, None
+    names = []
+    if isinstance(y, str):
+        names = [y]
+    elif isinstance(y, list) and y and isinstance(y[0], str):
+        names = y
     if y is None and not hasattr(X, "data_vars"):
-        names, X = [X.name or "y"], X.to_dataset(name=X.name or "y")
+        names = [X.name or "y"]
+        X = X.to_dataset(name=names[0])
     if not names and not _is_xarray(y):
         raise ProSparError(f"Name the target as y, one of {listing(list(X.data_vars))}, or give a DataArray.")
-    further = [] if names else [name for name in X.data_vars if name != y.name]
+    other_variables = []
     if not names:
-        names, X = [y.name or "y"], X.assign({y.name or "y": y})
+        other_variables = [name for name in X.data_vars if name != y.name]
+        names = [y.name or "y"]
+        X = X.assign({names[0]: y})
     target = _grid(X, names)
-    placed = {axis for v in target.coords.values() for axis in v.dims}
-    counted = [axis for axis in target.dims if axis not in placed and target.ndim > 1]
-    inputs = [*counted, *(name for name, v in target.coords.items() if v.ndim), *further]
+    # Along a dimension that has no coordinate, a cell's index serves as an input.
+    with_coordinates = {axis for v in target.coords.values() for axis in v.dims}
+    indexed = [axis for axis in target.dims if axis not in with_coordinates and target.ndim > 1]
+    inputs = [*indexed, *(name for name, v in target.coords.items() if v.ndim), *other_variables]
     frame = as_frame(X, [*inputs, *names])
-    kept = frame[names].notna().any(axis=1).to_numpy()
-    return frame.loc[kept, inputs], frame.loc[kept, names if len(names) > 1 else names[0]], kept
+    has_target = frame[names].notna().any(axis=1).to_numpy()
+    target_columns = names if len(names) > 1 else names[0]
+    return frame.loc[has_target, inputs], frame.loc[has_target, target_columns], has_target

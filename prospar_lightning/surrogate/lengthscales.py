@@ -1,7 +1,8 @@
 """The length-scales of a trained model at given points, for `Surrogate.lengthscales`.
 
-Each member measures distance in its own coordinates. A unit step along each of the user's inputs is carried
-into those coordinates by forward-mode differentiation, and the member says how long the step is there.
+Each member, which is one model in the blend, measures distance in its own coordinates. A unit step along each
+of the user's inputs is carried into those coordinates by forward-mode differentiation, and the member says
+how long the step is there.
 """
 
 import torch
@@ -13,10 +14,11 @@ from prospar_lightning.gp.func_transforms import push_forward
 
 @torch.no_grad()
 def lengthscales_at(posterior: ModelPosterior, x: Tensor) -> Tensor:
-    """Return the length-scales (n, d, t) at the points x (n, d). They are NaN along a category.
+    """Return the length-scales (n, d, t) at the points x (n, d). They are NaN along a categorical input.
 
-    The members' length-scales are combined by a geometric mean with their weights at the point, and those of
-    a target's components by one with their shares of its variance.
+    The result is a weighted geometric mean over the members (the models in a blend) and over the components
+    of each target. A member counts by its weight at the point, and a component by its share of the target's
+    variance.
     """
     transform = posterior.transforms.inputs
     unit_steps = torch.eye(x.shape[1], dtype=x.dtype)[:, None].expand(-1, len(x), -1)

@@ -1,4 +1,7 @@
-"""The chance that a target lies above a limit, below one, or between two."""
+"""The probability that a target lies above a limit, below one, or between two.
+
+`Surrogate.probability`, `Propagation.probability` and the options --above and --below all use `Limits`.
+"""
 
 import math
 from typing import NamedTuple
@@ -15,14 +18,17 @@ from prospar_lightning.gp.warps import Warp, by_target
 
 
 class Limits(NamedTuple):
-    """The event that a value is strictly above one limit and strictly below another, if it is finite."""
+    """The event that a value is strictly greater than `above` and strictly less than `below`.
+
+    A limit that the user did not give is infinite.
+    """
 
     above: float
     below: float
 
     @classmethod
     def checked(cls, above: float | None, below: float | None, prefix: str = "") -> "Limits":
-        """Return the user's limits. Messages put `prefix` before the options' names."""
+        """Check the user's limits, and return them. Errors put `prefix`, such as "--", before their names."""
         if above is None and below is None:
             raise ProSparError(f"Give a limit as {prefix}above or {prefix}below, or both for a range.")
         try:
@@ -43,26 +49,32 @@ class Limits(NamedTuple):
         return " and ".join(parts)
 
     def hold(self, values: np.ndarray) -> np.ndarray:
+        """Return a mask of the `values` that lie strictly between the limits."""
         return (values > self.above) & (values < self.below)
 
     def probability(self, prediction: Predictive) -> Tensor:
-        """Return the probability of the event for each row of a prediction."""
+        """Return the probability, (n,) or (n, t), that each predicted value lies between the limits."""
         if isinstance(prediction, Counts | HeavyTailed):
             above, below = prediction.location.new_tensor(self)
             if isinstance(prediction, Counts):
-                above, below = above.floor(), below.ceil() - 1
+                above = above.floor()
+                below = below.ceil() - 1
             return (prediction.at_most(below) - prediction.at_most(above)).relu()
         low = _normal_score(prediction.for_scores(), self.above, is_lower_limit=True)
         high = _normal_score(prediction.for_scores(), self.below, is_lower_limit=False)
-        # A small probability keeps its digits if it is taken from the nearer tail.
-        low, high = torch.where(low > 0, -high, low), torch.where(low > 0, -low, high)
-        return (log_ndtr(high).exp() - log_ndtr(low).exp()).clamp(min=0)
+        # An interval in the upper tail is mirrored into the lower one, where a small probability keeps its
+        # digits.
+        mirrored = low > 0
+        start = torch.where(mirrored, -high, low)
+        end = torch.where(mirrored, -low, high)
+        return (log_ndtr(end).exp() - log_ndtr(start).exp()).clamp(min=0)
 
 
 def _normal_score(prediction: Predictive, limit: float, is_lower_limit: bool) -> Tensor:
-    """Return the standard normal value at which the prediction passes a limit.
+    """Return the z, for each prediction, such that Φ(z) is the probability of lying below the `limit`.
 
-    A bounded target has a probability of lying exactly on its bound, and of lying nowhere beyond it.
+    A bounded target may lie exactly on its bound with a positive probability, and never lies beyond it.
+    Limits are strict, so `is_lower_limit` decides on which side a bound that equals the limit counts.
     """
     y = torch.full_like(prediction.location, limit)
     if math.isinf(limit):

@@ -1,4 +1,7 @@
-"""A trained model, ready for use from Python."""
+"""`Surrogate`, the Python interface to a trained model, and `load`, which opens one from a checkpoint.
+
+Users call both directly. The estimators and the commands that read a checkpoint are built on them too.
+"""
 
 import copy
 import warnings
@@ -42,6 +45,7 @@ if TYPE_CHECKING:
     from prospar_lightning.surrogate.sensitivity import Sensitivity
     from prospar_lightning.surrogate.space import Bounds, Space
 
+# The most query points for which `predict` returns a covariance matrix, if the model has one target.
 MAX_COVARIANCE_ROWS = 20_000
 
 
@@ -53,7 +57,7 @@ def load(path: str | Path, device: str | torch.device = "cpu") -> "Surrogate":
     Args:
         path: The checkpoint, of this release or any earlier one.
         device: Where to compute means, error bars and probabilities, such as "cuda". Arguments and results
-            are NumPy arrays all the same. Single rows, draws, covariances and gradients use the CPU.
+            are NumPy arrays on any device. Single rows, draws, covariances and gradients use the CPU.
 
     Returns:
         The trained model.
@@ -64,7 +68,8 @@ def load(path: str | Path, device: str | torch.device = "cpu") -> "Surrogate":
         (['speed', 'angle'], 'drag')
     """
     model = Surrogate(read_checkpoint(path), path, device)
-    if message := caveat(model.stored, path):
+    message = caveat(model.stored, path)
+    if message:
         warnings.warn(message, CheckpointWarning, stacklevel=2)
     return model
 
@@ -72,12 +77,12 @@ def load(path: str | Path, device: str | torch.device = "cpu") -> "Surrogate":
 class Surrogate:
     """A trained model, as `load` returns it. It computes in float64 and in your units.
 
-    X is an array (n, d) with the columns in the order of `inputs`, a single row (d,), or a data
-    frame, whose columns are matched by name. Levels are given by name, and dates as such or as text.
-    With t > 1 `targets`, every result gains a last axis of length t.
+    The methods take query points X: an array (n, d) with the columns in the order of `inputs`, a single row
+    (d,), or a data frame, whose columns are matched by name. Give categories by name, and dates as date
+    objects or as text. With t > 1 `targets`, every result gains a last axis of length t.
 
     For two classes, the mean is the probability of a 1, and error bars and limits refer to that probability.
-    For counts, the mean is the expected count, and `latent` asks about the rate.
+    For counts, the mean is the expected count, and `latent=True` predicts the rate.
 
     Examples:
         >>> model = load("model.ckpt")
@@ -103,7 +108,10 @@ class Surrogate:
             self._on_device = copy.deepcopy(self.stored.model).to(self.device).posterior()
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return the state for a copy, which predicts on the CPU and may be given another posterior."""
+        """Return the state to copy or pickle, without the caches that were built from `posterior`.
+
+        A copy therefore predicts on the CPU, and may be given another posterior.
+        """
         return self.__dict__ | {"_quick": None, "_on_device": None, "device": torch.device("cpu")}
 
     @property
@@ -113,7 +121,7 @@ class Surrogate:
 
     @property
     def target(self) -> str:
-        """The first of the `targets`."""
+        """The name of the target or, if there are several `targets`, of the first."""
         return self.description.columns.target
 
     @property
@@ -142,14 +150,14 @@ class Surrogate:
         latent: bool = False,
         smooth: bool | None = None,
     ) -> Any:
-        """The mean and, on request, its error bar.
+        """Predict the mean at the query points and, on request, the standard deviation or the covariance.
 
         Args:
             X: The inputs, (n, d). For an xarray object, the mean and the error bar lie on its grid.
             return_std: Also return the standard deviation.
             return_cov: Also return the covariance, for at most 20,000 rows.
             latent: Ask about the noise-free f rather than about a new observation.
-            smooth: Which kind of `sample` the covariance describes.
+            smooth: Whether the covariance is that of smooth draws. See the same argument of `sample`.
 
         Returns:
             The mean (n,); or that and the standard deviation (n,); or that and the covariance (n, n).
@@ -160,7 +168,9 @@ class Surrogate:
             ((3,), (3,))
         """
         if return_std and return_cov:
-            raise ProSparError("Ask for return_std or return_cov, not both.")
+            raise ProSparError(
+                "Set return_std or return_cov, not both. The covariance has the variances on its diagonal."
+            )
         x = self._rows(X)
         if len(x) == 1 and not self.description.transforms.sines and self.posterior.likelihood is None:
             mean, std = self._one_row(x, latent)
@@ -171,7 +181,7 @@ class Surrogate:
         return (self._like(X, mean), self._like(X, std)) if return_std else self._like(X, mean)
 
     def median(self, X: ArrayLike) -> np.ndarray:
-        """The median. It differs from the mean only for a target on a log scale, or with a range.
+        """Predict the median, which differs from the mean only for a target on a log scale or with a range.
 
         Args:
             X: The inputs, (n, d).
@@ -189,13 +199,14 @@ class Surrogate:
     def interval(
         self, X: ArrayLike, level: float = 0.95, *, latent: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The central interval, which follows the measured shape of the errors.
+        """Predict the central interval of the target at each query point.
 
-        An angle's interval is not wrapped round, so that its lower end is the smaller: 5 ± 15 is −10 to 20.
+        The interval follows the measured shape of the errors, which need not be normal. An angle's interval
+        is not wrapped round, so that its lower end is the smaller: 5 ± 15 is −10 to 20.
 
         Args:
             X: The inputs, (n, d).
-            level: The probability between the two ends.
+            level: The coverage, which is the probability that the target lies between the two ends.
             latent: Ask about the noise-free f rather than about a new observation.
 
         Returns:
@@ -230,7 +241,9 @@ class Surrogate:
         return on_grid(far, X, self.inputs, ["far"]) if is_field(X, self.inputs) else far
 
     def gradient(self, X: ArrayLike, *, latent: bool = False) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes along each input. They are zero along a category, and per second along a date.
+        """Return the gradients of the predicted mean and standard deviation with respect to the inputs.
+
+        They are zero along a categorical input, and per second along a date.
 
         Args:
             X: The inputs, (n, d).
@@ -259,15 +272,18 @@ class Surrogate:
         latent: bool = False,
         smooth: bool | None = None,
     ) -> np.ndarray:
-        """Joint draws: the values of the functions of `sample_paths` at these points, and any noise.
+        """Draw values of the target jointly at the query points.
+
+        They are the values of the functions that `sample_paths` draws, plus noise unless `latent` is set.
 
         Args:
             X: The inputs, (n, d). For an xarray object, the draws lie on its grid, along a dimension "draw".
-            draws: How many.
+            draws: The number of draws.
             seed: The same seed gives the same functions, whichever points are asked for.
             latent: Ask about the noise-free f rather than about a new observation.
-            smooth: Whether draws of f are smooth surfaces. If not, what experts leave unknown is independent
-                from point to point. Default: smooth, unless release 0.1 fitted the model.
+            smooth: Whether draws of f are smooth surfaces. If not, the variance that the experts' inducing
+                points leave unexplained is drawn independently at each point. Default: smooth, unless release
+                0.1 fitted the model.
 
         Returns:
             The draws, (draws, n).
@@ -276,11 +292,11 @@ class Surrogate:
             >>> model.sample(X, 100, seed=0, latent=True).shape
             (100, 3)
         """
-        about = self.description
-        return Paths(self.posterior, about.columns, draws, seed, self._smooth_draws(smooth)).sample(X, latent)
+        paths = Paths(self.posterior, self.description.columns, draws, seed, self._smooth_draws(smooth))
+        return paths.sample(X, latent)
 
     def sample_paths(self, count: int = 1, *, seed: int | None = None) -> Paths:
-        """Draw functions that might be the noise-free target.
+        """Draw functions from the posterior of the noise-free target.
 
         Each can be evaluated anywhere, in any order and in blocks, and can be differentiated. The draws of
         several targets are independent of each other, unless those are the points of one curve.
@@ -300,7 +316,7 @@ class Surrogate:
         return Paths(self.posterior, self.description.columns, count, seed)
 
     def average(self, X: ArrayLike, weights: ArrayLike | None = None) -> tuple[Any, Any]:
-        """The weighted average of the noise-free target over some points, and its standard deviation.
+        """Predict the weighted average of the noise-free target over some points, with its error bar.
 
         Args:
             X: The points, (n, d).
@@ -316,19 +332,21 @@ class Surrogate:
         """
         self.refuse_angles("has no plain average")
         x = self._rows(X)
-        own = checked_weights(like_grid(weights, X, self.inputs), len(x))
+        point_weights = checked_weights(like_grid(weights, X, self.inputs), len(x))
         (means,) = self.by_blocks(x, lambda found: (found.mean,), latent=True)
-        return own @ means, std_of_sum(self.posterior, self.description.columns, x, own)[()]
+        std = std_of_sum(self.posterior, self.description.columns, x, point_weights)
+        # Indexing with () turns an array without axes into a number.
+        return point_weights @ means, std[()]
 
     def probability(
         self, X: ArrayLike, *, above: float | None = None, below: float | None = None, latent: bool = False
     ) -> np.ndarray:
-        """The probability at each point that the target passes a limit.
+        """Return the probability, at each query point, that the target lies above or below a limit.
 
         Args:
             X: The inputs, (n, d).
-            above: The limit that it must exceed.
-            below: The limit that it must stay under. With both, it must lie between them.
+            above: The limit that the target must exceed.
+            below: The limit that the target must stay under. With both limits, it must lie between them.
             latent: Ask about the noise-free f rather than about a new observation.
 
         Returns:
@@ -353,20 +371,19 @@ class Surrogate:
         latent: bool = True,
         seed: int | None = 0,
     ) -> Propagation:
-        """The distribution of the target when the inputs are uncertain.
+        """Estimate the distribution of the target when the inputs are uncertain.
 
-        It warns if over a twentieth of the inputs lie far from the training rows.
+        It warns if over a twentieth of the sampled inputs lie far from the training rows.
 
         Args:
-            inputs: A dict with every input by name: a SciPy distribution, one fixed value, or an array of
-                samples. Distributions are independent. Or a table of samples, (n, d), for inputs that go
-                together.
-            target: Which of several targets to follow. Default: all.
-            samples: How many values of the inputs to draw. Given samples set this themselves, up to this
-                limit.
-            draws: How many of the functions of `sample_paths` to evaluate at them.
+            inputs: A dict that gives every input, by name, a SciPy distribution, one fixed value, or an array
+                of samples. The distributions are independent. For inputs that depend on each other, give a
+                table of samples, (n, d), instead.
+            target: The name of the one target to follow, if there are several. Default: all.
+            samples: How many values of the inputs to draw. If you give samples, at most this many are used.
+            draws: How many functions to draw, as `sample_paths` does, and evaluate at every sample.
             latent: Ask about the noise-free f. False adds the noise of an observation.
-            seed: For the inputs and the functions.
+            seed: The seed for the samples of the inputs and for the functions.
 
         Returns:
             The distribution, whose statistics each come with an interval.
@@ -387,19 +404,20 @@ class Surrogate:
         return Propagation(values, far_share, rng)
 
     def lengthscales(self, X: ArrayLike) -> np.ndarray:
-        """The model's own length-scales at these points, which are short where the target changes quickly.
+        """Return the model's local length-scales, which are short where the target changes quickly.
 
         Each is the step along one input, in that input's units, over which the model's kernel has a scaled
-        distance of 1. Those of several experts or members are averaged by their weights at the point. The
-        member `nearest` has a variogram instead, and gives the lag at which that reaches 39% of the target's
-        variance, as a squared exponential kernel does at one length-scale.
+        distance of 1. Those of several experts, or of several members (the models in the blend), are averaged
+        by their weights at the point. The member `nearest` has a variogram instead of a kernel. It gives the
+        lag at which the variogram reaches 39% of the target's variance, as that of a squared exponential
+        kernel does at one length-scale.
 
         Args:
             X: The inputs, (n, d).
 
         Returns:
             The length-scales, (n, d). They are infinite along an input that was constant, NaN along a
-                category, and in seconds along a date.
+                categorical input, and in seconds along a date.
 
         Examples:
             >>> model.lengthscales(X).shape
@@ -415,11 +433,11 @@ class Surrogate:
         return result.reshape(*x.shape, *self._target_axis)
 
     def as_module(self) -> torch.nn.Module:
-        """A frozen copy of the model as a torch module, to use inside your own torch code.
+        """Return a frozen copy of the model as a torch module, to use inside your own torch code.
 
-        It maps a tensor x (..., d) to the mean and the standard deviation of a new observation. They can be
-        differentiated by x to any order, also under `torch.func`. Give a level as its position in the model's
-        sorted list of levels, and a date as seconds since 1970.
+        The module maps a tensor x (..., d) to the mean and the standard deviation of a new observation. They
+        can be differentiated with respect to x to any order, also under `torch.func`. Give a category as its
+        position in the input's sorted list of categories, and a date as seconds since 1970.
 
         Returns:
             The module. It computes in float64, and returns the precision of x.
@@ -435,7 +453,10 @@ class Surrogate:
         return SurrogateModule(self.posterior)
 
     def smooth(self, around: ArrayLike | None = None) -> "Surrogate":
-        """Fix the set of experts, so that the prediction has no jumps.
+        """Return a copy of the model whose prediction has no jumps, for use in an optimiser.
+
+        A model normally picks a few experts for each query point, and its prediction jumps slightly where
+        that choice changes. The copy uses one fixed set of experts everywhere.
 
         Args:
             around: A point (d,), or several (n, d), whose experts are used. The result is accurate near
@@ -460,17 +481,17 @@ class Surrogate:
     def sensitivity(
         self, bounds: "Bounds | None" = None, *, seed: int | None = 0, level: float | None = None
     ) -> "Sensitivity":
-        """The Sobol indices of the mean.
+        """Estimate the Sobol indices of the predicted mean, which say how much each input matters.
 
-        They take the inputs to be independent. Where inputs go together in the data, that asks the model
-        about places it has not seen.
+        The indices assume that the inputs are independent. If the inputs are correlated in the training data,
+        the indices rest on predictions at places where the model has no data.
 
         Args:
-            bounds: As in `suggest`, for inputs that are uniform; or a SciPy distribution. Default: the
-                training range.
-            seed: For the places at which the model is asked.
-            level: If given, each result is an `Estimate`, with an interval of this probability. That shows
-                both the model's own uncertainty and the sampling error.
+            bounds: A dict by input name. An entry gives the bounds of a uniform input, as in `suggest`, or a
+                SciPy distribution. Default: uniform over the training range.
+            seed: The seed for the points at which the model is evaluated.
+            level: If given, each result is an `Estimate`, with an interval of this coverage. The interval
+                shows both the model's own uncertainty and the sampling error.
 
         Returns:
             The first-order and the total indices, each (d,).
@@ -483,8 +504,9 @@ class Surrogate:
         from prospar_lightning.surrogate import sensitivity
 
         columns = self.description.columns
-        if tied := relations(self.description.pattern.relations, columns):
-            warnings.warn(sensitivity.dependence_note(tied), stacklevel=2)
+        equalities = relations(self.description.pattern.relations, columns)
+        if equalities:
+            warnings.warn(sensitivity.dependence_note(equalities), stacklevel=2)
         uniform, distributions = sensitivity.split_bounds(bounds, columns)
         space = self.space(uniform)
         indices = sensitivity.sobol_indices(self.mean_at, space, seed, distributions)
@@ -505,24 +527,25 @@ class Surrogate:
         failed: ArrayLike | None = None,
         seed: int | None = 0,
     ) -> np.ndarray:
-        """Choose the next runs.
+        """Choose the inputs at which to run the simulator or the experiment next.
 
         Args:
             count: How many runs. They are spread out, so that all are worth making at once.
-            goal: "accuracy" reduces the model's error most. "minimize" and "maximize" balance promise
-                against doubt. Several targets take one for all, or a list.
+            goal: "accuracy" reduces the model's error most. "minimize" and "maximize" seek the optimum, by
+                expected improvement. With several targets, give one goal for all, or a list.
             bounds: For any inputs, by name: (low, high), (low, high, step), one value to fix it at, or a list
-                of levels. Default: the training range.
+                of categories. Default: the training range.
             candidates: Rows to choose from, (n, d), in place of bounds.
-            target: Which of several targets count: a name, a list, or a dict from name to goal. With more
-                than one, runs enlarge their Pareto front. Default for "accuracy": all.
-            constraints: Linear ones on inputs or targets, such as "a + 2*b <= 1; stress <= 4".
+            target: Which of several targets the goal applies to: a name, a list, or a dict from name to goal.
+                With more than one to optimise, the runs enlarge their Pareto front. Default for "accuracy":
+                all.
+            constraints: Linear constraints on inputs or targets, such as "a + 2*b <= 1; stress <= 4".
             pending: Runs that are under way, (n, d). They count as made.
-            failed: Runs that gave no result, (n, d). Runs keep away from where those lie.
-            seed: For the places that are considered.
+            failed: Runs that gave no result, (n, d). The new runs keep away from the region where those lie.
+            seed: The seed for the random points among which the runs are chosen.
 
         Returns:
-            The runs, (count, d), best first. With levels or dates, the array holds objects.
+            The runs, (count, d), best first. With categories or dates, the array holds objects.
 
         Examples:
             >>> model.suggest(5, goal="minimize", bounds={"speed": (5200, 5400)}).shape
@@ -533,30 +556,27 @@ class Surrogate:
         from prospar_lightning.surrogate.design.request import Request
 
         def numbers(rows: Any) -> np.ndarray:
-            return (
-                np.empty((0, len(self.inputs)))
-                if rows is None or not len(rows)
-                else self._rows(rows).astype(np.float64)
-            )
+            if rows is None or not len(rows):
+                return np.empty((0, len(self.inputs)))
+            return self._rows(rows).astype(np.float64)
 
-        columns, rng = self.description.columns, np.random.default_rng(seed)
+        columns = self.description.columns
+        rng = np.random.default_rng(seed)
         request = Request.of(columns, count, goal, target, constraints, numbers(pending), numbers(failed))
         if candidates is None:
             x = search.within_bounds(self.posterior, self.description, request, bounds, rng)
         elif bounds:
-            raise ProSparError("Give bounds or candidates, not both.")
+            raise ProSparError("Give suggest either bounds or candidates, not both.")
         else:
             x, _ = search.among_candidates(
                 self.posterior, self.description, request, [numbers(candidates)], rng
             )
-        return (
-            np.array(list(as_written(x, columns).values()), object).T
-            if columns.levels or columns.dates
-            else x
-        )
+        if columns.levels or columns.dates:
+            return np.array(list(as_written(x, columns).values()), object).T
+        return x
 
     def held_out_errors(self) -> dict[str, Any]:
-        """A sample of the predictions that the fit made for rows that it held out, or left out in turn.
+        """Return a sample of the fit's predictions for held-out rows, or of its leave-one-out predictions.
 
         Returns:
             A table's columns by name, for `pandas.DataFrame`: the inputs, and then target, observed, mean,
@@ -582,15 +602,17 @@ class Surrogate:
     def __repr__(self) -> str:
         return f"<ProSpar model of {self.description.columns.about_targets()} from {len(self.inputs)} inputs>"
 
-    # What follows, with `description` and `posterior`, serves the rest of the package, and is not part of the
-    # public interface. Its x is numbers, with levels as their positions and dates as seconds.
+    # The methods below, like `description` and `posterior`, serve the rest of the package and are not part of
+    # the public interface. They take x as numbers, with categories as their positions and dates as seconds.
 
     def checkpoint(self) -> dict[str, Any]:
+        """Return the contents of the checkpoint that `save` writes."""
         return self.stored.finished_checkpoint()
 
     def only(self, target: int) -> "Surrogate":
-        """A view that predicts one target. It cannot be saved."""
-        about, view = self.description, copy.copy(self)
+        """Return a view that predicts only the target at the position `target`. The view cannot be saved."""
+        about = self.description
+        view = copy.copy(self)
         one = slice(target, target + 1)
         columns = about.columns.with_outputs(about.columns.targets[one], about.columns.noises[one])
         view.posterior = self.posterior.only(target)
@@ -600,29 +622,39 @@ class Surrogate:
         return view
 
     def space(self, bounds: "Bounds | None") -> "Space":
+        """Return the box of inputs that the user's `bounds` describe. The default is the training range."""
         from prospar_lightning.surrogate.space import Space
 
         limit_threads_after_fork()
         return Space.of(self.description, self.posterior.model.support, bounds)
 
     def predictive(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
-        """Return the distribution of the target at the points x (n, d). Both are on the host."""
+        """Return the distribution of the target at the query points x (n, d).
+
+        x and the result are on the CPU, whichever device does the work. `noise_std` is any known noise.
+        """
         if self._on_device is None:
             return self.posterior.predict(x, latent, noise_std)
         known = None if noise_std is None else noise_std.to(self.device)
         return self._on_device.predict(x.to(self.device), latent, known).cpu()
 
     def far_rows(self, x: np.ndarray) -> np.ndarray:
+        """Return whether each row of x (n, d) is far from the training data, as a mask (n,)."""
         return np.concatenate([self.posterior.is_far(block) for _, block in self._blocks(x)])
 
     def mean_at(self, x: np.ndarray) -> np.ndarray:
+        """Return the predicted mean, (n,) or (n, t), at the query points x (n, d)."""
         (mean,) = self.by_blocks(x, lambda found: (found.mean,))
         return mean
 
     def by_blocks(
         self, x: np.ndarray, pick: Callable[[Predictive], tuple[Tensor, ...]], latent: bool = False
     ) -> list[np.ndarray]:
-        """Whatever `pick` takes from the rows' distribution, worked out a few rows at a time."""
+        """Predict at x (n, d) a block of rows at a time, and return the statistics that `pick` selects.
+
+        `pick` maps a block's predictive distribution to a tuple of statistics, such as its mean and its
+        standard deviation. Each is gathered into an array (n,) or (n, t). Blocks bound the memory in use.
+        """
         results: list[np.ndarray] = []
         for rows, block in self._blocks(x):
             picked = pick(self.predictive(block, latent))
@@ -633,38 +665,45 @@ class Surrogate:
 
     @property
     def _target_axis(self) -> tuple[int, ...]:
+        """The shape of a result's last axis: (t,) for several targets, and () for one."""
         return (len(self.targets),) if len(self.targets) > 1 else ()
 
     def _one_row(self, x: np.ndarray, latent: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the standard deviation at a single point x (1, d), with little overhead."""
         self._quick = self._quick or OneRow(self.posterior)
         return self._quick(x.astype(np.float64), latent)
 
     def _rows(self, X: ArrayLike) -> np.ndarray:
+        """Check the user's query points, and return them as numbers (n, d)."""
         limit_threads_after_fork()
         return as_rows(X, self.description.columns)
 
     def _like(self, X: ArrayLike, values: np.ndarray) -> Any:
+        """Return the results `values` on the grid of X if X is an xarray field, or else unchanged."""
         return on_grid(values, X, self.inputs, self.targets) if is_field(X, self.inputs) else values
 
     def _blocks(self, x: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
-        """At least one, which may be empty."""
+        """Yield the slice and the float64 tensor of each block of x's rows. An empty x gives one block."""
         size = self.posterior.block_rows()
         for start in range(0, max(1, len(x)), size):
             yield slice(start, start + size), torch.from_numpy(x[start : start + size].astype(np.float64))
 
     def refuse_angles(self, problem: str) -> None:
+        """Raise an error if a target is an angle. `problem` completes the message's "an angle, which ..."."""
         angles = [name for name in self.targets if name in self.description.columns.periods]
         if angles:
             raise ProSparError(
-                f"The target {angles[0]!r} is an angle, which {problem}. Work with its draws instead."
+                f"The target {angles[0]!r} is an angle, which {problem}. Work with its draws instead, from "
+                "sample() or prospar predict --draws."
             )
 
     def refuse_classes_and_counts(self, feature: str) -> None:
+        """Raise an error if the target is a class or a count, which the named `feature` does not support."""
         if self.likelihood in ("bernoulli", "poisson"):
             raise ProSparError(
-                f"{feature} assumes noise that is added to the target, so it does not go with the likelihood "
-                f"{self.likelihood}. Predict at some candidates with latent set, and choose by their "
-                f"intervals."
+                f"{feature} assumes noise that is added to the target, so it does not work with the "
+                f"likelihood {self.likelihood}. Predict at some candidate points with latent set to true, "
+                "and choose among them by their intervals."
             )
 
     def _smooth_draws(self, asked: bool | None) -> bool:
@@ -673,17 +712,23 @@ class Surrogate:
     def _covariance(
         self, x: np.ndarray, mean: np.ndarray, std: np.ndarray, latent: bool, smooth: bool | None
     ) -> np.ndarray:
+        """Return the covariance, (n, n) or (n, n, t), of the target at x (n, d), in the user's units.
+
+        `mean` and `std` are the predictions at x. They carry the covariance C of a warped target back to the
+        user's scale. For a logarithm, the result is the log-normal's meanᵢ meanⱼ (exp(Cᵢⱼ) − 1).
+        """
         most = int(MAX_COVARIANCE_ROWS / len(self.targets) ** 0.5)
         if len(x) > most:
             raise ProSparError(
-                f"A covariance of {len(x):,} rows is over the limit of {most:,}. Use sample()."
+                f"A covariance of {len(x):,} rows is over the limit of {most:,}. Give fewer rows, or draw "
+                "joint values with sample()."
             )
         if not latent and self.posterior.likelihood is not None:
-            # New observations are independent given f, so only their own variances differ from its.
+            # New observations are independent given f, so their covariance is that of f off the diagonal.
             latent_mean, latent_std = self.by_blocks(x, lambda found: (found.mean, found.std), latent=True)
-            of_f = self._covariance(x, latent_mean, latent_std, latent=True, smooth=smooth)
-            np.fill_diagonal(of_f, std**2)
-            return of_f
+            observed = self._covariance(x, latent_mean, latent_std, latent=True, smooth=smooth)
+            np.fill_diagonal(observed, std**2)
+            return observed
         covariance = self.posterior.covariance(
             torch.from_numpy(x.astype(np.float64)), latent, self._smooth_draws(smooth)
         ).squeeze(2)
@@ -691,7 +736,7 @@ class Surrogate:
         if set(warps) == {LOGARITHM}:
             return mean[:, None] * mean * covariance.expm1().numpy()
         if any(warp.bounded for warp in warps):
-            # The correlation on the warped scale stands for that in the range.
+            # The correlation on the user's scale is approximated by that on the warped scale.
             gain = std / covariance.diagonal().movedim(-1, 0).sqrt().numpy()
             return np.asarray(gain[:, None] * gain * covariance.numpy())
         return covariance.numpy()

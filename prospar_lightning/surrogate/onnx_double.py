@@ -1,4 +1,8 @@
-"""Converting a program to ONNX in float64 throughout, with the operators that runtimes have for it."""
+"""The conversion of an exported program to ONNX, in float64 throughout. `export_onnx` calls `convert`.
+
+ONNX runtimes lack some operators in float64, so those are rewritten in terms of others. The graph is then
+wrapped in a loop over blocks of rows, so that its memory does not grow with the number of query points.
+"""
 
 import copy
 import math
@@ -11,26 +15,34 @@ from torch import Tensor
 
 from prospar_lightning.errors import ProSparError
 
-MAX_BYTES = 2**31 - 2**24  # of a protocol buffer
-BLOCK_NUMBERS = 2**23  # in the largest intermediate result
+# The most bytes that the model's tensors may take. An ONNX file is a protocol buffer, which holds under 2 GB.
+MAX_BYTES = 2**31 - 2**24
+# A block has as many rows as keep its largest intermediate result within this many numbers.
+BLOCK_NUMBERS = 2**23
 aten = torch.ops.aten
 
 
 def _expm1(x: Tensor) -> Tensor:
+    """Return exp(x) − 1. For x < 1 this is 2 t / (1 − t) with t = tanh(x / 2), which is precise near 0."""
     half = (x.clamp(max=1) / 2).tanh()
     return torch.where(x < 1, 2 * half / (1 - half), x.exp() - 1)
 
 
 def _solve(matrices: Tensor, right: Tensor, **_: bool) -> tuple[Tensor, ...]:
-    """Gauss-Jordan elimination, which needs no pivoting for covariances."""
-    rest, eye = torch.cat([matrices, right], dim=2), torch.eye(matrices.shape[1], dtype=right.dtype)
+    """Solve the systems `matrices` (n, k, k) for the right-hand sides `right` (n, k, r).
+
+    This replaces `torch.linalg.solve_ex`, so it returns the solutions (n, k, r) and error codes (n,), which
+    are all zero. It uses Gauss-Jordan elimination, which needs no pivoting for covariance matrices.
+    """
+    rest = torch.cat([matrices, right], dim=2)
+    eye = torch.eye(matrices.shape[1], dtype=right.dtype)
     for j, unit in enumerate(eye[:, :, None].unbind()):
         column, rest = rest.split([1, rest.shape[2] - 1], dim=2)
         rest = rest - (column - unit) * (rest[:, j : j + 1] / column[:, j : j + 1])
     return rest, torch.zeros_like(rest[:, 0, 0]).int()
 
 
-# Runtimes lack these in float64, or lose their precision.
+# Replacements for the operators that ONNX runtimes lack in float64, or compute with less precision.
 REWRITTEN = {
     aten.linalg_solve_ex.default: _solve,
     aten.cos.default: lambda x: (x + math.pi / 2).sin(),
@@ -41,6 +53,10 @@ REWRITTEN = {
 
 
 def convert(program: torch.export.ExportedProgram, opset: int, metadata: dict[str, str]) -> bytes:
+    """Convert the `program` to ONNX with the operator set `opset`, and return the contents of the file.
+
+    The model has the input "x" and the outputs "mean" and "std". `metadata` is stored in its properties.
+    """
     program = program.run_decompositions(torch.export.default_decompositions() | REWRITTEN)
     converted = torch.onnx.export(
         program,
@@ -50,7 +66,8 @@ def convert(program: torch.export.ExportedProgram, opset: int, metadata: dict[st
     )
     assert converted is not None
     for node in converted.model.graph:
-        node.metadata_props.clear()  # stack traces, with the paths of this machine
+        # A node's metadata holds stack traces, which would give away the user's file paths.
+        node.metadata_props.clear()
         for value in node.outputs:
             value.name = f"inner_{value.name}"
     for value, name in zip(converted.model.graph.outputs, ("mean", "std"), strict=True):
@@ -68,6 +85,7 @@ def convert(program: torch.export.ExportedProgram, opset: int, metadata: dict[st
 
 
 def _block_rows(program: torch.export.ExportedProgram) -> int:
+    """Return how many rows a block may have, so that no intermediate result is over `BLOCK_NUMBERS`."""
     values = [node.meta.get("val") for node in program.graph.nodes]
     sizes: list[object] = [value.numel() for value in values if isinstance(value, Tensor)]
     # A size that grows with the rows is symbolic, and its hint is that for the traced example.
@@ -77,7 +95,11 @@ def _block_rows(program: torch.export.ExportedProgram) -> int:
 
 
 def _work_in_blocks(graph: onnx.GraphProto, rows: int) -> None:
-    """Makes the graph the body of a scan over blocks of equal size, of which the last is padded."""
+    """Rewrite the `graph` in place, so that it goes through its input in blocks of at most `rows` rows.
+
+    The old graph becomes the body of a Scan node. The blocks must be of equal size, so the input is padded,
+    and the padding is cut from the outputs. An empty input is padded to one row.
+    """
     results = [output.name for output in graph.output]
     renamed = {name: f"block_{name}" for name in ("x", *results)}
     for names in (names for node in graph.node for names in (node.input, node.output)):
@@ -86,7 +108,8 @@ def _work_in_blocks(graph: onnx.GraphProto, rows: int) -> None:
     for value in (x, *outputs):
         value.name = renamed[value.name]
         value.type.tensor_type.shape.dim[0].dim_param = "block"
-    body, node = helper.make_graph(graph.node, "block", [x], outputs), helper.make_node
+    body = helper.make_graph(graph.node, "block", [x], outputs)
+    node = helper.make_node
     constants = {"zero": 0, "one": 1, "any": -1, "most_rows": rows}
     nodes = [node("Constant", [], [name], value_ints=[value]) for name, value in constants.items()]
     nodes += [
@@ -109,5 +132,6 @@ def _work_in_blocks(graph: onnx.GraphProto, rows: int) -> None:
     for name in results:
         nodes.append(node("Reshape", [f"{name}_blocks", "result_shape"], [f"{name}_padded"]))
         nodes.append(node("Slice", [f"{name}_padded", "zero", "rows"], [name]))
-    del graph.node[:], graph.value_info[:]
+    del graph.node[:]
+    del graph.value_info[:]
     graph.node.extend(nodes)

@@ -1,4 +1,8 @@
-"""Draws of a trained model that are functions, for `Surrogate.sample_paths` and all that is built on it."""
+"""Functions drawn from a trained model's posterior, which can be evaluated at any points.
+
+`Surrogate.sample_paths` returns them as `Paths`. Joint draws, the propagation of uncertain inputs and the
+intervals of Sobol indices are built on them. The last two functions here serve `Surrogate.average`.
+"""
 
 from typing import Any
 
@@ -21,7 +25,7 @@ AVERAGED_DRAWS = 1000
 
 
 class Paths:
-    """Functions that the model thinks might be the noise-free target. `Surrogate.sample_paths` makes them.
+    """Functions drawn from the posterior of the noise-free target. `Surrogate.sample_paths` makes them.
 
     Each is fixed once it is drawn, so it can be evaluated anywhere, in any order and in any number of calls.
 
@@ -49,9 +53,9 @@ class Paths:
         """Evaluate every function at these points.
 
         Args:
-            X: The inputs, (n, d). A torch tensor gives a tensor that can be differentiated by it, and then
-                holds levels and dates as `Surrogate.as_module` takes them. An xarray object gives one on its
-                grid, with a first dimension "draw".
+            X: The inputs, (n, d). For a torch tensor, the result is a tensor that can be differentiated with
+                respect to X, and X holds categories and dates as `Surrogate.as_module` takes them. For an
+                xarray object, the result lies on its grid, with a first dimension "draw".
 
         Returns:
             The values, (functions, n).
@@ -67,7 +71,7 @@ class Paths:
         return torch.cat([self._block(x, latent=True) for x in X.double().split(self.block_rows)], 1)
 
     def gradient(self, X: Any) -> np.ndarray:
-        """The slope of every function along each input, as `Surrogate.gradient` gives that of the mean.
+        """Return the gradient of every function with respect to the inputs, in `Surrogate.gradient`'s units.
 
         Args:
             X: The inputs, (n, d).
@@ -90,10 +94,13 @@ class Paths:
                 blocks.append(by_target_last.squeeze(3))
         return torch.cat(blocks, dim=1).numpy()
 
-    # What follows serves the rest of the package, and is not part of the public interface.
+    # The methods below serve the rest of the package, and are not part of the public interface.
 
     def sample(self, X: Any, latent: bool) -> Any:
-        """Return `values` at the user's inputs, on their grid if they have one."""
+        """Evaluate the functions at the user's inputs X, on X's grid if it is an xarray field.
+
+        The result is (functions, n) or (functions, n, t). Unless `latent`, each value gets noise.
+        """
         values = self.values(as_rows(X, self._columns), latent)
         if is_field(X, self._columns.inputs):
             return on_grid(values, X, self._columns.inputs, self._columns.targets, draws=len(self))
@@ -101,9 +108,13 @@ class Paths:
 
     @torch.no_grad()
     def values(self, x: np.ndarray, latent: bool = True, noise_std: np.ndarray | None = None) -> np.ndarray:
-        """Return the values (functions, n) at rows of numbers. Unless `latent`, each gets noise."""
+        """Evaluate the functions at x (n, d), which holds numbers, as (functions, n) or (functions, n, t).
+
+        Unless `latent`, each value gets fresh noise, which includes any known noise `noise_std`.
+        """
         targets = len(self._columns.targets)
-        result = np.empty((len(self), len(x), *[targets] * (targets > 1)))
+        target_axis = (targets,) if targets > 1 else ()
+        result = np.empty((len(self), len(x), *target_axis))
         for start in range(0, len(x), self._draws.block_rows):
             rows = slice(start, start + self._draws.block_rows)
             block = torch.from_numpy(x[rows].astype(np.float64))
@@ -112,6 +123,7 @@ class Paths:
         return result
 
     def _block(self, x: Tensor, latent: bool, noise_std: Tensor | None = None) -> Tensor:
+        """Return what `values` does for one block of points x (n, d), as a differentiable tensor."""
         posterior = self._draws.posterior
         values, forecasts = self._draws.at(x)
         values = values.transpose(0, 1).squeeze(2)
@@ -128,7 +140,8 @@ class Paths:
             stds = parts.noise.sqrt().repeat_interleave(torch.tensor(posterior.components_of_blends), dim=1)
             values = values + (stds * self._noise((len(self), *stds.shape))) @ posterior.loadings
         values = values + noise_variance.sqrt() * self._noise(values.shape)
-        # The draws go together as normal ones do, and each has the measured shape of the errors.
+        # This is a Gaussian copula. The draws depend on each other as normal variables do, and the value at
+        # each point has the measured shape of the errors.
         return observed.quantile((values - observed.location) / observed.scale)
 
     def _noise(self, shape: tuple[int, ...]) -> Tensor:
@@ -136,7 +149,10 @@ class Paths:
 
 
 def checked_weights(weights: Any, rows: int) -> np.ndarray:
-    """Return the weights (n,) of an average. If none is negative, they are scaled to sum to 1."""
+    """Check the user's weights for an average over `rows` points, and return them as an array (rows,).
+
+    The default is equal weights. If none is negative, they are scaled to sum to 1.
+    """
     if not rows:
         raise ProSparError("X has no rows, so it has no average. Give at least one point.")
     try:
@@ -152,14 +168,17 @@ def checked_weights(weights: Any, rows: int) -> np.ndarray:
 
 @torch.no_grad()
 def std_of_sum(posterior: ModelPosterior, columns: Columns, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the standard deviation of Σ weight × f(x), in the user's units, as () or (t,)."""
+    """Return the posterior standard deviation of Σ weightsᵢ f(xᵢ), in the user's units, as () or (t,).
+
+    x is (n, d) and `weights` is (n,).
+    """
     if not any(warp.bounded for warp in posterior.transforms.warps):
         _, first, point = np.unique(row_hashes(x, 0), return_index=True, return_inverse=True)
         order = first.argsort()  # Neighbouring points are quicker to predict together.
         distinct = torch.tensor(x[first[order]], dtype=torch.float64)
         variance = variance_of_sum(posterior, distinct, torch.from_numpy(np.bincount(point, weights)[order]))
         return variance.sqrt().squeeze(0).numpy()
-    # The sum of a warped target is not linear in the loadings, so it takes draws.
+    # The sum of a warped target is not a linear function of normal variables, so it is estimated from draws.
     paths = Paths(posterior, columns, AVERAGED_DRAWS, seed=0)
     size = paths.block_rows
     blocks = (slice(start, start + size) for start in range(0, len(x), size))

@@ -1,4 +1,8 @@
-"""The table that `prospar predict` writes."""
+"""The output of `prospar predict`: a table, a NetCDF file or a GeoTIFF of predictions.
+
+The command reads its query points in blocks, calls `predict_block` on each, and hands the results to the
+function that `prediction_writer` yields.
+"""
 
 import logging
 import sys
@@ -28,9 +32,12 @@ from prospar_lightning.surrogate.loaded import Surrogate
 
 log = logging.getLogger(__name__)
 
+# The statistics that are always written for each target.
 OUTPUT_COLUMNS = ("mean", "std", "lower", "upper")
+# The column that --far adds. It is 1 for a query point that is far from the training data.
 FAR_COLUMN = "far"
-# What is predicted, by the likelihood and by whether --latent is given. By default it is the target itself.
+# How the closing message names what was predicted, by the likelihood and by whether --latent is given. In all
+# other cases it names the target itself.
 SUBJECTS = {
     ("gaussian", True): "the noise-free {}",
     ("student_t", True): "the noise-free {}",
@@ -38,8 +45,9 @@ SUBJECTS = {
     ("bernoulli", True): "the probability that {} is 1",
     ("bernoulli", False): "the probability that {} is 1",
 }
-# The output can have this many columns of draws. They are written in blocks of about this many cells.
+# The most columns of draws that the output can have, over all targets.
 MOST_DRAWS = 10_000
+# Draws are computed and written in blocks of about this many values.
 DRAWN_CELLS = 2**24
 
 
@@ -51,7 +59,7 @@ class BlockResult(NamedTuple):
 
 
 class OutputOptions(NamedTuple):
-    """What to write, as the options of `prospar predict` with the same names say."""
+    """The options of `prospar predict` that say what to write. Each field has its option's name."""
 
     output: str
     level: float
@@ -65,20 +73,22 @@ class OutputOptions(NamedTuple):
 
     @classmethod
     def of(cls, options: Any) -> "OutputOptions":
-        """Return the ones among a command's parsed options."""
+        """Pick the output options out of a command's parsed `options`, and check them."""
         wanted = cls(*(options[name] for name in cls._fields))
-        normal_quantile(wanted.level)
+        normal_quantile(wanted.level)  # This call only checks that the coverage lies between 0 and 1.
         require_at_least("--draws", wanted.draws, 0)
         require_at_least("--seed", wanted.seed, 0)
         return wanted
 
     @property
     def limits(self) -> Limits | None:
+        """The limits that --above and --below set, or None if neither is given."""
         if self.above is None and self.below is None:
             return None
         return Limits.checked(self.above, self.below, "--")
 
 
+# A function that appends the predictions for one block of query points to the output.
 Write = Callable[[Block, BlockResult], None]
 
 
@@ -87,7 +97,8 @@ def chosen_source(
 ) -> tuple[Any, list[str]]:
     """Return the tables or the grid at which to predict, and the columns to copy into the output.
 
-    `given` is --data.predict. A table that is written for a grid begins with the grid's coordinates.
+    `options` are the command's parsed options, `given` is --data.predict and `carry` is --data.carry. A table
+    that is written for a grid begins with the grid's coordinates.
     """
     if bool(given) == bool(options.grid):
         raise ProSparError(
@@ -102,14 +113,14 @@ def chosen_source(
 
 
 def predict_block(model: Surrogate, values: np.ndarray, latent: bool) -> BlockResult:
-    """Predict at rows that hold the inputs, perhaps followed by the known noise."""
-    questions = QueryBatch.of(torch.from_numpy(values), model.description.columns)
-    prediction = model.predictive(questions.inputs, latent, questions.noise_std)
-    return BlockResult(prediction, model.far_rows(questions.inputs.numpy()))
+    """Predict at the rows `values`, whose columns are the d inputs and then any known noise."""
+    queries = QueryBatch.of(torch.from_numpy(values), model.description.columns)
+    prediction = model.predictive(queries.inputs, latent, queries.noise_std)
+    return BlockResult(prediction, model.far_rows(queries.inputs.numpy()))
 
 
 class _Tally:
-    """Counts the rows whose predictions deserve less trust, and says so at the end."""
+    """A count of the query points whose predictions deserve less trust, for the closing messages."""
 
     def __init__(self, description: Description) -> None:
         self.description = description
@@ -120,6 +131,7 @@ class _Tally:
         self.noise_missing = False
 
     def add(self, block: Block, far: np.ndarray) -> None:
+        """Count a block's rows. `far` (n,) marks those that are far from the training data."""
         columns = self.description.columns
         x = block.values[:, : len(columns.inputs)]
         outside = self.description.outside(x)
@@ -130,15 +142,22 @@ class _Tally:
         self.noise_missing |= columns.noise_std is not None and block.values.shape == x.shape
 
     def report(self, far_is_marked: bool, latent: bool) -> None:
+        """Log how many rows were outside the training range or far, and whether known noise was absent.
+
+        `far_is_marked` says whether the output has the column that marks the far rows.
+        """
         columns = self.description.columns
         names = [name for name, outside in zip(columns.inputs, self.outside_columns, strict=True) if outside]
         if names:
             log.info(
                 f"{self.outside_rows:,} of {self.rows:,} rows lie outside the training range "
-                f"(in {listing(names)}); trust those less."
+                f"(in {listing(names)}); trust their predictions less."
             )
         if self.far_rows:
-            which = f"The column {FAR_COLUMN!r} marks them." if far_is_marked else "--far true marks them."
+            if far_is_marked:
+                which = f"The column {FAR_COLUMN!r} marks them."
+            else:
+                which = "Add --far true to mark them."
             log.warning(
                 f"{self.far_rows:,} of {self.rows:,} rows lie far from the training data: much farther than "
                 f"the training rows lie from each other. Their predictions are extrapolations. {which}"
@@ -153,9 +172,13 @@ class _Tally:
 
 
 def _with_a_column_for_each_draw(results: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Split each result of the shape (draws, n) into columns (n,), named `name_0`, `name_1` and so on."""
     columns: dict[str, np.ndarray] = {}
     for name, values in results.items():
-        columns |= {f"{name}_{i}": row for i, row in enumerate(values)} if values.ndim > 1 else {name: values}
+        if values.ndim > 1:
+            columns |= {f"{name}_{i}": row for i, row in enumerate(values)}
+        else:
+            columns[name] = values
     return columns
 
 
@@ -167,7 +190,12 @@ def prediction_writer(
     options: ReadOptions,
     carry: list[str],
 ) -> Iterator[Write]:
-    """Yield a function that appends a block's predictions. At the end, say what was written."""
+    """Open the output, and yield a function that appends the predictions for one block of query points.
+
+    The ending of `wanted.output` chooses NetCDF, GeoTIFF or a table. `source` and `carry` are as
+    `chosen_source` returns them, and `options` says how to read the source. On leaving, this logs what was
+    written and how many of the predictions are extrapolations.
+    """
     columns = model.description.columns
     tally = _Tally(model.description)
     limits = wanted.limits
@@ -175,16 +203,18 @@ def prediction_writer(
         model.refuse_angles("is not above or below anything")
     if wanted.draws * len(columns.targets) > MOST_DRAWS:
         raise ProSparError(
-            f"--draws is {wanted.draws:,}, but the output can hold {MOST_DRAWS:,} over all targets."
+            f"--draws is {wanted.draws:,}, but the output can hold {MOST_DRAWS:,} over all targets. Ask for "
+            "fewer draws."
         )
     paths = model.sample_paths(wanted.draws, seed=wanted.seed) if wanted.draws else None
-    statistics = [
-        *OUTPUT_COLUMNS,
-        *["median"] * wanted.median,
-        *["probability"] * bool(limits),
-        *[DRAW] * bool(paths),
-    ]
-    # For each result, its target and its statistic.
+    statistics = list(OUTPUT_COLUMNS)
+    if wanted.median:
+        statistics.append("median")
+    if limits:
+        statistics.append("probability")
+    if paths:
+        statistics.append(DRAW)
+    # This maps the name of each result to its target and its statistic.
     outputs = {
         f"{target}_{name}" if columns.more_targets else name: (target, name)
         for target in columns.targets
@@ -192,7 +222,7 @@ def prediction_writer(
     }
 
     def results_of(values: np.ndarray, result: BlockResult) -> dict[str, np.ndarray]:
-        """Return each result for some rows, as (n,), or as (draws, n) for the draws."""
+        """Return the results for the rows `values` by name. Each is (n,), but the draws are (draws, n)."""
         prediction = result.prediction
         found = [prediction.mean, prediction.std, *prediction.interval(wanted.level)]
         if wanted.median:
@@ -209,6 +239,7 @@ def prediction_writer(
         return results | {FAR_COLUMN: result.far.astype(np.int8)} if wanted.far else results
 
     def write(block: Block, result: BlockResult) -> None:
+        """Write a block's results and carried columns, in parts small enough for their draws to fit."""
         size = DRAWN_CELLS // max(1, wanted.draws * len(columns.targets))
         for start in range(0, len(block.values), size):
             rows = slice(start, start + size)
@@ -216,7 +247,8 @@ def prediction_writer(
                 block.values[rows], BlockResult(result.prediction.part(rows), result.far[rows])
             )
             written = results if is_netcdf else _with_a_column_for_each_draw(results)
-            if clash := set(block.carried) & set(written):
+            clash = set(block.carried) & set(written)
+            if clash:
                 raise ProSparError(
                     f"--data.carry {clash.pop()} would clash with an output column. Rename that column."
                 )
@@ -255,7 +287,10 @@ def prediction_writer(
 
 
 def _progress_bar(rows: int | None) -> tqdm:
-    """Return a bar that appears only if the work takes a while. In a log file, every redraw is a line."""
+    """Return a progress bar over `rows` rows, which appears only if the work takes over a second.
+
+    In a log file every redraw is a new line, so the bar is redrawn rarely unless it is on a terminal.
+    """
     interval = 0.2 if sys.stderr.isatty() else 30
     return tqdm(
         desc="Predicting",

@@ -17,13 +17,14 @@ from prospar_lightning.surrogate.limits import Limits
 
 # The values of all draws at all samples must fit in this many numbers, which is 1 GB.
 MOST_VALUES = 2**27
-# This many samples are checked for their distance from the training rows. Over this share far gets a warning.
+# This many samples of the inputs are checked for their distance from the training rows.
 FAR_SAMPLES = 4000
+# If more than this share of the checked samples are far from the training rows, the user gets a warning.
 OFTEN_FAR = 0.05
 
 
 class FarInputsWarning(ProSparWarning):
-    """Uncertain inputs often lie where the model has no data."""
+    """A warning that samples of the uncertain inputs often lie where the model has no data."""
 
 
 class Estimate(NamedTuple):
@@ -35,23 +36,30 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, value: Any, draws: np.ndarray, level: float) -> "Estimate":
-        """Return the value with the central interval of `draws` (s, ...), widened if need be to hold it."""
-        normal_quantile(level)
+        """Return the `value` with the central interval of `draws` (s, ...) that has the coverage `level`.
+
+        The interval is widened, if need be, to hold the value.
+        """
+        normal_quantile(level)  # This call only checks that the coverage lies between 0 and 1.
         lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         return cls(value, np.minimum(lower, value), np.maximum(upper, value))
 
 
 def require_room(samples: int, draws: int, targets: int) -> None:
+    """Raise an error if there are under two draws, or if the values of all draws would take over 1 GB."""
     require_at_least("draws", draws, 2)
     if samples * draws * targets > MOST_VALUES:
-        fewer = "Ask for fewer, or name one target." if targets > 1 else "Ask for fewer of either."
+        advice = "Ask for fewer samples or draws"
+        if targets > 1:
+            advice += ", or name one target"
         raise ProSparError(
             f"{samples:,} samples of {draws:,} draws of {targets:,} target(s) are over the limit of "
-            f"{MOST_VALUES:,} values. {fewer}"
+            f"{MOST_VALUES:,} values. {advice}."
         )
 
 
 def warn_if_far(share: float) -> None:
+    """Warn if the `share` of the sampled inputs that lie far from the training rows is over `OFTEN_FAR`."""
     if share > OFTEN_FAR:
         warnings.warn(
             f"{share:.0%} of the inputs lie far from the training rows, so the results rest on "
@@ -65,7 +73,7 @@ class Propagation:
     """The distribution of a target under uncertain inputs, as `Surrogate.propagate` returns it.
 
     Each statistic is an `Estimate`: a value, and the lower and the upper end of an interval. The interval
-    shows both the model's own uncertainty and the error of having only so many samples.
+    shows both the model's own uncertainty and the sampling error from the finite number of samples.
 
     Attributes:
         values: The value of each draw of the function at each sample of the inputs, (draws, samples).
@@ -88,10 +96,10 @@ class Propagation:
         return "<The target's distribution, from {:,} draws at {:,} samples>".format(*self.values.shape)
 
     def mean(self, level: float = 0.95) -> Estimate:
-        """The target's mean.
+        """Estimate the target's mean over the distribution of the inputs.
 
         Args:
-            level: The probability of the interval.
+            level: The coverage of the interval.
 
         Returns:
             The value, and the ends of its interval.
@@ -102,10 +110,10 @@ class Propagation:
         return self._estimate(lambda values: values.mean(axis=0), level)
 
     def std(self, level: float = 0.95) -> Estimate:
-        """The standard deviation that the inputs give the target.
+        """Estimate the target's standard deviation over the distribution of the inputs.
 
         Args:
-            level: The probability of the interval.
+            level: The coverage of the interval.
 
         Returns:
             The value, and the ends of its interval.
@@ -116,11 +124,11 @@ class Propagation:
         return self._estimate(lambda values: values.std(axis=0, ddof=1), level)
 
     def quantile(self, q: Any, level: float = 0.95) -> Estimate:
-        """The value that the target stays under with the probability q.
+        """Estimate the value that the target stays under with the probability q.
 
         Args:
             q: A probability, or a list of them.
-            level: The probability of the interval.
+            level: The coverage of the interval.
 
         Returns:
             The value, and the ends of its interval.
@@ -135,12 +143,12 @@ class Propagation:
     def probability(
         self, *, above: float | None = None, below: float | None = None, level: float = 0.95
     ) -> Estimate:
-        """The probability that the target passes a limit.
+        """Estimate the probability that the target lies above or below a limit.
 
         Args:
-            above: The limit that it must exceed.
-            below: The limit that it must stay under. With both, it must lie between them.
-            level: The probability of the interval.
+            above: The limit that the target must exceed.
+            below: The limit that the target must stay under. With both limits, it must lie between them.
+            level: The coverage of the interval.
 
         Returns:
             The value, and the ends of its interval. If no sample passes, the upper end is still above 0.
@@ -150,12 +158,17 @@ class Propagation:
         """
         samples = self.values.shape[1]
         counts = Limits.checked(above, below).hold(self.values).sum(axis=1)
-        # A resample cannot show what no sample has shown, so this uses Jeffreys' interval.
+        # If no sample passes the limit, neither does any bootstrap resample, and the interval would have no
+        # width. So the sampling error comes from Jeffreys' beta posterior instead.
         draws = np.random.default_rng(self._seed).beta(counts + 0.5, samples - counts + 0.5)
         return Estimate.of(counts.mean(axis=0) / samples, draws, level)
 
     def _estimate(self, statistic: Callable[[np.ndarray], np.ndarray], level: float) -> Estimate:
-        """Return the mean over the draws of a statistic of their values (samples, ...), with its interval."""
+        """Return the mean of a statistic over the drawn functions, with an interval of coverage `level`.
+
+        `statistic` reduces one function's values (samples, ...) along their first axis. For the interval,
+        each function's values are first resampled with replacement.
+        """
         rng = np.random.default_rng(self._seed)
         value = np.mean([statistic(values) for values in self.values], axis=0)
         resampled = [statistic(values[rng.integers(len(values), size=len(values))]) for values in self.values]

@@ -1,4 +1,8 @@
-"""Sobol indices of a model's mean."""
+"""The Sobol indices of a model's predicted mean, for `Surrogate.sensitivity` and the report.
+
+`scipy.stats.sobol_indices` estimates them. Their intervals come from doing the same for functions that are
+drawn from the posterior.
+"""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -16,24 +20,33 @@ from prospar_lightning.surrogate.propagation import Estimate
 from prospar_lightning.surrogate.space import Bounds, Space
 from prospar_lightning.surrogate.uncertain_inputs import Quantiles, is_distribution, quantiles_of
 
-# The predictions to spend, and the fewest and most base points that they are cut into.
-PREDICTIONS, FEWEST_POINTS, MOST_POINTS = 60_000, 512, 8192
-
-
-# An interval rests on so many independent sets of places, with so many draws of the function at each.
+# About this many predictions are spent on one set of indices. Each base point takes d + 2 of them.
+PREDICTIONS = 60_000
+# The fewest base points, however many inputs there are.
+FEWEST_POINTS = 512
+# The most base points, however few inputs there are.
+MOST_POINTS = 8192
+# An interval rests on this many independent sets of points.
 REPEATS = 4
+# This many functions are drawn from the posterior for each of those sets.
 DRAWS = 32
 
 
 class Sensitivity(NamedTuple):
-    """Shares of the variance of the predicted mean, each (d,) or (d, targets), or an `Estimate` of such."""
+    """The Sobol indices, which are shares of the variance of the predicted mean.
 
-    first_order: Any  # what an input explains alone
-    total: Any  # with all its interactions
+    Each field is an array (d,) or (d, targets), or an `Estimate` of such arrays.
+    """
+
+    first_order: Any  # the share that an input explains alone
+    total: Any  # the share that it explains alone and through all its interactions
 
 
 def split_bounds(bounds: Bounds | None, columns: Columns) -> tuple[Bounds | None, dict[int, Quantiles]]:
-    """Return the bounds that `Space` takes, and the quantile function of each other input."""
+    """Split the user's `bounds` into those of uniform inputs and those that are SciPy distributions.
+
+    Returns the former, which `Space.of` takes, and the quantile functions of the latter by input position.
+    """
     if not isinstance(bounds, Mapping):
         return bounds, {}
     distributions = {name: given for name, given in bounds.items() if is_distribution(given)}
@@ -50,7 +63,7 @@ def sobol_indices(
     seed: int | None,
     distributions: Mapping[int, Quantiles] = MappingProxyType({}),
 ) -> Sensitivity:
-    """Return the indices of a function from rows (n, d) to values (n, ...), as (d, ...).
+    """Estimate the Sobol indices (d, ...) of `mean_at`, which maps rows (n, d) to values (n, ...).
 
     The inputs are uniform in the `space`, except for those that have `distributions`.
     """
@@ -64,7 +77,7 @@ def sobol_indices(
     inputs = len(space.low)
     points = 2 ** int(np.log2(np.clip(PREDICTIONS / (inputs + 2), FEWEST_POINTS, MOST_POINTS)))
     shape = mean_at(rows_at(np.full((1, inputs), 0.5))).shape[1:]
-    # SciPy wants two inputs or more, so it gets one that does nothing.
+    # SciPy needs two inputs or more, so a model of one input gets a second that has no effect.
     with np.errstate(divide="ignore", invalid="ignore"):
         found = stats.sobol_indices(
             func=lambda unit: mean_at(rows_at(unit[:inputs].T)).reshape(unit.shape[1], -1).T,
@@ -89,13 +102,18 @@ def with_intervals(
     distributions: Mapping[int, Quantiles],
     level: float,
 ) -> Sensitivity:
-    """Give the mean's `indices` the intervals over which those of draws of the function vary."""
-    normal_quantile(level)
-    each = []
+    """Return the `indices` of the mean as `Estimate`s, with intervals of the coverage `level`.
+
+    The intervals show how the indices vary between functions that `sample_paths` draws from the posterior,
+    and between independent sets of points.
+    """
+    normal_quantile(level)  # This call only checks that the coverage lies between 0 and 1.
+    repeats = []
     for own_seed in np.random.default_rng(seed).integers(2**31, size=REPEATS).tolist():
         paths = sample_paths(DRAWS, seed=own_seed)
-        each.append(sobol_indices(partial(_by_row, paths), space, own_seed, distributions))
-    by_kind = (np.moveaxis(np.concatenate(kind, axis=1), 1, 0) for kind in zip(*each, strict=True))
+        repeats.append(sobol_indices(partial(_by_row, paths), space, own_seed, distributions))
+    # These are the first-order indices and then the total ones, each (all draws, d, ...).
+    by_kind = (np.moveaxis(np.concatenate(kind, axis=1), 1, 0) for kind in zip(*repeats, strict=True))
     return Sensitivity(
         *(Estimate.of(value, draws, level) for value, draws in zip(indices, by_kind, strict=True))
     )
@@ -107,6 +125,7 @@ def _by_row(paths: Paths, x: np.ndarray) -> np.ndarray:
 
 
 def dependence_note(relations: list[Constraint]) -> str:
+    """Return the warning that Sobol indices mislead, because the training inputs obey linear `relations`."""
     return (
         f"The inputs are not independent: all training rows obey "
         f"{'; '.join(each.text for each in relations[:3])}. "

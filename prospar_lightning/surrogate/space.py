@@ -1,4 +1,7 @@
-"""The box of inputs that designs and sensitivities range over."""
+"""The box of input values over which runs are suggested and Sobol indices are computed.
+
+`Surrogate.space` and `design/search.py` build a `Space` from the training range and the user's bounds.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -16,25 +19,34 @@ from prospar_lightning.io.columns import listing, matches
 from prospar_lightning.io.tables.dates import to_seconds
 from prospar_lightning.surrogate.arrays import as_cells
 
+# The user's bounds, by input name: (low, high), (low, high, step), one value, or a list of categories.
 Bounds = Mapping[str, Any]
-# A share of a step that is only rounding.
+# A bound that misses a step's value by less than this share of the step is taken to lie on it.
 SLACK = 1e-6
 
 
 @dataclass(frozen=True)
 class Space:
-    """Each input is uniform from low to high, or takes each of its steps or its `choices` equally often."""
+    """The values that each of the d inputs may take, all of which are equally likely.
 
-    low: np.ndarray
-    high: np.ndarray
-    step: np.ndarray  # 0 if any value will do
-    choices: dict[int, np.ndarray]  # some levels of a category
-    seams: dict[int, tuple[float, float]]  # the value at which an angle starts anew, and its period
+    A numeric input ranges from `low` to `high`, either continuously or in multiples of its `step` from `low`.
+    A categorical input takes one of its `choices`.
+    """
+
+    low: np.ndarray  # (d,)
+    high: np.ndarray  # (d,)
+    step: np.ndarray  # (d,), with 0 for a continuous input
+    choices: dict[int, np.ndarray]  # by categorical input, the positions of the categories that it may take
+    seams: dict[int, tuple[float, float]]  # by angle, the value at which it wraps round, and its period
 
     @classmethod
     def of(cls, about: Description, support: Support, bounds: Bounds | None) -> "Space":
-        """The training range, except where `bounds` gives two ends and any step, one value, or levels."""
-        columns, angles = about.columns, about.transforms.inputs.angles
+        """Return the training range, changed for those inputs that the user's `bounds` name.
+
+        An input whose training values lie on regular steps keeps those steps, unless the bounds give others.
+        """
+        columns = about.columns
+        angles = about.transforms.inputs.angles
         ends = np.array([about.input_min, about.input_max])
         levels = dict(zip(support.shape.level_columns, support.levels.numpy(), strict=True))
         low, high, step = np.array([*ends, about.pattern.steps or guessed_steps(columns, ends, levels)])
@@ -43,22 +55,23 @@ class Space:
         if bounds is not None and not isinstance(bounds, Mapping):
             raise ProSparError(f"bounds must be a dict such as {{{columns.inputs[0]!r}: (0, 1)}}.")
         for name, given in (bounds or {}).items():
-            if not (found := matches(str(name), columns.inputs)):
+            found = matches(str(name), columns.inputs)
+            if not found:
                 raise ProSparError(
                     f"The bounds name {name!r}, which is no input. The inputs are: {listing(columns.inputs)}."
                 )
-            i, values = found[0], list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
+            i = found[0]
+            values = list(given) if isinstance(given, list | tuple | np.ndarray) else [given]
             if columns.categories[i]:
-                choices[i] = _levels(name, values, columns.levels[columns.inputs[i]])
+                choices[i] = _category_positions(name, values, columns.levels[columns.inputs[i]])
             else:
-                low[i], high[i], step[i] = _ends(
-                    name, values, columns.inputs[i] in columns.dates, low[i], step[i]
-                )
+                is_date = columns.inputs[i] in columns.dates
+                low[i], high[i], step[i] = _numeric_bounds(name, values, is_date, low[i], step[i])
                 seams.pop(i, None)
         return cls(low, high, step, choices, seams)
 
     def values(self, most: int) -> list[np.ndarray] | None:
-        """Each input's, unless one has over so many."""
+        """List all the values of each input. Returns None if one is continuous, or has over `most` steps."""
         width = self.high - self.low
         if any(width[i] > most * self.step[i] for i in range(len(width)) if i not in self.choices):
             return None
@@ -71,64 +84,79 @@ class Space:
         ]
 
     def on_steps(self, x: np.ndarray) -> np.ndarray:
-        """The nearest rows within the bounds."""
-        x, stepped = x.clip(self.low, self.high), self.step > 0
-        low, step = self.low[stepped], self.step[stepped]
+        """Return the rows x (n, d), clipped to the bounds and rounded to each input's steps."""
+        x = x.clip(self.low, self.high)
+        stepped = self.step > 0
+        low = self.low[stepped]
+        step = self.step[stepped]
         x[:, stepped] = round_significant(low + step * np.round((x[:, stepped] - low) / step), step)
         return x
 
     def at(self, unit: np.ndarray) -> np.ndarray:
-        """Rows, from points of the unit cube."""
+        """Map points `unit` (n, d) of the unit cube to rows of inputs (n, d).
+
+        Each step or category of an input gets an equal share of the cube's side, so uniform points give
+        uniform rows.
+        """
         x = self.on_steps(self.low + unit * (self.high - self.low + self.step) - self.step / 2)
         for i, values in self.choices.items():
             x[:, i] = values[np.minimum(unit[:, i] * len(values), len(values) - 1).astype(int)]
         return self.wrapped(x)
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
+        """Wrap each angle in x (n, d) into the turn that begins at its seam, in place, and return x."""
         for i, (start, period) in self.seams.items():
             x[:, i] = start + (x[:, i] - start) % period
         return x
 
     def spread_out(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """At least `count` points of the unit cube that fill it evenly."""
+        """Return a scrambled Sobol sequence (n, d) in the unit cube. n is `count`, or the next power of 2."""
         return qmc.Sobol(len(self.low), rng=rng).random_base2(int(np.ceil(np.log2(count))))
 
 
-def _levels(name: str, wanted: list[Any], levels: list[str]) -> np.ndarray:
-    if not wanted or not all(str(level) in levels for level in wanted):
-        raise ProSparError(f"The bounds of {name!r} must be some of its levels: {listing(levels)}.")
-    return np.array([float(levels.index(str(level))) for level in dict.fromkeys(wanted)])
+def _category_positions(name: str, wanted: list[Any], categories: list[str]) -> np.ndarray:
+    """Return the positions among `categories` of those that the bounds of the input `name` ask for."""
+    if not wanted or not all(str(category) in categories for category in wanted):
+        raise ProSparError(f"The bounds of {name!r} must be some of its categories: {listing(categories)}.")
+    return np.array([float(categories.index(str(category))) for category in dict.fromkeys(wanted)])
 
 
-def _ends(
+def _numeric_bounds(
     name: str, values: list[Any], is_date: bool, origin: float, step: float
 ) -> tuple[float, float, float]:
-    """Without a step of their own, the ends move in to the table's steps, if those lie between."""
+    """Check the user's bounds for the numeric input `name`, and return its lower end, upper end and step.
+
+    `values` holds one value, two ends, or two ends and a step. The training values lie at multiples of `step`
+    from `origin`. If the user gives no step, the ends move inward to those multiples, provided that at least
+    two lie between them. Otherwise the input is continuous, or for a date in whole seconds.
+    """
     try:
         ends = to_seconds(as_cells(values[:2]))[0] if is_date else np.array(values[:2], float)
-        own = np.array(values[2:], float)
+        given_step = np.array(values[2:], float)
     except (TypeError, ValueError):
-        ends = own = np.array([np.nan])
+        ends = given_step = np.array([np.nan])
     if (
         ends.shape not in ((1,), (2,))
-        or own.size > 1
-        or not np.isfinite([*ends, *own]).all()
-        or (own < 0).any()
+        or given_step.size > 1
+        or not np.isfinite([*ends, *given_step]).all()
+        or (given_step < 0).any()
     ):
         raise ProSparError(
             f"The bounds of {name!r} are {values}. Give a lower and an upper end, and perhaps a step; or "
-            f"one value to "
-            "fix it at."
+            "one value to fix it at."
         )
     low, high = ends[[0, -1]]
     if low > high:
         raise ProSparError(
             f"The bounds of {name!r} are empty: {values[0]} is above {values[1]}. Give the lower end first."
         )
-    origin, step = (low, own[0]) if own.size else (origin, step)
+    if given_step.size:
+        origin = low
+        step = given_step[0]
     if step:
-        first, last = np.ceil((low - origin) / step - SLACK), np.floor((high - origin) / step + SLACK)
-        if first < last or first == last and (own.size or low == high):
+        first = np.ceil((low - origin) / step - SLACK)
+        last = np.floor((high - origin) / step + SLACK)
+        if first < last or (first == last and (given_step.size or low == high)):
             low, high = round_significant(origin + step * np.array([first, last]), step)
             return low, high, step
     return low, high, float(is_date)

@@ -14,7 +14,10 @@ from prospar_lightning.gp.func_transforms import is_transforming, outside_transf
 
 
 def for_export(posterior: ModelPosterior, onnx: bool) -> ModelPosterior:
-    """Return a posterior that uses only tensor operations. It may change the given one's model."""
+    """Return an equivalent posterior that uses only tensor operations, so that it can be traced.
+
+    `onnx` says that the trace will be converted to ONNX. The model behind the given posterior may be changed.
+    """
     blends = [
         replace(blend, members={name: member.for_export(onnx) for name, member in blend.members.items()})
         for blend in posterior.blends
@@ -23,7 +26,7 @@ def for_export(posterior: ModelPosterior, onnx: bool) -> ModelPosterior:
 
 
 class SurrogateModule(nn.Module):
-    """Maps inputs (..., d) to the mean and the standard deviation of a new observation.
+    """A module that maps inputs (..., d) to the mean and the standard deviation of a new observation.
 
     The model inside is frozen, and stays in float64 whatever precision this module is cast to.
     """
@@ -33,10 +36,12 @@ class SurrogateModule(nn.Module):
         self.posterior = copy.deepcopy(posterior)
         self.model = self.posterior.model
         self._traceable: ModelPosterior | None = None
-        # The posterior holds factorisations of the model's values, which a new state would leave behind.
+        # The posterior caches factorisations of the model's parameters, which go stale when a state is
+        # loaded.
         self.register_load_state_dict_post_hook(SurrogateModule._factorize_again)
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and the standard deviation at x (..., d), each (...) or (..., t)."""
         inputs = len(self.posterior.transforms.inputs.levels)
         if x.ndim == 0 or x.shape[-1] != inputs:
             raise ProSparError(f"x has shape {tuple(x.shape)}; it must be (..., {inputs}).")
@@ -45,20 +50,24 @@ class SurrogateModule(nn.Module):
             mean, std = self._traced_prediction(rows)
         else:
             prediction = self.posterior.predict(rows)
-            mean, std = prediction.mean, prediction.std
+            mean = prediction.mean
+            std = prediction.std
         shape = (*x.shape[:-1], *mean.shape[1:])
         dtype = x.dtype if x.is_floating_point() else torch.float64
         return mean.reshape(shape).to(dtype), std.reshape(shape).to(dtype)
 
     def _traced_prediction(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """Predict by tensor operations alone, since a transform cannot follow a search in compiled code."""
+        """Predict at `rows` (n, d) by tensor operations alone, for `torch.compile` and `torch.func`.
+
+        The usual prediction may search for neighbours in compiled code, which those cannot follow.
+        """
         if self._traceable is None:
             with outside_transforms():
                 self._traceable = for_export(self.posterior, onnx=False)
         return predict_in_one_block(self._traceable, rows)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `.to` and its kin to another device, but not to another precision."""
+        """Let `.to`, `.cuda` and the like move the model to another device, but not change its precision."""
         device = fn(self.model.support.box).device
         if device != self.model.support.box.device:
             self.model.to(device)
@@ -66,6 +75,7 @@ class SurrogateModule(nn.Module):
         return self
 
     def _factorize_again(self, *_: Any) -> None:
+        """Rebuild the posterior, after the model's tensors have been replaced or moved."""
         self.posterior = self.model.posterior()
         self._traceable = None
 

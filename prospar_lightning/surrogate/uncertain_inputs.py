@@ -1,4 +1,7 @@
-"""Samples of inputs that the user describes by distributions, fixed values or a table."""
+"""Samples of inputs that the user describes by distributions, fixed values or a table.
+
+`Surrogate.propagate` calls `sample_inputs`, and `sensitivity.py` uses the quantile functions.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -13,19 +16,26 @@ from prospar_lightning.surrogate.arrays import as_column, as_rows
 Quantiles = Callable[[np.ndarray], np.ndarray]
 # Probabilities are kept this far from 0 and 1, where a quantile may be infinite.
 EDGE = 1e-12
+# The fewest samples that the user may ask for. A standard deviation needs two.
 FEWEST_SAMPLES = 2
 
 
 def is_distribution(given: Any) -> bool:
-    """Return whether it is one of SciPy's distributions, of the older or the newer kind."""
+    """Return whether `given` is a SciPy distribution, of the older kind (`ppf`) or the newer (`icdf`)."""
     return hasattr(given, "ppf") or hasattr(given, "icdf")
 
 
 def quantiles_of(distribution: Any, column: int, columns: Columns) -> Quantiles:
-    """Return the quantile function of an input's distribution, after checking that it gives numbers."""
+    """Return the quantile function of the `distribution` that the user gave the input at position `column`.
+
+    Raises an error if that input is categorical, or if the distribution's median is not one finite number.
+    """
     name = columns.inputs[column]
     if name in columns.levels:
-        raise ProSparError(f"The input {name!r} is a category, so it takes one level or a list of levels.")
+        raise ProSparError(
+            f"The input {name!r} is categorical, so it takes no distribution. Give one category or a list of "
+            "categories."
+        )
     function = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
     try:
         median = np.asarray(function(0.5), np.float64)
@@ -34,15 +44,16 @@ def quantiles_of(distribution: Any, column: int, columns: Columns) -> Quantiles:
     if median.ndim or not np.isfinite(median):
         raise ProSparError(
             f"The distribution of {name!r} gives no single number. Check its parameters, as in "
-            "scipy.stats.norm(5200, 20), whose second must be positive."
+            "scipy.stats.norm(5200, 20), where the second must be positive."
         )
     return lambda probabilities: np.asarray(function(probabilities.clip(EDGE, 1 - EDGE)), np.float64)
 
 
 def sample_inputs(inputs: Any, columns: Columns, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Return independent samples (n, d) of the inputs, as `Surrogate.propagate` takes them.
+    """Draw independent samples (n, d) of the `inputs`, which are as `Surrogate.propagate` takes them.
 
-    If any input is given by samples, those set n, but at most `count` of them are picked.
+    n is `count`, unless some input is given by fewer samples than that. Given samples are picked at random
+    without replacement, and in the same order for all inputs, so that they stay paired.
     """
     require_at_least("samples", count, FEWEST_SAMPLES)
     if not isinstance(inputs, Mapping):
@@ -62,7 +73,8 @@ def sample_inputs(inputs: Any, columns: Columns, count: int, rng: np.random.Gene
     if len(lengths) > 1 or 0 in lengths:
         sizes = [f"{columns.inputs[i]} has {len(each):,}" for i, each in values.items() if len(each) != 1]
         raise ProSparError(
-            f"The inputs that are given by samples need equally many, and some: {listing(sizes)}."
+            "The inputs that are given by samples need equally many, and at least one each, but "
+            f"{listing(sizes)}."
         )
     available = max(lengths, default=count)
     rows = rng.permutation(available)[:count]
@@ -76,7 +88,7 @@ def sample_inputs(inputs: Any, columns: Columns, count: int, rng: np.random.Gene
 
 
 def _values(given: Any, column: int, columns: Columns) -> np.ndarray:
-    """Return one input's fixed value or its samples as numbers, with levels as positions."""
+    """Check one input's fixed value or samples, and return them as numbers, with categories as positions."""
     name = columns.inputs[column]
     if np.ndim(given) > 1 or isinstance(given, tuple):
         raise ProSparError(

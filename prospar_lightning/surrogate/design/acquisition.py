@@ -1,4 +1,10 @@
-"""What a run is worth, and choosing a batch. Each run is chosen as if those before it had been made."""
+"""The acquisition functions, which say what a run is worth, and the greedy choice of a batch of runs.
+
+`search.py` builds an `Acquisition` and hands it a pool of possible runs. For the goal "accuracy", a run is
+worth the variance that it removes from the whole pool. For an optimum, it is worth its expected hypervolume
+improvement. Both are multiplied by the probability of meeting the *limits*, which are the constraints that
+involve targets. Each run of a batch is chosen as if those before it had been made.
+"""
 
 import math
 from functools import cached_property
@@ -16,234 +22,312 @@ from prospar_lightning.surrogate.design.failures import safety_margin
 from prospar_lightning.surrogate.design.improvement import log_volume_improvement, open_boxes, pareto_front
 from prospar_lightning.surrogate.design.request import Request
 
-# Only the leading components of a curve steer the choice.
+# Of the principal components of many targets, only this many leading ones steer the choice.
 STEERING_COMPONENTS = 6
-# Where there is room, runs of one batch are at least this share of the range apart.
+# Where there is room, the runs of one batch are at least this share of the range apart.
 APART = 0.02
-# How many times its error bar the surface may lie from the mean, for the runs of a batch in turn.
+# The factors on the model's standard deviation for successive runs of a batch. A larger one explores more.
 BOLDNESS = (1.0, 2.0, 4.0)
-# How far to the safe side of failures the runs of a batch keep in turn. Bold ones narrow the gap between
-# failures and successes, and cautious ones give a result even if it lies elsewhere than it seems.
+# The least `safety_margin` from failed runs, for successive runs of a batch. A small margin narrows the gap
+# between failures and successes. A large one gives a result even if the boundary lies elsewhere than it
+# seems.
 MARGINS = (0.6, 2.0, 1.2, 4.0)
-# Where nothing is left to gain, a run that breaks a limit may seem the least hopeless. It needs this chance.
+# A run should meet the limits with at least this probability. Otherwise, where nothing is left to gain, a run
+# that breaks a limit could score best.
 LEAST_CHANCE = 0.1
-# Without a limit, an objective counts up to this share of the front's extent beyond its worst value there.
+# Unless a limit sets it, the reference point of the hypervolume lies beyond the front's worst value of an
+# objective by this share of the front's extent.
 BEYOND_NADIR = 0.1
-# A limit that lies so many standard deviations from every place is out of reach.
+# A limit is out of reach if every possible run misses it by over this many standard deviations.
 OUT_OF_REACH = 12.0
 
 
 class Acquisition:
-    """x is numbers, as the model takes them. `spread` are such rows, all over the region."""
+    """The scores of possible runs for one `Request`, and the choice of a batch among them.
+
+    Methods take runs as x (n, d), which holds numbers as the model takes them, or as their `features`, which
+    are x after the model's input transforms. `mean` and `std` are (n, t), and describe the noise-free targets
+    on their warped scales. An *objective* is a target that has a goal, times the sign that makes lower
+    better. A *limit* is a constraint that involves a target.
+
+    Args:
+        posterior: The trained model.
+        request: What the user asks for.
+        spread: Runs (n, d) that cover the whole region. They show its extent, and the targets' range in it.
+    """
 
     def __init__(self, posterior: ModelPosterior, request: Request, spread: np.ndarray) -> None:
-        self.request, self.features, self.posterior = (
-            request,
-            posterior.transforms.inputs,
-            posterior.of_features(),
-        )
-        self.spread, self.objectives = spread, list(request.signs)
+        self.request = request
+        self.input_transform = posterior.transforms.inputs
+        self.posterior = posterior.of_features()
+        self.spread = spread
+        self.objectives = list(request.signs)
         self.signs = torch.tensor(list(request.signs.values()), dtype=torch.float64)
+        # `choose` updates the variance of the optimised and the limited targets after each run of a batch.
+        optimised = [] if request.for_accuracy else self.objectives
         limited = [i for each in request.limits for i in np.flatnonzero(each.targets).tolist()]
-        self.used = list(dict.fromkeys([*([] if request.for_accuracy else self.objectives), *limited]))
+        self.tracked_targets = list(dict.fromkeys([*optimised, *limited]))
+        # The features of the training rows come from the member of the blend that stores the most, if any
+        # does.
         stored = (member.training_inputs() for blend in posterior.blends for member in blend.members.values())
         self.stored = max((x for x in stored if x is not None), key=len, default=None)
         self.margin = None
         if len(request.failed):
             failed = self._features(request.failed)
-            self.margin = safety_margin(
-                self._presumed_successes(failed) if self.stored is None else self.stored, failed
-            )
+            succeeded = self._presumed_successes(failed) if self.stored is None else self.stored
+            self.margin = safety_margin(succeeded, failed)
 
     def _features(self, x: np.ndarray) -> Tensor:
-        return self.features(torch.from_numpy(x))
+        return self.input_transform(torch.from_numpy(x))
 
     def _presumed_successes(self, failed: Tensor) -> Tensor:
-        """A model that holds no rows has learned from the places that are not next to a failure."""
+        """Return features that stand in for the successful runs, for a model that stores no training rows.
+
+        They are the 70% of the points of `spread` that lie farthest from the features of the `failed` runs.
+        """
         places = self._features(self.spread)
         width = (places.amax(0) - places.amin(0)).clamp(min=1e-300)
         distance = torch.cdist(places / width, failed / width).amin(1)
         return places[distance >= distance.quantile(0.3)]
 
     def _moments(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Of f on the warped scale, (n, targets)."""
+        """Return the mean and standard deviation (n, t) of the noise-free targets, on the warped scale."""
         found = self.posterior.predict(features, latent=True)
-        return found.location.reshape(len(features), -1), found.scale.reshape(len(features), -1).clamp(
-            min=1e-150
-        )
+        mean = found.location.reshape(len(features), -1)
+        std = found.scale.reshape(len(features), -1).clamp(min=1e-150)
+        return mean, std
 
     @cached_property
     def _spread_moments(self) -> tuple[Tensor, Tensor]:
         return self._moments(self._features(self.spread))
 
     def _slacks(self, x: np.ndarray, mean: Tensor, std: Tensor) -> Tensor:
-        """By how many standard deviations each limit is met, (n, limits). Warps are taken as straight."""
-        warps, found = self.posterior.transforms.warps, [mean[:, :0]]
+        """Return by how many standard deviations each run meets each limit, as (n, limits).
+
+        A negative value means that the run is predicted to break the limit. Limits are in the user's units,
+        so each target's warp is linearised at the prediction. The targets count as independent.
+        """
+        warps = self.posterior.transforms.warps
         median = by_target(warps, Warp.inverse, mean)
-        spread = std / by_target(warps, Warp.slope, median)
+        unwarped_std = std / by_target(warps, Warp.slope, median)
+        slacks = [mean[:, :0]]  # The empty first entry gives the shape (n, 0) if there are no limits.
         for each in self.request.limits:
-            used, weights = each.targets != 0, torch.from_numpy(each.targets[each.targets != 0])
+            used = each.targets != 0
+            weights = torch.from_numpy(each.targets[used])
             slack = torch.from_numpy(each.total - np.nan_to_num(x) @ each.inputs) - median[:, used] @ weights
-            found.append((slack / (spread[:, used] * weights).norm(dim=1))[:, None])
-        return torch.cat(found, dim=1)
+            slacks.append((slack / (unwarped_std[:, used] * weights).norm(dim=1))[:, None])
+        return torch.cat(slacks, dim=1)
+
+    def _other_slacks(self, x: np.ndarray, mean: Tensor, std: Tensor) -> Tensor:
+        """Return the `_slacks` of only those limits that are not among the `_objective_caps`."""
+        slacks = self._slacks(x, mean, std)
+        _, is_cap = self._objective_caps
+        return slacks[:, ~is_cap]
 
     def _log_chance(self, x: np.ndarray, mean: Tensor, std: Tensor) -> Tensor:
-        """That a run meets the limits (Gardner et al. 2014). Those that bound the front count there."""
-        return log_ndtr(self._slacks(x, mean, std)[:, ~self._bounds[1]]).sum(1)
+        """Return the log probability (n,) that each run meets the limits (Gardner et al. 2014).
+
+        A limit that caps an objective is left out, because it sets the hypervolume's reference point instead.
+        """
+        return log_ndtr(self._other_slacks(x, mean, std)).sum(1)
 
     def _margins(self, features: Tensor) -> Tensor:
+        """Return each run's `safety_margin` (n,) from the failed runs. It is infinite if none has failed."""
         return self.margin(features) if self.margin else torch.full_like(features[:, 0], torch.inf)
 
     @cached_property
-    def _bounds(self) -> tuple[Tensor, Tensor]:
-        """The worst value of each signed objective that a limit allows; and which limits those are."""
-        worst, taken = torch.full_like(self.signs, torch.inf), []
+    def _objective_caps(self) -> tuple[Tensor, Tensor]:
+        """The worst value (m,) that the limits allow each objective, and a mask (limits,) of the caps.
+
+        A cap is a limit on one objective alone, on its bad side, such as "mass <= 3" when mass is minimised.
+        The values are on the warped scale, and infinite for an objective that has no cap.
+        """
+        warps = self.posterior.transforms.warps
+        worst = torch.full_like(self.signs, torch.inf)
+        is_cap = []
         for each in self.request.limits:
-            (target, *others), warps = np.flatnonzero(each.targets).tolist(), self.posterior.transforms.warps
+            target, *others = np.flatnonzero(each.targets).tolist()
             sign = self.request.signs.get(target, 0)
-            value = sign * warps[target % len(warps)](
-                self.signs.new_tensor(each.total / each.targets[target])
-            )
-            taken.append(
-                bool(
-                    sign * each.targets[target] > 0 and not (others or each.inputs.any()) and value.isfinite()
-                )
-            )
-            if taken[-1]:
-                place = self.objectives.index(target)
-                worst[place] = torch.minimum(worst[place], value)
-        return worst, torch.tensor(taken, dtype=torch.bool)
+            warp = warps[target % len(warps)]
+            value = sign * warp(self.signs.new_tensor(each.total / each.targets[target]))
+            on_bad_side = sign * each.targets[target] > 0
+            stands_alone = not (others or each.inputs.any())
+            is_cap.append(bool(on_bad_side and stands_alone and value.isfinite()))
+            if is_cap[-1]:
+                position = self.objectives.index(target)
+                worst[position] = torch.minimum(worst[position], value)
+        return worst, torch.tensor(is_cap, dtype=torch.bool)
 
     def _feasible_values(self, x: np.ndarray, mean: Tensor, std: Tensor) -> Tensor:
-        return (mean[:, self.objectives] * self.signs)[
-            (self._slacks(x, mean, std)[:, ~self._bounds[1]] >= 0).all(1)
-        ]
+        """Return the predicted objectives (k, m) of the runs that are predicted to meet the limits.
+
+        Limits that cap an objective are not applied.
+        """
+        feasible = (self._other_slacks(x, mean, std) >= 0).all(1)
+        return (mean[:, self.objectives] * self.signs)[feasible]
 
     @cached_property
     def _front(self) -> tuple[Tensor, Tensor]:
-        """The objectives at the runs so far that meet the limits, and the worst values that still count.
+        """The objectives (k, m) on which a new run must improve, and the hypervolume's reference point (m,).
 
-        A model that holds no rows gives its predictions anywhere in the region.
+        The objectives are those predicted at the training rows that lie in the region and meet the limits. If
+        the model stores no rows in the region, its predictions at the points of `spread` stand in.
         """
-        x, places = self.spread, self._features(self.spread)
+        x = self.spread
+        places = self._features(x)
         mean, std = self._spread_moments
-        anywhere, values = mean[:, self.objectives] * self.signs, self._feasible_values(x, mean, std)
-        if self.stored is not None and len(runs := self._allowed_runs(self.stored, places)):
-            values = self._feasible_values(self.features.own_inputs(runs).numpy(), *self._moments(runs))
-        both = torch.cat([values, self._feasible_values(x, mean, std)])
+        anywhere = mean[:, self.objectives] * self.signs
+        feasible = self._feasible_values(x, mean, std)
+        values = feasible
+        if self.stored is not None:
+            runs = self._runs_in_region(self.stored, places)
+            if len(runs):
+                inputs = self.input_transform.own_inputs(runs).numpy()
+                values = self._feasible_values(inputs, *self._moments(runs))
+        both = torch.cat([values, feasible])
+        # The nadir holds the worst value of each objective on the Pareto front.
         nadir = (both[pareto_front(both)] if len(both) else anywhere).amax(0)
         extent = nadir - (both if len(both) else anywhere).amin(0)
         if len(self.signs) == 1 or not (extent > 0).all():
-            nadir, extent = (
-                anywhere.amax(0),
-                std[:, self.objectives].amax(0) + anywhere.amax(0) - anywhere.amin(0),
-            )
-        return values, torch.where(self._bounds[0].isfinite(), self._bounds[0], nadir + BEYOND_NADIR * extent)
+            # The front has no extent, so that of the predictions over the whole region is used.
+            nadir = anywhere.amax(0)
+            extent = std[:, self.objectives].amax(0) + anywhere.amax(0) - anywhere.amin(0)
+        caps, _ = self._objective_caps
+        return values, torch.where(caps.isfinite(), caps, nadir + BEYOND_NADIR * extent)
 
     @cached_property
     def _extent(self) -> Tensor:
+        """Each objective's scale (m,) in the region: the spread of its mean, plus its average error bar."""
         mean, std = self._spread_moments
         return (mean.std(0, correction=0) + std.mean(0))[self.objectives]
 
-    def _allowed_runs(self, runs: Tensor, places: Tensor) -> Tensor:
-        """The best run may lie outside the region. Then there is still a best place within it."""
-        margin, x = (
-            0.05 * places.std(0, correction=0) + 1e-9 * places.abs().amax(0),
-            self.features.own_inputs(runs).numpy(),
-        )
+    def _runs_in_region(self, runs: Tensor, places: Tensor) -> Tensor:
+        """Return those training `runs` that lie about within the box of `places` and meet the constraints.
+
+        Both hold features, and only constraints on inputs count. The best run so far may lie outside the
+        region. There is then still a best place within it, which that run must not hide.
+        """
+        margin = 0.05 * places.std(0, correction=0) + 1e-9 * places.abs().amax(0)
+        x = self.input_transform.own_inputs(runs).numpy()
         allowed = ((runs >= places.amin(0) - margin) & (runs <= places.amax(0) + margin)).all(1).numpy()
-        for each in (each for each in self.request.constraints if not each.targets.any()):
+        for each in self.request.constraints:
+            if each.targets.any():
+                continue
             excess = x @ each.inputs - each.total
-            allowed &= (abs(excess) if each.equality else excess) <= 1e-3 * np.abs(each.inputs) @ x.std(
-                axis=0
-            )
+            tolerance = 1e-3 * np.abs(each.inputs) @ x.std(axis=0)
+            allowed &= (abs(excess) if each.equality else excess) <= tolerance
         return runs[allowed]
 
-    def appeal(self, x: np.ndarray) -> np.ndarray:
-        """Scores rows one by one, in a column for each way of judging them."""
+    def screening_scores(self, x: np.ndarray) -> np.ndarray:
+        """Score each run of x (n, d) on its own, so that a large pool can be narrowed before `choose`.
+
+        Returns (n, ways), with a column for each way of judging a run. Higher is better. For accuracy, there
+        is a column for each leading target's standard deviation. For an optimum, there is one for each
+        `BOLDNESS`, and one that trusts the mean. If runs have failed, all are repeated for each of the
+        `MARGINS`.
+        """
         features = self._features(x)
         mean, std = self._moments(features)
         if self.request.for_accuracy:
-            each = [
-                std[:, self.objectives[:STEERING_COMPONENTS]].log() + self._log_chance(x, mean, std)[:, None]
-            ]
+            log_std = std[:, self.objectives[:STEERING_COMPONENTS]].log()
+            columns = [log_std + self._log_chance(x, mean, std)[:, None]]
         else:
-            values, boxes = mean[:, self.objectives] * self.signs, open_boxes(*self._front)
-            each = [
-                (
-                    log_volume_improvement(values, bold * std[:, self.objectives], boxes)
-                    + self._log_chance(x, mean, bold * std)
-                )[:, None]
-                for bold in BOLDNESS
-            ]
-            # What is left to gain may lie in a tiny region, which only the mean leads to.
+            values = mean[:, self.objectives] * self.signs
+            boxes = open_boxes(*self._front)
+            columns = []
+            for bold in BOLDNESS:
+                gain = log_volume_improvement(values, bold * std[:, self.objectives], boxes)
+                columns.append((gain + self._log_chance(x, mean, bold * std))[:, None])
+            # What is left to gain may lie in a tiny region, which only the mean leads to. So the last column
+            # has the same small standard deviation everywhere.
             blur = (self._extent * APART).expand_as(values)
             likely = self._log_chance(x, mean, std) > math.log(0.5)
-            each.append(log_volume_improvement(values, blur, boxes).where(likely, -torch.inf)[:, None])
-        scores, safe = torch.cat(each, dim=1), self._margins(features)[:, None]
+            columns.append(log_volume_improvement(values, blur, boxes).where(likely, -torch.inf)[:, None])
+        scores = torch.cat(columns, dim=1)
+        margins = self._margins(features)[:, None]
+        least_margins = MARGINS if self.margin else [0]
         return torch.cat(
-            [scores.where(safe > least, -torch.inf) for least in (MARGINS if self.margin else [0])], dim=1
+            [scores.where(margins > least, -torch.inf) for least in least_margins], dim=1
         ).numpy()
 
     def choose(self, pool: np.ndarray) -> list[int]:
-        """The positions of the chosen rows of the pool, best first."""
-        request, pending = self.request, len(self.request.pending)
+        """Choose `request.count` runs from the `pool` (n, d), and return their positions, best first.
+
+        The runs are chosen one at a time. The covariance over the pool is conditioned on the pending runs and
+        on each chosen one, so the batch spreads out.
+        """
+        request = self.request
+        pending = len(request.pending)
         x = np.vstack([request.pending, pool])
         features = self._features(x)
-        (mean, std), margins = self._moments(features), self._margins(features)
+        mean, std = self._moments(features)
+        margins = self._margins(features)
         self._require_in_reach(self._slacks(x, mean, std))
-        beliefs = {i: _Belief.of_target(self.posterior.only(i), features) for i in self.used}
-        parts = self._parts(features) if request.for_accuracy else []
+        of_targets = {
+            i: _PoolCovariance.of_target(self.posterior.only(i), features) for i in self.tracked_targets
+        }
+        of_components = self._component_covariances(features) if request.for_accuracy else []
         chosen: list[int] = []
+        # The pending runs are the first rows of x, and take the negative turns.
         for turn in range(-pending, request.count):
-            for i, belief in beliefs.items():
-                std[:, i] = belief.variance.sqrt()
+            for i, covariance in of_targets.items():
+                std[:, i] = covariance.variance.sqrt()
             if turn < 0:
                 chosen.append(len(chosen))
             else:
-                scores = (
-                    _log_variance_taken(parts) + self._log_chance(x, mean, std)
-                    if parts
-                    else self._log_gain(x, mean, std, chosen, turn)
-                )
+                if of_components:
+                    scores = _log_variance_reduction(of_components) + self._log_chance(x, mean, std)
+                else:
+                    scores = self._log_gain(x, mean, std, chosen, turn)
                 likely = self._log_chance(x, mean, std) > math.log(LEAST_CHANCE)
-                wishes = [
+                preferences = [
                     margins > 0,
                     _apart(features, chosen),
                     margins > MARGINS[turn % len(MARGINS)],
                     likely,
                 ]
-                chosen.append(_best(scores, wishes, chosen))
-            for belief in (*beliefs.values(), *parts):
-                belief.learn(chosen[-1])
+                chosen.append(_best(scores, preferences, chosen))
+            for covariance in (*of_targets.values(), *of_components):
+                covariance.condition_on(chosen[-1])
         return [position - pending for position in chosen[pending:]]
 
     def _log_gain(self, x: np.ndarray, mean: Tensor, std: Tensor, chosen: list[int], turn: int) -> Tensor:
-        """Chosen runs are believed to give their mean (Ginsbourger et al. 2010)."""
-        # The gaps in a front spread a batch out by themselves.
-        (values, reference), bold = self._front, BOLDNESS[turn % len(BOLDNESS) if len(self.signs) == 1 else 0]
-        boxes = open_boxes(
-            torch.cat([values, self._feasible_values(x[chosen], mean[chosen], std[chosen])]), reference
-        )
+        """Return each run's log expected improvement (n,), times its probability of meeting the limits.
+
+        The runs at the positions `chosen` are taken to have given their predicted mean, which is the kriging
+        believer of Ginsbourger et al. (2010). `turn` counts the runs of this batch so far.
+        """
+        values, reference = self._front
+        # With several objectives, the gaps in the front spread a batch out, so the boldness need not vary.
+        bold = BOLDNESS[turn % len(BOLDNESS)] if len(self.signs) == 1 else BOLDNESS[0]
+        believed = self._feasible_values(x[chosen], mean[chosen], std[chosen])
+        boxes = open_boxes(torch.cat([values, believed]), reference)
         gain = log_volume_improvement(
             mean[:, self.objectives] * self.signs, bold * std[:, self.objectives], boxes
         )
         return gain + self._log_chance(x, mean, bold * std)
 
-    def _parts(self, features: Tensor) -> list["_Belief"]:
-        """For the components of the targets to learn, each counted by its spread."""
+    def _component_covariances(self, features: Tensor) -> list["_PoolCovariance"]:
+        """Return the covariance over the pool of each component of the targets that are to be learned.
+
+        Each is weighted by the component's share in those targets.
+        """
         posterior = self.posterior
         squares = posterior.for_targets(posterior.squares)[:, self.objectives]
-        importance = (squares / squares.sum(0)).sum(1)[
-            : STEERING_COMPONENTS if posterior.model.basis.compressed else None
-        ]
+        importance = (squares / squares.sum(0)).sum(1)
+        if posterior.model.basis.compressed:
+            importance = importance[:STEERING_COMPONENTS]
         return [
-            _Belief.of_component(blend, features, weight)
+            _PoolCovariance.of_component(blend, features, weight)
             for blend, weight in zip(posterior.blends, importance, strict=False)
             if weight
         ]
 
     def _require_in_reach(self, slacks: Tensor) -> None:
+        """Raise an error if the model is sure that every run breaks some limit, by the `slacks` (n, limits).
+
+        The error names the limits that are out of reach on their own or, if none is, all of them.
+        """
         if slacks.shape[1] and slacks.amin(1).max() < -OUT_OF_REACH:
             alone = slacks.amax(0) < -OUT_OF_REACH
             named = (
@@ -253,30 +337,37 @@ class Acquisition:
             )
             raise ProSparError(
                 f"The model is sure that no run within the bounds meets "
-                f"{' and '.join(dict.fromkeys(named))}. Loosen that, or widen the bounds."
+                f"{' and '.join(dict.fromkeys(named))}. Loosen the constraints, or widen the bounds."
             )
 
 
-class _Belief:
-    """The covariance of f over a pool, as runs are made there."""
+class _PoolCovariance:
+    """The posterior covariance (n, n) of f over a pool of runs, updated as runs are chosen from the pool.
+
+    `noise` (n,) is the noise variance of each run.
+    """
 
     def __init__(self, covariance: Tensor, noise: Tensor) -> None:
-        self.covariance, self.noise = covariance, noise
+        self.covariance = covariance
+        self.noise = noise
 
     @classmethod
-    def of_target(cls, posterior: ModelPosterior, x: Tensor) -> "_Belief":
-        return cls(
-            posterior.covariance(x, True, True)[:, :, 0], posterior.noise(posterior.forecasts(x))[:, 0]
-        )
+    def of_target(cls, posterior: ModelPosterior, x: Tensor) -> "_PoolCovariance":
+        """Return the covariance at the features x (n, d), for a `posterior` of one target."""
+        covariance = posterior.covariance(x, True, True)[:, :, 0]
+        noise = posterior.noise(posterior.forecasts(x))[:, 0]
+        return cls(covariance, noise)
 
     @classmethod
-    def of_component(cls, blend: BlendPosterior, x: Tensor, weight: Tensor) -> "_Belief":
-        """Enlarged where left-out errors were large. A stationary kernel would only fill the space."""
+    def of_component(cls, blend: BlendPosterior, x: Tensor, weight: Tensor) -> "_PoolCovariance":
+        """Return one component's covariance at the features x (n, d), times `weight` over its variance.
+
+        The covariance is also enlarged where the leave-one-out errors were large, if a member of the blend
+        knows them. A stationary kernel alone would only fill the space evenly.
+        """
         ratios = (member.error_ratio(x) for member in blend.members.values())
-        ratio, forecast = (
-            next((each + 0.02 for each in ratios if each is not None), torch.ones_like(x[:, 0])),
-            blend.forecast(x),
-        )
+        ratio = next((each + 0.02 for each in ratios if each is not None), torch.ones_like(x[:, 0]))
+        forecast = blend.forecast(x)
         stretch = (weight / blend.blend.mixing.target_variance * ratio).sqrt()
         return cls(
             blend.covariance(x, forecast, smooth=True) * stretch[:, None] * stretch,
@@ -287,23 +378,31 @@ class _Belief:
     def variance(self) -> Tensor:
         return self.covariance.diagonal().clamp(min=1e-300)
 
-    def learn(self, place: int) -> None:
-        """Noise counts at most as f's variance does, so runs spread out."""
-        column, own = self.covariance[:, place].clone(), self.variance[place]
-        self.covariance.addr_(column, column / -(own + torch.minimum(self.noise[place], own)))
+    def condition_on(self, position: int) -> None:
+        """Update the covariance in place, as if the run at this `position` had been made.
+
+        With k the run's column and v its variance, this subtracts k kᵀ / (v + min(noise, v)). The noise is
+        capped so that a run at least halves its own variance, which makes the runs of a batch spread out.
+        """
+        column = self.covariance[:, position].clone()
+        variance = self.variance[position]
+        self.covariance.addr_(column, column / -(variance + torch.minimum(self.noise[position], variance)))
 
 
-def _log_variance_taken(parts: list[_Belief]) -> Tensor:
-    """Out of the whole pool, by a run at each place (Cohn 1996)."""
-    return (
-        torch.stack([part.covariance.square().sum(0) / (part.variance + part.noise) for part in parts])
-        .sum(0)
-        .log()
-    )
+def _log_variance_reduction(components: list[_PoolCovariance]) -> Tensor:
+    """Return the logarithm (n,) of the variance that each run would remove from the whole pool.
+
+    For run j this is Σᵢ Kᵢⱼ² / (Kⱼⱼ + noiseⱼ), summed over the components (Cohn 1996).
+    """
+    reductions = [each.covariance.square().sum(0) / (each.variance + each.noise) for each in components]
+    return torch.stack(reductions).sum(0).log()
 
 
 def _apart(x: Tensor, chosen: list[int]) -> Tensor:
-    """Which places are not next to a chosen one or, if there are none, the farthest from them."""
+    """Return a mask (n,) of the rows of x (n, d) that lie over `APART` from all the `chosen` ones.
+
+    Distances are in shares of each column's range. If no row lies that far, the mask holds the farthest.
+    """
     if not chosen:
         return torch.ones_like(x[:, 0], dtype=torch.bool)
     span = (x.amax(0) - x.amin(0)).clamp(min=1e-300)
@@ -311,10 +410,14 @@ def _apart(x: Tensor, chosen: list[int]) -> Tensor:
     return (distance > APART) | (distance == distance.max())
 
 
-def _best(scores: Tensor, wishes: list[Tensor], chosen: list[int]) -> int:
-    """The best further place. Each wish in turn narrows them down, unless it would leave none."""
+def _best(scores: Tensor, preferences: list[Tensor], chosen: list[int]) -> int:
+    """Return the position of the highest of the `scores` (n,), among those that are not yet `chosen`.
+
+    Each mask (n,) in `preferences` narrows the choice in turn, unless it would leave nothing.
+    """
     left = torch.ones_like(scores, dtype=torch.bool)
     left[chosen] = False
-    for wish in wishes:
-        left = left & wish if (left & wish).any() else left
+    for preferred in preferences:
+        if (left & preferred).any():
+            left = left & preferred
     return int(torch.where(left, scores.nan_to_num(-1e299, neginf=-1e299), -torch.inf).argmax())

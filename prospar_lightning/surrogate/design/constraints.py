@@ -1,4 +1,8 @@
-"""Linear constraints on inputs and targets, read from text. The text is parsed, and never evaluated."""
+"""Linear constraints on the inputs and targets of suggested runs.
+
+`Request.of` reads the user's constraints from text with `parse_constraints`. The text is parsed, and never
+evaluated. `relations` gives the equalities that the fit found among the training inputs.
+"""
 
 import ast
 import difflib
@@ -12,49 +16,68 @@ import numpy as np
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, listing, matches
 
+# The length of the longest constraint that is parsed.
 MAX_CHARACTERS = 10_000
+# For each comparison, the sign s that puts it in the form s (left − right) ≤ 0, or = 0.
 _SIDES = {ast.LtE: 1, ast.Lt: 1, ast.GtE: -1, ast.Gt: -1, ast.Eq: 1}
 
 
 class Constraint(NamedTuple):
-    """inputs · x + targets · y ≤ total, or = if it is an `equality`."""
+    """The linear constraint `inputs` · x + `targets` · y ≤ `total`, on a run's inputs x and targets y."""
 
-    text: str
-    inputs: np.ndarray
-    targets: np.ndarray
+    text: str  # as the user wrote it, for messages
+    inputs: np.ndarray  # (d,), the coefficients of the inputs
+    targets: np.ndarray  # (t,), the coefficients of the targets
     total: float
-    equality: bool
-    strict: bool = False
+    equality: bool  # whether the comparison is = rather than ≤
+    strict: bool = False  # whether it is < rather than ≤
 
     def allows(self, x: np.ndarray, rounding: float) -> np.ndarray:
-        """Which rows of inputs do, but for this share of its terms. All may meet one on targets."""
+        """Return a mask (n,) of the rows of inputs x (n, d) that meet this constraint.
+
+        The tolerance is the share `rounding` of the sum of the terms' sizes. A constraint that involves a
+        target allows every row, because the inputs alone cannot decide it.
+        """
         used = self.inputs != 0
-        excess, slack = (
-            x[:, used] @ self.inputs[used] - self.total,
-            rounding * np.abs(x[:, used]) @ np.abs(self.inputs[used]),
-        )
-        met = excess < -slack if self.strict else (np.abs(excess) if self.equality else excess) <= slack
+        excess = x[:, used] @ self.inputs[used] - self.total
+        tolerance = rounding * np.abs(x[:, used]) @ np.abs(self.inputs[used])
+        if self.strict:
+            met = excess < -tolerance
+        elif self.equality:
+            met = np.abs(excess) <= tolerance
+        else:
+            met = excess <= tolerance
         return np.asarray(met | self.targets.any())
 
 
 def relations(found: Sequence[Sequence[float]], columns: Columns) -> list[Constraint]:
-    """Those of a `RunPattern`."""
+    """Return the linear equalities that all training rows obey, such as shares that sum to 1, as constraints.
+
+    `found` is `RunPattern.relations`. Each entry holds a coefficient for each input, and then the total.
+    """
     constraints = []
     for *coefficients, total in found:
-        terms = (
-            f"{'+' if c > 0 else '-'} {f'{abs(c):.6g}*' * (abs(c) != 1)}{listing([name])}"
-            for c, name in zip(coefficients, columns.inputs, strict=True)
-            if c
-        )
+        terms = (_term_text(c, name) for c, name in zip(coefficients, columns.inputs, strict=True) if c)
+        # Adding 0 turns a total of -0.0 into 0.0.
         text = f"{' '.join(terms).removeprefix('+ ')} = {total + 0:.6g}"
         constraints.append(
-            Constraint(text, np.array(coefficients), np.zeros(len(columns.targets)), total, True)
+            Constraint(text, np.array(coefficients), np.zeros(len(columns.targets)), total, equality=True)
         )
     return constraints
 
 
+def _term_text(coefficient: float, name: str) -> str:
+    """Return one term of a sum as text with its sign, such as "+ a" or "- 2*b"."""
+    sign = "+" if coefficient > 0 else "-"
+    factor = "" if abs(coefficient) == 1 else f"{abs(coefficient):.6g}*"
+    return f"{sign} {factor}{listing([name])}"
+
+
 def parse_constraints(given: str | Sequence[str] | None, columns: Columns) -> list[Constraint]:
-    """Such as "a + 2*b <= 1; 0 <= stress <= 4". A list's entries count as if joined by semicolons."""
+    """Read the user's constraints from text such as "a + 2*b <= 1; 0 <= stress <= 4".
+
+    The entries of a list count as if they were joined by semicolons.
+    """
     texts = [given] if isinstance(given, str) else given or []
     if not isinstance(texts, Sequence) or not all(isinstance(text, str) for text in texts):
         raise ProSparError("constraints must be text, such as 'a + 2*b <= 1; stress <= 4'.")
@@ -63,10 +86,16 @@ def parse_constraints(given: str | Sequence[str] | None, columns: Columns) -> li
 
 
 class _Reader:
-    """A linear expression is an array: a coefficient for each input and target, and then a constant."""
+    """A parser for one comparison, or for a chain of them such as "0 <= a <= 1".
+
+    It represents a linear expression as an array (d + t + 1,): a coefficient for each input and each target,
+    and then the constant term.
+    """
 
     def __init__(self, text: str, columns: Columns) -> None:
-        self.text, self.columns, self.names = text, columns, [*columns.inputs, *columns.targets]
+        self.text = text
+        self.columns = columns
+        self.names = [*columns.inputs, *columns.targets]
 
     def _refused(self, problem: str) -> ProSparError:
         return ProSparError(f"The constraint {self.text[:200]!r} {problem}.")
@@ -77,11 +106,14 @@ class _Reader:
         )
 
     def constraints(self) -> list[Constraint]:
-        # A name may hold spaces, signs or brackets, so it is found by its spelling, and numbered.
+        """Parse the text, and return a constraint for each comparison in it."""
+        # A column's name may hold spaces, signs or brackets, which Python's parser would misread. So each
+        # name is found by its spelling, longest first, and replaced by an underscore and its position.
         spellings = sorted(
             (name for name in self.names if not re.fullmatch(r"[\d.]*", name)), key=len, reverse=True
         )
         known = "|".join(map(re.escape, spellings)) or "(?!)"
+        # The alternatives are a name in backquotes, a column's exact name, and any other word.
         pattern = rf"`([^`]*)`|(?<![\w.])({known})(?!\w)|(?<![\w.])([^\W\d]\w*)"
         text = re.sub(pattern, lambda found: f"_{self._position(found[found.lastindex or 0])}", self.text)
         text = re.sub(r"(?<![<>=!])=(?!=)", "==", text.replace("≤", "<=").replace("≥", ">="))
@@ -100,17 +132,22 @@ class _Reader:
         ]
 
     def _position(self, name: str) -> int:
-        if not (found := matches(name, self.names)):
+        """Return the position of `name` among the inputs and targets. It must be a numeric column."""
+        found = matches(name, self.names)
+        if not found:
             close = difflib.get_close_matches(name, self.names, 1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
             raise self._refused(
-                f"names {name!r}, which is no input or target. {hint}They are: {listing(self.names)}"
+                f"names {name!r}, which is no input or target. {hint}The columns are: {listing(self.names)}"
             )
         if self.names[found[0]] in [*self.columns.levels, *self.columns.dates]:
-            raise self._refused(f"names {name!r}, which is no number. Limit it with the bounds")
+            raise self._refused(
+                f"names {name!r}, which is no number but a category or a date. Limit it with the bounds"
+            )
         return found[0]
 
     def _linear(self, node: ast.expr) -> np.ndarray:
+        """Return the coefficients and the constant (d + t + 1,) of the expression at `node`."""
         terms = np.zeros(len(self.names) + 1)
         match node:
             case ast.Constant(value=int(value) | float(value)):
@@ -126,6 +163,7 @@ class _Reader:
         return terms
 
     def _combined(self, left: np.ndarray, operator: ast.operator, right: np.ndarray) -> np.ndarray:
+        """Apply an arithmetic `operator` to two linear expressions. The result must be linear too."""
         match operator:
             case ast.Add():
                 return left + right
@@ -138,6 +176,7 @@ class _Reader:
         raise self._not_linear()
 
     def _constraint(self, terms: np.ndarray, operator: ast.cmpop) -> Constraint:
+        """Return the constraint `terms` ≤ 0, or < 0 if the `operator` is strict, or = 0 if it is ==."""
         inputs, targets = np.split(terms[:-1], [len(self.columns.inputs)])
         if not np.isfinite(terms).all() or not terms[:-1].any():
             raise self._refused("limits no input or target. Name one, with finite numbers")
@@ -151,6 +190,6 @@ class _Reader:
             inputs,
             targets,
             -terms[-1],
-            isinstance(operator, ast.Eq),
-            isinstance(operator, ast.Lt | ast.Gt),
+            equality=isinstance(operator, ast.Eq),
+            strict=isinstance(operator, ast.Lt | ast.Gt),
         )

@@ -1,4 +1,7 @@
-"""The runs that can be made: those of a `Space` that meet linear constraints."""
+"""The runs that can be made: those rows of a `Space` that meet linear constraints on the inputs.
+
+`search.py` draws its pool of possible runs from a `Region`, and the report draws its Pareto front from one.
+"""
 
 import itertools
 import math
@@ -12,29 +15,45 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.surrogate.design.constraints import Constraint
 from prospar_lightning.surrogate.space import Space
 
-# A grid of up to so many runs is listed whole.
+# If the inputs' steps and categories form a grid of at most this many runs, all of them are listed.
 MOST_LISTED = 100_000
-# As shares of a constraint's terms: what counts as rounding, and the margin of a strict inequality.
-ROUNDING, STRICT = 1e-13, 1e-5
-PROJECTIONS, WALKS = 300, 20
-# If rounding to the steps leaves under this share of the places, so many are solved for one by one.
-SCARCE, SOLVED = 0.02, 100
+# A run may miss a constraint by this share of the size of its terms, which is only rounding error.
+ROUNDING = 1e-13
+# A strict inequality is tightened by this share of the range of its left side.
+STRICT = 1e-5
+# The most rounds of projecting points onto each constraint in turn.
+PROJECTIONS = 300
+# The number of hit-and-run steps that spread points over the region.
+WALKS = 20
+# If under this share of the points still meet the constraints after rounding to the inputs' steps, further
+# points are found by integer programming.
+SCARCE = 0.02
+# The number of those further points. Each takes an integer program of its own.
+SOLVED = 100
 
 
 class Region:
-    """It works in the space's unit cube, where the constraints are rows · unit ≤ totals, or =."""
+    """The part of a `Space` that meets linear constraints on the inputs.
+
+    It works with points u of the space's unit cube, where the constraints are `rows` · u ≤ `totals`, or = for
+    those that `equal` marks. Each of the `rows` (constraints, d) has the length 1. Constraints that involve
+    targets are only checked for contradictions, and are otherwise left to `Acquisition`.
+    """
 
     def __init__(self, space: Space, constraints: Sequence[Constraint]) -> None:
-        self.space, self.width = space, space.high - space.low
+        self.space = space
+        self.width = space.high - space.low
         self._require_possible(list(constraints))
         self.constraints = [each for each in constraints if not each.targets.any()]
         rows = np.array([each.inputs for each in self.constraints]).reshape(-1, len(self.width))
         totals = np.array([self._total(each) for each in self.constraints]) - rows @ space.low
         self.equal = np.array([each.equality for each in self.constraints], bool)
         sizes = np.linalg.norm(rows * self.width, axis=1).clip(1e-300)
-        self.rows, self.totals = rows * self.width / sizes[:, None], totals / sizes
+        self.rows = rows * self.width / sizes[:, None]
+        self.totals = totals / sizes
         self.inverse = np.linalg.pinv(self.rows[self.equal])
-        # Equalities are solved for the inputs with the finest steps.
+        # Rounding to the steps breaks the equalities, so they are then solved for some of the inputs. A
+        # pivoted QR factorisation picks those with the finest steps, and `solved` holds their positions.
         fineness = 1 / (1e-6 + space.step / self.width.clip(1e-300))
         rank = np.linalg.matrix_rank(self.rows[self.equal]) if self.equal.any() else 0
         self.solved = (
@@ -42,11 +61,20 @@ class Region:
         )
 
     def _total(self, constraint: Constraint) -> float:
-        return constraint.total - constraint.strict * STRICT * np.abs(constraint.inputs) @ self.width
+        """Return the constraint's right side, lowered by a small margin if the inequality is strict."""
+        margin = STRICT if constraint.strict else 0.0
+        return constraint.total - margin * np.abs(constraint.inputs) @ self.width
 
-    def _nearest(self, constraints: Sequence[Constraint], pull: np.ndarray) -> np.ndarray | None:
-        """The run that goes farthest along `pull`, by integer programming. Targets may take any value."""
-        space, targets = self.space, len(constraints[0].targets)
+    def _farthest_along(self, constraints: Sequence[Constraint], direction: np.ndarray) -> np.ndarray | None:
+        """Find the point of the unit cube that meets the `constraints` and lies farthest along `direction`.
+
+        The point and the direction are (d,). This is a mixed-integer program, in which an input with steps is
+        a whole number of them and a target may take any value. Returns None if there is no such point, or if
+        none is found in five seconds.
+        """
+        space = self.space
+        targets = len(constraints[0].targets)
+        # Each input's variable counts its steps, or runs from 0 to 1 if the input is continuous.
         unit = np.where(space.step > 0, space.step, self.width)
         rows = np.array([[*(each.inputs * unit), *each.targets] for each in constraints])
         totals = np.array([self._total(each) - each.inputs @ space.low for each in constraints])
@@ -54,7 +82,7 @@ class Region:
         lower = np.where([each.equality for each in constraints], totals, -np.inf)
         most = np.round(self.width / unit.clip(1e-300))
         found = milp(
-            np.pad(-pull / most.clip(1), (0, targets)),
+            np.pad(-direction / most.clip(1), (0, targets)),
             integrality=np.pad(space.step > 0, (0, targets)),
             bounds=Bounds(
                 np.pad(0 * most, (0, targets), constant_values=-np.inf),
@@ -66,25 +94,28 @@ class Region:
         return None if found.x is None else found.x[: len(most)] / most.clip(1)
 
     def _require_possible(self, constraints: list[Constraint]) -> None:
+        """Raise an error if no run meets all the `constraints`. The error names those that conflict."""
         anywhere = np.zeros(len(self.width))
-        if not constraints or self._nearest(constraints, anywhere) is not None:
+        if not constraints or self._farthest_along(constraints, anywhere) is not None:
             return
-        # Those without which the rest still conflict are not to blame (Chinneck and Dravnieks 1991).
+        # A constraint is not to blame if the others still conflict without it (Chinneck and Dravnieks 1991).
         for each in list(constraints):
             others = [other for other in constraints if other is not each]
-            constraints = others if others and self._nearest(others, anywhere) is None else constraints
+            if others and self._farthest_along(others, anywhere) is None:
+                constraints = others
         named = " together with ".join(dict.fromkeys(repr(each.text) for each in constraints))
         raise ProSparError(
             f"No run within the bounds and their steps satisfies {named}. Change that, or widen the bounds."
         )
 
     def allows(self, x: np.ndarray) -> np.ndarray:
+        """Return a mask (n,) of the rows of inputs x (n, d) that meet all the constraints on inputs."""
         return np.asarray(
             np.all([np.ones(len(x), bool), *(each.allows(x, ROUNDING) for each in self.constraints)], axis=0)
         )
 
     def listed(self) -> np.ndarray | None:
-        """All its runs, if they are few."""
+        """Return all the runs (n, d) of the region, or None if the space has over `MOST_LISTED`."""
         values = self.space.values(MOST_LISTED)
         if values is None or math.prod(map(len, values)) > MOST_LISTED:
             return None
@@ -92,59 +123,74 @@ class Region:
         return x[self.allows(x)]
 
     def spread_out(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Points of the unit cube, about evenly over the region."""
+        """Return at least `count` points (n, d) of the unit cube that cover the region about evenly.
+
+        `runs` turns them into rows of inputs.
+        """
         unit = self.space.spread_out(count, rng)
         if not self.constraints:
             return unit
         unit = self._projected(unit)
-        # From its faces, hit and run (Smith 1984) leads into it.
+        # Projection leaves many points on the region's faces. They are drawn toward the centre, and then
+        # spread by hit-and-run sampling (Smith 1984), which moves each to a random place on a random line.
         unit += 0.3 * (unit.mean(axis=0) - unit)
         faces = np.vstack([self.rows[~self.equal], np.eye(len(self.width)), -np.eye(len(self.width))])
         limits = np.concatenate(
             [self.totals[~self.equal], np.ones_like(self.width), np.zeros_like(self.width)]
         )
         for _ in range(WALKS):
-            way = rng.standard_normal(unit.shape)
-            way -= way @ self.rows[self.equal].T @ self.inverse.T
-            speeds, room = way @ faces.T, (limits - unit @ faces.T).clip(0)
+            heading = rng.standard_normal(unit.shape)
+            # The line must keep to the equalities.
+            heading -= heading @ self.rows[self.equal].T @ self.inverse.T
+            speeds = heading @ faces.T
+            room = (limits - unit @ faces.T).clip(0)
             ahead, behind = (
                 np.where(sign * speeds > 1e-12, room / np.abs(speeds).clip(1e-12), 1e3).min(axis=1)
                 for sign in (1, -1)
             )
-            unit += rng.uniform(-behind, ahead)[:, None] * way
+            unit += rng.uniform(-behind, ahead)[:, None] * heading
         if len(self.runs(unit)[0]) < SCARCE * count:
             corners = (
-                self._nearest(self.constraints, pull)
-                for pull in rng.standard_normal((SOLVED, len(self.width)))
+                self._farthest_along(self.constraints, direction)
+                for direction in rng.standard_normal((SOLVED, len(self.width)))
             )
             unit = np.vstack([unit, *(corner for corner in corners if corner is not None)])
         return unit
 
     def _projected(self, unit: np.ndarray) -> np.ndarray:
-        """Onto each constraint in turn, which ends within them all (Bregman 1965)."""
+        """Move points `unit` (n, d) into the region, by projecting them onto each constraint in turn.
+
+        Repeated projection converges to a point that meets them all (Bregman 1965).
+        """
         for _ in range(PROJECTIONS):
             before = unit
             for row, total in zip(self.rows[~self.equal], self.totals[~self.equal], strict=True):
                 unit = unit - (unit @ row - total + 100 * ROUNDING).clip(0)[:, None] * row
-            unit = (unit - (unit @ self.rows[self.equal].T - self.totals[self.equal]) @ self.inverse.T).clip(
-                0, 1
-            )
+            equality_errors = unit @ self.rows[self.equal].T - self.totals[self.equal]
+            unit = (unit - equality_errors @ self.inverse.T).clip(0, 1)
             if np.abs(unit - before).max() < ROUNDING:
                 break
         return unit
 
     def runs(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The runs nearest to these points, where one is found; and their own points."""
+        """Turn points `unit` (n, d) of the unit cube into nearby runs that meet the constraints.
+
+        Returns the runs (k, d), and their points (k, d) in the unit cube before rounding. A point is dropped
+        if rounding it to the steps breaks a constraint.
+        """
         space = self.space
         if not self.constraints:
             return space.at(unit.clip(0, 1)), unit.clip(0, 1)
         unit = self._projected(unit)
-        x, tied = space.at(unit), self.rows.any(axis=0)
-        x[:, tied] = space.on_steps(space.low + unit * self.width)[:, tied]
+        x = space.at(unit)
+        # `Space.at` stretches an input's range by a step, which would move a point off its constraints.
+        constrained = self.rows.any(axis=0)
+        x[:, constrained] = space.on_steps(space.low + unit * self.width)[:, constrained]
         if len(self.solved):
             equalities = [each for each in self.constraints if each.equality]
-            rows, totals = np.array([each.inputs for each in equalities]), [each.total for each in equalities]
+            rows = np.array([each.inputs for each in equalities])
+            totals = [each.total for each in equalities]
             x[:, self.solved] += (totals - x @ rows.T) @ np.linalg.pinv(rows[:, self.solved]).T
-            x[:, tied] = space.on_steps(x)[:, tied]
+            x[:, constrained] = space.on_steps(x)[:, constrained]
         allowed = self.allows(x)
         return x[allowed], unit[allowed]

@@ -1,4 +1,7 @@
-"""What `suggest` is asked for, checked."""
+"""The checked arguments of `Surrogate.suggest` and `prospar suggest`, as a `Request` for `search.py`.
+
+`prospar report` also uses `signs_of`, for the goals of its Pareto front.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,8 +12,12 @@ from prospar_lightning.errors import ProSparError, require_one_of
 from prospar_lightning.io.columns import Columns, listing, matches, split_names
 from prospar_lightning.surrogate.design.constraints import Constraint, parse_constraints
 
+# For each goal, the sign that turns the target into an objective to minimise. 0 means that there is none.
 GOALS = {"accuracy": 0, "minimize": 1, "maximize": -1}
-MAX_COUNT, MAX_OBJECTIVES = 2000, 6
+# The most runs that can be asked for at once.
+MAX_COUNT = 2000
+# The most targets that can be optimised together.
+MAX_OBJECTIVES = 6
 
 Goal = str | Sequence[str]
 Target = str | Sequence[str] | Mapping[str, str] | None
@@ -18,11 +25,13 @@ Target = str | Sequence[str] | Mapping[str, str] | None
 
 @dataclass(frozen=True)
 class Request:
+    """What the user asks of the next runs: how many, with what goal, and under which constraints."""
+
     count: int
-    signs: dict[int, int]  # for each target that counts, its entry in `GOALS`
+    signs: dict[int, int]  # by the position of each target that has a goal, that goal's entry in `GOALS`
     constraints: list[Constraint]
-    pending: np.ndarray  # (n, d), as is the next
-    failed: np.ndarray
+    pending: np.ndarray  # (n, d), the runs that are under way
+    failed: np.ndarray  # (n, d), the runs that gave no result
 
     def __post_init__(self) -> None:
         if not isinstance(self.count, int | np.integer) or not 1 <= self.count <= MAX_COUNT:
@@ -39,43 +48,57 @@ class Request:
         pending: np.ndarray,
         failed: np.ndarray,
     ) -> "Request":
+        """Check the user's arguments, and return the request. `text` holds the constraints."""
         constraints = parse_constraints(text, columns)
         return cls(count, signs_of(goal, target, columns, constraints), constraints, pending, failed)
 
     @property
     def for_accuracy(self) -> bool:
+        """Whether the goal is to reduce the model's error, rather than to find an optimum."""
         return not any(self.signs.values())
 
     @property
     def limits(self) -> list[Constraint]:
-        """Those on targets."""
+        """The constraints that involve a target."""
         return [each for each in self.constraints if each.targets.any()]
+
+
+def _named_targets(target: Target, targets: list[str]) -> list[str] | None:
+    """Return the names in the user's `target` as a list, or None if it was not given."""
+    if target is None:
+        return None
+    if isinstance(target, str):
+        # A target's own name may hold a comma.
+        return [target] if matches(target, targets) else split_names(target)
+    return split_names(list(map(str, target)))
 
 
 def signs_of(
     goal: Goal, target: Target, columns: Columns, constraints: Sequence[Constraint] = ()
 ) -> dict[int, int]:
-    """One goal serves all the targets named. By default they are all, or the only one that has no limit."""
-    targets, goals = (
-        columns.targets,
-        split_names(list(target.values()) if isinstance(target, Mapping) else goal) or [""],
-    )
+    """Check the user's `goal` and `target`, and map each chosen target's position to its sign in `GOALS`.
+
+    A single goal applies to all the targets named. If none is named, all are chosen when the goal is accuracy
+    or there is a goal for each. Otherwise the choice is the only target that no constraint involves.
+    """
+    targets = columns.targets
+    given_goals = list(target.values()) if isinstance(target, Mapping) else goal
+    goals = split_names(given_goals) or [""]
     for each in goals:
         require_one_of("goal", each, GOALS)
-    names = (
-        [target]
-        if isinstance(target, str) and matches(target, targets)
-        else split_names(target if target is None or isinstance(target, str) else list(map(str, target)))
-    )
+    names = _named_targets(target, targets)
     if names is None:
         free = [name for i, name in enumerate(targets) if not any(each.targets[i] for each in constraints)]
-        names = targets if goals == ["accuracy"] or len(goals) == len(targets) else free * (len(free) == 1)
+        if goals == ["accuracy"] or len(goals) == len(targets):
+            names = targets
+        else:
+            names = free if len(free) == 1 else []
     found = [matches(name, targets) for name in names]
     if not found or not all(found):
         raise ProSparError(
             f"Name the target to {goals[0].replace('accuracy', 'learn')}, one of: {listing(targets)}."
         )
-    if len(goals) not in (1, len(names)) or "accuracy" in goals and len(set(goals)) > 1:
+    if len(goals) not in (1, len(names)) or ("accuracy" in goals and len(set(goals)) > 1):
         raise ProSparError(
             f"The goal is {','.join(goals)}, for {listing(names)}. Give one goal, or minimize or maximize "
             f"for each target."

@@ -1,4 +1,8 @@
-"""Gathering the places that runs are chosen from, and choosing them."""
+"""The search for the next runs, which gathers a pool of possible runs for an `Acquisition` to choose from.
+
+`Surrogate.suggest` and `prospar suggest` call `within_bounds` or, if the user gives a table of candidates,
+`among_candidates`.
+"""
 
 import logging
 from collections.abc import Iterable
@@ -18,11 +22,19 @@ from prospar_lightning.surrogate.space import Bounds, Space
 
 log = logging.getLogger(__name__)
 
-# Runs are chosen from a pool of at least this many places, and this many for each run.
-POOL, SHORTLIST, POOL_PER_RUN = 2000, 800, 4
-# To find where the optimum may lie, so many of the best places are shaken by these shares of the range in
-# turn.
-SHAKES, SHAKEN, LEADERS = (0.15, 0.05, 0.015, 0.004, 0.001), 400, 10
+# The pool of possible runs that is spread over the region has at least this many points.
+POOL = 2000
+# When the goal is an optimum, the pool is narrowed to this many points before the runs are chosen.
+SHORTLIST = 800
+# Both sizes are raised, if need be, to this many points for each run that is asked for.
+POOL_PER_RUN = 4
+# To close in on an optimum, the best points are perturbed by normal noise. These are its standard deviations
+# in successive rounds, as shares of each input's range.
+SHAKES = (0.15, 0.05, 0.015, 0.004, 0.001)
+# The number of perturbed points that each of those rounds adds.
+SHAKEN = 400
+# The number of best points that are perturbed, for each way of scoring them, if there is one objective.
+LEADERS = 10
 # A candidate may miss a constraint by this share of its terms, since tables are rounded.
 CANDIDATE_ROUNDING = 1e-9
 
@@ -34,23 +46,28 @@ def within_bounds(
     bounds: Bounds | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    kept = relations(about.pattern.relations, about.columns)
-    for relation in kept:
-        log.info(f"All training rows obey {relation.text}, and so will the runs.")
-    region = Region(Space.of(about, posterior.model.support, bounds), [*kept, *request.constraints])
+    """Choose `request.count` runs (count, d) within the `bounds`, best first.
+
+    The runs meet the request's constraints, and any linear equalities that all training rows obey.
+    """
+    equalities = relations(about.pattern.relations, about.columns)
+    for relation in equalities:
+        log.info(f"All training rows obey {relation.text}, and so will the suggested runs.")
+    region = Region(Space.of(about, posterior.model.support, bounds), [*equalities, *request.constraints])
     request = _without_successes(about, request)
-    if (pool := region.listed()) is not None:
+    pool = region.listed()
+    exhaustive = pool is not None
+    if pool is not None:
         acquisition = Acquisition(posterior, request, pool[rng.permutation(len(pool))[:POOL]])
     else:
         pool, unit = region.runs(region.spread_out(_pool_size(request), rng))
         _require_enough(len(pool), 0, request, exhaustive=False)
         acquisition = Acquisition(posterior, request, pool)
-        pool = pool if request.for_accuracy else _crowded(region, acquisition, pool, unit, rng)
-    new = _new(about, request, pool)
-    _require_enough(
-        len(new), len(np.unique(pool, axis=0)) - len(new), request, exhaustive=region.listed() is not None
-    )
-    pool = pool[new][_narrowed(pool[new], acquisition, rng)]
+        if not request.for_accuracy:
+            pool = _with_points_near_the_best(region, acquisition, pool, unit, rng)
+    new = _untried(about, request, pool)
+    _require_enough(len(new), len(np.unique(pool, axis=0)) - len(new), request, exhaustive)
+    pool = pool[new][_shortlist(pool[new], acquisition, rng)]
     return pool[acquisition.choose(pool)]
 
 
@@ -61,32 +78,47 @@ def among_candidates(
     blocks: Iterable[np.ndarray],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The chosen rows, and their positions. A long table is narrowed down as it is read."""
-    request, acquisition = _without_successes(about, request), None
-    pool, positions, count, made = np.empty((0, len(about.columns.inputs))), np.empty(0, int), 0, 0
-    met = np.zeros(len(request.constraints), bool)
+    """Choose `request.count` runs from a table of candidates, which comes in `blocks` (rows, d).
+
+    Returns the chosen rows (count, d), best first, and their positions (count,) in the table. The pool is
+    narrowed after each block, so a long table need not fit in memory.
+    """
+    request = _without_successes(about, request)
+    acquisition = None
+    pool = np.empty((0, len(about.columns.inputs)))
+    positions = np.empty(0, int)
+    rows_read = 0
+    already_run = 0
+    # This says, for each constraint, whether any candidate has met it.
+    ever_met = np.zeros(len(request.constraints), bool)
     for block in blocks:
-        each = np.array(
+        meets = np.array(
             [constraint.allows(block, CANDIDATE_ROUNDING) for constraint in request.constraints], bool
         ).reshape(-1, len(block))
-        allowed, met = np.flatnonzero(each.all(axis=0)), met | each.any(axis=1)
-        pool, positions = np.vstack([pool, block[allowed]]), np.concatenate([positions, count + allowed])
-        count, new = count + len(block), _new(about, request, pool)
-        made += len(np.unique(run_hashes(pool))) - len(new)
+        allowed = np.flatnonzero(meets.all(axis=0))
+        ever_met = ever_met | meets.any(axis=1)
+        pool = np.vstack([pool, block[allowed]])
+        positions = np.concatenate([positions, rows_read + allowed])
+        rows_read += len(block)
+        new = _untried(about, request, pool)
+        already_run += len(np.unique(run_hashes(pool))) - len(new)
         if len(new):
             acquisition = Acquisition(posterior, request, pool[rng.permutation(len(pool))[:POOL]])
-            new = new[_narrowed(pool[new], acquisition, rng)]
-        pool, positions = pool[new], positions[new]
-    if count and not len(pool) and not made:
+            new = new[_shortlist(pool[new], acquisition, rng)]
+        pool = pool[new]
+        positions = positions[new]
+    if rows_read and not len(pool) and not already_run:
+        # The error names the constraints that no candidate meets or, if they fail only together, all of them.
         named = (
             repr(each.text)
-            for each, own in zip(request.constraints, met, strict=True)
-            if not own or met.all()
+            for each, met in zip(request.constraints, ever_met, strict=True)
+            if not met or ever_met.all()
         )
         raise ProSparError(
-            f"No candidate satisfies {' and '.join(dict.fromkeys(named))}. Change that, or give others."
+            f"No candidate satisfies {' and '.join(dict.fromkeys(named))}. Change the constraints, or give "
+            "other candidates."
         )
-    _require_enough(len(pool), made, request, exhaustive=True)
+    _require_enough(len(pool), already_run, request, exhaustive=True)
     assert acquisition is not None
     chosen = acquisition.choose(pool)
     return pool[chosen], positions[chosen]
@@ -97,62 +129,79 @@ def _pool_size(request: Request) -> int:
 
 
 def _without_successes(about: Description, request: Request) -> Request:
-    """A table of all the runs may be given for the failed ones."""
+    """Return the request without those `failed` runs that the model knows to be training rows.
+
+    The user may therefore give a table of all attempted runs as the failed ones.
+    """
     return replace(request, failed=request.failed[~np.isin(run_hashes(request.failed), about.pattern.made)])
 
 
-def _new(about: Description, request: Request, x: np.ndarray) -> np.ndarray:
-    """The positions of the distinct rows that have not been run, and are not under way."""
+def _untried(about: Description, request: Request, x: np.ndarray) -> np.ndarray:
+    """Return the positions of the distinct rows of x (n, d) that are not pending, failed or already run.
+
+    Training rows count as already run only if the table shows no noise, since a repeat then teaches nothing.
+    """
     hashes, first = np.unique(run_hashes(x), return_index=True)
     taken = [*about.pattern.made, *run_hashes(request.pending), *run_hashes(request.failed)]
     return np.sort(first[~np.isin(hashes, taken)])
 
 
-def _require_enough(places: int, made: int, request: Request, exhaustive: bool) -> None:
-    if places >= (request.count if exhaustive or made else 1):
+def _require_enough(places: int, already_run: int, request: Request, exhaustive: bool) -> None:
+    """Raise an error if the `places` possible runs that are left to choose from are too few.
+
+    `already_run` more were left out as run or pending. `exhaustive` says that these are all there are. If
+    they are only a sample and none was left out, one is enough.
+    """
+    needed = request.count if exhaustive or already_run else 1
+    if places >= needed:
         return
-    if not made:
+    if not already_run:
         raise ProSparError(
-            f"There are only {places:,} distinct places to choose from. Lower the count, or widen the choice."
+            f"There are only {places:,} distinct places to choose from. Lower the count, widen the bounds, "
+            "or give more candidates."
         )
     left = f"only {places:,} are left" if places else "the choice is exhausted"
+    advice = "Lower the count, widen" if places else "Widen"
     raise ProSparError(
-        f"{made:,} of the {places + made:,} places to choose from have been run or are pending, so {left}. "
-        f"{'Lower the count, widen' if places else 'Widen'} the bounds, or give finer steps, as "
-        f"low..high:step. Runs are "
+        f"{already_run:,} of the {places + already_run:,} places to choose from have been run or are "
+        f"pending, so {left}. {advice} the bounds, or give finer steps, as low..high:step. Runs are "
         "repeated only if the table shows noise, by repeats that differ or by a noise column."
     )
 
 
-def _crowded(
+def _with_points_near_the_best(
     region: Region, acquisition: Acquisition, x: np.ndarray, unit: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """With further places round the most promising ones."""
-    scores = acquisition.appeal(x)
+    """Return the pool x (n, d) with further runs around its most promising ones, in ever closer rounds.
+
+    `unit` (n, d) holds the pool's points in the unit cube of the `region`.
+    """
+    scores = acquisition.screening_scores(x)
+    # A Pareto front has many gaps to fill, so several objectives get more leaders.
+    num_leaders = LEADERS * len(acquisition.signs) ** 2
     for shake in SHAKES:
-        # A front has many gaps to fill.
-        leaders = unit[scores.argsort(0)[-LEADERS * len(acquisition.signs) ** 2 :].ravel()]
-        more, shaken = region.runs(
-            rng.choice(leaders, SHAKEN) + shake * rng.standard_normal((SHAKEN, unit.shape[1]))
-        )
+        leaders = unit[scores.argsort(0)[-num_leaders:].ravel()]
+        centres = rng.choice(leaders, SHAKEN)
+        more, more_unit = region.runs(centres + shake * rng.standard_normal((SHAKEN, unit.shape[1])))
         if len(more):
-            x, unit, scores = (
-                np.vstack([x, more]),
-                np.vstack([unit, shaken]),
-                np.vstack([scores, acquisition.appeal(more)]),
-            )
+            x = np.vstack([x, more])
+            unit = np.vstack([unit, more_unit])
+            scores = np.vstack([scores, acquisition.screening_scores(more)])
     return x
 
 
-def _narrowed(x: np.ndarray, acquisition: Acquisition, rng: np.random.Generator) -> np.ndarray:
-    """The positions of as many rows as a pool holds: half by their own appeal, and half by chance."""
+def _shortlist(x: np.ndarray, acquisition: Acquisition, rng: np.random.Generator) -> np.ndarray:
+    """Return the sorted positions of as many rows of x (n, d) as `Acquisition.choose` should be given.
+
+    Half are those that rank best by any of their screening scores, and half are picked at random.
+    """
     request = acquisition.request
-    # For an optimum, the pool need not stand for the whole region.
-    if len(x) <= (
-        size := _pool_size(request) if request.for_accuracy else max(SHORTLIST, POOL_PER_RUN * request.count)
-    ):
+    # For an optimum, the pool need not represent the whole region, so it can be smaller.
+    size = _pool_size(request) if request.for_accuracy else max(SHORTLIST, POOL_PER_RUN * request.count)
+    if len(x) <= size:
         return np.arange(len(x))
-    order = acquisition.appeal(x).argsort(0).argsort(0).max(1).argsort()
-    return np.sort(
-        np.concatenate([order[-size // 2 :], rng.choice(order[: -size // 2], size // 2, replace=False)])
-    )
+    ranks = acquisition.screening_scores(x).argsort(0).argsort(0)
+    order = ranks.max(1).argsort()
+    best = order[-size // 2 :]
+    others = rng.choice(order[: -size // 2], size // 2, replace=False)
+    return np.sort(np.concatenate([best, others]))

@@ -10,6 +10,7 @@ from prospar_lightning.surrogate.limits import Limits
 from prospar_lightning.surrogate.propagation import Propagation
 from prospar_lightning.training.figures import GUIDE, INK, new_figure, plain
 
+# The number of bins in the histogram.
 BINS = 60
 # The curve of probabilities has this many points.
 CURVE_POINTS = 200
@@ -18,7 +19,10 @@ CURVE_POINTS = 200
 def draw_distributions(
     path: str, result: Propagation, targets: list[str], limits: Limits | None, level: float
 ) -> None:
-    """Write a picture with a row for each target: its histogram, and the probability of passing any limit."""
+    """Write a picture to `path`, with a histogram and a curve of tail probabilities for each target.
+
+    Any `limits` are marked. The bands hold the share `level` of the functions that were drawn from the model.
+    """
     figure = new_figure(10, 3.6 * len(targets))
     rows = figure.subplots(len(targets), 2, squeeze=False)
     tails = [(1 - level) / 2, (1 + level) / 2]
@@ -38,7 +42,10 @@ def draw_distributions(
 
 
 def _histogram(axes: Axes, values: np.ndarray, tails: list[float]) -> None:
-    """Draw the density of `values` (draws, samples), and a band for how it differs between the draws."""
+    """Draw the density of `values` (draws, samples), and a band for how it differs between the draws.
+
+    The band lies between the two quantiles `tails`.
+    """
     edges = np.histogram_bin_edges(np.quantile(values, [0.0005, 0.9995]), BINS)
     counts = np.array([np.histogram(own, edges)[0] for own in values])
     densities = counts / values.shape[1] / np.diff(edges)
@@ -50,7 +57,11 @@ def _histogram(axes: Axes, values: np.ndarray, tails: list[float]) -> None:
 
 
 def _tail(axes: Axes, values: np.ndarray, tails: list[float], upward: bool) -> None:
-    """Draw the probability of lying above each value, or below it, on a log scale that shows rare events."""
+    """Draw the probability that the target lies above each value if `upward`, or else below it.
+
+    `values` is (draws, samples), and the band lies between the draws' two quantiles `tails`. The scale is
+    logarithmic, so that rare events show.
+    """
     samples = values.shape[1]
     places = np.linspace(values.min(), values.max(), CURVE_POINTS)
     below = np.array([np.searchsorted(np.sort(own), places) for own in values]) / samples

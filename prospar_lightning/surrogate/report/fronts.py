@@ -1,6 +1,7 @@
-"""The Pareto front that a model predicts."""
+"""The report's figure of the Pareto front that a model predicts. `page.py` embeds it."""
 
 import itertools
+import math
 
 import numpy as np
 import torch
@@ -13,31 +14,39 @@ from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.report.charts import panels
 from prospar_lightning.training.figures import INK, plain
 
-PLACES, MOST_BARS = 2048, 25
-# The front's places are shaken by these shares of the range in turn, to bring it out.
+# The model predicts at this many points, which are spread over the training range.
+PLACES = 2048
+# At most this many points of the front get error bars.
+MOST_BARS = 25
+# To fill the front in, its points are perturbed by normal noise. These are its standard deviations in
+# successive rounds, as shares of each input's range.
 SHAKES = (0.1, 0.03)
 
 
 def pareto_figure(model: Surrogate, signs: dict[int, int]) -> Figure:
-    """A panel for each pair of the targets."""
-    about, rng, targets = model.description, np.random.default_rng(0), list(signs)
+    """Draw the predicted Pareto front, with a panel for each pair of the targets in `signs`.
+
+    `signs` maps a target's position to 1 if it is to be low, or to −1 if it is to be high.
+    """
+    about = model.description
+    rng = np.random.default_rng(0)
+    targets = list(signs)
     region = Region(model.space(None), relations(about.pattern.relations, about.columns))
 
-    def best(values: np.ndarray) -> np.ndarray:
+    def on_front(values: np.ndarray) -> np.ndarray:
         return pareto_front(torch.from_numpy(values[:, targets] * list(signs.values()))).numpy()
 
     x, unit = region.runs(region.spread_out(PLACES, rng))
     spread = mean = model.mean_at(x)
     for shake in SHAKES:
-        more, shaken = region.runs(rng.normal(rng.choice(unit[best(mean)], PLACES // 4), shake))
-        x, unit, mean = (
-            np.vstack([x, more]),
-            np.vstack([unit, shaken]),
-            np.vstack([mean, model.mean_at(more)]),
-        )
-    front = best(mean)
+        centres = rng.choice(unit[on_front(mean)], PLACES // 4)
+        more, more_unit = region.runs(rng.normal(centres, shake))
+        x = np.vstack([x, more])
+        unit = np.vstack([unit, more_unit])
+        mean = np.vstack([mean, model.mean_at(more)])
+    front = on_front(mean)
     front = front[mean[front, targets[0]].argsort()]
-    barred = front[:: -(-len(front) // MOST_BARS)]
+    barred = front[:: math.ceil(len(front) / MOST_BARS)]
     lower, upper = model.by_blocks(x[barred], lambda found: found.interval(0.95), latent=True)
     pairs = list(itertools.combinations(targets, 2))
     figure, each = panels(len(pairs), 3, 3.4, 3.2 if len(pairs) > 1 else 4.4)

@@ -1,4 +1,7 @@
-"""Maps of a model of two or three inputs: its prediction, its error bar, and its experts' local metrics."""
+"""The report's maps, for a model of two or three inputs. `page.py` embeds them.
+
+They show the prediction, its standard deviation, and the local metrics by which the experts measure distance.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,23 +18,30 @@ from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.report.charts import label_axis, label_log_scale
 from prospar_lightning.training.figures import new_figure, plain
 
-PIXELS, ELLIPSES = (280, 180), (24, 14)  # across and up
+# The number of pixels in a map, across and up.
+PIXELS = (280, 180)
+# The number of ellipses in the map of local metrics, across and up.
+ELLIPSES = (24, 14)
 # Inputs whose ranges differ by less than this factor are taken to share a unit, and drawn to one scale.
 LIKE_RANGES = 3
-# A map with one of these running across would look mirrored.
+# An input with one of these names is drawn upward. A map with it running across would look mirrored.
 UPWARD = {"lat", "latitude", "north", "northing", "y"}
 
 
 class Plane(NamedTuple):
-    """The two inputs of a map, and a row that has the value of any third."""
+    """The plane through the inputs that a map shows."""
 
-    across: int
-    up: int
-    centre: np.ndarray
+    across: int  # the position of the input on the horizontal axis
+    up: int  # the position of the input on the vertical axis
+    centre: np.ndarray  # (d,), a row that gives the fixed value of any third input
 
     @classmethod
     def of(cls, model: Surrogate, x: np.ndarray, centre: np.ndarray) -> "Plane | None":
-        """A category is held fixed, or else a date, or else the input with the fewest values in x."""
+        """Choose the plane to draw. Returns None for over three inputs, or under two numeric ones that vary.
+
+        Of three inputs, the one to hold fixed is a categorical one, or else a date, or else the one with the
+        fewest distinct values in the rows x (n, d).
+        """
         about = model.description
         spans = np.subtract(about.input_max, about.input_min)
         free = [i for i, span in enumerate(spans) if span and not about.columns.categories[i]]
@@ -44,11 +54,14 @@ class Plane(NamedTuple):
         return cls(across, up, centre)
 
     def edges(self, model: Surrogate) -> np.ndarray:
-        """(2, 2): each input's least and greatest value."""
+        """Return the training range (2, 2): the least and greatest value of `across`, and then of `up`."""
         return np.array([model.description.input_min, model.description.input_max]).T[[self.across, self.up]]
 
     def cells(self, model: Surrogate, counts: tuple[int, int]) -> np.ndarray:
-        """The rows at the middles of a grid's cells, line by line from the bottom."""
+        """Return the inputs (cells, d) at the centres of a grid's cells, line by line from the bottom.
+
+        `counts` is the number of cells across and up.
+        """
         middles = [
             low + (high - low) * (np.arange(count) + 0.5) / count
             for (low, high), count in zip(self.edges(model), counts, strict=True)
@@ -59,6 +72,7 @@ class Plane(NamedTuple):
 
 
 def _draw(axes: Axes, model: Surrogate, plane: Plane, values: np.ndarray, **style: Any) -> AxesImage:
+    """Draw the `values` at the plane's `PIXELS` as an image with labelled axes. `style` goes to `imshow`."""
     edges = plane.edges(model)
     width, height = np.ptp(edges, axis=1)
     image = axes.imshow(values.reshape(PIXELS[::-1]), origin="lower", extent=tuple(edges.ravel()), **style)
@@ -68,27 +82,32 @@ def _draw(axes: Axes, model: Surrogate, plane: Plane, values: np.ndarray, **styl
     return image
 
 
-def _bar(axes: Axes, image: AxesImage, label: str) -> Colorbar:
+def _colour_bar(axes: Axes, image: AxesImage, label: str) -> Colorbar:
     return axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.025, 1)), label=label)
 
 
 def prediction_maps(model: Surrogate, plane: Plane) -> tuple[Figure, Figure | None]:
-    """The mean above the standard deviation; and the local metrics, if a member has any."""
+    """Draw maps of the mean and the standard deviation in one figure, and the local metrics in a second.
+
+    The second is None unless some member, which is one model in the blend, has local metrics.
+    """
     rows = plane.cells(model, PIXELS)
     mean = model.predict(rows)
-    # The error bar dips at each row, so gridded rows would beat against the pixels' middles.
+    # The error bar dips at each training row, so rows on a grid would form a moiré pattern with the pixels'
+    # centres. Each pixel is therefore evaluated at a random place within it.
     jitter = np.random.default_rng(0).uniform(-0.5, 0.5, (len(rows), 2))
     rows[:, [plane.across, plane.up]] += jitter * np.ptp(plane.edges(model), axis=1) / PIXELS
     _, std = model.predict(rows, return_std=True)
     figure = new_figure(9, 8.6)
     above, below = figure.subplots(2)
-    _bar(above, _draw(above, model, plane, mean, cmap="viridis"), f"predicted {plain(model.target, 22)}")
+    mean_image = _draw(above, model, plane, mean, cmap="viridis")
+    _colour_bar(above, mean_image, f"predicted {plain(model.target, 22)}")
     low, high = np.quantile(std, [0.01, 0.99]) * [0.9, 1.1]
-    bar = _bar(
-        below, _draw(below, model, plane, std, cmap="magma", norm=LogNorm(low, high)), "standard deviation"
-    )
+    std_image = _draw(below, model, plane, std, cmap="magma", norm=LogNorm(low, high))
+    bar = _colour_bar(below, std_image, "standard deviation")
     label_log_scale(bar.ax.yaxis, low, high)
-    if (outlines := _ellipses(model, plane)) is None:
+    outlines = _ellipses(model, plane)
+    if outlines is None:
         return figure, None
     metrics = new_figure(9, 4.6)
     axes = metrics.subplots()
@@ -98,14 +117,22 @@ def prediction_maps(model: Surrogate, plane: Plane) -> tuple[Figure, Figure | No
 
 
 def _ellipses(model: Surrogate, plane: Plane) -> np.ndarray | None:
-    """Outlines (n, points, 2) round a grid of places, along which the target changes equally much."""
-    rows, shown = plane.cells(model, ELLIPSES), [plane.across, plane.up]
+    """Return the outlines (n, points, 2) of the local metric's ellipses, on a grid over the plane.
+
+    The target is expected to change equally much from an ellipse's centre to any point of its outline. Each
+    ellipse is scaled to fit its cell. Returns None if no member of the blend has local metrics.
+    """
+    rows = plane.cells(model, ELLIPSES)
+    shown = [plane.across, plane.up]
     members = (member for blend in model.posterior.blends[:1] for member in blend.members.values())
-    features, cell = model.description.transforms.inputs, np.ptp(plane.edges(model), axis=1) / ELLIPSES
+    features = model.description.transforms.inputs
+    cell = np.ptp(plane.edges(model), axis=1) / ELLIPSES
     found = (member.local_metrics(features(torch.tensor(rows))) for member in members)
-    if (metrics := next((each for each in found if each is not None), None)) is None:
+    metrics = next((each for each in found if each is not None), None)
+    if metrics is None:
         return None
-    # The metrics are those of the features, whose slopes carry them back to the two inputs.
+    # A metric Q is in terms of the features. With their Jacobian J, which is taken by finite differences, it
+    # is Jᵀ Q J in terms of the map's two inputs.
     steps = np.eye(rows.shape[1])[shown] * cell[:, None] / 100
     slopes = torch.stack(
         [(features(torch.tensor(rows + step)) - features(torch.tensor(rows))) / step.sum() for step in steps],

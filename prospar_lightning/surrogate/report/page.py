@@ -1,4 +1,4 @@
-"""The report as one HTML page, with nothing to fetch and no scripts."""
+"""The HTML page that `prospar report` writes. It is one file, with nothing to fetch and no scripts."""
 
 import base64
 import io
@@ -19,6 +19,7 @@ from prospar_lightning.surrogate.loaded import Surrogate
 from prospar_lightning.surrogate.report import analysis, charts, fronts, maps
 from prospar_lightning.surrogate.sensitivity import Sensitivity, dependence_note, sobol_indices
 
+# The page's style sheet.
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem;
        margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -32,9 +33,10 @@ th, td { padding: .25rem .7rem; text-align: right; border-bottom: 1px solid #ddd
 th:first-child, td:first-child { text-align: left }
 .pair { display: grid; grid-template-columns: repeat(auto-fit, minmax(20rem, 1fr)); gap: 0 2rem }
 """
+# The label of each score, in the order of the table's rows.
 SCORE_NAMES = {
     "rmse": "Root mean squared error",
-    "rmspe": "The same, in percent of the target",
+    "rmspe": "Root mean squared error, in percent of the target",
     "mae": "Mean absolute error",
     "log_loss": "Log loss",
     "brier": "Brier score, the mean squared error of the probability",
@@ -43,12 +45,16 @@ SCORE_NAMES = {
     "nlpd": "Negative log predictive density",
     "coverage": "Share of rows inside the 95% interval",
 }
+# The table of the worst rows shows this many of the most important inputs.
 WORST_ROW_INPUTS = 4
-# Up to this many targets each get their sections. Of more, only a few do.
-MAX_TARGETS, TARGETS_OF_MANY = 8, 4
+# If there are at most this many targets, each gets sections of its own.
+MAX_TARGETS = 8
+# If there are more, only this many do. They are evenly spaced among the targets.
+TARGETS_OF_MANY = 4
 
 
 def _image(figure: Figure, title: str) -> str:
+    """Return an <img> element that holds the `figure` as SVG, with `title` as its alternative text."""
     svg = io.BytesIO()
     # Text stays text, so the browser's fonts draw names in any script.
     with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
@@ -59,7 +65,10 @@ def _image(figure: Figure, title: str) -> str:
 
 
 def _text(value: object) -> str:
-    return ("–" if np.isnan(value) else f"{value:.5g}") if isinstance(value, float) else escape(str(value))
+    """Return a value as HTML. A float gets five significant digits, and NaN becomes a dash."""
+    if not isinstance(value, float):
+        return escape(str(value))
+    return "–" if np.isnan(value) else f"{value:.5g}"
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -68,6 +77,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def _section(title: str, content: Figure | str, caption: str) -> str:
+    """Return a section with a figure or HTML `content`. The title and the caption must already be escaped."""
     shown = _image(content, title) if isinstance(content, Figure) else content
     return f"<section><h2>{title}</h2><figure>{shown}<figcaption>{caption}</figcaption></figure></section>"
 
@@ -78,9 +88,14 @@ def report_page(
     seen: bool = False,
     signs: dict[int, int] | None = None,
 ) -> str:
-    """Return the page for some `blocks` of test rows or, if those are None, for the stored held-out errors.
+    """Return the report on a model as an HTML page.
 
-    `seen` says that the rows are the training rows. `signs` are the goals for a Pareto front.
+    Args:
+        model: The trained model.
+        blocks: The test rows, in blocks. If None, the held-out errors in the checkpoint are used.
+        seen: Whether the test rows are the training rows.
+        signs: The goals for the Pareto front, as `signs_of` returns them. By default, a model of a few
+            targets gets the front for low values of the first two that are not angles.
     """
     heading = "Scores on the training rows, which flatter the model" if seen else "Scores"
     if blocks is None:
@@ -89,86 +104,107 @@ def report_page(
     else:
         predicted = analysis.predicted_blocks(model, blocks)
     count = len(model.targets)
-    shown = (
-        np.linspace(0, count - 1, count if count <= MAX_TARGETS else TARGETS_OF_MANY)
-        .round()
-        .astype(int)
-        .tolist()
-    )
-    scores, results, curves = analysis.evaluate(model, predicted, shown)
+    num_detailed = count if count <= MAX_TARGETS else TARGETS_OF_MANY
+    detailed = np.linspace(0, count - 1, num_detailed).round().astype(int).tolist()
+    scores, results, curves = analysis.evaluate(model, predicted, detailed)
     indices = sobol_indices(model.mean_at, model.space(None), 0)
-    sections = (
-        [_overview(model, {name: value.numpy() for name, value in scores.items()}, heading)]
-        if count > 1
-        else []
-    )
+    sections = []
+    if count > 1:
+        sections.append(_overview(model, {name: value.numpy() for name, value in scores.items()}, heading))
     if curves:
         caption = (
-            "The first test rows and, last, the worst of the others. Dots are observed; the line is "
-            "the prediction, and the band its 95% interval."
+            "Each panel shows all the targets of one test row. These are the first rows and, last, the worst "
+            "of the others. Dots are observed values, the line is the prediction, and the band is its 95% "
+            "interval."
         )
         sections.append(_section("Predicted curves", charts.curves(curves), caption))
-    ordered = [i for i in range(count) if i not in model.description.transforms.sines]
-    if signs or 1 < len(ordered) <= MAX_SEPARATE:
-        sections.append(_front(model, signs or dict.fromkeys(ordered[:2], 1)))
+    not_angles = [i for i in range(count) if i not in model.description.transforms.sines]
+    if signs or 1 < len(not_angles) <= MAX_SEPARATE:
+        sections.append(_front(model, signs or dict.fromkeys(not_angles[:2], 1)))
     sections += _findings(model)
     sections += _wrong_rows(model)
-    if tied := relations(model.description.pattern.relations, model.description.columns):
-        sections.append(f"<p><strong>{escape(dependence_note(tied))}</strong></p>")
+    equalities = relations(model.description.pattern.relations, model.description.columns)
+    if equalities:
+        sections.append(f"<p><strong>{escape(dependence_note(equalities))}</strong></p>")
     for target, result in results.items():
         own = Sensitivity(*(part.reshape(len(part), -1)[:, target] for part in indices))
-        sections += [f"<h1>{escape(model.targets[target])}</h1>"] * (count > 1)
+        if count > 1:
+            sections.append(f"<h1>{escape(model.targets[target])}</h1>")
         sections += _sections(model.only(target), result, own, heading, numbered=blocks is not None)
-    about, title = model.description, escape(listing(model.targets, 4))
-    members = "; ".join(dict.fromkeys(member.summary() for member in model.posterior.model.members.values()))
-    trained = f", trained on {about.training_rows:,} rows" * bool(model.stored.schedule.stages)
+    title = escape(listing(model.targets, 4))
     tested = max((result.rows for result in results.values()), default=0)
-    held_out = (
-        " The test rows here are a sample of those that the fit held out, or left out in turn. They helped "
-        "to choose the model and its error bars, so only separate rows can confirm those."
-    )
+    introduction = _introduction(model, tested, held_out=blocks is None)
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Surrogate of {title}</title><style>{STYLE}</style></head><body><h1>Surrogate of {title}</h1>"
-        f"<p>A model of {len(model.inputs)} input(s), tested here on {tested:,} rows. It consists of "
-        f"{members}{trained}.{held_out * (blocks is None)}</p>" + "\n".join(sections) + "</body></html>\n"
+        f"<p>{introduction}</p>" + "\n".join(sections) + "</body></html>\n"
     )
+
+
+def _introduction(model: Surrogate, tested: int, held_out: bool) -> str:
+    """Return the opening paragraph, on what the model consists of and on the `tested` rows that judge it.
+
+    `held_out` says that those rows come from the checkpoint, and not from a table of the user's.
+    """
+    members = "; ".join(dict.fromkeys(member.summary() for member in model.posterior.model.members.values()))
+    text = (
+        f"This is a model of {len(model.inputs)} input(s), tested here on {tested:,} rows. It consists of "
+        f"{members}"
+    )
+    if model.stored.schedule.stages:
+        text += f", trained on {model.description.training_rows:,} rows"
+    text += "."
+    if held_out:
+        text += (
+            " The test rows here are a sample of those that the fit held out, or left out in turn. They "
+            "helped to choose the model and its error bars, so only separate rows can confirm those. To test "
+            "on separate rows, name them with --data.test."
+        )
+    return text
 
 
 def _front(model: Surrogate, signs: dict[int, int]) -> str:
-    wishes = " and ".join(
+    """Return the section on the Pareto front. `signs` is 1 for a target to be low, and −1 to be high."""
+    goals = " and ".join(
         f"{'low' if sign > 0 else 'high'} {escape(model.targets[i])}" for i, sign in signs.items()
     )
     caption = (
-        f"For {wishes}; --goal and --target choose otherwise. Pale dots are predictions across the "
-        f"training range. Dark "
-        "ones are those that no other beats in every target, with their 95% intervals. Confirm them with "
-        "the simulator."
+        f"For {goals}, these are the best trade-offs that the model predicts. Pale dots are predictions "
+        "across the training range. Dark dots are those that no other beats in every target, and the bars "
+        "are their 95% intervals. Confirm them with the simulator. To see other trade-offs, give --goal and "
+        "--target."
     )
     return _section("Pareto front", fronts.pareto_figure(model, signs), caption)
 
 
 def _findings(model: Surrogate) -> list[str]:
+    """Return the section on the structure that the fit found, or no section if it found none."""
     items = "".join(f"<li>{escape(sentence)}</li>" for sentence in model.findings)
     caption = "Each of these made the training rows clearly more likely than they were without it."
     return [_section("What the fit found", f"<ul>{items}</ul>", caption)] if items else []
 
 
 def _wrong_rows(model: Surrogate) -> list[str]:
-    named, count = model.description.wrong_rows, len(model.description.holdout.wrong.hashes)
+    """Return the section on the training rows that the fit set aside as wrong, if there are any."""
+    named = model.description.wrong_rows
+    count = len(model.description.holdout.wrong.hashes)
     if not count:
         return []
     caption = (
-        f"{count:,} training row(s) disagreed with all around them, and got no weight. If they are "
-        "right, fit again with --model.screen_rows false."
+        f"{count:,} training row(s) disagreed with all the rows around them, so the fit ignored them. If "
+        "they are right, fit again with --model.screen_rows false."
     )
     return [_section("Wrong training rows", "".join(f"<p>{escape(row)}</p>" for row in named), caption)]
 
 
 def _overview(model: Surrogate, scores: dict[str, np.ndarray], heading: str) -> str:
+    """Return the section with the `scores` (t,) of all targets: a table, or a chart if they are many."""
     if len(model.targets) > MAX_SEPARATE:
-        caption = f"All {len(model.targets):,} targets in their order. Some of them follow in detail."
+        caption = (
+            f"The scores of all {len(model.targets):,} targets, in the order of their columns. Some of the "
+            "targets follow in detail."
+        )
         return _section(heading, charts.along_targets(model, scores), caption)
     rows = zip(
         model.targets, *(scores[name].tolist() for name in ("rmse", "crps", "nlpd", "coverage")), strict=True
@@ -176,63 +212,44 @@ def _overview(model: Surrogate, scores: dict[str, np.ndarray], heading: str) -> 
     return _section(
         heading,
         _table(["Target", "RMSE", "CRPS", "NLPD", "Inside the 95% interval"], rows),
-        "Each in its own units.",
+        "RMSE is the root mean squared error, and CRPS a measure that also judges the error bars. Both "
+        "are in each target's own units. NLPD is the negative log predictive density. Lower is better for "
+        "all three.",
     )
 
 
 def _sections(
     model: Surrogate, result: analysis.Evaluation, indices: Sensitivity, heading: str, numbered: bool
 ) -> list[str]:
-    """Return the sections for a model of one target. The rows are `numbered` if they come from a table."""
-    shown, worst, columns = result.shown, result.worst, model.description.columns
+    """Return all the sections for a model of one target. `heading` is the title of its scores.
+
+    `numbered` says that the test rows come from a table, so that their row numbers mean something.
+    """
+    shown = result.shown
     ranked = np.argsort(-indices.total, kind="stable").tolist()
-    numeric = [i for i in ranked if not columns.categories[i]]
-    leading, written = [model.inputs[i] for i in ranked[:WORST_ROW_INPUTS]], as_written(worst.x, columns)
-    compared = {"This model": result.scores} | (
-        {"Linear baseline": result.baseline} if result.baseline else {}
-    )
-    about_baseline = " The baseline is a least-squares fit to the training rows." if result.baseline else ""
-    scores = [
-        [label, *(each[name] for each in compared.values())]
-        for name, label in SCORE_NAMES.items()
-        if not np.isnan(result.scores.get(name, np.nan))
-    ]
-    misses = zip(
-        worst.number, worst.y, worst.mean, worst.std, *(written[name] for name in leading), strict=True
-    )
-    ideal = {"bernoulli": "high", "poisson": "0.95 or a little more"}.get(model.likelihood, "near 0.95")
-    first_column = 0 if numbered else 1
-    counted = ", with rows counted from 1 below the header" if numbered else ""
+    numeric = [i for i in ranked if not model.description.columns.categories[i]]
+    if len(ranked) > 1:
+        about_slices = " and the others stay at a typical test row."
+    else:
+        about_slices = "; dots are test rows."
     sections = [
-        _section(
-            heading,
-            _table(["", *compared], scores),
-            f"Lower is better, except in the last row, which should be {ideal}.{about_baseline}",
-        ),
+        _scores(model, result, heading),
         '<div class="pair">',
         *_agreement(model, shown),
         "</div>",
-        _section(
-            "The worst rows",
-            _table(
-                ["Row", "Observed", "Predicted", "Std", *leading][first_column:],
-                (row[first_column:] for row in misses),
-            ),
-            f"The largest errors{counted}. An error of many times its "
-            "std points to a bad run, or to a region with too few.",
-        ),
+        _worst_rows(model, result.worst, ranked, numbered),
         _section(
             "Which inputs matter",
             charts.sensitivity(model, indices, ranked),
-            "Sobol indices of the prediction. They assume that the inputs vary independently, each "
-            "uniformly over its training range or its levels. If your inputs go together, or crowd into "
-            "part of their range, the indices describe places where the model has no data.",
+            "Each bar is the share of the prediction's variance that an input explains, which is its Sobol "
+            "index. The indices assume that the inputs vary independently, each uniformly over its training "
+            "range or its categories. If your inputs are correlated, or crowd into part of their range, "
+            "the indices describe places where the model has no data.",
         ),
         _section(
             "Slices",
             charts.slices(model, shown, analysis.central_row(shown.x), ranked),
-            "The line is the prediction and the band its 95% interval, as one input varies"
-            + (" and the others stay at a typical test row." if len(ranked) > 1 else "; dots are test rows."),
+            f"The line is the prediction and the band its 95% interval, as one input varies{about_slices}",
         ),
     ]
     sections += _maps(model, shown.x)
@@ -240,9 +257,45 @@ def _sections(
         return sections
     caption = (
         f"Where the length-scale is short ({'dark' if len(numeric) > 1 else 'low'} dots), the surface bends "
-        "quickly. If it differs from place to place, the surface is non-stationary."
+        "quickly. If the length-scale differs from place to place, the surface is non-stationary."
     )
     return [*sections, _section("Local length-scales", charts.lengthscales(model, shown.x, numeric), caption)]
+
+
+def _scores(model: Surrogate, result: analysis.Evaluation, heading: str) -> str:
+    """Return the section with one target's table of scores, beside those of any linear baseline."""
+    ideal = {"bernoulli": "high", "poisson": "0.95 or a little more"}.get(model.likelihood, "near 0.95")
+    caption = f"Lower is better, except in the last row, which should be {ideal}."
+    compared = {"This model": result.scores}
+    if result.baseline:
+        compared["Linear baseline"] = result.baseline
+        caption += " The baseline is a least-squares fit to the training rows."
+    rows = [
+        [label, *(each[name] for each in compared.values())]
+        for name, label in SCORE_NAMES.items()
+        if not np.isnan(result.scores.get(name, np.nan))
+    ]
+    return _section(heading, _table(["", *compared], rows), caption)
+
+
+def _worst_rows(model: Surrogate, worst: analysis.Scored, ranked: list[int], numbered: bool) -> str:
+    """Return the section on the `worst` test rows, with the first inputs in `ranked` and any row numbers."""
+    leading = [model.inputs[i] for i in ranked[:WORST_ROW_INPUTS]]
+    written = as_written(worst.x, model.description.columns)
+    header = ["Row", "Observed", "Predicted", "Std", *leading]
+    rows = zip(
+        worst.number, worst.y, worst.mean, worst.std, *(written[name] for name in leading), strict=True
+    )
+    first_column = 0 if numbered else 1
+    caption = (
+        "These are the test rows with the largest errors. An error of many times the predicted standard "
+        "deviation (Std) points to a faulty run, or to a region with too few runs."
+    )
+    if numbered:
+        caption += " Rows are counted from 1, below the header."
+    return _section(
+        "The worst rows", _table(header[first_column:], (row[first_column:] for row in rows)), caption
+    )
 
 
 def _agreement(model: Surrogate, shown: analysis.Scored) -> list[str]:
@@ -252,7 +305,7 @@ def _agreement(model: Surrogate, shown: analysis.Scored) -> list[str]:
             _section(
                 "Reliability",
                 charts.reliability_diagram(shown, model.target),
-                "Rows are grouped by their predicted probability. If it is honest, each group's share of "
+                "Rows are grouped by their predicted probability. If that is right, each group's share of "
                 "ones lies on the diagonal, within the bar that shows its 95% interval.",
             ),
             _section(
@@ -270,25 +323,32 @@ def _agreement(model: Surrogate, shown: analysis.Scored) -> list[str]:
         _section(
             "Calibration",
             charts.calibration(shown),
-            "Honest error bars follow the diagonal. Below it they are too narrow; above it, wider than "
-            "they need be.",
+            "If the error bars are right, the curve follows the diagonal. Where it lies below, they are too "
+            "narrow, and where it lies above, they are wider than they need be.",
         ),
     ]
 
 
 def _maps(model: Surrogate, x: np.ndarray) -> list[str]:
-    if (plane := maps.Plane.of(model, x, analysis.central_row(x))) is None:
+    """Return the sections with maps, or none if the inputs do not suit one. x (n, d) holds test rows."""
+    plane = maps.Plane.of(model, x, analysis.central_row(x))
+    if plane is None:
         return []
-    written, drawn = as_written(plane.centre[None], model.description.columns), (plane.across, plane.up)
+    written = as_written(plane.centre[None], model.description.columns)
+    drawn = (plane.across, plane.up)
     fixed = [(name, written[name][0]) for i, name in enumerate(model.inputs) if i not in drawn]
     where = "".join(f", where {escape(name)} is {_text(value)}" for name, value in fixed)
     prediction, metrics = maps.prediction_maps(model, plane)
-    caption = f"The prediction{where}, and its error bar: wide where rows are scarce, or differ much."
+    caption = (
+        f"The upper map is the prediction{where}. The lower map is its standard deviation, which is large "
+        "where the training rows are scarce, or differ much from each other."
+    )
     sections = [_section("Maps", prediction, caption)]
     if metrics:
         caption = (
-            "The experts' metrics, over the prediction. The target changes most slowly along each ellipse's "
-            "long axis, so ellipses follow ridges and fronts. Only their shape counts, not their size."
+            "The ellipses, drawn over the prediction, show how the model measures distance at each place. "
+            "The target changes most slowly along each ellipse's long axis, so ellipses follow ridges and "
+            "fronts. Only their shape counts, not their size."
         )
         sections.append(_section("Local metrics", metrics, caption))
     return sections
