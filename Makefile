@@ -42,7 +42,7 @@ docs: setup
 constraints:
 	$(PYTHON) -m venv --clear .venv-pins
 	grep '^torch==' constraints.txt > .venv-pins/torch.txt
-	.venv-pins/bin/pip install --quiet --constraint .venv-pins/torch.txt --editable '.[dev]'
+	.venv-pins/bin/pip install --quiet --constraint .venv-pins/torch.txt --editable '.[dev,gs,s3]'
 	.venv-pins/bin/pip freeze --all --exclude pip --exclude-editable | sed 's/+.*//' > .venv-pins/all.txt
 	mv .venv-pins/all.txt constraints.txt
 

@@ -8,8 +8,9 @@ import os
 import re
 import shlex
 
-# The user and the password run up to the last @ before the URL's path.
-_LOGIN = re.compile(r"(?<=://)[^/\s]*@")
+# A login runs up to the last @ before the URL's path. A password may wrongly hold a slash, as cloud keys
+# often do. That shows in a colon that is not followed by a port's number.
+_LOGIN = re.compile(r"(?<=://)(?:[^/\s:@\[]*:(?!\d+/)\S*|[^/\s]*)@")
 # A web address's query runs up to a space. Any quote or punctuation just before that ends the sentence.
 _QUERY = re.compile(r"""(https?://[^\s?]*)\?\S*[^\s'".,:;)\]]""", re.IGNORECASE)
 _VARIABLE_PREFIX = "PROSPAR_SECRET_"

@@ -24,7 +24,10 @@ def test_a_message_keeps_all_but_the_login_and_the_query(password, query, senten
     assert redacted(sentence.format(url)) == sentence.format("https://example.org:8/a/b")
 
 
-@pytest.mark.parametrize("text", ["s3://bucket/part-?.csv", "a@b.csv", "Did you mean https://example.org/a?"])
+@pytest.mark.parametrize(
+    "text",
+    ["http://example.org:80/a@b", "s3://bucket/part-?.csv", "a@b.csv", "Did you mean https://example.org/a?"],
+)
 def test_other_text_stays(text):
     assert redacted(text) == text
 
@@ -34,6 +37,7 @@ def test_other_text_stays(text):
     [
         "http://me:SECRET@HOST/t.csv?sig=SECRET",
         "nosuch://me:SECRET@HOST/shards",
+        "nosuch://me:SECRET/SECRET@HOST/shards",
         "pipe:curl 'http://me:SECRET@HOST/{}?sig=SECRET'",
     ],
 )

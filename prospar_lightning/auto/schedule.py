@@ -129,6 +129,7 @@ class Schedule:
                         start=start + math.ceil(factor * (stage.start - earlier_start)),
                         stop=start + math.ceil(factor * (stage.stop - earlier_start)),
                         learning_rate=LATER_RATE * stage.learning_rate,
+                        rate_share=LATER_RATE * stage.rate_share,
                         fresh=False,
                     )
                     for stage in stages

@@ -22,12 +22,13 @@ from prospar_lightning.auto.members.kinds import stored_recipes
 from prospar_lightning.auto.members.recipe import given_settings_go_to
 from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.plain_models import as_blend
-from prospar_lightning.auto.schedule import LATER_RATE, Schedule
+from prospar_lightning.auto.schedule import Schedule
 from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.checkpoint.compat.models import complete_model
 from prospar_lightning.checkpoint.format import FORMAT_VERSION, KEY, is_plain
 from prospar_lightning.checkpoint.storage import damaged, reporting_damage, upgraded
 from prospar_lightning.gp.bulk import bulks_in
+from prospar_lightning.optim.schedules import Stage
 
 # The keys of the model's tensors begin with this in the `state_dict` of a `ProSparModule`.
 MODEL_PREFIX = "model."
@@ -86,12 +87,15 @@ def use_given_settings(stored: Stored, options: ModelOptions) -> None:
     schedule = stored.schedule
     given = options.given
     changed = given_settings_go_to(stored_recipes(stored.description.members))
-    rate_share = LATER_RATE if schedule.start else 1.0
-    settings = {"expert_dropout": given["expert_dropout"]} if "expert_dropout" in given else {}
-    if "learning_rate" in given:
-        settings["learning_rate"] = rate_share * given["learning_rate"]
+
+    def with_given_settings(stage: Stage) -> Stage:
+        stage = replace(stage, expert_dropout=given.get("expert_dropout", stage.expert_dropout))
+        if "learning_rate" in given:
+            return replace(stage, learning_rate=stage.rate_share * given["learning_rate"])
+        return stage
+
     schedule.stages = [
-        replace(stage, **settings) if stage.member in changed and not stage.shared else stage
+        with_given_settings(stage) if stage.member in changed and not stage.shared else stage
         for stage in schedule.stages
     ]
 

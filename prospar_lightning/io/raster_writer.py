@@ -40,8 +40,8 @@ def raster_writer(
     `crs` is the model's reference system, which is used if the table names none.
     """
     rasterio = require_extra("rasterio", "gis", f"--output {path}")
-    table = tables[0]
-    if len(tables) != 1 or not isinstance(table, FieldTable):
+    table = tables[0] if len(tables) == 1 else None
+    if not isinstance(table, FieldTable):
         raise ProSparError(
             f"--output {path} needs a grid. Give --grid, or one raster as --data.predict. Or write a .csv "
             f"file."

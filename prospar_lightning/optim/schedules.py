@@ -40,6 +40,7 @@ class Stage:
     shared: bool = False  # whether the part is shared by the recipe's members, one for each target
     decay_share: float = DECAY_SHARE  # the share of the steps over which the learning rate falls
     stride: int = 1  # The stage takes one in this many rows of each batch.
+    rate_share: float = 1.0  # `learning_rate` as a share of the member's rate in its first round
 
     def rate_at(self, step: int) -> float:
         """Return this stage's learning rate at `step`, which counts from the start of the whole run."""

@@ -6,7 +6,7 @@ source "$(dirname "$0")/cluster.sh"
 
 submit() {
     prospar submit --tasks_per_node 2 --cpus_per_task 1 --time 30 --data.train "rows-*.csv" --data.max_memory_mb 1 \
-        --trainer.max_steps 600 --trainer.default_root_dir "$@" | sed -nE 's/Submitted job ([0-9]+).*/\1/p'
+        --trainer.max_steps 400 --trainer.default_root_dir "$@" | sed -nE 's/Submitted job ([0-9]+).*/\1/p'
 }
 pending() { [ "$(squeue --noheader --jobs "$job" --format %T)" = PENDING ]; }
 interrupt() {
@@ -18,7 +18,7 @@ interrupt() {
 restart() { scontrol update JobId="$job" StartTime=now; }
 
 # There are enough rows that the ranks shard them, and build the search trees, together.
-for seed in 0 1; do prospar generate gfunction --dim 2 --rows 4000000 --seed $seed --output rows-$seed.csv; done
+for seed in 0 1; do prospar generate gfunction --dim 2 --rows 3000000 --seed $seed --output rows-$seed.csv; done
 job=$(submit interrupted --warning_seconds 2)
 log=interrupted/slurm-$job.out
 
@@ -30,8 +30,12 @@ restart
 await grep --quiet --no-messages Trying "$log"
 interrupt "during model selection"
 test ! -e interrupted/checkpoints/last.ckpt
-restart
+scontrol show job "$job" | grep -o 'Restarts=2'
 
+# The warning above was too short for a job to save its training. This one gets the usual two minutes.
+scancel "$job"
+job=$(submit interrupted --resume)
+log=interrupted/slurm-$job.out
 await test -e interrupted/checkpoints/last.ckpt
 interrupt "during training"
 grep --quiet "saved at step" "$log"
@@ -40,7 +44,7 @@ restart
 await test -e interrupted/model.ckpt
 submit whole > /dev/null
 await test -e whole/model.ckpt
-scontrol show job "$job" | grep -o 'Restarts=3'
+scontrol show job "$job" | grep -o 'Restarts=1'
 python - <<'PYTHON'
 import torch
 

@@ -40,7 +40,8 @@ NETWORK_BYTES = 3e9
 # The time in which one core finds one row's neighbours, as scripts/speed/nearest.py measures it.
 SEARCH_SECONDS = 6e-6
 
-# A model, the matrices that the optimiser preconditions, and a function that returns one batch's loss.# This share of the experts of `nearest` is assumed to lie in some region's halo.
+# A model, the matrices that the optimiser preconditions, and a function that returns one batch's loss.# This
+# share of the experts of `nearest` is assumed to lie in some region's halo.
 HALO_SHARE = 0.15
 
 Step = tuple[nn.Module, list[Tensor], Callable[[], Tensor]]

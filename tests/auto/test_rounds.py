@@ -7,13 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from lightning.pytorch import Callback, Trainer
 
-from prospar_lightning import ProSparDataModule, ProSparModule
+from prospar_lightning import ProSparDataModule, ProSparModule, load
 from prospar_lightning.auto import schedule as scheduling
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.experts.recipes import RECIPES, ExpertsRecipe
 from prospar_lightning.auto.members.recipe import Sizing
+from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.schedule import Entry, Schedule, first_round
 from prospar_lightning.auto.selection import candidates
+from prospar_lightning.auto.stored import use_given_settings
 from prospar_lightning.optim.schedules import Stage
 from tests.helpers import QUIET
 
@@ -108,3 +110,13 @@ def test_a_resumed_run_makes_the_same_decisions(small_rounds, noise, places):
         resumed, _ = fit(noise, resume=f"{place}.ckpt")
         assert resumed.schedule == whole.schedule
         torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+def test_a_resumed_run_keeps_the_lowered_rate_of_any_later_round(trained):
+    stored = load(trained / "run/checkpoints/last.ckpt").stored
+    options = ModelOptions(learning_rate=stored.schedule.stages[0].learning_rate)
+    for _ in range(2):
+        stored.schedule._repeat(["axes"], 1.0)
+        before = list(stored.schedule.stages)
+        use_given_settings(stored, options)
+        assert stored.schedule.stages == before

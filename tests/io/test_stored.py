@@ -81,7 +81,7 @@ def test_the_target_among_arrays_is_never_a_guess():
     np.savez("t.npz", drag=Y, design=X)
     assert read("t.npz")[0][-1] == "drag"
     save_hdf5("t.h5", drag=Y, speed=X[:, 0], angle=X[:, 1])
-    with pytest.raises(ProSparError, match="no telling order.*--data.target"):
+    with pytest.raises(ProSparError, match="does not show which is the target.*--data.target"):
         read("t.h5")
     np.testing.assert_array_equal(read("t.h5", {"target": "drag"})[1][:, -1], Y)
     np.savez("t.npz", X_train=X, y_train=Y, X_test=X[:2], y_test=Y[:2])

@@ -137,7 +137,7 @@ def test_related_levels_teach_each_other():
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        ({"alloy": [f"n{i}" for i in range(40)]}, OPTIONS, "'alloy', has 40 levels in 40 rows"),
+        ({"alloy": [f"n{i}" for i in range(40)]}, OPTIONS, "'alloy', has 40 categories in 40 rows"),
         ({"day": "01/02/2024"}, OPTIONS, "line 2, column 'day'.*year first"),
         ({}, ["--data.categorical=strain", "--data.target=strain"], "names the target"),
         ({}, ["--data.categorical=alloy", "--data.inputs=load"], "no input"),
@@ -172,7 +172,7 @@ def test_dates_are_read_in_each_form_and_written_back(moment):
 @pytest.mark.parametrize("typed", ["STEEL", "steel."])
 def test_levels_that_look_alike_are_pointed_out(prospar, typed):
     table(40, 0, {"steel": 1.0, typed: 1.0}).to_csv("t.csv", index=False)
-    assert "count as two levels" in prospar("shard", "t.csv", "--output=s", *OPTIONS)
+    assert "count as two categories" in prospar("shard", "t.csv", "--output=s", *OPTIONS)
 
 
 def test_a_category_has_no_lengthscale_and_a_dates_is_in_seconds(fitted):

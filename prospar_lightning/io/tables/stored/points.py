@@ -102,7 +102,7 @@ class PointsTable(BatchedTable):
 
         A file that was made from a table often repeats the coordinates among its attributes.
         """
-        for name in map_inputs([name.removesuffix("_attribute") for name in self.attributes]):
+        for name in map_inputs(list(self.attributes.values())):
             own_name = next(key for key, stored in self.attributes.items() if stored == name)
             self.aside[self.names.index(own_name)] = "a copy of the coordinates"
         head = next(self._batches(["z"], HEAD_ROWS), None) if self.has_heights else None
