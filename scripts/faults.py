@@ -92,7 +92,7 @@ FAULTS = {
         "best",
     ),
     "the winners of model selection out of order": Fault(
-        "auto/selection/race.py",
+        "auto/selection/comparison.py",
         "pooled[name].doubt - pooled[name].weight",
         "pooled[name].weight",
         "auto/test_weights.py",

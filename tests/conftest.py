@@ -12,7 +12,7 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 from prospar_lightning.cli import main  # noqa: E402
 from tests.helpers import surface, write_csv  # noqa: E402
 
-main.collect_less()
+main.reduce_garbage_collection()
 settings.register_profile(
     "quick",
     max_examples=30,
@@ -31,7 +31,7 @@ def coarse_searches(monkeypatch):
         "sensitivity.PREDICTIONS": 1,
         "design.search.POOL": 256,
         "design.search.SHORTLIST": 200,
-        "design.search.SHAKEN": 100,
+        "design.search.PERTURBED_POINTS": 100,
         "report.analysis.PROBED_ROWS": 100,
         "report.fronts.PLACES": 256,
         "report.maps.PIXELS": (42, 27),

@@ -87,9 +87,9 @@ def with_zero_mean(model):
     return member
 
 
-def shorten_trials(monkeypatch, steps):
+def shorten_model_selection(monkeypatch, steps):
     for name, recipe in experts.RECIPES.items():
-        monkeypatch.setitem(experts.RECIPES, name, replace(recipe, trial_steps=steps))
+        monkeypatch.setitem(experts.RECIPES, name, replace(recipe, short_run_steps=steps))
 
 
 def shorten_starts(monkeypatch):

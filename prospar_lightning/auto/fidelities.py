@@ -17,7 +17,7 @@ import torch
 from prospar_lightning.auto.blend.blend import Blend, Mixing
 from prospar_lightning.auto.blend.outputs import Model, member_name
 from prospar_lightning.auto.calibration.calibrator import Calibrator
-from prospar_lightning.auto.calibration.scores import LEFT_OUT_ROWS, ScoreKeeper, judged_component
+from prospar_lightning.auto.calibration.scores import LEFT_OUT_ROWS, ScoreKeeper, component_in_user_units
 from prospar_lightning.auto.members.exact.cokriging import Cokriging, cokriging
 from prospar_lightning.auto.members.exact.recipes import MAX_POINTS
 from prospar_lightning.gp.observations import Split, SplitRows
@@ -72,7 +72,9 @@ def borrow_from_richer_targets(
         prediction, residuals = left_out
         borrowed = fit.slope * _standardized_predictions(model, residuals.x)[fit.other].location
         prediction = prediction._replace(location=prediction.location + borrowed)
-        cokriged = judged_component(prediction, residuals._replace(y=residuals.y + borrowed), model, scarce)
+        cokriged = component_in_user_units(
+            prediction, residuals._replace(y=residuals.y + borrowed), model, scarce
+        )
         error = score_all(cokriged.prediction, cokriged.y)["rmse"]
         is_judged = (rows.split == Split.HELD_OUT_ROWS).sum() >= FEWEST_ROWS_TO_JUDGE
         if is_judged and error > scores.get("rows", {}).get(name, {}).get("rmse", math.inf):

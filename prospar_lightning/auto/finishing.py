@@ -10,7 +10,7 @@ from functools import partial
 
 import torch
 
-from prospar_lightning.auto.blend.mixture import Forecast
+from prospar_lightning.auto.blend.mixture import BlendPrediction
 from prospar_lightning.auto.blend.outputs import component_of
 from prospar_lightning.auto.calibration.calibrator import Calibrator
 from prospar_lightning.auto.calibration.fine_detail import MOST_FEATURES, FineDetail
@@ -44,7 +44,7 @@ def restart_late_part(fit: Fit, name: str) -> None:
     """
     member = fit.model.members[name]
     state = fit.on_first_rank(
-        lambda: member.restarted(fit.rows.learned(fit.schedule.is_closing), fit.run.seed)
+        lambda: member.state_with_new_late_part(fit.rows.learned(fit.schedule.is_closing), fit.run.seed)
     )
     member.load_state_dict(state)
 
@@ -72,7 +72,7 @@ def calibrator_of(fit: Fit, component: int, most_rows: int | None = None) -> Cal
     """
     found = fit.rows.component(component)
     holdout = fit.stored.description.holdout
-    held_out = found.held_out(released=not fit.schedule.holds_groups_out)
+    held_out = found.held_out(groups_joined=not fit.schedule.holds_groups_out)
     held_out = {kind: rows.pick(slice(most_rows)) for kind, rows in held_out.items()}
     return calibrator_for(
         fit.model.blend(component), held_out, count_held_groups(found, holdout), holdout.holes
@@ -144,7 +144,7 @@ def _score_all_targets(fit: Fit) -> None:
     """
     model = fit.model
     as_read = split_rows(fit.data, fit.stored.description.holdout, model.transforms)
-    for kind, rows in as_read.held_out(released=not fit.schedule.holds_groups_out).items():
+    for kind, rows in as_read.held_out(groups_joined=not fit.schedule.holds_groups_out).items():
         rows = rows.pick(slice(SCORED_CELLS // rows.y.shape[1]))
         predicted = model.frozen_posterior().of_features().predict(rows.x.to(model.basis.shift.device)).cpu()
         predicted = predicted._replace(scale=(predicted.scale.square() + rows.known).sqrt())
@@ -190,7 +190,7 @@ def _split_noise_from_detail(fit: Fit) -> None:
         forecast = posterior.forecast(patches.probes.to(model.basis.shift.device))
         weights = zip(posterior.members.values(), forecast.weights, strict=True)
         coarse_weight = sum(float(weight.mean()) for member, weight in weights if not member.resolves_detail)
-        at_probes = Forecast(forecast.moments.cpu(), forecast.widening.cpu(), [], [])
+        at_probes = BlendPrediction(forecast.moments.cpu(), forecast.widening.cpu(), [], [])
         budget = Budget((fit.run.budget.seconds_left() + fit.run.reserved_seconds / 4) / model.basis.own)
         measured = fit.on_first_rank(partial(measured_detail, patches, at_probes, coarse_weight, budget))
         blend.mixing.detail.load_state_dict(measured.state_dict())

@@ -12,8 +12,8 @@ from prospar_lightning.auto.holdout.choosing import choose_holdout
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.plan import Plan
 from prospar_lightning.auto.rounds import begin_closing_round, begin_next_round
-from prospar_lightning.auto.selection.candidates import Facts, candidates_for
-from prospar_lightning.auto.selection.race import compare_candidates
+from prospar_lightning.auto.selection.candidates import TableFacts, candidates_for
+from prospar_lightning.auto.selection.comparison import compare_candidates
 from prospar_lightning.auto.selection.winners import start_winners
 from prospar_lightning.auto.stored import Stored
 from prospar_lightning.auto.table import Table, prepare_table
@@ -75,5 +75,5 @@ def _may_train(table: Table, fit: Fit) -> bool:
 
     An exact GP needs none, because it cross-validates itself.
     """
-    names = fit.options.recipes or candidates_for(Facts(table.points, fit.options))
+    names = fit.options.recipes or candidates_for(TableFacts(table.points, fit.options))
     return any(kinds.recipes()[name].trained for name in names)

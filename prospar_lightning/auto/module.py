@@ -104,7 +104,7 @@ class ProSparModule(internals.QuickHooks):
         self._user_datamodule: list[Any] = []
         self._sends_model_to_parent = False  # See `state_dict`.
         # The `time.monotonic()` at which the command began, if that was well before the fit.
-        self.asked_at: float | None = None
+        self.command_start_time: float | None = None
         self.show_progress: timing.Show | None = None  # `RunProgress` sets it.
         self.scores = Scores()
         self.latest: dict[Stage, Loss] = {}  # the loss of each stage that trained on the last batch
@@ -158,7 +158,7 @@ class ProSparModule(internals.QuickHooks):
         Lightning does not say here whether it is about to load a checkpoint. If it does load one, that
         replaces the new model. `prospar fit` avoids the wasted planning by calling `adopt` first.
         """
-        self._start_time = self.asked_at or time.monotonic()
+        self._start_time = self.command_start_time or time.monotonic()
         limit_threads_after_fork()
         drop_idle_profiler(self.trainer)
         check_device(self.trainer)

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.experts.recipes import SETTINGS
-from prospar_lightning.auto.members.recipe import given_settings_go_to
+from prospar_lightning.auto.members.recipe import recipes_taking_settings
 from prospar_lightning.errors import ProSparError, require_at_least, require_one_of
 from prospar_lightning.gp.names import KERNELS, LIKELIHOODS
 
@@ -127,7 +127,7 @@ class ModelOptions(CommonOptions):
                     f"The recipe {name!r} stores its rows, which --model.store_rows false forbids. Leave "
                     "that option out, or choose another recipe."
                 )
-        if chosen and self.given and not given_settings_go_to(chosen):
+        if chosen and self.given and not recipes_taking_settings(chosen):
             raise ProSparError(
                 f"The recipe {self.recipe!r} has no --model.{next(iter(self.given))}. Leave the option out."
             )
@@ -177,7 +177,7 @@ class ModelOptions(CommonOptions):
                 f"--model.likelihood is {self.likelihood}, but {where} has {likelihood}. Give the same, or "
                 "start a new run."
             )
-        shaped = given_settings_go_to(recipes)
+        shaped = recipes_taking_settings(recipes)
         for name, value in self.given.items():
             found = members[shaped[0]]["experts"].get(name, value) if shaped else "no experts"
             if found != value:

@@ -109,16 +109,16 @@ class Plan:
         columns = data.columns
         categories = transforms.inputs.categories
         self.as_read = as_read = split_rows(data, holdout, transforms)
-        _require_values(as_read.learned(released=False), columns.targets)
+        _require_values(as_read.learned(groups_joined=False), columns.targets)
         self.baselines = (
-            _linear_fits(as_read.learned(released=True), categories) if transforms.is_gaussian else []
+            _linear_fits(as_read.learned(groups_joined=True), categories) if transforms.is_gaussian else []
         )
-        self.basis = basis or Basis.fitted(as_read.learned(released=True).y, options.store_rows)
+        self.basis = basis or Basis.fitted(as_read.learned(groups_joined=True).y, options.store_rows)
         self.found = as_read._replace(rows=self.basis.encode(as_read.rows))
         self.box = feature_box(transforms.inputs, self.found.rows.x, *input_ranges(data, transforms.inputs))
 
         # Copies of a row are no further evidence, so the count is scaled by the sample's distinct share.
-        self.rows = round(len(data.rows) * self.found.learned(released=True).rows / len(data.sample))
+        self.rows = round(len(data.rows) * self.found.learned(groups_joined=True).rows / len(data.sample))
         self.sizing = Sizing(
             self.rows, table.points, run.partitions, options.given, options.effort, len(categories)
         )
@@ -167,7 +167,7 @@ class Plan:
 
         They are cached because each keeps its own copy of the sample.
         """
-        return {weighed: replace(self.task, weighed=weighed) for weighed in (False, True)}
+        return {is_compared: replace(self.task, is_compared=is_compared) for is_compared in (False, True)}
 
     def empty_model(self) -> Model:
         """Return a model without members, which knows the variance of each component."""

@@ -18,7 +18,7 @@ from prospar_lightning.auto.finishing import (
 )
 from prospar_lightning.auto.fit import Fit
 from prospar_lightning.auto.selection import rule
-from prospar_lightning.auto.selection.race import COMPARED_ROWS
+from prospar_lightning.auto.selection.comparison import COMPARED_ROWS
 from prospar_lightning.auto.selection.rule import Standing
 from prospar_lightning.gp.bulk import SUFFIX
 from prospar_lightning.gp.partition import whole_state
@@ -120,7 +120,7 @@ def _count_held_out_places(fit: Fit) -> int:
 
     Replicates share their error, so they count only once.
     """
-    rows = fit.rows.held_out(released=False).get("rows")
+    rows = fit.rows.held_out(groups_joined=False).get("rows")
     return len(rows.x[:COMPARED_ROWS].unique(dim=0)) if rows else 0
 
 

@@ -205,7 +205,7 @@ def first_round(
         recipe, _, fresh = entries[names[0]]
         steps = full_steps[names[0]]
         first_of_two = steps / (1 + schedule.steps_to_come(1))
-        if may_end_early and scale * first_of_two >= max(SHORTEST_ROUND, 2 * recipe.trial_steps):
+        if may_end_early and scale * first_of_two >= max(SHORTEST_ROUND, 2 * recipe.short_run_steps):
             schedule.rounds_left = 1
             steps = first_of_two
         else:

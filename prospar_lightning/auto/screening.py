@@ -1,7 +1,8 @@
 """Screening a table for wrong rows before anything is fitted to it, and telling the user which they are.
 
-A wrong row is a gross outlier, such as one with a slipped decimal point. `prepare_table` calls `screened`,
-which applies the test in `gp/exact/outliers.py` to each target and each block of the table.
+A wrong row is a gross outlier, such as one with a slipped decimal point. `prepare_table` calls
+`find_wrong_rows`, which applies the test in `gp/exact/outliers.py` to each target and each block of the
+table.
 """
 
 import logging
@@ -49,7 +50,7 @@ class _Wrong(NamedTuple):
     fault: str  # the target's value and the expected one, in words
 
 
-def screened(data: Dataset, transforms: Transforms, with_values: bool, budget: Budget) -> Screened:
+def find_wrong_rows(data: Dataset, transforms: Transforms, with_values: bool, budget: Budget) -> Screened:
     """Find the rows whose target disagrees with all the rows around them.
 
     Unless `with_values` is true, `Screened.named` says only where the rows are and not what they hold,

@@ -1,6 +1,6 @@
 """The optimiser of a model's members, which are the models in its blends.
 
-`ProSparModule` uses it for the main run, and `selection/trial.py` for the short runs of model selection.
+`ProSparModule` uses it for the main run, and `selection/short_run.py` for the short runs of model selection.
 """
 
 from collections.abc import Iterator
@@ -47,8 +47,8 @@ def trains(stage: Stage, member: str) -> bool:
 class StageOptimizer(Soap):
     """The optimiser of all members, whose learning rates follow the stages of a schedule.
 
-    It is SOAP for the groups that are marked as matrices, and Adam for the rest. `pace` must be called before
-    each step. Every learning rate is multiplied by `rate_scale`.
+    It is SOAP for the groups that are marked as matrices, and Adam for the rest. `set_learning_rates` must be
+    called before each step. Every learning rate is multiplied by `rate_scale`.
     """
 
     # Experts' parameters are updated entry by entry, so `ExpertParallelStrategy` need not gather them.
@@ -60,7 +60,7 @@ class StageOptimizer(Soap):
         super().__init__([{"params": group.parameters} for _, group in groups], matrices)
         self.owners = [(owner, rate_scale * group.rate) for owner, group in groups]
 
-    def pace(self, active: list[Stage], step: int) -> None:
+    def set_learning_rates(self, active: list[Stage], step: int) -> None:
         """Set the learning rates for this step. Parts without an `active` stage get a rate of zero."""
         rates = {_owner(s.member, s.part, s.shared): s.rate_at(step) for s in active}
         for (owner, factor), group in zip(self.owners, self.param_groups, strict=True):

@@ -19,7 +19,7 @@ from prospar_lightning.auto.calibration.scores import HeldOutScores
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.description import Description
 from prospar_lightning.auto.members.kinds import stored_recipes
-from prospar_lightning.auto.members.recipe import given_settings_go_to
+from prospar_lightning.auto.members.recipe import recipes_taking_settings
 from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.plain_models import as_blend
 from prospar_lightning.auto.schedule import Schedule
@@ -86,7 +86,7 @@ def use_given_settings(stored: Stored, options: ModelOptions) -> None:
     """Change a resumed run's schedule to use any learning rate and expert dropout that `options` give."""
     schedule = stored.schedule
     given = options.given
-    changed = given_settings_go_to(stored_recipes(stored.description.members))
+    changed = recipes_taking_settings(stored_recipes(stored.description.members))
 
     def with_given_settings(stage: Stage) -> Stage:
         stage = replace(stage, expert_dropout=given.get("expert_dropout", stage.expert_dropout))

@@ -10,7 +10,7 @@ from prospar_lightning.auto.findings.angles import warn_of_undeclared_angles
 from prospar_lightning.auto.findings.transforms import transforms_in_words
 from prospar_lightning.auto.holdout.rows import count_points
 from prospar_lightning.auto.options import ModelOptions
-from prospar_lightning.auto.screening import Screened, screened
+from prospar_lightning.auto.screening import Screened, find_wrong_rows
 from prospar_lightning.auto.target_checks import check_target
 from prospar_lightning.auto.transforms.choosing import chosen_transforms, first_transforms
 from prospar_lightning.auto.transforms.table import Transforms
@@ -41,7 +41,7 @@ def prepare_table(
     provisional = transforms or first_transforms(data, options.likelihood)
     # Screening assumes normal errors. Under another likelihood, a row that stands out may be ordinary.
     screens = options.screen_rows and options.is_gaussian
-    wrong = screened(data, provisional, options.store_rows, budget) if screens else Screened()
+    wrong = find_wrong_rows(data, provisional, options.store_rows, budget) if screens else Screened()
     if transforms is None:
         warn_of_undeclared_angles(data, provisional)
         clean_rows = data.sample[~ListedRows(wrong.hashes).holds_out(data.sample, data.columns)]
@@ -51,7 +51,7 @@ def prepare_table(
         if wrong.hashes and transforms != provisional:
             # The rows are screened again, since a large value may be ordinary on a log scale, and a peak may
             # be part of a cycle.
-            wrong = screened(data, transforms, options.store_rows, budget)
+            wrong = find_wrong_rows(data, transforms, options.store_rows, budget)
     if wrong.warning:
         log.warning(wrong.warning)
     return Table(data, transforms, wrong, count_points(data))

@@ -32,7 +32,7 @@ FEWEST_STEPS_LEFT = 20
 # The pace of training is a moving average over about this many measurements.
 AVERAGED_MEASUREMENTS = 30
 # Without a time limit, the user is told how long training may take if that is longer than this.
-WORTH_FORETELLING_SECONDS = 60
+LONG_RUN_SECONDS = 60
 
 # A function of this type shows progress. It is given what the fit is doing and, if that is known, the most
 # seconds that the fit may still take.
@@ -117,11 +117,7 @@ class Timekeeper:
         needed = self._seconds_for(schedule, step, schedule.rounds_left)
         if self.show:
             self.show(f"Training, step {step:,}", max(0, min(needed, self.budget.seconds_left())))
-        if (
-            needed > WORTH_FORETELLING_SECONDS
-            and math.isinf(self.budget.seconds)
-            and not self.has_logged_estimate
-        ):
+        if needed > LONG_RUN_SECONDS and math.isinf(self.budget.seconds) and not self.has_logged_estimate:
             self.has_logged_estimate = True
             log.info(
                 f"Training may take up to about {tqdm.format_interval(needed)} more. A new run with "

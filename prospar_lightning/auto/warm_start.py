@@ -16,7 +16,7 @@ from prospar_lightning.auto.blend.outputs import component_of, recipe_of
 from prospar_lightning.auto.calibration.finding_support import feature_box
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.member import Member, Task
-from prospar_lightning.auto.members.recipe import given_settings_go_to
+from prospar_lightning.auto.members.recipe import recipes_taking_settings
 from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.plan import Plan, Run
 from prospar_lightning.auto.schedule import Entry
@@ -105,7 +105,7 @@ def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -
         component = component_of(name)
         plan.model.add(name, member)
         if recipes[name].trained:
-            given = options.given if name in given_settings_go_to(recipes) else {}
+            given = options.given if name in recipes_taking_settings(recipes) else {}
             recipe = kinds.recipes().get(recipe_of(name), recipes[name])
             recipe = recipe.continued(member.architecture(), given)
             plan.entries[name] = Entry(recipe.grown(plan.sizing), RUN_SHARE, fresh=False)

@@ -143,7 +143,7 @@ def _exit_on_signal(number: int, _: object) -> None:
     raise SystemExit(128 + number)
 
 
-def collect_less() -> None:
+def reduce_garbage_collection() -> None:
     """Make Python's garbage collector run less often, and skip its search at exit.
 
     torch and Lightning create a million objects, and searching them for garbage takes a fifth of a short run.
@@ -154,7 +154,7 @@ def collect_less() -> None:
 
 def main() -> None:
     """Set up logging and signals, run the command in `sys.argv`, and exit with its code if it failed."""
-    collect_less()
+    reduce_garbage_collection()
     arguments = sys.argv[1:]
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # An ASCII locale cannot show every name.
@@ -202,7 +202,7 @@ def _report_error(message: str) -> int:
 
 
 def _run_and_report_errors(arguments: list[str]) -> int:
-    """Run the command, print any error that the user can mend as one line, and return the exit code."""
+    """Run the command, print any error that the user can correct as one line, and return the exit code."""
     try:
         run(arguments)
     except SystemExit as end:

@@ -75,14 +75,14 @@ def run(arguments: list[str]) -> None:
     from prospar_lightning.surrogate.loaded import load
     from prospar_lightning.surrogate.predictions import (
         OutputOptions,
-        chosen_source,
         predict_block,
         prediction_writer,
+        query_source,
     )
 
     model = load(path, "cpu" if why_no_cuda() else "cuda")
     reading = read_options(options)
-    source, carry = chosen_source(
+    source, carry = query_source(
         options, options.data.predict, model, reading, split_names(options.data.carry) or []
     )
     wanted = OutputOptions.of(options)

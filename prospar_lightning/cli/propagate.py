@@ -135,7 +135,7 @@ def _probabilities(text: str) -> list[float]:
 
 def _inputs(options: Namespace, columns: Columns) -> dict[str, Any]:
     """Return what `Surrogate.propagate` takes for each input, from --inputs and --table."""
-    from prospar_lightning.surrogate.arrays import as_written
+    from prospar_lightning.surrogate.arrays import as_user_columns
 
     texts: dict[str, str] = {}
     for part in filter(str.strip, (options.inputs or "").split(";")):
@@ -158,7 +158,7 @@ def _inputs(options: Namespace, columns: Columns) -> dict[str, Any]:
             block.values for block in prediction_blocks(options.table, read_options(options), wanted, [])
         ]
         rows = np.vstack([np.empty((0, len(rest))), *blocks])
-        inputs = as_written(rows, wanted)
+        inputs = as_user_columns(rows, wanted)
         count = len(rows)
     rng = np.random.default_rng([options.seed, 1])
     for name, text in texts.items():

@@ -53,14 +53,14 @@ def run(arguments: list[str]) -> None:
     if options.errors:
         refuse_overwriting(options.errors, path, *sources)
 
-    from prospar_lightning.surrogate.design.request import signs_of
+    from prospar_lightning.surrogate.design.request import goal_signs
     from prospar_lightning.surrogate.loaded import load
     from prospar_lightning.surrogate.report.page import report_page
 
     model = load(path)
     signs = None
     if options.target or options.goal != "minimize":
-        signs = signs_of(options.goal, options.target or model.targets[:2], model.description.columns)
+        signs = goal_signs(options.goal, options.target or model.targets[:2], model.description.columns)
         if len(signs) < 2 or not all(signs.values()):
             raise ProSparError(
                 "A Pareto front needs two or more targets, each to minimize or to maximize. "

@@ -48,7 +48,7 @@ def run(arguments: list[str]) -> None:
     roles = chosen_roles(options)
     tables = Opener(read_options(options), roles).tables(options.tables)
     columns = choose_columns(tables, roles)
-    log.info(f"Target: {columns.about_targets()}. Inputs: {listing(columns.inputs)}.")
+    log.info(f"Target: {columns.quoted_targets()}. Inputs: {listing(columns.inputs)}.")
     manifest = write_shards(
         [(block.values for table in tables for block in read_blocks(table, columns, with_group=True))],
         columns,

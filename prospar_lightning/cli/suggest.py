@@ -124,7 +124,7 @@ def run(arguments: list[str]) -> None:
 
 def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[str]] | None) -> dict[str, Any]:
     """Choose the runs, within `bounds` or among --candidates, and return their table as columns by name."""
-    from prospar_lightning.surrogate.arrays import as_written
+    from prospar_lightning.surrogate.arrays import as_user_columns
     from prospar_lightning.surrogate.design import search
     from prospar_lightning.surrogate.design.request import Request
 
@@ -146,7 +146,7 @@ def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[st
         columns, options.count, options.goal, options.target, options.constraints, pending, failed
     )
     if not options.candidates:
-        return as_written(
+        return as_user_columns(
             search.within_bounds(model.posterior, model.description, request, bounds, rng), columns
         )
     # Categories and dates are copied as the table has them.

@@ -70,7 +70,7 @@ def before_fit(data: Dataset, options: DataOptions, folder: Path) -> None:
     columns = data.columns
     by_default = not options.target and columns.source and columns.source[-1] == columns.target
     default = " (the last column; --data.target chooses another)" if by_default else ""
-    log.info(f"Target: {columns.about_targets()}{default}. Inputs: {listing(columns.inputs)}.")
+    log.info(f"Target: {columns.quoted_targets()}{default}. Inputs: {listing(columns.inputs)}.")
     # If shards hold more rows than their sample in memory, `data.rows` already counts the held-out rows.
     held = len(data.val or []) if len(data.at_hand) == len(data.rows) else 0
     rows = f"{len(data.rows) + held:,} rows"
@@ -140,4 +140,4 @@ def after_evaluation(
         if f"{target}/rmse" in scores
     }
     table = scores_table(by_target or {columns.target: scores})
-    log.info(f"Scores for {columns.about_targets()} on {rows}:\n{table}")
+    log.info(f"Scores for {columns.quoted_targets()} on {rows}:\n{table}")

@@ -51,8 +51,8 @@ from prospar_lightning.surrogate.predictions import (
     BlockResult,
     OutputOptions,
     Write,
-    chosen_source,
     prediction_writer,
+    query_source,
 )
 from prospar_lightning.training import devices
 from prospar_lightning.training.datamodule import ProSparDataModule
@@ -67,13 +67,13 @@ from prospar_lightning.training.time_limit import requeue_if_no_step_comes
 log = logging.getLogger(__name__)
 
 
-def run(arguments: list[str], asked_at: float) -> None:
-    """Run the command `arguments[0]`. `asked_at` is the `time.monotonic()` at which the user started it."""
+def run(arguments: list[str], command_start_time: float) -> None:
+    """Run the command `arguments[0]`. It began when `time.monotonic()` was `command_start_time`."""
     command = arguments[0]
     with quiet_lightning(), _explaining_errors(None):
         cli = CommandLine(command, arguments[1:])
         if command == "fit":
-            fit(cli, asked_at)
+            fit(cli, command_start_time)
         elif command == "predict":
             predict(cli)
         else:
@@ -183,15 +183,15 @@ def _adopt_model(cli: CommandLine, checkpoint: dict[str, Any], path: str) -> Non
     cli.datamodule.use_holdout(cli.model.description.holdout)
 
 
-def fit(cli: CommandLine, asked_at: float) -> None:
+def fit(cli: CommandLine, command_start_time: float) -> None:
     """Run `prospar fit`, and keep other runs out of its folder until it ends."""
     with Claim() as claim:
         cli, folder, resume = prepare_fit(cli, claim)
         with _explaining_errors(folder / LAST):
-            _fit(cli, folder, resume, claim, asked_at)
+            _fit(cli, folder, resume, claim, command_start_time)
 
 
-def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked_at: float) -> None:
+def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, command_start_time: float) -> None:
     """Build the Trainer and its callbacks, train in `folder`, and print a summary.
 
     `resume` is the checkpoint to resume from, if any. If a signal stops the fit, rank 0 says how to resume,
@@ -216,7 +216,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
         if needs_bar:
             callbacks.append(StepProgress())
     else:
-        cli.model.asked_at = asked_at
+        cli.model.command_start_time = command_start_time
         callbacks += [DivergenceGuard(saver), TrainingLog(), saver]
         if needs_bar:
             callbacks.append(RunProgress())
@@ -244,7 +244,7 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, asked
         return
     if trainer.is_global_zero:
         remove_leftovers(folder, began, cli.datamodule.opener.shard_folders)
-    seconds = time.monotonic() - asked_at
+    seconds = time.monotonic() - command_start_time
     if isinstance(cli.model, ElboModule):
         summaries.after_elbo_fit(trainer.global_step, trainer.callback_metrics, folder, seconds)
     else:
@@ -324,7 +324,7 @@ def predict(cli: CommandLine) -> None:
     data = cli.datamodule
     wanted = OutputOptions.of(options)
     model = Surrogate(read_checkpoint(path), path)
-    source, data.carry = chosen_source(
+    source, data.carry = query_source(
         options, data.sources["predict"], model, data.opener.options, data.carry
     )
     data.sources["predict"] = source

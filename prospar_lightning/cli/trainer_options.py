@@ -144,14 +144,14 @@ def _checkable(arguments: list[str], known: list[str], command: str) -> list[str
 
 def run(arguments: list[str]) -> None:
     """Print the help of the command `arguments[0]`, or else check its options quickly and run it."""
-    asked_at = time.monotonic()
+    command_start_time = time.monotonic()
     command, *words = arguments
     if {"-h", "--help"} & set(words):
         light_parser(command, everything=False).parse_args(["--help"])
     given = given_options(words)
     if names_class(given, "model") or names_class(given, "data"):
         # Only Lightning's parser can check the options of a class that the user names.
-        _run_with_lightning(arguments, asked_at)
+        _run_with_lightning(arguments, command_start_time)
         return
     parser = light_parser(command, everything=True)
     known = [name for name in parser.get_defaults().keys() if name != "config"]  # noqa: SIM118 (a Namespace)
@@ -160,10 +160,10 @@ def run(arguments: list[str]) -> None:
     # These two classes check their values when they are built.
     DataOptions(**options.data.as_dict())
     ModelOptions(**options.model.as_dict())
-    _run_with_lightning(arguments, asked_at)
+    _run_with_lightning(arguments, command_start_time)
 
 
-def _run_with_lightning(arguments: list[str], asked_at: float) -> None:
+def _run_with_lightning(arguments: list[str], command_start_time: float) -> None:
     from prospar_lightning.cli import trainer_commands
 
-    trainer_commands.run(arguments, asked_at)
+    trainer_commands.run(arguments, command_start_time)

@@ -27,13 +27,13 @@ from prospar_lightning.data.sources import Rows
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, assign_roles, expand_names, listing, locate, matches
 from prospar_lightning.io.crs import name_of, transformer
-from prospar_lightning.io.meanings import breaches
+from prospar_lightning.io.meanings import invalid_values
 from prospar_lightning.io.tables.base import ReadOptions, Table
 from prospar_lightning.io.tables.in_memory import InMemory, MemoryTable, is_location
-from prospar_lightning.io.tables.labels import level_codes
+from prospar_lightning.io.tables.labels import category_codes
 from prospar_lightning.io.tables.opening import expand, open_table
 from prospar_lightning.io.tables.reader import read_blocks
-from prospar_lightning.io.tables.roles import Roles, choose_columns, find_levels
+from prospar_lightning.io.tables.roles import Roles, choose_columns, find_categories
 from prospar_lightning.io.tables.source import RemoteSource, Url
 from prospar_lightning.team import ALONE, Team
 
@@ -167,7 +167,7 @@ class Opener:
         if is_shards(source):
             found = self.columns(source).levels
         else:
-            found = find_levels(self.tables(source), columns, list(columns.levels))
+            found = find_categories(self.tables(source), columns, list(columns.levels))
         found = {name: found.get(name, []) for name in columns.levels}
         if all(set(found[name]) <= set(columns.levels[name]) for name in found):
             return columns
@@ -324,7 +324,9 @@ class _Recoding:
                     f"The shards hold {name!r} as numbers. Shard the tables again with --categorical."
                 )
             if levels != self.stored.levels[name]:
-                codes, _ = level_codes(pa.array(self.stored.levels[name]), levels, None, self.wanted.spelling)
+                codes, _ = category_codes(
+                    pa.array(self.stored.levels[name]), levels, None, self.wanted.spelling
+                )
                 rows = rows.copy()
                 column = self.wanted.inputs.index(name)
                 # An empty input is NaN. It becomes index −1, which picks the NaN appended to the codes.
@@ -395,7 +397,7 @@ def _positions(shards: ShardSet, columns: Columns) -> list[int]:
         )
     for name, position in zip(columns.names, positions, strict=True):
         extremes = np.array([shards.manifest.statistics[end][position] for end in ("min", "max")])
-        wrong, problem = breaches(columns, name, extremes)
+        wrong, problem = invalid_values(columns, name, extremes)
         if len(wrong):
             raise ProSparError(
                 f"{where}, column {name!r}: {extremes[wrong[0]]:g} {problem}. Given the option, prospar "

@@ -23,7 +23,7 @@ NODES = 4096
 SHARES = (0.7, 0.15, 0.15)
 
 
-class Waves(NamedTuple):
+class FourierFeatures(NamedTuple):
     """F waves whose sum, with normal coefficients, has the covariance Σ variance × cos(frequency · h)."""
 
     frequencies: Tensor  # (d, F)
@@ -34,12 +34,12 @@ class Waves(NamedTuple):
         phases = x @ self.frequencies
         return torch.cat([phases.cos(), phases.sin()], dim=1) * self.variances.sqrt().repeat(2)
 
-    def pick(self, chosen: Tensor | slice) -> "Waves":
-        return Waves(self.frequencies[:, chosen], self.variances[chosen])
+    def pick(self, chosen: Tensor | slice) -> "FourierFeatures":
+        return FourierFeatures(self.frequencies[:, chosen], self.variances[chosen])
 
-    def resampled(self, factors: Tensor) -> "Waves":
+    def resampled(self, factors: Tensor) -> "FourierFeatures":
         """Return the waves that are left once their variances are multiplied by the `resampling_factors`."""
-        return Waves(self.frequencies, factors * self.variances).pick(factors > 0)
+        return FourierFeatures(self.frequencies, factors * self.variances).pick(factors > 0)
 
 
 def resampling_factors(in_posterior: Tensor, in_prior: Tensor, count: int) -> Tensor:
@@ -64,7 +64,7 @@ def log_spectral_density(order: int, inputs: int, length: Tensor) -> Tensor:
     return -(order + inputs) / 2 * (length.square() / order).log1p()
 
 
-def spectrum_of(order: int, inputs: int, count: int, seed: int = 0) -> Waves:
+def spectrum_of(order: int, inputs: int, count: int, seed: int = 0) -> FourierFeatures:
     """Return `count` waves for a kernel of variance 1 and length-scale 1, in order of rising frequency.
 
     They are an importance sample from a scrambled Sobol sequence, and are the same on every call.
@@ -78,4 +78,4 @@ def spectrum_of(order: int, inputs: int, count: int, seed: int = 0) -> Waves:
     log_density = inputs * logs + log_spectral_density(order, inputs, logs.exp())
     cumulative = (TEMPERING * log_density).softmax(0).cumsum(0)
     node = torch.searchsorted(cumulative, uniform[:, 0].contiguous()).clamp(max=NODES - 1)
-    return Waves(directions.T * logs[node].exp(), ((1 - TEMPERING) * log_density[node]).softmax(0))
+    return FourierFeatures(directions.T * logs[node].exp(), ((1 - TEMPERING) * log_density[node]).softmax(0))

@@ -91,7 +91,7 @@ class Likelihood(nn.Module, ABC):
         """Return the error for an impossible target."""
         return ProSparError(
             f"{where} is {value:.15g}, but the likelihood {type(self).__name__} needs "
-            f"{self.possible_targets}. Mend that row, name another target, or choose another likelihood."
+            f"{self.possible_targets}. Correct that row, name another target, or choose another likelihood."
         )
 
     def _latent_with_mean(self, wanted: Tensor) -> Tensor:

@@ -67,7 +67,7 @@ class Split(IntEnum):
 class SplitRows(NamedTuple):
     """Holds a sample of the training rows and the first validation rows, with each row's `Split`.
 
-    No row is held twice, and each of the two parts is in random order. In the methods, `released` says
+    No row is held twice, and each of the two parts is in random order. In the methods, `groups_joined` says
     whether the held-out groups have joined the training rows.
     """
 
@@ -94,18 +94,20 @@ class SplitRows(NamedTuple):
             return self
         return self.pick(~self.rows.y[:, index].isnan())._replace(rows=self.rows.component(index))
 
-    def learned(self, released: bool) -> Observations:
-        """Return the rows that a model may train on. They include the held-out groups once `released`."""
-        return self.rows.pick(self.split <= (Split.HELD_OUT_GROUPS if released else Split.TRAINING))
+    def learned(self, groups_joined: bool) -> Observations:
+        """Return the rows that a model may train on, with the held-out groups if they have joined."""
+        return self.rows.pick(self.split <= (Split.HELD_OUT_GROUPS if groups_joined else Split.TRAINING))
 
-    def held_out(self, released: bool) -> dict[str, Observations]:
+    def held_out(self, groups_joined: bool) -> dict[str, Observations]:
         """Return the held-out rows by kind, each resampled by its weights.
 
         The key "rows" has the scattered validation rows. The key "groups" has the rows of held-out groups,
-        unless those are `released`. A kind that has no rows is left out.
+        unless those have joined the training rows. A kind that has no rows is left out.
         """
         kinds = {
-            "rows": self.rows.pick((self.split == Split.HELD_OUT_ROWS) & (released | ~self.in_held_group)),
-            "groups": self.rows.pick(self.in_held_group).pick(slice(0 if released else MAX_GROUP_ROWS)),
+            "rows": self.rows.pick(
+                (self.split == Split.HELD_OUT_ROWS) & (groups_joined | ~self.in_held_group)
+            ),
+            "groups": self.rows.pick(self.in_held_group).pick(slice(0 if groups_joined else MAX_GROUP_ROWS)),
         }
         return {kind: rows.pick(rows.resampling_index()) for kind, rows in kinds.items() if rows.rows}

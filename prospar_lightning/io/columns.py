@@ -122,7 +122,7 @@ class Columns:
         """Return the columns of a user's own validation table, which needs no group and has no weight."""
         return replace(self, group=None, weight=None)
 
-    def about_targets(self) -> str:
+    def quoted_targets(self) -> str:
         """Return the quoted names of the first few targets, for a message."""
         return listing([repr(name) for name in self.targets], 6)
 

@@ -2,7 +2,7 @@
 
 `with_meanings` parses --data.target_range, --data.periodic and --data.sphere into a `Columns`, for
 `tables/roles.py` and for the scikit-learn estimator. Whatever reads rows then checks their values with
-`breaches`.
+`invalid_values`.
 """
 
 import math
@@ -162,7 +162,7 @@ def _sphere(given: Any, columns: Columns, where: str) -> list[str]:
     return found
 
 
-def breaches(columns: Columns, name: str, values: np.ndarray) -> tuple[np.ndarray, str]:
+def invalid_values(columns: Columns, name: str, values: np.ndarray) -> tuple[np.ndarray, str]:
     """Find the `values` (n,) that the column `name` may not hold, such as a negative weight.
 
     Returns their positions, and the words that should follow such a value in an error message.

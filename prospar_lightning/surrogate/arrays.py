@@ -1,7 +1,7 @@
 """The conversion of the user's arrays and data frames to the numbers that a model takes, and back.
 
-`Surrogate`, `Paths` and the estimators pass query points through `as_rows`. `as_written` is its inverse, for
-results that show inputs to the user.
+`Surrogate`, `Paths` and the estimators pass query points through `as_rows`. `as_user_columns` is its inverse,
+for results that show inputs to the user.
 """
 
 import warnings
@@ -12,9 +12,9 @@ import pyarrow as pa
 
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, listing, locate
-from prospar_lightning.io.meanings import breaches
+from prospar_lightning.io.meanings import invalid_values
 from prospar_lightning.io.tables.dates import as_dates, to_seconds, why_unreadable
-from prospar_lightning.io.tables.labels import level_codes, unseen_levels_note
+from prospar_lightning.io.tables.labels import category_codes, unseen_categories_note
 from prospar_lightning.surrogate.labelled_arrays import as_frame, is_field
 
 
@@ -65,7 +65,7 @@ def refuse_breaches(columns: Columns, name: str, values: np.ndarray, where: str)
 
     The message begins with `where`, and names options as Python arguments rather than as flags.
     """
-    wrong, problem = breaches(columns, name, values)
+    wrong, problem = invalid_values(columns, name, values)
     if len(wrong):
         raise ProSparError(
             f"{where}, row {wrong[0]} (from 0): {values[wrong[0]]:g} {problem.replace('--data.', '')}."
@@ -93,9 +93,9 @@ def as_column(values: Any, name: str, columns: Columns) -> np.ndarray:
     """
     where = f"X, column {name!r}"
     if name in columns.levels:
-        codes, unseen = level_codes(as_cells(values), columns.levels[name], None, columns.spelling)
+        codes, unseen = category_codes(as_cells(values), columns.levels[name], None, columns.spelling)
         if unseen:
-            warnings.warn(unseen_levels_note(where, unseen, columns.levels[name]), stacklevel=5)
+            warnings.warn(unseen_categories_note(where, unseen, columns.levels[name]), stacklevel=5)
         return codes
     if name in columns.dates:
         seconds, unreadable = to_seconds(as_cells(values))
@@ -118,7 +118,7 @@ def _numbers(values: Any, where: str) -> np.ndarray:
         raise ProSparError(f"{where} must hold real numbers: {error}.") from None
 
 
-def as_written(x: np.ndarray, columns: Columns) -> dict[str, Any]:
+def as_user_columns(x: np.ndarray, columns: Columns) -> dict[str, Any]:
     """Convert numbers x (n, d) back to columns by name, with categories by name and dates as text.
 
     This is the inverse of `as_rows`.

@@ -13,7 +13,7 @@ import pyarrow as pa
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, locate
 from prospar_lightning.io.meanings import with_meanings
-from prospar_lightning.io.tables.labels import checked_levels, group_keys, labels
+from prospar_lightning.io.tables.labels import checked_categories, group_keys, labels
 from prospar_lightning.surrogate.arrays import as_cells, refuse_breaches
 
 # The name of the column of group labels. No input will have such a name by chance.
@@ -47,7 +47,7 @@ def input_columns(X: Any, categorical: Any, dated: list[str]) -> Columns:
         if name in dated or str(i) in dated:
             dates.append(name)
         elif i in chosen or (_is_text(kind) and is_frame and not _all_numbers(column)):
-            levels[name] = checked_levels(set(labels(column)[0]), len(column), f"X, column {name!r},")
+            levels[name] = checked_categories(set(labels(column)[0]), len(column), f"X, column {name!r},")
         elif pa.types.is_timestamp(kind) or pa.types.is_date(kind):
             dates.append(name)
     return Columns(names, "y", named=named, levels=levels, dates=dates)

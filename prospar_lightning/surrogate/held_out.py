@@ -13,7 +13,7 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.outcomes import outcome_of
 from prospar_lightning.gp.predictive import Predictive
-from prospar_lightning.surrogate.arrays import as_written
+from prospar_lightning.surrogate.arrays import as_user_columns
 
 # The columns that follow the inputs in the table of `held_out_table`.
 OWN_COLUMNS = ("target", "observed", "mean", "std", "lower", "upper")
@@ -71,7 +71,7 @@ def held_out_table(stored: Stored, posterior: ModelPosterior) -> dict[str, Any]:
         results.append(torch.cat([target[None], values[:, row, target]]))
     target, *numbers = torch.cat(results, dim=1).numpy()
     own = [np.array(columns.targets, object)[target.astype(int)], *numbers]
-    written = as_written(torch.cat(inputs).numpy(), columns)
+    written = as_user_columns(torch.cat(inputs).numpy(), columns)
     # An input that has the name of one of the `OWN_COLUMNS` gets a prefix.
     table = {f"input_{name}" if name in OWN_COLUMNS else name: cells for name, cells in written.items()}
     return table | dict(zip(OWN_COLUMNS, own, strict=True))

@@ -29,7 +29,7 @@ from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.gp.threads import limit_threads_after_fork
 from prospar_lightning.gp.warps import LOGARITHM
 from prospar_lightning.io.columns import locate
-from prospar_lightning.surrogate.arrays import as_rows, as_written
+from prospar_lightning.surrogate.arrays import as_rows, as_user_columns
 from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.gradients import gradients
 from prospar_lightning.surrogate.held_out import held_out_table
@@ -572,7 +572,7 @@ class Surrogate:
                 self.posterior, self.description, request, [numbers(candidates)], rng
             )
         if columns.levels or columns.dates:
-            return np.array(list(as_written(x, columns).values()), object).T
+            return np.array(list(as_user_columns(x, columns).values()), object).T
         return x
 
     def held_out_errors(self) -> dict[str, Any]:
@@ -600,7 +600,9 @@ class Surrogate:
         write_checkpoint(self.checkpoint(), path)
 
     def __repr__(self) -> str:
-        return f"<ProSpar model of {self.description.columns.about_targets()} from {len(self.inputs)} inputs>"
+        return (
+            f"<ProSpar model of {self.description.columns.quoted_targets()} from {len(self.inputs)} inputs>"
+        )
 
     # The methods below, like `description` and `posterior`, serve the rest of the package and are not part of
     # the public interface. They take x as numbers, with categories as their positions and dates as seconds.

@@ -92,7 +92,7 @@ class OutputOptions(NamedTuple):
 Write = Callable[[Block, BlockResult], None]
 
 
-def chosen_source(
+def query_source(
     options: Any, given: Any, model: Surrogate, reading: ReadOptions, carry: list[str]
 ) -> tuple[Any, list[str]]:
     """Return the tables or the grid at which to predict, and the columns to copy into the output.
@@ -193,7 +193,7 @@ def prediction_writer(
     """Open the output, and yield a function that appends the predictions for one block of query points.
 
     The ending of `wanted.output` chooses NetCDF, GeoTIFF or a table. `source` and `carry` are as
-    `chosen_source` returns them, and `options` says how to read the source. On leaving, this logs what was
+    `query_source` returns them, and `options` says how to read the source. On leaving, this logs what was
     written and how many of the predictions are extrapolations.
     """
     columns = model.description.columns
@@ -278,7 +278,7 @@ def prediction_writer(
             append = stack.enter_context(table_writer(wanted.output))
         progress = stack.enter_context(_progress_bar(tables[0].rows if tables else None))
         yield write
-    subject = SUBJECTS.get((model.likelihood, wanted.latent), "{}").format(columns.about_targets())
+    subject = SUBJECTS.get((model.likelihood, wanted.latent), "{}").format(columns.quoted_targets())
     log.info(
         f"Wrote {tally.rows:,} predictions of {subject}, with {100 * wanted.level:g}% intervals, to "
         f"{wanted.output}."

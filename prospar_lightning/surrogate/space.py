@@ -109,7 +109,7 @@ class Space:
             x[:, i] = start + (x[:, i] - start) % period
         return x
 
-    def spread_out(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def sample_evenly(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return a scrambled Sobol sequence (n, d) in the unit cube. n is `count`, or the next power of 2."""
         return qmc.Sobol(len(self.low), rng=rng).random_base2(int(np.ceil(np.log2(count))))
 

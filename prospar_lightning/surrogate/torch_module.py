@@ -83,6 +83,6 @@ class SurrogateModule(nn.Module):
 def predict_in_one_block(posterior: ModelPosterior, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return the mean and the standard deviation at x (n, d), with no loop that depends on n."""
     features = posterior.transforms.inputs(x)
-    components = Components.of([blend.block_forecast(features) for blend in posterior.blends])
+    components = Components.of([blend.predict_block(features) for blend in posterior.blends])
     prediction = posterior.predictive(components, latent=False)
     return prediction.mean, prediction.std

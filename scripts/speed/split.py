@@ -26,7 +26,7 @@ SAMPLE_SECONDS = 0.01
 # The kind of work that each function does, by its qualified name. All other work is `SERIAL`.
 KINDS = {
     "_AutomaticOptimization.run": DEVICE,
-    "Trial._train": DEVICE,
+    "ShortRun._train": DEVICE,
     "Likelihood.__init__": DEVICE,
     "Likelihood.proxy": DEVICE,
     "Likelihood.whitened_derivatives": DEVICE,

@@ -73,7 +73,7 @@ def test_the_mean_of_a_noisy_curve_has_no_spikes(recipe):
 @pytest.mark.parametrize(
     ("problem", "rows", "winners"), [(simulators.piston, 450, {"exact"}), (michalewicz, 6000, {"curved"})]
 )
-def test_the_race_finds_the_member_that_suits(prospar, problem, rows, winners):
+def test_model_selection_finds_the_member_that_suits(prospar, problem, rows, winners):
     x = np.random.default_rng(0).random((rows, 7))
     np.save("t.npy", np.column_stack([x, problem(x * (np.pi if problem is michalewicz else 1))]))
     said = prospar("fit", "--data.train=t.npy", "--trainer.max_steps=450")

@@ -58,7 +58,7 @@ def test_submit_says_when_devices_would_idle(prospar, capsys):
 
 
 def test_effort_reaches_the_model_and_fit_foretells_its_time(prospar, monkeypatch):
-    monkeypatch.setattr(timing, "WORTH_FORETELLING_SECONDS", 0)
+    monkeypatch.setattr(timing, "LONG_RUN_SECONDS", 0)
     rows = surface(1000, 0)
     said = prospar(
         "fit", "--data.train", write_csv("t.csv", rows), "--model.recipe=axes", "--model.effort=0.01"

@@ -6,7 +6,7 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ProSparDataModule, ProSparModule, load
-from tests.helpers import NOISE, QUIET, shorten_trials, surface, truth, write_csv
+from tests.helpers import NOISE, QUIET, shorten_model_selection, surface, truth, write_csv
 
 
 class Spoil(Callback):
@@ -31,7 +31,7 @@ def spoiled(change, steps=150, **options):
 
 @pytest.mark.parametrize("keep_best", [True, False])
 def test_the_best_weights_come_back(keep_best, monkeypatch):
-    shorten_trials(monkeypatch, 1)  # So a run of this length has two rounds.
+    shorten_model_selection(monkeypatch, 1)  # So a run of this length has two rounds.
     model, rows = spoiled(lambda gp: gp.experts.q_mean.neg_(), 500, keep_best=keep_best), surface(1000, 1)
     error = np.sqrt(np.mean((model.predict(rows[:, :2]) - truth(rows)) ** 2))
     assert error < 2 * NOISE if keep_best else error > 10 * NOISE

@@ -68,7 +68,7 @@ def test_a_killed_run_resumes_exactly(prospar, monkeypatch, options):
     prospar("shard", write_csv("train.csv", surface(1000, 0)), "--output=shards")
     options = ["--trainer.max_steps=130", "--model.num_experts=12", "--seed_everything=4", *options]
     fit(prospar, "whole", *options, train="shards")
-    original = StageOptimizer.pace
+    original = StageOptimizer.set_learning_rates
 
     def die_at_step_117(optimizer, stages, step):
         if step == 117:
@@ -76,7 +76,7 @@ def test_a_killed_run_resumes_exactly(prospar, monkeypatch, options):
         original(optimizer, stages, step)
 
     with monkeypatch.context() as patch, pytest.raises(SystemError):
-        patch.setattr(StageOptimizer, "pace", die_at_step_117)
+        patch.setattr(StageOptimizer, "set_learning_rates", die_at_step_117)
         fit(prospar, "parts", *options, train="shards")
     assert torch.load("parts/checkpoints/last.ckpt", weights_only=True)["global_step"] == 100
     with pytest.raises(ProSparError, match="saved at step 100, so it cannot end at step 50"):

@@ -77,7 +77,7 @@ def test_the_finished_file_lacks_members_without_weight(fitted):
 
 def test_resuming_is_exact(prospar, monkeypatch, fitted):
     kind, folder = fitted
-    original = StageOptimizer.pace
+    original = StageOptimizer.set_learning_rates
     deaths = [217, 117] if kind != "exact" else [0]
 
     def die_now_and_then(optimizer, schedule, step):
@@ -86,7 +86,7 @@ def test_resuming_is_exact(prospar, monkeypatch, fitted):
             raise SystemError
         original(optimizer, schedule, step)
 
-    monkeypatch.setattr(StageOptimizer, "pace", die_now_and_then)
+    monkeypatch.setattr(StageOptimizer, "set_learning_rates", die_now_and_then)
     command = ["fit", *options(kind, folder), "--trainer.default_root_dir=parts", "--ckpt_path=last"]
     for _ in list(deaths):
         with pytest.raises(SystemError):

@@ -65,10 +65,10 @@ def test_each_member_keeps_its_own_batch_size_and_steps_beside_the_others():
 
 @pytest.fixture
 def small_rounds(monkeypatch):
-    """Two candidates race, and then have rounds of about 70 and 280 steps."""
+    """Two candidates are compared, and then have rounds of about 70 and 280 steps."""
     monkeypatch.setattr(scheduling, "SHORTEST_ROUND", 10)
     for name, experts in {"turned": 6, "rough": 1}.items():
-        recipe = ExpertsRecipe(num_experts=experts, num_inducing=10, trial_steps=30, length=0.2)
+        recipe = ExpertsRecipe(num_experts=experts, num_inducing=10, short_run_steps=30, length=0.2)
         monkeypatch.setitem(RECIPES, name, recipe)
     monkeypatch.setattr(candidates, "CANDIDATES", dict.fromkeys(["turned", "rough"], lambda _: True))
 

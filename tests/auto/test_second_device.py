@@ -17,8 +17,8 @@ from tests.helpers import (
     QUIET,
     SMALL,
     assert_same_weights,
+    shorten_model_selection,
     shorten_starts,
-    shorten_trials,
     surface,
     sweep,
     task_of,
@@ -32,8 +32,8 @@ def hurried(monkeypatch):
     shorten_starts(monkeypatch)
     monkeypatch.setattr(intervals, "MIN_STEPS_BETWEEN_CHECKS", 6)
     monkeypatch.setattr("prospar_lightning.auto.members.experts.recipes.FEWEST_AFTER_NETWORK", 2)
-    monkeypatch.setattr("prospar_lightning.auto.selection.race.FEWEST_STEPS", 0)
-    shorten_trials(monkeypatch, 2)
+    monkeypatch.setattr("prospar_lightning.auto.selection.comparison.FEWEST_STEPS", 0)
+    shorten_model_selection(monkeypatch, 2)
 
 
 def mixed_table(rows):

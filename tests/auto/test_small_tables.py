@@ -9,7 +9,7 @@ from sklearn.linear_model import RidgeCV
 from prospar_lightning import ProSparRegressor
 from prospar_lightning.hashing import drop_copied_rows
 from scripts.compare.few_rows import compared
-from tests.helpers import shorten_trials
+from tests.helpers import shorten_model_selection
 
 NEW = np.random.default_rng(99).random((600, 2))
 
@@ -141,7 +141,7 @@ def test_a_few_costly_runs_learn_from_many_cheap_ones(nested):
 
 
 def test_costly_runs_learn_from_a_trained_member(monkeypatch):
-    shorten_trials(monkeypatch, 40)
+    shorten_model_selection(monkeypatch, 40)
     x = np.random.default_rng(0).random((900, 2))
     y = np.column_stack([wavy(x), np.where(np.arange(900) < 8, costly(x), np.nan)])
     for options in ({"recipe": "deep", "max_steps": 200}, {}):

@@ -91,8 +91,10 @@ def test_ample_time_changes_nothing(prospar, watch):
     )
 
 
-def test_one_display_covers_race_and_training_and_knows_the_time_left(prospar, watch, capsys, monkeypatch):
-    monkeypatch.setitem(RECIPES, "deep", replace(RECIPES["deep"], trial_steps=100))
+def test_one_display_covers_selection_and_training_and_knows_the_time_left(
+    prospar, watch, capsys, monkeypatch
+):
+    monkeypatch.setitem(RECIPES, "deep", replace(RECIPES["deep"], short_run_steps=100))
     watch.step = 1
     prospar(
         "fit",

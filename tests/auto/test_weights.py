@@ -5,13 +5,13 @@ import torch
 from prospar_lightning.auto.calibration.held_out import HeldOut
 from prospar_lightning.auto.calibration.variances import Calibrated
 from prospar_lightning.auto.calibration.weights import average_shares, fit_weights
-from prospar_lightning.auto.selection.race import choose_winners
+from prospar_lightning.auto.selection.comparison import choose_winners
 from prospar_lightning.auto.selection.rule import Standing, standings
 from prospar_lightning.gp.moments import Moments
 from prospar_lightning.gp.observations import Observations
 
 
-def trial(**errors):
+def held_out_errors(**errors):
     zero = torch.zeros(4000, dtype=torch.float64)
     members = {
         name: Calibrated(Moments(torch.tensor(error), zero + error.var(), zero, zero), zero)
@@ -22,15 +22,17 @@ def trial(**errors):
 
 def test_independent_members_get_inverse_variance_weights():
     a, b = np.random.default_rng(0).standard_normal((2, 4000))
-    trials = trial(sharp=a, blunt=np.sqrt(3) * b)
-    assert average_shares(fit_weights(trials), trials) == pytest.approx(
+    held_out = held_out_errors(sharp=a, blunt=np.sqrt(3) * b)
+    assert average_shares(fit_weights(held_out), held_out) == pytest.approx(
         {"sharp": 0.75, "blunt": 0.25}, abs=0.03
     )
 
 
 def test_members_that_add_nothing_are_dropped():
     a, b, c = np.random.default_rng(0).standard_normal((3, 4000))
-    found = fit_weights(trial(good=a, noisier_twin=a + 0.7 * c, other=b, wild=50 * c, broken=np.nan * c))
+    found = fit_weights(
+        held_out_errors(good=a, noisier_twin=a + 0.7 * c, other=b, wild=50 * c, broken=np.nan * c)
+    )
     assert set(found.by_member) == {"good", "other"}
 
 
@@ -54,7 +56,7 @@ def test_the_winner_comes_first_since_it_may_go_on_alone():
 
 def test_a_member_that_is_far_behind_goes_on_only_if_it_is_catching_up():
     a, b = np.random.default_rng(0).standard_normal((2, 4000))
-    kinds = trial(leader=a, slow=4 * b)
+    kinds = held_out_errors(leader=a, slow=4 * b)
     errors = {name: own.error for name, own in standings(kinds, {}, {}).items()}
 
     def standing_after(fall):
@@ -66,7 +68,7 @@ def test_a_member_that_is_far_behind_goes_on_only_if_it_is_catching_up():
 
 
 def test_a_leader_stops_training_when_its_error_no_longer_falls():
-    kinds = trial(only=np.random.default_rng(0).standard_normal(4000))
+    kinds = held_out_errors(only=np.random.default_rng(0).standard_normal(4000))
     error = standings(kinds, {}, {})["only"].error
     stalled, learning = (
         standings(kinds, {"only": fall * error}, {"only": 1})["only"] for fall in (1.02, 1.5)
@@ -77,7 +79,7 @@ def test_a_leader_stops_training_when_its_error_no_longer_falls():
 
 def test_a_weight_from_few_rows_must_be_larger_to_justify_training():
     a, b = np.random.default_rng(0).standard_normal((2, 4000))
-    (many,) = trial(fitted=a, other=1.5 * b)
+    (many,) = held_out_errors(fitted=a, other=1.5 * b)
     few = many._replace(
         rows=many.rows.pick(slice(40)),
         members={

@@ -23,7 +23,7 @@ def held_elsewhere(folder, age):
     os.utime(Path(folder, ".claim-1"), (time.time() - age,) * 2)
 
 
-def test_a_folder_is_taken_before_the_race_and_left_clean(prospar, monkeypatch):
+def test_a_folder_is_taken_before_model_selection_and_left_clean(prospar, monkeypatch):
     plan, meanwhile = method.prepare_table, []
 
     def with_a_rival(*arguments):

@@ -9,7 +9,7 @@ import runpy
 import socket
 import sys
 
-from prospar_lightning.cli.main import collect_less
+from prospar_lightning.cli.main import reduce_garbage_collection
 
 
 def run_rank(rank):
@@ -18,7 +18,7 @@ def run_rank(rank):
 
 
 if __name__ == "__main__":
-    collect_less()
+    reduce_garbage_collection()
     import lightning.pytorch  # noqa: F401
     from torch.multiprocessing import start_processes
 

@@ -15,14 +15,14 @@ from prospar_lightning import ExpertParallelStrategy, ProSparError
 from prospar_lightning.auto import method
 from prospar_lightning.auto.callbacks.running import RunRounds
 from prospar_lightning.auto.members.exact import fitting
-from prospar_lightning.auto.selection import race, trial
+from prospar_lightning.auto.selection import comparison, short_run
 from prospar_lightning.cli import main
 from prospar_lightning.data import sources
 from prospar_lightning.data.shards import writer
 from prospar_lightning.distributed import team
 from prospar_lightning.gp import bulk
 from prospar_lightning.gp.nearest import tiles
-from tests.helpers import shorten_starts, shorten_trials
+from tests.helpers import shorten_model_selection, shorten_starts
 
 notes = Counter()
 
@@ -32,11 +32,11 @@ def shrink(patch):
     for module, name, value in [
         (sources, "MAX_SAMPLE_ROWS", 3000),
         (tiles, "TILE_NUMBERS", 10_000),
-        (race, "FEWEST_STEPS", 0),
+        (comparison, "FEWEST_STEPS", 0),
     ]:
         patch.setattr(module, name, value)
     shorten_starts(patch)
-    shorten_trials(patch, 16)
+    shorten_model_selection(patch, 16)
 
 
 def watch(patch):
@@ -55,7 +55,7 @@ def watch(patch):
         (writer._Writer, "_shuffle"),
         (tiles._Tiling, "deal"),
         (tiles._Tiling, "sort"),
-        (trial.Trial, "members"),
+        (short_run.ShortRun, "members"),
         (fitting, "cross_validated"),
     ]:
         # The pause leaves the other ranks time to take a job, however busy the machine is.
@@ -83,7 +83,7 @@ def refuse_elsewhere(_):
 
 
 if __name__ == "__main__":
-    main.collect_less()
+    main.reduce_garbage_collection()
     patch = pytest.MonkeyPatch()
     shrink(patch)
     watch(patch)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from prospar_lightning import ProSparDataModule, ProSparRegressor, load
 from prospar_lightning.checkpoint.storage import read_checkpoint
-from prospar_lightning.io.tables.labels import UNSEEN, group_keys, labels, level_codes
+from prospar_lightning.io.tables.labels import UNSEEN, category_codes, group_keys, labels
 from tests.helpers import ROOT
 
 
@@ -38,7 +38,7 @@ def test_zeros_after_a_decimal_mark_still_do_not_count():
     ],
 )
 def test_a_label_finds_the_level_that_is_the_same_number(cell, levels, decimal, code):
-    assert level_codes(pa.array([cell]), levels, decimal)[0].tolist() == [code]
+    assert category_codes(pa.array([cell]), levels, decimal)[0].tolist() == [code]
 
 
 @pytest.mark.parametrize(("delimiter", "thousands", "decimal"), [("\t", ",", "."), (";", ".", ",")])

@@ -103,7 +103,7 @@ def _power_of_two_below(runs: int) -> int:
 
 
 @serial
-def run_of(x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+def leaf_of(x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """Return the run (n,) into which each point of x (n, d) falls, under the `cuts` from `kd_order`.
 
     Equal points fall into the same run.

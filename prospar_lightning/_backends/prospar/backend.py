@@ -23,7 +23,8 @@ from prospar_lightning.gp.prospar.factors import Factors
 from prospar_lightning.gp.prospar.routing import ORDINARY, Route, Rule, StepRouting
 from prospar_lightning.gp.tensors import cutoff
 
-# `plain_sums` takes rows in chunks of about this many slots, whose arrays stay in the processor's cache.
+# `sums_without_gradient` takes rows in chunks of about this many slots, whose arrays stay in the processor's
+# cache.
 CHUNK_SLOTS = 2**18
 # The fields of `Factors` that the sums depend on, in the order of their gradients.
 _USED = (*Matrices._fields, *Gates._fields)
@@ -65,11 +66,11 @@ def _plain_backward(
 ) -> tuple[Tensor | None, ...]:
     """Return the gradients of `_Sums` from `portable.sums`, which autograd can differentiate and batch."""
 
-    def plain_sums(x: Tensor, *used: Any) -> list[Tensor]:
+    def sums_without_gradient(x: Tensor, *used: Any) -> list[Tensor]:
         return [portable.sums(x, slots, peak, factors._replace(**dict(zip(_USED, used, strict=True))))]
 
     inputs = [x, *(getattr(factors, name) for name in _USED)]
-    on_x, *on_factors = gradients_by_autograd(plain_sums, inputs, [upstream])
+    on_x, *on_factors = gradients_by_autograd(sums_without_gradient, inputs, [upstream])
     return on_x, None, None, None, *on_factors
 
 
@@ -137,7 +138,9 @@ def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callab
     return of_rows
 
 
-def plain_sums(x: Tensor, factors: Factors, rule: Rule, among: Tensor | None, slots: int) -> Tensor:
+def sums_without_gradient(
+    x: Tensor, factors: Factors, rule: Rule, among: Tensor | None, slots: int
+) -> Tensor:
     """Choose each row's experts and return the five sums (B, 5) over them, without a gradient.
 
     This equals `route` and then `sums`, for a model in one partition. If `among` is given, every row uses

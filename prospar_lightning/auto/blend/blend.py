@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from prospar_lightning.auto.blend.mixture import Forecast, Mixture
+from prospar_lightning.auto.blend.mixture import BlendPrediction, Mixture
 from prospar_lightning.auto.calibration.fine_detail import Detail, FineDetail
 from prospar_lightning.auto.calibration.support import Novelty, Support
 from prospar_lightning.auto.calibration.variances import Share
@@ -59,7 +59,7 @@ class Members(nn.Module):
     def add(self, name: str, member: Member, share: Share | None = None) -> None:
         """Add a member under `name`. Without a `share`, it starts uncalibrated and with the weight 1."""
         self.members[name] = member
-        self.shares[name] = share or Share(self.support.kinds_of_gap)
+        self.shares[name] = share or Share(self.support.num_gap_columns)
 
     def weights(self) -> dict[str, float]:
         """Return the members' weights by name, leaving out the members whose weight is zero."""
@@ -144,18 +144,18 @@ class BlendPosterior:
         storing = [name for name in self.members if self.blend.members[name].stores(Split.TRAINING)]
         return np.logical_and.reduce([self.members[name].is_far(x) for name in storing or self.members])
 
-    def block_forecast(self, x: Tensor) -> Forecast:
+    def predict_block(self, x: Tensor) -> BlendPrediction:
         """Return the blend's prediction at no more than `block_rows` points."""
         return self.mixture().forecast(
             [member.moments(x) for member in self.members.values()], self.novelty(x)
         )
 
-    def forecast(self, x: Tensor) -> Forecast:
+    def forecast(self, x: Tensor) -> BlendPrediction:
         """Return the blend's prediction at any number of points, computed block by block."""
-        blocks = [self.block_forecast(block) for block in x.split(self.block_rows())]
+        blocks = [self.predict_block(block) for block in x.split(self.block_rows())]
         if len(blocks) == 1:
             return blocks[0]
-        return Forecast(
+        return BlendPrediction(
             Moments.joined(block.moments for block in blocks),
             torch.cat([block.widening for block in blocks]),
             [Moments.joined(parts) for parts in zip(*(block.parts for block in blocks), strict=True)],
@@ -163,7 +163,7 @@ class BlendPosterior:
             torch.cat([torch.as_tensor(block.fine) for block in blocks]),
         )
 
-    def _with_parts(self, forecast: Forecast) -> Iterator[tuple[Posterior, Moments]]:
+    def _with_parts(self, forecast: BlendPrediction) -> Iterator[tuple[Posterior, Moments]]:
         """Pair each member's posterior with its part of the `forecast`."""
         return zip(self.members.values(), forecast.parts, strict=True)
 
@@ -173,7 +173,7 @@ class BlendPosterior:
         with torch.inference_mode(False):
             return self.blend.mixing.detail.detail(self.blend.support.box.shape[1])
 
-    def _own_loadings(self, x: Tensor, forecast: Forecast, smooth: bool) -> list[Loadings]:
+    def _own_loadings(self, x: Tensor, forecast: BlendPrediction, smooth: bool) -> list[Loadings]:
         """Return the loadings of what belongs to no member: their disagreement, and any fine detail."""
         own = [Loadings.dense(torch.stack([part.mean for part in forecast.parts], dim=1))]
         if self._detail is not None and self.blend.mixing.detail.fine_share > 0:
@@ -184,7 +184,7 @@ class BlendPosterior:
                 own[0] = own[0]._replace(independent=fine)
         return own
 
-    def loadings(self, x: Tensor, forecast: Forecast, smooth: bool) -> list[Loadings]:
+    def loadings(self, x: Tensor, forecast: BlendPrediction, smooth: bool) -> list[Loadings]:
         """Return the loadings of the error of f at a block of points, as a list of independent parts.
 
         There is a part for each member, one for their disagreement, and perhaps one for the fine detail.
@@ -196,7 +196,7 @@ class BlendPosterior:
         ]
         return of_members + self._own_loadings(x, forecast, smooth)
 
-    def covariance(self, x: Tensor, forecast: Forecast, smooth: bool) -> Tensor:
+    def covariance(self, x: Tensor, forecast: BlendPrediction, smooth: bool) -> Tensor:
         """Return the covariance (n, n) of f, which is the sum over the parts that `loadings` describes."""
         total = x.new_zeros(len(x), len(x))
         for member, part in self._with_parts(forecast):

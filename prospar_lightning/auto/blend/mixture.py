@@ -18,7 +18,7 @@ from prospar_lightning.gp.elementwise import exp, log, maximum, relu, sqrt
 from prospar_lightning.gp.moments import Moments
 
 
-class Forecast(NamedTuple):
+class BlendPrediction(NamedTuple):
     """A blend's prediction at n points, and each member's part in it. Every tensor is (n,)."""
 
     moments: Moments
@@ -31,7 +31,7 @@ class Forecast(NamedTuple):
     fine: Tensor | float = 0.0
 
 
-def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: Tensor) -> Forecast:
+def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: Tensor) -> BlendPrediction:
     """Combine the calibrated predictions of a blend's members, as a mixture.
 
     With the members' means μₖ and variances σₖ², the result at each row has
@@ -44,7 +44,7 @@ def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: T
     """
     if len(members) == 1:
         ((moments, widening),) = members
-        return Forecast(moments, widening, [Moments(0 * widening, *moments[1:])], [0 * widening + 1])
+        return BlendPrediction(moments, widening, [Moments(0 * widening, *moments[1:])], [0 * widening + 1])
     log_weights = []
     for (moments, widening), weight in zip(members, weights, strict=True):
         variance = moments.variance
@@ -67,7 +67,7 @@ def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: T
         _sum([part.variational + part.mean**2 for part in parts]),
         _sum([part.noise for part in parts]),
     )
-    return Forecast(
+    return BlendPrediction(
         moments, _sum([w * widening for w, _, widening in weighted]), parts, [w for w, _, _ in weighted]
     )
 
@@ -82,7 +82,7 @@ def with_odds(latent: Tensor, noise: Tensor, odds: Tensor | float) -> Tensor:
     return latent * (odds * (latent + noise) / (odds * latent + noise))
 
 
-def _with_noise_split(forecast: Forecast, split: NoiseSplit) -> Forecast:
+def _with_noise_split(forecast: BlendPrediction, split: NoiseSplit) -> BlendPrediction:
     """Move variance between the noise and the noise-free function f, as `split` says.
 
     The total variance does not change, and neither does the widening.
@@ -105,7 +105,7 @@ def _with_noise_split(forecast: Forecast, split: NoiseSplit) -> Forecast:
     moments = Moments(
         moments.mean, latent_share * moments.residual + fine, latent_share * moments.variational, noise
     )
-    return Forecast(moments, widening, parts, weights, fine)
+    return BlendPrediction(moments, widening, parts, weights, fine)
 
 
 class Mixture(NamedTuple):
@@ -119,7 +119,7 @@ class Mixture(NamedTuple):
     target_variance: Tensor
     split: NoiseSplit
 
-    def forecast(self, raw: Sequence[Moments], novelty: Novelty) -> Forecast:
+    def forecast(self, raw: Sequence[Moments], novelty: Novelty) -> BlendPrediction:
         """Return the blend's prediction, from its members' uncalibrated moments `raw` at the same points.
 
         Each member is calibrated, and the members are mixed. The variance is then scaled by `width`, and up
@@ -143,5 +143,5 @@ class Mixture(NamedTuple):
             return Moments(mean, residual, factor * part.variational, factor * part.noise)
 
         parts = [rescaled(part, sqrt(factor) * part.mean) for part in parts]
-        forecast = Forecast(rescaled(moments, moments.mean), widening + outside, parts, weights)
+        forecast = BlendPrediction(rescaled(moments, moments.mean), widening + outside, parts, weights)
         return _with_noise_split(forecast, self.split)

@@ -35,7 +35,7 @@ class OneRow:
         # Only the identity and the logarithm can be undone in plain numbers.
         self.needs_tensors = posterior.transforms.warps not in ([IDENTITY], [LOGARITHM])
         # Without sites or gaps, all points within the range have the same novelty, so it is computed once.
-        alike = not len(self.sites) and not self.support.kinds_of_gap
+        alike = not len(self.sites) and not self.support.num_gap_columns
         self.inside = self._novelty(self.low[None]) if alike else None
 
     def _novelty(self, x: np.ndarray) -> Novelty:

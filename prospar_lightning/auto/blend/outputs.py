@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from prospar_lightning.auto.blend.blend import Blend, BlendPosterior, Members, Mixing
-from prospar_lightning.auto.blend.mixture import Forecast
+from prospar_lightning.auto.blend.mixture import BlendPrediction
 from prospar_lightning.auto.calibration.support import Support
 from prospar_lightning.auto.members.kinds import member_class
 from prospar_lightning.auto.members.member import Member
@@ -130,8 +130,8 @@ class Components(NamedTuple):
     widening: Tensor
 
     @classmethod
-    def of(cls, forecasts: list[Forecast]) -> "Components":
-        """Gather the predictions of the blends, given one `Forecast` for each."""
+    def of(cls, forecasts: list[BlendPrediction]) -> "Components":
+        """Gather the predictions of the blends, given one `BlendPrediction` for each."""
         each = ((f.moments.mean, f.moments.latent_variance, f.moments.noise, f.widening) for f in forecasts)
         return cls._make(map(side_by_side, zip(*each, strict=True)))
 
@@ -223,7 +223,7 @@ class ModelPosterior:
         """Return how many rows to predict at once, with compiled kernels or, if `portable`, without."""
         return min(2**22 // len(self.shift), *(blend.block_rows(portable) for blend in self.blends))
 
-    def forecasts(self, x: Tensor) -> list[Forecast]:
+    def forecasts(self, x: Tensor) -> list[BlendPrediction]:
         """Return each blend's prediction at the points x."""
         features = self.transforms.inputs(x)
         return [blend.forecast(features) for blend in self.blends]
@@ -275,7 +275,7 @@ class ModelPosterior:
             variances[target] = variance_of_direction(warp, *vector, variances[target] + variances[sine])
         return torch.stack(means[: self.num_targets], 1), torch.stack(variances[: self.num_targets], 1)
 
-    def to_directions(self, forecasts: list[Forecast], latent: bool) -> tuple[Tensor, Tensor]:
+    def to_directions(self, forecasts: list[BlendPrediction], latent: bool) -> tuple[Tensor, Tensor]:
         """Return the targets' means (n, t), and a linear map from the modelled columns' errors to theirs.
 
         The map is (n, modelled columns, t). An angle's error is the part of the error of its cosine and sine
@@ -298,11 +298,11 @@ class ModelPosterior:
         """Return the predictive distribution at the points x. See `predictive` for the other arguments."""
         return self.predictive(Components.of(self.forecasts(x)), latent, noise_std)
 
-    def noise(self, forecasts: list[Forecast]) -> Tensor:
+    def noise(self, forecasts: list[BlendPrediction]) -> Tensor:
         """Return the noise variance (n, t) that a new observation adds to f, given the blends' forecasts."""
         return self.for_targets(self._noise_of_columns(forecasts))
 
-    def _noise_of_columns(self, forecasts: list[Forecast]) -> Tensor:
+    def _noise_of_columns(self, forecasts: list[BlendPrediction]) -> Tensor:
         """Return the noise variance of each modelled column, (n, modelled columns)."""
         return torch.stack([forecast.moments.noise for forecast in forecasts], dim=1) @ self.noise_squares
 

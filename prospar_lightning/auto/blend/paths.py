@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from prospar_lightning.auto.blend.mixture import Forecast
+from prospar_lightning.auto.blend.mixture import BlendPrediction
 from prospar_lightning.auto.blend.outputs import Components, ModelPosterior
 from prospar_lightning.gp.loadings import TINY
 from prospar_lightning.hashing import row_hashes
@@ -41,7 +41,7 @@ class Draws:
         )
         self._coefficients: dict[tuple[int, int], Tensor] = {}
 
-    def at(self, x: Tensor) -> tuple[Tensor, list[Forecast]]:
+    def at(self, x: Tensor) -> tuple[Tensor, list[BlendPrediction]]:
         """Return the draws (n, count, t) at the points x (n, d), and each blend's prediction there.
 
         To keep the memory small, pass at most `block_rows` points at a time.

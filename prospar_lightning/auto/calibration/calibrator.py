@@ -109,7 +109,7 @@ class Calibrator:
         No row can show those errors, so the members are probed near the training features x (n, d).
         """
         support = self.blend.support
-        if not support.kinds_of_gap:
+        if not support.num_gap_columns:
             return
         for name in self.blend.weights():
             variances = self.blend.members[name].gap_variances(x, support, self.target_variance)

@@ -9,14 +9,14 @@ import torch
 from prospar_lightning.auto.blend.outputs import Model, component_of
 from prospar_lightning.auto.calibration.fitting import among_rows_variance
 from prospar_lightning.auto.calibration.held_out import OutOfSample
-from prospar_lightning.auto.calibration.held_out_errors import Judged
+from prospar_lightning.auto.calibration.held_out_errors import HeldOutPrediction
 from prospar_lightning.auto.calibration.scores import judged
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.hashing import row_hashes
 
 
-def left_out_curves(model: Model, rows: Observations) -> Judged:
+def left_out_curves(model: Model, rows: Observations) -> HeldOutPrediction:
     """Return leave-one-out predictions of all targets, for a model that consists of exact GPs alone.
 
     `rows` holds the t targets, with y of shape (n, t), rather than their components. Only those rows are

@@ -12,7 +12,12 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from prospar_lightning.gp.fourier import Waves, log_spectral_density, resampling_factors, spectrum_of
+from prospar_lightning.gp.fourier import (
+    FourierFeatures,
+    log_spectral_density,
+    resampling_factors,
+    spectrum_of,
+)
 from prospar_lightning.gp.scaling import Float64Module
 
 # The detail is measured only if the model has at most this many input features. With more, no row has near
@@ -34,9 +39,11 @@ class NoiseSplit(NamedTuple):
 class Detail(NamedTuple):
     """A stationary model of the target at short distances, as random Fourier features of the inputs."""
 
-    prior: Waves  # the prior's Fourier features, with a total variance of 1
+    prior: FourierFeatures  # the prior's Fourier features, with a total variance of 1
     noise: float  # the variance of the noise, in the same unit
-    unresolved: Waves  # the part of the prior that the rows leave unknown, scaled to a total variance of 1
+    unresolved: (
+        FourierFeatures  # the part of the prior that the rows leave unknown, scaled to a total variance of 1
+    )
 
 
 class FineDetail(Float64Module):
@@ -84,7 +91,7 @@ class FineDetail(Float64Module):
         unknown = left_unknown(fitted_log_noise)
         frequencies = self.transform[:features, :features] @ frequencies.to(self.transform)
         factors = resampling_factors(unknown, variances, FREQUENCIES).to(frequencies)
-        prior = Waves(frequencies, variances.to(frequencies)).resampled(factors)
-        unresolved = Waves(frequencies, unknown.to(frequencies)).resampled(factors)
+        prior = FourierFeatures(frequencies, variances.to(frequencies)).resampled(factors)
+        unresolved = FourierFeatures(frequencies, unknown.to(frequencies)).resampled(factors)
         shares = unresolved.variances / unresolved.variances.sum()
         return Detail(prior, float(self.noise), unresolved._replace(variances=shares))

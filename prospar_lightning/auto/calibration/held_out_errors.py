@@ -23,7 +23,7 @@ FEWEST_ROWS = 20
 MOST_ROWS = 2000
 
 
-class Judged(NamedTuple):
+class HeldOutPrediction(NamedTuple):
     """Predictions for n rows that the model had not learned, with those rows' true targets."""
 
     prediction: Predictive  # including the warps that lead back to the user's units
@@ -32,7 +32,7 @@ class Judged(NamedTuple):
 
 
 class HeldOutErrors(NamedTuple):
-    """Some rows of a `Judged`, as lists that a checkpoint can hold. All but `x` are (n,) or (n, t)."""
+    """Some rows of a `HeldOutPrediction`, as lists for a checkpoint. All but `x` are (n,) or (n, t)."""
 
     x: list[list[float]]  # (n, d), the table's own inputs
     y: list
@@ -42,7 +42,9 @@ class HeldOutErrors(NamedTuple):
     noise: list | float
 
     @classmethod
-    def sample_of(cls, judged: Judged, data: Dataset, transform: InputTransform) -> "HeldOutErrors":
+    def sample_of(
+        cls, judged: HeldOutPrediction, data: Dataset, transform: InputTransform
+    ) -> "HeldOutErrors":
         """Return the first rows of `judged`, which are a random sample since its order is random."""
         columns = data.columns
         judged_targets = 1 if judged.y.ndim == 1 else judged.y.shape[1]

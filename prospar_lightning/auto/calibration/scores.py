@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from prospar_lightning.auto.blend.outputs import Model
-from prospar_lightning.auto.calibration.held_out_errors import HeldOutErrors, Judged
+from prospar_lightning.auto.calibration.held_out_errors import HeldOutErrors, HeldOutPrediction
 from prospar_lightning.auto.transforms.angles import direction, variance_of_direction
 from prospar_lightning.auto.transforms.basis import Basis
 from prospar_lightning.auto.transforms.table import Transforms
@@ -39,19 +39,23 @@ def component_label(model: Model, component: int, columns: Columns) -> str:
     return model.transforms.modelled_names(columns.targets)[component]
 
 
-def judged(prediction: Predictive, rows: Observations, transforms: Transforms, target: int = 0) -> Judged:
+def judged(
+    prediction: Predictive, rows: Observations, transforms: Transforms, target: int = 0
+) -> HeldOutPrediction:
     """Put a prediction and its rows, which are on the warped scale, into the user's units.
 
     If `rows.y` is (n,), `target` says which target that is. If it is (n, t), it holds all targets.
     """
     if not transforms.is_gaussian:
-        return Judged(prediction, rows.y, rows.x)
+        return HeldOutPrediction(prediction, rows.y, rows.x)
     warps = transforms.warps if rows.y.ndim > 1 else [transforms.warp_of(target)]
     warped = transforms.predictive._make(prediction._replace(warps=warps))
-    return Judged(warped, by_target(warps, Warp.inverse, rows.y), rows.x)
+    return HeldOutPrediction(warped, by_target(warps, Warp.inverse, rows.y), rows.x)
 
 
-def judged_component(prediction: Predictive, rows: Observations, model: Model, component: int) -> Judged:
+def component_in_user_units(
+    prediction: Predictive, rows: Observations, model: Model, component: int
+) -> HeldOutPrediction:
     """Put the prediction of a standardised component, and its rows, into the user's units.
 
     The component must be one of the targets, rather than a principal component of many.
@@ -72,7 +76,7 @@ def _unstandardized(
     return prediction, shift + scale * y
 
 
-def _judged_angle(of_cosine: OfRows, of_sine: OfRows, model: Model, target: int) -> Judged:
+def _judged_angle(of_cosine: OfRows, of_sine: OfRows, model: Model, target: int) -> HeldOutPrediction:
     """Return the prediction of an angle, from those of its cosine and its sine for the same rows."""
     warp = model.transforms.warps[target]
     cosine, cosine_y = _unstandardized(of_cosine[0], of_cosine[1].y, model.basis, target)
@@ -80,7 +84,7 @@ def _judged_angle(of_cosine: OfRows, of_sine: OfRows, model: Model, target: int)
     vector = cosine.location, sine.location
     variance = variance_of_direction(warp, *vector, cosine.scale.square() + sine.scale.square())
     prediction = Predictive(direction(warp, *vector), variance.sqrt(), [warp])
-    return Judged(prediction, direction(warp, cosine_y, sine_y), of_cosine[1].x)
+    return HeldOutPrediction(prediction, direction(warp, cosine_y, sine_y), of_cosine[1].x)
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ class ScoreKeeper:
     scores: HeldOutScores = field(default_factory=dict)
     errors: dict[str, HeldOutErrors] = field(default_factory=dict)
 
-    def record(self, kind: str, target: str, found: Judged) -> None:
+    def record(self, kind: str, target: str, found: HeldOutPrediction) -> None:
         """Score the predictions `found` for one kind of held-out rows, and record the result.
 
         `target` is the name of a target, or `ALL_TARGETS`.
@@ -115,7 +119,7 @@ class ScoreKeeper:
         for target, name in enumerate(self.data.columns.targets):
             for kind, own in predictions.get(target, {}).items():
                 if target not in sines:
-                    self.record(kind, name, judged_component(*own, self.model, target))
+                    self.record(kind, name, component_in_user_units(*own, self.model, target))
                 elif sines[target] in predictions:
                     of_sine = predictions[sines[target]][kind]
                     self.record(kind, name, _judged_angle(own, of_sine, self.model, target))

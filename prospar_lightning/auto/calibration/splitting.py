@@ -14,7 +14,7 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
-from prospar_lightning.auto.blend.mixture import Forecast, with_odds
+from prospar_lightning.auto.blend.mixture import BlendPrediction, with_odds
 from prospar_lightning.auto.calibration.fine_detail import FineDetail
 from prospar_lightning.auto.members.exact.cross_validation import MergedRows, merged
 from prospar_lightning.auto.members.exact.posterior import ExactPosterior
@@ -69,7 +69,7 @@ def patches_of(found: SplitRows) -> Patches | None:
 
 
 def measured_detail(
-    patches: Patches, at_probes: Forecast, coarse_weight: float, budget: Budget
+    patches: Patches, at_probes: BlendPrediction, coarse_weight: float, budget: Budget
 ) -> FineDetail:
     """Return the `FineDetail` that makes a blend's latent variance agree with a reference exact GP.
 

@@ -34,9 +34,9 @@ class Novelty(NamedTuple):
     """
 
     site: Tensor  # (n,), the distance to the nearest site, in units of the sites' spacing
-    # (n, `Support.kinds_of_gap`). There is a column for each stepped input, which rises to 1 halfway between
-    # two of its levels. Then there is a column for each of `SupportShape.blanks`, which is 1 if the point has
-    # that unseen category or empty cell.
+    # (n, `Support.num_gap_columns`). There is a column for each stepped input, which rises to 1 halfway
+    # between two of its levels. Then there is a column for each of `SupportShape.blanks`, which is 1 if the
+    # point has that unseen category or empty cell.
     levels: Tensor
     # (n,), which rises to 1 outside the inputs' range, or farther from a site than any held-out row was.
     outside: Tensor
@@ -110,7 +110,7 @@ class Support(Float64Module):
         return cls(inputs, SupportShape())
 
     @property
-    def kinds_of_gap(self) -> int:
+    def num_gap_columns(self) -> int:
         """The number of columns of `Novelty.levels`: one for each stepped input, and for each blank."""
         return len(self.shape.level_columns) + len(self.shape.blanks)
 

@@ -111,18 +111,18 @@ def site_growth(distance: Tensor, power: float) -> Tensor:
 class Share(Float64Module):
     """The stored `Calibration` of one member of the blend, and that member's weight.
 
-    A member whose weight is zero takes no part in the blend. `kinds_of_gap` is the number of columns of
+    A member whose weight is zero takes no part in the blend. `num_gap_columns` is the number of columns of
     `Novelty.levels`.
     """
 
     level_variance: Tensor
     weight: Tensor
 
-    def __init__(self, kinds_of_gap: int) -> None:
+    def __init__(self, num_gap_columns: int) -> None:
         super().__init__()
         for name, value in (RowCalibration()._asdict() | GroupCalibration()._asdict()).items():
             self.register_buffer(name, torch.tensor(value, dtype=torch.float64))
-        self.register_buffer("level_variance", torch.zeros(kinds_of_gap, dtype=torch.float64))
+        self.register_buffer("level_variance", torch.zeros(num_gap_columns, dtype=torch.float64))
         self.register_buffer("weight", torch.ones((), dtype=torch.float64))
 
     @property

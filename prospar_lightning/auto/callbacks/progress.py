@@ -36,7 +36,7 @@ class RunProgress(ProgressBar):
         """Have the module report its progress here, and open a bar if there is a terminal."""
         super().setup(trainer, module, stage)
         if self.enabled:
-            self.since = module.asked_at or time.monotonic()
+            self.since = module.command_start_time or time.monotonic()
             module.show_progress = self._show
             if sys.stderr.isatty():
                 self.bar = tqdm(

@@ -143,7 +143,7 @@ class RunRounds(Callback):
                 restart_late_part(self.fit, stage.member)
         for optimizer in trainer.optimizers:
             if isinstance(optimizer, StageOptimizer):
-                optimizer.pace(active, step)
+                optimizer.set_learning_rates(active, step)
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any) -> None:
         self.fit.step = trainer.global_step

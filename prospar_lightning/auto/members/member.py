@@ -47,7 +47,7 @@ class Task:
     # Whether the user set the validation rows aside, in which case no member may store them.
     keep_validation_out: bool = False
     # Whether members will be compared on the held-out rows, in which case no parameter may be fitted to them.
-    weighed: bool = True
+    is_compared: bool = True
     # If `rows` is only a sample, these functions read the whole table, one block each.
     stream: Sequence[Callable[[], SplitRows]] = ()
     streamed_rows: int = 0  # about how many rows the `stream` holds
@@ -57,7 +57,7 @@ class Task:
     @cached_property
     def sample(self) -> Observations:
         """The training rows among `rows`, in random order and without any held-out ones."""
-        return self.rows.learned(released=False)
+        return self.rows.learned(groups_joined=False)
 
     @property
     def total_rows(self) -> int:
@@ -119,8 +119,8 @@ class Member(nn.Module, ABC):
     """
 
     output = 0  # the component that the member models
-    # The name of a part that depends on the member's other parts, as experts do on their network. `restarted`
-    # initialises that part anew whenever one of its training stages begins.
+    # The name of a part that depends on the member's other parts, as experts do on their network.
+    # `state_with_new_late_part` initialises that part anew whenever one of its training stages begins.
     late_part: str | None = None
     # Whether `loss` takes its rows on the host, wherever the member's parameters are.
     takes_host_rows = False
@@ -205,7 +205,7 @@ class Member(nn.Module, ABC):
     def load_training_state(self, state: dict[str, Any]) -> None:
         """Take over what `training_state` returned before a run was interrupted."""
 
-    def restarted(self, sample: Observations, seed: int) -> dict[str, Tensor]:
+    def state_with_new_late_part(self, sample: Observations, seed: int) -> dict[str, Tensor]:
         """Return a whole `state_dict` in which the `late_part` is initialised anew from the `sample`."""
         raise NotImplementedError
 

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 from prospar_lightning.optim.schedules import Stage
 
 # A short run in model selection trains on at most this many rows.
-TRIAL_ROWS = 60_000
+SHORT_RUN_ROWS = 60_000
 # A full run has at least this many steps at the default effort.
 SHORTEST_RUN = 300
 # A low effort cuts the least number of steps, but only to this share of it.
@@ -47,7 +47,7 @@ class Recipe:
     # steps, batch and size in the way that lowers the error most.
     growth: float = field(default=1.0, compare=False)
     passes: int = 1  # the least number of passes over the rows
-    trial_steps: int = 140  # the steps of a short run in the last round of model selection
+    short_run_steps: int = 140  # the steps of a short run in the last round of model selection
 
     @classmethod
     def of(cls, architecture: Mapping[str, Any]) -> Self:
@@ -75,18 +75,20 @@ class Recipe:
         """Return a copy whose architecture and amount of training both suit the `sizing`."""
         return self.grown(sizing)
 
-    def for_trial(self, sizing: Sizing, share: float) -> Self:
+    def for_short_run(self, sizing: Sizing, share: float) -> Self:
         """Return the recipe for a short run in model selection, with a `share` of the last round's work."""
-        return replace(self.sized(sizing), growth=1.0, trial_steps=max(1, round(share * self.trial_steps)))
+        return replace(
+            self.sized(sizing), growth=1.0, short_run_steps=max(1, round(share * self.short_run_steps))
+        )
 
-    def work_beyond_trial(self, sizing: Sizing, sampled_share: float) -> float:
+    def work_over_short_run(self, sizing: Sizing, sampled_share: float) -> float:
         """Return the work of a full run, as a multiple of that of the last short run in model selection.
 
         `sampled_share` is the share of the table's rows that the short run could see.
         """
         full = self.sized(sizing)
-        short = self.for_trial(sizing, 1.0)
-        rows_in_short_run = short.trial_steps * short.batch_size(min(sizing.rows, TRIAL_ROWS))
+        short = self.for_short_run(sizing, 1.0)
+        rows_in_short_run = short.short_run_steps * short.batch_size(min(sizing.rows, SHORT_RUN_ROWS))
         return full.steps(sizing.rows) * full.batch_size(sizing.rows) / rows_in_short_run
 
     def batch_size(self, rows: int) -> int:
@@ -121,7 +123,7 @@ class Recipe:
         return self
 
 
-def given_settings_go_to(recipes: Mapping[str, Recipe]) -> list[str]:
+def recipes_taking_settings(recipes: Mapping[str, Recipe]) -> list[str]:
     """Return the names of the recipes to which the user's settings for experts apply. There may be none."""
     highest = max([1, *(recipe.settings_priority for recipe in recipes.values())])
     return [name for name, recipe in recipes.items() if recipe.settings_priority == highest]

@@ -1,6 +1,6 @@
 """Model selection, which decides which candidate models become members of the blend.
 
-`candidates.py` lists the candidates that suit a table. `race.py` compares them in two rounds, in each of
-which `trial.py` gives every candidate a short run. `rule.py` judges the results, and `winners.py` initialises
-the chosen ones at their full size.
+`candidates.py` lists the candidates that suit a table. `comparison.py` compares them in two rounds, in each
+of which `short_run.py` gives every candidate a short run. `rule.py` judges the results, and `winners.py`
+initialises the chosen ones at their full size.
 """

@@ -1,6 +1,7 @@
 """The candidate models of the automatic fit, each with a test for the tables on which it is worth trying.
 
-A candidate is named by its recipe. `race.py` calls `candidates_for`, and compares those that it returns.
+A candidate is named by its recipe. `comparison.py` calls `candidates_for`, and compares those that it
+returns.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ FEW_POINTS = 400
 SMALL_TABLE_POINTS = 2500
 
 
-class Facts(NamedTuple):
+class TableFacts(NamedTuple):
     """The facts about a table and the options that decide which candidates are tried for one target."""
 
     points: int  # about how many distinct inputs have a value for the target
@@ -33,12 +34,12 @@ class Facts(NamedTuple):
         return self.options.may_store_rows and self.points <= points
 
 
-def _networks_apply(facts: Facts) -> bool:
+def _networks_apply(facts: TableFacts) -> bool:
     """Return whether to try networks. A user who has configured the experts gets experts alone."""
     return not facts.is_tiny and not facts.options.given
 
 
-def _many_small_experts_apply(facts: Facts) -> bool:
+def _many_small_experts_apply(facts: TableFacts) -> bool:
     """Return whether to try the recipes with many small experts.
 
     They stand in for `nearest` where rows may not be stored, since it then takes many small experts to follow
@@ -49,7 +50,7 @@ def _many_small_experts_apply(facts: Facts) -> bool:
 
 # These are the candidates under Gaussian noise, each with the test of whether it applies. Where there is no
 # room to compare them and none is preferred, the first that applies is taken.
-CANDIDATES: dict[str, Callable[[Facts], bool]] = {
+CANDIDATES: dict[str, Callable[[TableFacts], bool]] = {
     "exact": lambda facts: facts.options.may_store_rows,
     # On a coarse grid, `nearest` may be perfect at the held-out rows and yet step-like between them.
     "nearest": lambda facts: (
@@ -72,7 +73,7 @@ CANDIDATES: dict[str, Callable[[Facts], bool]] = {
 # These are the candidates under any other likelihood, which only experts support. Networks are left out,
 # since labels cannot calibrate them: their 95% intervals for a probability covered under half of the true
 # values.
-OTHER_CANDIDATES: dict[str, Callable[[Facts], bool]] = {
+OTHER_CANDIDATES: dict[str, Callable[[TableFacts], bool]] = {
     "few": lambda facts: not facts.is_tiny,
     "broad": lambda facts: not facts.is_tiny and "num_experts" not in facts.options.given,
     "gentle": lambda facts: facts.points <= SMALL_TABLE_POINTS,
@@ -80,7 +81,7 @@ OTHER_CANDIDATES: dict[str, Callable[[Facts], bool]] = {
 }
 
 
-def candidates_for(facts: Facts) -> list[str]:
+def candidates_for(facts: TableFacts) -> list[str]:
     """Return the names of the recipes that are worth trying for a target with these facts."""
     if not facts.options.is_gaussian:
         return [name for name, applies in OTHER_CANDIDATES.items() if applies(facts)]

@@ -1,6 +1,6 @@
 """The rule that decides, after each round of model selection and of training, which members go on.
 
-A member is one model in the blend. `race.py` and `rounds.py` apply the rule. It looks only at held-out
+A member is one model in the blend. `comparison.py` and `rounds.py` apply the rule. It looks only at held-out
 errors, and never at the clock, so a run makes the same decisions on any machine and after any interruption.
 It is a form of successive halving (Jamieson and Talwalkar 2016) that follows the members' learning curves.
 """

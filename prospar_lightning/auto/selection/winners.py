@@ -11,10 +11,10 @@ from typing import NamedTuple
 from prospar_lightning.auto.blend.outputs import member_name
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.member import Member, Task
-from prospar_lightning.auto.members.recipe import Recipe, given_settings_go_to
+from prospar_lightning.auto.members.recipe import Recipe, recipes_taking_settings
 from prospar_lightning.auto.plan import Plan, Run
 from prospar_lightning.auto.schedule import Entry
-from prospar_lightning.auto.selection.race import Winners
+from prospar_lightning.auto.selection.comparison import Winners
 
 # Under a time limit, initialising a recipe's members for all components gets this share of the time.
 TIME_SHARE = 0.5
@@ -75,5 +75,5 @@ def _sized(plan: Plan, name: str, component_winners: Iterable[str]) -> Recipe:
     Which recipe takes those settings depends on the others in its blend, which `component_winners` names.
     """
     recipes = kinds.recipes()
-    takes_settings = name in given_settings_go_to({other: recipes[other] for other in component_winners})
+    takes_settings = name in recipes_taking_settings({other: recipes[other] for other in component_winners})
     return recipes[name].sized(plan.sizing if takes_settings else plan.sizing._replace(given={}))

@@ -68,7 +68,7 @@ class Pilots:
         rows = rows._replace(y=transforms.latent_values(rows.y))
         split = torch.zeros(rows.rows, dtype=torch.uint8)
         found = SplitRows(rows, split, split > 0, None)
-        return merged(found, points, transforms.inputs.categories, weighed=False)
+        return merged(found, points, transforms.inputs.categories, is_compared=False)
 
     def fit(self, transforms: Transforms, target: int) -> Pilot:
         """Fit a Matérn kernel to one target, under the given transforms."""

@@ -49,9 +49,9 @@ def regions_of(x: np.ndarray, cuts: np.ndarray, count: int) -> np.ndarray:
     `cuts` are those of an `Index`. A region is a run of leaves of its first level, so the regions hold equal
     shares of the stored points.
     """
-    from prospar_lightning._backends.nearest.ordering import run_of
+    from prospar_lightning._backends.nearest.ordering import leaf_of
 
-    return run_of(np.ascontiguousarray(x), cuts) * count // len(cuts)
+    return leaf_of(np.ascontiguousarray(x), cuts) * count // len(cuts)
 
 
 class Index(Float64Module):

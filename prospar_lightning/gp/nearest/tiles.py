@@ -141,7 +141,7 @@ class _Tiling:
         Returns the names of the tiles that got rows, and the last `Split` among the rows. A row's level
         follows from a hash of its inputs, so rows with the same inputs end up in the same tile.
         """
-        from prospar_lightning._backends.nearest.ordering import run_of
+        from prospar_lightning._backends.nearest.ordering import leaf_of
 
         written = set()
         last_split = 0
@@ -151,7 +151,7 @@ class _Tiling:
             levels = np.searchsorted(self.shares[:-1], row_hashes(records[:, : self.index.inputs], SALT))
             for level, cuts in enumerate(self.cuts):
                 in_level = records[levels == level]
-                tiles = run_of(in_level, cuts).astype(np.min_scalar_type(len(cuts)))
+                tiles = leaf_of(in_level, cuts).astype(np.min_scalar_type(len(cuts)))
                 in_level = in_level.take(tiles.argsort(kind="stable"), axis=0)
                 for tile, part in enumerate(np.split(in_level, np.bincount(tiles).cumsum()[:-1])):
                     if len(part):

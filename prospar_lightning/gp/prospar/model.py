@@ -521,7 +521,7 @@ class ProSparGP(Partitioned):
         backend = self._backend(x)
         tensors = (value for value in (x, *factors) if isinstance(value, Tensor))
         needs_gradient = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        sums_without_gradient = getattr(backend, "plain_sums", None)
+        sums_without_gradient = getattr(backend, "sums_without_gradient", None)
         if sums_without_gradient and not needs_gradient and self.partition.count == 1:
             sums = sums_without_gradient(x, factors, self.rule, among, self._slots(among))
         else:

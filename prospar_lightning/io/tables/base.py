@@ -140,7 +140,9 @@ class Table(ABC):
         self.dated: list[str] = []  # the columns that the file itself calls dates
         self.labelled: list[str] = []  # the columns that the file itself calls categories
         # The caller of `cells` sets the next two.
-        self.undated: set[str] = set()  # the columns to read as the stored numbers, even if they are dates
+        self.read_as_numbers: set[str] = (
+            set()
+        )  # the columns to read as the stored numbers, even if they are dates
         self.in_order = False  # whether the rows must come in order
         self._said: set[str] = set()
         self._date_orders: dict[int, tuple[Order, ...]] = {}

@@ -21,10 +21,10 @@ from prospar_lightning.io.tables.numbers import as_text
 # The code of a category that the model has not seen. It lies far outside the range of the others.
 UNSEEN = -1e6
 # The largest number of categories that one input may have.
-MAX_LEVELS = 10_000
+MAX_CATEGORIES = 10_000
 # A column with fewer rows for each category than this, on average, identifies rows and does not classify
 # them.
-MIN_ROWS_PER_LEVEL = 1.5
+MIN_ROWS_PER_CATEGORY = 1.5
 
 
 def labels(cells: pa.Array, label: Callable[[str], str] = label_of) -> tuple[list[str], np.ndarray]:
@@ -61,19 +61,19 @@ def group_keys(columns: Sequence[pa.Array], label: Callable[[str], str] = label_
     return keys.astype(np.float64)
 
 
-def checked_levels(names: set[str], rows: int, where: str) -> list[str]:
+def checked_categories(names: set[str], rows: int, where: str) -> list[str]:
     """Return a column's distinct labels, `names`, as its sorted categories, without the empty label.
 
     Raises an error if there are none, or too many for a column of `rows` rows. Its message begins with
     `where`.
     """
     names = names - {""}
-    if len(names) > MAX_LEVELS:
+    if len(names) > MAX_CATEGORIES:
         raise ProSparError(
-            f"{where} has more categories than the limit of {MAX_LEVELS:,}. Leave it out of the "
+            f"{where} has more categories than the limit of {MAX_CATEGORIES:,}. Leave it out of the "
             "categorical inputs."
         )
-    if len(names) > 2 and rows < MIN_ROWS_PER_LEVEL * len(names):
+    if len(names) > 2 and rows < MIN_ROWS_PER_CATEGORY * len(names):
         raise ProSparError(
             f"{where} has {len(names):,} categories in {rows:,} rows, so it identifies rows rather than "
             "classifying them. Leave it out of the categorical inputs."
@@ -83,7 +83,7 @@ def checked_levels(names: set[str], rows: int, where: str) -> list[str]:
     return sorted(names)
 
 
-def level_codes(
+def category_codes(
     cells: pa.Array, levels: list[str], decimal: str | None = None, label: Callable[[str], str] = label_of
 ) -> tuple[np.ndarray, list[str]]:
     """Return each cell's position (n,) among the categories `levels`, and the labels that match none.
@@ -106,7 +106,7 @@ def level_codes(
     return codes[places], [name for name, code in zip(names, codes, strict=True) if code == UNSEEN]
 
 
-def unseen_levels_note(where: str, unseen: list[str], levels: list[str]) -> str:
+def unseen_categories_note(where: str, unseen: list[str], levels: list[str]) -> str:
     """Return a warning about the `unseen` categories, which points out likely misspellings of `levels`.
 
     A label that ends in a digit gets no such hint, because numbered categories are alike without being
@@ -138,7 +138,7 @@ def lookalikes_note(where: str, levels: list[str]) -> str | None:
         other = first.setdefault(spelling, level)
         if other != level:
             return (
-                f"{where} has both {other!r} and {level!r}. They count as two categories; mend one if it "
+                f"{where} has both {other!r} and {level!r}. They count as two categories; correct one if it "
                 "is a misspelling."
             )
     return None

@@ -16,17 +16,22 @@ import pyarrow as pa
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns, listing, locate, matches, rejoined
 from prospar_lightning.io.crs import map_inputs, name_of, transformer
-from prospar_lightning.io.meanings import breaches
+from prospar_lightning.io.meanings import invalid_values
 from prospar_lightning.io.tables.base import Cells, ReadOptions, Table, no_rows
 from prospar_lightning.io.tables.codes import Suspects, without_declared
 from prospar_lightning.io.tables.dates import to_seconds, why_unreadable
 from prospar_lightning.io.tables.in_memory import InMemory, MemoryTable
-from prospar_lightning.io.tables.labels import MAX_LEVELS, group_keys, level_codes, unseen_levels_note
+from prospar_lightning.io.tables.labels import (
+    MAX_CATEGORIES,
+    category_codes,
+    group_keys,
+    unseen_categories_note,
+)
 from prospar_lightning.io.tables.leaks import Leaks
 from prospar_lightning.io.tables.numbers import as_text, is_number, is_value, to_floats
 from prospar_lightning.io.tables.opening import expand, is_table_folder, open_table, reading
 from prospar_lightning.io.tables.summaries import refuse_summary
-from prospar_lightning.io.tables.written.grid import GridTable
+from prospar_lightning.io.tables.written.grid import CellTable
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +137,7 @@ def _blocks(
     dropped = 0
     blocks = 0
     # Release 0.2 took a time axis for plain numbers, and its models still do.
-    table.undated = set(wanted) - set(columns.dates)
+    table.read_as_numbers = set(wanted) - set(columns.dates)
     table.in_order = not with_target
     numeric_positions = positions + weight_positions
     for cells in table.cells(numeric_positions + group_positions + carried):
@@ -174,11 +179,13 @@ def _blocks(
     suspects.refuse()
     leaks.warn(table)
     # People add rows of totals themselves, so only a small text file or workbook is checked for one.
-    if blocks == 1 and with_target and isinstance(table, GridTable):
+    if blocks == 1 and with_target and isinstance(table, CellTable):
         refuse_summary(table, values[:, list(plain)], row_numbers)
     for name, others in unseen.items():
         if others:
-            log.warning(unseen_levels_note(f"{where}, column {name!r}", list(others), columns.levels[name]))
+            log.warning(
+                unseen_categories_note(f"{where}, column {name!r}", list(others), columns.levels[name])
+            )
     if dropped:
         note = f"dropped {dropped:,} of {kept + dropped:,} rows for missing values"
         if with_group and not table.axes:
@@ -253,13 +260,13 @@ def _numbers(
     are added to the keys of `unseen[name]`.
     """
     column = cells.columns[index]
-    advice = "is not a number. Mend it, or leave the column out with --data.inputs"
+    advice = "is not a number. Correct it, or leave the column out with --data.inputs"
     is_output = name not in columns.inputs
     if name in columns.levels:
         expected = "a category"
-        values, others = level_codes(column, columns.levels[name], table.decimal, columns.spelling)
+        values, others = category_codes(column, columns.levels[name], table.decimal, columns.spelling)
         unreadable = np.empty(0, int)
-        unseen[name].update(dict.fromkeys(others[: MAX_LEVELS - len(unseen[name])]))
+        unseen[name].update(dict.fromkeys(others[: MAX_CATEGORIES - len(unseen[name])]))
     elif name in columns.dates:
         expected = "a date"
         values, unreadable = to_seconds(column, partial(table.date_orders, position))
@@ -284,7 +291,7 @@ def _numbers(
             raise ProSparError(f"{place}: {repr(cell[:40]) if cell else 'an empty cell'} {problem}.")
 
     refuse(unreadable, advice)
-    refuse(*breaches(columns, name, values))
+    refuse(*invalid_values(columns, name, values))
     if not (table.options.drop_missing or table.declares_gaps):
         problem = "stands for a missing value" if table.options.missing_words else f"is not {expected}"
         problem += ". Fill it in, or drop such rows with --data.drop_missing true"

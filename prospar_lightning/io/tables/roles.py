@@ -23,7 +23,7 @@ from prospar_lightning.io.columns import (
 from prospar_lightning.io.crs import map_inputs, parsed
 from prospar_lightning.io.meanings import calendar_inputs, with_meanings
 from prospar_lightning.io.tables.base import Table
-from prospar_lightning.io.tables.labels import MAX_LEVELS, checked_levels, labels, lookalikes_note
+from prospar_lightning.io.tables.labels import MAX_CATEGORIES, checked_categories, labels, lookalikes_note
 from prospar_lightning.io.tables.opening import reading
 from prospar_lightning.io.tables.reader import names_for_model
 from prospar_lightning.io.tables.unsuitable import (
@@ -117,7 +117,7 @@ class Roles:
         switched = self.log_target > columns.log_target or self.keep_missing > columns.keep_missing
         if unknown or switched or self.meant(columns, "the model") != columns:
             raise ProSparError(
-                f"The model predicts {columns.about_targets()} from {listing(columns.inputs)}. Leave out "
+                f"The model predicts {columns.quoted_targets()} from {listing(columns.inputs)}. Leave out "
                 "--data.target, --data.inputs and the other options that name columns, and "
                 "--data.log_target: a trained model's columns cannot change."
             )
@@ -237,7 +237,7 @@ def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
         for table in tables[1:]:
             _check_same_columns(table, first, columns)
     columns = replace(
-        columns, levels=find_levels(tables, columns, [first.names[i] for i in categorical], find)
+        columns, levels=find_categories(tables, columns, [first.names[i] for i in categorical], find)
     )
     if columns.sphere and roles.sphere is None and not roles.periodic:
         first.say(
@@ -397,7 +397,7 @@ def _check_same_columns(table: Table, first: Table, columns: Columns) -> None:
         )
 
 
-def find_levels(
+def find_categories(
     tables: list[Table], columns: Columns, categorical: list[str], whole: bool = True
 ) -> dict[str, list[str]]:
     """Return the sorted categories of each of the `categorical` columns.
@@ -415,10 +415,10 @@ def find_levels(
                 rows += len(cells.positions)
                 for name, column in zip(categorical, cells.columns, strict=True):
                     found[name].update(labels(column)[0])
-                if not whole or max(map(len, found.values())) > MAX_LEVELS:
+                if not whole or max(map(len, found.values())) > MAX_CATEGORIES:
                     break
     places = {name: f"{tables[0].path}, column {name!r}," for name in categorical}
-    levels = {name: checked_levels(found[name], rows, places[name]) for name in categorical}
+    levels = {name: checked_categories(found[name], rows, places[name]) for name in categorical}
     for name in categorical:
         note = lookalikes_note(places[name].rstrip(","), levels[name])
         if note:

@@ -19,7 +19,11 @@ from prospar_lightning.auto.blend.outputs import ModelPosterior
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.warps import Warp, by_target
 from prospar_lightning.surrogate.design.failures import safety_margin
-from prospar_lightning.surrogate.design.improvement import log_volume_improvement, open_boxes, pareto_front
+from prospar_lightning.surrogate.design.improvement import (
+    log_volume_improvement,
+    non_dominated_boxes,
+    pareto_front,
+)
 from prospar_lightning.surrogate.design.request import Request
 
 # Of the principal components of many targets, only this many leading ones steer the choice.
@@ -233,7 +237,7 @@ class Acquisition:
             columns = [log_std + self._log_chance(x, mean, std)[:, None]]
         else:
             values = mean[:, self.objectives] * self.signs
-            boxes = open_boxes(*self._front)
+            boxes = non_dominated_boxes(*self._front)
             columns = []
             for bold in BOLDNESS:
                 gain = log_volume_improvement(values, bold * std[:, self.objectives], boxes)
@@ -301,7 +305,7 @@ class Acquisition:
         # With several objectives, the gaps in the front spread a batch out, so the boldness need not vary.
         bold = BOLDNESS[turn % len(BOLDNESS)] if len(self.signs) == 1 else BOLDNESS[0]
         believed = self._feasible_values(x[chosen], mean[chosen], std[chosen])
-        boxes = open_boxes(torch.cat([values, believed]), reference)
+        boxes = non_dominated_boxes(torch.cat([values, believed]), reference)
         gain = log_volume_improvement(
             mean[:, self.objectives] * self.signs, bold * std[:, self.objectives], boxes
         )

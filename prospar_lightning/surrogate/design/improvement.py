@@ -42,7 +42,7 @@ def pareto_front(values: Tensor) -> Tensor:
     return torch.tensor(front, dtype=torch.long)
 
 
-def open_boxes(values: Tensor, reference: Tensor) -> Tensor:
+def non_dominated_boxes(values: Tensor, reference: Tensor) -> Tensor:
     """Cover with boxes the space below `reference` (m,) that no row of `values` (n, m) dominates.
 
     Returns the boxes' lower and upper corners, (boxes, 2, m). A lower corner may be −∞. A large front is
@@ -61,7 +61,7 @@ def open_boxes(values: Tensor, reference: Tensor) -> Tensor:
         return edges[None, :2, None]
     # The rows' values of the last objective cut the space into slabs. Throughout one slab, the rows below it
     # dominate the same part of the other objectives, which is a problem of one dimension less.
-    slabs = [open_boxes(values[:i, :-1], reference[:-1]) for i in range(len(values) + 1)]
+    slabs = [non_dominated_boxes(values[:i, :-1], reference[:-1]) for i in range(len(values) + 1)]
     return torch.cat(
         [
             torch.cat([slab, edges[i : i + 2, None].expand(len(slab), 2, 1)], dim=2)
@@ -73,9 +73,10 @@ def open_boxes(values: Tensor, reference: Tensor) -> Tensor:
 def log_volume_improvement(mean: Tensor, std: Tensor, boxes: Tensor) -> Tensor:
     """Return the logarithm (n,) of the expected hypervolume improvement of each of n possible runs.
 
-    The objectives are independent and normal, with the `mean` and `std` (n, m). `boxes` is as `open_boxes`
-    returns it. In closed form (Emmerich et al. 2006), the improvement is the sum over the boxes of the
-    product over the objectives of EI(upper corner) − EI(lower corner), where EI(c) = E max(0, c − y).
+    The objectives are independent and normal, with the `mean` and `std` (n, m). `boxes` is as
+    `non_dominated_boxes` returns it. In closed form (Emmerich et al. 2006), the improvement is the sum over
+    the boxes of the product over the objectives of EI(upper corner) − EI(lower corner), where EI(c) = E
+    max(0, c − y).
     """
     lower, upper = (log_improvement(corner - mean[:, None], std[:, None]) for corner in boxes.unbind(1))
     sides = upper + (-(lower - upper).clamp(max=-1e-12).expm1()).log()

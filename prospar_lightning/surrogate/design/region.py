@@ -122,12 +122,12 @@ class Region:
         x = self.space.wrapped(np.array(list(itertools.product(*values))))
         return x[self.allows(x)]
 
-    def spread_out(self, count: int, rng: np.random.Generator) -> np.ndarray:
+    def sample_evenly(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return at least `count` points (n, d) of the unit cube that cover the region about evenly.
 
         `runs` turns them into rows of inputs.
         """
-        unit = self.space.spread_out(count, rng)
+        unit = self.space.sample_evenly(count, rng)
         if not self.constraints:
             return unit
         unit = self._projected(unit)

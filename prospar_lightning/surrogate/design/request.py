@@ -1,6 +1,6 @@
 """The checked arguments of `Surrogate.suggest` and `prospar suggest`, as a `Request` for `search.py`.
 
-`prospar report` also uses `signs_of`, for the goals of its Pareto front.
+`prospar report` also uses `goal_signs`, for the goals of its Pareto front.
 """
 
 from collections.abc import Mapping, Sequence
@@ -50,7 +50,7 @@ class Request:
     ) -> "Request":
         """Check the user's arguments, and return the request. `text` holds the constraints."""
         constraints = parse_constraints(text, columns)
-        return cls(count, signs_of(goal, target, columns, constraints), constraints, pending, failed)
+        return cls(count, goal_signs(goal, target, columns, constraints), constraints, pending, failed)
 
     @property
     def for_accuracy(self) -> bool:
@@ -73,7 +73,7 @@ def _named_targets(target: Target, targets: list[str]) -> list[str] | None:
     return split_names(list(map(str, target)))
 
 
-def signs_of(
+def goal_signs(
     goal: Goal, target: Target, columns: Columns, constraints: Sequence[Constraint] = ()
 ) -> dict[int, int]:
     """Check the user's `goal` and `target`, and map each chosen target's position to its sign in `GOALS`.

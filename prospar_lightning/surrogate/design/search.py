@@ -32,7 +32,7 @@ POOL_PER_RUN = 4
 # in successive rounds, as shares of each input's range.
 SHAKES = (0.15, 0.05, 0.015, 0.004, 0.001)
 # The number of perturbed points that each of those rounds adds.
-SHAKEN = 400
+PERTURBED_POINTS = 400
 # The number of best points that are perturbed, for each way of scoring them, if there is one objective.
 LEADERS = 10
 # A candidate may miss a constraint by this share of its terms, since tables are rounded.
@@ -60,7 +60,7 @@ def within_bounds(
     if pool is not None:
         acquisition = Acquisition(posterior, request, pool[rng.permutation(len(pool))[:POOL]])
     else:
-        pool, unit = region.runs(region.spread_out(_pool_size(request), rng))
+        pool, unit = region.runs(region.sample_evenly(_pool_size(request), rng))
         _require_enough(len(pool), 0, request, exhaustive=False)
         acquisition = Acquisition(posterior, request, pool)
         if not request.for_accuracy:
@@ -181,8 +181,10 @@ def _with_points_near_the_best(
     num_leaders = LEADERS * len(acquisition.signs) ** 2
     for shake in SHAKES:
         leaders = unit[scores.argsort(0)[-num_leaders:].ravel()]
-        centres = rng.choice(leaders, SHAKEN)
-        more, more_unit = region.runs(centres + shake * rng.standard_normal((SHAKEN, unit.shape[1])))
+        centres = rng.choice(leaders, PERTURBED_POINTS)
+        more, more_unit = region.runs(
+            centres + shake * rng.standard_normal((PERTURBED_POINTS, unit.shape[1]))
+        )
         if len(more):
             x = np.vstack([x, more])
             unit = np.vstack([unit, more_unit])

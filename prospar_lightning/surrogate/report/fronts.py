@@ -36,7 +36,7 @@ def pareto_figure(model: Surrogate, signs: dict[int, int]) -> Figure:
     def on_front(values: np.ndarray) -> np.ndarray:
         return pareto_front(torch.from_numpy(values[:, targets] * list(signs.values()))).numpy()
 
-    x, unit = region.runs(region.spread_out(PLACES, rng))
+    x, unit = region.runs(region.sample_evenly(PLACES, rng))
     spread = mean = model.mean_at(x)
     for shake in SHAKES:
         centres = rng.choice(unit[on_front(mean)], PLACES // 4)

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from prospar_lightning.auto.transforms.basis import MAX_SEPARATE
 from prospar_lightning.io.columns import listing
-from prospar_lightning.surrogate.arrays import as_written
+from prospar_lightning.surrogate.arrays import as_user_columns
 from prospar_lightning.surrogate.design.constraints import relations
 from prospar_lightning.surrogate.held_out import held_out_blocks
 from prospar_lightning.surrogate.loaded import Surrogate
@@ -94,7 +94,7 @@ def report_page(
         model: The trained model.
         blocks: The test rows, in blocks. If None, the held-out errors in the checkpoint are used.
         seen: Whether the test rows are the training rows.
-        signs: The goals for the Pareto front, as `signs_of` returns them. By default, a model of a few
+        signs: The goals for the Pareto front, as `goal_signs` returns them. By default, a model of a few
             targets gets the front for low values of the first two that are not angles.
     """
     heading = "Scores on the training rows, which flatter the model" if seen else "Scores"
@@ -281,7 +281,7 @@ def _scores(model: Surrogate, result: analysis.Evaluation, heading: str) -> str:
 def _worst_rows(model: Surrogate, worst: analysis.Scored, ranked: list[int], numbered: bool) -> str:
     """Return the section on the `worst` test rows, with the first inputs in `ranked` and any row numbers."""
     leading = [model.inputs[i] for i in ranked[:WORST_ROW_INPUTS]]
-    written = as_written(worst.x, model.description.columns)
+    written = as_user_columns(worst.x, model.description.columns)
     header = ["Row", "Observed", "Predicted", "Std", *leading]
     rows = zip(
         worst.number, worst.y, worst.mean, worst.std, *(written[name] for name in leading), strict=True
@@ -334,7 +334,7 @@ def _maps(model: Surrogate, x: np.ndarray) -> list[str]:
     plane = maps.Plane.of(model, x, analysis.central_row(x))
     if plane is None:
         return []
-    written = as_written(plane.centre[None], model.description.columns)
+    written = as_user_columns(plane.centre[None], model.description.columns)
     drawn = (plane.across, plane.up)
     fixed = [(name, written[name][0]) for i, name in enumerate(model.inputs) if i not in drawn]
     where = "".join(f", where {escape(name)} is {_text(value)}" for name, value in fixed)

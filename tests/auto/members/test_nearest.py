@@ -138,7 +138,7 @@ def test_onnx_gives_the_same(monkeypatch):
     monkeypatch.setattr(onnx_double, "BLOCK_NUMBERS", 250_000)
     export_onnx(model, "model.onnx")
     session, graph = onnxruntime.InferenceSession("model.onnx"), onnx.load("model.onnx").graph
-    # A question's largest intermediate is 256 leaves of 16 rows and 4 columns.
+    # A query point's largest intermediate is 256 leaves of 16 rows and 4 columns.
     assert [node.attribute[0].ints for node in graph.node if node.output == ["most_rows"]] == [[15]]
     far_away = np.column_stack([np.r_[np.linspace(0.9, 2, 45), np.geomspace(2.1, 1e9, 15)], np.full(60, 0.9)])
     for x in (X[:1], X[-30:], X[-50:], far_away):

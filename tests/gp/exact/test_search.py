@@ -25,8 +25,8 @@ def test_useless_inputs_do_not_take_the_place_of_noise():
 
 
 @pytest.mark.parametrize("weighed", [True, False])
-def test_rows_that_will_weigh_an_exact_gp_do_not_fit_its_kernel(weighed):
-    task = replace(task_of(surface(60, 0), held_out=20), weighed=weighed)
+def test_rows_that_will_weigh_an_exact_gp_do_not_fit_its_kernel(is_compared):
+    task = replace(task_of(surface(60, 0), held_out=20), is_compared=is_compared)
     rows = task.rows.rows
     # The same values in another order, so that the scaling stays.
     shuffled = task.rows._replace(rows=rows._replace(y=torch.cat([rows.y[:40], rows.y[40:].flip(0)])))
@@ -35,7 +35,7 @@ def test_rows_that_will_weigh_an_exact_gp_do_not_fit_its_kernel(weighed):
         for each in (task, replace(task, rows=shuffled))
     ]
     first, second = (kernel.terms[0].log_lengthscale for kernel in kernels)
-    assert torch.allclose(first, second, atol=1e-3) == weighed
+    assert torch.allclose(first, second, atol=1e-3) == is_compared
 
 
 @pytest.mark.parametrize(

@@ -11,19 +11,19 @@ from prospar_lightning.gp.nearest import kriging
 from prospar_lightning.gp.nearest.kriging import Variogram
 
 
-def problem(seed, questions, d, sizes, known):
+def problem(seed, points, d, sizes, known):
     rng = np.random.default_rng(seed)
-    metrics = rng.uniform(0.5, 2, (questions, 2, d))
+    metrics = rng.uniform(0.5, 2, (points, 2, d))
     levels = []
     for level, size in enumerate(sizes):
-        offsets = rng.normal(0, 2 ** (len(sizes) - level), (questions, size, d))
+        offsets = rng.normal(0, 2 ** (len(sizes) - level), (points, size, d))
         order = (offsets**2 * metrics[:, None, min(level, 1)]).sum(2).argsort(1)
         levels.append(np.take_along_axis(offsets, order[:, :, None], 1))
     offsets = np.concatenate(levels, 1)
-    shape = (questions, sum(sizes), 1)
+    shape = (points, sum(sizes), 1)
     columns = [offsets, np.sin(offsets[:, :, :1]) + rng.normal(0, 0.1, shape), rng.integers(1, 4, shape)]
     rows = np.concatenate(columns + [rng.uniform(0, 0.1, shape)] * known, 2)
-    variogram = Variogram(*(torch.tensor(rng.uniform(0.1, 0.9, (questions, n))) for n in Variogram.widths(d)))
+    variogram = Variogram(*(torch.tensor(rng.uniform(0.1, 0.9, (points, n))) for n in Variogram.widths(d)))
     return torch.tensor(rows), sizes, torch.tensor(metrics).flatten(1), variogram
 
 
@@ -69,13 +69,13 @@ def with_gradients(krige, rows, sizes, metrics, variogram, dtype=torch.float64):
 
 @given(
     seed=st.integers(0, 1000),
-    questions=st.sampled_from([1, 9, 70]),
+    points=st.sampled_from([1, 9, 70]),
     d=st.integers(1, 6),
     sizes=st.sampled_from([[2, 2], [6, 6, 24], [3, 32]]),
     known=st.booleans(),
 )
-def test_fused_equals_plain_torch(seed, questions, d, sizes, known):
-    given = problem(seed, questions, d, sizes, known)
+def test_fused_equals_plain_torch(seed, points, d, sizes, known):
+    given = problem(seed, points, d, sizes, known)
     torch.testing.assert_close(
         with_gradients(backend.krige, *given), with_gradients(kriging.krige, *given), rtol=1e-6, atol=1e-6
     )

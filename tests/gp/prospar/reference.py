@@ -35,13 +35,15 @@ def reference(model, x):
         lam = s2 - (smoother * cross).sum(1)
         root = np.linalg.cholesky(prior)
         q_root = root @ (np.eye(m) + np.tril(e["q_shear"], -1)) @ np.diag(np.exp(e["q_log_scale"]))
-        heat = np.exp(e["log_temperature"]) * lam ** np.exp(0.1 * p["log_exponent"])
+        exponent = np.exp(e["log_temperature"]) * lam ** np.exp(0.1 * p["log_exponent"])
         noise = np.exp(p["log_noise"] + e.get("log_noise", 0)) + 1e-8
-        experts.append((smoother, lam, heat, noise, prior, root @ e["q_mean"], q_root @ q_root.T))
-    smoothers, lams, heats, noises, priors, q_means, q_covariances = map(np.array, zip(*experts, strict=True))
-    log_p = -heats - np.log(lams)
+        experts.append((smoother, lam, exponent, noise, prior, root @ e["q_mean"], q_root @ q_root.T))
+    smoothers, lams, exponents, noises, priors, q_means, q_covariances = map(
+        np.array, zip(*experts, strict=True)
+    )
+    log_p = -exponents - np.log(lams)
     routed = log_p >= np.sort(log_p, axis=0)[-min(model.active_experts, model.num_experts)]
-    alpha = routed * np.exp(heats.min(0) - heats)
+    alpha = routed * np.exp(exponents.min(0) - exponents)
     alpha /= alpha.sum(0)
     lam = 1 / (alpha / lams).sum(0)
     weights = lam * alpha / lams

@@ -15,7 +15,7 @@ from prospar_lightning.auto.transforms.inputs import InputTransform
 from prospar_lightning.data.datasets import from_array
 from prospar_lightning.io.columns import Columns
 from prospar_lightning.surrogate.design.constraints import parse_constraints
-from prospar_lightning.surrogate.design.improvement import log_volume_improvement, open_boxes
+from prospar_lightning.surrogate.design.improvement import log_volume_improvement, non_dominated_boxes
 from prospar_lightning.surrogate.design.region import Region
 from prospar_lightning.surrogate.space import Space
 
@@ -78,7 +78,7 @@ def runs_of(text, step=(0, 0, 0, 0), high=1.0, seed=0):
     region = Region(
         Space(np.zeros(4), np.full(4, high), np.array(step, float), {}, {}), parse_constraints(text, COLUMNS)
     )
-    return region.runs(region.spread_out(1024, np.random.default_rng(seed)))[0]
+    return region.runs(region.sample_evenly(1024, np.random.default_rng(seed)))[0]
 
 
 def test_a_simplex_is_filled_evenly():
@@ -139,7 +139,7 @@ def test_the_expected_gain_in_volume_is_that_of_simulation(objectives):
         rng.normal(mean, std, (1_000_000, objectives)),
     )
     gained = (draws <= places).all(axis=1) & ~(front <= places[:, None]).all(axis=2).any(axis=1)
-    boxes = open_boxes(torch.tensor(front), torch.ones(objectives, dtype=torch.float64))
+    boxes = non_dominated_boxes(torch.tensor(front), torch.ones(objectives, dtype=torch.float64))
     found = log_volume_improvement(torch.tensor(mean)[None], torch.tensor(std)[None], boxes).exp()
     assert found.item() == pytest.approx(gained.mean() * 1.4**objectives, rel=0.05)
 

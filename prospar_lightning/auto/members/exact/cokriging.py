@@ -39,7 +39,7 @@ def cokriging(
     `others` holds the predictions of the other targets at these rows, by position. Returns None unless the
     best of them raises the log evidence by more than `search.STRONG_EVIDENCE`.
     """
-    alone = merged(rows, MAX_POINTS, categories, weighed=False)
+    alone = merged(rows, MAX_POINTS, categories, is_compared=False)
 
     def with_covariate(other: int) -> MergedRows:
         """Return the table with another target's standardised prediction as a linear covariate."""

@@ -49,7 +49,7 @@ def merged(
     found: SplitRows,
     most: int,
     categories: list[int],
-    weighed: bool,
+    is_compared: bool,
     scaling: Scaling | None = None,
     device: str = "cpu",
 ) -> MergedRows:
@@ -103,7 +103,7 @@ def merged(
         group=group,
         device=device,
     )
-    visible = (found.split[first] == Split.TRAINING) | (not weighed)
+    visible = (found.split[first] == Split.TRAINING) | (not is_compared)
     return MergedRows(found, point, points, first, scaling, visible)
 
 

@@ -72,7 +72,7 @@ def sketch(
     if earlier:
         kernel, scaling = earlier
         return ExactFit(merged(found, points, categories, True, scaling), kernel)
-    table = merged(found, points, categories, weighed=True, device=device)
+    table = merged(found, points, categories, is_compared=True, device=device)
     fits = materns(table.points, table.points.x, categories, budget, PILOT_TOLERANCE)
     return ExactFit(table, best(fits).kernel)
 
@@ -166,7 +166,7 @@ def cross_validated(
         if calibrated_error(other, variance) < calibrated_error(found, variance):
             kernel = matern.kernel
             found = other
-    if not support.kinds_of_gap:
+    if not support.num_gap_columns:
         return ExactFit(table, kernel, found)
     x = table.found.rows.x
     own = ExactPosterior.given(kernel, table.scaling, table.points)

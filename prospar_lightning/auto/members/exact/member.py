@@ -177,7 +177,7 @@ class ExactGP(Member, Float64Module):
             return member
         if not tried or tried.is_sketch:
             return cls.fitted(task, component, budget)
-        if task.weighed or not (tried.split == Split.HELD_OUT_GROUPS).any():
+        if task.is_compared or not (tried.split == Split.HELD_OUT_GROUPS).any():
             return tried
         # Model selection chose this member alone, so its kernel may be fitted to the held-out groups too. On
         # the benchmark set runs-500, that lowers the CRPS from 0.042 to 0.026.
@@ -191,7 +191,7 @@ class ExactGP(Member, Float64Module):
     def fitted(cls, task: Task, component: int, budget: Budget) -> Self:
         """Return a member whose kernel is searched for and cross-validated on one component's rows."""
         table = merged(
-            task.storable(component), MAX_POINTS, task.categories, task.weighed, device=task.device
+            task.storable(component), MAX_POINTS, task.categories, task.is_compared, device=task.device
         )
         budget = budget.share(1, "Fitting an exact GP")
         fits = fitting.candidates(table, task.support, task.categories, budget)

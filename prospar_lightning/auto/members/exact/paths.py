@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.gp.exact.kernel import ExactKernel, Local, Points
-from prospar_lightning.gp.fourier import Waves, resampling_factors, spectrum_of
+from prospar_lightning.gp.fourier import FourierFeatures, resampling_factors, spectrum_of
 
 # The prior's random Fourier features have about this many frequencies, each with a cosine and a sine.
 FREQUENCIES = 1024
@@ -74,7 +74,7 @@ class PriorFeatures:
             parts.append(by_group.index_add(1, self.group, weights) * self.kernel.offset_variance().sqrt())
         return torch.cat(parts, dim=1)
 
-    def _resampled_features(self, points: Points, stored: Local, root: Tensor) -> list[Waves]:
+    def _resampled_features(self, points: Points, stored: Local, root: Tensor) -> list[FourierFeatures]:
         """Return each term's random Fourier features, by importance resampling of many candidates.
 
         A candidate's importance comes mostly from its share of the posterior variance at probes, which lie
@@ -97,7 +97,7 @@ class PriorFeatures:
             )
             frequencies = root.new_zeros(len(varying), len(spectrum.variances))
             frequencies[varying] = spectrum.frequencies.to(root)
-            candidates.append(Waves(frequencies, spectrum.variances.to(root)))
+            candidates.append(FourierFeatures(frequencies, spectrum.variances.to(root)))
             for start in range(0, len(spectrum.variances), FREQUENCIES):
                 block = candidates[-1].pick(slice(start, start + FREQUENCIES))
                 at_probes = block.at(probes.scaled[i]) * probes.amplitude[i, :, None]

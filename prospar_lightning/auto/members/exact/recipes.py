@@ -19,18 +19,18 @@ class ExactRecipe(Recipe):
     stores_rows = True
     trained = False
 
-    trial_steps: int = 0
+    short_run_steps: int = 0
     # If this is not 0, the member is only a *sketch*: a quick, stationary fit to this many points, which
     # shows whether a full fit is worthwhile.
     sketch_points: int = 0
 
-    def for_trial(self, sizing: Sizing, share: float) -> Self:
+    def for_short_run(self, sizing: Sizing, share: float) -> Self:
         """Return the recipe for model selection: the full fit if all rows fit in, and otherwise a sketch."""
         if sizing.points <= MAX_POINTS:
             return self
         return replace(self, sketch_points=round(share * SKETCH_POINTS))
 
-    def work_beyond_trial(self, sizing: Sizing, sampled_share: float) -> float:
+    def work_over_short_run(self, sizing: Sizing, sampled_share: float) -> float:
         return 1.0 if sizing.points <= MAX_POINTS else MAX_POINTS / SKETCH_POINTS
 
 

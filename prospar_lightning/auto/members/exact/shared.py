@@ -54,7 +54,7 @@ def shared_components(
 
     # If each component is a draw from the same process, so is their sum, and the kernel is fitted to that.
     total = Observations(sample.rows.x, values.sum(1), torch.zeros_like(values[:, 0]))
-    table = merged(sample._replace(rows=total), MAX_POINTS, categories, weighed=False, device=device)
+    table = merged(sample._replace(rows=total), MAX_POINTS, categories, is_compared=False, device=device)
     fits = fitting.candidates(table, support, categories, budget)
     fit = fitting.cross_validated(table, fits, support, budget)
 
@@ -63,7 +63,7 @@ def shared_components(
         sample._replace(rows=total._replace(y=values)),
         MAX_POINTS,
         categories,
-        weighed=False,
+        is_compared=False,
         scaling=table.scaling.without_shift(),
     )
     posterior = ExactPosterior.given(fit.kernel, separate.scaling, separate.points)

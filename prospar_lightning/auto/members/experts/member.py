@@ -237,8 +237,8 @@ class ExpertsMember(Member):
         """Return a member that is ready to train. See `Member.start` for the arguments.
 
         A linear mean is fitted, and the experts are placed on its residuals. A network is only initialised,
-        and `restarted` places its experts once it has trained. The member `tried` is returned if it has the
-        same architecture.
+        and `state_with_new_late_part` places its experts once it has trained. The member `tried` is returned
+        if it has the same architecture.
         """
         sample = task.sample.component(component)
         every_x = task.rows.rows.x
@@ -275,7 +275,7 @@ class ExpertsMember(Member):
         return member
 
     @torch.no_grad()
-    def restarted(self, sample: Observations, seed: int) -> dict[str, Tensor]:
+    def state_with_new_late_part(self, sample: Observations, seed: int) -> dict[str, Tensor]:
         """Return a whole `state_dict` with new experts, placed on the network's present features."""
         # The memo makes the copy take a new GP in place of a copy of the old one.
         fresh = copy.deepcopy(self, {id(self.gp): self._new_gp(self.gp.architecture())})

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from prospar_lightning.auto.members.recipe import TRIAL_ROWS, Recipe, Sizing
+from prospar_lightning.auto.members.recipe import SHORT_RUN_ROWS, Recipe, Sizing
 from prospar_lightning.gp.names import ARCHITECTURE, GROUPS
 from prospar_lightning.optim.schedules import Stage
 
@@ -135,12 +135,12 @@ class ExpertsRecipe(Recipe):
         sizes = {"heads": self.heads, "width": width, "depth": 6, "knots": self.knots, "outputs": outputs}
         return sizes if self.network else None
 
-    def for_trial(self, sizing: Sizing, share: float) -> Self:
+    def for_short_run(self, sizing: Sizing, share: float) -> Self:
         """Return the recipe for a short run in model selection, with a `share` of the last round's steps.
 
         A short run has one network in place of several, and no more experts than its rows can train.
         """
-        sizing = sizing._replace(rows=min(sizing.rows, TRIAL_ROWS), effort=1.0)
+        sizing = sizing._replace(rows=min(sizing.rows, SHORT_RUN_ROWS), effort=1.0)
         recipe = self.sized(sizing)
         default = self.sized(sizing._replace(given={}))
         return replace(
@@ -148,7 +148,7 @@ class ExpertsRecipe(Recipe):
             num_experts=min(recipe.num_experts, default.num_experts),
             learning_rate=max(recipe.learning_rate, MIN_SHORT_RUN_RATE),
             heads=1 if self.network else recipe.heads,
-            trial_steps=max(1, round(share * self.trial_steps)),
+            short_run_steps=max(1, round(share * self.short_run_steps)),
         )
 
     def batch_size(self, rows: int) -> int:
@@ -200,7 +200,7 @@ class ExpertsRecipe(Recipe):
 # The base of the recipes with a network.
 _DEEP = ExpertsRecipe(
     network=True,
-    trial_steps=400,
+    short_run_steps=400,
     num_experts=GROUPS,
     num_inducing=16,
     active_experts=8,

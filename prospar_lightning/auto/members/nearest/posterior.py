@@ -15,7 +15,7 @@ from torch import Tensor
 from prospar_lightning.auto.calibration.fine_detail import Detail
 from prospar_lightning.auto.members.posterior import Posterior
 from prospar_lightning.gp.elementwise import clip, plain
-from prospar_lightning.gp.fourier import Waves
+from prospar_lightning.gp.fourier import FourierFeatures
 from prospar_lightning.gp.func_transforms import is_transforming, push_forward
 from prospar_lightning.gp.loadings import Loadings
 from prospar_lightning.gp.moments import Moments
@@ -202,7 +202,7 @@ class NearestPosterior(Posterior):
         return total
 
     @cached_property
-    def _average_field(self) -> tuple[Waves, Waves]:
+    def _average_field(self) -> tuple[FourierFeatures, FourierFeatures]:
         """The random Fourier features of the experts' average variogram, and those that stand for its nugget.
 
         A term of the variogram is a mixture of Gaussian variograms, and each frequency represents one of
@@ -228,9 +228,9 @@ class NearestPosterior(Posterior):
         # Features with such high frequencies are unrelated from row to row, and so act as noise.
         unrelated = 1e3 * torch.randn(d, NOISE_FREQUENCIES, generator=generator).double()
         spacing = self.query.spacing
-        signal = Waves(torch.cat(frequencies, dim=1) / spacing, torch.cat(variances))
+        signal = FourierFeatures(torch.cat(frequencies, dim=1) / spacing, torch.cat(variances))
         noise_variances = (variogram.nugget[0] / NOISE_FREQUENCIES).expand(NOISE_FREQUENCIES)
-        return signal, Waves(unrelated / spacing, noise_variances)
+        return signal, FourierFeatures(unrelated / spacing, noise_variances)
 
     def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
         """Return the loadings of the error of f at x (n, d). See `Posterior.loadings` for the arguments.

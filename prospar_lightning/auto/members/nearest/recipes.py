@@ -37,16 +37,16 @@ class NearestRecipe(Recipe):
     passes: int = 0  # No parameter belongs to a single row, so training need not see every row.
     # Model selection does not train it: `NearestMember.start` fits most of what matters, and the error falls
     # with the number of rows stored.
-    trial_steps: int = 0
+    short_run_steps: int = 0
     sample_share: float | None = None  # the share of the sample that it stores during model selection
 
     def grown(self, sizing: Sizing) -> Self:
         return replace(self, growth=_growth(sizing.rows, sizing.effort), inputs=sizing.inputs)
 
-    def for_trial(self, sizing: Sizing, share: float) -> Self:
+    def for_short_run(self, sizing: Sizing, share: float) -> Self:
         return replace(self, sample_share=share)
 
-    def work_beyond_trial(self, sizing: Sizing, sampled_share: float) -> float:
+    def work_over_short_run(self, sizing: Sizing, sampled_share: float) -> float:
         return 1 / sampled_share
 
     def batch_size(self, rows: int) -> int:

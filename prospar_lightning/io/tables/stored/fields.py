@@ -212,7 +212,7 @@ class FieldTable(Table):
         axes = self.axes
         own = variable.dimensions
         values = variable.read(tuple(box[axes.index(axis)] for axis in own))
-        if variable.name in self.dated and variable.name not in self.undated:
+        if variable.name in self.dated and variable.name not in self.read_as_numbers:
             values = to_instants(values, variable.attributes)
         values = values.transpose([own.index(axis) for axis in axes if axis in own])
         values = np.expand_dims(values, [i for i, axis in enumerate(axes) if axis not in own])

@@ -1,6 +1,6 @@
 """Finding the block of numbers in a text file or a sheet, which may also hold titles, notes and settings.
 
-This is the first step of `grid.GridTable.study`. `header.py` then finds names for the block's columns.
+This is the first step of `grid.CellTable.study`. `header.py` then finds names for the block's columns.
 """
 
 import re

@@ -14,7 +14,7 @@ from prospar_lightning.io.tables.base import HEAD_ROWS, MAX_LINE_CHARACTERS, Cel
 from prospar_lightning.io.tables.numbers import is_number
 from prospar_lightning.io.tables.source import Source
 from prospar_lightning.io.tables.written.block import Record
-from prospar_lightning.io.tables.written.grid import GridTable
+from prospar_lightning.io.tables.written.grid import CellTable
 
 # The limit on the unpacked size of a workbook's text and styles, which are held in memory whole.
 MAX_HELD_BYTES = 2**27
@@ -24,7 +24,7 @@ MAX_CELLS = 2**26
 _FILLED = re.compile(rb"""[<:]c\s[^>]*?\br=["']([A-Za-z]+)(\d+)[^>]*[^/>]>(?!</)""")
 
 
-class ExcelTable(GridTable):
+class ExcelTable(CellTable):
     """One sheet of a workbook: the one that --data.sheet names, or else the only visible one with a table."""
 
     unit = "row"

@@ -1,6 +1,6 @@
 """The base class of the readers of delimited text and of workbooks.
 
-`GridTable` finds the numbers with `block.py`, and their names with `header.py`. It then separates the data
+`CellTable` finds the numbers with `block.py`, and their names with `header.py`. It then separates the data
 rows from the comments, repeated headers and footers among them.
 """
 
@@ -26,7 +26,7 @@ SUMMARY_LABEL = (
 MAX_FOOTER_LINES = 200
 
 
-class GridTable(Table):
+class CellTable(Table):
     """A table whose position and header must be found in a grid of text cells: a text file or a sheet."""
 
     unit = "line"

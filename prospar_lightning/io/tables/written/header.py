@@ -1,6 +1,6 @@
 """Finding the column names for the block of numbers that `block.py` has found.
 
-This is the second step of `grid.GridTable.study`. A line is taken for the header only on good evidence. If a
+This is the second step of `grid.CellTable.study`. A line is taken for the header only on good evidence. If a
 file can be read in two ways, an error asks the user for --data.header_row.
 """
 

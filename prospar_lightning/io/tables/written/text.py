@@ -15,14 +15,14 @@ from prospar_lightning.io.tables.source import Source
 from prospar_lightning.io.tables.written import dialects, splitting
 from prospar_lightning.io.tables.written.block import COMMENT_MARKS, Record
 from prospar_lightning.io.tables.written.grammar import Dialect, DialectError
-from prospar_lightning.io.tables.written.grid import SUMMARY_LABEL, GridTable
+from prospar_lightning.io.tables.written.grid import SUMMARY_LABEL, CellTable
 from prospar_lightning.io.tables.written.lines import Text
 
 # The words for the delimiters in the description of a file.
 _DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", WHITE_SPACE: "white space"}
 
 
-class TextTable(GridTable):
+class TextTable(CellTable):
     """A table in a text file.
 
     If the file is in one of the formats of `dialects.py`, that format gives its layout. Otherwise the

@@ -1,4 +1,4 @@
-"""Which candidates enter the race, and when `nearest` stores all the rows."""
+"""Which candidates enter model selection, and when `nearest` stores all the rows."""
 
 import numpy as np
 import pytest
@@ -6,11 +6,11 @@ import pytest
 from prospar_lightning import load
 from prospar_lightning.auto.options import ModelOptions
 from prospar_lightning.auto.selection import candidates
-from prospar_lightning.auto.selection.candidates import Facts, candidates_for
+from prospar_lightning.auto.selection.candidates import TableFacts, candidates_for
 from prospar_lightning.data import sources
 from prospar_lightning.gp.nearest import tiles
 from scripts.compare.problems import rough
-from tests.helpers import shorten_starts, shorten_trials
+from tests.helpers import shorten_model_selection, shorten_starts
 
 SHORT_RUN = ["--trainer.max_steps=400", "--data.batch_size=64", "--trainer.default_root_dir=run"]
 
@@ -18,16 +18,16 @@ SHORT_RUN = ["--trainer.max_steps=400", "--data.batch_size=64", "--trainer.defau
 @pytest.mark.parametrize(
     ("facts", "expected"),
     [
-        (Facts(100, ModelOptions()), "exact"),
-        (Facts(1000, ModelOptions()), "exact deep"),
-        (Facts(3000, ModelOptions(), has_holes=True), "exact deep turned"),
-        (Facts(10**6, ModelOptions()), "exact nearest deep curved turned"),
-        (Facts(10**6, ModelOptions(), has_holes=True), "exact nearest deep curved turned rough"),
-        (Facts(10**6, ModelOptions(), is_coarse_grid=True), "exact deep curved turned"),
-        (Facts(100, ModelOptions(store_rows=False)), "single simple"),
-        (Facts(100, ModelOptions(num_experts=3)), "simple"),
-        (Facts(1000, ModelOptions(store_rows=False)), "deep curved turned rough grainy"),
-        (Facts(1000, ModelOptions(kernel="rbf")), "turned rough grainy"),
+        (TableFacts(100, ModelOptions()), "exact"),
+        (TableFacts(1000, ModelOptions()), "exact deep"),
+        (TableFacts(3000, ModelOptions(), has_holes=True), "exact deep turned"),
+        (TableFacts(10**6, ModelOptions()), "exact nearest deep curved turned"),
+        (TableFacts(10**6, ModelOptions(), has_holes=True), "exact nearest deep curved turned rough"),
+        (TableFacts(10**6, ModelOptions(), is_coarse_grid=True), "exact deep curved turned"),
+        (TableFacts(100, ModelOptions(store_rows=False)), "single simple"),
+        (TableFacts(100, ModelOptions(num_experts=3)), "simple"),
+        (TableFacts(1000, ModelOptions(store_rows=False)), "deep curved turned rough grainy"),
+        (TableFacts(1000, ModelOptions(kernel="rbf")), "turned rough grainy"),
     ],
 )
 def test_which_candidates_apply(facts, expected):
@@ -74,10 +74,10 @@ def test_no_tiles_are_built_for_a_loser_and_those_of_a_killed_run_are_removed(pr
     assert not list((tmp_path / "run/checkpoints/tiles").iterdir())
 
 
-def test_nearest_does_not_race_on_a_coarse_grid(prospar, monkeypatch):
-    shorten_trials(monkeypatch, 3)
+def test_nearest_is_no_candidate_on_a_coarse_grid(prospar, monkeypatch):
+    shorten_model_selection(monkeypatch, 3)
     shorten_starts(monkeypatch)
-    monkeypatch.setattr("prospar_lightning.auto.selection.race.FEWEST_STEPS", 0)
+    monkeypatch.setattr("prospar_lightning.auto.selection.comparison.FEWEST_STEPS", 0)
     x = np.indices([6] * 5).reshape(5, -1).T
     np.save("t.npy", np.column_stack([x, np.sin(x).sum(axis=1)]))
     said = prospar("fit", "--data.train=t.npy", "--trainer.max_steps=12")

@@ -24,9 +24,9 @@ from prospar_lightning.auto.members.member import Member, Task
 from prospar_lightning.auto.plan import Plan
 from prospar_lightning.auto.schedule import GROWTH
 from prospar_lightning.auto.selection import rule
-from prospar_lightning.auto.selection.candidates import SMALL_TABLE_POINTS, Facts, candidates_for
+from prospar_lightning.auto.selection.candidates import SMALL_TABLE_POINTS, TableFacts, candidates_for
 from prospar_lightning.auto.selection.rule import Standing
-from prospar_lightning.auto.selection.trial import Trial
+from prospar_lightning.auto.selection.short_run import ShortRun
 from prospar_lightning.gp.observations import Split
 
 log = logging.getLogger(__name__)
@@ -73,24 +73,24 @@ def compare_candidates(plan: Plan) -> Winners:
         return [dict.fromkeys(names, Winner()) for names in candidates]
 
     log.info(f"Trying {', '.join(dict.fromkeys(name for names in candidates for name in names))}.")
-    race = Race(plan, candidates)
-    first_round = race.run_round(1 / GROWTH)
+    selection = ModelSelection(plan, candidates)
+    first_round = selection.run_round(1 / GROWTH)
     earlier_errors = [rule.errors_of(predictions) for predictions in first_round]
-    second_round = race.run_round(1.0)
+    second_round = selection.run_round(1.0)
     standings = [
-        rule.standings(predictions, errors, race.rounds_left(component))
+        rule.standings(predictions, errors, selection.rounds_left(component))
         for component, (predictions, errors) in enumerate(zip(second_round, earlier_errors, strict=True))
     ]
     chosen = choose_winners(standings, can_blend=plan.data.val is not None)
     for component, standing in enumerate(standings):
         # A candidate that has found an offset in each group of rows stands alone. The held-out rows would
         # reward the others for learning those offsets as if they were part of f.
-        with_offsets = [name for name in standing if race.model.members[name].has_offsets]
+        with_offsets = [name for name in standing if selection.model.members[name].has_offsets]
         if with_offsets:
             chosen[component] = with_offsets
     _report(plan, standings, chosen)
     return [
-        {recipe_of(name): Winner(race.model.members[name], standing[name].error) for name in names}
+        {recipe_of(name): Winner(selection.model.members[name], standing[name].error) for name in names}
         for standing, names in zip(standings, chosen, strict=True)
     ]
 
@@ -101,7 +101,9 @@ def _candidates_to_try(plan: Plan, component: int) -> list[str]:
     run = plan.run
     points = round(plan.sizing.points * rows.component(component).rows / rows.rows)
     has_exact_rows = plan.found.component(component).has_exact_rows
-    facts = Facts(points, plan.options, plan.task.holes, is_coarse_grid(rows.x, plan.support), has_exact_rows)
+    facts = TableFacts(
+        points, plan.options, plan.task.holes, is_coarse_grid(rows.x, plan.support), has_exact_rows
+    )
     names = candidates_for(facts)
     if len(names) == 1:
         return names
@@ -118,7 +120,7 @@ def _candidates_to_try(plan: Plan, component: int) -> list[str]:
     return [next((name for name in preferred if name in names), names[0])]
 
 
-class Race:
+class ModelSelection:
     """The rounds of model selection, in each of which every candidate has a short run.
 
     Args:
@@ -172,12 +174,12 @@ class Race:
         That function returns the candidate's member for each of the `components`, by name.
         """
         plan = self.plan
-        recipe = kinds.recipes()[name].for_trial(plan.sizing, share)
-        steps = math.ceil(self.length * recipe.trial_steps)
-        trial = Trial(name, recipe, steps, self.task, plan.run, plan.options.learning_rate_scale)
+        recipe = kinds.recipes()[name].for_short_run(plan.sizing, share)
+        steps = math.ceil(self.length * recipe.short_run_steps)
+        short_run = ShortRun(name, recipe, steps, self.task, plan.run, plan.options.learning_rate_scale)
         earlier = dict(self.model.members)
         tried = {component: earlier.get(member_name(name, component)) for component in components}
-        return plan.run.team.submit(partial(trial.members, tried, sibling))
+        return plan.run.team.submit(partial(short_run.members, tried, sibling))
 
     def _comparison(self, component: int) -> list[HeldOut]:
         """Calibrate one component's candidates, and return their predictions for the held-out rows."""
@@ -185,7 +187,7 @@ class Race:
         holdout = self.plan.holdout
         found = self.task.rows.component(component)
         # A scarce target may have no held-out rows. It then has only one candidate, which wins anyway.
-        held_out = found.held_out(released=False) or {"rows": found.rows}
+        held_out = found.held_out(groups_joined=False) or {"rows": found.rows}
         held_out = {kind: rows.pick(slice(COMPARED_ROWS)) for kind, rows in held_out.items()}
         calibrator = calibrator_for(blend, held_out, count_held_groups(found, holdout), holdout.holes)
         calibrator.calibrate_members()
@@ -201,7 +203,7 @@ class Race:
         left = {}
         for name in self.candidates[component]:
             recipe = kinds.recipes()[name]
-            work = recipe.work_beyond_trial(self.plan.sizing, sampled_share)
+            work = recipe.work_over_short_run(self.plan.sizing, sampled_share)
             if recipe.trained or work > 1:
                 left[member_name(name, component)] = math.log(max(1, work), GROWTH)
         return left

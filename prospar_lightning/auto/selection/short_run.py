@@ -1,6 +1,7 @@
 """One candidate model's short run in one round of model selection.
 
-`Race` hands these runs out to the ranks. Each is a plain training loop, with no Trainer, on one rank.
+`ModelSelection` hands these runs out to the ranks. Each is a plain training loop, with no Trainer, on one
+rank.
 """
 
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ from prospar_lightning.auto.blend.blend import Members
 from prospar_lightning.auto.blend.outputs import member_name
 from prospar_lightning.auto.members import kinds
 from prospar_lightning.auto.members.member import BatchSizes, Member, Task
-from prospar_lightning.auto.members.recipe import TRIAL_ROWS, Recipe
+from prospar_lightning.auto.members.recipe import SHORT_RUN_ROWS, Recipe
 from prospar_lightning.auto.plan import Run
 from prospar_lightning.auto.steps import StageOptimizer
 from prospar_lightning.optim.budget import Budget
@@ -27,7 +28,7 @@ FEWEST_STEPS = 20
 
 
 @dataclass(frozen=True)
-class Trial:
+class ShortRun:
     """The settings of one candidate's short run in model selection. It can be sent to any rank."""
 
     name: str  # the name of the candidate's recipe
@@ -67,7 +68,7 @@ class Trial:
         network, would hardly change the errors.
         """
         place = "cpu" if kinds.member_class(self.recipe.kind).takes_host_rows else self.run.device
-        sample = self.task.sample.pick(slice(TRIAL_ROWS)).to(place)
+        sample = self.task.sample.pick(slice(SHORT_RUN_ROWS)).to(place)
         laid_out = self.recipe.stages(list(model.members), self.steps, fresh=True)
         stages = [replace(stage, fresh=fresh) for stage in laid_out if stage.start == 0]
         size = min(sample.rows, self.recipe.batch_size(sample.rows))
@@ -81,7 +82,7 @@ class Trial:
                 order = torch.randperm(sample.rows, generator=generator).to(place)
                 batches = list(order.split(size)[: sample.rows // size])
             batch = sample.pick(batches.pop())
-            optimizer.pace(stages, step)
+            optimizer.set_learning_rates(stages, step)
             for stage in stages:
                 model.members[stage.member].loss(stage, step, batch, sizes).value.backward()
             optimizer.step()
