@@ -1,4 +1,4 @@
-"""Ranks share out the sharding, model selection and the tiles, keep to their regions, and change no result."""
+"""Ranks share out sharding, model selection and tiles, keep to their regions, and change no result."""
 
 import json
 from pathlib import Path

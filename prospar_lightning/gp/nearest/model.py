@@ -262,7 +262,9 @@ class NearestGP(Partitioned):
     def own_parameters(self) -> Parameters:
         """Return the `Parameters` with only the experts that this partition holds."""
         grandparents, parents, own = self.experts
-        shared = {name: p for name, p in self.named_parameters() if not name.startswith("experts.")}
+        shared: dict[str, Tensor] = {
+            name: p for name, p in self.named_parameters() if not name.startswith("experts.")
+        }
         values = self.partition.share(shared)
         units = self.units
         d = len(self.log_metric)
