@@ -21,8 +21,10 @@ if TYPE_CHECKING:
     from prospar_lightning.training.datamodule import ProSparDataModule
     from prospar_lightning.training.elbo import ElboModule
 
-# Imported on first use: `load` should not wait for Lightning, nor `--help` for torch.
+# Every public name is imported on first use, so that `load` need not wait for Lightning, nor `--help` for
+# torch. These are the public submodules.
 _SUBMODULES = ("kernels", "likelihoods", "means")
+# The module that defines each public class and function.
 _HOMES = {
     "ElboModule": "training.elbo",
     "ExpertParallelStrategy": "distributed.strategy",

@@ -13,6 +13,7 @@ import shlex
 _LOGIN = re.compile(r"(?<=://)(?:[^/\s:@\[]*:(?!\d+/)\S*|[^/\s]*)@")
 # A web address's query runs up to a space. Any quote or punctuation just before that ends the sentence.
 _QUERY = re.compile(r"""(https?://[^\s?]*)\?\S*[^\s'".,:;)\]]""", re.IGNORECASE)
+# The name of an environment variable that holds a secret argument begins with this.
 _VARIABLE_PREFIX = "PROSPAR_SECRET_"
 
 

@@ -95,7 +95,7 @@ class Bulk(nn.Module):
     def damaged(self) -> ProSparError:
         """Return the error to raise when a chunk does not match its checksum."""
         tiles = f"tiles/{file_name(self.checksums.cpu().numpy())}"
-        beside = f" They are in {tiles} beside it, if that file exists." * (self.file is None)
+        beside = f" They are in {tiles} beside it, if that file exists." if self.file is None else ""
         return ProSparError(
             f"{self.where} has a damaged tile of training rows.{beside} Copy it again, or fit again."
         )

@@ -2,6 +2,9 @@
 
 What a fitted GP leaves unknown lies at high frequencies, which plain samples of the spectrum seldom reach. So
 the frequencies here are spread more widely than the spectrum, and weighted to make up for that.
+
+The members in `auto/members` and `auto/calibration/fine_detail.py` use these features to draw functions. Each
+frequency gives two features, a cosine and a sine.
 """
 
 import math
@@ -12,19 +15,25 @@ from torch import Tensor
 from torch.nn.functional import normalize
 from torch.quasirandom import SobolEngine
 
-# The frequencies' lengths lie between these multiples of the inverse length-scale.
+# The least length of a frequency, as a multiple of the inverse length-scale.
 LOWEST = 0.02
+# The greatest length of a frequency, in the same unit.
 HIGHEST = 1e5
-# The density of their logarithms is that of the spectrum to this power. It is tabulated at so many nodes.
+# The logarithms of the lengths are drawn from their density under the spectrum, raised to this power.
 TEMPERING = 0.1
+# That density is tabulated at this many nodes.
 NODES = 4096
-# The shares of resampled waves that go to the posterior's variance, to the prior's variance, which holds far
-# from the rows, and evenly to all frequencies, which keeps the roughness at short distances right.
+# The shares of resampled frequencies that go to the posterior's variance, to the prior's variance, which
+# holds far from the rows, and evenly to all frequencies, which keeps the roughness at short distances right.
 SHARES = (0.7, 0.15, 0.15)
 
 
 class FourierFeatures(NamedTuple):
-    """F waves whose sum, with normal coefficients, has the covariance Σ variance × cos(frequency · h)."""
+    """Random Fourier features in d inputs, with a cosine and a sine at each of F frequencies.
+
+    With standard normal coefficients, their sum has the covariance Σ variance × cos(frequency · h) between
+    two points that lie an offset h apart.
+    """
 
     frequencies: Tensor  # (d, F)
     variances: Tensor  # (F,)
@@ -38,14 +47,15 @@ class FourierFeatures(NamedTuple):
         return FourierFeatures(self.frequencies[:, chosen], self.variances[chosen])
 
     def resampled(self, factors: Tensor) -> "FourierFeatures":
-        """Return the waves that are left once their variances are multiplied by the `resampling_factors`."""
+        """Multiply the variances by the `resampling_factors` (F,), and drop features whose factor is 0."""
         return FourierFeatures(self.frequencies, factors * self.variances).pick(factors > 0)
 
 
 def resampling_factors(in_posterior: Tensor, in_prior: Tensor, count: int) -> Tensor:
-    """Choose about `count` of F candidate waves, given each one's part (F,) in the two variances.
+    """Choose about `count` of F candidate frequencies, and return a factor (F,) on each one's variance.
 
-    A wave that is dropped gets the factor 0, and one that is kept gets the inverse of its chance. This is
+    `in_posterior` and `in_prior` (F,) are each frequency's part in the posterior and in the prior variance.
+    A frequency that is dropped gets the factor 0, and one that is kept the inverse of its chance. This is
     systematic resampling (Kitagawa 1996), which keeps the frequencies evenly spread.
     """
     importances = normalize(torch.stack([in_posterior, in_prior, torch.ones_like(in_prior)]), p=1, dim=1)
@@ -65,9 +75,10 @@ def log_spectral_density(order: int, inputs: int, length: Tensor) -> Tensor:
 
 
 def spectrum_of(order: int, inputs: int, count: int, seed: int = 0) -> FourierFeatures:
-    """Return `count` waves for a kernel of variance 1 and length-scale 1, in order of rising frequency.
+    """Return random Fourier features for a built-in kernel of variance 1 and length-scale 1.
 
-    They are an importance sample from a scrambled Sobol sequence, and are the same on every call.
+    `order` is as in `BuiltInKernel`. The `count` frequencies come in order of rising length. They are an
+    importance sample from a scrambled Sobol sequence, and are the same on every call with the same `seed`.
     """
     uniform = SobolEngine(1 + inputs, scramble=True, seed=seed).draw(count, dtype=torch.float64)
     uniform = uniform[uniform[:, 0].argsort()].clamp(1e-12, 1 - 1e-12)

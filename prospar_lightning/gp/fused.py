@@ -1,4 +1,4 @@
-"""Keeps the released command `python -m prospar_lightning.gp.fused` working. It is now `prospar compile`."""
+"""Keeps the released command `python -m prospar_lightning.gp.fused` as an alias of `prospar compile`."""
 
 import runpy
 import sys

@@ -71,7 +71,7 @@ class BuiltInKernel(Kernel):
 
 
 class RBF(BuiltInKernel):
-    """The squared exponential kernel, ρ = exp(−r² / 2), for very smooth functions. It is the paper's."""
+    """The squared exponential kernel, ρ = exp(−r² / 2), for very smooth functions. Li and Mak use it."""
 
     name = "rbf"
     order = 0
@@ -116,7 +116,7 @@ class _Matern(BuiltInKernel):
         return self._correlation(t, decay), self._slope(t, decay)
 
     def sample_spectrum(self, count: int, inputs: int, generator: torch.Generator | None = None) -> Tensor:
-        """The spectral density is a multivariate Student's t with 2ν degrees of freedom."""
+        """Draw frequencies (count, d) from the spectrum, a multivariate t with 2ν degrees of freedom."""
         normal = torch.randn(count, inputs + self.order, dtype=torch.float64, generator=generator)
         directions, degrees = normal.split([inputs, self.order], dim=1)
         return directions / degrees.square().mean(1, keepdim=True).sqrt()
@@ -161,11 +161,12 @@ class Matern12(_Matern):
         return torch.where(t < CUSP, 0, decay / (-2 * t))
 
 
+# The class of each built-in kernel, by its name.
 BUILT_IN: dict[str, type[BuiltInKernel]] = {kind.name: kind for kind in (RBF, Matern52, Matern32, Matern12)}
 
 
 def is_built_in(kernel: Kernel) -> bool:
-    """Return whether it is exactly one of the built-in kernels. A subclass may compute something else."""
+    """Return whether `kernel` is exactly of a built-in class. A subclass may compute something else."""
     return type(kernel) in BUILT_IN.values()
 
 

@@ -20,7 +20,7 @@ from prospar_lightning.gp.scaling import Scaling
 
 # A search for the f that gives some mean widens its bracket, and then halves it, up to this many times.
 BISECTIONS = 60
-# Starting values take a heavy-tailed target to lie at most so many median deviations from its median.
+# Starting values take a heavy-tailed target to lie at most this many median deviations from its median.
 MOST_DEVIATIONS = 5.0
 
 
@@ -88,7 +88,7 @@ class Likelihood(nn.Module, ABC):
             return ~y.isfinite()
 
     def refusal(self, where: str, value: float) -> ProSparError:
-        """Return the error for an impossible target."""
+        """Return the error to raise for an impossible target `value`. `where` names its row for the user."""
         return ProSparError(
             f"{where} is {value:.15g}, but the likelihood {type(self).__name__} needs "
             f"{self.possible_targets}. Correct that row, name another target, or choose another likelihood."
@@ -264,6 +264,7 @@ class Poisson(Likelihood):
         return (y < 0) | (y % 1 != 0)
 
 
+# The class of each built-in likelihood, by its name.
 BUILT_IN: dict[str, type[Likelihood]] = {
     "gaussian": Gaussian,
     "student_t": StudentT,

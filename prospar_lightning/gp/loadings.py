@@ -1,6 +1,6 @@
 """A Gaussian process's error as a weighted sum of independent standard normal variables.
 
-Every member of a blend describes its joint uncertainty in this way. Draws, covariances and the variances of
+Every model in a blend describes its joint uncertainty in this way. Draws, covariances and the variances of
 averages all follow from it, and so agree with each other.
 """
 

@@ -87,8 +87,15 @@ class Linear(Constant):
         self.weights = nn.Parameter(torch.zeros(num_inputs, dtype=torch.float64))
 
     def initialize(self, x: Tensor, y: Tensor) -> None:
+        """Start at the least-squares fit to a sample of the rows.
+
+        Args:
+            x: The inputs, (n, d), in float64.
+            y: The targets, (n,), in float64.
+        """
         super().initialize(x, y)
-        inputs, targets = self.scaling.inputs(x).cpu(), self.scaling.targets(y).cpu()
+        inputs = self.scaling.inputs(x).cpu()
+        targets = self.scaling.targets(y).cpu()
         slopes = torch.linalg.lstsq(inputs, targets[:, None], driver="gelsd").solution[:, 0]
         # From here on the unit is the size of the residuals. In the target's unit, one step of the optimiser
         # could move a steep plane by far more than the experts have to explain.
@@ -105,6 +112,7 @@ class Linear(Constant):
         return super().forward(x) + (x - self.scaling.x_shift) @ self.slopes
 
 
+# The class of each built-in mean function, by the name that a checkpoint stores.
 BUILT_IN: dict[str, type[Mean]] = {"zero": Zero, "constant": Constant, "linear": Linear}
 
 

@@ -2,6 +2,7 @@
 
 Each is a `Predictive` whose `location` and `scale` are those of the latent function f, and whose warp is the
 likelihood's link. So the same three values also describe the noise-free quantity: a probability or a rate.
+`ProSparGP`, the blend and the calibration get these distributions from `outcome_of`.
 """
 
 import math
@@ -30,18 +31,23 @@ SCORES = {
     "poisson": ("rmse", "nlpd", "coverage"),
     None: ("rmse", "nlpd"),
 }
-# A distribution function is integrated over this many nodes, for this many rows at a time.
+# A distribution function is integrated over this many nodes.
 NODES = 33
+# That integral is taken for this many rows at a time.
 BLOCK_ROWS = 8192
 # The nodes on a gamma distribution span all but this probability at each end.
 GAMMA_TAIL = 1e-7
 # Larger counts cannot be told from their neighbours in float64.
 LARGEST_COUNT = 2.0**52
+# A quantile under Student-t noise is found by this many steps of bisection.
 BISECTIONS = 30
 
 
 class Outcome(Predictive):
-    """A new observation under any likelihood. Only a built-in one has the subclass that gives quantiles."""
+    """The predictive distribution of a new observation under any likelihood, with its mean and its density.
+
+    Quantiles and draws of the observation need a subclass, which only the built-in likelihoods have.
+    """
 
     @property
     def mean(self) -> Tensor:
@@ -78,7 +84,10 @@ class Outcome(Predictive):
 
 
 class Classes(Outcome):
-    """The probability of the class 1. An interval for a label would say nothing, so this bounds that."""
+    """The predictive distribution of a label that is 0 or 1. Its mean is the probability of a 1.
+
+    An interval for the label would say nothing, so quantiles and intervals are those of that probability.
+    """
 
     @property
     def mean(self) -> Tensor:
@@ -103,7 +112,7 @@ class Counts(Outcome):
         return self._in_blocks(Counts._least_count_reaching, z)
 
     def at_most(self, y: Tensor) -> Tensor:
-        """Return the probability of each whole number y, (n,) or (), or less."""
+        """Return each row's probability (n,) of a count of at most y, a whole number of shape (n,) or ()."""
         return self._in_blocks(Counts._at_most, y)
 
     def draw(self, f: Tensor, rng: np.random.Generator) -> Tensor:
@@ -112,7 +121,8 @@ class Counts(Outcome):
     def _at_most(self, count: Tensor) -> Tensor:
         """Return P(y ≤ count), which is the chance that a Gamma(count + 1) variable exceeds the rate.
 
-        The nodes lie on whichever of the two is narrower, so that the other's distribution is smooth on them.
+        The quadrature runs over whichever of the rate and the gamma variable has the narrower distribution,
+        so that the other's distribution function is smooth on the nodes.
         """
         shape = count.clamp(0, LARGEST_COUNT) + 1
         result = torch.empty_like(shape)
@@ -123,12 +133,14 @@ class Counts(Outcome):
         logs, weights = _log_gamma_nodes(shape[~on_rate])
         logs = logs + shape[~on_rate].log()
         result[~on_rate] = (weights * ndtr((logs - self.location[~on_rate]) / self.scale[~on_rate])).sum(0)
-        return torch.where(count < 0, 0, torch.where(count >= LARGEST_COUNT, 1, result))
+        result = torch.where(count >= LARGEST_COUNT, 1, result)
+        return torch.where(count < 0, 0, result)
 
     def _least_count_reaching(self, z: Tensor) -> Tensor:
         """Return the least count whose distribution function reaches Φ(z).
 
-        The search starts from a log-normal approximation, and doubles its steps until it can halve them.
+        The search starts from a log-normal approximation, and doubles its steps until it has bracketed the
+        count. It then bisects the bracket.
         """
         spread = (self.scale.square() + (-self.location).exp().log1p()).sqrt()
         centre = self.location + (self.scale.square() - spread.square()) / 2
@@ -136,7 +148,8 @@ class Counts(Outcome):
         too_low = torch.full_like(probe, -1)
         enough = torch.full_like(probe, LARGEST_COUNT)
         step = 1.0
-        while (open_rows := enough - too_low > 1).any():
+        open_rows = enough - too_low > 1  # the rows whose count is still to be found
+        while open_rows.any():
             reaches = torch.zeros_like(open_rows)
             reaches[open_rows] = self.part(open_rows).at_most(probe[open_rows]) >= ndtr(z[open_rows])
             enough = torch.where(open_rows & reaches, probe, enough)
@@ -144,6 +157,7 @@ class Counts(Outcome):
             middle = ((too_low + enough) / 2).floor()
             probe = torch.where(reaches, middle.maximum(enough - step), middle.minimum(too_low + step))
             step *= 2
+            open_rows = enough - too_low > 1
         return enough
 
 
@@ -160,7 +174,10 @@ class HeavyTailed(Outcome):
 
     @property
     def std(self) -> Tensor:
-        """About the standard deviation of a normal with the same 95% interval. The true one may not exist."""
+        """Roughly the standard deviation of a normal distribution with the same 95% interval.
+
+        The true standard deviation may not exist.
+        """
         factor = float(stdtrit(self.likelihood.fixed_df, 0.975)) / normal_quantile(0.95)
         return (self.scale.square() + factor**2 * self._noise).sqrt()
 
@@ -168,7 +185,7 @@ class HeavyTailed(Outcome):
         return self.location + z.sign() * self._in_blocks(HeavyTailed._distance_leaving, ndtr(-z.abs()))
 
     def at_most(self, y: Tensor) -> Tensor:
-        """Return the probability of each y, (n,) or (), or less."""
+        """Return each row's probability (n,) of an observation of at most y, which has shape (n,) or ()."""
 
         def of_block(own: HeavyTailed, limit: Tensor) -> Tensor:
             stds, weights = own._normal_mixture()
@@ -192,7 +209,8 @@ class HeavyTailed(Outcome):
         """Return the distance from the centre beyond which the probability `tail` lies on one side."""
         stds, weights = self._normal_mixture()
         z = -torch.special.ndtri(tail)
-        low, high = stds.amin(0), stds.amax(0)
+        low = stds.amin(0)
+        high = stds.amax(0)
         for _ in range(BISECTIONS):
             middle = low.sqrt() * high.sqrt()
             is_short = weights @ ndtr(-z * middle / stds) > tail
@@ -210,6 +228,7 @@ def _log_gamma_nodes(shape: Tensor) -> tuple[Tensor, Tensor]:
     return logs, (shape * (logs - logs.expm1())).softmax(0)
 
 
+# The class of the predictive distribution under each built-in likelihood other than the Gaussian.
 _KINDS: dict[str | None, type[Outcome]] = {"bernoulli": Classes, "poisson": Counts, "student_t": HeavyTailed}
 
 

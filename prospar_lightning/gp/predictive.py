@@ -27,9 +27,9 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-# The shape of the errors is measured at the central intervals with these coverages. The knots are zero and
-# those intervals' half-widths under a standard normal distribution.
+# The shape of the errors is measured at the central intervals with these coverages.
 CURVE_LEVELS = (0.1, 0.3, 0.5, 0.65, 0.8, 0.9, 0.95, 0.99)
+# The knots of that shape are zero and those intervals' half-widths under a standard normal distribution.
 CURVE_KNOTS = (0.0, *map(normal_quantile, CURVE_LEVELS))
 # Integrals over a standard normal variable run out to this many standard deviations.
 FARTHEST = 6.0

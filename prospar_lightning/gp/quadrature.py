@@ -20,12 +20,15 @@ LogDensity = Callable[[Tensor], Tensor]
 
 # The outer expectation of the bound is smooth, so a short Gauss-Hermite rule is enough.
 OUTER_NODES, OUTER_WEIGHTS = (part.tolist() for part in np.polynomial.hermite_e.hermegauss(5))
+# The inner expectation, over f, is integrated with this many nodes.
 INNER_NODES = 19
-# A peak is sought on a grid with this many points on each side, which is refined at most so many times.
+# A peak is sought on a grid with this many points on each side of its centre.
 GRID_SIDE = 4
+# The search for a peak tries at most this many grids.
 REFINEMENTS = 9
-# The nodes reach this many widths from the peak, unless the log integrand has fallen by less than so much.
+# The nodes reach at least this many of the peak's widths to each side of it.
 REACH = 6.0
+# If the log integrand has fallen by less than this there, the nodes go on to the edge of the normal.
 NEGLIGIBLE_FALL = 12.0
 
 
@@ -90,7 +93,7 @@ def _peak(log_integrand: LogDensity, like: Tensor) -> tuple[Tensor, Tensor, Tens
     offsets = _column(list(range(-GRID_SIDE, GRID_SIDE + 1)), like)
     centre = torch.zeros_like(like)
     step = torch.ones_like(like)
-    # Further rounds change nothing once every peak is found, but looking would make a GPU's host wait.
+    # Further rounds change nothing once every peak is found, but on a GPU the check would make the host wait.
     may_look = like.device.type == "cpu" and not (torch.compiler.is_compiling() or is_transforming())
     for remaining in reversed(range(REFINEMENTS)):
         values = log_integrand(centre + step * offsets)
@@ -103,7 +106,9 @@ def _peak(log_integrand: LogDensity, like: Tensor) -> tuple[Tensor, Tensor, Tens
         if not remaining or (may_look and is_found.all()):
             break
         centre = torch.where(is_found, centre, position)
-        step = torch.where(is_found, step, torch.where(best == inner, step / GRID_SIDE, step * GRID_SIDE))
+        # The grid gets finer if the peak lies within it, and coarser if the peak lies beyond its end.
+        next_step = torch.where(best == inner, step / GRID_SIDE, step * GRID_SIDE)
+        step = torch.where(is_found, step, next_step)
     # A parabola through the three highest points gives the rest.
     fall = fall.clamp(min=1e-9)
     position = position + step * ((above - below) / (4 * fall)).clamp(-0.5, 0.5)

@@ -1,6 +1,6 @@
-"""How far a test point lies from the data, measured against how far the rows lie from each other.
+"""How far a query point lies from the data, measured against how far the rows lie from each other.
 
-Every kind of member uses this one definition, on the rows that it stores or else on its inducing points. A
+Every model in a blend uses this one definition, on the rows that it stores or else on its inducing points. A
 point's *remoteness* is its distance to the nearest of those, divided by the `covered_radius`. A point among
 the data has a remoteness below 1.
 """
@@ -12,9 +12,10 @@ from scipy.spatial import KDTree
 
 # The radius is measured at this many of the points.
 PROBES = 1000
-# Among uniformly scattered rows, about one test point in a thousand lies beyond this radius in one input, and
-# fewer do in more inputs.
+# The radius follows this quantile of the distances from each row to its nearest other row.
 QUANTILE = 0.99
+# The radius is this multiple of the quantile. Among uniformly scattered rows, about one query point in a
+# thousand then lies beyond it in one input, and fewer do in more inputs.
 MARGIN = 1.5
 
 

@@ -16,7 +16,7 @@ FARTHEST = 1e6
 
 
 class Float64Module(nn.Module):
-    """Follows a model to another device, but not to another precision."""
+    """A module whose tensors follow a model to another device, but keep their own precision."""
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         return super()._apply(lambda tensor: tensor.to(fn(tensor).device), recurse)

@@ -133,7 +133,10 @@ def summarized(
 
 
 def row_scores(prediction: Predictive, target: Tensor) -> Tensor:
-    """Return the scores that suit it, (scores, n) or (scores, n, t), with 0 where a target is missing."""
+    """Return each row's value of every score that suits the prediction's likelihood.
+
+    The result is (scores, n), or (scores, n, t) for t targets, and is 0 where a target is missing.
+    """
     if not len(target):
         return target.new_zeros(len(score_names(prediction.likelihood)), *target.shape)
     target = prediction.nearest_equivalent(target)

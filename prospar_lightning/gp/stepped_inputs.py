@@ -10,13 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# An input is stepped if it has at most this many values, and this many rows for each on average.
-MAX_CATEGORIES, ROWS_PER_LEVEL = 256, 4
+# An input is stepped if it has at most this many values.
+MAX_LEVELS = 256
+# A stepped input must also have at least this many rows for each value, on average.
+ROWS_PER_LEVEL = 4
 
 
 def stepped_inputs(x: np.ndarray) -> dict[int, np.ndarray]:
     """Return the ascending levels of each stepped column of the distinct rows x. A constant has one level."""
-    most_levels = min(MAX_CATEGORIES, len(x) // ROWS_PER_LEVEL)
+    most_levels = min(MAX_LEVELS, len(x) // ROWS_PER_LEVEL)
     values_by_column = {index: np.unique(column) for index, column in enumerate(x.T)}
     return {index: values for index, values in values_by_column.items() if len(values) <= most_levels}
 

@@ -7,6 +7,7 @@ import os
 
 import torch
 
+# The process that imported this module. Any other process that has the module is a fork.
 _PID_AT_IMPORT = os.getpid()
 
 

@@ -27,7 +27,7 @@ class Warp(NamedTuple):
     The inverse maps everything beyond a bound back onto that bound, so rows may lie exactly on it.
 
     An angle has a `period` and no bounds. Its warp changes nothing, but tells the scores to measure errors
-    the shorter way round. `auto/transforms/angles.py` has how an angle is modelled.
+    the shorter way round. `auto/transforms/angles.py` says how an angle is modelled.
     """
 
     low: float | None = None
@@ -96,7 +96,9 @@ class Warp(NamedTuple):
         return square.log1p() if self.bounded and not self.power else square
 
 
+# The warp that changes nothing.
 IDENTITY = Warp()
+# The plain logarithm, for a positive target.
 LOGARITHM = Warp(low=0.0)
 
 

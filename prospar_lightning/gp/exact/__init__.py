@@ -2,6 +2,6 @@
 
 Read `terms.py` and `kernel.py` first. `likelihood.py` and `hyperparameters.py` fit a kernel of a given
 structure. `search.py` chooses the structure, by the `moves.py` that the tests in `residuals.py` do not rule
-out. `outliers.py` uses a quick exact GP to find rows with a wrong target. The member of a blend that is built
-on all this is in `auto/members/exact/member.py`.
+out. `outliers.py` uses a quick exact GP to find rows with a wrong target. The model that the automatic fit
+builds on all this is in `auto/members/exact/member.py`.
 """

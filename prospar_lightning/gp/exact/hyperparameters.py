@@ -21,15 +21,16 @@ from prospar_lightning.optim.budget import UNLIMITED, Budget
 BLOCK_POINTS = 640
 # The negative log of the prior odds that all inputs have the same length-scale.
 ISOTROPY_COST = 6.0
-# The negative log of the prior odds of each term after the first, and of a linear trend.
+# The negative log of the prior odds of each term after the first.
 TERM_COST = 1.0
+# The negative log of the prior odds of a linear trend.
 TREND_COST = 3.0
 # The log of the prior odds in favour of a slow trend, as far as the rows determine its size. Few rows can
 # hardly tell it from one rough term or from none, but predictions ahead and between clusters depend on it.
 SLOW_TREND_CREDIT = 4.5
-# A fit ends after `STEPS` steps, or when the next is predicted to raise the log posterior by less than
-# `TOLERANCE` for each point.
+# A fit takes at most this many steps.
 STEPS = 40
+# A fit ends when the next step is predicted to raise the log posterior by less than this for each point.
 TOLERANCE = 3e-4
 # A fit is given up if it would lose to its rival even after this many times the gain that Newton's method
 # predicts for it.
@@ -117,7 +118,8 @@ class FreeParameters:
         self.directions = torch.block_diag(*map(Tensor.double, directions.values()))
         self.prior = torch.block_diag(*map(Tensor.double, precisions.values()))
         along_directions = self.directions.T @ self.prior @ self.directions
-        # The levels' coordinates have no prior. They are standardised, which acts like a standard normal one.
+        # The categories' coordinates have no prior. They are standardised, which acts like a standard normal
+        # prior.
         self.is_coordinate = along_directions.diagonal() == 0
         self.prior_curvature = along_directions + self.is_coordinate.diag()
         self._directions_of = {name: matrix.shape[1] for name, matrix in directions.items()}

@@ -2,7 +2,7 @@
 
 `hyperparameters.py` and `search.py` fit an `ExactKernel` to `Points`, and `auto/members/exact` predicts with
 it. In the shapes below, n is the number of points and d the number of embedded inputs: the numeric inputs,
-followed by the coordinates that `Embedding` gives to the levels of each categorical input.
+followed by the coordinates that `Embedding` gives to the categories of each categorical input.
 """
 
 import math
@@ -25,10 +25,11 @@ JITTER = 1e-12
 SWITCHED_OFF = -50.0
 # The spline that warps an input has this many intervals.
 INTERVALS = 64
-# The prior standard deviations, on a log scale, of how the slope of the input warp, the amplitude and the
-# noise vary over the inputs.
+# The prior standard deviation, on a log scale, of how the slope of an input's warp varies along the input.
 WARP_STD = 0.5
+# The prior standard deviation, on a log scale, of how the amplitude varies over the inputs.
 AMPLITUDE_STD = 0.6
+# The prior standard deviation, on a log scale, of how the noise variance varies over the inputs.
 NOISE_STD = 1.2
 # The prior standard deviation of the change in log amplitude over one standard deviation of a switch.
 # `ExactKernel` says what a switch is.
@@ -37,7 +38,7 @@ SWITCH_STD = 0.2
 NOISE_PRECISION = 0.003
 # On a grid, the likelihood gains from a length-scale so short that an input's levels become independent, and
 # no row lies between the levels to contradict it. To discourage that, this share of the variance that the
-# kernel leaves between levels counts as noise.
+# kernel leaves between levels counts as noise. The levels are the few values that a numeric input takes.
 LEVEL_NOISE_SHARE = 0.02
 
 
@@ -90,20 +91,20 @@ class Local(NamedTuple):
     scaled: list[Tensor]  # each term's coordinates z, (n, q)
     amplitude: Tensor  # (terms, n), the prior standard deviation of each term
     noise: Tensor  # (n,), the noise variance of one row of weight 1, without any known noise
-    levels: Tensor  # (n, categorical inputs), the position of the point's level in each
+    levels: Tensor  # (n, categorical inputs), the index of the point's category in each
 
 
 class ExactKernel(Float64Module):
     """The exact GP's covariance: a constant, a linear trend, and a sum of terms from `terms.py`.
 
-    A categorical input enters by its levels' coordinates, and by a random intercept for each level.
+    A categorical input enters by its categories' coordinates, and by a random intercept for each category.
 
     A *switch* is an input with two values, or a coordinate of a categorical input. Along a switch the
-    amplitude, the noise and the trend's slopes may change, so the response at one level can be a multiple of
+    amplitude, the noise and the trend's slopes may change, so the response at one value can be a multiple of
     that at another, plus a plane.
 
     Args:
-        categories: For each input, its number of levels, or 0 if it is numeric.
+        categories: For each input, its number of categories, or 0 if it is numeric.
         terms: The shapes of the terms to sum.
         cosines: The number of cosine basis functions per input. If it is not 0, each input is warped (as in
             Snoek et al. 2014), and the log amplitude and the log noise are sums of one curve per input. The
@@ -173,7 +174,7 @@ class ExactKernel(Float64Module):
 
     def local(self, x: Tensor) -> Local:
         """Embed and warp the standardised inputs x (n, inputs), and find the amplitudes and noise there."""
-        levels = torch.cat([x[:, :0], *(x[:, i, None] for i in self.embedding.categorical)], dim=1)
+        categories = torch.cat([x[:, :0], *(x[:, i, None] for i in self.embedding.categorical)], dim=1)
         x = self.embedding(x)
         warped = x
         log_noise = self.log_noise.expand(x.shape[0])
@@ -192,7 +193,7 @@ class ExactKernel(Float64Module):
         if torch.compiler.is_compiling() or self.gap.any():
             noise = noise + LEVEL_NOISE_SHARE * self._variance_between_levels() @ amplitude.square()
         scaled = [term.coordinates(x, warped) for term in self.terms]
-        return Local(x, warped, scaled, amplitude, noise, levels)
+        return Local(x, warped, scaled, amplitude, noise, categories)
 
     def switches(self, x: Tensor) -> Tensor:
         """Return the embedded inputs x (n, d) times `SWITCH_STD`, with zeros for those that are no switch.

@@ -81,8 +81,8 @@ class Likelihood:
         """
         kernel = self.kernel
         for i in range(len(kernel.log_intercept)):
-            level = self.to_device(self.local.levels[:, i])
-            yield "log_intercept", kernel.log_intercept[i].exp(), (level[:, None] == level).double()
+            category = self.to_device(self.local.levels[:, i])
+            yield "log_intercept", kernel.log_intercept[i].exp(), (category[:, None] == category).double()
         if kernel.has_switches:
             x = self.to_device(self.local.x)
             switches = self.to_device(kernel.switches(self.local.x))
@@ -163,7 +163,7 @@ class Likelihood:
             columns["amplitude_field"] = self._derivative_by_amplitude(AMPLITUDE_STD * basis)
         if "warp" in names:
             columns["warp"] = self._derivative_by_inputs(kernel.warped(local.x, derivative=True), slice(None))
-        columns |= self._derivatives_by_levels()
+        columns |= self._derivatives_by_categories()
 
         whitened = self.whitened(torch.cat([columns[name] for name in names], 1))
         if not points.replicates.any():
@@ -187,13 +187,12 @@ class Likelihood:
         columns["log_variance"] = amplitude * self.product(rho, amplitude * self.alpha[:, None])
         if f"terms.{index}.log_lengthscale" in names:
             # A longer length-scale has the effect of shrinking its input.
-            columns["log_lengthscale"] = differentiate(term.pulled_back(z), -local.warped[:, :, None])[
-                :, :, 0
-            ]
+            by_input = differentiate(term.pulled_back(z), -local.warped[:, :, None])
+            columns["log_lengthscale"] = by_input[:, :, 0]
         return {f"terms.{index}.{name}": column for name, column in columns.items()}
 
-    def _derivatives_by_levels(self) -> dict[str, Tensor]:
-        """Return (∂K / ∂θ) α for the coordinates θ of the levels of each categorical input, by name."""
+    def _derivatives_by_categories(self) -> dict[str, Tensor]:
+        """Return (∂K / ∂θ) α for the coordinates θ of the categories of each categorical input, by name."""
         columns = {}
         embedding = self.kernel.embedding
         first = len(embedding.numeric)
@@ -201,12 +200,12 @@ class Likelihood:
             # Only a table's leading coordinates are in use. The others get columns of zeros.
             used = int(table.any(0).sum())
             if used:
-                at_level = self.local.levels[:, i, None, None] == torch.arange(len(table))
+                in_category = self.local.levels[:, i, None, None] == torch.arange(len(table))
                 derivatives = self._derivative_by_inputs(
-                    at_level / table[:, :used].std(0, correction=0)[:, None], slice(first, first + used)
+                    in_category / table[:, :used].std(0, correction=0)[:, None], slice(first, first + used)
                 )
-                by_level = derivatives.unflatten(1, (used, -1)).mT
-                columns[f"embedding.tables.{i}"] = pad(by_level, (0, table.shape[1] - used)).flatten(1)
+                by_category = derivatives.unflatten(1, (used, -1)).mT
+                columns[f"embedding.tables.{i}"] = pad(by_category, (0, table.shape[1] - used)).flatten(1)
             first += table.shape[1]
         return columns
 

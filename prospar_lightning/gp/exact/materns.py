@@ -23,16 +23,18 @@ from prospar_lightning.gp.stepped_inputs import level_gaps
 from prospar_lightning.optim.budget import UNLIMITED, Budget
 
 # The first fit starts from the likeliest of these length-scales, each times √d for d numeric inputs. They
-# range from a smooth surface to fine detail, and are tried with this noise variance.
+# range from a smooth surface to fine detail.
 START_LENGTHSCALES = (1.0, 3.0, 0.3, 0.1, 0.03, 0.01)
+# The noise variance with which those length-scales are tried, and from which the first fit starts.
 START_NOISE = 0.02
 # The log variance that a nearly linear start gives to the Matérn term, and to the noise.
 LINEAR_REST = -5.0
 # A pilot fit only has to get the length-scales about right, so it ends much sooner.
 PILOT_TOLERANCE = 1e-2
-# Limits on the number of coordinates, counted over all levels of all categorical inputs. With more, the
-# kernel would overfit a small table.
+# At most this many coordinates are fitted, counted over all categories of all categorical inputs.
 MOST_COORDINATES = 200
+# Each of those coordinates needs this many points. With more coordinates, the kernel would overfit a small
+# table.
 POINTS_PER_COORDINATE = 5
 
 
@@ -46,13 +48,13 @@ def materns(
     """Fit up to three Matérn 5/2 kernels, and return them from the simplest to the richest.
 
     The first has one length-scale, the second has one for each input, and the third also has coordinates for
-    the levels of categorical inputs. The last two are skipped if they add nothing or are too large.
+    the categories of categorical inputs. The last two are skipped if they add nothing or are too large.
 
     Args:
         points: The points to fit to.
         every_x: The standardised inputs of all points, including any that are not fitted to. They give each
-            input's range and levels.
-        categories: For each input, its number of levels, or 0 if it is numeric.
+            input's range and distinct values.
+        categories: For each input, its number of categories, or 0 if it is numeric.
         budget: The time that the fits may take.
         tolerance: As in `fit_hyperparameters`.
     """
@@ -133,7 +135,7 @@ def nearly_linear(matern: ExactKernel) -> ExactKernel:
 
 
 def _with_coordinates(original: ExactKernel, points: Points, every_x: Tensor) -> ExactKernel:
-    """Return a copy in which the levels of categorical inputs have coordinates, estimated from the points.
+    """Return a copy in which each category has coordinates, which are estimated from the points.
 
     Coordinates that there are too few points to fit stay at zero, which takes them out of use.
     """
@@ -141,7 +143,7 @@ def _with_coordinates(original: ExactKernel, points: Points, every_x: Tensor) ->
     (term,) = kernel.terms
     term.tied = False
     embedding = kernel.embedding
-    # A coordinate along which the levels hardly differ starts with a long length-scale.
+    # A coordinate along which the categories hardly differ starts with a long length-scale.
     spreads = torch.cat([spread / spread.max() for spread in embedding.fit(points.x, points.y, every=True)])
     term.log_lengthscale[len(embedding.numeric) :] = (
         math.log(1.5 * embedding.width**0.5) - spreads.clamp(min=0.1).log()

@@ -22,9 +22,12 @@ from prospar_lightning.gp.tensors import squared_distances
 # A move is fitted only if its test predicts at least this gain in log likelihood. The tests fall short of
 # what a fit then gains, so this is less than a move must gain in the end.
 LEAST_GAIN = 1.0
+# A kernel has at most this many terms.
 MOST_TERMS = 4
-# Rotations and terms in some of the inputs are tried with up to this many inputs, since their number grows.
+# Rotations, and terms in all inputs but one, are tried with up to this many inputs. With more inputs there
+# would be too many of them.
 MOST_ROTATED = 5
+# Terms in a single input are tried with up to this many inputs, for the same reason.
 MOST_FOR_SUBSETS = 12
 # The built-in kernels, from the roughest to the smoothest.
 SMOOTHNESS = ["matern12", "matern32", "matern52", "rbf"]
@@ -32,25 +35,27 @@ SMOOTHNESS = ["matern12", "matern32", "matern52", "rbf"]
 LENGTHSCALES = (1.0, 0.2, 0.04)
 # A term that is made one step smoother starts with log length-scales that are shorter by this much.
 SCALE_STEP = 0.3
-# A cycle is tried only if its wave gains this much more log likelihood than chance would.
+# A cycle is tried only if a sinusoid of its period gains this much more log likelihood than chance would.
 LEAST_SURPRISE = 2.0
 # A term acts as a polynomial of low degree if the range of the inputs is this share of its length-scale.
 POLYNOMIAL_SPAN = 0.3
-# The strongest wave in the residuals may be an overtone, so these multiples of its period are tried.
+# The strongest sinusoid in the residuals may be an overtone, so these multiples of its period are tried.
 OVERTONES = (1, 2, 3)
 # A fraction of a fitted period is tried if it loses less than this log likelihood before any further fit.
 SHORTER_PERIOD_LOSS = 10.0
-# A cycle's shape starts out as lasting for this many periods, or for this many standard deviations of its
-# input.
+# The shape of a drifting cycle starts out as lasting for this many periods.
 DRIFTING_PERIODS = 4.0
+# The shape of a steady cycle starts out as lasting for this many standard deviations of its input.
 STEADY_LENGTHSCALE = 10.0
-# A term with less than this share of the noise's variance may have become needless. So may one that
-# correlates the typical point with its nearest neighbour by less than this.
+# A term with less than this share of the noise's variance may have become needless.
 NEEDLESS_SHARE = 0.1
+# A term may also be needless if it correlates the typical point with its nearest neighbour by less than this.
 NEEDLESS_CORRELATION = 0.5
-# Limits on the number of cosine basis functions of a non-stationary kernel, which the inputs share out among
-# them. With more, the kernel would overfit a small table.
+# The inputs of a non-stationary kernel share out up to this many cosine basis functions, but get two or more
+# each.
 MOST_COSINES = 24
+# Each of those basis functions needs this many points. With more functions, the kernel would overfit a small
+# table.
 POINTS_PER_COSINE = 8
 
 
@@ -129,7 +134,7 @@ def with_cycle(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def _cycles(residuals: Residuals) -> Iterator[Term]:
-    """Yield periodic terms at the period of the residuals' most surprising wave, and at multiples of it."""
+    """Yield periodic terms at the period of the residuals' most surprising sinusoid, and at its multiples."""
     peaks = residuals.peaks()
     if not peaks or peaks[0].surprise < LEAST_SURPRISE:
         return

@@ -30,14 +30,15 @@ FEWEST_ROWS = 20
 # The kernel's hyperparameters are fitted to this many rows.
 KERNEL_ROWS = 256
 # Each row is predicted from a block of nearby rows. The blocks' covariance matrices have about `CELLS`
-# entries in all, as long as that keeps the limit on a block's rows within the range `BLOCK_ROWS`.
+# entries in all.
 CELLS = 2**22
+# Whatever `CELLS` gives, the limit on a block's rows stays within this range.
 BLOCK_ROWS = (32, 1024)
 # At most this share of the rows can be wrong.
 MOST_WRONG = 0.1
 # A row whose error is more than this many robust standard deviations is not used to predict other rows.
 DOUBTED = 4.0
-# A row whose error is more than this many may be wrong.
+# A row whose error is more than this many robust standard deviations may be wrong.
 WRONG = 8.0
 # The factor that must separate the wrong rows' errors from the rest. Counting all errors down to a third of
 # theirs must add less than a third to their number. Even a Cauchy distribution's tail would treble it.
@@ -67,7 +68,7 @@ def wrong_rows(
     """Return the positions of the rows with a wrong target, and the targets that the others predict for them.
 
     The rows must be in random order, since the kernel is fitted to the first of them. `categories` gives each
-    input's number of levels, or 0 if it is numeric.
+    input's number of categories, or 0 if it is numeric.
     """
     none_found = rows.y[:0].long(), rows.y[:0]
     # If most rows have the same target, the other rows are rare events and not mistakes.

@@ -16,8 +16,9 @@ from prospar_lightning.gp.exact.hyperparameters import FreeParameters
 from prospar_lightning.gp.exact.kernel import ExactKernel, Points
 from prospar_lightning.gp.exact.likelihood import Likelihood
 
-# A cycle must fit into its input's range this many times, and the input must have this many values.
+# A cycle must fit into its input's range this many times.
 FEWEST_CYCLES = 3
+# Cycles are sought only along an input that has at least this many distinct values.
 FEWEST_VALUES = 16
 # The periodogram has this many frequencies within the width of a peak.
 OVERSAMPLING = 4
@@ -33,7 +34,7 @@ class Score(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """A sine wave along one input that the residuals hold."""
+    """A sinusoid along one input that the residuals hold."""
 
     surprise: float  # the log likelihood that it gains, less what the best of all frequencies would by chance
     column: int
@@ -60,7 +61,10 @@ class Residuals:
 
     @cached_property
     def _nuisance(self) -> tuple[list[Tensor], Tensor]:
-        """Return each block's whitened derivatives (n, q), and the hyperparameters' covariance (q, q)."""
+        """Each block's whitened derivatives (n, q), and the covariance (q, q) of the q free hyperparameters.
+
+        `score` needs them to allow for the way in which those hyperparameters would adjust.
+        """
         free = FreeParameters(self.kernel, self.blocks)
         derivatives = [each.whitened_derivatives(free.names) @ free.directions for each in self.likelihoods]
         information = sum(each.T @ each for each in derivatives) / 2
@@ -89,7 +93,7 @@ class Residuals:
         return Score(slope**2 / information / 2, slope / information)
 
     def peaks(self) -> list[Peak]:
-        """Return the strongest sine wave of each octave of each numeric input, the most surprising first.
+        """Return the strongest sinusoid of each octave of each numeric input, the most surprising first.
 
         A periodogram of α finds them. Each is then judged by the likelihood that it gains as a further term
         of the mean, which allows for the kernel's own spectrum and for gaps between the points.
@@ -114,24 +118,24 @@ class Residuals:
             searched += most_cycles
         if not columns:
             return []
-        gains = self._gains_of_waves(columns, x.new_tensor(frequencies))
+        gains = self._gains_of_sinusoids(columns, x.new_tensor(frequencies))
         surprises = (gains - math.log(searched)).nan_to_num(-math.inf).tolist()
         return sorted(map(Peak, surprises, columns, frequencies), reverse=True)
 
-    def _gains_of_waves(self, columns: list[int], frequencies: Tensor) -> Tensor:
-        """Return the log likelihood (f,) that each of f sine waves gains, by generalised least squares.
+    def _gains_of_sinusoids(self, columns: list[int], frequencies: Tensor) -> Tensor:
+        """Return the log likelihood (f,) that each of f sinusoids gains, by generalised least squares.
 
-        Wave i lies along the embedded input `columns[i]`. By chance, a wave gains 1 on average.
+        Sinusoid i lies along the embedded input `columns[i]`. By chance, a sinusoid gains 1 on average.
         """
         products = frequencies.new_zeros(len(columns), 2)
         gram = frequencies.new_zeros(len(columns), 2, 2)
         for likelihood in self.likelihoods:
             angles = likelihood.local.x[:, columns] * frequencies
-            waves = torch.stack([angles.cos(), angles.sin()], dim=2)
-            products += torch.einsum("n,nfi->fi", likelihood.alpha, waves)
-            whitened = likelihood.whitened(waves.flatten(1))
-            gram += torch.einsum("nfi,nfj->fij", whitened.view_as(waves), whitened.view_as(waves))
-        # At the Nyquist frequency of a grid, the cosine and the sine are one wave.
+            sinusoids = torch.stack([angles.cos(), angles.sin()], dim=2)
+            products += torch.einsum("n,nfi->fi", likelihood.alpha, sinusoids)
+            whitened = likelihood.whitened(sinusoids.flatten(1))
+            gram += torch.einsum("nfi,nfj->fij", whitened.view_as(sinusoids), whitened.view_as(sinusoids))
+        # At the Nyquist frequency of a grid, the cosine and the sine are linearly dependent.
         inverse = torch.linalg.pinv(gram.nan_to_num(), hermitian=True, rtol=1e-8)
         return torch.einsum("fi,fij,fj->f", products, inverse, products) / 2
 

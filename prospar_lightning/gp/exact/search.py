@@ -22,6 +22,7 @@ from prospar_lightning.gp.exact.materns import materns, nearly_linear
 from prospar_lightning.gp.exact.residuals import Residuals
 from prospar_lightning.optim.budget import UNLIMITED, Budget
 
+# A move takes the residuals of the best kernel so far, and yields kernels to start a fit from.
 Move = Callable[[Residuals], Iterator[ExactKernel]]
 
 # The moves, in the order in which they are tried. Those that explain most with fewest parameters come first.
@@ -39,6 +40,7 @@ MOVES: list[Move] = [
     moves.with_free_lengthscales,
     moves.without_needless_term,
 ]
+# The moves that simplify a kernel. They are still tried after the search has used up its allowance of work.
 SIMPLIFICATIONS = (
     moves.with_shorter_period,
     moves.without_trend,
@@ -48,15 +50,16 @@ SIMPLIFICATIONS = (
 )
 # The search goes through the moves at most this many times.
 PASSES = 3
-# Once it has evaluated this many terms for each point, or the second number in all, it only simplifies. That
-# keeps a table of 100 rows under a second, and does not depend on the speed of the machine.
+# Once the search has evaluated this many terms for each point, it only simplifies. That keeps a table of 100
+# rows under a second, and does not depend on the speed of the machine.
 WORK_PER_POINT = 1.5
+# The search also only simplifies once it has evaluated this many terms in all.
 MOST_WORK = 400
 # A gain in log evidence that counts as strong (Kass and Raftery 1995).
 STRONG_EVIDENCE = 3.0
 # A move must raise the log evidence by this much, which is more than further steps of the same fit would.
-# If it adds parameters, it must also gain this much for each point, which lowers errors by 0.3%.
 LEAST_IMPROVEMENT = 0.5
+# A move that adds parameters must also gain this much for each point, which lowers errors by 0.3%.
 IMPROVEMENT_PER_POINT = 0.003
 
 

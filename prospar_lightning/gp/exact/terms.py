@@ -18,11 +18,14 @@ from torch import Tensor, nn
 from prospar_lightning.gp.kernels import BUILT_IN
 from prospar_lightning.gp.scaling import Float64Module
 
-# The precisions of the zero-mean normal priors on the hyperparameters.
-LENGTHSCALE_PRECISION = 0.1  # of the log length-scales about their mean
-SCALE_PRECISION = 0.03  # of the other logarithms
-SHEAR_PRECISION = 1.0  # of the entries that turn a term's axes
-WIDTH_PRECISION = 0.5  # of the log width of a cycle's features
+# The precision of the normal prior on a term's log length-scales, about their mean.
+LENGTHSCALE_PRECISION = 0.1
+# The precision of the zero-mean normal prior on the other log hyperparameters, such as the log variances.
+SCALE_PRECISION = 0.03
+# The precision of the zero-mean normal prior on the entries that turn a term's axes.
+SHEAR_PRECISION = 1.0
+# The precision of the zero-mean normal prior on the log width of a cycle's features.
+WIDTH_PRECISION = 0.5
 
 # Takes coordinates u (n, c), and their derivatives (n, c, p) by p parameters θ. Returns what each
 # coordinate contributes to (∂K / ∂θ) α, (n, c, p). See `Likelihood.information`.
@@ -144,6 +147,7 @@ class RotatedTerm(Term):
     def further_derivatives(
         self, x: Tensor, warped: Tensor, z: Tensor, differentiate: Differentiate
     ) -> dict[str, Tensor]:
+        """Return (∂K / ∂θ) α for the entries θ of `shear`, (n, pairs)."""
         # Entry (c, e) of S moves coordinate c by scaled input e.
         turned = self.shape.rotated
         scaled = (warped * self.rates())[:, None, turned].expand(-1, len(turned), -1)
@@ -193,6 +197,7 @@ class PeriodicTerm(Term):
     def further_derivatives(
         self, x: Tensor, warped: Tensor, z: Tensor, differentiate: Differentiate
     ) -> dict[str, Tensor]:
+        """Return (∂K / ∂θ) α for the log frequency and for the log width, each (n, 1)."""
         circle = z[:, -2:]
         tangent = torch.stack([-circle[:, 1], circle[:, 0]], dim=1)
         moves = torch.stack([tangent * self._angles(x), -circle], dim=2)

@@ -1,4 +1,4 @@
-"""The mathematics of the member `nearest`: local kriging, with a variogram that varies from place to place.
+"""The mathematics of the model `nearest`: local kriging, with a variogram that varies from place to place.
 
 `tiles.py` stores the training rows in an index, as `layout.py` describes, and `index.py` finds the neighbours
 of a query point in it. `model.py` holds the learned parameters, and predicts from those neighbours by means

@@ -32,7 +32,7 @@ class Surroundings(NamedTuple):
     """What the neighbours say about each of n query points without any kriging."""
 
     distance: Tensor  # (n,), to the nearest row, in units of the rows' spacing
-    level: Tensor  # (n,), the neighbours' weighted mean target, in the units of `Neighbours.rows`
+    mean_target: Tensor  # (n,), the neighbours' weighted mean target, in the units of `Neighbours.rows`
 
 
 def surroundings(found: Neighbours, sizes: list[int], metrics: Tensor) -> Surroundings:
@@ -81,17 +81,17 @@ class FarField(NamedTuple):
     radius: float  # a point farther than this from all rows counts as far. In units of the rows' spacing
     range: float  # the `practical_range`, in the same units
 
-    def mixed_with(self, local: Moments, distance: Tensor, neighbours_level: Tensor) -> Moments:
+    def mixed_with(self, local: Moments, distance: Tensor, neighbours_mean: Tensor) -> Moments:
         """Return the moments of a mixture that gives the weight exp(−t⁴) to the `local` prediction.
 
         t is the distance beyond the trusted radius, in ranges, times 1 + (Δ / σ)². Here σ is the target's
-        standard deviation, and Δ is how far the slope has carried the mean from `neighbours_level`, the
+        standard deviation, and Δ is how far the slope has carried the mean from `neighbours_mean`, the
         neighbours' mean target. So a flat prediction persists for about one range, and a steep slope ends
         sooner. The fourth power leaves holes that are small beside the range to the local model, which is
         trained on such holes.
         """
         ranges_beyond = relu(distance - TRUSTED_RADII * self.radius) / self.range
-        slope_factor = 1 + (local.mean - neighbours_level) ** 2 / self.variance
+        slope_factor = 1 + (local.mean - neighbours_mean) ** 2 / self.variance
         local_weight = exp(-((ranges_beyond * slope_factor) ** 4))
 
         offset = local.mean - self.mean

@@ -21,6 +21,7 @@ MAX_SHEARED_INPUTS = 4
 # A neighbour gets the extra noise TAPER × γ × s / (1 + EDGE_MARGIN − s)². Here γ is the variogram between it
 # and the query point, and s is the cube of its `fraction_to_edge`, which rises to 1 at the edge of its level.
 TAPER = 0.1
+# This keeps that extra noise finite at the edge.
 EDGE_MARGIN = 1e-3
 # `fraction_to_edge` is measured from this share of the nearest neighbour's squared distance. If it were
 # measured from zero, all neighbours would be near the edge in a hole, or when there are many inputs.
@@ -33,12 +34,13 @@ LEAST_MISFIT = 1e-5
 LEAST_WEIGHT = 1e-5
 # The number of statistics that `_statistics` returns.
 STATISTICS = 15
-# `Variogram.lag_reaching` bisects the logarithm of a lag so many times, between minus and plus this limit.
+# `Variogram.lag_reaching` bisects the logarithm of a lag this many times.
 BISECTIONS = 40
+# That bisection starts between minus and plus this limit.
 LOG_LAG_LIMIT = 30.0
-# Autograd keeps about this many numbers for one block of `krige_in_blocks`, which is 512 MiB in float32. For
-# each row it keeps one k × k matrix for each input and term, and about this many others.
+# Autograd keeps about this many numbers for one block of `krige_in_blocks`, which is 512 MiB in float32.
 BLOCK_NUMBERS = 2**27
+# For each row, autograd keeps one k × k matrix for each input and term, and about this many others.
 OTHER_MATRICES = 10
 
 
@@ -77,8 +79,8 @@ class Variogram(NamedTuple):
                 columns[row] = columns[row] + next(shears)[:, None] * columns[column]
         return torch.stack(columns, dim=2)
 
-    def lag_reaching(self, level: Tensor, directions: Tensor) -> Tensor:
-        """Return how far along each unit direction (n, k, d) the variogram reaches `level`, as (n, k).
+    def lag_reaching(self, threshold: Tensor, directions: Tensor) -> Tensor:
+        """Return how far along each unit direction (n, k, d) the variogram reaches `threshold`, as (n, k).
 
         Half the square of the drift's change over that lag is added to the variogram. The nugget is left out.
         """
@@ -93,8 +95,8 @@ class Variogram(NamedTuple):
             for term, square in enumerate(squares):
                 growth = (self.power[:, term, None] * (squared_lag * square).log1p()).expm1()
                 value = value + self.amplitude[:, term, None] * growth
-            low = torch.where(value < level, middle, low)
-            high = torch.where(value < level, high, middle)
+            low = torch.where(value < threshold, middle, low)
+            high = torch.where(value < threshold, high, middle)
         return high.exp()
 
     def among(self, offsets: Tensor) -> Tensor:

@@ -11,8 +11,9 @@ component of the target, its value, its tag and, if the table has any known nois
 box, and the child's number. That is i for node i, and −1 − i for leaf i.
 """
 
-# The number of points in a leaf, and of children of a node.
+# The number of points in a leaf.
 LEAF = 16
+# The number of children of a node.
 FAN = 8
 # A point's tag packs two numbers into one: it is the total weight of the rows that were merged into the
 # point, which is called its count, plus `SPLIT_UNIT` times their `Split`.
@@ -21,13 +22,15 @@ SPLIT_UNIT = 2.0**40
 LEAST_COUNT = 2.0**-10
 # The tag of padding or of a missing target. A search also takes it as the distance to such a point.
 ABSENT = 1e200
-# A search visits the leaves in order of distance, and opens at most this many leaves and nodes. That is exact
-# unless there are many inputs. The search numbers its candidates in the 12 lowest bits of their distances,
-# and MAX_LEAVES × LEAF and MAX_NODES × FAN each fill those bits.
+# A search visits the leaves in order of distance, and opens at most this many. That is exact unless there
+# are many inputs. The search numbers its candidates in the 12 lowest bits of their distances, and
+# MAX_LEAVES × LEAF fills those bits.
 MAX_LEAVES = 256
+# A search opens at most this many nodes. MAX_NODES × FAN fills the same 12 bits.
 MAX_NODES = 512
 # A search can find at most this many neighbours in one level of the index.
 MAX_NEIGHBOURS = 32
-# The offset and the count of a neighbour that could not be found. They leave it without effect on kriging.
+# The offset of a neighbour that could not be found.
 FAR = 1e7
+# The count of such a neighbour. Together with `FAR`, it leaves that neighbour without effect on kriging.
 NO_COUNT = 1e-20

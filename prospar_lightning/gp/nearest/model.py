@@ -1,4 +1,4 @@
-"""The learned parameters of the member `nearest`, and its prediction from a query point's neighbours.
+"""The learned parameters of the model `nearest`, and its prediction from a query point's neighbours.
 
 An *expert* is a set of variogram parameters that sits at one point of the first, sparsest level of the
 `Index`. `NearestGP` holds the parameters as they are trained, and `Parameters` as a prediction uses them.

@@ -13,19 +13,25 @@ from prospar_lightning.gp.prospar.parameters import Experts
 
 # Past this many inputs an envelope keeps to the axes: its cross terms would cost more than they save.
 MAX_TILTED_INPUTS = 12
+# Past this many inputs a learned envelope keeps to the axes too.
 MAX_LEARNED_TILTED_INPUTS = 32
 # This is added to the variance of an expert's inducing points, in squared length-scales, to widen it.
 MARGIN = 0.1
-# A fixed envelope's height is PEAK_WEIGHT times the expert's largest log p_j, floored at LOWEST_PEAK.
+# A fixed envelope's height is this multiple of the expert's largest log p_j.
 PEAK_WEIGHT = 0.15
+# For a fixed envelope, that largest log p_j is first raised to at least this.
 LOWEST_PEAK = -1e4
-# A learned envelope starts from these values instead, and with this factor on its quadratic term.
+# A learned envelope's height starts at this multiple of the expert's largest log p_j.
 LEARNED_PEAK_WEIGHT = 0.25
+# For a learned envelope, that largest log p_j is first raised to at least this.
 LOWEST_LEARNED_PEAK = -50.0
+# A learned envelope starts with this factor on its quadratic term.
 STEEPNESS = 0.5
-# Its learned shift and height are multiplied by these rates, and its log stretch is clamped to ±MOST_STRETCH.
+# An envelope's learned shift is multiplied by this, which sets how fast the shift is learned.
 SHIFT_RATE = 0.5
+# An envelope's learned height is multiplied by this, which sets how fast the height is learned.
 HEIGHT_RATE = 2.0
+# An envelope's learned log stretch is clamped to this size.
 MOST_STRETCH = 10.0
 
 

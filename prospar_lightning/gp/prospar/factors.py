@@ -16,9 +16,9 @@ RESIDUAL_FLOOR = 1e-6
 # c log λ is clamped to this size, which keeps λ^c finite.
 MAX_POWER = 40.0
 # Experts are ranked by a key, which is log p_j − TIE_BREAK × j in float64. Keys never tie, so all partitions
-# agree on the best k. log p_j is first raised to at least LOWEST_SCORE, so that the tie-break is not rounded
-# away.
+# agree on the best k.
 TIE_BREAK = 2.0**-36
+# In a key, log p_j is first raised to at least this, so that the tie-break is not rounded away.
 LOWEST_SCORE = -1e4
 
 

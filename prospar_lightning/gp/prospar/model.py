@@ -34,8 +34,11 @@ from prospar_lightning.gp.threads import limit_threads_after_fork
 
 # With more inputs than this, all experts share one linear map, since d × d each would outweigh all else.
 MAX_INPUTS_FOR_OWN_MAP = 32
-# Predictions are made in blocks with at most this many pairs of a row and an expert, and this many rows.
-BLOCK_PAIRS, PORTABLE_BLOCK_PAIRS = 2**22, 2**15
+# A model that can use the compiled code predicts in blocks of at most this many pairs of a row and an expert.
+BLOCK_PAIRS = 2**22
+# Any other model, and a caller that asks for the portable back end, gets at most this many pairs in a block.
+PORTABLE_BLOCK_PAIRS = 2**15
+# A block of predictions has at most this many rows.
 MAX_BLOCK_ROWS = 2**15
 # At this noise, as a share of the target's variance, the hierarchical prior of smooth experts is halved.
 HALF_PRIOR_NOISE = 0.003
@@ -308,7 +311,8 @@ class ProSparGP(Partitioned):
             torch.Size([3])
         """
         moments = self._moments(x)
-        mean, variance = moments.mean, moments.variance
+        mean = moments.mean
+        variance = moments.variance
         if not self.is_gaussian:
             mean, variance = likelihoods.formulas_of(self.likelihood).observed_moments(
                 self.likelihood, moments
@@ -373,7 +377,8 @@ class ProSparGP(Partitioned):
         """
         residual = self._moments(x).residual
         with full_precision():
-            inputs, factors = self.standardized(x), self.factors()
+            inputs = self.standardized(x)
+            factors = self.factors()
             shared = joint.variational_covariance(
                 inputs, self.route(inputs, factors), factors, self.partition
             )
@@ -396,7 +401,8 @@ class ProSparGP(Partitioned):
             torch.Size([3, 8])
         """
         with full_precision():
-            inputs, factors = self.standardized(x), self.factors()
+            inputs = self.standardized(x)
+            factors = self.factors()
             route = self.route(inputs, factors)
             weights = joint.expert_weights(inputs, route, factors, self.partition, self.num_experts)
         return with_precise_backward(weights)
@@ -450,10 +456,12 @@ class ProSparGP(Partitioned):
 
     @property
     def likeness(self) -> float:
+        """The earlier name of `hyperparameter_precision`."""
         return self.hyperparameter_precision
 
     @property
     def stillness(self) -> float:
+        """The earlier name of `inducing_precision`."""
         return self.inducing_precision
 
     @property
@@ -475,7 +483,7 @@ class ProSparGP(Partitioned):
             self.num_inputs,
             own_map=self.linear_map and self.num_inputs <= MAX_INPUTS_FOR_OWN_MAP,
             own_noise=self.local_noise,
-            still=self.inducing_precision > 0,
+            remember_start=self.inducing_precision > 0,
             own_envelope=self.learn_routes,
         )
 
@@ -560,6 +568,7 @@ class ProSparGP(Partitioned):
         return nested_bound(partial(log_density, likelihood, y.double(), of_f.noise), of_f)
 
     def _moments(self, x: Tensor) -> Moments:
+        """Return the predictive moments at the inputs x (n, d), in the user's units and with the `mean`."""
         self._warn_if_not_initialized()
         self._check_shape(x)
         with full_precision():
@@ -578,8 +587,8 @@ class ProSparGP(Partitioned):
             parameters = {name.removeprefix("kernel."): values[name] for name in of_kernel}
             correlation = partial(_own_correlation, self.kernel, parameters)
 
-        # With the RBF kernel the prior only guards against noise, and fades with it. Other kernels need it
-        # all.
+        # With the RBF kernel the prior only guards against noise, and fades as the noise vanishes.
+        # Other kernels need the prior at full strength.
         prior_strength: Tensor | float = 1.0
         if self.typical is not None and isinstance(self.kernel, kernels.RBF):
             prior_strength = (self.log_noise.detach() - math.log(HALF_PRIOR_NOISE)).sigmoid()
@@ -597,11 +606,13 @@ class ProSparGP(Partitioned):
         return ModelView(self.experts, shared, self.rule, self.partition)
 
     def _can_fuse(self) -> bool:
+        """Return whether the compiled code for the CPU may be used, whatever device the rows are on."""
         if torch.compiler.is_compiling() or is_transforming():
             return False
         return self.fused and kernels.is_built_in(self.kernel)
 
     def _backend(self, x: Tensor) -> Backend:
+        """Return the back end for the rows x: an export's own, the compiled one on a CPU, or plain torch."""
         if self.backend is not None:
             return self.backend
         if self._can_fuse() and x.device.type == "cpu":
@@ -612,8 +623,12 @@ class ProSparGP(Partitioned):
         return portable
 
     def _routing_at(self, step: int | None, dropout: float) -> routing.StepRouting:
+        """Return the routing of a training step: which experts are left out, and whether all are scored."""
         if not 0 <= dropout < 1 or (dropout and step is None):
-            raise ProSparError(f"expert_dropout is {dropout}; it must lie in [0, 1), and needs a step.")
+            raise ProSparError(
+                f"expert_dropout is {dropout}; it must lie in [0, 1), and needs a step. Give elbo a share "
+                "in that range, and the number of the optimiser's step as step=."
+            )
         if step is None:
             return routing.ORDINARY
         return routing.StepRouting.at(step, dropout, self.experts.ids, self.num_experts, self.learn_routes)
@@ -629,7 +644,10 @@ class ProSparGP(Partitioned):
         return self.partition.whole(values, self.num_experts)
 
     def _warn_if_not_initialized(self) -> None:
-        """Check only once, because reading a tensor makes the host wait for a GPU."""
+        """Warn if the experts have not been placed.
+
+        The check is made only once, because reading a tensor makes the host wait for a GPU.
+        """
         has_values = not (torch.compiler.is_compiling() or is_transforming() or self.log_noise.is_meta)
         if self._initialization_checked or not has_values:
             return
@@ -652,7 +670,7 @@ class ProSparGP(Partitioned):
                 raise ProSparError(f"{name} has shape {tuple(values.shape)}; it must be ({rows},).")
 
     def _checked_sample(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the rows in float64 on the model's device, unless they would spoil its parameters."""
+        """Return the rows in float64 on the model's device, or raise an error if they are unusable."""
         x, y = (torch.as_tensor(part).to(self.log_noise.device, torch.float64) for part in (x, y))
         self._check_shape(x)
         y = y.squeeze(1) if y.ndim == 2 else y

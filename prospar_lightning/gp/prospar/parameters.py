@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from prospar_lightning.gp.prospar.clustering import lloyd, neighbourhoods
 
-# These are added to every nugget and to every noise variance.
+# This is added to every nugget.
 NUGGET_FLOOR = 1e-6
+# This is added to every noise variance.
 NOISE_FLOOR = 1e-8
 # The logarithm of a positive parameter is clamped to this size.
 LOG_LIMIT = 25.0
@@ -59,7 +60,7 @@ class Experts(nn.Module):
         inputs: The number of inputs, d.
         own_map: Give each expert a linear map H_j of its own.
         own_noise: Give each expert a noise level of its own.
-        still: Remember where the inducing points start, for the prior that keeps them there.
+        remember_start: Remember where the inducing points start, for the prior that keeps them there.
         own_envelope: Give each expert the parameters of a learned envelope.
     """
 
@@ -75,7 +76,7 @@ class Experts(nn.Module):
         inputs: int,
         own_map: bool,
         own_noise: bool,
-        still: bool,
+        remember_start: bool,
         own_envelope: bool,
     ) -> None:
         super().__init__()
@@ -86,7 +87,7 @@ class Experts(nn.Module):
         self.register_buffer("centre", torch.zeros(count, inputs))
         self.register_buffer("spread", torch.ones(count, inputs))
         self.register_buffer("ids", torch.arange(count), persistent=False)
-        self.register_buffer("home", torch.zeros(count, inducing, inputs) if still else None)
+        self.register_buffer("home", torch.zeros(count, inducing, inputs) if remember_start else None)
         self.offsets = parameter(inducing, inputs)  # (Z_j − centre) / spread
         self.log_lengthscale = parameter(inputs)
         self.map = parameter(inputs, inputs) if own_map else None  # H_j

@@ -162,6 +162,7 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
     candidates = candidates.expand(x.shape[0], -1)
 
     def best_in_block(x: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
+        """Score the candidates of one block of rows, and return the keys and indices of the best."""
         if common is None:
             tiles = tile(candidates, len(factors.centre), pairs_in(candidates, factors), 2 * TILE_ROWS)
         else:

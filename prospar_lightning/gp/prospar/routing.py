@@ -76,9 +76,8 @@ class Route(NamedTuple):
 
     slots: Tensor  # (B, k), this partition's share of each row's experts, with −1 in empty slots
     peak: Tensor  # (B,), the largest log p_j
-    envelope_gradient: Tensor | None = (
-        None  # of the learned envelopes' cross-entropy, in their weights' shape
-    )
+    # The gradient of the learned envelopes' cross-entropy, in the shape of their weights.
+    envelope_gradient: Tensor | None = None
 
 
 def route(

@@ -51,6 +51,7 @@ def rebuild(description: Mapping[str, Any], where: object, **parts: Any) -> ProS
     """Return a model that is ready to load the described one's state.
 
     `parts` may give its kernel, mean and likelihood, and must give those that are of the user's own classes.
+    `where` names the checkpoint in an error message.
     """
     missing = {part: name for part, name in description["own_classes"].items() if part not in parts}
     if missing:

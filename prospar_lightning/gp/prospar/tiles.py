@@ -13,6 +13,7 @@ from torch import Tensor
 from prospar_lightning.gp.prospar.factors import Factors
 from prospar_lightning.gp.waiting import may_wait
 
+# The number of rows in a tile, unless a caller asks for another.
 TILE_ROWS = 32
 # Routing takes a batch in blocks whose tensors have at most this many numbers each.
 BLOCK_NUMBERS = 2**26
