@@ -1,4 +1,7 @@
-"""Turns the records that describe a table into plain values for a checkpoint, and back."""
+"""Turns a table's `Columns` and `Holdout` into plain values for a checkpoint, and back.
+
+`ProSparDataModule` and the code in `auto/` that describes a stored model call it.
+"""
 
 from dataclasses import asdict
 from typing import Any
@@ -8,16 +11,19 @@ from prospar_lightning.checkpoint.compat.holdout import LastRows
 from prospar_lightning.data.holdout import Groups, Holdout, LatestDates, ListedRows, Patches, ScatteredRows
 from prospar_lightning.io.columns import Columns
 
+# The class of each rule for holding rows out, by the `kind` that a checkpoint stores.
 _RULES: dict[str, Any] = {
     rule.kind: rule for rule in (ScatteredRows, Groups, Patches, LatestDates, ListedRows, LastRows)
 }
 
 
 def holdout_as_entry(holdout: Holdout) -> dict[str, Any]:
+    """Return the rules of `holdout` as dicts of their `kind` and fields, with None for an absent rule."""
     return {role: rule and {"kind": rule.kind, **asdict(rule)} for role, rule in vars(holdout).items()}
 
 
 def holdout_from_entry(entry: dict[str, Any]) -> Holdout:
+    """Rebuild the `Holdout` from which `holdout_as_entry` made this `entry`."""
     rules = {}
     for role, stored in entry.items():
         if stored:
@@ -27,4 +33,5 @@ def holdout_from_entry(entry: dict[str, Any]) -> Holdout:
 
 
 def columns_from_entry(entry: dict[str, Any]) -> Columns:
+    """Rebuild `Columns` from their stored fields, as `ColumnsOfFormat3` if they come from an old model."""
     return ColumnsOfFormat3(**entry) if ColumnsOfFormat3.describes(entry) else Columns(**entry)

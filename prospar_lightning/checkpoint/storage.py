@@ -130,4 +130,5 @@ def write_checkpoint(checkpoint: Mapping[str, Any], path: str | Path) -> None:
             torch.save(checkpoint, file)
         except RuntimeError as error:
             # torch hides a full disk behind its own complaint about the unfinished archive.
-            raise error.__context__ if isinstance(error.__context__, OSError) else error from None
+            cause = error.__context__ if isinstance(error.__context__, OSError) else error
+            raise cause from None

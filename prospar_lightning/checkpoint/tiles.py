@@ -1,6 +1,6 @@
 """Keeping a model's stored training rows in files of their own, beside its checkpoints.
 
-The member `nearest` predicts from the training rows, so its arrays grow with the table. In separate files
+The model `nearest` predicts from the training rows, so its arrays grow with the table. In separate files
 they are written once, not at every save, and are memory-mapped instead of read. The automatic fit builds the
 files with a `DiskStore`. `training/saving.py` leaves the arrays out of `last.ckpt` with `externalize_rows`,
 and `storage.py` puts them back with `map_external_rows`. See "Stored rows" in docs/formats.md.

@@ -16,7 +16,7 @@ from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
 
 # A validation split cannot judge a fit if more than this share of its inputs recur in the training rows.
-MAX_TWIN_SHARE = 0.2
+MAX_REPEATED_SHARE = 0.2
 
 
 def _no_places(hashes: list[float]) -> dict[float, str]:
@@ -51,7 +51,7 @@ class Dataset(NamedTuple):
         return rows[:, : len(self.columns.inputs)]
 
     def val_repeats_training_inputs(self) -> bool:
-        """Return whether so many validation rows repeat training inputs that they cannot judge a fit.
+        """Return whether too many validation rows repeat training inputs for them to judge a fit.
 
         Only the training rows in memory are searched, so the limit is scaled by their share of all rows.
         """
@@ -60,7 +60,7 @@ class Dataset(NamedTuple):
         val_hashes = row_hashes(self.inputs_of(val_rows), 0)
         training_hashes = row_hashes(self.inputs_of(self.at_hand), 0)
         repeated_share = np.isin(val_hashes, training_hashes).mean()
-        return bool(repeated_share > MAX_TWIN_SHARE * len(self.at_hand) / len(self.rows))
+        return bool(repeated_share > MAX_REPEATED_SHARE * len(self.at_hand) / len(self.rows))
 
     def draw_holdout(self, amount: float | None, seed: int) -> Holdout:
         """Return a rule that holds out scattered rows, as many as `amount` asks for.

@@ -20,6 +20,7 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
 
+# By default, nothing is held out of a table with fewer rows than this.
 MIN_ROWS_TO_HOLD_OUT = 40
 # This many rows measure the coverage of any interval to within one or two percentage points.
 ENOUGH_ROWS = 1500
@@ -73,7 +74,10 @@ class Rule(ABC):
 
 
 class Division(NamedTuple):
-    """A table's rows after the validation rows have been taken out. See the fields of `Dataset`."""
+    """A table's rows after the validation rows have been taken out.
+
+    Its fields replace those of the same names in a `Dataset`, which describes them.
+    """
 
     rows: Rows
     at_hand: np.ndarray
@@ -83,7 +87,10 @@ class Division(NamedTuple):
 
 @dataclass(frozen=True)
 class ScatteredRows(Rule):
-    """Holds out the rows whose inputs have a hash below `share`, so that replicates stay together."""
+    """Holds out about a `share` of the rows at random: those whose inputs have a hash below that number.
+
+    The hash lies in [0, 1) and ignores the targets, so rows with the same inputs stay together.
+    """
 
     kind = "scattered rows"
 
@@ -110,6 +117,7 @@ class ScatteredRows(Rule):
         return Division(training, kept, in_memory(at_hand[chosen]), rows)
 
     def _replace_held_out(self, spare: np.ndarray, columns: Columns, rows: np.ndarray) -> np.ndarray:
+        """Return a copy of `rows` in which each held-out row is replaced by one of the `spare` rows."""
         return replace_rows(rows, self.holds_out(rows, columns), spare, self.salt + 2)
 
 
@@ -138,7 +146,8 @@ class Groups(Rule):
 class Patches(Rule):
     """Holds out the rows within some balls in the space of the inputs, which imitate the table's holes.
 
-    With no balls it holds out nothing, and only says that the inputs have holes.
+    A hole is a large empty region among the rows. With no balls the rule holds out nothing, and only says
+    that the inputs have holes.
     """
 
     kind = "patches"
@@ -148,9 +157,10 @@ class Patches(Rule):
     radii: list[float] = field(default_factory=list)  # (patches,), in the scaled inputs
 
     def holds_out(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
-        """A row with scaled inputs x lies in the patch with centre c and radius r if ‖x − c‖² < r².
+        """Return a mask (n,) of the `rows` that lie in any of the patches.
 
-        That is tested as 2 x · c + r² − ‖c‖² > ‖x‖², which takes one matrix product for all patches.
+        A row with scaled inputs x lies in the patch with centre c and radius r if ‖x − c‖² < r². That is
+        tested as 2 x · c + r² − ‖c‖² > ‖x‖², which takes one matrix product for all patches.
         """
         if not self.radii:
             return np.zeros(len(rows), bool)
@@ -188,7 +198,10 @@ class ListedRows(Rule):
 
     @cached_property
     def _sorted(self) -> np.ndarray:
-        """Every hash is below 1, so a final 2 keeps the result of any binary search within the array."""
+        """The hashes in ascending order, followed by a 2.
+
+        Every hash is below 1, so the final 2 keeps the result of any binary search within the array.
+        """
         return np.sort([*self.hashes, 2.0])
 
     def holds_out(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
@@ -200,7 +213,7 @@ class ListedRows(Rule):
 
 @dataclass(frozen=True)
 class Holdout:
-    """The rules of one fit, one for each reason to keep a row out of training."""
+    """The rules by which one fit holds rows out, one for each reason to keep a row from training."""
 
     # The validation rows. They judge predictions among the data.
     rows: ScatteredRows = ScatteredRows()
@@ -211,7 +224,7 @@ class Holdout:
 
     @property
     def holes(self) -> bool:
-        """Whether the inputs have holes."""
+        """Whether the inputs have holes, which are large empty regions among the rows."""
         return isinstance(self.groups, Patches)
 
 

@@ -4,10 +4,10 @@ A training batch depends only on the seed and on its own number. It does not dep
 or reading threads, or on whether the run was resumed.
 
 Each epoch puts the rows in a new order and cuts them into rounds. A round is a few hundred batches that are
-read together. Within a round, each position in the batch owns a run of consecutive rows, and takes one of
-them at each step. A data replica fills a range of those positions, so it reads one consecutive stretch of
-rows, and the replicas together always make up the same global batch. The last (rows mod batch size) rows in
-an epoch's order are left out of that epoch.
+read together, and has nothing to do with the automatic fit's rounds of training. Within a round, each
+position in the batch owns a run of consecutive rows, and takes one of them at each step. A data replica fills
+a range of those positions, so it reads one consecutive stretch of rows, and the replicas together always make
+up the same global batch. The last (rows mod batch size) rows in an epoch's order are left out of that epoch.
 """
 
 import itertools
@@ -22,8 +22,9 @@ from torch import Tensor
 
 from prospar_lightning.data.sources import Rows
 
-# A round holds about this many rows over all replicas, unless that would be fewer than this many batches.
+# A round holds about this many rows over all replicas.
 ROUND_ROWS = 2**18
+# Where the batches are large, a round is lengthened to this many of them.
 MIN_ROUND_STEPS = 16
 # This is the most rows in one replica's batch for validation or testing.
 EVALUATION_ROWS = 8192
@@ -44,7 +45,7 @@ class Replica(NamedTuple):
 
 
 class Rounds:
-    """Reads one replica's training batches a round at a time. The module's docstring defines a round.
+    """Reads one replica's training batches a *round* at a time, which is a run of consecutive batches.
 
     Rounds and batches are numbered from the start of the run, through any number of epochs. `batch_size` is
     the number of rows in a batch over all replicas together.
@@ -133,6 +134,7 @@ class TrainingBatches:
         return self.rounds.epoch_steps
 
     def __iter__(self) -> Iterator[Tensor]:
+        """Yield as many batches as an epoch has, going on from `position`. Each is (rows, columns)."""
         if self.repeat_first_epoch:
             self.load_state_dict({"rows": 0})
         self._stream = self._stream or self._batches()

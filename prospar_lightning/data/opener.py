@@ -119,7 +119,8 @@ class Opener:
         categories_and_dates = [*(roles.categorical or []), *(roles.dates or [])]
         if not all(matches(name, [*stored.levels, *stored.dates]) for name in categories_and_dates):
             raise ProSparError(
-                f"{where} holds those columns as numbers. Give --categorical or --dates to prospar shard."
+                f"{where} holds a column of --data.categorical or --data.dates as plain numbers. Give "
+                "--categorical or --dates to prospar shard."
             )
         targets = expand_names(roles.target, stored.names, where) or stored.targets
         noise_of = dict(zip(stored.targets, stored.noises, strict=False))
@@ -143,7 +144,7 @@ class Opener:
             inputs=chosen.inputs,
             log_target=roles.log_target or stored.log_target,
             group=_shard_group(roles.group, stored, chosen.inputs, where),
-            levels={name: levels for name, levels in stored.levels.items() if name in chosen.inputs},
+            levels={name: labels for name, labels in stored.levels.items() if name in chosen.inputs},
             dates=[name for name in stored.dates if name in chosen.inputs],
             keep_missing=roles.keep_missing or stored.keep_missing,
             ranges={
@@ -318,19 +319,21 @@ class _Recoding:
     wanted: Columns
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        for name, levels in self.wanted.levels.items():
+        """Return `rows` (n, columns) with the model's codes. The given matrix is left unchanged."""
+        for name, categories in self.wanted.levels.items():
             if name not in self.stored.levels:
                 raise ProSparError(
                     f"The shards hold {name!r} as numbers. Shard the tables again with --categorical."
                 )
-            if levels != self.stored.levels[name]:
+            if categories != self.stored.levels[name]:
                 codes, _ = category_codes(
-                    pa.array(self.stored.levels[name]), levels, None, self.wanted.spelling
+                    pa.array(self.stored.levels[name]), categories, None, self.wanted.spelling
                 )
                 rows = rows.copy()
                 column = self.wanted.inputs.index(name)
                 # An empty input is NaN. It becomes index −1, which picks the NaN appended to the codes.
-                rows[:, column] = np.append(codes, np.nan)[np.nan_to_num(rows[:, column], nan=-1).astype(int)]
+                stored_codes = np.nan_to_num(rows[:, column], nan=-1).astype(int)
+                rows[:, column] = np.append(codes, np.nan)[stored_codes]
         return rows
 
 
@@ -370,8 +373,8 @@ def _shard_once(
     try:
         write_shards(parts, columns, folder, seed=seed, progress=log.isEnabledFor(logging.INFO), team=team)
     except ProSparError:
-        # Processes that are not in one team each write the same shards. The first to
-        # finish takes the folder's name. The others then fail, and can use its shards.
+        # Processes that are not in one team each write the same shards. The first to finish takes the
+        # folder's name. The others then fail, and can use its shards.
         if not (folder / MANIFEST).exists():
             raise
 
@@ -400,8 +403,8 @@ def _positions(shards: ShardSet, columns: Columns) -> list[int]:
         wrong, problem = invalid_values(columns, name, extremes)
         if len(wrong):
             raise ProSparError(
-                f"{where}, column {name!r}: {extremes[wrong[0]]:g} {problem}. Given the option, prospar "
-                f"shard finds the row."
+                f"{where}, column {name!r}: {extremes[wrong[0]]:g} {problem}. To find the row, shard the "
+                "tables again with the same option."
             )
     return positions
 
@@ -419,8 +422,10 @@ def _from_shards(shards: ShardSet, columns: Columns) -> Dataset:
             f"{shards.store.location} stores no weights. Shard the tables again with --weight."
         )
     # Training rows end with the group's key and then the weight, if the model uses them.
-    positions = positions + manifest.columns.group_positions() * columns.keyed
-    positions += [manifest.columns.training_width - 1] * bool(columns.weight)
+    if columns.keyed:
+        positions = positions + manifest.columns.group_positions()
+    if columns.weight:
+        positions = [*positions, manifest.columns.training_width - 1]
     recode = _Recoding(manifest.columns, columns)
     val = shards.rows("val", positions).mapped(recode) if "val" in manifest.splits else None
     # The stored range of a categorical input is in the shards' codes, which may not be the model's.

@@ -13,6 +13,7 @@ from prospar_lightning.io.tables.roles import Roles
 # Marks an option that only a fit uses, so that the help of the other commands leaves it out.
 FIT_ONLY = {"fit_only": True}
 
+# An option that names columns or files takes one string, or a list of them.
 Names = str | list[str] | None
 # From Python, rows may also be arrays, tensors or data frames. The command line, which reads its types at run
 # time, can only name files.
@@ -38,18 +39,18 @@ class DataOptions(ReadOptions):
         log_target: Model the logarithm of a positive target.
         group: Columns that name each row's group, such as a run or a site, as a,b or a list. Whole groups
             judge the fit. Default: rows that agree on some inputs, if there are such.
-        categorical: Input columns of unordered levels, in text or numbers, as a,b or a list.
+        categorical: Input columns of unordered categories, in text or numbers, as a,b or a list.
         dates: Input columns of dates or times.
         target_range: Where the target can lie, as 0.. or 0..1; or each one, as yield=0..100,rain=0..
         weight: A column that says how many rows each row counts as. 0 leaves it out.
-        periodic: Inputs or targets that come round, as heading=360,time=year. A date takes day, week or year.
+        periodic: Inputs or targets that repeat, as heading=360,time=year. A date takes day, week or year.
         sphere: A longitude and a latitude in degrees, as lon,lat; or none. Default: a global NetCDF field's.
         keep_missing: Learn and predict rows with empty inputs.
         carry: Columns to copy into the predictions, such as an id.
         batch_size: Rows per batch, over all devices together. Default: from the data.
         holdout: Rows to hold out for validation: a count, a fraction, or 0 for none.
         num_workers: Threads that read ahead, for each device.
-        max_memory_mb: Tables with more numbers than this are sharded into the run folder.
+        max_memory_mb: Tables that need more megabytes are sharded into the run folder.
         allow_pipe: Let a "pipe:COMMAND {}" location run its command.
     """
 

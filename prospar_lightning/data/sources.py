@@ -9,8 +9,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-# A model is initialised from a sample of the training rows, which stays within both of these limits.
+# A model is initialised from a sample of the training rows, which takes at most this many bytes.
 SAMPLE_BYTES = 2**25
+# That sample has at most this many rows.
 MAX_SAMPLE_ROWS = 2**19
 
 
@@ -86,6 +87,8 @@ class _MappedReader:
 
 @dataclass(frozen=True)
 class _ArrayReader:
+    """Reads rows from a matrix in memory, without copying them."""
+
     values: np.ndarray
 
     def __call__(self, start: int, stop: int) -> np.ndarray:

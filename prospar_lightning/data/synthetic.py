@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.stats import qmc
 
+# Rows are generated in blocks of at most this many.
 BLOCK_ROWS = 1_000_000
 
 

@@ -15,16 +15,22 @@ from prospar_lightning.errors import ProSparError
 
 # A message quotes at most this many characters of the original error.
 MAX_CAUSE = 400
+# This matches the text of any error from the libraries through which ranks communicate.
 _COMMUNICATION_ERROR = re.compile(r"gloo|NCCL|c10d|TCPStore")
+# This matches those errors that mean that another rank has died or does not answer.
 _LOST_RANK = re.compile(
     r"Connection (closed|reset)|[Tt]imed? ?out|remote process exited|ncclRemoteError|Broken pipe"
 )
+# This matches those errors that mean that the ranks could never connect.
 _NO_CONNECTION = re.compile(r"connectFullMesh|Unable to find (address|interface)|gloo.*Connection refused")
+# The advice that ends every message about nodes that cannot reach each other.
 NETWORK_ADVICE = (
     "Set GLOO_SOCKET_IFNAME to the network interface that joins the nodes, such as ib0 or eth0. "
     "The command 'ip address' lists them."
 )
+# This matches the text of an error from running out of memory, on the host or on a GPU.
 _NO_MEMORY = re.compile(r"can't allocate memory|out of memory|ALLOC_FAILED")
+# This matches the text of an error that concerns shared memory.
 _NO_SHARED_MEMORY = re.compile(r"/dev/shm|shared memory|\bshm\b")
 
 # This has an entry for each run that this process has abandoned: the function that kills the ranks which it

@@ -1,7 +1,7 @@
 """Find out which launcher started this process, and how many other ranks it started.
 
-The command line and `training/environment.py` ask this. The answers come from the process's environment, so
-they are known before torch is imported.
+The command line and `training/environment.py` call this module. The answers come from the process's
+environment, so they are known before torch is imported.
 """
 
 import os
@@ -12,6 +12,7 @@ from prospar_lightning.errors import ProSparError
 
 # SLURM numbers the job steps that it creates itself, such as salloc's shell, from this value upward.
 FIRST_SPECIAL_STEP = 0xFFFFFFF0
+# A process can open this device only if it has a controlling terminal.
 TERMINAL = "/dev/tty"
 
 
@@ -48,7 +49,8 @@ def launch() -> Launch | None:
     nodes = _int_from_env("SLURM_STEP_NUM_NODES", "SLURM_NNODES")
     # SLURM writes "4(x2),3" for two nodes with four tasks each and one node with three.
     tasks_per_node = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
-    if tasks % nodes or len(set(re.sub(r"\(x\d+\)", "", tasks_per_node).split(","))) > 1:
+    distinct_counts = set(re.sub(r"\(x\d+\)", "", tasks_per_node).split(","))
+    if tasks % nodes or len(distinct_counts) > 1:
         raise ProSparError(
             f"SLURM spread {tasks} tasks unevenly over {nodes} nodes. Ask for them with --ntasks-per-node."
         )

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.gp.names import GROUPS
 
-# Every replica factorises its experts and syncs their gradients, and every partition routes all of its
-# replica's rows. That work for one expert takes as long as routing this many rows.
-# `scripts/speed/layouts.py` measures the ratio.
+# Factorising one expert's covariance and syncing its gradients takes as long as routing this many rows, which
+# means finding their experts. Every replica repeats the first kind of work, and every partition of a replica
+# repeats the second. `scripts/speed/layouts.py` measures the ratio.
 ROWS_PER_EXPERT = 16
 
 
@@ -19,13 +19,15 @@ ROWS_PER_EXPERT = 16
 class Layout:
     """An arrangement of `world_size` ranks into replicas of a model, each split into `partitions` parts.
 
-    Rank r is partition r mod E of replica r div E, so the ranks of one replica are neighbours in a node.
+    With E partitions, rank r is partition r mod E of replica r div E, so the ranks of one replica are
+    neighbours in a node.
     """
 
     world_size: int
     partitions: int
 
     def __post_init__(self) -> None:
+        """Refuse a number of partitions that does not divide the ranks, or that no model can have."""
         require_at_least("expert_partitions", self.partitions, 1)
         if self.world_size % self.partitions or self.partitions > GROUPS:
             choices = ", ".join(map(str, _divisors(self.world_size)))

@@ -17,6 +17,7 @@ from prospar_lightning.gp.partition import Partition, Partitioned, partitioned_i
 
 # A function that splits or reassembles a tensor with a row for each expert, given the experts' module.
 Resize = Callable[[Tensor, Partitioned], Tensor]
+# These optimisers of torch update each entry of a parameter independently of the others.
 _ELEMENTWISE_OPTIMIZERS = {
     getattr(optim, name)
     for name in (
@@ -83,6 +84,7 @@ class PartitionedModel:
             self._reset_autograd_shapes()
 
     def _set_split(self, split: bool) -> None:
+        """Keep only this partition's experts if `split` is true, and otherwise gather all the experts."""
         for part in self.parts:
             if split:
                 part.split(self.partition)
@@ -150,16 +152,15 @@ class PartitionedModel:
     def align_gradients(self) -> None:
         """Give all partitions the first one's gradients for the parameters in `others`.
 
-        Every partition computes the gradients of the user's own layers, but a GPU rounds differently each
-        time, so the copies of those layers would drift apart.
+        Those are chiefly the user's own layers. Every partition computes their gradients, but a GPU rounds
+        differently each time, so the copies of those layers would drift apart.
         """
         gradients = [p.grad for p in self.others if p.grad is not None]
         if not gradients:
             return
         # All partitions but the first add zeros, so the sum acts as a broadcast.
-        from_first = self.partition.sum(
-            torch.cat([g.flatten() for g in gradients]) * (self.partition.index == 0)
-        )
+        is_first = self.partition.index == 0
+        from_first = self.partition.sum(torch.cat([g.flatten() for g in gradients]) * is_first)
         pieces = from_first.split([g.numel() for g in gradients])
         for gradient, values in zip(gradients, pieces, strict=True):
             gradient.copy_(values.view_as(gradient))
@@ -173,6 +174,7 @@ class PartitionedModel:
         squares = torch.zeros(2, dtype=torch.float64, device=parameters[0].device)
         for parameter in parameters:
             if parameter.grad is not None:
-                squares[int(self.is_split and parameter in self.local)] += parameter.grad.square().sum()
+                is_local = self.is_split and parameter in self.local
+                squares[int(is_local)] += parameter.grad.square().sum()
         shared, local = squares
         torch.nn.utils.clip_grads_with_norm_(parameters, limit, (shared + self.partition.sum(local)).sqrt())

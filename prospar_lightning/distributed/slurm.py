@@ -17,13 +17,15 @@ from prospar_lightning.distributed.signals import TIME_LIMIT
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.files import write_text
 
-# These files are in the run folder. The second holds any arguments with passwords, and only its owner may
-# read it. The third asks the batch script to requeue the job.
+# The batch script. This file and the next two are in the run folder.
 SCRIPT = "job.sbatch"
+# This file holds any arguments with passwords, and only its owner may read it.
 SECRETS = "secrets.sh"
+# If this file exists when the ranks have ended, the batch script requeues the job.
 REQUEUE_MARK = "requeue"
 # This environment variable tells the ranks how long before the time limit SLURM sends its warning.
 WARNING_VARIABLE = "PROSPAR_WARNING_SECONDS"
+# A request for more GPUs on one node than this is taken to be a mistake.
 MAX_GPUS_PER_NODE = 64
 # The batch script depends on these options of sbatch, so `sbatch_options` may not set them.
 _RESERVED_OPTIONS = {
@@ -57,7 +59,7 @@ class SlurmJob:
         cpus_per_task: Cores for each rank.
         mem: Memory per node, such as 64G.
         time: The time limit, such as 4:00:00. The job saves and requeues shortly before it.
-        warning_seconds: How long before the limit it does so.
+        warning_seconds: How long before the limit the job saves.
         partition: The SLURM partition.
         account: The account to charge.
         job_name: The job's name.
@@ -82,14 +84,15 @@ class SlurmJob:
     image: str | None = None
 
     def __post_init__(self) -> None:
+        """Refuse options that are malformed, that contradict each other, or that leave no time to train."""
         for name in ("nodes", "tasks_per_node", "cpus_per_task", "warning_seconds"):
             require_at_least(f"--{name}", getattr(self, name), 1)
         if self._gpus_by_option() and self._gpus_by_gres():
             raise ProSparError("GPUs are asked for twice, by --gpus_per_node and by --gres. Keep one.")
         if self.gpus and self.tasks_per_node not in (None, self.gpus):
             raise ProSparError(
-                f"--tasks_per_node is {self.tasks_per_node} but there are {self.gpus} GPUs a node. "
-                "Leave out the first."
+                f"--tasks_per_node is {self.tasks_per_node} but there are {self.gpus} GPUs on each node, "
+                "and each GPU gets one task. Leave out --tasks_per_node."
             )
         # SLURM may send its warning signal up to a minute early.
         if _time_limit_seconds(self.time) <= self.warning_seconds + 60:
@@ -181,15 +184,8 @@ class SlurmJob:
                     "Apptainer cannot bind a folder with a comma or colon in its name. Rename it."
                 )
             mounts = [word for path in binds for word in ("--bind", str(path))]
-            command = [
-                "apptainer",
-                "exec",
-                *["--nv"] * bool(self.gpus),
-                *mounts,
-                self.image,
-                "prospar",
-                *arguments,
-            ]
+            gpu_flags = ["--nv"] if self.gpus else []
+            command = ["apptainer", "exec", *gpu_flags, *mounts, self.image, "prospar", *arguments]
         mark = shlex.quote(str(run_folder / REQUEUE_MARK))
         lines = [
             "#!/bin/bash",

@@ -9,10 +9,11 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, SLURMEnvi
 
 from prospar_lightning.distributed.launch import Launch, launch
 
-# The main rank's port is one of `PORTS` ports from `FIRST_PORT` up. Consecutive jobs start `PORTS_PER_JOB`
-# apart, which leaves room for their steps.
+# The lowest port that is chosen for the main rank.
 FIRST_PORT = 15_000
+# The number of ports, from `FIRST_PORT` up, to choose among.
 PORTS = 10_000
+# The ports of consecutive jobs start this far apart, which leaves room for their steps.
 PORTS_PER_JOB = 17
 
 
@@ -47,7 +48,8 @@ class StepEnvironment(ClusterEnvironment):
 
         The step counts too, because steps of one job may run side by side on a node.
         """
-        job, step = (int(os.environ.get(name, 0)) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID"))
+        job = int(os.environ.get("SLURM_JOB_ID", 0))
+        step = int(os.environ.get("SLURM_STEP_ID", 0))
         return int(os.environ.get("MASTER_PORT", FIRST_PORT + (PORTS_PER_JOB * job + step) % PORTS))
 
     def world_size(self) -> int:

@@ -39,20 +39,22 @@ from prospar_lightning.gp.partition import Partition, partitioned_in, whole_stat
 
 log = logging.getLogger(__name__)
 
+# By default, a rank waits this long for the others in a step before the job fails.
 TIMEOUT_SECONDS = 600
 # The batch size of all replicas together is taken to be this if the module has no `batch_rows`.
 USUAL_BATCH = 1024
 # These callbacks copy the whole model before it is partitioned.
 _AVERAGING_CALLBACKS = (StochasticWeightAveraging, WeightAveraging)
-# DDP need not sync buffers, since the ranks agree on them anyway. Its option has a new name from torch 2.13.
+# Whether DDP's option for syncing buffers has the name that it has from torch 2.13 on.
 _HAS_NEW_NAME = "forward_sync_buffers" in inspect.signature(DistributedDataParallel.__init__).parameters
+# These arguments stop DDP from syncing buffers, since the ranks agree on them anyway.
 _WITHOUT_BUFFER_SYNC: dict[str, Any] = {
     "forward_sync_buffers" if _HAS_NEW_NAME else "broadcast_buffers": False
 }
 
 
 def _expert_counts(module: Module) -> list[int]:
-    """Return the number of experts of each partitioned module, except those partitioned by region."""
+    """Return the number of experts of each partitioned module, except those split by region of the inputs."""
     return [part.num_experts for part in partitioned_in(module) if part.num_experts and not part.regional]
 
 

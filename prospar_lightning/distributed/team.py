@@ -47,6 +47,8 @@ def _dumps(value: object, common: Sequence[object]) -> bytes:
     content = io.BytesIO()
 
     class Pickler(pickle.Pickler):
+        """Writes the index of a common object in place of the object."""
+
         def persistent_id(self, each: object) -> int | None:
             return index_by_id.get(id(each))
 
@@ -58,6 +60,8 @@ def _loads(content: bytes, common: Sequence[object]) -> Any:
     """Unpickle what `_dumps` wrote, putting this rank's `common` objects in the place of their indices."""
 
     class Unpickler(pickle.Unpickler):
+        """Looks up a common object by its index."""
+
         def persistent_load(self, index: int) -> object:
             return common[index]
 
@@ -117,8 +121,8 @@ class RankTeam(Team):
     def lead(self, job: Callable[[], Result], common: Sequence[object] = ()) -> Result:
         """Run `job` on rank 0, while the other ranks run the jobs that it submits, and return its result.
 
-        Every rank must call this, and every rank gets the result. Rank 0 starts a feeder thread for each
-        other rank.
+        Every rank must call this, and every rank gets the result. Each rank has its own copy of the `common`
+        objects, so they are never sent. Rank 0 starts a thread for each other rank, which feeds it with jobs.
         """
         self.common = common
         pickled = [b""]

@@ -41,6 +41,7 @@ def inputs_of(batch: Any, num_inputs: int) -> tuple[Tensor, Tensor]:
 
 
 def _as_inputs(values: Any, num_inputs: int) -> Tensor:
+    """Convert a batch's inputs to a tensor (n, d), or raise an error unless d is `num_inputs`."""
     x = _as_tensor(values, "x")
     if x.ndim == 1 and num_inputs == 1:
         return x[:, None]
@@ -53,6 +54,7 @@ def _as_inputs(values: Any, num_inputs: int) -> Tensor:
 
 
 def _as_tensor(values: Any, name: str) -> Tensor:
+    """Convert `values` to a tensor, or raise an error that refers to them as the batch's `name`."""
     try:
         return torch.as_tensor(values)
     except (TypeError, ValueError, RuntimeError):
@@ -63,10 +65,12 @@ def _as_tensor(values: Any, name: str) -> Tensor:
 
 
 def _known_variance(batch: Any, x: Tensor) -> Tensor:
+    """Return the known noise variance (n,) of each row of a batch, which is zero if none is given."""
     noise_std = getattr(batch, "noise_std", None)
     return x.new_zeros(len(x), dtype=torch.float64) if noise_std is None else noise_std.square()
 
 
 def _described(value: Any) -> str:
+    """Describe a value's type for a message, as in "a dict of 3 items"."""
     kind = f"a {type(value).__name__}"
     return f"{kind} of {len(value)} items" if isinstance(value, tuple | list | dict) else kind

@@ -1,7 +1,7 @@
 """`ProSparDataModule`, the LightningDataModule that turns tables, shards and arrays into batches.
 
 The command line builds one from the `--data` options, and the scikit-learn estimator builds one from its
-arrays. The modules call its `use_*` methods, so that rows are read in the way that a stored model expects.
+arrays. The LightningModules call its `use_*` methods, so that rows are read as a stored model expects.
 """
 
 import os
@@ -33,6 +33,7 @@ from prospar_lightning.io.tables.reader import Block, prediction_blocks
 from prospar_lightning.team import ALONE, Team
 from prospar_lightning.training.table_rows import TableRows, require_plain
 
+# The rows in a batch, if neither the user nor the model has chosen a number.
 DEFAULT_BATCH_SIZE = 1024
 
 
@@ -49,7 +50,7 @@ def _locate_rows(values: np.ndarray, columns: Columns, hashes: list[float]) -> d
 def _is_excluded(rows: np.ndarray, data: Dataset, groups: Rule | None) -> np.ndarray:
     """Return a mask (n,) of the rows that are wrong, or that the rule for `groups` holds out."""
     wrong = data.holdout.wrong.holds_out(rows, data.columns)
-    return wrong | groups.holds_out(rows, data.columns) if groups else wrong
+    return (wrong | groups.holds_out(rows, data.columns)) if groups else wrong
 
 
 class ProSparDataModule(LightningDataModule):
@@ -75,7 +76,8 @@ class ProSparDataModule(LightningDataModule):
 
     def __init__(self, train: GivenRows = None, **options: Any) -> None:
         super().__init__()
-        self.options = given = DataOptions(train=train, **options)
+        given = DataOptions(train=train, **options)
+        self.options = given
         self.opener = Opener(given.reading(), given.roles(), given.allow_pipe)
         self.sources = {
             split: as_source(getattr(given, split), split, given)
@@ -157,8 +159,8 @@ class ProSparDataModule(LightningDataModule):
 
         The rule holds out nothing if the user gave validation rows. The same goes for shards with a
         validation split, unless its inputs recur in the training rows or this is a warm start. A warm start
-        reuses the earlier rule's salt and, unless the `holdout` option is given, at most its share of the
-        rows. It then holds out no row that the earlier model was trained on.
+        reuses the seed of the earlier rule's hashes and, unless the `holdout` option is given, at most its
+        share of the rows. It then holds out no row that the earlier model was trained on.
         """
         earlier = self._earlier_holdout
         if self.sources["val"] or (data.val and not earlier and not data.val_repeats_training_inputs()):
@@ -169,7 +171,7 @@ class ProSparDataModule(LightningDataModule):
         return Holdout(rule)
 
     def keeps_validation_out(self) -> bool:
-        """Return whether the user set the validation rows aside, so that no member may store them.
+        """Return whether the user set the validation rows aside, so that no model may store them.
 
         That is so if the user gave the rows, or asked for a number of them with the `holdout` option.
         """
@@ -329,11 +331,15 @@ class ProSparDataModule(LightningDataModule):
             )
 
     def plain_training_rows(self) -> TableRows:
-        """Return the training rows as `ElboModule` asks about them."""
+        """Return an object from which `ElboModule` gets the number of training rows and a sample of them."""
         return TableRows(self.training_data)
 
     def use_plain_columns(self, known: dict[str, Any] | None, num_inputs: int) -> dict[str, Any]:
-        """Read the columns that are `known` to an `ElboModule`, or else the table's, and return them."""
+        """Choose the columns to read for an `ElboModule`, and return the fields of their `Columns`.
+
+        They are the `known` columns from the module's checkpoint, or else the table's own. Raises an error if
+        they need any transform, or if they do not have `num_inputs` inputs.
+        """
         if known:
             self.use_columns(columns_from_entry(known))
         elif self.columns is None and not any(self.sources[split] for split in ("train", "val", "test")):
@@ -361,7 +367,7 @@ class ProSparDataModule(LightningDataModule):
             self._opened = None
 
     def use_holdout(self, rule: Holdout) -> None:
-        """Hold out the rows that a model was planned with."""
+        """Hold rows out by a model's own `rule`, in place of one that is drawn from the seed."""
         self._holdout = rule
         if self._dataset is None or rule.rows != self._dataset.holdout.rows:
             self._dataset = None
@@ -370,21 +376,24 @@ class ProSparDataModule(LightningDataModule):
             self._spare = None
 
     def continue_from(self, columns: Columns, earlier: Holdout) -> None:
-        """Read an earlier model's columns, and hold out only rows that it held out too, or has never seen."""
-        self.use_columns(columns, new_levels=True)
+        """Prepare a warm start from an earlier model, which had these `columns` and the rule `earlier`.
+
+        Only rows that the earlier model held out too, or has never seen, are then held out.
+        """
+        self.use_columns(columns, new_categories=True)
         if earlier.rows.share and earlier != self._earlier_holdout:
             self._earlier_holdout = earlier
             self._dataset = None
 
-    def use_columns(self, columns: Columns, new_levels: bool = False) -> None:
+    def use_columns(self, columns: Columns, new_categories: bool = False) -> None:
         """Read the columns that a trained model knows, in place of choosing them from the table.
 
-        With `new_levels`, the columns also take in any categories of the training rows that are new to the
-        model.
+        With `new_categories`, the columns also take in any categories of the training rows that are new to
+        the model.
         """
-        if new_levels and self.sources["train"]:
+        if new_categories and self.sources["train"]:
             columns = self.opener.with_new_categories(self.source("train"), columns)
-        elif new_levels and self.columns:
+        elif new_categories and self.columns:
             columns = self.columns
         self.opener.roles.check_against(columns)
         if columns != self.columns:

@@ -1,7 +1,7 @@
 """Choosing an accelerator, checking that it suits a GP, and telling the user which devices are in use.
 
-The command line and the estimator call this module as they build a Trainer. The LightningModules call
-`check_device` during their setup.
+The command line and the scikit-learn estimator call this module as they build a Trainer. The LightningModules
+call `check_device` during their setup.
 """
 
 import logging

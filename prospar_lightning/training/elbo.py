@@ -1,4 +1,7 @@
-"""`ElboModule`, the LightningModule that trains a `ProSparGP` by its evidence lower bound."""
+"""`ElboModule`, the LightningModule that trains a `ProSparGP` by its evidence lower bound.
+
+Users give it to a Trainer of their own, or name it in a config for `prospar fit`.
+"""
 
 import math
 from typing import Any, Self
@@ -18,7 +21,8 @@ from prospar_lightning.training.devices import check_device
 from prospar_lightning.training.metrics import ScoresByLoader
 from prospar_lightning.training.training_rows import table_data_of, training_rows_of
 
-# Gradients grow as the noise estimate falls, so Adam's second moment needs a shorter memory than usual.
+# The decay rates of Adam's two moments. Gradients grow as the noise estimate falls, so the second moment
+# needs a shorter memory than usual.
 ADAM_BETAS = (0.9, 0.99)
 
 
@@ -32,7 +36,7 @@ class ElboModule(LightningModule):
     `train/expected_log_likelihood` and `train/kl`. The loss, the prior and the ELBO are divided by N, the
     number of training rows. Validation and testing log `rmse`, `rmspe`, `crps`, `nlpd` and the `coverage` of
     the 95% interval, under `val/` and `test/`. Other likelihoods have scores of their own.
-    docs/framework.md explains them, and the few limits.
+    docs/framework.md explains them, and lists the module's few limitations.
 
     Args:
         gp: The model.
@@ -65,7 +69,7 @@ class ElboModule(LightningModule):
         self.num_rows = num_rows
         self.learning_rate = learning_rate
         self.register_buffer("input_range", torch.full((2, gp.num_inputs), torch.nan, dtype=torch.float64))
-        self.columns: dict[str, Any] | None = None  # their names, if a checkpoint had them
+        self.columns: dict[str, Any] | None = None  # the fields of the table's `Columns`, if they are known
         self._counted_rows: int | None = None
         self._total_steps = math.inf
         self._scores = ScoresByLoader(score_names(gp.likelihood))
@@ -92,6 +96,11 @@ class ElboModule(LightningModule):
         return loss
 
     def _elbo_terms(self, weight: Tensor | None, num_rows: int) -> dict[str, Tensor]:
+        """Return the terms of the ELBO that was last computed, by the names under which they are logged.
+
+        `weight` (B,) holds the weights of the batch's rows, if they have any. All but the noise's standard
+        deviation are per training row, of which there are `num_rows`.
+        """
         terms = self.gp.last_terms
         if terms is None:
             return {}  # torch.compile keeps no record of the terms.
@@ -207,7 +216,10 @@ class ElboModule(LightningModule):
         if data:
             self.columns = data.use_plain_columns(self.columns, self.gp.num_inputs)
             if self.columns["noise_std"] and not self.gp.is_gaussian:
-                raise ProSparError("noise_std needs the Gaussian likelihood. Leave one of them out.")
+                raise ProSparError(
+                    "noise_std needs the Gaussian likelihood, but the model has another. Leave out "
+                    "noise_std, or use the Gaussian likelihood."
+                )
         return self.columns
 
     @classmethod

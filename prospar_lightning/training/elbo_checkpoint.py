@@ -1,7 +1,7 @@
 """What a checkpoint of `ElboModule` says about its model, so that the model can be rebuilt without code.
 
-The entry names the built-in kernel and mean. A class of the user's own is only noted by its name, for
-messages, and is never imported.
+`ElboModule` calls this module as it saves and loads. The checkpoint's entry names the built-in kernel and
+mean. A class of the user's own is only noted by its name, for messages, and is never imported.
 """
 
 import inspect
@@ -16,6 +16,7 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.prospar import stored
 from prospar_lightning.gp.prospar.model import ProSparGP
 
+# The parts of a model for which `load_from_checkpoint` takes an instance of the user's own class.
 _PARTS = ("kernel", "mean", "likelihood")
 
 
@@ -26,6 +27,10 @@ def describe(gp: ProSparGP, columns: dict[str, Any] | None) -> dict[str, Any]:
 
 
 def _entry(checkpoint: Any, where: object) -> dict[str, Any]:
+    """Return the entry that `describe` added to a checkpoint, which messages refer to as `where`.
+
+    Raises an error if no `ElboModule` wrote the checkpoint, or if it is of a later format version.
+    """
     entry = checkpoint.get(KEY) if isinstance(checkpoint, Mapping) else None
     if not isinstance(entry, dict) or entry.get("module") != ELBO_MODULE:
         raise ProSparError(
@@ -57,20 +62,26 @@ def check_against(checkpoint: Mapping[str, Any], gp: ProSparGP) -> dict[str, Any
 
 
 def with_model(module_class: type, path: Any, keywords: dict[str, Any]) -> dict[str, Any]:
-    """Return the keywords for Lightning's `load_from_checkpoint`, with the model that it has to be given."""
+    """Return `keywords` for Lightning's `load_from_checkpoint`, with the model added under "gp".
+
+    Unless the user gave a model, it is rebuilt from the checkpoint at `path`. No model is added if
+    `module_class` does not take one.
+    """
     keywords = {"weights_only": True} | keywords
     parameters = inspect.signature(module_class).parameters
     passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
     if "gp" not in parameters and not passes_on:
         return keywords  # This subclass builds its model itself.
     checkpoint = _read(path, keywords["weights_only"])
-    entry, state = _entry(checkpoint, path), checkpoint["state_dict"]
+    entry = _entry(checkpoint, path)
+    state = checkpoint["state_dict"]
     parts = {name: keywords.pop(name) for name in _PARTS if name in keywords}
     gp = keywords.get("gp") or stored.rebuild(entry["gp"], path, **parts)
     return keywords | {"gp": gp.to(state["gp.log_noise"].dtype)}
 
 
 def _read(path: Any, weights_only: bool) -> Any:
+    """Load a checkpoint onto the CPU from a path, a URL or an open file, whose position is then restored."""
     if hasattr(path, "read"):
         start = path.tell()
         checkpoint = torch.load(path, "cpu", weights_only=weights_only)

@@ -1,7 +1,7 @@
 """Fitting a Trainer's settings to the machine and its launcher, and keeping Lightning quiet.
 
-The command line calls `device_settings` as it builds a Trainer. It and the estimator run their Trainers
-inside `quiet_lightning`.
+The command line calls `device_settings` as it builds a Trainer. It and the scikit-learn estimator run their
+Trainers inside `quiet_lightning`.
 """
 
 import logging
@@ -21,6 +21,7 @@ from prospar_lightning.distributed.strategy import ExpertParallelStrategy
 from prospar_lightning.errors import ProSparError, require_at_least
 from prospar_lightning.training.devices import default_accelerator
 
+# The loggers through which Lightning prints its banners.
 _LIGHTNING_LOGGERS = ("lightning", "lightning.pytorch", "lightning.fabric")
 
 
@@ -73,9 +74,9 @@ def _check_launch(started: Launch, nodes: int, count: int, gpus: int | None) -> 
         )
     if gpus is not None and gpus < count:
         raise ProSparError(
-            f"{started.launcher} started {count} ranks a node, but this one sees {gpus} GPU(s). Each must "
-            f"see one for every rank: ask for --gpus-per-node={count}, without --gpus-per-task or "
-            "--gpu-bind."
+            f"{started.launcher} started {count} ranks on each node, but this rank sees {gpus} GPU(s). Each "
+            f"must see all of its node's {count} GPUs: ask for --gpus-per-node={count}, without "
+            "--gpus-per-task or --gpu-bind."
         )
 
 
@@ -94,8 +95,9 @@ def device_settings(config: dict[str, Any]) -> dict[str, Any]:
     started = launch()
     gpus = torch.cuda.device_count() if accelerator in ("cuda", "gpu") else None
     if devices in ("auto", -1, "-1"):
-        devices = started.ranks_per_node if started else gpus or 1
-        nodes = started.nodes if started and nodes == 1 else nodes
+        devices = started.ranks_per_node if started else (gpus or 1)
+        if started and nodes == 1:
+            nodes = started.nodes
     if started:
         _check_launch(started, nodes, _count_devices(devices), gpus)
     strategy = config["strategy"]

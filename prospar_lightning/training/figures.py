@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 INK = "#1f5fa8"  # This is the colour of the data.
 GUIDE = "#666666"  # This is the colour of reference lines.
+# The reliability diagram sorts the predicted probabilities into this many bins of equal width.
 RELIABILITY_BINS = 10
 
 
@@ -26,7 +27,8 @@ def plain(name: str, limit: int = 32) -> str:
     Dollar signs are then escaped, so that matplotlib never reads the label as TeX.
     """
     name = "".join(letter if letter.isprintable() else " " for letter in name)
-    return (name if len(name) <= limit else name[: limit - 1] + "…").replace("$", r"\$")
+    shortened = name if len(name) <= limit else name[: limit - 1] + "…"
+    return shortened.replace("$", r"\$")
 
 
 def pixels(figure: Figure) -> np.ndarray:
@@ -63,14 +65,17 @@ def predicted_against_observed(axes: Axes, observed: np.ndarray, predicted: np.n
 def reliability(axes: Axes, observed: np.ndarray, predicted: np.ndarray, target: str) -> None:
     """Plot the share of ones among rows with similar predicted probabilities, against that probability.
 
-    The bars are Jeffreys' 95% intervals, which show how far each share may be off by chance.
+    This is a reliability diagram. `observed` (n,) holds the labels, 0 or 1, and `predicted` (n,) the
+    probabilities of a 1. The bars are Jeffreys' 95% intervals, which show how far each share may be off by
+    chance.
     """
     from scipy.special import betaincinv
 
     bins = np.minimum(predicted * RELIABILITY_BINS, RELIABILITY_BINS - 1).astype(int)
     totals = np.array([np.bincount(bins, each) for each in (np.ones(len(bins)), observed, predicted)])
     rows, ones, expected = totals[:, totals[0] > 0]
-    lower, upper = (betaincinv(ones + 0.5, rows - ones + 0.5, level) for level in (0.025, 0.975))
+    lower = betaincinv(ones + 0.5, rows - ones + 0.5, 0.025)
+    upper = betaincinv(ones + 0.5, rows - ones + 0.5, 0.975)
     axes.plot([0, 1], [0, 1], color=GUIDE, linewidth=0.8)
     axes.vlines(expected / rows, lower, upper, color=INK, alpha=0.35, linewidth=3)
     axes.plot(expected / rows, ones / rows, "o", color=INK, markersize=5)

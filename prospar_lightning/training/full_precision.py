@@ -18,13 +18,13 @@ class FullPrecision(Callback):
     """
 
     def __init__(self) -> None:
-        self.raised = ExitStack()
+        self.cleanup = ExitStack()  # Closing it restores the user's setting.
 
     def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        self.raised.enter_context(full_precision())
+        self.cleanup.enter_context(full_precision())
 
     def teardown(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
-        self.raised.close()
+        self.cleanup.close()
 
     def on_exception(self, trainer: Trainer, module: LightningModule, exception: BaseException) -> None:
-        self.raised.close()
+        self.cleanup.close()

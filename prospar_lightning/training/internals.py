@@ -55,7 +55,7 @@ def through_batch_hooks(module: LightningModule, batch: Any) -> Any:
 
 
 def sampler_within(sampler: DistributedSampler) -> Any:
-    """Return the user's sampler if this is Lightning's wrapper, which shares it among the ranks."""
+    """Return the user's sampler that Lightning has wrapped in `sampler` to share among ranks, or None."""
     return getattr(sampler.dataset, "_sampler", None)
 
 

@@ -10,6 +10,7 @@ from importlib.metadata import version
 
 import torch
 
+# The description gives the version of each of these packages.
 PACKAGES = ("prospar-lightning", "torch", "lightning", "numba", "numpy", "jsonargparse")
 # The description includes each environment variable whose name begins with one of these.
 VARIABLE_PREFIXES = (

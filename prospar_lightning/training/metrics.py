@@ -16,11 +16,13 @@ from prospar_lightning.gp.scores import row_scores, summarized
 
 
 class Scores(Metric):
-    """Accumulates the scores of predictions, in float64. `names` must be their `score_names`.
+    """Accumulates the scores of predictions, in float64.
 
-    `totals` holds the sum of each score, and `rows` the number of observed targets. `lowest`
-    and `highest` hold the targets' range, which decides whether an error in percent means anything. With
-    several targets, each of these has a last axis with one entry per target.
+    `targets` is the number of target columns, and `names` must be the `score_names` of the likelihood.
+
+    `totals` holds the sum of each score, and `rows` the number of observed targets. `lowest` and `highest`
+    hold the targets' range, which decides whether an error in percent means anything. With several targets,
+    each of these has a last axis with one entry per target.
 
     The ranks that hold the partitions of one model all count the same rows. That multiplies the sums and the
     counts alike, and so leaves the means unchanged.
@@ -79,7 +81,10 @@ class ScoresByLoader:
         self._scores_of(loader, target.device).update(prediction, target.double())
 
     def finish(self, split: str, loaders: int, device: torch.device) -> dict[str, Tensor]:
-        """Return the scores under the names to log, and start afresh. Every rank must call it."""
+        """Return the scores of all `loaders` under names such as "val/rmse", and clear them for a new pass.
+
+        `split` is "val" or "test". The scores are combined over ranks, so every rank must call this.
+        """
         named: dict[str, Tensor] = {}
         for loader in range(loaders):
             # This is how Lightning itself tells several loaders apart.

@@ -9,12 +9,17 @@ from tqdm import tqdm
 
 from prospar_lightning.training.intervals import LOOK_EVERY_STEPS
 
-# The seconds between two redraws. In a log file, every redraw is another line.
-TERMINAL_SECONDS, LOG_SECONDS = 0.2, 30
+# The seconds between two redraws in a terminal.
+TERMINAL_SECONDS = 0.2
+# The seconds between two redraws in a log file, where every redraw is another line.
+LOG_SECONDS = 30
 
 
 class StepProgress(ProgressBar):
-    """One bar for the whole run. Lightning's own starts anew with each epoch, which may be a single step."""
+    """Shows one progress bar for the whole run.
+
+    Lightning's own bar starts anew with each epoch, and an epoch may be a single step.
+    """
 
     def __init__(self) -> None:
         super().__init__()
@@ -25,6 +30,7 @@ class StepProgress(ProgressBar):
         self.enabled = False
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        """Create the bar, which begins at the current step if the run was resumed."""
         steps = trainer.estimated_stepping_batches
         interval = TERMINAL_SECONDS if sys.stderr.isatty() else LOG_SECONDS
         self.bar = tqdm(
@@ -39,6 +45,7 @@ class StepProgress(ProgressBar):
         )
 
     def on_train_batch_end(self, trainer: Trainer, module: LightningModule, *_: Any, **__: Any) -> None:
+        """Advance the bar every few steps, and show the latest ELBO and validation error beside it."""
         if self.enabled and trainer.global_step % LOOK_EVERY_STEPS == 0:
             shown = {
                 name: trainer.callback_metrics.get(name)

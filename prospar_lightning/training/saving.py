@@ -21,10 +21,13 @@ from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.internals import stop_asking_for_sigterm
 from prospar_lightning.training.intervals import LOOK_EVERY_STEPS, steps_between_checks
 
-# These paths are relative to the run folder.
+# The finished model. This path and the next two are relative to the run folder.
 MODEL = "model.ckpt"
+# The checkpoint from which a run can resume.
 LAST = "checkpoints/last.ckpt"
+# The options that the run was given.
 CONFIG = "config.yaml"
+# A save is due once this many seconds have passed since the last one.
 SAVE_EVERY_SECONDS = 300
 
 
@@ -52,9 +55,8 @@ class CheckpointFiles(TorchCheckpointIO):
         that folder, and not into the checkpoint itself. Files there that the checkpoint does not use are
         deleted.
         """
-        write_checkpoint(
-            externalize_rows(checkpoint, storage_options) if storage_options else checkpoint, path
-        )
+        content = externalize_rows(checkpoint, storage_options) if storage_options else checkpoint
+        write_checkpoint(content, path)
         if storage_options:
             remove_unused(checkpoint, storage_options)
 
@@ -151,6 +153,7 @@ class DivergenceGuard(Callback):
         batch: Any,
         batch_idx: int,
     ) -> None:
+        """Check the loss and the parameters every few steps, and raise an error if any rank has diverged."""
         step = trainer.global_step
         check_is_due = (
             step % LOOK_EVERY_STEPS == 0

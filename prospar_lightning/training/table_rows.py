@@ -1,4 +1,7 @@
-"""The rows of a `ProSparDataModule` as `ElboModule` needs them, and the options that it cannot honour."""
+"""The rows of a `ProSparDataModule` as `ElboModule` needs them, and the options that it cannot honour.
+
+`ProSparDataModule` calls this module when it serves an `ElboModule` rather than the automatic fit.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,7 +16,7 @@ from prospar_lightning.training.training_rows import Sample
 
 
 class TableRows(NamedTuple):
-    """Implements `TrainingRows`. The table is opened only once its rows are asked for."""
+    """The `TrainingRows` of a `ProSparDataModule`. `open` opens the table when its rows are asked for."""
 
     open: Callable[[], Dataset]
 

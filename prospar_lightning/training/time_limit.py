@@ -24,14 +24,15 @@ log = logging.getLogger(__name__)
 GRACE_SHARE = 0.75
 # That time is taken to be this long if the batch script does not say. It is the default of sbatch --signal.
 USUAL_WARNING_SECONDS = 60
+# The seconds between two checks of whether the warning has arrived.
 POLL_SECONDS = 0.2
-# This file in the run folder says what the run had saved when it was last requeued from here.
+# This file in the run folder says what the run had saved when this module last requeued it.
 PROGRESS = "requeued-at"
 
 
 @contextmanager
 def requeue_if_no_step_comes(folder: Path, checkpoint: Path, release: Callable[[], None]) -> Iterator[None]:
-    """Requeue the job and end this process, if the block is still running well after SLURM's warning.
+    """Requeue the job and end this process, if this context is still open well after SLURM's warning.
 
     Args:
         folder: The run folder.
@@ -45,6 +46,7 @@ def requeue_if_no_step_comes(folder: Path, checkpoint: Path, release: Callable[[
     grace = GRACE_SHARE * float(os.environ.get(slurm.WARNING_VARIABLE, USUAL_WARNING_SECONDS))
 
     def watch() -> None:
+        """Wait for the warning and then for `grace` seconds, and requeue unless the context has ended."""
         while signals.TIME_LIMIT not in signals.received:
             if has_ended.wait(POLL_SECONDS):
                 return
@@ -63,7 +65,7 @@ def requeue_if_no_step_comes(folder: Path, checkpoint: Path, release: Callable[[
 
 
 def _requeue(folder: Path, checkpoint: Path, release: Callable[[], None]) -> None:
-    """Requeue the job, unless it has saved nothing new since it was last requeued from here.
+    """Requeue the job, unless it has saved nothing new since this function last requeued it.
 
     Such a job would run out of time at the same place for ever.
     """

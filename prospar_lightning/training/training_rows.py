@@ -19,26 +19,36 @@ from prospar_lightning.gp.observations import Observations
 from prospar_lightning.training import internals
 from prospar_lightning.training.batches import rows_of
 
-# The experts are placed on this many rows, or on four for each inducing point if that is more.
-SAMPLE_ROWS, ROWS_PER_INDUCING_POINT = 20_000, 4
+# The experts are placed on a sample of at least this many rows, if there are that many.
+SAMPLE_ROWS = 20_000
+# For a large model, the sample grows to this many rows for each inducing point.
+ROWS_PER_INDUCING_POINT = 4
 
 
 class Sample(NamedTuple):
+    """A sample of n training rows, from which the model is initialized."""
+
     x: Tensor  # (n, d)
     y: Tensor  # (n,)
     input_range: Tensor  # (2, d), the least and the greatest inputs of all rows, as far as they are known
 
 
 class TrainingRows(Protocol):
+    """What `ElboModule` asks of its training rows. `LoaderRows` and `TableRows` implement it."""
+
     def count(self) -> int:
         """Return the number of training rows on all ranks together."""
 
     def sample(self) -> Sample:
-        """Return a sample of them, which is the same on every rank. Every rank must call it."""
+        """Return a sample of the training rows, which is the same on every rank. Every rank must call it."""
 
 
 def training_rows_of(module: Any, loader: Iterable[Any] | None = None) -> TrainingRows:
-    """Return the training rows of an `ElboModule`'s Trainer. `ProSparDataModule` knows its own."""
+    """Return the training rows of the `ElboModule` called `module`.
+
+    They are those of its Trainer's `ProSparDataModule` if there is one. Otherwise they are those of `loader`,
+    which defaults to the Trainer's training loader.
+    """
     data = table_data_of(module)
     return data.plain_training_rows() if data else LoaderRows(module, loader)
 
@@ -53,7 +63,7 @@ def table_data_of(module: Any) -> Any:
 
 
 class LoaderRows:
-    """The rows of a user's loader, which is the Trainer's unless another is given."""
+    """The `TrainingRows` of a user's loader, which is the Trainer's unless another is given."""
 
     def __init__(self, module: Any, loader: Iterable[Any] | None) -> None:
         self.module = module
@@ -66,6 +76,10 @@ class LoaderRows:
         return self._loader
 
     def count(self) -> int:
+        """Return the number of rows in the loader, or raise an error if it has no length.
+
+        If only the number of batches is known, every batch is taken to be as large as the first.
+        """
         indices = _row_indices(self.loader)
         if indices is not None:
             return len(indices)
@@ -84,20 +98,27 @@ class LoaderRows:
             return batches * next(self._batches(self.loader)).rows
 
     def sample(self) -> Sample:
+        """Read a sample from the loader, without changing the state of the global random generators.
+
+        The samples of all ranks are pooled, so every rank must call this.
+        """
         gp = self.module.gp
         size = max(SAMPLE_ROWS, ROWS_PER_INDUCING_POINT * gp.num_experts * gp.num_inducing)
         with isolate_rng():
-            parts, rows = [], 0
+            parts = []
+            rows = 0
             for batch in self._batches(_sampling_loader(self.loader, size)):
                 parts.append(torch.column_stack([batch.x.double(), batch.y.double()]))
                 rows += batch.rows
                 if rows >= size:
                     break
-        table = _of_all_ranks(torch.cat(parts).detach() if parts else None)
-        x, y = table[:, :-1], table[:, -1]
+        table = _pool_over_ranks(torch.cat(parts).detach() if parts else None)
+        x = table[:, :-1]
+        y = table[:, -1]
         return Sample(x, y, torch.stack(x.aminmax(dim=0)))
 
     def _batches(self, loader: Iterable[Any]) -> Iterator[Observations]:
+        """Yield the batches of `loader` as a training step would get them, but on the CPU."""
         if isinstance(loader, Iterator):
             raise ProSparError(
                 "The training loader is an iterator, so the rows that are read to initialize the model would "
@@ -139,8 +160,11 @@ def _sampling_loader(loader: Any, size: int) -> Iterable[Any]:
     return DataLoader(loader.dataset, loader.batch_size or 1024, sampler=chosen, collate_fn=loader.collate_fn)
 
 
-def _of_all_ranks(rows: Tensor | None) -> Tensor:
-    """Return the distinct samples of all ranks together, since each rank may stream other rows."""
+def _pool_over_ranks(rows: Tensor | None) -> Tensor:
+    """Concatenate the samples of all ranks, of which `rows` (n, d + 1) is this rank's, or None if empty.
+
+    Each rank may stream different rows. A sample that several ranks have drawn is included only once.
+    """
     samples: list[Any] = [rows]
     if dist.is_available() and dist.is_initialized():
         samples = [None] * dist.get_world_size()

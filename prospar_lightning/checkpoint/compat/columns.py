@@ -1,4 +1,7 @@
-"""The columns of a model from a checkpoint of format 3 or earlier, which spelled some labels differently."""
+"""The columns of a model from a checkpoint of format 3 or earlier, which spelled some labels differently.
+
+`columns_from_entry` in `checkpoint/records.py` builds them.
+"""
 
 from dataclasses import dataclass, fields
 from typing import Any
@@ -9,15 +12,17 @@ from prospar_lightning.io.spelling import GUARDED, WHOLE_NUMBER
 
 @dataclass(frozen=True, eq=False)
 class ColumnsOfFormat3(Columns):
-    """Reads a label such as 10,000 as 10, because that is how such a model stored it."""
+    """Columns that read a category's label such as 10,000 as 10, because models of format 3 stored it so."""
 
     drop_thousands: bool = True  # This marks the class in a checkpoint.
 
     @staticmethod
     def describes(entry: dict[str, Any]) -> bool:
+        """Return whether `entry`, the stored fields of some `Columns`, belongs to this class."""
         return "drop_thousands" in entry
 
     def spelling(self, cell: str) -> str:
+        """Return the label under which a model of format 3 stored the text of this cell."""
         whole = WHOLE_NUMBER.fullmatch(cell)
         if GUARDED.match(cell):
             return cell

@@ -9,7 +9,7 @@ from prospar_lightning.checkpoint.compat.holdout import as_rules
 
 
 def upgraded_data_state(state: dict[str, Any]) -> dict[str, Any]:
-    """Return the state in the current format, with None for what the earlier one did not record."""
+    """Return a data module's `state` in the current format, with None for whatever was not recorded."""
     holdout = state.get("holdout", {"by_position": True})
     if "rows" not in holdout:
         training_rows, _ = state["identity"]

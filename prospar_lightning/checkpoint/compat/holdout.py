@@ -1,4 +1,7 @@
-"""The rules by which checkpoints of format 3 or earlier held rows out."""
+"""The rules by which checkpoints of format 3 or earlier held rows out.
+
+`migrations.py` and `data_state.py` call `as_rules`, and `checkpoint/records.py` rebuilds a `LastRows`.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +15,7 @@ from prospar_lightning.io.columns import Columns
 
 @dataclass(frozen=True)
 class LastRows(ScatteredRows):
-    """Format 1 trained on the first `training_rows` of the shuffled rows, and held out all the others."""
+    """Holds out all but the first `training_rows` of the shuffled rows, as a fit of format 1 did."""
 
     kind = "last rows"
 
@@ -26,7 +29,11 @@ class LastRows(ScatteredRows):
 
 
 def as_rules(old: dict[str, Any], training_rows: int) -> dict[str, Any]:
-    """Convert the single record that format 3 stored into the rules of format 4."""
+    """Convert the one record of held-out rows that format 3 stored, `old`, into the rules of format 4.
+
+    The result is in the form that `holdout_from_entry` reads. `training_rows` is the number of rows that the
+    model was trained on.
+    """
     salt = old.get("salt", 0)
     rows: dict[str, Any] = {"kind": "scattered rows", "salt": salt, "share": old.get("row_share", 0.0)}
     if old.get("by_position"):

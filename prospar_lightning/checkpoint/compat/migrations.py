@@ -166,7 +166,8 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
     for name in (name for name, sizes in entry["members"].items() if sizes["kind"] == "exact"):
         member = f"model.members.{name}."
         categories = len(entry["columns"].get("levels", {}))
-        del state[member + "optimism"], state[member + "judged_points"]
+        del state[member + "optimism"]
+        del state[member + "judged_points"]
         # The kernel of version 2 had no random intercepts and no switches. exp(-700) stands for zero.
         zeros = torch.zeros_like(state[member + "kernel.gap"])
         added = {
@@ -184,7 +185,7 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
 
 
 def _member_of_version_4(member: dict[str, Any]) -> dict[str, Any]:
-    """Convert the description of one member's architecture.
+    """Convert the architecture of one member, which is one model in the blend, from version 3 to version 4.
 
     The experts' two priors are renamed, and an exact GP's kernels become terms. The width that the network of
     `nearest` always had is stated.
@@ -202,7 +203,11 @@ def _member_of_version_4(member: dict[str, Any]) -> dict[str, Any]:
 
 
 def _split_into_terms(state: dict[str, Tensor], member: str) -> None:
-    """Give each term of an exact GP its own parameters, in place. Its points have noise, and no offsets."""
+    """Give each term of an exact GP's kernel its own parameters, by changing `state` in place.
+
+    `member` is the prefix of that GP's keys. The tensors that version 4 adds say that all of its points have
+    noise, and that none has an offset.
+    """
     for name in ("log_lengthscale", "log_variance"):
         for i, value in enumerate(state.pop(f"{member}kernel.{name}")):
             state[f"{member}kernel.terms.{i}.{name}"] = value.clone()
@@ -231,9 +236,9 @@ def _to_version_4(old: Checkpoint) -> Checkpoint:
     no_detail = {"latent_odds": 1, "transform": torch.zeros(4, 4)} | dict.fromkeys(
         ["fine_share", "order", "noise", "unknown"], 0
     )
-    for mixing in [
-        key.removesuffix("width") for key in state if re.fullmatch(r"model\.mixings\.\d+\.width", key)
-    ]:
+    width_keys = [key for key in state if re.fullmatch(r"model\.mixings\.\d+\.width", key)]
+    for key in width_keys:
+        mixing = key.removesuffix("width")
         state |= {f"{mixing}detail.{name}": _float64(value) for name, value in no_detail.items()}
     sites = state["model.support.sites"]
     if len(sites) and not entry["support"].get("forecasts"):
@@ -262,7 +267,10 @@ def _to_version_4(old: Checkpoint) -> Checkpoint:
 
 
 def _transforms_of_version_4(entry: dict[str, Any]) -> dict[str, Any]:
-    """Return the transforms. Before version 3 there were only those that the columns declare."""
+    """Return the transforms of the inputs and targets for a checkpoint's `entry`, as version 4 stores them.
+
+    A checkpoint from before version 3 stored none, and gets only those that its columns declare.
+    """
     transforms = entry.get("transforms")
     if transforms is None:
         columns = Columns(**entry["columns"])

@@ -1,10 +1,16 @@
-"""The predictions of a model from a checkpoint of format 2 or earlier."""
+"""The predictions of a model from a checkpoint of format 2 or earlier.
+
+`auto/transforms/table.py` looks up the class that a model predicts with in `PREDICTIVES`.
+"""
 
 from prospar_lightning.gp.predictive import Predictive
 
 
 class PredictiveOfFormat2(Predictive):
-    """Only its intervals follow the measured shape of the errors. Its draws and scores are normal."""
+    """A predictive distribution of which only the intervals follow the measured shape of the errors.
+
+    Its draws and scores take the errors to be normal, as those of format 2 did.
+    """
 
     def for_scores(self) -> Predictive:
         return self._replace(curve=None)

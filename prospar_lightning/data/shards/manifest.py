@@ -12,14 +12,21 @@ from typing import Any
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.io.columns import Columns
 
+# Every manifest holds this name under "format".
 FORMAT = "prospar-shards"
+# The latest version of the shards' format, which is numbered apart from that of checkpoints.
 FORMAT_VERSION = 4
-# These fields of `Columns` cannot be stored in a format version before 3, and before 4.
+# These fields of `Columns` cannot be stored in a format version before 3.
 _COLUMNS_SINCE_3 = ("weight", "ranges", "periods", "sphere", "keep_missing")
+# These fields of `Columns` cannot be stored in a format version before 4.
 _COLUMNS_SINCE_4 = ("crs", "place")
+# The name of the manifest's file in a shard set.
 MANIFEST = "manifest.json"
+# The name of the file that holds a sample of the training rows.
 SAMPLE = "sample.npy"
+# A manifest is refused if it lists a block of rows with more bytes than this.
 MAX_MEMBER_BYTES = 2**26
+# A manifest is refused if its own file has this many bytes or more.
 MAX_MANIFEST_BYTES = 2**28
 
 
@@ -72,7 +79,8 @@ class Manifest:
         content |= {"rows": {split: self.rows(split) for split in self.splits}} | asdict(self)
         # Shards hold what any `Columns` has, even if they are written for a model with a subclass.
         content["columns"] = {field.name: content["columns"][field.name] for field in fields(Columns)}
-        if not (set(self.columns.periods) & set(self.columns.targets) or self.columns.crs):
+        periodic_targets = set(self.columns.periods) & set(self.columns.targets)
+        if not (periodic_targets or self.columns.crs):
             needs_3 = any(content["columns"][name] for name in _COLUMNS_SINCE_3)
             content["format_version"] = 3 if needs_3 else 2
             for name in _COLUMNS_SINCE_4 + (() if needs_3 else _COLUMNS_SINCE_3):

@@ -95,7 +95,7 @@ class ShardSet:
         raise self._damaged(name)
 
     def blocks(self, name: str, members: list[TarMember]) -> list[np.ndarray]:
-        """Return the rows of consecutive members of the shard called `name`, as one matrix for each."""
+        """Return the rows of consecutive tar members of the shard called `name`, as one matrix for each."""
         from webdataset.tariterators import tar_file_iterator
 
         files = (next(tar_file_iterator(io.BytesIO(part))) for part in self._read_verified(name, members))
@@ -147,6 +147,7 @@ class _SplitReader:
         self.starts = np.array([0, *accumulate(member.rows for _, member in self.members)])
 
     def __call__(self, start: int, stop: int) -> np.ndarray:
+        """Return the rows from `start` up to `stop`, with only the chosen columns."""
         if start == stop:
             return np.empty((0, len(self.columns)))
         first = np.searchsorted(self.starts, start, side="right") - 1

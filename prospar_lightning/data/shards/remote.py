@@ -27,6 +27,7 @@ REQUEST_SECONDS = 60
 MAX_COMPLAINT = 300
 # Each of these protocols needs the named extra of this package to be installed.
 EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gs", "gcs": "gs"}
+# The advice that ends a message about a shard's file that cannot be read.
 RESTORE = "Restore it, or shard the data again."
 # Request Timeout, Too Early and Too Many Requests are worth another try, as are all statuses from 500 up.
 _TEMPORARY_STATUSES = (408, 425, 429)
@@ -87,7 +88,7 @@ def from_url(url: str, offset: int, size: int, query: str = "", login: str = "")
         content = system.cat_file(path, start=offset, end=offset + size)
     except Exception as error:  # Each protocol's library has its own kinds of exception.
         # These errors mean that the range begins beyond the end of the file.
-        if _status(error) == 416 or getattr(error, "errno", None) == errno.EINVAL and "range" in str(error):
+        if _status(error) == 416 or (getattr(error, "errno", None) == errno.EINVAL and "range" in str(error)):
             return b""
         raise _classify_failure(error, url, query, login) from None
     # A server may ignore the range and send the whole file.

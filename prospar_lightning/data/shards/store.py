@@ -23,8 +23,9 @@ log = logging.getLogger(__name__)
 PATIENCE_SECONDS = 480
 # A location that has never answered is retried only briefly, since it is more likely misspelt than down.
 FIRST_CONTACT_SECONDS = 2
-# The pause between tries doubles, from the first of these up to the second.
+# The pause between tries starts at this length, and doubles each time.
 FIRST_RETRY_SECONDS = 0.2
+# The pause stops doubling at this length.
 LONGEST_RETRY_SECONDS = 30
 # The user is warned of any pause that is longer than this.
 WORTH_MENTIONING_SECONDS = 3

@@ -29,9 +29,11 @@ from prospar_lightning.hashing import row_hashes
 from prospar_lightning.io.columns import Columns
 from prospar_lightning.team import ALONE, Team
 
-# A block of rows, which is one member of a tar file, stays within both of these limits by default.
+# By default a block, which is one member of a tar file, has at most this many rows.
 BLOCK_ROWS = 8192
+# A block's rows take at most this many bytes.
 BLOCK_BYTES = 2**24
+# The default size of a shard, roughly, in bytes.
 SHARD_BYTES = 2**26
 # This is added to the seed, so that the test groups are not those that a fit with the same seed holds out.
 TEST_SALT = 2**32
@@ -153,7 +155,9 @@ class _Writer:
             splits["test"] = _Split(Concatenation(apart), range(self._rows_in(apart)))
             if not splits["train"].rows or (test and not splits["test"].rows):
                 taken = "none" if splits["train"].rows else "all"
-                raise ProSparError(f"--test takes whole groups, and took {taken}. Change it, or --seed.")
+                raise ProSparError(
+                    f"--test takes whole groups, and took {taken} of them. Give another --test or --seed."
+                )
         return {name: split for name, split in splits.items() if split.rows}
 
     def _shuffle(self, test_share: float, bucket: int, paths: list[Path]) -> list[Path]:
