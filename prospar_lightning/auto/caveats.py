@@ -1,6 +1,6 @@
 """Warnings about checkpoints that open and predict, but whose error bars should not be trusted.
 
-`ProSparModule` and the code that loads a model show them before they predict.
+`ProSparModule`, and the code that loads a model, show these warnings before the model predicts.
 """
 
 from pathlib import Path

@@ -29,9 +29,10 @@ class Baseline:
 
 @dataclass(frozen=True)
 class RunPattern:
-    """The constraints that all rows of a table obey, and that suggested further runs should obey too.
+    """The constraints that the inputs of all rows of a table obey, such as a grid or a fixed sum.
 
-    A run is one row's experiment or simulation. `pattern.run_pattern` finds the constraints.
+    A run is the experiment or simulation that gave one row. When a model suggests further runs, it keeps to
+    these constraints. `pattern.run_pattern` finds them.
     """
 
     # For each input, the step of the grid on which its values lie, or 0 if they lie on none.
@@ -45,7 +46,11 @@ class RunPattern:
 
 
 def declared_transforms(columns: Columns) -> Transforms:
-    """Return the transforms that follow from the columns' categories and `log_target`, without any rows."""
+    """Return only those transforms of the inputs and the target that the user has declared in `columns`.
+
+    They encode the categorical inputs, and take the target's logarithm if `log_target` is set. Nothing is
+    chosen from the rows.
+    """
     return Transforms(InputTransform(columns.categories), [LOGARITHM if columns.log_target else IDENTITY])
 
 

@@ -37,7 +37,9 @@ FEWEST_ROWS_TO_JUDGE = 10
 def borrow_from_richer_targets(
     keeper: ScoreKeeper, found: SplitRows, budget: Budget, on_first_rank: Callable[[Callable[[], Any]], Any]
 ) -> None:
-    """Model each scarce target by cokriging from a target with more rows, wherever that does better.
+    """Let each target with few rows learn from a target with more rows, wherever that predicts better.
+
+    The scarce target is then modelled by cokriging, as a multiple of the richer one plus an exact GP.
 
     The model and its scores are changed in place. Every rank must call this function.
 
@@ -92,7 +94,11 @@ def borrow_from_richer_targets(
 
 
 def _standardized_predictions(model: Model, x: torch.Tensor) -> list[Predictive]:
-    """Predict each target's noise-free value at the features x (n, d), on the scale of its component."""
+    """Return each target's predicted noise-free value at the transformed inputs x (n, d).
+
+    The predictions are standardised with the shift and the scale of `model.basis`, so that they are in the
+    units in which the GPs were fitted.
+    """
     basis = model.basis
     mean, std, *_ = (
         model.frozen_posterior().of_modelled_columns().predict(x.to(basis.shift.device), latent=True)
@@ -103,9 +109,10 @@ def _standardized_predictions(model: Model, x: torch.Tensor) -> list[Predictive]
 def _fit_cokriging(
     model: Model, rows: SplitRows, others: dict[int, Predictive], budget: Budget
 ) -> Cokriging | None:
-    """Cokrige the rows from the best of the `others`, which are the richer targets' predictions at them.
+    """Fit the target of `rows` as a multiple of another target plus an exact GP, which is cokriging.
 
-    Returns None if the time is up, or if none of those targets helps.
+    `others` holds the predictions at these rows of the targets that have more data, by each target's
+    position. The most informative one is used. Returns None if the time is up, or if none of them helps.
     """
     if budget.is_spent():
         return None
@@ -114,7 +121,12 @@ def _fit_cokriging(
 
 
 def _calibrate_residual_gp(model: Model, scarce: int, fit: Cokriging) -> Calibrator:
-    """Calibrate the cokriging's exact GP in a blend of its own, so that `model` is not yet changed."""
+    """Calibrate the error bars of the exact GP that models the residuals of the cokriging `fit`.
+
+    `scarce` is the position of the target that `fit` predicts. The GP is put alone into a new blend (a
+    weighted mixture of models), so that `model` stays unchanged until the caller accepts the result. The
+    returned calibrator holds that blend, and gives its leave-one-out predictions.
+    """
     mixing = Mixing()
     mixing.target_variance.copy_(model.mixings[scarce].target_variance)
     blend = Blend(copy.deepcopy(model.support).cpu(), mixing)
@@ -126,10 +138,11 @@ def _calibrate_residual_gp(model: Model, scarce: int, fit: Cokriging) -> Calibra
 
 
 def _replace_blend(model: Model, scarce: int, fit: Cokriging, blend: Blend) -> None:
-    """Have `model` predict the target number `scarce` by the cokriging `fit`, and by nothing else.
+    """Change `model` so that it predicts the target at position `scarce` by the cokriging `fit` alone.
 
-    The target's earlier members lose their weight, and the target gets a loading on the richer target's
-    component. `blend` holds the calibration of the cokriging's exact GP.
+    The prediction becomes a multiple of a target with more rows, plus an exact GP for the residuals. The
+    multiple is added to the loadings of `model.basis`, and the models that predicted the target before get a
+    weight of zero. `blend` holds the calibration of the exact GP's error bars.
     """
     basis = model.basis
     name = member_name("exact", scarce)

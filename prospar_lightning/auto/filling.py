@@ -16,7 +16,11 @@ ROWS_TO_FILL = {"cpu": 512, "cuda": 4096}
 
 
 def default_batch_size(members: Iterable[str], sizing: Sizing) -> int | None:
-    """Return the largest batch that any of the named members wants, or None if none of them is trained."""
+    """Return the batch size that a fit uses by default, or None if no model in it trains on batches.
+
+    `members` names the models to be blended, and `sizing` gives the table's size and the training effort.
+    Each model has a preferred batch size, and the largest of those is taken.
+    """
     recipes = kinds.recipes()
     sized = [recipes[name].sized(sizing) for name in map(recipe_of, members) if name in recipes]
     return max((recipe.batch_size(sizing.rows) for recipe in sized if recipe.trained), default=None)

@@ -1,8 +1,9 @@
-"""The last steps of the automatic fit: blending the members, calibrating, and completing the model.
+"""The last steps of the automatic fit: blending the trained models, and calibrating their error bars.
 
-A member is one model in a blend, and there is a blend for each component of the targets. `automatic_fit`
-calls `measure`, `blend`, `calibrate` and `complete`, in that order. `rounds.py` and `RunRounds` use the other
-functions while the members train.
+A blend is a weighted mixture of models, which are called its members. There is a blend for each component,
+which is a target or a principal component of many targets. `automatic_fit` calls `measure`, `blend`,
+`calibrate` and `complete`, in that order. `rounds.py` and `RunRounds` use the other functions while the
+members train.
 """
 
 import logging
@@ -37,10 +38,11 @@ SCORED_CELLS = 2**21
 
 
 def restart_late_part(fit: Fit, name: str) -> None:
-    """Initialise the late part of the named member again, identically on every rank.
+    """Initialise again the part of the named model that depends on its other parts, alike on every rank.
 
-    A late part is one that starts from the member's other parts, as the experts on a network start from the
-    network's features. It is out of date once those have trained further.
+    `name` is that of a member (a model in the blend). Its "late part" is, for example, the GP experts that
+    take a neural network's features as their inputs. They are out of date once the network has trained
+    further.
     """
     member = fit.model.members[name]
     state = fit.on_first_rank(
@@ -50,7 +52,11 @@ def restart_late_part(fit: Fit, name: str) -> None:
 
 
 def place_late_parts(fit: Fit) -> None:
-    """Initialise the experts on any network whose round was cut short before their stage began."""
+    """Initialise the GP experts on top of any neural network whose training stopped before their turn came.
+
+    Such experts are the "late part" of their model: they start from the network's features, after the network
+    has trained. If a limit ends the training sooner, they do not match the network until this call.
+    """
     for name, member in fit.model.members.items():
         stages = [stage for stage in fit.schedule.stages if trains(stage, name)]
         begun = [stage for stage in stages if stage.start < min(fit.step, stage.stop)]
@@ -61,14 +67,19 @@ def place_late_parts(fit: Fit) -> None:
 
 
 def has_trained_members(fit: Fit, component: int) -> bool:
-    """Return whether the schedule trains any member of this component's blend."""
+    """Return whether any of the models that predict this component is trained by gradient steps.
+
+    A component is a target, or a principal component of many targets.
+    """
     return any(component_of(stage.member) == component for stage in fit.schedule.stages)
 
 
 def calibrator_of(fit: Fit, component: int, most_rows: int | None = None) -> Calibrator:
-    """Return a calibrator for one component's blend, with up to `most_rows` held-out rows of each kind.
+    """Return a `Calibrator`, which fits the weights and error bars of one component's models.
 
-    The two kinds are the scattered rows and, until they join the training rows, the held-out groups.
+    A component is a target, or a principal component of many targets. The calibrator gets up to `most_rows`
+    of each kind of held-out row: the scattered rows and, until they join the training rows, the rows of whole
+    held-out groups.
     """
     found = fit.rows.component(component)
     holdout = fit.stored.description.holdout
@@ -81,10 +92,11 @@ def calibrator_of(fit: Fit, component: int, most_rows: int | None = None) -> Cal
 
 @torch.no_grad()
 def measure(fit: Fit) -> dict[int, Calibrator]:
-    """Have the members of each blend predict the held-out rows, and fit each member's own error bars.
+    """Have each model in the blend predict the held-out rows, and fit its own error bars to them.
 
-    Returns a calibrator for each component that has trained members and held-out rows. A blend without
-    trained members needs none, because `Plan.finish` has calibrated it by cross-validation.
+    Returns a calibrator, which keeps those predictions for the later steps, for each component (a target, or
+    a principal component of many). A component gets none if it has no held-out rows, or if none of its models
+    is trained by gradient steps, since `Plan.finish` has then calibrated it by cross-validation.
     """
     calibrators = {}
     for component in range(fit.model.basis.own):
@@ -100,18 +112,29 @@ def measure(fit: Fit) -> dict[int, Calibrator]:
 
 
 def blend(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
-    """Fit the weights of the members in each component's blend to the held-out rows, and log them."""
+    """Fit the weights with which the trained models are mixed to the held-out rows, and log them.
+
+    `calibrators` holds the models' held-out predictions for each component, which is a target or a principal
+    component of many targets.
+    """
     for component, calibrator in calibrators.items():
         if len(calibrator.blend.weights()) > 1:
             errors, shares, together = calibrator.weigh()
             label = component_label(fit.model, component, fit.data.columns)
             each = (f"{name} {shares.get(name, 0):.0%} (error {error:.4g})" for name, error in errors.items())
-            log.info(f"Weights for {label!r}: {', '.join(each)}. Together, the error is {together:.4g}.")
+            log.info(
+                f"Weights of the models that predict {label!r}: {', '.join(each)}. Together, the error is "
+                f"{together:.4g}."
+            )
 
 
 @torch.no_grad()
 def calibrate(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
-    """Fit the width and the shape of each blend's error bars, and record its scores on the held-out rows."""
+    """Fit the width and the shape of the final error bars, and record the scores on the held-out rows.
+
+    `calibrators` has an entry for each component (a target, or a principal component of many), which holds
+    the held-out predictions of the models that are blended for it.
+    """
     model = fit.model
     for calibrator in calibrators.values():
         if fit.options.calibrate:
@@ -127,7 +150,10 @@ def calibrate(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
 
 
 def _score_each_target(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
-    """Record the held-out scores of each target whose blend has trained members."""
+    """Score the blended predictions for the held-out rows, target by target, and record the scores in `fit`.
+
+    `calibrators` supplies the predictions. It covers the targets that have a model trained by gradient steps.
+    """
     predictions = {component: calibrator.predictions() for component, calibrator in calibrators.items()}
     # An angle needs its cosine and its sine, of which one may have no trained member.
     for pair in fit.model.transforms.sines.items():
@@ -138,9 +164,9 @@ def _score_each_target(fit: Fit, calibrators: dict[int, Calibrator]) -> None:
 
 
 def _score_all_targets(fit: Fit) -> None:
-    """Record one set of held-out scores for all targets of a model that compresses them to components.
+    """Record one set of held-out scores for many targets that are modelled by their principal components.
 
-    The targets themselves are scored, since their principal components mean nothing to the user.
+    The targets themselves are scored, since the principal components mean nothing to the user.
     """
     model = fit.model
     as_read = split_rows(fit.data, fit.stored.description.holdout, model.transforms)
@@ -152,9 +178,10 @@ def _score_all_targets(fit: Fit) -> None:
 
 
 def admit_groups(fit: Fit) -> None:
-    """Let the members that store rows use the held-out groups, and count those groups' sites as known.
+    """Add the groups of rows that were held out, such as whole boreholes, to the data that the model knows.
 
-    Error bars then widen with the distance from any site, and not only from the first training sites.
+    The models that predict from stored rows may use those groups from here on. The groups' locations also
+    count as training locations, so the error bars do not widen near them as they do at a new location.
     """
     fit.model.admit(Split.HELD_OUT_GROUPS)
     fit.model.support.learned_sites.fill_(fit.model.support.shape.sites)
@@ -164,9 +191,11 @@ def admit_groups(fit: Fit) -> None:
 def _split_noise_from_detail(fit: Fit) -> None:
     """Measure how much of each target's predictive variance is noise, and how much is fine detail of f.
 
-    The measure is an exact GP on patches of neighbouring rows; see `calibration/splitting.py`. A blend that
-    is only an exact GP has made that division already. Nothing is measured with many inputs, categories or
-    groups, since a patch of neighbours then means little, nor for compressed targets.
+    Fine detail is variation of the true function f that the model is too coarse to follow. It is measured by
+    an exact GP on patches of neighbouring rows (see `calibration/splitting.py`), and the result is stored in
+    the model. A target that is predicted by an exact GP alone has that division already. Nothing is measured
+    with many inputs, categories or groups, since a patch of neighbours then means little, nor for targets
+    that are compressed to principal components.
     """
     model = fit.model
     categories = model.transforms.inputs.categories
@@ -199,8 +228,8 @@ def _split_noise_from_detail(fit: Fit) -> None:
 def complete(fit: Fit) -> None:
     """Finish the model once it is calibrated, and tell the user what the fit has found.
 
-    The members that store rows take in the held-out rows too, scarce targets learn from richer ones, and
-    noise is told from fine detail.
+    The models that predict from stored rows get the held-out rows too. Targets with few rows learn from those
+    with more, by cokriging. The variance that is left is divided into noise and fine detail of the function.
     """
     model = fit.model
     basis = model.basis

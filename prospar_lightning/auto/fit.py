@@ -26,7 +26,10 @@ Result = TypeVar("Result")
 
 @dataclass
 class Fit:
-    """Holds what a fit is given, and the model that it makes. It knows nothing of Lightning."""
+    """The state that the steps of one automatic fit share: its data, options, model and progress.
+
+    It holds no Lightning objects, so the steps do not depend on a Trainer.
+    """
 
     data: Dataset
     options: ModelOptions
@@ -61,14 +64,18 @@ class Fit:
 
     @property
     def keeper(self) -> ScoreKeeper:
-        """A `ScoreKeeper` that records held-out scores in `stored`."""
+        """An object that scores predictions for held-out rows, and records the results with the model."""
         return ScoreKeeper(
             self.model, self.data, self.options.store_rows, self.stored.scores, self.stored.errors
         )
 
     @cached_property
     def rows(self) -> SplitRows:
-        """A sample of the training and validation rows, as features and components of the targets."""
+        """A sample of the training and validation rows, each marked with whether and how it is held out.
+
+        The rows are in the form that the GPs see: the inputs are transformed, and y has a column for each
+        component, which is a target or a principal component of many targets.
+        """
         found = split_rows(self.data, self.stored.description.holdout, self.model.transforms)
         basis = self.model.basis
         return found._replace(rows=basis.encode(found.rows.to(basis.shift.device)).to("cpu"))

@@ -40,13 +40,17 @@ def fewest_steps(trainer: Trainer, batches: int) -> int:
 
 
 def leave_out_weight_averaging(trainer: Trainer) -> None:
-    """Remove the callbacks that average weights over a run, and warn of each."""
+    """Remove the Trainer's callbacks that average weights over a run, and warn of each.
+
+    They cannot work with the automatic fit, which builds its model only once the fit has begun, and
+    initialises some parameters again during training.
+    """
     callbacks = trainer.callbacks  # type: ignore[attr-defined]
     averaging = [each for each in callbacks if isinstance(each, WeightAveraging | StochasticWeightAveraging)]
     for callback in averaging:
         callbacks.remove(callback)
         warnings.warn(
             f"ProSparModule ignores {type(callback).__name__}, because it builds its model only once the fit "
-            "has begun, and places some experts anew as it goes. To average weights, use ElboModule.",
+            "has begun, and resets some parameters as it trains. To average weights, use ElboModule.",
             stacklevel=2,
         )

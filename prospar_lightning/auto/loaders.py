@@ -1,7 +1,7 @@
-"""Lets `ProSparModule` take the loaders of `(x, y)` that any LightningModule takes.
+"""Lets `ProSparModule` train from ordinary data loaders of `(x, y)`, as any LightningModule can.
 
-The automatic fit must see the table before it trains, to hold rows out and to choose its members. So the
-rows of such a loader are read into memory, and a `ProSparDataModule` serves them from there.
+The automatic fit must see the table before it trains, to hold rows out and to choose its models. So the rows
+of such a loader are read into memory, and a `ProSparDataModule` serves them from there.
 """
 
 from typing import Any
@@ -21,7 +21,11 @@ from prospar_lightning.training.datamodule import ProSparDataModule
 
 
 def serve_from_memory(module: LightningModule) -> ProSparDataModule:
-    """Read the Trainer's training and validation loaders, and have a data module stand in for them."""
+    """Read the Trainer's training and validation loaders into a `ProSparDataModule`, and return it.
+
+    The Trainer then takes its batches from that data module. This lets the automatic fit see the whole table
+    before it trains.
+    """
     trainer = module.trainer
     train, batch_size = _read(module, internals.training_loader(trainer), "training")
     val_loader = internals.validation_loader(trainer)

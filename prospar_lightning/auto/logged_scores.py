@@ -18,9 +18,10 @@ def overall(scores: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def by_name(scores: dict[str, Tensor], targets: list[str]) -> dict[str, Tensor]:
-    """Return the scores to log, by name, given each score's values for the named `targets`.
+    """Return the metrics to log, by name, given `scores` with one value for each of the named `targets`.
 
-    Several targets get their overall scores. Up to `MAX_SEPARATE` also get their own, as TARGET/SCORE.
+    With several targets, each score is averaged over them. If there are at most `MAX_SEPARATE`, each target's
+    own scores are returned too, under the names TARGET/SCORE.
     """
     if len(targets) == 1:
         return scores

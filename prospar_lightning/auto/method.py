@@ -21,19 +21,19 @@ from prospar_lightning.auto.warm_start import can_continue, plan_warm
 
 
 def automatic_fit(fit: Fit) -> Iterator[None]:
-    """Fit a model to a table, and leave it in `fit.stored`.
+    """Choose, train, blend and calibrate the models for a table, and leave the result in `fit.stored`.
 
-    This generator takes no optimiser steps of the main run itself. It lays out a round of training in
-    `fit.schedule` and yields, and Lightning's Trainer runs that round before the generator is resumed. A fit
-    that is resumed from a checkpoint already has its model and schedule, and goes on with the round that it
-    was in.
+    This generator takes no optimiser steps of the main run itself. It writes the next round (a stretch of
+    training steps) into `fit.schedule` and yields, and Lightning's Trainer runs those steps before the
+    generator is resumed. A fit that is resumed from a checkpoint already has its model and schedule, and goes
+    on with the round that it was in.
     """
     data = fit.data
     options = fit.options
     run = fit.run
 
     def plan_model() -> Stored:
-        """Choose the model and lay out its first round, or continue an earlier model in a warm start."""
+        """Return the model to train, with its schedule. It is newly chosen, except in a warm start."""
         if fit.earlier and can_continue(data, run, fit.earlier):
             return plan_warm(data, options, run, fit.earlier)
         # 1. Prepare the table: set wrong rows aside, and choose the transforms.
@@ -71,7 +71,7 @@ def automatic_fit(fit: Fit) -> Iterator[None]:
 
 
 def _may_train(table: Table, fit: Fit) -> bool:
-    """Return whether any possible member is trained by gradient steps, and so needs held-out rows.
+    """Return whether any model that the fit may choose trains by gradient steps, and so needs held-out rows.
 
     An exact GP needs none, because it cross-validates itself.
     """

@@ -111,7 +111,10 @@ class ProSparModule(internals.QuickHooks):
 
     @property
     def stored(self) -> Stored:
-        """The model with its description, schedule and held-out scores. It is an error if there is none."""
+        """The model with its description, training schedule and held-out scores.
+
+        Raises an error if no model has been fitted or loaded.
+        """
         if self._stored is None:
             raise ProSparError("There is no trained model. Give one with --ckpt_path, or fit first.")
         return self._stored
@@ -126,7 +129,7 @@ class ProSparModule(internals.QuickHooks):
 
     @property
     def batch_rows(self) -> int:
-        """The rows in a batch, by which `ExpertParallelStrategy` chooses its layout."""
+        """The batch size, from which `ExpertParallelStrategy` decides how to share work among devices."""
         return self.schedule.batch_size
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,10 +156,11 @@ class ProSparModule(internals.QuickHooks):
         return [RunRounds(), FullPrecision(), LeaveOnFailure()]
 
     def setup(self, stage: str) -> None:
-        """Plan a new model for a fit, or get the present model ready for the Trainer.
+        """Choose and initialise a new model for a fit, or get the present model ready for the Trainer.
 
         Lightning does not say here whether it is about to load a checkpoint. If it does load one, that
-        replaces the new model. `prospar fit` avoids the wasted planning by calling `adopt` first.
+        replaces the new model. `prospar fit` avoids the wasted work by passing the checkpoint's model to
+        `adopt` first.
         """
         self._start_time = self.command_start_time or time.monotonic()
         limit_threads_after_fork()
@@ -172,7 +176,12 @@ class ProSparModule(internals.QuickHooks):
                 self._prepare(team, self.trainer.global_step)
 
     def _prepare(self, team: Team, done: int) -> None:
-        """Get the model and the data ready for what the Trainer is about to do, after `done` steps."""
+        """Get the model and the data module ready for the Trainer to fit, evaluate or predict.
+
+        This creates the metrics and sets the model's precision and, in a fit, starts `automatic_fit`. `team`
+        stands for the ranks that share the work of choosing a model, and `done` is the number of optimiser
+        steps that a resumed run has already taken.
+        """
         fitting = self.trainer.state.fn == "fit"
         if self._data and self._stored:
             self._data.use_columns(self.description.columns)
@@ -188,9 +197,10 @@ class ProSparModule(internals.QuickHooks):
             next(self.model.parameters()).requires_grad_(fitting)
 
     def _begin_fit(self, team: Team, done: int) -> None:
-        """Run `automatic_fit` up to its first round of training, and hand it over to `RunRounds`.
+        """Run `automatic_fit` until its model is ready to train, and hand it to the callback `RunRounds`.
 
-        `done` is the number of steps that a resumed run has already taken.
+        That callback drives the rest of the fit. `team` stands for the ranks that share the work of choosing
+        a model, and `done` is the number of steps that a resumed run has already taken.
         """
         trainer = self.trainer
         data = self._data
@@ -258,7 +268,10 @@ class ProSparModule(internals.QuickHooks):
         return iter(self._placeholder) if self._stored is None else super().parameters(recurse)
 
     def on_fit_start(self) -> None:
-        """Collect the parameter groups, and give the real parameters to an optimiser that was built early."""
+        """Collect the model's parameter groups, and put its parameters into any optimiser built without them.
+
+        LightningCLI builds its optimiser before the model exists, so that optimiser holds only a placeholder.
+        """
         self.groups = parameter_groups(self.model)
         # This copy serves members that take their rows on the CPU. The tuple keeps it unregistered.
         self._host_basis = (copy.deepcopy(self.model.basis).cpu(),)
@@ -267,7 +280,7 @@ class ProSparModule(internals.QuickHooks):
                 group["params"][:] = super().parameters()
 
     def on_fit_end(self) -> None:
-        """Give the Trainer back the user's data module, if another stood in for it."""
+        """Give the Trainer back the user's data module, if the fit replaced it with a copy in memory."""
         if self._user_datamodule:
             self.trainer.datamodule = self._user_datamodule.pop()  # type: ignore[attr-defined]
 
@@ -276,8 +289,8 @@ class ProSparModule(internals.QuickHooks):
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         """Return the sum of the losses of the members (the models in the blend) that train at this step.
 
-        The loss of experts is minus the ELBO per row. That of a network is the β-NLL, and that of `nearest`
-        is mainly the CRPS.
+        The loss of a product of GP experts is minus the ELBO per row. That of a neural network is the β-NLL,
+        and that of local kriging (the model `nearest`) is mainly the CRPS.
         """
         assert self._data is not None
         step = self.global_step
@@ -307,7 +320,10 @@ class ProSparModule(internals.QuickHooks):
         return total
 
     def _observations(self, batch: Batch, on_host: bool) -> Observations:
-        """Return a batch as features and components of the targets, on the host or the module's device."""
+        """Return a batch with its inputs and targets transformed to the form on which the models train.
+
+        The result is on the CPU if `on_host`, and otherwise on the module's device.
+        """
         assert self._data is not None
         (basis,) = self._host_basis if on_host else (self.model.basis,)
         table_rows = self._data.batch_on_host() if on_host else batch
@@ -316,9 +332,9 @@ class ProSparModule(internals.QuickHooks):
     def _is_time_to_log(self) -> bool:
         """Return whether to log the losses of this step.
 
-        Logging takes half as long as a small step, so it is done only at the Trainer's interval for logs. It
-        is also done at the first and last step of each stage, so that a callback finds every value from the
-        start.
+        Logging takes half as long as a small step, so it is done only every `log_every_n_steps`. It is also
+        done whenever a part of the model starts or stops training, so that a callback finds every logged
+        value from the start.
         """
         step = self.global_step
         every = self.trainer.log_every_n_steps  # type: ignore[attr-defined]
@@ -326,9 +342,10 @@ class ProSparModule(internals.QuickHooks):
         return at_edge or not self.latest or bool(every and (step + 1) % every == 0)
 
     def _log_losses(self, total: Tensor) -> None:
-        """Log the total loss, and the terms of each member's loss, such as its ELBO.
+        """Log the total loss, and the terms of the loss of each model in the blend, such as its ELBO.
 
-        The terms go under train/, or under MEMBER/train/ if an earlier member has used one of their names.
+        The terms go under train/. If another model has already used one of their names, they go under
+        NAME/train/, where NAME is that of their own model.
         """
         logged = {"train/loss": total.detach()}
         for stage, loss in self.latest.items():
@@ -346,14 +363,22 @@ class ProSparModule(internals.QuickHooks):
         return idle_parameters(self.groups, list(self.latest)) if needed else []
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """Remove the zero gradients of idle parameters, or momentum and weight decay would move them."""
+        """Remove the gradients of the parameters that do not train at this step.
+
+        They were given a gradient of zero for DDP's sake, with which momentum and weight decay would still
+        move them.
+        """
         for parameter in self._idle_parameters():
             parameter.grad = None
 
     # Checkpoints
 
     def adopt(self, stored: Stored, where: str) -> None:
-        """Take a checkpoint's model, so that no new one is planned. `where` names it in error messages."""
+        """Make a model that was restored from a checkpoint this module's own, so that no new one is built.
+
+        Except in a warm start, it is an error if the module's options ask for another architecture. `where`
+        names the checkpoint in that message.
+        """
         if not self.options.warm_start:
             self.options.check_against(stored.description.members, where)
         self._set_stored(stored)
@@ -382,8 +407,8 @@ class ProSparModule(internals.QuickHooks):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """Add the model's description to the checkpoint, and move its tensors to the CPU.
 
-        A checkpoint that can be resumed also gets the members' training states. A checkpoint of weights only
-        loses the members that have no weight in the blend.
+        A checkpoint that can be resumed also gets the training state of each model in the blend. A checkpoint
+        of weights only leaves out the models whose share in the blend is zero.
         """
         if "optimizer_states" in checkpoint:
             checkpoint[KEY] = self.stored.entry()
@@ -394,12 +419,18 @@ class ProSparModule(internals.QuickHooks):
         checkpoint.update(move_data_to_device(checkpoint, "cpu"))
 
     def state_dict(self, *arguments: Any, **keywords: Any) -> dict[str, Any]:  # type: ignore[override]
-        """Return the tensors. A child process of ddp_spawn adds the model's description, for its parent."""
+        """Return the module's tensors and, after a fit under ddp_spawn, the model's description too.
+
+        The model is built in the child process, so the parent needs the description to rebuild it.
+        """
         state = super().state_dict(*arguments, **keywords)
         return {**state, KEY: self.stored.entry()} if self._sends_model_to_parent else state
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *arguments: Any, **keywords: Any) -> Any:
-        """Load the tensors. If a child process has added a description, first build that model."""
+        """Load the tensors, first building the model if `state_dict` also holds a description of it.
+
+        A child process of ddp_spawn adds that description when it sends a trained model to its parent.
+        """
         tensors = {key: value for key, value in state_dict.items() if key != KEY}
         if KEY in state_dict:
             self._set_stored(restore({KEY: state_dict[KEY], "state_dict": tensors}, "the trained model"))
@@ -469,7 +500,7 @@ class ProSparModule(internals.QuickHooks):
         self._log_scores("test")
 
     def teardown(self, stage: str) -> None:
-        """Drop what belongs to the Trainer's call that has just ended. The model stays."""
+        """Drop the data module and the caches when a call of the Trainer ends. The model stays."""
         self._posterior = None
         self._data = None
         self.latest = {}

@@ -109,7 +109,7 @@ class ModelOptions(CommonOptions):
         self._check_recipes()
 
     def _check_recipes(self) -> None:
-        """Raise an error if `recipe` names an unknown recipe, or one that the other options rule out."""
+        """Raise an error if `recipe` names an unknown model, or one that the other options rule out."""
         known = kinds.recipes()
         if not set(self.recipes) <= set(known):
             raise ProSparError(
@@ -143,16 +143,20 @@ class ModelOptions(CommonOptions):
 
     @property
     def may_store_rows(self) -> bool:
-        """Whether model selection may try the models that store training rows, `exact` and `nearest`.
+        """Whether the fit may try the models that store training rows: the exact GP and local kriging.
 
-        They need Gaussian noise. They are also left out if the user has configured the experts, since that
-        asks for experts.
+        These are called `exact` and `nearest`, and they need Gaussian noise. They are also left out if the
+        user has set an option of the product of experts, such as `num_experts`, since that asks for experts
+        alone.
         """
         return self.store_rows and not self.given and self.is_gaussian
 
     @property
     def recipes(self) -> list[str]:
-        """The distinct names in the option `recipe`, in their order. It is empty if that was not given."""
+        """The names of the models that the user asked for in the option `recipe`, such as "exact+deep".
+
+        They keep their order, without repeats. The list is empty if the option was not given.
+        """
         if self.recipe is None:
             return []
         return list(dict.fromkeys(name.strip() for name in self.recipe.split("+")))

@@ -1,4 +1,4 @@
-"""Finding the constraints that all rows of a table obey, so that suggested further runs can obey them too.
+"""Finding the constraints that a table's inputs obey, so that suggested experiments can obey them too.
 
 An input may take only multiples of a step, or some inputs may have a fixed sum, as the parts of a mixture do.
 `Plan.finish` stores the result in the model's description, and `surrogate/design/` reads it there.
@@ -30,6 +30,8 @@ MOST_BLUR = 0.02
 
 def run_pattern(data: Dataset, inputs: InputTransform, high: list[float], store_rows: bool) -> RunPattern:
     """Return the grid steps, linear relations and other constraints that the table's inputs obey.
+
+    The model keeps to them when it suggests further runs (the experiments or simulations that give new rows).
 
     Args:
         data: The table.
@@ -127,9 +129,10 @@ def _linear_relations(x: np.ndarray, numeric: list[int], steps: np.ndarray) -> l
 
 
 def _rounded_relation(x: np.ndarray, coefficients: np.ndarray) -> list[float]:
-    """Return a relation's `coefficients` (d,) and its total, rounded to as few digits as fit x (n, d).
+    """Round the linear relation `coefficients` · x = total to the fewest digits that fit the rows x (n, d).
 
-    The rounded relation may miss the rows by twice as much as the unrounded one does.
+    Returns the d coefficients, followed by the total. The rounded relation may miss the rows by twice as much
+    as the unrounded one does.
     """
     fitted = np.append(coefficients, (x @ coefficients).mean())
     size = (np.abs(x) @ np.abs(coefficients)).max()

@@ -1,7 +1,8 @@
-"""Turns a checkpoint of `ElboModule` into a blend of one member, which `load` and the commands can use.
+"""Converts an `ElboModule`'s checkpoint to the automatic fit's form, which `load` and the commands use.
 
-`stored.restore` calls this module. The result predicts exactly as the `ElboModule` does: nothing is
-calibrated, and no error bar is widened.
+That form is a weighted mixture (a blend) of models, which here holds just the one GP. `stored.restore` calls
+this module. The result predicts exactly as the `ElboModule` does: nothing is calibrated, and no error bar is
+widened.
 """
 
 from collections.abc import Mapping
@@ -26,9 +27,10 @@ MEMBER_NAME = "experts"
 
 
 def as_blend(checkpoint: Mapping[str, Any], where: str | Path) -> tuple[Model, Description, Schedule]:
-    """Return the GP of an `ElboModule`'s checkpoint as a `Model`, with a description and an empty schedule.
+    """Wrap the GP of an `ElboModule`'s checkpoint as a blend of one model, the form that `load` expects.
 
-    A GP that uses a class of the user's own is refused. `where` names the checkpoint in error messages.
+    Returns that model, a description of its columns and sizes, and a training schedule without any steps. A
+    GP that uses a class of the user's own is refused. `where` names the checkpoint in error messages.
     """
     entry = checkpoint[KEY]
     state = checkpoint["state_dict"]

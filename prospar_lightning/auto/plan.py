@@ -1,7 +1,7 @@
-"""Planning, which is all that the automatic fit does between preparing the table and training.
+"""Building the model that the automatic fit will train, once the table has been prepared.
 
 `automatic_fit` or `plan_warm` creates a `Plan`, and adds members (the models to be blended) to it.
-`Plan.finish` then returns the model with its description and its first round of training.
+`Plan.finish` then returns the model with its description and its training schedule.
 """
 
 import logging
@@ -79,8 +79,9 @@ class Run:
 class Plan:
     """A model under construction, with the transformed rows from which its members are initialised.
 
-    A member is one model in the blend. Callers add members to `model`, list those that need training in
-    `entries`, and then call `finish`.
+    A member is one model in the blend, and a component is what a blend predicts: a target, or a principal
+    component of many targets. Callers add members to `model`, list those that need training in `entries`, and
+    then call `finish`.
 
     Args:
         table: The rows and their transforms.
@@ -154,23 +155,32 @@ class Plan:
 
     @property
     def components(self) -> range:
-        """The numbers of the components that have a blend of their own."""
+        """The indices of the components for which models are chosen and blended separately.
+
+        A component is a target or, among many targets, one of their leading principal components.
+        """
         return range(self.basis.own)
 
     def label(self, component: int) -> str:
-        """Return the name by which messages refer to a component."""
+        """Return the name by which messages refer to a component (a target, or a principal component)."""
         return component_label(self.model, component, self.data.columns)
 
     @cached_property
     def tasks(self) -> dict[bool, Task]:
-        """Two versions of `task`, by whether held-out rows will weigh the member against others.
+        """The data and settings from which a model is initialised, as a `Task` in two versions.
 
-        They are cached because each keeps its own copy of the sample.
+        The key is True for a model that will be compared with others on the held-out rows, and so must fit no
+        parameter to those rows. It is False for a model that stands alone. The tasks are cached because each
+        keeps its own copy of the sample of rows.
         """
         return {is_compared: replace(self.task, is_compared=is_compared) for is_compared in (False, True)}
 
     def empty_model(self) -> Model:
-        """Return a model without members, which knows the variance of each component."""
+        """Return a `Model` to which the GPs that are to be blended can be added.
+
+        So far it holds only the transforms, the record of where the training inputs lie, and the variance of
+        each target or principal component.
+        """
         model = Model(self.support, self.basis, self.transforms)
         for component, mixing in enumerate(model.mixings):
             rows = self.found.rows.component(component)
@@ -180,7 +190,11 @@ class Plan:
         return model
 
     def finish(self) -> Stored:
-        """Lay out the first round of training, and return the model with all that describes it."""
+        """Return the model, ready to train, with its description and the schedule of its first steps.
+
+        This also tells the user which rows are held out, and calibrates any exact GP, which needs no
+        training.
+        """
         self._share_further_components()
         self._stop_holding_out_needless_patches()
         data = self.data
@@ -219,7 +233,10 @@ class Plan:
         return Stored(model, description, schedule, keeper.scores, keeper.errors)
 
     def _warn_of_weaknesses(self) -> None:
-        """Warn if the chosen members cannot honour a known noise of zero, or will be overconfident."""
+        """Warn if the chosen models will miss noise-free rows, or give intervals that are too narrow.
+
+        The intervals are too narrow when a neural network is used with a likelihood other than the Gaussian.
+        """
         if self.found.has_exact_rows and (self.entries or self.sizing.points > MAX_POINTS):
             log.warning(
                 "Some rows have a known noise of zero, but the model will only come near them. It passes "
@@ -233,9 +250,10 @@ class Plan:
             )
 
     def _stop_holding_out_needless_patches(self) -> None:
-        """Let the held-out patches join the training rows at once if every member is of the kind `nearest`.
+        """Cancel the holding out of patches of rows if the only models are local kriging (`nearest`).
 
-        That kind imitates holes by itself while it trains. Holding the patches out all the same made the fits
+        Patches are held out to measure the errors inside holes (large empty regions) among the inputs, but
+        `nearest` imitates holes by itself while it trains. Holding the patches out all the same made the fits
         of the benchmark sets earth-tracks and modis 16 to 24% slower, and their CRPS 1.02 and 0.99 times as
         high.
         """
@@ -245,10 +263,11 @@ class Plan:
             self.model.support = self.model.support.without_sites()
 
     def _share_further_components(self) -> None:
-        """Fit one exact GP to the principal components of many targets that have no blend of their own.
+        """Fit one exact GP to the lesser principal components of many targets, and add it to the model.
 
-        The GP is fitted only if rows may be stored. Either way, the user is told how much of the targets'
-        variance the components hold.
+        Only the leading components have models of their own. The shared GP is fitted only if the options
+        allow a model to store training rows. Either way, the user is told how much of the targets' variance
+        the components hold.
         """
         model = self.model
         basis = self.basis
@@ -276,10 +295,10 @@ class Plan:
         )
 
     def _calibrate_by_cross_validation(self) -> ScoreKeeper:
-        """Calibrate the members that are not trained, and return the scores of their cross-validation.
+        """Calibrate the model's exact GPs by leave-one-out cross-validation, and return their scores.
 
-        Such a member is an exact GP, which has left out each row in turn. Its calibration cannot wait until
-        the end of the run, since a checkpoint does not keep those predictions.
+        These GPs take no training steps. Their calibration cannot wait until the end of the run, since a
+        checkpoint does not keep their leave-one-out predictions.
         """
         keeper = ScoreKeeper(self.model, self.data, self.options.store_rows)
         predictions = {}
@@ -310,9 +329,10 @@ class Plan:
 
 
 def _without_held_out_groups(holdout: Holdout) -> Holdout:
-    """Return the rules for a model that trains nothing, and so needs no groups or patches held out.
+    """Return a copy of the rules `holdout` that holds out no groups or patches of rows.
 
-    The rules still say what the groups are, or that the inputs have holes.
+    It is for a model that takes no training steps, and cross-validates itself. The rules still record which
+    rows form groups, or that the inputs have large empty regions.
     """
     if isinstance(holdout.groups, Groups):
         return replace(holdout, groups=replace(holdout.groups, share=0.0))

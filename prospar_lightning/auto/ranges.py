@@ -25,7 +25,11 @@ NATURAL_TOPS = (1.0, 100.0)
 
 @torch.no_grad()
 def suggest_range(model: Model, data: Dataset) -> None:
-    """Suggest `--data.target_range` if intervals cross a natural bound that every row respects."""
+    """Advise the user to declare a target's bounds if the model's 95% intervals cross a natural one.
+
+    The natural bounds are 0 below, and 1 or 100 above. One is suggested, as `--data.target_range`, only if
+    every row respects it.
+    """
     suggested = []
     columns = data.columns
     first_target = len(data.columns.inputs)

@@ -1,7 +1,8 @@
-"""What happens between two rounds of training: the members are judged, and some get another round.
+"""Deciding, after each round of training, which models train further and which are rolled back.
 
-A member is one model in the blend. `automatic_fit` calls this module whenever a round has ended. The rule
-that judges the members is in `selection/rule.py`, and the `Schedule` lays out the steps.
+A round is a stretch of steps in which the learning rates rise and then fall to zero, and a member is one
+model in the blend. `automatic_fit` calls this module whenever a round has ended. The rule that judges the
+members is in `selection/rule.py`, and the `Schedule` lays out the steps.
 """
 
 import logging
@@ -33,10 +34,11 @@ CLEARLY_WORSE = 1.01
 
 @torch.no_grad()
 def begin_next_round(fit: Fit) -> bool:
-    """Judge the round of training that has just ended, lay out the next, and return whether there is one.
+    """Judge the round of training that has just ended, schedule the next, and return whether there is one.
 
-    Members whose held-out error has clearly risen get their earlier parameters back. Those that still improve
-    the blend enough train for another round, if the schedule and the time limit allow one.
+    A round is one rise and fall of the learning rates. The models in the blend whose held-out error has
+    clearly risen get their earlier parameters back. Those that still improve the blend enough train for
+    another round, if the schedule and the time limit allow one.
     """
     schedule = fit.schedule
     place_late_parts(fit)
@@ -72,7 +74,11 @@ def begin_next_round(fit: Fit) -> bool:
 
 
 def _standings(fit: Fit) -> dict[str, Standing]:
-    """Return the held-out error, its last fall and the weight of each member of a blend that trains."""
+    """Measure how each model in the blend does on the held-out rows, to decide which train further.
+
+    Returns, by name, each model's error, how much the last round of training lowered it, and its weight in
+    the best blend. Targets with no model that trains by gradient steps are left out.
+    """
     schedule = fit.schedule
     found: dict[str, Standing] = {}
     rounds_left = {
@@ -94,13 +100,16 @@ def _standings(fit: Fit) -> dict[str, Standing]:
 
 
 def _has_become_worse(fit: Fit, names: list[str], standings: dict[str, Standing]) -> bool:
-    """Return whether the last round clearly raised the held-out errors of the named members, on average."""
+    """Return whether the last round of training clearly raised the named models' held-out errors, on average.
+
+    Only those models count whose earlier parameters were saved, so that the round can be undone.
+    """
     falls = [standings[name].fall for name in names if name in standings and name in fit.earlier_weights]
     return bool(falls) and sum(falls) / len(falls) < -math.log(CLEARLY_WORSE)
 
 
 def _undo_round(fit: Fit, names: list[str]) -> None:
-    """Give the named members the parameters that they had before the last round, and tell the user."""
+    """Restore the named models' parameters from before the last round of training, and tell the user."""
     for name in names:
         fit.model.members[name].load_state_dict(fit.earlier_weights[name], strict=False)
     log.info(
@@ -110,24 +119,29 @@ def _undo_round(fit: Fit, names: list[str]) -> None:
 
 
 def _weights_of(fit: Fit, name: str) -> dict[str, torch.Tensor]:
-    """Return a copy of a member's state, without any training rows that it stores."""
+    """Return a CPU copy of the state of the named model in the blend, so that training can be undone.
+
+    Any training rows that the model stores are left out.
+    """
     state = whole_state(fit.model.members[name])
     return {key: value.to("cpu", copy=True) for key, value in state.items() if not key.endswith(SUFFIX)}
 
 
 def _count_held_out_places(fit: Fit) -> int:
-    """Count the distinct inputs among the scattered held-out rows on which members are compared.
+    """Count the distinct inputs among the validation rows on which the models are compared.
 
-    Replicates share their error, so they count only once.
+    The count shows whether there is enough evidence to undo training that raised the error. Replicates (rows
+    with equal inputs) share their error, so they count only once.
     """
     rows = fit.rows.held_out(groups_joined=False).get("rows")
     return len(rows.x[:COMPARED_ROWS].unique(dim=0)) if rows else 0
 
 
 def begin_closing_round(fit: Fit) -> bool:
-    """Let any held-out groups join the training rows, and lay out a round on them. Returns whether it did.
+    """Add any held-out groups of rows to the training data, and schedule a last stretch of training.
 
-    That round lowers the CRPS by 12% on the benchmark set boreholes-5000, and by 17% on runs-5000.
+    Returns whether there is such a closing round to run. It lowers the CRPS by 12% on the benchmark set
+    boreholes-5000, and by 17% on runs-5000.
     """
     schedule = fit.schedule
     model = fit.model

@@ -1,4 +1,4 @@
-"""The schedule of the automatic fit, which trains its members side by side in rounds of growing length.
+"""The training schedule of the automatic fit, which trains its models side by side in ever longer rounds.
 
 In each round the learning rates rise and then fall to zero, as in Loshchilov and Hutter (2017). So every
 round ends with a usable model, and its held-out error shows what more training is still worth.
@@ -29,7 +29,10 @@ LATER_RATE = 0.5
 
 
 class Entry(NamedTuple):
-    """The recipe and the amount of training of one member (a model in the blend), for `first_round`."""
+    """A request to train one member (a model in the blend), from which its training steps are scheduled.
+
+    It holds the member's recipe (its settings, such as the learning rate), and how much training it gets.
+    """
 
     recipe: Recipe
     share: float = 1.0  # the share of the recipe's full run that the member gets
@@ -38,11 +41,12 @@ class Entry(NamedTuple):
 
 @dataclass
 class Schedule:
-    """The stages of the present round of training, and what may follow that round.
+    """Says which models train at each step of the present round, and how many rounds may follow.
 
-    A stage trains one part of one member (a model in the blend) between two steps. Steps are optimiser steps,
-    and count from the start of the run. The closing round is a last one, in which any held-out groups have
-    joined the training rows.
+    A round is one rise and fall of the learning rates. It consists of stages, each of which trains one part
+    of one member (a model in the blend) between two steps. Steps are optimiser steps, and count from the
+    start of the run. The closing round is a last one, in which any held-out groups of rows have joined the
+    training rows.
     """
 
     batch_size: int
@@ -63,17 +67,20 @@ class Schedule:
 
     @property
     def stop(self) -> int:
-        """The step at which the present round ends. It is 1 if nothing trains, as Lightning needs a step."""
+        """The optimiser step at which the present round of training ends.
+
+        It is 1 if nothing trains, since Lightning needs at least one step.
+        """
         return max((stage.stop for stage in self.stages), default=1)
 
     def active(self, step: int) -> list[Stage]:
-        """Return the stages that train at this step."""
+        """Return the stages that cover this optimiser step. A stage trains one part of one model."""
         return [stage for stage in self.stages if stage.start <= step < stage.stop]
 
     def sets(self) -> list[list[str]]:
-        """Return the names of the members in the present round, in sets that must train together.
+        """Return the names of the models in the present round of training, in sets that must train together.
 
-        Members train together if they share a part, as those for several targets share one network.
+        Models train together if they share parameters, as those for several targets share one neural network.
         """
         sets = (
             list(dict.fromkeys(stage.member for stage in stages))
@@ -83,7 +90,10 @@ class Schedule:
         return list(sets)
 
     def _by_set(self) -> list[list[Stage]]:
-        """Return all stages, with one list for each set of members that train together."""
+        """Group the stages (each trains one part of one model) into lists, one for each model.
+
+        Models that share parameters, such as one neural network, train together and so have one list.
+        """
         sharing = {recipe_of(stage.member) for stage in self.stages if stage.shared}
         found: dict[str, list[Stage]] = {}
         for stage in self.stages:
@@ -92,31 +102,39 @@ class Schedule:
         return list(found.values())
 
     def steps_to_come(self, rounds: int) -> float:
-        """Return the length of `rounds` further rounds and any closing one, as a multiple of this round's."""
+        """Return the length of the training after the present round, as a multiple of that round's length.
+
+        This counts `rounds` further rounds, each `GROWTH` times as long as the one before. If groups of rows
+        are held out, it also counts the closing round in which they are learned.
+        """
         closing = self.holds_groups_out * CLOSING_SHARE * GROWTH**rounds
         return closing + sum(GROWTH**later for later in range(1, rounds + 1))
 
     @property
     def most_steps(self) -> int:
-        """The step at which the run ends if every member trains in every round."""
+        """The optimiser step at which the run ends if no model stops training early."""
         return self.stop + round(self.steps_to_come(self.rounds_left) * (self.stop - self.start))
 
     def begin_next_round(self, members: Collection[str]) -> None:
-        """Lay out a longer round for these members, and any that train together with them."""
+        """Schedule another round of training, `GROWTH` times as long, for the models named in `members`.
+
+        Any models that share parameters with them train too.
+        """
         self._repeat(members, GROWTH)
         self.rounds_left -= 1
 
     def begin_closing_round(self, members: Collection[str]) -> None:
-        """Lay out the round in which these members also learn the groups that were held out."""
+        """Schedule the last round of training, in which the named models also learn the held-out groups."""
         self._repeat(members, CLOSING_SHARE)
         self.rounds_left = 0
         self.holds_groups_out = False
         self.is_closing = True
 
     def _repeat(self, members: Collection[str], factor: float) -> None:
-        """Start a round in which these members repeat their latest one, `factor` times as long.
+        """Schedule a repeat of the named models' latest round of training, `factor` times as long.
 
-        Their learning rates are lowered by `LATER_RATE`. The other members keep their past stages.
+        It starts when the present round ends, and the learning rates are multiplied by `LATER_RATE`. The
+        other models get no further steps, but the record of their past training is kept.
         """
         start = self.stop
         laid_out = []
@@ -139,20 +157,24 @@ class Schedule:
         self.start = start
 
     def end_run_at(self, last_step: int, done: int) -> None:
-        """Resize the present round, so that the run takes until `last_step` if it has all its rounds.
+        """Stretch or shorten the present round of training, so that the whole run ends at `last_step`.
 
-        `done` is the number of steps that have been taken.
+        That assumes that all later rounds take place. Their lengths are multiples of the present one's.
+        `done` is the number of optimiser steps that have been taken.
         """
         to_come = self.steps_to_come(self.rounds_left)
         self.end_round_at(round((last_step + to_come * self.start) / (1 + to_come)), done)
 
     def end_round_at(self, stop: int, done: int) -> None:
-        """Resize what is left of the present round after the step `done`, so that it ends at `stop`."""
+        """Stretch or shorten the rest of the present round of training, so that it ends at step `stop`.
+
+        `done` is the number of optimiser steps that have been taken. The round keeps at least one more.
+        """
         earlier_stop = self.stop
         stop = max(stop, done + 1)
 
         def rescaled(step: int) -> int:
-            """Return the step to which the start or the stop of a stage moves."""
+            """Map a step number of the old schedule to the resized one. Steps already taken stay put."""
             if step == earlier_stop:
                 return stop
             if step <= done:
@@ -173,7 +195,10 @@ def first_round(
     step_limit: Callable[[int], int | None] = lambda batch_size: None,
     may_end_early: bool = True,
 ) -> Schedule:
-    """Return the schedule of a new run, with its first round of training laid out.
+    """Return the training schedule of a new run, with its batch size and the steps of its first round.
+
+    A round is one rise and fall of the learning rates. A long run is split into two, so that a model that
+    gains little in the first can skip the second.
 
     Args:
         entries: The members (the models in the blend) to train, by name.

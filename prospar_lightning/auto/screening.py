@@ -35,7 +35,7 @@ TIME_SHARE = 0.1
 
 
 class Screened(NamedTuple):
-    """The wrong rows that screening has found. The defaults say that there are none."""
+    """The gross outliers ("wrong rows") that were found in a table. The defaults say that there are none."""
 
     hashes: list[float] = []  # the hash of each wrong row's inputs and targets
     named: list[str] = []  # a line on each of the worst rows, for the checkpoint
@@ -43,7 +43,7 @@ class Screened(NamedTuple):
 
 
 class _Wrong(NamedTuple):
-    """One wrong row, and what is wrong with it."""
+    """One row whose target is a gross outlier, with the size of its error and a description for the user."""
 
     size: float  # its error, in standard deviations of the target
     row: np.ndarray  # its values, as they were read
@@ -51,11 +51,11 @@ class _Wrong(NamedTuple):
 
 
 def find_wrong_rows(data: Dataset, transforms: Transforms, with_values: bool, budget: Budget) -> Screened:
-    """Find the rows whose target disagrees with all the rows around them.
+    """Find the gross outliers in a table: the rows whose target disagrees with all the rows around them.
 
-    Unless `with_values` is true, `Screened.named` says only where the rows are and not what they hold,
-    because it goes into the checkpoint. The rest of a large table is screened only if its sample has wrong
-    rows.
+    Returns their hashes, a line on each of the worst, and a warning for the user. Those lines go into the
+    checkpoint, so unless `with_values` is true they say only where the rows are and not what they hold. A
+    large table is checked in full only if a sample of it has outliers.
     """
     columns = data.columns
     found: dict[float, _Wrong] = {}
@@ -88,7 +88,11 @@ def find_wrong_rows(data: Dataset, transforms: Transforms, with_values: bool, bu
 
 
 def _summarise(found: dict[float, _Wrong], data: Dataset, with_values: bool) -> Screened:
-    """Describe the worst of the wrong rows, which `found` holds by their hashes, and word the warning."""
+    """Return the outlying rows in `found` as their hashes, a line on each of the worst, and a warning.
+
+    `found` is keyed by the rows' hashes. Unless `with_values` is true, the lines give only each row's place
+    in its file. The warning always gives the values too.
+    """
     columns = data.columns
     worst = sorted(found, key=lambda key: -found[key].size)[:NAMED_ROWS]
     places = data.places(worst)
@@ -110,7 +114,11 @@ def _summarise(found: dict[float, _Wrong], data: Dataset, with_values: bool) -> 
 
 
 def _blocks(data: Dataset) -> Iterator[np.ndarray]:
-    """Yield the sample with the validation rows and then, if the table is larger, all its rows in blocks."""
+    """Yield the arrays of rows that are to be checked for outliers.
+
+    The first is a sample of the training rows, followed by the validation rows. If the table is larger than
+    that sample, all its rows then follow, in blocks.
+    """
     yield rows_in_memory(data)[0]
     sample = data.sample
     if len(sample) < len(data.rows):

@@ -36,7 +36,10 @@ PROFILED_STEPS = 2
 
 @dataclass(frozen=True)
 class Workload:
-    """The settings of one test run: its model, its length, and its layout of replicas and partitions."""
+    """The settings of one run of `prospar selftest`: its model, its length, and how it uses the devices.
+
+    The experts are divided among `partitions` devices, and `replicas` copies of that model share each batch.
+    """
 
     accelerator: str
     precision: str
@@ -58,7 +61,8 @@ class Workload:
 class _Timer(Callback):
     """A callback that times the steps of a run, and profiles the last few to see how busy the device is.
 
-    It waits for the device only between those parts, so that the host can run ahead as it does in any fit.
+    It synchronises with the GPU only where the timing or the profiling starts or ends, so that the host can
+    run ahead as it does in any fit.
     """
 
     def __init__(self, workload: Workload) -> None:
@@ -77,7 +81,10 @@ class _Timer(Callback):
         return (self.times[1] - self.times[0]) / (self.profiled_from - self.timed_from)
 
     def on_fit_start(self, trainer: Trainer, module: ProSparModule) -> None:
-        """Switch the compiled kernels on or off after planning, so all runs start from the same weights."""
+        """Switch the compiled CPU code on or off, as the test run asks.
+
+        This is done after the model has been initialised, so that all runs start from the same weights.
+        """
         for member in module.model.members.values():
             member.use_kernels(self.fused, module.description.training_rows)
 
@@ -85,7 +92,7 @@ class _Timer(Callback):
         stop_asking_for_sigterm(trainer)  # as `prospar fit` does
 
     def on_train_batch_end(self, trainer: Trainer, module: ProSparModule, outputs: Any, *_: Any) -> None:
-        """Note the time at which each part of the run ends, and start or stop the profiler."""
+        """Note the time where the timed and the profiled steps begin and end, and run the profiler."""
         step = trainer.global_step
         if step not in (self.timed_from, self.profiled_from, self.profiled_from + PROFILED_STEPS):
             return

@@ -44,7 +44,11 @@ class Stored(NamedTuple):
     errors: dict[str, HeldOutErrors]  # It also records the errors there, by target or under `ALL_TARGETS`.
 
     def entry(self) -> dict[str, Any]:
-        """Return the checkpoint's entry under `KEY`, which has everything but the model's tensors."""
+        """Return all but the model's tensors as plain values, which a checkpoint keeps under the key `KEY`.
+
+        They are the format's version, the model's description, its training schedule and its held-out
+        results.
+        """
         # Cokriging may have added a member since the description was written.
         description = replace(self.description, members=self.model.architecture())
         return {
@@ -56,9 +60,10 @@ class Stored(NamedTuple):
         }
 
     def finished_entries(self, state: Mapping[str, torch.Tensor]) -> dict[str, Any]:
-        """Return a checkpoint's `state_dict` and entry, without the members that have no weight in a blend.
+        """Return the tensors and the description for a checkpoint that is only to predict.
 
-        `state` is the whole `state_dict`, whose keys begin with `MODEL_PREFIX`.
+        They are under the keys "state_dict" and `KEY`, and leave out the models whose weight in the blend is
+        zero. `state` is the whole `state_dict`, whose keys begin with `MODEL_PREFIX`.
         """
         entry = self.entry()
         kept = self.model.weights()

@@ -1,4 +1,4 @@
-"""The first step of the automatic fit: screening a table for wrong rows, and choosing its transforms.
+"""The first step of the automatic fit: finding a table's gross outliers, and choosing its transforms.
 
 `automatic_fit` and `plan_warm` call `prepare_table`.
 """
@@ -33,7 +33,7 @@ class Table(NamedTuple):
 def prepare_table(
     data: Dataset, options: ModelOptions, budget: Budget, transforms: Transforms | None = None
 ) -> Table:
-    """Check the target, find the table's wrong rows, choose its transforms, and log what was found.
+    """Check the target, find the gross outliers, choose the columns' transforms, and log what was found.
 
     A warm start passes the earlier model's `transforms`, which are then kept.
     """

@@ -45,24 +45,26 @@ def reserved_seconds(limit: float) -> float:
 
 
 def budget_until_training_ends(limit: float, since: float, show: Show | None) -> Budget:
-    """Return the time that is left for planning and training, under a time limit of `limit` seconds.
+    """Return the time left for choosing and training the models, under a time limit of `limit` seconds.
 
-    The limit counts from `since`, a value of `time.monotonic()`. The reserve for the fit's end is taken off.
+    The limit counts from `since`, a value of `time.monotonic()`. Some time is kept back for calibrating and
+    saving. `show` is the function that displays progress, if there is one.
     """
     seconds = since + limit - reserved_seconds(limit) - time.monotonic()
     return Budget(seconds, show=show and (lambda label: show(label, None)))
 
 
 def _work_from(schedule: Schedule, step: int) -> int:
-    """Return the work from `step` to the end of the round, as the sum of the steps left in all its stages.
+    """Return the training work from `step` to the end of the present round, for estimates of the time left.
 
-    Members train side by side, so a step takes longer the more stages are active in it.
+    The unit is one optimiser step of one part of one model. Models train side by side, so a step in which
+    several of them train takes longer, and counts once for each.
     """
     return sum(max(0, stage.stop - max(stage.start, step)) for stage in schedule.stages)
 
 
 class Timekeeper:
-    """Measures the pace of training, reports the time left, and shortens a round to fit the `budget`.
+    """Measures the pace of training, reports the time left, and shortens the schedule to fit the `budget`.
 
     Args:
         budget: The time until training must end.
@@ -87,13 +89,16 @@ class Timekeeper:
         self.has_shortened = False
 
     def begin_round(self, schedule: Schedule) -> None:
-        """Note the planned length of a new round. The pause before it does not count toward the pace."""
+        """Note how long a new round of training is planned to be, before any time limit shortens it.
+
+        The pause before the round is left out of the measured time per step.
+        """
         self.planned_stop = schedule.stop
         self.planned_steps = self.planned_steps or schedule.most_steps
         self.last_measurement = None
 
     def look(self, schedule: Schedule, step: int) -> None:
-        """Measure the pace since the last call, report the time left, and resize the round if need be.
+        """Measure the speed of training, report the time left, and resize the schedule to any time limit.
 
         Every rank must call this method at the same steps.
         """
@@ -108,7 +113,11 @@ class Timekeeper:
         self.last_measurement = time.monotonic(), _work_from(schedule, step)
 
     def _seconds_for(self, schedule: Schedule, step: int, rounds: int) -> float:
-        """Estimate the seconds for the rest of this round, `rounds` further ones, and any closing round."""
+        """Estimate the seconds that training will take from `step` on, at the speed measured so far.
+
+        This counts the rest of the present round of training, `rounds` further ones, and the closing round in
+        which any held-out groups of rows are learned.
+        """
         later = schedule.steps_to_come(rounds) * _work_from(schedule, schedule.start)
         return self.seconds / self.work * (_work_from(schedule, step) + later)
 
@@ -126,9 +135,10 @@ class Timekeeper:
             )
 
     def _resize_round(self, schedule: Schedule, step: int) -> None:
-        """Resize the present round so that it, and any closing round, end within the budget.
+        """Move the end of the present round of training, so that training ends within the time limit.
 
-        The round never becomes longer than was planned.
+        Time is also left for the closing round, in which any held-out groups of rows are learned. The round
+        never becomes longer than was planned.
         """
         left = schedule.stop - step
         closing = schedule.steps_to_come(0)

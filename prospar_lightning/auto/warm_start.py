@@ -64,7 +64,7 @@ class WarmStart:
 
 
 def can_continue(data: Dataset, run: Run, earlier: Stored) -> bool:
-    """Return whether the earlier model is worth continuing on these rows. If it is not, say why."""
+    """Return whether to train the `earlier` model further on `data` (a warm start), or else log why not."""
     reason = _reason_to_start_afresh(data, run, earlier)
     if reason:
         log.info(f"{reason}, so a new model is fitted.")
@@ -72,10 +72,10 @@ def can_continue(data: Dataset, run: Run, earlier: Stored) -> bool:
 
 
 def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -> Stored:
-    """Return a model made of the earlier model's members, with a schedule to train them further on `data`.
+    """Set up a warm start: return the `earlier` model, with a schedule to train it further on `data`.
 
-    Members that had no weight in their blend are dropped. The others keep their weights and calibration until
-    the new fit replaces those.
+    Of the models in its blend, those with a weight of zero are dropped. The others keep their weights and
+    calibration until the new fit replaces those.
     """
     model = earlier.model
     old = earlier.description
@@ -120,7 +120,12 @@ def plan_warm(data: Dataset, options: ModelOptions, run: Run, earlier: Stored) -
 
 
 def _without_held_out_rows(earlier: Holdout, salt: int) -> Groups | Patches | None:
-    """Return a rule that holds nothing out, but still says that there are groups or holes."""
+    """Return a copy of an earlier model's rule for holding out groups or patches, with nothing held out.
+
+    A warm start cannot hold out groups that the model has learned. The copy still records that the rows come
+    in groups, or that the inputs have large empty regions. `salt` seeds the hash of the groups. Returns None
+    if the earlier rule was of neither kind.
+    """
     if isinstance(earlier.groups, Groups):
         return Groups(earlier.groups.positions, salt)
     return Patches(earlier.groups.gain) if isinstance(earlier.groups, Patches) else None
@@ -129,8 +134,8 @@ def _without_held_out_rows(earlier: Holdout, salt: int) -> Groups | Patches | No
 def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | None:
     """Return why a new model should be fitted in place of a warm start, or None if there is no reason.
 
-    A warm start is a short run at a low learning rate. It cannot unlearn much, and it keeps the members and
-    sizes that suited the old rows.
+    A warm start trains the `earlier` model briefly at a low learning rate. It cannot unlearn much, and it
+    keeps the kinds and sizes of model that suited the old rows.
     """
     old = earlier.description
     schedule = earlier.schedule
@@ -149,11 +154,11 @@ def _reason_to_start_afresh(data: Dataset, run: Run, earlier: Stored) -> str | N
     if (run.step_limit(schedule.batch_size) or math.inf) < schedule.stop:
         return None  # The limit on the steps leaves no room to train a new model.
     if len(data.rows) > OUTGROWN * old.training_rows:
-        return "The table has outgrown the earlier model"
+        return "The table has outgrown the earlier model, which was sized for far fewer rows"
     if not is_gaussian:
         return None  # A single label or count cannot show that the model is far off.
     if _is_far_off(earlier, data):
-        return "The new rows show what the earlier model did not expect"
+        return "The new rows have values that the earlier model did not expect, far outside its error bars"
     return None
 
 
@@ -173,22 +178,29 @@ def _is_far_off(earlier: Stored, data: Dataset) -> bool:
 def _warm_started_member(
     member: Member, task: Task, component: int, old_box: torch.Tensor, run: Run, share: float
 ) -> Member:
-    """Prepare a member for the new table, within `share` of the run's time. Any rank can do this job."""
+    """Return a `member` (a model in the blend) of an earlier fit, ready to train further on a new table.
+
+    `task` holds the new rows, and `component` is the index of the target or principal component that the
+    member models. `old_box` (2, d) is the range of the earlier inputs. The work may take `share` of the run's
+    time, and any rank can do it.
+    """
     return member.warm_started(task, component, old_box, run.budget.share(share))
 
 
 def _warn_of_unsuitable_rows(plan: Plan, old_box: torch.Tensor, earlier: Stored, trained: bool) -> None:
-    """Warn if the rows do not span the old ones, or if the earlier model may know the validation rows.
+    """Warn if the table for a warm start would make the model forget, or make its scores look too good.
 
-    `old_box` (2, features) is the range of the old rows. `trained` says whether any member trains further.
+    The model forgets if the new inputs do not span `old_box` (2, features), the range of the old ones. The
+    scores look too good if the `earlier` model has learned some of the validation rows. `trained` says
+    whether any part of the model takes further training steps.
     """
     low, high = plan.box
     old_low, old_high = old_box
     margin = SPAN_MARGIN * (old_high - old_low)
     if ((low > old_low + margin) | (high < old_high - margin)).any():
         log.warning(
-            "These rows do not span the old ones. The model forgets what it is not shown, so give "
-            "the old rows too."
+            "The rows for this warm start do not span the inputs' earlier range. The model forgets what it "
+            "is not shown, so give the old rows too."
         )
     rule = plan.holdout.rows
     earlier_rule = earlier.description.holdout.rows

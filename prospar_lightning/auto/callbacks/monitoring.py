@@ -46,7 +46,7 @@ class TrainingLog(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: ProSparModule, outputs: object, batch: Batch, batch_idx: int
     ) -> None:
-        """Log the learning rates, the speed and the members' diagnostics, whenever each is due."""
+        """Log the learning rates, the speed and each model's diagnostics, whenever each is due."""
         self.batches += 1
         step = trainer.global_step
         schedule = module.schedule
@@ -66,9 +66,10 @@ class TrainingLog(Callback):
             self._restart_speed_count()
 
     def _log_diagnostics(self, module: ProSparModule, stage: Stage, prefix: str) -> None:
-        """Write the scalars and histograms of the stage's member to TensorBoard, with `prefix` on each name.
+        """Write to TensorBoard the diagnostic scalars and histograms of the model that `stage` trains.
 
-        Every rank must call this method, although only the first one writes.
+        `stage` is the training of one part of one model in the blend, and `prefix` goes before each logged
+        name. Every rank must call this method, although only the first one writes.
         """
         names = module.description.columns.inputs
         transform = module.model.transforms.inputs
@@ -120,7 +121,10 @@ def _tensorboard(trainer: Trainer) -> "SummaryWriter | None":
 
 
 def _learning_rate(module: ProSparModule, stage: Stage) -> float:
-    """Return the stage's learning rate at the last step, or the first rate of a user's own optimiser."""
+    """Return the learning rate to log for `stage` (the training of one part of one model) at the last step.
+
+    If the user has supplied an optimiser, this is the rate of its first parameter group.
+    """
     optimizer = module.trainer.optimizers[0]
     if isinstance(optimizer, StageOptimizer):
         return module.options.learning_rate_scale * stage.rate_at(module.global_step - 1)

@@ -47,7 +47,10 @@ class RunProgress(ProgressBar):
                 )
 
     def _show(self, label: str, left: float | None) -> None:
-        """Show the activity `label` and the most seconds `left`, unless progress was shown a moment ago."""
+        """Update the display with the present activity, `label`, and at most how many seconds are `left`.
+
+        Nothing is done if the display was updated a moment ago.
+        """
         now = time.monotonic()
         if now - self.drawn < (LOG_SECONDS if self.bar.disable else TERMINAL_SECONDS):
             return
@@ -65,7 +68,7 @@ class RunProgress(ProgressBar):
         """Log which models are to be blended, and how long they may train."""
         schedule = module.schedule
         for name, member in module.model.members.items():
-            log.info(f"Member {name!r}: {member.summary()}.")
+            log.info(f"The model's part {name!r}: {member.summary()}.")
         if schedule.stages:
             log.info(f"Training for up to {schedule.most_steps:,} steps of {schedule.batch_size:,} rows.")
 

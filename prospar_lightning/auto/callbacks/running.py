@@ -1,6 +1,7 @@
-"""`RunRounds`, the callback that runs the rounds of `automatic_fit` on a Lightning Trainer.
+"""`RunRounds`, the callback that runs the training of `automatic_fit` on a Lightning Trainer.
 
-`ProSparModule` adds it to the Trainer, and hands it the fit once the first round has been laid out.
+Training comes in rounds, each one rise and fall of the learning rates, between which the models are judged.
+`ProSparModule` adds the callback to the Trainer, and hands it the fit once the first round is scheduled.
 """
 
 from collections.abc import Iterator
@@ -21,7 +22,9 @@ from prospar_lightning.training.intervals import LOOK_EVERY_STEPS
 
 
 class RunRounds(Callback):
-    """A callback that sets each step's learning rates, and resumes `automatic_fit` when a round has ended.
+    """A callback that drives the automatic fit, which trains in rounds and judges its models between them.
+
+    It sets each step's learning rates, and resumes the generator `automatic_fit` when a round has ended.
 
     A limit on the Trainer's steps or epochs is the length of the run. Without one, `max_steps` is set to the
     most that the run can take, so that `estimated_stepping_batches` is finite, and the run may end sooner.
@@ -49,7 +52,7 @@ class RunRounds(Callback):
         show: Show | None,
         done: int,
     ) -> None:
-        """Take charge of a fit whose first round has been laid out, and settle its batch size and length.
+        """Take charge of an automatic fit that is ready to train, and settle its batch size and length.
 
         Args:
             trainer: The Trainer that is to run the rounds.
@@ -83,7 +86,7 @@ class RunRounds(Callback):
             )
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        """Fix the length of the run, and begin its first round or the one that a checkpoint was in."""
+        """Work out how many steps the run may take, and start its schedule or resume it from a checkpoint."""
         fit = self.fit
         schedule = fit.schedule
         fit.step = trainer.global_step
@@ -114,7 +117,11 @@ class RunRounds(Callback):
             self._begin_round()
 
     def _begin_round(self) -> None:
-        """Resize the present round to suit the run's length, and tell the data module and the timekeeper."""
+        """Get ready for a round of training, which is one rise and fall of the learning rates.
+
+        The round is resized to suit the Trainer's limit on the steps. The data module is told whether to
+        leave out the held-out groups of rows, and the timekeeper notes the round's length.
+        """
         fit = self.fit
         schedule = fit.schedule
         if self.length is not None and (fit.must_go_on or schedule.most_steps > self.length):
@@ -125,9 +132,10 @@ class RunRounds(Callback):
     def on_train_batch_start(
         self, trainer: Trainer, module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        """Check the time, initialise any late part whose stage begins, and set this step's learning rates.
+        """Set this step's learning rates, after shortening the schedule if the time limit requires that.
 
-        A late part is one that starts from a member's other parts, as the experts on a network do.
+        This also initialises any part of a model that starts to train at this step and depends on the model's
+        other parts, as GP experts depend on the neural network whose features they take.
         """
         step = trainer.global_step
         schedule = self.fit.schedule
@@ -151,7 +159,10 @@ class RunRounds(Callback):
             self._advance(trainer)
 
     def _advance(self, trainer: Trainer) -> None:
-        """Resume `automatic_fit` until it has laid out another round, or has none left."""
+        """Resume the generator `automatic_fit` after a round of training, and begin the next round or stop.
+
+        The generator judges the models, and schedules more steps if they are worth training further.
+        """
         fit = self.fit
         fit.steps_in_time = self.timekeeper.steps_in_time
         fit.is_stopped = self.length is not None and fit.step >= self.length
@@ -183,7 +194,10 @@ class RunRounds(Callback):
         self.teardown(trainer, module, "fit")
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the members' parameters from before this round, so that a resumed run can still undo it."""
+        """Return the models' parameters from before the present round of training, for a checkpoint.
+
+        With them, a resumed run can still undo the round if it raises the held-out error.
+        """
         return self.fit.earlier_weights if hasattr(self, "fit") else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:

@@ -22,7 +22,7 @@ class ValidateByStep(Callback):
     def on_train_batch_start(self, trainer: Trainer, module: ProSparModule, *_: Any) -> None:
         """Tell the Trainer whether to validate after this step.
 
-        That is decided step by step, since a time limit can move the end of a round.
+        That is decided step by step, since a time limit can change the length of the run as it goes.
         """
         done = trainer.global_step + 1
         due = done - self.validated_at >= steps_between_checks(module.schedule.stop)

@@ -29,7 +29,11 @@ FEWEST_JUMPS = 4
 
 
 def warn_of_undeclared_angles(data: Dataset, transforms: Transforms) -> None:
-    """Warn of each target whose values fill one of the usual periods, and jump between its two ends."""
+    """Warn of each target that looks like an angle, but that the user has not declared as periodic.
+
+    Its values fill a usual period, such as 360 or 2π, and jump between the period's ends in neighbouring
+    rows.
+    """
     columns = data.columns
     for target, name in enumerate(columns.targets if len(columns.targets) <= MAX_SEPARATE else []):
         column = len(columns.inputs) + target
@@ -48,9 +52,10 @@ def warn_of_undeclared_angles(data: Dataset, transforms: Transforms) -> None:
 
 
 def _period_filled(least: float, greatest: float) -> float | None:
-    """Return the usual period that the values from `least` to `greatest` just fill, or None.
+    """Return the period of an angle, such as 360 or 2π, that values from `least` to `greatest` nearly span.
 
-    The period starts at 0 or, if there are negative values, is centred on 0.
+    Returns None if they span none of the `USUAL_PERIODS`. The period starts at 0 or, if there are negative
+    values, is centred on 0.
     """
     for period in USUAL_PERIODS:
         start = -period / 2 if least < 0 else 0.0
@@ -61,10 +66,11 @@ def _period_filled(least: float, greatest: float) -> float | None:
 
 
 def _jumps_between_ends(x: np.ndarray, turns: np.ndarray) -> bool:
-    """Return whether neighbours differ by nearly a whole turn much more often than by about half of one.
+    """Return whether a target wraps round as an angle does, going by its jumps between neighbouring rows.
 
-    x (n, d) holds the standardised features, and `turns` (n,) the target divided by its period. Noise or a
-    steep slope would make the smaller difference the more common.
+    It does if neighbours differ by nearly a whole period much more often than by about half of one. Noise or
+    a steep slope would make the smaller difference the more common. x (n, d) holds the standardised inputs,
+    and `turns` (n,) the target divided by its period.
     """
     if len(x) <= FEWEST_JUMPS:
         return False

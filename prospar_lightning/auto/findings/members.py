@@ -9,9 +9,10 @@ from prospar_lightning.io.columns import Columns
 
 
 def members_in_words(model: Model, columns: Columns) -> list[str]:
-    """Return a sentence for each finding, such as a cycle, of each member that has weight in its blend.
+    """Return sentences for the user on the structure, such as a cycle, that the blended models have found.
 
-    There are none for many targets that were compressed, since their components mean nothing to the user.
+    Models with a weight of zero are skipped. There are no sentences if many targets were compressed to
+    principal components, since those mean nothing to the user.
     """
     if model.basis.compressed:
         return []

@@ -19,7 +19,10 @@ def number(value: float, digits: int = 2) -> str:
 
 
 def length_along(columns: Columns, column: int, length: float, digits: int = 2) -> str:
-    """Write a length along one input, such as "3.70 days in 'time'". Only a date's unit is known."""
+    """Write a `length` along the input at position `column` for a message, such as "3.70 days in 'time'".
+
+    A unit is given only if the input is a date, whose lengths are in seconds.
+    """
     name = columns.inputs[column]
     if name not in columns.dates:
         return f"{number(length, digits)} in {name!r}"

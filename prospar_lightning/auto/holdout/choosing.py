@@ -1,6 +1,7 @@
 """Choosing which rows to hold out, given how the inputs are laid out, and telling the user.
 
-`automatic_fit` calls `choose_holdout`, and `Plan.finish` logs one of the two descriptions here.
+`automatic_fit` calls `choose_holdout`. `Plan.finish` logs the sentence from `what_is_held_out` or, for an
+exact GP, from `how_it_is_cross_validated`.
 """
 
 from dataclasses import replace
@@ -38,14 +39,15 @@ _TOGETHER = " (repeated inputs stay together)"
 
 
 def choose_holdout(table: Table, judge_new_places: bool, any_member_trains: bool) -> Holdout:
-    """Return the rules that say which rows a new fit holds out.
+    """Return the rules that say which rows a new fit keeps from training, so that it can measure its errors.
 
-    The data module has already chosen the scattered rows, and screening has found the wrong ones.
+    The rules include the scattered validation rows, which the data module has chosen, and the gross outliers
+    in `table.wrong`. This function adds any whole groups, patches of neighbouring rows, or latest dates.
 
     Args:
         table: The rows, and what is known about them.
         judge_new_places: Whether to measure the errors away from the training rows too. If so, the latest
-            dates, some groups, or patches like the table's holes are also held out.
+            dates, some groups, or patches that imitate empty regions among the inputs are also held out.
         any_member_trains: Whether any model may be trained by gradient steps. If none is, groups are only
             noted, since an exact GP leaves them out in turn by itself.
     """
@@ -77,21 +79,32 @@ def _time_inputs(table: Table) -> list[int]:
 
 
 def _latest_dates(data: Dataset, position: int) -> LatestDates | None:
-    """Return a rule that holds out the end of the range of the input at `position`, unless it is constant."""
+    """Return a rule that holds out the latest rows, to judge forecasts, or None if all have the same time.
+
+    The time is the input at `position`. The rule holds out the last `FORECAST_SHARE` of its range.
+    """
     first = data.minimum[position]
     last = data.maximum[position]
     return LatestDates(position, last - FORECAST_SHARE * (last - first)) if last > first else None
 
 
 def _with_some_held_out(groups: Groups, sample: np.ndarray) -> Groups:
-    """Return the rule `groups`, changed to hold out some of the groups in the rows of `sample`."""
+    """Return a copy of `groups`, a rule that says which rows belong together, that holds some groups out.
+
+    How many depends on the number of groups among the rows of `sample`. They are picked by their hashes.
+    """
     hashes = np.unique(groups.hashes(sample))
     count = min(len(hashes) // MIN_GROUPS, max(ENOUGH_GROUPS, len(hashes) // 25))
     return replace(groups, share=hash_threshold(hashes, min(max(count, 1), len(hashes) - 1)))
 
 
 def patches_for(inputs: np.ndarray, columns: Columns) -> Patches | None:
-    """Return patches like the holes among these distinct `inputs` (n, d), or None if they have no holes."""
+    """Return a rule that holds out balls of rows, to imitate the holes among the distinct `inputs` (n, d).
+
+    A hole is a large region without rows, as under a cloud in a satellite image. The errors in the held-out
+    balls show how well the model predicts inside a hole. Returns None if there are no holes, or if an input
+    is periodic.
+    """
     x = torch.tensor(inputs)
     x = x[~x.isnan().any(1)]
     if set(columns.periods) & set(columns.inputs) or not len(x):

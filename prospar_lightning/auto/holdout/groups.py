@@ -30,16 +30,19 @@ def _codes(values: np.ndarray) -> np.ndarray:
 
 
 def _combined(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Number the distinct pairs of the codes a (n,) and b (n,), and return each row's number (n,)."""
+    """Number the distinct pairs of values in two columns, and return the number of each row's pair (n,).
+
+    a (n,) and b (n,) must hold integers from 0 upward.
+    """
     return _codes(a * (b.max() + 1) + b)
 
 
 def find_groups(x: np.ndarray) -> list[int]:
-    """Return the positions of the inputs on which the rows of a group agree, or none if there are no groups.
+    """Detect whether the rows come in groups, and return the positions of the inputs that a group shares.
 
-    Two inputs reveal groups if their values occur in far fewer combinations than they would if they were
-    independent, as a site's latitude and longitude do. The pair that gives the most groups wins. The rows of
-    x (n, d) must be distinct and in random order.
+    The list is empty if there are no groups. Two inputs reveal groups if their values occur in far fewer
+    combinations than they would if they were independent, as a borehole's latitude and longitude do. The pair
+    that gives the most groups wins. The rows of x (n, d) must be distinct and in random order.
     """
     codes = [_codes(column) for column in x[:MAX_ROWS].T]
     rows = len(codes[0])

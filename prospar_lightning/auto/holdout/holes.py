@@ -1,6 +1,7 @@
-"""Finding out whether the inputs have holes, as under clouds, and choosing patches of rows like them.
+"""Finding holes (large regions without rows) among the inputs, and choosing patches that imitate them.
 
-`choosing.patches_for` calls this module. The patches are held out, to measure the errors inside a hole.
+A cloud leaves such a hole in a satellite image. A patch is a ball of neighbouring rows, which is held out to
+measure the errors inside a hole. `choosing.patches_for` calls this module.
 """
 
 from typing import NamedTuple
@@ -30,16 +31,20 @@ RADIUS_PER_DEPTH = 3
 
 
 class Patches(NamedTuple):
-    """Balls in the space of the standardised inputs, each centred on a row."""
+    """Balls of rows to hold out from training, in the space of the standardised inputs.
+
+    Each is centred on a row, and imitates a large empty region among the inputs.
+    """
 
     rows: list[int]  # the positions of the rows at their centres
     radii: list[float]
 
 
 def hole_depths(x: Tensor, stepped: list[int]) -> Tensor:
-    """Probe the inputs for holes, and return the distance to the nearest row from each probe that is in one.
+    """Look for holes (large regions without rows) among the inputs x (n, d), and return how deep they are.
 
-    The result is empty if there are no holes to speak of. The rows of x (n, d) must be standardised and in
+    Midpoints of pairs of rows are tested. For each that lies in a hole, the result has its distance to the
+    nearest row. It is empty if there are no holes to speak of. The rows of x must be standardised and in
     random order. `stepped` lists the inputs that take only a few values, between which there is no hole.
     """
     probes = min(PROBES, len(x) // 2)
@@ -59,10 +64,12 @@ def hole_depths(x: Tensor, stepped: list[int]) -> Tensor:
 
 
 def patches_like_holes(x: Tensor, stepped: list[int]) -> Patches:
-    """Return balls that are as deep as the holes in x, and together hold a small share of its rows.
+    """Choose balls of rows to hold out, about as large as the holes (empty regions) among the inputs.
 
-    A model that will predict inside the holes should be judged on such patches, and not only on rows that
-    have close neighbours. x (n, d) and `stepped` are as in `hole_depths`.
+    A model that will predict inside the holes should be judged on such balls, and not only on rows that have
+    close neighbours. Together they hold a small share of the rows. The rows of x (n, d) must be standardised
+    and in random order. `stepped` lists the inputs that take only a few values, between which there is no
+    hole.
     """
     depths = hole_depths(x, stepped)
     x = x[:MAX_ROWS]

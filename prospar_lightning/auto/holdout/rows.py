@@ -23,7 +23,10 @@ from prospar_lightning.io.columns import Columns
 
 
 def count_points(data: Dataset) -> int:
-    """Estimate how many distinct inputs the training and validation rows have, from the sample's share."""
+    """Estimate the number of distinct input vectors among the training and validation rows.
+
+    The share of distinct ones in a sample of the rows is scaled up to the whole table.
+    """
     hashes = row_hashes(data.sample[:, : len(data.columns.inputs)], 0)
     return round(len(np.unique(hashes)) / len(hashes) * (len(data.rows) + len(data.val or [])))
 
@@ -44,7 +47,11 @@ def rows_in_memory(data: Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 
 def split_rows(data: Dataset, holdout: Holdout, transforms: Transforms) -> SplitRows:
-    """Return the rows in memory, transformed and marked with how each is held out. Wrong rows are dropped."""
+    """Return a sample of the training and validation rows, transformed for the models to use.
+
+    Each row is marked as a training row, a row of a held-out group, or a validation row. The gross outliers
+    that `holdout` lists are dropped.
+    """
     return _split(*rows_in_memory(data), data.columns, holdout, transforms)
 
 
@@ -67,7 +74,11 @@ def all_rows(
 def _block(
     data: Dataset, holdout: Holdout, transforms: Transforms, basis: Basis, start: int, stop: int
 ) -> SplitRows:
-    """Read the rows from `start` up to `stop`, split them, and convert their targets to components."""
+    """Read the table's rows from `start` up to `stop`, and return them in the form that the models use.
+
+    The columns are transformed, and `basis` standardises several targets or maps many to their principal
+    components. Each row is marked with whether and how it is held out, and the gross outliers are dropped.
+    """
     values = (data.rows_before_holdout or data.rows).read(start, stop)
     held = (
         holdout.rows.holds_out(values, data.columns)
@@ -81,9 +92,9 @@ def _block(
 def _split(
     values: np.ndarray, validating: np.ndarray, columns: Columns, holdout: Holdout, transforms: Transforms
 ) -> SplitRows:
-    """Transform the rows `values` (n, columns), mark how each is held out, and drop the wrong ones.
+    """Transform the rows `values` (n, columns), and mark each as training, held-out group or validation.
 
-    `validating` (n,) is a mask of the validation rows.
+    `validating` (n,) is a mask of the validation rows. The gross outliers that `holdout` lists are dropped.
     """
     rule = holdout.groups
     in_held_group = torch.tensor(rule.holds_out(values, columns) if rule else np.zeros(len(values), bool))
@@ -97,7 +108,10 @@ def _split(
 
 
 def count_held_groups(found: SplitRows, holdout: Holdout) -> int:
-    """Return how many groups or patches are held out. The latest dates count as `FORECAST_GROUPS`."""
+    """Return how many groups of rows, or patches of neighbouring rows, are held out as wholes.
+
+    If the latest dates are held out instead, they count as a fixed number of groups, `FORECAST_GROUPS`.
+    """
     if isinstance(holdout.groups, LatestDates):
         return FORECAST_GROUPS
     if isinstance(holdout.groups, Patches):

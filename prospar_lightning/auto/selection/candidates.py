@@ -1,7 +1,7 @@
 """The candidate models of the automatic fit, each with a test for the tables on which it is worth trying.
 
-A candidate is named by its recipe. `comparison.py` calls `candidates_for`, and compares those that it
-returns.
+A candidate is named by its recipe, which is a kind of model with its settings, such as `exact` or `deep`.
+`comparison.py` calls `candidates_for`, and compares those that it returns.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ SMALL_TABLE_POINTS = 2500
 
 
 class TableFacts(NamedTuple):
-    """The facts about a table and the options that decide which candidates are tried for one target."""
+    """The facts about a table and the options that decide which kinds of model are tried for one target."""
 
     points: int  # about how many distinct inputs have a value for the target
     options: ModelOptions
@@ -35,15 +35,19 @@ class TableFacts(NamedTuple):
 
 
 def _networks_apply(facts: TableFacts) -> bool:
-    """Return whether to try networks. A user who has configured the experts gets experts alone."""
+    """Return whether to try the models that put GP experts on top of a neural network.
+
+    They are not tried on a tiny table, nor if the user has set an option of the experts, since that asks for
+    experts alone.
+    """
     return not facts.is_tiny and not facts.options.given
 
 
 def _many_small_experts_apply(facts: TableFacts) -> bool:
-    """Return whether to try the recipes with many small experts.
+    """Return whether to try the models that are products of many small GP experts.
 
-    They stand in for `nearest` where rows may not be stored, since it then takes many small experts to follow
-    detail at every scale.
+    They stand in for local kriging (`nearest`) where the model may not store training rows, since it then
+    takes many small experts to follow detail at every scale.
     """
     return not facts.is_tiny and not facts.options.may_store_rows
 
@@ -82,7 +86,7 @@ OTHER_CANDIDATES: dict[str, Callable[[TableFacts], bool]] = {
 
 
 def candidates_for(facts: TableFacts) -> list[str]:
-    """Return the names of the recipes that are worth trying for a target with these facts."""
+    """Return the names of the models, such as "exact" or "deep", that are worth trying on a target."""
     if not facts.options.is_gaussian:
         return [name for name, applies in OTHER_CANDIDATES.items() if applies(facts)]
     if facts.has_exact_rows and facts.exact_takes(MAX_POINTS):

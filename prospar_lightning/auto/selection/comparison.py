@@ -1,4 +1,4 @@
-"""Model selection: comparing the candidate models in short runs, to choose the members of the blend.
+"""Model selection: comparing the candidate models in short training runs, to choose those to be blended.
 
 There are two rounds, of which the second does `GROWTH` times the work of the first. The fall of a candidate's
 held-out error between them shows what a full run would bring. The candidates that would earn weight in a
@@ -46,7 +46,7 @@ SHOWN_COMPONENTS = 5
 
 
 class Winner(NamedTuple):
-    """A candidate that is to be a member of the model."""
+    """A model that was chosen for the blend, with the result of its short trial run if it had one."""
 
     tried: Member | None = None  # the model that its short run left, if it had one
     error: float | None = None  # that model's error on held-out rows
@@ -57,10 +57,11 @@ Winners = list[dict[str, Winner]]
 
 
 def compare_candidates(plan: Plan) -> Winners:
-    """Choose the members of the blend for each component of the targets.
+    """Choose the models to be blended for each component (a target, or a principal component of many).
 
-    They are the recipes that the user named or, by default, the candidates that do best in two rounds of
-    short runs. No runs are needed if every component has only one candidate.
+    They are those that the user named in the option `recipe` or, by default, the candidates that do best in
+    two short training runs each. No runs are needed if every component has only one candidate. Returns a
+    dictionary of the winners, by name, for each component.
     """
     options = plan.options
     if options.recipes:
@@ -96,7 +97,11 @@ def compare_candidates(plan: Plan) -> Winners:
 
 
 def _candidates_to_try(plan: Plan, component: int) -> list[str]:
-    """Return the candidates for one component, or a single one if there is no room to compare them."""
+    """Return the names of the models to compare for one component (a target, or a principal component).
+
+    If there is too little time, or there are too few steps or rows for a comparison, only one name is
+    returned.
+    """
     rows = plan.found.rows
     run = plan.run
     points = round(plan.sizing.points * rows.component(component).rows / rows.rows)
@@ -121,11 +126,14 @@ def _candidates_to_try(plan: Plan, component: int) -> list[str]:
 
 
 class ModelSelection:
-    """The rounds of model selection, in each of which every candidate has a short run.
+    """Trains the candidate models briefly, so that they can be compared on held-out rows.
+
+    In each round, every candidate has one short run for each component that it is tried for. A component is a
+    target, or a principal component of many targets.
 
     Args:
         plan: The rows and the settings of the fit.
-        candidates: For each component of the targets, the names of the recipes to compare.
+        candidates: For each component of the targets, the names of the models to compare.
 
     Attributes:
         model: Holds every candidate as the latest round left it.
@@ -141,9 +149,11 @@ class ModelSelection:
         self.length = max(LEAST_LENGTH, min(1.0, by_rows, math.sqrt(plan.options.effort)))
 
     def run_round(self, share: float) -> list[list[HeldOut]]:
-        """Give every candidate a short run, and return their held-out predictions for each component.
+        """Train every candidate model briefly, and return their predictions for the held-out rows.
 
-        `share` is the work of this round, as a share of the work of the last round.
+        The result has a list for each target or principal component, with an item for each kind of held-out
+        row (scattered, or in groups). `share` is the work of these runs, as a share of that of the final
+        round of model selection.
         """
         names = list(dict.fromkeys(name for names in self.candidates for name in names))
         # The runs for each candidate's first components are shared out among the ranks first. Those for its
@@ -162,16 +172,22 @@ class ModelSelection:
         return [self._comparison(component) for component in self.plan.components]
 
     def _sets(self, name: str) -> list[list[int]]:
-        """Return the components that the named candidate is tried for, in sets that train together."""
+        """Return the indices of the targets that the named model is tried for, in sets that train together.
+
+        They form one set if their models share a neural network, and otherwise each is a set of its own. With
+        many targets, principal components take the targets' place.
+        """
         components = [component for component, names in enumerate(self.candidates) if name in names]
         return [components] if kinds.recipes()[name].shared else [[component] for component in components]
 
     def _submit(
         self, name: str, share: float, components: list[int], sibling: Member | None
     ) -> Callable[[], dict[str, Member]]:
-        """Hand one short run of the named candidate to the ranks, and return a function that waits for it.
+        """Hand a short training run of the named model to a rank, and return a function that waits for it.
 
-        That function returns the candidate's member for each of the `components`, by name.
+        That function returns, by name, a trained model for each of the `components` (targets, or principal
+        components). `share` scales the work of the run. `sibling` is the same kind of model for an earlier
+        component, from which the new ones may start.
         """
         plan = self.plan
         recipe = kinds.recipes()[name].for_short_run(plan.sizing, share)
@@ -182,7 +198,10 @@ class ModelSelection:
         return plan.run.team.submit(partial(short_run.members, tried, sibling))
 
     def _comparison(self, component: int) -> list[HeldOut]:
-        """Calibrate one component's candidates, and return their predictions for the held-out rows."""
+        """Calibrate the candidate models of one target or principal component, and predict the held-out rows.
+
+        The result has the models' predictions for each kind of held-out row (scattered, or in groups).
+        """
         blend = self.model.blend(component).to(self.plan.run.device)
         holdout = self.plan.holdout
         found = self.task.rows.component(component)
@@ -195,9 +214,12 @@ class ModelSelection:
         return calibrator.comparison()
 
     def rounds_left(self, component: int) -> dict[str, float]:
-        """Return how many more rounds of growing length it would take each candidate to finish a full run.
+        """Return how far each candidate model's short run falls short of its full training, by name.
 
-        The numbers need not be whole. A candidate that has no more work to do is left out.
+        The measure is the number of rounds, each `GROWTH` times the work of the one before, that would reach
+        a full run. It need not be whole, and it serves to predict how much the error will still fall.
+        `component` is the index of the target or principal component. A candidate with no more work to do is
+        left out.
         """
         sampled_share = min(1, self.task.rows.rows.rows / self.task.total_rows)
         left = {}
@@ -210,7 +232,11 @@ class ModelSelection:
 
 
 def _with_spare_rows(task: Task) -> Task:
-    """Return the task with its last rows held out for model selection, in a fit without validation rows."""
+    """Return a copy of the data and settings `task` in which the last rows are held out.
+
+    A fit without validation rows compares its candidate models on these. They are a tenth of the rows, but at
+    most `COMPARED_ROWS`.
+    """
     count = len(task.rows.split)
     spare = torch.arange(count) >= count - min(count // 10, COMPARED_ROWS)
     split = torch.where(spare, Split.HELD_OUT_ROWS, task.rows.split)
@@ -218,11 +244,12 @@ def _with_spare_rows(task: Task) -> Task:
 
 
 def choose_winners(standings: list[dict[str, Standing]], can_blend: bool) -> list[list[str]]:
-    """Return the names of the candidates that become members, for each component and with the best first.
+    """Return the names of the candidate models to train and blend, with the best first.
 
-    `standings` has each component's results from model selection. Unless `can_blend`, only the best candidate
-    goes on. A network's full run averages several networks anyway, so of the recipes with networks only the
-    one with the lowest errors goes on, and it is credited with the weight of them all.
+    `standings` has the candidates' held-out errors and blend weights for each target or principal component,
+    and the result has a list for each. Unless `can_blend`, only the best candidate is chosen. Of the
+    candidates with neural networks, only the one with the lowest errors can be chosen, since its full run
+    averages several networks anyway. It is credited with the weight of them all.
     """
     recipes = kinds.recipes()
     network_log_errors: dict[str, float] = {}

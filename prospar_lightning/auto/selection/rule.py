@@ -1,4 +1,4 @@
-"""The rule that decides, after each round of model selection and of training, which members go on.
+"""The rule that decides, from their held-out errors, which models are kept and which train further.
 
 A member is one model in the blend. `comparison.py` and `rounds.py` apply the rule. It looks only at held-out
 errors, and never at the clock, so a run makes the same decisions on any machine and after any interruption.
@@ -25,7 +25,7 @@ EXPECTED_FALL = 0.5
 
 
 class Standing(NamedTuple):
-    """The held-out error and the weight of one member (a model in the blend) after a round."""
+    """How one model in the blend did on held-out rows, which decides if it is kept and trains further."""
 
     error: float  # the geometric mean of its RMSE and its CRPS on held-out rows
     fall: float  # by how much the round lowered the logarithm of the error
@@ -34,24 +34,33 @@ class Standing(NamedTuple):
 
     @property
     def is_worth_keeping(self) -> bool:
-        """Whether the member's weight is clearly large enough to earn it a place in the blend."""
+        """Whether the model's weight in the blend, less its uncertainty, is large enough to keep it."""
         return self.weight - self.doubt >= LEAST_WEIGHT
 
     @property
     def is_worth_training(self) -> bool:
-        """Whether the member is worth keeping, and its last round gained enough to earn it another."""
+        """Whether the model is worth keeping, and its latest training helped enough to earn it more.
+
+        The gain is its weight in the blend, times the fall in the logarithm of its held-out error.
+        """
         return self.is_worth_keeping and self.weight * self.fall >= LEAST_GAIN
 
 
 def errors_of(kinds: Sequence[HeldOut]) -> dict[str, float]:
-    """Return each member's error, by name, from its predictions for all kinds of held-out rows."""
+    """Return the held-out error of each model in the blend, by name.
+
+    `kinds` holds the models' predictions for each kind of held-out row (scattered, or in groups).
+    """
     return {name: score(kinds, name) for name in kinds[0].members}
 
 
 def standings(
     kinds: Sequence[HeldOut], earlier_errors: Mapping[str, float], rounds_left: Mapping[str, float]
 ) -> dict[str, Standing]:
-    """Return the error, its last fall and the weight of each member (a model in the blend), by name.
+    """Judge each member (a model in the blend) after a round of training, to decide which ones go on.
+
+    Returns, by name, each member's held-out error, how much the round lowered it, and its weight in the
+    blend.
 
     The blend's weights are fitted twice: to the present errors, and to those expected at the end of training.
     A member's expected error is its present one times exp(−EXPECTED_FALL × rounds left × last fall). It is
@@ -82,10 +91,10 @@ def standings(
 
 
 def _fall(before: float | None, after: float) -> float:
-    """Return log(before / after) for a member's errors before and after a round.
+    """Return log(before / after), the fall of a model's held-out error over a round of training.
 
     It is 0 if the error `after` is zero or not finite. Otherwise it is 1 if there is no usable error
-    `before`, so that the member counts as still learning.
+    `before`, so that the model counts as still learning.
     """
     if not 0 < after < math.inf:
         return 0.0
@@ -93,7 +102,10 @@ def _fall(before: float | None, after: float) -> float:
 
 
 def _with_smaller_errors(kind: HeldOut, factors: Mapping[str, float]) -> HeldOut:
-    """Return the predictions as they would be if each member's errors and error bars shrank by its factor."""
+    """Return the held-out predictions `kind` as they are expected to be after more training.
+
+    Each model's errors and error bars are multiplied by its entry in `factors`, which is keyed by its name.
+    """
     members = {}
     for name, (moments, widening) in kind.members.items():
         factor = kind.rows.y.new_tensor(factors[name])

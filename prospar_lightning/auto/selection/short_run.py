@@ -1,4 +1,4 @@
-"""One candidate model's short run in one round of model selection.
+"""A brief training run of one candidate model, by which model selection compares it with the others.
 
 `ModelSelection` hands these runs out to the ranks. Each is a plain training loop, with no Trainer, on one
 rank.
@@ -29,7 +29,7 @@ FEWEST_STEPS = 20
 
 @dataclass(frozen=True)
 class ShortRun:
-    """The settings of one candidate's short run in model selection. It can be sent to any rank."""
+    """A brief training run of one candidate model, for model selection. It can be sent to any rank."""
 
     name: str  # the name of the candidate's recipe
     recipe: Recipe  # that recipe, sized for this run
@@ -39,10 +39,12 @@ class ShortRun:
     rate_scale: float  # a factor on the learning rates
 
     def members(self, tried: Mapping[int, Member | None], sibling: Member | None) -> dict[str, Member]:
-        """Do the short run, and return the candidate's model for each component in `tried`, by member name.
+        """Initialise and briefly train the candidate model for each component, and return the models by name.
+
+        A component is a target, or a principal component of many targets. The keys of `tried` say which.
 
         Args:
-            tried: For each component, the candidate's model from the round before, or None in the first.
+            tried: For each component, the model from the candidate's previous short run, or None.
             sibling: The same candidate's model for an earlier component, if there is one.
         """
         model = Members(self.task.support)
@@ -62,10 +64,10 @@ class ShortRun:
 
     @torch.enable_grad()
     def _train(self, model: Members, budget: Budget, fresh: bool) -> None:
-        """Train the members on a sample of the rows. `fresh` says whether their weights are untrained.
+        """Train the candidate's models on a sample of the rows. `fresh` says whether they are untrained.
 
-        Only the stages that begin at the first step are run. The later ones, such as that of the experts on a
-        network, would hardly change the errors.
+        Only the parts whose training begins at the first step are trained. Those that begin later, such as
+        the GP experts on top of a neural network, would hardly change the errors.
         """
         place = "cpu" if kinds.member_class(self.recipe.kind).takes_host_rows else self.run.device
         sample = self.task.sample.pick(slice(SHORT_RUN_ROWS)).to(place)

@@ -1,7 +1,7 @@
-"""Initialising the members of the blend at their full size, once they have been chosen.
+"""Initialising the models that were chosen for the blend, at their full size.
 
-They are the winners of model selection, or the recipes that the user named. `automatic_fit` calls
-`start_winners`.
+They are the winners of model selection, or those that the user named in the option `recipe`. `automatic_fit`
+calls `start_winners`.
 """
 
 from collections.abc import Callable, Iterable
@@ -31,17 +31,21 @@ class _Start(NamedTuple):
     run: Run
 
     def member(self, sibling: Member | None) -> Member:
-        """Initialise the member. `sibling` is the same recipe's member for an earlier component, if any."""
+        """Create and initialise the model, which for an exact GP is all of its fitting.
+
+        `sibling` is the same kind of model for an earlier target or principal component, if there is one. The
+        two may share parts.
+        """
         budget = self.run.budget.share(TIME_SHARE / len(self.task.variance_shares))
         kind = kinds.member_class(self.recipe.kind)
         return kind.start(self.recipe, self.task, self.component, sibling, self.tried, budget)
 
 
 def start_winners(plan: Plan, winners: Winners) -> None:
-    """Initialise the chosen members on the whole table, and add them to the plan's model.
+    """Initialise the models that were chosen for the blend on the whole table, and add them to `plan.model`.
 
-    Those that need training are also listed in `plan.entries`. A `nearest` model stores all the rows only
-    here, since model selection shows it just a sample.
+    Those that need training are also listed in `plan.entries`. A local kriging model (`nearest`) stores all
+    the rows only here, since model selection shows it just a sample.
     """
     starts = {}
     for component, component_winners in enumerate(winners):
@@ -70,9 +74,10 @@ def start_winners(plan: Plan, winners: Winners) -> None:
 
 
 def _sized(plan: Plan, name: str, component_winners: Iterable[str]) -> Recipe:
-    """Return the named recipe at its full size, with the user's settings for experts if they go to it.
+    """Return the recipe (a model's kind and settings) called `name`, sized for training on the whole table.
 
-    Which recipe takes those settings depends on the others in its blend, which `component_winners` names.
+    The user's options for experts, such as `num_experts`, go only to the best-suited recipes in a blend.
+    `component_winners` names all recipes in this one's blend, which decides whether it gets them.
     """
     recipes = kinds.recipes()
     takes_settings = name in recipes_taking_settings({other: recipes[other] for other in component_winners})
