@@ -48,7 +48,10 @@ def _this_host() -> str:
 
 
 def _has_ended(holder: Holder) -> bool:
-    """Return whether the holder's process is known to have ended, which only its own host can tell."""
+    """Return whether the process that claimed a run folder is known to have ended.
+
+    Only its own host can tell, so the answer is False for a process on another host.
+    """
     if holder.host != _this_host() or os.name != "posix":
         return False
     try:
@@ -59,13 +62,20 @@ def _has_ended(holder: Holder) -> bool:
 
 
 def _last_number(folder: Path) -> int:
-    """Return the highest number of a claim in the folder, or 0 if it has none."""
+    """Return the highest N among the folder's files named .claim-N, or 0 if it has none.
+
+    Such a file reserves the folder for one run, and only the one with the highest number counts.
+    """
     numbers = (path.name.removeprefix(PREFIX) for path in folder.glob(f"{PREFIX}*"))
     return max((int(number) for number in numbers if number.isdigit()), default=0)
 
 
 def _living_holder(path: Path) -> Holder | None:
-    """Return the holder of the claim at `path`, or None if it is absent, has lapsed, or its process ended."""
+    """Return the process that reserved a run folder with the claim file at `path`, if that still holds.
+
+    Returns None if the file is absent, if it has not been renewed for `LAPSE_SECONDS`, or if the process has
+    ended.
+    """
     holder = Holder("", "another host", 0)
     try:
         # Try for two seconds, because the file may have been created but not yet written.
@@ -81,14 +91,15 @@ def _living_holder(path: Path) -> Holder | None:
 
 
 def holder_of(folder: Path) -> Holder | None:
-    """Return the process that holds a valid claim on the folder, or None if the folder is free."""
+    """Return the process that has reserved a run folder for its fit, or None if the folder is free."""
     return _living_holder(folder / f"{PREFIX}{_last_number(folder)}")
 
 
 class Claim:
-    """A context within which `take` may reserve one folder for all ranks of this run.
+    """A context manager that reserves a folder for one fit, so that no other fit writes into it.
 
-    Rank 0 renews the claim from a background thread, and removes it when the context ends.
+    Call `take` inside the context. It creates a claim file in the folder, which holds for all ranks of this
+    run. Rank 0 keeps the file fresh from a background thread, and removes it when the context ends.
     """
 
     def __init__(self) -> None:
@@ -100,12 +111,15 @@ class Claim:
         self.released = threading.Event()
 
     def holds(self, folder: Path) -> bool:
-        """Return whether any rank of this run has claimed the folder."""
+        """Return whether the folder is reserved for this run, by this process or by another of its ranks."""
         holder = holder_of(folder)
         return holder is not None and holder.run == self.run
 
     def take(self, folder: Path) -> Holder | None:
-        """Try to claim the folder. Return None on success, or else the process of the run that holds it."""
+        """Try to reserve the folder for this run, by creating a claim file in it.
+
+        Returns None on success. If another run has reserved the folder, returns that run's process.
+        """
         try:
             while True:
                 number = _last_number(folder)
@@ -124,7 +138,10 @@ class Claim:
             raise cannot_write(folder, error) from None
 
     def _create(self, path: Path) -> bool:
-        """Create the claim's file and its folders. Return False if another process created the file first."""
+        """Create the file at `path` that reserves a folder for this run, and any missing folders above it.
+
+        Returns False if another process created the file first.
+        """
         self.made = [folder for folder in path.parents if not folder.exists()]
         path.parent.mkdir(parents=True, exist_ok=True)
         with suppress(FileExistsError), path.open("x") as file:
@@ -133,12 +150,17 @@ class Claim:
         return False
 
     def _keep(self, path: Path) -> None:
-        """Remember the claim's file and, on rank 0, start to renew it."""
+        """Remember `path` as the file that reserves this run's folder.
+
+        Rank 0 also starts a thread that touches the file regularly, which shows other runs that this one is
+        alive.
+        """
         self.path = path.resolve()
         if self.first_rank:
             threading.Thread(target=self._renew, args=[self.path], daemon=True).start()
 
     def _renew(self, path: Path) -> None:
+        """Touch the claim file at `path` regularly, which shows other runs that the folder is in use."""
         while not self.released.wait(RENEW_SECONDS):
             with suppress(OSError):
                 os.utime(path)

@@ -1,10 +1,10 @@
-"""The command `prospar compile`, which runs every CPU kernel once so that Numba compiles and caches it."""
+"""The command `prospar compile`, which has Numba compile and cache the package's CPU code in advance."""
 
 from prospar_lightning.cli.parsing import new_parser
 
 
 def run(arguments: list[str]) -> None:
-    """Parse the arguments of `prospar compile`, and compile the kernels."""
+    """Parse the arguments of `prospar compile`, and run each Numba function once so that it is cached."""
     parser = new_parser("compile", "[--all]")
     parser.add_argument(
         "--all", action="store_true", help="Also compile the kernels that only training in float64 needs."

@@ -1,7 +1,8 @@
-"""A first look at a command's options and config files, which decides what the real parser must accept.
+"""A quick scan of a command's options and config files, before the real parser is built.
 
-`trainer_options.py` and `lightning_cli.py` call it. It does not import torch, and raises no errors: whatever
-it cannot read is left for the real parser to explain.
+The parser's options depend on whether the user names a class for the model or the data, so
+`trainer_options.py` and `lightning_cli.py` ask here first. This module does not import torch, and raises no
+errors: whatever it cannot read is left for the real parser to explain.
 """
 
 import itertools
@@ -33,12 +34,19 @@ def given_options(arguments: list[str]) -> dict[str, Any]:
 
 
 def names_class(options: dict[str, Any], section: str) -> bool:
-    """Return whether the options choose a class for the model or the data, as LightningCLI lets them."""
+    """Return whether the `options` give a class_path for `section`, which is "model" or "data".
+
+    LightningCLI lets the user choose a class in that way. The keys of `options` are dotted names.
+    """
     return f"{section}.class_path" in options
 
 
 def leaves_inputs_open(options: dict[str, Any]) -> bool:
-    """Return whether the options describe an `ElboModule` whose model lacks its `num_inputs`."""
+    """Return whether the options describe a GP to train, but do not give its `num_inputs`.
+
+    The GP is the argument `gp` of an `ElboModule`, the LightningModule that trains one model. If the number
+    is left out, the caller counts the inputs of the training table. The keys of `options` are dotted names.
+    """
     names = {part for key in options if key.startswith("model.") for part in key.split(".")}
     # A subclass may build its model itself, and then has no `gp` among its options.
     takes_gp = "gp" in names or str(options.get("model.class_path")).rpartition(".")[2] == "ElboModule"
@@ -46,7 +54,7 @@ def leaves_inputs_open(options: dict[str, Any]) -> bool:
 
 
 def _parsed(value: str) -> Any:
-    """Return the content of a YAML file, or of the text itself if it names no file."""
+    """Parse the YAML file that `value` names, or else `value` itself as YAML. Return None on failure."""
     try:
         is_file = "\n" not in value and Path(value).is_file()
         return yaml.safe_load(Path(value).read_text(encoding="utf-8") if is_file else value)

@@ -51,7 +51,10 @@ SHOWN_CATEGORIES = 4
 
 @dataclass
 class ColumnSummary:
-    """The range and the gaps of one column, over the blocks of rows that have been read."""
+    """The range of one column's values and its counts of missing and unreadable cells.
+
+    `prospar inspect` adds a table's rows to it block by block, and then prints it.
+    """
 
     low: float = np.inf
     high: float = -np.inf
@@ -61,7 +64,10 @@ class ColumnSummary:
     categories: tuple[str, ...] = ()  # the first distinct values, if the column holds text
 
     def add_numbers(self, values: np.ndarray, unreadable: np.ndarray) -> None:
-        """Add a block of `values` (n,). `unreadable` holds the positions of cells that were not numbers."""
+        """Update the column's range, median and counts of bad cells with a block of its `values` (n,).
+
+        `unreadable` holds the positions of the cells that could not be read as numbers.
+        """
         ends = _finite_range(values)
         self.low = np.fmin.reduce([self.low, *ends])
         self.high = np.fmax.reduce([self.high, *ends])
@@ -71,7 +77,10 @@ class ColumnSummary:
         self.unreadable += len(unreadable)
 
     def add_text(self, cells: pa.Array) -> None:
-        """Add a block of text. One more value is kept than is shown, to tell whether there are others."""
+        """Update a text column's count of empty cells and its first distinct values with a block of `cells`.
+
+        One more value is kept than is shown, to tell whether there are others.
+        """
         names, places = labels(cells)
         if "" in names:
             self.missing += int((places == names.index("")).sum())
@@ -103,7 +112,9 @@ def _short(text: str, limit: int = 40) -> str:
 
 
 def _tabulated(rows: list[list[str]]) -> str:
-    """Align rows of [column, role, transform, missing, range] under those headings.
+    """Format the table that `prospar inspect` prints, with one aligned line for each of `rows`.
+
+    Each row describes one column of the user's data, as [name, role, transform, missing count, range].
 
     If there are more than `SHOWN_COLUMNS` rows, some from the middle are left out.
     """
@@ -172,11 +183,14 @@ def _heading(table: Table, rows: int, whole: bool) -> str:
 
 
 def _describe(table: Table, columns: Columns | None, reasons: dict[int, str]) -> int:
-    """Read a table for about `SECONDS`, and log a description of each column.
+    """Read a table for a fraction of a second, and log each column's role, transform and range.
 
-    `columns` is None if the roles could not be chosen. `reasons` says why columns are left out, by position.
-    Returns the number of blocks that were read, plus one if they were the whole table. A reader that asks for
-    that many blocks then also reaches the checks at the table's end.
+    `columns` says which are the inputs and the targets, and is None if they could not be chosen. `reasons`
+    says why columns are left out, by position.
+
+    Returns the number of blocks of rows that were read, plus one if they were the whole table. The caller
+    reads that many blocks again with a fit's checks, and the extra one makes it reach the checks at the
+    table's end.
     """
     summaries = [ColumnSummary() for _ in table.names]
     rows = 0
@@ -241,7 +255,11 @@ def _log_first_lines(path: Path) -> None:
 
 
 def _inspect(opener: Opener, source: list[str]) -> None:
-    """Describe the first table of `source`, and then raise any error that a fit would meet in those rows."""
+    """Log how the first of the files in `source` is read, column by column, for `prospar inspect`.
+
+    Afterwards, raise any error that a fit would meet in the rows that were read. `opener` holds the user's
+    options for reading and for the columns' roles.
+    """
     with _showing_first_lines(expand(source)[0]):
         tables = opener.tables(source)
     first = tables[0]
@@ -259,7 +277,7 @@ def _inspect(opener: Opener, source: list[str]) -> None:
 
 
 def _describe_shards(shards: ShardSet) -> None:
-    """Log the number of rows in each split of a shard set, and a description of each column."""
+    """Log the number of rows in each split of a sharded data set, and each column's role and range."""
     manifest = shards.manifest
     columns = manifest.columns
     statistics = manifest.statistics

@@ -73,13 +73,18 @@ class CommandLine(LightningCLI):
         )
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        """Add --ckpt_path, the config's section slurm and, for `predict`, the options of its output."""
         parser.add_argument("--ckpt_path", type=str | None)
         parser.add_argument("--slurm", type=dict | None)  # Only `prospar submit` reads this section.
         if self.command == "predict":
             add_output_options(parser)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        """Parse and check `self.arguments`, and give an `ElboModule` a limit on its steps if it has none."""
+        """Parse and check the command's arguments, and store the options in `self.config`.
+
+        Lightning's `args` is ignored in favour of `self.arguments`. If the user chose a model by its
+        class_path and set no limit on training, it is limited to `DEFAULT_ELBO_STEPS` steps.
+        """
         arguments = list(self.arguments)
         if self.counts_inputs:
             # This stands in until the table is open, and its inputs can be counted.
@@ -92,7 +97,7 @@ class CommandLine(LightningCLI):
 
     @property
     def leaves_validation_open(self) -> bool:
-        """Whether the options say nothing of when to validate."""
+        """Whether the user gave the Trainer neither val_check_interval nor check_val_every_n_epoch."""
         settings = self.config.trainer
         return settings.check_val_every_n_epoch is None and settings.val_check_interval is None
 

@@ -144,7 +144,7 @@ def _exit_on_signal(number: int, _: object) -> None:
 
 
 def reduce_garbage_collection() -> None:
-    """Make Python's garbage collector run less often, and skip its search at exit.
+    """Make Python's garbage collector run less often, and skip its final collection at exit.
 
     torch and Lightning create a million objects, and searching them for garbage takes a fifth of a short run.
     """

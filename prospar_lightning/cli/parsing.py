@@ -64,7 +64,10 @@ class Parser(ArgumentParser):
 
 
 def new_parser(command: str, usage: str, more: str = "") -> Parser:
-    """Return a parser without options for `command`. In its help, `more` follows the command's summary."""
+    """Return an argument parser for `prospar COMMAND`, to which the caller adds the command's options.
+
+    Its help shows `usage` after the command's name, and the text `more` after the command's summary.
+    """
     description = f"{COMMANDS[command][1]} {more}"
     return Parser(
         prog=f"prospar {command}",
@@ -80,12 +83,15 @@ def add_read_options(parser: Parser) -> None:
 
 
 def read_options(options: Namespace) -> ReadOptions:
-    """Return the `ReadOptions` that the options of `add_read_options` describe."""
+    """Collect the parsed options that say how to read a table, such as --data.delimiter."""
     return ReadOptions(**{name: options.data[name] for name in ReadOptions.__dataclass_fields__})
 
 
 def add_role_options(parser: Parser) -> None:
-    """Add the options that choose the columns' roles. Each has two names, as --target and --data.target."""
+    """Add the options that say what each column is for, such as --target, --inputs and --weight.
+
+    Each also has a second name that begins with "data.", as in --data.target.
+    """
     columns = {
         "target": "The column to predict, or several. Default: the last.",
         "inputs": "Input columns, as a,b,c. Default: every other column of numbers.",
@@ -110,7 +116,7 @@ def add_role_options(parser: Parser) -> None:
 
 
 def chosen_roles(options: Namespace) -> Roles:
-    """Return the `Roles` that the options of `add_role_options` describe."""
+    """Collect the parsed options that say what each column is for, such as --target and --inputs."""
     return Roles.from_options(**{field.name: options[field.name] for field in fields(Roles)})
 
 

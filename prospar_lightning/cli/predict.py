@@ -40,7 +40,11 @@ _OPTIONS_WITHOUT_TRAINER |= {f"--data.{name}" for name in ReadOptions.__dataclas
 
 
 def _needs_trainer(arguments: list[str]) -> bool:
-    """Return whether a launcher started this process as a rank, or an option needs Lightning's parser."""
+    """Return whether `prospar predict` must run through a Lightning Trainer, which is slow to import.
+
+    It must if a launcher such as srun started this process as one of a job's ranks, or if the arguments hold
+    an option that only Lightning's parser knows.
+    """
     flags = {word.partition("=")[0] for word in arguments if word.startswith("--") or word == "-c"}
     return launch() is not None or not flags <= _OPTIONS_WITHOUT_TRAINER
 

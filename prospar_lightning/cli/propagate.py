@@ -90,7 +90,11 @@ def run(arguments: list[str]) -> None:
 
 
 def _propagate(path: str, options: Namespace, quantiles: list[float]) -> None:
-    """Propagate the inputs through the model at `path`, log the statistics, and draw the picture."""
+    """Compute the distribution of the targets under uncertain inputs, log its statistics, and plot it.
+
+    `path` names the trained model, and `options` are those of `prospar propagate`. `quantiles` holds the
+    probabilities whose quantiles are logged.
+    """
     from prospar_lightning.gp.predictive import normal_quantile
     from prospar_lightning.surrogate.limits import Limits
     from prospar_lightning.surrogate.loaded import load
@@ -134,7 +138,10 @@ def _probabilities(text: str) -> list[float]:
 
 
 def _inputs(options: Namespace, columns: Columns) -> dict[str, Any]:
-    """Return what `Surrogate.propagate` takes for each input, from --inputs and --table."""
+    """Return the uncertain inputs that --inputs and --table describe, by name, for `Surrogate.propagate`.
+
+    Each is a fixed value, a frozen SciPy distribution, or an array of samples.
+    """
     from prospar_lightning.surrogate.arrays import as_user_columns
 
     texts: dict[str, str] = {}
@@ -187,7 +194,11 @@ def _number_or_distribution(name: str, text: str) -> Any:
 def _table(
     result: "Propagation", target: int, quantiles: list[float], limits: "Limits | None", level: float
 ) -> str:
-    """Format the statistics of the target at position `target`, with intervals whose coverage is `level`."""
+    """Format a table of one target's mean, standard deviation and quantiles under uncertain inputs.
+
+    `target` is the target's position in `result`. With `limits`, the table also gives the probability of
+    lying within them. Each estimate has an interval whose coverage is `level`.
+    """
     estimates = {"mean": result.mean(level), "std": result.std(level)}
     estimates |= {f"quantile {q:g}": result.quantile(q, level) for q in quantiles}
     if limits:

@@ -25,6 +25,7 @@ CONFIG_HEADER = "# Written by prospar fit. Pass it to --config to repeat this ru
 
 
 def _holds_run(folder: Path) -> bool:
+    """Return whether the folder holds a fit's finished model, or a checkpoint to resume from."""
     return (folder / MODEL).exists() or (folder / LAST).exists()
 
 
@@ -64,9 +65,10 @@ def choose_folder(
 
 
 def _new_folder(train: str | list[str], claim: Claim | None) -> Path:
-    """Return the first free folder of runs/NAME, runs/NAME-2 and so on, and reserve it with any `claim`.
+    """Choose a folder for a fit whose user named none: the first free one of runs/NAME, runs/NAME-2, ...
 
-    NAME comes from the name of the first training file.
+    NAME comes from the name of the first training file in `train`. If a `claim` is given, it reserves the
+    folder so that no other fit takes it.
     """
     first = redacted(train[0] if isinstance(train, list) else train).partition("?")[0]
     name = re.sub(r"[^\w-]", "", Path(first).name.partition(".")[0]) or "run"
@@ -121,10 +123,11 @@ def use_absolute_paths(data: Namespace) -> None:
 
 
 def remove_leftovers(folder: Path, began: float, shards_in_use: set[Path]) -> None:
-    """Delete the half-written files of a killed run, and shards that were made from an outdated table.
+    """Clean up a fit's folder: delete files that a killed run left half-written, and outdated shards.
 
-    Half-written files are deleted only if they last changed before the Unix time `began`. Folders of shards
-    are deleted if they are not among `shards_in_use`, unless that set is empty.
+    Half-written files are deleted only if they last changed before the Unix time `began`. Shards are the
+    shuffled copies that a fit makes of a large table. A folder of them is deleted if it is not among
+    `shards_in_use`, unless that set is empty.
     """
     partial = [path for inner in (folder, folder / Path(LAST).parent) for path in inner.glob(".partial-*")]
     shards = [

@@ -79,9 +79,10 @@ def run_module(module: str, *arguments: object) -> str:
 
 
 def run_workloads(workloads: Iterable["Workload"]) -> Results:
-    """Train each distinct workload, and return its measurements and checkpoint, merged into one dict.
+    """Run the self-test's short training runs, the `workloads`, in other processes, and return the results.
 
-    Workloads with the same number of ranks share one launch of their processes.
+    Each distinct workload maps to one dict, which holds its measurements, such as the time of a step, and the
+    content of its checkpoint. Workloads with the same number of ranks share one launch of their processes.
     """
     from prospar_lightning.checkpoint.storage import read_checkpoint
 
@@ -99,7 +100,11 @@ def run_workloads(workloads: Iterable["Workload"]) -> Results:
 
 
 def _under_layouts(reference: "Workload", accelerator: str, layouts: Layouts) -> list["Workload"]:
-    """Return a copy of the `reference` workload for each of the layouts, on this accelerator."""
+    """Return a copy of the short training run `reference` for each way of dividing the devices.
+
+    Each of the `layouts` is a pair (replicas, partitions). Replicas share out the rows of a batch, and
+    partitions share out the model's experts. All copies run on `accelerator`.
+    """
     return [
         replace(reference, accelerator=accelerator, replicas=replicas, partitions=partitions)
         for replicas, partitions in layouts
@@ -109,9 +114,11 @@ def _under_layouts(reference: "Workload", accelerator: str, layouts: Layouts) ->
 def _check_agreement(
     references: dict[str, "Workload"], by_label: WorkloadsByLabel, results: Results
 ) -> list[str]:
-    """Log how far each workload's trained parameters lie from those of the reference with the same label.
+    """Check that training on the devices under test gives the same parameters as training on one CPU.
 
-    Returns a description of each difference that exceeds `TOLERANCE`.
+    For each model's label, `references` holds the run on one CPU, and `by_label` the runs to compare with it.
+    `results` holds the checkpoints of all runs. The largest difference of each run is logged. Returns a
+    description of each difference that exceeds `TOLERANCE`.
     """
     log.info("Largest difference from the CPU's kernels in any parameter, after 20 steps in float64:")
     faults = []
@@ -131,7 +138,11 @@ def _check_agreement(
 
 
 def _whole_path(accelerator: str, devices: int, folder: Path) -> list[str]:
-    """Take every kind of model through a fit, a resumed fit and a prediction, and return the faults."""
+    """Fit, resume and predict with each kind of model on a small synthetic table, as an end-to-end test.
+
+    The commands run on `devices` devices of the `accelerator`, and write into `folder`. Returns a description
+    of each failed check: a high RMSE, a low coverage, or predictions that differ from the CPU's.
+    """
     import numpy as np
 
     from prospar_lightning.data.synthetic import generate
@@ -170,10 +181,11 @@ def _whole_path(accelerator: str, devices: int, folder: Path) -> list[str]:
 
 
 def _log_speeds(by_label: WorkloadsByLabel, results: Results) -> None:
-    """Log a table of the time and the memory that a training step takes in each workload.
+    """Log a table of the time and the memory that a training step took in each of the self-test's runs.
 
-    Under each label, the first workload must be the one on a single core, and the second the one on a single
-    device. The speed-ups are relative to those two.
+    `by_label` lists the runs of each model, and `results` holds their measurements. In each list, the first
+    run must be the one on a single CPU core, and the second the one on a single device. The speed-ups are
+    relative to those two.
     """
     log.info("Speed of a step. A star marks the layout that fit would choose.")
     row = "  {:<9}{:>8}  {:<11}{:>9}{:>12}{:>14}{:>14}{:>22}".format

@@ -49,7 +49,10 @@ def _separate(arguments: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _inline_configs(arguments: list[str]) -> list[str]:
-    """Put each config's content in place of its name, so that later edits cannot change a queued job."""
+    """Return the arguments with the file name after each --config replaced by that file's content.
+
+    Later edits to the file then cannot change a queued job.
+    """
     words = [
         part
         for word in arguments
@@ -64,10 +67,10 @@ def _inline_configs(arguments: list[str]) -> list[str]:
 
 
 def _say_if_devices_idle(cli: "CommandLine", job: SlurmJob) -> None:
-    """Print advice if the fit's batches would be too small to keep the job's devices busy.
+    """Print advice if the fit's batches would be too small to keep the SLURM job's devices busy.
 
-    Model selection has not yet run. Unless the user has chosen the model or its sizes, the advice assumes
-    that the network will be selected.
+    That depends on the kind of model, which the fit chooses only once it runs. Unless the user has chosen the
+    model or its sizes, the advice assumes the model that puts GP experts on a neural network.
     """
     from prospar_lightning.auto import filling
     from prospar_lightning.auto.members.recipe import Sizing
@@ -91,7 +94,11 @@ def run(arguments: list[str]) -> None:
 
 
 def _submit(arguments: list[str], claim: Claim) -> None:
-    """Check the job's options and data, and then queue its script or, with --dry_run, print it."""
+    """Carry out `prospar submit`: check a fit's options and data, and queue it as a SLURM job.
+
+    With --dry_run, the job's script is only printed. `claim` keeps other runs out of the fit's folder until
+    the job is queued.
+    """
     parser = new_parser(
         "submit",
         "[--config FILE.yaml] [options] [fit's options]",
@@ -182,9 +189,11 @@ def _submit(arguments: list[str], claim: Claim) -> None:
 
 
 def _queue(script: str, secrets: str, folder: Path, resume: bool, claim: Claim) -> None:
-    """Write the job's script and any secrets into the run folder, and submit the script with sbatch.
+    """Write a SLURM job's `script` into the run folder, and submit it with sbatch.
 
-    The script of an earlier job is replaced only with `resume`.
+    `secrets` holds the shell lines that set any passwords and tokens kept out of the script, and goes into a
+    private file beside it. The script of an earlier job is replaced only with `resume`. `claim`, this
+    process's reservation of the folder, is released so that the job can take it.
     """
     if shutil.which("sbatch") is None:
         raise ProSparError(

@@ -123,7 +123,11 @@ def run(arguments: list[str]) -> None:
 
 
 def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[str]] | None) -> dict[str, Any]:
-    """Choose the runs, within `bounds` or among --candidates, and return their table as columns by name."""
+    """Choose the inputs at which to run the user's experiment or simulator next, for `prospar suggest`.
+
+    They lie within `bounds`, the parsed --bounds, or are rows of the tables in --candidates. Returns the
+    table to write, as columns by name.
+    """
     from prospar_lightning.surrogate.arrays import as_user_columns
     from prospar_lightning.surrogate.design import search
     from prospar_lightning.surrogate.design.request import Request
@@ -132,12 +136,16 @@ def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[st
     rng = np.random.default_rng(options.seed)
 
     def blocks(name: str, carry: list[str]) -> Iterator[Block]:
-        """Read the inputs, and the columns to `carry`, from the tables of the option `name`."""
+        """Read the inputs, in blocks, from the tables that the option `name` gives, such as --pending.
+
+        `carry` names further columns, whose cells are passed on unchanged.
+        """
         return prediction_blocks(
             options[name] or [], read_options(options), replace(columns, noise_std=None), carry
         )
 
     def all_inputs(name: str) -> np.ndarray:
+        """Return all rows of inputs (n, d) in the tables that the option `name` gives, such as --pending."""
         return np.vstack([np.empty((0, len(columns.inputs))), *(block.values for block in blocks(name, []))])
 
     pending = all_inputs("pending")
@@ -154,6 +162,7 @@ def _next_runs(model: "Surrogate", options: Namespace, bounds: dict[str, list[st
     carried: list[dict[str, pa.Array]] = []
 
     def values(block: Block) -> np.ndarray:
+        """Return a block's inputs (n, d), and keep the cells of its columns that are copied to the output."""
         carried.append(block.carried)
         return block.values
 

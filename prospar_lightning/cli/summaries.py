@@ -106,7 +106,11 @@ def after_fit(module: ProSparModule, data: Dataset, folder: Path, seconds: float
 
 
 def after_elbo_fit(steps: int, logged: Mapping[str, Any], folder: Path, seconds: float) -> None:
-    """Say how the fit of an `ElboModule` ended, from the values that it `logged` last."""
+    """Log the closing summary of `prospar fit` for a single GP that was trained by an `ElboModule`.
+
+    It gives the steps and the time taken, the model's path, the last ELBO and validation scores, and the
+    command to run next. `logged` holds the Trainer's latest metrics.
+    """
     model = shlex.quote(str(folder / MODEL))
     log.info(f"Finished {steps:,} steps in {seconds:.0f} s. The model is {model}.")
     if "train/elbo" in logged:

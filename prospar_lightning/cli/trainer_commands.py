@@ -68,7 +68,10 @@ log = logging.getLogger(__name__)
 
 
 def run(arguments: list[str], command_start_time: float) -> None:
-    """Run the command `arguments[0]`. It began when `time.monotonic()` was `command_start_time`."""
+    """Run `prospar fit`, `validate`, `test` or `predict`, as `arguments[0]` says, with a Lightning Trainer.
+
+    `command_start_time` is the value of `time.monotonic()` when the command began.
+    """
     command = arguments[0]
     with quiet_lightning(), _explaining_errors(None):
         cli = CommandLine(command, arguments[1:])
@@ -82,9 +85,10 @@ def run(arguments: list[str], command_start_time: float) -> None:
 
 @contextmanager
 def _explaining_errors(resume: Path | None) -> Iterator[None]:
-    """Replace a `RuntimeError` in this context with a clearer error, if `failure.explain_error` has one.
+    """Replace a known kind of `RuntimeError` raised in this context with an error that says what to do.
 
-    `resume` is the checkpoint from which the message may tell the user to resume.
+    `failure.explain_error` recognises the kinds, and any other error passes unchanged. `resume` is the
+    checkpoint from which the message may tell the user to resume.
     """
     try:
         yield
@@ -126,9 +130,10 @@ class _SaveConfig(Callback):
 def prepare_fit(cli: CommandLine, claim: Claim | None) -> tuple[CommandLine, Path, str | None]:
     """Load any checkpoint that a fit resumes or starts from, and choose the fit's folder.
 
-    Returns the command line, the run folder, and the checkpoint to resume from or None. If a run is resumed
-    without --data.train, the command line is a new one that includes the run's saved config. A `claim`
-    reserves the folder. `prospar submit` also calls this function, to check a job before it is queued.
+    Returns the parsed command line, the run folder, and the checkpoint to resume from or None. If a run is
+    resumed without --data.train, the command line is a new one that includes the run's saved config. If a
+    `claim` is given, it reserves the folder so that no other fit writes there. `prospar submit` also calls
+    this function, to check a job before it is queued.
     """
     resume = cli.config.ckpt_path
     folder = cli.config.trainer.default_root_dir
@@ -177,7 +182,11 @@ def _adopt_run(cli: CommandLine, checkpoint: dict[str, Any], path: str) -> None:
 
 
 def _adopt_model(cli: CommandLine, checkpoint: dict[str, Any], path: str) -> None:
-    """Give the module a checkpoint's model, and have the rows read as that model expects."""
+    """Load the trained model in `checkpoint` into the command's module, and set up its data module to match.
+
+    The data module then reads the model's columns, and holds out rows by the model's rule. `path` names the
+    checkpoint in messages.
+    """
     cli.model.adopt(restore(checkpoint, path), path)
     cli.datamodule.use_columns(cli.model.description.columns)
     cli.datamodule.use_holdout(cli.model.description.holdout)
@@ -195,7 +204,8 @@ def _fit(cli: CommandLine, folder: Path, resume: str | None, claim: Claim, comma
     """Build the Trainer and its callbacks, train in `folder`, and print a summary.
 
     `resume` is the checkpoint to resume from, if any. If a signal stops the fit, rank 0 says how to resume,
-    and then either requeues the SLURM job or exits with the signal's code.
+    releases `claim` (this run's reservation of the folder), and then either requeues the SLURM job or exits
+    with the signal's code.
     """
     saver = RunFolder(folder)
     # The saved config must repeat the run from its start, in any working directory.
@@ -280,8 +290,9 @@ def evaluate(cli: CommandLine) -> None:
 class _WritePredictions(Callback):
     """A callback that writes each block of predictions to the output file.
 
-    Every replica predicts a part of each block. Rank 0 puts the parts together, so the file keeps the order
-    of the rows. It opens the file by calling `open_writer`, and leaves it to `files` to close it.
+    Every replica (a set of ranks that holds one whole model) predicts a part of each block. Rank 0 puts the
+    parts together, so the file keeps the order of the rows. It opens the file by calling `open_writer`, and
+    leaves it to the exit stack `files` to close it.
     """
 
     def __init__(

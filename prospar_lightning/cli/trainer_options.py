@@ -80,10 +80,11 @@ _LEFT_TO_LIGHTNING = (
 
 
 def light_parser(command: str, everything: bool) -> Parser:
-    """Return a parser for `command` that needs neither torch nor Lightning.
+    """Return a parser that prints a command's help and checks its options without importing torch.
 
-    With `everything`, the parser also has the options that the command accepts but does not use, such as
-    those of `fit` in `test`. The help is printed without them.
+    `command` is "fit", "validate", "test" or "predict". With `everything`, the parser also has the options
+    that the command accepts but does not use, such as those of `fit` in `test`. The help is printed without
+    them.
     """
     description = "--print_config lists every option, all of Lightning's among them."
     if command == "fit":
@@ -114,10 +115,10 @@ def light_parser(command: str, everything: bool) -> Parser:
 
 
 def _checkable(arguments: list[str], known: list[str], command: str) -> list[str]:
-    """Return the options that the light parser can check, each as one word `--name=value`.
+    """Pick out the `arguments` that can be checked before Lightning is imported, each as `--name=value`.
 
-    `known` holds the names of that parser's options. An option that not even the full parser would accept
-    raises an error, which suggests a similar name.
+    Those are the options whose names are in `known`. The others are left for Lightning's parser. An option
+    that it would not accept either raises an error, which suggests a similar name.
     """
     others = [
         *_LEFT_TO_LIGHTNING,

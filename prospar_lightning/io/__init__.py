@@ -1,1 +1,1 @@
-"""Reads users' tables and fields in any format, decides what their columns mean, and writes results."""
+"""Reading users' tables and gridded files, deciding what their columns mean, and writing results."""

@@ -57,7 +57,7 @@ class Columns:
         return cls([f"column{i + 1}" for i in range(num_inputs)], "y", named=False)
 
     def spelling(self, cell: str) -> str:
-        """Return the label under which this model knows a cell of a category or of a group."""
+        """Return the standard spelling of a cell that names a category or a group, such as "2" for "2.0"."""
         return label_of(cell)
 
     @property
@@ -81,12 +81,16 @@ class Columns:
 
     @property
     def keyed(self) -> bool:
-        """Whether training rows need a column for their group's key, as the inputs do not identify it."""
+        """Whether each training row needs an extra column, with a hash that identifies the row's group.
+
+        A group is a set of related rows, such as one run of a simulator. No extra column is needed if there
+        are no groups, or if the columns that name them are all inputs.
+        """
         return not set(self.group or []) <= set(self.inputs)
 
     @property
     def training_width(self) -> int:
-        """The number of columns in a training row, including any group key and weight."""
+        """The number of columns in a training row: inputs, targets, and any known noise, group and weight."""
         return len(self.names) + self.keyed + bool(self.weight)
 
     def row_hashes(self, rows: np.ndarray) -> np.ndarray:
@@ -94,7 +98,11 @@ class Columns:
         return row_hashes(np.nan_to_num(rows[:, : len(self.inputs) + len(self.targets)]), 0)
 
     def group_positions(self) -> list[int]:
-        """Return the positions of the columns of a training row that identify its group."""
+        """Return the positions of the columns of a training row that say which group it is in.
+
+        A group is a set of related rows, which --data.group defines. The list is empty if there are no
+        groups.
+        """
         return [len(self.names)] if self.keyed else [self.inputs.index(name) for name in self.group or []]
 
     def with_outputs(self, targets: list[str], noises: list[str]) -> "Columns":
@@ -105,7 +113,7 @@ class Columns:
         )
 
     def of_inputs(self, inputs: list[str]) -> "Columns":
-        """Return the columns of a table that need hold only some of the inputs, and no known noise."""
+        """Return a copy with only these `inputs` and no known noise, for reading a table of just those."""
         return replace(
             self.with_outputs(self.targets, []).with_place_among(inputs),
             inputs=inputs,
@@ -115,11 +123,14 @@ class Columns:
         )
 
     def with_place_among(self, inputs: list[str]) -> "Columns":
-        """Return these columns without their reference system, unless both coordinates are among `inputs`."""
+        """Drop the map's coordinate reference system, unless its x and y are both among `inputs`.
+
+        Returns a copy without the system and the names of x and y, or else `self`.
+        """
         return self if set(self.place) <= set(inputs) else replace(self, crs=None, place=[])
 
     def for_validation(self) -> "Columns":
-        """Return the columns of a user's own validation table, which needs no group and has no weight."""
+        """Return a copy without the group and weight columns, which a validation table need not have."""
         return replace(self, group=None, weight=None)
 
     def quoted_targets(self) -> str:
@@ -164,7 +175,10 @@ def folded(name: str) -> str:
 
 
 def _stem(name: str) -> str:
-    """Return the folded name without a leading comment mark or apostrophe, or a trailing comma.
+    """Reduce a column's name to a form for loose comparison.
+
+    Case, spaces and underscores are ignored. So are a leading comment mark or apostrophe and a trailing
+    comma.
 
     Such marks may cling to a name in one file and not in another.
     """
@@ -213,7 +227,11 @@ def split_names(names: str | Sequence[str] | None) -> list[str] | None:
 
 
 def rejoined(parts: Sequence[str], names: Sequence[str]) -> list[str]:
-    """Join the `parts` that `split_names` made by cutting one of the column `names` at a comma inside it."""
+    """Repair a list of column names that was split at commas, where a name itself contains a comma.
+
+    Neighbouring `parts` are joined again if together they match one of the table's `names`. For example,
+    ["size (m", "max)", "t"] becomes ["size (m, max)", "t"] if the table has a column "size (m, max)".
+    """
     with_commas = [name for name in names if "," in name]
     whole = []
     start = 0

@@ -33,7 +33,10 @@ def map_inputs(inputs: Sequence[str]) -> list[str]:
 
 
 def parsed(crs: str, who: str) -> Any:
-    """Return the system as a `pyproj.CRS`. `who` names the file or the option that gave it."""
+    """Parse a coordinate reference system, such as "EPSG:32633", into a `pyproj.CRS`.
+
+    `who` names the file or the option that gave it, for the error that an unknown system raises.
+    """
     pyproj = require_extra("pyproj", "gis", who)
     try:
         return pyproj.CRS.from_user_input(crs)
@@ -45,15 +48,19 @@ def parsed(crs: str, who: str) -> Any:
 
 
 def name_of(crs: str) -> str:
-    """Return a short name of a system, for messages."""
+    """Return a short name for a coordinate reference system, for messages.
+
+    Well-known text gives its first quoted name, and a code such as EPSG:32633 is returned as it is.
+    """
     quoted = re.search(r'"([^"]*)"', crs)
     return quoted[1] if quoted else crs
 
 
 def transformer(source: str, wanted: str, who: str) -> Callable[[np.ndarray], np.ndarray] | None:
-    """Return a function that moves points (n, 2) from the `source` system into the `wanted` one.
+    """Return a function that converts map coordinates (n, 2) from one reference system to another.
 
-    Returns None if the two systems are the same. `who` names the points' file in messages.
+    It converts from `source` to `wanted`. Returns None if the two systems are the same. `who` names the
+    coordinates' file in messages.
     """
     if source == wanted:
         return None
@@ -73,7 +80,11 @@ def transformer(source: str, wanted: str, who: str) -> Callable[[np.ndarray], np
 
 
 def from_cf(attributes: Mapping[str, Any]) -> str | None:
-    """Return the system that the attributes of a CF grid mapping describe, or None if that is unclear."""
+    """Return, as text, the coordinate reference system that a NetCDF grid mapping variable describes.
+
+    `attributes` are that variable's, by the CF (Climate and Forecast) conventions. Returns None if they do
+    not make the system clear.
+    """
     for name in ("crs_wkt", "spatial_ref"):
         if name in attributes:
             return str(attributes[name])
@@ -85,7 +96,11 @@ def from_cf(attributes: Mapping[str, Any]) -> str | None:
 
 
 def as_cf(crs: str | None) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """Return the CF attributes of the x coordinate, of the y coordinate, and of the grid mapping."""
+    """Return the NetCDF attributes that describe the coordinate reference system `crs`.
+
+    The three dicts are for the x coordinate, the y coordinate and the grid mapping variable, and follow the
+    CF (Climate and Forecast) conventions. Without a system, they only mark the two axes.
+    """
     if crs is None:
         return {"axis": "X"}, {"axis": "Y"}, {}
     if crs == LONGITUDE_LATITUDE:
@@ -100,7 +115,10 @@ def as_cf(crs: str | None) -> tuple[dict[str, Any], dict[str, Any], dict[str, An
 
 
 def _described(crs: str) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
-    """Ask pyproj for the CF attributes of a system's x coordinate, y coordinate and grid mapping."""
+    """Ask pyproj for the NetCDF attributes that describe the coordinate reference system `crs`.
+
+    The three dicts are for the x coordinate, the y coordinate and the grid mapping variable.
+    """
     system = parsed(crs, "A map in a coordinate reference system")
     axes = {axis.get("axis"): axis for axis in system.cs_to_cf()}
     return axes.get("X", {"axis": "X"}), axes.get("Y", {"axis": "Y"}), system.to_cf()

@@ -134,7 +134,10 @@ def field_writer(
             create(name, grid.dimensions, "f8", {"long_name": description})
 
         def write(results: Mapping[str, Any], cells: np.ndarray) -> None:
-            """Write results into the numbered cells, except where a cell already has a value."""
+            """Write a block of `results` into the NetCDF file, except where a cell already has a value.
+
+            `cells` (n,) holds each row's cell of the grid, numbered from 1 in row-major order.
+            """
             places = np.unravel_index(cells - 1, grid.shape)
             box: Box = tuple(slice(int(place.min()), int(place.max()) + 1) for place in places)
             within = tuple(place - side.start for place, side in zip(places, box, strict=True))

@@ -1,4 +1,4 @@
-"""The grid of `prospar predict --grid`, as a table whose cells are worked out as they are read.
+"""The grid of query points that `prospar predict --grid` describes, as a table computed on demand.
 
 `surrogate/predictions.py` calls `open_grid`, and then reads the result like any other table of query points.
 """
@@ -37,7 +37,7 @@ _CELLS = "the grid"
 
 
 def files_of(text: str | None) -> list[str]:
-    """Return the raster that a --grid names, or nothing if it names none."""
+    """Return a list with the raster file that the `text` of --grid names, or [] if it names none."""
     if not text:
         return []
     if Path(text).exists():
@@ -47,7 +47,11 @@ def files_of(text: str | None) -> list[str]:
 
 
 def open_grid(text: str, columns: Columns, options: ReadOptions) -> FieldTable:
-    """Return the table of a --grid: ranges of inputs or a raster, and a fixed value for each other input."""
+    """Parse the `text` of --grid, and return a table with a row of inputs for each cell of that grid.
+
+    The text gives ranges of inputs or a raster file, and a fixed value for each other input of the model, as
+    in "x=0..5000:25,y=0..3000:25,depth=10" or "dem.tif,depth=10".
+    """
     files = files_of(text)
     settings = _settings(text.strip().removeprefix("".join(files)), columns)
     table = (
@@ -73,7 +77,7 @@ def _too_large(cells: float) -> ProSparError:
 
 
 def _settings(text: str, columns: Columns) -> dict[str, str]:
-    """Parse name=value pairs into the text of each value, keyed by the model's own name for the input."""
+    """Split the name=value pairs of --grid into the text of each value, by the model's name for the input."""
     settings: dict[str, str] = {}
     # A name may hold commas, so a part runs from a comma to the first comma after its equals sign.
     parts = re.findall(r"([^=]*)=([^,]*),?|([^=]+)", text.strip(", "))
@@ -88,7 +92,11 @@ def _settings(text: str, columns: Columns) -> dict[str, str]:
 
 
 def _variable(name: str, text: str, columns: Columns) -> Variable:
-    """Parse an input's setting, such as 0..5000:25, a|b or 10, into an axis of the grid or a constant."""
+    """Parse the `text` that --grid gives for the input `name` into an axis of the grid, or a constant.
+
+    A range with a step, as 0..5000:25, or several categories, as a|b, give an axis. One value gives a
+    constant.
+    """
     if name in columns.levels:
         categories = np.array([category.strip() for category in text.split("|")])
         if len(categories) == 1:
@@ -131,11 +139,16 @@ def _number(text: str, is_date: bool) -> float:
 
 
 def _evenly_spaced(first: float, step: float, box: Box) -> np.ndarray:
+    """Return the values `first + step * i` of a grid's axis, for each i in the one slice of `box`."""
     return first + step * np.arange(box[0].start, box[0].stop)
 
 
 def _regular(settings: dict[str, str], columns: Columns, options: ReadOptions) -> FieldTable:
-    """Return the table of a grid that has an axis for each range or list of categories in `settings`."""
+    """Return a table with a row for each cell of the regular grid that --grid describes.
+
+    `settings` holds the option's text for each input. A range or a list of categories becomes an axis of the
+    grid, and a single value is the same in every row.
+    """
     variables = {name: _variable(name, text, columns) for name, text in settings.items()}
     ranged = [name for name, variable in variables.items() if variable.shape]
     if not ranged:
@@ -196,6 +209,6 @@ def _on_raster(path: str, settings: dict[str, str], columns: Columns, options: R
 
 @contextmanager
 def _with_fixed(opener: Opener, fixed: Sequence[Variable]) -> Iterator[list[Variable]]:
-    """Open a file's variables, and yield them with the `fixed` ones added."""
+    """Open a gridded file with `opener`, and yield its variables followed by the constants in `fixed`."""
     with opener() as variables:
         yield [*variables, *fixed]

@@ -25,7 +25,10 @@ MOST_TARGETS_WITH_ANGLES = 16
 
 
 def with_meanings(columns: Columns, where: str, target_range: Any, periodic: Any, sphere: Any) -> Columns:
-    """Return a copy of `columns` with the targets' ranges, the periods and the sphere that the options give.
+    """Return a copy of `columns` with --data.target_range, --data.periodic and --data.sphere applied.
+
+    These options give the bounds of targets, the periods of periodic columns, and the two inputs that are a
+    longitude and a latitude.
 
     Each option is text as on the command line, or a dict, a pair or a list. An option that is None changes
     nothing. `where` names the table in messages.
@@ -96,7 +99,10 @@ def _number_inputs(names: Sequence[str], columns: Columns, option: str, where: s
 
 
 def calendar_inputs(periodic: Any) -> list[str]:
-    """Return the inputs to which --data.periodic gives a day, a week or a year, and which must be dates."""
+    """Return the columns to which --data.periodic gives a period of "day", "week" or "year".
+
+    The caller reads these columns as dates.
+    """
     return [
         name
         for name, value in _pairs(periodic or {})
@@ -110,7 +116,11 @@ def _parts(value: Any) -> list[Any]:
 
 
 def _periodic_column(asked: str, columns: Columns, where: str) -> str:
-    """Return the name of the input or the target that `--data.periodic` asks for."""
+    """Return the model's name for the input or target `asked` in --data.periodic.
+
+    Raises an error if that column cannot be periodic, such as a category or a target with a range. `where`
+    names the table in messages.
+    """
     names = [*columns.inputs, *columns.targets]
     (position,) = locate([asked], names, f"--data.periodic: {where}")
     name = names[position]
@@ -130,7 +140,11 @@ def _periodic_column(asked: str, columns: Columns, where: str) -> str:
 
 
 def _periods(given: Any, columns: Columns, where: str) -> dict[str, list[float]]:
-    """Parse --data.periodic into each column's sorted periods. Only a date may have several, in seconds."""
+    """Parse `given`, the value of --data.periodic, into a sorted list of periods for each column.
+
+    Only a date column may have several periods, and those of a date are in seconds. `where` names the table
+    in messages.
+    """
     periods: dict[str, list[float]] = {}
     for asked, value in _pairs(given):
         advice = f"--data.periodic is {given!r}. Write heading=360 or, for a date, time=day, week or year."
@@ -213,5 +227,8 @@ def transform_of(columns: Columns, name: str) -> str:
 
 
 def spans_decades(least: float, median: float, greatest: float) -> bool:
-    """Return whether a log scale would spread an input's values more evenly, judging by three of them."""
+    """Return whether an input is positive and so skewed that a log scale would spread it more evenly.
+
+    That is so if its greatest value is over 50 times its least, and over 5 times its median.
+    """
     return 0 < 50 * least < greatest and median < 0.2 * greatest

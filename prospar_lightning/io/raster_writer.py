@@ -23,7 +23,7 @@ UNEVENNESS = 0.02
 
 
 class _Layout(NamedTuple):
-    """Where the cells of a table lie in a raster."""
+    """The position and orientation with which a grid of predictions is written to a GeoTIFF."""
 
     transform: Any  # the affine map from the raster's column and row to x and y
     axes: tuple[int, int]  # the table's dimensions that become the raster's rows and its columns
@@ -54,7 +54,11 @@ def raster_writer(
         file: Any = None
 
         def write(results: Mapping[str, Any], cells: np.ndarray) -> None:
-            """Write results into the numbered cells. The first call creates the file and its bands."""
+            """Write a block of `results` to the GeoTIFF, each into the band of its name.
+
+            `cells` (n,) holds each row's cell of the grid, numbered from 1 in row-major order. The first call
+            creates the file and its bands.
+            """
             nonlocal file
             if file is None:
                 # GDAL must write no second file, since only this one gets its final name.
@@ -86,7 +90,11 @@ def raster_writer(
 
 
 def _layout(table: FieldTable, path: str) -> _Layout:
-    """Return the layout of the output: the table's own if it is a raster, or else with north at the top."""
+    """Work out the position and orientation of the GeoTIFF that will hold predictions on a table's grid.
+
+    A table that is a raster keeps its own. Any other grid is written with north at the top, and must have
+    evenly spaced x and y. `path` names the output in messages.
+    """
     from rasterio import Affine
 
     if isinstance(table, RasterTable):

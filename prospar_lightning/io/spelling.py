@@ -1,4 +1,4 @@
-"""How the cells of a category or a group are spelled as labels, so that 2 and 2.0 name the same one.
+"""Giving one standard spelling to the names of categories and groups, so that 2 and 2.0 are the same.
 
 `Columns.spelling` and `tables/labels.py` call `label_of`.
 """
@@ -14,7 +14,11 @@ MAYBE_THOUSANDS = re.compile(r"([+-]?[1-9]\d{0,2})([.,])000")
 
 
 def label_of(cell: str) -> str:
-    """Return a cell's label. 10,000 and 10.000 are kept as they are written, since they need not mean 10."""
+    """Return the standard spelling of a table cell that names a category or a group.
+
+    2.0 becomes 2, TRUE becomes true, and the apostrophe that guards a formula in a CSV file is removed.
+    10,000 and 10.000 are kept as they are written, since they need not mean 10.
+    """
     if GUARDED.match(cell):
         return cell[1:]
     if cell in ("True", "False", "TRUE", "FALSE"):

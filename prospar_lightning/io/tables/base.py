@@ -1,4 +1,4 @@
-"""`Table`, the base class of every format's reader, and `ReadOptions`, which settle an ambiguous file.
+"""`Table`, the base class of every file format's reader, and `ReadOptions`, which say how to read a file.
 
 The readers in `written/` and `stored/` subclass `Table`. `roles.py` and `reader.py` use it.
 """
@@ -81,7 +81,10 @@ class ReadOptions:
 
     @property
     def missing_words(self) -> list[str] | None:
-        """The words and numbers of `missing_values`, as text. It is None if not given, and [] for "none"."""
+        """The words and numbers that --data.missing_values declares to mean a missing value, as text.
+
+        It is None if the option was not given, and [] if it is "none".
+        """
         given = self.missing_values
         if given is None:
             return None
@@ -95,7 +98,7 @@ class ReadOptions:
 
 
 class Cells(NamedTuple):
-    """A block of rows as the file holds them."""
+    """Some columns of a block of a table's rows, as read from the file and not yet converted to numbers."""
 
     columns: list[pa.Array]
     positions: np.ndarray  # each row's line or row number, for messages

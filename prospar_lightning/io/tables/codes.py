@@ -26,10 +26,10 @@ FEWEST_OTHERS = 3
 
 
 def _is_contrived(value: float) -> bool:
-    """Return whether a value looks so artificial that even one occurrence suggests a code.
+    """Return whether a number looks so artificial that it probably stands for a missing value.
 
-    Such values are a run of one digit, as -9999, the end of a type's range, as 32767, or a huge round number,
-    as 1e31.
+    Such numbers are a run of one digit, as -9999, the end of a type's range, as 32767, or a huge round
+    number, as 1e31. Even one occurrence of them is suspect.
     """
     if abs(value) >= 1e20:
         ends = re.match(r"\d\.0000|9\.9[69]|3\.40\d*e.38|1\.70\d*e.38|1\.79\d*e.308", f"{abs(value):.4e}")
@@ -50,7 +50,7 @@ def _is_round(value: float) -> bool:
 def without_declared(values: np.ndarray, options: ReadOptions) -> np.ndarray:
     """Return the values with NaN in place of the numbers in --data.missing_values.
 
-    A code also matches in single precision, to which the file may have rounded it.
+    Such a number also matches in single precision, to which the file may have rounded it.
     """
     codes = np.array(
         [float(word) for word in options.missing_words or [] if is_number(word) and "," not in word]
@@ -62,11 +62,12 @@ def without_declared(values: np.ndarray, options: ReadOptions) -> np.ndarray:
 
 
 class Suspects:
-    """A check for undeclared missing-value codes, which watches the extreme values of each column.
+    """A check for numbers such as -9999 that stand for a missing value, but were not declared to.
 
-    Whether a value stands apart from the rest is known only at the end of a table, so call `see` on every
-    block and then `refuse`. `names` holds the columns to watch, by their index in the list that `see` is
-    given. If the user gave --data.missing_values, nothing is watched.
+    It watches the extreme values of each column. Whether a value stands apart from the rest is known only at
+    the end of a table, so call `see` on every block of rows and then `refuse`. `names` holds the columns to
+    watch, by their index in the list that `see` is given. If the user gave --data.missing_values, nothing is
+    watched.
     """
 
     def __init__(self, table: Table, names: dict[int, str]) -> None:
@@ -78,7 +79,11 @@ class Suspects:
         self.seen: dict[tuple[int, float], tuple[int, int]] = {}
 
     def see(self, columns: list[np.ndarray], positions: np.ndarray) -> None:
-        """Record the extremes of a block's `columns`, each (n,). `positions` (n,) numbers its rows."""
+        """Record each column's extreme values in a block of rows, and count those that may mean "missing".
+
+        Those are round or artificial numbers, such as -9999. Each of the `columns` is (n,), and `positions`
+        (n,) holds the rows' numbers, for messages.
+        """
         if not len(positions):
             return
         for i in self.names:
@@ -97,7 +102,11 @@ class Suspects:
             self.extremes[i] = known if len(known) <= 2 * KEPT else np.r_[known[:KEPT], known[-KEPT:]]
 
     def refuse(self) -> None:
-        """Raise an error if a value looks like a code, or only warn if it could also be an upper limit."""
+        """Raise an error if a column holds a number, such as -9999, that seems to stand for a missing value.
+
+        Call this after the table's last block. A number that could also be a real upper limit, such as a
+        time-out, gets only a warning.
+        """
         for (i, code), (position, count) in self.seen.items():
             others = self.extremes[i][self.extremes[i] != code]
             # The settings of a designed experiment are round and repeated too, but they are few, or evenly
@@ -117,7 +126,10 @@ class Suspects:
 
 @np.errstate(over="ignore", invalid="ignore")
 def _stands_apart(code: float, others: np.ndarray) -> bool:
-    """Return whether `code` lies far outside the range of a column's `others`, which are in rising order."""
+    """Return whether `code`, a number that may stand for a missing value, lies far from the real values.
+
+    `others` holds the column's other smallest and largest distinct values, in rising order.
+    """
     if len(others) < (FEWEST_OTHERS if abs(code) < 9000 else 1) or others[0] < code < others[-1]:
         return False
     side = np.sort(others * np.sign(code))

@@ -32,7 +32,10 @@ ORDERS = (DAY_FIRST, MONTH_FIRST, YEAR_FIRST)
 
 
 def readings(cell: str) -> dict[Order, date]:
-    """Return the date that a cell stands for under each order in which it is a valid date."""
+    """Return each date that text such as 01/02/24 could mean, by its order of day, month and year.
+
+    Orders that give no valid date are left out, so the result is empty if the text is not such a date.
+    """
     parts = NUMERIC_DATE.fullmatch(cell)
     if parts is None:
         return {}
@@ -55,9 +58,10 @@ def readings(cell: str) -> dict[Order, date]:
 
 
 def possible_orders(cells: Iterable[str]) -> tuple[Order, ...]:
-    """Return the orders that suit all of a column's cells or, if none does, all orders.
+    """Return the orders of day, month and year under which all dates in a column's `cells` are valid.
 
-    13/02/24 may have the day or the year first. Of the two, the one whose years vary less is taken.
+    If no order suits them all, every order is returned. A date such as 13/02/24 may have the day or the year
+    first. Of the two, the order whose years vary less is taken.
     """
     years: dict[Order, set[int]] = {order: set() for order in ORDERS}
     for found in filter(None, map(readings, cells)):

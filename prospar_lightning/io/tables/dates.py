@@ -36,9 +36,10 @@ _MODEL_YEARS = {"noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366, 
 
 
 def _seconds(cell: str, orders: Sequence[Order]) -> float:
-    """Return the seconds of one date or time, or raise a `ValueError` if it is unreadable or ambiguous.
+    """Convert the text of one date to seconds since 1970, or that of a time of day to seconds since midnight.
 
-    A date such as 01/02/2024 is read in each of the `orders` in which it is valid, and these must agree.
+    Raises a `ValueError` if the text is unreadable or ambiguous. A date such as 01/02/2024 is read in each of
+    the `orders` of day, month and year in which it is valid, and the results must agree.
     """
     numeric = NUMERIC_DATE.fullmatch(cell)
     if numeric:
@@ -67,7 +68,7 @@ def _seconds(cell: str, orders: Sequence[Order]) -> float:
 
 
 def is_time_axis(attributes: dict[str, Any]) -> bool:
-    """Return whether a variable's CF attributes make it a time axis, with units that count from a date.
+    """Return whether a NetCDF variable's `attributes` make it a time, as in "days since 2000-01-01".
 
     A variable in "days since launch" is not one, and is read as a plain number.
     """
@@ -80,7 +81,9 @@ def is_time_axis(attributes: dict[str, Any]) -> bool:
 
 
 def to_instants(offsets: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
-    """Convert the `offsets` of a CF time axis to `datetime64[us]`, by its `attributes` units and calendar.
+    """Convert the values of a NetCDF time variable, such as days since some date, to `datetime64[us]`.
+
+    The variable's `attributes` give the units and the calendar of the `offsets`.
 
     In a climate model's calendar, such as 360_day, each year is stretched over the real year with its number.
     """
@@ -108,7 +111,7 @@ def to_instants(offsets: np.ndarray, attributes: dict[str, Any]) -> np.ndarray:
 def to_seconds(
     cells: pa.Array, of_column: Callable[[], Sequence[Order]] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Convert a column's dates or times to seconds.
+    """Convert a column's dates to seconds since 1970, and its times of day to seconds since midnight.
 
     Returns the values (n,), with NaN where a cell is missing or unreadable, and the positions of the
     unreadable cells. If the cells are only a part of a column, `of_column` returns the orders of day, month
@@ -137,7 +140,7 @@ def to_seconds(
 
 
 def as_dates(seconds: np.ndarray) -> list[str]:
-    """Format `seconds` (n,) in ISO 8601, to the nearest second. NaN becomes "".
+    """Format `seconds` (n,) since 1970 as ISO 8601 text, to the nearest second. NaN becomes "".
 
     If all values lie within the first day, they are written as times alone. If all fall at midnight, they are
     written as dates alone.

@@ -29,7 +29,9 @@ def is_location(source: object) -> bool:
 
 
 class InMemory:
-    """Rows that the user passed as an object. `name` stands for them in messages.
+    """An array, tensor, data frame or pair (x, y) that the user passed as data, held as an Arrow table.
+
+    `name` stands for the data in messages.
 
     `targets` names the columns that were given as y, if the rows came as a pair (x, y).
     """
@@ -63,7 +65,11 @@ class InMemory:
             self.table = self.table.append_column(name, column)
 
     def _as_table(self, rows: Any, stem: str) -> pa.Table:
-        """Return a data frame's columns under their names, and an array's as stem1, stem2 and so on."""
+        """Convert a data frame, array or tensor to an Arrow table.
+
+        A data frame's columns keep their names. Others are numbered after `stem`, as y1, y2 and so on for
+        "y".
+        """
         try:
             if isinstance(getattr(rows, "name", None), str) and hasattr(rows, "to_frame"):
                 rows = rows.to_frame()

@@ -28,9 +28,10 @@ MIN_ROWS_PER_CATEGORY = 1.5
 
 
 def labels(cells: pa.Array, label: Callable[[str], str] = label_of) -> tuple[list[str], np.ndarray]:
-    """Return the labels of the distinct cells, and each cell's position among those.
+    """Return the names in a column of categories or groups, and each cell's position (n,) among them.
 
-    `label` turns a cell into its label. An empty cell is "".
+    There is a name for each distinct cell. `label` gives a cell its standard spelling, such as "2" for "2.0".
+    An empty cell is "".
     """
     encoded = pc.utf8_trim_whitespace(as_text(cells).fill_null("")).dictionary_encode()
     names = [label(cell) for cell in encoded.dictionary.to_pylist()]
@@ -49,9 +50,10 @@ def _as_plain_number(label: str, decimal: str | None) -> str:
 
 
 def group_keys(columns: Sequence[pa.Array], label: Callable[[str], str] = label_of) -> np.ndarray:
-    """Return a key (n,) for each row's group, which is a hash of the row's labels in these `columns`.
+    """Return a number (n,) that identifies each row's group, by hashing the row's cells in `columns`.
 
-    The keys are whole numbers below 2⁴⁸, which float64 holds exactly. `label` turns a cell into its label.
+    Rows that agree in all these columns get the same number. The numbers are whole and below 2⁴⁸, which
+    float64 holds exactly. `label` first gives each cell its standard spelling, such as "2" for "2.0".
     """
     keys = np.zeros(len(columns[0]), np.uint64)
     for cells in columns:
@@ -86,11 +88,12 @@ def checked_categories(names: set[str], rows: int, where: str) -> list[str]:
 def category_codes(
     cells: pa.Array, levels: list[str], decimal: str | None = None, label: Callable[[str], str] = label_of
 ) -> tuple[np.ndarray, list[str]]:
-    """Return each cell's position (n,) among the categories `levels`, and the labels that match none.
+    """Encode a column of categories as each cell's position (n,) in `levels`, the model's categories.
 
-    The position is NaN for an empty cell, and `UNSEEN` for a label that matches none. A label that is not
-    spelled like any category may still be the same number as one, given the table's `decimal` mark: 10000
-    finds 10,000. `label` turns a cell into the label under which the model knows it.
+    Returns the positions, and the names that match no category. The position is NaN for an empty cell, and
+    `UNSEEN` for a name that matches none. A name that is not spelled like any category may still be the same
+    number as one, given the table's `decimal` mark: 10000 finds 10,000. `label` gives a cell the spelling
+    under which the model knows it.
     """
     by_spelling = {level: float(i) for i, level in enumerate(levels)} | {"": np.nan}
     by_number = {_as_plain_number(label_of(level), decimal): code for level, code in by_spelling.items()}
@@ -107,10 +110,10 @@ def category_codes(
 
 
 def unseen_categories_note(where: str, unseen: list[str], levels: list[str]) -> str:
-    """Return a warning about the `unseen` categories, which points out likely misspellings of `levels`.
+    """Return a warning that a column holds `unseen` categories, which the model was not trained on.
 
-    A label that ends in a digit gets no such hint, because numbered categories are alike without being
-    misspelled.
+    It begins with `where`, and points out likely misspellings of the model's own categories, `levels`. A name
+    that ends in a digit gets no such hint, because numbered categories are alike without being misspelled.
     """
     by_spelling = {folded(level): level for level in levels}
     guesses = (

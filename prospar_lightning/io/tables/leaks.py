@@ -1,6 +1,6 @@
 """Warning of a target that leaves nothing to learn: a constant, a copy of an input, or a mean of inputs.
 
-`reader.py` shows each block of a table with targets to a `Leaks`.
+`reader.py` passes each block of rows to a `Leaks` while it reads a table with targets.
 """
 
 import logging
@@ -22,9 +22,10 @@ TOLERANCE = 0.01
 
 
 class Leaks:
-    """A check for targets that are constant, or equal to the mean of one or more inputs.
+    """A check for targets that are constant, or equal to one input or to the mean of several.
 
-    The first rows give one guess for each target. A guess is dropped as soon as any row contradicts it.
+    Pass every block of a table's rows to `see`, and then call `warn`. The first rows suggest one such
+    relation for each target, which is dropped as soon as any row contradicts it.
     """
 
     def __init__(self, columns: Columns) -> None:
@@ -35,10 +36,12 @@ class Leaks:
         self.found: dict[int, tuple[list[int], float, float]] = {}
 
     def _guess(self, values: np.ndarray) -> None:
-        """Make a guess for each target from the first block of rows, `values` (n, columns).
+        """Guess which inputs each target might be a copy or a mean of, and store that in `self.found`.
 
-        The guess is the input that is closest to the target. If that is not an exact copy, it is the inputs
-        whose least-squares weights are over half of the largest.
+        `values` (n, columns) is the table's first block of rows, and later blocks test the guess. The guess
+        is the input that is closest to the target. If that is not an exact copy, it is the inputs whose
+        least-squares weights are over half of the largest. A target that does not vary is guessed to be a
+        constant.
         """
         inputs = len(self.columns.inputs)
         first = np.nan_to_num(values[:SEARCHED_ROWS]).clip(-1e100, 1e100)
@@ -53,7 +56,11 @@ class Leaks:
 
     @np.errstate(all="ignore")
     def see(self, values: np.ndarray) -> None:
-        """Test the guesses on a block of rows (n, columns), which holds the inputs and then the targets."""
+        """Check whether each target still looks like a constant, or a copy or mean of inputs, in more rows.
+
+        `values` (n, columns) holds the inputs and then the targets. The first block suggests one such
+        relation for each target, and a relation that any row contradicts is dropped.
+        """
         if not self.rows:
             self._guess(values)
         self.rows += len(values)
@@ -63,7 +70,7 @@ class Leaks:
                 del self.found[target]
 
     def warn(self, table: Table) -> None:
-        """Log a warning for each guess that has held in all rows of the table."""
+        """Warn of each target that was a constant, a copy of an input or a mean of inputs in all rows."""
         if self.rows < FEWEST_ROWS:
             return
         for target, (parts, constant, _) in self.found.items():

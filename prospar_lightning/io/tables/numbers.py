@@ -36,7 +36,7 @@ _ONE_GROUP = re.compile(r"[+\-−]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 
 
 def is_number(cell: str) -> bool:
-    """Return whether the cell is a number under either decimal mark."""
+    """Return whether a cell's text is a number, with either a point or a comma as its decimal mark."""
     return _ANY_NUMBER.fullmatch(cell) is not None
 
 
@@ -55,7 +55,7 @@ def is_missing(cell: str) -> bool:
 
 
 def detect_decimal(numbers: Iterable[str], delimiter: str) -> str | None:
-    """Return the decimal mark that most of these cells use, or None if no cell settles it.
+    """Return the decimal mark, "." or ",", that most of the cells `numbers` use, or None if none shows it.
 
     A cell such as 1,234 does not, because its comma may separate thousands. `delimiter` is the character
     between the table's columns.

@@ -97,7 +97,7 @@ def expand(sources: str | Path | Sequence[str | Path]) -> list[Path | Url]:
 
 
 def _without_braces(name: str) -> list[str]:
-    """Expand a name such as data-{00..31}.tar into a list, unless a file has that very name."""
+    """Expand a pattern such as data-{00..31}.tar into a list of names, unless a file has that very name."""
     if "{" not in name or Path(name).exists():
         return [name]
     try:

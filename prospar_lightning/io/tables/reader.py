@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 
 class Block(NamedTuple):
-    """Some rows of a table, as numbers."""
+    """A block of a table's rows after conversion to numbers, with any cells to copy to the output."""
 
     values: np.ndarray  # (rows, columns), float64, and finite except for NaN where a missing value is allowed
     carried: dict[str, pa.Array]  # the cells of the columns that are copied to the output, by name
@@ -113,7 +113,12 @@ def _into_system_of_model(table: Table, columns: Columns) -> Callable[[np.ndarra
 def _blocks(
     table: Table, columns: Columns, with_target: bool, with_group: bool, carry: Sequence[str]
 ) -> Iterator[Block]:
-    """Do the work of `read_blocks`, whose wrapper adds the file's name to any error."""
+    """Yield a table's rows in blocks of checked numbers: the inputs, the targets and any known noise.
+
+    The targets are read only `with_target`, and each row's group and weight are appended only `with_group`.
+    `carry` names columns whose cells are passed on unchanged. The public `read_blocks` wraps this function to
+    add the file's name to any error.
+    """
     where = table.path
     names = names_for_model(table, columns, with_target)
     wanted = columns.names if with_target else list(columns.inputs)
@@ -278,7 +283,10 @@ def _numbers(
             advice += ", or name it in --data.categorical or --data.dates"
 
     def refuse(rows: np.ndarray, problem: str) -> None:
-        """Raise an error that quotes the cell in the first of these `rows`, if there are any."""
+        """Raise an error about the column's cell in the first of `rows`, or do nothing if `rows` is empty.
+
+        The message gives the cell's place and its text, followed by the words `problem`.
+        """
         if len(rows):
             cell = as_text(cells.columns[index].slice(rows[0], 1))[0].as_py() or ""
             if rows is unreadable and is_value(cell) and name not in columns.dates:
@@ -318,7 +326,8 @@ def prediction_blocks(
     for path in expand(source):
         if isinstance(path, Path) and path.is_dir() and not is_table_folder(path):
             raise ProSparError(
-                f"{path} is a folder. Shards are shuffled, so predict takes the tables themselves."
+                f"{path} is a folder. Shards are shuffled, so predict takes the tables themselves. Give a "
+                "table, or a pattern such as 'folder/*.csv'."
             )
         yield from read_blocks(
             open_table(path, options, columns.names), columns, with_target=False, carry=carry

@@ -52,7 +52,10 @@ _DAKOTA_RESPONSE = re.compile(r"(response_fn|obj_fn|least_sq_term|nln_(in)?eq_co
 
 @dataclass(frozen=True, kw_only=True)
 class Roles:
-    """The roles that the user gave to columns. Each field holds the --data option of the same name."""
+    """What the user said the columns are for: inputs, targets, categories, dates, weights and so on.
+
+    Each field holds the --data option of the same name.
+    """
 
     inputs: list[str] | None = None
     target: str | list[str] | None = None
@@ -69,10 +72,10 @@ class Roles:
 
     @classmethod
     def from_options(cls, **options: Any) -> "Roles":
-        """Build the roles from options in which a list of columns may be given as text with commas.
+        """Build a `Roles` from the --data options that name columns, splitting text such as "a,b" into lists.
 
         The targets are split only later, when the table's names are known, because a name may contain a
-        comma. An input whose period is a unit of the calendar is added to the dates.
+        comma. An input to which --data.periodic gives a day, a week or a year is added to the dates.
         """
         lists: dict[str, Any] = {
             name: split_names(options[name]) for name in ("inputs", "group", "categorical", "dates")
@@ -82,20 +85,24 @@ class Roles:
         return cls(**options | lists)
 
     def among(self, names: list[str]) -> "Roles":
-        """Return these roles after rejoining any of a table's `names` that was split at its own comma."""
+        """Return a copy in which column names that contain a comma are whole again.
+
+        Options such as --data.inputs are split at commas before the table is open. Neighbouring parts are
+        joined here if together they match one of the table's `names`.
+        """
         lists = {role: getattr(self, role) for role in ("inputs", "group", "categorical", "dates")}
         whole: dict[str, Any] = {role: given and rejoined(given, names) for role, given in lists.items()}
         return replace(self, **whole)
 
     def meant(self, columns: Columns, where: str) -> Columns:
-        """Return `columns` with the target ranges, periods and sphere that the user gave.
+        """Return `columns` with the user's --data.target_range, --data.periodic and --data.sphere applied.
 
         `where` names the table in messages.
         """
         return with_meanings(columns, where, self.target_range, self.periodic, self.sphere)
 
     def check_against(self, columns: Columns) -> None:
-        """Raise an error if these roles ask for anything other than a trained model's `columns`."""
+        """Raise an error if the user's options for columns contradict the `columns` of a trained model."""
         try:
             targets = expand_names(self.target, columns.targets, "")
             noises = expand_names(self.noise_std, columns.noises, "")
@@ -124,10 +131,10 @@ class Roles:
 
 
 def reasons_to_leave_out(tables: list[Table], roles: Roles) -> dict[int, str]:
-    """Return the columns that are neither inputs nor the target by default, and the reason for each.
+    """Return the columns that a fit does not use by default, each with a reason such as "text".
 
-    The keys are positions in the first table. A column that `roles` name as a category or a date is never
-    among them.
+    The keys are positions in the first table. A column that the user's options, `roles`, name as a category
+    or a date is never among them.
     """
     first = tables[0]
     roles = roles.among(first.names)
@@ -151,9 +158,10 @@ def reasons_to_leave_out(tables: list[Table], roles: Roles) -> dict[int, str]:
 
 
 def _refuse_guesses(table: Table, roles: Roles, reasons: dict[int, str]) -> None:
-    """Raise an error where the default roles could silently take the wrong target, or lose inputs.
+    """Raise an error if choosing the columns by default could take the wrong target, or lose inputs.
 
-    `reasons` holds the columns that would be left out, by position.
+    For example, the last column may be the target but hold text such as "5.7 kg". `roles` holds the user's
+    options for columns, and `reasons` says why each unsuitable column would be left out, by position.
     """
     last_usable = max((i for i in range(len(table.names)) if i not in reasons), default=-1)
     for i, why in reasons.items():
@@ -192,7 +200,12 @@ def choose_columns(tables: list[Table], roles: Roles, find: bool = True) -> Colu
 
 
 def _choose_columns(tables: list[Table], roles: Roles, find: bool) -> Columns:
-    """Do the work of `choose_columns`, whose wrapper adds the file's name to any error."""
+    """Decide which columns of the tables are inputs, targets, categories, dates and so on.
+
+    `roles` holds what the user named, and the first table decides the rest. With `find`, all rows are read to
+    find the categories, and otherwise only each table's first block. The public `choose_columns` wraps this
+    function to add the file's name to any error.
+    """
     first = tables[0]
     where = first.path
     roles = _with_declared(tables, roles.among(first.names))
@@ -267,7 +280,7 @@ def _with_reference_system(table: Table, columns: Columns) -> Columns:
 
 
 def _with_declared(tables: list[Table], roles: Roles) -> Roles:
-    """Return the roles with the targets, dates and categories that the file itself declares.
+    """Add the targets, dates and categories that the file itself declares to those the user named, `roles`.
 
     If the table has only one usable column, its first column of dates becomes an input too.
     """
@@ -286,7 +299,11 @@ def _with_declared(tables: list[Table], roles: Roles) -> Roles:
     ]
 
     def extended(given: list[str] | None, found: list[str]) -> list[str]:
-        """Return the `given` names, and those `found` that may be inputs and have no role yet."""
+        """Return the column names that the user has `given` for a role, and those `found` for it in the file.
+
+        A found column is added only if --data.inputs allows it, and it is not yet a target, a category or a
+        date.
+        """
         return [
             *(given or []),
             *(n for n in found if matches(n, roles.inputs or [n]) and not matches(n, taken)),
@@ -298,14 +315,21 @@ def _with_declared(tables: list[Table], roles: Roles) -> Roles:
 
 
 def _default_target(table: Table, roles: Roles, left_out: list[int]) -> list[str]:
-    """Return the name of the last column that has no other role, in a list that is empty if none is left."""
+    """Choose the target when the user names none: the last column that is not otherwise used or left out.
+
+    Returns its name in a list, which is empty if no column remains. `left_out` holds positions of columns.
+    """
     noise = expand_names(roles.noise_std, table.names, table.path)
     taken = {*locate([*(roles.inputs or []), *noise], table.names, table.path), *left_out}
     return [name for i, name in enumerate(table.names) if i not in taken][-1:]
 
 
 def _check_role(option: str, named: list[str], columns: Columns) -> None:
-    """Raise an error if the columns `named` by a --data option, such as "dates", cannot have that role."""
+    """Raise an error if --data.group, --data.categorical or --data.dates names an unsuitable column.
+
+    `option` is the last word of the option, and `named` holds its columns. None may be a target, and
+    categories and dates must be inputs.
+    """
     for name in named:
         if name in columns.targets:
             raise ProSparError(f"--data.{option} names the target, {name!r}. Name another column.")
@@ -341,7 +365,7 @@ def _say_what_is_left_out(table: Table, reasons: dict[int, str], columns: Column
 
 
 def _warn_of_counters(table: Table, columns: Columns) -> None:
-    """Point out the inputs that only count the rows, or the cells along a dimension."""
+    """Tell the user of inputs that are only row numbers, or only indices along an axis of a grid."""
     indices = [name for name in columns.inputs if name in table.counted]
     if indices:
         table.say(
@@ -386,7 +410,10 @@ def _warn_of_further_outputs(columns: Columns, target_named: bool) -> None:
 
 
 def _check_same_columns(table: Table, first: Table, columns: Columns) -> None:
-    """Raise an error if `table` lacks one of the `columns`, or has a usable column that `first` lacks."""
+    """Raise an error if a further training `table` does not have the same columns as the `first` one.
+
+    It must have the inputs, targets and known noise in `columns`, and no usable column that `first` lacks.
+    """
     names = names_for_model(table, columns, with_target=True)
     used = {*locate(columns.names, names, table.path), *unsuitable(table)}
     extra = [name for i, name in enumerate(names) if i not in used and not matches(name, first.names)]

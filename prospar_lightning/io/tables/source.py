@@ -63,7 +63,10 @@ class Source:
             return file.read(size)
 
     def unpacked(self) -> "Source":
-        """Return a source whose `file` holds the plain content, in a temporary copy if that is needed."""
+        """Return a source whose `file` is neither compressed nor in an archive, for readers that must seek.
+
+        That is `self` if it already is so, and otherwise a temporary copy of the content.
+        """
         if self.member is None and self._unpacker() is None:
             return self
         with self.open() as file:
@@ -120,7 +123,10 @@ def _scratch() -> tempfile.TemporaryDirectory:
 
 
 def _copy_to_temporary_file(stream: IO[bytes], name: str, limit: float) -> Path:
-    """Copy a stream into a temporary file, and return its path. Much over `limit` bytes is an error."""
+    """Copy a stream into a temporary file, and return its path.
+
+    Raises an error about the file `name` if the copy grows beyond about `limit` bytes.
+    """
     with tempfile.NamedTemporaryFile(dir=_scratch().name, delete=False) as copy:
         while block := stream.read(2**20):
             if copy.tell() > limit:

@@ -66,7 +66,11 @@ def counts_rows(values: np.ndarray) -> bool:
 
 
 def _kind_of_text(cells: list[str]) -> str:
-    """Classify the first cells of a text column as `DATES`, `NOT_PLAIN` or `TEXT`."""
+    """Say what a column of text holds, judging by its first `cells`.
+
+    Returns `DATES` for dates or times, `NOT_PLAIN` for numbers with something more, such as "5.7 kg", and
+    otherwise `TEXT`.
+    """
     if not cells:
         return TEXT
     # A cell such as 01/02/2024 may be unreadable only because it is ambiguous, and is still a date.
@@ -81,7 +85,10 @@ def _kind_of_text(cells: list[str]) -> str:
 
 
 def unsuitable(table: Table) -> dict[int, str]:
-    """Return the columns whose name or content makes them unsuitable, by position, each with the reason."""
+    """Find the columns that should not be inputs by default, such as text, empty columns and row numbers.
+
+    Returns the reason for each, by its position, in words that are shown to the user.
+    """
     reasons = {i: _kind_of_text(table.samples.get(i, [])) for i in table.text_columns}
     reasons |= (
         dict.fromkeys(table.blank_columns, EMPTY) | dict.fromkeys(table.list_columns, LISTS) | table.aside

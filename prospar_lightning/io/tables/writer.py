@@ -79,7 +79,10 @@ def table_writer(path: str | Path) -> Iterator[Callable[[Mapping[str, Any]], Non
         append: Callable[[pa.Table], None] | None = None
 
         def write(block: Mapping[str, Any]) -> None:
-            """Append a block. The first block decides the columns, so the file is opened only then."""
+            """Append a block of rows, given as columns by name, to the output file.
+
+            The first block decides the columns, so the file is opened only then.
+            """
             nonlocal append
             table = pa.table(dict(block))
             if append is None and temporary.suffix.lower() == ".parquet":

@@ -29,7 +29,7 @@ _TARGET = re.compile(
 def open_arrays(
     source: Source, options: ReadOptions, wanted: Sequence[str], kind: str, opener: Opener, ordered: bool
 ) -> Table:
-    """Open a file's arrays as columns side by side, or as a field if they are values on a grid.
+    """Open a file's arrays as a table: as columns side by side, or with a row for each cell of a grid.
 
     An array is taken for a grid if the file has a vector for each of its sides, and either the array is
     wanted by name, or nothing is asked for and those vectors rise or fall steadily.
@@ -68,12 +68,18 @@ def open_arrays(
         axes.append(fitting[0])
 
     def read(variable: Variable, box: Box) -> np.ndarray:
-        """Read a box of an array whose own `read` can slice only the first axis."""
+        """Read the part of an array that `box` selects, with a slice for each axis.
+
+        The variable's own `read` can slice only the first axis, so the others are sliced in memory.
+        """
         return variable.read(box[:1])[:, *box[1:]]
 
     @contextmanager
     def gridded() -> Iterator[list[Variable]]:
-        """Open the grid's arrays and the vectors along its sides, with names given to their dimensions."""
+        """Open the file, and yield the arrays of values on the grid and the coordinate vectors of its axes.
+
+        Each dimension is named after its coordinate vector, as it would be in a NetCDF file.
+        """
         with opener() as variables:
             yield [
                 v._replace(dimensions=(v.name,) if v.name in axes else tuple(axes), read=partial(read, v))
@@ -85,10 +91,11 @@ def open_arrays(
 
 
 class ArraysTable(Table):
-    """A table whose columns come from arrays of one length: vectors, matrices and structured arrays.
+    """A table whose columns come from a file's arrays of one length: vectors, matrices and structured arrays.
 
-    The arguments are those of `open_arrays`. `ordered` says whether the file keeps its arrays in the order in
-    which they were saved, so that the last one may be taken for the target.
+    `opener` opens the file's arrays, and `kind` is the format's name for messages. `wanted` names any columns
+    that the caller needs, which helps to choose among the arrays. `ordered` says whether the file keeps its
+    arrays in the order in which they were saved, so that the last one may be taken for the target.
     """
 
     def __init__(
@@ -163,9 +170,11 @@ class ArraysTable(Table):
         return groups[0]
 
     def _with_target_last(self, chosen: list[Variable], ordered: bool) -> list[Variable]:
-        """Return the arrays with the likely target last, and set `target_unclear` unless there is just one.
+        """Return the `chosen` arrays with the likely target last, where a fit looks for it by default.
 
-        The last column is the default target, so only a clear target may stand there.
+        The target is recognised by a name such as y, by being the only vector or, if the file keeps its
+        arrays in the order of saving (`ordered`), by coming last. Unless exactly one array qualifies,
+        `target_unclear` is set, so that the user is asked to name the target.
         """
         if len(chosen) == 1 or "," in (self.options.sheet or ""):
             return chosen
@@ -214,9 +223,10 @@ def _split(block: np.ndarray) -> list[np.ndarray]:
 
 
 def _is_a_grid(group: list[Variable], variables: list[Variable]) -> bool:
-    """Return whether an array in `group` has, for each of its sides, a vector that long in `variables`.
+    """Return whether any array in `group` could hold values on a grid.
 
-    Such an array may hold values on a grid.
+    It could if it has several axes, and `variables` has a numeric vector of the length of each, which could
+    be that axis's coordinates.
     """
     lengths = {v.shape[0] for v in variables if len(v.shape) == 1 and v.dtype.kind in "iuf"}
     return any(len(v.shape) > 1 and set(v.shape) <= lengths for v in group)

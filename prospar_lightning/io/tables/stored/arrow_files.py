@@ -67,7 +67,11 @@ class BatchedTable(Table):
                 self.classify(i, [cell.strip() for cell in as_text(column).drop_null().to_pylist()])
 
     def _cells(self, columns: list[int], rows: int) -> Iterator[Cells]:
-        """Yield the given columns in blocks of at most `rows` rows, computing any index stored as a rule."""
+        """Yield the columns at these positions, in blocks of at most `rows` rows.
+
+        A column that is a pandas RangeIndex is not stored in the file, and is computed from its start and
+        step.
+        """
         wanted = [self.names[i] for i in columns]
         done = 0
         stored = [name for name in dict.fromkeys(wanted) if name not in self.ranges]
@@ -92,7 +96,10 @@ def parquet_files(folder: Path) -> list[Path]:
 
 
 def partition_of(file: Path) -> dict[str, str | None]:
-    """Return the column values that the folders above a file give, as in mach=0.2/part-0.parquet."""
+    """Return, by column, the values that the names of a Parquet file's folders give to all its rows.
+
+    In such Hive partitioning, mach=0.2/part-0.parquet gives {"mach": "0.2"}. A missing value is None.
+    """
     found: dict[str, str | None] = {}
     for folder in file.absolute().parents:
         name, equals, value = folder.name.partition("=")

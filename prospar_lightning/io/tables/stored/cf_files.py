@@ -16,7 +16,10 @@ from prospar_lightning.io.tables.stored.variables import Box, Variable
 
 
 def _read(item: Any, where: Box) -> np.ndarray:
-    """Read a box of a netCDF4 variable, with NaN for masked values and characters joined into strings."""
+    """Read the slices `where` of the netCDF4 variable `item`.
+
+    Masked values become NaN, and characters are joined into strings.
+    """
     import netCDF4
 
     packed = np.dtype(item.dtype).kind in "iu" and hasattr(item, "scale_factor")

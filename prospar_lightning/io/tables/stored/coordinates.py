@@ -1,4 +1,4 @@
-"""Finding the coordinates of a field's cells, for `fields.FieldTable`.
+"""Finding which variables of a gridded file are its coordinates, for `fields.FieldTable`.
 
 The rules are those of the CF (Climate and Forecast) conventions for NetCDF. A reference such as "CF 4" is to
 a section of them.
@@ -23,9 +23,10 @@ _STANDARD_AXES = {
 
 
 def referred_to(variable: Variable, attribute: str, names: set[str]) -> list[str]:
-    """Return those of `names` that an attribute of the variable, such as "coordinates", refers to.
+    """Return the full names of the variables or dimensions that a NetCDF variable's `attribute` lists.
 
-    Each word of the attribute is sought in the variable's own group, and then in those around it (CF 2.7).
+    An example is coordinates = "lat lon". Each word is sought among the full `names`, first in the variable's
+    own group and then in those around it (CF conventions, section 2.7). A word that is not found is left out.
     """
     parts = variable.name.split("/")
     found = []
@@ -40,14 +41,20 @@ def referred_to(variable: Variable, attribute: str, names: set[str]) -> list[str
 
 
 def of_instances(variables: list[Variable], dimension: str) -> list[Variable]:
-    """Return the variables of the stations or profiles in a ragged array, with a value for each sample.
+    """Expand the per-station variables of a NetCDF ragged array, so that they have a value for each sample.
 
-    In a ragged array (CF 9.3), the samples of all stations lie along one `dimension`. A linking variable
-    gives either the number of samples of each station, or the station of each sample.
+    In a ragged array (CF conventions, section 9.3), the samples of all stations or profiles lie along one
+    `dimension`. A linking variable gives either the number of samples of each station, or the station of each
+    sample. A station's latitude, for example, is returned as a variable along `dimension`, and so can be a
+    column of the table of samples.
     """
 
     def read(link: Variable, variable: Variable, where: Box) -> np.ndarray:
-        """Read a station's `variable` for each sample in `where`, with NaN or "" if it has no station."""
+        """Read a per-station `variable` of a NetCDF ragged array for each sample in the slice `where`.
+
+        `link` gives either the number of samples of each station, or the station of each sample. A sample
+        without a station gets NaN or "".
+        """
         if "sample_dimension" in link.attributes:
             ends = np.nancumsum(link.whole())
             owners = np.searchsorted(ends, np.arange(where[0].start, where[0].stop), "right")
@@ -82,7 +89,10 @@ def globe(coordinates: list[Variable]) -> list[str]:
 
 
 def axis_of(variable: Variable) -> str | None:
-    """Return X, Y, Z or T if a variable's attributes mark it as that coordinate (CF 4), or else None."""
+    """Return "X", "Y", "Z" or "T" if a NetCDF variable's attributes mark it as that coordinate, or else None.
+
+    The rules are those of the CF (Climate and Forecast) conventions, section 4.
+    """
     attributes = {
         key: str(value).strip() for key, value in variable.attributes.items() if isinstance(value, str)
     }
@@ -95,10 +105,11 @@ def axis_of(variable: Variable) -> str | None:
 
 
 def by_attributes(candidates: list[Variable], axes: set[str], taken: list[Variable]) -> list[Variable]:
-    """Return the candidates that serve as coordinates along `axes`, the dimensions that still lack one.
+    """Find coordinates among the variables `candidates`, for the dimensions `axes` that still lack one.
 
-    A candidate counts if it has the name of one of those dimensions. It also counts if it lies along one, and
-    is the first to be marked as X, Y, Z or T, counting the coordinates already `taken`.
+    A candidate is returned if it has the name of one of those dimensions. It is also returned if it lies
+    along one, and its attributes mark it as an X, Y, Z or T coordinate that neither an earlier candidate nor
+    the coordinates already `taken` provide.
     """
     kinds = {axis_of(variable) for variable in taken}
     found = []
@@ -111,10 +122,11 @@ def by_attributes(candidates: list[Variable], axes: set[str], taken: list[Variab
 
 
 def on_axes_of(main: Variable, variable: Variable) -> Variable:
-    """Return a coordinate from another NetCDF group with its dimensions renamed to those of `main`.
+    """Rename the dimensions of a coordinate `variable` to those of `main`, the variable that it locates.
 
-    This applies only if its dimensions are copies of those, with the same names and sizes. Any other variable
-    is returned unchanged.
+    A NetCDF file may keep coordinates in another group, with its own copies of the dimensions. The renaming
+    applies only to a coordinate with several dimensions, which have the same names and sizes as those of
+    `main`. Any other variable is returned unchanged.
     """
     own = {
         (posixpath.basename(axis), size): axis for axis, size in zip(main.dimensions, main.shape, strict=True)
@@ -130,7 +142,11 @@ def on_axes_of(main: Variable, variable: Variable) -> Variable:
 def place_and_system(
     main: Variable, coordinates: list[Variable], every: list[Variable]
 ) -> tuple[list[str], str | None]:
-    """Return the names of a field's x and y, and their reference system, as far as the file tells them."""
+    """Return the names of a gridded variable's x and y coordinates, and their coordinate reference system.
+
+    `main` is that variable, `coordinates` are its coordinates, and `every` holds all variables of the file.
+    The names are [] and the system is None where the file does not tell them.
+    """
     by_name = {variable.name: variable for variable in every}
     mappings = referred_to(main, "grid_mapping", set(by_name))
     system = from_cf(by_name[mappings[0]].attributes) if mappings else None

@@ -32,10 +32,11 @@ MOST_CELLS_HELD = 2**25
 
 
 def boxes(shape: Sequence[int], most: int, chunk: Sequence[int] | None = None) -> Iterator[Box]:
-    """Yield boxes that tile an array of this `shape`, each of at most `most` cells or else of one chunk.
+    """Divide an array of this `shape` into rectangular parts to read one at a time, and yield their slices.
 
-    Each box consists of whole chunks of the shape `chunk`, so that no chunk is decoded twice. Without
-    `chunk`, the boxes cover the cells in row-major order.
+    Each part has at most `most` elements, or else is a single chunk. `chunk` is the shape of the chunks in
+    which the file stores the array, and each part consists of whole chunks, so that none is decoded twice.
+    Without `chunk`, the parts cover the array in row-major order.
     """
     sides = list(chunk or [1] * len(shape))
     for axis in reversed(range(len(shape))):
@@ -45,7 +46,7 @@ def boxes(shape: Sequence[int], most: int, chunk: Sequence[int] | None = None) -
 
 
 class FieldTable(Table):
-    """A table with a row for each cell of one variable of a file, which is called `main`.
+    """A gridded file, such as NetCDF, read as a table with a row for each cell of one variable, `main`.
 
     The columns are the coordinates, then any other variables that have a value at each cell, and last `main`.
 
@@ -80,7 +81,10 @@ class FieldTable(Table):
         self.rows = math.prod(main.shape)
 
     def reopen(self, opener: Opener, given: Sequence[str]) -> None:
-        """Take the variables from `opener`, and work out the columns. `given` names further coordinates."""
+        """Set `opener`, the function that opens the file's variables, and work out the table's columns.
+
+        `given` names any coordinates besides those that the file marks as such.
+        """
         self.opener = opener
         self.given = list(given)
         for found in (self.text_columns, self.blank_columns, self.aside, self.dated, self.labelled):
@@ -93,9 +97,10 @@ class FieldTable(Table):
             )
 
     def _choose(self, variables: list[Variable], wanted: Sequence[str]) -> Variable:
-        """Return the main variable: the largest that is asked for, or else the largest in the file.
+        """Choose the file's main variable, whose grid cells become the table's rows.
 
-        Coordinates, cell bounds and the index variables of ragged arrays cannot be the main variable.
+        It is the largest of those that --data.sheet or else `wanted` names, or otherwise the largest in the
+        file. Coordinates, cell bounds and the index variables of ragged arrays cannot be the main variable.
         """
         every = {v.name for v in variables}
         sheet = self.options.sheet
@@ -120,7 +125,10 @@ class FieldTable(Table):
         return largest[-1]
 
     def on_grid(self, variables: list[Variable]) -> dict[str, Variable]:
-        """Return, by name, the variables that have a value at each cell of the main variable.
+        """Return, by name, the `variables` that can be columns of the table.
+
+        Those are the ones that have a value at each cell of the main variable, whose cells are the table's
+        rows.
 
         On a grid of several dimensions, a dimension without a variable gets one that counts its cells from 0.
         """
@@ -140,8 +148,10 @@ class FieldTable(Table):
     def _find_roles(self, variables: dict[str, Variable], stored: set[str]) -> None:
         """Set the table's column names, and mark which are coordinates, dates, categories or not inputs.
 
-        `variables` is the result of `on_grid`, and loses the main variable. `stored` names the variables with
-        dimensions that the file really holds, as opposed to those that only count cells.
+        `variables` holds, by name, those that have a value at each cell of the grid. The main variable, which
+        becomes the last column, is removed from it in place. `stored` names the variables with dimensions
+        that the file really holds, as opposed to the indices that were made up for a dimension without
+        coordinates.
         """
         main = variables.pop(self.main.name)
         axes = self.axes
@@ -178,7 +188,10 @@ class FieldTable(Table):
         self.globe = globe(located)
 
     def _sort(self, coordinates: list[Variable], stored: set[str]) -> None:
-        """Sort the coordinates in place by their first dimensions, with those not `stored` first."""
+        """Sort the `coordinates` in place by the grid's axes, to give the order of the table's columns.
+
+        Those whose names are not in `stored`, which are constants and made-up indices, come first.
+        """
         coordinates.sort(
             key=lambda v: (v.name in stored, self.axes.index(v.dimensions[0]) if v.shape else -1)
         )
@@ -208,7 +221,11 @@ class FieldTable(Table):
                     yield Cells([as_column(array[part].ravel()) for array in arrays], np.ravel(cells))
 
     def _spread(self, variable: Variable, box: Box) -> np.ndarray:
-        """Read a variable within a box of the main variable, and broadcast it to the shape of that box."""
+        """Return a variable's value at each cell of a part of the grid, as an array of that part's shape.
+
+        `box` has a slice for each axis of the grid. The values are repeated along the axes that the variable
+        lacks.
+        """
         axes = self.axes
         own = variable.dimensions
         values = variable.read(tuple(box[axes.index(axis)] for axis in own))

@@ -27,7 +27,7 @@ def _variable(name: str, file: IO[bytes]) -> Variable:
     origin = file.tell()
 
     def run(first: int, count: int) -> np.ndarray:
-        """Read `count` consecutive values, starting at the position `first` in the order of storage."""
+        """Read `count` consecutive values from the .npy file, starting at the flat position `first`."""
         file.seek(origin + first * dtype.itemsize)
         return np.frombuffer(file.read(count * dtype.itemsize), dtype, count)
 

@@ -40,7 +40,11 @@ def points_format(start: bytes) -> str | None:
 
 
 class PointsTable(BatchedTable):
-    """One layer of points. `member` names the shapefile, if the source is a zip archive that holds one."""
+    """A layer of points in a GeoPackage, GeoJSON file or shapefile, read as a table with a row for each.
+
+    The columns are the coordinates and the attributes. `kind` is the format's name. `member` names the
+    shapefile, if the source is a zip archive that holds one.
+    """
 
     unit = "point"
 

@@ -38,7 +38,7 @@ def raster_driver(start: bytes) -> str | None:
 
 
 class RasterTable(FieldTable):
-    """A raster, whose bands are variables on the dimensions y and x."""
+    """A GeoTIFF or ESRI ASCII grid, read as a table with a row for each pixel: its x, its y and its bands."""
 
     def __init__(self, source: Source, options: ReadOptions, wanted: Sequence[str], driver: str) -> None:
         require_extra("rasterio", "gis", source.name)
@@ -54,18 +54,25 @@ class RasterTable(FieldTable):
             self.say("it is not georeferenced, so x and y only count its columns and rows")
 
     def _sort(self, coordinates: list[Variable], stored: set[str]) -> None:
-        """Keep x before y, as maps have them."""
+        """Leave the coordinates unsorted, so that the column x comes before y, as is usual for maps."""
 
 
 def gdal_settings() -> Any:
-    """Return the context for one call to GDAL. It cannot span a file's life, since several files are open."""
+    """Return a context manager that limits GDAL's cache and has it read ASCII grids as float64.
+
+    Enter it around each call to GDAL. It cannot last as long as a file is open, since several are open at
+    once.
+    """
     import rasterio
 
     return rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, AAIGRID_DATATYPE="Float64")
 
 
 def _opened(path: Path, driver: str) -> Any:
-    """Open a file with only this driver, since some others would follow references to files or servers."""
+    """Open a raster with rasterio, and return a context manager that gives the file and closes it.
+
+    Only the named GDAL `driver` is tried, since some others would follow references to files or servers.
+    """
     import rasterio
 
     with gdal_settings(), warnings.catch_warnings(action="ignore"):
@@ -109,10 +116,11 @@ def _band_names(file: Any) -> dict[int, str]:
 
 
 def _centres(transform: Any, position: int, is_turned: bool, box: Box) -> np.ndarray:
-    """Return one coordinate of the centres of the cells in a box: x if `position` is 0, and y if it is 1.
+    """Return the map's x (if `position` is 0) or y (if it is 1) at the centres of some pixels of a raster.
 
-    If the raster is rotated (`is_turned`), the result is (rows, columns). Otherwise the box has one side, and
-    the result is a vector along it.
+    `transform` is the raster's affine transform, and `box` holds the slices that select the pixels. If the
+    raster is rotated (`is_turned`), there are two slices and the result is (rows, columns). Otherwise there
+    is one, and the result is a vector along it.
     """
     by_column, by_row, origin = transform[3 * position : 3 * position + 3]
     sides = [np.arange(side.start, side.stop) + 0.5 for side in box]
@@ -122,7 +130,10 @@ def _centres(transform: Any, position: int, is_turned: bool, box: Box) -> np.nda
 
 
 def _band(file: Any, band: int, box: Box) -> np.ndarray:
-    """Read a box of a band, with its scale and offset applied, and NaN in the cells that have no data."""
+    """Read the rows and columns that the two slices of `box` select from one band of an open raster.
+
+    The band's scale and offset are applied, and pixels that have no data are NaN.
+    """
     with gdal_settings():
         stored = file.read(band, window=tuple((side.start, side.stop) for side in box), masked=True)
     return stored.astype(np.float64).filled(np.nan) * file.scales[band - 1] + file.offsets[band - 1]

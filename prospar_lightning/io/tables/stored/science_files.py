@@ -29,7 +29,10 @@ _PACKING = re.compile("_FillValue|missing_value|scale_factor|add_offset|valid_(r
 
 
 def opener_for(start: bytes) -> Callable[[Source, ReadOptions, Sequence[str]], Table] | None:
-    """Return the function that opens a file that begins with the bytes `start`, or None if none here can."""
+    """Return the function that opens an HDF5, NetCDF or MATLAB file, judging by its first bytes, `start`.
+
+    Returns None for a file in any other format.
+    """
     if any(start[offset:].startswith(HDF5) for offset in (0, 512, 1024, 2048)):
         return _open_hdf5
     if start.startswith((b"CDF\x01", b"CDF\x02")):
@@ -38,7 +41,7 @@ def opener_for(start: bytes) -> Callable[[Source, ReadOptions, Sequence[str]], T
 
 
 def _open_netcdf3(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
-    """Open a NetCDF 3 file as a field, after checking that it is complete."""
+    """Open a NetCDF 3 file as a table with a row for each grid cell, after checking that it is complete."""
     from scipy.io import netcdf_file
 
     with warnings.catch_warnings(action="ignore"):
@@ -48,9 +51,11 @@ def _open_netcdf3(source: Source, options: ReadOptions, wanted: Sequence[str]) -
 
 
 def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
-    """Open an HDF5 file as a field if it has dimension scales, as NetCDF 4 does, or else as plain arrays.
+    """Open an HDF5, NetCDF 4 or MATLAB 7.3 file as a table.
 
-    A file whose data are kept in other files is refused.
+    If the file has dimension scales, as NetCDF 4 does, each cell of its grid is a row. Otherwise its datasets
+    are read as plain arrays. A file whose data are kept in other files is refused. `wanted` names any columns
+    that the caller needs.
     """
     h5py = require_extra("h5py", "hdf5", source.name)
     matlab = source.start(128)[124:] == b"\0\2IM"
@@ -85,7 +90,11 @@ def _open_hdf5(source: Source, options: ReadOptions, wanted: Sequence[str]) -> T
 
     @contextmanager
     def opener() -> Iterator[list[Variable]]:
-        """Open the file's variables. netCDF4 reads those that are packed, and h5py the others."""
+        """Open the HDF5 file, and yield a `Variable` for each of its datasets.
+
+        netCDF4 reads those that have a scale, an offset, fill values or a valid range to apply, and h5py the
+        others.
+        """
         with datasets() as sets, ExitStack() as stack:
             decoded = stack.enter_context(netcdf_variables(source.file)) if packed else []
             own = {v.name: v._replace(dimensions=()) for v in decoded if v.name in packed}
@@ -112,7 +121,10 @@ def _matlab_variables(sets: list["Dataset"]) -> list[Variable]:
     """
 
     def variable(item: "Dataset") -> Variable:
-        """Describe one dataset, without its axes of length 1. A matrix of characters gives strings."""
+        """Describe one dataset of a MATLAB 7.3 file as a `Variable`, without its axes of length 1.
+
+        A matrix of characters becomes a vector of strings.
+        """
         text = item.attrs.get("MATLAB_class") == b"char"
         shape = item.shape[::-1]
 

@@ -1,4 +1,4 @@
-"""A description of an array in a file that does not depend on the format.
+"""`Variable`, which describes an array in a file in the same way for every format.
 
 The readers of NumPy, HDF5, NetCDF, MATLAB, Zarr and raster files produce `Variable`s, and `ArraysTable` and
 `FieldTable` turn them into rows.

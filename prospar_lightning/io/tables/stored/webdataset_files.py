@@ -77,9 +77,10 @@ class WebDatasetTable(Table):
         return x, y.reshape(len(x), -1)
 
     def _decoded(self, sample: dict[str, Any], key: str | None, option: str) -> np.ndarray:
-        """Return the numbers in the sample's file called `key`. `option` names the key's option in messages.
+        """Decode the file called `key` in a WebDataset sample into an array of float64.
 
-        The key may leave out the file's ending, as x does for x.npy.
+        The key may leave out the file's ending, as x does for x.npy. `option` is the option that gave the
+        key, such as --data.x_key, for messages.
         """
         matching = [key] if key in sample else [name for name in sample if name.rpartition(".")[0] == key]
         if len(matching) != 1:

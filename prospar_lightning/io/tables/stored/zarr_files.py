@@ -33,7 +33,11 @@ def is_zarr(folder: Path) -> bool:
 
 
 def open_zarr(source: Source, options: ReadOptions, wanted: Sequence[str]) -> Table:
-    """Open a store as a field if its arrays name their dimensions, and otherwise as columns side by side."""
+    """Open a Zarr store as a table. `wanted` names any columns that the caller needs.
+
+    If the arrays name their dimensions, each cell of their grid is a row. Otherwise they are read as plain
+    arrays, usually as columns side by side.
+    """
     for module in ("xarray", "zarr"):
         require_extra(module, "zarr", source.name)
     _refuse_pickles(source.file)
@@ -73,7 +77,11 @@ def _variables(path: Path) -> Iterator[list[Variable]]:
 
 
 def _variable(path: Path, name: str, item: Any, names: set[str]) -> Variable:
-    """Describe the Zarr array `item` as a variable. Its dimensions are sought among all arrays' `names`."""
+    """Describe the array `item`, called `name` in the Zarr store at `path`, as a `Variable`.
+
+    `names` holds the names of all arrays in the store, among which the coordinates of its dimensions are
+    sought.
+    """
     axes = item.attrs.get("_ARRAY_DIMENSIONS", getattr(item.metadata, "dimension_names", None))
     if not axes or len(names) == 1:
         kind = np.dtype(str) if item.dtype.kind in "OT" else item.dtype
@@ -106,14 +114,22 @@ def _variable(path: Path, name: str, item: Any, names: set[str]) -> Variable:
 
 
 def _dimension(group: str, axis: str, names: set[str]) -> str:
-    """Return a dimension's full name: that of its coordinate in this group or the nearest one around it."""
+    """Return the full name, with its group, of the dimension `axis` of an array in a Zarr `group`.
+
+    It is the name of the coordinate array called `axis` in that group, or in the nearest enclosing group that
+    has one. `names` holds the full names of all arrays.
+    """
     while group and f"{group}/{axis}" not in names:
         group = posixpath.dirname(group)
     return posixpath.join(group, axis)
 
 
 def _within_valid_range(raw: Any, decoded: Any, where: Box) -> np.ndarray:
-    """Return unpacked values, with NaN for those outside the valid range, which xarray does not apply."""
+    """Read the slices `where` of a Zarr array, with NaN for values outside its declared valid range.
+
+    `raw` is the xarray variable as stored, and `decoded` is that variable with its scale, offset and fill
+    value applied. xarray does not apply the valid range itself.
+    """
     values = decoded[where].values
     given = raw.attrs.get("valid_range", [raw.attrs.get("valid_min"), raw.attrs.get("valid_max")])
     if all(end is None for end in given):

@@ -26,7 +26,7 @@ class Record(NamedTuple):
 
     @property
     def next_line(self) -> int:
-        """The line after this record, whose quoted cells may hold line breaks."""
+        """The number of the line after this row, allowing for line breaks inside its quoted cells."""
         return self.line + 1 + sum(cell.count("\n") for cell in self.cells)
 
     @property
@@ -45,7 +45,7 @@ class Record(NamedTuple):
 
 
 class NumberBlock(NamedTuple):
-    """The rows of a table among the first records of a file, and the records that come before them."""
+    """The part of a text file's or sheet's first lines that is a table of numbers, and the lines above it."""
 
     rows: list[Record]  # the records that have `width` cells, from the first data row on
     above: list[Record]  # the records before the first data row, among which the header is sought
@@ -55,7 +55,10 @@ class NumberBlock(NamedTuple):
 
 
 def usual_width(records: list[Record]) -> int:
-    """Return the commonest number of cells among the records that hold a number. The greater wins a tie."""
+    """Estimate a table's number of columns, as the commonest number of cells in the lines with a number.
+
+    Comment lines do not count, and the greater number wins a tie. Returns 0 if no line has a number.
+    """
     widths = Counter(
         len(record.cells) for record in records if any(map(is_value, record.cells)) and not record.is_comment
     )
@@ -63,9 +66,10 @@ def usual_width(records: list[Record]) -> int:
 
 
 def find_block(head: list[Record], start: int) -> NumberBlock | None:
-    """Find the run of records that holds the table's numbers, searching after line `start`.
+    """Find where the table of numbers lies among the first lines of a text file or a sheet.
 
-    `head` holds the file's first records, without the empty ones. Returns None if there is no row of numbers.
+    `head` holds those lines, split into cells and without the empty ones. Only the lines after line `start`
+    can be data. Returns the data rows and the lines above them, or None if there is no row of numbers.
     """
     head = [record for record in head if not record.is_rule]
     body = [record for record in head if record.line > start and not record.is_comment]
@@ -109,13 +113,18 @@ def _margin(body: list[Record]) -> int | None:
 
 
 def _first_row(body: list[Record], width: int, numeric: list[int]) -> int | None:
-    """Return the line number of the first data row in `body`, or None if no record looks like one.
+    """Return the line number of a table's first data row, or None if no line looks like one.
+
+    `body` holds the file's first lines, split into cells, which may begin with titles, settings and a header.
 
     The table has `width` columns, of which those at the positions `numeric` mostly hold numbers.
     """
 
     def values(record: Record) -> tuple[int, int]:
-        """Count a record's cells in numeric columns that are numbers, and those that are not missing."""
+        """Return how many of a line's cells are numbers, and how many are not missing.
+
+        If the line is as wide as the table, only the cells in the table's numeric columns count.
+        """
         cells = [record.cells[i] for i in numeric] if len(record.cells) == width else record.cells
         return sum(map(is_value, cells)), sum(not is_missing(cell) for cell in cells)
 

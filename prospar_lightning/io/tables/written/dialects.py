@@ -21,7 +21,11 @@ _SURVEY_LINES = ("Line ", "Tie ", "Trend ", "Base ", "Test ")
 
 
 def recognize(head: str, options: ReadOptions) -> Dialect | None:
-    """Return the dialect of the file that starts with the text `head`, or None if it is in no known one."""
+    """Recognise a text format with a grammar of its own, such as ARFF or Tecplot, from a file's start.
+
+    `head` is the first part of the file's text. Returns a `Dialect`, which gives the columns' names and says
+    how to read the rows, or None if the file is in none of these formats.
+    """
     lines = [line.strip() for line in head.split("\n", 20_000)[:20_000]]
     found = (reader(lines) for reader in (_arff, tecplot, _xvg, _fluent, _lammps_dump, _gslib, _geosoft))
     return next(filter(None, found), None) or _lammps_log(lines, options.sheet)
@@ -141,7 +145,7 @@ def _lammps_log(lines: list[str], run: str | None) -> Dialect | None:
     names = lines[start].split()
 
     def rows(stream: Lines) -> Iterator[Record]:
-        """Yield the rows of thermodynamic output of the chosen runs."""
+        """Yield the rows of thermodynamic output in a LAMMPS log, for all runs or the one in --data.sheet."""
         for number, line in stream:
             if not before.match(line) or run and number != start:
                 continue
@@ -169,7 +173,7 @@ def _lammps_dump(lines: list[str]) -> Dialect | None:
         return None
 
     def rows(stream: Lines) -> Iterator[Record]:
-        """Yield the row of each atom or entry, with its time step as the first cell."""
+        """Yield a row for each atom or entry in a LAMMPS dump, with its time step as the first cell."""
         item = ""
         step = "0"
         for number, line in stream:

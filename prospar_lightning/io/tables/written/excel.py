@@ -64,7 +64,10 @@ class ExcelTable(CellTable):
 
 
 def _excess(source: Source) -> str | None:
-    """Describe the part of a zipped workbook that would fill the memory, or return None if there is none.
+    """Check whether an .xlsx or .ods workbook is too large to load, before it is opened.
+
+    Returns words for an error message, such as "more text than the limit of 128 MiB", or None if it is within
+    all limits.
 
     The XML is scanned as a stream, so the check itself needs little memory.
     """

@@ -45,5 +45,8 @@ def find(lines: list[str], pattern: str) -> int | None:
 
 
 def opening(lines: list[str], marks: str) -> str:
-    """Return the first line that is not empty and starts with none of the comment `marks`, or else ""."""
+    """Return the first line that is neither empty nor a comment, or "" if there is none.
+
+    A comment is a line that starts with one of the characters in `marks`.
+    """
     return next((line for line in lines if line and line[0] not in marks), "")

@@ -36,7 +36,11 @@ class CellTable(Table):
     header_cells: list[str] = []  # noqa: RUF012 (never changed)
 
     def study(self, head: list[Record], delimiter: str) -> None:
-        """Find the table's header, its first data line and its columns' kinds, from the first records."""
+        """Work out the table's column names, its first data line, and which columns hold numbers.
+
+        `head` holds the first lines of the text file or sheet, split into cells at `delimiter`, which is ""
+        for a sheet. The results are stored in the table's attributes.
+        """
         head = [record for record in head if any(record.cells)]
         given = self.options.header_row
         block = find_block(head, given or 0)
@@ -79,7 +83,11 @@ class CellTable(Table):
         self.learn_columns([row.cells for row in block.rows if row.line >= self.first_line], delimiter)
 
     def learn_columns(self, rows: list[list[str]], delimiter: str) -> None:
-        """Classify the columns and detect the decimal mark, from the first data rows. `names` must be set."""
+        """Mark the columns that are empty or hold text or true and false, and detect the decimal mark.
+
+        `rows` holds the cells of the first data rows, and `delimiter` is the character between them.
+        `self.names` must be set first.
+        """
         self.width = len(self.names)
         rows = [cells for cells in rows if cells != self.header_cells]
         for i, name in enumerate(self.names):
@@ -124,7 +132,7 @@ class CellTable(Table):
             yield _cells(rows, columns)
 
     def note_footer(self, footer: list[Record]) -> None:
-        """Tell the user that the footer is ignored, if there is one."""
+        """Tell the user that the lines of text below the table, `footer`, are ignored, if there are any."""
         if footer:
             self.say(f"the text from {self.unit} {footer[0].line} on is ignored")
 

@@ -1,4 +1,4 @@
-"""Finding the column names for the block of numbers that `block.py` has found.
+"""Finding the line that names the columns of a table of numbers, in a text file or a sheet.
 
 This is the second step of `grid.CellTable.study`. A line is taken for the header only on good evidence. If a
 file can be read in two ways, an error asks the user for --data.header_row.
@@ -43,14 +43,17 @@ class Header(NamedTuple):
 
 
 class Finder(NamedTuple):
-    """A search for the header of a block of numbers, among the lines above the block."""
+    """A search for a table's header, among the lines above its rows of numbers in a text file or a sheet."""
 
     block: NumberBlock
     delimiter: str
     place: str  # the words before a line's number in a message, such as "t.csv, line"
 
     def given(self, record: Record) -> Header:
-        """Return the header in the record that the user named with --data.header_row."""
+        """Read the column names from `record`, the line that the user named with --data.header_row.
+
+        Raises an error if that line does not have a name for each column.
+        """
         names = self._names(record, sure=True)
         if names:
             return Header(record.line, names)
@@ -61,10 +64,10 @@ class Finder(NamedTuple):
         )
 
     def find(self) -> Header | None:
-        """Detect the header, and return None if the table has none.
+        """Find the line that names the table's columns, and return None if the table has no header.
 
         An ordinary line of names is preferred to a comment. A first row of numbers, such as years, is
-        considered only if no line above the block gives names.
+        considered only if no line above the data gives names. Raises an error if the header is ambiguous.
         """
         above = self.block.above
         found = []
@@ -116,7 +119,10 @@ class Finder(NamedTuple):
         )
 
     def _of_plain_lines(self, found: list[Header]) -> Header:
-        """Choose the header among candidate lines that are not comments. It is usually the last of them."""
+        """Choose the table's header among `found`, the non-comment lines that could name its columns.
+
+        It is usually the last of them. Raises an error if two adjacent lines are equally likely.
+        """
         # A line of mostly numbers holds settings, such as a station's position.
         found = _without_units([h for h in found if 2 * sum(map(is_value, h.names)) <= len(h.names)] or found)
         # A short title can pass for a header that R wrote, whose first name is empty. So a header of full
@@ -128,10 +134,13 @@ class Finder(NamedTuple):
         return last
 
     def _is_title(self, header: Header) -> bool:
+        """Return whether a line that could be the header reads as a title, and not as column names."""
         return self.delimiter == WHITE_SPACE and (_is_prose(header.names) or _is_sentence(header.names))
 
     def _of_comments(self, found: list[Header]) -> Header | None:
-        """Choose the header among candidate comment lines, or return None if they all read as remarks.
+        """Choose the table's header among `found`, the comment lines that have a word for each column.
+
+        Returns None if they read as remarks, and raises an error if two are equally likely.
 
         NumPy and gnuplot put the names in the last comment. But any remark may happen to have as many words
         as the table has columns.
@@ -169,9 +178,10 @@ class Finder(NamedTuple):
         return [bare, *rest] if bare or self.delimiter != WHITE_SPACE else rest
 
     def _names(self, record: Record, sure: bool) -> list[str] | None:
-        """Return the first reading of a line that gives a name for each column, or None if there is none.
+        """Split a line into a name for each of the table's columns, or return None if that fails.
 
-        `sure` means that the user named this line as the header, so its cells need not look like names.
+        Several ways of splitting the line are tried, and the first that fits is taken. `sure` means that the
+        user named this line as the header, so its cells need not look like names.
         """
         cells = self._cells(record)
         recut = self._recut(record)
@@ -182,7 +192,9 @@ class Finder(NamedTuple):
         return None
 
     def _recut(self, record: Record) -> list[list[str]]:
-        """Split a line in other ways than at the delimiter, and return those that give one name per column.
+        """Split a possible header line in other ways than at the table's delimiter.
+
+        Returns each resulting list of names that has one name for each column.
 
         Names are often separated differently from the numbers, and may have spaces and units in them.
         """
@@ -199,10 +211,10 @@ class Finder(NamedTuple):
         return [[name.strip('"') for name in names] for names in cuts if len(names) == self.block.width]
 
     def _padded(self, names: list[str], record: Record, sure: bool) -> list[str] | None:
-        """Pad the `names` read from `record` to the block's width, or return None if they do not fit.
+        """Fill up the `names` read from the possible header line `record` with "", to one for each column.
 
-        Only empty columns, and a first column of row names, may lack a name. `sure` means that the user named
-        this line as the header, which relaxes the checks.
+        Returns None if the names do not fit the table: only empty columns, and a first column of row names,
+        may lack a name. `sure` means that the user named this line as the header, which relaxes the checks.
         """
         rows = [row.cells for row in self.block.rows]
         width = self.block.width
@@ -225,7 +237,7 @@ class Finder(NamedTuple):
 
     @np.errstate(over="ignore", invalid="ignore")
     def _numbers_as_names(self, rivalled: bool) -> Header | None:
-        """Return the block's first row as the header, if its numbers are names, and otherwise None.
+        """Return the table's first row of numbers as its header if they are column names, or else None.
 
         Such names may be years, wavelengths, or pandas' 0, 1, 2, and so on. They rise or fall steadily, and
         are unlike the rows below. `rivalled` says that a line above the block gives names, which rules
@@ -283,7 +295,10 @@ def _is_even(values: np.ndarray) -> bool:
 
 
 def _could_be_names(names: list[str], record: Record, delimiter: str) -> bool:
-    """Return whether the words read from `record` could be names, and are not numbers or a setting."""
+    """Return whether the `names` split from the line `record` could be a table's column names.
+
+    They could not if they are numbers, or if the line states a setting, as "steps = 100" does.
+    """
     if not record.is_comment and delimiter != WHITE_SPACE:
         return not all(is_value(name) or not name for name in names)
     setting = any(name == "=" or name.endswith(":") for name in names)
@@ -310,7 +325,7 @@ def _is_sentence(words: list[str]) -> bool:
 
 
 def _without_units(found: list[Header]) -> list[Header]:
-    """Return the candidate headers without those that are rows of units. The first is always kept."""
+    """Return the possible header lines `found`, without those that give units. The first is always kept."""
     first, *rest = found
     return [
         first,
@@ -319,7 +334,7 @@ def _without_units(found: list[Header]) -> list[Header]:
 
 
 def _is_units(header: Header, before: Header) -> bool:
-    """Return whether the candidate `header` is a row of units for the candidate `before` it.
+    """Return whether a possible header line, `header`, only gives units for the names in the line `before`.
 
     Names such as m, g and T look like units too, so units without brackets count only directly under other
     names.

@@ -64,7 +64,7 @@ class JsonLinesTable(Table):
             self.classify(i, [_cell(value) or "" for value in values])
 
     def _runs(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        """Yield the number and the flattened object of each line that is not empty."""
+        """Yield each non-empty line's number and its JSON object, with nested keys joined by dots, as a.b."""
         for number, line in self.text.lines():
             try:
                 if line.strip():

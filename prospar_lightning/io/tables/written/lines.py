@@ -78,7 +78,10 @@ class Text:
         return "utf-8"
 
     def chunks(self) -> Generator[tuple[int, str], None, None]:
-        """Yield the number of each chunk's first line, and its whole lines. No chunk ends inside quotes."""
+        """Yield the file's text in large chunks of whole lines, as (number of the first line, text).
+
+        No chunk ends inside a quoted cell.
+        """
         with io.TextIOWrapper(self.source.open(), self.encoding, self.errors) as file:
             line = 1
             while chunk := file.read(CHUNK_CHARACTERS):

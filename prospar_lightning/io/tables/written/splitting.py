@@ -82,7 +82,11 @@ def records(first: int, chunk: str, delimiter: str, quote: str = '"') -> Iterato
 def _quoted_cells(
     number: int, line: str, lines: Iterator[tuple[int, str]], delimiter: str, quote: str
 ) -> list[str]:
-    """Split the `line` with this `number` into cells, taking more `lines` for as long as a quote is open."""
+    """Split a CSV `line` that contains quotes into cells.
+
+    If a quoted cell holds line breaks, its further lines are taken from the iterator `lines`. `number` is the
+    line's number, for the error that an unclosed quote raises.
+    """
 
     def continued() -> Iterator[str]:
         yield line + "\n"
@@ -98,7 +102,11 @@ def _quoted_cells(
 
 
 def detect_delimiter(head: str) -> str:
-    """Return the delimiter that leaves the most digits in numeric cells, given the start of a file."""
+    """Detect the character that separates a text file's columns, from the start of the file, `head`.
+
+    Each usual delimiter is tried. The best is the one that puts the most digits into cells that are valid
+    numbers.
+    """
     scores = {delimiter: _score(head, delimiter) for delimiter in DELIMITERS}
     tabs = scores["\t"]
     spaces = scores[WHITE_SPACE]

@@ -18,7 +18,10 @@ MAX_BLOCK_NUMBERS = 20_000_000
 
 
 def tecplot(lines: list[str]) -> Dialect | None:
-    """Return the dialect of a Tecplot file that starts with these lines, or None for any other file."""
+    """Recognise an ASCII Tecplot file from its first `lines`, and return None for any other file.
+
+    The result gives the columns' names, and a function that reads the rows.
+    """
     if not re.match(r"(?i)(title|variables|filetype)\s*=", opening(lines, "#")):
         return None
     header = find(lines[:200], r"(?i)variables\s*=")
@@ -37,7 +40,10 @@ def _is_data(line: tuple[int, str]) -> bool:
 
 
 def _rows(stream: Lines, width: int) -> Iterator[Record]:
-    """Yield a row of `width` cells for each point of each zone, skipping geometries and text labels."""
+    """Yield a row of `width` cells for each point of each zone in the numbered lines of a Tecplot file.
+
+    Tecplot's geometries and text labels are skipped.
+    """
     filled = ((number, text) for number, text in stream if text.strip() and text.lstrip()[0] != "#")
     heading = ""
     line = 1
@@ -52,7 +58,10 @@ def _rows(stream: Lines, width: int) -> Iterator[Record]:
 
 
 def _numbers(lines: Lines) -> Iterator[tuple[int, str]]:
-    """Yield each number as text, after its line number. A repetition such as 3*0.5 is expanded."""
+    """Yield (line number, text) for each number in a Tecplot file's `lines`.
+
+    A repetition such as 3*0.5 is expanded.
+    """
     for number, text in lines:
         for word in text.replace(",", " ").split():
             times, star, value = word.partition("*")
@@ -63,7 +72,7 @@ def _numbers(lines: Lines) -> Iterator[tuple[int, str]]:
 
 
 def _zone(lines: Lines, heading: str, width: int, line: int) -> Iterator[Record]:
-    """Yield a row for each point of one zone.
+    """Yield a row for each point of one zone of a Tecplot file, whether it is stored by point or by variable.
 
     Args:
         lines: The zone's lines of numbers.

@@ -59,7 +59,11 @@ class TextTable(CellTable):
             raise ProSparError(f"{self.path}, {error}") from None
 
     def _follow(self, dialect: Dialect, head: str) -> None:
-        """Take the table's layout and names from `dialect`, and classify the columns from the first rows."""
+        """Set up the table for a text format with a grammar of its own, such as ARFF or Tecplot.
+
+        `dialect` gives the column names, the delimiter and the first data line. The columns' types are judged
+        from the first rows, and `head` is the start of the file's text.
+        """
         self.kind = dialect.name
         self.delimiter = dialect.delimiter
         self.decimal = self.decimal or "."
@@ -83,7 +87,11 @@ class TextTable(CellTable):
         self.learn_columns(first, self.delimiter)
 
     def _records(self, line: int, chunk: str) -> Iterator[Record]:
-        """Split a chunk that starts at `line` into records, without any that the dialect sets aside."""
+        """Split a `chunk` of the file's text, which starts at line number `line`, into rows of cells.
+
+        In a format with a grammar of its own, such as ARFF, the lines that it does not count as data are left
+        out.
+        """
         if self.dialect is None:
             return splitting.records(line, chunk, self.delimiter)
         line, chunk = _from_line(self.first_line, line, chunk)
@@ -92,7 +100,11 @@ class TextTable(CellTable):
         return (record for record in records if not record.text.lstrip().startswith(self.dialect.asides))
 
     def cells(self, columns: list[int]) -> Iterator[Cells]:
-        """Yield the given columns in blocks. Regular chunks go through Arrow, and others line by line."""
+        """Yield the cells of the columns at these positions, as text, in blocks of rows.
+
+        A chunk of the file that holds only plain data rows goes through Arrow's fast parser. Any other is
+        read line by line.
+        """
         possible_footer: list[Record] = []
         with self._naming_the_file():
             if self.dialect and self.dialect.rows:
@@ -167,7 +179,10 @@ class TextTable(CellTable):
 
 
 def _first_records(records: Iterator[Record]) -> list[Record]:
-    """Return the first records, until `HEAD_ROWS` of them are neither empty nor comments."""
+    """Return a file's first lines, from which its header and its columns' types are worked out.
+
+    Lines are taken from `records` until `HEAD_ROWS` of them are neither empty nor comments.
+    """
     head = []
     counted = 0
     for record in records:
