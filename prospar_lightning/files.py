@@ -79,12 +79,13 @@ class Concatenation:
         return content
 
     def remove(self) -> None:
-        """Delete the files."""
+        """Delete all the files that make up this sequence of bytes."""
         for path in self.paths:
             path.unlink()
 
 
 def _vanished_file_error(error: FileNotFoundError) -> ProSparError:
+    """Return the error to show a user when a file that was written earlier in the run cannot be found."""
     return ProSparError(f"{error.filename} has vanished. The run folder must be visible from every node.")
 
 

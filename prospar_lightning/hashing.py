@@ -63,8 +63,9 @@ def round_significant(values: np.ndarray, step: np.ndarray | float | None = None
 
 
 def run_hashes(x: np.ndarray) -> np.ndarray:
-    """Hash each row of the inputs `x`, (n, d), so as to recognise a simulator's run that was already made.
+    """Hash each row of the inputs `x` (n, d) to a number (n,), ignoring differences due to rounding.
 
-    Inputs that differ only by rounding, as after being written as text and read back, get the same hash.
+    The code that suggests a simulator's next runs compares these hashes, so as not to suggest inputs that
+    were already tried. Inputs that were written as text and read back keep their hash.
     """
     return row_hashes(round_significant(x), 0)

@@ -18,7 +18,7 @@ _VARIABLE_PREFIX = "PROSPAR_SECRET_"
 
 
 def redacted(text: str) -> str:
-    """Return the text without the login of any URL in it, and without the query of any web address."""
+    """Return the text with the "user:password@" of any URL, and the "?query" of any web address, removed."""
     return _LOGIN.sub("", _QUERY.sub(r"\1", text))
 
 
@@ -28,9 +28,10 @@ def has_secret(text: str) -> bool:
 
 
 def hide_secrets(arguments: list[str]) -> tuple[list[str], str]:
-    """Replace each argument that holds a secret by the name of an environment variable.
+    """Replace each command-line argument that holds a secret by the name of an environment variable.
 
-    Returns the new arguments, and the lines of shell that set those variables.
+    A secret is the login or the query of a URL. Returns the new arguments, and the lines of shell that set
+    those variables to the original arguments.
     """
     names = {i: f"{_VARIABLE_PREFIX}{i}" for i, word in enumerate(arguments) if has_secret(word)}
     exports = "".join(f"export {name}={shlex.quote(arguments[i])}\n" for i, name in names.items())
@@ -38,5 +39,9 @@ def hide_secrets(arguments: list[str]) -> tuple[list[str], str]:
 
 
 def restore_secrets(arguments: list[str]) -> list[str]:
-    """Undo `hide_secrets`, with the values that the variables have in this process."""
+    """Return command-line arguments with each placeholder for a secret replaced by the secret itself.
+
+    A placeholder is the name of an environment variable that begins with PROSPAR_SECRET_. `hide_secrets` puts
+    one in place of each URL with a password or a query, so that a job's command line does not show it.
+    """
     return [os.environ.get(word, word) if word.startswith(_VARIABLE_PREFIX) else word for word in arguments]

@@ -12,9 +12,10 @@ Result = TypeVar("Result")
 
 
 class Team:
-    """The processes that share the jobs. This base class is a single process, which runs them all itself.
+    """A group of processes that share the jobs that precede training, such as reading files.
 
-    Jobs and their results must be picklable, and a result must not depend on which rank computes it.
+    This base class is a single process, which runs all jobs itself. Jobs and their results must be picklable,
+    and a result must not depend on which rank computes it.
     """
 
     size = 1
@@ -28,14 +29,15 @@ class Team:
         return job()
 
     def submit(self, job: Callable[[], Result]) -> Callable[[], Result]:
-        """Hand a job to the team, and return a function that waits for its result.
+        """Queue `job` to be run by one of the cooperating processes, and return a function to get its result.
 
-        If that function is never called, the job may never run.
+        That function waits for the result. If it is never called, the job may never run. In this base class,
+        which is a single process, its first call runs the job.
         """
         return cache(job)
 
     def map(self, function: Callable[..., Result], *arguments: Iterable[Any]) -> Iterator[Result]:
-        """Apply `function` to `arguments` as the built-in `map` does, with a job for each call."""
+        """Apply `function` to `arguments` like the built-in `map`, sharing the calls among the processes."""
         jobs: list[Callable[[], Result]] = [
             partial(function, *each) for each in zip(*arguments, strict=False)
         ]

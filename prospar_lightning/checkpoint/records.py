@@ -1,4 +1,4 @@
-"""Turns a table's `Columns` and `Holdout` into plain values for a checkpoint, and back.
+"""Converts the descriptions of a table's columns and held-out rows to and from a checkpoint's plain values.
 
 `ProSparDataModule` and the code in `auto/` that describes a stored model call it.
 """
@@ -18,12 +18,15 @@ _RULES: dict[str, Any] = {
 
 
 def holdout_as_entry(holdout: Holdout) -> dict[str, Any]:
-    """Return the rules of `holdout` as dicts of their `kind` and fields, with None for an absent rule."""
+    """Convert the rules that say which rows are held out of training to plain values for a checkpoint.
+
+    Each rule becomes a dict of its fields, with its type under "kind". An absent rule becomes None.
+    """
     return {role: rule and {"kind": rule.kind, **asdict(rule)} for role, rule in vars(holdout).items()}
 
 
 def holdout_from_entry(entry: dict[str, Any]) -> Holdout:
-    """Rebuild the `Holdout` from which `holdout_as_entry` made this `entry`."""
+    """Rebuild the rules that say which rows are held out, from the plain values that a checkpoint stores."""
     rules = {}
     for role, stored in entry.items():
         if stored:
@@ -33,5 +36,8 @@ def holdout_from_entry(entry: dict[str, Any]) -> Holdout:
 
 
 def columns_from_entry(entry: dict[str, Any]) -> Columns:
-    """Rebuild `Columns` from their stored fields, as `ColumnsOfFormat3` if they come from an old model."""
+    """Rebuild the description of a table's columns from `entry`, the fields that a checkpoint stores.
+
+    A model of format 3 or earlier gets a subclass that spells the labels of categories as that format did.
+    """
     return ColumnsOfFormat3(**entry) if ColumnsOfFormat3.describes(entry) else Columns(**entry)

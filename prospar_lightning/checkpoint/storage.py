@@ -91,7 +91,10 @@ def _load(file: Path) -> Any:
 
 
 def _load_mapped(load: Callable[..., Any]) -> Any:
-    """Call `load` with memory mapping, using a private map if possible and otherwise a shared one."""
+    """Return a checkpoint with its tensors memory-mapped. `load` is `torch.load`, bound to the file.
+
+    The map is private (copy-on-write) if possible, and otherwise shared.
+    """
     try:
         return load(mmap=True)
     except RuntimeError:

@@ -33,10 +33,11 @@ COPIED_BYTES = 2**24
 
 
 class DiskStore(Store):
-    """Assembles arrays of float64 records from named pieces, in files in `folder`.
+    """Builds large arrays of training rows in files in `folder`, so that they need not fit in memory.
 
-    Until they are joined, the pieces are files in the hidden subfolder `waiting`. Use the store as a context
-    manager, which deletes that subfolder when the work ends or fails.
+    Callers append float64 records to named pieces, and then join pieces into an array. Until then, the pieces
+    are files in a hidden subfolder. Use the store as a context manager, which deletes that subfolder when the
+    work ends or fails. The processes of `team` share the work of joining.
     """
 
     def __init__(self, folder: Path, team: Team = ALONE) -> None:
@@ -49,7 +50,7 @@ class DiskStore(Store):
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        """Create the folder for the pieces, and report any `OSError` in this context as a failed write."""
+        """Create the folder for temporary files, and report an `OSError` in the block as a failed write."""
         try:
             self.waiting.mkdir(parents=True, exist_ok=True)
             yield
@@ -57,22 +58,26 @@ class DiskStore(Store):
             raise cannot_write(self.folder, error) from None
 
     def append(self, name: str, records: np.ndarray) -> None:
-        """Add `records` to the end of the piece called `name`, as little-endian float64."""
+        """Append `records` to the temporary file called `name`, as little-endian float64."""
         with self._writing(), (self.waiting / name).open("ab") as file:
             file.write(np.ascontiguousarray(records, "<f8").reshape(-1).data)
 
     def take(self, names: list[str], record: tuple[int, ...]) -> np.ndarray:
-        """Read the named pieces into one array of shape (n, *record), and delete them."""
+        """Read the temporary files in `names` into one array, and delete them.
+
+        `record` is the shape of one record, so the array is (n, *record).
+        """
         pieces = Concatenation([self.waiting / name for name in names])
         values = np.frombuffer(pieces.read(0, pieces.size), "<f8")
         pieces.remove()
         return values.reshape(-1, *record)
 
     def finish(self, names: list[str], record: tuple[int, ...]) -> Bulk:
-        """Join the named pieces into one permanent file, and return it as a mapped array, (n, *record).
+        """Join the temporary files in `names` into one permanent file, and return it memory-mapped.
 
-        The ranks share the copying, in jobs that each fill one range of the file. The pieces are then
-        deleted, and the file is named after the checksums of its content.
+        `record` is the shape of one record, so the array is (n, *record). The ranks share the copying, in
+        jobs that each fill one range of the file. The temporary files are then deleted, and the permanent one
+        is named after the checksums of its content.
         """
         pieces = Concatenation([self.waiting / name for name in names])
         record_bytes = 8 * math.prod(record)
@@ -95,7 +100,11 @@ class DiskStore(Store):
     def _copy(
         self, pieces: Concatenation, path: Path, size: int, record: tuple[int, ...], start: int
     ) -> np.ndarray:
-        """Copy up to `size` bytes of the pieces, from `start`, into `path`, and return their checksums."""
+        """Copy one range of bytes from the temporary files `pieces` to the same offset in the file `path`.
+
+        The range begins at `start` and has up to `size` bytes. Returns the checksums of the copied records,
+        each of which has the shape `record`.
+        """
         content = pieces.read(start, start + size)
         with self._writing(), path.open("r+b") as file:
             file.seek(start)
@@ -104,7 +113,7 @@ class DiskStore(Store):
 
 
 def stored_row_keys(state: Mapping[str, Any]) -> list[str]:
-    """Return the keys of the arrays of stored rows in a `state_dict`.
+    """Return the keys in a `state_dict` of the arrays of training rows that the model predicts from.
 
     A user's module may have extra state too, but only these arrays have checksums beside them.
     """
@@ -117,9 +126,10 @@ def _checksums_of(state: Mapping[str, Tensor], key: str) -> np.ndarray:
 
 
 def externalize_rows(checkpoint: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return a copy of the checkpoint that has only the shapes of its arrays of stored rows.
+    """Move a checkpoint's arrays of training rows to files in `folder`, so that saving it is quick.
 
-    Each array is written to a file in `folder`, unless that file is there already.
+    Returns a copy of the checkpoint that has only the shapes of those arrays. An array is not written again
+    if its file is there already.
     """
     state = dict(checkpoint["state_dict"])
     references = {}
@@ -134,7 +144,7 @@ def externalize_rows(checkpoint: Mapping[str, Any], folder: Path) -> dict[str, A
 
 
 def remove_unused(checkpoint: Mapping[str, Any], folder: Path) -> None:
-    """Delete the files of stored rows in `folder` that this checkpoint does not use.
+    """Delete the files of training rows in `folder` that this checkpoint's model does not use.
 
     They belong to candidates that model selection rejected. Whatever a killed run left half written is
     deleted too.
@@ -148,7 +158,7 @@ def remove_unused(checkpoint: Mapping[str, Any], folder: Path) -> None:
 
 
 def map_external_rows(checkpoint: dict[str, Any], path: Path) -> dict[str, Any]:
-    """Map the stored rows that a checkpoint refers to into its `state_dict`, undoing `externalize_rows`.
+    """Memory-map the training rows that a checkpoint keeps in separate files into its `state_dict`.
 
     The files are looked for beside `path`, from which the checkpoint was read. The checkpoint is changed in
     place and returned.

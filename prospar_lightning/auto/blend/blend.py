@@ -29,7 +29,11 @@ from prospar_lightning.gp.scaling import Float64Module
 
 
 class Mixing(Float64Module):
-    """The stored parameters of a blend as a whole. Those of each member are in its `Share`."""
+    """Stores the fitted parameters that belong to a blend (a weighted average of models) as a whole.
+
+    They say how the weights follow the models' precisions, scale the blend's variance, and describe the
+    distribution of its errors. Each model's own weight and calibration are in its `Share`.
+    """
 
     sharpness: Tensor  # how much a member's weight follows its precision at the row, from 0 to 1
     width: Tensor  # a factor on the blend's variance among the data
@@ -45,9 +49,10 @@ class Mixing(Float64Module):
 
 
 class Members(nn.Module):
-    """A collection of named Gaussian processes, each with a `Share` that holds its calibration and weight.
+    """A collection of named Gaussian processes (members), each with its weight and variance calibration.
 
-    They have in common the `support`, which records where the training inputs lie.
+    `members` holds the models by name, and `shares` their weights and calibrations. They have in common the
+    `support`, which records where the training inputs lie.
     """
 
     def __init__(self, support: Support) -> None:
@@ -57,16 +62,19 @@ class Members(nn.Module):
         self.support = support
 
     def add(self, name: str, member: Member, share: Share | None = None) -> None:
-        """Add a member under `name`. Without a `share`, it starts uncalibrated and with the weight 1."""
+        """Add the model `member` under `name`, with the weight and variance calibration in `share`.
+
+        Without a `share`, the model starts uncalibrated and with the weight 1.
+        """
         self.members[name] = member
         self.shares[name] = share or Share(self.support.num_gap_columns)
 
     def weights(self) -> dict[str, float]:
-        """Return the members' weights by name, leaving out the members whose weight is zero."""
+        """Return the weight in the blend of each model, by name, leaving out those whose weight is zero."""
         return {name: float(share.weight) for name, share in self.shares.items() if share.weight > 0}
 
     def likelihood(self) -> Likelihood | None:
-        """Return the likelihood of the member with the most weight, or None if the noise is Gaussian."""
+        """Return the likelihood of the blend's model with the most weight, or None for Gaussian noise."""
         if next(iter(self.members.values())).likelihood is None:
             return None
         weights = self.weights()
@@ -78,22 +86,30 @@ class Members(nn.Module):
         return bool(torch.stack(sums).isfinite().all())
 
     def admit(self, split: Split) -> None:
-        """Let every member that stores rows condition on the rows up to and including this `split`."""
+        """Let every model that predicts from stored rows also condition on rows that were held out.
+
+        `split` is the last set of rows to include, in the order: training rows, held-out groups, scattered
+        held-out rows.
+        """
         for member in self.members.values():
             member.admit(split)
 
 
 class Blend(Members):
-    """The members that model one target or component, and the parameters with which they are mixed."""
+    """A weighted average of Gaussian processes (its members) that models one target or principal component.
+
+    `support` records where the training inputs lie, and `mixing` holds the parameters that combine the
+    members.
+    """
 
     def __init__(self, support: Support, mixing: Mixing) -> None:
         super().__init__(support)
         self.mixing = mixing
 
     def posterior(self, members: Mapping[str, Posterior] | None = None) -> "BlendPosterior":
-        """Return the posterior of the blend, made of the members that have a positive weight.
+        """Return an object that predicts with this blend, from those of its models that have any weight.
 
-        `members` may give those members' posteriors by name. Otherwise they are computed.
+        `members` may give those models' posteriors by name. Otherwise they are computed.
         """
         chosen = {
             name: members[name] if members else self.members[name].posterior() for name in self.weights()
@@ -103,10 +119,10 @@ class Blend(Members):
 
 @dataclass(frozen=True)
 class BlendPosterior:
-    """A blend that is ready to predict, with the posterior of each of its members.
+    """A blend (a weighted average of Gaussian processes) that is ready to predict, with each GP's posterior.
 
-    In the methods, x holds the features (n, d) that `InputTransform` returns, in float64. Results are on the
-    scale on which the blend's target or component is modelled.
+    In the methods, x holds the transformed inputs (n, d), in float64. Results are on the scale on which the
+    blend's target or principal component is modelled, and not in the user's units.
     """
 
     blend: Blend
@@ -114,14 +130,21 @@ class BlendPosterior:
     sites: Tensor  # those of the sites of `Support` that the members have learned
 
     def block_rows(self, portable: bool = False) -> int:
-        """Return how many rows to predict at once, with compiled kernels or, if `portable`, without."""
+        """Return how many query points to predict at once, so that the memory used stays small.
+
+        The number holds for the compiled Numba code or, if `portable`, for plain torch.
+        """
         return min(member.block_rows(portable) for member in self.members.values())
 
     def novelty(self, x: Tensor) -> Novelty:
+        """Measure how unlike the training rows each of the points x (n, d) is, to widen its error bar."""
         return self.blend.support(x, self.sites)
 
     def mixture(self, convert: Callable[[Tensor], Any] = lambda value: value) -> Mixture:
-        """Collect the blend's fitted parameters, with `convert` applied to each tensor."""
+        """Collect the fitted parameters that calibrate the blend's models and combine their predictions.
+
+        `convert` is applied to each tensor, for example to make it a float or a NumPy array.
+        """
         shares = [self.blend.shares[name] for name in self.members]
         mixing = self.blend.mixing
         fitted_means = [member.fitted_mean() for member in self.members.values()]
@@ -136,22 +159,25 @@ class BlendPosterior:
         )
 
     def is_far(self, x: Tensor) -> np.ndarray:
-        """Return whether each point is far from the data, (n,).
+        """Return whether each of the points x (n, d) is far from the training data, as a mask (n,).
 
-        The members that store rows decide, and must all agree. If there are none, the other members decide,
-        with their inducing points standing in for the rows.
+        A point is far only if all the blend's models that store training rows say so. If there are none, the
+        other models decide, with their inducing points standing in for the rows.
         """
         storing = [name for name in self.members if self.blend.members[name].stores(Split.TRAINING)]
         return np.logical_and.reduce([self.members[name].is_far(x) for name in storing or self.members])
 
     def predict_block(self, x: Tensor) -> BlendPrediction:
-        """Return the blend's prediction at no more than `block_rows` points."""
+        """Return the blend's calibrated prediction at the points x (n, d), all computed at once.
+
+        To keep the memory small, pass at most `block_rows` points.
+        """
         return self.mixture().forecast(
             [member.moments(x) for member in self.members.values()], self.novelty(x)
         )
 
     def forecast(self, x: Tensor) -> BlendPrediction:
-        """Return the blend's prediction at any number of points, computed block by block."""
+        """Return the blend's calibrated prediction at any number of points x (n, d), computed in blocks."""
         blocks = [self.predict_block(block) for block in x.split(self.block_rows())]
         if len(blocks) == 1:
             return blocks[0]
@@ -164,17 +190,22 @@ class BlendPosterior:
         )
 
     def _with_parts(self, forecast: BlendPrediction) -> Iterator[tuple[Posterior, Moments]]:
-        """Pair each member's posterior with its part of the `forecast`."""
+        """Pair the posterior of each model in the blend with its part of the prediction `forecast`."""
         return zip(self.members.values(), forecast.parts, strict=True)
 
     @cached_property
     def _detail(self) -> Detail | None:
-        """The model of the target at short distances, or None if none was measured."""
+        """The Fourier features that give draws their short-range variation, or None if none was measured."""
         with torch.inference_mode(False):
             return self.blend.mixing.detail.detail(self.blend.support.box.shape[1])
 
     def _own_loadings(self, x: Tensor, forecast: BlendPrediction, smooth: bool) -> list[Loadings]:
-        """Return the loadings of what belongs to no member: their disagreement, and any fine detail."""
+        """Return factors Φ of the covariance Φ Φᵀ that the blend has beyond that of its separate models.
+
+        The first factor is for the disagreement between the models' means at x (n, d), which the prediction
+        `forecast` holds. Variation that is too fine for them to resolve, if any was measured, is a second
+        factor if `smooth`, and otherwise a variance that is independent from point to point.
+        """
         own = [Loadings.dense(torch.stack([part.mean for part in forecast.parts], dim=1))]
         if self._detail is not None and self.blend.mixing.detail.fine_share > 0:
             fine = torch.as_tensor(forecast.fine)
@@ -185,11 +216,12 @@ class BlendPosterior:
         return own
 
     def loadings(self, x: Tensor, forecast: BlendPrediction, smooth: bool) -> list[Loadings]:
-        """Return the loadings of the error of f at a block of points, as a list of independent parts.
+        """Return loadings: matrices Φ such that the noise-free f(x) is its mean plus Σ Φ ε, with ε ~ N(0, I).
 
-        There is a part for each member, one for their disagreement, and perhaps one for the fine detail.
-        `forecast` is the blend's prediction at x. If `smooth`, no variance is independent from point to
-        point.
+        Draws and covariances are computed from them. There is one for each model in the blend, one for the
+        models' disagreement, and perhaps one for variation that is too fine for them to resolve. `forecast`
+        is the blend's prediction at the points x (n, d). If `smooth`, no variance is independent from point
+        to point.
         """
         of_members = [
             member.loadings(x, part, smooth, self._detail) for member, part in self._with_parts(forecast)
@@ -197,7 +229,12 @@ class BlendPosterior:
         return of_members + self._own_loadings(x, forecast, smooth)
 
     def covariance(self, x: Tensor, forecast: BlendPrediction, smooth: bool) -> Tensor:
-        """Return the covariance (n, n) of f, which is the sum over the parts that `loadings` describes."""
+        """Return the posterior covariance (n, n) of the noise-free function between the points x (n, d).
+
+        It sums the covariances of the blend's models, of their disagreement, and of any variation that is too
+        fine for them to resolve. `forecast` is the blend's prediction at x. If `smooth`, no variance is
+        independent from point to point.
+        """
         total = x.new_zeros(len(x), len(x))
         for member, part in self._with_parts(forecast):
             total += member.covariance(x, part, smooth, self._detail)
@@ -206,7 +243,12 @@ class BlendPosterior:
         return total
 
     def without_jumps(self, around: Tensor | None) -> "BlendPosterior":
-        """Return a posterior that is continuous everywhere, and accurate near the points `around` (m, d)."""
+        """Return a version of this posterior whose predictions are continuous in the inputs.
+
+        A product of experts uses only a few of its local GPs at each point, and jumps where that choice
+        changes. In the returned posterior, every point uses those that the points `around` (m, d) use, so it
+        is accurate near them. If `around` is None, all are used.
+        """
         return replace(
             self, members={name: member.without_jumps(around) for name, member in self.members.items()}
         )

@@ -19,7 +19,10 @@ from prospar_lightning.gp.moments import Moments
 
 
 class BlendPrediction(NamedTuple):
-    """A blend's prediction at n points, and each member's part in it. Every tensor is (n,)."""
+    """The prediction of a blend (a weighted average of models) at n points, and each model's part in it.
+
+    The lists have an entry for each model, which is called a member. Every tensor is (n,).
+    """
 
     moments: Moments
     widening: Tensor  # the part of the variance that is there because the row is far from the data
@@ -32,15 +35,15 @@ class BlendPrediction(NamedTuple):
 
 
 def mixed(members: Sequence[Calibrated], weights: Sequence[Tensor], sharpness: Tensor) -> BlendPrediction:
-    """Combine the calibrated predictions of a blend's members, as a mixture.
+    """Combine the calibrated predictions of the `members` (the models in a blend) as a mixture.
 
     With the members' means μₖ and variances σₖ², the result at each row has
 
         mean μ = Σ wₖ μₖ,      variance Σ wₖ (σₖ² + (μₖ − μ)²),      wₖ ∝ cₖ uₖ^(1 − s) / σₖ².
 
-    Here cₖ is the member's scalar in `weights`, s is the `sharpness`, and uₖ is σₖ² less its widening. So a
-    member's weight grows with its precision at the row, and falls as its error bar widens with the distance
-    from the data. The members' disagreement is counted in the variational variance.
+    Here cₖ is the member's scalar in `weights`, s is the `sharpness`, and uₖ is σₖ² less the variance that is
+    due to the distance from the data. So a member's weight grows with its precision at the row, and falls as
+    its error bar widens with that distance. The members' disagreement is counted in the variational variance.
     """
     if len(members) == 1:
         ((moments, widening),) = members
@@ -83,9 +86,11 @@ def with_odds(latent: Tensor, noise: Tensor, odds: Tensor | float) -> Tensor:
 
 
 def _with_noise_split(forecast: BlendPrediction, split: NoiseSplit) -> BlendPrediction:
-    """Move variance between the noise and the noise-free function f, as `split` says.
+    """Return the prediction `forecast` with variance moved between the noise and the noise-free function f.
 
-    The total variance does not change, and neither does the widening.
+    The ratio of f's variance to the noise is multiplied by `split.latent_odds`, and the share
+    `split.fine_share` of the noise is counted as fine detail of f. The total variance does not change, and
+    neither does the part that is due to the distance from the data.
     """
     moments, widening, parts, weights, _ = forecast
     usual = relu(moments.latent_variance - widening)
@@ -109,7 +114,11 @@ def _with_noise_split(forecast: BlendPrediction, split: NoiseSplit) -> BlendPred
 
 
 class Mixture(NamedTuple):
-    """The fitted parameters of a blend, which `Share` and `Mixing` store. Lists have an entry per member."""
+    """The fitted parameters that turn the raw predictions of a blend's models into one calibrated prediction.
+
+    Each list has an entry for each model. The modules `Share` and `Mixing` store the values, and describe
+    them.
+    """
 
     calibrations: list[Calibration]
     fitted_means: list[FittedMean | None]
@@ -120,11 +129,12 @@ class Mixture(NamedTuple):
     split: NoiseSplit
 
     def forecast(self, raw: Sequence[Moments], novelty: Novelty) -> BlendPrediction:
-        """Return the blend's prediction, from its members' uncalibrated moments `raw` at the same points.
+        """Return the blend's calibrated prediction, from the `raw` prediction of each of its models.
 
-        Each member is calibrated, and the members are mixed. The variance is then scaled by `width`, and up
-        to the target's variance is added where `novelty` puts a point outside the data. Last, the variance is
-        divided anew between the noise and f.
+        Each model's variances are calibrated, and the models are combined as a mixture. The variance is then
+        scaled by `self.width`, and up to the target's variance is added where `novelty` puts a point outside
+        the training data. Last, variance is moved between the noise and the noise-free function, as
+        `self.split` says.
         """
         members = []
         for calibration, fitted_mean, own in zip(self.calibrations, self.fitted_means, raw, strict=True):
@@ -138,7 +148,11 @@ class Mixture(NamedTuple):
         outside = novelty.outside * self.target_variance
 
         def rescaled(part: Moments, mean: Tensor) -> Moments:
-            """Return `part` with this mean, its variances scaled, and its share of `outside` added."""
+            """Return `part`, the blend's moments or one model's part of them, with calibrated variances.
+
+            The variances are scaled by the blend's overall factor, and `part` gets its share of the variance
+            that is added outside the training data. Its mean is replaced by `mean`.
+            """
             residual = factor * part.residual + outside * (part.residual / moments.residual)
             return Moments(mean, residual, factor * part.variational, factor * part.noise)
 

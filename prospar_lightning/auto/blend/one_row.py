@@ -16,7 +16,10 @@ from prospar_lightning.gp.warps import IDENTITY, LOGARITHM
 
 
 class OneRow:
-    """A callable that gives the mean and standard deviation of a `ModelPosterior` at a single point."""
+    """A fast callable that gives a fitted model's mean and standard deviation at a single query point.
+
+    It works in floats and NumPy arrays, which for one point are much quicker than tensors.
+    """
 
     def __init__(self, posterior: ModelPosterior) -> None:
         self.blends = [
@@ -39,7 +42,7 @@ class OneRow:
         self.inside = self._novelty(self.low[None]) if alike else None
 
     def _novelty(self, x: np.ndarray) -> Novelty:
-        """Return the novelty of the one point whose features are x (1, d), in plain numbers."""
+        """Measure how unlike the training rows the point x (1, features) is, as floats and NumPy arrays."""
         return Novelty._make(plain(part[0]) for part in self.support(torch.from_numpy(x), self.sites))
 
     def __call__(self, x: np.ndarray, latent: bool) -> tuple[np.ndarray, np.ndarray]:

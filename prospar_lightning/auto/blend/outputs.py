@@ -32,24 +32,38 @@ from prospar_lightning.gp.warps import Warp, by_target
 
 
 def member_name(recipe: str, component: int) -> str:
-    """Return the name of the member with this recipe for this component, such as "deep" or "deep:2"."""
+    """Return the name under which a member (one model in a blend) is stored, such as "deep" or "deep:2".
+
+    `recipe` names the member's configuration. `component` is the index of the target or principal component
+    that it models, and is left out of the name if it is 0.
+    """
     return f"{recipe}:{component}" if component else recipe
 
 
 def recipe_of(name: str) -> str:
-    """Return the recipe in a name that `member_name` made."""
+    """Return the recipe (the configuration's name) in the `name` of a model: "deep" for "deep:2"."""
     return name.partition(":")[0]
 
 
 def component_of(name: str) -> int:
-    """Return the number of the component in a name that `member_name` made."""
+    """Return the index of the target or principal component that the model called `name` predicts.
+
+    The index follows a colon: it is 2 for "deep:2", and 0 for "deep".
+    """
     return int(name.partition(":")[2] or 0)
 
 
 class Model(Members):
-    """The Gaussian processes for all components, with the transforms that link them to the user's table.
+    """The whole model of the automatic fit: its Gaussian processes, and their links to the user's table.
 
-    Each Gaussian process is a member of one component's blend, and is named by `member_name`.
+    Each component (a target, or a principal component of many targets) is modelled by a blend, which is a
+    weighted average of Gaussian processes called members. A member's name, such as "deep:2", gives its
+    configuration and its component.
+
+    Args:
+        support: The record of where the training inputs lie.
+        basis: The linear map between the components and the targets.
+        transforms: The transforms of the table's inputs and targets.
     """
 
     def __init__(self, support: Support, basis: Basis, transforms: Transforms) -> None:
@@ -62,7 +76,11 @@ class Model(Members):
     def empty(
         cls, transforms: Transforms, members: dict[str, dict[str, Any]], support: Support, basis: Basis
     ) -> "Model":
-        """Build an untrained model, ready to load a state. `members` is what `architecture` returned."""
+        """Build an untrained model of the right sizes, into which a checkpoint's state can be loaded.
+
+        `members` gives the type and the sizes of each Gaussian process by name, as `architecture` returns
+        them.
+        """
         model = cls(support, basis, transforms)
         for name, architecture in members.items():
             sizes = {key: value for key, value in architecture.items() if key != "kind"}
@@ -71,15 +89,22 @@ class Model(Members):
         return model
 
     def sibling(self, recipe: str) -> Member | None:
-        """Return the first member that has this recipe, for any component, or None if there is none."""
+        """Return the first Gaussian process with the configuration named `recipe`, or None if there is none.
+
+        It may model any target or principal component. A new GP with that configuration is given this one, so
+        that the two can share what they have in common.
+        """
         return next((member for name, member in self.members.items() if recipe_of(name) == recipe), None)
 
     def architecture(self) -> dict[str, dict[str, Any]]:
-        """Return each member's kind and sizes as plain values, from which `empty` rebuilds the model."""
+        """Return each Gaussian process's type and sizes by name, from which the model can be rebuilt."""
         return {name: member.architecture() for name, member in self.members.items()}
 
     def blend(self, component: int, only: Collection[str] | None = None) -> Blend:
-        """Return a view of one component's members, or of those among them that `only` names."""
+        """Return the blend (weighted average of GPs) for the target or principal component with this index.
+
+        It shares its parameters with this model. If `only` is given, it holds only the GPs with those names.
+        """
         blend = Blend(self.support, self.mixings[component])
         for name, member in self.members.items():
             if component_of(name) == component and (only is None or name in only):
@@ -87,14 +112,18 @@ class Model(Members):
         return blend
 
     def blends(self) -> list[Blend]:
+        """Return the blends (weighted averages of GPs) of all targets or principal components, in order."""
         return [self.blend(component) for component in range(len(self.mixings))]
 
     def frozen_posterior(self) -> "ModelPosterior":
-        """Return the posterior of float64 copies of the members, for a model that is still training."""
+        """Return a posterior to predict with during training, made from float64 copies of the model's GPs."""
         return self.posterior({name: self.members[name].frozen().posterior() for name in self.weights()})
 
     def posterior(self, members: Mapping[str, Posterior] | None = None) -> "ModelPosterior":
-        """Return the posterior of the whole model. `members` may give the members' posteriors, by name."""
+        """Return an object that predicts all the targets with this model.
+
+        `members` may give the posteriors of its Gaussian processes, by name. Otherwise they are computed.
+        """
         basis = self.basis
         blends = [blend.posterior(members) for blend in self.blends()]
         # A sum of many components is nearly normal, so compressed targets need no measured shape of errors.
@@ -118,10 +147,11 @@ class Model(Members):
 
 
 class Components(NamedTuple):
-    """The predictions of all blends at n points, side by side.
+    """The predictions at n points of all components (targets, or principal components of many targets).
 
-    `mean` is (n, components), and the other fields are (n, blends). The two sizes differ if the last blend
-    serves several components.
+    Each component is predicted by a blend, a weighted average of GPs. `mean` is (n, components), and the
+    other fields are (n, blends). The two sizes differ if the last blend serves several components. `widening`
+    is the part of the variance that is due to the distance from the training data.
     """
 
     mean: Tensor
@@ -131,7 +161,7 @@ class Components(NamedTuple):
 
     @classmethod
     def of(cls, forecasts: list[BlendPrediction]) -> "Components":
-        """Gather the predictions of the blends, given one `BlendPrediction` for each."""
+        """Stack `forecasts`, the predictions of the separate targets or principal components, as columns."""
         each = ((f.moments.mean, f.moments.latent_variance, f.moments.noise, f.widening) for f in forecasts)
         return cls._make(map(side_by_side, zip(*each, strict=True)))
 
@@ -141,11 +171,13 @@ class ModelPosterior:
     """A fitted model that is ready to predict its t targets.
 
     In the methods, x is (n, d), in float64 and the user's units. With several targets, results have a last
-    axis for them. The *modelled columns* are the warped targets, with each angle replaced by its cosine and
-    its sine (see `Transforms`).
+    axis for them. The *modelled columns* are the targets after their warps (transforms such as the
+    logarithm), with each angle replaced by its cosine and its sine.
 
-    The components are independent. The variance that compression cut off counts as part of f, and is
-    independent from point to point.
+    Those columns are linear in independent *components*, each of which is a standardised column or a
+    principal component of many, and is predicted by a blend (a weighted average of GPs). The variance that
+    the principal components leave out counts as part of the noise-free function f, and is independent from
+    point to point.
     """
 
     model: Model
@@ -160,7 +192,7 @@ class ModelPosterior:
     likelihood: Likelihood | None  # None for Gaussian noise. Any other model has one target.
 
     def only(self, target: int) -> "ModelPosterior":
-        """Return the posterior of one target, without the components that do not contribute to it."""
+        """Return a posterior that predicts only the target with this index, and skips unneeded GPs."""
         sines = self.transforms.sines
         own = [target, sines[target]] if target in sines else [target]
         compressed = self.model.basis.compressed
@@ -179,14 +211,18 @@ class ModelPosterior:
         )
 
     def of_features(self) -> "ModelPosterior":
-        """Return a posterior whose x is the transformed features, rather than the table's inputs."""
+        """Return a copy of this posterior that takes inputs that are already transformed into features."""
         return replace(
             self,
             transforms=replace(self.transforms, inputs=InputTransform(self.transforms.inputs.categories)),
         )
 
     def of_modelled_columns(self) -> "ModelPosterior":
-        """Return a posterior whose x is the features, and that predicts each angle's cosine and sine."""
+        """Return a copy of this posterior whose inputs and outputs match the transformed training rows.
+
+        It takes inputs that are already transformed into features. For a target that is an angle, it predicts
+        the cosine and the sine as two outputs.
+        """
         posterior = self.of_features()
         if not self.transforms.sines:
             return posterior
@@ -198,14 +234,17 @@ class ModelPosterior:
 
     @property
     def components_of_blends(self) -> list[int]:
-        """How many components each blend serves. Only the last may serve several."""
+        """How many components (targets or principal components) each blend of GPs predicts.
+
+        The number is 1 for every blend but the last, which may predict several minor principal components.
+        """
         return [1] * (len(self.blends) - 1) + [len(self.loadings) - len(self.blends) + 1]
 
     def for_targets(self, variances: Tensor) -> Tensor:
-        """Convert variances (..., modelled columns) to those of the targets, (..., t).
+        """Convert variances (..., modelled columns) to those of the t targets, (..., t).
 
-        An angle gets the sum for its cosine and its sine, in its own units. That is right for small
-        variances.
+        The two differ only for a target that is an angle, which is modelled as two columns, its cosine and
+        its sine. It gets the sum of their variances, in its own units. That is right for small variances.
         """
         if not self.transforms.sines:
             return variances
@@ -220,23 +259,34 @@ class ModelPosterior:
         return self.for_targets(of_blends @ self.squares + self.cut)
 
     def block_rows(self, portable: bool = False) -> int:
-        """Return how many rows to predict at once, with compiled kernels or, if `portable`, without."""
+        """Return how many query points to predict at once, so that the memory used stays small.
+
+        The number holds for the compiled Numba code or, if `portable`, for plain torch.
+        """
         return min(2**22 // len(self.shift), *(blend.block_rows(portable) for blend in self.blends))
 
     def forecasts(self, x: Tensor) -> list[BlendPrediction]:
-        """Return each blend's prediction at the points x."""
+        """Return the prediction of each blend of GPs at the points x (n, d), which are in the user's units.
+
+        A blend models one target or principal component, and its prediction is on the scale on which that is
+        modelled. `predict` returns the targets in the user's units.
+        """
         features = self.transforms.inputs(x)
         return [blend.forecast(features) for blend in self.blends]
 
     def is_far(self, x: Tensor) -> np.ndarray:
-        """Return whether each point is far from the rows of the first component."""
+        """Return whether each of the points x (n, d) is far from the training data, as a mask (n,).
+
+        The Gaussian processes of the first target or principal component decide for all.
+        """
         return self.blends[0].is_far(self.transforms.inputs(x))
 
     def predictive(self, parts: Components, latent: bool, noise_std: Tensor | None = None) -> Predictive:
-        """Combine the predictions of the components into the predictive distribution of the targets.
+        """Return the targets' predictive distribution, from the predictions `parts` of their components.
 
-        The distribution is that of the noise-free f if `latent`, and otherwise that of a new observation.
-        `noise_std`, which is (n,) or (n, t) in the user's units, is known noise to add to the latter.
+        A component is a standardised target, or a principal component of many. The distribution is that of
+        the noise-free function if `latent`, and otherwise that of a new observation. `noise_std`, which is
+        (n,) or (n, t) in the user's units, is known noise to add to the latter.
         """
         if self.likelihood is not None:
             mean, variance, noise, widening = (part[:, 0] for part in parts)
@@ -265,7 +315,11 @@ class ModelPosterior:
         return self.transforms.predictive(mean, sqrt(variance), warps, usual, curves)
 
     def _with_directions(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Convert the means and variances (n, modelled columns) to those of the targets, (n, t)."""
+        """Replace the predicted cosine and sine of each target that is an angle by the angle itself.
+
+        `mean` and `variance` are (n, t + angles), with the sines last. Returns the t targets' means and
+        variances, each (n, t).
+        """
         means = list(mean.unbind(1))
         variances = list(variance.unbind(1))
         for target, sine in self.transforms.sines.items():
@@ -276,10 +330,14 @@ class ModelPosterior:
         return torch.stack(means[: self.num_targets], 1), torch.stack(variances[: self.num_targets], 1)
 
     def to_directions(self, forecasts: list[BlendPrediction], latent: bool) -> tuple[Tensor, Tensor]:
-        """Return the targets' means (n, t), and a linear map from the modelled columns' errors to theirs.
+        """Return the targets' means (n, t), and a linear map from errors in cosine and sine to angles.
 
-        The map is (n, modelled columns, t). An angle's error is the part of the error of its cosine and sine
-        that lies along the circle, scaled to have the variance that `predictive` gives.
+        A target that is an angle is modelled as two columns, its cosine and its sine, and the map turns draws
+        and covariances of the columns into those of the targets. It is (n, modelled columns, t), and is the
+        identity for other targets. `forecasts` are the predictions of the model's blends of GPs at n points.
+
+        An angle's error is the part of the error of its cosine and sine that lies along the circle. It is
+        scaled to have the angle's predictive variance, which includes the noise unless `latent`.
         """
         parts = Components.of(forecasts)
         mean = self.shift + parts.mean @ self.loadings
@@ -295,22 +353,33 @@ class ModelPosterior:
         return target_mean, gains
 
     def predict(self, x: Tensor, latent: bool = False, noise_std: Tensor | None = None) -> Predictive:
-        """Return the predictive distribution at the points x. See `predictive` for the other arguments."""
+        """Return the predictive distribution of the targets at the points x (n, d), in the user's units.
+
+        It is that of the noise-free function if `latent`, and otherwise that of a new observation.
+        `noise_std`, which is (n,) or (n, t), is the standard deviation of known noise to add to the latter.
+        """
         return self.predictive(Components.of(self.forecasts(x)), latent, noise_std)
 
     def noise(self, forecasts: list[BlendPrediction]) -> Tensor:
-        """Return the noise variance (n, t) that a new observation adds to f, given the blends' forecasts."""
+        """Return the variance (n, t) of the observation noise of each target, on its transformed scale.
+
+        `forecasts` are the predictions at n points that the method `forecasts` returns.
+        """
         return self.for_targets(self._noise_of_columns(forecasts))
 
     def _noise_of_columns(self, forecasts: list[BlendPrediction]) -> Tensor:
-        """Return the noise variance of each modelled column, (n, modelled columns)."""
+        """Return the noise variances (n, modelled columns) that the predictions `forecasts` imply.
+
+        The modelled columns are the transformed targets, with an angle's cosine and sine as two columns.
+        """
         return torch.stack([forecast.moments.noise for forecast in forecasts], dim=1) @ self.noise_squares
 
     def covariance(self, x: Tensor, latent: bool, smooth: bool) -> Tensor:
-        """Return each target's covariance between the points x, (n, n, t), on the warped scale.
+        """Return each target's posterior covariance between the points x (n, d), as (n, n, t).
 
-        It includes the noise unless `latent`. If `smooth`, no variance of a blend's f is independent from
-        point to point.
+        It is on the scale on which the target is modelled, such as its logarithm, and includes the noise
+        unless `latent`. If `smooth`, the variance that the inducing points leave unexplained is correlated
+        between nearby points, and otherwise it is independent from point to point.
         """
         forecasts = self.forecasts(x)
         features = self.transforms.inputs(x)
@@ -326,6 +395,11 @@ class ModelPosterior:
         return total
 
     def without_jumps(self, around: Tensor | None) -> "ModelPosterior":
-        """Return a posterior that is continuous everywhere, and accurate near the points `around` (m, d)."""
+        """Return a version of this posterior whose predictions are continuous in the inputs.
+
+        A product of experts uses only a few of its local GPs at each point, and jumps where that choice
+        changes. In the returned posterior, every point uses those that the points `around` (m, d) use, so it
+        is accurate near them. If `around` is None, all are used.
+        """
         around = None if around is None else self.transforms.inputs(around)
         return replace(self, blends=[blend.without_jumps(around) for blend in self.blends])

@@ -20,9 +20,10 @@ BLOCK_CELLS = 2**22
 
 
 class Draws:
-    """A fixed set of posterior draws of the noise-free targets f, on the warped scale.
+    """A fixed set of posterior draws of the noise-free targets f, on the scale on which they are modelled.
 
-    Each draw is a function, so it gives the same value at the same point in every call.
+    That scale is the target after any transform, such as the logarithm. Each draw is a function, so it gives
+    the same value at the same point in every call.
 
     Args:
         posterior: The model.
@@ -42,9 +43,10 @@ class Draws:
         self._coefficients: dict[tuple[int, int], Tensor] = {}
 
     def at(self, x: Tensor) -> tuple[Tensor, list[BlendPrediction]]:
-        """Return the draws (n, count, t) at the points x (n, d), and each blend's prediction there.
+        """Evaluate the posterior draws of the t targets at the points x (n, d).
 
-        To keep the memory small, pass at most `block_rows` points at a time.
+        Returns their values (n, count, t), and the prediction at x of each blend (the GPs for one target or
+        principal component). To keep the memory small, pass at most `block_rows` points at a time.
         """
         posterior = self.posterior
         forecasts = posterior.forecasts(x)
@@ -73,9 +75,11 @@ class Draws:
         return mean[:, None] + of_columns, forecasts
 
     def _normal(self, blend: int, part: int, rows: int, columns: int) -> Tensor:
-        """Return the standard normal coefficients ε (rows, columns) for one part of one blend's loadings.
+        """Return the fixed standard normal coefficients ε (rows, columns) of one term Φ(x) ε of the draws.
 
-        They are drawn on first use, and kept.
+        `blend` is the index of a target or principal component, and `part` that of one independent term of
+        its error. The coefficients are drawn on first use and kept, so that a draw is the same function in
+        every call.
         """
         if (blend, part) not in self._coefficients:
             rng = np.random.default_rng([self.seed, blend, part])
@@ -83,9 +87,11 @@ class Draws:
         return self._coefficients[blend, part]
 
     def _at_each_point(self, features: Tensor, stream: int, count: int) -> Tensor:
-        """Return standard normal numbers (n, count) for the points with these `features` (n, features).
+        """Return standard normal numbers (n, count) for the part of a draw that is like white noise.
 
-        Each row depends only on the seed, the number of the `stream` and its own point.
+        Each row depends only on the seed, on the number `stream`, and on its own row of `features`
+        (n, features). So a point gets the same numbers in every call, and another `stream` gives independent
+        ones.
         """
         hashes = row_hashes(features.detach().cpu().numpy(), stream)
         values = np.empty((len(hashes), count))
@@ -95,9 +101,10 @@ class Draws:
 
 
 def variance_of_sum(posterior: ModelPosterior, x: Tensor, weights: Tensor) -> Tensor:
-    """Return the variance (t,) of Σ weight × f(x) on the warped scale, over distinct points x (n, d).
+    """Return each target's posterior variance (t,) of Σ weight × f(x), over the distinct points x (n, d).
 
-    `weights` is (n,). The loadings are summed block by block, so neither draws nor an n × n matrix are
+    f is the noise-free target on the scale on which it is modelled, such as its logarithm, and `weights` is
+    (n,). A factor Φ of the covariance Φ Φᵀ is summed block by block, so neither draws nor an n × n matrix are
     needed.
     """
     sums: dict[tuple[int, int], Tensor] = {}

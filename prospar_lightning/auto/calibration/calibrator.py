@@ -1,7 +1,7 @@
-"""`Calibrator`, which fits a blend's error bars and weights to predictions at rows it had not learned.
+"""Fits the error bars and weights of a blend (a weighted average of models) to rows it has not learned.
 
-The model selection uses it to compare candidates, and `auto/finishing.py` to finish the model. The steps, in
-order, are `calibrate_members`, `calibrate_gaps`, `weigh` and `calibrate_blend`.
+The model selection uses `Calibrator` to compare candidates, and `auto/finishing.py` to finish the model. The
+steps, in order, are `calibrate_members`, `calibrate_gaps`, `weigh` and `calibrate_blend`.
 """
 
 from collections.abc import Mapping
@@ -32,7 +32,10 @@ GROUPS_TO_COUNT_HALF = 8
 
 
 class Ranking(NamedTuple):
-    """How well the members of a blend predicted the held-out rows. The keys are their recipes' names."""
+    """The held-out error and the average weight of each member (a model in the blend), and the blend's error.
+
+    The keys are the names of the members' recipes (their configurations), such as "exact" or "deep".
+    """
 
     errors: dict[str, float]  # each member's `score`
     shares: dict[str, float]  # the average share in the blend, for each member that was kept
@@ -46,11 +49,12 @@ class Calibrator:
     methods all work from those predictions. Every rank that holds a part of the model must take part.
 
     Args:
-        blend: The blend, whose shares and mixing are changed in place.
-        held_out: The held-out rows by their kind, as `SplitRows.held_out` returns them. Without any, only
-            members that have cross-validated themselves are calibrated.
-        group_count: How many groups or patches the rows of the kind "groups" come from.
-        in_holes: Whether those are patches that imitate holes in the inputs.
+        blend: The blend, whose calibration and weights are changed in place.
+        held_out: The held-out rows. The key "rows" has those scattered among the training rows, and "groups"
+            those held out in whole groups or regions. Without any, only members that have cross-validated
+            themselves are calibrated.
+        group_count: How many groups or regions the rows under "groups" come from.
+        in_holes: Whether those are regions that were cut out to imitate holes in the inputs.
     """
 
     def __init__(
@@ -87,15 +91,25 @@ class Calibrator:
             )
 
     def _out_of_sample(self, name: str) -> OutOfSample:
-        """Return the predictions to calibrate the named member on, which may be its own cross-validation."""
+        """Return the predictions to which the error bars of the blend's model called `name` are fitted.
+
+        They are its predictions for the held-out rows, unless it offers its own cross-validation instead.
+        """
         return self.blend.members[name].out_of_sample(self.on_held_out_rows[name])
 
     def _calibration(self, name: str) -> Calibration:
-        """Return the named member's stored calibration on the CPU, with its scalars as floats."""
+        """Return the parameters that correct the variances of the blend's model called `name`, on the CPU.
+
+        Scalars are returned as floats.
+        """
         return self.blend.shares[name].calibration(lambda value: value.cpu() if value.ndim else float(value))
 
     def calibrate_members(self) -> None:
-        """Fit each member's variances so that its 95% intervals hold, among the rows and at new groups."""
+        """Fit and store the error bars of each member (a model in the blend), for a coverage of 95%.
+
+        Held-out rows among the training rows set factors on the variances. Rows that were held out in whole
+        groups set the variance that is added with the distance from the training rows.
+        """
         for name in self.blend.weights():
             fitted = fitting.fitted_calibration(
                 self._out_of_sample(name), self._calibration(name), self.target_variance
@@ -104,9 +118,11 @@ class Calibrator:
             self.blend.shares[name].store(fitted.groups)
 
     def calibrate_gaps(self, x: Tensor) -> None:
-        """Set the variance that each member adds between an input's levels, and at unseen or empty inputs.
+        """Set the variance that each member (a model in the blend) adds at input values that no row has.
 
-        No row can show those errors, so the members are probed near the training features x (n, d).
+        These are the values between the few that a numeric input takes, unseen categories, and empty cells.
+        No row can show the errors there, so they are estimated from predictions near the training features x
+        (n, d).
         """
         support = self.blend.support
         if not support.num_gap_columns:
@@ -117,7 +133,10 @@ class Calibrator:
                 self.blend.shares[name].level_variance.copy_(variances)
 
     def _calibrated(self, kind: str) -> dict[str, Calibrated]:
-        """Return the calibrated predictions for the held-out rows of this kind, by member."""
+        """Return the calibrated prediction of held-out rows by each model in the blend, keyed by its name.
+
+        `kind` is "rows" for the scattered held-out rows, or "groups" for those held out in whole groups.
+        """
         return {
             name: self._calibration(name).apply(
                 self.on_held_out_rows[name].by_kind()[kind].moments, self.novelty[kind], self.target_variance
@@ -126,7 +145,11 @@ class Calibrator:
         }
 
     def comparison(self) -> list[HeldOut]:
-        """Return the members' calibrated predictions for the same held-out rows, to compare them by."""
+        """Return calibrated predictions of the same held-out rows by all the blend's models, to compare them.
+
+        The list has an entry for the scattered held-out rows and one for the held-out groups, where those
+        exist. Each has at most `MAX_WEIGHING_ROWS` rows.
+        """
         first = slice(MAX_WEIGHING_ROWS)
         kinds = []
         for kind, rows in self.held_out.items():
@@ -141,7 +164,11 @@ class Calibrator:
         return kinds
 
     def weigh(self) -> Ranking:
-        """Fit and store the members' weights. A member that adds too little gets zero, and so drops out."""
+        """Fit and store the weight of each member (a model in the blend), using the held-out rows.
+
+        A member that adds too little gets zero, and so drops out. Returns the members' errors and average
+        weights, and the error of the blend.
+        """
         kinds = self.comparison()
         fitted = weights.fit_weights(kinds)
         errors = {recipe_of(name): score(kinds, name) for name in self.blend.weights()}
@@ -152,10 +179,12 @@ class Calibrator:
         return Ranking(errors, shares, fitted.score)
 
     def _blended(self) -> dict[str, tuple[Calibrated, Observations]]:
-        """Return the blend's out-of-sample predictions and their rows, by kind of held-out row.
+        """Return the out-of-sample predictions of the blend (the average of models), with their rows.
 
-        The factor `Mixing.width` is not yet applied to the variances. Without held-out rows, the blend must
-        have one member, whose own cross-validation gives the predictions.
+        The keys say how the rows were held out: "rows" if scattered, and "groups" if in whole groups. The
+        factor on the whole blend's variance, `Mixing.width`, is not yet applied. Without held-out rows, the
+        blend must have one model, whose own cross-validation gives the predictions. The keys then end in
+        ", left out in turn".
         """
         by_member = self.blend.weights()
         if not self.held_out:
@@ -178,10 +207,11 @@ class Calibrator:
         return blended
 
     def calibrate_blend(self) -> None:
-        """Fit a factor on the blend's variance, and the shape of its errors, to the scattered rows.
+        """Calibrate the blend (the weighted average of models) as a whole, on the scattered held-out rows.
 
-        The factor is needed because members with independent errors make a blend more accurate than the
-        variance of their mixture says.
+        This fits and stores a factor on its variance, and the distribution of its standardised errors. The
+        factor is needed because models with independent errors make a blend more accurate than the variance
+        of their mixture says.
         """
         mixing = self.blend.mixing
         for kind, ((moments, _), rows) in self._blended().items():
@@ -199,7 +229,11 @@ class Calibrator:
                 mixing.curve.copy_(fitting.fit_curve(z))
 
     def predictions(self) -> dict[str, tuple[Predictive, Observations]]:
-        """Return the blend's calibrated out-of-sample predictions and their rows, by kind of held-out row."""
+        """Return the blend's fully calibrated out-of-sample predictions with their rows, ready to be scored.
+
+        The keys say how the rows were held out: "rows" if scattered among the training rows, and "groups" if
+        in whole groups. For predictions from cross-validation, they end in ", left out in turn".
+        """
         mixing = self.blend.mixing
         predictions = {}
         for kind, ((moments, widening), rows) in self._blended().items():

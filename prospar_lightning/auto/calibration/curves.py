@@ -1,6 +1,6 @@
-"""Leave-one-out predictions of many targets, such as a curve's points, that are modelled by components.
+"""Leave-one-out predictions for many targets, such as a curve's points, from their principal components.
 
-`auto/plan.py` scores a model with them if all of its principal components have exact GPs.
+`auto/plan.py` scores a model with these predictions if every principal component is modelled by an exact GP.
 """
 
 import numpy as np
@@ -17,10 +17,11 @@ from prospar_lightning.hashing import row_hashes
 
 
 def left_out_curves(model: Model, rows: Observations) -> HeldOutPrediction:
-    """Return leave-one-out predictions of all targets, for a model that consists of exact GPs alone.
+    """Return leave-one-out predictions of all t targets, for a model that consists of exact GPs alone.
 
-    `rows` holds the t targets, with y of shape (n, t), rather than their components. Only those rows are
-    returned for which every component's GP has a leave-one-out prediction.
+    The GPs model principal components of the targets. Their leave-one-out predictions are mapped back to the
+    targets, in the user's units, so that the model can be scored. `rows.y` (n, t) holds the targets, and not
+    the components. Only those rows are returned for which every GP has a leave-one-out prediction.
     """
     basis = model.basis
     # These lists have an entry for each exact GP. A position map leads from the hash of a row's inputs to

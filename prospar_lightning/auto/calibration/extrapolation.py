@@ -1,8 +1,8 @@
-"""Error bars for a mean function that is followed to places where no row can check it.
+"""Widens the error bars where a model's fitted mean function is extrapolated beyond the training rows.
 
 A linear trend or a network goes on beyond the rows. Its coefficients are point estimates, so the variance of
 the Gaussian process does not include their error. `auto/blend/mixture.py` applies the correction here to each
-member of the blend that has such a mean function.
+member (one model in the blend) that has such a mean function.
 """
 
 from typing import NamedTuple
@@ -15,15 +15,20 @@ from prospar_lightning.gp.elementwise import relu
 
 
 def _second_half(faded: Tensor) -> Tensor:
-    """Return a ramp that is 0 until `faded` reaches a half, and rises to 1 as `faded` does.
+    """Return how much of the correction for extrapolation to apply at each point, from 0 to 1.
 
-    `faded` is `Novelty.gap` or `Novelty.outside`. Nearer to the rows, the fitted mean is trusted as it is.
+    `faded` (n,) rises from 0 among the training rows to 1 far from them. The result is 0 until `faded`
+    reaches a half, because the fitted mean is trusted near the rows, and then rises linearly to 1.
     """
     return relu(2 * faded - 1)
 
 
 class FittedMean(NamedTuple):
-    """A description of a model's mean function, if that function has no uncertainty of its own."""
+    """Holds what is needed to widen a model's error bars where its mean function is extrapolated.
+
+    It is used for a mean function, such as a linear trend or a network, whose coefficients are point
+    estimates, so that the model's own variance leaves out their error.
+    """
 
     target_mean: Tensor  # the mean of the target over the training rows
     # Whether the mean may take any value between distant clusters of rows. A network may, but a plane or a
@@ -31,12 +36,12 @@ class FittedMean(NamedTuple):
     swings_in_gaps: bool
 
     def extrapolated(self, member: Calibrated, novelty: Novelty, target_variance: Tensor) -> Calibrated:
-        """Correct a member's prediction, as far as each point lies outside the data.
+        """Return one model's prediction, `member`, with variance added at points outside the training data.
 
-        Outside the data, any distance of the mean from the target's mean beyond one standard deviation counts
-        in full as a possible error. So the interval holds both the trend and the values that the target has
-        had. If `swings_in_gaps`, the mean also levels off at the target's mean between distant clusters of
-        rows.
+        `novelty` says how far outside each point lies. There, any distance of the predicted mean from the
+        target's mean beyond one standard deviation counts in full as a possible error. So the interval holds
+        both the trend and the values that the target has had. If `self.swings_in_gaps`, as for a network, the
+        predicted mean is also pulled back to the target's mean between distant clusters of rows.
         """
         moments, widening = member
         offset = moments.mean - self.target_mean

@@ -1,6 +1,7 @@
-"""Builds the `Support` of a table: the range of its inputs, its stepped inputs and its sites.
+"""Builds a table's `Support`: the record of where its inputs lie, away from which error bars are widened.
 
-`auto/plan.py` calls this before training. The docstring of `Support` defines those terms.
+The record holds the inputs' range, the values of each input that takes only a few, and the sites (the places
+at which there are training rows). `auto/plan.py` calls this module before training.
 """
 
 import numpy as np
@@ -41,14 +42,16 @@ ARC_GAP = 0.1
 def fitted_support(
     found: SplitRows, holdout: Holdout, box: Tensor, inputs: InputTransform, store_rows: bool
 ) -> Support:
-    """Build the record of where a table's training inputs lie.
+    """Build the record of where a table's training inputs lie, away from which error bars are widened.
 
     Args:
-        found: A sample of the rows, with their groups and their split.
-        holdout: The rule by which rows are held out. It says whether there are groups, holes or dates.
+        found: A sample of the rows, with each row's group and whether it is held out.
+        holdout: The rule by which rows are held out. It says whether the table has groups of rows, holes in
+            its inputs, or dates to forecast.
         box: The range of the features over all training rows, (2, d).
         inputs: The transform from the table's inputs to those features.
-        store_rows: Whether the model may store rows. If not, the sites of groups are not stored either.
+        store_rows: Whether the model may store training rows. If not, the groups' locations are not stored
+            either.
     """
     order = found.in_held_group.to(torch.uint8).argsort(stable=True)
     x = found.rows.x[order]
@@ -114,11 +117,11 @@ def input_ranges(data: Dataset, inputs: InputTransform) -> tuple[list[float], li
 
 
 def feature_box(inputs: InputTransform, features: Tensor, low: list[float], high: list[float]) -> Tensor:
-    """Return the least and the greatest value of each feature, (2, features).
+    """Return the least and the greatest value of each feature (transformed input), as (2, features).
 
-    `low` and `high` are the inputs' ranges over the whole table. They give the range of each feature that
-    rises with its input, or is a category. The other ranges are taken from the sample `features` (n,
-    features).
+    `low` and `high` are the ranges of the original inputs over the whole table, and `inputs` is their
+    transform. They give the range of each feature that rises with its input, or is a category. The other
+    ranges are taken from the sample `features` (n, features).
     """
     ends = inputs(torch.tensor([low, high], dtype=torch.float64))
     own = [*inputs.monotone, *np.flatnonzero(inputs.levels).tolist()]
@@ -130,11 +133,12 @@ def feature_box(inputs: InputTransform, features: Tensor, low: list[float], high
 
 
 def _place_dates(support: Support, held_share: float) -> None:
-    """Set the two sites of a `support` for forecasts, in place.
+    """Set up `support`, in place, so that error bars widen with how far ahead a forecast lies.
 
-    Both sites are wide. The first covers the dates before the held-out ones, which are the last `held_share`
-    of the range. The second reaches to the last date. So the distance from a site is how far ahead a forecast
-    lies. The date's range is also extended at each end by the span that was held out.
+    A `Support` measures the distance to the nearest site, which here is an interval of dates. The first site
+    covers the dates before the held-out ones, which are the last `held_share` of the range. The second
+    reaches to the last date, and counts once the held-out dates have been learned. The date's range is also
+    extended at each end by the span that was held out.
     """
     (column,) = support.shape.site_columns
     horizons = 1 / held_share  # the range of the dates, in held-out spans
@@ -150,10 +154,12 @@ def _place_dates(support: Support, held_share: float) -> None:
 
 
 def _sites(x: Tensor, held: Tensor, summary: bool) -> tuple[Tensor, int]:
-    """Return the sites for the rows x (n, site columns), and the number of them that are not held out.
+    """Return the sites (places that stand for the rows), and the number of them that are not held out.
 
-    The sites are the distinct rows, and those of the rows in the mask `held` (n,) come last. If `summary` is
-    true, they are instead at most `MAX_SITES` points, each halfway between two neighbouring rows.
+    Error bars widen with the distance from the nearest site. x (n, c) holds the features that locate the
+    rows, and the mask `held` (n,) marks the held-out rows, whose sites come last. The sites are the distinct
+    rows of x. If `summary` is true, they are instead at most `MAX_SITES` points, each halfway between two
+    neighbouring rows.
     """
     if not x.shape[1]:
         return x[:0], 0
@@ -166,9 +172,10 @@ def _sites(x: Tensor, held: Tensor, summary: bool) -> tuple[Tensor, int]:
 
 
 def _midpoints(x: Tensor, gain: Tensor, count: int) -> Tensor:
-    """Return `count` points, each halfway from one of the first rows of x (n, d) to a near neighbour.
+    """Return `count` points that summarise where the rows x (n, d) lie, as midpoints of pairs of rows.
 
-    The neighbour is the nearest of the next 2 × `count` rows, with the columns multiplied by `gain` (d,).
+    Each of the first `count` rows is paired with the nearest of the next 2 × `count` rows. Distances are
+    measured with the columns multiplied by `gain` (d,).
     """
     if count < 1:
         return x[:0]
@@ -180,7 +187,9 @@ def _midpoints(x: Tensor, gain: Tensor, count: int) -> Tensor:
 def _place_sites(
     support: Support, sites: Tensor, learned: int, x: Tensor, held: Tensor, summary: bool
 ) -> None:
-    """Store the sites in `support`, with their scaling and the distances at which error bars widen.
+    """Store the sites (places with rows) in `support`, and set the distances at which error bars widen.
+
+    The sites are scaled to lie about 1 apart.
 
     Args:
         support: The support, which is changed in place.

@@ -1,8 +1,8 @@
-"""What a blend stores about the target at distances shorter than its models can resolve.
+"""Describes the target's fine detail: its variation over distances shorter than the models can resolve.
 
-`splitting.py` measures these values, and `auto/blend/` applies them. They move variance between the noise and
-the noise-free function f, and say how rough f is. They never change a mean, or the variance of a new
-observation.
+`splitting.py` measures the values that are stored here, and `auto/blend/` applies them. They move variance
+between the noise and the noise-free function f, and say how rough f is. They never change a mean, or the
+variance of a new observation.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,10 @@ CANDIDATES = 4096
 
 
 class NoiseSplit(NamedTuple):
-    """How the variance among the data is moved between the noise and f. By default, none is."""
+    """Two numbers that move predicted variance between the noise and the noise-free function f.
+
+    The total variance does not change. With `latent_odds` at 1 and `fine_share` at 0, nothing is moved.
+    """
 
     latent_odds: Tensor  # a factor, at most 1, on the ratio of the members' latent variance to their noise
     fine_share: Tensor  # the share of the members' noise that is really fine detail of f
@@ -47,7 +50,12 @@ class Detail(NamedTuple):
 
 
 class FineDetail(Float64Module):
-    """The stored form of a `NoiseSplit` and a `Detail`."""
+    """Stores what was measured about the target at distances too short for the models to resolve.
+
+    That is how much variance to move between the noise and the noise-free function (a `NoiseSplit`), and a
+    stationary kernel from which draws get their short-range variation (a `Detail`). A new instance has no
+    effect.
+    """
 
     latent_odds: Tensor
     fine_share: Tensor
@@ -64,11 +72,16 @@ class FineDetail(Float64Module):
             self.register_buffer(name, torch.zeros((), dtype=torch.float64))
 
     def split(self, convert: Callable[[Tensor], Any]) -> NoiseSplit:
-        """Return the stored `NoiseSplit`, with `convert` applied to each of its tensors."""
+        """Return the two stored numbers that move variance between the noise and the noise-free function.
+
+        `convert` is applied to each tensor, for example to make it a float.
+        """
         return NoiseSplit(convert(self.latent_odds), convert(self.fine_share))
 
     def detail(self, features: int) -> Detail | None:
-        """Return the stored `Detail` for inputs with `features` columns, or None if none was measured.
+        """Build the random Fourier features from which draws get the target's short-range variation.
+
+        `features` is the number of the model's input columns. Returns None if no such variation was measured.
 
         Among evenly spread rows, the posterior has the spectral density S N / (S + N), where S is the prior's
         and N is that of the noise (Sollich and Williams 2005). N is chosen so that the posterior has the
@@ -81,7 +94,7 @@ class FineDetail(Float64Module):
         log_density = log_spectral_density(order, features, frequencies.norm(dim=0))
 
         def left_unknown(log_noise: float) -> Tensor:
-            """Return the posterior's variance at each frequency, given log N."""
+            """Return the posterior's variance at each frequency, given the noise's log spectral density."""
             return variances * (log_noise - log_density).sigmoid()
 
         low = float(log_density.min())

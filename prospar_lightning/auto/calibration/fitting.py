@@ -115,11 +115,12 @@ def fit_to_rows(raw: Moments, rows: Observations) -> RowCalibration:
 
 
 def fit_with_measured_noise(raw: Moments, rows: Observations) -> RowCalibration:
-    """Fit factors on the `raw` variances of a model that learned its noise from replicates.
+    """Fit factors on the `raw` variances, so that 95% intervals hold 95% of the held-out `rows`.
 
-    The held-out `rows` lie at new places, so large errors there are errors of the surface. The noise is
+    This version is for a model that learned its noise from replicates (rows with equal inputs). The held-out
+    rows lie at new inputs, so large errors there are errors of the noise-free function. The noise is
     therefore scaled by at most `MOST_ON_MEASURED_NOISE`, and the rest goes to the latent variance. That
-    leaves the error bars at the known places alone.
+    leaves the error bars at the training inputs alone.
     """
     scaled = fit_to_rows(raw, rows)
     if scaled.on_noise <= MOST_ON_MEASURED_NOISE:
@@ -137,10 +138,11 @@ def fit_to_groups(
     among_rows: RowCalibration,
     target_variance: Tensor,
 ) -> GroupCalibration:
-    """Fit the variance to add away from the known sites, to the rows of held-out groups.
+    """Fit how much variance to add with the distance from the nearest site (a place with training rows).
 
-    Several forms of growth with the distance are tried. Each is scaled until 95% intervals hold 95% of the
-    rows, and the one with the lowest CRPS is returned.
+    The fit uses rows that were held out in whole groups, such as boreholes. Several forms of growth with the
+    distance are tried. Each is scaled until 95% intervals hold 95% of the rows, and the one with the lowest
+    CRPS is returned.
 
     Args:
         raw: The model's uncalibrated predictions for the rows.
@@ -177,10 +179,12 @@ def fit_to_groups(
 
 
 def fitted_calibration(found: OutOfSample, earlier: Calibration, target_variance: Tensor) -> Calibration:
-    """Fit a model's error bars to its out-of-sample predictions, `found`.
+    """Return the parameters of a model's error bars, fitted to its out-of-sample predictions `found`.
 
-    If `found` has no scattered rows, or no groups, that part of the `earlier` calibration is kept. The
-    variances for gaps in the inputs' values are always kept.
+    Held-out rows that are scattered among the training rows set the factors on the variances. Rows that were
+    held out in whole groups set the variance that is added with distance, which `target_variance` limits. If
+    `found` lacks either sort of row, that part of the `earlier` calibration is kept. The variances for gaps
+    in the inputs' values, such as unseen categories, are always kept.
     """
     among_rows, between_groups, gap_variances = earlier
     if found.rows:
@@ -196,7 +200,12 @@ def fitted_calibration(found: OutOfSample, earlier: Calibration, target_variance
 
 
 def calibrated_error(found: OutOfSample, target_variance: Tensor) -> float:
-    """Return the `score` of out-of-sample predictions, once their error bars are fitted to them."""
+    """Fit error bars to a model's out-of-sample predictions `found`, and return their error with those bars.
+
+    The error is the geometric mean of the RMSE and the CRPS. Calibrating first lets models be compared
+    whatever the scale of their own variances. `target_variance` limits the variance that is added far from
+    the data.
+    """
     calibration = fitted_calibration(found, _UNFITTED, target_variance)
     kinds = [
         HeldOut(rows, {"": calibration.apply(raw, Novelty.at_distance(distance), target_variance)})
@@ -206,7 +215,11 @@ def calibrated_error(found: OutOfSample, target_variance: Tensor) -> float:
 
 
 def among_rows_variance(found: OutOfSample) -> Tensor:
-    """Return the variances (n,) of the predictions in `found.rows`, once calibrated on those same rows."""
+    """Return a model's calibrated variances (n,) at the held-out rows that lie among its training rows.
+
+    `found.rows` holds those rows and the uncalibrated predictions. The variances are scaled so that 95%
+    intervals hold 95% of the same rows.
+    """
     assert found.rows is not None
     _, raw, distance = found.rows
     unit = torch.ones(())  # The target's variance only limits what distance adds, and here it adds nothing.
@@ -215,11 +228,11 @@ def among_rows_variance(found: OutOfSample) -> Tensor:
 
 
 def fit_curve(z: Tensor) -> Tensor:
-    """Measure the shape of the standardised errors z (n,), and return it as a `Predictive.curve`.
+    """Measure the distribution of the standardised errors z (n,), so that intervals need not assume a normal.
 
-    The curve holds zero, and then the half-width in standard deviations of the interval for each coverage in
-    `CURVE_LEVELS`. The 95% interval stays as it is. The curve is that of normal errors, unless z clearly has
-    another shape.
+    The result is a vector for `Predictive.curve`. It holds zero, and then the half-width in standard
+    deviations of the interval for each coverage in `CURVE_LEVELS`. The 95% interval stays as it is. The
+    half-widths are those of normal errors, unless z clearly has another shape.
     """
     normal = torch.tensor(CURVE_KNOTS, dtype=z.dtype)
     coverages = torch.tensor([0, *CURVE_LEVELS], dtype=z.dtype)

@@ -1,7 +1,8 @@
-"""Error bars for places that no row can test: between an input's levels, and at unseen or empty inputs.
+"""Estimates the variance to add at input values that no row has, and so no held-out row can test.
 
+These are the values between the few that a numeric input takes, unseen categories, and empty cells.
 `Member.gap_variances` calls these functions, and the results are stored as `Share.level_variance`. Without
-them, the 95% intervals of the recipe `axes` cover 0.54 of the benchmark set factorial-500, and with them
+them, the 95% intervals of `--model.recipe axes` cover 0.54 of the benchmark set factorial-500, and with them
 0.99.
 """
 
@@ -25,12 +26,14 @@ CATEGORIES_TO_HALF_TRUST = 10
 
 
 def level_variances(moments_at: Callable[[Tensor], Moments], x: Tensor, support: Support) -> Tensor:
-    """Return the squared error to expect halfway between two levels of each stepped input, (stepped inputs,).
+    """Return the squared error to expect halfway between two training values of each stepped input.
 
-    A stepped input is a number that takes only a few values, its levels. No row lies between them, so the
-    model is measured against itself: how far it strays from a polynomial through its values at the nearest
-    levels, and how well those levels predict one another. `moments_at` is the model's prediction, and it is
-    probed near the training features x (n, d).
+    A stepped input is a numeric input that takes only a few values, its levels, which `support` lists. The
+    result is (stepped inputs,), and is used to widen the error bars between the levels.
+
+    No row lies between them, so the model is measured against itself: how far it strays from a polynomial
+    through its values at the nearest levels, and how well those levels predict one another. `moments_at` is
+    the model's prediction function, and it is evaluated near the training features x (n, d).
     """
     x = x[:LEVEL_PROBES]
     variances = []
@@ -60,11 +63,13 @@ def level_variances(moments_at: Callable[[Tensor], Moments], x: Tensor, support:
 def unseen_variances(
     moments_at: Callable[[Tensor], Moments], x: Tensor, support: Support, target_variance: Tensor
 ) -> Tensor:
-    """Return the variance that a model lacks at each unseen category and each empty cell, (blanks,).
+    """Return the variance to add to a prediction when an input is an unseen category or an empty cell.
 
-    For each of `support.shape.blanks`, the training features x (n, d) are predicted by `moments_at` with that
-    input and without it. The hidden value is taken to vary as it does among those rows. A few categories say
-    little about a further one, so an unseen category also gets a share of the `target_variance`.
+    The result has one value for each such case, in the order of `support.shape.blanks`. The model's
+    prediction function, `moments_at`, is evaluated at the training features x (n, d) with that input known
+    and with it hidden. The result is what the second variance lacks to cover the first predictions, so the
+    hidden value is taken to vary as it does among those rows. A few categories say little about a further
+    one, so an unseen category also gets a share of the `target_variance`.
     """
     x = x[: 5 * LEVEL_PROBES]
     variances = []

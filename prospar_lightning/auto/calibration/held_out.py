@@ -34,7 +34,11 @@ class Predicted(NamedTuple):
 
 
 class OutOfSample(NamedTuple):
-    """The predictions to which one model's error bars are fitted. See `Member.out_of_sample`."""
+    """One model's predictions for rows that it was not trained on, to which its error bars are fitted.
+
+    They come from held-out rows or from the model's own cross-validation. `rows` is for rows that are
+    scattered among the training rows, and `groups` for rows that were held out in whole groups or regions.
+    """
 
     rows: Predicted | None = None  # for rows that are scattered among the training rows
     groups: Predicted | None = None  # for rows in whole groups, in patches, or at the latest dates
@@ -47,13 +51,20 @@ class OutOfSample(NamedTuple):
     means_of_outputs: Tensor | None = None
 
     def by_kind(self) -> dict[str, Predicted]:
-        """Return the predictions that are present, under the keys "rows" and "groups"."""
+        """Return the predictions for scattered held-out rows as "rows", and for held-out groups as "groups".
+
+        A key is left out if there are no such predictions.
+        """
         kinds = {"rows": self.rows, "groups": self.groups}
         return {kind: predicted for kind, predicted in kinds.items() if predicted}
 
 
 class HeldOut(NamedTuple):
-    """Held-out rows of one kind (scattered, or in groups), and each member's calibrated prediction."""
+    """A set of held-out rows, and the calibrated prediction of them by each member (a model in the blend).
+
+    The members are scored and weighted on these sets. One set holds rows that are scattered among the
+    training rows, and another may hold rows that were held out in whole groups.
+    """
 
     rows: Observations
     members: dict[str, Calibrated]
@@ -69,7 +80,12 @@ def _crps(moments: Moments, rows: Observations, width: Tensor | float = 1.0) -> 
 def _log_score(
     moments: Moments, rows: Observations, width: Tensor | float, likelihood: Likelihood | None
 ) -> Tensor:
-    """Return the logarithm of `score` for one kind of row. A `likelihood` of None means Gaussian noise."""
+    """Return the logarithm of the error of the prediction `moments` on the held-out `rows`, as a scalar.
+
+    If `likelihood` is None, the noise is Gaussian, and the error is the geometric mean of the RMSE and the
+    CRPS, with the predicted variances multiplied by `width`. Otherwise the result is the mean negative log
+    density.
+    """
     if likelihood is not None:
         return -outcome_of(likelihood, moments).log_density(rows.y).mean()
     mean_square = (rows.y - moments.mean).square().mean()
@@ -79,10 +95,12 @@ def _log_score(
 def log_score_of(
     kinds: Sequence[HeldOut], moments: Sequence[Moments], name: str, width: Tensor | float = 1.0
 ) -> Tensor:
-    """Return the logarithm of the `score` of the predictions in `moments`, as a differentiable tensor.
+    """Return the logarithm of the held-out error of some predictions, as a differentiable scalar.
 
-    `moments` has one entry for each of the `kinds` of held-out rows. The likelihood is that of the member
-    called `name`. With Gaussian noise, the predicted variances are multiplied by `width`.
+    `kinds` are the sets of held-out rows (scattered rows, whole groups), and `moments` has a prediction for
+    each set. The result is a weighted mean over the sets. With Gaussian noise, the error is the geometric
+    mean of the RMSE and the CRPS, with the predicted variances multiplied by `width`. If the model called
+    `name` has another likelihood, the log error is the mean negative log density under that likelihood.
     """
     scores = [
         kind.importance * _log_score(each, kind.rows, width, kind.likelihoods.get(name))
@@ -92,7 +110,10 @@ def log_score_of(
 
 
 def score(kinds: Sequence[HeldOut], name: str) -> float:
-    """Return the error of the member called `name`, as a geometric mean over the kinds of held-out rows.
+    """Return the held-out error of the member (a model in the blend) called `name`. Lower is better.
+
+    The result is a weighted geometric mean over `kinds`, the sets of held-out rows
+    (scattered rows, whole groups), which also hold the member's predictions.
 
     For Gaussian noise, the error is the geometric mean of the RMSE and the CRPS. The RMSE is decided by a few
     rows, and the CRPS also rewards error bars of the right size. For any other likelihood, the error is the

@@ -15,7 +15,7 @@ from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp.predictive import Predictive
 from prospar_lightning.hashing import row_hashes
 
-# A checkpoint keeps about this many numbers, for all targets judged_targets.
+# A checkpoint keeps about this many numbers, for all targets together.
 MOST_CELLS = 100_000
 # Each target keeps at least this many rows, if it has them.
 FEWEST_ROWS = 20
@@ -32,7 +32,10 @@ class HeldOutPrediction(NamedTuple):
 
 
 class HeldOutErrors(NamedTuple):
-    """Some rows of a `HeldOutPrediction`, as lists for a checkpoint. All but `x` are (n,) or (n, t)."""
+    """A sample of n held-out rows and their predictions, which a checkpoint keeps for the model's report.
+
+    The fields are plain lists. `x` is (n, d), and the others are (n,), or (n, t) for t targets.
+    """
 
     x: list[list[float]]  # (n, d), the table's own inputs
     y: list
@@ -45,7 +48,11 @@ class HeldOutErrors(NamedTuple):
     def sample_of(
         cls, judged: HeldOutPrediction, data: Dataset, transform: InputTransform
     ) -> "HeldOutErrors":
-        """Return the first rows of `judged`, which are a random sample since its order is random."""
+        """Take a sample of the held-out predictions `judged` that is small enough to keep in a checkpoint.
+
+        The sample is the first rows, since their order is random. `judged` holds only the transformed inputs,
+        so the original ones are looked up in the table `data`, with the help of its input `transform`.
+        """
         columns = data.columns
         judged_targets = 1 if judged.y.ndim == 1 else judged.y.shape[1]
         cells_of_row = len(columns.targets) // judged_targets * (len(columns.inputs) + 4 * judged_targets)
@@ -60,7 +67,7 @@ class HeldOutErrors(NamedTuple):
 
 
 def _own_inputs(features: np.ndarray, data: Dataset, transform: InputTransform) -> np.ndarray:
-    """Return the table's own inputs (n, d) for the rows that have these `features` (n, features).
+    """Return the original inputs (n, d) of the rows whose transformed inputs are `features` (n, features).
 
     The transform has no inverse, so the rows are looked up in `data` by the hashes of their features.
     """

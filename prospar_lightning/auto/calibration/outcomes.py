@@ -1,4 +1,4 @@
-"""The calibration of a blend whose likelihood is not Gaussian, such as one for classes or counts.
+"""Calibrates a blend (a weighted average of models) whose likelihood is not Gaussian, as for counts.
 
 The automatic fit calls `calibrator_for`, which chooses between this calibration and the Gaussian one.
 """
@@ -28,10 +28,17 @@ SITE_SHARES = (0.0, *(2.0**power for power in range(-8, 2)))
 
 
 class OutcomeCalibrator(Calibrator):
-    """A `Calibrator` that compares and calibrates the blend's members by their held-out log density."""
+    """Fits the error bars and weights of the models in a blend whose likelihood is not Gaussian.
+
+    It serves targets such as classes and counts, and judges each model by its log density on held-out rows.
+    """
 
     def calibrate_members(self) -> None:
-        """Scale each member's variances among the rows, and widen them at new groups."""
+        """Fit and store the variances of each member (a model in the blend), by its held-out log density.
+
+        Held-out rows among the training rows set factors on the variances. Rows that were held out in whole
+        groups set the variance that is added with the distance from the training rows.
+        """
         if "rows" in self.held_out:
             for name in self.blend.weights():
                 self.blend.shares[name].store(self._fitted_factors(name))
@@ -40,7 +47,11 @@ class OutcomeCalibrator(Calibrator):
                 self._calibrate_at_groups(name)
 
     def _calibrate_at_groups(self, name: str) -> None:
-        """Store the variance for new sites with which the named member best predicts the held-out groups."""
+        """Choose and store how much variance the blend's model `name` adds away from the training rows.
+
+        Each fraction in `SITE_SHARES` of the latent function's variance is tried. The one that is kept gives
+        the best log density on the rows that were held out in whole groups.
+        """
         share = self.blend.shares[name]
         errors = {}
         for size in SITE_SHARES:
@@ -52,14 +63,20 @@ class OutcomeCalibrator(Calibrator):
 
     @torch.enable_grad()
     def _fitted_factors(self, name: str) -> RowCalibration:
-        """Return the most probable factors on the named member's λ and noise, given the held-out rows."""
+        """Return factors on the residual variance λ and on the noise of the blend's model called `name`.
+
+        They are the most probable ones under log-normal priors, given the scattered held-out rows.
+        """
         predicted = self.on_held_out_rows[name].by_kind()["rows"]
         moments = predicted.moments.pick(slice(MAX_WEIGHING_ROWS))
         y = predicted.rows.y[:MAX_WEIGHING_ROWS]
         centre = torch.tensor([USUAL_RESIDUAL_FACTOR, 1.0], dtype=torch.float64).log()
 
         def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-            """Return the negative log posterior and its gradient, at the two log factors in `point`."""
+            """Return the negative log posterior and its gradient, for L-BFGS.
+
+            `point` holds the logarithms of the factors on the residual variance and on the noise.
+            """
             logs = torch.tensor(point, requires_grad=True)
             on_residual, on_noise = logs.exp()
             scaled = moments._replace(residual=on_residual * moments.residual, noise=on_noise * moments.noise)
@@ -73,11 +90,15 @@ class OutcomeCalibrator(Calibrator):
         return RowCalibration(on_residual=float(on_residual), on_noise=float(on_noise))
 
     def calibrate_blend(self) -> None:
-        """Leave the blend as it is, since its likelihood already gives the shape of the errors."""
+        """Skip the calibration of the blend as a whole, since its likelihood says how errors vary."""
 
     @torch.no_grad()
     def predictions(self) -> dict[str, tuple[Predictive, Observations]]:
-        """Return the blend's predictions under its likelihood, and their rows, by kind of held-out row."""
+        """Return the blend's held-out predictions under its likelihood, with their rows, ready to be scored.
+
+        The keys say how the rows were held out: "rows" if scattered among the training rows, and "groups" if
+        in whole groups.
+        """
         likelihood = self.blend.likelihood()
         assert likelihood is not None
         predictions: dict[str, tuple[Predictive, Observations]] = {}
@@ -90,6 +111,11 @@ class OutcomeCalibrator(Calibrator):
 def calibrator_for(
     blend: Blend, held_out: Mapping[str, Observations], group_count: int, in_holes: bool
 ) -> Calibrator:
-    """Return the calibrator that suits the blend's likelihood. The arguments are those of `Calibrator`."""
+    """Return the object that fits the error bars and weights of the `blend`, as suits its likelihood.
+
+    `held_out` has the scattered held-out rows under "rows", and those held out in whole groups or regions
+    under "groups". `group_count` is the number of such groups, and `in_holes` says whether they are regions
+    that imitate holes in the inputs.
+    """
     kind = Calibrator if blend.likelihood() is None else OutcomeCalibrator
     return kind(blend, held_out, group_count, in_holes)

@@ -1,7 +1,7 @@
 """Out-of-sample scores in the user's units, which a fit reports and its checkpoint keeps.
 
 The automatic fit hands its predictions for held-out rows to a `ScoreKeeper`. The functions here first undo
-the standardisation and the warp of each target.
+each target's standardisation, and its warp (a transform such as the logarithm).
 """
 
 from collections.abc import Mapping
@@ -33,7 +33,11 @@ OfRows = tuple[Predictive, Observations]
 
 
 def component_label(model: Model, component: int, columns: Columns) -> str:
-    """Return a component's name for messages: its column's name, or its number if targets are compressed."""
+    """Return the name by which messages call the modelled output (component) with the index `component`.
+
+    It is a target's name, or "cos(name)" or "sin(name)" for an angle. If the targets are compressed into
+    principal components, it is "component 1", "component 2" and so on.
+    """
     if model.basis.compressed:
         return f"component {component + 1}"
     return model.transforms.modelled_names(columns.targets)[component]
@@ -42,9 +46,10 @@ def component_label(model: Model, component: int, columns: Columns) -> str:
 def judged(
     prediction: Predictive, rows: Observations, transforms: Transforms, target: int = 0
 ) -> HeldOutPrediction:
-    """Put a prediction and its rows, which are on the warped scale, into the user's units.
+    """Convert a prediction and its true `rows` to the user's units, so that the prediction can be scored.
 
-    If `rows.y` is (n,), `target` says which target that is. If it is (n, t), it holds all targets.
+    Both arrive on the warped scale, which is the target after a transform such as the logarithm. If `rows.y`
+    is (n,), `target` is the index of the target that it holds. If it is (n, t), it holds all targets.
     """
     if not transforms.is_gaussian:
         return HeldOutPrediction(prediction, rows.y, rows.x)
@@ -56,9 +61,10 @@ def judged(
 def component_in_user_units(
     prediction: Predictive, rows: Observations, model: Model, component: int
 ) -> HeldOutPrediction:
-    """Put the prediction of a standardised component, and its rows, into the user's units.
+    """Convert the prediction of one standardised target, and its true `rows`, to the user's units.
 
-    The component must be one of the targets, rather than a principal component of many.
+    `component` is the index of that target among the model's outputs. The model must treat it separately,
+    rather than compress it with many others into principal components.
     """
     prediction, y = _unstandardized(prediction, rows.y, model.basis, component)
     return judged(prediction, rows._replace(y=y), model.transforms, component)
@@ -67,7 +73,10 @@ def component_in_user_units(
 def _unstandardized(
     prediction: Predictive, y: Tensor, basis: Basis, component: int
 ) -> tuple[Predictive, Tensor]:
-    """Undo the standardisation of one component, in its prediction and in its true values y (n,)."""
+    """Undo the standardisation of one target, and return its prediction and its true values y (n,).
+
+    `basis` holds the targets' shifts and scales, and `component` is this target's index among them.
+    """
     shift = float(basis.shift[component])
     scale = float(basis.scale[component])
     prediction = prediction._replace(
@@ -77,7 +86,11 @@ def _unstandardized(
 
 
 def _judged_angle(of_cosine: OfRows, of_sine: OfRows, model: Model, target: int) -> HeldOutPrediction:
-    """Return the prediction of an angle, from those of its cosine and its sine for the same rows."""
+    """Return the held-out prediction of a target that is an angle, in the user's units, for scoring.
+
+    An angle is modelled by its cosine and its sine. `of_cosine` and `of_sine` each hold a standardised
+    prediction and the true values, for the same rows. `target` is the angle's index among the targets.
+    """
     warp = model.transforms.warps[target]
     cosine, cosine_y = _unstandardized(of_cosine[0], of_cosine[1].y, model.basis, target)
     sine, sine_y = _unstandardized(of_sine[0], of_sine[1].y, model.basis, model.transforms.sines[target])
@@ -89,9 +102,11 @@ def _judged_angle(of_cosine: OfRows, of_sine: OfRows, model: Model, target: int)
 
 @dataclass(frozen=True)
 class ScoreKeeper:
-    """Records a model's held-out scores and, if `store_rows`, a sample of its errors on scattered rows.
+    """Records a model's held-out scores and, if `store_rows`, a sample of its held-out predictions.
 
-    `scores` and `errors` are changed in place. They are the fields of a `Stored` with those names.
+    The sample comes from the held-out rows that are scattered among the training rows. The dicts `scores` and
+    `errors` are changed in place. They belong to the run's state, `Stored`, and so are saved in its
+    checkpoint.
     """
 
     model: Model
@@ -101,19 +116,22 @@ class ScoreKeeper:
     errors: dict[str, HeldOutErrors] = field(default_factory=dict)
 
     def record(self, kind: str, target: str, found: HeldOutPrediction) -> None:
-        """Score the predictions `found` for one kind of held-out rows, and record the result.
+        """Score the held-out predictions `found`, and store the result in `self.scores[kind][target]`.
 
-        `target` is the name of a target, or `ALL_TARGETS`.
+        `kind` says how the rows were held out, such as "rows" (scattered) or "groups". `target` is the name
+        of a target, or `ALL_TARGETS`. For scattered rows, a sample of the predictions is kept too, if
+        `store_rows`.
         """
         self.scores.setdefault(kind, {})[target] = score_all(found.prediction, found.y)
         if self.store_rows and kind.startswith("rows"):
             self.errors[target] = HeldOutErrors.sample_of(found, self.data, self.model.transforms.inputs)
 
     def record_targets(self, predictions: Mapping[int, Mapping[str, OfRows]]) -> None:
-        """Record the scores of each target whose components are all among the `predictions`.
+        """Score each target's held-out predictions in the user's units, and store the scores.
 
-        `predictions` maps a component's number to the result of its `Calibrator.predictions`. An angle has
-        two components, its cosine and its sine, and any other target has one.
+        `predictions` is keyed by the index of a modelled output, and then by how the rows were held out. Each
+        value is a standardised prediction with its true rows. An angle has two outputs, its cosine and its
+        sine, and any other target has one. A target is skipped unless all of its outputs are present.
         """
         sines = self.model.transforms.sines
         for target, name in enumerate(self.data.columns.targets):

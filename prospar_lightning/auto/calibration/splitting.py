@@ -1,4 +1,4 @@
-"""Measures how much of a blend's variance is noise, and how rough the target is at short distances.
+"""Measures how much of a fitted model's variance is noise, and how rough the target is at short distances.
 
 Held-out rows show only the sum of the noise and the error of the noise-free function f. So an exact GP is
 fitted to a few patches of neighbouring rows, and serves as a reference. If the reference is right, and has
@@ -40,17 +40,22 @@ LEAST_KEPT = 1e-4
 
 
 class Patches(NamedTuple):
-    """Some patches of neighbouring rows, and points in the middle of each at which there is no row."""
+    """Some patches (sets of neighbouring rows), on which noise is told apart from fine detail of the target.
+
+    An exact GP is fitted to the patches' `rows`. It is compared with the main model at the `probes`, which
+    are points between the rows in the middle of each patch.
+    """
 
     rows: list[SplitRows]
     probes: Tensor  # (patches × PROBES, features)
 
 
 def patches_of(found: SplitRows) -> Patches | None:
-    """Return patches of neighbouring rows, or None if `found` has too few rows for one patch.
+    """Pick a few patches (sets of neighbouring rows), on which an exact GP can measure the noise.
 
-    The patches lie around the first rows, which are in random order. Each probe is a random point on the line
-    between two rows of a patch's inner half.
+    The patches lie around the first rows of the sample `found`, which are in random order. Each also gets
+    probes, the points at which that GP is compared with the main model. A probe is a random point on the line
+    between two rows of the patch's inner half. Returns None if there are too few rows for one patch.
     """
     x = found.rows.x
     count = min(PATCHES, len(x) // PATCH_ROWS)
@@ -71,15 +76,17 @@ def patches_of(found: SplitRows) -> Patches | None:
 def measured_detail(
     patches: Patches, at_probes: BlendPrediction, coarse_weight: float, budget: Budget
 ) -> FineDetail:
-    """Return the `FineDetail` that makes a blend's latent variance agree with a reference exact GP.
+    """Measure how a blend's variance divides into noise and uncertainty about the noise-free function f.
 
-    The reference is fitted to the patches. If it predicts clearly worse than the blend does, it cannot judge
-    the blend, and the result has no effect.
+    An exact GP is fitted to small patches of rows as a reference. The returned `FineDetail` moves variance
+    between the noise and f until the blend (the weighted average of models) agrees with that reference. It
+    also holds the reference's kernel, from which draws get their short-range variation. If the reference
+    predicts clearly worse than the blend does, it cannot judge the blend, and the result has no effect.
 
     Args:
-        patches: The patches of neighbouring rows.
-        at_probes: The blend's prediction at the patches' probes, with no `FineDetail` applied.
-        coarse_weight: The total weight of the blend's members whose own draws have no fine detail.
+        patches: The patches of neighbouring rows, and the points between them at which to compare.
+        at_probes: The blend's prediction at those points, with no `FineDetail` applied.
+        coarse_weight: The total weight of the blend's models whose own draws are smoother than the target.
         budget: The time that the reference's fit may take.
     """
     moments = at_probes.moments
@@ -120,9 +127,11 @@ def measured_detail(
 def _store_kernel(
     detail: FineDetail, kernel: ExactKernel, scaling: Scaling, known: Tensor, unknown: float
 ) -> None:
-    """Copy the reference's `kernel`, whose inputs are standardised by `scaling`, into `detail`.
+    """Save in `detail` the `kernel` of an exact GP that was fitted to the target at short distances.
 
-    `known` is the mean known noise variance, and `unknown` is the variance of the fine detail.
+    `scaling` is the standardisation of that kernel's inputs. `known` is the mean of the rows' known noise
+    variances, and `unknown` is the variance of the short-range variation that the rows do not resolve.
+    Variances are stored relative to the kernel's.
     """
     (term,) = kernel.terms
     steps = scaling.x_gain.diag()
@@ -140,9 +149,10 @@ def _factor_nearest_root(excess: Callable[[float], float]) -> float:
 
 
 def _standardized(patches: Patches, units: Tensor) -> list[MergedRows]:
-    """Centre each patch, and divide its targets by its entry in `units` (patches,).
+    """Standardise each patch (a set of neighbouring rows), and return it as training data for an exact GP.
 
-    The inputs of all patches are scaled alike, so that one kernel can serve them.
+    Each patch is centred, and its targets are divided by its entry in `units` (patches,). The inputs of all
+    patches are scaled alike, so that one kernel can serve them.
     """
     centred = torch.cat([each.rows.x - each.rows.x.mean(0) for each in patches.rows])
     tables = []
@@ -156,10 +166,11 @@ def _standardized(patches: Patches, units: Tensor) -> list[MergedRows]:
 
 
 def _reference(tables: list[MergedRows], budget: Budget) -> ExactKernel:
-    """Fit one kernel with a single Matérn term to all patches.
+    """Fit one Matérn kernel jointly to all `tables`, each of which is a small set of neighbouring rows.
 
-    The search starts from a Matérn 3/2. Noisy patches can say little about the smoothness, and this choice is
-    never far from the truth.
+    An exact GP with this kernel is the reference by which noise is told from fine detail of the target. The
+    search starts from a Matérn 3/2. Noisy rows can say little about the smoothness, and this choice is never
+    far from the truth.
     """
     blocks = [table.points for table in tables]
     every_x = torch.cat([block.x for block in blocks])

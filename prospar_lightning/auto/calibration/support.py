@@ -1,7 +1,7 @@
-"""Where the training inputs lie, and how unlike them a query point is.
+"""Records where the training inputs lie, and measures how unlike them a query point is.
 
-`finding_support.py` builds a table's `Support`. The blend calls it at every query point, and widens the error
-bars by the `Novelty` that it returns.
+`finding_support.py` builds that record, a `Support`, for a table. The fitted model calls it at every query
+point, and widens its error bars by the `Novelty` that it returns.
 """
 
 from dataclasses import dataclass, field, replace
@@ -28,9 +28,10 @@ NEAREST_BLOCK = 2**21
 
 
 class Novelty(NamedTuple):
-    """Measures of how unlike the training rows each of n points is. All are zero among those rows.
+    """Measures of how unlike the training rows each of n query points is, by which error bars are widened.
 
-    `Support` defines sites and stepped inputs.
+    All are zero among the training rows. In the fields, a site is a place at which there are training rows,
+    and a stepped input is a numeric input that takes only a few values, its levels.
     """
 
     site: Tensor  # (n,), the distance to the nearest site, in units of the sites' spacing
@@ -44,13 +45,20 @@ class Novelty(NamedTuple):
 
     @classmethod
     def at_distance(cls, site: Tensor) -> "Novelty":
-        """Return the novelty of points at the distances `site` (n,) from a site, and otherwise ordinary."""
+        """Return the novelty of points that differ from the training rows only by their distance from them.
+
+        `site` (n,) is each point's distance from the nearest place with training rows. All other measures of
+        novelty, such as that for lying outside the inputs' range, are zero.
+        """
         return cls(site, site.new_zeros(len(site), 0), torch.zeros_like(site), torch.zeros_like(site))
 
 
 @dataclass(frozen=True)
 class SupportShape:
-    """The sizes and settings of a `Support`, as plain values from which an empty one can be built."""
+    """The sizes and settings of a `Support`, which is the record of where the training inputs lie.
+
+    They are plain values, so that a checkpoint can store them, and an empty `Support` can be built from them.
+    """
 
     site_columns: list[int] = field(default_factory=list)  # the features that locate a site
     sites: int = 0  # the number of sites
@@ -63,7 +71,9 @@ class SupportShape:
 
 
 class Support(Float64Module):
-    """A record of where the training inputs lie: their range, their sites, and the stepped inputs' levels.
+    """A record of where the training inputs lie, which is used to widen the error bars away from them.
+
+    It holds the inputs' range, their sites, and the levels of the stepped inputs.
 
     A *site* is a place at which there are training rows. If the rows come in groups, such as boreholes, a
     site is the inputs that one group shares. If the inputs have holes, the sites are points that summarise
@@ -106,27 +116,42 @@ class Support(Float64Module):
 
     @classmethod
     def none(cls, inputs: int) -> "Support":
-        """Return a support for `inputs` features in which every point has a novelty of zero."""
+        """Return a placeholder for `inputs` features, under which no point counts as far from the data."""
         return cls(inputs, SupportShape())
 
     @property
     def num_gap_columns(self) -> int:
-        """The number of columns of `Novelty.levels`: one for each stepped input, and for each blank."""
+        """The number of kinds of gap in the data that each get an extra variance, in `Novelty.levels`.
+
+        There is one for each numeric input that takes only a few values, one for an unseen category of each
+        categorical input, and one for each numeric input that may be empty.
+        """
         return len(self.shape.level_columns) + len(self.shape.blanks)
 
     def without_sites(self) -> "Support":
-        """Return a support that shares this one's range and levels, but has no sites."""
+        """Return a copy that does not measure the distance to the sites (the places with training rows).
+
+        The copy shares the inputs' range with this record, and the values of the inputs that take only a few.
+        """
         support = Support(self.box.shape[1], replace(self.shape, site_columns=[], sites=0))
         support.box = self.box
         support.levels = self.levels
         return support
 
     def in_site_space(self, x: Tensor) -> Tensor:
-        """Map features x (n, d) to the coordinates (n, site columns) in which the sites are stored."""
+        """Map features x (n, d) to the coordinates in which distances to the sites are measured.
+
+        A site is a place at which there are training rows. The features that locate a site are picked,
+        shifted, and scaled so that the sites lie about 1 apart. The result is (n, site columns).
+        """
         return ((x[:, self.shape.site_columns] - self.site_shift) * self.site_gain).clamp(-1e9, 1e9)
 
     def forward(self, x: Tensor, sites: Tensor) -> Novelty:
-        """Return the novelty of the points x (n, d). `sites` are those of `self.sites` that count as seen."""
+        """Measure how unlike the training rows each of the query points x (n, d) is.
+
+        `sites` (m, site columns) are the places with training rows to which distances are measured. They are
+        the rows of `self.sites` that the model has learned, without any that are still held out.
+        """
         site = torch.full_like(x[:, 0], self.shape.always_new)
         beyond_range = self._beyond_range(x)
         beyond_sites = torch.zeros_like(site)
@@ -142,7 +167,11 @@ class Support(Float64Module):
         )
 
     def _is_blank(self, x: Tensor, blank: dict[int, float]) -> Tensor:
-        """Return a mask (n, 1) of the rows of x with the unseen category or empty cell of this `blank`."""
+        """Return a mask (n, 1) of the rows of x (n, d) in which the value of one input is unknown.
+
+        `blank` maps features to their values when that input is an unseen category or an empty cell. Its last
+        item names the feature to test: a category's number, or the flag of an empty cell.
+        """
         column, value = next(reversed(blank.items()))
         feature = x[:, column, None]
         if value > 0:  # The feature is the flag of an empty cell. Otherwise it is a category's number.
@@ -150,10 +179,11 @@ class Support(Float64Module):
         return (feature < 0) | (feature > self.box[1, column])
 
     def _between_levels(self, x: Tensor) -> Tensor:
-        """Return how far each point lies between two levels of each stepped input, (n, stepped inputs).
+        """Return how deep each point of x (n, d) lies in a gap between the training values of an input.
 
-        The value is sin²(π s), where s is the share of the way from one level to the next. It is zero below
-        the first level and above the last.
+        The result is (n, stepped inputs), where a stepped input is one that takes only a few values, its
+        levels. The value is sin²(π s), where s is the share of the way from one level to the next, so it is 1
+        halfway. It is zero below the first level and above the last.
         """
         if not self.shape.level_columns:
             return x[:, :0]
@@ -174,27 +204,31 @@ class Support(Float64Module):
         return torch.where(high > low, FADE * (high - low), (ROUNDING * high.abs()).clamp(min=1e-30))
 
     def _beyond_range(self, x: Tensor) -> Tensor:
-        """Return the squared distance (n,) of each point from the inputs' range, in units of `reach`.
+        """Return the squared distance (n,) by which each point of x (n, d) lies outside the training range.
 
-        The model's own variance cannot replace this measure: an expert whose patch is flat along an input
-        would stay confident at any distance. Features that mark unseen categories and empty cells do not
-        count here, because `Novelty.levels` covers them.
+        Each feature is measured in the length over which its error bars widen, which `reach` gives. The
+        model's own variance cannot replace this measure: a local GP that is flat along an input would stay
+        confident at any distance. Features that mark unseen categories and empty cells do not count here,
+        because they get a variance of their own.
         """
         each = ((x - x.clamp(*self.box)) / self.reach()).clamp(-1e3, 1e3).square()
         return each.sum(1) - sum(each[:, next(reversed(blank))] for blank in self.shape.blanks)
 
 
 def _faded(squared_distance: Tensor) -> Tensor:
-    """Return (1 − exp(−`squared_distance`))², which rises smoothly from 0 to about 1 at a distance of 2."""
+    """Turn a squared distance from the data into a weight from 0 to 1, by which error bars are widened.
+
+    The weight is (1 − exp(−`squared_distance`))², which rises smoothly to about 1 at a distance of 2.
+    """
     return (-squared_distance).expm1().square()
 
 
 def fading_length(sites: Tensor) -> Tensor:
-    """Return the length over which error bars widen away from the sites (n, d), which are about 1 apart.
+    """Return the length over which error bars widen away from the sites (the places with training rows).
 
-    The length is a share of the diagonal of the region that the sites occupy. Their bounding box would
-    overstate that region if they lie in distant clusters, so the diagonal is at most that of a cube that
-    holds them loosely.
+    `sites` (n, d) are scaled to lie about 1 apart. The length is a share of the diagonal of the region that
+    they occupy. Their bounding box would overstate that region if they lie in distant clusters, so the
+    diagonal is at most that of a cube that holds them loosely.
     """
     count, inputs = sites.shape
     diagonal = (sites.amax(0) - sites.amin(0)).norm()

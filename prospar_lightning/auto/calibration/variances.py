@@ -23,16 +23,21 @@ MOST_ADDED = 2.0
 
 
 class Calibrated(NamedTuple):
-    """The calibrated prediction of one model at n points. Each tensor is (n,)."""
+    """The prediction of one model at n points, after its variances were scaled to suit held-out rows.
+
+    `moments` holds the mean and the variances. `widening` is the part of the variance that is there only
+    because a point is far from the training data. Each tensor is (n,).
+    """
 
     moments: Moments
     widening: Tensor  # the part of the variance that is there because the row is far from the data
 
 
 class RowCalibration(NamedTuple):
-    """The calibration of a model's variances at points that lie among the training rows.
+    """The parameters that correct a model's variances at points that lie among the training rows.
 
-    It consists of a factor on each of the three variances of `Moments`, and a constant to add to the noise.
+    There is a factor on each part of the predictive variance: the residual λ that the inducing points leave
+    unexplained, the variational v, and the noise γ². There is also a constant to add to the noise.
     """
 
     on_residual: float = 1.0  # the factor on λ
@@ -45,9 +50,10 @@ class RowCalibration(NamedTuple):
 
 
 class GroupCalibration(NamedTuple):
-    """The variance to add at points that lie away from every known site, such as at a new borehole.
+    """The parameters of the variance to add at points away from every site, such as at a new borehole.
 
-    At the distance t from the nearest site (see `Support`), the added variance is
+    A site is a place at which there are training rows. At the distance t from the nearest site, in units of
+    the sites' spacing, the added variance is
 
         t^site_power × (site_variance + site_factor × (λ + v)),
 
@@ -62,9 +68,11 @@ class GroupCalibration(NamedTuple):
 
 
 class Calibration(NamedTuple):
-    """All parameters that calibrate the variances of one member of the blend.
+    """All parameters that correct the predictive variances of one member (one model in the blend).
 
-    The values are tensors, or plain numbers and arrays when a single row is predicted.
+    `rows` scales the variances among the training rows, and `groups` adds variance with the distance from
+    them. `level_variance` is added between the few values that an input takes, and at unseen categories and
+    empty cells. The values are tensors, or plain numbers and arrays when a single row is predicted.
     """
 
     rows: RowCalibration
@@ -72,11 +80,12 @@ class Calibration(NamedTuple):
     level_variance: Tensor  # the variance to add for each column of `Novelty.levels`
 
     def apply(self, raw: Moments, novelty: Novelty, target_variance: Tensor) -> Calibrated:
-        """Calibrate a member's `raw` moments at n points. The mean does not change.
+        """Return a model's `raw` prediction at n points with its variances calibrated. The mean is kept.
 
-        The variances are first scaled as `rows` says. Variance is then added to λ as far as `novelty` shows a
-        point to be unlike the training rows. The part that is added for the distance from a site, and for
-        gaps in the inputs' values, levels off at `MOST_ADDED` times the `target_variance`.
+        The variances are first multiplied by the factors in `self.rows`. Variance is then added to the
+        residual variance λ as far as `novelty` shows a point to be unlike the training rows. The part that is
+        added for the distance from those rows, and for gaps in the inputs' values, levels off at `MOST_ADDED`
+        times the `target_variance`.
         """
         rows = self.rows
         groups = self.groups
@@ -104,15 +113,19 @@ class Calibration(NamedTuple):
 
 
 def site_growth(distance: Tensor, power: float) -> Tensor:
-    """Return `distance` to the given power, shifted so that it is zero and differentiable at zero."""
+    """Return the factor by which added variance grows with the `distance` from the nearest training place.
+
+    It is the distance to the given power, shifted so that it is zero and differentiable at zero.
+    """
     return relu((distance + NEAR_SITE) ** power - NEAR_SITE**power)
 
 
 class Share(Float64Module):
-    """The stored `Calibration` of one member of the blend, and that member's weight.
+    """Stores, as buffers, the weight of one member (one model in the blend) and its variance calibration.
 
-    A member whose weight is zero takes no part in the blend. `num_gap_columns` is the number of columns of
-    `Novelty.levels`.
+    A member whose weight is zero takes no part in the blend. `num_gap_columns` counts the kinds of gap in the
+    data for which an extra variance is stored: between the few values that an input takes, at an unseen
+    category, and at an empty cell.
     """
 
     level_variance: Tensor
@@ -127,16 +140,19 @@ class Share(Float64Module):
 
     @property
     def is_calibrated(self) -> bool:
-        """Whether the factors on the member's variances have been fitted to held-out rows."""
+        """Whether the factors on this model's variances have been fitted to held-out rows."""
         return tuple(map(float, self.calibration().rows)) != RowCalibration()
 
     def store(self, values: RowCalibration | GroupCalibration) -> None:
-        """Copy the fields of `values` into the buffers of the same names."""
+        """Save fitted calibration parameters, by copying each field of `values` to the buffer of its name."""
         for name, value in values._asdict().items():
             getattr(self, name).fill_(value)
 
     def calibration(self, convert: Callable[[Tensor], Any] = lambda value: value) -> Calibration:
-        """Return the stored calibration, with `convert` applied to each of its tensors."""
+        """Return the stored parameters that correct one model's variances, as a `Calibration`.
+
+        `convert` is applied to each tensor, for example to move it to the CPU or to make it a float.
+        """
         return Calibration(
             RowCalibration._make(convert(getattr(self, name)) for name in RowCalibration._fields),
             GroupCalibration._make(convert(getattr(self, name)) for name in GroupCalibration._fields),

@@ -29,7 +29,7 @@ SHARPNESS_SPREAD = 0.3
 
 
 class Weights(NamedTuple):
-    """The fitted weights of a blend's members, and the error of the blend that they give."""
+    """The fitted weights of the members (the models in a blend), and the held-out error of that blend."""
 
     by_member: dict[str, float]  # the constant factor in each weight, for the members that are kept
     sharpness: float  # the power of a member's precision in its weight, as in `mixed`
@@ -37,16 +37,21 @@ class Weights(NamedTuple):
 
 
 def _unpacked(values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Split the optimiser's vector into the sharpness, the log of a variance factor, and the log weights."""
+    """Split the parameter vector with which a blend of models is optimised into its three parts.
+
+    They are the sharpness (how much a model's weight follows its precision at each row), the log of a factor
+    on the blend's variance, and the models' log weights.
+    """
     return values[0], values[1], values[2:]
 
 
 @torch.enable_grad()
 def _best_weights(kinds: Sequence[HeldOut], names: list[str]) -> Weights:
-    """Return the weights with which a blend of the named members best predicts the held-out rows.
+    """Return the weights with which a blend of the models in `names` best predicts the held-out rows.
 
-    L-BFGS minimises the log `score` plus a penalty from normal priors. A factor on the blend's variance is
-    fitted too, so that its overall size does not affect the weights, but is not returned.
+    `kinds` are the sets of held-out rows, with each model's predictions. L-BFGS minimises the log of the
+    blend's error plus a penalty from normal priors. A factor on the blend's variance is fitted too, so that
+    its overall size does not affect the weights, but is not returned.
     """
     if len(names) == 1:
         return Weights({names[0]: 1.0}, 1.0, score(kinds, names[0]))
@@ -54,7 +59,7 @@ def _best_weights(kinds: Sequence[HeldOut], names: list[str]) -> Weights:
     best_member = min(names, key=lambda name: score(kinds, name))
 
     def log_score(values: Tensor) -> Tensor:
-        """Return the log `score` of the blend that has these parameters."""
+        """Return the log of the blend's held-out error, with the optimiser's parameter vector `values`."""
         sharpness, log_width, log_weights = _unpacked(values)
         forecasts = (
             mixed([kind.members[name] for name in names], log_weights.exp().unbind(), sharpness)
@@ -63,7 +68,7 @@ def _best_weights(kinds: Sequence[HeldOut], names: list[str]) -> Weights:
         return log_score_of(kinds, [forecast.moments for forecast in forecasts], best_member, log_width.exp())
 
     def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return the penalised log score and its gradient, at the parameters in `point`."""
+        """Return the blend's penalised log error and its gradient for L-BFGS, at the parameters `point`."""
         values = torch.tensor(point, requires_grad=True)
         sharpness, _, log_weights = _unpacked(values)
         prior = (log_weights / LOG_WEIGHT_SPREAD).square().sum() + ((1 - sharpness) / SHARPNESS_SPREAD) ** 2
@@ -84,21 +89,29 @@ def _best_weights(kinds: Sequence[HeldOut], names: list[str]) -> Weights:
 
 
 def blend_shares(kinds: Sequence[HeldOut]) -> dict[str, float]:
-    """Return each member's share in the best blend of them all. Unlike `fit_weights`, this drops none."""
+    """Fit the best blend of all the candidate models, and return each one's average weight in it, by name.
+
+    `kinds` are the sets of held-out rows, with each model's predictions. Unlike `fit_weights`, this drops no
+    model for adding little. The model selection uses the result to decide which models go on.
+    """
     return dict.fromkeys(kinds[0].members, 0.0) | average_shares(_best_weights(kinds, _usable(kinds)), kinds)
 
 
 def _usable(kinds: Sequence[HeldOut]) -> list[str]:
-    """Return the names of the members with a finite score or, if there are none, that of the first member."""
+    """Return the names of the models whose error on the sets of held-out rows, `kinds`, is finite.
+
+    Only these models are blended. If there are none, the first model's name is returned alone.
+    """
     names = list(kinds[0].members)
     return [name for name in names if np.isfinite(score(kinds, name))] or names[:1]
 
 
 def fit_weights(kinds: Sequence[HeldOut]) -> Weights:
-    """Fit the weights of a blend's members to the held-out rows, and drop the members that add little.
+    """Fit the weights of the members (the models in a blend), and drop the members that add little.
 
-    The member with the smallest share is dropped, and the weights are fitted again, for as long as that share
-    is tiny or the blend is hardly worse without it.
+    `kinds` are the sets of held-out rows, with each member's predictions. The member with the smallest
+    average weight is dropped, and the weights are fitted again, for as long as that weight is tiny or the
+    blend is hardly worse without it.
     """
     best = _best_weights(kinds, _usable(kinds))
     slack = 1 + WORTH_KEEPING * (1 - ROWS_TO_SHOW / kinds[0].rows.rows)
@@ -113,9 +126,10 @@ def fit_weights(kinds: Sequence[HeldOut]) -> Weights:
 
 
 def average_shares(weights: Weights, kinds: Sequence[HeldOut]) -> dict[str, float]:
-    """Return each member's share in the blend, averaged over the held-out rows.
+    """Return the weight of each member (a model in the blend), averaged over the held-out rows in `kinds`.
 
-    A share differs from the member's constant weight, because it also depends on its precision at each row.
+    The result differs from the constants in `weights`, because a member's weight at a row also depends on its
+    precision there.
     """
     names = list(weights.by_member)
     total = torch.zeros(len(names), dtype=torch.float64)

@@ -1,4 +1,5 @@
 """The transforms between the user's table and the features and targets that the Gaussian processes see.
 
-`table.py` applies them, `choosing.py` chooses them, and `basis.py` divides several targets into components.
+`table.py` applies them, and `choosing.py` chooses them. `basis.py` standardises several targets, or
+compresses many into principal components.
 """

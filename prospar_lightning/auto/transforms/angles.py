@@ -1,4 +1,4 @@
-"""Targets that are angles, which are modelled by their cosine and sine so that nothing jumps at north.
+"""Targets that are angles, which are modelled by their cosine and sine so that nothing jumps at 360°.
 
 `ModelPosterior` uses these functions to turn the two predictions back into one. They accept and return
 tensors with one value for each row.
@@ -20,7 +20,10 @@ SHORTEST_SQUARE = 1e-24
 
 
 def direction(warp: Warp, cosine: Tensor, sine: Tensor) -> Tensor:
-    """Return the angle of the vector (cosine, sine) in the target's units, within a period of its start."""
+    """Return the angle of the vector (cosine, sine), in the units of a target that is an angle.
+
+    `warp` describes that target. The result lies between `warp.start` and one `warp.period` more.
+    """
     cosine = torch.where(cosine.square() + sine.square() > SHORTEST_SQUARE, cosine, 1.0)
     if torch.compiler.is_compiling():
         # ONNX runtimes have the arctangent only in float32. One step of Newton's method restores the digits.
@@ -37,7 +40,8 @@ def variance_of_direction(warp: Warp, cosine: Tensor, sine: Tensor, variance: Te
     """Return the variance of an angle, from the means of its cosine and sine and the sum of their variances.
 
     A wrapped normal angle with variance σ² has a mean vector of squared length r² = exp(−σ²), about which the
-    variances sum to 1 − r² (Mardia and Jupp 2000). So σ² = log(1 + variance / r²).
+    variances sum to 1 − r² (Mardia and Jupp 2000). So σ² = log(1 + variance / r²). The result is converted
+    from radians to the target's units, whose period `warp` gives.
     """
     ratio = variance / (cosine.square() + sine.square() + SHORTEST_SQUARE)
     # Some runtimes lose the digits of log1p for a small ratio, where it equals the ratio anyway.

@@ -1,7 +1,8 @@
 """The linear map between a table's targets and the components that are modelled in their place.
 
-`auto/plan.py` fits a `Basis` and encodes the training rows with it. `ModelPosterior` maps the components'
-predictions back to the targets. A gap is a missing value of a target, and is NaN.
+A component is a standardised target, or a principal component of many targets. `auto/plan.py` fits a `Basis`
+and encodes the training rows with it. `ModelPosterior` maps the components' predictions back to the targets.
+A gap is a missing value of a target, and is NaN.
 """
 
 import torch
@@ -39,12 +40,13 @@ class Basis(Float64Module):
     """Expresses t targets by independent components: y = shift + components @ loadings + what is cut off.
 
     A single target is its own component. Up to `MAX_SEPARATE` targets are each standardised to give a
-    component, and one of them may also load on another's component. More targets, such as the points of a
-    curve, are compressed into their principal components.
+    component, and one target may also depend linearly on another's component. More targets, such as the
+    points of a curve, are compressed into their principal components.
 
     Args:
         targets: The number t of targets.
-        own: The number of leading components, each of which is modelled by a blend of its own.
+        own: The number of leading components, each of which is modelled by a blend (a weighted average of
+            Gaussian processes) of its own.
         shared: The number of further components. They share the last blend, and so have one variance.
     """
 
@@ -65,10 +67,11 @@ class Basis(Float64Module):
 
     @classmethod
     def fitted(cls, y: Tensor, store_rows: bool = True) -> "Basis":
-        """Fit a basis to the targets y, which are (n,) or (n, t), in random order and with NaN in the gaps.
+        """Fit the map that standardises the targets y or, if they are many, finds their principal components.
 
-        If the model may not `store_rows`, no exact GP can take the later components, so more get their own
-        blend.
+        y is (n,) or (n, t), with its rows in random order and NaN for missing values. The minor principal
+        components are usually left to one exact GP, which stores training rows. If the model may not
+        `store_rows`, more components are kept to be modelled separately.
         """
         if y.ndim == 1:
             return cls(1, 1)
@@ -96,9 +99,11 @@ class Basis(Float64Module):
         return basis
 
     def with_shared(self, loadings: Tensor, cut: Tensor) -> "Basis":
-        """Return a basis with this one's own components, followed by shared ones.
+        """Return a copy of this basis with further principal components, which one GP models together.
 
-        `loadings` (shared, t) are those of the shared components, and `cut` (t,) is the variance still left.
+        They follow the leading components, which are each modelled separately, and replace any earlier shared
+        ones. `loadings` (shared, t) maps them to the t targets, and `cut` (t,) is the variance still
+        unexplained.
         """
         basis = Basis(len(self.shift), self.own, len(loadings))
         basis.shift = self.shift
@@ -108,30 +113,41 @@ class Basis(Float64Module):
         return basis
 
     def own_part(self) -> "Basis":
-        """Return the basis without shared components, and with no target loading on another's component."""
+        """Return a copy of this basis with only the leading components, which are each modelled separately.
+
+        The minor principal components that share one GP are dropped. If the targets are only standardised,
+        and not compressed, any linear dependence of one target on another is dropped too.
+        """
         basis = self.with_shared(self.loadings[:0], self.cut)
         if not self.compressed:
             basis.loadings = self.scale.diag()
         return basis
 
     def squares(self, of_noise: bool = False) -> Tensor:
-        """Return the factors (blends, t) by which each blend's variance enters each target's variance.
+        """Return the factors (blends, t) that convert the components' variances to those of the t targets.
 
-        They are the squared loadings, summed over the shared components for the last blend. Pass `of_noise`
-        for the noise variance: a target that loads on another's component does not take on its noise.
+        A component is a standardised target or a principal component, and a blend is the model that predicts
+        it. The factors are the squared loadings, summed over all the components that share the last blend.
+        Pass `of_noise` for the noise variance: a target that depends on another's component does not take on
+        its noise.
         """
         squares = (self.scale.diag() if of_noise and not self.compressed else self.loadings).square()
         return torch.cat([squares[: self.own], squares[self.own :].sum(0, keepdim=True)[: self.shared]])
 
     def rest(self, y: Tensor) -> Tensor:
-        """Return the residuals (n, t) of the targets y (n, t), after the shift and the own components."""
+        """Return the residuals (n, t) of the targets y (n, t), once the leading components are subtracted.
+
+        The targets' means are subtracted too. The leading components are those that are each modelled
+        separately.
+        """
         own = self.encode(Observations(y, y, torch.zeros_like(y))).y
         return y - self.shift - own @ self.loadings[: self.own]
 
     def encode(self, rows: Observations) -> Observations:
-        """Return the rows with the own components (n, own) in place of the targets (n, t).
+        """Return the `rows` with their targets (n, t) converted to the components that the GPs learn.
 
-        The known noise is converted too. The rows of a single target are returned as they are.
+        The components, (n, own), are the standardised targets or, for many targets, their leading principal
+        components. The known noise is converted too. The rows of a single target are returned as they are.
         """
         if rows.y.ndim == 1:
             return rows
@@ -152,10 +168,12 @@ class Basis(Float64Module):
         return rows._replace(y=values, known=known)
 
     def _inferred_components(self, y: Tensor, gaps: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """Infer the own components of standardised targets y (n, t), from the values outside the `gaps`.
+        """Infer the k leading principal components of rows in which some targets are missing.
 
-        `directions` (own, t) are the loadings in the same units. Returns the most probable values (n, own)
-        under a standard normal prior, and the variances (n, own) that count as their known noise.
+        y (n, t) holds the standardised targets, the mask `gaps` (n, t) marks the missing ones, and
+        `directions` (k, t) are the loadings in the units of y. Returns the components (n, k), and the
+        variances (n, k) that count as their known noise. They come from the posterior under a standard normal
+        prior, with that prior's pull toward zero taken out again.
         """
         seen = (~gaps).to(y.dtype)
         outer = (directions[:, None] * directions).flatten(0, 1)
@@ -182,8 +200,8 @@ def _dual(directions: Tensor) -> Tensor:
 def _principal_directions(y: Tensor, most: int) -> Tensor:
     """Return directions (k, t) that span the leading principal components of standardised rows y (n, t).
 
-    There are at most `most` of them, scaled so that the rows' coefficients have the variance 1. Gaps in y are
-    filled from the components, in several rounds.
+    There are at most `most` of them, scaled so that the rows' coefficients have the variance 1. Missing
+    values (NaN) in y are filled in from the components, which are then fitted again, several times over.
     """
     gaps = y.isnan()
     filled = y.nan_to_num()

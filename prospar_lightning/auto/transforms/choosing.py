@@ -40,9 +40,9 @@ class _LogChoice(NamedTuple):
 
 
 def first_transforms(data: Dataset, likelihood: str = "gaussian") -> Transforms:
-    """Return the transforms that the options declare, before anything is chosen from the data.
+    """Return the transforms of a table that the user's options declare, before any are chosen from the data.
 
-    A target with a declared range gets the middle one of its candidate warps.
+    A target with declared bounds has several candidate transforms, and gets the one of middle strength.
     """
     columns = data.columns
     sphere = [columns.inputs.index(name) for name in columns.sphere]
@@ -58,10 +58,11 @@ def first_transforms(data: Dataset, likelihood: str = "gaussian") -> Transforms:
 def chosen_transforms(
     data: Dataset, sample: np.ndarray, first: Transforms, options: ModelOptions, budget: Budget
 ) -> Transforms:
-    """Choose the inputs' trends and log scales, the targets' warps, and any further cycles.
+    """Choose the transforms of a table's inputs and targets, by comparing small exact GPs within `budget`.
 
-    `first` is the result of `first_transforms`. `sample` holds rows of the table, without those that were set
-    aside as wrong.
+    The choices are which periodic inputs also have a trend, which inputs get a log scale, how each target is
+    transformed, and whether any input has a period that was not declared. `first` holds the transforms that
+    the user's options declare. `sample` holds rows of the table, without those that were set aside as wrong.
     """
     sample = drop_copied_rows(sample[:SAMPLE_ROWS], len(data.columns.inputs))
     pilots = Pilots(data.columns, sample, budget)
@@ -78,9 +79,10 @@ def chosen_transforms(
 
 
 def _with_logs(data: Dataset, pilots: Pilots, first: Transforms) -> Transforms:
-    """Return the transforms with a log scale for each input that spans decades and is modelled better so.
+    """Return the transforms `first`, with a log scale for each input that is modelled better on one.
 
-    The log scales must together raise the log marginal likelihood by `STRONG_EVIDENCE`.
+    Only positive inputs that span orders of magnitude are tried. The log scales must together raise the log
+    marginal likelihood of the small exact GPs that `pilots` fits by `STRONG_EVIDENCE`.
     """
     columns = data.columns
     medians = torch.tensor(data.inputs_of(pilots.sample)).nanmedian(0).values.tolist()
@@ -95,7 +97,7 @@ def _with_logs(data: Dataset, pilots: Pilots, first: Transforms) -> Transforms:
         return first
 
     def tried(logged: set[int]) -> _LogChoice:
-        """Evaluate the choice of a log scale for exactly the inputs in `logged`."""
+        """Fit small exact GPs with only the inputs in `logged` on a log scale, and return the result."""
         inputs = replace(first.inputs, logged={i: data.minimum[i] for i in sorted(logged)})
         if inputs.fills:
             inputs = inputs.with_fills(torch.tensor(data.inputs_of(data.sample)))

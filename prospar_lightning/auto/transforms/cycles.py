@@ -1,4 +1,4 @@
-"""Chooses the cycles of a table's inputs, whose sines and cosines the models then get as features.
+"""Chooses the cycles (periods along an input) whose sines and cosines the models get as features.
 
 A cycle is either declared by the user or found in the data. `choosing.py` calls these functions.
 """
@@ -28,9 +28,10 @@ TURNS_FOR_TREND = 1.5
 
 
 def declared_cycles(data: Dataset) -> list[Cycle]:
-    """Return the cycles that `--data.periodic` gives to inputs.
+    """Return a `Cycle` (an input and its period) for the periods that `--data.periodic` gives to inputs.
 
-    Only the cycles of dates get a trend here. `with_trends` decides that for the other inputs.
+    A cycle with a trend keeps the input itself as a feature, beside its sine and cosine. Only the cycles of
+    dates get a trend here. `with_trends` decides that for the other inputs.
     """
     columns = data.columns
     cycles = []
@@ -45,9 +46,10 @@ def declared_cycles(data: Dataset) -> list[Cycle]:
 
 
 def with_trends(data: Dataset, pilots: Pilots, transforms: Transforms) -> Transforms:
-    """Return the transforms with a trend for each periodic input for which the evidence of one is strong.
+    """Decide which periodic inputs also have a trend, and return the `transforms` with those trends added.
 
-    Such an input, like a time in hours, is then a feature itself, beside its sine and cosine.
+    An input with a trend, like a time in hours, stays a feature itself, beside its sine and cosine. It gets
+    one if that clearly raises the marginal likelihood of the small exact GPs that `pilots` fits.
     """
     for i, cycle in enumerate(transforms.inputs.cycles):
         extent = data.maximum[cycle.column] - data.minimum[cycle.column]
@@ -61,9 +63,10 @@ def with_trends(data: Dataset, pilots: Pilots, transforms: Transforms) -> Transf
 
 
 def with_found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms) -> Transforms:
-    """Return the transforms with the cycles added that an exact GP finds in a sample of the rows.
+    """Search the table for periods along its inputs, and return the `transforms` with those added.
 
-    The targets in `pilots.targets` are searched in turn.
+    Each period that is found gives the models a sine and a cosine as features. The search fits small exact
+    GPs to the sample of rows in `pilots`, for a few of the targets in turn.
     """
     for target in pilots.targets:
         found = _found_cycles(data, pilots, transforms, target)
@@ -73,7 +76,11 @@ def with_found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms) -> 
 
 
 def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target: int) -> list[Cycle]:
-    """Return the further cycles that one target shows, if they keep their shape for several periods."""
+    """Return the periods with which one target repeats along an input, other than those in `transforms`.
+
+    A periodogram proposes periods, and an exact GP on the sample of rows in `pilots` tests them as periodic
+    terms of its kernel. A period is kept only if the pattern keeps its shape for several repetitions.
+    """
     inputs = transforms.inputs
     table = pilots.rows(transforms, target, SEARCHED_POINTS)
     blocks = [table.points]
@@ -103,7 +110,10 @@ def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target:
 
 
 def _with_cycles(data: Dataset, transforms: Transforms, cycles: list[Cycle]) -> Transforms:
-    """Return the transforms with exactly these cycles, and the values for empty cells computed anew."""
+    """Return the `transforms` with their periodic inputs and periods replaced by `cycles`.
+
+    The features change with the cycles, so the values that fill empty cells are computed anew from `data`.
+    """
     inputs = replace(transforms.inputs, cycles=cycles)
     if inputs.fills:
         inputs = inputs.with_fills(torch.tensor(data.inputs_of(data.sample)))

@@ -29,10 +29,11 @@ class Cycle(NamedTuple):
 
 @dataclass(frozen=True)
 class InputTransform:
-    """Maps a table's d inputs to features.
+    """Maps a table's d inputs to the features that the Gaussian processes see.
 
-    Each input has a feature at its own position. After those d come the further features of the cycles, then
-    that of the sphere, and last a flag for each numeric input if cells may be empty.
+    Each input has a feature at its own position. After those d come the further sines and cosines of periodic
+    inputs, then the third coordinate of a longitude and latitude, and last a flag for each numeric input if
+    cells may be empty.
 
     A category keeps its number, for the model's `Embedding`. An angle becomes a point on a circle, and a
     longitude and latitude become a point on a sphere. An empty numeric cell is filled and flagged, and an
@@ -61,7 +62,7 @@ class InputTransform:
 
     @property
     def dated(self) -> list[int]:
-        """The positions of the inputs that have both a cycle and a trend, as a date does."""
+        """The positions of the periodic inputs that, like dates, are kept beside their sine and cosine."""
         return list(dict.fromkeys(cycle.column for cycle in self.cycles if cycle.trend))
 
     @property
@@ -71,7 +72,10 @@ class InputTransform:
 
     @property
     def sources(self) -> list[list[int]]:
-        """For each feature other than the flags, the positions of the inputs that it is computed from."""
+        """For each feature, the positions of the table's inputs that it is computed from.
+
+        The last features, which only flag empty cells, are not listed.
+        """
         own = [self.sphere if i in self.sphere else [i] for i in range(len(self.levels))]
         # A cycle adds its sine. With a trend it adds its cosine too, which otherwise replaces the input.
         of_cycles = [[cycle.column] for cycle in self.cycles for _ in range(2 if cycle.trend else 1)]
@@ -86,16 +90,17 @@ class InputTransform:
 
     @property
     def monotone(self) -> list[int]:
-        """The positions of the numeric inputs whose own feature rises with them, unlike that of an angle."""
+        """The positions of the numeric inputs whose feature rises with them: all but angles and latitudes."""
         return [
             i for i, count in enumerate(self.levels) if not (count or i in self.angles or i in self.sphere)
         ]
 
     def blanks(self) -> list[dict[int, float]]:
-        """Describe each way in which an input's value can be unknown, as a map from features to their values.
+        """List the ways in which an input can be unknown, so that error bars can be widened for each.
 
-        There is a map for an unseen category of each categorical input, and then one for an empty cell of
-        each `flagged` input. A map's last item marks the case: it is `UNSEEN_CATEGORY`, or a flag of 1.
+        Each entry maps the positions of features to the values that they have in that case. There is one for
+        an unseen category of each categorical input, and then one for an empty cell of each numeric input
+        that may have any. An entry's last item marks the case: it is `UNSEEN_CATEGORY`, or a flag of 1.
         """
         blanks = [{i: UNSEEN_CATEGORY} for i, categories in enumerate(self.levels) if categories]
         fills = self.fills or []
@@ -133,9 +138,9 @@ class InputTransform:
         return torch.stack([*features, *(gaps[:, i].to(x.dtype) for i in self.flagged)], dim=1)
 
     def own_inputs(self, features: Tensor) -> Tensor:
-        """Map features (n, features) back to inputs (n, d), as far as the `monotone` inputs go.
+        """Map features (n, features) back to the table's inputs (n, d), by undoing any logarithms.
 
-        The columns of the other inputs hold their features, unchanged.
+        The transforms of angles, longitudes and latitudes are not undone, so their columns hold features.
         """
         x = features[:, : len(self.levels)].clone()
         for i, least in self.logged.items():
@@ -143,7 +148,11 @@ class InputTransform:
         return x
 
     def _features(self, x: Tensor) -> list[Tensor]:
-        """Return the features of x (n, d) as a list of columns (n,), without filling or flagging gaps."""
+        """Return the features of the inputs x (n, d) as a list of columns (n,), with no care for empty cells.
+
+        The features are the inputs or their logarithms, the sines and cosines of periodic inputs, and the
+        coordinates on a sphere of a longitude and latitude.
+        """
         features = [x[:, i] for i in range(len(self.levels))]
         for i, least in self.logged.items():
             ratio = x[:, i] / least

@@ -48,14 +48,15 @@ class Pilots:
 
     @property
     def targets(self) -> list[int]:
-        """The positions of a few evenly spaced targets, which stand for all in a choice about the inputs."""
+        """The indices of a few evenly spaced targets, on which transforms of the inputs are compared."""
         count = len(self.columns.targets)
         return np.linspace(0, count - 1, min(count, PILOT_TARGETS)).round().astype(int).tolist()
 
     def rows(self, transforms: Transforms, target: int, points: int = PILOT_POINTS) -> MergedRows:
-        """Return the transformed rows of one target, at no more than `points` distinct inputs.
+        """Return training data for a small exact GP: transformed rows for the target with this index.
 
-        The same rows are picked whatever the `transforms` are, so that the fits can be compared.
+        The rows have at most `points` distinct inputs. The same rows are picked whatever the `transforms`
+        are, so that the fits can be compared.
         """
         inputs = len(self.columns.inputs)
         present = self.sample[~np.isnan(self.sample[:, inputs + target])]
@@ -71,15 +72,18 @@ class Pilots:
         return merged(found, points, transforms.inputs.categories, is_compared=False)
 
     def fit(self, transforms: Transforms, target: int) -> Pilot:
-        """Fit a Matérn kernel to one target, under the given transforms."""
+        """Fit a small exact GP with a Matérn kernel to one target, to judge the given `transforms`."""
         table = self.rows(transforms, target)
         fits = materns(table.points, table.points.x, transforms.inputs.categories, self.time())
         return Pilot(table, best(fits))
 
     def cost(self, transforms: Transforms) -> float:
-        """Return the negative log marginal likelihood under these transforms, summed over the `targets`."""
+        """Return how badly small exact GPs fit the table under these `transforms`. Lower is better.
+
+        The cost is the negative log marginal likelihood, summed over the few targets in `self.targets`.
+        """
         return sum(self.fit(transforms, target).fit.cost for target in self.targets)
 
     def time(self) -> Budget:
-        """Return the time budget for one fit."""
+        """Return the time budget for fitting one small exact GP, as a fixed share of the whole budget."""
         return self.budget.share(TIME_SHARE)

@@ -23,8 +23,9 @@ from prospar_lightning.gp.warps import IDENTITY, Warp, by_target
 class Transforms:
     """Turns a table's inputs into features, and its targets into the columns that are modelled.
 
-    Each of the t targets has the modelled column at its own position, which holds its warped value. For an
-    angle, that column holds its cosine, and its sine follows after the first t.
+    Each of the t targets has the modelled column at its own position, which holds its value after its warp (a
+    transform such as the logarithm). For an angle, that column holds its cosine, and its sine follows after
+    the first t.
     """
 
     inputs: InputTransform
@@ -41,44 +42,61 @@ class Transforms:
         return self.likelihood == "gaussian"
 
     def with_likelihood(self, name: str) -> "Transforms":
-        """Return these transforms for the named likelihood, whose link replaces the warps unless Gaussian."""
+        """Return these transforms set up for the likelihood called `name`.
+
+        For "gaussian" nothing changes. Any other likelihood's link function replaces the targets' transforms.
+        """
         return self if name == "gaussian" else replace(self, warps=[LINKS[name]], likelihood=name)
 
     def latent_values(self, y: Tensor) -> Tensor:
-        """Return rough values of the latent function, for methods that assume normal errors.
+        """Convert targets y to rough values of the latent function, for methods that assume normal errors.
 
-        y holds targets as `observed` returns them, and the result has the same shape.
+        y holds the targets as the models see them, such as counts or classes under a likelihood that is not
+        Gaussian. The result has the same shape.
         """
         return as_likelihood(self.likelihood).initial_latent(y)
 
     def with_warps(self, warps: list[Warp]) -> "Transforms":
-        """Return these transforms with a warp for each target. Targets that are all alike share one."""
+        """Return a copy with these `warps` (transforms such as the logarithm), one for each target.
+
+        If they are all equal, and not those of angles, only one is stored.
+        """
         alike = len(set(warps)) == 1 and not warps[0].period
         return replace(self, warps=warps[:1] if alike else warps)
 
     def warp_of(self, target: int) -> Warp:
+        """Return the warp (a transform such as the logarithm) of the target with this index."""
         return self.warps[target % len(self.warps)]
 
     @property
     def sines(self) -> dict[int, int]:
-        """For each target that is an angle, the modelled column that holds its sine."""
+        """A map from the index of each target that is an angle to that of the column that holds its sine.
+
+        An angle is modelled as two columns. Its cosine takes its own place, and the sines follow all targets.
+        """
         angles = [target for target, warp in enumerate(self.warps) if warp.period]
         return {target: len(self.warps) + i for i, target in enumerate(angles)}
 
     def of_modelled_columns(self) -> "Transforms":
-        """Return the transforms of a table whose targets are the modelled columns, before their warps."""
+        """Return transforms that treat the cosine and the sine of each angle as two ordinary targets.
+
+        Those two get the identity as their transform, and every target that is not an angle keeps its own.
+        """
         warps = [IDENTITY if warp.period else warp for warp in self.warps]
         return replace(self, warps=warps + [IDENTITY] * len(self.sines))
 
     def modelled_names(self, targets: list[str]) -> list[str]:
-        """Return the names of the modelled columns, given those of the targets."""
+        """Return the names of the columns that are modelled, given the names of the `targets`.
+
+        An angle's name becomes "cos(name)", and "sin(name)" is added at the end. Other names are kept.
+        """
         names = [f"cos({name})" if i in self.sines else name for i, name in enumerate(targets)]
         return names + [f"sin({targets[i]})" for i in self.sines]
 
     def observed(
         self, x: Tensor, y: Tensor, noise_std: Tensor | None, weight: Tensor | None = None
     ) -> Observations:
-        """Return a batch of the table's rows as the models see them: features, and warped targets.
+        """Return a batch of the table's rows as the models see them, with inputs and targets transformed.
 
         Args:
             x: The inputs, (n, d).
@@ -101,7 +119,11 @@ class Transforms:
         return Observations(self.inputs(x), y, known, relative)
 
     def _with_cosines_and_sines(self, y: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
-        """Replace each angle by its cosine and its sine, which share its known noise equally."""
+        """Replace each target that is an angle by its cosine, and append its sine as a further column.
+
+        y holds the targets and `known` their known noise variances, each (n,) or (n, t). Both are returned as
+        (n, t + angles). The cosine and the sine share the angle's known noise equally.
+        """
         values = list(y.reshape(len(y), len(self.warps)).T)
         variances = list(known.reshape(len(y), len(self.warps)).T)
         for target in self.sines:
@@ -124,7 +146,7 @@ class Transforms:
 
     @classmethod
     def from_entry(cls, entry: dict[str, Any]) -> "Transforms":
-        """Rebuild the transforms from what `as_entry` returned."""
+        """Rebuild the transforms from `entry`, the dict of plain values that a checkpoint stores for them."""
         inputs = entry["inputs"] | {"cycles": [Cycle(*cycle) for cycle in entry["inputs"]["cycles"]]}
         warps = [Warp(**warp) for warp in entry["warps"]]
         predictive = PREDICTIVES[entry["predictive"]]

@@ -1,4 +1,4 @@
-"""Chooses the scale on which each target is modelled, which is its `Warp`.
+"""Chooses each target's warp: the increasing transform, such as a logarithm, under which it is modelled.
 
 `choosing.py` calls this. A warp is called stronger the further it is from a straight line.
 """
@@ -42,13 +42,20 @@ WORSE_MOMENTS = 1.25
 
 
 def first_warps(data: Dataset) -> list[Warp]:
-    """Return each target's warp as the options declare it. A declared range gets its middle candidate."""
+    """Return each target's initial warp (a transform such as the logarithm), as the options declare it.
+
+    A target with declared bounds has several candidate warps, and gets the one of middle strength.
+    """
     each_target = (_declared_warps(data, target) for target in range(len(data.columns.targets)))
     return [warps[len(warps) // 2] for warps in each_target]
 
 
 def _declared_warps(data: Dataset, target: int) -> list[Warp]:
-    """Return the warps that the options allow a target, from weak to strong."""
+    """Return the warps (transforms such as the logarithm) that the user's options allow one target.
+
+    Only a target with declared bounds has more than one. They are ordered from the most nearly linear to the
+    most curved.
+    """
     columns = data.columns
     name = columns.targets[target]
     if name in columns.periods:
@@ -61,9 +68,11 @@ def _declared_warps(data: Dataset, target: int) -> list[Warp]:
 
 
 def _warps_for_range(data: Dataset, target: int, low: float | None, high: float | None) -> list[Warp]:
-    """Return the candidate warps, from weak to strong, for a target with the bounds `low` and `high`.
+    """Return the candidate warps (transforms) for a target that lies between `low` and `high`.
 
-    One bound may be None. Many targets that all have a range, such as a curve's points, get the same warps.
+    They are logits if there are two bounds, and Box-Cox transforms if one bound is None. They are ordered
+    from the most nearly linear to the most curved. Many targets that all have bounds, such as a curve's
+    points, get the same warps.
     """
     if low is not None and high is not None:
         return [Warp(low, high, share * (high - low)) for share in OFFSETS]
@@ -77,11 +86,12 @@ def _warps_for_range(data: Dataset, target: int, low: float | None, high: float 
 
 
 def chosen_warps(data: Dataset, pilots: Pilots, transforms: Transforms, may_choose: bool) -> list[Warp]:
-    """Return each target's warp, with the strength that suits any declared range best.
+    """Choose each target's warp (a transform such as the logarithm), by the small GPs that `pilots` fits.
 
-    With `may_choose`, a target of which the options say nothing may get the logarithm, or a bound at zero.
-    That is not done to the points of a curve, or to targets with missing values, because those borrow from
-    each other linearly.
+    A target with declared bounds gets the best of several warps that respect them. With `may_choose`, a
+    target of which the options say nothing may get the logarithm, or a bound at zero. That is not done to
+    very many targets, such as a curve's points, or to targets with missing values, because such targets are
+    predicted from each other linearly.
     """
     columns = data.columns
     count = len(columns.targets)
@@ -115,7 +125,7 @@ def _range_of(data: Dataset, column: int) -> tuple[float, float]:
 
 
 def _with_warp(transforms: Transforms, target: int, warp: Warp) -> Transforms:
-    """Return the transforms with this `warp` for one target, or for all if they share a single warp."""
+    """Return the `transforms` with `warp` as the transform of one target, or of all if they share one."""
     if len(transforms.warps) == 1:
         return replace(transforms, warps=[warp])
     return replace(transforms, warps=[warp if i == target else own for i, own in enumerate(transforms.warps)])
@@ -137,6 +147,7 @@ def _logarithm_is_likelier(pilots: Pilots, transforms: Transforms, target: int) 
     margin = jacobians + STRONG_EVIDENCE + LOG_GAIN_PER_ROW * rows
 
     def cost_at_best_smoothness(pilot: Pilot) -> float:
+        """Return a small GP's negative log marginal likelihood, with its kernel's best smoothness."""
         points = pilot.table.points
         path = greedy_search(pilot.fit, [points], points.x, [moves.with_other_smoothness], pilots.time())
         return path[-1].cost
@@ -149,9 +160,10 @@ def _logarithm_is_likelier(pilots: Pilots, transforms: Transforms, target: int) 
 
 
 def _error_of_moments(pilot: Pilot, warp: Warp) -> float:
-    """Return how good a pilot's leave-one-out means and standard deviations are, in the target's units.
+    """Return the leave-one-out error of `pilot`, a small exact GP of a target transformed by `warp`.
 
-    The measure is the mean CRPS of normal distributions with those moments, so lower is better.
+    The predicted means and standard deviations are converted to the target's own units. The error is the mean
+    CRPS of normal distributions with those moments, so lower is better.
     """
     rows, moments, _ = leave_one_out(pilot.table, pilot.fit.kernel)
     predicted = Predictive(moments.mean, (moments.variance + rows.known).sqrt(), [warp])
@@ -159,7 +171,11 @@ def _error_of_moments(pilot: Pilot, warp: Warp) -> float:
 
 
 def _best_warp(pilots: Pilots, transforms: Transforms, target: int, warps: list[Warp]) -> Warp:
-    """Return the weakest of the `warps`, unless a stronger one has a clearly lower leave-one-out cost."""
+    """Return the one of the `warps` (transforms of the target) under which a small exact GP predicts best.
+
+    The warps are ordered from the most nearly linear to the most curved, and a later one wins only if its
+    leave-one-out cost is clearly lower. The result may also give extra noise to rows that lie on a bound.
+    """
     if len(warps) == 1:
         return warps[0]
     tried = [_leave_one_out_cost(pilots, transforms, target, warp) for warp in warps]
@@ -172,7 +188,10 @@ def _best_warp(pilots: Pilots, transforms: Transforms, target: int, warps: list[
 def _leave_one_out_cost(
     pilots: Pilots, transforms: Transforms, target: int, warp: Warp
 ) -> tuple[float, Warp]:
-    """Return a warp's leave-one-out cost, and the warp with noise for rows on a bound if that lowers it.
+    """Return the leave-one-out cost of a small exact GP of the target transformed by `warp`, and a warp.
+
+    The returned warp is the given one, with extra noise for rows on the target's bound if that lowers the
+    cost.
 
     The cost is the sum over the rows of the negative log density in the target's units, plus the number of
     rows times the log of the mean CRPS. Where most rows lie on the bound, the first term alone chooses too

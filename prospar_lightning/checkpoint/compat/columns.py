@@ -1,6 +1,6 @@
-"""The columns of a model from a checkpoint of format 3 or earlier, which spelled some labels differently.
+"""Describes the columns of a model of checkpoint format 3 or earlier, which read some labels differently.
 
-`columns_from_entry` in `checkpoint/records.py` builds them.
+`columns_from_entry` in `checkpoint/records.py` builds that description as such a checkpoint is loaded.
 """
 
 from dataclasses import dataclass, fields
@@ -12,17 +12,21 @@ from prospar_lightning.io.spelling import GUARDED, WHOLE_NUMBER
 
 @dataclass(frozen=True, eq=False)
 class ColumnsOfFormat3(Columns):
-    """Columns that read a category's label such as 10,000 as 10, because models of format 3 stored it so."""
+    """The description of a table's columns, for a model from a checkpoint of format 3 or earlier.
+
+    Those formats stored a category's label such as "10,000" as "10". This class reads labels in the same way,
+    so that new rows match the model's categories.
+    """
 
     drop_thousands: bool = True  # This marks the class in a checkpoint.
 
     @staticmethod
     def describes(entry: dict[str, Any]) -> bool:
-        """Return whether `entry`, the stored fields of some `Columns`, belongs to this class."""
+        """Return whether `entry`, a checkpoint's record of the columns, comes from format 3 or earlier."""
         return "drop_thousands" in entry
 
     def spelling(self, cell: str) -> str:
-        """Return the label under which a model of format 3 stored the text of this cell."""
+        """Return the category's label that a model of checkpoint format 3 stored for the text `cell`."""
         whole = WHOLE_NUMBER.fullmatch(cell)
         if GUARDED.match(cell):
             return cell

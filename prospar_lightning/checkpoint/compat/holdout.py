@@ -22,6 +22,10 @@ class LastRows(ScatteredRows):
     training_rows: int = 0
 
     def divide(self, rows: Rows, at_hand: np.ndarray, columns: Columns) -> Division | None:
+        """Split `rows` into the first `training_rows` and the held-out rest, or return None if none are left.
+
+        `at_hand` holds the first of the rows, which are in memory.
+        """
         if len(rows) <= self.training_rows:
             return None
         training, val = rows.split(len(rows) - self.training_rows)
@@ -29,10 +33,11 @@ class LastRows(ScatteredRows):
 
 
 def as_rules(old: dict[str, Any], training_rows: int) -> dict[str, Any]:
-    """Convert the one record of held-out rows that format 3 stored, `old`, into the rules of format 4.
+    """Convert `old`, a checkpoint's record of its held-out rows in format 3 or earlier, to format 4.
 
-    The result is in the form that `holdout_from_entry` reads. `training_rows` is the number of rows that the
-    model was trained on.
+    The result has a rule, as a dict of plain values, for each of "rows" (scattered held-out rows), "groups"
+    (held-out groups, regions or dates, or None) and "wrong" (rows set aside as wrong). `training_rows` is the
+    number of rows that the model was trained on.
     """
     salt = old.get("salt", 0)
     rows: dict[str, Any] = {"kind": "scattered rows", "salt": salt, "share": old.get("row_share", 0.0)}

@@ -24,9 +24,9 @@ Checkpoint = dict[str, Any]
 def _to_version_2(old: Checkpoint) -> Checkpoint:
     """Convert a checkpoint of version 1, which held a single ProSpar-GP, to version 2.
 
-    The GP becomes the only member of a blend, under the name "experts", with a mean function of zero. Its
-    calibration and its range of inputs move from its scaling to the blend. Whatever else version 2 adds is
-    given a value at which it has no effect.
+    Version 2 holds a blend, which is a weighted average of models. The GP becomes its only model, under the
+    name "experts", with a mean function of zero. The GP's variance calibration and its range of inputs move
+    to the blend. Whatever else version 2 adds is given a value at which it has no effect.
     """
     entry = old[KEY]
     state = old["state_dict"]
@@ -136,9 +136,10 @@ _RENAMED_IN_3 = {
 def _to_version_3(old: Checkpoint) -> Checkpoint:
     """Convert a checkpoint of version 2 to version 3.
 
-    Many keys are renamed. A stage that trains a network states the settings that version 2 inferred from its
-    `part`. Stages lose their `stride`, and so take the whole batch. An exact GP gains further terms in its
-    kernel, with values at which they have no effect.
+    Many keys are renamed. In the training schedule, each stage (a span of steps that trains one part of a
+    model) loses its `stride`, and so takes the whole batch. A stage that trains a network states the settings
+    that version 2 left implicit. An exact GP gains further terms in its kernel, with values at which they
+    have no effect.
     """
 
     def with_new_keys(state: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -187,8 +188,9 @@ def _to_version_3(old: Checkpoint) -> Checkpoint:
 def _member_of_version_4(member: dict[str, Any]) -> dict[str, Any]:
     """Convert the architecture of one member, which is one model in the blend, from version 3 to version 4.
 
-    The experts' two priors are renamed, and an exact GP's kernels become terms. The width that the network of
-    `nearest` always had is stated.
+    A ProSpar-GP's settings for two priors are renamed. An exact GP's list of kernel names becomes a list of
+    the terms of its kernel. The nearest-neighbour model gets an entry for its network's width, which was
+    fixed at 32.
     """
     if member["kind"] == "exact":
         terms = [{"kernel": name} for name in member["kernels"]]
@@ -203,10 +205,11 @@ def _member_of_version_4(member: dict[str, Any]) -> dict[str, Any]:
 
 
 def _split_into_terms(state: dict[str, Tensor], member: str) -> None:
-    """Give each term of an exact GP's kernel its own parameters, by changing `state` in place.
+    """Split an exact GP's stacked kernel parameters in `state` into one set for each term of the kernel.
 
-    `member` is the prefix of that GP's keys. The tensors that version 4 adds say that all of its points have
-    noise, and that none has an offset.
+    This is part of converting a checkpoint to version 4, and changes `state` in place. `member` is the prefix
+    of that GP's keys. The tensors that version 4 adds say that all of its training points have noise, and
+    that none has an offset.
     """
     for name in ("log_lengthscale", "log_variance"):
         for i, value in enumerate(state.pop(f"{member}kernel.{name}")):
@@ -220,10 +223,11 @@ def _split_into_terms(state: dict[str, Tensor], member: str) -> None:
 def _to_version_4(old: Checkpoint) -> Checkpoint:
     """Convert a checkpoint of version 3 to version 4.
 
-    The rule for holding rows out becomes several, and the schedule becomes one round. The columns are marked
-    as `ColumnsOfFormat3`, two priors are renamed, and an exact GP's kernels become terms. Whatever versions 1
-    and 2 left out is filled in. The length over which confidence fades away from the training sites is
-    capped, because in version 3 it was too long between distant clusters of rows.
+    The one record of held-out rows becomes several rules, and the training schedule is cut to the round (the
+    span of steps) that the run is in. The columns are marked to read labels as version 3 did, two priors are
+    renamed, and each term of an exact GP's kernel gets its own parameters. Whatever versions 1 and 2 left out
+    is filled in. The length over which error bars widen away from the training rows is capped, because in
+    version 3 it was too long between distant clusters of rows.
 
     The best weights of an unfinished run are dropped, since they were judged by another measure of error.
     """

@@ -7,12 +7,14 @@ from prospar_lightning.gp.predictive import Predictive
 
 
 class PredictiveOfFormat2(Predictive):
-    """A predictive distribution of which only the intervals follow the measured shape of the errors.
+    """The predictive distribution of a model from a checkpoint of format 2 or earlier.
 
-    Its draws and scores take the errors to be normal, as those of format 2 did.
+    Its intervals follow the distribution of the errors that was measured on held-out rows. Its draws and
+    scores take the errors to be normal, as those of format 2 did.
     """
 
     def for_scores(self) -> Predictive:
+        """Return the distribution that draws and scores follow, which is this one with normal errors."""
         return self._replace(curve=None)
 
 

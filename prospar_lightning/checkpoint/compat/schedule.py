@@ -1,17 +1,20 @@
-"""Converts the schedule of a checkpoint of format 3 or earlier, which was laid out in full beforehand.
+"""Converts the training schedule in a checkpoint of format 3 or earlier to format 4.
 
-Format 4 stores only the present round of training. `migrations.py` calls this module.
+The older formats laid out all of training beforehand. Format 4 stores only the present round, which is the
+span of steps after which the fit decides how to go on. `migrations.py` calls this module.
 """
 
 from typing import Any
 
 
 def as_round(old: dict[str, Any], step: int, finished: bool) -> dict[str, Any]:
-    """Return the part of the `old` schedule that a run is in at `step`, as a schedule of one round.
+    """Convert the training schedule `old` of format 3 to format 4, for a run that has reached `step`.
 
-    The old schedule stores under "release" the step at which any held-out groups join the training rows. If
-    that step is still to come, the stages after it are dropped, and the fit will lay out a closing round in
-    their place.
+    Format 4 stores only the present round (span of training steps), as stages that each train one part of a
+    model. The old schedule covers the whole run, and stores under "release" the step at which any held-out
+    groups join the training rows. If that step is still to come, the stages after it are dropped, and the fit
+    will plan a last round in their place. If it has passed, or the run is `finished`, only those later stages
+    are kept.
     """
     join_step = old.get("release", 0)
     is_closing = bool(join_step) and (finished or step > join_step)
