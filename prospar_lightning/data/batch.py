@@ -20,14 +20,17 @@ class Batch(NamedTuple):
 
     @classmethod
     def of(cls, rows: Tensor, columns: Columns) -> "Batch":
-        """Split a matrix of rows by the roles of its columns, leaving out any group key and weight."""
+        """Split a matrix of rows (n, columns) into its inputs, targets and known noise.
+
+        Any further columns, which hold a row's group and weight, are left out.
+        """
         sizes = [len(columns.inputs), len(columns.targets), len(columns.noises)]
         inputs, targets, noise_std = rows[:, : sum(sizes)].split(sizes, dim=1)
         return cls(inputs, targets.squeeze(1), noise_std.squeeze(1) if columns.noises else None)
 
 
 class WeightedBatch(NamedTuple):
-    """Holds the fields of a `Batch` and each row's weight, for a table that has a column of weights."""
+    """Holds the inputs, targets, known noise and weights of n rows, for a table with a column of weights."""
 
     inputs: Tensor
     targets: Tensor

@@ -20,19 +20,23 @@ MAX_REPEATED_SHARE = 0.2
 
 
 def _no_places(hashes: list[float]) -> dict[float, str]:
-    """Find none of the rows. This is `Dataset.places` for rows whose origin is not known."""
+    """Return an empty dict, because the origin of these rows is not known.
+
+    This is the default for `Dataset.places`, which maps the hashes of rows to their files and lines.
+    """
     return {}
 
 
 class Dataset(NamedTuple):
-    """Holds shuffled training rows, any validation rows, and what is known about them.
+    """Holds shuffled training rows, any validation rows, and each column's name, role and range.
 
-    The rows may be in memory or in shards. Their columns are laid out as `Columns` describes.
+    The rows may be in memory or in shard files. Each holds the inputs, the targets and any known noise,
+    followed in a training row by any group key and weight.
     """
 
     columns: Columns
     rows: Rows  # the training rows, in random order
-    at_hand: np.ndarray  # the training rows that are in memory: all of them, or the first of large shards
+    at_hand: np.ndarray  # the training rows that are in memory: all of them, or a sample from large shards
     minimum: list[float]  # the least value of each column
     maximum: list[float]  # the greatest value of each column
     val: Rows | None = None  # the validation rows
@@ -48,12 +52,14 @@ class Dataset(NamedTuple):
         return self.at_hand[: sample_rows(self.at_hand.shape[1])]
 
     def inputs_of(self, rows: np.ndarray) -> np.ndarray:
+        """Return the input columns (n, d) of a matrix of rows."""
         return rows[:, : len(self.columns.inputs)]
 
     def val_repeats_training_inputs(self) -> bool:
-        """Return whether too many validation rows repeat training inputs for them to judge a fit.
+        """Return whether so many validation inputs recur in the training rows that scores would be too good.
 
-        Only the training rows in memory are searched, so the limit is scaled by their share of all rows.
+        The limit is the fraction `MAX_REPEATED_SHARE` of the validation rows. Only the training rows in
+        memory are searched, so that limit is scaled by the fraction of the training rows that are in memory.
         """
         assert self.val is not None
         val_rows = self.val.read(0, min(len(self.val), 5000))
@@ -63,9 +69,9 @@ class Dataset(NamedTuple):
         return bool(repeated_share > MAX_REPEATED_SHARE * len(self.at_hand) / len(self.rows))
 
     def draw_holdout(self, amount: float | None, seed: int) -> Holdout:
-        """Return a rule that holds out scattered rows, as many as `amount` asks for.
+        """Return a rule that picks validation rows at random, by a hash of their inputs with this `seed`.
 
-        `amount` is `--data.holdout`: a count, a fraction, or None for the default.
+        `amount` is `--data.holdout`: a number of rows, a fraction, or None for the default.
         """
         total = len(self.rows)
         hashes = row_hashes(self.inputs_of(self.at_hand), seed)
@@ -78,7 +84,10 @@ class Dataset(NamedTuple):
         return Holdout(ScatteredRows(seed, hash_threshold(hashes, count)))
 
     def hold_out(self, rule: ScatteredRows) -> "Dataset":
-        """Return this dataset with the rows that `rule` holds out moved to `val`."""
+        """Return a copy of this dataset in which the training rows that `rule` picks are the validation rows.
+
+        Those rows are no longer trained on. If the rule picks none or all, the dataset is returned as it is.
+        """
         division = rule.divide(self.rows, self.at_hand, self.columns)
         return self._replace(**division._asdict()) if division else self
 

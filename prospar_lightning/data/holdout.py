@@ -26,14 +26,15 @@ MIN_ROWS_TO_HOLD_OUT = 40
 ENOUGH_ROWS = 1500
 # No more rows than this are held out by default.
 MAX_ROWS = 20_000
-# Forecasts are judged on this share of the range of the dates.
+# To judge forecasts, the rows in this last fraction of the range of the dates are held out.
 FORECAST_SHARE = 0.2
 
 
 def hash_threshold(hashes: np.ndarray, count: int) -> float:
-    """Return the threshold below which `count` of these hashes lie, to serve as the share of a rule.
+    """Return the threshold below which `count` of these row hashes (n,) lie.
 
-    Fewer lie below it if equal hashes straddle the threshold, since those cannot be separated.
+    The hashes are uniform in [0, 1), so holding out the rows below the threshold picks `count` rows at
+    random. Fewer lie below it if equal hashes straddle the threshold, since those cannot be separated.
     """
     return float(np.partition(hashes, count)[count]) if count else 0.0
 
@@ -64,7 +65,11 @@ def count_to_hold_out(amount: float | None, rows: int) -> int:
 
 
 class Rule(ABC):
-    """Picks rows by their values. Each rule is a dataclass, whose `kind` and fields a checkpoint stores."""
+    """The base class of rules that decide, from a row's own values, whether it is held out of training.
+
+    Each rule is a dataclass. A checkpoint stores its fields, and the name in `kind` that identifies its
+    class.
+    """
 
     kind: ClassVar[str]
 
@@ -74,9 +79,11 @@ class Rule(ABC):
 
 
 class Division(NamedTuple):
-    """A table's rows after the validation rows have been taken out.
+    """A table's rows, divided into training rows and validation rows.
 
-    Its fields replace those of the same names in a `Dataset`, which describes them.
+    `rows` are the training rows, and `at_hand` is the matrix of those that are in memory. `val` are the
+    validation rows, and `rows_before_holdout` are all rows before the division. The fields replace those of
+    the same names in a `Dataset`.
     """
 
     rows: Rows
@@ -87,9 +94,10 @@ class Division(NamedTuple):
 
 @dataclass(frozen=True)
 class ScatteredRows(Rule):
-    """Holds out about a `share` of the rows at random: those whose inputs have a hash below that number.
+    """Holds out a random fraction `share` of the rows: those whose inputs have a hash below that number.
 
-    The hash lies in [0, 1) and ignores the targets, so rows with the same inputs stay together.
+    The hash lies in [0, 1) and ignores the targets, so rows with the same inputs stay together. `salt` is its
+    seed.
     """
 
     kind = "scattered rows"
@@ -101,9 +109,10 @@ class ScatteredRows(Rule):
         return row_hashes(rows[:, : len(columns.inputs)], self.salt) < self.share
 
     def divide(self, rows: Rows, at_hand: np.ndarray, columns: Columns) -> Division | None:
-        """Take the held-out rows out of `rows`, the first of which are in memory as `at_hand`.
+        """Divide `rows` into training rows and the validation rows that this rule holds out.
 
-        Returns None if the rule picks none of the rows in memory, or all of them.
+        `at_hand` (n, columns) holds the rows that are in memory, which are all of `rows` or the first of
+        them. Only those can become validation rows. Returns None if the rule picks none of them, or all.
         """
         chosen = self.holds_out(at_hand, columns)
         if chosen.all() or not chosen.any():
@@ -117,15 +126,17 @@ class ScatteredRows(Rule):
         return Division(training, kept, in_memory(at_hand[chosen]), rows)
 
     def _replace_held_out(self, spare: np.ndarray, columns: Columns, rows: np.ndarray) -> np.ndarray:
-        """Return a copy of `rows` in which each held-out row is replaced by one of the `spare` rows."""
+        """Return a copy of `rows` in which each held-out row is replaced by a training row from `spare`."""
         return replace_rows(rows, self.holds_out(rows, columns), spare, self.salt + 2)
 
 
 @dataclass(frozen=True)
 class Groups(Rule):
-    """Holds out whole groups of rows, such as all time points of a run, by a hash of what they agree on.
+    """Holds out whole groups of rows, such as all the measurements of one experiment.
 
-    With a `share` of zero it holds out nothing, and only says what the groups are.
+    A group is the rows that have equal values in the columns at `positions`. A hash of those values, with the
+    seed `salt`, picks about the fraction `share` of the groups. With a `share` of zero the rule holds out
+    nothing, and only says what the groups are.
     """
 
     kind = "groups"
@@ -144,10 +155,10 @@ class Groups(Rule):
 
 @dataclass(frozen=True)
 class Patches(Rule):
-    """Holds out the rows within some balls in the space of the inputs, which imitate the table's holes.
+    """Holds out the rows within some balls (patches) in the input space, to test predictions across holes.
 
-    A hole is a large empty region among the rows. With no balls the rule holds out nothing, and only says
-    that the inputs have holes.
+    A hole is a large empty region among the table's rows, and the balls imitate such holes. With no balls the
+    rule holds out nothing, and only records that the inputs have holes.
     """
 
     kind = "patches"
@@ -157,7 +168,7 @@ class Patches(Rule):
     radii: list[float] = field(default_factory=list)  # (patches,), in the scaled inputs
 
     def holds_out(self, rows: np.ndarray, columns: Columns) -> np.ndarray:
-        """Return a mask (n,) of the `rows` that lie in any of the patches.
+        """Return a mask (n,) of the `rows` that lie in any patch, a held-out ball in the input space.
 
         A row with scaled inputs x lies in the patch with centre c and radius r if ‖x − c‖² < r². That is
         tested as 2 x · c + r² − ‖c‖² > ‖x‖², which takes one matrix product for all patches.
@@ -177,7 +188,10 @@ class Patches(Rule):
 
 @dataclass(frozen=True)
 class LatestDates(Rule):
-    """Holds out the rows whose date, in the input at `position`, comes `after` a given one."""
+    """Holds out the latest rows, so that forecasts can be judged on them.
+
+    They are the rows whose date, in the input column at `position`, is later than `after`.
+    """
 
     kind = "latest dates"
 
@@ -190,7 +204,10 @@ class LatestDates(Rule):
 
 @dataclass(frozen=True)
 class ListedRows(Rule):
-    """Holds out the rows whose inputs and targets have one of these `hashes`."""
+    """Keeps particular rows out of training, such as those found to be gross errors.
+
+    Each row is identified by the hash of its inputs and targets, which `hashes` lists.
+    """
 
     kind = "listed rows"
 
@@ -213,7 +230,11 @@ class ListedRows(Rule):
 
 @dataclass(frozen=True)
 class Holdout:
-    """The rules by which one fit holds rows out, one for each reason to keep a row from training."""
+    """The rules by which one fit keeps rows out of training.
+
+    `rows` picks random validation rows. `groups` picks whole groups, regions or the latest dates, to judge
+    predictions away from the data. `wrong` lists the rows that were found to be gross errors.
+    """
 
     # The validation rows. They judge predictions among the data.
     rows: ScatteredRows = ScatteredRows()
@@ -229,10 +250,11 @@ class Holdout:
 
 
 def replace_rows(rows: np.ndarray, unwanted: np.ndarray, spare: np.ndarray, salt: int) -> np.ndarray:
-    """Return a copy of `rows` in which each row of the mask `unwanted` is replaced by one of `spare`.
+    """Return a copy of `rows` (n, columns) in which those marked by the mask `unwanted` (n,) are replaced.
 
-    Rows are replaced rather than dropped so that a batch keeps its size. The replacement is chosen by a hash
-    of the unwanted row, so it does not depend on how the batch is divided among devices.
+    The replacements come from `spare`, a matrix of rows that may be trained on. Rows are replaced rather than
+    dropped so that a batch keeps its size. Each replacement is chosen by a hash of the unwanted row, with the
+    seed `salt`, so it does not depend on how the batch is divided among devices.
     """
     rows = rows.copy()
     replacements = (row_hashes(rows[unwanted], salt) * len(spare)).astype(int)

@@ -5,9 +5,10 @@ or reading threads, or on whether the run was resumed.
 
 Each epoch puts the rows in a new order and cuts them into rounds. A round is a few hundred batches that are
 read together, and has nothing to do with the automatic fit's rounds of training. Within a round, each
-position in the batch owns a run of consecutive rows, and takes one of them at each step. A data replica fills
-a range of those positions, so it reads one consecutive stretch of rows, and the replicas together always make
-up the same global batch. The last (rows mod batch size) rows in an epoch's order are left out of that epoch.
+position in the batch owns a run of consecutive rows, and takes one of them at each step. A data replica (one
+data-parallel copy of the model) fills a range of those positions, so it reads one consecutive stretch of
+rows, and the replicas together always make up the same global batch. The last (rows mod batch size) rows in
+an epoch's order are left out of that epoch.
 """
 
 import itertools
@@ -40,15 +41,19 @@ class Replica(NamedTuple):
     of: int = 1
 
     def share(self, rows: int) -> slice:
-        """Return this replica's part of `rows` rows. The parts differ in size by at most one row."""
+        """Return the slice of a batch of `rows` rows that this data-parallel copy of the model takes.
+
+        The slices of the copies differ in size by at most one row.
+        """
         return slice(rows * self.rank // self.of, rows * (self.rank + 1) // self.of)
 
 
 class Rounds:
-    """Reads one replica's training batches a *round* at a time, which is a run of consecutive batches.
+    """Reads training batches a *round* at a time, which is a run of consecutive batches fetched together.
 
-    Rounds and batches are numbered from the start of the run, through any number of epochs. `batch_size` is
-    the number of rows in a batch over all replicas together.
+    `batch_size` is the number of rows in a batch over all devices. `replica` says which data-parallel copy of
+    the model this is, and only its part of each batch is read. Rounds and batches are numbered from the start
+    of the run, through any number of epochs.
     """
 
     def __init__(self, rows: Rows, batch_size: int, seed: int, replica: Replica) -> None:
@@ -61,14 +66,18 @@ class Rounds:
         self.per_epoch = -(-self.epoch_steps // self.round_steps)  # rounds in an epoch, rounded up
 
     def locate(self, batch: int) -> tuple[int, int]:
-        """Return the number of the round that holds batch number `batch`, and its step in that round."""
+        """Return which round holds batch number `batch`, and the batch's index within that round.
+
+        A round is a run of consecutive batches that are read together.
+        """
         epoch, step = divmod(batch, self.epoch_steps)
         return epoch * self.per_epoch + step // self.round_steps, step % self.round_steps
 
     def _read(self, epoch: int, start: int, stop: int) -> np.ndarray:
-        """Return the rows from position `start` up to `stop` in the order of this epoch.
+        """Return the rows from position `start` up to `stop` in the shuffled order of this `epoch`.
 
-        An epoch shuffles the segments (shards), and keeps the order of the rows within each.
+        An epoch shuffles the order of the shard files, and keeps the order of the rows within each. Rows in
+        memory count as a single shard.
         """
         rng = np.random.default_rng([self.seed, epoch])
         segments = rng.permutation(self.rows.segments())
@@ -88,7 +97,10 @@ class Rounds:
         return np.concatenate(parts)
 
     def read(self, number: int) -> Tensor:
-        """Return this replica's batches of round `number`, as (steps, rows of this replica, columns)."""
+        """Read round `number`, a run of consecutive training batches, and return this rank's part of each.
+
+        The result is (batches in the round, this rank's rows of a batch, columns).
+        """
         epoch, index = divmod(number, self.per_epoch)
         steps = min(self.round_steps, self.epoch_steps - index * self.round_steps)
         positions = self.replica.share(self.batch_size)
@@ -103,10 +115,11 @@ class Rounds:
 
 
 def _read_ahead(rounds: Rounds, first: int, workers: int) -> Iterator[Tensor]:
-    """Yield the rounds from number `first` on, while `workers` threads read the ones that follow.
+    """Yield training batches a round (a run of batches) at a time, while `workers` threads read ahead.
 
-    The workers are threads rather than processes, because reading releases the global interpreter lock, and
-    because the clients of some remote stores crash in a forked process.
+    The rounds begin with number `first` and never end, and each is (batches, rows, columns). The workers are
+    threads rather than processes, because reading releases the global interpreter lock, and because the
+    clients of some remote stores crash in a forked process.
     """
     with ThreadPool(workers) as pool:
         waiting = deque(pool.apply_async(rounds.read, [first + i]) for i in range(workers))
@@ -116,11 +129,11 @@ def _read_ahead(rounds: Rounds, first: int, workers: int) -> Iterator[Tensor]:
 
 
 class TrainingBatches:
-    """Serves one endless stream of training batches, of which each iteration yields the next epoch's worth.
+    """The training loader: an endless stream of batches, of which each iteration yields one epoch's worth.
 
-    `position` counts the batches that have been served. `workers` is the number of threads that read ahead.
-    With `repeat_first_epoch`, every iteration starts from the first batch, as Lightning's `overfit_batches`
-    needs.
+    `rounds` reads the batches, many at a time, and `workers` is the number of threads that read ahead.
+    `position` counts the batches that have been served. With `repeat_first_epoch`, every iteration starts
+    from the first batch, as Lightning's `overfit_batches` needs.
     """
 
     def __init__(self, rounds: Rounds, workers: int = 0, repeat_first_epoch: bool = False) -> None:
@@ -134,7 +147,7 @@ class TrainingBatches:
         return self.rounds.epoch_steps
 
     def __iter__(self) -> Iterator[Tensor]:
-        """Yield as many batches as an epoch has, going on from `position`. Each is (rows, columns)."""
+        """Yield one epoch's worth of batches, each (rows, columns), going on after the last one served."""
         if self.repeat_first_epoch:
             self.load_state_dict({"rows": 0})
         self._stream = self._stream or self._batches()
@@ -144,7 +157,7 @@ class TrainingBatches:
             yield batch
 
     def _batches(self) -> Generator[Tensor, None, None]:
-        """Yield batches without end, starting from the one at `position`."""
+        """Yield batches without end, skipping the first `position`, which have been served already."""
         first, skip = self.rounds.locate(self.position)
         on_demand = map(self.rounds.read, itertools.count(first))
         for batches in _read_ahead(self.rounds, first, self.workers) if self.workers else on_demand:
@@ -152,11 +165,11 @@ class TrainingBatches:
             skip = 0
 
     def state_dict(self) -> dict[str, int]:
-        """Return the position, counted in rows so that a run may resume with another batch size."""
+        """Return how much has been served, counted in rows so that a run may resume with a new batch size."""
         return {"rows": self.position * self.rounds.batch_size}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        """Move to a position that `state_dict` gave, and drop any rounds that were read ahead."""
+        """Go on after the number of rows that `state` records, and drop any batches that were read ahead."""
         self.close()
         self.position = state["rows"] // self.rounds.batch_size
 
@@ -168,9 +181,10 @@ class TrainingBatches:
 
 
 class EvaluationBatches:
-    """Serves one replica's batches for validation or testing, so that the replicas see every row once.
+    """The loader for validation or testing, which gives each row to exactly one copy of the model.
 
-    All replicas get the same number of batches, so some batches may be empty.
+    `replica` says which data-parallel copy this is. All copies get the same number of batches, so some
+    batches may be empty.
     """
 
     def __init__(self, rows: Rows, replica: Replica) -> None:

@@ -1,7 +1,8 @@
 """`Opener`, which turns the tables or shards that the user names into columns, rows and datasets.
 
-`ProSparDataModule` and the commands that read data, such as `prospar shard` and `prospar report`, call it.
-The parsing of tables is in `io/tables/`, and that of shards in `data/shards/`.
+Shards are the tar files of shuffled rows that `prospar shard` writes, and a shard set is a folder of them.
+`ProSparDataModule` and the commands that read data, such as `prospar shard` and `prospar report`, call this
+module. The parsing of tables is in `io/tables/`, and that of shards in `data/shards/`.
 """
 
 import hashlib
@@ -46,10 +47,10 @@ MAX_PARTS = 64
 
 
 def as_source(given: Any, split: str, options: ReadOptions) -> Source | None:
-    """Convert what the user gave for a split into a `Source`, or return None if nothing was given.
+    """Normalise the data that the user gave to a path or URL, a list of them, or an `InMemory` wrapper.
 
-    With `--data.x_key`, a folder without a manifest stands for the WebDataset shards that another tool wrote
-    in it.
+    Returns None if nothing was given. `split`, such as "train", names in-memory data in messages. With
+    `--data.x_key`, a folder that `prospar shard` did not write stands for the WebDataset tar files in it.
     """
     if given is None:
         return None
@@ -66,10 +67,11 @@ def as_source(given: Any, split: str, options: ReadOptions) -> Source | None:
 
 @dataclass(frozen=True)
 class Opener:
-    """Opens tables and shards under one set of options, and remembers the tables that it has opened.
+    """Opens the user's data files, whether tables or shards, and reads their columns and rows.
 
-    `options` say how files are parsed, and `roles` say which columns the user chose for what. `allow_pipe`
-    lets a `pipe:` location run its shell command.
+    It remembers the tables that it has opened. `options` say how files are parsed, and `roles` say which
+    columns the user chose as inputs, targets and so on. `allow_pipe` lets a `pipe:` location run its shell
+    command.
     """
 
     options: ReadOptions
@@ -84,10 +86,11 @@ class Opener:
         return vars(self) | {"_open": {}}
 
     def tables(self, source: Source, columns: Columns | None = None) -> list[Table]:
-        """Return the tables of a source that is not a shard set, opening those that are not open yet.
+        """Return an open `Table` for each file that `source` names, or for its in-memory data.
 
-        If a file holds several tables, the one with the `columns` is taken, or else the one with the target.
-        Each file is opened only once unless it changes, so that messages about it are logged only once.
+        `source` must not be a folder of shards. If a file holds several tables, the one with the `columns` is
+        taken, or else the one with the target. Each file is opened only once unless it changes, so that
+        messages about it are logged only once.
         """
         if isinstance(source, InMemory):
             if (source,) not in self._open:
@@ -102,16 +105,20 @@ class Opener:
         return [self._open[path, _stamp(path)] for path in paths]
 
     def columns(self, source: Source) -> Columns:
-        """Return the columns of a source, with the roles that the user's options give them."""
+        """Return the names and roles (input, target and so on) of the columns of these tables or shards.
+
+        The roles follow the user's options, such as `--data.target`.
+        """
         if is_shards(source):
             return self._shard_columns(ShardSet(str(source), self.allow_pipe))
         return choose_columns(self.tables(source), self.roles)
 
     def _shard_columns(self, shards: ShardSet) -> Columns:
-        """Return the columns that a shard set stores, with the user's choice of roles applied to them.
+        """Return the columns to read from a folder of shards, with the user's choice of inputs and targets.
 
-        The user may choose other inputs and targets among the stored columns. Categories, dates and weights
-        are fixed when the shards are written, so asking for others is an error.
+        The user may choose other inputs and targets among the stored columns than the shards were written
+        with. Categories, dates and weights are fixed when the shards are written, so asking for others is an
+        error.
         """
         stored = shards.manifest.columns
         roles = self.roles.among(stored.names)
@@ -138,7 +145,10 @@ class Opener:
             left_out=left_out,
         )
         if roles.weight and not matches(roles.weight, [stored.weight or ""]):
-            raise ProSparError(f"{where} does not store that weight. Shard the tables again with --weight.")
+            raise ProSparError(
+                f"{where} does not store the column of --data.weight as its weights. Shard the tables again "
+                "with --weight."
+            )
         columns = replace(
             stored.with_outputs(chosen.targets, chosen.noises).with_place_among(chosen.inputs),
             inputs=chosen.inputs,
@@ -175,9 +185,10 @@ class Opener:
         return replace(columns, levels=found)
 
     def blocks(self, source: Source, columns: Columns, training: bool = False) -> Iterator[np.ndarray]:
-        """Return an iterator over the rows of a source's tables, in order, as one matrix for each block.
+        """Return an iterator over the rows of the tables in `source`, in order, as matrices (n, columns).
 
-        With `training`, the rows also end with any group key and weight.
+        A row holds the inputs, the targets and any known noise. With `training`, it also ends with a number
+        that identifies its group and with its weight, if `columns` has those.
         """
         tables = self.tables(source, columns)
         return (
@@ -185,9 +196,11 @@ class Opener:
         )
 
     def places(self, sources: list[Source], columns: Columns, hashes: list[float]) -> dict[float, str]:
-        """Find the rows that have these `Columns.row_hashes`, and return the file and line of each by hash.
+        """Find rows in the user's tables by their `hashes`, so that a message can say where they are.
 
-        Shards are not searched, because they do not record where their rows came from.
+        A row's hash is computed from its inputs and targets, by `Columns.row_hashes`. The result maps each
+        hash that was found to a text such as "train.csv, line 7". Shards are not searched, because they do
+        not record where their rows came from.
         """
         found: dict[float, str] = {}
         table_sources = (source for source in sources if not is_shards(source))
@@ -203,7 +216,10 @@ class Opener:
         return found
 
     def stream(self, source: Source, split: str, columns: Columns) -> Iterator[np.ndarray]:
-        """Return an iterator over all rows of tables, or of one split of shards, in order and in blocks."""
+        """Return an iterator over all rows of `source`, in order, as matrices (n, columns).
+
+        If `source` is a folder of shards, `split` ("train", "val" or "test") says which of its rows to read.
+        """
         if not is_shards(source):
             return self.blocks(source, columns)
         rows = self.split(str(source), split, columns)
@@ -224,9 +240,10 @@ class Opener:
         )
 
     def fingerprint(self, source: str | list[str], columns: Columns, seed: int) -> str:
-        """Return a short hash of what decides the shards that are made from these tables.
+        """Return a short hash that identifies the shards which would be written from the tables in `source`.
 
-        It covers the files' paths, sizes and modification times, the columns, the options and the seed.
+        It goes into the name of the shards' folder, so that they are reused only if nothing has changed. It
+        covers the files' paths, sizes and modification times, the columns, the options and the seed.
         """
         files = [
             (str(path.resolve() if isinstance(path, Path) else path), _stamp(_file_of(table)))
@@ -235,11 +252,17 @@ class Opener:
         return hashlib.sha256(repr((files, columns, self.options, seed)).encode()).hexdigest()[:12]
 
     def lacks_split(self, source: Source, split: str) -> bool:
-        """Return whether `source` is a shard set without this split, so that its training rows stand in."""
+        """Return whether `source` is a folder of shards that has no rows for `split` ("val" or "test").
+
+        Its training rows are then read instead, so callers warn that the scores are not on new rows.
+        """
         return is_shards(source) and split not in ShardSet(str(source), self.allow_pipe).manifest.splits
 
     def split(self, location: str, split: str, columns: Columns) -> Rows:
-        """Return the named split of a shard set or, if it has no such split, its training rows."""
+        """Return the "train", "val" or "test" rows of the shards at `location`, with these `columns`.
+
+        If the shards have no rows for that `split`, their training rows are returned.
+        """
         shards = ShardSet(location, self.allow_pipe)
         rows = shards.rows(split if split in shards.manifest.splits else "train", _positions(shards, columns))
         return rows.mapped(_Recoding(shards.manifest.columns, columns))
@@ -253,11 +276,12 @@ class Opener:
         max_bytes: float,
         team: Team = ALONE,
     ) -> Dataset:
-        """Open a source as a `Dataset` of shuffled rows to train on.
+        """Open the tables, shards or in-memory data of `source` as a `Dataset` of shuffled rows to train on.
 
-        Tables are held in memory if their numbers fit in `max_bytes`. Larger ones are written as shards, into
-        a folder whose name is that of `overflow` followed by their `fingerprint`. Rows that the user gave in
-        memory always stay there.
+        Tables are held in memory if their numbers fit in `max_bytes`. Larger ones are written as shards (tar
+        files of shuffled rows), into a folder whose path is `overflow` followed by a hash of the files and
+        options. `team` holds the ranks that share that work. Rows that the user gave in memory always stay
+        there.
         """
         if is_shards(source):
             return _from_shards(ShardSet(str(source), self.allow_pipe), columns)
@@ -277,13 +301,14 @@ class Opener:
 
 
 def _file_of(table: Table) -> Path | Url:
+    """Return the local path or the URL from which a table is read."""
     return table.source.url if isinstance(table.source, RemoteSource) else table.source.file
 
 
 def _stamp(path: Path | Url) -> tuple[tuple[int, int], ...]:
-    """Return sizes and modification times that change when the file, or any file in the folder, does.
+    """Return the size and modification time of a file, or of each file in a folder, to detect changes by.
 
-    A URL has none.
+    For a URL the result is empty.
     """
     if isinstance(path, Url):
         return ()
@@ -292,10 +317,12 @@ def _stamp(path: Path | Url) -> tuple[tuple[int, int], ...]:
 
 
 def _shard_group(asked: list[str] | None, stored: Columns, inputs: list[str], where: str) -> list[str] | None:
-    """Return the names of the columns that identify a row's group in a shard set, or None for no groups.
+    """Return the names of the columns that identify a row's group in shards, or None for no groups.
 
-    `asked` is `--data.group`. The stored group applies by default, unless it relies on columns that are not
-    among the chosen `inputs`. Any other group must be named by inputs.
+    A group is a set of related rows, such as those of one experiment, which are held out together. `asked` is
+    `--data.group`, `stored` describes the shards' columns, and `where` names the shards in messages. The
+    group that the shards were written with applies by default, unless it relies on columns that are not among
+    the chosen `inputs`. Any other group must be defined by input columns.
     """
     if asked is None or asked == stored.group:
         return stored.group if stored.keyed or set(stored.group or []) <= set(inputs) else None
@@ -309,7 +336,7 @@ def _shard_group(asked: list[str] | None, stored: Columns, inputs: list[str], wh
 
 @dataclass(frozen=True)
 class _Recoding:
-    """Converts the codes of categories in rows from the shards' numbering to a model's.
+    """Renumbers the categories in rows that are read from shards, to match a model's numbering.
 
     A categorical input holds the position of its category in a list of names. The shards' list (`stored`) may
     differ from the model's (`wanted`), so the categories are matched by name.
@@ -319,7 +346,10 @@ class _Recoding:
     wanted: Columns
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """Return `rows` (n, columns) with the model's codes. The given matrix is left unchanged."""
+        """Return `rows` (n, columns) with the categories changed from the shards' numbering to the model's.
+
+        The given matrix is left unchanged.
+        """
         for name, categories in self.wanted.levels.items():
             if name not in self.stored.levels:
                 raise ProSparError(
@@ -358,7 +388,10 @@ class _TrainingBlocks:
 def _shard_once(
     opener: Opener, source: str | list[str], columns: Columns, folder: Path, seed: int, team: Team
 ) -> None:
-    """Write the tables as shards into `folder`, unless they are already there, as when a run resumes."""
+    """Write the tables of `source` as shuffled shards into `folder`, unless finished shards are there.
+
+    They are there when a run resumes, for example. `team` holds the ranks that share the work.
+    """
     if (folder / MANIFEST).exists():
         return
     # The folder has a name of our own making, so anything in it is left from shards that were damaged.
@@ -380,10 +413,11 @@ def _shard_once(
 
 
 def _positions(shards: ShardSet, columns: Columns) -> list[int]:
-    """Return the position of each of `columns.names` among the columns that the shards store.
+    """Return the index, among the columns that the shards store, of each input, target and noise column.
 
-    This also checks that the shards suit the model. They must not keep empty inputs unless it takes them, and
-    each column's least and greatest values must be ones that it allows.
+    `columns` describes the columns that the model needs. This also raises an error if the shards do not suit
+    the model: if they use another coordinate reference system, if they may have empty inputs and it takes
+    none, or if a column's least or greatest value is one that it does not allow.
     """
     stored = shards.manifest.columns
     where = shards.store.location
@@ -404,13 +438,16 @@ def _positions(shards: ShardSet, columns: Columns) -> list[int]:
         if len(wrong):
             raise ProSparError(
                 f"{where}, column {name!r}: {extremes[wrong[0]]:g} {problem}. To find the row, shard the "
-                "tables again with the same option."
+                "tables again with the same options for this column."
             )
     return positions
 
 
 def _from_shards(shards: ShardSet, columns: Columns) -> Dataset:
-    """Return a `Dataset` that reads these columns from shards, and holds only their sample in memory."""
+    """Return a `Dataset` that reads these `columns` from the shards on demand.
+
+    Only a sample of the training rows, which is stored with the shards, is held in memory.
+    """
     positions = _positions(shards, columns)
     manifest = shards.manifest
     minimum = [manifest.statistics["min"][i] for i in positions]

@@ -78,6 +78,7 @@ class DataOptions(ReadOptions):
     allow_pipe: bool = False
 
     def __post_init__(self) -> None:
+        """Raise an error if a numeric option is below its least allowed value."""
         super().__post_init__()
         for name, least in {"batch_size": 1, "holdout": 0, "num_workers": 0, "max_memory_mb": 0}.items():
             require_at_least(f"--data.{name}", getattr(self, name), least)

@@ -16,16 +16,20 @@ MAX_SAMPLE_ROWS = 2**19
 
 
 def sample_rows(width: int) -> int:
-    """Return the most rows of `width` float64 columns in the sample from which a model is initialised."""
+    """Return how many training rows, at most, are sampled to initialise a model.
+
+    The limit falls as `width`, the number of float64 columns, grows, so that the sample's memory is bounded.
+    """
     return min(MAX_SAMPLE_ROWS, SAMPLE_BYTES // (8 * width))
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Gives access by position to the rows of a store from `first` up to, but not including, `last`.
+    """A range of a table's rows that can be read by position, whether they are in memory or in shard files.
 
-    The store is divided into segments, each of which is best read from front to back. A segment is one shard,
-    or the whole of an array in memory.
+    It covers the rows from `first` up to, but not including, `last`, which the function `reader` fetches. The
+    table is divided into segments, each of which is best read from front to back. A segment is one shard, or
+    the whole of an array in memory.
     """
 
     reader: Callable[[int, int], np.ndarray]  # returns the store's rows from a start up to a stop
@@ -41,7 +45,10 @@ class Rows:
         return self.reader(self.first + start, self.first + stop)
 
     def segments(self) -> np.ndarray:
-        """Return the start and stop of each segment, (segments, 2), counted from this view's first row."""
+        """Return the start and stop of each stretch of rows that is stored together, as (segments, 2).
+
+        A segment is one shard file, or a whole array in memory. Positions count from this view's first row.
+        """
         edges = np.unique(np.clip([*self.segment_starts, self.last], self.first, self.last)) - self.first
         return np.column_stack([edges[:-1], edges[1:]])
 
@@ -61,7 +68,10 @@ class Rows:
 
 @dataclass(frozen=True)
 class _SubsetReader:
-    """Reads the `kept` rows, by reading the whole range that they span and dropping the others."""
+    """Reads a subset of `rows`, given by the ascending positions `kept`, as if it were a table of its own.
+
+    Each call reads the whole range that the wanted rows span, and drops the others.
+    """
 
     rows: Rows
     kept: np.ndarray

@@ -1,7 +1,8 @@
 """The collective operations through which ranks exchange values and gradients.
 
-The strategy gives each partitioned model a `GroupPartition`, which is how the model reaches the other ranks.
-Callbacks call `max_over_ranks` to take a decision together, and the command line calls `gather_from_all`.
+When a model is split among ranks, the Lightning strategy gives it a `GroupPartition`, through which it
+reaches its parts on the other ranks. Callbacks call `max_over_ranks` to take a decision together, and the
+command line calls `gather_from_all`.
 """
 
 import os
@@ -24,7 +25,7 @@ from prospar_lightning.gp.waiting import may_wait
 class _SumInForward(torch.autograd.Function):
     """Sums a tensor over a process group in the forward pass, and passes its gradient back unchanged.
 
-    Every partition computes the same loss from the sum, so the gradient needs no exchange.
+    Every rank of the group computes the same loss from the sum, so the gradient needs no exchange.
     """
 
     @staticmethod
@@ -41,7 +42,8 @@ class _SumInForward(torch.autograd.Function):
 class _SumInBackward(torch.autograd.Function):
     """Passes a tensor on unchanged, and in the backward pass sums its gradient over a process group.
 
-    The sum is then divided by `replicas`. A `group` of None stands for all ranks.
+    The sum is then divided by `replicas`, to average it over that many data-parallel copies of the model. A
+    `group` of None stands for all ranks.
     """
 
     @staticmethod
@@ -58,10 +60,10 @@ class _SumInBackward(torch.autograd.Function):
 
 
 class GroupPartition(Partition):
-    """One partition of a model's experts, whose other partitions are the other ranks of a process group.
+    """Exchanges tensors among the ranks of a process `group`, over which one model's experts are split.
 
-    `Partition` defines what the methods mean. They are collectives, so every rank must call them in the same
-    order.
+    The experts are the model's local GPs, and a partition is the subset that one rank holds. This rank is
+    partition `index` of `count`. The methods are collectives, so every rank must call them in the same order.
     """
 
     def __init__(self, group: dist.ProcessGroup) -> None:
@@ -71,32 +73,42 @@ class GroupPartition(Partition):
         self.count = dist.get_world_size(group)
 
     def gather(self, values: Tensor) -> Tensor:
-        """Concatenate the (B, n) `values` of all E partitions into (B, E n). No gradient flows back."""
+        """Concatenate the `values` (B, n) of the group's E ranks into (B, E × n). No gradient flows back."""
         parts = [torch.empty_like(values) for _ in range(self.count)]
         dist.all_gather(parts, values.contiguous(), group=self.group)
         return torch.cat(parts, dim=1)
 
     def sum(self, values: Tensor) -> Tensor:
-        """Sum `values` over the partitions, all of which must go on to compute the same loss from the sum."""
+        """Sum `values` over the ranks among which the model is split.
+
+        The gradient passes back without an exchange, which is right only if all those ranks go on to compute
+        the same loss from the sum.
+        """
         return _SumInForward.apply(values, self.group)
 
     def sum_with_gradient(self, values: Tensor) -> Tensor:
-        """Sum `values` over the partitions, and in the backward pass sum their gradients too."""
+        """Sum `values` over the ranks among which the model is split, and sum their gradients likewise.
+
+        This is for a sum from which each rank computes a different part of the loss.
+        """
         return _SumInBackward.apply(self.sum(values), self.group, 1)
 
     def whole(self, values: Tensor, num_experts: int) -> Tensor:
-        """Assemble the rows of all `num_experts` experts from the rows that each partition holds.
+        """Gather a tensor that is split among ranks into one with a row for each expert (local GP).
 
-        Each partition writes its rows into a tensor of zeros, and those tensors are summed.
+        `values` holds the rows of this rank's experts, and the result is (num_experts, ...) on every rank.
+        Each rank writes its rows into a tensor of zeros, and those tensors are summed.
         """
         ids = self.expert_ids(num_experts).to(values.device)
         return self.sum(values.new_zeros(num_experts, *values.shape[1:]).index_copy(0, ids, values.detach()))
 
     def share(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
-        """Return `values` with their gradients summed over partitions and averaged over replicas.
+        """Return the parameters in `values` unchanged, but have the backward pass combine their gradients.
 
-        This is for parameters that all partitions hold. A single collective over all ranks gives each of them
-        the same bits, so the copies of a parameter cannot drift apart.
+        This is for parameters of which every rank holds a copy. Their gradients are summed over the ranks
+        among which one model is split, and averaged over the data-parallel copies of the model. A single
+        collective over all ranks gives each of them the same bits, so the copies of a parameter cannot drift
+        apart.
         """
         packed = torch.cat([value.flatten() for value in values.values()])
         packed = _SumInBackward.apply(packed, None, dist.get_world_size() // self.count)
@@ -104,9 +116,11 @@ class GroupPartition(Partition):
         return {name: part.view_as(value) for (name, value), part in zip(values.items(), parts, strict=True)}
 
     def sync_input_gradient(self, x: Tensor) -> Tensor:
-        """Return the inputs `x` with their gradient summed over partitions, which must all have the same `x`.
+        """Return a batch of inputs `x` unchanged, but have the backward pass sum its gradient over the group.
 
-        The same is done at the input of a tensor-parallel layer (Shoeybi et al. 2019).
+        Each rank holds a part of the GP, and so computes only a part of the gradient that any layers below
+        the GP need. The same is done at the input of a tensor-parallel layer (Shoeybi et al. 2019). All ranks
+        of the group must have the same `x`, which is checked now and then.
         """
         self.batches += 1
         # Only batches 1, 2, 4, 8 and so on are checked. A check makes the host wait for the device, and a
@@ -116,9 +130,10 @@ class GroupPartition(Partition):
         return _SumInBackward.apply(x, self.group, 1) if x.requires_grad else x
 
     def _require_same(self, values: Tensor) -> None:
-        """Raise an error unless the vector `values` is the same on all partitions, up to rounding.
+        """Raise an error unless all ranks of the group got the same inputs, up to rounding.
 
-        The partitions compare a checksum, whose irregular weights make it depend on the order of the values.
+        `values` is this rank's batch of inputs, flattened. The ranks compare a checksum, whose irregular
+        weights make it depend on the order of the values.
         """
         centred = values - values.mean().nan_to_num()
         weights = torch.arange(len(values), device=values.device).double().square().cos()
@@ -126,17 +141,19 @@ class GroupPartition(Partition):
         checksums, norms = self.gather(checksum_and_norm[:, None])
         if checksums.max() - checksums.min() > 1e-4 * norms.max():
             raise ProSparError(
-                "The partitions of one ProSparGP got different inputs. Let the Trainer add the sampler, "
-                "or shard the rows by strategy.distributed_sampler_kwargs; and if layers under the GP are "
-                "random, call seed_everything."
+                "The ranks among which one ProSparGP is split got different inputs, but they need the same "
+                "batch. Let the Trainer add the sampler, or shard the rows by "
+                "strategy.distributed_sampler_kwargs. If layers under the GP are random, call "
+                "seed_everything."
             )
 
 
 def blocking_average_hook(group: dist.ProcessGroup, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
-    """Average a bucket of gradients over the replicas in `group`, and return only when that is done.
+    """Average a bucket of gradients over the ranks of `group`, and return only when that is done.
 
-    This is a communication hook for DDP. DDP's own exchange runs while the backward pass goes on, and so
-    would overlap with the partitions' collectives, but NCCL allows only one process group at a time.
+    This is a communication hook for DDP. DDP's own exchange runs while the backward pass goes on. It would
+    then overlap with the collectives of a model that is split among ranks, but NCCL allows only one process
+    group to communicate at a time.
     """
     values = bucket.buffer()
     done = torch.futures.Future[Tensor]()
@@ -163,7 +180,7 @@ def as_batch_threads() -> Iterator[None]:
 
 
 def long_timeout_group() -> dist.ProcessGroup:
-    """Return a process group of all ranks whose timeout is a week, for waits that grow with the table.
+    """Return a process group of all ranks whose timeout is a week, for waiting on slow work on a large table.
 
     Every rank must call this, because the first call creates the group. A rank that dies is still noticed at
     once. The group uses gloo, since NCCL would spin while it waits, and crash at its time limit.
@@ -173,7 +190,11 @@ def long_timeout_group() -> dist.ProcessGroup:
 
 @cache
 def _long_timeout_group(world: object) -> Any:
-    """Create the group. `world` is only the cache's key, so that a new default group gets a new one."""
+    """Create a gloo process group of all ranks whose timeout is a week, and cache it.
+
+    `world` is the default process group. It is only the cache's key, so that a new default group leads to a
+    new result.
+    """
     return dist.new_group(backend="gloo", timeout=timedelta(weeks=1))
 
 

@@ -39,10 +39,10 @@ _child_killers: list[Callable[[signal.Signals], None] | None] = []
 
 
 def explain_error(error: RuntimeError, resume: Path | None) -> Exception:
-    """Translate an error of memory or of communication between ranks into one that a user can act on.
+    """Translate an out-of-memory or communication error from torch into one that a user can act on.
 
-    An error of no known kind is returned as it is. `resume` is the path where a fit saves its checkpoints. If
-    that exists, the message about a lost rank advises resuming from it.
+    Any other error is returned as it is. `resume` is the path where a fit saves its checkpoints. If that
+    exists, the message about a lost rank advises resuming from it.
     """
     # The end of the message is kept, because NCCL's first line is the same for most faults. The cause comes
     # last, just before any C++ stack trace.
@@ -66,11 +66,11 @@ def explain_error(error: RuntimeError, resume: Path | None) -> Exception:
 
 
 def abandon(kill_children: Callable[[signal.Signals], None] | None) -> None:
-    """Record that this rank has dropped out of a run, in which the other ranks may be waiting for it.
+    """Record that this rank has failed, so that it will exit without waiting for the other ranks.
 
-    `kill_children` sends a signal to the ranks that this process started. After this call, `leave` or an
-    uncaught exception ends the process abruptly. An orderly exit would destroy the process group, which under
-    NCCL blocks until the other ranks time out.
+    After this call, `leave` or an uncaught exception ends the process abruptly. An orderly exit would destroy
+    the process group, which under NCCL blocks until the other ranks time out. `kill_children` sends a signal
+    to the ranks that this process started, and is called just before the exit.
     """
     if not _child_killers:
         # Exit handlers run in reverse order, so this runs before Lightning's, which was registered earlier.
@@ -79,9 +79,10 @@ def abandon(kill_children: Callable[[signal.Signals], None] | None) -> None:
 
 
 def leave(code: int) -> None:
-    """Exit at once with `code` if this process has abandoned a run, and otherwise do nothing.
+    """Exit at once with `code` if this rank has failed in a run on several ranks, and otherwise do nothing.
 
-    The ranks that it started are killed first. Python's exit handlers are skipped.
+    `abandon` records such a failure. The ranks that this process started are killed first. Python's exit
+    handlers are skipped, because Lightning's would wait for the other ranks.
     """
     if not _child_killers:
         return
@@ -95,6 +96,9 @@ def leave(code: int) -> None:
 
 
 def _leave_after_traceback() -> None:
-    """Call `leave` if Python is exiting on an uncaught exception, which is when it sets `sys.last_value`."""
+    """End a failed rank at once with code 1, if Python is exiting on an uncaught exception.
+
+    This is an exit handler. Python sets `sys.last_value` only after an uncaught exception.
+    """
     if hasattr(sys, "last_value"):
         leave(1)

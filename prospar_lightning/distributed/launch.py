@@ -36,7 +36,7 @@ def global_rank() -> int:
 
 
 def launch() -> Launch | None:
-    """Describe how torchrun or srun started this process.
+    """Return which launcher (torchrun or srun) started this process, and its numbers of nodes and ranks.
 
     Returns None if the process was started alone, in which case it may start a rank for each device itself.
     """
@@ -90,7 +90,8 @@ def _int_from_env(*names: str, default: int = 1) -> int:
 def _tasks_in_step() -> int:
     """Return how many copies of this command srun started, or 1 if srun did not start it.
 
-    The count comes from the job step, because the job's name, by which Lightning goes, says nothing about it.
+    The count comes from the variables of SLURM's job step, which is one call of srun. Lightning goes by the
+    job's name instead, which does not tell how the command was started.
     """
     if (
         _int_from_env("SLURM_STEP_ID", default=FIRST_SPECIAL_STEP) >= FIRST_SPECIAL_STEP

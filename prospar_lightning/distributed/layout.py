@@ -1,5 +1,8 @@
 """The arrangement of ranks into D data replicas × E expert partitions.
 
+A replica is one whole copy of the model, which trains on a part of each batch. Its experts (local GPs) are
+split into E partitions, each on a rank of its own.
+
 `ExpertParallelStrategy` builds its process groups from a `Layout`. `prospar submit` also consults one before
 it queues a job.
 """
@@ -17,17 +20,20 @@ ROWS_PER_EXPERT = 16
 
 @dataclass(frozen=True)
 class Layout:
-    """An arrangement of `world_size` ranks into replicas of a model, each split into `partitions` parts.
+    """An arrangement of `world_size` ranks into replicas (data-parallel copies) of a model.
 
-    With E partitions, rank r is partition r mod E of replica r div E, so the ranks of one replica are
-    neighbours in a node.
+    Each replica is split into `partitions` parts, one for each of its ranks. With E partitions, rank r is
+    partition r mod E of replica r div E, so the ranks of one replica are neighbours in a node.
     """
 
     world_size: int
     partitions: int
 
     def __post_init__(self) -> None:
-        """Refuse a number of partitions that does not divide the ranks, or that no model can have."""
+        """Raise an error unless `partitions`, the ranks for each copy of the model, divides `world_size`.
+
+        It must also be at most `GROUPS`, which is the most parts into which a model can be split.
+        """
         require_at_least("expert_partitions", self.partitions, 1)
         if self.world_size % self.partitions or self.partitions > GROUPS:
             choices = ", ".join(map(str, _divisors(self.world_size)))
@@ -40,20 +46,25 @@ class Layout:
     def choose(
         cls, world_size: int, ranks_per_node: int, experts: list[int], batch_rows: int, regional: bool
     ) -> "Layout":
-        """Choose the layout that should make a training step quickest.
+        """Choose among how many ranks to split each copy of the model, so that a training step is quickest.
 
-        `experts` has the number of experts of each module whose experts are dealt out among partitions.
-        `regional` says whether there is also a module that is partitioned by regions of the input space.
-        `batch_rows` is the batch size of all replicas together.
+        A model is split by dividing its experts (local GPs) among ranks. `experts` has the number of experts
+        of each submodule that deals them out to the ranks in turn. `regional` says whether there is also a
+        submodule that gives each rank one region of the input space. `batch_rows` is the batch size over all
+        ranks together.
 
-        Partitions whose experts are dealt out communicate several times a step, so they are kept within a
+        Ranks whose experts are dealt out in turn communicate several times a step, so they are kept within a
         node.
         """
         counts = _divisors(ranks_per_node if experts else world_size)
         counts = [count for count in counts if count <= min(experts, default=GROUPS)]
 
         def repeated_work(count: int) -> float:
-            """Estimate the part of a rank's work that depends on the number of partitions, in rows."""
+            """Estimate a rank's work in one step if each copy of the model is split among `count` ranks.
+
+            A larger `count` gives a rank more of the batch's rows, but fewer experts (local GPs). The unit is
+            the work for one row, and work that does not depend on `count` is left out.
+            """
             return batch_rows * count / world_size + ROWS_PER_EXPERT * sum(experts) / count
 
         # More regions are always better, because each rank then reads fewer of the stored rows.
@@ -61,17 +72,21 @@ class Layout:
 
     @property
     def replicas(self) -> int:
+        """Return the number of data-parallel copies of the model."""
         return self.world_size // self.partitions
 
     def expert_groups(self) -> list[list[int]]:
-        """Return, for each replica, the ranks that hold its partitions."""
+        """Return a list of ranks for each copy of the model: the ranks among which that copy is split."""
         return [
             list(range(first, first + self.partitions))
             for first in range(0, self.world_size, self.partitions)
         ]
 
     def data_groups(self) -> list[list[int]]:
-        """Return, for each partition, the ranks that hold a copy of its experts."""
+        """Return a list of ranks for each part of the model: the ranks that hold that part, one in each copy.
+
+        DDP averages gradients within each of these groups.
+        """
         return [list(range(first, self.world_size, self.partitions)) for first in range(self.partitions)]
 
     def __str__(self) -> str:
@@ -80,5 +95,5 @@ class Layout:
 
 
 def _divisors(number: int) -> list[int]:
-    """Return the divisors of `number` up to `GROUPS`, which is the most partitions that a model can have."""
+    """Return the divisors of `number` up to `GROUPS`, the most ranks among which a model can be split."""
     return [count for count in range(1, min(number, GROUPS) + 1) if number % count == 0]

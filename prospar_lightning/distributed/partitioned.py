@@ -1,5 +1,6 @@
 """Keep a model, its gradients and its optimisers consistent while its experts are split among ranks.
 
+The experts are the model's many small local GPs, and a partition is the subset of them that one rank holds.
 `ExpertParallelStrategy` wraps the user's LightningModule in a `PartitionedModel` for as long as the Trainer
 runs it.
 """
@@ -39,14 +40,18 @@ _ELEMENTWISE_OPTIMIZERS = {
 def is_elementwise(optimizer: Optimizer) -> bool:
     """Tell whether the optimiser updates each entry of a parameter independently of the other entries.
 
-    Such an optimiser can step on one partition's experts. Any other, such as LBFGS, must step on whole
-    parameters. An optimiser that is not torch's can declare itself with the attribute `elementwise = True`.
+    When a parameter is split among ranks, such an optimiser (Adam, for example) can step on each rank's slice
+    alone. Any other, such as LBFGS, must step on whole parameters. An optimiser that is not torch's can
+    declare itself with the attribute `elementwise = True`.
     """
     return type(optimizer) in _ELEMENTWISE_OPTIMIZERS or getattr(optimizer, "elementwise", False)
 
 
 class PartitionedModel:
-    """Splits the `Partitioned` modules of a model, and their optimiser state, among ranks and rejoins them.
+    """Splits a model's experts (its local GPs) and their optimiser state among ranks, and rejoins them.
+
+    It acts on every submodule of `model` that derives from `Partitioned`. `partition` says which part of the
+    experts this rank holds, and exchanges tensors with the ranks that hold the other parts.
 
     The methods use collectives, so every rank must call every method, in the same order.
     """
@@ -65,9 +70,10 @@ class PartitionedModel:
         self.others = [p for p in model.parameters() if p not in cooperating] if self.parts else []
 
     def start(self) -> None:
-        """Copy rank 0's parameters and buffers to all ranks, and then keep only this partition's experts.
+        """Copy rank 0's parameters and buffers to all ranks, and then drop the experts that other ranks hold.
 
-        DDP copies the starting weights only among replicas, so the other partitions must get them here.
+        DDP copies the starting weights only among ranks that hold the same experts (local GPs), so the other
+        ranks must get them here.
         """
         for tensor in [*self.model.parameters(), *self.model.buffers()]:
             received = tensor.detach().contiguous()
@@ -77,14 +83,14 @@ class PartitionedModel:
         self._reset_autograd_shapes()
 
     def finish(self, optimizers: Sequence[Optimizer]) -> None:
-        """Make the model and the state of its optimisers whole again on every rank."""
+        """Gather the parameters and optimiser state that are split among ranks, so each has them whole."""
         if self.is_split:
             self._resize_states(optimizers, self._whole)
             self._set_split(False)
             self._reset_autograd_shapes()
 
     def _set_split(self, split: bool) -> None:
-        """Keep only this partition's experts if `split` is true, and otherwise gather all the experts."""
+        """Keep only this rank's experts (local GPs) if `split` is true, or else gather those of all ranks."""
         for part in self.parts:
             if split:
                 part.split(self.partition)
@@ -93,10 +99,10 @@ class PartitionedModel:
         self.is_split = split
 
     def _reset_autograd_shapes(self) -> None:
-        """Make autograd accept the new shapes of the experts' parameters, and drop their gradients.
+        """Make autograd accept the new shapes of parameters that were just split among ranks or rejoined.
 
         Autograd remembers a parameter's shape until its dtype changes, so each is briefly given another
-        dtype.
+        dtype. Their gradients are dropped.
         """
         for parameter in self.local:
             data = parameter.data
@@ -106,24 +112,36 @@ class PartitionedModel:
 
     @contextmanager
     def joined(self, joined: bool = True) -> Iterator[None]:
-        """Make the parameters and their gradients whole within this context, and split them afterwards.
+        """Gather the parameters that are split among ranks, and their gradients, within this context.
 
-        With `joined=False` it does the reverse: they are split within the context, and whole afterwards.
+        They are split again afterwards. With `joined=False` it does the reverse: they are split within the
+        context, and whole afterwards.
         """
         self._set_split(not joined)
         yield
         self._set_split(joined)
 
     def split_states(self, optimizers: Sequence[Optimizer]) -> None:
-        """Cut the whole state of each elementwise optimiser down to this partition's experts."""
+        """Cut the optimisers' state, such as Adam's moments, down to the experts (local GPs) of this rank.
+
+        Only optimisers that update each entry independently are affected. Others step on the whole model, and
+        keep their whole state.
+        """
         self._resize_states(optimizers, lambda values, part: part.view_of(self.partition).own(values))
 
     def _whole(self, values: Tensor, part: Partitioned) -> Tensor:
-        """Assemble a tensor with a row for each expert of `part` from the rows that each partition holds."""
+        """Gather a tensor that is split among ranks into one with a row for each expert of the module `part`.
+
+        `values` holds the rows of this rank's experts (local GPs).
+        """
         return part.view_of(self.partition).whole(values, part.num_experts)
 
     def _resize_states(self, optimizers: Sequence[Optimizer], resize: Resize) -> None:
-        """Apply `resize` to the state that the elementwise optimisers keep for the experts' parameters."""
+        """Split or gather the optimisers' state for the parameters that are divided among ranks.
+
+        `resize` does that to one tensor, given the module that owns the parameter. Optimisers that do not
+        update each entry independently are skipped, because their state always stays whole.
+        """
         for optimizer in filter(is_elementwise, optimizers):
             for parameter in filter(optimizer.state.__contains__, self.local):
                 optimizer.state[parameter] = self._resized_state(
@@ -131,14 +149,20 @@ class PartitionedModel:
                 )
 
     def _resized_state(self, state: dict[str, Any], parameter: Any, resize: Resize) -> dict[str, Any]:
-        """Return one parameter's optimiser state, with `resize` applied to all tensors but scalars."""
+        """Return a copy of one parameter's optimiser `state`, split among ranks or gathered from them.
+
+        `resize` does that to each tensor. Scalars, such as the step count, are kept as they are.
+        """
         return {
             key: resize(value, self.local[parameter]) if isinstance(value, Tensor) and value.ndim else value
             for key, value in state.items()
         }
 
     def whole_state_of(self, optimizer: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-        """Return `saved`, the optimiser's `state_dict`, with the state of all partitions' experts in it."""
+        """Return the optimiser's state for the whole model, for a checkpoint, by gathering it from the ranks.
+
+        `saved` is this rank's `optimizer.state_dict()`, which may cover only its own slice of each parameter.
+        """
         if not (self.is_split and is_elementwise(optimizer)):
             return saved
         state = dict(saved["state"])
@@ -150,10 +174,11 @@ class PartitionedModel:
         return saved | {"state": state}
 
     def align_gradients(self) -> None:
-        """Give all partitions the first one's gradients for the parameters in `others`.
+        """Make the gradients of ordinary layers identical on all ranks among which one model is split.
 
-        Those are chiefly the user's own layers. Every partition computes their gradients, but a GPU rounds
-        differently each time, so the copies of those layers would drift apart.
+        These are chiefly the user's own layers, of which every rank holds a copy. Each rank computes their
+        gradients, but a GPU rounds differently each time, so the copies would drift apart. All ranks
+        therefore take the gradients of the first.
         """
         gradients = [p.grad for p in self.others if p.grad is not None]
         if not gradients:
@@ -166,9 +191,9 @@ class PartitionedModel:
             gradient.copy_(values.view_as(gradient))
 
     def clip_grad_by_norm(self, optimizer: Optimizer, limit: float) -> None:
-        """Scale the gradients so that their norm over all partitions is at most `limit`.
+        """Clip the gradients to a total norm of `limit`, measured over all ranks that hold the model.
 
-        Parameters that all partitions hold count only once in the norm.
+        Parameters of which every rank holds a copy count only once in the norm.
         """
         parameters = [p for group in optimizer.param_groups for p in group["params"]]
         squares = torch.zeros(2, dtype=torch.float64, device=parameters[0].device)

@@ -14,13 +14,14 @@ received: list[int] = []
 
 
 def _record_signal(number: int, _: FrameType | None) -> None:
+    """Append a signal's number to `received`. A second Ctrl-C raises `KeyboardInterrupt` instead."""
     if number == signal.SIGINT and number in received:
-        raise KeyboardInterrupt  # A second Ctrl-C does not wait for the step to end.
+        raise KeyboardInterrupt  # The user will not wait for the step to end.
     received.append(number)
 
 
 def watch(*numbers: int) -> None:
-    """Record these signals in `received` whenever they arrive.
+    """Install handlers that only note these signals in the list `received`, so a run can stop between steps.
 
     Outside the main thread this does nothing, since Python allows only that thread to set a handler.
     """

@@ -113,6 +113,7 @@ class SlurmJob:
 
     @property
     def ranks_per_node(self) -> int:
+        """Return the number of processes on each node: one for each GPU, or else `tasks_per_node` or 1."""
         return self.gpus or self.tasks_per_node or 1
 
     @property
@@ -153,10 +154,10 @@ class SlurmJob:
     ) -> str:
         """Return the text of a batch script that runs `prospar` with these `arguments` on every rank.
 
-        The interpreter `python` runs the command, unless there is an `image`, in which case the folders in
-        `binds` are mounted in the container. SLURM's log goes to `run_folder`. Only the `setup` lines are
-        taken as shell code, and everything else is quoted. If the job `has_secrets`, the script reads them
-        from the file `SECRETS`.
+        The interpreter `python` runs the command, unless the job has an Apptainer `image`, in which case the
+        folders in `binds` are mounted in the container. SLURM's log goes to `run_folder`. Only the job's
+        `setup` lines are taken as shell code, and everything else is quoted. With `has_secrets`, the script
+        reads the arguments that hold passwords from a private file in `run_folder`.
         """
         if "\\" in str(run_folder):
             raise ProSparError(

@@ -1,6 +1,6 @@
 """A Lightning cluster environment for a SLURM job step, which is the set of tasks that one srun starts.
 
-`training/environment.py` and `ExpertParallelStrategy` put it in the place of Lightning's own.
+`training/environment.py` and `ExpertParallelStrategy` use it in place of Lightning's `SLURMEnvironment`.
 """
 
 import os
@@ -18,10 +18,11 @@ PORTS_PER_JOB = 17
 
 
 class StepEnvironment(ClusterEnvironment):
-    """Tells Lightning the ranks and the main address of the job step that this process belongs to.
+    """Tells Lightning the ranks and the main address of the tasks that one srun started (a SLURM job step).
 
-    Lightning's `SLURMEnvironment` is not used, because it goes by the job's name and size rather than by the
-    step, and saves a checkpoint inside a signal handler.
+    `started` gives the numbers of nodes and of ranks on each. Lightning's `SLURMEnvironment` is not used,
+    because it goes by the job's name and size rather than by the step, and saves a checkpoint inside a signal
+    handler.
     """
 
     def __init__(self, started: Launch) -> None:
@@ -39,14 +40,15 @@ class StepEnvironment(ClusterEnvironment):
 
     @property
     def main_address(self) -> str:
+        """Return `MASTER_ADDR` if it is set, and otherwise the first of the nodes on which srun runs."""
         nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST", "127.0.0.1")
         return os.environ.get("MASTER_ADDR") or SLURMEnvironment.resolve_root_node_address(nodes)
 
     @property
     def main_port(self) -> int:
-        """Return `MASTER_PORT` if it is set, and otherwise a port derived from the job and the step.
+        """Return `MASTER_PORT` if it is set, and otherwise a port derived from SLURM's job id and step id.
 
-        The step counts too, because steps of one job may run side by side on a node.
+        The step id is included because several srun commands of one job may run side by side on a node.
         """
         job = int(os.environ.get("SLURM_JOB_ID", 0))
         step = int(os.environ.get("SLURM_STEP_ID", 0))

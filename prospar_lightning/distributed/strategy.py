@@ -1,4 +1,4 @@
-"""`ExpertParallelStrategy`, the Lightning strategy that partitions experts across devices.
+"""`ExpertParallelStrategy`, the Lightning strategy that splits a model's experts (local GPs) across devices.
 
 Users pass it to a Trainer, and `training/environment.py` chooses it for a run on several devices.
 """
@@ -54,7 +54,11 @@ _WITHOUT_BUFFER_SYNC: dict[str, Any] = {
 
 
 def _expert_counts(module: Module) -> list[int]:
-    """Return the number of experts of each partitioned module, except those split by region of the inputs."""
+    """Return the number of experts (local GPs) of each submodule that deals its experts out to ranks in turn.
+
+    Each rank needs at least one of those experts, so the counts limit how many ranks a model can be split
+    among. Submodules that are split by region of the input space set no such limit, and are left out.
+    """
     return [part.num_experts for part in partitioned_in(module) if part.num_experts and not part.regional]
 
 
@@ -80,7 +84,11 @@ def _warn_if_name_is_loopback() -> None:
 
 
 def default_layout(module: Module, world_size: int, ranks_per_node: int) -> Layout:
-    """Choose the layout that should train this module quickest, from its experts and its batch size."""
+    """Choose among how many ranks to split each copy of the model, so that a training step is quickest.
+
+    The ranks form `world_size` divided by that number of data-parallel copies. The choice depends on the
+    module's batch size and on its number of experts (local GPs).
+    """
     rows = getattr(module, "batch_rows", USUAL_BATCH)
     regional = any(part.regional for part in partitioned_in(module))
     return Layout.choose(world_size, ranks_per_node, _expert_counts(module), rows, regional)
@@ -130,11 +138,17 @@ class ExpertParallelStrategy(DDPStrategy):
         self._fitting = False
 
     def check_layout(self) -> None:
-        """Refuse an impossible layout before any process is started."""
+        """Raise an error if the ranks cannot be divided into groups of `expert_partitions` ranks.
+
+        This check needs no process group, so it can run before any process is started.
+        """
         Layout(self.num_nodes * self.num_processes, self.expert_partitions or 1)
 
     def _configure_launcher(self) -> None:
-        """Check the layout, and notice ranks that srun has started, before Lightning starts its own."""
+        """Choose how the ranks are started, without starting new ones if srun has already done so.
+
+        It first checks that `expert_partitions` suits the number of ranks.
+        """
         self.check_layout()
         # Lightning overlooks srun in a job named "interactive", which is the name that salloc gives.
         expected_launch = Launch("SLURM", self.num_nodes, self.num_processes)
@@ -144,7 +158,12 @@ class ExpertParallelStrategy(DDPStrategy):
         super()._configure_launcher()
 
     def _choose_layout(self, module: Module, trainer: Trainer) -> Layout:
-        """Return the default layout, or the one that the user asked for after checking that it can work."""
+        """Decide among how many ranks each copy of the model is split, and return that arrangement.
+
+        The user's `expert_partitions` is taken if it was given, and an error is raised if it cannot work.
+        Otherwise a fit gets the arrangement that should be quickest. Evaluation, and a fit that averages
+        weights, keep the whole model on every rank.
+        """
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         averaging = [type(each).__name__ for each in callbacks if isinstance(each, _AVERAGING_CALLBACKS)]
         if self.expert_partitions is None:
@@ -166,6 +185,7 @@ class ExpertParallelStrategy(DDPStrategy):
 
     @as_batch_threads()
     def setup_distributed(self) -> None:
+        """Join the default process group, after warning if other nodes will be unable to reach this one."""
         if self.num_nodes > 1:
             _warn_if_name_is_loopback()
         super().setup_distributed()
@@ -180,7 +200,11 @@ class ExpertParallelStrategy(DDPStrategy):
 
     @as_batch_threads()
     def _make_groups(self, layout: Layout) -> None:
-        """Create the process groups of a layout, unless it is the current one. Every rank must call this."""
+        """Create the process groups for this arrangement of ranks, unless it is already in use.
+
+        Each rank joins two groups: the ranks among which its copy of the model is split, and the ranks that
+        hold the same part in the other copies, which DDP averages over. Every rank must call this.
+        """
         if layout != self._layout:
             expert_group, _ = dist.new_subgroups_by_enumeration(layout.expert_groups(), self._timeout)
             self._ddp_kwargs["process_group"], _ = dist.new_subgroups_by_enumeration(
@@ -192,12 +216,19 @@ class ExpertParallelStrategy(DDPStrategy):
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, Any]:
-        """Return the arguments for a `DistributedSampler` that gives a replica's partitions the same rows."""
+        """Return `num_replicas` and `rank` for a `DistributedSampler`.
+
+        They count whole copies of the model, so that the ranks among which one copy is split get the same
+        rows.
+        """
         count = self._partition.count
         return {"num_replicas": self.world_size // count, "rank": self.global_rank // count}
 
     def setup(self, trainer: Trainer) -> None:
-        """Choose the layout and partition the module. For a fit, also set up DDP and the optimisers."""
+        """Move the module to its device, and split its experts (local GPs) among the ranks.
+
+        For a fit, this also sets up DDP and the optimisers.
+        """
         module = self.lightning_module
         assert self.accelerator is not None and module is not None
         self.accelerator.setup(trainer)
@@ -219,25 +250,29 @@ class ExpertParallelStrategy(DDPStrategy):
         self.precision_plugin.clip_grad_by_norm = self._partitioned.clip_grad_by_norm  # type: ignore[method-assign,assignment]
 
     def setup_optimizers(self, trainer: Trainer) -> None:
-        """Create the optimisers on the whole model, and then keep only this partition's state."""
+        """Create the optimisers on the whole model, and then keep only the state for this rank's part."""
         with self._partitioned.joined():
             super().setup_optimizers(trainer)
         self._partitioned.split_states(self.optimizers)
 
     def post_backward(self, closure_loss: Tensor) -> None:
+        """Make the gradients of ordinary layers identical on the ranks among which one model is split."""
         self._partitioned.align_gradients()
 
     def optimizer_step(
         self, optimizer: Optimizer, closure: Callable[[], Any], *args: Any, **kwargs: Any
     ) -> Any:
-        """Take an optimiser's step, on the whole model if the optimiser is not elementwise.
+        """Take an optimiser's step on a model that may be split among ranks.
 
-        The `closure`, which computes the loss and its gradients, always runs on the partitioned model.
+        An optimiser that updates each entry independently, such as Adam, steps on this rank's part. For any
+        other, such as LBFGS, the whole model is gathered for the step. The `closure`, which computes the loss
+        and its gradients, always runs on the split model.
         """
         if self._partition.count == 1 or is_elementwise(optimizer):
             return super().optimizer_step(optimizer, closure, *args, **kwargs)
 
         def partitioned_closure() -> Any:
+            """Split the model among the ranks while `closure` runs, and return the ranks' mean loss."""
             with self._partitioned.joined(False):
                 loss = closure()
             # The loss is averaged over the ranks, so that a line search takes the same decisions on all.
@@ -247,31 +282,33 @@ class ExpertParallelStrategy(DDPStrategy):
             return super().optimizer_step(optimizer, partitioned_closure, *args, **kwargs)
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
-        """Return the module's state with the experts of all partitions. Every rank must call this."""
+        """Return the whole model's `state_dict`, gathered from the ranks. Every rank must call this."""
         assert self.lightning_module is not None
         return whole_state(self.lightning_module)
 
     def optimizer_state(self, optimizer: Optimizer) -> dict[str, Any]:
-        """Return the optimiser's state for the experts of all partitions. Every rank must call this."""
+        """Return the optimiser's whole state, gathered from the ranks. Every rank must call this."""
         return self._partitioned.whole_state_of(optimizer, super().optimizer_state(optimizer))
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
-        """Load the whole state of the optimisers, and then keep only this partition's part."""
+        """Load the optimisers' state for the whole model, and then keep only that for this rank's part."""
         super().load_optimizer_state_dict(checkpoint)
         self._partitioned.split_states(self.optimizers)
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        """Write the checkpoint on rank 0, while the other ranks wait for as long as that takes."""
         super().save_checkpoint(checkpoint, filepath, storage_options)
         if dist.is_initialized():
             # Writing a model's stored rows may take longer than the timeout of a step.
             dist.barrier(long_timeout_group())
 
     def on_exception(self, exception: BaseException) -> None:
+        """Note that the run has failed, so that `teardown` does not wait for ranks that may be gone."""
         self._failed = True
         super().on_exception(exception)
 
     def teardown(self) -> None:
-        """Make the module and its optimisers whole again, unless the run has failed."""
+        """Gather the split model and its optimisers' state onto every rank, unless the run has failed."""
         # Rejoining the experts needs the other ranks, which may be gone after a failure.
         if not self._failed:
             # Outside a fit, any optimisers are those of an earlier fit, and are whole already.

@@ -1,8 +1,8 @@
 """`RankTeam`, which spreads the jobs that precede training over all ranks.
 
-Rank 0 hands out the jobs, and each other rank takes one whenever it is free. The code that submits jobs knows
-only the interface in `prospar_lightning.team`. The LightningModule of the automatic fit and the command line
-get this version from `ranks_as_team`.
+A job is a picklable function, such as one that reads a file or tries a candidate model. Rank 0 hands out the
+jobs, and each other rank takes one whenever it is free. The code that submits jobs knows only the interface
+in `prospar_lightning.team`. `ProSparModule` and the command line get a `RankTeam` from `ranks_as_team`.
 """
 
 import io
@@ -26,7 +26,7 @@ from prospar_lightning.team import ALONE, Result, Team
 
 
 class _Report(NamedTuple):
-    """The outcome of a job, which the rank that ran it sends back to rank 0."""
+    """The result or error of a function that a rank ran for rank 0, with the messages that it logged."""
 
     result: Any
     error: Exception | None
@@ -34,7 +34,10 @@ class _Report(NamedTuple):
 
 
 class _Job(NamedTuple):
-    """A queued job: the function, its pickled form for other ranks, and the future for its `_Report`."""
+    """A function that waits in rank 0's queue to be run by any free rank.
+
+    `pickled` is the form in which it is sent to another rank, and `future` receives its outcome.
+    """
 
     run: Callable[[], Any]
     pickled: bytes
@@ -42,12 +45,15 @@ class _Job(NamedTuple):
 
 
 def _dumps(value: object, common: Sequence[object]) -> bytes:
-    """Pickle `value`, writing only an index for each object in `common`, which every rank has."""
+    """Pickle `value` to send it to another rank, leaving out the objects in `common`.
+
+    Every rank has its own copy of those objects, so only their indices in `common` are written.
+    """
     index_by_id = {id(each): index for index, each in enumerate(common)}
     content = io.BytesIO()
 
     class Pickler(pickle.Pickler):
-        """Writes the index of a common object in place of the object."""
+        """A pickler that writes only the index of any object in `common`, of which every rank has a copy."""
 
         def persistent_id(self, each: object) -> int | None:
             return index_by_id.get(id(each))
@@ -57,10 +63,14 @@ def _dumps(value: object, common: Sequence[object]) -> bytes:
 
 
 def _loads(content: bytes, common: Sequence[object]) -> Any:
-    """Unpickle what `_dumps` wrote, putting this rank's `common` objects in the place of their indices."""
+    """Unpickle bytes that another rank has sent.
+
+    `common` lists the objects of which every rank has its own copy. The sender wrote only their indices,
+    which are replaced here by this rank's copies.
+    """
 
     class Unpickler(pickle.Unpickler):
-        """Looks up a common object by its index."""
+        """An unpickler that replaces each stored index by this rank's object at that index of `common`."""
 
         def persistent_load(self, index: int) -> object:
             return common[index]
@@ -91,7 +101,11 @@ def _captured_log_records() -> Iterator[list[logging.LogRecord]]:
 
 
 class RankTeam(Team):
-    """The team of all ranks. Every rank must construct it, since that may create a process group."""
+    """Uses all ranks as a pool of workers for jobs that precede training, such as trying candidate models.
+
+    A job is a picklable function without arguments, which rank 0 hands to the next free rank. Every rank must
+    construct this object, since that may create a process group.
+    """
 
     def __init__(self) -> None:
         self.group = long_timeout_group()
@@ -100,7 +114,10 @@ class RankTeam(Team):
         self.jobs: queue.SimpleQueue[_Job | None] = queue.SimpleQueue()
 
     def __reduce__(self) -> tuple[type[Team], tuple]:
-        """Become a team of one when pickled, since a rank that is sent a job does all of it itself."""
+        """Pickle as a plain `Team`, which runs every job in its own process.
+
+        A rank that is sent a job thus does all of it itself, and hands no work on to other ranks.
+        """
         return Team, ()
 
     def _send(self, content: bytes, rank: int) -> None:
@@ -110,7 +127,7 @@ class RankTeam(Team):
             dist.send(torch.frombuffer(bytearray(content), dtype=torch.uint8), rank, self.group)
 
     def _receive(self, rank: int) -> bytes:
-        """Wait for the bytes that `rank` sends with `_send`."""
+        """Wait for a message from `rank`, which sends its length and then its bytes, and return the bytes."""
         size = torch.tensor([0], device="cpu")
         dist.recv(size, rank, self.group)
         content = bytearray(int(size))
@@ -119,10 +136,11 @@ class RankTeam(Team):
         return bytes(content)
 
     def lead(self, job: Callable[[], Result], common: Sequence[object] = ()) -> Result:
-        """Run `job` on rank 0, while the other ranks run the jobs that it submits, and return its result.
+        """Run the function `job` on rank 0, with the other ranks as its workers, and return its result.
 
-        Every rank must call this, and every rank gets the result. Each rank has its own copy of the `common`
-        objects, so they are never sent. Rank 0 starts a thread for each other rank, which feeds it with jobs.
+        `job` may hand work to those ranks by calling `submit`. Every rank must call this, and every rank gets
+        the result. Each rank has its own copy of the `common` objects, so they are never sent. Rank 0 starts
+        a thread for each other rank, which sends it the submitted work.
         """
         self.common = common
         pickled = [b""]
@@ -157,9 +175,10 @@ class RankTeam(Team):
         return None
 
     def _result(self, future: Future) -> Any:
-        """Wait for a job, and return its result or raise its error.
+        """Wait for the submitted job that `future` belongs to, and return its result or raise its error.
 
-        Rank 0 runs queued jobs itself while it waits. The job's log messages are emitted here.
+        Rank 0 runs queued jobs itself while it waits. Any messages that the job logged on another rank are
+        logged here.
         """
         while not future.done():
             job = self._next_job()
@@ -174,9 +193,10 @@ class RankTeam(Team):
         return report.result
 
     def _feed(self, rank: int) -> None:
-        """Send queued jobs to `rank` one at a time, and collect its reports. This runs in a thread of rank 0.
+        """Send queued jobs to `rank` one at a time, and store the outcome of each in the job's future.
 
-        A None in the queue ends the thread, which then releases the rank with an empty message.
+        This runs in a thread of rank 0. A None in the queue ends the thread, which then sends an empty
+        message to tell the rank that no more jobs will come.
         """
         while True:
             job = self.jobs.get()
@@ -191,7 +211,10 @@ class RankTeam(Team):
             self._send(b"", rank)
 
     def _serve(self) -> None:
-        """Run the jobs that rank 0 sends, and report on each, until it sends an empty message."""
+        """Work for rank 0: run each function that it sends, until it sends an empty message.
+
+        The result or error of each function is sent back, along with the messages that it logged.
+        """
         while True:
             content = self._receive(0)
             if not content:
@@ -210,10 +233,10 @@ class RankTeam(Team):
 
 @contextmanager
 def ranks_as_team(ranks: int) -> Iterator[Team]:
-    """Yield the team of all ranks, whose number is `ranks`.
+    """Yield a `Team`, a pool of workers through which all ranks share the jobs that precede training.
 
-    They leave the context together, so that none then waits for another in a collective with the usual
-    timeout.
+    `ranks` is the world size. The ranks leave the context together, under a very long timeout, so that none
+    then waits for a slower one in a collective with the usual timeout.
     """
     if ranks == 1:
         yield ALONE

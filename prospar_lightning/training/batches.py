@@ -1,4 +1,4 @@
-"""Reads the batches that `ElboModule` gets, whether they come from a user's loader or from our DataModule."""
+"""Checks the batches that `ElboModule` gets from any loader, and unpacks them into tensors."""
 
 from typing import Any
 
@@ -10,10 +10,11 @@ from prospar_lightning.gp.observations import Observations
 
 
 def rows_of(batch: Any, num_inputs: int) -> Observations:
-    """Return a batch's inputs (n, d), targets (n,), known noise variances (n,), and any weights.
+    """Check a batch, and return its inputs (n, d), targets (n,), known noise variances (n,) and any weights.
 
-    A user's batch is a pair `(x, y)` of tensors or arrays. Those of `ProSparDataModule` have named fields,
-    among them the known noise and the weights.
+    A user's batch is a pair `(x, y)` of tensors or arrays, for which the known noise is zero. A batch from
+    `ProSparDataModule` is a named tuple, which may also hold each row's known noise and weight. `num_inputs`
+    is the d that the model expects.
     """
     is_named = hasattr(batch, "noise_std")
     if not is_named and not (isinstance(batch, tuple | list) and len(batch) == 2):

@@ -1,7 +1,8 @@
 """`ProSparDataModule`, the LightningDataModule that turns tables, shards and arrays into batches.
 
 The command line builds one from the `--data` options, and the scikit-learn estimator builds one from its
-arrays. The LightningModules call its `use_*` methods, so that rows are read as a stored model expects.
+arrays. The LightningModules call its `use_*` methods, so that it reads the same columns and holds out the
+same rows as when a saved model was trained.
 """
 
 import os
@@ -38,9 +39,10 @@ DEFAULT_BATCH_SIZE = 1024
 
 
 def _locate_rows(values: np.ndarray, columns: Columns, hashes: list[float]) -> dict[float, str]:
-    """Return the position in `values` of each row whose hash is in `hashes`, as text for a message.
+    """Find the rows of the array `values` that have these `hashes`, so that a message can point to them.
 
-    The result is keyed by the hash, which is that of `Columns.row_hashes`.
+    A row's hash is computed from its inputs and targets, by `Columns.row_hashes`. The result maps each hash
+    that was found to a text such as "Row 7 (from 0)".
     """
     all_hashes = columns.row_hashes(values)
     matching_rows = np.flatnonzero(np.isin(all_hashes, hashes))
@@ -48,7 +50,11 @@ def _locate_rows(values: np.ndarray, columns: Columns, hashes: list[float]) -> d
 
 
 def _is_excluded(rows: np.ndarray, data: Dataset, groups: Rule | None) -> np.ndarray:
-    """Return a mask (n,) of the rows that are wrong, or that the rule for `groups` holds out."""
+    """Return a mask (n,) of those `rows` (n, columns) that must not be trained on.
+
+    They are the rows that `data` lists as wrong (gross errors in the table), and any that the rule `groups`
+    holds out. That rule, if given, picks whole groups of rows, regions of the inputs or the latest dates.
+    """
     wrong = data.holdout.wrong.holds_out(rows, data.columns)
     return (wrong | groups.holds_out(rows, data.columns)) if groups else wrong
 
@@ -103,7 +109,7 @@ class ProSparDataModule(LightningDataModule):
 
     @property
     def batch_size(self) -> int:
-        """The rows in a batch on all data replicas together. Lightning's `Tuner` reads and sets it."""
+        """The rows in a batch on all devices together. Lightning's `Tuner` reads and sets it."""
         return self.given_batch_size or self.planned_batch_size
 
     @batch_size.setter
@@ -111,7 +117,10 @@ class ProSparDataModule(LightningDataModule):
         self.given_batch_size = rows
 
     def source(self, split: str) -> Source:
-        """Return the source of the rows of `split`, or raise an error if the user gave none."""
+        """Return the paths, URL or in-memory data that the user gave for `split`, or else raise an error.
+
+        `split` is "train", "val", "test" or "predict".
+        """
         source = self.sources[split]
         if source is None:
             raise ProSparError(f"No {split} rows. Give them with --data.{split} FILE.")
@@ -120,9 +129,9 @@ class ProSparDataModule(LightningDataModule):
     def training_data(self, run_folder: Path | None = None, team: Team = ALONE) -> Dataset:
         """Return the training and validation rows, opening them on first use.
 
-        A table that does not fit in memory is sharded into `run_folder`, which defaults to the Trainer's root
-        folder. The ranks of the `team` share that work. The result is cached until the columns, the seed or
-        the rule for holding rows out changes.
+        A table that does not fit in memory is written as shards (tar files of shuffled rows) into
+        `run_folder`, which defaults to the Trainer's root folder. `team` holds the ranks that share that
+        work. The result is cached until the columns, the seed or the rule for holding rows out changes.
         """
         if self._opened is None:
             folder = run_folder or Path(self.trainer.default_root_dir if self.trainer else ".")
@@ -137,9 +146,13 @@ class ProSparDataModule(LightningDataModule):
         return self._dataset
 
     def _open(self, folder: Path, team: Team) -> Dataset:
-        """Open the training rows and any validation rows that the user gave, and hold nothing out yet."""
+        """Open the training rows and any validation rows that the user gave, and hold nothing out yet.
+
+        A table that does not fit in memory is written as shards into `folder`, by the ranks in `team`.
+        """
 
         def open_split(split: str, columns: Columns) -> Dataset:
+            """Open the "train" or "val" source as a `Dataset` of shuffled rows with these `columns`."""
             shard_folder = folder / f"shards-{split}"
             return self.opener.dataset(
                 self.source(split), columns, self.seed, shard_folder, self.options.max_memory_mb * 2**20, team
@@ -155,12 +168,15 @@ class ProSparDataModule(LightningDataModule):
         return data
 
     def _draw_holdout(self, data: Dataset) -> Holdout:
-        """Choose the rule by which scattered rows of `data` are held out for validation.
+        """Return the rule that picks validation rows at random from `data`, by a hash of each row's inputs.
 
-        The rule holds out nothing if the user gave validation rows. The same goes for shards with a
-        validation split, unless its inputs recur in the training rows or this is a warm start. A warm start
-        reuses the seed of the earlier rule's hashes and, unless the `holdout` option is given, at most its
-        share of the rows. It then holds out no row that the earlier model was trained on.
+        The rule picks no rows if the user gave validation rows. Nor does it if `data` comes from shards with
+        a validation split, unless that split's inputs recur in the training rows or this is a warm start from
+        an earlier model.
+
+        A warm start reuses the seed of the earlier model's hashes and, unless the `holdout` option is given,
+        holds out at most the same fraction of the rows. It then holds out no row that the earlier model was
+        trained on.
         """
         earlier = self._earlier_holdout
         if self.sources["val"] or (data.val and not earlier and not data.val_repeats_training_inputs()):
@@ -171,30 +187,37 @@ class ProSparDataModule(LightningDataModule):
         return Holdout(rule)
 
     def keeps_validation_out(self) -> bool:
-        """Return whether the user set the validation rows aside, so that no model may store them.
+        """Return whether the validation rows must stay out of the finished model, as the user chose them.
 
         That is so if the user gave the rows, or asked for a number of them with the `holdout` option.
+        Otherwise, models that predict from stored training rows are given the validation rows too when the
+        fit ends.
         """
         data = self.training_data()
         return bool(self.holdout or (data.val and not data.holdout.rows.share))
 
     def read_columns(self) -> Columns:
-        """Return the columns. Unless a model has set them, read them from the first source on first use."""
+        """Return the names and roles (input, target and so on) of the columns that are read.
+
+        Unless a trained model has set them, they are chosen on first use from the training data or, without
+        any, from the validation, test or prediction data.
+        """
         if self.columns is None:
             first_split = next((split for split, source in self.sources.items() if source), "train")
             self.columns = self.opener.columns(self.source(first_split))
         return self.columns
 
     def replica(self) -> Replica:
-        """Return the number of this rank's data replica, and how many replicas there are.
+        """Return which part of each batch this rank gets, as the index of its data replica and their number.
 
-        Ranks that hold parts of one model count as one replica, and get the same rows.
+        A data replica is one whole copy of the model. Ranks that hold parts of one model count as one
+        replica, and get the same rows.
         """
         layout = getattr(self.trainer.strategy, "distributed_sampler_kwargs", None) if self.trainer else None
         return Replica(layout["rank"], layout["num_replicas"]) if layout else Replica()
 
     def global_batch_size(self) -> int:
-        """Return the batch size over all replicas, limited to the number of training rows."""
+        """Return the batch size over all devices together, limited to the number of training rows."""
         return min(self.batch_size, len(self.training_data().rows))
 
     def train_dataloader(self) -> TrainingBatches:
@@ -219,7 +242,7 @@ class ProSparDataModule(LightningDataModule):
         return self._batches
 
     def val_dataloader(self) -> Iterable[Tensor]:
-        """Return a loader of this replica's share of the validation rows, which may be none.
+        """Return a loader of this rank's part of the validation rows, or an empty list if there are none.
 
         If the user gave validation rows and the training rows are not open, as in `Trainer.validate`, the
         rows are streamed from their source.
@@ -233,7 +256,7 @@ class ProSparDataModule(LightningDataModule):
         return self._stream("test")
 
     def _stream(self, split: str) -> Iterable[Tensor]:
-        """Return this replica's share of the rows of `split`, read one block at a time."""
+        """Return this rank's part of the "val" or "test" rows, as matrices that are read one at a time."""
         source = self.source(split)
         columns = self.read_columns()
         replica = self.replica()
@@ -245,10 +268,10 @@ class ProSparDataModule(LightningDataModule):
         )
 
     def predict_dataloader(self) -> Iterator[tuple[Tensor, Block]]:
-        """Return the rows to predict at, read one block at a time.
+        """Return an iterator over the rows to predict at, which reads one block of the table at a time.
 
-        Each item is this replica's share of a block's rows, followed by the whole block, which is needed to
-        write the output.
+        Each item is a pair. The first element is the matrix of the block's rows that this rank predicts at.
+        The second is the whole `Block`, which is needed to write the output.
         """
         blocks = prediction_blocks(
             self.source("predict"), self.opener.options, self.read_columns(), self.carry
@@ -259,8 +282,9 @@ class ProSparDataModule(LightningDataModule):
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Replace the rows of a training batch that must not be trained on.
 
-        Those are the rows that were found to be wrong and, while `holds_groups_out` is set, the rows of
-        held-out groups. Rows from the training sample take their places, so that the batch keeps its size.
+        Those are the rows that the fit has found to be gross errors and, while `holds_groups_out` is set, the
+        groups of rows that are held out to judge predictions away from the data. Other training rows take
+        their places, so that the batch keeps its size.
         """
         if self.trainer is None or not self.trainer.training:
             return batch
@@ -276,9 +300,10 @@ class ProSparDataModule(LightningDataModule):
     def transfer_batch_to_device(
         self, batch: Tensor | tuple[Tensor, Block], device: torch.device, dataloader_idx: int
     ) -> Batch | WeightedBatch | tuple[QueryBatch, Block]:
-        """Move a matrix of rows to `device`, and split its columns into the fields of a batch.
+        """Move a matrix of rows to `device`, and split its columns into inputs, targets, noise and weights.
 
-        Rows to predict at come with their `Block`, which stays on the host.
+        Rows to predict at are paired with the `Block` of the table that they came from, which stays on the
+        CPU.
         """
         if isinstance(batch, Tensor):
             self._host_rows = batch
@@ -294,7 +319,10 @@ class ProSparDataModule(LightningDataModule):
         return batch_of(self._host_rows, self.read_columns())
 
     def _fingerprint(self) -> list[int]:
-        """Return the number of training rows and a checksum of their sample, to recognise them by."""
+        """Return the number of training rows and a checksum of a fixed sample of them.
+
+        A checkpoint stores both, so that a resumed run can tell whether its training rows have changed.
+        """
         data = self.training_data()
         return [len(data.rows), zlib.crc32(data.sample.tobytes())]
 
@@ -335,10 +363,11 @@ class ProSparDataModule(LightningDataModule):
         return TableRows(self.training_data)
 
     def use_plain_columns(self, known: dict[str, Any] | None, num_inputs: int) -> dict[str, Any]:
-        """Choose the columns to read for an `ElboModule`, and return the fields of their `Columns`.
+        """Choose the table's columns to read for an `ElboModule`, and return their names and roles as a dict.
 
-        They are the `known` columns from the module's checkpoint, or else the table's own. Raises an error if
-        they need any transform, or if they do not have `num_inputs` inputs.
+        `known` is that dict from the module's checkpoint, or None to take the table's own columns. Raises an
+        error if the columns need any transform, which `ElboModule` cannot apply, or if they do not have
+        `num_inputs` inputs.
         """
         if known:
             self.use_columns(columns_from_entry(known))
@@ -367,7 +396,10 @@ class ProSparDataModule(LightningDataModule):
             self._opened = None
 
     def use_holdout(self, rule: Holdout) -> None:
-        """Hold rows out by a model's own `rule`, in place of one that is drawn from the seed."""
+        """Hold out the rows that `rule` picks, in place of a random choice that is made from the seed.
+
+        The rule is the one that a model was fitted with, so that a resumed run validates on the same rows.
+        """
         self._holdout = rule
         if self._dataset is None or rule.rows != self._dataset.holdout.rows:
             self._dataset = None
@@ -376,9 +408,10 @@ class ProSparDataModule(LightningDataModule):
             self._spare = None
 
     def continue_from(self, columns: Columns, earlier: Holdout) -> None:
-        """Prepare a warm start from an earlier model, which had these `columns` and the rule `earlier`.
+        """Prepare the data for a warm start, in which an already trained model is trained further.
 
-        Only rows that the earlier model held out too, or has never seen, are then held out.
+        `columns` are that model's columns, and `earlier` is the rule by which it held rows out. Validation
+        rows are then drawn only from rows that it held out too, or has never seen.
         """
         self.use_columns(columns, new_categories=True)
         if earlier.rows.share and earlier != self._earlier_holdout:

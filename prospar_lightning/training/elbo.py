@@ -96,10 +96,11 @@ class ElboModule(LightningModule):
         return loss
 
     def _elbo_terms(self, weight: Tensor | None, num_rows: int) -> dict[str, Tensor]:
-        """Return the terms of the ELBO that was last computed, by the names under which they are logged.
+        """Return the latest batch's ELBO, expected log-likelihood, KL term and log prior, by their log names.
 
-        `weight` (B,) holds the weights of the batch's rows, if they have any. All but the noise's standard
-        deviation are per training row, of which there are `num_rows`.
+        Each is divided by `num_rows`, the number of training rows. The noise's standard deviation is included
+        too, undivided, if the likelihood has one. `weight` (B,) holds the weights of the batch's rows, if
+        they have any.
         """
         terms = self.gp.last_terms
         if terms is None:
@@ -167,6 +168,7 @@ class ElboModule(LightningModule):
         self._score(batch, dataloader_idx)
 
     def _score(self, batch: Any, dataloader_idx: int) -> None:
+        """Predict at the rows of a validation or test batch, and add the scores to its loader's totals."""
         rows = rows_of(batch, self.gp.num_inputs)
         self._scores.update(dataloader_idx, self.gp.predictive(rows.x, rows.known), rows.y)
 
@@ -179,7 +181,10 @@ class ElboModule(LightningModule):
         self.log_dict(scores, add_dataloader_idx=False, sync_dist=True)
 
     def setup(self, stage: str) -> None:
-        """Initialize the model from a sample of the rows, unless that is done or a checkpoint is given."""
+        """Check the device and the data's columns, and initialize the GP from a sample of the training rows.
+
+        The GP is initialized only for a fit, and not if it is initialized already or a checkpoint is given.
+        """
         check_device(self.trainer)
         if self.trainer.precision == "64-true":
             self.double()  # Lightning would do this only after any checkpoint had been rounded to float32.
@@ -192,26 +197,35 @@ class ElboModule(LightningModule):
             self.input_range.copy_(input_range)
 
     def on_fit_start(self) -> None:
+        """Count the training rows, by which the ELBO is scaled, unless the user gave `num_rows`."""
         if self.num_rows is None:
             self._counted_rows = training_rows_of(self).count()
 
     def on_train_start(self) -> None:
+        """Note how many steps the run will take, so that the learning rate can fall to zero at its end."""
         steps = self.trainer.estimated_stepping_batches
         self._total_steps = steps if steps > 0 else math.inf
 
     def on_train_epoch_start(self) -> None:
+        """Count the training rows anew if the Trainer reloads its loader, whose length may then change."""
         if self.trainer.reload_dataloaders_every_n_epochs and self.num_rows is None:  # type: ignore[attr-defined]
             self._counted_rows = training_rows_of(self, self.trainer.train_dataloader).count()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the GP's architecture and the table's columns to the checkpoint, so that it can be rebuilt."""
         checkpoint.update(elbo_checkpoint.describe(self.gp, self._match_table()))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Check that the checkpoint's GP was built like this module's, and adopt its table's columns."""
         self.columns = elbo_checkpoint.check_against(checkpoint, self.gp)["columns"]
         self._match_table()
 
     def _match_table(self) -> dict[str, Any] | None:
-        """Agree with a `ProSparDataModule` on the table's columns, and return them if they are known."""
+        """Have the Trainer's `ProSparDataModule`, if there is one, read the columns that this model expects.
+
+        A model that knows no columns yet adopts those of the table. Returns the columns' names and roles as a
+        dict for the checkpoint, or None if they are not known.
+        """
         data = table_data_of(self)
         if data:
             self.columns = data.use_plain_columns(self.columns, self.gp.num_inputs)

@@ -1,7 +1,8 @@
-"""What a checkpoint of `ElboModule` says about its model, so that the model can be rebuilt without code.
+"""Records the GP's architecture in a checkpoint of `ElboModule`, and rebuilds the GP from that record.
 
-`ElboModule` calls this module as it saves and loads. The checkpoint's entry names the built-in kernel and
-mean. A class of the user's own is only noted by its name, for messages, and is never imported.
+`ElboModule` calls this module as it saves and loads. A checkpoint stores no code, only the names of the
+built-in kernel and mean. A class of the user's own is only noted by its name, for messages, and is never
+imported.
 """
 
 import inspect
@@ -21,13 +22,19 @@ _PARTS = ("kernel", "mean", "likelihood")
 
 
 def describe(gp: ProSparGP, columns: dict[str, Any] | None) -> dict[str, Any]:
-    """Return the checkpoint's entry for this model, and for the table's `columns` if they have names."""
+    """Return the metadata that `ElboModule` adds to a checkpoint, from which `gp` can be rebuilt.
+
+    It holds the format version, the GP's architecture, and `columns`, which are the names and roles of the
+    training table's columns, or None if they are not known.
+    """
     entry = {"format_version": FORMAT_VERSION, "module": ELBO_MODULE, "columns": columns}
     return {KEY: entry | {"gp": stored.describe(gp)}}
 
 
 def _entry(checkpoint: Any, where: object) -> dict[str, Any]:
-    """Return the entry that `describe` added to a checkpoint, which messages refer to as `where`.
+    """Return the metadata that `ElboModule` stored in a checkpoint: the GP's architecture and the columns.
+
+    `where` is the checkpoint's name for error messages.
 
     Raises an error if no `ElboModule` wrote the checkpoint, or if it is of a later format version.
     """
@@ -46,9 +53,10 @@ def _entry(checkpoint: Any, where: object) -> dict[str, Any]:
 
 
 def check_against(checkpoint: Mapping[str, Any], gp: ProSparGP) -> dict[str, Any]:
-    """Return the checkpoint's entry, or raise an error if `gp` was built differently from the saved model.
+    """Raise an error unless `gp` has the same architecture as the model that is saved in `checkpoint`.
 
-    `load_state_dict` would not notice another kernel, for example, since it has the same parameters.
+    `load_state_dict` would not notice another kernel, for example, since it has the same parameters. Returns
+    the checkpoint's metadata, which describes the saved model and its table's columns.
     """
     entry = _entry(checkpoint, "The checkpoint")
     given = stored.describe(gp)
@@ -62,10 +70,10 @@ def check_against(checkpoint: Mapping[str, Any], gp: ProSparGP) -> dict[str, Any
 
 
 def with_model(module_class: type, path: Any, keywords: dict[str, Any]) -> dict[str, Any]:
-    """Return `keywords` for Lightning's `load_from_checkpoint`, with the model added under "gp".
+    """Return `keywords` for Lightning's `load_from_checkpoint`, with a `ProSparGP` added under "gp".
 
-    Unless the user gave a model, it is rebuilt from the checkpoint at `path`. No model is added if
-    `module_class` does not take one.
+    Unless the user gave a GP, it is rebuilt from the architecture that the checkpoint at `path` records.
+    `module_class` is `ElboModule` or a subclass, and no GP is added if its constructor does not take one.
     """
     keywords = {"weights_only": True} | keywords
     parameters = inspect.signature(module_class).parameters

@@ -62,10 +62,10 @@ def _count_devices(devices: list[int] | str | int) -> int:
 
 
 def _check_launch(started: Launch, nodes: int, count: int, gpus: int | None) -> None:
-    """Raise an error if the ranks that the launcher started do not fit the Trainer or the GPUs.
+    """Raise an error if the ranks that torchrun or srun started do not match the Trainer or the GPUs.
 
-    The Trainer is set to `nodes` nodes with `count` devices each. `gpus` is the number of GPUs that this rank
-    sees, or None if the Trainer uses none.
+    `started` says how many nodes and ranks were launched. The Trainer is set to `nodes` nodes with `count`
+    devices each. `gpus` is the number of GPUs that this rank sees, or None if the Trainer uses none.
     """
     if (started.nodes, started.ranks_per_node) != (nodes, count):
         raise ProSparError(
@@ -85,7 +85,8 @@ def device_settings(config: dict[str, Any]) -> dict[str, Any]:
 
     `config` holds the Trainer's arguments. The numbers of devices and nodes follow the launcher (torchrun or
     SLURM) if there is one. Without one, the default is every GPU, or else one process. Several ranks get an
-    `ExpertParallelStrategy` by default, and "ddp" means that strategy with the experts in one partition.
+    `ExpertParallelStrategy` by default, which may split the model among them. "ddp" means that strategy with
+    a whole copy of the model on every rank.
     """
     accelerator = default_accelerator(config["accelerator"])
     devices = config["devices"]
@@ -120,10 +121,11 @@ def device_settings(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def _environment_plugins(started: Launch | None) -> list[ClusterEnvironment]:
-    """Return the cluster environment for this launch, in a list that is empty if Lightning may choose.
+    """Return a list with the `ClusterEnvironment` plugin that suits the way this process was launched.
 
-    `started` is None for a lone task in a SLURM job. Such a task starts a rank for each of its devices, as it
-    would without SLURM.
+    `started` describes the launch by srun or torchrun. For torchrun the list is empty, since Lightning
+    detects that itself. `started` is None for a lone task in a SLURM job, which starts a rank for each of its
+    devices as it would without SLURM.
     """
     if started is None:
         return [LightningEnvironment()]

@@ -9,7 +9,7 @@ from prospar_lightning.distributed import failure
 
 
 class LeaveOnFailure(Callback):
-    """Marks a rank that has failed, so that its process exits without waiting for the other ranks.
+    """Marks a rank on which an exception is raised, so that its process exits without waiting for others.
 
     An orderly exit would destroy the process group, which under NCCL blocks until the others time out. Any
     ranks that this process started are killed as it exits. See `distributed/failure.py`.

@@ -55,7 +55,7 @@ def through_batch_hooks(module: LightningModule, batch: Any) -> Any:
 
 
 def sampler_within(sampler: DistributedSampler) -> Any:
-    """Return the user's sampler that Lightning has wrapped in `sampler` to share among ranks, or None."""
+    """Return the user's own sampler from inside Lightning's distributed wrapper `sampler`, or else None."""
     return getattr(sampler.dataset, "_sampler", None)
 
 
@@ -89,6 +89,7 @@ class QuickHooks(LightningModule):
     """
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """Set an attribute, skipping torch's checks if it is Lightning's name of the running hook."""
         if name == "_current_fx_name":
             self.__dict__[name] = value
         else:

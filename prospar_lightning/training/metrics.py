@@ -1,4 +1,4 @@
-"""Metrics that accumulate the scores of `gp/scores.py` over batches and ranks.
+"""Metrics that accumulate the scores of predictions, such as RMSE and CRPS, over batches and ranks.
 
 The LightningModules use them to validate and test, and the report uses them to score a table.
 """
@@ -16,15 +16,16 @@ from prospar_lightning.gp.scores import row_scores, summarized
 
 
 class Scores(Metric):
-    """Accumulates the scores of predictions, in float64.
+    """A torchmetrics metric that accumulates scores of predictions, such as RMSE, CRPS and NLPD, in float64.
 
-    `targets` is the number of target columns, and `names` must be the `score_names` of the likelihood.
+    `targets` is the number of target columns. `names` lists the scores, and must be what `score_names`
+    returns for the model's likelihood.
 
     `totals` holds the sum of each score, and `rows` the number of observed targets. `lowest` and `highest`
     hold the targets' range, which decides whether an error in percent means anything. With several targets,
     each of these has a last axis with one entry per target.
 
-    The ranks that hold the partitions of one model all count the same rows. That multiplies the sums and the
+    If one model is split among several ranks, they all count the same rows. That multiplies the sums and the
     counts alike, and so leaves the means unchanged.
     """
 
@@ -64,7 +65,7 @@ class Scores(Metric):
 
 
 class ScoresByLoader:
-    """Keeps the `Scores` for each loader, over one pass of validation or testing."""
+    """Accumulates scores such as RMSE separately for each loader, over one pass of validation or testing."""
 
     def __init__(self, names: Sequence[str] = SCORES["gaussian"]) -> None:
         self.names = names
@@ -77,13 +78,14 @@ class ScoresByLoader:
         return self.scores[loader]
 
     def update(self, loader: int, prediction: Predictive, target: Tensor) -> None:
-        """Add the predictions for a batch of targets (n,) to the scores of its loader."""
+        """Score a batch's `prediction` against its `target` (n,), and add it to loader number `loader`."""
         self._scores_of(loader, target.device).update(prediction, target.double())
 
     def finish(self, split: str, loaders: int, device: torch.device) -> dict[str, Tensor]:
-        """Return the scores of all `loaders` under names such as "val/rmse", and clear them for a new pass.
+        """Return the accumulated scores under names such as "val/rmse", and clear them for a new pass.
 
-        `split` is "val" or "test". The scores are combined over ranks, so every rank must call this.
+        `split` is "val" or "test", and `loaders` is the number of loaders. The scores are combined over
+        ranks, so every rank must call this.
         """
         named: dict[str, Tensor] = {}
         for loader in range(loaders):

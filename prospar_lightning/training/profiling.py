@@ -10,7 +10,7 @@ from lightning.pytorch.profilers import PassThroughProfiler
 
 
 class _NoProfiler(PassThroughProfiler):
-    """A profiler that answers every request with the same empty context."""
+    """A profiler that measures nothing, and is cheaper than Lightning's, as it reuses one null context."""
 
     nothing = nullcontext()
 

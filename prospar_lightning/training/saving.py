@@ -32,9 +32,10 @@ SAVE_EVERY_SECONDS = 300
 
 
 class Stopped(Exception):  # noqa: N818 (not an error)
-    """Ends a run that a signal has interrupted. `number` is the signal's number.
+    """Ends a run that a signal, such as SIGTERM, has interrupted.
 
-    It is raised on every rank at the same step, once the run is saved.
+    It is raised on every rank at the same `step`, once a checkpoint is saved. `number` is the signal's
+    number.
     """
 
     def __init__(self, number: int, step: int) -> None:
@@ -43,7 +44,7 @@ class Stopped(Exception):  # noqa: N818 (not an error)
 
 
 class CheckpointFiles(TorchCheckpointIO):
-    """Makes a Trainer write and read its checkpoints through `checkpoint/storage.py`.
+    """A Trainer plugin that writes checkpoints atomically, and reads them with this package's own reader.
 
     Lightning's own writer goes through the system's temporary folder, which is not atomic.
     """
@@ -81,6 +82,7 @@ class RunFolder(Callback):
         self.step_before = 0  # This is the global step at the start of the current batch.
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        """Start recording the signals that ask the run to stop, and save a first checkpoint."""
         # This replaces Lightning's SIGTERM handler, which starts a collective from inside a signal.
         signals.watch(signal.SIGINT, signal.SIGTERM, signals.TIME_LIMIT)
         stop_asking_for_sigterm(trainer)
@@ -94,9 +96,9 @@ class RunFolder(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: LightningModule, outputs: object, batch: Any, batch_idx: int
     ) -> None:
-        """Save if a save is due or a signal has arrived on any rank, and stop in the second case.
+        """Save a checkpoint if one is due. If any rank has received a signal, save and raise `Stopped`.
 
-        The ranks must wait for each other to agree on this, so they do it only every few steps.
+        The ranks must wait for each other to agree on what to do, so they check only every few steps.
         """
         step = trainer.global_step
         scheduled = step % steps_between_checks(trainer.max_steps) == 0
@@ -115,11 +117,15 @@ class RunFolder(Callback):
             raise Stopped(stop_signal, step)
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        """Write the finished model to `model.ckpt`, and the final state of training to `last.ckpt`."""
         trainer.save_checkpoint(self.folder / MODEL, weights_only=True)
         self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
-        """Write `last.ckpt`, with any stored training rows in files beside it."""
+        """Write `last.ckpt`, the checkpoint from which the run can resume, and note the step and the time.
+
+        If the model keeps training rows to predict from, they go into separate files beside the checkpoint.
+        """
         trainer.save_checkpoint(self.folder / LAST, weights_only=False, storage_options=self.folder / TILES)
         self.saved_step = trainer.global_step
         self.saved_at = time.monotonic()
@@ -134,9 +140,10 @@ def _are_finite(tensors: list[torch.Tensor]) -> bool:
 class DivergenceGuard(Callback):
     """Ends the run on all ranks with an error if the loss or a trained parameter is no longer finite.
 
-    The message names the last good checkpoint of `saver`, if there is one, and ends with `advice`. This
-    callback checks at every step at which `RunFolder` may save. It must come before `RunFolder` among the
-    callbacks, so that no bad weights are saved.
+    `saver` is the `RunFolder` callback that writes the run's checkpoints, if there is one. The error message
+    names its last good checkpoint, and ends with `advice`. This callback checks at every step at which
+    `RunFolder` may save. It must come before `RunFolder` among the callbacks, so that no bad weights are
+    saved.
     """
 
     def __init__(

@@ -1,6 +1,7 @@
-"""The rows of a `ProSparDataModule` as `ElboModule` needs them, and the options that it cannot honour.
+"""Gives `ElboModule` the number of rows in a `ProSparDataModule`, and a sample of them to initialize from.
 
-`ProSparDataModule` calls this module when it serves an `ElboModule` rather than the automatic fit.
+`ElboModule` trains a single GP on untransformed columns, so this module also refuses the data options that
+need a transform. `ProSparDataModule` calls it when it serves an `ElboModule`.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,11 @@ from prospar_lightning.training.training_rows import Sample
 
 
 class TableRows(NamedTuple):
-    """The `TrainingRows` of a `ProSparDataModule`. `open` opens the table when its rows are asked for."""
+    """Counts and samples the training rows of a `ProSparDataModule`, for `ElboModule`.
+
+    It implements the protocol `TrainingRows`. The function `open` returns the table's rows, and is not called
+    until they are needed.
+    """
 
     open: Callable[[], Dataset]
 
@@ -24,6 +29,7 @@ class TableRows(NamedTuple):
         return len(self.open().rows)
 
     def sample(self) -> Sample:
+        """Return a random sample of the training rows, with the range of each input over the whole table."""
         data = self.open()
         batch = Batch.of(torch.tensor(data.sample), data.columns)
         input_range = torch.tensor([data.minimum, data.maximum], dtype=torch.float64)
@@ -31,7 +37,11 @@ class TableRows(NamedTuple):
 
 
 def require_plain(columns: Columns, num_inputs: int) -> None:
-    """Refuse columns that need the automatic fit's transforms, or that do not match the model's inputs."""
+    """Raise an error unless `ElboModule` can train on a table with these `columns` as they are.
+
+    The table must have one target and `num_inputs` numeric inputs, and no column may need a transform, such
+    as a logarithm or an encoding of categories. Only `ProSparModule` applies transforms.
+    """
     transforms = {
         "several targets": columns.more_targets,
         "categorical": columns.levels,

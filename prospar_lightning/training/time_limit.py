@@ -1,8 +1,9 @@
 """Requeues a SLURM job whose time runs out while it is not training.
 
-Between training steps, the callback `RunFolder` answers SLURM's warning by saving the run. But the warning
-may also come during sharding, model selection, calibration or a long save. `prospar fit` therefore runs
-inside `requeue_if_no_step_comes`, whose thread acts if the main thread has not done so in time.
+SLURM sends a warning signal shortly before the time limit. Between training steps, the callback `RunFolder`
+answers it by saving the run. But the warning may also come while a large table is converted to shards, or
+during model selection, calibration or a long save. `prospar fit` therefore runs inside
+`requeue_if_no_step_comes`, whose thread requeues the job if the main thread has not done so in time.
 """
 
 import logging
@@ -32,7 +33,11 @@ PROGRESS = "requeued-at"
 
 @contextmanager
 def requeue_if_no_step_comes(folder: Path, checkpoint: Path, release: Callable[[], None]) -> Iterator[None]:
-    """Requeue the job and end this process, if this context is still open well after SLURM's warning.
+    """Requeue the SLURM job and end this process if the code in this context overruns the time-limit warning.
+
+    SLURM sends a warning signal shortly before the job's time limit, and a run normally saves and stops at
+    one of its next training steps. A thread steps in if that has not happened after most of the remaining
+    time. Outside SLURM, and on ranks other than 0, the context does nothing.
 
     Args:
         folder: The run folder.
@@ -46,7 +51,10 @@ def requeue_if_no_step_comes(folder: Path, checkpoint: Path, release: Callable[[
     grace = GRACE_SHARE * float(os.environ.get(slurm.WARNING_VARIABLE, USUAL_WARNING_SECONDS))
 
     def watch() -> None:
-        """Wait for the warning and then for `grace` seconds, and requeue unless the context has ended."""
+        """Wait for SLURM's time-limit warning, and requeue the job and exit `grace` seconds after it.
+
+        The thread returns without doing so if the enclosing context ends first.
+        """
         while signals.TIME_LIMIT not in signals.received:
             if has_ended.wait(POLL_SECONDS):
                 return
@@ -65,9 +73,11 @@ def requeue_if_no_step_comes(folder: Path, checkpoint: Path, release: Callable[[
 
 
 def _requeue(folder: Path, checkpoint: Path, release: Callable[[], None]) -> None:
-    """Requeue the job, unless it has saved nothing new since this function last requeued it.
+    """Requeue the SLURM job, unless it has saved nothing new since this function last requeued it.
 
-    Such a job would run out of time at the same place for ever.
+    Such a job would run out of time at the same place for ever. Progress is judged by the step of
+    `checkpoint` and by the folders of shards in the run's `folder`. `release` gives up this process's claim
+    on that folder, so that the requeued job can take it.
     """
     step = read_checkpoint(checkpoint)["global_step"] if checkpoint.exists() else None
     shards = sorted(path.name for path in folder.glob("shards-*"))

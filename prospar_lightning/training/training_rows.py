@@ -1,7 +1,8 @@
-"""Finds out what `ElboModule` must know about the training rows before its first step.
+"""Counts and samples the training rows, which `ElboModule` must do before its first step.
 
-The ELBO needs their number, and the experts are placed on a sample of them. A user's loader is asked for both
-without disturbing the batches that training will get from it.
+The minibatch ELBO is scaled by the number of rows, and the model's experts (its local sparse GPs) are
+initialized from the sample. Both are read from a user's loader without disturbing the batches that training
+will get from it.
 """
 
 from collections.abc import Iterable, Iterator, Sized
@@ -34,7 +35,10 @@ class Sample(NamedTuple):
 
 
 class TrainingRows(Protocol):
-    """What `ElboModule` asks of its training rows. `LoaderRows` and `TableRows` implement it."""
+    """The interface through which `ElboModule` counts its training rows, and samples them to initialize a GP.
+
+    `LoaderRows` implements it for a user's loader, and `TableRows` for a `ProSparDataModule`.
+    """
 
     def count(self) -> int:
         """Return the number of training rows on all ranks together."""
@@ -44,9 +48,9 @@ class TrainingRows(Protocol):
 
 
 def training_rows_of(module: Any, loader: Iterable[Any] | None = None) -> TrainingRows:
-    """Return the training rows of the `ElboModule` called `module`.
+    """Return an object that counts and samples the training rows of `module`, which is an `ElboModule`.
 
-    They are those of its Trainer's `ProSparDataModule` if there is one. Otherwise they are those of `loader`,
+    The rows come from the Trainer's `ProSparDataModule` if there is one. Otherwise they come from `loader`,
     which defaults to the Trainer's training loader.
     """
     data = table_data_of(module)
@@ -54,16 +58,20 @@ def training_rows_of(module: Any, loader: Iterable[Any] | None = None) -> Traini
 
 
 def table_data_of(module: Any) -> Any:
-    """Return the Trainer's `ProSparDataModule`, or None.
+    """Return the data module of this LightningModule's Trainer if it is a `ProSparDataModule`, or else None.
 
-    It is recognised by a method, since importing it would load all the readers of files.
+    The class is recognised by one of its methods, since importing it would load all the readers of files.
     """
     data = internals.active_datamodule(module)
     return data if hasattr(data, "plain_training_rows") else None
 
 
 class LoaderRows:
-    """The `TrainingRows` of a user's loader, which is the Trainer's unless another is given."""
+    """Counts and samples the training rows of a user's own loader, for the `ElboModule` given as `module`.
+
+    The count scales the ELBO, and the sample initializes the GP. `loader` defaults to the Trainer's training
+    loader.
+    """
 
     def __init__(self, module: Any, loader: Iterable[Any] | None) -> None:
         self.module = module
@@ -71,6 +79,7 @@ class LoaderRows:
 
     @property
     def loader(self) -> Any:
+        """The loader that was given, or else the Trainer's training loader, which is fetched on first use."""
         if self._loader is None:
             self._loader = internals.training_loader(self.module.trainer)
         return self._loader
@@ -98,9 +107,10 @@ class LoaderRows:
             return batches * next(self._batches(self.loader)).rows
 
     def sample(self) -> Sample:
-        """Read a sample from the loader, without changing the state of the global random generators.
+        """Read a sample of rows from the loader, from which the GP is initialized.
 
-        The samples of all ranks are pooled, so every rank must call this.
+        The state of the global random generators is left unchanged. The samples of all ranks are pooled, so
+        every rank must call this.
         """
         gp = self.module.gp
         size = max(SAMPLE_ROWS, ROWS_PER_INDUCING_POINT * gp.num_experts * gp.num_inducing)
@@ -145,10 +155,11 @@ def _row_indices(loader: Any) -> Sized | None:
 
 
 def _sampling_loader(loader: Any, size: int) -> Iterable[Any]:
-    """Return a loader whose first `size` rows are a random sample, if the given one allows that.
+    """Return a loader whose first `size` rows are a random sample of the rows of `loader`.
 
-    The sample then does not depend on the order of the rows, on the seed, or on the number of ranks. Of a
-    stream, only the first rows can be had.
+    The sample does not depend on the loader's own shuffling, on the global seed, or on the number of ranks. A
+    loader that cannot be indexed, such as a stream, is returned unchanged, so its first rows serve as the
+    sample.
     """
     rng = np.random.default_rng(0)
     if isinstance(loader, list | tuple):
@@ -161,9 +172,10 @@ def _sampling_loader(loader: Any, size: int) -> Iterable[Any]:
 
 
 def _pool_over_ranks(rows: Tensor | None) -> Tensor:
-    """Concatenate the samples of all ranks, of which `rows` (n, d + 1) is this rank's, or None if empty.
+    """Gather the rows that each rank has sampled from its loader, and return them as one matrix on all ranks.
 
-    Each rank may stream different rows. A sample that several ranks have drawn is included only once.
+    `rows` (n, d + 1) holds this rank's inputs and target, or is None if its loader gave none. Each rank may
+    stream different rows, but a sample that several ranks have drawn is included only once.
     """
     samples: list[Any] = [rows]
     if dist.is_available() and dist.is_initialized():

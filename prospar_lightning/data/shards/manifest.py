@@ -1,4 +1,4 @@
-"""The manifest, a JSON file that lists the columns, shards and checksums of a shard set.
+"""The manifest, a JSON file that lists the columns, tar files and checksums in a folder of shards.
 
 `writer.py` writes it and `reader.py` parses it. docs/formats.md describes the format.
 """
@@ -32,9 +32,10 @@ MAX_MANIFEST_BYTES = 2**28
 
 @dataclass(frozen=True)
 class TarMember:
-    """Locates one block of rows in its file.
+    """The position, size and checksum of one block of rows, which is stored as one file within a tar archive.
 
-    `offset` and `size` are in bytes. They and the checksum cover the block's tar header, data and padding.
+    `rows` is the number of rows, and `offset` and `size` are in bytes. They and the checksum cover the
+    block's tar header, data and padding.
     """
 
     rows: int
@@ -54,7 +55,10 @@ class Shard:
 
 @dataclass(frozen=True)
 class Manifest:
-    """Describes a whole shard set. Its fields are stored under the same names in the JSON file."""
+    """The index of a folder of shards: its columns, its tar files, and statistics of its training rows.
+
+    The fields are stored under the same names in `manifest.json`.
+    """
 
     columns: Columns
     splits: dict[str, list[Shard]]  # the shards of "train", and perhaps of "val" and "test"
@@ -62,18 +66,23 @@ class Manifest:
     sample: TarMember  # the whole of the file `SAMPLE`, which is a plain .npy file and not in a tar
 
     def rows(self, split: str) -> int:
-        """Return the number of rows in a split, or 0 if there is no such split."""
+        """Return the number of rows in `split` ("train", "val" or "test"), or 0 if the shards have none."""
         return sum(member.rows for shard in self.splits.get(split, []) for member in shard.members)
 
     def checksum(self, split: str) -> int:
-        """Return a checksum of all rows of a split, made from those of its blocks without reading them."""
+        """Return a checksum of all rows of `split`, such as "train", without reading them.
+
+        It is made from the stored checksums of the blocks of rows. A resumed run uses it to notice changed
+        data.
+        """
         return _checksum([member.crc32 for shard in self.splits[split] for member in shard.members])
 
     def to_json(self) -> str:
-        """Return the text of the manifest's file, which includes a checksum of its own content.
+        """Return the text of `manifest.json`, the shards' index, with a checksum of its own content.
 
         It is written in the earliest format version from 2 on that can hold its columns, so that older
-        releases can read it. Only a target that is an angle, or a reference system, needs version 4.
+        releases can read it. Only a periodic target, such as an angle, or a coordinate reference system needs
+        version 4.
         """
         content: dict[str, Any] = {"format": FORMAT, "format_version": FORMAT_VERSION}
         content |= {"rows": {split: self.rows(split) for split in self.splits}} | asdict(self)
@@ -94,7 +103,7 @@ def _checksum(content: object) -> int:
 
 
 def parse_manifest(text: bytes, where: str) -> Manifest:
-    """Parse and check the content of a manifest's file, which messages refer to as `where`.
+    """Parse and check `text`, the content of the shards' index `manifest.json`, named `where` in messages.
 
     This raises a `ProSparError` if the file is damaged, exceeds a limit, or has a later format version.
     """

@@ -1,4 +1,4 @@
-"""`ShardSet`, which reads rows from shards by position and checks every block against the manifest.
+"""`ShardSet`, which reads rows by position from shards (tar files of rows), and verifies their checksums.
 
 `Opener` calls it for training and evaluation, and `prospar inspect` to describe a folder of shards.
 """
@@ -31,10 +31,11 @@ CHECK_WHOLE_BYTES = 2**28
 
 
 def is_shards(source: object) -> bool:
-    """Return whether `source` should be opened as a shard set, rather than as tables.
+    """Return whether `source` should be opened as shards that `prospar shard` wrote, rather than as tables.
 
-    That is so for a manifest, a remote location, or a folder that has a manifest or is not itself a table.
-    The URL of a tar file names another tool's WebDataset shard, which is read as a table.
+    That is so for the shards' index file `manifest.json`, for a remote location, and for a folder that has
+    that file or is not itself a table. The URL of a tar file names another tool's WebDataset shard, which is
+    read as a table.
     """
     if not isinstance(source, str | Path) or Url.is_shard(source):
         return False
@@ -47,7 +48,11 @@ def is_shards(source: object) -> bool:
 
 
 class ShardSet:
-    """Reads the shards at a location that `prospar shard` wrote. Opening it reads only the manifest."""
+    """Reads rows from the shards (tar files of shuffled rows) that `prospar shard` wrote at `location`.
+
+    Opening it reads only their index, `manifest.json`. `allow_pipe` lets a `pipe:` location run its shell
+    command.
+    """
 
     def __init__(self, location: str, allow_pipe: bool = False) -> None:
         self.store = Store(location, allow_pipe)
@@ -63,14 +68,17 @@ class ShardSet:
         self.width = self.manifest.columns.training_width
 
     def _damaged(self, name: str) -> ProSparError:
-        """Return the error to raise when the file called `name` does not match the manifest."""
+        """Return the error to raise when the file `name` lacks the size, shape or checksum listed for it."""
         return ProSparError(
             f"{self.store.describe(name)} is cut short or altered: it does not match {MANIFEST}. "
             "Restore it, or shard the data again."
         )
 
     def _read_verified(self, name: str, members: list[TarMember]) -> list[memoryview]:
-        """Fetch consecutive tar members in one request, verify their checksums, and return their bytes."""
+        """Fetch consecutive blocks of rows from the file `name` in one request, and return each one's bytes.
+
+        `members` gives each block's offset, size and checksum. A wrong checksum raises an error.
+        """
         start = members[0].offset
         content = memoryview(self.store.read(name, start, members[-1].offset + members[-1].size - start))
         parts = [content[member.offset - start :][: member.size] for member in members]
@@ -79,10 +87,11 @@ class ShardSet:
         return parts
 
     def _decode(self, name: str, content: bytes | memoryview, rows: int) -> np.ndarray:
-        """Return the matrix (rows, width) that the bytes of an .npy file hold, without copying them.
+        """Return the matrix (rows, width) that `content`, the bytes of an .npy file, holds, without copying.
 
         Only the header is parsed, and it must give exactly the expected shape and type. A crafted file
-        therefore cannot cause anything to be unpickled, or too much memory to be allocated.
+        therefore cannot cause anything to be unpickled, or too much memory to be allocated. `name` is the
+        file that an error message blames.
         """
         try:
             stream = io.BytesIO(content[:4096])
@@ -95,7 +104,10 @@ class ShardSet:
         raise self._damaged(name)
 
     def blocks(self, name: str, members: list[TarMember]) -> list[np.ndarray]:
-        """Return the rows of consecutive tar members of the shard called `name`, as one matrix for each."""
+        """Read consecutive blocks of rows from the tar file `name`, and return a matrix (n, width) for each.
+
+        `members` says where each block lies in the file.
+        """
         from webdataset.tariterators import tar_file_iterator
 
         files = (next(tar_file_iterator(io.BytesIO(part))) for part in self._read_verified(name, members))
@@ -109,14 +121,16 @@ class ShardSet:
         return self._decode(SAMPLE, self._read_verified(SAMPLE, [member])[0], member.rows)
 
     def check(self, split: str) -> None:
-        """Raise an error if a shard of this split is missing or cut short, rather than hours into training.
+        """Raise an error if any shard of `split` ("train", "val" or "test") is missing or cut short.
 
-        The size of every shard is checked. In a small split, the checksums of all blocks are too.
+        This finds the fault before training, rather than hours into it. The size of every shard is checked.
+        In a small split, the checksums of all blocks of rows are too.
         """
         shards = self.manifest.splits[split]
         check_all_bytes = sum(shard.size for shard in shards) <= CHECK_WHOLE_BYTES
 
         def check_one(shard: Shard) -> None:
+            """Raise an error if this shard has the wrong size or, in a small split, a wrong checksum."""
             if check_all_bytes:
                 self._read_verified(shard.name, shard.members)
             # Asking for two bytes from the last one on gives exactly one if the file has the right size.
@@ -129,14 +143,20 @@ class ShardSet:
                 list(pool.map(check_one, shards))
 
     def rows(self, split: str, columns: list[int]) -> Rows:
-        """Check a split, and return a view of its rows that has only the columns at these positions."""
+        """Return a view that reads the rows of `split` ("train", "val" or "test") from the shards on demand.
+
+        It has only the columns whose indices are in `columns`. The shards are first checked for damage.
+        """
         self.check(split)
         sizes = [sum(member.rows for member in shard.members) for shard in self.manifest.splits[split]]
         return Rows(_SplitReader(self, split, columns), [0, *accumulate(sizes)], 0, sum(sizes))
 
 
 class _SplitReader:
-    """Reads a range of a split's rows, by fetching every block that overlaps the range."""
+    """Reads any range of the training, validation or test rows from shards, keeping only the given `columns`.
+
+    The rows are stored in blocks, and every block that overlaps the range is fetched.
+    """
 
     def __init__(self, shards: ShardSet, split: str, columns: list[int]) -> None:
         self.shards = shards

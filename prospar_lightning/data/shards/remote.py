@@ -51,10 +51,11 @@ def is_web(location: str) -> bool:
 
 
 def from_command(location: str, offset: int, size: int) -> bytes:
-    """Run the shell command of a `pipe:` location, and return up to `size` bytes of output from `offset`.
+    """Run the shell command in `location`, and return up to `size` bytes of its output from `offset`.
 
-    A pipe cannot seek, so the bytes before `offset` are read and discarded. The exit code matters only if the
-    output fell short, since a command may fail merely because its pipe was closed early.
+    `location` is "pipe:" followed by the command. A pipe cannot seek, so the bytes before `offset` are read
+    and discarded. The exit code matters only if the output fell short, since a command may fail merely
+    because its pipe was closed early.
     """
     with tempfile.TemporaryFile() as stderr:
         with subprocess.Popen(
@@ -132,7 +133,12 @@ def _status(error: Exception) -> int:
 
 
 def _classify_failure(error: Exception, url: str, query: str, login: str) -> Exception:
-    """Return the exception to raise for `error`: an `Outage` if it may pass, or else a `ProSparError`."""
+    """Return the exception to raise after reading `url` has failed with a library's `error`.
+
+    It is an `Outage` if the failure may be temporary, so that the read is tried again, and otherwise a
+    `ProSparError` for the user. The URL's `query` and `login` may be secrets, and are removed from the
+    message.
+    """
     status = _status(error)
     kind = type(error).__name__
     reason = f"HTTP status {status}" if status else str(error) or kind

@@ -23,7 +23,8 @@ def scatter(
 ) -> list[Path]:
     """Write each row of the `blocks` to one of `count` new files, chosen at random, and return their paths.
 
-    Each path is `prefix` followed by the file's number.
+    This is the first pass of a shuffle of more rows than fit in memory. Each block is a matrix (n, width) of
+    float64, and each path is `prefix` followed by the file's number.
     """
     paths = [prefix.with_name(f"{prefix.name}-{i}") for i in range(count)]
     with ExitStack() as stack:
@@ -38,10 +39,10 @@ def scatter(
 
 
 def gather(paths: list[Path], width: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Yield the rows of these files in random order, in blocks (n, width), and delete the files.
+    """Yield the rows of these scratch files in random order, in blocks (n, width), and delete the files.
 
-    If the rows take more than `MEMORY_BYTES`, they are first scattered into smaller files, each of which is
-    then gathered in turn.
+    The files hold raw float64 rows of `width` columns. If the rows take more than `MEMORY_BYTES`, they are
+    first dealt at random into smaller files, each of which is then shuffled in turn.
     """
     files = Concatenation(paths)
     max_rows = max(1, MEMORY_BYTES // (8 * width))
@@ -57,7 +58,10 @@ def gather(paths: list[Path], width: int, rng: np.random.Generator) -> Iterator[
 
 
 def read_rows(files: Concatenation, width: int, rows: range) -> Iterator[np.ndarray]:
-    """Yield the rows from `rows.start` up to `rows.stop`, in blocks of at most `rows.step` rows."""
+    """Yield the rows from `rows.start` up to `rows.stop`, in blocks of at most `rows.step` rows.
+
+    `files` are read as one sequence of raw float64 rows of `width` columns. Each block is (n, width).
+    """
     for start in rows:
         content = files.read(8 * width * start, 8 * width * min(start + rows.step, rows.stop))
         yield np.frombuffer(content).reshape(-1, width)

@@ -1,6 +1,6 @@
 """The mean, variance and range of each column, accumulated in float64 one block of rows at a time.
 
-`writer.py` computes them for the training rows, and stores them in the manifest.
+`writer.py` computes them for the training rows, and stores them in the shards' index, `manifest.json`.
 """
 
 from typing import Self
@@ -47,6 +47,6 @@ class Statistics:
         self.maximum = np.fmax(self.maximum, other.maximum)
 
     def as_dict(self) -> dict[str, list[float]]:
-        """Return each column's mean, standard deviation, minimum and maximum, as the manifest stores them."""
+        """Return the lists "mean", "std", "min" and "max", each with an entry for each column."""
         values = {"mean": self.mean, "std": np.sqrt(self.variance), "min": self.minimum, "max": self.maximum}
         return {name: value.tolist() for name, value in values.items()}

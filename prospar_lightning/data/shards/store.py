@@ -1,6 +1,6 @@
-"""`Store`, which reads ranges of bytes from the files of a shard set, wherever they are.
+"""`Store`, which reads ranges of bytes from the files in a folder of shards, wherever that folder is.
 
-They may be on disk, at any URL that fsspec can read, or the output of a shell command. `ShardSet`, in
+The files may be on disk, at any URL that fsspec can read, or the output of a shell command. `ShardSet`, in
 `reader.py`, does all its reading through a `Store`.
 """
 
@@ -40,10 +40,10 @@ def is_remote(location: str) -> bool:
 
 
 class Store:
-    """Reads the files of one shard set by name, and tries again if a remote read fails for a while.
+    """Reads bytes from the files in one folder of shards, and retries remote reads that fail temporarily.
 
-    `location` is a folder, a URL, the manifest within either, or `pipe:COMMAND` with `{}` where a file's name
-    goes. A command is refused unless `allow_pipe` is true.
+    `location` is a folder, a URL, the file `manifest.json` within either, or `pipe:COMMAND` with `{}` where a
+    file's name goes. A command is refused unless `allow_pipe` is true.
     """
 
     def __init__(self, location: str, allow_pipe: bool = False) -> None:
@@ -84,10 +84,10 @@ class Store:
             raise ProSparError(f"Cannot read {where}: {error.strerror}. {advice}") from None
 
     def _read_with_retries(self, where: str, offset: int, size: int) -> bytes:
-        """Fetch bytes from a URL or a command, trying again after each outage with exponential backoff.
+        """Fetch `size` bytes from `offset` of the URL or command `where`, retrying with exponential backoff.
 
-        This gives up within `PATIENCE_SECONDS`, or within `FIRST_CONTACT_SECONDS` if the location has never
-        answered.
+        Only failures that may be temporary are retried. This gives up within `PATIENCE_SECONDS`, or within
+        `FIRST_CONTACT_SECONDS` if the location has never answered.
         """
         from_url = partial(remote.from_url, query=self.query, login=self.login)
         fetch = remote.from_command if self.piped else from_url
@@ -103,7 +103,11 @@ class Store:
                 waited = time.monotonic() - started
                 time_limit = PATIENCE_SECONDS if has_answered else FIRST_CONTACT_SECONDS
                 if waited + wait > time_limit:
-                    advice = "Try again later; a fit resumes." if has_answered else "Check the location."
+                    advice = (
+                        "Try again later; a fit resumes if you add --ckpt_path last."
+                        if has_answered
+                        else "Check the location."
+                    )
                     raise ProSparError(
                         f"Cannot read {where}, after trying for {waited:.0f} s: {outage}. {advice}"
                     ) from None

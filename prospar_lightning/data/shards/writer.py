@@ -40,7 +40,7 @@ TEST_SALT = 2**32
 
 
 class _Split(NamedTuple):
-    """Says which rows of the shuffled scratch files belong to one split."""
+    """Says where the training, validation or test rows lie: at positions `rows` of the shuffled `files`."""
 
     files: Concatenation
     rows: range
@@ -59,11 +59,12 @@ def write_shards(
     progress: bool = False,
     team: Team = ALONE,
 ) -> Manifest:
-    """Shuffle rows, write them as a shard set into a new or empty `folder`, and return its manifest.
+    """Shuffle rows, write them as WebDataset shards into a new or empty `folder`, and return their index.
 
-    Each of the `parts` yields blocks of rows, (n, columns.training_width). If there are several parts, other
-    ranks of the `team` may read them. `val` and `test` are the sizes of those splits, each a count or a
-    fraction. `block_rows` is the most rows in a tar member, and `shard_bytes` is the rough size of a shard.
+    Each of the `parts` yields blocks of rows, (n, columns.training_width). `team` holds the ranks that share
+    the work, and if there are several parts, different ranks may read them. `val` and `test` say how many
+    rows are set aside for validation and testing, each as a count or a fraction. `block_rows` is the most
+    rows in one file within a tar archive, and `shard_bytes` is the rough size of an archive.
 
     Everything is built in a hidden folder, which takes the final name only when it is complete.
     """
@@ -88,7 +89,11 @@ def write_shards(
 
 @dataclass(frozen=True)
 class _Writer:
-    """Makes the three passes of `write_shards` in the folder `scratch`: `deal`, `split` and `write`."""
+    """Shuffles more rows than fit in memory and writes them as shards, working in the folder `scratch`.
+
+    It makes three passes. `deal` scatters the rows at random into files, `split` shuffles those and sets the
+    validation and test rows aside, and `write` writes the shards. The ranks in `team` share each pass.
+    """
 
     columns: Columns
     scratch: Path
@@ -98,7 +103,7 @@ class _Writer:
 
     @property
     def building(self) -> Path:
-        """Return the folder in which the shard set is built, before it gets its final name."""
+        """Return the temporary folder into which the shards are written, and which is renamed at the end."""
         return self.scratch / "shards"
 
     def _bar(self, label: str, rows: int | None) -> tqdm:
@@ -107,10 +112,15 @@ class _Writer:
         )
 
     def _rows_in(self, paths: Sequence[Path]) -> int:
+        """Return the number of rows in these scratch files of raw float64, from their sizes."""
         return Concatenation(paths).size // (8 * self.columns.training_width)
 
     def deal(self, parts: Sequence[Iterable[np.ndarray]]) -> list[list[Path]]:
-        """Scatter the rows of all parts into buckets, and return each part's files, one for each bucket."""
+        """Send each row to a random bucket (a small subset on disk), as the first pass of the shuffle.
+
+        Each of the `parts` is a portion of the input, and yields matrices of rows. Returns a list of scratch
+        files for each part, with one file for each bucket.
+        """
         with self._bar("Reading", None) as bar:
             if len(parts) == 1:
                 return [self._deal_part(0, _counted(parts[0], bar))]
@@ -121,11 +131,18 @@ class _Writer:
         return dealt
 
     def _deal_part(self, number: int, blocks: Iterable[np.ndarray]) -> list[Path]:
-        """Scatter the rows of part `number`, and return its files, one for each bucket."""
+        """Write each row of one portion of the input to a random scratch file, and return the files' paths.
+
+        `blocks` yields the portion's rows. Its `number` goes into the files' names and the random seed.
+        """
         return scatter(blocks, self.scratch / f"part-{number}", np.random.default_rng([self.seed, 0, number]))
 
     def split(self, dealt: list[list[Path]], val: float, test: float) -> dict[str, _Split]:
-        """Shuffle each bucket of the files that `deal` wrote, and return the splits that have any rows.
+        """Finish shuffling the rows, and return where the "train", "val" and "test" rows lie.
+
+        A split that has no rows is left out. `dealt` has a list of scratch files for each portion of the
+        input, with one file for each bucket (a random subset of the rows). `val` and `test` are each a count
+        or a fraction of the rows.
 
         The validation rows are the first of the shuffled rows, and the test rows follow them. But if the rows
         have groups, each whole group goes to the test split by chance, so its size is only near `test`.
@@ -161,10 +178,11 @@ class _Writer:
         return {name: split for name, split in splits.items() if split.rows}
 
     def _shuffle(self, test_share: float, bucket: int, paths: list[Path]) -> list[Path]:
-        """Shuffle one bucket's rows into two new files, and return their paths.
+        """Shuffle the rows of one bucket (a random subset of rows) into two files, and return their paths.
 
-        The second file holds the rows of the test groups, which are about `test_share` of all groups. The
-        first holds the other rows.
+        `paths` are the scratch files of bucket number `bucket`. The second new file holds the groups of rows
+        that are set aside for testing, which are about the fraction `test_share` of all groups. The first
+        holds the other rows.
         """
         written = [self.scratch / f"{name}-{bucket}" for name in ("kept", "apart")]
         rng = np.random.default_rng([self.seed, 1, bucket])
@@ -179,7 +197,11 @@ class _Writer:
         return written
 
     def write(self, splits: dict[str, _Split], block_rows: int, shard_bytes: int) -> Manifest:
-        """Write the shards of every split, then the sample and the manifest, and return the manifest."""
+        """Write the shuffled training, validation and test rows as tar files, and return their index.
+
+        It also writes a sample of the training rows, and the index itself as `manifest.json`. `block_rows` is
+        the most rows in one file within a tar archive, and `shard_bytes` is the rough size of an archive.
+        """
         self.building.mkdir()
         width = self.columns.training_width
         statistics = Statistics(width)
@@ -208,9 +230,11 @@ class _Writer:
         number: int,
         rows: range,
     ) -> tuple[Shard, Statistics]:
-        """Write these `rows` of `files` as shard `number` of a split, and return it with its statistics.
+        """Write one tar file of rows, and return its entry for the shards' index and its columns' statistics.
 
-        A full shard has `blocks_per_shard` blocks, from which follows the key of this shard's first block.
+        The file is shard `number` of `split` ("train", "val" or "test"). It holds the `rows` of the shuffled
+        scratch `files`, in blocks of `block_rows` rows. Blocks are numbered through the whole split, and a
+        full shard has `blocks_per_shard` of them.
         """
         from webdataset import TarWriter
 
@@ -239,9 +263,10 @@ class _Writer:
         return Shard(name, size, members), statistics
 
     def _write_sample(self, train: _Split) -> TarMember:
-        """Write the first training rows to the file `SAMPLE`, and return its entry for the manifest.
+        """Write a sample of the training rows to `sample.npy`, and return the file's size and checksum.
 
-        The rows are shuffled, so the first ones are a uniform sample.
+        Models are initialised from that sample. The rows are shuffled, so the first ones are a uniform
+        sample.
         """
         width = self.columns.training_width
         rows = train.rows[: sample_rows(width)]
