@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 
 class Budget:
-    """The `seconds` that a piece of work may take, counted from now.
+    """A time limit of `seconds` for a piece of work, counted from the budget's creation.
 
-    If `show` is given, it is called with the work's `label` whenever the work looks at its budget. That keeps
-    a progress display alive.
+    The work itself checks the budget now and then, and stops early if it is spent. If `show` is given, it is
+    called with the work's `label` at each check. That keeps a progress display alive.
     """
 
     def __init__(

@@ -24,10 +24,11 @@ def rate_factor(step: int, steps: float, decay_share: float = DECAY_SHARE) -> fl
 
 @dataclass(frozen=True)
 class Stage:
-    """The training of one part of a model in the blend, from step `start` up to but excluding step `stop`.
+    """A range of steps in which one part of one model trains, and the learning-rate schedule for it.
 
-    `member` is the name of that model. Members train side by side, so their stages may overlap.
-    `learning_rate` is the stage's peak rate.
+    It runs from step `start` up to but excluding step `stop`. `member` names the model, which is one of those
+    in the blend, and `part` names its parameters that train, such as "network" or "experts". Models train
+    side by side, so their stages may overlap. `learning_rate` is the stage's peak rate.
     """
 
     member: str

@@ -1,8 +1,9 @@
 """A mean function that bridges holes in the inputs: universal kriging of local averages of the target.
 
-Experts for fine detail revert to their mean within a few of their own widths, and would leave a hole flat.
-Without this mean, the CRPS of `rough` on the benchmark set islands is 2.3 times as high.
-`LinearMean` adds it to its plane when a recipe asks for it and the inputs have holes.
+A hole is a large region without rows. Local GPs (experts) with short length-scales revert to their mean
+function within a few length-scales, and would leave a hole flat. Without this mean, the CRPS of the recipe
+`rough` on the benchmark set islands is 2.3 times as high. `LinearMean` adds it to its plane when the model's
+settings ask for it and the inputs have holes.
 """
 
 import torch
@@ -22,12 +23,16 @@ CACHED_ROWS = 256
 
 
 class CoarseMean(Float64Module):
-    """The posterior mean of a GP with an exponential kernel, fitted to the target's averages in cells.
+    """A mean function that follows the target's large-scale shape across regions without rows.
+
+    It is the posterior mean of a GP with an exponential kernel, fitted to the target's averages over clusters
+    of rows.
 
     Args:
-        inputs: The number of embedded inputs, d.
-        cells: The number of cells, which are clusters of the rows.
-        bins: The number of bins per input of a `Scarcity` that is added, or 0 for none.
+        inputs: The number of inputs, d, after any categorical ones have been turned into coordinates.
+        cells: The number of clusters.
+        bins: The number of bins per input in a map of where rows are scarce, which is added as a covariate
+            (see `Scarcity`), or 0 for none.
     """
 
     map: Tensor  # (d, d), shears and scales the inputs for the kernel
@@ -46,8 +51,9 @@ class CoarseMean(Float64Module):
     def fit(self, x: Tensor, y: Tensor, every_x: Tensor) -> Tensor:
         """Fit the GP by maximum marginal likelihood, and return the slopes (d,) of its linear trend.
 
-        The inputs x (n, d) and the targets y (n,) must be centred. `every_x` also has the inputs of the
-        held-out rows, for the `Scarcity`. `forward` leaves the linear trend out, so the caller adds it.
+        The inputs x (n, d) and the targets y (n,) must be centred. `every_x` holds the inputs of the training
+        rows and the held-out rows together, from which `Scarcity` maps where rows are lacking. `forward`
+        leaves the linear trend out, so the caller adds it.
         """
         x = x[:MAX_ROWS]
         y = y[:MAX_ROWS]
@@ -89,10 +95,10 @@ class CoarseMean(Float64Module):
             return scale * gain * (weights @ cells)
 
     def _kriged(self, mapped: Tensor) -> Tensor:
-        """Return the kernel's part (n,) of the mean, at inputs (n, d) that have been multiplied by `map`.
+        """Return the kernel's part (n,) of the posterior mean, k(x, centres) times the fitted coefficients.
 
-        Every training step needs it. So on the CPU and without a gradient it is computed in place, in blocks
-        that fit in the cache.
+        `mapped` (n, d) holds the inputs after the kernel's linear map. Every training step needs the result.
+        So on the CPU and without a gradient it is computed in place, in blocks that fit in the cache.
         """
         if (
             torch.compiler.is_compiling()

@@ -1,4 +1,4 @@
-"""The linear mean function, to which experts revert away from the data.
+"""The linear mean function, to which the GP's experts (local sparse GPs) revert away from the data.
 
 An `ExpertsMember` without a network uses a `LinearMean`. `network.py` also takes `MeanOutput` and
 `significant_slopes` from here.
@@ -25,7 +25,11 @@ MAX_ROWS = 10_000
 
 
 class MeanOutput(NamedTuple):
-    """A mean function at n rows: y = trend + amplitude × g(features) + spread · ε, with g the experts' GP."""
+    """What a mean function gives at n rows, for the model y = trend + amplitude × g(features) + spread · ε.
+
+    g is the GP that models the residuals. ε is standard normal and common to all rows, so `spread` describes
+    the mean function's own uncertainty.
+    """
 
     trend: Tensor  # (n,)
     amplitude: Tensor  # (n,)
@@ -34,7 +38,7 @@ class MeanOutput(NamedTuple):
 
 
 def significant_slopes(x: Tensor, y: Tensor) -> Tensor:
-    """Return the least-squares slopes (d,) of y (n,) on x (n, d), in the units of those.
+    """Return the least-squares slopes (d,) of y (n,) on x (n, d), in units of y per unit of x.
 
     A slope is set to zero if it is not significant, or if the input's effect is clearly not a line.
     """
@@ -62,10 +66,12 @@ def significant_slopes(x: Tensor, y: Tensor) -> Tensor:
 
 
 class LinearMean(Float64Module):
-    """A linear trend with an amplitude of 1, whose features for the experts are the embedded inputs.
+    """A linear mean function for a GP, which also turns categorical inputs into coordinates for it.
 
     `categories` has each input's number of categories, or 0 if it is numeric. If `cells` is not 0, a
-    `CoarseMean` with that many cells and `bins` is added.
+    `CoarseMean` is added, which kriges the target's averages over that many clusters of rows to bridge
+    regions without rows. `bins` is the number of bins per input in its map of where rows are scarce, or 0 for
+    none.
     """
 
     centre: Tensor
@@ -81,9 +87,10 @@ class LinearMean(Float64Module):
         self.coarse = CoarseMean(inputs, cells, bins) if cells else None
 
     def fit(self, x: Tensor, y: Tensor, trend: bool, every_x: Tensor) -> None:
-        """Fit the embedding of the categories to x (n, d) and y (n,) and, if `trend` is true, the trend too.
+        """Fit the categories' coordinates to x (n, d) and y (n,) and, if `trend` is true, the trend too.
 
-        `every_x` also has the inputs of the held-out rows, from which a `CoarseMean` maps the holes.
+        `every_x` holds the inputs of the training rows and the held-out rows together, from which a
+        `CoarseMean` maps where rows are lacking.
         """
         self.embedding.fit(x, y)
         if not trend:
@@ -99,7 +106,7 @@ class LinearMean(Float64Module):
 
     @property
     def is_plane(self) -> bool:
-        """Whether the trend is simply (x − centre) · slopes, without a coarse mean or categorical inputs."""
+        """Whether this mean is simply (x − centre) · slopes, without a kriged part or categorical inputs."""
         return not (self.coarse or self.embedding.categorical)
 
     def forward(self, x: Tensor, output: int = 0) -> MeanOutput:

@@ -1,7 +1,8 @@
 """A learned mean function: a deep ensemble (Lakshminarayanan et al. 2017) of small residual networks.
 
-An `ExpertsMember` trains a `Network` first, and then holds it fixed while its experts train. The networks of
-the ensemble are called *heads*, and a *curve* is a learned spline of one input.
+An `ExpertsMember` trains a `Network` first, and then holds it fixed while its experts (local sparse GPs)
+train on the residuals. The networks of the ensemble are called *heads*, and a *curve* is a learned spline of
+one input.
 """
 
 import math
@@ -53,7 +54,10 @@ class Heads(NamedTuple):
 
 
 class Extrapolation(Float64Module):
-    """The inputs' range and the linear trend beyond it, which are set from the data and not trained."""
+    """Holds the range of the training inputs, and the linear trend that replaces the network beyond it.
+
+    Both are set from the data, and are not trained.
+    """
 
     box: Tensor  # (2, d), the standardised inputs' range
     span: Tensor  # (2, d), the part of it that the curves cover
@@ -68,7 +72,10 @@ class Extrapolation(Float64Module):
 
 
 class Network(Partitioned):
-    """An ensemble of networks that each give a mean and a variance. Their average is the experts' trend.
+    """A mean function for a GP: the average of an ensemble of networks that each give a mean and a variance.
+
+    It also supplies the GP's input features, and scales the GP's output by the error that the networks
+    expect.
 
     Args:
         categories: For each input, its number of categories, or 0 if it is numeric.
@@ -76,7 +83,7 @@ class Network(Partitioned):
         width: The width of their hidden layers.
         depth: The number of their hidden layers.
         knots: If not 0, each input first passes through a learned spline of this many pieces.
-        outputs: The number of components to predict. They must have similar scales, and share all but the
+        outputs: The number of columns of y to predict. They must have similar scales, and share all but the
             last layer.
         likelihood: The likelihood's name. Under any but the Gaussian, the mean is that of the latent
             function, and the loss is the negative log density.
@@ -135,9 +142,10 @@ class Network(Partitioned):
 
     @torch.no_grad()
     def initialize(self, sample: Observations, box: Tensor, seed: int) -> None:
-        """Fit the embedding, the scaling and the extrapolation to a sample, and draw the weights at random.
+        """Draw the weights at random, and fit to the rows in `sample` all that is not trained by gradient.
 
-        `box` (2, d) is the range of all training inputs.
+        That is the categories' coordinates, the standardisation, and the linear trend that is used outside
+        `box` (2, d), the range of all training inputs.
         """
         y = self.likelihood.initial_latent(sample.y)
         self.embedding.fit(sample.x, y)
@@ -156,7 +164,10 @@ class Network(Partitioned):
         fill(self.last, 100 * self.width)
 
     def cover(self, sample: Observations, box: Tensor) -> None:
-        """Set the range `box` (2, d) in which the network is followed, and fit the linear trend beyond it."""
+        """Set the range of inputs in which the network is trusted, and fit the linear trend used beyond it.
+
+        `box` (2, d) has each input's least and greatest value. The trend is fitted to the rows in `sample`.
+        """
         self.extrapolation.box.copy_(self.scaling.inputs(self.embedding.bounds(box)))
         for output, slopes in enumerate(self.extrapolation.slopes):
             own = sample.component(output)
@@ -167,7 +178,10 @@ class Network(Partitioned):
         return self.scaling.inputs(self.embedding(x))
 
     def _heads(self, x: Tensor, weights: dict[str, Tensor]) -> Heads:
-        """Run all heads on the standardised inputs x (n, d), with the parameters in `weights`, by name."""
+        """Run each network of the ensemble on the standardised inputs x (n, d).
+
+        `weights` holds the parameters to use, by name.
+        """
         direct: Tensor | float = 0.0  # what the curves add to the mean without passing through the layers
         if self.knots:
             low, high = self.extrapolation.span.to(x.dtype)
@@ -184,11 +198,12 @@ class Network(Partitioned):
         return Heads(mean + direct, log_variance.clamp(*LOG_VARIANCE_RANGE).exp(), hidden)
 
     def loss(self, rows: Observations) -> Tensor:
-        """Return the β-NLL with β = 1/2 (Seitzer et al. 2022), summed over the rows and the heads.
+        """Return the β-NLL with β = 1/2 (Seitzer et al. 2022), summed over the rows and the ensemble.
 
         Each row's negative log likelihood is weighted by its predicted standard deviation. Without that, the
-        network would give up on hard places and polish the easy ones. A likelihood other than the Gaussian
-        gets no such weights. Each partition takes a share of the rows.
+        network would neglect the rows that are hard to fit in favour of the easy ones. A likelihood other
+        than the Gaussian gets no such weights. If the model is divided among ranks, each takes a part of the
+        rows.
         """
         partition = self.partition
         weights = partition.share(dict(self.named_parameters(recurse=False)))
@@ -214,10 +229,10 @@ class Network(Partitioned):
         return partition.part_of_loss((each * ~y.isnan()).sum())
 
     def penalty(self, progress: float) -> Tensor:
-        """Return the negative log prior of the input weights and of the curves.
+        """Return the negative log prior, which switches useless inputs off and straightens the input splines.
 
-        The prior on the curves sets in gradually as the `progress` of training goes from 0 to 1. Otherwise it
-        would flatten them before the data could bend them.
+        The prior on the splines sets in gradually as the `progress` of training goes from 0 to 1. Otherwise
+        it would flatten them before the data could bend them.
         """
         total = SPARSITY * (self._strength() + SMALLEST_WEIGHT).log().sum()
         if self.curves is not None:
@@ -226,15 +241,16 @@ class Network(Partitioned):
         return total
 
     def forward(self, x: Tensor, output: int = 0) -> MeanOutput:
-        """Return the mean function at x (n, d) for one output.
+        """Return the trend, the amplitude and the GP's features at x (n, d), for the target number `output`.
 
-        Under a likelihood other than the Gaussian, its amplitude is 1.
+        The amplitude is the factor on the GP that models the residuals. Under a likelihood other than the
+        Gaussian, it is 1.
         """
         found = self._with_error_size(x, output)
         return found if self.is_gaussian else found._replace(amplitude=torch.ones_like(found.trend))
 
     def own_moments(self, x: Tensor, output: int) -> Moments:
-        """Return the network's own prediction at x (n, d) for one output, without any experts."""
+        """Return the ensemble's own mean and variances at x (n, d) for one output, without a GP on top."""
         trend, size, _, spread = self._with_error_size(x, output)
         disagreement = spread.square().sum(1)
         if self.is_gaussian:
@@ -244,10 +260,10 @@ class Network(Partitioned):
         return Moments(trend, floor, disagreement, size.square() * has_noise)
 
     def _with_error_size(self, x: Tensor, output: int) -> MeanOutput:
-        """Return the mean function at x (n, d), with the error that the heads expect as its amplitude.
+        """Return the mean function at x (n, d), with the ensemble's predicted error as the `amplitude`.
 
-        Outside the training range, the inputs that the heads see level off within `MARGIN`, and the linear
-        trend takes over.
+        That error is a standard deviation. Outside the training range, the inputs that the networks see level
+        off within the fraction `MARGIN` of that range, and a linear trend takes over.
         """
         x = self._standardized(x)
         scaling = self.scaling
@@ -269,23 +285,30 @@ class Network(Partitioned):
         )
 
     def relevance(self) -> Tensor:
-        """Return the factor (features,) on distances along each feature when the experts are placed."""
+        """Return a weight for each feature that the network gives the GP, as a vector.
+
+        The rows are clustered to place the GP's experts, and distances along each feature are multiplied by
+        its weight. The hidden layer's features count for more than the plain inputs.
+        """
         return torch.where(torch.arange(self.num_features) < HIDDEN_FEATURES, 1.0, INPUT_RELEVANCE).double()
 
     def _strength(self) -> Tensor:
-        """Return the norm of each head's first-layer weights on each input, (heads, d)."""
+        """Return how much each network uses each input: its first-layer weights' norm, (networks, d)."""
         return self.first.norm(dim=2) * self.gain[:, 0].abs()
 
     def _layers(self, x: Tensor, heads: Heads) -> Tensor:
-        """Join all heads' last layers and the inputs x (n, d) into one matrix, (n, heads × width + d)."""
+        """Join each network's last hidden layer and the inputs x (n, d), as (n, networks × width + d).
+
+        The GP's features are a linear projection of this matrix.
+        """
         return torch.cat([heads.hidden.transpose(0, 1).flatten(1), x.to(heads.hidden.dtype)], dim=1)
 
     @torch.no_grad()
     def choose_features(self, x: Tensor) -> None:
-        """Choose the features that the experts get, and store the choice in `projection`.
+        """Choose the input features of the GP that models the network's residuals, and store the choice.
 
-        They are the leading principal components of the last layer over the rows x (n, d), and the inputs
-        with the largest weights.
+        They are the leading principal components of the last hidden layer over the rows x (n, d), and the
+        inputs with the largest first-layer weights. The buffer `projection` holds the choice.
         """
         x = self._standardized(x).to(self.first.dtype)
         heads = self._heads(x, dict(self.named_parameters(recurse=False)))

@@ -1,9 +1,9 @@
-"""The scarcity of rows as a covariate of a `CoarseMean`, for holes that are not there by chance.
+"""The local scarcity of rows as a covariate, for regions without rows that are not there by chance.
 
 Clouds form over warm ground, and simulators fail where loads are high. The target then changes toward the
-edges of the holes, and goes on changing inside them. As usual for such preferential sampling (Diggle et al.
-2010), the local scarcity of rows becomes a covariate. Without it, the CRPS of `rough` on the benchmark set
-modis rises from 0.83 to 1.31, and its coverage falls from 0.94 to 0.83.
+edges of such holes in the data, and goes on changing inside them. As usual for preferential sampling (Diggle
+et al. 2010), `CoarseMean` therefore takes the scarcity as a covariate. Without it, the CRPS of the recipe
+`rough` on the benchmark set modis rises from 0.83 to 1.31, and its coverage falls from 0.94 to 0.83.
 """
 
 import itertools
@@ -26,15 +26,20 @@ STANDARD_ERRORS = 5
 
 
 def bins_for(rows: int, inputs: int) -> int:
-    """Return the number of bins along each input of a `Scarcity` grid, or 0 if there should be no grid.
+    """Return the number of bins along each input of the grid that maps where rows are scarce, or 0 for none.
 
-    There is none for a single input, or for so many that a grid would be too coarse to show an edge.
+    There is no grid for a single input, or for so many that it would be too coarse to show the edge of a
+    region without rows.
     """
     return int(min(MAX_BINS, BINS_PER_ROW * rows) ** (1 / inputs)) if 1 < inputs <= MAX_INPUTS else 0
 
 
 class Scarcity(Float64Module):
-    """A gridded map that rises from 0 among the rows to 1 inside a hole, times its effect on the target."""
+    """A term of the mean function that shifts the target where training rows are scarce.
+
+    It is a fitted coefficient times a gridded map, which rises from 0 among the rows to 1 inside a region
+    without rows. The grid has `bins` nodes along each of the `inputs`.
+    """
 
     box: Tensor  # (2, d), the range that the grid covers
     grid: Tensor  # (bins ** d,), the flattened map, in bytes from 0 to 255
@@ -67,7 +72,7 @@ class Scarcity(Float64Module):
         return corners
 
     def _at(self, x: Tensor) -> Tensor:
-        """Interpolate the map at x (n, d), which gives values (n,) from 0 to 1."""
+        """Return the scarcity (n,) of rows at x (n, d), from 0 among the rows to 1 where there are none."""
         parts = [weight * self.grid.index_select(0, place) for place, weight in self._corners(x)]
         return torch.stack(parts).sum(0) / 255
 
@@ -77,14 +82,15 @@ class Scarcity(Float64Module):
     def fit(self, every_x: Tensor, x: Tensor, y: Tensor, cell: Tensor) -> None:
         """Map the scarcity of the rows, and estimate its effect on the target.
 
-        The map is 1 less the rows' smoothed density over its median, and is never negative. The effect is a
-        least-squares slope within cells. If it is not significant, both are set to zero.
+        The map is 1 − (the rows' smoothed density) / (its median over the rows), and is never negative. The
+        effect is a least-squares slope within clusters of nearby rows. If it is not significant, both are set
+        to zero.
 
         Args:
             every_x: The inputs from which the map is made, held-out rows included.
             x: The inputs (n, d) of the training rows.
             y: Their targets, (n,).
-            cell: Each training row's cell in the `CoarseMean`, (n,).
+            cell: The number of each training row's cluster, (n,).
         """
         self.box.copy_(torch.stack(every_x.aminmax(dim=0)))
         corners = self._corners(every_x)

@@ -23,17 +23,20 @@ KINDS = {
 
 
 def recipes() -> dict[str, Recipe]:
-    """Return the recipes of all kinds of member, by the names that `--model.recipe` accepts."""
+    """Return the settings (`Recipe`) of every model on offer, by the names that `--model.recipe` accepts."""
     modules = (import_module(f"{package}.recipes") for package in KINDS.values())
     return {name: recipe for module in modules for name, recipe in module.RECIPES.items()}
 
 
 def stored_recipes(members: Mapping[str, Mapping[str, Any]]) -> dict[str, Recipe]:
-    """Rebuild the recipe of each stored member. `members` has each one's `Member.architecture`, by name."""
+    """Rebuild the settings (`Recipe`) of each model in a saved blend, and return them by the models' names.
+
+    `members` maps each model's name to the sizes that the checkpoint holds for it, its `Member.architecture`.
+    """
     by_kind = {recipe.kind: recipe for recipe in recipes().values()}
     return {name: by_kind[sizes["kind"]].of(sizes) for name, sizes in members.items()}
 
 
 def member_class(kind: str) -> type["Member"]:
-    """Import and return the subclass of `Member` that implements a kind."""
+    """Import and return the class that implements one kind of GP: "exact", "nearest" or "experts"."""
     return import_module(f"{KINDS[kind]}.member").MEMBER

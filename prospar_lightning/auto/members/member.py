@@ -31,7 +31,7 @@ from prospar_lightning.optim.schedules import Stage
 
 @dataclass(frozen=True, kw_only=True)
 class Task:
-    """The data and the settings from which members are created. `auto/plan.py` builds it."""
+    """The data and the settings from which the models of a blend are created. `auto/plan.py` builds it."""
 
     rows: SplitRows  # with a column of y for each component
     support: Support  # where the training inputs lie
@@ -56,28 +56,38 @@ class Task:
 
     @cached_property
     def sample(self) -> Observations:
-        """The training rows among `rows`, in random order and without any held-out ones."""
+        """The training rows that are held in memory, in random order and without any held-out rows."""
         return self.rows.learned(groups_joined=False)
 
     @property
     def total_rows(self) -> int:
-        """The number of rows in the whole table, which may be more than the sample holds."""
+        """The number of rows in the whole table, of which only a sample may be held in memory."""
         return self.streamed_rows if self.stream else self.rows.rows.rows
 
     def on_sample(self, share: float = 1.0) -> "Task":
-        """Return the task as it would be if this `share` of the sample were the whole table."""
+        """Return a smaller task, whose whole table is a fraction `share` of the rows held in memory.
+
+        The result does not read the rest of the table from disk, so a model is quick to build on it.
+        """
         if share == 1 and not self.stream:
             return self
         rows = self.rows.pick(torch.arange(self.rows.rows.rows) % round(1 / share) == 0)
         return replace(self, rows=rows, stream=(), store=Store)
 
     def storable_blocks(self) -> Sequence[Callable[[], SplitRows]]:
-        """Return functions that each read one block of the rows that a member may store."""
+        """Return functions that each read one block of the table, for a model that keeps its training rows.
+
+        The blocks leave out the validation rows if the user set those aside.
+        """
         blocks = self.stream or [lambda: self.rows]
         return [partial(_without_validation, read) for read in blocks] if self.keep_validation_out else blocks
 
     def storable(self, component: int) -> SplitRows:
-        """Return the rows of the sample that a member may store, with one component as their target."""
+        """Return the rows in memory that a model may keep and condition on, with y cut down to one column.
+
+        `component` is the number of that column: a target, or a principal component of the targets. The
+        validation rows are left out if the user set those aside.
+        """
         (read,) = self.on_sample().storable_blocks()
         return read().component(component)
 
@@ -88,21 +98,21 @@ def _without_validation(read: Callable[[], SplitRows]) -> SplitRows:
 
 
 class BatchSizes(NamedTuple):
-    """The numbers of rows by which a member scales a batch's loss to the whole table."""
+    """The sizes of the training set and of a batch, with which a batch's loss is scaled to the table."""
 
     training_rows: int
     batch_rows: float  # on each replica, on average
 
 
 class Loss(NamedTuple):
-    """A member's loss on one batch, and a function that returns its parts by name."""
+    """The loss of one model in the blend on one batch, and a function that returns its terms for the log."""
 
     value: Tensor  # per training row
     terms: Callable[[], dict[str, Tensor]] = dict  # for the log, worked out only when asked for
 
 
 class ParameterGroup(NamedTuple):
-    """Parameters of one member that the optimiser treats alike."""
+    """Parameters of one model in the blend that have the same learning rate and train at the same steps."""
 
     part: str  # the group is trained in the stages whose `Stage.part` has this name
     parameters: list[nn.Parameter]
@@ -112,10 +122,12 @@ class ParameterGroup(NamedTuple):
 
 
 class Member(nn.Module, ABC):
-    """One model in the blend: a Gaussian process for one component of the targets.
+    """One model in the blend, which is the weighted average of GPs that the automatic fit predicts with.
 
-    A `sibling` is the member of the same recipe for an earlier component, with which a member may share
-    parts. To have its experts shared out among devices, a member holds them in a `Partitioned` module.
+    A member is a Gaussian process for one *component*: a target, or a principal component of many targets.
+    Its `sibling` is the member with the same settings for an earlier component, with which it may share parts
+    such as a network. To have its experts (local models) divided among devices, a member holds them in a
+    `Partitioned` module.
     """
 
     output = 0  # the component that the member models
@@ -127,12 +139,16 @@ class Member(nn.Module, ABC):
 
     @property
     def has_offsets(self) -> bool:
-        """Whether the member has found that each group of rows has an offset, which it counts as noise."""
+        """Whether this model has found a random offset for each group of rows, which it counts as noise."""
         return False
 
     @property
     def likelihood(self) -> Likelihood | None:
-        """The likelihood, or None if it is Gaussian. Under any other, moments are of the latent function."""
+        """The likelihood, or None if it is Gaussian.
+
+        Under any other likelihood, the model's predicted means and variances are those of the latent
+        function.
+        """
         return None
 
     # Start
@@ -140,23 +156,24 @@ class Member(nn.Module, ABC):
     @classmethod
     @abstractmethod
     def start(cls, recipe: Any, task: Task, component: int, sibling: Any, tried: Any, budget: Budget) -> Self:
-        """Return a member that is ready to train or, if its recipe does not train, a fitted one.
+        """Create a model for the blend, ready to train or, if it takes no training steps, fully fitted.
 
         Args:
-            recipe: The member's settings, as this kind's subclass of `Recipe`.
+            recipe: The model's settings, in the subclass of `Recipe` for this kind of GP.
             task: The data.
-            component: The component of the targets to model.
-            sibling: The member of the same recipe for an earlier component, or None.
-            tried: The member from this recipe's latest short run in model selection, or None. It may be
+            component: The column of y to model: a target, or a principal component of many targets.
+            sibling: The model with the same settings for an earlier column, with which parts may be shared,
+                or None.
+            tried: The model from these settings' latest short run in model selection, or None. It may be
                 returned, or changed, if that saves work.
             budget: The time that the start may take.
         """
 
     def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
-        """Prepare this member for further training on a larger table.
+        """Prepare this fitted model for further training on the larger table in `task`.
 
-        `old_box` (2, d) is the range of the earlier table's inputs. Returns `self`, changed in place, or a
-        newly fitted member.
+        `component` is the column of y that it models, and `old_box` (2, d) is the range of the earlier
+        table's inputs. Returns `self`, changed in place, or a newly fitted model.
         """
         return self
 
@@ -164,34 +181,49 @@ class Member(nn.Module, ABC):
 
     @abstractmethod
     def architecture(self) -> dict[str, Any]:
-        """Return the member's `kind` and the arguments of `empty`, as plain values for a checkpoint."""
+        """Return the plain values from which a checkpoint rebuilds this model before loading its weights.
+
+        They are the name of its kind of GP, under "kind", and the sizes that `empty` takes.
+        """
 
     @classmethod
     def empty(cls, categories: list[int], sibling: Any, **sizes: Any) -> Self:
-        """Create a member with the `sizes` from `architecture`, ready to load a `state_dict`."""
+        """Create an unfitted model with the `sizes` that a checkpoint holds, ready to load a `state_dict`.
+
+        `categories` has each input's number of categories, or 0 if it is numeric. `sibling` is the model with
+        the same settings for an earlier target, with which a subclass may share parts, or None.
+        """
         return cls(categories, **sizes)
 
     @abstractmethod
     def summary(self) -> str:
-        """Describe the member in a few words, for the log and the report."""
+        """Describe this model's type and size in a few words, for the log and the report."""
 
     def findings(self, transform: InputTransform, columns: Columns) -> list[str]:
-        """Return plain sentences about any structure that the member found, in the user's names and units."""
+        """Return sentences for the user about any structure that this model found, such as a cycle.
+
+        `transform` and `columns` serve to put them in the names and units of the user's table.
+        """
         return []
 
     # Training
 
     def use_kernels(self, allowed: bool, rows: int) -> None:
-        """Tell the member whether compiled CPU kernels are allowed, and how many training rows there are."""
+        """Tell this model whether it may use compiled (Numba) code on the CPU in place of plain torch.
+
+        `rows` is the number of training rows, by which the model judges whether compiling is worth its time.
+        """
 
     def parameter_groups(self) -> list[ParameterGroup]:
-        """Return the parameters for the optimiser. A member that does not train has none."""
+        """Return the parameters for the optimiser, in groups. A model that does not train has none."""
         return []
 
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
-        """Return an unbiased estimate of the loss per training row, from this replica's share of a batch.
+        """Return an unbiased estimate of the loss per training row, from one batch.
 
-        The `rows` have a column for every component, so the member picks its own.
+        `stage` says which part of the model trains at this `step`. The `rows` are this data-parallel
+        replica's part of the batch. Their y has a column for every modelled target, so the model picks its
+        own.
         """
         raise NotImplementedError
 
@@ -206,43 +238,61 @@ class Member(nn.Module, ABC):
         """Take over what `training_state` returned before a run was interrupted."""
 
     def state_with_new_late_part(self, sample: Observations, seed: int) -> dict[str, Tensor]:
-        """Return a whole `state_dict` in which the `late_part` is initialised anew from the `sample`."""
+        """Return a whole `state_dict` in which the part that trains last is initialised anew.
+
+        That part, named by `late_part`, depends on the rest of the model, as GP experts depend on the
+        features of a network. It is initialised from the training rows in `sample` whenever it is about to
+        train.
+        """
         raise NotImplementedError
 
     def diagnostics(self, stage: Stage, inputs: list[str]) -> dict[str, Tensor]:
-        """Return scalars and values for histograms that describe the last training step, by name.
+        """Return scalars and values for histograms that describe the last training step, for the logger.
 
-        `inputs` names the member's inputs. Every partition must call this method.
+        `inputs` names the model's inputs. If the model is divided among ranks, all of them must call this
+        method.
         """
         return {}
 
     def admit(self, split: Split) -> None:
-        """Let a member that stores rows condition on those up to and including this split."""
+        """Let a model that stores rows use held-out ones in its predictions, up to and including `split`.
+
+        The splits are in this order: training rows, held-out groups, and validation rows. Held-out rows are
+        admitted once their errors have been measured.
+        """
 
     def stores(self, split: Split) -> bool:
-        """Return whether the member's state holds rows of this split."""
+        """Return whether the model stores any rows of a `split`: training, held-out groups or validation."""
         return False
 
     # Calibration
 
     def predictor(self) -> Callable[[Tensor], Moments]:
-        """Return a function that gives the member's present moments at any rows, in float64."""
+        """Return a function from inputs (n, d) to this model's present predictive mean and variances.
+
+        The predictions are in float64, and are not calibrated.
+        """
         return self.frozen().posterior().all_moments
 
     def out_of_sample(self, on_held_out_rows: OutOfSample) -> OutOfSample:
-        """Return the out-of-sample predictions to which the member's error bars are fitted.
+        """Return the out-of-sample predictions to which this model's error bars are fitted.
 
-        By default they are those at the held-out rows. A member may have better ones, such as those of its
-        own cross-validation. If it leaves out a kind of row, its calibration for that kind stays as it is.
+        By default they are `on_held_out_rows`, its predictions at the held-out rows. A subclass may have
+        better ones, such as those of its own cross-validation. The result has one field for scattered rows
+        and one for whole groups. If a field is None, the calibration for such rows stays as it is.
         """
         return on_held_out_rows
 
     def gap_variances(self, x: Tensor, support: Support, target_variance: Tensor) -> Tensor | None:
-        """Return the variance to add in each kind of gap, or None to leave the present values as they are.
+        """Return the variances by which to widen the error bars at inputs that no training row can test.
 
-        The gaps are the columns of `Novelty.levels`: halfway between two values of a stepped input, at an
-        unseen category, and at an empty cell. No row lies in such a gap, so the member is probed near some
-        training inputs x (n, d).
+        There is one value for each stepped input (a number with only a few distinct values), which applies
+        halfway between two of its values. Then there is one for each way in which a query point can have an
+        unseen category or a missing input. These are the columns of `Novelty.levels`. A result of None leaves
+        the present values as they are.
+
+        The values come from the model's predictions at altered copies of some training inputs x (n, d).
+        `support` records where the training inputs lie.
         """
         predict = self.predictor()
 
@@ -259,7 +309,7 @@ class Member(nn.Module, ABC):
         """Return the object that predicts with the member's present parameters."""
 
     def frozen(self) -> Self:
-        """Return a copy for prediction, without gradients and in float64.
+        """Return a copy of this model for prediction, without gradients and in float64.
 
         A very close fit has smaller errors in float64 than in float32.
         """

@@ -20,7 +20,7 @@ LEAST_SHARE = 0.2
 
 
 class Sizing(NamedTuple):
-    """The facts about a table and a run on which a member's size depends."""
+    """The facts about a table and a run that decide how large a model is, and how long it trains."""
 
     rows: int
     points: int  # the number of rows with distinct inputs
@@ -32,7 +32,10 @@ class Sizing(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """The settings of one kind of member. The defaults suit a member with one part, trained by Adam."""
+    """The size and the training schedule of one model in the blend, known before that model exists.
+
+    Each kind of GP has a subclass. The defaults suit a model whose parameters all train together, by Adam.
+    """
 
     kind: ClassVar[str]
     stores_rows: ClassVar[bool] = False
@@ -51,40 +54,53 @@ class Recipe:
 
     @classmethod
     def of(cls, architecture: Mapping[str, Any]) -> Self:
-        """Return the recipe of a stored member, from its `Member.architecture`."""
+        """Rebuild the settings of a saved model from the sizes in its checkpoint (`Member.architecture`)."""
         return cls()
 
     @property
     def shared(self) -> bool:
-        """Whether this recipe's members for several targets share a part, and so train together."""
+        """Whether the models that these settings give for several targets share a part, such as a network.
+
+        If so, they must train together.
+        """
         return False
 
     @property
     def settings_priority(self) -> int:
-        """The recipe's claim to the user's settings for experts, or 0 if it has no such settings.
+        """The rank that decides which candidate models get the user's options, such as `num_experts`.
 
-        The settings go to the recipes with the highest priority.
+        Those options go to the candidates with the highest rank. It is 0 for a model that has no such
+        options.
         """
         return 0
 
     def grown(self, sizing: Sizing) -> Self:
-        """Return a copy whose amount of training suits the `sizing`, with the same architecture."""
+        """Return a copy of these settings with the amount of training set for the table in `sizing`.
+
+        The amount, `growth`, also follows the effort that the user asked for. The model's architecture stays
+        the same.
+        """
         return replace(self, growth=sizing.effort)
 
     def sized(self, sizing: Sizing) -> Self:
-        """Return a copy whose architecture and amount of training both suit the `sizing`."""
+        """Return a copy of these settings whose model size and amount of training suit the table."""
         return self.grown(sizing)
 
     def for_short_run(self, sizing: Sizing, share: float) -> Self:
-        """Return the recipe for a short run in model selection, with a `share` of the last round's work."""
+        """Return the settings for a short run, by which model selection compares the candidate models.
+
+        Each candidate gets short runs of rising length. `share` is this run's work as a fraction of that of
+        the longest one.
+        """
         return replace(
             self.sized(sizing), growth=1.0, short_run_steps=max(1, round(share * self.short_run_steps))
         )
 
     def work_over_short_run(self, sizing: Sizing, sampled_share: float) -> float:
-        """Return the work of a full run, as a multiple of that of the last short run in model selection.
+        """Return how many times more work full training takes than the longest short run of model selection.
 
-        `sampled_share` is the share of the table's rows that the short run could see.
+        Model selection judges from it how much further a candidate's error may fall. `sampled_share` is the
+        fraction of the table's rows that the short run could see.
         """
         full = self.sized(sizing)
         short = self.for_short_run(sizing, 1.0)
@@ -96,34 +112,46 @@ class Recipe:
         return 1024
 
     def steps(self, rows: int) -> float:
-        """Return the number of steps for a table of `rows` rows, before `full_steps` applies its minimum."""
+        """Return the number of training steps for a table of `rows` rows, before any minimum is applied."""
         return self.base_steps(rows) * self.growth
 
     def base_steps(self, rows: int) -> float:
-        """Return the number of steps at a `growth` of 1, which rises with the square root of the rows."""
+        """Return the number of training steps for `rows` rows, before it is scaled for the user's effort.
+
+        It rises with the square root of the rows, up to a limit.
+        """
         return self.length * min(self.most_steps, 27 * math.sqrt(rows))
 
     def full_steps(self, rows: int, batch_size: int) -> int:
-        """Return the steps of a full run on `rows` distinct rows, which also makes enough passes."""
+        """Return the number of steps of a full training run on `rows` distinct rows.
+
+        It is the result of `steps`, raised if need be to a minimum length and to `passes` passes over the
+        rows. A low effort lowers both of those minimums.
+        """
         fewest = max(SHORTEST_RUN, self.passes * rows // batch_size)
         return round(max(self.steps(rows), fewest * min(1, max(self.growth, LEAST_SHARE))))
 
     def stages(self, names: list[str], steps: int, fresh: bool) -> Iterator[Stage]:
-        """Yield the training stages of one round of about `steps` steps.
+        """Yield the schedule for about `steps` steps of training, as ranges of steps with learning rates.
 
-        `names` are those of the members that train together. `fresh` says whether they are still untrained.
+        Each `Stage` trains one part of one model. `names` are those of the models that train together, and
+        `fresh` says whether they are still untrained.
         """
         return (Stage(name, self.kind, 0, steps, self.learning_rate, fresh=fresh) for name in names)
 
     def continued(self, architecture: Mapping[str, Any], given: Mapping[str, Any]) -> Self:
-        """Return the recipe for the warm start of a member with this `architecture`.
+        """Return the settings for training a saved model further, in a warm start.
 
-        `given` holds the user's settings for experts.
+        `architecture` has the sizes from its checkpoint, and `given` the options that the user set for the
+        experts, such as the learning rate.
         """
         return self
 
 
 def recipes_taking_settings(recipes: Mapping[str, Recipe]) -> list[str]:
-    """Return the names of the recipes to which the user's settings for experts apply. There may be none."""
+    """Return the names of the candidate models that get the user's options, such as `num_experts`.
+
+    They are the `recipes` with the highest positive `settings_priority`. There may be none.
+    """
     highest = max([1, *(recipe.settings_priority for recipe in recipes.values())])
     return [name for name, recipe in recipes.items() if recipe.settings_priority == highest]

@@ -24,7 +24,7 @@ from prospar_lightning.optim.budget import Budget
 
 
 class Cokriging(NamedTuple):
-    """A fitted model of a target, as `slope` times another target plus `rest`."""
+    """A fitted model of a target as `slope` times another target, plus the exact GP `rest`."""
 
     other: int  # the position of the other target
     slope: float
@@ -42,13 +42,16 @@ def cokriging(
     alone = merged(rows, MAX_POINTS, categories, is_compared=False)
 
     def with_covariate(other: int) -> MergedRows:
-        """Return the table with another target's standardised prediction as a linear covariate."""
+        """Return the training points, with the standardised prediction of target `other` as a covariate."""
         covariate = others[other].location[alone.first, None]
         standardized = (covariate - covariate.mean()) / covariate.std(correction=0).clamp(min=1e-9)
         return alone._replace(points=alone.points._replace(covariates=standardized))
 
     def quick_cost(other: int) -> float:
-        """Return the negative log evidence of a Matérn with that covariate, on one block of the points."""
+        """Return the negative log evidence of a Matérn GP that has target `other` as a linear covariate.
+
+        It uses only the first `BLOCK_POINTS` points, since it serves just to rank the other targets.
+        """
         few = with_covariate(other).points.pick(slice(BLOCK_POINTS))
         return best(materns(few, alone.points.x, categories, budget.share(0.2 / len(others)))).cost
 

@@ -41,7 +41,7 @@ class MergedRows(NamedTuple):
     visible: Tensor  # (N,), a mask of the points that a kernel may be fitted to
 
     def to_fit(self) -> Points:
-        """Return the points that a kernel may be fitted to, or all points if none is `visible`."""
+        """Return the points to fit a kernel to: those that are not held out, or all if every one is."""
         return self.points.pick(self.visible) if self.visible.any() else self.points
 
 
@@ -53,14 +53,14 @@ def merged(
     scaling: Scaling | None = None,
     device: str = "cpu",
 ) -> MergedRows:
-    """Standardise the rows, and merge those with equal inputs into points.
+    """Standardise the rows, and merge those with equal inputs into the training points of an exact GP.
 
     Args:
         found: The rows.
         most: The largest number of points. The rows of any further points are dropped.
         categories: For each input, its number of categories, or 0 if it is numeric.
-        weighed: Whether the GP will be compared with other models on the held-out rows. If so, those rows are
-            not `visible` to the fit of the kernel.
+        is_compared: Whether the GP will be compared with other models on the held-out rows. If so, the result
+            marks those rows as not `visible`, and the kernel is not fitted to them.
         scaling: A scaling to use, in place of one that is fitted to the rows.
         device: Where the matrices between the points are to be computed.
     """
@@ -108,10 +108,11 @@ def merged(
 
 
 def _point_hashes(found: SplitRows) -> tuple[Tensor, bool]:
-    """Return a hash (n,) that the rows of one point share, and whether each point lies in a single group.
+    """Return a hash (n,) that is equal for rows to be merged, and whether different groups are kept apart.
 
-    Rows from different groups stay apart, since the groups may have offsets. But if most inputs recur in
-    several groups, as in a crossed design, the offsets average out and the rows are merged.
+    Rows with equal inputs are merged into one training point. Rows from different groups stay apart, since
+    the groups may have offsets. But if most inputs recur in several groups, as in a crossed design, the
+    offsets average out and the rows are merged.
     """
     x = found.rows.x.numpy()
     hashes = row_hashes(x, 1)
@@ -151,13 +152,15 @@ def _conditioned(
 def predict_fold(
     table: MergedRows, kernel: ExactKernel, held: Tensor, support: Support | None = None
 ) -> Predicted:
-    """Predict the rows of the points in the mask `held` (N,) from the other points.
+    """Predict one fold of a cross-validation: the rows of the training points in the mask `held` (N,).
 
-    Without a `support`, this is leave-one-out: each held point is also conditioned on the other held ones.
-    With one, they are all left out together, and the result has each row's distance from the nearest site
-    that is left.
+    A point stands for all rows with equal inputs. Without a `support` (the record of where the training
+    inputs lie), this is leave-one-out: each held point is conditioned on all other points. With one, the held
+    points are left out together, and the result also has each row's distance from the nearest location that
+    still has training rows.
 
-    The errors and their variances leave out any offsets of the groups, which no prediction can know.
+    The errors and their variances leave out any random offsets of groups of rows, which no prediction can
+    know.
     """
     fold = table.points.pick(held)
     scaling = table.scaling
@@ -185,7 +188,10 @@ def predict_fold(
 
 
 def leave_one_out(table: MergedRows, kernel: ExactKernel) -> Predicted:
-    """Predict the rows of each of the first `ENOUGH_POINTS` points from all other points."""
+    """Return leave-one-out predictions for the rows at the first `ENOUGH_POINTS` distinct inputs.
+
+    Rows with equal inputs are left out together.
+    """
     return predict_fold(table, kernel, torch.arange(len(table.first)) < ENOUGH_POINTS)
 
 

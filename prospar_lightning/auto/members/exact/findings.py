@@ -32,9 +32,10 @@ STEADY = 5.0
 
 
 class Findings:
-    """A describer of one exact GP's kernel, in the user's names and units.
+    """Writes sentences for the user about the structure of an exact GP's kernel, such as a cycle.
 
-    x (N, d) holds the GP's standardised inputs, which `scaling` made from the features of `transform`.
+    x (N, d) holds the GP's standardised training inputs. `transform` made features from the user's `columns`,
+    and `scaling` standardised those. The sentences undo both, to speak in the user's names and units.
     """
 
     def __init__(
@@ -82,9 +83,10 @@ class Findings:
         return list(dict.fromkeys(found))
 
     def _size(self, index: int) -> float:
-        """Return the standard deviation of term `index` about its own mean over the points.
+        """Return how much the kernel's term number `index` varies over the training points, under the prior.
 
-        The unit is the target's standard deviation, and the result is at most 1.
+        That is its standard deviation about its own mean, as a fraction of the target's. The result is at
+        most 1.
         """
         z = self.local.scaled[index]
         amplitude = self.local.amplitude[index]
@@ -93,7 +95,11 @@ class Findings:
         return float(variance.clamp(0, 1).sqrt())
 
     def _names(self, embedded: list[int]) -> list[str]:
-        """Return the quoted names of the table's inputs from which these embedded inputs are made."""
+        """Return the quoted names of the user's columns that lie behind some of the kernel's inputs.
+
+        `embedded` has the positions of those inputs, counted after each categorical input has been replaced
+        by its coordinates.
+        """
         embedding = self.kernel.embedding
         features = list(embedding.numeric)
         for feature, table in zip(embedding.categorical, embedding.tables, strict=True):
@@ -103,7 +109,7 @@ class Findings:
         return [repr(self.columns.inputs[column]) for column in columns]
 
     def _variation(self, term: Term) -> str:
-        """Describe a term that is not periodic: as a slow trend, or by its roughness and length-scales."""
+        """Return a sentence on a non-periodic kernel term: a slow trend, or its roughness and scales."""
         rates = term.rates()
         alone = ""
         if term.shape.inputs and len(self._names(term.shape.inputs)) < len(self.columns.inputs):
@@ -120,7 +126,11 @@ class Findings:
         return f"There is {kind} variation{alone}{over}."
 
     def _cycle(self, term: PeriodicTerm) -> list[str]:
-        """Describe a periodic term, unless it only refines a cycle that the inputs already have."""
+        """Return a sentence that gives the period of a periodic kernel term, in a list.
+
+        The list is empty if the term's input is not in the user's units, or if the input transforms already
+        encode a cycle with that period.
+        """
         if term.column not in self.plain:
             return []
         column = self.plain[term.column]
@@ -133,7 +143,11 @@ class Findings:
         return [f"There is a cycle of {length_along(self.columns, column, period, digits=3)}{drift}."]
 
     def _rotation(self, term: RotatedTerm) -> list[str]:
-        """Describe the axes of a rotated term, on the assumption that its inputs all have the same unit."""
+        """Return a sentence on the directions of a kernel term whose axes are rotated, in a list.
+
+        It assumes that the rotated inputs all have the same unit. The list is empty if the rotation is
+        slight, or if one of those inputs is not in the user's units.
+        """
         turned = term.shape.rotated
         if term.shear.abs().max() < LEAST_SHEAR or not set(turned) <= set(self.plain):
             return []

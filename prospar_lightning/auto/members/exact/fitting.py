@@ -48,7 +48,7 @@ GROUPS_TIME_SHARE = 0.4
 
 
 class ExactFit(NamedTuple):
-    """A fitted kernel, with its points and its measured errors. `ExactGP.of` turns it into a member."""
+    """A fitted kernel, with its training points and its cross-validation errors. See `ExactGP.of`."""
 
     table: MergedRows
     kernel: ExactKernel
@@ -66,8 +66,8 @@ def sketch(
 ) -> ExactFit:
     """Quickly fit a Matérn kernel to at most `points` of the rows `found`, without cross-validation.
 
-    Model selection uses this fit on a large table. If the kernel and scaling of an `earlier` sketch are
-    given, they are reused, and only the points change.
+    Model selection uses this fit to judge an exact GP on a large table. If `earlier` has the kernel and the
+    scaling from a previous call, they are reused, and only the training points change.
     """
     if earlier:
         kernel, scaling = earlier
@@ -80,9 +80,10 @@ def sketch(
 def candidates(
     table: MergedRows, support: Support, categories: list[int], budget: Budget = UNLIMITED
 ) -> list[Fitted]:
-    """Fit and return the kernels that `cross_validated` chooses from. A coarse grid gets only Matérns.
+    """Fit kernels of several structures to the table, and return them for `cross_validated` to choose from.
 
-    If the rows have groups, a part of the budget is left for cross-validation by groups.
+    If the inputs form a grid with few values along some input, only Matérn kernels are tried. If the rows
+    have groups, a part of the time `budget` is left for cross-validation by groups.
     """
     budget = budget.share(1.0 if table.found.group is None else 1 - GROUPS_TIME_SHARE)
     fit = materns if is_coarse_grid(table.found.rows.x, support) else search.candidates
@@ -92,7 +93,9 @@ def candidates(
 def _corrected_leave_one_out(table: MergedRows, fit: Fitted) -> Predicted:
     """Return leave-one-out predictions, with errors as large as if the kernel had not been fitted to the row.
 
-    Each mean is moved away from its row's target. The comment on `NOISE_OPTIMISM` gives the factor.
+    Leave-one-out is optimistic, because the hyperparameters have seen every row. So each predicted mean is
+    moved away from its row's target, by a factor that grows with the effective number of parameters per
+    point. The comment on `NOISE_OPTIMISM` gives the formula.
     """
     rows, raw, distance = leave_one_out(table, fit.kernel)
     # This is p / n. One parameter is not counted, because the kernel's overall scale moves no prediction.
@@ -133,15 +136,20 @@ def _validated(table: MergedRows, fit: Fitted, support: Support, budget: Budget)
 def _hidden_noise(table: MergedRows, fit: Fitted, left_out: Predicted) -> float:
     """Return the noise variance that the rows cannot tell from fine detail, in the target's units.
 
-    No left-out row tests a prediction at the very inputs of a stored row, so a prediction there gets at least
-    this much noise.
+    It is the standard error of the fitted noise variance, but at most the 5% quantile of the leave-one-out
+    variances in `left_out`. No left-out row tests a prediction at the very inputs of a training row, so a
+    prediction there gets at least this much noise.
     """
     undecided = fit.noise_standard_error * float(table.scaling.y_scale) ** 2
     return min(undecided, float(left_out.moments.variance.quantile(0.05)))
 
 
 def _plain_matern(fits: list[Fitted], grouped: bool) -> Fitted:
-    """Return the likeliest of the fits with one stationary Matérn term, which has offsets if `grouped`."""
+    """Return the fit with the most evidence among those whose kernel is a single stationary Matérn 5/2.
+
+    Its kernel must have random offsets for groups of rows exactly if `grouped`. If there is no such fit, the
+    best of all `fits` is returned.
+    """
     plain = [fit for fit in fits if fit.kernel.shapes == [TermShape("matern52")] and not fit.kernel.cosines]
     return best([fit for fit in plain if fit.kernel.grouped == grouped] or fits)
 
@@ -149,10 +157,12 @@ def _plain_matern(fits: list[Fitted], grouped: bool) -> Fitted:
 def cross_validated(
     table: MergedRows, fits: list[Fitted], support: Support, budget: Budget = UNLIMITED
 ) -> ExactFit:
-    """Cross-validate the fit that has the most evidence, and return it unless a plain Matérn does better.
+    """Choose one of the fitted kernels, and return it with its cross-validation errors.
 
-    The evidence can mislead about a non-stationary kernel, and says nothing of new groups. On the benchmark
-    set pendulum, the Matérn's CRPS is 0.89 of that of the kernel with the most evidence.
+    The choice is the fit with the most evidence, unless a stationary Matérn does better in cross-validation.
+    That is tested if the kernel is non-stationary or groups of rows were left out, because the evidence can
+    mislead about such a kernel, and says nothing of new groups. On the benchmark set pendulum, the Matérn's
+    CRPS is 0.89 of that of the kernel with the most evidence.
     """
     likeliest = best(fits)
     matern = _plain_matern(fits, likeliest.kernel.grouped)

@@ -21,13 +21,16 @@ COARSE_LEVELS = 8
 def exact_level_variances(
     member: ExactPosterior, plainer: ExactPosterior | None, x: Tensor, support: Support
 ) -> Tensor:
-    """Return the variance that an exact GP lacks halfway between levels, with one value per stepped input.
+    """Return the variance to add to an exact GP's between the values of each stepped input.
 
-    The result has two parts. The length-scale along such an input is estimated from only a few gaps, so the
-    GP's own variance is widened as by Student's t. And a flexible kernel may do anything between the levels,
-    which shows in how far its mean strays from that of a `plainer` GP, if one is given.
+    A stepped input is a number that takes only a few values, its *levels*, which `support` lists. The result
+    has one value for each such input. It is measured at some of the training inputs x (n, d), moved to
+    halfway between two levels.
 
-    The probes are some of the training inputs x (n, d), moved to halfway between two levels.
+    Each value has two parts. The length-scale along such an input is estimated from only a few intervals, so
+    the variance of the GP, `member`, is widened as by Student's t. And a flexible kernel may do anything
+    between the levels, which shows in how far its mean strays from that of `plainer`, a GP with a stationary
+    kernel, if one is given.
     """
     variances = []
     generator = torch.Generator().manual_seed(0)
@@ -44,8 +47,9 @@ def exact_level_variances(
 
 
 def is_coarse_grid(x: Tensor, support: Support) -> bool:
-    """Return whether the inputs x (n, d) hold most combinations of their values, and one has few levels.
+    """Return whether the training inputs x (n, d) form a grid with only a few values along some input.
 
-    Query points will then lie between the levels, where there is no row.
+    A grid holds most combinations of the inputs' values. Query points will then lie between those values,
+    where no row can test a flexible kernel.
     """
     return any(len(levels.unique()) <= COARSE_LEVELS for levels in support.levels) and is_grid(x.numpy())

@@ -31,10 +31,10 @@ _STORED_OF_POINTS = ("x", "y", "known", "repeats", "noisy", "group")
 
 
 class ExactGP(Member, Float64Module):
-    """An exact GP, with the points on which it conditions. A point merges all rows with equal inputs.
+    """An exact GP as one model in the blend, with the training points on which it conditions.
 
-    Predictions use only the points up to the `admitted` split. The others are held out, to compare members
-    on.
+    A *point* merges all rows with equal inputs. The held-out points are stored too, but predictions ignore
+    them until `admit` lets them in, so that models can be compared on them first.
 
     Args:
         categories: For each input, its number of categories, or 0 if it is numeric.
@@ -42,7 +42,7 @@ class ExactGP(Member, Float64Module):
         terms: The fields of each kernel term's `TermShape`.
         cosines: The number of cosine basis functions per input, or 0 for a stationary kernel.
         grouped: Whether each group of rows has a random offset.
-        outputs: If not 0, this many components share the kernel, and so one factorisation and one variance
+        outputs: If not 0, this many columns of y share the kernel, and so one factorisation and one variance
             (Gu and Berger 2016). The mean then has a column for each.
     """
 
@@ -85,7 +85,7 @@ class ExactGP(Member, Float64Module):
         self.register_load_state_dict_pre_hook(ExactGP.forget)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the cached factorisation out of a copy."""
+        """Return the state to copy or pickle, without the cached Cholesky factorisation."""
         return super().__getstate__() | {"_cache": {}}
 
     @property
@@ -93,7 +93,7 @@ class ExactGP(Member, Float64Module):
         return self.kernel.grouped
 
     def architecture(self) -> dict[str, Any]:
-        """Return the member's `kind` and the constructor's arguments, as plain values for a checkpoint."""
+        """Return the model's kind, "exact", and the constructor's arguments, as values for a checkpoint."""
         return {
             "kind": "exact",
             "points": len(self.x),
@@ -117,7 +117,10 @@ class ExactGP(Member, Float64Module):
 
     @torch.no_grad()
     def posterior(self) -> ExactPosterior:
-        """Return the posterior given the admitted points. It is cached until they or the device change."""
+        """Return the posterior given the stored points, without those that are still held out.
+
+        It is cached until those points or the device change.
+        """
         counted = self.split <= self.admitted
         key = int(counted.sum()), self.x.device
         if key not in self._cache:
@@ -127,12 +130,12 @@ class ExactGP(Member, Float64Module):
         return self._cache[key]
 
     def forget(self, *_: object) -> None:
-        """Drop the cached factorisation."""
+        """Drop the cached Cholesky factorisation, which loading a `state_dict` would make stale."""
         self._cache = {}
 
     @classmethod
     def of(cls, fit: fitting.ExactFit) -> Self:
-        """Create a member that holds the kernel, the points and the measured errors of a finished fit."""
+        """Create the model from a finished `fit`: its kernel, training points and cross-validation errors."""
         table = fit.table
         kernel = fit.kernel
         member = cls(
@@ -162,9 +165,10 @@ class ExactGP(Member, Float64Module):
         tried: Self | None,
         budget: Budget,
     ) -> Self:
-        """Return a fitted member, or a quick sketch of one if the recipe asks for that.
+        """Return a fitted exact GP. See `Member.start` for the arguments.
 
-        A full fit from model selection, `tried`, is reused. See `Member.start` for the arguments.
+        If `recipe.sketch_points` is set, it is only a quick, stationary fit to that many points, for model
+        selection on a large table. If `tried`, the model from model selection, is a full fit, it is reused.
         """
         if recipe.sketch_points:
             rows = task.storable(component)
@@ -189,7 +193,7 @@ class ExactGP(Member, Float64Module):
 
     @classmethod
     def fitted(cls, task: Task, component: int, budget: Budget) -> Self:
-        """Return a member whose kernel is searched for and cross-validated on one component's rows."""
+        """Search for a kernel, cross-validate it, and return the exact GP for column `component` of y."""
         table = merged(
             task.storable(component), MAX_POINTS, task.categories, task.is_compared, device=task.device
         )
@@ -198,17 +202,18 @@ class ExactGP(Member, Float64Module):
         return cls.of(fitting.cross_validated(table, fits, task.support, budget))
 
     def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
-        """Return a new member that is fitted to the larger table from scratch.
+        """Return a new exact GP that is fitted from scratch to the larger table in `task`.
 
-        A search that began with the old kernel might never find what the new rows show.
+        A kernel search that began with the old kernel might never find what the new rows show.
         """
         return self.fitted(task, component, budget)
 
     def out_of_sample(self, on_held_out_rows: OutOfSample) -> OutOfSample:
-        """Return the predictions to which the error bars are fitted: those of the member's cross-validation.
+        """Return the predictions to which the error bars are fitted: those of the GP's own cross-validation.
 
-        That has far more rows than are held out. It says nothing of holes in the inputs, so the predictions
-        for held-out patches that imitate holes are kept. A sketch has no cross-validation.
+        That covers far more rows than `on_held_out_rows`, the predictions at the held-out rows. It says
+        nothing of holes in the inputs, so any predictions for patches that were held out to imitate holes are
+        kept. The quick fit for model selection has no cross-validation, and returns `on_held_out_rows`.
         """
         if self.is_sketch:
             return on_held_out_rows
@@ -219,7 +224,11 @@ class ExactGP(Member, Float64Module):
         return self.cross_validation
 
     def gap_variances(self, x: Tensor, support: Support, target_variance: Tensor) -> Tensor | None:
-        """Return the variances that `fitting.cross_validated` measured. See `Member.gap_variances`."""
+        """Return the variances by which to widen the error bars at inputs that no training row can test.
+
+        They apply between the values of a numeric input that takes only a few, and at unseen categories or
+        missing inputs. They were measured when the kernel was fitted, so the arguments are not used.
+        """
         return self.gaps
 
     def admit(self, split: Split) -> None:
@@ -229,7 +238,7 @@ class ExactGP(Member, Float64Module):
         return bool((self.split == split).any())
 
     def frozen(self) -> Self:
-        """Return the member itself, which is already in float64 and has no gradients."""
+        """Return the model for prediction. No copy is needed, since it is in float64 and has no gradients."""
         return self
 
 

@@ -1,12 +1,13 @@
-"""The joint uncertainty of an exact GP as loadings, by pathwise conditioning (Wilson et al. 2020).
+"""Draws from an exact GP's posterior as functions, by pathwise conditioning (Wilson et al. 2020).
 
 A draw of the posterior's error is a draw g of the prior, less the prediction of g from its own noisy values
 at the stored points X:
 
     g(x) − k(x, X) K⁻¹ (g(X) + noise)
 
-The prior is a sum of random Fourier features, so this is linear in their coefficients and in the noise.
-`ExactPosterior.loadings` is the caller. `gp/loadings.py` says what loadings are.
+The prior is a sum of random Fourier features, so this is linear in their coefficients and in the noise. This
+module computes the matrix of that linear map, called the *loadings* (see `gp/loadings.py`).
+`ExactPosterior.loadings` is the caller.
 """
 
 import torch
@@ -24,7 +25,9 @@ PROBES = 48
 
 
 class PriorFeatures:
-    """Features of an exact GP's prior, chosen to represent what its stored points leave unknown.
+    """Random Fourier features of an exact GP's prior, from which posterior draws are made.
+
+    The frequencies are chosen to represent the variation that the training points leave unknown.
 
     Args:
         kernel: The fitted kernel.
@@ -41,7 +44,10 @@ class PriorFeatures:
         self.group = points.group
 
     def at(self, local: Local) -> Tensor:
-        """Return the features (n, F) at n points. Their inner products are the prior covariance of f."""
+        """Return the features (n, F) at n points. Their inner products are the prior covariance of f.
+
+        `local` holds the points as the kernel sees them, the result of `ExactKernel.local`.
+        """
         kernel = self.kernel
         features = [
             fourier.at(z) * amplitude[:, None]
@@ -63,10 +69,11 @@ class PriorFeatures:
         return torch.cat(features, dim=1)
 
     def errors(self, local: Local, weights: Tensor) -> Tensor:
-        """Return the loadings of the error at n points, given their kriging weights K⁻¹ k(X, x), (n, N).
+        """Return the matrix Φ in f(x) − mean(x) = Φ ε, with ε standard normal, for draws at n points.
 
-        The result has n rows. Its columns are for the features, the stored points' noise, and any offsets of
-        groups.
+        `local` holds the points as the kernel sees them, and `weights` (n, N) their kriging weights,
+        K⁻¹ k(X, x). Φ has n rows. Its columns are for the prior's features, the noise of the N training
+        points, and any random offsets of groups of rows.
         """
         parts = [torch.addmm(self.at(local), weights, self.at_stored, alpha=-1), weights * self.noise_std]
         if self.kernel.grouped:
@@ -75,10 +82,11 @@ class PriorFeatures:
         return torch.cat(parts, dim=1)
 
     def _resampled_features(self, points: Points, stored: Local, root: Tensor) -> list[FourierFeatures]:
-        """Return each term's random Fourier features, by importance resampling of many candidates.
+        """Return random Fourier features for each term of the kernel, by importance resampling.
 
-        A candidate's importance comes mostly from its share of the posterior variance at probes, which lie
-        halfway between pairs of stored points. `resampling_factors` makes the choice.
+        Many candidate frequencies are drawn. A candidate's importance comes mostly from its share of the
+        posterior variance halfway between pairs of training `points`. `stored` holds those points as the
+        kernel sees them, and `root` is the Cholesky factor of their covariance.
         """
         kernel = self.kernel
         first = torch.arange(PROBES) * len(points.x) // PROBES

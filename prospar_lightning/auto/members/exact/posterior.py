@@ -76,9 +76,11 @@ class ExactPosterior(Posterior):
         return cls(kernel, scaling, local, root, alpha, points)
 
     def project(self, local: Local, group: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """Return the standardised mean (n,) at the n points in `local`, and a = L⁻¹ k(X, x), which is (N, n).
+        """Return the standardised posterior mean (n,) at n query points, and a = L⁻¹ k(X, x), (N, n).
 
-        If each point's `group` (n,) is given, both are those of f plus the group's offset.
+        L is the Cholesky factor for the N training points X, so aᵀ a is the covariance that they explain.
+        `local` holds the query points as the kernel sees them. If each point's `group` (n,) is given, both
+        results are for f plus the random offset of that group of rows.
         """
         if group is None:
             cross = self.kernel.between(self.local, local)
@@ -102,7 +104,7 @@ class ExactPosterior(Posterior):
         return self._stored_rows.is_far(self.kernel.embedding(self.scaling.inputs(x)).cpu().numpy())
 
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
-        """Return the length (s, n) of each of the `steps` (s, n, d) from x (n, d), in local length-scales.
+        """Return how many local length-scales each of the `steps` (s, n, d) from x (n, d) spans, as (s, n).
 
         For a kernel of several terms, the squared lengths are averaged, with the terms' variances as weights.
         """
@@ -116,7 +118,7 @@ class ExactPosterior(Posterior):
         return ((variances * squared_lengths).sum(1) / variances.sum(0)).sqrt()
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        """Return the stored points' leave-one-out errors, and the same in standard deviations.
+        """Return the N training points' leave-one-out errors, and their z-scores.
 
         Both are (N, outputs). Point i has the error αᵢ / (K⁻¹)ᵢᵢ, with the variance 1 / (K⁻¹)ᵢᵢ.
         """
@@ -125,7 +127,10 @@ class ExactPosterior(Posterior):
         return alpha / precision, alpha / precision.sqrt()
 
     def moments(self, x: Tensor) -> Moments:
-        """Return the moments at x (n, d), in the target's units. Any offsets of groups count as noise."""
+        """Return the predictive mean and variances at x (n, d), in the target's units.
+
+        If each group of rows has a random offset, the offsets' variance counts as noise.
+        """
         local = self.kernel.local(self.scaling.inputs(x))
         mean, a = self.project(local)
         prior = self.kernel.variance(local)
@@ -158,9 +163,10 @@ class ExactPosterior(Posterior):
     def covariance(
         self, x: Tensor, scaled: Moments, smooth: bool = True, detail: Detail | None = None
     ) -> Tensor:
-        """Return the covariance (n, n) of f: the exact correlations, with the calibrated variances `scaled`.
+        """Return the posterior covariance (n, n) of f at x, rescaled to the calibrated variances `scaled`.
 
-        An exact GP has a formula for the correlations, which its loadings only approximate.
+        The correlations come from the exact formula, and not from the random features that approximate them
+        in draws. So `smooth` and `detail` are not used.
         """
         correlation = self._correlation(x, x)
         std = scaled.latent_variance.sqrt()
@@ -173,7 +179,11 @@ class ExactPosterior(Posterior):
             return PriorFeatures(self.kernel, self.points, self.root)
 
     def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
-        """Return the loadings of the error of f, by pathwise conditioning. See `Posterior.loadings`."""
+        """Return the matrix Φ in f(x) − mean(x) = Φ ε, with ε standard normal, for draws at x (n, d).
+
+        It comes from pathwise conditioning, and is rescaled to the calibrated variances `scaled`. `smooth`
+        and `detail` are not used.
+        """
         local = self.kernel.local(self.scaling.inputs(x))
         _, a = self.project(local)
         weights = torch.linalg.solve_triangular(self.root.T, a, upper=True).T

@@ -1,4 +1,4 @@
-"""The recipe of the exact GP, and the limit on its size. `kinds.py` reads `RECIPES`."""
+"""The settings (`Recipe`) of the exact GP, and the limit on its size. `kinds.py` reads `RECIPES`."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -25,7 +25,11 @@ class ExactRecipe(Recipe):
     sketch_points: int = 0
 
     def for_short_run(self, sizing: Sizing, share: float) -> Self:
-        """Return the recipe for model selection: the full fit if all rows fit in, and otherwise a sketch."""
+        """Return the settings with which model selection tries the exact GP.
+
+        A table of up to `MAX_POINTS` distinct rows gets the full fit. A larger one gets a quick, stationary
+        fit to a subset, whose size is the fraction `share` of `SKETCH_POINTS`.
+        """
         if sizing.points <= MAX_POINTS:
             return self
         return replace(self, sketch_points=round(share * SKETCH_POINTS))

@@ -1,7 +1,8 @@
 """One exact GP for all the lesser principal components of a curve or a field (Gu and Berger 2016).
 
-When a table has many targets, only their leading components get a blend each. `auto/plan.py` then calls
-`shared_components` to model the further ones, with one kernel and one factorisation.
+A table with many targets is modelled by their principal components. Only the leading components each get a
+blend of models of their own. `auto/plan.py` then calls `shared_components` to model the further ones, with
+one kernel and one factorisation.
 """
 
 import torch
@@ -29,11 +30,13 @@ LEAST_EXPLAINED = 0.25
 def shared_components(
     as_read: SplitRows, basis: Basis, support: Support, categories: list[int], budget: Budget, device: str
 ) -> tuple[Basis, Member | None]:
-    """Extend a basis with the further components that can be predicted, and fit one exact GP to them all.
+    """Add further principal components of the targets to a `basis`, and fit one exact GP to them all.
+
+    Only the components that leave-one-out shows to be predictable are added.
 
     Args:
         as_read: The rows, with a column of y for each target and not yet for each component.
-        basis: The leading components, which have members of their own.
+        basis: The leading components, which have models of their own.
         support: Where the training inputs lie.
         categories: For each input, its number of categories, or 0 if it is numeric.
         budget: The time that the fit may take.

@@ -1,7 +1,7 @@
-"""The implementation of `Member`, the interface of one model in the blend, for a `ProSparGP`.
+"""A `ProSparGP`, the product of many small sparse GPs (experts), as one model in the blend (a `Member`).
 
-The GP's experts model what a mean function leaves. That is a linear mean, or a network that also gives them
-their amplitude and features. The automatic fit finds this module through `kinds.py`.
+The experts model the residuals of a mean function. That is a linear mean, or a network that also supplies
+their input features and scales their output. The automatic fit finds this module through `kinds.py`.
 """
 
 import copy
@@ -48,18 +48,19 @@ SHARE_LEFT_BY_NETWORK = 0.2
 
 
 class ExpertsMember(Member):
-    """The model y(x) = trend(x) + amplitude(x) g(features(x)), where g is a `ProSparGP`.
+    """The model y(x) = trend(x) + amplitude(x) g(features(x)), where g is a product of sparse GP experts.
 
-    The mean function gives the trend, the amplitude and the features. It is fixed while the experts train, so
-    y is a Gaussian process whenever g is.
+    g is a `ProSparGP`. A mean function, which is linear or a neural network, gives the trend, the amplitude
+    and the features. It is fixed while the experts train, so y is a Gaussian process whenever g is.
 
     Args:
         categories: For each input, its number of categories, or 0 if it is numeric.
         experts: The arguments of `ProSparGP`.
         network: The arguments of `Network`. Without them, the mean function is a `LinearMean`.
-        cells: The number of cells in a `LinearMean`'s `CoarseMean`, or 0 for none.
-        bins: The number of bins per input in that mean's `Scarcity`, or 0 for none.
-        output: The component to model. Members for several components share one network, and each takes its
+        cells: The number of clusters of rows whose averages a `LinearMean` kriges to bridge regions without
+            rows, or 0 for none.
+        bins: The number of bins per input in that mean's map of where rows are scarce, or 0 for none.
+        output: The column of y to model. The models for several columns share one network, and each takes its
             own output.
         likelihood: The likelihood's name. Under any but the Gaussian, the sum above is the latent function,
             and the amplitude is 1.
@@ -89,7 +90,7 @@ class ExpertsMember(Member):
         self.gp = self._new_gp(experts)
 
     def _new_gp(self, sizes: dict[str, Any]) -> ProSparGP:
-        """Create uninitialised experts from the `ProSparGP` arguments `sizes`, on the mean's features."""
+        """Create an uninitialised `ProSparGP` with the arguments `sizes`, on the mean function's features."""
         # The automatic fit reports quantiles, and so can afford tails that are too heavy to have a variance.
         likelihood = (
             StudentT(least_df=1)
@@ -109,11 +110,12 @@ class ExpertsMember(Member):
         return self.mean if isinstance(self.mean, Network) else None
 
     def mean_at(self, x: Tensor) -> MeanOutput:
+        """Return the trend, the amplitude and the GP's features that the mean function gives at x (n, d)."""
         return self.mean(x, self.output)
 
     @torch.no_grad()
     def residuals(self, rows: Observations) -> tuple[Observations, MeanOutput]:
-        """Return the rows as the experts see them, and the mean function at the rows.
+        """Return the rows that the GP is to fit after the mean function is removed, and that mean's output.
 
         The inputs become the mean's features, and the targets become (y − trend) / amplitude. A trend cannot
         be subtracted from a label or a count, so such targets stay as they are.
@@ -123,7 +125,10 @@ class ExpertsMember(Member):
         return rows._replace(x=base.features, y=y, known=rows.known / base.amplitude**2), base
 
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
-        """Return the negative ELBO per training row or, in a stage that trains the network, its own loss."""
+        """Return the loss per training row on a batch: the negative ELBO of the GP's experts.
+
+        If `stage` says that the neural mean function trains at this step, it is that network's loss instead.
+        """
         if self.network and stage.part == "network":
             return self._network_loss(self.network, stage, step, rows, sizes)
         present = None  # each row's weight in the ELBO, or None if all are 1
@@ -166,7 +171,9 @@ class ExpertsMember(Member):
     def _elbo_terms(self, amplitude: Tensor, present: Tensor | None, training_rows: int) -> dict[str, Tensor]:
         """Return the terms of the last step's ELBO for the log, per row and in the target's units.
 
-        `amplitude` (n,) is the mean function's at the batch's rows, and `present` (n,) holds their weights.
+        `amplitude` (n,) is the factor by which the mean function scales the GP at each row of the batch.
+        `present` (n,) holds the rows' weights, which are 0 where the target is missing, or is None if all are
+        1.
         """
         terms = self.gp.last_terms
         if terms is None:
@@ -180,7 +187,10 @@ class ExpertsMember(Member):
         return logged | {"noise_std": noise} if isinstance(self.gp.likelihood, NoisyLikelihood) else logged
 
     def parameter_groups(self) -> list[ParameterGroup]:
-        """Return a group for the experts and, with a network, one for its matrices and one for the rest."""
+        """Return the optimiser's parameter groups: one for the GP, and two more for any neural mean function.
+
+        Those two hold the network's weight matrices and its other parameters.
+        """
         groups = [ParameterGroup("experts", list(self.gp.parameters()))]
         network = self.network
         if network:
@@ -191,9 +201,10 @@ class ExpertsMember(Member):
         return groups
 
     def predictor(self) -> Callable[[Tensor], Moments]:
-        """Return a function that gives the member's present moments at any rows, in float64.
+        """Return a function from inputs (n, d) to the present predictive mean and variances, in float64.
 
-        A network that has no experts yet, as in model selection, predicts with its own mean and variance.
+        If the mean function is a network and the GP on top of it is not yet initialised, as in model
+        selection, the network predicts with its own mean and variance.
         """
         if self.gp.is_initialized or not self.network:
             return super().predictor()
@@ -204,7 +215,11 @@ class ExpertsMember(Member):
         )
 
     def diagnostics(self, stage: Stage, inputs: list[str]) -> dict[str, Tensor]:
-        """Return how evenly the last batch used the experts and, without a network, their length-scales."""
+        """Return values for the logger: how evenly the last batch used the experts, and their length-scales.
+
+        The length-scales are named after the `inputs`, and are left out if the experts work on a network's
+        features.
+        """
         gp = self.gp
         if stage.part != "experts" or gp.last_terms is None:
             return {}
@@ -234,11 +249,11 @@ class ExpertsMember(Member):
         tried: Self | None,
         budget: Budget,
     ) -> Self:
-        """Return a member that is ready to train. See `Member.start` for the arguments.
+        """Create a model that is ready to train. See `Member.start` for the arguments.
 
-        A linear mean is fitted, and the experts are placed on its residuals. A network is only initialised,
-        and `state_with_new_late_part` places its experts once it has trained. The member `tried` is returned
-        if it has the same architecture.
+        A linear mean is fitted, and the GP's experts are initialised on its residuals. A neural mean function
+        is only initialised, and its experts are placed later, once it has trained. `tried`, the model from
+        model selection, is returned instead if it has the same architecture.
         """
         sample = task.sample.component(component)
         every_x = task.rows.rows.x
@@ -276,7 +291,11 @@ class ExpertsMember(Member):
 
     @torch.no_grad()
     def state_with_new_late_part(self, sample: Observations, seed: int) -> dict[str, Tensor]:
-        """Return a whole `state_dict` with new experts, placed on the network's present features."""
+        """Return a whole `state_dict` in which the GP's experts are initialised anew, on top of the network.
+
+        The experts take features of the neural mean function as inputs, so they must be placed again after it
+        has trained. `sample` has the training rows on which to place them.
+        """
         # The memo makes the copy take a new GP in place of a copy of the old one.
         fresh = copy.deepcopy(self, {id(self.gp): self._new_gp(self.gp.architecture())})
         fresh.cpu().to(self.gp.log_noise.dtype)
@@ -291,10 +310,12 @@ class ExpertsMember(Member):
 
     @torch.no_grad()
     def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
-        """Prepare this member, in place, for further training on a larger table, and return it.
+        """Prepare this model, in place, for further training on the larger table in `task`, and return it.
 
-        Experts are added on the rows that the member does not explain, or that lie outside `old_box` (2, d),
-        the range of the earlier inputs. A network only has its range and the trend beyond it renewed.
+        Experts (local sparse GPs) are added at the rows that the model predicts badly, or that lie outside
+        `old_box` (2, d), the range of the earlier inputs. A model with a neural mean function gets no new
+        experts. Only the network's input range, and the linear trend that it follows beyond that range, are
+        updated.
         """
         if self.network:
             self.network.cover(task.sample, task.box)
@@ -327,7 +348,7 @@ class ExpertsMember(Member):
         return self
 
     def architecture(self) -> dict[str, Any]:
-        """Return the member's `kind` and the constructor's arguments, as plain values for a checkpoint."""
+        """Return the model's kind, "experts", and the constructor's arguments, as values for a checkpoint."""
         return {
             "kind": "experts",
             "experts": self.gp.architecture(),

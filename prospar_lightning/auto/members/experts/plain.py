@@ -15,7 +15,10 @@ from prospar_lightning.gp.prospar.model import ProSparGP
 
 @torch.no_grad()
 def as_member(gp: ProSparGP) -> Member:
-    """Return a member that predicts as `gp` does. The GP's built-in mean, a plane, becomes its trend."""
+    """Wrap a trained `ProSparGP` as a `Member`, the interface of one model in the automatic fit's blend.
+
+    The result predicts as `gp` does. Any constant or linear mean of the GP becomes the wrapper's trend.
+    """
     member = ExpertsMember([0] * gp.num_inputs, gp.architecture(), likelihood=name_of(gp.likelihood) or "")
     member.gp.to(gp.log_noise.dtype)
     member.gp.load_state_dict(

@@ -1,7 +1,7 @@
-"""Predictions, covariances and draws of a trained `ExpertsMember`, whose `posterior` method is the caller.
+"""Predictions, covariances and draws of a trained product of sparse GP experts with a mean function.
 
-In the shapes below, n is the number of query points, J that of the experts, and k that of the experts that
-one point uses.
+`ExpertsMember.posterior` is the caller. In the shapes below, n is the number of query points, J that of the
+experts, and k that of the experts that one point uses.
 """
 
 from collections.abc import Callable
@@ -42,12 +42,13 @@ WIDEST_SPACING = 1.0
 
 @dataclass(frozen=True)
 class ExpertsPosterior(Posterior):
-    """The posterior f(x) = μ(x) + Φ(x) ε + √λ(x) r(x) of experts on a mean function.
+    """The posterior f(x) = μ(x) + Φ(x) ε + √λ(x) r(x) of a product of sparse GPs with a mean function.
 
-    ε is white noise that all points share, and λ is the variance that the inducing points leave. The model
-    leaves r independent from point to point. A `smooth` r has the same variance, but is a sum of random
-    Fourier features (Rahimi and Recht 2007) round each expert, whose length-scale is about the spacing of its
-    inducing points.
+    μ is the predictive mean. Φ ε is the uncertainty of the inducing values, where ε is standard normal and
+    common to all points. λ is the variance that the inducing points leave, and r has the variance 1. The
+    model leaves r independent from point to point. For smooth draws, r is instead a sum of random Fourier
+    features (Rahimi and Recht 2007) around each expert (one sparse GP), whose length-scale is about the
+    spacing of that expert's inducing points.
     """
 
     resolves_detail = False
@@ -63,12 +64,14 @@ class ExpertsPosterior(Posterior):
         return self.mean if isinstance(self.mean, Network) else None
 
     def mean_at(self, x: Tensor) -> MeanOutput:
+        """Return the trend, the amplitude and the GP's features that the mean function gives at x (n, d)."""
         return self.mean(x, self.output)
 
     def moments(self, x: Tensor) -> Moments:
-        """Return the moments (n,) at x (n, d): the experts', scaled and shifted by the mean function.
+        """Return the predictive mean and variances, each (n,), at the query points x (n, d).
 
-        The disagreement among a `Network`'s heads is added to the variational variance.
+        The GP's prediction is scaled and shifted by the mean function. If that is an ensemble of networks,
+        their disagreement is added to the variational variance.
         """
         base = self.mean_at(x)
         own = self.gp.block_moments(base.features, self.factors, self.among)
@@ -92,10 +95,10 @@ class ExpertsPosterior(Posterior):
         return self._inducing_points.is_far(features.cpu().numpy())
 
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
-        """Return the length (s, n) of each of the `steps` (s, n, d) from x (n, d), in local length-scales.
+        """Return how many local length-scales each of the `steps` (s, n, d) from x (n, d) spans, as (s, n).
 
-        The steps pass through any network's features. The result is the weighted geometric mean over each
-        point's experts.
+        If the GP works on a network's features, the steps are first mapped to those. Each expert has its own
+        length-scales, so the result is the weighted geometric mean over the experts that a point uses.
         """
         gp = self.gp
         features, moved = push_forward(lambda x: gp.standardized(self.mean_at(x).features), x, steps)
@@ -114,7 +117,11 @@ class ExpertsPosterior(Posterior):
 
     @cached_property
     def _frequencies(self) -> Tensor:
-        """The frequencies (J, features, F) of each expert's random Fourier features, in its own metric."""
+        """The frequencies (J, d, F) of F random Fourier features for each of J experts, for smooth draws.
+
+        They act on the GP's d standardised inputs. Their length-scale is about the spacing of the expert's
+        inducing points.
+        """
         points = self.factors.points
         count = max(FEWEST_FREQUENCIES, FREQUENCIES // len(points))
         apart = torch.cdist(points, points) + torch.eye(points.shape[1]) * WIDEST_SPACING
@@ -124,11 +131,12 @@ class ExpertsPosterior(Posterior):
         return self.factors.transform @ normal / spacing[:, None, None]
 
     def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
-        """Return the loadings of the error of f at x (n, d). See `Posterior.loadings` for the arguments.
+        """Return the matrix Φ in f(x) − mean(x) = Φ ε, with ε standard normal, for draws at x (n, d).
 
-        They are sparse. Each expert has a run of columns, for its inducing values and any random Fourier
-        features, and a network's heads have the last columns. A point has entries only for its own k experts
-        and for the heads.
+        Φ is sparse. Each expert has a run of columns for its inducing values and, if `smooth`, for its random
+        Fourier features. If the mean function is an ensemble of networks, each network has one of the last
+        columns. A point has entries only for the experts that it uses, and for the networks. See
+        `Posterior.loadings` for the arguments.
         """
         frequencies = self._frequencies if smooth else None
         gp = self.gp

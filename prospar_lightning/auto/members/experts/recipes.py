@@ -1,4 +1,4 @@
-"""The named recipes for ProSpar-GP's experts, and the rules that size them for a table.
+"""The named presets (recipes) for ProSpar-GP, and the rules that size them for a table.
 
 `kinds.py` reads `RECIPES`, and `auto/options.py` reads `SETTINGS`. docs/model.md has a table of the recipes.
 """
@@ -58,7 +58,10 @@ MAX_WARM_RATE = 0.05
 
 @dataclass(frozen=True, kw_only=True)
 class ExpertsRecipe(Recipe):
-    """The settings of an `ExpertsMember`. The fields up to `learn_routes` are arguments of `ProSparGP`."""
+    """The size and the training settings of a product of sparse GP experts, and of its mean function.
+
+    The fields up to `learn_routes` are arguments of `ProSparGP`.
+    """
 
     kind = "experts"
 
@@ -93,7 +96,10 @@ class ExpertsRecipe(Recipe):
 
     @property
     def settings_priority(self) -> int:
-        """The recipe's claim to the user's settings. Experts alone come before experts on a network."""
+        """The rank that decides which candidate models get the user's options, such as `num_experts`.
+
+        The highest rank gets them. It is 2 for experts alone, and 1 for experts on top of a neural network.
+        """
         return 1 if self.network else 2
 
     def grown(self, sizing: Sizing) -> Self:
@@ -101,7 +107,10 @@ class ExpertsRecipe(Recipe):
         return replace(self, growth=sizing.effort * by_rows)
 
     def sized(self, sizing: Sizing) -> Self:
-        """Return the recipe at the size that suits the table, overridden by the user's settings."""
+        """Return a copy of these settings with the numbers of experts and other sizes set for the table.
+
+        Any options that the user gave, in `sizing.given`, override those sizes.
+        """
         rows, _, partitions, given, effort, _ = sizing
         recipe = self.grown(sizing)
         by_rows = 1 if self.dense else max(1, rows / REFERENCE_ROWS)
@@ -130,15 +139,16 @@ class ExpertsRecipe(Recipe):
         return {name: getattr(self, name) for name in ARCHITECTURE if name != "num_inputs"}
 
     def network_sizes(self, outputs: int) -> dict[str, int] | None:
-        """Return the arguments of a `Network` with this many outputs, or None if the recipe has none."""
+        """Return the arguments of `Network` for the neural mean function, or None if there is none."""
         width = self.width if outputs == 1 else self.width * 3 // 2
         sizes = {"heads": self.heads, "width": width, "depth": 6, "knots": self.knots, "outputs": outputs}
         return sizes if self.network else None
 
     def for_short_run(self, sizing: Sizing, share: float) -> Self:
-        """Return the recipe for a short run in model selection, with a `share` of the last round's steps.
+        """Return the settings for a short run, by which model selection compares the candidate models.
 
-        A short run has one network in place of several, and no more experts than its rows can train.
+        `share` is this run's number of steps as a fraction of that of the longest short run. A short run has
+        one network in place of an ensemble, and no more experts than its rows can train.
         """
         sizing = sizing._replace(rows=min(sizing.rows, SHORT_RUN_ROWS), effort=1.0)
         recipe = self.sized(sizing)
@@ -152,7 +162,10 @@ class ExpertsRecipe(Recipe):
         )
 
     def batch_size(self, rows: int) -> int:
-        """Return the batch size. It rises with `growth` and, for experts alone, with their total size."""
+        """Return the batch size, which rises with `growth`, the factor on the work of training.
+
+        Without a network, it also rises with the total number of inducing points.
+        """
         if self.network:
             return 64 * round(4 * max(1, self.growth) ** BATCH_POWER)
         # Each expert must see enough rows a step to pay for its factorisation.
@@ -165,10 +178,12 @@ class ExpertsRecipe(Recipe):
         return self.base_steps(rows) * math.sqrt(self.growth)
 
     def stages(self, names: list[str], steps: int, fresh: bool) -> Iterator[Stage]:
-        """Yield the training stages of one round, for the members with these `names`.
+        """Yield the schedule for one run of training, as ranges of steps with learning rates.
 
-        Without a network, each member's experts train for `steps` steps. With one, the shared network takes
-        those steps, and new experts then train briefly on it.
+        `names` are those of the models that train together, one for each target, and `fresh` says whether
+        they are still untrained. Without a neural mean function, each model's experts train for `steps`
+        steps. With one, the shared network takes those steps, and new experts then train briefly on top of
+        it.
         """
         start = 0
         if self.network:
@@ -189,7 +204,11 @@ class ExpertsRecipe(Recipe):
             yield Stage(name, "experts", start, start + steps, self.learning_rate, self.expert_dropout)
 
     def continued(self, architecture: Mapping[str, Any], given: Mapping[str, Any]) -> Self:
-        """Return the recipe for a warm start: the stored sizes and, by default, a low learning rate."""
+        """Return the settings for training a saved model further, in a warm start.
+
+        The sizes are those in the checkpoint's `architecture`. The learning rate is low, unless the user's
+        options, `given`, set another.
+        """
         return replace(
             self.of(architecture),
             learning_rate=given.get("learning_rate", min(MAX_WARM_RATE, self.learning_rate)),

@@ -1,8 +1,9 @@
-"""The host's part of a training step of `nearest`: finding each row's neighbours among the other rows.
+"""Finds each training row's neighbours among the other rows, for leave-one-out training of `nearest`.
 
-The stored rows stay on the host, because they may be far larger than a device's memory. Nothing here reads
-from the device during a step, so the host searches for one batch while the device still works on the batch
-before. `member.py` then computes the loss on the device.
+`nearest` is the model that kriges from nearby rows. Its stored rows stay on the host (the CPU), because they
+may be far larger than a device's memory. Nothing here reads from the device during a step, so the host
+searches for one batch while the device still works on the batch before. `member.py` then computes the loss on
+the device.
 """
 
 import copy
@@ -41,13 +42,15 @@ class LeftOut(NamedTuple):
 
 
 class LeaveOneOut:
-    """Finds the neighbours of training rows, with the host's own copy of all that a search needs.
+    """Finds each training row's neighbours among the other stored rows, for leave-one-out training.
+
+    It keeps a copy on the CPU of all that a search needs, so it never waits for a GPU.
 
     Args:
         index: The stored rows, as they are now. It may be on any device.
-        query: What to search for.
+        query: The settings of the search, such as the numbers of neighbours to find.
         replicate_share: The share of the rows that leave out only themselves, and keep their replicates.
-        dtype: The precision of the member's parameters.
+        dtype: The precision of the model's parameters.
     """
 
     def __init__(self, index: Index, query: Query, replicate_share: float, dtype: torch.dtype) -> None:
@@ -63,7 +66,10 @@ class LeaveOneOut:
         return self.scaling.inputs(self.embedding(x)).numpy()
 
     def rows_of(self, partition: Partition, rows: Observations) -> Observations:
-        """Return those of the rows that lie in this partition's region."""
+        """Return those of the `rows` that lie in the region of the inputs for which this rank is responsible.
+
+        `partition` says among how many ranks the model is divided, and which of them this is.
+        """
         if partition.count == 1:
             return rows
         regions = regions_of(self._standardized(rows.x), self.cuts, partition.count)
@@ -72,12 +78,14 @@ class LeaveOneOut:
     def __call__(self, rows: Observations, log_metrics: Tensor, step: int, hole_share: float) -> LeftOut:
         """Find each row's neighbours among the other stored rows.
 
-        Real query points also lie in gaps, so for some rows all others within a random distance are left out
-        too. A hash of the row and the step decides which, so the result does not depend on the ranks' layout.
+        Real query points may lie far from any row, so some rows get a simulated hole: all rows within a
+        random distance are left out too. A hash of the row and the step decides which, so the result does not
+        depend on how the batch is divided among ranks.
 
         Args:
             rows: The training rows, with one target.
-            log_metrics: The result of `Parameters.log_metrics`, on the host.
+            log_metrics: The logarithms of the factors on each input in the search's distances, on the CPU.
+                They are the result of `Parameters.log_metrics`.
             step: The number of the training step.
             hole_share: The share of the rows that get such a simulated hole.
         """

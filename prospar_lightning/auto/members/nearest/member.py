@@ -1,8 +1,8 @@
-"""The implementation of `Member`, the interface of one model in the blend, for kriging from nearby rows.
+"""Kriging from the nearest training rows, as one model in the blend (a `Member`).
 
-The member stores the training rows in an `Index`. Its *experts* are sets of variogram parameters that sit at
-some of those rows, and are trained on leave-one-out predictions. The automatic fit finds this module through
-`kinds.py`.
+The model stores the training rows in the search trees of an `Index`. Its *experts* are sets of local
+variogram parameters that sit at some of those rows, and are trained on leave-one-out predictions. The
+automatic fit finds this module through `kinds.py`.
 """
 
 import copy
@@ -98,7 +98,8 @@ INTERVAL_WEIGHT_IN_HOLES = 0.5
 def _warn_of_few_places(x: Tensor) -> None:
     """Warn if the training inputs x (n, d) have too few distinct rows for the error bars to be trusted.
 
-    Leaving out each of a few places in turn teaches the model those places, and little about new ones.
+    The model trains by leaving out each distinct input in turn. With only a few, it learns those inputs, and
+    little about its error at new ones.
     """
     places = len(distinct_rows(x.numpy()))
     if places < FEWEST_EXPERTS:
@@ -109,19 +110,24 @@ def _warn_of_few_places(x: Tensor) -> None:
 
 
 class NearestMember(Member):
-    """A member that kriges from the stored rows nearest to each query point.
+    """A model in the blend that kriges from the stored training rows nearest to each query point.
+
+    Its variogram varies in space: each *expert* is a set of variogram parameters that sits at one stored row.
+    The rows are stored in *levels*, which are random subsets of rising density, so that a few neighbours from
+    each level reach both near and far.
 
     Args:
         categories: For each input, its number of categories, or 0 if it is numeric.
-        index: The other arguments of `Index`.
+        index: The other arguments of `Index`, which holds the rows in search trees.
         experts: The number of experts to make room for.
         neighbours: How many neighbours to find in each level of the index, counting the one that marks its
             edge.
-        output: The component of the targets to model.
+        output: The column of y to model: a target, or a principal component of many targets.
         replicate_share: The share of the training predictions that leave out only the row itself, and keep
             its replicates.
-        far_lengths: The radius and the range of the `FarField`. They are stored, so that opening a large
-            model need not read rows from all over it.
+        far_lengths: The two distances over which predictions far from all rows revert to the target's overall
+            distribution (see `FarField`). They are stored, so that opening a large model need not read rows
+            from all over it.
         hidden: The width of the network that corrects the predictions.
     """
 
@@ -150,18 +156,22 @@ class NearestMember(Member):
         self.fused = True
 
     def out_of_sample(self, on_held_out_rows: OutOfSample) -> OutOfSample:
-        """Return the held-out predictions to which the error bars are fitted, less any that imitate holes.
+        """Return those of the predictions at held-out rows to which this model's error bars are fitted.
 
-        Training simulates holes of its own, so the error bars need no correction from held-out patches.
+        Predictions for patches that were held out to imitate holes in the inputs are dropped. Training
+        simulates holes of its own, so the error bars need no correction from those. The result also says
+        whether the noise was learned from replicates, in which case calibration must keep it.
         """
         found = on_held_out_rows._replace(noise_is_measured=self.gp.replicate_share > MOSTLY_REPLICATES)
         return found._replace(groups=None) if found.in_holes else found
 
     def gap_variances(self, x: Tensor, support: Support, target_variance: Tensor) -> Tensor | None:
-        """Return `Member.gap_variances`, with zero for each stepped input whose values lie close together.
+        """Return the variances by which to widen the error bars at inputs that no training row can test.
 
-        Leave-one-out training has already tested the member across the steps of an input, unless they are
-        much wider than the spacing of the rows.
+        They apply between the values of a stepped input (a number with only a few distinct values), and at
+        unseen categories or missing inputs. See `Member.gap_variances` for the arguments. A stepped input
+        gets zero unless its steps are much wider than the spacing of the rows, because leave-one-out training
+        has already tested the model across smaller steps.
         """
         variances = super().gap_variances(x, support, target_variance)
         assert variances is not None
@@ -171,17 +181,18 @@ class NearestMember(Member):
         return variances
 
     def query(self) -> Query:
-        """Return the settings with which this member searches the index."""
+        """Return the settings of the neighbour search: its target, numbers of neighbours and units."""
         return Query(self.output, self.neighbours, float(self.gp.units.spacing), float(self.gp.units.unit))
 
     def _leave_one_out(self) -> LeaveOneOut:
         return LeaveOneOut(self.index, self.query(), self.gp.replicate_share, self.gp.common.dtype)
 
     def loss(self, stage: Stage, step: int, rows: Observations, sizes: BatchSizes) -> Loss:
-        """Return the loss of predicting each row from the others. The `rows` are on the host.
+        """Return the loss of predicting each row of a batch from its neighbours among the other stored rows.
 
-        The neighbours are found in the metric that the step before began with. The host can therefore search
-        while the device is still busy with that step. It then waits once, to read the metric for the next.
+        The `rows` are on the CPU, where the neighbours are found. The search uses the distance metric from
+        the start of the previous step, so it can run while the GPU is still busy with that step. The CPU then
+        waits once, to read the metric for the next search.
         """
         if step == stage.start or self._search is None:
             self._search = self._leave_one_out()
@@ -210,11 +221,15 @@ class NearestMember(Member):
         self._log_metrics = dict(state["log_metrics"])
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the search out of a copy, since it refers to all the stored rows."""
+        """Return the state to copy or pickle, without the neighbour search, which refers to all rows."""
         return super().__getstate__() | {"_search": None}
 
     def _scores_at_start(self, rows: Observations, step: int) -> tuple[Tensor, Tensor]:
-        """Return the `_scores` of rows on the host, without simulated holes and with β = 0."""
+        """Return each row's leave-one-out loss and CRPS, both (n,), for use before the main training.
+
+        The `rows` are on the CPU. Unlike in the main training, no hole is simulated around a row, and no loss
+        is weighted by the predicted standard deviation.
+        """
         parameters = self.gp.in_use()
         left_out = self._leave_one_out()(rows, parameters.log_metrics(), step, hole_share=0.0)
         return self._scores(parameters, parameters.experts.mean(0), left_out, beta=0.0)
@@ -222,10 +237,12 @@ class NearestMember(Member):
     def _scores(
         self, parameters: Parameters, mean_expert: Tensor, left_out: LeftOut, beta: float
     ) -> tuple[Tensor, Tensor]:
-        """Return each row's loss and CRPS, both (n,), when the others predict it (Muyskens et al. 2021).
+        """Return each row's loss and CRPS, both (n,), when it is kriged from its neighbours in `left_out`.
 
-        The loss is the CRPS plus a little of the interval score, in units of the row's predicted standard
-        deviation. It is then weighted by the power `beta` of that standard deviation.
+        This is leave-one-out training, as in Muyskens et al. (2021). The loss is the CRPS plus a little of
+        the interval score, in units of the row's predicted standard deviation. It is then weighted by the
+        power `beta` of that standard deviation. `mean_expert` is the mean of all local variogram parameters,
+        which takes the gradient of the rows that are predicted from within a simulated hole.
         """
         rows, neighbours, in_hole = left_out
         krige = kriging_for(rows.x, self.fused, training=True)
@@ -248,7 +265,8 @@ class NearestMember(Member):
     def parameter_groups(self, starting: bool = False) -> list[ParameterGroup]:
         """Return the parameters in groups with their own learning rates.
 
-        With few inputs the common metric is held fixed, except in `fit_common`, which passes `starting`.
+        With few inputs, the global part of the metric in which neighbours are found is held fixed. It trains
+        only if `starting`, which is true in the brief fit that comes before the main training.
         """
         gp = self.gp
         metric_is_fixed = self.index.inputs <= FEW_INPUTS and not starting
@@ -272,10 +290,11 @@ class NearestMember(Member):
         tried: Self | None,
         budget: Budget,
     ) -> Self:
-        """Return a member that stores the rows and is ready to train. See `Member.start` for the arguments.
+        """Return a model that stores the rows and is ready to train. See `Member.start` for the arguments.
 
-        The common parameters are first fitted on a part of the sample, unless `tried` has them already. All
-        rows to be stored are then indexed in the metric that was found.
+        The global variogram and distance metric are first fitted on a part of the rows, unless `tried`, the
+        model from model selection, has them already. The search trees over all rows are then built in that
+        metric.
         """
         member = tried or cls._with_common_parameters(task, component, sibling, budget)
         stored = task if recipe.sample_share is None else task.on_sample(recipe.sample_share)
@@ -291,7 +310,11 @@ class NearestMember(Member):
     def _with_common_parameters(
         cls, task: Task, component: int, sibling: Self | None, budget: Budget
     ) -> Self:
-        """Return a new member whose common parameters are fitted, on a sibling's index or a small one."""
+        """Create a model for the target `component`, and fit its global variogram and distance metric.
+
+        The fit finds neighbours among the rows that `sibling`, the model for an earlier target, has stored.
+        Without a sibling it stores a part of the rows for the purpose.
+        """
         known = bool(task.rows.rows.known.nan_to_num().any())
         neighbours = level_sizes(task.total_rows, Embedding(task.categories).width, task.holes)
         sizes = {"levels": len(neighbours), "components": len(task.variance_shares), "known": known}
@@ -316,7 +339,10 @@ class NearestMember(Member):
 
     @torch.no_grad()
     def share_of_noise(self, sample: Observations) -> float:
-        """Return the share of a typical row's variance that is noise, when the others predict it."""
+        """Return the median fraction of the leave-one-out predictive variance that is noise, over a sample.
+
+        If it is high, the model is given more neighbours to average over.
+        """
         probes = sample.pick(slice(PROBES))
         x = self.index.standardized(probes.x).numpy()
         parameters = self.gp.in_use()
@@ -328,11 +354,18 @@ class NearestMember(Member):
         return float(((moments.noise + probes.known) / (moments.variance + probes.known)).median())
 
     def measure_far_lengths(self) -> None:
-        """Measure and keep the radius and the range of the `FarField`, which takes over far from the rows."""
+        """Measure and keep the two distances that govern predictions far from all training rows.
+
+        They are the radius beyond which a query point counts as far, and the target's correlation range. Over
+        those, the prediction reverts to the target's overall distribution. See `FarField`.
+        """
         self.far_lengths = measure_far_lengths(self.index, self.query(), self.gp.in_use())
 
     def index_rows(self, task: Task, budget: Budget) -> None:
-        """Fill the index with all rows of the task that may be stored, arranged in the present metrics."""
+        """Store the task's rows in the trees of the neighbour search, built in the learned distance metrics.
+
+        Validation rows that the user set aside are not stored.
+        """
         index = self.index
         sample = index.standardized(task.sample.x[: tiles.SAMPLE_ROWS]).numpy()
         points = task.total_rows * len(distinct_rows(sample)) / len(sample)
@@ -346,9 +379,11 @@ class NearestMember(Member):
 
     @torch.no_grad()
     def measure_units(self, sample: Observations) -> None:
-        """Measure the GP's `Units` on a sample of the rows, and make room for the index's experts.
+        """Measure the scales of the data on a sample, such as the rows' spacing and the usual error.
 
-        The experts' offsets from the common parameters are reset to zero.
+        The model's parameters are expressed in those `Units`. This method also makes room for one expert (a
+        set of local variogram parameters) at each row of the index's sparsest level, and resets all experts
+        to the global parameters.
         """
         self.gp.resize(int(self.index.ends[0]) * LEAF)
         units = self.gp.units
@@ -372,7 +407,12 @@ class NearestMember(Member):
 
     @torch.enable_grad()
     def fit_common(self, sample: Observations, seed: int) -> None:
-        """Briefly train the parameters that all experts have in common, on batches from the `sample`."""
+        """Briefly train the global parameters on leave-one-out predictions for rows of the `sample`.
+
+        They are the variogram, the distance metrics and the correcting network, without the local offsets
+        from them. This comes before the main training, so that the search trees can be built in a good
+        metric.
+        """
         groups = self.parameter_groups(starting=True)
         generator = torch.Generator().manual_seed(seed)
         groups = [group for group in groups if group.parameters[0] is not self.gp.experts[0]]
@@ -392,9 +432,10 @@ class NearestMember(Member):
 
     @torch.no_grad()
     def warm_started(self, task: Task, component: int, old_box: Tensor, budget: Budget) -> Self:
-        """Prepare this member, in place, for further training on a larger table, and return it.
+        """Prepare this model, in place, for further training on the larger table in `task`, and return it.
 
-        The rows are indexed anew, and each new expert takes over the old model's variogram at its place.
+        The search trees are built anew. Each new expert (a set of local variogram parameters) starts from the
+        old model's variogram at its location.
         """
         old_searcher = Searcher(self.index, self.query())
         parameters = self.gp.in_use()
@@ -417,7 +458,7 @@ class NearestMember(Member):
         return self
 
     def architecture(self) -> dict[str, Any]:
-        """Return the member's `kind` and the constructor's arguments, as plain values for a checkpoint."""
+        """Return the model's kind, "nearest", and the constructor's arguments, as values for a checkpoint."""
         sizes = {"index": self.index.sizes(), "experts": self.gp.num_experts * FAMILY**2}
         settings = {
             "neighbours": self.neighbours,

@@ -1,6 +1,7 @@
-"""Predictions, covariances and draws of a trained `NearestMember`, whose `posterior` method is the caller.
+"""Predictions, covariances and draws of the model that kriges from the nearest training rows.
 
-A *row spacing* is the usual distance between neighbouring training rows, `Query.spacing`.
+`NearestMember.posterior` is the caller. A *row spacing* is the usual distance between neighbouring training
+rows, `Query.spacing`.
 """
 
 import math
@@ -41,10 +42,11 @@ LOADED_ROWS = 512
 
 
 def rows_in_region(index: Index, partition: Partition, x: Tensor) -> Tensor | slice:
-    """Return an index of the rows of x (n, d) that lie in this partition's region of the inputs.
+    """Return an index of the query points x (n, d) that this rank is to predict.
 
-    Each partition predicts only there. It maps all the index's tiles into memory, but reads only those of its
-    region, and of the margin that its searches reach.
+    When the model is divided among ranks, each `partition` predicts only in its own region of the inputs. It
+    maps all the stored rows of `index` into memory, but reads only those of its region, and of the margin
+    that its searches reach.
     """
     if partition.count == 1:
         return slice(None)
@@ -74,7 +76,11 @@ def kriging_for(
 def _distances_to_rows(
     index: Index, query: Query, parameters: Parameters, x: np.ndarray, leave_own_out: bool = False
 ) -> np.ndarray:
-    """Return the distance from each standardised point (n, d) to the nearest stored row, in row spacings."""
+    """Return the distance (n,) from each standardised point x (n, d) to the nearest stored training row.
+
+    The unit is the usual distance between neighbouring rows. With `leave_own_out`, a row at x itself is
+    ignored.
+    """
     holes = np.zeros(len(x)) if leave_own_out else None
     found = Neighbours._make(Searcher(index, query)(x, search_metrics(parameters), holes))
     parameters = parameters.as_arrays()
@@ -83,7 +89,12 @@ def _distances_to_rows(
 
 
 def measure_far_lengths(index: Index, query: Query, parameters: Parameters) -> list[float]:
-    """Return the radius and the range of the `FarField`, from a sample of the stored rows."""
+    """Return the two distances that govern predictions far from all rows, measured on some stored rows.
+
+    They are the radius beyond which a query point counts as far, and the target's correlation range, both in
+    units of the usual distance between neighbouring rows. `FarField` uses them to revert to the target's
+    overall distribution.
+    """
     x, y = index.sample(query.component)
     radius = covered_radius(_distances_to_rows(index, query, parameters, x, leave_own_out=True))
     # The range looks at all pairs of rows, so it makes do with half of the sample.
@@ -92,11 +103,12 @@ def measure_far_lengths(index: Index, query: Query, parameters: Parameters) -> l
 
 @dataclass(frozen=True)
 class NearestPosterior(Posterior):
-    """The posterior of a member that kriges from the stored rows nearest to each query point.
+    """The posterior of the model that kriges from the stored rows nearest to each query point.
 
     Draws are conditioned by kriging (Journel 1974): a draw's error is a random field, less that field's
-    kriging from the same rows. The field is the blend's model of the fine detail or, if it has none, has the
-    experts' average variogram. The result is rescaled to each point's variance.
+    kriging from the same rows. The field follows a stationary model of the target at short distances, if
+    calibration has measured one, and otherwise the average of the local variograms. The result is rescaled to
+    each point's variance.
     """
 
     index: Index
@@ -113,7 +125,7 @@ class NearestPosterior(Posterior):
         return _distances_to_rows(index, self.query, self.parameters, points) > self.far_field.radius
 
     def _neighbours(self, x: Tensor) -> Neighbours:
-        """Find the neighbours of the query points x (n, d). Their offsets are differentiable in x."""
+        """Find the stored rows near each query point x (n, d), with offsets that are differentiable in x."""
         x = self.index.standardized(x)
         metric = self.parameters.log_metric
         if self.scanner:
@@ -127,7 +139,11 @@ class NearestPosterior(Posterior):
         return Neighbours(rows.to(metric.dtype), places, centre)
 
     def moments(self, x: Tensor) -> Moments:
-        """Return the moments (n,) at x (n, d). Each partition kriges in its region, and all get the sum."""
+        """Return the predictive mean and variances, each (n,), at the query points x (n, d).
+
+        If the model is divided among ranks, each kriges the points in its own region, and all get the whole
+        result.
+        """
         own = rows_in_region(self.index, self.partition, x)
         neighbours = self._neighbours(x[own])
         krige = kriging_for(x, self.fused)
@@ -167,7 +183,7 @@ class NearestPosterior(Posterior):
         return replace(self, scanner=Scanner(self.index, self.query))
 
     def inverse_lengthscales(self, x: Tensor, steps: Tensor) -> Tensor:
-        """Return the length (s, n) of each of the `steps` (s, n, d) from x (n, d), in local length-scales.
+        """Return how many local length-scales each of the `steps` (s, n, d) from x (n, d) spans, as (s, n).
 
         A power variogram has no sill, and so no length-scale of its own. Its stand-in is the lag at which the
         variogram, with the drift's part, reaches the value that a squared exponential kernel with the
@@ -203,10 +219,10 @@ class NearestPosterior(Posterior):
 
     @cached_property
     def _average_field(self) -> tuple[FourierFeatures, FourierFeatures]:
-        """The random Fourier features of the experts' average variogram, and those that stand for its nugget.
+        """Two sets of random Fourier features for draws: one for the average variogram, one for its nugget.
 
-        A term of the variogram is a mixture of Gaussian variograms, and each frequency represents one of
-        those. The frequencies are for standardised inputs.
+        The average is over the model's local variograms. Each term of that variogram is a mixture of Gaussian
+        variograms, and each frequency represents one of those. The frequencies are for standardised inputs.
         """
         variogram = self.parameters.variogram(self.parameters.experts.mean(0, keepdim=True))
         d = len(self.parameters.log_metric)
@@ -233,9 +249,11 @@ class NearestPosterior(Posterior):
         return signal, FourierFeatures(unrelated / spacing, noise_variances)
 
     def loadings(self, x: Tensor, scaled: Moments, smooth: bool, detail: Detail | None) -> Loadings:
-        """Return the loadings of the error of f at x (n, d). See `Posterior.loadings` for the arguments.
+        """Return the matrix Φ in f(x) − mean(x) = Φ ε, with ε standard normal, for draws at x (n, d).
 
-        They are the random Fourier features at x, less the kriging of their noisy values at its neighbours.
+        A row of Φ holds the random Fourier features at a point, less the kriging of their noisy values at its
+        neighbours. It is rescaled to the calibrated variance in `scaled`. See `Posterior.loadings` for the
+        other arguments.
         """
         signal, noise = self._average_field
         if detail is not None:

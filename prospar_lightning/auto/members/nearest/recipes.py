@@ -1,7 +1,8 @@
-"""The recipe of the member `nearest`, and the sizes of the levels of its `Index`.
+"""The rules that size the model `nearest`, which kriges from nearby rows, and its training.
 
-The index deals the rows into levels of rising density. An expert, which is a set of variogram parameters,
-sits at each row of the sparsest. `kinds.py` reads `RECIPES`, and `member.py` asks for the levels' sizes.
+The model deals its stored rows into *levels*, which are random subsets of rising density. An *expert*, which
+is a set of local variogram parameters, sits at each row of the sparsest. `kinds.py` reads `RECIPES`, and
+`member.py` asks for the levels' sizes.
 """
 
 from dataclasses import dataclass, replace
@@ -52,8 +53,8 @@ class NearestRecipe(Recipe):
     def batch_size(self, rows: int) -> int:
         """Return the batch size for a table of `rows` rows.
 
-        It grows with the number of experts, because each step updates all of them and should show each about
-        one row.
+        It grows with the number of experts (sets of local variogram parameters), because each step updates
+        all of them and should show each about one row.
         """
         base = min(4096, 1024 * 2 ** int(_experts_for(rows, self.inputs) / 1024).bit_length())
         return 64 * round(base * max(1, self.growth) ** BATCH_POWER / 64)
@@ -63,29 +64,34 @@ class NearestRecipe(Recipe):
 
 
 def _experts_for(points: int, inputs: int) -> float:
-    """Return how many experts a table of `points` distinct rows could train."""
+    """Return how many experts (sets of local variogram parameters) `points` distinct rows could train."""
     return points / (ROWS_PER_EXPERT * max(1, inputs**2 / 10))
 
 
 def _growth(rows: int, effort: float) -> float:
-    """Return `Recipe.growth`, the factor on the work of training, for a table of `rows` rows."""
+    """Return the factor by which to multiply the work of training, for a table of `rows` rows.
+
+    It is the user's `effort`, and for a very large table it also rises with the rows.
+    """
     return effort * max(1, rows / (ROWS_PER_EXPERT * BASE_EXPERTS)) ** ROWS_POWER
 
 
 def level_sizes(rows: int, inputs: int, holes: bool) -> list[int]:
-    """Return how many neighbours to find in each level, sparsest first, counting the one that marks its edge.
+    """Return how many neighbours of a query point to find in each level of the stored rows, sparsest first.
 
-    There is a third, middle level if the inputs have `holes`, or if the rows are so many that the experts
-    cannot keep up with them.
+    The levels are random subsets of the rows, of rising density. Each number includes one last neighbour,
+    which only marks the edge of the neighbourhood. There are two levels, or three if the inputs have `holes`
+    (large regions without rows) or the rows are so many that the sparsest level cannot grow with them.
     """
     sparse = [6, 6] if holes or rows > 4 * ROWS_PER_EXPERT * BASE_EXPERTS else [7]
     return [*sparse, 16 if inputs <= FEW_INPUTS else 32]
 
 
 def level_shares(points: int, inputs: int, levels: int, effort: float) -> list[float]:
-    """Return the cumulative shares of the points in the levels, which rise geometrically to 1.
+    """Return the cumulative fractions of the `points` distinct rows that go into each level of the index.
 
-    The first share sets the number of experts, since one sits at each point of the first level.
+    The levels are random subsets of rising density, so the fractions rise geometrically to 1. The first sets
+    the number of experts (sets of local variogram parameters), since one sits at each row of the first level.
     """
     experts = _experts_for(points, inputs)
     most = BASE_EXPERTS * _growth(points, effort) ** BATCH_POWER
