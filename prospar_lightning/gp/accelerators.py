@@ -1,4 +1,7 @@
-"""Finds out whether a device can be used, and says why not. It needs no Lightning, so `load` can call it."""
+"""Checks whether a device, such as a CUDA GPU, can run a model, and explains why if it cannot.
+
+It does not import Lightning, so a trained model can be loaded for prediction without that import.
+"""
 
 import warnings
 

@@ -47,7 +47,7 @@ def file_name(sums: np.ndarray) -> str:
 
 
 def mapped(path: Path, shape: tuple[int, ...]) -> Tensor:
-    """Memory-map a file of float64 numbers as a tensor of this shape.
+    """Memory-map a file of float64 numbers as a tensor with the given `shape`.
 
     The map is read-only, because the system would reserve memory for a writable copy.
     """
@@ -56,10 +56,11 @@ def mapped(path: Path, shape: tuple[int, ...]) -> Tensor:
 
 
 class Bulk(nn.Module):
-    """Holds a read-only array of float64 records, and the checksums of its chunks.
+    """Holds a large read-only float64 array, such as stored training rows, with checksums to detect damage.
 
-    The array is the module's extra state and not a buffer. It is therefore saved with the model, but is not
-    moved to a device, cast to another precision, or synchronised between ranks.
+    There is one checksum for each chunk of `CHUNK` entries along the first axis. The array is the module's
+    extra state and not a buffer. It is therefore saved with the model, but is not moved to a device, cast to
+    another precision, or synchronised between ranks.
     """
 
     checksums: Tensor
@@ -72,9 +73,10 @@ class Bulk(nn.Module):
 
     @classmethod
     def of(cls, values: Tensor, sums: np.ndarray | None = None, file: Path | None = None) -> Self:
-        """Wrap `values` without copying them.
+        """Return a `Bulk` that holds the float64 array `values` without copying it.
 
-        `sums` are their checksums, if those are already known. `file` is the file that they are mapped from.
+        `sums` are the checksums of the array's chunks, if they are already known. `file` is the file from
+        which the array is memory-mapped, if any.
         """
         bulk = cls(list(values.shape))
         bulk.checksums.copy_(torch.from_numpy(checksums(values.numpy()) if sums is None else sums))
@@ -87,21 +89,22 @@ class Bulk(nn.Module):
         return self.values
 
     def set_extra_state(self, state: Tensor) -> None:
-        """Take `state` as the array, and mark all of its chunks as not yet checked."""
+        """Take the array `state` from a `state_dict`, and note that no checksum of it is verified yet."""
         self.values = state
         self.file: Path | None = None
         self.checked = np.zeros(len(self.checksums), np.bool_)
 
     def damaged(self) -> ProSparError:
-        """Return the error to raise when a chunk does not match its checksum."""
+        """Return the error to raise when a part of the stored array does not match its checksum."""
         tiles = f"tiles/{file_name(self.checksums.cpu().numpy())}"
-        beside = f" They are in {tiles} beside it, if that file exists." if self.file is None else ""
+        beside = f" The rows are in {tiles} beside it, if that file exists." if self.file is None else ""
         return ProSparError(
-            f"{self.where} has a damaged tile of training rows.{beside} Copy it again, or fit again."
+            f"{self.where} has a damaged tile (a block of the training rows that the model stores).{beside} "
+            "Copy the model's files again, or fit again."
         )
 
     def check(self) -> None:
-        """Compare all chunks with their checksums at once, and raise an error if any differs."""
+        """Verify the whole array against its checksums, and raise an error if any part is damaged."""
         if not np.array_equal(checksums(self.values.numpy()), self.checksums.cpu().numpy()):
             raise self.damaged()
 
@@ -110,20 +113,24 @@ class Bulk(nn.Module):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle only the shape of an array that has a file, since other ranks map the same file."""
+        """Return the state to pickle, in which a memory-mapped array is replaced by its shape.
+
+        The process that unpickles it maps the same file, so the array itself need not be sent.
+        """
         without_values = {"values": tuple(self.values.shape), "checked": np.zeros_like(self.checked)}
         return super().__getstate__() | (without_values if self.file else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Restore the module, and map its file again if it has one."""
+        """Restore the module from a pickle, and memory-map its array if that is kept in a file."""
         remapped = {"values": mapped(state["file"], state["values"])} if state["file"] else {}
         super().__setstate__(state | remapped)
 
 
 class Store:
-    """Collects named pieces of arrays in memory, and joins them.
+    """Collects the pieces of large arrays under names while the arrays are being built, and then joins them.
 
-    As a context manager, it drops any pieces that are left at the end. The subclass `DiskStore`, in
+    The search trees of the nearest-rows model are built in it. This class keeps the pieces in memory. As a
+    context manager, it drops any pieces that are left at the end. The subclass `DiskStore`, in
     `checkpoint/tiles.py`, keeps the pieces in files instead.
     """
 
@@ -139,18 +146,25 @@ class Store:
         self.pieces.clear()
 
     def append(self, name: str, records: np.ndarray) -> None:
-        """Add `records` to the pieces that are kept under `name`."""
+        """Add the array `records` to the pieces that are collected under `name`, to be joined later."""
         self.pieces[name].append(records.ravel())
 
     def take(self, names: list[str], record: tuple[int, ...]) -> np.ndarray:
-        """Remove all that was appended under `names`, and return it as one array of shape (n, *record)."""
+        """Remove the pieces that were appended under `names`, and return them joined into one array.
+
+        `record` is the shape of one entry of that array, so the result has the shape (n, *record).
+        """
         pieces = [piece for name in names for piece in self.pieces.pop(name)]
         return np.concatenate([np.empty(0), *pieces]).reshape(-1, *record)
 
     def finish(self, names: list[str], record: tuple[int, ...]) -> Bulk:
-        """Join the pieces as `take` does, but return them as a `Bulk` for a model to keep."""
+        """Remove the pieces that were appended under `names`, and join them for a model to keep.
+
+        The result is a `Bulk`, which is a read-only array with checksums. Its shape is (n, *record).
+        """
         return Bulk.of(torch.from_numpy(self.take(names, record)))
 
 
 def bulks_in(model: nn.Module) -> set[Bulk]:
+    """Return the submodules of a model that hold large read-only arrays, such as its training rows."""
     return {module for module in model.modules() if isinstance(module, Bulk)}

@@ -1,7 +1,8 @@
 """Functions that accept tensors, NumPy arrays or plain numbers, so that one formula serves them all.
 
-The blend, the calibration and the nearest-rows model use them to predict both batches and single rows. A
-single row is computed in plain numbers, because one operation on a tensor costs as much as dozens on a float.
+The code that averages models, calibrates error bars and kriges from the nearest rows uses them to predict
+both batches and single rows. A single row is computed in plain numbers, because one operation on a tensor
+costs as much as dozens on a float.
 """
 
 from collections.abc import Sequence
@@ -59,7 +60,7 @@ def clip(x: Any, low: float, high: float) -> Any:
 
 
 def joined(*matrices: Any) -> Any:
-    """Return matrices side by side, in the type of the first."""
+    """Concatenate the columns of tensors or NumPy matrices. Tensors are cast to the dtype of the first."""
     if isinstance(matrices[0], Tensor):
         return torch.cat([matrix.to(matrices[0].dtype) for matrix in matrices], dim=1)
     return np.concatenate(matrices, axis=1)

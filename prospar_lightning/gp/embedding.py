@@ -60,13 +60,20 @@ class Embedding(Float64Module):
         return torch.cat(parts, dim=1)
 
     def in_use(self) -> Tensor:
-        """Return a mask (width,) of the numeric inputs, and of the coordinates in which categories differ."""
+        """Return a mask (width,) of the columns of the embedded inputs that carry information.
+
+        They are all numeric inputs, and each coordinate of a categorical input that is not zero for all of
+        its categories.
+        """
         return torch.cat(
             [torch.ones(len(self.numeric), dtype=torch.bool), *(table.any(0) for table in self.tables)]
         )
 
     def bounds(self, box: Tensor) -> Tensor:
-        """Return the range (2, width) of the embedded inputs, given the range `box` (2, d) of the inputs."""
+        """Return the least and the greatest value of each column of the embedded inputs, as (2, width).
+
+        `box` (2, d) holds the least and the greatest value of each input before the embedding.
+        """
         rows = box[:1].repeat(max([2, *self.categories]), 1)
         rows[1:] = box[1]
         for column in self.categorical:
@@ -75,7 +82,7 @@ class Embedding(Float64Module):
 
     @torch.no_grad()
     def fit(self, x: Tensor, y: Tensor, every: bool = False) -> list[Tensor]:
-        """Place the categories along the main directions in which their responses differ.
+        """Set each category's coordinates from the rows, so that categories that act alike lie together.
 
         A category's response is described by the target's coefficients on a basis of smooth functions of the
         numeric inputs. Its coordinates are its random effects along the leading principal directions of those
@@ -130,11 +137,14 @@ class Embedding(Float64Module):
 def _principal_directions(
     basis: Tensor, y: Tensor, category: Tensor, shape: torch.Size
 ) -> tuple[Tensor, Tensor]:
-    """Return the leading variances (c,) and directions (p, t, c) of the categories' coefficients on a basis.
+    """Find the main directions in which the categories of an input differ in their effect on the targets.
 
-    `basis` is (n, p), y is (n, t), and `category` (n,) holds each row's category. `shape` gives the number of
-    categories and the number of coordinates, c. The covariance counts only products of two different rows of
-    a category, which leaves the rows' noise out of it.
+    Each category has regression coefficients of y (n, t) on the `basis` (n, p). The result is the leading
+    variances (c,) and principal directions (p, t, c) of those coefficients across the categories.
+
+    `category` (n,) holds each row's category. `shape` gives the number of categories and the number of
+    directions, c. The covariance counts only products of two different rows of a category, which leaves the
+    rows' noise out of it.
     """
     num_categories, coordinates = shape
     counts = category.bincount()

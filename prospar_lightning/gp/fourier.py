@@ -3,8 +3,8 @@
 What a fitted GP leaves unknown lies at high frequencies, which plain samples of the spectrum seldom reach. So
 the frequencies here are spread more widely than the spectrum, and weighted to make up for that.
 
-The members in `auto/members` and `auto/calibration/fine_detail.py` use these features to draw functions. Each
-frequency gives two features, a cosine and a sine.
+The models in `auto/members`, and `auto/calibration/fine_detail.py`, use these features to draw random
+functions. Each frequency gives two features, a cosine and a sine.
 """
 
 import math
@@ -47,16 +47,20 @@ class FourierFeatures(NamedTuple):
         return FourierFeatures(self.frequencies[:, chosen], self.variances[chosen])
 
     def resampled(self, factors: Tensor) -> "FourierFeatures":
-        """Multiply the variances by the `resampling_factors` (F,), and drop features whose factor is 0."""
+        """Return fewer features, with each variance multiplied by its importance weight in `factors` (F,).
+
+        A frequency whose weight is 0 is dropped. `resampling_factors` computes the weights.
+        """
         return FourierFeatures(self.frequencies, factors * self.variances).pick(factors > 0)
 
 
 def resampling_factors(in_posterior: Tensor, in_prior: Tensor, count: int) -> Tensor:
-    """Choose about `count` of F candidate frequencies, and return a factor (F,) on each one's variance.
+    """Choose about `count` of F random Fourier frequencies, and return a factor (F,) on each one's variance.
 
-    `in_posterior` and `in_prior` (F,) are each frequency's part in the posterior and in the prior variance.
-    A frequency that is dropped gets the factor 0, and one that is kept the inverse of its chance. This is
-    systematic resampling (Kitagawa 1996), which keeps the frequencies evenly spread.
+    This makes draws of a function cheaper, by keeping mainly the frequencies that matter. `in_posterior` and
+    `in_prior` (F,) are what each frequency contributes to the posterior and to the prior variance. A
+    frequency that is dropped gets the factor 0, and one that is kept gets the inverse of its chance of being
+    kept. This is systematic resampling (Kitagawa 1996), which keeps the frequencies evenly spread.
     """
     importances = normalize(torch.stack([in_posterior, in_prior, torch.ones_like(in_prior)]), p=1, dim=1)
     chances = (count * in_prior.new_tensor(SHARES) @ importances).clamp(max=1)
@@ -65,9 +69,10 @@ def resampling_factors(in_posterior: Tensor, in_prior: Tensor, count: int) -> Te
 
 
 def log_spectral_density(order: int, inputs: int, length: Tensor) -> Tensor:
-    """Return the log spectral density at frequencies of this length, less its value at zero.
+    """Return a kernel's log spectral density at frequencies of the norm `length`, less its value at zero.
 
-    `order` is as in `BuiltInKernel`. See Rasmussen and Williams (2006), equation 4.15.
+    `order` is 2ν for a Matérn kernel, and 0 for the squared exponential. `inputs` is the dimension. See
+    Rasmussen and Williams (2006), equation 4.15.
     """
     if not order:
         return -length.square() / 2
@@ -77,8 +82,9 @@ def log_spectral_density(order: int, inputs: int, length: Tensor) -> Tensor:
 def spectrum_of(order: int, inputs: int, count: int, seed: int = 0) -> FourierFeatures:
     """Return random Fourier features for a built-in kernel of variance 1 and length-scale 1.
 
-    `order` is as in `BuiltInKernel`. The `count` frequencies come in order of rising length. They are an
-    importance sample from a scrambled Sobol sequence, and are the same on every call with the same `seed`.
+    `order` is 2ν for a Matérn kernel, and 0 for the squared exponential. `inputs` is the dimension. The
+    `count` frequencies come in order of rising norm. They are an importance sample from a scrambled Sobol
+    sequence, and are the same on every call with the same `seed`.
     """
     uniform = SobolEngine(1 + inputs, scramble=True, seed=seed).draw(count, dtype=torch.float64)
     uniform = uniform[uniform[:, 0].argsort()].clamp(1e-12, 1 - 1e-12)

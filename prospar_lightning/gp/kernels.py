@@ -60,14 +60,18 @@ class Kernel(nn.Module, ABC):
 
 
 class BuiltInKernel(Kernel):
-    """A kernel that a checkpoint can name, and that the compiled code knows by its `order`."""
+    """The base class of the kernels that come with the package: the squared exponential and three Matérns.
+
+    A checkpoint stores such a kernel by its `name`, and the compiled code for the CPU recognises it by its
+    `order`.
+    """
 
     name: str
     order: int  # 2ν for a Matérn kernel, and 0 for the squared exponential
 
     @abstractmethod
     def with_slope(self, squared_distance: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ρ and its derivative by the squared distance, for gradients that are written out by hand."""
+        """Return the correlation ρ and its derivative by the squared distance, for hand-written gradients."""
 
 
 class RBF(BuiltInKernel):
@@ -95,13 +99,14 @@ class _Matern(BuiltInKernel):
 
     @abstractmethod
     def _correlation(self, t: Tensor, decay: Tensor) -> Tensor:
-        """Return ρ, given t and exp(−t)."""
+        """Return the correlation ρ, given the scaled distance t = √(2ν) r and `decay` = exp(−t)."""
 
     @abstractmethod
     def _slope(self, t: Tensor, decay: Tensor) -> Tensor:
-        """Return the derivative of ρ by r², given t and exp(−t)."""
+        """Return the correlation's derivative by r², given t = √(2ν) r and `decay` = exp(−t)."""
 
     def _scaled_distance(self, squared_distance: Tensor) -> Tensor:
+        """Return t = √(2ν) r, kept above zero for a finite gradient and capped against underflow."""
         squared = squared_distance.clamp(min=0) * self.order + SMALLEST_SQUARE
         return squared.sqrt().clamp(max=cutoff(squared_distance.dtype))
 
@@ -171,7 +176,10 @@ def is_built_in(kernel: Kernel) -> bool:
 
 
 def as_kernel(kernel: str | Kernel) -> Kernel:
-    """Return the built-in kernel of this name, or the given one after checking that it is a correlation."""
+    """Turn a user's `kernel` argument, which is a built-in kernel's name or an instance, into a `Kernel`.
+
+    An instance is refused unless it is 1 at a distance of zero, as a correlation must be.
+    """
     if isinstance(kernel, str):
         require_one_of("kernel", kernel, BUILT_IN)
         return BUILT_IN[kernel]()

@@ -51,10 +51,11 @@ class Likelihood(nn.Module, ABC):
         """
 
     def initial_latent(self, y: Tensor) -> Tensor:
-        """Return rough values of f that would explain some targets. They set the model's units.
+        """Return a rough value of the latent function f for each target, from which to start a model.
 
-        By default, each is the f whose distribution has its mean halfway between the target and the targets'
-        average, as in generalised linear models, moved twice as far from the f of that average.
+        The model standardises f by the mean and the spread of these values. By default, each is the f whose
+        distribution has its mean halfway between the target and the targets' average, as in generalised
+        linear models, moved twice as far from the f of that average.
 
         Args:
             y: A sample of the targets, (n,).
@@ -70,7 +71,10 @@ class Likelihood(nn.Module, ABC):
     # model's γ² at each row, which only a `NoisyLikelihood` uses.
 
     def log_density(self, y: Tensor, noise: Tensor, f: Tensor) -> Tensor:
-        """Return log p(y | f) for targets (n,) and latent values (..., n)."""
+        """Return log p(y | f) for targets (n,) and latent values (..., n).
+
+        `noise` (n,) is the model's noise variance at each row. A likelihood without a noise scale ignores it.
+        """
         return self(f).log_prob(y)
 
     def observed_moments(self, moments: Moments) -> tuple[Tensor, Tensor]:
@@ -95,7 +99,10 @@ class Likelihood(nn.Module, ABC):
         )
 
     def _latent_with_mean(self, wanted: Tensor) -> Tensor:
-        """Return the f at which the distribution has each of these means, or modes if it has no mean."""
+        """Find by bisection the latent values f at which the mean of p(y | f) takes the `wanted` values.
+
+        For a distribution that has no mean, the mode is used.
+        """
 
         def centre(f: Tensor) -> Tensor:
             given_f = self(f)
@@ -128,15 +135,19 @@ class NoisyLikelihood(Likelihood):
         self._learned_noise: tuple[Tensor, Scaling] | None = None
 
     def follow(self, log_noise: Tensor, scaling: Scaling) -> None:
-        """Take the learned noise from a model's log noise variance, which is in standardised units.
+        """Link this likelihood to a model's noise parameter, so that it always uses the learned noise.
 
-        The model owns that parameter, because its experts may each add their own part to it. The tuple keeps
-        torch from registering it here a second time.
+        `log_noise` is the log noise variance in standardised units, and `scaling` converts it to the target's
+        units. The model owns that parameter, because its experts may each add their own part to it. The tuple
+        keeps torch from registering it here a second time.
         """
         self._learned_noise = (log_noise, scaling)
 
     def scale_for(self, f: Tensor) -> Tensor:
-        """Return the scale γ that the experts share, in the target's units and the precision of f."""
+        """Return the noise scale γ, fixed or learned, in the target's units and in the dtype of f.
+
+        It is the value that is common to all experts, without any part that a single expert adds.
+        """
         if self.noise_std is not None:
             return f.new_tensor(max(self.noise_std, torch.finfo(f.dtype).tiny))
         if self._learned_noise is None:
@@ -149,7 +160,7 @@ class NoisyLikelihood(Likelihood):
 
 
 class Gaussian(NoisyLikelihood):
-    """Normal noise, y = f + ε, as in the paper.
+    """Normal noise, y = f + ε, as in Li and Mak's paper on ProSpar-GP.
 
     Args:
         noise_std: The noise's standard deviation in the target's units, if you know it. Default: it is
@@ -169,8 +180,9 @@ class Gaussian(NoisyLikelihood):
     def expected_log_density(self, y: Tensor, moments: Moments) -> Tensor:
         """Return each row's term of the ELBO, (n,), for targets y (n,) in the same units as the `moments`.
 
-        Given the inducing values u, y is normal with the variance λ + γ². Under q(u), its mean is normal with
-        the mean μ and the variance v. So
+        Given the inducing values u, y is normal with the variance λ + γ², where λ is what u leaves
+        unexplained and γ² is the noise. Under the variational posterior q(u), its mean is normal with the
+        mean μ and the variance v. So
 
             E_q log p(y | u) = log N(y; μ, λ + γ²) − v / (2 (λ + γ²)).
         """
@@ -274,7 +286,10 @@ BUILT_IN: dict[str, type[Likelihood]] = {
 
 
 def as_likelihood(likelihood: Likelihood | str | None) -> Likelihood:
-    """Return the given likelihood, the built-in one of that name, or the default."""
+    """Turn a user's `likelihood` argument into a `Likelihood`. It is an instance, a built-in name, or None.
+
+    None gives Gaussian noise.
+    """
     if likelihood is None or isinstance(likelihood, str):
         require_one_of("likelihood", likelihood, list(BUILT_IN))
         return BUILT_IN[likelihood or "gaussian"]()
@@ -287,20 +302,27 @@ def as_likelihood(likelihood: Likelihood | str | None) -> Likelihood:
 
 
 def name_of(likelihood: Likelihood) -> str | None:
-    """Return the name of the built-in likelihood that has the same `forward`, or None if none has."""
+    """Return a likelihood's built-in name, such as "poisson", or None if it is a user's own.
+
+    A subclass of a built-in likelihood keeps the name unless it overrides `forward`.
+    """
     return next((name for name, kind in BUILT_IN.items() if type(likelihood).forward is kind.forward), None)
 
 
 def formulas_of(likelihood: Likelihood) -> type[Likelihood]:
-    """Return the class whose `log_density` and `observed_moments` hold for this likelihood.
+    """Return the class whose `log_density` and `observed_moments` methods to call on a likelihood.
 
-    A subclass that replaces a built-in `forward` must not inherit the shortcuts that were written for it.
+    That is its own class if it has a built-in `forward`, and otherwise the generic base class. A subclass
+    that overrides `forward` must not inherit the closed forms that were written for the built-in one.
     """
     return type(likelihood) if name_of(likelihood) else Likelihood
 
 
 def refuse_impossible(likelihood: Likelihood, y: Tensor, where: Callable[[int], str]) -> None:
-    """Raise an error for the first impossible target. `where` describes a position in y."""
+    """Raise an error for the first target that the likelihood cannot produce, such as a negative count.
+
+    `where` turns that target's index in y into the words that name it in the message.
+    """
     rows = formulas_of(likelihood).is_impossible(likelihood, y.double()).nonzero()
     if len(rows):
         raise likelihood.refusal(where(int(rows[0])), float(y[rows[0]]))

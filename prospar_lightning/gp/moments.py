@@ -1,7 +1,7 @@
 """A Gaussian process's predictive mean, and its predictive variance in three parts.
 
-The models return `Moments`, and the likelihood, the calibration and the blend use them. docs/model.md defines
-the symbols.
+The models return `Moments`. The likelihoods, the calibration of error bars and the averaging of models use
+them. docs/model.md defines the symbols.
 """
 
 from collections.abc import Iterable
@@ -12,7 +12,11 @@ from torch import Tensor
 
 
 class Moments(NamedTuple):
-    """Holds the predictive mean and the three parts of the variance, with one value of each for each row."""
+    """Holds the predictive mean and the three parts of the variance, with one value of each for each row.
+
+    The parts are what the inducing values leave unexplained, the uncertainty about those values, and the
+    observation noise.
+    """
 
     mean: Tensor  # μ
     residual: Tensor  # λ, the variance of f given the inducing values
@@ -23,7 +27,9 @@ class Moments(NamedTuple):
     def from_sums(cls, sums: Tensor) -> "Moments":
         """Return the moments of a product of experts, from five sums over the experts for each row.
 
-        `sums` is (n, 5). Its columns are Σp, Σpλ, Σpμ, Σp²v and Σpγ², where p is an expert's precision.
+        `sums` is (n, 5). Its columns are Σp, Σpλ, Σpμ, Σp²v and Σpγ², where p is an expert's precision. λ is
+        the variance that its inducing points leave unexplained, μ its mean, v the variance from its
+        variational posterior, and γ² its noise variance.
         """
         return cls.from_columns(*sums.unbind(1))
 
@@ -31,7 +37,11 @@ class Moments(NamedTuple):
     def from_columns(
         cls, precision: Tensor, residual: Tensor, mean: Tensor, variational: Tensor, noise: Tensor
     ) -> "Moments":
-        """Do what `from_sums` does, with each of the five sums as an argument of its own."""
+        """Return the moments of a product of experts, from five sums (n,) over each row's experts.
+
+        With p as an expert's precision, `precision` is Σp. `residual`, `mean` and `noise` are the experts'
+        values of those quantities summed with the weights p, and `variational` is summed with the weights p².
+        """
         inverse = precision**-1
         return cls(mean * inverse, residual * inverse, variational * inverse**2, noise * inverse)
 

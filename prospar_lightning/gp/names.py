@@ -1,4 +1,4 @@
-"""Names and counts that the models share with the code that checks options.
+"""Constants, such as the names of the built-in kernels, that the models share with the checks of options.
 
 They have a module of their own so that options can be checked before torch is imported.
 """

@@ -16,7 +16,7 @@ MAX_GROUP_ROWS = 20_000
 
 
 class Observations(NamedTuple):
-    """Holds n rows, after the inputs have been turned into features and the targets have been warped."""
+    """Holds n rows as the models see them: features, transformed targets, known noise and weights."""
 
     x: Tensor  # (n, features)
     y: Tensor  # (n,), the target on its warped scale. Or (n, t), with NaN where a value is missing
@@ -57,7 +57,10 @@ class Observations(NamedTuple):
 
 
 class Split(IntEnum):
-    """Says whether and how a row is held out. A model may come to learn rows in this order."""
+    """Says whether a row is for training, is held out with its whole group, or is held out singly.
+
+    The values are ordered: as held-out rows are handed to a model, it gets all rows up to some value.
+    """
 
     TRAINING = 0
     HELD_OUT_GROUPS = 1  # whole groups or patches, which join the training rows later in the run
@@ -65,10 +68,11 @@ class Split(IntEnum):
 
 
 class SplitRows(NamedTuple):
-    """Holds a sample of the training rows and the first validation rows, with each row's `Split`.
+    """Holds a sample of the training rows and some validation rows, and says which are held out and how.
 
-    No row is held twice, and each of the two parts is in random order. In the methods, `groups_joined` says
-    whether the held-out groups have joined the training rows.
+    No row is held twice, and each of the two parts is in random order. Whole groups of rows may be held out
+    at first, and join the training rows later in the run. In the methods, `groups_joined` says whether they
+    have.
     """
 
     rows: Observations
@@ -79,6 +83,7 @@ class SplitRows(NamedTuple):
 
     @property
     def has_exact_rows(self) -> bool:
+        """Whether the user has given some row a noise of zero, so that a model must pass through it."""
         return self.noise_is_given and bool((self.rows.known == 0).any())
 
     def pick(self, chosen: Tensor) -> "SplitRows":
@@ -95,14 +100,18 @@ class SplitRows(NamedTuple):
         return self.pick(~self.rows.y[:, index].isnan())._replace(rows=self.rows.component(index))
 
     def learned(self, groups_joined: bool) -> Observations:
-        """Return the rows that a model may train on, with the held-out groups if they have joined."""
+        """Return the rows that a model may train on.
+
+        With `groups_joined`, they include the groups of rows that were held out earlier in the run.
+        """
         return self.rows.pick(self.split <= (Split.HELD_OUT_GROUPS if groups_joined else Split.TRAINING))
 
     def held_out(self, groups_joined: bool) -> dict[str, Observations]:
-        """Return the held-out rows by kind, each resampled by its weights.
+        """Return the rows on which to measure a model's errors, by the way in which they were held out.
 
-        The key "rows" has the scattered validation rows. The key "groups" has the rows of held-out groups,
-        unless those have joined the training rows. A kind that has no rows is left out.
+        The key "rows" has the scattered validation rows. The key "groups" has the rows that were held out in
+        whole groups, unless `groups_joined` says that those have joined the training rows. A key without rows
+        is left out. Weighted rows are resampled in proportion to their weights.
         """
         kinds = {
             "rows": self.rows.pick(

@@ -1,8 +1,9 @@
 """The predictive distributions of classes, counts and heavy-tailed targets.
 
-Each is a `Predictive` whose `location` and `scale` are those of the latent function f, and whose warp is the
-likelihood's link. So the same three values also describe the noise-free quantity: a probability or a rate.
-`ProSparGP`, the blend and the calibration get these distributions from `outcome_of`.
+Each is a `Predictive` whose `location` and `scale` are the mean and the standard deviation of the latent
+function f, and whose target transform is the likelihood's link function. So the same three values also
+describe the noise-free quantity: a probability or a rate. `ProSparGP` and the automatic fit get these
+distributions from `outcome_of`.
 """
 
 import math
@@ -77,7 +78,11 @@ class Outcome(Predictive):
         raise NotImplementedError
 
     def _in_blocks(self, function: Callable[..., Tensor], values: Tensor) -> Tensor:
-        """Call `function` with the distribution of some rows and their `values`, and join the results."""
+        """Evaluate a method of this distribution on blocks of rows, to save memory, and join the results.
+
+        `function` takes the distribution of one block, and that block's part of `values`, which is (n,) or
+        ().
+        """
         values = values.expand(self.location.shape)
         blocks = (slice(start, start + BLOCK_ROWS) for start in range(0, max(1, len(values)), BLOCK_ROWS))
         return torch.cat([function(self.part(rows), values[rows]) for rows in blocks])
@@ -98,7 +103,7 @@ class Classes(Outcome):
 
 
 class Counts(Outcome):
-    """A Poisson count whose rate is log-normal."""
+    """The predictive distribution of a count, which is Poisson with a log-normal rate exp(f)."""
 
     @property
     def mean(self) -> Tensor:
@@ -137,10 +142,10 @@ class Counts(Outcome):
         return torch.where(count < 0, 0, result)
 
     def _least_count_reaching(self, z: Tensor) -> Tensor:
-        """Return the least count whose distribution function reaches Φ(z).
+        """Return each row's quantile (n,) at the probability Φ(z), for standard normal values z (n,).
 
-        The search starts from a log-normal approximation, and doubles its steps until it has bracketed the
-        count. It then bisects the bracket.
+        That is the least count whose distribution function reaches Φ(z). The search starts from a log-normal
+        approximation, and doubles its steps until it has bracketed the count. It then bisects the bracket.
         """
         spread = (self.scale.square() + (-self.location).exp().log1p()).sqrt()
         centre = self.location + (self.scale.square() - spread.square()) / 2
@@ -162,7 +167,10 @@ class Counts(Outcome):
 
 
 class HeavyTailed(Outcome):
-    """A normal f plus Student-t noise, whose squared scale is `noise`. Its likelihood's `df` is fixed."""
+    """The predictive distribution under Student-t noise: a normal f plus an independent t variable.
+
+    `noise` is the squared scale of that variable. The likelihood's degrees of freedom must be fixed.
+    """
 
     @property
     def mean(self) -> Tensor:
@@ -206,7 +214,10 @@ class HeavyTailed(Outcome):
         return (self.scale.square() + self._noise * (-logs).exp()).sqrt(), weights[:, 0]
 
     def _distance_leaving(self, tail: Tensor) -> Tensor:
-        """Return the distance from the centre beyond which the probability `tail` lies on one side."""
+        """Return how far above its mean each row's observation lies with the probability `tail` (n,).
+
+        That is the distance to the upper `tail` quantile, which is found by bisection.
+        """
         stds, weights = self._normal_mixture()
         z = -torch.special.ndtri(tail)
         low = stds.amin(0)
@@ -220,7 +231,10 @@ class HeavyTailed(Outcome):
 
 
 def _log_gamma_nodes(shape: Tensor) -> tuple[Tensor, Tensor]:
-    """Return evenly spaced nodes and their weights, each (NODES, n), for log(G / shape) with G ~ Gamma."""
+    """Return quadrature nodes and weights, each (NODES, n), for expectations over gamma variables.
+
+    The nodes are evenly spaced values of log(G / shape), where G ~ Gamma(shape, 1) and `shape` is (n,).
+    """
     fall = -math.log(GAMMA_TAIL) / shape
     low = -(fall + (2 * fall).sqrt())
     high = (fall + (2 * fall).sqrt()).log1p()
@@ -238,7 +252,11 @@ def score_names(likelihood: Likelihood | None) -> tuple[str, ...]:
 
 
 def outcome_of(likelihood: Likelihood, moments: Moments, usual: Tensor | float = 1.0) -> Outcome:
-    """Return the distribution of a new observation, given the moments of f. See `Predictive` for `usual`."""
+    """Return the distribution of a new observation under a non-Gaussian likelihood, given the moments of f.
+
+    `usual` is the share of f's variance that remains without the widening of error bars far from the data.
+    Only that share raises the mean of a count.
+    """
     name = name_of(likelihood) or ""
     likelihood = with_fixed_parameters(likelihood) if name else likelihood
     # Doubt far from the data should pull a probability toward a half, but should not inflate a count.
@@ -249,7 +267,10 @@ def outcome_of(likelihood: Likelihood, moments: Moments, usual: Tensor | float =
 
 
 def with_fixed_parameters(likelihood: Likelihood) -> Likelihood:
-    """Return a built-in likelihood with its learned values as plain numbers, which an export can trace."""
+    """Return a likelihood whose learned parameters are frozen as plain numbers, which an export can trace.
+
+    This affects only the degrees of freedom of `StudentT`. Any other likelihood is returned as it is.
+    """
     if isinstance(likelihood, StudentT) and likelihood.fixed_df is None:
         return StudentT(df=float(likelihood.df.detach()))
     return likelihood

@@ -1,8 +1,8 @@
 """Keeps float32 matrix products at full precision while a model runs, whatever the user has set.
 
-TF32, which NVIDIA's container images switch on, keeps 10 bits of each factor. Squared distances and 1 − |a|²
-are small differences of products, and need all 23. A model therefore computes within `full_precision()`, and
-passes its result through `with_precise_backward`.
+TF32, which NVIDIA's container images switch on, keeps 10 bits of each factor. Squared distances and posterior
+variances are small differences of products, and need all 23. A model therefore computes within
+`full_precision()`, and passes its result through `with_precise_backward`.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,7 +29,7 @@ def _is_full() -> bool:
 
 
 def _raise_precision() -> Callable[[], None]:
-    """Switch to full precision, and return a function that puts the user's settings back."""
+    """Switch float32 matrix products to full precision, and return a function that undoes the switch."""
     backends: Any = torch.backends
     parts = [backends.cuda.matmul, backends.mkldnn.matmul] if hasattr(backends, "fp32_precision") else []
     settings: list[tuple[Any, str]] = [(part, part.fp32_precision) for part in parts]
@@ -63,13 +63,16 @@ def full_precision() -> AbstractContextManager:
 
 
 def with_precise_backward(value: Tensor) -> Tensor:
-    """Return `value` itself, with a hook that makes a backward pass from it run at full precision."""
+    """Return `value` itself, with a hook that switches TF32 matrix products off in its backward pass."""
     if value.requires_grad and not torch.compiler.is_compiling():
         value.register_hook(_raise_until_the_pass_ends)
     return value
 
 
 def _raise_until_the_pass_ends(_: Tensor) -> None:
-    """Switch to full precision, and have autograd put the user's settings back after the backward pass."""
+    """Switch float32 matrix products to full precision until the running backward pass ends.
+
+    It is a gradient hook. Autograd puts the user's settings back after the pass.
+    """
     if not _is_full():
         torch.autograd.Variable._execution_engine.queue_callback(_raise_precision())

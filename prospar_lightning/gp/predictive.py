@@ -40,7 +40,11 @@ BISECTIONS = 36
 
 
 def is_normal(curve: Tensor) -> bool:
-    """Return whether a `Predictive.curve` is that of normal errors, for which h(z) = z."""
+    """Return whether the calibration has left the errors' distribution normal.
+
+    `curve` holds the half-widths of central intervals of the standardised errors, at fixed coverages. They
+    are compared with those of a standard normal distribution.
+    """
     return curve.allclose(curve.new_tensor(CURVE_KNOTS))
 
 
@@ -70,12 +74,13 @@ class Predictive(NamedTuple):
 
         y = warp⁻¹(location + scale × h(z)),      z standard normal
 
-    h is the shape of the errors, as the calibration measured it. `curve` holds its values at the
-    `CURVE_KNOTS`, and it is linear between and beyond them. Without a curve, h(z) = z.
+    The warp is the transform of the target, such as a logarithm. h maps a standard normal value to the same
+    quantile of the standardised errors, as the calibration measured them on held-out rows. `curve` holds its
+    values at the `CURVE_KNOTS`, and it is linear between and beyond them. Without a curve, h(z) = z.
 
     Some of the variance may have been added because the row is far from the data. `usual` is the share of the
-    variance that remains without that. Only this share has the measured shape, and only this share moves the
-    mean of a warped y.
+    variance that remains without that. Only this share follows h, and only this share moves the mean of a
+    transformed y.
 
     With several targets, each tensor has an axis for them. It is the first axis of `curve`, and the last axis
     of the others.
@@ -101,7 +106,10 @@ class Predictive(NamedTuple):
 
     @property
     def mean(self) -> Tensor:
-        """The mean of y. Under a warp other than the logarithm, it is found by quadrature."""
+        """The predictive mean of y, in the user's units.
+
+        If the target is modelled under a transform other than the logarithm, it is found by quadrature.
+        """
         if len(self.warps) > 1:
             return self.each_target(lambda own, _: own.mean)
         if self.logarithmic:
@@ -115,7 +123,11 @@ class Predictive(NamedTuple):
 
     @property
     def std(self) -> Tensor:
-        """The standard deviation that y would have with normal errors, which give the same 95% interval."""
+        """The predictive standard deviation of y, in the user's units.
+
+        It takes the errors to be normal on the scale on which the target is modelled. The calibration may
+        have measured another distribution for them, but that has the same 95% interval.
+        """
         if len(self.warps) > 1:
             return self.each_target(lambda own, _: own.std)
         if self.logarithmic:
@@ -128,7 +140,11 @@ class Predictive(NamedTuple):
         return (variance + 1e-30).sqrt()
 
     def shape(self, z: Tensor) -> Tensor:
-        """Return h(z): the error, in units of `scale`, that corresponds to the standard normal value z."""
+        """Map a standard normal value z to the same quantile of the errors, in units of `scale`.
+
+        The errors' distribution is the one that the calibration measured and stored in `curve`. Without a
+        curve the errors are normal, and z is returned.
+        """
         if self.curve is None:
             return z
         measured = torch.zeros_like(z)
@@ -148,7 +164,10 @@ class Predictive(NamedTuple):
         return self.quantile(-z), self.quantile(z)
 
     def for_scores(self) -> "Predictive":
-        """Return the distribution that draws and scores follow, which has no curve if errors are normal."""
+        """Return this distribution without its table of error quantiles, `curve`, if the errors are normal.
+
+        Scores and draws can then use the closed forms of the normal distribution.
+        """
         return self._replace(curve=None) if self.curve is None or is_normal(self.curve) else self
 
     def each_target(self, function: Callable[["Predictive", int], Tensor]) -> Tensor:
@@ -185,11 +204,17 @@ class Predictive(NamedTuple):
         return self._replace(**moved)
 
     def nearest_equivalent(self, y: Tensor) -> Tensor:
-        """Return y, with any angle moved by whole periods to lie nearest its prediction."""
+        """Return the targets y, with each angle moved by whole periods to lie nearest its prediction.
+
+        An error is then measured the shorter way round. Targets that are not angles do not change.
+        """
         return by_target(self.warps, Warp.nearest_equivalent, y, self.location)
 
     def normal_score(self, y: Tensor) -> Tensor:
-        """Return the standard normal value z whose `quantile` is y, so that Φ(z) is the chance of less."""
+        """Return Φ⁻¹(F(y)) for the targets y, where F is each row's predictive distribution function.
+
+        If the predictions are well calibrated, the results are standard normal.
+        """
         error = self.standardize(y)
         if self.curve is None:
             return error
@@ -202,5 +227,8 @@ class Predictive(NamedTuple):
         return error.sign() * root
 
     def standardize(self, y: Tensor) -> Tensor:
-        """Return the error of y on the warped scale, in units of `scale`. This is h(z), and not z itself."""
+        """Return the standardised error of y, which is (transformed y − `location`) / `scale`.
+
+        Unlike `normal_score`, it is not standard normal if the errors have some other distribution.
+        """
         return (by_target(self.warps, Warp.__call__, y) - self.location) / self.scale

@@ -33,10 +33,11 @@ NEGLIGIBLE_FALL = 12.0
 
 
 def nested_bound(log_density: LogDensity, moments: Moments) -> Tensor:
-    """Return each row's term of the ELBO, (n,).
+    """Return each row's expected log likelihood in the ELBO, (n,), by quadrature for any likelihood.
 
-    Given the inducing values, f is normal with a mean g and the variance λ. Under q, g is normal with the
-    mean μ and the variance v. So the term is
+    `log_density` maps values of f to log p(y | f). Given the inducing values, f is normal with a mean g and
+    the variance λ. Under the variational posterior, g is normal with the mean μ and the variance v. `moments`
+    holds μ, λ and v. So a row's term is
 
         E over g ~ N(μ, v) of log [ E over f ~ N(g, λ) of p(y | f) ].
 
@@ -51,7 +52,8 @@ def nested_bound(log_density: LogDensity, moments: Moments) -> Tensor:
 def log_marginal(log_density: LogDensity, mean: Tensor, variance: Tensor) -> Tensor:
     """Return log ∫ p(y | f) N(f; mean, variance) df, in the shape (..., n) of `mean`.
 
-    The nodes are constants. Gradients flow through the integrand, so they are as accurate as the value.
+    `log_density` maps values of f to log p(y | f). The integral is taken by quadrature, with nodes that
+    autograd treats as constants. Gradients flow through the integrand, so they are as accurate as the value.
     """
     std = variance.sqrt()
     fixed_mean = mean.detach()
@@ -69,7 +71,10 @@ def log_marginal(log_density: LogDensity, mean: Tensor, variance: Tensor) -> Ten
 
 
 def _rule(log_integrand: LogDensity, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return nodes z and their log weights, each (nodes, ...), in standard deviations of the normal.
+    """Return quadrature nodes z and their log weights, each (nodes, ...), fitted to each integrand's peak.
+
+    `log_integrand` is a log likelihood plus a standard normal log density, as a function of z. There is one
+    integrand for each entry of `like`.
 
     This is the trapezoidal rule in t, where z = peak + width × sinh(t). The nodes are dense on the peak and
     still reach the edge of the normal, which a heavy-tailed likelihood needs (Trefethen and Weideman 2014).
@@ -86,9 +91,10 @@ def _rule(log_integrand: LogDensity, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _peak(log_integrand: LogDensity, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the position, the width and the height of each log integrand's peak.
+    """Return the position, the width and the height of each integrand's peak, for placing quadrature nodes.
 
-    The search uses ever finer grids and no derivatives, so it also suits a likelihood with a kink.
+    `log_integrand` evaluates one function for each entry of `like`, and the results have that shape. The
+    search uses ever finer grids and no derivatives, so it also suits a likelihood with a kink.
     """
     offsets = _column(list(range(-GRID_SIDE, GRID_SIDE + 1)), like)
     centre = torch.zeros_like(like)

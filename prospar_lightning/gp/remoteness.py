@@ -1,8 +1,8 @@
 """How far a query point lies from the data, measured against how far the rows lie from each other.
 
-Every model in a blend uses this one definition, on the rows that it stores or else on its inducing points. A
-point's *remoteness* is its distance to the nearest of those, divided by the `covered_radius`. A point among
-the data has a remoteness below 1.
+Every model of the automatic fit uses this one definition, on the rows that it stores or else on its inducing
+points. A point's *remoteness* is its distance to the nearest of those, divided by the `covered_radius`. A
+point among the data has a remoteness below 1.
 """
 
 from functools import cached_property
@@ -20,31 +20,41 @@ MARGIN = 1.5
 
 
 def covered_radius(distances: np.ndarray) -> float:
-    """Return the radius that the data cover, from each of some rows' `distances` to its nearest other row."""
+    """Return the distance from the nearest training row beyond which a query point counts as far.
+
+    `distances` holds, for a sample of the rows, the distance to the nearest other row. The result is a
+    multiple of a high quantile of them.
+    """
     return MARGIN * float(np.quantile(distances, QUANTILE))
 
 
 def probe_positions(count: int) -> np.ndarray:
-    """Return up to `PROBES` positions that are evenly spread among `count` points."""
+    """Return up to `PROBES` evenly spaced indices below `count`, to take a sample of that many points."""
     return np.linspace(0, count - 1, min(count, PROBES)).round().astype(np.int64)
 
 
 class PointCloud:
-    """Standardised points (n, d) that stand for the training data, with a tree to search them."""
+    """Tells whether query points lie far from the training data, by a k-d tree of points that stand for them.
+
+    `points` (n, d) are standardised training rows or inducing points.
+    """
 
     def __init__(self, points: np.ndarray) -> None:
         self.tree = KDTree(np.unique(points, axis=0))
 
     @cached_property
     def radius(self) -> float:
-        """The `covered_radius` of the points, or 0 if there is only one."""
+        """The distance from the nearest stored point beyond which a query point counts as far.
+
+        It follows from the stored points' own spacing, and is 0 if there is only one.
+        """
         if self.tree.n == 1:
             return 0.0
         distances, _ = self.tree.query(self.tree.data[probe_positions(self.tree.n)], k=[2])
         return covered_radius(distances)
 
     def is_far(self, x: np.ndarray) -> np.ndarray:
-        """Return whether each of the standardised points x (n, d) has a remoteness above 1."""
+        """Return whether each standardised point of x (n, d) lies beyond `radius` from all stored points."""
         # An exact search is slow in many inputs. A rough one already finds a near point for most rows.
         far = self.tree.query(x, eps=10.0)[0] > self.radius
         far[far] = self.tree.query(x[far])[0] > self.radius

@@ -58,7 +58,10 @@ class Scaling(Float64Module):
         self.y_scale = torch.where(y_scale > 0, y_scale, scale_if_constant)
 
     def fit_without_shift(self, x: Tensor, y: Tensor) -> None:
-        """Fit the scaling, but leave the targets' zero where it is. Their unit is their root mean square."""
+        """Fit the standardisation to x (n, d) and y (n,), but do not centre the targets.
+
+        They are only divided by their root mean square.
+        """
         self.fit(x, y)
         self.y_scale = torch.hypot(self.y_scale, self.y_shift)
         self.y_shift = torch.zeros_like(self.y_shift)
@@ -79,7 +82,7 @@ class Scaling(Float64Module):
 
 
 def _drop_calibration(_: nn.Module, state: dict[str, Tensor], prefix: str, *__: object) -> None:
-    """Remove two unused entries from a state that is about to be loaded.
+    """Remove the unused entries "calibration" and "trusted" from a `state_dict` that is about to be loaded.
 
     The state of a plain ProSparGP that release 0.1 saved has these entries, always at their defaults.
     """

@@ -1,7 +1,7 @@
 """Scores predictions against their targets, row by row and in the user's units.
 
-The training metrics, the validation of a calibrated model and the choice of a target's warp all use these
-scores. Each of the `ROW_SCORES` returns a tensor in the shape of its `target`.
+The training metrics, the validation of a calibrated model and the choice of a target's transform all use
+these scores. Each of the `ROW_SCORES` returns a tensor in the shape of its `target`.
 """
 
 import math
@@ -69,7 +69,10 @@ def crps(prediction: Predictive, target: Tensor) -> Tensor:
 
 
 def nlpd(prediction: Predictive, target: Tensor) -> Tensor:
-    """Return the negative log predictive density or, for a row on a bound, the negative log probability."""
+    """Return each target's negative log predictive density.
+
+    A bounded target that lies exactly on its bound gets the negative log probability of lying there.
+    """
     if isinstance(prediction, Outcome):
         return -prediction.log_density(target)
     prediction = prediction.for_scores()
@@ -83,10 +86,11 @@ def nlpd(prediction: Predictive, target: Tensor) -> Tensor:
 
 
 def _unwarped_nlpd(warp: Warp, cost: Tensor, z: Tensor, y: Tensor) -> Tensor:
-    """Convert `cost`, a negative log density on the warped scale, to the units of the target y.
+    """Convert `cost`, the negative log density of a transformed target, to that of the target y itself.
 
-    A row on a bound gets the negative log probability of lying there or beyond. That follows from z, the
-    standard normal value that corresponds to y.
+    `warp` is the transform, whose Jacobian is applied. A target that lies on one of its bounds gets instead
+    the negative log probability of lying there or beyond. That follows from z, the standard normal value at
+    the same quantile as y.
     """
     cost = cost - warp.slope(y).log()
     for sign, bound in (1, warp.low), (-1, warp.high):
@@ -118,8 +122,9 @@ ROW_SCORES = {
 def summarized(
     names: Sequence[str], means: Tensor, lowest: Tensor, highest: Tensor, logarithmic: bool
 ) -> dict[str, Tensor]:
-    """Turn the `means` over the rows of the scores with these `names` into the reported scores.
+    """Turn scores that were averaged over the rows into the reported ones, such as the RMSE, by name.
 
+    `means` holds the average for each of the `names`. Those of squared errors get their square root taken.
     `lowest` and `highest` are the range of the targets. If that comes near zero, the root mean squared
     percentage error (RMSPE) would mislead, and is NaN unless the target is `logarithmic`.
     """

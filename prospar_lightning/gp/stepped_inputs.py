@@ -17,7 +17,11 @@ ROWS_PER_LEVEL = 4
 
 
 def stepped_inputs(x: np.ndarray) -> dict[int, np.ndarray]:
-    """Return the ascending levels of each stepped column of the distinct rows x. A constant has one level."""
+    """Find the inputs that take only a few values, and return each one's sorted values by its column.
+
+    x (n, d) holds distinct rows. A column counts if it has at most `MAX_LEVELS` values, with at least
+    `ROWS_PER_LEVEL` rows for each on average. A constant column has one value.
+    """
     most_levels = min(MAX_LEVELS, len(x) // ROWS_PER_LEVEL)
     values_by_column = {index: np.unique(column) for index, column in enumerate(x.T)}
     return {index: values for index, values in values_by_column.items() if len(values) <= most_levels}
@@ -29,9 +33,10 @@ def is_grid(x: np.ndarray) -> bool:
 
 
 def level_gaps(x: np.ndarray) -> Tensor:
-    """Return the median gap between each stepped input's levels, and 0 for the other inputs, (d,).
+    """Return the median step between the values of each input that takes only a few, as (d,).
 
-    An input with two levels counts only in a full grid. Elsewhere it is a switch, with nothing in between.
+    x (n, d) holds distinct rows. The result is 0 for all other inputs. An input with two values counts only
+    if the rows form a grid. Elsewhere it is taken for an on/off flag, with nothing in between.
     """
     gaps = torch.zeros(x.shape[1], dtype=torch.float64)
     fewest_levels = 2 if is_grid(x) else 3

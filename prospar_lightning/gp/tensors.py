@@ -5,7 +5,10 @@ from torch import Tensor
 
 
 def cutoff(dtype: torch.dtype) -> float:
-    """Return how far below zero an exponent may go, which keeps products clear of slow denormal numbers."""
+    """Return the limit c to which callers clamp t in exp(−t), for tensors of this dtype.
+
+    It keeps products of such values clear of denormal numbers, which are slow.
+    """
     return 40.0 if dtype == torch.float64 else 20.0
 
 

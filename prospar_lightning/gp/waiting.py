@@ -9,10 +9,10 @@ from torch import Tensor
 
 
 def may_wait(tensor: Tensor) -> bool:
-    """Return whether the host may read a value from the device of `tensor`.
+    """Return whether the CPU may read a value from the device of `tensor`, which makes it wait there.
 
-    It may not while a step is being compiled or captured as a CUDA graph, because the step must then suit any
-    values.
+    It may not while a training step is being compiled or captured as a CUDA graph, because the step must then
+    suit any values.
     """
     if torch.compiler.is_compiling():
         return False

@@ -18,7 +18,7 @@ SMALLEST_DISTANCE = 1e-300
 
 
 class Warp(NamedTuple):
-    """Maps a bounded target by an increasing function (Snelson et al. 2004).
+    """An increasing map of a target to the scale on which it is modelled as normal (Snelson et al. 2004).
 
     Without bounds, it changes nothing. With one bound, the warp is Box and Cox's (1964) transform of the
     distance from that bound plus `offset`. It raises that to `power`, or takes its logarithm if `power` is 0.
@@ -52,26 +52,27 @@ class Warp(NamedTuple):
         return y - self.period * ((y - centre) / self.period).round() if self.period else y
 
     def _distances(self, y: Tensor) -> list[tuple[int, Tensor]]:
-        """Return, for each bound, the sign of the distance's slope in y, and the distance plus `offset`.
+        """Return, for each bound of the target, a sign and the distance of y from that bound plus `offset`.
 
-        A test row may lie beyond a bound that the fit has chosen. It counts as lying just inside.
+        The sign is 1 for the lower bound and −1 for the upper one. A test row may lie beyond a bound that the
+        fit has chosen. It counts as lying just inside.
         """
         bounds = (1, self.low), (-1, self.high)
         distances = [(sign, sign * (y - bound) + self.offset) for sign, bound in bounds if bound is not None]
         return [(sign, distance.clamp(min=SMALLEST_DISTANCE)) for sign, distance in distances]
 
     def __call__(self, y: Tensor) -> Tensor:
-        """Map y to the warped scale."""
+        """Transform the target y from its own units to the scale on which it is modelled."""
         terms = [sign * (u**self.power if self.power else u.log()) for sign, u in self._distances(y)]
         return sum(terms[1:], terms[0]) if terms else y
 
     def slope(self, y: Tensor) -> Tensor:
-        """Return the derivative of the warp at y."""
+        """Return the derivative of the target's transform at y, which is the Jacobian for densities."""
         terms = [(self.power or 1) * u ** (self.power - 1) for _, u in self._distances(y)]
         return sum(terms[1:], terms[0]) if terms else torch.ones_like(y)
 
     def inverse(self, z: Tensor) -> Tensor:
-        """Map z from the warped scale back to the target's units, within the bounds."""
+        """Map z from the scale on which the target is modelled back to its own units, within its bounds."""
         if self == LOGARITHM:
             return exp(z)
         if self.low is not None and self.high is not None:
@@ -84,14 +85,18 @@ class Warp(NamedTuple):
         return z
 
     def on_bound(self, y: Tensor) -> Tensor:
-        """Return whether each y lies on a bound or beyond it, up to rounding."""
+        """Return whether each target y lies on or beyond the bound `low` or `high`, up to rounding."""
         sides = [
             distance <= self.offset * (1 + 1e-9) + SMALLEST_DISTANCE for _, distance in self._distances(y)
         ]
         return reduce(torch.logical_or, sides, torch.zeros_like(y, dtype=torch.bool))
 
     def known_variance(self, noise_std: Tensor, y: Tensor) -> Tensor:
-        """Return the variance on the warped scale of known noise that has the size `noise_std` at y."""
+        """Convert the known noise of the targets y to a variance on the scale on which they are modelled.
+
+        `noise_std` is its standard deviation in the target's own units. The conversion uses the transform's
+        slope at y.
+        """
         square = (noise_std * self.slope(y)).square() if self.bounded else noise_std.square()
         return square.log1p() if self.bounded and not self.power else square
 
@@ -103,10 +108,11 @@ LOGARITHM = Warp(low=0.0)
 
 
 def by_target(warps: Sequence[Warp], function: Callable[..., Tensor], *values: Tensor) -> Tensor:
-    """Call `function(warp, *values)` for each target, where `function` is usually a method of `Warp`.
+    """Apply `function(warp, *values)` to each target with its own transform, and return the results.
 
-    A single warp serves all targets at once. With several, warp i gets entry i of the last axis of each of
-    the `values`, and the results are stacked along that axis.
+    `warps` holds the transforms, and `function` is usually one of their methods. A single warp serves all
+    targets at once. With several, warp i gets entry i of the last axis of each of the `values`, and the
+    results are stacked along that axis.
     """
     if len(warps) == 1:
         return function(warps[0], *values)

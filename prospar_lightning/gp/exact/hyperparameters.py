@@ -57,10 +57,11 @@ def best(fits: Iterable[Fitted]) -> Fitted:
 
 
 def neighbourhoods(kernel: ExactKernel, points: Points) -> list[Points]:
-    """Split the points into blocks of at most `BLOCK_POINTS` that lie close together.
+    """Split the training points into blocks of at most `BLOCK_POINTS` that lie close together.
 
-    They are cut in two again and again, along the input in which they spread over the most length-scales of
-    the kernel's first term.
+    The marginal likelihood of a large table is approximated by the product of the blocks' own. The points are
+    cut in two again and again, along the input in which they spread over the most length-scales of the first
+    term of the kernel's sum.
     """
     parts = -(-len(points.y) // BLOCK_POINTS)
     if parts == 1:
@@ -73,16 +74,16 @@ def neighbourhoods(kernel: ExactKernel, points: Points) -> list[Points]:
 
 
 def count_parameters(kernel: ExactKernel) -> int:
-    """Count all parameters but the coordinates of the categories, which have a limit of their own."""
+    """Count a kernel's hyperparameters, without the embedding of categories, which has a limit of its own."""
     return sum(each.numel() for name, each in kernel.named_parameters() if not name.startswith("embedding"))
 
 
 class FreeParameters:
-    """The parameters of a kernel that are fitted, with p entries in all, and the q directions they move in.
+    """Says which of a kernel's p hyperparameters a fit may change, as q directions in their space.
 
-    Coordinates that are not in use have no direction, and neither have their length-scales. A tied term's
-    length-scales have one direction between them, and a fixed term's have none. The noise is not fitted if
-    every point is exact.
+    Unused coordinates of the categories' embedding have no direction, and neither have their length-scales.
+    In a term of the kernel's sum that is `tied`, all length-scales move together in one direction, and in one
+    that is `fixed` they do not move. The noise is not fitted if the user has declared every target exact.
 
     Attributes:
         names: Their names in the kernel.
@@ -128,14 +129,14 @@ class FreeParameters:
         )
 
     def moving(self, names: list[str]) -> Tensor:
-        """Return a mask (q,) of the directions that move the parameters with these names."""
+        """Return a mask (q,) of the optimiser's q free variables that belong to the named hyperparameters."""
         return torch.tensor(
             [name in names for name, count in self._directions_of.items() for _ in range(count)]
         )
 
 
 class _Evaluation(NamedTuple):
-    """The negative log posterior at some hyperparameters, and its derivatives along the free directions."""
+    """The negative log posterior at some hyperparameters, with its gradient and its curvature."""
 
     value: float
     gradient: Tensor  # (q,)
@@ -152,14 +153,14 @@ def fit_hyperparameters(
 ) -> Fitted:
     """Fit a copy of a kernel to the mode of its hyperparameters' posterior, and estimate its evidence.
 
-    The optimiser is Levenberg and Marquardt's, with `Likelihood.information` as the curvature.
+    The optimiser is Levenberg and Marquardt's, with the average information matrix as the curvature.
 
     Args:
         start: The kernel to start from. It is not changed.
-        blocks: The points, as `neighbourhoods` splits them. The blocks' likelihoods are multiplied.
+        blocks: The training points, in blocks of nearby ones. The blocks' likelihoods are multiplied.
         budget: The time that the fit may take.
-        tolerance: The least gain for each point that a further step must promise.
-        rival_cost: The cost to beat. The fit ends as soon as that is out of reach.
+        tolerance: The least gain in log posterior, per point, that a further step must promise.
+        rival_cost: The negative log evidence to beat. The fit ends as soon as that is out of reach.
     """
     kernel = start.changed()
     free = FreeParameters(kernel, blocks)
@@ -168,7 +169,7 @@ def fit_hyperparameters(
     num_points = sum(len(block.y) for block in blocks)
 
     def evaluate(theta: Tensor, bound: float) -> _Evaluation | None:
-        """Evaluate the posterior at `theta`, or return None if the value there is not below `bound`."""
+        """Return the negative log posterior and its derivatives at `theta`, or None unless below `bound`."""
         vector_to_parameters(theta, parameters)
         likelihoods = [Likelihood(kernel, block) for block in blocks]
         value = sum(each.value for each in likelihoods) + float(theta @ free.prior @ theta) / 2
@@ -216,7 +217,12 @@ def fit_hyperparameters(
 
 
 def _evidence(kernel: ExactKernel, free: FreeParameters, at: _Evaluation, points: int) -> tuple[float, float]:
-    """Return the negative log evidence with the structure's prior, and the effective number of parameters."""
+    """Return the cost by which kernel structures are compared, and the effective number of parameters.
+
+    The cost is the negative log evidence by Laplace's approximation, plus the negative log prior of the
+    kernel's structure. `at` holds the negative log posterior and its curvature at the present
+    hyperparameters, and `points` is the number of training points.
+    """
     curvature = at.information + free.prior_curvature
     each = torch.linalg.solve(curvature, at.information).diagonal()
     degrees = float(each.sum())
@@ -233,9 +239,11 @@ def _evidence(kernel: ExactKernel, free: FreeParameters, at: _Evaluation, points
 
 
 def _noise_standard_error(kernel: ExactKernel, free: FreeParameters, information: Tensor) -> float:
-    """Return the standard error of the noise variance that the rows alone leave, or 0 if it is not fitted.
+    """Return the standard error of the fitted noise variance, or 0 if the noise is not fitted.
 
-    Their information about the log noise, when all other parameters may adjust to it, is a Schur complement.
+    `information` (q, q) is the likelihood's curvature in the `free` hyperparameters. The noise's own prior
+    does not count. The information about the log noise, when all other parameters may adjust to it, is a
+    Schur complement.
     """
     if "log_noise" not in free.names:
         return 0.0

@@ -58,7 +58,10 @@ class Points(NamedTuple):
 
     @classmethod
     def plain(cls, x: Tensor, y: Tensor) -> "Points":
-        """Return one point for each row, with a weight of 1, no known noise, covariates or groups."""
+        """Wrap inputs x (n, d) and targets y (n,) as training data, without merging rows with equal inputs.
+
+        Each row has a weight of 1, and there are no known noise, covariates or groups.
+        """
         zeros = torch.zeros_like(x[:, 0])
         return cls(
             x,
@@ -84,7 +87,10 @@ class Points(NamedTuple):
 
 
 class Local(NamedTuple):
-    """The values at each of n points from which the kernel builds covariances. See `ExactKernel.local`."""
+    """Holds what the kernel computes once for each of n points, before it forms covariances between them.
+
+    That is the transformed inputs, the prior standard deviations and the noise variance.
+    """
 
     x: Tensor  # (n, d), the embedded inputs
     warped: Tensor  # (n, d), the same after their warps
@@ -95,9 +101,9 @@ class Local(NamedTuple):
 
 
 class ExactKernel(Float64Module):
-    """The exact GP's covariance: a constant, a linear trend, and a sum of terms from `terms.py`.
+    """The exact GP's covariance: a constant, a linear trend, and a sum of Matérn, RBF or periodic terms.
 
-    A categorical input enters by its categories' coordinates, and by a random intercept for each category.
+    A categorical input enters by learned coordinates for its categories, and by a random intercept for each.
 
     A *switch* is an input with two values, or a coordinate of a categorical input. Along a switch the
     amplitude, the noise and the trend's slopes may change, so the response at one value can be a multiple of
@@ -105,7 +111,7 @@ class ExactKernel(Float64Module):
 
     Args:
         categories: For each input, its number of categories, or 0 if it is numeric.
-        terms: The shapes of the terms to sum.
+        terms: The structure of each term of the sum.
         cosines: The number of cosine basis functions per input. If it is not 0, each input is warped (as in
             Snoek et al. 2014), and the log amplitude and the log noise are sums of one curve per input. The
             curves and the warps' log slopes are cosine series with the prior of a random walk.
@@ -148,7 +154,11 @@ class ExactKernel(Float64Module):
 
     @property
     def has_switches(self) -> bool:
-        """Whether the switches' parts must be computed. A traced graph cannot tell, so it includes them."""
+        """Whether any input is a switch: one with two values, or a coordinate of a category's embedding.
+
+        The amplitude, the noise and the trend may change along a switch. A traced graph cannot branch on a
+        tensor's values, so this is always true during compilation.
+        """
         return torch.compiler.is_compiling() or bool(self.switch.any())
 
     @property
@@ -158,7 +168,12 @@ class ExactKernel(Float64Module):
     def changed(
         self, terms: Sequence[Term] | None = None, cosines: int | None = None, grouped: bool | None = None
     ) -> "ExactKernel":
-        """Return a copy in which whatever is given is replaced. Parameters that are new start at zero."""
+        """Return a copy of the kernel, with a new structure for each argument that is not None.
+
+        `terms` are the covariance functions to sum. `cosines` is the number of basis functions per input that
+        make the kernel non-stationary. `grouped` gives each group of rows a random offset. The copy keeps the
+        hyperparameters' values, and those that are new start at zero.
+        """
         kernel = ExactKernel(
             self.embedding.categories,
             [],
@@ -173,7 +188,11 @@ class ExactKernel(Float64Module):
         return kernel
 
     def local(self, x: Tensor) -> Local:
-        """Embed and warp the standardised inputs x (n, inputs), and find the amplitudes and noise there."""
+        """Compute what the kernel needs at each of the standardised inputs x (n, inputs) to form covariances.
+
+        That is the inputs after the embedding of categories and any learned warp, their scaled coordinates
+        and prior standard deviation in each term of the kernel's sum, and the noise variance.
+        """
         categories = torch.cat([x[:, :0], *(x[:, i, None] for i in self.embedding.categorical)], dim=1)
         x = self.embedding(x)
         warped = x
@@ -196,21 +215,25 @@ class ExactKernel(Float64Module):
         return Local(x, warped, scaled, amplitude, noise, categories)
 
     def switches(self, x: Tensor) -> Tensor:
-        """Return the embedded inputs x (n, d) times `SWITCH_STD`, with zeros for those that are no switch.
+        """Return the features (n, d) by which the kernel's amplitude, noise and trend depend on switches.
 
-        They are clamped to their range first.
+        A switch is an input with two values, or a coordinate of a category's embedding. Its column of the
+        embedded inputs x (n, d) is clamped to its range and multiplied by `SWITCH_STD`. All other columns are
+        zero.
         """
         return SWITCH_STD * x.clamp(*self.span) * self.switch
 
     def switch_noises(self, x: Tensor) -> Tensor:
-        """Return the noise variance (n, d) that each switch adds where it is positive, at embedded inputs.
+        """Return the extra noise variance (n, d) that each switch adds at the embedded inputs x (n, d).
 
-        The flag that marks an empty cell is a switch, and the unknown value of that cell acts as noise.
+        A switch is an input with two values, or a coordinate of a category's embedding. It adds noise where
+        it is positive. For example, the flag that marks a missing input is a switch, and the unknown value
+        acts as noise.
         """
         return self.switches(x).relu() * self.log_switch_noise.exp()
 
     def _to_unit_interval(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return embedded inputs (n, d) rescaled so that their range is [0, 1], and its former width (d,)."""
+        """Return the inputs x (n, d) with their training range mapped to [0, 1], and its width (d,)."""
         low, high = self.span
         width = (high - low).clamp(min=1e-6)
         return (x - low) / width, width
@@ -224,15 +247,19 @@ class ExactKernel(Float64Module):
         return (math.pi * unit[..., None] * order).cos() / order
 
     def field_basis(self, x: Tensor) -> Tensor:
-        """Return the cosine basis (n, d × cosines) of the log amplitude and log noise, at embedded inputs."""
+        """Return the cosine basis (n, d × cosines) in which the log amplitude and log noise vary with x.
+
+        x (n, d) holds the inputs after the embedding of categories.
+        """
         unit, _ = self._to_unit_interval(x)
         return self._cosines(unit.clamp(0, 1)).flatten(1) / math.sqrt(x.shape[1])
 
     def warped(self, x: Tensor, derivative: bool = False) -> Tensor:
-        """Pass each of the embedded inputs x (n, d) through its increasing warp, and return (n, d, 1).
+        """Apply a learned increasing warp to each of the embedded inputs x (n, d), and return (n, d, 1).
 
-        With `derivative`, return instead the derivative of each warped input by its own coefficients in
-        `warp`, (n, d, cosines). A warp is a spline through the running sum of its slopes, which are positive.
+        The warp lets the length-scale vary along that input. With `derivative`, return instead the derivative
+        of each warped input by its own coefficients in `warp`, (n, d, cosines). A warp is a spline through
+        the running sum of its slopes, which are positive.
         """
         knots = torch.arange(INTERVALS + splines.EXTRA, device=x.device, dtype=x.dtype)
         unit, width = self._to_unit_interval(x)
@@ -242,9 +269,11 @@ class ExactKernel(Float64Module):
         return width[:, None] * splines.curves(integral - integral[:, -1:] / 2, unit)
 
     def _variance_between_levels(self) -> Tensor:
-        """Estimate roughly the share of each term's variance that remains halfway between a grid's levels.
+        """Estimate how much the kernel leaves unknown halfway between the values of gridded inputs.
 
-        That is its variance there given its values at the levels, over its prior variance, (terms,).
+        For each term of the kernel's sum, the result (terms,) is roughly its variance there given its values
+        on the grid, over its prior variance. A part of that counts as noise, which discourages length-scales
+        far shorter than the grid's step.
         """
         shares = [
             (0.02 * (self.gap * term.rates()) ** (term.correlation.order or 6)).sum() for term in self.terms
@@ -273,11 +302,15 @@ class ExactKernel(Float64Module):
         return 1 + self.log_intercept.exp().sum() + slopes * a.x.square().sum(1) + a.amplitude.square().sum(0)
 
     def offset_variance(self) -> Tensor:
-        """Return the variance of a group's offset, which is 0 unless the kernel is `grouped`."""
+        """Return the variance of the random offset that the rows of a group share, or 0 without one."""
         return self.log_offset.exp().sum()
 
     def between_readings(self, a: Local, b: Local, a_group: Tensor, b_group: Tensor) -> Tensor:
-        """Return what `between` does, plus the variance of the offset for points of the same group."""
+        """Return the prior covariance (n, m) of observations at the points `a` and `b`, without white noise.
+
+        It is the covariance of f, plus the variance of a group's random offset wherever the labels `a_group`
+        (n,) and `b_group` (m,) are equal.
+        """
         covariance = self.between(a, b)
         if self.grouped:
             covariance += self.offset_variance() * (a_group[:, None] == b_group)
@@ -286,15 +319,17 @@ class ExactKernel(Float64Module):
     def diagonal(self, local: Local, points: Points) -> Tensor:
         """Return what independent noise and jitter add to the diagonal of the points' covariance, (n,).
 
-        A point's target is a mean over its rows, so its noise is divided by their total weight.
+        A point stands for all rows with the same inputs, and its target is their mean. So its noise is
+        divided by their total weight.
         """
         return (points.noisy * local.noise + points.known) / points.repeats + JITTER * self.variance(local)
 
     def prior_precision(self) -> dict[str, Tensor]:
         """Return the precision matrix of the zero-mean normal prior on each flattened parameter, by name.
 
-        The switches' parameters are listed only if there is a switch. Parts that are switched off are not
-        listed. The coordinates of categorical inputs have no prior, because the embedding standardises them.
+        Only the parameters that are in use are listed: not those of parts that are switched off, nor those
+        for two-valued and categorical inputs if there are none. The coordinates of categories have no prior,
+        because the embedding standardises them.
         """
         names = ["log_offset", "log_trend", "log_intercept"]
         precisions = {"log_noise": NOISE_PRECISION} | dict.fromkeys(names, SCALE_PRECISION)

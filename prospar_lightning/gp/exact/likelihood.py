@@ -62,7 +62,7 @@ class Likelihood:
         self.value = float(value) if not failed and value.isfinite() else torch.inf
 
     def to_device(self, values: Tensor) -> Tensor:
-        """Return a tensor of the host on the device of the n × n matrices."""
+        """Move a tensor from the CPU to the device that holds the n × n covariance matrices."""
         return values.to(self.points.device)
 
     def product(self, matrix: Tensor, values: Tensor) -> Tensor:
@@ -70,14 +70,18 @@ class Likelihood:
         return (matrix @ self.to_device(values)).cpu()
 
     def whitened(self, values: Tensor) -> Tensor:
-        """Return L⁻¹ times the values (n, p), where L is the `root`. They and the result are on the host."""
+        """Return L⁻¹ times the `values` (n, p), where L is the Cholesky factor of the targets' covariance.
+
+        The values and the result are on the CPU, wherever L is.
+        """
         return torch.linalg.solve_triangular(self.root, self.to_device(values), upper=False).cpu()
 
     def _random_effects(self) -> Iterator[tuple[str, Tensor, Tensor]]:
-        """Yield each random effect's parameter's name, its variance, and the matrix (n, n) that this scales.
+        """Yield each random effect in the covariance, as its parameter's name, its variance and a matrix.
 
-        They are the intercepts of each categorical input, the change of the trend's slopes along the
-        switches, and the groups' offsets.
+        The effect adds the variance times that matrix (n, n) to the covariance. The effects are the
+        intercepts of each categorical input, the change of the trend's slopes along two-valued and
+        categorical inputs, and the offsets of groups of rows.
         """
         kernel = self.kernel
         for i in range(len(kernel.log_intercept)):
@@ -93,15 +97,16 @@ class Likelihood:
 
     @cached_property
     def precision(self) -> Tensor:
-        """K⁻¹, (n, n)."""
+        """The inverse K⁻¹ (n, n) of the targets' covariance, noise included."""
         return torch.cholesky_inverse(self.root).T
 
     def proxy(self) -> Tensor:
-        """Return a scalar that has the same gradient by the hyperparameters as `value`, for autograd.
+        """Return a scalar from which autograd gets the gradient of the negative log marginal likelihood.
 
-        That gradient is the one of Σ W ∘ K, with W = (K⁻¹ − α αᵀ) / 2 held fixed (Rasmussen and Williams
-        2006, eq. 5.9). The chain rule through the terms' n × n matrices is written out by hand, which is
-        several times quicker than leaving them to autograd. The scalar's own value means nothing.
+        With K the targets' covariance and α = K⁻¹ y, that gradient is the one of Σ W ∘ K, with
+        W = (K⁻¹ − α αᵀ) / 2 held fixed (Rasmussen and Williams 2006, eq. 5.9). The chain rule through the
+        kernel's n × n matrices is written out by hand, which is several times quicker than leaving them to
+        autograd. The scalar's own value means nothing.
         """
         local = self.local
         alpha = self.to_device(self.alpha)
@@ -119,21 +124,24 @@ class Likelihood:
         return total
 
     def information(self, names: list[str]) -> Tensor:
-        """Approximate the Hessian of `value` by the average information of Gilmour et al. (1995).
+        """Approximate the Hessian of the negative log marginal likelihood in the hyperparameters.
 
-        The result is (p, p), for the p entries of the kernel's parameters with these `names`, in that order.
-        It is Uᵀ K⁻¹ U / 2, where U has a column (∂K / ∂θ) α for each entry θ. Fisher's information would take
-        a product of n × n matrices for each θ. Some minor ways in which K depends on a parameter are left
-        out, which can cost the optimiser steps but does not move the optimum.
+        This is the average information of Gilmour et al. (1995). Below, K is the targets' covariance and
+        α = K⁻¹ y. The result is (p, p), for the p entries of the kernel's parameters with these `names`, in
+        that order. It is Uᵀ K⁻¹ U / 2, where U has a column (∂K / ∂θ) α for each entry θ. Fisher's
+        information would take a product of n × n matrices for each θ. Some minor ways in which K depends on a
+        parameter are left out, which can cost the optimiser steps but does not move the optimum.
         """
         whitened = self.whitened_derivatives(names)
         return whitened.T @ whitened / 2
 
     @torch.no_grad()
     def whitened_derivatives(self, names: list[str]) -> Tensor:
-        """Return L⁻¹ U, where L is the `root` and U is as in `information`.
+        """Return a matrix A for which Aᵀ A / 2 approximates the negative log marginal likelihood's Hessian.
 
-        That is (n, p). If any point has replicates, n further rows follow, for what their scatter tells.
+        A has a column L⁻¹ (∂K / ∂θ) α for each of the p entries θ of the hyperparameters with these `names`.
+        Here K = L Lᵀ is the targets' covariance, and α = K⁻¹ y. A is (n, p). If some rows have equal inputs,
+        n further rows follow, for what the scatter of their targets says about the noise.
         """
         kernel = self.kernel
         local = self.local
@@ -176,7 +184,11 @@ class Likelihood:
         return torch.cat([whitened, torch.cat(from_scatter, dim=1)])
 
     def _derivatives_of_term(self, index: int, names: list[str]) -> dict[str, Tensor]:
-        """Return (∂K / ∂θ) α for the parameters of one term, by their names in the kernel."""
+        """Return (∂K / ∂θ) α for the hyperparameters θ of term `index` of the kernel's sum, by name.
+
+        K is the targets' covariance, and α = K⁻¹ y. Each result has n rows and a column for each θ, and goes
+        into the approximate Hessian. The length-scales are included only if they are among the `names`.
+        """
         local = self.local
         term = self.kernel.terms[index]
         z = local.scaled[index]
@@ -192,7 +204,11 @@ class Likelihood:
         return {f"terms.{index}.{name}": column for name, column in columns.items()}
 
     def _derivatives_by_categories(self) -> dict[str, Tensor]:
-        """Return (∂K / ∂θ) α for the coordinates θ of the categories of each categorical input, by name."""
+        """Return (∂K / ∂θ) α for the embedding coordinates θ of each categorical input, by parameter name.
+
+        K is the targets' covariance, and α = K⁻¹ y. Each result has n rows and a column for each θ, and goes
+        into the approximate Hessian.
+        """
         columns = {}
         embedding = self.kernel.embedding
         first = len(embedding.numeric)
@@ -210,9 +226,10 @@ class Likelihood:
         return columns
 
     def _derivative_by_amplitude(self, moves: Tensor) -> Tensor:
-        """Return (∂K / ∂θ) α, (n, p), for p parameters θ that act on the amplitudes of all terms.
+        """Return (∂K / ∂θ) α, (n, p), for p parameters θ that make the kernel's amplitude vary with x.
 
-        `moves` (n, p) holds the derivative of each point's log amplitude by each θ.
+        K is the targets' covariance, and α = K⁻¹ y. The result goes into the approximate Hessian. `moves`
+        (n, p) holds the derivative of each point's log amplitude by each θ.
         """
         total = torch.zeros_like(moves)
         for (rho, _), amplitude in zip(self.correlations, self.local.amplitude[:, :, None], strict=True):
@@ -221,9 +238,11 @@ class Likelihood:
         return total
 
     def _derivative_by_inputs(self, moves: Tensor, inputs: slice) -> Tensor:
-        """Return (∂K / ∂θ) α, (n, d × p), where each of the d `inputs` depends on p parameters θ of its own.
+        """Return (∂K / ∂θ) α, (n, d × p), for parameters θ that move the inputs, such as those of a warp.
 
-        `moves` (n, d, p) holds the derivatives of the warped inputs, which all terms share.
+        K is the targets' covariance, and α = K⁻¹ y. The result goes into the approximate Hessian. Each of the
+        d `inputs` depends on p parameters of its own, and `moves` (n, d, p) holds its derivatives by them.
+        All terms of the kernel's sum see the same moved inputs.
         """
         by_term = [
             self._derivative_by_coordinates_of_term(i, term.pulled_back(z)[:, inputs], moves)
@@ -232,7 +251,10 @@ class Likelihood:
         return torch.stack(by_term).sum(0).flatten(1)
 
     def _derivative_by_coordinates_of_term(self, index: int, z: Tensor, moves: Tensor) -> Tensor:
-        """Return what each of a term's coordinates z (n, c) contributes to (∂K / ∂θ) α, (n, c, p).
+        """Return (∂K / ∂θ) α for p parameters θ that move the scaled inputs z (n, c) of one kernel term.
+
+        K is the targets' covariance, α = K⁻¹ y, and `index` is the term's place in the kernel's sum. The
+        result (n, c, p) keeps apart what each column of z contributes, and goes into the approximate Hessian.
 
         `moves` (n, c, p) holds the derivatives m = ∂z / ∂θ. The squared distance between points i and j
         changes by 2 (zᵢ − zⱼ) (mᵢ − mⱼ). Multiplied out, that needs only sums over j of 1, zⱼ, mⱼ and zⱼ mⱼ,

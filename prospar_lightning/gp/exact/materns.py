@@ -1,6 +1,7 @@
-"""The first fits of an exact GP, which are Matérn kernels. The search in `search.py` goes on from them.
+"""Fits plain Matérn kernels, from which the search for an exact GP's kernel structure starts.
 
-They are quick, so they also serve to choose transforms and to find wrong rows.
+These fits are quick, so they also serve to choose the columns' transforms and to find rows with a wrong
+target.
 """
 
 import math
@@ -56,7 +57,7 @@ def materns(
             input's range and distinct values.
         categories: For each input, its number of categories, or 0 if it is numeric.
         budget: The time that the fits may take.
-        tolerance: As in `fit_hyperparameters`.
+        tolerance: The least gain in log posterior, per point, that a further step of a fit must promise.
     """
     kernel = _initial_matern(points, every_x, categories, budget.share(0.1))
     blocks = neighbourhoods(kernel, points)
@@ -86,9 +87,11 @@ def materns(
 
 
 def _initial_matern(points: Points, every_x: Tensor, categories: list[int], budget: Budget) -> ExactKernel:
-    """Return a Matérn 5/2 kernel to start from, with the likeliest of the `START_LENGTHSCALES`.
+    """Return a Matérn 5/2 kernel to start a fit from, with the likeliest of the `START_LENGTHSCALES`.
 
-    The arguments are those of `materns`.
+    The likelihood is that of the training `points`. `every_x` holds the standardised inputs of all points,
+    held out or not, which give each input's range and distinct values. `categories` gives each input's number
+    of categories, or 0 if it is numeric. `budget` limits the time.
     """
     kernel = ExactKernel(categories, [TermShape("matern52")])
     (term,) = kernel.terms
@@ -121,10 +124,10 @@ def _initial_matern(points: Points, every_x: Tensor, categories: list[int], budg
 
 
 def nearly_linear(matern: ExactKernel) -> ExactKernel:
-    """Return a copy whose linear trend dominates, so that a fit starts from nearly ridge regression.
+    """Return a copy of a kernel whose linear trend dominates, to start a fit from nearly ridge regression.
 
-    This needs a start of its own. Among correlated inputs, the optimiser finds no path from gentle slopes to
-    steep ones.
+    A fit does not get there from the usual start. Among correlated inputs, the optimiser finds no path from
+    gentle slopes to steep ones.
     """
     kernel = matern.changed()
     kernel.log_trend.zero_()
@@ -135,9 +138,11 @@ def nearly_linear(matern: ExactKernel) -> ExactKernel:
 
 
 def _with_coordinates(original: ExactKernel, points: Points, every_x: Tensor) -> ExactKernel:
-    """Return a copy in which each category has coordinates, which are estimated from the points.
+    """Return a copy of a Matérn kernel in which categorical inputs are embedded, to start a fit from.
 
-    Coordinates that there are too few points to fit stay at zero, which takes them out of use.
+    Each category gets a few coordinates, which are estimated from the training `points`. Coordinates that
+    there are too few points to fit stay at zero, which takes them out of use. `every_x` holds the
+    standardised inputs of all points, which give the inputs' range.
     """
     kernel = original.changed()
     (term,) = kernel.terms

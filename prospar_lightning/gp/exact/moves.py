@@ -1,8 +1,9 @@
 """The changes of structure that the search in `search.py` may make to an exact GP's kernel.
 
-Each move takes the `Residuals` of the best kernel so far, and yields kernels to start a fit from. It yields
-none if a cheap test of those residuals rules it out. A move that adds no term needs no test of its own, since
-a fit is given up before its first step if that promises too little.
+The kernel is a sum of *terms*, each a Matérn, RBF or periodic covariance function. A *move* takes the
+`Residuals` of the best kernel so far, and yields changed kernels to start a fit from. It yields none if a
+cheap test of those residuals rules it out. A move that adds no term needs no test of its own, since a fit is
+given up before its first step if that promises too little.
 """
 
 import math
@@ -60,10 +61,11 @@ POINTS_PER_COSINE = 8
 
 
 def with_offsets(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Give each group of points an offset of its own.
+    """Propose a kernel with a random offset for each group of rows, if a score test predicts a gain.
 
-    If some inputs tell a point's group, as a station's coordinates do, then the offset can be predicted at
-    that station. It is then a term in those inputs, which starts out too short to reach another station.
+    If some inputs tell a row's group, as a station's coordinates do, then the offset can be predicted at that
+    station. It is then a further Matérn term in those inputs, whose length-scale starts out too short to
+    reach another station.
     """
     kernel = residuals.kernel
     if kernel.grouped or not any(block.group.any() for block in residuals.blocks):
@@ -85,7 +87,10 @@ def with_offsets(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def with_rotation(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Let the axes of one term turn."""
+    """Propose kernels in which one term of the sum has rotated axes, so that it can follow oblique ridges.
+
+    Each is a changed copy of `residuals.kernel`, for the structure search to fit.
+    """
     kernel = residuals.kernel
     for i, term in enumerate(kernel.terms):
         inputs = [column for column in _continuous_inputs(kernel) if term.used[column]]
@@ -94,7 +99,11 @@ def with_rotation(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def with_other_smoothness(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Make one term a step rougher or smoother."""
+    """Propose kernels in which one term of the sum is a step rougher or smoother, for the structure search.
+
+    The steps are Matérn 1/2, 3/2 and 5/2, and the squared exponential. Only changes for which a score test
+    predicts a gain are yielded, the most promising first.
+    """
     kernel = residuals.kernel
     options = []
     for i, term in enumerate(kernel.terms):
@@ -108,10 +117,10 @@ def with_other_smoothness(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def with_smoothness(term: Term, name: str) -> Term:
-    """Return a term with the kernel of this name, whose hyperparameters make it resemble the given one.
+    """Return a copy of one term of a kernel's sum, with the built-in correlation function `name`.
 
-    A rough kernel imitates a smooth surface with long length-scales and a large variance. A smoother one
-    needs neither, so both are reduced.
+    Its hyperparameters are adjusted so that it resembles the original. A rough kernel imitates a smooth
+    surface with long length-scales and a large variance. A smoother one needs neither, so both are reduced.
     """
     other = term.reshaped(term.shape._replace(kernel=name))
     if SMOOTHNESS.index(name) > SMOOTHNESS.index(term.shape.kernel):
@@ -124,17 +133,28 @@ def with_smoothness(term: Term, name: str) -> Term:
 
 
 def with_further_term(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Add the term that promises most: a cycle, a term in only some of the inputs, or another scale."""
+    """Propose the kernel with one more term in its sum, for the structure search to fit.
+
+    The term is periodic, depends on only some of the inputs, or has another length-scale. The one for which a
+    score test predicts the largest gain is taken, if that gain is large enough.
+    """
     yield from _with_most_promising(residuals, [*_cycles(residuals), *_plain_terms(residuals.kernel)])
 
 
 def with_cycle(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Add the periodic term that promises most."""
+    """Propose the kernel plus the periodic term for which a score test predicts the largest gain.
+
+    Nothing is yielded if the residuals show no clear cycle.
+    """
     yield from _with_most_promising(residuals, list(_cycles(residuals)))
 
 
 def _cycles(residuals: Residuals) -> Iterator[Term]:
-    """Yield periodic terms at the period of the residuals' most surprising sinusoid, and at its multiples."""
+    """Yield candidate periodic terms for the kernel, if the residuals hold a sinusoid stronger than chance.
+
+    Their periods are that of the most significant sinusoid and its multiples. Each comes with a shape that
+    drifts and with one that is steady.
+    """
     peaks = residuals.peaks()
     if not peaks or peaks[0].surprise < LEAST_SURPRISE:
         return
@@ -151,7 +171,10 @@ def _cycles(residuals: Residuals) -> Iterator[Term]:
 
 
 def _plain_terms(kernel: ExactKernel) -> Iterator[Term]:
-    """Yield terms in all inputs, in each one alone and in all but each one, at several scales."""
+    """Yield non-periodic Matérn 3/2 terms that the structure search might add to the kernel's sum.
+
+    They depend on all inputs, on one alone or on all but one, and each comes at several length-scales.
+    """
     inputs = kernel.embedding.in_use().nonzero()[:, 0].tolist()
     subsets: list[list[int] | None] = [None]
     if 2 <= len(inputs) <= MOST_FOR_SUBSETS:
@@ -167,11 +190,11 @@ def _plain_terms(kernel: ExactKernel) -> Iterator[Term]:
 
 
 def with_slow_trend(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Split the first term into a finer one and a smooth, slow one, which replaces the linear trend.
+    """Propose a kernel in which a smooth term with long length-scales replaces the linear trend.
 
-    No test of the residuals can rule this out, because a rough term with long length-scales imitates the two.
-    The finer term starts as rough at short distances as the whole was, and the slow one at least as steep as
-    the linear trend.
+    The first term of the kernel's sum is split into that slow term and a finer one. No test of the residuals
+    can rule this out, because a rough term with long length-scales imitates the two. The finer term starts as
+    rough at short distances as the whole was, and the slow one at least as steep as the linear trend.
     """
     kernel = residuals.kernel
     first, *others = kernel.terms
@@ -199,14 +222,17 @@ def with_slow_trend(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def in_smooth_and_rough(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Split a kernel's only term into two, which can then come to follow different inputs."""
+    """Propose splitting a kernel that has a single term into the sum of a smooth term and a rough one.
+
+    When they are fitted, the two can come to follow different inputs.
+    """
     kernel = residuals.kernel
     if len(kernel.terms) == 1 and kernel.shapes[0].kernel != "matern12":
         yield smooth_and_rough(kernel)
 
 
 def smooth_and_rough(kernel: ExactKernel) -> ExactKernel:
-    """Return a copy in which the first term is split into a squared exponential and a smaller rough term."""
+    """Return a copy of a kernel whose first term is split into an RBF and a smaller Matérn 3/2 term."""
     first, *others = kernel.terms
     smooth = with_smoothness(first, "rbf")
     rough = smooth.reshaped(smooth.shape._replace(kernel="matern32"))
@@ -219,7 +245,10 @@ def smooth_and_rough(kernel: ExactKernel) -> ExactKernel:
 
 
 def with_free_lengthscales(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Let the length-scales of a tied term change separately."""
+    """Propose kernels in which one term's length-scales, so far scaled together, are fitted separately.
+
+    Each is a changed copy of `residuals.kernel`, for the structure search to fit.
+    """
     kernel = residuals.kernel
     for i, term in enumerate(kernel.terms):
         if term.tied and not term.fixed and (term.used * kernel.embedding.in_use()).sum() > 1:
@@ -229,9 +258,11 @@ def with_free_lengthscales(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def with_polynomial_trend(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Make a term that is longer than the inputs' range so long that it acts as a polynomial, and fix it.
+    """Propose kernels in which a slowly varying term of the sum acts as a polynomial trend.
 
-    The rows say little about such a length-scale, and at its likeliest value a forecast stops bending early.
+    A term whose length-scales exceed the inputs' range becomes a squared exponential with still longer ones,
+    which are then held fixed. The rows say little about such a length-scale, and at its likeliest value a
+    forecast stops bending early.
     """
     kernel = residuals.kernel
     for i, term in enumerate(kernel.terms if len(kernel.terms) > 1 else []):
@@ -246,7 +277,7 @@ def with_polynomial_trend(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def without_trend(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Switch the linear trend off, so that a slope that arose by chance is not extrapolated."""
+    """Propose the kernel without its linear trend, so that a chance slope is not extrapolated."""
     if residuals.kernel.has_trend:
         kernel = residuals.kernel.changed()
         kernel.log_trend.fill_(SWITCHED_OFF)
@@ -254,7 +285,10 @@ def without_trend(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def with_shorter_period(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Divide a cycle's period by a whole number, since a multiple of the true period fits nearly as well."""
+    """Propose kernels in which the period of a periodic term is divided by a small whole number.
+
+    The fitted period may be a multiple of the true one, since that fits nearly as well.
+    """
     kernel = residuals.kernel
     for i, term in enumerate(kernel.terms):
         for divisor in OVERTONES[1:] if isinstance(term, PeriodicTerm) else []:
@@ -268,7 +302,7 @@ def with_shorter_period(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def without_cycle(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Make a periodic term a plain one, if its shape changes before it has repeated."""
+    """Propose kernels in which a periodic term is made non-periodic, if its shape lasts under a period."""
     kernel = residuals.kernel
     for i, term in enumerate(kernel.terms):
         if isinstance(term, PeriodicTerm) and term.lasting_periods < 1:
@@ -276,9 +310,11 @@ def without_cycle(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def without_needless_term(residuals: Residuals) -> Iterator[ExactKernel]:
-    """Remove a term that is lost in the noise, or that is too short to be told from it.
+    """Propose kernels without a term of the sum that cannot be told from the noise.
 
-    The later terms often take over the work of the first. Its variance then goes to the noise.
+    Such a term has a far smaller variance than the noise, or is too short to correlate neighbouring points.
+    That often happens to the first term, when later ones take over its work. The removed term's variance goes
+    to the noise.
     """
     kernel = residuals.kernel
     if len(kernel.terms) == 1 or kernel.log_noise <= SWITCHED_OFF:
@@ -293,7 +329,10 @@ def without_needless_term(residuals: Residuals) -> Iterator[ExactKernel]:
 
 
 def non_stationary(kernel: ExactKernel, points: int) -> ExactKernel:
-    """Return a copy whose inputs are warped, and whose amplitude and noise vary, for a table of this size."""
+    """Return a copy of a kernel with learned input warps, and an amplitude and noise that vary with x.
+
+    `points`, the number of training points, limits how many basis functions those get.
+    """
     total_cosines = min(MOST_COSINES, points // POINTS_PER_COSINE)
     return kernel.changed(cosines=max(2, total_cosines // kernel.embedding.width))
 
@@ -305,17 +344,24 @@ def _continuous_inputs(kernel: ExactKernel) -> list[int]:
 
 
 def _replacing(kernel: ExactKernel, index: int, term: Term) -> ExactKernel:
+    """Return a copy of the kernel with `term` in place of term number `index` of its sum."""
     return kernel.changed([term if i == index else own for i, own in enumerate(kernel.terms)])
 
 
 def _covariance(term: Term, block: Likelihood) -> Tensor:
-    """Return the covariance (n, n) that a term of variance 1 would add among a block's points."""
+    """Return the covariance (n, n) that a kernel term of variance 1 would add among n training points.
+
+    `block` is the marginal likelihood of those points, and holds their inputs.
+    """
     z = block.to_device(term.coordinates(block.local.x, block.local.warped))
     return term.correlation(squared_distances(z, z).fill_diagonal_(0))
 
 
 def _change_of_covariance(index: int, other: Term, block: Likelihood) -> Tensor:
-    """Return how the covariance (n, n) among a block's points changes if a term is replaced by `other`."""
+    """Return how the covariance (n, n) changes if `other` replaces term `index` of the kernel's sum.
+
+    `block` is the marginal likelihood of the n training points under the present kernel.
+    """
     present, _ = block.correlations[index]
     ratio = torch.exp(other.log_variance - block.kernel.terms[index].log_variance)
     amplitude = block.to_device(block.local.amplitude[index])
@@ -323,7 +369,11 @@ def _change_of_covariance(index: int, other: Term, block: Likelihood) -> Tensor:
 
 
 def _with_most_promising(residuals: Residuals, terms: list[Term]) -> Iterator[ExactKernel]:
-    """Yield the kernel plus the one of these terms that has the best score, if that is good enough."""
+    """Yield the kernel plus the one of the candidate `terms` for which a score test predicts most gain.
+
+    Nothing is yielded if that gain in log likelihood is too small, or if the kernel's sum has no room for a
+    further term.
+    """
     kernel = residuals.kernel
     if len(kernel.terms) >= MOST_TERMS or not terms:
         return

@@ -98,11 +98,12 @@ def wrong_rows(
 
 
 def _isolated_suspects(points: Points, suspect: Tensor, errors: Errors) -> Tensor:
-    """Return the positions of the `suspect` rows (a mask) whose inputs do not explain their large errors.
+    """Decide which rows with huge leave-one-out errors are really wrong, and return their positions.
 
-    Suspects that lie together, or beside rows with similar targets or large errors, are probably a real
-    feature such as a peak. But a peak has flanks, with errors of middling size. So if the drop from the
-    suspects' errors to the others' is sheer, the signs of a real feature must be much clearer.
+    `suspect` (n,) is the mask of those rows. Suspects that lie together, or beside rows with similar targets
+    or large errors, are probably a real feature such as a peak. But a peak has flanks, with errors of
+    middling size. So if the drop from the suspects' errors to the others' is sheer, the signs of a real
+    feature must be much clearer.
     """
     suspects = suspect.nonzero()[:, 0]
     x = points.x
@@ -135,7 +136,7 @@ def _isolated_suspects(points: Points, suspect: Tensor, errors: Errors) -> Tenso
 def _fit_kernel(
     rows: Observations, sample: Observations, categories: list[int], budget: Budget
 ) -> tuple[Points, ExactKernel, Tensor]:
-    """Fit a Matérn kernel to a `sample` of the rows.
+    """Fit a quick Matérn kernel to a `sample` of the rows, with which to screen all rows for outliers.
 
     Returns all `rows` as embedded and standardised points, the kernel, and the scale by which the targets
     were divided.
@@ -156,7 +157,11 @@ def _fit_kernel(
 
 
 def _leave_one_out_errors(kernel: ExactKernel, points: Points) -> Errors:
-    """Predict each point from the others in a block of nearby points, with a kernel from `_fit_kernel`."""
+    """Return each point's leave-one-out error under a fitted Matérn kernel, and its nearest neighbours.
+
+    For speed, a point is predicted only from a block of nearby points. Outliers in the block are set aside,
+    so that they do not spoil the other points' errors.
+    """
     local = kernel.local(points.x)
     count = len(points.y)
     most_rows = min(max(CELLS // count, BLOCK_ROWS[0]), BLOCK_ROWS[1])

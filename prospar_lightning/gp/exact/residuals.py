@@ -1,4 +1,4 @@
-"""Cheap tests of what a fitted exact GP leaves unexplained, which tell `moves.py` what is worth fitting.
+"""Cheap tests of what a fitted exact GP leaves unexplained, which show what kernels are worth fitting next.
 
 Each test takes O(n²) time once the covariance K is factorised, and a fit takes O(n³) for every step. As in
 `likelihood.py`, α = K⁻¹ y, which holds the residuals divided by their variances.
@@ -27,14 +27,14 @@ MOST_FREQUENCIES = 2**19
 
 
 class Score(NamedTuple):
-    """The result of a score test for adding v × C to the covariance."""
+    """The result of a score test for adding a matrix C, times a variance v, to a GP's covariance."""
 
     gain: float  # the predicted rise of the log likelihood, which is 0 unless the best v is positive
     variance: float  # the best v
 
 
 class Peak(NamedTuple):
-    """A sinusoid along one input that the residuals hold."""
+    """A peak in the periodogram of a GP's residuals along one input, which suggests a periodic kernel."""
 
     surprise: float  # the log likelihood that it gains, less what the best of all frequencies would by chance
     column: int
@@ -42,7 +42,9 @@ class Peak(NamedTuple):
 
 
 class Residuals:
-    """The residuals of a fitted kernel. Nothing is computed until a test needs it.
+    """Tests a fitted exact GP's residuals cheaply, to predict which changes to its kernel would gain.
+
+    Nothing is computed until a test needs it.
 
     Args:
         kernel: The kernel, at the mode of its hyperparameters.
@@ -61,9 +63,10 @@ class Residuals:
 
     @cached_property
     def _nuisance(self) -> tuple[list[Tensor], Tensor]:
-        """Each block's whitened derivatives (n, q), and the covariance (q, q) of the q free hyperparameters.
+        """What a score test needs to allow for the way in which the q fitted hyperparameters θ would adjust.
 
-        `score` needs them to allow for the way in which those hyperparameters would adjust.
+        That is L⁻¹ (∂K / ∂θ) K⁻¹ y, (n, q), for each block of points with the covariance K = L Lᵀ, and the
+        posterior covariance (q, q) of θ.
         """
         free = FreeParameters(self.kernel, self.blocks)
         derivatives = [each.whitened_derivatives(free.names) @ free.directions for each in self.likelihoods]
@@ -71,10 +74,11 @@ class Residuals:
         return derivatives, torch.linalg.inv(information + free.prior_curvature)
 
     def score(self, addition: Callable[[Likelihood], Tensor]) -> Score:
-        """Test whether the covariance would gain from a multiple of C, by Rao's (1948) score test.
+        """Predict the gain in log likelihood from adding a multiple of a matrix C to the GP's covariance.
 
-        `addition` returns C (n, n) for the points of a block. The test allows for the way in which the
-        present hyperparameters would adjust, so a C that they can imitate is not held against them.
+        This is Rao's (1948) score test, and the result also has the best multiple. `addition` returns C
+        (n, n) for one block of the training points. The test allows for the way in which the present
+        hyperparameters would adjust, so a C that they can imitate is not held against them.
         """
         derivatives, covariance = self._nuisance
         slope = 0.0
@@ -93,10 +97,11 @@ class Residuals:
         return Score(slope**2 / information / 2, slope / information)
 
     def peaks(self) -> list[Peak]:
-        """Return the strongest sinusoid of each octave of each numeric input, the most surprising first.
+        """Find cycles in the residuals, and return them with the most significant first.
 
-        A periodogram of α finds them. Each is then judged by the likelihood that it gains as a further term
-        of the mean, which allows for the kernel's own spectrum and for gaps between the points.
+        They are the strongest sinusoid in each octave of frequency along each numeric input. A periodogram of
+        K⁻¹ y finds them. Each is then judged by the likelihood that it gains as a further term of the mean,
+        which allows for the kernel's own spectrum and for gaps between the points.
         """
         numeric = self.kernel.embedding.numeric
         x = torch.cat([each.local.x for each in self.likelihoods])
@@ -123,9 +128,10 @@ class Residuals:
         return sorted(map(Peak, surprises, columns, frequencies), reverse=True)
 
     def _gains_of_sinusoids(self, columns: list[int], frequencies: Tensor) -> Tensor:
-        """Return the log likelihood (f,) that each of f sinusoids gains, by generalised least squares.
+        """Return the log likelihood (f,) that the GP gains if each of f sinusoids is added to its mean.
 
-        Sinusoid i lies along the embedded input `columns[i]`. By chance, a sinusoid gains 1 on average.
+        Sinusoid i has the angular frequency `frequencies[i]` along the embedded input `columns[i]`, and is
+        fitted by generalised least squares. By chance, a sinusoid gains 1 on average.
         """
         products = frequencies.new_zeros(len(columns), 2)
         gram = frequencies.new_zeros(len(columns), 2, 2)

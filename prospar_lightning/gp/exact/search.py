@@ -1,7 +1,8 @@
 """Choosing the structure of an exact GP's kernel, by a greedy search on the evidence (Duvenaud et al. 2013).
 
-The search starts from a Matérn kernel and makes each of the `MOVES` that raises the evidence. A kernel's
-evidence counts its hyperparameters' prior, so a move must pay for the parameters that it adds.
+The search starts from a Matérn kernel and makes each of the `MOVES` that raises the evidence. A *move* is a
+change of structure, such as adding a periodic term. A kernel's evidence counts its hyperparameters' prior, so
+a move must pay for the parameters that it adds.
 """
 
 import math
@@ -68,9 +69,12 @@ def candidates(
 ) -> list[Fitted]:
     """Search for the kernel with the most evidence, and return every fit that was made on the way to it.
 
-    The search goes on from the Matérn kernel with a length-scale for each input. Its last move makes the
-    kernel non-stationary. That one has so many parameters that it is not combined with every other move.
-    The arguments are those of `materns`.
+    The search goes on from the Matérn kernel with a length-scale for each input. Its last change makes the
+    kernel non-stationary, which adds so many parameters that it is not combined with every other change.
+
+    The kernels are fitted to `points`. `every_x` holds the standardised inputs of all points, held out or
+    not. `categories` gives each input's number of categories, or 0 if it is numeric. `budget` limits the
+    time.
     """
     fits = materns(points, every_x, categories, budget.share(0.3))
     matern = best(fits[1:] or fits)
@@ -108,7 +112,11 @@ def candidates(
 def greedy_search(
     first: Fitted, blocks: list[Points], every_x: Tensor, allowed: Sequence[Move], budget: Budget
 ) -> list[Fitted]:
-    """Make each of the `allowed` moves for as long as it raises the evidence, and then go round again.
+    """Improve the structure of the `first` fitted kernel greedily, keeping changes that raise the evidence.
+
+    Each of the `allowed` moves proposes changed kernels, such as one with a further term. A move is repeated
+    for as long as it gains, and the list is gone through several times. `blocks` are the training points, and
+    `every_x` holds the standardised inputs of all points, held out or not.
 
     Returns the `first` fit, and the fit after each move that was made. The last is the best.
     """

@@ -38,7 +38,11 @@ def frozen_zeros(*shape: int) -> nn.Parameter:
 
 
 class TermShape(NamedTuple):
-    """The structure of a term, without its hyperparameters. A checkpoint stores it as plain values."""
+    """The structure of one term of the exact GP's sum of kernels, without its hyperparameters.
+
+    It gives the correlation function, the inputs, and any rotation or period. A checkpoint stores it as plain
+    values.
+    """
 
     kernel: str  # the name of a built-in kernel
     inputs: list[int] | None = None  # the embedded inputs that it depends on, or None for all
@@ -46,7 +50,7 @@ class TermShape(NamedTuple):
     cycle: int | None = None  # the input along which it repeats
 
     def build(self, width: int) -> "Term":
-        """Return a term of this shape for `width` embedded inputs, with all its parameters at zero."""
+        """Create the kernel term with this structure for `width` embedded inputs, with parameters of zero."""
         if not {*(self.inputs or []), *self.rotated, self.cycle or 0} <= set(range(width)):
             raise ValueError(f"{self} names an input that is not among the kernel's {width}.")
         if self.cycle is not None:
@@ -55,7 +59,9 @@ class TermShape(NamedTuple):
 
 
 class Term(Float64Module):
-    """A term with a length-scale ℓ for each of its inputs, so that z = x / ℓ.
+    """One term of the exact GP's sum of kernels: a stationary kernel with a length-scale ℓ for each input.
+
+    It is σ² ρ(‖z − z′‖²), with the scaled coordinates z = x / ℓ.
 
     Attributes:
         tied: Whether a fit must change all its length-scales by the same factor. That saves parameters.
@@ -78,7 +84,10 @@ class Term(Float64Module):
         self.register_buffer("used", torch.tensor(used, dtype=torch.float64), persistent=False)
 
     def reshaped(self, shape: TermShape) -> "Term":
-        """Return a new term of another shape, with this one's values of the parameters that both have."""
+        """Return a copy of this kernel term with the structure `shape`, such as another smoothness.
+
+        Hyperparameters that both structures have keep their values, and new ones start at zero.
+        """
         term = shape.build(len(self.used))
         term.tied = self.tied
         term.fixed = self.fixed
@@ -90,21 +99,34 @@ class Term(Float64Module):
         return term
 
     def rates(self) -> Tensor:
-        """Return 1 / ℓ for each input, (d,). It is 0 for an input that the term does not depend on."""
+        """Return the inverse length-scales (d,), with 0 for each input that this kernel term ignores."""
         return self.used * (-self.log_lengthscale).exp()
 
     def coordinates(self, x: Tensor, warped: Tensor) -> Tensor:
-        """Return z (n, q), given the embedded inputs x (n, d) and the same after their warps."""
+        """Return the scaled coordinates z (n, q) between which this kernel term measures distances.
+
+        x (n, d) holds the inputs with their categories embedded, and `warped` (n, d) the same after any
+        learned warp of each input.
+        """
         return warped * self.rates()
 
     def pulled_back(self, z: Tensor) -> Tensor:
-        """Return z Jᵀ, (n, d), where J (d, q) is the derivative of z by the warped inputs."""
+        """Map this kernel term's scaled coordinates z (n, q) back to the inputs' axes, for the chain rule.
+
+        The result is z Jᵀ, (n, d), where J (d, q) is the derivative of z by the warped inputs. It gives the
+        gradient of a squared distance by those inputs.
+        """
         return z * self.rates()
 
     def further_derivatives(
         self, x: Tensor, warped: Tensor, z: Tensor, differentiate: Differentiate
     ) -> dict[str, Tensor]:
-        """Return (∂K / ∂θ) α, (n, p), for each of its parameters besides the variance and length-scales."""
+        """Return (∂K / ∂θ) α, (n, p), by name, for any hyperparameters θ that a subclass adds.
+
+        K is the targets' covariance, and α = K⁻¹ y. The results go into the approximate Hessian of the
+        marginal likelihood. The caller handles the variance and the length-scales. `differentiate` turns the
+        derivatives of the scaled coordinates z by θ into such results.
+        """
         return {}
 
     def prior_precision(self) -> dict[str, Tensor]:
@@ -117,10 +139,11 @@ class Term(Float64Module):
 
 
 class RotatedTerm(Term):
-    """A term whose axes may point in any direction, which geostatistics calls geometric anisotropy.
+    """A kernel term whose axes may point in any direction, which geostatistics calls geometric anisotropy.
 
-    Its coordinates are z = (x / ℓ) (I + S). S is symmetric, with zeros on its diagonal, so the order of the
-    inputs does not matter. `shear` holds one entry of S for each pair of the inputs that may turn.
+    Its scaled coordinates are z = (x / ℓ) (I + S), where ℓ holds the length-scales. S is symmetric, with
+    zeros on its diagonal, so the order of the inputs does not matter. `shear` holds one entry of S for each
+    pair of the inputs that may turn.
     """
 
     generators: Tensor  # (pairs, d, d), the derivative of S by each entry of `shear`
@@ -135,7 +158,7 @@ class RotatedTerm(Term):
         self.shear = frozen_zeros(len(pairs))
 
     def _sheared(self, rows: Tensor) -> Tensor:
-        """Return rows (n, d) times I + S."""
+        """Multiply `rows` (n, d) by I + S, where S is the learned symmetric matrix that turns the axes."""
         return rows + rows @ (self.shear[:, None, None] * self.generators).sum(0)
 
     def coordinates(self, x: Tensor, warped: Tensor) -> Tensor:
@@ -147,7 +170,11 @@ class RotatedTerm(Term):
     def further_derivatives(
         self, x: Tensor, warped: Tensor, z: Tensor, differentiate: Differentiate
     ) -> dict[str, Tensor]:
-        """Return (∂K / ∂θ) α for the entries θ of `shear`, (n, pairs)."""
+        """Return (∂K / ∂θ) α, (n, pairs), for the parameters θ in `shear`, which turn the kernel's axes.
+
+        K is the targets' covariance, and α = K⁻¹ y. The result goes into the approximate Hessian of the
+        marginal likelihood.
+        """
         # Entry (c, e) of S moves coordinate c by scaled input e.
         turned = self.shape.rotated
         scaled = (warped * self.rates())[:, None, turned].expand(-1, len(turned), -1)
@@ -159,11 +186,11 @@ class RotatedTerm(Term):
 
 
 class PeriodicTerm(Term):
-    """A term that repeats along one input t, in a shape that may drift.
+    """A locally periodic kernel term, which repeats along one input t in a shape that may drift.
 
-    Its coordinates are x / ℓ, followed by cos(ω t) / w and sin(ω t) / w. The width w says how smooth the
-    cycle's shape is. The length-scales say how quickly that shape changes, so long ones make it periodic. See
-    Rasmussen and Williams (2006), equation 5.16.
+    It measures distances between the coordinates x / ℓ, followed by cos(ω t) / w and sin(ω t) / w. The width
+    w says how smooth the cycle's shape is. The length-scales ℓ say how quickly that shape changes, so long
+    ones make it periodic. See Rasmussen and Williams (2006), equation 5.16.
     """
 
     def __init__(self, shape: TermShape, width: int) -> None:
@@ -197,7 +224,11 @@ class PeriodicTerm(Term):
     def further_derivatives(
         self, x: Tensor, warped: Tensor, z: Tensor, differentiate: Differentiate
     ) -> dict[str, Tensor]:
-        """Return (∂K / ∂θ) α for the log frequency and for the log width, each (n, 1)."""
+        """Return (∂K / ∂θ) α, each (n, 1), for the cycle's log frequency and log width as θ.
+
+        K is the targets' covariance, and α = K⁻¹ y. The results go into the approximate Hessian of the
+        marginal likelihood.
+        """
         circle = z[:, -2:]
         tangent = torch.stack([-circle[:, 1], circle[:, 0]], dim=1)
         moves = torch.stack([tangent * self._angles(x), -circle], dim=2)

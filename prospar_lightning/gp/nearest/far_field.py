@@ -1,4 +1,4 @@
-"""What `nearest` predicts far from all rows, where its local model no longer holds.
+"""What `nearest`, the model that kriges from the nearest rows, predicts far from all training rows.
 
 A linear drift and a power variogram describe the field near the rows. Neither has a limit, so on their own
 they would follow the last slope for ever. Away from the rows, the prediction is therefore a mixture of the
@@ -29,7 +29,10 @@ FEWEST_PAIRS = 100
 
 
 class Surroundings(NamedTuple):
-    """What the neighbours say about each of n query points without any kriging."""
+    """Each query point's distance to the nearest training row, and the mean target of its neighbours.
+
+    They decide how far the kriging prediction is trusted away from the data.
+    """
 
     distance: Tensor  # (n,), to the nearest row, in units of the rows' spacing
     mean_target: Tensor  # (n,), the neighbours' weighted mean target, in the units of `Neighbours.rows`
@@ -38,10 +41,14 @@ class Surroundings(NamedTuple):
 def surroundings(found: Neighbours, sizes: list[int], metrics: Tensor) -> Surroundings:
     """Return each query point's distance to the nearest row, and a weighted mean of its neighbours' targets.
 
-    The weights are inverse squared distances (Shepard 1968). `sizes` and `metrics` (n, 2 d) are as in
-    `kriging.krige`. The distance is Euclidean, so that a point also counts as far along an input that the
-    search's metric all but ignores. A weight falls to zero at the farthest neighbour that was found in its
-    level of the index, so neither result jumps where one neighbour gives way to another.
+    The two decide how far the kriging prediction is trusted away from the data. The neighbours were `found`
+    in several random subsets of the rows (levels), `sizes` of them in each. `metrics` (n, 2 d) holds the
+    search's weights on the squared offsets: d for the first level, and d for the others.
+
+    The mean's weights are inverse squared distances (Shepard 1968). The distance is Euclidean, so that a
+    point also counts as far along an input that the search's metric all but ignores. A weight falls to zero
+    at the farthest neighbour that was found in its level, so neither result jumps where one neighbour gives
+    way to another.
     """
     inputs = metrics.shape[1] // 2
     squared_offsets = found.rows[:, :, :inputs] ** 2
@@ -74,7 +81,10 @@ def practical_range(x: np.ndarray, y: np.ndarray) -> float:
 
 
 class FarField(NamedTuple):
-    """The target's overall distribution, and the distances over which it takes over from the local model."""
+    """The target's overall mean and variance, to which predictions return far from all training rows.
+
+    It also holds the distances over which they take over from local kriging.
+    """
 
     mean: Tensor
     variance: Tensor
@@ -82,13 +92,16 @@ class FarField(NamedTuple):
     range: float  # the `practical_range`, in the same units
 
     def mixed_with(self, local: Moments, distance: Tensor, neighbours_mean: Tensor) -> Moments:
-        """Return the moments of a mixture that gives the weight exp(−t⁴) to the `local` prediction.
+        """Mix the `local` kriging prediction with the target's overall distribution, and return the moments.
 
-        t is the distance beyond the trusted radius, in ranges, times 1 + (Δ / σ)². Here σ is the target's
-        standard deviation, and Δ is how far the slope has carried the mean from `neighbours_mean`, the
-        neighbours' mean target. So a flat prediction persists for about one range, and a steep slope ends
-        sooner. The fourth power leaves holes that are small beside the range to the local model, which is
-        trained on such holes.
+        The local prediction has the weight exp(−t⁴), which fades as the `distance` (n,) to the nearest
+        training row grows. t is the part of that distance beyond `TRUSTED_RADII` × `radius`, divided by the
+        correlation `range`, times 1 + (Δ / σ)². Here σ is the target's standard deviation, and Δ is how far
+        the local mean lies from `neighbours_mean` (n,), the neighbours' mean target.
+
+        So a flat prediction persists for about one range, and a steep slope ends sooner. The fourth power
+        leaves holes in the data that are small beside the range to the local model, which is trained on such
+        holes.
         """
         ranges_beyond = relu(distance - TRUSTED_RADII * self.radius) / self.range
         slope_factor = 1 + (local.mean - neighbours_mean) ** 2 / self.variance

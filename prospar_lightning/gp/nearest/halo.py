@@ -1,8 +1,9 @@
-"""The exchange of experts between regions during a training step of `nearest`.
+"""Exchanges variogram parameters between processes during a training step of the local kriging model.
 
-Each partition trains the experts of one region. A row near the region's border also needs a few experts from
-beyond it, which domain decomposition calls the *halo*. Exchanging only those keeps a step's traffic small,
-however many experts there are. `auto/members/nearest/member.py` calls `experts_for` in every step.
+An *expert* is one set of variogram parameters at one place, and each process trains the experts of one
+region. A row near the region's border also needs a few experts from beyond it, which domain decomposition
+calls the *halo*. Exchanging only those keeps a step's traffic small, however many experts there are.
+`auto/members/nearest/member.py` calls `experts_for` in every step.
 """
 
 from typing import NamedTuple
@@ -15,7 +16,10 @@ from prospar_lightning.gp.waiting import send
 
 
 class LocalExperts(NamedTuple):
-    """The parameters that one partition needs for a batch: its own experts, followed by the halo."""
+    """The experts (sets of local variogram parameters) that one process needs to train on a batch.
+
+    They are its own experts, followed by the halo: those that were fetched from other processes' regions.
+    """
 
     parameters: Parameters  # with only those experts
     numbers: Tensor  # on the host, the number of each of those experts in the whole model
@@ -25,10 +29,11 @@ class LocalExperts(NamedTuple):
 
 
 def experts_for(gp: NearestGP, needed: Tensor) -> LocalExperts:
-    """Fetch the experts whose numbers are in `needed`, a tensor of any shape on the host.
+    """Return this process's experts (sets of local variogram parameters) with those that a batch also needs.
 
-    Gradients flow back to the partitions that hold them. Every partition must call this. The host waits for
-    the device once.
+    `needed`, a CPU tensor of any shape, holds the numbers of the batch's experts. Those that other processes
+    hold are fetched, and their gradients flow back to those processes. Every process must call this. The CPU
+    waits for the device once.
     """
     partition = gp.partition
     own = gp.own_parameters()

@@ -1,4 +1,4 @@
-"""The training rows that `nearest` stores, and the search for those nearest to a query point.
+"""The training rows that the local kriging model stores, and the search for those nearest to a query point.
 
 `tiles.build` fills an `Index`. `auto/members/nearest` then finds neighbours in it with a `Searcher`, which is
 compiled code for the CPU, or in an exported model with a `Scanner`, which is plain torch.
@@ -19,10 +19,11 @@ from prospar_lightning.gp.scaling import Float64Module, Scaling
 
 
 class Neighbours(NamedTuple):
-    """The stored points that a search found for each of n query points.
+    """The stored training points that a search found nearest to each of n query points.
 
-    The slots hold the neighbours from each level of the `Index` in turn, and within a level the nearest comes
-    first. The last slot of each level only marks the edge of that level's neighbourhood.
+    The stored points are divided at random into subsets of rising density, called levels. The second axis, of
+    *slots*, holds the neighbours from each level in turn, and within a level the nearest comes first. The
+    last slot of each level only marks the edge of that level's neighbourhood.
 
     The columns of `rows` are the neighbour's offset from the query point (d columns, in units of
     `Query.spacing`), its target less `centre` (in units of `Query.unit`), its count, which is the total
@@ -35,7 +36,7 @@ class Neighbours(NamedTuple):
 
 
 class Query(NamedTuple):
-    """The settings of a search: which target to read, how many neighbours to find, and in what units."""
+    """The settings of a neighbour search: which target to read, how many rows to find, and in what units."""
 
     component: int  # the component of the target
     sizes: list[int]  # how many neighbours to find in each level, counting the one that marks its edge
@@ -44,9 +45,10 @@ class Query(NamedTuple):
 
 
 def regions_of(x: np.ndarray, cuts: np.ndarray, count: int) -> np.ndarray:
-    """Return the region (n,), out of `count`, of each standardised point in x (n, d).
+    """Return in which of `count` regions each standardised point of x (n, d) lies, as (n,).
 
-    `cuts` are those of an `Index`. A region is a run of leaves of its first level, so the regions hold equal
+    Regions divide the input space among processes. `cuts` are the splitting planes of a k-d tree over a
+    random subset of the training rows. A region is a run of that tree's leaves, so the regions hold equal
     shares of the stored points.
     """
     from prospar_lightning._backends.nearest.ordering import leaf_of
@@ -55,7 +57,9 @@ def regions_of(x: np.ndarray, cuts: np.ndarray, count: int) -> np.ndarray:
 
 
 class Index(Float64Module):
-    """The training rows, stored in search trees. The members for all components share one index.
+    """The training rows, stored in search trees so that the neighbours of a query point can be found.
+
+    With several targets, each modelled column (a *component*) has its own model, and all share one index.
 
     The rows are dealt at random into *levels* of rising density, which have no row in common and a tree each.
     A few neighbours from every level therefore reach both near and far. `layout.py` describes the arrays.
@@ -63,11 +67,11 @@ class Index(Float64Module):
     Args:
         categories: For each input, its number of categories, or 0 if it is numeric.
         levels: The number of levels.
-        components: The number of components of the target.
+        components: The number of modelled targets.
         known: Whether the rows have known noise variances.
         leaves: The number of leaves to make room for, when a saved index is to be loaded.
-        nodes: The same for the nodes.
-        cuts: The same for the cuts.
+        nodes: The number of the trees' inner nodes to make room for.
+        cuts: The number of splitting planes to make room for, which divide the inputs into regions.
     """
 
     roots: Tensor  # (levels,), the number of each level's root node
@@ -109,9 +113,10 @@ class Index(Float64Module):
         return counts | {"components": self.components, "known": self.known}
 
     def column(self, component: int) -> int:
-        """Return the column of `leaves` that holds this component's target.
+        """Return the column of the stored rows, `leaves`, that holds the values of target number `component`.
 
-        Its tag and any known noise follow it. So `column(self.components)` is the number of columns.
+        The next column packs each row's weight and whether it is held out, and any known noise variance
+        follows. So `column(self.components)` is the number of columns.
         """
         return self.inputs + component * (2 + self.known)
 
@@ -120,11 +125,17 @@ class Index(Float64Module):
         return self.scaling.inputs(self.embedding(x))
 
     def regions(self, x: Tensor, count: int) -> np.ndarray:
-        """Return the region (n,) in which each row of x lies, when the inputs are divided into `count`."""
+        """Return in which of `count` regions of the input space each row of x lies, as (n,).
+
+        The regions hold equal shares of the stored rows, and divide the work among processes.
+        """
         return regions_of(self.standardized(x).detach().cpu().numpy(), self.cuts.cpu().numpy(), count)
 
     def sample(self, component: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the standardised inputs (n, d) and the targets (n,) of a sample of the admitted points."""
+        """Return the standardised inputs (n, d) and the targets (n,) of a sample of the stored points.
+
+        `component` is the number of the target. Points that are still held out are skipped.
+        """
         leaves = self.leaves.values.numpy()
         column = self.column(component)
         leaf, lane = np.divmod(probe_positions(len(leaves) * LEAF), LEAF)
@@ -140,7 +151,10 @@ class Index(Float64Module):
 
 
 class Searcher:
-    """A search of an index's trees by compiled code. It runs on the CPU, and works on NumPy arrays."""
+    """Finds the nearest stored training rows of query points, by compiled code that descends search trees.
+
+    It runs on the CPU, and works on NumPy arrays.
+    """
 
     def __init__(self, index: Index, query: Query) -> None:
         from prospar_lightning._backends.nearest.search import Records, Trees
@@ -172,14 +186,18 @@ class Searcher:
         holes: np.ndarray | None = None,
         dtype: type = np.float64,
     ) -> tuple[np.ndarray, ...]:
-        """Find the neighbours of each query point, and return the three fields of `Neighbours` as arrays.
+        """Find the stored training rows that are nearest to each query point.
+
+        Returns the fields of `Neighbours` as arrays: the neighbours' offsets, targets and weights, their
+        positions among the stored points, and the target value to which their targets are relative.
 
         Args:
             x: The standardised query points, (n, d).
-            metrics: The log metrics in which distances are measured, as `model.search_metrics` returns them.
+            metrics: The log factors on the inputs in the distance, as `model.search_metrics` returns them.
             holes: Which points to leave out around each query point, (n,). A negative value leaves out none,
                 which is the default. Zero leaves out those at the query point itself. A positive value leaves
-                out all within that multiple of the squared distance to the edge of the first level.
+                out all within that multiple of the squared distance to the farthest neighbour in the sparsest
+                subset of the rows.
             dtype: The precision of `Neighbours.rows`.
 
         Raises:
@@ -207,9 +225,10 @@ class Searcher:
 
 
 class Scanner:
-    """A search that finds the same neighbours as a `Searcher`, with torch operators that can be exported.
+    """Finds the nearest stored training rows of query points, with torch operators that can be exported.
 
-    It does not descend the trees, but measures the distance to every leaf's bounding box.
+    It finds the same rows as the compiled `Searcher`. It does not descend the search trees, but measures the
+    distance to every leaf's bounding box.
     """
 
     def __init__(self, index: Index, query: Query) -> None:
@@ -259,7 +278,11 @@ class Scanner:
         return places.gather(1, chosen * exists) * exists, exists
 
     def _offsets(self, x: Tensor, places: Tensor, exists: Tensor) -> Tensor:
-        """Return the offsets (n, k, d) from x to the points at `places` (n, k), in the rows' spacing."""
+        """Return the offsets (n, k, d) from the query points x (n, d) to their neighbours.
+
+        `places` (n, k) are the neighbours' positions among the stored points. The unit is the usual distance
+        between rows. Where `exists` (n, k) is false, no neighbour was found, and the offset is huge.
+        """
         inputs = self.table.flatten(0, 1)[:, : x.shape[1]][places]
         return torch.where(
             exists[:, :, None], ((inputs - x[:, None]) / self.query.spacing).clamp(-FAR, FAR), FAR
@@ -270,9 +293,10 @@ class Scanner:
     ) -> Neighbours:
         """Find the neighbours of the standardised query points x (n, d).
 
-        The first level is searched in the `log_metric` (d,). `mixed` is `model.Parameters.at`. It takes that
-        level's offsets and positions, and returns parameters for each query point, of which the last d are
-        the log metric in which the other levels are searched.
+        The sparsest subset of the stored rows is searched first, with the offsets multiplied by the
+        exponential of `log_metric` (d,). `mixed` takes the offsets and the positions of the rows found there,
+        and returns the model's parameters at each query point. The last d of those take the place of
+        `log_metric` in the search of the denser subsets.
         """
         query = self.query
         d = len(log_metric)

@@ -4,8 +4,9 @@
 The two must compute the same.
 
 In the shapes below there are n query points, with k neighbours each, in d inputs. Offsets are in units of the
-rows' spacing, and targets in units of the usual difference between neighbours. The neighbours come from the
-levels of an `Index`. The *edge* of a level is the farthest point found in it, which is not kriged from.
+rows' spacing, and targets in units of the usual difference between neighbours. The neighbours come from
+several *levels*, which are random subsets of the rows of rising density. The *edge* of a level is the
+farthest point found in it, which is not kriged from.
 """
 
 from typing import NamedTuple
@@ -67,7 +68,10 @@ class Variogram(NamedTuple):
         return [TERMS * inputs, TERMS * shears, inputs, TERMS, TERMS, 1]
 
     def mapped(self, offsets: Tensor, term: int) -> Tensor:
-        """Map the offsets h (n, k, d) into one term's metric, which gives U diag(scale) h, (n, k, d)."""
+        """Rescale and shear the offsets h (n, k, d) as term number `term` of the variogram's sum does.
+
+        The result is U diag(scale) h, (n, k, d), whose norm is the distance in that term's length-scales.
+        """
         d = offsets.shape[2]
         scaled = offsets * self.scale[:, None, term * d : (term + 1) * d]
         if not self.shear.shape[1]:
@@ -82,7 +86,8 @@ class Variogram(NamedTuple):
     def lag_reaching(self, threshold: Tensor, directions: Tensor) -> Tensor:
         """Return how far along each unit direction (n, k, d) the variogram reaches `threshold`, as (n, k).
 
-        Half the square of the drift's change over that lag is added to the variogram. The nugget is left out.
+        That distance serves as a local length-scale. Half the square of the linear drift's change over it is
+        added to the variogram. The nugget is left out.
         """
         squares = [self.mapped(directions, term).square().sum(2) for term in range(TERMS)]
         slopes = (directions * self.drift[:, None]).sum(2)
@@ -114,7 +119,11 @@ class Variogram(NamedTuple):
 
 
 class Kriged(NamedTuple):
-    """The result of kriging at n query points, in the units of `Neighbours.rows`."""
+    """The kriging mean and variance at n query points, with summaries of the neighbours' residuals.
+
+    The unit is the usual difference between neighbouring targets, and the mean is relative to the target of
+    one near neighbour.
+    """
 
     mean: Tensor  # (n,), relative to `Neighbours.centre`
     variance: Tensor  # (n,), the kriging variance of f, without the nugget
@@ -124,16 +133,22 @@ class Kriged(NamedTuple):
 
 
 def fraction_to_edge(squares: Tensor) -> Tensor:
-    """Return how far each neighbour lies toward the edge of its level, from 0 to 1 at the edge, as (n, k).
+    """Return how far each neighbour lies toward the edge of its neighbourhood, from 0 to 1, as (n, k).
 
-    `squares` (n, k + 1) are the ascending squared distances of one level's neighbours. The last is the edge.
+    `squares` (n, k + 1) are the neighbours' ascending squared distances, of which the last defines the edge.
+    Callers use the result to fade a neighbour out before another replaces it, so that predictions do not
+    jump.
     """
     inner = INNER * squares[:, :1]
     return (squares[:, :-1] - inner) / (squares[:, -1:] - inner + 1e-20)
 
 
 def without_edges(values: Tensor, sizes: list[int]) -> Tensor:
-    """Drop the last slot of each level from `values` (n, slots, ...), where the levels have `sizes` slots."""
+    """Drop from `values` (n, slots, ...) the neighbours that only mark the edge of a neighbourhood.
+
+    The second axis holds consecutive runs of neighbours, one for each subset of the rows that was searched,
+    with the lengths `sizes`. The last and farthest of each run is dropped.
+    """
     return torch.cat([level[:, :-1] for level in values.split(sizes, dim=1)], dim=1)
 
 
@@ -142,12 +157,13 @@ def krige(
 ) -> Kriged:
     """Predict f at each query point by ordinary kriging, after taking the drift out of its neighbours.
 
-    A neighbour's noise rises steeply toward the edge of its level, so the prediction has no jump where one
-    neighbour gives way to another (Gribov and Krivoruchko 2004).
+    The neighbours come from several levels, which are random subsets of the rows. A level's edge is the
+    farthest neighbour found in it. A neighbour's noise rises steeply toward the edge of its level, so the
+    prediction has no jump where one neighbour gives way to another (Gribov and Krivoruchko 2004).
 
     Args:
-        rows: The neighbours, as in `Neighbours.rows`, (n, slots, columns).
-        sizes: The number of slots of each level, counting its edge.
+        rows: Each neighbour's d offsets, target, weight and any known noise, (n, neighbours, columns).
+        sizes: The number of neighbours from each level, counting its edge.
         metrics: The weights on the squared offsets with which the neighbours were found, (n, 2 d). The first
             d are for the first level, and the rest for all other levels.
         variogram: The variogram at each query point.
@@ -194,8 +210,9 @@ def krige(
 
 
 def krige_in_blocks(rows: Tensor, sizes: list[int], metrics: Tensor, variogram: Variogram) -> Kriged:
-    """Do what `krige` does in training, in memory that does not grow with the batch or the inputs.
+    """Krige a training batch with gradient checkpointing, so that memory stays bounded at any batch size.
 
+    The arguments and the result are those of `krige`, which predicts each query point from its neighbours.
     Autograd would keep a difference for each pair of neighbours, each input and each term. So a large batch
     is taken in blocks, and each block is computed again in the backward pass (Chen et al. 2016).
     """
@@ -221,7 +238,8 @@ def _statistics(
     """Summarise the neighbours as (n, STATISTICS) inputs for the network that corrects the prediction.
 
     The summaries are averages under weights made from the kriging weights. Those vanish at the edge of a
-    level, so the summaries, like the prediction, have no jump where one neighbour gives way to another.
+    neighbourhood, so the summaries, like the prediction, have no jump where one neighbour gives way to
+    another.
 
     Args:
         weights: The kriging weights, (n, k).
@@ -229,7 +247,7 @@ def _statistics(
         deviations: The neighbours' targets less the kriging mean, in standard deviations, (n, k).
         squares: The neighbours' squared distances in the search's metric, (n, k).
         total: The kriging variance plus the nugget, (n, 1).
-        misfit: As in `Kriged`, (n, 1).
+        misfit: How much rougher the neighbours are than the variogram says, yᵀ K⁻¹ y / k, (n, 1).
     """
     # `broad` and `narrow` each sum to 1. The second is concentrated on the neighbours that matter most.
     broad = weights.abs() / weights.abs().sum(1, keepdim=True)

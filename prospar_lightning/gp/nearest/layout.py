@@ -5,7 +5,8 @@
 field of all of them can be loaded as one vector.
 
 `leaves` is (number of leaves, columns, LEAF). The columns are the d standardised inputs and then, for each
-component of the target, its value, its tag and, if the table has any known noise, that noise's variance.
+modelled target, its value, its tag and, if the table has any known noise, that noise's variance. The *tag*
+packs the point's weight, and whether it is held out, into one number.
 
 `nodes` is (number of nodes, 2 d + 1, FAN). It holds the lower and the upper corner of each child's bounding
 box, and the child's number. That is i for node i, and −1 − i for leaf i.

@@ -1,7 +1,8 @@
-"""The learned parameters of the model `nearest`, and its prediction from a query point's neighbours.
+"""The learned parameters of the local kriging model `nearest`, and its prediction from a point's neighbours.
 
-An *expert* is a set of variogram parameters that sits at one point of the first, sparsest level of the
-`Index`. `NearestGP` holds the parameters as they are trained, and `Parameters` as a prediction uses them.
+An *expert* is a set of variogram parameters that sits at one training row. The rows are stored in random
+subsets of rising density, called *levels*, and the experts sit at those of the first, sparsest level.
+`NearestGP` holds the parameters as they are trained, and `Parameters` as a prediction uses them.
 `auto/members/nearest` finds the neighbours and calls `predicted`. docs/model.md has the mathematics.
 """
 
@@ -61,11 +62,12 @@ PRIOR_PRECISION = 4.0
 
 
 class Parameters(NamedTuple):
-    """The parameters of a `NearestGP` as a prediction uses them, in tensors or in NumPy arrays.
+    """The parameters of the local kriging model as a prediction uses them, in tensors or in NumPy arrays.
 
-    A row of `experts` holds one expert's *raw* parameters: the unconstrained values of the fields of a
-    `Variogram`, then a log factor on the variance, and last the d entries of a log metric. A log metric holds
-    the logarithms of the factors by which a search multiplies the offsets, and has a mean of zero.
+    An expert is a set of variogram parameters that sits at one training row. A row of `experts` holds one
+    expert's *raw* parameters: the unconstrained values of the fields of a `Variogram`, then a log factor on
+    the variance, and last the d entries of a log metric. A log metric holds the logarithms of the factors by
+    which a search multiplies the offsets, and has a mean of zero.
     """
 
     experts: Tensor  # (J, raw parameters)
@@ -90,10 +92,12 @@ class Parameters(NamedTuple):
         return self._replace(**tensors, layers=layers)
 
     def at(self, offsets: Tensor, places: Tensor) -> Tensor:
-        """Interpolate the nearest experts' raw parameters to each query point, as (n, raw parameters).
+        """Interpolate the unconstrained variogram parameters to each query point, as (n, parameters).
 
-        `offsets` (n, k + 1, d) and `places` (n, k + 1) are those of the neighbours in the first level, where
-        the experts sit. They are mixed by Shepard's (1968) local weights, which vanish at the last of them.
+        The parameters are learned at a sparse subset of the training rows, and those of one such row are
+        called an expert. `offsets` (n, k + 1, d) lead from the query points to their nearest experts, and
+        `places` (n, k + 1) are those experts' numbers. They are mixed by Shepard's (1968) local weights,
+        which vanish at the last of them.
         """
         squares = offsets**2 @ exp(2 * self.log_metric)
         weights = (1 + LEAST_WEIGHT - clip(fraction_to_edge(squares), 0, 1)) ** 2
@@ -102,36 +106,48 @@ class Parameters(NamedTuple):
         return (weights[:, :, None] * chosen).sum(1) / weights.sum(1)[:, None]
 
     def mixed_at(self, found: Neighbours, sizes: list[int]) -> Tensor:
-        """Return the raw parameters at each query point, from its neighbours in levels of these `sizes`."""
+        """Interpolate the unconstrained variogram parameters to the query points of a neighbour search.
+
+        The first `sizes[0]` of the neighbours that were `found` for each query point are rows that carry
+        learned parameters. The result is their weighted mean, (n, parameters).
+        """
         return self.at(found.rows[:, : sizes[0], : len(self.log_metric)], found.places[:, : sizes[0]])
 
     def metrics(self, raw: Tensor) -> Tensor:
-        """Return the weights (n, 2 d) that the search put on the squared offsets, which `krige` needs.
+        """Return the weights (n, 2 d) that the neighbour search put on each input's squared offset.
 
-        The first d are those of the first level. The rest come from the `raw` parameters at each query point.
+        Kriging must measure distances as the search did. The first d weights are for the sparsest subset of
+        the stored rows, and are the same everywhere. The other d are for the denser subsets, and come from
+        `raw` (n, parameters), the unconstrained parameters at each query point.
         """
         local = raw[:, -len(self.log_metric) :]
         return exp(2 * joined(0 * local + self.log_metric, local))
 
     def log_metrics(self) -> Tensor:
-        """Return all that a search depends on, (1 + J, d): the first level's log metric and each expert's."""
+        """Return the log factors on the inputs with which the neighbour search measures distance, (1 + J, d).
+
+        Row 0 serves to find the nearest of the J experts (sets of local variogram parameters). Each other row
+        belongs to one expert, and serves to find the neighbours around it. The result has no gradient.
+        """
         return torch.cat([self.log_metric[None], self.experts[:, -len(self.log_metric) :]]).detach()
 
     def with_log_metrics(self, values: Tensor) -> "Parameters":
-        """Return these parameters with the `values` of an earlier `log_metrics` in place of their own.
+        """Return a copy of these parameters that has the distance metrics of an earlier neighbour search.
 
-        Kriging must use the metric in which the neighbours were found. The gradient passes straight through
-        to the present parameters.
+        `values` (1 + J, d) is what `log_metrics` returned at the time of that search. Kriging must use the
+        metric in which the neighbours were found. The gradient passes straight through to the present
+        parameters.
         """
         change = values - self.log_metrics()
         padded = nn.functional.pad(change[1:], (self.experts.shape[1] - change.shape[1], 0))
         return self._replace(log_metric=self.log_metric + change[0], experts=self.experts + padded)
 
     def variogram(self, raw: Tensor) -> Variogram:
-        """Turn the `raw` parameters at each query point into a `Variogram`.
+        """Turn the unconstrained parameters `raw` (n, parameters) into a variogram for each query point.
 
-        A raw amplitude is the logarithm of its term's value at a lag of one row spacing. That way a change of
-        the scale or the power does not have to be offset by a change of the amplitude.
+        An unconstrained amplitude is the logarithm of what its term of the variogram adds at the usual
+        distance between rows. That way a change of the scale or the power does not have to be offset by a
+        change of the amplitude.
         """
         d = len(self.log_metric)
         raw = clip(raw, -LOG_LIMIT, LOG_LIMIT)
@@ -151,9 +167,13 @@ class Parameters(NamedTuple):
     ) -> Moments:
         """Turn the result of kriging into predictive moments in the target's units.
 
-        The kriging variance is scaled by the neighbours' misfit, as in a Student-t process (Shah et al.
-        2014). A small network then corrects it, and the mean, from the statistics of their residuals.
-        `centre` (n,) is `Neighbours.centre`. In `training`, no gradient flows from the mean to the variance.
+        The kriging variance is scaled by how much rougher the neighbours are than the variogram says, as in a
+        Student-t process (Shah et al. 2014). A small network then corrects it, and the mean, from the
+        statistics of their residuals.
+
+        `centre` (n,) is the target value to which the kriged mean is relative, and `raw` (n, parameters)
+        holds the unconstrained parameters at each query point. In `training`, no gradient flows from the mean
+        to the variance.
         """
         mean = centre + self.unit * kriged.mean
         nugget = variogram.nugget[:, 0]
@@ -192,17 +212,19 @@ class Units(Float64Module):
 
 
 class NearestGP(Partitioned):
-    """The trainable parameters of `nearest`, for one component of the target.
+    """The trainable parameters of `nearest`, which kriges one target with a variogram that varies in space.
 
-    An expert's raw parameters (see `Parameters`) are the common ones plus three offsets: its grandparent's,
-    its parent's and its own. `experts` holds those three arrays. Their first axis runs over the grandparents,
-    which are what the partitions share out, so `num_experts` counts grandparents.
+    An *expert* is a set of variogram parameters that sits at one training row. Nearby experts share a parent
+    in a tree, and nearby parents share a grandparent. An expert's unconstrained parameters are the common
+    ones plus three offsets: its grandparent's, its parent's and its own. `experts` holds those three arrays.
+    Their first axis runs over the grandparents, which are what is divided among processes, so `num_experts`
+    counts grandparents.
 
     Args:
         inputs: The number of embedded inputs, d.
         experts: The number of experts to make room for.
-        replicate_share: The `replicates.share_at_known_places` of the training rows.
-        hidden: The width of the correcting network.
+        replicate_share: The share of predictions in training that may use other rows with the same inputs.
+        hidden: The width of the small network that corrects the kriging mean and variance.
     """
 
     regional = True
@@ -229,7 +251,10 @@ class NearestGP(Partitioned):
         self.biases = nn.ParameterList(torch.zeros(width) for _, width in widths)
 
     def resize(self, experts: int) -> None:
-        """Make room for at least this many experts, and set all their offsets to zero."""
+        """Allocate parameters for at least this many `experts` (local variograms), replacing any there are.
+
+        Their offsets from the common parameters are zero, so all start with the same variogram.
+        """
         families = -(-experts // FAMILY**2)
         width = len(self.common) + len(self.log_metric)
         shapes = [(1, 1), (FAMILY, 1), (FAMILY, FAMILY)]
@@ -238,20 +263,27 @@ class NearestGP(Partitioned):
 
     @torch.no_grad()
     def initialize(self, seed: int) -> None:
-        """Draw the network's hidden layers at random. Its last layer stays zero, so it corrects nothing."""
+        """Draw random weights for the hidden layers of the network that corrects the kriging prediction.
+
+        Its last layer stays zero, so at first it corrects nothing.
+        """
         generator = torch.Generator().manual_seed(seed)
         for matrix in list(self.matrices)[:-1]:
             matrix.copy_(torch.randn(matrix.shape, generator=generator) / matrix.shape[1] ** 0.5)
 
     def penalty(self) -> Tensor:
-        """Return the negative log prior of this partition's experts, up to a constant."""
+        """Return the negative log prior that keeps the local variograms near the common one.
+
+        It omits a constant, and covers only the experts (sets of local variogram parameters) that this
+        process holds.
+        """
         return PRIOR_PRECISION / 2 * torch.stack([part.square().sum() for part in self.experts]).sum()
 
     def in_use(self) -> Parameters:
-        """Return the `Parameters` that a prediction uses, with the experts of all partitions.
+        """Return the parameters in the form that a prediction uses, gathered from all processes.
 
-        Every partition must call it. If there are several, no gradient flows to the experts, so training uses
-        `halo.experts_for` instead.
+        Every process must call it. If there are several, no gradient flows to the experts (the sets of local
+        variogram parameters), so training uses `halo.experts_for` instead.
         """
         own = self.own_parameters()
         if self.partition.count == 1:
@@ -260,7 +292,10 @@ class NearestGP(Partitioned):
         return own._replace(experts=whole.flatten(0, 1))
 
     def own_parameters(self) -> Parameters:
-        """Return the `Parameters` with only the experts that this partition holds."""
+        """Return the parameters in the form that a prediction uses, for this process's region only.
+
+        Each expert (set of local variogram parameters) is the sum of the common values and its offsets.
+        """
         grandparents, parents, own = self.experts
         shared: dict[str, Tensor] = {
             name: p for name, p in self.named_parameters() if not name.startswith("experts.")
@@ -283,7 +318,11 @@ class NearestGP(Partitioned):
 
 
 class SimulatedHoles(NamedTuple):
-    """Says which training rows are predicted from within a hole, and what learns from them."""
+    """Says which rows of a training batch are predicted as if they lay in a hole in the data.
+
+    All rows within some distance of such a row are left out, which teaches the model to predict in real
+    holes. Its gradient goes to the mean of all local variograms' parameters, and not to the nearest ones.
+    """
 
     in_hole: Tensor  # (n,), whether all rows within some distance of the row were left out
     mean_expert: Tensor  # the mean of all experts' raw parameters, which takes the gradient of those rows
@@ -297,12 +336,13 @@ def predicted(
     holes: SimulatedHoles | None = None,
     far_field: FarField | None = None,
 ) -> Moments:
-    """Return the moments at the query points whose neighbours were `found`, before calibration.
+    """Krige the query points from the neighbours that were `found`, and return the uncalibrated moments.
 
     Args:
-        parameters: The result of `NearestGP.in_use`.
+        parameters: The learned variogram parameters, from `NearestGP.in_use`.
         found: The neighbours of n query points.
-        sizes: The number of neighbours from each level of the index, counting the one that marks its edge.
+        sizes: The number of neighbours from each searched subset of the rows. It counts the farthest, which
+            only marks the edge of the neighbourhood.
         krige: `kriging.krige`, or its compiled version.
         holes: Given only in training: where rows were left out to simulate a hole in the data.
         far_field: Given only in prediction: the distribution that takes over far from all rows.
@@ -325,11 +365,18 @@ def predicted(
 
 
 def _centred(logs: Tensor) -> Tensor:
-    """Shift log metrics (..., d) to a mean of zero, since only their ratios matter, and then bound them."""
+    """Centre the log factors (..., d) that a distance puts on the inputs, and clamp them.
+
+    Only the factors' ratios affect which rows are nearest, so their logarithms are shifted to a mean of zero.
+    """
     return (logs - logs.mean(-1, keepdim=True)).clamp(-LOG_LIMIT / 2, LOG_LIMIT / 2)
 
 
 def search_metrics(parameters: Parameters) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log metrics that a `Searcher` needs: the first level's (d,), and each expert's (J, d)."""
+    """Return the log factors on the inputs with which the neighbour search measures distance, as arrays.
+
+    The first (d,) serves to find the nearest of the J experts (sets of local variogram parameters). The
+    second (J, d) has a row for each expert, and serves to find the neighbours around it.
+    """
     metrics = parameters.log_metrics().cpu().double().numpy()
     return metrics[0], metrics[1:]

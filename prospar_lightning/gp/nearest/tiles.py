@@ -1,4 +1,4 @@
-"""Building an `Index` from a stream of rows, in memory that does not grow with their number.
+"""Builds the search trees of the training rows from a stream, in memory that does not grow with the rows.
 
 `auto/members/nearest/member.py` calls `build`, which makes three passes:
 
@@ -7,8 +7,9 @@
 2. Sort each tile's rows into leaves.
 3. Put a tree over each tile's leaves.
 
-A level's root then joins the trees of its tiles. The tiles are stored end to end, with neighbouring ones
-together. Each pass consists of jobs, which are shared out among the ranks and their threads.
+A *level* is a random subset of the rows, and the levels rise in density. Each has a root that joins the trees
+of its tiles. The tiles are stored end to end, with neighbouring ones together. Each pass consists of jobs,
+which are shared out among the ranks and their threads.
 """
 
 import itertools
@@ -53,7 +54,10 @@ def build(
     store: Store,
     budget: Budget = UNLIMITED,
 ) -> None:
-    """Fill an index with the rows of all `blocks`, in place of any that it holds.
+    """Store the rows of all `blocks` in an index's search trees, in place of any rows that it holds.
+
+    The rows are dealt at random into levels, which are subsets of rising density with a tree each. A level is
+    built in tiles, which are boxes of the input space whose rows fit in memory.
 
     Args:
         index: The index. Its embedding and its scaling must be set already.
@@ -118,7 +122,7 @@ def build(
 
 
 def _in_threads(function: Callable[..., Any], jobs: list[tuple]) -> list:
-    """Call a function with the arguments of each job, all at once, and return the results in order."""
+    """Call a function on each tuple of arguments in `jobs`, in parallel, and return the results in order."""
     if len(jobs) == 1:
         return [function(*jobs[0])]
     with ThreadPoolExecutor(len(jobs)) as pool:
@@ -127,7 +131,11 @@ def _in_threads(function: Callable[..., Any], jobs: list[tuple]) -> list:
 
 @dataclass(frozen=True)
 class _Tiling:
-    """The jobs of the three passes of `build`, and what they all need. A tile's name is (level, number)."""
+    """The three passes that build the search trees of the training rows, and the settings that they share.
+
+    The rows are dealt into levels (random subsets), and each level into tiles (boxes of the input space whose
+    rows fit in memory). A tile's name is (level, number).
+    """
 
     index: Index
     shares: list[float]
@@ -136,10 +144,14 @@ class _Tiling:
     store: Store
 
     def deal(self, job: int, blocks: Sequence[Block]) -> tuple[set[tuple[int, int]], int]:
-        """Read some blocks, and append each row to this job's piece of the tile that it belongs to.
+        """Read some blocks of rows, and append each row to the store under the tile that it belongs to.
 
-        Returns the names of the tiles that got rows, and the last `Split` among the rows. A row's level
-        follows from a hash of its inputs, so rows with the same inputs end up in the same tile.
+        A tile is a box of the input space within one level, which is a random subset of the rows. Each `job`
+        writes its own piece of every tile. A row's level follows from a hash of its inputs, so rows with the
+        same inputs end up in the same tile.
+
+        Returns the names (level, number) of the tiles that got rows, and the largest `Split` among the rows,
+        which says whether any are held out.
         """
         from prospar_lightning._backends.nearest.ordering import leaf_of
 
@@ -160,10 +172,14 @@ class _Tiling:
         return written, last_split
 
     def sort(self, name: tuple[int, int], pieces: list[int]) -> tuple[int, np.ndarray | None]:
-        """Merge a tile's replicates, sort its points into leaves, and store those with their bounding boxes.
+        """Sort the rows of one tile (a box of the input space) into the leaves of a search tree.
 
-        `pieces` are the numbers of the jobs that dealt rows to the tile. Returns the number of leaves, and
-        the cuts between them if the tile is in the first level, or otherwise None.
+        Rows with equal inputs are merged first. The leaves are stored with their bounding boxes. `name` is
+        the tile's (level, number), where a level is a random subset of the rows, and `pieces` are the numbers
+        of the jobs that wrote rows to the tile.
+
+        Returns the number of leaves, and the splitting planes between them if the tile is in the first level,
+        or otherwise None.
         """
         from prospar_lightning._backends.nearest.ordering import kd_order
 
@@ -187,9 +203,10 @@ class _Tiling:
         return len(leaves), None if level else cuts
 
     def join(self, name: tuple[int, int], first_leaf: int, first_node: int) -> np.ndarray:
-        """Store a tree over a tile's leaves, and return its root's entry, as `_write_tree` does.
+        """Build and store the search tree over the leaves of the tile `name`, a box of the input space.
 
-        `first_leaf` and `first_node` are the numbers that the tile's first leaf and node have in the index.
+        `first_leaf` and `first_node` are the numbers that the tile's first leaf and node have in the whole
+        index. Returns the two corners of the root's bounding box followed by its number, as (1, 2 d + 1).
         """
         level, tile = name
         boxes = self.store.take([f"boxes-{level}-{tile}"], (2 * self.index.inputs,))
@@ -198,7 +215,7 @@ class _Tiling:
 
 
 def _write_tree(entries: np.ndarray, first: int, store: Store, name: str) -> np.ndarray:
-    """Build a tree over the `entries` from the bottom up, and return the entry (1, 2 d + 1) of its root.
+    """Build an R-tree over the `entries` from the bottom up, and return the entry (1, 2 d + 1) of its root.
 
     An entry is the lower and the upper corner of a leaf's or a node's bounding box, followed by its number.
     The new nodes are numbered from `first`, and are appended to the store under this `name`.
@@ -217,13 +234,17 @@ def _write_tree(entries: np.ndarray, first: int, store: Store, name: str) -> np.
 
 
 def _count_nodes(entries: int) -> int:
-    """Return the number of nodes that `_write_tree` makes for this many entries."""
+    """Return the number of nodes in a tree over this many `entries`, with `FAN` children to a node."""
     nodes = -(-entries // FAN)
     return 1 if nodes == 1 else nodes + _count_nodes(nodes)
 
 
 def _records(index: Index, block: SplitRows) -> np.ndarray:
-    """Return a block's rows as an array (n, columns), with the columns of a leaf. See `layout.py`."""
+    """Convert a block of rows to the array (n, columns) in which the search trees store them.
+
+    The columns are the standardised inputs and then, for each target, its value, a tag that packs the row's
+    weight and whether it is held out, and any known noise variance. See `layout.py`.
+    """
     rows = block.rows
     y = rows.y.reshape(rows.rows, -1)
     known = rows.known.reshape(rows.rows, -1)
@@ -234,10 +255,11 @@ def _records(index: Index, block: SplitRows) -> np.ndarray:
 
 
 def _merge_replicates(index: Index, records: np.ndarray) -> np.ndarray:
-    """Merge the `records` (n, columns) that have the same inputs and the same `Split` into one point each.
+    """Merge the stored rows `records` (n, columns) that have equal inputs into one point each.
 
-    The point has their total weight, and the weighted means of their targets and their known noise. Left as
-    they are, replicates would crowd all other rows out of a neighbourhood.
+    Rows are merged only if they have the same `Split`, so held-out rows stay apart from training rows. The
+    point has their total weight, and the weighted means of their targets and their known noise. Left as they
+    are, replicates would crowd all other rows out of a neighbourhood.
     """
     d = index.inputs
     per_component = 2 + index.known

@@ -16,7 +16,11 @@ from prospar_lightning.gp.prospar.routing import Route, Rule, StepRouting
 
 
 class ModelView(NamedTuple):
-    """Holds the parts of a `ProSparGP` that a back end needs."""
+    """Holds the parts of a `ProSparGP` that a back end (the code that evaluates the experts) needs.
+
+    They are the experts' parameters, the shared ones, the rule that chooses each row's experts, and the
+    division of the experts among processes.
+    """
 
     experts: Experts
     shared: Shared
@@ -24,7 +28,11 @@ class ModelView(NamedTuple):
     partition: Partition
 
     def factors(self, prepared: Prepared) -> Factors:
-        """Complete a back end's `prepared` values into `Factors`, with fixed envelopes if they are needed."""
+        """Return all that is needed to evaluate the experts at any row, given their `prepared` factors.
+
+        It adds the experts' centres, variational means and kernel. If the candidates for a row's experts are
+        shortlisted by envelopes (cheap quadratic scores) that are not learned, it computes those too.
+        """
         experts = self.experts
         if self.rule.shortlist is not None and not self.rule.learned:
             prepared = prepared._replace(envelopes=envelopes.fixed(experts, prepared))
@@ -40,7 +48,7 @@ class ModelView(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """Holds all that the ELBO needs from the experts for one batch of B rows, summed over the partitions."""
+    """Holds all that the ELBO needs from the experts for one batch of B rows, summed over the processes."""
 
     sums: Tensor  # (B, 5), see `Moments.from_sums`
     kl: Tensor  # Σ_j KL(q_j ‖ prior)
@@ -50,16 +58,32 @@ class Statistics(NamedTuple):
 
 
 class Backend(Protocol):
-    """Lists the functions that a back end provides. In each, x is a batch of standardised inputs, (B, d)."""
+    """The interface of a back end, which is a module that chooses each row's experts and evaluates them.
+
+    There is one in plain torch, one in Numba and one for ONNX. In each function, x is a batch of standardised
+    inputs, (B, d).
+    """
 
     def statistics(self, view: ModelView, x: Tensor, step: StepRouting) -> Statistics:
-        """Compute the experts' part of the ELBO for one training step."""
+        """Return the experts' part of a batch's ELBO: each row's sums, the KL term and the prior.
+
+        The sums run over the row's experts, and give its predictive mean and variances.
+        """
 
     def route(self, x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Route:
-        """Choose each row's experts for a prediction."""
+        """Choose the experts that predict each row of x (B, d): those with the largest precision there."""
 
     def best(self, x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-        """Return the keys and indices of each row's `count` candidates with the largest precision p_j."""
+        """Return each row's `count` candidate experts with the largest precision, as keys and indices.
+
+        Both are (B, count). A key is the expert's log precision at the row, with a tiny term that breaks
+        ties. `candidates` is (B, S) or (S,), and −1 stands for no expert.
+        """
 
     def sums(self, x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
-        """Return the five sums over each row's experts, (B, 5), that `Moments.from_sums` takes."""
+        """Return the five precision-weighted sums (B, 5) over each row's experts that give its prediction.
+
+        `Moments.from_sums` turns them into a mean and variances. `slots` (B, k) holds each row's experts,
+        with −1 for none. The precisions are divided by e^peak, where `peak` (B,) is the row's largest log
+        precision.
+        """

@@ -14,9 +14,10 @@ REGION_CLUSTERS = 64
 
 
 def _bisect(x: Tensor, rows: Tensor, count: int, leaf: int) -> list[tuple[Tensor, int]]:
-    """Halve the `rows` of x along their widest direction, until each part is due at most `leaf` clusters.
+    """Split the `rows` of x into compact parts, and share `count` clusters among the parts by their size.
 
-    The rows are due `count` clusters in all. Returns the row numbers and the number of clusters of each part.
+    The rows are halved along their first principal axis, again and again, until each part gets at most `leaf`
+    clusters. Returns the row numbers and the number of clusters of each part.
     """
     if count <= leaf:
         return [(rows, count)]

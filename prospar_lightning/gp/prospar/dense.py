@@ -22,7 +22,11 @@ statistics = portable.statistics
 
 
 def _project(x: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a_j = L_j⁻¹ k(Z_j, x) as (J, m, n), and log λ_j and log p_j as (J, n), for the rows x (n, d)."""
+    """Evaluate all J experts at all rows x (n, d), and return three tensors.
+
+    They are the whitened cross-covariances a_j = L_j⁻¹ k(Z_j, x), (J, m, n), the log of the variance λ_j that
+    the inducing points leave unexplained, (J, n), and the log of the expert's precision p_j, (J, n).
+    """
     mapped = (x - factors.centre[:, None]) @ factors.transform
     a = factors.whitener @ factors.kernel(squared_distances(factors.points, mapped))
     log_lambda = (1 - (a * a).sum(1)).clamp(min=RESIDUAL_FLOOR).log() + factors.log_variance[:, None]
@@ -30,7 +34,11 @@ def _project(x: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-    """Return the keys and indices of each row's `count` candidates with the largest p_j, each (B, count)."""
+    """Return each row's `count` candidate experts with the largest precision, as keys and indices.
+
+    Both are (B, count). A key is the expert's log precision at the row, with a tiny term that breaks ties.
+    `candidates` is (B, S) or (S,), and −1 stands for no expert.
+    """
     _, _, log_p = _project(x, factors)
     candidates = candidates.expand(x.shape[0], -1)
     keys = log_p.clamp(min=LOWEST_SCORE).T - TIE_BREAK * factors.ids.double()
@@ -40,12 +48,17 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
 
 
 def route(x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition) -> routing.Route:
-    """Choose each row's experts for a prediction."""
+    """Choose the experts that predict each row of x (B, d): those with the largest precision there."""
     return routing.route(x, factors, rule, partition, None, best)
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
-    """Return Σp, Σpλ, Σpμ, Σp²v and Σpγ² over each row's slots, as (B, 5), with p divided by e^peak."""
+    """Return the five precision-weighted sums (B, 5) over each row's experts that give its prediction.
+
+    They are Σp, Σpλ, Σpμ, Σp²v and Σpγ², for an expert's precision p, unexplained variance λ, mean μ,
+    variational variance v and noise variance γ². `slots` (B, k) holds each row's experts, with −1 for none. p
+    is divided by e^peak, where `peak` (B,) is the row's largest log p.
+    """
     a, log_lambda, log_p = _project(x, factors)
     limit = cutoff(x.dtype)
     p = (log_p - peak).clamp(-limit, limit).exp()

@@ -36,13 +36,20 @@ MOST_STRETCH = 10.0
 
 
 def width(inputs: int, tilted: bool) -> int:
-    """Return how many weights an envelope has: its quadratic terms, its linear terms and a constant."""
+    """Return the number of coefficients of an envelope, the quadratic that guesses where an expert matters.
+
+    They are its quadratic terms, its linear terms and a constant. A `tilted` one also has the cross terms.
+    """
     quadratic_terms = inputs * (inputs + 1) // 2 if tilted else inputs
     return quadratic_terms + inputs + 1
 
 
 def features(x: Tensor, count: int) -> Tensor:
-    """Return the monomials of x (n, d) up to degree 2, as (n, count), for envelopes with `count` weights."""
+    """Return the monomials of x (n, d) up to degree 2, as (n, count).
+
+    Their dot product with an expert's envelope, a quadratic with `count` coefficients, guesses how much the
+    expert matters at x. The cross terms are included only if `count` has room for them.
+    """
     tilted = count > width(x.shape[1], tilted=False)
     products = _upper_triangle(x[:, :, None] * x[:, None]) if tilted else x * x
     return torch.cat([products, x, torch.ones_like(x[:, :1])], dim=1)
@@ -54,10 +61,11 @@ def _upper_triangle(matrices: Tensor) -> Tensor:
 
 
 def _quadratic_weights(precision: Tensor, linear: Tensor, constant: Tensor, tilted: bool) -> Tensor:
-    """Return the weights on the `features` that give constant + 2 linear · x − xᵀ precision x.
+    """Return the coefficients, on the monomials of x, of constant + 2 linear · x − xᵀ precision x.
 
-    `precision` is (J, d, d), `linear` is (J, d) and `constant` is (J,). Unless the envelopes are `tilted`,
-    only the diagonal of `precision` is used.
+    There is one such quadratic for each of J experts. `precision` is (J, d, d), `linear` is (J, d) and
+    `constant` is (J,). Unless `tilted` is set, there are no cross terms, and only the diagonal of `precision`
+    is used.
     """
     eye = torch.eye(linear.shape[1], dtype=linear.dtype, device=linear.device)
     products = _upper_triangle(precision * (eye - 2)) if tilted else -(precision * eye).sum(2)
@@ -66,9 +74,10 @@ def _quadratic_weights(precision: Tensor, linear: Tensor, constant: Tensor, tilt
 
 @torch.no_grad()
 def _peaks(experts: Experts, prepared: Prepared) -> Tensor:
-    """Estimate each expert's largest log p_j, (J,).
+    """Estimate the largest log precision that each expert reaches at any input, (J,).
 
-    It is reached near an inducing point, where λ_j is at most s_j² D / (1 + D), with D that point's nugget.
+    It is reached near an inducing point. There the variance that the expert leaves unexplained is at most s²
+    D / (1 + D), where s² is its kernel's variance and D is that point's nugget.
     """
     least_log_lambda = prepared.log_variance - experts.nugget().amin(1).reciprocal().log1p()
     return log_precision(least_log_lambda, prepared.temperature, prepared.exponent)
@@ -76,13 +85,15 @@ def _peaks(experts: Experts, prepared: Prepared) -> Tensor:
 
 @torch.no_grad()
 def fixed(experts: Experts, prepared: Prepared) -> Tensor:
-    """Return the weights (J, width) of the envelopes that are not learned.
+    """Return the coefficients (J, width) of each expert's envelope, computed from its inducing points.
+
+    An envelope is a quadratic that cheaply guesses how much the expert matters at x, to shortlist experts:
 
         score(x) = height − (x − mean)ᵀ P (x − mean)
 
     This is an ellipsoid round each expert's inducing points. Its size is their spread in the expert's own
-    metric, widened by a part of a length-scale. The height follows the expert's largest log p_j, or else
-    experts that never win would crowd the others out of the shortlist.
+    metric, widened by a part of a length-scale. The height follows the expert's largest log precision, or
+    else experts that are never chosen would crowd the others out of the shortlist.
     """
     centre = experts.centre
     offsets = experts.offsets * experts.spread[:, None]
@@ -100,11 +111,12 @@ def fixed(experts: Experts, prepared: Prepared) -> Tensor:
 
 
 def learned(experts: Experts, prepared: Prepared, tilted: bool) -> Tensor:
-    """Return the weights (J, width) of the learned envelopes.
+    """Return the coefficients (J, width) of each expert's envelope, with its learned corrections.
 
-    Each starts as much the same ellipsoid as in `fixed`, so that it moves with its expert. `experts.envelope`
-    then stretches and shifts it along each of the expert's own axes, and raises it. Only that parameter gets
-    a gradient.
+    An envelope is a quadratic that cheaply guesses how much the expert matters at x, to shortlist experts.
+    Each starts as an ellipsoid round the expert's inducing points, so that it moves with its expert.
+    `experts.envelope` then stretches and shifts it along each of the expert's own axes, and raises it. Only
+    that parameter gets a gradient. Unless `tilted` is set, the quadratic has no cross terms.
     """
     centre = experts.centre
     corrections = experts.envelope

@@ -1,7 +1,8 @@
 """The quantities that depend on the experts' parameters but not on the rows, such as Cholesky factors.
 
-A back end computes them once for each training step, or once for any number of predictions, and then uses
-them for every row. The constants here are shared by all back ends. docs/model.md defines the symbols.
+A back end (the code that evaluates the experts) computes them once for each training step, or once for any
+number of predictions, and then uses them for every row. The constants here are shared by all back ends.
+docs/model.md defines the symbols.
 """
 
 from collections.abc import Callable
@@ -23,7 +24,10 @@ LOWEST_SCORE = -1e4
 
 
 class Prepared(NamedTuple):
-    """Holds the fields of `Factors` that a back end computes. `ModelView.factors` adds the others."""
+    """Holds what is computed from the experts' parameters before any row is seen, such as Cholesky factors.
+
+    `Factors` describes each field. `ModelView.factors` adds those that need no computation.
+    """
 
     transform: Tensor
     points: Tensor
@@ -38,9 +42,10 @@ class Prepared(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Holds all that a back end needs to evaluate J experts, with m inducing points each, in d inputs.
+    """Holds all that is needed to evaluate J experts at any row, such as their inverse Cholesky factors.
 
-    The kernels have unit variance here. Each expert's own scale s_j is applied later.
+    Each expert has m inducing points in d inputs. The kernels have unit variance here, and each expert's own
+    standard deviation s_j is applied later.
     """
 
     centre: Tensor  # (J, d), the centre of the cluster on which each expert started
@@ -62,5 +67,10 @@ class Factors(NamedTuple):
 
 
 def log_precision(log_lambda: Tensor, temperature: Tensor, exponent: Tensor) -> Tensor:
-    """Return an expert's log precision, log p_j = −T_j λ_j^c − log λ_j."""
+    """Return an expert's log precision, log p_j = −T_j λ_j^c − log λ_j.
+
+    An expert's weight in a prediction is proportional to p_j. λ_j is the variance that its inducing points
+    leave unexplained at the row. The `temperature` T_j and the `exponent` c set how fast the weight falls as
+    λ_j grows.
+    """
     return -temperature * (exponent * log_lambda).clamp(-MAX_POWER, MAX_POWER).exp() - log_lambda

@@ -1,8 +1,8 @@
-"""Quantities that need each expert's part in a prediction, and not only the sums over the experts.
+"""The experts' weights and the joint posterior covariance, which need each expert's part in a prediction.
 
-`ProSparGP` offers them to users. They are computed in plain torch. Under partitions, each rank works out its
-own experts' terms, and the division by the total precision comes after the sum over the ranks, so that
-gradients are right too.
+`ProSparGP` offers them to users. They are computed in plain torch. If the experts are divided among
+processes, each rank works out its own experts' terms, and the division by the total precision comes after the
+sum over the ranks, so that gradients are right too.
 """
 
 import torch
@@ -17,7 +17,11 @@ from prospar_lightning.gp.prospar.routing import Route
 def expert_weights(
     x: Tensor, route: Route, factors: Factors, partition: Partition, num_experts: int
 ) -> Tensor:
-    """Return w_j = p_j / Σ p, (n, J), at the standardised rows x (n, d). It is 0 for an unused expert."""
+    """Return each expert's weight (n, J) in the prediction at the standardised rows x (n, d).
+
+    It is the expert's share of the total precision of the experts that `route` chose for the row, and 0 for
+    all other experts.
+    """
     precisions, _ = portable.precisions_and_loadings(x, route.slots, route.peak, factors)
     expert_numbers = factors.ids[route.slots.clamp(min=0)]
     own = precisions.new_zeros(x.shape[0], num_experts).scatter_add(1, expert_numbers, precisions)
@@ -26,7 +30,12 @@ def expert_weights(
 
 
 def variational_covariance(x: Tensor, route: Route, factors: Factors, partition: Partition) -> Tensor:
-    """Return Σ_j w_j(x) w_j(x′) a_j(x)ᵀ S_j a_j(x′), (n, n), between the standardised rows x (n, d)."""
+    """Return the covariance (n, n) of f between the standardised rows x (n, d) that comes from q(u).
+
+    q(u) is the variational posterior of the inducing values. The result is Σ_j w_j(x) w_j(x′) a_j(x)ᵀ S_j
+    a_j(x′), where w_j is expert j's weight, a_j its whitened cross-covariance with the row, and S_j its
+    variational covariance.
+    """
     precisions, loadings = portable.precisions_and_loadings(x, route.slots, route.peak, factors)
     places = route.slots.clamp(min=0)[:, :, None].expand_as(loadings)
     by_expert = loadings.new_zeros(x.shape[0], *factors.q_mean.shape).scatter_add(1, places, loadings)

@@ -45,7 +45,7 @@ HALF_PRIOR_NOISE = 0.003
 
 
 class ElboTerms(NamedTuple):
-    """The parts of the latest `ProSparGP.elbo`, without gradients, for logs. The batch has B rows."""
+    """The parts of the ELBO on the latest batch of B rows, kept without gradients for logging."""
 
     log_likelihood: Tensor  # (B,), each row's expected log likelihood under q, before any weights
     kl: Tensor  # the sum over the experts of KL(q_j ‖ prior)
@@ -456,27 +456,38 @@ class ProSparGP(Partitioned):
 
     @property
     def likeness(self) -> float:
-        """The earlier name of `hyperparameter_precision`."""
+        """The precision of the prior that keeps the experts' hyperparameters alike.
+
+        This is the earlier name of `hyperparameter_precision`.
+        """
         return self.hyperparameter_precision
 
     @property
     def stillness(self) -> float:
-        """The earlier name of `inducing_precision`."""
+        """The precision of the prior that keeps the inducing points where they start.
+
+        This is the earlier name of `inducing_precision`.
+        """
         return self.inducing_precision
 
     @property
     def fixed_noise_std(self) -> float | None:
+        """The noise scale that the user has fixed, or None if it is learned or the likelihood has none."""
         return self.likelihood.noise_std if isinstance(self.likelihood, NoisyLikelihood) else None
 
     def predictive(self, x: Tensor, known_variance: Tensor) -> Predictive:
-        """Return the distribution of a new observation at each row, which the scores need."""
+        """Return the distribution of a new observation at each row of x (n, d), for scoring predictions.
+
+        `known_variance` (n,) is noise that each row is known to have, and is added under a Gaussian
+        likelihood.
+        """
         if not self.is_gaussian:
             return outcome_of(self.likelihood, self._moments(x))
         mean, variance = self(x)
         return Predictive(mean, (variance + known_variance).sqrt())
 
     def new_experts(self, count: int) -> Experts:
-        """Return the parameters of `count` experts that suit this model and are not yet placed."""
+        """Create the parameters of `count` experts with this model's settings, not yet placed on any data."""
         return Experts(
             count,
             self.num_inducing,
@@ -488,7 +499,10 @@ class ProSparGP(Partitioned):
         )
 
     def architecture(self) -> dict[str, Any]:
-        """Return the arguments that shape the experts, as plain values. A user's own kernel is None."""
+        """Return the constructor's arguments that a checkpoint needs to rebuild the experts, as plain values.
+
+        The kernel is given by its name, or as None if it is a user's own.
+        """
         kernel = self.kernel.name if kernels.is_built_in(self.kernel) else None
         return {name: getattr(self, name) for name in ARCHITECTURE} | {"kernel": kernel}
 
@@ -508,13 +522,17 @@ class ProSparGP(Partitioned):
 
     @property
     def rule(self) -> routing.Rule:
-        """How each row's experts are chosen."""
+        """The settings that choose a row's experts: how many it uses, and how candidates are shortlisted."""
         active = self.active_experts if self.active_experts < self.num_experts else None
         has_shortlist = self.learn_routes or self.shortlist < self.num_experts
         return routing.Rule(active, self.shortlist if has_shortlist else None, self.learn_routes)
 
     def route(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> routing.Route:
-        """Choose the experts of the standardised rows x (n, d). With `among`, all rows get those experts."""
+        """Choose the experts that predict each of the standardised rows x (n, d), by their precision there.
+
+        `factors` is the result of `factors()`. If `among` lists some experts' indices, every row uses exactly
+        those.
+        """
         backend = self._backend(x)
         if among is None:
             return backend.route(x, factors, self.rule, self.partition)
@@ -522,7 +540,11 @@ class ProSparGP(Partitioned):
         return routing.Route(among.expand(x.shape[0], -1), keys[:, 0].detach().to(x.dtype))
 
     def block_moments(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
-        """Return the experts' moments at one block of rows, in the user's units but without the `mean`."""
+        """Return the predictive mean and variances at rows x (n, d) that are few enough to take at once.
+
+        The result is in the user's units, but without the mean function. `factors` is the result of
+        `factors()`. If `among` lists some experts' indices, every row uses exactly those.
+        """
         x = self.standardized(x)
         if not torch.compiler.is_compiling() and not len(x):
             return Moments.from_sums(x.new_zeros(0, SUMS).double())
@@ -538,21 +560,35 @@ class ProSparGP(Partitioned):
         return Moments.from_sums(sums.double()).scaled(self.scaling.y_shift, self.scaling.y_scale)
 
     def block_rows(self, among: Tensor | None = None, portable: bool = False) -> int:
-        """Return how many rows `block_moments` can take at once in little memory."""
+        """Return how many rows can be predicted at once in little memory.
+
+        `among` lists the experts that every row uses, if they are fixed. `portable` asks for the smaller
+        number that suits plain torch, even if the compiled code could be used.
+        """
         pairs = BLOCK_PAIRS if self._can_fuse() and not portable else PORTABLE_BLOCK_PAIRS
         return max(1, min(MAX_BLOCK_ROWS, pairs // self._slots(among)))
 
     def predict(self, x: Tensor, factors: Factors, among: Tensor | None = None) -> Moments:
-        """Return `block_moments` for any number of rows."""
+        """Return the predictive mean and variances at any number of rows x (n, d), computed in blocks.
+
+        The result is in the user's units, but without the mean function. `factors` is the result of
+        `factors()`. If `among` lists some experts' indices, every row uses exactly those.
+        """
         blocks = [self.block_moments(block, factors, among) for block in x.split(self.block_rows(among))]
         return Moments.joined(blocks)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the last batch's terms out of copies, since they would stay on this process's device."""
+        """Return the state to pickle or copy, without the last batch's ELBO terms that are kept for logs.
+
+        Those would stay on this process's device.
+        """
         return super().__getstate__() | {"last_terms": None}
 
     def _expected_log_likelihood(self, y: Tensor, moments: Moments, offset: Tensor | None) -> Tensor:
-        """Return each row's term of the ELBO, (B,). The experts' `moments` are in standardised units."""
+        """Return each row's expected log likelihood in the ELBO, (B,), for targets y in the user's units.
+
+        The experts' `moments` are in standardised units. `offset` (B,) is added to f, in the user's units.
+        """
         likelihood = self.likelihood
         unit = self.scaling.y_scale
         if self.is_gaussian:
@@ -578,7 +614,11 @@ class ProSparGP(Partitioned):
         return moments._replace(mean=moments.mean + means.evaluate(self.mean, x))
 
     def _view(self) -> ModelView:
-        """Gather what a back end needs, and mark the parameters that the experts of all partitions use."""
+        """Bundle the parameters and settings that the code which evaluates the experts needs.
+
+        Parameters that all experts share are wrapped so that their gradients are summed over the processes,
+        if the experts are divided among several.
+        """
         own = dict(self.named_parameters(recurse=False))
         of_kernel = dict(self.kernel.named_parameters(prefix="kernel"))
         values = self.partition.share({**own, **of_kernel})
@@ -612,7 +652,11 @@ class ProSparGP(Partitioned):
         return self.fused and kernels.is_built_in(self.kernel)
 
     def _backend(self, x: Tensor) -> Backend:
-        """Return the back end for the rows x: an export's own, the compiled one on a CPU, or plain torch."""
+        """Return the module that evaluates the experts at the rows x.
+
+        That is the one that an export has set, if any. Otherwise it is the compiled code if that can be used
+        and x is on a CPU, and plain torch if not.
+        """
         if self.backend is not None:
             return self.backend
         if self._can_fuse() and x.device.type == "cpu":
@@ -623,7 +667,11 @@ class ProSparGP(Partitioned):
         return portable
 
     def _routing_at(self, step: int | None, dropout: float) -> routing.StepRouting:
-        """Return the routing of a training step: which experts are left out, and whether all are scored."""
+        """Return how training step number `step` departs from the usual choice of each row's experts.
+
+        It leaves out a random share `dropout` of the experts, and may evaluate all experts in place of a
+        shortlist.
+        """
         if not 0 <= dropout < 1 or (dropout and step is None):
             raise ProSparError(
                 f"expert_dropout is {dropout}; it must lie in [0, 1), and needs a step. Give elbo a share "
@@ -634,17 +682,20 @@ class ProSparGP(Partitioned):
         return routing.StepRouting.at(step, dropout, self.experts.ids, self.num_experts, self.learn_routes)
 
     def _slots(self, among: Tensor | None) -> int:
-        """Return the most experts that are worked out for one row."""
+        """Return the largest number of experts that are evaluated for one row, which sets its memory.
+
+        `among` lists the experts that every row uses, if they are fixed.
+        """
         if among is not None:
             return len(among)
         return min(self.num_experts, max(self.shortlist, self.active_experts))
 
     def _of_all_experts(self, values: Tensor) -> Tensor:
-        """Gather values with a row for each expert from all partitions, into one tensor (J, ...)."""
+        """Gather `values`, with a row for each of this process's experts, from all processes as (J, ...)."""
         return self.partition.whole(values, self.num_experts)
 
     def _warn_if_not_initialized(self) -> None:
-        """Warn if the experts have not been placed.
+        """Warn if the model is used before `initialize` or a loaded state has placed its experts.
 
         The check is made only once, because reading a tensor makes the host wait for a GPU.
         """

@@ -52,7 +52,7 @@ class Shared(NamedTuple):
 
 
 class Experts(nn.Module):
-    """Holds the parameters of the experts in one partition, which may be the whole model.
+    """Holds the parameters of the sparse GP experts that one process owns, which may be all of them.
 
     Args:
         count: The number of experts, J.
@@ -61,7 +61,7 @@ class Experts(nn.Module):
         own_map: Give each expert a linear map H_j of its own.
         own_noise: Give each expert a noise level of its own.
         remember_start: Remember where the inducing points start, for the prior that keeps them there.
-        own_envelope: Give each expert the parameters of a learned envelope.
+        own_envelope: Give each expert a learned quadratic score, by which experts are shortlisted for a row.
     """
 
     centre: Tensor  # (J, d), the centre of the cluster on which each expert started
@@ -101,7 +101,12 @@ class Experts(nn.Module):
         self.envelope = parameter(2 * inputs + 1) if own_envelope else None  # see `envelopes.learned`
 
     def transform(self, shared_map: Tensor | None) -> Tensor:
-        """Return the linear maps W_j = (I + 0.1 G + 0.1 H_j) diag(1/ℓ_j), (J, d, d). G is `shared_map`."""
+        """Return the matrices W_j (J, d, d) that map input offsets to each expert's scaled coordinates.
+
+        W_j = (I + 0.1 G + 0.1 H_j) diag(1/ℓ_j), where ℓ_j are the expert's length-scales, G is the
+        `shared_map` (d, d) of all experts, and H_j is the expert's own. G and H_j count as zero if they are
+        absent.
+        """
         matrix = torch.eye(self.centre.shape[1], dtype=self.centre.dtype, device=self.centre.device)
         for part in (shared_map, self.map):
             if part is not None:
@@ -113,7 +118,10 @@ class Experts(nn.Module):
         return self.centre[:, None] + self.offsets * self.spread[:, None]
 
     def nugget(self) -> Tensor:
-        """Return the diagonal nugget D_j of each expert's kernel matrix, (J, m), relative to s_j²."""
+        """Return what is added to the diagonal of each expert's inducing-point kernel matrix, (J, m).
+
+        This nugget is learned, and is given as a share of the expert's kernel variance.
+        """
         return positive(self.log_nugget) + NUGGET_FLOOR
 
     def q_root(self) -> Tensor:
@@ -126,7 +134,10 @@ class Experts(nn.Module):
         return torch.addcmul(eye, self.q_shear, below) * self.q_log_scale.exp()[:, None]
 
     def kl(self, q_root: Tensor) -> Tensor:
-        """Return Σ_j KL(N(m_j, S_j) ‖ N(0, I)), given the result of `q_root()`."""
+        """Return the ELBO's KL term, Σ_j KL(N(m_j, S_j) ‖ N(0, I)), for the whitened inducing values.
+
+        `q_root` (J, m, m) holds the Cholesky factors of the variational covariances S_j.
+        """
         flat = q_root.flatten()
         return (flat @ flat + self.q_mean.square().sum() - self.q_mean.numel()) / 2 - self.q_log_scale.sum()
 
@@ -138,10 +149,10 @@ class Experts(nn.Module):
     def hierarchical_prior(
         self, typical: Tensor, hyperparameter_precision: float, inducing_precision: float
     ) -> Tensor:
-        """Return minus the log of the hierarchical prior, up to a constant.
+        """Return minus the log of the prior that keeps the experts alike, up to a constant.
 
-        Its normal terms keep the log hyperparameters near `typical`, each expert's log nuggets near their
-        mean, its own linear map near zero, and its inducing points near their start.
+        Its normal terms keep each expert's log hyperparameters near the shared values `typical` (d + 3,), its
+        log nuggets near their mean, its own linear map near zero, and its inducing points near their start.
         """
         total = hyperparameter_precision * (self.log_hyperparameters() - typical).square().sum()
         total = total + EVENNESS * (self.log_nugget - self.log_nugget.mean(1, keepdim=True)).square().sum()
@@ -152,10 +163,10 @@ class Experts(nn.Module):
         return total / 2
 
     def penalty(self, shared: Shared) -> Tensor:
-        """Return minus the whole log prior, up to a constant.
+        """Return minus the log prior of the experts' parameters, up to a constant, which the ELBO subtracts.
 
-        That is a standard normal prior on the experts' own log noise levels and the `hierarchical_prior`,
-        each only if the model has it.
+        It has a standard normal prior on the experts' own log noise levels, and the `hierarchical_prior` that
+        keeps the experts alike, each only if the model has it.
         """
         own_log_noise = self.log_noise
         total = shared.log_noise.new_zeros(()) if own_log_noise is None else own_log_noise @ own_log_noise / 2

@@ -1,9 +1,9 @@
-"""The back end in plain torch, which works on any device and with any kernel.
+"""Chooses and evaluates each row's experts in plain torch, which works on any device and with any kernel.
 
-`ProSparGP` uses it wherever the Numba code for the CPU does not apply. Start reading at `statistics`, which
-is one training step. Throughout, x is a batch of standardised inputs, (B, d), and `slots` (B, k) holds the
-indices of each row's experts, with −1 in an empty slot. The pairs of a row and an expert are computed in the
-tiles of `tiles.py`. docs/model.md defines the symbols.
+`ProSparGP` uses this back end wherever the Numba code for the CPU does not apply. Start reading at
+`statistics`, which is one training step. Throughout, x is a batch of standardised inputs, (B, d), and `slots`
+(B, k) holds the indices of each row's experts, with −1 in an empty slot. The work is batched in *tiles*, each
+of which is a fixed number of rows that use one expert. docs/model.md defines the symbols.
 """
 
 from __future__ import annotations
@@ -45,7 +45,10 @@ from prospar_lightning.gp.tensors import cutoff, squared_distances, take
 
 
 def _project(x: Tensor, tiles: Tiles, factors: Factors) -> Tensor:
-    """Return the projection a = L⁻¹ k(Z, x) of each pair in the tiles, as (tiles, m, rows per tile)."""
+    """Return the whitened cross-covariances a = L⁻¹ k(Z, x) of rows with their experts' inducing points.
+
+    A tile is a fixed number of rows of x (B, d) that use one expert. The result is (tiles, m, rows per tile).
+    """
     centre, transform, points, whitener = (
         factor.index_select(0, tiles.experts)
         for factor in (factors.centre, factors.transform, factors.points, factors.whitener)
@@ -55,10 +58,10 @@ def _project(x: Tensor, tiles: Tiles, factors: Factors) -> Tensor:
 
 
 def whiten(points: Tensor, nugget: Tensor, kernel: Callable[[Tensor], Tensor]) -> Tensor:
-    """Return L⁻¹, (J, m, m), where L Lᵀ = ρ(points, points) + diag(nugget).
+    """Return the inverse Cholesky factor L⁻¹ (J, m, m) of each expert's inducing-point kernel matrix.
 
-    `points` is (J, m, d), and `nugget` is (J, m). The matrix is factorised in float64, and the result has the
-    precision of `points`.
+    Here L Lᵀ = kernel(points, points) + diag(nugget). `points` is (J, m, d), and `nugget` is (J, m). The
+    matrix is factorised in float64, and the result has the precision of `points`.
     """
     precise = points.double()
     eye = torch.eye(points.shape[1], dtype=torch.float64, device=points.device)
@@ -73,7 +76,10 @@ def whiten(points: Tensor, nugget: Tensor, kernel: Callable[[Tensor], Tensor]) -
 
 
 def prepare(experts: Experts, shared: Shared) -> Prepared:
-    """Compute from the parameters everything that does not depend on the rows."""
+    """Compute all that depends on the experts' parameters but not on the rows, such as Cholesky factors.
+
+    The result also holds the KL term and the prior's penalty.
+    """
     transform = experts.transform(shared.map)
     q_root = experts.q_root()
     points = (experts.offsets * experts.spread[:, None]) @ transform
@@ -96,9 +102,14 @@ def prepare(experts: Experts, shared: Shared) -> Prepared:
 
 
 def _precisions(a: Tensor, tiles: Tiles, peak: Tensor, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
-    """Return p_j / e^peak and λ_j, each (tiles, rows per tile), and s_j, (tiles, 1).
+    """Return the experts' precisions p and unexplained variances λ at their rows, and their kernels' scales.
 
-    `peak` (B,) is each row's largest log p_j. The division keeps p_j in range, and cancels in the weights.
+    A tile is a fixed number of rows that use one expert, and `a` (tiles, m, rows per tile) holds their
+    whitened cross-covariances. p and λ are (tiles, rows per tile), and the kernels' standard deviations are
+    (tiles, 1).
+
+    p is divided by e^peak, where `peak` (B,) is each row's largest log p. The division keeps p in range, and
+    cancels in the weights.
     """
     log_variance, log_lambda, log_p = _log_precisions(a, tiles, factors)
     limit = cutoff(a.dtype)
@@ -107,7 +118,11 @@ def _precisions(a: Tensor, tiles: Tiles, peak: Tensor, factors: Factors) -> tupl
 
 
 def _log_precisions(a: Tensor, tiles: Tiles, factors: Factors) -> tuple[Tensor, Tensor, Tensor]:
-    """Return log s_j², (tiles, 1), and log λ_j and log p_j, each (tiles, rows per tile)."""
+    """Return the logs of the experts' kernel variances, unexplained variances and precisions at their rows.
+
+    A tile is a fixed number of rows that use one expert, and `a` (tiles, m, rows per tile) holds their
+    whitened cross-covariances. The first result is (tiles, 1), and the others are (tiles, rows per tile).
+    """
     owner = tiles.experts[:, None]
     log_variance = take(factors.log_variance, owner)
     log_lambda = (1 - (a * a).sum(1)).clamp(min=RESIDUAL_FLOOR).log() + log_variance
@@ -116,15 +131,23 @@ def _log_precisions(a: Tensor, tiles: Tiles, factors: Factors) -> tuple[Tensor, 
 
 
 def _by_slot(values: Tensor, tiles: Tiles, slots: Tensor) -> Tensor:
-    """Rearrange `values` from (tiles, rows per tile, n) to (B, k, n), with zeros in empty slots."""
+    """Rearrange `values` that were computed expert by expert into the order of the batch's rows, (B, k, n).
+
+    `values` is (tiles, rows per tile, n), where a tile is a fixed number of rows that use one expert. `slots`
+    (B, k) holds each row's experts, and the result is zero where it holds −1.
+    """
     return take(values.flatten(0, 1), tiles.places) * (slots >= 0)[:, :, None]
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
-    """Return Σp, Σpλ, Σpμ, Σp²v and Σpγ² over each row's slots, as (B, 5), with p divided by e^peak.
+    """Return the five precision-weighted sums (B, 5) over each row's experts that give its prediction.
 
-    Here μ = s_j aᵀ m_j and v = s_j² aᵀ S_j a are one expert's mean and its variance from q.
-    `Moments.from_sums` turns the sums into a prediction.
+    They are Σp, Σpλ, Σpμ, Σp²v and Σpγ². p is an expert's precision, λ the variance that its inducing points
+    leave unexplained, and γ² its noise variance. μ = s_j aᵀ m_j and v = s_j² aᵀ S_j a are its mean and its
+    variance from the variational posterior. `Moments.from_sums` turns the sums into a prediction.
+
+    `slots` (B, k) holds each row's experts, with −1 for none. p is divided by e^peak, where `peak` (B,) is
+    the row's largest log p.
     """
     tiles = tile(slots, len(factors.centre), pairs_in(slots, factors))
     a = _project(x, tiles, factors)
@@ -140,10 +163,14 @@ def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
 def precisions_and_loadings(
     x: Tensor, slots: Tensor, peak: Tensor, factors: Factors
 ) -> tuple[Tensor, Tensor]:
-    """Return p_j, (B, k), and p_j a_jᵀ S_j^½, (B, k, m), for each row's experts, both divided by e^peak.
+    """Return the precisions (B, k) of each row's experts, and their parts (B, k, m) in a covariance root.
 
-    Divided by Σ p, the first is the weight w_j, and the second says how f(x) depends on standard normal
-    numbers behind that expert's inducing values.
+    Divided by the row's total precision, the first is the experts' weights. The second, p_j a_jᵀ S_j^½, then
+    says how f(x) depends on the standard normal variables behind expert j's m inducing values, which gives
+    joint covariances and draws.
+
+    `slots` (B, k) holds each row's experts, with −1 for none. Both results are divided by e^peak, where
+    `peak` (B,) is the row's largest log precision.
     """
     tiles = tile(slots, len(factors.centre), slots.numel())
     a = _project(x, tiles, factors)
@@ -153,16 +180,17 @@ def precisions_and_loadings(
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-    """Return the keys and indices of each row's `count` candidates with the largest p_j, each (B, count).
+    """Return each row's `count` candidate experts with the largest precision, as keys and indices.
 
-    `candidates` is (B, S), or (S,) if all rows have the same, and −1 stands for no expert. A key is log p_j
-    with the `TIE_BREAK`, in float64, or −∞ for no expert.
+    Both are (B, count). `candidates` is (B, S), or (S,) if all rows have the same, and −1 stands for no
+    expert. A key is the expert's log precision at the row in float64, with a tiny term that breaks ties, or
+    −∞ for no expert.
     """
     common = candidates.clamp(min=0) if candidates.ndim == 1 else None
     candidates = candidates.expand(x.shape[0], -1)
 
     def best_in_block(x: Tensor, candidates: Tensor) -> tuple[Tensor, Tensor]:
-        """Score the candidates of one block of rows, and return the keys and indices of the best."""
+        """Return the log precisions and the indices of the best candidate experts for one block of rows."""
         if common is None:
             tiles = tile(candidates, len(factors.centre), pairs_in(candidates, factors), 2 * TILE_ROWS)
         else:
@@ -180,12 +208,16 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
 
 
 def route(x: Tensor, factors: Factors, rule: routing.Rule, partition: Partition) -> routing.Route:
-    """Choose each row's experts for a prediction."""
+    """Choose the experts that predict each row of x (B, d): those with the largest precision there."""
     return routing.route(x, factors, rule, partition, None, best)
 
 
 def statistics(view: ModelView, x: Tensor, step: routing.StepRouting) -> Statistics:
-    """Compute the experts' part of the ELBO for one training step: factorise, choose experts, and sum."""
+    """Return the experts' part of one training step's ELBO: each row's sums, the KL term and the prior.
+
+    It factorises the experts' kernel matrices, chooses the experts of each row of x (B, d), and adds up their
+    precision-weighted means and variances.
+    """
     factors = view.factors(prepare(view.experts, view.shared))
     slots, peak, envelope_gradient = routing.route(x, factors, view.rule, view.partition, step, best)
     total = sums(x, slots, peak, factors)

@@ -1,6 +1,7 @@
-"""Chooses each row's experts: a cheap shortlist by envelope, and then the best of those by exact precision.
+"""Chooses each row's experts: first a cheap shortlist, and then those on it with the largest precision.
 
-The back ends call `route`. To *score* an expert is to compute its precision p_j at a row exactly.
+The shortlist comes from each expert's *envelope*, a quadratic in x that guesses how much the expert matters
+there. The back ends call `route`. To *score* an expert is to compute its precision p_j at a row exactly.
 docs/model.md describes the method under "Finding a row's experts".
 """
 
@@ -34,7 +35,7 @@ FULL_SCORING_COST = 8
 
 
 class Rule(NamedTuple):
-    """Says how each row's experts are chosen."""
+    """Says how many experts each row uses, and how the candidates for them are shortlisted."""
 
     active: int | None  # how many experts a row uses, or None for all
     shortlist: int | None  # how many candidates are scored to find those, or None for all
@@ -42,22 +43,31 @@ class Rule(NamedTuple):
 
     @property
     def depth(self) -> int:
-        """How many candidates the shortlist takes from each of the `GROUPS` groups of experts."""
+        """How many candidate experts a row's shortlist takes from each group of experts.
+
+        Expert j is in group j mod `GROUPS`. Taking equally many from each group makes the shortlist the same
+        however the groups are divided among processes.
+        """
         return -(-(self.shortlist or 0) // GROUPS)
 
 
 class StepRouting(NamedTuple):
-    """Says how the routing of one training step differs from that of a prediction."""
+    """Says how a training step's choice of each row's experts differs from that of a prediction.
+
+    Dropout may leave some experts out, and all experts may be evaluated in place of a shortlist.
+    """
 
     kept: Tensor | None = None  # (J,), a mask of the experts that dropout leaves in, or None for all
     score_all: bool = False  # score every expert, so that learned envelopes learn of those that they overlook
 
     @classmethod
     def at(cls, step: int, dropout: float, ids: Tensor, num_experts: int, learned: bool) -> StepRouting:
-        """Return the routing of training step `step`, for the partition that holds the experts `ids`.
+        """Decide which experts training step `step` leaves out, and whether it evaluates all the others.
 
         A share `dropout` of the experts is left out. They are drawn from the whole model with the step as the
-        seed, so they are the same however the experts are partitioned.
+        seed, so they are the same however the experts are divided among processes. `ids` are those that this
+        process holds. If the shortlist of candidate experts is `learned`, some steps bypass it, to find the
+        experts that it overlooks.
         """
         score_all = learned and step % -(-num_experts // FULL_SCORING_COST) == 0
         if not dropout:
@@ -72,7 +82,7 @@ ORDINARY = StepRouting()
 
 
 class Route(NamedTuple):
-    """Holds the experts that were chosen for a batch of B rows."""
+    """Holds the experts that were chosen for each of B rows, and each row's largest log precision."""
 
     slots: Tensor  # (B, k), this partition's share of each row's experts, with −1 in empty slots
     peak: Tensor  # (B,), the largest log p_j
@@ -88,10 +98,11 @@ def route(
     step: StepRouting | None,
     best: Callable[[Tensor, Tensor, Factors, int], tuple[Tensor, Tensor]],
 ) -> Route:
-    """Choose the experts with the largest p_j for each of the standardised rows x (B, d).
+    """Choose the experts with the largest precision for each of the standardised rows x (B, d).
 
-    `best` is the back end's function that scores candidates. In training, the result also has the gradient
-    for learned envelopes. Outside training, `step` is None and there is no such gradient.
+    Candidates are shortlisted by the experts' envelopes, which are cheap quadratic scores. `best` then
+    computes the candidates' precisions exactly, and returns the largest. In training, the result also has the
+    gradient that trains learned envelopes. Outside training, `step` is None and there is no such gradient.
     """
     kept, score_all = step or ORDINARY
     weights = factors.envelopes if rule.active else None
@@ -126,13 +137,17 @@ def route(
 
 
 def _softened_precisions(keys: Tensor, top_keys: Tensor, dtype: torch.dtype) -> Tensor:
-    """Return (p_j / the row's largest p_j)^(1 / SOFTNESS), or 0 for an expert below `LEAST_LOG_WEIGHT`."""
+    """Return the unnormalised targets on which the shortlisting of experts is trained.
+
+    Each is (an expert's precision / the row's largest)^(1 / SOFTNESS), or 0 if the log of that ratio is below
+    `LEAST_LOG_WEIGHT`. `keys` (B, k) are log precisions, and the first column of `top_keys` is the largest.
+    """
     gaps = keys - top_keys[:, :1]
     return (gaps.to(dtype) / SOFTNESS).exp() * (gaps >= LEAST_LOG_WEIGHT)
 
 
 def _all_experts(factors: Factors, kept: Tensor | None) -> Tensor:
-    """Return the indices of all of this partition's experts, (J,), with −1 for those that are not `kept`."""
+    """Return the indices (J,) of this process's experts, with −1 for those that dropout has not `kept`."""
     numbers = torch.arange(len(factors.centre), device=factors.centre.device)
     return numbers if kept is None else torch.where(kept, numbers, -1)
 
@@ -144,10 +159,13 @@ def _candidates(
     partition: Partition,
     kept: Tensor | None,
 ) -> tuple[Tensor, Tensor]:
-    """Return each row's shortlisted experts and their envelopes' scores, each (B, S).
+    """Shortlist each row's candidate experts, and return their indices and scores, each (B, S).
 
-    If the envelopes are learned, the second result is instead each candidate's predicted share, which is the
-    softmax of the scores over all partitions. A candidate with too small a share is then replaced by −1.
+    An expert's score is its envelope, a quadratic with the coefficients `weights` (J, F) on the row's
+    monomials `features` (B, F). `kept` (J,) masks the experts that dropout leaves in.
+
+    If the envelopes are learned, the second result is instead the softmax of the scores over the candidates
+    of all processes. A candidate whose softmax is too small is then replaced by −1.
     """
     if kept is not None:
         # The last weight is the constant term, so an expert that is not kept scores −∞.
@@ -160,10 +178,11 @@ def _candidates(
 
 
 def shortlist(features: Tensor, weights: Tensor, groups: int, depth: int) -> tuple[Tensor, Tensor]:
-    """Return each group's `depth` best experts by envelope, and their scores, each (B, depth × groups).
+    """Shortlist the `depth` best-scoring experts of each group for each row, and return indices and scores.
 
-    `features` is (B, F), and the envelopes' `weights` are (J, F). Expert j is in group j mod `groups`. A
-    group with too few experts is padded with −1.
+    Both are (B, depth × groups). A score cheaply guesses how much an expert matters at a row. It is the dot
+    product of the row's `features` (B, F) with the expert's `weights` (J, F). Expert j is in group j mod
+    `groups`. A group with too few experts is padded with −1.
     """
     group_size = max(depth, -(-len(weights) // groups))
     # Dummy experts make all groups the same size. The last feature is 1, so they score −∞.
@@ -184,8 +203,8 @@ def shortlist(features: Tensor, weights: Tensor, groups: int, depth: int) -> tup
 def tally(features: Tensor, slots: Tensor, amounts: Tensor, factors: Factors) -> Tensor:
     """Return, for each expert, the weighted sum of the features of the rows that use it, (J, F).
 
-    `features` is (B, F). `slots` (B, k) holds each row's experts, and `amounts` (B, k) the weight of each
-    slot.
+    Such sums make up the gradient that trains the shortlisting of experts. `features` is (B, F). `slots`
+    (B, k) holds each row's experts, with −1 for none, and `amounts` (B, k) the weight of each.
     """
     total = features.new_zeros(len(factors.centre), features.shape[1])
     numbers_per_row = slots.shape[1] * features.shape[1]

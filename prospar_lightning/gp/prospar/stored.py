@@ -27,7 +27,10 @@ DECIDES_PREDICTIONS = (
 
 
 def describe(gp: ProSparGP) -> dict[str, Any]:
-    """Return the model's arguments as plain values. `own_classes` names each part that is not built in."""
+    """Return the model's constructor arguments as plain values, which a checkpoint can store.
+
+    The entry "own_classes" names each class of the user's own, such as a kernel, that the model uses.
+    """
     mean_names = {kind: name for name, kind in means.BUILT_IN.items()}
     description = gp.architecture()
     description["kernel"] = description["kernel"] or OWN_CLASS
@@ -48,7 +51,7 @@ def describe(gp: ProSparGP) -> dict[str, Any]:
 
 
 def rebuild(description: Mapping[str, Any], where: object, **parts: Any) -> ProSparGP:
-    """Return a model that is ready to load the described one's state.
+    """Construct a `ProSparGP` from the `description` in a checkpoint, ready to load the saved state.
 
     `parts` may give its kernel, mean and likelihood, and must give those that are of the user's own classes.
     `where` names the checkpoint in an error message.

@@ -22,7 +22,10 @@ SLOTS_WORTH_COUNTING = 2**19
 
 
 class Tiles(NamedTuple):
-    """Holds the pairs of a row and an expert, sorted by expert and padded to whole tiles."""
+    """Holds a batch's rows grouped by the experts that they use, so that batched matrix products can serve.
+
+    A tile is a fixed number of rows that all use one expert. Each expert's last tile is padded.
+    """
 
     experts: Tensor  # (tiles,), each tile's expert
     rows: Tensor  # (tiles, rows per tile), each tile's rows, as indices into the batch
@@ -30,9 +33,10 @@ class Tiles(NamedTuple):
 
 
 def pairs_in(slots: Tensor, factors: Factors) -> int:
-    """Return an upper bound on the number of `slots` that hold an expert.
+    """Return an upper bound on the number of pairs of a row and an expert in a batch, to size buffers.
 
-    The bound is the number of all slots, unless an exact count is allowed and worth the wait for the device.
+    `slots` (B, k) holds each row's experts, with −1 for none. The bound is B × k, unless an exact count is
+    allowed and worth the wait for the device.
     """
     if factors.sparse and may_wait(slots) and slots.numel() >= SLOTS_WORTH_COUNTING:
         return int((slots >= 0).sum())
@@ -40,10 +44,11 @@ def pairs_in(slots: Tensor, factors: Factors) -> int:
 
 
 def tile(slots: Tensor, experts: int, pairs: int, tile_rows: int = TILE_ROWS) -> Tiles:
-    """Sort the pairs in `slots` (B, k) into tiles of `tile_rows` rows.
+    """Group a batch's rows by expert into tiles, each of `tile_rows` rows that use the same expert.
 
-    `experts` is the number of experts, and `pairs` is the bound from `pairs_in`. Empty slots (−1) sort last,
-    and share whatever room is left, since their results are never used.
+    Batched matrix products can then evaluate them. `slots` (B, k) holds each row's experts, `experts` is the
+    number of experts, and `pairs` is an upper bound on the entries of `slots` that are not −1. Entries of −1
+    sort last, and share whatever room is left, since their results are never used.
     """
     # The remainder turns −1 into `experts`, which sorts after every real expert.
     owner, order = (slots.flatten().int() % (experts + 1)).sort(stable=True)
@@ -64,7 +69,10 @@ def tile(slots: Tensor, experts: int, pairs: int, tile_rows: int = TILE_ROWS) ->
 
 
 def whole_tiles(experts: Tensor, count: int) -> Tiles:
-    """Return one tile of all `count` rows for each of the `experts`, which needs no sorting."""
+    """Group a batch of `count` rows by expert, where every row uses all of the `experts` (S,).
+
+    Each expert gets one tile (a block of rows for batched products) with all rows, so nothing is sorted.
+    """
     rows = torch.arange(count, device=experts.device)
     tiles = torch.arange(len(experts), device=experts.device)
     return Tiles(experts, rows.repeat(len(experts), 1), tiles * count + rows[:, None])
