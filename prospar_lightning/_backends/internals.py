@@ -50,9 +50,10 @@ def _call_and_check(context: Any, builder: Any, address: Any, kinds: tuple, valu
 
 
 def run_job(_: Any, job: Any, worker: Any, payload: Any) -> Any:
-    """Define the intrinsic that calls `job(worker, payload)`, and returns 1 if that fails and otherwise 0.
+    """Define the Numba intrinsic by which a parallel loop calls a compiled function through its address.
 
-    `job` and `payload` are the addresses that `hand_over` gives to the thread pool.
+    It calls `job(worker, payload)`, and returns 1 if that fails and otherwise 0. `job` is the function's
+    address, `worker` the thread's number, and `payload` the address of the other arguments.
     """
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -63,15 +64,16 @@ def run_job(_: Any, job: Any, worker: Any, payload: Any) -> Any:
 
 
 def hand_over(_: Any, pool: Any, kernel: Any, workers: Any, arguments: Any) -> Any:
-    """Define the intrinsic that runs `kernel(worker, workers, *arguments)` once for each worker.
+    """Define the Numba intrinsic that runs `kernel(worker, workers, *arguments)` once on each thread.
 
-    `pool` is the address of the compiled `jit._pool`, and `kernel` that of a compiled kernel. The arguments
-    are put on the stack as a *payload*, and the pool is given a *job*, which is a small function that calls
-    the kernel with them. The intrinsic returns whether any worker failed.
+    `kernel` is the address of a compiled function, and `pool` that of `jit._pool`, the parallel loop that all
+    such functions share. The arguments are put on the stack as a *payload*, and the loop is given a *job*,
+    which is a small function that calls the kernel with them. The intrinsic returns whether any thread
+    failed.
     """
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        """Emit the payload, the job, and the call to the pool."""
+        """Emit LLVM code that packs the kernel's arguments, and has the thread pool call it with them."""
         pool, kernel, workers, packed = values
         payload = cgutils.alloca_once_value(
             builder, cgutils.make_anonymous_struct(builder, [kernel, workers, packed])

@@ -1,7 +1,7 @@
-"""The decorators that compile and cache the Numba kernels, and run them on several threads.
+"""The decorators that compile and cache the Numba kernels (compiled functions), and run them on threads.
 
-Python code calls kernels that are `serial` or `threaded`. Those call functions that are `allocating`,
-`helper` or `inlined`.
+A function that Python calls is decorated with `serial`, for one thread, or with `threaded`. A function that
+only compiled code calls is decorated with `allocating`, `helper` or `inlined`.
 """
 
 import logging
@@ -45,11 +45,11 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "n
 
 @cache
 def _source_version(folder: Path) -> int:
-    """Return a checksum of all the source code that the kernels in `folder` may depend on.
+    """Return a checksum of all the source code that the compiled functions in `folder` may depend on.
 
     That is the files in `folder`, those beside `jit.py`, and any constants that they import from `gp`.
-    Numba's cache notices changes only to a kernel's own file, so `serial` adds the checksum to the kernel's
-    name.
+    Numba's cache notices changes only to a function's own file. So the checksum is added to each function's
+    name, and a change to any of this code makes Numba compile anew.
     """
     files = [*folder.glob("*.py"), *Path(__file__).parent.glob("*.py")]
     sources = {file.read_text(encoding="utf-8") for file in files}
@@ -93,7 +93,10 @@ def helper(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a function as `helper` does, and have it inlined wherever it is called."""
+    """Compile a function that creates no arrays, and have it inlined into the compiled code that calls it.
+
+    Python cannot call the result.
+    """
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS, **internals.UNCOUNTED)(function)
 
 
@@ -102,9 +105,11 @@ _hand_over = intrinsic(internals.hand_over)
 
 
 def _pool(job: int, payload: int, workers: int) -> None:
-    """Call the job at the address `job` once for each worker, in parallel. See `internals.hand_over`.
+    """Call a compiled function once for each of `workers` threads, in Numba's parallel loop.
 
-    A parallel loop is slow to compile, so this one loop serves all kernels.
+    `job` is the address of the function, which takes a thread's number and `payload`, the address of its
+    other arguments. `internals.hand_over` makes both. A parallel loop is slow to compile, so this one loop
+    serves all threaded code.
     """
     failures = 0
     for worker in numba.prange(workers):
@@ -115,13 +120,17 @@ def _pool(job: int, payload: int, workers: int) -> None:
 
 @serial
 def _run_on_pool(pool: int, kernel: int, workers: int, arguments: tuple) -> bool:
-    """Run the kernel at the address `kernel` on `workers` threads, and return whether any of them failed."""
+    """Run the compiled function at the address `kernel` on `workers` threads, and return whether any failed.
+
+    Each thread calls `kernel(worker, workers, *arguments)`. `pool` is the address of the compiled parallel
+    loop that starts them.
+    """
     return _hand_over(pool, kernel, workers, arguments)
 
 
 @cache
 def _pool_address() -> int:
-    """Compile `_pool`, and return the address of its machine code."""
+    """Compile the one parallel loop that runs all threaded Numba functions, and return its address."""
     return _compile(serial(_pool, parallel=True), (numba.int64,) * 3).address
 
 
@@ -178,8 +187,8 @@ def threaded(function: Callable[..., None]) -> Callable[..., None]:
 def by_chunks(job: Callable[[np.ndarray], np.ndarray], x: np.ndarray, most_rows: int) -> np.ndarray:
     """Apply `job` to chunks of at most `most_rows` rows of x, and concatenate the results.
 
-    If there are enough chunks, each thread takes whole chunks through all of the job's kernels, and so never
-    waits for another thread.
+    If there are enough chunks, they are shared among threads. The compiled functions that `job` calls then
+    run on the calling thread alone, so no thread waits for another.
     """
     workers = torch.get_num_threads()
     chunks = np.array_split(x, -(-len(x) // most_rows))

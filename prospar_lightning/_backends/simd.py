@@ -137,7 +137,7 @@ def splat(_: Any, array: Any, value: Any) -> Any:
 
 
 def _totals(builder: Any, vectors: list[Any]) -> Any:
-    """Emit a short vector whose lane i is the sum of the lanes of `vectors[i]`.
+    """Emit LLVM code that sums the lanes of each of the SIMD `vectors`, and return the sums in one vector.
 
     Each pass adds the two halves of every partial sum, and packs the results of two vectors into one.
     """
@@ -164,9 +164,9 @@ def total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def add_totals(_: Any, array: Any, row: Any, column: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Add the `total` of each of four vectors to `array[row, column : column + 4]`.
+    """Sum the lanes of each SIMD vector a to d, and add the four sums to `array[row, column : column + 4]`.
 
-    This costs little more than one `total` does.
+    This costs little more than summing the lanes of one vector does.
     """
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -209,7 +209,10 @@ def sqrt(_: Any, x: Any) -> Any:
 
 
 class _Bits:
-    """An emitter of constants and polynomials in the floating-point format of one vector type."""
+    """A helper that emits LLVM constants and polynomials for one SIMD vector type, to build exp and log from.
+
+    It also holds the bit layout of that type's floating-point format.
+    """
 
     def __init__(self, builder: Any, vector: Vector) -> None:
         self.builder = builder
@@ -251,7 +254,7 @@ def _exp_series(degree: int) -> list[float]:
 
 
 def _reduced(builder: Any, bits: _Bits, x: Any) -> tuple[Any, Any]:
-    """Emit 2ⁿ and a remainder r within ±(ln 2)/2, such that eˣ = 2ⁿ eʳ."""
+    """Emit the range reduction for a vectorised eˣ = 2ⁿ eʳ, and return 2ⁿ and r, with |r| ≤ (ln 2)/2."""
     # Adding this rounds to an integer and leaves n + bias in the lowest bits.
     rounder = bits.real(1.5 * 2.0**bits.mantissa + bits.bias)
     shifted = bits.multiply_add(x, bits.real(1 / math.log(2)), rounder)

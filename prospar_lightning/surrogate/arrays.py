@@ -61,9 +61,9 @@ def as_rows(X: Any, columns: Columns) -> np.ndarray:
 
 
 def refuse_breaches(columns: Columns, name: str, values: np.ndarray, where: str) -> None:
-    """Raise an error if the column `name` cannot hold one of the `values`, such as a latitude over 90.
+    """Raise an error if one of the `values` is impossible for the column `name`, such as a latitude over 90.
 
-    The message begins with `where`, and names options as Python arguments rather than as flags.
+    The message begins with `where`, and names options as Python arguments rather than as command-line flags.
     """
     wrong, problem = invalid_values(columns, name, values)
     if len(wrong):
@@ -87,9 +87,10 @@ def as_cells(values: Any) -> pa.Array:
 
 
 def as_column(values: Any, name: str, columns: Columns) -> np.ndarray:
-    """Convert the user's `values` of the input `name` to numbers (n,), as `as_rows` does for all inputs.
+    """Convert the user's `values` of the input `name` to the numbers (n,) that the model takes.
 
-    It warns of any categories that the model has not seen.
+    A category becomes its position in the input's list of categories, and a date its seconds since 1970. It
+    warns of any categories that the model has not seen.
     """
     where = f"X, column {name!r}"
     if name in columns.levels:
@@ -119,9 +120,9 @@ def _numbers(values: Any, where: str) -> np.ndarray:
 
 
 def as_user_columns(x: np.ndarray, columns: Columns) -> dict[str, Any]:
-    """Convert numbers x (n, d) back to columns by name, with categories by name and dates as text.
+    """Convert the model's numeric inputs x (n, d) to a dict of named columns, to show to the user.
 
-    This is the inverse of `as_rows`.
+    Categories get their names back, and dates become text. This is the inverse of `as_rows`.
     """
     written: dict[str, Any] = dict(zip(columns.inputs, x.T, strict=True))
     for name, categories in columns.levels.items():

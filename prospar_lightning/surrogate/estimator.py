@@ -240,7 +240,12 @@ class ProSparRegressor(RegressorMixin, BaseEstimator, CommonOptions):
         return values.reshape(len(x), -1)
 
     def _require_same_columns(self, rows: np.ndarray, old: Columns, new: Columns) -> None:
-        """Raise an error unless a warm start's `new` columns mean what the fitted model's `old` ones do."""
+        """Raise an error if a warm start is given other kinds of column than the model was fitted with.
+
+        `old` describes the fitted model's columns, and `new` those of the new table `rows`. They must agree
+        in the number of targets, in having known noise, groups or weights, and in options such as
+        `log_target` and `periodic`.
+        """
         old_layout, new_layout = (
             (each.training_width, len(each.targets), each.log_target, each.keep_missing, bool(each.weight))
             for each in (old, new)

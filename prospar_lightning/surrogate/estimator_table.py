@@ -147,10 +147,12 @@ def _checked_noise(noise_std: Any, y: np.ndarray) -> np.ndarray:
 def with_checked_meanings(
     rows: np.ndarray, columns: Columns, target_range: Any, periodic: Any, sphere: Any
 ) -> Columns:
-    """Return the `columns` with the options `target_range`, `periodic` and `sphere` recorded in them.
+    """Return the `columns` with the estimator's options on what their values mean recorded in them.
 
-    The options may give a column by its position as well as by its name. Raises an error if a value in `rows`
-    lies outside its target's range, or is no latitude where it should be one.
+    `target_range` says where a target can lie, `periodic` which columns are periodic, and `sphere` which two
+    inputs are a longitude and a latitude. The options may give a column by its position as well as by its
+    name. Raises an error if a value in the table `rows` lies outside its target's range, or is no latitude
+    where it should be one.
     """
 
     def named(key: Any, names: list[str]) -> Any:

@@ -59,7 +59,11 @@ def held_out_blocks(stored: Stored, posterior: ModelPosterior) -> Iterator[Predi
 
 
 def held_out_table(stored: Stored, posterior: ModelPosterior) -> dict[str, Any]:
-    """Return a table with a row for each held-out value: its inputs, and then the `OWN_COLUMNS`."""
+    """Return the held-out rows that a checkpoint stores, with their predictions, as columns by name.
+
+    There is a row for each held-out value of a target. It holds the inputs, the target's name, the observed
+    value, the predicted mean and standard deviation, and the ends of the 95% interval.
+    """
     columns = stored.description.columns
     inputs = []
     results = []

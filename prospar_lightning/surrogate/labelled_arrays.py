@@ -18,15 +18,20 @@ def _is_xarray(X: Any) -> bool:
 
 
 def is_field(X: Any, inputs: list[str]) -> bool:
-    """Return whether X is an xarray object whose variables and coordinates are to supply the `inputs`.
+    """Return whether X is gridded xarray data, from which the model's `inputs` are to be read by name.
 
-    A Dataset always is. A DataArray that lacks coordinates of those names counts as a plain matrix instead.
+    A Dataset always is. A DataArray is if it has a coordinate or a dimension for each input, and otherwise
+    counts as a plain matrix.
     """
     return _is_xarray(X) and (hasattr(X, "data_vars") or set(inputs) <= {*X.coords, *X.dims})
 
 
 def _grid(X: Any, names: list[str]) -> Any:
-    """Return a DataArray of zeros, on the dimensions of X that the named variables or coordinates span."""
+    """Return a DataArray of zeros, on the dimensions of X that the named variables or coordinates span.
+
+    The result is a template, whose dimensions and coordinates say how to flatten X into a table, and how to
+    put results back on its grid.
+    """
     available = {*X.coords, *X.dims, *getattr(X, "data_vars", ())}
     lacking = [name for name in names if name not in available]
     if lacking:
@@ -65,9 +70,11 @@ def as_frame(X: Any, names: list[str]) -> Any:
 
 
 def on_grid(values: np.ndarray, X: Any, inputs: list[str], targets: list[str], draws: int = 0) -> Any:
-    """Return `values`, which has a result for each row of `as_frame(X, inputs)`, as a DataArray on X's grid.
+    """Return predictions for the cells of the xarray object X as a DataArray on X's grid.
 
-    It has a last dimension "target" if there are several targets, and a first one "draw" if `draws` is given.
+    `values` has a result for each cell, in the order of the rows of `as_frame(X, inputs)`. The DataArray has
+    a last dimension "target" if there are several `targets`, and a first one "draw" if the number of `draws`
+    is given.
     """
     grid = _grid(X, inputs)
     grid = grid.expand_dims(target=targets, axis=-1) if len(targets) > 1 else grid.rename(targets[0])
@@ -76,10 +83,11 @@ def on_grid(values: np.ndarray, X: Any, inputs: list[str], targets: list[str], d
 
 
 def like_grid(values: Any, X: Any, inputs: list[str]) -> Any:
-    """Return the DataArray `values` as an array in the shape of X's grid, matching dimensions by name.
+    """Align `values` for the cells of the xarray object X, such as an average's weights, with X's grid.
 
-    Flattened, the result has a value for each row of `as_frame(X, inputs)`. If `values` is no xarray object,
-    or X is no field, `values` is returned unchanged.
+    Dimensions are matched by name, and the result is a NumPy array in the grid's shape. Flattened, it has a
+    value for each row of `as_frame(X, inputs)`. Unless `values` and X are both xarray objects, and X holds
+    the `inputs` on a grid, `values` is returned unchanged.
     """
     if not (_is_xarray(values) and is_field(X, inputs)):
         return values

@@ -14,11 +14,12 @@ from prospar_lightning.gp.func_transforms import push_forward
 
 @torch.no_grad()
 def lengthscales_at(posterior: ModelPosterior, x: Tensor) -> Tensor:
-    """Return the length-scales (n, d, t) at the points x (n, d). They are NaN along a categorical input.
+    """Return the model's local length-scales (n, d, t) at the points x (n, d), for each input and target.
 
-    The result is a weighted geometric mean over the members (the models in a blend) and over the components
-    of each target. A member counts by its weight at the point, and a component by its share of the target's
-    variance.
+    They are NaN along a categorical input. The t targets are modelled through components, which are the
+    targets themselves or their principal components, and each component by a blend of GPs. The result is a
+    weighted geometric mean over all those GPs. A GP counts by its weight in its blend at the point, times its
+    component's share of the target's variance.
     """
     transform = posterior.transforms.inputs
     unit_steps = torch.eye(x.shape[1], dtype=x.dtype)[:, None].expand(-1, len(x), -1)

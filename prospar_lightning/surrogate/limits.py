@@ -28,7 +28,11 @@ class Limits(NamedTuple):
 
     @classmethod
     def checked(cls, above: float | None, below: float | None, prefix: str = "") -> "Limits":
-        """Check the user's limits, and return them. Errors put `prefix`, such as "--", before their names."""
+        """Check the limits that the user gave for the probability of a target, and return them as `Limits`.
+
+        At least one of `above` and `below` is needed. Error messages put `prefix`, such as "--", before those
+        names.
+        """
         if above is None and below is None:
             raise ProSparError(f"Give a limit as {prefix}above or {prefix}below, or both for a range.")
         try:

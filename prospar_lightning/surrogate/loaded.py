@@ -108,9 +108,10 @@ class Surrogate:
             self._on_device = copy.deepcopy(self.stored.model).to(self.device).posterior()
 
     def __getstate__(self) -> dict[str, Any]:
-        """Return the state to copy or pickle, without the caches that were built from `posterior`.
+        """Return the state to copy or pickle, without the model's GPU copy or the cache for single rows.
 
-        A copy therefore predicts on the CPU, and may be given another posterior.
+        Both are built from `posterior`. Without them, a copy predicts on the CPU, and may be given another
+        posterior.
         """
         return self.__dict__ | {"_quick": None, "_on_device": None, "device": torch.device("cpu")}
 
@@ -272,7 +273,7 @@ class Surrogate:
         latent: bool = False,
         smooth: bool | None = None,
     ) -> np.ndarray:
-        """Draw values of the target jointly at the query points.
+        """Draw values of the target jointly at the query points, from the model's posterior.
 
         They are the values of the functions that `sample_paths` draws, plus noise unless `latent` is set.
 
@@ -624,7 +625,10 @@ class Surrogate:
         return view
 
     def space(self, bounds: "Bounds | None") -> "Space":
-        """Return the box of inputs that the user's `bounds` describe. The default is the training range."""
+        """Return the ranges of the inputs over which to suggest runs or to compute Sobol indices.
+
+        Each input has its training range, unless the user's `bounds`, a dict by input name, give another.
+        """
         from prospar_lightning.surrogate.space import Space
 
         limit_threads_after_fork()
@@ -681,7 +685,11 @@ class Surrogate:
         return as_rows(X, self.description.columns)
 
     def _like(self, X: ArrayLike, values: np.ndarray) -> Any:
-        """Return the results `values` on the grid of X if X is an xarray field, or else unchanged."""
+        """Return the predictions `values` for the query points X in the form in which the user gave X.
+
+        If X is an xarray object on a grid, the result is a DataArray on that grid. Otherwise `values` is
+        returned unchanged.
+        """
         return on_grid(values, X, self.inputs, self.targets) if is_field(X, self.inputs) else values
 
     def _blocks(self, x: np.ndarray) -> Iterator[tuple[slice, Tensor]]:
@@ -691,7 +699,10 @@ class Surrogate:
             yield slice(start, start + size), torch.from_numpy(x[start : start + size].astype(np.float64))
 
     def refuse_angles(self, problem: str) -> None:
-        """Raise an error if a target is an angle. `problem` completes the message's "an angle, which ..."."""
+        """Raise an error if a target is an angle, on behalf of a method that makes no sense for angles.
+
+        `problem` gives the reason, and completes the message "The target ... is an angle, which ...".
+        """
         angles = [name for name in self.targets if name in self.description.columns.periods]
         if angles:
             raise ProSparError(
@@ -709,6 +720,7 @@ class Surrogate:
             )
 
     def _smooth_draws(self, asked: bool | None) -> bool:
+        """Return whether to draw smooth functions: as the user `asked`, or else the model's default."""
         return self.description.smooth_draws if asked is None else asked
 
     def _covariance(

@@ -85,7 +85,10 @@ def convert(program: torch.export.ExportedProgram, opset: int, metadata: dict[st
 
 
 def _block_rows(program: torch.export.ExportedProgram) -> int:
-    """Return how many rows a block may have, so that no intermediate result is over `BLOCK_NUMBERS`."""
+    """Return how many query points the exported ONNX model should predict at a time, to bound its memory.
+
+    With that many, no intermediate result of the `program` holds over `BLOCK_NUMBERS` numbers.
+    """
     values = [node.meta.get("val") for node in program.graph.nodes]
     sizes: list[object] = [value.numel() for value in values if isinstance(value, Tensor)]
     # A size that grows with the rows is symbolic, and its hint is that for the traced example.

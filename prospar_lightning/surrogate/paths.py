@@ -50,7 +50,7 @@ class Paths:
         return self._draws.count
 
     def __call__(self, X: Any) -> Any:
-        """Evaluate every function at these points.
+        """Evaluate every function that was drawn from the posterior at the points X.
 
         Args:
             X: The inputs, (n, d). For a torch tensor, the result is a tensor that can be differentiated with
@@ -71,7 +71,10 @@ class Paths:
         return torch.cat([self._block(x, latent=True) for x in X.double().split(self.block_rows)], 1)
 
     def gradient(self, X: Any) -> np.ndarray:
-        """Return the gradient of every function with respect to the inputs, in `Surrogate.gradient`'s units.
+        """Return the gradient of every drawn function with respect to the inputs, at the points X.
+
+        The gradients are in the user's units. They are zero along a categorical input, and per second along a
+        date.
 
         Args:
             X: The inputs, (n, d).
@@ -97,9 +100,10 @@ class Paths:
     # The methods below serve the rest of the package, and are not part of the public interface.
 
     def sample(self, X: Any, latent: bool) -> Any:
-        """Evaluate the functions at the user's inputs X, on X's grid if it is an xarray field.
+        """Evaluate the functions that were drawn from the posterior at the user's query points X.
 
-        The result is (functions, n) or (functions, n, t). Unless `latent`, each value gets noise.
+        The result is (functions, n), or (functions, n, t) for t targets. If X is an xarray object on a grid,
+        the result lies on that grid. Unless `latent`, each value gets the noise of an observation.
         """
         values = self.values(as_rows(X, self._columns), latent)
         if is_field(X, self._columns.inputs):
@@ -108,9 +112,11 @@ class Paths:
 
     @torch.no_grad()
     def values(self, x: np.ndarray, latent: bool = True, noise_std: np.ndarray | None = None) -> np.ndarray:
-        """Evaluate the functions at x (n, d), which holds numbers, as (functions, n) or (functions, n, t).
+        """Evaluate the functions that were drawn from the posterior at the points x (n, d).
 
-        Unless `latent`, each value gets fresh noise, which includes any known noise `noise_std`.
+        x holds numbers, with categories as their positions and dates as seconds. The result is
+        (functions, n), or (functions, n, t) for t targets. Unless `latent`, each value gets fresh observation
+        noise, which includes any known noise with the standard deviation `noise_std`.
         """
         targets = len(self._columns.targets)
         target_axis = (targets,) if targets > 1 else ()
@@ -123,7 +129,11 @@ class Paths:
         return result
 
     def _block(self, x: Tensor, latent: bool, noise_std: Tensor | None = None) -> Tensor:
-        """Return what `values` does for one block of points x (n, d), as a differentiable tensor."""
+        """Evaluate the drawn functions at a block of points x (n, d), as a differentiable tensor.
+
+        The result is (functions, n), or (functions, n, t) for t targets, in the user's units. Unless
+        `latent`, each value gets fresh observation noise, which includes any known noise `noise_std`.
+        """
         posterior = self._draws.posterior
         values, forecasts = self._draws.at(x)
         values = values.transpose(0, 1).squeeze(2)

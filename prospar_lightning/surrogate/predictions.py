@@ -95,10 +95,11 @@ Write = Callable[[Block, BlockResult], None]
 def query_source(
     options: Any, given: Any, model: Surrogate, reading: ReadOptions, carry: list[str]
 ) -> tuple[Any, list[str]]:
-    """Return the tables or the grid at which to predict, and the columns to copy into the output.
+    """Return the tables or the grid at which to predict, and the names of the columns to copy to the output.
 
-    `options` are the command's parsed options, `given` is --data.predict and `carry` is --data.carry. A table
-    that is written for a grid begins with the grid's coordinates.
+    `options` are the parsed options of `prospar predict`, and `reading` says how to read files. `given` is
+    --data.predict, the tables of query points, and `carry` is --data.carry, the columns that the user wants
+    copied. If predictions on a grid are written as a table, the grid's coordinates are copied first.
     """
     if bool(given) == bool(options.grid):
         raise ProSparError(
@@ -113,7 +114,11 @@ def query_source(
 
 
 def predict_block(model: Surrogate, values: np.ndarray, latent: bool) -> BlockResult:
-    """Predict at the rows `values`, whose columns are the d inputs and then any known noise."""
+    """Predict at a block of query points, and mark those that lie far from the training data.
+
+    The columns of `values` are the d inputs and then any known noise. With `latent`, the prediction is that
+    of the noise-free target.
+    """
     queries = QueryBatch.of(torch.from_numpy(values), model.description.columns)
     prediction = model.predictive(queries.inputs, latent, queries.noise_std)
     return BlockResult(prediction, model.far_rows(queries.inputs.numpy()))
@@ -131,7 +136,10 @@ class _Tally:
         self.noise_missing = False
 
     def add(self, block: Block, far: np.ndarray) -> None:
-        """Count a block's rows. `far` (n,) marks those that are far from the training data."""
+        """Count a block's query points, and those that are outside the training range or far from the data.
+
+        `far` (n,) marks the points that are far from the training data.
+        """
         columns = self.description.columns
         x = block.values[:, : len(columns.inputs)]
         outside = self.description.outside(x)
@@ -142,9 +150,10 @@ class _Tally:
         self.noise_missing |= columns.noise_std is not None and block.values.shape == x.shape
 
     def report(self, far_is_marked: bool, latent: bool) -> None:
-        """Log how many rows were outside the training range or far, and whether known noise was absent.
+        """Log how many query points lay outside the training range, or far from the training data.
 
-        `far_is_marked` says whether the output has the column that marks the far rows.
+        `far_is_marked` says whether the output has a column that marks the far points. Unless `latent`, this
+        also logs if the model was trained with a column of known noise that the query points lack.
         """
         columns = self.description.columns
         names = [name for name, outside in zip(columns.inputs, self.outside_columns, strict=True) if outside]
@@ -192,9 +201,9 @@ def prediction_writer(
 ) -> Iterator[Write]:
     """Open the output, and yield a function that appends the predictions for one block of query points.
 
-    The ending of `wanted.output` chooses NetCDF, GeoTIFF or a table. `source` and `carry` are as
-    `query_source` returns them, and `options` says how to read the source. On leaving, this logs what was
-    written and how many of the predictions are extrapolations.
+    The ending of `wanted.output` chooses NetCDF, GeoTIFF or a table. `source` is the files or the grid that
+    hold the query points, `options` says how to read it, and `carry` names its columns that are copied to the
+    output. On leaving, this logs what was written and how many of the predictions are extrapolations.
     """
     columns = model.description.columns
     tally = _Tally(model.description)
@@ -222,7 +231,10 @@ def prediction_writer(
     }
 
     def results_of(values: np.ndarray, result: BlockResult) -> dict[str, np.ndarray]:
-        """Return the results for the rows `values` by name. Each is (n,), but the draws are (draws, n)."""
+        """Return the statistics to write for the query points `values`, such as the mean, by column name.
+
+        `result` holds the points' predictions. Each statistic is (n,), but the draws are (draws, n).
+        """
         prediction = result.prediction
         found = [prediction.mean, prediction.std, *prediction.interval(wanted.level)]
         if wanted.median:
@@ -239,7 +251,10 @@ def prediction_writer(
         return results | {FAR_COLUMN: result.far.astype(np.int8)} if wanted.far else results
 
     def write(block: Block, result: BlockResult) -> None:
-        """Write a block's results and carried columns, in parts small enough for their draws to fit."""
+        """Write the predictions for a block of query points, with any columns copied from the input.
+
+        The block is written in parts, so that any posterior draws for its rows fit in memory.
+        """
         size = DRAWN_CELLS // max(1, wanted.draws * len(columns.targets))
         for start in range(0, len(block.values), size):
             rows = slice(start, start + size)

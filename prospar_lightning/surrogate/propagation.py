@@ -28,7 +28,7 @@ class FarInputsWarning(ProSparWarning):
 
 
 class Estimate(NamedTuple):
-    """A value and the two ends of its interval."""
+    """An estimated statistic, with the lower and the upper end of an interval that shows its uncertainty."""
 
     value: Any
     lower: Any
@@ -46,7 +46,10 @@ class Estimate(NamedTuple):
 
 
 def require_room(samples: int, draws: int, targets: int) -> None:
-    """Raise an error if there are under two draws, or if the values of all draws would take over 1 GB."""
+    """Check the size of a request to evaluate `draws` posterior functions at `samples` values of the inputs.
+
+    Raises an error if there are under two draws, or if the values for all `targets` would take over 1 GB.
+    """
     require_at_least("draws", draws, 2)
     if samples * draws * targets > MOST_VALUES:
         advice = "Ask for fewer samples or draws"

@@ -43,9 +43,10 @@ class Sensitivity(NamedTuple):
 
 
 def split_bounds(bounds: Bounds | None, columns: Columns) -> tuple[Bounds | None, dict[int, Quantiles]]:
-    """Split the user's `bounds` into those of uniform inputs and those that are SciPy distributions.
+    """Split the user's `bounds` for a sensitivity analysis into plain ranges and SciPy distributions.
 
-    Returns the former, which `Space.of` takes, and the quantile functions of the latter by input position.
+    Returns the entries that describe uniform inputs, by name, and the quantile functions of the other
+    entries' distributions, by the input's position.
     """
     if not isinstance(bounds, Mapping):
         return bounds, {}
@@ -120,7 +121,10 @@ def with_intervals(
 
 
 def _by_row(paths: Paths, x: np.ndarray) -> np.ndarray:
-    """Return the draws' values with the rows first, as (n, draws) or (n, draws, targets)."""
+    """Evaluate the posterior draws `paths` at x (n, d), as (n, draws) or (n, draws, targets).
+
+    The rows come first, so that `sobol_indices` can treat each draw as one output of a function.
+    """
     return paths.values(x).swapaxes(0, 1)
 
 

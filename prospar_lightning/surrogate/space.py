@@ -27,7 +27,9 @@ SLACK = 1e-6
 
 @dataclass(frozen=True)
 class Space:
-    """The values that each of the d inputs may take, all of which are equally likely.
+    """The values that each of the d inputs may take in a suggested run or in a sensitivity analysis.
+
+    All of an input's values are equally likely.
 
     A numeric input ranges from `low` to `high`, either continuously or in multiples of its `step` from `low`.
     A categorical input takes one of its `choices`.
@@ -41,9 +43,11 @@ class Space:
 
     @classmethod
     def of(cls, about: Description, support: Support, bounds: Bounds | None) -> "Space":
-        """Return the training range, changed for those inputs that the user's `bounds` name.
+        """Return the values that the inputs may take: their training range, or the user's `bounds` if given.
 
         An input whose training values lie on regular steps keeps those steps, unless the bounds give others.
+        `about` describes the trained model. `support` lists the training values of any input that has only a
+        few, from which the steps are guessed if the checkpoint does not record them.
         """
         columns = about.columns
         angles = about.transforms.inputs.angles
@@ -84,7 +88,10 @@ class Space:
         ]
 
     def on_steps(self, x: np.ndarray) -> np.ndarray:
-        """Return the rows x (n, d), clipped to the bounds and rounded to each input's steps."""
+        """Return the rows x (n, d) with each input moved to the nearest value that it may take.
+
+        Each input is clipped to its bounds and, if it takes only regularly spaced values, rounded to those.
+        """
         x = x.clip(self.low, self.high)
         stepped = self.step > 0
         low = self.low[stepped]
@@ -104,7 +111,11 @@ class Space:
         return self.wrapped(x)
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
-        """Wrap each angle in x (n, d) into the turn that begins at its seam, in place, and return x."""
+        """Reduce each periodic input of x (n, d) to one period, in place, and return x.
+
+        `seams` gives each such input's period and the value at which it starts. With a start of 0 and a
+        period of 360, the angle 370 becomes 10.
+        """
         for i, (start, period) in self.seams.items():
             x[:, i] = start + (x[:, i] - start) % period
         return x

@@ -81,7 +81,11 @@ class SurrogateModule(nn.Module):
 
 
 def predict_in_one_block(posterior: ModelPosterior, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean and the standard deviation at x (n, d), with no loop that depends on n."""
+    """Return the predicted mean and standard deviation of an observation at the query points x (n, d).
+
+    All points are predicted at once, with no loop that depends on n, so that torch can trace the computation
+    for export or compilation.
+    """
     features = posterior.transforms.inputs(x)
     components = Components.of([blend.predict_block(features) for blend in posterior.blends])
     prediction = posterior.predictive(components, latent=False)

@@ -50,10 +50,11 @@ def quantiles_of(distribution: Any, column: int, columns: Columns) -> Quantiles:
 
 
 def sample_inputs(inputs: Any, columns: Columns, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw independent samples (n, d) of the `inputs`, which are as `Surrogate.propagate` takes them.
+    """Draw independent samples (n, d) of uncertain inputs, to propagate through the model.
 
-    n is `count`, unless some input is given by fewer samples than that. Given samples are picked at random
-    without replacement, and in the same order for all inputs, so that they stay paired.
+    `inputs` is a table of samples, or a dict that gives each input a SciPy distribution, one fixed value or
+    an array of samples. n is `count`, unless some input is given by fewer samples than that. Given samples
+    are picked at random without replacement, and in the same order for all inputs, so that they stay paired.
     """
     require_at_least("samples", count, FEWEST_SAMPLES)
     if not isinstance(inputs, Mapping):

@@ -39,7 +39,7 @@ def textbook_functions(seed: int) -> list[Table]:
 
 
 def categories(seed: int) -> list[Table]:
-    """Return 600 noisy measurements of thirty related alloys."""
+    """Return a data set that tests a categorical input: 600 noisy measurements of thirty related alloys."""
     problem = jobs.alloys(np.random.default_rng(seed), rows=600)
     return [Table(problem, {"categorical": [2]})]
 
@@ -88,7 +88,10 @@ QUICK_SETS = [
 
 
 def load_tables(name: str, seed: int, folder: Path | None) -> list[Table]:
-    """Return the tables of the named set. Real ones are read from `folder`, and the seed makes the others."""
+    """Return the tables (each a training and a test set) that make up the data set `name`.
+
+    Real data are read from `folder`. Synthetic data are generated from the `seed`.
+    """
     if name in MADE_HERE:
         return MADE_HERE[name](seed)
     return [Table(load_problem(name, seed, folder))]

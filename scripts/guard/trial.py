@@ -28,7 +28,12 @@ def normal_crps(errors: np.ndarray, std: np.ndarray) -> np.ndarray:
 
 
 def fit_and_score(path: Path, seed: int) -> dict[str, Any]:
-    """Fit one table and score its test rows. Several targets are combined by their geometric mean."""
+    """Fit a default `ProSparRegressor` to the training rows in the .npz file `path`, and score its test rows.
+
+    Returns the CRPS, the RMSE, the coverage of the 95% intervals, the processor time, the number of test
+    rows, and the names of the models that the fit blended. The CRPS and the RMSE of several targets are
+    geometric means.
+    """
     table = np.load(path)
     settings = json.loads(path.with_suffix(".json").read_text())
     x = table["x"]

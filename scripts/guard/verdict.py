@@ -31,7 +31,10 @@ class Comparison(NamedTuple):
         return np.log([this[score] / other[score] for other, this in zip(self.other, self.this, strict=True)])
 
     def ratio(self, score: str) -> float:
-        """Return this tree's score over the other's, as a geometric mean over the seeds."""
+        """Return the working tree's `score`, such as "crps", divided by that of the other version.
+
+        The result is a geometric mean over the seeds.
+        """
         return float(np.exp(self.log_ratios(score).mean()))
 
     @property
@@ -41,12 +44,16 @@ class Comparison(NamedTuple):
 
     @property
     def is_worse(self) -> bool:
-        """Whether the CRPS has risen by more than its spread over the seeds explains."""
+        """Whether the working tree's CRPS is above the other version's by more than the seeds explain."""
         return has_risen(self.log_ratios("crps"))
 
     @property
     def has_lost_coverage(self) -> bool:
-        """Whether the coverage is outside the acceptable range, and clearly farther from 0.95 than before."""
+        """Whether the working tree's 95% intervals hold too few or too many of the test rows.
+
+        That counts only if the coverage is also clearly farther from 0.95 than the other version's, and if
+        there are enough test rows to tell.
+        """
         if self.this[0]["test_rows"] <= ROWS_TO_JUDGE_COVERAGE:
             return False
         coverage = _mean(self.this, "coverage")
@@ -54,7 +61,7 @@ class Comparison(NamedTuple):
         return not LEAST_COVERAGE <= coverage <= MOST_COVERAGE and lost > NEGLIGIBLE_CHANGE
 
     def remarks(self) -> list[str]:
-        """Return the warnings for the last column of this data set's row in the table."""
+        """Return the warnings, such as "WORSE", to print beside this data set's scores."""
         remarks = []
         if self.is_worse:
             remarks.append("WORSE")
@@ -66,9 +73,10 @@ class Comparison(NamedTuple):
 
 
 def has_risen(log_ratios: np.ndarray) -> bool:
-    """Return whether a score has risen by more than its spread over the seeds explains.
+    """Return whether a score is significantly higher than in the other version, by a one-sided t-test.
 
-    One seed has no spread, so it never shows a rise.
+    `log_ratios` (seeds,) holds the logarithm of the working tree's score over the other version's. One seed
+    has no spread, so it never shows a rise.
     """
     if len(log_ratios) < 2 or log_ratios.mean() <= NEGLIGIBLE_CHANGE:
         return False
@@ -96,7 +104,10 @@ def faults(comparisons: list[Comparison]) -> list[str]:
 
 
 def table(comparisons: list[Comparison], other_label: str) -> str:
-    """Return a Markdown table with a row for each set. Ratios are this tree's over the other version's."""
+    """Return a Markdown table that compares the working tree with another version, one data set a row.
+
+    Each ratio is the working tree's score over that of the version named `other_label`.
+    """
     header = [
         "set",
         f"CRPS, {other_label}",

@@ -1,1 +1,4 @@
-"""Numba kernels that build and search the index of `gp/nearest/`, and krige from the neighbours found."""
+"""Compiled CPU code for `gp/nearest/`, the model that predicts by kriging from the nearest training rows.
+
+It builds the search trees over those rows, finds each query point's neighbours, and kriges from them.
+"""

@@ -1,6 +1,7 @@
-"""Compiled versions of `krige` in gp/nearest/kriging.py, for tensors and for NumPy arrays.
+"""The entry points of the compiled CPU code that kriges each query point from its nearest training rows.
 
-`auto/members/nearest/posterior.py` uses them on the CPU. The plain function documents the arguments.
+They take tensors or NumPy arrays, and equal `krige` in gp/nearest/kriging.py, which is plain torch and
+documents the arguments in full. `auto/members/nearest/posterior.py` uses them on the CPU.
 """
 
 from typing import Any
@@ -20,15 +21,20 @@ FEW_ROWS = 64
 
 
 def threads_for(rows: int) -> int | None:
-    """Return the `threads` to give a kernel for this many rows: 1, or None for torch's thread count."""
+    """Return how many threads a compiled function should use for `rows` query points.
+
+    That is 1 for a few points, and otherwise None, which stands for torch's thread count.
+    """
     return 1 if rows < FEW_ROWS else None
 
 
 def _forward(problem: Problem, kept: int) -> tuple[np.ndarray, np.ndarray]:
-    """Krige, and return the results (n, RESULTS + STATISTICS) and the solved vectors (n, kept).
+    """Krige the n query points of `problem` from their k neighbours each, and return two arrays.
 
-    With k neighbours, `kept` is 0 for none of the vectors, k for the kriging weights, or 2 k for the weights
-    and α, which the backward pass needs.
+    The first, (n, RESULTS + STATISTICS), holds the mean, the variance, the misfit (how much rougher the
+    neighbours are than the variogram says) and summaries of the neighbours' residuals. The second is
+    (n, kept). `kept` is 0 for nothing, k for the kriging weights, or 2 k for the weights and α = K⁻¹
+    (y − mean), which the backward pass needs.
     """
     results = np.empty((len(problem.rows), RESULTS + STATISTICS), problem.rows.dtype)
     solved = np.empty((len(problem.rows), kept), problem.rows.dtype)
@@ -37,13 +43,21 @@ def _forward(problem: Problem, kept: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class _Krige(torch.autograd.Function):
-    """The compiled kriging as one node of autograd. `variogram` has a `Variogram`'s fields side by side."""
+    """The compiled kriging of query points from their neighbours, with its gradient, as one node of autograd.
+
+    Its argument `variogram` is one matrix, with the fields of a `Variogram` side by side.
+    """
 
     @staticmethod
     def forward(
         ctx: Any, rows: Tensor, sizes: list[int], metrics: Tensor, variogram: Tensor
     ) -> tuple[Tensor, ...]:
-        """Return the mean, variance and misfit as (n, RESULTS), and the statistics (n, STATISTICS)."""
+        """Krige n query points from their neighbours `rows`, and return the results and the statistics.
+
+        The results (n, RESULTS) are the mean, the variance and the misfit, which says how much rougher the
+        neighbours are than the variogram expects. The statistics (n, STATISTICS) summarise the neighbours'
+        residuals, and have no gradient. `krige` in this module describes the arguments.
+        """
         ctx.problem = Problem(as_array(rows), np.array(sizes), as_array(metrics), as_array(variogram))
         neighbours = sum(sizes) - len(sizes)
         kept = 2 * neighbours if any(ctx.needs_input_grad) else 0
@@ -56,7 +70,11 @@ class _Krige(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, upstream: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        """Return the gradients of `metrics` and `variogram`, from that of the results (n, RESULTS)."""
+        """Return the gradients of the neighbour search's `metrics` and of the `variogram`'s parameters.
+
+        `upstream` (n, RESULTS) is the gradient of each query point's kriging mean, variance and misfit (the
+        roughness of its neighbours, relative to the variogram).
+        """
         problem = ctx.problem
         fields = ctx.problem.variogram.shape[1]
         gradients = np.empty((len(upstream), fields + problem.metrics.shape[1]), problem.rows.dtype)
@@ -67,9 +85,14 @@ class _Krige(torch.autograd.Function):
 
 
 def krige(rows: Tensor, sizes: list[int], metrics: Tensor, variogram: Variogram) -> Kriged:
-    """Krige each query point from its neighbours, as `krige` in gp/nearest/kriging.py does in training.
+    """Predict each of n query points by ordinary kriging from its neighbours, in compiled code for training.
 
-    No gradient reaches `rows`, the statistics have no gradient, and the kriging weights are not returned.
+    `rows` (n, slots, columns) holds the neighbours' offsets and targets. They come from several levels, which
+    are subsets of the training rows of rising density, and `sizes` says how many from each. `metrics`
+    (n, 2 d) holds the weights on the squared offsets with which they were found.
+
+    This equals `krige` in gp/nearest/kriging.py, but gradients reach only `metrics` and `variogram`. The
+    statistics of the neighbours' residuals have no gradient, and the kriging weights are not returned.
     """
     moments, statistics = _Krige.apply(rows, sizes, metrics, torch.cat(variogram, dim=1))
     mean, variance, misfit = moments.unbind(1)
@@ -77,7 +100,12 @@ def krige(rows: Tensor, sizes: list[int], metrics: Tensor, variogram: Variogram)
 
 
 def krige_with_weights(rows: Tensor, sizes: list[int], metrics: Tensor, variogram: Variogram) -> Kriged:
-    """Do what `krige` does without any gradient, and also return the kriging weights."""
+    """Predict each of n query points by kriging from its neighbours, and return the kriging weights too.
+
+    Nothing has a gradient. `rows` (n, slots, columns) holds the neighbours' offsets and targets, `sizes` how
+    many come from each subset of the training rows that was searched, and `metrics` (n, 2 d) the weights on
+    the squared offsets with which they were found.
+    """
     problem = Problem(
         as_array(rows), np.array(sizes), as_array(metrics), as_array(torch.cat(variogram, dim=1))
     )
@@ -87,7 +115,13 @@ def krige_with_weights(rows: Tensor, sizes: list[int], metrics: Tensor, variogra
 
 
 def krige_arrays(rows: np.ndarray, sizes: list[int], metrics: np.ndarray, variogram: Any) -> Any:
-    """Do what `krige` does, but with NumPy arrays in place of tensors in the arguments and the result."""
+    """Predict each of n query points by kriging from its neighbours, with NumPy arrays in place of tensors.
+
+    Returns a `Kriged` of arrays, without the kriging weights. `rows` (n, slots, columns) holds the
+    neighbours' offsets and targets, `sizes` how many come from each subset of the training rows that was
+    searched, and `metrics` (n, 2 d) the weights on the squared offsets with which they were found.
+    `variogram` is a `Variogram` of arrays.
+    """
     results, _ = _forward(Problem(rows, np.array(sizes), metrics, np.concatenate(variogram, axis=1)), 0)
     parts: Any = *results.T[:RESULTS], results[:, RESULTS:]
     return Kriged(*parts)

@@ -1,8 +1,9 @@
-"""Kernels that compute the same as `krige` in gp/nearest/kriging.py, and its gradient.
+"""Compiled ordinary kriging of each query point from its nearest training rows, and its gradient.
 
-`backend.py` calls `forward` and `backward`. There are n query points with k neighbours each, in d inputs. The
-kernels work on several query points at once, with one in each lane of a vector. So their working arrays are
-*blocks*, which have a column for each lane, and a row for each number that a query point needs.
+`backend.py` calls `forward` and `backward`, which compute the same as the plain torch `krige` in
+gp/nearest/kriging.py. There are n query points with k neighbours each, in d inputs. The functions work on
+several query points at once, with one in each lane of a SIMD vector. So their working arrays are *blocks*,
+which have a column for each lane, and a row for each number that a query point needs.
 
 In the backward pass, `on_x` names the gradient of the loss with respect to x.
 """
@@ -41,7 +42,13 @@ RESULTS = 3
 
 
 class Problem(NamedTuple):
-    """The arguments of `krige` in gp/nearest/kriging.py, as contiguous arrays."""
+    """All that is needed to krige n query points from their neighbours, as contiguous arrays.
+
+    The fields are the arguments of `krige` in gp/nearest/kriging.py. `rows` holds the neighbours' offsets and
+    targets. They come from several levels, which are subsets of the training rows of rising density. The
+    farthest neighbour in each level, its edge, only marks where the neighbourhood ends. `metrics` holds the
+    weights on the squared offsets with which the neighbours were found.
+    """
 
     rows: np.ndarray  # (n, slots, columns)
     sizes: np.ndarray  # (levels,), the number of slots of each level, counting its edge
@@ -50,7 +57,11 @@ class Problem(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """One thread's blocks, each with a column for each query point. The comments count their rows."""
+    """One thread's working arrays for kriging several query points at once, each from k neighbours.
+
+    Each array has a column for each query point, which is one lane of a SIMD vector. The comments count their
+    rows.
+    """
 
     rows: np.ndarray  # slots × columns: `Problem.rows`, with the drift taken out of the targets
     metrics: np.ndarray  # 2 d: `Problem.metrics`
@@ -77,7 +88,10 @@ def _block(count: int, like: np.ndarray) -> np.ndarray:
 
 @allocating
 def _new_scratch(problem: Problem) -> Scratch:
-    """Allocate one thread's working arrays for `problem`, and fill in `Scratch.slots`."""
+    """Allocate one thread's working arrays for kriging the query points of `problem`.
+
+    It also fills in `Scratch.slots`, which says where each neighbour lies in `problem.rows`.
+    """
     rows = problem.rows
     _, size, columns = problem.rows.shape
     d = problem.metrics.shape[1] // 2
@@ -108,9 +122,10 @@ def _new_scratch(problem: Problem) -> Scratch:
 
 @helper
 def _to_lanes(source: np.ndarray, first: int, block: np.ndarray) -> None:
-    """Copy the rows of `source` (n, columns), from `first` on, into the lanes of `block` (columns, lanes).
+    """Copy one SIMD vector's worth of the rows of `source` (n, columns) into `block`, transposed.
 
-    Spare lanes repeat the last row.
+    Row `first` + i becomes column i of `block` (columns, lanes), so that each lane of a vector holds one
+    query point. Lanes past the end of `source` repeat its last row.
     """
     for lane in range(lanes(block)):
         row = source[min(first + lane, len(source) - 1)]
@@ -120,7 +135,10 @@ def _to_lanes(source: np.ndarray, first: int, block: np.ndarray) -> None:
 
 @helper
 def _from_lanes(block: np.ndarray, first: int, target: np.ndarray) -> None:
-    """Copy the lanes of `block` into the rows of `target` (n, columns), from `first` on, as many as fit."""
+    """Copy the columns of `block`, one for each SIMD lane, into the rows of `target` (n, columns).
+
+    Column i becomes row `first` + i, as far as `target` has rows.
+    """
     for lane in range(min(lanes(block), len(target) - first)):
         for j in range(target.shape[1]):
             target[first + lane, j] = block[j, lane]
@@ -143,15 +161,21 @@ def _abs(value: Vector) -> Vector:
 
 @inlined
 def _shear_count(variogram: np.ndarray, d: int) -> int:
-    """Return how many shears each term has, given the block of a variogram in d inputs."""
+    """Return how many off-diagonal entries (shears) the linear map of each of a variogram's terms has.
+
+    That is d (d − 1) / 2 for triangular maps of d inputs, and 0 for diagonal ones. It follows from the length
+    of `variogram`, which has a row for each parameter.
+    """
     return (len(variogram) - 1 - d) // TERMS - 2 - d
 
 
 @inlined
 def _fraction_to_edge(scratch: Scratch, i: int) -> tuple[Vector, Vector]:
-    """Return how far neighbour i lies toward the edge of its level, and the denominator of that ratio.
+    """Return how far neighbour i lies toward the edge of its neighbourhood, and that ratio's denominator.
 
-    The ratio is that of `fraction_to_edge` in gp/nearest/kriging.py, clamped to at most 1.
+    The edge is the farthest point that the search found in the same level (subset of the training rows). The
+    ratio rises from 0 to 1 there, and sets the extra noise that fades the neighbour out. It is that of
+    `fraction_to_edge` in gp/nearest/kriging.py, clamped to at most 1.
     """
     slot, first, last = scratch.slots[i]
     squares = scratch.squares
@@ -162,10 +186,12 @@ def _fraction_to_edge(scratch: Scratch, i: int) -> tuple[Vector, Vector]:
 
 @helper
 def _prepare(problem: Problem, rows: np.ndarray, first: int, scratch: Scratch) -> None:
-    """Load the query points from `first` on into the lanes, and fill the fields of `scratch` up to `mapped`.
+    """Load one SIMD vector's worth of query points, from `first` on, into `scratch`, ready for kriging.
 
-    `rows` is `problem.rows`, reshaped to (n, slots × columns). This equals the start of the plain `krige`,
-    and `Variogram.mapped`.
+    It computes the neighbours' squared distances, subtracts the linear drift from their targets, sets the
+    extra noise that fades out the farthest, and maps their offsets into the metric of each of the variogram's
+    terms. `rows` is `problem.rows`, reshaped to (n, slots × columns). This equals the start of `krige` in
+    gp/nearest/kriging.py, and `Variogram.mapped`.
     """
     _to_lanes(rows, first, scratch.rows)
     _to_lanes(problem.metrics, first, scratch.metrics)
@@ -204,11 +230,13 @@ def _prepare(problem: Problem, rows: np.ndarray, first: int, scratch: Scratch) -
 
 @inlined
 def _logarithms(scratch: Scratch, term: int, i: int, d: int) -> None:
-    """Compute the squared distances r² from neighbour i, in one term's metric, and log(1 + r²).
+    """Compute the r² and log(1 + r²) that one term of the variogram needs for neighbour i's covariances.
 
-    The distances are to the i neighbours before it, and then to the query point. They go into `scratch.pairs`
-    from row 0, and their logarithms from row k. The two loops are kept short and separate, so that the
-    processor works on several of these long sums at once.
+    The variogram is a sum of terms amplitude × ((1 + r²)^power − 1), where r is a distance in the term's own
+    metric. The distances are from neighbour i to the i neighbours before it, and then to the query point.
+    Their squares go into `scratch.pairs` from row 0, and the logarithms from row k, the number of neighbours.
+    The two loops are kept short and separate, so that the processor works on several of these long sums at
+    once.
     """
     mapped = scratch.mapped
     pairs = scratch.pairs
@@ -227,11 +255,13 @@ def _logarithms(scratch: Scratch, term: int, i: int, d: int) -> None:
 
 @helper
 def _covariance(scratch: Scratch, d: int, columns: int) -> None:
-    """Fill `scratch.lower` with the covariance K of the plain `krige`, and `scratch.solved` with 1 and y.
+    """Set up the kriging system: the neighbours' covariance K, and the right-hand sides 1 and y.
 
         Kᵢⱼ = γ(hᵢ) + γ(hⱼ) − γ(hᵢ − hⱼ), plus neighbour i's noise if i = j
 
-    The variogram γ is that of `Variogram.among`, and hᵢ is neighbour i's offset from the query point.
+    Here γ is the variogram without its nugget, hᵢ is neighbour i's offset from the query point, and y holds
+    the neighbours' targets. K's lower triangle goes into `scratch.lower`, and the right-hand sides into
+    `scratch.solved`. `columns` is how many numbers describe each neighbour.
     """
     variogram = scratch.variogram
     lower = scratch.lower
@@ -302,12 +332,13 @@ def _factorize(lower: np.ndarray, solved: np.ndarray, k: int) -> None:
 
 @helper
 def _solve(lower: np.ndarray, solved: np.ndarray, k: int, results: np.ndarray) -> None:
-    """Finish the kriging after `_factorize`, and write the mean, variance and misfit to `results`.
+    """Finish solving the ordinary kriging system, and write the mean, variance and misfit to `results`.
 
         variance = 1 / (1ᵀ K⁻¹ 1),   weights = variance × K⁻¹ 1,   mean = weightsᵀ y
 
-    The misfit is (y − mean)ᵀ α / k, with α = K⁻¹ (y − mean), as in the plain `krige`. `solved` holds L⁻¹ 1
-    and L⁻¹ y on entry, and the weights and α on return.
+    `lower` holds the Cholesky factor L of the k neighbours' covariance K, with its diagonal inverted. The
+    misfit is (y − mean)ᵀ α / k, with α = K⁻¹ (y − mean), and says how much rougher the neighbours are than
+    the variogram expects. `solved` holds L⁻¹ 1 and L⁻¹ y on entry, and the weights and α on return.
     """
     precision = weighted_sum = misfit = splat(lower, 0.0)
     for j in range(k):
@@ -335,7 +366,12 @@ def _solve(lower: np.ndarray, solved: np.ndarray, k: int, results: np.ndarray) -
 
 @helper
 def _statistics(scratch: Scratch, d: int, columns: int) -> None:
-    """Append to `scratch.results` the summaries that `_statistics` in gp/nearest/kriging.py returns."""
+    """Append summaries of the neighbours' residuals to `scratch.results`, after the kriging is solved.
+
+    They are the inputs of the small network that corrects the kriging mean and variance. Most are averages
+    over the neighbours, under weights made from the kriging weights. They equal those of `_statistics` in
+    gp/nearest/kriging.py. `columns` is how many numbers describe each neighbour.
+    """
     results = scratch.results
     solved = scratch.solved
     k = len(scratch.slots)
@@ -388,10 +424,12 @@ def _statistics(scratch: Scratch, d: int, columns: int) -> None:
 
 @threaded
 def forward(worker: int, workers: int, results: np.ndarray, solved: np.ndarray, problem: Problem) -> None:
-    """Krige every query point of `problem`, as `krige` in gp/nearest/kriging.py does.
+    """Predict the n query points of `problem` by ordinary kriging from their k neighbours each.
 
-    `results` (n, RESULTS + STATISTICS) gets the mean, variance, misfit and statistics. `solved` gets the
-    kriging weights and then α, as far as its 0, k or 2 k columns have room.
+    `results` (n, RESULTS + STATISTICS) gets the mean, the variance, the misfit (how much rougher the
+    neighbours are than the variogram says) and summaries of their residuals. `solved` gets the kriging
+    weights and then α = K⁻¹ (y − mean), as far as its 0, k or 2 k columns have room. Thread `worker` of
+    `workers` does its share of the points. This equals `krige` in gp/nearest/kriging.py.
     """
     scratch = _new_scratch(problem)
     n, _, columns = problem.rows.shape
@@ -419,7 +457,10 @@ def _through_term(
     on_taper: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Backpropagate through one term of the variogram, to its parameters and to the nugget.
+    """Backpropagate the kriging results to the parameters of one term of the variogram, and to the nugget.
+
+    The variogram is a sum of such terms, each with its own metric, amplitude and power. A block is an array
+    with a column for each query point in a SIMD vector, and α is K⁻¹ (y − mean) for k neighbours.
 
     With the kriging weights λ, the gradient of the covariance is a sum of λλᵀ, λαᵀ and ααᵀ, so no system has
     to be solved again. `scratch.lower` is only working space here.
@@ -493,7 +534,11 @@ def _through_term(
 
 @helper
 def _through_drift(scratch: Scratch, d: int, columns: int, out: np.ndarray) -> None:
-    """Add the gradient of the drift's slopes to their rows of `out`, the block of gradients."""
+    """Backpropagate the kriging results to the slopes of the linear drift, and add that gradient to `out`.
+
+    The drift is subtracted from the neighbours' targets before kriging. `out` has a row for each parameter,
+    and a column for each query point in a SIMD vector. `columns` is how many numbers describe each neighbour.
+    """
     k = len(scratch.slots)
     first = TERMS * (d + _shear_count(scratch.variogram, d))
     on_mean = _at(scratch.results, 0)
@@ -506,7 +551,12 @@ def _through_drift(scratch: Scratch, d: int, columns: int, out: np.ndarray) -> N
 
 @helper
 def _through_taper(scratch: Scratch, d: int, columns: int, on_taper: np.ndarray, out: np.ndarray) -> None:
-    """Add the gradient of the metrics to the last 2 d rows of `out`, given the gradient of the taper."""
+    """Backpropagate through the taper, the extra noise that fades out a query point's farthest neighbours.
+
+    The taper depends on the neighbours' distances in the search's metrics, which are weights on the squared
+    offsets. Given its gradient `on_taper` (k, lanes), this adds the gradient of those weights to the last 2 d
+    rows of `out`. `columns` is how many numbers describe each neighbour.
+    """
     for i in range(len(on_taper)):
         u, span = _fraction_to_edge(scratch, i)
         slot, first, last = scratch.slots[i]
@@ -533,11 +583,13 @@ def backward(
     solved: np.ndarray,
     problem: Problem,
 ) -> None:
-    """Compute the gradients that autograd would give for `krige` in gp/nearest/kriging.py.
+    """Backpropagate through the kriging of n query points, to their variograms and their search metrics.
 
-    `upstream` (n, RESULTS) holds the gradients of the mean, variance and misfit, and `solved` (n, 2 k) comes
-    from `forward`. Each row of `gradients` gets those of one query point's variogram, and then of its
-    metrics.
+    `upstream` (n, RESULTS) holds the gradients of the mean, the variance and the misfit (the neighbours'
+    roughness, relative to the variogram). `solved` (n, 2 k) holds the kriging weights and K⁻¹ (y − mean) from
+    `forward`. Each row of `gradients` gets those of one query point's variogram, and then of the metrics in
+    which its neighbours were found. They equal what autograd would give for `krige` in gp/nearest/kriging.py.
+    Thread `worker` of `workers` does its share of the points.
     """
     scratch = _new_scratch(problem)
     n, _, columns = problem.rows.shape

@@ -1,7 +1,7 @@
-"""Kernels that put points in the order of a k-d tree, and send further points down the tree's cuts.
+"""Compiled functions that sort points into a k-d tree, and find the leaf into which a new point falls.
 
-`gp/nearest/tiles.py` builds an index with them, and `gp/nearest/index.py` finds a point's region. They have
-no counterpart in plain torch.
+`gp/nearest/tiles.py` uses them to build the index for the search for neighbours, and `gp/nearest/index.py` to
+find which region of the inputs a point lies in. They have no counterpart in plain torch.
 """
 
 import numpy as np
@@ -95,7 +95,10 @@ def kd_order(x: np.ndarray, scale: np.ndarray, leaf: int) -> tuple[np.ndarray, n
 
 @helper
 def _power_of_two_below(runs: int) -> int:
-    """Return the largest power of two below `runs`, which is how many runs go to the lower side of a cut."""
+    """Return the largest power of two below `runs`, or 1.
+
+    When a k-d tree splits a node of `runs` leaves, that many go to the lower side.
+    """
     part = 1
     while 2 * part < runs:
         part *= 2
@@ -104,9 +107,10 @@ def _power_of_two_below(runs: int) -> int:
 
 @serial
 def leaf_of(x: np.ndarray, cuts: np.ndarray) -> np.ndarray:
-    """Return the run (n,) into which each point of x (n, d) falls, under the `cuts` from `kd_order`.
+    """Return the number (n,) of the k-d tree's leaf into which each point of x (n, d) falls.
 
-    Equal points fall into the same run.
+    `cuts` (leaves, 2) holds the column and the value of each of the tree's splits, as `kd_order` returns
+    them. Equal points fall into the same leaf.
     """
     runs = np.empty(len(x), np.int64)
     for i in range(len(x)):

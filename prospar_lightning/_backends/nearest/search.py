@@ -1,4 +1,4 @@
-"""The compiled search of an `Index` for the stored points nearest to each query point.
+"""The compiled search for the stored training points nearest to each query point, in an `Index` of R-trees.
 
 `Searcher` in gp/nearest/index.py calls `find`. `Scanner`, in the same file, finds the same points in plain
 torch, and gp/nearest/layout.py describes the arrays.
@@ -48,7 +48,11 @@ _WORDS = ir.VectorType(ir.IntType(64), FAN)
 
 
 class Records(NamedTuple):
-    """The arrays of a `Bulk`, with one row for each field of each record. A record is a leaf or a node."""
+    """The leaves, or the nodes, of the search trees, with the checksums that reveal a damaged checkpoint.
+
+    A record is one leaf or one node, and `values` has a row for each of its fields. Consecutive records form
+    chunks, and each chunk is checked when it is first read. These are the arrays of a `Bulk` in gp/bulk.py.
+    """
 
     values: np.ndarray  # (records × fields, LEAF or FAN)
     words: np.ndarray  # the same memory as a flat array of 64-bit integers
@@ -58,7 +62,11 @@ class Records(NamedTuple):
 
 
 class Trees(NamedTuple):
-    """The search trees of an `Index`, together with the settings of one `Query`."""
+    """The search trees over the stored training points, and the settings of a search for neighbours in them.
+
+    There is a tree for each level, which is a random subset of the points. A point's tag packs its weight
+    together with whether it is a training or a held-out point. The fields come from an `Index` and a `Query`.
+    """
 
     leaves: Records
     nodes: Records
@@ -71,7 +79,12 @@ class Trees(NamedTuple):
 
 
 class Metrics(NamedTuple):
-    """The metrics of a search. Each holds the logs of the factors on the offsets, less their mean."""
+    """The factors by which the search for neighbours scales each input before it measures distances.
+
+    Each metric holds the logs of d factors, less their mean. The first level (the sparsest subset of the
+    stored points) has one metric. Each of its J points, the experts, has another for searching the denser
+    levels nearby.
+    """
 
     first: np.ndarray  # (d,), for the first level
     experts: np.ndarray  # (J, d), each expert's; those near a query point are mixed for the other levels
@@ -117,7 +130,11 @@ def _smallest(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def _numbered(_: Any, vector: Any, first: Any) -> Any:
-    """Turn a vector of squared distances into keys, with the numbers `first`, `first` + 1 and so on."""
+    """Turn a SIMD vector of squared distances into keys, which also say which candidate each belongs to.
+
+    The lowest bits of the distances are replaced by the numbers `first`, `first` + 1 and so on. The keys
+    still sort by distance.
+    """
 
     def codegen(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         start = builder.insert_element(_WORDS(None), values[1], _INT(0))
@@ -130,13 +147,19 @@ def _numbered(_: Any, vector: Any, first: Any) -> Any:
 
 @inlined
 def _number(key: float) -> int:
-    """Return the candidate's number that `_numbered` put in the lowest bits of `key`."""
+    """Return the number of the point or tree node that a search `key` belongs to.
+
+    A key is a squared distance whose lowest bits have been replaced by that number.
+    """
     return int(np.float64(key).view(np.int64)) & (NUMBERS - 1)
 
 
 @helper
 def _check_chunk(records: Records, chunk: int) -> bool:
-    """Return and record whether a chunk matches its checksum, which is that of `checksums` in gp/bulk.py."""
+    """Return and record whether a chunk (a run of a search tree's leaves or nodes) matches its checksum.
+
+    A mismatch means that the stored tree is damaged. The checksum is that of `checksums` in gp/bulk.py.
+    """
     size = CHUNK * records.fields * records.values.shape[1]
     total = np.uint64(0)
     for i, word in enumerate(records.words[chunk * size : (chunk + 1) * size]):
@@ -147,7 +170,10 @@ def _check_chunk(records: Records, chunk: int) -> bool:
 
 @inlined
 def _intact(records: Records, record: int) -> bool:
-    """Return whether the record exists, and lies in a chunk that matches its checksum."""
+    """Return whether the search tree's leaf or node with the number `record` exists and is undamaged.
+
+    It is undamaged if the chunk of records that holds it matches its checksum.
+    """
     inside = 0 <= record < len(records.values) and record * records.fields < len(records.values)
     return inside and (records.checked[record // CHUNK] or _check_chunk(records, record // CHUNK))
 
@@ -156,10 +182,10 @@ def _intact(records: Records, record: int) -> bool:
 def _distances_to_children(
     x: np.ndarray, scale: np.ndarray, nodes: np.ndarray, node: int, excluded: float
 ) -> Vector:
-    """Return the squared distances from x (d,) to the bounding boxes of a node's FAN children.
+    """Return the squared distances from x (d,) to the bounding boxes of a search tree node's FAN children.
 
-    Offsets are multiplied by `scale` (d,). A box that lies wholly within the squared distance `excluded` gets
-    the distance ABSENT.
+    The offsets along the inputs are multiplied by `scale` (d,). A box that lies wholly within the squared
+    distance `excluded` gets the huge distance ABSENT, so that the search skips it.
     """
     d = len(x)
     near = far = splat(nodes, LEAST)
@@ -177,10 +203,11 @@ def _distances_to_children(
 def _distances_to_points(
     x: np.ndarray, scale: np.ndarray, trees: Trees, leaf: int, lane: int, excluded: float
 ) -> Vector:
-    """Return the squared distances from x (d,) to FAN points of a leaf, starting with its point `lane`.
+    """Return the squared distances from x (d,) to one SIMD vector of a leaf's points, from point `lane` on.
 
-    Offsets are multiplied by `scale` (d,). A point that is not admitted, or lies within the squared distance
-    `excluded`, gets the distance ABSENT.
+    The offsets along the inputs are multiplied by `scale` (d,). A point gets the huge distance ABSENT if the
+    search must skip it: if it lies within the squared distance `excluded`, or if `trees.tag_limit` rules it
+    out, as it may a held-out point.
     """
     leaves = trees.leaves.values
     first = leaf * trees.leaves.fields
@@ -194,7 +221,9 @@ def _distances_to_points(
 
 @inlined
 def _insert(candidates: np.ndarray, count: int, best: np.ndarray, size: int) -> None:
-    """Insert the first `count` keys of `candidates` into `best`, which keeps the `size` smallest in order.
+    """Merge the first `count` of the `candidates` into `best`, the sorted list of the `size` nearest so far.
+
+    Both hold keys, which are squared distances with a point's number in their lowest bits.
 
     The list is held in the vectors a to d, which stay in registers. Inserting a key sets entry i to
     max(min(best[i], key), best[i − 1]). That needs the old entry i − 1, so the last vector is updated first.
@@ -227,11 +256,12 @@ def _insert(candidates: np.ndarray, count: int, best: np.ndarray, size: int) -> 
 
 @helper
 def _search(x: np.ndarray, trees: Trees, level: int, excluded: float, scratch: Scratch) -> bool:
-    """Find the points of one level that are nearest to x (d,), beyond the squared distance `excluded`.
+    """Search one tree for the stored points nearest to x (d,), beyond the squared distance `excluded`.
 
-    Their keys are left in `scratch.best`. A key's number is LEAF times its leaf's position in
-    `scratch.visited`, plus the point's position in the leaf. Returns False if the index is damaged. The plain
-    version is `Scanner._nearest_in_level`, which excludes nothing.
+    `level` picks the tree, each of which holds a subset of the training points. Returns False if the tree is
+    damaged. The points' keys, which are squared distances with a number in their lowest bits, are left in
+    `scratch.best`. That number is LEAF times the leaf's position in `scratch.visited`, plus the point's
+    position in the leaf. The plain torch version is `Scanner._nearest_in_level`, which excludes nothing.
     """
     scale, frontier, opened, visited, candidates, best = scratch
     size = trees.sizes[level]
@@ -290,10 +320,12 @@ def _search(x: np.ndarray, trees: Trees, level: int, excluded: float, scratch: S
 
 @helper
 def _local_scale(metrics: Metrics, places: np.ndarray, squares: np.ndarray, scale: np.ndarray) -> None:
-    """Fill `scale` (d,) with the factors on the offsets for the levels after the first.
+    """Fill `scale` (d,) with the factor on each input with which to search for a query point's neighbours.
 
-    The nearest experts' log metrics are mixed as in `Parameters.at` of gp/nearest/model.py. `places` and
-    `squares` are the positions and the ascending squared distances of the neighbours in the first level.
+    The factors are a weighted geometric mean of those of the nearest experts, as in `Parameters.at` of
+    gp/nearest/model.py. An expert is a set of local parameters at a point of the first, sparsest subset of
+    the training points, and the result serves to search the denser subsets. `places` and `squares` are those
+    experts' positions and ascending squared distances.
     """
     edge = min(squares[-1], FOUND)
     inner = INNER * min(squares[0], FOUND)
@@ -312,10 +344,13 @@ def _local_scale(metrics: Metrics, places: np.ndarray, squares: np.ndarray, scal
 def _find(
     x: np.ndarray, hole: float, metrics: Metrics, trees: Trees, scratch: Scratch, places: np.ndarray
 ) -> bool:
-    """Fill `places` (slots,) with the positions of the neighbours of x (d,) in every level.
+    """Fill `places` with the positions, among the stored points, of the neighbours of a query point x (d,).
 
-    A slot gets −1 if its level has too few points. `hole` says which points to leave out, as `holes` does in
-    `Searcher.__call__`. Returns False if the index is damaged.
+    Each level (a subset of the training points with its own tree) is searched in turn, and `places` gets −1
+    where a level has too few points. Returns False if a tree is damaged.
+
+    A negative `hole` leaves out no point, and zero leaves out those at x itself. A positive one leaves out
+    all within that multiple of the squared distance to the farthest neighbour in the first level.
     """
     excluded = -1.0 if hole < 0 else SAME
     intact = True
@@ -339,10 +374,12 @@ def _find(
 
 @helper
 def _gather(x: np.ndarray, places: np.ndarray, trees: Trees, rows: np.ndarray) -> float:
-    """Fill one query point's `Neighbours.rows` (slots, columns) from the stored points at `places`.
+    """Copy one query point's neighbours, the stored points at `places`, into `rows` for kriging.
 
-    Returns `Neighbours.centre`, which is the target of the nearest point in the last level that has any. A
-    place of −1 is set to 0, and gets a row that has no effect on kriging.
+    Each row of `rows` (slots, columns) gets a neighbour's offset from x (d,), its target less a reference
+    value, its weight, and any known noise variance. Returns that reference value, which is the target of the
+    nearest point in the last of the searched trees that has any. A place of −1 stands for no neighbour. It is
+    set to 0, and gets a row that has no effect on kriging.
     """
     leaves = trees.leaves.values
     fields = trees.leaves.fields
@@ -387,11 +424,15 @@ def find(
     metrics: Metrics,
     trees: Trees,
 ) -> None:
-    """Find the neighbours of the query points x (n, d), as `Scanner` in gp/nearest/index.py does.
+    """Find the stored training points nearest to each query point of x (n, d), and gather them for kriging.
 
-    The results go into `rows` (n, slots, columns), `places` (n, slots) and `centres` (n,), which are the
-    fields of `Neighbours`. A centre is NaN if that search met a damaged part of the index.
-    `Searcher.__call__` describes `holes` (n,).
+    `rows` (n, slots, columns) gets the neighbours' offsets, targets and weights, `places` (n, slots) their
+    positions among the stored points, and `centres` (n,) the reference value that was subtracted from their
+    targets. A centre is NaN if that search met a damaged part of the trees.
+
+    `holes` (n,) says which points to leave out around each query point: none if it is negative, those at the
+    point itself if it is zero, and otherwise all within a radius that grows with it. Thread `worker` of
+    `workers` does its share of the points. `Scanner` in gp/nearest/index.py is the plain torch version.
     """
     scratch = Scratch(
         np.empty(x.shape[1]),

@@ -1,7 +1,8 @@
-"""The functions of a `Backend`, computed by the Numba kernels. `ProSparGP` uses this module on the CPU.
+"""The compiled CPU back end of `ProSparGP`, which chooses each row's experts and sums their predictions.
 
-`statistics`, `route`, `best` and `sums` each equal the function of the same name in gp/prospar/portable.py.
-They only convert between tensors and arrays, and leave the work to `step.py` and `routing.py`.
+`statistics`, `route`, `best` and `sums` make up the protocol `Backend`, and each equals the plain torch
+function of the same name in gp/prospar/portable.py. They only convert between tensors and arrays, and leave
+the work to `step.py` and `routing.py`.
 """
 
 from collections.abc import Callable
@@ -31,10 +32,10 @@ _USED = (*Matrices._fields, *Gates._fields)
 
 
 class _Sums(torch.autograd.Function):
-    """`portable.sums` as one node of autograd.
+    """The precision-weighted sums of each row's experts' predictions, as one node of autograd.
 
-    Autograd sees only tensors that are arguments, so the `_USED` fields of `factors` are passed again after
-    it.
+    It is the compiled version of `portable.sums`. Autograd sees only tensors that are arguments, so the
+    tensors in `factors` that need gradients (`_USED`) are passed again after it.
     """
 
     @staticmethod
@@ -46,7 +47,10 @@ class _Sums(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        """Return the gradients of x and of the `_USED` factors, from the gradient (B, 5) of the sums."""
+        """Return the gradients of the rows x and of the experts' matrices and scalars.
+
+        `upstream` (B, 5) is the gradient of the sums over each row's experts that `forward` returned.
+        """
         x, slots, peak = ctx.saved_tensors
         experts = arrays_of(ctx.factors)
         if needs_plain_backward(upstream):
@@ -64,7 +68,11 @@ class _Sums(torch.autograd.Function):
 def _plain_backward(
     x: Tensor, slots: Tensor, peak: Tensor, factors: Factors, upstream: Tensor
 ) -> tuple[Tensor | None, ...]:
-    """Return the gradients of `_Sums` from `portable.sums`, which autograd can differentiate and batch."""
+    """Backpropagate through the sums over each row's experts in plain torch, rather than in compiled code.
+
+    This serves where the backward pass must itself be differentiated or batched. `upstream` (B, 5) is the
+    gradient of the sums. Returns a gradient, or None, for each argument of `_Sums.forward`.
+    """
 
     def sums_without_gradient(x: Tensor, *used: Any) -> list[Tensor]:
         return [portable.sums(x, slots, peak, factors._replace(**dict(zip(_USED, used, strict=True))))]
@@ -75,9 +83,10 @@ def _plain_backward(
 
 
 def arrays_of(factors: Factors) -> Arrays:
-    """Return `factors` as the arrays that the kernels take. They are made once, and kept in `factors.cache`.
+    """Return the experts' matrices and scalars in `factors` as the NumPy arrays that the compiled code takes.
 
-    The arrays are copies, because sending a tensor to another process moves its memory from under any view.
+    They are made once, and kept in `factors.cache`. They are copies, because sending a tensor to another
+    process moves its memory from under any view.
     """
 
     def copied(name: str) -> np.ndarray:
@@ -92,12 +101,23 @@ def arrays_of(factors: Factors) -> Arrays:
 
 
 def sums(x: Tensor, slots: Tensor, peak: Tensor, factors: Factors) -> Tensor:
-    """Return the five sums (B, 5) over each row's experts, as `portable.sums` does."""
+    """Return the five sums (B, 5) over each row's experts, from which its prediction is made.
+
+    They are Σp, Σpλ, Σpμ, Σp²v and Σpγ², where an expert has the precision p, the residual variance λ, the
+    mean μ, the variational variance v and the noise variance γ². `slots` (B, k) holds the indices of the
+    experts of each row of x (B, d), with −1 for none. Each p is divided by e^peak, where `peak` (B,) is the
+    row's largest log p. This is the differentiable, compiled version of `portable.sums`.
+    """
     return _Sums.apply(x, slots, peak, factors, *(getattr(factors, name) for name in _USED))
 
 
 def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[Tensor, Tensor]:
-    """Return the keys and indices (B, count) of each row's best candidates, as `portable.best` does."""
+    """Find the `count` experts with the largest precision among each row's `candidates`.
+
+    x is (B, d). `candidates` is (B, S), or (S,) if all rows have the same, and −1 stands for no expert.
+    Returns the best experts' keys, which are their log precisions with a small tie-break, and their indices,
+    each (B, count). This is the compiled version of `portable.best`.
+    """
     chosen = routing.choose(
         as_array(x), as_array(candidates), arrays_of(factors), Rule(count, count, learned=False)
     )
@@ -105,7 +125,11 @@ def best(x: Tensor, candidates: Tensor, factors: Factors, count: int) -> tuple[T
 
 
 def route(x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Route:
-    """Choose each row's experts for a prediction, as `portable.route` does."""
+    """Choose the experts that predict each row of x (B, d), which are those with the largest precision there.
+
+    Returns their indices (B, k), and each row's largest log precision. `rule` says how many to choose, and
+    `partition` which experts this process holds. This is the compiled version of `portable.route`.
+    """
     _, chosen = routing.route(
         as_array(x), arrays_of(factors), _envelopes(factors), rule, routing.siblings_of(partition)
     )
@@ -113,15 +137,20 @@ def route(x: Tensor, factors: Factors, rule: Rule, partition: Partition) -> Rout
 
 
 def _envelopes(factors: Factors) -> np.ndarray | None:
-    """Return a copy of the envelopes' weights (J, features) as an array, or None if there are none."""
+    """Return a NumPy copy of the coefficients (J, features) of the experts' envelopes, or None without any.
+
+    An envelope is a quadratic in x that cheaply estimates an expert's log precision, for a shortlist.
+    """
     return None if factors.envelopes is None else as_array(factors.envelopes).copy()
 
 
 def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function that takes an array of standardised rows (B, d) to their five sums (B, 5).
+    """Return a function that chooses the experts of some rows and sums their predictions, on NumPy arrays.
 
-    The function does what `route` and then `sums` do. The model must be in one partition, and must have
-    finished training. If `among` is given, every row uses exactly the experts with those numbers.
+    The function takes standardised rows (B, d) to five precision-weighted sums (B, 5), which
+    `Moments.from_sums` turns into means and variances. The model must have finished training, and all its
+    experts must be in this process. `rule` says how many experts a row uses. If `among` is given, every row
+    uses exactly the experts with those numbers instead.
     """
     experts = arrays_of(factors)
     weights = _envelopes(factors)
@@ -141,11 +170,12 @@ def sums_on_arrays(factors: Factors, rule: Rule, among: Tensor | None) -> Callab
 def sums_without_gradient(
     x: Tensor, factors: Factors, rule: Rule, among: Tensor | None, slots: int
 ) -> Tensor:
-    """Choose each row's experts and return the five sums (B, 5) over them, without a gradient.
+    """Choose the experts of each row of x (B, d) and sum their predictions, without a gradient.
 
-    This equals `route` and then `sums`, for a model in one partition. If `among` is given, every row uses
-    exactly those experts. `slots` is the most slots that a row needs, and sets how many rows are taken at a
-    time.
+    Returns five precision-weighted sums (B, 5), which `Moments.from_sums` turns into means and variances. All
+    the model's experts must be in this process. If `among` is given, every row uses exactly the experts with
+    those numbers. `slots` is the most experts that a row needs room for, and sets how many rows are taken at
+    a time.
     """
     job = sums_on_arrays(factors, rule, among)
     return from_numpy(by_chunks(job, as_array(x), max(1, CHUNK_SLOTS // slots)))

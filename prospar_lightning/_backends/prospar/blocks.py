@@ -1,4 +1,4 @@
-"""Small matrix products, distances and the kernel function, for the experts' other kernels.
+"""Small matrix products, distances and the covariance function, in SIMD code for evaluating the experts.
 
 They work on *blocks*. A block is a matrix with a column for each row of x, so that one vector holds the same
 quantity for several rows. `width` is the number of columns in use, and is rounded up to whole vectors.
@@ -34,13 +34,13 @@ FULL, LOWER, UPPER = np.arange(3)
 
 @inlined
 def share_of(worker: int, workers: int, count: int) -> tuple[int, int]:
-    """Return the start and end of this worker's equal share of `count` items."""
+    """Return the start and end of thread `worker`'s part, when `workers` threads share `count` items."""
     return count * worker // workers, count * (worker + 1) // workers
 
 
 @inlined
 def whole_vectors(count: int, like: np.ndarray) -> int:
-    """Round `count` up to a multiple of the number of lanes that the dtype of `like` has."""
+    """Round `count` up to a multiple of how many numbers of the dtype of `like` fill a SIMD vector."""
     return -(-count // lanes(like)) * lanes(like)
 
 
@@ -133,7 +133,7 @@ def add_products(out: np.ndarray, left: np.ndarray, right: np.ndarray, width: in
 
 @inlined
 def sum_of_squares(block: np.ndarray, t: int) -> Vector:
-    """Return the sums of the squares of one vector of the block's columns, starting at column t."""
+    """Return the squared norms of the columns of `block` from t on, as many as fill one SIMD vector."""
     out = splat(block, 0)
     for i in range(block.shape[0]):
         out += load(block, i, t) * load(block, i, t)

@@ -1,7 +1,9 @@
-"""Kernels for the envelopes of gp/prospar/envelopes.py, which are quadratics that shortlist the experts.
+"""Compiled code for the experts' envelopes, by which a few experts are shortlisted for each row.
 
-`preparing.py` calls `forward` and `backward`, and `routing.py` calls `features` and `tally`. An envelope has
-F weights, which are those of its quadratic terms, its d linear terms and its constant.
+An envelope is a quadratic in x that cheaply estimates an expert's log precision. It has F weights, which are
+the coefficients of its quadratic terms, its d linear terms and its constant. gp/prospar/envelopes.py is the
+plain torch version. `preparing.py` calls `forward` and `backward`, and `routing.py` calls `features` and
+`tally`.
 """
 
 import numpy as np
@@ -19,7 +21,11 @@ STEEP, MEAN, SIZE = range(3)
 
 @helper
 def _peak(shapes: Shapes, j: int, exponent: float) -> float:
-    """Estimate expert j's largest log p_j, as `_peaks` in gp/prospar/envelopes.py does."""
+    """Estimate the largest log precision that expert j reaches anywhere, as the plain torch `_peaks` does.
+
+    It is taken at the inducing point with the smallest nugget, and sets the height of the quadratic by which
+    the expert is shortlisted. `exponent` is c in log p = −T λ^c − log λ.
+    """
     nugget = np.inf
     for value in shapes.nugget[j]:
         nugget = min(nugget, value)
@@ -29,7 +35,11 @@ def _peak(shapes: Shapes, j: int, exponent: float) -> float:
 
 @helper
 def _axes(frames: Frames, j: int, out: np.ndarray) -> None:
-    """Fill `out` (3, d) with the steepness, mean and size of expert j's envelope along the expert's axes."""
+    """Fill `out` (3, d) with the shape of expert j's envelope, a quadratic that estimates its log precision.
+
+    For each axis of the expert's mapped inputs, the rows hold the quadratic's steepness, its centre, and its
+    size, which is about the standard deviation of the inducing points.
+    """
     m, d = frames.points.shape[1:]
     for f in range(d):
         total = square = origin = 0.0
@@ -49,9 +59,12 @@ def _axes(frames: Frames, j: int, out: np.ndarray) -> None:
 def forward(
     worker: int, workers: int, out: np.ndarray, frames: Frames, shapes: Shapes, exponent: float
 ) -> None:
-    """Fill `out` (J, F) with the envelopes' weights, as `learned` in gp/prospar/envelopes.py does.
+    """Fill `out` (J, F) with the coefficients of each expert's envelope, as a polynomial in x.
 
-    score(x) = height − Σ steepness × (x W_j − mean)², summed over the expert's axes
+        score(x) = height − Σ steepness × (x W_j − mean)², summed over the expert's axes
+
+    An envelope cheaply estimates the expert's log precision, so that experts can be shortlisted for a row.
+    W_j is the expert's linear map of the inputs. This equals `learned` in gp/prospar/envelopes.py.
     """
     d = frames.centre.shape[1]
     tilted = frames.tilted
@@ -83,9 +96,11 @@ def forward(
 
 @threaded
 def backward(worker: int, workers: int, given: np.ndarray, frames: Frames, out: np.ndarray) -> None:
-    """Backpropagate through `forward`, from the gradient `given` (J, F) of the envelopes' weights.
+    """Backpropagate from the coefficients of the experts' envelopes to the envelopes' learned corrections.
 
-    `out` (J, 2 d + 1) gets the gradient of `frames.corrections`. Nothing else gets a gradient.
+    An envelope is a quadratic that estimates an expert's log precision, and `given` (J, F) is the gradient of
+    its coefficients. `out` (J, 2 d + 1) gets the gradient of `frames.corrections`, which stretch, shift and
+    raise each envelope. Nothing else gets a gradient.
     """
     d = frames.centre.shape[1]
     tilted = frames.tilted
@@ -122,9 +137,11 @@ def backward(worker: int, workers: int, given: np.ndarray, frames: Frames, out: 
 
 @serial
 def features(x: np.ndarray, count: int) -> np.ndarray:
-    """Return the `count` monomials of each row of x (B, d), as `features` in gp/prospar/envelopes.py does.
+    """Return the `count` monomials of each row of x (B, d), in which experts' shortlist scores are linear.
 
-    Each row is padded with zeros to a whole number of vectors.
+    They are the squares (with the cross products, if `count` is over 2 d + 1), the inputs themselves, and 1,
+    as in `features` of gp/prospar/envelopes.py. Each row is padded with zeros to a whole number of SIMD
+    vectors.
     """
     d = x.shape[1]
     out = np.zeros((len(x), whole_vectors(count, x)), x.dtype)
@@ -143,8 +160,9 @@ def features(x: np.ndarray, count: int) -> np.ndarray:
 def tally(features: np.ndarray, slots: np.ndarray, amounts: np.ndarray, out: np.ndarray) -> None:
     """Add to each expert's row of `out` (J, F) the weighted `features` (B, F) of the rows that use it.
 
-    `slots` (B, k) holds each row's experts, and `amounts` (B, k) their weights. This equals `tally` in
-    gp/prospar/routing.py. F must be a whole number of vectors.
+    `slots` (B, k) holds the indices of each row's experts, with −1 for none, and `amounts` (B, k) their
+    weights. Such sums make up the gradient with which the model learns to shortlist experts. This equals
+    `tally` in gp/prospar/routing.py. F must be a whole number of SIMD vectors.
     """
     for row in range(len(slots)):
         for slot in range(slots.shape[1]):

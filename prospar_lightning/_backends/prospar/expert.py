@@ -1,7 +1,8 @@
-"""The evaluation of one expert at a block of rows: its projection a and its precision p_j.
+"""Compiled code that evaluates one expert (a small sparse GP) at a block of rows.
 
-The kernels in `pairs.py` and `select.py` call these functions. A block has a column for each row of x, and
-`width` says how many of its columns are in use.
+It computes the projection a = L⁻¹ k(Z, x) on the expert's inducing points Z, and the precision p_j that sets
+the expert's weight. `pairs.py` and `select.py` call these functions. A block has a column for each row of x,
+and `width` says how many of its columns are in use.
 """
 
 import numpy as np
@@ -24,7 +25,10 @@ from prospar_lightning.gp.prospar.factors import LOWEST_SCORE, MAX_POWER, RESIDU
 
 @allocating
 def new_scratch(x: np.ndarray, m: int, slopes: int) -> Scratch:
-    """Allocate a `Scratch` for the rows x and m inducing points. `slopes` is m for a gradient, or else 0."""
+    """Allocate one thread's working arrays for evaluating an expert of m inducing points at rows of x.
+
+    `slopes` is m if the kernel function's derivatives are to be kept for a backward pass, and otherwise 0.
+    """
     d = x.shape[1]
     width = WIDTH
     inputs = new_block(d, width, x)
@@ -45,9 +49,11 @@ def gather(x: np.ndarray, rows: np.ndarray, centre: np.ndarray, inputs: np.ndarr
 
 @helper
 def project(j: int, width: int, experts: Arrays, scratch: Scratch) -> None:
-    """Compute expert j's projection a = L⁻¹ k(Z, x), as `portable._project` does.
+    """Compute a = L⁻¹ k(Z, x), the whitened covariances of `width` rows with expert j's inducing points Z.
 
-    It reads `scratch.inputs`, and fills all the other blocks of `scratch`.
+    L is the Cholesky factor of the points' kernel matrix. The rows are the columns of `scratch.inputs`, less
+    the expert's centre. The result goes into `scratch.a` (m, WIDTH), and the intermediate values into the
+    other arrays of `scratch`. This equals `portable._project`.
     """
     factors = experts.matrices
     order, cutoff = experts.kernel
@@ -65,9 +71,13 @@ def project(j: int, width: int, experts: Arrays, scratch: Scratch) -> None:
 
 @inlined
 def gate(residual: Vector, gates: Gates, j: int) -> tuple[Vector, Vector, Vector]:
-    """Return expert j's log λ_j, T_j λ_j^c and log p_j, given the `residual` 1 − ‖a‖².
+    """Compute expert j's log precision log p_j, which sets its weight, at a SIMD vector of rows.
 
-    This equals `portable._log_precisions`, in which log p_j = −T_j λ_j^c − log λ_j.
+        log p_j = −T_j λ_j^c − log λ_j
+
+    λ_j is the variance that the expert's inducing points leave unexplained, and `residual` is that as a share
+    of the kernel's variance. T_j is the expert's temperature, and c a shared exponent. Returns log λ_j, T_j
+    λ_j^c and log p_j. This equals `portable._log_precisions`.
     """
     log_lambda = log(at_least(residual, RESIDUAL_FLOOR)) + gates.log_variance[j]
     damping = (
@@ -78,7 +88,11 @@ def gate(residual: Vector, gates: Gates, j: int) -> tuple[Vector, Vector, Vector
 
 @helper
 def score(j: int, width: int, experts: Arrays, scratch: Scratch, out: np.ndarray) -> None:
-    """Write expert j's log p_j at the rows in `scratch.inputs` to the first row of the block `out`."""
+    """Compute expert j's log precision log p_j, by which experts are ranked, at `width` rows.
+
+    The rows are the columns of `scratch.inputs`, less the expert's centre. The results go into the first row
+    of `out`.
+    """
     project(j, width, experts, scratch)
     for t in range(0, width, lanes(out)):
         _, _, log_p = gate(1.0 - sum_of_squares(scratch.a, t), experts.gates, j)
@@ -87,8 +101,9 @@ def score(j: int, width: int, experts: Arrays, scratch: Scratch, out: np.ndarray
 
 @inlined
 def key(log_p: float, number: int) -> float:
-    """Return the float64 key by which an expert is ranked, as in `portable.best`.
+    """Return the float64 key by which an expert is ranked among a row's candidates, as in `portable.best`.
 
-    The key is log p_j, less a tie-break that grows with the expert's `number` in the whole model.
+    The key is the expert's log precision `log_p`, less a tie-break that grows with its `number` in the whole
+    model.
     """
     return (LOWEST_SCORE if log_p < LOWEST_SCORE else np.float64(log_p)) - TIE_BREAK * number

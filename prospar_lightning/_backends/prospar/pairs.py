@@ -1,7 +1,8 @@
-"""Kernels that do the work on each pair of a row and one of its experts, forward and backward.
+"""Compiled code that evaluates each expert at the rows that use it, and backpropagates through that.
 
-`routing.py` calls them, and they equal `portable.sums` and the scoring in `portable.best`. An expert's rows
-are taken in blocks, which have a column for each row, and of which `width` columns are in use.
+A *pair* is a row and one of its experts. `routing.py` calls these functions, which equal `portable.sums` and
+the scoring in `portable.best`. An expert's rows are taken in blocks, which have a column for each row, and of
+which `width` columns are in use.
 
 Pairs are sorted by expert, and each thread takes whole experts. So nothing is summed across threads, and the
 result does not depend on how many threads there are.
@@ -42,9 +43,11 @@ PAIRS_PER_EXPERT = 20
 
 @serial
 def sort_pairs(slots: np.ndarray, experts: int) -> Pairs:
-    """Sort the pairs in `slots` (B, k) by expert, with a counting sort. `experts` is the number of experts.
+    """Group the rows by the experts that they use, so that each expert can take all its rows at once.
 
-    Empty slots are left out. In plain torch, `tile` in gp/prospar/tiles.py has this role.
+    `slots` (B, k) holds the indices of each row's experts, with −1 for none, and `experts` is the number of
+    experts. The pairs of a row and an expert are put in order by a counting sort. In plain torch, `tile` in
+    gp/prospar/tiles.py has this role.
     """
     starts = np.zeros(experts + 2, np.int64)
     for j in slots.ravel():
@@ -68,7 +71,10 @@ def sort_pairs(slots: np.ndarray, experts: int) -> Pairs:
 
 @helper
 def _experts_of_worker(worker: int, workers: int, starts: np.ndarray) -> tuple[int, int]:
-    """Return the start and end of the range of experts that is this worker's equal share of the work."""
+    """Return the start and end of the range of experts that thread `worker` of `workers` is to evaluate.
+
+    All threads get about equally much work. `starts` (J + 1,) is the cumulative count of the experts' rows.
+    """
     first = last = 0
     whole = starts[-1] + PAIRS_PER_EXPERT * (len(starts) - 1)
     for j in range(len(starts)):
@@ -79,7 +85,10 @@ def _experts_of_worker(worker: int, workers: int, starts: np.ndarray) -> tuple[i
 
 @inlined
 def _weight(shifted: Vector, cutoff: float) -> Vector:
-    """Return p_j / e^peak from `shifted`, which is log p_j − peak, with the exponent clamped to ±`cutoff`."""
+    """Return an expert's precision relative to the row's largest, from its logarithm `shifted`.
+
+    The logarithm is first clamped to ±`cutoff`.
+    """
     return exp(at_least(at_most(shifted, cutoff), -cutoff))
 
 
@@ -94,7 +103,11 @@ def _weighted_sum(weights: np.ndarray, block: np.ndarray, t: int) -> Vector:
 
 @threaded
 def score(worker: int, workers: int, x: np.ndarray, pairs: Pairs, experts: Arrays, out: np.ndarray) -> None:
-    """Fill `out` (pairs,) with the key of every pair, by which `portable.best` ranks a row's experts."""
+    """Compute each candidate expert's log precision at its rows of x (B, d), so that they can be ranked.
+
+    `out` (pairs,) gets a value for each of the `pairs` of a row and an expert, with a small tie-break by the
+    expert's number. `portable.best` ranks by the same keys.
+    """
     starts = pairs.starts
     rows = pairs.rows
     factors = experts.matrices
@@ -112,10 +125,12 @@ def score(worker: int, workers: int, x: np.ndarray, pairs: Pairs, experts: Array
 
 @helper
 def _terms(j: int, width: int, experts: Arrays, a: np.ndarray, b: np.ndarray, result: np.ndarray) -> None:
-    """Fill the block `result` (5, WIDTH) with expert j's terms p, pλ, pμ, p²v and pγ² of `portable.sums`.
+    """Compute expert j's contributions to the five sums from which each of `width` rows is predicted.
 
-    On entry, the first row of `result` must hold each row's peak. The block a is the projection, and the
-    block b is overwritten with q_rootᵀ a.
+    `result` (5, WIDTH) gets p, pλ, pμ, p²v and pγ², as in `portable.sums`. Here p is the expert's precision
+    relative to the row's largest, λ its residual variance, μ its mean, v its variational variance and γ² its
+    noise variance. On entry, the first row of `result` must hold each row's largest log precision. a
+    (m, WIDTH) is the projection L⁻¹ k(Z, x), and b is overwritten with q_rootᵀ a.
     """
     gates = experts.gates
     q_mean = experts.matrices.q_mean[j]
@@ -143,9 +158,11 @@ def _unpack(block: np.ndarray, start: int, width: int, out: np.ndarray) -> None:
 def forward(
     worker: int, workers: int, x: np.ndarray, pairs: Pairs, experts: Arrays, peak: np.ndarray, out: np.ndarray
 ) -> None:
-    """Fill `out` (pairs, 5) with every pair's terms of the five sums.
+    """Evaluate each expert at the rows of x (B, d) that use it, and write its weighted prediction to `out`.
 
-    `peak` (B,) is each row's largest log p_j. Followed by `add_by_row`, this equals `portable.sums`.
+    `out` (pairs, 5) gets five numbers for each of the `pairs` of a row and an expert: the expert's precision,
+    and its mean and three variances weighted by that. Precisions are relative to the row's largest, whose
+    logarithm is `peak` (B,). Summed by row with `add_by_row`, these equal `portable.sums`.
     """
     starts = pairs.starts
     rows = pairs.rows
@@ -175,10 +192,13 @@ def _pull_back_sums(
     given: np.ndarray,
     gate_grads: Gates,
 ) -> None:
-    """Backpropagate through `_terms` for expert j, and add the gradients of its scalars to `gate_grads`.
+    """Backpropagate from the five sums over each row's experts to expert j's projection and its scalars.
 
-    On entry, the block `given` holds the gradients of the five sums, and then the peak. On return, its first
-    three rows hold the gradients of 1 − ‖a‖², aᵀm and ‖b‖², where m is `q_mean` and b is q_rootᵀ a.
+    The sums are those of the experts' precisions, and of their weighted means and variances. a (m, WIDTH) is
+    the projection L⁻¹ k(Z, x) of `width` rows, and b is q_rootᵀ a. On entry, `given` holds the gradients of
+    the five sums, and then each row's largest log precision. On return, its first three rows hold the
+    gradients of 1 − ‖a‖², aᵀ q_mean and ‖b‖². Those of the expert's log variance, temperature, noise and
+    exponent are added to `gate_grads`.
     """
     s = np.exp(gates.log_variance[j] / 2)
     exponent = gates.exponent[0]
@@ -217,11 +237,12 @@ def _pull_back_projection(
     a_grad: np.ndarray,
     grads: Matrices,
 ) -> None:
-    """Backpropagate through expert j's q and whitener, from `given` as `_pull_back_sums` leaves it.
+    """Backpropagate through expert j's variational posterior q and its projection a = L⁻¹ k(Z, x).
 
-    The block b holds q_rootᵀ a on entry, and on return the gradient of half the squared distances to the
-    inducing points. `a_grad` is working space. The gradients of `q_mean`, `q_root` and `whitener` are added
-    to `grads`, unless its arrays are empty.
+    The first three rows of `given` hold the gradients of 1 − ‖a‖², aᵀ q_mean and ‖b‖², for `width` rows of x.
+    b (m, WIDTH) holds q_rootᵀ a on entry, and on return the gradient of half the squared distances to the
+    inducing points Z. `a_grad` is working space. The gradients of `q_mean`, `q_root` and L⁻¹ (the `whitener`)
+    are added to `grads`, unless its arrays are empty.
     """
     a = scratch.a
     q_mean = factors.q_mean[j]
@@ -257,12 +278,13 @@ def _pull_back_distances(
     mapped_grad: np.ndarray,
     grads: Matrices,
 ) -> None:
-    """Backpropagate through the squared distances between the rows and expert j's `points` (m, d).
+    """Backpropagate through the squared distances between `width` rows and expert j's inducing `points`.
 
-    `pull` (m, WIDTH) is the gradient of half those distances, and is overwritten. The sum of pull ×
-    (mapped − point) over the points is the gradient of a mapped row, and goes into `mapped_grad` (d, WIDTH).
-    Minus its sum over the rows is the gradient of a point. That and the gradient of W_j are added to `grads`,
-    unless its arrays are empty.
+    Both the rows and the `points` (m, d) have been mapped by the expert's matrix W_j of inverse
+    length-scales. `pull` (m, WIDTH) is the gradient of half the squared distances, and is overwritten. The
+    sum of pull × (mapped row − point) over the points is the gradient of a mapped row, and goes into
+    `mapped_grad` (d, WIDTH). Minus its sum over the rows is the gradient of a point. That and the gradient of
+    W_j are added to `grads`, unless its arrays are empty.
     """
     mapped = scratch.mapped
     m, d = points.shape
@@ -299,13 +321,15 @@ def backward(
     gate_grads: Gates,
     x_grad: np.ndarray,
 ) -> None:
-    """Compute the gradients that autograd would give for `portable.sums`.
+    """Backpropagate through the sums of each row's experts' predictions, to the experts and to x (B, d).
 
-    Each row of `upstream` (B, 6) holds the gradients of that row's five sums, and then its peak. The experts'
-    gradients are added to `grads` and `gate_grads`, and `x_grad` (pairs, d) gets each pair's part of its
-    row's gradient. `grads` and `x_grad` are skipped if they are empty.
+    Each row of `upstream` (B, 6) holds the gradients of that row's five sums, and then its largest log
+    precision. The gradients of the experts' matrices are added to `grads`, and those of their scalars to
+    `gate_grads`. `x_grad` (pairs, d) gets, for each of the `pairs` of a row and an expert, that expert's part
+    of the row's gradient. `grads` and `x_grad` are skipped if they are empty.
 
-    The forward pass is computed again, which is quicker than fetching its results from memory.
+    The results are those that autograd would give for `portable.sums`. The forward pass is computed again,
+    which is quicker than fetching its results from memory.
     """
     starts = pairs.starts
     rows = pairs.rows
@@ -347,7 +371,11 @@ def backward(
 
 @serial
 def add_by_row(shares: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-    """Sum the pairs' `shares` (pairs, n) by their `rows` (pairs,), and return the totals (count, n)."""
+    """Add up the experts' contributions to each of `count` rows, and return the totals (count, n).
+
+    `shares` (pairs, n) has an entry for each pair of a row and one of its experts, and `rows` (pairs,) says
+    which row that is.
+    """
     out = np.zeros((count, shares.shape[1]), shares.dtype)
     for pair in range(len(rows)):
         for term in range(shares.shape[1]):

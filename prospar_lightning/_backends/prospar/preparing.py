@@ -1,6 +1,7 @@
 """The work of a training step that does not depend on the rows, and its gradient, on NumPy arrays.
 
-`step.py` makes a `Preparation` in each step. It equals `portable.prepare`.
+That is each expert's Cholesky factors, KL term and prior. `step.py` makes a `Preparation` in each step, and
+`portable.prepare` is the plain torch version.
 """
 
 import copy
@@ -45,13 +46,20 @@ _AXES = {"map": 3, "log_noise": 1} | _SHARED
 
 
 def parameters(experts: Experts, shared: Shared) -> tuple[Tensor | None, ...]:
-    """Return the model's parameters in the order of `Preparation`, with None for those that it lacks."""
+    """Return the experts' own and shared parameters as a flat tuple, to pass to the compiled autograd node.
+
+    A parameter that the model lacks is None. `Preparation` takes them, and returns gradients, in this order.
+    """
     own = (getattr(experts, name) for name in _OWN)
     return shared.log_exponent, experts.envelope, *own, shared.map, shared.log_noise, shared.typical
 
 
 def with_parameters(experts: Experts, shared: Shared, tensors: Sequence[Any]) -> tuple[Experts, Shared]:
-    """Return copies of `experts` and `shared` that hold these `parameters` in place of their own."""
+    """Return copies of `experts` and `shared` that hold the `tensors` in place of their own parameters.
+
+    The `tensors` are in the order that the function `parameters` gives. With the copies, plain torch code can
+    be differentiated with respect to them.
+    """
     log_exponent, envelope, *own, shared_map, log_noise, typical = tensors
     replaced = copy.copy(experts)
     # A module would refuse plain tensors as parameters. Entries of its dictionary take precedence over those.
@@ -62,25 +70,33 @@ def with_parameters(experts: Experts, shared: Shared, tensors: Sequence[Any]) ->
 
 
 def _kernel_array(name: str, value: Tensor | None, dtype: np.dtype) -> np.ndarray:
-    """Return the field `name` of `Parameters`, given the model's parameter or None if it has none."""
+    """Convert the model's parameter `name` from the tensor `value` to the array that compiled code takes.
+
+    A parameter that all experts share gains a first axis of length 1. One that the model lacks, whose `value`
+    is None, becomes an empty array.
+    """
     if value is None:
         return np.empty((0,) * _AXES[name], dtype)
     return as_array(value)[None if name in _SHARED else ...]
 
 
 def _parameter_gradient(name: str, by_expert: np.ndarray) -> np.ndarray | None:
-    """Return the gradient of the parameter `name` from the kernels' gradient, which is kept per expert."""
+    """Return the gradient of the parameter `name`, from the compiled code's gradient for each expert.
+
+    `by_expert` is summed if all experts share the parameter. The result is None if the model lacks it.
+    """
     if not len(by_expert):
         return None
     return np.asarray(by_expert.sum(0)) if name in _SHARED else by_expert
 
 
 class Preparation:
-    """The factors of one training step, as `portable.prepare` computes them, with their backward pass.
+    """The experts' Cholesky factors and prior terms for one training step, with their backward pass.
 
-    `tensors` are the model's `parameters`. The results are `arrays`, which the other kernels take, `priors`
-    (2,), which holds the KL and minus the log prior, and `envelopes` (J, F), which is None unless they are
-    learned.
+    `tensors` are the model's parameters, as `parameters` orders them. The results are those of
+    `portable.prepare`, in three attributes. `arrays` is what the compiled code needs to evaluate the experts.
+    `priors` (2,) holds the KL term and minus the log prior. `envelopes` (J, F) holds the coefficients of the
+    quadratics by which experts are shortlisted for a row, and is None unless those are learned.
     """
 
     def __init__(self, experts: Experts, shared: Shared, tensors: tuple[Tensor | None, ...]) -> None:
@@ -131,17 +147,21 @@ class Preparation:
             self.envelopes = self._envelopes(self.frames)
 
     def _envelopes(self, frames: Frames) -> np.ndarray:
-        """Return the weights (J, F) of the envelopes that `frames` describe."""
+        """Return the coefficients (J, F) of each expert's envelope, from the experts' geometry in `frames`.
+
+        An envelope is a quadratic in x that cheaply estimates the expert's log precision, for a shortlist.
+        """
         count, d = frames.centre.shape
         weights = np.empty((count, width(d, frames.tilted)), frames.centre.dtype)
         envelopes.forward(weights, frames, self.shapes, float(self.arrays.gates.exponent[0]))
         return weights
 
     def fixed_envelopes(self) -> np.ndarray:
-        """Return the weights (J, F) of tilted envelopes that are not learned.
+        """Return the coefficients (J, F) of the experts' envelopes, for a model that does not learn them.
 
-        They equal those of `fixed` in gp/prospar/envelopes.py, and are computed as learned envelopes with a
-        stretch that cancels `STEEPNESS`.
+        An envelope is a quadratic in x, here with cross terms, that cheaply estimates the expert's log
+        precision, for a shortlist. These equal those of `fixed` in gp/prospar/envelopes.py. They are computed
+        by the code for learned envelopes, with a correction that cancels its factor `STEEPNESS`.
         """
         centre = self.arrays.matrices.centre
         out = self.shapes
@@ -152,7 +172,10 @@ class Preparation:
         )
 
     def tensors(self) -> Prepared:
-        """Return the results as tensors, which share the arrays' memory and have no gradient."""
+        """Return the experts' matrices, scalars and prior terms as tensors, for plain torch code to use.
+
+        The tensors share the arrays' memory, and have no gradient.
+        """
         made = self.arrays.matrices._asdict() | self.arrays.gates._asdict() | {"priors": self.priors}
         made |= {"exponent": self.arrays.gates.exponent.reshape(()), "envelopes": self.envelopes}
         return Prepared._make(
@@ -160,9 +183,10 @@ class Preparation:
         )
 
     def backward(self, given: dict[str, np.ndarray]) -> list[Tensor | None]:
-        """Return the gradients of the model's `parameters`, with None for those that it lacks.
+        """Backpropagate from the experts' Cholesky factors and other prepared values to the parameters.
 
-        `given` holds, by name, the gradients of the fields of `Prepared` and of `q_mean`.
+        `given` holds, by name, the gradients of the fields of `Prepared` and of `q_mean`. The result is in
+        the order of `parameters`, with None for a parameter that the model lacks.
         """
         out = self.shapes
         whitener = self.arrays.matrices.whitener

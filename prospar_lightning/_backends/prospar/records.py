@@ -9,7 +9,9 @@ from numpy import ndarray
 
 
 class Parameters(NamedTuple):
-    """The parameters of `Experts` and `Shared` in gp/prospar/parameters.py, or their gradients.
+    """The trained parameters of the experts (the model's small sparse GPs), or their gradients, as arrays.
+
+    The fields are those of `Experts` and `Shared` in gp/prospar/parameters.py.
 
     A parameter that the model lacks is an empty array. The last three are shared by all experts, and have a
     first axis of length 1. Their gradients have one entry for each expert, so that no two threads write to
@@ -32,7 +34,10 @@ class Parameters(NamedTuple):
 
 
 class Fixed(NamedTuple):
-    """The buffers of `Experts` and the settings of `Shared` that the kernels need. None is trained."""
+    """The untrained values that the compiled code needs to place the inducing points and evaluate the prior.
+
+    They are buffers of `Experts` and settings of `Shared`, in gp/prospar/parameters.py.
+    """
 
     spread: ndarray  # (J, d), the unit of the inducing points' offsets
     home: ndarray  # (J, m, d), where the offsets started; it is empty if no prior keeps them there
@@ -42,10 +47,11 @@ class Fixed(NamedTuple):
 
 
 class Shapes(NamedTuple):
-    """The arrays that `shapes.forward` computes from the parameters, or their gradients.
+    """Each expert's matrices, variances and prior terms, as computed from its parameters; or their gradients.
 
-    They are fields of `Prepared` in gp/prospar/factors.py, except that the nugget stands in place of the
-    whitener that is made from it, and that the priors are not yet summed over the experts.
+    `shapes.forward` fills them once in each training step. They are fields of `Prepared` in
+    gp/prospar/factors.py, except that the nugget stands in place of the inverse Cholesky factor that is made
+    from it, and that the priors are not yet summed over the experts.
     """
 
     transform: ndarray  # (J, d, d)
@@ -59,7 +65,11 @@ class Shapes(NamedTuple):
 
 
 class Frames(NamedTuple):
-    """The arrays and settings from which `envelopes.forward` computes the experts' envelopes."""
+    """The arrays and settings from which the experts' envelopes are computed.
+
+    An envelope is a quadratic in x that cheaply estimates an expert's log precision log p_j, so that only the
+    promising experts need be evaluated at a row.
+    """
 
     corrections: ndarray  # (J, 2 d + 1), each envelope's log stretches, shifts and height: `Experts.envelope`
     centre: ndarray  # (J, d)
@@ -71,7 +81,12 @@ class Frames(NamedTuple):
 
 
 class Matrices(NamedTuple):
-    """The fields of `Factors` that hold a vector or a matrix for each expert, or their gradients."""
+    """The vectors and matrices with which each of the J experts predicts, or their gradients.
+
+    An expert maps x to (x − `centre`) `transform`, and `points` are its inducing points in those coordinates.
+    `whitener` is the inverse Cholesky factor of their kernel matrix. `q_mean` and `q_root` are the mean and
+    the Cholesky factor of the variational posterior. `Factors` in gp/prospar/factors.py gives the shapes.
+    """
 
     centre: ndarray
     transform: ndarray
@@ -82,7 +97,12 @@ class Matrices(NamedTuple):
 
 
 class Gates(NamedTuple):
-    """The fields of `Factors` that hold one number for each expert, (J,), or their gradients."""
+    """The scalars (J,) that set each expert's weight in the product and its noise, or their gradients.
+
+    They are the log of its kernel's variance, its temperature T_j, its noise variance, and the shared
+    exponent c. Where its inducing points leave the variance λ_j unexplained, the expert's weight is
+    proportional to exp(−T_j λ_j^c) / λ_j.
+    """
 
     log_variance: ndarray
     temperature: ndarray
@@ -91,14 +111,18 @@ class Gates(NamedTuple):
 
 
 class Kernel(NamedTuple):
-    """The description of a built-in kernel function that `blocks.correlation` takes."""
+    """The experts' covariance function, Matérn or squared exponential, as the compiled code takes it."""
 
     order: int  # 2ν for a Matérn kernel, and 0 for the squared exponential
     cutoff: float  # how far below zero an exponent may go; see gp/tensors.py
 
 
 class Arrays(NamedTuple):
-    """A `Factors` as NumPy arrays, which are made once for all the calls that use them."""
+    """All that the compiled code needs to evaluate the experts at any rows, as NumPy arrays.
+
+    It mirrors the tensors of `Factors` in gp/prospar/factors.py, and is made once for all the calls that use
+    it.
+    """
 
     matrices: Matrices
     gates: Gates
@@ -107,7 +131,11 @@ class Arrays(NamedTuple):
 
 
 class Offers(NamedTuple):
-    """Each row's shortlisted experts, out of at most S. Only a row's first `counts` entries are set."""
+    """The shortlist of experts that are worth evaluating at each of B rows, with room for S in each row.
+
+    Only a row's first `counts` entries are set. The scores are cheap estimates of the experts' log
+    precisions, from a quadratic (an envelope) for each expert.
+    """
 
     experts: ndarray  # (B, S), the candidates' indices
     scores: ndarray  # (B, S), their envelopes' scores

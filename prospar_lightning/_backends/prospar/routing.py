@@ -1,8 +1,8 @@
-"""The choice of each row's experts and the sums over them, for `backend.py` and `step.py`.
+"""The choice of the few experts that predict each row, and the sums of their predictions, on the CPU.
 
-These functions call the kernels in turn, and together equal `route` in gp/prospar/routing.py and
-`portable.sums`. They work on NumPy arrays, because a tensor's overhead would outweigh the work. Throughout, x
-is a batch of standardised inputs, (B, d).
+`backend.py` and `step.py` use these functions, which call the compiled code in turn. Together they equal
+`route` in gp/prospar/routing.py and `portable.sums`. They work on NumPy arrays, because a tensor's overhead
+would outweigh the work. Throughout, x is a batch of standardised inputs, (B, d).
 """
 
 from collections.abc import Callable
@@ -30,7 +30,11 @@ FEW_ROWS = 32
 
 
 class Siblings(NamedTuple):
-    """What one partition of the experts needs in order to choose experts together with the others."""
+    """What a process that holds only some of the experts needs, to choose a row's experts with the others.
+
+    The experts are dealt into a fixed number of groups, and each process's part (its partition) consists of
+    whole groups.
+    """
 
     groups: int = GROUPS  # how many of the groups of experts this partition holds
     gather: Callable[[np.ndarray], np.ndarray] | None = None  # `Partition.gather`, if there are others
@@ -41,13 +45,14 @@ ALONE = Siblings()
 
 
 def siblings_of(partition: Partition) -> Siblings:
+    """Return what the compiled code needs to choose experts across processes: `partition`, for arrays."""
     if partition.count == 1:
         return ALONE
     return Siblings(partition.groups, lambda values: partition.gather(from_numpy(values)).numpy())
 
 
 class Gradients(NamedTuple):
-    """The gradients that `pull_back` returns."""
+    """The gradients of the loss with respect to the experts' matrices, their scalars, and the rows x."""
 
     matrices: Matrices
     gates: Gates
@@ -55,7 +60,10 @@ class Gradients(NamedTuple):
 
 
 class Listed(NamedTuple):
-    """The experts that their envelopes put on each row's shortlist."""
+    """Each row's shortlist: the experts that are promising enough to have their precision computed exactly.
+
+    They are picked by their envelopes, which are quadratics in x that cheaply estimate the log precisions.
+    """
 
     features: np.ndarray  # (B, F), the rows' monomials, padded with zeros to a whole number of vectors
     candidates: np.ndarray  # (B, S), with −1 for no expert
@@ -72,15 +80,17 @@ class Chosen(NamedTuple):
 
 
 def _threads(x: np.ndarray) -> int | None:
-    """Return the `threads` to give a kernel for the rows x: 1, or None for torch's thread count."""
+    """Return how many threads to use for the rows x: 1 for a few, or else None for torch's thread count."""
     return 1 if len(x) <= FEW_ROWS else None
 
 
 def shortlist(x: np.ndarray, weights: np.ndarray, rule: Rule, siblings: Siblings = ALONE) -> Listed:
-    """Shortlist each row's experts by their envelopes' `weights` (J, F).
+    """Shortlist the experts whose precision is worth computing exactly at each row of x (B, d).
 
-    This equals `_candidates` in gp/prospar/routing.py, but for the order and the padding of the candidates,
-    and it returns the logs of their shares.
+    Experts are ranked by their envelopes, which are quadratics in x that estimate their log precisions.
+    `weights` (J, F) holds the quadratics' coefficients. This equals `_candidates` in gp/prospar/routing.py,
+    but for the order and the padding of the candidates, and it returns the log softmax of the estimates
+    rather than the softmax.
     """
     features = envelopes.features(x, weights.shape[1])
     shape = (len(x), siblings.groups * rule.depth)
@@ -97,10 +107,11 @@ def shortlist(x: np.ndarray, weights: np.ndarray, rule: Rule, siblings: Siblings
 def choose(
     x: np.ndarray, candidates: np.ndarray, experts: Arrays, rule: Rule, siblings: Siblings = ALONE
 ) -> Chosen:
-    """Score each row's candidates exactly, and choose those with the largest p_j among all partitions.
+    """Compute the precision p_j of each row's candidate experts, and choose the `rule.active` largest.
 
-    `candidates` is (B, S), or (S,) if all rows have the same, and −1 stands for no expert. This equals
-    `portable.best`, and the lines that follow its call in `route` of gp/prospar/routing.py.
+    `candidates` is (B, S), or (S,) if all rows of x (B, d) have the same, and −1 stands for no expert. If the
+    experts are spread over processes, the choice is among those of all of them, which `siblings` reaches.
+    This equals `portable.best`, and the lines that follow its call in `route` of gp/prospar/routing.py.
     """
     count = rule.active or 1
     keys = np.empty((len(x), count))
@@ -128,10 +139,12 @@ def route(
     siblings: Siblings = ALONE,
     step: StepRouting = ORDINARY,
 ) -> tuple[Listed | None, Chosen]:
-    """Choose each row's experts as `route` in gp/prospar/routing.py does, and return the shortlist too.
+    """Choose the experts with the largest precision at each row of x (B, d), and return the shortlist too.
 
-    `weights` (J, F) are those of the envelopes. The shortlist is None if there are no envelopes, or if every
-    row uses all experts.
+    The shortlist holds the candidates whose precision is worth computing. It comes from the experts'
+    envelopes, which are quadratics with the coefficients `weights` (J, F) that estimate the log precisions.
+    It is None if there are no envelopes, or if every row uses all experts. This equals `route` in
+    gp/prospar/routing.py.
     """
     all_experts = np.arange(len(experts.ids))
     listed = None
@@ -151,10 +164,12 @@ def route(
 
 
 def envelope_gradient(listed: Listed, chosen: Chosen, weights: np.ndarray) -> np.ndarray:
-    """Return the gradient (J, F) of the learned envelopes' cross-entropy with respect to their `weights`.
+    """Return the gradient (J, F) that trains the envelopes to predict which experts a row will use.
 
-    It is the rows' features times the predicted less the target shares, as at the end of `route` in
-    gp/prospar/routing.py.
+    An envelope is a quadratic in x, with the coefficients `weights` (J, F), that estimates an expert's log
+    precision. The loss is the cross-entropy between the envelopes' softmax over the `listed` experts and
+    target shares made from the exact precisions of the `chosen` ones. Its gradient is the rows' monomials
+    times the predicted less the target shares, as at the end of `route` in gp/prospar/routing.py.
     """
     target_shares = select.target_shares(chosen.keys, chosen.top_keys, LEAST_LOG_WEIGHT, SOFTNESS, weights)
     total = np.zeros((len(weights), listed.features.shape[1]), weights.dtype)
@@ -164,7 +179,12 @@ def envelope_gradient(listed: Listed, chosen: Chosen, weights: np.ndarray) -> np
 
 
 def sums(x: np.ndarray, slots: np.ndarray, peak: np.ndarray, experts: Arrays) -> tuple[np.ndarray, Pairs]:
-    """Return the five sums (B, 5) of `portable.sums`, and the sorted pairs that `pull_back` needs."""
+    """Sum the precision-weighted predictions of each row's experts, as `portable.sums` does.
+
+    `slots` (B, k) holds the indices of the experts of each row of x (B, d), and `peak` (B,) the row's largest
+    log precision. Returns the five sums (B, 5) from which the mean and the variances are made, and the pairs
+    of a row and an expert, sorted by expert, which the backward pass needs.
+    """
     found = pairs.sort_pairs(slots, len(experts.ids))
     shares = np.empty((len(found.rows), SUMS), x.dtype)
     pairs.forward(x, found, experts, peak, shares, threads=_threads(x))
@@ -180,10 +200,11 @@ def pull_back(
     by_factors: bool,
     by_rows: bool,
 ) -> Gradients:
-    """Backpropagate the gradient `on_sums` (B, 5) through `sums`, which returned the pairs `found`.
+    """Backpropagate through the sums over each row's experts, to the experts and to the rows x (B, d).
 
-    The gradients of the experts' matrices are empty unless `by_factors` is set, and that of x is None unless
-    `by_rows` is set.
+    `on_sums` (B, 5) is the gradient of the sums. `found` holds the pairs of a row and an expert that `sums`
+    returned, and `peak` (B,) each row's largest log precision. The gradients of the experts' matrices are
+    empty unless `by_factors` is set, and that of x is None unless `by_rows` is set.
     """
     count = len(experts.ids)
     given = np.concatenate([on_sums, peak[:, None]], axis=1)

@@ -1,8 +1,11 @@
-"""Kernels that choose each row's experts: a shortlist by envelope, and then the best few by exact score.
+"""Compiled code that chooses the experts with the largest precision at each row, for `routing.py`.
 
-`routing.py` calls them. They work on blocks with a column for each row of x, so that each lane of a vector
-holds one row, and `width` columns are in use. The blocks `best` and `labels` (ranks, columns) hold each row's
-largest scores so far, in descending order, and the indices of the experts that have them.
+It first shortlists experts by their envelopes, which are quadratics in x that cheaply estimate their log
+precisions, and then ranks the shortlist by exact precision.
+
+The functions work on blocks with a column for each row of x, so that each lane of a SIMD vector holds one
+row, and `width` columns are in use. The blocks `best` and `labels` (ranks, columns) hold each row's largest
+scores so far, in descending order, and the indices of the experts that have them.
 """
 
 import numpy as np
@@ -42,9 +45,11 @@ NEGLIGIBLE = -60.0
 
 @inlined
 def _insert(best: np.ndarray, labels: np.ndarray, t: int, value: Vector, label: Vector, count: int) -> None:
-    """Insert `value` and its `label` into the descending lists in the columns from t on, without a branch.
+    """Insert an expert into the ranked lists of best experts of one SIMD vector of rows, without a branch.
 
-    Only the first `count` ranks are touched, since the caller may know that the others are still empty.
+    Each column of `best` (ranks, columns) holds one row's highest scores in descending order, and `labels`
+    their experts' indices. `value` and `label` are the new scores and indices for the columns from t on. Only
+    the first `count` ranks are touched, since the caller may know that the others are still empty.
     """
     for rank in range(min(count, len(best))):
         held = load(best, rank, t)
@@ -58,7 +63,10 @@ def _insert(best: np.ndarray, labels: np.ndarray, t: int, value: Vector, label: 
 
 @helper
 def _clear(best: np.ndarray, labels: np.ndarray, width: int) -> None:
-    """Empty the ranked lists of the first `width` rows: set their scores to −∞ and their labels to −1."""
+    """Empty the ranked lists of best experts of the first `width` rows, which are the arrays' columns.
+
+    The scores in `best` become −∞, and the experts' indices in `labels` become −1.
+    """
     for rank in range(best.shape[0]):
         for t in range(0, width, lanes(best)):
             store(best, rank, t, splat(best, -np.inf))
@@ -77,7 +85,11 @@ def _transpose(rows: np.ndarray, start: int, width: int, block: np.ndarray) -> N
 def _write(
     best: np.ndarray, labels: np.ndarray, start: int, width: int, keys: np.ndarray, out: np.ndarray
 ) -> None:
-    """Copy `width` columns of `best` and `labels` to the rows of `keys` and `out` (B, k) from `start` on."""
+    """Copy the ranked lists of best experts of `width` rows into the batch's results, from row `start` on.
+
+    `best` and `labels` (k, columns) hold the scores and the experts' indices, with a column for each row.
+    They are transposed into `keys` and `out` (B, k).
+    """
     for t in range(width):
         for rank in range(best.shape[0]):
             keys[np.uintp(start + t), rank] = best[rank, t]
@@ -108,10 +120,11 @@ def _best_of_group(
     best: np.ndarray,
     labels: np.ndarray,
 ) -> None:
-    """Fill `best` and `labels` with the highest envelope scores among one group's experts, for each row.
+    """Find the most promising experts of one group for each of `width` rows, as part of their shortlists.
 
-    Expert j is in group j mod `groups`. `weights` (J, F) are the envelopes, `block` (F, columns) holds the
-    rows' features, and `work` is working space.
+    Expert j is in group j mod `groups`. Its score is a quadratic in x that estimates its log precision, with
+    the coefficients `weights` (J, F). `block` (F, columns) holds the rows' monomials. `best` and `labels`
+    (ranks, columns) get the highest scores and their experts' indices. `work` is working space.
     """
     _clear(best, labels, width)
     of_group = weights[group::groups]
@@ -134,10 +147,12 @@ def _keep_promising(
     width: int,
     out: Offers,
 ) -> None:
-    """Append to `out` the candidates whose log share is at least `least`, for `width` rows from `start` on.
+    """Append to the shortlists `out` the candidate experts that are likely to carry weight at their row.
 
-    A log share is a score in `best`, less the log total in the first row of `totals`. The second row of
-    `totals` is working space. Most ranks hold no such candidate in any lane, and are skipped whole.
+    `best` and `labels` hold the candidates' estimated log precisions and their indices, with a column for
+    each of `width` rows from `start` on. A candidate is kept if its log softmax, which is its estimate less
+    the log total in the first row of `totals`, is at least `least`. The second row of `totals` is working
+    space. Most ranks hold no such candidate in any SIMD lane, and are skipped whole.
     """
     for first in range(0, width, lanes(best)):
         bounds = at_least(load(totals, 0, first), LOWEST) + least
@@ -167,10 +182,12 @@ def shortlist(
     least: float,
     out: Offers,
 ) -> None:
-    """Fill `out` with each group's best experts by envelope, as `shortlist` in gp/prospar/routing.py does.
+    """Fill `out` with each row's shortlist: the experts whose precision is worth computing exactly.
 
-    `features` (B, F) may be padded, and the envelopes' `weights` are (J, F). A candidate is left out if its
-    log share among these best experts is under `least`. `out.counts` must be zero on entry.
+    An expert's log precision is estimated by a quadratic in x (its envelope), with the coefficients `weights`
+    (J, F). `features` (B, F) holds the rows' monomials, and may be padded. The experts are dealt into
+    `groups`, and the best few of each are taken, as in `shortlist` of gp/prospar/routing.py. One is left out
+    if its log softmax among all those is under `least`. `out.counts` must be zero on entry.
     """
     size = out.experts.shape[1]
     first_row, last_row = share_of(worker, workers, len(features))
@@ -192,10 +209,11 @@ def shortlist(
 
 @serial
 def packed(offers: Offers, totals: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's candidates and their log shares, each (B, S), with S no larger than is needed.
+    """Trim the rows' shortlists of experts, `offers`, to the length S of the longest, and normalise them.
 
-    A log share is a score less the row's entry in `totals` (B,). A candidate whose log share is under `least`
-    becomes −1, as in `_candidates` of gp/prospar/routing.py, and so does the padding.
+    Returns the experts' indices and the log softmax of their scores, each (B, S). The log softmax is a score
+    less the row's log Σ exp, `totals` (B,). An expert for which that is under `least` becomes −1, as in
+    `_candidates` of gp/prospar/routing.py, and so does the padding.
     """
     most = 1
     for count in offers.counts:
@@ -219,10 +237,11 @@ def best_of_all(
     keys: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill `keys` and `out` (B, k) with the keys and indices of each row's best experts.
+    """Find the k experts with the largest precision at each row of x (B, d), among common `candidates` (S,).
 
-    This equals `portable.best`. All rows of x (B, d) have the same `candidates` (S,). So no pairs need
-    sorting, and a block of rows stays in the cache while every candidate is scored.
+    `keys` (B, k) gets their log precisions with a small tie-break, and `out` (B, k) their indices, as from
+    `portable.best`. All rows have the same candidates. So the rows need no sorting by expert, and a block of
+    them stays in the cache while every candidate is evaluated.
     """
     centre = experts.matrices.centre
     first_row, last_row = share_of(worker, workers, len(x))
@@ -262,10 +281,11 @@ def best_of_scored(
     candidates: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Fill `keys` and `out` (B, k) with the keys and indices of each row's best `candidates` (B, S).
+    """Pick the k experts with the largest precision among each row's `candidates` (B, S).
 
-    `scores` holds the keys of the `pairs`, from `pairs.score`. The two kernels together equal
-    `portable.best`.
+    `scores` holds a key, which is a log precision with a small tie-break, for each of the `pairs` of a row
+    and a candidate. `keys` and `out` (B, k) get the best keys and their experts' indices. Together with
+    `pairs.score`, which computes the scores, this equals `portable.best`.
     """
     places = pairs.places
     first_row, last_row = share_of(worker, workers, len(out))
@@ -289,10 +309,11 @@ def best_of_scored(
 
 @serial
 def drop(keys: np.ndarray, top_keys: np.ndarray, least: float, slots: np.ndarray) -> None:
-    """Set to −1 the `slots` (B, k) whose `keys` are not among `top_keys`, the best of all partitions.
+    """Remove from each row's chosen experts, `slots` (B, k), those that are not needed, by writing −1.
 
-    A slot is also emptied if its key less the row's largest is under `least`. `route` in
-    gp/prospar/routing.py does the same.
+    `keys` (B, k) are their log precisions, and `top_keys` (B, k) the largest over all the processes that hold
+    experts. An expert is removed if it is not among those, or if its key less the row's largest is under
+    `least`. `route` in gp/prospar/routing.py does the same.
     """
     for row in range(len(keys)):
         bound = max(top_keys[row, -1], top_keys[row, 0] + least)
@@ -304,11 +325,13 @@ def drop(keys: np.ndarray, top_keys: np.ndarray, least: float, slots: np.ndarray
 def target_shares(
     keys: np.ndarray, top_keys: np.ndarray, least: float, softness: float, like: np.ndarray
 ) -> np.ndarray:
-    """Return the shares (B, k) toward which the learned envelopes are trained, in the dtype of `like`.
+    """Return the target probabilities (B, k) with which the model learns to shortlist each row's experts.
 
-    An expert's share is its p_j^(1 / softness), divided by the sum of those of the `top_keys` (B, k). The sum
-    leaves out any key whose difference from the largest is under `least`. In the slots that are in use, this
-    equals `target_shares` in `route` of gp/prospar/routing.py.
+    `keys` (B, k) are the log precisions log p_j of the row's chosen experts, and `top_keys` (B, k) the
+    largest over all the processes that hold experts. An expert's target is its p_j^(1 / softness), divided by
+    the sum of those of the `top_keys`. The sum leaves out any key whose difference from the largest is under
+    `least`. The result has the dtype of `like`. For the experts in use, it equals `target_shares` in `route`
+    of gp/prospar/routing.py.
     """
     out = np.zeros(keys.shape, like.dtype)
     for row in range(len(keys)):

@@ -33,7 +33,7 @@ def _clamped(value: float) -> float:
 
 @inlined
 def _within_limit(value: float) -> bool:
-    """Return whether `_clamped` leaves `value` as it is, and so lets a gradient through."""
+    """Return whether a log parameter lies within ±`LOG_LIMIT`, where its clamp lets a gradient through."""
     return abs(value) <= LOG_LIMIT
 
 
@@ -92,9 +92,12 @@ def _mean(values: np.ndarray) -> float:
 def _hierarchical_prior(
     params: Parameters, fixed: Fixed, j: int, grads: Parameters, on_prior: float
 ) -> float:
-    """Return expert j's part of `Experts.hierarchical_prior`, which is minus the log of that prior.
+    """Return expert j's part of minus the log of the hierarchical prior, as in `Experts.hierarchical_prior`.
 
-    Unless `on_prior` is 0, it also adds `on_prior` times the gradient to `grads`.
+    That normal prior keeps the expert's log hyperparameters near values that all experts share, its log
+    nuggets near their mean, its own linear map near zero, and its inducing points near their start.
+    `on_prior` is the loss's gradient with respect to the result. Unless it is 0, the parameters' gradients
+    are also added to `grads`.
     """
     m, d = params.offsets.shape[1:]
     total = 0.0
@@ -139,9 +142,10 @@ def _hierarchical_prior(
 
 @helper
 def _transform_and_points(params: Parameters, fixed: Fixed, j: int, out: Shapes, work: np.ndarray) -> None:
-    """Write expert j's linear map W_j and its mapped inducing points (Z_j − centre) W_j to `out`.
+    """Write expert j's matrix W_j and its mapped inducing points (Z_j − centre) W_j to `out`.
 
-    The map equals `Experts.transform`. `work` (d,) is working space.
+    W_j (d, d) maps the inputs to coordinates in which the expert's length-scales are 1, and equals
+    `Experts.transform`. `work` (d,) is working space.
     """
     m, d = params.offsets.shape[1:]
     transform = out.transform[j]
@@ -166,10 +170,12 @@ def _transform_and_points(params: Parameters, fixed: Fixed, j: int, out: Shapes,
 def forward(
     worker: int, workers: int, like: np.ndarray, params: Parameters, fixed: Fixed, out: Shapes
 ) -> None:
-    """Fill `out` from the parameters, as `portable.prepare` does apart from the whitener and the envelopes.
+    """Compute each expert's matrices, variances, KL term and prior from its raw parameters, into `out`.
 
-    The priors are each expert's terms of `Experts.kl` and `Experts.penalty`. `like` is an empty array that
-    only gives the dtype.
+    The matrices are its linear map of the inputs, its mapped inducing points, and the Cholesky factor of its
+    variational covariance. This is `portable.prepare`, apart from factorising the kernel matrices and
+    preparing the experts' shortlist. The priors are each expert's terms of `Experts.kl` and
+    `Experts.penalty`. `like` is an empty array that only gives the dtype.
     """
     experts, m, d = params.offsets.shape
     work = np.empty(d, like.dtype)
@@ -211,10 +217,11 @@ def forward(
 def _pull_back_transform_and_points(
     params: Parameters, fixed: Fixed, j: int, out: Shapes, given: Shapes, grads: Parameters, work: np.ndarray
 ) -> None:
-    """Backpropagate through `_transform_and_points` for expert j, from the gradients `given` of `out`.
+    """Backpropagate through expert j's linear map W_j of the inputs, and its mapped inducing points.
 
-    It sets the gradients of the offsets, length-scales and maps in `grads`. `work` (d, d) is left holding the
-    whole gradient of W_j.
+    `out` holds their values, and `given` their gradients. This sets the gradients of the inducing points'
+    offsets, of the length-scales and of the maps in `grads`. `work` (d, d) is left holding the whole gradient
+    of W_j.
     """
     m, d = params.offsets.shape[1:]
     transform = out.transform[j]
@@ -253,10 +260,11 @@ def backward(
     given: Shapes,
     grads: Parameters,
 ) -> None:
-    """Fill `grads` with the gradients of the parameters, given the results `out` of `forward`.
+    """Backpropagate from the experts' matrices, variances and prior terms to their raw parameters.
 
-    `given` holds the gradients of `out`, except for the priors. `on_priors` (2,) holds the gradients of the
-    KL and of the penalty, each summed over the experts.
+    `out` holds those values as `forward` computed them, and `given` their gradients, except for the priors.
+    `on_priors` (2,) holds the gradients of the total KL term and of minus the total log prior. The
+    parameters' gradients are written to `grads`.
     """
     experts, m, d = params.offsets.shape
     work = np.empty((d, d), on_priors.dtype)

@@ -1,6 +1,7 @@
-"""The experts' part of one training step, which equals `portable.statistics`, as one node of autograd.
+"""The experts' part of the ELBO for one training batch, in compiled CPU code, as one node of autograd.
 
-`backend.py` offers `statistics` to `ProSparGP`. Between the kernels, all values are NumPy arrays.
+`backend.py` offers `statistics` to `ProSparGP`, and `portable.statistics` is its plain torch version. Between
+the compiled functions, all values are NumPy arrays.
 """
 
 from functools import partial
@@ -20,13 +21,23 @@ from prospar_lightning.gp.prospar.routing import StepRouting
 
 
 class _Statistics(torch.autograd.Function):
-    """`portable.statistics` as one node of autograd. Its `tensors` are those of `preparing.parameters`."""
+    """The experts' part of the ELBO for one batch, in compiled code, as one node of autograd.
+
+    It equals `portable.statistics`. Its `tensors` are the model's parameters, in the order that
+    `preparing.parameters` gives.
+    """
 
     @staticmethod
     def forward(
         ctx: Any, view: ModelView, rows: Tensor, step: StepRouting, *tensors: Tensor | None
     ) -> tuple[Tensor, ...]:
-        """Factorise the experts, choose each row's, and return the fields of `Statistics`."""
+        """Compute the experts' part of the ELBO for the standardised `rows` (B, d), in compiled code.
+
+        It factorises the experts' kernel matrices, chooses each row's experts, and sums their predictions.
+        Returns the fields of `Statistics`: those sums (B, 5), the KL term, minus the log prior, a zero that
+        carries the gradient of the loss for learning to choose experts, and the chosen experts' indices
+        (B, k). `tensors` are the model's parameters.
+        """
         experts, shared, rule, partition = view
         x = as_array(rows)
         prepared = Preparation(experts, shared, tensors)
@@ -57,10 +68,10 @@ class _Statistics(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, on_sums: Tensor, *upstream: Tensor) -> tuple[Tensor | None, ...]:
-        """Return the gradients of the parameters.
+        """Backpropagate through the experts' part of the ELBO, and return the gradients of the parameters.
 
-        `on_sums` (B, 5) is the gradient of the sums. `upstream` begins with those of the KL, the penalty and
-        the routing loss.
+        `on_sums` (B, 5) is the gradient of the sums over each row's experts. `upstream` begins with the
+        gradients of the KL term, of minus the log prior, and of the loss for learning to choose experts.
         """
         if needs_plain_backward(on_sums, *upstream):
             plain = partial(_plain_statistics, *ctx.arguments)
@@ -79,7 +90,12 @@ class _Statistics(torch.autograd.Function):
 
 
 def _plain_statistics(view: ModelView, x: Tensor, step: StepRouting, *tensors: Tensor | None) -> list[Any]:
-    """Return the differentiable outputs of `_Statistics` from plain torch, as a function of its `tensors`."""
+    """Compute the experts' part of the ELBO in plain torch, as a function of the parameters `tensors`.
+
+    The compiled step falls back on this where its backward pass must itself be differentiated or batched.
+    Returns the sums over the experts of each row of x, the KL term, minus the log prior, and the loss for
+    learning to choose experts.
+    """
     experts, shared = with_parameters(view.experts, view.shared, tensors)
     sums, kl, penalty, routing_loss, _ = portable.statistics(
         view._replace(experts=experts, shared=shared), x, step
@@ -88,9 +104,11 @@ def _plain_statistics(view: ModelView, x: Tensor, step: StepRouting, *tensors: T
 
 
 def statistics(view: ModelView, x: Tensor, step: StepRouting) -> Statistics:
-    """Compute the experts' part of the ELBO for the standardised rows x (B, d), as `portable` does.
+    """Compute the experts' part of the ELBO for the standardised rows x (B, d), in compiled code.
 
-    The compiled step has no gradient for x, so `portable.statistics` itself is used if x needs one.
+    That is the sums over each row's experts, the KL term and the prior. `view` holds the model's parts, and
+    `step` says which experts this training step drops out. The compiled code has no gradient for x, so the
+    plain torch version, `portable.statistics`, is used if x needs one.
     """
     if x.requires_grad:
         return portable.statistics(view, x, step)

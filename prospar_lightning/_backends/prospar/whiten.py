@@ -1,7 +1,8 @@
-"""Kernels that compute each expert's whitener L⁻¹, as `portable.whiten` does, and its gradient.
+"""Compiled code for the inverse Cholesky factor L⁻¹ of each expert's kernel matrix, and for its gradient.
 
-`preparing.py` calls `forward` and `backward`. They work in float64, with one expert in each lane of a vector.
-So a *block* here has a column for each lane, and a row for each entry of a flattened matrix.
+L⁻¹ is called the whitener, and `portable.whiten` is the plain torch version. `preparing.py` calls `forward`
+and `backward`. They work in float64, with one expert in each lane of a SIMD vector. So a *block* here has a
+column for each lane, and a row for each entry of a flattened matrix.
 """
 
 from typing import Any
@@ -23,9 +24,11 @@ UP_TO_COLUMN, FROM_COLUMN, FROM_ROW = np.arange(3)
 
 @helper
 def _interleave(source: np.ndarray, first: int, out: np.ndarray, lower: bool) -> None:
-    """Flatten the matrices `source` (J, rows, columns), from `first` on, into the lanes of the block `out`.
+    """Copy several experts' matrices into `out`, so that each lane of a SIMD vector holds one expert.
 
-    If `lower` is set, only the lower triangles are copied. Spare lanes repeat the last expert.
+    The matrices `source` (J, rows, columns), from `first` on, are flattened into the columns of `out`
+    (rows × columns, lanes). If `lower` is set, only the lower triangles are copied. Lanes past the last
+    expert repeat it.
     """
     _, rows, columns = source.shape
     for i in range(rows):
@@ -37,9 +40,10 @@ def _interleave(source: np.ndarray, first: int, out: np.ndarray, lower: bool) ->
 
 @helper
 def _separate(block: np.ndarray, first: int, out: np.ndarray, lower: bool) -> None:
-    """Undo `_interleave`: copy the lanes of `block` to `out` (J, rows, columns), from `first` on.
+    """Copy matrices that were computed with one expert in each SIMD lane back to `out` (J, rows, columns).
 
-    If `lower` is set, the entries above the diagonal are set to zero.
+    Column i of `block` (rows × columns, lanes) is the flattened matrix of expert `first` + i. If `lower` is
+    set, the entries above the diagonal are set to zero.
     """
     _, rows, columns = out.shape
     for i in range(rows):
@@ -53,7 +57,11 @@ def _separate(block: np.ndarray, first: int, out: np.ndarray, lower: bool) -> No
 
 @inlined
 def _dot(a: np.ndarray, a_at: int, a_step: int, b: np.ndarray, b_at: int, b_step: int, count: int) -> Vector:
-    """Return the dot product of `count` rows of the blocks a and b, each with its own start and step."""
+    """Return Σᵢ a[a_at + i × a_step] × b[b_at + i × b_step] over `count` terms, for each SIMD lane.
+
+    Each column of a and b is one expert's flattened matrix, so this multiplies a row or a column of one
+    matrix by one of another, for several experts at once.
+    """
     out = splat(a, 0)
     for i in range(count):
         out += load(a, a_at + i * a_step, 0) * load(b, b_at + i * b_step, 0)
@@ -72,12 +80,13 @@ def _lower_product(
     m: int,
     terms: int,
 ) -> None:
-    """Fill the lower triangle of the block `out` with that of a product of two m × m matrices.
+    """Multiply two m × m matrices for several experts at once, and write the lower triangle to `out`.
 
         out[i, j] = Σ_t a[i × a_row + t × a_term] × b[j × b_column + t × b_term]
 
-    The strides let either factor be transposed, and `terms` says which t can contribute. Four entries are
-    computed at a time, so that they share their loads. Some just above the diagonal are overwritten too.
+    Each column of a, b and `out` is one expert's flattened matrix, in one SIMD lane. The strides let either
+    factor be transposed, and `terms` says which t can contribute, since factors are triangular. Four entries
+    are computed at a time, so that they share their loads. Some just above the diagonal are overwritten too.
     """
     for i in range(0, m, 2):
         for j in range(0, i + 1, 2):
@@ -104,7 +113,10 @@ def _lower_product(
 
 @inlined
 def _squared_distance(z: np.ndarray, i: int, j: int, d: int) -> Vector:
-    """Return the squared distance between the points i and j of the block z, which has d rows for each."""
+    """Return the squared distance between the inducing points i and j, for one expert in each SIMD lane.
+
+    z (m × d, lanes) holds the d coordinates of each point in consecutive rows.
+    """
     out = splat(z, 0)
     for e in range(d):
         gap = load(z, i * d + e, 0) - load(z, j * d + e, 0)
@@ -116,10 +128,13 @@ def _squared_distance(z: np.ndarray, i: int, j: int, d: int) -> Vector:
 def forward(
     worker: int, workers: int, points: np.ndarray, nugget: np.ndarray, order: int, out: np.ndarray
 ) -> None:
-    """Fill `out` (J, m, m) with L⁻¹, where L Lᵀ = ρ(points, points) + diag(nugget).
+    """Fill `out` (J, m, m) with the inverse Cholesky factor L⁻¹ of each expert's kernel matrix.
 
-    `points` is (J, m, d), `nugget` is (J, m), and `order` names the kernel function ρ. This equals
-    `portable.whiten`, except in the jitter that is added where rounding would make the factorisation fail.
+        L Lᵀ = ρ(points, points) + diag(nugget)
+
+    `points` (J, m, d) are the inducing points, and `nugget` is (J, m). `order` names the kernel function ρ:
+    2ν for a Matérn kernel, and 0 for the squared exponential. This equals `portable.whiten`, except in the
+    jitter that is added where rounding would make the factorisation fail.
     """
     experts, m, d = points.shape
     double = np.empty(0)
@@ -162,10 +177,11 @@ def backward(
     points_grad: np.ndarray,
     nugget_grad: np.ndarray,
 ) -> None:
-    """Backpropagate through `forward`, to `points_grad` (J, m, d) and `nugget_grad` (J, m).
+    """Backpropagate through each expert's inverse Cholesky factor, to its inducing points and its nuggets.
 
-    Let A = L⁻¹ be the `whitener` (J, m, m), and Ā be `whitener_grad`. The gradient of the matrix L Lᵀ is then
-    −Aᵀ P A, where P is the symmetric matrix whose lower triangle is half that of Ā Aᵀ.
+    The results go into `points_grad` (J, m, d) and `nugget_grad` (J, m). Let A = L⁻¹ be the `whitener`
+    (J, m, m), and Ā be `whitener_grad`. The gradient of the kernel matrix L Lᵀ is then −Aᵀ P A, where P is
+    the symmetric matrix whose lower triangle is half that of Ā Aᵀ. `order` names the kernel function.
     """
     experts, m, d = points.shape
     double = np.empty(0)

@@ -1,4 +1,4 @@
-"""The acquisition functions, which say what a run is worth, and the greedy choice of a batch of runs.
+"""The acquisition functions, which say what a simulator run is worth, and the greedy choice of a batch.
 
 `search.py` builds an `Acquisition` and hands it a pool of possible runs. For the goal "accuracy", a run is
 worth the variance that it removes from the whole pool. For an optimum, it is worth its expected hypervolume
@@ -47,7 +47,7 @@ OUT_OF_REACH = 12.0
 
 
 class Acquisition:
-    """The scores of possible runs for one `Request`, and the choice of a batch among them.
+    """The acquisition function that scores possible simulator runs for a `Request`, and chooses a batch.
 
     Methods take runs as x (n, d), which holds numbers as the model takes them, or as their `features`, which
     are x after the model's input transforms. `mean` and `std` are (n, t), and describe the noise-free targets
@@ -85,9 +85,11 @@ class Acquisition:
         return self.input_transform(torch.from_numpy(x))
 
     def _presumed_successes(self, failed: Tensor) -> Tensor:
-        """Return features that stand in for the successful runs, for a model that stores no training rows.
+        """Return points that stand in for the successful simulator runs, if the model stores no rows.
 
-        They are the 70% of the points of `spread` that lie farthest from the features of the `failed` runs.
+        The classifier of failures needs examples of both outcomes. Of the points that cover the search region
+        (`spread`), this takes the 70% that lie farthest from the `failed` runs. Both `failed` and the result
+        are inputs after the model's transforms, (runs, d).
         """
         places = self._features(self.spread)
         width = (places.amax(0) - places.amin(0)).clamp(min=1e-300)
@@ -95,7 +97,11 @@ class Acquisition:
         return places[distance >= distance.quantile(0.3)]
 
     def _moments(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and standard deviation (n, t) of the noise-free targets, on the warped scale."""
+        """Return the predicted mean and standard deviation (n, t) of the noise-free targets.
+
+        `features` (n, d) are inputs after the model's transforms. The results are on the scale on which the
+        model fits each target, such as its logarithm.
+        """
         found = self.posterior.predict(features, latent=True)
         mean = found.location.reshape(len(features), -1)
         std = found.scale.reshape(len(features), -1).clamp(min=1e-150)
@@ -103,13 +109,16 @@ class Acquisition:
 
     @cached_property
     def _spread_moments(self) -> tuple[Tensor, Tensor]:
+        """The predicted mean and standard deviation (n, t) at the points that cover the search region."""
         return self._moments(self._features(self.spread))
 
     def _slacks(self, x: np.ndarray, mean: Tensor, std: Tensor) -> Tensor:
-        """Return by how many standard deviations each run meets each limit, as (n, limits).
+        """Return by how many standard deviations each possible run meets each constraint on the targets.
 
-        A negative value means that the run is predicted to break the limit. Limits are in the user's units,
-        so each target's warp is linearised at the prediction. The targets count as independent.
+        The result is (n, constraints), and a negative value predicts that the run breaks the constraint.
+        `mean` and `std` (n, t) are the predictions at the runs' inputs x (n, d), on the scale on which the
+        model fits each target, such as its logarithm. Constraints are in the user's units, so that transform
+        is linearised at the prediction. The targets count as independent.
         """
         warps = self.posterior.transforms.warps
         median = by_target(warps, Warp.inverse, mean)
@@ -123,28 +132,41 @@ class Acquisition:
         return torch.cat(slacks, dim=1)
 
     def _other_slacks(self, x: np.ndarray, mean: Tensor, std: Tensor) -> Tensor:
-        """Return the `_slacks` of only those limits that are not among the `_objective_caps`."""
+        """Return by how many standard deviations each run meets the target constraints that are not caps.
+
+        A cap bounds an optimised target on its bad side, such as "mass <= 3" when mass is minimised, and sets
+        the hypervolume's reference point instead. `mean` and `std` (n, t) are the predictions at the runs'
+        inputs x (n, d). The result is (n, constraints), and is negative where one is broken.
+        """
         slacks = self._slacks(x, mean, std)
         _, is_cap = self._objective_caps
         return slacks[:, ~is_cap]
 
     def _log_chance(self, x: np.ndarray, mean: Tensor, std: Tensor) -> Tensor:
-        """Return the log probability (n,) that each run meets the limits (Gardner et al. 2014).
+        """Return the log probability (n,) that each possible run meets the constraints on the targets.
 
-        A limit that caps an objective is left out, because it sets the hypervolume's reference point instead.
+        It weights the acquisition function (Gardner et al. 2014). `mean` and `std` (n, t) are the predictions
+        at the runs' inputs x (n, d). A constraint that only bounds an optimised target on its bad side is
+        left out, because it sets the hypervolume's reference point instead.
         """
         return log_ndtr(self._other_slacks(x, mean, std)).sum(1)
 
     def _margins(self, features: Tensor) -> Tensor:
-        """Return each run's `safety_margin` (n,) from the failed runs. It is infinite if none has failed."""
+        """Return how safely each possible run lies from the region where the simulator has failed, (n,).
+
+        This is the margin of a support vector machine at the transformed inputs `features` (n, d). It is
+        negative on the side of the failures, and infinite if no run has failed.
+        """
         return self.margin(features) if self.margin else torch.full_like(features[:, 0], torch.inf)
 
     @cached_property
     def _objective_caps(self) -> tuple[Tensor, Tensor]:
-        """The worst value (m,) that the limits allow each objective, and a mask (limits,) of the caps.
+        """The worst value (m,) that the constraints allow each of the m optimised targets, and a mask.
 
-        A cap is a limit on one objective alone, on its bad side, such as "mass <= 3" when mass is minimised.
-        The values are on the warped scale, and infinite for an objective that has no cap.
+        The mask says which of the constraints on targets are *caps*. A cap bounds one optimised target alone,
+        on its bad side, such as "mass <= 3" when mass is minimised. The values are on the scale on which the
+        model fits the target, with the sign that makes lower better. They are infinite for a target that has
+        no cap.
         """
         warps = self.posterior.transforms.warps
         worst = torch.full_like(self.signs, torch.inf)
@@ -163,19 +185,22 @@ class Acquisition:
         return worst, torch.tensor(is_cap, dtype=torch.bool)
 
     def _feasible_values(self, x: np.ndarray, mean: Tensor, std: Tensor) -> Tensor:
-        """Return the predicted objectives (k, m) of the runs that are predicted to meet the limits.
+        """Return the predicted objectives (k, m) of the runs that are predicted to meet the constraints.
 
-        Limits that cap an objective are not applied.
+        An objective is an optimised target, with the sign that makes lower better. `mean` and `std` (n, t)
+        are the predictions at the runs' inputs x (n, d). Only constraints on targets are applied, and not
+        those that merely bound one objective from above.
         """
         feasible = (self._other_slacks(x, mean, std) >= 0).all(1)
         return (mean[:, self.objectives] * self.signs)[feasible]
 
     @cached_property
     def _front(self) -> tuple[Tensor, Tensor]:
-        """The objectives (k, m) on which a new run must improve, and the hypervolume's reference point (m,).
+        """The results so far (k, m) on which a new run must improve, and the hypervolume's reference point.
 
-        The objectives are those predicted at the training rows that lie in the region and meet the limits. If
-        the model stores no rows in the region, its predictions at the points of `spread` stand in.
+        Both are values of the m optimised targets, with the signs that make lower better. The results are
+        those predicted at the training rows that lie in the search region and meet the constraints. If the
+        model stores no rows there, its predictions at points that cover the region (`spread`) stand in.
         """
         x = self.spread
         places = self._features(x)
@@ -201,15 +226,21 @@ class Acquisition:
 
     @cached_property
     def _extent(self) -> Tensor:
-        """Each objective's scale (m,) in the region: the spread of its mean, plus its average error bar."""
+        """Each optimised target's scale (m,) over the search region.
+
+        It is the standard deviation of the predicted mean across the region, plus the average predicted
+        standard deviation.
+        """
         mean, std = self._spread_moments
         return (mean.std(0, correction=0) + std.mean(0))[self.objectives]
 
     def _runs_in_region(self, runs: Tensor, places: Tensor) -> Tensor:
-        """Return those training `runs` that lie about within the box of `places` and meet the constraints.
+        """Return those training rows `runs` that lie in the region which is searched for new runs.
 
-        Both hold features, and only constraints on inputs count. The best run so far may lie outside the
-        region. There is then still a best place within it, which that run must not hide.
+        A row counts if it lies about within the bounding box of the points `places`, and meets the
+        constraints on inputs. Both arguments are inputs after the model's transforms, (rows, d). The best run
+        so far may lie outside the region. There is then still a best place within it, which that run must not
+        hide.
         """
         margin = 0.05 * places.std(0, correction=0) + 1e-9 * places.abs().amax(0)
         x = self.input_transform.own_inputs(runs).numpy()
@@ -223,12 +254,13 @@ class Acquisition:
         return runs[allowed]
 
     def screening_scores(self, x: np.ndarray) -> np.ndarray:
-        """Score each run of x (n, d) on its own, so that a large pool can be narrowed before `choose`.
+        """Score each possible run of x (n, d) on its own, so that a large pool can be narrowed cheaply.
 
-        Returns (n, ways), with a column for each way of judging a run. Higher is better. For accuracy, there
-        is a column for each leading target's standard deviation. For an optimum, there is one for each
-        `BOLDNESS`, and one that trusts the mean. If runs have failed, all are repeated for each of the
-        `MARGINS`.
+        Returns (n, ways), with a column for each way of judging a run. Higher is better. If the goal is
+        accuracy, there is a column for each leading target's log standard deviation. For an optimum, the
+        columns hold the log expected improvement: one for each factor on the standard deviation in
+        `BOLDNESS`, and one that trusts the mean. If runs have failed, all columns are repeated for each of
+        the `MARGINS`, with −∞ for a run that keeps less than that margin from the failures.
         """
         features = self._features(x)
         mean, std = self._moments(features)
@@ -296,8 +328,10 @@ class Acquisition:
         return [position - pending for position in chosen[pending:]]
 
     def _log_gain(self, x: np.ndarray, mean: Tensor, std: Tensor, chosen: list[int], turn: int) -> Tensor:
-        """Return each run's log expected improvement (n,), times its probability of meeting the limits.
+        """Return the score (n,) by which the next run of a batch is chosen, when the goal is an optimum.
 
+        It is the logarithm of each run's expected improvement times its probability of meeting the
+        constraints on the targets. `mean` and `std` (n, t) are the predictions at the runs' inputs x (n, d).
         The runs at the positions `chosen` are taken to have given their predicted mean, which is the kriging
         believer of Ginsbourger et al. (2010). `turn` counts the runs of this batch so far.
         """
@@ -312,9 +346,11 @@ class Acquisition:
         return gain + self._log_chance(x, mean, bold * std)
 
     def _component_covariances(self, features: Tensor) -> list["_PoolCovariance"]:
-        """Return the covariance over the pool of each component of the targets that are to be learned.
+        """Return the posterior covariances from which to choose the runs that most reduce the model's error.
 
-        Each is weighted by the component's share in those targets.
+        There is one for each component that the model fits, which is a target or a principal component of
+        many targets. It covers the possible runs, whose transformed inputs are `features` (n, d), and is
+        weighted by the component's share in the targets that the user wants to learn.
         """
         posterior = self.posterior
         squares = posterior.for_targets(posterior.squares)[:, self.objectives]
@@ -328,9 +364,10 @@ class Acquisition:
         ]
 
     def _require_in_reach(self, slacks: Tensor) -> None:
-        """Raise an error if the model is sure that every run breaks some limit, by the `slacks` (n, limits).
+        """Raise an error if the model is sure that every possible run breaks some constraint on the targets.
 
-        The error names the limits that are out of reach on their own or, if none is, all of them.
+        `slacks` (n, constraints) says by how many standard deviations each run meets each constraint. The
+        error names the constraints that are out of reach on their own or, if none is, all of them.
         """
         if slacks.shape[1] and slacks.amin(1).max() < -OUT_OF_REACH:
             alone = slacks.amax(0) < -OUT_OF_REACH
@@ -357,17 +394,23 @@ class _PoolCovariance:
 
     @classmethod
     def of_target(cls, posterior: ModelPosterior, x: Tensor) -> "_PoolCovariance":
-        """Return the covariance at the features x (n, d), for a `posterior` of one target."""
+        """Return the posterior covariance of one noise-free target over n possible runs, with their noise.
+
+        `posterior` predicts only that target, and x (n, d) holds the runs' inputs after the model's
+        transforms.
+        """
         covariance = posterior.covariance(x, True, True)[:, :, 0]
         noise = posterior.noise(posterior.forecasts(x))[:, 0]
         return cls(covariance, noise)
 
     @classmethod
     def of_component(cls, blend: BlendPosterior, x: Tensor, weight: Tensor) -> "_PoolCovariance":
-        """Return one component's covariance at the features x (n, d), times `weight` over its variance.
+        """Return a weighted posterior covariance over n possible runs, for choosing the most informative.
 
-        The covariance is also enlarged where the leave-one-out errors were large, if a member of the blend
-        knows them. A stationary kernel alone would only fill the space evenly.
+        `blend` is the model of one target, or of one principal component of many, and x (n, d) holds the
+        runs' transformed inputs. The covariance is multiplied by `weight`, and divided by that target's or
+        component's variance. It is also enlarged where the leave-one-out errors were large, if a GP in the
+        blend knows them. A stationary kernel alone would only fill the space evenly.
         """
         ratios = (member.error_ratio(x) for member in blend.members.values())
         ratio = next((each + 0.02 for each in ratios if each is not None), torch.ones_like(x[:, 0]))
@@ -394,18 +437,20 @@ class _PoolCovariance:
 
 
 def _log_variance_reduction(components: list[_PoolCovariance]) -> Tensor:
-    """Return the logarithm (n,) of the variance that each run would remove from the whole pool.
+    """Return the logarithm (n,) of the variance that each possible run would remove from all n of them.
 
-    For run j this is Σᵢ Kᵢⱼ² / (Kⱼⱼ + noiseⱼ), summed over the components (Cohn 1996).
+    `components` holds the runs' posterior covariance K for each target, or for each principal component of
+    many. For run j the reduction is Σᵢ Kᵢⱼ² / (Kⱼⱼ + noiseⱼ), summed over those (Cohn 1996).
     """
     reductions = [each.covariance.square().sum(0) / (each.variance + each.noise) for each in components]
     return torch.stack(reductions).sum(0).log()
 
 
 def _apart(x: Tensor, chosen: list[int]) -> Tensor:
-    """Return a mask (n,) of the rows of x (n, d) that lie over `APART` from all the `chosen` ones.
+    """Return a mask (n,) of the possible runs x (n, d) that are not too close to one already chosen.
 
-    Distances are in shares of each column's range. If no row lies that far, the mask holds the farthest.
+    `chosen` holds positions in x, and a row must lie over `APART` from all of those. Distances are in shares
+    of each column's range. If no row lies that far, the mask holds the farthest.
     """
     if not chosen:
         return torch.ones_like(x[:, 0], dtype=torch.bool)

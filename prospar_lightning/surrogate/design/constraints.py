@@ -86,7 +86,7 @@ def parse_constraints(given: str | Sequence[str] | None, columns: Columns) -> li
 
 
 class _Reader:
-    """A parser for one comparison, or for a chain of them such as "0 <= a <= 1".
+    """A parser for the text of one linear constraint, or of a chain of them such as "0 <= a <= 1".
 
     It represents a linear expression as an array (d + t + 1,): a coefficient for each input and each target,
     and then the constant term.
@@ -147,7 +147,11 @@ class _Reader:
         return found[0]
 
     def _linear(self, node: ast.expr) -> np.ndarray:
-        """Return the coefficients and the constant (d + t + 1,) of the expression at `node`."""
+        """Convert the syntax tree `node` of a linear expression, such as 2*a + 1, to its coefficients.
+
+        The result (d + t + 1,) holds a coefficient for each input and each target, and then the constant
+        term. Raises an error if the expression is not linear.
+        """
         terms = np.zeros(len(self.names) + 1)
         match node:
             case ast.Constant(value=int(value) | float(value)):
@@ -176,7 +180,11 @@ class _Reader:
         raise self._not_linear()
 
     def _constraint(self, terms: np.ndarray, operator: ast.cmpop) -> Constraint:
-        """Return the constraint `terms` ≤ 0, or < 0 if the `operator` is strict, or = 0 if it is ==."""
+        """Return the `Constraint` that compares the linear expression `terms` with zero.
+
+        `terms` (d + t + 1,) holds a coefficient for each input and each target, and then the constant term.
+        The comparison is = if the `operator` is ==, < if it is strict, and otherwise ≤.
+        """
         inputs, targets = np.split(terms[:-1], [len(self.columns.inputs)])
         if not np.isfinite(terms).all() or not terms[:-1].any():
             raise self._refused("limits no input or target. Name one, with finite numbers")

@@ -1,4 +1,7 @@
-"""A classifier of where the simulator fails, by which `Acquisition` keeps new runs away from there."""
+"""A classifier that learns at which inputs the user's simulator fails, so that suggested runs avoid them.
+
+`Acquisition` fits it to the runs that gave a result and those that did not.
+"""
 
 from collections.abc import Callable
 

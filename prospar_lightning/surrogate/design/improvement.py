@@ -43,7 +43,10 @@ def pareto_front(values: Tensor) -> Tensor:
 
 
 def non_dominated_boxes(values: Tensor, reference: Tensor) -> Tensor:
-    """Cover with boxes the space below `reference` (m,) that no row of `values` (n, m) dominates.
+    """Divide into boxes the part of the objectives' space in which a new result would improve a Pareto front.
+
+    That is the space below the point `reference` (m,) that no row of `values` (n, m) dominates, where all m
+    objectives are minimised. The expected hypervolume improvement is a sum over these boxes.
 
     Returns the boxes' lower and upper corners, (boxes, 2, m). A lower corner may be −∞. A large front is
     first thinned, so that there are not many more than `MOST_BOXES`.
@@ -73,10 +76,10 @@ def non_dominated_boxes(values: Tensor, reference: Tensor) -> Tensor:
 def log_volume_improvement(mean: Tensor, std: Tensor, boxes: Tensor) -> Tensor:
     """Return the logarithm (n,) of the expected hypervolume improvement of each of n possible runs.
 
-    The objectives are independent and normal, with the `mean` and `std` (n, m). `boxes` is as
-    `non_dominated_boxes` returns it. In closed form (Emmerich et al. 2006), the improvement is the sum over
-    the boxes of the product over the objectives of EI(upper corner) − EI(lower corner), where EI(c) = E
-    max(0, c − y).
+    The objectives are independent and normal, with the `mean` and `std` (n, m). `boxes` (boxes, 2, m) holds
+    the lower and upper corners of boxes that cover the space which the Pareto front does not dominate. In
+    closed form (Emmerich et al. 2006), the improvement is the sum over the boxes of the product over the
+    objectives of EI(upper corner) − EI(lower corner), where EI(c) = E max(0, c − y).
     """
     lower, upper = (log_improvement(corner - mean[:, None], std[:, None]) for corner in boxes.unbind(1))
     sides = upper + (-(lower - upper).clamp(max=-1e-12).expm1()).log()

@@ -1,4 +1,4 @@
-"""The runs that can be made: those rows of a `Space` that meet linear constraints on the inputs.
+"""The inputs at which a simulator run may be suggested: those that meet the bounds and linear constraints.
 
 `search.py` draws its pool of possible runs from a `Region`, and the report draws its Pareto front from one.
 """
@@ -33,7 +33,7 @@ SOLVED = 100
 
 
 class Region:
-    """The part of a `Space` that meets linear constraints on the inputs.
+    """The inputs that are allowed for a simulator run: those in a box (`Space`) that meet linear constraints.
 
     It works with points u of the space's unit cube, where the constraints are `rows` · u ≤ `totals`, or = for
     those that `equal` marks. Each of the `rows` (constraints, d) has the length 1. Constraints that involve
@@ -115,7 +115,11 @@ class Region:
         )
 
     def listed(self) -> np.ndarray | None:
-        """Return all the runs (n, d) of the region, or None if the space has over `MOST_LISTED`."""
+        """Return every allowed combination of the inputs' values, (n, d), for an exhaustive search.
+
+        Returns None if an input is continuous, or if there are over `MOST_LISTED` combinations before the
+        constraints are applied.
+        """
         values = self.space.values(MOST_LISTED)
         if values is None or math.prod(map(len, values)) > MOST_LISTED:
             return None
@@ -123,9 +127,10 @@ class Region:
         return x[self.allows(x)]
 
     def sample_evenly(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return at least `count` points (n, d) of the unit cube that cover the region about evenly.
+        """Return at least `count` points (n, d) that are spread about evenly over the allowed inputs.
 
-        `runs` turns them into rows of inputs.
+        The points lie in the unit cube, whose sides stand for the inputs' ranges. `runs` turns them into rows
+        in the inputs' own units.
         """
         unit = self.space.sample_evenly(count, rng)
         if not self.constraints:
@@ -173,10 +178,11 @@ class Region:
         return unit
 
     def runs(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Turn points `unit` (n, d) of the unit cube into nearby runs that meet the constraints.
+        """Turn points `unit` (n, d) of the unit cube into nearby rows of inputs that meet the constraints.
 
-        Returns the runs (k, d), and their points (k, d) in the unit cube before rounding. A point is dropped
-        if rounding it to the steps breaks a constraint.
+        The cube's sides stand for the inputs' ranges. Returns the rows (k, d), which are possible simulator
+        runs, and their points (k, d) in the cube before rounding. An input that takes only regularly spaced
+        values is rounded to those, and a point is dropped if that breaks a constraint.
         """
         space = self.space
         if not self.constraints:

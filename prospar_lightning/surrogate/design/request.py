@@ -25,7 +25,7 @@ Target = str | Sequence[str] | Mapping[str, str] | None
 
 @dataclass(frozen=True)
 class Request:
-    """What the user asks of the next runs: how many, with what goal, and under which constraints."""
+    """What the user asks of the suggested simulator runs: how many, with what goal, and which constraints."""
 
     count: int
     signs: dict[int, int]  # by the position of each target that has a goal, that goal's entry in `GOALS`
@@ -48,7 +48,12 @@ class Request:
         pending: np.ndarray,
         failed: np.ndarray,
     ) -> "Request":
-        """Check the user's arguments, and return the request. `text` holds the constraints."""
+        """Check the user's arguments to `suggest`, which proposes the next simulator runs, and collect them.
+
+        `goal` is "accuracy", "minimize" or "maximize", and `target` says which targets it applies to. `text`
+        holds the constraints. `pending` and `failed` (n, d) are the inputs of the runs that are under way,
+        and of those that gave no result.
+        """
         constraints = parse_constraints(text, columns)
         return cls(count, goal_signs(goal, target, columns, constraints), constraints, pending, failed)
 
@@ -64,7 +69,10 @@ class Request:
 
 
 def _named_targets(target: Target, targets: list[str]) -> list[str] | None:
-    """Return the names in the user's `target` as a list, or None if it was not given."""
+    """Return the names of the targets that the user's argument `target` picks, or None if it was not given.
+
+    `target` is one name, several with commas between them, a list or a dict. `targets` are the model's.
+    """
     if target is None:
         return None
     if isinstance(target, str):
@@ -76,8 +84,9 @@ def _named_targets(target: Target, targets: list[str]) -> list[str] | None:
 def goal_signs(
     goal: Goal, target: Target, columns: Columns, constraints: Sequence[Constraint] = ()
 ) -> dict[int, int]:
-    """Check the user's `goal` and `target`, and map each chosen target's position to its sign in `GOALS`.
+    """Check the user's `goal` and `target`, and return which targets to minimise, maximise or learn better.
 
+    The result maps each chosen target's position to 1 for "minimize", −1 for "maximize" or 0 for "accuracy".
     A single goal applies to all the targets named. If none is named, all are chosen when the goal is accuracy
     or there is a goal for each. Otherwise the choice is the only target that no constraint involves.
     """

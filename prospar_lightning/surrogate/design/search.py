@@ -1,4 +1,6 @@
-"""The search for the next runs, which gathers a pool of possible runs for an `Acquisition` to choose from.
+"""The search for the inputs at which to run the user's simulator next.
+
+It gathers a pool of possible runs (rows of inputs), from which an `Acquisition` chooses the best.
 
 `Surrogate.suggest` and `prospar suggest` call `within_bounds` or, if the user gives a table of candidates,
 `among_candidates`.
@@ -46,7 +48,7 @@ def within_bounds(
     bounds: Bounds | None,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Choose `request.count` runs (count, d) within the `bounds`, best first.
+    """Choose the inputs (count, d) of the next `request.count` simulator runs within `bounds`, best first.
 
     The runs meet the request's constraints, and any linear equalities that all training rows obey.
     """
@@ -78,7 +80,7 @@ def among_candidates(
     blocks: Iterable[np.ndarray],
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Choose `request.count` runs from a table of candidates, which comes in `blocks` (rows, d).
+    """Choose the next `request.count` simulator runs from a table of candidates, given in `blocks` (rows, d).
 
     Returns the chosen rows (count, d), best first, and their positions (count,) in the table. The pool is
     narrowed after each block, so a long table need not fit in memory.
@@ -147,10 +149,11 @@ def _untried(about: Description, request: Request, x: np.ndarray) -> np.ndarray:
 
 
 def _require_enough(places: int, already_run: int, request: Request, exhaustive: bool) -> None:
-    """Raise an error if the `places` possible runs that are left to choose from are too few.
+    """Raise an error if too few possible simulator runs are left to suggest `request.count` of them.
 
-    `already_run` more were left out as run or pending. `exhaustive` says that these are all there are. If
-    they are only a sample and none was left out, one is enough.
+    `places` is how many are left to choose from, and `already_run` how many more were left out as run or
+    pending. `exhaustive` says that these are all there are. If they are only a sample and none was left out,
+    one is enough.
     """
     needed = request.count if exhaustive or already_run else 1
     if places >= needed:
@@ -172,8 +175,9 @@ def _require_enough(places: int, already_run: int, request: Request, exhaustive:
 def _with_points_near_the_best(
     region: Region, acquisition: Acquisition, x: np.ndarray, unit: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return the pool x (n, d) with further runs around its most promising ones, in ever closer rounds.
+    """Extend the pool x (n, d) of possible simulator runs with random points near its most promising ones.
 
+    This closes in on an optimum: the best points so far are perturbed several times, each time by less.
     `unit` (n, d) holds the pool's points in the unit cube of the `region`.
     """
     scores = acquisition.screening_scores(x)
@@ -193,9 +197,10 @@ def _with_points_near_the_best(
 
 
 def _shortlist(x: np.ndarray, acquisition: Acquisition, rng: np.random.Generator) -> np.ndarray:
-    """Return the sorted positions of as many rows of x (n, d) as `Acquisition.choose` should be given.
+    """Narrow a pool x (n, d) of possible simulator runs, and return the sorted positions of those kept.
 
-    Half are those that rank best by any of their screening scores, and half are picked at random.
+    `Acquisition.choose` needs the covariance of the whole pool, so the pool must not be large. Half of the
+    rows kept rank best by one of the acquisition scores of a single run, and half are picked at random.
     """
     request = acquisition.request
     # For an optimum, the pool need not represent the whole region, so it can be smaller.

@@ -68,7 +68,10 @@ class Evaluation(NamedTuple):
 
 
 class Curve(NamedTuple):
-    """The observed and predicted values (t,) of all targets in one test row, with their 95% intervals."""
+    """The observed and predicted values (t,) of all targets in one test row, with their 95% intervals.
+
+    The report draws them as curves, for a model of many targets. `number` is the row's, counted from 1.
+    """
 
     number: int
     y: np.ndarray
@@ -83,10 +86,10 @@ class Curve(NamedTuple):
 
 
 def _with_worst(curves: list[Curve], before: int, y: Tensor, prediction: Predictive) -> list[Curve]:
-    """Update the `curves` to draw with a further block of rows, whose targets are y (n, t).
+    """Update the list of test rows whose many targets the report draws as `curves`, with a further block.
 
-    The result holds the first few test rows and, last, the worst of all others so far. `before` is the number
-    of rows in earlier blocks.
+    The result holds the first few test rows and, last, the one with the largest error among all others so
+    far. y (n, t) holds the block's observed targets, and `before` is the number of rows in earlier blocks.
     """
     parts = [part.numpy() for part in (y, prediction.mean, *prediction.interval(0.95))]
     first = range(min(len(y), max(0, SHOWN_CURVES - len(curves))))
@@ -112,7 +115,11 @@ def _inside_intervals(prediction: Predictive, y: Tensor, rng: np.random.Generato
 
 
 class Evaluator:
-    """The running scores of a model of one target and of its linear baseline, and the rows to show."""
+    """An accumulator of the report's results for one target, which takes the test rows block by block.
+
+    It keeps the scores of the model and of a linear baseline, a random sample of the rows to plot, and the
+    rows with the largest errors.
+    """
 
     def __init__(self, model: Surrogate) -> None:
         self.model = model
@@ -169,11 +176,11 @@ def predicted_blocks(model: Surrogate, blocks: Iterable[np.ndarray]) -> Iterator
 def evaluate(
     model: Surrogate, blocks: Iterable[PredictedRows], targets: list[int]
 ) -> tuple[dict[str, Tensor], dict[int, Evaluation], list[Curve]]:
-    """Score the predictions in the `blocks` of test rows, in one pass.
+    """Score the predictions in the `blocks` of test rows in one pass, and return the numbers for the report.
 
-    Returns:
-        The scores of all targets, by the score's name. Then an `Evaluation` for each position in `targets`
-        whose target has some values. Last, a few rows as curves, if there are over `MAX_SEPARATE` targets.
+    Returns three things. The first holds the scores of all targets, by the score's name. The second holds a
+    detailed `Evaluation` for each position in `targets` whose target has some values. The third holds a few
+    rows whose targets are to be drawn as curves, and is empty unless there are over `MAX_SEPARATE` targets.
     """
     all_scores = Scores(len(model.targets), score_names(model.posterior.likelihood))
     rows = 0

@@ -148,9 +148,10 @@ def label_axis(axes: Axes, model: Surrogate, column: int, vertical: bool = False
 
 
 def slices(model: Surrogate, shown: Scored, centre: np.ndarray, ranked: list[int]) -> Figure:
-    """Plot the prediction and its 95% interval along each of the first inputs in `ranked`.
+    """Plot the prediction and its 95% interval along each of the most important inputs, one in each panel.
 
-    The other inputs stay at their values in the row `centre` (d,).
+    `ranked` holds the inputs' positions, most important first. The other inputs stay at their values in the
+    row `centre` (d,). For a model of one input, the test rows `shown` are plotted too.
     """
     figure, each = panels(min(len(ranked), MAX_SLICES), 3, 3.2, 3.0)
     about = model.description
@@ -207,9 +208,10 @@ def curves(shown: list[Curve]) -> Figure:
 
 
 def lengthscales(model: Surrogate, x: np.ndarray, ranked: list[int]) -> Figure:
-    """Plot the local length-scales at the rows x (n, d), along the first numeric inputs in `ranked`.
+    """Plot the model's local length-scales at the rows x (n, d), along its one or two most important inputs.
 
-    With one such input they are plotted against it. With more, they colour a scatter plot of the first two.
+    `ranked` holds the numeric inputs' positions, most important first. With one such input, the length-scales
+    are plotted against it. With more, they colour a scatter plot of the first two.
     """
     x = np.where(np.isnan(x), central_row(x), x)
     figure, each = panels(min(len(ranked), MAX_MAPS), 2, 4.8, 3.8)

@@ -19,9 +19,10 @@ CURVE_POINTS = 200
 def draw_distributions(
     path: str, result: Propagation, targets: list[str], limits: Limits | None, level: float
 ) -> None:
-    """Write a picture to `path`, with a histogram and a curve of tail probabilities for each target.
+    """Write a picture of each target's distribution under uncertain inputs to the file `path`.
 
-    Any `limits` are marked. The bands hold the share `level` of the functions that were drawn from the model.
+    Each target gets a histogram and a curve of tail probabilities, on which any `limits` are marked. The
+    bands hold the share `level` of the functions that were drawn from the posterior.
     """
     figure = new_figure(10, 3.6 * len(targets))
     rows = figure.subplots(len(targets), 2, squeeze=False)

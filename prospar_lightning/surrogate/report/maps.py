@@ -1,6 +1,7 @@
 """The report's maps, for a model of two or three inputs. `page.py` embeds them.
 
-They show the prediction, its standard deviation, and the local metrics by which the experts measure distance.
+They show the prediction and its standard deviation over two inputs. A further map has ellipses for the local
+metrics, which show in which direction the model expects the target to change slowly at each place.
 """
 
 from typing import Any, NamedTuple
@@ -37,10 +38,11 @@ class Plane(NamedTuple):
 
     @classmethod
     def of(cls, model: Surrogate, x: np.ndarray, centre: np.ndarray) -> "Plane | None":
-        """Choose the plane to draw. Returns None for over three inputs, or under two numeric ones that vary.
+        """Choose the two inputs over which the report draws its maps, or return None if no map suits.
 
-        Of three inputs, the one to hold fixed is a categorical one, or else a date, or else the one with the
-        fewest distinct values in the rows x (n, d).
+        No map suits a model with over three inputs, or with under two numeric ones that vary. Of three
+        inputs, one is held at its value in the row `centre` (d,). That is a categorical one, or else a date,
+        or else the one with the fewest distinct values in the rows x (n, d).
         """
         about = model.description
         spans = np.subtract(about.input_max, about.input_min)
@@ -54,7 +56,7 @@ class Plane(NamedTuple):
         return cls(across, up, centre)
 
     def edges(self, model: Surrogate) -> np.ndarray:
-        """Return the training range (2, 2): the least and greatest value of `across`, and then of `up`."""
+        """Return the limits (2, 2) of the map: the training range of its horizontal, then vertical, input."""
         return np.array([model.description.input_min, model.description.input_max]).T[[self.across, self.up]]
 
     def cells(self, model: Surrogate, counts: tuple[int, int]) -> np.ndarray:
@@ -72,7 +74,10 @@ class Plane(NamedTuple):
 
 
 def _draw(axes: Axes, model: Surrogate, plane: Plane, values: np.ndarray, **style: Any) -> AxesImage:
-    """Draw the `values` at the plane's `PIXELS` as an image with labelled axes. `style` goes to `imshow`."""
+    """Draw a map of `values` over the two inputs of `plane`, as an image with labelled axes.
+
+    `values` has a number for each pixel, line by line from the bottom. `style` goes to `imshow`.
+    """
     edges = plane.edges(model)
     width, height = np.ptp(edges, axis=1)
     image = axes.imshow(values.reshape(PIXELS[::-1]), origin="lower", extent=tuple(edges.ravel()), **style)
@@ -87,9 +92,11 @@ def _colour_bar(axes: Axes, image: AxesImage, label: str) -> Colorbar:
 
 
 def prediction_maps(model: Surrogate, plane: Plane) -> tuple[Figure, Figure | None]:
-    """Draw maps of the mean and the standard deviation in one figure, and the local metrics in a second.
+    """Draw maps of the predicted mean and standard deviation over two inputs, and return two figures.
 
-    The second is None unless some member, which is one model in the blend, has local metrics.
+    The first holds those two maps. The second shows the model's local metrics as ellipses, which are long in
+    the direction in which the target changes slowly. It is None unless some GP in the model's blend has such
+    metrics.
     """
     rows = plane.cells(model, PIXELS)
     mean = model.predict(rows)
@@ -117,10 +124,11 @@ def prediction_maps(model: Surrogate, plane: Plane) -> tuple[Figure, Figure | No
 
 
 def _ellipses(model: Surrogate, plane: Plane) -> np.ndarray | None:
-    """Return the outlines (n, points, 2) of the local metric's ellipses, on a grid over the plane.
+    """Return the outlines (n, points, 2) of ellipses that show the model's local anisotropy on a map.
 
-    The target is expected to change equally much from an ellipse's centre to any point of its outline. Each
-    ellipse is scaled to fit its cell. Returns None if no member of the blend has local metrics.
+    The ellipses lie on a grid over the `plane`, and each is scaled to fit its cell. The target is expected to
+    change equally much from an ellipse's centre to any point of its outline. Returns None if no GP in the
+    model's blend has a metric that varies from place to place.
     """
     rows = plane.cells(model, ELLIPSES)
     shown = [plane.across, plane.up]

@@ -143,9 +143,10 @@ def report_page(
 
 
 def _introduction(model: Surrogate, tested: int, held_out: bool) -> str:
-    """Return the opening paragraph, on what the model consists of and on the `tested` rows that judge it.
+    """Return the report's opening paragraph, on what the model consists of and on how it is tested.
 
-    `held_out` says that those rows come from the checkpoint, and not from a table of the user's.
+    `tested` is the number of test rows. `held_out` says that those are held-out rows from the checkpoint, and
+    not a table of the user's.
     """
     members = "; ".join(dict.fromkeys(member.summary() for member in model.posterior.model.members.values()))
     text = (
@@ -186,7 +187,10 @@ def _findings(model: Surrogate) -> list[str]:
 
 
 def _wrong_rows(model: Surrogate) -> list[str]:
-    """Return the section on the training rows that the fit set aside as wrong, if there are any."""
+    """Return the report's section on the training rows that the fit ignored as outliers, in a list.
+
+    The list is empty if there are none.
+    """
     named = model.description.wrong_rows
     count = len(model.description.holdout.wrong.hashes)
     if not count:
@@ -221,9 +225,11 @@ def _overview(model: Surrogate, scores: dict[str, np.ndarray], heading: str) -> 
 def _sections(
     model: Surrogate, result: analysis.Evaluation, indices: Sensitivity, heading: str, numbered: bool
 ) -> list[str]:
-    """Return all the sections for a model of one target. `heading` is the title of its scores.
+    """Return the HTML sections of the report on one target: its scores, worst rows, charts and maps.
 
-    `numbered` says that the test rows come from a table, so that their row numbers mean something.
+    `model` predicts only that target, `result` holds its results on the test rows, and `indices` its Sobol
+    indices. `heading` is the title of the scores. `numbered` says that the test rows come from a table, so
+    that their row numbers mean something.
     """
     shown = result.shown
     ranked = np.argsort(-indices.total, kind="stable").tolist()
@@ -279,7 +285,11 @@ def _scores(model: Surrogate, result: analysis.Evaluation, heading: str) -> str:
 
 
 def _worst_rows(model: Surrogate, worst: analysis.Scored, ranked: list[int], numbered: bool) -> str:
-    """Return the section on the `worst` test rows, with the first inputs in `ranked` and any row numbers."""
+    """Return the report's section with a table of the `worst` test rows, which have the largest errors.
+
+    `ranked` holds the inputs' positions, most important first, and the table shows the first few. It has row
+    numbers if `numbered` is set.
+    """
     leading = [model.inputs[i] for i in ranked[:WORST_ROW_INPUTS]]
     written = as_user_columns(worst.x, model.description.columns)
     header = ["Row", "Observed", "Predicted", "Std", *leading]
@@ -299,7 +309,11 @@ def _worst_rows(model: Surrogate, worst: analysis.Scored, ranked: list[int], num
 
 
 def _agreement(model: Surrogate, shown: analysis.Scored) -> list[str]:
-    """Return the two sections that compare the predictions with the test rows."""
+    """Return the report's two sections that plot the predictions against the sample `shown` of test rows.
+
+    They hold a scatter plot and a calibration curve or, for two classes, a reliability diagram and histograms
+    of the predicted probabilities.
+    """
     if model.likelihood == "bernoulli":
         return [
             _section(
@@ -330,7 +344,10 @@ def _agreement(model: Surrogate, shown: analysis.Scored) -> list[str]:
 
 
 def _maps(model: Surrogate, x: np.ndarray) -> list[str]:
-    """Return the sections with maps, or none if the inputs do not suit one. x (n, d) holds test rows."""
+    """Return the report's sections with maps of the prediction over two inputs, if the inputs suit a map.
+
+    x (n, d) holds test rows, from which a typical value of any third input is taken.
+    """
     plane = maps.Plane.of(model, x, analysis.central_row(x))
     if plane is None:
         return []
