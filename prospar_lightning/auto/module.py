@@ -48,7 +48,7 @@ from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.team import ALONE, Team
 from prospar_lightning.training import internals
 from prospar_lightning.training.datamodule import ProSparDataModule
-from prospar_lightning.training.devices import check_device
+from prospar_lightning.training.elbo import check_device
 from prospar_lightning.training.exit_on_failure import LeaveOnFailure
 from prospar_lightning.training.full_precision import FullPrecision
 from prospar_lightning.training.metrics import Scores

@@ -172,7 +172,7 @@ class ModelOptions(CommonOptions):
         recipes = kinds.stored_recipes(members)
         if not self.store_rows and any(recipe.stores_rows for recipe in recipes.values()):
             raise ProSparError(
-                f"{where} stores training rows, which --model.store_rows forbids. Start a new run."
+                f"{where} stores training rows, which --model.store_rows false forbids. Start a new run."
             )
         likelihood = next(iter(members.values())).get("likelihood", "gaussian")
         # A warm start may end in a fresh fit, so its options must name the earlier model's likelihood.

@@ -8,7 +8,7 @@ KEY = "prospar"
 # The version of the format in which checkpoints are written, and the latest that can be read.
 FORMAT_VERSION = 4
 # The tests hold stored files of every version up to this one. A later one may still change.
-RELEASED_FORMAT_VERSION = 3
+RELEASED_FORMAT_VERSION = 4
 # The entry that an `ElboModule` writes has this under "module". That of the automatic fit has no such key.
 ELBO_MODULE = "elbo"
 

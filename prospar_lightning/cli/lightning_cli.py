@@ -21,8 +21,7 @@ from prospar_lightning.cli.given import given_options, leaves_inputs_open, names
 from prospar_lightning.cli.parsing import add_output_options, check_trainer_numbers, refuse_arguments
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.training.datamodule import ProSparDataModule
-from prospar_lightning.training.devices import check_device
-from prospar_lightning.training.elbo import ElboModule
+from prospar_lightning.training.elbo import ElboModule, check_device
 from prospar_lightning.training.environment import as_list, device_settings
 from prospar_lightning.training.saving import CheckpointFiles
 

@@ -36,21 +36,20 @@ PREDICTION_TOLERANCE = 1e-6
 ROWS = 500
 # The standard deviation of that table's noise. Its target has a standard deviation of 0.8.
 NOISE = 0.05
-# The number of steps of each fit on that table.
-STEPS = 100
 # The number of further steps that each fit takes when it is resumed.
 RESUMED_STEPS = 20
 # The largest test RMSE that passes. These short fits give 0.06 to 0.2, depending on the kind of model.
 MOST_ERROR = 0.3
 # The smallest share of the test rows that the 95% intervals must hold.
 LEAST_COVERAGE = 0.8
-# The label and the options of each fit on that table. Without options, model selection chooses an exact GP,
-# because the table is small.
+# The label, the recipe and the number of steps of each fit on that table. The first has no recipe, and enough
+# steps for model selection to run.
 KINDS = {
-    "auto, exact GP": [],
-    "experts": ["--model.recipe=rough"],
-    "network": ["--model.recipe=deep"],
-    "nearest": ["--model.recipe=nearest"],
+    "model selection": (None, 400),
+    "exact GP": ("exact", 100),
+    "experts": ("rough", 100),
+    "network": ("deep", 100),
+    "nearest": ("nearest", 100),
 }
 
 # Pairs of (replicas, partitions).
@@ -156,11 +155,12 @@ def _whole_path(accelerator: str, devices: int, folder: Path) -> list[str]:
     np.save(folder / "new.npy", x)
     on_devices = [f"--trainer.accelerator={accelerator}", f"--trainer.devices={devices}"]
     faults = []
-    for number, (kind, options) in enumerate(KINDS.items()):
+    for number, (kind, (recipe, steps)) in enumerate(KINDS.items()):
+        options = [f"--model.recipe={recipe}"] if recipe else []
         run = folder / str(number)
         fit = ["fit", f"--data.train={folder / 'train.npy'}", f"--trainer.default_root_dir={run}", *options]
-        run_module("prospar_lightning", *fit, *on_devices, f"--trainer.max_steps={STEPS}")
-        resumed = [f"--trainer.max_steps={STEPS + RESUMED_STEPS}", "--ckpt_path=last"]
+        run_module("prospar_lightning", *fit, *on_devices, f"--trainer.max_steps={steps}")
+        resumed = [f"--trainer.max_steps={steps + RESUMED_STEPS}", "--ckpt_path=last"]
         run_module("prospar_lightning", *fit, *on_devices, *resumed)
         files = [f"--ckpt_path={run / 'model.ckpt'}", f"--data.predict={folder / 'new.npy'}"]
         run_module("prospar_lightning", "predict", *files, f"--output={run / 'out.csv'}", *on_devices)
@@ -170,7 +170,7 @@ def _whole_path(accelerator: str, devices: int, folder: Path) -> list[str]:
         gap = np.abs(np.subtract(on_cpu, [mean, std])).max()
         error = np.sqrt(np.mean((mean - y) ** 2))
         coverage = np.mean((lower < y) & (y < upper))
-        log.info(f"  {kind:<16}RMSE {error:.3f}, coverage {coverage:.3f}, difference from the CPU {gap:.1e}")
+        log.info(f"  {kind:<17}RMSE {error:.3f}, coverage {coverage:.3f}, difference from the CPU {gap:.1e}")
         if not error <= MOST_ERROR:
             faults.append(f"the RMSE of {kind} is over {MOST_ERROR:.2f}")
         if not coverage >= LEAST_COVERAGE:
@@ -277,7 +277,10 @@ def run(arguments: list[str]) -> None:
         "nearest": replace(smaller, recipe="nearest"),
     }
     timed = {name: [each, *_under_layouts(each, accelerator, layouts)] for name, each in on_one_core.items()}
-    log.info(f"Training briefly under {len(layouts)} layout(s).")
+    log.info(
+        f"Training small models under {len(layouts)} layout(s), to check their results and time them. "
+        "A layout D × E shares each batch among D copies of the model, and each copy among E devices."
+    )
     results = run_workloads(itertools.chain(references.values(), *checks.values(), *timed.values()))
     faults = _check_agreement(references, checks, results)
     _log_speeds(timed, results)

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from prospar_lightning.errors import ProSparError
 from prospar_lightning.gp.partition import Partition
-from prospar_lightning.gp.waiting import may_wait
+from prospar_lightning.gp.tensors import may_wait
 
 
 class _SumInForward(torch.autograd.Function):

@@ -263,7 +263,7 @@ def requeue_after(received: int, run_folder: Path) -> bool:
     process = subprocess.run(["scontrol", "requeue", job], capture_output=True, text=True)
     if process.returncode:
         raise ProSparError(
-            f"The run is saved, but SLURM did not requeue it: {process.stderr.strip()}. Submit it again "
-            "with --resume."
+            f"SLURM did not requeue the job: {process.stderr.strip()}. Submit it again with --resume, which "
+            "goes on from the last checkpoint, if there is one."
         )
     return True

@@ -194,12 +194,12 @@ class HeavyTailed(Outcome):
 
     def at_most(self, y: Tensor) -> Tensor:
         """Return each row's probability (n,) of an observation of at most y, which has shape (n,) or ()."""
+        return self._in_blocks(HeavyTailed._at_most, y)
 
-        def of_block(own: HeavyTailed, limit: Tensor) -> Tensor:
-            stds, weights = own._normal_mixture()
-            return weights @ ndtr((limit - own.location) / stds)
-
-        return self._in_blocks(of_block, y)
+    def _at_most(self, limit: Tensor) -> Tensor:
+        """Compute `at_most` for one block of rows."""
+        stds, weights = self._normal_mixture()
+        return weights @ ndtr((limit - self.location) / stds)
 
     def draw(self, f: Tensor, rng: np.random.Generator) -> Tensor:
         errors = torch.from_numpy(rng.standard_t(self.likelihood.fixed_df, f.shape))

@@ -26,3 +26,21 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
 def take(values: Tensor, index: Tensor) -> Tensor:
     """Return values[index], with a backward pass that is quick and, on a CPU, reproducible."""
     return values.index_select(0, index.flatten()).view(*index.shape, *values.shape[1:])
+
+
+def may_wait(tensor: Tensor) -> bool:
+    """Return whether the CPU may read a value from the device of `tensor`, which makes it wait there.
+
+    It may not while a training step is being compiled or captured as a CUDA graph, because the step must then
+    suit any values.
+    """
+    if torch.compiler.is_compiling():
+        return False
+    return not (tensor.device.type == "cuda" and torch.cuda.is_current_stream_capturing())
+
+
+def send(tensor: Tensor, device: torch.device) -> Tensor:
+    """Copy a tensor from the host to a device, without waiting for the work that is queued there."""
+    # Only a copy from pinned memory lets the host run ahead of a GPU.
+    source = tensor.pin_memory() if device.type == "cuda" else tensor
+    return source.to(device, non_blocking=True)

@@ -28,7 +28,7 @@ from prospar_lightning.data.opener import Opener, Source, as_source
 from prospar_lightning.data.options import DataOptions, GivenRows
 from prospar_lightning.data.shards.reader import is_shards
 from prospar_lightning.errors import ProSparError
-from prospar_lightning.gp.waiting import send
+from prospar_lightning.gp.tensors import send
 from prospar_lightning.io.columns import Columns, split_names
 from prospar_lightning.io.tables.reader import Block, prediction_blocks
 from prospar_lightning.team import ALONE, Team

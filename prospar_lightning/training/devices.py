@@ -1,7 +1,6 @@
-"""Choosing an accelerator, checking that it suits a GP, and telling the user which devices are in use.
+"""Choosing an accelerator, and telling the user which devices are in use.
 
-The command line and the scikit-learn estimator call this module as they build a Trainer. The LightningModules
-call `check_device` during their setup.
+The command line and the scikit-learn estimator call this module as they build a Trainer.
 """
 
 import logging
@@ -34,17 +33,6 @@ def default_accelerator(accelerator: GivenAccelerator) -> GivenAccelerator | str
     if accelerator != "auto":
         return accelerator
     return "cpu" if why_no_cuda() else "cuda"
-
-
-def check_device(trainer: Trainer) -> None:
-    """Raise an error if the Trainer uses Apple's GPU, or a precision other than 32-true or 64-true."""
-    if trainer.strategy.root_device.type == "mps":
-        raise ProSparError(
-            "Apple's GPU (MPS) has no float64, which a GP needs. Use Trainer(accelerator='cpu'), or "
-            "--trainer.accelerator cpu."
-        )
-    if trainer.precision not in ("32-true", "64-true"):
-        raise ProSparError(f"--trainer.precision is {trainer.precision}; a GP needs 32-true or 64-true.")
 
 
 def _has_gpu() -> bool:

@@ -7,7 +7,7 @@ import math
 from typing import Any, Self
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from prospar_lightning.errors import ProSparError, require_at_least
@@ -17,13 +17,23 @@ from prospar_lightning.gp.prospar.model import ProSparGP
 from prospar_lightning.optim.schedules import rate_factor
 from prospar_lightning.training import elbo_checkpoint
 from prospar_lightning.training.batches import inputs_of, rows_of
-from prospar_lightning.training.devices import check_device
 from prospar_lightning.training.metrics import ScoresByLoader
 from prospar_lightning.training.training_rows import table_data_of, training_rows_of
 
 # The decay rates of Adam's two moments. Gradients grow as the noise estimate falls, so the second moment
 # needs a shorter memory than usual.
 ADAM_BETAS = (0.9, 0.99)
+
+
+def check_device(trainer: Trainer) -> None:
+    """Raise an error if the Trainer uses Apple's GPU, or a precision other than 32-true or 64-true."""
+    if trainer.strategy.root_device.type == "mps":
+        raise ProSparError(
+            "Apple's GPU (MPS) has no float64, which a GP needs. Use Trainer(accelerator='cpu'), or "
+            "--trainer.accelerator cpu."
+        )
+    if trainer.precision not in ("32-true", "64-true"):
+        raise ProSparError(f"--trainer.precision is {trainer.precision}; a GP needs 32-true or 64-true.")
 
 
 class ElboModule(LightningModule):

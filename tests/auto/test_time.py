@@ -1,6 +1,7 @@
 """Time limits and the time left, on a clock that only the work moves."""
 
 import re
+import time
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -23,7 +24,7 @@ from tests.helpers import NOISE, SMALL, surface, sweep, write_csv
 @pytest.fixture
 def watch(monkeypatch):
     """A stage's step takes `step` seconds, and an evaluation of an exact GP on 600 points one."""
-    watch = SimpleNamespace(now=1000.0, step=0.1, rates=[], monotonic=lambda: watch.now)
+    watch = SimpleNamespace(now=1000.0, step=0.1, rates=[], monotonic=lambda: watch.now, time=time.time)
     for module in (automatic, budget, timing, progress, trainer_options, trainer_commands):
         monkeypatch.setattr(module, "time", watch)
     loss, evaluation = ExpertsMember.loss, hyperparameters.Likelihood

@@ -143,7 +143,8 @@ def test_the_quick_parser_takes_all_that_the_full_one_does(monkeypatch):
     reached = []
     monkeypatch.setattr(trainer_commands, "run", lambda arguments, _: reached.append(arguments))
     full = CommandLine("fit", []).config.clone(with_meta=False)
-    arguments = [f"--{name}={json.dumps(value)}" for name, value in full.items() if name != "config"]
+    as_text = {name: value if isinstance(value, str) else json.dumps(value) for name, value in full.items()}
+    arguments = [f"--{name}={text}" for name, text in as_text.items() if name != "config"]
     arguments += [
         "--data.inputs+=a",
         "--trainer.strategy.expert_partitions",

@@ -54,5 +54,5 @@ def test_a_folder_that_may_not_be_entered_gives_no_traceback(monkeypatch, capsys
     monkeypatch.setattr(Path, "stat", stat)
     with pytest.raises(ProSparError, match="Cannot write locked/out.txt: Permission denied"):
         write_text("locked/out.txt", "")
-    assert main._exit_code([*FIT, "--trainer.default_root_dir=locked/run"]) == 2
+    assert main._run_and_report_errors([*FIT, "--trainer.default_root_dir=locked/run"]) == 2
     assert "locked/run: Permission denied" in capsys.readouterr().err

@@ -23,20 +23,19 @@ SELFTEST = ["selftest", "--devices=1", "--num_experts=8", "--batch_size=64"]
 
 def test_one_device_goes_the_whole_path(prospar):
     said = prospar(*SELFTEST)
-    assert all(
-        words in said
-        for words in [
-            "torch 2.",
-            "cpu 1×1 routed",
-            "cpu 1×1 nearest",
-            "× one device",
-            "Trying",
-            "coverage 0.9",
-            "device waits",
-            *selftest.KINDS,
-            "self-test passed",
-        ]
-    )
+    for words in [
+        "torch 2.",
+        "cpu 1×1 routed",
+        "cpu 1×1 nearest",
+        "× one device",
+        "Trying",
+        "exact GP on",
+        "coverage 0.9",
+        "device waits",
+        *selftest.KINDS,
+        "self-test passed",
+    ]:
+        assert words in said
 
 
 def test_a_fault_in_the_shortlist_is_found(prospar, monkeypatch):

@@ -12,6 +12,7 @@ from prospar_lightning import ExpertParallelStrategy, ProSparError
 from prospar_lightning.distributed import launch
 from prospar_lightning.distributed.step import StepEnvironment
 from prospar_lightning.training import devices
+from prospar_lightning.training.elbo import check_device
 from prospar_lightning.training.environment import device_settings
 from tests.helpers import QUIET, SMALL, surface, write_csv
 
@@ -118,4 +119,4 @@ def test_idle_gpus_are_mentioned(gpus, caplog, device, count, idle):
 
 def test_apples_gpu_is_refused_with_the_way_out():
     with pytest.raises(ProSparError, match="no float64.*accelerator='cpu'"):
-        devices.check_device(trainer_on("mps"))
+        check_device(trainer_on("mps"))

@@ -195,6 +195,13 @@ def test_one_column_with_decimal_commas():
     assert block.values.tolist() == [[1.5], [2.25]]
 
 
+@pytest.mark.parametrize("name", ["out.csv.gz", "OUT.CSV.GZ"])
+def test_a_table_is_compressed_whatever_the_case_of_its_ending(name):
+    with table_writer(name) as append:
+        append({"mean": [1.5]})
+    assert gzip.decompress(Path(name).read_bytes()).split()[-1] == b"1.5"
+
+
 def test_written_text_stays_text_and_a_failure_leaves_nothing():
     with table_writer("out.csv") as append:
         append({"=id": ["=1+1", "@x", "-5", "007", "a,b"], "mean": [-1.5] * 5})

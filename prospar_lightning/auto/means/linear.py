@@ -1,6 +1,6 @@
 """The linear mean function, to which the GP's experts (local sparse GPs) revert away from the data.
 
-An `ExpertsMember` without a network uses a `LinearMean`. `network.py` also takes `MeanOutput` and
+A model of experts without a network uses a `LinearMean`. `network.py` also takes `MeanOutput` and
 `significant_slopes` from here.
 """
 

@@ -1,6 +1,6 @@
 """A learned mean function: a deep ensemble (Lakshminarayanan et al. 2017) of small residual networks.
 
-An `ExpertsMember` trains a `Network` first, and then holds it fixed while its experts (local sparse GPs)
+A model of experts trains a `Network` first, and then holds it fixed while its experts (local sparse GPs)
 train on the residuals. The networks of the ensemble are called *heads*, and a *curve* is a learned spline of
 one input.
 """

@@ -286,6 +286,7 @@ def _report(plan: Plan, standings: list[dict[str, Standing]], chosen: list[list[
     measure = "the geometric mean of RMSE and CRPS" if plan.options.is_gaussian else "exp(−log density)"
     log.info(
         f"The error is {measure} on held-out rows. The last fall is how much the longer of two short runs "
-        "lowered it. The weight is that in the best blend, now or once the errors have fallen further. "
+        "lowered it. The weight is the model's share in the best average of them all, either as they are or "
+        "as forecast after more training, whichever share is larger. "
         f"--model.recipe {recipes} skips this comparison."
     )

@@ -26,9 +26,21 @@ def as_round(old: dict[str, Any], step: int, finished: bool) -> dict[str, Any]:
         stages = [stage for stage in old["stages"] if stage["start"] >= join_step]
     return {
         "batch_size": old["batch_size"],
-        "stages": stages,
+        "stages": [stage | {"rate_share": _rate_share(stage, old["stages"])} for stage in stages],
         "start": start,
         "holds_groups_out": holds_groups_out,
         "is_closing": is_closing,
         "finished": finished,
     }
+
+
+def _rate_share(stage: dict[str, Any], stages: list[dict[str, Any]]) -> float:
+    """Return the stage's learning rate as a share of that of the first stage that trains the same weights.
+
+    Format 4 stores this share, so that a run that resumes with `--model.learning_rate` lowers that rate in
+    its later stages as it would have done without the interruption.
+    """
+    first = next(
+        other for other in stages if (other["member"], other["part"]) == (stage["member"], stage["part"])
+    )
+    return stage["learning_rate"] / first["learning_rate"]

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.gp.nearest.model import FAMILY, NearestGP, Parameters
-from prospar_lightning.gp.waiting import send
+from prospar_lightning.gp.tensors import send
 
 
 class LocalExperts(NamedTuple):

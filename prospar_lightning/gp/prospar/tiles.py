@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from prospar_lightning.gp.prospar.factors import Factors
-from prospar_lightning.gp.waiting import may_wait
+from prospar_lightning.gp.tensors import may_wait
 
 # The number of rows in a tile, unless a caller asks for another.
 TILE_ROWS = 32

@@ -74,7 +74,7 @@ def table_writer(path: str | Path) -> Iterator[Callable[[Mapping[str, Any]], Non
         yield _standard_output_writer()
         return
     if not str(path).lower().endswith(ENDINGS):
-        raise ProSparError(f"--output {path} must end in one of {', '.join(ENDINGS)}.")
+        raise ProSparError(f"The table to write, {path}, must end in one of {', '.join(ENDINGS)}.")
     with atomic_path(path) as temporary, ExitStack() as stack:
         append: Callable[[pa.Table], None] | None = None
 
@@ -89,8 +89,9 @@ def table_writer(path: str | Path) -> Iterator[Callable[[Mapping[str, Any]], Non
                 writer = pyarrow.parquet.ParquetWriter(temporary, table.schema, use_dictionary=False)
                 append = stack.enter_context(writer).write_table
             elif append is None:
+                compression = "gzip" if temporary.suffix.lower() == ".gz" else None
                 append = _csv_writer(
-                    stack.enter_context(pa.output_stream(temporary)),
+                    stack.enter_context(pa.output_stream(temporary, compression)),
                     "\t" if temporary.suffix.lower() == ".tsv" else ",",
                     table.column_names,
                 )

@@ -96,7 +96,7 @@ def among_candidates(
     for block in blocks:
         meets = np.array(
             [constraint.allows(block, CANDIDATE_ROUNDING) for constraint in request.constraints], bool
-        ).reshape(-1, len(block))
+        ).reshape(len(request.constraints), len(block))
         allowed = np.flatnonzero(meets.all(axis=0))
         ever_met = ever_met | meets.any(axis=1)
         pool = np.vstack([pool, block[allowed]])
@@ -160,8 +160,8 @@ def _require_enough(places: int, already_run: int, request: Request, exhaustive:
         return
     if not already_run:
         raise ProSparError(
-            f"There are only {places:,} distinct places to choose from. Lower the count, widen the bounds, "
-            "or give more candidates."
+            f"There are only {places:,} distinct places to choose from. Lower the count. Or give more "
+            "candidates, if you gave any, and otherwise widen the bounds."
         )
     left = f"only {places:,} are left" if places else "the choice is exhausted"
     advice = "Lower the count, widen" if places else "Widen"

@@ -20,6 +20,7 @@ from prospar_lightning.auto.members.nearest.recipes import NearestRecipe
 from prospar_lightning.checkpoint import storage
 from prospar_lightning.data import sources
 from prospar_lightning.optim.budget import UNLIMITED
+from prospar_lightning.optim.schedules import Stage
 from prospar_lightning.surrogate import onnx_double
 from prospar_lightning.surrogate.export import export_onnx
 from prospar_lightning.surrogate.report.maps import Plane
@@ -67,7 +68,8 @@ def test_the_prediction_has_no_jumps_where_neighbours_change(model):
         line = np.column_stack([np.linspace(0.4, 0.5, points), np.full(points, 0.7)])
         return np.abs(np.diff(model.predict(line, return_std=True))).max(1)
 
-    assert (largest_steps(20_000) < largest_steps(2000) / 5).all()
+    # The coarser grid must already resolve the steepest slopes of the error bar.
+    assert (largest_steps(200_000) < largest_steps(20_000) / 5).all()
 
 
 def test_draws_are_a_surface_that_does_not_depend_on_the_other_rows(model):
@@ -113,8 +115,9 @@ def test_a_hole_that_swallows_every_row_teaches_nothing(monkeypatch):
     x = np.random.default_rng(0).random((500, 8))
     task = task_of(np.column_stack([x, x.sum(1)]))
     started = member.NearestMember.start(NearestRecipe(), task, 0, None, None, UNLIMITED)
+    stage = Stage("nearest", "nearest", start=0, stop=5, learning_rate=0.01)
     for step in range(5):
-        started.loss(None, step, task.sample, BatchSizes(500, 500)).value.backward()
+        started.loss(stage, step, task.sample, BatchSizes(500, 500)).value.backward()
     assert started.gp.common.grad.abs().max() < 10
 
 

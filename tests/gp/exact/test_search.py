@@ -13,7 +13,7 @@ from prospar_lightning.gp.exact.kernel import Points
 from prospar_lightning.gp.exact.materns import materns
 from prospar_lightning.optim.budget import UNLIMITED
 from scripts.compare.few_rows import design
-from scripts.speed.waits import wide_problem
+from scripts.compare.problems import wide_problem
 from tests.helpers import surface, task_of
 
 
@@ -24,7 +24,7 @@ def test_useless_inputs_do_not_take_the_place_of_noise():
     assert float(kernel.log_noise) == pytest.approx(math.log(0.05**2 / y.var()), abs=3)
 
 
-@pytest.mark.parametrize("weighed", [True, False])
+@pytest.mark.parametrize("is_compared", [True, False])
 def test_rows_that_will_weigh_an_exact_gp_do_not_fit_its_kernel(is_compared):
     task = replace(task_of(surface(60, 0), held_out=20), is_compared=is_compared)
     rows = task.rows.rows

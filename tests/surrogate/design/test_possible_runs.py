@@ -63,6 +63,11 @@ def test_constraints_on_inputs_hold_exactly_and_an_optimum_reaches_them(beams):
     assert np.abs(runs @ [1, -2]).max() < 1e-14 and beam(runs)["stress"].max() < 3.3
 
 
+def test_an_empty_table_of_candidates_is_refused(beams):
+    with pytest.raises(ProSparError, match="only 0 distinct places.*more candidates"):
+        load(beams).suggest(1, candidates=np.empty((0, 2)))
+
+
 def test_candidates_meet_the_constraints_too(beams):
     model, candidates = load(beams), np.random.default_rng(0).uniform(0.3, 1.5, (300, 2))
     assert model.suggest(5, candidates=candidates, constraints="width < 0.5")[:, 0].max() < 0.5

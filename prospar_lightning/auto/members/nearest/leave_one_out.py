@@ -18,7 +18,7 @@ from prospar_lightning.gp.nearest.layout import LEAST_COUNT
 from prospar_lightning.gp.nearest.replicates import take_own_row_out
 from prospar_lightning.gp.observations import Observations
 from prospar_lightning.gp.partition import Partition
-from prospar_lightning.gp.waiting import send
+from prospar_lightning.gp.tensors import send
 from prospar_lightning.hashing import row_hashes
 
 # The least squared radius of a simulated hole, as a multiple of that of the sparsest level's neighbourhood.

@@ -49,7 +49,7 @@ from prospar_lightning.gp.nearest.replicates import MOSTLY_REPLICATES, share_at_
 from prospar_lightning.gp.observations import Observations, Split
 from prospar_lightning.gp.predictive import normal_crps, normal_quantile
 from prospar_lightning.gp.scaling import Scaling
-from prospar_lightning.gp.waiting import send
+from prospar_lightning.gp.tensors import send
 from prospar_lightning.hashing import distinct_rows
 from prospar_lightning.optim.budget import Budget
 from prospar_lightning.optim.schedules import Stage

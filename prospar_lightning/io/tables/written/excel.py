@@ -33,7 +33,10 @@ class ExcelTable(CellTable):
         super().__init__(source, options)
         excess = _excess(source) if source.start(2) == b"PK" else None
         if excess:
-            raise ProSparError(f"{self.path} has {excess}. Save the table alone, as CSV.")
+            raise ProSparError(
+                f"The workbook {self.path} is too large to read safely: it has {excess}. Save only the "
+                "sheet with your table, as CSV."
+            )
         try:
             with source.open() as file, CalamineWorkbook.from_filelike(file) as book:
                 plain = SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible
