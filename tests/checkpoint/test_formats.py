@@ -12,7 +12,6 @@ from lightning.pytorch import Callback
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
 from prospar_lightning.auto.members import kinds
-from prospar_lightning.checkpoint.format import RELEASED_FORMAT_VERSION
 from prospar_lightning.checkpoint.storage import read_checkpoint
 from prospar_lightning.data.shards import manifest
 from prospar_lightning.data.shards.reader import ShardSet
@@ -21,8 +20,9 @@ from tests.helpers import ROOT, shorten_starts, surface, weights, write_csv
 FIXTURES = ROOT / "tests/fixtures"
 
 
-@pytest.mark.parametrize("version", range(1, RELEASED_FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_old_checkpoints_predict_and_resume(prospar, version):
+    """test_released_models.py does the same for later formats."""
     folder = FIXTURES / f"checkpoint-v{version}"
     expected = json.loads((folder / "expected.json").read_text())
     mean, std = load(folder / "model.ckpt").predict(expected["x"], return_std=True)
