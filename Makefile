@@ -18,6 +18,10 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/python -m scripts.demo
 
+# These let glibc keep the memory of freed tensors, which saves the tests about a tenth of their time.
+test test-oldest: export MALLOC_MMAP_THRESHOLD_ = 1000000000
+test test-oldest: export MALLOC_TRIM_THRESHOLD_ = 2000000000
+
 # The kernels and the bytecode come first, or after a change every test process would compile its own.
 test: setup
 	$(BIN)/python -m compileall -q prospar_lightning scripts

@@ -47,6 +47,9 @@ def _traced(surrogate: Surrogate, onnx: bool) -> torch.export.ExportedProgram:
     program = torch.export.export(
         _Program(surrogate, onnx), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), strict=False
     )
+    for node in program.graph.nodes:
+        # Stack traces would give away the user's file paths.
+        node.meta.pop("stack_trace", None)
     if torch.__version__ < TESTED_TORCH:
         # An older torch may give a program that refuses a single row, and this call brings that to light.
         with warnings.catch_warnings(action="ignore"):
@@ -90,6 +93,8 @@ def export_torch(surrogate: Surrogate, path: str | Path) -> None:
     with atomic_path(path) as temporary, warnings.catch_warnings():
         # torch warns about its own use of its pytree classes.
         warnings.simplefilter("ignore", FutureWarning)
+        # It also warns about tensors that are slices of larger ones, which matters only on a GPU.
+        warnings.filterwarnings("ignore", "No complete tensor found")
         torch.export.save(program, temporary, extra_files={COLUMNS_FILE: _columns_json(surrogate)})
 
 

@@ -12,7 +12,16 @@ from lightning.pytorch import Callback, Trainer
 
 from prospar_lightning import ProSparDataModule, ProSparError, ProSparModule, ProSparRegressor, load
 from prospar_lightning.auto.steps import StageOptimizer
-from tests.helpers import NOISE, assert_same_weights, exports, run_process, sweep, truth, write_csv
+from tests.helpers import (
+    NOISE,
+    assert_same_weights,
+    exports,
+    run_process,
+    shorten_starts,
+    sweep,
+    truth,
+    write_csv,
+)
 
 NAMES = ["speed", "angle", "depth", "drag", "sd"]
 KINDS = ["exact", "deep", "exact+curved+axes"]
@@ -95,7 +104,8 @@ def test_resuming_is_exact(prospar, monkeypatch, fitted):
     assert_same_weights(folder / "run/model.ckpt", "parts/model.ckpt")
 
 
-def test_a_warm_start_learns_new_sites(prospar, fitted):
+def test_a_warm_start_learns_new_sites(prospar, monkeypatch, fitted):
+    shorten_starts(monkeypatch)
     _, folder = fitted
     new = table(300, 1) + [600, 0, 0, 0, 0]
     new[:, 3] += truth(new) - truth(new - [600, 0, 0, 0, 0])

@@ -17,7 +17,7 @@ from prospar_lightning.auto.schedule import Entry, Schedule, first_round
 from prospar_lightning.auto.selection import candidates
 from prospar_lightning.auto.stored import use_given_settings
 from prospar_lightning.optim.schedules import Stage
-from tests.helpers import QUIET
+from tests.helpers import QUIET, shorten_starts
 
 
 def entries(names, rows):
@@ -66,6 +66,7 @@ def test_each_member_keeps_its_own_batch_size_and_steps_beside_the_others():
 @pytest.fixture
 def small_rounds(monkeypatch):
     """Two candidates are compared, and then have rounds of about 70 and 280 steps."""
+    shorten_starts(monkeypatch)
     monkeypatch.setattr(scheduling, "SHORTEST_ROUND", 10)
     for name, experts in {"turned": 6, "rough": 1}.items():
         recipe = ExpertsRecipe(num_experts=experts, num_inducing=10, short_run_steps=30, length=0.2)

@@ -13,12 +13,13 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from prospar_lightning import ProSparError, ProSparRegressor, load
 from prospar_lightning.auto.members.experts.member import ExpertsMember
-from tests.helpers import NAMES, surface, truth
+from tests.helpers import NAMES, shorten_starts, surface, truth
 
 QUICK = {"num_experts": 3, "num_inducing": 6, "recipe": "axes", "max_steps": 40}
 
 
-def test_check_estimator():
+def test_check_estimator(monkeypatch):
+    shorten_starts(monkeypatch)
     reason = "Rows that are pasted in twice count once, and training is stochastic."
     check_estimator(
         ProSparRegressor(**QUICK),

@@ -1,6 +1,7 @@
 """The contract that every kind of member meets, through the public interface."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -92,6 +93,7 @@ def test_it_suggests_runs(estimator):
 @exports
 def test_it_is_exported(estimator):
     export_torch(estimator.model_, "model.pt2")
+    assert str(ROOT).encode() not in Path("model.pt2").read_bytes()
     found = torch.export.load("model.pt2").module()(torch.tensor(NEW))
     np.testing.assert_allclose(torch.stack(found), estimator.predict(NEW, True), rtol=1e-6)
 
