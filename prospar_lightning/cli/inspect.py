@@ -188,9 +188,8 @@ def _describe(table: Table, columns: Columns | None, reasons: dict[int, str]) ->
     `columns` says which are the inputs and the targets, and is None if they could not be chosen. `reasons`
     says why columns are left out, by position.
 
-    Returns the number of blocks of rows that were read, plus one if they were the whole table. The caller
-    reads that many blocks again with a fit's checks, and the extra one makes it reach the checks at the
-    table's end.
+    Returns one more than the number of blocks of rows that were read. The caller reads that many again with
+    a fit's checks. The extra one makes it reach the table's end, or the error that stopped this reading.
     """
     summaries = [ColumnSummary() for _ in table.names]
     rows = 0
@@ -228,7 +227,7 @@ def _describe(table: Table, columns: Columns | None, reasons: dict[int, str]) ->
     log.info(_tabulated(described))
     if columns and columns.crs:
         log.info(f"{' and '.join(columns.place)} are in the reference system {name_of(columns.crs)}.")
-    return blocks + 1 if whole else blocks
+    return blocks + 1
 
 
 @contextmanager

@@ -65,3 +65,9 @@ def test_a_column_without_a_name_is_not_called_the_weight(prospar):
     Path("t.csv").write_text("speed,drag,\n" + "".join(f"{i * i / 7},{i % 5 / 3},\n" for i in range(20)))
     (line,) = [line for line in prospar("inspect", "t.csv").splitlines() if "(no name)" in line]
     assert "left out" in line
+
+
+def test_an_error_in_the_first_block_of_rows_is_reported(prospar):
+    Path("t.csv").write_text("run,a,y\nu,1,2\nv,2,3\nTotal,3,5\n")
+    with pytest.raises(ProSparError, match="'Total' looks like a summary"):
+        prospar("inspect", "t.csv")
