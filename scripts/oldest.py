@@ -7,6 +7,6 @@ from pathlib import Path
 if __name__ == "__main__":
     project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
-    for requirement in project["dependencies"] + extras["hdf5"] + extras["onnx"]:
+    for requirement in project["dependencies"] + extras["gis"] + extras["hdf5"] + extras["onnx"]:
         name, bound = re.match(r"([\w-]+).*?>=([\w.]+)", requirement).groups()
         print(f"{name}=={bound}")

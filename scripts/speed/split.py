@@ -73,6 +73,7 @@ def kind_of(frame: FrameType | None) -> tuple[str, str]:
 
 
 def main() -> None:
+    """Run `prospar fit` with the given arguments, sample its call stack, and print where its time went."""
     torch.set_num_threads(1)
     logging.disable(logging.WARNING)
     seconds: Counter[tuple[str, str]] = Counter()
