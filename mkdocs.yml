@@ -56,6 +56,7 @@ nav:
       - model.md
       - formats.md
       - benchmarks.md
+      - paper.md
       - results/comparison.md
       - upgrading.md
   - Project:

@@ -1,4 +1,4 @@
-"""The rival methods that users would most likely pick instead: a plain network, RealMLP and an exact GP.
+"""The rival methods that users would most likely pick instead: a plain network and an exact GP.
 
 `trial.METHODS` lists them. Each takes standardised inputs x (n, d), targets y (n,) and a seed, and returns a
 `Predictor`.
@@ -11,21 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from scripts.compare.peers import error_model, subset
+from scripts.compare.error_bars import width_for_coverage
+from scripts.compare.peers import subset
 from scripts.compare.problems import Predictor
-
-# The half-width of a normal distribution's 95% interval, in standard deviations.
-Z95 = 1.959964
 
 
 def _held_out(rows: int) -> int:
     """Return how many rows the network holds out, to choose its weights and scale its error bars."""
     return min(rows // 10, max(600, rows // 25), 20_000)
-
-
-def _width(errors: np.ndarray, std: np.ndarray) -> float:
-    """Return the factor on `std` (n,) with which 95% intervals cover 95% of the held-out `errors` (n,)."""
-    return float(np.quantile(np.abs(errors) / std, 0.95, method="higher")) / Z95
 
 
 def network(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 12_000) -> Predictor:
@@ -67,26 +60,13 @@ def network(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 12_000) -> Pre
     net.load_state_dict(best_weights)
     net.requires_grad_(False)
     mean, std = moments(inputs[:held])
-    width = _width((targets[:held] - mean).numpy(), std.numpy())
+    width = width_for_coverage((targets[:held] - mean).numpy(), std.numpy())
 
     def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         mean, std = moments(torch.tensor(new).float())
         return mean.double().numpy(), width * std.double().numpy()
 
     return predict
-
-
-def realmlp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Fit RealMLP with pytabkit's tuned defaults. A model of its held-out errors gives the error bars."""
-    from pytabkit import RealMLP_TD_Regressor
-
-    x, y = subset(x, y, len(x), seed)
-    held = len(x) // 10
-    model = RealMLP_TD_Regressor(device="cpu", n_threads=1, random_state=seed, verbosity=0)
-    model.fit(x[held:], y[held:], X_val=x[:held], y_val=y[:held])
-    errors = y[:held] - model.predict(x[:held])
-    std = error_model(x[:held], errors, seed)
-    return lambda new: (model.predict(new).astype(np.float64), std(new))
 
 
 def _matern52(a: Tensor, b: Tensor) -> Tensor:

@@ -9,12 +9,22 @@ import torch
 from scipy.spatial import KDTree
 from torch import Tensor
 
-from scripts.compare.everyday import Z95
-from scripts.compare.peers import error_model, subset
+from scripts.compare.error_bars import MeanPredictor, width_for_coverage, with_error_bars
+from scripts.compare.peers import subset
 from scripts.compare.problems import Predictor
 
 # The number of training rows from which the Gaussian processes here predict each query point.
 NEIGHBOURS = 30
+# LightGBM's settings for tables with at least `LARGE_TABLE_ROWS` rows, and for smaller ones.
+LARGE_TABLE_ROWS = 50_000
+LARGE_TREES = {
+    "num_leaves": 1023,
+    "max_bin": 4095,
+    "learning_rate": 0.2,
+    "num_iterations": 500,
+    "early_stopping_round": 20,
+}
+SMALL_TREES = {"num_leaves": 31, "learning_rate": 0.05, "num_iterations": 10_000, "early_stopping_round": 100}
 
 
 class NeighbourKriging:
@@ -50,7 +60,7 @@ class NeighbourKriging:
                 decay.step()
         rows = generator.integers(len(x), size=5000)
         mean, std = self(x[rows], skip=1)
-        self.width = np.quantile(np.abs(y[rows] - mean) / std, 0.95) / Z95
+        self.width = width_for_coverage(y[rows] - mean, std)
 
     def _moments(self, new: np.ndarray, skip: int) -> tuple[Tensor, Tensor]:
         """Return the mean (q,) and variance (q,) at the query points `new` (q, d).
@@ -87,24 +97,24 @@ class NeighbourKriging:
 
 
 def lightgbm(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Fit LightGBM, with large trees on fine bins, and with early stopping.
+    """Fit LightGBM with early stopping. A model of its held-out errors gives the error bars.
 
-    A second model, fitted to the errors on held-out rows, gives the error bars.
+    A large table gets large trees on fine bins, without which it could not resolve a detailed field. A
+    smaller table gets many small trees at a low learning rate, which overfit less.
     """
     import lightgbm
 
-    x, y = subset(x, y, len(x), seed)
-    held = min(len(x) // 10, 20_000)
-    settings = {"num_leaves": 1023, "max_bin": 4095, "min_data_in_leaf": 5, "seed": seed, "verbose": -1}
-    trees = lightgbm.train(
-        settings | {"objective": "l2", "learning_rate": 0.2},
-        lightgbm.Dataset(x[held:], y[held:]),
-        num_boost_round=500,
-        valid_sets=[lightgbm.Dataset(x[:held], y[:held])],
-        callbacks=[lightgbm.early_stopping(20, verbose=False)],
-    )
-    std = error_model(x[:held], trees.predict(x[:held]) - y[:held], seed)
-    return lambda new: (trees.predict(new), std(new))
+    settings = LARGE_TREES if len(x) >= LARGE_TABLE_ROWS else SMALL_TREES
+
+    def fit(x: np.ndarray, y: np.ndarray, x_held: np.ndarray, y_held: np.ndarray) -> MeanPredictor:
+        trees = lightgbm.train(
+            settings | {"objective": "l2", "min_data_in_leaf": 5, "seed": seed, "verbose": -1},
+            lightgbm.Dataset(x, y),
+            valid_sets=[lightgbm.Dataset(x_held, y_held)],
+        )
+        return trees.predict
+
+    return with_error_bars(fit, x, y, seed)
 
 
 def vecchia(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:

@@ -1,10 +1,8 @@
-"""Rival methods from other libraries: scalable Gaussian processes, and boosted trees.
+"""Rival methods from other libraries: the scalable Gaussian processes of Li and Mak's comparison.
 
 `trial.METHODS` lists them. Each takes standardised inputs x (n, d), targets y (n,) and a seed, and returns a
 `Predictor`.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
@@ -24,7 +22,7 @@ def vecchia(x: np.ndarray, y: np.ndarray, seed: int, neighbours: int, estimation
     """
     import gpboost
 
-    def model(coordinates: np.ndarray) -> gpboost.GPModel:
+    def model(coordinates: np.ndarray, neighbours: int) -> gpboost.GPModel:
         """Return an unfitted Vecchia model whose training inputs are `coordinates` (n, d)."""
         return gpboost.GPModel(
             gp_coords=coordinates,
@@ -36,11 +34,14 @@ def vecchia(x: np.ndarray, y: np.ndarray, seed: int, neighbours: int, estimation
         )
 
     few_x, few_y = subset(x, y, estimation_rows, seed)
-    pilot = model(few_x)
+    pilot = model(few_x, neighbours)
     pilot.fit(y=few_y, params={"maxit": 60})
     parameters = np.asarray(pilot.get_cov_pars()).ravel()
-    full = model(x)
-    full.set_prediction_data(num_neighbors_pred=max(100, neighbours))
+    # Predictions use only the query points' neighbours, so one neighbour for each training row is enough.
+    full = model(x, 1)
+    full.set_prediction_data(
+        vecchia_pred_type="order_obs_first_cond_obs_only", num_neighbors_pred=max(100, neighbours)
+    )
 
     def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         out = full.predict(y=y, gp_coords_pred=new, cov_pars=parameters, predict_var=True)
@@ -49,8 +50,8 @@ def vecchia(x: np.ndarray, y: np.ndarray, seed: int, neighbours: int, estimation
     return predict
 
 
-def svgp(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 500) -> Predictor:
-    """Fit GPyTorch's sparse variational GP, with 1,024 inducing points and a Matérn 5/2 kernel.
+def svgp(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 500, inducing: int = 1024) -> Predictor:
+    """Fit GPyTorch's sparse variational GP, with `inducing` inducing points and a Matérn 5/2 kernel.
 
     Natural gradients and a k-means start make the most of few steps.
     """
@@ -74,7 +75,7 @@ def svgp(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 500) -> Predictor
             return gpytorch.distributions.MultivariateNormal(self.mean(rows), self.kernel(rows))
 
     torch.manual_seed(seed)
-    centres = MiniBatchKMeans(1024, random_state=seed).fit(x).cluster_centers_
+    centres = MiniBatchKMeans(inducing, random_state=seed).fit(x).cluster_centers_
     model = Model(torch.tensor(centres).float())
     likelihood = gpytorch.likelihoods.GaussianLikelihood()
     likelihood.noise = 0.1
@@ -104,24 +105,30 @@ def svgp(x: np.ndarray, y: np.ndarray, seed: int, steps: int = 500) -> Predictor
     return predict
 
 
-def local_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+def local_gp(
+    x: np.ndarray, y: np.ndarray, seed: int, design_rows: int = 50, nugget: float | None = None
+) -> Predictor:
     """Fit a hybrid local approximate GP (laGP), in which a global fit on 1,000 rows rescales the inputs.
 
-    Each query point then gets a GP of its own, on 50 rows that are chosen by active learning Cohn (ALC).
+    Each query point then gets a GP of its own, on `design_rows` rows that are chosen by active learning
+    Cohn (ALC). Without a `nugget`, the global fit estimates one. That suits noisy rows, but on a noise-free
+    function it would take the unresolved detail for noise.
     """
     from laGPy import laGP
 
-    from scripts.compare.healed_experts import ExactGPs
+    from scripts.compare.healed_experts import SharedKernel
 
-    few_x, few_y = subset(x, y, 1000, seed)
-    pilot = ExactGPs([few_x], [few_y])
-    scale = pilot.lengthscales[0] * 2**0.5
-    nugget = max(1e-4, pilot.noise_ratio[0])
+    pilot = SharedKernel([subset(x, y, 1000, seed)])
+    scale = pilot.lengthscales.numpy() * 2**0.5
+    if nugget is None:
+        nugget = float(pilot.noise / pilot.signal)
     scaled = x / scale
 
     def predict(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         prior = {"start": 1.0, "mle": True, "min": 1e-3, "max": 20.0, "ab": [1.5, 0.2]}
-        fits = [laGP(row, scaled, y, start=6, end=50, d=dict(prior), g=nugget) for row in new / scale]
+        fits = [
+            laGP(row, scaled, y, start=6, end=design_rows, d=dict(prior), g=nugget) for row in new / scale
+        ]
         variance = np.ravel([fit["s2"] * fit["df"] / (fit["df"] - 2) for fit in fits])
         return np.ravel([fit["mean"] for fit in fits]), np.sqrt(variance)
 
@@ -155,31 +162,3 @@ def deep_gp(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
         return mean.ravel(), np.sqrt(variance.ravel())
 
     return predict
-
-
-def trees(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Fit gradient-boosted trees. A second model, fitted to their held-out errors, gives the error bars."""
-    from sklearn.ensemble import HistGradientBoostingRegressor as Boosting
-
-    x, y = subset(x, y, len(x), seed)
-    held = len(x) // 10
-    mean = Boosting(
-        max_iter=3000, max_leaf_nodes=63, early_stopping=True, n_iter_no_change=30, random_state=seed
-    )
-    mean.fit(x[held:], y[held:], X_val=x[:held], y_val=y[:held])
-    std = error_model(x[:held], mean.predict(x[:held]) - y[:held], seed)
-    return lambda new: (mean.predict(new), std(new))
-
-
-def error_model(x: np.ndarray, errors: np.ndarray, seed: int) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function that predicts standard deviations, for a method that has no error bars of its own.
-
-    It fits boosted trees to the squares of the method's `errors` (n,) at the held-out inputs x (n, d).
-    """
-    from sklearn.ensemble import HistGradientBoostingRegressor as Boosting
-
-    variance = Boosting(
-        loss="gamma", max_leaf_nodes=8, min_samples_leaf=50, early_stopping=True, random_state=seed
-    )
-    variance.fit(x, errors**2 + 1e-12)
-    return lambda new: np.sqrt(variance.predict(new))

@@ -70,6 +70,34 @@ def islands(rng: np.random.Generator) -> Problem:
     return Problem(x[~hidden], y[~hidden], x[hidden], y[hidden])
 
 
+def alloys(rng: np.random.Generator, rows: int) -> Problem:
+    """Return noisy measurements of thirty alloys, each with two hidden properties that shape its response.
+
+    There are `rows` training rows and 3,000 test rows. The last of the three inputs is the alloy's number.
+    """
+    hidden = rng.random((30, 2))
+    alloy = rng.integers(30, size=rows + 3000)
+    numbers = rng.random((rows + 3000, 2))
+    a, b = hidden[alloy].T
+    u, v = numbers.T
+    y = rng.normal(np.sin((3 + 4 * a) * u + 2 * b) + 2 * b * v**2, 0.05)
+    x = np.column_stack([numbers, alloy])
+    return Problem(x[:rows], y[:rows], x[rows:], y[rows:])
+
+
+def wide_problem() -> Problem:
+    """Return 2,000 training rows and 2,000 test rows of 128 inputs, of which only ten affect the target."""
+    rng = np.random.default_rng(0)
+    x = rng.random((4000, 128))
+    y = (
+        np.sin(5 * x[:, 0] * x[:, 1])
+        + (2 * x[:, 2] - 1) ** 2
+        + x[:, 3:10].mean(1)
+        + rng.normal(0, 0.05, len(x))
+    )
+    return Problem(x[:2000], y[:2000], x[2000:], y[2000:])
+
+
 def holes(rng: np.random.Generator, x: np.ndarray) -> np.ndarray:
     """Return a mask (n,) of the points x (n, 2) in the unit square that lie outside 150 random discs."""
     centres = rng.random((150, 2))

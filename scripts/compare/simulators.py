@@ -1,6 +1,7 @@
-"""Well-known engineering test functions, from the formulas that Surjanovic and Bingham's library collects.
+"""Engineering test functions. Most follow the formulas that Surjanovic and Bingham's library collects.
 
-Each maps inputs (n, d) in the unit cube to outputs (n,). The benchmarks and the tests use them.
+Each maps inputs (n, d) in the unit cube to outputs, which are (n,) unless it says otherwise. The benchmarks
+and the tests use them.
 """
 
 import numpy as np
@@ -71,3 +72,14 @@ ISHIGAMI_TOTAL = [0.5576, 0.4424, 0.2437]
 
 # The simulators that `problems.load_problem` offers, each with its number of inputs.
 SIMULATORS = {"piston": (piston, 7), "robot": (robot, 8)}
+
+
+def forces(x: np.ndarray) -> np.ndarray:
+    """Return five related outputs (n, 5) of a made-up flow round a wing, for the inputs x (n, 4)."""
+    angle, mach, camber, thickness = x.T
+    lift = (0.3 + 2 * angle + camber) / (1 + np.exp(12 * (angle - 0.7 - 0.2 * thickness)))
+    wave = np.log1p(np.exp(10 * (mach + 0.3 * thickness - 0.9)))
+    drag = 0.01 + 0.05 * lift**2 + 0.02 * wave + 0.1 * angle**3
+    return np.column_stack(
+        [lift, drag, 0.2 * wave - 0.3 * lift * camber, 1e4 * (lift + wave), lift / (drag + 0.1)]
+    )

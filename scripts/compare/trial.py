@@ -8,21 +8,18 @@ import resource
 import sys
 import time
 from collections.abc import Callable
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import yaml
 from scipy.stats import norm
 
-from scripts.compare import peers
+from scripts.compare.peers import subset
 from scripts.compare.problems import Predictor, load_problem
 
-# A method's fit. It takes standardised inputs (n, d), standardised targets (n,) and a seed.
+# A method's fit. It takes inputs (n, d), targets (n,) and a seed.
 Fit = Callable[[np.ndarray, np.ndarray, int], Predictor]
-PAPER_CONFIG = Path(__file__).parents[2] / "configs" / "paper.yaml"
 # The data sets whose required accuracy is stated in percent. They are also scored by their relative error.
 PERCENT_SETS = ["satdrag"]
 
@@ -31,38 +28,14 @@ class Method(NamedTuple):
     """A method in the comparison, with the label that it has in tables and figures."""
 
     label: str
-    fit: Fit | None  # None for results that came from another checkout
+    fit: Fit
     test_rows: int | None = None  # a slow predictor is scored on only this many random test rows
-
-
-class Fitted:
-    """A ProSpar model as a `Predictor`. It also has the model's own intervals, which need not be normal."""
-
-    def __init__(self, model: Any) -> None:
-        self.interval = model.interval
-        self.members = "+".join(model.description.members)
-        self.predict = partial(model.predict, return_std=True)
-
-    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.predict(x)
-
-
-def prospar(x: np.ndarray, y: np.ndarray, seed: int, **options: Any) -> Fitted:
-    from prospar_lightning import ProSparRegressor
-
-    return Fitted(ProSparRegressor(random_state=seed, **options).fit(x, y).model_)
-
-
-def prospar_paper(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
-    """Fit Li and Mak's model, with the settings in configs/paper.yaml."""
-    config = yaml.safe_load(PAPER_CONFIG.read_text())
-    return prospar(x, y, seed, **config["model"], **config["data"], **config["trainer"])
 
 
 def imported(module: str, name: str, **options: Any) -> Fit:
     """Return a `Fit` that calls the function `name` in a module of this folder, with these options.
 
-    The module is imported only when the fit runs, so that only the methods that need torch pay for it.
+    The module is imported only when the fit runs, so that each method's time includes only its own imports.
     """
 
     def fit(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
@@ -72,33 +45,52 @@ def imported(module: str, name: str, **options: Any) -> Fit:
     return fit
 
 
+def rival(module: str, name: str, **options: Any) -> Fit:
+    """Return a `Fit` like that of `imported`, which standardises the table for the method.
+
+    The rivals expect inputs and a target with mean 0 and variance 1. Predictions are in the original units.
+    """
+
+    def fit(x: np.ndarray, y: np.ndarray, seed: int) -> Predictor:
+        x_mean = x.mean(axis=0)
+        x_std = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)
+        y_mean = y.mean()
+        y_std = y.std()
+        predict = imported(module, name, **options)((x - x_mean) / x_std, (y - y_mean) / y_std, seed)
+
+        def predict_in_own_units(new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            mean, std = predict((new - x_mean) / x_std)
+            return y_mean + y_std * mean, y_std * std
+
+        return predict_in_own_units
+
+    return fit
+
+
 METHODS = {
-    "prospar": Method("ProSpar, default", prospar),
-    "prospar-quarter": Method("ProSpar, effort 1/4", partial(prospar, effort=0.25)),
-    "prospar-four": Method("ProSpar, effort 4", partial(prospar, effort=4.0)),
-    "prospar-0.2": Method("ProSpar 0.2", None),
-    "prospar-0.1": Method("ProSpar 0.1", None),
-    "prospar-paper": Method("ProSpar, the paper's", prospar_paper),
-    "network": Method("Plain network", imported("everyday", "network")),
-    "network-long": Method("Plain network, 5 × the steps", imported("everyday", "network", steps=60_000)),
-    "realmlp": Method("RealMLP", imported("everyday", "realmlp")),
-    "exact": Method("Exact GP", imported("everyday", "exact_gp")),
-    "vecchia25": Method("Scaled Vecchia, 25", partial(peers.vecchia, neighbours=25, estimation_rows=5000)),
-    "vecchia150": Method(
-        "Scaled Vecchia, 150", partial(peers.vecchia, neighbours=150, estimation_rows=2000), 5000
-    ),
-    "svgp": Method("SVGP", peers.svgp),
-    "lagp": Method("Hybrid local GP", peers.local_gp, 500),
-    "deepgp": Method("Vecchia deep GP", peers.deep_gp, 500),
-    "healed": Method("Healed experts", imported("healed_experts", "healed_experts"), 5000),
-    "trees": Method("Boosted trees", peers.trees),
-    "kriging": Method("Nearest-row kriging", imported("massive", "NeighbourKriging", local=False)),
+    "default": Method("Our default fit", imported("ours", "AutomaticFit")),
+    "effort4": Method("Our default fit, effort 4", imported("ours", "AutomaticFit", effort=4.0)),
+    # Any option of the experts restricts the automatic fit to experts. Most have this value anyway.
+    "experts": Method("Experts alone", imported("ours", "AutomaticFit", shortlist=128)),
+    "paper": Method("The paper's model", imported("ours", "paper_model")),
+    "kriging": Method("Nearest-row kriging", rival("massive", "NeighbourKriging", local=False)),
     "kriging-local": Method(
-        "Nearest-row kriging, local scale", imported("massive", "NeighbourKriging", local=True)
+        "Nearest-row kriging, local scale", rival("massive", "NeighbourKriging", local=True)
     ),
-    "lightgbm": Method("LightGBM", imported("massive", "lightgbm")),
-    "vecchia-patches": Method("Vecchia, fitted on patches", imported("massive", "vecchia")),
-    "muygps": Method("MuyGPs", imported("massive", "muygps")),
+    "exact": Method("Exact GP", rival("everyday", "exact_gp")),
+    "vecchia25": Method("Scaled Vecchia, 25", rival("peers", "vecchia", neighbours=25, estimation_rows=5000)),
+    "vecchia150": Method(
+        "Scaled Vecchia, 150", rival("peers", "vecchia", neighbours=150, estimation_rows=2000), 5000
+    ),
+    "vecchia-patches": Method("Vecchia, fitted on patches", rival("massive", "vecchia")),
+    "muygps": Method("MuyGPs", rival("massive", "muygps")),
+    "svgp": Method("SVGP", rival("peers", "svgp")),
+    # This is laGP's default nugget, which Li and Mak use for the satellite.
+    "lagp": Method("Hybrid local GP", rival("peers", "local_gp", nugget=1e-4), 500),
+    "deepgp": Method("Vecchia deep GP", rival("peers", "deep_gp"), 500),
+    "healed": Method("Healed experts", rival("healed_experts", "healed_experts"), 5000),
+    "network": Method("Plain network", rival("everyday", "network")),
+    "lightgbm": Method("LightGBM", rival("massive", "lightgbm")),
 }
 
 
@@ -119,38 +111,27 @@ def scores(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> dict[str, float]
 
 
 def run_trial(method: Method, name: str, seed: int, folder: Path | None) -> dict[str, Any]:
-    """Fit the method to the standardised data set `name`, and return its test scores, times and peak memory.
+    """Fit the method to the data set `name`, and return its test scores, times and peak memory.
 
-    Scores are in the target's own units. Times are CPU seconds of one thread, which other load on the machine
-    hardly changes.
+    Scores are in the target's own units. Times are CPU seconds of one thread.
     """
     problem = load_problem(name, seed, folder)
-    x_mean = problem.x.mean(axis=0)
-    x_std = problem.x.std(axis=0)
-    x_std[np.ptp(problem.x, axis=0) == 0] = 1
-    y_mean = problem.y.mean()
-    y_std = problem.y.std()
-    x_test, y_test = peers.subset(problem.x_test, problem.y_test, method.test_rows or len(problem.y_test), 0)
+    x_test, y_test = subset(problem.x_test, problem.y_test, method.test_rows or len(problem.y_test), 0)
     started = time.process_time()
-    predict = method.fit((problem.x - x_mean) / x_std, (problem.y - y_mean) / y_std, seed)
+    predict = method.fit(problem.x, problem.y, seed)
     fitted = time.process_time()
-    mean, std = predict((x_test - x_mean) / x_std)
+    mean, std = predict(x_test)
     predicted = time.process_time()
-    mean = y_mean + y_std * mean
-    std = y_std * std
     found: dict[str, Any] = scores(y_test, mean, std)
-    for coverage in (0.5, 0.8):
-        lower, upper = norm.interval(coverage, mean, std)
-        if isinstance(predict, Fitted):
-            lower, upper = y_mean + y_std * np.array(predict.interval((x_test - x_mean) / x_std, coverage))
-        found[f"coverage{100 * coverage:.0f}"] = float(np.mean((lower <= y_test) & (y_test <= upper)))
-    if isinstance(predict, Fitted):
-        found["members"] = predict.members
+    if hasattr(predict, "members"):
+        found["members"] = "+".join(predict.members)
     if name in PERCENT_SETS:
         found["rmspe"] = float(100 * np.sqrt(np.mean((mean / y_test - 1) ** 2)))
     return found | {
         "fit_seconds": fitted - started,
         "predict_seconds": predicted - fitted,
+        "rows": len(problem.x),
+        "inputs": problem.x.shape[1],
         "test_rows": len(y_test),
         "peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     }

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.stats import qmc, special_ortho_group
 
 from prospar_lightning.data.synthetic import michalewicz
-from scripts.compare import few_rows, jobs, textbook
+from scripts.compare import few_rows, simulators, textbook
 from scripts.compare.collected import Problem
-from scripts.compare.problems import TEST_ROWS, TRAIN_ROWS, load_problem
+from scripts.compare.problems import TEST_ROWS, TRAIN_ROWS, alloys, load_problem
 
 
 class Table(NamedTuple):
@@ -40,7 +40,7 @@ def textbook_functions(seed: int) -> list[Table]:
 
 def categories(seed: int) -> list[Table]:
     """Return a data set that tests a categorical input: 600 noisy measurements of thirty related alloys."""
-    problem = jobs.alloys(np.random.default_rng(seed), rows=600)
+    problem = alloys(np.random.default_rng(seed), rows=600)
     return [Table(problem, {"categorical": [2]})]
 
 
@@ -49,9 +49,9 @@ def several_targets(seed: int) -> list[Table]:
     rng = np.random.default_rng(seed)
     x = rng.random((300, 4))
     x_test = rng.random((2000, 4))
-    noise = 0.01 * jobs.forces(x_test).std(axis=0)
-    y = rng.normal(jobs.forces(x), noise)
-    y_test = rng.normal(jobs.forces(x_test), noise)
+    noise = 0.01 * simulators.forces(x_test).std(axis=0)
+    y = rng.normal(simulators.forces(x), noise)
+    y_test = rng.normal(simulators.forces(x_test), noise)
     return [Table(Problem(x, y, x_test, y_test))]
 
 

@@ -4,7 +4,6 @@ import hashlib
 import io
 import json
 import os
-import platform
 import shutil
 import subprocess
 import sys
@@ -18,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from scripts.compare.run import ONE_THREAD, read_results
+from scripts.compare.run import ONE_THREAD, machine, read_results
 from scripts.guard.sets import Table
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -97,11 +96,6 @@ class Version:
         with self.results.open("a") as file:
             file.write(json.dumps(result) + "\n")
         return result
-
-
-def machine() -> str:
-    """Return a short hash that identifies this machine. Times are compared only within one machine."""
-    return hashlib.sha256(repr(platform.uname()).encode()).hexdigest()[:8]
 
 
 def _trial_key(name: str, seed: int, tables: list[Table]) -> Result:

@@ -1,27 +1,11 @@
-"""Timers that the speed benchmarks share. They import nothing from the package, so they suit any release."""
+"""Timers that the speed benchmarks share."""
 
-import os
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import Callback, Trainer
-
-# The line that a process prints to tell against.py that it has paused, so that the other checkout may run.
-TURN_ENDS = "turn ends"
-# The number of training steps between two such pauses.
-STEPS_IN_A_TURN = 50
-
-
-def give_way() -> float:
-    """If against.py started this process, wait while the other checkout runs. Return the seconds waited."""
-    started = time.perf_counter()
-    if "TAKING_TURNS" in os.environ:
-        print(f"\n{TURN_ENDS}", flush=True)
-        sys.stdin.readline()
-    return time.perf_counter() - started
 
 
 def seconds(jobs: dict[str, Callable[[], Any]], repeats: int = 5, rounds: int = 7) -> dict[str, float]:
@@ -33,7 +17,6 @@ def seconds(jobs: dict[str, Callable[[], Any]], repeats: int = 5, rounds: int = 
     times: dict[str, list[float]] = {name: [] for name in jobs}
     for _ in range(rounds):
         for name, job in jobs.items():
-            give_way()
             job()
             started = time.perf_counter()
             for _ in range(repeats):
@@ -58,5 +41,3 @@ class Stopwatch(Callback):
             Stopwatch.batch_rows = len(getattr(batch, "inputs", batch))
         else:
             Stopwatch.per_step = (time.perf_counter() - self.started) / (trainer.global_step - 1)
-        if trainer.global_step % STEPS_IN_A_TURN == 0:
-            self.started += give_way()
