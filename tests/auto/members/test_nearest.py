@@ -65,11 +65,11 @@ def test_a_flat_region_is_predicted_closely_but_not_with_certainty(model):
 
 def test_the_prediction_has_no_jumps_where_neighbours_change(model):
     def largest_steps(points):
-        line = np.column_stack([np.linspace(0.4, 0.45, points), np.full(points, 0.7)])
+        line = np.column_stack([np.linspace(0.4, 0.5, points), np.full(points, 0.7)])
         return np.abs(np.diff(model.predict(line, return_std=True))).max(1)
 
     # The coarser grid must already resolve the steepest slopes of the error bar.
-    assert (largest_steps(100_000) < largest_steps(10_000) / 5).all()
+    assert (largest_steps(200_000) < largest_steps(20_000) / 5).all()
 
 
 def test_draws_are_a_surface_that_does_not_depend_on_the_other_rows(model):
