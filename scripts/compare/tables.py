@@ -52,9 +52,14 @@ density, and the coverage is that of the 95% interval. For an automatic fit, the
 The times were taken on {machines}."""
 
 
+def trials_of(results: Results, method: str, name: str) -> Results:
+    """Return the records of a method on the data set `name`, of which there is one for each seed."""
+    return [trial for trial in results if (trial["method"], trial["set"]) == (method, name)]
+
+
 def values(results: Results, method: str, name: str, key: str) -> np.ndarray:
     """Return the entry `key` of each trial of a method on the data set `name`."""
-    return np.array([trial[key] for trial in results if (trial["method"], trial["set"]) == (method, name)])
+    return np.array([trial[key] for trial in trials_of(results, method, name)])
 
 
 def with_spread(found: np.ndarray, digits: int = 3) -> str:
@@ -79,8 +84,7 @@ def markdown(header: list[str], rows: list[list[str]], text_columns: int) -> str
 
 def blends(results: Results, method: str, name: str) -> list[list[str]]:
     """Return the recipes in the blend of each seed's automatic fit. Other methods give an empty list."""
-    trials = [trial for trial in results if (trial["method"], trial["set"]) == (method, name)]
-    return [trial["members"].split("+") for trial in trials if "members" in trial]
+    return [trial["members"].split("+") for trial in trials_of(results, method, name) if "members" in trial]
 
 
 def all_results(results: Results) -> str:
