@@ -74,7 +74,8 @@ class StageOptimizer(Soap):
     def __init__(self, model: Members, rate_scale: float = 1.0) -> None:
         groups = parameter_groups(model)
         matrices = [parameter for _, group in groups if group.matrices for parameter in group.parameters]
-        super().__init__([{"params": group.parameters} for _, group in groups], matrices)
+        clipped = [parameter for _, group in groups if group.clipped for parameter in group.parameters]
+        super().__init__([{"params": group.parameters} for _, group in groups], matrices, clipped)
         self.owners = [(owner, rate_scale * group.rate) for owner, group in groups]
 
     def set_learning_rates(self, active: list[Stage], step: int) -> None:

@@ -38,7 +38,7 @@ ROWS = 500
 NOISE = 0.05
 # The number of further steps that each fit takes when it is resumed.
 RESUMED_STEPS = 20
-# The largest test RMSE that passes. These short fits give 0.06 to 0.2, depending on the kind of model.
+# The largest test RMSE that passes. These short fits give 0.05 to 0.2, depending on the kind of model.
 MOST_ERROR = 0.3
 # The smallest share of the test rows that the 95% intervals must hold.
 LEAST_COVERAGE = 0.8

@@ -24,18 +24,27 @@ OUTER_EVERY = 4
 MAX_PRECONDITIONED = 256
 # Each step shrinks a preconditioned matrix by this multiple of the learning rate.
 WEIGHT_DECAY = 0.02
+# The norm of a clipped gradient is at most this multiple of the root mean square of its recent norms.
+CLIPPING_RATIO = 3.0
 
 
 class Soap(torch.optim.Adam):
     """Applies SOAP to the `preconditioned` parameters, and Adam to the rest.
 
     A preconditioned parameter is a stack of matrices, (..., rows, columns), with at least three dimensions.
+    Those that are also listed in `clipped` have their gradients clipped, which guards against outliers.
     The learning rate is zero until it is set on a parameter group, and a group whose rate is zero is skipped.
     """
 
-    def __init__(self, groups: Iterable[dict[str, Any]], preconditioned: Iterable[Tensor] = ()) -> None:
+    def __init__(
+        self,
+        groups: Iterable[dict[str, Any]],
+        preconditioned: Iterable[Tensor] = (),
+        clipped: Iterable[Tensor] = (),
+    ) -> None:
         super().__init__(groups, 0.0, betas=BETAS, fused=True)
         self.preconditioned = {id(matrix) for matrix in preconditioned}
+        self.clipped = {id(matrix) for matrix in clipped}
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
         """Update every parameter that has a gradient and a learning rate, and return the closure's loss."""
@@ -44,7 +53,8 @@ class Soap(torch.optim.Adam):
             for group in self.param_groups:
                 moving = [p for p in group["params"] if p.grad is not None] if group["lr"] else []
                 for matrices in (p for p in moving if id(p) in self.preconditioned):
-                    _soap_step(matrices, matrices.grad, self.state[matrices], group["lr"])
+                    clip = id(matrices) in self.clipped
+                    _soap_step(matrices, matrices.grad, self.state[matrices], group["lr"], clip)
                 plain = [p for p in moving if id(p) not in self.preconditioned]
                 if plain:
                     self._adam_step(plain, group)
@@ -93,16 +103,19 @@ class Soap(torch.optim.Adam):
         )
 
 
-def _soap_step(matrices: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float) -> None:
+def _soap_step(matrices: Tensor, gradient: Tensor, state: dict[str, Tensor], rate: float, clip: bool) -> None:
     """Take a SOAP step with weight decay, in place, for a stack of matrices, (..., rows, columns).
 
     For each matrix with gradient G, `state` holds moving averages of G Gᵀ and Gᵀ G as "left_outer" and
     "right_outer", and their approximate eigenvectors L and R as "left" and "right". Adam's moments are those
-    of the rotated gradient Lᵀ G R, and its update U is rotated back as L U Rᵀ.
+    of the rotated gradient Lᵀ G R, and its update U is rotated back as L U Rᵀ. If `clip` is true, an
+    unusually large G is scaled down first.
     """
     matrices = matrices.flatten(0, -3)
     gradient = gradient.flatten(0, -3)
     _, rows, columns = gradient.shape
+    if clip and state:
+        gradient = _clipped(gradient, state)
     sides = {"left": gradient} if rows <= max(MAX_PRECONDITIONED, columns) else {}
     sides["right"] = gradient.mT
     if not state:
@@ -133,6 +146,21 @@ def _soap_step(matrices: Tensor, gradient: Tensor, state: dict[str, Tensor], rat
         update = state["left"] @ update
     step_size = rate * math.sqrt(1 - beta2**step) / (1 - beta1**step)
     matrices.baddbmm_(update, state["right"].mT, beta=1 - rate * WEIGHT_DECAY, alpha=-step_size)
+
+
+def _clipped(gradient: Tensor, state: dict[str, Tensor]) -> Tensor:
+    """Scale down each matrix in a stack of gradients whose norm is far above that of its recent gradients.
+
+    One row with a misrecorded input can make a gradient a million times larger than usual. Unclipped, it
+    would swamp Adam's moments for hundreds of steps. At the next change of basis, its first moment would also
+    land on directions whose second moment is tiny, and a single step would ruin the network.
+    """
+    # A rotation keeps the norm, so the second moments add up to the recent mean of the squared norm.
+    recent = state["exp_avg_sq"].sum((1, 2), keepdim=True) / (1 - BETAS[1] ** int(state["step"]))
+    limit = CLIPPING_RATIO * recent.sqrt()
+    norm = torch.linalg.matrix_norm(gradient, keepdim=True)
+    # A matrix that has had only zero gradients has no limit yet.
+    return gradient * torch.where((norm > limit) & (limit > 0), limit / norm, 1.0)
 
 
 def _update_eigenbasis(state: dict[str, Tensor], side: str) -> None:

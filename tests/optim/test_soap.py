@@ -43,3 +43,26 @@ def test_the_step_counter_is_what_cudas_adam_reads():
     finally:
         torch.set_default_dtype(torch.float32)
     assert optimizer.state[weight]["step"].dtype == torch.float32
+
+
+@pytest.mark.parametrize("clip", [True, False])
+def test_one_enormous_gradient_stalls_the_weights_unless_it_is_clipped(clip):
+    generator = torch.Generator().manual_seed(0)
+    matrices = torch.zeros(1, 8, 8, requires_grad=True)
+    optimizer = Soap([{"params": [matrices], "lr": 1.0}], [matrices], [matrices] if clip else [])
+    sizes = []
+    for step in range(100):
+        matrices.grad = torch.randn(1, 8, 8, generator=generator) * (1e6 if step == 45 else 1)
+        before = matrices.detach().clone()
+        optimizer.step()
+        sizes.append((matrices.detach() - before).norm().item())
+    assert sizes[-1] / sizes[44] == pytest.approx(1 if clip else 0, abs=0.35)
+
+
+def test_a_matrix_whose_first_gradients_are_zero_is_not_clipped_for_ever():
+    matrices = torch.zeros(1, 3, 3, requires_grad=True)
+    optimizer = Soap([{"params": [matrices], "lr": 0.1}], [matrices], [matrices])
+    for gradient in (0.0, 0.0, 1.0):
+        matrices.grad = torch.full((1, 3, 3), gradient)
+        optimizer.step()
+    assert matrices.sum() < -0.1

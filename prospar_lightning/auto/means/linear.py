@@ -65,6 +65,16 @@ def significant_slopes(x: Tensor, y: Tensor) -> Tensor:
     return slopes * (is_straight & is_significant) * scaling.x_gain * scaling.y_scale
 
 
+def _is_contradicted(trend: Tensor, y: Tensor) -> bool:
+    """Return whether the `trend` (m,) at some row lies further outside the range of y (n,) than it is wide.
+
+    A constant mean could never be so wrong. The usual cause is a misrecorded input. The GP would have to
+    explain that row by an enormous noise variance, which would then spread to other predictions.
+    """
+    low, high = y.aminmax()
+    return bool((trend - trend.clamp(low, high)).abs().max() > high - low)
+
+
 class LinearMean(Float64Module):
     """A linear mean function for a GP, which also turns categorical inputs into coordinates for it.
 
@@ -90,19 +100,21 @@ class LinearMean(Float64Module):
         """Fit the categories' coordinates to x (n, d) and y (n,) and, if `trend` is true, the trend too.
 
         `every_x` holds the inputs of the training rows and the held-out rows together, from which a
-        `CoarseMean` maps where rows are lacking.
+        `CoarseMean` maps where rows are lacking. The slopes are left at zero if the plane would be absurd at
+        any of those rows.
         """
         self.embedding.fit(x, y)
         if not trend:
             return
         x = self.embedding(x)
         self.centre.copy_(x.mean(0))
+        every_x = self.embedding(every_x) - self.centre
         if self.coarse:
-            self.slopes.copy_(
-                self.coarse.fit(x - self.centre, y - y.mean(), self.embedding(every_x) - self.centre)
-            )
-        else:
-            self.slopes.copy_(significant_slopes(x, y))
+            self.slopes.copy_(self.coarse.fit(x - self.centre, y - y.mean(), every_x))
+            return
+        slopes = significant_slopes(x, y)
+        if not _is_contradicted(every_x @ slopes, y - y.mean()):
+            self.slopes.copy_(slopes)
 
     @property
     def is_plane(self) -> bool:

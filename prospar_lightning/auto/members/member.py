@@ -119,6 +119,7 @@ class ParameterGroup(NamedTuple):
     rate: float = 1.0  # a factor on the stage's learning rate
     shared: bool = False  # whether the members of one recipe, one for each component, share the parameters
     matrices: bool = False  # whether they are stacks of matrices, which the SOAP optimiser preconditions
+    clipped: bool = False  # whether the optimiser scales down unusually large gradients of those matrices
 
 
 class Member(nn.Module, ABC):

@@ -196,7 +196,8 @@ class ExpertsMember(Member):
         if network:
             matrices = network.matrices()
             rest = [p for p in network.parameters(recurse=False) if not any(p is other for other in matrices)]
-            groups.append(ParameterGroup("network", matrices, shared=True, matrices=True))
+            # The network's output is unbounded, so one row with a wild input can have an enormous gradient.
+            groups.append(ParameterGroup("network", matrices, shared=True, matrices=True, clipped=True))
             groups.append(ParameterGroup("network", rest, VECTOR_RATE, shared=True))
         return groups
 
