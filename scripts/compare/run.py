@@ -52,12 +52,14 @@ def run_and_record(trial: Trial, data: Path | None, results: Path) -> bool:
     if data:
         command.append(str(data))
     process = subprocess.run(command, env=os.environ | ONE_THREAD, capture_output=True, text=True)
-    if process.returncode:
+    # A fit that is stopped by SIGTERM exits with 0, but prints no scores.
+    last_line = process.stdout.strip().rpartition("\n")[2]
+    if process.returncode or not last_line.startswith("{"):
         errors = process.stderr.strip().splitlines()
-        reason = errors[-1] if errors else f"It ended with exit code {process.returncode}."
+        reason = errors[-1] if errors else f"It gave no scores, and its exit code was {process.returncode}."
         print(f"{trial.method} failed on {trial.set} with seed {trial.seed}. {reason}", flush=True)
         return False
-    for key, value in json.loads(process.stdout.splitlines()[-1]).items():
+    for key, value in json.loads(last_line).items():
         record[key] = float(f"{value:.5g}") if isinstance(value, float) else value
     record["machine"] = machine()
     with results.open("a") as file:
