@@ -11,10 +11,12 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from enum import Enum
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 
@@ -65,6 +67,10 @@ from prospar_lightning.training.saving import CONFIG, LAST, DivergenceGuard, Run
 from prospar_lightning.training.time_limit import requeue_if_no_step_comes
 
 log = logging.getLogger(__name__)
+
+# Some callbacks, such as Lightning's `Timer`, have an enum as the default of an option that is typed as text.
+# YAML must be told to write its value, or the run's config cannot be saved.
+yaml.SafeDumper.add_multi_representer(Enum, lambda dumper, member: dumper.represent_data(member.value))
 
 
 def run(arguments: list[str], command_start_time: float) -> None:

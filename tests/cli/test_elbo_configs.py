@@ -102,6 +102,12 @@ def test_a_run_that_stopped_within_an_epoch_resumes_to_the_same_weights(prospar,
     assert_same_weights("stopped/model.ckpt", "whole/model.ckpt")
 
 
+def test_a_callback_whose_default_is_an_enum_is_saved_in_the_config(prospar):
+    fit(prospar, "timed", "--trainer.callbacks+=Timer", steps=2)
+    (timer,) = yaml.safe_load(Path("timed/config.yaml").read_text())["trainer"]["callbacks"]
+    assert timer["init_args"]["interval"] == "step"
+
+
 def test_a_users_class_trains_and_the_commands_then_point_to_python(prospar):
     fit(prospar, "run", "--model.gp.kernel=tests.training.plain.RationalQuadratic")
     for command in (
