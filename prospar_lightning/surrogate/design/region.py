@@ -6,6 +6,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
@@ -30,6 +31,16 @@ WALKS = 20
 SCARCE = 0.02
 # The number of those further points. Each takes an integer program of its own.
 SOLVED = 100
+
+# The status with which SciPy's `milp` says that it has proved that a program has no solution.
+INFEASIBLE = 2
+
+
+class _Solution(NamedTuple):
+    """The outcome of a search for a point that meets some constraints."""
+
+    point: np.ndarray | None  # None if there is no such point, or if none was found in time
+    is_impossible: bool  # whether the solver proved that there is no such point
 
 
 class Region:
@@ -65,12 +76,11 @@ class Region:
         margin = STRICT if constraint.strict else 0.0
         return constraint.total - margin * np.abs(constraint.inputs) @ self.width
 
-    def _farthest_along(self, constraints: Sequence[Constraint], direction: np.ndarray) -> np.ndarray | None:
+    def _farthest_along(self, constraints: Sequence[Constraint], direction: np.ndarray) -> _Solution:
         """Find the point of the unit cube that meets the `constraints` and lies farthest along `direction`.
 
         The point and the direction are (d,). This is a mixed-integer program, in which an input with steps is
-        a whole number of them and a target may take any value. Returns None if there is no such point, or if
-        none is found in five seconds.
+        a whole number of them and a target may take any value. The solver gives up after five seconds.
         """
         space = self.space
         targets = len(constraints[0].targets)
@@ -91,17 +101,18 @@ class Region:
             constraints=LinearConstraint(rows / sizes[:, None], lower / sizes, totals / sizes),
             options={"time_limit": 5},
         )
-        return None if found.x is None else found.x[: len(most)] / most.clip(1)
+        point = None if found.x is None else found.x[: len(most)] / most.clip(1)
+        return _Solution(point, is_impossible=found.status == INFEASIBLE)
 
     def _require_possible(self, constraints: list[Constraint]) -> None:
         """Raise an error if no run meets all the `constraints`. The error names those that conflict."""
         anywhere = np.zeros(len(self.width))
-        if not constraints or self._farthest_along(constraints, anywhere) is not None:
+        if not constraints or not self._farthest_along(constraints, anywhere).is_impossible:
             return
         # A constraint is not to blame if the others still conflict without it (Chinneck and Dravnieks 1991).
         for each in list(constraints):
             others = [other for other in constraints if other is not each]
-            if others and self._farthest_along(others, anywhere) is None:
+            if others and self._farthest_along(others, anywhere).is_impossible:
                 constraints = others
         named = " together with ".join(dict.fromkeys(repr(each.text) for each in constraints))
         raise ProSparError(
@@ -156,7 +167,7 @@ class Region:
             unit += rng.uniform(-behind, ahead)[:, None] * heading
         if len(self.runs(unit)[0]) < SCARCE * count:
             corners = (
-                self._farthest_along(self.constraints, direction)
+                self._farthest_along(self.constraints, direction).point
                 for direction in rng.standard_normal((SOLVED, len(self.width)))
             )
             unit = np.vstack([unit, *(corner for corner in corners if corner is not None)])

@@ -8,6 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.optimize import OptimizeResult
 
 from prospar_lightning import ProSparError
 from prospar_lightning.auto.pattern import run_pattern
@@ -124,6 +125,13 @@ def test_runs_meet_any_constraints_that_one_run_meets(seed, step):
 def test_the_constraints_that_conflict_are_named(text, named):
     with pytest.raises(ProSparError, match=named):
         runs_of(text, step=(0, 0, 0, 0.5))
+
+
+def test_a_solver_that_runs_out_of_time_does_not_prove_a_conflict(monkeypatch):
+    timed_out = OptimizeResult(x=None, status=1)
+    monkeypatch.setattr("prospar_lightning.surrogate.design.region.milp", lambda *_, **__: timed_out)
+    x = runs_of("a + b <= 1")
+    assert len(x) and (x[:, 0] + x[:, 1]).max() <= 1 + 1e-12
 
 
 @pytest.mark.parametrize("objectives", [1, 2, 3])
