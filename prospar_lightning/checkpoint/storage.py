@@ -9,6 +9,7 @@ import copy
 import mmap
 import warnings
 import zipfile
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -80,7 +81,11 @@ def _load(file: Path) -> Any:
             checkpoint = _load_mapped(load)
             state = checkpoint["state_dict"]
             rows = {key: state[key] for key in stored_row_keys(state)}
-            mapped_sizes = {value.nbytes for value in rows.values() if value.nbytes > MAPPED_BYTES}
+            distinct = {value.data_ptr(): value.nbytes for value in rows.values()}
+            mapped = Counter(size for size in distinct.values() if size > MAPPED_BYTES)
+            # If some other entry has the same size, they cannot be told apart, and so all are verified.
+            in_archive = Counter(entry.file_size for entry in entries)
+            mapped_sizes = {size for size, count in mapped.items() if in_archive[size] == count}
             # Everything but the stored rows is copied out of the map, so that nothing writes to the file.
             checkpoint = copy.deepcopy(checkpoint, {id(value): value for value in rows.values()})
         for entry in (entry for entry in entries if entry.file_size not in mapped_sizes):

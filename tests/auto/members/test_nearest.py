@@ -203,6 +203,18 @@ def test_a_large_model_is_mapped_and_checked_as_it_is_read(model, monkeypatch):
         load("weights.ckpt")
 
 
+def test_weights_of_the_same_size_as_the_mapped_rows_are_still_verified(monkeypatch):
+    monkeypatch.setattr(storage, "MAPPED_BYTES", 1000)
+    weights = torch.arange(500.0)
+    state = {"rows._extra_state": torch.ones(500), "rows.checksums": torch.zeros(1), "weights": weights}
+    torch.save({"state_dict": state}, "model.ckpt")
+    content = bytearray(Path("model.ckpt").read_bytes())
+    content[content.index(weights.numpy().tobytes())] ^= 1
+    Path("model.ckpt").write_bytes(content)
+    with pytest.raises(ProSparError, match="model.ckpt is damaged"):
+        storage.read_checkpoint("model.ckpt")
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits private maps in this way")
 def test_rows_that_exceed_the_memory_are_still_mapped():
     state = {"rows._extra_state": torch.ones(2**24, dtype=torch.float64), "rows.checksums": torch.zeros(1)}
