@@ -11,6 +11,7 @@ import pytest
 
 from prospar_lightning import ProSparRegressor, load
 from scripts.compare import structure
+from scripts.compare.problems import load_problem
 from tests.helpers import write_csv
 
 
@@ -134,6 +135,12 @@ def test_a_long_series_gives_its_cycle_to_every_member(cycle_inputs):
     model = estimator.fit(frame[:8500], y[:8500]).model_
     assert any("a cycle of 3.70 days in 'time'" in each for each in model.findings) == cycle_inputs
     assert (np.std(model.predict(frame[8500:]) - y[8500:]) < 0.35) == cycle_inputs
+
+
+def test_offsets_between_boreholes_are_not_taken_for_a_fast_cycle():
+    x, y, *_ = load_problem("boreholes-3000", 100, None)
+    model = ProSparRegressor(recipe="axes", num_experts=4, max_steps=2).fit(x, y).model_
+    assert not any("cycle" in sentence for sentence in model.findings)
 
 
 @pytest.mark.parametrize("seed", range(3))

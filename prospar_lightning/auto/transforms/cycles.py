@@ -79,7 +79,8 @@ def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target:
     """Return the periods with which one target repeats along an input, other than those in `transforms`.
 
     A periodogram proposes periods, and an exact GP on the sample of rows in `pilots` tests them as periodic
-    terms of its kernel. A period is kept only if the pattern keeps its shape for several repetitions.
+    terms of its kernel. A period is kept only if non-periodic terms cannot explain the pattern as well, and
+    if the pattern keeps its shape for several repetitions.
     """
     inputs = transforms.inputs
     table = pilots.rows(transforms, target, SEARCHED_POINTS)
@@ -97,6 +98,17 @@ def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target:
         return []
     first = fit_hyperparameters(kernel, blocks, pilots.time(), PILOT_TOLERANCE)
     path = greedy_search(first, blocks, every_x, [moves.with_cycle, moves.with_shorter_period], pilots.time())
+    if len(path) == 1:
+        return []
+
+    # A fast cycle can also imitate detail that one Matérn term misses, such as offsets between boreholes. So
+    # the kernels with and without the cycles may both add non-periodic terms, and are then compared.
+    plain, periodic = (
+        greedy_search(start, blocks, every_x, [moves.with_plain_term], pilots.time())[-1]
+        for start in (first, path[-1])
+    )
+    if periodic.cost + STRONG_EVIDENCE > plain.cost:
+        return []
     cycles: list[Cycle] = []
     for term in path[-1].kernel.terms:
         if isinstance(term, PeriodicTerm) and term.lasting_periods >= FEWEST_CYCLES:

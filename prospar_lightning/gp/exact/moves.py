@@ -149,6 +149,11 @@ def with_cycle(residuals: Residuals) -> Iterator[ExactKernel]:
     yield from _with_most_promising(residuals, list(_cycles(residuals)))
 
 
+def with_plain_term(residuals: Residuals) -> Iterator[ExactKernel]:
+    """Propose the kernel plus the non-periodic term for which a score test predicts the largest gain."""
+    yield from _with_most_promising(residuals, list(_plain_terms(residuals.kernel)))
+
+
 def _cycles(residuals: Residuals) -> Iterator[Term]:
     """Yield candidate periodic terms for the kernel, if the residuals hold a sinusoid stronger than chance.
 
