@@ -60,7 +60,8 @@ def tile(slots: Tensor, experts: int, pairs: int, tile_rows: int = TILE_ROWS) ->
     # Each expert may have one tile that is only partly filled. One spare tile is for the empty slots, and
     # another is there because torch.export refuses a size that might be 1.
     tiles = pairs // tile_rows + torch.sym_min(pairs, experts) + 2
-    sorted_places = torch.arange(owner.shape[0], device=owner.device) + shift.index_select(0, owner)
+    # Under `vmap`, the `index_select` of torch 2.6 would refuse the int32 indices.
+    sorted_places = torch.arange(owner.shape[0], device=owner.device) + shift[owner]
     sorted_places = sorted_places.clamp(max=tiles * tile_rows - 1)
     tile_experts = torch.searchsorted(tile_ends, torch.arange(tiles, device=owner.device), right=True)
     rows = order.new_zeros(tiles * tile_rows).scatter(0, sorted_places, order // slots.shape[1])
