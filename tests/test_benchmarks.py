@@ -15,6 +15,7 @@ from scripts.compare.problems import load_problem
 from scripts.compare.run import RESULTS, read_results
 from scripts.compare.trial import scores
 from scripts.paper.experiments import paper_trials
+from scripts.speed import routing
 from tests.helpers import ROOT
 
 
@@ -60,6 +61,12 @@ def test_the_benchmark_trains_the_papers_model_with_nothing_added(tmp_path, monk
     with torch.no_grad():
         noise = gp.noise_variance(torch.tensor(problem.x[:50]))
     torch.testing.assert_close(noise, noise[:1].expand(50), rtol=1e-4, atol=0)
+
+
+def test_the_routing_benchmark_finds_that_the_shortlist_holds_most_of_the_weight():
+    found = routing.trial(load_problem("gfunction5x1000", 0, None), "axes", steps=40, seed=0)
+    assert 0.9 < found["weight found"] < 1 + 1e-6
+    assert 0 <= found["median jump, in RMSEs"] <= found["99th percentile"]
 
 
 def test_the_stored_results_hold_every_published_trial_once():

@@ -9,9 +9,9 @@ FIELDS = ["earth1e6", "winds", "modis"]
 # Real tables with many rows and more inputs.
 LARGE_TABLES = ["flights", "sgemm"]
 # Real tables with fewer than 50,000 rows, from the largest to the smallest.
-SMALLER_TABLES = ["protein", "kin40k", "satdrag", "pumadyn32nm", "housing"]
+SMALLER_TABLES = ["diamonds", "protein", "kin40k", "satdrag", "pumadyn32nm", "housing"]
 # Real tables that had no part in any choice. Keep them so: change nothing because of a score on them.
-BLIND_TABLES = ["diamonds", "concrete", "quakes"]
+BLIND_TABLES = ["ames", "concrete", "quakes"]
 README_SETS = FIELDS + LARGE_TABLES + SMALLER_TABLES + BLIND_TABLES
 
 # The data sets on which each rival is run. A rival is left out where it does not apply, or is very slow.
@@ -21,7 +21,16 @@ RIVAL_SETS = {
     "kriging": README_SETS,
     "kriging-local": README_SETS,
     "exact": SMALLER_TABLES + BLIND_TABLES,
-    "vecchia25": ["modis", *LARGE_TABLES, "protein", "kin40k", "satdrag", "housing", *BLIND_TABLES],
+    "vecchia25": [
+        "modis",
+        *LARGE_TABLES,
+        "diamonds",
+        "protein",
+        "kin40k",
+        "satdrag",
+        "housing",
+        *BLIND_TABLES,
+    ],
     "vecchia-patches": ["earth1e6", "winds"],
     "muygps": ["earth1e6", "winds"],
 }

@@ -24,8 +24,9 @@ from scripts.compare.problems import load_problem
 def chosen(surrogate: Surrogate, x: np.ndarray) -> tuple[torch.Tensor, torch.Tensor]:
     """Return the experts (n, k) that routing chooses for each row of x (n, d), and their weights (n, k)."""
     (experts,) = surrogate.posterior.blends[0].members.values()
-    rows = experts.member.gp.standardized(torch.tensor(x))
-    slots, peak, _ = experts.member.gp.route(rows, experts.factors)
+    inputs = surrogate.description.transforms.inputs(torch.tensor(x))
+    rows = experts.gp.standardized(experts.mean_at(inputs).features)
+    slots, peak, *_ = experts.gp.route(rows, experts.factors)
     precisions, _ = portable.precisions_and_loadings(rows, slots, peak, experts.factors)
     return slots, precisions / precisions.sum(1, keepdim=True)
 
