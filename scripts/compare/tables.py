@@ -23,6 +23,7 @@ RIVAL_GPS = {
     "kriging-local": "kriging",
     "exact": "exact",
     "vecchia25": "Vecchia",
+    "vecchia150": "Vecchia",
     "vecchia-patches": "Vecchia",
     "muygps": "MuyGPs",
     "svgp": "SVGP",
@@ -42,8 +43,6 @@ COLUMNS = {
     "predict_seconds": ("predict, s", ".1f"),
     "peak_mb": ("peak MB", ",.0f"),
 }
-# A mean score from this size on is shown as a range.
-HUGE = 1e6
 INTRODUCTION = """\
 `python -m scripts.compare.tables` writes this page, and [benchmarks](../benchmarks.md) gives the method.
 Each cell is a mean over the seeds, and ± is their standard deviation. NLPD is the negative log predictive
@@ -63,13 +62,8 @@ def values(results: Results, method: str, name: str, key: str) -> np.ndarray:
 
 
 def with_spread(found: np.ndarray, digits: int = 3) -> str:
-    """Format the mean of one value for each seed. If there are several, add their standard deviation.
-
-    A huge mean comes from a fit that went badly wrong, so the range of the values is given in its place.
-    """
+    """Format the mean of one value for each seed. If there are several, add their standard deviation."""
     mean = found.mean()
-    if mean >= HUGE:
-        return f"{found.min():.3g} to {found.max():.0e}" if len(found) > 1 else f"{mean:.0e}"
     decimals = max(0, digits - 1 - int(np.floor(np.log10(mean))))
     spread = f" ± {found.std(ddof=1):.{decimals}f}" if len(found) > 1 else ""
     return f"{mean:.{decimals}f}{spread}"

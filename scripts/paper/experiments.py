@@ -25,7 +25,7 @@ SLOW_RIVALS = {
     "healed": [*LARGER_EXPERIMENTS, SATELLITE],
     "svgp": [*FIVE_INPUTS, SATELLITE],
     "deepgp": [*FIVE_INPUTS, SATELLITE],
-    "vecchia150": [set_name("gfunction", 5, ROWS[-1])],
+    "vecchia150": [set_name("gfunction", 5, ROWS[-1]), SATELLITE],
 }
 
 
