@@ -100,7 +100,8 @@ def main() -> None:
             steps = schedule.most_steps
             with torch.device("meta"):
                 model, matrices, loss = make(recipe, rows, effort)
-            optimizer = Soap([{"params": matrices, "lr": 1.0}], matrices)
+            clipped = matrices if name == "deep" else []
+            optimizer = Soap([{"params": matrices, "lr": 1.0}], matrices, clipped)
             # Only the second step's counts are used, because the first also creates the optimiser's state.
             for _ in range(2):
                 with FlopCounterMode(display=False) as flops, Counting() as counted:
