@@ -14,7 +14,7 @@ from scripts.guard.sets import ALL_SETS, QUICK_SETS, load_tables
 from scripts.guard.versions import Result, Version
 
 # The commit with which the working tree is compared by default.
-LATEST_RELEASE = "cfa05ff"
+LATEST_RELEASE = "4acdb22"
 
 
 def parse_options() -> argparse.Namespace:
