@@ -12,7 +12,7 @@ from prospar_lightning.auto.transforms.pilots import Pilots
 from prospar_lightning.auto.transforms.table import Transforms
 from prospar_lightning.data.datasets import Dataset
 from prospar_lightning.gp.exact import moves
-from prospar_lightning.gp.exact.hyperparameters import best, fit_hyperparameters
+from prospar_lightning.gp.exact.hyperparameters import Fitted, best, fit_hyperparameters
 from prospar_lightning.gp.exact.materns import PILOT_TOLERANCE, materns
 from prospar_lightning.gp.exact.residuals import FEWEST_CYCLES, Residuals
 from prospar_lightning.gp.exact.search import STRONG_EVIDENCE, greedy_search
@@ -98,17 +98,6 @@ def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target:
         return []
     first = fit_hyperparameters(kernel, blocks, pilots.time(), PILOT_TOLERANCE)
     path = greedy_search(first, blocks, every_x, [moves.with_cycle, moves.with_shorter_period], pilots.time())
-    if len(path) == 1:
-        return []
-
-    # A fast cycle can also imitate detail that one Matérn term misses, such as offsets between boreholes. So
-    # the kernels with and without the cycles may both add non-periodic terms, and are then compared.
-    plain, periodic = (
-        greedy_search(start, blocks, every_x, [moves.with_plain_term], pilots.time())[-1]
-        for start in (first, path[-1])
-    )
-    if periodic.cost + STRONG_EVIDENCE > plain.cost:
-        return []
     cycles: list[Cycle] = []
     for term in path[-1].kernel.terms:
         if isinstance(term, PeriodicTerm) and term.lasting_periods >= FEWEST_CYCLES:
@@ -118,7 +107,18 @@ def _found_cycles(data: Dataset, pilots: Pilots, transforms: Transforms, target:
             known = [*inputs.cycles, *cycles]
             if repeats and not any(cycle.matches(column, period) for cycle in known):
                 cycles.append(Cycle(column, period, trend=True))
-    return cycles
+    if not cycles:
+        return []
+
+    # A fast cycle can also imitate detail that one Matérn term misses, such as offsets between boreholes. So
+    # the kernels with and without the cycles may both add non-periodic terms, and are then compared.
+    def cost_with_plain_terms(start: Fitted) -> float:
+        return greedy_search(start, blocks, every_x, [moves.with_plain_term], pilots.time())[-1].cost
+
+    to_beat = cost_with_plain_terms(first) - STRONG_EVIDENCE
+    # Further terms can only lower the cost, so they need not be tried if it is already low enough.
+    is_better = path[-1].cost <= to_beat or cost_with_plain_terms(path[-1]) <= to_beat
+    return cycles if is_better else []
 
 
 def _with_cycles(data: Dataset, transforms: Transforms, cycles: list[Cycle]) -> Transforms:
