@@ -29,7 +29,9 @@ CLIPPING_RATIO = 3.0
 
 
 class Soap(torch.optim.Adam):
-    """Applies SOAP to the `preconditioned` parameters, and Adam to the rest.
+    """An optimiser that applies SOAP to the `preconditioned` parameters, and Adam to the rest.
+
+    SOAP (Vyas et al. 2024) is Adam in the eigenbasis of a weight matrix's gradients.
 
     A preconditioned parameter is a stack of matrices, (..., rows, columns), with at least three dimensions.
     Those that are also listed in `clipped` have their gradients clipped, which guards against outliers.

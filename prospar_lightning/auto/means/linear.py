@@ -66,10 +66,12 @@ def significant_slopes(x: Tensor, y: Tensor) -> Tensor:
 
 
 def _is_contradicted(trend: Tensor, y: Tensor) -> bool:
-    """Return whether the `trend` (m,) at some row lies further outside the range of y (n,) than it is wide.
+    """Return whether a linear mean function gives an absurd value at some row of the table.
 
-    A constant mean could never be so wrong. The usual cause is a misrecorded input. The GP would have to
-    explain that row by an enormous noise variance, which would then spread to other predictions.
+    `trend` (m,) holds its values at the rows, and y (n,) the targets of a sample of them. A value is absurd
+    if it misses the range of y by more than the width of that range, which a constant mean could never do.
+    The usual cause is a misrecorded input. The GP would have to explain that row by an enormous noise
+    variance, which would then spread to other predictions.
     """
     low, high = y.aminmax()
     return bool((trend - trend.clamp(low, high)).abs().max() > high - low)
